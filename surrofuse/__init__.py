@@ -15,7 +15,7 @@ The examples in these docstrings share a few names, made as follows.
 """
 
 from surrofuse import simulation
-from surrofuse.design.fusion import FusionDesign
+from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import (
     ConvergenceWarning,
     FusionError,
@@ -28,11 +28,11 @@ from surrofuse.errors import (
 from surrofuse.estimators.doubly_robust import DoublyRobust
 from surrofuse.estimators.ipw import IPW
 from surrofuse.estimators.surrogate_index import SurrogateIndex
-from surrofuse.nuisance.registry import register_model
+from surrofuse.models.registry import register_model
 from surrofuse.results.comparison import compare
-from surrofuse.results.fusion import FusionResults
+from surrofuse.results.fusion_results import FusionResults
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "IPW",

@@ -52,3 +52,10 @@ def span(rows: Index) -> Index | slice:
     """Increasing positions as a slice if they are consecutive, which indexes much faster."""
     consecutive = len(rows) > 0 and rows[-1] - rows[0] == len(rows) - 1
     return slice(rows[0], rows[-1] + 1) if consecutive else rows
+
+
+def inverse_root(information: Array) -> Array:
+    """R with R Rᵀ = H⁻¹. Under separation H is singular to rounding, hence the floor."""
+    values, vectors = np.linalg.eigh(np.where(np.isfinite(information), information, 0))
+    floor = 1e-15 * values[..., -1:] + 1e-300
+    return vectors / np.sqrt(np.maximum(np.abs(values), floor))[..., None, :]

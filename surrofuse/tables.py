@@ -60,6 +60,11 @@ def number(value: Any, decimals: int = 3, se: float = 0.0) -> str:
     return f"{value:.{decimals}f}" if fixed else f"{value:.2e}"
 
 
+def level(alpha: float) -> str:
+    """A confidence level: '95%'."""
+    return f"{100 * (1 - alpha):g}%"
+
+
 def p_value(value: float) -> str:
     """Three decimals, but never a zero."""
     return "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from surrofuse.arrays import ARMS, Array, Index, row_dots, weighted_gram
+from surrofuse.arrays import ARMS, Array, Index, inverse_root, row_dots, weighted_gram
 from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.equation import CONTRASTS, Equation, Term
-from surrofuse.inference.leverage import MAX_LEVERAGE
-from surrofuse.inference.pathways import inverse_root
-from surrofuse.inference.predictions import Arm
+from surrofuse.inference.small_sample import MAX_LEVERAGE
 from surrofuse.inference.units import by_unit
 from surrofuse.inference.wald import p_values
-from surrofuse.nuisance import newton
-from surrofuse.nuisance.basis import Basis, Regressors
-from surrofuse.nuisance.families import Family
-from surrofuse.nuisance.firth import Augmented
-from surrofuse.nuisance.sample import Sample
+from surrofuse.models.basis import Basis
+from surrofuse.models.families import Family
+from surrofuse.models.firth import Augmented
+from surrofuse.models.glm import GLM
+from surrofuse.models.regressors import Regressors
+from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.sample import Sample
 from surrofuse.tables import Report, Table, number, p_value
 
 FEWEST_OUTCOMES = 3
@@ -57,16 +57,16 @@ def direct_effect(analysis: Analysis) -> AssumptionTest:
 
     A score test needs only the fit without T, so it holds up where a fit with T would separate.
     """
-    inputs, whole = analysis.problem.inputs, analysis.problem.sample
+    problem, whole = analysis.problem, analysis.problem.sample
     if min(len(whole.rows("obs", arm)) for arm in ARMS) < 2:
         raise FusionError(
             f"A direct effect can be tested only if the observational frame has both arms of "
-            f"{analysis.problem.plan.treatment!r}. Add the treatment to that frame."
+            f"{problem.treatment!r}. Add the treatment to that frame."
         )
     rows = np.flatnonzero(~whole.in_trial & np.isfinite(whole.treatment))
     sample = whole.take(rows)
-    values = inputs.matrices["outcome"].without(analysis.problem.plan.treatment).values[rows]
-    family = inputs.family.base if isinstance(inputs.family, Augmented) else inputs.family
+    values = problem.matrices["outcome"].without(problem.treatment).values[rows]
+    family = problem.family.base if isinstance(problem.family, Augmented) else problem.family
     t = sample.treatment[:, None]
 
     x, eta, sound = _fit(family, values, sample)
@@ -84,7 +84,7 @@ def direct_effect(analysis: Analysis) -> AssumptionTest:
         "Confounding of the treatment and the outcome, or a wrong form of the outcome formula, "
         "also shows as a direct effect.",
     ]
-    if "outcome" in analysis.problem.plan.learners:
+    if "outcome" in analysis.problem.options.learners:
         notes.append("The test fits the formula as a GLM, not with the learner.")
     if not sound:
         notes.append("The model without the treatment separates or did not converge.")
@@ -93,8 +93,8 @@ def direct_effect(analysis: Analysis) -> AssumptionTest:
 
 def _fit(family: Family, values: Array, sample: Sample) -> tuple[Array, Array, bool]:
     x = values @ Basis.of(values, values).transform
-    solution = newton.solve(family, Regressors(x), sample.outcome, np.ones((1, sample.n)))
-    return x, x @ solution.coef[0], bool(solution.converged[0] and not solution.drift.any())
+    fit = GLM.fit(family, Regressors(x), sample.outcome, sample.weights)
+    return x, x @ fit.coef, fit.sound
 
 
 def _partial_scores(
@@ -103,7 +103,7 @@ def _partial_scores(
     """What `x` leaves of the columns `z`, each row's score, and one minus its leverage."""
     fisher = family.fisher(eta)
     x = x @ inverse_root(weighted_gram(x, fisher))
-    score = family.gain(eta) * (sample.outcome - family.mean(eta))
+    score = family.score(sample.outcome, eta)
     left = z - x @ ((x.T * fisher) @ z)
     return left, score, 1 - (fisher * row_dots(x, x)).clip(0, MAX_LEVERAGE)
 
@@ -135,11 +135,11 @@ def exchangeability(analysis: Analysis) -> AssumptionTest:
     The mean gap is one more estimating equation, so the sandwich adds the model's error to it.
     """
     problem = analysis.problem
-    y = problem.inputs.trial_outcome
+    y = problem.sample.trial_outcome
     if isinstance(y, str):
         raise FusionError(f"Assumption 3 cannot be tested. {y}")
     known = {arm: _known_rows(problem.sample, y, arm) for arm in ARMS}
-    learned = bool(problem.plan.learners)
+    learned = bool(problem.options.learners)
 
     def gap(arm: Arm) -> list[Term]:
         rows = arm.at(known[arm.arm])
@@ -148,10 +148,10 @@ def exchangeability(analysis: Analysis) -> AssumptionTest:
             terms.append(Term(arm.obs, arm.obs.selection_odds, -arm.obs.residual))
         return terms
 
-    as_means = replace(problem.plan, normalize=True)
+    as_means = replace(problem.options, normalize=True)
     estimate = Analysis(
         Equation("Gap", gap, efficient=learned),
-        tuple(replace(s, problem=replace(s.problem, plan=as_means)) for s in analysis.splits),
+        tuple(replace(s, problem=replace(s.problem, options=as_means)) for s in analysis.splits),
         replace(analysis.method, cov_type="plugin" if learned else "sandwich", small_sample=True),
     ).analytic()
     covariance = estimate.covariance + np.diag([_shortfall(analysis, y, known[a], a) for a in ARMS])
@@ -195,7 +195,7 @@ def _units(sample: Sample, rows: Index) -> int:
 
 def _shortfall(analysis: Analysis, y: Array, rows: Index, arm: int) -> float:
     """A few binary outcomes may happen not to vary, but under the null their variance is known."""
-    if not (analysis.problem.inputs.family.binary and np.isin(y[rows], (0, 1)).all()):
+    if not (analysis.problem.family.binary and np.isin(y[rows], (0, 1)).all()):
         return 0.0
     mean = Arm(analysis.splits[0], arm).at(rows).outcome
     return max((mean * (1 - mean)).mean() - (y[rows] - mean).var(ddof=1), 0) / len(rows)

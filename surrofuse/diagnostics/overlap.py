@@ -11,12 +11,12 @@ import pandas as pd
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.design.columns import as_text
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES
+from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.predictions import Arm
-from surrofuse.nuisance.families import expit
-from surrofuse.nuisance.fitted import Nuisances, fit_nuisances
-from surrofuse.nuisance.matrix import has_new_level
-from surrofuse.nuisance.problem import Problem, lay_out
+from surrofuse.nuisances.fitting import Fits, fit_nuisances
+from surrofuse.nuisances.predictions import Arm, Rows
+from surrofuse.nuisances.problem import Problem
+from surrofuse.nuisances.standard import SELECTION
 from surrofuse.tables import Report, Table
 
 
@@ -41,23 +41,23 @@ class Overlap(Report):
     """
 
     def __init__(self, analysis: Analysis) -> None:
-        nuisances = with_selection(analysis)
-        problem = nuisances.problem
-        self.scores = _scores(nuisances)
-        self.weights = _weights(analysis, nuisances)
+        fits = with_selection(analysis)
+        problem = fits.problem
+        self.scores = _scores(fits)
+        self.weights = _weights(analysis, fits)
         self.outside = _outside(problem)
-        self.balance = _balance(nuisances)
+        self.balance = _balance(fits)
         notes = [
             "ess is the effective sample size of the weights.",
             "before and after are standardised differences, trial minus observational, without and "
             "with the selection weights. Under 0.1 in size is usually taken for balance.",
         ]
-        if "selection" not in analysis.problem.inputs.matrices:
+        if "selection" not in analysis.problem.matrices:
             notes.append(
                 "This estimator has no selection model. One with the outcome formula's terms was "
                 "fitted for this check alone."
             )
-        if problem.plan.population == "obs":
+        if problem.options.population == "obs":
             notes.append(
                 "The rows marked 'population' look the other way, from the observational "
                 "covariates to the trial's, with the weights (1 - pi)/pi."
@@ -68,58 +68,65 @@ class Overlap(Report):
         super().__init__("Overlap between the studies", [Table.of(f) for f in frames], notes)
 
 
-def with_selection(analysis: Analysis) -> Nuisances:
+def with_selection(analysis: Analysis) -> Fits:
     """The fitted nuisances, with a selection model added if the estimator has none."""
-    inputs = analysis.problem.inputs
-    if "selection" in inputs.matrices:
+    problem = analysis.problem
+    if SELECTION.name in problem.nuisances:
         return analysis.splits[0]
-    matrices = {**inputs.matrices, "selection": inputs.matrices["outcome"]}
-    return fit_nuisances(lay_out(replace(inputs, matrices=matrices), analysis.problem.plan))
+    declared = {**problem.nuisances, SELECTION.name: SELECTION}
+    matrices = {**problem.matrices, SELECTION.name: problem.matrices["outcome"]}
+    return fit_nuisances(replace(problem, nuisances=declared, matrices=matrices))
+
+
+def zero_weight_rows(analysis: Analysis) -> int:
+    """How many observational rows get no selection weight, being unlike any trial row."""
+    problem, fits = analysis.problem, analysis.splits[0]
+    rows = (Rows(fits, arm, problem.sample.rows("obs", arm)) for arm in groups(problem))
+    return sum(int(part.outside_trial.sum()) for part in rows)
 
 
 def groups(problem: Problem) -> tuple[int | None, ...]:
     """The arms in which the sources are compared; pooled where the arm rule does not apply."""
-    return ARMS if problem.plan.arm_rule else (None,)
+    return ARMS if problem.options.arm_rule else (None,)
 
 
-def score_values(nuisances: Nuisances) -> Iterator[tuple[str, str, str, Array]]:
+def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
     """Each score's name, arm, source and values."""
-    problem, sample = nuisances.problem, nuisances.problem.sample
+    problem, sample = fits.problem, fits.problem.sample
     for arm in ARMS:
-        chance = Arm(nuisances, 1).at(sample.rows("rct", arm)).propensity
+        chance = Arm(fits, 1).at(sample.rows("rct", arm)).propensity
         yield "propensity", ARM_NAMES[arm], "trial", chance
     roles = [("selection", arm) for arm in groups(problem)]
-    for role, group in roles + [("participation", None)] * (problem.plan.population == "obs"):
+    for role, group in roles + [("participation", None)] * (problem.options.population == "obs"):
         for source, name in SOURCE_NAMES.items():
-            rows = sample.rows(source, group)
-            score = expit(nuisances.eta(role, group, rows))
-            yield role, ARM_NAMES[group], name, np.where(nuisances.is_outside(rows), 0, score)
+            rows = Rows(fits, group, sample.rows(source, group))
+            yield role, ARM_NAMES[group], name, np.where(rows.outside_trial, 0, rows.mean(role))
 
 
-def term_weights(analysis: Analysis, nuisances: Nuisances) -> Iterator[tuple[int, str, Array]]:
+def term_weights(analysis: Analysis, fits: Fits) -> Iterator[tuple[int, str, Array]]:
     """The weights that the estimator gives to each arm's trial rows and observational rows."""
     for arm in ARMS:
         with np.errstate(all="ignore"):
-            terms = analysis.equation.terms(Arm(nuisances, arm))
+            terms = analysis.equation.terms(Arm(fits, arm))
         for term in (term for term in terms if np.ndim(term.weight)):
-            source = "rct" if term.rows.index[0] < nuisances.problem.sample.n_rct else "obs"
+            source = "rct" if term.rows.index[0] < fits.problem.sample.n_rct else "obs"
             yield arm, source, np.asarray(term.weight)
 
 
-def capped_rows(nuisances: Nuisances, arm: int) -> int:
+def capped_rows(fits: Fits, arm: int) -> int:
     """How many of an arm's selection weights the cap lowers."""
-    cap = nuisances.problem.plan.weight_cap
-    return 0 if cap is None else int((Arm(nuisances, arm).obs.uncapped_odds > cap).sum())
+    cap = fits.problem.options.weight_cap
+    return 0 if cap is None else int((Arm(fits, arm).obs.uncapped_odds > cap).sum())
 
 
 def comparisons(problem: Problem) -> Iterator[tuple[str, Index, Index, dict]]:
     """Each check's label, the rows to be covered, the rows that cover them, and the variables."""
-    sample, plan = problem.sample, problem.plan
-    shared = {name: v for name, v in problem.inputs.variables.items() if len(v) == sample.n}
+    sample, options = problem.sample, problem.options
+    shared = {name: v for name, v in sample.variables.items() if len(v) == sample.n}
     for arm in groups(problem):
         yield ARM_NAMES[arm], sample.rows("rct", arm), sample.rows("obs", arm), shared
-    if plan.population == "obs":
-        covariates = {name: v for name, v in shared.items() if name not in plan.surrogates}
+    if options.population == "obs":
+        covariates = {name: v for name, v in shared.items() if name not in problem.surrogates}
         yield "population", sample.rows("obs"), sample.rows("rct"), covariates
 
 
@@ -132,20 +139,20 @@ def beyond_range(values: Array | pd.Categorical, rows: Index, cover: Index, by: 
     return (own < low - by * (high - low)) | (own > high + by * (high - low))
 
 
-def _scores(nuisances: Nuisances) -> pd.DataFrame:
-    records = [(*key, *np.quantile(v, [0, 0.5, 1])) for *key, v in score_values(nuisances)]
+def _scores(fits: Fits) -> pd.DataFrame:
+    records = [(*key, *np.quantile(v, [0, 0.5, 1])) for *key, v in score_values(fits)]
     keys = ["score", "arm", "source"]
     return pd.DataFrame(records, columns=[*keys, "min", "median", "max"]).set_index(keys)
 
 
-def _weights(analysis: Analysis, nuisances: Nuisances) -> pd.DataFrame:
-    weights = list(term_weights(analysis, nuisances))
+def _weights(analysis: Analysis, fits: Fits) -> pd.DataFrame:
+    weights = list(term_weights(analysis, fits))
     if not analysis.equation.efficient:
-        weights += [(arm, "obs", Arm(nuisances, arm).obs.selection_odds) for arm in ARMS]
+        weights += [(arm, "obs", Arm(fits, arm).obs.selection_odds) for arm in ARMS]
     records = []
     for arm, source, weight in sorted(weights, key=lambda entry: -entry[0]):
         share = weight / weight.sum()
-        capped = capped_rows(nuisances, arm) if source == "obs" else 0
+        capped = capped_rows(fits, arm) if source == "obs" else 0
         labels = ARM_NAMES[arm], SOURCE_NAMES[source]
         records.append((*labels, len(share), 1 / (share**2).sum(), share.max(), capped))
     columns = ["arm", "source", "rows", "ess", "largest_share", "capped"]
@@ -162,10 +169,10 @@ def _outside(problem: Problem) -> pd.DataFrame:
     return pd.DataFrame(records, columns=columns).set_index(columns[:2])
 
 
-def _balance(nuisances: Nuisances) -> pd.DataFrame:
+def _balance(fits: Fits) -> pd.DataFrame:
     records = []
-    for label, rows, cover, variables in comparisons(nuisances.problem):
-        covering = Arm(nuisances, int(label != "control")).at(cover)
+    for label, rows, cover, variables in comparisons(fits.problem):
+        covering = Arm(fits, int(label != "control")).at(cover)
         weight = covering.transport if label == "population" else covering.selection_odds
         sign = -1 if label == "population" else 1
         for name, values in _numeric_columns(variables):

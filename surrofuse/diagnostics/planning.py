@@ -13,6 +13,7 @@ from scipy.special import ndtr
 from surrofuse.arguments import between, one_of, plain_repr
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import ALTERNATIVES, critical_value
 from surrofuse.tables import number
 
@@ -67,6 +68,13 @@ class Forecast:
     obs: float
     n_rct: int
     n_obs: int
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> Forecast:
+        """Split a fit's variance between its sources."""
+        sample, share = analysis.problem.sample, analysis.trial_share()
+        variance, n1, n0 = float(analysis.estimate.se) ** 2, sample.n_rct, sample.n_obs
+        return cls(share * variance * n1, (1 - share) * variance * n0, n1, n0)
 
     def se(self, n_rct: Any, n_obs: Any) -> Any:
         """The standard error at other sizes, which may be arrays."""

@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array
+from surrofuse.arguments import one_of
+from surrofuse.diagnostics.overlap import score_values, with_selection
+from surrofuse.diagnostics.sensitivity import default_grid, shift_scale, shifted_effects
+from surrofuse.errors import FusionError
+from surrofuse.inference import parameters
+from surrofuse.inference.analysis import EFFECT, Analysis
+from surrofuse.tables import level
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +23,11 @@ BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#666666"
 _COLOURS = (BLUE, "#D55E00", "#000000", "#009E73", "#CC79A7", ORANGE)  # Okabe and Ito's palette
 _MARKERS = "os^DvP"
 _LEGEND: dict[str, Any] = {"frameon": False, "loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
+_SCORES = {
+    "propensity": "Propensity score, P(treated | X) in the trial",
+    "selection": "Selection score, P(trial | S, X, arm)",
+    "participation": "Participation score, P(trial | X)",
+}
 
 
 def _axes(ax: Axes | None, height: float) -> Axes:
@@ -35,8 +46,11 @@ def _label_rows(ax: Axes, labels: Sequence[Any]) -> None:
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def overlap(scores: list[tuple[str, str, Array]], name: str, ax: Axes | None) -> Axes:
+def overlap(analysis: Analysis, score: str, ax: Axes | None) -> Axes:
     """For each arm, a histogram of the trial's scores above one of the observational scores."""
+    entries = list(score_values(with_selection(analysis)))
+    name = _SCORES[one_of("score", score, dict.fromkeys(entry[0] for entry in entries))]
+    scores = [entry[1:] for entry in entries if entry[0] == score]
     arms = list(dict.fromkeys(arm for arm, _, _ in scores))
     ax = _axes(ax, 1.4 + 1.3 * len(arms))
     edges = np.linspace(0, 1, 26)
@@ -77,10 +91,17 @@ def balance(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     return ax
 
 
-def variance(components: pd.Series, labels: Sequence[str], ax: Axes | None) -> Axes:
+def variance(analysis: Analysis, ax: Axes | None) -> Axes:
     """A waterfall from V1, less V2, plus V_obs, to the total."""
     ax = _axes(ax, 2.8)
-    v1, v2, v_obs, total = components
+    v1, v2, v_obs, total = analysis.components
+    removed_by = "adjusting for X" if analysis.equation.efficient else "estimating the propensity"
+    labels = [
+        "$V_1$: weighting the trial",
+        f"$-V_2$: {removed_by}",
+        r"$V_\mathrm{obs}$: the observational study",
+        "Total",
+    ]
     starts, widths = [0, v1, v1 - v2, 0], [v1, -v2, v_obs, total]
     fills, hatches = [BLUE, "white", ORANGE, GREY], ["", "////", "", ""]
     ax.barh(range(4), widths, 0.6, starts, color=fills, hatch=hatches, edgecolor="black", lw=0.6)
@@ -94,15 +115,23 @@ def variance(components: pd.Series, labels: Sequence[str], ax: Axes | None) -> A
     return ax
 
 
-def bootstrap(effects: Array, estimate: float, limits: pd.DataFrame, ax: Axes | None) -> Axes:
+def bootstrap(analysis: Analysis, alpha: float, ax: Axes | None) -> Axes:
     """The replicates, the estimate, and each kind of interval."""
+    estimate = analysis.estimate
+    effects = estimate.resamples("This plot").usable @ EFFECT
+    limits = {
+        "normal": parameters.wald_table(estimate, analysis.df, alpha).iloc[0, -2:].to_numpy(),
+        "percentile": parameters.percentile_intervals(estimate, alpha).iloc[0].to_numpy(),
+    }
     ax = _axes(ax, 3.6)
     low, high = np.quantile(effects, [0.025, 0.975])
     shown = effects[np.abs(effects - (low + high) / 2) <= 1.5 * (high - low)]
     ax.hist(shown, bins=30, color="0.8", edgecolor="white")
-    ax.axvline(estimate, color="black", label="Estimate")
-    for (name, ends), style, colour in zip(limits.iterrows(), ("--", ":"), _COLOURS, strict=False):
-        ax.axvline(ends[0], color=colour, linestyle=style, linewidth=1.8, label=str(name))
+    ax.axvline(float(estimate.effect), color="black", label="Estimate")
+    for (name, ends), style, colour in zip(limits.items(), ("--", ":"), _COLOURS, strict=False):
+        ax.axvline(
+            ends[0], color=colour, linestyle=style, linewidth=1.8, label=f"{level(alpha)} {name}"
+        )
         ax.axvline(ends[1], color=colour, linestyle=style, linewidth=1.8)
     hidden = len(effects) - len(shown)
     beyond = f" ({hidden} extreme not shown)" if hidden else ""
@@ -111,8 +140,14 @@ def bootstrap(effects: Array, estimate: float, limits: pd.DataFrame, ax: Axes | 
     return ax
 
 
-def sensitivity(frame: pd.DataFrame, scale: str, level: str, ax: Axes | None) -> Axes:
+def sensitivity(
+    analysis: Analysis, treated: Any, control: Any, alpha: float, ax: Axes | None
+) -> Axes:
     """Contours of the estimate over both shifts, shaded where the interval holds zero."""
+    grids = [default_grid(analysis) if grid is None else grid for grid in (treated, control)]
+    if min(len(np.unique(grid)) for grid in grids) < 2:
+        raise FusionError("A contour needs at least 2 shifts in each of treated= and control=.")
+    frame, scale = shifted_effects(analysis, grids[0], grids[1], alpha), shift_scale(analysis)
     ax = _axes(ax, 4.8)
     grid = frame.pivot_table(index="control", columns="treated")
     estimate = grid["estimate"]
@@ -126,7 +161,7 @@ def sensitivity(frame: pd.DataFrame, scale: str, level: str, ax: Axes | None) ->
         ax.contour(x, y, estimate, [0], colors="black", linewidths=2)
     ax.plot([], [], color=BLUE, linewidth=0.8, label="Estimate")
     ax.plot([], [], color="black", linewidth=2, label="Estimate is zero")
-    ax.fill([], [], color="0.85", label=f"{level} interval holds zero")
+    ax.fill([], [], color="0.85", label=f"{level(alpha)} interval holds zero")
     ax.plot(0, 0, "D", color="black", mfc="white", label="Assumption 3 holds")
     ax.set_xlabel(f"Shift in the treated arm ({scale})")
     ax.set_ylabel(f"Shift in the control arm ({scale})")
@@ -134,7 +169,7 @@ def sensitivity(frame: pd.DataFrame, scale: str, level: str, ax: Axes | None) ->
     return ax
 
 
-def forest(frame: pd.DataFrame, level: str, ax: Axes | None) -> Axes:
+def forest(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
     """Estimates and intervals, grouped by endpoint."""
     endpoints, estimators = (list(frame.index.unique(key)) for key in ("endpoint", "estimator"))
     ax = _axes(ax, 1.6 + 0.2 * len(frame) + 0.1 * len(endpoints))
@@ -155,6 +190,6 @@ def forest(frame: pd.DataFrame, level: str, ax: Axes | None) -> Axes:
     for row in range(1, len(endpoints), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     _label_rows(ax, endpoints)
-    ax.set_xlabel(f"Effect and {level} interval")
+    ax.set_xlabel(f"Effect and {level(alpha)} interval")
     ax.legend(ncols=2, **_LEGEND)
     return ax

@@ -13,12 +13,14 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from surrofuse.arguments import finite_numbers
+from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import EFFECT, Analysis, Estimate, analyse
 from surrofuse.inference.wald import critical_value
-from surrofuse.nuisance.families import Linear
-from surrofuse.nuisance.fitted import Shift
-from surrofuse.nuisance.problem import lay_out
+from surrofuse.models.families import Linear
+from surrofuse.nuisances.declaration import Terms
+from surrofuse.nuisances.fitting import NO_SHIFT, Shift
+from surrofuse.nuisances.predictions import Arm
 
 ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
     "treated": lambda shift: (shift, 0.0),
@@ -26,7 +28,7 @@ ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
 }
 
 
-def sensitivity(analysis: Analysis, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
+def shifted_effects(analysis: Analysis, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
     """The estimate and its interval for each pair of shifts."""
     quantile = critical_value(alpha, analysis.df)
     grids = finite_numbers("treated", treated), finite_numbers("control", control)
@@ -71,34 +73,52 @@ def omit_covariates(analysis: Analysis) -> pd.DataFrame:
 
     It stays in the other models, where leaving it out would only add the trial's chance imbalance.
     """
-    inputs, plan = analysis.problem.inputs, analysis.problem.plan
-    roles = [role for role in ("outcome", "selection") if role in inputs.matrices]
-    used = set().union(*(uses for role in roles for uses in inputs.matrices[role].uses))
+    problem = analysis.problem
+    models = {
+        name: matrix
+        for name, matrix in problem.matrices.items()
+        if problem.nuisances[name].terms is Terms.TREATMENT
+    }
     estimates = {}
-    for name in (n for n in inputs.variables if n in used and n not in plan.surrogates):
-        matrices = {**inputs.matrices, **{r: inputs.matrices[r].without(name) for r in roles}}
-        problem = lay_out(replace(inputs, matrices=matrices), plan)
-        estimates[name] = _effect(analyse(analysis.equation, problem, analysis.method), (0.0, 0.0))
+    for column in problem.sample.variables:
+        if column not in problem.surrogates and any(m.has(column) for m in models.values()):
+            fewer = {name: matrix.without(column) for name, matrix in models.items()}
+            reduced = replace(problem, matrices={**problem.matrices, **fewer})
+            estimates[column] = _effect(analyse(analysis.equation, reduced, analysis.method))
     frame = pd.Series(estimates, dtype=float).rename_axis("omitted").to_frame("estimate")
-    frame["change"] = frame["estimate"] - _effect(analysis, (0.0, 0.0))
+    frame["change"] = frame["estimate"] - _effect(analysis)
     for arm, rate in rates(analysis).items():
         frame[f"as_{arm}_shift"] = frame["change"] / rate
     return frame
 
 
+def default_grid(analysis: Analysis) -> Array:
+    """Shifts that reach about to where the estimate is zero."""
+    rate = np.mean(np.abs(list(rates(analysis).values())))
+    reach = (abs(analysis.estimate.effect) + 2 * analysis.estimate.se) / max(rate, 1e-300)
+    bounded = analysis.problem.family.can_separate
+    return np.linspace(-1, 1, 11) * (min(reach, 3) if bounded else reach)
+
+
+def shift_scale(analysis: Analysis) -> str:
+    """The unit of a shift, in words."""
+    link = type(analysis.problem.family.glm.link).__name__.lower()
+    return {"identity": "outcome's units", "logit": "log odds"}.get(link, f"{link} scale")
+
+
 def rates(analysis: Analysis) -> dict[str, float]:
     """How fast the estimate moves with a small shift in each arm."""
     problem = analysis.problem
-    eta = analysis.splits[0].eta("outcome", 1, problem.sample.rows("rct", 1))
+    eta = Arm(analysis.splits[0], 1).trial.eta("outcome")
     size = float(np.abs(eta).mean()) or 1.0
-    step = 0.01 * (size if isinstance(problem.inputs.family, Linear) else min(size, 1.0))
+    step = 0.01 * (size if isinstance(problem.family, Linear) else min(size, 1.0))
     return {
         arm: (_effect(analysis, shift(step)) - _effect(analysis, shift(-step))) / (2 * step)
         for arm, shift in ARM_SHIFTS.items()
     }
 
 
-def _effect(analysis: Analysis, shift: Shift) -> float:
+def _effect(analysis: Analysis, shift: Shift = NO_SHIFT) -> float:
     with np.errstate(all="ignore"):
         return float(analysis.shifted(shift).means().mean(axis=0) @ EFFECT)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Generic, TypeVar
 
@@ -19,91 +20,68 @@ from surrofuse.arguments import (
     plain_repr,
     whole_number,
 )
-from surrofuse.design.fusion import FusionDesign
+from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import Analysis, Method, analyse
+from surrofuse.inference.analysis import Method, analyse
 from surrofuse.inference.equation import Equation
-from surrofuse.nuisance.formula import Formula, read_formula
-from surrofuse.nuisance.inputs import Inputs, read_inputs
-from surrofuse.nuisance.plan import Plan
-from surrofuse.nuisance.problem import lay_out
-from surrofuse.nuisance.registry import outcome_family
-from surrofuse.results.fusion import FusionResults
+from surrofuse.models.registry import outcome_family, read_learners
+from surrofuse.nuisances.declaration import Nuisance
+from surrofuse.nuisances.problem import Options, Problem
+from surrofuse.nuisances.reading import read_problem
+from surrofuse.results.fusion_results import FusionResults, warnings_of
 
 Results = TypeVar("Results", bound=FusionResults)
 
 
-def read_formulas(design: Any, propensity: Any, **texts: Any) -> dict[str, Formula]:
-    """Parse the formulas by role. A known propensity has none."""
-    if not isinstance(design, FusionDesign):
-        raise FusionError(
-            f"The first argument is a {type(design).__name__}, not a design. Make one with "
-            "FusionDesign(rct, obs, ...) or FusionDesign.from_stacked(data, ...)."
-        )
-    if _known(propensity) is None:
-        texts["propensity"] = propensity
-    return {role: read_formula(role, text, design) for role, text in texts.items()}
-
-
-def make_plan(
-    design: FusionDesign,
-    propensity: Any,
-    family: Any,
-    normalize: Any,
-    weight_cap: Any = None,
-    **options: Any,
-) -> Plan:
-    """Check the options that the estimators share. `options` are further fields of `Plan`."""
-    return Plan(
-        treatment=design.treatment,
-        surrogates=design.surrogates,
-        family=None if family is None else outcome_family(family),
-        known_propensity=_known(propensity),
-        normalize=flag("normalize", normalize),
-        weight_cap=None if weight_cap is None else between("weight_cap", weight_cap, low=0),
-        **options,
-    )
-
-
-def _known(propensity: Any) -> float | str | None:
-    if isinstance(propensity, str):
-        return None if "~" in propensity else str(propensity)
-    if isinstance(propensity, Real):
-        return between("propensity", propensity, 0, 1)
-    raise FusionError(
-        f"propensity={plain_repr(propensity)} cannot be used. Pass a formula, a probability, or "
-        "the name of a column of probabilities; a name cannot fall out of step with the rows."
-    )
-
-
 class Estimator(Generic[Results]):
-    """A specification: an equation and the matrices of its nuisances. `fit` gives the results."""
+    """A specification: an equation and the nuisances that it reads. `fit` gives the results.
 
-    _results: type[Results]
+    `formulas` has each nuisance's declaration, with the formula that the user gave for it. The
+    keywords are the fields of `Options`, as the user gave them.
+    """
+
+    _results: type[Any] = FusionResults
 
     def __init__(
         self,
         design: FusionDesign,
         equation: Equation,
-        formulas: Mapping[str, Formula],
-        plan: Plan,
-        missing: str,
+        formulas: Mapping[Nuisance, Any],
+        *,
+        family: Any = None,
+        normalize: Any = False,
+        missing: Any = "raise",
+        weight_cap: Any = None,
+        learners: Any = None,
+        n_folds: Any = 5,
+        n_repeats: Any = 1,
+        population: str = "rct",
+        arm_rule: bool = True,
     ) -> None:
+        studies = studies_of(design)
+        known = next((_known(text) for n, text in formulas.items() if n.may_be_known), None)
+        fitted = [n.name for n in formulas if known is None or not n.may_be_known]
+        if whole_number("n_repeats", n_repeats, least=1) > 1 and not learners:
+            raise FusionError("n_repeats= repeats the splits of learners=. Pass one, or remove it.")
+        options = Options(
+            family=None if family is None else outcome_family(family),
+            known_propensity=known,
+            normalize=flag("normalize", normalize),
+            missing=one_of("missing", missing, ("raise", "drop")),
+            arm_rule=arm_rule,
+            population=population,
+            weight_cap=None if weight_cap is None else between("weight_cap", weight_cap, low=0),
+            learners=read_learners(learners, fitted),
+            n_folds=whole_number("n_folds", n_folds, least=2),
+            n_repeats=n_repeats,
+        )
         self.design = design
         self._equation = equation
-        self._plan = plan
-        missing = one_of("missing", missing, ("raise", "drop"))
-        self._inputs = read_inputs(design, formulas, plan, missing)
-        self._rowwise = all(
-            factor.rowwise
-            for formula in formulas.values()
-            for term in (*formula.left, *formula.terms)
-            for factor in term
-        )
+        self._problem = read_problem(studies, formulas, options)
 
     def __repr__(self) -> str:
-        parts = {role: matrix.formula for role, matrix in self._inputs.matrices.items()}
-        known = self._plan.known_propensity
+        parts = {name: matrix.formula for name, matrix in self._problem.matrices.items()}
+        known = self._problem.options.known_propensity
         options = parts if known is None else {**parts, "propensity": known}
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in options.items())})"
 
@@ -157,44 +135,58 @@ class Estimator(Generic[Results]):
         >>> len(model.fit(cov_type="bootstrap", n_boot=200, seed=1).replicates)
         200
         """
-        method = self._method(cov_type, small_sample, n_boot, seed, n_jobs, progress)
-        results = self._results(self._analyse(self._inputs, method))
-        for doubt in results._doubts:
-            warnings.warn(doubt, stacklevel=3)
-        return results
-
-    def _analyse(self, inputs: Inputs, method: Method) -> Analysis:
-        return analyse(self._equation, lay_out(inputs, self._plan), method)
-
-    def _method(
-        self,
-        cov_type: str | None = None,
-        small_sample: bool = True,
-        n_boot: int | None = None,
-        seed: Any = None,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-    ) -> Method:
-        if cov_type is None:
-            robust = self._equation.efficient or self.design.cluster is not None
-            cov_type = "sandwich" if robust and not self._plan.learners else "plugin"
-            cov_type = cov_type if n_boot is None else "bootstrap"
-        one_of("cov_type", cov_type, ("plugin", "sandwich", "bootstrap"))
-        if self._plan.learners and cov_type != "plugin":
-            why = {
-                "sandwich": "a learner has no estimating equation to stack",
-                "bootstrap": "resampling repeats rows, which distorts a learner's fit and would "
-                "put copies of a row on both sides of a split",
-            }
-            raise FusionError(
-                f"cov_type={cov_type!r} is not valid with learners: {why[cov_type]}. Leave "
-                "cov_type out for the influence function's variance, which respects clusters."
-            )
-        return Method(
-            cov_type=cov_type,
-            small_sample=flag("small_sample", small_sample),
-            n_boot=whole_number("n_boot", 1000 if n_boot is None else n_boot, least=2),
+        equation, problem = parts_of(self)
+        method = choose_method(equation, problem, cov_type, small_sample, n_boot)
+        method = replace(
+            method,
             seed=fixed_seed(seed),
             n_jobs=job_count(n_jobs),
             progress=None if progress is None else flag("progress", progress),
         )
+        results = self._results(analyse(equation, problem, method))
+        for warning in warnings_of(results):
+            warnings.warn(warning, stacklevel=3)
+        return results
+
+
+def parts_of(estimator: Estimator) -> tuple[Equation, Problem]:
+    """What an estimator specifies, for the study runner."""
+    return estimator._equation, estimator._problem
+
+
+def choose_method(
+    equation: Equation, problem: Problem, cov_type: Any, small_sample: Any, n_boot: Any
+) -> Method:
+    """Check how the variance is asked for, and fill in the defaults."""
+    learners = problem.options.learners
+    if cov_type is None:
+        robust = equation.efficient or problem.sample.cluster is not None
+        cov_type = "sandwich" if robust and not learners else "plugin"
+        cov_type = cov_type if n_boot is None else "bootstrap"
+    one_of("cov_type", cov_type, ("plugin", "sandwich", "bootstrap"))
+    if learners and cov_type != "plugin":
+        why = {
+            "sandwich": "a learner has no estimating equation to stack",
+            "bootstrap": "resampling repeats rows, which distorts a learner's fit and would "
+            "put copies of a row on both sides of a split",
+        }
+        raise FusionError(
+            f"cov_type={cov_type!r} is not valid with learners: {why[cov_type]}. Leave "
+            "cov_type out for the influence function's variance, which respects clusters."
+        )
+    return Method(
+        cov_type=cov_type,
+        small_sample=flag("small_sample", small_sample),
+        n_boot=whole_number("n_boot", 1000 if n_boot is None else n_boot, least=2),
+    )
+
+
+def _known(propensity: Any) -> float | str | None:
+    if isinstance(propensity, str):
+        return None if "~" in propensity else str(propensity)
+    if isinstance(propensity, Real):
+        return between("propensity", propensity, 0, 1)
+    raise FusionError(
+        f"propensity={plain_repr(propensity)} cannot be used. Pass a formula, a probability, or "
+        "the name of a column of probabilities; a name cannot fall out of step with the rows."
+    )

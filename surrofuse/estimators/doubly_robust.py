@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-from surrofuse.arguments import known_keywords, one_of, whole_number
-from surrofuse.design.columns import spelled
-from surrofuse.design.fusion import FusionDesign
+from surrofuse.arguments import known_keywords, one_of
+from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator, make_plan, read_formulas
+from surrofuse.estimators.base import Estimator
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.inference.predictions import Arm
-from surrofuse.nuisance.formula import read_formula
-from surrofuse.nuisance.registry import read_learners
-from surrofuse.results.fusion import FusionResults
+from surrofuse.nuisances.declaration import BOTH, Arms, Nuisance
+from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.standard import (
+    ADJUSTMENT,
+    OUTCOME,
+    PARTICIPATION,
+    PROPENSITY,
+    SELECTION,
+)
+from surrofuse.results.fusion_results import FusionResults
 
 
 def doubly_robust(arm: Arm) -> list[Term]:
@@ -83,8 +89,6 @@ class DoublyRobust(Estimator[FusionResults]):
     True
     """
 
-    _results = FusionResults
-
     @known_keywords
     def __init__(
         self,
@@ -105,34 +109,29 @@ class DoublyRobust(Estimator[FusionResults]):
         n_folds: int = 5,
         n_repeats: int = 1,
     ) -> None:
-        formulas = read_formulas(design, propensity, outcome=outcome, selection=selection)
-        later = (design.treatment, *design.surrogates)
-        formulas["adjustment"] = (
-            formulas["outcome"].without(later, "adjustment")
-            if adjustment is None
-            else read_formula("adjustment", adjustment, design)
-        )
+        formulas: dict[Nuisance, Any] = {
+            PROPENSITY: propensity,
+            OUTCOME: outcome,
+            SELECTION: selection,
+        }
+        adjusting = ADJUSTMENT
+        if one_of("adjust_on", adjust_on, ("arm", "trial")) == "trial":
+            adjusting = replace(adjusting, arms=Arms.COUNTERFACTUAL)
         if one_of("population", population, ("rct", "obs")) == "obs":
-            formulas["participation"] = (
-                formulas["selection"].without(later, "participation", spelled(design.source))
-                if participation is None
-                else read_formula("participation", participation, design)
-            )
+            formulas[PARTICIPATION] = participation
+            adjusting = replace(adjusting, reaches=BOTH)
         elif participation is not None:
             raise FusionError("participation= needs population='obs'. Pass that, or remove it.")
-        if whole_number("n_repeats", n_repeats, least=1) > 1 and not learners:
-            raise FusionError("n_repeats= repeats the splits of learners=. Pass one, or remove it.")
-        plan = make_plan(
+        super().__init__(
             design,
-            propensity,
-            family,
-            normalize,
-            weight_cap,
-            adjust_on=one_of("adjust_on", adjust_on, ("arm", "trial")),
-            population=population,
-            learners=read_learners(learners, formulas),
-            n_folds=whole_number("n_folds", n_folds, least=2),
+            Equation("Doubly robust", doubly_robust, efficient=True),
+            formulas | {adjusting: adjustment},
+            family=family,
+            normalize=normalize,
+            missing=missing,
+            weight_cap=weight_cap,
+            learners=learners,
+            n_folds=n_folds,
             n_repeats=n_repeats,
+            population=population,
         )
-        equation = Equation("Doubly robust", doubly_robust, efficient=True)
-        super().__init__(design, equation, formulas, plan, missing)

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from surrofuse.arguments import known_keywords
-from surrofuse.design.fusion import FusionDesign
-from surrofuse.estimators.base import Estimator, make_plan, read_formulas
+from surrofuse.design.fusion_design import FusionDesign
+from surrofuse.estimators.base import Estimator
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.inference.predictions import Arm
-from surrofuse.results.ipw import IPWResults
+from surrofuse.nuisances.declaration import TRIAL
+from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.standard import (
+    OUTCOME,
+    PROPENSITY,
+)
+from surrofuse.results.theorem3 import IPWResults
 
 
 def weighted_outcome(arm: Arm) -> list[Term]:
@@ -67,7 +73,11 @@ class IPW(Estimator[IPWResults]):
         normalize: bool = False,
         missing: str = "raise",
     ) -> None:
-        formulas = read_formulas(design, propensity, outcome=outcome)
-        plan = make_plan(design, propensity, family, normalize)
-        equation = Equation("IPW", weighted_outcome, efficient=False)
-        super().__init__(design, equation, formulas, plan, missing)
+        super().__init__(
+            design,
+            Equation("IPW", weighted_outcome, efficient=False),
+            {replace(PROPENSITY, reaches=TRIAL): propensity, OUTCOME: outcome},
+            family=family,
+            normalize=normalize,
+            missing=missing,
+        )

@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from surrofuse.arguments import known_keywords
-from surrofuse.design.fusion import FusionDesign
+from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator, make_plan, read_formulas
+from surrofuse.estimators.base import Estimator
 from surrofuse.estimators.ipw import weighted_outcome
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.inference.predictions import Arm
-from surrofuse.results.fusion import FusionResults
+from surrofuse.nuisances.declaration import TRIAL, Nuisance
+from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.standard import (
+    ADJUSTMENT,
+    OUTCOME,
+    PROPENSITY,
+    SELECTION,
+    SURROGATE_SCORE,
+)
+from surrofuse.results.fusion_results import FusionResults
 
 
 def efficient_index(arm: Arm) -> list[Term]:
@@ -55,8 +64,6 @@ class SurrogateIndex(Estimator[FusionResults]):
     True
     """
 
-    _results = FusionResults
-
     @known_keywords
     def __init__(
         self,
@@ -71,8 +78,9 @@ class SurrogateIndex(Estimator[FusionResults]):
         missing: str = "raise",
         weight_cap: float | None = None,
     ) -> None:
+        formulas: dict[Nuisance, Any]
         if surrogate_score is None and selection is None and weight_cap is None:
-            formulas = read_formulas(design, propensity, outcome=outcome)
+            formulas = {replace(PROPENSITY, reaches=TRIAL): propensity, OUTCOME: outcome}
             equation = Equation("Surrogate index", weighted_outcome, efficient=False)
         elif surrogate_score is None or selection is None:
             raise FusionError(
@@ -80,9 +88,21 @@ class SurrogateIndex(Estimator[FusionResults]):
                 "for the index form give neither, and no weight_cap."
             )
         else:
-            scores = {"surrogate_score": surrogate_score, "selection": selection}
-            formulas = read_formulas(design, propensity, outcome=outcome, **scores)
-            formulas["adjustment"] = formulas["outcome"].without(design.surrogates, "adjustment")
+            formulas = {
+                PROPENSITY: propensity,
+                SURROGATE_SCORE: surrogate_score,
+                OUTCOME: outcome,
+                SELECTION: selection,
+                ADJUSTMENT: None,
+            }
             equation = Equation("Efficient surrogate index", efficient_index, efficient=True)
-        plan = make_plan(design, propensity, family, normalize, weight_cap, arm_rule=False)
-        super().__init__(design, equation, formulas, plan, missing)
+        super().__init__(
+            design,
+            equation,
+            formulas,
+            family=family,
+            normalize=normalize,
+            missing=missing,
+            weight_cap=weight_cap,
+            arm_rule=False,
+        )

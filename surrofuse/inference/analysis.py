@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
@@ -21,8 +23,8 @@ from surrofuse.inference.units import (
     covariance_of,
     source_means,
 )
-from surrofuse.nuisance.fitted import NO_SHIFT, Nuisances, Shift, fit_nuisances
-from surrofuse.nuisance.problem import Problem
+from surrofuse.nuisances.fitting import NO_SHIFT, Fits, Shift, fit_nuisances
+from surrofuse.nuisances.problem import Problem
 
 EFFECT = CONTRASTS[0]
 
@@ -34,9 +36,9 @@ class Method:
     cov_type: str
     small_sample: bool
     n_boot: int
-    seed: int
-    n_jobs: int | None
-    progress: bool | None
+    seed: int = 0
+    n_jobs: int | None = 1
+    progress: bool | None = False
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,19 @@ class Estimate:
         arms = np.sqrt(np.abs(np.einsum("...kk->...", self.covariance)))
         return self.se > 1e-7 * arms + 1e-14 * np.abs(self.means).sum(axis=-1)
 
+    def resamples(self, wanted_for: str) -> Replicates:
+        """The replicates, for something that cannot do without them."""
+        if self.replicates is None:
+            raise FusionError(f"{wanted_for} needs resamples. Fit with cov_type='bootstrap'.")
+        return self.replicates
+
 
 @dataclass(frozen=True)
 class Analysis:
     """A fitted estimator."""
 
     equation: Equation
-    splits: tuple[Nuisances, ...]
+    splits: tuple[Fits, ...]
     """One set of fits, or one for each repeated split of cross-fitting."""
     method: Method
 
@@ -82,7 +90,7 @@ class Analysis:
     def df(self) -> float:
         """The t distribution's degrees of freedom: infinite, unless clusters are respected."""
         counts = cluster_counts(self.problem.sample)
-        ignored = self.method.cov_type == "plugin" and not self.problem.plan.learners
+        ignored = self.method.cov_type == "plugin" and not self.problem.options.learners
         return np.inf if ignored or not counts else min(counts.values()) - 1.0
 
     def shifted(self, shift: Shift) -> Analysis:
@@ -93,6 +101,11 @@ class Analysis:
         """Each split's arm means: the equation under unit weights."""
         unit = self.problem.sample.weights
         return np.stack([arm_means(self.equation, split, unit) for split in self.splits])
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The arm means and their covariance."""
+        return self.estimates()[0]
 
     @np.errstate(all="ignore")
     def estimates(self, shifts: Sequence[Shift] = (NO_SHIFT,)) -> list[Estimate]:
@@ -123,20 +136,23 @@ class Analysis:
 
     def trial_share(self) -> float:
         """The trial's share of the effect's variance. A bootstrap borrows the sandwich's."""
-        parts = [self._covariance(nuisances) for nuisances in self.splits]
+        parts = [self._covariance(fits) for fits in self.splits]
         total = sum(EFFECT @ part.matrix @ EFFECT for part in parts)
         return float(sum(part.trial_part for part in parts) / total)
 
-    def components(self) -> tuple[float, float, float]:
-        """V1, V2 and V_obs, averaged over the splits.
+    @cached_property
+    def components(self) -> pd.Series:
+        """V1, V2, V_obs and their total, averaged over the splits."""
+        v1, v2, v_obs = self._components()
+        return pd.Series({"V1": v1, "V2": v2, "V_obs": v_obs, "total": v1 - v2 + v_obs})
 
-        The spread between splits scales all three alike, so that they still add up to n1·SE².
-        """
+    def _components(self) -> tuple[float, float, float]:
+        """The spread between splits scales all three alike, so that they add up to n1·SE²."""
         n1, problem = self.problem.sample.n_rct, self.problem
-        parts = [plugin(self.equation, nuisances) for nuisances in self.splits]
+        parts = [plugin(self.equation, fits) for fits in self.splits]
         trial = n1 * float(np.mean([EFFECT @ part.trial @ EFFECT for part in parts]))
         obs = n1 * float(np.mean([EFFECT @ part.obs @ EFFECT for part in parts]))
-        if not self.equation.efficient and problem.inputs.known_propensity is not None:
+        if not self.equation.efficient and problem.sample.known_propensity is not None:
             return trial, 0.0, obs
         v1 = float(np.mean([weighting_variance(self.equation, split) for split in self.splits]))
         spread = n1 * float(np.var(self.means() @ EFFECT)) if len(self.splits) > 1 else 0
@@ -153,15 +169,15 @@ class Analysis:
         """The estimate with its plug-in or sandwich covariance, which may not be finite."""
         means = self.means()
         spread = means - means.mean(axis=0)
-        within = sum(self._covariance(nuisances).matrix for nuisances in self.splits)
+        within = sum(self._covariance(fits).matrix for fits in self.splits)
         between = np.einsum("s...j,s...k->...jk", spread, spread)
         return Estimate(means.mean(axis=0), (within + between) / len(means))
 
-    def _covariance(self, nuisances: Nuisances) -> Covariance:
+    def _covariance(self, fits: Fits) -> Covariance:
         if self.method.cov_type != "plugin":
-            return sandwich(self.equation, nuisances, self.method.small_sample)
-        part, sample = plugin(self.equation, nuisances), self.problem.sample
-        if nuisances.fold is None or sample.cluster is None:
+            return sandwich(self.equation, fits, self.method.small_sample)
+        part, sample = plugin(self.equation, fits), self.problem.sample
+        if fits.fold is None or sample.cluster is None:
             return Covariance(part.trial + part.obs, part.trial @ EFFECT @ EFFECT)
         rows = part.influence - source_means(part.influence, sample)
         return covariance_of(by_unit(rows, sample), rows, sample)
@@ -169,7 +185,7 @@ class Analysis:
 
 def analyse(equation: Equation, problem: Problem, method: Method) -> Analysis:
     """Fit a problem's nuisances, by cross-fitting if it has learners."""
-    if problem.plan.learners:
+    if problem.options.learners:
         splits = cross_fit(problem, method.seed, method.n_jobs, method.progress)
         return Analysis(equation, splits, method)
     return Analysis(equation, (fit_nuisances(problem),), method)

@@ -14,8 +14,9 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.inference.equation import Equation, arm_means
 from surrofuse.inference.units import strata
-from surrofuse.nuisance.fitted import Nuisances, Shift, fit_nuisances
-from surrofuse.nuisance.sample import Sample
+from surrofuse.nuisances.fitting import Fits, Shift, fit_nuisances
+from surrofuse.nuisances.regression import RegressionFit
+from surrofuse.nuisances.sample import Sample
 from surrofuse.parallel import run_pieces, stream
 
 BATCH_CELLS = 2**17
@@ -53,26 +54,23 @@ def resample(sample: Sample, size: int, rng: np.random.Generator) -> Array:
 
 
 def replicate(
-    equation: Equation, point: Nuisances, weights: Array, shifts: Sequence[Shift]
+    equation: Equation, point: Fits, weights: Array, shifts: Sequence[Shift]
 ) -> list[Replicates]:
     """Refit and re-estimate under each row of `weights`, for each sensitivity shift."""
-    nuisances = fit_nuisances(point.problem, weights, near=point)
-    failed, separated = np.zeros((2, len(weights)), dtype=bool)
-    for block in nuisances.fits:
-        fit = nuisances.glm(block)
-        failed |= ~fit.converged
-        separated |= fit.separated(weights)
-        if fit.blind is not None:
-            failed |= (fit.blind[:, block.needs] & (weights[:, block.needs] > 0)).any(axis=1)
+    fits = fit_nuisances(point.problem, weights, near=point)
+    failed, separated = ~fits.converged, fits.separated
+    for fit in fits:
+        rows = fit.block.predicted
+        failed |= (fit.undetermined[..., rows] & (weights[:, rows] > 0)).any(axis=1)
     sample = point.problem.sample
     for arm in (0, 1):
         failed |= ~weights[:, sample.rows("rct", arm)].any(axis=1)
-        if point.problem.plan.arm_rule:
+        if point.problem.options.arm_rule:
             failed |= ~weights[:, sample.rows("obs", arm)].any(axis=1)
     results = []
     for shift in shifts:
         with np.errstate(all="ignore"):
-            means = arm_means(equation, nuisances.shifted(shift), weights)
+            means = arm_means(equation, fits.shifted(shift), weights)
         lost = failed | ~(np.abs(means) < 1e150).all(axis=1)
         means[lost] = np.nan
         results.append(Replicates(means, separated & ~lost))
@@ -81,7 +79,7 @@ def replicate(
 
 def bootstrap(
     equation: Equation,
-    point: Nuisances,
+    point: Fits,
     shifts: Sequence[Shift],
     *,
     n_boot: int,
@@ -90,7 +88,7 @@ def bootstrap(
     progress: bool | None,
 ) -> list[Replicates]:
     """Draw the resamples. The batches depend on the data alone, so `n_jobs` changes no number."""
-    widest = max(block.basis.rank for block in point.fits)
+    widest = max(fit.block.basis.rank for fit in point if isinstance(fit, RegressionFit))
     size = int(np.clip(BATCH_CELLS // max(point.problem.sample.n, widest**2 // 8), 1, MAX_BATCH))
     sizes = [min(size, n_boot - start) for start in range(0, n_boot, size)]
     work = functools.partial(_batch, equation, point, shifts, seed)
@@ -109,7 +107,7 @@ def bootstrap(
 
 
 def _batch(
-    equation: Equation, point: Nuisances, shifts: Sequence[Shift], seed: int, piece: tuple[int, int]
+    equation: Equation, point: Fits, shifts: Sequence[Shift], seed: int, piece: tuple[int, int]
 ) -> list[Replicates]:
     number, size = piece
     weights = resample(point.problem.sample, size, stream(seed, number))

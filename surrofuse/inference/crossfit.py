@@ -13,10 +13,13 @@ import pandas as pd
 from surrofuse.arrays import ARMS, Index
 from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.inference.units import by_unit
-from surrofuse.nuisance.fitted import Nuisances, fit_nuisances
-from surrofuse.nuisance.problem import Problem
-from surrofuse.nuisance.sample import Sample
-from surrofuse.nuisance.unpredictable import unpredictable
+from surrofuse.nuisances.declaration import Nuisance
+from surrofuse.nuisances.fitting import Fits, fit_nuisances
+from surrofuse.nuisances.learning import LearnerFit
+from surrofuse.nuisances.predictions import Rows
+from surrofuse.nuisances.problem import Problem
+from surrofuse.nuisances.rare_levels import unpredictable
+from surrofuse.nuisances.sample import Sample
 from surrofuse.parallel import run_pieces, stream
 
 CERTAIN_LOG_ODDS = 27.0
@@ -49,11 +52,10 @@ def assign_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> Inde
 
 def cross_fit(
     problem: Problem, seed: int, n_jobs: int | None, progress: bool | None
-) -> tuple[Nuisances, ...]:
+) -> tuple[Fits, ...]:
     """Fit the nuisances on each repeated split."""
-    repeats = range(problem.plan.n_repeats)
+    repeats = range(problem.options.n_repeats)
     work = functools.partial(_split, problem, seed)
-    # Blocks are told apart by identity, so each split keeps the problem that it came back with.
     return tuple(
         run_pieces(
             work, repeats, [1] * len(repeats), label="Splits", n_jobs=n_jobs, progress=progress
@@ -61,80 +63,63 @@ def cross_fit(
     )
 
 
-def _split(problem: Problem, seed: int, repeat: int) -> Nuisances:
+def _split(problem: Problem, seed: int, repeat: int) -> Fits:
     rng = stream(seed, repeat)
-    fold = assign_folds(problem.sample, problem.plan.n_folds, rng)
-    training = (fold != np.arange(problem.plan.n_folds)[:, None]).astype(float)
-    nuisances = fit_nuisances(problem, training, fold=fold, seed=int(rng.integers(2**30)))
-    _check_predictable(nuisances, fold)
-    _check_finite_weights(nuisances)
-    return nuisances
+    fold = assign_folds(problem.sample, problem.options.n_folds, rng)
+    training = (fold != np.arange(problem.options.n_folds)[:, None]).astype(float)
+    fits = fit_nuisances(problem, training, fold=fold, seed=int(rng.integers(2**30)))
+    for fit in fits:
+        block = fit.block
+        lost = np.broadcast_to(fit.undetermined, (len(training), block.matrix.n))
+        needed = np.union1d(block.predicted, block.rows) if block.predicted.size else block.rows[:0]
+        for k in np.flatnonzero(lost[:, needed].any(axis=1)):
+            rows = needed[lost[k, needed]]
+            cause = unpredictable(block, block.rows[fold[block.rows] != k], rows)
+            raise FusionError(f"With fold {k + 1} left out: {cause}")
+    for name in problem.options.learners:
+        _check_finite_weights(fits, problem.nuisances[name])
+    return fits
 
 
-def _check_predictable(nuisances: Nuisances, fold: Index) -> None:
-    problem = nuisances.problem
-    for block, fit in nuisances.fits.items():
-        if fit.blind is None:
-            continue
-        blind = (fit.blind & nuisances.wanted(block)[:, : fit.blind.shape[1]])[:, block.needs]
-        for k in np.flatnonzero(blind.any(axis=1)):
-            fitted, rows = block.rows[fold[block.rows] != k], block.needs[blind[k]]
-            cause = unpredictable(
-                block.role,
-                block.matrix,
-                fitted,
-                rows,
-                block.arm,
-                problem.inputs,
-                problem.plan.treatment,
-            )
-            raise FusionError(
-                f"With fold {k + 1} left out: {cause} More folds, or a learner for that model, "
-                "may also serve."
-            )
-
-
-def _check_finite_weights(nuisances: Nuisances) -> None:
+def _check_finite_weights(fits: Fits, nuisance: Nuisance) -> None:
     """Refuse a learner that is certain, and wrong, about a row whose weight divides by it."""
-    problem, sample = nuisances.problem, nuisances.problem.sample
-    for role in {"propensity", "selection", "participation"} & set(problem.plan.learners):
-        if role == "selection" and problem.plan.weight_cap is not None:
-            continue
-        infinite = 0
-        for arm in ARMS:
-            rows = sample.rows("obs" if role == "selection" else "both", arm)
-            against = role == "selection" or (role == "propensity" and arm == 0)
-            certain = (1 if against else -1) * nuisances.eta(role, arm, rows) > CERTAIN_LOG_ODDS
-            weighted = nuisances.eta("selection", arm, rows) > -CERTAIN_LOG_ODDS
-            infinite += int((certain & (weighted | (rows < sample.n_rct))).sum())
-        if infinite:
-            raise FusionError(
-                f"The {role} learner {problem.plan.learners[role].description} gives a "
-                f"probability of 0 or 1 in {count(infinite, 'row')}, whose weight is then "
-                "infinite. Use a smoother learner (a larger min_samples_leaf, or "
-                f"CalibratedClassifierCV){', or weight_cap=' if role == 'selection' else ''}."
-            )
+    sample, options = fits.problem.sample, fits.problem.options
+    if nuisance.unbounded is None or (nuisance.is_odds and options.weight_cap is not None):
+        return
+    infinite = 0
+    for arm in ARMS:
+        rows = Rows(fits, arm, sample.rows("obs" if nuisance.is_odds else "both", arm))
+        eta = rows.eta(nuisance.name)
+        certain = nuisance.unbounded(np.sign(eta) * (np.abs(eta) > CERTAIN_LOG_ODDS), arm)
+        weighted = rows.uncapped_odds > np.exp(-CERTAIN_LOG_ODDS)
+        infinite += int((certain & (weighted | (rows.in_trial == 1))).sum())
+    if infinite:
+        raise FusionError(
+            f"The {nuisance.name} learner {options.learners[nuisance.name].description} gives a "
+            f"probability of 0 or 1 in {count(infinite, 'row')}, whose weight is then "
+            "infinite. Use a smoother learner (a larger min_samples_leaf, or "
+            f"CalibratedClassifierCV){', or weight_cap=' * nuisance.is_odds}."
+        )
 
 
-def out_of_fold_losses(splits: tuple[Nuisances, ...]) -> pd.DataFrame:
+def out_of_fold_losses(splits: tuple[Fits, ...]) -> pd.DataFrame:
     """Each learner's loss on the rows that it did not see, beside that of a constant."""
     records = []
-    for nuisances in splits:
-        assert nuisances.fold is not None
-        for block, fit in nuisances.fits.items():
-            if block.learner is None:
-                continue
-            rows, y = block.rows, fit.response
+    for fits in splits:
+        assert fits.fold is not None
+        for fit in (fit for fit in fits if isinstance(fit, LearnerFit)):
+            block, rows, y = fit.block, fit.block.rows, fit.response
+            assert block.learner is not None
             if y.ndim == 2:
-                y = y[nuisances.fold[rows], np.arange(len(rows))]
-            mean = block.family.mean(nuisances.eta(block.role, block.arm, rows))
+                y = y[fits.fold[rows], np.arange(len(rows))]
+            mean = Rows(fits, block.arm, rows).mean(block.name)
             guesses = np.stack([mean, np.full(len(y), y.mean())])
             if block.family.binary:
                 guesses = guesses.clip(1e-12, 1 - 1e-12)
                 name, loss = "log loss", -y * np.log(guesses) - (1 - y) * np.log1p(-guesses)
             else:
                 name, loss = "MSE", (y - guesses) ** 2
-            labels = block.role, ARM_NAMES[block.arm], block.learner.description, name
+            labels = block.name, ARM_NAMES[block.arm], block.learner.description, name
             records.append((*labels, *loss.mean(axis=1)))
     keys = ["nuisance", "arm", "learner", "metric"]
     losses = pd.DataFrame(records, columns=[*keys, "loss", "loss_of_constant"])

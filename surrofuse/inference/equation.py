@@ -12,8 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, row_dots
-from surrofuse.inference.predictions import Arm, Rows
-from surrofuse.nuisance.fitted import Nuisances
+from surrofuse.dual import Values
+from surrofuse.nuisances.fitting import Fits
+from surrofuse.nuisances.predictions import Arm, Rows
 
 CONTRASTS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 """From the two arm means to the reported parameters."""
@@ -28,8 +29,8 @@ class Term:
     """
 
     rows: Rows
-    weight: Array | float
-    value: Array
+    weight: Values
+    value: Values
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,16 @@ class Equation:
 
 
 @np.errstate(all="ignore")
-def arm_means(equation: Equation, nuisances: Nuisances, weights: Array) -> Array:
+def arm_means(equation: Equation, fits: Fits, weights: Array) -> Array:
     """The treated and the control mean, for each row of `weights`."""
-    problem = nuisances.problem
-    size = weights[..., problem.sample.rows(problem.plan.population)].sum(axis=-1)
+    problem = fits.problem
+    size = weights[..., problem.sample.rows(problem.options.population)].sum(axis=-1)
     means = np.zeros((*weights.shape[:-1], 2))
     for place, arm in enumerate(ARMS):
-        for term in equation.terms(Arm(nuisances, arm)):
+        for term in equation.terms(Arm(fits, arm)):
             weight = weights.take(term.rows.index, axis=-1) * term.weight
             total = row_dots(weight, term.value)
-            means[..., place] += total / (weight.sum(axis=-1) if problem.plan.normalize else size)
+            means[..., place] += total / (
+                weight.sum(axis=-1) if problem.options.normalize else size
+            )
     return means

@@ -10,9 +10,9 @@ import pandas as pd
 from surrofuse.arguments import known_keywords
 from surrofuse.diagnostics import plots
 from surrofuse.errors import FusionError, listing
-from surrofuse.results.fusion import FusionResults
-from surrofuse.results.summary import covariance_label, level
-from surrofuse.tables import Report, Table, number, p_value
+from surrofuse.results.fusion_results import FusionResults, analysis_of, warnings_of
+from surrofuse.results.summary import covariance_label
+from surrofuse.tables import Report, Table, level, number, p_value
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,14 +41,14 @@ class Comparison(Report):
                 **fit.test(alternative=alternative)[["estimate", "se"]],
                 **dict(zip(("ci_lower", "ci_upper"), fit.conf_int(alpha).loc["ate"], strict=True)),
                 "pvalue": fit.test(alternative=alternative)["pvalue"],
-                "cov_type": covariance_label(fit._analysis),
-                "warnings": ", ".join(dict.fromkeys(type(d).__name__ for d in fit._doubts)),
+                "cov_type": covariance_label(analysis_of(fit)),
+                "warnings": ", ".join(dict.fromkeys(type(d).__name__ for d in warnings_of(fit))),
             }
             for fit in fits.values()
         ]
         index = pd.MultiIndex.from_tuples(list(fits), names=["estimator", "endpoint"])
         self.frame = pd.DataFrame(records, index)
-        self._level = level(alpha)
+        self._alpha = alpha
         table = self._table(dict(zip(fits, records, strict=True)))
         super().__init__("Long-term Treatment Effects", [table], list(self._remarks(alternative)))
 
@@ -68,7 +68,7 @@ class Comparison(Report):
         --------
         >>> ax = sf.compare(fit, ipw_fit).plot()
         """
-        return plots.forest(self.frame, self._level, ax)
+        return plots.forest(self.frame, self._alpha, ax)
 
     def _table(self, records: Mapping[Key, dict]) -> Table:
         estimators, endpoints = (
@@ -97,7 +97,7 @@ class Comparison(Report):
 
     def _remarks(self, alternative: str) -> Iterator[str]:
         sided = "two-sided" if alternative == "two-sided" else f"one-sided ({alternative})"
-        yield f"Cells: effect (standard error), {self._level} interval, {sided} p."
+        yield f"Cells: effect (standard error), {level(self._alpha)} interval, {sided} p."
         kinds = self.frame.reset_index().groupby("cov_type", sort=False)["estimator"].unique()
         uses = [f"{kind} for {listing(names, most=len(names))}" for kind, names in kinds.items()]
         yield f"Covariance: {'; '.join(uses) if len(uses) > 1 else kinds.index[0]}."
@@ -145,9 +145,9 @@ def compare(*results: Any, alpha: float = 0.05, alternative: str = "two-sided") 
 
 def _labelled(item: Any, labels: tuple) -> Iterator[tuple[Key, FusionResults]]:
     if isinstance(item, FusionResults) and len(labels) <= 2:
-        problem = item._analysis.problem
-        name = item._analysis.equation.name + " (obs.)" * (problem.plan.population == "obs")
-        key = labels + (name, problem.inputs.outcome_name)[len(labels) :]
+        problem = analysis_of(item).problem
+        name = analysis_of(item).equation.name + " (obs.)" * (problem.options.population == "obs")
+        key = labels + (name, problem.outcome_name)[len(labels) :]
         yield (key[0], key[1]), item
     elif isinstance(item, Mapping):
         for key, value in item.items():

@@ -8,15 +8,17 @@ from itertools import zip_longest
 import numpy as np
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.overlap import capped_rows
+from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
 from surrofuse.errors import ARM_NAMES, FusionError, FusionWarning, count, listing
+from surrofuse.formulas.matrix import has_new_level
+from surrofuse.inference import parameters
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.crossfit import out_of_fold_losses
 from surrofuse.inference.units import cluster_counts
-from surrofuse.nuisance.matrix import has_new_level
-from surrofuse.nuisance.problem import ROLES, Block, Problem
-from surrofuse.results.estimates import Estimates
-from surrofuse.tables import Cell, Report, Symbol, Table, number, p_value
+from surrofuse.nuisances.block import Block
+from surrofuse.nuisances.declaration import Arms
+from surrofuse.nuisances.problem import Problem
+from surrofuse.tables import Cell, Report, Symbol, Table, level, number, p_value
 
 V1 = Symbol("V1", "V₁", "$V_1$")
 LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
@@ -25,77 +27,75 @@ THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
 
 
-def level(alpha: float) -> str:
-    """A confidence level: '95%'."""
-    return f"{100 * (1 - alpha):g}%"
-
-
-def summarise(fit: Estimates, doubts: Sequence[FusionWarning], alpha: float) -> Report:
+def summarise(analysis: Analysis, warnings: Sequence[FusionWarning], alpha: float) -> Report:
     """The header, the models, the estimates, the variance and the notes."""
-    analysis = fit._analysis
-    tables = [_header(fit), _models(analysis), _estimates(fit, alpha), _variance(fit)]
-    if analysis.problem.plan.learners:
+    tables = [
+        _header(analysis),
+        _models(analysis),
+        _estimates(analysis, alpha),
+        _variance(analysis),
+    ]
+    if analysis.problem.options.learners:
         losses = out_of_fold_losses(analysis.splits)
         names = {"loss": "out-of-fold loss", "loss_of_constant": "constant"}
         tables.insert(2, Table.of(losses.drop(columns="learner").rename(columns=names)))
-    warnings = [f"{type(doubt).__name__}: {doubt}" for doubt in doubts]
-    notes = [*warnings, *_notes(analysis), *_inference_notes(fit, alpha)]
+    named = [f"{type(warning).__name__}: {warning}" for warning in warnings]
+    notes = [*named, *_notes(analysis), *_inference_notes(analysis, alpha)]
     return Report("Long-term Treatment Effect", tables, notes)
 
 
 def covariance_label(analysis: Analysis) -> str:
     """The covariance type, with what qualifies it."""
     method = analysis.method
-    label = "influence function" if analysis.problem.plan.learners else method.cov_type
+    label = "influence function" if analysis.problem.options.learners else method.cov_type
     if method.cov_type == "sandwich" and not method.small_sample:
         label += ", uncorrected"
     return label + ", clustered" * (analysis.df < np.inf)
 
 
-def _header(fit: Estimates) -> Table:
-    analysis = fit._analysis
-    sample, plan = analysis.problem.sample, analysis.problem.plan
+def _header(analysis: Analysis) -> Table:
+    sample, options = analysis.problem.sample, analysis.problem.options
     left = {
         "Estimator": analysis.equation.name,
-        "Outcome": analysis.problem.inputs.outcome_name,
-        "Family": fit.family,
-        "Population": {"rct": "trial", "obs": "observational"}[plan.population],
+        "Outcome": analysis.problem.outcome_name,
+        "Family": analysis.problem.family.description,
+        "Population": {"rct": "trial", "obs": "observational"}[options.population],
         "Covariance": covariance_label(analysis),
-        "Weights": "normalized" if plan.normalize else "not normalized",
+        "Weights": "normalized" if options.normalize else "not normalized",
     }
     right = {}
     for source, name in (("rct", "Trial"), ("obs", "Observational")):
         right[f"{name} rows"] = f"{len(sample.rows(source)):,}"
-        if source == "rct" or plan.arm_rule:
+        if source == "rct" or options.arm_rule:
             sizes = (f"{len(sample.rows(source, arm)):,}" for arm in ARMS)
             right[f"{'Trial' if source == 'rct' else 'Obs.'} treated/control"] = "/".join(sizes)
     if counts := cluster_counts(sample):
         right["Clusters, trial/obs."] = f"{counts['rct']:,}/{counts['obs']:,}"
     if analysis.method.cov_type == "bootstrap":
         right["Resamples"] = f"{analysis.method.n_boot:,}"
-    if plan.learners:
-        right["Folds x splits"] = f"{plan.n_folds} x {plan.n_repeats}"
+    if options.learners:
+        right["Folds x splits"] = f"{options.n_folds} x {options.n_repeats}"
     pairs = zip_longest(left.items(), right.items(), fillvalue=("", ""))
     return Table([], [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "lllr")
 
 
 def _models(analysis: Analysis) -> Table:
     problem, rows = analysis.problem, []
-    known = problem.plan.known_propensity
+    known = problem.options.known_propensity
     if known is not None:
         rows.append(["propensity", f"known: {known}", "", ""])
-    for role in (role for role in ROLES if role in problem.inputs.matrices):
-        blocks = [block for block in problem.blocks.values() if block.role == role]
-        source = {"rct": "trial", "obs": "obs.", "both": "both"}[ROLES[role]]
-        by_arm = len(blocks) == 2 and (role != "adjustment" or problem.plan.adjust_on == "arm")
+    for name, nuisance in problem.nuisances.items():
+        blocks = [fit.block for fit in analysis.splits[0] if fit.block.name == name]
+        source = {"rct": "trial", "obs": "obs.", "both": "both"}[nuisance.fitted_on]
+        by_arm = len(blocks) == 2 and nuisance.arms is not Arms.COUNTERFACTUAL
         sizes = "/".join(f"{len(block.rows):,}" for block in blocks[: 1 + by_arm])
         learner = f" by {blocks[0].learner.description}" if blocks[0].learner else ""
-        rows.append([role, blocks[0].matrix.formula + learner, source + ", by arm" * by_arm, sizes])
+        rows.append([name, blocks[0].matrix.formula + learner, source + ", by arm" * by_arm, sizes])
     return Table(["Model", "Formula", "Fitted on", "Rows"], rows, "lwlr")
 
 
-def _estimates(fit: Estimates, alpha: float) -> Table:
-    frame = fit.summary_frame(alpha)
+def _estimates(analysis: Analysis, alpha: float) -> Table:
+    frame = parameters.wald_table(analysis.estimate, analysis.df, alpha)
     header = ["", *frame.columns[:4], f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
         [name, number(coef, 4, se), number(se, 4), number(z, se=1), p_value(p)]
@@ -105,16 +105,16 @@ def _estimates(fit: Estimates, alpha: float) -> Table:
     return Table(header, rows, "lrrrrrr")
 
 
-def _variance(fit: Estimates) -> Table:
-    efficient = fit._analysis.equation.efficient
-    v1, v2, v_obs, total = fit._components
+def _variance(analysis: Analysis) -> Table:
+    efficient = analysis.equation.efficient
+    v1, v2, v_obs, total = analysis.components
     terms: list[tuple[Cell, str, float]] = [
         (V1, "weighting the trial", v1),
         (LESS_V2, "adjusting for X" if efficient else "estimating the propensity", 0.0 - v2),
         (V_OBS if efficient else THIRD_TERM, "the observational study", v_obs),
         (
             TOTAL,
-            f"total (SE {number(np.sqrt(total / fit._analysis.problem.sample.n_rct), 4)})",
+            f"total (SE {number(np.sqrt(total / analysis.problem.sample.n_rct), 4)})",
             total,
         ),
     ]
@@ -126,41 +126,41 @@ def _variance(fit: Estimates) -> Table:
 
 
 def _notes(analysis: Analysis) -> Iterator[str]:
-    problem, plan = analysis.problem, analysis.problem.plan
-    if plan.population == "obs":
+    problem, options = analysis.problem, analysis.problem.options
+    if options.population == "obs":
         yield (
             "This is the effect in the observational population. It needs Assumptions 4 and 5: "
             "given X the potential outcomes are alike in both studies, and given X and S the "
             "observational treatment is unconfounded. The trial must also cover that population."
         )
-    elif plan.arm_rule:
+    elif options.arm_rule:
         yield (
             "Assumes that the mean outcome given X, S and T is the same in both studies "
             "(Assumption 3). See sensitivity()."
         )
     else:
         yield "Assumes that the treatment acts only through S. See test_direct_effect()."
-    yield from problem.inputs.notes
+    yield from problem.notes
     yield from _levels_outside_the_trial(problem)
-    if problem.outside.any():
+    if outside := zero_weight_rows(analysis):
         yield (
-            f"Zero selection weight goes to {count(problem.outside.sum(), 'observational row')} "
+            f"Zero selection weight goes to {count(outside, 'observational row')} "
             "with a level or pattern that the trial lacks."
         )
-    if plan.weight_cap is not None:
-        arms = ARMS if plan.arm_rule else ARMS[:1]
+    if options.weight_cap is not None:
+        arms = ARMS if options.arm_rule else ARMS[:1]
         touched = max(sum(capped_rows(split, arm) for arm in arms) for split in analysis.splits)
         most = "up to " * (len(analysis.splits) > 1)
         yield (
-            f"Selection weights are capped at {plan.weight_cap:g}, which lowers {most}"
+            f"Selection weights are capped at {options.weight_cap:g}, which lowers {most}"
             f"{count(touched, 'observational row')}."
         )
-    yield from filter(None, map(_redundant, problem.blocks.values()))
+    yield from filter(None, map(_redundant, (fit.block for fit in analysis.splits[0])))
 
 
 def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
     """These are allowed, but may be misspellings."""
-    matrices = problem.inputs.matrices.values()
+    matrices = problem.matrices.values()
     levels = {
         name: values
         for matrix in matrices
@@ -183,33 +183,38 @@ def _redundant(block: Block) -> str:
     return f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
 
 
-def _inference_notes(fit: Estimates, alpha: float) -> Iterator[str]:
-    analysis, draws = fit._analysis, fit._estimate.replicates
+def _inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
+    draws = analysis.estimate.replicates
     if draws is not None:
-        low, high = map(number, fit.conf_int(alpha, "percentile").loc["ate"])
+        low, high = map(
+            number, parameters.percentile_intervals(analysis.estimate, alpha).loc["ate"]
+        )
         yield (
             f"Bootstrap with seed {analysis.method.seed}: {draws.separated.sum():,} resamples "
             f"separated and are kept; {draws.failed.sum():,} failed and are left out. The "
             f"{level(alpha)} percentile interval of the effect is [{low}, {high}]."
         )
-    if analysis.problem.plan.learners:
+    if analysis.problem.options.learners:
         yield f"Every nuisance is cross-fitted, with seed {analysis.method.seed}."
-    elif fit.cov_type == "plugin" and analysis.equation.efficient:
+    elif analysis.method.cov_type == "plugin" and analysis.equation.efficient:
         yield "The plug-in standard error needs every model to be right. The sandwich does not."
     counts, cluster = cluster_counts(analysis.problem.sample), analysis.problem.sample.cluster
     if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):
         yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
     if analysis.df < np.inf:
         yield f"Tests and intervals use the t distribution with {analysis.df:g} degrees of freedom."
-    if analysis.problem.inputs.family.binary:
-        yield _ratios(fit, alpha)
+    if analysis.problem.family.binary:
+        yield _ratios(analysis, alpha)
 
 
-def _ratios(fit: Estimates, alpha: float) -> str:
+def _ratios(analysis: Analysis, alpha: float) -> str:
     try:
-        ratios = {"Risk ratio": fit.risk_ratio(alpha), "odds ratio": fit.odds_ratio(alpha)}
+        ratios = {
+            "Risk ratio": parameters.risk_ratio(analysis, alpha),
+            "odds ratio": parameters.odds_ratio(analysis, alpha),
+        }
     except FusionError:
-        means = zip(ARMS, fit._estimate.means, strict=True)
+        means = zip(ARMS, analysis.estimate.means, strict=True)
         arms = " and ".join(ARM_NAMES[arm] for arm, mean in means if not 0 < mean < 1)
         return (
             f"The {arms} mean is outside (0, 1), which weighting and the correction terms do not "

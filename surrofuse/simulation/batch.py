@@ -13,18 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array, Index
+from surrofuse.arrays import Index
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator
-from surrofuse.inference.analysis import Analysis, Method
-from surrofuse.nuisance.fitted import fit_nuisances
-from surrofuse.nuisance.glm_fit import GLMFit
-from surrofuse.nuisance.inputs import Inputs
-from surrofuse.simulation.scenario import Scenario
-from surrofuse.simulation.specification import Specification
-from surrofuse.simulation.stack import stack_studies
-
-Draw = tuple[Any, Any]
+from surrofuse.inference.analysis import Analysis, Method, analyse
+from surrofuse.inference.equation import Equation
+from surrofuse.nuisances.problem import Problem
+from surrofuse.simulation.scenario import Draw, Scenario, design_on
+from surrofuse.simulation.specification import Specification, specified
+from surrofuse.simulation.stack import fit_stack
 
 
 @dataclass(frozen=True)
@@ -42,63 +38,53 @@ def run_batch(
     scenario: Scenario, specification: Specification, draws: Sequence[Draw], seeds: Sequence[int]
 ) -> list[Outcome]:
     """Fit each draw. `seeds` are for its resamples or folds."""
-    together = read_together(scenario, specification, draws)
-    if together is None:
+    (rct, trial_sizes), (obs, obs_sizes) = (_concatenate(side) for side in zip(*draws, strict=True))
+    try:
+        equation, problem, method = specified(specification, design_on(scenario, rct, obs))
+    except FusionError:  # some draw is at fault
         return _run_apart(scenario, specification, draws, seeds)
-    model, method, studies = together
-    inputs = model._inputs
-    plain = not model._plan.learners and inputs.sample.cluster is None
-    done = _run_stack(model, method, studies) if plain and method.cov_type != "bootstrap" else {}
+    if not problem.rowwise:  # a term such as a spline depends on the other rows
+        return _run_apart(scenario, specification, draws, seeds)
+
+    study = np.repeat(np.tile(np.arange(len(draws)), 2), [*trial_sizes, *obs_sizes])
+    study = study[problem.sample.index]  # less any rows dropped for missing values
+    ends = np.bincount(study, minlength=len(draws)).cumsum()[:-1]
+    studies = np.split(np.argsort(study, kind="stable"), ends)
+    plain = not problem.options.learners and problem.sample.cluster is None
+    stackable = plain and method.cov_type != "bootstrap"
+    done = _run_stack(equation, problem, method, studies) if stackable else {}
     return [
-        done.get(place) or _run_one(model, inputs.take(own, inputs.sample.take(own)), method, seed)
+        done.get(place) or _run_one(equation, problem.take(own), replace(method, seed=seed))
         for place, (own, seed) in enumerate(zip(studies, seeds, strict=True))
     ]
 
 
-def read_together(
-    scenario: Scenario, specification: Specification, draws: Sequence[Draw]
-) -> tuple[Estimator, Method, list[Index]] | None:
-    """Evaluate the formulas once, and find each study's rows.
-
-    None means that a term such as a spline depends on the other rows, or that a draw is at fault.
-    """
-    (rct, trial_sizes), (obs, obs_sizes) = (_concatenate(side) for side in zip(*draws, strict=True))
-    try:
-        model, method = specification._on(scenario._design(rct, obs))
-    except FusionError:
-        return None
-    if not model._rowwise:
-        return None
-    study = np.repeat(np.tile(np.arange(len(draws)), 2), [*trial_sizes, *obs_sizes])
-    study = study[model._inputs.index]  # less any rows dropped for missing values
-    ends = np.bincount(study, minlength=len(draws)).cumsum()[:-1]
-    return model, method, np.split(np.argsort(study, kind="stable"), ends)
-
-
-def _run_stack(model: Estimator, method: Method, studies: list[Index]) -> dict[int, Outcome]:
-    try:
-        problem, served = stack_studies(model._inputs, studies, model._plan)
-    except FusionError:  # an arm is empty in every study
+def _run_stack(
+    equation: Equation, problem: Problem, method: Method, studies: list[Index]
+) -> dict[int, Outcome]:
+    fits, places = fit_stack(problem, studies)
+    if fits is None:
         return {}
-    analysis = Analysis(model._equation, (fit_nuisances(problem),), method)
-    estimate = analysis.analytic()
-    effect, se, (converged, separated) = estimate.effect, estimate.se, _state(analysis)
+    analysis = Analysis(equation, (fits,), method)
+    estimate, separated = analysis.analytic(), fits.separated
+    effect, se, sound = estimate.effect, estimate.se, fits.converged & estimate.varies
     return {
-        place: Outcome(effect[place], se[place], analysis.df, separated[place])
-        for place in np.flatnonzero(served & converged & estimate.varies).tolist()
+        place: Outcome(effect[k], se[k], analysis.df, separated[k])
+        for k, place in places.items()
+        if sound[k]
     }
 
 
-def _run_one(model: Estimator, inputs: Inputs, method: Method, seed: int) -> Outcome:
+def _run_one(equation: Equation, problem: Problem, method: Method) -> Outcome:
     try:
-        analysis = model._analyse(inputs, replace(method, seed=seed))
-        estimate = analysis.estimates()[0]
+        analysis = analyse(equation, problem, method)
+        estimate = analysis.estimate
     except FusionError as error:
         return Outcome(failure=str(error))
-    converged, separated = _state(analysis)
-    if not converged.all():
+    if not all(fits.converged.all() for fits in analysis.splits):
         return Outcome(failure="A model did not converge.")
-    return Outcome(float(estimate.effect), float(estimate.se), analysis.df, bool(separated.any()))
+    separated = any(fits.separated.any() for fits in analysis.splits)
+    return Outcome(float(estimate.effect), float(estimate.se), analysis.df, separated)
 
 
 def _run_apart(
@@ -107,18 +93,12 @@ def _run_apart(
     outcomes = []
     for draw, seed in zip(draws, seeds, strict=True):
         try:
-            model, method = specification._on(scenario._design(*draw))
+            equation, problem, method = specified(specification, design_on(scenario, *draw))
         except FusionError as error:
             outcomes.append(Outcome(failure=str(error)))
         else:
-            outcomes.append(_run_one(model, model._inputs, method, seed))
+            outcomes.append(_run_one(equation, problem, replace(method, seed=seed)))
     return outcomes
-
-
-def _state(analysis: Analysis) -> tuple[Array, Array]:
-    """Whether every GLM converged, and whether any separated."""
-    glms = [f for split in analysis.splits for f in split.fits.values() if isinstance(f, GLMFit)]
-    return np.all([fit.converged for fit in glms], 0), np.any([fit.separated() for fit in glms], 0)
 
 
 def _concatenate(studies: Sequence[Any]) -> tuple[pd.DataFrame, list[int]]:

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import between, fixed_seed, known_keywords, whole_number
-from surrofuse.design.fusion import FusionDesign
+from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 
-Generate = Callable[[np.random.Generator, int, int], tuple[Any, Any]]
+Draw = tuple[Any, Any]
+Generate = Callable[[np.random.Generator, int, int], Draw]
 
 
 class Scenario:
@@ -93,8 +94,8 @@ class Scenario:
         """
         given = isinstance(seed, np.random.Generator)
         rng = np.random.default_rng(seed if given else fixed_seed(seed))
-        rct, obs = self._sample(
-            rng, whole_number("n_rct", n_rct, 1), whole_number("n_obs", n_obs, 1)
+        rct, obs = generated(
+            self, rng, whole_number("n_rct", n_rct, 1), whole_number("n_obs", n_obs, 1)
         )
         return pd.DataFrame(rct), pd.DataFrame(obs)
 
@@ -113,16 +114,20 @@ class Scenario:
         >>> sf.simulation.paper_case(7).design(50, 500, seed=1).n_rct
         50
         """
-        return self._design(*self.draw(n_rct, n_obs, seed))
+        return design_on(self, *self.draw(n_rct, n_obs, seed))
 
-    def _sample(self, rng: np.random.Generator, n_rct: int, n_obs: int) -> tuple[Any, Any]:
-        pair = self._generate(rng, n_rct, n_obs)
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise FusionError(
-                f"Scenario {self.name!r} generated a {type(pair).__name__}. Make it return two "
-                "frames or dicts: the trial and the observational study."
-            )
-        return pair[0], pair[1]
 
-    def _design(self, rct: Any, obs: Any) -> FusionDesign:
-        return FusionDesign(pd.DataFrame(rct), pd.DataFrame(obs), **self._roles)
+def generated(scenario: Scenario, rng: np.random.Generator, n_rct: int, n_obs: int) -> Draw:
+    """One draw, as the scenario's function returns it."""
+    pair = scenario._generate(rng, n_rct, n_obs)
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise FusionError(
+            f"Scenario {scenario.name!r} generated a {type(pair).__name__}. Make it return two "
+            "frames or dicts: the trial and the observational study."
+        )
+    return pair[0], pair[1]
+
+
+def design_on(scenario: Scenario, rct: Any, obs: Any) -> FusionDesign:
+    """The design of a draw."""
+    return FusionDesign(pd.DataFrame(rct), pd.DataFrame(obs), **scenario._roles)

@@ -6,12 +6,14 @@ import inspect
 from typing import Any
 
 from surrofuse.arguments import KeywordError
-from surrofuse.design.fusion import FusionDesign
+from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError, did_you_mean
-from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.base import Estimator, choose_method, parts_of
+from surrofuse.formulas.scope import ScopedText
 from surrofuse.inference.analysis import Method
-from surrofuse.nuisance.registry import resolve
-from surrofuse.nuisance.scope import ScopedText
+from surrofuse.inference.equation import Equation
+from surrofuse.models.registry import resolve
+from surrofuse.nuisances.problem import Problem
 
 
 class Specification:
@@ -75,6 +77,10 @@ class Specification:
     def __repr__(self) -> str:
         return f"Specification({self._estimator.__name__}, {self._shown})"
 
-    def _on(self, design: FusionDesign) -> tuple[Estimator, Method]:
-        model = self._estimator(design, **self._options)
-        return model, model._method(*self._fit, seed=0, n_jobs=1, progress=False)
+
+def specified(
+    specification: Specification, design: FusionDesign
+) -> tuple[Equation, Problem, Method]:
+    """All that it takes to fit the estimator to a design."""
+    equation, problem = parts_of(specification._estimator(design, **specification._options))
+    return equation, problem, choose_method(equation, problem, *specification._fit)

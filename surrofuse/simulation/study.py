@@ -18,7 +18,7 @@ from surrofuse.inference.wald import critical_value
 from surrofuse.parallel import run_pieces, stream
 from surrofuse.simulation.batch import Outcome, run_batch
 from surrofuse.simulation.cases import paper_case
-from surrofuse.simulation.scenario import Scenario
+from surrofuse.simulation.scenario import Scenario, generated
 from surrofuse.simulation.specification import Specification
 
 BATCH_ROWS = 70_000
@@ -135,7 +135,7 @@ def _run_piece(
 ) -> dict[str, list[Outcome]]:
     (scenario, n_rct, n_obs), replicates = piece
     streams = [draw_stream(seed, piece[0], replicate) for replicate in replicates]
-    draws = [scenario._sample(rng, n_rct, n_obs) for rng in streams]
+    draws = [generated(scenario, rng, n_rct, n_obs) for rng in streams]
     seeds = [fixed_seed(rng) for rng in streams]
     return {name: run_batch(scenario, spec, draws, seeds) for name, spec in estimators.items()}
 

@@ -1,0 +1,211 @@
+"""The two studies, side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from surrofuse.arguments import known_keywords
+from surrofuse.design.columns import standardise
+from surrofuse.design.frames import absent_column, own_copy
+from surrofuse.design.studies import Studies
+from surrofuse.design.treatment import code_treatment
+from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+
+
+class FusionDesign:
+    """A randomized trial and an observational study, stacked with the indicator G.
+
+    The design holds no outcome: each estimator names its own in a formula, so one design
+    serves many endpoints. Both frames are copied, and neither is ever changed.
+
+    Parameters
+    ----------
+    rct, obs : DataFrame
+        The trial and the observational study, as pandas or polars frames. `obs` may lack
+        the treatment, which only `SurrogateIndex` accepts.
+    treatment : str
+        The treatment column. Formulas see it as 1 for treated and 0 for control.
+    surrogates : str or list of str
+        The short-term outcomes, measured after treatment in both studies.
+    source : str, default "g"
+        The name of the indicator, which is 1 on trial rows.
+    treated : scalar, optional
+        The treated arm's label. Needed unless the treatment is 0/1 or True/False.
+    cluster : str, optional
+        A column of cluster labels. A label that occurs in both frames is one cluster.
+
+    Attributes
+    ----------
+    treatment, surrogates, source, treated, cluster
+        As given, with `surrogates` as a tuple.
+    n_rct, n_obs : int
+        The rows of each frame.
+
+    Examples
+    --------
+    >>> rct, obs = sf.simulation.paper_case(1).draw(n_rct=200, n_obs=500, seed=1)
+    >>> sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
+    FusionDesign(treatment='t', surrogates=['s'], source='g')
+      trial:         200 rows (... treated, ... control)
+      observational: 500 rows (... treated, ... control)
+    """
+
+    @known_keywords
+    def __init__(
+        self,
+        rct: Any,
+        obs: Any,
+        *,
+        treatment: str,
+        surrogates: str | Sequence[str],
+        source: str = "g",
+        treated: Any = None,
+        cluster: str | None = None,
+    ) -> None:
+        several = isinstance(surrogates, Iterable) and not isinstance(surrogates, str)
+        self.surrogates: tuple[Any, ...] = tuple(surrogates) if several else (surrogates,)
+        self.treatment = treatment
+        self.source = source
+        self.treated = treated
+        self.cluster = cluster
+        self._check_names()
+
+        frames = {"rct": own_copy(rct, "trial"), "obs": own_copy(obs, "observational")}
+        self.n_rct, self.n_obs = (len(frame) for frame in frames.values())
+        index = pd.RangeIndex(self.n_rct + self.n_obs)
+        studies = Studies(frames, index, treatment, self.surrogates, source, cluster)
+        studies.require(treatment, "rct")
+        for part in frames:
+            _check_indicator(studies, part)
+            for name in self.surrogates:
+                studies.require(name, part)
+            if cluster is not None:
+                studies.require(
+                    cluster, part, "If that study has no clusters, give each row its own label."
+                )
+        raw = {part: studies.column(treatment, part) for part in studies.sources_with(treatment)}
+        self._studies = replace(studies, arms=code_treatment(treatment, raw, treated))
+
+    @classmethod
+    @known_keywords
+    def from_stacked(
+        cls,
+        data: Any,
+        *,
+        treatment: str,
+        surrogates: str | Sequence[str],
+        source: str = "g",
+        treated: Any = None,
+        cluster: str | None = None,
+    ) -> FusionDesign:
+        """Make a design from one frame that already has the indicator.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Both studies. Its rows keep their index labels in `data` and in `influence`.
+        treatment, surrogates, source, treated, cluster
+            As for `FusionDesign`. The `source` column is 1 or True on trial rows.
+
+        Returns
+        -------
+        FusionDesign
+
+        Examples
+        --------
+        >>> sf.FusionDesign.from_stacked(design.data, treatment="t", surrogates="s").n_rct
+        200
+        """
+        data = own_copy(data, "stacked")
+        if not isinstance(source, str) or source not in data:
+            raise absent_column(str(source), data, "stacked", "Name the indicator with source=.")
+        indicator = standardise(data[source], "stacked")
+        in_trial = indicator.isin([1]).to_numpy()
+        other = ~indicator.isin([0, 1])
+        if other.any():
+            raise FusionError(
+                f"Source indicator {source!r} has {listing(indicator[other].unique())} in "
+                f"{count(other.sum(), 'row')} of the stacked frame. Code it as 1 on trial rows "
+                "and 0 on observational rows, and drop any empty rows."
+            )
+        rct, obs = data[in_trial], data[~in_trial]
+        design = cls(
+            rct,
+            obs,
+            treatment=treatment,
+            surrogates=surrogates,
+            source=source,
+            treated=treated,
+            cluster=cluster,
+        )
+        design._studies = replace(design._studies, index=rct.index.append(obs.index))
+        return design
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the stacked frame: the trial's rows first, with the treatment as 0/1.
+
+        Examples
+        --------
+        >>> design.data.groupby("g").size().to_dict()
+        {0: 500, 1: 200}
+        """
+        return self._studies.stacked()
+
+    def __repr__(self) -> str:
+        options = {"treated": self.treated, "cluster": self.cluster}
+        extra = "".join(f", {key}={value!r}" for key, value in options.items() if value is not None)
+        lines = [
+            f"FusionDesign(treatment={self.treatment!r}, surrogates={list(self.surrogates)!r}, "
+            f"source={self.source!r}{extra})"
+        ]
+        for part, frame in self._studies.frames.items():
+            arms = "treatment not recorded"
+            coded = self._studies.arms.get(part)
+            if coded is not None and coded.notna().any():
+                arms = f"{(coded == 1).sum():,} treated, {(coded == 0).sum():,} control"
+                arms += f", {coded.isna().sum():,} missing" if coded.isna().any() else ""
+            lines.append(f"  {SOURCE_NAMES[part] + ':':<14} {count(len(frame), 'row')} ({arms})")
+        return "\n".join(lines)
+
+    def _check_names(self) -> None:
+        if not self.surrogates:
+            raise FusionError("surrogates is empty. Name at least one surrogate column.")
+        names = [self.treatment, *self.surrogates, self.source]
+        for name in [*names, *([] if self.cluster is None else [self.cluster])]:
+            if not isinstance(name, str):
+                raise FusionError(
+                    "treatment, surrogates, source and cluster take column names, not "
+                    f"{type(name).__name__} objects. Put the values in the frames and name them."
+                )
+            if names.count(name) > 1:
+                raise FusionError(
+                    f"Column {name!r} is named twice among the treatment, the surrogates and the "
+                    "source indicator. Give each its own column; source= renames the indicator."
+                )
+
+
+def studies_of(design: Any) -> Studies:
+    """What a design holds, for the layers above."""
+    if not isinstance(design, FusionDesign):
+        raise FusionError(
+            f"The first argument is a {type(design).__name__}, not a design. Make one with "
+            "FusionDesign(rct, obs, ...) or FusionDesign.from_stacked(data, ...)."
+        )
+    return design._studies
+
+
+def _check_indicator(studies: Studies, part: str) -> None:
+    """Allow a column named like the indicator only if it already is the indicator."""
+    if studies.source in studies.frames[part]:
+        differs = ~studies.column(studies.source, part).isin([int(part == "rct")])
+        if differs.any():
+            raise FusionError(
+                f"The {SOURCE_NAMES[part]} frame has a column {studies.source!r} that differs "
+                f"from the source indicator of that name in {count(differs.sum(), 'row')}. "
+                "Rename the column, or name the indicator otherwise with source='in_trial'."
+            )

@@ -1,0 +1,168 @@
+"""Compute a factor on the stacked rows, and refuse a value that would mislead a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array
+from surrofuse.design.columns import is_category, kind, stack, standardise
+from surrofuse.errors import FusionError, count, listing, plain
+from surrofuse.formulas.factor import COLUMNS, Factor
+from surrofuse.formulas.functions import Labels, MissingInComparisonError
+
+_DATE_LIKE = (
+    r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
+    r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})([ T]\d.*)?\s*"
+)
+MANY_LEVELS, FEW_ROWS_A_LEVEL = 20, 5
+"""Text with more levels than this, and fewer rows a level than this, is taken for an identifier."""
+
+
+@dataclass(frozen=True)
+class Categories:
+    """The value of a categorical factor."""
+
+    values: pd.Categorical
+    contrast: Any = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns as one model sees them: each source's part, with missing rows already gone."""
+
+    parts: Mapping[str, Mapping[str, pd.Series]]
+    n_rct: int
+    n_rows: int
+
+    def column(self, name: str, as_labels: bool = False) -> pd.Series:
+        """The stacked column."""
+        return stack(name, self.parts[name], as_labels=as_labels)
+
+    def tally(self, flags: Array) -> str:
+        """Count flagged rows by source: '2 trial rows and 1 observational row'."""
+        flags = np.broadcast_to(flags, self.n_rows)
+        counts = {"trial": flags[: self.n_rct].sum(), "observational": flags[self.n_rct :].sum()}
+        return " and ".join(count(n, f"{source} row") for source, n in counts.items() if n)
+
+
+def evaluate(factor: Factor, table: Table, where: str) -> Array | Categories:
+    """A factor's value: finite float64 columns, or categories. `where` names its formula."""
+    term = f"Term {factor.code!r} of the {where}"
+    value = _run(factor, table, term)
+    meant = isinstance(value, Labels)
+    contrast, levels = (value.contrast, value.levels) if meant else (None, None)
+    value = value.data if meant else value
+    if np.ndim(value) not in (1, 2) or len(value) != table.n_rows:
+        raise FusionError(
+            f"{term} has shape {np.shape(value)}, but needs one value for each of "
+            f"{count(table.n_rows, 'row')}. Make it a function of each row's columns."
+        )
+    if np.ndim(value) == 2:
+        value = np.asarray(value)
+        if value.dtype.kind not in "biuf" or meant:
+            raise FusionError(f"{term} has several columns that are not numbers. Split it up.")
+        _refuse_not_finite(~np.isfinite(value).all(axis=1), table, term)
+        return value.astype(float, copy=False)
+
+    raw = pd.Series(value, name=factor.code, copy=False)
+    series = standardise(raw, "stacked")
+    numeric = series.dtype.kind == "f"
+    _refuse_not_finite(np.asarray(~np.isfinite(series) if numeric else series.isna()), table, term)
+    if raw.dtype.kind == "b":
+        series = series.astype(bool)
+    elif numeric and not meant:
+        return series.to_numpy()
+    categories = _categorical(series, levels, table, term)
+    if not meant:
+        _refuse_unmeant_categories(factor, series, categories, table, term)
+    return Categories(categories, contrast)
+
+
+def _run(factor: Factor, table: Table, term: str) -> Any:
+    columns = {name: table.column(name, name in factor.labels) for name in factor.columns}
+    if factor.bare:
+        return columns[factor.columns[0]]
+    for name, constant in factor.compared:
+        held = kind(columns[name])
+        if held != "dates" and isinstance(constant, str) != (held == "text"):
+            raise FusionError(
+                f"{term} compares {name!r}, which holds {held}, with {constant!r}, so they differ "
+                f"in all {count(table.n_rows, 'row')}. Compare it with one of "
+                f"{listing(columns[name].unique(), most=3)}. Formulas see the treatment as 0/1."
+            )
+    try:
+        with np.errstate(all="ignore"):
+            return eval(factor.source, {**factor.namespace, COLUMNS: columns})
+    except MissingInComparisonError as error:
+        raise _not_finite(error.rows, table, term) from None
+    except FusionError:
+        raise
+    except Exception as error:
+        kinds = ", ".join(
+            f"{name!r} holds {'categories' if is_category(column) else kind(column)}"
+            for name, column in columns.items()
+        )
+        raise FusionError(
+            f"{term} could not be computed ({getattr(error, 'message', error)}). "
+            f"Check its arguments and its columns: {kinds}."
+        ) from None
+
+
+def _refuse_not_finite(bad: Array, table: Table, term: str) -> None:
+    if bad.any():
+        raise _not_finite(bad, table, term)
+
+
+def _not_finite(bad: Array, table: Table, term: str) -> FusionError:
+    rows = table.tally(bad if bad.shape == (table.n_rows,) else np.array(True))
+    return FusionError(
+        f"{term} makes missing or infinite values in {rows}. Change the term, as log(x + 1) "
+        "does for log(x), or remove those rows from the frames."
+    )
+
+
+def _categorical(series: pd.Series, levels: Any, table: Table, term: str) -> pd.Categorical:
+    values = pd.Categorical(series).remove_unused_categories()
+    values = values.rename_categories(pd.Index(map(plain, values.categories), dtype=object))
+    if levels is None:
+        return values
+    levels = pd.Index(list(dict.fromkeys(levels)), dtype=object)
+    outside = ~np.asarray(values.isin(levels))
+    if outside.any():
+        raise FusionError(
+            f"{term} has {listing(values[outside].unique())} in {table.tally(outside)}, but not "
+            "in its levels=. List every level."
+        )
+    return values.set_categories(levels)
+
+
+def _refuse_unmeant_categories(
+    factor: Factor, series: pd.Series, values: pd.Categorical, table: Table, term: str
+) -> None:
+    """Dates and identifiers become hundreds of dummies, which `C(...)` must ask for."""
+    levels = pd.Series(values.categories, dtype=object)
+    found = f"{count(len(levels), 'distinct value')} in {table.tally(np.array(True))}"
+    say_so = f"If one dummy for each is meant, write C({factor.code})."
+    held = kind(series)
+    if held == "dates" or (held == "text" and levels.str.fullmatch(_DATE_LIKE).all()):
+        raise FusionError(
+            f"{term} holds dates or times: {found}. Convert it to a number, such as days since "
+            f"entry. {say_so}"
+        )
+    if MANY_LEVELS < len(levels) > table.n_rows / FEW_ROWS_A_LEVEL:
+        raise FusionError(
+            f"{term} looks like an identifier: it has {found}. Remove it, or convert it to "
+            f"numbers if it is a measurement. {say_so}"
+        )
+    if factor.bare and held == "numbers" and len(levels) > 2:
+        declared = {is_category(part) for part in table.parts[factor.columns[0]].values()}
+        if len(declared) > 1:
+            raise FusionError(
+                f"{term} is categorical in one frame and numeric in the other, with {found}. "
+                f"Give it one type in both. {say_so}"
+            )

@@ -1,0 +1,239 @@
+"""Read one factor of a formula: which of its names are columns, and which are the caller's.
+
+patsy would look each name up in the data and then in the caller's variables, so a missing column
+could be filled by any array of the right length. Here every name is resolved once, by its syntax.
+"""
+
+from __future__ import annotations
+
+import ast
+import builtins
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from surrofuse.errors import FusionError
+from surrofuse.formulas import functions
+from surrofuse.formulas.functions import FUNCTIONS, R_SPELLINGS, shadows_default
+
+COLUMNS = "__columns__"
+"""The mapping from which a rewritten factor reads its columns."""
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One Python expression of a formula, such as `x`, `C(site)` or `I(age > 60)`."""
+
+    code: str
+    """As the user wrote it."""
+    source: str
+    """Rewritten to read its columns from `COLUMNS`."""
+    columns: tuple[str, ...]
+    labels: frozenset[str]
+    """The columns that it uses only inside `C(...)`."""
+    compared: tuple[tuple[str, Any], ...]
+    """Each column that it tests for equality with a constant, and that constant."""
+    rowwise: bool
+    """Whether a row's value surely depends on that row alone."""
+    namespace: Mapping[str, Any] = field(compare=False)
+
+    @property
+    def bare(self) -> bool:
+        """Whether the factor is just a column."""
+        return self.source == f"{COLUMNS}[{self.columns[0]!r}]"
+
+
+def read_factor(
+    code: str, scope: Mapping[str, Any], columns: Collection[Any], sizes: Collection[int]
+) -> Factor:
+    """Resolve a factor's names. `sizes` are the lengths that mark an array as data."""
+    try:
+        tree = ast.parse(code.strip(), mode="eval").body
+    except SyntaxError:
+        raise FusionError(_syntax_advice(code)) from None
+    reader = _Reader(code, tree, scope, columns, sizes)
+    source = ast.unparse(reader.as_data(tree))
+    if not reader.used:
+        if not reader.borrowed:
+            raise FusionError(f"Term {code!r} uses no column of either frame. Remove it.")
+        reader.used[reader.borrowed[0]] = False  # reported later as an absent column
+    return Factor(
+        code="Q('Intercept')" if code == "Intercept" else code,  # patsy's name for the constant
+        source=source,
+        columns=tuple(reader.used),
+        labels=frozenset(name for name, as_label in reader.used.items() if as_label),
+        compared=tuple(reader.compared),
+        rowwise=reader.rowwise,
+        namespace=reader.namespace,
+    )
+
+
+def _syntax_advice(code: str) -> str:
+    if code.strip() == ".":
+        return "R's '.' for all other columns is not supported. List the terms: y ~ x1 + x2 + s."
+    if "factor" in code and code.startswith("as."):
+        return f"Term {code!r} is R's spelling. Write C(x)."
+    return (
+        f"Term {code!r} is not valid Python. If it is a column whose name has spaces or other "
+        f'signs, write Q("{code.strip("` ")}"); otherwise join terms with +.'
+    )
+
+
+def _dotted(node: ast.expr) -> str | None:
+    """The text of a name such as `np.log` or `age.years`."""
+    if isinstance(node, ast.Attribute):
+        base = _dotted(node.value)
+        return base and f"{base}.{node.attr}"
+    return node.id if isinstance(node, ast.Name) else None
+
+
+class _Reader(ast.NodeTransformer):
+    """Rewrite columns as look-ups, and guard the operators that numpy gets silently wrong."""
+
+    def __init__(
+        self,
+        code: str,
+        tree: ast.expr,
+        scope: Mapping[str, Any],
+        columns: Collection[Any],
+        sizes: Collection[int],
+    ) -> None:
+        self.code, self.columns, self.sizes = code, columns, sizes
+        self.scope = {name: value for name, value in scope.items() if shadows_default(name, value)}
+        self.used: dict[str, bool] = {}
+        self.borrowed: list[str] = []
+        self.compared: list[tuple[str, Any]] = []
+        self.namespace: dict[str, Any] = {}
+        self.rowwise = True
+        self.inside_c = False
+        self.bound = {
+            node.arg if isinstance(node, ast.arg) else node.id
+            for node in ast.walk(tree)
+            if isinstance(node, ast.arg)
+            or (isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+        }
+
+    def as_data(self, node: ast.expr) -> ast.expr:
+        """Read a node in a place where a plain name can only be a column."""
+        name = _dotted(node)
+        if name and (isinstance(node, ast.Name) or name.split(".")[0] not in self.columns):
+            return self._column(name)
+        return self.visit(node)
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        name = node.id
+        if name in self.bound:
+            return node
+        is_data = name in self.scope and self._is_data(self.scope[name])
+        if name in self.columns or is_data or not self._borrow(name):
+            return self._column(name)
+        self.borrowed.append(name)
+        return node
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name = _dotted(node)
+        if name in self.columns:
+            return self._column(str(name))
+        if name and name.startswith("np.") and self._borrow("np"):
+            return node
+        self.rowwise = False
+        return self.generic_visit(node)
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.rowwise = False
+        return self.generic_visit(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        name = _dotted(node.func)
+        if name == "Q":
+            return self._column(self._quoted(node))
+        if not isinstance(node.func, ast.Name):
+            node.func = self.visit(node.func)
+        elif name not in self.bound:
+            self._function(node.func.id)
+        if name not in ("C", "I"):
+            root, _, attribute = (name or "").partition(".")
+            function = self.namespace.get(root)
+            function = getattr(function, attribute, None) if attribute else function
+            self.rowwise &= isinstance(function, np.ufunc)
+        outer, self.inside_c = self.inside_c, self.inside_c or name == "C"
+        node.args = [
+            self.as_data(argument) if name == "C" and position == 0 else self.visit(argument)
+            for position, argument in enumerate(node.args)
+        ]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        self.inside_c = outer
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor):
+            raise FusionError(
+                f"Term {self.code!r} has '^', which in Python is XOR and not a power. "
+                "Write I(x**2) for a square, or (a + b)**2 for interactions."
+            )
+        logical = isinstance(node.op, ast.BitAnd | ast.BitOr)
+        guard = functions.as_truth if logical else functions.as_number
+        self.rowwise &= not isinstance(node.op, ast.MatMult)
+        node.left, node.right = self._guard(guard, node.left), self._guard(guard, node.right)
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        logical = isinstance(node.op, ast.Invert)
+        guard = functions.as_truth if logical else functions.as_number
+        node.operand = self._guard(guard, node.operand)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        sides = [self.visit(side) for side in (node.left, *node.comparators)]
+        if isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            for column, other in (sides[:2], sides[1::-1]):
+                if isinstance(other, ast.Constant) and hasattr(column, "column"):
+                    self.compared.append((column.column, other.value))
+        node.left, *node.comparators = [self._call(functions.compared, side) for side in sides]
+        return node
+
+    def _guard(self, guard: Any, node: ast.expr) -> ast.expr:
+        return self._call(guard, self.visit(node))
+
+    def _call(self, function: Any, node: ast.expr) -> ast.expr:
+        name = f"__{function.__name__}__"
+        self.namespace[name] = function
+        return ast.Call(ast.Name(name), [node], [])
+
+    def _column(self, name: str) -> ast.expr:
+        self.used[name] = self.used.get(name, True) and self.inside_c
+        node = ast.Subscript(ast.Name(COLUMNS), ast.Constant(name))
+        node.column = name  # type: ignore[attr-defined]
+        return node
+
+    def _quoted(self, node: ast.Call) -> Any:
+        argument = node.args[0] if len(node.args) == 1 else None
+        if isinstance(argument, ast.Constant):
+            return argument.value
+        if isinstance(argument, ast.Name) and isinstance(self.scope.get(argument.id), str):
+            return self.scope[argument.id]
+        raise FusionError(f'Term {self.code!r} must give Q one name in quotes: Q("my column").')
+
+    def _function(self, name: str) -> None:
+        if not self._borrow(name) or not callable(self.namespace[name]):
+            fix = (
+                f"Write {R_SPELLINGS[name]}."
+                if name in R_SPELLINGS
+                else "Define or import it before you make the estimator."
+            )
+            raise FusionError(f"Term {self.code!r} calls {name}(), which is not defined. {fix}")
+
+    def _borrow(self, name: str) -> bool:
+        """Bind a name that is not a column, if anyone defines it."""
+        for namespace in (self.scope, FUNCTIONS, vars(builtins)):
+            if name in namespace:
+                self.namespace[name] = namespace[name]
+                return True
+        return False
+
+    def _is_data(self, value: Any) -> bool:
+        if isinstance(value, str | Mapping | type) or not hasattr(value, "__len__"):
+            return False
+        return getattr(value, "ndim", 1) > 0 and len(value) in self.sizes

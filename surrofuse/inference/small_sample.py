@@ -1,0 +1,85 @@
+"""The sandwich's two small-sample corrections. Both fade as the sample grows.
+
+**Leverage.** A fit follows its own rows, so their residuals understate their errors. Each unit's
+influence is scaled up by its largest leverage h in any fit or weighted mean. One factor for the
+whole influence keeps the cancellations between its parts, such as that of the outcome's origin.
+
+**Sparse binary outcomes.** Where the model predicts almost perfectly, the residuals are small just
+when the fit is least certain, and under separation they vanish. So the sandwich is evaluated at
+Firth's estimate, and counts the h/2 events and h/2 non-events that it adds to a row of leverage h.
+These total one row for each coefficient. The point estimate is not affected.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from surrofuse.arrays import Array, flip, span
+from surrofuse.inference.influence import Influence
+from surrofuse.inference.units import by_unit
+from surrofuse.models.firth import Augmented
+from surrofuse.models.glm import GLM
+from surrofuse.nuisances.block import Fit
+from surrofuse.nuisances.declaration import Left
+from surrofuse.nuisances.fitting import Fits, Key
+from surrofuse.nuisances.regression import RegressionFit
+from surrofuse.nuisances.sample import Sample
+
+MAX_LEVERAGE = 0.75
+"""Fay and Graubard's bound, which keeps a unit that is fitted exactly from a division by zero."""
+FIRTH_TOLERANCE = 1e-10
+
+
+def inflation(influence: Influence, sample: Sample) -> Array:
+    """The factor for each unit: (1 − h)^(−1/2) in the trial, and 1/(1 − h) in the other study.
+
+    These are HC2 and HC3. The first is about unbiased where randomization bounds the weights.
+    The observational weights have heavy tails, and need the second.
+    """
+    leverage = by_unit(np.stack(influence.shares), sample).max(axis=0)
+    for fit, through in influence.through.items():
+        own = through.leverage
+        if own is not None and any(slope.any() for slope in influence.slopes[fit].values()):
+            units = span(fit.block.rows) if sample.cluster is None else slice(len(own))
+            leverage[..., units] = np.maximum(leverage[..., units], own)
+    trial_rows, all_rows = by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
+    return (1 - np.minimum(leverage, MAX_LEVERAGE)) ** (0.5 * trial_rows / all_rows - 1)
+
+
+def bias_reduced(fits: Fits) -> Fits:
+    """The same fits, with a binary outcome's moved to Firth's estimate."""
+    moved: dict[Key, Fit] = {}
+    for fit in _binary_outcome_fits(fits):
+        block, glm = fit.block, fit.glm
+        if not isinstance(glm.family, Augmented):
+            family = Augmented(glm.family, FIRTH_TOLERANCE)
+            firth = GLM.fit(family, block.regressors, glm.y, glm.weights, glm.offset)
+            coef = np.where(firth.converged[..., None], firth.coef, glm.coef)
+            moved[block.name, block.arm] = replace(fit, glm=replace(glm, coef=coef))
+    return fits.replacing(moved) if moved else fits
+
+
+def added_rows(influence: Influence, fits: Fits) -> Array | float:
+    """The added events' and non-events' contribution to the covariance of the arm means."""
+    total: Array | float = 0.0
+    for fit in _binary_outcome_fits(fits):
+        by_y = influence.slopes[None]["y", None][..., span(fit.block.rows)]
+        mean = fit.glm.family.mean(fit.glm.eta(fit.block.regressors))
+        leverage = np.clip(np.asarray(influence.through[fit].row_leverage), 0, 1)
+        squares = leverage / 2 * ((1 - mean) ** 2 + mean**2)
+        total = total + (by_y * squares[..., None, :]) @ flip(by_y)
+    return total
+
+
+def _binary_outcome_fits(fits: Fits) -> list[RegressionFit]:
+    """The fits of a 0/1 outcome. Proportions have no events to add."""
+    return [
+        fit
+        for fit in fits
+        if isinstance(fit, RegressionFit)
+        and fit.block.nuisance.left is Left.OUTCOME
+        and fit.glm.family.binary
+        and ((fit.glm.y == 0) | (fit.glm.y == 1)).all()
+    ]

@@ -1,0 +1,113 @@
+"""A fitted GLM, and how a function of its coefficients moves with each row's inputs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index, flip, inverse_root, row_dots, times
+from surrofuse.models import newton
+from surrofuse.models.families import Family
+from surrofuse.models.regressors import Regressors
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """How some functions of a fit move with its inputs. Arrays end in (functions, rows)."""
+
+    influence: Array
+    """The derivative by each row's log weight."""
+    by_input: dict[str, Array]
+    """The derivative by each other input, such as the response."""
+    leverage: Array | None = None
+    """Each row's share of the information, or with clusters each cluster's."""
+    row_leverage: Array | None = None
+
+
+@dataclass(frozen=True)
+class GLM:
+    """A GLM's estimating equation, Σ w·x·score(y, xβ + offset) = 0, and its root.
+
+    The root has a leading replicate axis if the weights have one.
+    """
+
+    family: Family
+    y: Array
+    weights: Array
+    offset: Array | None
+    coef: Array
+    converged: Array
+    divergence: Array
+    """Under separation, the direction in which the coefficients run to infinity; else zero."""
+    unidentified: Array | None = None
+    """Each replicate's projector onto the directions that its rows lack, if any lacks one."""
+    iterations: int = 0
+    """How many statsmodels took."""
+
+    @classmethod
+    def fit(
+        cls,
+        family: Family,
+        x: Regressors,
+        y: Array,
+        weights: Array,
+        offset: Array | None = None,
+        near: GLM | None = None,
+    ) -> GLM:
+        """Solve for each row of `weights`, starting from the fit `near` if it is sound."""
+        start = near.coef if near is not None and near.sound else None
+        several = weights.ndim == 2
+        unidentified = newton.unidentified_directions(x, weights) if several else None
+        root = newton.solve(family, x, y, np.atleast_2d(weights), start, unidentified, offset)
+        which: Any = slice(None) if several else 0
+        solved = root.coef[which], root.converged[which], root.divergence[which]
+        return cls(family, y, weights, offset, *solved, unidentified)
+
+    @property
+    def sound(self) -> bool:
+        """Whether the fit has reached a finite optimum."""
+        return bool(self.converged.all() and not self.divergence.any())
+
+    def eta(self, x: Regressors) -> Array:
+        """The linear predictor on the fitting rows."""
+        eta = times(x.values, self.coef)
+        return eta if self.offset is None else eta + self.offset
+
+    def dispersion(self, x: Regressors) -> Array:
+        """Pearson's estimate, or 1 where the family fixes it."""
+        return self.family.dispersion(self.y, self.eta(x), self.weights, x.rank)
+
+    def derivatives(
+        self, regressors: Regressors, gradient: Array, cluster: Index | None
+    ) -> Derivatives:
+        """Differentiate functions of β, whose `gradient` is B.
+
+        A change dU in the score moves them by Bᵀ H⁻¹ dU, where H is the observed information.
+        """
+        family, x, eta = self.family, regressors.values, self.eta(regressors)
+        scores, information = family.linearise(x, self.y, self.weights, eta)
+        root = inverse_root(information)
+        solved = gradient @ root @ flip(root)
+        by_score, curvature = solved @ flip(x), self.weights * family.curvature(self.y, eta)
+        by_input = {"response": by_score * (self.weights * family.gain(eta))[..., None, :]}
+        if self.offset is not None:
+            by_input["offset"] = -by_score * curvature[..., None, :]
+        white = flip(flip(root) @ flip(x))
+        leverage = by_row = curvature * row_dots(white, white)
+        if cluster is not None:
+            leverage = _cluster_leverage(white, scores @ root, curvature, cluster)
+        return Derivatives(solved @ flip(scores), by_input, leverage, by_row)
+
+
+def _cluster_leverage(x: Array, scores: Array, curvature: Array, cluster: Index) -> Array:
+    """Each cluster's share of the information, in the direction of its own score.
+
+    `x` and `scores` are in coordinates that make H the identity. For a single row this is its
+    leverage. A direction that only one cluster informs, such as its own dummy, has no score.
+    """
+    totals = np.stack([np.bincount(cluster, column) for column in scores.T], axis=1)
+    along = np.bincount(cluster, curvature * row_dots(x, totals[cluster]) ** 2)
+    rounding = 1e-10 * np.bincount(cluster, row_dots(scores, scores))
+    return along / (row_dots(totals, totals) + rounding + 1e-300)

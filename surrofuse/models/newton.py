@@ -1,0 +1,143 @@
+"""Fit many replicates of one GLM at once, by Newton's method on an orthonormal basis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arrays import Array, row_dots
+from surrofuse.models.families import Family, Linear
+from surrofuse.models.regressors import Regressors
+
+MAX_ITERATIONS = 200
+FLAT = 1e-8
+"""A gain in deviance below this is none. It is statsmodels' own tolerance."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """One entry for each replicate."""
+
+    coef: Array
+    converged: Array
+    divergence: Array
+    """Under separation, the direction in which the coefficients were still moving; else zero."""
+
+
+def unidentified_directions(x: Regressors, weights: Array) -> Array | None:
+    """Each replicate's projector onto the directions that its rows lack; None if none lacks any."""
+    gram = x.gram(weights)
+    # On an orthonormal basis the Gram matrix is near the identity, so this screen is safe.
+    suspect = np.flatnonzero(np.linalg.slogdet(gram)[1] < np.log(1e-3))
+    if not suspect.size:
+        return None
+    values, vectors = np.linalg.eigh(gram[suspect])
+    projector = np.zeros_like(gram)
+    projector[suspect] = (vectors * (values < 1e-9)[:, None]) @ vectors.swapaxes(1, 2)
+    return projector if projector.any() else None
+
+
+@np.errstate(all="ignore")
+def solve(
+    family: Family,
+    x: Regressors,
+    y: Array,
+    weights: Array,
+    start: Array | None = None,
+    unidentified: Array | None = None,
+    offset: Array | None = None,
+) -> Solution:
+    """Solve the score equations for each row of `weights`.
+
+    `y` and `offset` are shared, or have a row for each replicate. The `unidentified` directions
+    are held still. Without a `start`, the iterations follow statsmodels' own, so that a separated
+    fit, which has no optimum, stops about where statsmodels would.
+    """
+    size = (len(weights), x.rank)
+    unidentified = np.zeros((*size, x.rank)) if unidentified is None else unidentified
+    converged, divergence = np.zeros(len(weights), dtype=bool), np.zeros(size)
+    if isinstance(family, Linear):
+        y = y if offset is None else y - offset
+        coef = _step(x.gram(weights) + unidentified, x.project(weights * y))
+        return Solution(coef, np.isfinite(coef.sum(axis=1)), divergence)
+
+    unit = np.ones(len(weights))
+    if not family.fixed_scale:  # the decrement is in the outcome's unit
+        average = _average(y, weights)
+        unit = (weights * (y - average) ** 2).sum(axis=1) / weights.sum(axis=1)
+        unit = unit / family.glm.variance(average[:, 0]) + 1e-300
+    if start is None and offset is None:
+        coef, step = _first_step(family, x, y, weights, unidentified)
+    else:
+        coef, step = np.zeros(size) + (0 if start is None else start), np.zeros(size)
+
+    solved = coef.copy()
+    active: Array = np.arange(len(weights))
+    gain: Array = np.full(len(weights), np.inf)  # the Newton decrement of the last step
+    stretch: Array = np.ones(len(weights))
+    for _ in range(MAX_ITERATIONS):
+        eta = x.predict(coef) if offset is None else x.predict(coef) + offset
+        score, information = family.newton_system(x, y, weights, eta)
+        # A step that went far past the optimum on its line, or off the domain, is halved.
+        left = row_dots(score, step)
+        good = left >= -0.8 * gain
+        proposal = _step(information + unidentified, score)
+        if family.accelerate:  # Barzilai and Borwein's step length
+            stretch = np.where(good, stretch / np.maximum(1 - left / gain, 0.25), stretch / 2)
+            proposal *= stretch.clip(0.5, 50, out=stretch)[:, None]
+        before, gain = gain, np.where(good, row_dots(score, proposal), gain / 2)
+        step = np.where(good[:, None], proposal, step / 2)
+        coef = coef + np.where(good[:, None], step, -step)
+
+        # Under separation the deviance flattens at a steady rate while η keeps moving.
+        moving = row_dots(step, step) > 1e-4
+        separated = family.can_separate & good & moving & (gain < FLAT) & (gain > 0.05 * before)
+        tolerance = np.where(family.can_separate & moving, 1e-20, family.tolerance)
+        done = separated | (good & (gain < tolerance * unit))
+        solved[active] = coef
+        finished = done | ~np.isfinite(coef).all(axis=1)
+        if finished.any():
+            converged[active[done]] = True
+            divergence[active[separated]] = step[separated]
+            go_on = ~finished
+            if not go_on.any():
+                break
+            x, y, offset = x.subset(go_on), _subset(y, go_on), _subset(offset, go_on)
+            active, coef, step, gain, stretch, weights, unidentified, unit = (
+                array[go_on]
+                for array in (active, coef, step, gain, stretch, weights, unidentified, unit)
+            )
+    return Solution(solved, converged, divergence)
+
+
+def _subset(values: Any, replicates: Array) -> Any:
+    return values[replicates] if np.ndim(values) == 2 else values
+
+
+def _average(y: Array, weights: Array) -> Array:
+    return (row_dots(weights, y) / weights.sum(axis=1))[:, None]
+
+
+def _first_step(
+    family: Family, x: Regressors, y: Array, weights: Array, unidentified: Array
+) -> tuple[Array, Array]:
+    """The first iterate of IRLS, and the step to it from a constant fit, to halve if need be."""
+    average = _average(y, weights)
+    eta = family.link((y + (0.5 if family.binary else average)) / 2)
+    fisher = family.fisher(eta)
+    working = fisher * eta + family.gain(eta) * (y - family.mean(eta))
+    coef = _step(x.gram(weights * fisher) + unidentified, x.project(weights * working))
+    constant = _step(x.gram(weights) + unidentified, x.project(weights * family.link(average)))
+    return coef, coef - constant
+
+
+def _step(information: Array, score: Array) -> Array:
+    """Solve each replicate's system. A ridge at rounding level keeps a singular one harmless."""
+    ridge = 1e-15 * np.einsum("bkk->b", information) + 1e-300
+    system = information + ridge[:, None, None] * np.eye(score.shape[1])
+    try:
+        return np.linalg.solve(system, score[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        return np.einsum("bjk,bk->bj", np.linalg.pinv(np.nan_to_num(system)), score)

@@ -1,1 +1,0 @@
-"""From formulas to matrices, and from matrices to fitted nuisance models."""

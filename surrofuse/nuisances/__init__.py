@@ -1,0 +1,1 @@
+"""One declaration a nuisance, and the loop that fits them in order."""

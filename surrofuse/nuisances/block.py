@@ -1,0 +1,148 @@
+"""One block of the stacked equations: a nuisance in one arm, or across both."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index, flip
+from surrofuse.errors import ARM_NAMES
+from surrofuse.formulas.matrix import Matrix
+from surrofuse.models.basis import Basis
+from surrofuse.models.families import Family
+from surrofuse.models.glm import Derivatives
+from surrofuse.models.learners import Learner
+from surrofuse.models.regressors import Regressors, regressors
+from surrofuse.nuisances.declaration import Arms, Nuisance, Predicts
+from surrofuse.nuisances.problem import Problem
+
+Slopes = Mapping[tuple[str, int | None], Array]
+"""The arm means' derivative by each of a fit's predictions, by output and by the arm assumed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Where one model is fitted. A resample is the same block under other row weights."""
+
+    problem: Problem
+    nuisance: Nuisance
+    arm: int | None
+    rows: Index
+    """The rows that it is fitted on."""
+    used: Array | None = None
+    """If each replicate has its own matrix, flags for the rows that each is fitted on."""
+
+    @property
+    def name(self) -> str:
+        """The nuisance's."""
+        return self.nuisance.name
+
+    @property
+    def title(self) -> str:
+        """How a message names the fit."""
+        where = "" if self.arm is None else f" in the {ARM_NAMES[self.arm]} arm"
+        return f"{self.name} model{where}"
+
+    @property
+    def matrix(self) -> Matrix:
+        """The formula's columns."""
+        return self.problem.matrices[self.name]
+
+    @property
+    def family(self) -> Family:
+        """The declaration's, or else the outcome's."""
+        return self.nuisance.family or self.problem.family
+
+    @property
+    def learner(self) -> Learner | None:
+        """What stands in for the GLM, if anything."""
+        return self.problem.options.learners.get(self.name)
+
+    @cached_property
+    def predicted(self) -> Index:
+        """The rows that it must be able to predict."""
+        sample, predicts = self.problem.sample, self.nuisance.predicts
+        if predicts is Predicts.TRIAL:
+            both = any(r.arms is Arms.COUNTERFACTUAL for r in self.problem.readers(self.name))
+            return sample.rows("rct", None if both else self.arm)
+        if predicts is Predicts.TARGET:
+            return sample.rows("rct" if self.problem.options.population == "rct" else "both")
+        return self.rows[:0]
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The span of the matrix on the fitting rows."""
+        return Basis.of(self._values(), self.matrix.values)
+
+    @cached_property
+    def regressors(self) -> Regressors:
+        """The fitting rows on that basis."""
+        return regressors(flip(flip(self.basis.transform) @ flip(self._values())))
+
+    @cached_property
+    def undetermined(self) -> Array:
+        """Flag the rows whose prediction the fitting rows do not determine."""
+        if self.learner is not None:
+            return self.matrix.unseen(self.rows)
+        return np.logical_or.reduce([self.basis.undetermined(v) for v in self.matrix.versions])
+
+    def flags(self, rows: Index) -> Array:
+        """Positions as flags on the matrix's rows."""
+        flags = np.zeros(self.matrix.n, dtype=bool)
+        flags[rows] = True
+        return flags
+
+    def _values(self) -> Array:
+        values = self.matrix.values.take(self.rows, axis=-2)
+        return values if self.used is None else values * self.used[..., None]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "regressors"}
+
+
+class Fit:
+    """A fitted block. Its arrays have a leading replicate axis if its weights had one."""
+
+    block: Block
+
+    def predict(self, output: str, rows: Index, arm: int | None) -> Array:
+        """One of its outputs, such as the linear predictor 'eta', with the rows put in `arm`."""
+        raise NotImplementedError
+
+    def derivatives(self, slopes: Slopes) -> Derivatives:
+        """One step of the chain rule: from its predictions back to its inputs."""
+        raise NotImplementedError
+
+    def export(self, fold: int | None) -> Any:
+        """What the user gets to inspect, if anything."""
+
+    @property
+    def depends_on_arm(self) -> bool:
+        """Whether a row's prediction changes with the arm that it is put in."""
+        return bool(self.block.matrix.counterfactual)
+
+    @property
+    def converged(self) -> Array:
+        """Whether its iterations ended at a solution."""
+        return np.asarray(True)
+
+    @property
+    def undetermined(self) -> Array:
+        """Flag the rows whose prediction its rows do not determine."""
+        return self.block.undetermined
+
+    @property
+    def limit(self) -> Array | None:
+        """Under separation, the sign of the infinity to which each row's η runs, or 0."""
+        return None
+
+    def separated_rows(self, weights: Array) -> Array:
+        """Flag the rows in which separation matters."""
+        if self.limit is None:
+            return np.zeros((*weights.shape[:-1], 0), dtype=bool)
+        reached = weights[..., : self.limit.shape[-1]]
+        return self.block.nuisance.separates(self.limit, self.block, reached)

@@ -1,0 +1,155 @@
+"""The loop that fits the nuisances in order: for the point estimate, resamples or folds."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.errors import ARM_NAMES
+from surrofuse.nuisances.block import Block, Fit
+from surrofuse.nuisances.declaration import Arms, Nuisance, downstream
+from surrofuse.nuisances.learning import fit_learner
+from surrofuse.nuisances.predictions import Rows
+from surrofuse.nuisances.problem import Problem
+from surrofuse.nuisances.regression import fit_regression
+from surrofuse.nuisances.requirements import check_arms, check_block
+
+Shift = tuple[float, float]
+"""How far the trial's outcome exceeds the observational one on the link scale: treated, control."""
+NO_SHIFT: Shift = (0.0, 0.0)
+
+Key = tuple[str, int | None]
+"""A nuisance's name, and its arm."""
+
+
+@dataclass(frozen=True)
+class Fits:
+    """Fitted nuisances, with one replicate for each row of `weights` if it has several."""
+
+    problem: Problem
+    weights: Array
+    blocks: Mapping[Key, Fit]
+    fold: Index | None = None
+    """When cross-fitting, each row's fold. Replicate k is the fit that left fold k out."""
+    seed: int = 0
+    shift: Shift = NO_SHIFT
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self.blocks.values())
+
+    def of(self, name: str, arm: int | None) -> Fit | None:
+        """The fit that predicts a nuisance in that arm. None if each arm has its own."""
+        return self.blocks.get((name, arm)) or self.blocks.get((name, None))
+
+    @property
+    def converged(self) -> Array:
+        """Whether every model converged, in each replicate."""
+        return np.all([np.broadcast_to(f.converged, self.weights.shape[:-1]) for f in self], axis=0)
+
+    @property
+    def separated(self) -> Array:
+        """Whether any model separates where that matters, in each replicate."""
+        return np.any([fit.separated_rows(self.weights).any(axis=-1) for fit in self], axis=0)
+
+    def export(self) -> dict[str, dict[str, Any]]:
+        """The fitted models by name and arm; when cross-fitting, a list with one for each fold."""
+        found: dict[str, dict[str, Any]] = {}
+        for (name, arm), fit in self.blocks.items():
+            folds = range(len(self.weights))
+            value = fit.export(None) if self.fold is None else [fit.export(k) for k in folds]
+            if value is not None:
+                found.setdefault(name, {})[ARM_NAMES[arm]] = value
+        return found
+
+    def shifted(self, shift: Shift) -> Fits:
+        """The fits under a breach of Assumption 3. Only what reads the outcome is fitted again."""
+        arms = [arm for arm, old, new in zip(ARMS, self.shift, shift, strict=True) if old != new]
+        return replace(self, shift=shift)._refit({"outcome"}, arms) if arms else self
+
+    def replacing(self, fits: Mapping[Key, Fit]) -> Fits:
+        """Put other fits in place, and fit again what reads them."""
+        moved = replace(self, blocks={**self.blocks, **fits})
+        return moved._refit({name for name, _ in fits}, ARMS)
+
+    def _refit(self, changed: Collection[str], arms: Collection[int]) -> Fits:
+        blocks = dict(self.blocks)
+        fits = replace(self, blocks=blocks)
+        for nuisance in downstream(self.problem.nuisances.values(), changed):
+            for arm in self.problem.arms(nuisance):
+                if arm is None or arm in arms:
+                    block = blocks[nuisance.name, arm].block
+                    inputs = _inputs(fits, nuisance, arm, block.rows)
+                    blocks[nuisance.name, arm] = fit_block(fits, block, inputs)
+                    arms = ARMS if arm is None else arms
+        return fits
+
+
+def fit_nuisances(
+    problem: Problem,
+    weights: Array | None = None,
+    *,
+    near: Fits | None = None,
+    fold: Index | None = None,
+    seed: int = 0,
+    check: bool = True,
+) -> Fits:
+    """Fit every nuisance in order, under the sample's weights or under each row of `weights`.
+
+    Replicates keep the blocks of the fits `near`, and start from them. Otherwise each block is
+    laid out in turn, and with `check` one that cannot do its job is refused.
+    """
+    blocks: dict[Key, Fit] = {}
+    fits = Fits(problem, problem.sample.weights if weights is None else weights, blocks, fold, seed)
+    if check and near is None:
+        check_arms(problem)
+    for nuisance in problem.nuisances.values():
+        for arm in problem.arms(nuisance):
+            start = near.blocks[nuisance.name, arm] if near else None
+            if start is None:
+                block, inputs = _lay_out(fits, nuisance, arm)
+                if check:
+                    check_block(block, inputs["response"])
+            else:
+                block, inputs = start.block, _inputs(fits, nuisance, arm, start.block.rows)
+            blocks[nuisance.name, arm] = fit_block(fits, block, inputs, start, polish=True)
+    return fits
+
+
+@np.errstate(all="ignore")
+def fit_block(
+    fits: Fits,
+    block: Block,
+    inputs: Mapping[str, Array],
+    near: Fit | None = None,
+    polish: bool = False,
+) -> Fit:
+    """Fit one block to its declared inputs, of which 'weights' includes the row weights."""
+    if block.learner is not None:
+        return fit_learner(block, inputs, fits.weights == 0, fits.seed)
+    return (block.nuisance.solver or fit_regression)(block, inputs, near, polish)
+
+
+def _lay_out(fits: Fits, nuisance: Nuisance, arm: int | None) -> tuple[Block, dict[str, Array]]:
+    """A block on the declared rows that have any weight, and its inputs."""
+    sample = fits.problem.sample
+    rows = sample.rows(nuisance.fitted_on, None if nuisance.arms is Arms.COUNTERFACTUAL else arm)
+    inputs = _inputs(fits, nuisance, arm, rows)
+    weighted = np.atleast_2d(inputs["weights"] != 0).any(axis=0)
+    if not weighted.all():
+        rows = rows[weighted]
+        inputs = _inputs(fits, nuisance, arm, rows)
+    used = inputs["weights"] != 0 if sample.weights.ndim == 2 else None
+    return Block(fits.problem, nuisance, arm, rows, used), inputs
+
+
+@np.errstate(all="ignore")
+def _inputs(fits: Fits, nuisance: Nuisance, arm: int | None, index: Index) -> dict[str, Array]:
+    rows = Rows(fits, arm, index, reader=nuisance, out_of_fold=False)
+    inputs = {name: function(rows) for name, function in nuisance.inputs.items()}
+    weights, factor = fits.weights.take(index, axis=-1), inputs.get("weights", 1.0)
+    inputs["weights"] = weights if np.ndim(factor) == 0 and factor == 1 else weights * factor
+    return inputs

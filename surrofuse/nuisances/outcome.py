@@ -1,0 +1,92 @@
+"""Read the outcome, and match it with a family."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array
+from surrofuse.design.columns import unusable
+from surrofuse.design.studies import Studies
+from surrofuse.errors import FusionError, FusionWarning, OutcomeWarning, count, listing
+from surrofuse.formulas.evaluate import Categories, Table, evaluate
+from surrofuse.formulas.factor import Factor
+from surrofuse.models.families import Family
+from surrofuse.models.registry import outcome_family
+
+
+def read_outcome(factor: Factor, table: Table) -> Array:
+    """The outcome as one column of numbers, with True as 1."""
+    value = evaluate(factor, table, "outcome formula")
+    if isinstance(value, Categories):
+        levels = value.values.categories
+        if not all(isinstance(level, int | float) for level in levels):
+            raise FusionError(
+                f"Outcome {factor.code!r} is text ({listing(levels)}) in "
+                f"{table.tally(np.array(True))}. Say which label is the event, as in "
+                f"I({factor.code} == {levels[-1]!r}) ~ ...."
+            )
+        value = levels.to_numpy(dtype=float)[value.values.codes]
+    if value.size != len(value):
+        raise FusionError(f"Outcome {factor.code!r} has {value.shape[1]} columns. Give just one.")
+    if not 1e-100 < np.ptp(value) < 1e100 or np.abs(value).max() > 1e100:
+        raise FusionError(
+            f"Outcome {factor.code!r} runs from {value.min():g} to {value.max():g} in "
+            f"{table.tally(np.array(True))}, so no effect can be computed. It must vary, on a "
+            "scale between 1e-100 and 1e100. Check how the endpoint is defined."
+        )
+    return value.ravel()
+
+
+def choose_family(
+    family: Family | None, y: Array, name: str
+) -> tuple[Family, list[str], tuple[FusionWarning, ...]]:
+    """Check the family that was asked for, or pick one. Also return notes and warnings."""
+    if family is not None:
+        bad = family.impossible(y)
+        if bad.any():
+            raise FusionError(
+                f"Outcome {name!r} has {listing(np.unique(y[bad]), most=3)} in "
+                f"{count(bad.sum(), 'observational row')}, but the {family.name} family needs "
+                f"{family.support}. Recode it, as I({name} == 2) does for a 1/2 outcome, or "
+                "choose another family."
+            )
+        return family, [], ()
+    low, high = y.min(), y.max()
+    two_valued = ((y == low) | (y == high)).all()
+    if two_valued and (low, high) == (0, 1):
+        return outcome_family("binomial"), ["The outcome is 0/1, so the family is binomial."], ()
+    doubt = OutcomeWarning(
+        f"Outcome {name!r} has only the values {low:g} and {high:g}, and is fitted as Gaussian. "
+        f"If it is binary, write I({name} == {high:g}); if not, pass family='gaussian'."
+    )
+    note = "The outcome is not 0/1, so the family is gaussian."
+    return outcome_family("gaussian"), [note], (doubt,) if two_valued else ()
+
+
+def read_trial_outcome(
+    factor: Factor, studies: Studies, kept: Array, observed: Table, y: Array
+) -> tuple[Array | str, list[str]]:
+    """Set aside any outcomes that the trial has, for the test of Assumption 3 alone.
+
+    They must never stop a fit, so a fault in them is returned as text and raised by that test.
+    """
+    trial = studies.frames["rct"]
+    if not all(name in trial and trial[name].notna().any() for name in factor.columns):
+        return f"Outcome {factor.code!r} is known in 0 trial rows. Add it to the trial frame.", []
+    notes = [f"The trial frame has the outcome {factor.code!r}, which is never used to estimate."]
+    try:
+        columns = {name: studies.column(name, "rct")[kept] for name in factor.columns}
+        known = ~np.logical_or.reduce([unusable(column) for column in columns.values()])
+        parts = {
+            name: {"rct": column[known].reset_index(drop=True), **observed.parts[name]}
+            for name, column in columns.items()
+        }
+        n_known = int(known.sum())
+        both = read_outcome(factor, Table(parts, n_known, n_known + len(y)))
+    except FusionError as error:
+        return str(error), notes
+    if not np.array_equal(both[n_known:], y):
+        reason = f"Outcome {factor.code!r} depends on other rows. Compute it as a column first."
+        return reason, notes
+    return pd.Series(both[:n_known], np.flatnonzero(known)).reindex(range(len(known))).values, notes

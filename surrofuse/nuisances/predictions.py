@@ -1,0 +1,241 @@
+"""The predictions from which an estimator's equation, or a nuisance's inputs, are written."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index
+from surrofuse.dual import Dual, Values, apply, where
+from surrofuse.models.families import LOGISTIC, derivative
+from surrofuse.nuisances.block import Fit
+from surrofuse.nuisances.declaration import Nuisance
+from surrofuse.nuisances.sample import Sample
+
+if TYPE_CHECKING:
+    from surrofuse.nuisances.fitting import Fits
+
+MAX_LOG_ODDS = 200.0
+"""Keeps the weights of a separated fit finite, so that a row weight of zero still removes them."""
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """What a dual number's slope is in: a fit's output at some rows, or with no fit, their Y."""
+
+    fit: Fit | None
+    output: str
+    arm: int | None
+    index: Index
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Predictions under one arm t, at some rows. Each is computed when it is read."""
+
+    fits: Fits
+    arm: int | None
+    """None leaves each row in its own arm."""
+    index: Index
+    differentiate: bool = False
+    """Whether to give dual numbers."""
+    reader: Nuisance | None = None
+    """The nuisance whose inputs these are. It may read only what it declares."""
+    out_of_fold: bool = True
+    """When cross-fitting, whether each row gets only the fit that left it out."""
+
+    @property
+    def sample(self) -> Sample:
+        """All the rows."""
+        return self.fits.problem.sample
+
+    # Any nuisance, by name
+
+    def eta(self, name: str) -> Values:
+        """A nuisance's linear predictor, with its offset."""
+        nuisance, eta = self.fits.problem.nuisances[name], self.output(name, "eta")
+        if nuisance.offset is None:
+            return eta
+        return eta + nuisance.offset(replace(self, reader=nuisance))
+
+    def mean(self, name: str) -> Values:
+        """A nuisance's prediction of its response."""
+        family = self.fits.problem.nuisances[name].family or self.fits.problem.family
+        return apply(family.mean, family.slope, self.eta(name))
+
+    def output(self, name: str, output: str) -> Values:
+        """Any output of a nuisance's fit."""
+        if self.reader is not None and name not in self.reader.reads:
+            raise LookupError(f"Nuisance {self.reader.name!r} must list {name!r} in its reads.")
+        fit = self.fits.of(name, self.arm)
+        if fit is None:
+            treated, control = (replace(self, arm=arm).output(name, output) for arm in (1, 0))
+            return where(self.treatment == 1, treated, control)
+        return self._variable(self._own(fit.predict(output, self.index, self.arm)), fit, output)
+
+    # The data
+
+    @property
+    def treatment(self) -> Array:
+        """T."""
+        return self.sample.treatment[self.index]
+
+    @property
+    def in_trial(self) -> Array:
+        """G."""
+        return 1.0 * (self.index < self.sample.n_rct)
+
+    @property
+    def observed(self) -> Values:
+        """Y, on observational rows."""
+        return self._variable(self.sample.outcome[..., self.index], None, "y")
+
+    # The quantities of the paper's equations
+
+    @property
+    def outcome(self) -> Values:
+        """μ_t(S, X), as it is in the trial."""
+        family = self.fits.problem.family
+        return apply(family.mean, family.slope, self.eta("outcome") + self._shift)
+
+    @property
+    def residual(self) -> Values:
+        """Y − μ_t(S, X), on observational rows.
+
+        Under a sensitivity shift it is multiplied by dμ_trial/dμ_obs, so that it still cancels
+        the first-order error of the outcome model.
+        """
+        family, eta, shift = self.fits.problem.family, self.eta("outcome"), self._shift
+        residual = self.observed - apply(family.mean, family.slope, eta)
+        if not np.any(shift):
+            return residual
+
+        def tilt(eta: Array) -> Array:
+            slope = family.slope(eta)
+            return np.divide(family.slope(eta + shift), slope, np.ones_like(eta), where=slope != 0)
+
+        return apply(tilt, lambda eta: derivative(tilt, eta), eta) * residual
+
+    @property
+    def adjustment(self) -> Values:
+        """μ_t(X)."""
+        return self.mean("adjustment")
+
+    @property
+    def propensity(self) -> Values:
+        """e_t(X): the probability of this arm in the trial."""
+        known = self.sample.known_propensity
+        if known is None:
+            return self._chance_of_arm("propensity")
+        return np.where(self._arms == 1, known[..., self.index], 1 - known[..., self.index])
+
+    @property
+    def surrogate_score(self) -> Values:
+        """r_t(S, X): the probability of this arm in the trial, given the surrogates too."""
+        return self._chance_of_arm("surrogate_score")
+
+    @property
+    def selection_odds(self) -> Values:
+        """g_t / (1 − g_t), after any cap."""
+        cap = self.fits.problem.options.weight_cap
+        return self.uncapped_odds if cap is None else np.minimum(self.uncapped_odds, cap)
+
+    @property
+    def uncapped_odds(self) -> Values:
+        """g_t / (1 − g_t), which is zero on rows of a kind that the trial lacks."""
+        odds, outside = np.exp(self._log_odds("selection")), self.outside_trial
+        return where(outside, 0.0, odds) if outside.any() else odds
+
+    @property
+    def transport(self) -> Values:
+        """What carries the trial's X to the target population's: 1, or (1 − π) / π."""
+        if self.fits.problem.options.population == "rct":
+            return 1.0
+        return np.exp(-self._log_odds("participation"))
+
+    @cached_property
+    def outside_trial(self) -> Array:
+        """Flag the observational rows of a kind that the trial lacks.
+
+        They have a new level, or a model behind the weights cannot predict them.
+        """
+        flags = self.fits.problem.new_levels[self.index]
+        for fit, own in self._weight_models():
+            flags = flags | (own & self._own(fit.undetermined[..., self.index]))
+        return flags & (self.index >= self.sample.n_rct)
+
+    @property
+    def within_trial(self) -> Array | float:
+        """0 on those rows, and 1 on the others."""
+        return 1.0 - self.outside_trial if self.outside_trial.any() else 1.0
+
+    def _weight_models(self) -> Iterator[tuple[Fit, Array | bool]]:
+        """The readable fits behind the weights, and flags for the rows that each one serves."""
+        for fit in self.fits:
+            block = fit.block
+            readable = self.reader is None or block.name in self.reader.reads
+            if block.nuisance.unbounded and readable and block.matrix.n == self.sample.n:
+                own = block.arm is None or self._arms == block.arm
+                if np.any(own):
+                    yield fit, own
+
+    @property
+    def _arms(self) -> Array | int:
+        return self.treatment if self.arm is None else self.arm
+
+    @property
+    def _shift(self) -> Array:
+        return np.where(self._arms == 1, *self.fits.shift)
+
+    def _chance_of_arm(self, name: str) -> Values:
+        return apply(LOGISTIC.mean, LOGISTIC.slope, (2 * self._arms - 1) * self._log_odds(name))
+
+    def _log_odds(self, name: str) -> Values:
+        return apply(
+            lambda eta: eta.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS), lambda eta: 1.0, self.eta(name)
+        )
+
+    def _own(self, values: Array) -> Array:
+        fold = self.fits.fold
+        if fold is None or not self.out_of_fold or values.ndim == 1:
+            return values
+        return values[fold[self.index], np.arange(len(self.index))]
+
+    def _variable(self, values: Array, fit: Fit | None, output: str) -> Values:
+        if not self.differentiate:
+            return values
+        return Dual(values, {Variable(fit, output, self.arm, self.index): 1.0})
+
+
+@dataclass(frozen=True)
+class Arm:
+    """The groups of rows over which the mean outcome under one arm is summed."""
+
+    fits: Fits
+    arm: int
+    differentiate: bool = False
+
+    @cached_property
+    def trial(self) -> Rows:
+        """The trial's rows in this arm."""
+        return self.at(self.fits.problem.sample.rows("rct", self.arm))
+
+    @property
+    def obs(self) -> Rows:
+        """The observational rows in this arm; all of them, where the arm rule does not apply."""
+        problem = self.fits.problem
+        return self.at(problem.sample.rows("obs", self.arm if problem.options.arm_rule else None))
+
+    @property
+    def target(self) -> Rows:
+        """Every row of the population whose effect is wanted, whichever arm it is in."""
+        problem = self.fits.problem
+        return self.at(problem.sample.rows(problem.options.population))
+
+    def at(self, index: Index) -> Rows:
+        """Any other rows."""
+        return Rows(self.fits, self.arm, index, self.differentiate)

@@ -1,0 +1,87 @@
+"""An analysis that is ready to fit: its nuisances, their matrices, the rows and the options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.errors import FusionWarning
+from surrofuse.formulas.matrix import Matrix
+from surrofuse.models.families import Family
+from surrofuse.models.learners import Learner
+from surrofuse.nuisances.declaration import Arms, Nuisance
+from surrofuse.nuisances.sample import Sample
+
+
+@dataclass(frozen=True)
+class Options:
+    """An estimator's keywords, once they have been checked."""
+
+    family: Family | None = None
+    """None lets the outcome's values decide."""
+    known_propensity: float | str | None = None
+    """A probability, a column of them, or None when a formula estimates it."""
+    normalize: bool = False
+    missing: str = "raise"
+    arm_rule: bool = True
+    """Whether the treatment may act directly, so that models with `Arms.RULE` follow it."""
+    population: str = "rct"
+    weight_cap: float | None = None
+    learners: Mapping[str, Learner] = field(default_factory=dict)
+    n_folds: int = 5
+    n_repeats: int = 1
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that fitting needs, as arrays."""
+
+    nuisances: Mapping[str, Nuisance]
+    """The declarations by name, in the order of fitting."""
+    matrices: Mapping[str, Matrix]
+    sample: Sample
+    options: Options
+    family: Family
+    """The outcome's."""
+    outcome_name: str
+    treatment: str
+    surrogates: tuple[str, ...]
+    rowwise: bool
+    """Whether every term's value in a row surely depends on that row alone."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[FusionWarning, ...] = ()
+
+    def arms(self, nuisance: Nuisance) -> tuple[int | None, ...]:
+        """The arms for which a nuisance is fitted. None stands for one fit across both."""
+        if nuisance.arms is Arms.RULE:
+            by_arm = self.options.arm_rule and not self.matrices[nuisance.name].has(self.treatment)
+            return ARMS if by_arm else (None,)
+        return (None,) if nuisance.arms is Arms.POOLED else ARMS
+
+    def readers(self, name: str) -> list[Nuisance]:
+        """The nuisances that read this one directly."""
+        return [nuisance for nuisance in self.nuisances.values() if name in nuisance.reads]
+
+    @property
+    def weight_matrices(self) -> list[Matrix]:
+        """The matrices of the models behind the observational rows' weights."""
+        behind = (m for name, m in self.matrices.items() if self.nuisances[name].unbounded)
+        return [matrix for matrix in behind if matrix.n == self.sample.n]
+
+    @cached_property
+    def new_levels(self) -> Array:
+        """Flag the rows that have, in one of those, a level that the trial lacks."""
+        flags = np.zeros(self.sample.n, dtype=bool)
+        for matrix in self.weight_matrices:
+            flags |= matrix.unseen(self.sample.rows("rct"))
+        return flags
+
+    def take(self, rows: Index) -> Problem:
+        """The problem on a subsample, or on one for each row of `rows`."""
+        sample, n = self.sample.take(rows), self.sample.n
+        matrices = {name: m.take(rows, sample.n_rct, m.n < n) for name, m in self.matrices.items()}
+        return replace(self, sample=sample, matrices=matrices)

@@ -1,0 +1,227 @@
+"""The one place where frames become matrices. Every check on the data happens on the way."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array, Index
+from surrofuse.design.columns import Parts, kind, spelled, stack, unusable
+from surrofuse.design.studies import Studies
+from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.formulas.evaluate import Table
+from surrofuse.formulas.factor import Factor
+from surrofuse.formulas.formula import Formula, read_formula
+from surrofuse.formulas.matrix import build_matrix
+from surrofuse.nuisances.declaration import BOTH, Arms, Left, Nuisance, Terms, in_order
+from surrofuse.nuisances.formula_rules import check_formulas
+from surrofuse.nuisances.outcome import choose_family, read_outcome, read_trial_outcome
+from surrofuse.nuisances.problem import Options, Problem
+from surrofuse.nuisances.sample import Sample
+
+SOURCES = ("rct", "obs")
+
+
+def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Options) -> Problem:
+    """Check the formulas and the columns that they use, drop rows once, and build every matrix."""
+    formulas = _read_formulas(studies, {n: t for n, t in texts.items() if not _known(n, options)})
+    outcome = check_formulas(formulas, studies, options.arm_rule)
+    columns = _read_columns(studies, formulas, outcome, options, texts)
+    kept, notes = _complete_rows(columns, studies, options.missing)
+    if notes:
+        columns = {
+            name: {s: part[kept[s]].reset_index(drop=True) for s, part in parts.items()}
+            for name, parts in columns.items()
+        }
+    sizes = {source: int(flags.sum()) for source, flags in kept.items()}
+
+    def table(names: tuple[str, ...], sources: tuple[str, ...]) -> Table:
+        parts = {name: {source: columns[name][source] for source in sources} for name in names}
+        return Table(parts, sizes["rct"] * ("rct" in sources), sum(sizes[s] for s in sources))
+
+    observed = table(outcome.columns, ("obs",))
+    y = read_outcome(outcome, observed)
+    family, family_notes, warnings = choose_family(options.family, y, outcome.code)
+    crossed = {name for n in formulas if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
+    matrices = {
+        nuisance.name: build_matrix(
+            formula,
+            table(formula.columns, _sources(nuisance)),
+            studies.treatment,
+            both_arms=nuisance.name in crossed,
+        )
+        for nuisance, formula in formulas.items()
+    }
+    trial_outcome, outcome_notes = read_trial_outcome(outcome, studies, kept["rct"], observed, y)
+    unrecorded, n = np.full(studies.sizes[1], np.nan), sum(sizes.values())
+    arms = [np.asarray(studies.arms.get(source, unrecorded))[kept[source]] for source in SOURCES]
+    sample = Sample(
+        n_rct=sizes["rct"],
+        treatment=np.concatenate(arms),
+        outcome=np.concatenate([np.full(sizes["rct"], np.nan), y]),
+        weights=np.ones(n),
+        index=studies.index[np.concatenate(list(kept.values()))] if notes else studies.index,
+        cluster=None if studies.cluster is None else _clusters(studies.cluster, columns),
+        known_propensity=_known_propensity(options.known_propensity, columns, n),
+        variables=_variables(formulas.values(), columns, studies.treatment),
+        trial_outcome=trial_outcome,
+    )
+    if reused := [name for name in outcome.columns if name in sample.variables]:
+        outcome_notes.append(
+            f"{listing(reused)} is in the endpoint and is also used to predict it."
+        )
+    return Problem(
+        nuisances={
+            nuisance.name: nuisance for nuisance in in_order(n for n in texts if n in formulas)
+        },
+        matrices=matrices,
+        sample=sample,
+        options=options,
+        family=family,
+        outcome_name=outcome.code,
+        treatment=studies.treatment,
+        surrogates=studies.surrogates,
+        rowwise=outcome.rowwise and all(f.rowwise for v in formulas.values() for f in v.factors),
+        notes=(*family_notes, *notes, *outcome_notes),
+        warnings=warnings,
+    )
+
+
+def _known(nuisance: Nuisance, options: Options) -> bool:
+    return nuisance.may_be_known and options.known_propensity is not None
+
+
+def _sources(nuisance: Nuisance) -> tuple[str, ...]:
+    return SOURCES if nuisance.reaches == BOTH else (nuisance.reaches,)
+
+
+def _read_formulas(studies: Studies, texts: Mapping[Nuisance, Any]) -> dict[Nuisance, Formula]:
+    """Parse the formulas. One that was omitted takes the terms that it may use from another."""
+    formulas: dict[str, Formula] = {}
+    for nuisance, text in sorted(texts.items(), key=lambda pair: pair[0].left is not Left.OUTCOME):
+        name = nuisance.name
+        if text is None and nuisance.inherits:
+            banned = [studies.treatment, *studies.surrogates * (nuisance.terms is Terms.BASELINE)]
+            left = spelled(studies.source) if nuisance.left is Left.SOURCE else ""
+            formulas[name] = formulas[nuisance.inherits].without(banned, name, left)
+        else:
+            formulas[name] = read_formula(name, text, studies, nuisance.example)
+    declared = {nuisance.name: nuisance for nuisance in texts}
+    return {declared[name]: formula for name, formula in formulas.items()}
+
+
+def _read_columns(
+    studies: Studies,
+    formulas: Mapping[Nuisance, Formula],
+    outcome: Factor,
+    options: Options,
+    declared: Iterable[Nuisance],
+) -> dict[str, dict[str, pd.Series]]:
+    """Read each used column from the sources that it is needed in, and from no other."""
+    columns: dict[str, dict[str, pd.Series]] = {}
+
+    def read(names: tuple[str, ...], sources: tuple[str, ...], advice: str) -> None:
+        for name in names:
+            parts = columns.setdefault(name, {})
+            for source in (source for source in sources if source not in parts):
+                parts[source] = studies.column(name, source, advice)
+
+    read(
+        (studies.treatment,),
+        SOURCES if options.arm_rule else SOURCES[:1],
+        "Only SurrogateIndex can do without the treatment there: add the column, or use that.",
+    )
+    for nuisance, formula in formulas.items():
+        advice = (
+            f"The {nuisance.name} formula needs it there, and never reads a variable of yours in "
+            "its place. Add the column, correct the name, or remove the term."
+        )
+        read(formula.columns, _sources(nuisance), advice)
+        if nuisance.left is Left.OUTCOME:
+            read(outcome.columns, ("obs",), advice)
+    for nuisance in declared:
+        if nuisance.may_be_known and isinstance(options.known_propensity, str):
+            advice = (
+                "A propensity without '~' names a column of known probabilities. Add it; on an "
+                "observational row it is the probability that the trial would have used."
+            )
+            read((options.known_propensity,), _sources(nuisance), advice)
+    if studies.cluster is not None:
+        read((studies.cluster,), SOURCES, "")
+    return {name: {s: parts[s] for s in SOURCES if s in parts} for name, parts in columns.items()}
+
+
+def _complete_rows(
+    columns: Mapping[str, Parts], studies: Studies, missing: str
+) -> tuple[dict[str, Array], list[str]]:
+    """Flag the rows to keep in each source, and say what was dropped."""
+    kept, notes = {}, []
+    for source, frame in studies.frames.items():
+        where = SOURCE_NAMES[source]
+        gaps = {name: unusable(parts[source]) for name, parts in columns.items() if source in parts}
+        lost = np.logical_or.reduce(list(gaps.values()))
+        kept[source] = ~lost
+        if not lost.any():
+            continue
+        by_column = ", ".join(
+            f"{name!r} in {count(gap.sum(), 'row')}" for name, gap in gaps.items() if gap.any()
+        )
+        problem = f"The {where} frame has missing or infinite values: {by_column}."
+        if lost.all():
+            raise FusionError(f"{problem} No row is complete. Fill them in, or drop the terms.")
+        if missing == "raise":
+            empty = frame[lost].isna().all(axis=1).sum()
+            cause = f" It has {count(empty, 'empty row')}; dropna(how='all') removes them."
+            raise FusionError(
+                f"{problem}{cause if empty else ''} Fill them in, or pass missing='drop' to leave "
+                f"{count(lost.sum(), 'row')} out of every model."
+            )
+        dropped = count(lost.sum(), f"{where} row")
+        notes.append(f"Dropped {dropped} with missing or infinite values: {by_column}.")
+    return kept, notes
+
+
+def _known_propensity(
+    known: float | str | None, columns: Mapping[str, Parts], n: int
+) -> Array | None:
+    if not isinstance(known, str):
+        return None if known is None else np.full(n, known)
+    values = np.asarray(stack(known, columns[known], as_labels=False))
+    for source, part in columns[known].items():
+        cells = np.asarray(part)
+        bad = (cells <= 0) | (cells >= 1) if kind(part) == "numbers" else np.full(len(cells), True)
+        if bad.any():
+            raise FusionError(
+                f"Known propensity {known!r} has {listing(pd.unique(cells[bad]), most=3)} in "
+                f"{count(bad.sum(), 'row')} of the {SOURCE_NAMES[source]} frame. It must be the "
+                "probability of treatment, strictly between 0 and 1."
+            )
+    return values.astype(float)
+
+
+def _clusters(name: str, columns: Mapping[str, Parts]) -> Index:
+    for source, part in columns[name].items():
+        if part.nunique() < 2:
+            raise FusionError(
+                f"Cluster column {name!r} has 1 cluster in the {SOURCE_NAMES[source]} frame, and "
+                "a variance needs at least 2. Use finer clusters, or give each row its own label."
+            )
+    return pd.factorize(stack(name, columns[name], as_labels=True), sort=True)[0]
+
+
+def _variables(
+    formulas: Iterable[Formula], columns: Mapping[str, Parts], treatment: str
+) -> dict[str, Array | pd.Categorical]:
+    factors = [factor for formula in formulas for factor in formula.factors]
+    variables = {}
+    for name in dict.fromkeys(name for factor in factors for name in factor.columns):
+        if name != treatment:
+            column = stack(name, columns[name], as_labels=True)
+            labels = all(name in factor.labels for factor in factors if name in factor.columns)
+            numeric = column.dtype.kind == "f" and not labels
+            if kind(column) != "dates":
+                variables[name] = column.to_numpy() if numeric else pd.Categorical(column)
+    return variables

@@ -1,0 +1,110 @@
+"""A block fitted as a GLM."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array, Index, times
+from surrofuse.models.glm import GLM, Derivatives
+from surrofuse.models.statsmodels_glm import as_statsmodels, polished
+from surrofuse.nuisances.block import Block, Fit, Slopes
+
+DIVERGING = 0.01
+"""Under separation the last Newton step moves η by about 1 in the rows that it reaches."""
+
+
+@dataclass(frozen=True, eq=False)
+class RegressionFit(Fit):
+    """A GLM on the block's basis, and its predictions for the matrix's rows."""
+
+    block: Block
+    glm: GLM
+
+    def predict(self, output: str, rows: Index, arm: int | None) -> Array:
+        """The linear predictor, without any offset."""
+        values = self.block.matrix.under(arm).take(rows, axis=-2)
+        return times(values, times(self.block.basis.transform, self.glm.coef))
+
+    def by_column(self, slopes: Slopes) -> Array:
+        """Turn derivatives by each row's η into derivatives by the matrix's coefficients."""
+        matrix = self.block.matrix
+        parts = [v[..., : matrix.n] @ matrix.under(arm) for (_, arm), v in slopes.items()]
+        return np.sum(parts, axis=0)
+
+    def gradient(self, slopes: Slopes) -> Array:
+        """The same, by the coefficients on the basis."""
+        return self.by_column(slopes) @ self.block.basis.transform
+
+    def derivatives(self, slopes: Slopes) -> Derivatives:
+        """From its predictions back to its rows' weights, responses and offsets."""
+        block, cluster = self.block, self.block.problem.sample.cluster
+        cluster = None if cluster is None else cluster[block.rows]
+        return self.glm.derivatives(block.regressors, self.gradient(slopes), cluster)
+
+    def export(self, fold: int | None) -> Any:
+        """Statsmodels results, with coefficients for the user's own columns."""
+        fit = self if fold is None else self._alone(fold)
+        block, kept = fit.block, fit.block.basis.kept
+        names = [block.matrix.names[j] for j in kept]
+        columns = pd.DataFrame(block.matrix.values[np.ix_(block.rows, kept)], columns=names)
+        name = block.matrix.formula.split("~")[0].strip() or "fitted outcome"
+        return as_statsmodels(fit.glm, block.regressors, columns, block.basis.transform[kept], name)
+
+    @property
+    def converged(self) -> Array:
+        """Whether Newton's method ended at an optimum, or on the way to an infinite one."""
+        return self.glm.converged
+
+    @cached_property
+    def undetermined(self) -> Array:
+        """The block's, with any rows that a replicate lacks the like of."""
+        block, lacking = self.block, self.glm.unidentified
+        if lacking is None or block.used is not None:
+            return block.undetermined
+        flags = np.tile(block.undetermined, (len(lacking), 1))
+        for values in block.matrix.versions:
+            everywhere = values @ block.basis.transform
+            length = np.linalg.norm(everywhere, axis=1)
+            for b in np.flatnonzero(lacking.any(axis=(1, 2))):
+                flags[b] |= np.linalg.norm(everywhere @ lacking[b], axis=1) > 1e-4 * length
+        return flags
+
+    @cached_property
+    def limit(self) -> Array | None:
+        """Under separation, the sign of the infinity to which each row's η runs, or 0."""
+        if not self.glm.divergence.any():
+            return None
+        direction = times(self.block.basis.transform, self.glm.divergence)
+        step = times(self.block.matrix.values, direction)
+        return np.sign(step) * (np.abs(step) > DIVERGING)
+
+    def _alone(self, fold: int) -> RegressionFit:
+        """One replicate, as a plain fit on the rows that it used."""
+        glm, used = self.glm, self.glm.weights[fold] > 0
+        block = replace(self.block, rows=self.block.rows[used])
+
+        def own(values: Any) -> Any:
+            return (
+                None if values is None else np.broadcast_to(values, glm.weights.shape)[fold, used]
+            )
+
+        coef = block.regressors.project(self.predict("eta", block.rows, None)[fold])
+        inputs = own(glm.y), own(glm.weights), own(glm.offset)
+        state = glm.converged[fold], glm.divergence[fold]
+        return RegressionFit(block, GLM(glm.family, *inputs, coef, *state))
+
+
+def fit_regression(
+    block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
+) -> RegressionFit:
+    """Fit under each set of weights. `polish` has statsmodels finish a single fit."""
+    x, start = block.regressors, near.glm if isinstance(near, RegressionFit) else None
+    y, weights, offset = inputs["response"], inputs["weights"], inputs.get("offset")
+    glm = GLM.fit(block.family, x, y, weights, offset, start)
+    return RegressionFit(block, polished(glm, x) if polish and weights.ndim == 1 else glm)

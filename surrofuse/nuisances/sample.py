@@ -1,0 +1,71 @@
+"""The rows of an analysis, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array, Index
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that every model shares: first the trial's, then the observational study's."""
+
+    n_rct: int
+    treatment: Array
+    """1, 0, or NaN on observational rows whose treatment is unknown."""
+    outcome: Array
+    """NaN on trial rows, so that no estimate can use a trial outcome."""
+    weights: Array
+    """The row weights of the point estimate. With a leading axis, the other arrays may have one."""
+    index: pd.Index
+    """Each row's label in `FusionDesign.data`."""
+    cluster: Index | None = None
+    """Cluster numbers, counted from 0."""
+    known_propensity: Array | None = None
+    variables: Mapping[str, Array | pd.Categorical] = field(default_factory=dict)
+    """The covariates and surrogates in use, for messages and diagnostics."""
+    trial_outcome: Array | str = "The trial has no outcome."
+    """The outcome on trial rows, NaN where unknown, or the reason why there is none."""
+    _rows: dict[tuple[str, int | None], Index] = field(default_factory=dict, init=False)
+
+    @property
+    def n(self) -> int:
+        """The number of rows in both sources."""
+        return len(self.treatment)
+
+    @property
+    def n_obs(self) -> int:
+        """The number of observational rows."""
+        return self.n - self.n_rct
+
+    @property
+    def in_trial(self) -> Array:
+        """The indicator G."""
+        return np.arange(self.n) < self.n_rct
+
+    def rows(self, source: str, arm: int | None = None) -> Index:
+        """The positions of a source ('rct', 'obs' or 'both'), in one arm or in either."""
+        if (source, arm) not in self._rows:
+            start = self.n_rct if source == "obs" else 0
+            stop = self.n_rct if source == "rct" else self.n
+            rows = np.arange(start, stop)
+            self._rows[source, arm] = (
+                rows if arm is None else rows[self.treatment[start:stop] == arm]
+            )
+        return self._rows[source, arm]
+
+    def take(self, rows: Index) -> Sample:
+        """A subsample with the trial's rows first, or one for each row of `rows`, laid alike."""
+        first, cluster, known = np.atleast_2d(rows)[0], self.cluster, self.known_propensity
+        n_rct = int((first < self.n_rct).sum())
+        if cluster is not None:
+            cluster = np.unique(cluster[rows], return_inverse=True)[1]
+        if known is not None:
+            known = known[rows if len(known) == self.n else rows[..., :n_rct]]
+        arrays = self.treatment[first], self.outcome[rows], self.weights[rows], self.index[first]
+        return replace(Sample(n_rct, *arrays), cluster=cluster, known_propensity=known)

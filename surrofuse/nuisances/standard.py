@@ -1,0 +1,132 @@
+"""The nuisances of the paper, and of the estimators that it compares with."""
+
+from __future__ import annotations
+
+from operator import attrgetter
+
+import numpy as np
+
+from surrofuse.arrays import Array
+from surrofuse.models.families import LEAST_SQUARES, LOGISTIC
+from surrofuse.nuisances.block import Block
+from surrofuse.nuisances.declaration import (
+    BOTH,
+    OBS,
+    TRIAL,
+    Arms,
+    Left,
+    Nuisance,
+    Predicts,
+    Terms,
+)
+
+
+def _never(limit: Array, arm: Array | int) -> Array:
+    return np.zeros(limit.shape, dtype=bool)
+
+
+def _towards_one(limit: Array, arm: Array | int) -> Array:
+    return limit > 0
+
+
+def _towards_zero(limit: Array, arm: Array | int) -> Array:
+    return limit < 0
+
+
+def _away_from_own_arm(limit: Array, arm: Array | int) -> Array:
+    return limit * (2 * arm - 1) < 0
+
+
+# Assumption 2 allows observational rows of a kind that the trial lacks. So the outcome and
+# selection models count as separated only if that reaches the trial's rows.
+def _in_predicted_rows(limit: Array, block: Block, weights: Array) -> Array:
+    return (limit != 0) & block.flags(block.predicted)
+
+
+def _in_trial_rows(limit: Array, block: Block, weights: Array) -> Array:
+    return (limit > 0) & block.flags(block.rows) & (weights > 0)
+
+
+def _outcome_remedy(block: Block, treatment: str) -> str:
+    ways = ["family='firth' keeps them finite"] if block.family.binary else ["Use fewer terms"]
+    if block.arm is not None:
+        ways.append(f"adding {treatment!r} to the formula pools the arms")
+    return ", and ".join(ways) + "."
+
+
+PROPENSITY = Nuisance(
+    "propensity",  # e(X) = P(T = 1 | X, G = 1)
+    fitted_on=TRIAL,
+    response=attrgetter("treatment"),
+    family=LOGISTIC,
+    left=Left.TREATMENT,
+    example="t ~ x1 + x2",
+    may_be_known=True,
+    predicts=Predicts.TARGET,
+    unbounded=_away_from_own_arm,
+    remedy="Use fewer terms, or pass the trial's known probability.",
+)
+
+SURROGATE_SCORE = Nuisance(
+    "surrogate_score",  # r(S, X) = P(T = 1 | S, X, G = 1)
+    fitted_on=TRIAL,
+    response=attrgetter("treatment"),
+    family=LOGISTIC,
+    left=Left.TREATMENT,
+    terms=Terms.SURROGATES,
+    example="t ~ s + x1 + x2",
+    unbounded=_never,
+)
+
+OUTCOME = Nuisance(
+    "outcome",  # μ_t(S, X) = E[Y | S, X, T = t]
+    fitted_on=OBS,
+    response=attrgetter("observed"),
+    arms=Arms.RULE,
+    left=Left.OUTCOME,
+    terms=Terms.TREATMENT,
+    example="y ~ x1 + x2 + s",
+    predicts=Predicts.TRIAL,
+    separates=_in_predicted_rows,
+    remedy=_outcome_remedy,
+)
+
+SELECTION = Nuisance(
+    "selection",  # g_t(S, X) = P(G = 1 | S, X, T = t)
+    fitted_on=BOTH,
+    response=attrgetter("in_trial"),
+    family=LOGISTIC,
+    arms=Arms.RULE,
+    reads=("propensity", "surrogate_score"),
+    weights=attrgetter("within_trial"),
+    left=Left.SOURCE,
+    terms=Terms.TREATMENT,
+    example="g ~ s + x1 + x2",
+    unbounded=_towards_one,
+    is_odds=True,
+    separates=_in_trial_rows,
+    remedy="Some trial rows are unlike any observational row. Use fewer terms, or drop them.",
+)
+
+PARTICIPATION = Nuisance(
+    "participation",  # π(X) = P(G = 1 | X)
+    fitted_on=BOTH,
+    response=attrgetter("in_trial"),
+    family=LOGISTIC,
+    left=Left.SOURCE,
+    example="g ~ x1 + x2",
+    inherits="selection",
+    unbounded=_towards_zero,
+)
+
+ADJUSTMENT = Nuisance(
+    "adjustment",  # μ_t(X) = E[μ_t(S, X) | X, T = t, G = 1]
+    fitted_on=TRIAL,
+    response=attrgetter("outcome"),
+    family=LEAST_SQUARES,
+    arms=Arms.EACH,
+    reads=("outcome",),
+    inherits="outcome",
+    reaches=TRIAL,
+    predicts=Predicts.TARGET,
+)

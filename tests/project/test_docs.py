@@ -1,0 +1,124 @@
+"""The docstrings, the README, the manual, the notebooks and the scripts all run."""
+
+import doctest
+import inspect
+import re
+import runpy
+import subprocess
+import sys
+from functools import cached_property
+
+import docutils.core
+import nbformat
+import numpy as np
+import pandas as pd
+import pytest
+from nbclient import NotebookClient
+
+import surrofuse as sf
+from tests.helpers import ROOT
+
+VIGNETTES = ROOT / "vignettes"
+STUDIES = VIGNETTES / "studies"
+PAGES = [ROOT / "README.rst", *sorted((VIGNETTES / "manual").glob("*.rst"))]
+
+
+@pytest.fixture(scope="module")
+def names():
+    """What the package's own docstring makes for the other examples."""
+    made = {}
+    for example in doctest.DocTestParser().get_examples(sf.__doc__):
+        exec(example.source, made)
+    return made
+
+
+def run_examples(tests):
+    report = []
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    failed = sum(runner.run(test, out=report.append).failed for test in tests)
+    assert not failed, "".join(report)
+
+
+def public_objects(names):
+    """Each exported name, and each public member of its classes and of what they return."""
+    fit = names["fit"]
+    exported = [getattr(m, name) for m in (sf, sf.simulation) for name in m.__all__]
+    returned = [names["ipw_fit"], fit.summary(), sf.compare(fit), fit.overlap(), fit.trial_size(1)]
+    for owner in [*exported, *map(type, [*returned, fit.test_direct_effect()])]:
+        if not inspect.ismodule(owner):
+            yield owner
+        for name, member in inspect.getmembers(owner) if inspect.isclass(owner) else ():
+            ours = inspect.isfunction(member) or inspect.ismethod(member)
+            if not name.startswith("_") and (
+                ours or isinstance(member, property | cached_property)
+            ):
+                yield member
+
+
+def test_every_public_name_has_an_example_that_runs(names):
+    texts = {inspect.getdoc(member): member for member in public_objects(names)}
+    assert [member for text, member in texts.items() if "Examples\n--------" not in text] == []
+    parser = doctest.DocTestParser()
+    run_examples(parser.get_doctest(t, dict(names), repr(m), None, 0) for t, m in texts.items())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, names):
+    text = page.read_text("utf-8")
+    docutils.core.publish_doctree(text, settings_overrides={"halt_level": 2})
+    for target in re.findall(r"<([^<>\s]+)>`_", text):
+        assert (page.parent / target).exists(), target
+    run_examples([doctest.DocTestParser().get_doctest(text, dict(names), page.name, None, 0)])
+
+
+def test_the_long_tables_match_the_results():
+    for path, text in runpy.run_path(str(STUDIES / "manual_tables.py"))["pages"]():
+        assert path.read_text("utf-8") == text
+
+
+@pytest.mark.parametrize("path", sorted(VIGNETTES.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path):
+    def outputs(notebook):
+        return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+    notebook = nbformat.read(path, as_version=4)
+    assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": VIGNETTES}}).execute()
+    assert not [output for output in outputs(notebook) if "surrofuse" in output.get("text", "")]
+
+
+def script(name, *arguments):
+    command = [sys.executable, STUDIES / name, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def test_the_readme_shows_the_first_analysis(capsys):
+    runpy.run_path(str(STUDIES / "first_analysis.py"))
+    shown = PAGES[0].read_text("utf-8").replace("<BLANKLINE>", "")
+    assert " ".join(capsys.readouterr().out.split("Notes:")[0].split()) in " ".join(shown.split())
+
+
+def test_star():
+    star = runpy.run_path(str(STUDIES / "star.py"))
+    pupils = star["load"]()
+    table = star["estimates"](pupils, seed=1)
+    assert len(pupils) == 2820
+    assert table.loc["Experiment, all pupils"].round(2).tolist() == [6.94, 1.53]
+    z = (table["estimate"] - 6.94) / table["se"]
+    assert z["Naive, observational half"] > 3
+    assert z[["IPW, constant e", "IPW, estimated e", "Doubly robust"]].abs().max() < 2
+
+
+def test_a_slice_of_the_papers_tables(tmp_path):
+    output = tmp_path / "table.csv"
+    options = ["--output", output, "--n-rct", 100, "--n-rep-boot", 4, "--n-jobs", 1]
+    assert script("paper_tables.py", *options, "--cases", 1).returncode == 0
+    pd.read_csv(output).assign(ese_boot=-1).to_csv(output, index=False)
+    run = script("paper_tables.py", *options, "--cases", 1, 7)
+    assert "within 10% of the paper's in 8 of 8 rows" in run.stdout, run.stderr
+
+    table, keys = pd.read_csv(output), ["case", "estimator", "n_rct"]
+    assert (table["ese_boot"] == -1).tolist() == [True] * 4 + [False] * 4  # it resumed
+    committed = table[keys].merge(pd.read_csv(STUDIES / "results" / "paper_tables.csv"))
+    np.testing.assert_allclose(table[["sd", "cp95"]], committed[["sd", "cp95"]], rtol=0.01)
+    assert "other settings" in script("paper_tables.py", *options, "--n-rep", 10).stderr
