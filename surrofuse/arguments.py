@@ -14,6 +14,20 @@ from surrofuse.errors import FusionError, did_you_mean, listing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_ELSEWHERE = {
+    **dict.fromkeys(
+        ("weights", "weight", "sample_weight", "freq_weights", "var_weights"),
+        " Row weights are not supported.",
+    ),
+    **dict.fromkeys(
+        ("cluster", "clusters", "groups", "cov_kwds"),
+        " Clusters are named on the design: FusionDesign(..., cluster='id').",
+    ),
+    **dict.fromkeys(("offset", "exposure"), " Offsets are not supported."),
+    "random_state": " Pass seed= to fit().",
+}
+"""Keywords of other packages, for which the nearest of ours would be the wrong advice."""
+
 
 class KeywordError(FusionError, TypeError):
     """An unknown keyword: a refusal like any other, and a `TypeError` as Python's own is."""
@@ -28,8 +42,9 @@ def known_keywords(function: Function) -> Function:
     def checked(*args: Any, **keywords: Any) -> Any:
         for name in keywords:
             if name not in names:
+                hint = _ELSEWHERE.get(name) or did_you_mean(name, names)
                 raise KeywordError(
-                    f"{owner}() has no keyword {name!r}.{did_you_mean(name, names)} "
+                    f"{owner}() has no keyword {name!r}.{hint} "
                     f"Use one of {listing(names, most=len(names))}."
                 )
         return function(*args, **keywords)
@@ -85,8 +100,10 @@ def job_count(n_jobs: Any) -> int | None:
 
 def fixed_seed(seed: Any) -> int:
     """Turn a seed, a generator or None into an integer that can be reported and used again."""
-    if seed is None or isinstance(seed, np.random.Generator):
+    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**32))
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(2**32, dtype=np.int64))
     return whole_number("seed", seed, least=0)
 
 

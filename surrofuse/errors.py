@@ -64,6 +64,16 @@ class OverlapWarning(FusionWarning):
     """
 
 
+class InputWarning(FusionWarning):
+    """A column or a term can be fitted, but is probably not what was meant.
+
+    Examples
+    --------
+    >>> issubclass(sf.InputWarning, sf.FusionWarning)
+    True
+    """
+
+
 class OutcomeWarning(FusionWarning):
     """The outcome may not suit the family that it is fitted with.
 
@@ -75,7 +85,7 @@ class OutcomeWarning(FusionWarning):
 
 
 class InferenceWarning(FusionWarning):
-    """The standard errors are in doubt: bad resamples, or few or ignored clusters.
+    """The standard errors are in doubt: bad resamples or learners, or few or ignored clusters.
 
     Examples
     --------

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 
 Piece = TypeVar("Piece")
@@ -44,12 +44,24 @@ def run_pieces(
         disable=progress is False,
         delay=0 if progress else QUIET_SECONDS,
     )
-    with bar, _one_blas_thread():
-        tasks = (delayed(_on_one_thread)(work, piece) for piece in pieces)
-        values = Parallel(n_jobs=n_jobs, return_as="generator")(tasks)
-        for value, size in zip(values, sizes, strict=True):
+    # Libraries change the warning filters in passing, and threads can leave them changed.
+    with bar, _one_blas_thread(), warnings.catch_warnings():
+        tasks = [delayed(_on_one_thread)(work, piece) for piece in pieces]
+        for value, size in zip(_as_they_come(tasks, n_jobs), sizes, strict=True):
             bar.update(size)
             yield value
+
+
+def _as_they_come(tasks: list[Any], n_jobs: int | None) -> Iterator[Any]:
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # this backend gives its results only all at once
+        with Parallel(n_jobs=n_jobs) as parallel:
+            step = 4 * effective_n_jobs(n_jobs)
+            for start in range(0, len(tasks), step):
+                yield from parallel(tasks[start : start + step])
+    else:
+        yield from parallel(tasks)
 
 
 def _on_one_thread(work: Callable[[Piece], Value], piece: Piece) -> Value:

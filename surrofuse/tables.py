@@ -67,6 +67,8 @@ def level(alpha: float) -> str:
 
 def p_value(value: float) -> str:
     """Three decimals, but never a zero."""
+    if np.isnan(value):
+        return "-"
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 
 
@@ -101,7 +103,9 @@ class Report:
             lines.append("=" * width)
         lines += ["", "Notes:"] if self._notes else []
         for place, note in enumerate(self._notes, 1):
-            lines += textwrap.wrap(f"[{place}] {note}", width, subsequent_indent="    ")
+            lines += textwrap.wrap(
+                f"[{place}] {note}", width, subsequent_indent="    ", break_on_hyphens=False
+            )
         return "\n".join(lines)
 
     def as_html(self) -> str:

@@ -10,21 +10,26 @@ import datetime
 from collections import defaultdict
 from collections.abc import Mapping
 from decimal import Decimal
+from enum import Enum
 from numbers import Real
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from surrofuse.arrays import Array
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing, plain
+from surrofuse.design.labels import are_bands, as_text, canonical
+from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
 
 Parts = Mapping[str, pd.Series]
 """One column as each source has it, keyed by 'rct' and 'obs'."""
 
 _NUMBERS = (Real, Decimal, np.bool_)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
+_SAS_ZERO = 16.0**-65
+"""What pandas reads for a zero in a SAS transport file."""
 _NUMBER_LIKE = (
     r"\s*[<>≤≥~=]*\s*[-+−(]?\s*[$€£]?\s*(\d[\d.,'’\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?\s*"
 )
@@ -41,6 +46,8 @@ def standardise(series: pd.Series, where: str) -> pd.Series:
         )
     elif dtype.kind in "biuf":
         values = series.to_numpy(dtype=float, na_value=np.nan)
+        if dtype.kind == "f" and (values == _SAS_ZERO).any():
+            values = np.where(values == _SAS_ZERO, 0.0, values)
     elif dtype.kind in "mM":
         values = series.array
     else:
@@ -54,14 +61,14 @@ def _from_objects(series: pd.Series, where: str) -> pd.Series:
         codes, distinct = pd.factorize(cells)
     except TypeError:  # lists, dicts and the like cannot be hashed
         distinct = cells
-    usable = (str, *_NUMBERS, *_DATES, pd.Interval)
+    usable = (str, bytes, *_NUMBERS, *_DATES, pd.Interval, UUID, Enum)
     for odd in (value for value in distinct if not isinstance(value, usable)):
         rows = sum(isinstance(cell, type(odd)) for cell in cells)
         raise FusionError(
             f"Column {series.name!r} holds {type(odd).__name__} objects in {count(rows, 'row')} "
             f"of the {where} frame. Convert it to real numbers or to text."
         )
-    values = [None if isinstance(v, str) and not v.strip() else v for v in distinct]
+    values = [None if isinstance(v, str | bytes) and not v.strip() else v for v in distinct]
     present = [value for value in values if value is not None]
     if all(isinstance(value, _NUMBERS) for value in present):
         table = np.array([*values, None], dtype=float)
@@ -72,9 +79,12 @@ def _from_objects(series: pd.Series, where: str) -> pd.Series:
     return pd.Series(table[codes], name=series.name, dtype=table.dtype)
 
 
-def as_text(value: Any) -> str:
-    """Spell a label so that 1, 1.0 and '1' agree."""
-    return str(plain(value))
+def identifiers(series: pd.Series, where: str) -> pd.Series:
+    """Standardise a column of labels, keeping apart integers that are too long for a float."""
+    standard = standardise(series, where)
+    if kind(standard) == "numbers" and (np.abs(np.asarray(standard, dtype=float)) >= 2**53).any():
+        return standardise(series.astype(object).map(as_text, na_action="ignore"), where)
+    return standard
 
 
 def kind(series: pd.Series) -> str:
@@ -90,6 +100,13 @@ def is_category(series: pd.Series) -> bool:
     return isinstance(series.dtype, pd.CategoricalDtype)
 
 
+def partly_labelled(series: pd.Series) -> list[str]:
+    """The labels of a raw column whose other categories are numbers, as Stata and SPSS give it."""
+    levels = list(series.cat.categories) if is_category(series) else []
+    labels = [level for level in levels if isinstance(level, str)]
+    return labels if any(isinstance(level, _NUMBERS) for level in levels) else []
+
+
 def unusable(series: pd.Series) -> Array:
     """Flag the missing and infinite values of a standardised column."""
     if series.dtype.kind == "f":
@@ -97,7 +114,7 @@ def unusable(series: pd.Series) -> Array:
     return series.isna().to_numpy()
 
 
-def stack(name: str, parts: Parts, *, as_labels: bool) -> pd.Series:
+def stack(name: str, parts: Parts, *, as_labels: bool, case_matters: bool = False) -> pd.Series:
     """Join a column across sources. `as_labels` says that its values are meant as labels."""
     if all(part.dtype.kind == "f" for part in parts.values()):
         return pd.Series(np.concatenate([part.array for part in parts.values()]), name=name)
@@ -115,7 +132,8 @@ def stack(name: str, parts: Parts, *, as_labels: bool) -> pd.Series:
             raise FusionError(f"Column {name!r} holds {' but '.join(held)}. Code it alike in both.")
         parts = {s: p.astype(object).map(as_text, na_action="ignore") for s, p in parts.items()}
     if "text" in kinds.values():
-        _refuse_near_duplicates(name, parts)
+        parts = _one_spelling(parts)
+        _refuse_near_duplicates(name, parts, case_matters)
     return join(list(parts.values())).rename(name)
 
 
@@ -141,6 +159,8 @@ def _refuse_numbers_as_text(name: str, part: pd.Series, where: str) -> None:
     numeric = values.str.fullmatch(_NUMBER_LIKE).to_numpy(dtype=bool)
     if is_category(part) and not values[numeric].str.contains(r"\d[.,]\d").any():
         return  # whole numbers that were declared to be categories are codes
+    if are_bands(values):
+        return
     if 2 * numeric.sum() < len(values) and 2 * counts[numeric].sum() < counts.sum():
         return
     if not numeric.any() or values[numeric].str.fullmatch(r"\d+\.\d+\.\d{4}").all():
@@ -160,13 +180,28 @@ def _refuse_numbers_as_text(name: str, part: pd.Series, where: str) -> None:
     )
 
 
-def _refuse_near_duplicates(name: str, parts: Parts) -> None:
+def _one_spelling(parts: Parts) -> Parts:
+    """Where one label has several encodings, use the first that occurs."""
+    first: dict[str, str] = {}
+    labels = [label for part in parts.values() for label in part.dropna().unique()]
+    spelling = {label: first.setdefault(canonical(label), label) for label in labels}
+    if len(first) == len(spelling):
+        return parts
+    return {
+        source: standardise(part.map(lambda x: spelling.get(x, x), na_action="ignore"), source)
+        for source, part in parts.items()
+    }
+
+
+def _refuse_near_duplicates(name: str, parts: Parts, case_matters: bool) -> None:
     spellings: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for source, part in parts.items():
         for level, rows in part.value_counts().items():
             if rows:
                 found = count(rows, f"{SOURCE_NAMES[source]} row")
-                spellings[level.strip().casefold()][level].append(found)
+                spellings[level.strip() if case_matters else level.strip().casefold()][
+                    level
+                ].append(found)
     for group in (group for group in spellings.values() if len(group) > 1):
         found = "; ".join(f"{level!r} in {' and '.join(rows)}" for level, rows in group.items())
         raise FusionError(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,8 @@ import pandas as pd
 from surrofuse.arguments import known_keywords
 from surrofuse.design.columns import standardise
 from surrofuse.design.frames import absent_column, own_copy
+from surrofuse.design.labels import spelling_in
+from surrofuse.design.stray_rows import refuse_stray_rows
 from surrofuse.design.studies import Studies
 from surrofuse.design.treatment import code_treatment
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
@@ -77,12 +80,17 @@ class FusionDesign:
         frames = {"rct": own_copy(rct, "trial"), "obs": own_copy(obs, "observational")}
         self.n_rct, self.n_obs = (len(frame) for frame in frames.values())
         index = pd.RangeIndex(self.n_rct + self.n_obs)
-        studies = Studies(frames, index, treatment, self.surrogates, source, cluster)
+        frames["obs"].columns = [spelling_in(n, frames["rct"].columns) for n in frames["obs"]]
+        names = [*frames["rct"], *frames["obs"]]
+        treatment, cluster = spelling_in(treatment, names), spelling_in(cluster, names)
+        surrogates = tuple(spelling_in(name, names) for name in self.surrogates)
+        studies = Studies(frames, index, treatment, surrogates, source, cluster)
         studies.require(treatment, "rct")
         for part in frames:
             _check_indicator(studies, part)
-            for name in self.surrogates:
+            for name in surrogates:
                 studies.require(name, part)
+            refuse_stray_rows(frames[part], SOURCE_NAMES[part], (treatment, *surrogates))
             if cluster is not None:
                 studies.require(
                     cluster, part, "If that study has no clusters, give each row its own label."
@@ -177,6 +185,11 @@ class FusionDesign:
             raise FusionError("surrogates is empty. Name at least one surrogate column.")
         names = [self.treatment, *self.surrogates, self.source]
         for name in [*names, *([] if self.cluster is None else [self.cluster])]:
+            if isinstance(name, Integral):
+                raise FusionError(
+                    f"Columns are named by text here, and {name!r} is a number. Rename them in "
+                    "both frames, as frame.rename(columns=str) does, and pass the new name."
+                )
             if not isinstance(name, str):
                 raise FusionError(
                     "treatment, surrogates, source and cluster take column names, not "

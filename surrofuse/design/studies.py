@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from surrofuse.design.columns import join, standardise
+from surrofuse.design.columns import identifiers, join, standardise
 from surrofuse.design.frames import absent_column
 from surrofuse.errors import SOURCE_NAMES, FusionError
 
@@ -47,6 +47,10 @@ class Studies:
         if name == self.treatment and self.arms:
             return self.arms[source]
         return standardise(self.frames[source][name], SOURCE_NAMES[source])
+
+    def clusters(self, source: str) -> pd.Series:
+        """One source's cluster labels."""
+        return identifiers(self.frames[source][self.cluster], SOURCE_NAMES[source])
 
     def stacked(self) -> pd.DataFrame:
         """Both frames as one, with the indicator."""

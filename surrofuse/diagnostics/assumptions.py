@@ -86,6 +86,11 @@ def direct_effect(analysis: Analysis) -> AssumptionTest:
     ]
     if "outcome" in analysis.problem.options.learners:
         notes.append("The test fits the formula as a GLM, not with the learner.")
+    if 2 * table["df"].max() > (units := sample.units(np.arange(sample.n))):
+        notes.append(
+            f"{count(units, 'row' if sample.cluster is None else 'cluster')} give a test with so "
+            "many degrees of freedom little power, and too few give none. Read 'constant'."
+        )
     if not sound:
         notes.append("The model without the treatment separates or did not converge.")
     return AssumptionTest("Test for a direct effect of the treatment", table, notes)
@@ -125,7 +130,9 @@ def _score(family: Family, x: Array, eta: Array, z: Array, sample: Sample) -> tu
     new = both[:, Basis.of(both, both).kept[x.shape[1] :]]
     left, score, room = _partial_scores(family, x, eta, new, sample)
     units, df = by_unit(left.T * score / np.sqrt(room), sample), new.shape[1]
-    statistic = ((left.T @ score @ inverse_root(units @ units.T)) ** 2).sum() if df else np.nan
+    if not 0 < df < units.shape[1] - 1:  # the scores' covariance would be singular, or nearly
+        return np.nan, df, np.nan
+    statistic = ((left.T @ score @ inverse_root(units @ units.T)) ** 2).sum()
     return statistic, df, special.chdtrc(df, statistic)
 
 
@@ -148,16 +155,15 @@ def exchangeability(analysis: Analysis) -> AssumptionTest:
             terms.append(Term(arm.obs, arm.obs.selection_odds, -arm.obs.residual))
         return terms
 
-    as_means = replace(problem.options, normalize=True)
-    estimate = Analysis(
-        Equation("Gap", gap, efficient=learned),
-        tuple(replace(s, problem=replace(s.problem, options=as_means)) for s in analysis.splits),
-        replace(analysis.method, cov_type="plugin" if learned else "sandwich", small_sample=True),
-    ).analytic()
+    method = replace(
+        analysis.method, cov_type="plugin" if learned else "sandwich", small_sample=True
+    )
+    gaps = Analysis(Equation("Gap", gap, efficient=learned), analysis.splits, method)
+    estimate = gaps.normalized().analytic()
     covariance = estimate.covariance + np.diag([_shortfall(analysis, y, known[a], a) for a in ARMS])
 
-    sizes = [_units(problem.sample, known[arm]) for arm in ARMS]
-    pooled = _units(problem.sample, np.concatenate(list(known.values())))
+    sizes = [problem.sample.units(known[arm]) for arm in ARMS]
+    pooled = problem.sample.units(np.concatenate(list(known.values())))
     df = {"treated": sizes[0] - 1, "control": sizes[1] - 1, "difference": pooled - 2}
     records = {}
     for name, contrast in zip(df, CONTRASTS[[1, 2, 0]], strict=True):
@@ -181,16 +187,12 @@ def exchangeability(analysis: Analysis) -> AssumptionTest:
 def _known_rows(sample: Sample, y: Array, arm: int) -> Index:
     rows = sample.rows("rct", arm)
     rows = rows[np.isfinite(y[rows])]
-    if _units(sample, rows) < FEWEST_OUTCOMES:
+    if sample.units(rows) < FEWEST_OUTCOMES:
         raise FusionError(
             f"The outcome is known in {count(len(rows), ARM_NAMES[arm] + ' trial row')}. The test "
             f"needs {FEWEST_OUTCOMES} rows or clusters in each arm, and many more for any power."
         )
     return rows
-
-
-def _units(sample: Sample, rows: Index) -> int:
-    return len(rows if sample.cluster is None else np.unique(sample.cluster[rows]))
 
 
 def _shortfall(analysis: Analysis, y: Array, rows: Index, arm: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.design.columns import as_text
+from surrofuse.design.labels import as_text
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analysis

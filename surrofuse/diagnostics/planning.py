@@ -48,7 +48,8 @@ class TrialSize:
     least_n_obs: int
 
     def __repr__(self) -> str:
-        given = f"With {self.n_obs:,.0f} observational rows"
+        size = "unlimited" if self.n_obs == np.inf else f"{self.n_obs:,.0f}"
+        given = f"With {size} observational rows"
         if self.n_rct is not None:
             return (
                 f"{given}, a trial of {self.n_rct:,} gives a standard error of {number(self.se)}."
@@ -83,7 +84,9 @@ class Forecast:
 
     def trial_size(self, se: float, n_obs: Any) -> TrialSize:
         """The trial that gives that standard error."""
-        size = self.n_obs if n_obs is None else between("n_obs", n_obs, low=0)
+        size = self.n_obs if n_obs is None else n_obs
+        if not (isinstance(size, float) and size == np.inf):
+            size = between("n_obs", size, low=0)
         room = se**2 - self.obs / size
         n_rct = max(math.ceil(self.trial / room), 4) if room > 0 else None
         return TrialSize(n_rct, size, se, math.sqrt(self.obs / size), int(self.obs / se**2) + 1)

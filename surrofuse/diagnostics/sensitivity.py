@@ -13,11 +13,11 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from surrofuse.arguments import finite_numbers
-from surrofuse.arrays import Array
+from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import EFFECT, Analysis, Estimate, analyse
 from surrofuse.inference.wald import critical_value
-from surrofuse.models.families import Linear
+from surrofuse.models.families import Linear, Logistic
 from surrofuse.nuisances.declaration import Terms
 from surrofuse.nuisances.fitting import NO_SHIFT, Shift
 from surrofuse.nuisances.predictions import Arm
@@ -34,12 +34,29 @@ def shifted_effects(analysis: Analysis, treated: Any, control: Any, alpha: float
     grids = finite_numbers("treated", treated), finite_numbers("control", control)
     shifts: Any = list(itertools.product(*(grid.ravel().tolist() for grid in grids)))
     frame = pd.DataFrame(shifts, columns=["treated", "control"])
-    estimates = analysis.estimates(shifts)
-    frame["estimate"] = [float(estimate.effect) for estimate in estimates]
-    frame["se"] = [float(estimate.se) for estimate in estimates]
+    possible = np.array([is_possible(analysis, shift) for shift in shifts])
+    frame[["estimate", "se"]] = np.nan
+    if possible.any():
+        estimates = analysis.estimates(list(itertools.compress(shifts, possible)))
+        frame.loc[possible, ["estimate", "se"]] = [
+            (float(e.effect), float(e.se)) for e in estimates
+        ]
     frame["ci_lower"] = frame["estimate"] - quantile * frame["se"]
     frame["ci_upper"] = frame["estimate"] + quantile * frame["se"]
     return frame
+
+
+def is_possible(analysis: Analysis, shift: Shift) -> bool:
+    """Whether a shift keeps the trial's means in the family's range, which some links do not."""
+    family = analysis.problem.family
+    for arm, size in zip(ARMS, shift, strict=True):
+        if size and not isinstance(family, Linear | Logistic):
+            eta = Arm(analysis.splits[0], arm).trial.eta("outcome")
+            with np.errstate(all="ignore"):
+                before, after = (family.impossible(family.mean(at)) for at in (eta, eta + size))
+            if (after & ~before).any():
+                return False
+    return True
 
 
 def tipping_points(analysis: Analysis, alpha: float) -> pd.DataFrame:
@@ -52,6 +69,8 @@ def tipping_points(analysis: Analysis, alpha: float) -> pd.DataFrame:
         return quiet.estimates([shift])[0]
 
     def limit(arm: str, side: int, size: float) -> float:
+        if not is_possible(analysis, ARM_SHIFTS[arm](size)):
+            return np.nan
         if side == 0:
             return _effect(analysis, ARM_SHIFTS[arm](size))
         estimate = estimate_at(ARM_SHIFTS[arm](size))
@@ -128,12 +147,19 @@ def _zero_of(function: Callable[[float], float], rate: float) -> float:
     start = function(0.0)
     if start == 0 or not abs(rate) > 0:
         return 0.0 if start == 0 else np.nan
-    near = 0.0
-    try:
-        for far in -start / rate * 0.6 * 2.0 ** np.arange(8):
-            if function(far) * np.sign(start) <= 0:
-                return float(brentq(function, near, far, xtol=1e-9 * abs(far)))
+    near, far, beyond = 0.0, -0.6 * start / rate, None
+    for step in range(30):
+        try:
+            value = function(far)
+        except FusionError:
+            value = np.nan
+        if value * np.sign(start) <= 0:
+            return float(brentq(function, near, far, xtol=1e-9 * abs(far)))
+        if np.isnan(value):  # the shift has left the link's domain, so close in on its edge
+            beyond = far
+        elif beyond is None and step == 7:
+            break
+        else:
             near = far
-    except FusionError:  # the shift has left the link's domain
-        pass
+        far = 2 * far if beyond is None else (near + beyond) / 2
     return np.nan

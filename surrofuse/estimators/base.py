@@ -104,13 +104,14 @@ class Estimator(Generic[Results]):
             "plugin" is the paper's formula, which needs the models to be right. "sandwich" and
             "bootstrap" do not, and they respect clusters. The default is "plugin" for `IPW` and
             the index form of `SurrogateIndex`, and otherwise, or with clusters, "sandwich".
+            A default plug-in gives way to the sandwich if a model separates.
             With learners only "plugin", the influence function's variance, is valid.
         small_sample : bool, default True
             Whether the sandwich is corrected for leverage and for sparse binary outcomes.
         n_boot : int, optional
             The number of resamples; 1,000 if omitted. Without a `cov_type`, giving it selects
             the bootstrap.
-        seed : int or numpy.random.Generator, optional
+        seed : int, numpy.random.Generator or RandomState, optional
             Seeds the resamples, or the folds and learners. If omitted, the summary shows the
             one that was drawn.
         n_jobs : int, optional
@@ -125,7 +126,7 @@ class Estimator(Generic[Results]):
         Raises
         ------
         FusionError
-            If a model cannot predict the rows that it must.
+            If a model cannot predict more than a few of the rows that it must.
 
         Examples
         --------
@@ -158,7 +159,7 @@ def choose_method(
     equation: Equation, problem: Problem, cov_type: Any, small_sample: Any, n_boot: Any
 ) -> Method:
     """Check how the variance is asked for, and fill in the defaults."""
-    learners = problem.options.learners
+    learners, by_default = problem.options.learners, cov_type is None
     if cov_type is None:
         robust = equation.efficient or problem.sample.cluster is not None
         cov_type = "sandwich" if robust and not learners else "plugin"
@@ -176,6 +177,7 @@ def choose_method(
         )
     return Method(
         cov_type=cov_type,
+        by_default=by_default,
         small_sample=flag("small_sample", small_sample),
         n_boot=whole_number("n_boot", 1000 if n_boot is None else n_boot, least=2),
     )

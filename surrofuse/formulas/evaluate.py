@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +11,8 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import is_category, kind, stack, standardise
-from surrofuse.errors import FusionError, count, listing, plain
-from surrofuse.formulas.factor import COLUMNS, Factor
+from surrofuse.errors import FusionError, count, did_you_mean, listing, plain
+from surrofuse.formulas.factor import COLUMNS, RANDOM_EFFECTS, Factor
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
 
 _DATE_LIKE = (
@@ -97,7 +97,7 @@ def _run(factor: Factor, table: Table, term: str) -> Any:
             )
     try:
         with np.errstate(all="ignore"):
-            return eval(factor.source, {**factor.namespace, COLUMNS: columns})
+            return _compute(factor, columns)
     except MissingInComparisonError as error:
         raise _not_finite(error.rows, table, term) from None
     except FusionError:
@@ -109,8 +109,57 @@ def _run(factor: Factor, table: Table, term: str) -> Any:
         )
         raise FusionError(
             f"{term} could not be computed ({getattr(error, 'message', error)}). "
-            f"Check its arguments and its columns: {kinds}."
+            + (RANDOM_EFFECTS if factor.is_bar else f"Check its arguments and columns: {kinds}.")
         ) from None
+
+
+def _compute(factor: Factor, columns: dict[str, pd.Series]) -> Any:
+    def run(columns: dict[str, pd.Series]) -> Any:
+        exact = {name: _exact(column, factor.constants) for name, column in columns.items()}
+        return eval(factor.source, {**factor.namespace, COLUMNS: exact})
+
+    # SPSS and Stata files make a column of numbers categorical as soon as it has value labels.
+    numbers = [
+        n for n, column in columns.items() if is_category(column) and kind(column) == "numbers"
+    ]
+    try:
+        return run(columns)
+    except Exception:
+        if not numbers:
+            raise
+    return run(columns | {name: columns[name].astype(float) for name in numbers})
+
+
+def _exact(column: pd.Series, constants: tuple[float, ...]) -> pd.Series:
+    """Read a float32 7.1, which is 7.0999999 as a float64, as the 7.1 that the term has."""
+    for constant in constants if column.dtype.kind == "f" else ():
+        narrow = float(np.float32(constant))
+        if not narrow.is_integer():
+            column = column.mask(column == narrow, constant).mask(column == -narrow, -constant)
+    return column
+
+
+def doubts_about(
+    factor: Factor, value: Array | Categories, table: Table, where: str
+) -> Iterator[str]:
+    """Signs that a term does not say what was meant."""
+    if factor.bare:
+        return
+    term = f"Term {factor.code!r} of the {where}"
+    for name, constant in factor.compared:
+        held = table.column(name, as_labels=True).unique()
+        if constant not in held:
+            yield (
+                f"{term} looks for {constant!r}, which {name!r} is in no row."
+                f"{did_you_mean(constant, held[:100]) * isinstance(constant, str)} "
+                f"It has {listing(held)}."
+            )
+            return
+    cells = value.values.codes if isinstance(value, Categories) else value
+    if factor.is_bar:
+        yield f"{term} is read as 'or'. {RANDOM_EFFECTS}"
+    elif not factor.labels and (cells == cells[0]).all():
+        yield f"{term} is constant in all {count(table.n_rows, 'row')}, so it adjusts for nothing."
 
 
 def _refuse_not_finite(bad: Array, table: Table, term: str) -> None:

@@ -8,18 +8,25 @@ from __future__ import annotations
 
 import ast
 import builtins
-from collections.abc import Collection, Mapping
+import re
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from surrofuse.design.labels import spelling_in
 from surrofuse.errors import FusionError
 from surrofuse.formulas import functions
-from surrofuse.formulas.functions import FUNCTIONS, R_SPELLINGS, shadows_default
+from surrofuse.formulas.functions import FUNCTIONS, R_SPECIALS, R_SPELLINGS, shadows_default
 
 COLUMNS = "__columns__"
 """The mapping from which a rewritten factor reads its columns."""
+RANDOM_EFFECTS = (
+    "In lme4, (a | b) is a random effect, and those are not supported: write C(b) for fixed "
+    "effects, or name the design's cluster=. For 'a or b', write I(a | b)."
+)
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,16 @@ class Factor:
     rowwise: bool
     """Whether a row's value surely depends on that row alone."""
     namespace: Mapping[str, Any] = field(compare=False)
+    constants: tuple[float, ...] = ()
+    """The decimal numbers in it, which a column may be compared with."""
+    repeatable: bool = False
+    """Whether it is `rowwise`, and uses nothing of the caller's."""
+
+    @property
+    def is_bar(self) -> bool:
+        """Whether the factor is a | b, outside any call."""
+        tree = ast.parse(self.code.strip(), mode="eval").body
+        return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
 
     @property
     def bare(self) -> bool:
@@ -53,6 +70,9 @@ def read_factor(
         tree = ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
         raise FusionError(_syntax_advice(code)) from None
+    if re.match(r"\s*[01]\s*\|", code):
+        raise FusionError(f"Term ({code}) could not be computed. {RANDOM_EFFECTS}")
+    numbers = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
     reader = _Reader(code, tree, scope, columns, sizes)
     source = ast.unparse(reader.as_data(tree))
     if not reader.used:
@@ -67,12 +87,25 @@ def read_factor(
         compared=tuple(reader.compared),
         rowwise=reader.rowwise,
         namespace=reader.namespace,
+        constants=tuple(_decimals([*numbers, *reader.namespace.values()])),
+        repeatable=reader.rowwise
+        and all(FUNCTIONS.get(n) is v for n, v in reader.namespace.items() if n in reader.scope),
     )
+
+
+def _decimals(values: Iterable[Any]) -> Iterator[float]:
+    for value in values:
+        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim == 1):
+            yield from _decimals(value)
+        elif isinstance(value, float) and not value.is_integer():
+            yield value
 
 
 def _syntax_advice(code: str) -> str:
     if code.strip() == ".":
         return "R's '.' for all other columns is not supported. List the terms: y ~ x1 + x2 + s."
+    if "| |" in code:
+        return RANDOM_EFFECTS
     if "factor" in code and code.startswith("as."):
         return f"Term {code!r} is R's spelling. Write C(x)."
     return (
@@ -101,6 +134,12 @@ class _Reader(ast.NodeTransformer):
         sizes: Collection[int],
     ) -> None:
         self.code, self.columns, self.sizes = code, columns, sizes
+        # Python normalises a name such as dose_µg as it parses, so look up how it was written.
+        self.written = {
+            unicodedata.normalize("NFKC", word): spelling_in(word, columns)
+            for word in re.split(r"[\s()\[\],:=<>!&|~+*/%@-]+", code)
+            if not word.isascii()
+        }
         self.scope = {name: value for name, value in scope.items() if shadows_default(name, value)}
         self.used: dict[str, bool] = {}
         self.borrowed: list[str] = []
@@ -127,15 +166,15 @@ class _Reader(ast.NodeTransformer):
         if name in self.bound:
             return node
         is_data = name in self.scope and self._is_data(self.scope[name])
-        if name in self.columns or is_data or not self._borrow(name):
+        if self.written.get(name, name) in self.columns or is_data or not self._borrow(name):
             return self._column(name)
         self.borrowed.append(name)
         return node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         name = _dotted(node)
-        if name in self.columns:
-            return self._column(str(name))
+        if name and self.written.get(name, name) in self.columns:
+            return self._column(name)
         if name and name.startswith("np.") and self._borrow("np"):
             return node
         self.rowwise = False
@@ -148,9 +187,11 @@ class _Reader(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         name = _dotted(node.func)
         if name == "Q":
-            return self._column(self._quoted(node))
+            return self._column(self._quoted(node), bare=False)
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
+            if isinstance(node.func, ast.Attribute) and node.func.attr == "isin" and node.args:
+                self._note_comparison(node.func.value, node.args[0])
         elif name not in self.bound:
             self._function(node.func.id)
         if name not in ("C", "I"):
@@ -189,10 +230,15 @@ class _Reader(ast.NodeTransformer):
         sides = [self.visit(side) for side in (node.left, *node.comparators)]
         if isinstance(node.ops[0], ast.Eq | ast.NotEq):
             for column, other in (sides[:2], sides[1::-1]):
-                if isinstance(other, ast.Constant) and hasattr(column, "column"):
-                    self.compared.append((column.column, other.value))
+                self._note_comparison(column, other)
         node.left, *node.comparators = [self._call(functions.compared, side) for side in sides]
         return node
+
+    def _note_comparison(self, column: ast.AST, other: ast.AST) -> None:
+        name = getattr(column, "column", None)
+        for item in other.elts if isinstance(other, ast.List | ast.Tuple | ast.Set) else [other]:
+            if name is not None and isinstance(item, ast.Constant):
+                self.compared.append((name, item.value))
 
     def _guard(self, guard: Any, node: ast.expr) -> ast.expr:
         return self._call(guard, self.visit(node))
@@ -202,7 +248,8 @@ class _Reader(ast.NodeTransformer):
         self.namespace[name] = function
         return ast.Call(ast.Name(name), [node], [])
 
-    def _column(self, name: str) -> ast.expr:
+    def _column(self, name: str, bare: bool = True) -> ast.expr:
+        name = self.written.get(name, name) if bare else spelling_in(name, self.columns)
         self.used[name] = self.used.get(name, True) and self.inside_c
         node = ast.Subscript(ast.Name(COLUMNS), ast.Constant(name))
         node.column = name  # type: ignore[attr-defined]
@@ -221,7 +268,7 @@ class _Reader(ast.NodeTransformer):
             fix = (
                 f"Write {R_SPELLINGS[name]}."
                 if name in R_SPELLINGS
-                else "Define or import it before you make the estimator."
+                else R_SPECIALS.get(name, "Define or import it before you make the estimator.")
             )
             raise FusionError(f"Term {self.code!r} calls {name}(), which is not defined. {fix}")
 

@@ -1,21 +1,15 @@
-"""Parse a formula into terms and factors. patsy supplies the term algebra."""
+"""A formula as terms and factors."""
 
 from __future__ import annotations
 
-import functools
-import math
-import sys
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
-import patsy
-from patsy.parse_formula import parse_formula
-
 from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError
 from surrofuse.formulas.factor import Factor, read_factor
-from surrofuse.formulas.limits import MAX_COLUMNS, check_size
+from surrofuse.formulas.parse import parse, refuse_split_names
 from surrofuse.formulas.scope import ScopedText
 
 Term = tuple[Factor, ...]
@@ -30,6 +24,8 @@ class Formula:
     text: str
     left: tuple[Term, ...]
     terms: tuple[Term, ...]
+    doubts: tuple[str, ...] = ()
+    """Signs that it does not say what was meant."""
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -46,15 +42,21 @@ class Formula:
         """How a message names the formula."""
         return _title(self.role, self.text)
 
-    def without(self, columns: Collection[str], role: str, left: str = "") -> Formula:
-        """A formula for another role: an intercept, and the terms that avoid those columns."""
-        kept = [
-            term
-            for term in self.terms
-            if term and not any(name in columns for factor in term for name in factor.columns)
-        ]
-        right = " + ".join(":".join(factor.code for factor in term) for term in kept) or "1"
-        return Formula(role, f"{left} ~ {right}".strip(), (), ((), *kept))
+    def without(
+        self, columns: Collection[str], categorical: Collection[str], role: str, left: str = ""
+    ) -> Formula:
+        """A formula for another role: an intercept, and the terms that avoid those columns.
+
+        A term's `categorical` factors nest the rest of it, so that rest stays if only they go.
+        """
+        kept: dict[frozenset[Factor], Term] = {}
+        for term in self.terms:
+            rest = tuple(factor for factor in term if set(factor.columns).isdisjoint(columns))
+            if rest and all(factor in rest or factor.code in categorical for factor in term):
+                kept.setdefault(frozenset(rest), rest)
+        terms = kept.values()
+        right = " + ".join(":".join(factor.code for factor in term) for term in terms) or "1"
+        return Formula(role, f"{left} ~ {right}".strip(), (), ((), *terms))
 
 
 def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formula:
@@ -70,62 +72,21 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
     columns.add(studies.source)
     sizes = {*studies.sizes, sum(studies.sizes)}
     try:
-        sides = _term_codes(text)
+        refuse_split_names(text, columns)
+        parsed = parse(text)
+        sides, idle = (parsed.left, parsed.right), parsed.idle
         codes = {code for side in sides for term in side for code in term}
         factors = {code: read_factor(code, scope, columns, sizes) for code in sorted(codes)}
     except FusionError as error:
         raise FusionError(f"The {_title(role, text)} cannot be used. {error}") from None
     left, right = (tuple(tuple(factors[code] for code in term) for term in side) for side in sides)
-    return Formula(role, text, left, right)
+    doubts = [
+        f"The {_title(role, text)} subtracts {code!r}, which it does not have, so that does "
+        f"nothing. For a difference, write I(a - {code})."
+        for code in idle
+    ]
+    return Formula(role, text, left, right, tuple(doubts))
 
 
 def _title(role: str, text: str) -> str:
     return f"{role} formula {text if len(text) < 200 else text[:160] + ' ...'!r}"
-
-
-@functools.lru_cache(maxsize=256)
-def _term_codes(text: str) -> tuple[list[list[str]], ...]:
-    """Each side's terms, as lists of the factors' code."""
-    check_size("It", text.count("+") // 2)
-    depth = sys.getrecursionlimit()
-    try:
-        sys.setrecursionlimit(depth + 4 * text.count("+"))  # patsy recurses into each sum
-        if "`" in text and "Q(" not in text:
-            raise FusionError('Backticks are R\'s spelling. Write Q("my column").')
-        tree = parse_formula(text)
-        _count_terms(tree)
-        description = patsy.ModelDesc.from_formula(tree)
-    except FusionError:
-        raise
-    except Exception as error:  # patsy lets the tokenizer's own errors through
-        fix = 'Check its brackets and operators, and write a name with spaces as Q("my column").'
-        if "^" in text:
-            fix = "Write (a + b)**2 for R's (a + b)^2, and I(x**2) for a square."
-        raise FusionError(f"It does not parse: {getattr(error, 'message', error)}. {fix}") from None
-    finally:
-        sys.setrecursionlimit(depth)
-    sides = (description.lhs_termlist, description.rhs_termlist)
-    return tuple([[factor.code for factor in term.factors] for term in side] for side in sides)
-
-
-def _count_terms(node: Any) -> int:
-    """Bound the number of terms before patsy expands them, which could exhaust memory."""
-    if node.type == "PYTHON_EXPR":
-        return 1
-    counts = [_count_terms(argument) for argument in node.args]
-    if node.type == "**":
-        if counts[0] == 1:
-            base, power = (argument.origin.relevant_code() for argument in node.args)
-            raise FusionError(
-                f"In a formula, {base}**{power} means {base} crossed with itself, which is just "
-                f"{base}. Write I({base}**{power}) for the power."
-            )
-        power = node.args[1].token.extra if node.args[1].token else ""
-        order = min(int(power), counts[0], MAX_COLUMNS) if str(power).isdigit() else 1
-        total = sum(math.comb(counts[0], size) for size in range(1, order + 1))
-    elif node.type in ("*", ":"):
-        total = counts[0] * counts[1] + (sum(counts) if node.type == "*" else 0)
-    else:
-        total = counts[0] if node.type == "-" else sum(counts)
-    check_size("It", total)
-    return total

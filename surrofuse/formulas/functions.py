@@ -96,6 +96,18 @@ R_SPELLINGS = {
 }
 """R functions, and what to write in their place."""
 
+R_SPECIALS = {
+    "offset": "Offsets are not supported. Make it an ordinary term, whose slope is then estimated, "
+    "or put it in the outcome, as in I(y - x) or I(events / years).",
+    "cluster": "Clusters are named on the design: FusionDesign(..., cluster='id').",
+    "frailty": "Random effects are not supported. Use FusionDesign(..., cluster='id').",
+    "Error": "Random effects are not supported. Use FusionDesign(..., cluster='id').",
+    "strata": "Strata are not supported. Write C(x) for an effect of each level.",
+    "cbind": "Give one row for each patient, with a 0/1 outcome.",
+    "c": "Write a list: [1, 2].",
+}
+"""Terms that mean something else to R's models than a column to fit a slope to."""
+
 
 def shadows_default(name: str, value: Any) -> bool:
     """Whether a value of the caller's should stand in for the default of the same name."""

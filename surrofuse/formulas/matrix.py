@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,10 +14,11 @@ import patsy
 
 from surrofuse.arrays import ARMS, Array, Index, chunks
 from surrofuse.errors import FusionError
-from surrofuse.formulas.evaluate import Categories, Table, evaluate
+from surrofuse.formulas.evaluate import Categories, Table, doubts_about, evaluate
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 from surrofuse.formulas.limits import check_size
+from surrofuse.formulas.recipe import Recipe
 
 Values = Mapping[Factor, Array | Categories]
 
@@ -37,6 +38,14 @@ class Matrix:
     """Each categorical factor, by name."""
     counterfactual: Mapping[int, Array] = field(default_factory=dict)
     """`values` with every trial row put in one arm, where a model must predict that."""
+    order: tuple[int, ...] = (0,)
+    """The columns in the order of the formula's terms, which patsy does not keep."""
+    recipe: Recipe = field(default_factory=lambda: Recipe({}, frozenset()))
+    categorical: frozenset[str] = frozenset()
+    """The code of each categorical factor."""
+    unnested: Matrix | None = None
+    """The same model with every margin as a term of its own, if the formula nests some."""
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def intercept(cls, n: int, formula: str = "~ 1") -> Matrix:
@@ -74,6 +83,7 @@ class Matrix:
         return replace(
             self,
             values=self.values.take(rows, axis=0),
+            unnested=None,
             levels={name: v[rows] for name, v in self.levels.items() if rows.ndim == 1},
             counterfactual={arm: v.take(rows, axis=0) for arm, v in self.counterfactual.items()},
         )
@@ -82,7 +92,9 @@ class Matrix:
         """The matrix less every term that uses a data column, with an intercept."""
         if not self.has(column):
             return self
-        kept = [j for j, uses in enumerate(self.uses) if uses and column not in uses]
+        if self.unnested is not None:
+            return self.unnested.without(column)
+        kept = [j for j in self.order if self.uses[j] and column not in self.uses[j]]
 
         def cut(values: Array) -> Array:
             return np.column_stack([np.ones(len(values)), values[:, kept]])
@@ -93,6 +105,7 @@ class Matrix:
             names=("Intercept", *(self.names[j] for j in kept)),
             terms=("Intercept", *(self.terms[j] for j in kept)),
             uses=(frozenset(), *(self.uses[j] for j in kept)),
+            order=tuple(range(len(kept) + 1)),
             levels={name: values for name, values in self.levels.items() if name != column},
             counterfactual={arm: cut(values) for arm, values in self.counterfactual.items()},
         )
@@ -121,21 +134,61 @@ def build_matrix(formula: Formula, table: Table, treatment: str, both_arms: bool
                 f"{treatment!r} as 1 for treated and 0 for control, so write it alone."
             )
     check_size(f"The {formula.title}", _count_columns(formula, values), n)
-    levels = {
-        str(factor.columns[0]) if len(factor.labels) == 1 or factor.bare else factor.code: v.values
-        for factor, v in values.items()
-        if isinstance(v, Categories)
+    doubts = [
+        doubt for f, value in values.items() for doubt in doubts_about(f, value, table, where)
+    ]
+    categorical = {factor: v.values for factor, v in values.items() if isinstance(v, Categories)}
+    described: dict[str, Any] = {
+        "levels": _named_levels(categorical),
+        "categorical": frozenset(factor.code for factor in categorical),
+        "doubts": tuple(doubts),
     }
-    if not (both_arms and treatment in formula.columns):
-        return replace(_code(formula, values, n), levels=levels)
 
+    def build(formula: Formula) -> Matrix:
+        return replace(
+            _with_counterfactuals(formula, values, table, treatment, both_arms), **described
+        )
+
+    unnested = _unnested(formula, categorical)
+    return replace(build(formula), unnested=build(unnested) if unnested else None)
+
+
+def _named_levels(categorical: Mapping[Factor, pd.Categorical]) -> dict[str, pd.Categorical]:
+    """Each categorical factor, under its column's name if it is the first of that column."""
+    levels: dict[str, pd.Categorical] = {}
+    for factor, values in categorical.items():
+        name = str(factor.columns[0]) if len(factor.labels) == 1 or factor.bare else factor.code
+        levels[factor.code if name in levels else name] = values
+    return levels
+
+
+def _unnested(formula: Formula, categorical: Collection[Factor]) -> Formula | None:
+    """Add the margins that a term such as site:x spans, unless the formula has them all."""
+    terms = {frozenset(term): term for term in formula.terms}
+    for term in formula.terms:
+        nesting = [factor for factor in term if factor in categorical]
+        for size in range(1, len(nesting) + 1):
+            for gone in itertools.combinations(nesting, size):
+                if margin := tuple(factor for factor in term if factor not in gone):
+                    terms.setdefault(frozenset(margin), margin)
+    return (
+        replace(formula, terms=tuple(terms.values())) if len(terms) > len(formula.terms) else None
+    )
+
+
+def _with_counterfactuals(
+    formula: Formula, values: Values, table: Table, treatment: str, both_arms: bool
+) -> Matrix:
+    where, n = f"{formula.role} formula", table.n_rows
+    if not (both_arms and treatment in formula.columns):
+        return _code(formula, values, n)
     matrix = _code(formula, _with_flipped_trial(values, table, treatment, where), n + table.n_rct)
     own, flipped = matrix.values[:n], matrix.values[n:]
     counterfactual = {arm: own.copy() for arm in ARMS}
     for arm, under in counterfactual.items():
         other = np.flatnonzero(table.parts[treatment]["rct"] != arm)
         under[other] = flipped[other]
-    return replace(matrix, values=own, levels=levels, counterfactual=counterfactual)
+    return replace(matrix, values=own, counterfactual=counterfactual)
 
 
 def _with_flipped_trial(values: Values, table: Table, treatment: str, where: str) -> Values:
@@ -223,4 +276,6 @@ def _code(formula: Formula, values: Values, n_rows: int) -> Matrix:
         names=tuple(info.column_names),
         terms=tuple(term.name() for term in terms),
         uses=tuple(uses[term] for term in terms),
+        order=tuple(j for term in uses for j in range(len(terms))[info.term_slices[term]]),
+        recipe=Recipe.of(info, frozenset(factor.code for factor in values if factor.repeatable)),
     )

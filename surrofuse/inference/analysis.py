@@ -36,6 +36,10 @@ class Method:
     cov_type: str
     small_sample: bool
     n_boot: int
+    by_default: bool = False
+    """Whether `cov_type` was left to the package."""
+    fell_back: bool = False
+    """Whether the sandwich stands in for a default plug-in."""
     seed: int = 0
     n_jobs: int | None = 1
     progress: bool | None = False
@@ -48,6 +52,8 @@ class Estimate:
     means: Array
     covariance: Array
     replicates: Replicates | None = None
+    rows: Array | None = None
+    """Each row's influence on the means, where the covariance is made of that."""
 
     @property
     def effect(self) -> Array:
@@ -124,8 +130,8 @@ class Analysis:
         )
         if min(len(replicates.usable) for replicates in draws) < 2:
             raise FusionError(
-                f"Fewer than 2 of the {method.n_boot:,} resamples could be estimated: they lack a "
-                "level or an arm that a model needs. Merge rare levels, or use cov_type='sandwich'."
+                f"Fewer than 2 of the {method.n_boot:,} resamples could be estimated: they lack an "
+                "arm, or a model does not converge. Use cov_type='sandwich'."
             )
         return [
             _checked(
@@ -159,6 +165,36 @@ class Analysis:
         scale = 1 + spread / (trial + obs) if spread else 1
         return scale * v1, scale * (v1 - trial), scale * obs
 
+    @property
+    def row_influence(self) -> Array:
+        """Each row's influence on the effect, by this fit's own method unless it resamples."""
+        rows = self.estimate.rows
+        return self.influence() / self.problem.sample.n if rows is None else EFFECT @ rows
+
+    @cached_property
+    def normalized_se(self) -> float | None:
+        """For plain sums with a known propensity, the standard error if they were normalized."""
+        options = self.problem.options
+        if self.equation.efficient or options.normalize or options.known_propensity is None:
+            return None
+        method = replace(self.method, cov_type="plugin")
+        return float(replace(self.normalized(), method=method).analytic().se)
+
+    def normalized(self) -> Analysis:
+        """The same fits, with each of the equation's sums divided by its weights."""
+        problem = replace(self.problem, options=replace(self.problem.options, normalize=True))
+        return replace(self, splits=tuple(replace(fits, problem=problem) for fits in self.splits))
+
+    @property
+    def needs_sandwich(self) -> Array:
+        """Whether a default plug-in must give way, because a fit separates."""
+        plain = self.method.cov_type == "plugin" and not self.problem.options.learners
+        return self.splits[0].separated & (plain and self.method.by_default)
+
+    def with_sandwich(self) -> Analysis:
+        """The same fits, under the sandwich."""
+        return replace(self, method=replace(self.method, cov_type="sandwich", fell_back=True))
+
     def influence(self) -> Array:
         """φ for the effect, averaged over the splits."""
         rows = np.mean([plugin(self.equation, split).influence for split in self.splits], axis=0)
@@ -169,16 +205,19 @@ class Analysis:
         """The estimate with its plug-in or sandwich covariance, which may not be finite."""
         means = self.means()
         spread = means - means.mean(axis=0)
-        within = sum(self._covariance(fits).matrix for fits in self.splits)
+        parts = [self._covariance(fits) for fits in self.splits]
+        within, rows = sum(part.matrix for part in parts), np.mean([part.rows for part in parts], 0)
         between = np.einsum("s...j,s...k->...jk", spread, spread)
-        return Estimate(means.mean(axis=0), (within + between) / len(means))
+        return Estimate(
+            means.mean(axis=0), (within + between) / len(means), None, rows / len(means)
+        )
 
     def _covariance(self, fits: Fits) -> Covariance:
         if self.method.cov_type != "plugin":
             return sandwich(self.equation, fits, self.method.small_sample)
         part, sample = plugin(self.equation, fits), self.problem.sample
         if fits.fold is None or sample.cluster is None:
-            return Covariance(part.trial + part.obs, part.trial @ EFFECT @ EFFECT)
+            return Covariance(part.trial + part.obs, part.trial @ EFFECT @ EFFECT, part.influence)
         rows = part.influence - source_means(part.influence, sample)
         return covariance_of(by_unit(rows, sample), rows, sample)
 
@@ -188,7 +227,8 @@ def analyse(equation: Equation, problem: Problem, method: Method) -> Analysis:
     if problem.options.learners:
         splits = cross_fit(problem, method.seed, method.n_jobs, method.progress)
         return Analysis(equation, splits, method)
-    return Analysis(equation, (fit_nuisances(problem),), method)
+    analysis = Analysis(equation, (fit_nuisances(problem),), method)
+    return analysis.with_sandwich() if analysis.needs_sandwich else analysis
 
 
 def _checked(estimate: Estimate) -> Estimate:

@@ -59,9 +59,6 @@ def replicate(
     """Refit and re-estimate under each row of `weights`, for each sensitivity shift."""
     fits = fit_nuisances(point.problem, weights, near=point)
     failed, separated = ~fits.converged, fits.separated
-    for fit in fits:
-        rows = fit.block.predicted
-        failed |= (fit.undetermined[..., rows] & (weights[:, rows] > 0)).any(axis=1)
     sample = point.problem.sample
     for arm in (0, 1):
         failed |= ~weights[:, sample.rows("rct", arm)].any(axis=1)

@@ -8,17 +8,14 @@ from __future__ import annotations
 import functools
 
 import numpy as np
-import pandas as pd
 
 from surrofuse.arrays import ARMS, Index
 from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.inference.units import by_unit
 from surrofuse.nuisances.declaration import Nuisance
 from surrofuse.nuisances.fitting import Fits, fit_nuisances
-from surrofuse.nuisances.learning import LearnerFit
 from surrofuse.nuisances.predictions import Rows
 from surrofuse.nuisances.problem import Problem
-from surrofuse.nuisances.rare_levels import unpredictable
 from surrofuse.nuisances.sample import Sample
 from surrofuse.parallel import run_pieces, stream
 
@@ -68,14 +65,6 @@ def _split(problem: Problem, seed: int, repeat: int) -> Fits:
     fold = assign_folds(problem.sample, problem.options.n_folds, rng)
     training = (fold != np.arange(problem.options.n_folds)[:, None]).astype(float)
     fits = fit_nuisances(problem, training, fold=fold, seed=int(rng.integers(2**30)))
-    for fit in fits:
-        block = fit.block
-        lost = np.broadcast_to(fit.undetermined, (len(training), block.matrix.n))
-        needed = np.union1d(block.predicted, block.rows) if block.predicted.size else block.rows[:0]
-        for k in np.flatnonzero(lost[:, needed].any(axis=1)):
-            rows = needed[lost[k, needed]]
-            cause = unpredictable(block, block.rows[fold[block.rows] != k], rows)
-            raise FusionError(f"With fold {k + 1} left out: {cause}")
     for name in problem.options.learners:
         _check_finite_weights(fits, problem.nuisances[name])
     return fits
@@ -100,27 +89,3 @@ def _check_finite_weights(fits: Fits, nuisance: Nuisance) -> None:
             "infinite. Use a smoother learner (a larger min_samples_leaf, or "
             f"CalibratedClassifierCV){', or weight_cap=' * nuisance.is_odds}."
         )
-
-
-def out_of_fold_losses(splits: tuple[Fits, ...]) -> pd.DataFrame:
-    """Each learner's loss on the rows that it did not see, beside that of a constant."""
-    records = []
-    for fits in splits:
-        assert fits.fold is not None
-        for fit in (fit for fit in fits if isinstance(fit, LearnerFit)):
-            block, rows, y = fit.block, fit.block.rows, fit.response
-            assert block.learner is not None
-            if y.ndim == 2:
-                y = y[fits.fold[rows], np.arange(len(rows))]
-            mean = Rows(fits, block.arm, rows).mean(block.name)
-            guesses = np.stack([mean, np.full(len(y), y.mean())])
-            if block.family.binary:
-                guesses = guesses.clip(1e-12, 1 - 1e-12)
-                name, loss = "log loss", -y * np.log(guesses) - (1 - y) * np.log1p(-guesses)
-            else:
-                name, loss = "MSE", (y - guesses) ** 2
-            labels = block.name, ARM_NAMES[block.arm], block.learner.description, name
-            records.append((*labels, *loss.mean(axis=1)))
-    keys = ["nuisance", "arm", "learner", "metric"]
-    losses = pd.DataFrame(records, columns=[*keys, "loss", "loss_of_constant"])
-    return losses.groupby(keys, sort=False).mean().reset_index(keys[2:])

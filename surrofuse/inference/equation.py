@@ -42,6 +42,8 @@ class Equation:
     """The first term is the one over the arm's own trial rows."""
     efficient: bool
     """Whether the terms already are the influence function, as in Theorem 1."""
+    if_wild: str = "Use TMLE, which is made for thin data, or fewer terms."
+    """The advice when a few rows rule the estimate."""
 
 
 @np.errstate(all="ignore")

@@ -19,6 +19,8 @@ class Covariance:
     matrix: Array
     trial_part: Array
     """How much of the effect's variance comes from the trial. The rest is observational."""
+    rows: Array
+    """Each row's influence on the two means, before any correction."""
 
 
 def by_unit(values: Array, sample: Sample) -> Array:
@@ -41,10 +43,10 @@ def covariance_of(units: Array, rows: Array, sample: Sample) -> Covariance:
     """Sum the squares of the units' influence. That of the `rows` splits it between sources."""
     matrix, effect = units @ flip(units), (units[..., 0, :] - units[..., 1, :]) ** 2
     if sample.cluster is None:
-        return Covariance(matrix, effect[..., : sample.n_rct].sum(axis=-1))
+        return Covariance(matrix, effect[..., : sample.n_rct].sum(axis=-1), rows)
     sides = (rows[0] - rows[1]) * np.stack([sample.in_trial, ~sample.in_trial])
     trial, obs = by_unit(sides, sample) ** 2
-    return Covariance(matrix, effect @ (trial / np.maximum(trial + obs, 1e-300)))
+    return Covariance(matrix, effect @ (trial / np.maximum(trial + obs, 1e-300)), rows)
 
 
 def strata(sample: Sample) -> list[Index]:
@@ -66,4 +68,4 @@ def cluster_counts(sample: Sample) -> dict[str, int]:
     """The number of clusters in each source; empty without clusters."""
     if sample.cluster is None:
         return {}
-    return {s: len(np.unique(sample.cluster[sample.rows(s)])) for s in ("rct", "obs")}
+    return {s: sample.units(sample.rows(s)) for s in ("rct", "obs")}

@@ -12,6 +12,8 @@ import numpy as np
 
 from surrofuse.arrays import Array, chunks
 
+NEARLY_SINGULAR = 1e-6
+
 
 @dataclass(frozen=True)
 class Basis:
@@ -24,6 +26,8 @@ class Basis:
     null: Array
     """`values @ null` is zero on the fitting rows. Its columns have unit length once scaled."""
     scale: Array
+    slack: Array | float = 0.0
+    """How far from zero `values @ null` may be, in a direction that is only nearly null."""
 
     @classmethod
     def of(cls, fitted: Array, everywhere: Array) -> Basis:
@@ -33,28 +37,31 @@ class Basis:
         n, p = fitted.shape
         scale = np.sqrt(np.einsum("ij,ij->j", everywhere, everywhere) / len(everywhere))
         scale[scale == 0] = 1.0
-        triangle = _triangle(np.vstack([_triangle(fitted[rows] / scale) for rows in chunks(n)]))
-        _, singular, right = np.linalg.svd(triangle)
+        factor = triangle(fitted) / scale
+        _, singular, right = np.linalg.svd(factor)
         rank = int((singular > singular[0] * 10 * np.sqrt(n + 100) * np.finfo(float).eps).sum())
-        null = right[rank:].T
+        null, slack = right[rank:].T, np.zeros(p - rank)
+        if (weak := _barely_determined(factor, _independent_columns(null), everywhere, scale)).size:
+            null = np.linalg.qr(np.hstack([null, weak]))[0]
+            slack = 100 * np.abs(fitted @ (null / scale[:, None])).max(axis=0)
         kept = _independent_columns(null)
-        if rank < p:
-            triangle = _triangle(triangle[:, kept])
-        transform = np.zeros((p, rank))
-        transform[kept] = np.linalg.inv(triangle[:rank]) / scale[kept, None]
-        return cls(transform, kept, null / scale[:, None], scale)
+        if len(kept) < p:
+            factor = triangle(factor[:, kept])
+        transform = np.zeros((p, len(kept)))
+        transform[kept] = np.linalg.inv(factor[: len(kept)]) / scale[kept, None]
+        return cls(transform, kept, null / scale[:, None], scale, slack)
 
     @classmethod
     def _of_stack(cls, fitted: Array) -> Basis:
         """Factor each of a stack of matrices. The transform is zero unless its rank is full."""
         p = fitted.shape[-1]
-        triangle = np.zeros((len(fitted), p, p))
-        triangle[:, : fitted.shape[1]] = _triangle(fitted)
-        scale = np.linalg.norm(triangle, axis=1, keepdims=True)
-        singular = np.linalg.svd(triangle / np.maximum(scale, 1e-300), compute_uv=False)
-        full = singular[:, -1] > 1e-8
-        transform = np.zeros_like(triangle)
-        transform[full] = np.linalg.inv(triangle[full])
+        factor = np.zeros((len(fitted), p, p))
+        factor[:, : fitted.shape[1]] = np.linalg.qr(fitted, mode="r")
+        scale = np.linalg.norm(factor, axis=1, keepdims=True)
+        singular = np.linalg.svd(factor / np.maximum(scale, 1e-300), compute_uv=False)
+        full = singular[:, -1] > NEARLY_SINGULAR
+        transform = np.zeros_like(factor)
+        transform[full] = np.linalg.inv(factor[full])
         return cls(transform, np.arange(p), np.empty((p, 0)), np.ones(p))
 
     @property
@@ -67,12 +74,29 @@ class Basis:
         if not self.null.size:
             return np.zeros(values.shape[-2], dtype=bool)
         length = np.sqrt(np.einsum("ij,ij,j->i", values, values, self.scale**-2.0))
-        return np.abs(values @ self.null).max(axis=1) > 1e-9 * length
+        return np.any(np.abs(values @ self.null) > 1e-9 * length[:, None] + self.slack, axis=1)
 
 
-def _triangle(values: Array) -> Array:
-    """R of the QR factorisation."""
-    return np.asarray(np.linalg.qr(values, mode="r"))
+def triangle(values: Array) -> Array:
+    """R of the QR factorisation, which has the same cross-products as the rows."""
+    parts = [np.linalg.qr(values[rows], mode="r") for rows in chunks(len(values))]
+    return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
+
+
+def _barely_determined(factor: Array, kept: Array, everywhere: Array, scale: Array) -> Array:
+    """The directions that are nearly null on the fitting rows, and far from it on the others.
+
+    One that is nearly null everywhere, as a large offset makes it, predicts well and is kept.
+    """
+    length = np.linalg.norm(factor[:, kept], axis=0)
+    _, singular, right = np.linalg.svd(factor[:, kept] / length, full_matrices=False)
+    weak = singular < NEARLY_SINGULAR * singular.max(initial=0)
+    directions = np.zeros((len(scale), weak.sum()))
+    if weak.any():
+        directions[kept] = right[weak].T / singular[weak] / length[:, None]
+        _, growth, mix = np.linalg.svd(triangle(everywhere @ (directions / scale[:, None])))
+        directions = directions @ mix[growth**2 > 1 / NEARLY_SINGULAR].T
+    return directions
 
 
 def _independent_columns(null: Array) -> Array:

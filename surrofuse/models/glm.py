@@ -43,8 +43,9 @@ class GLM:
     """Under separation, the direction in which the coefficients run to infinity; else zero."""
     unidentified: Array | None = None
     """Each replicate's projector onto the directions that its rows lack, if any lacks one."""
+    information: Any = None
+    """A single fit's, at Newton's last iterate."""
     iterations: int = 0
-    """How many statsmodels took."""
 
     @classmethod
     def fit(
@@ -63,7 +64,8 @@ class GLM:
         root = newton.solve(family, x, y, np.atleast_2d(weights), start, unidentified, offset)
         which: Any = slice(None) if several else 0
         solved = root.coef[which], root.converged[which], root.divergence[which]
-        return cls(family, y, weights, offset, *solved, unidentified)
+        information = None if several else root.information[0]
+        return cls(family, y, weights, offset, *solved, unidentified, information, root.iterations)
 
     @property
     def sound(self) -> bool:

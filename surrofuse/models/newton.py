@@ -24,6 +24,9 @@ class Solution:
     converged: Array
     divergence: Array
     """Under separation, the direction in which the coefficients were still moving; else zero."""
+    information: Array
+    """At the last iterate of the replicates that went on longest."""
+    iterations: int
 
 
 def unidentified_directions(x: Regressors, weights: Array) -> Array | None:
@@ -60,8 +63,9 @@ def solve(
     converged, divergence = np.zeros(len(weights), dtype=bool), np.zeros(size)
     if isinstance(family, Linear):
         y = y if offset is None else y - offset
-        coef = _step(x.gram(weights) + unidentified, x.project(weights * y))
-        return Solution(coef, np.isfinite(coef.sum(axis=1)), divergence)
+        information = x.gram(weights)
+        coef = _step(information + unidentified, x.project(weights * y))
+        return Solution(coef, np.isfinite(coef.sum(axis=1)), divergence, information, 1)
 
     unit = np.ones(len(weights))
     if not family.fixed_scale:  # the decrement is in the outcome's unit
@@ -77,7 +81,7 @@ def solve(
     active: Array = np.arange(len(weights))
     gain: Array = np.full(len(weights), np.inf)  # the Newton decrement of the last step
     stretch: Array = np.ones(len(weights))
-    for _ in range(MAX_ITERATIONS):
+    for iteration in range(1, MAX_ITERATIONS + 1):  # noqa: B007
         eta = x.predict(coef) if offset is None else x.predict(coef) + offset
         score, information = family.newton_system(x, y, weights, eta)
         # A step that went far past the optimum on its line, or off the domain, is halved.
@@ -109,7 +113,7 @@ def solve(
                 array[go_on]
                 for array in (active, coef, step, gain, stretch, weights, unidentified, unit)
             )
-    return Solution(solved, converged, divergence)
+    return Solution(solved, converged, divergence, information, iteration)
 
 
 def _subset(values: Any, replicates: Array) -> Any:

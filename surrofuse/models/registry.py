@@ -101,7 +101,7 @@ def resolve(argument: str, model: Any) -> Family | Learner:
             (sm.Gaussian, sm.links.Identity): Linear,
         }
         return closed_forms.get((type(model), type(model.link)), Family)(copy.deepcopy(model))
-    if hasattr(model, "fit") and hasattr(model, "predict"):
+    if hasattr(model, "fit") and (hasattr(model, "predict") or "predict" in dir(type(model))):
         return Learner.copy_of(model)
     raise FusionError(
         f"{argument}={model!r} is not a registered name, a statsmodels family or a scikit-learn "

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-import gc
-import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,48 +17,89 @@ from surrofuse.models.glm import GLM
 from surrofuse.models.regressors import Regressors
 
 
-def polished(fit: GLM, x: Regressors) -> GLM:
-    """The point fit. Newton's method has found a start, and statsmodels iterates from there.
+class _FullRank(sm.GLM):
+    """A GLM that is spared the search for its rank, and may be given its information."""
 
-    statsmodels alone neither halves a bad step nor notices quasi-separation. A fit that has no
-    optimum is left where Newton's method stopped.
+    known_information: Array | None = None
+
+    def initialize(self) -> None:
+        self.wnobs, rank = self.exog.shape
+        self.df_model, self.df_resid = rank - 1, self.wnobs - rank
+
+    def hessian(self, params: Array, *args: Any, **keywords: Any) -> Array:
+        if self.known_information is None:
+            return super().hessian(params, *args, **keywords)
+        return -self.known_information
+
+
+class NamedResults(sm.GLMResults):
+    """statsmodels results that match a frame's columns by name, and not by position."""
+
+    columns_of: Callable[[Any], Any]
+
+    def predict(self, exog: Any = None, *args: Any, **keywords: Any) -> Any:
+        """As in statsmodels. `exog` may have the formula's variables, or the fit's own columns."""
+        return super().predict(self.columns_of(exog), *args, **keywords)
+
+    def get_prediction(self, exog: Any = None, *args: Any, **keywords: Any) -> Any:
+        """As in statsmodels, with `exog` as for `predict`."""
+        return super().get_prediction(self.columns_of(exog), *args, **keywords)
+
+
+def polished(fit: GLM, x: Regressors) -> GLM:
+    """The point fit: statsmodels takes the last Newton step, on its own score.
+
+    statsmodels alone neither halves a bad step nor notices quasi-separation, so it starts where
+    our solver ended. A fit that has no optimum is left there.
     """
     if not fit.sound:
         return fit
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # of exact fits and unsafe links; both are checked here
-        model = _model(fit, x, x.values, hasconst=False)
-        result = model.fit(start_params=fit.coef, scale=1.0, rtol=1e-10)
-    gc.collect(1)  # IRLS leaves copies of the matrix in reference cycles
-    return replace(fit, coef=result.params, iterations=result.fit_history["iteration"])
+    y, weights = fit.y, fit.weights
+    if isinstance(fit.family, Firth):
+        y, weights = fit.family.augmented(x.values, y, weights, fit.eta(x))
+    with np.errstate(all="ignore"):
+        model = _FullRank(
+            y, x.values, _family(fit), fit.offset, var_weights=weights, hasconst=False
+        )
+        model.known_information = fit.information
+        options = {"maxiter": 1, "ridge_factor": 0, "warn_convergence": False}
+        try:
+            coef = model.fit(fit.coef, method="newton", scale=1.0, **options).params
+        except np.linalg.LinAlgError:
+            return fit
+    # Far in a link's tail statsmodels clips the mean, and its score is then not the model's.
+    moved = (coef - fit.coef) @ fit.information @ (coef - fit.coef)
+    return replace(fit, coef=coef) if moved < 1e-8 * fit.dispersion(x) else fit
 
 
 def as_statsmodels(
-    fit: GLM, x: Regressors, columns: pd.DataFrame, transform: Array, name: str
+    fit: GLM,
+    x: Regressors,
+    columns: pd.DataFrame,
+    transform: Array,
+    name: str,
+    columns_of: Callable[[Any], Any],
 ) -> Any:
     """The fit as statsmodels results for `columns`, which `transform` turns into `x`."""
-    family, eta = fit.family, fit.eta(x)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        model = _model(fit, x, columns, name=name)
-    model.df_model, model.df_resid = x.rank - 1, len(eta) - x.rank
-    model.mu, model.weights = family.mean(eta), model.var_weights * family.fisher(eta)
+    family, eta, weights = fit.family, fit.eta(x), fit.weights
+    response = pd.Series(fit.y, columns.index, name=name)
+    model = _FullRank(response, columns, _family(fit), fit.offset, var_weights=weights)
+    if isinstance(family, Firth):
+        weights = family.augmented(x.values, fit.y, weights, eta)[1]
+    model.mu, model.weights = family.mean(eta), weights * family.fisher(eta)
     model.scale = float(fit.dispersion(x))
     covariance = transform @ np.linalg.pinv(weighted_gram(x.values, model.weights)) @ transform.T
-    result = sm.GLMResults(model, transform @ fit.coef, covariance, model.scale)
-    result.method = "IRLS (Firth)" if isinstance(family, Firth) else "IRLS"
+    result = NamedResults(model, transform @ fit.coef, covariance, model.scale)
+    result.columns_of = columns_of
+    result.method = "Newton (Firth)" if isinstance(family, Firth) else "Newton"
     result.converged = fit.sound
     result.fit_history = {"iteration": fit.iterations}
-    result.mle_settings = {"optimizer": "IRLS", "wls_method": "lstsq"}
+    result.mle_settings = {"optimizer": "newton"}
     return sm.GLMResultsWrapper(result)
 
 
-def _model(
-    fit: GLM, x: Regressors, columns: Any, name: str = "", hasconst: bool | None = None
-) -> Any:
-    family, y, weights = fit.family, fit.y, fit.weights
-    if isinstance(family, Firth):
-        y, weights = family.augmented(x.values, y, weights, fit.eta(x))
-    response = pd.Series(y, name=name) if name else y
-    glm = copy.copy(family.glm)
-    return sm.GLM(response, columns, glm, fit.offset, var_weights=weights, hasconst=hasconst)
+def _family(fit: GLM) -> Any:
+    """A copy that takes its link without a warning. Impossible means are checked for here."""
+    family = copy.copy(fit.family.glm)
+    family.safe_links = [type(family.link)]
+    return family

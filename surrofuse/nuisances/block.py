@@ -90,6 +90,12 @@ class Block:
             return self.matrix.unseen(self.rows)
         return np.logical_or.reduce([self.basis.undetermined(v) for v in self.matrix.versions])
 
+    @property
+    def unpredicted(self) -> Index:
+        """Those of them that it must predict all the same."""
+        rows = self.predicted
+        return rows[self.undetermined[rows] & (self.problem.sample.weights[rows] > 0)]
+
     def flags(self, rows: Index) -> Array:
         """Positions as flags on the matrix's rows."""
         flags = np.zeros(self.matrix.n, dtype=bool)
@@ -112,6 +118,11 @@ class Fit:
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """One of its outputs, such as the linear predictor 'eta', with the rows put in `arm`."""
         raise NotImplementedError
+
+    @property
+    def lends(self) -> bool:
+        """Whether it has an output 'lent': its part in the other arm's linear predictor."""
+        return False
 
     def derivatives(self, slopes: Slopes) -> Derivatives:
         """One step of the chain rule: from its predictions back to its inputs."""

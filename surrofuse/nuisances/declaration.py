@@ -100,6 +100,10 @@ class Nuisance:
     """The rows at which it is ever evaluated. Only their frames need its columns."""
 
     predicts: Predicts = Predicts.NONE
+    borrows: bool = False
+    """Whether what one arm's rows do not determine is taken from the other arm's fit."""
+    only_for_variance: bool = False
+    """Whether randomization protects its predictions of the trial, so that any will do."""
     unbounded: Callable[[Array, Array | int], Array] | None = None
     """For a model behind the weights: flag the rows whose weight is unbounded, given the sign of
     the infinity to which their η runs, and their arm. See `Rows.outside_trial`."""

@@ -15,8 +15,9 @@ from surrofuse.nuisances.declaration import Arms, Nuisance, downstream
 from surrofuse.nuisances.learning import fit_learner
 from surrofuse.nuisances.predictions import Rows
 from surrofuse.nuisances.problem import Problem
+from surrofuse.nuisances.rare_levels import completed
 from surrofuse.nuisances.regression import fit_regression
-from surrofuse.nuisances.requirements import check_arms, check_block
+from surrofuse.nuisances.requirements import check_arms, check_predictions, check_size
 
 Shift = tuple[float, float]
 """How far the trial's outcome exceeds the observational one on the link scale: treated, control."""
@@ -85,7 +86,13 @@ class Fits:
                     inputs = _inputs(fits, nuisance, arm, block.rows)
                     blocks[nuisance.name, arm] = fit_block(fits, block, inputs)
                     arms = ARMS if arm is None else arms
+            blocks |= fits._completed(nuisance)
         return fits
+
+    def _completed(self, nuisance: Nuisance) -> dict[Key, Fit]:
+        keys = [(nuisance.name, arm) for arm in self.problem.arms(nuisance)]
+        whole = completed([self.blocks[key] for key in keys], self.weights, self.fold is not None)
+        return dict(zip(keys, whole, strict=True))
 
 
 def fit_nuisances(
@@ -107,15 +114,20 @@ def fit_nuisances(
     if check and near is None:
         check_arms(problem)
     for nuisance in problem.nuisances.values():
-        for arm in problem.arms(nuisance):
-            start = near.blocks[nuisance.name, arm] if near else None
-            if start is None:
-                block, inputs = _lay_out(fits, nuisance, arm)
-                if check:
-                    check_block(block, inputs["response"])
-            else:
-                block, inputs = start.block, _inputs(fits, nuisance, arm, start.block.rows)
-            blocks[nuisance.name, arm] = fit_block(fits, block, inputs, start, polish=True)
+        arms = problem.arms(nuisance)
+        if near is None:
+            laid_out = [_lay_out(fits, nuisance, arm) for arm in arms]
+        else:
+            kept = [near.blocks[nuisance.name, arm].block for arm in arms]
+            laid_out = [(b, _inputs(fits, nuisance, b.arm, b.rows)) for b in kept]
+        if check and near is None:
+            for block, inputs in laid_out:
+                check_size(block, inputs["response"])
+            check_predictions([block for block, _ in laid_out])
+        for block, inputs in laid_out:
+            key = block.name, block.arm
+            blocks[key] = fit_block(fits, block, inputs, near.blocks[key] if near else None, True)
+        blocks |= fits._completed(nuisance)
     return fits
 
 

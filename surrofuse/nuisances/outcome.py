@@ -23,8 +23,8 @@ def read_outcome(factor: Factor, table: Table) -> Array:
         if not all(isinstance(level, int | float) for level in levels):
             raise FusionError(
                 f"Outcome {factor.code!r} is text ({listing(levels)}) in "
-                f"{table.tally(np.array(True))}. Say which label is the event, as in "
-                f"I({factor.code} == {levels[-1]!r}) ~ ...."
+                f"{table.tally(np.array(True))}. Say which label is the event: write "
+                f"I({factor.code} == label) ~ ..., after making any label for 'unknown' missing."
             )
         value = levels.to_numpy(dtype=float)[value.values.codes]
     if value.size != len(value):
@@ -56,12 +56,40 @@ def choose_family(
     two_valued = ((y == low) | (y == high)).all()
     if two_valued and (low, high) == (0, 1):
         return outcome_family("binomial"), ["The outcome is 0/1, so the family is binomial."], ()
-    doubt = OutcomeWarning(
-        f"Outcome {name!r} has only the values {low:g} and {high:g}, and is fitted as Gaussian. "
-        f"If it is binary, write I({name} == {high:g}); if not, pass family='gaussian'."
+    doubts: tuple[FusionWarning, ...] = ()
+    if two_valued:
+        doubts = (
+            OutcomeWarning(
+                f"Outcome {name!r} has only the values {low:g} and {high:g}, and is fitted as "
+                f"Gaussian. If it is binary, write I({name} == {high:g}); if not, pass "
+                "family='gaussian'."
+            ),
+        )
+    elif (stray := _stray_codes(y)).any():
+        doubts = (
+            OutcomeWarning(
+                f"Outcome {name!r} is binary but for {listing(np.unique(y[stray]))} in "
+                f"{count(stray.sum(), 'observational row')}, and is fitted as Gaussian. If that "
+                "is a code for 'unknown', make it missing; if not, pass family='gaussian'."
+            ),
+        )
+    return (
+        outcome_family("gaussian"),
+        ["The outcome is not 0/1, so the family is gaussian."],
+        doubts,
     )
-    note = "The outcome is not 0/1, so the family is gaussian."
-    return outcome_family("gaussian"), [note], (doubt,) if two_valued else ()
+
+
+def _stray_codes(y: Array) -> Array:
+    """Flag a few odd values, such as 9 or -1, in what is otherwise 0/1 or 1/2."""
+    if len(pd.unique(y[:1000])) <= 5:
+        for low in (0, 1):
+            stray = (y != low) & (y != low + 1)
+            odd = np.unique(y[stray])
+            counts_on = low + 2 in odd or (low == 1 and 0 in odd)
+            if 0 < len(odd) <= 3 and stray.mean() < 0.3 and not counts_on and not (odd % 1).any():
+                return stray
+    return np.zeros(len(y), dtype=bool)
 
 
 def read_trial_outcome(

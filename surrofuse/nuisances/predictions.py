@@ -75,7 +75,10 @@ class Rows:
         if fit is None:
             treated, control = (replace(self, arm=arm).output(name, output) for arm in (1, 0))
             return where(self.treatment == 1, treated, control)
-        return self._variable(self._own(fit.predict(output, self.index, self.arm)), fit, output)
+        values = self._predicted(fit, output)
+        if fit.lends and self.arm is not None:
+            values = values + self._predicted(self.fits.blocks[name, 1 - self.arm], "lent")
+        return values
 
     # The data
 
@@ -130,7 +133,7 @@ class Rows:
         """e_t(X): the probability of this arm in the trial."""
         known = self.sample.known_propensity
         if known is None:
-            return self._chance_of_arm("propensity")
+            return self._bounded("propensity", self._chance_of_arm("propensity"))
         return np.where(self._arms == 1, known[..., self.index], 1 - known[..., self.index])
 
     @property
@@ -155,23 +158,37 @@ class Rows:
         """What carries the trial's X to the target population's: 1, or (1 − π) / π."""
         if self.fits.problem.options.population == "rct":
             return 1.0
-        return np.exp(-self._log_odds("participation"))
+        return self._bounded("participation", np.exp(-self._log_odds("participation")))
 
     @cached_property
     def outside_trial(self) -> Array:
         """Flag the observational rows of a kind that the trial lacks.
 
-        They have a new level, or a model behind the weights cannot predict them.
+        They have a new level, or a model behind the weights cannot predict them, or it separates
+        so that their weight is unbounded. That is so where only the trial's other arm has their
+        level: this arm then has no such row for them to stand in for.
         """
         flags = self.fits.problem.new_levels[self.index]
         for fit, own in self._weight_models():
-            flags = flags | (own & self._own(fit.undetermined[..., self.index]))
+            lacking = self._own(fit.undetermined[..., self.index]) | self._unbounded(fit)
+            flags = flags | (own & lacking)
         return flags & (self.index >= self.sample.n_rct)
 
     @property
     def within_trial(self) -> Array | float:
         """0 on those rows, and 1 on the others."""
         return 1.0 - self.outside_trial if self.outside_trial.any() else 1.0
+
+    def _unbounded(self, fit: Fit | None) -> Array:
+        if fit is None or fit.limit is None or fit.block.nuisance.unbounded is None:
+            return np.zeros(len(self.index), dtype=bool)
+        return fit.block.nuisance.unbounded(self._own(fit.limit[..., self.index]), self._arms)
+
+    def _bounded(self, name: str, values: Values) -> Values:
+        """Let a held-out row stand for itself alone, if its fold's fit holds it impossible."""
+        if self.fits.fold is None:
+            return values
+        return where(self._unbounded(self.fits.of(name, self.arm)), 1.0, values)
 
     def _weight_models(self) -> Iterator[tuple[Fit, Array | bool]]:
         """The readable fits behind the weights, and flags for the rows that each one serves."""
@@ -204,6 +221,9 @@ class Rows:
         if fold is None or not self.out_of_fold or values.ndim == 1:
             return values
         return values[fold[self.index], np.arange(len(self.index))]
+
+    def _predicted(self, fit: Fit, output: str) -> Values:
+        return self._variable(self._own(fit.predict(output, self.index, self.arm)), fit, output)
 
     def _variable(self, values: Array, fit: Fit | None, output: str) -> Values:
         if not self.differentiate:

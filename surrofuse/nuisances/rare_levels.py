@@ -1,59 +1,69 @@
-"""Explain why a model cannot predict some rows."""
+"""What a fit predicts for a level, or any direction, that its own rows lack.
+
+Nearly every real trial has a level that a few patients share. What one arm's rows do not determine
+is taken from the other arm's fit, if the declaration says so, and is otherwise zero on centred
+columns. The same rule serves the point estimate, every resample and every fold.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
-import pandas as pd
 
-from surrofuse.arrays import Index
-from surrofuse.errors import ARM_NAMES, FusionError, count, listing
-from surrofuse.formulas.matrix import has_new_level
-from surrofuse.models.basis import Basis
-from surrofuse.nuisances.block import Block
-from surrofuse.nuisances.sample import Sample
+from surrofuse.arrays import Array
+from surrofuse.models.centring import undetermined_part
+from surrofuse.nuisances.block import Fit
+from surrofuse.nuisances.regression import RegressionFit
 
-
-def unpredictable(block: Block, fitted: Index, lost: Index) -> FusionError:
-    """Name the level or the terms that the `lost` rows have and the `fitted` rows lack."""
-    sample, matrix, role, arm = block.problem.sample, block.matrix, block.name, block.arm
-    treatment = block.problem.treatment
-    others = f"drop those rows, or remove the term from the {role} formula"
-    if role == "outcome" and arm is not None:
-        others = f"drop those rows, or pool the arms by adding {treatment!r} to the outcome formula"
-    elif role != "outcome" and (lost >= sample.n_rct).all():
-        others = "drop those rows, or use population='rct', which needs no overlap that way"
-    elif role == "adjustment":
-        others = "drop those rows, give adjustment= without it, or pass adjust_on='trial'"
-
-    for name, values in matrix.levels.items():
-        rows = lost[has_new_level(values, fitted, lost)]
-        if rows.size:
-            levels = pd.unique(np.asarray(values[rows]))
-            one = len(levels) == 1
-            return FusionError(
-                f"Column {name!r} has level{'' if one else 's'} {listing(levels)} in "
-                f"{count(len(rows), _kind_of(rows, sample))} but in no {_kind_of(fitted, sample)}, "
-                f"so the {role} model cannot predict them. "
-                f"Merge {'that level' if one else 'those levels'}, {others}."
-            )
-    basis = Basis.of(matrix.values[fitted], matrix.values)
-    # Project the lost rows onto the null space, to skip directions that every row shares.
-    null = basis.null * basis.scale[:, None]
-    part = np.abs(matrix.values[lost] @ basis.null @ null.T).max(axis=0)
-    terms = dict.fromkeys(np.array(matrix.terms)[part >= 1e-3 * part.max()].tolist())
-    terms.pop("Intercept", None)
-    return FusionError(
-        f"Term {listing(terms)} is constant or collinear in the "
-        f"{count(len(fitted), _kind_of(fitted, sample))} but not in "
-        f"{count(len(lost), _kind_of(lost, sample))}, so the {role} model cannot predict them. "
-        f"Simplify the term, {others}."
-    )
+FEW_ROWS, SMALL_SHARE = 2, 0.02
 
 
-def _kind_of(rows: Index, sample: Sample) -> str:
-    """Describe rows by what they share: 'treated trial row'."""
-    arms, sources = np.unique(sample.treatment[rows]), np.unique(rows < sample.n_rct)
-    words = [ARM_NAMES[int(arms[0])]] if len(arms) == 1 and np.isfinite(arms[0]) else []
-    if len(sources) == 1:
-        words.append("trial" if sources[0] else "observational")
-    return " ".join([*words, "row"])
+def allowance(n: Any) -> Any:
+    """How many of n rows may have a level that still counts as rare."""
+    return np.maximum(FEW_ROWS, SMALL_SHARE * n)
+
+
+def completed(fits: Sequence[Fit], weights: Array, cross_fitted: bool) -> Sequence[Fit]:
+    """A nuisance's fits, one for each arm or one in all, with every coefficient filled in."""
+    glms = [fit for fit in fits if isinstance(fit, RegressionFit)]
+    wanting = [_wanting(fit, weights, cross_fitted) for fit in glms]
+    if not np.any(wanting):
+        return fits
+    borrows = glms[0].block.nuisance.borrows and len(glms) == 2
+    if borrows:
+        wanting = [wanting[0] | wanting[1]] * 2
+    parts = [_projector(fit, weights, flags) for fit, flags in zip(glms, wanting, strict=True)]
+    own = [
+        fit.block.basis.transform - part @ fit.block.basis.transform
+        for fit, part in zip(glms, parts, strict=True)
+    ]
+    return [
+        replace(fit, maps={"eta": own[k]} | ({"lent": parts[1 - k] @ own[k]} if borrows else {}))
+        for k, fit in enumerate(glms)
+    ]
+
+
+def _wanting(fit: RegressionFit, weights: Array, cross_fitted: bool) -> Array:
+    """Whether each replicate has a row to predict that it does not determine."""
+    block = fit.block
+    if not block.predicted.size or not fit.undetermined.any():
+        return np.zeros(weights.shape[:-1], dtype=bool)
+    rows = np.union1d(block.predicted, block.rows) if cross_fitted else block.predicted
+    return np.any(fit.undetermined[..., rows] & ((weights[..., rows] > 0) | cross_fitted), axis=-1)
+
+
+def _projector(fit: RegressionFit, weights: Array, wanting: Array) -> Array:
+    matrix, basis, lacking = fit.block.matrix, fit.block.basis, fit.glm.unidentified
+    projector = np.zeros((*wanting.shape, len(matrix.names), len(matrix.names)))
+    for replicate in (b for b in np.ndindex(wanting.shape) if wanting[b]):
+        null = basis.null
+        if lacking is not None:
+            values, vectors = np.linalg.eigh(lacking[replicate])
+            null = np.hstack([null, basis.transform @ vectors[:, values > 0.5]])
+        if null.size:
+            own = weights[replicate][: matrix.n]
+            projector[replicate] = undetermined_part(matrix.values, own, matrix.uses, null)
+    return projector

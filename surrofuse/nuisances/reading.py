@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import Parts, kind, spelled, stack, unusable
+from surrofuse.design.columns import Parts, kind, partly_labelled, spelled, stack, unusable
 from surrofuse.design.studies import Studies
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError, FusionWarning, InputWarning, count, listing
 from surrofuse.formulas.evaluate import Table
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula, read_formula
-from surrofuse.formulas.matrix import build_matrix
+from surrofuse.formulas.matrix import Matrix, build_matrix
 from surrofuse.nuisances.declaration import BOTH, Arms, Left, Nuisance, Terms, in_order
 from surrofuse.nuisances.formula_rules import check_formulas
 from surrofuse.nuisances.outcome import choose_family, read_outcome, read_trial_outcome
@@ -27,7 +27,12 @@ SOURCES = ("rct", "obs")
 
 def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Options) -> Problem:
     """Check the formulas and the columns that they use, drop rows once, and build every matrix."""
-    formulas = _read_formulas(studies, {n: t for n, t in texts.items() if not _known(n, options)})
+    fitted = [nuisance for nuisance in texts if not _known(nuisance, options)]
+    formulas = {
+        nuisance: read_formula(nuisance.name, texts[nuisance], studies, nuisance.example)
+        for nuisance in sorted(fitted, key=lambda nuisance: nuisance.left is not Left.OUTCOME)
+        if texts[nuisance] is not None or nuisance.inherits is None
+    }
     outcome = check_formulas(formulas, studies, options.arm_rule)
     columns = _read_columns(studies, formulas, outcome, options, texts)
     kept, notes = _complete_rows(columns, studies, options.missing)
@@ -45,16 +50,14 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
     observed = table(outcome.columns, ("obs",))
     y = read_outcome(outcome, observed)
     family, family_notes, warnings = choose_family(options.family, y, outcome.code)
-    crossed = {name for n in formulas if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
-    matrices = {
-        nuisance.name: build_matrix(
-            formula,
-            table(formula.columns, _sources(nuisance)),
-            studies.treatment,
-            both_arms=nuisance.name in crossed,
-        )
-        for nuisance, formula in formulas.items()
-    }
+    crossed = {name for n in fitted if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
+    matrices: dict[str, Matrix] = {}
+    for nuisance in dict.fromkeys([*formulas, *fitted]):
+        if nuisance not in formulas:
+            formulas[nuisance] = _inherited(nuisance, formulas, matrices, studies)
+        formula, both_arms = formulas[nuisance], nuisance.name in crossed
+        own = table(formula.columns, _sources(nuisance))
+        matrices[nuisance.name] = build_matrix(formula, own, studies.treatment, both_arms)
     trial_outcome, outcome_notes = read_trial_outcome(outcome, studies, kept["rct"], observed, y)
     unrecorded, n = np.full(studies.sizes[1], np.nan), sum(sizes.values())
     arms = [np.asarray(studies.arms.get(source, unrecorded))[kept[source]] for source in SOURCES]
@@ -64,7 +67,7 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
         outcome=np.concatenate([np.full(sizes["rct"], np.nan), y]),
         weights=np.ones(n),
         index=studies.index[np.concatenate(list(kept.values()))] if notes else studies.index,
-        cluster=None if studies.cluster is None else _clusters(studies.cluster, columns),
+        cluster=None if studies.cluster is None else _clusters(studies, kept),
         known_propensity=_known_propensity(options.known_propensity, columns, n),
         variables=_variables(formulas.values(), columns, studies.treatment),
         trial_outcome=trial_outcome,
@@ -86,7 +89,7 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
         surrogates=studies.surrogates,
         rowwise=outcome.rowwise and all(f.rowwise for v in formulas.values() for f in v.factors),
         notes=(*family_notes, *notes, *outcome_notes),
-        warnings=warnings,
+        warnings=(*warnings, *_doubts(studies, formulas.values(), matrices.values())),
     )
 
 
@@ -98,19 +101,36 @@ def _sources(nuisance: Nuisance) -> tuple[str, ...]:
     return SOURCES if nuisance.reaches == BOTH else (nuisance.reaches,)
 
 
-def _read_formulas(studies: Studies, texts: Mapping[Nuisance, Any]) -> dict[Nuisance, Formula]:
-    """Parse the formulas. One that was omitted takes the terms that it may use from another."""
-    formulas: dict[str, Formula] = {}
-    for nuisance, text in sorted(texts.items(), key=lambda pair: pair[0].left is not Left.OUTCOME):
-        name = nuisance.name
-        if text is None and nuisance.inherits:
-            banned = [studies.treatment, *studies.surrogates * (nuisance.terms is Terms.BASELINE)]
-            left = spelled(studies.source) if nuisance.left is Left.SOURCE else ""
-            formulas[name] = formulas[nuisance.inherits].without(banned, name, left)
-        else:
-            formulas[name] = read_formula(name, text, studies, nuisance.example)
-    declared = {nuisance.name: nuisance for nuisance in texts}
-    return {declared[name]: formula for name, formula in formulas.items()}
+def _inherited(
+    nuisance: Nuisance,
+    formulas: Mapping[Nuisance, Formula],
+    matrices: Mapping[str, Matrix],
+    studies: Studies,
+) -> Formula:
+    """The formula of a nuisance that was given none: the terms of another's that it may use."""
+    [formula] = [formula for n, formula in formulas.items() if n.name == nuisance.inherits]
+    banned = [studies.treatment, *studies.surrogates * (nuisance.terms is Terms.BASELINE)]
+    left = spelled(studies.source) if nuisance.left is Left.SOURCE else ""
+    return formula.without(banned, matrices[formula.role].categorical, nuisance.name, left)
+
+
+def _doubts(
+    studies: Studies, formulas: Iterable[Formula], matrices: Iterable[Matrix]
+) -> Iterator[FusionWarning]:
+    """Signs that a formula or a column is not what was meant. Each term is named once."""
+    seen: dict[str, str] = {}
+    for formula, matrix in zip(formulas, matrices, strict=True):
+        for doubt in (*formula.doubts, *matrix.doubts):
+            seen.setdefault(doubt.split(" of the ")[0], doubt)
+        for name in (factor.columns[0] for factor in formula.factors if factor.bare):
+            for source in studies.sources_with(name):
+                if labelled := partly_labelled(studies.frames[source][name]):
+                    seen[name] = (
+                        f"Column {name!r} has numbers, and labels for some ({listing(labelled)}), "
+                        "so each value is fitted as a level. If it is a measurement, read the file "
+                        f"with convert_categoricals=False; if not, write C({spelled(name)})."
+                    )
+    return map(InputWarning, seen.values())
 
 
 def _read_columns(
@@ -150,7 +170,8 @@ def _read_columns(
             )
             read((options.known_propensity,), _sources(nuisance), advice)
     if studies.cluster is not None:
-        read((studies.cluster,), SOURCES, "")
+        parts = columns.setdefault(studies.cluster, {})
+        parts |= {source: studies.clusters(source) for source in SOURCES if source not in parts}
     return {name: {s: parts[s] for s in SOURCES if s in parts} for name, parts in columns.items()}
 
 
@@ -202,14 +223,15 @@ def _known_propensity(
     return values.astype(float)
 
 
-def _clusters(name: str, columns: Mapping[str, Parts]) -> Index:
-    for source, part in columns[name].items():
+def _clusters(studies: Studies, kept: Mapping[str, Array]) -> Index:
+    name, parts = str(studies.cluster), {s: studies.clusters(s)[kept[s]] for s in SOURCES}
+    for source, part in parts.items():
         if part.nunique() < 2:
             raise FusionError(
                 f"Cluster column {name!r} has 1 cluster in the {SOURCE_NAMES[source]} frame, and "
                 "a variance needs at least 2. Use finer clusters, or give each row its own label."
             )
-    return pd.factorize(stack(name, columns[name], as_labels=True), sort=True)[0]
+    return pd.factorize(stack(name, parts, as_labels=True, case_matters=True), sort=True)[0]
 
 
 def _variables(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,21 +25,31 @@ class RegressionFit(Fit):
 
     block: Block
     glm: GLM
+    maps: Mapping[str, Array] | None = None
+    """For each output, what turns the fit's coefficients into those of the matrix's columns.
+    None where the basis does, because no prediction is undetermined."""
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """The linear predictor, without any offset."""
+        """The linear predictor without any offset, or the part that it lends to the other arm."""
         values = self.block.matrix.under(arm).take(rows, axis=-2)
-        return times(values, times(self.block.basis.transform, self.glm.coef))
+        return times(values, times(self._map(output), self.glm.coef))
 
-    def by_column(self, slopes: Slopes) -> Array:
-        """Turn derivatives by each row's η into derivatives by the matrix's coefficients."""
-        matrix = self.block.matrix
-        parts = [v[..., : matrix.n] @ matrix.under(arm) for (_, arm), v in slopes.items()]
-        return np.sum(parts, axis=0)
+    @property
+    def lends(self) -> bool:
+        """Whether the other arm takes what it does not determine from this fit."""
+        return self.maps is not None and "lent" in self.maps
 
     def gradient(self, slopes: Slopes) -> Array:
-        """The same, by the coefficients on the basis."""
-        return self.by_column(slopes) @ self.block.basis.transform
+        """Turn derivatives by its predictions into derivatives by its coefficients."""
+        matrix = self.block.matrix
+        parts = [
+            values[..., : matrix.n] @ matrix.under(arm) @ self._map(output)
+            for (output, arm), values in slopes.items()
+        ]
+        return np.sum(parts, axis=0)
+
+    def _map(self, output: str) -> Array:
+        return self.block.basis.transform if self.maps is None else self.maps[output]
 
     def derivatives(self, slopes: Slopes) -> Derivatives:
         """From its predictions back to its rows' weights, responses and offsets."""
@@ -52,9 +62,11 @@ class RegressionFit(Fit):
         fit = self if fold is None else self._alone(fold)
         block, kept = fit.block, fit.block.basis.kept
         names = [block.matrix.names[j] for j in kept]
-        columns = pd.DataFrame(block.matrix.values[np.ix_(block.rows, kept)], columns=names)
+        labels = block.problem.sample.index[block.rows]
+        columns = pd.DataFrame(block.matrix.values[np.ix_(block.rows, kept)], labels, names)
         name = block.matrix.formula.split("~")[0].strip() or "fitted outcome"
-        return as_statsmodels(fit.glm, block.regressors, columns, block.basis.transform[kept], name)
+        transform, build = block.basis.transform[kept], partial(block.matrix.recipe.build, names)
+        return as_statsmodels(fit.glm, block.regressors, columns, transform, name, build)
 
     @property
     def converged(self) -> Array:

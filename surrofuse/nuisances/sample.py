@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
+from surrofuse.errors import listing
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,14 @@ class Sample:
                 rows if arm is None else rows[self.treatment[start:stop] == arm]
             )
         return self._rows[source, arm]
+
+    def units(self, rows: Index) -> int:
+        """How many independent units some rows are: their clusters, or else themselves."""
+        return len(rows if self.cluster is None else np.unique(self.cluster[rows]))
+
+    def named(self, rows: Index) -> str:
+        """How a message points to rows."""
+        return f"row{'s' * (len(rows) > 1)} {listing(self.index[rows], most=3)} of design.data"
 
     def take(self, rows: Index) -> Sample:
         """A subsample with the trial's rows first, or one for each row of `rows`, laid alike."""

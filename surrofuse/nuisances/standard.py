@@ -18,7 +18,9 @@ from surrofuse.nuisances.declaration import (
     Nuisance,
     Predicts,
     Terms,
+    any_fitted_row,
 )
+from surrofuse.nuisances.rare_levels import allowance
 
 
 def _never(limit: Array, arm: Array | int) -> Array:
@@ -43,8 +45,12 @@ def _in_predicted_rows(limit: Array, block: Block, weights: Array) -> Array:
     return (limit != 0) & block.flags(block.predicted)
 
 
-def _in_trial_rows(limit: Array, block: Block, weights: Array) -> Array:
-    return (limit > 0) & block.flags(block.rows) & (weights > 0)
+def _in_many_trial_rows(limit: Array, block: Block, weights: Array) -> Array:
+    """A rare level does no harm to the weights, which are zero where they would be unbounded."""
+    sample = block.problem.sample
+    flags = any_fitted_row(limit, block, weights) & sample.in_trial[: limit.shape[-1]]
+    size = np.count_nonzero(sample.weights[..., : sample.n_rct], axis=-1, keepdims=True)
+    return flags & (flags.sum(axis=-1, keepdims=True) > allowance(size))
 
 
 def _outcome_remedy(block: Block, treatment: str) -> str:
@@ -64,6 +70,7 @@ PROPENSITY = Nuisance(
     may_be_known=True,
     predicts=Predicts.TARGET,
     unbounded=_away_from_own_arm,
+    separates=_in_many_trial_rows,
     remedy="Use fewer terms, or pass the trial's known probability.",
 )
 
@@ -76,6 +83,7 @@ SURROGATE_SCORE = Nuisance(
     terms=Terms.SURROGATES,
     example="t ~ s + x1 + x2",
     unbounded=_never,
+    separates=_in_many_trial_rows,
 )
 
 OUTCOME = Nuisance(
@@ -87,6 +95,7 @@ OUTCOME = Nuisance(
     terms=Terms.TREATMENT,
     example="y ~ x1 + x2 + s",
     predicts=Predicts.TRIAL,
+    borrows=True,
     separates=_in_predicted_rows,
     remedy=_outcome_remedy,
 )
@@ -104,7 +113,7 @@ SELECTION = Nuisance(
     example="g ~ s + x1 + x2",
     unbounded=_towards_one,
     is_odds=True,
-    separates=_in_trial_rows,
+    separates=_in_many_trial_rows,
     remedy="Some trial rows are unlike any observational row. Use fewer terms, or drop them.",
 )
 
@@ -129,4 +138,5 @@ ADJUSTMENT = Nuisance(
     inherits="outcome",
     reaches=TRIAL,
     predicts=Predicts.TARGET,
+    only_for_variance=True,
 )

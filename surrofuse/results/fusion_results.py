@@ -11,11 +11,11 @@ import pandas as pd
 from surrofuse.arguments import between, finite_numbers, known_keywords, one_of
 from surrofuse.diagnostics import assumptions, planning, plots, sensitivity
 from surrofuse.diagnostics.fit_warnings import find_warnings
+from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.diagnostics.overlap import Overlap
 from surrofuse.errors import FusionError, FusionWarning
 from surrofuse.inference import parameters
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.crossfit import out_of_fold_losses
 from surrofuse.inference.equation import CONTRASTS, PARAMETERS
 from surrofuse.inference.wald import p_values
 from surrofuse.results.summary import summarise
@@ -295,7 +295,7 @@ class FusionResults:
 
     @property
     def learner_losses(self) -> pd.DataFrame | None:
-        """Each learner's out-of-fold loss beside that of a constant; None without learners.
+        """Each learner's out-of-fold loss beside a constant's and the GLM's, or None.
 
         Examples
         --------
@@ -303,7 +303,7 @@ class FusionResults:
         True
         """
         learners = self._analysis.problem.options.learners
-        return out_of_fold_losses(self._analysis.splits) if learners else None
+        return learner_losses(self._analysis) if learners else None
 
     # Checks and planning
 
@@ -342,7 +342,8 @@ class FusionResults:
         -------
         DataFrame
             `treated`, `control`, `estimate`, `se`, `ci_lower` and `ci_upper`, under this fit's
-            `cov_type`.
+            `cov_type`. They are NaN where a shift would make a trial row's mean impossible, as a
+            log link can take a risk past 1.
 
         Examples
         --------

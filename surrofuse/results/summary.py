@@ -8,16 +8,17 @@ from itertools import zip_longest
 import numpy as np
 
 from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
 from surrofuse.errors import ARM_NAMES, FusionError, FusionWarning, count, listing
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference import parameters
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.crossfit import out_of_fold_losses
 from surrofuse.inference.units import cluster_counts
-from surrofuse.nuisances.block import Block
+from surrofuse.nuisances.block import Block, Fit
 from surrofuse.nuisances.declaration import Arms
 from surrofuse.nuisances.problem import Problem
+from surrofuse.nuisances.requirements import what_is_lacking
 from surrofuse.tables import Cell, Report, Symbol, Table, level, number, p_value
 
 V1 = Symbol("V1", "V₁", "$V_1$")
@@ -25,6 +26,7 @@ LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
 V_OBS = Symbol("V_obs", "V<sub>obs</sub>", r"$V_{\mathrm{obs}}$")
 THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^{-1} B_1$")
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
+NOISIER = 1.3
 
 
 def summarise(analysis: Analysis, warnings: Sequence[FusionWarning], alpha: float) -> Report:
@@ -36,8 +38,8 @@ def summarise(analysis: Analysis, warnings: Sequence[FusionWarning], alpha: floa
         _variance(analysis),
     ]
     if analysis.problem.options.learners:
-        losses = out_of_fold_losses(analysis.splits)
-        names = {"loss": "out-of-fold loss", "loss_of_constant": "constant"}
+        losses = learner_losses(analysis)
+        names = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
         tables.insert(2, Table.of(losses.drop(columns="learner").rename(columns=names)))
     named = [f"{type(warning).__name__}: {warning}" for warning in warnings]
     notes = [*named, *_notes(analysis), *_inference_notes(analysis, alpha)]
@@ -145,7 +147,7 @@ def _notes(analysis: Analysis) -> Iterator[str]:
     if outside := zero_weight_rows(analysis):
         yield (
             f"Zero selection weight goes to {count(outside, 'observational row')} "
-            "with a level or pattern that the trial lacks."
+            "with a level or pattern that the trial, or their arm of it, lacks."
         )
     if options.weight_cap is not None:
         arms = ARMS if options.arm_rule else ARMS[:1]
@@ -155,7 +157,15 @@ def _notes(analysis: Analysis) -> Iterator[str]:
             f"Selection weights are capped at {options.weight_cap:g}, which lowers {most}"
             f"{count(touched, 'observational row')}."
         )
-    yield from filter(None, map(_redundant, (fit.block for fit in analysis.splits[0])))
+    for fit in analysis.splits[0]:
+        yield from _left_out(fit.block)
+        yield from _one_arm_only(fit, analysis)
+    if analysis.normalized_se and (gain := analysis.estimate.se / analysis.normalized_se) > NOISIER:
+        yield (
+            f"normalize=True would divide the standard error by about {gain:.1f}. With a known "
+            "propensity, plain sums multiply any chance imbalance in the arms' sizes by the "
+            "outcome's distance from zero."
+        )
 
 
 def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
@@ -168,6 +178,8 @@ def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
         if matrix.n == problem.sample.n
     }
     for name, values in levels.items():
+        if len(values.categories) == 1:
+            yield f"{name!r} is constant, so it adjusts for nothing."
         alone = values[has_new_level(values, problem.sample.rows("rct"))]
         if len(alone):
             yield (
@@ -176,11 +188,32 @@ def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
             )
 
 
-def _redundant(block: Block) -> str:
-    if block.learner is not None or not block.basis.null.size:
-        return ""
-    names = np.delete(block.matrix.names, block.basis.kept).tolist()
-    return f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
+def _left_out(block: Block) -> Iterator[str]:
+    lost = block.unpredicted
+    if block.nuisance.only_for_variance and lost.size:
+        yield (
+            f"{what_is_lacking(block, lost)[0]}. The {block.title} takes that effect as average, "
+            "which randomization makes harmless."
+        )
+    elif block.learner is None and block.basis.null.size:
+        names = np.delete(block.matrix.names, block.basis.kept).tolist()
+        yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
+
+
+def _one_arm_only(fit: Fit, analysis: Analysis) -> Iterator[str]:
+    """Separation by a rare level, which is no cause for a warning."""
+    sample = analysis.problem.sample
+    if (
+        fit.limit is not None
+        and fit.limit.ndim == 1
+        and not fit.separated_rows(sample.weights).any()
+    ):
+        rows = fit.block.rows[fit.block.rows < sample.n_rct]
+        if certain := np.count_nonzero(fit.limit[rows]):
+            yield (
+                f"The {fit.block.title} is certain of {count(certain, 'trial row')} with a rare "
+                "level or pattern. No row gets an unbounded weight from that."
+            )
 
 
 def _inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
@@ -194,6 +227,8 @@ def _inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
             f"separated and are kept; {draws.failed.sum():,} failed and are left out. The "
             f"{level(alpha)} percentile interval of the effect is [{low}, {high}]."
         )
+    if analysis.method.fell_back:
+        yield "A model separates, so the sandwich is used in place of the default plug-in."
     if analysis.problem.options.learners:
         yield f"Every nuisance is cross-fitted, with seed {analysis.method.seed}."
     elif analysis.method.cov_type == "plugin" and analysis.equation.efficient:

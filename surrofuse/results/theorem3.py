@@ -101,7 +101,8 @@ class IPWResults(FusionResults):
             fisher /= glm.dispersion(block.regressors)
             arm = "" if block.arm is None else f" [{ARM_NAMES[block.arm]}]"
             labels = [block.matrix.names[j] + arm for j in kept]
-            gradient = pd.Series((EFFECT @ fit.by_column(slopes[fit]))[kept], labels)
+            on_basis = EFFECT @ fit.gradient(slopes[fit])
+            gradient = pd.Series(np.linalg.solve(block.basis.transform[kept].T, on_basis), labels)
             parts.setdefault(block.name, []).append((gradient, fisher))
         pieces = {}
         for role, entries in parts.items():

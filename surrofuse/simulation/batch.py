@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Index
+from surrofuse.arrays import Array, Index
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis, Method, analyse
 from surrofuse.inference.equation import Equation
@@ -38,7 +38,10 @@ def run_batch(
     scenario: Scenario, specification: Specification, draws: Sequence[Draw], seeds: Sequence[int]
 ) -> list[Outcome]:
     """Fit each draw. `seeds` are for its resamples or folds."""
-    (rct, trial_sizes), (obs, obs_sizes) = (_concatenate(side) for side in zip(*draws, strict=True))
+    sides = [[_columns(study) for study in side] for side in zip(*draws, strict=True)]
+    if not all(map(_alike, sides)):
+        return _run_apart(scenario, specification, draws, seeds)
+    (rct, trial_sizes), (obs, obs_sizes) = map(_concatenate, sides)
     try:
         equation, problem, method = specified(specification, design_on(scenario, rct, obs))
     except FusionError:  # some draw is at fault
@@ -50,6 +53,8 @@ def run_batch(
     study = study[problem.sample.index]  # less any rows dropped for missing values
     ends = np.bincount(study, minlength=len(draws)).cumsum()[:-1]
     studies = np.split(np.argsort(study, kind="stable"), ends)
+    if not all(_same_outcome(problem, own) for own in studies):
+        return _run_apart(scenario, specification, draws, seeds)
     plain = not problem.options.learners and problem.sample.cluster is None
     stackable = plain and method.cov_type != "bootstrap"
     done = _run_stack(equation, problem, method, studies) if stackable else {}
@@ -68,6 +73,10 @@ def _run_stack(
     analysis = Analysis(equation, (fits,), method)
     estimate, separated = analysis.analytic(), fits.separated
     effect, se, sound = estimate.effect, estimate.se, fits.converged & estimate.varies
+    if (falls_back := analysis.needs_sandwich).any():
+        robust = analysis.with_sandwich().analytic()
+        se = np.where(falls_back, robust.se, se)
+        sound &= robust.varies | ~falls_back
     return {
         place: Outcome(effect[k], se[k], analysis.df, separated[k])
         for k, place in places.items()
@@ -101,12 +110,33 @@ def _run_apart(
     return outcomes
 
 
+def _same_outcome(problem: Problem, study: Index) -> bool:
+    """Whether a draw's own outcome varies, and calls for the family that all draws' together do."""
+    y = problem.sample.outcome[study[study >= problem.sample.n_rct]]
+    if not y.size or np.ptp(y) == 0:
+        return False
+    chosen = problem.options.family is not None or problem.family.binary
+    return chosen or not ((y == 0) | (y == 1)).all()
+
+
+def _columns(study: Any) -> dict[str, Array] | pd.DataFrame:
+    plain = isinstance(study, dict) and all(type(column) is np.ndarray for column in study.values())
+    return study if plain else pd.DataFrame(study)
+
+
+def _alike(studies: Sequence[Any]) -> bool:
+    """Whether the draws have the same columns, of types that joining them leaves as they are."""
+
+    def types(study: Any) -> dict[str, Any]:
+        dtypes = {name: study[name].dtype for name in study}
+        return {n: t if t.name == "category" else t.kind in "biuf" for n, t in dtypes.items()}
+
+    first = types(studies[0])
+    return all(type(study) is type(studies[0]) and types(study) == first for study in studies)
+
+
 def _concatenate(studies: Sequence[Any]) -> tuple[pd.DataFrame, list[int]]:
-    if all(
-        isinstance(study, dict) and all(type(column) is np.ndarray for column in study.values())
-        for study in studies
-    ):
+    if isinstance(studies[0], dict):
         columns = {name: np.concatenate([study[name] for study in studies]) for name in studies[0]}
         return pd.DataFrame(columns), [len(next(iter(study.values()))) for study in studies]
-    frames = [pd.DataFrame(study) for study in studies]
-    return pd.concat(frames, ignore_index=True), [len(frame) for frame in frames]
+    return pd.concat(studies, ignore_index=True), [len(frame) for frame in studies]

@@ -119,7 +119,15 @@ def test_tipping_points_in_closed_form():
 @pytest.mark.parametrize("kind", KINDS)
 def test_tipping_points_of_a_binary_outcome(kind):
     fit = make_model(kind, mild_design("binary")).fit()
-    for (arm, column), shift in fit.tipping_points().stack().items():
+    points = fit.tipping_points()
+    assert points.shape == (2, 3) and points.notna().all(axis=None)
+    if kind == "ipw":  # the treated mean, shifted by hand, falls to the control mean
+        trial = mild_design("binary").data.query("g == 1 and t == 1")
+        eta = fit.nuisance["outcome"]["treated"].predict(trial, which="linear")
+        shifted = stats.logistic.cdf(eta + points.loc["treated", "estimate"])
+        weighted = shifted / fit.nuisance["propensity"]["pooled"].predict(trial)
+        assert weighted.sum() / 160 == pytest.approx(fit.params["mean_control"])
+    for (arm, column), shift in points.stack().items():
         assert fit.sensitivity(**{arm: shift}).loc[0, column] == pytest.approx(0, abs=1e-7)
 
 

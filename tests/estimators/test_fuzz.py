@@ -13,6 +13,8 @@ DTYPES += ["object", "string", "str", "datetime64[ns]", "complex"]
 TERMS = ["x1", "x2", "site", "flag", "C(flag)", "x1:site", "site * flag", "I(x1**2)", "I(x2 > 0)"]
 TERMS += ["bs(x1, df=4)", "cr(x2, df=3)", "standardize(x1)", "exp(x1)", "C(site, Sum)", "0"]
 ODD_TERMS = ["log(x1)", "t", "I(1 / flag)", "I(x1 * site)", "age", "x1**2", "center(site)", "-1"]
+PLAIN_TERMS = ["x1", "x2", "site", "flag", "C(flag)", "I(x1**2)", "I(x2 > 0)", "standardize(x1)"]
+LOSSLESS = ["Float64", "float64[pyarrow]", "object"]
 columns = st.sampled_from(["x1", "x2", "s", "t", "y", "site", "flag"])
 edits = st.one_of(
     st.tuples(st.just("cast"), columns, st.sampled_from(DTYPES)),
@@ -70,6 +72,8 @@ def test_finite_or_refused(seed, kind, model, changes, terms, missing, normalize
             fit = estimator.fit(cov_type, n_boot=20 if cov_type else None, seed=0)
     except sf.FusionError:
         event("refused")
+        harmless = all(change[0] == "index" or change[2] in LOSSLESS for _, change in changes)
+        assert not (harmless and set(terms) <= set(PLAIN_TERMS)), "A sound input was refused."
     else:
         event("fitted")
         assert np.isfinite(fit.summary_frame()).all(axis=None)

@@ -83,7 +83,19 @@ def test_the_variance_components_add_up(seed, kind, outcome, normalize, propensi
     model = make_model(kind, design, normalize=normalize, propensity=propensity)
     fit = model.fit("plugin")
     v1, v2, v_obs, total = fit.variance_components
-    assert v1 - v2 + v_obs == pytest.approx(total, rel=1e-12)
+    if not normalize:  # V1 is the trial variance of w·h, and V_obs comes from the other rows
+        trial = design.data.query("g == 1")
+        e = fit.nuisance["propensity"]["pooled"].predict(trial) if propensity != 0.5 else 0.5
+        models = fit.nuisance["outcome"]
+        h1, h0 = (
+            models.get(a, models.get("pooled")).predict(trial) for a in ("treated", "control")
+        )
+        assert v1 == pytest.approx((h1 / e).where(trial["t"] == 1, -h0 / (1 - e)).var())
+    squares = (fit.influence * design.n_rct / fit.nobs) ** 2 / design.n_rct
+    if kind in ("dr", "efficient"):
+        assert [v1 - v2, v_obs] == pytest.approx([squares[:160].sum(), squares[160:].sum()])
+    else:
+        assert v1 - v2 == pytest.approx((fit.influence[:160] * 160 / 560).var())
     assert total == pytest.approx(design.n_rct * fit.bse["ate"] ** 2, rel=1e-12)
     assert v1 - v2 > 0 and v_obs > 0
     pd.testing.assert_series_equal(

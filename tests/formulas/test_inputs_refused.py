@@ -225,7 +225,8 @@ def test_the_error_for_a_level_that_one_arm_lacks():
         sf.IPW(design, outcome="y ~ site + s", propensity=0.5).fit,
     )
     pooled = ROBUST | {"outcome": "y ~ site + s + t"}
-    refused("adjustment model.*adjust_on='trial'", sf.DoublyRobust(design, **pooled).fit)
+    summary = " ".join(str(sf.DoublyRobust(design, **pooled).fit().summary()).split())
+    assert "'C2' in 14 treated trial rows but in no control trial row. The adjustment" in summary
     assert np.isfinite(sf.DoublyRobust(design, adjust_on="trial", **pooled).fit().bse).all()
 
 

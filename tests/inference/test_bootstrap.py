@@ -11,6 +11,7 @@ from scipy.optimize import linprog
 import surrofuse as sf
 from surrofuse.inference.bootstrap import replicate, resample
 from surrofuse.models import regressors
+from surrofuse.nuisances import rare_levels
 from tests.estimators.test_estimators import FAMILIES
 from tests.helpers import (
     KINDS,
@@ -47,7 +48,7 @@ def test_replicates_equal_statsmodels_refits(kind, outcome, family, glm):
 @pytest.mark.parametrize(
     "options", [{"family": "firth"}, {"population": "obs", "normalize": True}, {"x": "x1 + site"}]
 )
-def test_replicates_equal_our_own_refits_when_levels_go_missing(options):
+def test_replicates_equal_our_own_refits_when_levels_go_missing(options, monkeypatch):
     rct, obs = frames("binary")
     if "x" in options:
         rct.loc[:7, "site"], obs.loc[:39, "site"] = "rare", "rare"
@@ -59,11 +60,9 @@ def test_replicates_equal_our_own_refits_when_levels_go_missing(options):
         drawn[:2] = [design.data.loc[np.arange(560).repeat(w.astype(int))] for w in weights[:2]]
     for means, data in zip(refit(fit, weights), drawn, strict=True):
         again = sf.FusionDesign.from_stacked(data, treatment="t", surrogates="s")
-        try:
-            with silence(sf.FusionWarning):
-                expected = make_model("dr", again, **options).fit().params[1:]
-        except sf.FusionError:
-            expected = [np.nan, np.nan]
+        with silence(sf.FusionWarning), monkeypatch.context() as patch:
+            patch.setattr(rare_levels, "SMALL_SHARE", 1)  # no resample is refused for a level
+            expected = make_model("dr", again, **options).fit().params[1:]
         np.testing.assert_allclose(means, expected, rtol=1e-6)
 
 
@@ -109,11 +108,19 @@ def test_one_seed_gives_one_answer_on_any_backend():
     expected = model.fit(n_boot=350, seed=7).replicates
     assert not expected.equals(model.fit(n_boot=350, seed=8).replicates)
     assert expected.equals(model.fit(n_boot=350, seed=7, n_jobs=2).replicates)
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert expected.equals(model.fit(n_boot=350, seed=7, n_jobs=2).replicates)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
             assert expected.equals(model.fit(n_boot=350, seed=7, n_jobs=-1).replicates)
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+
+
+def test_a_random_state_is_a_seed():
+    model = make_model("ipw", mild_design())
+    a, b, c = (model.fit(n_boot=20, seed=np.random.RandomState(seed)).bse for seed in (1, 1, 2))
+    assert a.equals(b) and not a.equals(c)
 
 
 def test_a_drawn_seed_is_reported_and_repeats_the_run():
@@ -132,13 +139,24 @@ def test_failed_and_separated_resamples_are_counted():
     with pytest.warns(sf.InferenceWarning) as caught:
         fit = model.fit(n_boot=500, seed=0)
     failed, separated = fit.replicates[["failed", "separated"]].sum()
-    # Each row is left out with chance 1/e. Losing both fails, and losing one separates.
-    assert failed / 500 == pytest.approx(np.exp(-2), abs=0.05)
+    # Each row is left out with chance 1/e. Losing one separates; losing both is a rare level.
+    assert failed == 0
     assert separated / 500 == pytest.approx(2 * np.exp(-1) * (1 - np.exp(-1)), abs=0.07)
     assert fit.replicates["ate"].isna().sum() == failed
     text = " ".join(fit.summary().as_text().split())
     assert f"{separated} resamples separated" in text and f"{failed} failed" in text
-    assert len(caught) == 2
+    assert len(caught) == 1
+
+
+def test_a_resample_without_an_arm_is_left_out_and_counted():
+    rct, obs = frames()
+    rct["t"] = 1 * (rct.index < 2)
+    model = sf.IPW(make_design(rct, obs), outcome="y ~ s", propensity=2 / 160)
+    with pytest.warns(sf.FusionWarning) as caught:
+        draws = model.fit(n_boot=500, seed=0).replicates
+    assert draws["failed"].mean() == pytest.approx(np.exp(-2), abs=0.05)
+    assert draws["ate"].isna().equals(draws["failed"])
+    assert any(f"{draws['failed'].sum()} of 500 bootstrap" in str(w.message) for w in caught)
 
 
 def test_wild_resamples_are_flagged():

@@ -16,7 +16,7 @@ from sklearn.tree import DecisionTreeClassifier
 import surrofuse as sf
 from surrofuse.nuisances.predictions import Rows
 from surrofuse.simulation import Scenario, Specification, run_study
-from tests.helpers import ROBUST, assert_same, frames, make_design, make_model, mild_design
+from tests.helpers import ROBUST, assert_same, make_design, make_model, mild_design
 from tests.inference.test_sandwich import clustered_design
 
 ROLES = ["outcome", "selection", "propensity", "adjustment", "participation"]
@@ -46,7 +46,8 @@ class Spy(RegressorMixin, BaseEstimator):
 @pytest.mark.parametrize("adjust_on", ["arm", "trial"])
 def test_no_learner_predicts_a_row_that_it_saw(adjust_on):
     options = {"population": "obs", "adjust_on": adjust_on, "selection": "g ~ x1 + s"}
-    fit = learned(mild_design(), learners=dict.fromkeys(ROLES, Spy()), **options)
+    with pytest.warns(sf.InferenceWarning, match="Spy, predicts worse than the GLM"):
+        fit = learned(mild_design(), learners=dict.fromkeys(ROLES, Spy()), **options)
     assert set(fit.nuisance) == set(ROLES)
     assert all(len(models) == 5 for arms in fit.nuisance.values() for models in arms.values())
 
@@ -200,13 +201,6 @@ def test_refusals(options, fit_options, pattern):
     with pytest.raises(sf.FusionError, match=pattern):
         options = {"learners": {"outcome": LinearRegression()}} | options
         make_model("dr", mild_design(), **options).fit(seed=0, **fit_options)
-
-
-def test_a_level_that_a_fold_takes_away_is_refused():
-    rct, obs = frames()
-    obs.loc[0, "site"] = "single"
-    with pytest.raises(sf.FusionError, match="With fold . left out.*'single' in 1"):
-        learned(make_design(rct, obs), learners={"selection": logistic()}, x="x1 + site")
 
 
 def bent(rng, n_rct, n_obs):

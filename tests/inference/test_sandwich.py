@@ -40,10 +40,12 @@ def numerical_covariance(fit, design, shift=(0.0, 0.0), step=1e-2):
     return slopes.T @ slopes
 
 
-def assert_is_the_derivative(model):
+def assert_is_the_derivative(model, tolerance=1e-4):
     fit = model.fit("sandwich", small_sample=False)
     expected = numerical_covariance(fit, model.design)
-    np.testing.assert_allclose(fit.cov_params().iloc[1:, 1:], expected, atol=1e-4 * expected.max())
+    np.testing.assert_allclose(
+        fit.cov_params().iloc[1:, 1:], expected, atol=tolerance * expected.max()
+    )
 
 
 @pytest.mark.parametrize("normalize", [False, True])

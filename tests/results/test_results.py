@@ -73,7 +73,8 @@ def test_ratios_need_means_in_range():
 def test_results_pickle(kind, cov_type):
     design = mild_design("binary")
     bend = lambda x: np.tanh(x)  # noqa: E731, F841
-    fit = make_model(kind, design, x="bs(x1, df=3) + C(site)").fit(cov_type, n_boot=30, seed=0)
+    with silence(sf.InferenceWarning):  # a spline in the propensity makes some resamples wild
+        fit = make_model(kind, design, x="bs(x1, df=3) + C(site)").fit(cov_type, n_boot=30, seed=0)
     local = sf.IPW(design, outcome="y ~ bend(x1) + s", propensity=0.5).fit()
     for original in (fit, local):
         outcome = next(iter(original.nuisance["outcome"].values()))

@@ -1,5 +1,8 @@
 """The paper's cases, the study runner and the synthetic kidney study."""
 
+import warnings
+
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,6 +121,39 @@ def test_the_runner_gives_what_fit_gives(scenario, kind, options, fit_options):
         "separated": fits["separated"].sum(),
     }
     assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-4)
+
+
+def test_draws_that_differ_in_their_levels_or_lack_an_event_are_fitted_as_alone():
+    def uneven(rng, n_rct, n_obs):
+        levels, events = rng.integers(3, 5), rng.random() < 0.7
+        rct, obs = map(pd.DataFrame, generate(rng, n_rct, n_obs, "binary"))
+        rct, obs = (f.assign(k=pd.Categorical(f.index % levels)) for f in (rct, obs))
+        return rct, obs.assign(y=obs["y"] * events)
+
+    scenario = Scenario("uneven", uneven, tau=0)
+    for outcome, same_levels in (("y ~ k + s", False), ("y ~ s", True)):
+        if same_levels:
+            scenario = Scenario("even", lambda *a: [f.drop(columns="k") for f in uneven(*a)], tau=0)
+        options = {"outcome": outcome, "propensity": 0.5}
+        fits = by_fit(scenario, sf.IPW, options, {}, 60, 300, 12)
+        estimators = {"a": Specification(sf.IPW, **options)}
+        with pytest.warns(sf.InferenceWarning, match="It must vary"):
+            row = run_study(scenario, estimators, n_rct=60, n_obs=300, n_rep=12, seed=0).iloc[0]
+        assert row["failed"] == 12 - len(fits) > 0
+        assert row["bias"] == pytest.approx(fits["estimate"].mean())
+
+
+def test_threads_leave_the_warning_filters_alone():
+    estimators = {"ipw": Specification(sf.IPW, outcome="y ~ x1 + center(s)", propensity=0.5)}
+    before = list(warnings.filters)
+    with joblib.parallel_config(backend="threading"):
+        run_study([1, 2, 3, 4], estimators, n_rep=6, seed=0, n_jobs=4, progress=False)
+    assert warnings.filters == before
+
+
+def test_ipws_default_standard_error_is_not_absurd_under_separation():
+    row = run_study(10, {"ipw": Specification(sf.IPW, **WEIGHTING)}, n_rct=50, seed=0).iloc[0]
+    assert row["separated"] > 400 and 0.8 < row["mean_se"] / row["sd"] < 1.5
 
 
 def test_a_row_depends_only_on_its_seed_and_design(capsys):

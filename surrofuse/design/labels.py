@@ -1,0 +1,49 @@
+"""Names and labels that look alike to a reader, though they differ to Python."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Collection
+from typing import Any
+
+import pandas as pd
+
+from surrofuse.errors import plain
+
+_INTERVAL = re.compile(r"[(\[]\S+, \S+[)\]]")
+_BAND = r"\s*(([<>≤≥]=?|=[<>])\s*-?[\d.,]+|[\d.,]+\s*\+|-?[\d.,]+\s*[-–]\s*<?[\d.,]+)\s*%?\s*"
+MOST_BANDS = 12
+
+
+def as_text(value: Any) -> str:
+    """Spell a label so that 1, 1.0, '1' and b'1' agree."""
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:  # SAS's own default
+            return value.decode("latin-1")
+    return str(plain(value))
+
+
+def canonical(label: Any) -> Any:
+    """One spelling for accents, for the micro sign and for the ends of an interval."""
+    if not isinstance(label, str):
+        return label
+    if _INTERVAL.fullmatch(label):
+        return re.sub(r"\.0+(?!\d)", "", label)
+    return unicodedata.normalize("NFC", label).replace("\N{MICRO SIGN}", "μ")
+
+
+def spelling_in(name: Any, names: Collection[Any]) -> Any:
+    """A name as `names` spell it, or unchanged if they do not have it."""
+    if name in names:
+        return name
+    return next((other for other in names if canonical(other) == canonical(name)), name)
+
+
+def are_bands(labels: pd.Series) -> bool:
+    """Whether text such as '<65', '20-50' or '3+' names bands, and is no measurement."""
+    bands = labels.str.fullmatch(_BAND)
+    decimals = labels[~bands].str.contains(r"\d[.,]\d")
+    return bool(len(labels) <= MOST_BANDS and bands.any() and not decimals.any())

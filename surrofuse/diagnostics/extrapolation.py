@@ -1,0 +1,133 @@
+"""Judge overlap by what it does to the estimate: rows predicted from afar, and heavy weights.
+
+A skewed column's largest value often lies in the trial by chance. That is no reason to warn, so a
+row must be far out on the model's own terms, and must move the estimate or its variance too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index, row_dots, times
+from surrofuse.diagnostics.overlap import term_weights
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionWarning, OverlapWarning, count
+from surrofuse.inference.analysis import Analysis
+from surrofuse.nuisances.block import Block, Fit
+from surrofuse.nuisances.rare_levels import allowance
+from surrofuse.nuisances.regression import RegressionFit
+from surrofuse.nuisances.requirements import what_is_lacking
+
+BEYOND, FAR_BEYOND = 1.2, 3.0
+"""Distances from the fitting rows' centre, as multiples of that of the furthest of them."""
+HIGH_LEVERAGE = 0.5
+"""At 1, a row's prediction is as uncertain as one observation."""
+MATERIAL = 0.25
+"""The share of a standard error by which extrapolation may move the estimate unremarked."""
+FEW_ROWS = 3
+
+
+def overlap_warnings(analysis: Analysis) -> Iterator[FusionWarning]:
+    """Every sign that the estimate rests on few rows, or on none."""
+    for fit in analysis.splits[0]:
+        yield from _rare_levels(fit.block)
+        yield from _far_rows(analysis, fit)
+    yield from _heavy_weights(analysis)
+
+
+def _needed(block: Block, rows: Index) -> Index:
+    """Leave out the trial rows of a model that only reduces their variance."""
+    return rows[rows >= block.problem.sample.n_rct] if block.nuisance.only_for_variance else rows
+
+
+def _rare_levels(block: Block) -> Iterator[FusionWarning]:
+    if (lost := _needed(block, block.unpredicted)).size:
+        cause, action = what_is_lacking(block, lost)
+        how = "is taken as average"
+        if block.learner is not None:
+            how = "is left to the learner"
+        elif block.nuisance.borrows and block.arm is not None:
+            how = "comes from the other arm's fit, or else " + how
+        yield OverlapWarning(
+            f"{cause}, so the {block.title} cannot predict them. What it lacks {how}. "
+            f"{action} to avoid this."
+        )
+
+
+def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[FusionWarning]:
+    block, sample = fit.block, analysis.problem.sample
+    rows = _needed(block, block.predicted)
+    if not rows.size or block.nuisance.unbounded:  # weights are judged by their shares
+        return
+    size, rows = len(rows), rows[~block.undetermined[rows]]
+    values = block.matrix.under(block.arm)[rows]
+    centre, by_column = _distances(block, values)
+    distance = by_column.max(axis=1, initial=0)
+    if block.learner is None:
+        leverage, own = (
+            row_dots(x, x) for x in (values @ block.basis.transform, block.regressors.values)
+        )
+        distance = np.maximum(distance, np.sqrt(leverage / own.max()) * (leverage > HIGH_LEVERAGE))
+    far = distance > (BEYOND if (distance > BEYOND).sum() > allowance(size) else FAR_BEYOND)
+    if not far.any():
+        return
+    if isinstance(fit, RegressionFit):
+        # Draw a row in along the columns in which it is out, or along all if it is out in none.
+        out = np.where(by_column.max(axis=1, keepdims=True) > 1, by_column, distance[:, None])
+        inside = centre + (values - centre) / np.where(far[:, None], out.clip(1), 1)
+        share = 1 / np.bincount(np.isin(sample.treatment[rows], 1), minlength=2).clip(1)
+        weights = (share * [-1, 1])[1 * (sample.treatment[rows] == 1)]
+        weights = weights if block.arm is None else np.full(len(rows), 1 / size)
+        if not _material(fit, values, inside, weights, float(analysis.estimate.se)):
+            return
+    elif far.sum() <= allowance(size):
+        return
+    terms = np.array(block.matrix.terms)[by_column[far].argmax(axis=1)]
+    single = by_column[far].max(axis=1) > 1
+    names, tallies = np.unique(terms[single], return_counts=True)
+    found = [f"{str(names[k])!r} in {count(tallies[k], 'row')}" for k in np.argsort(-tallies)[:3]]
+    found += [f"a combination of terms in {count((~single).sum(), 'row')}"] * int(not single.all())
+    inner, outer = (
+        SOURCE_NAMES.values() if rows[far][0] < sample.n_rct else ("observational", "trial")
+    )
+    yield OverlapWarning(
+        f"Some {inner} rows lie well outside the {outer} rows of the {block.title}: "
+        f"{', '.join(found)} ({sample.named(rows[far][np.argsort(-distance[far])])}). The "
+        "estimate rests on its extrapolation there. Check those rows, transform or drop the term, "
+        "or see overlap()."
+    )
+
+
+def _distances(block: Block, values: Array) -> tuple[Array, Array]:
+    """The fitting rows' centre, and how far from it each value is beside the furthest of theirs."""
+    fitted = block.matrix.values[block.rows]
+    centre = fitted.mean(axis=0)
+    reach = np.maximum(fitted.max(axis=0) - centre, centre - fitted.min(axis=0))
+    return centre, np.abs(values - centre) / np.where(reach > 1e-12 * np.abs(centre), reach, np.inf)
+
+
+def _material(fit: RegressionFit, values: Array, inside: Array, weights: Array, se: float) -> bool:
+    """Whether drawing the far rows in would move the estimate, or halve the fit's part in it."""
+    transform, family = fit.block.basis.transform, fit.glm.family
+    coef = times(transform, np.atleast_2d(fit.glm.coef).mean(axis=0))
+    with np.errstate(all="ignore"):
+        moved = weights @ (family.mean(values @ coef) - family.mean(inside @ coef))
+    variances = [((weights @ x @ transform) ** 2).sum() for x in (values, inside)]
+    return not abs(moved) < MATERIAL * se or variances[0] > 2 * variances[1]
+
+
+def _heavy_weights(analysis: Analysis) -> Iterator[FusionWarning]:
+    worst: dict[tuple[int, str], tuple[float, int, int]] = {}
+    for split in analysis.splits:
+        for arm, source, weight in term_weights(analysis, split):
+            few = min(FEW_ROWS, len(weight) // 10 + 1)
+            share = np.partition(weight, -few)[-few:].sum() / max(weight.sum(), 1e-300)
+            worst[arm, source] = max(worst.get((arm, source), (0, 0, 0)), (share, few, len(weight)))
+    for (arm, source), (share, few, size) in worst.items():
+        if share > 0.5 and size > 4:
+            yield OverlapWarning(
+                f"In the {ARM_NAMES[arm]} arm, {share:.0%} of the weight falls on {few} of "
+                f"{count(size, SOURCE_NAMES[source] + ' row')}. See overlap(). "
+                + analysis.equation.if_wild
+            )

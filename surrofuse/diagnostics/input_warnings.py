@@ -1,0 +1,88 @@
+"""Warnings about frames that can be fitted, but are probably not what the user believes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array
+from surrofuse.errors import SOURCE_NAMES, FusionWarning, InputWarning, count
+from surrofuse.nuisances.problem import Problem
+from surrofuse.tables import number
+
+OTHER_UNITS = 8.0
+"""A ratio of spreads that entry criteria can hardly give, and that cm against mm exceeds."""
+MANY_REPEATED = 0.2
+ENOUGH_ROWS = 20_000
+"""How many rows it takes to judge a spread."""
+
+
+def input_warnings(problem: Problem) -> Iterator[FusionWarning]:
+    """Those found on reading the frames, and those that compare their rows."""
+    yield from problem.warnings
+    yield from _other_units(problem)
+    yield from _repeated_rows(problem)
+
+
+def _other_units(problem: Problem) -> Iterator[FusionWarning]:
+    sample = problem.sample
+    for name, values in sample.variables.items():
+        if isinstance(values, np.ndarray) and len(values) == sample.n:
+            trial, obs = _spread(values[: sample.n_rct]), _spread(values[sample.n_rct :])
+            if (
+                min(*trial, *obs) > 0
+                and max((trial / obs).min(), (obs / trial).min()) > OTHER_UNITS
+            ):
+                yield InputWarning(
+                    f"Column {name!r} has a standard deviation of {number(trial[0])} in the trial "
+                    f"frame and {number(obs[0])} in the observational frame. Check that it is in "
+                    "the same units in both."
+                )
+
+
+def _spread(values: Array) -> Array:
+    """The standard deviation, and the interquartile range, which no single row can move."""
+    values = values[:: 1 + len(values) // ENOUGH_ROWS]
+    values = np.sort(values[np.isfinite(values)])
+    if len(values) < 10:
+        return np.zeros(2)
+    return np.array([values.std(), values[3 * len(values) // 4] - values[len(values) // 4]])
+
+
+def _repeated_rows(problem: Problem) -> Iterator[FusionWarning]:
+    sample = problem.sample
+    if sample.cluster is not None:
+        return
+    variables = [getattr(values, "codes", values) for values in sample.variables.values()]
+    for source, name in SOURCE_NAMES.items():
+        rows = slice(sample.n_rct) if source == "rct" else slice(sample.n_rct, None)
+        columns = [v[rows] for v in (sample.outcome, *variables, sample.treatment)]
+        columns = [column for column in columns if len(column)]
+        if _mostly_distinct(columns):
+            continue
+        copies = pd.Series(_fingerprint(columns)).value_counts()
+        # Rows of a few discrete columns repeat by chance. Where two columns tell nearly all the
+        # distinct rows apart, though, agreement in every column is no chance.
+        varied = sorted(columns, key=lambda column: -len(pd.unique(column)))
+        told_apart = len(pd.unique(_fingerprint(varied[: min(2, len(varied) - 1)])))
+        if (copies > 1).mean() > MANY_REPEATED and told_apart > max(0.95 * len(copies), 10):
+            yield InputWarning(
+                f"The {name} frame has {count(copies.sum() - len(copies), 'row')} that repeat "
+                "another row in every column used, which makes the standard errors too small. If "
+                "a merge or a long format made the copies, drop them or name their cluster=."
+            )
+
+
+def _mostly_distinct(columns: list[Array]) -> bool:
+    """A quick way out: the outcome or one of the first variables seldom repeats."""
+    return any(len(pd.unique(c)) > 0.9 * len(c) for c in itertools.islice(columns, 3))
+
+
+def _fingerprint(columns: list[Array]) -> Array:
+    mixed = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        mixed = pd.util.hash_array(mixed) ^ column.astype(float).view(np.uint64)
+    return mixed

@@ -1,0 +1,80 @@
+"""Warn of an estimate that a few rows rule, or whose uncertainty is out of all proportion."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from surrofuse.arrays import ARMS
+from surrofuse.errors import FusionWarning, OverlapWarning
+from surrofuse.inference.analysis import Analysis
+from surrofuse.nuisances.predictions import Rows
+from surrofuse.tables import number
+
+FEW_ROWS, MOST_OF_THE_VARIANCE = 3, 0.75
+INFLATED, UNUSABLE = 3.0, 10.0
+"""Multiples of the standard error that plain means of the same rows would have."""
+
+
+def wild_fit(analysis: Analysis) -> Iterator[FusionWarning]:
+    """At most one warning, which names the rows behind it."""
+    sample, estimate = analysis.problem.sample, analysis.estimate
+    squares = analysis.row_influence**2
+    top = np.argpartition(-squares, FEW_ROWS)[:FEW_ROWS]
+    top = top[np.argsort(-squares[top])]
+    top = top[squares[top] >= 0.05 * squares[top[0]]]
+    share = squares[top].sum() / max(squares.sum(), 1e-300)
+
+    # Resamples have their own warnings, and plain sums far from zero their own note.
+    se = np.sqrt(squares.sum()) if estimate.replicates else float(estimate.se)
+    plain, spread = plain_se(analysis), np.ptp(sample.outcome[sample.n_rct :])
+    ratio = min(se, analysis.normalized_se or np.inf) / plain
+    size = f"standard error, {number(se)}, is {se / plain:.3g} times that of plain means"
+    if ratio > UNUSABLE or (analysis.problem.family.binary and se > spread / 2):
+        verdict = f"The estimate is unusable: its {size}. "
+    elif abs(estimate.effect) > spread and not analysis.normalized_se:
+        verdict = "The estimate is unusable: the effect exceeds the outcome's whole range. "
+    elif ratio > INFLATED:
+        verdict = f"The models are too much for these rows: the {size}. "
+    elif share > MOST_OF_THE_VARIANCE and min(sample.n_rct, sample.n_obs) >= 10 * FEW_ROWS:
+        verdict = "A few rows rule the estimate. "
+    else:
+        return
+    yield OverlapWarning(
+        f"{verdict}{share:.0%} of the variance comes from {sample.named(top)}"
+        f"{_extreme_variable(analysis, top[0])}. {analysis.equation.if_wild}"
+    )
+
+
+def plain_se(analysis: Analysis) -> float:
+    """The standard error with no weights and no adjustment, were the studies alike.
+
+    The trial then contributes the variance that the outcome model explains, and the observational
+    study the rest. Each gets at least a tenth, in case the model fits by accident.
+    """
+    sample, fits = analysis.problem.sample, analysis.splits[0]
+    obs = Rows(fits, None, sample.rows("obs"))
+    variance = obs.observed.var()
+    with np.errstate(all="ignore"):
+        unexplained = np.clip(np.nan_to_num(obs.residual.var() / variance), 0.1, 0.9)
+    if analysis.problem.family.binary:  # risks may be nearer a half in the trial
+        risk = np.nan_to_num(Rows(fits, None, sample.rows("rct")).outcome).clip(0, 1).mean()
+        variance = max(variance, risk * (1 - risk))
+    trial = sum(1 / sample.units(sample.rows("rct", arm)) for arm in ARMS)
+    other = 4 / sample.units(sample.rows("obs"))
+    if analysis.problem.options.arm_rule:
+        other = sum(1 / sample.units(sample.rows("obs", arm)) for arm in ARMS)
+    return float(np.sqrt(variance * ((1 - unexplained) * trial + unexplained * other)))
+
+
+def _extreme_variable(analysis: Analysis, row: int) -> str:
+    scores = {
+        name: abs(values[row] - np.nanmean(values)) / (np.nanstd(values) or np.inf)
+        for name, values in analysis.problem.sample.variables.items()
+        if isinstance(values, np.ndarray) and row < len(values)
+    }
+    name = max(scores, key=scores.__getitem__, default=None)
+    if name is None or not scores[name] > 3:
+        return ""
+    return f"; the first lies {scores[name]:.0f} standard deviations out in {name!r}"
