@@ -29,6 +29,7 @@ from surrofuse.errors import (
 from surrofuse.estimators.doubly_robust import DoublyRobust
 from surrofuse.estimators.ipw import IPW
 from surrofuse.estimators.surrogate_index import SurrogateIndex
+from surrofuse.estimators.tmle import TMLE
 from surrofuse.models.registry import register_model
 from surrofuse.results.comparison import compare
 from surrofuse.results.fusion_results import FusionResults
@@ -37,6 +38,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "IPW",
+    "TMLE",
     "ConvergenceWarning",
     "DoublyRobust",
     "FusionDesign",

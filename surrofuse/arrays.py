@@ -59,3 +59,8 @@ def inverse_root(information: Array) -> Array:
     values, vectors = np.linalg.eigh(np.where(np.isfinite(information), information, 0))
     floor = 1e-15 * values[..., -1:] + 1e-300
     return vectors / np.sqrt(np.maximum(np.abs(values), floor))[..., None, :]
+
+
+def diagonal(values: Array) -> Array:
+    """A diagonal matrix, or one for each replicate."""
+    return values[..., None] * np.eye(values.shape[-1])

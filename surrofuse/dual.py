@@ -74,6 +74,18 @@ def where(flags: Array, chosen: Values, otherwise: Values) -> Values:
     return Dual(value, slopes) if slopes else value
 
 
+def padded(values: Values, length: int, size: int, filler: float) -> Values:
+    """Extend the values of the first `length` rows to `size` rows, with a constant."""
+
+    def pad(array: Any, constant: float) -> Array:
+        whole = np.full((*np.shape(array)[:-1], size), constant)
+        whole[..., :length] = array
+        return whole
+
+    slopes = {variable: pad(slope, 0.0) for variable, slope in slopes_of(values).items()}
+    return Dual(pad(values.value, filler), slopes) if slopes else pad(values, filler)
+
+
 def _chain(value: Array, arguments: list[tuple[Dual, Any]]) -> Dual:
     slopes: dict[Hashable, Any] = {}
     for argument, partial in arguments:

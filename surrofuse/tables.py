@@ -83,7 +83,7 @@ class Report:
 
     def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
         self._title, self._tables, self._notes = title, tuple(tables), tuple(notes)
-        self._width = max(WIDTH, *(sum(_widths(table, 0)) - 2 for table in tables))
+        self._width = max([WIDTH, *(sum(_widths(table, 0)) - 2 for table in tables)])
 
     def as_text(self) -> str:
         """The report as plain text, which is ASCII unless your own names are not.

@@ -14,6 +14,7 @@ from surrofuse.arrays import Array, Index, row_dots, times
 from surrofuse.diagnostics.overlap import term_weights
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionWarning, OverlapWarning, count
 from surrofuse.inference.analysis import Analysis
+from surrofuse.models.balancing import Balancing
 from surrofuse.nuisances.block import Block, Fit
 from surrofuse.nuisances.rare_levels import allowance
 from surrofuse.nuisances.regression import RegressionFit
@@ -25,6 +26,8 @@ HIGH_LEVERAGE = 0.5
 """At 1, a row's prediction is as uncertain as one observation."""
 MATERIAL = 0.25
 """The share of a standard error by which extrapolation may move the estimate unremarked."""
+IMBALANCE = 0.25
+"""Rubin's bound on a standardised difference that regression can be trusted to remove."""
 FEW_ROWS = 3
 
 
@@ -33,6 +36,7 @@ def overlap_warnings(analysis: Analysis) -> Iterator[FusionWarning]:
     for fit in analysis.splits[0]:
         yield from _rare_levels(fit.block)
         yield from _far_rows(analysis, fit)
+        yield from _imbalance(fit)
     yield from _heavy_weights(analysis)
 
 
@@ -64,7 +68,7 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[FusionWarning]:
     values = block.matrix.under(block.arm)[rows]
     centre, by_column = _distances(block, values)
     distance = by_column.max(axis=1, initial=0)
-    if block.learner is None:
+    if block.learner is None and block.ridge is None:
         leverage, own = (
             row_dots(x, x) for x in (values @ block.basis.transform, block.regressors.values)
         )
@@ -114,7 +118,29 @@ def _material(fit: RegressionFit, values: Array, inside: Array, weights: Array, 
     with np.errstate(all="ignore"):
         moved = weights @ (family.mean(values @ coef) - family.mean(inside @ coef))
     variances = [((weights @ x @ transform) ** 2).sum() for x in (values, inside)]
-    return not abs(moved) < MATERIAL * se or variances[0] > 2 * variances[1]
+    return not abs(moved) < MATERIAL * se or (
+        fit.block.ridge is None and variances[0] > 2 * variances[1]
+    )
+
+
+def _imbalance(fit: Fit) -> Iterator[FusionWarning]:
+    """Balancing is approximate, and gives way where the trial lies outside the other study."""
+    if not (isinstance(fit, RegressionFit) and isinstance(fit.glm.family, Balancing)):
+        return
+    block, glm = fit.block, fit.glm
+    values, trial = block.matrix.values[block.rows], glm.y == 1
+    signed = glm.weights * glm.family.score(glm.y, glm.eta(block.regressors))
+    spread = np.sqrt((values[trial].var(axis=0) + values[~trial].var(axis=0)) / 2)
+    gaps = np.abs(signed @ (values - values[0])) / signed[trial].sum()
+    gaps /= np.where(spread > 1e-12 * np.abs(values[0]), spread, np.where(gaps > 0, gaps, np.inf))
+    worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > IMBALANCE]
+    if worst:
+        found = ", ".join(f"{block.matrix.names[j]!r} ({gaps[j]:.2f})" for j in worst)
+        yield OverlapWarning(
+            f"The weights of the {block.title} leave large standardised differences: {found}. The "
+            "trial lies partly outside the observational rows there, so the estimate rests on the "
+            "outcome model. See overlap()."
+        )
 
 
 def _heavy_weights(analysis: Analysis) -> Iterator[FusionWarning]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from surrofuse.errors import (
 from surrofuse.inference.analysis import EFFECT, Analysis
 from surrofuse.inference.bootstrap import Replicates
 from surrofuse.inference.units import cluster_counts
+from surrofuse.models.families import Linear
 from surrofuse.nuisances.predictions import Arm
 
 MANY_SEPARATED, MANY_FAILED = 0.10, 0.02
@@ -37,6 +39,7 @@ def find_warnings(analysis: Analysis) -> list[FusionWarning]:
         *model_warnings(analysis),
         *learner_warnings(analysis),
         *_impossible_means(analysis),
+        *_bounded_means(analysis),
         *overlap_warnings(analysis),
         *wild_fit(analysis),
         *_clusters(analysis),
@@ -55,6 +58,18 @@ def _impossible_means(analysis: Analysis) -> Iterator[FusionWarning]:
             f"The outcome model predicts an impossible mean in {count(rows, 'trial row')}: the "
             f"{family.name} family needs {family.support}. Choose a link that keeps to them."
         )
+
+
+def _bounded_means(analysis: Analysis) -> Iterator[FusionWarning]:
+    family = analysis.problem.family
+    if analysis.equation.bounded and not isinstance(family, Linear):
+        free = replace(analysis, equation=replace(analysis.equation, bounded=False)).means()[0]
+        for place in np.flatnonzero(family.impossible(free)):
+            yield OutcomeWarning(
+                f"The linear adjustment takes the {ARM_NAMES[ARMS[place]]} mean to "
+                f"{free[place]:.4g}, so it is put at {family.bounded(free)[place]:g}. Its standard "
+                "error is that of the value before. Use fewer terms in adjustment=."
+            )
 
 
 def _clusters(analysis: Analysis) -> Iterator[FusionWarning]:

@@ -107,7 +107,7 @@ def term_weights(analysis: Analysis, fits: Fits) -> Iterator[tuple[int, str, Arr
     """The weights that the estimator gives to each arm's trial rows and observational rows."""
     for arm in ARMS:
         with np.errstate(all="ignore"):
-            terms = analysis.equation.terms(Arm(fits, arm))
+            terms = analysis.equation.in_full.terms(Arm(fits, arm))
         for term in (term for term in terms if np.ndim(term.weight)):
             source = "rct" if term.rows.index[0] < fits.problem.sample.n_rct else "obs"
             yield arm, source, np.asarray(term.weight)
@@ -174,14 +174,22 @@ def _balance(fits: Fits) -> pd.DataFrame:
     for label, rows, cover, variables in comparisons(fits.problem):
         covering = Arm(fits, int(label != "control")).at(cover)
         weight = covering.transport if label == "population" else covering.selection_odds
+        target = None if label == "population" else _target_weights(covering, rows)
         sign = -1 if label == "population" else 1
         for name, values in _numeric_columns(variables):
             own, other = values[rows], values[cover]
             spread = np.sqrt((own.var(ddof=1) + other.var(ddof=1)) / 2)
-            gaps = sign * (own.mean() - np.array([other.mean(), np.average(other, weights=weight)]))
+            after = np.average(own, weights=target) - np.average(other, weights=weight)
+            gaps = sign * np.array([own.mean() - other.mean(), after])
             records.append((label, name, *(gaps / spread if spread else np.zeros(2))))
     columns = ["arm", "variable", "before", "after"]
     return pd.DataFrame(records, columns=columns).set_index(columns[:2])
+
+
+def _target_weights(covering: Rows, trial: Index) -> Array:
+    """The weights that the selection model gives to the trial's rows."""
+    weights = covering.fits.problem.nuisances[SELECTION.name].weights
+    return np.ones(len(trial)) * (weights(replace(covering, index=trial)) if weights else 1)
 
 
 def _numeric_columns(variables: dict) -> Iterator[tuple[str, Array]]:

@@ -80,7 +80,11 @@ class Estimator(Generic[Results]):
         self._problem = read_problem(studies, formulas, options)
 
     def __repr__(self) -> str:
-        parts = {name: matrix.formula for name, matrix in self._problem.matrices.items()}
+        parts = {
+            name: matrix.formula
+            for name, matrix in self._problem.matrices.items()
+            if self._problem.nuisances[name].has_formula
+        }
         known = self._problem.options.known_propensity
         options = parts if known is None else {**parts, "propensity": known}
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in options.items())})"

@@ -13,6 +13,7 @@ import pandas as pd
 import patsy
 
 from surrofuse.arrays import ARMS, Array, Index, chunks
+from surrofuse.design.columns import spelled
 from surrofuse.errors import FusionError
 from surrofuse.formulas.evaluate import Categories, Table, doubts_about, evaluate
 from surrofuse.formulas.factor import Factor
@@ -86,6 +87,34 @@ class Matrix:
             unnested=None,
             levels={name: v[rows] for name, v in self.levels.items() if rows.ndim == 1},
             counterfactual={arm: v.take(rows, axis=0) for arm, v in self.counterfactual.items()},
+        )
+
+    def with_intercept(self) -> Matrix:
+        """The matrix with a constant as its first column."""
+        if not self.uses[0]:
+            return self
+        ones = np.ones((*self.values.shape[:-1], 1))
+        return replace(
+            self,
+            values=np.concatenate([ones, self.values], axis=-1),
+            names=("Intercept", *self.names),
+            terms=("Intercept", *self.terms),
+            uses=(frozenset(), *self.uses),
+        )
+
+    def crossed(self, name: str, treatment: Array) -> Matrix:
+        """The columns, and then each of them times T − ½."""
+        check_size(f"Crossed with {name!r}, {self.formula!r}", 2 * len(self.names), self.n)
+        code = f"I({spelled(name)} - 0.5)"
+        labels = (code, *(f"{code}:{column}" for column in self.names[1:]))
+        products = self.values * (treatment - 0.5)[:, None]
+        return replace(
+            self,
+            values=np.concatenate([self.values, products], axis=-1),
+            names=(*self.names, *labels),
+            terms=self.terms * 2,
+            uses=(*self.uses, *(uses | {name} for uses in self.uses)),
+            recipe=self.recipe.crossed(code, dict(zip(labels, self.names, strict=True))),
         )
 
     def without(self, column: str) -> Matrix:

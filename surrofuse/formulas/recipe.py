@@ -37,6 +37,11 @@ class Recipe:
             products += itertools.product(*choices)  # the first factor varies fastest
         return cls(dict(zip(info.column_names, products, strict=True)), repeatable)
 
+    def crossed(self, code: str, columns: Mapping[str, str]) -> Recipe:
+        """Add columns that are a numeric factor times others, given by name."""
+        products = {new: ((code, 0), *self.columns.get(old, ())) for new, old in columns.items()}
+        return Recipe({**self.columns, **products}, self.repeatable | {code})
+
     def build(self, names: Sequence[str], rows: Any) -> Any:
         """Those columns, from a frame that has them or the variables behind them."""
         if isinstance(rows, Mapping):

@@ -7,7 +7,7 @@ evaluate the same equation, on other predictions and row weights.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -41,9 +41,18 @@ class Equation:
     terms: Callable[[Arm], list[Term]]
     """The first term is the one over the arm's own trial rows."""
     efficient: bool
-    """Whether the terms already are the influence function, as in Theorem 1."""
+    """Whether the influence function is that of Theorem 1."""
+    influence_terms: Callable[[Arm], list[Term]] | None = None
+    """That function's terms, where `terms` leaves out those that the fits make vanish."""
+    bounded: bool = False
+    """Whether an arm mean is kept within the outcome's range."""
     if_wild: str = "Use TMLE, which is made for thin data, or fewer terms."
     """The advice when a few rows rule the estimate."""
+
+    @property
+    def in_full(self) -> Equation:
+        """The equation with every term of its influence function."""
+        return replace(self, terms=self.influence_terms or self.terms)
 
 
 @np.errstate(all="ignore")
@@ -59,4 +68,4 @@ def arm_means(equation: Equation, fits: Fits, weights: Array) -> Array:
             means[..., place] += total / (
                 weight.sum(axis=-1) if problem.options.normalize else size
             )
-    return means
+    return fits.problem.family.bounded(means) if equation.bounded else means

@@ -58,6 +58,7 @@ class Influence:
             if (variable.output, arm) not in by_output:
                 by_output[variable.output, arm] = np.zeros_like(self.rows)
             part = derivative * (slope if np.ndim(slope) == 0 else slope[..., None, :])
+            part = part[..., : len(variable.index)]  # `Rows.on_trial` pads the rest
             by_output[variable.output, arm][..., means, span(variable.index)] += part
 
 

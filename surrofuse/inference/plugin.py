@@ -41,7 +41,7 @@ class Information:
 
 def plugin(equation: Equation, fits: Fits) -> Plugin:
     """Theorem 1 for an efficient estimator, and Theorem 3 for a weighting one."""
-    direct, sample = direct_influence(equation, fits), fits.problem.sample
+    direct, sample = direct_influence(equation.in_full, fits), fits.problem.sample
     influence, n1 = direct.rows, sample.n_rct
     trial, obs = influence[..., :n1], influence[..., n1:]
     if equation.efficient:
@@ -76,7 +76,7 @@ def weighting_variance(equation: Equation, fits: Fits) -> float:
     """V1: n1 times the variance of Σ w·h over the trial, were w and h both known."""
     influence = []
     for arm in ARMS:
-        own = equation.terms(Arm(fits, arm))[0]
+        own = equation.in_full.terms(Arm(fits, arm))[0]
         product = own.weight * own.rows.outcome
         influence.append(differentiate(own.rows, own.weight, product).influence)
     n1 = fits.problem.sample.n_rct

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families as sm
 
-from surrofuse.arrays import Array, weighted_gram
+from surrofuse.arrays import Array, row_dots, weighted_gram
 from surrofuse.models.regressors import Regressors
 
 
@@ -29,6 +29,9 @@ class Family:
 
     accelerate = False
     """Whether to lengthen the steps by the curvature that the last one met."""
+
+    starts_at_zero = False
+    """Whether the first step of IRLS would make no sense for its equation."""
 
     def __init__(self, glm: Any, name: str | None = None) -> None:
         self.glm = glm
@@ -56,6 +59,10 @@ class Family:
         if self.binary:
             return (y < 0) | (y > 1)
         return y <= 0 if self._positive else (y < 0) & self._counts
+
+    def bounded(self, means: Array) -> Array:
+        """Means, with any impossible one put at the nearer end of the support."""
+        return np.where(self.impossible(means), means.clip(0, 1 if self.binary else None), means)
 
     def link(self, mean: Array) -> Array:
         """η = link(μ)."""
@@ -96,17 +103,38 @@ class Family:
         pearson = (weights * (y - self.mean(eta)) ** 2 / self.variance(eta)).sum(axis=-1)
         return pearson / np.maximum(weights.sum(axis=-1) - rank, 1)
 
+    def unit(self, y: Array, weights: Array) -> Array:
+        """The size of a Newton decrement of 1 in the outcome's unit, for each replicate."""
+        if self.fixed_scale:
+            return np.ones(len(weights))
+        share = weights / weights.sum(axis=1, keepdims=True)
+        average = row_dots(share, y)
+        return row_dots(share, (y - average[:, None]) ** 2) / self.glm.variance(average) + 1e-300
+
+    def ridge_share(self, y: Array) -> Array | None:
+        """Where a ridge is per unit of weight, how much of each row's weight counts."""
+        return None
+
+    def finished(self, x: Regressors, y: Array, weights: Array, coef: Array) -> Array:
+        """The coefficients, with any that `newton_system` solved for on the side."""
+        return coef
+
     def newton_system(
-        self, x: Regressors, y: Array, weights: Array, eta: Array
+        self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        """Each replicate's score and information. The score is NaN where μ is impossible."""
+        """Each replicate's score and information. The score is NaN where μ is impossible.
+
+        The solver adds any `ridge` to both. It is given for a penalty that depends on it.
+        """
         mean, weighted = self.mean(eta), weights * self.gain(eta)
         score = np.where(self.impossible(mean), np.nan, weighted * (y - mean))
         used = weights > 0
         information = np.where(used, weighted * self.slope(eta), 0)
         return x.project(np.where(used, score, 0)), x.gram(information)
 
-    def linearise(self, x: Array, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
+    def linearise(
+        self, x: Array, y: Array, weights: Array, eta: Array, ridge: Array | None = None
+    ) -> tuple[Array, Array]:
         """The score's derivative by each row's log weight, and minus its derivative by β."""
         scores = x * (weights * self.score(y, eta))[..., None]
         return scores, weighted_gram(x, weights * self.curvature(y, eta))
@@ -162,7 +190,7 @@ class Logistic(Canonical):
         return tail / (1 + tail) ** 2
 
     def newton_system(
-        self, x: Regressors, y: Array, weights: Array, eta: Array
+        self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
         """Each replicate's score and information."""
         mean = expit(eta)

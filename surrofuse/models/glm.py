@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, flip, inverse_root, row_dots, times
+from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, row_dots, times
 from surrofuse.models import newton
 from surrofuse.models.families import Family
 from surrofuse.models.regressors import Regressors
@@ -46,6 +46,8 @@ class GLM:
     information: Any = None
     """A single fit's, at Newton's last iterate."""
     iterations: int = 0
+    ridge: Array | None = None
+    """Each coefficient's λ, which takes λβ from the score."""
 
     @classmethod
     def fit(
@@ -56,21 +58,32 @@ class GLM:
         weights: Array,
         offset: Array | None = None,
         near: GLM | None = None,
+        ridge: Array | None = None,
     ) -> GLM:
         """Solve for each row of `weights`, starting from the fit `near` if it is sound."""
         start = near.coef if near is not None and near.sound else None
         several = weights.ndim == 2
-        unidentified = newton.unidentified_directions(x, weights) if several else None
-        root = newton.solve(family, x, y, np.atleast_2d(weights), start, unidentified, offset)
+        unidentified = (
+            newton.unidentified_directions(x, weights) if several and ridge is None else None
+        )
+        penalty, each = _whole_ridge(family, y, weights, ridge), np.atleast_2d(weights)
+        root = newton.solve(family, x, y, each, start, unidentified, offset, penalty)
         which: Any = slice(None) if several else 0
         solved = root.coef[which], root.converged[which], root.divergence[which]
         information = None if several else root.information[0]
-        return cls(family, y, weights, offset, *solved, unidentified, information, root.iterations)
+        return cls(
+            family, y, weights, offset, *solved, unidentified, information, root.iterations, ridge
+        )
 
     @property
     def sound(self) -> bool:
         """Whether the fit has reached a finite optimum."""
         return bool(self.converged.all() and not self.divergence.any())
+
+    @property
+    def penalty(self) -> Array | None:
+        """The ridge, times the weight that carries it if the family has it so."""
+        return _whole_ridge(self.family, self.y, self.weights, self.ridge)
 
     def eta(self, x: Regressors) -> Array:
         """The linear predictor on the fitting rows."""
@@ -89,7 +102,11 @@ class GLM:
         A change dU in the score moves them by Bᵀ H⁻¹ dU, where H is the observed information.
         """
         family, x, eta = self.family, regressors.values, self.eta(regressors)
-        scores, information = family.linearise(x, self.y, self.weights, eta)
+        scores, information = family.linearise(x, self.y, self.weights, eta, self.penalty)
+        if self.penalty is not None:
+            information = information + diagonal(self.penalty)
+            if (share := family.ridge_share(self.y)) is not None:
+                scores -= (self.weights * share)[..., None] * (self.ridge * self.coef)[..., None, :]
         root = inverse_root(information)
         solved = gradient @ root @ flip(root)
         by_score, curvature = solved @ flip(x), self.weights * family.curvature(self.y, eta)
@@ -101,6 +118,11 @@ class GLM:
         if cluster is not None:
             leverage = _cluster_leverage(white, scores @ root, curvature, cluster)
         return Derivatives(solved @ flip(scores), by_input, leverage, by_row)
+
+
+def _whole_ridge(family: Family, y: Array, weights: Array, ridge: Array | None) -> Array | None:
+    share = family.ridge_share(y)
+    return ridge if ridge is None or share is None else ridge * row_dots(weights, share)[..., None]
 
 
 def _cluster_leverage(x: Array, scores: Array, curvature: Array, cluster: Index) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, row_dots
+from surrofuse.arrays import Array, diagonal, row_dots
 from surrofuse.models.families import Family, Linear
 from surrofuse.models.regressors import Regressors
 
@@ -51,6 +51,7 @@ def solve(
     start: Array | None = None,
     unidentified: Array | None = None,
     offset: Array | None = None,
+    ridge: Array | None = None,
 ) -> Solution:
     """Solve the score equations for each row of `weights`.
 
@@ -59,21 +60,18 @@ def solve(
     fit, which has no optimum, stops about where statsmodels would.
     """
     size = (len(weights), x.rank)
-    unidentified = np.zeros((*size, x.rank)) if unidentified is None else unidentified
+    penalty = np.zeros(size) + (0 if ridge is None else ridge)
+    added = diagonal(penalty) + (0 if unidentified is None else unidentified)
     converged, divergence = np.zeros(len(weights), dtype=bool), np.zeros(size)
     if isinstance(family, Linear):
         y = y if offset is None else y - offset
         information = x.gram(weights)
-        coef = _step(information + unidentified, x.project(weights * y))
+        coef = _step(information + added, x.project(weights * y))
         return Solution(coef, np.isfinite(coef.sum(axis=1)), divergence, information, 1)
 
-    unit = np.ones(len(weights))
-    if not family.fixed_scale:  # the decrement is in the outcome's unit
-        average = _average(y, weights)
-        unit = (weights * (y - average) ** 2).sum(axis=1) / weights.sum(axis=1)
-        unit = unit / family.glm.variance(average[:, 0]) + 1e-300
-    if start is None and offset is None:
-        coef, step = _first_step(family, x, y, weights, unidentified)
+    unit, whole = family.unit(y, weights), (x, y, weights)
+    if start is None and offset is None and not family.starts_at_zero:
+        coef, step = _first_step(family, x, y, weights, added)
     else:
         coef, step = np.zeros(size) + (0 if start is None else start), np.zeros(size)
 
@@ -81,13 +79,15 @@ def solve(
     active: Array = np.arange(len(weights))
     gain: Array = np.full(len(weights), np.inf)  # the Newton decrement of the last step
     stretch: Array = np.ones(len(weights))
-    for iteration in range(1, MAX_ITERATIONS + 1):  # noqa: B007
+    # A penalised likelihood may have flat ridges, along which scoring creeps.
+    for iteration in range(1, MAX_ITERATIONS * (10 if family.accelerate else 1) + 1):  # noqa: B007
         eta = x.predict(coef) if offset is None else x.predict(coef) + offset
-        score, information = family.newton_system(x, y, weights, eta)
+        score, information = family.newton_system(x, y, weights, eta, penalty)
+        score -= penalty * coef
         # A step that went far past the optimum on its line, or off the domain, is halved.
         left = row_dots(score, step)
         good = left >= -0.8 * gain
-        proposal = _step(information + unidentified, score)
+        proposal = _step(information + added, score)
         if family.accelerate:  # Barzilai and Borwein's step length
             stretch = np.where(good, stretch / np.maximum(1 - left / gain, 0.25), stretch / 2)
             proposal *= stretch.clip(0.5, 50, out=stretch)[:, None]
@@ -109,11 +109,11 @@ def solve(
             if not go_on.any():
                 break
             x, y, offset = x.subset(go_on), _subset(y, go_on), _subset(offset, go_on)
-            active, coef, step, gain, stretch, weights, unidentified, unit = (
-                array[go_on]
-                for array in (active, coef, step, gain, stretch, weights, unidentified, unit)
+            penalty = penalty[go_on]
+            active, coef, step, gain, stretch, weights, added, unit = (
+                array[go_on] for array in (active, coef, step, gain, stretch, weights, added, unit)
             )
-    return Solution(solved, converged, divergence, information, iteration)
+    return Solution(family.finished(*whole, solved), converged, divergence, information, iteration)
 
 
 def _subset(values: Any, replicates: Array) -> Any:
@@ -125,15 +125,15 @@ def _average(y: Array, weights: Array) -> Array:
 
 
 def _first_step(
-    family: Family, x: Regressors, y: Array, weights: Array, unidentified: Array
+    family: Family, x: Regressors, y: Array, weights: Array, added: Array
 ) -> tuple[Array, Array]:
     """The first iterate of IRLS, and the step to it from a constant fit, to halve if need be."""
     average = _average(y, weights)
     eta = family.link((y + (0.5 if family.binary else average)) / 2)
     fisher = family.fisher(eta)
     working = fisher * eta + family.gain(eta) * (y - family.mean(eta))
-    coef = _step(x.gram(weights * fisher) + unidentified, x.project(weights * working))
-    constant = _step(x.gram(weights) + unidentified, x.project(weights * family.link(average)))
+    coef = _step(x.gram(weights * fisher) + added, x.project(weights * working))
+    constant = _step(x.gram(weights) + added, x.project(weights * family.link(average)))
     return coef, coef - constant
 
 

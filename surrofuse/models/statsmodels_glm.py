@@ -13,12 +13,12 @@ from statsmodels.genmod import generalized_linear_model as sm
 
 from surrofuse.arrays import Array, weighted_gram
 from surrofuse.models.firth import Firth
-from surrofuse.models.glm import GLM
+from surrofuse.models import glm
 from surrofuse.models.regressors import Regressors
 
 
-class _FullRank(sm.GLM):
-    """A GLM that is spared the search for its rank, and may be given its information."""
+class GLM(sm.GLM):
+    """statsmodels' GLM, which is spared the search for its rank, and may be given its information."""
 
     known_information: Array | None = None
 
@@ -46,19 +46,19 @@ class NamedResults(sm.GLMResults):
         return super().get_prediction(self.columns_of(exog), *args, **keywords)
 
 
-def polished(fit: GLM, x: Regressors) -> GLM:
+def polished(fit: glm.GLM, x: Regressors) -> glm.GLM:
     """The point fit: statsmodels takes the last Newton step, on its own score.
 
     statsmodels alone neither halves a bad step nor notices quasi-separation, so it starts where
-    our solver ended. A fit that has no optimum is left there.
+    our solver ended. A fit that has no optimum, or has a ridge, is left there.
     """
-    if not fit.sound:
+    if not fit.sound or fit.ridge is not None:
         return fit
     y, weights = fit.y, fit.weights
     if isinstance(fit.family, Firth):
         y, weights = fit.family.augmented(x.values, y, weights, fit.eta(x))
     with np.errstate(all="ignore"):
-        model = _FullRank(
+        model = GLM(
             y, x.values, _family(fit), fit.offset, var_weights=weights, hasconst=False
         )
         model.known_information = fit.information
@@ -73,7 +73,7 @@ def polished(fit: GLM, x: Regressors) -> GLM:
 
 
 def as_statsmodels(
-    fit: GLM,
+    fit: glm.GLM,
     x: Regressors,
     columns: pd.DataFrame,
     transform: Array,
@@ -83,22 +83,26 @@ def as_statsmodels(
     """The fit as statsmodels results for `columns`, which `transform` turns into `x`."""
     family, eta, weights = fit.family, fit.eta(x), fit.weights
     response = pd.Series(fit.y, columns.index, name=name)
-    model = _FullRank(response, columns, _family(fit), fit.offset, var_weights=weights)
+    model = GLM(response, columns, _family(fit), fit.offset, var_weights=weights)
     if isinstance(family, Firth):
         weights = family.augmented(x.values, fit.y, weights, eta)[1]
     model.mu, model.weights = family.mean(eta), weights * family.fisher(eta)
     model.scale = float(fit.dispersion(x))
-    covariance = transform @ np.linalg.pinv(weighted_gram(x.values, model.weights)) @ transform.T
+    information = weighted_gram(x.values, model.weights)
+    information += 0 if fit.penalty is None else np.diag(fit.penalty)
+    covariance = transform @ np.linalg.pinv(information) @ transform.T
+    model.df_model, model.df_resid = x.rank - 1, max(len(eta) - x.rank, 1)
     result = NamedResults(model, transform @ fit.coef, covariance, model.scale)
     result.columns_of = columns_of
-    result.method = "Newton (Firth)" if isinstance(family, Firth) else "Newton"
+    penalties = ["Firth"] * isinstance(family, Firth) + ["ridge"] * (fit.ridge is not None)
+    result.method = " + ".join(penalties) or "Newton"
     result.converged = fit.sound
     result.fit_history = {"iteration": fit.iterations}
     result.mle_settings = {"optimizer": "newton"}
     return sm.GLMResultsWrapper(result)
 
 
-def _family(fit: GLM) -> Any:
+def _family(fit: glm.GLM) -> Any:
     """A copy that takes its link without a warning. Impossible means are checked for here."""
     family = copy.copy(fit.family.glm)
     family.safe_links = [type(family.link)]

@@ -17,6 +17,7 @@ from surrofuse.models.families import Family
 from surrofuse.models.glm import Derivatives
 from surrofuse.models.learners import Learner
 from surrofuse.models.regressors import Regressors, regressors
+from surrofuse.models.ridge import Whitening
 from surrofuse.nuisances.declaration import Arms, Nuisance, Predicts
 from surrofuse.nuisances.problem import Problem
 
@@ -48,14 +49,42 @@ class Block:
         return f"{self.name} model{where}"
 
     @property
+    def crossed(self) -> bool:
+        """Whether each of the formula's columns is also taken times T − ½."""
+        named = self.problem.matrices[self.name].has(self.problem.treatment)
+        return self.nuisance.arms is Arms.CROSSED and not named
+
+    @cached_property
     def matrix(self) -> Matrix:
-        """The formula's columns."""
-        return self.problem.matrices[self.name]
+        """The columns that the model has."""
+        problem, matrix = self.problem, self.problem.matrices[self.name]
+        matrix = matrix.with_intercept() if self.nuisance.ridge else matrix
+        return (
+            matrix.crossed(problem.treatment, problem.sample.treatment) if self.crossed else matrix
+        )
+
+    @property
+    def whitening(self) -> Whitening:
+        """That of the formula's columns."""
+        return self.problem.whitening(self.name)
+
+    @cached_property
+    def ridge(self) -> Array | None:
+        """The penalty on each coordinate. A resample keeps that of the whole sample."""
+        if self.nuisance.ridge is None:
+            return None
+        return self.whitening.penalties(self.nuisance.ridge(self), self.crossed)
+
+    @property
+    def n_obs(self) -> Array:
+        """The number of observational rows in its arm."""
+        sample = self.problem.sample
+        return np.count_nonzero(sample.weights[..., sample.rows("obs", self.arm)], axis=-1)
 
     @property
     def family(self) -> Family:
         """The declaration's, or else the outcome's."""
-        return self.nuisance.family or self.problem.family
+        return self.problem.family_of(self.nuisance)
 
     @property
     def learner(self) -> Learner | None:
@@ -75,7 +104,9 @@ class Block:
 
     @cached_property
     def basis(self) -> Basis:
-        """The span of the matrix on the fitting rows."""
+        """The span of the matrix on the fitting rows, or under a ridge its whitened columns."""
+        if self.nuisance.ridge:
+            return self.whitening.basis(self.crossed)
         return Basis.of(self._values(), self.matrix.values)
 
     @cached_property

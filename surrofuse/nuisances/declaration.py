@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
 from surrofuse.models.families import Family
+from surrofuse.models.ridge import Ridge
 
 if TYPE_CHECKING:
     from surrofuse.nuisances.block import Block, Fit
@@ -29,6 +30,8 @@ class Arms(Enum):
     """In each arm."""
     RULE = auto()
     """In each arm, unless its formula names the treatment or the estimator has no arm rule."""
+    CROSSED = auto()
+    """Once, with each column also times T − ½, unless its formula names the treatment."""
     COUNTERFACTUAL = auto()
     """For each arm on the rows of both, as if they were all in that arm."""
 
@@ -80,15 +83,21 @@ class Nuisance:
     name: str
     fitted_on: str
     response: RowFunction
-    family: Family | None = None
-    """None stands for the outcome's."""
+    family: Family | Callable[[Family], Family] | None = None
+    """None stands for the outcome's, and a function is given that."""
     arms: Arms = Arms.POOLED
     reads: tuple[str, ...] = ()
     weights: RowFunction | None = None
     """A factor of the row weights."""
     offset: RowFunction | None = None
     """It is part of the linear predictor wherever the nuisance predicts."""
+    ridge: Callable[[Block], Ridge] | None = None
+    """With one, the model is fitted on whitened columns, and can predict any row."""
+    updates: str | None = None
+    """A nuisance whose predictions this one's replace, for whatever may read this one."""
 
+    has_formula: bool = True
+    """Without one, it has an intercept alone."""
     left: Left = Left.EMPTY
     terms: Terms = Terms.BASELINE
     example: str = "~ x1 + x2"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.dual import Dual, Values, apply, where
+from surrofuse.dual import Dual, Values, apply, padded, where
 from surrofuse.models.families import LOGISTIC, derivative
 from surrofuse.nuisances.block import Fit
 from surrofuse.nuisances.declaration import Nuisance
@@ -57,14 +57,15 @@ class Rows:
 
     def eta(self, name: str) -> Values:
         """A nuisance's linear predictor, with its offset."""
-        nuisance, eta = self.fits.problem.nuisances[name], self.output(name, "eta")
+        nuisance = self._latest(name)
+        eta = self.output(nuisance.name, "eta")
         if nuisance.offset is None:
             return eta
         return eta + nuisance.offset(replace(self, reader=nuisance))
 
     def mean(self, name: str) -> Values:
         """A nuisance's prediction of its response."""
-        family = self.fits.problem.nuisances[name].family or self.fits.problem.family
+        family = self.fits.problem.family_of(self._latest(name))
         return apply(family.mean, family.slope, self.eta(name))
 
     def output(self, name: str, output: str) -> Values:
@@ -79,6 +80,11 @@ class Rows:
         if fit.lends and self.arm is not None:
             values = values + self._predicted(self.fits.blocks[name, 1 - self.arm], "lent")
         return values
+
+    def on_trial(self, function: Callable[[Rows], Values], otherwise: float) -> Values:
+        """A function of those rows that are the trial's, and a constant on the others."""
+        trial = self.index[self.index < self.sample.n_rct]
+        return padded(function(replace(self, index=trial)), len(trial), len(self.index), otherwise)
 
     # The data
 
@@ -178,6 +184,13 @@ class Rows:
     def within_trial(self) -> Array | float:
         """0 on those rows, and 1 on the others."""
         return 1.0 - self.outside_trial if self.outside_trial.any() else 1.0
+
+    def _latest(self, name: str) -> Nuisance:
+        """The nuisance of that name, or a readable one that updates it."""
+        nuisances = self.fits.problem.nuisances
+        readable = nuisances if self.reader is None else self.reader.reads
+        updates = [n for n in nuisances.values() if n.updates == name and n.name in readable]
+        return updates[-1] if updates else nuisances[name]
 
     def _unbounded(self, fit: Fit | None) -> Array:
         if fit is None or fit.limit is None or fit.block.nuisance.unbounded is None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from surrofuse.errors import FusionWarning
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.learners import Learner
+from surrofuse.models.ridge import Whitening
 from surrofuse.nuisances.declaration import Arms, Nuisance
 from surrofuse.nuisances.sample import Sample
 
@@ -60,7 +62,27 @@ class Problem:
         if nuisance.arms is Arms.RULE:
             by_arm = self.options.arm_rule and not self.matrices[nuisance.name].has(self.treatment)
             return ARMS if by_arm else (None,)
-        return (None,) if nuisance.arms is Arms.POOLED else ARMS
+        return (None,) if nuisance.arms in (Arms.POOLED, Arms.CROSSED) else ARMS
+
+    def family_of(self, nuisance: Nuisance) -> Family:
+        """The family that a nuisance is fitted with."""
+        family = nuisance.family or self.family
+        return family if isinstance(family, Family) else family(self.family)
+
+    def whitening(self, name: str) -> Whitening:
+        """That of a nuisance's columns, on all the rows of its matrix."""
+        matrix = self.matrices[name]
+        if id(matrix.values) not in self._whitenings:
+            values, weights = matrix.with_intercept().values, self.sample.weights[..., : matrix.n]
+            self._whitenings[id(matrix.values)] = Whitening.of(values, weights)
+        return self._whitenings[id(matrix.values)]
+
+    @cached_property
+    def _whitenings(self) -> dict[int, Whitening]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_whitenings"}
 
     def readers(self, name: str) -> list[Nuisance]:
         """The nuisances that read this one directly."""

@@ -31,7 +31,7 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
     formulas = {
         nuisance: read_formula(nuisance.name, texts[nuisance], studies, nuisance.example)
         for nuisance in sorted(fitted, key=lambda nuisance: nuisance.left is not Left.OUTCOME)
-        if texts[nuisance] is not None or nuisance.inherits is None
+        if nuisance.has_formula and (texts[nuisance] is not None or nuisance.inherits is None)
     }
     outcome = check_formulas(formulas, studies, options.arm_rule)
     columns = _read_columns(studies, formulas, outcome, options, texts)
@@ -53,6 +53,9 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
     crossed = {name for n in fitted if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
     matrices: dict[str, Matrix] = {}
     for nuisance in dict.fromkeys([*formulas, *fitted]):
+        if not nuisance.has_formula:
+            matrices[nuisance.name] = Matrix.intercept(sum(sizes.values()))
+            continue
         if nuisance not in formulas:
             formulas[nuisance] = _inherited(nuisance, formulas, matrices, studies)
         formula, both_arms = formulas[nuisance], nuisance.name in crossed
@@ -77,9 +80,7 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
             f"{listing(reused)} is in the endpoint and is also used to predict it."
         )
     return Problem(
-        nuisances={
-            nuisance.name: nuisance for nuisance in in_order(n for n in texts if n in formulas)
-        },
+        nuisances={nuisance.name: nuisance for nuisance in in_order(fitted)},
         matrices=matrices,
         sample=sample,
         options=options,
@@ -89,7 +90,7 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
         surrogates=studies.surrogates,
         rowwise=outcome.rowwise and all(f.rowwise for v in formulas.values() for f in v.factors),
         notes=(*family_notes, *notes, *outcome_notes),
-        warnings=(*warnings, *_doubts(studies, formulas.values(), matrices.values())),
+        warnings=(*warnings, *_doubts(studies, formulas.values(), matrices)),
     )
 
 
@@ -115,12 +116,12 @@ def _inherited(
 
 
 def _doubts(
-    studies: Studies, formulas: Iterable[Formula], matrices: Iterable[Matrix]
+    studies: Studies, formulas: Iterable[Formula], matrices: Mapping[str, Matrix]
 ) -> Iterator[FusionWarning]:
     """Signs that a formula or a column is not what was meant. Each term is named once."""
     seen: dict[str, str] = {}
-    for formula, matrix in zip(formulas, matrices, strict=True):
-        for doubt in (*formula.doubts, *matrix.doubts):
+    for formula in formulas:
+        for doubt in (*formula.doubts, *matrices[formula.role].doubts):
             seen.setdefault(doubt.split(" of the ")[0], doubt)
         for name in (factor.columns[0] for factor in formula.factors if factor.bare):
             for source in studies.sources_with(name):

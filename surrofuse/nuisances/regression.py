@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index, times
+from surrofuse.models.balancing import Balancing
 from surrofuse.models.glm import GLM, Derivatives
 from surrofuse.models.statsmodels_glm import as_statsmodels, polished
 from surrofuse.nuisances.block import Block, Fit, Slopes
+from surrofuse.nuisances.reports import ModelReport
 
 DIVERGING = 0.01
 """Under separation the last Newton step moves η by about 1 in the rows that it reaches."""
@@ -63,6 +65,8 @@ class RegressionFit(Fit):
         block, kept = fit.block, fit.block.basis.kept
         names = [block.matrix.names[j] for j in kept]
         labels = block.problem.sample.index[block.rows]
+        if isinstance(fit.glm.family, Balancing):
+            return fit._balancing_report(labels)
         columns = pd.DataFrame(block.matrix.values[np.ix_(block.rows, kept)], labels, names)
         name = block.matrix.formula.split("~")[0].strip() or "fitted outcome"
         transform, build = block.basis.transform[kept], partial(block.matrix.recipe.build, names)
@@ -96,6 +100,14 @@ class RegressionFit(Fit):
         step = times(self.block.matrix.values, direction)
         return np.sign(step) * (np.abs(step) > DIVERGING)
 
+    def _balancing_report(self, labels: pd.Index) -> ModelReport:
+        block, glm = self.block, self.glm
+        weights = glm.weights * glm.family.curvature(glm.y, glm.eta(block.regressors))
+        shares = pd.Series(weights / weights.sum(), labels, name="weight")[glm.y == 0]
+        table = pd.DataFrame({"coef": block.basis.transform @ glm.coef}, block.matrix.names)
+        note = "Each observational row's weight is the exponential of these terms, normalized."
+        return ModelReport(f"Balancing weights: {block.title}", table, [note], weights=shares)
+
     def _alone(self, fold: int) -> RegressionFit:
         """One replicate, as a plain fit on the rows that it used."""
         glm, used = self.glm, self.glm.weights[fold] > 0
@@ -118,5 +130,5 @@ def fit_regression(
     """Fit under each set of weights. `polish` has statsmodels finish a single fit."""
     x, start = block.regressors, near.glm if isinstance(near, RegressionFit) else None
     y, weights, offset = inputs["response"], inputs["weights"], inputs.get("offset")
-    glm = GLM.fit(block.family, x, y, weights, offset, start)
+    glm = GLM.fit(block.family, x, y, weights, offset, start, block.ridge)
     return RegressionFit(block, polished(glm, x) if polish and weights.ndim == 1 else glm)

@@ -38,6 +38,8 @@ def check_size(block: Block, response: Array) -> None:
     if block.learner is not None:
         block.learner.check_response(block.name, bool(((response == 0) | (response == 1)).all()))
         return
+    if nuisance.ridge:
+        return
     may_saturate = nuisance.fitted_on == BOTH or nuisance.only_for_variance
     if block.basis.rank == 0 or (block.basis.rank >= len(block.rows) and not may_saturate):
         source = {"rct": "trial row", "obs": "observational row", "both": "row"}[nuisance.fitted_on]

@@ -91,6 +91,7 @@ def _models(analysis: Analysis) -> Table:
         source = {"rct": "trial", "obs": "obs.", "both": "both"}[nuisance.fitted_on]
         by_arm = len(blocks) == 2 and nuisance.arms is not Arms.COUNTERFACTUAL
         sizes = "/".join(f"{len(block.rows):,}" for block in blocks[: 1 + by_arm])
+        source += ", crossed" * blocks[0].crossed
         learner = f" by {blocks[0].learner.description}" if blocks[0].learner else ""
         rows.append([name, blocks[0].matrix.formula + learner, source + ", by arm" * by_arm, sizes])
     return Table(["Model", "Formula", "Fitted on", "Rows"], rows, "lwlr")
@@ -129,6 +130,8 @@ def _variance(analysis: Analysis) -> Table:
 
 def _notes(analysis: Analysis) -> Iterator[str]:
     problem, options = analysis.problem, analysis.problem.options
+    if any(nuisance.ridge for nuisance in problem.nuisances.values()):
+        yield "Every model is penalised, and the selection model is fitted by balancing its terms."
     if options.population == "obs":
         yield (
             "This is the effect in the observational population. It needs Assumptions 4 and 5: "

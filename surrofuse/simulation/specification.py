@@ -22,7 +22,7 @@ class Specification:
     Parameters
     ----------
     estimator : class
-        `IPW`, `DoublyRobust` or `SurrogateIndex`.
+        `TMLE`, `IPW`, `DoublyRobust` or `SurrogateIndex`.
     cov_type, small_sample, n_boot
         As for the estimator's `fit`.
     **options
@@ -45,7 +45,7 @@ class Specification:
     ) -> None:
         if not (isinstance(estimator, type) and issubclass(estimator, Estimator)):
             raise FusionError(
-                f"{estimator!r} is not an estimator class. Pass IPW, DoublyRobust or "
+                f"{estimator!r} is not an estimator class. Pass TMLE, IPW, DoublyRobust or "
                 "SurrogateIndex itself, without calling it."
             )
         signature = inspect.signature(estimator)

@@ -34,7 +34,7 @@ def fit_stack(problem: Problem, studies: Sequence[Index]) -> tuple[Fits | None, 
         return None, {}
     fits = fit_nuisances(_padded(problem, [studies[k] for k in places], cell), check=False)
     served = np.ones(len(places), dtype=bool)
-    for fit in (fit for fit in fits if isinstance(fit, RegressionFit)):
+    for fit in (fit for fit in fits if isinstance(fit, RegressionFit) and fit.glm.ridge is None):
         served &= fit.block.basis.transform.any(axis=(-2, -1))
         served &= (fit.glm.weights > 0).sum(axis=1) > fit.block.basis.rank
     return fits, {k: place for k, place in enumerate(places) if served[k]}

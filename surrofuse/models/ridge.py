@@ -1,0 +1,73 @@
+"""Ridge penalties on whitened columns, which units, reference levels and repeats cannot change."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arrays import Array, chunks, flip, times
+from surrofuse.models.basis import NEARLY_SINGULAR, Basis
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """Each λ adds λ·β²/2 to the summed loss, for each coefficient of its kind."""
+
+    slopes: Any = 0.0
+    crossed: Any = 0.0
+    """On the products of the slopes with a centred indicator, where a model has them."""
+    intercept: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Turns columns, of which the first is constant, into [1, z].
+
+    The z have mean 0, variance 1 and no correlation. With a matrix for each replicate, those of
+    lower rank are filled up with columns of zeros.
+    """
+
+    transform: Array
+    p: Array
+    """The number of z."""
+
+    @classmethod
+    def of(cls, values: Array, weights: Array) -> Whitening:
+        """Whiten on the rows that have weight."""
+        share, columns = weights / weights.sum(axis=-1, keepdims=True), values[..., 1:]
+        mean = times(flip(columns), share)
+        parts = [
+            np.linalg.qr(
+                (columns[..., r, :] - mean[..., None, :]) * share[..., r, None] ** 0.5, "r"
+            )
+            for r in chunks(columns.shape[-2])
+        ]
+        factor = np.concatenate(parts, axis=-2)
+        sd = np.linalg.norm(factor, axis=-2)
+        sd = np.where(sd > 1e-13 * np.abs(mean), sd, np.inf)
+        _, singular, right = np.linalg.svd(factor / sd[..., None, :], full_matrices=False)
+        kept = singular > NEARLY_SINGULAR * singular[..., :1]
+        slopes = flip(right) / np.where(kept, singular, np.inf)[..., None, :] / sd[..., None]
+        slopes = slopes[..., : kept.sum(axis=-1).max()]
+        transform = np.zeros((*slopes.shape[:-2], 1 + slopes.shape[-2], 1 + slopes.shape[-1]))
+        transform[..., 0, 0], transform[..., 1:, 1:] = 1, slopes
+        transform[..., 0, 1:] = -times(flip(slopes), mean)
+        return cls(transform, kept.sum(axis=-1))
+
+    def basis(self, crossed: bool) -> Basis:
+        """The coordinates to fit on. A `crossed` matrix has its columns twice."""
+        transform = self.transform
+        if crossed:
+            zero = np.zeros_like(transform)
+            transform = np.block([[transform, zero], [zero, transform]])
+        p = transform.shape[-2]
+        return Basis(transform, np.arange(p), np.empty((p, 0)), np.ones(p))
+
+    def penalties(self, ridge: Ridge, crossed: bool) -> Array:
+        """The λ of each of those coordinates."""
+        is_slope = np.arange(self.transform.shape[-1]) > 0
+        pairs = [(ridge.slopes, ridge.intercept), (ridge.crossed, 0.0)][: 1 + crossed]
+        parts = [np.where(is_slope, *(np.asarray(v)[..., None] for v in pair)) for pair in pairs]
+        return np.concatenate(np.broadcast_arrays(*parts), axis=-1)

@@ -1,0 +1,125 @@
+"""The five steps of the targeted estimator, as declarations.
+
+Each is fitted on whitened columns z, of which there are p, with a ridge that does not grow with the
+sample. So every fit exists, and the penalty's effect fades as 1/n.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from operator import attrgetter
+
+import numpy as np
+
+from surrofuse.dual import Values
+from surrofuse.models.balancing import BALANCING
+from surrofuse.models.families import Family, Logistic
+from surrofuse.models.firth import FIRTH
+from surrofuse.models.ridge import Ridge
+from surrofuse.models.targeting import targeting
+from surrofuse.nuisances import standard
+from surrofuse.nuisances.block import Block
+from surrofuse.nuisances.declaration import BOTH, OBS, TRIAL, Arms, Left, Nuisance, Terms
+from surrofuse.nuisances.predictions import Rows
+
+# 1. Propensity: T on [1, z], over the trial alone.
+
+
+def _propensity_ridge(block: Block) -> Ridge:
+    return Ridge(slopes=block.whitening.p / 4)
+
+
+PROPENSITY = replace(standard.PROPENSITY, reaches=TRIAL, ridge=_propensity_ridge, unbounded=None)
+
+# 2. Outcome: one GLM on [1, T − ½, z, (T − ½)·z], so each arm borrows from the other.
+
+
+def _with_firths_penalty(family: Family) -> Family:
+    return FIRTH if isinstance(family, Logistic) else family
+
+
+def _outcome_ridge(block: Block) -> Ridge:
+    family, sample, p = block.family, block.problem.sample, block.whitening.p
+    if isinstance(family, Logistic):
+        return Ridge(slopes=0.0025, crossed=p / 16)
+    y, weights = sample.outcome[..., block.rows], sample.weights[..., block.rows]
+    working = family.fisher(family.link(np.average(y, axis=-1, weights=weights)))
+    return Ridge(slopes=0.1 * working, crossed=p / 4 * working)
+
+
+OUTCOME = replace(
+    standard.OUTCOME,
+    arms=Arms.CROSSED,
+    family=_with_firths_penalty,
+    ridge=_outcome_ridge,
+    remedy="An arm has no events. The binomial family keeps them finite.",
+)
+
+# 3. Balance: weight each arm's m observational rows to the trial's mean of z in that arm.
+
+
+def _inverse_propensity(rows: Rows) -> Values:
+    return 1 / rows.propensity
+
+
+def _balance_weights(rows: Rows) -> Values:
+    return rows.on_trial(_inverse_propensity, otherwise=1.0)
+
+
+def _balance_ridge(block: Block) -> Ridge:
+    return Ridge(slopes=block.whitening.p / block.n_obs)
+
+
+BALANCE = Nuisance(
+    "selection",
+    fitted_on=BOTH,
+    arms=Arms.EACH,
+    family=BALANCING,
+    response=attrgetter("in_trial"),
+    weights=_balance_weights,
+    reads=("propensity",),
+    ridge=_balance_ridge,
+    left=Left.SOURCE,
+    terms=Terms.TREATMENT,
+    example="g ~ s + x1 + x2",
+    inherits="outcome",
+)
+
+# 4. Target: shift the outcome's linear predictor by ε, until the weighted residuals cancel.
+
+
+def _initial_fit(rows: Rows) -> Values:
+    return rows.eta("outcome")
+
+
+def _target_ridge(block: Block) -> Ridge:
+    return Ridge(intercept=0.1 / block.n_obs if block.family.binary else 0.0)
+
+
+TARGET = Nuisance(
+    "targeting",
+    fitted_on=OBS,
+    arms=Arms.EACH,
+    family=targeting,
+    response=attrgetter("observed"),
+    weights=attrgetter("selection_odds"),
+    offset=_initial_fit,
+    reads=("outcome", "selection"),
+    ridge=_target_ridge,
+    updates="outcome",
+    has_formula=False,
+)
+
+# 5. Adjust: regress the targeted predictions on [1, z] in each arm of the trial.
+
+
+def _adjustment_ridge(block: Block) -> Ridge:
+    return Ridge(slopes=0.1)
+
+
+ADJUSTMENT = replace(
+    standard.ADJUSTMENT,
+    weights=_inverse_propensity,
+    reads=("targeting", "propensity"),
+    ridge=_adjustment_ridge,
+)
