@@ -30,7 +30,7 @@ def specify(kind, x="x1 + x2", y="y", **options):
         formulas["selection"] = f"g ~ s + {x}"
     if kind == "efficient":
         formulas["surrogate_score"] = f"t ~ s + {x}"
-    estimator = {"ipw": sf.IPW, "dr": sf.DoublyRobust}.get(kind, sf.SurrogateIndex)
+    estimator = {"ipw": sf.IPW, "dr": sf.DoublyRobust, "tmle": sf.TMLE}.get(kind, sf.SurrogateIndex)
     return estimator, formulas | options
 
 

@@ -21,8 +21,9 @@ from surrofuse.errors import (
     OutcomeWarning,
     count,
 )
-from surrofuse.inference.analysis import EFFECT, Analysis
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.bootstrap import Replicates
+from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.units import cluster_counts
 from surrofuse.models.families import Linear
 from surrofuse.nuisances.predictions import Arm

@@ -13,7 +13,8 @@ from surrofuse.diagnostics.overlap import score_values, with_selection
 from surrofuse.diagnostics.sensitivity import default_grid, shift_scale, shifted_effects
 from surrofuse.errors import FusionError
 from surrofuse.inference import parameters
-from surrofuse.inference.analysis import EFFECT, Analysis
+from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.equation import EFFECT
 from surrofuse.tables import level
 
 if TYPE_CHECKING:

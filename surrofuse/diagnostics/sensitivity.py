@@ -15,7 +15,8 @@ from scipy.optimize import brentq
 from surrofuse.arguments import finite_numbers
 from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import EFFECT, Analysis, Estimate, analyse
+from surrofuse.inference.analysis import Analysis, Estimate, analyse
+from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.wald import critical_value
 from surrofuse.models.families import Linear, Logistic
 from surrofuse.nuisances.declaration import Terms

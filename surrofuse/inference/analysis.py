@@ -13,7 +13,7 @@ from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.inference.bootstrap import Replicates, bootstrap
 from surrofuse.inference.crossfit import cross_fit
-from surrofuse.inference.equation import CONTRASTS, Equation, arm_means
+from surrofuse.inference.equation import EFFECT, Equation, arm_means
 from surrofuse.inference.plugin import plugin, weighting_variance
 from surrofuse.inference.sandwich import sandwich
 from surrofuse.inference.units import (
@@ -25,8 +25,6 @@ from surrofuse.inference.units import (
 )
 from surrofuse.nuisances.fitting import NO_SHIFT, Fits, Shift, fit_nuisances
 from surrofuse.nuisances.problem import Problem
-
-EFFECT = CONTRASTS[0]
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from surrofuse.nuisances.predictions import Arm, Rows
 
 CONTRASTS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 """From the two arm means to the reported parameters."""
+EFFECT = CONTRASTS[0]
 PARAMETERS = ("ate", "mean_treated", "mean_control")
 
 

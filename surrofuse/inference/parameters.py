@@ -8,8 +8,8 @@ import pandas as pd
 from surrofuse.arguments import between
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import EFFECT, Analysis, Estimate
-from surrofuse.inference.equation import CONTRASTS, PARAMETERS
+from surrofuse.inference.analysis import Analysis, Estimate
+from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
 from surrofuse.inference.wald import critical_value, p_values
 
 

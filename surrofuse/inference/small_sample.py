@@ -7,7 +7,9 @@ whole influence keeps the cancellations between its parts, such as that of the o
 **Sparse binary outcomes.** Where the model predicts almost perfectly, the residuals are small just
 when the fit is least certain, and under separation they vanish. So the sandwich is evaluated at
 Firth's estimate, and counts the h/2 events and h/2 non-events that it adds to a row of leverage h.
-These total one row for each coefficient. The point estimate is not affected.
+These total one row for each coefficient. The point estimate is not affected. A penalised fit has
+those rows in it already, and its residuals show most of its error. There they serve only as a floor
+under the observational part of the variance.
 """
 
 from __future__ import annotations
@@ -17,8 +19,9 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import Array, flip, span
+from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import Influence
-from surrofuse.inference.units import by_unit
+from surrofuse.inference.units import Covariance, by_unit
 from surrofuse.models.firth import Augmented
 from surrofuse.models.glm import GLM
 from surrofuse.nuisances.block import Fit
@@ -53,7 +56,7 @@ def bias_reduced(fits: Fits) -> Fits:
     moved: dict[Key, Fit] = {}
     for fit in _binary_outcome_fits(fits):
         block, glm = fit.block, fit.glm
-        if not isinstance(glm.family, Augmented):
+        if not isinstance(glm.family, Augmented) and glm.ridge is None:
             family = Augmented(glm.family, FIRTH_TOLERANCE)
             firth = GLM.fit(family, block.regressors, glm.y, glm.weights, glm.offset)
             # An iterate that is still creeping along a flat ridge serves as well as the optimum.
@@ -64,15 +67,18 @@ def bias_reduced(fits: Fits) -> Fits:
     return fits.replacing(moved) if moved else fits
 
 
-def added_rows(influence: Influence, fits: Fits) -> Array | float:
+def added_rows(influence: Influence, fits: Fits, covariance: Covariance) -> Array:
     """The added events' and non-events' contribution to the covariance of the arm means."""
-    total: Array | float = 0.0
-    for fit in _binary_outcome_fits(fits):
+    total, outcome_fits = np.zeros_like(covariance.matrix), _binary_outcome_fits(fits)
+    for fit in outcome_fits:
         by_y = influence.slopes[None]["y", None][..., span(fit.block.rows)]
         mean = fit.glm.family.mean(fit.glm.eta(fit.block.regressors))
         leverage = np.clip(np.asarray(influence.through[fit].row_leverage), 0, 1)
         squares = leverage / 2 * ((1 - mean) ** 2 + mean**2)
         total = total + (by_y * squares[..., None, :]) @ flip(by_y)
+    if any(fit.glm.ridge is not None for fit in outcome_fits):
+        seen = covariance.matrix @ EFFECT @ EFFECT - covariance.trial_part
+        total *= np.maximum(1 - seen / (total @ EFFECT @ EFFECT), 0)[..., None, None]
     return total
 
 

@@ -12,21 +12,23 @@ import pandas as pd
 from statsmodels.genmod import generalized_linear_model as sm
 
 from surrofuse.arrays import Array, weighted_gram
-from surrofuse.models.firth import Firth
 from surrofuse.models import glm
+from surrofuse.models.firth import Firth
 from surrofuse.models.regressors import Regressors
 
 
 class GLM(sm.GLM):
-    """statsmodels' GLM, which is spared the search for its rank, and may be given its information."""
+    """statsmodels' GLM on columns of full rank, which may be given its information."""
 
     known_information: Array | None = None
 
     def initialize(self) -> None:
+        """Count the degrees of freedom without a search for the rank."""
         self.wnobs, rank = self.exog.shape
         self.df_model, self.df_resid = rank - 1, self.wnobs - rank
 
     def hessian(self, params: Array, *args: Any, **keywords: Any) -> Array:
+        """The Hessian of the log-likelihood."""
         if self.known_information is None:
             return super().hessian(params, *args, **keywords)
         return -self.known_information
@@ -58,9 +60,7 @@ def polished(fit: glm.GLM, x: Regressors) -> glm.GLM:
     if isinstance(fit.family, Firth):
         y, weights = fit.family.augmented(x.values, y, weights, fit.eta(x))
     with np.errstate(all="ignore"):
-        model = GLM(
-            y, x.values, _family(fit), fit.offset, var_weights=weights, hasconst=False
-        )
+        model = GLM(y, x.values, _family(fit), fit.offset, var_weights=weights, hasconst=False)
         model.known_information = fit.information
         options = {"maxiter": 1, "ridge_factor": 0, "warn_convergence": False}
         try:

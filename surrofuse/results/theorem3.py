@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from surrofuse.arrays import weighted_gram
 from surrofuse.errors import ARM_NAMES
-from surrofuse.inference.analysis import EFFECT
+from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import direct_influence
 from surrofuse.nuisances.regression import RegressionFit
 from surrofuse.results.fusion_results import FusionResults

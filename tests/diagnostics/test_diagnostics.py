@@ -97,7 +97,7 @@ def test_identity_link_moves_by_the_difference(cov_type, options):
         np.testing.assert_allclose(table["se"], fit.bse["ate"], rtol=1e-7)
 
 
-@pytest.mark.parametrize("kind", ["ipw", "dr"])
+@pytest.mark.parametrize("kind", ["ipw", "dr", "tmle"])
 @pytest.mark.parametrize("outcome", ["gaussian", "binary"])
 def test_the_true_shift_undoes_a_breach(kind, outcome):
     breach, n = (0.9, -0.4), 20_000
@@ -116,7 +116,7 @@ def test_tipping_points_in_closed_form():
     np.testing.assert_allclose(fit.tipping_points(0.1), [-limits, limits], rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
 def test_tipping_points_of_a_binary_outcome(kind):
     fit = make_model(kind, mild_design("binary")).fit()
     points = fit.tipping_points()
@@ -142,7 +142,7 @@ def test_omitted_covariates_equal_refits():
     np.testing.assert_allclose(table.loc["x1"][1:], [change, change, -change], rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
 def test_direct_effect_against_statsmodels(kind):
     design = mild_design(n_obs=4000, direct=0.08)
     table = make_model(kind, design).fit().test_direct_effect().table
@@ -240,7 +240,7 @@ def test_the_observational_floor():
         fit.trial_size(-0.3, alternative="larger")
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
 def test_plots_draw_on_the_given_axes(kind, monkeypatch):
     monkeypatch.setattr(pyplot, "show", lambda: pytest.fail("show was called"))
     fit = make_model(kind, mild_design("binary"), x="x1 + site").fit(n_boot=40, seed=0)

@@ -43,3 +43,11 @@ def test_per_arm_results(row):
     )
     assert robust.params["ate"] == pytest.approx(row.dr_estimate, abs=1e-6)
     assert robust.bse["ate"] == pytest.approx(row.dr_plugin_se, abs=1e-6)
+
+
+@pytest.mark.parametrize("row", rows_of("targeted_results.csv"))
+def test_targeted_results(row):
+    propensity = row.propensity if "~" in row.propensity else float(row.propensity)
+    fit = sf.TMLE(reference_design(row.file), outcome=OUTCOME, propensity=propensity).fit()
+    assert fit.family.startswith(row.family)
+    np.testing.assert_allclose(fit.params, [row.ate, row.mean_treated, row.mean_control], atol=1e-6)

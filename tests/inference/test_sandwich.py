@@ -71,7 +71,7 @@ def test_derivative_under_each_option(options):
     assert_is_the_derivative(sf.DoublyRobust(mild_design("binary"), **ROBUST | options))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
 def test_derivative_under_a_sensitivity_shift(kind):
     design = mild_design("binary")
     fit = make_model(kind, design).fit("sandwich", small_sample=False)
@@ -97,7 +97,7 @@ def clustered_design(outcome="gaussian", shared=False):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
 def test_clustered_derivative(kind, shared):
     assert_is_the_derivative(make_model(kind, clustered_design("binary", shared)))
 

@@ -69,7 +69,7 @@ def test_ratios_need_means_in_range():
 
 
 @pytest.mark.parametrize("cov_type", ["plugin", "bootstrap"])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
 def test_results_pickle(kind, cov_type):
     design = mild_design("binary")
     bend = lambda x: np.tanh(x)  # noqa: E731, F841
@@ -84,7 +84,7 @@ def test_results_pickle(kind, cov_type):
         pd.testing.assert_frame_equal(copy.sensitivity(0.3), original.sensitivity(0.3))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
 def test_summary_shows_the_fit(kind):
     fit = make_model(kind, mild_design("binary")).fit()
     text = str(fit.summary())

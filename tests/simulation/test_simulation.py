@@ -88,6 +88,9 @@ COUNTS = {"family": "poisson", "missing": "drop"}
     [
         *[(paper_case(7), kind, {}, {}) for kind in KINDS],
         (paper_case(10), "dr", {}, {}),
+        (paper_case(10), "ipw", {}, {}),
+        *[(paper_case(number), "tmle", {}, {}) for number in (1, 10, 11)],
+        (MESSY, "tmle", {"x": "x2 + site", **COUNTS}, {}),
         (
             paper_case(10),
             "ipw",

@@ -1,4 +1,4 @@
-"""Measure the coverage of 95% intervals in the paper's 48 designs. Run it again to resume."""
+"""Measure error, width and coverage in the paper's 48 designs. Run it again to resume."""
 
 from resumable import N_OBS, SEED, arguments, run_designs
 
@@ -8,6 +8,7 @@ from surrofuse.simulation import Specification, run_study
 WEIGHTING = {"outcome": "y ~ x1 + x2 + s", "propensity": "t ~ x1 + x2"}
 ROBUST = WEIGHTING | {"selection": "g ~ s + x1 + x2"}
 ESTIMATORS = {
+    "tmle_default": Specification(sf.TMLE, **WEIGHTING),
     "dr_default": Specification(sf.DoublyRobust, **ROBUST),
     "dr_uncorrected": Specification(sf.DoublyRobust, **ROBUST, small_sample=False),
     "dr_plugin": Specification(sf.DoublyRobust, **ROBUST, cov_type="plugin"),
@@ -24,7 +25,7 @@ def main():
         rows = run_study(
             case, ESTIMATORS, seed=SEED, n_jobs=options.n_jobs, progress=False, **sizes
         )
-        measures = ["bias", "sd", "mean_se", "coverage", "failed", "separated"]
+        measures = ["bias", "sd", "rmse", "mean_se", "coverage", "failed", "separated"]
         return rows[["scenario", "n_rct", "estimator", *measures]]
 
     table = run_designs(run, options, {"n_rep": options.n_rep})
