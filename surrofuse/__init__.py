@@ -33,6 +33,7 @@ from surrofuse.estimators.tmle import TMLE
 from surrofuse.models.registry import register_model
 from surrofuse.results.comparison import compare
 from surrofuse.results.fusion_results import FusionResults
+from surrofuse.results.pooled import pool
 
 __version__ = "0.2.0"
 
@@ -52,6 +53,7 @@ __all__ = [
     "SeparationWarning",
     "SurrogateIndex",
     "compare",
+    "pool",
     "register_model",
     "simulation",
 ]

@@ -17,13 +17,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ELSEWHERE = {
     **dict.fromkeys(
         ("weights", "weight", "sample_weight", "freq_weights", "var_weights"),
-        " Row weights are not supported.",
+        " Sampling weights are named on the design: FusionDesign(..., weights='w').",
     ),
     **dict.fromkeys(
         ("cluster", "clusters", "groups", "cov_kwds"),
         " Clusters are named on the design: FusionDesign(..., cluster='id').",
     ),
     **dict.fromkeys(("offset", "exposure"), " Offsets are not supported."),
+    **dict.fromkeys(
+        ("horizon", "censoring", "measure", "cause", "landmark"),
+        " Only TMLE, IPW and DoublyRobust take a censored outcome, since its Cox models need the "
+        "observational treatment.",
+    ),
     "random_state": " Pass seed= to fit().",
 }
 """Keywords of other packages, for which the nearest of ours would be the wrong advice."""

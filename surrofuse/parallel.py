@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -33,23 +33,35 @@ def run_pieces(
     progress: bool | None,
 ) -> Iterator[Value]:
     """Yield `work(piece)` for each piece, in order. `sizes` are the bar's steps."""
-    with warnings.catch_warnings():
-        # Without ipywidgets, tqdm draws a text bar in Jupyter, which serves as well.
-        warnings.filterwarnings("ignore", message="IProgress not found")
-        from tqdm.auto import tqdm
-
-    bar = tqdm(
-        total=sum(sizes),
-        desc=label,
-        disable=progress is False,
-        delay=0 if progress else QUIET_SECONDS,
-    )
+    bar = _bar(sum(sizes), label, progress)
     # Libraries change the warning filters in passing, and threads can leave them changed.
     with bar, _one_blas_thread(), warnings.catch_warnings():
         tasks = [delayed(_on_one_thread)(work, piece) for piece in pieces]
         for value, size in zip(_as_they_come(tasks, n_jobs), sizes, strict=True):
             bar.update(size)
             yield value
+
+
+def with_progress(items: Collection[Piece], label: str, progress: bool | None) -> Iterator[Piece]:
+    """Yield the items of a loop, with a bar."""
+    with _bar(len(items), label, progress) as bar:
+        for item in items:
+            yield item
+            bar.update()
+
+
+def _bar(total: int, label: str, progress: bool | None) -> Any:
+    delay = 0 if progress else QUIET_SECONDS
+    return _tqdm()(total=total, desc=label, disable=progress is False, delay=delay)
+
+
+@functools.cache
+def _tqdm() -> Any:
+    with warnings.catch_warnings():
+        # Without ipywidgets, tqdm draws a text bar in Jupyter, which serves as well.
+        warnings.filterwarnings("ignore", message="IProgress not found")
+        from tqdm.auto import tqdm
+    return tqdm
 
 
 def _as_they_come(tasks: list[Any], n_jobs: int | None) -> Iterator[Any]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
@@ -40,13 +41,20 @@ class FusionDesign:
         The treated arm's label. Needed unless the treatment is 0/1 or True/False.
     cluster : str, optional
         A column of cluster labels. A label that occurs in both frames is one cluster.
+    control : scalar, optional
+        The control arm's label. With `treated` it picks two arms of several, and the other rows
+        are set aside. A known propensity is then the chance of the treated arm, given one of the
+        two.
+    weights : str, optional
+        A column of sampling weights. They enter every fit and every sum, and their scale does not
+        matter. A frame without the column has weight 1.
 
     Attributes
     ----------
-    treatment, surrogates, source, treated, cluster
+    treatment, surrogates, source, treated, cluster, control, weights
         As given, with `surrogates` as a tuple.
     n_rct, n_obs : int
-        The rows of each frame.
+        The rows of each frame, less any that were set aside.
 
     Examples
     --------
@@ -68,6 +76,8 @@ class FusionDesign:
         source: str = "g",
         treated: Any = None,
         cluster: str | None = None,
+        control: Any = None,
+        weights: str | None = None,
     ) -> None:
         several = isinstance(surrogates, Iterable) and not isinstance(surrogates, str)
         self.surrogates: tuple[Any, ...] = tuple(surrogates) if several else (surrogates,)
@@ -75,16 +85,19 @@ class FusionDesign:
         self.source = source
         self.treated = treated
         self.cluster = cluster
+        self.control = control
+        self.weights = weights
         self._check_names()
 
         frames = {"rct": own_copy(rct, "trial"), "obs": own_copy(obs, "observational")}
-        self.n_rct, self.n_obs = (len(frame) for frame in frames.values())
-        index = pd.RangeIndex(self.n_rct + self.n_obs)
+        index = pd.RangeIndex(sum(map(len, frames.values())))
         frames["obs"].columns = [spelling_in(n, frames["rct"].columns) for n in frames["obs"]]
         names = [*frames["rct"], *frames["obs"]]
         treatment, cluster = spelling_in(treatment, names), spelling_in(cluster, names)
         surrogates = tuple(spelling_in(name, names) for name in self.surrogates)
-        studies = Studies(frames, index, treatment, surrogates, source, cluster)
+        studies = Studies(
+            frames, index, treatment, surrogates, source, cluster, spelling_in(weights, names)
+        )
         studies.require(treatment, "rct")
         for part in frames:
             _check_indicator(studies, part)
@@ -96,7 +109,9 @@ class FusionDesign:
                     cluster, part, "If that study has no clusters, give each row its own label."
                 )
         raw = {part: studies.column(treatment, part) for part in studies.sources_with(treatment)}
-        self._studies = replace(studies, arms=code_treatment(treatment, raw, treated))
+        studies = replace(studies, arms=code_treatment(treatment, raw, treated, control))
+        self._studies = _with_checked_weights(studies.without_other_arms())
+        self.n_rct, self.n_obs = self._studies.sizes
 
     @classmethod
     @known_keywords
@@ -109,6 +124,8 @@ class FusionDesign:
         source: str = "g",
         treated: Any = None,
         cluster: str | None = None,
+        control: Any = None,
+        weights: str | None = None,
     ) -> FusionDesign:
         """Make a design from one frame that already has the indicator.
 
@@ -116,7 +133,7 @@ class FusionDesign:
         ----------
         data : DataFrame
             Both studies. Its rows keep their index labels in `data` and in `influence`.
-        treatment, surrogates, source, treated, cluster
+        treatment, surrogates, source, treated, cluster, control, weights
             As for `FusionDesign`. The `source` column is 1 or True on trial rows.
 
         Returns
@@ -149,8 +166,11 @@ class FusionDesign:
             source=source,
             treated=treated,
             cluster=cluster,
+            control=control,
+            weights=weights,
         )
-        design._studies = replace(design._studies, index=rct.index.append(obs.index))
+        labels = rct.index.append(obs.index)[design._studies.index]
+        design._studies = replace(design._studies, index=labels)
         return design
 
     @property
@@ -165,7 +185,7 @@ class FusionDesign:
         return self._studies.stacked()
 
     def __repr__(self) -> str:
-        options = {"treated": self.treated, "cluster": self.cluster}
+        options = {key: getattr(self, key) for key in ("treated", "control", "cluster", "weights")}
         extra = "".join(f", {key}={value!r}" for key, value in options.items() if value is not None)
         lines = [
             f"FusionDesign(treatment={self.treatment!r}, surrogates={list(self.surrogates)!r}, "
@@ -184,7 +204,7 @@ class FusionDesign:
         if not self.surrogates:
             raise FusionError("surrogates is empty. Name at least one surrogate column.")
         names = [self.treatment, *self.surrogates, self.source]
-        for name in [*names, *([] if self.cluster is None else [self.cluster])]:
+        for name in [*names, *(name for name in (self.cluster, self.weights) if name is not None)]:
             if isinstance(name, Integral):
                 raise FusionError(
                     f"Columns are named by text here, and {name!r} is a number. Rename them in "
@@ -192,7 +212,7 @@ class FusionDesign:
                 )
             if not isinstance(name, str):
                 raise FusionError(
-                    "treatment, surrogates, source and cluster take column names, not "
+                    "treatment, surrogates, source, cluster and weights take column names, not "
                     f"{type(name).__name__} objects. Put the values in the frames and name them."
                 )
             if names.count(name) > 1:
@@ -210,6 +230,23 @@ def studies_of(design: Any) -> Studies:
             "FusionDesign(rct, obs, ...) or FusionDesign.from_stacked(data, ...)."
         )
     return design._studies
+
+
+def _with_checked_weights(studies: Studies) -> Studies:
+    """Refuse weights that are no sampling weights, and say which frames have them."""
+    if (name := studies.weights) is None:
+        return studies
+    if not studies.sources_with(name):
+        studies.require(name, "obs", "At least one frame must have the weights.")
+    parts = []
+    for source, where in SOURCE_NAMES.items():
+        weights = studies.row_weights(source)
+        if name not in studies.frames[source]:
+            parts.append(f"The {where} frame has no such column, so its rows have weight 1.")
+        elif zeros := np.count_nonzero(weights == 0):
+            parts.append(f"Left out {count(zeros, where + ' row')} of weight zero.")
+    note = " ".join([f"Every fit and sum uses the sampling weights {name!r}.", *parts])
+    return replace(studies, notes=(*studies.notes, note))
 
 
 def _check_indicator(studies: Studies, part: str) -> None:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from surrofuse.design.columns import identifiers, join, standardise
+from surrofuse.arrays import Array
+from surrofuse.design.columns import identifiers, join, kind, standardise
 from surrofuse.design.frames import absent_column
-from surrofuse.errors import SOURCE_NAMES, FusionError
+from surrofuse.design.treatment import OTHER_ARM
+from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+
+FEW_VALUES = 20
 
 
 @dataclass(frozen=True)
@@ -24,13 +29,20 @@ class Studies:
     surrogates: tuple[str, ...]
     source: str
     cluster: str | None
+    weights: str | None = None
     arms: Mapping[str, pd.Series] = field(default_factory=dict)
     """The treatment as 0/1, in each source that records it."""
+    notes: tuple[str, ...] = ()
 
     @property
     def sizes(self) -> tuple[int, int]:
         """The rows of the trial and of the observational study."""
         return len(self.frames["rct"]), len(self.frames["obs"])
+
+    @property
+    def names(self) -> set[Any]:
+        """Every column that a formula could name."""
+        return {self.source, *(name for frame in self.frames.values() for name in frame)}
 
     def sources_with(self, name: str) -> list[str]:
         """The sources that have a column."""
@@ -51,6 +63,69 @@ class Studies:
     def clusters(self, source: str) -> pd.Series:
         """One source's cluster labels."""
         return identifiers(self.frames[source][self.cluster], SOURCE_NAMES[source])
+
+    def row_weights(self, source: str) -> Array:
+        """One source's sampling weights; 1 if it has none."""
+        if self.weights is None or self.weights not in self.frames[source]:
+            return np.ones(len(self.frames[source]))
+        name, column = self.weights, self.column(self.weights, source)
+        start, fix = f"Weight column {name!r} of the {SOURCE_NAMES[source]} frame", ""
+        if kind(column) != "numbers":
+            raise FusionError(f"{start} holds {kind(column)}. Convert it with pandas.to_numeric.")
+        weights = column.to_numpy(dtype=float)
+        if (bad := ~np.isfinite(weights)).any():
+            fix = f"is missing or infinite in {count(bad.sum(), 'row')}. Fill it in, or drop them"
+        elif (bad := weights < 0).any():
+            fix = f"is negative in {count(bad.sum(), 'row')}. Sampling weights are 0 or more"
+        elif not weights.any():
+            fix = "is zero in every row. Check it, or leave the column out of that frame"
+        if fix:
+            raise FusionError(f"{start} {fix}.")
+        return weights
+
+    def without_other_arms(self) -> Studies:
+        """Set aside the rows of any arm but the two compared."""
+        frames, arms, notes, kept = dict(self.frames), dict(self.arms), list(self.notes), []
+        for source, frame in self.frames.items():
+            other = (
+                np.asarray(arms[source] == OTHER_ARM)
+                if source in arms
+                else np.zeros(len(frame), bool)
+            )
+            kept.append(~other)
+            if other.all():
+                raise FusionError(
+                    f"Neither arm of {self.treatment!r} is in the {SOURCE_NAMES[source]} frame. "
+                    "Code it the same way in both frames."
+                )
+            if other.any():
+                notes.append(
+                    f"Set aside {count(other.sum(), SOURCE_NAMES[source] + ' row')} of other arms: "
+                    f"{listing(frame[self.treatment][other].unique())}."
+                )
+                frames[source], arms[source] = (
+                    frame[~other],
+                    arms[source][~other].reset_index(drop=True),
+                )
+        if len(notes) == len(self.notes):
+            return self
+        index = self.index[np.concatenate(kept)]
+        return replace(self, frames=frames, arms=arms, index=index, notes=tuple(notes))
+
+    def keeping(self, names: Collection[str]) -> Studies:
+        """Only those columns, and any others with so few values that they identify no one."""
+
+        def few_values(column: pd.Series) -> bool:
+            try:
+                return standardise(column, "").nunique() <= FEW_VALUES
+            except FusionError:
+                return False
+
+        frames = {
+            source: frame[[name for name in frame if name in names or few_values(frame[name])]]
+            for source, frame in self.frames.items()
+        }
+        return replace(self, frames=frames)
 
     def stacked(self) -> pd.DataFrame:
         """Both frames as one, with the indicator."""

@@ -11,9 +11,11 @@ from surrofuse.design.columns import Parts, kind, stack
 from surrofuse.design.labels import as_text, spelling_in
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
 
+OTHER_ARM = -1
 
-def code_treatment(name: str, parts: Parts, treated: Any) -> dict[str, pd.Series]:
-    """Code each source's treatment as 0/1. Missing values stay missing."""
+
+def code_treatment(name: str, parts: Parts, treated: Any, control: Any) -> dict[str, pd.Series]:
+    """Code each source's treatment as 0/1, and other arms as `OTHER_ARM`. Missing stays missing."""
     if any(kind(part) != "numbers" for part in parts.values()):
         joined = stack(name, parts, as_labels=True)  # refuses labels that differ only in case
         if all(kind(part) == "text" for part in parts.values()):
@@ -34,23 +36,42 @@ def code_treatment(name: str, parts: Parts, treated: Any) -> dict[str, pd.Series
 
     if len(labels) > 2 and name in labels:
         raise refuse("A header row is repeated among the data. Drop it, and read the file again.")
-    if len(labels) > 2:
+
+    def label_for(keyword: str, given: Any) -> Any:
+        given = spelling_in(as_text(given), labels) if isinstance(given, str | bytes) else given
+        if not np.isscalar(given) or given not in labels:
+            none = "neither label" if len(labels) == 2 else "none of them"
+            raise refuse(f"{keyword}={given!r} is {none}. Pass one of {listing(labels)}.")
+        return given
+
+    if len(labels) > 2 and (treated is None or control is None):
         raise refuse(
-            f"That makes {len(labels):,} arms, and surrofuse compares two. Keep two arms, and "
-            "code them the same way in both frames."
+            f"That makes {len(labels):,} arms, and surrofuse compares two. Name them with treated= "
+            "and control= to set the others aside, and code them the same way in both frames."
         )
     if len(found["rct"]) < 2:
         raise refuse("The trial frame has an empty arm. It needs both treated and control rows.")
-    if treated is None:
+    if treated is None and control is None:
         if set(labels) != {0, 1}:
             choices = " or ".join(f"treated={listing([label])}" for label in labels)
             raise refuse(f"Say which label is the treated arm: {choices}.")
         treated = 1
-    elif isinstance(treated, str | bytes):
-        treated = spelling_in(as_text(treated), labels)
-    if not np.isscalar(treated) or treated not in labels:
-        raise refuse(f"treated={treated!r} is neither label. Pass one of {listing(labels)}.")
+    treated = None if treated is None else label_for("treated", treated)
+    control = None if control is None else label_for("control", control)
+    if treated == control:
+        raise refuse(f"treated= and control= are both {listing([treated])}. Name two arms.")
+    treated, control = (
+        next(label for label in labels if label != other) if own is None else own
+        for own, other in ((treated, control), (control, treated))
+    )
+    if not {treated, control} <= set(found["rct"]):
+        raise refuse("The trial frame has an empty arm. Name two arms that it has.")
     return {
-        source: pd.Series(np.where(pd.isna(cells), np.nan, cells == treated), name=name)
+        source: pd.Series(
+            np.select(
+                [pd.isna(cells), cells == treated, cells == control], [np.nan, 1, 0], OTHER_ARM
+            ),
+            name=name,
+        )
         for source, cells in values.items()
     }

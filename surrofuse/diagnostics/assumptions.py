@@ -20,7 +20,7 @@ from surrofuse.models.families import Family
 from surrofuse.models.firth import Augmented
 from surrofuse.models.glm import GLM
 from surrofuse.models.regressors import Regressors
-from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.predictions import Arm, Rows
 from surrofuse.nuisances.sample import Sample
 from surrofuse.tables import Report, Table, number, p_value
 
@@ -64,7 +64,8 @@ def direct_effect(analysis: Analysis) -> AssumptionTest:
             f"{problem.treatment!r}. Add the treatment to that frame."
         )
     rows = np.flatnonzero(~whole.in_trial & np.isfinite(whole.treatment))
-    sample = whole.take(rows)
+    # Censored rows enter by their corrected outcome, which the Cox models' errors hardly move.
+    sample = replace(whole.take(rows), outcome=Rows(analysis.splits[0], None, rows).corrected)
     values = problem.matrices["outcome"].without(problem.treatment).values[rows]
     family = problem.family.base if isinstance(problem.family, Augmented) else problem.family
     t = sample.treatment[:, None]
@@ -106,9 +107,9 @@ def _partial_scores(
     family: Family, x: Array, eta: Array, z: Array, sample: Sample
 ) -> tuple[Array, Array, Array]:
     """What `x` leaves of the columns `z`, each row's score, and one minus its leverage."""
-    fisher = family.fisher(eta)
+    fisher = sample.weights * family.fisher(eta)
     x = x @ inverse_root(weighted_gram(x, fisher))
-    score = family.score(sample.outcome, eta)
+    score = sample.weights * family.score(sample.outcome, eta)
     left = z - x @ ((x.T * fisher) @ z)
     return left, score, 1 - (fisher * row_dots(x, x)).clip(0, MAX_LEVERAGE)
 
@@ -120,7 +121,7 @@ def _coefficient(family: Family, x: Array, t: Array, sample: Sample) -> tuple[fl
     if not sound or basis.shape[1] == x.shape[1]:
         return np.nan, np.nan
     left, score, room = _partial_scores(family, x, eta, t, sample)
-    influence = left.T * score / np.sqrt(room) / (family.fisher(eta) @ left**2)
+    influence = left.T * score / np.sqrt(room) / (sample.weights * family.fisher(eta) @ left**2)
     coefficient = np.linalg.lstsq(values, eta, rcond=None)[0][-1]
     return coefficient, float(np.linalg.norm(by_unit(influence, sample)))
 

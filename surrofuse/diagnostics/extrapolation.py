@@ -83,7 +83,9 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[FusionWarning]:
         share = 1 / np.bincount(np.isin(sample.treatment[rows], 1), minlength=2).clip(1)
         weights = (share * [-1, 1])[1 * (sample.treatment[rows] == 1)]
         weights = weights if block.arm is None else np.full(len(rows), 1 / size)
-        if not _material(fit, values, inside, weights, float(analysis.estimate.se)):
+        if not _material(
+            fit, values, inside, weights * analysis.problem.scale[1], float(analysis.estimate.se)
+        ):
             return
     elif far.sum() <= allowance(size):
         return

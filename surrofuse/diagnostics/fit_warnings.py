@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.censoring import censoring_warnings
 from surrofuse.diagnostics.extrapolation import overlap_warnings
 from surrofuse.diagnostics.input_warnings import input_warnings
 from surrofuse.diagnostics.learner_checks import learner_warnings
@@ -42,6 +43,7 @@ def find_warnings(analysis: Analysis) -> list[FusionWarning]:
         *_impossible_means(analysis),
         *_bounded_means(analysis),
         *overlap_warnings(analysis),
+        *censoring_warnings(analysis),
         *wild_fit(analysis),
         *_clusters(analysis),
         *(_resamples(analysis, estimate.replicates) if estimate.replicates else ()),
@@ -65,10 +67,13 @@ def _bounded_means(analysis: Analysis) -> Iterator[FusionWarning]:
     family = analysis.problem.family
     if analysis.equation.bounded and not isinstance(family, Linear):
         free = replace(analysis, equation=replace(analysis.equation, bounded=False)).means()[0]
+        origin, unit = analysis.problem.scale
+        free = (free - origin) / unit
         for place in np.flatnonzero(family.impossible(free)):
             yield OutcomeWarning(
                 f"The linear adjustment takes the {ARM_NAMES[ARMS[place]]} mean to "
-                f"{free[place]:.4g}, so it is put at {family.bounded(free)[place]:g}. Its standard "
+                f"{origin + unit * free[place]:.4g}, so it is put at "
+                f"{analysis.estimate.means[place]:g}. Its standard "
                 "error is that of the value before. Use fewer terms in adjustment=."
             )
 

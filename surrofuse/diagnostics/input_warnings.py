@@ -16,6 +16,8 @@ from surrofuse.tables import number
 OTHER_UNITS = 8.0
 """A ratio of spreads that entry criteria can hardly give, and that cm against mm exceeds."""
 MANY_REPEATED = 0.2
+FAR = 3.0
+"""Standard errors between a known propensity and the share that was treated."""
 ENOUGH_ROWS = 20_000
 """How many rows it takes to judge a spread."""
 
@@ -25,6 +27,19 @@ def input_warnings(problem: Problem) -> Iterator[FusionWarning]:
     yield from problem.warnings
     yield from _other_units(problem)
     yield from _repeated_rows(problem)
+    yield from _unlikely_propensity(problem)
+
+
+def _unlikely_propensity(problem: Problem) -> Iterator[FusionWarning]:
+    sample, rows = problem.sample, problem.sample.rows("rct")
+    if sample.known_propensity is not None:
+        known, share = sample.known_propensity[rows].mean(), sample.treatment[rows].mean()
+        if abs(share - known) > FAR * np.sqrt(known * (1 - known) / sample.units(rows)):
+            yield InputWarning(
+                f"The known propensity is {known:.3g}, but {share:.1%} of the trial's "
+                f"{count(len(rows), 'row')} are treated. It must be the chance of the treated arm "
+                "among the two arms compared. Correct it, or estimate it with a formula."
+            )
 
 
 def _other_units(problem: Problem) -> Iterator[FusionWarning]:
@@ -56,10 +71,11 @@ def _repeated_rows(problem: Problem) -> Iterator[FusionWarning]:
     sample = problem.sample
     if sample.cluster is not None:
         return
+    outcome = sample.outcome if sample.follow_up is None else sample.follow_up.time
     variables = [getattr(values, "codes", values) for values in sample.variables.values()]
     for source, name in SOURCE_NAMES.items():
         rows = slice(sample.n_rct) if source == "rct" else slice(sample.n_rct, None)
-        columns = [v[rows] for v in (sample.outcome, *variables, sample.treatment)]
+        columns = [v[rows] for v in (outcome, *variables, sample.treatment)]
         columns = [column for column in columns if len(column)]
         if _mostly_distinct(columns):
             continue

@@ -99,7 +99,7 @@ def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
     roles = [("selection", arm) for arm in groups(problem)]
     for role, group in roles + [("participation", None)] * (problem.options.population == "obs"):
         for source, name in SOURCE_NAMES.items():
-            rows = Rows(fits, group, sample.rows(source, group))
+            rows = Rows(fits, group, sample.measured(source, group))
             yield role, ARM_NAMES[group], name, np.where(rows.outside_trial, 0, rows.mean(role))
 
 
@@ -110,7 +110,7 @@ def term_weights(analysis: Analysis, fits: Fits) -> Iterator[tuple[int, str, Arr
             terms = analysis.equation.in_full.terms(Arm(fits, arm))
         for term in (term for term in terms if np.ndim(term.weight)):
             source = "rct" if term.rows.index[0] < fits.problem.sample.n_rct else "obs"
-            yield arm, source, np.asarray(term.weight)
+            yield arm, source, term.weight * fits.problem.sample.weights[term.rows.index]
 
 
 def capped_rows(fits: Fits, arm: int) -> int:
@@ -124,7 +124,7 @@ def comparisons(problem: Problem) -> Iterator[tuple[str, Index, Index, dict]]:
     sample, options = problem.sample, problem.options
     shared = {name: v for name, v in sample.variables.items() if len(v) == sample.n}
     for arm in groups(problem):
-        yield ARM_NAMES[arm], sample.rows("rct", arm), sample.rows("obs", arm), shared
+        yield ARM_NAMES[arm], sample.measured("rct", arm), sample.rows("obs", arm), shared
     if options.population == "obs":
         covariates = {name: v for name, v in shared.items() if name not in problem.surrogates}
         yield "population", sample.rows("obs"), sample.rows("rct"), covariates
@@ -148,7 +148,9 @@ def _scores(fits: Fits) -> pd.DataFrame:
 def _weights(analysis: Analysis, fits: Fits) -> pd.DataFrame:
     weights = list(term_weights(analysis, fits))
     if not analysis.equation.efficient:
-        weights += [(arm, "obs", Arm(fits, arm).obs.selection_odds) for arm in ARMS]
+        for arm in ARMS:
+            obs = Arm(fits, arm).obs
+            weights.append((arm, "obs", obs.selection_odds * obs.sample.weights[obs.index]))
     records = []
     for arm, source, weight in sorted(weights, key=lambda entry: -entry[0]):
         share = weight / weight.sum()
@@ -174,13 +176,17 @@ def _balance(fits: Fits) -> pd.DataFrame:
     for label, rows, cover, variables in comparisons(fits.problem):
         covering = Arm(fits, int(label != "control")).at(cover)
         weight = covering.transport if label == "population" else covering.selection_odds
-        target = None if label == "population" else _target_weights(covering, rows)
+        sampled = [fits.problem.sample.weights[index] for index in (rows, cover)]
+        target = 1 if label == "population" else _target_weights(covering, rows)
         sign = -1 if label == "population" else 1
         for name, values in _numeric_columns(variables):
             own, other = values[rows], values[cover]
             spread = np.sqrt((own.var(ddof=1) + other.var(ddof=1)) / 2)
-            after = np.average(own, weights=target) - np.average(other, weights=weight)
-            gaps = sign * np.array([own.mean() - other.mean(), after])
+            before, after = (
+                np.average(own, weights=sampled[0] * a) - np.average(other, weights=sampled[1] * b)
+                for a, b in ((1, 1), (target, weight))
+            )
+            gaps = sign * np.array([before, after])
             records.append((label, name, *(gaps / spread if spread else np.zeros(2))))
     columns = ["arm", "variable", "before", "after"]
     return pd.DataFrame(records, columns=columns).set_index(columns[:2])

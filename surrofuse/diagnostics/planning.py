@@ -75,6 +75,9 @@ class Forecast:
         """Split a fit's variance between its sources."""
         sample, share = analysis.problem.sample, analysis.trial_share()
         variance, n1, n0 = float(analysis.estimate.se) ** 2, sample.n_rct, sample.n_obs
+        n0 += (
+            sample.follow_up.left_out if sample.follow_up else 0
+        )  # a new study would have them too
         return cls(share * variance * n1, (1 - share) * variance * n0, n1, n0)
 
     def se(self, n_rct: Any, n_obs: Any) -> Any:

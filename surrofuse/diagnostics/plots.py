@@ -1,8 +1,7 @@
-"""Figures for papers. Series differ in shape, fill or line, so none depends on colour."""
+"""The figures that check a fit, and the forest plot of a comparison."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from surrofuse.arguments import one_of
 from surrofuse.diagnostics.overlap import score_values, with_selection
+from surrofuse.diagnostics.plot_style import BLUE, COLOURS, GREY, ORANGE, axes, label_rows
 from surrofuse.diagnostics.sensitivity import default_grid, shift_scale, shifted_effects
 from surrofuse.errors import FusionError
 from surrofuse.inference import parameters
@@ -20,8 +20,6 @@ from surrofuse.tables import level
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, ORANGE, GREY = "#0072B2", "#E69F00", "#666666"
-_COLOURS = (BLUE, "#D55E00", "#000000", "#009E73", "#CC79A7", ORANGE)  # Okabe and Ito's palette
 _MARKERS = "os^DvP"
 _LEGEND: dict[str, Any] = {"frameon": False, "loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
 _SCORES = {
@@ -31,29 +29,13 @@ _SCORES = {
 }
 
 
-def _axes(ax: Axes | None, height: float) -> Axes:
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError:
-            raise ImportError("Plots need matplotlib. Install surrofuse's 'plot' extra.") from None
-        ax = pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _label_rows(ax: Axes, labels: Sequence[Any]) -> None:
-    ax.set_yticks(range(len(labels)), [str(label).replace("$", r"\$") for label in labels])
-    ax.set_ylim(len(labels) - 0.5, -0.5)
-
-
 def overlap(analysis: Analysis, score: str, ax: Axes | None) -> Axes:
     """For each arm, a histogram of the trial's scores above one of the observational scores."""
     entries = list(score_values(with_selection(analysis)))
     name = _SCORES[one_of("score", score, dict.fromkeys(entry[0] for entry in entries))]
     scores = [entry[1:] for entry in entries if entry[0] == score]
     arms = list(dict.fromkeys(arm for arm, _, _ in scores))
-    ax = _axes(ax, 1.4 + 1.3 * len(arms))
+    ax = axes(ax, 1.4 + 1.3 * len(arms))
     edges = np.linspace(0, 1, 26)
     # The square root keeps the rare high-weight rows visible beside the bulk near zero.
     heights = [np.sqrt(np.histogram(values, edges)[0] / len(values)) for _, _, values in scores]
@@ -72,7 +54,7 @@ def overlap(analysis: Analysis, score: str, ax: Axes | None) -> Axes:
             linewidth=0.5,
             label=source.capitalize() if arm == arms[0] else None,
         )
-    _label_rows(ax, [arm.capitalize() for arm in arms])
+    label_rows(ax, [arm.capitalize() for arm in arms])
     ax.set(xlim=(0, 1), xlabel=name, ylabel="Share of rows (square-root scale)")
     ax.legend(ncols=2, **_LEGEND)
     return ax
@@ -80,13 +62,13 @@ def overlap(analysis: Analysis, score: str, ax: Axes | None) -> Axes:
 
 def balance(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     """Standardised differences before and after weighting."""
-    ax, places = _axes(ax, 1.4 + 0.26 * len(frame)), np.arange(len(frame))
+    ax, places = axes(ax, 1.4 + 0.26 * len(frame)), np.arange(len(frame))
     ax.axvspan(-0.1, 0.1, color="0.9", zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(places, frame["before"], frame["after"], color=GREY, linewidth=0.8)
     ax.plot(frame["before"], places, "o", mfc="white", mec="black", label="Unweighted")
     ax.plot(frame["after"], places, "s", color=BLUE, label="Weighted")
-    _label_rows(ax, [f"{variable} ({arm})" for arm, variable in frame.index])
+    label_rows(ax, [f"{variable} ({arm})" for arm, variable in frame.index])
     ax.set_xlabel("Standardised difference, trial − observational (band: ±0.1)")
     ax.legend(ncols=2, **_LEGEND)
     return ax
@@ -94,7 +76,7 @@ def balance(frame: pd.DataFrame, ax: Axes | None) -> Axes:
 
 def variance(analysis: Analysis, ax: Axes | None) -> Axes:
     """A waterfall from V1, less V2, plus V_obs, to the total."""
-    ax = _axes(ax, 2.8)
+    ax = axes(ax, 2.8)
     v1, v2, v_obs, total = analysis.components
     removed_by = "adjusting for X" if analysis.equation.efficient else "estimating the propensity"
     labels = [
@@ -110,7 +92,7 @@ def variance(analysis: Analysis, ax: Axes | None) -> Axes:
         text = f"{width + 0.0:.3g}".replace("-", "−")
         end = max(start, start + width)
         ax.annotate(text, (end, place), (4, 0), textcoords="offset points", va="center")
-    _label_rows(ax, labels)
+    label_rows(ax, labels)
     ax.set_yticklabels(labels)
     ax.set(xlim=(0, 1.15 * max(v1, total)), xlabel=r"Contribution to $n_1\,\mathrm{SE}^2$")
     return ax
@@ -124,12 +106,12 @@ def bootstrap(analysis: Analysis, alpha: float, ax: Axes | None) -> Axes:
         "normal": parameters.wald_table(estimate, analysis.df, alpha).iloc[0, -2:].to_numpy(),
         "percentile": parameters.percentile_intervals(estimate, alpha).iloc[0].to_numpy(),
     }
-    ax = _axes(ax, 3.6)
+    ax = axes(ax, 3.6)
     low, high = np.quantile(effects, [0.025, 0.975])
     shown = effects[np.abs(effects - (low + high) / 2) <= 1.5 * (high - low)]
     ax.hist(shown, bins=30, color="0.8", edgecolor="white")
     ax.axvline(float(estimate.effect), color="black", label="Estimate")
-    for (name, ends), style, colour in zip(limits.items(), ("--", ":"), _COLOURS, strict=False):
+    for (name, ends), style, colour in zip(limits.items(), ("--", ":"), COLOURS, strict=False):
         ax.axvline(
             ends[0], color=colour, linestyle=style, linewidth=1.8, label=f"{level(alpha)} {name}"
         )
@@ -149,7 +131,7 @@ def sensitivity(
     if min(len(np.unique(grid)) for grid in grids) < 2:
         raise FusionError("A contour needs at least 2 shifts in each of treated= and control=.")
     frame, scale = shifted_effects(analysis, grids[0], grids[1], alpha), shift_scale(analysis)
-    ax = _axes(ax, 4.8)
+    ax = axes(ax, 4.8)
     grid = frame.pivot_table(index="control", columns="treated")
     estimate = grid["estimate"]
     x, y = estimate.columns.to_numpy(float), estimate.index.to_numpy(float)
@@ -173,11 +155,11 @@ def sensitivity(
 def forest(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
     """Estimates and intervals, grouped by endpoint."""
     endpoints, estimators = (list(frame.index.unique(key)) for key in ("endpoint", "estimator"))
-    ax = _axes(ax, 1.6 + 0.2 * len(frame) + 0.1 * len(endpoints))
+    ax = axes(ax, 1.6 + 0.2 * len(frame) + 0.1 * len(endpoints))
     ax.axvline(0, color=GREY, linewidth=0.8)
     for place, (name, part) in enumerate(frame.groupby("estimator", sort=False)):
         rows = np.array([endpoints.index(e) for e in part.index.get_level_values("endpoint")])
-        colour = _COLOURS[place % len(_COLOURS)]
+        colour = COLOURS[place % len(COLOURS)]
         ax.errorbar(
             part["estimate"],
             rows + 0.75 * ((place + 0.5) / len(estimators) - 0.5),
@@ -190,7 +172,7 @@ def forest(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
         )
     for row in range(1, len(endpoints), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
-    _label_rows(ax, endpoints)
+    label_rows(ax, endpoints)
     ax.set_xlabel(f"Effect and {level(alpha)} interval")
     ax.legend(ncols=2, **_LEGEND)
     return ax

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from surrofuse.arguments import finite_numbers
+from surrofuse.arguments import between, finite_numbers
 from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis, Estimate, analyse
 from surrofuse.inference.equation import EFFECT
+from surrofuse.inference.parameters import effect_table
 from surrofuse.inference.wald import critical_value
 from surrofuse.models.families import Linear, Logistic
 from surrofuse.nuisances.declaration import Terms
@@ -31,20 +32,13 @@ ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
 
 def shifted_effects(analysis: Analysis, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
     """The estimate and its interval for each pair of shifts."""
-    quantile = critical_value(alpha, analysis.df)
+    between("alpha", alpha, 0, 1)
     grids = finite_numbers("treated", treated), finite_numbers("control", control)
     shifts: Any = list(itertools.product(*(grid.ravel().tolist() for grid in grids)))
     frame = pd.DataFrame(shifts, columns=["treated", "control"])
     possible = np.array([is_possible(analysis, shift) for shift in shifts])
-    frame[["estimate", "se"]] = np.nan
-    if possible.any():
-        estimates = analysis.estimates(list(itertools.compress(shifts, possible)))
-        frame.loc[possible, ["estimate", "se"]] = [
-            (float(e.effect), float(e.se)) for e in estimates
-        ]
-    frame["ci_lower"] = frame["estimate"] - quantile * frame["se"]
-    frame["ci_upper"] = frame["estimate"] + quantile * frame["se"]
-    return frame
+    estimates = analysis.estimates(list(itertools.compress(shifts, possible)))
+    return frame.join(effect_table(estimates, analysis.df, alpha).set_axis(frame.index[possible]))
 
 
 def is_possible(analysis: Analysis, shift: Shift) -> bool:

@@ -43,7 +43,9 @@ def _loses_rows(analysis: Analysis, fit: Fit) -> bool:
     if analysis.equation.efficient or options.normalize:
         return False
     share = np.mean(fit.limit[..., fit.block.rows] != 0)
-    return bool(share * np.abs(estimate.means).max() > 0.5 * estimate.se)
+    return bool(
+        share * np.abs(estimate.means - analysis.problem.scale[0]).max() > 0.5 * estimate.se
+    )
 
 
 def _remedy(fit: Fit, analysis: Analysis) -> str:
@@ -62,7 +64,11 @@ def _remedy(fit: Fit, analysis: Analysis) -> str:
 def structural_cause(fit: Fit) -> str:
     """Name a surrogate that settles many outcomes, or a covariate that does so in both arms."""
     block, sample = fit.block, fit.block.problem.sample
-    if block.nuisance.left is not Left.OUTCOME or not isinstance(fit, RegressionFit):
+    if (
+        block.nuisance.left is not Left.OUTCOME
+        or not isinstance(fit, RegressionFit)
+        or sample.follow_up
+    ):
         return ""
     for name, values in sample.variables.items():
         if block.matrix.has(name):

@@ -28,7 +28,9 @@ def wild_fit(analysis: Analysis) -> Iterator[FusionWarning]:
 
     # Resamples have their own warnings, and plain sums far from zero their own note.
     se = np.sqrt(squares.sum()) if estimate.replicates else float(estimate.se)
-    plain, spread = plain_se(analysis), np.ptp(sample.outcome[sample.n_rct :])
+    unit = abs(analysis.problem.scale[1])
+    plain = unit * plain_se(analysis)
+    spread = unit * (1 if sample.follow_up else np.ptp(sample.outcome[sample.n_rct :]))
     ratio = min(se, analysis.normalized_se or np.inf) / plain
     size = f"standard error, {number(se)}, is {se / plain:.3g} times that of plain means"
     if ratio > UNUSABLE or (analysis.problem.family.binary and se > spread / 2):
@@ -57,14 +59,18 @@ def plain_se(analysis: Analysis) -> float:
     obs = Rows(fits, None, sample.rows("obs"))
     variance = obs.observed.var()
     with np.errstate(all="ignore"):
-        unexplained = np.clip(np.nan_to_num(obs.residual.var() / variance), 0.1, 0.9)
+        unexplained = np.clip(
+            np.nan_to_num(np.var(obs.observed - obs.mean("outcome")) / variance), 0.1, 0.9
+        )
     if analysis.problem.family.binary:  # risks may be nearer a half in the trial
         risk = np.nan_to_num(Rows(fits, None, sample.rows("rct")).outcome).clip(0, 1).mean()
         variance = max(variance, risk * (1 - risk))
-    trial = sum(1 / sample.units(sample.rows("rct", arm)) for arm in ARMS)
-    other = 4 / sample.units(sample.rows("obs"))
+    trial = sum(1 / sample.effective_size(sample.rows("rct", arm)) for arm in ARMS)
+    other = 4 / sample.effective_size(sample.rows("obs"))
     if analysis.problem.options.arm_rule:
-        other = sum(1 / sample.units(sample.rows("obs", arm)) for arm in ARMS)
+        other = sum(1 / sample.effective_size(sample.rows("obs", arm)) for arm in ARMS)
+    if sample.follow_up is not None:  # a lost row tells less than one that was followed
+        other /= max(1 - sample.follow_up.lost[obs.index].mean(), 0.1)
     return float(np.sqrt(variance * ((1 - unexplained) * trial + unexplained * other)))
 
 

@@ -22,6 +22,7 @@ from surrofuse.arguments import (
 )
 from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.errors import FusionError
+from surrofuse.estimators.censoring import with_censoring
 from surrofuse.inference.analysis import Method, analyse
 from surrofuse.inference.equation import Equation
 from surrofuse.models.registry import outcome_family, read_learners
@@ -37,7 +38,8 @@ class Estimator(Generic[Results]):
     """A specification: an equation and the nuisances that it reads. `fit` gives the results.
 
     `formulas` has each nuisance's declaration, with the formula that the user gave for it. The
-    keywords are the fields of `Options`, as the user gave them.
+    keywords are the fields of `Options`, as the user gave them, and `censored` has those of a
+    censored outcome if the estimator takes one.
     """
 
     _results: type[Any] = FusionResults
@@ -57,6 +59,7 @@ class Estimator(Generic[Results]):
         n_repeats: Any = 1,
         population: str = "rct",
         arm_rule: bool = True,
+        censored: Mapping[str, Any] | None = None,
     ) -> None:
         studies = studies_of(design)
         known = next((_known(text) for n, text in formulas.items() if n.may_be_known), None)
@@ -75,16 +78,14 @@ class Estimator(Generic[Results]):
             n_folds=whole_number("n_folds", n_folds, least=2),
             n_repeats=n_repeats,
         )
+        formulas, options = with_censoring(formulas, options, censored)
         self.design = design
         self._equation = equation
         self._problem = read_problem(studies, formulas, options)
 
     def __repr__(self) -> str:
-        parts = {
-            name: matrix.formula
-            for name, matrix in self._problem.matrices.items()
-            if self._problem.nuisances[name].has_formula
-        }
+        given = [name for name, nuisance in self._problem.nuisances.items() if nuisance.has_formula]
+        parts = {name: self._problem.matrices[name].formula for name in given}
         known = self._problem.options.known_propensity
         options = parts if known is None else {**parts, "propensity": known}
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in options.items())})"
@@ -107,7 +108,8 @@ class Estimator(Generic[Results]):
         cov_type : {"plugin", "sandwich", "bootstrap"}, optional
             "plugin" is the paper's formula, which needs the models to be right. "sandwich" and
             "bootstrap" do not, and they respect clusters. The default is "plugin" for `IPW` and
-            the index form of `SurrogateIndex`, and otherwise, or with clusters, "sandwich".
+            the index form of `SurrogateIndex`, and otherwise "sandwich", as it always is with
+            clusters, sampling weights or a censored outcome.
             A default plug-in gives way to the sandwich if a model separates.
             With learners only "plugin", the influence function's variance, is valid.
         small_sample : bool, default True
@@ -148,7 +150,7 @@ class Estimator(Generic[Results]):
             n_jobs=job_count(n_jobs),
             progress=None if progress is None else flag("progress", progress),
         )
-        results = self._results(analyse(equation, problem, method))
+        results = self._results(analyse(equation, problem, method), studies_of(self.design))
         for warning in warnings_of(results):
             warnings.warn(warning, stacklevel=3)
         return results
@@ -165,7 +167,9 @@ def choose_method(
     """Check how the variance is asked for, and fill in the defaults."""
     learners, by_default = problem.options.learners, cov_type is None
     if cov_type is None:
-        robust = equation.efficient or problem.sample.cluster is not None
+        sample = problem.sample
+        robust = equation.efficient or sample.cluster is not None
+        robust |= sample.weighted or sample.follow_up is not None
         cov_type = "sandwich" if robust and not learners else "plugin"
         cov_type = cov_type if n_boot is None else "bootstrap"
     one_of("cov_type", cov_type, ("plugin", "sandwich", "bootstrap"))

@@ -24,7 +24,7 @@ from surrofuse.results.fusion_results import FusionResults
 
 
 def doubly_robust(arm: Arm) -> list[Term]:
-    """Theorem 1, solved for τ_t. `transport` is 1 when the target is the trial's population."""
+    """Theorem 1, solved for τ_t. `transport` is 1 for the trial's population, with no landmark."""
     trial, obs, target = arm.trial, arm.obs, arm.target
     return [
         Term(trial, trial.transport / trial.propensity, trial.outcome - trial.adjustment),
@@ -49,9 +49,10 @@ class DoublyRobust(Estimator[FusionResults]):
     design : FusionDesign
     outcome, propensity, family, normalize, missing
         As for `IPW`. A column of known propensities must be in both frames.
-    selection : str
+    selection : str, optional
         The formula of g_t = P(G = 1 | S, X, T = t), such as "g ~ s + x1 + x2". Like `outcome`,
-        it is fitted in each arm separately unless it names the treatment.
+        it is fitted in each arm separately unless it names the treatment. By default it has the
+        outcome's terms without T.
     adjustment : str, optional
         The formula of μ_t(X), such as "~ x1 + x2", fitted by least squares to the trial's
         μ_t(S,X). By default it has the outcome's terms without S and T.
@@ -75,6 +76,8 @@ class DoublyRobust(Estimator[FusionResults]):
         The folds for cross-fitting, stratified by source and arm, with clusters kept whole.
     n_repeats : int, default 1
         How many random splits to average. Their spread is added to the variance.
+    censoring, horizon, measure, cause, landmark
+        For a censored outcome, as for `IPW`.
 
     Examples
     --------
@@ -96,7 +99,7 @@ class DoublyRobust(Estimator[FusionResults]):
         *,
         outcome: str,
         propensity: str | float,
-        selection: str,
+        selection: str | None = None,
         adjustment: str | None = None,
         adjust_on: str = "arm",
         population: str = "rct",
@@ -108,6 +111,11 @@ class DoublyRobust(Estimator[FusionResults]):
         learners: Mapping[str, Any] | None = None,
         n_folds: int = 5,
         n_repeats: int = 1,
+        censoring: str | None = None,
+        horizon: float | None = None,
+        measure: str | None = None,
+        cause: int | None = None,
+        landmark: float | None = None,
     ) -> None:
         formulas: dict[Nuisance, Any] = {
             PROPENSITY: propensity,
@@ -134,4 +142,11 @@ class DoublyRobust(Estimator[FusionResults]):
             n_folds=n_folds,
             n_repeats=n_repeats,
             population=population,
+            censored={
+                "censoring": censoring,
+                "horizon": horizon,
+                "measure": measure,
+                "cause": cause,
+                "landmark": landmark,
+            },
         )

@@ -19,9 +19,9 @@ from surrofuse.results.theorem3 import IPWResults
 
 
 def weighted_outcome(arm: Arm) -> list[Term]:
-    """n1·τ̂_t = Σ_trial 1{T = t} · h / e_t."""
+    """n1·τ̂_t = Σ_trial 1{T = t} · h / e_t. The censoring weight is 1 without a landmark."""
     trial = arm.trial
-    return [Term(trial, weight=1 / trial.propensity, value=trial.outcome)]
+    return [Term(trial, weight=trial.censoring_weight / trial.propensity, value=trial.outcome)]
 
 
 class IPW(Estimator[IPWResults]):
@@ -51,6 +51,19 @@ class IPW(Estimator[IPWResults]):
         estimate changes when a constant is added to the outcome.
     missing : {"raise", "drop"}, default "raise"
         "drop" leaves a row out of every model if a column that is used is missing in it.
+    horizon : float, optional
+        With "Surv(time, status) ~ ..." as the outcome, the time at which to compare the arms. The
+        status is 0 for censored.
+    measure : {"risk", "rmst", "rmtl"}, optional
+        The chance of the event by the horizon, which is the default; the restricted mean survival
+        time; or the mean time lost to the event.
+    cause : int, optional
+        The status of the event of interest, if there are competing ones.
+    censoring : str, optional
+        The terms on which leaving may depend, such as "~ x + s". By default the outcome's.
+    landmark : float, optional
+        When the surrogates are measured, if events can come before that. The trial then needs the
+        time and the status up to it, and only rows at risk then need surrogates.
 
     Examples
     --------
@@ -72,6 +85,11 @@ class IPW(Estimator[IPWResults]):
         family: Any = None,
         normalize: bool = False,
         missing: str = "raise",
+        censoring: str | None = None,
+        horizon: float | None = None,
+        measure: str | None = None,
+        cause: int | None = None,
+        landmark: float | None = None,
     ) -> None:
         super().__init__(
             design,
@@ -80,4 +98,11 @@ class IPW(Estimator[IPWResults]):
             family=family,
             normalize=normalize,
             missing=missing,
+            censored={
+                "censoring": censoring,
+                "horizon": horizon,
+                "measure": measure,
+                "cause": cause,
+                "landmark": landmark,
+            },
         )

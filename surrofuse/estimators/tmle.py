@@ -23,7 +23,7 @@ def influence_function(arm: Arm) -> list[Term]:
     """Theorem 1 at these fits. The balancing weights stand for g_t / ((1 − g_t)·e_t)."""
     trial, obs, target = arm.trial, arm.obs, arm.target
     return [
-        Term(trial, 1 / trial.propensity, trial.outcome - trial.adjustment),
+        Term(trial, trial.transport / trial.propensity, trial.outcome - trial.adjustment),
         Term(target, 1.0, target.adjustment),
         Term(obs, obs.selection_odds, obs.residual),
     ]
@@ -69,6 +69,8 @@ class TMLE(Estimator[FusionResults]):
         As for `DoublyRobust`.
     population, learners
         Only `DoublyRobust` has these, and any other value than the default is refused.
+    censoring, horizon, measure, cause, landmark
+        For a censored outcome, as for `IPW`.
 
     Examples
     --------
@@ -91,6 +93,11 @@ class TMLE(Estimator[FusionResults]):
         missing: str = "raise",
         population: str = "rct",
         learners: None = None,
+        censoring: str | None = None,
+        horizon: float | None = None,
+        measure: str | None = None,
+        cause: int | None = None,
+        landmark: float | None = None,
     ) -> None:
         if population != "rct" or learners is not None:
             raise FusionError(
@@ -104,4 +111,18 @@ class TMLE(Estimator[FusionResults]):
             TARGET: None,
             ADJUSTMENT: adjustment,
         }
-        super().__init__(design, EQUATION, steps, family=family, normalize=True, missing=missing)
+        super().__init__(
+            design,
+            EQUATION,
+            steps,
+            family=family,
+            normalize=True,
+            missing=missing,
+            censored={
+                "censoring": censoring,
+                "horizon": horizon,
+                "measure": measure,
+                "cause": cause,
+                "landmark": landmark,
+            },
+        )

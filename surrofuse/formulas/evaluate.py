@@ -23,6 +23,10 @@ MANY_LEVELS, FEW_ROWS_A_LEVEL = 20, 5
 """Text with more levels than this, and fewer rows a level than this, is taken for an identifier."""
 
 
+class DatesError(FusionError):
+    """A term holds dates or times."""
+
+
 @dataclass(frozen=True)
 class Categories:
     """The value of a categorical factor."""
@@ -199,7 +203,7 @@ def _refuse_unmeant_categories(
     say_so = f"If one dummy for each is meant, write C({factor.code})."
     held = kind(series)
     if held == "dates" or (held == "text" and levels.str.fullmatch(_DATE_LIKE).all()):
-        raise FusionError(
+        raise DatesError(
             f"{term} holds dates or times: {found}. Convert it to a number, such as days since "
             f"entry. {say_so}"
         )

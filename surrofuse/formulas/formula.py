@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError
 from surrofuse.formulas.factor import Factor, read_factor
-from surrofuse.formulas.parse import parse, refuse_split_names
+from surrofuse.formulas.parse import is_censored, parse, refuse_split_names, survival_arguments
 from surrofuse.formulas.scope import ScopedText
 
 Term = tuple[Factor, ...]
@@ -26,6 +27,8 @@ class Formula:
     terms: tuple[Term, ...]
     doubts: tuple[str, ...] = ()
     """Signs that it does not say what was meant."""
+    survival: tuple[Factor, ...] = ()
+    """The time and the status, if the left-hand side is Surv(time, status)."""
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -66,17 +69,19 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
             f"{role} must be a formula with a '~', such as {example!r}, but it is "
             f"{repr(text) if isinstance(text, str) else 'a ' + type(text).__name__}."
         )
-    scope = ScopedText.capture(text).scope
-    text = str(text).strip()
-    columns = {name for frame in studies.frames.values() for name in frame.columns}
-    columns.add(studies.source)
-    sizes = {*studies.sizes, sum(studies.sizes)}
+    read, text = _factor_reader(text, studies), str(text).strip()
     try:
-        refuse_split_names(text, columns)
+        refuse_split_names(text, studies.names)
         parsed = parse(text)
         sides, idle = (parsed.left, parsed.right), parsed.idle
         codes = {code for side in sides for term in side for code in term}
-        factors = {code: read_factor(code, scope, columns, sizes) for code in sorted(codes)}
+        factors, survival = {}, tuple[Factor, ...]()
+        if is_censored(text) and len(parsed.left) == 1:
+            [[code]] = parsed.left
+            survival = tuple(map(read, survival_arguments(code)))
+            columns = tuple(dict.fromkeys(name for factor in survival for name in factor.columns))
+            factors[code] = replace(survival[0], code=code, source=code, columns=columns)
+        factors |= {code: read(code) for code in sorted(codes - set(factors))}
     except FusionError as error:
         raise FusionError(f"The {_title(role, text)} cannot be used. {error}") from None
     left, right = (tuple(tuple(factors[code] for code in term) for term in side) for side in sides)
@@ -85,7 +90,17 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
         f"nothing. For a difference, write I(a - {code})."
         for code in idle
     ]
-    return Formula(role, text, left, right, tuple(doubts))
+    return Formula(role, text, left, right, tuple(doubts), survival)
+
+
+def read_expression(text: str, studies: Studies) -> Factor:
+    """One factor, outside any formula."""
+    return _factor_reader(text, studies)(text)
+
+
+def _factor_reader(text: str, studies: Studies) -> Callable[[str], Factor]:
+    scope, sizes = ScopedText.capture(text).scope, {*studies.sizes, sum(studies.sizes)}
+    return partial(read_factor, scope=scope, columns=studies.names, sizes=sizes)
 
 
 def _title(role: str, text: str) -> str:

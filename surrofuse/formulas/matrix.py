@@ -84,7 +84,7 @@ class Matrix:
         return replace(
             self,
             values=self.values.take(rows, axis=0),
-            unnested=None,
+            unnested=self.unnested and self.unnested.take(rows, n_rct, trial_only),
             levels={name: v[rows] for name, v in self.levels.items() if rows.ndim == 1},
             counterfactual={arm: v.take(rows, axis=0) for arm, v in self.counterfactual.items()},
         )

@@ -7,6 +7,7 @@ came to nothing. `tests/formulas/test_parse.py` pins the little that is used of 
 
 from __future__ import annotations
 
+import ast
 import functools
 import math
 import re
@@ -73,6 +74,33 @@ def parse(text: str) -> Parsed:
 
 def _composed(match: re.Match) -> str:
     return match[0] if match[0][0] in "'\"" else unicodedata.normalize("NFC", match[0])
+
+
+def is_censored(text: Any) -> bool:
+    """Whether a formula's left-hand side is Surv(...)."""
+    return isinstance(text, str) and re.match(r"\s*Surv\s*\(", text) is not None
+
+
+def survival_arguments(code: str) -> tuple[str, str]:
+    """The code of the time and of the status in Surv(time, status), which may be named as in R."""
+    try:
+        call = ast.parse(code, mode="eval").body
+    except SyntaxError:
+        call = ast.Constant(None)
+    if not isinstance(call, ast.Call):
+        raise FusionError(f"{code} does not parse. Write Surv(time, status).")
+    named = {keyword.arg: keyword.value for keyword in call.keywords}
+    kind = getattr(named.pop("type", None), "value", "right")
+    if len(call.args) + len(named) > 2 or "time2" in named or kind not in ("right", "mstate"):
+        raise FusionError(
+            "Only right-censored times are supported, and not the start-stop or interval forms of "
+            "Surv. Give one row for each patient, followed from time 0: Surv(time, status)."
+        )
+    given = [*call.args, *(named[key] for key in ("time", "event", "status") if key in named)]
+    if len(given) != 2:
+        raise FusionError("Surv needs a time and a status, 0 for censored: Surv(time, status).")
+    time, status = (str(ast.get_source_segment(code, argument)) for argument in given)
+    return time, status
 
 
 def refuse_split_names(text: str, columns: Collection[Any]) -> None:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array
+from surrofuse.arrays import Array, flip
 from surrofuse.errors import FusionError
 from surrofuse.inference.bootstrap import Replicates, bootstrap
 from surrofuse.inference.crossfit import cross_fit
@@ -48,10 +48,16 @@ class Estimate:
     """The treated and the control mean, and their covariance."""
 
     means: Array
-    covariance: Array
+    factors: tuple[Array, ...]
+    """As those of a `Covariance`."""
     replicates: Replicates | None = None
     rows: Array | None = None
     """Each row's influence on the means, where the covariance is made of that."""
+
+    @cached_property
+    def covariance(self) -> Array:
+        """That of the two means."""
+        return np.sum([factor @ flip(factor) for factor in self.factors], axis=0)
 
     @property
     def effect(self) -> Array:
@@ -101,6 +107,10 @@ class Analysis:
         """The same analysis under a breach of Assumption 3."""
         return replace(self, splits=tuple(split.shifted(shift) for split in self.splits))
 
+    def within(self, subgroup: Array) -> Analysis:
+        """The same analysis, with the estimator's sums over some rows alone."""
+        return replace(self, splits=tuple(split.within(subgroup) for split in self.splits))
+
     def means(self) -> Array:
         """Each split's arm means: the equation under unit weights."""
         unit = self.problem.sample.weights
@@ -111,16 +121,20 @@ class Analysis:
         """The arm means and their covariance."""
         return self.estimates()[0]
 
-    @np.errstate(all="ignore")
     def estimates(self, shifts: Sequence[Shift] = (NO_SHIFT,)) -> list[Estimate]:
         """The estimate and its covariance, under each sensitivity shift."""
+        return self.estimates_of([self.shifted(shift) for shift in shifts])
+
+    @np.errstate(all="ignore")
+    def estimates_of(self, variants: Sequence[Analysis]) -> list[Estimate]:
+        """Those of this analysis `shifted`, or `within` subgroups. They share any resamples."""
         method = self.method
-        if method.cov_type != "bootstrap":
-            return [_checked(self.shifted(shift).analytic()) for shift in shifts]
+        if method.cov_type != "bootstrap" or not variants:
+            return [_checked(variant.analytic()) for variant in variants]
         draws = bootstrap(
             self.equation,
             self.splits[0],
-            shifts,
+            [variant.splits[0] for variant in variants],
             n_boot=method.n_boot,
             seed=method.seed,
             n_jobs=method.n_jobs,
@@ -132,10 +146,8 @@ class Analysis:
                 "arm, or a model does not converge. Use cov_type='sandwich'."
             )
         return [
-            _checked(
-                Estimate(self.shifted(shift).means()[0], np.cov(replicates.usable.T), replicates)
-            )
-            for shift, replicates in zip(shifts, draws, strict=True)
+            _checked(Estimate(variant.means()[0], (replicates.factor,), replicates))
+            for variant, replicates in zip(variants, draws, strict=True)
         ]
 
     def trial_share(self) -> float:
@@ -154,8 +166,8 @@ class Analysis:
         """The spread between splits scales all three alike, so that they add up to n1·SE²."""
         n1, problem = self.problem.sample.n_rct, self.problem
         parts = [plugin(self.equation, fits) for fits in self.splits]
-        trial = n1 * float(np.mean([EFFECT @ part.trial @ EFFECT for part in parts]))
-        obs = n1 * float(np.mean([EFFECT @ part.obs @ EFFECT for part in parts]))
+        trial = n1 * float(np.mean([part.trial_part for part in parts]))
+        obs = n1 * float(np.mean([((EFFECT @ np.hstack(p.factors[1:])) ** 2).sum() for p in parts]))
         if not self.equation.efficient and problem.sample.known_propensity is not None:
             return trial, 0.0, obs
         v1 = float(np.mean([weighting_variance(self.equation, split) for split in self.splits]))
@@ -195,19 +207,20 @@ class Analysis:
 
     def influence(self) -> Array:
         """φ for the effect, averaged over the splits."""
-        rows = np.mean([plugin(self.equation, split).influence for split in self.splits], axis=0)
+        rows = np.mean([plugin(self.equation, split).rows for split in self.splits], axis=0)
         return self.problem.sample.n * EFFECT @ rows
 
     @np.errstate(all="ignore")
     def analytic(self) -> Estimate:
         """The estimate with its plug-in or sandwich covariance, which may not be finite."""
         means = self.means()
-        spread = means - means.mean(axis=0)
         parts = [self._covariance(fits) for fits in self.splits]
-        within, rows = sum(part.matrix for part in parts), np.mean([part.rows for part in parts], 0)
-        between = np.einsum("s...j,s...k->...jk", spread, spread)
+        if len(parts) == 1:
+            return Estimate(means[0], parts[0].factors, None, parts[0].rows)
+        factors = [(means - means.mean(axis=0)).T, *(f for part in parts for f in part.factors)]
+        rows = np.mean([part.rows for part in parts], axis=0)
         return Estimate(
-            means.mean(axis=0), (within + between) / len(means), None, rows / len(means)
+            means.mean(axis=0), tuple(f / len(parts) ** 0.5 for f in factors), None, rows
         )
 
     def _covariance(self, fits: Fits) -> Covariance:
@@ -215,8 +228,8 @@ class Analysis:
             return sandwich(self.equation, fits, self.method.small_sample)
         part, sample = plugin(self.equation, fits), self.problem.sample
         if fits.fold is None or sample.cluster is None:
-            return Covariance(part.trial + part.obs, part.trial @ EFFECT @ EFFECT, part.influence)
-        rows = part.influence - source_means(part.influence, sample)
+            return part
+        rows = part.rows - source_means(part.rows, sample)
         return covariance_of(by_unit(rows, sample), rows, sample)
 
 
@@ -227,6 +240,15 @@ def analyse(equation: Equation, problem: Problem, method: Method) -> Analysis:
         return Analysis(equation, splits, method)
     analysis = Analysis(equation, (fit_nuisances(problem),), method)
     return analysis.with_sandwich() if analysis.needs_sandwich else analysis
+
+
+def effect_covariance(estimates: Sequence[Estimate]) -> Array:
+    """The joint covariance of several effects that were estimated alike from the same rows."""
+    covariance = np.zeros((len(estimates), len(estimates)))
+    for factors in zip(*(estimate.factors for estimate in estimates), strict=True):
+        effects = np.stack([EFFECT @ factor for factor in factors])
+        covariance += effects @ effects.T
+    return covariance
 
 
 def _checked(estimate: Estimate) -> Estimate:

@@ -14,7 +14,7 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.inference.equation import Equation, arm_means
 from surrofuse.inference.units import strata
-from surrofuse.nuisances.fitting import Fits, Shift, fit_nuisances
+from surrofuse.nuisances.fitting import Fits, fit_nuisances
 from surrofuse.nuisances.regression import RegressionFit
 from surrofuse.nuisances.sample import Sample
 from surrofuse.parallel import run_pieces, stream
@@ -42,6 +42,13 @@ class Replicates:
         """The arm means of the others."""
         return self.means[~self.failed]
 
+    @property
+    def factor(self) -> Array:
+        """Each resample's contribution to the covariance; none from one that failed."""
+        return np.nan_to_num(self.means - self.usable.mean(axis=0)).T / np.sqrt(
+            len(self.usable) - 1
+        )
+
 
 def resample(sample: Sample, size: int, rng: np.random.Generator) -> Array:
     """How many times each row is drawn into each of `size` resamples."""
@@ -54,21 +61,23 @@ def resample(sample: Sample, size: int, rng: np.random.Generator) -> Array:
 
 
 def replicate(
-    equation: Equation, point: Fits, weights: Array, shifts: Sequence[Shift]
+    equation: Equation, point: Fits, weights: Array, variants: Sequence[Fits]
 ) -> list[Replicates]:
-    """Refit and re-estimate under each row of `weights`, for each sensitivity shift."""
-    fits = fit_nuisances(point.problem, weights, near=point)
-    failed, separated = ~fits.converged, fits.separated
+    """Refit and re-estimate under each row of `weights`, for each variant of the point fits."""
     sample = point.problem.sample
-    for arm in (0, 1):
-        failed |= ~weights[:, sample.rows("rct", arm)].any(axis=1)
-        if point.problem.options.arm_rule:
-            failed |= ~weights[:, sample.rows("obs", arm)].any(axis=1)
+    weights = weights * sample.weights if sample.weighted else weights
+    fits = fit_nuisances(point.problem, weights, near=point)
+    separated = fits.separated
     results = []
-    for shift in shifts:
-        with np.errstate(all="ignore"):
-            means = arm_means(equation, fits.shifted(shift), weights)
-        lost = failed | ~(np.abs(means) < 1e150).all(axis=1)
+    for variant in variants:
+        varied = fits.varied_as(variant, point)
+        means = arm_means(equation, varied, weights)
+        lost = ~varied.converged | ~(np.abs(means) < 1e150).all(axis=1)
+        summed = variant.problem.summed(weights)
+        for arm in (0, 1):
+            lost |= ~summed[:, sample.measured("rct", arm)].any(axis=1)
+            if point.problem.options.arm_rule:
+                lost |= ~weights[:, sample.rows("obs", arm)].any(axis=1)
         means[lost] = np.nan
         results.append(Replicates(means, separated & ~lost))
     return results
@@ -77,7 +86,7 @@ def replicate(
 def bootstrap(
     equation: Equation,
     point: Fits,
-    shifts: Sequence[Shift],
+    variants: Sequence[Fits],
     *,
     n_boot: int,
     seed: int,
@@ -88,7 +97,7 @@ def bootstrap(
     widest = max(fit.block.basis.rank for fit in point if isinstance(fit, RegressionFit))
     size = int(np.clip(BATCH_CELLS // max(point.problem.sample.n, widest**2 // 8), 1, MAX_BATCH))
     sizes = [min(size, n_boot - start) for start in range(0, n_boot, size)]
-    work = functools.partial(_batch, equation, point, shifts, seed)
+    work = functools.partial(_batch, equation, point, variants, seed)
     batches = list(
         run_pieces(
             work, list(enumerate(sizes)), sizes, label="Bootstrap", n_jobs=n_jobs, progress=progress
@@ -104,8 +113,8 @@ def bootstrap(
 
 
 def _batch(
-    equation: Equation, point: Fits, shifts: Sequence[Shift], seed: int, piece: tuple[int, int]
+    equation: Equation, point: Fits, variants: Sequence[Fits], seed: int, piece: tuple[int, int]
 ) -> list[Replicates]:
     number, size = piece
     weights = resample(point.problem.sample, size, stream(seed, number))
-    return replicate(equation, point, weights, shifts)
+    return replicate(equation, point, weights, variants)

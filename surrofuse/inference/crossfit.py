@@ -63,7 +63,7 @@ def cross_fit(
 def _split(problem: Problem, seed: int, repeat: int) -> Fits:
     rng = stream(seed, repeat)
     fold = assign_folds(problem.sample, problem.options.n_folds, rng)
-    training = (fold != np.arange(problem.options.n_folds)[:, None]).astype(float)
+    training = (fold != np.arange(problem.options.n_folds)[:, None]) * problem.sample.weights
     fits = fit_nuisances(problem, training, fold=fold, seed=int(rng.integers(2**30)))
     for name in problem.options.learners:
         _check_finite_weights(fits, problem.nuisances[name])

@@ -60,6 +60,7 @@ class Equation:
 def arm_means(equation: Equation, fits: Fits, weights: Array) -> Array:
     """The treated and the control mean, for each row of `weights`."""
     problem = fits.problem
+    weights = problem.summed(weights)
     size = weights[..., problem.sample.rows(problem.options.population)].sum(axis=-1)
     means = np.zeros((*weights.shape[:-1], 2))
     for place, arm in enumerate(ARMS):
@@ -69,4 +70,5 @@ def arm_means(equation: Equation, fits: Fits, weights: Array) -> Array:
             means[..., place] += total / (
                 weight.sum(axis=-1) if problem.options.normalize else size
             )
-    return fits.problem.family.bounded(means) if equation.bounded else means
+    origin, unit = problem.scale
+    return origin + unit * (problem.family.bounded(means) if equation.bounded else means)

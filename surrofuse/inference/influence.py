@@ -66,6 +66,7 @@ class Influence:
 def direct_influence(equation: Equation, fits: Fits) -> Influence:
     """Differentiate the estimator's own equation, with the nuisances held fixed."""
     sample, normalize = fits.problem.sample, fits.problem.options.normalize
+    weights = fits.problem.summed(sample.weights) * fits.problem.scale[1]
     influence = Influence(np.zeros((*sample.weights.shape[:-1], 2, sample.n)))
     for place, arm in enumerate(ARMS):
         for term in equation.terms(Arm(fits, arm, differentiate=True)):
@@ -75,7 +76,7 @@ def direct_influence(equation: Equation, fits: Fits) -> Influence:
             influence.rows[..., place, :] += ratio.influence
             # The quotient rule: a prediction moves the denominator too, if that is Σ weight.
             moved = product - ratio.mean * term.weight if normalize else product
-            per_row = sample.weights.take(term.rows.index, axis=-1) / ratio.size
+            per_row = weights.take(term.rows.index, axis=-1) / ratio.size
             influence.pass_back(moved, per_row[..., None, :], slice(place, place + 1))
     return influence
 
@@ -103,15 +104,16 @@ def total_influence(equation: Equation, fits: Fits) -> Influence:
 
 def differentiate(rows: Rows, weight: Array | float, product: Array) -> Ratio:
     """Differentiate one term by the log row weights. `product` is its weight times its value."""
-    sample, options = rows.sample, rows.fits.problem.options
+    problem, sample, options = rows.fits.problem, rows.sample, rows.fits.problem.options
     numerator, denominator = np.zeros((2, *sample.weights.shape))
     numerator[..., span(rows.index)] = product
     if options.normalize:
         denominator[..., span(rows.index)] = weight
     else:
         denominator[..., span(sample.rows(options.population))] = 1
-    numerator *= sample.weights
-    denominator *= sample.weights
+    numerator *= problem.summed(sample.weights)
+    denominator *= problem.summed(sample.weights)
     size = denominator.sum(axis=-1, keepdims=True)
     mean = numerator.sum(axis=-1, keepdims=True) / size
-    return Ratio(mean, size, (numerator - mean * denominator) / size, denominator / size)
+    influence = (numerator - mean * denominator) * (problem.scale[1] / size)
+    return Ratio(mean, size, influence, denominator / size)

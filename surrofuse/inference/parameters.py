@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -21,6 +23,14 @@ def wald_table(estimate: Estimate, df: float, alpha: float) -> pd.DataFrame:
     columns = {"coef": coef, "std err": se, z: coef / se, f"P>|{z}|": p_values(coef / se, df)}
     limits = {"Conf. Int. Low": coef - margin, "Conf. Int. Upp.": coef + margin}
     return pd.DataFrame(columns | limits)
+
+
+def effect_table(estimates: Sequence[Estimate], df: float, alpha: float) -> pd.DataFrame:
+    """A row for each effect, with its standard error and interval."""
+    pairs = [(float(estimate.effect), float(estimate.se)) for estimate in estimates]
+    table = pd.DataFrame(pairs, columns=["estimate", "se"], dtype=float)
+    margin = critical_value(alpha, df) * table["se"]
+    return table.assign(ci_lower=table["estimate"] - margin, ci_upper=table["estimate"] + margin)
 
 
 def percentile_intervals(estimate: Estimate, alpha: float) -> pd.DataFrame:
@@ -47,9 +57,9 @@ def risk_ratio(analysis: Analysis, alpha: float) -> pd.Series:
 
 def odds_ratio(analysis: Analysis, alpha: float) -> pd.Series:
     """The ratio of the arms' odds."""
-    sample = analysis.problem.sample
-    y = sample.outcome[sample.n_rct :]
-    if y.min() < 0 or y.max() > 1:
+    sample, (origin, unit) = analysis.problem.sample, analysis.problem.scale
+    y = origin + unit * sample.outcome[sample.n_rct :]
+    if y.min() < 0 or y.max() > 1 or (origin, unit) != (0, 1):
         raise FusionError(
             f"An odds ratio needs an outcome in [0, 1], but this one runs from {y.min():g} to "
             f"{y.max():g}. Use risk_ratio() for a ratio of means."

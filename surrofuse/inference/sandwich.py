@@ -21,4 +21,6 @@ def sandwich(equation: Equation, fits: Fits, small_sample: bool) -> Covariance:
     if not small_sample:
         return covariance_of(units, rows, sample)
     covariance = covariance_of(units * inflation(influence, sample)[..., None, :], rows, sample)
-    return replace(covariance, matrix=covariance.matrix + added_rows(influence, fits, covariance))
+    return replace(
+        covariance, factors=(*covariance.factors, *added_rows(influence, fits, covariance))
+    )

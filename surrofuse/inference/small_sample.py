@@ -18,7 +18,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrofuse.arrays import Array, flip, span
+from surrofuse.arrays import Array, span
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import Influence
 from surrofuse.inference.units import Covariance, by_unit
@@ -67,28 +67,33 @@ def bias_reduced(fits: Fits) -> Fits:
     return fits.replacing(moved) if moved else fits
 
 
-def added_rows(influence: Influence, fits: Fits, covariance: Covariance) -> Array:
-    """The added events' and non-events' contribution to the covariance of the arm means."""
-    total, outcome_fits = np.zeros_like(covariance.matrix), _binary_outcome_fits(fits)
+def added_rows(influence: Influence, fits: Fits, covariance: Covariance) -> list[Array]:
+    """The added events' and non-events' contributions to the covariance of the arm means."""
+    factors, outcome_fits = [], _binary_outcome_fits(fits)
     for fit in outcome_fits:
         by_y = influence.slopes[None]["y", None][..., span(fit.block.rows)]
         mean = fit.glm.family.mean(fit.glm.eta(fit.block.regressors))
         leverage = np.clip(np.asarray(influence.through[fit].row_leverage), 0, 1)
         squares = leverage / 2 * ((1 - mean) ** 2 + mean**2)
-        total = total + (by_y * squares[..., None, :]) @ flip(by_y)
+        factors.append(by_y * np.sqrt(squares)[..., None, :])
     if any(fit.glm.ridge is not None for fit in outcome_fits):
         seen = covariance.matrix @ EFFECT @ EFFECT - covariance.trial_part
-        total *= np.maximum(1 - seen / (total @ EFFECT @ EFFECT), 0)[..., None, None]
-    return total
+        floor = sum(((EFFECT @ factor) ** 2).sum(axis=-1) for factor in factors)
+        short = np.sqrt(np.maximum(1 - seen / floor, 0))[..., None, None]
+        factors = [factor * short for factor in factors]
+    return factors
 
 
 def _binary_outcome_fits(fits: Fits) -> list[RegressionFit]:
-    """The fits of a 0/1 outcome. Proportions have no events to add."""
+    """The fits of a 0/1 outcome, which may be censored. Proportions have no events to add."""
+    sample = fits.problem.sample
+    y, endpoint = sample.outcome[..., sample.n_rct :], fits.problem.options.endpoint
+    if not (((y == 0) | (y == 1)).all() if endpoint is None else endpoint.measure == "risk"):
+        return []
     return [
         fit
         for fit in fits
         if isinstance(fit, RegressionFit)
         and fit.block.nuisance.left is Left.OUTCOME
         and fit.glm.family.binary
-        and ((fit.glm.y == 0) | (fit.glm.y == 1)).all()
     ]

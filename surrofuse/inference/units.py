@@ -16,11 +16,18 @@ FEWEST_IN_A_STRATUM = 5
 class Covariance:
     """The covariance of the two arm means."""
 
-    matrix: Array
+    factors: tuple[Array, ...]
+    """Independent contributions, in columns. The covariance is the sum of their outer products,
+    and two estimates from the same rows have a covariance by the same columns."""
     trial_part: Array
     """How much of the effect's variance comes from the trial. The rest is observational."""
     rows: Array
     """Each row's influence on the two means, before any correction."""
+
+    @property
+    def matrix(self) -> Array:
+        """The covariance itself."""
+        return np.sum([factor @ flip(factor) for factor in self.factors], axis=0)
 
 
 def by_unit(values: Array, sample: Sample) -> Array:
@@ -32,7 +39,7 @@ def by_unit(values: Array, sample: Sample) -> Array:
 
 def source_means(influence: Array, sample: Sample) -> Array:
     """Give each row its source's mean. Subtracting it is what holds n1 and n0 fixed."""
-    means, unit = np.empty_like(influence), sample.weights[..., None, :]
+    means, unit = np.empty_like(influence), sample.weights[..., None, :] > 0
     for rows in (slice(sample.n_rct), slice(sample.n_rct, None)):
         share = unit[..., rows] / unit[..., rows].sum(axis=-1, keepdims=True)
         means[..., rows] = influence[..., rows].sum(axis=-1, keepdims=True) * share
@@ -41,12 +48,12 @@ def source_means(influence: Array, sample: Sample) -> Array:
 
 def covariance_of(units: Array, rows: Array, sample: Sample) -> Covariance:
     """Sum the squares of the units' influence. That of the `rows` splits it between sources."""
-    matrix, effect = units @ flip(units), (units[..., 0, :] - units[..., 1, :]) ** 2
+    effect = (units[..., 0, :] - units[..., 1, :]) ** 2
     if sample.cluster is None:
-        return Covariance(matrix, effect[..., : sample.n_rct].sum(axis=-1), rows)
+        return Covariance((units,), effect[..., : sample.n_rct].sum(axis=-1), rows)
     sides = (rows[0] - rows[1]) * np.stack([sample.in_trial, ~sample.in_trial])
     trial, obs = by_unit(sides, sample) ** 2
-    return Covariance(matrix, effect @ (trial / np.maximum(trial + obs, 1e-300)), rows)
+    return Covariance((units,), effect @ (trial / np.maximum(trial + obs, 1e-300)), rows)
 
 
 def strata(sample: Sample) -> list[Index]:

@@ -79,7 +79,8 @@ class Block:
     def n_obs(self) -> Array:
         """The number of observational rows in its arm."""
         sample = self.problem.sample
-        return np.count_nonzero(sample.weights[..., sample.rows("obs", self.arm)], axis=-1)
+        weights = self.problem.counted(self.nuisance, sample.weights)
+        return np.count_nonzero(weights[..., sample.rows("obs", self.arm)], axis=-1)
 
     @property
     def family(self) -> Family:
@@ -97,7 +98,7 @@ class Block:
         sample, predicts = self.problem.sample, self.nuisance.predicts
         if predicts is Predicts.TRIAL:
             both = any(r.arms is Arms.COUNTERFACTUAL for r in self.problem.readers(self.name))
-            return sample.rows("rct", None if both else self.arm)
+            return sample.measured("rct", None if both else self.arm)
         if predicts is Predicts.TARGET:
             return sample.rows("rct" if self.problem.options.population == "rct" else "both")
         return self.rows[:0]

@@ -82,7 +82,7 @@ class Nuisance:
 
     name: str
     fitted_on: str
-    response: RowFunction
+    response: RowFunction | None
     family: Family | Callable[[Family], Family] | None = None
     """None stands for the outcome's, and a function is given that."""
     arms: Arms = Arms.POOLED
@@ -103,6 +103,8 @@ class Nuisance:
     example: str = "~ x1 + x2"
     inherits: str | None = None
     """If its formula is omitted, it takes the terms that it may use from this nuisance's."""
+    shares: str | None = None
+    """If its formula is omitted, it has this nuisance's columns as they are."""
     may_be_known: bool = False
     """Whether a probability, or a column of them, may be given in the formula's place."""
     reaches: str = BOTH
@@ -122,6 +124,11 @@ class Nuisance:
     """Flag the rows in which separation matters, given that sign and the row weights."""
     remedy: Callable[[Block, str], str] | str = "Use fewer terms, or merge rare levels."
     """The advice under separation, or a function of the fit and the treatment's name."""
+
+    by_subgroup: bool = False
+    """Whether a subgroup analysis fits it again, on the subgroup's rows."""
+    listed: bool = True
+    """Whether the summary and `nuisance` show it."""
 
     solver: Callable[..., Fit] | None = None
     """For a model that is no GLM, what fits it. See `fitting.fit_block` for its arguments."""

@@ -62,7 +62,7 @@ class Fits:
         for (name, arm), fit in self.blocks.items():
             folds = range(len(self.weights))
             value = fit.export(None) if self.fold is None else [fit.export(k) for k in folds]
-            if value is not None:
+            if fit.block.nuisance.listed:
                 found.setdefault(name, {})[ARM_NAMES[arm]] = value
         return found
 
@@ -70,6 +70,29 @@ class Fits:
         """The fits under a breach of Assumption 3. Only what reads the outcome is fitted again."""
         arms = [arm for arm, old, new in zip(ARMS, self.shift, shift, strict=True) if old != new]
         return replace(self, shift=shift)._refit({"outcome"}, arms) if arms else self
+
+    def within(self, subgroup: Array) -> Fits:
+        """The fits for a subgroup's effect. Only what is declared so is fitted again."""
+        blocks = dict(self.blocks)
+        fits = replace(self, problem=replace(self.problem, subgroup=subgroup), blocks=blocks)
+        for nuisance in (each for each in self.problem.nuisances.values() if each.by_subgroup):
+            for arm in self.problem.arms(nuisance):
+                blocks[nuisance.name, arm] = fit_block(fits, *_lay_out(fits, nuisance, arm))
+        return fits
+
+    def varied_as(self, variant: Fits, point: Fits) -> Fits:
+        """Do to these replicates of `point` what made `variant` of it: a shift, or a subgroup."""
+        blocks = dict(self.blocks)
+        fits = replace(self, problem=variant.problem, shift=variant.shift, blocks=blocks)
+        for nuisance in self.problem.nuisances.values():
+            keys = [(nuisance.name, arm) for arm in self.problem.arms(nuisance)]
+            changed = [key for key in keys if variant.blocks[key] is not point.blocks[key]]
+            for key in changed:
+                near = variant.blocks[key]
+                inputs = _inputs(fits, nuisance, near.block.arm, near.block.rows)
+                blocks[key] = fit_block(fits, near.block, inputs, near)
+            blocks |= fits._completed(nuisance) if changed else {}
+        return fits
 
     def replacing(self, fits: Mapping[Key, Fit]) -> Fits:
         """Put other fits in place, and fit again what reads them."""
@@ -122,7 +145,7 @@ def fit_nuisances(
             laid_out = [(b, _inputs(fits, nuisance, b.arm, b.rows)) for b in kept]
         if check and near is None:
             for block, inputs in laid_out:
-                check_size(block, inputs["response"])
+                check_size(block, inputs)
             check_predictions([block for block, _ in laid_out])
         for block, inputs in laid_out:
             key = block.name, block.arm
@@ -162,6 +185,7 @@ def _lay_out(fits: Fits, nuisance: Nuisance, arm: int | None) -> tuple[Block, di
 def _inputs(fits: Fits, nuisance: Nuisance, arm: int | None, index: Index) -> dict[str, Array]:
     rows = Rows(fits, arm, index, reader=nuisance, out_of_fold=False)
     inputs = {name: function(rows) for name, function in nuisance.inputs.items()}
-    weights, factor = fits.weights.take(index, axis=-1), inputs.get("weights", 1.0)
+    weights = fits.problem.counted(nuisance, fits.weights).take(index, axis=-1)
+    factor = inputs.get("weights", 1.0)
     inputs["weights"] = weights if np.ndim(factor) == 0 and factor == 1 else weights * factor
     return inputs

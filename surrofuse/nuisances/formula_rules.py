@@ -14,8 +14,11 @@ from surrofuse.nuisances.declaration import Left, Nuisance, Terms
 
 def check_formulas(
     formulas: Mapping[Nuisance, Formula], studies: Studies, arm_rule: bool
-) -> Factor:
-    """Refuse a wrong left-hand side, or a column that a formula may not use. Return the outcome."""
+) -> tuple[Factor, tuple[str, ...]]:
+    """Refuse a wrong left-hand side, or a column that a formula may not use.
+
+    Return the outcome, and the columns that hold it.
+    """
     [main] = [formula for nuisance, formula in formulas.items() if nuisance.left is Left.OUTCOME]
     outcome = _outcome_factor(main, studies)
     # In I(gfr5 / gfr0) the baseline gfr0 is a fair covariate; gfr5 is what the trial lacks.
@@ -26,10 +29,13 @@ def check_formulas(
     named = {name for formula in formulas.values() for name in formula.columns}
     if not unseen and named.issuperset(outcome.columns):
         unseen = list(outcome.columns)
+    if main.survival:  # with a landmark the trial has these too, but they are no covariates
+        time, status = main.survival
+        unseen += [*status.columns, *time.columns * time.bare]
 
     for nuisance, formula in formulas.items():
         _check_left(nuisance.left, formula, studies)
-        banned = dict.fromkeys(unseen, ("the outcome", "The trial never sees it."))
+        banned = dict.fromkeys(unseen, ("the outcome", "It cannot predict itself."))
         banned[studies.source] = ("the source indicator", "No model may depend on the source.")
         if nuisance.terms is Terms.BASELINE:
             why = "That model takes baseline covariates only; a surrogate comes after treatment."
@@ -51,7 +57,7 @@ def check_formulas(
             f"The {main.title} has no surrogate, so the trial would say nothing "
             f"about the effect. Add {listing(studies.surrogates)} to its right-hand side."
         )
-    return outcome
+    return outcome, tuple(dict.fromkeys(unseen or sorted(set(outcome.columns) - named)))
 
 
 def _outcome_factor(formula: Formula, studies: Studies) -> Factor:

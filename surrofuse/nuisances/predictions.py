@@ -14,6 +14,7 @@ from surrofuse.dual import Dual, Values, apply, padded, where
 from surrofuse.models.families import LOGISTIC, derivative
 from surrofuse.nuisances.block import Fit
 from surrofuse.nuisances.declaration import Nuisance
+from surrofuse.nuisances.follow_up import FollowUp
 from surrofuse.nuisances.sample import Sample
 
 if TYPE_CHECKING:
@@ -99,27 +100,49 @@ class Rows:
         return 1.0 * (self.index < self.sample.n_rct)
 
     @property
+    def follow_up(self) -> FollowUp:
+        """Every row's, for a censored outcome."""
+        assert self.sample.follow_up is not None
+        return self.sample.follow_up
+
+    @property
+    def at_risk(self) -> Array:
+        """1 on the rows that reach the landmark."""
+        return 1.0 * self.follow_up.at_risk[self.index]
+
+    @property
     def observed(self) -> Values:
-        """Y, on observational rows."""
-        return self._variable(self.sample.outcome[..., self.index], None, "y")
+        """Y on observational rows, imputed where it is censored."""
+        return self._outcome("imputed")
+
+    @property
+    def corrected(self) -> Values:
+        """Y again, but where there is censoring with the correction that makes it doubly robust."""
+        return self._outcome("corrected")
 
     # The quantities of the paper's equations
 
     @property
     def outcome(self) -> Values:
-        """μ_t(S, X), as it is in the trial."""
-        family = self.fits.problem.family
-        return apply(family.mean, family.slope, self.eta("outcome") + self._shift)
+        """μ_t(S, X), as it is in the trial; its own Y for a row that ended before a landmark."""
+        family, at_risk = self.fits.problem.family, self.sample.at_risk
+        mean = apply(family.mean, family.slope, self.eta("outcome") + self._shift)
+        if at_risk is None:
+            return mean
+        return where(at_risk[self.index], mean, self.follow_up.payoff[self.index])
 
     @property
     def residual(self) -> Values:
         """Y − μ_t(S, X), on observational rows.
 
         Under a sensitivity shift it is multiplied by dμ_trial/dμ_obs, so that it still cancels
-        the first-order error of the outcome model.
+        the first-order error of the outcome model. A normalized sum past a landmark is a mean over
+        those who reach it, so there it is multiplied by their share.
         """
         family, eta, shift = self.fits.problem.family, self.eta("outcome"), self._shift
-        residual = self.observed - apply(family.mean, family.slope, eta)
+        residual = self.corrected - apply(family.mean, family.slope, eta)
+        if "share_at_risk" in self.fits.problem.nuisances:
+            residual = residual * self.mean("share_at_risk")
         if not np.any(shift):
             return residual
 
@@ -161,10 +184,18 @@ class Rows:
 
     @property
     def transport(self) -> Values:
-        """What carries the trial's X to the target population's: 1, or (1 − π) / π."""
+        """What carries the trial's followed rows to the target population.
+
+        For its own that is the censoring weight, and for the observational one (1 − π) / π.
+        """
         if self.fits.problem.options.population == "rct":
-            return 1.0
+            return self.censoring_weight
         return self._bounded("participation", np.exp(-self._log_odds("participation")))
+
+    @property
+    def censoring_weight(self) -> Values:
+        """d: one over the chance of staying in the trial until a landmark, or else 1."""
+        return 1.0 if self.sample.at_risk is None else self.output("retention", "weight")
 
     @cached_property
     def outside_trial(self) -> Array:
@@ -184,6 +215,11 @@ class Rows:
     def within_trial(self) -> Array | float:
         """0 on those rows, and 1 on the others."""
         return 1.0 - self.outside_trial if self.outside_trial.any() else 1.0
+
+    def _outcome(self, output: str) -> Values:
+        if self.sample.follow_up is None:
+            return self._variable(self.sample.outcome[..., self.index], None, "y")
+        return self.output("imputation", output) + self._variable(np.zeros(()), None, "y")
 
     def _latest(self, name: str) -> Nuisance:
         """The nuisance of that name, or a readable one that updates it."""

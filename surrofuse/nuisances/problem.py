@@ -15,7 +15,8 @@ from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.learners import Learner
 from surrofuse.models.ridge import Whitening
-from surrofuse.nuisances.declaration import Arms, Nuisance
+from surrofuse.nuisances.declaration import BOTH, Arms, Nuisance, Terms
+from surrofuse.nuisances.follow_up import Endpoint
 from surrofuse.nuisances.sample import Sample
 
 
@@ -36,6 +37,8 @@ class Options:
     learners: Mapping[str, Learner] = field(default_factory=dict)
     n_folds: int = 5
     n_repeats: int = 1
+    endpoint: Endpoint | None = None
+    """For a censored outcome."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,39 @@ class Problem:
     """Whether every term's value in a row surely depends on that row alone."""
     notes: tuple[str, ...] = ()
     warnings: tuple[FusionWarning, ...] = ()
+    outcome_columns: tuple[str, ...] = ()
+    """The columns that hold the outcome, without any baseline that it is measured from."""
+    subgroup: Array | None = None
+    """Flags for the rows over which the estimator's sums run, if not all."""
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """A reported mean is the first plus the second times the mean of what is modelled."""
+        return (0.0, 1.0) if self.options.endpoint is None else self.options.endpoint.scale
+
+    @property
+    def endpoint_name(self) -> str:
+        """The outcome, with the measure and the horizon of a censored one."""
+        if (endpoint := self.options.endpoint) is None:
+            return self.outcome_name
+        cause = "" if endpoint.cause is None else f", cause {endpoint.cause}"
+        return f"{self.outcome_name}{cause}, {endpoint.measure} at {endpoint.horizon:g}"
+
+    def summed(self, weights: Array) -> Array:
+        """Row weights as they enter the estimator's sums."""
+        return weights if self.subgroup is None else weights * self.subgroup
+
+    def counted(self, nuisance: Nuisance, weights: Array) -> Array:
+        """Row weights as they enter a nuisance's fit. A row without surrogates may have none.
+
+        Only a likelihood over both sources needs their weights on one scale. Elsewhere each
+        source's have a mean of 1, so that a penalty weighs the same against the data.
+        """
+        if self.sample.obs_weight != 1 and (nuisance.fitted_on != BOTH or nuisance.ridge):
+            weights = weights / np.where(self.sample.in_trial, 1, self.sample.obs_weight)
+        if nuisance.terms is not Terms.BASELINE and self.sample.at_risk is not None:
+            weights = weights * self.sample.at_risk
+        return self.summed(weights) if nuisance.by_subgroup else weights
 
     def arms(self, nuisance: Nuisance) -> tuple[int | None, ...]:
         """The arms for which a nuisance is fitted. None stands for one fit across both."""
@@ -73,7 +109,9 @@ class Problem:
         """That of a nuisance's columns, on all the rows of its matrix."""
         matrix = self.matrices[name]
         if id(matrix.values) not in self._whitenings:
-            values, weights = matrix.with_intercept().values, self.sample.weights[..., : matrix.n]
+            everyone = replace(self.nuisances[name], by_subgroup=False)
+            weights = self.counted(everyone, self.sample.weights)[..., : matrix.n]
+            values = matrix.with_intercept().values
             self._whitenings[id(matrix.values)] = Whitening.of(values, weights)
         return self._whitenings[id(matrix.values)]
 

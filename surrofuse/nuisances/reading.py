@@ -3,82 +3,93 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import Parts, kind, partly_labelled, spelled, stack, unusable
+from surrofuse.arrays import Array
+from surrofuse.design.columns import partly_labelled, spelled
 from surrofuse.design.studies import Studies
-from surrofuse.errors import SOURCE_NAMES, FusionError, FusionWarning, InputWarning, count, listing
-from surrofuse.formulas.evaluate import Table
+from surrofuse.errors import FusionError, FusionWarning, InputWarning, count, listing
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula, read_formula
 from surrofuse.formulas.matrix import Matrix, build_matrix
+from surrofuse.models.families import LOGISTIC
 from surrofuse.nuisances.declaration import BOTH, Arms, Left, Nuisance, Terms, in_order
+from surrofuse.nuisances.follow_up import CENSORED, Endpoint, FollowUp
 from surrofuse.nuisances.formula_rules import check_formulas
 from surrofuse.nuisances.outcome import choose_family, read_outcome, read_trial_outcome
 from surrofuse.nuisances.problem import Options, Problem
 from surrofuse.nuisances.sample import Sample
-
-SOURCES = ("rct", "obs")
+from surrofuse.nuisances.selected_rows import SOURCES, SelectedRows
+from surrofuse.nuisances.survival_reading import check_follow_up, read_status, read_times
 
 
 def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Options) -> Problem:
     """Check the formulas and the columns that they use, drop rows once, and build every matrix."""
-    fitted = [nuisance for nuisance in texts if not _known(nuisance, options)]
+    known = options.known_propensity
+    fitted = [nuisance for nuisance in texts if known is None or not nuisance.may_be_known]
     formulas = {
         nuisance: read_formula(nuisance.name, texts[nuisance], studies, nuisance.example)
         for nuisance in sorted(fitted, key=lambda nuisance: nuisance.left is not Left.OUTCOME)
-        if nuisance.has_formula and (texts[nuisance] is not None or nuisance.inherits is None)
+        if nuisance.has_formula
+        and (texts[nuisance] is not None or not (nuisance.inherits or nuisance.shares))
     }
-    outcome = check_formulas(formulas, studies, options.arm_rule)
-    columns = _read_columns(studies, formulas, outcome, options, texts)
-    kept, notes = _complete_rows(columns, studies, options.missing)
-    if notes:
-        columns = {
-            name: {s: part[kept[s]].reset_index(drop=True) for s, part in parts.items()}
-            for name, parts in columns.items()
-        }
-    sizes = {source: int(flags.sum()) for source, flags in kept.items()}
+    outcome, outcome_columns = check_formulas(formulas, studies, options.arm_rule)
+    main = next(iter(formulas.values()))
 
-    def table(names: tuple[str, ...], sources: tuple[str, ...]) -> Table:
-        parts = {name: {source: columns[name][source] for source in sources} for name in names}
-        return Table(parts, sizes["rct"] * ("rct" in sources), sum(sizes[s] for s in sources))
+    rows = SelectedRows(studies)
+    rows.notes += studies.notes
+    for source in SOURCES:
+        rows.kept[source] &= studies.row_weights(source) > 0
+    excused, left_out = dict[str, Array](), 0
+    if options.endpoint is not None and options.endpoint.landmark is not None:
+        excused, left_out = _keep_to_landmark(rows, main, options.endpoint, options.missing)
+    _read_columns(rows, formulas, outcome, options, texts)
+    rows.drop_incomplete(options.missing, excused)
 
-    observed = table(outcome.columns, ("obs",))
-    y = read_outcome(outcome, observed)
-    family, family_notes, warnings = choose_family(options.family, y, outcome.code)
-    crossed = {name for n in fitted if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
-    matrices: dict[str, Matrix] = {}
-    for nuisance in dict.fromkeys([*formulas, *fitted]):
-        if not nuisance.has_formula:
-            matrices[nuisance.name] = Matrix.intercept(sum(sizes.values()))
-            continue
-        if nuisance not in formulas:
-            formulas[nuisance] = _inherited(nuisance, formulas, matrices, studies)
-        formula, both_arms = formulas[nuisance], nuisance.name in crossed
-        own = table(formula.columns, _sources(nuisance))
-        matrices[nuisance.name] = build_matrix(formula, own, studies.treatment, both_arms)
-    trial_outcome, outcome_notes = read_trial_outcome(outcome, studies, kept["rct"], observed, y)
-    unrecorded, n = np.full(studies.sizes[1], np.nan), sum(sizes.values())
-    arms = [np.asarray(studies.arms.get(source, unrecorded))[kept[source]] for source in SOURCES]
+    n_rct, treatment = rows.size("rct"), rows.treatment()
+    follow_up, warnings = None, tuple[FusionWarning, ...]()
+    if options.endpoint is None:
+        observed = rows.table(outcome.columns, ["obs"])
+        y = read_outcome(outcome, observed)
+        family, family_notes, warnings = choose_family(options.family, y, outcome.code)
+        trial_outcome, notes = read_trial_outcome(outcome, studies, rows.kept["rct"], observed, y)
+    else:
+        follow_up = replace(_follow_up(rows, main, options.endpoint), left_out=left_out)
+        check_follow_up(follow_up, treatment)
+        y, family, family_notes, notes = (
+            follow_up.payoff[n_rct:],
+            options.family or LOGISTIC,
+            [],
+            [],
+        )
+        trial_outcome = "The outcome is censored. Compare the trial's own Kaplan-Meier curves."
+
+    at_risk = None if follow_up is None else follow_up.at_risk[:n_rct]
+    matrices = _matrices(rows, fitted, formulas, at_risk)
+    weights, obs_weight = rows.weights()
     sample = Sample(
-        n_rct=sizes["rct"],
-        treatment=np.concatenate(arms),
-        outcome=np.concatenate([np.full(sizes["rct"], np.nan), y]),
-        weights=np.ones(n),
-        index=studies.index[np.concatenate(list(kept.values()))] if notes else studies.index,
-        cluster=None if studies.cluster is None else _clusters(studies, kept),
-        known_propensity=_known_propensity(options.known_propensity, columns, n),
-        variables=_variables(formulas.values(), columns, studies.treatment),
+        n_rct=n_rct,
+        treatment=treatment,
+        outcome=np.concatenate([np.full(n_rct, np.nan), y]),
+        weights=weights,
+        obs_weight=obs_weight,
+        index=studies.index[rows.positions]
+        if len(treatment) < len(studies.index)
+        else studies.index,
+        cluster=rows.clusters(),
+        known_propensity=rows.known_propensity(known),
+        variables=rows.variables([f for formula in formulas.values() for f in formula.factors]),
         trial_outcome=trial_outcome,
+        follow_up=follow_up,
+        weighted=studies.weights is not None,
+        kept=np.concatenate([rows.kept[source] for source in SOURCES]),
     )
     if reused := [name for name in outcome.columns if name in sample.variables]:
-        outcome_notes.append(
-            f"{listing(reused)} is in the endpoint and is also used to predict it."
-        )
+        notes.append(f"{listing(reused)} is in the endpoint and is also used to predict it.")
+    factors = [outcome, *(factor for formula in formulas.values() for factor in formula.factors)]
     return Problem(
         nuisances={nuisance.name: nuisance for nuisance in in_order(fitted)},
         matrices=matrices,
@@ -86,20 +97,117 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
         options=options,
         family=family,
         outcome_name=outcome.code,
+        outcome_columns=outcome_columns,
         treatment=studies.treatment,
         surrogates=studies.surrogates,
-        rowwise=outcome.rowwise and all(f.rowwise for v in formulas.values() for f in v.factors),
-        notes=(*family_notes, *notes, *outcome_notes),
+        rowwise=all(f.rowwise for f in factors) and follow_up is None and not sample.weighted,
+        notes=(*family_notes, *rows.notes, *notes),
         warnings=(*warnings, *_doubts(studies, formulas.values(), matrices)),
     )
 
 
-def _known(nuisance: Nuisance, options: Options) -> bool:
-    return nuisance.may_be_known and options.known_propensity is not None
-
-
 def _sources(nuisance: Nuisance) -> tuple[str, ...]:
     return SOURCES if nuisance.reaches == BOTH else (nuisance.reaches,)
+
+
+def _read_columns(
+    rows: SelectedRows,
+    formulas: Mapping[Nuisance, Formula],
+    outcome: Factor,
+    options: Options,
+    declared: Iterable[Nuisance],
+) -> None:
+    """Read each used column from the sources that it is needed in, and from no other."""
+    studies = rows.studies
+    rows.read(
+        [studies.treatment],
+        SOURCES if options.arm_rule else SOURCES[:1],
+        "Only SurrogateIndex can do without the treatment there: add the column, or use that.",
+    )
+    for nuisance, formula in formulas.items():
+        advice = (
+            f"The {nuisance.name} formula needs it there, and never reads a variable of yours in "
+            "its place. Add the column, correct the name, or remove the term."
+        )
+        rows.read(formula.columns, _sources(nuisance), advice)
+        if nuisance.left is Left.OUTCOME:
+            rows.read(outcome.columns, ["obs"], advice)
+    for nuisance in declared:
+        if nuisance.may_be_known and isinstance(options.known_propensity, str):
+            advice = (
+                "A propensity without '~' names a column of known probabilities. Add it; on an "
+                "observational row it is the probability that the trial would have used."
+            )
+            rows.read([options.known_propensity], _sources(nuisance), advice)
+    if studies.cluster is not None:
+        parts = rows.columns.setdefault(studies.cluster, {})
+        parts |= {source: studies.clusters(source) for source in SOURCES if source not in parts}
+
+
+def _follow_up(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> FollowUp:
+    """The trial's rows get a time of 0 and no event, unless there is a landmark."""
+    (time, status), n_rct = formula.survival, rows.size("rct")
+    sources = SOURCES[endpoint.landmark is None :]
+    unread = np.zeros(n_rct * (endpoint.landmark is None), dtype=int)
+    times = read_times(time, rows.table(time.columns, sources))
+    codes = read_status(status, rows.table(status.columns, sources), endpoint)
+    return FollowUp(endpoint, np.r_[unread, times], np.r_[unread, codes], n_rct)
+
+
+def _keep_to_landmark(
+    rows: SelectedRows, formula: Formula, endpoint: Endpoint, missing: str
+) -> tuple[dict[str, Array], int]:
+    """Leave out the observational rows that do not reach it. The trial's need no surrogates."""
+    advice = "With a landmark, the trial needs the time and the status too, up to the landmark."
+    rows.read([name for factor in formula.survival for name in factor.columns], SOURCES, advice)
+    rows.drop_incomplete(missing)
+    follow_up, early = _follow_up(rows, formula, endpoint), np.zeros(rows.studies.sizes[0], bool)
+    at_risk = endpoint.at_risk(follow_up.time, follow_up.status == CENSORED)
+    trial, obs = at_risk[: follow_up.n_rct], at_risk[follow_up.n_rct :]
+    if not obs.any():
+        raise FusionError(
+            f"No observational row is at risk at landmark={endpoint.landmark:g}. Use an earlier "
+            "one, in the same unit as the times."
+        )
+    early[rows.kept["rct"]] = ~trial
+    rows.kept["obs"][rows.kept["obs"]] = obs
+    rows.notes.append(
+        f"Left out {count((~obs).sum(), 'observational row')} not at risk at the landmark. The "
+        "trial's own events count until then, and its later follow-up is never used."
+    )
+    return dict.fromkeys(rows.studies.surrogates, early), int((~obs).sum())
+
+
+def _matrices(
+    rows: SelectedRows,
+    fitted: list[Nuisance],
+    formulas: dict[Nuisance, Formula],
+    at_risk: Array | None,
+) -> dict[str, Matrix]:
+    """Build each nuisance's matrix. An omitted formula is added to `formulas`."""
+    studies, n = rows.studies, len(rows.positions)
+    crossed = {name for n in fitted if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
+    matrices: dict[str, Matrix] = {}
+    for nuisance in dict.fromkeys([*formulas, *fitted]):
+        name = nuisance.name
+        if not nuisance.has_formula:
+            matrices[name] = Matrix.intercept(n)
+            continue
+        if nuisance not in formulas and nuisance.shares:
+            shared = matrices[nuisance.shares]
+            matrices[name] = replace(shared, formula="~" + shared.formula.split("~", 1)[1])
+            continue
+        if nuisance not in formulas:
+            formulas[nuisance] = _inherited(nuisance, formulas, matrices, studies)
+        formula = formulas[nuisance]
+        measured = None if nuisance.terms is Terms.BASELINE else at_risk
+        table = rows.table(formula.columns, _sources(nuisance), measured)
+        matrices[name] = build_matrix(formula, table, studies.treatment, name in crossed)
+        if measured is not None and not measured.all():
+            # A trial row without surrogates has no weight in this model. It repeats another row.
+            places = np.r_[measured.cumsum().clip(1) - 1, table.n_rct : table.n_rows]
+            matrices[name] = matrices[name].take(places, len(measured), trial_only=False)
+    return matrices
 
 
 def _inherited(
@@ -132,119 +240,3 @@ def _doubts(
                         f"with convert_categoricals=False; if not, write C({spelled(name)})."
                     )
     return map(InputWarning, seen.values())
-
-
-def _read_columns(
-    studies: Studies,
-    formulas: Mapping[Nuisance, Formula],
-    outcome: Factor,
-    options: Options,
-    declared: Iterable[Nuisance],
-) -> dict[str, dict[str, pd.Series]]:
-    """Read each used column from the sources that it is needed in, and from no other."""
-    columns: dict[str, dict[str, pd.Series]] = {}
-
-    def read(names: tuple[str, ...], sources: tuple[str, ...], advice: str) -> None:
-        for name in names:
-            parts = columns.setdefault(name, {})
-            for source in (source for source in sources if source not in parts):
-                parts[source] = studies.column(name, source, advice)
-
-    read(
-        (studies.treatment,),
-        SOURCES if options.arm_rule else SOURCES[:1],
-        "Only SurrogateIndex can do without the treatment there: add the column, or use that.",
-    )
-    for nuisance, formula in formulas.items():
-        advice = (
-            f"The {nuisance.name} formula needs it there, and never reads a variable of yours in "
-            "its place. Add the column, correct the name, or remove the term."
-        )
-        read(formula.columns, _sources(nuisance), advice)
-        if nuisance.left is Left.OUTCOME:
-            read(outcome.columns, ("obs",), advice)
-    for nuisance in declared:
-        if nuisance.may_be_known and isinstance(options.known_propensity, str):
-            advice = (
-                "A propensity without '~' names a column of known probabilities. Add it; on an "
-                "observational row it is the probability that the trial would have used."
-            )
-            read((options.known_propensity,), _sources(nuisance), advice)
-    if studies.cluster is not None:
-        parts = columns.setdefault(studies.cluster, {})
-        parts |= {source: studies.clusters(source) for source in SOURCES if source not in parts}
-    return {name: {s: parts[s] for s in SOURCES if s in parts} for name, parts in columns.items()}
-
-
-def _complete_rows(
-    columns: Mapping[str, Parts], studies: Studies, missing: str
-) -> tuple[dict[str, Array], list[str]]:
-    """Flag the rows to keep in each source, and say what was dropped."""
-    kept, notes = {}, []
-    for source, frame in studies.frames.items():
-        where = SOURCE_NAMES[source]
-        gaps = {name: unusable(parts[source]) for name, parts in columns.items() if source in parts}
-        lost = np.logical_or.reduce(list(gaps.values()))
-        kept[source] = ~lost
-        if not lost.any():
-            continue
-        by_column = ", ".join(
-            f"{name!r} in {count(gap.sum(), 'row')}" for name, gap in gaps.items() if gap.any()
-        )
-        problem = f"The {where} frame has missing or infinite values: {by_column}."
-        if lost.all():
-            raise FusionError(f"{problem} No row is complete. Fill them in, or drop the terms.")
-        if missing == "raise":
-            empty = frame[lost].isna().all(axis=1).sum()
-            cause = f" It has {count(empty, 'empty row')}; dropna(how='all') removes them."
-            raise FusionError(
-                f"{problem}{cause if empty else ''} Fill them in, or pass missing='drop' to leave "
-                f"{count(lost.sum(), 'row')} out of every model."
-            )
-        dropped = count(lost.sum(), f"{where} row")
-        notes.append(f"Dropped {dropped} with missing or infinite values: {by_column}.")
-    return kept, notes
-
-
-def _known_propensity(
-    known: float | str | None, columns: Mapping[str, Parts], n: int
-) -> Array | None:
-    if not isinstance(known, str):
-        return None if known is None else np.full(n, known)
-    values = np.asarray(stack(known, columns[known], as_labels=False))
-    for source, part in columns[known].items():
-        cells = np.asarray(part)
-        bad = (cells <= 0) | (cells >= 1) if kind(part) == "numbers" else np.full(len(cells), True)
-        if bad.any():
-            raise FusionError(
-                f"Known propensity {known!r} has {listing(pd.unique(cells[bad]), most=3)} in "
-                f"{count(bad.sum(), 'row')} of the {SOURCE_NAMES[source]} frame. It must be the "
-                "probability of treatment, strictly between 0 and 1."
-            )
-    return values.astype(float)
-
-
-def _clusters(studies: Studies, kept: Mapping[str, Array]) -> Index:
-    name, parts = str(studies.cluster), {s: studies.clusters(s)[kept[s]] for s in SOURCES}
-    for source, part in parts.items():
-        if part.nunique() < 2:
-            raise FusionError(
-                f"Cluster column {name!r} has 1 cluster in the {SOURCE_NAMES[source]} frame, and "
-                "a variance needs at least 2. Use finer clusters, or give each row its own label."
-            )
-    return pd.factorize(stack(name, parts, as_labels=True, case_matters=True), sort=True)[0]
-
-
-def _variables(
-    formulas: Iterable[Formula], columns: Mapping[str, Parts], treatment: str
-) -> dict[str, Array | pd.Categorical]:
-    factors = [factor for formula in formulas for factor in formula.factors]
-    variables = {}
-    for name in dict.fromkeys(name for factor in factors for name in factor.columns):
-        if name != treatment:
-            column = stack(name, columns[name], as_labels=True)
-            labels = all(name in factor.labels for factor in factors if name in factor.columns)
-            numeric = column.dtype.kind == "f" and not labels
-            if kind(column) != "dates":
-                variables[name] = column.to_numpy() if numeric else pd.Categorical(column)
-    return variables

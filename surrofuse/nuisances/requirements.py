@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -32,13 +32,14 @@ def check_arms(problem: Problem) -> None:
                 )
 
 
-def check_size(block: Block, response: Array) -> None:
+def check_size(block: Block, inputs: Mapping[str, Array]) -> None:
     """A GLM needs more rows than coefficients, and a learner a response that suits it."""
     nuisance = block.nuisance
     if block.learner is not None:
+        response = inputs["response"]
         block.learner.check_response(block.name, bool(((response == 0) | (response == 1)).all()))
         return
-    if nuisance.ridge:
+    if nuisance.ridge or nuisance.solver or not nuisance.has_formula:
         return
     may_saturate = nuisance.fitted_on == BOTH or nuisance.only_for_variance
     if block.basis.rank == 0 or (block.basis.rank >= len(block.rows) and not may_saturate):

@@ -10,6 +10,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import listing
+from surrofuse.nuisances.follow_up import FollowUp
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,14 @@ class Sample:
     """The covariates and surrogates in use, for messages and diagnostics."""
     trial_outcome: Array | str = "The trial has no outcome."
     """The outcome on trial rows, NaN where unknown, or the reason why there is none."""
+    follow_up: FollowUp | None = None
+    """For a censored outcome. `outcome` then holds the payoffs that were seen, and else 0."""
+    weighted: bool = False
+    """Whether the weights are sampling weights."""
+    obs_weight: float = 1.0
+    """The mean weight of an observational row. That of a trial row is 1."""
+    kept: Array | None = None
+    """Flags for these rows, among those of the stacked frames."""
     _rows: dict[tuple[str, int | None], Index] = field(default_factory=dict, init=False)
 
     @property
@@ -59,6 +68,22 @@ class Sample:
                 rows if arm is None else rows[self.treatment[start:stop] == arm]
             )
         return self._rows[source, arm]
+
+    @property
+    def at_risk(self) -> Array | None:
+        """With a landmark, flags for the rows that reach it, and so have surrogates."""
+        landmark = self.follow_up is not None and self.follow_up.endpoint.landmark is not None
+        return self.follow_up.at_risk if self.follow_up and landmark else None
+
+    def measured(self, source: str, arm: int | None = None) -> Index:
+        """Those of `rows` that have surrogates."""
+        rows = self.rows(source, arm)
+        return rows if self.at_risk is None else rows[self.at_risk[rows]]
+
+    def effective_size(self, rows: Index) -> float:
+        """The number of equal, independent units that some rows are at least worth."""
+        weights = self.weights[rows]
+        return min(self.units(rows), weights.sum() ** 2 / (weights @ weights))
 
     def units(self, rows: Index) -> int:
         """How many independent units some rows are: their clusters, or else themselves."""

@@ -59,7 +59,7 @@ OUTCOME = replace(
 
 
 def _inverse_propensity(rows: Rows) -> Values:
-    return 1 / rows.propensity
+    return rows.censoring_weight / rows.propensity
 
 
 def _balance_weights(rows: Rows) -> Values:
@@ -77,12 +77,13 @@ BALANCE = Nuisance(
     family=BALANCING,
     response=attrgetter("in_trial"),
     weights=_balance_weights,
-    reads=("propensity",),
+    reads=("propensity", "retention"),
     ridge=_balance_ridge,
     left=Left.SOURCE,
     terms=Terms.TREATMENT,
     example="g ~ s + x1 + x2",
     inherits="outcome",
+    by_subgroup=True,
 )
 
 # 4. Target: shift the outcome's linear predictor by ε, until the weighted residuals cancel.
@@ -101,13 +102,14 @@ TARGET = Nuisance(
     fitted_on=OBS,
     arms=Arms.EACH,
     family=targeting,
-    response=attrgetter("observed"),
+    response=attrgetter("corrected"),
     weights=attrgetter("selection_odds"),
     offset=_initial_fit,
-    reads=("outcome", "selection"),
+    reads=("outcome", "selection", "imputation"),
     ridge=_target_ridge,
     updates="outcome",
     has_formula=False,
+    by_subgroup=True,
 )
 
 # 5. Adjust: regress the targeted predictions on [1, z] in each arm of the trial.
@@ -120,6 +122,7 @@ def _adjustment_ridge(block: Block) -> Ridge:
 ADJUSTMENT = replace(
     standard.ADJUSTMENT,
     weights=_inverse_propensity,
-    reads=("targeting", "propensity"),
+    reads=("targeting", "propensity", "retention"),
+    by_subgroup=True,
     ridge=_adjustment_ridge,
 )

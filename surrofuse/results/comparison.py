@@ -10,8 +10,8 @@ import pandas as pd
 from surrofuse.arguments import known_keywords
 from surrofuse.diagnostics import plots
 from surrofuse.errors import FusionError, listing
-from surrofuse.results.fusion_results import FusionResults, analysis_of, warnings_of
-from surrofuse.results.summary import covariance_label
+from surrofuse.inference.wald import critical_value, p_values
+from surrofuse.results.effects import Effect, as_effect
 from surrofuse.tables import Report, Table, level, number, p_value
 
 if TYPE_CHECKING:
@@ -35,14 +35,16 @@ class Comparison(Report):
     ['sandwich']
     """
 
-    def __init__(self, fits: Mapping[Key, FusionResults], alpha: float, alternative: str) -> None:
+    def __init__(self, fits: Mapping[Key, Effect], alpha: float, alternative: str) -> None:
         records = [
             {
-                **fit.test(alternative=alternative)[["estimate", "se"]],
-                **dict(zip(("ci_lower", "ci_upper"), fit.conf_int(alpha).loc["ate"], strict=True)),
-                "pvalue": fit.test(alternative=alternative)["pvalue"],
-                "cov_type": covariance_label(analysis_of(fit)),
-                "warnings": ", ".join(dict.fromkeys(type(d).__name__ for d in warnings_of(fit))),
+                "estimate": fit.estimate,
+                "se": fit.se,
+                "ci_lower": float(fit.estimate - critical_value(alpha, fit.df) * fit.se),
+                "ci_upper": float(fit.estimate + critical_value(alpha, fit.df) * fit.se),
+                "pvalue": p_values(fit.estimate / fit.se, fit.df, alternative),
+                "cov_type": fit.cov_type,
+                "warnings": ", ".join(dict.fromkeys(type(w).__name__ for w in fit.warnings)),
             }
             for fit in fits.values()
         ]
@@ -115,7 +117,9 @@ def compare(*results: Any, alpha: float = 0.05, alternative: str = "two-sided") 
     *results : FusionResults, list or dict
         Results alone are labelled by their estimator and outcome. To choose the labels, pass
         ``{estimator: result}``, ``{estimator: {endpoint: result}}`` or
-        ``{(estimator, endpoint): result}``.
+        ``{(estimator, endpoint): result}``. In a result's place may stand one of `pool`, or an
+        answer that you already have: ``(estimate, se)``, or ``(statsmodels_result, "term")``. That
+        must be a difference in means on the same scale, and goes under the fits' endpoint.
     alpha : float, default 0.05
     alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         For the p-values. The intervals are always two-sided.
@@ -129,9 +133,19 @@ def compare(*results: Any, alpha: float = 0.05, alternative: str = "two-sided") 
     --------
     >>> sf.compare(fit, ipw_fit).frame.index.tolist()
     [('Doubly robust', 'y'), ('IPW', 'y')]
+    >>> sf.compare(fit, {"Earlier trial": (1.8, 0.4)}).frame.index[1]
+    ('Earlier trial', 'y')
     """
-    fits: dict[Key, FusionResults] = {}
-    for key, fit in _labelled(results, ()):
+    found = [pair for result in results for pair in _labelled(result, ())]
+    endpoints = list(dict.fromkeys(key[1] for key, _ in found if key[1] is not None))
+    fits: dict[Key, Effect] = {}
+    for (name, endpoint), fit in found:
+        if endpoint is None and len(endpoints) > 1:
+            raise FusionError(
+                f"Say which endpoint {name!r} belongs to, as in {{({name!r}, {endpoints[0]!r}): "
+                "...}}."
+            )
+        key = name, next(iter(endpoints), "effect") if endpoint is None else endpoint
         if key in fits:
             raise FusionError(
                 f"Two results have the labels {listing(key)}. Pass a dict to name them, as in "
@@ -143,12 +157,10 @@ def compare(*results: Any, alpha: float = 0.05, alternative: str = "two-sided") 
     return Comparison(fits, alpha, alternative)
 
 
-def _labelled(item: Any, labels: tuple) -> Iterator[tuple[Key, FusionResults]]:
-    if isinstance(item, FusionResults) and len(labels) <= 2:
-        problem = analysis_of(item).problem
-        name = analysis_of(item).equation.name + " (obs.)" * (problem.options.population == "obs")
-        key = labels + (name, problem.outcome_name)[len(labels) :]
-        yield (key[0], key[1]), item
+def _labelled(item: Any, labels: tuple) -> Iterator[tuple[Key, Effect]]:
+    if (effect := as_effect(item)) is not None and len(labels) <= 2:
+        key = labels + (effect.estimator, effect.endpoint)[len(labels) :]
+        yield (key[0], key[1]), effect
     elif isinstance(item, Mapping):
         for key, value in item.items():
             yield from _labelled(value, labels + (key if isinstance(key, tuple) else (key,)))
@@ -158,5 +170,6 @@ def _labelled(item: Any, labels: tuple) -> Iterator[tuple[Key, FusionResults]]:
     else:
         raise FusionError(
             f"compare() got a {type(item).__name__} under {len(labels)} labels. Pass results of "
-            "fit(), each under at most two labels: its estimator and its endpoint."
+            "fit() or pool(), (estimate, se) or (statsmodels result, 'term'), each under at most "
+            "two labels: its estimator and its endpoint."
         )

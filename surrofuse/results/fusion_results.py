@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -9,10 +10,13 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import between, finite_numbers, known_keywords, one_of
+from surrofuse.design.studies import Studies
 from surrofuse.diagnostics import assumptions, planning, plots, sensitivity
+from surrofuse.diagnostics.curve import Curve
 from surrofuse.diagnostics.fit_warnings import find_warnings
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.diagnostics.overlap import Overlap
+from surrofuse.diagnostics.subgroups import Subgroups
 from surrofuse.errors import FusionError, FusionWarning
 from surrofuse.inference import parameters
 from surrofuse.inference.analysis import Analysis
@@ -48,8 +52,9 @@ class FusionResults:
     <FusionResults: Doubly robust, ate = ..., SE ... (sandwich)>
     """
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Analysis, studies: Studies) -> None:
         self._analysis = analysis
+        self._studies = studies
         self._estimate = analysis.estimate
         self._warnings = find_warnings(analysis)
         self.cov_type = analysis.method.cov_type
@@ -63,7 +68,8 @@ class FusionResults:
         return f"<{type(self).__name__}: {name}, ate = {effect}, SE {se} ({self.cov_type})>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "nuisance"}
+        state = {name: value for name, value in vars(self).items() if name != "nuisance"}
+        return state | {"_studies": self._studies.keeping(self._analysis.problem.sample.variables)}
 
     # The estimates, under statsmodels' names
 
@@ -304,6 +310,57 @@ class FusionResults:
         """
         learners = self._analysis.problem.options.learners
         return learner_losses(self._analysis) if learners else None
+
+    # Other horizons and subgroups
+
+    @known_keywords
+    def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:
+        """Estimate a censored outcome's arm means and effect at several horizons.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            The horizons, after any landmark. By default ten even steps up to this fit's.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Curve
+            It prints, and has `table` and `plot`. Each row is what a fit at that horizon gives.
+
+        Examples
+        --------
+        >>> design = sf.simulation.censored_scenario().design(200, 800, seed=1)
+        >>> options = {"outcome": "Surv(time, status) ~ x + s", "propensity": "t ~ x", "horizon": 5}
+        >>> sf.TMLE(design, **options).fit().curve([1, 3, 5]).table.index.tolist()
+        [1.0, 3.0, 5.0]
+        """
+        return Curve(self._analysis, times, alpha)
+
+    @known_keywords
+    def subgroups(self, by: str | Sequence[str], alpha: float = 0.05) -> Subgroups:
+        """Estimate the effect within each level of a baseline variable.
+
+        The models are fitted once, on all rows, and the estimator's sums run over the subgroup's.
+        `TMLE` balances, targets and adjusts within it. The covariance counts the shared fits.
+
+        Parameters
+        ----------
+        by : str or list of str
+            A column, or an expression such as "age >= 65". It need not be in any formula.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Subgroups
+            It prints, and has `table`, `pvalue` and `plot`.
+
+        Examples
+        --------
+        >>> list(fit.subgroups("x1 > 0").table)
+        ['estimate', 'se', 'ci_lower', 'ci_upper', 'n_rct']
+        """
+        return Subgroups(self._analysis, self._studies, by, alpha)
 
     # Checks and planning
 

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 
 import numpy as np
+import pandas as pd
 
 from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.censoring import follow_up_counts
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
 from surrofuse.errors import ARM_NAMES, FusionError, FusionWarning, count, listing
@@ -17,8 +19,11 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import cluster_counts
 from surrofuse.nuisances.block import Block, Fit
 from surrofuse.nuisances.declaration import Arms
+from surrofuse.nuisances.follow_up import MEASURES
 from surrofuse.nuisances.problem import Problem
 from surrofuse.nuisances.requirements import what_is_lacking
+from surrofuse.nuisances.sample import Sample
+from surrofuse.nuisances.survival_fits import CoxFit
 from surrofuse.tables import Cell, Report, Symbol, Table, level, number, p_value
 
 V1 = Symbol("V1", "V₁", "$V_1$")
@@ -33,14 +38,16 @@ def summarise(analysis: Analysis, warnings: Sequence[FusionWarning], alpha: floa
     """The header, the models, the estimates, the variance and the notes."""
     tables = [
         _header(analysis),
-        _models(analysis),
-        _estimates(analysis, alpha),
+        models_table(analysis),
+        estimates_table(parameters.wald_table(analysis.estimate, analysis.df, alpha), alpha),
         _variance(analysis),
     ]
     if analysis.problem.options.learners:
         losses = learner_losses(analysis)
         names = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
         tables.insert(2, Table.of(losses.drop(columns="learner").rename(columns=names)))
+    if analysis.problem.sample.follow_up is not None:
+        tables.insert(1, _follow_up(analysis.problem.sample))
     named = [f"{type(warning).__name__}: {warning}" for warning in warnings]
     notes = [*named, *_notes(analysis), *_inference_notes(analysis, alpha)]
     return Report("Long-term Treatment Effect", tables, notes)
@@ -65,6 +72,10 @@ def _header(analysis: Analysis) -> Table:
         "Covariance": covariance_label(analysis),
         "Weights": "normalized" if options.normalize else "not normalized",
     }
+    if (endpoint := options.endpoint) is not None:
+        cause = "" if endpoint.cause is None else f" of cause {endpoint.cause}"
+        left |= {"Measure": endpoint.measure + cause, "Horizon": f"{endpoint.horizon:g}"}
+        left |= {} if endpoint.landmark is None else {"Landmark": f"{endpoint.landmark:g}"}
     right = {}
     for source, name in (("rct", "Trial"), ("obs", "Observational")):
         right[f"{name} rows"] = f"{len(sample.rows(source)):,}"
@@ -81,24 +92,41 @@ def _header(analysis: Analysis) -> Table:
     return Table([], [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "lllr")
 
 
-def _models(analysis: Analysis) -> Table:
+def _follow_up(sample: Sample) -> Table:
+    counts = follow_up_counts(sample)
+    counts = counts if counts["competing"].any() else counts.drop(columns="competing")
+    rows = [
+        [
+            f"{'Trial' if source == 'trial' else 'Obs.'}, {arm}",
+            "landmark" if source == "trial" else "horizon",
+            *(f"{n:,}" for n in row),
+        ]
+        for (source, arm), row in counts.iterrows()
+    ]
+    header = ["Follow-up", "Until the", *(name.capitalize() for name in counts)]
+    return Table(header, rows, "ll" + "r" * counts.shape[1])
+
+
+def models_table(analysis: Analysis) -> Table:
+    """Each model's formula, and the rows that it is fitted on."""
     problem, rows = analysis.problem, []
     known = problem.options.known_propensity
     if known is not None:
         rows.append(["propensity", f"known: {known}", "", ""])
-    for name, nuisance in problem.nuisances.items():
+    for name, nuisance in ((n, each) for n, each in problem.nuisances.items() if each.listed):
         blocks = [fit.block for fit in analysis.splits[0] if fit.block.name == name]
         source = {"rct": "trial", "obs": "obs.", "both": "both"}[nuisance.fitted_on]
         by_arm = len(blocks) == 2 and nuisance.arms is not Arms.COUNTERFACTUAL
         sizes = "/".join(f"{len(block.rows):,}" for block in blocks[: 1 + by_arm])
         source += ", crossed" * blocks[0].crossed
         learner = f" by {blocks[0].learner.description}" if blocks[0].learner else ""
+        learner += " (Cox)" * isinstance(analysis.splits[0].blocks[name, blocks[0].arm], CoxFit)
         rows.append([name, blocks[0].matrix.formula + learner, source + ", by arm" * by_arm, sizes])
     return Table(["Model", "Formula", "Fitted on", "Rows"], rows, "lwlr")
 
 
-def _estimates(analysis: Analysis, alpha: float) -> Table:
-    frame = parameters.wald_table(analysis.estimate, analysis.df, alpha)
+def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
+    """A `summary_frame`, as it is printed."""
     header = ["", *frame.columns[:4], f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [
         [name, number(coef, 4, se), number(se, 4), number(z, se=1), p_value(p)]
@@ -145,6 +173,14 @@ def _notes(analysis: Analysis) -> Iterator[str]:
         )
     else:
         yield "Assumes that the treatment acts only through S. See test_direct_effect()."
+    if (follow_up := problem.sample.follow_up) is not None:
+        yield (
+            f"The means are each arm's {MEASURES[follow_up.endpoint.measure]} up to the horizon. "
+            "Assumes that leaving the observational study is independent of the event, given X, S "
+            "and T."
+        )
+        if follow_up.coarsened:
+            yield f"To save time, the Cox models put the times on a grid of {len(follow_up.grid)}."
     yield from problem.notes
     yield from _levels_outside_the_trial(problem)
     if outside := zero_weight_rows(analysis):
@@ -198,7 +234,7 @@ def _left_out(block: Block) -> Iterator[str]:
             f"{what_is_lacking(block, lost)[0]}. The {block.title} takes that effect as average, "
             "which randomization makes harmless."
         )
-    elif block.learner is None and block.basis.null.size:
+    elif block.learner is None and block.nuisance.solver is None and block.basis.null.size:
         names = np.delete(block.matrix.names, block.basis.kept).tolist()
         yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
 
@@ -241,7 +277,7 @@ def _inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
         yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
     if analysis.df < np.inf:
         yield f"Tests and intervals use the t distribution with {analysis.df:g} degrees of freedom."
-    if analysis.problem.family.binary:
+    if analysis.problem.family.binary and analysis.problem.scale == (0, 1):
         yield _ratios(analysis, alpha)
 
 

@@ -1,9 +1,17 @@
 """Simulation for teaching and planning: the paper's cases, your own, and a study runner."""
 
 from surrofuse.simulation.cases import paper_case
+from surrofuse.simulation.censored import censored_scenario
 from surrofuse.simulation.kidney import synthetic_kidney_study
 from surrofuse.simulation.scenario import Scenario
 from surrofuse.simulation.specification import Specification
 from surrofuse.simulation.study import run_study
 
-__all__ = ["Scenario", "Specification", "paper_case", "run_study", "synthetic_kidney_study"]
+__all__ = [
+    "Scenario",
+    "Specification",
+    "censored_scenario",
+    "paper_case",
+    "run_study",
+    "synthetic_kidney_study",
+]

@@ -28,7 +28,7 @@ class Scenario:
         frame or, faster, a dict of arrays. It must draw from `rng` alone.
     tau : float
         The true effect, in the population that the estimators will target.
-    treatment, surrogates, treated, cluster
+    treatment, surrogates, treated, cluster, control, weights
         As for `FusionDesign`; the first two default to "t" and "s".
 
     Examples
@@ -54,6 +54,8 @@ class Scenario:
         surrogates: str | Sequence[str] = "s",
         treated: Any = None,
         cluster: str | None = None,
+        control: Any = None,
+        weights: str | None = None,
     ) -> None:
         if not callable(generate):
             raise FusionError("generate must be a function of (rng, n_rct, n_obs).")
@@ -65,6 +67,8 @@ class Scenario:
             "surrogates": surrogates,
             "treated": treated,
             "cluster": cluster,
+            "control": control,
+            "weights": weights,
         }
 
     def __repr__(self) -> str:

@@ -110,10 +110,23 @@ def test_one_seed_gives_one_answer_on_any_backend():
     assert expected.equals(model.fit(n_boot=350, seed=7, n_jobs=2).replicates)
     with joblib.parallel_config(backend="multiprocessing"):
         assert expected.equals(model.fit(n_boot=350, seed=7, n_jobs=2).replicates)
+    scenario = sf.simulation.censored_scenario()
+    targeted = {"outcome": "Surv(time, status) ~ x + s", "propensity": "t ~ x", "horizon": 5}
+    estimators = {"tmle": sf.simulation.Specification(sf.TMLE, **targeted)}
+
+    def censored(n_jobs):
+        fit = sf.TMLE(scenario.design(seed=0), **targeted).fit(n_boot=120, seed=7, n_jobs=n_jobs)
+        study = sf.simulation.run_study(
+            scenario, estimators, n_rct=[90, 120], n_rep=3, seed=7, n_jobs=n_jobs
+        )
+        return fit.replicates, study
+
+    serial = censored(1)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         with joblib.parallel_config(backend="dask"):
             assert expected.equals(model.fit(n_boot=350, seed=7, n_jobs=-1).replicates)
+            assert all(a.equals(b) for a, b in zip(censored(-1), serial, strict=True))
         assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
 
 
@@ -184,7 +197,9 @@ def test_separation_is_found_exactly_when_a_linear_program_finds_it(case, family
     with silence(sf.FusionWarning):
         fit = make_model("ipw", design, family=family).fit()
     weights, drawn = resamples(fit, design, 30)
-    found = replicate(fit._analysis.equation, fit._analysis.splits[0], weights, [(0, 0)])[0]
+    found = replicate(
+        fit._analysis.equation, fit._analysis.splits[0], weights, fit._analysis.splits
+    )[0]
     expected = [
         any(
             separable(arm[["x1", "x2", "s"]].assign(one=1).to_numpy(), arm["y"].to_numpy())

@@ -26,16 +26,18 @@ from tests.helpers import (
 def refit(fit, weights, shift=(0.0, 0.0)):
     """The arm means under each row of weights, with every nuisance refitted."""
     analysis = fit._analysis
-    return replicate(analysis.equation, analysis.splits[0], weights, [shift])[0].means
+    point = analysis.splits[0]
+    return replicate(analysis.equation, point, weights, [point.shifted(shift)])[0].means
 
 
 def numerical_covariance(fit, design, shift=(0.0, 0.0), step=1e-2):
     nudges = step * np.eye(fit.nobs)
     slopes = (refit(fit, 1 + nudges, shift) - refit(fit, 1 - nudges, shift)) / (2 * step)
-    for rows in (slice(design.n_rct), slice(design.n_rct, None)):
+    data = design.data.loc[fit.influence.index]
+    for rows in (data["g"] == 1, data["g"] == 0):
         slopes[rows] -= slopes[rows].mean(axis=0)
     if design.cluster:
-        labels = design.data[design.cluster].to_numpy()
+        labels = data[design.cluster].to_numpy()
         slopes = np.array([slopes[labels == label].sum(axis=0) for label in set(labels)])
     return slopes.T @ slopes
 

@@ -44,6 +44,10 @@ def public_objects(names):
     fit = names["fit"]
     exported = [getattr(m, name) for m in (sf, sf.simulation) for name in m.__all__]
     returned = [names["ipw_fit"], fit.summary(), sf.compare(fit), fit.overlap(), fit.trial_size(1)]
+    survival = sf.simulation.censored_scenario().design(seed=0)
+    censored = sf.IPW(survival, outcome="Surv(time, status) ~ s", propensity=0.5, horizon=3).fit()
+    returned += [censored.curve([2]), censored.nuisance["event"]["treated"]]
+    returned += [fit.subgroups("x1 > 0"), sf.pool([fit, fit])]
     for owner in [*exported, *map(type, [*returned, fit.test_direct_effect()])]:
         if not inspect.ismodule(owner):
             yield owner

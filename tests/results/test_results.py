@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy import stats
 
 import surrofuse as sf
@@ -177,3 +178,23 @@ def test_compare_marks_warnings_and_refuses_ambiguity(fit):
         sf.compare(fit, fit)
     with pytest.raises(sf.FusionError, match="Pass results of fit"):
         sf.compare(make_model("dr", mild_design()))
+
+
+def test_compare_takes_the_answers_that_a_user_has():
+    design = mild_design()
+    fit, naive = make_model("dr", design).fit(), smf.ols("y ~ t + x1", design.data[160:]).fit()
+    frame = sf.compare(fit, {"Naive": (naive, "t"), "Benchmark": (0.7, 0.1)}, alpha=0.1).frame
+    expected = [
+        naive.params["t"],
+        naive.bse["t"],
+        *naive.conf_int(0.1).loc["t"],
+        naive.pvalues["t"],
+    ]
+    np.testing.assert_allclose(frame.loc["Naive", "y"].iloc[:5].astype(float), expected)
+    assert frame.loc[("Benchmark", "y"), "ci_upper"] == pytest.approx(
+        stats.norm.isf(0.05, 0.7, 0.1)
+    )
+    with pytest.raises(sf.FusionError, match="no term 'x'"):
+        sf.compare(fit, (naive, "x"))
+    with pytest.raises(sf.FusionError, match="Say which endpoint"):
+        sf.compare(fit, {("Doubly robust", "other"): fit, "Benchmark": (0.7, 0.1)})

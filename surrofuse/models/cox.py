@@ -1,0 +1,158 @@
+"""Cox's model with Breslow's ties and baseline, under any row weights."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from statsmodels.genmod import families as sm
+
+from surrofuse.arrays import Array, Index, flip, inverse_root, times
+from surrofuse.models import newton
+from surrofuse.models.families import Canonical
+from surrofuse.models.regressors import Regressors
+
+RIDGE = 1e-9
+"""On the orthonormal basis. It fixes the intercept, which the partial likelihood lacks, and keeps
+the coefficient of a level with no events finite, at a hazard that is zero to six digits."""
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Who is at risk at each of some times, and who then has the event."""
+
+    n_times: int
+    last: Index
+    """A row is at risk at the first `last` times."""
+    event: Array
+    """Whether it has the event, at the last of them."""
+
+    def at_last(self, values: Array) -> Array:
+        """For each time, the sum over the rows whose last time it is."""
+        flat = values.reshape(-1, values.shape[-1])
+        return (self._by_last @ flat.T).T[:, 1:].reshape(*values.shape[:-1], self.n_times)
+
+    def at_risk(self, values: Array) -> Array:
+        """For each time, the sum over the rows at risk."""
+        return self.at_last(values)[..., ::-1].cumsum(axis=-1)[..., ::-1]
+
+    def own(self, by_time: Array) -> Array:
+        """For each row, the value at its last time, or 0 if it has none."""
+        zero = np.zeros((*by_time.shape[:-1], 1))
+        return np.concatenate([zero, by_time], axis=-1)[..., self.last]
+
+    def so_far(self, by_time: Array) -> Array:
+        """For each row, the sum over the times at which it is at risk."""
+        return self.own(by_time.cumsum(axis=-1))
+
+    @cached_property
+    def _by_last(self) -> sparse.csr_array:
+        n = len(self.last)
+        return sparse.csr_array((np.ones(n), (self.last, np.arange(n))), (self.n_times + 1, n))
+
+
+@dataclass(frozen=True)
+class Breslow:
+    """The sums behind the baseline hazard, for one linear predictor and set of row weights."""
+
+    sets: RiskSets
+    weights: Array
+    eta: Array
+    """It is shifted so that its largest is 0, and nothing overflows."""
+
+    @classmethod
+    def at(cls, sets: RiskSets, weights: Array, eta: Array) -> Breslow:
+        """Shift the linear predictor, and bound it for rows that have no say."""
+        counted = np.where((weights > 0) & (sets.last > 0), eta, -np.inf)
+        top = np.nan_to_num(counted.max(axis=-1, keepdims=True), neginf=0.0)
+        return cls(sets, weights, (eta - top).clip(-500, 50))
+
+    @cached_property
+    def risk(self) -> Array:
+        """w·exp(η)."""
+        return self.weights * np.exp(self.eta)
+
+    @cached_property
+    def events(self) -> Array:
+        """The weight of the events at each time."""
+        return self.sets.at_last(self.weights * self.sets.event)
+
+    @cached_property
+    def total(self) -> Array:
+        """The risk of the rows at risk at each time."""
+        return np.maximum(self.sets.at_risk(self.risk), 1e-300)
+
+    @cached_property
+    def hazard(self) -> Array:
+        """The baseline's step at each time."""
+        return self.events / self.total
+
+    def means(self, x: Array) -> Array:
+        """The mean of each column over each risk set, in the shape (columns, times)."""
+        return self.sets.at_risk(self.risk[..., None, :] * x.T) / self.total[..., None, :]
+
+    def system(self, x: Regressors) -> tuple[Array, Array]:
+        """The partial likelihood's score and information."""
+        expected, means = self.risk * self.sets.so_far(self.hazard), self.means(x.values)
+        score = x.project(self.weights * self.sets.event - expected)
+        between = (means * self.events[..., None, :]) @ flip(means)
+        return score, x.gram(np.atleast_2d(expected)).reshape(between.shape) - between
+
+    def influence(self, by_log_hazard: Array) -> Array:
+        """Turn derivatives by the baseline's log steps into ones by log weights, with η fixed."""
+        per_event = by_log_hazard / np.where(self.events > 0, self.events, np.inf)
+        own = self.weights * self.sets.event * self.sets.own(per_event)
+        return own - self.risk * self.sets.so_far(by_log_hazard / self.total)
+
+
+class _PartialLikelihood(Canonical):
+    """Lets the GLMs' solver, which halves bad steps, find Cox's coefficients."""
+
+    starts_at_zero = True
+    tolerance = 1e-10
+
+    def __init__(self, sets: RiskSets) -> None:
+        super().__init__(sm.Poisson(), "cox")
+        self.sets, self.can_separate = sets, False
+
+    def newton_system(
+        self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
+    ) -> tuple[Array, Array]:
+        return Breslow.at(self.sets, weights, eta).system(x)
+
+
+@dataclass(frozen=True)
+class Cox:
+    """A fitted Cox model. With no events, its hazard is zero."""
+
+    coef: Array
+    converged: Array
+    sums: Breslow
+
+    @classmethod
+    def fit(cls, x: Regressors, sets: RiskSets, weights: Array, near: Cox | None = None) -> Cox:
+        """Solve for each row of `weights`, starting from the fit `near` if it is moderate."""
+        start = near.coef if near is not None and np.ptp(near.sums.eta) < 10 else None
+        family, ridge = _PartialLikelihood(sets), np.full(x.rank, RIDGE)
+        root = newton.solve(family, x, sets.event, np.atleast_2d(weights), start, ridge=ridge)
+        coef = root.coef.reshape(*weights.shape[:-1], x.rank)
+        sums = Breslow.at(sets, weights, times(x.values, coef))
+        return cls(coef, root.converged.reshape(weights.shape[:-1]), sums)
+
+    def covariance(self, x: Regressors) -> Array:
+        """The inverse of the information."""
+        root = inverse_root(self.sums.system(x)[1] + RIDGE * np.eye(x.rank))
+        return root @ root.T
+
+    def influence(self, x: Regressors, by_eta: Array, by_log_hazard: Array) -> Array:
+        """Turn derivatives by each row's η and by the baseline into derivatives by log weights."""
+        sums, sets = self.sums, self.sums.sets
+        means = sums.means(x.values)
+        solved = (by_eta @ x.values - by_log_hazard @ means.T) @ self.covariance(x)
+        # Each row's score residual, in that direction: ∫ (x − x̄(u)) dM(u).
+        own, mean = solved @ x.values.T, solved @ means
+        seen = sums.weights * sets.event * (own - sets.own(mean))
+        expected = own * sets.so_far(sums.hazard) - sets.so_far(mean * sums.hazard)
+        return seen - sums.risk * expected + sums.influence(by_log_hazard)

@@ -1,0 +1,115 @@
+"""What a censored outcome adds: Cox models, an imputation, and a landmark's weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arrays import Array
+from surrofuse.dual import Values
+from surrofuse.models.families import LEAST_SQUARES
+from surrofuse.models.imputation import MODELS
+from surrofuse.nuisances.block import Block
+from surrofuse.nuisances.declaration import OBS, TRIAL, Arms, Nuisance, RowFunction, Terms
+from surrofuse.nuisances.follow_up import CAUSE, CENSORED, COMPETING, Endpoint
+from surrofuse.nuisances.predictions import Rows
+from surrofuse.nuisances.rare_levels import allowance
+from surrofuse.nuisances.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
+
+
+def _many_hazards_run_up(limit: Array, block: Block, weights: Array) -> Array:
+    """A level with no events has no hazard, which is a fair estimate. An infinite one is not."""
+    flags = (limit > 0) & (weights > 0)
+    return flags & (flags.sum(axis=-1, keepdims=True) > allowance(len(block.rows)))
+
+
+def _cox(name: str, status: int) -> Nuisance:
+    return Nuisance(
+        name,
+        fitted_on=OBS,
+        response=None,
+        arms=Arms.RULE,
+        terms=Terms.TREATMENT,
+        example="~ x1 + x2 + s",
+        shares="outcome",
+        solver=partial(CoxFit.fit, status),
+        separates=_many_hazards_run_up,
+        remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
+    )
+
+
+def _linear_predictor(name: str, rows: Rows) -> Values:
+    return rows.output(name, "eta")
+
+
+def _log_baseline(name: str, rows: Rows) -> Values:
+    return replace(rows, index=np.arange(len(rows.follow_up.grid))).output(name, "log_baseline")
+
+
+def _imputation(models: list[str]) -> Nuisance:
+    inputs: dict[str, RowFunction] = {}
+    for name in models:
+        inputs[f"{name} eta"] = partial(_linear_predictor, name)
+        inputs[f"{name} log_baseline"] = partial(_log_baseline, name)
+    return Nuisance(
+        "imputation",
+        fitted_on=OBS,
+        response=None,
+        arms=Arms.EACH,
+        reads=tuple(models),
+        has_formula=False,
+        listed=False,
+        solver=ImputationFit.fit,
+        extra_inputs=inputs,
+    )
+
+
+RETENTION = Nuisance(
+    "retention",  # the Kaplan-Meier chance of not having left the trial before the landmark
+    fitted_on=TRIAL,
+    response=None,
+    arms=Arms.EACH,
+    has_formula=False,
+    listed=False,
+    solver=KaplanMeierFit.fit,
+)
+
+
+def _trial_weights(rows: Rows) -> Values:
+    return rows.censoring_weight / rows.propensity
+
+
+SHARE_AT_RISK = Nuisance(
+    "share_at_risk",  # the chance of reaching the landmark under that arm
+    fitted_on=TRIAL,
+    response=attrgetter("at_risk"),
+    family=LEAST_SQUARES,
+    arms=Arms.EACH,
+    weights=_trial_weights,
+    reads=("retention", "propensity"),
+    has_formula=False,
+    listed=False,
+    by_subgroup=True,
+)
+
+
+def censoring_nuisances(
+    endpoint: Endpoint, censoring: Any, normalize: bool
+) -> Mapping[Nuisance, Any]:
+    """The declarations to add to any estimator's, each with its formula."""
+    models = dict(zip(MODELS, (CAUSE, COMPETING, CENSORED), strict=True))
+    if endpoint.cause is None:
+        del models["competing"]
+    added: dict[Nuisance, Any] = {
+        _cox(name, status): censoring if status == CENSORED else None
+        for name, status in models.items()
+    }
+    added[_imputation(list(models))] = None
+    if endpoint.landmark is not None:
+        added |= dict.fromkeys([RETENTION, SHARE_AT_RISK][: 1 + normalize])
+    return added

@@ -1,0 +1,135 @@
+"""A censored outcome, as a payoff at a horizon."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index
+from surrofuse.models.cox import RiskSets
+
+CENSORED, CAUSE, COMPETING = 0, 1, 2
+MEASURES = {"risk": "risk", "rmst": "restricted mean survival time", "rmtl": "mean time lost"}
+
+MAX_CELLS, FEWEST_TIMES = 20_000_000, 128
+"""Past so many observational rows times distinct times, the times are put on a coarser grid."""
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """The keywords that turn a time and a status into one number."""
+
+    horizon: float
+    measure: str = "risk"
+    cause: int | None = None
+    landmark: float | None = None
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The reported mean is the first plus the second times the mean payoff."""
+        h = self.horizon
+        return {"risk": (0.0, 1.0), "rmtl": (0.0, h), "rmst": (h, -h)}[self.measure]
+
+    def pay(self, time: Array) -> Array:
+        """The payoff of an event of the cause."""
+        return np.ones_like(time) if self.measure == "risk" else 1 - time / self.horizon
+
+    def at_risk(self, time: Array, censored: Array) -> Array:
+        """Flag the rows that live to have their surrogates measured."""
+        if self.landmark is None:
+            return np.ones(len(time), dtype=bool)
+        return (time > self.landmark) | ((time == self.landmark) & censored)
+
+
+@dataclass(frozen=True)
+class FollowUp:
+    """Each row's time and status. The trial's are known only with a landmark."""
+
+    endpoint: Endpoint
+    time: Array
+    status: Array
+    """`CENSORED`, `CAUSE` or `COMPETING`."""
+    n_rct: int
+    left_out: int = 0
+    """The observational rows that were not at risk at the landmark."""
+
+    @cached_property
+    def at_risk(self) -> Array:
+        """Flag the rows that have surrogates."""
+        return self.endpoint.at_risk(self.time, self.status == CENSORED)
+
+    @cached_property
+    def _end(self) -> Array:
+        """Until when each row's follow-up is used."""
+        trial = np.arange(len(self.time)) < self.n_rct
+        return np.where(trial, self.endpoint.landmark or 0.0, self.endpoint.horizon)
+
+    @cached_property
+    def ended(self) -> Array:
+        """Flag the rows with an event of any cause by then."""
+        return (self.status != CENSORED) & (self.time <= self._end)
+
+    @cached_property
+    def lost(self) -> Array:
+        """Flag the rows that left before then."""
+        return (self.status == CENSORED) & (self.time < self._end)
+
+    @cached_property
+    def payoff(self) -> Array:
+        """Y, and 0 where it is not seen."""
+        return np.where(self.ended & (self.status == CAUSE), self.endpoint.pay(self.time), 0.0)
+
+    @cached_property
+    def _distinct(self) -> Array:
+        return np.unique(self.time[self.n_rct :][(self.ended | self.lost)[self.n_rct :]])
+
+    @cached_property
+    def grid(self) -> Array:
+        """The observational rows' distinct times before the horizon, or some of them."""
+        most = max(MAX_CELLS // (len(self.time) - self.n_rct), FEWEST_TIMES)
+        if len(self._distinct) <= most:
+            return self._distinct
+        times = self.time[self.n_rct :][(self.ended | self.lost)[self.n_rct :]]
+        return np.unique(np.quantile(times, np.arange(1, most + 1) / most, method="higher"))
+
+    @property
+    def coarsened(self) -> bool:
+        """Whether the grid has fewer times than the data."""
+        return len(self.grid) < len(self._distinct)
+
+    @cached_property
+    def pay(self) -> Array:
+        """The payoff of an event at each time; on a coarser grid, the mean of its events'."""
+        pay = self.endpoint.pay(self.grid)
+        if not self.coarsened:
+            return pay
+        rows = np.arange(self.n_rct, len(self.time))
+        sets = self.risk_sets(rows, CAUSE)
+        number, total = sets.at_last(np.stack([sets.event, self.payoff[rows]]))
+        return np.where(number > 0, total / np.maximum(number, 1), pay)
+
+    def last(self, rows: Index) -> Index:
+        """How many of the grid's times each observational row is at risk of an event at."""
+        time, grid = self.time[rows], self.grid
+        last = np.minimum(np.searchsorted(grid, time) + 1, len(grid))
+        if self.coarsened:
+            # Events move up to the grid. Leaving moves to the nearer time, or the rows at risk
+            # would be overcounted by half a step's losses.
+            nearer_below = (last > 1) & (time < (grid[last - 1] + grid[last - 2]) / 2)
+            last -= self.lost[rows] & nearer_below
+        return last
+
+    def risk_sets(self, rows: Index, status: int) -> RiskSets:
+        """Those of one of the three Cox models. At a tie, events come before leaving."""
+        if status == CENSORED:
+            return RiskSets(len(self.grid), self.last(rows) - self.ended[rows], self.lost[rows])
+        event = self.ended[rows] & (self.status[rows] == status)
+        return RiskSets(len(self.grid), self.last(rows), event)
+
+    def trial_risk_sets(self, rows: Index) -> RiskSets:
+        """Those of leaving the trial before the landmark."""
+        time, lost = self.time[rows], self.lost[rows]
+        grid = np.unique(time[lost])
+        return RiskSets(len(grid), np.searchsorted(grid, time) + lost, lost)

@@ -1,0 +1,164 @@
+"""Two arms of several, and sampling weights."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LinearRegression
+
+import surrofuse as sf
+from surrofuse.simulation import Scenario, Specification, run_study
+from tests.estimators.test_censored import CASE
+from tests.estimators.test_censored import model as censored
+from tests.helpers import (
+    KINDS,
+    WEIGHTING,
+    assert_same,
+    frames,
+    generate,
+    make_design,
+    make_model,
+    silence,
+)
+from tests.inference.test_sandwich import assert_is_the_derivative
+
+ALL = [*KINDS, "tmle"]
+NAMED = {"treated": "high", "control": "placebo"}
+
+
+def three_arms():
+    return [
+        f.assign(t=f["t"].map({0: "placebo", 1: "high"}).mask(f.index % 3 == 0, "low"))
+        for f in frames(n_rct=300)
+    ]
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_other_arms_are_set_aside(kind):
+    data = three_arms()
+    data[0].loc[0, "x1"] = np.nan  # in a row that is set aside
+    fit = make_model(kind, make_design(*data, **NAMED)).fit()
+    two = make_design(*(frame[frame["t"] != "low"] for frame in data), control="placebo")
+    assert_same(fit, make_model(kind, two).fit())
+    assert "Set aside 100 trial rows of other arms: 'low'" in str(fit.summary())
+    stacked = pd.concat([data[0].assign(g=1), data[1].assign(g=0)]).set_axis(range(5, 705))
+    again = sf.FusionDesign.from_stacked(stacked, treatment="t", surrogates="s", **NAMED)
+    assert again.data.index.equals(stacked.index[stacked["t"] != "low"])
+
+
+@pytest.mark.parametrize(
+    ("options", "pattern"),
+    [
+        ({"treated": "high"}, "3 arms.*control="),
+        ({"treated": "high", "control": "none"}, "control='none' is none of them"),
+        ({"treated": "high", "control": "high"}, "both 'high'"),
+    ],
+)
+def test_arms_that_cannot_be_told(options, pattern):
+    with pytest.raises(sf.FusionError, match=pattern):
+        make_design(*three_arms(), **options)
+
+
+def test_a_propensity_of_a_third_warns():
+    with pytest.warns(sf.InputWarning, match="known propensity is 0.333.*two arms compared"):
+        make_model("ipw", make_design(*three_arms(), **NAMED), propensity=1 / 3).fit()
+
+
+def weighted(outcome="binary", scale=1.0):
+    rng = np.random.default_rng(1)
+    return [f.assign(w=scale * rng.integers(4, size=len(f))) for f in frames(outcome, n_rct=240)]
+
+
+def repeated(frame):
+    return frame.loc[frame.index.repeat(frame["w"].astype(int))]
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize("kind", KINDS)
+def test_whole_weights_give_the_estimates_of_repeated_rows(kind, normalize):
+    fit = make_model(kind, make_design(*weighted(), weights="w"), normalize=normalize).fit()
+    with silence(sf.InputWarning):
+        copies = make_model(
+            kind, make_design(*map(repeated, weighted())), normalize=normalize
+        ).fit()
+    np.testing.assert_allclose(fit.params, copies.params, rtol=1e-7)
+    assert fit.cov_type == "sandwich" and (fit.bse > 1.2 * copies.bse).all()
+    tables = (each.subgroups("site").table["estimate"] for each in (fit, copies))
+    np.testing.assert_allclose(*tables, rtol=1e-6)
+    np.testing.assert_allclose(*(each.overlap().balance for each in (fit, copies)), atol=0.02)
+    direct = (each.test_direct_effect().table["estimate"] for each in (fit, copies))
+    np.testing.assert_allclose(*direct, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["ipw", "dr"])
+def test_weights_enter_the_cox_models_and_the_landmark(kind):
+    data = CASE.assign(w=1 + CASE.index % 3)
+    with silence(sf.InputWarning):
+        copies = censored(kind, repeated(data), cause=1, landmark=1).fit()
+    model = censored(kind, data, {"weights": "w"}, cause=1, landmark=1)
+    np.testing.assert_allclose(model.fit().params, copies.params, rtol=1e-7)
+
+
+@pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
+@pytest.mark.parametrize("kind", ALL)
+def test_the_scale_of_the_weights_changes_nothing(kind, cov_type):
+    designs = (make_design(*weighted(scale=scale), weights="w") for scale in (1, 1e-7))
+    with silence(sf.InferenceWarning):
+        assert_same(*(make_model(kind, d).fit(cov_type, n_boot=20, seed=0) for d in designs))
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_the_sandwich_is_the_derivative_by_each_sampled_row(kind):
+    assert_is_the_derivative(make_model(kind, make_design(*weighted(), weights="w")))
+
+
+def test_weights_in_one_frame_alone():
+    rct, obs = frames()[0], weighted("gaussian")[1]
+    with silence(sf.InputWarning):
+        copies = make_model("dr", make_design(rct, repeated(obs)), weight_cap=0.4).fit()
+    for scale in (1, 0.37):
+        design = make_design(rct, obs.assign(w=scale * obs["w"]), weights="w")
+        np.testing.assert_allclose(
+            make_model("dr", design, weight_cap=0.4).fit().params, copies.params
+        )
+
+
+def test_learners_get_the_weights():
+    design = make_design(*weighted("gaussian"), weights="w")
+    fits = (
+        make_model("dr", design, learners={role: LinearRegression()}).fit(seed=0)
+        for role in ("outcome", "adjustment")
+    )
+    assert_same(*fits)
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_a_frame_without_the_column_has_weight_one(kind):
+    rct, obs = frames()
+    fit = make_model(kind, make_design(rct, obs.assign(w=7), weights="w")).fit()
+    assert_same(fit, make_model(kind, make_design(rct, obs)).fit("sandwich"))
+    assert "trial frame has no such column" in " ".join(str(fit.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("value", "pattern"),
+    [(-1, "negative in 400"), (np.nan, "missing"), (0, "zero in every"), ("a", "text")],
+)
+def test_bad_weights(value, pattern):
+    rct, obs = frames()
+    with pytest.raises(sf.FusionError, match=f"'w' of the observational frame.*{pattern}"):
+        make_design(rct, obs.assign(w=value), weights="w")
+    with pytest.raises(sf.FusionError, match="At least one frame"):
+        make_design(rct, obs, weights="w")
+    with pytest.raises(sf.FusionError, match=r"FusionDesign\(..., weights="):
+        make_model("dr", make_design(rct, obs), weights="w")
+
+
+def test_weights_undo_sampling_that_depends_on_the_outcome():
+    def sampled(rng, n_rct, n_obs):
+        rct, obs = map(pd.DataFrame, generate(rng, n_rct, 2 * n_obs))
+        chance = np.where((obs["y"] > 0.5) == (obs["t"] == 1), 0.75, 0.25)
+        return rct, obs.assign(w=1 / chance)[rng.random(len(obs)) < chance]
+
+    scenarios = [Scenario("sampled", sampled, tau=0.7, weights=name) for name in ("w", None)]
+    table = run_study(scenarios, {"a": Specification(sf.TMLE, **WEIGHTING)}, n_rep=150, seed=0)
+    assert table["coverage"][0] > 0.9 and table["coverage"][1] < 0.2

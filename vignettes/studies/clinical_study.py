@@ -1,0 +1,128 @@
+"""Measure by simulation: censored outcomes, their band and grid, subgroups and sampling weights."""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.special import expit
+
+import surrofuse as sf
+from surrofuse.nuisances import follow_up
+from surrofuse.simulation import Scenario, Specification, censored_scenario, run_study
+from surrofuse.simulation.censored import Censored
+
+SEED = 2026
+ESTIMATORS = {"IPW": sf.IPW, "DoublyRobust": sf.DoublyRobust, "TMLE": sf.TMLE}
+CENSORED = {"outcome": "Surv(time, status) ~ x + s", "propensity": "t ~ x", "horizon": 5}
+PLAIN = {"outcome": "y ~ x + sex + s", "propensity": "t ~ x + sex"}
+
+
+def measured(scenario, options, n_rep, n_rct=300, n_obs=800):
+    estimators = {name: Specification(each, **options) for name, each in ESTIMATORS.items()}
+    sizes = {"n_rct": n_rct, "n_obs": n_obs, "n_rep": n_rep}
+    table = run_study(scenario, estimators, seed=SEED, n_jobs=-1, **sizes)
+    table = table.assign(
+        bias_over_sd=table["bias"] / table["sd"], se_over_sd=table["mean_se"] / table["sd"]
+    )
+    return table.set_index("estimator")[
+        ["bias_over_sd", "rmse", "se_over_sd", "coverage", "failed"]
+    ]
+
+
+def censored(n_rep=1000):
+    tables = {}
+    for measure, landmark in (("risk", None), ("risk", 1), ("rmst", None), ("rmst", 1)):
+        scenario = censored_scenario(measure, landmark=bool(landmark))
+        options = CENSORED | {"measure": measure, "landmark": landmark}
+        tables[f"{measure}, landmark {landmark}"] = measured(scenario, options, n_rep)
+    tables["risk, wrong event models"] = measured(censored_scenario(curved=True), CENSORED, n_rep)
+    return pd.concat(tables)
+
+
+def band(n_rep=500):
+    """How often the band holds the effect at all five times."""
+    times, model = np.arange(1.0, 6), Censored(landmark=False, curved=False)
+    truth = [model.mean(1, "risk", time) - model.mean(0, "risk", time) for time in times]
+
+    def covers(draw):
+        warnings.simplefilter("ignore", sf.FusionWarning)
+        design = censored_scenario().design(300, 800, seed=SEED + draw)
+        table = sf.TMLE(design, **CENSORED).fit(progress=False).curve(times).table
+        return {
+            k: table[f"{k}_lower"].le(truth).all() & table[f"{k}_upper"].ge(truth).all()
+            for k in ("band", "ci")
+        }
+
+    return pd.DataFrame(Parallel(-1)(map(delayed(covers), range(n_rep)))).mean()
+
+
+def grid():
+    """The move, in standard errors, from the exact times in days to the coarser grid."""
+    warnings.simplefilter("ignore", sf.FusionWarning)
+    rct, obs = censored_scenario().draw(20_000, 100_000, seed=SEED)
+    obs["time"] = np.ceil(365 * obs["time"])
+    design, usual, moves = (
+        sf.FusionDesign(rct, obs, treatment="t", surrogates="s"),
+        follow_up.MAX_CELLS,
+        {},
+    )
+    for name, estimator in ESTIMATORS.items():
+        for measure in ("risk", "rmst"):
+            fits = []
+            for follow_up.MAX_CELLS in (10**12, usual):
+                fits.append(
+                    estimator(design, **CENSORED | {"horizon": 1825, "measure": measure}).fit()
+                )
+            moves[name, measure] = (fits[1].params - fits[0].params) / fits[0].bse
+    return pd.DataFrame(moves).T
+
+
+def patients(rng, n_rct, n_obs):
+    """The effect is 0.7 in both sexes."""
+    frames = []
+    for n, trial in ((n_rct, True), (n_obs, False)):
+        (x, u), sex = rng.normal(0 if trial else 0.2, size=(2, n)), 1 * (rng.random(n) < 0.4)
+        t = 1 * (rng.random(n) < (0.5 if trial else expit(0.5 * u + 0.3 * x)))
+        s = 0.6 * t + 0.4 * x + 0.6 * u + 0.7 * rng.normal(size=n)
+        y = 0.4 * t + 0.5 * s + 0.4 * x - 0.3 * sex + rng.normal(size=n)
+        frames.append(pd.DataFrame({"x": x, "sex": sex, "t": t, "s": s, "y": y}))
+    return frames[0].drop(columns="y"), frames[1]
+
+
+def subgroups(n_rep=2000):
+    scenario = Scenario("patients", patients, tau=0.7)
+
+    def one(draw):
+        warnings.simplefilter("ignore", sf.FusionWarning)
+        design, found = scenario.design(300, 800, seed=SEED + draw), {}
+        for name, estimator in ESTIMATORS.items():
+            report = estimator(design, **PLAIN).fit().subgroups("sex")
+            covered = report.table["ci_lower"].le(0.7) & report.table["ci_upper"].ge(0.7)
+            found |= {(name, f"coverage, level {level}"): flag for level, flag in covered.items()}
+            found[name, "size of the test"] = report.pvalue < 0.05
+        return pd.Series(found)
+
+    return pd.DataFrame(Parallel(-1)(map(delayed(one), range(n_rep)))).mean().unstack()
+
+
+def oversampled(rng, n_rct, n_obs):
+    """Treated rows with a high outcome, and controls with a low one, are 4 times as likely kept."""
+    rct, obs = patients(rng, n_rct, 2 * n_obs)
+    chance = np.where((obs["y"] > 0.5) == (obs["t"] == 1), 0.8, 0.2)
+    return rct, obs.assign(w=1 / chance)[rng.random(len(obs)) < chance]
+
+
+def weights(n_rep=2000):
+    scenarios = {
+        str(w): Scenario("oversampled", oversampled, tau=0.7, weights=w) for w in ("w", None)
+    }
+    return pd.concat({name: measured(each, PLAIN, n_rep) for name, each in scenarios.items()})
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (censored, band, grid, subgroups, weights)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    print(studies[parser.parse_args().study]().round(3).to_string())
