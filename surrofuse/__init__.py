@@ -3,15 +3,11 @@
 The method is that of Hu, Zhou and Wu. The public names are those of `__all__`, here and in
 `surrofuse.simulation`; every other module may change.
 
-The examples in these docstrings share a few names, made as follows.
-
 >>> import surrofuse as sf
->>> design = sf.simulation.paper_case(1).design(n_rct=200, n_obs=500, seed=1)
->>> formulas = {"outcome": "y ~ x1 + x2 + s", "propensity": "t ~ x1 + x2"}
->>> model = sf.DoublyRobust(design, selection="g ~ s + x1 + x2", **formulas)
->>> fit = model.fit()
->>> ipw_fit = sf.IPW(design, **formulas).fit()
->>> binary_fit = sf.IPW(design, outcome="I(y > 0) ~ s", propensity="t ~ x1 + x2").fit()
+>>> rct, obs = sf.simulation.paper_case(1).draw(n_rct=200, n_obs=500, seed=1)
+>>> design = sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
+>>> sf.TMLE(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+<FusionResults: TMLE, ate = ...>
 """
 
 from surrofuse import simulation

@@ -16,6 +16,8 @@ Index: TypeAlias = NDArray[Any]
 ARMS = (1, 0)
 """Treated, then control: the order of every axis that runs over the arms."""
 
+CHUNK = 4096
+
 
 def flip(matrices: Array) -> Array:
     """Transpose a matrix, or each of a stack."""
@@ -31,6 +33,8 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 def weighted_gram(x: Array, weights: Array) -> Array:
     """XᵀWX, for one matrix or each of a stack."""
+    if x.shape[-2] <= CHUNK:
+        return (flip(x) * weights[..., None, :]) @ x
     parts = [
         (flip(x[..., rows, :]) * weights[..., None, rows]) @ x[..., rows, :]
         for rows in chunks(x.shape[-2])
@@ -40,7 +44,16 @@ def weighted_gram(x: Array, weights: Array) -> Array:
 
 def chunks(n: int) -> list[slice]:
     """Split rows into runs that stay in the processor's cache, so that time grows linearly."""
-    return [slice(start, start + 8192) for start in range(0, max(n, 1), 8192)]
+    return [slice(start, start + CHUNK) for start in range(0, max(n, 1), CHUNK)]
+
+
+def take_rows(matrices: Array, rows: Index) -> Array:
+    """A copy of some rows, in which each column is contiguous."""
+    return (
+        flip(flip(matrices).take(rows, axis=-1))
+        if matrices.ndim == 2
+        else matrices.take(rows, axis=-2)
+    )
 
 
 def row_dots(first: Array, second: Array) -> Array:

@@ -14,6 +14,8 @@ class FusionError(ValueError):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> try:
     ...     sf.IPW(design, outcome="y ~ x1 + x2", propensity=0.5)
     ... except sf.FusionError as error:
@@ -27,6 +29,8 @@ class FusionWarning(UserWarning):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> import warnings
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("error", sf.FusionWarning)  # stop at the first doubt
@@ -39,6 +43,7 @@ class SeparationWarning(FusionWarning):
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> issubclass(sf.SeparationWarning, sf.FusionWarning)
     True
     """
@@ -49,6 +54,7 @@ class ConvergenceWarning(FusionWarning):
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> issubclass(sf.ConvergenceWarning, sf.FusionWarning)
     True
     """
@@ -59,6 +65,7 @@ class OverlapWarning(FusionWarning):
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> issubclass(sf.OverlapWarning, sf.FusionWarning)
     True
     """
@@ -69,6 +76,7 @@ class InputWarning(FusionWarning):
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> issubclass(sf.InputWarning, sf.FusionWarning)
     True
     """
@@ -79,6 +87,7 @@ class OutcomeWarning(FusionWarning):
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> issubclass(sf.OutcomeWarning, sf.FusionWarning)
     True
     """
@@ -89,6 +98,7 @@ class InferenceWarning(FusionWarning):
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> issubclass(sf.InferenceWarning, sf.FusionWarning)
     True
     """

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import time
 import warnings
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from contextlib import closing
 from typing import Any, TypeVar
 
 import numpy as np
@@ -37,17 +39,28 @@ def run_pieces(
     # Libraries change the warning filters in passing, and threads can leave them changed.
     with bar, _one_blas_thread(), warnings.catch_warnings():
         tasks = [delayed(_on_one_thread)(work, piece) for piece in pieces]
-        for value, size in zip(_as_they_come(tasks, n_jobs), sizes, strict=True):
-            bar.update(size)
-            yield value
+        # Closing the generator is what stops joblib's workers after an interrupt.
+        with closing(_as_they_come(tasks, n_jobs)) as values:
+            for value, size in zip(values, sizes, strict=True):
+                bar.update(size)
+                yield value
 
 
 def with_progress(items: Collection[Piece], label: str, progress: bool | None) -> Iterator[Piece]:
-    """Yield the items of a loop, with a bar."""
-    with _bar(len(items), label, progress) as bar:
-        for item in items:
+    """Yield the items of a loop, with a bar if it turns out to be slow."""
+    bar, start = None, time.monotonic()
+    try:
+        for done, item in enumerate(items):
+            if bar is not None:
+                bar.update()
+            elif progress is not False and time.monotonic() - start > QUIET_SECONDS:
+                bar = _tqdm()(total=len(items), desc=label, initial=done)
             yield item
+        if bar is not None:
             bar.update()
+    finally:
+        if bar is not None:
+            bar.close()
 
 
 def _bar(total: int, label: str, progress: bool | None) -> Any:
@@ -64,7 +77,7 @@ def _tqdm() -> Any:
     return tqdm
 
 
-def _as_they_come(tasks: list[Any], n_jobs: int | None) -> Iterator[Any]:
+def _as_they_come(tasks: list[Any], n_jobs: int | None) -> Generator[Any, None, None]:
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # this backend gives its results only all at once

@@ -77,11 +77,17 @@ class Report:
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> str(fit.summary()) == fit.summary().as_text()
     True
     """
 
-    def __init__(self, title: str, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self, title: str, tables: Sequence[Table], notes: Sequence[str] = (), lead: str = ""
+    ) -> None:
+        self._lead = lead
         self._title, self._tables, self._notes = title, tuple(tables), tuple(notes)
         self._width = max([WIDTH, *(sum(_widths(table, 0)) - 2 for table in tables)])
 
@@ -90,11 +96,15 @@ class Report:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> "mean_treated" in fit.summary().as_text()
         True
         """
         width = self._width
         lines = [self._title.center(width).rstrip(), "=" * width]
+        lines += [*textwrap.wrap(self._lead, width), "=" * width] if self._lead else []
         for table in self._tables:
             widths = _widths(table, width)
             if table.header:
@@ -113,10 +123,13 @@ class Report:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> fit.summary().as_html().startswith('<table class="simpletable"')
         True
         """
-        parts = []
+        parts = [f'<p style="max-width:48em">{_html(self._lead)}</p>'] if self._lead else []
         for place, table in enumerate(self._tables):
             parts.append('<table class="simpletable" style="margin:0 0 1em 0;min-width:40em">')
             if place == 0:
@@ -133,6 +146,9 @@ class Report:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> "toprule" in fit.summary().as_latex()
         True
         """
@@ -141,6 +157,9 @@ class Report:
             rf"\begin{{center}}{size}\setlength{{\tabcolsep}}{{3pt}}",
             rf"\textbf{{{_latex(self._title)}}}\par\smallskip",
         ]
+        lines += [rf"\parbox{{\linewidth}}{{{_latex(self._lead)}}}\par\smallskip"] * bool(
+            self._lead
+        )
         for table in self._tables:
             columns = table.align.replace("w", r"p{0.5\linewidth}")
             spread = r"@{\extracolsep{\fill}}"

@@ -36,7 +36,8 @@ def own_copy(frame: Any, label: str) -> pd.DataFrame:
         raise FusionError(
             f"The {label} frame is empty: it has 0 rows. Check the file or filter that made it."
         )
-    return frame.copy()
+    # From pandas 3 on, a write to either side copies what it changes.
+    return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
 
 
 def absent_column(name: str, frame: pd.DataFrame, label: str, advice: str = "") -> FusionError:

@@ -58,6 +58,7 @@ class FusionDesign:
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> rct, obs = sf.simulation.paper_case(1).draw(n_rct=200, n_obs=500, seed=1)
     >>> sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
     FusionDesign(treatment='t', surrogates=['s'], source='g')
@@ -142,6 +143,8 @@ class FusionDesign:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
         >>> sf.FusionDesign.from_stacked(design.data, treatment="t", surrogates="s").n_rct
         200
         """
@@ -179,6 +182,8 @@ class FusionDesign:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
         >>> design.data.groupby("g").size().to_dict()
         {0: 500, 1: 200}
         """

@@ -34,7 +34,7 @@ def refuse_stray_rows(frame: pd.DataFrame, label: str, used: Collection[str]) ->
 
 
 def _is_unit(column: pd.Series) -> bool:
-    if not isinstance(column.iloc[0], str):
+    if column.dtype.kind in "biuf" or not isinstance(column.iloc[0], str):
         return False
     cells = column.iloc[:ROWS_LOOKED_AT].dropna().astype(str)
     numbers = pd.to_numeric(cells, errors="coerce").notna().to_numpy()

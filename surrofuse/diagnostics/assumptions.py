@@ -40,6 +40,9 @@ class AssumptionTest(Report):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> list(fit.test_direct_effect().table.index)
     ['constant', 'any']
     """

@@ -43,6 +43,7 @@ class Curve(Report):
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> design = sf.simulation.censored_scenario().design(200, 800, seed=1)
     >>> model = sf.IPW(design, outcome="Surv(time, status) ~ x + s", propensity="t ~ x", horizon=5)
     >>> model.fit().curve([2, 4]).critical_value > 1.96
@@ -106,6 +107,7 @@ class Curve(Report):
 
         Examples
         --------
+        >>> import surrofuse as sf
         >>> design = sf.simulation.censored_scenario().design(200, 800, seed=1)
         >>> options = {"outcome": "Surv(time, status) ~ x + s", "propensity": "t ~ x", "horizon": 5}
         >>> ax = sf.IPW(design, **options).fit().curve([1, 3, 5]).plot()

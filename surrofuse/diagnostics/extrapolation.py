@@ -10,11 +10,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, row_dots, times
-from surrofuse.diagnostics.overlap import term_weights
+from surrofuse.arrays import Array, Index, span, times
+from surrofuse.diagnostics.overlap import IMBALANCE, term_weights
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionWarning, OverlapWarning, count
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.balancing import Balancing
+from surrofuse.models.regressors import Regressors
 from surrofuse.nuisances.block import Block, Fit
 from surrofuse.nuisances.rare_levels import allowance
 from surrofuse.nuisances.regression import RegressionFit
@@ -26,8 +27,6 @@ HIGH_LEVERAGE = 0.5
 """At 1, a row's prediction is as uncertain as one observation."""
 MATERIAL = 0.25
 """The share of a standard error by which extrapolation may move the estimate unremarked."""
-IMBALANCE = 0.25
-"""Rubin's bound on a standardised difference that regression can be trusted to remove."""
 FEW_ROWS = 3
 
 
@@ -69,10 +68,10 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[FusionWarning]:
     centre, by_column = _distances(block, values)
     distance = by_column.max(axis=1, initial=0)
     if block.learner is None and block.ridge is None:
-        leverage, own = (
-            row_dots(x, x) for x in (values @ block.basis.transform, block.regressors.values)
-        )
-        distance = np.maximum(distance, np.sqrt(leverage / own.max()) * (leverage > HIGH_LEVERAGE))
+        leverage = Regressors(values).squared_lengths(block.basis.transform)
+        high = leverage > HIGH_LEVERAGE
+        own = block.regressors.squared_lengths(np.eye(block.basis.rank)).max() if high.any() else 1
+        distance = np.maximum(distance, np.sqrt(leverage / own) * high)
     far = distance > (BEYOND if (distance > BEYOND).sum() > allowance(size) else FAR_BEYOND)
     if not far.any():
         return
@@ -107,9 +106,11 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[FusionWarning]:
 
 def _distances(block: Block, values: Array) -> tuple[Array, Array]:
     """The fitting rows' centre, and how far from it each value is beside the furthest of theirs."""
-    fitted = block.matrix.values[block.rows]
-    centre = fitted.mean(axis=0)
-    reach = np.maximum(fitted.max(axis=0) - centre, centre - fitted.min(axis=0))
+    centre, reach = np.empty((2, values.shape[1]))
+    for j, column in enumerate(block.matrix.values.T):
+        fitted = column[span(block.rows)]
+        centre[j] = fitted.mean()
+        reach[j] = max(fitted.max() - centre[j], centre[j] - fitted.min())
     return centre, np.abs(values - centre) / np.where(reach > 1e-12 * np.abs(centre), reach, np.inf)
 
 
@@ -130,11 +131,13 @@ def _imbalance(fit: Fit) -> Iterator[FusionWarning]:
     if not (isinstance(fit, RegressionFit) and isinstance(fit.glm.family, Balancing)):
         return
     block, glm = fit.block, fit.glm
-    values, trial = block.matrix.values[block.rows], glm.y == 1
+    trial = glm.y == 1
     signed = glm.weights * glm.family.score(glm.y, glm.eta(block.regressors))
-    spread = np.sqrt((values[trial].var(axis=0) + values[~trial].var(axis=0)) / 2)
-    gaps = np.abs(signed @ (values - values[0])) / signed[trial].sum()
-    gaps /= np.where(spread > 1e-12 * np.abs(values[0]), spread, np.where(gaps > 0, gaps, np.inf))
+    signed, gaps = signed / signed[trial].sum(), np.zeros(len(block.matrix.names))
+    for j, column in enumerate(block.matrix.values.T):
+        values = column[block.rows] - column[block.rows[0]]
+        spread = np.sqrt((values[: trial.sum()].var() + values[trial.sum() :].var()) / 2)
+        gaps[j] = abs(signed @ values) / (spread or np.abs(values).max() or 1)
     worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > IMBALANCE]
     if worst:
         found = ", ".join(f"{block.matrix.names[j]!r} ({gaps[j]:.2f})" for j in worst)

@@ -93,8 +93,9 @@ def _repeated_rows(problem: Problem) -> Iterator[FusionWarning]:
 
 
 def _mostly_distinct(columns: list[Array]) -> bool:
-    """A quick way out: the outcome or one of the first variables seldom repeats."""
-    return any(len(pd.unique(c)) > 0.9 * len(c) for c in itertools.islice(columns, 3))
+    """A quick way out: one of the first continuous columns seldom repeats."""
+    varied = (c for c in columns if len(pd.unique(c[:100])) > 0.9 * len(c[:100]))
+    return any(len(pd.unique(c)) > 0.9 * len(c) for c in itertools.islice(varied, 2))
 
 
 def _fingerprint(columns: list[Array]) -> Array:

@@ -19,12 +19,17 @@ from surrofuse.nuisances.problem import Problem
 from surrofuse.nuisances.standard import SELECTION
 from surrofuse.tables import Report, Table
 
+BALANCED, IMBALANCE = 0.1, 0.25
+"""Standardised differences: the usual bound for balance, and Rubin's for trusting a regression."""
+MOST_SHOWN = 10
+
 
 class Overlap(Report):
-    """Overlap by arm, as four frames that print together.
+    """Overlap by arm. It prints a verdict and the worst terms, and its frames have every term.
 
     Attributes
     ----------
+    verdict : str
     scores : DataFrame
         The smallest, median and largest propensity and selection score in each source.
     weights : DataFrame
@@ -36,11 +41,14 @@ class Overlap(Report):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> list(fit.overlap().weights)
     ['rows', 'ess', 'largest_share', 'capped']
     """
 
-    def __init__(self, analysis: Analysis) -> None:
+    def __init__(self, analysis: Analysis, warned: bool) -> None:
         fits = with_selection(analysis)
         problem = fits.problem
         self.scores = _scores(fits)
@@ -64,8 +72,46 @@ class Overlap(Report):
             )
         if len(analysis.splits) > 1:
             notes.append("The scores and weights are those of the first split.")
-        frames = self.scores, self.weights, self.outside, self.balance
-        super().__init__("Overlap between the studies", [Table.of(f) for f in frames], notes)
+        terms = _worst_terms(self.balance, self.outside)
+        if len(terms) > MOST_SHOWN:
+            notes.insert(
+                0,
+                f"These are the worst {MOST_SHOWN} of {len(terms)}. The frames balance and "
+                "outside have all.",
+            )
+        self.verdict = _verdict(self.balance, self.weights, warned)
+        tables = [Table.of(frame) for frame in (terms[:MOST_SHOWN], self.weights, self.scores)]
+        super().__init__("Overlap between the studies", tables, notes, self.verdict)
+
+
+def _worst_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
+    """By the imbalance that is left. A level shows its variable's count of rows outside."""
+    counts = outside["rows_outside"].to_dict()
+    found = [
+        counts.get((arm, name), counts.get((arm, name.split(" = ")[0]), 0))
+        for arm, name in balance.index
+    ]
+    order = np.argsort(-balance["after"].abs().round(6).to_numpy(), kind="stable")
+    return balance.assign(rows_outside=found).iloc[order]
+
+
+def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool) -> str:
+    left, obs = balance["after"].abs(), weights.xs("observational", level="source")
+    kept = obs["ess"] / obs["rows"]
+    (arm, variable), thinnest = left.idxmax(), kept.idxmin()
+    grade = "Overlap is good."
+    if left.max() > IMBALANCE or kept.min() < 0.1:
+        grade = "Overlap is poor, so the estimate leans on the outcome model."
+    elif left.max() > BALANCED or kept.min() < 0.5 or warned:
+        grade = "Overlap is fair."
+    return (
+        f"{grade} After weighting, {(left > BALANCED).sum()} of {len(left)} standardised "
+        f"differences exceed {BALANCED}; the largest is {left.max():.2f}, for {variable!r} "
+        f"({arm}). The {thinnest} arm's {obs.loc[thinnest, 'rows']:,} observational rows are "
+        f"worth {obs.loc[thinnest, 'ess']:,.0f} once weighted."
+        + " The fit raised an OverlapWarning; see its summary."
+        * warned
+    )
 
 
 def with_selection(analysis: Analysis) -> Fits:

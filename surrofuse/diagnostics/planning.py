@@ -37,6 +37,9 @@ class TrialSize:
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> fit.trial_size(se=0.25)
     With 500 observational rows, a trial of ... gives a standard error of 0.250.
     """

@@ -62,6 +62,7 @@ def overlap(analysis: Analysis, score: str, ax: Axes | None) -> Axes:
 
 def balance(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     """Standardised differences before and after weighting."""
+    frame = frame[frame.abs().max(axis=1).rank(ascending=False, method="first") <= 30]
     ax, places = axes(ax, 1.4 + 0.26 * len(frame)), np.arange(len(frame))
     ax.axvspan(-0.1, 0.1, color="0.9", zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.8)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,19 +9,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
 
 from surrofuse.arguments import between, finite_numbers
 from surrofuse.arrays import ARMS, Array
-from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import Analysis, Estimate, analyse
+from surrofuse.inference.analysis import Analysis, analyse
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.parameters import effect_table
-from surrofuse.inference.wald import critical_value
 from surrofuse.models.families import Linear, Logistic
 from surrofuse.nuisances.declaration import Terms
 from surrofuse.nuisances.fitting import NO_SHIFT, Shift
 from surrofuse.nuisances.predictions import Arm
+from surrofuse.parallel import with_progress
 
 ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
     "treated": lambda shift: (shift, 0.0),
@@ -54,34 +51,6 @@ def is_possible(analysis: Analysis, shift: Shift) -> bool:
     return True
 
 
-def tipping_points(analysis: Analysis, alpha: float) -> pd.DataFrame:
-    """The shift in one arm at which the estimate, and each end of its interval, is zero."""
-    quantile = float(critical_value(alpha, analysis.df))
-    quiet = replace(analysis, method=replace(analysis.method, progress=False))
-
-    @functools.cache
-    def estimate_at(shift: Shift) -> Estimate:
-        return quiet.estimates([shift])[0]
-
-    def limit(arm: str, side: int, size: float) -> float:
-        if not is_possible(analysis, ARM_SHIFTS[arm](size)):
-            return np.nan
-        if side == 0:
-            return _effect(analysis, ARM_SHIFTS[arm](size))
-        estimate = estimate_at(ARM_SHIFTS[arm](size))
-        return float(estimate.effect + side * quantile * estimate.se)
-
-    sides = {"estimate": 0, "ci_lower": -1, "ci_upper": 1}
-    points = {
-        arm: {
-            name: _zero_of(functools.partial(limit, arm, side), rate)
-            for name, side in sides.items()
-        }
-        for arm, rate in rates(analysis).items()
-    }
-    return pd.DataFrame(points).T.rename_axis("shifted_arm")
-
-
 def omit_covariates(analysis: Analysis) -> pd.DataFrame:
     """Refit without each covariate in the models that Assumption 3 is about: outcome, selection.
 
@@ -94,13 +63,14 @@ def omit_covariates(analysis: Analysis) -> pd.DataFrame:
         if problem.nuisances[name].terms is Terms.TREATMENT
     }
     estimates = {}
-    for column in problem.sample.variables:
+    quiet = replace(analysis.method, progress=False)
+    for column in with_progress(problem.sample.variables, "Covariates", analysis.method.progress):
         if column not in problem.surrogates and any(m.has(column) for m in models.values()):
             fewer = {name: matrix.without(column) for name, matrix in models.items()}
             reduced = replace(problem, matrices={**problem.matrices, **fewer})
-            estimates[column] = _effect(analyse(analysis.equation, reduced, analysis.method))
+            estimates[column] = effect_at(analyse(analysis.equation, reduced, quiet))
     frame = pd.Series(estimates, dtype=float).rename_axis("omitted").to_frame("estimate")
-    frame["change"] = frame["estimate"] - _effect(analysis)
+    frame["change"] = frame["estimate"] - effect_at(analysis)
     for arm, rate in rates(analysis).items():
         frame[f"as_{arm}_shift"] = frame["change"] / rate
     return frame
@@ -127,34 +97,12 @@ def rates(analysis: Analysis) -> dict[str, float]:
     size = float(np.abs(eta).mean()) or 1.0
     step = 0.01 * (size if isinstance(problem.family, Linear) else min(size, 1.0))
     return {
-        arm: (_effect(analysis, shift(step)) - _effect(analysis, shift(-step))) / (2 * step)
+        arm: (effect_at(analysis, shift(step)) - effect_at(analysis, shift(-step))) / (2 * step)
         for arm, shift in ARM_SHIFTS.items()
     }
 
 
-def _effect(analysis: Analysis, shift: Shift = NO_SHIFT) -> float:
+def effect_at(analysis: Analysis, shift: Shift = NO_SHIFT) -> float:
+    """The estimate alone, under a shift."""
     with np.errstate(all="ignore"):
         return float(analysis.shifted(shift).means().mean(axis=0) @ EFFECT)
-
-
-def _zero_of(function: Callable[[float], float], rate: float) -> float:
-    """Search outwards from the straight-line guess. NaN means that no shift reaches zero."""
-    start = function(0.0)
-    if start == 0 or not abs(rate) > 0:
-        return 0.0 if start == 0 else np.nan
-    near, far, beyond = 0.0, -0.6 * start / rate, None
-    for step in range(30):
-        try:
-            value = function(far)
-        except FusionError:
-            value = np.nan
-        if value * np.sign(start) <= 0:
-            return float(brentq(function, near, far, xtol=1e-9 * abs(far)))
-        if np.isnan(value):  # the shift has left the link's domain, so close in on its edge
-            beyond = far
-        elif beyond is None and step == 7:
-            break
-        else:
-            near = far
-        far = 2 * far if beyond is None else (near + beyond) / 2
-    return np.nan

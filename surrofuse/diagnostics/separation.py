@@ -80,20 +80,17 @@ def structural_cause(fit: Fit) -> str:
 
 def _settled(values: Array | pd.Categorical, y: Array) -> int:
     """How many rows, in whole levels or past a threshold, have one outcome beyond any chance."""
-    cells = pd.Series(y).groupby(values, observed=True).agg(["min", "max", "size"])
-    total = 0
-    for outcome in (0, 1):
-        pure = ((cells["min"] == outcome) & (cells["max"] == outcome)).to_numpy()
-        sizes = cells["size"].to_numpy()
-        if isinstance(values, pd.Categorical) or len(cells) <= 2:
+    distinct, cell = np.unique(getattr(values, "codes", values), return_inverse=True)
+    sizes, total = np.bincount(cell), 0
+    always = {outcome: np.bincount(cell, y == outcome) == sizes for outcome in (0, 1)}
+    for outcome, pure in always.items():
+        if isinstance(values, pd.Categorical) or len(distinct) <= 2:
             rows = sizes[pure].max(initial=0)
-        else:  # a steep slope leaves pure tails too, so the threshold must split the rows in two
+        else:  # a steep slope leaves pure tails too, so a threshold must split the rows in two
             ends = [np.logical_and.accumulate(pure), np.logical_and.accumulate(pure[::-1])[::-1]]
-            rest_is_pure = [(cells["min"] == cells["max"])[~end].all() for end in ends]
-            few_values = len(cells) <= len(y) / 10
+            few_values = len(distinct) <= len(y) / 10
             rows = max(
-                sizes[end].sum() * (few_values or (rest and cells["min"][~end].nunique() == 1))
-                for end, rest in zip(ends, rest_is_pure, strict=True)
+                sizes[end].sum() * (few_values or always[1 - outcome][~end].all()) for end in ends
             )
         total += rows * (np.mean(y == outcome) ** rows < BY_CHANCE)
     return int(total)

@@ -39,6 +39,9 @@ class Subgroups(Report):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> fit.subgroups("x1 > 0").table.index.tolist()
     [False, True]
     """
@@ -95,6 +98,9 @@ class Subgroups(Report):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ax = fit.subgroups(["x1 > 0", "x2 > 0"]).plot()
         """
         return report_plots.subgroups(self._whole, self._labels, self._overall, self._alpha, ax)

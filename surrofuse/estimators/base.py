@@ -136,6 +136,8 @@ class Estimator(Generic[Results]):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
         >>> model = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2")
         >>> model.fit().cov_type
         'plugin'

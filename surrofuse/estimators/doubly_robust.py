@@ -81,6 +81,8 @@ class DoublyRobust(Estimator[FusionResults]):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> fit = sf.DoublyRobust(
     ...     design,
     ...     outcome="y ~ x1 + x2 + s",

@@ -42,6 +42,7 @@ class IPW(Estimator[IPWResults]):
         unless it names the treatment; then it is fitted once, as written.
     propensity : str or float
         A formula such as "t ~ x1 + x2", a known probability, or the name of a column of them.
+        In this and the other formulas, "." stands for the outcome's terms that the model may use.
     family : str or statsmodels family, optional
         "binomial", "gaussian", "poisson", "gamma", "probit", "firth", a name given to
         `register_model`, or any statsmodels family. By default it is binomial for a 0/1
@@ -67,6 +68,8 @@ class IPW(Estimator[IPWResults]):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2").fit()
     >>> low, high = fit.conf_int().loc["ate"]
     >>> bool(low < 2 < high)  # the true effect in the paper's case 1

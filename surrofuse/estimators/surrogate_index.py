@@ -59,6 +59,8 @@ class SurrogateIndex(Estimator[FusionResults]):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> index = sf.SurrogateIndex(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2")
     >>> bool(index.fit().conf_int().loc["ate", 1] < 2)  # it misses case 1's direct effect
     True

@@ -74,6 +74,8 @@ class TMLE(Estimator[FusionResults]):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> fit = sf.TMLE(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2").fit()
     >>> low, high = fit.conf_int().loc["ate"]
     >>> bool(low < 2 < high)  # the true effect in the paper's case 1

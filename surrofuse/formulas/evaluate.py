@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,10 +42,19 @@ class Table:
     parts: Mapping[str, Mapping[str, pd.Series]]
     n_rct: int
     n_rows: int
+    built: list[Any] = field(default_factory=list, compare=False)
+    """The matrices that have been built on these same rows."""
 
     def column(self, name: str, as_labels: bool = False) -> pd.Series:
         """The stacked column."""
         return stack(name, self.parts[name], as_labels=as_labels)
+
+    def numbers(self, name: str) -> Array | None:
+        """The stacked column, if it is plain finite numbers."""
+        if all(part.dtype.kind == "f" for part in self.parts[name].values()):
+            values = np.concatenate([part.to_numpy() for part in self.parts[name].values()])
+            return values if np.isfinite(values).all() else None
+        return None
 
     def tally(self, flags: Array) -> str:
         """Count flagged rows by source: '2 trial rows and 1 observational row'."""
@@ -57,6 +66,8 @@ class Table:
 def evaluate(factor: Factor, table: Table, where: str) -> Array | Categories:
     """A factor's value: finite float64 columns, or categories. `where` names its formula."""
     term = f"Term {factor.code!r} of the {where}"
+    if factor.bare and (numbers := table.numbers(factor.columns[0])) is not None:
+        return numbers
     value = _run(factor, table, term)
     meant = isinstance(value, Labels)
     contrast, levels = (value.contrast, value.levels) if meant else (None, None)

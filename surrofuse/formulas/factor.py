@@ -103,7 +103,7 @@ def _decimals(values: Iterable[Any]) -> Iterator[float]:
 
 def _syntax_advice(code: str) -> str:
     if code.strip() == ".":
-        return "R's '.' for all other columns is not supported. List the terms: y ~ x1 + x2 + s."
+        return "'.' stands for the outcome's terms, in the other formulas. List the terms here."
     if "| |" in code:
         return RANDOM_EFFECTS
     if "factor" in code and code.startswith("as."):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -45,22 +45,6 @@ class Formula:
         """How a message names the formula."""
         return _title(self.role, self.text)
 
-    def without(
-        self, columns: Collection[str], categorical: Collection[str], role: str, left: str = ""
-    ) -> Formula:
-        """A formula for another role: an intercept, and the terms that avoid those columns.
-
-        A term's `categorical` factors nest the rest of it, so that rest stays if only they go.
-        """
-        kept: dict[frozenset[Factor], Term] = {}
-        for term in self.terms:
-            rest = tuple(factor for factor in term if set(factor.columns).isdisjoint(columns))
-            if rest and all(factor in rest or factor.code in categorical for factor in term):
-                kept.setdefault(frozenset(rest), rest)
-        terms = kept.values()
-        right = " + ".join(":".join(factor.code for factor in term) for term in terms) or "1"
-        return Formula(role, f"{left} ~ {right}".strip(), (), ((), *terms))
-
 
 def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formula:
     """Parse a formula, and tell its columns from the caller's functions and scalars."""
@@ -91,6 +75,12 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
         for code in idle
     ]
     return Formula(role, text, left, right, tuple(doubts), survival)
+
+
+def written(terms: Sequence[Term]) -> str:
+    """Terms as a formula's right-hand side."""
+    products = [":".join(factor.code for factor in term) for term in terms if term]
+    return " + ".join(["0"] * (() not in terms) + products) or "1"
 
 
 def read_expression(text: str, studies: Studies) -> Factor:

@@ -16,8 +16,20 @@ from surrofuse.errors import FusionError, listing
 from surrofuse.formulas.evaluate import Categories, Table, evaluate
 from surrofuse.formulas.factor import read_factor
 
-Part = tuple[str, Mapping[str, float] | int]
-"""A factor's code, with its contrast's value for each level, or else which of its columns."""
+
+@dataclass(frozen=True, eq=False)
+class Coding:
+    """One column of a categorical factor's contrasts."""
+
+    levels: Mapping[str, int]
+    contrast: Array
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Coding) and np.array_equal(self.contrast, other.contrast)
+
+
+Part = tuple[str, Coding | int]
+"""A factor's code, with its coding, or else which of its columns."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +48,19 @@ class Recipe:
             choices = [_parts(info, subterm, factor) for factor in reversed(subterm.factors)]
             products += itertools.product(*choices)  # the first factor varies fastest
         return cls(dict(zip(info.column_names, products, strict=True)), repeatable)
+
+    @np.errstate(all="ignore")
+    def fill(self, names: Sequence[str], values: Mapping[str, Array | Categories], n: int) -> Array:
+        """Those columns from the factors' values, each contiguous in memory."""
+        cells = np.ones((len(names), n))
+        for column, name in zip(cells, names, strict=True):
+            for code, coding in self.columns[name]:
+                value = values[code]
+                if isinstance(coding, int):
+                    column *= np.asarray(value).reshape(n, -1)[:, coding]
+                elif isinstance(value, Categories):
+                    column *= coding.contrast[value.values.codes]
+        return cells.T
 
     def crossed(self, code: str, columns: Mapping[str, str]) -> Recipe:
         """Add columns that are a numeric factor times others, given by name."""
@@ -70,15 +95,15 @@ def _parts(info: Any, subterm: Any, factor: Any) -> list[Part]:
     known = info.factor_infos[factor]
     if known.type == "numerical":
         return [(factor.name(), j) for j in range(known.num_columns)]
-    levels, contrasts = [*map(_label, known.categories)], subterm.contrast_matrices[factor].matrix
-    return [(factor.name(), dict(zip(levels, column, strict=True))) for column in contrasts.T]
+    levels = {_label(level): place for place, level in enumerate(known.categories)}
+    return [(factor.name(), Coding(levels, c)) for c in subterm.contrast_matrices[factor].matrix.T]
 
 
 def _label(level: Any) -> str:
     return as_text(int(level) if isinstance(level, bool | np.bool_) else level)
 
 
-def _coded(code: str, coding: Mapping[str, float] | int, rows: pd.DataFrame) -> Array:
+def _coded(code: str, coding: Coding | int, rows: pd.DataFrame) -> Array:
     factor = read_factor(code, {}, rows.columns, ())
     if absent := [name for name in factor.columns if name not in rows]:
         raise FusionError(f"The frame to predict lacks {listing(absent)}. Add it.")
@@ -91,6 +116,6 @@ def _coded(code: str, coding: Mapping[str, float] | int, rows: pd.DataFrame) -> 
     if isinstance(coding, int):
         return np.asarray(values, dtype=float).reshape(len(rows), -1)[:, coding]
     labels = [_label(value) for value in values]
-    if new := [label for label in dict.fromkeys(labels) if label not in coding]:
+    if new := [label for label in dict.fromkeys(labels) if label not in coding.levels]:
         raise FusionError(f"Term {code!r} has {listing(new)}, which the model never saw.")
-    return np.array([coding[label] for label in labels])
+    return coding.contrast[[coding.levels[label] for label in labels]]

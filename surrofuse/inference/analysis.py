@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,17 +16,18 @@ from surrofuse.errors import FusionError
 from surrofuse.inference.bootstrap import Replicates, bootstrap
 from surrofuse.inference.crossfit import cross_fit
 from surrofuse.inference.equation import EFFECT, Equation, arm_means
-from surrofuse.inference.plugin import plugin, weighting_variance
-from surrofuse.inference.sandwich import sandwich
+from surrofuse.inference.plugin import by_source, plugin, weighting_variance
+from surrofuse.inference.sandwich import contributions, sandwich
 from surrofuse.inference.units import (
     Covariance,
     by_unit,
     cluster_counts,
-    covariance_of,
     source_means,
 )
+from surrofuse.nuisances.declaration import downstream
 from surrofuse.nuisances.fitting import NO_SHIFT, Fits, Shift, fit_nuisances
 from surrofuse.nuisances.problem import Problem
+from surrofuse.parallel import with_progress
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ class Analysis:
         """The rows, matrices and options."""
         return self.splits[0].problem
 
-    @property
+    @cached_property
     def df(self) -> float:
         """The t distribution's degrees of freedom: infinite, unless clusters are respected."""
         counts = cluster_counts(self.problem.sample)
@@ -122,15 +125,44 @@ class Analysis:
         return self.estimates()[0]
 
     def estimates(self, shifts: Sequence[Shift] = (NO_SHIFT,)) -> list[Estimate]:
-        """The estimate and its covariance, under each sensitivity shift."""
-        return self.estimates_of([self.shifted(shift) for shift in shifts])
+        """The estimate and its covariance, under each sensitivity shift.
+
+        An arm's mean depends on its own shift alone, so a grid of them needs only its diagonal.
+        """
+        sides = [list(dict.fromkeys(side)) for side in zip(*shifts, strict=True)]
+        if not shifts or max(map(len, sides)) == len(shifts) or not self._arms_apart:
+            return self.estimates_of([self.shifted(shift) for shift in shifts])
+        diagonal = [self.shifted(pair) for pair in zip_longest(*sides, fillvalue=0.0)]
+        pairs = [(sides[0].index(treated), sides[1].index(control)) for treated, control in shifts]
+        return self.estimates_of(diagonal, pairs)
+
+    @property
+    def _arms_apart(self) -> bool:
+        problem = self.problem
+        readers = downstream(problem.nuisances.values(), {"outcome"})
+        return all(None not in problem.arms(nuisance) for nuisance in readers)
 
     @np.errstate(all="ignore")
-    def estimates_of(self, variants: Sequence[Analysis]) -> list[Estimate]:
-        """Those of this analysis `shifted`, or `within` subgroups. They share any resamples."""
-        method = self.method
+    def estimates_of(
+        self, variants: Sequence[Analysis], pairs: Sequence[tuple[int, int]] | None = None
+    ) -> list[Estimate]:
+        """Those of this analysis `shifted`, or `within` subgroups. They share any resamples.
+
+        Each of `pairs` takes its treated mean from one variant, and its control mean from another.
+        """
+        method, means = self.method, [variant.means() for variant in variants]
+        pairs = [(k, k) for k in range(len(variants))] if pairs is None else pairs
         if method.cov_type != "bootstrap" or not variants:
-            return [_checked(variant.analytic()) for variant in variants]
+            shown = with_progress(variants, "Variances", method.progress)
+            parts = [[variant._contributions(fits) for fits in variant.splits] for variant in shown]
+            return [
+                _checked(
+                    variants[i]._from(
+                        _mixed(means[i], means[j], -1), _mixed(parts[i], parts[j], -2)
+                    )
+                )
+                for i, j in pairs
+            ]
         draws = bootstrap(
             self.equation,
             self.splits[0],
@@ -140,19 +172,20 @@ class Analysis:
             n_jobs=method.n_jobs,
             progress=method.progress,
         )
+        draws = [draws[i].with_control_of(draws[j]) for i, j in pairs]
         if min(len(replicates.usable) for replicates in draws) < 2:
             raise FusionError(
                 f"Fewer than 2 of the {method.n_boot:,} resamples could be estimated: they lack an "
                 "arm, or a model does not converge. Use cov_type='sandwich'."
             )
         return [
-            _checked(Estimate(variant.means()[0], (replicates.factor,), replicates))
-            for variant, replicates in zip(variants, draws, strict=True)
+            _checked(Estimate(_mixed(means[i], means[j], -1)[0], (replicates.factor,), replicates))
+            for (i, j), replicates in zip(pairs, draws, strict=True)
         ]
 
     def trial_share(self) -> float:
         """The trial's share of the effect's variance. A bootstrap borrows the sandwich's."""
-        parts = [self._covariance(fits) for fits in self.splits]
+        parts = [self._covariance(self._contributions(fits)) for fits in self.splits]
         total = sum(EFFECT @ part.matrix @ EFFECT for part in parts)
         return float(sum(part.trial_part for part in parts) / total)
 
@@ -213,8 +246,10 @@ class Analysis:
     @np.errstate(all="ignore")
     def analytic(self) -> Estimate:
         """The estimate with its plug-in or sandwich covariance, which may not be finite."""
-        means = self.means()
-        parts = [self._covariance(fits) for fits in self.splits]
+        return self._from(self.means(), [self._contributions(fits) for fits in self.splits])
+
+    def _from(self, means: Array, contributions: list[list[Array]]) -> Estimate:
+        parts = list(map(self._covariance, contributions))
         if len(parts) == 1:
             return Estimate(means[0], parts[0].factors, None, parts[0].rows)
         factors = [(means - means.mean(axis=0)).T, *(f for part in parts for f in part.factors)]
@@ -223,14 +258,20 @@ class Analysis:
             means.mean(axis=0), tuple(f / len(parts) ** 0.5 for f in factors), None, rows
         )
 
-    def _covariance(self, fits: Fits) -> Covariance:
+    def _contributions(self, fits: Fits) -> list[Array]:
+        """The rows' influence and then the covariance's factors, each with a row for each arm."""
         if self.method.cov_type != "plugin":
-            return sandwich(self.equation, fits, self.method.small_sample)
+            return contributions(self.equation, fits, self.method.small_sample)
         part, sample = plugin(self.equation, fits), self.problem.sample
-        if fits.fold is None or sample.cluster is None:
-            return part
+        if self.df == np.inf:
+            return [part.rows, *part.factors]
         rows = part.rows - source_means(part.rows, sample)
-        return covariance_of(by_unit(rows, sample), rows, sample)
+        return [rows, by_unit(rows, sample)]
+
+    def _covariance(self, parts: list[Array]) -> Covariance:
+        if self.method.cov_type == "plugin" and self.df == np.inf:
+            return by_source(parts[1], parts[2:], parts[0])
+        return sandwich(parts, self.splits[0])
 
 
 def analyse(equation: Equation, problem: Problem, method: Method) -> Analysis:
@@ -238,7 +279,7 @@ def analyse(equation: Equation, problem: Problem, method: Method) -> Analysis:
     if problem.options.learners:
         splits = cross_fit(problem, method.seed, method.n_jobs, method.progress)
         return Analysis(equation, splits, method)
-    analysis = Analysis(equation, (fit_nuisances(problem),), method)
+    analysis = Analysis(equation, (fit_nuisances(problem, progress=method.progress),), method)
     return analysis.with_sandwich() if analysis.needs_sandwich else analysis
 
 
@@ -249,6 +290,15 @@ def effect_covariance(estimates: Sequence[Estimate]) -> Array:
         effects = np.stack([EFFECT @ factor for factor in factors])
         covariance += effects @ effects.T
     return covariance
+
+
+def _mixed(treated: Any, control: Any, axis: int) -> Any:
+    """The treated arm's part of one array, or of each in a list, with the control's of another."""
+    if treated is control:
+        return treated
+    if isinstance(treated, list):
+        return [_mixed(a, b, axis) for a, b in zip(treated, control, strict=True)]
+    return np.stack([treated.take(0, axis), control.take(1, axis)], axis)
 
 
 def _checked(estimate: Estimate) -> Estimate:

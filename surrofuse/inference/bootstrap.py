@@ -42,6 +42,12 @@ class Replicates:
         """The arm means of the others."""
         return self.means[~self.failed]
 
+    def with_control_of(self, other: Replicates) -> Replicates:
+        """These treated means, with the control means of the same resamples in another variant."""
+        lost = self.failed | other.failed
+        means = np.column_stack([self.means[:, 0], other.means[:, 1]])
+        return Replicates(np.where(lost[:, None], np.nan, means), self.separated & ~lost)
+
     @property
     def factor(self) -> Array:
         """Each resample's contribution to the covariance; none from one that failed."""
@@ -60,14 +66,20 @@ def resample(sample: Sample, size: int, rng: np.random.Generator) -> Array:
     return (counts if sample.cluster is None else counts[:, sample.cluster]).astype(float)
 
 
-def replicate(
-    equation: Equation, point: Fits, weights: Array, variants: Sequence[Fits]
-) -> list[Replicates]:
-    """Refit and re-estimate under each row of `weights`, for each variant of the point fits."""
+def refit(point: Fits, counts: Array) -> Fits:
+    """Fit every nuisance to each resample."""
     sample = point.problem.sample
-    weights = weights * sample.weights if sample.weighted else weights
-    fits = fit_nuisances(point.problem, weights, near=point)
-    separated = fits.separated
+    return fit_nuisances(
+        point.problem, counts * sample.weights if sample.weighted else counts, near=point
+    )
+
+
+def replicate(
+    equation: Equation, point: Fits, counts: Array, variants: Sequence[Fits]
+) -> list[Replicates]:
+    """Refit and re-estimate under each row of `counts`, for each variant of the point fits."""
+    sample, fits = point.problem.sample, refit(point, counts)
+    weights, separated = fits.weights, fits.separated
     results = []
     for variant in variants:
         varied = fits.varied_as(variant, point)
@@ -94,14 +106,11 @@ def bootstrap(
     progress: bool | None,
 ) -> list[Replicates]:
     """Draw the resamples. The batches depend on the data alone, so `n_jobs` changes no number."""
-    widest = max(fit.block.basis.rank for fit in point if isinstance(fit, RegressionFit))
-    size = int(np.clip(BATCH_CELLS // max(point.problem.sample.n, widest**2 // 8), 1, MAX_BATCH))
-    sizes = [min(size, n_boot - start) for start in range(0, n_boot, size)]
+    pieces = _pieces(point, n_boot)
+    sizes = [sum(size for _, size in piece) for piece in pieces]
     work = functools.partial(_batch, equation, point, variants, seed)
     batches = list(
-        run_pieces(
-            work, list(enumerate(sizes)), sizes, label="Bootstrap", n_jobs=n_jobs, progress=progress
-        )
+        run_pieces(work, pieces, sizes, label="Bootstrap", n_jobs=n_jobs, progress=progress)
     )
     return [
         Replicates(
@@ -112,9 +121,46 @@ def bootstrap(
     ]
 
 
+class KeptResamples:
+    """The same resamples with their fits in memory, to try one shift of one arm after another."""
+
+    def __init__(self, equation: Equation, point: Fits, n_boot: int, seed: int) -> None:
+        counts = np.vstack([_counts(point, seed, piece) for piece in _pieces(point, n_boot)])
+        batches = np.array_split(counts, 1 + counts.size // (2 * BATCH_CELLS))
+        self.equation, self.point = equation, point
+        self.fits = [refit(point, batch) for batch in batches if len(batch)]
+
+    def mean(self, variant: Fits, arm: int) -> Array:
+        """That arm's mean in each resample."""
+        varied = (fits.varied_as(variant, self.point) for fits in self.fits)
+        return np.hstack(
+            [arm_means(self.equation, f, f.weights, [arm])[:, 1 - arm] for f in varied]
+        )
+
+
+def _pieces(point: Fits, n_boot: int) -> list[list[tuple[int, int]]]:
+    """The number and size of each batch, in the groups that are solved together."""
+    widest = max(fit.block.basis.rank for fit in point if isinstance(fit, RegressionFit))
+    size = int(np.clip(BATCH_CELLS // max(point.problem.sample.n, widest**2 // 8), 1, MAX_BATCH))
+    batches = list(enumerate(min(size, n_boot - start) for start in range(0, n_boot, size)))
+    # A wide model's products take as long to read as to use, and a short one's steps are
+    # mostly Python's overhead. Either way, more resamples should share them.
+    step = max(min(widest // 8, MAX_BATCH // size, len(batches) // 4), 1) if size > 1 else 1
+    step = max(
+        step, min(2 * BATCH_CELLS // (size * point.problem.sample.n), 2) * (size == MAX_BATCH)
+    )
+    return [batches[start : start + step] for start in range(0, len(batches), step)]
+
+
+def _counts(point: Fits, seed: int, piece: list[tuple[int, int]]) -> Array:
+    return np.vstack([resample(point.problem.sample, size, stream(seed, k)) for k, size in piece])
+
+
 def _batch(
-    equation: Equation, point: Fits, variants: Sequence[Fits], seed: int, piece: tuple[int, int]
+    equation: Equation,
+    point: Fits,
+    variants: Sequence[Fits],
+    seed: int,
+    piece: list[tuple[int, int]],
 ) -> list[Replicates]:
-    number, size = piece
-    weights = resample(point.problem.sample, size, stream(seed, number))
-    return replicate(equation, point, weights, variants)
+    return replicate(equation, point, _counts(point, seed, piece), variants)

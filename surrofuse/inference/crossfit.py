@@ -52,7 +52,7 @@ def cross_fit(
 ) -> tuple[Fits, ...]:
     """Fit the nuisances on each repeated split."""
     repeats = range(problem.options.n_repeats)
-    work = functools.partial(_split, problem, seed)
+    work = functools.partial(_split, problem, seed, progress if len(repeats) == 1 else False)
     return tuple(
         run_pieces(
             work, repeats, [1] * len(repeats), label="Splits", n_jobs=n_jobs, progress=progress
@@ -60,11 +60,13 @@ def cross_fit(
     )
 
 
-def _split(problem: Problem, seed: int, repeat: int) -> Fits:
+def _split(problem: Problem, seed: int, progress: bool | None, repeat: int) -> Fits:
     rng = stream(seed, repeat)
     fold = assign_folds(problem.sample, problem.options.n_folds, rng)
     training = (fold != np.arange(problem.options.n_folds)[:, None]) * problem.sample.weights
-    fits = fit_nuisances(problem, training, fold=fold, seed=int(rng.integers(2**30)))
+    fits = fit_nuisances(
+        problem, training, fold=fold, seed=int(rng.integers(2**30)), progress=progress
+    )
     for name in problem.options.learners:
         _check_finite_weights(fits, problem.nuisances[name])
     return fits

@@ -6,7 +6,7 @@ evaluate the same equation, on other predictions and row weights.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -57,14 +57,16 @@ class Equation:
 
 
 @np.errstate(all="ignore")
-def arm_means(equation: Equation, fits: Fits, weights: Array) -> Array:
-    """The treated and the control mean, for each row of `weights`."""
+def arm_means(
+    equation: Equation, fits: Fits, weights: Array, arms: Collection[int] = ARMS
+) -> Array:
+    """The treated and the control mean, for each row of `weights`. Only `arms` are worked out."""
     problem = fits.problem
     weights = problem.summed(weights)
     size = weights[..., problem.sample.rows(problem.options.population)].sum(axis=-1)
     means = np.zeros((*weights.shape[:-1], 2))
     for place, arm in enumerate(ARMS):
-        for term in equation.terms(Arm(fits, arm)):
+        for term in equation.terms(Arm(fits, arm)) if arm in arms else ():
             weight = weights.take(term.rows.index, axis=-1) * term.weight
             total = row_dots(weight, term.value)
             means[..., place] += total / (

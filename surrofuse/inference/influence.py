@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, Array, span
+from surrofuse.arrays import ARMS, Array, Index, span
 from surrofuse.dual import Values, slopes_of, value_of
-from surrofuse.inference.equation import Equation
-from surrofuse.models.glm import Derivatives
+from surrofuse.inference.equation import Equation, Term
+from surrofuse.inference.units import by_unit
 from surrofuse.nuisances.block import Fit
 from surrofuse.nuisances.fitting import Fits
 from surrofuse.nuisances.predictions import Arm, Rows
@@ -41,14 +42,14 @@ class Influence:
 
     rows: Array
     """The derivative by each row's log weight: φ / n."""
-    shares: list[Array] = field(default_factory=list)
-    """For each term, each row's share of its denominator."""
+    share: Array | float = 0.0
+    """Each unit's largest share of any term's denominator."""
     slopes: dict[Fit | None, dict[tuple[str, int | None], Array]] = field(
         default_factory=lambda: defaultdict(dict)
     )
     """The derivative by each fit's predictions, and under None by each row's Y."""
-    through: dict[Fit, Derivatives] = field(default_factory=dict)
-    """What passes through each fit."""
+    leverage: dict[Fit, tuple[Array, Any]] = field(default_factory=dict)
+    """That of each unit and of each row, in each fit that the means depend on."""
 
     def pass_back(self, values: Values, derivative: Array, means: slice = BOTH_MEANS) -> None:
         """Given the means' derivative by `values`, add that by each variable behind them."""
@@ -56,29 +57,34 @@ class Influence:
             fit, by_output = variable.fit, self.slopes[variable.fit]
             arm = variable.arm if fit is not None and fit.depends_on_arm else None
             if (variable.output, arm) not in by_output:
-                by_output[variable.output, arm] = np.zeros_like(self.rows)
+                by_output[variable.output, arm] = np.zeros(self.rows.shape)
             part = derivative * (slope if np.ndim(slope) == 0 else slope[..., None, :])
             part = part[..., : len(variable.index)]  # `Rows.on_trial` pads the rest
-            by_output[variable.output, arm][..., means, span(variable.index)] += part
+            _add(by_output[variable.output, arm][..., means, :], variable.index, part)
 
 
 @np.errstate(all="ignore")
 def direct_influence(equation: Equation, fits: Fits) -> Influence:
     """Differentiate the estimator's own equation, with the nuisances held fixed."""
-    sample, normalize = fits.problem.sample, fits.problem.options.normalize
-    weights = fits.problem.summed(sample.weights) * fits.problem.scale[1]
+    sample = fits.problem.sample
     influence = Influence(np.zeros((*sample.weights.shape[:-1], 2, sample.n)))
     for place, arm in enumerate(ARMS):
-        for term in equation.terms(Arm(fits, arm, differentiate=True)):
-            product = term.weight * term.value
-            ratio = differentiate(term.rows, value_of(term.weight), value_of(product))
-            influence.shares.append(ratio.share)
-            influence.rows[..., place, :] += ratio.influence
-            # The quotient rule: a prediction moves the denominator too, if that is Σ weight.
-            moved = product - ratio.mean * term.weight if normalize else product
-            per_row = weights.take(term.rows.index, axis=-1) / ratio.size
-            influence.pass_back(moved, per_row[..., None, :], slice(place, place + 1))
+        terms = equation.terms(Arm(fits, arm, differentiate=True))
+        while terms:  # each is let go as soon as it is counted, since it may have a million rows
+            _count(terms.pop(), place, influence)
     return influence
+
+
+def _count(term: Term, place: int, influence: Influence) -> None:
+    problem, product = term.rows.fits.problem, term.weight * term.value
+    ratio = differentiate(term.rows, value_of(term.weight), value_of(product))
+    influence.share = np.maximum(influence.share, by_unit(ratio.share[None], problem.sample)[0])
+    influence.rows[..., place, :] += ratio.influence
+    # The quotient rule: a prediction moves the denominator too, if that is Σ weight.
+    moved = product - ratio.mean * term.weight if problem.options.normalize else product
+    weights = problem.summed(problem.sample.weights).take(term.rows.index, axis=-1)
+    per_row = weights * (problem.scale[1] / ratio.size)
+    influence.pass_back(moved, per_row[..., None, :], slice(place, place + 1))
 
 
 @np.errstate(all="ignore")
@@ -87,13 +93,15 @@ def total_influence(equation: Equation, fits: Fits) -> Influence:
     influence = direct_influence(equation, fits)
     for fit in (fit for fit in reversed(list(fits)) if fit in influence.slopes):
         block = fit.block
-        through = influence.through[fit] = fit.derivatives(influence.slopes[fit])
-        influence.rows[..., span(block.rows)] += through.influence
         rows = Rows(fits, block.arm, block.rows, differentiate=True, reader=block.nuisance)
-        for name, function in block.nuisance.inputs.items():
-            values = function(rows)
-            if not slopes_of(values):
-                continue
+        inputs = {name: function(rows) for name, function in block.nuisance.inputs.items()}
+        inputs = {name: values for name, values in inputs.items() if slopes_of(values)}
+        slopes = influence.slopes.pop(fit)
+        through = fit.derivatives(slopes, inputs.keys() - {"weights"})
+        _add(influence.rows, block.rows, through.influence)
+        if through.leverage is not None and any(slope.any() for slope in slopes.values()):
+            influence.leverage[fit] = through.leverage, through.row_leverage
+        for name, values in inputs.items():
             if name == "weights":
                 factor = value_of(values)[..., None, :]
                 influence.pass_back(values, through.influence / np.where(factor == 0, 1, factor))
@@ -102,18 +110,27 @@ def total_influence(equation: Equation, fits: Fits) -> Influence:
     return influence
 
 
+def _add(total: Array, rows: Index, part: Array) -> None:
+    """Add to some rows, one arm mean at a time, which numpy does faster."""
+    for mean in range(total.shape[-2]):
+        total[..., mean, :][..., span(rows)] += part[..., mean, :]
+
+
 def differentiate(rows: Rows, weight: Array | float, product: Array) -> Ratio:
     """Differentiate one term by the log row weights. `product` is its weight times its value."""
     problem, sample, options = rows.fits.problem, rows.sample, rows.fits.problem.options
-    numerator, denominator = np.zeros((2, *sample.weights.shape))
-    numerator[..., span(rows.index)] = product
+    weights, index = problem.summed(sample.weights), span(rows.index)
+    share = np.zeros(weights.shape)
     if options.normalize:
-        denominator[..., span(rows.index)] = weight
+        share[..., index] = weight * weights[..., index]
     else:
-        denominator[..., span(sample.rows(options.population))] = 1
-    numerator *= problem.summed(sample.weights)
-    denominator *= problem.summed(sample.weights)
-    size = denominator.sum(axis=-1, keepdims=True)
-    mean = numerator.sum(axis=-1, keepdims=True) / size
-    influence = (numerator - mean * denominator) * (problem.scale[1] / size)
-    return Ratio(mean, size, influence, denominator / size)
+        target = span(sample.rows(options.population))
+        share[..., target] = weights[..., target]
+    size = share.sum(axis=-1, keepdims=True)
+    share /= size
+    parts = product * weights[..., index] / size
+    mean = parts.sum(axis=-1, keepdims=True)
+    influence = -mean * share
+    influence[..., index] += parts
+    influence *= problem.scale[1]
+    return Ratio(mean, size, influence, share)

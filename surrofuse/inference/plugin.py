@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, Array, flip, inverse_root, span, weighted_gram
+from surrofuse.arrays import ARMS, Array, flip, inverse_root, span
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.influence import differentiate, direct_influence, total_influence
 from surrofuse.inference.units import Covariance, source_means
@@ -24,7 +24,7 @@ def plugin(equation: Equation, fits: Fits) -> Covariance:
     sample, n1 = fits.problem.sample, fits.problem.sample.n_rct
     if equation.efficient:
         rows = direct_influence(equation.in_full, fits).rows
-        return _covariance(rows[..., :n1], [rows[..., n1:]], rows)
+        return by_source(rows[..., :n1], [rows[..., n1:]], rows)
 
     if _follows_theorem_3(sample):
         direct, obs = direct_influence(equation, fits), []
@@ -40,7 +40,7 @@ def plugin(equation: Equation, fits: Fits) -> Covariance:
         obs = [rows[..., n1:]]
     trial = (rows - source_means(rows, sample))[..., :n1]
     size = np.count_nonzero(sample.weights[..., :n1], axis=-1, keepdims=True)[..., None]
-    return _covariance(trial * np.sqrt(size / (size - 1)), obs, rows)
+    return by_source(trial * np.sqrt(size / (size - 1)), obs, rows)
 
 
 def _follows_theorem_3(sample: Sample) -> bool:
@@ -51,7 +51,8 @@ def _follows_theorem_3(sample: Sample) -> bool:
     )
 
 
-def _covariance(trial: Array, obs: list[Array], rows: Array) -> Covariance:
+def by_source(trial: Array, obs: list[Array], rows: Array) -> Covariance:
+    """A covariance whose first factor is the trial's."""
     return Covariance((trial, *obs), ((EFFECT @ trial) ** 2).sum(axis=-1), rows)
 
 
@@ -59,10 +60,10 @@ def _through(fit: RegressionFit, slopes: Slopes) -> tuple[Array, Array]:
     """A root of Bᵀ I⁻¹ B for the two arm means, and Bᵀ I⁻¹ times each fitting row's score."""
     glm, x = fit.glm, fit.block.regressors
     family, eta = glm.family, glm.eta(x)
-    root = inverse_root(weighted_gram(x.values, glm.weights * family.fisher(eta)))
+    root = inverse_root(x.gram(glm.weights * family.fisher(eta)))
     gradient, score = fit.gradient(slopes) @ root, glm.weights * family.score(glm.y, eta)
     factor = gradient * np.sqrt(glm.dispersion(x))[..., None, None]
-    return factor, gradient @ flip(root) @ flip(x.values) * score[..., None, :]
+    return factor, x.predict(gradient @ flip(root)) * score[..., None, :]
 
 
 def weighting_variance(equation: Equation, fits: Fits) -> float:

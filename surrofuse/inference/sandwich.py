@@ -4,23 +4,31 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from surrofuse.arrays import Array
+from surrofuse.inference import small_sample as corrections
 from surrofuse.inference.equation import Equation
 from surrofuse.inference.influence import total_influence
-from surrofuse.inference.small_sample import added_rows, bias_reduced, inflation
 from surrofuse.inference.units import Covariance, by_unit, covariance_of, source_means
 from surrofuse.nuisances.fitting import Fits
 
 
-def sandwich(equation: Equation, fits: Fits, small_sample: bool) -> Covariance:
-    """The covariance of the arm means, with or without the small-sample corrections."""
+def contributions(equation: Equation, fits: Fits, small_sample: bool) -> list[Array]:
+    """What each row, each unit and any added rows contribute to each of the two arm means."""
     sample = fits.problem.sample
-    fits = bias_reduced(fits) if small_sample else fits
+    fits = corrections.bias_reduced(fits) if small_sample else fits
     influence = total_influence(equation, fits)
-    rows = influence.rows - source_means(influence.rows, sample)
-    units = by_unit(rows, sample)
+    rows = influence.rows
+    rows -= source_means(rows, sample)
     if not small_sample:
-        return covariance_of(units, rows, sample)
-    covariance = covariance_of(units * inflation(influence, sample)[..., None, :], rows, sample)
-    return replace(
-        covariance, factors=(*covariance.factors, *added_rows(influence, fits, covariance))
-    )
+        return [rows, by_unit(rows, sample)]
+    units = by_unit(rows, sample) * corrections.inflation(influence, sample)[..., None, :]
+    return [rows, units, *corrections.added_rows(influence, fits)]
+
+
+def sandwich(parts: list[Array], fits: Fits) -> Covariance:
+    """The covariance of the arm means, from those contributions."""
+    rows, units, *added = parts
+    covariance = covariance_of(units, rows, fits.problem.sample)
+    if added and corrections.only_a_floor(fits):
+        added = corrections.floored(covariance, added)
+    return replace(covariance, factors=(units, *added))

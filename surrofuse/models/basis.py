@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import Array, chunks
+from surrofuse.models.sparse import Split
 
 NEARLY_SINGULAR = 1e-6
 
@@ -79,6 +80,8 @@ class Basis:
 
 def triangle(values: Array) -> Array:
     """R of the QR factorisation, which has the same cross-products as the rows."""
+    if (split := Split.of(values)) is not None and (root := split.root()) is not None:
+        values = root
     parts = [np.linalg.qr(values[rows], mode="r") for rows in chunks(len(values))]
     return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
 

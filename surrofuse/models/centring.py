@@ -8,6 +8,7 @@ that it contains, so units, reference levels and the order of the columns change
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,12 +18,28 @@ from surrofuse.models.basis import triangle
 
 
 def undetermined_part(
-    values: Array, weights: Array, uses: Sequence[frozenset], null: Array
+    values: Array, weights: Array, uses: Sequence[frozenset], null: Array, scale: Array
 ) -> Array:
     """The projector P onto the directions `null`, for which β − Pβ is that choice.
 
-    `uses` has the variables behind each column of `values`.
+    `uses` has the variables behind each column of `values`, and `scale` its typical size.
     """
+    if all(len(group) < 2 for group in uses):  # then only the terms that `null` touches matter
+        size = np.abs(null).T * scale
+        moved = (size > 1e-12 * size.max(axis=1, keepdims=True)).any(axis=0)
+        touched = set(itertools.compress(uses, moved))
+        own, projector = (
+            [j for j, group in enumerate(uses) if group in touched],
+            np.zeros((len(uses),) * 2),
+        )
+        projector[np.ix_(own, own)] = _projector(
+            values[:, own], weights, [uses[j] for j in own], null[own]
+        )
+        return projector
+    return _projector(values, weights, uses, null)
+
+
+def _projector(values: Array, weights: Array, uses: Sequence[frozenset], null: Array) -> Array:
     mean = weights @ values / weights.sum()
     spread = triangle((values - mean) * np.sqrt(weights / weights.sum())[:, None])
     scale = np.linalg.norm(spread, axis=0)

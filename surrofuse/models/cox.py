@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from statsmodels.genmod import families as sm
 
-from surrofuse.arrays import Array, Index, flip, inverse_root, times
+from surrofuse.arrays import Array, Index, flip, inverse_root
 from surrofuse.models import newton
 from surrofuse.models.families import Canonical
 from surrofuse.models.regressors import Regressors
@@ -32,6 +32,9 @@ class RiskSets:
     def at_last(self, values: Array) -> Array:
         """For each time, the sum over the rows whose last time it is."""
         flat = values.reshape(-1, values.shape[-1])
+        if len(flat) == 1:
+            sums = np.bincount(self.last, flat[0], self.n_times + 1)
+            return sums[1:].reshape(*values.shape[:-1], self.n_times)
         return (self._by_last @ flat.T).T[:, 1:].reshape(*values.shape[:-1], self.n_times)
 
     def at_risk(self, values: Array) -> Array:
@@ -91,7 +94,8 @@ class Breslow:
 
     def means(self, x: Array) -> Array:
         """The mean of each column over each risk set, in the shape (columns, times)."""
-        return self.sets.at_risk(self.risk[..., None, :] * x.T) / self.total[..., None, :]
+        sums = [self.sets.at_risk(self.risk * column) for column in x.T]
+        return np.stack(sums, axis=-2) / self.total[..., None, :]
 
     def system(self, x: Regressors) -> tuple[Array, Array]:
         """The partial likelihood's score and information."""
@@ -138,7 +142,7 @@ class Cox:
         family, ridge = _PartialLikelihood(sets), np.full(x.rank, RIDGE)
         root = newton.solve(family, x, sets.event, np.atleast_2d(weights), start, ridge=ridge)
         coef = root.coef.reshape(*weights.shape[:-1], x.rank)
-        sums = Breslow.at(sets, weights, times(x.values, coef))
+        sums = Breslow.at(sets, weights, x.predict(coef))
         return cls(coef, root.converged.reshape(weights.shape[:-1]), sums)
 
     def covariance(self, x: Regressors) -> Array:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families as sm
 
-from surrofuse.arrays import Array, row_dots, weighted_gram
+from surrofuse.arrays import Array, row_dots
 from surrofuse.models.regressors import Regressors
 
 
@@ -19,6 +19,15 @@ def expit(eta: Array) -> Array:
         np.exp(value, out=value)
     value += 1
     return np.reciprocal(value, out=value)
+
+
+class Linearised(NamedTuple):
+    """The score's derivative by row i's log weight is x_i·`scores`[i], plus any `extra`[i]."""
+
+    scores: Array
+    information: Array
+    """Minus its derivative by β."""
+    extra: Array | None = None
 
 
 class Family:
@@ -133,11 +142,10 @@ class Family:
         return x.project(np.where(used, score, 0)), x.gram(information)
 
     def linearise(
-        self, x: Array, y: Array, weights: Array, eta: Array, ridge: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The score's derivative by each row's log weight, and minus its derivative by β."""
-        scores = x * (weights * self.score(y, eta))[..., None]
-        return scores, weighted_gram(x, weights * self.curvature(y, eta))
+        self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
+    ) -> Linearised:
+        """How the score moves with the row weights and with β."""
+        return Linearised(weights * self.score(y, eta), x.gram(weights * self.curvature(y, eta)))
 
 
 def derivative(function: Callable[[Array], Array], eta: Array) -> Array:
@@ -159,6 +167,10 @@ class Canonical(Family):
     def variance(self, eta: Array) -> Array:
         """V(μ) = dμ/dη."""
         return self.slope(eta)
+
+    def score(self, y: Array, eta: Array) -> Array:
+        """Y − μ."""
+        return y - self.mean(eta)
 
     def curvature(self, y: Array, eta: Array) -> Array:
         """The observed information equals the expected."""

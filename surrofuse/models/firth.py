@@ -6,7 +6,8 @@ import numpy as np
 from statsmodels.genmod import families as sm
 
 from surrofuse.arrays import Array, diagonal, flip, row_dots, weighted_gram
-from surrofuse.models.families import Family, Logistic
+from surrofuse.models.families import Family, Linearised, Logistic
+from surrofuse.models.newton import LARGE
 from surrofuse.models.regressors import Regressors
 
 MAX_WORK = 1e9
@@ -33,9 +34,12 @@ class Augmented(Family):
         variance = mean * (1 - mean)
         gain = 1.0 if isinstance(self.base, Logistic) else self.base.gain(eta)
         fisher = variance if isinstance(self.base, Logistic) else variance * gain**2
-        leverage = _leverage(x, weights * fisher, ridge)
+        information = x.gram(weights * fisher)
+        leverage = weights * fisher * x.quadratic(_inverse(information, ridge))
         score = x.project(gain * (weights * (y - mean) + leverage * (0.5 - mean)))
         score[(variance < 0).any(axis=1)] = np.nan
+        if x.n >= LARGE and leverage.max() < 0.01:  # the added rows hardly bend the step
+            return score, information
         return score, x.gram((weights + leverage) * fisher)
 
 
@@ -45,15 +49,21 @@ class Firth(Augmented, Logistic):
     def __init__(self) -> None:
         super().__init__(Logistic(sm.Binomial()), tolerance=1e-16)
 
-    def augmented(self, x: Array, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
+    def augmented(self, x: Regressors, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
         """The response and weights on which plain logistic regression gives this fit."""
-        leverage = _leverage(Regressors(x), (weights * self.slope(eta))[None])[0]
+        leverage = weights * self.slope(eta)
+        leverage *= x.quadratic(_inverse(x.gram(leverage), None))
         return (weights * y + leverage / 2) / (weights + leverage), weights + leverage
 
     def linearise(
-        self, x: Array, y: Array, weights: Array, eta: Array, ridge: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The score's derivative by each row's log weight, and minus its derivative by β.
+        self,
+        regressors: Regressors,
+        y: Array,
+        weights: Array,
+        eta: Array,
+        ridge: Array | None = None,
+    ) -> Linearised:
+        """How the score moves with the row weights and with β.
 
         The penalty's score is ½ tr(I⁻¹ ∂I/∂β), and both I and ∂I/∂β move with either. Past
         `MAX_WORK` the leverages are held fixed instead, which is exact for a saturated model and
@@ -61,25 +71,21 @@ class Firth(Augmented, Logistic):
         """
         mean, variance = self.mean(eta), self.slope(eta)
         fisher = weights * variance
-        information = weighted_gram(x, fisher)
+        information = regressors.gram(fisher)
         inverse = _inverse(information, ridge)
-        solved = x @ inverse
-        leverage = fisher * row_dots(solved, x)
-        scores = x * (weights * (y - mean) + leverage * (0.5 - mean))[..., None]
-        if x.shape[-2] * x.shape[-1] ** 3 > MAX_WORK:
-            return scores, information + weighted_gram(x, leverage * variance)
-        relative = []
+        leverage = fisher * regressors.quadratic(inverse)
+        scores = weights * (y - mean) + leverage * (0.5 - mean)
+        if regressors.n * regressors.rank**3 > MAX_WORK:
+            return Linearised(scores, information + regressors.gram(leverage * variance))
+        x, relative = regressors.values, []
+        solved, extra = x @ inverse, np.empty_like(x)
         for k in range(x.shape[-1]):
             change = weighted_gram(x, fisher * (1 - 2 * mean) * x[..., k])
-            scores[..., k] -= 0.5 * fisher * row_dots(solved @ change, solved)
+            extra[..., k] = -0.5 * fisher * row_dots(solved @ change, solved)
             relative.append(inverse @ change)
         traces = np.einsum("k...ij,l...ij->...kl", relative, flip(np.array(relative)))
         penalty = weighted_gram(x, leverage * (1 - 6 * variance)) - traces
-        return scores, information - 0.5 * penalty
-
-
-def _leverage(x: Regressors, weights: Array, ridge: Array | None = None) -> Array:
-    return weights * x.quadratic(_inverse(x.gram(weights), ridge))
+        return Linearised(scores, information - 0.5 * penalty, extra)
 
 
 def _inverse(information: Array, ridge: Array | None) -> Array:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, row_dots, times
+from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, row_dots
 from surrofuse.models import newton
-from surrofuse.models.families import Family
+from surrofuse.models.families import Family, Linear
 from surrofuse.models.regressors import Regressors
 
 
@@ -63,6 +64,17 @@ class GLM:
         """Solve for each row of `weights`, starting from the fit `near` if it is sound."""
         start = near.coef if near is not None and near.sound else None
         several = weights.ndim == 2
+        if (
+            start is None
+            and not several
+            and x.n >= 5 * newton.LARGE
+            and not isinstance(family, Linear)
+        ):
+            rows = slice(None, None, x.n // newton.LARGE)
+            some = y[rows], weights[rows] * rows.step, None if offset is None else offset[rows]
+            rough = cls.fit(family, x.at(rows), *some, ridge=ridge)
+            if rough.sound and (fit := cls.fit(family, x, y, weights, offset, rough, ridge)).sound:
+                return fit
         unidentified = (
             newton.unidentified_directions(x, weights) if several and ridge is None else None
         )
@@ -87,37 +99,63 @@ class GLM:
 
     def eta(self, x: Regressors) -> Array:
         """The linear predictor on the fitting rows."""
-        eta = times(x.values, self.coef)
+        eta = x.predict(self.coef)
         return eta if self.offset is None else eta + self.offset
 
     def dispersion(self, x: Regressors) -> Array:
         """Pearson's estimate, or 1 where the family fixes it."""
         return self.family.dispersion(self.y, self.eta(x), self.weights, x.rank)
 
-    def derivatives(
-        self, regressors: Regressors, gradient: Array, cluster: Index | None
-    ) -> Derivatives:
-        """Differentiate functions of β, whose `gradient` is B.
-
-        A change dU in the score moves them by Bᵀ H⁻¹ dU, where H is the observed information.
-        """
-        family, x, eta = self.family, regressors.values, self.eta(regressors)
-        scores, information = family.linearise(x, self.y, self.weights, eta, self.penalty)
+    def linearised(self, x: Regressors, cluster: Index | None) -> Linearisation:
+        """All that the derivatives of any function of β need."""
+        family, eta = self.family, self.eta(x)
+        scores, information, extra = family.linearise(x, self.y, self.weights, eta, self.penalty)
+        carried = None
         if self.penalty is not None:
             information = information + diagonal(self.penalty)
             if (share := family.ridge_share(self.y)) is not None:
-                scores -= (self.weights * share)[..., None] * (self.ridge * self.coef)[..., None, :]
-        root = inverse_root(information)
-        solved = gradient @ root @ flip(root)
-        by_score, curvature = solved @ flip(x), self.weights * family.curvature(self.y, eta)
-        by_input = {"response": by_score * (self.weights * family.gain(eta))[..., None, :]}
-        if self.offset is not None:
-            by_input["offset"] = -by_score * curvature[..., None, :]
-        white = flip(flip(root) @ flip(x))
-        leverage = by_row = curvature * row_dots(white, white)
+                carried = self.weights * share, self.ridge * self.coef
+        root, curvature = inverse_root(information), self.weights * family.curvature(self.y, eta)
+        leverage = by_row = curvature * x.squared_lengths(root)
         if cluster is not None:
-            leverage = _cluster_leverage(white, scores @ root, curvature, cluster)
-        return Derivatives(solved @ flip(scores), by_input, leverage, by_row)
+            whole = x.values * scores[:, None] + (0 if extra is None else extra)
+            whole -= 0 if carried is None else np.outer(*carried)
+            leverage = _cluster_leverage(x.values @ root, whole @ root, curvature, cluster)
+        return Linearisation(self, x, root, scores, extra, carried, leverage, by_row)
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """A change dU in a GLM's score moves a function of β by Bᵀ H⁻¹ dU, where B is its gradient."""
+
+    glm: GLM
+    x: Regressors
+    root: Array
+    """Of H⁻¹, the inverse of the observed information."""
+    scores: Array
+    extra: Array | None
+    carried: tuple[Array, Array] | None
+    """Where the rows carry the ridge: each one's part of it, and λβ."""
+    leverage: Array
+    row_leverage: Array
+
+    def derivatives(self, gradient: Array, wanted: Collection[str]) -> Derivatives:
+        """Those by the row weights, and by the `wanted` inputs."""
+        glm, solved = self.glm, gradient @ self.root @ flip(self.root)
+        by_score, by_input = self.x.predict(solved), {}
+        if wanted:
+            eta = glm.eta(self.x)
+            if "response" in wanted:
+                by_input["response"] = by_score * (glm.weights * glm.family.gain(eta))[..., None, :]
+            if "offset" in wanted:
+                curvature = glm.weights * glm.family.curvature(glm.y, eta)
+                by_input["offset"] = -by_score * curvature[..., None, :]
+        influence = by_score * self.scores[..., None, :]
+        if self.extra is not None:
+            influence += solved @ flip(self.extra)
+        if self.carried is not None:
+            influence -= (solved @ self.carried[1][..., None]) * self.carried[0][..., None, :]
+        return Derivatives(influence, by_input, self.leverage, self.row_leverage)
 
 
 def _whole_ridge(family: Family, y: Array, weights: Array, ridge: Array | None) -> Array | None:

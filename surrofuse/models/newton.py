@@ -12,6 +12,8 @@ from surrofuse.models.families import Family, Linear
 from surrofuse.models.regressors import Regressors
 
 MAX_ITERATIONS = 200
+LARGE = 20_000
+"""Past so many rows, a better start is worth looking for."""
 FLAT = 1e-8
 """A gain in deviance below this is none. It is statsmodels' own tolerance."""
 
@@ -31,14 +33,20 @@ class Solution:
 
 def unidentified_directions(x: Regressors, weights: Array) -> Array | None:
     """Each replicate's projector onto the directions that its rows lack; None if none lacks any."""
-    gram = x.gram(weights)
-    # On an orthonormal basis the Gram matrix is near the identity, so this screen is safe.
-    suspect = np.flatnonzero(np.linalg.slogdet(gram)[1] < np.log(1e-3))
+    # On an orthonormal basis the Gram matrix is near the identity, so these screens are safe.
+    suspect: Array = np.arange(len(weights))
+    if x.telling is not None:
+        rows, few = x.telling
+        suspect = suspect[np.linalg.eigvalsh(few.gram(weights[:, rows]))[:, 0] < 1e-9]
     if not suspect.size:
         return None
-    values, vectors = np.linalg.eigh(gram[suspect])
-    projector = np.zeros_like(gram)
-    projector[suspect] = (vectors * (values < 1e-9)[:, None]) @ vectors.swapaxes(1, 2)
+    gram = x.gram(weights[suspect] if len(suspect) < len(weights) else weights)
+    small = np.linalg.slogdet(gram)[1] < np.log(1e-3)
+    if not small.any():
+        return None
+    values, vectors = np.linalg.eigh(gram[small])
+    projector = np.zeros((len(weights), x.rank, x.rank))
+    projector[suspect[small]] = (vectors * (values < 1e-9)[:, None]) @ vectors.swapaxes(1, 2)
     return projector if projector.any() else None
 
 
@@ -140,7 +148,8 @@ def _first_step(
 def _step(information: Array, score: Array) -> Array:
     """Solve each replicate's system. A ridge at rounding level keeps a singular one harmless."""
     ridge = 1e-15 * np.einsum("bkk->b", information) + 1e-300
-    system = information + ridge[:, None, None] * np.eye(score.shape[1])
+    system = information.copy()
+    np.einsum("bkk->bk", system)[:] += ridge[:, None]
     try:
         return np.linalg.solve(system, score[:, :, None])[:, :, 0]
     except np.linalg.LinAlgError:

@@ -40,6 +40,8 @@ def register_model(name: str, model: Any) -> None:
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> from statsmodels.genmod import families
     >>> sf.register_model("cloglog", families.Binomial(families.links.CLogLog()))
     >>> outcome = "I(s + x1 - y > 0) ~ x2 + s"

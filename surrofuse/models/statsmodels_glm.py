@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod import generalized_linear_model as sm
 
-from surrofuse.arrays import Array, weighted_gram
+from surrofuse.arrays import Array
 from surrofuse.models import glm
 from surrofuse.models.firth import Firth
 from surrofuse.models.regressors import Regressors
@@ -26,6 +26,14 @@ class GLM(sm.GLM):
         """Count the degrees of freedom without a search for the rank."""
         self.wnobs, rank = self.exog.shape
         self.df_model, self.df_resid = rank - 1, self.wnobs - rank
+
+    def loglike(self, params: Array, scale: float | None = None) -> float:
+        """The log-likelihood. A Newton step never uses it, so there it is skipped."""
+        return np.nan if self.known_information is not None else super().loglike(params, scale)
+
+    def score(self, params: Array, scale: float | None = None) -> Array:
+        """The score, without a copy of the matrix."""
+        return self.score_factor(params, scale=scale) @ self.exog
 
     def hessian(self, params: Array, *args: Any, **keywords: Any) -> Array:
         """The Hessian of the log-likelihood."""
@@ -58,7 +66,7 @@ def polished(fit: glm.GLM, x: Regressors) -> glm.GLM:
         return fit
     y, weights = fit.y, fit.weights
     if isinstance(fit.family, Firth):
-        y, weights = fit.family.augmented(x.values, y, weights, fit.eta(x))
+        y, weights = fit.family.augmented(x, y, weights, fit.eta(x))
     with np.errstate(all="ignore"):
         model = GLM(y, x.values, _family(fit), fit.offset, var_weights=weights, hasconst=False)
         model.known_information = fit.information
@@ -85,10 +93,10 @@ def as_statsmodels(
     response = pd.Series(fit.y, columns.index, name=name)
     model = GLM(response, columns, _family(fit), fit.offset, var_weights=weights)
     if isinstance(family, Firth):
-        weights = family.augmented(x.values, fit.y, weights, eta)[1]
+        weights = family.augmented(x, fit.y, weights, eta)[1]
     model.mu, model.weights = family.mean(eta), weights * family.fisher(eta)
     model.scale = float(fit.dispersion(x))
-    information = weighted_gram(x.values, model.weights)
+    information = x.gram(np.asarray(model.weights))
     information += 0 if fit.penalty is None else np.diag(fit.penalty)
     covariance = transform @ np.linalg.pinv(information) @ transform.T
     model.df_model, model.df_resid = x.rank - 1, max(len(eta) - x.rank, 1)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, flip
+from surrofuse.arrays import Array, Index, take_rows
 from surrofuse.errors import ARM_NAMES
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.basis import Basis
@@ -18,8 +18,11 @@ from surrofuse.models.glm import Derivatives
 from surrofuse.models.learners import Learner
 from surrofuse.models.regressors import Regressors, regressors
 from surrofuse.models.ridge import Whitening
+from surrofuse.models.sparse import FEWEST_COLUMNS
 from surrofuse.nuisances.declaration import Arms, Nuisance, Predicts
 from surrofuse.nuisances.problem import Problem
+
+HUGE_CELLS = 4_000_000
 
 Slopes = Mapping[tuple[str, int | None], Array]
 """The arm means' derivative by each of a fit's predictions, by output and by the arm assumed."""
@@ -110,16 +113,30 @@ class Block:
             return self.whitening.basis(self.crossed)
         return Basis.of(self._values(), self.matrix.values)
 
-    @cached_property
+    @property
     def regressors(self) -> Regressors:
         """The fitting rows on that basis."""
-        return regressors(flip(flip(self.basis.transform) @ flip(self._values())))
+        if (kept := vars(self).get("_regressors")) is None:
+            kept = regressors(self._values(), self.basis.transform)
+            if not self.is_huge:
+                vars(self)["_regressors"] = kept
+        return kept
+
+    @property
+    def is_huge(self) -> bool:
+        """Whether its regressors are better made again than kept, as all blocks' would add up."""
+        narrow = self.basis.rank < FEWEST_COLUMNS and not (
+            self.nuisance.ridge or self.nuisance.solver
+        )
+        return narrow and len(self.rows) * self.basis.rank > HUGE_CELLS
 
     @cached_property
     def undetermined(self) -> Array:
         """Flag the rows whose prediction the fitting rows do not determine."""
         if self.learner is not None:
             return self.matrix.unseen(self.rows)
+        if self.nuisance.ridge:
+            return np.zeros(self.problem.matrices[self.name].n, dtype=bool)
         return np.logical_or.reduce([self.basis.undetermined(v) for v in self.matrix.versions])
 
     @property
@@ -135,11 +152,11 @@ class Block:
         return flags
 
     def _values(self) -> Array:
-        values = self.matrix.values.take(self.rows, axis=-2)
+        values = take_rows(self.matrix.values, self.rows)
         return values if self.used is None else values * self.used[..., None]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "regressors"}
+        return {name: value for name, value in vars(self).items() if name != "_regressors"}
 
 
 class Fit:
@@ -156,8 +173,8 @@ class Fit:
         """Whether it has an output 'lent': its part in the other arm's linear predictor."""
         return False
 
-    def derivatives(self, slopes: Slopes) -> Derivatives:
-        """One step of the chain rule: from its predictions back to its inputs."""
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
+        """One step of the chain rule: from its predictions back to the `wanted` inputs."""
         raise NotImplementedError
 
     def export(self, fold: int | None) -> Any:

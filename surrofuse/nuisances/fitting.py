@@ -18,6 +18,7 @@ from surrofuse.nuisances.problem import Problem
 from surrofuse.nuisances.rare_levels import completed
 from surrofuse.nuisances.regression import fit_regression
 from surrofuse.nuisances.requirements import check_arms, check_predictions, check_size
+from surrofuse.parallel import with_progress
 
 Shift = tuple[float, float]
 """How far the trial's outcome exceeds the observational one on the link scale: treated, control."""
@@ -126,6 +127,7 @@ def fit_nuisances(
     fold: Index | None = None,
     seed: int = 0,
     check: bool = True,
+    progress: bool | None = False,
 ) -> Fits:
     """Fit every nuisance in order, under the sample's weights or under each row of `weights`.
 
@@ -136,7 +138,7 @@ def fit_nuisances(
     fits = Fits(problem, problem.sample.weights if weights is None else weights, blocks, fold, seed)
     if check and near is None:
         check_arms(problem)
-    for nuisance in problem.nuisances.values():
+    for nuisance in with_progress(list(problem.nuisances.values()), "Models", progress):
         arms = problem.arms(nuisance)
         if near is None:
             laid_out = [_lay_out(fits, nuisance, arm) for arm in arms]

@@ -108,15 +108,16 @@ class Problem:
     def whitening(self, name: str) -> Whitening:
         """That of a nuisance's columns, on all the rows of its matrix."""
         matrix = self.matrices[name]
-        if id(matrix.values) not in self._whitenings:
+        key = matrix.values.ctypes.data, matrix.values.shape, self.nuisances[name].terms
+        if key not in self._whitenings:
             everyone = replace(self.nuisances[name], by_subgroup=False)
             weights = self.counted(everyone, self.sample.weights)[..., : matrix.n]
             values = matrix.with_intercept().values
-            self._whitenings[id(matrix.values)] = Whitening.of(values, weights)
-        return self._whitenings[id(matrix.values)]
+            self._whitenings[key] = Whitening.of(values, weights)
+        return self._whitenings[key]
 
     @cached_property
-    def _whitenings(self) -> dict[int, Whitening]:
+    def _whitenings(self) -> dict[tuple, Whitening]:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:

@@ -65,5 +65,7 @@ def _projector(fit: RegressionFit, weights: Array, wanting: Array) -> Array:
             null = np.hstack([null, basis.transform @ vectors[:, values > 0.5]])
         if null.size:
             own = weights[replicate][: matrix.n]
-            projector[replicate] = undetermined_part(matrix.values, own, matrix.uses, null)
+            projector[replicate] = undetermined_part(
+                matrix.values, own, matrix.uses, null, basis.scale
+            )
     return projector

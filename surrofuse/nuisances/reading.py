@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -12,9 +12,11 @@ from surrofuse.arrays import Array
 from surrofuse.design.columns import partly_labelled, spelled
 from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError, FusionWarning, InputWarning, count, listing
+from surrofuse.formulas.building import build_matrix
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula, read_formula
-from surrofuse.formulas.matrix import Matrix, build_matrix
+from surrofuse.formulas.inheritance import expand_dot, has_dot, without
+from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import LOGISTIC
 from surrofuse.nuisances.declaration import BOTH, Arms, Left, Nuisance, Terms, in_order
 from surrofuse.nuisances.follow_up import CENSORED, Endpoint, FollowUp
@@ -30,14 +32,17 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
     """Check the formulas and the columns that they use, drop rows once, and build every matrix."""
     known = options.known_propensity
     fitted = [nuisance for nuisance in texts if known is None or not nuisance.may_be_known]
-    formulas = {
-        nuisance: read_formula(nuisance.name, texts[nuisance], studies, nuisance.example)
-        for nuisance in sorted(fitted, key=lambda nuisance: nuisance.left is not Left.OUTCOME)
-        if nuisance.has_formula
-        and (texts[nuisance] is not None or not (nuisance.inherits or nuisance.shares))
-    }
+    [first] = [nuisance for nuisance in fitted if nuisance.left is Left.OUTCOME]
+    main = read_formula(first.name, texts[first], studies, first.example)
+    formulas = {first: main}
+    for nuisance in (each for each in fitted if each.has_formula and each is not first):
+        if has_dot(texts[nuisance]):
+            formulas[nuisance] = _with_dot(nuisance, texts, main, (), studies)
+        elif texts[nuisance] is not None or not (nuisance.inherits or nuisance.shares):
+            formulas[nuisance] = read_formula(
+                nuisance.name, texts[nuisance], studies, nuisance.example
+            )
     outcome, outcome_columns = check_formulas(formulas, studies, options.arm_rule)
-    main = next(iter(formulas.values()))
 
     rows = SelectedRows(studies)
     rows.notes += studies.notes
@@ -68,7 +73,7 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
         trial_outcome = "The outcome is censored. Compare the trial's own Kaplan-Meier curves."
 
     at_risk = None if follow_up is None else follow_up.at_risk[:n_rct]
-    matrices = _matrices(rows, fitted, formulas, at_risk)
+    matrices = _matrices(rows, {each: texts[each] for each in fitted}, formulas, at_risk)
     weights, obs_weight = rows.weights()
     sample = Sample(
         n_rct=n_rct,
@@ -81,7 +86,10 @@ def read_problem(studies: Studies, texts: Mapping[Nuisance, Any], options: Optio
         else studies.index,
         cluster=rows.clusters(),
         known_propensity=rows.known_propensity(known),
-        variables=rows.variables([f for formula in formulas.values() for f in formula.factors]),
+        variables=rows.variables(
+            [f for formula in formulas.values() for f in formula.factors],
+            matrices.values() if at_risk is None or at_risk.all() else (),
+        ),
         trial_outcome=trial_outcome,
         follow_up=follow_up,
         weighted=studies.weights is not None,
@@ -180,7 +188,7 @@ def _keep_to_landmark(
 
 def _matrices(
     rows: SelectedRows,
-    fitted: list[Nuisance],
+    fitted: Mapping[Nuisance, Any],
     formulas: dict[Nuisance, Formula],
     at_risk: Array | None,
 ) -> dict[str, Matrix]:
@@ -198,11 +206,18 @@ def _matrices(
             matrices[name] = replace(shared, formula="~" + shared.formula.split("~", 1)[1])
             continue
         if nuisance not in formulas:
-            formulas[nuisance] = _inherited(nuisance, formulas, matrices, studies)
+            [source] = [each for n, each in formulas.items() if n.name == nuisance.inherits]
+            formulas[nuisance] = _inherited(
+                nuisance, source, matrices[source.role].categorical, studies
+            )
+        elif has_dot(fitted[nuisance]):  # only now is it known which factors nest others
+            main = next(iter(formulas.values()))
+            nesting = matrices[main.role].categorical
+            formulas[nuisance] = _with_dot(nuisance, fitted, main, nesting, studies)
         formula = formulas[nuisance]
         measured = None if nuisance.terms is Terms.BASELINE else at_risk
         table = rows.table(formula.columns, _sources(nuisance), measured)
-        matrices[name] = build_matrix(formula, table, studies.treatment, name in crossed)
+        matrices[name] = build_matrix(formula, table, studies, name in crossed)
         if measured is not None and not measured.all():
             # A trial row without surrogates has no weight in this model. It repeats another row.
             places = np.r_[measured.cumsum().clip(1) - 1, table.n_rct : table.n_rows]
@@ -211,16 +226,26 @@ def _matrices(
 
 
 def _inherited(
+    nuisance: Nuisance, source: Formula, categorical: Collection[str], studies: Studies
+) -> Formula:
+    """The terms of another formula that a nuisance takes: those that it may use, without T."""
+    banned = [*studies.surrogates * (nuisance.terms is Terms.BASELINE)]
+    banned += [] if nuisance.shares else [studies.treatment]
+    left = {Left.SOURCE: studies.source, Left.TREATMENT: studies.treatment}.get(nuisance.left)
+    return without(source, banned, categorical, nuisance.name, spelled(left) if left else "")
+
+
+def _with_dot(
     nuisance: Nuisance,
-    formulas: Mapping[Nuisance, Formula],
-    matrices: Mapping[str, Matrix],
+    texts: Mapping[Nuisance, Any],
+    outcome: Formula,
+    categorical: Collection[str],
     studies: Studies,
 ) -> Formula:
-    """The formula of a nuisance that was given none: the terms of another's that it may use."""
-    [formula] = [formula for n, formula in formulas.items() if n.name == nuisance.inherits]
-    banned = [studies.treatment, *studies.surrogates * (nuisance.terms is Terms.BASELINE)]
-    left = spelled(studies.source) if nuisance.left is Left.SOURCE else ""
-    return formula.without(banned, matrices[formula.role].categorical, nuisance.name, left)
+    terms = _inherited(nuisance, outcome, categorical, studies)
+    [source] = [text for each, text in texts.items() if each.left is Left.OUTCOME]
+    left = terms.text.split("~")[0].strip()
+    return expand_dot(nuisance.name, texts[nuisance], studies, terms, source, left)
 
 
 def _doubts(

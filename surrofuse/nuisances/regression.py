@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array, Index, times
+from surrofuse.arrays import Array, Index, row_dots, span, times
 from surrofuse.models.balancing import Balancing
-from surrofuse.models.glm import GLM, Derivatives
+from surrofuse.models.firth import Augmented
+from surrofuse.models.glm import GLM, Derivatives, Linearisation
+from surrofuse.models.newton import LARGE
 from surrofuse.models.statsmodels_glm import as_statsmodels, polished
 from surrofuse.nuisances.block import Block, Fit, Slopes
 from surrofuse.nuisances.reports import ModelReport
 
+FIRTH_TOLERANCE = 1e-10
 DIVERGING = 0.01
 """Under separation the last Newton step moves η by about 1 in the rows that it reaches."""
 
@@ -33,8 +36,10 @@ class RegressionFit(Fit):
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """The linear predictor without any offset, or the part that it lends to the other arm."""
-        values = self.block.matrix.under(arm).take(rows, axis=-2)
-        return times(values, times(self._map(output), self.glm.coef))
+        values, beta = self.block.matrix.under(arm), times(self._map(output), self.glm.coef)
+        if beta.ndim == 1 and 8 * len(rows) > len(values):  # cheaper than copying the rows
+            return (values @ beta)[span(rows)]
+        return times(values[..., span(rows), :], beta)
 
     @property
     def lends(self) -> bool:
@@ -53,16 +58,38 @@ class RegressionFit(Fit):
     def _map(self, output: str) -> Array:
         return self.block.basis.transform if self.maps is None else self.maps[output]
 
-    def derivatives(self, slopes: Slopes) -> Derivatives:
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """From its predictions back to its rows' weights, responses and offsets."""
+        linearised = self._linearise() if self.block.is_huge else self._linearised
+        return linearised.derivatives(self.gradient(slopes), wanted)
+
+    @cached_property
+    def _linearised(self) -> Linearisation:
+        return self._linearise()
+
+    def _linearise(self) -> Linearisation:
         block, cluster = self.block, self.block.problem.sample.cluster
-        cluster = None if cluster is None else cluster[block.rows]
-        return self.glm.derivatives(block.regressors, self.gradient(slopes), cluster)
+        return self.glm.linearised(
+            block.regressors, None if cluster is None else cluster[block.rows]
+        )
+
+    @cached_property
+    def bias_reduced(self) -> RegressionFit:
+        """A binomial fit, moved to Firth's estimate."""
+        glm, x = self.glm, self.block.regressors
+        family, near = Augmented(glm.family, FIRTH_TOLERANCE), glm if x.n >= LARGE else None
+        firth = GLM.fit(family, x, glm.y, glm.weights, glm.offset, near)
+        # An iterate that is still creeping along a flat ridge serves as well as the optimum.
+        coef = np.where(np.isfinite(firth.coef).all(axis=-1, keepdims=True), firth.coef, glm.coef)
+        return replace(self, glm=replace(glm, coef=coef))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def export(self, fold: int | None) -> Any:
         """Statsmodels results, with coefficients for the user's own columns."""
         fit = self if fold is None else self._alone(fold)
-        block, kept = fit.block, fit.block.basis.kept
+        block, kept = fit.block, fit.block.matrix.as_shown(fit.block.basis.kept)
         names = [block.matrix.names[j] for j in kept]
         labels = block.problem.sample.index[block.rows]
         if isinstance(fit.glm.family, Balancing):
@@ -86,9 +113,9 @@ class RegressionFit(Fit):
         flags = np.tile(block.undetermined, (len(lacking), 1))
         for values in block.matrix.versions:
             everywhere = values @ block.basis.transform
-            length = np.linalg.norm(everywhere, axis=1)
+            length = row_dots(everywhere, everywhere)
             for b in np.flatnonzero(lacking.any(axis=(1, 2))):
-                flags[b] |= np.linalg.norm(everywhere @ lacking[b], axis=1) > 1e-4 * length
+                flags[b] |= row_dots(everywhere @ lacking[b], everywhere) > 1e-8 * length
         return flags
 
     @cached_property
@@ -105,6 +132,7 @@ class RegressionFit(Fit):
         weights = glm.weights * glm.family.curvature(glm.y, glm.eta(block.regressors))
         shares = pd.Series(weights / weights.sum(), labels, name="weight")[glm.y == 0]
         table = pd.DataFrame({"coef": block.basis.transform @ glm.coef}, block.matrix.names)
+        table = table.iloc[block.matrix.as_shown(np.arange(len(table)))]
         note = "Each observational row's weight is the exponential of these terms, normalized."
         return ModelReport(f"Balancing weights: {block.title}", table, [note], weights=shares)
 

@@ -27,6 +27,8 @@ class ModelReport(Report):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> model = sf.TMLE(design, outcome="y ~ x1 + x2 + s", propensity=0.5)
     >>> round(float(model.fit().nuisance["selection"]["treated"].weights.sum()), 6)
     1.0
@@ -50,6 +52,8 @@ class ModelReport(Report):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
         >>> model = sf.TMLE(design, outcome="y ~ x1 + x2 + s", propensity=0.5)
         >>> "Balancing" in str(model.fit().nuisance["selection"]["treated"].summary())
         True

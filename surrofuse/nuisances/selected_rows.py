@@ -13,6 +13,7 @@ from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
 from surrofuse.formulas.evaluate import Table
 from surrofuse.formulas.factor import Factor
+from surrofuse.formulas.matrix import Matrix
 
 SOURCES = ("rct", "obs")
 MAX_RATIO = 1e4
@@ -27,6 +28,7 @@ class SelectedRows:
         self.columns: dict[str, dict[str, pd.Series]] = {}
         self.kept = {s: np.ones(n, dtype=bool) for s, n in zip(SOURCES, studies.sizes, strict=True)}
         self.notes: list[str] = []
+        self._built: dict[tuple, list] = {}
 
     def read(self, names: Iterable[str], sources: Iterable[str], advice: str = "") -> None:
         """Take in columns, or refuse a source that lacks one."""
@@ -84,7 +86,8 @@ class SelectedRows:
             name: {s: _cut(self.columns[name][s], k) for s, k in kept.items()} for name in names
         }
         sizes = {source: int(flags.sum()) for source, flags in kept.items()}
-        return Table(parts, sizes.get("rct", 0), sum(sizes.values()))
+        built = self._built.setdefault(tuple(sizes.items()), [])
+        return Table(parts, sizes.get("rct", 0), sum(sizes.values()), built)
 
     def treatment(self) -> Array:
         """1, 0, or NaN where the observational frame does not say."""
@@ -142,11 +145,23 @@ class SelectedRows:
                 )
         return values.astype(float)
 
-    def variables(self, factors: list[Factor]) -> dict[str, Array | pd.Categorical]:
+    def variables(
+        self, factors: list[Factor], matrices: Iterable[Matrix]
+    ) -> dict[str, Array | pd.Categorical]:
         """The covariates and surrogates behind those factors, for messages and diagnostics."""
-        variables = {}
+        variables: dict[str, Array | pd.Categorical] = {}
+        # A plain column of numbers is in a matrix already, unless a landmark has replaced rows.
+        held = {
+            (name, matrix.n): matrix.values[:, j]
+            for matrix in matrices
+            for j, name in enumerate(matrix.names)
+            if matrix.uses[j] == {name}
+        }
         for name in dict.fromkeys(name for factor in factors for name in factor.columns):
-            if name != self.studies.treatment:
+            size = sum(self.size(source) for source in self.columns[name])
+            if name != self.studies.treatment and (name, size) in held:
+                variables[name] = held[name, size]
+            elif name != self.studies.treatment:
                 column = self.table([name], self.columns[name]).column(name, as_labels=True)
                 labels = all(name in factor.labels for factor in factors if name in factor.columns)
                 numeric = column.dtype.kind == "f" and not labels

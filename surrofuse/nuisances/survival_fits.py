@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -61,7 +61,7 @@ class CoxFit(Fit):
         with np.errstate(divide="ignore"):
             return np.log(self.cox.sums.hazard)
 
-    def derivatives(self, slopes: Slopes) -> Derivatives:
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """Through the coefficients, and through the baseline."""
         by_eta = slopes["eta", None][:, self.block.rows]
         by_baseline = slopes["log_baseline", None][:, : self.cox.sums.sets.n_times]
@@ -90,9 +90,9 @@ class CoxFit(Fit):
         values = block.matrix.values[block.rows]
         # The baseline absorbs a constant. Without an intercept, the first level is the reference.
         constant = basis.transform @ block.regressors.values.sum(axis=0)
-        transform, kept = basis.transform, basis.kept
+        transform, kept = basis.transform, block.matrix.as_shown(basis.kept)
         if np.allclose(values @ constant, 1):
-            first = np.flatnonzero(np.abs(constant * basis.scale) > 1e-6)[0]
+            first = kept[np.abs(constant * basis.scale)[kept] > 1e-6][0]
             transform = transform - np.outer(constant, transform[first]) / constant[first]
             kept = kept[kept != first]
         coef = transform[kept] @ self.cox.coef
@@ -141,7 +141,7 @@ class ImputationFit(Fit):
         """Ỹ or Y*."""
         return _spread(self.block, getattr(self.imputation, output), rows)
 
-    def derivatives(self, slopes: Slopes) -> Derivatives:
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """Back to the Cox models' predictions."""
         outer = {output: values[:, self.block.rows] for (output, _), values in slopes.items()}
         by_input: dict[str, Array] = {}
@@ -177,7 +177,7 @@ class KaplanMeierFit(Fit):
         own = _spread(self.block, np.exp(sets.so_far(log_weights)) * ~sets.event, rows)
         return np.where(in_trial, own, np.exp(log_weights.sum(axis=-1, keepdims=True)))
 
-    def derivatives(self, slopes: Slopes) -> Derivatives:
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """Through the hazard of leaving at each time."""
         sample, sums = self.block.problem.sample, self.sums
         by_log = slopes["weight", None] * self.predict("weight", np.arange(sample.n), None)

@@ -31,6 +31,9 @@ class Comparison(Report):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> sf.compare({"mine": fit}).frame["cov_type"].tolist()
     ['sandwich']
     """
@@ -68,6 +71,10 @@ class Comparison(Report):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ax = sf.compare(fit, ipw_fit).plot()
         """
         return plots.forest(self.frame, self._alpha, ax)
@@ -131,6 +138,10 @@ def compare(*results: Any, alpha: float = 0.05, alternative: str = "two-sided") 
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+    >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> sf.compare(fit, ipw_fit).frame.index.tolist()
     [('Doubly robust', 'y'), ('IPW', 'y')]
     >>> sf.compare(fit, {"Earlier trial": (1.8, 0.4)}).frame.index[1]

@@ -11,13 +11,13 @@ import pandas as pd
 
 from surrofuse.arguments import between, finite_numbers, known_keywords, one_of
 from surrofuse.design.studies import Studies
-from surrofuse.diagnostics import assumptions, planning, plots, sensitivity
+from surrofuse.diagnostics import assumptions, planning, plots, sensitivity, tipping
 from surrofuse.diagnostics.curve import Curve
 from surrofuse.diagnostics.fit_warnings import find_warnings
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.diagnostics.overlap import Overlap
 from surrofuse.diagnostics.subgroups import Subgroups
-from surrofuse.errors import FusionError, FusionWarning
+from surrofuse.errors import FusionError, FusionWarning, OverlapWarning
 from surrofuse.inference import parameters
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.equation import CONTRASTS, PARAMETERS
@@ -48,6 +48,9 @@ class FusionResults:
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> fit
     <FusionResults: Doubly robust, ate = ..., SE ... (sandwich)>
     """
@@ -79,6 +82,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(fit.params.index)
         ['ate', 'mean_treated', 'mean_control']
         """
@@ -90,6 +96,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> bool((fit.bse > 0).all())
         True
         """
@@ -101,6 +110,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> fit.tvalues.equals(fit.params / fit.bse)
         True
         """
@@ -112,6 +124,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> bool(fit.pvalues["ate"] < 0.05)
         True
         """
@@ -125,6 +140,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> model = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .")
         >>> list(model.fit(cov_type="bootstrap", n_boot=100, seed=1).replicates)
         ['ate', 'mean_treated', 'mean_control', 'separated', 'failed']
         """
@@ -139,6 +157,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> fit.cov_params().shape
         (3, 3)
         """
@@ -162,6 +183,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> low, high = fit.conf_int(alpha=0.1).loc["ate"]
         >>> bool(low < fit.params["ate"] < high)
         True
@@ -184,6 +208,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(fit.summary_frame())
         ['coef', 'std err', 'z', 'P>|z|', 'Conf. Int. Low', 'Conf. Int. Upp.']
         """
@@ -206,6 +233,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> bool(fit.test(1.0, alternative="larger")["pvalue"] < 0.05)
         True
         """
@@ -226,6 +256,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> binary_fit = sf.IPW(design, outcome="I(y > 0) ~ s", propensity="t ~ x1 + x2").fit()
         >>> ratio = binary_fit.risk_ratio()
         >>> bool(ratio["ci_lower"] < ratio["estimate"] < ratio["ci_upper"])
         True
@@ -247,6 +280,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> binary_fit = sf.IPW(design, outcome="I(y > 0) ~ s", propensity="t ~ x1 + x2").fit()
         >>> list(binary_fit.odds_ratio().index)
         ['estimate', 'se_log', 'ci_lower', 'ci_upper', 'pvalue']
         """
@@ -263,6 +299,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(fit.variance_components.index)
         ['V1', 'V2', 'V_obs', 'total']
         """
@@ -278,6 +317,10 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> model = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .")
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> se = ((fit.influence**2).mean() / fit.nobs) ** 0.5
         >>> bool(abs(se - model.fit(cov_type="plugin").bse["ate"]) < 1e-12)
         True
@@ -294,6 +337,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(fit.nuisance["outcome"]["treated"].params.index)
         ['Intercept', 'x1', 'x2', 's']
         """
@@ -305,6 +351,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> fit.learner_losses is None
         True
         """
@@ -330,6 +379,7 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
         >>> design = sf.simulation.censored_scenario().design(200, 800, seed=1)
         >>> options = {"outcome": "Surv(time, status) ~ x + s", "propensity": "t ~ x", "horizon": 5}
         >>> sf.TMLE(design, **options).fit().curve([1, 3, 5]).table.index.tolist()
@@ -357,6 +407,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(fit.subgroups("x1 > 0").table)
         ['estimate', 'se', 'ci_lower', 'ci_upper', 'n_rct']
         """
@@ -370,14 +423,18 @@ class FusionResults:
         Returns
         -------
         Overlap
-            Prints as a report, and has the frames `scores`, `weights`, `outside` and `balance`.
+            Prints a verdict and the worst terms, and has the frames `scores`, `weights`, `outside`
+            and `balance`.
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(fit.overlap().balance)
         ['before', 'after']
         """
-        return Overlap(self._analysis)
+        return Overlap(self._analysis, any(isinstance(w, OverlapWarning) for w in self._warnings))
 
     @known_keywords
     def sensitivity(
@@ -404,6 +461,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> table = fit.sensitivity(treated=[-1, 0, 1], control=0.5)
         >>> (table["estimate"] - fit.params["ate"]).round(6).tolist()
         [-1.5, -0.5, 0.5]
@@ -426,11 +486,37 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> shift = fit.tipping_points().loc["treated", "ci_lower"]
         >>> bool(abs(fit.sensitivity(treated=shift).loc[0, "ci_lower"]) < 1e-6)
         True
         """
-        return sensitivity.tipping_points(self._analysis, alpha)
+        return tipping.tipping_points(self._analysis, alpha)
+
+    @known_keywords
+    def tipping_sentence(self, alpha: float = 0.05) -> str:
+        """The tipping points in plain words, for a report to quote.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+        >>> print(fit.tipping_sentence())
+        The estimated effect is 2.258, and its 95% interval excludes zero. ... The interval would
+        reach zero if, in the trial, its treated patients' mean outcome were 1.726 lower, or ...
+        """
+        return tipping.tipping_sentence(self._analysis, alpha)
 
     def omit_covariates(self) -> pd.DataFrame:
         """Put a scale on the shifts: leave each covariate out of the outcome and selection models.
@@ -443,6 +529,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(fit.omit_covariates().index)
         ['x1', 'x2']
         """
@@ -458,6 +547,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> fit.test_direct_effect().pvalue < 0.05  # case 1 has a direct effect of 1
         True
         """
@@ -476,6 +568,7 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
         >>> rct, obs = sf.simulation.paper_case(1).draw(seed=1)
         >>> rct["y"] = 2 + rct.eval("t + 3 * (x1 + x2) + s").head(60)  # a breach of 2
         >>> followed = sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
@@ -503,6 +596,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> round(fit.forecast_se(n_rct=800, n_obs=2000) / float(fit.bse["ate"]), 6)
         0.5
         """
@@ -535,6 +631,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> fit.power(0.5, n_rct=800) > fit.power(0.5)
         True
         """
@@ -571,6 +670,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> fit.power(1.0, n_rct=fit.trial_size(1.0, power=0.9).n_rct) >= 0.9
         True
         >>> fit.trial_size(0.1)
@@ -604,6 +706,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ax = fit.plot_overlap()
         """
         return plots.overlap(self._analysis, score, ax)
@@ -611,6 +716,8 @@ class FusionResults:
     @known_keywords
     def plot_balance(self, ax: Axes | None = None) -> Axes:
         """Plot the standardised differences between sources, before and after weighting.
+
+        Of more than 30 terms, it shows those with the largest differences.
 
         Parameters
         ----------
@@ -622,6 +729,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ax = fit.plot_balance()
         """
         return plots.balance(self.overlap().balance, ax)
@@ -640,6 +750,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ax = fit.plot_variance()
         """
         return plots.variance(self._analysis, ax)
@@ -659,6 +772,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> model = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .")
         >>> ax = model.fit(cov_type="bootstrap", n_boot=200, seed=1).plot_bootstrap()
         """
         return plots.bootstrap(self._analysis, alpha, ax)
@@ -687,6 +803,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ax = fit.plot_sensitivity(treated=[-2, 0, 2], control=[-2, 0, 2])
         """
         return plots.sensitivity(self._analysis, treated, control, alpha, ax)
@@ -708,6 +827,9 @@ class FusionResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> print(fit.summary())
         Long-term Treatment Effect
         ===...

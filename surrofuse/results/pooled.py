@@ -35,6 +35,9 @@ class PooledResults:
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> sf.pool([fit, fit]).bse.equals(fit.bse)  # fits that agree have no missing information
     True
     """
@@ -69,6 +72,9 @@ class PooledResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> sf.pool([fit, fit]).conf_int().shape
         (3, 2)
         """
@@ -85,6 +91,9 @@ class PooledResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(sf.pool([fit, fit]).summary_frame())
         ['coef', 'std err', 't', 'P>|t|', 'Conf. Int. Low', 'Conf. Int. Upp.']
         """
@@ -107,6 +116,9 @@ class PooledResults:
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> "missing information" in str(sf.pool([fit, fit]).summary())
         True
         """
@@ -118,13 +130,14 @@ class PooledResults:
         missing = [
             [name, f"{self.fmi[name]:.1%}", f"{self.df_inference[name]:.4g}"] for name in PARAMETERS
         ]
+        models, notes = models_table(analysis)
         tables = [
             Table([], header, "lllr"),
-            models_table(analysis),
+            models,
             estimates_table(self.summary_frame(alpha), alpha),
             Table(["", "Fraction of missing information", "Degrees of freedom"], missing, "lrr"),
         ]
-        notes = ["Rubin's rules assume values missing at random, and a sound imputation model."]
+        notes.append("Rubin's rules assume values missing at random, and a sound imputation model.")
         for kind in dict.fromkeys(type(warning) for warning in warnings):
             raised = sum(any(type(w) is kind for w in warnings_of(fit)) for fit in self._fits)
             first = next(warning for warning in warnings if type(warning) is kind)
@@ -163,6 +176,9 @@ def pool(fits: Iterable[FusionResults]) -> PooledResults:
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
+    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> sf.pool([fit, fit]).n_imputations
     2
     """

@@ -11,34 +11,31 @@ import pandas as pd
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.censoring import follow_up_counts
 from surrofuse.diagnostics.learner_checks import learner_losses
-from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
-from surrofuse.errors import ARM_NAMES, FusionError, FusionWarning, count, listing
-from surrofuse.formulas.matrix import has_new_level
+from surrofuse.errors import FusionWarning
 from surrofuse.inference import parameters
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import cluster_counts
-from surrofuse.nuisances.block import Block, Fit
 from surrofuse.nuisances.declaration import Arms
-from surrofuse.nuisances.follow_up import MEASURES
-from surrofuse.nuisances.problem import Problem
-from surrofuse.nuisances.requirements import what_is_lacking
 from surrofuse.nuisances.sample import Sample
 from surrofuse.nuisances.survival_fits import CoxFit
-from surrofuse.tables import Cell, Report, Symbol, Table, level, number, p_value
+from surrofuse.results.long_formulas import abbreviated
+from surrofuse.results.notes import inference_notes, model_notes
+from surrofuse.tables import Cell, Report, Symbol, Table, number, p_value
 
 V1 = Symbol("V1", "V₁", "$V_1$")
 LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
+TRIAL_PART = Symbol("V1 - V2", "V₁ − V₂", "$V_1 - V_2$")
 V_OBS = Symbol("V_obs", "V<sub>obs</sub>", r"$V_{\mathrm{obs}}$")
 THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^{-1} B_1$")
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
-NOISIER = 1.3
 
 
 def summarise(analysis: Analysis, warnings: Sequence[FusionWarning], alpha: float) -> Report:
     """The header, the models, the estimates, the variance and the notes."""
+    models, terms = models_table(analysis)
     tables = [
         _header(analysis),
-        models_table(analysis),
+        models,
         estimates_table(parameters.wald_table(analysis.estimate, analysis.df, alpha), alpha),
         _variance(analysis),
     ]
@@ -49,7 +46,13 @@ def summarise(analysis: Analysis, warnings: Sequence[FusionWarning], alpha: floa
     if analysis.problem.sample.follow_up is not None:
         tables.insert(1, _follow_up(analysis.problem.sample))
     named = [f"{type(warning).__name__}: {warning}" for warning in warnings]
-    notes = [*named, *_notes(analysis), *_inference_notes(analysis, alpha)]
+    notes = [
+        *named,
+        *terms,
+        *model_notes(analysis),
+        *_variance_notes(analysis),
+        *inference_notes(analysis, alpha),
+    ]
     return Report("Long-term Treatment Effect", tables, notes)
 
 
@@ -107,13 +110,15 @@ def _follow_up(sample: Sample) -> Table:
     return Table(header, rows, "ll" + "r" * counts.shape[1])
 
 
-def models_table(analysis: Analysis) -> Table:
-    """Each model's formula, and the rows that it is fitted on."""
+def models_table(analysis: Analysis) -> tuple[Table, list[str]]:
+    """Each model's formula and rows, and the notes that spell out what long formulas share."""
     problem, rows = analysis.problem, []
     known = problem.options.known_propensity
     if known is not None:
         rows.append(["propensity", f"known: {known}", "", ""])
-    for name, nuisance in ((n, each) for n, each in problem.nuisances.items() if each.listed):
+    listed = {name: nuisance for name, nuisance in problem.nuisances.items() if nuisance.listed}
+    formulas, notes = abbreviated({name: problem.matrices[name].formula for name in listed})
+    for name, nuisance in listed.items():
         blocks = [fit.block for fit in analysis.splits[0] if fit.block.name == name]
         source = {"rct": "trial", "obs": "obs.", "both": "both"}[nuisance.fitted_on]
         by_arm = len(blocks) == 2 and nuisance.arms is not Arms.COUNTERFACTUAL
@@ -121,8 +126,8 @@ def models_table(analysis: Analysis) -> Table:
         source += ", crossed" * blocks[0].crossed
         learner = f" by {blocks[0].learner.description}" if blocks[0].learner else ""
         learner += " (Cox)" * isinstance(analysis.splits[0].blocks[name, blocks[0].arm], CoxFit)
-        rows.append([name, blocks[0].matrix.formula + learner, source + ", by arm" * by_arm, sizes])
-    return Table(["Model", "Formula", "Fitted on", "Rows"], rows, "lwlr")
+        rows.append([name, formulas[name] + learner, source + ", by arm" * by_arm, sizes])
+    return Table(["Model", "Formula", "Fitted on", "Rows"], rows, "lwlr"), notes
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
@@ -139,163 +144,41 @@ def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
 def _variance(analysis: Analysis) -> Table:
     efficient = analysis.equation.efficient
     v1, v2, v_obs, total = analysis.components
-    terms: list[tuple[Cell, str, float]] = [
-        (V1, "weighting the trial", v1),
-        (LESS_V2, "adjusting for X" if efficient else "estimating the propensity", 0.0 - v2),
-        (V_OBS if efficient else THIRD_TERM, "the observational study", v_obs),
-        (
-            TOTAL,
-            f"total (SE {number(np.sqrt(total / analysis.problem.sample.n_rct), 4)})",
-            total,
-        ),
+    terms: list[tuple[Cell, str, float, bool]] = [
+        (V1, "weighting the trial", v1, False),
+        (LESS_V2, _reduced_by(analysis), 0.0 - v2, False),
+        (TRIAL_PART, "the trial", v1 - v2, True),
+        (V_OBS if efficient else THIRD_TERM, "the observational study", v_obs, True),
+        (TOTAL, f"both (plug-in SE {number(_plugin_se(analysis), 4)})", total, True),
     ]
     rows = [
-        [term, meaning, number(value, 4), f"{value / total:.1%}" if total else "-"]
-        for term, meaning, value in terms
+        [term, meaning, number(value, 4), f"{value / total:.1%}" if is_part and total else ""]
+        for term, meaning, value, is_part in terms
     ]
     return Table(["Plug-in variance", "From", "Value", "Share"], rows, "llrr")
 
 
-def _notes(analysis: Analysis) -> Iterator[str]:
-    problem, options = analysis.problem, analysis.problem.options
-    if any(nuisance.ridge for nuisance in problem.nuisances.values()):
-        yield "Every model is penalised, and the selection model is fitted by balancing its terms."
-    if options.population == "obs":
+def _reduced_by(analysis: Analysis) -> str:
+    return "adjusting for X" if analysis.equation.efficient else "estimating the propensity"
+
+
+def _plugin_se(analysis: Analysis) -> float:
+    return float(np.sqrt(analysis.components["total"] / analysis.problem.sample.n_rct))
+
+
+def _variance_notes(analysis: Analysis) -> Iterator[str]:
+    v1, v2 = analysis.components[["V1", "V2"]]
+    if v2 and v1:
+        how = _reduced_by(analysis)
+        did = f"removed {v2 / v1:.1%} of" if v2 > 0 else f"added {-v2 / v1:.1%} to"
         yield (
-            "This is the effect in the observational population. It needs Assumptions 4 and 5: "
-            "given X the potential outcomes are alike in both studies, and given X and S the "
-            "observational treatment is unconfounded. The trial must also cover that population."
+            f"{how[0].upper()}{how[1:]} {did} the variance that the trial would have with "
+            "weighting alone."
         )
-    elif options.arm_rule:
+    if analysis.method.cov_type != "plugin" or analysis.df < np.inf:
         yield (
-            "Assumes that the mean outcome given X, S and T is the same in both studies "
-            "(Assumption 3). See sensitivity()."
+            "Report the standard error beside the estimate, "
+            f"{number(float(analysis.estimate.se), 4)} ({covariance_label(analysis)}). The "
+            f"plug-in's, {number(_plugin_se(analysis), 4)}, is shown only because it splits into "
+            "parts."
         )
-    else:
-        yield "Assumes that the treatment acts only through S. See test_direct_effect()."
-    if (follow_up := problem.sample.follow_up) is not None:
-        yield (
-            f"The means are each arm's {MEASURES[follow_up.endpoint.measure]} up to the horizon. "
-            "Assumes that leaving the observational study is independent of the event, given X, S "
-            "and T."
-        )
-        if follow_up.coarsened:
-            yield f"To save time, the Cox models put the times on a grid of {len(follow_up.grid)}."
-    yield from problem.notes
-    yield from _levels_outside_the_trial(problem)
-    if outside := zero_weight_rows(analysis):
-        yield (
-            f"Zero selection weight goes to {count(outside, 'observational row')} "
-            "with a level or pattern that the trial, or their arm of it, lacks."
-        )
-    if options.weight_cap is not None:
-        arms = ARMS if options.arm_rule else ARMS[:1]
-        touched = max(sum(capped_rows(split, arm) for arm in arms) for split in analysis.splits)
-        most = "up to " * (len(analysis.splits) > 1)
-        yield (
-            f"Selection weights are capped at {options.weight_cap:g}, which lowers {most}"
-            f"{count(touched, 'observational row')}."
-        )
-    for fit in analysis.splits[0]:
-        yield from _left_out(fit.block)
-        yield from _one_arm_only(fit, analysis)
-    if analysis.normalized_se and (gain := analysis.estimate.se / analysis.normalized_se) > NOISIER:
-        yield (
-            f"normalize=True would divide the standard error by about {gain:.1f}. With a known "
-            "propensity, plain sums multiply any chance imbalance in the arms' sizes by the "
-            "outcome's distance from zero."
-        )
-
-
-def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
-    """These are allowed, but may be misspellings."""
-    matrices = problem.matrices.values()
-    levels = {
-        name: values
-        for matrix in matrices
-        for name, values in matrix.levels.items()
-        if matrix.n == problem.sample.n
-    }
-    for name, values in levels.items():
-        if len(values.categories) == 1:
-            yield f"{name!r} is constant, so it adjusts for nothing."
-        alone = values[has_new_level(values, problem.sample.rows("rct"))]
-        if len(alone):
-            yield (
-                f"{name!r} is {listing(alone.unique(), most=3)} in "
-                f"{count(len(alone), 'observational row')}, and in no trial row."
-            )
-
-
-def _left_out(block: Block) -> Iterator[str]:
-    lost = block.unpredicted
-    if block.nuisance.only_for_variance and lost.size:
-        yield (
-            f"{what_is_lacking(block, lost)[0]}. The {block.title} takes that effect as average, "
-            "which randomization makes harmless."
-        )
-    elif block.learner is None and block.nuisance.solver is None and block.basis.null.size:
-        names = np.delete(block.matrix.names, block.basis.kept).tolist()
-        yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
-
-
-def _one_arm_only(fit: Fit, analysis: Analysis) -> Iterator[str]:
-    """Separation by a rare level, which is no cause for a warning."""
-    sample = analysis.problem.sample
-    if (
-        fit.limit is not None
-        and fit.limit.ndim == 1
-        and not fit.separated_rows(sample.weights).any()
-    ):
-        rows = fit.block.rows[fit.block.rows < sample.n_rct]
-        if certain := np.count_nonzero(fit.limit[rows]):
-            yield (
-                f"The {fit.block.title} is certain of {count(certain, 'trial row')} with a rare "
-                "level or pattern. No row gets an unbounded weight from that."
-            )
-
-
-def _inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
-    draws = analysis.estimate.replicates
-    if draws is not None:
-        low, high = map(
-            number, parameters.percentile_intervals(analysis.estimate, alpha).loc["ate"]
-        )
-        yield (
-            f"Bootstrap with seed {analysis.method.seed}: {draws.separated.sum():,} resamples "
-            f"separated and are kept; {draws.failed.sum():,} failed and are left out. The "
-            f"{level(alpha)} percentile interval of the effect is [{low}, {high}]."
-        )
-    if analysis.method.fell_back:
-        yield "A model separates, so the sandwich is used in place of the default plug-in."
-    if analysis.problem.options.learners:
-        yield f"Every nuisance is cross-fitted, with seed {analysis.method.seed}."
-    elif analysis.method.cov_type == "plugin" and analysis.equation.efficient:
-        yield "The plug-in standard error needs every model to be right. The sandwich does not."
-    counts, cluster = cluster_counts(analysis.problem.sample), analysis.problem.sample.cluster
-    if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):
-        yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
-    if analysis.df < np.inf:
-        yield f"Tests and intervals use the t distribution with {analysis.df:g} degrees of freedom."
-    if analysis.problem.family.binary and analysis.problem.scale == (0, 1):
-        yield _ratios(analysis, alpha)
-
-
-def _ratios(analysis: Analysis, alpha: float) -> str:
-    try:
-        ratios = {
-            "Risk ratio": parameters.risk_ratio(analysis, alpha),
-            "odds ratio": parameters.odds_ratio(analysis, alpha),
-        }
-    except FusionError:
-        means = zip(ARMS, analysis.estimate.means, strict=True)
-        arms = " and ".join(ARM_NAMES[arm] for arm, mean in means if not 0 < mean < 1)
-        return (
-            f"The {arms} mean is outside (0, 1), which weighting and the correction terms do not "
-            "rule out. No risk or odds ratio is shown."
-        )
-    parts = (
-        f"{name} {number(r['estimate'])} [{number(r['ci_lower'])}, {number(r['ci_upper'])}]"
-        for name, r in ratios.items()
-    )
-    return "; ".join(parts) + "."

@@ -23,6 +23,8 @@ class IPWResults(FusionResults):
 
     Examples
     --------
+    >>> import surrofuse as sf
+    >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> import numpy as np
     >>> fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2").fit()
     >>> v_obs = fit.rho * fit.B1 @ np.linalg.solve(fit.outcome_information, fit.B1)
@@ -36,6 +38,9 @@ class IPWResults(FusionResults):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ipw_fit.rho
         0.4
         """
@@ -48,6 +53,9 @@ class IPWResults(FusionResults):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ipw_fit.B1.index[1]
         'x1 [treated]'
         """
@@ -59,6 +67,9 @@ class IPWResults(FusionResults):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> list(ipw_fit.B2.index)
         ['Intercept', 'x1', 'x2']
         """
@@ -71,6 +82,9 @@ class IPWResults(FusionResults):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ipw_fit.outcome_information.shape
         (8, 8)
         """
@@ -82,6 +96,9 @@ class IPWResults(FusionResults):
 
         Examples
         --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
         >>> ipw_fit.propensity_information.shape
         (3, 3)
         """
@@ -95,7 +112,7 @@ class IPWResults(FusionResults):
         slopes = direct_influence(self._analysis.equation, fits).slopes
         parts: dict[str, list] = {}
         for fit in (fit for fit in fits if isinstance(fit, RegressionFit)):
-            block, glm, kept = fit.block, fit.glm, fit.block.basis.kept
+            block, glm, kept = fit.block, fit.glm, fit.block.matrix.as_shown(fit.block.basis.kept)
             weights = glm.weights * glm.family.fisher(glm.eta(block.regressors))
             fisher = weighted_gram(block.matrix.values[np.ix_(block.rows, kept)], weights)
             fisher /= glm.dispersion(block.regressors)

@@ -135,6 +135,7 @@ def paper_case(number: int) -> Scenario:
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> sf.simulation.paper_case(5)
     Scenario(5, tau=1.133)
     """

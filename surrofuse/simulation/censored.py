@@ -89,6 +89,7 @@ def censored_scenario(
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> scenario = sf.simulation.censored_scenario()
     >>> model = sf.TMLE(
     ...     scenario.design(200, 800, seed=1),

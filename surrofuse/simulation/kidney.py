@@ -55,6 +55,7 @@ def synthetic_kidney_study(
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> rct, obs = sf.simulation.synthetic_kidney_study(seed=1)
     >>> len(rct), len(obs), int(obs["treated"].sum())
     (60, 547, 91)

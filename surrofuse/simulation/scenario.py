@@ -33,6 +33,7 @@ class Scenario:
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> def generate(rng, n_rct, n_obs):
     ...     def study(n):
     ...         t = rng.integers(2, size=n)
@@ -92,6 +93,7 @@ class Scenario:
 
         Examples
         --------
+        >>> import surrofuse as sf
         >>> rct, obs = sf.simulation.paper_case(7).draw(50, 500, seed=1)
         >>> list(rct), list(obs)
         (['x1', 'x2', 't', 's'], ['x1', 'x2', 't', 's', 'y'])
@@ -115,6 +117,7 @@ class Scenario:
 
         Examples
         --------
+        >>> import surrofuse as sf
         >>> sf.simulation.paper_case(7).design(50, 500, seed=1).n_rct
         50
         """

@@ -30,6 +30,7 @@ class Specification:
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> sf.simulation.Specification(sf.IPW, outcome="y ~ x1 + x2 + s", propensity=0.5)
     Specification(IPW, outcome='y ~ x1 + x2 + s', propensity=0.5)
     """

@@ -70,6 +70,7 @@ def run_study(
 
     Examples
     --------
+    >>> import surrofuse as sf
     >>> from surrofuse.simulation import Specification, run_study
     >>> ipw = Specification(sf.IPW, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2")
     >>> table = run_study([1, 2], {"ipw": ipw}, n_rct=100, n_rep=200, seed=1)

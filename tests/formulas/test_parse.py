@@ -119,3 +119,34 @@ def test_a_nuisance_does_not_recompute_a_term_that_depends_on_other_rows():
     model = fit(x="center(x1)").nuisance["outcome"]["control"]
     with pytest.raises(sf.FusionError, match=r"'center\(x1\)' depends on the other rows"):
         model.predict(frames()[0])
+
+
+@pytest.mark.parametrize(
+    ("outcome", "dotted", "written"),
+    [
+        ("y ~ x1 + site + s", {}, {"selection": "g ~ x1 + site + s"}),
+        (
+            "y ~ x1 + log(x2 + 9.) + s + t",
+            {"propensity": "t ~ ."},
+            {"propensity": "t ~ x1 + log(x2 + 9.)"},
+        ),
+        ("y ~ x1 + x2 + s", {"selection": "g ~ . - x2 + flag"}, {"selection": "g ~ x1 + s + flag"}),
+        ("y ~ x1 + x2 * s", {"adjustment": "~ .**2"}, {"adjustment": "~ x1 + x2 + x1:x2"}),
+        ("y ~ C(t)/(x1 + s)", {"propensity": ". ~ ."}, {"propensity": "t ~ x1"}),
+        ("y ~ s", {"propensity": "t ~ ."}, {"propensity": "t ~ 1"}),
+    ],
+)
+def test_a_dot_is_the_outcomes_terms_that_the_model_may_use(outcome, dotted, written):
+    design, shared = mild_design(), {"outcome": outcome, "propensity": 0.5}
+    short, long = (sf.DoublyRobust(design, **shared | each).fit() for each in (dotted, written))
+    assert_same(short, long)
+    assert str(short.summary()) == str(long.summary())
+
+
+def test_a_dot_carries_the_callers_functions_and_serves_the_censoring_model():
+    bend = np.tanh  # noqa: F841
+    design = sf.simulation.censored_scenario().design(seed=0)
+    shared = {"outcome": "Surv(time, status) ~ bend(x) + s", "horizon": 3}
+    short = sf.TMLE(design, propensity="t ~ .", censoring="~ . - s", **shared)
+    long = sf.TMLE(design, propensity="t ~ bend(x)", censoring="~ bend(x)", **shared)
+    assert_same(short.fit(), long.fit())

@@ -16,20 +16,11 @@ import pytest
 from nbclient import NotebookClient
 
 import surrofuse as sf
-from tests.helpers import ROOT
+from tests.helpers import ROOT, make_model, mild_design
 
 VIGNETTES = ROOT / "vignettes"
 STUDIES = VIGNETTES / "studies"
 PAGES = [ROOT / "README.rst", *sorted((VIGNETTES / "manual").glob("*.rst"))]
-
-
-@pytest.fixture(scope="module")
-def names():
-    """What the package's own docstring makes for the other examples."""
-    made = {}
-    for example in doctest.DocTestParser().get_examples(sf.__doc__):
-        exec(example.source, made)
-    return made
 
 
 def run_examples(tests):
@@ -39,11 +30,11 @@ def run_examples(tests):
     assert not failed, "".join(report)
 
 
-def public_objects(names):
+def public_objects():
     """Each exported name, and each public member of its classes and of what they return."""
-    fit = names["fit"]
+    fit, weighting = (make_model(kind, mild_design()).fit() for kind in ("dr", "ipw"))
     exported = [getattr(m, name) for m in (sf, sf.simulation) for name in m.__all__]
-    returned = [names["ipw_fit"], fit.summary(), sf.compare(fit), fit.overlap(), fit.trial_size(1)]
+    returned = [weighting, fit.summary(), sf.compare(fit), fit.overlap(), fit.trial_size(1)]
     survival = sf.simulation.censored_scenario().design(seed=0)
     censored = sf.IPW(survival, outcome="Surv(time, status) ~ s", propensity=0.5, horizon=3).fit()
     returned += [censored.curve([2]), censored.nuisance["event"]["treated"]]
@@ -59,20 +50,20 @@ def public_objects(names):
                 yield member
 
 
-def test_every_public_name_has_an_example_that_runs(names):
-    texts = {inspect.getdoc(member): member for member in public_objects(names)}
+def test_every_public_name_has_an_example_that_runs_alone():
+    texts = {inspect.getdoc(member): member for member in public_objects()}
     assert [member for text, member in texts.items() if "Examples\n--------" not in text] == []
-    parser = doctest.DocTestParser()
-    run_examples(parser.get_doctest(t, dict(names), repr(m), None, 0) for t, m in texts.items())
+    parser, texts = doctest.DocTestParser(), texts | {sf.__doc__: sf}
+    run_examples(parser.get_doctest(t, {}, repr(m), None, 0) for t, m in texts.items())
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, names):
+def test_page(page):
     text = page.read_text("utf-8")
     docutils.core.publish_doctree(text, settings_overrides={"halt_level": 2})
     for target in re.findall(r"<([^<>\s]+)>`_", text):
         assert (page.parent / target).exists(), target
-    run_examples([doctest.DocTestParser().get_doctest(text, dict(names), page.name, None, 0)])
+    run_examples([doctest.DocTestParser().get_doctest(text, {}, page.name, None, 0)])
 
 
 def test_the_long_tables_match_the_results():

@@ -1,6 +1,7 @@
 """Result objects, summaries and comparisons."""
 
 import pickle
+import re
 import shutil
 import subprocess
 from xml.etree import ElementTree
@@ -198,3 +199,44 @@ def test_compare_takes_the_answers_that_a_user_has():
         sf.compare(fit, (naive, "x"))
     with pytest.raises(sf.FusionError, match="Say which endpoint"):
         sf.compare(fit, {("Doubly robust", "other"): fit, "Benchmark": (0.7, 0.1)})
+
+
+@pytest.mark.parametrize("kind", ["ipw", "dr", "tmle"])
+def test_the_shares_add_up_and_the_two_standard_errors_are_told_apart(kind):
+    model = make_model(kind, mild_design())
+    fit, plugin = model.fit("sandwich"), model.fit("plugin")
+    v1, v2, v_obs, total = fit.variance_components
+    tables, notes = (" ".join(part.split()) for part in str(fit.summary()).split("Notes:"))
+    shares = [float(share) for share in re.findall(r"(\S+)%", tables)]
+    assert shares == pytest.approx([100 - 100 * v_obs / total, 100 * v_obs / total, 100], abs=0.05)
+    assert f"removed {v2 / v1:.1%} of" in notes and f"plug-in SE {plugin.bse['ate']:.4f}" in tables
+    assert f"{fit.bse['ate']:.4f} (sandwich)" in notes and "Report the" not in str(plugin.summary())
+
+
+def test_many_terms_swamp_neither_the_summary_nor_the_overlap_report():
+    rng, names = np.random.default_rng(0), [f"covariate_{j}" for j in range(30)]
+    data = frames(n_rct=600, n_obs=900)
+    data = [f.assign(**{name: rng.normal(size=len(f)) for name in names}) for f in data]
+    fit = make_model("tmle", make_design(*data), x=" + ".join(names)).fit()
+    text = " ".join(str(fit.summary()).split())
+    assert "y ~ [A] + s" in text and text.count("covariate_") == 30 and " + ".join(names) in text
+    overlap = fit.overlap()
+    shown = re.findall(r"^(treated|control) +(covariate_\d+|s) ", str(overlap), re.MULTILINE)
+    assert shown == overlap.balance["after"].abs().nlargest(10).index.tolist()
+    assert len(overlap.balance) == 62 and str(overlap).splitlines()[2].startswith("Overlap is good")
+    rct, obs = frames()
+    with silence(sf.OverlapWarning):
+        apart = make_model("dr", make_design(rct.assign(x2=rct["x2"] + 3), obs)).fit()
+    assert apart.overlap().verdict.startswith("Overlap is poor")
+
+
+def test_the_tipping_sentence_has_the_frames_numbers(fit):
+    sentence, points = fit.tipping_sentence(), fit.tipping_points()
+    ratio = np.exp(points.loc["treated", "estimate"])
+    assert f"its treated patients' odds of the outcome were {ratio:.3g} times as high" in sentence
+    linear = make_model("dr", mild_design(), y="I(-y)").fit()
+    low = -linear.conf_int().loc["ate", 1]
+    assert (
+        f"reach zero if, in the trial, its treated patients' mean outcome were {low:.3f} higher"
+        in linear.tipping_sentence()
+    )

@@ -1,0 +1,169 @@
+"""A summary's notes: what is assumed, and each choice that was made for the user."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
+from surrofuse.errors import ARM_NAMES, FusionError, count, listing
+from surrofuse.formulas.matrix import has_new_level
+from surrofuse.inference import parameters
+from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.units import cluster_counts
+from surrofuse.nuisances.block import Block, Fit
+from surrofuse.nuisances.follow_up import MEASURES
+from surrofuse.nuisances.problem import Problem
+from surrofuse.nuisances.requirements import what_is_lacking
+from surrofuse.tables import level, number
+
+NOISIER = 1.3
+
+
+def model_notes(analysis: Analysis) -> Iterator[str]:
+    """On the assumptions, the rows and the models."""
+    problem, options = analysis.problem, analysis.problem.options
+    if any(nuisance.ridge for nuisance in problem.nuisances.values()):
+        yield "Every model is penalised, and the selection model is fitted by balancing its terms."
+    if options.population == "obs":
+        yield (
+            "This is the effect in the observational population. It needs Assumptions 4 and 5: "
+            "given X the potential outcomes are alike in both studies, and given X and S the "
+            "observational treatment is unconfounded. The trial must also cover that population."
+        )
+    elif options.arm_rule:
+        yield (
+            "Assumes that the mean outcome given X, S and T is the same in both studies "
+            "(Assumption 3). See sensitivity()."
+        )
+    else:
+        yield "Assumes that the treatment acts only through S. See test_direct_effect()."
+    if (follow_up := problem.sample.follow_up) is not None:
+        yield (
+            f"The means are each arm's {MEASURES[follow_up.endpoint.measure]} up to the horizon. "
+            "Assumes that leaving the observational study is independent of the event, given X, S "
+            "and T."
+        )
+        if follow_up.coarsened:
+            yield f"To save time, the Cox models put the times on a grid of {len(follow_up.grid)}."
+    yield from problem.notes
+    yield from _levels_outside_the_trial(problem)
+    if outside := zero_weight_rows(analysis):
+        yield (
+            f"Zero selection weight goes to {count(outside, 'observational row')} "
+            "with a level or pattern that the trial, or their arm of it, lacks."
+        )
+    if options.weight_cap is not None:
+        arms = ARMS if options.arm_rule else ARMS[:1]
+        touched = max(sum(capped_rows(split, arm) for arm in arms) for split in analysis.splits)
+        most = "up to " * (len(analysis.splits) > 1)
+        yield (
+            f"Selection weights are capped at {options.weight_cap:g}, which lowers {most}"
+            f"{count(touched, 'observational row')}."
+        )
+    for fit in analysis.splits[0]:
+        yield from _left_out(fit.block)
+        yield from _one_arm_only(fit, analysis)
+    if analysis.normalized_se and (gain := analysis.estimate.se / analysis.normalized_se) > NOISIER:
+        yield (
+            f"normalize=True would divide the standard error by about {gain:.1f}. With a known "
+            "propensity, plain sums multiply any chance imbalance in the arms' sizes by the "
+            "outcome's distance from zero."
+        )
+
+
+def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
+    """These are allowed, but may be misspellings."""
+    matrices = problem.matrices.values()
+    levels = {
+        name: values
+        for matrix in matrices
+        for name, values in matrix.levels.items()
+        if matrix.n == problem.sample.n
+    }
+    for name, values in levels.items():
+        if len(values.categories) == 1:
+            yield f"{name!r} is constant, so it adjusts for nothing."
+        alone = values[has_new_level(values, problem.sample.rows("rct"))]
+        if len(alone):
+            yield (
+                f"{name!r} is {listing(alone.unique(), most=3)} in "
+                f"{count(len(alone), 'observational row')}, and in no trial row."
+            )
+
+
+def _left_out(block: Block) -> Iterator[str]:
+    lost = block.unpredicted
+    if block.nuisance.only_for_variance and lost.size:
+        yield (
+            f"{what_is_lacking(block, lost)[0]}. The {block.title} takes that effect as average, "
+            "which randomization makes harmless."
+        )
+    elif block.learner is None and block.nuisance.solver is None and block.basis.null.size:
+        names = np.delete(block.matrix.names, block.basis.kept).tolist()
+        yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
+
+
+def _one_arm_only(fit: Fit, analysis: Analysis) -> Iterator[str]:
+    """Separation by a rare level, which is no cause for a warning."""
+    sample = analysis.problem.sample
+    if (
+        fit.limit is not None
+        and fit.limit.ndim == 1
+        and not fit.separated_rows(sample.weights).any()
+    ):
+        rows = fit.block.rows[fit.block.rows < sample.n_rct]
+        if certain := np.count_nonzero(fit.limit[rows]):
+            yield (
+                f"The {fit.block.title} is certain of {count(certain, 'trial row')} with a rare "
+                "level or pattern. No row gets an unbounded weight from that."
+            )
+
+
+def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
+    """On the standard errors and the ratios."""
+    draws = analysis.estimate.replicates
+    if draws is not None:
+        low, high = map(
+            number, parameters.percentile_intervals(analysis.estimate, alpha).loc["ate"]
+        )
+        yield (
+            f"Bootstrap with seed {analysis.method.seed}: {draws.separated.sum():,} resamples "
+            f"separated and are kept; {draws.failed.sum():,} failed and are left out. The "
+            f"{level(alpha)} percentile interval of the effect is [{low}, {high}]."
+        )
+    if analysis.method.fell_back:
+        yield "A model separates, so the sandwich is used in place of the default plug-in."
+    if analysis.problem.options.learners:
+        yield f"Every nuisance is cross-fitted, with seed {analysis.method.seed}."
+    elif analysis.method.cov_type == "plugin" and analysis.equation.efficient:
+        yield "The plug-in standard error needs every model to be right. The sandwich does not."
+    counts, cluster = cluster_counts(analysis.problem.sample), analysis.problem.sample.cluster
+    if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):
+        yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
+    if analysis.df < np.inf:
+        yield f"Tests and intervals use the t distribution with {analysis.df:g} degrees of freedom."
+    if analysis.problem.family.binary and analysis.problem.scale == (0, 1):
+        yield _ratios(analysis, alpha)
+
+
+def _ratios(analysis: Analysis, alpha: float) -> str:
+    try:
+        ratios = {
+            "Risk ratio": parameters.risk_ratio(analysis, alpha),
+            "odds ratio": parameters.odds_ratio(analysis, alpha),
+        }
+    except FusionError:
+        means = zip(ARMS, analysis.estimate.means, strict=True)
+        arms = " and ".join(ARM_NAMES[arm] for arm, mean in means if not 0 < mean < 1)
+        return (
+            f"The {arms} mean is outside (0, 1), which weighting and the correction terms do not "
+            "rule out. No risk or odds ratio is shown."
+        )
+    parts = (
+        f"{name} {number(r['estimate'])} [{number(r['ci_lower'])}, {number(r['ci_upper'])}]"
+        for name, r in ratios.items()
+    )
+    return "; ".join(parts) + "."

@@ -1,0 +1,194 @@
+"""What the benchmark times. `python workloads.py NAME ARGUMENTS` runs one, and prints it as JSON.
+
+Each runs in a process of its own, on one core, with whichever surrofuse is first on the path.
+"""
+
+import json
+import resource
+import sys
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy.special import expit
+from threadpoolctl import threadpool_limits
+
+import surrofuse as sf
+from surrofuse.simulation import Specification, paper_case, run_study
+
+N_BOOT = 200
+
+
+def formulas(x, y="y", s="s"):
+    return {"outcome": f"{y} ~ {x} + {s}", "propensity": f"t ~ {x}", "selection": f"g ~ {s} + {x}"}
+
+
+FORMULAS = formulas("x1 + x2")
+
+
+def model(rct, obs, options=FORMULAS, estimator="DoublyRobust", surrogates="s"):
+    design = sf.FusionDesign(rct, obs, treatment="t", surrogates=surrogates)
+    kept = {
+        key: value for key, value in options.items() if (estimator, key) != ("IPW", "selection")
+    }
+    return getattr(sf, estimator)(design, **kept)
+
+
+def seconds(work, repeats=3):
+    """The median of several runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def one_pass(rct, obs):
+    """The doubly robust estimate as a user would write it, predicting only what it needs."""
+    logit = sm.families.Binomial()
+    propensity = smf.glm(FORMULAS["propensity"], rct, family=logit).fit()
+    e_obs, total = propensity.predict(obs), 0.0
+    for t, sign in ((1, 1), (0, -1)):
+        own, other = rct[rct["t"] == t], obs[obs["t"] == t]
+        outcome = smf.glm(FORMULAS["outcome"], other, family=logit).fit()
+        own = own.assign(mu=outcome.predict(own))
+        mu_x = smf.glm("mu ~ x1 + x2", own).fit().predict(rct)
+        both = pd.concat([own.assign(g=1), other.assign(g=0)], ignore_index=True)
+        g = smf.glm(FORMULAS["selection"], both, family=logit).fit().mu[len(own) :]
+        e = (1 - t + sign * p for p in (propensity.fittedvalues[own.index], e_obs[other.index]))
+        terms = ((own["mu"] - mu_x[own.index]) / next(e)).sum() + mu_x.sum()
+        total += sign * (terms + (g / (1 - g) * outcome.resid_response / next(e)).sum())
+    return total / len(rct)
+
+
+def loop(rct, obs):
+    rng = np.random.default_rng(0)
+    for _ in range(N_BOOT):
+        one_pass(
+            *(
+                f.sample(frac=1, replace=True, random_state=rng, ignore_index=True)
+                for f in (rct, obs)
+            )
+        )
+
+
+def small():
+    """The paper's case 7, against the loop that a user would write."""
+    rct, obs = paper_case(7).draw(200, 500, seed=0)
+    assert np.isclose(one_pass(rct, obs), model(rct, obs).fit().params["ate"])
+    robust = {"dr": Specification(sf.DoublyRobust, **FORMULAS)}
+
+    def traced(n_boot):
+        tracemalloc.start()
+        model(rct, obs).fit(n_boot=n_boot, seed=0, progress=False)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak
+
+    return {
+        "loop": seconds(lambda: loop(rct, obs), 1),
+        "resampled": seconds(lambda: model(rct, obs).fit(n_boot=N_BOOT, seed=0), 21),
+        "single": seconds(lambda: model(rct, obs).fit(), 21),
+        "draw": seconds(lambda: run_study(7, robust, n_rep=500, seed=0, progress=False)) / 500,
+        "memory growth": traced(10_000) / traced(500),
+    }
+
+
+def checks():
+    """The sensitivity analyses of a binary outcome."""
+    specified = model(*paper_case(7).draw(200, 500, seed=0))
+    resampled, plain = specified.fit(n_boot=1000, seed=0, progress=False), specified.fit()
+    plain.plot_variance()  # imports matplotlib
+    return {
+        "fit": seconds(lambda: specified.fit(n_boot=1000, seed=0, progress=False)),
+        "tipping": seconds(resampled.tipping_points),
+        "plot": seconds(plain.plot_sensitivity),
+    }
+
+
+def registry(n_obs, n_rct=2000, levels=0, binary=True):
+    """Ten covariates, and perhaps a hospital. Times are in days, with about 40% lost."""
+    rng, names = np.random.default_rng(0), [f"x{j}" for j in range(10)]
+
+    def study(n, shift):
+        frame = pd.DataFrame({name: rng.normal(shift, size=n) for name in names})
+        frame["t"] = 1 * (rng.random(n) < expit(shift * frame["x0"]))
+        frame["s"] = frame["t"] + frame["x1"] + rng.normal(size=n)
+        mean = frame["s"] - frame["x2"]
+        frame["y"] = 1 * (rng.random(n) < expit(mean)) if binary else mean + rng.normal(size=n)
+        return frame.assign(hospital=rng.integers(levels, size=n)) if levels else frame
+
+    return study(n_rct, 0).drop(columns="y"), study(n_obs, 0.1), " + ".join(names)
+
+
+def large(n_obs, estimator, censored=False):
+    """The peak memory is that of the whole process, frames included."""
+    rct, obs, x = registry(n_obs)
+    options = formulas(x)
+    if censored:
+        rng = np.random.default_rng(1)
+        event, lost = (rng.exponential(2500 * np.exp(k * obs["s"])) for k in (0.3, -0.2))
+        obs = obs.assign(time=np.ceil(np.minimum(event, lost)), status=event < lost)
+        options = formulas(x, y="Surv(time, status)") | {"horizon": 1825}
+    before = peak_bytes()
+    elapsed = seconds(lambda: model(rct, obs, options, estimator).fit(progress=False))
+    found = {"seconds": elapsed, "peak": peak_bytes(), "added": peak_bytes() - before}
+    columns, y = sm.add_constant(obs[[*x.split(" + "), "s"]].to_numpy()), obs["y"].to_numpy()
+
+    def bare_newton():
+        beta = np.zeros(columns.shape[1])
+        for _ in range(5):
+            p = expit(columns @ beta)
+            beta += np.linalg.solve((columns.T * (p * (1 - p))) @ columns, columns.T @ (y - p))
+
+    return found | {"newton": seconds(bare_newton)}
+
+
+def hospitals(levels, binary):
+    """50,000 observational rows, with the factor in the outcome and selection formulas."""
+    rct, obs, x = registry(50_000, n_rct=5000, levels=levels, binary=binary)
+    options = formulas(f"{x} + C(hospital)") | {"propensity": f"t ~ {x}", "adjustment": f"~ {x}"}
+    found = {"sandwich": seconds(lambda: model(rct, obs, options).fit(progress=False), 1)}
+    found["peak"] = peak_bytes()
+    return found | {
+        "plugin": seconds(lambda: model(rct, obs, options).fit("plugin", progress=False), 1)
+    }
+
+
+def wide(path=None):
+    """500 resamples with 32 terms and 7,400 rows: half of Job Corps if its file is given."""
+    rng = np.random.default_rng(0)
+    if path:
+        data = pd.read_csv(path).rename(columns={"assignment": "t", "earny4": "y"})
+        x, s = list(data.columns[1:29]), ["earny2", "pworky2", "earnq4", "pworky1"]
+    else:
+        x, s = [f"x{j}" for j in range(28)], [f"s{j}" for j in range(4)]
+        data = pd.DataFrame(
+            1.0 * (rng.random((9240, 28)) < np.geomspace(0.5, 0.001, 28)), columns=x
+        )
+        data["t"] = rng.integers(2, size=len(data))
+        data[s] = rng.gamma(2, size=(len(data), 4)) + 0.2 * data[["t"]].to_numpy()
+        data["y"] = data[s].sum(axis=1) + rng.normal(size=len(data))
+    rows = data.iloc[rng.permutation(len(data))]
+    rct, rest = rows[:4620].drop(columns="y"), rows[4620:]
+    rank = rest[s[0]].rank(pct=True)
+    obs = rest[rng.random(len(rest)) < 0.4 + 0.6 * np.where(rest["t"] == 1, rank, 1 - rank)]
+    specified = model(rct, obs, formulas(" + ".join(x), s=" + ".join(s)), surrogates=s)
+    return {"seconds": seconds(lambda: specified.fit(n_boot=500, seed=0, progress=False))}
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")  # resamples of case 7 often separate
+    with threadpool_limits(1):
+        print(json.dumps(globals()[sys.argv[1]](*map(json.loads, sys.argv[2:]))))
