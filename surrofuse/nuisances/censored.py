@@ -28,6 +28,13 @@ def _many_hazards_run_up(limit: Array, block: Block, weights: Array) -> Array:
     return flags & (flags.sum(axis=-1, keepdims=True) > allowance(len(block.rows)))
 
 
+def _many_sure_to_leave(limit: Array, block: Block, weights: Array) -> Array:
+    """With a few losses the censoring model fits just those rows, which harms no other."""
+    follow_up = block.problem.sample.follow_up
+    assert follow_up is not None
+    return _many_hazards_run_up(limit, block, weights * follow_up.lost)
+
+
 def _cox(name: str, status: int) -> Nuisance:
     return Nuisance(
         name,
@@ -38,7 +45,7 @@ def _cox(name: str, status: int) -> Nuisance:
         example="~ x1 + x2 + s",
         shares="outcome",
         solver=partial(CoxFit.fit, status),
-        separates=_many_hazards_run_up,
+        separates=_many_sure_to_leave if status == CENSORED else _many_hazards_run_up,
         remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
     )
 

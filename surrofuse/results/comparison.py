@@ -107,7 +107,13 @@ class Comparison(Report):
     def _remarks(self, alternative: str) -> Iterator[str]:
         sided = "two-sided" if alternative == "two-sided" else f"one-sided ({alternative})"
         yield f"Cells: effect (standard error), {level(self._alpha)} interval, {sided} p."
-        kinds = self.frame.reset_index().groupby("cov_type", sort=False)["estimator"].unique()
+        cells = self.frame.reset_index()
+        by_estimator = cells.groupby("estimator")["cov_type"].nunique().max() == 1
+        by_endpoint = cells.groupby("endpoint")["cov_type"].nunique().max() == 1
+        labels = cells["estimator" if by_estimator or not by_endpoint else "endpoint"]
+        if not (by_estimator or by_endpoint):
+            labels = labels.astype(str) + " on " + cells["endpoint"].astype(str)
+        kinds = labels.groupby(cells["cov_type"], sort=False).unique()
         uses = [f"{kind} for {listing(names, most=len(names))}" for kind, names in kinds.items()]
         yield f"Covariance: {'; '.join(uses) if len(uses) > 1 else kinds.index[0]}."
         names = dict.fromkeys(n for cell in self.frame["warnings"] for n in cell.split(", ") if n)

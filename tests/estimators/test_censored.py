@@ -285,6 +285,22 @@ def test_a_rare_level_with_no_events_or_only_events(kind, status):
     assert not fits[1].replicates["failed"].any()
 
 
+@pytest.mark.parametrize("kind", ["dr", "tmle"])
+def test_a_single_loss_raises_no_alarm(kind):
+    followed = CASE.query("g == 1 or status > 0 or time >= 5")
+    lost = followed.query("g == 0 and t == 0").head(1).assign(x=3.5, s=3.5, time=4.0, status=0)
+    fit = model(kind, pd.concat([followed, lost], ignore_index=True)).fit()
+    plain = model(kind, followed).fit()
+    np.testing.assert_allclose(fit.params, plain.params, atol=0.25 * plain.bse["ate"])
+
+
+def test_a_site_that_is_lost_whole_warns():
+    site = CASE.query("g == 0").groupby("t").head(20).assign(time=0.01, status=0, site="lost")
+    data = pd.concat([CASE.assign(site="followed"), site], ignore_index=True)
+    with silence(sf.OverlapWarning), pytest.warns(sf.SeparationWarning, match="censoring model"):
+        model("dr", data, censoring="~ x + site").fit()
+
+
 @pytest.mark.filterwarnings("ignore:The chance of still being followed")
 @every_estimator
 @pytest.mark.parametrize("measure", ["risk", "rmst"])

@@ -65,3 +65,11 @@ def test_different_models_are_refused(kind, options, pattern):
         sf.pool([fit, make_model(kind, mild_design(), **options).fit()])
     with pytest.raises(sf.FusionError, match="at least 2"):
         sf.pool([fit])
+
+
+def test_a_comparison_says_which_endpoint_was_pooled():
+    design = sf.simulation.paper_case(1).design(seed=1)
+    fit = sf.TMLE(design, outcome="y ~ x1 + s", propensity=0.5).fit()
+    both = {"whole": fit, "imputed": sf.pool([fit, fit])}
+    text = " ".join(str(sf.compare({"A": both, "B": both})).split())
+    assert "sandwich for 'whole'; sandwich, pooled for 'imputed'." in text
