@@ -58,7 +58,8 @@ def test_every_public_name_has_an_example_that_runs_alone():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page):
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
     docutils.core.publish_doctree(text, settings_overrides={"halt_level": 2})
     for target in re.findall(r"<([^<>\s]+)>`_", text):
@@ -87,6 +88,21 @@ def script(name, *arguments):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+def test_the_site_builds_with_every_public_name_and_no_dead_link(tmp_path):
+    site = tmp_path / "site"
+    run = script("build_site.py", "--output", site)
+    assert run.returncode == 0, run.stderr
+    pages = {path: path.read_text("utf-8") for path in site.rglob("*.html")}
+    reference = "".join(text for path, text in pages.items() if path.parent.name == "api")
+    documented = set(re.findall(r'id="surrofuse[\w.]*\.(\w+)"', reference))
+    functions = (getattr(m, "fget", getattr(m, "func", m)) for m in public_objects())
+    assert {function.__name__ for function in functions} <= documented
+    assert "<mfrac>" in pages[site / "manual" / "methods.html"]
+    for path, text in pages.items():
+        for target in re.findall(r'<a [^>]*href="([^"#:]+)["#]', text):
+            assert (path.parent / target).exists(), (path, target)
+
+
 def test_the_readme_shows_the_first_analysis(capsys):
     runpy.run_path(str(STUDIES / "first_analysis.py"))
     shown = PAGES[0].read_text("utf-8").replace("<BLANKLINE>", "")
@@ -101,7 +117,7 @@ def test_star():
     assert table.loc["Experiment, all pupils"].round(2).tolist() == [6.94, 1.53]
     z = (table["estimate"] - 6.94) / table["se"]
     assert z["Naive, observational half"] > 3
-    assert z[["IPW, constant e", "IPW, estimated e", "Doubly robust"]].abs().max() < 2
+    assert z[["IPW, constant e", "IPW, estimated e", "Doubly robust", "TMLE"]].abs().max() < 2
 
 
 def test_a_slice_of_the_papers_tables(tmp_path):

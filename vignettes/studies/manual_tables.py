@@ -1,4 +1,4 @@
-"""Write the manual's two long tables from the files in results/."""
+"""Write the manual's long tables from the files in results/."""
 
 from pathlib import Path
 
@@ -6,6 +6,14 @@ import pandas as pd
 
 HERE = Path(__file__).parent
 MEASURES = ["bias", "sd", "ese", "cp95", "ese_boot", "cp95_boot"]
+INTERVALS = {
+    "tmle_default": "TMLE",
+    "dr_default": "DoublyRobust",
+    "dr_uncorrected": "DoublyRobust, small_sample=False",
+    "dr_plugin": "DoublyRobust, plug-in",
+    "ipw_default": "IPW",
+    "ipw_sandwich": "IPW, sandwich",
+}
 
 
 def rst(frame):
@@ -31,17 +39,48 @@ def paper_table():
     return rst(both[keys].assign(**pairs))
 
 
-def coverage_table():
+def coverage_tables():
     study = pd.read_csv(HERE / "results" / "coverage.csv")
-    cells = study.assign(cell=study["coverage"].map(lambda share: f"{100 * share:.1f}"))
-    wide = cells.pivot_table("cell", "case", "estimator", aggfunc=" / ".join)
-    return rst(wide[study["estimator"].unique()].reset_index())
+    rivals = study[study["estimator"].isin(["ipw_default", "dr_default"])]
+    best = rivals.groupby(["case", "n_rct"])["rmse"].min().rename("best")
+    study = study.join(best, on=["case", "n_rct"]).eval("ratio = mean_se / sd")
+
+    def span(values, digits):
+        return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
+
+    def joined(values, form):
+        return " / ".join(format(value, form) for value in values)
+
+    summary, details = [], []
+    for key, name in INTERVALS.items():
+        rows = study[study["estimator"] == key]
+        summary.append(
+            {
+                "95% interval": name,
+                "Coverage, %": span(100 * rows["coverage"], 1),
+                "In 94 to 96": rows["coverage"].between(0.94, 0.96).sum(),
+                "Mean SE / SD": span(rows["ratio"], 2),
+                "Relative RMSE": span(rows["rmse"] / rows["best"], 2),
+            }
+        )
+        if key.endswith("default"):
+            cases = [
+                {
+                    "Case": case,
+                    "Coverage, %": joined(100 * each["coverage"], ".1f"),
+                    "Mean SE / SD": joined(each["ratio"], ".2f"),
+                    "RMSE": joined(each["rmse"], ".3f"),
+                }
+                for case, each in rows.groupby("case")
+            ]
+            details.append(f"{name}\n{'~' * len(name)}\n\n{rst(pd.DataFrame(cases))}")
+    return "\n".join([rst(pd.DataFrame(summary)), *details])
 
 
 def pages():
     """Each page with a new table after its marker."""
     marker = ".. The table below is written by manual_tables.py.\n\n"
-    for name, table in (("paper.rst", paper_table), ("inference.rst", coverage_table)):
+    for name, table in (("paper.rst", paper_table), ("inference.rst", coverage_tables)):
         path = HERE.parent / "manual" / name
         yield path, path.read_text("utf-8").split(marker)[0] + marker + table()
 

@@ -50,6 +50,7 @@ def models(rct, obs):
         "IPW, constant e": sf.IPW(design, outcome=outcome, propensity=share, normalize=True),
         "IPW, estimated e": sf.IPW(design, **shared),
         "Doubly robust": sf.DoublyRobust(design, **shared, selection=selection),
+        "TMLE": sf.TMLE(design, **shared),
         "Surrogate index": sf.SurrogateIndex(design, **shared),
         "Efficient index": sf.SurrogateIndex(
             design, **shared, selection=selection, surrogate_score=f"small ~ {x} + {s}"
