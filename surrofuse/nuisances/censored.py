@@ -21,18 +21,21 @@ from surrofuse.nuisances.predictions import Rows
 from surrofuse.nuisances.rare_levels import allowance
 from surrofuse.nuisances.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
 
-
-def _many_hazards_run_up(limit: Array, block: Block, weights: Array) -> Array:
-    """A level with no events has no hazard, which is a fair estimate. An infinite one is not."""
-    flags = (limit > 0) & (weights > 0)
-    return flags & (flags.sum(axis=-1, keepdims=True) > allowance(len(block.rows)))
+MANY_LOST = 0.05
+"""The share of its rows whose leaving a censoring model may fit exactly."""
 
 
-def _many_sure_to_leave(limit: Array, block: Block, weights: Array) -> Array:
-    """With a few losses the censoring model fits just those rows, which harms no other."""
-    follow_up = block.problem.sample.follow_up
+def _many_hazards_run_up(status: int, limit: Array, block: Block, weights: Array) -> Array:
+    """Flag the lost rows whose hazard is infinite, since theirs are the outcomes to impute.
+
+    A level with no events has no hazard, which is a fair estimate. And a censoring model with a
+    handful of losses fits just those rows, which the event models still impute.
+    """
+    follow_up, n = block.problem.sample.follow_up, len(block.rows)
     assert follow_up is not None
-    return _many_hazards_run_up(limit, block, weights * follow_up.lost)
+    flags = (limit > 0) & (weights > 0) & follow_up.lost
+    most = max(allowance(n), MANY_LOST * n * (status == CENSORED))
+    return flags & (flags.sum(axis=-1, keepdims=True) > most)
 
 
 def _cox(name: str, status: int) -> Nuisance:
@@ -45,7 +48,7 @@ def _cox(name: str, status: int) -> Nuisance:
         example="~ x1 + x2 + s",
         shares="outcome",
         solver=partial(CoxFit.fit, status),
-        separates=_many_sure_to_leave if status == CENSORED else _many_hazards_run_up,
+        separates=partial(_many_hazards_run_up, status),
         remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
     )
 
