@@ -103,7 +103,7 @@ class _Search:
             crossings = np.flatnonzero(np.diff(np.sign(limit(grid))))
             if len(crossings) == 1:
                 return float(brentq(limit, *grid[crossings[0] :][:2], xtol=1e-12 * np.ptp(grid)))
-        return _zero_of(functools.partial(self._exact, arm, side), self.rates[arm], 1e-7)
+        return _zero_of(functools.partial(self._exact, arm, side), self.rates[arm], 1e-4)
 
     def _effect(self, arm: str, size: float) -> float:
         shift = ARM_SHIFTS[arm](size)
@@ -184,7 +184,7 @@ def _zero_of(function: Callable[[float], float], rate: float, precision: float) 
         except FusionError:
             value = np.nan
         if value * np.sign(start) <= 0:
-            return float(brentq(function, near, far, xtol=precision * abs(far)))
+            return _root_between(function, near, far, precision * abs(far))
         if np.isnan(value):  # the shift has left the link's domain, so close in on its edge
             beyond = far
         elif beyond is None and step == 7:
@@ -193,3 +193,14 @@ def _zero_of(function: Callable[[float], float], rate: float, precision: float) 
             near = far
         far = 2 * far if beyond is None else (near + beyond) / 2
     return np.nan
+
+
+def _root_between(function: Callable[[float], float], a: float, b: float, width: float) -> float:
+    """Brent's method down to that width, and then a secant step, which squares the error."""
+    values: dict[float, float] = {}
+    root = brentq(lambda x: values.setdefault(x, function(x)), a, b, xtol=width)
+    if values[root] == 0:
+        return float(root)
+    across = (x for x, value in values.items() if value * np.sign(values[root]) <= 0)
+    other = min(across, key=lambda x: abs(x - root))
+    return float(root + (other - root) * values[root] / (values[root] - values[other]))
