@@ -1,8 +1,8 @@
 """Two cancer trials that saw their long-term outcome, with it hidden, and a study to fuse with.
 
 The data are from Therneau's R package survival. The breast cancer trial is the German Breast Cancer
-Study Group's (Schumacher et al., 1994) and the cohort is the Rotterdam tumour bank's, both as used
-by Royston and Altman (2013). The colon trial is that of Moertel et al. (1990).
+Study Group's and the cohort is the Rotterdam tumour bank's, both as used by Royston and Altman
+(2013). The colon trial is that of Moertel et al. (1990).
 """
 
 import numpy as np
