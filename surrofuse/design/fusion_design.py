@@ -207,7 +207,10 @@ class FusionDesign:
 
     def _check_names(self) -> None:
         if not self.surrogates:
-            raise FusionError("surrogates is empty. Name at least one surrogate column.")
+            raise FusionError(
+                "surrogates is empty. Name at least one surrogate column. If surviving to a "
+                "landmark is the only one, add a column that says so."
+            )
         names = [self.treatment, *self.surrogates, self.source]
         for name in [*names, *(name for name in (self.cluster, self.weights) if name is not None)]:
             if isinstance(name, Integral):
