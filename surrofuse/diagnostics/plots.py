@@ -79,10 +79,9 @@ def variance(analysis: Analysis, ax: Axes | None) -> Axes:
     """A waterfall from V1, less V2, plus V_obs, to the total."""
     ax = axes(ax, 2.8)
     v1, v2, v_obs, total = analysis.components
-    removed_by = "adjusting for X" if analysis.equation.efficient else "estimating the propensity"
     labels = [
         "$V_1$: weighting the trial",
-        f"$-V_2$: {removed_by}",
+        f"$-V_2$: {analysis.equation.reduced_by}",
         r"$V_\mathrm{obs}$: the observational study",
         "Total",
     ]

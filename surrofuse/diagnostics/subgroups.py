@@ -57,7 +57,7 @@ class Subgroups(Report):
         between("alpha", alpha, 0, 1)
         notes: list[str] = []
         tables = {text: _by_level(analysis, studies, text, alpha, notes) for text in texts}
-        self._whole = pd.concat(tables, names=["variable", "level"]).set_axis(
+        self._whole = pd.concat(tables.values()).set_axis(
             pd.MultiIndex.from_tuples(
                 [(text, label) for text, table in tables.items() for label in table.index],
                 names=["variable", "level"],

@@ -9,9 +9,10 @@ from typing import Any
 
 from surrofuse.design.studies import Studies
 from surrofuse.formulas.formula import Formula, read_formula, written
+from surrofuse.formulas.parse import QUOTED
 from surrofuse.formulas.scope import ScopedText
 
-_DOT = re.compile(r"""'[^']*'|"[^"]*"|(?<![\w.)\]])(\.)(?![\w.])""")
+_DOT = re.compile(QUOTED + r"|(?<![\w.)\]])(\.)(?![\w.])")
 
 
 def has_dot(text: Any) -> bool:

@@ -22,7 +22,7 @@ from patsy.parse_formula import parse_formula
 from surrofuse.errors import FusionError
 from surrofuse.formulas.limits import MAX_COLUMNS, check_size
 
-_QUOTED = r"""'[^']*'|"[^"]*\""""
+QUOTED = r"""'[^']*'|"[^"]*\""""
 
 
 class Parsed(NamedTuple):
@@ -39,8 +39,8 @@ def parse(text: str) -> Parsed:
     """Expand a formula, unless an operator would silently mean something else than was meant."""
     check_size("It", text.count("+") // 2)
     # Python cannot read an accent that is a character of its own, except between quotes.
-    text = re.sub(_QUOTED + "|[^'\"]+", _composed, text)
-    unquoted = re.sub(_QUOTED, "", text)
+    text = re.sub(QUOTED + "|[^'\"]+", _composed, text)
+    unquoted = re.sub(QUOTED, "", text)
     if "`" in unquoted:
         raise FusionError('Backticks are R\'s spelling. Write Q("my column").')
     if re.search(r"%\s*in\s*%", unquoted):
@@ -105,7 +105,7 @@ def survival_arguments(code: str) -> tuple[str, str]:
 
 def refuse_split_names(text: str, columns: Collection[Any]) -> None:
     """Refuse a bare name such as PD-L1, which a formula would read as two."""
-    unquoted = re.sub(_QUOTED, "", text)
+    unquoted = re.sub(QUOTED, "", text)
     outside_calls = re.sub(r"\w\((?:[^()]|\([^()]*\))*\)", "", unquoted)
     for name in (name for name in columns if isinstance(name, str) and name in unquoted):
         pieces = re.split(r"\s*[-+*/:]+\s*", name)

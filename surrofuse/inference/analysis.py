@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array, flip
+from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.inference.bootstrap import Replicates, bootstrap
 from surrofuse.inference.crossfit import cross_fit
@@ -22,6 +22,7 @@ from surrofuse.inference.units import (
     Covariance,
     by_unit,
     cluster_counts,
+    outer_products,
     source_means,
 )
 from surrofuse.nuisances.declaration import downstream
@@ -60,7 +61,7 @@ class Estimate:
     @cached_property
     def covariance(self) -> Array:
         """That of the two means."""
-        return np.sum([factor @ flip(factor) for factor in self.factors], axis=0)
+        return outer_products(self.factors)
 
     @property
     def effect(self) -> Array:

@@ -51,6 +51,11 @@ class Equation:
     """The advice when a few rows rule the estimate."""
 
     @property
+    def reduced_by(self) -> str:
+        """What removes V2 from the variance, in words."""
+        return "adjusting for X" if self.efficient else "estimating the propensity"
+
+    @property
     def in_full(self) -> Equation:
         """The equation with every term of its influence function."""
         return replace(self, terms=self.influence_terms or self.terms)

@@ -27,7 +27,12 @@ class Covariance:
     @property
     def matrix(self) -> Array:
         """The covariance itself."""
-        return np.sum([factor @ flip(factor) for factor in self.factors], axis=0)
+        return outer_products(self.factors)
+
+
+def outer_products(factors: tuple[Array, ...]) -> Array:
+    """The covariance that some factors stand for."""
+    return np.sum([factor @ flip(factor) for factor in factors], axis=0)
 
 
 def by_unit(values: Array, sample: Sample) -> Array:

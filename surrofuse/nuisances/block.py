@@ -20,6 +20,7 @@ from surrofuse.models.regressors import Regressors, regressors
 from surrofuse.models.ridge import Whitening
 from surrofuse.models.sparse import FEWEST_COLUMNS
 from surrofuse.nuisances.declaration import Arms, Nuisance, Predicts
+from surrofuse.nuisances.follow_up import FollowUp
 from surrofuse.nuisances.problem import Problem
 
 HUGE_CELLS = 4_000_000
@@ -89,6 +90,12 @@ class Block:
     def family(self) -> Family:
         """The declaration's, or else the outcome's."""
         return self.problem.family_of(self.nuisance)
+
+    @property
+    def follow_up(self) -> FollowUp:
+        """Every row's, for a censored outcome."""
+        assert self.problem.sample.follow_up is not None
+        return self.problem.sample.follow_up
 
     @property
     def learner(self) -> Learner | None:

@@ -19,6 +19,7 @@ from surrofuse.nuisances.declaration import OBS, TRIAL, Arms, Nuisance, RowFunct
 from surrofuse.nuisances.follow_up import CAUSE, CENSORED, COMPETING, Endpoint
 from surrofuse.nuisances.predictions import Rows
 from surrofuse.nuisances.rare_levels import allowance
+from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.nuisances.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
 
 MANY_LOST = 0.05
@@ -31,9 +32,8 @@ def _many_hazards_run_up(status: int, limit: Array, block: Block, weights: Array
     A level with no events has no hazard, which is a fair estimate. And a censoring model with a
     handful of losses fits just those rows, which the event models still impute.
     """
-    follow_up, n = block.problem.sample.follow_up, len(block.rows)
-    assert follow_up is not None
-    flags = (limit > 0) & (weights > 0) & follow_up.lost
+    n = len(block.rows)
+    flags = (limit > 0) & (weights > 0) & block.follow_up.lost
     most = max(allowance(n), MANY_LOST * n * (status == CENSORED))
     return flags & (flags.sum(axis=-1, keepdims=True) > most)
 
@@ -90,17 +90,13 @@ RETENTION = Nuisance(
 )
 
 
-def _trial_weights(rows: Rows) -> Values:
-    return rows.censoring_weight / rows.propensity
-
-
 SHARE_AT_RISK = Nuisance(
     "share_at_risk",  # the chance of reaching the landmark under that arm
     fitted_on=TRIAL,
     response=attrgetter("at_risk"),
     family=LEAST_SQUARES,
     arms=Arms.EACH,
-    weights=_trial_weights,
+    weights=inverse_propensity,
     reads=("retention", "propensity"),
     has_formula=False,
     listed=False,

@@ -83,7 +83,12 @@ class FollowUp:
 
     @cached_property
     def _distinct(self) -> Array:
-        return np.unique(self.time[self.n_rct :][(self.ended | self.lost)[self.n_rct :]])
+        return np.unique(self._exit_times)
+
+    @property
+    def _exit_times(self) -> Array:
+        """Those of the observational rows' events and losses, up to the horizon."""
+        return self.time[self.n_rct :][(self.ended | self.lost)[self.n_rct :]]
 
     @cached_property
     def grid(self) -> Array:
@@ -91,8 +96,8 @@ class FollowUp:
         most = max(MAX_CELLS // (len(self.time) - self.n_rct), FEWEST_TIMES)
         if len(self._distinct) <= most:
             return self._distinct
-        times = self.time[self.n_rct :][(self.ended | self.lost)[self.n_rct :]]
-        return np.unique(np.quantile(times, np.arange(1, most + 1) / most, method="higher"))
+        levels = np.arange(1, most + 1) / most
+        return np.unique(np.quantile(self._exit_times, levels, method="higher"))
 
     @property
     def coarsened(self) -> bool:

@@ -19,7 +19,7 @@ from surrofuse.formulas.inheritance import expand_dot, has_dot, without
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import LOGISTIC
 from surrofuse.nuisances.declaration import BOTH, Arms, Left, Nuisance, Terms, in_order
-from surrofuse.nuisances.follow_up import CENSORED, Endpoint, FollowUp
+from surrofuse.nuisances.follow_up import Endpoint, FollowUp
 from surrofuse.nuisances.formula_rules import check_formulas
 from surrofuse.nuisances.outcome import choose_family, read_outcome, read_trial_outcome
 from surrofuse.nuisances.problem import Options, Problem
@@ -170,8 +170,7 @@ def _keep_to_landmark(
     rows.read([name for factor in formula.survival for name in factor.columns], SOURCES, advice)
     rows.drop_incomplete(missing)
     follow_up, early = _follow_up(rows, formula, endpoint), np.zeros(rows.studies.sizes[0], bool)
-    at_risk = endpoint.at_risk(follow_up.time, follow_up.status == CENSORED)
-    trial, obs = at_risk[: follow_up.n_rct], at_risk[follow_up.n_rct :]
+    trial, obs = np.split(follow_up.at_risk, [follow_up.n_rct])
     if not obs.any():
         raise FusionError(
             f"No observational row is at risk at landmark={endpoint.landmark:g}. Use an earlier "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.errors import ARM_NAMES, FusionError, count, listing
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.nuisances.block import Block
 from surrofuse.nuisances.declaration import BOTH
@@ -19,8 +19,7 @@ from surrofuse.nuisances.sample import Sample
 
 def check_arms(problem: Problem) -> None:
     """Both arms must have rows in the trial, and under the arm rule in the other study too."""
-    sources = (("rct", "trial"), ("obs", "observational"))
-    for source, name in sources[: 1 + problem.options.arm_rule]:
+    for source, name in list(SOURCE_NAMES.items())[: 1 + problem.options.arm_rule]:
         for arm in ARMS:
             size = np.count_nonzero(problem.sample.weights[problem.sample.rows(source, arm)])
             if size < 2:

@@ -7,6 +7,7 @@ from operator import attrgetter
 import numpy as np
 
 from surrofuse.arrays import Array
+from surrofuse.dual import Values
 from surrofuse.models.families import LEAST_SQUARES, LOGISTIC
 from surrofuse.nuisances.block import Block
 from surrofuse.nuisances.declaration import (
@@ -20,7 +21,13 @@ from surrofuse.nuisances.declaration import (
     Terms,
     any_fitted_row,
 )
+from surrofuse.nuisances.predictions import Rows
 from surrofuse.nuisances.rare_levels import allowance
+
+
+def inverse_propensity(rows: Rows) -> Values:
+    """A trial row's weight 1 / e_t, times its censoring weight if there is a landmark."""
+    return rows.censoring_weight / rows.propensity
 
 
 def _never(limit: Array, arm: Array | int) -> Array:

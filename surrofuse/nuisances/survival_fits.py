@@ -15,17 +15,11 @@ from surrofuse.models.cox import Breslow, Cox
 from surrofuse.models.glm import Derivatives
 from surrofuse.models.imputation import Hazard, Imputation
 from surrofuse.nuisances.block import Block, Fit, Slopes
-from surrofuse.nuisances.follow_up import CAUSE, CENSORED, FollowUp
+from surrofuse.nuisances.follow_up import CAUSE, CENSORED
 from surrofuse.nuisances.reports import ModelReport
 
 INFINITE = 12.0
 """A log hazard ratio this far from the median row's is on its way to infinity."""
-
-
-def _follow_up(block: Block) -> FollowUp:
-    follow_up = block.problem.sample.follow_up
-    assert follow_up is not None
-    return follow_up
 
 
 def _spread(block: Block, values: Array, rows: Index) -> Array:
@@ -51,7 +45,7 @@ class CoxFit(Fit):
     ) -> CoxFit:
         """Fit the hazard of one status."""
         start = near.cox if isinstance(near, CoxFit) else None
-        sets = start.sums.sets if start else _follow_up(block).risk_sets(block.rows, status)
+        sets = start.sums.sets if start else block.follow_up.risk_sets(block.rows, status)
         return cls(block, Cox.fit(block.regressors, sets, inputs["weights"], start), status)
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
@@ -112,7 +106,7 @@ class CoxFit(Fit):
         ]
         if not events:
             table, notes = table[:0], [*notes, "With none, its hazard is zero."]
-        times = pd.Index(_follow_up(block).grid, name="time")
+        times = pd.Index(block.follow_up.grid, name="time")
         cumulative = pd.Series(baseline, times, name="cumulative hazard")
         return ModelReport(f"Cox model: {block.title}", table, notes, baseline=cumulative)
 
@@ -129,7 +123,7 @@ class ImputationFit(Fit):
         cls, block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
     ) -> ImputationFit:
         """Take each Cox model's predictions."""
-        rows, follow_up = block.rows, _follow_up(block)
+        rows, follow_up = block.rows, block.follow_up
         hazards = {
             name: Hazard(inputs[f"{name} eta"], inputs[f"{name} log_baseline"])
             for name in block.nuisance.reads
@@ -167,7 +161,7 @@ class KaplanMeierFit(Fit):
         cls, block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
     ) -> KaplanMeierFit:
         """The product-limit estimate in one arm of the trial."""
-        sets, weights = _follow_up(block).trial_risk_sets(block.rows), inputs["weights"]
+        sets, weights = block.follow_up.trial_risk_sets(block.rows), inputs["weights"]
         return cls(block, Breslow(sets, weights, np.zeros_like(weights)))
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:

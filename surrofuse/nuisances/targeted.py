@@ -58,12 +58,8 @@ OUTCOME = replace(
 # 3. Balance: weight each arm's m observational rows to the trial's mean of z in that arm.
 
 
-def _inverse_propensity(rows: Rows) -> Values:
-    return rows.censoring_weight / rows.propensity
-
-
 def _balance_weights(rows: Rows) -> Values:
-    return rows.on_trial(_inverse_propensity, otherwise=1.0)
+    return rows.on_trial(standard.inverse_propensity, otherwise=1.0)
 
 
 def _balance_ridge(block: Block) -> Ridge:
@@ -121,7 +117,7 @@ def _adjustment_ridge(block: Block) -> Ridge:
 
 ADJUSTMENT = replace(
     standard.ADJUSTMENT,
-    weights=_inverse_propensity,
+    weights=standard.inverse_propensity,
     reads=("targeting", "propensity", "retention"),
     by_subgroup=True,
     ridge=_adjustment_ridge,

@@ -7,6 +7,8 @@ import string
 from collections import defaultdict
 from collections.abc import Mapping
 
+from surrofuse.formulas.parse import QUOTED
+
 LONG, FEWEST_IN_A_GROUP, MOST_LISTED = 100, 5, 60
 """Characters in a formula; terms that make a group; terms that a note spells out."""
 
@@ -38,7 +40,7 @@ def abbreviated(formulas: Mapping[str, str]) -> tuple[dict[str, str], list[str]]
 def _summands(text: str) -> list[str]:
     """Split at the plus signs that are outside any brackets or quotes."""
     parts, depth = [""], 0
-    for token in re.findall(r"""'[^']*'|"[^"]*"|.""", text, flags=re.DOTALL):
+    for token in re.findall(QUOTED + "|.", text, flags=re.DOTALL):
         depth += (token in ("(", "[")) - (token in (")", "]"))
         if token == "+" and not depth:
             parts.append("")

@@ -146,7 +146,7 @@ def _variance(analysis: Analysis) -> Table:
     v1, v2, v_obs, total = analysis.components
     terms: list[tuple[Cell, str, float, bool]] = [
         (V1, "weighting the trial", v1, False),
-        (LESS_V2, _reduced_by(analysis), 0.0 - v2, False),
+        (LESS_V2, analysis.equation.reduced_by, 0.0 - v2, False),
         (TRIAL_PART, "the trial", v1 - v2, True),
         (V_OBS if efficient else THIRD_TERM, "the observational study", v_obs, True),
         (TOTAL, f"both (plug-in SE {number(_plugin_se(analysis), 4)})", total, True),
@@ -158,10 +158,6 @@ def _variance(analysis: Analysis) -> Table:
     return Table(["Plug-in variance", "From", "Value", "Share"], rows, "llrr")
 
 
-def _reduced_by(analysis: Analysis) -> str:
-    return "adjusting for X" if analysis.equation.efficient else "estimating the propensity"
-
-
 def _plugin_se(analysis: Analysis) -> float:
     return float(np.sqrt(analysis.components["total"] / analysis.problem.sample.n_rct))
 
@@ -169,7 +165,7 @@ def _plugin_se(analysis: Analysis) -> float:
 def _variance_notes(analysis: Analysis) -> Iterator[str]:
     v1, v2 = analysis.components[["V1", "V2"]]
     if v2 and v1:
-        how = _reduced_by(analysis)
+        how = analysis.equation.reduced_by
         did = f"removed {v2 / v1:.1%} of" if v2 > 0 else f"added {-v2 / v1:.1%} to"
         yield (
             f"{how[0].upper()}{how[1:]} {did} the variance that the trial would have with "
