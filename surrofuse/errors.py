@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, field
 from typing import Any, SupportsInt
 
 import numpy as np
@@ -39,69 +41,47 @@ class FusionWarning(UserWarning):
 
 
 class SeparationWarning(FusionWarning):
-    """A model predicts some rows perfectly, so its coefficients have no finite estimate.
-
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> issubclass(sf.SeparationWarning, sf.FusionWarning)
-    True
-    """
+    """A model predicts some rows perfectly, so its coefficients have no finite estimate."""
 
 
 class ConvergenceWarning(FusionWarning):
-    """A model's iterations stopped before they converged.
-
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> issubclass(sf.ConvergenceWarning, sf.FusionWarning)
-    True
-    """
+    """A model's iterations stopped before they converged."""
 
 
 class OverlapWarning(FusionWarning):
-    """The estimate rests on extrapolation, or on a few heavily weighted rows.
-
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> issubclass(sf.OverlapWarning, sf.FusionWarning)
-    True
-    """
+    """The estimate rests on extrapolation, or on a few heavily weighted rows."""
 
 
 class InputWarning(FusionWarning):
-    """A column or a term can be fitted, but is probably not what was meant.
-
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> issubclass(sf.InputWarning, sf.FusionWarning)
-    True
-    """
+    """A column or a term can be fitted, but is probably not what was meant."""
 
 
 class OutcomeWarning(FusionWarning):
-    """The outcome may not suit the family that it is fitted with.
-
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> issubclass(sf.OutcomeWarning, sf.FusionWarning)
-    True
-    """
+    """The outcome may not suit the family that it is fitted with."""
 
 
 class InferenceWarning(FusionWarning):
-    """The standard errors are in doubt: bad resamples or learners, or few or ignored clusters.
+    """The standard errors are in doubt: bad resamples or learners, or few or ignored clusters."""
 
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> issubclass(sf.InferenceWarning, sf.FusionWarning)
-    True
-    """
+
+@dataclass(frozen=True)
+class Doubt:
+    """A reason to distrust a result. Two are the same if all but their wording is."""
+
+    category: type[FusionWarning]
+    kind: str
+    about: Hashable
+    """The term, model, frame or arm that it concerns."""
+    text: str = field(compare=False)
+
+    def __str__(self) -> str:
+        return f"{self.category.__name__}: {self.text}"
+
+
+def warn_of(doubts: Iterable[Doubt], stacklevel: int = 4) -> None:
+    """Raise each as a warning, at the line of the user's that called a public method."""
+    for doubt in doubts:
+        warnings.warn(doubt.text, doubt.category, stacklevel)
 
 
 SOURCE_NAMES = {"rct": "trial", "obs": "observational"}

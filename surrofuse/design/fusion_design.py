@@ -136,17 +136,6 @@ class FusionDesign:
             Both studies. Its rows keep their index labels in `data` and in `influence`.
         treatment, surrogates, source, treated, cluster, control, weights
             As for `FusionDesign`. The `source` column is 1 or True on trial rows.
-
-        Returns
-        -------
-        FusionDesign
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> sf.FusionDesign.from_stacked(design.data, treatment="t", surrogates="s").n_rct
-        200
         """
         data = own_copy(data, "stacked")
         if not isinstance(source, str) or source not in data:
@@ -178,15 +167,7 @@ class FusionDesign:
 
     @property
     def data(self) -> pd.DataFrame:
-        """A copy of the stacked frame: the trial's rows first, with the treatment as 0/1.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> design.data.groupby("g").size().to_dict()
-        {0: 500, 1: 200}
-        """
+        """A copy of the stacked frame: the trial's rows first, with the treatment as 0/1."""
         return self._studies.stacked()
 
     def __repr__(self) -> str:

@@ -1,1 +1,1 @@
-"""Checks on a fitted analysis: warnings, overlap, sensitivity, tests, planning and plots."""
+"""Doubts about a fit: warnings, overlap, and tests of the assumptions."""

@@ -12,14 +12,14 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index, span, times
 from surrofuse.diagnostics.overlap import IMBALANCE, term_weights
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionWarning, OverlapWarning, count
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, OverlapWarning, count
+from surrofuse.fitting.block import Block, Fit
+from surrofuse.fitting.rare_levels import allowance
+from surrofuse.fitting.regression import RegressionFit
+from surrofuse.fitting.requirements import what_is_lacking
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.balancing import Balancing
 from surrofuse.models.regressors import Regressors
-from surrofuse.nuisances.block import Block, Fit
-from surrofuse.nuisances.rare_levels import allowance
-from surrofuse.nuisances.regression import RegressionFit
-from surrofuse.nuisances.requirements import what_is_lacking
 
 BEYOND, FAR_BEYOND = 1.2, 3.0
 """Distances from the fitting rows' centre, as multiples of that of the furthest of them."""
@@ -30,7 +30,7 @@ MATERIAL = 0.25
 FEW_ROWS = 3
 
 
-def overlap_warnings(analysis: Analysis) -> Iterator[FusionWarning]:
+def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Every sign that the estimate rests on few rows, or on none."""
     for fit in analysis.splits[0]:
         yield from _rare_levels(fit.block)
@@ -41,27 +41,32 @@ def overlap_warnings(analysis: Analysis) -> Iterator[FusionWarning]:
 
 def _needed(block: Block, rows: Index) -> Index:
     """Leave out the trial rows of a model that only reduces their variance."""
-    return rows[rows >= block.problem.sample.n_rct] if block.nuisance.only_for_variance else rows
+    return (
+        rows[rows >= block.problem.sample.n_rct] if block.nuisance.thin.only_for_variance else rows
+    )
 
 
-def _rare_levels(block: Block) -> Iterator[FusionWarning]:
+def _rare_levels(block: Block) -> Iterator[Doubt]:
     if (lost := _needed(block, block.unpredicted)).size:
         cause, action = what_is_lacking(block, lost)
         how = "is taken as average"
         if block.learner is not None:
             how = "is left to the learner"
-        elif block.nuisance.borrows and block.arm is not None:
+        elif block.nuisance.thin.borrows and block.arm is not None:
             how = "comes from the other arm's fit, or else " + how
-        yield OverlapWarning(
+        yield Doubt(
+            OverlapWarning,
+            "rare level",
+            block.title,
             f"{cause}, so the {block.title} cannot predict them. What it lacks {how}. "
-            f"{action} to avoid this."
+            f"{action} to avoid this.",
         )
 
 
-def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[FusionWarning]:
+def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[Doubt]:
     block, sample = fit.block, analysis.problem.sample
     rows = _needed(block, block.predicted)
-    if not rows.size or block.nuisance.unbounded:  # weights are judged by their shares
+    if not rows.size or block.nuisance.thin.unbounded:  # weights are judged by their shares
         return
     size, rows = len(rows), rows[~block.undetermined[rows]]
     values = block.matrix.under(block.arm)[rows]
@@ -96,11 +101,14 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[FusionWarning]:
     inner, outer = (
         SOURCE_NAMES.values() if rows[far][0] < sample.n_rct else ("observational", "trial")
     )
-    yield OverlapWarning(
+    yield Doubt(
+        OverlapWarning,
+        "far rows",
+        block.title,
         f"Some {inner} rows lie well outside the {outer} rows of the {block.title}: "
         f"{', '.join(found)} ({sample.named(rows[far][np.argsort(-distance[far])])}). The "
         "estimate rests on its extrapolation there. Check those rows, transform or drop the term, "
-        "or see overlap()."
+        "or see overlap().",
     )
 
 
@@ -126,7 +134,7 @@ def _material(fit: RegressionFit, values: Array, inside: Array, weights: Array, 
     )
 
 
-def _imbalance(fit: Fit) -> Iterator[FusionWarning]:
+def _imbalance(fit: Fit) -> Iterator[Doubt]:
     """Balancing is approximate, and gives way where the trial lies outside the other study."""
     if not (isinstance(fit, RegressionFit) and isinstance(fit.glm.family, Balancing)):
         return
@@ -141,14 +149,17 @@ def _imbalance(fit: Fit) -> Iterator[FusionWarning]:
     worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > IMBALANCE]
     if worst:
         found = ", ".join(f"{block.matrix.names[j]!r} ({gaps[j]:.2f})" for j in worst)
-        yield OverlapWarning(
+        yield Doubt(
+            OverlapWarning,
+            "imbalance",
+            block.title,
             f"The weights of the {block.title} leave large standardised differences: {found}. The "
             "trial lies partly outside the observational rows there, so the estimate rests on the "
-            "outcome model. See overlap()."
+            "outcome model. See overlap().",
         )
 
 
-def _heavy_weights(analysis: Analysis) -> Iterator[FusionWarning]:
+def _heavy_weights(analysis: Analysis) -> Iterator[Doubt]:
     worst: dict[tuple[int, str], tuple[float, int, int]] = {}
     for split in analysis.splits:
         for arm, source, weight in term_weights(analysis, split):
@@ -157,8 +168,11 @@ def _heavy_weights(analysis: Analysis) -> Iterator[FusionWarning]:
             worst[arm, source] = max(worst.get((arm, source), (0, 0, 0)), (share, few, len(weight)))
     for (arm, source), (share, few, size) in worst.items():
         if share > 0.5 and size > 4:
-            yield OverlapWarning(
+            yield Doubt(
+                OverlapWarning,
+                "heavy weights",
+                (arm, source),
                 f"In the {ARM_NAMES[arm]} arm, {share:.0%} of the weight falls on {few} of "
                 f"{count(size, SOURCE_NAMES[source] + ' row')}. See overlap(). "
-                + analysis.equation.if_wild
+                + analysis.equation.if_wild,
             )

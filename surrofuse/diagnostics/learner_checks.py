@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.errors import ARM_NAMES, FusionWarning, InferenceWarning
+from surrofuse.display.numbers import number
+from surrofuse.errors import ARM_NAMES, Doubt, InferenceWarning
+from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.learning import LearnerFit
+from surrofuse.fitting.rare_levels import completed
+from surrofuse.fitting.regression import fit_regression
 from surrofuse.inference.analysis import Analysis
-from surrofuse.nuisances.fitting import Fits
-from surrofuse.nuisances.learning import LearnerFit
-from surrofuse.nuisances.predictions import Rows
-from surrofuse.nuisances.rare_levels import completed
-from surrofuse.nuisances.regression import fit_regression
-from surrofuse.tables import number
+from surrofuse.nuisances.quantities import Quantities
 
 RIVALS = {"a constant": 1.02, "the GLM of the same formula": 1.25}
 """By what factor a learner's loss may exceed each rival's."""
@@ -32,25 +32,31 @@ def learner_losses(analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame(records, columns=columns).set_index(columns[:2])
 
 
-def learner_warnings(analysis: Analysis) -> Iterator[FusionWarning]:
+def learner_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """A learner that is not refitted, or that is clearly worse than doing without it."""
     for name, learner in analysis.problem.options.learners.items():
         if learner.prefitted:
-            yield InferenceWarning(
+            yield Doubt(
+                InferenceWarning,
+                "frozen learner",
+                name,
                 f"The {name} learner is frozen, in whole or in part, so it is not cross-fitted. "
                 "If it was fitted on any of these rows, the standard errors are too small. Pass "
-                "it unfitted."
+                "it unfitted.",
             )
     for fit, (own, *others) in _losses(analysis):
         for (rival, factor), other in zip(RIVALS.items(), others, strict=True):
             excess = own - other
             clear = excess.mean() > 2 * excess.std() / np.sqrt(len(excess))
             if own.mean() > factor * other.mean() and (clear or own.mean() > 2 * other.mean()):
-                yield InferenceWarning(
+                yield Doubt(
+                    InferenceWarning,
+                    "poor learner",
+                    fit.block.title,
                     f"The learner of the {fit.block.title}, {fit.learner.description}, predicts "
                     f"worse than {rival}: its out-of-fold loss is {number(own.mean())} against "
                     f"{number(other.mean())}. The estimate cannot be trusted with it. Tune or "
-                    "regularise it, or leave it out of learners=."
+                    "regularise it, or leave it out of learners=.",
                 )
                 break
 
@@ -74,7 +80,7 @@ def _row_losses(fits: Fits, key: tuple[str, int | None]) -> Array:
     [glm] = completed([fit_regression(block, fit.inputs, None, False)], fits.weights, True)
     guesses = np.stack(
         [
-            Rows(fits, block.arm, rows).mean(block.name),
+            Quantities(fits, block.arm, rows).mean(block.name),
             np.full(len(y), y.mean()),
             block.family.mean(glm.predict("eta", rows, block.arm)[held_out]),
         ]

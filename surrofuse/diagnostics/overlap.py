@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,107 +11,35 @@ import pandas as pd
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.design.labels import as_text
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES
+from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.loop import fit_nuisances
+from surrofuse.fitting.problem import Problem
 from surrofuse.formulas.matrix import has_new_level
-from surrofuse.inference.analysis import Analysis
-from surrofuse.nuisances.fitting import Fits, fit_nuisances
-from surrofuse.nuisances.predictions import Arm, Rows
-from surrofuse.nuisances.problem import Problem
+from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.standard import SELECTION
-from surrofuse.tables import Report, Table
 
 BALANCED, IMBALANCE = 0.1, 0.25
 """Standardised differences: the usual bound for balance, and Rubin's for trusting a regression."""
-MOST_SHOWN = 10
 
 
-class Overlap(Report):
-    """Overlap by arm. It prints a verdict and the worst terms, and its frames have every term.
-
-    Attributes
-    ----------
-    verdict : str
-    scores : DataFrame
-        The smallest, median and largest propensity and selection score in each source.
-    weights : DataFrame
-        The weights' effective sample size (Σw)²/Σw², their largest share, and the rows capped.
-    outside : DataFrame
-        How many rows lie outside the other source's range, by variable and for any.
-    balance : DataFrame
-        Standardised differences between the sources, before and after weighting.
-
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> design = sf.simulation.paper_case(1).design(seed=1)
-    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-    >>> list(fit.overlap().weights)
-    ['rows', 'ess', 'largest_share', 'capped']
-    """
-
-    def __init__(self, analysis: Analysis, warned: bool) -> None:
+def overlap_frames(analyses: Analyses) -> list[pd.DataFrame]:
+    """The scores, the weights, the rows outside and the balance, averaged over any imputations."""
+    found = []
+    for analysis in analyses:
         fits = with_selection(analysis)
-        problem = fits.problem
-        self.scores = _scores(fits)
-        self.weights = _weights(analysis, fits)
-        self.outside = _outside(problem)
-        self.balance = _balance(fits)
-        notes = [
-            "ess is the effective sample size of the weights.",
-            "before and after are standardised differences, trial minus observational, without and "
-            "with the selection weights. Under 0.1 in size is usually taken for balance.",
-        ]
-        if "selection" not in analysis.problem.matrices:
-            notes.append(
-                "This estimator has no selection model. One with the outcome formula's terms was "
-                "fitted for this check alone."
-            )
-        if problem.options.population == "obs":
-            notes.append(
-                "The rows marked 'population' look the other way, from the observational "
-                "covariates to the trial's, with the weights (1 - pi)/pi."
-            )
-        if len(analysis.splits) > 1:
-            notes.append("The scores and weights are those of the first split.")
-        terms = _worst_terms(self.balance, self.outside)
-        if len(terms) > MOST_SHOWN:
-            notes.insert(
-                0,
-                f"These are the worst {MOST_SHOWN} of {len(terms)}. The frames balance and "
-                "outside have all.",
-            )
-        self.verdict = _verdict(self.balance, self.weights, warned)
-        tables = [Table.of(frame) for frame in (terms[:MOST_SHOWN], self.weights, self.scores)]
-        super().__init__("Overlap between the studies", tables, notes, self.verdict)
+        found.append(
+            (_scores(fits), _weights(analysis, fits), _outside(fits.problem), _balance(fits))
+        )
+    return [_averaged(frames) for frames in zip(*found, strict=True)]
 
 
-def _worst_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
-    """By the imbalance that is left. A level shows its variable's count of rows outside."""
-    counts = outside["rows_outside"].to_dict()
-    found = [
-        counts.get((arm, name), counts.get((arm, name.split(" = ")[0]), 0))
-        for arm, name in balance.index
-    ]
-    order = np.argsort(-balance["after"].abs().round(6).to_numpy(), kind="stable")
-    return balance.assign(rows_outside=found).iloc[order]
-
-
-def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool) -> str:
-    left, obs = balance["after"].abs(), weights.xs("observational", level="source")
-    kept = obs["ess"] / obs["rows"]
-    (arm, variable), thinnest = left.idxmax(), kept.idxmin()
-    grade = "Overlap is good."
-    if left.max() > IMBALANCE or kept.min() < 0.1:
-        grade = "Overlap is poor, so the estimate leans on the outcome model."
-    elif left.max() > BALANCED or kept.min() < 0.5 or warned:
-        grade = "Overlap is fair."
-    return (
-        f"{grade} After weighting, {(left > BALANCED).sum()} of {len(left)} standardised "
-        f"differences exceed {BALANCED}; the largest is {left.max():.2f}, for {variable!r} "
-        f"({arm}). The {thinnest} arm's {obs.loc[thinnest, 'rows']:,} observational rows are "
-        f"worth {obs.loc[thinnest, 'ess']:,.0f} once weighted."
-        + " The fit raised an OverlapWarning; see its summary."
-        * warned
-    )
+def _averaged(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    if len(frames) == 1:
+        return frames[0]
+    mean = pd.concat(frames).groupby(level=frames[0].index.names, sort=False).mean()
+    counts = frames[0].select_dtypes("integer").columns
+    return mean.assign(**{name: mean[name].round().astype(int) for name in counts})
 
 
 def with_selection(analysis: Analysis) -> Fits:
@@ -127,7 +55,7 @@ def with_selection(analysis: Analysis) -> Fits:
 def zero_weight_rows(analysis: Analysis) -> int:
     """How many observational rows get no selection weight, being unlike any trial row."""
     problem, fits = analysis.problem, analysis.splits[0]
-    rows = (Rows(fits, arm, problem.sample.rows("obs", arm)) for arm in groups(problem))
+    rows = (Quantities(fits, arm, problem.sample.rows("obs", arm)) for arm in groups(problem))
     return sum(int(part.outside_trial.sum()) for part in rows)
 
 
@@ -145,7 +73,7 @@ def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
     roles = [("selection", arm) for arm in groups(problem)]
     for role, group in roles + [("participation", None)] * (problem.options.population == "obs"):
         for source, name in SOURCE_NAMES.items():
-            rows = Rows(fits, group, sample.measured(source, group))
+            rows = Quantities(fits, group, sample.measured(source, group))
             yield role, ARM_NAMES[group], name, np.where(rows.outside_trial, 0, rows.mean(role))
 
 
@@ -238,7 +166,7 @@ def _balance(fits: Fits) -> pd.DataFrame:
     return pd.DataFrame(records, columns=columns).set_index(columns[:2])
 
 
-def _target_weights(covering: Rows, trial: Index) -> Array:
+def _target_weights(covering: Quantities, trial: Index) -> Array:
     """The weights that the selection model gives to the trial's rows."""
     weights = covering.fits.problem.nuisances[SELECTION.name].weights
     return np.ones(len(trial)) * (weights(replace(covering, index=trial)) if weights else 1)

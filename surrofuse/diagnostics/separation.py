@@ -8,36 +8,42 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.errors import ConvergenceWarning, FusionWarning, SeparationWarning, count
+from surrofuse.errors import ConvergenceWarning, Doubt, SeparationWarning, count
+from surrofuse.fitting.block import Fit
+from surrofuse.fitting.formula_policy import Left
+from surrofuse.fitting.regression import RegressionFit
 from surrofuse.inference.analysis import Analysis
-from surrofuse.nuisances.block import Fit
-from surrofuse.nuisances.declaration import Left
-from surrofuse.nuisances.regression import RegressionFit
 
 BY_CHANCE = 1e-4
 """Rows that all have one outcome with a smaller chance than this have it for a reason."""
 
 
-def model_warnings(analysis: Analysis) -> Iterator[FusionWarning]:
+def model_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """One for each fit that has no finite optimum, where that matters."""
     for fits in analysis.splits:
         for fit in fits:
             rows = np.atleast_2d(fit.separated_rows(fits.weights)).any(axis=0).sum()
             if rows or _loses_rows(analysis, fit):
-                yield SeparationWarning(
+                yield Doubt(
+                    SeparationWarning,
+                    "separation",
+                    fit.block.title,
                     f"The {fit.block.title} separates: it predicts some rows perfectly, so its "
-                    f"coefficients have no finite estimate. {_remedy(fit, analysis)}"
+                    f"coefficients have no finite estimate. {_remedy(fit, analysis)}",
                 )
             elif not fit.converged.all():
-                yield ConvergenceWarning(
+                yield Doubt(
+                    ConvergenceWarning,
+                    "no convergence",
+                    fit.block.title,
                     f"The {fit.block.title} did not converge, so the estimate cannot be trusted. "
-                    "Use fewer terms, or another family or link."
+                    "Use fewer terms, or another family or link.",
                 )
 
 
 def _loses_rows(analysis: Analysis, fit: Fit) -> bool:
     """A rare level in one arm alone is missing from the other's sum, unless that is normalized."""
-    if fit.limit is None or fit.block.nuisance.left is not Left.TREATMENT:
+    if fit.limit is None or fit.block.nuisance.formula.left is not Left.TREATMENT:
         return False
     options, estimate = analysis.problem.options, analysis.estimate
     if analysis.equation.efficient or options.normalize:
@@ -49,7 +55,7 @@ def _loses_rows(analysis: Analysis, fit: Fit) -> bool:
 
 
 def _remedy(fit: Fit, analysis: Analysis) -> str:
-    remedy, problem = fit.block.nuisance.remedy, analysis.problem
+    remedy, problem = fit.block.nuisance.thin.remedy, analysis.problem
     if cause := structural_cause(fit):
         remedy = (
             f"{cause}, which is no accident of a small sample: those predictions are right, and a "
@@ -65,7 +71,7 @@ def structural_cause(fit: Fit) -> str:
     """Name a surrogate that settles many outcomes, or a covariate that does so in both arms."""
     block, sample = fit.block, fit.block.problem.sample
     if (
-        block.nuisance.left is not Left.OUTCOME
+        block.nuisance.formula.left is not Left.OUTCOME
         or not isinstance(fit, RegressionFit)
         or sample.follow_up
     ):

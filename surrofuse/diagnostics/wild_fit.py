@@ -7,17 +7,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from surrofuse.arrays import ARMS
-from surrofuse.errors import FusionWarning, OverlapWarning
+from surrofuse.display.numbers import number
+from surrofuse.errors import Doubt, OverlapWarning
 from surrofuse.inference.analysis import Analysis
-from surrofuse.nuisances.predictions import Rows
-from surrofuse.tables import number
+from surrofuse.nuisances.quantities import Quantities
 
 FEW_ROWS, MOST_OF_THE_VARIANCE = 3, 0.75
 INFLATED, UNUSABLE = 3.0, 10.0
 """Multiples of the standard error that plain means of the same rows would have."""
 
 
-def wild_fit(analysis: Analysis) -> Iterator[FusionWarning]:
+def wild_fit(analysis: Analysis) -> Iterator[Doubt]:
     """At most one warning, which names the rows behind it."""
     sample, estimate = analysis.problem.sample, analysis.estimate
     squares = analysis.row_influence**2
@@ -43,9 +43,12 @@ def wild_fit(analysis: Analysis) -> Iterator[FusionWarning]:
         verdict = "A few rows rule the estimate. "
     else:
         return
-    yield OverlapWarning(
+    yield Doubt(
+        OverlapWarning,
+        "wild fit",
+        None,
         f"{verdict}{share:.0%} of the variance comes from {sample.named(top)}"
-        f"{_extreme_variable(analysis, top[0])}. {analysis.equation.if_wild}"
+        f"{_extreme_variable(analysis, top[0])}. {analysis.equation.if_wild}",
     )
 
 
@@ -56,14 +59,14 @@ def plain_se(analysis: Analysis) -> float:
     study the rest. Each gets at least a tenth, in case the model fits by accident.
     """
     sample, fits = analysis.problem.sample, analysis.splits[0]
-    obs = Rows(fits, None, sample.rows("obs"))
+    obs = Quantities(fits, None, sample.rows("obs"))
     variance = obs.observed.var()
     with np.errstate(all="ignore"):
         unexplained = np.clip(
             np.nan_to_num(np.var(obs.observed - obs.mean("outcome")) / variance), 0.1, 0.9
         )
     if analysis.problem.family.binary:  # risks may be nearer a half in the trial
-        risk = np.nan_to_num(Rows(fits, None, sample.rows("rct")).outcome).clip(0, 1).mean()
+        risk = np.nan_to_num(Quantities(fits, None, sample.rows("rct")).outcome).clip(0, 1).mean()
         variance = max(variance, risk * (1 - risk))
     trial = sum(1 / sample.effective_size(sample.rows("rct", arm)) for arm in ARMS)
     other = 4 / sample.effective_size(sample.rows("obs"))

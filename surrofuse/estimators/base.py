@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -21,20 +20,23 @@ from surrofuse.arguments import (
     whole_number,
 )
 from surrofuse.design.fusion_design import FusionDesign, studies_of
-from surrofuse.errors import FusionError
-from surrofuse.estimators.censoring import with_censoring
+from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.errors import FusionError, warn_of
+from surrofuse.estimators.endpoint import with_censoring
+from surrofuse.fitting.declaration import Nuisance
+from surrofuse.fitting.problem import Options, Problem
 from surrofuse.inference.analysis import Method, analyse
 from surrofuse.inference.equation import Equation
 from surrofuse.models.registry import outcome_family, read_learners
-from surrofuse.nuisances.declaration import Nuisance
-from surrofuse.nuisances.problem import Options, Problem
-from surrofuse.nuisances.reading import read_problem
-from surrofuse.results.fusion_results import FusionResults, warnings_of
+from surrofuse.nuisances.quantities import Quantities
+from surrofuse.reading.assembly import read_problem
+from surrofuse.results.fusion_results import FusionResults
+from surrofuse.results.shared import doubts_of
 
-Results = TypeVar("Results", bound=FusionResults)
+Result = TypeVar("Result", bound=FusionResults)
 
 
-class Estimator(Generic[Results]):
+class Estimator(Generic[Result]):
     """A specification: an equation and the nuisances that it reads. `fit` gives the results.
 
     `formulas` has each nuisance's declaration, with the formula that the user gave for it. The
@@ -62,8 +64,8 @@ class Estimator(Generic[Results]):
         censored: Mapping[str, Any] | None = None,
     ) -> None:
         studies = studies_of(design)
-        known = next((_known(text) for n, text in formulas.items() if n.may_be_known), None)
-        fitted = [n.name for n in formulas if known is None or not n.may_be_known]
+        known = next((_known(text) for n, text in formulas.items() if n.formula.may_be_known), None)
+        fitted = [n.name for n in formulas if known is None or not n.formula.may_be_known]
         if whole_number("n_repeats", n_repeats, least=1) > 1 and not learners:
             raise FusionError("n_repeats= repeats the splits of learners=. Pass one, or remove it.")
         options = Options(
@@ -81,10 +83,12 @@ class Estimator(Generic[Results]):
         formulas, options = with_censoring(formulas, options, censored)
         self.design = design
         self._equation = equation
-        self._problem = read_problem(studies, formulas, options)
+        self._problem = read_problem(studies, formulas, options, Quantities)
 
     def __repr__(self) -> str:
-        given = [name for name, nuisance in self._problem.nuisances.items() if nuisance.has_formula]
+        given = [
+            name for name, nuisance in self._problem.nuisances.items() if nuisance.formula.exists
+        ]
         parts = {name: self._problem.matrices[name].formula for name in given}
         known = self._problem.options.known_propensity
         options = parts if known is None else {**parts, "propensity": known}
@@ -100,7 +104,7 @@ class Estimator(Generic[Results]):
         seed: int | np.random.Generator | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Results:
+    ) -> Result:
         """Fit the nuisance models, and estimate the effect and its variance.
 
         Parameters
@@ -125,24 +129,10 @@ class Estimator(Generic[Results]):
         progress : bool, optional
             Whether to show a progress bar. By default one appears after two seconds.
 
-        Returns
-        -------
-        FusionResults
-
         Raises
         ------
         FusionError
             If a model cannot predict more than a few of the rows that it must.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> model = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2")
-        >>> model.fit().cov_type
-        'plugin'
-        >>> len(model.fit(cov_type="bootstrap", n_boot=200, seed=1).replicates)
-        200
         """
         equation, problem = parts_of(self)
         method = choose_method(equation, problem, cov_type, small_sample, n_boot)
@@ -152,9 +142,10 @@ class Estimator(Generic[Results]):
             n_jobs=job_count(n_jobs),
             progress=None if progress is None else flag("progress", progress),
         )
-        results = self._results(analyse(equation, problem, method), studies_of(self.design))
-        for warning in warnings_of(results):
-            warnings.warn(warning, stacklevel=3)
+        results = self._results(
+            Fitted.of(analyse(equation, problem, method), studies_of(self.design))
+        )
+        warn_of(doubts_of(results))
         return results
 
 

@@ -10,9 +10,10 @@ from surrofuse.arguments import known_keywords, one_of
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator
+from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.sample import BOTH
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.nuisances.declaration import BOTH, Arms, Nuisance
-from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import (
     ADJUSTMENT,
     OUTCOME,
@@ -89,9 +90,11 @@ class DoublyRobust(Estimator[FusionResults]):
     ...     propensity="t ~ x1 + x2",
     ...     selection="g ~ s + x1 + x2",
     ... ).fit()
-    >>> low, high = fit.conf_int().loc["ate"]
-    >>> bool(low < 2 < high)  # the true effect in the paper's case 1
-    True
+    >>> fit.conf_int().round(2)  # the true effect in the paper's case 1 is 2
+                     0     1
+    ate           1.73  2.79
+    mean_treated  0.23  2.26
+    mean_control -1.98 -0.05
     """
 
     @known_keywords
@@ -129,7 +132,7 @@ class DoublyRobust(Estimator[FusionResults]):
             adjusting = replace(adjusting, arms=Arms.COUNTERFACTUAL)
         if one_of("population", population, ("rct", "obs")) == "obs":
             formulas[PARTICIPATION] = participation
-            adjusting = replace(adjusting, reaches=BOTH)
+            adjusting = replace(adjusting, formula=replace(adjusting.formula, reaches=BOTH))
         elif participation is not None:
             raise FusionError("participation= needs population='obs'. Pass that, or remove it.")
         super().__init__(

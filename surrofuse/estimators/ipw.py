@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from surrofuse.arguments import known_keywords
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.estimators.base import Estimator
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.nuisances.declaration import TRIAL
-from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import (
     OUTCOME,
-    PROPENSITY,
+    TRIAL_PROPENSITY,
 )
 from surrofuse.results.theorem3 import IPWResults
 
@@ -71,9 +69,11 @@ class IPW(Estimator[IPWResults]):
     >>> import surrofuse as sf
     >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2").fit()
-    >>> low, high = fit.conf_int().loc["ate"]
-    >>> bool(low < 2 < high)  # the true effect in the paper's case 1
-    True
+    >>> fit.conf_int().round(2)  # the true effect in the paper's case 1 is 2
+                     0     1
+    ate           1.88  2.81
+    mean_treated  0.42  2.31
+    mean_control -1.92 -0.04
     """
 
     _results = IPWResults
@@ -97,7 +97,7 @@ class IPW(Estimator[IPWResults]):
         super().__init__(
             design,
             Equation("IPW", weighted_outcome, efficient=False),
-            {replace(PROPENSITY, reaches=TRIAL): propensity, OUTCOME: outcome},
+            {TRIAL_PROPENSITY: propensity, OUTCOME: outcome},
             family=family,
             normalize=normalize,
             missing=missing,

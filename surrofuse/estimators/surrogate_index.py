@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from surrofuse.arguments import known_keywords
@@ -10,15 +9,16 @@ from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator
 from surrofuse.estimators.ipw import weighted_outcome
+from surrofuse.fitting.declaration import Nuisance
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.nuisances.declaration import TRIAL, Nuisance
-from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import (
     ADJUSTMENT,
     OUTCOME,
     PROPENSITY,
     SELECTION,
     SURROGATE_SCORE,
+    TRIAL_PROPENSITY,
 )
 from surrofuse.results.fusion_results import FusionResults
 
@@ -62,8 +62,8 @@ class SurrogateIndex(Estimator[FusionResults]):
     >>> import surrofuse as sf
     >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> index = sf.SurrogateIndex(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2")
-    >>> bool(index.fit().conf_int().loc["ate", 1] < 2)  # it misses case 1's direct effect
-    True
+    >>> index.fit()  # it misses the direct effect, which is half of case 1's 2
+    <FusionResults: Surrogate index, ate = 1.402, SE 0.222 (plugin)>
     """
 
     @known_keywords
@@ -82,7 +82,7 @@ class SurrogateIndex(Estimator[FusionResults]):
     ) -> None:
         formulas: dict[Nuisance, Any]
         if surrogate_score is None and selection is None and weight_cap is None:
-            formulas = {replace(PROPENSITY, reaches=TRIAL): propensity, OUTCOME: outcome}
+            formulas = {TRIAL_PROPENSITY: propensity, OUTCOME: outcome}
             equation = Equation("Surrogate index", weighted_outcome, efficient=False)
         elif surrogate_score is None or selection is None:
             raise FusionError(

@@ -9,7 +9,7 @@ from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.nuisances.predictions import Arm
+from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.targeted import ADJUSTMENT, BALANCE, OUTCOME, PROPENSITY, TARGET
 from surrofuse.results.fusion_results import FusionResults
 
@@ -77,9 +77,11 @@ class TMLE(Estimator[FusionResults]):
     >>> import surrofuse as sf
     >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> fit = sf.TMLE(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2").fit()
-    >>> low, high = fit.conf_int().loc["ate"]
-    >>> bool(low < 2 < high)  # the true effect in the paper's case 1
-    True
+    >>> fit.conf_int().round(2)  # the true effect in the paper's case 1 is 2
+                     0     1
+    ate           1.76  2.76
+    mean_treated  0.24  2.24
+    mean_control -1.99 -0.05
     """
 
     @known_keywords

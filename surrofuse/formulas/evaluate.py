@@ -11,7 +11,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import is_category, kind, stack, standardise
-from surrofuse.errors import FusionError, count, did_you_mean, listing, plain
+from surrofuse.errors import Doubt, FusionError, InputWarning, count, did_you_mean, listing, plain
 from surrofuse.formulas.factor import COLUMNS, RANDOM_EFFECTS, Factor
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
 
@@ -156,7 +156,7 @@ def _exact(column: pd.Series, constants: tuple[float, ...]) -> pd.Series:
 
 def doubts_about(
     factor: Factor, value: Array | Categories, table: Table, where: str
-) -> Iterator[str]:
+) -> Iterator[Doubt]:
     """Signs that a term does not say what was meant."""
     if factor.bare:
         return
@@ -164,17 +164,21 @@ def doubts_about(
     for name, constant in factor.compared:
         held = table.column(name, as_labels=True).unique()
         if constant not in held:
-            yield (
+            yield Doubt(
+                InputWarning,
+                "absent level",
+                (name, constant),
                 f"{term} looks for {constant!r}, which {name!r} is in no row."
                 f"{did_you_mean(constant, held[:100]) * isinstance(constant, str)} "
-                f"It has {listing(held)}."
+                f"It has {listing(held)}.",
             )
             return
     cells = value.values.codes if isinstance(value, Categories) else value
     if factor.is_bar:
-        yield f"{term} is read as 'or'. {RANDOM_EFFECTS}"
+        yield Doubt(InputWarning, "bar", factor.code, f"{term} is read as 'or'. {RANDOM_EFFECTS}")
     elif not factor.labels and (cells == cells[0]).all():
-        yield f"{term} is constant in all {count(table.n_rows, 'row')}, so it adjusts for nothing."
+        text = f"{term} is constant in all {count(table.n_rows, 'row')}, so it adjusts for nothing."
+        yield Doubt(InputWarning, "constant term", factor.code, text)
 
 
 def _refuse_not_finite(bad: Array, table: Table, term: str) -> None:

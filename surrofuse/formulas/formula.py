@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from surrofuse.design.studies import Studies
-from surrofuse.errors import FusionError
+from surrofuse.errors import Doubt, FusionError, InputWarning
 from surrofuse.formulas.factor import Factor, read_factor
 from surrofuse.formulas.parse import is_censored, parse, refuse_split_names, survival_arguments
 from surrofuse.formulas.scope import ScopedText
@@ -25,7 +25,7 @@ class Formula:
     text: str
     left: tuple[Term, ...]
     terms: tuple[Term, ...]
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
     """Signs that it does not say what was meant."""
     survival: tuple[Factor, ...] = ()
     """The time and the status, if the left-hand side is Surv(time, status)."""
@@ -70,8 +70,13 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
         raise FusionError(f"The {_title(role, text)} cannot be used. {error}") from None
     left, right = (tuple(tuple(factors[code] for code in term) for term in side) for side in sides)
     doubts = [
-        f"The {_title(role, text)} subtracts {code!r}, which it does not have, so that does "
-        f"nothing. For a difference, write I(a - {code})."
+        Doubt(
+            InputWarning,
+            "idle subtraction",
+            (role, code),
+            f"The {_title(role, text)} subtracts {code!r}, which it does not have, so that does "
+            f"nothing. For a difference, write I(a - {code}).",
+        )
         for code in idle
     ]
     return Formula(role, text, left, right, tuple(doubts), survival)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index, flip
 from surrofuse.design.columns import spelled
+from surrofuse.errors import Doubt
 from surrofuse.formulas.limits import check_size
 from surrofuse.formulas.recipe import Recipe
 
@@ -38,7 +39,7 @@ class Matrix:
     """The code of each categorical factor."""
     unnested: Matrix | None = None
     """The same model with every margin as a term of its own, if the formula nests some."""
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
     @classmethod
     def intercept(cls, n: int, formula: str = "~ 1") -> Matrix:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -13,21 +13,24 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
-from surrofuse.inference.bootstrap import Replicates, bootstrap
+from surrofuse.fitting.declaration import downstream
+from surrofuse.fitting.fits import NO_SHIFT, Fits, Shift
+from surrofuse.fitting.loop import fit_nuisances
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.refitting import shifted, within
+from surrofuse.inference.arm_means import ArmMeans, checked
+from surrofuse.inference.bootstrap import bootstrap
 from surrofuse.inference.crossfit import cross_fit
 from surrofuse.inference.equation import EFFECT, Equation, arm_means
+from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.plugin import by_source, plugin, weighting_variance
 from surrofuse.inference.sandwich import contributions, sandwich
 from surrofuse.inference.units import (
     Covariance,
     by_unit,
     cluster_counts,
-    outer_products,
     source_means,
 )
-from surrofuse.nuisances.declaration import downstream
-from surrofuse.nuisances.fitting import NO_SHIFT, Fits, Shift, fit_nuisances
-from surrofuse.nuisances.problem import Problem
 from surrofuse.parallel import with_progress
 
 
@@ -45,45 +48,6 @@ class Method:
     seed: int = 0
     n_jobs: int | None = 1
     progress: bool | None = False
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The treated and the control mean, and their covariance."""
-
-    means: Array
-    factors: tuple[Array, ...]
-    """As those of a `Covariance`."""
-    replicates: Replicates | None = None
-    rows: Array | None = None
-    """Each row's influence on the means, where the covariance is made of that."""
-
-    @cached_property
-    def covariance(self) -> Array:
-        """That of the two means."""
-        return outer_products(self.factors)
-
-    @property
-    def effect(self) -> Array:
-        """τ̂."""
-        return self.means @ EFFECT
-
-    @property
-    def se(self) -> Array:
-        """The standard error of τ̂."""
-        return np.sqrt(np.maximum(self.covariance @ EFFECT @ EFFECT, 0))
-
-    @property
-    def varies(self) -> Array:
-        """Whether the standard error is more than rounding error. It is False for NaN."""
-        arms = np.sqrt(np.abs(np.einsum("...kk->...", self.covariance)))
-        return self.se > 1e-7 * arms + 1e-14 * np.abs(self.means).sum(axis=-1)
-
-    def resamples(self, wanted_for: str) -> Replicates:
-        """The replicates, for something that cannot do without them."""
-        if self.replicates is None:
-            raise FusionError(f"{wanted_for} needs resamples. Fit with cov_type='bootstrap'.")
-        return self.replicates
 
 
 @dataclass(frozen=True)
@@ -109,11 +73,11 @@ class Analysis:
 
     def shifted(self, shift: Shift) -> Analysis:
         """The same analysis under a breach of Assumption 3."""
-        return replace(self, splits=tuple(split.shifted(shift) for split in self.splits))
+        return replace(self, splits=tuple(shifted(split, shift) for split in self.splits))
 
     def within(self, subgroup: Array) -> Analysis:
         """The same analysis, with the estimator's sums over some rows alone."""
-        return replace(self, splits=tuple(split.within(subgroup) for split in self.splits))
+        return replace(self, splits=tuple(within(split, subgroup) for split in self.splits))
 
     def means(self) -> Array:
         """Each split's arm means: the equation under unit weights."""
@@ -121,11 +85,20 @@ class Analysis:
         return np.stack([arm_means(self.equation, split, unit) for split in self.splits])
 
     @cached_property
-    def estimate(self) -> Estimate:
+    def estimate(self) -> ArmMeans:
         """The arm means and their covariance."""
         return self.estimates()[0]
 
-    def estimates(self, shifts: Sequence[Shift] = (NO_SHIFT,)) -> list[Estimate]:
+    @cached_property
+    def parameters(self) -> Estimates:
+        """The effect and the arm means."""
+        return replace(self.estimate.labelled(self.df), source=None)
+
+    def effects(self, means: Sequence[ArmMeans], labels: Iterable[Hashable]) -> Estimates:
+        """The effects in some variants of this analysis, jointly."""
+        return Estimates.joined([each.labelled(self.df, ["ate"]) for each in means], labels)
+
+    def estimates(self, shifts: Sequence[Shift] = (NO_SHIFT,)) -> list[ArmMeans]:
         """The estimate and its covariance, under each sensitivity shift.
 
         An arm's mean depends on its own shift alone, so a grid of them needs only its diagonal.
@@ -146,7 +119,7 @@ class Analysis:
     @np.errstate(all="ignore")
     def estimates_of(
         self, variants: Sequence[Analysis], pairs: Sequence[tuple[int, int]] | None = None
-    ) -> list[Estimate]:
+    ) -> list[ArmMeans]:
         """Those of this analysis `shifted`, or `within` subgroups. They share any resamples.
 
         Each of `pairs` takes its treated mean from one variant, and its control mean from another.
@@ -157,7 +130,7 @@ class Analysis:
             shown = with_progress(variants, "Variances", method.progress)
             parts = [[variant._contributions(fits) for fits in variant.splits] for variant in shown]
             return [
-                _checked(
+                checked(
                     variants[i]._from(
                         _mixed(means[i], means[j], -1), _mixed(parts[i], parts[j], -2)
                     )
@@ -180,7 +153,7 @@ class Analysis:
                 "arm, or a model does not converge. Use cov_type='sandwich'."
             )
         return [
-            _checked(Estimate(_mixed(means[i], means[j], -1)[0], (replicates.factor,), replicates))
+            checked(ArmMeans(_mixed(means[i], means[j], -1)[0], (replicates.factor,), replicates))
             for (i, j), replicates in zip(pairs, draws, strict=True)
         ]
 
@@ -245,17 +218,17 @@ class Analysis:
         return self.problem.sample.n * EFFECT @ rows
 
     @np.errstate(all="ignore")
-    def analytic(self) -> Estimate:
+    def analytic(self) -> ArmMeans:
         """The estimate with its plug-in or sandwich covariance, which may not be finite."""
         return self._from(self.means(), [self._contributions(fits) for fits in self.splits])
 
-    def _from(self, means: Array, contributions: list[list[Array]]) -> Estimate:
+    def _from(self, means: Array, contributions: list[list[Array]]) -> ArmMeans:
         parts = list(map(self._covariance, contributions))
         if len(parts) == 1:
-            return Estimate(means[0], parts[0].factors, None, parts[0].rows)
+            return ArmMeans(means[0], parts[0].factors, None, parts[0].rows)
         factors = [(means - means.mean(axis=0)).T, *(f for part in parts for f in part.factors)]
         rows = np.mean([part.rows for part in parts], axis=0)
-        return Estimate(
+        return ArmMeans(
             means.mean(axis=0), tuple(f / len(parts) ** 0.5 for f in factors), None, rows
         )
 
@@ -275,6 +248,15 @@ class Analysis:
         return sandwich(parts, self.splits[0])
 
 
+Analyses = Sequence[Analysis]
+"""One analysis, or one for each imputation. The first describes them all."""
+
+
+def parameters_of(analyses: Analyses) -> Estimates:
+    """The effect and the arm means, pooled if there are several."""
+    return Estimates.pooled(analysis.parameters for analysis in analyses)
+
+
 def analyse(equation: Equation, problem: Problem, method: Method) -> Analysis:
     """Fit a problem's nuisances, by cross-fitting if it has learners."""
     if problem.options.learners:
@@ -284,15 +266,6 @@ def analyse(equation: Equation, problem: Problem, method: Method) -> Analysis:
     return analysis.with_sandwich() if analysis.needs_sandwich else analysis
 
 
-def effect_covariance(estimates: Sequence[Estimate]) -> Array:
-    """The joint covariance of several effects that were estimated alike from the same rows."""
-    covariance = np.zeros((len(estimates), len(estimates)))
-    for factors in zip(*(estimate.factors for estimate in estimates), strict=True):
-        effects = np.stack([EFFECT @ factor for factor in factors])
-        covariance += effects @ effects.T
-    return covariance
-
-
 def _mixed(treated: Any, control: Any, axis: int) -> Any:
     """The treated arm's part of one array, or of each in a list, with the control's of another."""
     if treated is control:
@@ -300,20 +273,3 @@ def _mixed(treated: Any, control: Any, axis: int) -> Any:
     if isinstance(treated, list):
         return [_mixed(a, b, axis) for a, b in zip(treated, control, strict=True)]
     return np.stack([treated.take(0, axis), control.take(1, axis)], axis)
-
-
-def _checked(estimate: Estimate) -> Estimate:
-    if not (np.isfinite(estimate.means).all() and (np.abs(estimate.covariance) < 1e290).all()):
-        raise FusionError(
-            "The estimate or its variance is not finite: a model's predictions or weights "
-            "overflow. Look for extreme values in the frames, use fewer terms, or choose another "
-            "family or link."
-        )
-    if not estimate.varies:
-        raise FusionError(
-            "The effect's standard error is zero to rounding, so no interval can be given. The "
-            "surrogates may be constant in the trial frame, or in other units than in the "
-            "observational frame, or the outcome may be an exact function of the covariates. "
-            "Check those columns."
-        )
-    return estimate

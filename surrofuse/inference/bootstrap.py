@@ -12,11 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import Array
+from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.loop import fit_nuisances
+from surrofuse.fitting.refitting import varied_as
+from surrofuse.fitting.regression import RegressionFit
+from surrofuse.fitting.sample import Sample
 from surrofuse.inference.equation import Equation, arm_means
 from surrofuse.inference.units import strata
-from surrofuse.nuisances.fitting import Fits, fit_nuisances
-from surrofuse.nuisances.regression import RegressionFit
-from surrofuse.nuisances.sample import Sample
 from surrofuse.parallel import run_pieces, stream
 
 BATCH_CELLS = 2**17
@@ -82,7 +84,7 @@ def replicate(
     weights, separated = fits.weights, fits.separated
     results = []
     for variant in variants:
-        varied = fits.varied_as(variant, point)
+        varied = varied_as(fits, variant, point)
         means = arm_means(equation, varied, weights)
         lost = ~varied.converged | ~(np.abs(means) < 1e150).all(axis=1)
         summed = variant.problem.summed(weights)
@@ -132,7 +134,7 @@ class KeptResamples:
 
     def mean(self, variant: Fits, arm: int) -> Array:
         """That arm's mean in each resample."""
-        varied = (fits.varied_as(variant, self.point) for fits in self.fits)
+        varied = (varied_as(fits, variant, self.point) for fits in self.fits)
         return np.hstack(
             [arm_means(self.equation, f, f.weights, [arm])[:, 1 - arm] for f in varied]
         )

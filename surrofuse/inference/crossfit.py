@@ -11,12 +11,13 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Index
 from surrofuse.errors import ARM_NAMES, FusionError, count
+from surrofuse.fitting.declaration import Nuisance
+from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.loop import fit_nuisances
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import Sample
 from surrofuse.inference.units import by_unit
-from surrofuse.nuisances.declaration import Nuisance
-from surrofuse.nuisances.fitting import Fits, fit_nuisances
-from surrofuse.nuisances.predictions import Rows
-from surrofuse.nuisances.problem import Problem
-from surrofuse.nuisances.sample import Sample
+from surrofuse.nuisances.quantities import Quantities
 from surrofuse.parallel import run_pieces, stream
 
 CERTAIN_LOG_ODDS = 27.0
@@ -75,13 +76,15 @@ def _split(problem: Problem, seed: int, progress: bool | None, repeat: int) -> F
 def _check_finite_weights(fits: Fits, nuisance: Nuisance) -> None:
     """Refuse a learner that is certain, and wrong, about a row whose weight divides by it."""
     sample, options = fits.problem.sample, fits.problem.options
-    if nuisance.unbounded is None or (nuisance.is_odds and options.weight_cap is not None):
+    if nuisance.thin.unbounded is None or (
+        nuisance.thin.is_odds and options.weight_cap is not None
+    ):
         return
     infinite = 0
     for arm in ARMS:
-        rows = Rows(fits, arm, sample.rows("obs" if nuisance.is_odds else "both", arm))
+        rows = Quantities(fits, arm, sample.rows("obs" if nuisance.thin.is_odds else "both", arm))
         eta = rows.eta(nuisance.name)
-        certain = nuisance.unbounded(np.sign(eta) * (np.abs(eta) > CERTAIN_LOG_ODDS), arm)
+        certain = nuisance.thin.unbounded(np.sign(eta) * (np.abs(eta) > CERTAIN_LOG_ODDS), arm)
         weighted = rows.uncapped_odds > np.exp(-CERTAIN_LOG_ODDS)
         infinite += int((certain & (weighted | (rows.in_trial == 1))).sum())
     if infinite:
@@ -89,5 +92,5 @@ def _check_finite_weights(fits: Fits, nuisance: Nuisance) -> None:
             f"The {nuisance.name} learner {options.learners[nuisance.name].description} gives a "
             f"probability of 0 or 1 in {count(infinite, 'row')}, whose weight is then "
             "infinite. Use a smoother learner (a larger min_samples_leaf, or "
-            f"CalibratedClassifierCV){', or weight_cap=' * nuisance.is_odds}."
+            f"CalibratedClassifierCV){', or weight_cap=' * nuisance.thin.is_odds}."
         )

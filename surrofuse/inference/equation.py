@@ -13,8 +13,8 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, row_dots
 from surrofuse.dual import Values
-from surrofuse.nuisances.fitting import Fits
-from surrofuse.nuisances.predictions import Arm, Rows
+from surrofuse.fitting.fits import Fits
+from surrofuse.nuisances.quantities import Arm, Quantities
 
 CONTRASTS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 """From the two arm means to the reported parameters."""
@@ -29,7 +29,7 @@ class Term:
     With `normalize` it is divided by Σ weight instead.
     """
 
-    rows: Rows
+    rows: Quantities
     weight: Values
     value: Values
 

@@ -15,11 +15,11 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index, span
 from surrofuse.dual import Values, slopes_of, value_of
+from surrofuse.fitting.block import Fit
+from surrofuse.fitting.fits import Fits
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.inference.units import by_unit
-from surrofuse.nuisances.block import Fit
-from surrofuse.nuisances.fitting import Fits
-from surrofuse.nuisances.predictions import Arm, Rows
+from surrofuse.nuisances.quantities import Arm, Quantities
 
 BOTH_MEANS = slice(None)
 
@@ -93,7 +93,7 @@ def total_influence(equation: Equation, fits: Fits) -> Influence:
     influence = direct_influence(equation, fits)
     for fit in (fit for fit in reversed(list(fits)) if fit in influence.slopes):
         block = fit.block
-        rows = Rows(fits, block.arm, block.rows, differentiate=True, reader=block.nuisance)
+        rows = Quantities(fits, block.arm, block.rows, differentiate=True, reader=block.nuisance)
         inputs = {name: function(rows) for name, function in block.nuisance.inputs.items()}
         inputs = {name: values for name, values in inputs.items() if slopes_of(values)}
         slopes = influence.slopes.pop(fit)
@@ -116,7 +116,7 @@ def _add(total: Array, rows: Index, part: Array) -> None:
         total[..., mean, :][..., span(rows)] += part[..., mean, :]
 
 
-def differentiate(rows: Rows, weight: Array | float, product: Array) -> Ratio:
+def differentiate(rows: Quantities, weight: Array | float, product: Array) -> Ratio:
     """Differentiate one term by the log row weights. `product` is its weight times its value."""
     problem, sample, options = rows.fits.problem, rows.sample, rows.fits.problem.options
     weights, index = problem.summed(sample.weights), span(rows.index)

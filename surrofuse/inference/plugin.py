@@ -5,15 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, flip, inverse_root, span
+from surrofuse.fitting.block import Slopes
+from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.regression import RegressionFit
+from surrofuse.fitting.sample import OBS, Sample
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.influence import differentiate, direct_influence, total_influence
 from surrofuse.inference.units import Covariance, source_means
-from surrofuse.nuisances.block import Slopes
-from surrofuse.nuisances.declaration import OBS
-from surrofuse.nuisances.fitting import Fits
-from surrofuse.nuisances.predictions import Arm
-from surrofuse.nuisances.regression import RegressionFit
-from surrofuse.nuisances.sample import Sample
+from surrofuse.nuisances.quantities import Arm
 
 
 def plugin(equation: Equation, fits: Fits) -> Covariance:

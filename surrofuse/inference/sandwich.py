@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 from surrofuse.arrays import Array
+from surrofuse.fitting.fits import Fits
 from surrofuse.inference import small_sample as corrections
 from surrofuse.inference.equation import Equation
 from surrofuse.inference.influence import total_influence
 from surrofuse.inference.units import Covariance, by_unit, covariance_of, source_means
-from surrofuse.nuisances.fitting import Fits
 
 
 def contributions(equation: Equation, fits: Fits, small_sample: bool) -> list[Array]:

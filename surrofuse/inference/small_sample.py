@@ -17,15 +17,16 @@ from __future__ import annotations
 import numpy as np
 
 from surrofuse.arrays import Array, span
+from surrofuse.fitting.block import Fit
+from surrofuse.fitting.fits import Fits, Key
+from surrofuse.fitting.formula_policy import Left
+from surrofuse.fitting.refitting import replacing
+from surrofuse.fitting.regression import RegressionFit
+from surrofuse.fitting.sample import Sample
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import Influence
 from surrofuse.inference.units import Covariance, by_unit
 from surrofuse.models.firth import Augmented
-from surrofuse.nuisances.block import Fit
-from surrofuse.nuisances.declaration import Left
-from surrofuse.nuisances.fitting import Fits, Key
-from surrofuse.nuisances.regression import RegressionFit
-from surrofuse.nuisances.sample import Sample
 
 MAX_LEVERAGE = 0.75
 """Fay and Graubard's bound, which keeps a unit that is fitted exactly from a division by zero."""
@@ -52,7 +53,7 @@ def bias_reduced(fits: Fits) -> Fits:
         for fit in _binary_outcome_fits(fits)
         if not isinstance(fit.glm.family, Augmented) and fit.glm.ridge is None
     }
-    return fits.replacing(moved) if moved else fits
+    return replacing(fits, moved) if moved else fits
 
 
 def added_rows(influence: Influence, fits: Fits) -> list[Array]:
@@ -90,6 +91,6 @@ def _binary_outcome_fits(fits: Fits) -> list[RegressionFit]:
         fit
         for fit in fits
         if isinstance(fit, RegressionFit)
-        and fit.block.nuisance.left is Left.OUTCOME
+        and fit.block.nuisance.formula.left is Left.OUTCOME
         and fit.glm.family.binary
     ]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import Array, Index, flip
-from surrofuse.nuisances.sample import Sample
+from surrofuse.fitting.sample import Sample
 
 FEWEST_IN_A_STRATUM = 5
 

@@ -1,14 +1,16 @@
-"""Intervals and p-values from an estimate and its standard error."""
+"""Intervals, bands and tests, for any `Estimates`."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from surrofuse.arguments import between, one_of
-from surrofuse.arrays import Array, inverse_root
+from surrofuse.arrays import inverse_root
+from surrofuse.inference.estimates import Estimates
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
 
@@ -20,36 +22,94 @@ def critical_value(alpha: float, df: Any, sides: int = 2) -> Any:
     return -np.where(finite, special.stdtrit(np.where(finite, df, 1), tail), special.ndtri(tail))
 
 
-def p_values(statistic: Any, df: float, alternative: str = "two-sided") -> Any:
+def p_values(statistic: Any, df: Any, alternative: str = "two-sided") -> Any:
     """The p-value of a t or z statistic."""
     one_of("alternative", alternative, ALTERNATIVES)
     lower = {"two-sided": -np.abs(statistic), "larger": -statistic, "smaller": statistic}
-    tail = (
-        special.stdtr(df, lower[alternative]) if df < np.inf else special.ndtr(lower[alternative])
-    )
-    return 2 * tail if alternative == "two-sided" else tail
+    return (1 + (alternative == "two-sided")) * chance_below(lower[alternative], df)
 
 
-def equality_test(effects: Array, covariance: Array, df: float) -> float:
-    """The p-value of the Wald test that the effects are equal: an F test for finite `df`."""
-    k = len(effects) - 1
+def chance_below(value: Any, df: Any) -> Any:
+    """The t distribution function, which is the normal one for infinite `df`."""
+    finite = np.isfinite(df)
+    return np.where(finite, special.stdtr(np.where(finite, df, 1), value), special.ndtr(value))[()]
+
+
+def interval_table(
+    estimates: Estimates, alpha: float, alternative: str | None = None
+) -> pd.DataFrame:
+    """A row for each, with its interval, and with an `alternative` its p-value against zero."""
+    values, se = estimates.values, estimates.se
+    margin = critical_value(alpha, estimates.df) * se
+    columns = {
+        "estimate": values,
+        "se": se,
+        "ci_lower": values - margin,
+        "ci_upper": values + margin,
+    }
+    if alternative is not None:
+        with np.errstate(all="ignore"):
+            columns["pvalue"] = p_values(values / se, estimates.df, alternative)
+    return pd.DataFrame(columns, pd.Index(estimates.labels, tupleize_cols=False))
+
+
+def wald_table(estimates: Estimates, alpha: float) -> pd.DataFrame:
+    """The same, in the columns of statsmodels' `t_test`."""
+    table = interval_table(estimates, alpha, "two-sided")
+    z = "t" if np.isfinite(estimates.df).any() or estimates.imputations else "z"
+    table["statistic"] = table["estimate"] / table["se"]
+    names = {"estimate": "coef", "se": "std err", "statistic": z, "pvalue": f"P>|{z}|"}
+    names |= {"ci_lower": "Conf. Int. Low", "ci_upper": "Conf. Int. Upp."}
+    return table[list(names)].rename(columns=names)
+
+
+def wald_test(estimate: Estimates, value: float, alternative: str) -> pd.Series:
+    """The test that a single estimate equals a value."""
+    statistic = (estimate.values[0] - between("value", value)) / estimate.se[0]
+    pvalue = p_values(statistic, estimate.df[0], alternative)
+    sign = {"two-sided": "!=", "larger": ">", "smaller": "<"}[alternative]
+    found = {"estimate": estimate.values[0], "se": estimate.se[0], "statistic": statistic}
+    name = f"H1: {estimate.labels[0]} {sign} {value:g}"
+    return pd.Series(found | {"pvalue": pvalue}, dtype=float, name=name)
+
+
+def joint_test(estimates: Estimates, df: float) -> tuple[float, float]:
+    """The F ratio of the test that all are zero, and its p-value on `df` degrees of freedom.
+
+    For pooled estimates it is the test D1 of Li, Raghunathan and Rubin (1991).
+    """
+    k, m, root = len(estimates.values), len(estimates.imputations), inverse_root(estimates.within)
+    ratio = ((estimates.values @ root) ** 2).sum() / k
+    if m and (rise := np.trace(root.T @ estimates.covariance @ root) / k - 1) > 1e-12:
+        t, ratio = k * (m - 1), ratio / (1 + rise)
+        many = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2
+        df = 1 / (1 / df + 1 / (many if t > 4 else t * (1 + 1 / k) * (1 + 1 / rise) ** 2 / 2))
+    return ratio, float(special.fdtrc(k, df, ratio) if df < 1e9 else special.chdtrc(k, k * ratio))
+
+
+def equality_test(estimates: Estimates) -> float:
+    """The p-value of the test that all are equal. With finite degrees of freedom, Hotelling's."""
+    k = len(estimates.values) - 1
+    df = min(part.df.min(initial=np.inf) for part in estimates.imputations or [estimates])
     if not 0 < k <= df:
         return np.nan
-    contrasts = np.diff(np.eye(k + 1), axis=0)
-    statistic = (
-        (contrasts @ effects @ inverse_root(contrasts @ covariance @ contrasts.T)) ** 2
-    ).sum()
-    if df == np.inf:
-        return float(special.chdtrc(k, statistic))
-    return float(special.fdtrc(k, df - k + 1, statistic * (df - k + 1) / (k * df)))  # Hotelling's
+    differences = estimates.linear(np.diff(np.eye(k + 1), axis=0), range(k))
+    if df < np.inf:
+        differences = differences.function(
+            lambda values: (values * np.sqrt((df - k + 1) / df), np.eye(k)), range(k)
+        )
+    return joint_test(differences, df - k + 1)[1]
 
 
-def simultaneous_critical_value(covariance: Array, alpha: float, df: float) -> float:
+def simultaneous_critical_value(estimates: Estimates, alpha: float) -> float:
     """The upper quantile of the largest absolute statistic, from a fixed set of random draws."""
-    se, pointwise = np.sqrt(np.diag(covariance)), float(critical_value(alpha, df))
-    if len(se) == 1:
+    varies, df = estimates.se > 0, estimates.df.min()
+    se, pointwise = estimates.se[varies], float(critical_value(alpha, df))
+    if len(se) <= 1:
         return pointwise
-    values, vectors = np.linalg.eigh(covariance / np.outer(se, se))
+    values, vectors = np.linalg.eigh(
+        estimates.covariance[np.ix_(varies, varies)] / np.outer(se, se)
+    )
     root, rng = vectors * np.sqrt(values.clip(0)) @ vectors.T, np.random.default_rng(0)
     largest = np.hstack(
         [np.abs(rng.normal(size=(10_000, len(se))) @ root).max(axis=1) for _ in range(20)]

@@ -1,1 +1,1 @@
-"""One declaration a nuisance, and the loop that fits them in order."""
+"""The declarations, and the paper's quantities in which they are written."""

@@ -12,15 +12,18 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
+from surrofuse.fitting.block import Block
+from surrofuse.fitting.declaration import Arms, Nuisance, RowFunction
+from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING, Endpoint
+from surrofuse.fitting.formula_policy import NO_FORMULA, FormulaPolicy, Terms
+from surrofuse.fitting.rare_levels import allowance
+from surrofuse.fitting.sample import OBS, TRIAL
+from surrofuse.fitting.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
+from surrofuse.fitting.thin_data import ThinData
 from surrofuse.models.families import LEAST_SQUARES
-from surrofuse.models.imputation import MODELS
-from surrofuse.nuisances.block import Block
-from surrofuse.nuisances.declaration import OBS, TRIAL, Arms, Nuisance, RowFunction, Terms
-from surrofuse.nuisances.follow_up import CAUSE, CENSORED, COMPETING, Endpoint
-from surrofuse.nuisances.predictions import Rows
-from surrofuse.nuisances.rare_levels import allowance
+from surrofuse.models.payoffs import MODELS
+from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
-from surrofuse.nuisances.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
 
 MANY_LOST = 0.05
 """The share of its rows whose leaving a censoring model may fit exactly."""
@@ -44,20 +47,20 @@ def _cox(name: str, status: int) -> Nuisance:
         fitted_on=OBS,
         response=None,
         arms=Arms.RULE,
-        terms=Terms.TREATMENT,
-        example="~ x1 + x2 + s",
-        shares="outcome",
         solver=partial(CoxFit.fit, status),
-        separates=partial(_many_hazards_run_up, status),
-        remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
+        formula=FormulaPolicy(terms=Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome"),
+        thin=ThinData(
+            separates=partial(_many_hazards_run_up, status),
+            remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
+        ),
     )
 
 
-def _linear_predictor(name: str, rows: Rows) -> Values:
+def _linear_predictor(name: str, rows: Quantities) -> Values:
     return rows.output(name, "eta")
 
 
-def _log_baseline(name: str, rows: Rows) -> Values:
+def _log_baseline(name: str, rows: Quantities) -> Values:
     return replace(rows, index=np.arange(len(rows.follow_up.grid))).output(name, "log_baseline")
 
 
@@ -72,10 +75,9 @@ def _imputation(models: list[str]) -> Nuisance:
         response=None,
         arms=Arms.EACH,
         reads=tuple(models),
-        has_formula=False,
-        listed=False,
         solver=ImputationFit.fit,
         extra_inputs=inputs,
+        formula=NO_FORMULA,
     )
 
 
@@ -84,9 +86,8 @@ RETENTION = Nuisance(
     fitted_on=TRIAL,
     response=None,
     arms=Arms.EACH,
-    has_formula=False,
-    listed=False,
     solver=KaplanMeierFit.fit,
+    formula=NO_FORMULA,
 )
 
 
@@ -98,9 +99,8 @@ SHARE_AT_RISK = Nuisance(
     arms=Arms.EACH,
     weights=inverse_propensity,
     reads=("retention", "propensity"),
-    has_formula=False,
-    listed=False,
     by_subgroup=True,
+    formula=NO_FORMULA,
 )
 
 

@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from operator import attrgetter
 
 import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
+from surrofuse.fitting.block import Block
+from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.formula_policy import FormulaPolicy, Left, Terms
+from surrofuse.fitting.rare_levels import allowance
+from surrofuse.fitting.sample import BOTH, OBS, TRIAL
+from surrofuse.fitting.thin_data import Predicts, ThinData, any_fitted_row
 from surrofuse.models.families import LEAST_SQUARES, LOGISTIC
-from surrofuse.nuisances.block import Block
-from surrofuse.nuisances.declaration import (
-    BOTH,
-    OBS,
-    TRIAL,
-    Arms,
-    Left,
-    Nuisance,
-    Predicts,
-    Terms,
-    any_fitted_row,
-)
-from surrofuse.nuisances.predictions import Rows
-from surrofuse.nuisances.rare_levels import allowance
+from surrofuse.nuisances.quantities import Quantities
 
 
-def inverse_propensity(rows: Rows) -> Values:
+def inverse_propensity(rows: Quantities) -> Values:
     """A trial row's weight 1 / e_t, times its censoring weight if there is a landmark."""
     return rows.censoring_weight / rows.propensity
 
@@ -72,25 +66,25 @@ PROPENSITY = Nuisance(
     fitted_on=TRIAL,
     response=attrgetter("treatment"),
     family=LOGISTIC,
-    left=Left.TREATMENT,
-    example="t ~ x1 + x2",
-    may_be_known=True,
-    predicts=Predicts.TARGET,
-    unbounded=_away_from_own_arm,
-    separates=_in_many_trial_rows,
-    remedy="Use fewer terms, or pass the trial's known probability.",
+    formula=FormulaPolicy(left=Left.TREATMENT, example="t ~ x1 + x2", may_be_known=True),
+    thin=ThinData(
+        predicts=Predicts.TARGET,
+        unbounded=_away_from_own_arm,
+        separates=_in_many_trial_rows,
+        remedy="Use fewer terms, or pass the trial's known probability.",
+    ),
 )
+
+TRIAL_PROPENSITY = replace(PROPENSITY, formula=replace(PROPENSITY.formula, reaches=TRIAL))
+"""The same, for an estimator that never weights an observational row by it."""
 
 SURROGATE_SCORE = Nuisance(
     "surrogate_score",  # r(S, X) = P(T = 1 | S, X, G = 1)
     fitted_on=TRIAL,
     response=attrgetter("treatment"),
     family=LOGISTIC,
-    left=Left.TREATMENT,
-    terms=Terms.SURROGATES,
-    example="t ~ s + x1 + x2",
-    unbounded=_never,
-    separates=_in_many_trial_rows,
+    formula=FormulaPolicy(left=Left.TREATMENT, terms=Terms.SURROGATES, example="t ~ s + x1 + x2"),
+    thin=ThinData(unbounded=_never, separates=_in_many_trial_rows),
 )
 
 OUTCOME = Nuisance(
@@ -99,13 +93,10 @@ OUTCOME = Nuisance(
     response=attrgetter("observed"),
     arms=Arms.RULE,
     reads=("imputation",),
-    left=Left.OUTCOME,
-    terms=Terms.TREATMENT,
-    example="y ~ x1 + x2 + s",
-    predicts=Predicts.TRIAL,
-    borrows=True,
-    separates=_in_predicted_rows,
-    remedy=_outcome_remedy,
+    formula=FormulaPolicy(left=Left.OUTCOME, terms=Terms.TREATMENT, example="y ~ x1 + x2 + s"),
+    thin=ThinData(
+        predicts=Predicts.TRIAL, borrows=True, separates=_in_predicted_rows, remedy=_outcome_remedy
+    ),
 )
 
 SELECTION = Nuisance(
@@ -116,14 +107,15 @@ SELECTION = Nuisance(
     arms=Arms.RULE,
     reads=("propensity", "surrogate_score"),
     weights=attrgetter("within_trial"),
-    left=Left.SOURCE,
-    terms=Terms.TREATMENT,
-    example="g ~ s + x1 + x2",
-    inherits="outcome",
-    unbounded=_towards_one,
-    is_odds=True,
-    separates=_in_many_trial_rows,
-    remedy="Some trial rows are unlike any observational row. Use fewer terms, or drop them.",
+    formula=FormulaPolicy(
+        left=Left.SOURCE, terms=Terms.TREATMENT, example="g ~ s + x1 + x2", inherits="outcome"
+    ),
+    thin=ThinData(
+        unbounded=_towards_one,
+        is_odds=True,
+        separates=_in_many_trial_rows,
+        remedy="Some trial rows are unlike any observational row. Use fewer terms, or drop them.",
+    ),
 )
 
 PARTICIPATION = Nuisance(
@@ -131,10 +123,8 @@ PARTICIPATION = Nuisance(
     fitted_on=BOTH,
     response=attrgetter("in_trial"),
     family=LOGISTIC,
-    left=Left.SOURCE,
-    example="g ~ x1 + x2",
-    inherits="selection",
-    unbounded=_towards_zero,
+    formula=FormulaPolicy(left=Left.SOURCE, example="g ~ x1 + x2", inherits="selection"),
+    thin=ThinData(unbounded=_towards_zero),
 )
 
 ADJUSTMENT = Nuisance(
@@ -145,8 +135,6 @@ ADJUSTMENT = Nuisance(
     arms=Arms.EACH,
     reads=("outcome", "retention"),
     weights=attrgetter("censoring_weight"),
-    inherits="outcome",
-    reaches=TRIAL,
-    predicts=Predicts.TARGET,
-    only_for_variance=True,
+    formula=FormulaPolicy(inherits="outcome", reaches=TRIAL),
+    thin=ThinData(predicts=Predicts.TARGET, only_for_variance=True),
 )

@@ -12,15 +12,17 @@ from operator import attrgetter
 import numpy as np
 
 from surrofuse.dual import Values
+from surrofuse.fitting.block import Block
+from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.formula_policy import NO_FORMULA, FormulaPolicy, Left, Terms
+from surrofuse.fitting.sample import BOTH, OBS
 from surrofuse.models.balancing import BALANCING
 from surrofuse.models.families import Family, Logistic
 from surrofuse.models.firth import FIRTH
 from surrofuse.models.ridge import Ridge
 from surrofuse.models.targeting import targeting
 from surrofuse.nuisances import standard
-from surrofuse.nuisances.block import Block
-from surrofuse.nuisances.declaration import BOTH, OBS, TRIAL, Arms, Left, Nuisance, Terms
-from surrofuse.nuisances.predictions import Rows
+from surrofuse.nuisances.quantities import Quantities
 
 # 1. Propensity: T on [1, z], over the trial alone.
 
@@ -29,7 +31,11 @@ def _propensity_ridge(block: Block) -> Ridge:
     return Ridge(slopes=block.whitening.p / 4)
 
 
-PROPENSITY = replace(standard.PROPENSITY, reaches=TRIAL, ridge=_propensity_ridge, unbounded=None)
+PROPENSITY = replace(
+    standard.TRIAL_PROPENSITY,
+    ridge=_propensity_ridge,
+    thin=replace(standard.PROPENSITY.thin, unbounded=None),
+)
 
 # 2. Outcome: one GLM on [1, T − ½, z, (T − ½)·z], so each arm borrows from the other.
 
@@ -52,13 +58,15 @@ OUTCOME = replace(
     arms=Arms.CROSSED,
     family=_with_firths_penalty,
     ridge=_outcome_ridge,
-    remedy="An arm has no events. The binomial family keeps them finite.",
+    thin=replace(
+        standard.OUTCOME.thin, remedy="An arm has no events. The binomial family keeps them finite."
+    ),
 )
 
 # 3. Balance: weight each arm's m observational rows to the trial's mean of z in that arm.
 
 
-def _balance_weights(rows: Rows) -> Values:
+def _balance_weights(rows: Quantities) -> Values:
     return rows.on_trial(standard.inverse_propensity, otherwise=1.0)
 
 
@@ -75,17 +83,16 @@ BALANCE = Nuisance(
     weights=_balance_weights,
     reads=("propensity", "retention"),
     ridge=_balance_ridge,
-    left=Left.SOURCE,
-    terms=Terms.TREATMENT,
-    example="g ~ s + x1 + x2",
-    inherits="outcome",
     by_subgroup=True,
+    formula=FormulaPolicy(
+        left=Left.SOURCE, terms=Terms.TREATMENT, example="g ~ s + x1 + x2", inherits="outcome"
+    ),
 )
 
 # 4. Target: shift the outcome's linear predictor by ε, until the weighted residuals cancel.
 
 
-def _initial_fit(rows: Rows) -> Values:
+def _initial_fit(rows: Quantities) -> Values:
     return rows.eta("outcome")
 
 
@@ -104,8 +111,8 @@ TARGET = Nuisance(
     reads=("outcome", "selection", "imputation"),
     ridge=_target_ridge,
     updates="outcome",
-    has_formula=False,
     by_subgroup=True,
+    formula=NO_FORMULA,
 )
 
 # 5. Adjust: regress the targeted predictions on [1, z] in each arm of the trial.

@@ -1,1 +1,1 @@
-"""Result objects, their summaries, and comparisons between them."""
+"""The result objects, and the summaries and reports that present them."""

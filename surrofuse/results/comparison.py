@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
-from surrofuse.diagnostics import plots
+from surrofuse.display.effect_plots import comparison_plot
+from surrofuse.display.numbers import effect_cells, level, p_value
+from surrofuse.display.report import Report
+from surrofuse.display.tables import Table
 from surrofuse.errors import FusionError, listing
-from surrofuse.inference.wald import critical_value, p_values
-from surrofuse.results.effects import Effect, as_effect
-from surrofuse.tables import Report, Table, level, number, p_value
+from surrofuse.inference.wald import interval_table
+from surrofuse.results.compared import Effect, as_effect
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,26 +30,14 @@ class Comparison(Report):
     frame : DataFrame
         Indexed by estimator and endpoint, with `estimate`, `se`, `ci_lower`, `ci_upper`,
         `pvalue`, `cov_type` and the names of any `warnings`.
-
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> design = sf.simulation.paper_case(1).design(seed=1)
-    >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-    >>> sf.compare({"mine": fit}).frame["cov_type"].tolist()
-    ['sandwich']
     """
 
     def __init__(self, fits: Mapping[Key, Effect], alpha: float, alternative: str) -> None:
         records = [
             {
-                "estimate": fit.estimate,
-                "se": fit.se,
-                "ci_lower": float(fit.estimate - critical_value(alpha, fit.df) * fit.se),
-                "ci_upper": float(fit.estimate + critical_value(alpha, fit.df) * fit.se),
-                "pvalue": p_values(fit.estimate / fit.se, fit.df, alternative),
+                **interval_table(fit.estimate, alpha, alternative).iloc[0],
                 "cov_type": fit.cov_type,
-                "warnings": ", ".join(dict.fromkeys(type(w).__name__ for w in fit.warnings)),
+                "warnings": ", ".join(dict.fromkeys(d.category.__name__ for d in fit.doubts)),
             }
             for fit in fits.values()
         ]
@@ -59,25 +49,8 @@ class Comparison(Report):
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw a forest plot. It needs matplotlib.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-
-        Returns
-        -------
-        Axes
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> ax = sf.compare(fit, ipw_fit).plot()
-        """
-        return plots.forest(self.frame, self._alpha, ax)
+        """Draw a forest plot. It needs matplotlib."""
+        return comparison_plot(self.frame, self._alpha, ax)
 
     def _table(self, records: Mapping[Key, dict]) -> Table:
         estimators, endpoints = (
@@ -93,14 +66,11 @@ class Comparison(Report):
     def _cell(record: dict | None) -> tuple[str, str, str]:
         if record is None:
             return "", "", ""
-        estimate, se, low, high = (
-            number(record[key], se=record["se"])
-            for key in ("estimate", "se", "ci_lower", "ci_upper")
-        )
+        estimate, se, interval = effect_cells(record)
         p = p_value(record["pvalue"])
         return (
             f"{estimate} ({se})",
-            f"[{low}, {high}]",
+            interval,
             "(!) " * bool(record["warnings"]) + ("p" + p if "<" in p else "p=" + p),
         )
 
@@ -148,10 +118,13 @@ def compare(*results: Any, alpha: float = 0.05, alternative: str = "two-sided") 
     >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
     >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-    >>> sf.compare(fit, ipw_fit).frame.index.tolist()
-    [('Doubly robust', 'y'), ('IPW', 'y')]
-    >>> sf.compare(fit, {"Earlier trial": (1.8, 0.4)}).frame.index[1]
-    ('Earlier trial', 'y')
+    >>> table = sf.compare(fit, ipw_fit, {"Earlier trial": (1.8, 0.4)})
+    >>> table.frame[["estimate", "se"]].round(2)
+                            estimate    se
+    estimator     endpoint
+    Doubly robust y             2.26  0.27
+    IPW           y             2.34  0.24
+    Earlier trial y             1.80  0.40
     """
     found = [pair for result in results for pair in _labelled(result, ())]
     endpoints = list(dict.fromkeys(key[1] for key, _ in found if key[1] is not None))

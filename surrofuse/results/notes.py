@@ -8,16 +8,17 @@ import numpy as np
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
+from surrofuse.display.numbers import level, number
+from surrofuse.effects.ratios import odds_ratio, risk_ratio
 from surrofuse.errors import ARM_NAMES, FusionError, count, listing
+from surrofuse.fitting.block import Block, Fit
+from surrofuse.fitting.follow_up import MEASURES
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.requirements import what_is_lacking
 from surrofuse.formulas.matrix import has_new_level
-from surrofuse.inference import parameters
 from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.units import cluster_counts
-from surrofuse.nuisances.block import Block, Fit
-from surrofuse.nuisances.follow_up import MEASURES
-from surrofuse.nuisances.problem import Problem
-from surrofuse.nuisances.requirements import what_is_lacking
-from surrofuse.tables import level, number
 
 NOISIER = 1.3
 
@@ -96,7 +97,7 @@ def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
 
 def _left_out(block: Block) -> Iterator[str]:
     lost = block.unpredicted
-    if block.nuisance.only_for_variance and lost.size:
+    if block.nuisance.thin.only_for_variance and lost.size:
         yield (
             f"{what_is_lacking(block, lost)[0]}. The {block.title} takes that effect as average, "
             "which randomization makes harmless."
@@ -126,9 +127,7 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
     """On the standard errors and the ratios."""
     draws = analysis.estimate.replicates
     if draws is not None:
-        low, high = map(
-            number, parameters.percentile_intervals(analysis.estimate, alpha).loc["ate"]
-        )
+        low, high = map(number, percentile_intervals(analysis.estimate, alpha).loc["ate"])
         yield (
             f"Bootstrap with seed {analysis.method.seed}: {draws.separated.sum():,} resamples "
             f"separated and are kept; {draws.failed.sum():,} failed and are left out. The "
@@ -152,8 +151,8 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
 def _ratios(analysis: Analysis, alpha: float) -> str:
     try:
         ratios = {
-            "Risk ratio": parameters.risk_ratio(analysis, alpha),
-            "odds ratio": parameters.odds_ratio(analysis, alpha),
+            "Risk ratio": risk_ratio([analysis], alpha),
+            "odds ratio": odds_ratio([analysis], alpha),
         }
     except FusionError:
         means = zip(ARMS, analysis.estimate.means, strict=True)

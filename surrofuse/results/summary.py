@@ -9,18 +9,20 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.censoring import follow_up_counts
+from surrofuse.diagnostics.at_risk import follow_up_counts
 from surrofuse.diagnostics.learner_checks import learner_losses
-from surrofuse.errors import FusionWarning
-from surrofuse.inference import parameters
+from surrofuse.display.numbers import number, p_value
+from surrofuse.display.report import Report
+from surrofuse.display.tables import Cell, Symbol, Table
+from surrofuse.errors import Doubt
+from surrofuse.fitting.declaration import Arms
+from surrofuse.fitting.sample import Sample
+from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import cluster_counts
-from surrofuse.nuisances.declaration import Arms
-from surrofuse.nuisances.sample import Sample
-from surrofuse.nuisances.survival_fits import CoxFit
+from surrofuse.inference.wald import wald_table
 from surrofuse.results.long_formulas import abbreviated
 from surrofuse.results.notes import inference_notes, model_notes
-from surrofuse.tables import Cell, Report, Symbol, Table, number, p_value
 
 V1 = Symbol("V1", "V₁", "$V_1$")
 LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
@@ -30,13 +32,13 @@ THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
 
 
-def summarise(analysis: Analysis, warnings: Sequence[FusionWarning], alpha: float) -> Report:
+def summarise(analysis: Analysis, doubts: Sequence[Doubt], alpha: float) -> Report:
     """The header, the models, the estimates, the variance and the notes."""
     models, terms = models_table(analysis)
     tables = [
         _header(analysis),
         models,
-        estimates_table(parameters.wald_table(analysis.estimate, analysis.df, alpha), alpha),
+        estimates_table(wald_table(analysis.parameters, alpha), alpha),
         _variance(analysis),
     ]
     if analysis.problem.options.learners:
@@ -45,9 +47,8 @@ def summarise(analysis: Analysis, warnings: Sequence[FusionWarning], alpha: floa
         tables.insert(2, Table.of(losses.drop(columns="learner").rename(columns=names)))
     if analysis.problem.sample.follow_up is not None:
         tables.insert(1, _follow_up(analysis.problem.sample))
-    named = [f"{type(warning).__name__}: {warning}" for warning in warnings]
     notes = [
-        *named,
+        *map(str, doubts),
         *terms,
         *model_notes(analysis),
         *_variance_notes(analysis),

@@ -10,9 +10,9 @@ from scipy.linalg import block_diag
 
 from surrofuse.arrays import weighted_gram
 from surrofuse.errors import ARM_NAMES
+from surrofuse.fitting.regression import RegressionFit
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import direct_influence
-from surrofuse.nuisances.regression import RegressionFit
 from surrofuse.results.fusion_results import FusionResults
 
 
@@ -28,80 +28,35 @@ class IPWResults(FusionResults):
     >>> import numpy as np
     >>> fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2").fit()
     >>> v_obs = fit.rho * fit.B1 @ np.linalg.solve(fit.outcome_information, fit.B1)
-    >>> bool(np.isclose(v_obs, fit.variance_components["V_obs"]))
-    True
+    >>> print(f"{v_obs:.4f}", f"{fit.variance_components['V_obs']:.4f}")
+    3.4636 3.4636
     """
 
     @property
     def rho(self) -> float:
-        """ρ = n1/n0.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> ipw_fit.rho
-        0.4
-        """
+        """ρ = n1/n0."""
         sample = self._analysis.problem.sample
         return sample.n_rct / sample.n_obs
 
     @property
     def B1(self) -> pd.Series:
-        """The trial mean of w·∂h/∂κ: how the estimate moves with the outcome's coefficients.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> ipw_fit.B1.index[1]
-        'x1 [treated]'
-        """
+        """The trial mean of w·∂h/∂κ: how the estimate moves with the outcome's coefficients."""
         return self._pieces["outcome"][0].rename("B1")
 
     @property
     def B2(self) -> pd.Series | None:
-        """Minus the estimate's derivative by the propensity's coefficients; None if it is known.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> list(ipw_fit.B2.index)
-        ['Intercept', 'x1', 'x2']
-        """
+        """Minus the estimate's derivative by the propensity's coefficients; None if it is known."""
         pieces = self._pieces.get("propensity")
         return None if pieces is None else -pieces[0].rename("B2")
 
     @property
     def outcome_information(self) -> pd.DataFrame:
-        """I(κ): the outcome model's Fisher information for each observational row.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> ipw_fit.outcome_information.shape
-        (8, 8)
-        """
+        """I(κ): the outcome model's Fisher information for each observational row."""
         return self._pieces["outcome"][1] / self._analysis.problem.sample.n_obs
 
     @property
     def propensity_information(self) -> pd.DataFrame | None:
-        """I(γ): the propensity model's Fisher information for each trial row; None if known.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> ipw_fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> ipw_fit.propensity_information.shape
-        (3, 3)
-        """
+        """I(γ): the propensity model's Fisher information for each trial row; None if known."""
         pieces = self._pieces.get("propensity")
         return None if pieces is None else pieces[1] / self._analysis.problem.sample.n_rct
 

@@ -1,11 +1,11 @@
 """Simulation for teaching and planning: the paper's cases, your own, and a study runner."""
 
 from surrofuse.simulation.cases import paper_case
-from surrofuse.simulation.censored import censored_scenario
 from surrofuse.simulation.kidney import synthetic_kidney_study
 from surrofuse.simulation.scenario import Scenario
 from surrofuse.simulation.specification import Specification
 from surrofuse.simulation.study import run_study
+from surrofuse.simulation.time_to_event import censored_scenario
 
 __all__ = [
     "Scenario",

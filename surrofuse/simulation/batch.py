@@ -15,9 +15,9 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import FusionError
+from surrofuse.fitting.problem import Problem
 from surrofuse.inference.analysis import Analysis, Method, analyse
 from surrofuse.inference.equation import Equation
-from surrofuse.nuisances.problem import Problem
 from surrofuse.simulation.scenario import Draw, Scenario, design_on
 from surrofuse.simulation.specification import Specification, specified
 from surrofuse.simulation.stack import fit_stack

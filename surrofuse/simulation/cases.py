@@ -129,10 +129,6 @@ def paper_case(number: int) -> Scenario:
     number : int
         From 1 to 16.
 
-    Returns
-    -------
-    Scenario
-
     Examples
     --------
     >>> import surrofuse as sf

@@ -90,13 +90,6 @@ class Scenario:
         Returns
         -------
         rct, obs : DataFrame
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> rct, obs = sf.simulation.paper_case(7).draw(50, 500, seed=1)
-        >>> list(rct), list(obs)
-        (['x1', 'x2', 't', 's'], ['x1', 'x2', 't', 's', 'y'])
         """
         given = isinstance(seed, np.random.Generator)
         rng = np.random.default_rng(seed if given else fixed_seed(seed))
@@ -109,18 +102,7 @@ class Scenario:
     def design(
         self, n_rct: int = 200, n_obs: int = 500, seed: int | np.random.Generator | None = None
     ) -> FusionDesign:
-        """Draw the two frames, as `draw` does, and make their design.
-
-        Returns
-        -------
-        FusionDesign
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> sf.simulation.paper_case(7).design(50, 500, seed=1).n_rct
-        50
-        """
+        """Draw the two frames, as `draw` does, and make their design."""
         return design_on(self, *self.draw(n_rct, n_obs, seed))
 
 

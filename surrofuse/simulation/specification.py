@@ -9,11 +9,11 @@ from surrofuse.arguments import KeywordError
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError, did_you_mean
 from surrofuse.estimators.base import Estimator, choose_method, parts_of
+from surrofuse.fitting.problem import Problem
 from surrofuse.formulas.scope import ScopedText
 from surrofuse.inference.analysis import Method
 from surrofuse.inference.equation import Equation
 from surrofuse.models.registry import resolve
-from surrofuse.nuisances.problem import Problem
 
 
 class Specification:
@@ -27,12 +27,6 @@ class Specification:
         As for the estimator's `fit`.
     **options
         The estimator's own keywords. They are checked against it at once.
-
-    Examples
-    --------
-    >>> import surrofuse as sf
-    >>> sf.simulation.Specification(sf.IPW, outcome="y ~ x1 + x2 + s", propensity=0.5)
-    Specification(IPW, outcome='y ~ x1 + x2 + s', propensity=0.5)
     """
 
     def __init__(

@@ -12,10 +12,11 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import Array, Index
+from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.loop import fit_nuisances
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.regression import RegressionFit
 from surrofuse.formulas.matrix import has_new_level
-from surrofuse.nuisances.fitting import Fits, fit_nuisances
-from surrofuse.nuisances.problem import Problem
-from surrofuse.nuisances.regression import RegressionFit
 
 
 def fit_stack(problem: Problem, studies: Sequence[Index]) -> tuple[Fits | None, dict[int, int]]:

@@ -74,8 +74,10 @@ def run_study(
     >>> from surrofuse.simulation import Specification, run_study
     >>> ipw = Specification(sf.IPW, outcome="y ~ x1 + x2 + s", propensity="t ~ x1 + x2")
     >>> table = run_study([1, 2], {"ipw": ipw}, n_rct=100, n_rep=200, seed=1)
-    >>> bool((table["bias"].abs() < 3 * table["bias_mcse"]).all())
-    True
+    >>> table[["scenario", "bias", "sd", "mean_se", "coverage"]].round(3)
+       scenario   bias     sd  mean_se  coverage
+    0         1 -0.010  0.339    0.345     0.950
+    1         2  0.038  0.905    0.913     0.965
     """
     if not isinstance(estimators, Mapping) or not all(
         isinstance(value, Specification) for value in estimators.values()

@@ -113,6 +113,7 @@ def checks():
     return {
         "fit": seconds(lambda: specified.fit(n_boot=1000, seed=0, progress=False)),
         "tipping": seconds(resampled.tipping_points),
+        "plain": seconds(specified.fit, 21),
         "plot": seconds(plain.plot_sensitivity),
     }
 
@@ -158,7 +159,10 @@ def large(n_obs, estimator, censored=False):
 def hospitals(levels, binary):
     """50,000 observational rows, with the factor in the outcome and selection formulas."""
     rct, obs, x = registry(50_000, n_rct=5000, levels=levels, binary=binary)
-    options = formulas(f"{x} + C(hospital)") | {"propensity": f"t ~ {x}", "adjustment": f"~ {x}"}
+    options = formulas(x + " + C(hospital)" * bool(levels)) | {
+        "propensity": f"t ~ {x}",
+        "adjustment": f"~ {x}",
+    }
     found = {"sandwich": seconds(lambda: model(rct, obs, options).fit(progress=False), 1)}
     found["peak"] = peak_bytes()
     return found | {
@@ -166,26 +170,23 @@ def hospitals(levels, binary):
     }
 
 
-def wide(path=None):
-    """500 resamples with 32 terms and 7,400 rows: half of Job Corps if its file is given."""
+def wide():
+    """500 resamples with 32 terms and 7,400 rows, with rare indicators as in Job Corps."""
     rng = np.random.default_rng(0)
-    if path:
-        data = pd.read_csv(path).rename(columns={"assignment": "t", "earny4": "y"})
-        x, s = list(data.columns[1:29]), ["earny2", "pworky2", "earnq4", "pworky1"]
-    else:
-        x, s = [f"x{j}" for j in range(28)], [f"s{j}" for j in range(4)]
-        data = pd.DataFrame(
-            1.0 * (rng.random((9240, 28)) < np.geomspace(0.5, 0.001, 28)), columns=x
-        )
-        data["t"] = rng.integers(2, size=len(data))
-        data[s] = rng.gamma(2, size=(len(data), 4)) + 0.2 * data[["t"]].to_numpy()
-        data["y"] = data[s].sum(axis=1) + rng.normal(size=len(data))
+    x, s = [f"x{j}" for j in range(28)], [f"s{j}" for j in range(4)]
+    data = pd.DataFrame(1.0 * (rng.random((9240, 28)) < np.geomspace(0.5, 0.001, 28)), columns=x)
+    data["t"] = rng.integers(2, size=len(data))
+    data[s] = rng.gamma(2, size=(len(data), 4)) + 0.2 * data[["t"]].to_numpy()
+    data["y"] = data[s].sum(axis=1) + rng.normal(size=len(data))
     rows = data.iloc[rng.permutation(len(data))]
     rct, rest = rows[:4620].drop(columns="y"), rows[4620:]
     rank = rest[s[0]].rank(pct=True)
     obs = rest[rng.random(len(rest)) < 0.4 + 0.6 * np.where(rest["t"] == 1, rank, 1 - rank)]
     specified = model(rct, obs, formulas(" + ".join(x), s=" + ".join(s)), surrogates=s)
-    return {"seconds": seconds(lambda: specified.fit(n_boot=500, seed=0, progress=False))}
+    return {
+        "seconds": seconds(lambda: specified.fit(n_boot=500, seed=0, progress=False)),
+        "single": seconds(specified.fit),
+    }
 
 
 if __name__ == "__main__":

@@ -10,8 +10,8 @@ from scipy import stats
 from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
-from surrofuse.nuisances import follow_up
-from surrofuse.nuisances.predictions import Arm
+from surrofuse.fitting import follow_up
+from surrofuse.nuisances.quantities import Arm
 from surrofuse.simulation import Specification, censored_scenario, run_study
 from tests.helpers import ROOT, arm_means, assert_same, make_design, silence
 from tests.inference.test_sandwich import assert_is_the_derivative, refit

@@ -9,9 +9,9 @@ from nbclient import NotebookClient
 from scipy.optimize import linprog
 
 import surrofuse as sf
+from surrofuse.fitting import rare_levels
 from surrofuse.inference.bootstrap import replicate, resample
 from surrofuse.models import regressors
-from surrofuse.nuisances import rare_levels
 from tests.estimators.test_estimators import FAMILIES
 from tests.helpers import (
     KINDS,

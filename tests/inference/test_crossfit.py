@@ -14,7 +14,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 import surrofuse as sf
-from surrofuse.nuisances.predictions import Rows
+from surrofuse.nuisances.quantities import Quantities
 from surrofuse.simulation import Scenario, Specification, run_study
 from tests.helpers import ROBUST, assert_same, make_design, make_model, mild_design
 from tests.inference.test_sandwich import clustered_design
@@ -67,11 +67,15 @@ def test_changing_a_row_changes_no_fit_that_predicts_its_fold(row):
     arm, moved = int(data.loc[row, "t"]), []
     for role in ROLES:
         np.testing.assert_allclose(
-            Rows(after, arm, others).eta(role), Rows(before, arm, others).eta(role), atol=1e-7
+            Quantities(after, arm, others).eta(role),
+            Quantities(before, arm, others).eta(role),
+            atol=1e-7,
         )
         rest = np.flatnonzero(~same_fold)
         moved.append(
-            not np.allclose(Rows(after, arm, rest).eta(role), Rows(before, arm, rest).eta(role))
+            not np.allclose(
+                Quantities(after, arm, rest).eta(role), Quantities(before, arm, rest).eta(role)
+            )
         )
     assert moved == [row == 300, True, row == 3, True, True]
 

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from statsmodels.genmod import families
 
 import surrofuse as sf
+from surrofuse.fitting.refitting import shifted
 from surrofuse.inference.bootstrap import replicate
 from surrofuse.inference.influence import total_influence
 from surrofuse.simulation import Scenario, Specification, run_study
@@ -27,7 +28,7 @@ def refit(fit, weights, shift=(0.0, 0.0)):
     """The arm means under each row of weights, with every nuisance refitted."""
     analysis = fit._analysis
     point = analysis.splits[0]
-    return replicate(analysis.equation, point, weights, [point.shifted(shift)])[0].means
+    return replicate(analysis.equation, point, weights, [shifted(point, shift)])[0].means
 
 
 def numerical_covariance(fit, design, shift=(0.0, 0.0), step=1e-2):

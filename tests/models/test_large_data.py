@@ -11,11 +11,11 @@ import pytest
 
 import surrofuse as sf
 from surrofuse import parallel
-from surrofuse.diagnostics import tipping
+from surrofuse.effects import tipping
+from surrofuse.fitting import block, regression
 from surrofuse.formulas import building
 from surrofuse.models import firth, newton, sparse
 from surrofuse.models.regressors import SparseRegressors
-from surrofuse.nuisances import block, regression
 from tests.helpers import ROOT, assert_same, frames, make_design, make_model, mild_design, silence
 
 

@@ -8,9 +8,11 @@ import statsmodels.formula.api as smf
 from statsmodels.genmod import families
 
 from surrofuse.estimators.base import Estimator
+from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.formula_policy import FormulaPolicy
+from surrofuse.fitting.sample import BOTH, OBS, TRIAL
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.models.families import LEAST_SQUARES
-from surrofuse.nuisances.declaration import BOTH, OBS, TRIAL, Arms, Nuisance
 from surrofuse.nuisances.standard import OUTCOME, PROPENSITY, SELECTION
 from tests.helpers import arm_means, mild_design
 from tests.inference.test_sandwich import assert_is_the_derivative
@@ -30,7 +32,7 @@ SMOOTH = Nuisance(
     family=LEAST_SQUARES,
     reads=("update",),
     response=lambda rows: rows.mean("update") ** 2,
-    reaches=BOTH,
+    formula=FormulaPolicy(reaches=BOTH),
 )
 
 

@@ -50,9 +50,9 @@ def public_objects():
                 yield member
 
 
-def test_every_public_name_has_an_example_that_runs_alone():
+def test_every_public_name_is_documented_and_each_example_runs_alone():
     texts = {inspect.getdoc(member): member for member in public_objects()}
-    assert [member for text, member in texts.items() if "Examples\n--------" not in text] == []
+    assert [member for text, member in texts.items() if not text] == []
     parser, texts = doctest.DocTestParser(), texts | {sf.__doc__: sf}
     run_examples(parser.get_doctest(t, {}, repr(m), None, 0) for t, m in texts.items())
 

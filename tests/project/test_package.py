@@ -1,6 +1,7 @@
 """The package as it is shipped."""
 
 import ast
+import graphlib
 import os
 import re
 import shutil
@@ -11,25 +12,55 @@ import zipfile
 from tests.helpers import ROOT
 
 LAYERS = [
+    "display",
     "design",
     "formulas",
     "models",
+    "fitting",
+    "reading",
     "nuisances",
     "inference",
     "diagnostics",
+    "effects",
     "results",
     "estimators",
     "simulation",
 ]
+PACKAGE = ROOT / "surrofuse"
+
+
+def imports():
+    """The package's modules that each one imports, anywhere in it, even only for types."""
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+    graph = {}
+    for name, path in paths.items():
+        nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+        found = {a.name for n in nodes if isinstance(n, ast.Import) for a in n.names}
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            assert not node.level, name
+            found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        graph[name] = found & paths.keys()
+    return graph
 
 
 def test_imports_point_down_the_layers():
-    for height, layer in enumerate(LAYERS):
-        for path in (ROOT / "surrofuse" / layer).glob("*.py"):
-            nodes = ast.walk(ast.parse(path.read_text("utf-8")))
-            imported = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-            above = tuple(f"surrofuse.{name}" for name in LAYERS[height + 1 :])
-            assert not [name for name in imported if name.startswith(above)], path
+    def height(module):
+        folder = module.split(".")[1]
+        return LAYERS.index(folder) if (PACKAGE / folder).is_dir() else -1
+
+    for module, imported in imports().items():
+        if module != "surrofuse.__init__":
+            assert not [name for name in imported if height(name) > height(module)], module
+
+
+def test_no_files_import_one_another_in_a_circle():
+    graph = imports()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
+
+
+def test_no_two_files_share_a_name():
+    names = [path.name for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
+    assert sorted(names) == sorted(set(names))
 
 
 def test_no_module_reaches_into_another_ones_private_attributes():

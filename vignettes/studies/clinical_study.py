@@ -9,9 +9,9 @@ from joblib import Parallel, delayed
 from scipy.special import expit
 
 import surrofuse as sf
-from surrofuse.nuisances import follow_up
+from surrofuse.fitting import follow_up
 from surrofuse.simulation import Scenario, Specification, censored_scenario, run_study
-from surrofuse.simulation.censored import Censored
+from surrofuse.simulation.time_to_event import Censored
 
 SEED = 2026
 ESTIMATORS = {"IPW": sf.IPW, "DoublyRobust": sf.DoublyRobust, "TMLE": sf.TMLE}

@@ -1,0 +1,149 @@
+"""Find the reasons to doubt a fit. Each is raised as a warning and repeated in the summary."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.at_risk import follow_up_doubts
+from surrofuse.diagnostics.extrapolation import overlap_doubts
+from surrofuse.diagnostics.input_checks import input_doubts
+from surrofuse.diagnostics.learner_checks import learner_doubts
+from surrofuse.diagnostics.separation import model_doubts, structural_cause
+from surrofuse.diagnostics.wild_fit import wild_fit
+from surrofuse.errors import (
+    ARM_NAMES,
+    SOURCE_NAMES,
+    Doubt,
+    InferenceWarning,
+    OutcomeWarning,
+    count,
+)
+from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.bootstrap import Replicates
+from surrofuse.inference.equation import EFFECT
+from surrofuse.inference.units import cluster_counts
+from surrofuse.models.families import Linear
+from surrofuse.nuisances.quantities import Arm
+
+MANY_SEPARATED, MANY_FAILED = 0.10, 0.02
+FEW_CLUSTERS, FEW_IN_AN_ARM = 10, 5
+
+
+def find_doubts(analysis: Analysis) -> list[Doubt]:
+    """Every doubt that applies, each once."""
+    estimate = analysis.estimate
+    found = [
+        *input_doubts(analysis.problem),
+        *model_doubts(analysis),
+        *learner_doubts(analysis),
+        *_impossible_means(analysis),
+        *_bounded_means(analysis),
+        *overlap_doubts(analysis),
+        *follow_up_doubts(analysis),
+        *wild_fit(analysis),
+        *_clusters(analysis),
+        *(_resamples(analysis, estimate.replicates) if estimate.replicates else ()),
+    ]
+    return list(dict.fromkeys(found))
+
+
+def _impossible_means(analysis: Analysis) -> Iterator[Doubt]:
+    family = analysis.problem.family
+    with np.errstate(all="ignore"):
+        means = [Arm(analysis.splits[0], arm).trial.outcome for arm in ARMS]
+    rows = family.impossible(np.concatenate(means)).sum()
+    if rows:
+        yield Doubt(
+            OutcomeWarning,
+            "impossible mean",
+            None,
+            f"The outcome model predicts an impossible mean in {count(rows, 'trial row')}: the "
+            f"{family.name} family needs {family.support}. Choose a link that keeps to them.",
+        )
+
+
+def _bounded_means(analysis: Analysis) -> Iterator[Doubt]:
+    family = analysis.problem.family
+    if analysis.equation.bounded and not isinstance(family, Linear):
+        free = replace(analysis, equation=replace(analysis.equation, bounded=False)).means()[0]
+        origin, unit = analysis.problem.scale
+        free = (free - origin) / unit
+        for place in np.flatnonzero(family.impossible(free)):
+            yield Doubt(
+                OutcomeWarning,
+                "bounded mean",
+                place,
+                f"The linear adjustment takes the {ARM_NAMES[ARMS[place]]} mean to "
+                f"{origin + unit * free[place]:.4g}, so it is put at "
+                f"{analysis.estimate.means[place]:g}. Its standard "
+                "error is that of the value before. Use fewer terms in adjustment=.",
+            )
+
+
+def _clusters(analysis: Analysis) -> Iterator[Doubt]:
+    counts = cluster_counts(analysis.problem.sample)
+    if counts and analysis.df == np.inf:
+        yield Doubt(
+            InferenceWarning,
+            "clusters ignored",
+            None,
+            "cov_type='plugin' ignores the design's clusters. Use 'sandwich' or 'bootstrap'.",
+        )
+        return
+    for source, number in counts.items():
+        if number < FEW_CLUSTERS:
+            yield Doubt(
+                InferenceWarning,
+                "few clusters",
+                source,
+                f"The {SOURCE_NAMES[source]} frame has only {number} clusters, so the standard "
+                "errors are themselves very uncertain.",
+            )
+        elif source == "rct" or analysis.problem.options.arm_rule:
+            sample = analysis.problem.sample
+            for arm in ARMS:
+                if (number := sample.units(sample.rows(source, arm))) < FEW_IN_AN_ARM:
+                    yield Doubt(
+                        InferenceWarning,
+                        "few clusters",
+                        (source, arm),
+                        f"The {ARM_NAMES[arm]} arm of the {SOURCE_NAMES[source]} frame has only "
+                        f"{count(number, 'cluster')}, so the standard errors may be far too small.",
+                    )
+
+
+def _resamples(analysis: Analysis, replicates: Replicates) -> Iterator[Doubt]:
+    n_boot, failed, separated = len(replicates.means), replicates.failed, replicates.separated
+    if failed.mean() > MANY_FAILED:
+        yield Doubt(
+            InferenceWarning,
+            "failed resamples",
+            None,
+            f"{failed.sum():,} of {n_boot:,} bootstrap resamples could not be estimated and are "
+            "left out, which may bias the standard errors. Use fewer terms, or "
+            "cov_type='sandwich'.",
+        )
+    if separated.mean() > MANY_SEPARATED and not any(map(structural_cause, analysis.splits[0])):
+        firth = " For the outcome model, family='firth' avoids this."
+        yield Doubt(
+            InferenceWarning,
+            "separated resamples",
+            None,
+            f"A model separates in {separated.sum():,} of {n_boot:,} bootstrap resamples. They are "
+            f"kept.{firth * analysis.problem.family.binary}",
+        )
+    effects = replicates.usable @ EFFECT
+    low, high = np.quantile(effects, [0.025, 0.975])
+    usual = min((high - low) / 3.92, 1.5 * np.linalg.norm(analysis.row_influence))
+    if effects.std() > 2 * usual and (analysis.df == np.inf or effects.std() > (high - low) / 1.96):
+        yield Doubt(
+            InferenceWarning,
+            "extreme resamples",
+            None,
+            "A few extreme resamples dominate the bootstrap standard error. Use "
+            "conf_int(method='percentile'), or the sandwich.",
+        )

@@ -1,0 +1,114 @@
+"""Warnings about frames that can be fitted, but are probably not what the user believes."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array
+from surrofuse.display.numbers import number
+from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count
+from surrofuse.fitting.problem import Problem
+
+OTHER_UNITS = 8.0
+"""A ratio of spreads that entry criteria can hardly give, and that cm against mm exceeds."""
+MANY_REPEATED = 0.2
+FAR = 3.0
+"""Standard errors between a known propensity and the share that was treated."""
+ENOUGH_ROWS = 20_000
+"""How many rows it takes to judge a spread."""
+
+
+def input_doubts(problem: Problem) -> Iterator[Doubt]:
+    """Those found on reading the frames, and those that compare their rows."""
+    yield from problem.doubts
+    yield from _other_units(problem)
+    yield from _repeated_rows(problem)
+    yield from _unlikely_propensity(problem)
+
+
+def _unlikely_propensity(problem: Problem) -> Iterator[Doubt]:
+    sample, rows = problem.sample, problem.sample.rows("rct")
+    if sample.known_propensity is not None:
+        known, share = sample.known_propensity[rows].mean(), sample.treatment[rows].mean()
+        if abs(share - known) > FAR * np.sqrt(known * (1 - known) / sample.units(rows)):
+            yield Doubt(
+                InputWarning,
+                "unlikely propensity",
+                None,
+                f"The known propensity is {known:.3g}, but {share:.1%} of the trial's "
+                f"{count(len(rows), 'row')} are treated. It must be the chance of the treated arm "
+                "among the two arms compared. Correct it, or estimate it with a formula.",
+            )
+
+
+def _other_units(problem: Problem) -> Iterator[Doubt]:
+    sample = problem.sample
+    for name, values in sample.variables.items():
+        if isinstance(values, np.ndarray) and len(values) == sample.n:
+            trial, obs = _spread(values[: sample.n_rct]), _spread(values[sample.n_rct :])
+            if (
+                min(*trial, *obs) > 0
+                and max((trial / obs).min(), (obs / trial).min()) > OTHER_UNITS
+            ):
+                yield Doubt(
+                    InputWarning,
+                    "other units",
+                    name,
+                    f"Column {name!r} has a standard deviation of {number(trial[0])} in the trial "
+                    f"frame and {number(obs[0])} in the observational frame. Check that it is in "
+                    "the same units in both.",
+                )
+
+
+def _spread(values: Array) -> Array:
+    """The standard deviation, and the interquartile range, which no single row can move."""
+    values = values[:: 1 + len(values) // ENOUGH_ROWS]
+    values = np.sort(values[np.isfinite(values)])
+    if len(values) < 10:
+        return np.zeros(2)
+    return np.array([values.std(), values[3 * len(values) // 4] - values[len(values) // 4]])
+
+
+def _repeated_rows(problem: Problem) -> Iterator[Doubt]:
+    sample = problem.sample
+    if sample.cluster is not None:
+        return
+    outcome = sample.outcome if sample.follow_up is None else sample.follow_up.time
+    variables = [getattr(values, "codes", values) for values in sample.variables.values()]
+    for source, name in SOURCE_NAMES.items():
+        rows = slice(sample.n_rct) if source == "rct" else slice(sample.n_rct, None)
+        columns = [v[rows] for v in (outcome, *variables, sample.treatment)]
+        columns = [column for column in columns if len(column)]
+        if _mostly_distinct(columns):
+            continue
+        copies = pd.Series(_fingerprint(columns)).value_counts()
+        # Rows of a few discrete columns repeat by chance. Where two columns tell nearly all the
+        # distinct rows apart, though, agreement in every column is no chance.
+        varied = sorted(columns, key=lambda column: -len(pd.unique(column)))
+        told_apart = len(pd.unique(_fingerprint(varied[: min(2, len(varied) - 1)])))
+        if (copies > 1).mean() > MANY_REPEATED and told_apart > max(0.95 * len(copies), 10):
+            yield Doubt(
+                InputWarning,
+                "repeated rows",
+                source,
+                f"The {name} frame has {count(copies.sum() - len(copies), 'row')} that repeat "
+                "another row in every column used, which makes the standard errors too small. If "
+                "a merge or a long format made the copies, drop them or name their cluster=.",
+            )
+
+
+def _mostly_distinct(columns: list[Array]) -> bool:
+    """A quick way out: one of the first continuous columns seldom repeats."""
+    varied = (c for c in columns if len(pd.unique(c[:100])) > 0.9 * len(c[:100]))
+    return any(len(pd.unique(c)) > 0.9 * len(c) for c in itertools.islice(varied, 2))
+
+
+def _fingerprint(columns: list[Array]) -> Array:
+    mixed = np.zeros(len(columns[0]), dtype=np.uint64)
+    for column in columns:
+        mixed = pd.util.hash_array(mixed) ^ column.astype(float).view(np.uint64)
+    return mixed

@@ -1,0 +1,1 @@
+"""Tables, notes and figures, in each format. Nothing here does any statistics."""

@@ -1,0 +1,137 @@
+"""The figures of a clinical paper: curves with numbers at risk, and forest plots."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array
+from surrofuse.display.numbers import effect_cells, level, p_value
+from surrofuse.display.plot_style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    LEGEND,
+    MARKERS,
+    VERMILION,
+    axes,
+    label_rows,
+)
+from surrofuse.errors import FusionError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def curve_plot(
+    table: pd.DataFrame,
+    followed: Mapping[str, Array],
+    measure: str,
+    landmark: float | None,
+    alpha: float,
+    ax: Axes | None,
+) -> Axes:
+    """Three panels on one time axis: the arms, their difference, and the rows at risk."""
+    top = axes(ax, 6.4)
+    place = top.get_subplotspec()
+    if place is None:
+        raise FusionError("A curve takes three panels. Pass axes made by subplots(), or none.")
+    grid = place.subgridspec(3, 1, height_ratios=[5, 3.5, 1.3], hspace=0.06 if ax is None else 0.5)
+    top.set_subplotspec(grid[0])
+    middle, bottom = (axes(top.figure.add_subplot(grid[k], sharex=top), 0) for k in (1, 2))
+    times = table.index.to_numpy()
+
+    for arm, colour, style in (("treated", BLUE, "o-"), ("control", VERMILION, "s--")):
+        means = table[f"mean_{arm}"]
+        top.plot(times, means, style, color=colour, markersize=4, label=arm.capitalize())
+        top.plot([0, times[0]], [0, means.iloc[0]], ":", color=colour, linewidth=1)
+    top.set_ylabel(measure.capitalize())
+    top.set_ylim(bottom=min(0, table[["mean_treated", "mean_control"]].min(axis=None)))
+    top.legend(frameon=False, loc="upper left")
+
+    low, high, label = table["band_lower"], table["band_upper"], f"{level(alpha)} simultaneous band"
+    middle.fill_between(times, low, high, color="0.87", linewidth=0, label=label)
+    margin, label = (table["ci_upper"] - table["ci_lower"]) / 2, f"{level(alpha)} pointwise"
+    middle.errorbar(times, table["estimate"], margin, fmt="o-", color="k", ms=4, lw=1, label=label)
+    middle.axhline(0, color=GREY, linewidth=0.8)
+    middle.set(ylabel="Treated − control", xlabel="Time", xlim=(0, 1.04 * times[-1]))
+    middle.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.97))
+    for panel in (top, middle) if landmark else ():
+        panel.axvline(landmark or 0, color=GREY, linewidth=0.8, linestyle="-.")
+
+    ticks = [tick for tick in middle.get_xticks() if (landmark or 0) <= tick <= times[-1]]
+    for row, own in enumerate(followed.values()):
+        for tick in ticks:
+            bottom.text(tick, row, f"{(own >= tick).sum():,}", ha="center", va="center", size=9)
+    label_rows(bottom, [arm.capitalize() for arm in followed])
+    bottom.set_title("Number at risk, observational study", loc="left", size=9, weight="bold")
+    bottom.tick_params(length=0, labelbottom=False, labelsize=9, pad=20)
+    bottom.spines[:].set_visible(False)
+    return top
+
+
+def subgroup_plot(
+    table: pd.DataFrame, labels: Sequence[str], overall: pd.Series, alpha: float, ax: Axes | None
+) -> Axes:
+    """A line for each level under its variable's name, with the numbers at the right."""
+    lines: list[tuple[str, pd.Series | None, str]] = []
+    previous = None
+    for ((variable, _), row), label in zip(table.iterrows(), labels, strict=True):
+        if variable != previous:
+            lines.append((variable, None, f"P for equal effects: {p_value(row['pvalue'])}"))
+        lines.append((f"{label} (n = {int(row['n_rct']):,})", row, ""))
+        previous = variable
+    lines.append((f"Overall (n = {int(overall['n_rct']):,})", overall, ""))
+
+    ax, texts = axes(ax, 0.9 + 0.3 * len(lines), width=7.5), []
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.axvline(overall["estimate"], color=GREY, linewidth=0.8, linestyle="--")
+    for place, (_, row, text) in enumerate(lines):
+        if row is not None and np.isfinite(row["estimate"]):
+            estimate, low, high = row[["estimate", "ci_lower", "ci_upper"]]
+            text = " ".join(effect_cells(row)[::2])
+            if row is overall:
+                ax.fill([low, estimate, high, estimate], place + np.array([0, 0.3, 0, -0.3]), "k")
+            else:
+                size = 4 + 5 * np.sqrt(row["n_rct"] / overall["n_rct"])
+                ax.errorbar(estimate, place, xerr=high - estimate, fmt="s", color=BLUE, ms=size)
+        texts.append(text.replace("-", "−") or "no estimate")
+    label_rows(ax, [label for label, _, _ in lines])
+    for tick, (_, row, _) in zip(ax.get_yticklabels(), lines, strict=True):
+        tick.set_fontweight("bold" if row is None or row is overall else "normal")
+    right = ax.secondary_yaxis("right")
+    right.set_ticks(range(len(lines)), texts, size=9)
+    for side in (ax, right):
+        side.tick_params(axis="y", length=0)
+        side.spines[["left", "right"]].set_visible(False)
+    ax.set_xlabel(f"Effect and {level(alpha)} interval")
+    return ax
+
+
+def comparison_plot(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
+    """Estimates and intervals, grouped by endpoint."""
+    endpoints, estimators = (list(frame.index.unique(key)) for key in ("endpoint", "estimator"))
+    ax = axes(ax, 1.6 + 0.2 * len(frame) + 0.1 * len(endpoints))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    for place, (name, part) in enumerate(frame.groupby("estimator", sort=False)):
+        rows = np.array([endpoints.index(e) for e in part.index.get_level_values("endpoint")])
+        colour = COLOURS[place % len(COLOURS)]
+        ax.errorbar(
+            part["estimate"],
+            rows + 0.75 * ((place + 0.5) / len(estimators) - 0.5),
+            xerr=(part["ci_upper"] - part["ci_lower"]) / 2,
+            fmt=MARKERS[place % len(MARKERS)],
+            color=colour,
+            mfc=colour if place < len(MARKERS) else "white",
+            linewidth=1.2,
+            label=str(name).replace("$", r"\$"),
+        )
+    for row in range(1, len(endpoints), 2):
+        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+    label_rows(ax, endpoints)
+    ax.set_xlabel(f"Effect and {level(alpha)} interval")
+    ax.legend(ncols=2, **LEGEND)
+    return ax

@@ -1,0 +1,46 @@
+"""Which fits are of one model, so that they may be pooled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.errors import FusionError
+from surrofuse.inference.analysis import Analysis
+
+
+def check_poolable(fits: Sequence[Fitted]) -> None:
+    """Refuse fits that differ in more than their imputed values."""
+    first, *others = (_specification(fit.analysis) for fit in fits)
+    for place, other in enumerate(others, 2):
+        for key in (key for key in {**first, **other} if first.get(key) != other.get(key)):
+            raise FusionError(
+                f"Only fits of one model can be pooled, but the {key} is {first.get(key)!r} in fit "
+                f"1 and {other.get(key)!r} in fit {place}. To set them side by side, use compare()."
+            )
+
+
+def _specification(analysis: Analysis) -> dict[str, Any]:
+    problem, method, sample = analysis.problem, analysis.method, analysis.problem.sample
+    options = {
+        field.name: getattr(problem.options, field.name) for field in fields(problem.options)
+    }
+    options["family"] = problem.family.description
+    options["learners"] = {name: repr(each.template) for name, each in options["learners"].items()}
+    formulas = {f"{n} formula": "".join(m.formula.split()) for n, m in problem.matrices.items()}
+    return {
+        "estimator": analysis.equation.name,
+        **formulas,
+        **options,
+        **{f"way of fitting the {n}": each.arms.name for n, each in problem.nuisances.items()},
+        "covariance": "plugin" if method.fell_back else method.cov_type,
+        "small_sample": method.small_sample,
+        "use of clusters": sample.cluster is not None,
+        "use of weights": sample.weighted,
+        "treatment": problem.treatment,
+        "number of rows": len(np.asarray(sample.kept)),
+    }

@@ -1,0 +1,54 @@
+"""Ratios of the two arms, each a difference on a log scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from surrofuse.errors import FusionError
+from surrofuse.inference.analysis import Analyses, parameters_of
+from surrofuse.inference.equation import EFFECT, PARAMETERS
+from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.wald import interval_table
+
+
+def risk_ratio(analyses: Analyses, alpha: float) -> pd.Series:
+    """The treated mean over the control mean."""
+    means = _means_within(analyses, "risk ratio", np.inf)
+    return _ratio("risk_ratio", means, np.log, np.reciprocal, alpha)
+
+
+def odds_ratio(analyses: Analyses, alpha: float) -> pd.Series:
+    """The ratio of the arms' odds."""
+    sample, (origin, unit) = analyses[0].problem.sample, analyses[0].problem.scale
+    y = origin + unit * sample.outcome[sample.n_rct :]
+    if y.min() < 0 or y.max() > 1 or (origin, unit) != (0, 1):
+        raise FusionError(
+            f"An odds ratio needs an outcome in [0, 1], but this one runs from {y.min():g} to "
+            f"{y.max():g}. Use risk_ratio() for a ratio of means."
+        )
+    risks = _means_within(analyses, "odds ratio", 1)
+    return _ratio("odds_ratio", risks, special.logit, lambda p: 1 / (p - p**2), alpha)
+
+
+def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
+    for means in (analysis.estimate.means for analysis in analyses):
+        if not ((means > 0) & (means < high)).all():
+            raise FusionError(
+                f"The {what} needs both arm means in (0, {high:g}), but they are {means[0]:.4g} "
+                f"and {means[1]:.4g}. Report the difference, or try normalize=True."
+            )
+    return parameters_of(analyses).take(PARAMETERS[1:])
+
+
+def _ratio(name: str, means: Estimates, log: Callable, slope: Callable, alpha: float) -> pd.Series:
+    logged = means.function(lambda values: (EFFECT @ log(values), EFFECT * slope(values)), [name])
+    row = interval_table(logged, alpha, "two-sided").loc[name].copy()
+    with np.errstate(over="ignore"):
+        row[["estimate", "ci_lower", "ci_upper"]] = np.exp(
+            row[["estimate", "ci_lower", "ci_upper"]]
+        )
+    return row.rename({"se": "se_log"})

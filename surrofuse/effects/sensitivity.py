@@ -1,0 +1,124 @@
+"""How far the estimate moves if Assumption 3 fails."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arguments import between, finite_numbers
+from surrofuse.arrays import ARMS, Array
+from surrofuse.errors import FusionError
+from surrofuse.fitting.fits import NO_SHIFT, Shift
+from surrofuse.fitting.formula_policy import Terms
+from surrofuse.inference.analysis import Analyses, Analysis, analyse, parameters_of
+from surrofuse.inference.equation import EFFECT
+from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.wald import interval_table
+from surrofuse.models.families import Linear, Logistic
+from surrofuse.nuisances.quantities import Arm
+from surrofuse.parallel import with_progress
+
+ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
+    "treated": lambda shift: (shift, 0.0),
+    "control": lambda shift: (0.0, shift),
+}
+
+
+def shifted_effects(analyses: Analyses, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
+    """The estimate and its interval for each pair of shifts."""
+    between("alpha", alpha, 0, 1)
+    grids = finite_numbers("treated", treated), finite_numbers("control", control)
+    shifts: Any = list(itertools.product(*(grid.ravel().tolist() for grid in grids)))
+    frame = pd.DataFrame(shifts, columns=["treated", "control"])
+    possible = np.array([is_possible(analyses, shift) for shift in shifts])
+    effects = effects_under(analyses, list(itertools.compress(shifts, possible)))
+    return frame.join(interval_table(effects, alpha).set_axis(frame.index[possible]))
+
+
+def effects_under(analyses: Analyses, shifts: Sequence[Shift]) -> Estimates:
+    """The effect under each shift."""
+    places = range(len(shifts))
+    return Estimates.pooled(each.effects(each.estimates(shifts), places) for each in analyses)
+
+
+def is_possible(analyses: Analyses, shift: Shift) -> bool:
+    """Whether a shift keeps the trial's means in the family's range, which some links do not."""
+    family = analyses[0].problem.family
+    for analysis, (arm, size) in itertools.product(analyses, zip(ARMS, shift, strict=True)):
+        if size and not isinstance(family, Linear | Logistic):
+            eta = Arm(analysis.splits[0], arm).trial.eta("outcome")
+            with np.errstate(all="ignore"):
+                before, after = (family.impossible(family.mean(at)) for at in (eta, eta + size))
+            if (after & ~before).any():
+                return False
+    return True
+
+
+def omit_covariates(analysis: Analysis) -> pd.DataFrame:
+    """Refit without each covariate in the models that Assumption 3 is about: outcome, selection.
+
+    It stays in the other models, where leaving it out would only add the trial's chance imbalance.
+    """
+    problem = analysis.problem
+    models = {
+        name: matrix
+        for name, matrix in problem.matrices.items()
+        if problem.nuisances[name].formula.terms is Terms.TREATMENT
+    }
+    estimates = {}
+    quiet = replace(analysis.method, progress=False)
+    for column in with_progress(problem.sample.variables, "Covariates", analysis.method.progress):
+        if column not in problem.surrogates and any(m.has(column) for m in models.values()):
+            fewer = {name: matrix.without(column) for name, matrix in models.items()}
+            reduced = replace(problem, matrices={**problem.matrices, **fewer})
+            estimates[column] = effect_at([analyse(analysis.equation, reduced, quiet)])
+    frame = pd.Series(estimates, dtype=float).rename_axis("omitted").to_frame("estimate")
+    frame["change"] = frame["estimate"] - effect_at([analysis])
+    for arm, rate in rates([analysis]).items():
+        frame[f"as_{arm}_shift"] = frame["change"] / rate
+    return frame
+
+
+def default_grid(analyses: Analyses) -> Array:
+    """Shifts that reach about to where the estimate is zero."""
+    rate, fitted = np.mean(np.abs(list(rates(analyses).values()))), parameters_of(analyses)
+    reach = (abs(fitted.values[0]) + 2 * fitted.se[0]) / max(rate, 1e-300)
+    bounded = analyses[0].problem.family.can_separate
+    return np.linspace(-1, 1, 11) * (min(reach, 3) if bounded else reach)
+
+
+def shifted_surface(analyses: Analyses, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
+    """`shifted_effects` on a grid that contours can be drawn on."""
+    grids = [default_grid(analyses) if grid is None else grid for grid in (treated, control)]
+    if min(len(np.unique(grid)) for grid in grids) < 2:
+        raise FusionError("A contour needs at least 2 shifts in each of treated= and control=.")
+    return shifted_effects(analyses, grids[0], grids[1], alpha)
+
+
+def shift_scale(analysis: Analysis) -> str:
+    """The unit of a shift, in words."""
+    link = type(analysis.problem.family.glm.link).__name__.lower()
+    return {"identity": "outcome's units", "logit": "log odds"}.get(link, f"{link} scale")
+
+
+def rates(analyses: Analyses) -> dict[str, float]:
+    """How fast the estimate moves with a small shift in each arm."""
+    problem = analyses[0].problem
+    eta = Arm(analyses[0].splits[0], 1).trial.eta("outcome")
+    size = float(np.abs(eta).mean()) or 1.0
+    step = 0.01 * (size if isinstance(problem.family, Linear) else min(size, 1.0))
+    return {
+        arm: (effect_at(analyses, shift(step)) - effect_at(analyses, shift(-step))) / (2 * step)
+        for arm, shift in ARM_SHIFTS.items()
+    }
+
+
+def effect_at(analyses: Analyses, shift: Shift = NO_SHIFT) -> float:
+    """The estimate alone, under a shift."""
+    with np.errstate(all="ignore"):
+        return float(np.mean([each.shifted(shift).means() @ EFFECT for each in analyses]))

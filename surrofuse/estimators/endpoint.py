@@ -1,0 +1,56 @@
+"""What a censored outcome adds to any estimator, and what it cannot be combined with."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from surrofuse.errors import FusionError
+from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.formula_policy import Left
+from surrofuse.fitting.problem import Options
+from surrofuse.formulas.parse import is_censored
+from surrofuse.nuisances.censored import censoring_nuisances
+from surrofuse.reading.survival import read_endpoint
+
+
+def with_censoring(
+    formulas: Mapping[Nuisance, Any], options: Options, keywords: Mapping[str, Any] | None
+) -> tuple[Mapping[Nuisance, Any], Options]:
+    """If the outcome is Surv(time, status), add its nuisances and its endpoint."""
+    if not any(is_censored(text) for n, text in formulas.items() if n.formula.left is Left.OUTCOME):
+        for name in (name for name, value in (keywords or {}).items() if value is not None):
+            raise FusionError(
+                f"{name}= is for a censored outcome. Write Surv(time, status) on the left of the "
+                "outcome formula, or remove it."
+            )
+        return formulas, options
+    if keywords is None:
+        raise FusionError(
+            "This estimator takes no censored outcome, since the Cox models that impute it need "
+            "the observational treatment. Use TMLE, IPW or DoublyRobust."
+        )
+    if options.learners:
+        raise FusionError(
+            "learners= cannot be used with a censored outcome: its Cox models are not "
+            "cross-fitted, and the variance would leave out their error. Use splines in the "
+            "formulas."
+        )
+    if options.family is not None and not options.family.binary:
+        raise FusionError(
+            "A censored outcome is modelled as a payoff in [0, 1], which the "
+            f"{options.family.name} family does not suit. Leave family= out, or pass a binomial "
+            "one."
+        )
+    endpoint = read_endpoint(
+        *(keywords[key] for key in ("horizon", "measure", "cause", "landmark"))
+    )
+    counterfactual = any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in formulas)
+    if endpoint.landmark is not None and (options.population != "rct" or counterfactual):
+        raise FusionError(
+            "landmark= cannot be used with population='obs' or adjust_on='trial': the trial's "
+            "early events speak only for their own population and arm. Remove one of them."
+        )
+    added = censoring_nuisances(endpoint, keywords["censoring"], options.normalize)
+    return {**formulas, **added}, replace(options, endpoint=endpoint)

@@ -1,0 +1,1 @@
+"""What a declaration is, and the loop that fits declarations in order."""

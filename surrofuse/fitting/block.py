@@ -1,0 +1,212 @@
+"""One block of the stacked equations: a nuisance in one arm, or across both."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index, take_rows
+from surrofuse.errors import ARM_NAMES
+from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.follow_up import FollowUp
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.thin_data import Predicts
+from surrofuse.formulas.matrix import Matrix
+from surrofuse.models.basis import Basis
+from surrofuse.models.families import Family
+from surrofuse.models.glm import Derivatives
+from surrofuse.models.learners import Learner
+from surrofuse.models.regressors import Regressors, regressors
+from surrofuse.models.ridge import Whitening
+from surrofuse.models.sparse import FEWEST_COLUMNS
+
+HUGE_CELLS = 4_000_000
+
+Slopes = Mapping[tuple[str, int | None], Array]
+"""The arm means' derivative by each of a fit's predictions, by output and by the arm assumed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Where one model is fitted. A resample is the same block under other row weights."""
+
+    problem: Problem
+    nuisance: Nuisance
+    arm: int | None
+    rows: Index
+    """The rows that it is fitted on."""
+    used: Array | None = None
+    """If each replicate has its own matrix, flags for the rows that each is fitted on."""
+
+    @property
+    def name(self) -> str:
+        """The nuisance's."""
+        return self.nuisance.name
+
+    @property
+    def title(self) -> str:
+        """How a message names the fit."""
+        where = "" if self.arm is None else f" in the {ARM_NAMES[self.arm]} arm"
+        return f"{self.name} model{where}"
+
+    @property
+    def crossed(self) -> bool:
+        """Whether each of the formula's columns is also taken times T − ½."""
+        named = self.problem.matrices[self.name].has(self.problem.treatment)
+        return self.nuisance.arms is Arms.CROSSED and not named
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        """The columns that the model has."""
+        problem, matrix = self.problem, self.problem.matrices[self.name]
+        matrix = matrix.with_intercept() if self.nuisance.ridge else matrix
+        return (
+            matrix.crossed(problem.treatment, problem.sample.treatment) if self.crossed else matrix
+        )
+
+    @property
+    def whitening(self) -> Whitening:
+        """That of the formula's columns."""
+        return self.problem.whitening(self.name)
+
+    @cached_property
+    def ridge(self) -> Array | None:
+        """The penalty on each coordinate. A resample keeps that of the whole sample."""
+        if self.nuisance.ridge is None:
+            return None
+        return self.whitening.penalties(self.nuisance.ridge(self), self.crossed)
+
+    @property
+    def n_obs(self) -> Array:
+        """The number of observational rows in its arm."""
+        sample = self.problem.sample
+        weights = self.problem.counted(self.nuisance, sample.weights)
+        return np.count_nonzero(weights[..., sample.rows("obs", self.arm)], axis=-1)
+
+    @property
+    def family(self) -> Family:
+        """The declaration's, or else the outcome's."""
+        return self.problem.family_of(self.nuisance)
+
+    @property
+    def follow_up(self) -> FollowUp:
+        """Every row's, for a censored outcome."""
+        return self.problem.sample.followed
+
+    @property
+    def learner(self) -> Learner | None:
+        """What stands in for the GLM, if anything."""
+        return self.problem.options.learners.get(self.name)
+
+    @cached_property
+    def predicted(self) -> Index:
+        """The rows that it must be able to predict."""
+        sample, predicts = self.problem.sample, self.nuisance.thin.predicts
+        if predicts is Predicts.TRIAL:
+            both = any(r.arms is Arms.COUNTERFACTUAL for r in self.problem.readers(self.name))
+            return sample.measured("rct", None if both else self.arm)
+        if predicts is Predicts.TARGET:
+            return sample.rows("rct" if self.problem.options.population == "rct" else "both")
+        return self.rows[:0]
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The span of the matrix on the fitting rows, or under a ridge its whitened columns."""
+        if self.nuisance.ridge:
+            return self.whitening.basis(self.crossed)
+        return Basis.of(self._values(), self.matrix.values)
+
+    @property
+    def regressors(self) -> Regressors:
+        """The fitting rows on that basis."""
+        if (kept := vars(self).get("_regressors")) is None:
+            kept = regressors(self._values(), self.basis.transform)
+            if not self.is_huge:
+                vars(self)["_regressors"] = kept
+        return kept
+
+    @property
+    def is_huge(self) -> bool:
+        """Whether its regressors are better made again than kept, as all blocks' would add up."""
+        narrow = self.basis.rank < FEWEST_COLUMNS and not (
+            self.nuisance.ridge or self.nuisance.solver
+        )
+        return narrow and len(self.rows) * self.basis.rank > HUGE_CELLS
+
+    @cached_property
+    def undetermined(self) -> Array:
+        """Flag the rows whose prediction the fitting rows do not determine."""
+        if self.learner is not None:
+            return self.matrix.unseen(self.rows)
+        if self.nuisance.ridge:
+            return np.zeros(self.problem.matrices[self.name].n, dtype=bool)
+        return np.logical_or.reduce([self.basis.undetermined(v) for v in self.matrix.versions])
+
+    @property
+    def unpredicted(self) -> Index:
+        """Those of them that it must predict all the same."""
+        rows = self.predicted
+        return rows[self.undetermined[rows] & (self.problem.sample.weights[rows] > 0)]
+
+    def flags(self, rows: Index) -> Array:
+        """Positions as flags on the matrix's rows."""
+        flags = np.zeros(self.matrix.n, dtype=bool)
+        flags[rows] = True
+        return flags
+
+    def _values(self) -> Array:
+        values = take_rows(self.matrix.values, self.rows)
+        return values if self.used is None else values * self.used[..., None]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_regressors"}
+
+
+class Fit:
+    """A fitted block. Its arrays have a leading replicate axis if its weights had one."""
+
+    block: Block
+
+    def predict(self, output: str, rows: Index, arm: int | None) -> Array:
+        """One of its outputs, such as the linear predictor 'eta', with the rows put in `arm`."""
+        raise NotImplementedError
+
+    @property
+    def lends(self) -> bool:
+        """Whether it has an output 'lent': its part in the other arm's linear predictor."""
+        return False
+
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
+        """One step of the chain rule: from its predictions back to the `wanted` inputs."""
+        raise NotImplementedError
+
+    @property
+    def depends_on_arm(self) -> bool:
+        """Whether a row's prediction changes with the arm that it is put in."""
+        return bool(self.block.matrix.counterfactual)
+
+    @property
+    def converged(self) -> Array:
+        """Whether its iterations ended at a solution."""
+        return np.asarray(True)
+
+    @property
+    def undetermined(self) -> Array:
+        """Flag the rows whose prediction its rows do not determine."""
+        return self.block.undetermined
+
+    @property
+    def limit(self) -> Array | None:
+        """Under separation, the sign of the infinity to which each row's η runs, or 0."""
+        return None
+
+    def separated_rows(self, weights: Array) -> Array:
+        """Flag the rows in which separation matters."""
+        if self.limit is None:
+            return np.zeros((*weights.shape[:-1], 0), dtype=bool)
+        reached = weights[..., : self.limit.shape[-1]]
+        return self.block.nuisance.thin.separates(self.limit, self.block, reached)

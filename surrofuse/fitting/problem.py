@@ -1,0 +1,156 @@
+"""An analysis that is ready to fit: its nuisances, their matrices, the rows and the options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.errors import Doubt
+from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.follow_up import Endpoint
+from surrofuse.fitting.formula_policy import Left
+from surrofuse.fitting.sample import BOTH, Sample
+from surrofuse.formulas.matrix import Matrix
+from surrofuse.models.families import Family
+from surrofuse.models.learners import Learner
+from surrofuse.models.ridge import Whitening
+
+
+@dataclass(frozen=True)
+class Options:
+    """An estimator's keywords, once they have been checked."""
+
+    family: Family | None = None
+    """None lets the outcome's values decide."""
+    known_propensity: float | str | None = None
+    """A probability, a column of them, or None when a formula estimates it."""
+    normalize: bool = False
+    missing: str = "raise"
+    arm_rule: bool = True
+    """Whether the treatment may act directly, so that models with `Arms.RULE` follow it."""
+    population: str = "rct"
+    weight_cap: float | None = None
+    learners: Mapping[str, Learner] = field(default_factory=dict)
+    n_folds: int = 5
+    n_repeats: int = 1
+    endpoint: Endpoint | None = None
+    """For a censored outcome."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that fitting needs, as arrays."""
+
+    nuisances: Mapping[str, Nuisance]
+    """The declarations by name, in the order of fitting."""
+    matrices: Mapping[str, Matrix]
+    sample: Sample
+    options: Options
+    quantities: type
+    """The subclass of `Rows` in whose words the declarations are written."""
+    family: Family
+    """The outcome's."""
+    outcome_name: str
+    treatment: str
+    surrogates: tuple[str, ...]
+    rowwise: bool
+    """Whether every term's value in a row surely depends on that row alone."""
+    notes: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+    outcome_columns: tuple[str, ...] = ()
+    """The columns that hold the outcome, without any baseline that it is measured from."""
+    subgroup: Array | None = None
+    """Flags for the rows over which the estimator's sums run, if not all."""
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """A reported mean is the first plus the second times the mean of what is modelled."""
+        return (0.0, 1.0) if self.options.endpoint is None else self.options.endpoint.scale
+
+    @property
+    def outcome(self) -> Nuisance:
+        """The declaration of the outcome model."""
+        return next(n for n in self.nuisances.values() if n.formula.left is Left.OUTCOME)
+
+    @property
+    def endpoint_name(self) -> str:
+        """The outcome, with the measure and the horizon of a censored one."""
+        if (endpoint := self.options.endpoint) is None:
+            return self.outcome_name
+        cause = "" if endpoint.cause is None else f", cause {endpoint.cause}"
+        return f"{self.outcome_name}{cause}, {endpoint.measure} at {endpoint.horizon:g}"
+
+    def summed(self, weights: Array) -> Array:
+        """Row weights as they enter the estimator's sums."""
+        return weights if self.subgroup is None else weights * self.subgroup
+
+    def counted(self, nuisance: Nuisance, weights: Array) -> Array:
+        """Row weights as they enter a nuisance's fit. A row without surrogates may have none.
+
+        Only a likelihood over both sources needs their weights on one scale. Elsewhere each
+        source's have a mean of 1, so that a penalty weighs the same against the data.
+        """
+        if self.sample.obs_weight != 1 and (nuisance.fitted_on != BOTH or nuisance.ridge):
+            weights = weights / np.where(self.sample.in_trial, 1, self.sample.obs_weight)
+        if nuisance.formula.has_surrogates and self.sample.at_risk is not None:
+            weights = weights * self.sample.at_risk
+        return self.summed(weights) if nuisance.by_subgroup else weights
+
+    def arms(self, nuisance: Nuisance) -> tuple[int | None, ...]:
+        """The arms for which a nuisance is fitted. None stands for one fit across both."""
+        if nuisance.arms is Arms.RULE:
+            by_arm = self.options.arm_rule and not self.matrices[nuisance.name].has(self.treatment)
+            return ARMS if by_arm else (None,)
+        return (None,) if nuisance.arms in (Arms.POOLED, Arms.CROSSED) else ARMS
+
+    def family_of(self, nuisance: Nuisance) -> Family:
+        """The family that a nuisance is fitted with."""
+        family = nuisance.family or self.family
+        return family if isinstance(family, Family) else family(self.family)
+
+    def whitening(self, name: str) -> Whitening:
+        """That of a nuisance's columns, on all the rows of its matrix."""
+        matrix = self.matrices[name]
+        key = matrix.values.ctypes.data, matrix.values.shape, self.nuisances[name].formula.terms
+        if key not in self._whitenings:
+            everyone = replace(self.nuisances[name], by_subgroup=False)
+            weights = self.counted(everyone, self.sample.weights)[..., : matrix.n]
+            values = matrix.with_intercept().values
+            self._whitenings[key] = Whitening.of(values, weights)
+        return self._whitenings[key]
+
+    @cached_property
+    def _whitenings(self) -> dict[tuple, Whitening]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_whitenings"}
+
+    def readers(self, name: str) -> list[Nuisance]:
+        """The nuisances that read this one directly."""
+        return [nuisance for nuisance in self.nuisances.values() if name in nuisance.reads]
+
+    @property
+    def weight_matrices(self) -> list[Matrix]:
+        """The matrices of the models behind the observational rows' weights."""
+        behind = (m for name, m in self.matrices.items() if self.nuisances[name].thin.unbounded)
+        return [matrix for matrix in behind if matrix.n == self.sample.n]
+
+    @cached_property
+    def new_levels(self) -> Array:
+        """Flag the rows that have, in one of those, a level that the trial lacks."""
+        flags = np.zeros(self.sample.n, dtype=bool)
+        for matrix in self.weight_matrices:
+            flags |= matrix.unseen(self.sample.rows("rct"))
+        return flags
+
+    def take(self, rows: Index) -> Problem:
+        """The problem on a subsample, or on one for each row of `rows`."""
+        sample, n = self.sample.take(rows), self.sample.n
+        matrices = {name: m.take(rows, sample.n_rct, m.n < n) for name, m in self.matrices.items()}
+        return replace(self, sample=sample, matrices=matrices)

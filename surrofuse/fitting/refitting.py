@@ -1,0 +1,63 @@
+"""Vary a set of fits, and fit again only what the change reaches."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+from surrofuse.arrays import ARMS, Array
+from surrofuse.fitting.block import Fit
+from surrofuse.fitting.declaration import downstream
+from surrofuse.fitting.fits import Fits, Key, Shift
+from surrofuse.fitting.loop import filled_in, fit_block, inputs_of, lay_out
+
+
+def shifted(fits: Fits, shift: Shift) -> Fits:
+    """The fits under a breach of Assumption 3, which moves the outcome model's predictions."""
+    arms = [arm for arm, old, new in zip(ARMS, fits.shift, shift, strict=True) if old != new]
+    return _refit(replace(fits, shift=shift), {fits.problem.outcome.name}, arms) if arms else fits
+
+
+def within(whole: Fits, subgroup: Array) -> Fits:
+    """The fits for a subgroup's effect. Only what is declared so is fitted again."""
+    blocks = dict(whole.blocks)
+    fits = replace(whole, problem=replace(whole.problem, subgroup=subgroup), blocks=blocks)
+    for nuisance in (each for each in fits.problem.nuisances.values() if each.by_subgroup):
+        for arm in fits.problem.arms(nuisance):
+            blocks[nuisance.name, arm] = fit_block(fits, *lay_out(fits, nuisance, arm))
+    return fits
+
+
+def varied_as(replicates: Fits, variant: Fits, point: Fits) -> Fits:
+    """Do to replicates of `point` what made `variant` of it: a shift, or a subgroup."""
+    blocks = dict(replicates.blocks)
+    fits = replace(replicates, problem=variant.problem, shift=variant.shift, blocks=blocks)
+    for nuisance in point.problem.nuisances.values():
+        keys = [(nuisance.name, arm) for arm in point.problem.arms(nuisance)]
+        changed = [key for key in keys if variant.blocks[key] is not point.blocks[key]]
+        for key in changed:
+            near = variant.blocks[key]
+            inputs = inputs_of(fits, nuisance, near.block.arm, near.block.rows)
+            blocks[key] = fit_block(fits, near.block, inputs, near)
+        blocks |= filled_in(fits, nuisance) if changed else {}
+    return fits
+
+
+def replacing(fits: Fits, others: Mapping[Key, Fit]) -> Fits:
+    """Put other fits in place."""
+    moved = replace(fits, blocks={**fits.blocks, **others})
+    return _refit(moved, {name for name, _ in others}, ARMS)
+
+
+def _refit(start: Fits, changed: Collection[str], arms: Collection[int]) -> Fits:
+    blocks = dict(start.blocks)
+    fits = replace(start, blocks=blocks)
+    for nuisance in downstream(fits.problem.nuisances.values(), changed):
+        for arm in fits.problem.arms(nuisance):
+            if arm is None or arm in arms:
+                block = blocks[nuisance.name, arm].block
+                inputs = inputs_of(fits, nuisance, arm, block.rows)
+                blocks[nuisance.name, arm] = fit_block(fits, block, inputs)
+                arms = ARMS if arm is None else arms
+        blocks |= filled_in(fits, nuisance)
+    return fits

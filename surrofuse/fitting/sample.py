@@ -1,0 +1,113 @@
+"""The rows of an analysis, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array, Index
+from surrofuse.errors import listing
+from surrofuse.fitting.follow_up import FollowUp
+
+TRIAL, OBS, BOTH = "rct", "obs", "both"
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that every model shares: first the trial's, then the observational study's."""
+
+    n_rct: int
+    treatment: Array
+    """1, 0, or NaN on observational rows whose treatment is unknown."""
+    outcome: Array
+    """NaN on trial rows, so that no estimate can use a trial outcome."""
+    weights: Array
+    """The row weights of the point estimate. With a leading axis, the other arrays may have one."""
+    index: pd.Index
+    """Each row's label in `FusionDesign.data`."""
+    cluster: Index | None = None
+    """Cluster numbers, counted from 0."""
+    known_propensity: Array | None = None
+    variables: Mapping[str, Array | pd.Categorical] = field(default_factory=dict)
+    """The covariates and surrogates in use, for messages and diagnostics."""
+    trial_outcome: Array | str = "The trial has no outcome."
+    """The outcome on trial rows, NaN where unknown, or the reason why there is none."""
+    follow_up: FollowUp | None = None
+    """For a censored outcome. `outcome` then holds the payoffs that were seen, and else 0."""
+    weighted: bool = False
+    """Whether the weights are sampling weights."""
+    obs_weight: float = 1.0
+    """The mean weight of an observational row. That of a trial row is 1."""
+    kept: Array | None = None
+    """Flags for these rows, among those of the stacked frames."""
+    _rows: dict[tuple[str, int | None], Index] = field(default_factory=dict, init=False)
+
+    @property
+    def n(self) -> int:
+        """The number of rows in both sources."""
+        return len(self.treatment)
+
+    @property
+    def n_obs(self) -> int:
+        """The number of observational rows."""
+        return self.n - self.n_rct
+
+    @property
+    def in_trial(self) -> Array:
+        """The indicator G."""
+        return np.arange(self.n) < self.n_rct
+
+    @property
+    def followed(self) -> FollowUp:
+        """`follow_up`, where the outcome is known to be censored."""
+        assert self.follow_up is not None
+        return self.follow_up
+
+    def rows(self, source: str, arm: int | None = None) -> Index:
+        """The positions of a source ('rct', 'obs' or 'both'), in one arm or in either."""
+        if (source, arm) not in self._rows:
+            start = self.n_rct if source == "obs" else 0
+            stop = self.n_rct if source == "rct" else self.n
+            rows = np.arange(start, stop)
+            self._rows[source, arm] = (
+                rows if arm is None else rows[self.treatment[start:stop] == arm]
+            )
+        return self._rows[source, arm]
+
+    @property
+    def at_risk(self) -> Array | None:
+        """With a landmark, flags for the rows that reach it, and so have surrogates."""
+        landmark = self.follow_up is not None and self.follow_up.endpoint.landmark is not None
+        return self.follow_up.at_risk if self.follow_up and landmark else None
+
+    def measured(self, source: str, arm: int | None = None) -> Index:
+        """Those of `rows` that have surrogates."""
+        rows = self.rows(source, arm)
+        return rows if self.at_risk is None else rows[self.at_risk[rows]]
+
+    def effective_size(self, rows: Index) -> float:
+        """The number of equal, independent units that some rows are at least worth."""
+        weights = self.weights[rows]
+        return min(self.units(rows), weights.sum() ** 2 / (weights @ weights))
+
+    def units(self, rows: Index) -> int:
+        """How many independent units some rows are: their clusters, or else themselves."""
+        return len(rows if self.cluster is None else np.unique(self.cluster[rows]))
+
+    def named(self, rows: Index) -> str:
+        """How a message points to rows."""
+        return f"row{'s' * (len(rows) > 1)} {listing(self.index[rows], most=3)} of design.data"
+
+    def take(self, rows: Index) -> Sample:
+        """A subsample with the trial's rows first, or one for each row of `rows`, laid alike."""
+        first, cluster, known = np.atleast_2d(rows)[0], self.cluster, self.known_propensity
+        n_rct = int((first < self.n_rct).sum())
+        if cluster is not None:
+            cluster = np.unique(cluster[rows], return_inverse=True)[1]
+        if known is not None:
+            known = known[rows if len(known) == self.n else rows[..., :n_rct]]
+        arrays = self.treatment[first], self.outcome[rows], self.weights[rows], self.index[first]
+        return replace(Sample(n_rct, *arrays), cluster=cluster, known_propensity=known)

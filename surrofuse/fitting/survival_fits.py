@@ -1,0 +1,148 @@
+"""Blocks fitted by the survival models, with their steps of the chain rule."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index, span
+from surrofuse.fitting.block import Block, Fit, Slopes
+from surrofuse.models.cox import Breslow, Cox
+from surrofuse.models.glm import Derivatives
+from surrofuse.models.payoffs import Hazard, Imputation
+
+INFINITE = 12.0
+"""A log hazard ratio this far from the median row's is on its way to infinity."""
+
+
+def _spread(block: Block, values: Array, rows: Index) -> Array:
+    """Values on the fitting rows, at other rows; 0 where those are not among them."""
+    if rows is block.rows:
+        return values
+    everywhere = np.zeros((*values.shape[:-1], block.problem.sample.n))
+    everywhere[..., span(block.rows)] = values
+    return everywhere[..., rows]
+
+
+@dataclass(frozen=True, eq=False)
+class CoxFit(Fit):
+    """Its outputs are 'eta' for each of its rows, and 'log_baseline' for each time."""
+
+    block: Block
+    cox: Cox
+    status: int
+
+    @classmethod
+    def fit(
+        cls, status: int, block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
+    ) -> CoxFit:
+        """Fit the hazard of one status."""
+        start = near.cox if isinstance(near, CoxFit) else None
+        sets = start.sums.sets if start else block.follow_up.risk_sets(block.rows, status)
+        return cls(block, Cox.fit(block.regressors, sets, inputs["weights"], start), status)
+
+    def predict(self, output: str, rows: Index, arm: int | None) -> Array:
+        """The linear predictor, or the log of the baseline's steps."""
+        if output == "eta":
+            return _spread(self.block, self.cox.sums.eta, rows)
+        with np.errstate(divide="ignore"):
+            return np.log(self.cox.sums.hazard)
+
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
+        """Through the coefficients, and through the baseline."""
+        by_eta = slopes["eta", None][:, self.block.rows]
+        by_baseline = slopes["log_baseline", None][:, : self.cox.sums.sets.n_times]
+        return Derivatives(self.cox.influence(self.block.regressors, by_eta, by_baseline), {})
+
+    @property
+    def converged(self) -> Array:
+        """Whether Newton's method ended at the optimum."""
+        return self.cox.converged
+
+    @property
+    def depends_on_arm(self) -> bool:
+        """It predicts each row in its own arm."""
+        return False
+
+    @cached_property
+    def limit(self) -> Array | None:
+        """Under a monotone likelihood, the sign of the infinity to which each row's η runs."""
+        eta = self.cox.sums.eta - np.median(self.cox.sums.eta, axis=-1, keepdims=True)
+        sign = np.sign(eta) * (np.abs(eta) > INFINITE)
+        return _spread(self.block, sign, np.arange(self.block.matrix.n)) if sign.any() else None
+
+
+@dataclass(frozen=True, eq=False)
+class ImputationFit(Fit):
+    """Its outputs are 'imputed' and 'corrected'. It has no coefficients of its own."""
+
+    block: Block
+    imputation: Imputation
+
+    @classmethod
+    def fit(
+        cls, block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
+    ) -> ImputationFit:
+        """Take each Cox model's predictions."""
+        rows, follow_up = block.rows, block.follow_up
+        hazards = {
+            name: Hazard(inputs[f"{name} eta"], inputs[f"{name} log_baseline"])
+            for name in block.nuisance.reads
+        }
+        seen = follow_up.ended[rows], follow_up.lost[rows], follow_up.payoff[rows]
+        return cls(block, Imputation(hazards, follow_up.pay, follow_up.last(rows), *seen))
+
+    def predict(self, output: str, rows: Index, arm: int | None) -> Array:
+        """Ỹ or Y*."""
+        return _spread(self.block, getattr(self.imputation, output), rows)
+
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
+        """Back to the Cox models' predictions."""
+        outer = {output: values[:, self.block.rows] for (output, _), values in slopes.items()}
+        by_input: dict[str, Array] = {}
+        for name, by in self.imputation.derivatives(
+            outer.get("imputed"), outer.get("corrected")
+        ).items():
+            by_input |= {f"{name} eta": by.eta, f"{name} log_baseline": by.log_baseline}
+        return Derivatives(np.zeros((2, len(self.block.rows))), by_input)
+
+
+@dataclass(frozen=True, eq=False)
+class KaplanMeierFit(Fit):
+    """Its output 'weight' is d: one over the chance of not having left, or 0 for a row that did.
+
+    An observational row gets that of the trial's rows that are at risk at the landmark.
+    """
+
+    block: Block
+    sums: Breslow
+
+    @classmethod
+    def fit(
+        cls, block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
+    ) -> KaplanMeierFit:
+        """The product-limit estimate in one arm of the trial."""
+        sets, weights = block.follow_up.trial_risk_sets(block.rows), inputs["weights"]
+        return cls(block, Breslow(sets, weights, np.zeros_like(weights)))
+
+    def predict(self, output: str, rows: Index, arm: int | None) -> Array:
+        """D."""
+        sets, in_trial = self.sums.sets, rows < self.block.problem.sample.n_rct
+        log_weights = -np.log(self._stays)
+        own = _spread(self.block, np.exp(sets.so_far(log_weights)) * ~sets.event, rows)
+        return np.where(in_trial, own, np.exp(log_weights.sum(axis=-1, keepdims=True)))
+
+    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
+        """Through the hazard of leaving at each time."""
+        sample, sums = self.block.problem.sample, self.sums
+        by_log = slopes["weight", None] * self.predict("weight", np.arange(sample.n), None)
+        later = sums.sets.at_risk(by_log[:, self.block.rows])
+        later = later + by_log[:, sample.n_rct :].sum(axis=1, keepdims=True)
+        return Derivatives(sums.influence(later * sums.hazard / self._stays), {})
+
+    @property
+    def _stays(self) -> Array:
+        return np.where(self.sums.hazard < 1, 1 - self.sums.hazard, 1)

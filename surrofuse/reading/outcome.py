@@ -1,0 +1,126 @@
+"""Read the outcome, and match it with a family."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array
+from surrofuse.design.columns import unusable
+from surrofuse.design.studies import Studies
+from surrofuse.errors import Doubt, FusionError, OutcomeWarning, count, listing
+from surrofuse.formulas.evaluate import Categories, Table, evaluate
+from surrofuse.formulas.factor import Factor
+from surrofuse.models.families import Family
+from surrofuse.models.registry import outcome_family
+
+
+def read_outcome(factor: Factor, table: Table) -> Array:
+    """The outcome as one column of numbers, with True as 1."""
+    value = evaluate(factor, table, "outcome formula")
+    if isinstance(value, Categories):
+        levels = value.values.categories
+        if not all(isinstance(level, int | float) for level in levels):
+            raise FusionError(
+                f"Outcome {factor.code!r} is text ({listing(levels)}) in "
+                f"{table.tally(np.array(True))}. Say which label is the event: write "
+                f"I({factor.code} == label) ~ ..., after making any label for 'unknown' missing."
+            )
+        value = levels.to_numpy(dtype=float)[value.values.codes]
+    if value.size != len(value):
+        raise FusionError(f"Outcome {factor.code!r} has {value.shape[1]} columns. Give just one.")
+    if not 1e-100 < np.ptp(value) < 1e100 or np.abs(value).max() > 1e100:
+        raise FusionError(
+            f"Outcome {factor.code!r} runs from {value.min():g} to {value.max():g} in "
+            f"{table.tally(np.array(True))}, so no effect can be computed. It must vary, on a "
+            "scale between 1e-100 and 1e100. Check how the endpoint is defined."
+        )
+    return value.ravel()
+
+
+def choose_family(
+    family: Family | None, y: Array, name: str
+) -> tuple[Family, list[str], tuple[Doubt, ...]]:
+    """Check the family that was asked for, or pick one. Also return notes and warnings."""
+    if family is not None:
+        bad = family.impossible(y)
+        if bad.any():
+            raise FusionError(
+                f"Outcome {name!r} has {listing(np.unique(y[bad]), most=3)} in "
+                f"{count(bad.sum(), 'observational row')}, but the {family.name} family needs "
+                f"{family.support}. Recode it, as I({name} == 2) does for a 1/2 outcome, or "
+                "choose another family."
+            )
+        return family, [], ()
+    low, high = y.min(), y.max()
+    two_valued = ((y == low) | (y == high)).all()
+    if two_valued and (low, high) == (0, 1):
+        return outcome_family("binomial"), ["The outcome is 0/1, so the family is binomial."], ()
+    doubts: tuple[Doubt, ...] = ()
+    if two_valued:
+        doubts = (
+            Doubt(
+                OutcomeWarning,
+                "two values",
+                name,
+                f"Outcome {name!r} has only the values {low:g} and {high:g}, and is fitted as "
+                f"Gaussian. If it is binary, write I({name} == {high:g}); if not, pass "
+                "family='gaussian'.",
+            ),
+        )
+    elif (stray := _stray_codes(y)).any():
+        doubts = (
+            Doubt(
+                OutcomeWarning,
+                "stray codes",
+                name,
+                f"Outcome {name!r} is binary but for {listing(np.unique(y[stray]))} in "
+                f"{count(stray.sum(), 'observational row')}, and is fitted as Gaussian. If that "
+                "is a code for 'unknown', make it missing; if not, pass family='gaussian'.",
+            ),
+        )
+    return (
+        outcome_family("gaussian"),
+        ["The outcome is not 0/1, so the family is gaussian."],
+        doubts,
+    )
+
+
+def _stray_codes(y: Array) -> Array:
+    """Flag a few odd values, such as 9 or -1, in what is otherwise 0/1 or 1/2."""
+    if len(pd.unique(y[:1000])) <= 5:
+        for low in (0, 1):
+            stray = (y != low) & (y != low + 1)
+            odd = np.unique(y[stray])
+            counts_on = low + 2 in odd or (low == 1 and 0 in odd)
+            if 0 < len(odd) <= 3 and stray.mean() < 0.3 and not counts_on and not (odd % 1).any():
+                return stray
+    return np.zeros(len(y), dtype=bool)
+
+
+def read_trial_outcome(
+    factor: Factor, studies: Studies, kept: Array, observed: Table, y: Array
+) -> tuple[Array | str, list[str]]:
+    """Set aside any outcomes that the trial has, for the test of Assumption 3 alone.
+
+    They must never stop a fit, so a fault in them is returned as text and raised by that test.
+    """
+    trial = studies.frames["rct"]
+    if not all(name in trial and trial[name].notna().any() for name in factor.columns):
+        return f"Outcome {factor.code!r} is known in 0 trial rows. Add it to the trial frame.", []
+    notes = [f"The trial frame has the outcome {factor.code!r}, which is never used to estimate."]
+    try:
+        columns = {name: studies.column(name, "rct")[kept] for name in factor.columns}
+        known = ~np.logical_or.reduce([unusable(column) for column in columns.values()])
+        parts = {
+            name: {"rct": column[known].reset_index(drop=True), **observed.parts[name]}
+            for name, column in columns.items()
+        }
+        n_known = int(known.sum())
+        both = read_outcome(factor, Table(parts, n_known, n_known + len(y)))
+    except FusionError as error:
+        return str(error), notes
+    if not np.array_equal(both[n_known:], y):
+        reason = f"Outcome {factor.code!r} depends on other rows. Compute it as a column first."
+        return reason, notes
+    return pd.Series(both[:n_known], np.flatnonzero(known)).reindex(range(len(known))).values, notes

@@ -1,0 +1,123 @@
+"""Read `Surv(time, status)` and its keywords, and refuse follow-up that cannot bear them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from surrofuse.arguments import between, one_of, whole_number
+from surrofuse.arrays import ARMS, Array
+from surrofuse.design.columns import kind
+from surrofuse.errors import ARM_NAMES, FusionError, count, listing, plain
+from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING, MEASURES, Endpoint, FollowUp
+from surrofuse.formulas.evaluate import Categories, DatesError, Table, evaluate
+from surrofuse.formulas.factor import Factor
+
+
+def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endpoint:
+    """Check the keywords."""
+    if horizon is None:
+        raise FusionError(
+            "A censored outcome needs horizon=: the time, in the unit of Surv's first argument, "
+            "at which to compare the arms."
+        )
+    endpoint = Endpoint(
+        horizon=between("horizon", horizon, low=0),
+        measure=one_of("measure", "risk" if measure is None else measure, MEASURES),
+        cause=None if cause is None else whole_number("cause", plain(cause), least=1),
+        landmark=None if landmark is None else between("landmark", landmark, low=0),
+    )
+    if endpoint.landmark is not None and endpoint.landmark >= endpoint.horizon:
+        raise FusionError(
+            f"landmark={endpoint.landmark:g} is not before horizon={endpoint.horizon:g}. The "
+            "landmark is when the surrogates are measured; up to then the trial needs no help."
+        )
+    return endpoint
+
+
+def read_times(factor: Factor, table: Table) -> Array:
+    """Surv's first argument."""
+    try:
+        time = evaluate(factor, table, "outcome formula")
+    except DatesError:
+        raise FusionError(
+            f"The time {factor.code!r} holds dates or durations, not numbers. Subtract the start "
+            "of follow-up and pick a unit, as in Surv((end - start).dt.days, status), after "
+            "pandas.to_datetime if the dates are text."
+        ) from None
+    if isinstance(time, Categories) and factor.bare:
+        column = table.column(factor.columns[0])
+        time = column.to_numpy(dtype=float) if kind(column) == "numbers" else time
+    if isinstance(time, Categories) or time.ndim != 1:
+        raise FusionError(f"The time {factor.code!r} is not a number. Write Surv(time, status).")
+    if (time < 0).any():
+        raise FusionError(
+            f"The time {factor.code!r} is negative in {table.tally(time < 0)}, down to "
+            f"{time.min():g}. Count it from the start of follow-up, and correct or drop those rows."
+        )
+    return time
+
+
+def read_status(factor: Factor, table: Table, endpoint: Endpoint) -> Array:
+    """Surv's second argument, as `CENSORED`, `CAUSE` and `COMPETING`."""
+    status, name = evaluate(factor, table, "outcome formula"), f"The status {factor.code!r}"
+    if isinstance(status, Categories):
+        levels = status.values.categories
+        if not all(isinstance(level, int | float) for level in levels):
+            raise FusionError(
+                f"{name} is text ({listing(levels)}). Say which label is the event, as in "
+                f"Surv(time, {factor.code} == label), or code it 0 for censored and 1, 2, ... for "
+                "the causes."
+            )
+        status = levels.to_numpy(dtype=float)[status.values.codes]
+    if (odd := (status < 0) | (status % 1 != 0)).any():
+        raise FusionError(
+            f"{name} has {listing(np.unique(status[odd]), most=3)} in {table.tally(odd)}. Code it "
+            "0 for censored and 1, 2, ... for the causes; the time comes first in Surv."
+        )
+    causes, cause = np.unique(status[status > 0]), endpoint.cause
+    if cause is None and len(causes) > 1:
+        r_coding = (
+            f" If this is R's coding, 1 for censored and 2 for dead, write {factor.code} == 2."
+        )
+        raise FusionError(
+            f"{name} has the events {listing(causes)}. Name the one of interest with cause=, or "
+            f"write {factor.code} > 0 for any." + r_coding * (set(np.unique(status)) == {1, 2})
+        )
+    if cause is not None and cause not in causes:
+        raise FusionError(f"{name} is never {cause}. Pass as cause= one of {listing(causes)}.")
+    if len(causes) > 1 and endpoint.measure == "rmst":
+        raise FusionError(
+            f"measure='rmst' is for one kind of event, and {factor.code!r} has {listing(causes)}. "
+            f"Use measure='rmtl' for the time lost to one, or write {factor.code} > 0 for any."
+        )
+    of_cause = (status > 0) if cause is None else (status == cause)
+    return np.where(of_cause, CAUSE, np.where(status > 0, COMPETING, CENSORED))
+
+
+def check_follow_up(follow_up: FollowUp, treatment: Array) -> None:
+    """The trial must reach the landmark, and the other study the horizon, with some events."""
+    endpoint, obs = follow_up.endpoint, np.arange(len(treatment)) >= follow_up.n_rct
+    for arm in ARMS:
+        trial = ~obs & (treatment == arm)
+        if trial.sum() >= 2 > (at_risk := follow_up.at_risk[trial].sum()):
+            raise FusionError(
+                f"landmark={endpoint.landmark:g} is past the trial's follow-up: its "
+                f"{ARM_NAMES[arm]} arm has {count(at_risk, 'row')} at risk then, and its last time "
+                f"is {follow_up.time[trial].max():g}. Use an earlier landmark, in the same unit."
+            )
+    for arm in ARMS:
+        times = follow_up.time[obs & (treatment == arm)]
+        if times.size and times.max() < endpoint.horizon:
+            raise FusionError(
+                f"horizon={endpoint.horizon:g} is past the last follow-up of the {ARM_NAMES[arm]} "
+                f"arm of the observational frame, at {times.max():g}. Use an earlier horizon, in "
+                "the same unit as the times."
+            )
+    if not follow_up.payoff[obs].any():
+        after = "" if endpoint.landmark is None else " and after the landmark"
+        raise FusionError(
+            f"Neither arm of the observational frame has an event by horizon={endpoint.horizon:g}"
+            f"{after}, so no effect can be computed. Use a later horizon, or check the status."
+        )

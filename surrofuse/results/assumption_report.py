@@ -1,0 +1,81 @@
+"""The tests of the assumptions, as tables with their reading."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.direct_effect import direct_effect
+from surrofuse.diagnostics.exchangeability import both_arms, gaps
+from surrofuse.display.numbers import number
+from surrofuse.display.report import Report
+from surrofuse.display.tables import Table
+from surrofuse.errors import count
+from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.wald import interval_table
+
+
+class AssumptionTest(Report):
+    """A table of tests that prints with its reading.
+
+    Attributes
+    ----------
+    table : DataFrame
+        For each hypothesis, any `estimate` with its `se`, and the `statistic` (a chi-square
+        or F ratio), its `df` and its `pvalue`.
+    pvalue : float
+        That of the joint test, in the last row.
+    """
+
+    def __init__(self, title: str, table: pd.DataFrame, notes: list[str]) -> None:
+        self.table = table
+        self.pvalue = float(table["pvalue"].iloc[-1])
+        super().__init__(title, [Table.of(table)], notes)
+
+
+def direct_effect_report(analysis: Analysis) -> AssumptionTest:
+    """Whether the outcome depends on the treatment, given X and S."""
+    table, sample, sound = direct_effect(analysis)
+    notes = [
+        f"Score tests on {count(sample.n, 'observational row')}. 'constant' adds the treatment "
+        "to the outcome formula, on the link scale; 'any' adds its interactions too.",
+        "A small p-value says that the surrogate index would be biased. A large one does not show "
+        "that it is safe: see how large an effect the standard error leaves open.",
+        "Confounding of the treatment and the outcome, or a wrong form of the outcome formula, "
+        "also shows as a direct effect.",
+    ]
+    if "outcome" in analysis.problem.options.learners:
+        notes.append("The test fits the formula as a GLM, not with the learner.")
+    if 2 * table["df"].max() > (units := sample.units(np.arange(sample.n))):
+        notes.append(
+            f"{count(units, 'row' if sample.cluster is None else 'cluster')} give a test with so "
+            "many degrees of freedom little power, and too few give none. Read 'constant'."
+        )
+    if not sound:
+        notes.append("The model without the treatment separates or did not converge.")
+    return AssumptionTest("Test for a direct effect of the treatment", table, notes)
+
+
+def exchangeability_report(analyses: Analyses) -> AssumptionTest:
+    """Whether the trial's own outcomes are what the observational study predicts."""
+    found, sample = Estimates.pooled(map(gaps, analyses)), analyses[0].problem.sample
+    table = interval_table(found, 0.05, "two-sided").rename_axis("gap in")
+    table = table.assign(statistic=(table["estimate"] / table["se"]) ** 2, df=1)
+    table = table[["estimate", "se", "statistic", "df", "pvalue"]]
+    ratio, pvalue = both_arms(found)
+    table.loc["both arms"] = np.nan, np.nan, ratio, 2, pvalue
+    known = [
+        np.isfinite(np.asarray(sample.trial_outcome)[sample.rows("rct", arm)]).sum() for arm in ARMS
+    ]
+    notes = [
+        "The gap is the observed minus the predicted outcome, on the outcome's scale, in "
+        f"{known[0]:,} treated and {known[1]:,} control trial rows. Its standard error "
+        "includes the outcome model's error. The statistics are F ratios.",
+        f"The difference, {number(found.values[-1])}, estimates how much the effect is "
+        "understated, if those rows are a random part of the trial.",
+        "A wrong outcome formula also shows as a gap.",
+    ]
+    title = "Test of Assumption 3 (mean exchangeability)"
+    return AssumptionTest(title, table.astype({"df": int}), notes)

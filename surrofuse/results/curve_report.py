@@ -1,0 +1,69 @@
+"""A curve, as a table and a figure."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from surrofuse.arguments import known_keywords
+from surrofuse.arrays import ARMS
+from surrofuse.display.effect_plots import curve_plot
+from surrofuse.display.numbers import level
+from surrofuse.display.report import Report
+from surrofuse.display.tables import Table
+from surrofuse.effects.curve import CurveEstimates
+from surrofuse.errors import ARM_NAMES
+from surrofuse.fitting.follow_up import MEASURES
+from surrofuse.inference.analysis import Analyses
+from surrofuse.inference.equation import PARAMETERS
+from surrofuse.inference.wald import interval_table, simultaneous_critical_value
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Curve(Report):
+    """The arm means and the effect over time. It prints, and has `as_html` and `as_latex`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Indexed by time, with `mean_treated`, `mean_control`, the effect's `estimate` and `se`, its
+        pointwise `ci_lower` and `ci_upper`, its simultaneous `band_lower` and `band_upper`, and the
+        observational rows `at_risk_treated` and `at_risk_control`.
+    critical_value : float
+        The band is the estimate ± this times `se`. It holds the effect at all the times at once.
+    """
+
+    def __init__(self, analyses: Analyses, found: CurveEstimates, alpha: float) -> None:
+        effects, index = found.of("ate"), pd.Index(found.times, name="time")
+        self.critical_value = simultaneous_critical_value(effects, alpha)
+        table = pd.DataFrame({name: found.of(name).values for name in PARAMETERS[1:]}, index)
+        table = table.join(interval_table(effects, alpha).set_axis(index))
+        table["band_lower"] = table["estimate"] - self.critical_value * table["se"]
+        table["band_upper"] = table["estimate"] + self.critical_value * table["se"]
+        sample = analyses[0].problem.sample
+        follow_up = analyses[0].problem.sample.followed
+        self._times = {ARM_NAMES[arm]: follow_up.time[sample.rows("obs", arm)] for arm in ARMS}
+        for arm, followed in self._times.items():
+            table[f"at_risk_{arm}"] = (followed[:, None] >= found.times).sum(axis=0)
+        self.table, self._endpoint, self._alpha = table, follow_up.endpoint, alpha
+        notes = [
+            f"Each row is the fit at that horizon. The {level(alpha)} band holds the effect at all "
+            f"{len(index)} times at once; its critical value is {self.critical_value:.2f}.",
+            *map(str, found.doubts),
+        ]
+        shown = table.iloc[:, :8].rename(columns=lambda name: name.removeprefix("mean_"))
+        shown = shown.rename(index=lambda time: f"{time:g}")
+        title = f"Effect on the {MEASURES[self._endpoint.measure]}, by horizon"
+        super().__init__(title, [Table.of(shown)], notes)
+
+    @known_keywords
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw both arms' curves, their difference, and the numbers at risk. It needs matplotlib.
+
+        Axes that are given keep the arms' curves, and give up the lower part of their place.
+        """
+        measure, landmark = MEASURES[self._endpoint.measure], self._endpoint.landmark
+        return curve_plot(self.table, self._times, measure, landmark, self._alpha, ax)

@@ -1,0 +1,91 @@
+"""Overlap, as a verdict and tables."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.diagnostics.overlap import BALANCED, IMBALANCE, overlap_frames
+from surrofuse.display.report import Report
+from surrofuse.display.tables import Table
+from surrofuse.inference.analysis import Analyses
+
+MOST_SHOWN = 10
+
+
+class Overlap(Report):
+    """Overlap by arm. It prints a verdict and the worst terms, and its frames have every term.
+
+    Attributes
+    ----------
+    verdict : str
+    scores : DataFrame
+        The smallest, median and largest propensity and selection score in each source.
+    weights : DataFrame
+        The weights' effective sample size (Σw)²/Σw², their largest share, and the rows capped.
+    outside : DataFrame
+        How many rows lie outside the other source's range, by variable and for any.
+    balance : DataFrame
+        Standardised differences between the sources, before and after weighting.
+    """
+
+    def __init__(self, analyses: Analyses, warned: bool) -> None:
+        analysis, problem = analyses[0], analyses[0].problem
+        self.scores, self.weights, self.outside, self.balance = overlap_frames(analyses)
+        notes = [
+            "ess is the effective sample size of the weights.",
+            "before and after are standardised differences, trial minus observational, without and "
+            "with the selection weights. Under 0.1 in size is usually taken for balance.",
+        ]
+        if "selection" not in analysis.problem.matrices:
+            notes.append(
+                "This estimator has no selection model. One with the outcome formula's terms was "
+                "fitted for this check alone."
+            )
+        if problem.options.population == "obs":
+            notes.append(
+                "The rows marked 'population' look the other way, from the observational "
+                "covariates to the trial's, with the weights (1 - pi)/pi."
+            )
+        if len(analysis.splits) > 1:
+            notes.append("The scores and weights are those of the first split.")
+        terms = _worst_terms(self.balance, self.outside)
+        if len(terms) > MOST_SHOWN:
+            notes.insert(
+                0,
+                f"These are the worst {MOST_SHOWN} of {len(terms)}. The frames balance and "
+                "outside have all.",
+            )
+        self.verdict = _verdict(self.balance, self.weights, warned)
+        tables = [Table.of(frame) for frame in (terms[:MOST_SHOWN], self.weights, self.scores)]
+        super().__init__("Overlap between the studies", tables, notes, self.verdict)
+
+
+def _worst_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
+    """By the imbalance that is left. A level shows its variable's count of rows outside."""
+    counts = outside["rows_outside"].to_dict()
+    found = [
+        counts.get((arm, name), counts.get((arm, name.split(" = ")[0]), 0))
+        for arm, name in balance.index
+    ]
+    order = np.argsort(-balance["after"].abs().round(6).to_numpy(), kind="stable")
+    return balance.assign(rows_outside=found).iloc[order]
+
+
+def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool) -> str:
+    left, obs = balance["after"].abs(), weights.xs("observational", level="source")
+    kept = obs["ess"] / obs["rows"]
+    (arm, variable), thinnest = left.idxmax(), kept.idxmin()
+    grade = "Overlap is good."
+    if left.max() > IMBALANCE or kept.min() < 0.1:
+        grade = "Overlap is poor, so the estimate leans on the outcome model."
+    elif left.max() > BALANCED or kept.min() < 0.5 or warned:
+        grade = "Overlap is fair."
+    return (
+        f"{grade} After weighting, {(left > BALANCED).sum()} of {len(left)} standardised "
+        f"differences exceed {BALANCED}; the largest is {left.max():.2f}, for {variable!r} "
+        f"({arm}). The {thinnest} arm's {obs.loc[thinnest, 'rows']:,} observational rows are "
+        f"worth {obs.loc[thinnest, 'ess']:,.0f} once weighted."
+        + " The fit raised an OverlapWarning; see its summary."
+        * warned
+    )

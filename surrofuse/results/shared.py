@@ -1,0 +1,341 @@
+"""What every result answers, pooled or not. Each method hands its question to a lower layer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from surrofuse.arguments import between, known_keywords, one_of
+from surrofuse.diagnostics.fitted import Fitted, pooled_doubts
+from surrofuse.diagnostics.overlap import score_values, with_selection
+from surrofuse.display.check_plots import balance_plot, overlap_plot, sensitivity_plot
+from surrofuse.effects.curve import estimate_curve
+from surrofuse.effects.ratios import odds_ratio, risk_ratio
+from surrofuse.effects.sensitivity import shift_scale, shifted_effects, shifted_surface
+from surrofuse.effects.subgroups import estimate_subgroups, expressions
+from surrofuse.effects.tipping import tipping_points
+from surrofuse.errors import Doubt, FusionError, OverlapWarning
+from surrofuse.inference.analysis import parameters_of
+from surrofuse.inference.arm_means import percentile_intervals
+from surrofuse.inference.equation import PARAMETERS
+from surrofuse.inference.wald import p_values, wald_table, wald_test
+from surrofuse.results.assumption_report import AssumptionTest, exchangeability_report
+from surrofuse.results.curve_report import Curve
+from surrofuse.results.overlap_report import Overlap
+from surrofuse.results.subgroup_report import Subgroups
+from surrofuse.results.tipping_words import tipping_sentence
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Results:
+    """The estimates, the effects derived from them, and the checks."""
+
+    def __init__(self, fits: Sequence[Fitted]) -> None:
+        self._fits = tuple(fits)
+        self._analyses = [fit.analysis for fit in fits]
+        self._estimates = parameters_of(self._analyses)
+        self._doubts = pooled_doubts([fit.doubts for fit in fits])
+        self.cov_type = self._analyses[0].method.cov_type
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates of `ate`, `mean_treated` and `mean_control`."""
+        return pd.Series(self._estimates.values, PARAMETERS, copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return pd.Series(self._estimates.se, PARAMETERS)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values against zero. `test` gives one-sided ones."""
+        return pd.Series(p_values(self.tvalues, self._estimates.df), PARAMETERS)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The covariance of `params`. It has rank 2, since `ate` is the means' difference."""
+        return pd.DataFrame(self._estimates.covariance, PARAMETERS, PARAMETERS, copy=True)
+
+    @known_keywords
+    def conf_int(self, alpha: float = 0.05, method: str = "normal") -> pd.DataFrame:
+        """Confidence intervals, in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+        method : {"normal", "percentile"}, default "normal"
+            "normal" is the estimate ± a quantile times its standard error; with clusters the
+            quantile is the t distribution's. "percentile" needs the bootstrap.
+        """
+        if one_of("method", method, ("normal", "percentile")) == "normal":
+            return self.summary_frame(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
+        if len(self._fits) > 1:
+            raise FusionError("Rubin's rules pool no percentiles. Use method='normal'.")
+        return percentile_intervals(self._analyses[0].estimate, alpha)
+
+    @known_keywords
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's table of estimates, with the columns of statsmodels' `t_test`."""
+        return wald_table(self._estimates, alpha)
+
+    @known_keywords
+    def test(self, value: float = 0.0, alternative: str = "two-sided") -> pd.Series:
+        """Test whether the effect equals a value.
+
+        Parameters
+        ----------
+        value : float, default 0
+            The effect under the null hypothesis.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+
+        Returns
+        -------
+        Series
+            `estimate`, `se`, `statistic` and `pvalue`.
+        """
+        return wald_test(self._estimates.take(["ate"]), value, alternative)
+
+    @known_keywords
+    def risk_ratio(self, alpha: float = 0.05) -> pd.Series:
+        """The treated mean over the control mean, with an interval made on the log scale.
+
+        Returns
+        -------
+        Series
+            `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue` against 1.
+        """
+        return risk_ratio(self._analyses, alpha)
+
+    @known_keywords
+    def odds_ratio(self, alpha: float = 0.05) -> pd.Series:
+        """The marginal odds ratio of a binary outcome, with an interval made on the log scale.
+
+        Returns
+        -------
+        Series
+            As for `risk_ratio`.
+        """
+        return odds_ratio(self._analyses, alpha)
+
+    @known_keywords
+    def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:
+        """Estimate a censored outcome's arm means and effect at several horizons.
+
+        Parameters
+        ----------
+        times : list of float, optional
+            The horizons, after any landmark. By default ten even steps up to this fit's.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Curve
+            It prints, and has `table` and `plot`. Each row is what a fit at that horizon gives.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.censored_scenario().design(200, 800, seed=1)
+        >>> options = {"outcome": "Surv(time, status) ~ x + s", "propensity": "t ~ x", "horizon": 5}
+        >>> sf.TMLE(design, **options).fit().curve([1, 3, 5]).table.iloc[:, :4].round(3)
+              mean_treated  mean_control  estimate     se
+        time
+        1.0          0.136         0.146    -0.011  0.034
+        3.0          0.251         0.339    -0.088  0.044
+        5.0          0.365         0.525    -0.160  0.053
+        """
+        between("alpha", alpha, 0, 1)
+        return Curve(self._analyses, estimate_curve(self._analyses, times), alpha)
+
+    @known_keywords
+    def subgroups(self, by: str | Sequence[str], alpha: float = 0.05) -> Subgroups:
+        """Estimate the effect within each level of a baseline variable.
+
+        The models are fitted once, on all rows, and the estimator's sums run over the subgroup's.
+        `TMLE` balances, targets and adjusts within it. The covariance counts the shared fits.
+
+        Parameters
+        ----------
+        by : str or list of str
+            A column, or an expression such as "age >= 65". It need not be in any formula.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Subgroups
+            It prints, and has `table`, `pvalue` and `plot`.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+        >>> fit.subgroups("x1 > 0").table.round(2)
+                estimate    se  ci_lower  ci_upper  n_rct
+        x1 > 0
+        False       2.27  0.42      1.45      3.10    100
+        True        2.24  0.32      1.61      2.87    100
+        """
+        between("alpha", alpha, 0, 1)
+        found = [estimate_subgroups(self._fits, text) for text in expressions(by)]
+        return Subgroups(self._analyses, found, not isinstance(by, str), alpha)
+
+    def overlap(self) -> Overlap:
+        """Examine Assumption 2, by arm.
+
+        Returns
+        -------
+        Overlap
+            Prints a verdict and the worst terms, and has the frames `scores`, `weights`, `outside`
+            and `balance`.
+        """
+        return Overlap(self._analyses, any(d.category is OverlapWarning for d in self._doubts))
+
+    @known_keywords
+    def sensitivity(
+        self, treated: Any = 0.0, control: Any = 0.0, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Estimate the effect if Assumption 3 fails by a given amount.
+
+        ::
+
+            link(E[Y | X, S, T = t, trial]) = link(E[Y | X, S, T = t, observational]) + shift_t
+
+        Parameters
+        ----------
+        treated, control : float or list of float, default 0
+            The shifts, on the link scale. Every pair from the two lists is tried.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            `treated`, `control`, `estimate`, `se`, `ci_lower` and `ci_upper`, under this fit's
+            `cov_type`. They are NaN where a shift would make a trial row's mean impossible, as a
+            log link can take a risk past 1.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+        >>> table = fit.sensitivity(treated=[-1, 0, 1], control=0.5)
+        >>> (table["estimate"] - fit.params["ate"]).round(6).tolist()
+        [-1.5, -0.5, 0.5]
+        """
+        return shifted_effects(self._analyses, treated, control, alpha)
+
+    @known_keywords
+    def tipping_points(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The shift, in one arm alone, that brings the estimate or its interval to zero.
+
+        Returns
+        -------
+        DataFrame
+            For each shifted arm, the shift at which the `estimate`, `ci_lower` and `ci_upper` are
+            zero. NaN means that no shift gets there, as can happen with a bounded outcome.
+        """
+        return tipping_points(self._analyses, alpha)
+
+    @known_keywords
+    def tipping_sentence(self, alpha: float = 0.05) -> str:
+        """The tipping points in plain words, for a report to quote.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+        >>> print(fit.tipping_sentence())
+        The estimated effect is 2.258, and its 95% interval excludes zero. ... The interval would
+        reach zero if, in the trial, its treated patients' mean outcome were 1.726 lower, or ...
+        """
+        return tipping_sentence(self._analyses, alpha)
+
+    def test_exchangeability(self) -> AssumptionTest:
+        """Test Assumption 3 on the trial rows that have the outcome.
+
+        Give the trial frame the outcome column, missing where it is unknown. Whether it is known
+        must not depend on its value.
+
+        Returns
+        -------
+        AssumptionTest
+            Prints as a report, and has `table` and the joint `pvalue`.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> rct, obs = sf.simulation.paper_case(1).draw(seed=1)
+        >>> rct["y"] = 2 + rct.eval("t + 3 * (x1 + x2) + s").head(60)  # a breach of 2
+        >>> followed = sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
+        >>> fit = sf.IPW(followed, outcome="y ~ x1 + x2 + s", propensity=0.5).fit()
+        >>> fit.test_exchangeability().table[["estimate", "se", "pvalue"]].round(3)
+                    estimate     se  pvalue
+        gap in
+        treated        2.114  0.099   0.000
+        control        2.072  0.101   0.000
+        difference     0.042  0.141   0.767
+        both arms        NaN    NaN   0.000
+        """
+        return exchangeability_report(self._analyses)
+
+    @known_keywords
+    def plot_overlap(self, ax: Axes | None = None, *, score: str = "selection") -> Axes:
+        """Plot a score's distribution by arm and source.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        score : {"selection", "propensity", "participation"}, default "selection"
+            The last is for population="obs".
+        """
+        return overlap_plot(list(score_values(with_selection(self._analyses[0]))), score, ax)
+
+    @known_keywords
+    def plot_balance(self, ax: Axes | None = None) -> Axes:
+        """Plot the standardised differences between sources, before and after weighting.
+
+        Of more than 30 terms, it shows those with the largest differences.
+        """
+        return balance_plot(self.overlap().balance, ax)
+
+    @known_keywords
+    def plot_sensitivity(
+        self,
+        ax: Axes | None = None,
+        *,
+        treated: Any = None,
+        control: Any = None,
+        alpha: float = 0.05,
+    ) -> Axes:
+        """Plot contours of the estimate over the shifts of `sensitivity`.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        treated, control : list of float, optional
+            The grids. By default they reach about to where the estimate is zero.
+        alpha : float, default 0.05
+        """
+        frame = shifted_surface(self._analyses, treated, control, alpha)
+        return sensitivity_plot(frame, shift_scale(self._analyses[0]), alpha, ax)
+
+
+def fits_of(results: Results) -> tuple[Fitted, ...]:
+    """What a result holds, for the functions that combine results."""
+    return results._fits
+
+
+def doubts_of(results: Results) -> list[Doubt]:
+    """The doubts that its fit raised."""
+    return results._doubts

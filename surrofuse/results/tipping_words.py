@@ -1,0 +1,51 @@
+"""The tipping points, in words that a report can quote."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from surrofuse.display.numbers import level, number
+from surrofuse.effects.sensitivity import shift_scale
+from surrofuse.effects.tipping import tipping_points
+from surrofuse.inference.analysis import Analyses, Analysis, parameters_of
+from surrofuse.inference.wald import interval_table
+
+
+def tipping_sentence(analyses: Analyses, alpha: float) -> str:
+    """How far the assumption would have to fail to change the conclusion."""
+    points, analysis = tipping_points(analyses, alpha), analyses[0]
+    effect, _, low, high = interval_table(parameters_of(analyses), alpha).loc["ate"]
+    significant = not low <= 0 <= high
+    near_end = "ci_lower" if effect > 0 else "ci_upper"
+    goals = {near_end: f"interval would {'reach' if significant else 'exclude'} zero"}
+    goals["estimate"] = "estimate itself would be zero"
+    sentences = [
+        f"The estimated effect is {number(effect)}, and its {level(alpha)} "
+        f"interval {'excludes' if significant else 'includes'} zero. This assumes that patients "
+        "with the same covariates, surrogates and treatment fare alike in the trial and the "
+        "observational study."
+    ]
+    for column, goal in goals.items():
+        ways = [
+            f"its {arm} patients' {_change(analysis, size)}"
+            for arm, size in points[column].dropna().items()
+        ]
+        if ways:
+            sentences.append(f"The {goal} if, in the trial, {', or '.join(ways)}.")
+        else:
+            sentences.append(f"There is no such difference in one arm alone at which the {goal}.")
+    return " ".join(sentences)
+
+
+def _change(analysis: Analysis, size: float) -> str:
+    scale, endpoint = shift_scale(analysis), analysis.problem.options.endpoint
+    times, by = (
+        f"{np.exp(min(size, 700)):.3g} times as high",
+        f"{number(abs(size))} {'higher' if size > 0 else 'lower'}",
+    )
+    if scale == "log odds":
+        what = "the outcome" if endpoint is None else "the event"
+        what = "their share of time lost" if endpoint and endpoint.measure != "risk" else what
+        return f"odds of {what} were {times}"
+    on_scale = {"log scale": times, "outcome's units": by}.get(scale, f"{by} on the {scale}")
+    return f"mean outcome were {on_scale}"
