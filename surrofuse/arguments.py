@@ -1,7 +1,5 @@
 """Checks on the arguments of public functions."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 from collections.abc import Callable, Collection

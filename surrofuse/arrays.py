@@ -1,7 +1,5 @@
 """The arrays that pass between the layers, and products that broadcast over replicates."""
 
-from __future__ import annotations
-
 from typing import Any, TypeAlias
 
 import numpy as np

@@ -5,8 +5,6 @@ arrays. Run on dual numbers, the same code also gives each row's derivative by e
 that went into it. So no estimator and no nuisance supplies derivatives of its own.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, TypeAlias
 

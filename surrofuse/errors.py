@@ -1,7 +1,5 @@
 """The package's error, its named warnings, and the wording that their messages share."""
 
-from __future__ import annotations
-
 import difflib
 import warnings
 from collections.abc import Hashable, Iterable

@@ -1,7 +1,5 @@
 """Seeded work in pieces, through joblib, with a progress bar."""
 
-from __future__ import annotations
-
 import functools
 import time
 import warnings

@@ -4,8 +4,6 @@ The kinds are float64 numbers, text (object), declared categories and dates. Boo
 integer type become float64, which rules out patsy's two-column bools and int8 overflow.
 """
 
-from __future__ import annotations
-
 import datetime
 from collections import defaultdict
 from collections.abc import Mapping

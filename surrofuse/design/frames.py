@@ -1,7 +1,5 @@
 """Take in a frame, and explain a column that it lacks."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """Names and labels that look alike to a reader, though they differ to Python."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """Recognise the rows of a spreadsheet that are no patients: units at the top, totals at the end."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Turn the treatment column into 1 for treated and 0 for control, without guessing."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What the follow-up of a censored outcome can bear."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """Test in the observational study whether the treatment acts other than through S."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

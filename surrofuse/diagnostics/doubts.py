@@ -1,7 +1,5 @@
 """Find the reasons to doubt a fit. Each is raised as a warning and repeated in the summary."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 

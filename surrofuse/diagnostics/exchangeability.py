@@ -1,7 +1,5 @@
 """Check Assumption 3 against the outcomes that the trial has."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 

@@ -4,8 +4,6 @@ A skewed column's largest value often lies in the trial by chance. That is no re
 row must be far out on the model's own terms, and must move the estimate or its variance too.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

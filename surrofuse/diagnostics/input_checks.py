@@ -1,7 +1,5 @@
 """Warnings about frames that can be fitted, but are probably not what the user believes."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 

@@ -1,7 +1,5 @@
 """How well each learner predicts the rows that it did not see."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

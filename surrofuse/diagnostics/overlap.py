@@ -1,7 +1,5 @@
 """Examine Assumption 2: how well the observational rows cover the trial's."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Warn of a model that separates or does not converge, with advice that fits the cause."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Warn of an estimate that a few rows rule, or whose uncertainty is out of all proportion."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A page as HTML tables."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """A page as plain text."""
 
-from __future__ import annotations
-
 import itertools
 import textwrap
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """How numbers are printed."""
 
-from __future__ import annotations
-
 from numbers import Integral, Real
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What every printed result has in common."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from surrofuse.display.as_html import page_html

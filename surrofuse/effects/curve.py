@@ -1,7 +1,5 @@
 """The effect on a censored outcome at many horizons."""
 
-from __future__ import annotations
-
 import itertools
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """Which fits are of one model, so that they may be pooled."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any

@@ -1,7 +1,5 @@
 """Ratios of the two arms, each a difference on a log scale."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

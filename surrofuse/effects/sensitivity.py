@@ -1,7 +1,5 @@
 """How far the estimate moves if Assumption 3 fails."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The effect within the levels of a baseline variable."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The shifts at which an estimate, or an end of its interval, is zero."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable
 from typing import Any

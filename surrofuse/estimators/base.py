@@ -1,7 +1,5 @@
 """What the estimators share: reading their options, and `fit`."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
@@ -22,7 +20,7 @@ from surrofuse.arguments import (
 from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.errors import FusionError, warn_of
-from surrofuse.estimators.endpoint import with_censoring
+from surrofuse.estimators.endpoint import CensoredKeywords, with_censoring
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.problem import Options, Problem
 from surrofuse.inference.analysis import Method, analyse
@@ -61,7 +59,7 @@ class Estimator(Generic[Result]):
         n_repeats: Any = 1,
         population: str = "rct",
         arm_rule: bool = True,
-        censored: Mapping[str, Any] | None = None,
+        censored: CensoredKeywords | None = None,
     ) -> None:
         studies = studies_of(design)
         known = next((_known(text) for n, text in formulas.items() if n.formula.may_be_known), None)

@@ -1,7 +1,5 @@
 """The efficient, doubly robust estimator (section 4.1 of the paper)."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,6 +8,7 @@ from surrofuse.arguments import known_keywords, one_of
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.fitting.declaration import Arms, Nuisance
 from surrofuse.fitting.sample import BOTH
 from surrofuse.inference.equation import Equation, Term
@@ -147,11 +146,5 @@ class DoublyRobust(Estimator[FusionResults]):
             n_folds=n_folds,
             n_repeats=n_repeats,
             population=population,
-            censored={
-                "censoring": censoring,
-                "horizon": horizon,
-                "measure": measure,
-                "cause": cause,
-                "landmark": landmark,
-            },
+            censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

@@ -1,9 +1,7 @@
 """What a censored outcome adds to any estimator, and what it cannot be combined with."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from surrofuse.errors import FusionError
@@ -15,12 +13,27 @@ from surrofuse.nuisances.censored import censoring_nuisances
 from surrofuse.reading.survival import read_endpoint
 
 
+@dataclass(frozen=True)
+class CensoredKeywords:
+    """The keywords of a censored outcome, as the user gave them."""
+
+    censoring: Any
+    horizon: Any
+    measure: Any
+    cause: Any
+    landmark: Any
+
+
 def with_censoring(
-    formulas: Mapping[Nuisance, Any], options: Options, keywords: Mapping[str, Any] | None
+    formulas: Mapping[Nuisance, Any], options: Options, keywords: CensoredKeywords | None
 ) -> tuple[Mapping[Nuisance, Any], Options]:
     """If the outcome is Surv(time, status), add its nuisances and its endpoint."""
     if not any(is_censored(text) for n, text in formulas.items() if n.formula.left is Left.OUTCOME):
-        for name in (name for name, value in (keywords or {}).items() if value is not None):
+        for name in (
+            name
+            for name, value in (vars(keywords) if keywords else {}).items()
+            if value is not None
+        ):
             raise FusionError(
                 f"{name}= is for a censored outcome. Write Surv(time, status) on the left of the "
                 "outcome formula, or remove it."
@@ -43,14 +56,12 @@ def with_censoring(
             f"{options.family.name} family does not suit. Leave family= out, or pass a binomial "
             "one."
         )
-    endpoint = read_endpoint(
-        *(keywords[key] for key in ("horizon", "measure", "cause", "landmark"))
-    )
+    endpoint = read_endpoint(keywords.horizon, keywords.measure, keywords.cause, keywords.landmark)
     counterfactual = any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in formulas)
     if endpoint.landmark is not None and (options.population != "rct" or counterfactual):
         raise FusionError(
             "landmark= cannot be used with population='obs' or adjust_on='trial': the trial's "
             "early events speak only for their own population and arm. Remove one of them."
         )
-    added = censoring_nuisances(endpoint, keywords["censoring"], options.normalize)
+    added = censoring_nuisances(endpoint, keywords.censoring, options.normalize)
     return {**formulas, **added}, replace(options, endpoint=endpoint)

@@ -1,12 +1,11 @@
 """The inverse probability weighted estimator (section 4.2 of the paper)."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from surrofuse.arguments import known_keywords
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import (
@@ -101,11 +100,5 @@ class IPW(Estimator[IPWResults]):
             family=family,
             normalize=normalize,
             missing=missing,
-            censored={
-                "censoring": censoring,
-                "horizon": horizon,
-                "measure": measure,
-                "cause": cause,
-                "landmark": landmark,
-            },
+            censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

@@ -1,7 +1,5 @@
 """The surrogate index of Athey, Chetty, Imbens and Kang: the paper's comparator."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from surrofuse.arguments import known_keywords

@@ -1,13 +1,12 @@
 """The targeted estimator: this package's own addition to the paper, for trials of real size."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from surrofuse.arguments import known_keywords
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.targeted import ADJUSTMENT, BALANCE, OUTCOME, PROPENSITY, TARGET
@@ -122,11 +121,5 @@ class TMLE(Estimator[FusionResults]):
             family=family,
             normalize=True,
             missing=missing,
-            censored={
-                "censoring": censoring,
-                "horizon": horizon,
-                "measure": measure,
-                "cause": cause,
-                "landmark": landmark,
-            },
+            censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

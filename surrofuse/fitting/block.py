@@ -1,7 +1,5 @@
 """One block of the stacked equations: a nuisance in one arm, or across both."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property

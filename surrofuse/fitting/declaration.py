@@ -1,7 +1,5 @@
 """What it takes to declare a nuisance. No other file asks which nuisance it has."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto

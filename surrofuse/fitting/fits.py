@@ -1,7 +1,5 @@
 """The fitted nuisances of one analysis."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 

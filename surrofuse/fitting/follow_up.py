@@ -1,7 +1,5 @@
 """A censored outcome, as a payoff at a horizon."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

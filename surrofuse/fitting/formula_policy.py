@@ -1,7 +1,5 @@
 """The part of a declaration that `reading` needs: what its formula may be."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from enum import Enum, auto
 

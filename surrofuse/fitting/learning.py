@@ -1,7 +1,5 @@
 """A block fitted by a learner, once for each fold."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any

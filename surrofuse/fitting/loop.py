@@ -1,7 +1,5 @@
 """The loop that fits the nuisances in order: for the point estimate, resamples or folds."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Rows whose weight would be unbounded, or 0/0, because the trial has none like them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

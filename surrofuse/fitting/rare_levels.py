@@ -5,8 +5,6 @@ is taken from the other arm's fit, if the declaration says so, and is otherwise 
 columns. The same rule serves the point estimate, every resample and every fold.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any

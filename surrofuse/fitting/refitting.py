@@ -1,7 +1,5 @@
 """Vary a set of fits, and fit again only what the change reaches."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 

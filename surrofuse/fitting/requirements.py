@@ -1,7 +1,5 @@
 """Refuse an analysis whose rows cannot support its models, and say what they lack."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np

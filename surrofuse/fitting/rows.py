@@ -1,7 +1,5 @@
 """Any nuisance's predictions at some rows, as arrays or as dual numbers."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The part of a declaration that says what to do about rare levels and separation."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto

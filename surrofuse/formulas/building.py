@@ -1,7 +1,5 @@
 """Build a formula's design matrix, once, for every row that its model fits or predicts."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Collection, Mapping

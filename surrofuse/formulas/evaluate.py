@@ -1,7 +1,5 @@
 """Compute a factor on the stacked rows, and refuse a value that would mislead a model."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any

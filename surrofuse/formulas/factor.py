@@ -4,8 +4,6 @@ patsy would look each name up in the data and then in the caller's variables, so
 could be filled by any array of the right length. Here every name is resolved once, by its syntax.
 """
 
-from __future__ import annotations
-
 import ast
 import builtins
 import re

@@ -1,7 +1,5 @@
 """A formula as terms and factors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial

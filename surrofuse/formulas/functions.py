@@ -1,7 +1,5 @@
 """The functions that a formula can call without an import."""
 
-from __future__ import annotations
-
 import functools
 import inspect
 import math

@@ -1,7 +1,5 @@
 """Formulas that take their terms from the outcome's: by default, or through '.'."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The largest design matrix that the package will build."""
 
-from __future__ import annotations
-
 from surrofuse.errors import FusionError
 
 MAX_COLUMNS = 2_000

@@ -5,8 +5,6 @@ The tree shows what the expanded terms no longer do: how many there will be, and
 came to nothing. `tests/formulas/test_parse.py` pins the little that is used of it.
 """
 
-from __future__ import annotations
-
 import ast
 import functools
 import math

@@ -1,7 +1,5 @@
 """What an estimator's equation gives: the mean under each arm, with their covariance."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property

@@ -3,8 +3,6 @@
 A fold's training set is one more set of row weights, so the folds are fitted as replicates.
 """
 
-from __future__ import annotations
-
 import functools
 
 import numpy as np

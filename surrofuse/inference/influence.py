@@ -5,8 +5,6 @@ One backward pass does it: each fit turns the derivatives by its predictions int
 its inputs, and those are functions of the predictions of the earlier fits that it reads.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any

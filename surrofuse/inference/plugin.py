@@ -1,7 +1,5 @@
 """The paper's plug-in variances, and their parts: n1·SE² = V1 − V2 + V_obs."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, flip, inverse_root, span

@@ -1,7 +1,5 @@
 """The sandwich covariance of the stacked estimating equations, with n1 and n0 fixed."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 from surrofuse.arrays import Array

@@ -12,8 +12,6 @@ those rows in it already, and its residuals show most of its error. There they s
 under the observational part of the variance.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from surrofuse.arrays import Array, span

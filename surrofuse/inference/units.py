@@ -1,7 +1,5 @@
 """The independent units of a sample: its clusters, or else its rows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

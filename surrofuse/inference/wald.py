@@ -1,7 +1,5 @@
 """Intervals, bands and tests, for any `Estimates`."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

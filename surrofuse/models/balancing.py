@@ -1,7 +1,5 @@
 """Entropy balancing (Hainmueller, 2012): a selection model that is fitted by its moments."""
 
-from __future__ import annotations
-
 import numpy as np
 from statsmodels.genmod import families as sm
 

@@ -6,8 +6,6 @@ rows keep the effects of their other covariates. Each term is taken whole, and n
 that it contains, so units, reference levels and the order of the columns change nothing.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 

@@ -1,7 +1,5 @@
 """A GLM family as functions of the linear predictor η, for fitting and for the sandwich."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Firth's bias-reduced logistic regression, whose estimates are finite under separation."""
 
-from __future__ import annotations
-
 import numpy as np
 from statsmodels.genmod import families as sm
 

@@ -1,7 +1,5 @@
 """Fit many replicates of one GLM at once, by Newton's method on an orthonormal basis."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Names for the models that can fit a nuisance: GLM families and scikit-learn learners."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Collection, Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """The point fit by statsmodels, and its results in the user's own columns."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """The targeting step (van der Laan and Rubin, 2006): move a fit until its residuals cancel."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from surrofuse.arrays import Array

@@ -1,7 +1,5 @@
 """What a censored outcome adds: Cox models, an imputation, and a landmark's weights."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """The words in which an estimator's equation, and a nuisance's inputs, are written."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The nuisances of the paper, and of the estimators that it compares with."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from operator import attrgetter
 

@@ -4,8 +4,6 @@ Each is fitted on whitened columns z, of which there are p, with a ridge that do
 sample. So every fit exists, and the penalty's effect fades as 1/n.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from operator import attrgetter
 

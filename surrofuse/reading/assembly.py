@@ -1,7 +1,5 @@
 """The one place where frames become matrices. Every check on the data happens on the way."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any

@@ -1,7 +1,5 @@
 """What each nuisance's formula may name. Breaking these rules would change the estimand."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 from surrofuse.design.columns import spelled

@@ -1,7 +1,5 @@
 """Read the variable of a subgroup analysis, on the rows that a fit has kept."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

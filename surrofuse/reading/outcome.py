@@ -1,7 +1,5 @@
 """Read the outcome, and match it with a family."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

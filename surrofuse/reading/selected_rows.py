@@ -1,7 +1,5 @@
 """The columns that an analysis uses, and the rows that it keeps. Rows go once, for all models."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 
 import numpy as np

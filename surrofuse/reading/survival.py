@@ -1,7 +1,5 @@
 """Read `Surv(time, status)` and its keywords, and refuse follow-up that cannot bear them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The tests of the assumptions, as tables with their reading."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

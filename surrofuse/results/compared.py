@@ -1,7 +1,5 @@
 """One effect for a comparison: from a fit, from pooled fits, or from an analysis of the user's."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real

@@ -1,7 +1,5 @@
 """The fitted nuisances, as the user gets to inspect them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial

@@ -120,21 +120,15 @@ class FusionResults(Results):
     def omit_covariates(self) -> pd.DataFrame:
         """Put a scale on the shifts: leave each covariate out of the outcome and selection models.
 
-        Returns
-        -------
-        DataFrame
-            The `estimate` without it, the `change`, and the shift in either arm that would move
-            the estimate as much, to first order.
+        The frame has the `estimate` without it, the `change`, and the shift in either arm that
+        would move the estimate as much, to first order.
         """
         return omit_covariates(self._analysis)
 
     def test_direct_effect(self) -> AssumptionTest:
         """Test whether Y depends on T given X and S. If it does, the surrogate index is biased.
 
-        Returns
-        -------
-        AssumptionTest
-            Prints as a report, and has `table` and the joint `pvalue`.
+        The `AssumptionTest` prints as a report, and has `table` and the joint `pvalue`.
         """
         return direct_effect_report(self._analysis)
 
@@ -197,6 +191,8 @@ class FusionResults(Results):
     ) -> TrialSize:
         """The smallest trial that reaches a power, or a standard error.
 
+        Its `n_rct` is None when the observational part alone exceeds the target.
+
         Parameters
         ----------
         effect : float, optional
@@ -206,11 +202,6 @@ class FusionResults(Results):
             The standard error to reach.
         n_obs, alpha, alternative
             As for `power`.
-
-        Returns
-        -------
-        TrialSize
-            Its `n_rct` is None when the observational part alone exceeds the target.
 
         Examples
         --------
@@ -250,9 +241,6 @@ class FusionResults(Results):
     def summary(self, alpha: float = 0.05) -> Report:
         """Summarise the fit.
 
-        Returns
-        -------
-        Report
-            It prints, renders in Jupyter, and has `as_text`, `as_html` and `as_latex`.
+        The `Report` prints, renders in Jupyter, and has `as_text`, `as_html` and `as_latex`.
         """
         return summarise(self._analysis, self._doubts, alpha)

@@ -1,7 +1,5 @@
 """Show long formulas in a few lines, by naming the runs of terms that they share."""
 
-from __future__ import annotations
-
 import re
 import string
 from collections import defaultdict

@@ -1,7 +1,5 @@
 """A summary's notes: what is assumed, and each choice that was made for the user."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Overlap, as a verdict and tables."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

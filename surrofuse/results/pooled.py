@@ -1,7 +1,5 @@
 """Combine the fits on multiply imputed data by Rubin's rules."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import pandas as pd

@@ -91,16 +91,13 @@ class Results:
     def test(self, value: float = 0.0, alternative: str = "two-sided") -> pd.Series:
         """Test whether the effect equals a value.
 
+        The Series has `estimate`, `se`, `statistic` and `pvalue`.
+
         Parameters
         ----------
         value : float, default 0
             The effect under the null hypothesis.
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
-
-        Returns
-        -------
-        Series
-            `estimate`, `se`, `statistic` and `pvalue`.
         """
         return wald_test(self._estimates.take(["ate"]), value, alternative)
 
@@ -108,10 +105,8 @@ class Results:
     def risk_ratio(self, alpha: float = 0.05) -> pd.Series:
         """The treated mean over the control mean, with an interval made on the log scale.
 
-        Returns
-        -------
-        Series
-            `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue` against 1.
+        The Series has `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue`
+        against 1.
         """
         return risk_ratio(self._analyses, alpha)
 
@@ -119,10 +114,7 @@ class Results:
     def odds_ratio(self, alpha: float = 0.05) -> pd.Series:
         """The marginal odds ratio of a binary outcome, with an interval made on the log scale.
 
-        Returns
-        -------
-        Series
-            As for `risk_ratio`.
+        It is laid out as `risk_ratio` is.
         """
         return odds_ratio(self._analyses, alpha)
 
@@ -130,16 +122,14 @@ class Results:
     def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:
         """Estimate a censored outcome's arm means and effect at several horizons.
 
+        The `Curve` prints, and has `table` and `plot`. Each row is what a fit at that horizon
+        gives.
+
         Parameters
         ----------
         times : list of float, optional
             The horizons, after any landmark. By default ten even steps up to this fit's.
         alpha : float, default 0.05
-
-        Returns
-        -------
-        Curve
-            It prints, and has `table` and `plot`. Each row is what a fit at that horizon gives.
 
         Examples
         --------
@@ -163,16 +153,13 @@ class Results:
         The models are fitted once, on all rows, and the estimator's sums run over the subgroup's.
         `TMLE` balances, targets and adjusts within it. The covariance counts the shared fits.
 
+        The `Subgroups` prints, and has `table`, `pvalue` and `plot`.
+
         Parameters
         ----------
         by : str or list of str
             A column, or an expression such as "age >= 65". It need not be in any formula.
         alpha : float, default 0.05
-
-        Returns
-        -------
-        Subgroups
-            It prints, and has `table`, `pvalue` and `plot`.
 
         Examples
         --------
@@ -192,11 +179,8 @@ class Results:
     def overlap(self) -> Overlap:
         """Examine Assumption 2, by arm.
 
-        Returns
-        -------
-        Overlap
-            Prints a verdict and the worst terms, and has the frames `scores`, `weights`, `outside`
-            and `balance`.
+        The `Overlap` prints a verdict and the worst terms, and has the frames `scores`, `weights`,
+        `outside` and `balance`.
         """
         return Overlap(self._analyses, any(d.category is OverlapWarning for d in self._doubts))
 
@@ -210,18 +194,15 @@ class Results:
 
             link(E[Y | X, S, T = t, trial]) = link(E[Y | X, S, T = t, observational]) + shift_t
 
+        The frame has `treated`, `control`, `estimate`, `se`, `ci_lower` and `ci_upper`, under this
+        fit's `cov_type`. They are NaN where a shift would make a trial row's mean impossible, as a
+        log link can take a risk past 1.
+
         Parameters
         ----------
         treated, control : float or list of float, default 0
             The shifts, on the link scale. Every pair from the two lists is tried.
         alpha : float, default 0.05
-
-        Returns
-        -------
-        DataFrame
-            `treated`, `control`, `estimate`, `se`, `ci_lower` and `ci_upper`, under this fit's
-            `cov_type`. They are NaN where a shift would make a trial row's mean impossible, as a
-            log link can take a risk past 1.
 
         Examples
         --------
@@ -238,11 +219,9 @@ class Results:
     def tipping_points(self, alpha: float = 0.05) -> pd.DataFrame:
         """The shift, in one arm alone, that brings the estimate or its interval to zero.
 
-        Returns
-        -------
-        DataFrame
-            For each shifted arm, the shift at which the `estimate`, `ci_lower` and `ci_upper` are
-            zero. NaN means that no shift gets there, as can happen with a bounded outcome.
+        The frame has, for each shifted arm, the shift at which the `estimate`, `ci_lower` and
+        `ci_upper` are zero. NaN means that no shift gets there, as can happen with a bounded
+        outcome.
         """
         return tipping_points(self._analyses, alpha)
 
@@ -267,10 +246,7 @@ class Results:
         Give the trial frame the outcome column, missing where it is unknown. Whether it is known
         must not depend on its value.
 
-        Returns
-        -------
-        AssumptionTest
-            Prints as a report, and has `table` and the joint `pvalue`.
+        The `AssumptionTest` prints as a report, and has `table` and the joint `pvalue`.
 
         Examples
         --------

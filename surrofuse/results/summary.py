@@ -1,7 +1,5 @@
 """What a summary says."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 

@@ -1,7 +1,5 @@
 """The results of IPW, which add the pieces of Theorem 3."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

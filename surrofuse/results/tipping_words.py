@@ -1,7 +1,5 @@
 """The tipping points, in words that a report can quote."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from surrofuse.display.numbers import level, number

@@ -4,8 +4,6 @@ The equation and the variance are the estimator's own. To save time, the formula
 once on all the studies together, and where possible the studies are fitted as one stack.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any

@@ -1,7 +1,5 @@
 """The paper's 16 simulation cases. Where its text and its code differ, they follow the code."""
 
-from __future__ import annotations
-
 import functools
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """A synthetic study with the shape of the paper's application. No patient is real."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

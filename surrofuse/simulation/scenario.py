@@ -1,7 +1,5 @@
 """A way to draw a trial and an observational study, with a known effect."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any
 

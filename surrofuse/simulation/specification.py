@@ -1,7 +1,5 @@
 """An estimator and its options, waiting for data."""
 
-from __future__ import annotations
-
 import inspect
 from typing import Any
 

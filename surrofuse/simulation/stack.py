@@ -4,8 +4,6 @@ Each source and arm is padded to its largest size with rows of weight zero. The 
 their row positions, and are replicates with a matrix and a set of row weights each.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,7 +1,5 @@
 """Run estimators on many draws of each scenario, and tabulate how they behave."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import warnings

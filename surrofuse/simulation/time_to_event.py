@@ -1,7 +1,5 @@
 """A scenario whose outcome is a time to an event, with losses that depend on the surrogate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
