@@ -152,3 +152,16 @@ def by_hand(
 
 def arm_means(fit):
     return fit.params[["mean_treated", "mean_control"]].to_numpy()
+
+
+def words(report):
+    """A report's text on one line."""
+    return " ".join(str(report).split())
+
+
+def kaplan_meier(rows, horizon):
+    """The risk and the restricted mean survival time, from statsmodels."""
+    curve = sm.SurvfuncRight(rows["time"].to_numpy(), 1 * (rows["status"].to_numpy() > 0))
+    kept = curve.surv_times <= horizon
+    alive = np.r_[1, curve.surv_prob[kept]]
+    return 1 - alive[-1], alive @ np.diff(np.r_[0, curve.surv_times[kept], horizon])

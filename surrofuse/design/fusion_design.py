@@ -46,8 +46,8 @@ class FusionDesign:
         are set aside. A known propensity is then the chance of the treated arm, given one of the
         two.
     weights : str, optional
-        A column of sampling weights. They enter every fit and every sum, and their scale does not
-        matter. A frame without the column has weight 1.
+        A column of sampling weights. They enter every fit and every sum, after each frame's are
+        scaled to a mean of 1. A frame without the column has weight 1.
 
     Attributes
     ----------
@@ -110,7 +110,8 @@ class FusionDesign:
                     cluster, part, "If that study has no clusters, give each row its own label."
                 )
         raw = {part: studies.column(treatment, part) for part in studies.sources_with(treatment)}
-        studies = replace(studies, arms=code_treatment(treatment, raw, treated, control))
+        arms, labels = code_treatment(treatment, raw, treated, control)
+        studies = replace(studies, arms=arms, labels=labels)
         self._studies = _with_checked_weights(studies.without_other_arms())
         self.n_rct, self.n_obs = self._studies.sizes
 
@@ -150,6 +151,11 @@ class FusionDesign:
                 "and 0 on observational rows, and drop any empty rows."
             )
         rct, obs = data[in_trial], data[~in_trial]
+        if isinstance(weights, str) and weights in data and data[weights].notna().any():
+            # Stacking leaves the weights blank on all the rows of a study that has none.
+            rct, obs = (
+                f if f[weights].notna().any() else f.drop(columns=weights) for f in (rct, obs)
+            )
         design = cls(
             rct,
             obs,

@@ -32,6 +32,8 @@ class Studies:
     weights: str | None = None
     arms: Mapping[str, pd.Series] = field(default_factory=dict)
     """The treatment as 0/1, in each source that records it."""
+    labels: tuple[Any, Any] = (1, 0)
+    """What the frames call the treated arm and the control arm."""
     notes: tuple[str, ...] = ()
 
     @property
@@ -65,7 +67,7 @@ class Studies:
         return identifiers(self.frames[source][self.cluster], SOURCE_NAMES[source])
 
     def row_weights(self, source: str) -> Array:
-        """One source's sampling weights; 1 if it has none."""
+        """One source's sampling weights; 1 if it has none. They may be missing in some rows."""
         if self.weights is None or self.weights not in self.frames[source]:
             return np.ones(len(self.frames[source]))
         name, column = self.weights, self.column(self.weights, source)
@@ -73,12 +75,11 @@ class Studies:
         if kind(column) != "numbers":
             raise FusionError(f"{start} holds {kind(column)}. Convert it with pandas.to_numeric.")
         weights = column.to_numpy(dtype=float)
-        if (bad := ~np.isfinite(weights)).any():
-            fix = f"is missing or infinite in {count(bad.sum(), 'row')}. Fill it in, or drop them"
-        elif (bad := weights < 0).any():
+        if (bad := weights < 0).any():
             fix = f"is negative in {count(bad.sum(), 'row')}. Sampling weights are 0 or more"
-        elif not weights.any():
-            fix = "is zero in every row. Check it, or leave the column out of that frame"
+        elif not (np.isfinite(weights) & (weights > 0)).any():
+            what = "missing" if weights.all() else "zero"
+            fix = f"is {what} in every row. Check it, or leave the column out of that frame"
         if fix:
             raise FusionError(f"{start} {fix}.")
         return weights

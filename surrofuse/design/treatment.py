@@ -7,13 +7,18 @@ import pandas as pd
 
 from surrofuse.design.columns import Parts, kind, stack
 from surrofuse.design.labels import as_text, spelling_in
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing, plain
 
 OTHER_ARM = -1
 
 
-def code_treatment(name: str, parts: Parts, treated: Any, control: Any) -> dict[str, pd.Series]:
-    """Code each source's treatment as 0/1, and other arms as `OTHER_ARM`. Missing stays missing."""
+def code_treatment(
+    name: str, parts: Parts, treated: Any, control: Any
+) -> tuple[dict[str, pd.Series], tuple[Any, Any]]:
+    """Code each source's treatment as 0/1, and other arms as `OTHER_ARM`. Missing stays missing.
+
+    Also return the treated and the control arm's labels.
+    """
     if any(kind(part) != "numbers" for part in parts.values()):
         joined = stack(name, parts, as_labels=True)  # refuses labels that differ only in case
         if all(kind(part) == "text" for part in parts.values()):
@@ -64,7 +69,7 @@ def code_treatment(name: str, parts: Parts, treated: Any, control: Any) -> dict[
     )
     if not {treated, control} <= set(found["rct"]):
         raise refuse("The trial frame has an empty arm. Name two arms that it has.")
-    return {
+    coded = {
         source: pd.Series(
             np.select(
                 [pd.isna(cells), cells == treated, cells == control], [np.nan, 1, 0], OTHER_ARM
@@ -73,3 +78,4 @@ def code_treatment(name: str, parts: Parts, treated: Any, control: Any) -> dict[
         )
         for source, cells in values.items()
     }
+    return coded, (plain(treated), plain(control))

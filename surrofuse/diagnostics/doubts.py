@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.at_risk import follow_up_doubts
+from surrofuse.diagnostics.at_risk import event_doubts, follow_up_doubts
 from surrofuse.diagnostics.extrapolation import overlap_doubts
+from surrofuse.diagnostics.heavy_weights import weight_doubts
 from surrofuse.diagnostics.input_checks import input_doubts
 from surrofuse.diagnostics.learner_checks import learner_doubts
 from surrofuse.diagnostics.separation import model_doubts, structural_cause
@@ -41,12 +42,26 @@ def find_doubts(analysis: Analysis) -> list[Doubt]:
         *_impossible_means(analysis),
         *_bounded_means(analysis),
         *overlap_doubts(analysis),
+        *weight_doubts(analysis),
         *follow_up_doubts(analysis),
+        *(doubt for doubt in event_doubts(analysis) if not analysis.splits[0].separated.any()),
         *wild_fit(analysis),
         *_clusters(analysis),
         *(_resamples(analysis, estimate.replicates) if estimate.replicates else ()),
     ]
     return list(dict.fromkeys(found))
+
+
+def horizon_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Those that another horizon can give rise to."""
+    for check in (model_doubts, _bounded_means, follow_up_doubts, event_doubts, wild_fit):
+        yield from check(analysis)
+
+
+def subgroup_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Those that a subgroup's own rows can give rise to."""
+    for check in (_bounded_means, follow_up_doubts, event_doubts, weight_doubts, _clusters):
+        yield from check(analysis)
 
 
 def _impossible_means(analysis: Analysis) -> Iterator[Doubt]:
@@ -77,13 +92,13 @@ def _bounded_means(analysis: Analysis) -> Iterator[Doubt]:
                 place,
                 f"The linear adjustment takes the {ARM_NAMES[ARMS[place]]} mean to "
                 f"{origin + unit * free[place]:.4g}, so it is put at "
-                f"{analysis.estimate.means[place]:g}. Its standard "
+                f"{origin + unit * family.bounded(free)[place]:g}. Its standard "
                 "error is that of the value before. Use fewer terms in adjustment=.",
             )
 
 
 def _clusters(analysis: Analysis) -> Iterator[Doubt]:
-    counts = cluster_counts(analysis.problem.sample)
+    counts = cluster_counts(analysis.problem)
     if counts and analysis.df == np.inf:
         yield Doubt(
             InferenceWarning,
@@ -98,13 +113,15 @@ def _clusters(analysis: Analysis) -> Iterator[Doubt]:
                 InferenceWarning,
                 "few clusters",
                 source,
-                f"The {SOURCE_NAMES[source]} frame has only {number} clusters, so the standard "
-                "errors are themselves very uncertain.",
+                f"The {SOURCE_NAMES[source]} frame has only {count(number, 'cluster')}, so the "
+                "standard errors are themselves very uncertain.",
             )
         elif source == "rct" or analysis.problem.options.arm_rule:
             sample = analysis.problem.sample
             for arm in ARMS:
-                if (number := sample.units(sample.rows(source, arm))) < FEW_IN_AN_ARM:
+                if (
+                    number := sample.units(analysis.problem.summed_rows(source, arm))
+                ) < FEW_IN_AN_ARM:
                     yield Doubt(
                         InferenceWarning,
                         "few clusters",

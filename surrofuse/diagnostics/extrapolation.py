@@ -1,4 +1,4 @@
-"""Judge overlap by what it does to the estimate: rows predicted from afar, and heavy weights.
+"""Judge overlap by what it does to the estimate: rows that are predicted from afar.
 
 A skewed column's largest value often lies in the trial by chance. That is no reason to warn, so a
 row must be far out on the model's own terms, and must move the estimate or its variance too.
@@ -7,14 +7,16 @@ row must be far out on the model's own terms, and must move the estimate or its 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from surrofuse.arrays import Array, Index, span, times
-from surrofuse.diagnostics.overlap import IMBALANCE, term_weights
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, OverlapWarning, count
+from surrofuse.diagnostics.overlap import IMBALANCE
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, OverlapWarning, count, listing
 from surrofuse.fitting.block import Block, Fit
 from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.regression import RegressionFit
 from surrofuse.fitting.requirements import what_is_lacking
+from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.balancing import Balancing
 from surrofuse.models.regressors import Regressors
@@ -25,16 +27,17 @@ HIGH_LEVERAGE = 0.5
 """At 1, a row's prediction is as uncertain as one observation."""
 MATERIAL = 0.25
 """The share of a standard error by which extrapolation may move the estimate unremarked."""
-FEW_ROWS = 3
+
+MANY_ROWS = 10
 
 
 def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Every sign that the estimate rests on few rows, or on none."""
+    """Every sign that the estimate rests on no rows like the trial's."""
     for fit in analysis.splits[0]:
         yield from _rare_levels(fit.block)
+        yield from _levels_of_one_arm(fit.block)
         yield from _far_rows(analysis, fit)
         yield from _imbalance(fit)
-    yield from _heavy_weights(analysis)
 
 
 def _needed(block: Block, rows: Index) -> Index:
@@ -59,6 +62,39 @@ def _rare_levels(block: Block) -> Iterator[Doubt]:
             f"{cause}, so the {block.title} cannot predict them. What it lacks {how}. "
             f"{action} to avoid this.",
         )
+
+
+def _levels_of_one_arm(block: Block) -> Iterator[Doubt]:
+    """A penalised outcome model predicts any level, even one that it never saw in that arm."""
+    problem, sample = block.problem, block.problem.sample
+    if block.nuisance is not problem.outcome or block.ridge is None:
+        return
+    matrix = problem.matrices[block.name]
+    for arm in problem.obs_arms:
+        trial, obs = sample.measured("rct", arm), sample.rows("obs", arm)
+        found = {}
+        for name, levels in matrix.levels.items():
+            new = trial[has_new_level(levels, obs, trial)]
+            found[name] = f"{name!r} is {listing(pd.unique(np.asarray(levels[new])))}", len(new)
+        for name, uses, column in zip(matrix.terms, matrix.uses, matrix.values.T, strict=True):
+            if uses.isdisjoint(matrix.levels) and name not in found and _constant(column, obs):
+                differ = int(np.count_nonzero(column[trial] != column[obs[0]]))
+                found[name] = f"{name!r} differs from {column[obs[0]]:g}", differ
+        side = "" if arm is None else f"{ARM_NAMES[arm]} "
+        for name, (what, rows) in found.items():
+            if rows >= MANY_ROWS or rows > allowance(sample.n_rct):
+                yield Doubt(
+                    OverlapWarning,
+                    "unseen level",
+                    (name, arm),
+                    f"Term {what} in {count(rows, side + 'trial row')}, but in no "
+                    f"{side}observational row. Their predictions rest on other rows, and the "
+                    "standard error does not count that guess. Merge the level, or drop the rows.",
+                )
+
+
+def _constant(column: Array, rows: Index) -> bool:
+    return all(np.ptp(column[some]) == 0 for some in (rows[:100], rows))
 
 
 def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[Doubt]:
@@ -155,22 +191,3 @@ def _imbalance(fit: Fit) -> Iterator[Doubt]:
             "trial lies partly outside the observational rows there, so the estimate rests on the "
             "outcome model. See overlap().",
         )
-
-
-def _heavy_weights(analysis: Analysis) -> Iterator[Doubt]:
-    worst: dict[tuple[int, str], tuple[float, int, int]] = {}
-    for split in analysis.splits:
-        for arm, source, weight in term_weights(analysis, split):
-            few = min(FEW_ROWS, len(weight) // 10 + 1)
-            share = np.partition(weight, -few)[-few:].sum() / max(weight.sum(), 1e-300)
-            worst[arm, source] = max(worst.get((arm, source), (0, 0, 0)), (share, few, len(weight)))
-    for (arm, source), (share, few, size) in worst.items():
-        if share > 0.5 and size > 4:
-            yield Doubt(
-                OverlapWarning,
-                "heavy weights",
-                (arm, source),
-                f"In the {ARM_NAMES[arm]} arm, {share:.0%} of the weight falls on {few} of "
-                f"{count(size, SOURCE_NAMES[source] + ' row')}. See overlap(). "
-                + analysis.equation.if_wild,
-            )

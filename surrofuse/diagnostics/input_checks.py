@@ -72,37 +72,50 @@ def _spread(values: Array) -> Array:
 
 
 def _repeated_rows(problem: Problem) -> Iterator[Doubt]:
+    """Copies of a patient agree in every column, or in all but the surrogates of each visit."""
     sample = problem.sample
     if sample.cluster is not None:
         return
+    columns = {name: getattr(values, "codes", values) for name, values in sample.variables.items()}
     outcome = sample.outcome if sample.follow_up is None else sample.follow_up.time
-    variables = [getattr(values, "codes", values) for values in sample.variables.values()]
     for source, name in SOURCE_NAMES.items():
         rows = slice(sample.n_rct) if source == "rct" else slice(sample.n_rct, None)
-        columns = [v[rows] for v in (outcome, *variables, sample.treatment)]
-        columns = [column for column in columns if len(column)]
-        if _mostly_distinct(columns):
-            continue
-        copies = pd.Series(_fingerprint(columns)).value_counts()
-        # Rows of a few discrete columns repeat by chance. Where two columns tell nearly all the
-        # distinct rows apart, though, agreement in every column is no chance.
-        varied = sorted(columns, key=lambda column: -len(pd.unique(column)))
-        told_apart = len(pd.unique(_fingerprint(varied[: min(2, len(varied) - 1)])))
-        if (copies > 1).mean() > MANY_REPEATED and told_apart > max(0.95 * len(copies), 10):
-            yield Doubt(
-                InputWarning,
-                "repeated rows",
-                source,
-                f"The {name} frame has {count(copies.sum() - len(copies), 'row')} that repeat "
-                "another row in every column used, which makes the standard errors too small. If "
-                "a merge or a long format made the copies, drop them or name their cluster=.",
-            )
+        for skipped, words in (((), "used"), (problem.surrogates, "but the surrogates")):
+            own = [outcome, *(v for key, v in columns.items() if key not in skipped)]
+            if copies := _copies([v[rows] for v in (*own, sample.treatment) if len(v[rows])]):
+                yield Doubt(
+                    InputWarning,
+                    "repeated rows",
+                    source,
+                    f"The {name} frame has {count(copies, 'row')} that repeat another row in every "
+                    f"column {words}, which makes the standard errors too small. If a merge or a "
+                    "long format made the copies, drop them or name their cluster=.",
+                )
+                break
 
 
-def _mostly_distinct(columns: list[Array]) -> bool:
-    """A quick way out: one of the first continuous columns seldom repeats."""
+def _copies(columns: list[Array]) -> int:
+    """How many rows repeat another, if many do and chance cannot explain it.
+
+    Chance is judged by the two most varied columns. Rows that agree in both must be far more common
+    than independence would make them, and must nearly always agree in the other columns too.
+    """
     varied = (c for c in columns if len(pd.unique(c[:100])) > 0.9 * len(c[:100]))
-    return any(len(pd.unique(c)) > 0.9 * len(c) for c in itertools.islice(varied, 2))
+    if any(len(pd.unique(c)) > 0.9 * len(c) for c in itertools.islice(varied, 2)):
+        return 0  # a quick way out: a continuous column seldom repeats
+    n, copies = len(columns[0]), pd.Series(_fingerprint(columns)).value_counts()
+    if len(columns) < 2 or len(copies) <= 10 or (copies > 1).mean() <= MANY_REPEATED:
+        return 0
+    first, second, *_ = sorted(columns, key=lambda column: _pairs([column]))
+    by_chance, pairs = _pairs([first]) * _pairs([second]) / (n * (n - 1) / 2), _pairs(columns)
+    beyond_chance = pairs > 5 * by_chance and pairs > 0.8 * _pairs([first, second])
+    return n - len(copies) if beyond_chance else 0
+
+
+def _pairs(columns: list[Array]) -> float:
+    """The number of pairs of rows that agree in those columns."""
+    sizes = pd.Series(_fingerprint(columns)).value_counts().to_numpy(dtype=float)
+    return float(sizes @ (sizes - 1) / 2)
 
 
 def _fingerprint(columns: list[Array]) -> Array:

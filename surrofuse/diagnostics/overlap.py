@@ -47,19 +47,15 @@ def with_selection(analysis: Analysis) -> Fits:
         return analysis.splits[0]
     declared = {**problem.nuisances, SELECTION.name: SELECTION}
     matrices = {**problem.matrices, SELECTION.name: problem.matrices["outcome"]}
-    return fit_nuisances(replace(problem, nuisances=declared, matrices=matrices))
+    problem = replace(problem, nuisances=declared, matrices=matrices)
+    return fit_nuisances(problem, check=False, done=analysis.splits[0].blocks)
 
 
 def zero_weight_rows(analysis: Analysis) -> int:
     """How many observational rows get no selection weight, being unlike any trial row."""
     problem, fits = analysis.problem, analysis.splits[0]
-    rows = (Quantities(fits, arm, problem.sample.rows("obs", arm)) for arm in groups(problem))
+    rows = (Quantities(fits, arm, problem.sample.rows("obs", arm)) for arm in problem.obs_arms)
     return sum(int(part.outside_trial.sum()) for part in rows)
-
-
-def groups(problem: Problem) -> tuple[int | None, ...]:
-    """The arms in which the sources are compared; pooled where the arm rule does not apply."""
-    return ARMS if problem.options.arm_rule else (None,)
 
 
 def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
@@ -68,7 +64,7 @@ def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
     for arm in ARMS:
         chance = Arm(fits, 1).at(sample.rows("rct", arm)).propensity
         yield "propensity", ARM_NAMES[arm], "trial", chance
-    roles = [("selection", arm) for arm in groups(problem)]
+    roles = [("selection", arm) for arm in problem.obs_arms]
     for role, group in roles + [("participation", None)] * (problem.options.population == "obs"):
         for source, name in SOURCE_NAMES.items():
             rows = Quantities(fits, group, sample.measured(source, group))
@@ -82,7 +78,15 @@ def term_weights(analysis: Analysis, fits: Fits) -> Iterator[tuple[int, str, Arr
             terms = analysis.equation.in_full.terms(Arm(fits, arm))
         for term in (term for term in terms if np.ndim(term.weight)):
             source = "rct" if term.rows.index[0] < fits.problem.sample.n_rct else "obs"
-            yield arm, source, term.weight * fits.problem.sample.weights[term.rows.index]
+            weights = fits.problem.summed(fits.problem.sample.weights)[term.rows.index]
+            yield arm, source, (term.weight * weights)[weights > 0]
+
+
+def selection_weights(fits: Fits) -> Iterator[tuple[int, str, Array]]:
+    """The same, for the selection odds alone."""
+    for arm in ARMS:
+        obs = Arm(fits, arm).obs
+        yield arm, "obs", obs.selection_odds * obs.sample.weights[obs.index]
 
 
 def capped_rows(fits: Fits, arm: int) -> int:
@@ -95,7 +99,7 @@ def comparisons(problem: Problem) -> Iterator[tuple[str, Index, Index, dict]]:
     """Each check's label, the rows to be covered, the rows that cover them, and the variables."""
     sample, options = problem.sample, problem.options
     shared = {name: v for name, v in sample.variables.items() if len(v) == sample.n}
-    for arm in groups(problem):
+    for arm in problem.obs_arms:
         yield ARM_NAMES[arm], sample.measured("rct", arm), sample.rows("obs", arm), shared
     if options.population == "obs":
         covariates = {name: v for name, v in shared.items() if name not in problem.surrogates}
@@ -120,9 +124,7 @@ def _scores(fits: Fits) -> pd.DataFrame:
 def _weights(analysis: Analysis, fits: Fits) -> pd.DataFrame:
     weights = list(term_weights(analysis, fits))
     if not analysis.equation.efficient:
-        for arm in ARMS:
-            obs = Arm(fits, arm).obs
-            weights.append((arm, "obs", obs.selection_odds * obs.sample.weights[obs.index]))
+        weights += selection_weights(fits)
     records = []
     for arm, source, weight in sorted(weights, key=lambda entry: -entry[0]):
         share = weight / weight.sum()

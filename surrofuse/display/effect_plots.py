@@ -53,9 +53,20 @@ def curve_plot(
     top.legend(frameon=False, loc="upper left")
 
     low, high, label = table["band_lower"], table["band_upper"], f"{level(alpha)} simultaneous band"
-    middle.fill_between(times, low, high, color="0.87", linewidth=0, label=label)
+    middle.fill_between(
+        times, low.to_numpy(), high.to_numpy(), color="0.87", linewidth=0, label=label
+    )
     margin, label = (table["ci_upper"] - table["ci_lower"]) / 2, f"{level(alpha)} pointwise"
-    middle.errorbar(times, table["estimate"], margin, fmt="o-", color="k", ms=4, lw=1, label=label)
+    middle.errorbar(
+        times,
+        table["estimate"].to_numpy(),
+        margin.to_numpy(),
+        fmt="o-",
+        color="k",
+        ms=4,
+        lw=1,
+        label=label,
+    )
     middle.axhline(0, color=GREY, linewidth=0.8)
     middle.set(ylabel="Treated − control", xlabel="Time", xlim=(0, 1.04 * times[-1]))
     middle.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.97))

@@ -1,6 +1,7 @@
 """The effect on a censored outcome at many horizons."""
 
 import itertools
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,16 +9,19 @@ import numpy as np
 
 from surrofuse.arguments import finite_numbers
 from surrofuse.arrays import Array
-from surrofuse.diagnostics.at_risk import follow_up_doubts
-from surrofuse.diagnostics.separation import model_doubts
-from surrofuse.diagnostics.wild_fit import wild_fit
-from surrofuse.errors import Doubt, FusionError, FusionWarning, listing
+from surrofuse.diagnostics.doubts import horizon_doubts
+from surrofuse.diagnostics.fitted import pooled_doubts
+from surrofuse.errors import Doubt, FusionError
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.inference.analysis import Analyses, Analysis, analyse
-from surrofuse.inference.equation import PARAMETERS
+from surrofuse.inference.arm_means import ArmMeans
+from surrofuse.inference.equation import PARAMETERS, Equation, Term
 from surrofuse.inference.estimates import Estimates
+from surrofuse.nuisances.censored import RETENTION
+from surrofuse.nuisances.quantities import Arm
+from surrofuse.nuisances.standard import PROPENSITY, inverse_propensity
 from surrofuse.parallel import with_progress
-from surrofuse.reading.survival import check_follow_up, read_endpoint
+from surrofuse.reading.survival import check_follow_up
 
 DEFAULT_TIMES = 10
 
@@ -44,46 +48,67 @@ def estimate_curve(analyses: Analyses, times: Any) -> CurveEstimates:
     times = np.unique(
         _default_times(follow_up) if times is None else finite_numbers("times", times)
     )
-    flagged: dict[type[FusionWarning], list[float]] = {}
+    if times[0] < 0:
+        raise FusionError(f"times has {times[0]:g}. Count them from the start of follow-up, at 0.")
+    curves, doubts = zip(*(_curve(analysis, times) for analysis in analyses), strict=True)
+    return CurveEstimates(times, Estimates.pooled(curves), pooled_doubts(doubts))
 
-    def curve_of(analysis: Analysis) -> Estimates:
-        points = []
-        for time in with_progress(times, "Horizons", analysis.method.progress):
-            at = _at_horizon(analysis, analysis.problem.sample.followed, float(time))
-            points.append(at.estimate.labelled(at.df))
-            for doubt in (*model_doubts(at), *follow_up_doubts(at), *wild_fit(at)):
-                flagged.setdefault(doubt.category, []).append(time)
-        return Estimates.joined(points, itertools.product(range(len(times)), PARAMETERS))
 
-    estimates = Estimates.pooled(map(curve_of, analyses))
+def _curve(analysis: Analysis, times: Array) -> tuple[Estimates, list[Doubt]]:
+    points, raised = [], defaultdict(list)
+    for time in with_progress(times.tolist(), "Horizons", analysis.method.progress):
+        if (fused := _at_horizon(analysis, time)) is None:
+            points.append(trial_alone(analysis, time))
+            continue
+        points.append(fused.estimate.labelled(fused.df))
+        for doubt in dict.fromkeys(horizon_doubts(fused)):
+            raised[doubt].append(time)
     doubts = [
-        Doubt(
-            category,
-            "curve",
-            None,
-            f"Raised at {listing(dict.fromkeys(at), len(times))}. Fit there for the details.",
-        )
-        for category, at in flagged.items()
+        replace(doubt, text=f"At time {', '.join(f'{t:g}' for t in at)}: {doubt.text}")
+        for doubt, at in raised.items()
     ]
-    return CurveEstimates(times, estimates, doubts)
+    return Estimates.joined(points, itertools.product(range(len(times)), PARAMETERS)), doubts
 
 
 def _default_times(follow_up: FollowUp) -> Array:
     """Even steps up to the horizon, from the first event on."""
     start, obs = follow_up.endpoint.landmark or 0.0, slice(follow_up.n_rct, None)
     times = np.linspace(start, follow_up.endpoint.horizon, DEFAULT_TIMES + 1)[1:]
+    times = np.array([*(float(f"{time:.12g}") for time in times[:-1]), times[-1]])
     first = follow_up.time[obs][follow_up.payoff[obs] > 0].min()
     return np.append(times[:-1][times[:-1] > first], times[-1])
 
 
-def _at_horizon(analysis: Analysis, follow_up: FollowUp, horizon: float) -> Analysis:
-    problem, old = analysis.problem, follow_up.endpoint
+def _at_horizon(analysis: Analysis, horizon: float) -> Analysis | None:
+    """The fit at that horizon; None if the observational study has nothing to add by then."""
+    old = analysis.problem.sample.followed.endpoint
     if horizon == old.horizon:
         return analysis
-    endpoint = read_endpoint(horizon, old.measure, old.cause, old.landmark)
-    moved = replace(follow_up, endpoint=endpoint)
-    check_follow_up(moved, problem.sample.treatment)
-    outcome = np.where(problem.sample.in_trial, np.nan, moved.payoff)
-    sample = replace(problem.sample, follow_up=moved, outcome=outcome)
-    problem = replace(problem, sample=sample, options=replace(problem.options, endpoint=endpoint))
+    if horizon <= (old.landmark or 0):
+        return None
+    problem = analysis.problem.until(replace(old, horizon=horizon))
+    if not problem.sample.outcome[problem.sample.n_rct :].any():
+        return None
+    check_follow_up(problem.sample.followed)
     return analyse(analysis.equation, problem, replace(analysis.method, progress=False))
+
+
+def _own_payoff(arm: Arm) -> list[Term]:
+    trial = arm.trial
+    return [Term(trial, inverse_propensity(trial), trial.follow_up.payoff[trial.index])]
+
+
+def trial_alone(analysis: Analysis, time: float) -> Estimates:
+    """Up to a landmark, the trial's own Kaplan-Meier or Aalen-Johansen estimate. Else no events."""
+    whole, old = analysis.problem, analysis.problem.sample.followed.endpoint
+    endpoint = replace(old, horizon=time, landmark=min(time, old.landmark or 0))
+    if endpoint.landmark:
+        sample = replace(whole.sample, follow_up=replace(whole.sample.followed, unmeasured=False))
+        kept = {k: n for k, n in whole.nuisances.items() if k in (PROPENSITY.name, RETENTION.name)}
+        options = replace(whole.options, normalize=True)
+        problem = replace(whole, sample=sample, nuisances=kept, options=options).until(endpoint)
+        if problem.sample.followed.payoff[: sample.n_rct].any():
+            equation = Equation("Kaplan-Meier", _own_payoff, efficient=False)
+            own = analyse(equation, problem, replace(analysis.method, progress=False))
+            return own.estimate.labelled(own.df)
+    return ArmMeans(np.full(2, endpoint.scale[0]), (np.zeros((2, 1)),)).labelled(analysis.df)

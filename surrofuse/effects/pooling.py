@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
+from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis
@@ -13,7 +12,7 @@ from surrofuse.inference.analysis import Analysis
 
 def check_poolable(fits: Sequence[Fitted]) -> None:
     """Refuse fits that differ in more than their imputed values."""
-    first, *others = (_specification(fit.analysis) for fit in fits)
+    first, *others = (_specification(fit.analysis, fit.studies) for fit in fits)
     for place, other in enumerate(others, 2):
         for key in (key for key in {**first, **other} if first.get(key) != other.get(key)):
             raise FusionError(
@@ -22,8 +21,8 @@ def check_poolable(fits: Sequence[Fitted]) -> None:
             )
 
 
-def _specification(analysis: Analysis) -> dict[str, Any]:
-    problem, method, sample = analysis.problem, analysis.method, analysis.problem.sample
+def _specification(analysis: Analysis, studies: Studies) -> dict[str, Any]:
+    problem, method = analysis.problem, analysis.method
     options = {
         field.name: getattr(problem.options, field.name) for field in fields(problem.options)
     }
@@ -37,8 +36,10 @@ def _specification(analysis: Analysis) -> dict[str, Any]:
         **{f"way of fitting the {n}": each.arms.name for n, each in problem.nuisances.items()},
         "covariance": "plugin" if method.fell_back else method.cov_type,
         "small_sample": method.small_sample,
-        "use of clusters": sample.cluster is not None,
-        "use of weights": sample.weighted,
+        "column of clusters": studies.cluster,
+        "column of weights": studies.weights,
         "treatment": problem.treatment,
-        "number of rows": len(np.asarray(sample.kept)),
+        "treated arm": studies.labels[0],
+        "control arm": studies.labels[1],
+        "set of surrogates": sorted(studies.surrogates),
     }

@@ -1,19 +1,31 @@
 """The effect within the levels of a baseline variable."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.labels import as_text
-from surrofuse.design.studies import Studies
-from surrofuse.diagnostics.fitted import Fitted
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
-from surrofuse.inference.analysis import Analysis
+from surrofuse.diagnostics.doubts import subgroup_doubts
+from surrofuse.diagnostics.fitted import Fitted, pooled_doubts
+from surrofuse.errors import (
+    ARM_NAMES,
+    SOURCE_NAMES,
+    Doubt,
+    FusionError,
+    OverlapWarning,
+    count,
+    listing,
+)
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import Sample
 from surrofuse.inference.estimates import Estimates
 from surrofuse.reading.grouping import read_grouping
+from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.reading.survival import stops_short
 
 FEW_ROWS = 10
 
@@ -28,6 +40,7 @@ class Levels:
     n_rct: dict[Any, int]
     """The trial's rows in every level."""
     notes: list[str]
+    doubts: list[Doubt]
 
 
 def expressions(by: Any) -> list[str]:
@@ -43,48 +56,98 @@ def expressions(by: Any) -> list[str]:
 
 def estimate_subgroups(fits: Sequence[Fitted], text: str) -> Levels:
     """Those of a column or an expression, pooled over any imputations."""
-    found = [_by_level(fit.analysis, fit.studies, text) for fit in fits]
+    found = [_by_level(fit, text) for fit in fits]
     labels = dict.fromkeys(label for each in found for label in each.n_rct)
     sizes = {key: round(np.mean([each.n_rct.get(key, 0) for each in found])) for key in labels}
-    return Levels(text, Estimates.pooled(each.effects for each in found), sizes, found[0].notes)
+    effects, doubts = Estimates.pooled(e.effects for e in found), [e.doubts for e in found]
+    return Levels(text, effects, sizes, found[0].notes, pooled_doubts(doubts))
 
 
-def _by_level(analysis: Analysis, studies: Studies, text: str) -> Levels:
-    notes = []
-    problem, sample = analysis.problem, analysis.problem.sample
-    sources = ("rct", "obs") if analysis.equation.efficient else ("rct",)
-    groups, columns = read_grouping(text, studies, problem, sources)
+def _by_level(fit: Fitted, text: str) -> Levels:
+    analysis, problem, sample = fit.analysis, fit.analysis.problem, fit.analysis.problem.sample
+    sources = SOURCES if analysis.equation.efficient else SOURCES[:1]
+    groups, columns = read_grouping(text, fit.studies, problem, sources)
+    if "obs" not in sources:
+        groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
+    notes = list(_variable_notes(problem, text, groups, columns, sources))
+    variants, sizes, doubts = {}, {}, []
+    for label, parts in zip(groups.categories.tolist(), _parts(groups, sample), strict=True):
+        name, level = f"Level {as_text(label)!r} of {text!r}", replace(problem, subgroup=parts)
+        sizes[label] = len(level.summed_rows("rct", None))
+        fewest, where = _thinnest_arm(level, sources)
+        if fewest < FEW_ROWS and (sample.cluster is None or fewest < 2):
+            verdict = "so it has no estimate" if fewest < 2 else "so its interval is rough"
+            notes.append(f"{name} has {count(fewest, where)}, {verdict}.")
+        if fewest < 2:
+            continue
+        if _not_followed(level):
+            said = f"{name} has an arm that is not followed to the horizon, so it has no estimate."
+            doubts.append(
+                Doubt(OverlapWarning, "not followed", name, f"{said} Use an earlier one.")
+            )
+            continue
+        variants[label] = analysis.within(parts)
+        doubts += [
+            replace(doubt, about=(name, doubt.about), text=f"{name}: {doubt.text}")
+            for doubt in dict.fromkeys(subgroup_doubts(variants[label]))
+            if doubt not in fit.doubts
+        ]
+    effects = analysis.effects(analysis.estimates_of(list(variants.values())), variants)
+    effects = replace(effects, df=np.array([variant.df for variant in variants.values()]))
+    return Levels(text, effects, sizes, notes, doubts)
+
+
+def _parts(groups: pd.Categorical, sample: Sample) -> Iterator[Array]:
+    """Each row's part in each level's sums: 1 or 0, unless the variable has blanks.
+
+    Then an observational arm's rows with a value stand for as many as the trial's do. Where none
+    has one, the estimator sums over none, and its checks look at them all.
+    """
+    known, scale = groups.codes >= 0, np.ones(sample.n)
+    in_trial = np.average(known[: sample.n_rct], weights=sample.weights[: sample.n_rct])
+    arms = np.nan_to_num(sample.treatment, nan=-1)
+    for rows in (~sample.in_trial & (arms == arm) for arm in (*ARMS, -1)):
+        if known[rows].any():
+            scale[rows] = in_trial / np.average(known[rows], weights=sample.weights[rows])
+    unread = ~sample.in_trial & ~known[sample.n_rct :].any()
+    for code in range(len(groups.categories)):
+        yield scale * ((groups.codes == code) | unread)
+
+
+def _variable_notes(
+    problem: Problem,
+    text: str,
+    groups: pd.Categorical,
+    columns: Sequence[str],
+    sources: Sequence[str],
+) -> Iterator[str]:
     if absent := [name for name in columns if not problem.matrices["outcome"].has(name)]:
-        notes.append(
+        yield (
             f"{listing(absent)} is not in the outcome formula, so Assumption 3 must hold within "
             "its levels, and the outcome model must be right in each."
         )
-    if unknown := (groups.codes[: sample.n_rct] < 0).sum():
-        notes.append(
-            f"{text!r} is missing in {count(unknown, 'trial row')}, which are in no level."
-        )
-
-    domains, sizes = {}, {}
-    for code, label in enumerate(groups.categories.tolist()):
-        flags = groups.codes == code
-        sizes[label] = int(flags[: sample.n_rct].sum())
-        fewest, where = _thinnest_arm(analysis, flags, sources)
-        if fewest < FEW_ROWS:
-            verdict = "so it has no estimate" if fewest < 2 else "so its interval is rough"
-            notes.append(
-                f"Level {as_text(label)!r} of {text!r} has {count(fewest, where)}, {verdict}."
-            )
-        if fewest >= 2:
-            domains[label] = flags
-    estimates = analysis.estimates_of([analysis.within(flags) for flags in domains.values()])
-    return Levels(text, analysis.effects(estimates, domains), sizes, notes)
-
-
-def _thinnest_arm(analysis: Analysis, flags: Array, sources: Sequence[str]) -> tuple[int, str]:
-    """The fewest rows that a level has in any arm of those sources, and which arm that is."""
-    sample, by_arm, sizes = analysis.problem.sample, analysis.problem.options.arm_rule, []
     for source in sources:
-        for arm in ARMS if source == "rct" or by_arm else (None,):
-            name = f"{ARM_NAMES[arm]} " * (arm is not None) + f"{SOURCE_NAMES[source]} row"
-            sizes.append((int(np.count_nonzero(flags[sample.measured(source, arm)])), name))
+        if blank := (groups.codes[problem.sample.rows(source)] < 0).sum():
+            yield (
+                f"{text!r} is missing in {count(blank, SOURCE_NAMES[source] + ' row')}, which are "
+                "in no level. That assumes that they are missing completely at random."
+            )
+
+
+def _not_followed(level: Problem) -> bool:
+    follow_up = level.sample.follow_up
+    arms = (level.summed_rows("obs", arm) for arm in level.obs_arms)
+    return follow_up is not None and any(stops_short(follow_up, rows) for rows in arms)
+
+
+def _thinnest_arm(level: Problem, sources: Sequence[str]) -> tuple[int, str]:
+    """The fewest rows or clusters that a level has in any arm of those sources, and which arm."""
+    sample, sizes = level.sample, []
+    for source in sources:
+        for arm in ARMS if source == "rct" else level.obs_arms:
+            rows = np.intersect1d(level.summed_rows(source, arm), sample.measured(source, arm))
+            name = f"{ARM_NAMES[arm]} " * (arm is not None) + SOURCE_NAMES[source]
+            sizes.append(
+                (sample.units(rows), name + (" row" if sample.cluster is None else " cluster"))
+            )
     return min(sizes)

@@ -1,6 +1,8 @@
 """A censored outcome, as a payoff at a horizon."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +13,8 @@ from surrofuse.models.cox import RiskSets
 CENSORED, CAUSE, COMPETING = 0, 1, 2
 MEASURES = {"risk": "risk", "rmst": "restricted mean survival time", "rmtl": "mean time lost"}
 
+ROUNDING = 5e-7
+"""The relative error of a time that was worked out in single precision."""
 MAX_CELLS, FEWEST_TIMES = 20_000_000, 128
 """Past so many observational rows times distinct times, the times are put on a coarser grid."""
 
@@ -21,7 +25,7 @@ class Endpoint:
 
     horizon: float
     measure: str = "risk"
-    cause: int | None = None
+    cause: int | str | None = None
     landmark: float | None = None
 
     @property
@@ -50,13 +54,34 @@ class FollowUp:
     status: Array
     """`CENSORED`, `CAUSE` or `COMPETING`."""
     n_rct: int
+    arm: Array
     left_out: int = 0
     """The observational rows that were not at risk at the landmark."""
+    unmeasured: Array | bool = False
+    """Flags for the trial rows that reach the landmark without surrogates. They count as leaving
+    just after it, so the rest of their arm stand in for them."""
+
+    @classmethod
+    def of(cls, endpoint: Endpoint, time: Array, status: Array, n_rct: int, arm: Array) -> FollowUp:
+        """Take times that differ only by rounding error for equal."""
+        distinct, places = np.unique(time, return_inverse=True)
+        apart = ~(np.diff(distinct, prepend=-np.inf) <= 1e-12 * distinct + 1e-10 * endpoint.horizon)
+        time = distinct[apart][apart.cumsum() - 1][places]
+        return cls(endpoint, time, status, n_rct, arm).until(endpoint)
+
+    def until(self, endpoint: Endpoint) -> FollowUp:
+        """The same rows, with another horizon or landmark. A time that is all but at it, is."""
+        time = self.time
+        for mark in filter(None, (endpoint.landmark, endpoint.horizon)):
+            time = np.where(np.abs(time - mark) <= ROUNDING * mark, mark, time)
+        return replace(self, endpoint=endpoint, time=time)
 
     @cached_property
     def at_risk(self) -> Array:
         """Flag the rows that have surrogates."""
-        return self.endpoint.at_risk(self.time, self.status == CENSORED)
+        return self.endpoint.at_risk(self.time, self.status == CENSORED) & ~np.asarray(
+            self.unmeasured
+        )
 
     @cached_property
     def _end(self) -> Array:
@@ -72,7 +97,7 @@ class FollowUp:
     @cached_property
     def lost(self) -> Array:
         """Flag the rows that left before then."""
-        return (self.status == CENSORED) & (self.time < self._end)
+        return (self.status == CENSORED) & (self.time < self._end) | self.unmeasured
 
     @cached_property
     def payoff(self) -> Array:
@@ -80,13 +105,13 @@ class FollowUp:
         return np.where(self.ended & (self.status == CAUSE), self.endpoint.pay(self.time), 0.0)
 
     @cached_property
-    def _distinct(self) -> Array:
-        return np.unique(self._exit_times)
+    def _exits(self) -> Index:
+        """The observational rows with an event or a loss up to the horizon."""
+        return self.n_rct + np.flatnonzero((self.ended | self.lost)[self.n_rct :])
 
-    @property
-    def _exit_times(self) -> Array:
-        """Those of the observational rows' events and losses, up to the horizon."""
-        return self.time[self.n_rct :][(self.ended | self.lost)[self.n_rct :]]
+    @cached_property
+    def _distinct(self) -> Array:
+        return np.unique(self.time[self._exits])
 
     @cached_property
     def grid(self) -> Array:
@@ -94,8 +119,13 @@ class FollowUp:
         most = max(MAX_CELLS // (len(self.time) - self.n_rct), FEWEST_TIMES)
         if len(self._distinct) <= most:
             return self._distinct
-        levels = np.arange(1, most + 1) / most
-        return np.unique(np.quantile(self._exit_times, levels, method="higher"))
+        # No step may hold much of either arm's rows, or much of the time.
+        levels, time = np.linspace(0, 1, most // 3 + 1)[1:], self.time[self._exits]
+        treated, (first, last) = self.arm[self._exits] == 1, self._distinct[[0, -1]]
+        arms = [part for part in (time[treated], time[~treated]) if part.size]
+        even = np.searchsorted(self._distinct, first + levels[:-1] * (last - first))
+        quantiles = [np.quantile(part, levels, method="higher") for part in arms]
+        return np.unique(np.hstack([self._distinct[even], *quantiles]))
 
     @property
     def coarsened(self) -> bool:
@@ -133,6 +163,7 @@ class FollowUp:
 
     def trial_risk_sets(self, rows: Index) -> RiskSets:
         """Those of leaving the trial before the landmark."""
-        time, lost = self.time[rows], self.lost[rows]
+        time, lost = np.minimum(self.time, self._end)[rows], self.lost[rows]
+        time = np.where(self.at_risk[rows], np.inf, time)
         grid = np.unique(time[lost])
         return RiskSets(len(grid), np.searchsorted(grid, time) + lost, lost)

@@ -25,18 +25,22 @@ def fit_nuisances(
     seed: int = 0,
     check: bool = True,
     progress: bool | None = False,
+    done: Mapping[Key, Fit] | None = None,
 ) -> Fits:
     """Fit every nuisance in order, under the sample's weights or under each row of `weights`.
 
     Replicates keep the blocks of the fits `near`, and start from them. Otherwise each block is
-    laid out in turn, and with `check` one that cannot do its job is refused.
+    laid out in turn, and with `check` one that cannot do its job is refused. Any fits that
+    are `done` stay as they are.
     """
-    blocks: dict[Key, Fit] = {}
+    blocks = dict(done or {})
     fits = Fits(problem, problem.sample.weights if weights is None else weights, blocks, fold, seed)
     if check and near is None:
         check_arms(problem)
     for nuisance in with_progress(list(problem.nuisances.values()), "Models", progress):
         arms = problem.arms(nuisance)
+        if (nuisance.name, arms[0]) in blocks:
+            continue
         if near is None:
             laid_out = [lay_out(fits, nuisance, arm) for arm in arms]
         else:

@@ -14,7 +14,7 @@ from surrofuse.errors import Doubt
 from surrofuse.fitting.declaration import Arms, Nuisance
 from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.formula_policy import Left
-from surrofuse.fitting.sample import BOTH, Sample
+from surrofuse.fitting.sample import Sample
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.learners import Learner
@@ -65,7 +65,7 @@ class Problem:
     outcome_columns: tuple[str, ...] = ()
     """The columns that hold the outcome, without any baseline that it is measured from."""
     subgroup: Array | None = None
-    """Flags for the rows over which the estimator's sums run, if not all."""
+    """Each row's part in the estimator's sums, if they run over a subgroup alone."""
 
     @property
     def scale(self) -> tuple[float, float]:
@@ -89,14 +89,18 @@ class Problem:
         """Row weights as they enter the estimator's sums."""
         return weights if self.subgroup is None else weights * self.subgroup
 
-    def counted(self, nuisance: Nuisance, weights: Array) -> Array:
-        """Row weights as they enter a nuisance's fit. A row without surrogates may have none.
+    def summed_rows(self, source: str, arm: int | None) -> Index:
+        """Those of a source's rows in an arm that are in the subgroup, if there is one."""
+        rows = self.sample.rows(source, arm)
+        return rows if self.subgroup is None else rows[self.subgroup[rows] > 0]
 
-        Only a likelihood over both sources needs their weights on one scale. Elsewhere each
-        source's have a mean of 1, so that a penalty weighs the same against the data.
-        """
-        if self.sample.obs_weight != 1 and (nuisance.fitted_on != BOTH or nuisance.ridge):
-            weights = weights / np.where(self.sample.in_trial, 1, self.sample.obs_weight)
+    @property
+    def obs_arms(self) -> tuple[int | None, ...]:
+        """The observational study's arms; None for all its rows, where they serve both."""
+        return ARMS if self.options.arm_rule else (None,)
+
+    def counted(self, nuisance: Nuisance, weights: Array) -> Array:
+        """Row weights as they enter a nuisance's fit. A row without surrogates may have none."""
         if nuisance.formula.has_surrogates and self.sample.at_risk is not None:
             weights = weights * self.sample.at_risk
         return self.summed(weights) if nuisance.by_subgroup else weights
@@ -154,3 +158,10 @@ class Problem:
         sample, n = self.sample.take(rows), self.sample.n
         matrices = {name: m.take(rows, sample.n_rct, m.n < n) for name, m in self.matrices.items()}
         return replace(self, sample=sample, matrices=matrices)
+
+    def until(self, endpoint: Endpoint) -> Problem:
+        """The problem with another horizon."""
+        follow_up = self.sample.followed.until(endpoint)
+        outcome = np.where(self.sample.in_trial, np.nan, follow_up.payoff)
+        sample = replace(self.sample, follow_up=follow_up, outcome=outcome)
+        return replace(self, sample=sample, options=replace(self.options, endpoint=endpoint))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -39,8 +40,6 @@ class Sample:
     """For a censored outcome. `outcome` then holds the payoffs that were seen, and else 0."""
     weighted: bool = False
     """Whether the weights are sampling weights."""
-    obs_weight: float = 1.0
-    """The mean weight of an observational row. That of a trial row is 1."""
     kept: Array | None = None
     """Flags for these rows, among those of the stacked frames."""
     _rows: dict[tuple[str, int | None], Index] = field(default_factory=dict, init=False)
@@ -65,6 +64,19 @@ class Sample:
         """`follow_up`, where the outcome is known to be censored."""
         assert self.follow_up is not None
         return self.follow_up
+
+    @cached_property
+    def event_weight(self) -> float:
+        """The mean weight of the observational rows that have the rarer of two outcomes.
+
+        A penalty counts in rows of this weight, or it would swamp a case-control sample's cases.
+        """
+        if not self.weighted:
+            return 1.0
+        y, weights = self.outcome[self.n_rct :], self.weights[self.n_rct :]
+        rarer = (y > 0) == (np.average(y > 0, weights=weights) <= 0.5)
+        two_kinds = self.follow_up is not None or np.isin(y, (0, 1)).all()
+        return float(weights[rarer].mean()) if two_kinds and rarer.any() else 1.0
 
     def rows(self, source: str, arm: int | None = None) -> Index:
         """The positions of a source ('rct', 'obs' or 'both'), in one arm or in either."""

@@ -25,6 +25,12 @@ class DatesError(FusionError):
     """A term holds dates or times."""
 
 
+class BlankTermError(FusionError):
+    """A term is missing or infinite in the rows that `rows` flags."""
+
+    rows: Array
+
+
 @dataclass(frozen=True)
 class Categories:
     """The value of a categorical factor."""
@@ -132,15 +138,18 @@ def _compute(factor: Factor, columns: dict[str, pd.Series]) -> Any:
         return eval(factor.source, {**factor.namespace, COLUMNS: exact})
 
     # SPSS and Stata files make a column of numbers categorical as soon as it has value labels.
-    numbers = [
-        n for n, column in columns.items() if is_category(column) and kind(column) == "numbers"
-    ]
+    # Nor can a categorical one be filled with a new level.
+    types = {
+        name: float if kind(column) == "numbers" else object
+        for name, column in columns.items()
+        if is_category(column) and (kind(column) == "numbers" or name in factor.tolerant)
+    }
     try:
         return run(columns)
     except Exception:
-        if not numbers:
+        if not types:
             raise
-    return run(columns | {name: columns[name].astype(float) for name in numbers})
+    return run(columns | {name: columns[name].astype(to) for name, to in types.items()})
 
 
 def _exact(column: pd.Series, constants: tuple[float, ...]) -> pd.Series:
@@ -159,18 +168,9 @@ def doubts_about(
     if factor.bare:
         return
     term = f"Term {factor.code!r} of the {where}"
-    for name, constant in factor.compared:
-        held = table.column(name, as_labels=True).unique()
-        if constant not in held:
-            yield Doubt(
-                InputWarning,
-                "absent level",
-                (name, constant),
-                f"{term} looks for {constant!r}, which {name!r} is in no row."
-                f"{did_you_mean(constant, held[:100]) * isinstance(constant, str)} "
-                f"It has {listing(held)}.",
-            )
-            return
+    if absent := list(absent_levels(factor, table, where)):
+        yield from absent
+        return
     cells = value.values.codes if isinstance(value, Categories) else value
     if factor.is_bar:
         yield Doubt(InputWarning, "bar", factor.code, f"{term} is read as 'or'. {RANDOM_EFFECTS}")
@@ -179,17 +179,34 @@ def doubts_about(
         yield Doubt(InputWarning, "constant term", factor.code, text)
 
 
+def absent_levels(factor: Factor, table: Table, where: str) -> Iterator[Doubt]:
+    """The values that a term looks for, and that no row has."""
+    for name, constant in factor.compared:
+        held = table.column(name, as_labels=True).dropna().unique()
+        if constant not in held:
+            yield Doubt(
+                InputWarning,
+                "absent level",
+                (name, constant),
+                f"Term {factor.code!r} of the {where} looks for {constant!r}, which {name!r} is in "
+                f"no row.{did_you_mean(constant, held[:100]) * isinstance(constant, str)} "
+                f"It has {listing(held)}.",
+            )
+
+
 def _refuse_not_finite(bad: Array, table: Table, term: str) -> None:
     if bad.any():
         raise _not_finite(bad, table, term)
 
 
 def _not_finite(bad: Array, table: Table, term: str) -> FusionError:
-    rows = table.tally(bad if bad.shape == (table.n_rows,) else np.array(True))
-    return FusionError(
-        f"{term} makes missing or infinite values in {rows}. Change the term, as log(x + 1) "
-        "does for log(x), or remove those rows from the frames."
+    bad = bad if bad.shape == (table.n_rows,) else np.ones(table.n_rows, dtype=bool)
+    error = BlankTermError(
+        f"{term} makes missing or infinite values in {table.tally(bad)}. Change the term, as "
+        "log(x + 1) does for log(x), or remove those rows from the frames."
     )
+    error.rows = bad
+    return error
 
 
 def _categorical(series: pd.Series, levels: Any, table: Table, term: str) -> pd.Categorical:

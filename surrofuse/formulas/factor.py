@@ -17,6 +17,7 @@ import numpy as np
 from surrofuse.design.labels import spelling_in
 from surrofuse.errors import FusionError
 from surrofuse.formulas import functions
+from surrofuse.formulas.blanks import flagged_columns, tolerant_columns
 from surrofuse.formulas.functions import FUNCTIONS, R_SPECIALS, R_SPELLINGS, shadows_default
 
 COLUMNS = "__columns__"
@@ -47,6 +48,8 @@ class Factor:
     """The decimal numbers in it, which a column may be compared with."""
     repeatable: bool = False
     """Whether it is `rowwise`, and uses nothing of the caller's."""
+    tolerant: frozenset[str] = frozenset()
+    """The columns whose blanks it deals with itself."""
 
     @property
     def is_bar(self) -> bool:
@@ -72,7 +75,9 @@ def read_factor(
         raise FusionError(f"Term ({code}) could not be computed. {RANDOM_EFFECTS}")
     numbers = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
     reader = _Reader(code, tree, scope, columns, sizes)
-    source = ast.unparse(reader.as_data(tree))
+    tree = reader.as_data(tree)
+    _unguard(tree, flagged_columns(tree))
+    source = ast.unparse(tree)
     if not reader.used:
         if not reader.borrowed:
             raise FusionError(f"Term {code!r} uses no column of either frame. Remove it.")
@@ -84,11 +89,22 @@ def read_factor(
         labels=frozenset(name for name, as_label in reader.used.items() if as_label),
         compared=tuple(reader.compared),
         rowwise=reader.rowwise,
+        tolerant=tolerant_columns(tree),
         namespace=reader.namespace,
         constants=tuple(_decimals([*numbers, *reader.namespace.values()])),
         repeatable=reader.rowwise
         and all(FUNCTIONS.get(n) is v for n, v in reader.namespace.items() if n in reader.scope),
     )
+
+
+def _unguard(tree: ast.AST, flagged: Collection[str]) -> None:
+    """Let a comparison meet the blanks that its term asks about, as in x.notna() & (x > 0)."""
+    for node in (node for node in ast.walk(tree) if isinstance(node, ast.Compare)):
+        guards: list[Any] = [node.left, *node.comparators]
+        node.left, *node.comparators = [
+            guard.args[0] if getattr(guard.args[0], "column", None) in flagged else guard
+            for guard in guards
+        ]
 
 
 def _decimals(values: Iterable[Any]) -> Iterator[float]:
@@ -188,7 +204,11 @@ class _Reader(ast.NodeTransformer):
             return self._column(self._quoted(node), bare=False)
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
-            if isinstance(node.func, ast.Attribute) and node.func.attr == "isin" and node.args:
+            if (
+                isinstance(node.func, ast.Attribute)
+                and node.func.attr in ("isin", "eq", "ne")
+                and node.args
+            ):
                 self._note_comparison(node.func.value, node.args[0])
         elif name not in self.bound:
             self._function(node.func.id)
@@ -237,6 +257,10 @@ class _Reader(ast.NodeTransformer):
         for item in other.elts if isinstance(other, ast.List | ast.Tuple | ast.Set) else [other]:
             if name is not None and isinstance(item, ast.Constant):
                 self.compared.append((name, item.value))
+            elif name is not None and isinstance(item, ast.Name) and item.id not in self.columns:
+                given = self.scope.get(item.id)
+                labels = given if isinstance(given, list | tuple | set) else [given]
+                self.compared += [(name, label) for label in labels if isinstance(label, str)]
 
     def _guard(self, guard: Any, node: ast.expr) -> ast.expr:
         return self._call(guard, self.visit(node))

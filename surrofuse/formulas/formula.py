@@ -27,6 +27,8 @@ class Formula:
     """Signs that it does not say what was meant."""
     survival: tuple[Factor, ...] = ()
     """The time and the status, if the left-hand side is Surv(time, status)."""
+    censored: tuple[Any, ...] = ()
+    """The labels that Surv's censored= gives. Without any, a status of 0 is censored."""
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -57,10 +59,11 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
         parsed = parse(text)
         sides, idle = (parsed.left, parsed.right), parsed.idle
         codes = {code for side in sides for term in side for code in term}
-        factors, survival = {}, tuple[Factor, ...]()
+        factors, survival, censored = {}, tuple[Factor, ...](), tuple[Any, ...]()
         if is_censored(text) and len(parsed.left) == 1:
             [[code]] = parsed.left
-            survival = tuple(map(read, survival_arguments(code)))
+            time, status, censored = survival_arguments(code)
+            survival = read(time), read(status)
             columns = tuple(dict.fromkeys(name for factor in survival for name in factor.columns))
             factors[code] = replace(survival[0], code=code, source=code, columns=columns)
         factors |= {code: read(code) for code in sorted(codes - set(factors))}
@@ -77,7 +80,7 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
         )
         for code in idle
     ]
-    return Formula(role, text, left, right, tuple(doubts), survival)
+    return Formula(role, text, left, right, tuple(doubts), survival, censored)
 
 
 def written(terms: Sequence[Term]) -> str:

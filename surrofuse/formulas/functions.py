@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy.builtins
 
 from surrofuse.formulas.limits import check_size
@@ -32,8 +33,8 @@ class MissingInComparisonError(Exception):
 def compared(value: Any) -> Any:
     """Pass on one side of a comparison, unless it holds NaN."""
     array = np.asarray(value)
-    if array.dtype.kind == "f" and np.isnan(array).any():
-        raise MissingInComparisonError(np.isnan(array))
+    if array.dtype.kind in "fOM" and (blank := np.asarray(pd.isna(array))).any():
+        raise MissingInComparisonError(blank)
     return value
 
 

@@ -79,8 +79,8 @@ def is_censored(text: Any) -> bool:
     return isinstance(text, str) and re.match(r"\s*Surv\s*\(", text) is not None
 
 
-def survival_arguments(code: str) -> tuple[str, str]:
-    """The code of the time and of the status in Surv(time, status), which may be named as in R."""
+def survival_arguments(code: str) -> tuple[str, str, tuple[Any, ...]]:
+    """The code of Surv's time and status, which may be named as in R, and its censored labels."""
     try:
         call = ast.parse(code, mode="eval").body
     except SyntaxError:
@@ -89,6 +89,7 @@ def survival_arguments(code: str) -> tuple[str, str]:
         raise FusionError(f"{code} does not parse. Write Surv(time, status).")
     named = {keyword.arg: keyword.value for keyword in call.keywords}
     kind = getattr(named.pop("type", None), "value", "right")
+    censored = _labels(named.pop("censored")) if "censored" in named else ()
     if len(call.args) + len(named) > 2 or "time2" in named or kind not in ("right", "mstate"):
         raise FusionError(
             "Only right-censored times are supported, and not the start-stop or interval forms of "
@@ -98,7 +99,17 @@ def survival_arguments(code: str) -> tuple[str, str]:
     if len(given) != 2:
         raise FusionError("Surv needs a time and a status, 0 for censored: Surv(time, status).")
     time, status = (str(ast.get_source_segment(code, argument)) for argument in given)
-    return time, status
+    return time, status, censored
+
+
+def _labels(node: ast.expr) -> tuple[Any, ...]:
+    items = node.elts if isinstance(node, ast.List | ast.Tuple | ast.Set) else [node]
+    try:
+        return tuple(map(ast.literal_eval, items))
+    except ValueError:
+        raise FusionError(
+            'Surv\'s censored= takes a label, or a list of them, written out: censored="alive".'
+        ) from None
 
 
 def refuse_split_names(text: str, columns: Collection[Any]) -> None:
@@ -107,12 +118,15 @@ def refuse_split_names(text: str, columns: Collection[Any]) -> None:
     outside_calls = re.sub(r"\w\((?:[^()]|\([^()]*\))*\)", "", unquoted)
     for name in (name for name in columns if isinstance(name, str) and name in unquoted):
         pieces = re.split(r"\s*[-+*/:]+\s*", name)
+        stands_alone = re.compile(rf"(?<![\w.]){re.escape(name)}(?![\w.])").search
+        if re.search(r"[^\W\d]\w*\.\d|^\d+[^\W\deE]", name) and stands_alone(unquoted):
+            raise FusionError(f'Python cannot read the name of column {name!r}. Write Q("{name}").')
         if len(pieces) > 1 and any(piece[:1].isalpha() for piece in pieces) and "(" not in name:
             all_columns = all(piece in columns or piece.isdigit() for piece in pieces)
-            if all_columns and "-" not in name:
+            if all_columns and not {"-", "/"} & set(name):
                 continue  # a:b is a fair term, whatever a column is called
             where = outside_calls if all_columns else unquoted
-            if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", where):
+            if stands_alone(where):
                 raise FusionError(
                     f"The signs in the name of column {name!r} would be read as operators. "
                     f'Write Q("{name}").'

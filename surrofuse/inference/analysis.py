@@ -67,7 +67,7 @@ class Analysis:
     @cached_property
     def df(self) -> float:
         """The t distribution's degrees of freedom: infinite, unless clusters are respected."""
-        counts = cluster_counts(self.problem.sample)
+        counts = cluster_counts(self.problem)
         ignored = self.method.cov_type == "plugin" and not self.problem.options.learners
         return np.inf if ignored or not counts else min(counts.values()) - 1.0
 

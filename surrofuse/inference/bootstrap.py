@@ -142,7 +142,7 @@ class KeptResamples:
 
 def _pieces(point: Fits, n_boot: int) -> list[list[tuple[int, int]]]:
     """The number and size of each batch, in the groups that are solved together."""
-    widest = max(fit.block.basis.rank for fit in point if isinstance(fit, RegressionFit))
+    widest = max((f.block.basis.rank for f in point if isinstance(f, RegressionFit)), default=1)
     size = int(np.clip(BATCH_CELLS // max(point.problem.sample.n, widest**2 // 8), 1, MAX_BATCH))
     batches = list(enumerate(min(size, n_boot - start) for start in range(0, n_boot, size)))
     # A wide model's products take as long to read as to use, and a short one's steps are

@@ -5,8 +5,9 @@ import numpy as np
 from surrofuse.arrays import ARMS, Array, flip, inverse_root, span
 from surrofuse.fitting.block import Slopes
 from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.regression import RegressionFit
-from surrofuse.fitting.sample import OBS, Sample
+from surrofuse.fitting.sample import OBS
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.influence import differentiate, direct_influence, total_influence
 from surrofuse.inference.units import Covariance, source_means
@@ -23,15 +24,16 @@ def plugin(equation: Equation, fits: Fits) -> Covariance:
         rows = direct_influence(equation.in_full, fits).rows
         return by_source(rows[..., :n1], [rows[..., n1:]], rows)
 
-    if _follows_theorem_3(sample):
-        direct, obs = direct_influence(equation, fits), []
-        rows = direct.rows
+    if _follows_theorem_3(fits.problem):
+        direct = direct_influence(equation, fits)
+        rows, obs = direct.rows, [np.zeros_like(direct.rows[..., n1:])]
         for fit in (fit for fit in fits if isinstance(fit, RegressionFit) and fit in direct.slopes):
             factor, influence = _through(fit, direct.slopes[fit])
             # For the propensity this subtracts B2ᵀ I(γ)⁻¹ X (T − e) from w·h. Subtracting
             # B2ᵀ I(γ)⁻¹ B2 from V1 has the same limit, but is often negative in a small trial.
             rows[..., span(fit.block.rows)] += influence
-            obs += [factor] * (fit.block.nuisance.fitted_on == OBS)  # ρ B1ᵀ I(κ)⁻¹ B1 / n1
+            if fit.block.nuisance.fitted_on == OBS:  # ρ B1ᵀ I(κ)⁻¹ B1 / n1
+                obs[0][..., span(fit.block.rows - n1)] = factor
     else:
         rows = total_influence(equation, fits).rows
         obs = [rows[..., n1:]]
@@ -40,12 +42,16 @@ def plugin(equation: Equation, fits: Fits) -> Covariance:
     return by_source(trial * np.sqrt(size / (size - 1)), obs, rows)
 
 
-def _follows_theorem_3(sample: Sample) -> bool:
-    """Under sampling weights or censoring, the Fisher information is not the score's variance."""
-    follow_up = sample.follow_up
-    return not (
-        sample.weighted or (follow_up and (follow_up.lost.any() or sample.at_risk is not None))
-    )
+def _follows_theorem_3(problem: Problem) -> bool:
+    """Whether the Fisher information is the score's variance.
+
+    It is not under unequal sampling weights or censoring, or for a binomial fit of proportions.
+    """
+    sample, follow_up = problem.sample, problem.sample.follow_up
+    unequal = sample.weighted and np.ptp(sample.weights) > 1e-12
+    censored = follow_up is not None and (follow_up.lost.any() or sample.at_risk is not None)
+    proportions = problem.family.binary and (sample.outcome[..., sample.n_rct :] % 1).any()
+    return not (unequal or censored or proportions)
 
 
 def by_source(trial: Array, obs: list[Array], rows: Array) -> Covariance:
@@ -54,13 +60,17 @@ def by_source(trial: Array, obs: list[Array], rows: Array) -> Covariance:
 
 
 def _through(fit: RegressionFit, slopes: Slopes) -> tuple[Array, Array]:
-    """A root of Bᵀ I⁻¹ B for the two arm means, and Bᵀ I⁻¹ times each fitting row's score."""
+    """Bᵀ I⁻¹ times each row's score: at the size that the model expects of it, and as it is.
+
+    The squares of the first sum to Bᵀ I⁻¹ B.
+    """
     glm, x = fit.glm, fit.block.regressors
     family, eta = glm.family, glm.eta(x)
-    root = inverse_root(x.gram(glm.weights * family.fisher(eta)))
-    gradient, score = fit.gradient(slopes) @ root, glm.weights * family.score(glm.y, eta)
-    factor = gradient * np.sqrt(glm.dispersion(x))[..., None, None]
-    return factor, x.predict(gradient @ flip(root)) * score[..., None, :]
+    fisher, score = glm.weights * family.fisher(eta), glm.weights * family.score(glm.y, eta)
+    root = inverse_root(x.gram(fisher))
+    by_score = x.predict(fit.gradient(slopes) @ root @ flip(root))
+    expected = np.copysign(np.sqrt(fisher * glm.dispersion(x)[..., None]), score)
+    return by_score * expected[..., None, :], by_score * score[..., None, :]
 
 
 def weighting_variance(equation: Equation, fits: Fits) -> float:

@@ -62,6 +62,8 @@ def added_rows(influence: Influence, fits: Fits) -> list[Array]:
         mean = fit.glm.family.mean(fit.predict("eta", fit.block.rows, None))
         leverage = np.clip(influence.leverage.get(fit, (0, 0))[1], 0, 1)
         squares = leverage / 2 * ((1 - mean) ** 2 + mean**2)
+        if fits.problem.sample.weighted:  # an added row does not have the weight of its neighbour
+            squares = squares / fit.glm.weights**2
         factors.append(by_y * np.sqrt(squares)[..., None, :])
     return factors
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import Array, Index, flip
+from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import Sample
 
 FEWEST_IN_A_STRATUM = 5
@@ -74,8 +75,8 @@ def strata(sample: Sample) -> list[Index]:
     return [group for group in groups if group.size]
 
 
-def cluster_counts(sample: Sample) -> dict[str, int]:
-    """The number of clusters in each source; empty without clusters."""
-    if sample.cluster is None:
+def cluster_counts(problem: Problem) -> dict[str, int]:
+    """The number of clusters in each source, within any subgroup; empty without clusters."""
+    if problem.sample.cluster is None:
         return {}
-    return {s: sample.units(sample.rows(s)) for s in ("rct", "obs")}
+    return {s: problem.sample.units(problem.summed_rows(s, None)) for s in ("rct", "obs")}

@@ -18,6 +18,10 @@ RIDGE = 1e-9
 """On the orthonormal basis. It fixes the intercept, which the partial likelihood lacks, and keeps
 the coefficient of a level with no events finite, at a hazard that is zero to six digits."""
 
+NO_TERMS = 1e15
+"""The ridge of a model with too few events for its terms. It leaves the Nelson-Aalen hazard."""
+FEW_EVENTS = 3
+
 
 @dataclass(frozen=True)
 class RiskSets:
@@ -49,6 +53,10 @@ class RiskSets:
     def so_far(self, by_time: Array) -> Array:
         """For each row, the sum over the times at which it is at risk."""
         return self.own(by_time.cumsum(axis=-1))
+
+    def too_few_for(self, rank: int) -> bool:
+        """Whether a model with so many columns, one of them constant, could fit every event."""
+        return bool(np.count_nonzero(self.event) <= max(FEW_EVENTS, rank - 1))
 
     @cached_property
     def _by_last(self) -> sparse.csr_array:
@@ -139,7 +147,7 @@ class Cox:
     def fit(cls, x: Regressors, sets: RiskSets, weights: Array, near: Cox | None = None) -> Cox:
         """Solve for each row of `weights`, starting from the fit `near` if it is moderate."""
         start = near.coef if near is not None and np.ptp(near.sums.eta) < 10 else None
-        family, ridge = _PartialLikelihood(sets), np.full(x.rank, RIDGE)
+        family, ridge = _PartialLikelihood(sets), np.full(x.rank, _ridge(sets, x.rank))
         root = newton.solve(family, x, sets.event, np.atleast_2d(weights), start, ridge=ridge)
         coef = root.coef.reshape(*weights.shape[:-1], x.rank)
         sums = Breslow.at(sets, weights, x.predict(coef))
@@ -147,7 +155,9 @@ class Cox:
 
     def covariance(self, x: Regressors) -> Array:
         """The inverse of the information."""
-        root = inverse_root(self.sums.system(x)[1] + RIDGE * np.eye(x.rank))
+        root = inverse_root(
+            self.sums.system(x)[1] + _ridge(self.sums.sets, x.rank) * np.eye(x.rank)
+        )
         return root @ root.T
 
     def influence(self, x: Regressors, by_eta: Array, by_log_hazard: Array) -> Array:
@@ -160,3 +170,7 @@ class Cox:
         seen = sums.weights * sets.event * (own - sets.own(mean))
         expected = own * sets.so_far(sums.hazard) - sets.so_far(mean * sums.hazard)
         return seen - sums.risk * expected + sums.influence(by_log_hazard)
+
+
+def _ridge(sets: RiskSets, rank: int) -> float:
+    return NO_TERMS if sets.too_few_for(rank) else RIDGE

@@ -69,6 +69,7 @@ class GLM:
             and not several
             and x.n >= 5 * newton.LARGE
             and not isinstance(family, Linear)
+            and _no_row_stands_out(x)
         ):
             rows = slice(None, None, x.n // newton.LARGE)
             some = y[rows], weights[rows] * rows.step, None if offset is None else offset[rows]
@@ -161,6 +162,16 @@ class Linearisation:
 def _whole_ridge(family: Family, y: Array, weights: Array, ridge: Array | None) -> Array | None:
     share = family.ridge_share(y)
     return ridge if ridge is None or share is None else ridge * row_dots(weights, share)[..., None]
+
+
+def _no_row_stands_out(x: Regressors) -> bool:
+    """Whether any subsample is like the whole.
+
+    One far row can give Firth's likelihood two peaks. A start from a subsample would then choose
+    between them by the order of the rows.
+    """
+    lengths = x.squared_lengths(np.eye(x.rank))
+    return bool(lengths.max() < 0.01 * lengths.sum() / x.rank)
 
 
 def _cluster_leverage(x: Array, scores: Array, curvature: Array, cluster: Index) -> Array:

@@ -49,6 +49,9 @@ class Whitening:
         sd = np.where(sd > 1e-13 * np.abs(mean), sd, np.inf)
         _, singular, right = np.linalg.svd(factor / sd[..., None, :], full_matrices=False)
         kept = singular > NEARLY_SINGULAR * singular[..., :1]
+        if not kept.all():  # a cubic in the calendar year is as faint, but is no rounding error
+            errors = _precision(columns) * (1 + np.abs(mean) / sd)
+            kept |= singular > times(np.abs(right), errors)
         slopes = flip(right) / np.where(kept, singular, np.inf)[..., None, :] / sd[..., None]
         slopes = slopes[..., : kept.sum(axis=-1).max()]
         transform = np.zeros((*slopes.shape[:-2], 1 + slopes.shape[-2], 1 + slopes.shape[-1]))
@@ -71,3 +74,14 @@ class Whitening:
         pairs = [(ridge.slopes, ridge.intercept), (ridge.crossed, 0.0)][: 1 + crossed]
         parts = [np.where(is_slope, *(np.asarray(v)[..., None] for v in pair)) for pair in pairs]
         return np.concatenate(np.broadcast_arrays(*parts), axis=-1)
+
+
+def _precision(columns: Array) -> Array:
+    """A safe bound on each column's relative rounding error, which is larger if it was float32."""
+    single = np.ones((*columns.shape[:-2], columns.shape[-1]), dtype=bool)
+    whole = single.copy()
+    for part in (columns[..., rows, :] for rows in chunks(columns.shape[-2])):
+        with np.errstate(over="ignore"):
+            single &= (part == part.astype(np.float32)).all(axis=-2)
+        whole &= (16 * part % 1 == 0).all(axis=-2)
+    return np.where(single & ~whole, NEARLY_SINGULAR, 1e-13)

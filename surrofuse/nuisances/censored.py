@@ -46,7 +46,9 @@ def _cox(name: str, status: int) -> Nuisance:
         response=None,
         arms=Arms.RULE,
         solver=partial(CoxFit.fit, status),
-        formula=FormulaPolicy(terms=Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome"),
+        formula=FormulaPolicy(
+            terms=Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome", reaches=OBS
+        ),
         thin=ThinData(
             separates=partial(_many_hazards_run_up, status),
             remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",

@@ -22,6 +22,11 @@ def inverse_propensity(rows: Quantities) -> Values:
     return rows.censoring_weight / rows.propensity
 
 
+def in_units_of_events(rows: Quantities) -> float:
+    """Scale the sampling weights of a 0/1 outcome, so that an event counts about as one row."""
+    return 1 / rows.sample.event_weight if rows.fits.problem.family.binary else 1.0
+
+
 def _never(limit: Array, arm: Array | int) -> Array:
     return np.zeros(limit.shape, dtype=bool)
 
@@ -91,6 +96,7 @@ OUTCOME = Nuisance(
     response=attrgetter("observed"),
     arms=Arms.RULE,
     reads=("imputation",),
+    weights=in_units_of_events,
     formula=FormulaPolicy(left=Left.OUTCOME, terms=Terms.TREATMENT, example="y ~ x1 + x2 + s"),
     thin=ThinData(
         predicts=Predicts.TRIAL, borrows=True, separates=_in_predicted_rows, remedy=_outcome_remedy

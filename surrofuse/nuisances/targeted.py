@@ -95,7 +95,8 @@ def _initial_fit(rows: Quantities) -> Values:
 
 
 def _target_ridge(block: Block) -> Ridge:
-    return Ridge(intercept=0.1 / block.n_obs if block.family.binary else 0.0)
+    size = block.n_obs / block.problem.sample.event_weight
+    return Ridge(intercept=0.1 / size if block.family.binary else 0.0)
 
 
 TARGET = Nuisance(

@@ -9,22 +9,23 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.design.columns import partly_labelled, spelled
 from surrofuse.design.studies import Studies
-from surrofuse.errors import Doubt, FusionError, InputWarning, count, listing
+from surrofuse.errors import Doubt, InputWarning, listing
 from surrofuse.fitting.declaration import Arms, Nuisance, in_order
-from surrofuse.fitting.follow_up import Endpoint, FollowUp
 from surrofuse.fitting.formula_policy import Left, Terms
 from surrofuse.fitting.problem import Options, Problem
-from surrofuse.fitting.sample import BOTH, Sample
+from surrofuse.fitting.sample import BOTH, OBS, Sample
 from surrofuse.formulas.building import build_matrix
+from surrofuse.formulas.evaluate import absent_levels
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula, read_formula
 from surrofuse.formulas.inheritance import expand_dot, has_dot, without
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import LOGISTIC
+from surrofuse.reading.followed_rows import read_follow_up, select_followed
 from surrofuse.reading.formula_rules import check_formulas
 from surrofuse.reading.outcome import choose_family, read_outcome, read_trial_outcome
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
-from surrofuse.reading.survival import check_follow_up, read_status, read_times
+from surrofuse.reading.survival import check_follow_up
 
 
 def read_problem(
@@ -50,23 +51,24 @@ def read_problem(
     rows = SelectedRows(studies)
     rows.notes += studies.notes
     for source in SOURCES:
-        rows.kept[source] &= studies.row_weights(source) > 0
-    excused, left_out = dict[str, Array](), 0
-    if options.endpoint is not None and options.endpoint.landmark is not None:
-        excused, left_out = _keep_to_landmark(rows, main, options.endpoint, options.missing)
+        rows.kept[source] &= studies.row_weights(source) != 0
+    reached, left_out = None, 0
+    if options.endpoint is not None:
+        reached, left_out = select_followed(rows, main, options.endpoint, options.missing)
     _read_columns(rows, formulas, outcome, options, texts)
-    rows.drop_incomplete(options.missing, excused)
+    rows.drop_incomplete(options.missing, reached)
 
     n_rct, treatment = rows.size("rct"), rows.treatment()
     follow_up, doubts = None, tuple[Doubt, ...]()
     if options.endpoint is None:
         observed = rows.table(outcome.columns, ["obs"])
         y = read_outcome(outcome, observed)
+        rows.doubts += absent_levels(outcome, observed, "outcome formula")
         family, family_notes, doubts = choose_family(options.family, y, outcome.code)
         trial_outcome, notes = read_trial_outcome(outcome, studies, rows.kept["rct"], observed, y)
     else:
-        follow_up = replace(_follow_up(rows, main, options.endpoint), left_out=left_out)
-        check_follow_up(follow_up, treatment)
+        follow_up = replace(read_follow_up(rows, main, options.endpoint), left_out=left_out)
+        check_follow_up(follow_up)
         y, family, family_notes, notes = (
             follow_up.payoff[n_rct:],
             options.family or LOGISTIC,
@@ -77,13 +79,11 @@ def read_problem(
 
     at_risk = None if follow_up is None else follow_up.at_risk[:n_rct]
     matrices = _matrices(rows, {each: texts[each] for each in fitted}, formulas, at_risk)
-    weights, obs_weight = rows.weights()
     sample = Sample(
         n_rct=n_rct,
         treatment=treatment,
         outcome=np.concatenate([np.full(n_rct, np.nan), y]),
-        weights=weights,
-        obs_weight=obs_weight,
+        weights=rows.weights(),
         index=studies.index[rows.positions]
         if len(treatment) < len(studies.index)
         else studies.index,
@@ -114,7 +114,7 @@ def read_problem(
         surrogates=studies.surrogates,
         rowwise=all(f.rowwise for f in factors) and follow_up is None and not sample.weighted,
         notes=(*family_notes, *rows.notes, *notes),
-        doubts=(*doubts, *_doubts(studies, formulas.values(), matrices)),
+        doubts=(*doubts, *rows.doubts, *_doubts(studies, formulas.values(), matrices)),
     )
 
 
@@ -141,9 +141,9 @@ def _read_columns(
             f"The {nuisance.name} formula needs it there, and never reads a variable of yours in "
             "its place. Add the column, correct the name, or remove the term."
         )
-        rows.read(formula.columns, _sources(nuisance), advice)
-        if nuisance.formula.left is Left.OUTCOME:
-            rows.read(outcome.columns, ["obs"], advice)
+        rows.read_terms(formula.factors, _sources(nuisance), advice)
+        if nuisance.formula.left is Left.OUTCOME and not formula.survival:
+            rows.read_terms([outcome], ["obs"], advice)
     for nuisance in declared:
         if nuisance.formula.may_be_known and isinstance(options.known_propensity, str):
             advice = (
@@ -154,39 +154,9 @@ def _read_columns(
     if studies.cluster is not None:
         parts = rows.columns.setdefault(studies.cluster, {})
         parts |= {source: studies.clusters(source) for source in SOURCES if source not in parts}
-
-
-def _follow_up(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> FollowUp:
-    """The trial's rows get a time of 0 and no event, unless there is a landmark."""
-    (time, status), n_rct = formula.survival, rows.size("rct")
-    sources = SOURCES[endpoint.landmark is None :]
-    unread = np.zeros(n_rct * (endpoint.landmark is None), dtype=int)
-    times = read_times(time, rows.table(time.columns, sources))
-    codes = read_status(status, rows.table(status.columns, sources), endpoint)
-    return FollowUp(endpoint, np.r_[unread, times], np.r_[unread, codes], n_rct)
-
-
-def _keep_to_landmark(
-    rows: SelectedRows, formula: Formula, endpoint: Endpoint, missing: str
-) -> tuple[dict[str, Array], int]:
-    """Leave out the observational rows that do not reach it. The trial's need no surrogates."""
-    advice = "With a landmark, the trial needs the time and the status too, up to the landmark."
-    rows.read([name for factor in formula.survival for name in factor.columns], SOURCES, advice)
-    rows.drop_incomplete(missing)
-    follow_up, early = _follow_up(rows, formula, endpoint), np.zeros(rows.studies.sizes[0], bool)
-    trial, obs = np.split(follow_up.at_risk, [follow_up.n_rct])
-    if not obs.any():
-        raise FusionError(
-            f"No observational row is at risk at landmark={endpoint.landmark:g}. Use an earlier "
-            "one, in the same unit as the times."
-        )
-    early[rows.kept["rct"]] = ~trial
-    rows.kept["obs"][rows.kept["obs"]] = obs
-    rows.notes.append(
-        f"Left out {count((~obs).sum(), 'observational row')} not at risk at the landmark. The "
-        "trial's own events count until then, and its later follow-up is never used."
-    )
-    return dict.fromkeys(rows.studies.surrogates, early), int((~obs).sum())
+        rows.read([studies.cluster], SOURCES)
+    if studies.weights is not None:
+        rows.read([studies.weights], studies.sources_with(studies.weights))
 
 
 def _matrices(
@@ -221,7 +191,10 @@ def _matrices(
         measured = at_risk if nuisance.formula.has_surrogates else None
         table = rows.table(formula.columns, _sources(nuisance), measured)
         matrices[name] = build_matrix(formula, table, studies, name in crossed)
-        if measured is not None and not measured.all():
+        if nuisance.formula.reaches == OBS:  # the trial's rows are never used, and repeat another
+            places = np.r_[np.zeros(rows.size("rct"), dtype=int), : table.n_rows]
+            matrices[name] = replace(matrices[name].take(places, 0, trial_only=False), levels={})
+        elif measured is not None and not measured.all():
             # A trial row without surrogates has no weight in this model. It repeats another row.
             places = np.r_[measured.cumsum().clip(1) - 1, table.n_rct : table.n_rows]
             matrices[name] = matrices[name].take(places, len(measured), trial_only=False)

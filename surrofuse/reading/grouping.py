@@ -5,13 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from surrofuse.arrays import Array
 from surrofuse.design.labels import spelling_in
 from surrofuse.design.studies import Studies
-from surrofuse.errors import FusionError, count, plain
+from surrofuse.errors import SOURCE_NAMES, FusionError, count, plain
 from surrofuse.fitting.problem import Problem
-from surrofuse.formulas.evaluate import Categories, evaluate
+from surrofuse.formulas.evaluate import Categories, Table, evaluate
+from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import read_expression
-from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.formulas.summaries import with_summaries_of
+from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 
 MOST_VALUES = 10
 """A number with more distinct values than this is taken for continuous."""
@@ -20,7 +23,7 @@ MOST_VALUES = 10
 def read_grouping(
     text: str, studies: Studies, problem: Problem, sources: Sequence[str]
 ) -> tuple[pd.Categorical, tuple[str, ...]]:
-    """Each row's level, missing outside those sources, and the columns behind it."""
+    """Each row's level, or a blank, and the columns behind it. Those `sources` must have them."""
     name = spelling_in(text, studies.frames["rct"].columns)
     factor = read_expression(f"Q({name!r})" if studies.sources_with(name) else text, studies)
     banned = dict.fromkeys(problem.outcome_columns, "the outcome")
@@ -32,14 +35,28 @@ def read_grouping(
             "groups that are fixed before treatment is the comparison randomized."
         )
 
+    try:  # the checks use the observational rows' levels even where the sums do not
+        return _levels(text, factor, studies, problem, SOURCES), factor.columns
+    except FusionError:
+        if "obs" in sources:
+            raise
+    return _levels(text, factor, studies, problem, sources), factor.columns
+
+
+def _levels(
+    text: str, factor: Factor, studies: Studies, problem: Problem, sources: Sequence[str]
+) -> pd.Categorical:
     rows, kept = SelectedRows(studies), problem.sample.kept
     assert kept is not None
     rows.kept = {"rct": kept[: studies.sizes[0]], "obs": kept[studies.sizes[0] :]}
     advice = "Add it to the frames; a result read from a pickle keeps only some columns."
-    rows.read(factor.columns, sources, advice)
-    rows.drop_incomplete(problem.options.missing)
-    table = rows.table(factor.columns, sources)
-    values = evaluate(factor, table, "subgroups")
+    rows.read_terms([factor], sources, advice)
+    for source, blank in rows.blank_in(factor, sources).items():
+        rows.kept[source] = rows.kept[source] & ~blank
+        if not rows.size(source):
+            raise FusionError(f"{text!r} is blank in every {SOURCE_NAMES[source]} row. Fill it in.")
+    table, trial = (rows.table(factor.columns, each) for each in (sources, ["rct"]))
+    values = _as_in_the_trial(factor, table, trial)
     if not isinstance(values, Categories):
         distinct = np.unique(values)
         if values.ndim > 1 or len(distinct) > MOST_VALUES:
@@ -52,4 +69,23 @@ def read_grouping(
         values = Categories(pd.Categorical(values).rename_categories([*map(plain, distinct)]))
     codes = np.full(len(kept), -1)
     codes[rows.positions[: table.n_rows]] = values.values.codes
-    return pd.Categorical.from_codes(codes[kept], values.values.categories), factor.columns
+    return pd.Categorical.from_codes(codes[kept], values.values.categories)
+
+
+def _as_in_the_trial(factor: Factor, table: Table, trial: Table) -> Array | Categories:
+    """A variable such as x > x.median() is cut where the trial's rows alone would cut it."""
+    factor = with_summaries_of(factor, trial)
+    values, own = (evaluate(factor, each, "subgroups") for each in (table, trial))
+    both, alone = (getattr(each, "values", each) for each in (values, own))
+    if np.array_equal(np.asarray(both)[: trial.n_rows], np.asarray(alone)):
+        return values
+    # A rank or a quantile's bin: each other row takes that of the trial row nearest to it.
+    if len(factor.columns) > 1 or (numbers := table.numbers(factor.columns[0])) is None:
+        raise FusionError(
+            f"{factor.code!r} depends on the other rows, so the two frames would be cut unlike the "
+            "trial. Add it to both frames as a column."
+        )
+    order = np.argsort(numbers[: trial.n_rows], kind="stable")
+    nearest = order[np.searchsorted((numbers[order][1:] + numbers[order][:-1]) / 2, numbers)]
+    nearest[: trial.n_rows] = np.arange(trial.n_rows)
+    return Categories(own.values[nearest]) if isinstance(own, Categories) else own[nearest]

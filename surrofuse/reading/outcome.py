@@ -104,12 +104,17 @@ def read_trial_outcome(
     They must never stop a fit, so a fault in them is returned as text and raised by that test.
     """
     trial = studies.frames["rct"]
-    if not all(name in trial and trial[name].notna().any() for name in factor.columns):
+    if not all(
+        name in trial and (name in factor.tolerant or trial[name].notna().any())
+        for name in factor.columns
+    ):
         return f"Outcome {factor.code!r} is known in 0 trial rows. Add it to the trial frame.", []
     notes = [f"The trial frame has the outcome {factor.code!r}, which is never used to estimate."]
     try:
         columns = {name: studies.column(name, "rct")[kept] for name in factor.columns}
-        known = ~np.logical_or.reduce([unusable(column) for column in columns.values()])
+        blank = {name: unusable(column) for name, column in columns.items()}
+        known = ~np.any([blank[name] for name in blank.keys() - factor.tolerant], axis=0)
+        known = known & ~np.all(list(blank.values()), axis=0)
         parts = {
             name: {"rct": column[known].reset_index(drop=True), **observed.parts[name]}
             for name, column in columns.items()

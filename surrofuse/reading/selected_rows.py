@@ -1,21 +1,21 @@
 """The columns that an analysis uses, and the rows that it keeps. Rows go once, for all models."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import kind, stack, unusable
+from surrofuse.design.labels import as_text
 from surrofuse.design.studies import Studies
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
-from surrofuse.formulas.evaluate import Table
+from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, count, listing
+from surrofuse.formulas.evaluate import BlankTermError, Table, evaluate
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.matrix import Matrix
 
 SOURCES = ("rct", "obs")
-MAX_RATIO = 1e4
-"""Of the sources' mean weights. Past it, a selection model gains nothing and loses digits."""
 
 
 class SelectedRows:
@@ -25,43 +25,111 @@ class SelectedRows:
         self.studies = studies
         self.columns: dict[str, dict[str, pd.Series]] = {}
         self.kept = {s: np.ones(n, dtype=bool) for s, n in zip(SOURCES, studies.sizes, strict=True)}
+        self.unmeasured = np.zeros(studies.sizes[0], dtype=bool)
+        """Flags for the trial rows that reach a landmark and lack a surrogate, but are kept."""
         self.notes: list[str] = []
+        self.doubts: list[Doubt] = []
+        self._needed: dict[str, dict[str, None]] = {source: {} for source in SOURCES}
+        self._tolerant: dict[Factor, tuple[str, ...]] = {}
         self._built: dict[tuple, list] = {}
 
-    def read(self, names: Iterable[str], sources: Iterable[str], advice: str = "") -> None:
-        """Take in columns, or refuse a source that lacks one."""
-        for name in names:
-            parts = self.columns.setdefault(name, {})
-            for source in (source for source in sources if source not in parts):
-                parts[source] = self.studies.column(name, source, advice)
+    def read(self, names: Iterable[str], sources: Collection[str], advice: str = "") -> None:
+        """Take in columns that may have no blanks, or refuse a source that lacks one."""
+        for name, source in itertools.product(names, sources):
+            self._take(name, source, advice)
+            self._needed[source][name] = None
 
-    def drop_incomplete(self, missing: str, excused: Mapping[str, Array] | None = None) -> None:
-        """Refuse or drop the rows with a missing value. `excused` flags trial rows, by column."""
-        for source, frame in self.studies.frames.items():
-            where, kept = SOURCE_NAMES[source], self.kept[source]
-            gaps = {n: unusable(p[source]) & kept for n, p in self.columns.items() if source in p}
-            for name, flags in (excused or {}).items() if source == "rct" else ():
-                gaps[name] = gaps.get(name, np.zeros_like(kept)) & ~flags
-            lost = np.logical_or.reduce([np.zeros_like(kept), *gaps.values()])
-            if not lost.any():
-                continue
-            by_column = ", ".join(
-                f"{name!r} in {count(gap.sum(), 'row')}" for name, gap in gaps.items() if gap.any()
-            )
-            problem = f"The {where} frame has missing or infinite values: {by_column}."
-            if lost[kept].all():
-                raise FusionError(f"{problem} No row is complete. Fill them in, or drop the terms.")
-            if missing == "raise":
-                empty = frame[lost].isna().all(axis=1).sum()
-                cause = f" It has {count(empty, 'empty row')}; dropna(how='all') removes them."
-                raise FusionError(
-                    f"{problem}{cause if empty else ''} Impute them several times and pool() the "
-                    f"fits, or pass missing='drop' to leave {count(lost.sum(), 'row')} out of "
-                    "every model."
+    def read_terms(
+        self, factors: Iterable[Factor], sources: Collection[str], advice: str = ""
+    ) -> None:
+        """Take in some terms' columns. One that deals with blanks is judged in their place."""
+        for factor in factors:
+            self.read([n for n in factor.columns if n not in factor.tolerant], sources, advice)
+            for name, source in itertools.product(sorted(factor.tolerant), sources):
+                self._take(name, source, advice)
+                known = {*sources, *self._tolerant.get(factor, ())}
+                self._tolerant[factor] = tuple(each for each in SOURCES if each in known)
+
+    def _take(self, name: str, source: str, advice: str) -> None:
+        parts = self.columns.setdefault(name, {})
+        if source not in parts:
+            parts[source] = self.studies.column(name, source, advice)
+
+    def blank_in(self, factor: Factor, sources: Collection[str]) -> dict[str, Array]:
+        """Flag the kept rows in which a term has no value."""
+        usable = {source: self.kept[source].copy() for source in SOURCES if source in sources}
+        for name, source in itertools.product(set(factor.columns) - factor.tolerant, usable):
+            usable[source] &= ~unusable(self.columns[name][source])
+        while factor.tolerant and any(flags.any() for flags in usable.values()):
+            try:
+                evaluate(factor, table := self.table_of(factor.columns, usable), "formula")
+            except BlankTermError as error:
+                parts = dict(zip(SOURCES, np.split(error.rows, [table.n_rct]), strict=True))
+                for source, flags in usable.items():
+                    flags[flags] = ~parts[source]
+            except FusionError:  # it is raised again where the term is used
+                break
+            else:
+                break
+        return {source: self.kept[source] & ~flags for source, flags in usable.items()}
+
+    def gaps(self, source: str) -> dict[str, tuple[Array, Collection[str]]]:
+        """Flag the kept rows that lack each needed column or term, and name its columns."""
+        found: dict[str, tuple[Array, Collection[str]]] = {
+            name: (unusable(self.columns[name][source]) & self.kept[source], [name])
+            for name in self._needed[source]
+        }
+        for factor, sources in self._tolerant.items():
+            if source in sources:
+                found[factor.code] = self.blank_in(factor, sources)[source], factor.columns
+        return found
+
+    def drop_incomplete(self, missing: str, at_risk: Array | None = None) -> None:
+        """Refuse or drop the rows with a missing value.
+
+        With a landmark, only the trial rows `at_risk` then need surrogates. To drop those that lack
+        one would leave too few survivors, so they are kept, as `unmeasured`.
+        """
+        for source, where in SOURCE_NAMES.items():
+            gaps, late = dict[str, Array](), dict[str, Array]()
+            for name, (flags, columns) in self.gaps(source).items():
+                if (
+                    source == "obs"
+                    or at_risk is None
+                    or not {*columns} & {*self.studies.surrogates}
+                ):
+                    gaps[name] = flags
+                else:
+                    (late if missing == "drop" else gaps)[name] = flags & at_risk
+            if (lost := _any(gaps)).any():
+                self._refuse_gaps(source, gaps, missing)
+                self.kept[source] = self.kept[source] & ~lost
+                dropped = count(lost.sum(), f"{where} row")
+                self.notes.append(
+                    f"Dropped {dropped} with missing or infinite values: {_tally(gaps)}."
                 )
-            self.kept[source] = kept & ~lost
-            dropped = count(lost.sum(), f"{where} row")
-            self.notes.append(f"Dropped {dropped} with missing or infinite values: {by_column}.")
+            late = {name: flags & self.kept[source] for name, flags in late.items()}
+            if _any(late).any():
+                self.unmeasured = _any(late)
+                self.notes.append(
+                    f"Dropped the later course of {count(self.unmeasured.sum(), 'trial row')} at "
+                    f"risk at the landmark, for missing or infinite values: {_tally(late)}. The "
+                    "others at risk in their arm stand in for them."
+                )
+
+    def _refuse_gaps(self, source: str, gaps: Mapping[str, Array], missing: str) -> None:
+        lost, where = _any(gaps), SOURCE_NAMES[source]
+        problem = f"The {where} frame has missing or infinite values: {_tally(gaps)}."
+        if lost[self.kept[source]].all():
+            raise FusionError(f"{problem} No row is complete. Fill them in, or drop the terms.")
+        if missing == "raise":
+            empty = self.studies.frames[source][lost].isna().all(axis=1).sum()
+            cause = f" It has {count(empty, 'empty row')}; dropna(how='all') removes them."
+            raise FusionError(
+                f"{problem}{cause if empty else ''} Impute them several times and pool() the "
+                f"fits, or pass missing='drop' to leave {count(lost.sum(), 'row')} out of "
+                "every model."
+            )
 
     def size(self, source: str) -> int:
         """The number of rows kept."""
@@ -80,6 +148,10 @@ class SelectedRows:
         if in_trial is not None and "rct" in kept:
             kept["rct"] = kept["rct"].copy()
             kept["rct"][kept["rct"]] = in_trial
+        return self.table_of(names, kept)
+
+    def table_of(self, names: Iterable[str], kept: Mapping[str, Array]) -> Table:
+        """Some columns, on the flagged rows of some sources."""
         parts = {
             name: {s: _cut(self.columns[name][s], k) for s, k in kept.items()} for name in names
         }
@@ -93,18 +165,10 @@ class SelectedRows:
         arms = [np.asarray(self.studies.arms.get(source, unrecorded)) for source in SOURCES]
         return np.concatenate(arms)[self.positions]
 
-    def weights(self) -> tuple[Array, float]:
-        """The sampling weights, scaled to a mean of 1 in the trial, and their observational mean.
-
-        Beside a frame without the column, the other frame's smallest weight counts as 1.
-        """
-        studies = self.studies
-        parts = [studies.row_weights(source)[self.kept[source]] for source in SOURCES]
-        if len(studies.sources_with(studies.weights or "")) < 2:
-            parts = [part / part.min() for part in parts]
-        trial, obs = (part.mean() for part in parts)
-        ratio = float(np.clip(obs / trial, 1 / MAX_RATIO, MAX_RATIO))
-        return np.concatenate([parts[0] / trial, parts[1] * (ratio / obs)]), ratio
+    def weights(self) -> Array:
+        """The sampling weights, scaled to a mean of 1 in each source."""
+        parts = [self.studies.row_weights(source)[self.kept[source]] for source in SOURCES]
+        return np.concatenate([part / part.mean() for part in parts])
 
     def clusters(self) -> Index | None:
         """Cluster numbers, counted from 0."""
@@ -156,6 +220,8 @@ class SelectedRows:
             if matrix.uses[j] == {name}
         }
         for name in dict.fromkeys(name for factor in factors for name in factor.columns):
+            if "rct" not in self.columns[name]:
+                continue
             size = sum(self.size(source) for source in self.columns[name])
             if name != self.studies.treatment and (name, size) in held:
                 variables[name] = held[name, size]
@@ -163,6 +229,8 @@ class SelectedRows:
                 column = self.table([name], self.columns[name]).column(name, as_labels=True)
                 labels = all(name in factor.labels for factor in factors if name in factor.columns)
                 numeric = column.dtype.kind == "f" and not labels
+                if any(name in factor.tolerant for factor in factors):
+                    column = _filled(column, numeric)
                 if kind(column) != "dates":
                     variables[name] = column.to_numpy() if numeric else pd.Categorical(column)
         return variables
@@ -170,3 +238,21 @@ class SelectedRows:
 
 def _cut(column: pd.Series, kept: Array) -> pd.Series:
     return column if kept.all() else column[kept].reset_index(drop=True)
+
+
+def _any(gaps: Mapping[str, Array]) -> Array:
+    return np.asarray(np.logical_or.reduce(list(gaps.values())))
+
+
+def _tally(gaps: Mapping[str, Array]) -> str:
+    counts = {name: gap.sum() for name, gap in gaps.items()}
+    return ", ".join(f"{name!r} in {count(n, 'row')}" for name, n in counts.items() if n)
+
+
+def _filled(column: pd.Series, numeric: bool) -> pd.Series:
+    """For the diagnostics, the blanks that a term deals with are the mean, or a level."""
+    if not (blank := unusable(column)).any() or kind(column) == "dates":
+        return column
+    if numeric:
+        return column.mask(blank, column[~blank].mean())
+    return column.astype(object).map(as_text).mask(blank, "(blank)")

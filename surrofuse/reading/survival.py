@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from surrofuse.arguments import between, one_of, whole_number
-from surrofuse.arrays import ARMS, Array
+from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.design.columns import kind
 from surrofuse.errors import ARM_NAMES, FusionError, count, listing, plain
 from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING, MEASURES, Endpoint, FollowUp
 from surrofuse.formulas.evaluate import Categories, DatesError, Table, evaluate
 from surrofuse.formulas.factor import Factor
+from surrofuse.formulas.formula import Formula
 
 
 def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endpoint:
@@ -23,7 +24,9 @@ def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endp
     endpoint = Endpoint(
         horizon=between("horizon", horizon, low=0),
         measure=one_of("measure", "risk" if measure is None else measure, MEASURES),
-        cause=None if cause is None else whole_number("cause", plain(cause), least=1),
+        cause=plain(cause)
+        if cause is None or isinstance(cause, str)
+        else whole_number("cause", plain(cause), least=0),
         landmark=None if landmark is None else between("landmark", landmark, low=0),
     )
     if endpoint.landmark is not None and endpoint.landmark >= endpoint.horizon:
@@ -57,46 +60,65 @@ def read_times(factor: Factor, table: Table) -> Array:
     return time
 
 
-def read_status(factor: Factor, table: Table, endpoint: Endpoint) -> Array:
+def read_status(formula: Formula, table: Table, endpoint: Endpoint) -> Array:
     """Surv's second argument, as `CENSORED`, `CAUSE` and `COMPETING`."""
-    status, name = evaluate(factor, table, "outcome formula"), f"The status {factor.code!r}"
-    if isinstance(status, Categories):
-        levels = status.values.categories
-        if not all(isinstance(level, int | float) for level in levels):
-            raise FusionError(
-                f"{name} is text ({listing(levels)}). Say which label is the event, as in "
-                f"Surv(time, {factor.code} == label), or code it 0 for censored and 1, 2, ... for "
-                "the causes."
-            )
-        status = levels.to_numpy(dtype=float)[status.values.codes]
-    if (odd := (status < 0) | (status % 1 != 0)).any():
-        raise FusionError(
-            f"{name} has {listing(np.unique(status[odd]), most=3)} in {table.tally(odd)}. Code it "
-            "0 for censored and 1, 2, ... for the causes; the time comes first in Surv."
-        )
-    causes, cause = np.unique(status[status > 0]), endpoint.cause
+    factor, cause = formula.survival[1], endpoint.cause
+    labels, codes, censored = status_labels(formula, table)
+    name, causes = f"The status {factor.code!r}", [v for v in labels if v not in censored]
     if cause is None and len(causes) > 1:
         r_coding = (
             f" If this is R's coding, 1 for censored and 2 for dead, write {factor.code} == 2."
         )
         raise FusionError(
             f"{name} has the events {listing(causes)}. Name the one of interest with cause=, or "
-            f"write {factor.code} > 0 for any." + r_coding * (set(np.unique(status)) == {1, 2})
+            f"write {factor.code} {f'!= {censored[0]!r}' if formula.censored else '> 0'} for any."
+            + r_coding
+            * (labels == [1, 2])
         )
     if cause is not None and cause not in causes:
-        raise FusionError(f"{name} is never {cause}. Pass as cause= one of {listing(causes)}.")
-    if len(causes) > 1 and endpoint.measure == "rmst":
         raise FusionError(
-            f"measure='rmst' is for one kind of event, and {factor.code!r} has {listing(causes)}. "
-            f"Use measure='rmtl' for the time lost to one, or write {factor.code} > 0 for any."
+            f"{name} is never {cause!r} as an event. Pass as cause= one of {listing(causes)}."
         )
-    of_cause = (status > 0) if cause is None else (status == cause)
-    return np.where(of_cause, CAUSE, np.where(status > 0, COMPETING, CENSORED))
+    if len(causes) > 1 and endpoint.measure not in ("risk", "rmtl"):
+        raise FusionError(
+            f"measure={endpoint.measure!r} is for one kind of event, and {factor.code!r} has "
+            f"{listing(causes)}. Use measure='rmtl' for the time lost to one, or 'risk', or make "
+            "the status true for any event."
+        )
+    meaning = [
+        CENSORED if v in censored else CAUSE if cause in (None, v) else COMPETING for v in labels
+    ]
+    return np.array(meaning)[codes]
 
 
-def check_follow_up(follow_up: FollowUp, treatment: Array) -> None:
+def status_labels(formula: Formula, table: Table) -> tuple[list[Any], Index, tuple[Any, ...]]:
+    """The status's values, which of them each row has, and those that mean censored."""
+    factor = formula.survival[1]
+    status, name = evaluate(factor, table, "outcome formula"), f"The status {factor.code!r}"
+    if isinstance(status, Categories) and formula.censored:
+        return list(status.values.categories), status.values.codes, formula.censored
+    if isinstance(status, Categories):
+        levels = status.values.categories
+        if not all(isinstance(level, int | float) for level in levels):
+            raise FusionError(
+                f"{name} is text ({listing(levels)}). Say which label is the event, as in "
+                f"Surv(time, {factor.code} == label), or which is not, as in "
+                f"Surv(time, {factor.code}, censored=label)."
+            )
+        status = levels.to_numpy(dtype=float)[status.values.codes]
+    if (odd := ((status < 0) & (not formula.censored)) | (status % 1 != 0)).any():
+        raise FusionError(
+            f"{name} has {listing(np.unique(status[odd]), most=3)} in {table.tally(odd)}. Code it "
+            "0 for censored and 1, 2, ... for the causes; the time comes first in Surv."
+        )
+    values, codes = np.unique(status, return_inverse=True)
+    return list(map(plain, values)), codes, formula.censored or (0,)
+
+
+def check_follow_up(follow_up: FollowUp) -> None:
     """The trial must reach the landmark, and the other study the horizon, with some events."""
-    endpoint, obs = follow_up.endpoint, np.arange(len(treatment)) >= follow_up.n_rct
+    endpoint, treatment = follow_up.endpoint, follow_up.arm
+    obs = np.arange(len(treatment)) >= follow_up.n_rct
     for arm in ARMS:
         trial = ~obs & (treatment == arm)
         if trial.sum() >= 2 > (at_risk := follow_up.at_risk[trial].sum()):
@@ -106,8 +128,8 @@ def check_follow_up(follow_up: FollowUp, treatment: Array) -> None:
                 f"is {follow_up.time[trial].max():g}. Use an earlier landmark, in the same unit."
             )
     for arm in ARMS:
-        times = follow_up.time[obs & (treatment == arm)]
-        if times.size and times.max() < endpoint.horizon:
+        if stops_short(follow_up, rows := np.flatnonzero(obs & (treatment == arm))):
+            times = follow_up.time[rows]
             raise FusionError(
                 f"horizon={endpoint.horizon:g} is past the last follow-up of the {ARM_NAMES[arm]} "
                 f"arm of the observational frame, at {times.max():g}. Use an earlier horizon, in "
@@ -119,3 +141,9 @@ def check_follow_up(follow_up: FollowUp, treatment: Array) -> None:
             f"Neither arm of the observational frame has an event by horizon={endpoint.horizon:g}"
             f"{after}, so no effect can be computed. Use a later horizon, or check the status."
         )
+
+
+def stops_short(follow_up: FollowUp, rows: Index) -> bool:
+    """Whether the last of those rows leaves before the horizon, so that the rest is unknown."""
+    time = follow_up.time[rows]
+    return bool(time.size and follow_up.lost[rows][time == time.max()].any())

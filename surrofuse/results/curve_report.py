@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -14,7 +15,7 @@ from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
 from surrofuse.effects.curve import CurveEstimates
 from surrofuse.errors import ARM_NAMES
-from surrofuse.fitting.follow_up import MEASURES
+from surrofuse.fitting.follow_up import MEASURES, ROUNDING, Endpoint
 from surrofuse.inference.analysis import Analyses
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
@@ -47,11 +48,14 @@ class Curve(Report):
         follow_up = analyses[0].problem.sample.followed
         self._times = {ARM_NAMES[arm]: follow_up.time[sample.rows("obs", arm)] for arm in ARMS}
         for arm, followed in self._times.items():
-            table[f"at_risk_{arm}"] = (followed[:, None] >= found.times).sum(axis=0)
+            table[f"at_risk_{arm}"] = (followed[:, None] >= found.times * (1 - ROUNDING)).sum(
+                axis=0
+            )
         self.table, self._endpoint, self._alpha = table, follow_up.endpoint, alpha
         notes = [
             f"Each row is the fit at that horizon. The {level(alpha)} band holds the effect at all "
             f"{len(index)} times at once; its critical value is {self.critical_value:.2f}.",
+            *_curve_notes(table, self._endpoint),
             *map(str, found.doubts),
         ]
         shown = table.iloc[:, :8].rename(columns=lambda name: name.removeprefix("mean_"))
@@ -67,3 +71,19 @@ class Curve(Report):
         """
         measure, landmark = MEASURES[self._endpoint.measure], self._endpoint.landmark
         return curve_plot(self.table, self._times, measure, landmark, self._alpha, ax)
+
+
+def _curve_notes(table: pd.DataFrame, endpoint: Endpoint) -> Iterator[str]:
+    if endpoint.landmark is not None and table.index[0] <= endpoint.landmark:
+        yield (
+            f"Up to the landmark at {endpoint.landmark:g}, the means are the trial's own "
+            "Kaplan-Meier estimates, weighted by the propensity."
+        )
+    if (table["se"] == 0).any():
+        yield "Before the first event, the data show no difference and no standard error."
+    means = table[list(PARAMETERS[1:])]
+    if (means.diff() < -1e-9).any(axis=None):
+        yield (
+            "An arm's curve falls between two times, although the true one cannot. Each time is "
+            "estimated on its own, so small dips are noise."
+        )

@@ -13,6 +13,7 @@ from surrofuse.fitting.block import Block, Fit
 from surrofuse.fitting.follow_up import MEASURES
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.requirements import what_is_lacking
+from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.arm_means import percentile_intervals
@@ -45,6 +46,11 @@ def model_notes(analysis: Analysis) -> Iterator[str]:
             "Assumes that leaving the observational study is independent of the event, given X, S "
             "and T."
         )
+        if not analysis.equation.efficient:
+            yield (
+                "The censoring model has no effect on this estimator, which imputes from the event "
+                "models alone. TMLE and DoublyRobust use both."
+            )
         if follow_up.coarsened:
             yield f"To save time, the Cox models put the times on a grid of {len(follow_up.grid)}."
     yield from problem.notes
@@ -63,6 +69,7 @@ def model_notes(analysis: Analysis) -> Iterator[str]:
             f"{count(touched, 'observational row')}."
         )
     for fit in analysis.splits[0]:
+        yield from _without_terms(fit)
         yield from _left_out(fit.block)
         yield from _one_arm_only(fit, analysis)
     if analysis.normalized_se and (gain := analysis.estimate.se / analysis.normalized_se) > NOISIER:
@@ -105,6 +112,16 @@ def _left_out(block: Block) -> Iterator[str]:
         yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
 
 
+def _without_terms(fit: Fit) -> Iterator[str]:
+    if isinstance(fit, CoxFit) and fit.block.basis.rank > 1:
+        sets = fit.cox.sums.sets
+        if sets.event.any() and sets.too_few_for(fit.block.basis.rank):
+            yield (
+                f"The {fit.block.title} has {count(sets.event.sum(), 'row')} to learn from, so it "
+                "is fitted without its terms."
+            )
+
+
 def _one_arm_only(fit: Fit, analysis: Analysis) -> Iterator[str]:
     """Separation by a rare level, which is no cause for a warning."""
     sample = analysis.problem.sample
@@ -137,7 +154,7 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
         yield f"Every nuisance is cross-fitted, with seed {analysis.method.seed}."
     elif analysis.method.cov_type == "plugin" and analysis.equation.efficient:
         yield "The plug-in standard error needs every model to be right. The sandwich does not."
-    counts, cluster = cluster_counts(analysis.problem.sample), analysis.problem.sample.cluster
+    counts, cluster = cluster_counts(analysis.problem), analysis.problem.sample.cluster
     if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):
         yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
     if analysis.df < np.inf:

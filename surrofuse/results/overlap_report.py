@@ -9,6 +9,8 @@ from surrofuse.display.tables import Table
 from surrofuse.inference.analysis import Analyses
 
 MOST_SHOWN = 10
+FEW, MANY = 100, 1000
+"""Effective rows. Past these, a broad registry is not faulted for the rows that it can spare."""
 
 
 class Overlap(Report):
@@ -54,7 +56,7 @@ class Overlap(Report):
                 f"These are the worst {MOST_SHOWN} of {len(terms)}. The frames balance and "
                 "outside have all.",
             )
-        self.verdict = _verdict(self.balance, self.weights, warned)
+        self.verdict = _verdict(self.balance, self.weights, warned, problem.options.arm_rule)
         tables = [Table.of(frame) for frame in (terms[:MOST_SHOWN], self.weights, self.scores)]
         super().__init__("Overlap between the studies", tables, notes, self.verdict)
 
@@ -70,19 +72,20 @@ def _worst_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
     return balance.assign(rows_outside=found).iloc[order]
 
 
-def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool) -> str:
+def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, by_arm: bool) -> str:
     left, obs = balance["after"].abs(), weights.xs("observational", level="source")
     kept = obs["ess"] / obs["rows"]
     (arm, variable), thinnest = left.idxmax(), kept.idxmin()
     grade = "Overlap is good."
-    if left.max() > IMBALANCE or kept.min() < 0.1:
+    if left.max() > IMBALANCE or ((kept < 0.1) & (obs["ess"] < FEW)).any():
         grade = "Overlap is poor, so the estimate leans on the outcome model."
-    elif left.max() > BALANCED or kept.min() < 0.5 or warned:
+    elif left.max() > BALANCED or ((kept < 0.5) & (obs["ess"] < MANY)).any() or warned:
         grade = "Overlap is fair."
+    where, whose = (f" ({arm})", f" {thinnest} arm's") if by_arm else ("", "")
     return (
         f"{grade} After weighting, {(left > BALANCED).sum()} of {len(left)} standardised "
-        f"differences exceed {BALANCED}; the largest is {left.max():.2f}, for {variable!r} "
-        f"({arm}). The {thinnest} arm's {obs.loc[thinnest, 'rows']:,} observational rows are "
+        f"differences exceed {BALANCED}; the largest is {left.max():.2f}, for {variable!r}"
+        f"{where}. The{whose} {obs.loc[thinnest, 'rows']:,} observational rows are "
         f"worth {obs.loc[thinnest, 'ess']:,.0f} once weighted."
         + " The fit raised an OverlapWarning; see its summary."
         * warned

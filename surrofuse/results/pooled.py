@@ -14,7 +14,7 @@ from surrofuse.errors import FusionError
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.results.fusion_results import FusionResults
 from surrofuse.results.shared import Results, fits_of
-from surrofuse.results.summary import covariance_label, estimates_table, models_table
+from surrofuse.results.summary import estimates_table, header_table, models_table
 
 
 class PooledResults(Results):
@@ -45,16 +45,12 @@ class PooledResults(Results):
     def summary(self, alpha: float = 0.05) -> Report:
         """Summarise the pooled fit."""
         analysis = self._analyses[0]
-        header = [
-            ["Estimator:", analysis.equation.name, "Imputations:", f"{self.n_imputations:,}"],
-            ["Outcome:", analysis.problem.endpoint_name, "Covariance:", covariance_label(analysis)],
-        ]
         missing = [
             [name, f"{self.fmi[name]:.1%}", f"{self.df_inference[name]:.4g}"] for name in PARAMETERS
         ]
         models, notes = models_table(analysis)
         tables = [
-            Table([], header, "lllr"),
+            header_table(analysis, {"Imputations": f"{self.n_imputations:,}"}),
             models,
             estimates_table(self.summary_frame(alpha), alpha),
             Table(["", "Fraction of missing information", "Degrees of freedom"], missing, "lrr"),

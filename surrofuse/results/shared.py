@@ -16,7 +16,7 @@ from surrofuse.effects.ratios import odds_ratio, risk_ratio
 from surrofuse.effects.sensitivity import shift_scale, shifted_effects, shifted_surface
 from surrofuse.effects.subgroups import estimate_subgroups, expressions
 from surrofuse.effects.tipping import tipping_points
-from surrofuse.errors import Doubt, FusionError, OverlapWarning
+from surrofuse.errors import Doubt, FusionError, OverlapWarning, warn_of
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.equation import PARAMETERS
@@ -128,7 +128,7 @@ class Results:
         Parameters
         ----------
         times : list of float, optional
-            The horizons, after any landmark. By default ten even steps up to this fit's.
+            The horizons. By default ten even steps from any landmark up to this fit's.
         alpha : float, default 0.05
 
         Examples
@@ -144,7 +144,9 @@ class Results:
         5.0          0.365         0.525    -0.160  0.053
         """
         between("alpha", alpha, 0, 1)
-        return Curve(self._analyses, estimate_curve(self._analyses, times), alpha)
+        found = estimate_curve(self._analyses, times)
+        warn_of(doubt for doubt in found.doubts if doubt not in self._doubts)
+        return Curve(self._analyses, found, alpha)
 
     @known_keywords
     def subgroups(self, by: str | Sequence[str], alpha: float = 0.05) -> Subgroups:
@@ -174,6 +176,7 @@ class Results:
         """
         between("alpha", alpha, 0, 1)
         found = [estimate_subgroups(self._fits, text) for text in expressions(by)]
+        warn_of(doubt for levels in found for doubt in levels.doubts)
         return Subgroups(self._analyses, found, not isinstance(by, str), alpha)
 
     def overlap(self) -> Overlap:

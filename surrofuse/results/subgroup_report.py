@@ -56,8 +56,14 @@ class Subgroups(Report):
         notes = [
             "The models are fitted on all rows. P is the Wald test that a variable's effects are "
             "equal, and is not adjusted for the number of variables.",
-            *(note for levels in found for note in levels.notes),
+            *(note for levels in found for note in (*levels.notes, *map(str, levels.doubts))),
         ]
+        if any(nuisance.by_subgroup and nuisance.listed for nuisance in problem.nuisances.values()):
+            notes.insert(
+                1,
+                "Each level is balanced, targeted and adjusted on its own rows, so the levels "
+                "need not average to the overall effect.",
+            )
         title = f"Effect on {problem.endpoint_name}, by subgroup"
         super().__init__(title, [Table(header, rows, "lrrrrr")], notes)
 

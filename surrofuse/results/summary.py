@@ -1,6 +1,6 @@
 """What a summary says."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 
 import numpy as np
@@ -14,7 +14,7 @@ from surrofuse.display.report import Report
 from surrofuse.display.tables import Cell, Symbol, Table
 from surrofuse.errors import Doubt
 from surrofuse.fitting.declaration import Arms
-from surrofuse.fitting.sample import Sample
+from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import cluster_counts
@@ -34,7 +34,7 @@ def summarise(analysis: Analysis, doubts: Sequence[Doubt], alpha: float) -> Repo
     """The header, the models, the estimates, the variance and the notes."""
     models, terms = models_table(analysis)
     tables = [
-        _header(analysis),
+        header_table(analysis, {}),
         models,
         estimates_table(wald_table(analysis.parameters, alpha), alpha),
         _variance(analysis),
@@ -44,7 +44,7 @@ def summarise(analysis: Analysis, doubts: Sequence[Doubt], alpha: float) -> Repo
         names = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
         tables.insert(2, Table.of(losses.drop(columns="learner").rename(columns=names)))
     if analysis.problem.sample.follow_up is not None:
-        tables.insert(1, _follow_up(analysis.problem.sample))
+        tables.insert(1, _follow_up(analysis.problem))
     notes = [
         *map(str, doubts),
         *terms,
@@ -64,7 +64,8 @@ def covariance_label(analysis: Analysis) -> str:
     return label + ", clustered" * (analysis.df < np.inf)
 
 
-def _header(analysis: Analysis) -> Table:
+def header_table(analysis: Analysis, more: Mapping[str, str]) -> Table:
+    """What was estimated, and from how many rows."""
     sample, options = analysis.problem.sample, analysis.problem.options
     left = {
         "Estimator": analysis.equation.name,
@@ -84,18 +85,18 @@ def _header(analysis: Analysis) -> Table:
         if source == "rct" or options.arm_rule:
             sizes = (f"{len(sample.rows(source, arm)):,}" for arm in ARMS)
             right[f"{'Trial' if source == 'rct' else 'Obs.'} treated/control"] = "/".join(sizes)
-    if counts := cluster_counts(sample):
+    if counts := cluster_counts(analysis.problem):
         right["Clusters, trial/obs."] = f"{counts['rct']:,}/{counts['obs']:,}"
     if analysis.method.cov_type == "bootstrap":
         right["Resamples"] = f"{analysis.method.n_boot:,}"
     if options.learners:
         right["Folds x splits"] = f"{options.n_folds} x {options.n_repeats}"
-    pairs = zip_longest(left.items(), right.items(), fillvalue=("", ""))
+    pairs = zip_longest(left.items(), (right | dict(more)).items(), fillvalue=("", ""))
     return Table([], [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "lllr")
 
 
-def _follow_up(sample: Sample) -> Table:
-    counts = follow_up_counts(sample)
+def _follow_up(problem: Problem) -> Table:
+    counts = follow_up_counts(problem)
     counts = counts if counts["competing"].any() else counts.drop(columns="competing")
     rows = [
         [

@@ -14,15 +14,25 @@ def tipping_sentence(analyses: Analyses, alpha: float) -> str:
     points, analysis = tipping_points(analyses, alpha), analyses[0]
     effect, _, low, high = interval_table(parameters_of(analyses), alpha).loc["ate"]
     significant = not low <= 0 <= high
-    near_end = "ci_lower" if effect > 0 else "ci_upper"
-    goals = {near_end: f"interval would {'reach' if significant else 'exclude'} zero"}
+    goals = {
+        "ci_lower": "interval would lie above zero",
+        "ci_upper": "interval would lie below zero",
+    }
+    if significant:
+        goals = {"ci_lower" if effect > 0 else "ci_upper": "interval would reach zero"}
     goals["estimate"] = "estimate itself would be zero"
+    endpoint = analysis.problem.options.endpoint
     sentences = [
         f"The estimated effect is {number(effect)}, and its {level(alpha)} "
         f"interval {'excludes' if significant else 'includes'} zero. This assumes that patients "
         "with the same covariates, surrogates and treatment fare alike in the trial and the "
         "observational study."
     ]
+    if endpoint is not None and endpoint.landmark is not None:
+        sentences.append(
+            f"That concerns only those still at risk after the landmark at {endpoint.landmark:g}, "
+            "since the trial saw its own events until then."
+        )
     for column, goal in goals.items():
         ways = [
             f"its {arm} patients' {_change(analysis, size)}"

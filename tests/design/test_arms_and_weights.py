@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LinearRegression
+from statsmodels.genmod.families import Binomial
 
 import surrofuse as sf
 from surrofuse.simulation import Scenario, Specification, run_study
@@ -12,7 +13,9 @@ from tests.estimators.test_censored import model as censored
 from tests.helpers import (
     KINDS,
     WEIGHTING,
+    arm_means,
     assert_same,
+    by_hand,
     frames,
     generate,
     make_design,
@@ -73,7 +76,7 @@ def repeated(frame):
 
 
 @pytest.mark.parametrize("normalize", [False, True])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["ipw", "index"])
 def test_whole_weights_give_the_estimates_of_repeated_rows(kind, normalize):
     fit = make_model(kind, make_design(*weighted(), weights="w"), normalize=normalize).fit()
     with silence(sf.InputWarning):
@@ -89,9 +92,23 @@ def test_whole_weights_give_the_estimates_of_repeated_rows(kind, normalize):
     np.testing.assert_allclose(*direct, rtol=1e-6)
 
 
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize("kind", ["dr", "efficient"])
+def test_each_frames_weights_are_scaled_to_a_mean_of_one(kind, normalize):
+    data = [f[f["w"] > 0] for f in weighted()]
+    design = make_design(data[0].assign(w=1e3 * data[0]["w"]), data[1], weights="w")
+    scaled = design.data.assign(w=lambda d: d["w"] / d.groupby("g")["w"].transform("mean"))
+    fit = make_model(kind, design, normalize=normalize).fit()
+    np.testing.assert_allclose(
+        arm_means(fit), by_hand(scaled, kind, Binomial(), normalize=normalize), 1e-7
+    )
+
+
 @pytest.mark.parametrize("kind", ["ipw", "dr"])
 def test_weights_enter_the_cox_models_and_the_landmark(kind):
-    data = CASE.assign(w=1 + CASE.index % 3)
+    # Every kind of row comes with each weight, so both frames' weights have the same mean.
+    data = pd.concat([CASE.assign(w=1 + (CASE.index + k) % 2, x=CASE["x"] + k / 2) for k in (0, 1)])
+    data = data.reset_index(drop=True)
     with silence(sf.InputWarning):
         copies = censored(kind, repeated(data), cause=1, landmark=1).fit()
     model = censored(kind, data, {"weights": "w"}, cause=1, landmark=1)
@@ -112,14 +129,37 @@ def test_the_sandwich_is_the_derivative_by_each_sampled_row(kind):
 
 
 def test_weights_in_one_frame_alone():
-    rct, obs = frames()[0], weighted("gaussian")[1]
-    with silence(sf.InputWarning):
-        copies = make_model("dr", make_design(rct, repeated(obs)), weight_cap=0.4).fit()
+    rct, obs = frames()[0], weighted("gaussian")[1].query("w > 0")
+    data = make_design(rct.assign(w=1), obs.assign(w=obs["w"] / obs["w"].mean())).data
     for scale in (1, 0.37):
         design = make_design(rct, obs.assign(w=scale * obs["w"]), weights="w")
-        np.testing.assert_allclose(
-            make_model("dr", design, weight_cap=0.4).fit().params, copies.params
-        )
+        fit = make_model("dr", design, weight_cap=0.4).fit()
+        np.testing.assert_allclose(arm_means(fit), by_hand(data, "dr", weight_cap=0.4))
+    stacked = sf.FusionDesign.from_stacked(design.data, treatment="t", surrogates="s", weights="w")
+    assert_same(make_model("dr", stacked, weight_cap=0.4).fit(), fit)
+
+
+def test_a_blank_weight_is_a_missing_value():
+    rct, obs = weighted()
+    design = make_design(rct, obs.assign(w=obs["w"].mask(obs.index < 9)), weights="w")
+    with pytest.raises(sf.FusionError, match="'w' in 9 rows"):
+        make_model("dr", design)
+    complete = make_model("dr", make_design(rct, obs[9:], weights="w")).fit()
+    assert_same(make_model("dr", design, missing="drop").fit(), complete)
+
+
+def test_penalties_do_not_swamp_the_cases_of_a_case_control_sample():
+    rng, (rct, cohort) = np.random.default_rng(0), frames(n_rct=400, n_obs=60_000)
+    cohort["y"] = 1 * (rng.random(len(cohort)) < 0.002 * np.exp(0.4 * cohort["s"]))
+    chance = np.where(cohort["y"], 1, 0.01)
+    design = make_design(
+        rct, cohort.assign(w=1 / chance)[rng.random(len(cohort)) < chance], weights="w"
+    )
+    part, whole = (make_model("tmle", each).fit() for each in (design, make_design(rct, cohort)))
+    np.testing.assert_allclose(arm_means(part), arm_means(whole), rtol=0.2)
+    for kind in ("dr", "tmle"):
+        default, resampled = (make_model(kind, design).fit(n_boot=n, seed=0) for n in (None, 400))
+        np.testing.assert_allclose(default.bse, resampled.bse, rtol=0.2)
 
 
 def test_learners_get_the_weights():

@@ -118,11 +118,11 @@ def test_a_pickle_keeps_no_identifier():
         ("t", "the treatment"),
         ("x1", "continuous.*x1 >= .*pandas.cut"),
         ("sites", "Did you mean 'site'"),
-        ("gap", "'gap' in 1 row"),
+        ("gap", "blank in every trial row"),
         (3, "a column's name"),
     ],
 )
 def test_refusals(by, pattern):
-    design = make_design(*(f.assign(gap=f["flag"].mask(f.index == 0)) for f in frames()))
+    design = make_design(*(f.assign(gap=np.nan) for f in frames()))
     with pytest.raises(sf.FusionError, match=pattern):
         make_model("dr", design).fit().subgroups(by)

@@ -138,7 +138,8 @@ def test_more_columns_than_rows(outcome):
 
 def test_separation_and_an_arm_without_events_are_no_trouble():
     rct, obs = frames("binary")
-    fit = tmle(make_design(rct, obs.assign(y=obs["y"] * (1 - obs["t"])))).fit()
+    with pytest.warns(sf.OutcomeWarning, match="treated arm .* has no events"):
+        fit = tmle(make_design(rct, obs.assign(y=obs["y"] * (1 - obs["t"])))).fit()
     assert 0 < fit.params["mean_treated"] < 3 / (obs["t"] == 1).sum()
     fit = tmle(make_design(rct, obs.assign(y=obs["s"] > 0)), propensity=0.5, adjustment="~ 1").fit()
     assert fit.params["mean_control"] == pytest.approx(

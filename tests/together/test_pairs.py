@@ -1,0 +1,76 @@
+"""What must hold whatever the data, for every pair of options and every estimator.
+
+To add an option or an estimator, add a line to the tables of `study.py`.
+"""
+
+import contextlib
+import functools
+
+import numpy as np
+import pytest
+
+import surrofuse as sf
+from tests.helpers import silence
+from tests.together.study import ESTIMATORS, IDLE, OFF, OPTIONS, analyse, cases, draw
+
+DATA, LARGE = draw(), draw(3000, 3000)
+CASES = [(name, case) for seed, name in enumerate(ESTIMATORS) for case in cases(seed)]
+REFUSED = [
+    lambda name, case: (
+        name in ("index", "efficient") and case["outcome"] in ("censored", "competing")
+    )
+]
+
+
+def same(table, expected, with_se=True):
+    columns = ["estimate", "se"][: 1 + with_se]
+    np.testing.assert_allclose(table[columns], expected[columns], rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "case"), CASES, ids=[" ".join([n, *c.values()]).replace(" -", "") for n, c in CASES]
+)
+def test_options_together(name, case):
+    settings = {option: OPTIONS[option][value] for option, value in case.items()}
+    run = functools.partial(analyse, name)
+    if any(rule(name, case) for rule in REFUSED):
+        with pytest.raises(sf.FusionError):
+            run(settings, DATA)
+        return
+    result, base = run(settings, DATA)
+    assert np.isfinite(base).all(axis=None) and (base["se"] > 0).all()
+    (rct, obs), resampled = DATA, case["cov_type"] == "bootstrap"
+
+    # The rows' order decides which of them a resample draws, and nothing else.
+    shuffled = [frame.sample(frac=1, random_state=0) for frame in DATA]
+    same(run(settings, shuffled)[1], base, with_se=not resampled)
+    rescaled = [f.assign(x=1e4 * f.x + 1e5, w=k * f.w) for f, k in ((rct, 50), (obs, 1e-3))]
+    same(run(settings, rescaled, time_unit=365.25)[1], base)
+
+    flipped = base.rename({"mean_treated": "mean_control", "mean_control": "mean_treated"})
+    flipped.loc[~flipped.index.str.startswith("mean"), "estimate"] *= -1
+    same(run(settings, DATA, swap=True)[1], flipped.loc[base.index])
+
+    for option, value in ((o, v) for o, v in case.items() if v in IDLE):
+        idle, absent = (run(settings | {option: s}, DATA)[1] for s in (IDLE[value], OFF))
+        # A single subgroup has the whole study's effect.
+        same(idle, absent.loc[["ate" if key not in absent.index else key for key in idle.index]])
+
+    if case["missing"] != "-":
+        plain = settings | {"cov_type": OPTIONS["cov_type"]["sandwich"], "pooling": OFF}
+        fewer, whole = (run(each, LARGE)[1] for each in (plain, plain | {"missing": OFF}))
+        # Losing a quarter of the rows moves an estimate by about half a standard error.
+        assert (abs(fewer["estimate"] - whole["estimate"]) < 2 * fewer["se"]).all()
+
+    questions = [
+        "summary",
+        "overlap",
+        "risk_ratio",
+        "odds_ratio",
+        "test_exchangeability",
+        "sensitivity",
+    ]
+    calls = [getattr(result, question) for question in questions]
+    for call in [*calls, lambda: result.curve([0, 0.5, 3]), lambda: sf.compare(result)]:
+        with silence(sf.FusionWarning), contextlib.suppress(sf.FusionError):
+            assert str(call())
