@@ -13,6 +13,7 @@ The method is that of Hu, Zhou and Wu. The public names are those of `__all__`, 
 from surrofuse import simulation
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import (
+    AssumptionWarning,
     ConvergenceWarning,
     FusionError,
     FusionWarning,
@@ -27,6 +28,7 @@ from surrofuse.estimators.ipw import IPW
 from surrofuse.estimators.surrogate_index import SurrogateIndex
 from surrofuse.estimators.tmle import TMLE
 from surrofuse.models.registry import register_model
+from surrofuse.results.borrowed import borrow
 from surrofuse.results.comparison import compare
 from surrofuse.results.fusion_results import FusionResults
 from surrofuse.results.pooled import pool
@@ -36,6 +38,7 @@ __version__ = "0.2.0"
 __all__ = [
     "IPW",
     "TMLE",
+    "AssumptionWarning",
     "ConvergenceWarning",
     "DoublyRobust",
     "FusionDesign",
@@ -48,6 +51,7 @@ __all__ = [
     "OverlapWarning",
     "SeparationWarning",
     "SurrogateIndex",
+    "borrow",
     "compare",
     "pool",
     "register_model",

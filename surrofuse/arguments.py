@@ -22,11 +22,7 @@ _ELSEWHERE = {
         " Clusters are named on the design: FusionDesign(..., cluster='id').",
     ),
     **dict.fromkeys(("offset", "exposure"), " Offsets are not supported."),
-    **dict.fromkeys(
-        ("horizon", "censoring", "measure", "cause", "landmark"),
-        " Only TMLE, IPW and DoublyRobust take a censored outcome, since its Cox models need the "
-        "observational treatment.",
-    ),
+    **dict.fromkeys(("target_on", "direct_effect"), " Only TMLE has that."),
     "random_state": " Pass seed= to fit().",
 }
 """Keywords of other packages, for which the nearest of ours would be the wrong advice."""

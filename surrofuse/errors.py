@@ -62,6 +62,10 @@ class InferenceWarning(FusionWarning):
     """The standard errors are in doubt: bad resamples or learners, or few or ignored clusters."""
 
 
+class AssumptionWarning(FusionWarning):
+    """The trial's own outcomes contradict what the observational study predicts of them."""
+
+
 @dataclass(frozen=True)
 class Doubt:
     """A reason to distrust a result. Two are the same if all but their wording is."""
@@ -83,6 +87,7 @@ def warn_of(doubts: Iterable[Doubt], stacklevel: int = 4) -> None:
 
 
 SOURCE_NAMES = {"rct": "trial", "obs": "observational"}
+ROW_NAMES = SOURCE_NAMES | {"followed": "followed trial"}
 ARM_NAMES = {1: "treated", 0: "control", None: "pooled"}
 
 

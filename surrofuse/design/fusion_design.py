@@ -30,7 +30,7 @@ class FusionDesign:
     ----------
     rct, obs : DataFrame
         The trial and the observational study, as pandas or polars frames. `obs` may lack
-        the treatment, which only `SurrogateIndex` accepts.
+        the treatment or an arm, for `SurrogateIndex` and for two options of `TMLE`.
     treatment : str
         The treatment column. Formulas see it as 1 for treated and 0 for control.
     surrogates : str or list of str

@@ -50,6 +50,10 @@ class Studies:
         """The sources that have a column."""
         return [source for source, frame in self.frames.items() if name in frame]
 
+    def has_both_arms(self, source: str) -> bool:
+        """Whether a source records the treatment, and has at least two rows of each arm."""
+        return source in self.arms and all((self.arms[source] == arm).sum() >= 2 for arm in (0, 1))
+
     def require(self, name: str, source: str, advice: str = "") -> None:
         """Refuse a source that lacks a column."""
         if name not in self.frames[source]:
@@ -97,7 +101,8 @@ class Studies:
             if other.all():
                 raise FusionError(
                     f"Neither arm of {self.treatment!r} is in the {SOURCE_NAMES[source]} frame. "
-                    "Code it the same way in both frames."
+                    "Code it the same way in both frames, or drop the column from a study that "
+                    "never saw either."
                 )
             if other.any():
                 notes.append(

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.at_risk import event_doubts, follow_up_doubts
+from surrofuse.diagnostics.at_risk import event_doubts, follow_up_doubts, followed_doubts
 from surrofuse.diagnostics.extrapolation import overlap_doubts
 from surrofuse.diagnostics.heavy_weights import weight_doubts
 from surrofuse.diagnostics.input_checks import input_doubts
@@ -44,6 +44,7 @@ def find_doubts(analysis: Analysis) -> list[Doubt]:
         *overlap_doubts(analysis),
         *weight_doubts(analysis),
         *follow_up_doubts(analysis),
+        *followed_doubts(analysis),
         *(doubt for doubt in event_doubts(analysis) if not analysis.splits[0].separated.any()),
         *wild_fit(analysis),
         *_clusters(analysis),
@@ -60,7 +61,14 @@ def horizon_doubts(analysis: Analysis) -> Iterator[Doubt]:
 
 def subgroup_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Those that a subgroup's own rows can give rise to."""
-    for check in (_bounded_means, follow_up_doubts, event_doubts, weight_doubts, _clusters):
+    for check in (
+        _bounded_means,
+        follow_up_doubts,
+        followed_doubts,
+        event_doubts,
+        weight_doubts,
+        _clusters,
+    ):
         yield from check(analysis)
 
 
@@ -99,7 +107,7 @@ def _bounded_means(analysis: Analysis) -> Iterator[Doubt]:
 
 def _clusters(analysis: Analysis) -> Iterator[Doubt]:
     counts = cluster_counts(analysis.problem)
-    if counts and analysis.df == np.inf:
+    if counts and not analysis.clustered:
         yield Doubt(
             InferenceWarning,
             "clusters ignored",
@@ -154,7 +162,9 @@ def _resamples(analysis: Analysis, replicates: Replicates) -> Iterator[Doubt]:
     effects = replicates.usable @ EFFECT
     low, high = np.quantile(effects, [0.025, 0.975])
     usual = min((high - low) / 3.92, 1.5 * np.linalg.norm(analysis.row_influence))
-    if effects.std() > 2 * usual and (analysis.df == np.inf or effects.std() > (high - low) / 1.96):
+    if effects.std() > 2 * usual and (
+        not analysis.clustered or effects.std() > (high - low) / 1.96
+    ):
         yield Doubt(
             InferenceWarning,
             "extreme resamples",

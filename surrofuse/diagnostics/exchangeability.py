@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.diagnostics.expected_events import observed_over_expected
 from surrofuse.errors import ARM_NAMES, FusionError, count
-from surrofuse.fitting.sample import Sample
+from surrofuse.fitting.sample import OBS, Sample
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.equation import CONTRASTS, Equation, Term
 from surrofuse.inference.estimates import Estimates
@@ -18,16 +19,66 @@ FEWEST_OUTCOMES = 3
 GAPS = ("treated", "control", "difference")
 
 
-def gaps(analysis: Analysis) -> Estimates:
-    """The trial's known outcomes less the observational model's predictions, by arm.
+def has_trial_outcomes(sample: Sample) -> bool:
+    """Whether the trial has any, past any landmark, even if they cannot be read."""
+    own = sample.trial_follow_up
+    if own is not None:
+        return bool((own.time > (own.endpoint.landmark or 0)).any())
+    return sample.trial_outcome is not None or bool(sample.trial_fault)
 
-    The mean gap is one more estimating equation, so the sandwich adds the model's error to it.
-    """
-    problem = analysis.problem
-    y = problem.sample.trial_outcome
-    if isinstance(y, str):
-        raise FusionError(f"Assumption 3 cannot be tested. {y}")
-    known = {arm: _known_rows(problem.sample, y, arm) for arm in ARMS}
+
+@np.errstate(all="ignore")
+def gaps(analysis: Analysis) -> Estimates:
+    """How far the trial's outcomes are from the observational model's, in each arm and between."""
+    problem, sample = analysis.problem, analysis.problem.sample
+    if sample.trial_fault or not has_trial_outcomes(sample):
+        after = " past the landmark" * (sample.at_risk is not None)
+        none = (
+            f"Outcome {problem.outcome_name!r} is known in 0 trial rows{after}. Add it to that "
+            "frame."
+        )
+        raise FusionError(f"Assumption 3 cannot be tested. {sample.trial_fault or none}")
+    known = {arm: watched_rows(sample, arm) for arm in ARMS}
+    for arm, rows in known.items():
+        if sample.units(rows) < FEWEST_OUTCOMES:
+            raise FusionError(
+                f"The outcome is known in {count(len(rows), ARM_NAMES[arm] + ' trial row')}. The "
+                f"test needs {FEWEST_OUTCOMES} rows or clusters in each arm, and many more for "
+                "any power."
+            )
+    if sample.follow_up is None:
+        means, source = _mean_gaps(_untargeted(analysis), known)
+    else:
+        means, source = observed_over_expected(analysis.splits[0], known)
+    df = [sample.units(known[arm]) - 1 for arm in ARMS]
+    df.append(sample.units(np.concatenate(list(known.values()))) - 2)
+    contrasts = CONTRASTS[[1, 2, 0]]
+    found = Estimates.of(GAPS, contrasts @ means, contrasts @ source, df)
+    if not (np.isfinite(found.covariance).all() and (found.se > 0).all()):
+        raise FusionError("Assumption 3 cannot be tested: the gaps have no finite standard error.")
+    return replace(found, source=None)
+
+
+def watched_rows(sample: Sample, arm: int | None) -> Index:
+    """The trial's rows with an outcome, or with some follow-up past any landmark."""
+    rows, own = sample.followed(arm), sample.trial_follow_up
+    return rows if own is None else rows[own.time[rows] > (own.endpoint.landmark or 0)]
+
+
+def _untargeted(analysis: Analysis) -> Analysis:
+    """A fit that was targeted on these very outcomes has no gap, so go back to its prediction."""
+    problem, fits = analysis.problem, analysis.splits[0]
+    if problem.informant == OBS:
+        return analysis
+    name, options = problem.outcome.name, replace(problem.options, target_on="obs")
+    problem = replace(problem, nuisances={name: problem.outcome}, options=options)
+    blocks = {key: fit for key, fit in fits.blocks.items() if key[0] == name}
+    return replace(analysis, splits=(replace(fits, problem=problem, blocks=blocks),))
+
+
+def _mean_gaps(analysis: Analysis, known: Mapping[int, Index]) -> tuple[Array, Array]:
+    """Each is one more estimating equation, so the sandwich adds the model's error to it."""
+    problem, y = analysis.problem, np.asarray(analysis.problem.sample.trial_outcome)
     learned = bool(problem.options.learners)
 
     def gap(arm: Arm) -> list[Term]:
@@ -43,31 +94,13 @@ def gaps(analysis: Analysis) -> Estimates:
     means = Analysis(Equation("Gap", gap, efficient=learned), analysis.splits, method)
     estimate = means.normalized().analytic()
     added = np.diag([_shortfall(analysis, y, known[arm], arm) for arm in ARMS]) ** 0.5
-    return _labelled(estimate.means, np.hstack([*estimate.factors, added]), problem.sample, known)
-
-
-def _labelled(means: Array, source: Array, sample: Sample, known: Mapping[int, Index]) -> Estimates:
-    df = [sample.units(known[arm]) - 1 for arm in ARMS]
-    df.append(sample.units(np.concatenate(list(known.values()))) - 2)
-    contrasts = CONTRASTS[[1, 2, 0]]
-    return Estimates.of(GAPS, contrasts @ means, contrasts @ source, df)
+    return estimate.means, np.hstack([*estimate.factors, added])
 
 
 def both_arms(found: Estimates) -> tuple[float, float]:
     """The F ratio and the p-value of the test that neither arm has a gap."""
     df = min(part.df[-1] for part in found.imputations or [found])
     return joint_test(found.take(GAPS[:2]), df)
-
-
-def _known_rows(sample: Sample, y: Array, arm: int) -> Index:
-    rows = sample.rows("rct", arm)
-    rows = rows[np.isfinite(y[rows])]
-    if sample.units(rows) < FEWEST_OUTCOMES:
-        raise FusionError(
-            f"The outcome is known in {count(len(rows), ARM_NAMES[arm] + ' trial row')}. The test "
-            f"needs {FEWEST_OUTCOMES} rows or clusters in each arm, and many more for any power."
-        )
-    return rows
 
 
 def _shortfall(analysis: Analysis, y: Array, rows: Index, arm: int) -> float:

@@ -11,11 +11,20 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index, span, times
 from surrofuse.diagnostics.overlap import IMBALANCE
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, OverlapWarning, count, listing
+from surrofuse.errors import (
+    ARM_NAMES,
+    ROW_NAMES,
+    SOURCE_NAMES,
+    Doubt,
+    OverlapWarning,
+    count,
+    listing,
+)
 from surrofuse.fitting.block import Block, Fit
 from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.regression import RegressionFit
 from surrofuse.fitting.requirements import what_is_lacking
+from surrofuse.fitting.sample import OBS
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.balancing import Balancing
@@ -67,10 +76,10 @@ def _rare_levels(block: Block) -> Iterator[Doubt]:
 def _levels_of_one_arm(block: Block) -> Iterator[Doubt]:
     """A penalised outcome model predicts any level, even one that it never saw in that arm."""
     problem, sample = block.problem, block.problem.sample
-    if block.nuisance is not problem.outcome or block.ridge is None:
+    if block.nuisance is not problem.outcome or block.ridge is None or problem.informant != OBS:
         return
     matrix = problem.matrices[block.name]
-    for arm in problem.obs_arms:
+    for arm in problem.arms_of(OBS):
         trial, obs = sample.measured("rct", arm), sample.rows("obs", arm)
         found = {}
         for name, levels in matrix.levels.items():
@@ -173,14 +182,16 @@ def _imbalance(fit: Fit) -> Iterator[Doubt]:
     if not (isinstance(fit, RegressionFit) and isinstance(fit.glm.family, Balancing)):
         return
     block, glm = fit.block, fit.glm
-    trial = glm.y == 1
+    trial, other, name = glm.y > 0, glm.y < 1, ROW_NAMES[block.problem.informant]
     signed = glm.weights * glm.family.score(glm.y, glm.eta(block.regressors))
-    signed, gaps = signed / signed[trial].sum(), np.zeros(len(block.matrix.names))
+    signed, gaps = signed / (glm.weights @ glm.y), np.zeros(len(block.matrix.names))
     for j, column in enumerate(block.matrix.values.T):
         values = column[block.rows] - column[block.rows[0]]
-        spread = np.sqrt((values[: trial.sum()].var() + values[trial.sum() :].var()) / 2)
+        spread = np.sqrt((values[trial].var() + values[other].var()) / 2)
         gaps[j] = abs(signed @ values) / (spread or np.abs(values).max() or 1)
-    worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > IMBALANCE]
+    # Followed rows differ from the rest by chance too, and the standard error allows for that.
+    chance = 3.5 * np.sqrt(max(1 / other.sum() - 1 / trial.sum(), 0)) * (trial & other).any()
+    worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > max(IMBALANCE, chance)]
     if worst:
         found = ", ".join(f"{block.matrix.names[j]!r} ({gaps[j]:.2f})" for j in worst)
         yield Doubt(
@@ -188,6 +199,6 @@ def _imbalance(fit: Fit) -> Iterator[Doubt]:
             "imbalance",
             block.title,
             f"The weights of the {block.title} leave large standardised differences: {found}. The "
-            "trial lies partly outside the observational rows there, so the estimate rests on the "
+            f"trial lies partly outside the {name} rows there, so the estimate rests on the "
             "outcome model. See overlap().",
         )

@@ -7,10 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.doubts import find_doubts
-from surrofuse.errors import Doubt
+from surrofuse.diagnostics.exchangeability import gaps, has_trial_outcomes
+from surrofuse.errors import Doubt, FusionError
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.estimates import Estimates
 
 
 @dataclass(frozen=True)
@@ -20,11 +25,19 @@ class Fitted:
     analysis: Analysis
     studies: Studies
     doubts: list[Doubt]
+    check: Estimates | str | None
+    """The gaps in the trial's unused outcomes; why they give none; or None if there are none."""
 
     @classmethod
     def of(cls, analysis: Analysis, studies: Studies) -> Fitted:
         """Estimate the variance, and look for doubts."""
-        return cls(analysis, studies, find_doubts(analysis))
+        doubts, problem = find_doubts(analysis), analysis.problem
+        if problem.informant == FOLLOWED or not has_trial_outcomes(problem.sample):
+            return cls(analysis, studies, doubts, None)
+        try:
+            return cls(analysis, studies, doubts, gaps(analysis))
+        except (FusionError, np.linalg.LinAlgError) as error:
+            return cls(analysis, studies, doubts, str(error))
 
     def __getstate__(self) -> dict[str, Any]:
         used = self.analysis.problem.sample.variables

@@ -6,7 +6,7 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.diagnostics.overlap import selection_weights, term_weights, with_selection
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, OverlapWarning, count
+from surrofuse.errors import ARM_NAMES, ROW_NAMES, Doubt, OverlapWarning, count
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.standard import SELECTION
 
@@ -22,7 +22,7 @@ def weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
     for place, (arm, source, weight) in enumerate([*own, *_selection_weights(analysis)]):
         few, rows = (
             min(FEW_ROWS, len(weight) // 10 + 1),
-            count(len(weight), SOURCE_NAMES[source] + " row"),
+            count(len(weight), ROW_NAMES[source] + " row"),
         )
         if len(weight) <= 4 or not weight.any():
             continue

@@ -12,8 +12,10 @@ from surrofuse.errors import ARM_NAMES, SOURCE_NAMES
 from surrofuse.fitting.fits import Fits
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.nuisances.followed import followed_weight
 from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.standard import SELECTION
 
@@ -54,8 +56,14 @@ def with_selection(analysis: Analysis) -> Fits:
 def zero_weight_rows(analysis: Analysis) -> int:
     """How many observational rows get no selection weight, being unlike any trial row."""
     problem, fits = analysis.problem, analysis.splits[0]
-    rows = (Quantities(fits, arm, problem.sample.rows("obs", arm)) for arm in problem.obs_arms)
+    rows = (Quantities(fits, arm, problem.sample.rows("obs", arm)) for arm in problem.arms_of(OBS))
     return sum(int(part.outside_trial.sum()) for part in rows)
+
+
+def compared_arms(problem: Problem) -> tuple[int | None, ...]:
+    """The trial's arms that are each compared with other rows; None for the trial as a whole."""
+    each = problem.options.arm_rule or None not in problem.arms(problem.nuisances[SELECTION.name])
+    return ARMS if each else (None,)
 
 
 def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
@@ -64,11 +72,18 @@ def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
     for arm in ARMS:
         chance = Arm(fits, 1).at(sample.rows("rct", arm)).propensity
         yield "propensity", ARM_NAMES[arm], "trial", chance
-    roles = [("selection", arm) for arm in problem.obs_arms]
+    roles = [("selection", arm) for arm in compared_arms(problem)]
     for role, group in roles + [("participation", None)] * (problem.options.population == "obs"):
-        for source, name in SOURCE_NAMES.items():
-            rows = Quantities(fits, group, sample.measured(source, group))
-            yield role, ARM_NAMES[group], name, np.where(rows.outside_trial, 0, rows.mean(role))
+        for source in (TRIAL, problem.informant):
+            index = (
+                sample.measured(TRIAL, group) if source == TRIAL else problem.rows(source, group)
+            )
+            rows = Quantities(fits, group, index)
+            if problem.informant == FOLLOWED:  # a weight is one over the chance of being followed
+                score = np.minimum(1 / rows.selection_odds, 1)
+            else:
+                score = np.where(rows.outside_trial, 0, rows.mean(role))
+            yield role, ARM_NAMES[group], SOURCE_NAMES.get(source, source), score
 
 
 def term_weights(analysis: Analysis, fits: Fits) -> Iterator[tuple[int, str, Array]]:
@@ -77,7 +92,7 @@ def term_weights(analysis: Analysis, fits: Fits) -> Iterator[tuple[int, str, Arr
         with np.errstate(all="ignore"):
             terms = analysis.equation.in_full.terms(Arm(fits, arm))
         for term in (term for term in terms if np.ndim(term.weight)):
-            source = "rct" if term.rows.index[0] < fits.problem.sample.n_rct else "obs"
+            source = TRIAL if term is terms[0] else fits.problem.informant
             weights = fits.problem.summed(fits.problem.sample.weights)[term.rows.index]
             yield arm, source, (term.weight * weights)[weights > 0]
 
@@ -99,8 +114,13 @@ def comparisons(problem: Problem) -> Iterator[tuple[str, Index, Index, dict]]:
     """Each check's label, the rows to be covered, the rows that cover them, and the variables."""
     sample, options = problem.sample, problem.options
     shared = {name: v for name, v in sample.variables.items() if len(v) == sample.n}
-    for arm in problem.obs_arms:
-        yield ARM_NAMES[arm], sample.measured("rct", arm), sample.rows("obs", arm), shared
+    for arm in compared_arms(problem):
+        yield (
+            ARM_NAMES[arm],
+            sample.measured(TRIAL, arm),
+            problem.rows(problem.informant, arm),
+            shared,
+        )
     if options.population == "obs":
         covariates = {name: v for name, v in shared.items() if name not in problem.surrogates}
         yield "population", sample.rows("obs"), sample.rows("rct"), covariates
@@ -129,7 +149,7 @@ def _weights(analysis: Analysis, fits: Fits) -> pd.DataFrame:
     for arm, source, weight in sorted(weights, key=lambda entry: -entry[0]):
         share = weight / weight.sum()
         capped = capped_rows(fits, arm) if source == "obs" else 0
-        labels = ARM_NAMES[arm], SOURCE_NAMES[source]
+        labels = ARM_NAMES[arm], SOURCE_NAMES.get(source, source)
         records.append((*labels, len(share), 1 / (share**2).sum(), share.max(), capped))
     columns = ["arm", "source", "rows", "ess", "largest_share", "capped"]
     return pd.DataFrame(records, columns=columns).set_index(columns[:2])
@@ -150,6 +170,7 @@ def _balance(fits: Fits) -> pd.DataFrame:
     for label, rows, cover, variables in comparisons(fits.problem):
         covering = Arm(fits, int(label != "control")).at(cover)
         weight = covering.transport if label == "population" else covering.selection_odds
+        weight = followed_weight(covering) if fits.problem.informant == FOLLOWED else weight
         sampled = [fits.problem.sample.weights[index] for index in (rows, cover)]
         target = 1 if label == "population" else _target_weights(covering, rows)
         sign = -1 if label == "population" else 1
@@ -168,8 +189,9 @@ def _balance(fits: Fits) -> pd.DataFrame:
 
 def _target_weights(covering: Quantities, trial: Index) -> Array:
     """The weights that the selection model gives to the trial's rows."""
-    weights = covering.fits.problem.nuisances[SELECTION.name].weights
-    return np.ones(len(trial)) * (weights(replace(covering, index=trial)) if weights else 1)
+    inputs = covering.fits.problem.nuisances[SELECTION.name].inputs
+    rows = replace(covering, index=trial)
+    return inputs["response"](rows) * (inputs["weights"](rows) if "weights" in inputs else 1)
 
 
 def _numeric_columns(variables: dict) -> Iterator[tuple[str, Array]]:

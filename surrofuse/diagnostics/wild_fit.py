@@ -7,6 +7,7 @@ import numpy as np
 from surrofuse.arrays import ARMS
 from surrofuse.display.numbers import number
 from surrofuse.errors import Doubt, OverlapWarning
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.quantities import Quantities
 
@@ -28,16 +29,20 @@ def wild_fit(analysis: Analysis) -> Iterator[Doubt]:
     se = np.sqrt(squares.sum()) if estimate.replicates else float(estimate.se)
     unit = abs(analysis.problem.scale[1])
     plain = unit * plain_se(analysis)
-    spread = unit * (1 if sample.follow_up else np.ptp(sample.outcome[sample.n_rct :]))
+    outcomes = sample.outcome[sample.n_rct :]
+    if analysis.problem.informant == FOLLOWED:
+        outcomes = np.asarray(sample.trial_outcome)[sample.followed()]
+    spread = unit * (1 if analysis.problem.family.binary else np.ptp(outcomes))
     ratio = min(se, analysis.normalized_se or np.inf) / plain
     size = f"standard error, {number(se)}, is {se / plain:.3g} times that of plain means"
+    fewest = min(sample.n_rct, len(analysis.problem.rows(analysis.problem.informant, None)))
     if ratio > UNUSABLE or (analysis.problem.family.binary and se > spread / 2):
         verdict = f"The estimate is unusable: its {size}. "
     elif abs(estimate.effect) > spread and not analysis.normalized_se:
         verdict = "The estimate is unusable: the effect exceeds the outcome's whole range. "
     elif ratio > INFLATED:
         verdict = f"The models are too much for these rows: the {size}. "
-    elif share > MOST_OF_THE_VARIANCE and min(sample.n_rct, sample.n_obs) >= 10 * FEW_ROWS:
+    elif share > MOST_OF_THE_VARIANCE and fewest >= 10 * FEW_ROWS:
         verdict = "A few rows rule the estimate. "
     else:
         return
@@ -67,11 +72,13 @@ def plain_se(analysis: Analysis) -> float:
         risk = np.nan_to_num(Quantities(fits, None, sample.rows("rct")).outcome).clip(0, 1).mean()
         variance = max(variance, risk * (1 - risk))
     trial = sum(1 / sample.effective_size(sample.rows("rct", arm)) for arm in ARMS)
-    other = 4 / sample.effective_size(sample.rows("obs"))
-    if analysis.problem.options.arm_rule:
-        other = sum(1 / sample.effective_size(sample.rows("obs", arm)) for arm in ARMS)
+    problem, source = analysis.problem, analysis.problem.informant
+    other = sum(1 / sample.effective_size(problem.rows(source, arm)) for arm in ARMS)
+    other *= 2 / len(problem.arms_of(source))  # rows that serve both arms are half of each
     if sample.follow_up is not None:  # a lost row tells less than one that was followed
-        other /= max(1 - sample.follow_up.lost[obs.index].mean(), 0.1)
+        other /= max(1 - problem.follow_up_of(source).lost[problem.rows(source, None)].mean(), 0.1)
+    if source == FOLLOWED:  # the observational study may explain nothing of these
+        variance, unexplained = max(variance, np.nanvar(np.asarray(sample.trial_outcome))), 1
     return float(np.sqrt(variance * ((1 - unexplained) * trial + unexplained * other)))
 
 

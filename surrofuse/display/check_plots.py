@@ -28,6 +28,8 @@ def overlap_plot(
 ) -> Axes:
     """For each arm, a histogram of the trial's scores above one of the observational scores."""
     name = _SCORES[one_of("score", score, dict.fromkeys(entry[0] for entry in entries))]
+    if score == "selection" and any(entry[2] == "followed" for entry in entries):
+        name = "Chance of being followed, given S, X and the arm"
     scores = [entry[1:] for entry in entries if entry[0] == score]
     arms = list(dict.fromkeys(arm for arm, _, _ in scores))
     ax = axes(ax, 1.4 + 1.3 * len(arms))
@@ -55,7 +57,7 @@ def overlap_plot(
     return ax
 
 
-def balance_plot(frame: pd.DataFrame, ax: Axes | None) -> Axes:
+def balance_plot(frame: pd.DataFrame, other: str, ax: Axes | None) -> Axes:
     """Standardised differences before and after weighting."""
     frame = frame[frame.abs().max(axis=1).rank(ascending=False, method="first") <= 30]
     ax, places = axes(ax, 1.4 + 0.26 * len(frame)), np.arange(len(frame))
@@ -65,19 +67,19 @@ def balance_plot(frame: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.plot(frame["before"], places, "o", mfc="white", mec="black", label="Unweighted")
     ax.plot(frame["after"], places, "s", color=BLUE, label="Weighted")
     label_rows(ax, [f"{variable} ({arm})" for arm, variable in frame.index])
-    ax.set_xlabel("Standardised difference, trial − observational (band: ±0.1)")
+    ax.set_xlabel(f"Standardised difference, trial − {other} (band: ±0.1)")
     ax.legend(ncols=2, **LEGEND)
     return ax
 
 
-def variance_plot(components: pd.Series, reduced_by: str, ax: Axes | None) -> Axes:
+def variance_plot(components: pd.Series, reduced_by: str, informant: str, ax: Axes | None) -> Axes:
     """A waterfall from V1, less V2, plus V_obs, to the total."""
     ax = axes(ax, 2.8)
     v1, v2, v_obs, total = components
     labels = [
         "$V_1$: weighting the trial",
         f"$-V_2$: {reduced_by}",
-        r"$V_\mathrm{obs}$: the observational study",
+        r"$V_\mathrm{obs}$: " + informant,
         "Total",
     ]
     starts, widths = [0, v1, v1 - v2, 0], [v1, -v2, v_obs, total]
@@ -130,8 +132,8 @@ def sensitivity_plot(frame: pd.DataFrame, scale: str, alpha: float, ax: Axes | N
     ax.plot([], [], color=BLUE, linewidth=0.8, label="ArmMeans")
     ax.plot([], [], color="black", linewidth=2, label="ArmMeans is zero")
     ax.fill([], [], color="0.85", label=f"{level(alpha)} interval holds zero")
-    ax.plot(0, 0, "D", color="black", mfc="white", label="Assumption 3 holds")
-    ax.set_xlabel(f"Shift in the treated arm ({scale})")
-    ax.set_ylabel(f"Shift in the control arm ({scale})")
+    ax.plot(0, 0, "D", color="black", mfc="white", label="As assumed")
+    ax.set_xlabel(f"Shift in the trial's treated arm ({scale})")
+    ax.set_ylabel(f"Shift in the trial's control arm ({scale})")
     ax.legend(ncols=2, **LEGEND)
     return ax

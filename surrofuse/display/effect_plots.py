@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.display.numbers import effect_cells, level, p_value
+from surrofuse.display.numbers import effect_cells, level, number, p_value
 from surrofuse.display.plot_style import (
     BLUE,
     COLOURS,
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 def curve_plot(
     table: pd.DataFrame,
     followed: Mapping[str, Array],
+    source: str,
     measure: str,
     landmark: float | None,
     alpha: float,
@@ -78,7 +79,7 @@ def curve_plot(
         for tick in ticks:
             bottom.text(tick, row, f"{(own >= tick).sum():,}", ha="center", va="center", size=9)
     label_rows(bottom, [arm.capitalize() for arm in followed])
-    bottom.set_title("Number at risk, observational study", loc="left", size=9, weight="bold")
+    bottom.set_title(f"Number at risk: {source} rows", loc="left", size=9, weight="bold")
     bottom.tick_params(length=0, labelbottom=False, labelsize=9, pad=20)
     bottom.spines[:].set_visible(False)
     return top
@@ -144,5 +145,33 @@ def comparison_plot(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     label_rows(ax, endpoints)
     ax.set_xlabel(f"Effect and {level(alpha)} interval")
+    ax.legend(ncols=2, **LEGEND)
+    return ax
+
+
+def borrowing_plot(
+    table: pd.DataFrame,
+    trusted: pd.Series,
+    breakdown: float,
+    least_bias: float,
+    alpha: float,
+    ax: Axes | None,
+) -> Axes:
+    """The interval against the bound on the bias, between the trusted fit's limits."""
+    ax, bounds = axes(ax, 4.2), table.index.to_numpy()
+    low, high, estimate = (table[name].to_numpy() for name in ("ci_lower", "ci_upper", "estimate"))
+    ax.fill_between(
+        bounds, low, high, color=BLUE, alpha=0.22, lw=0, label=f"{level(alpha)} interval"
+    )
+    ax.plot(bounds, estimate, color=BLUE, label="Estimate")
+    ends = trusted[["ci_lower", "ci_upper"]].to_numpy()
+    ax.hlines(ends, 0, bounds[-1], "black", "dashed", lw=1, label="Trusted fit's interval")
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    if least_bias > 0:
+        style: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.75", "hatch": "//", "lw": 0}
+        ax.axvspan(0, min(least_bias, bounds[-1]), label="Bounds that the data contradict", **style)
+    if 0 < breakdown <= bounds[-1]:
+        ax.plot(breakdown, 0, "D", color=VERMILION, label=f"Holds zero from {number(breakdown)}")
+    ax.set(xlim=(0, bounds[-1]), xlabel="Largest bias allowed in the other fit", ylabel="Effect")
     ax.legend(ncols=2, **LEGEND)
     return ax

@@ -36,3 +36,9 @@ def effect_cells(row: Any) -> tuple[str, str, str]:
     keys = "estimate", "se", "ci_lower", "ci_upper"
     estimate, se, low, high = (number(row[key], se=row["se"]) for key in keys)
     return estimate, se, "-" if low == "-" else f"[{low}, {high}]"
+
+
+def p_statement(value: float) -> str:
+    """'p=0.012', or 'p<0.001'."""
+    shown = p_value(value)
+    return f"p{shown}" if "<" in shown else f"p={shown}"

@@ -80,16 +80,17 @@ def _default_times(follow_up: FollowUp) -> Array:
 
 
 def _at_horizon(analysis: Analysis, horizon: float) -> Analysis | None:
-    """The fit at that horizon; None if the observational study has nothing to add by then."""
-    old = analysis.problem.sample.followed.endpoint
+    """The fit at that horizon; None if there is no event past any landmark by then."""
+    old = analysis.problem.sample.survival.endpoint
     if horizon == old.horizon:
         return analysis
     if horizon <= (old.landmark or 0):
         return None
     problem = analysis.problem.until(replace(old, horizon=horizon))
-    if not problem.sample.outcome[problem.sample.n_rct :].any():
+    source = problem.informant
+    if not problem.follow_up_of(source).payoff[problem.rows(source, None)].any():
         return None
-    check_follow_up(problem.sample.followed)
+    check_follow_up(problem.sample.survival, problem.options.arm_rule)
     return analyse(analysis.equation, problem, replace(analysis.method, progress=False))
 
 
@@ -100,15 +101,15 @@ def _own_payoff(arm: Arm) -> list[Term]:
 
 def trial_alone(analysis: Analysis, time: float) -> Estimates:
     """Up to a landmark, the trial's own Kaplan-Meier or Aalen-Johansen estimate. Else no events."""
-    whole, old = analysis.problem, analysis.problem.sample.followed.endpoint
+    whole, old = analysis.problem, analysis.problem.sample.survival.endpoint
     endpoint = replace(old, horizon=time, landmark=min(time, old.landmark or 0))
     if endpoint.landmark:
-        sample = replace(whole.sample, follow_up=replace(whole.sample.followed, unmeasured=False))
+        sample = replace(whole.sample, follow_up=replace(whole.sample.survival, unmeasured=False))
         kept = {k: n for k, n in whole.nuisances.items() if k in (PROPENSITY.name, RETENTION.name)}
-        options = replace(whole.options, normalize=True)
+        options = replace(whole.options, normalize=True, target_on="obs")
         problem = replace(whole, sample=sample, nuisances=kept, options=options).until(endpoint)
-        if problem.sample.followed.payoff[: sample.n_rct].any():
+        if problem.sample.survival.payoff[: sample.n_rct].any():
             equation = Equation("Kaplan-Meier", _own_payoff, efficient=False)
             own = analyse(equation, problem, replace(analysis.method, progress=False))
-            return own.estimate.labelled(own.df)
+            return own.estimate.labelled(analysis.df)
     return ArmMeans(np.full(2, endpoint.scale[0]), (np.zeros((2, 1)),)).labelled(analysis.df)

@@ -14,6 +14,7 @@ from surrofuse.arguments import between, one_of, plain_repr
 from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
 from surrofuse.errors import FusionError
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import ALTERNATIVES, critical_value
 
@@ -58,12 +59,15 @@ class TrialSize:
 
 @dataclass(frozen=True)
 class Forecast:
-    """SE² = trial / n1 + obs / n0, with the present sizes as defaults."""
+    """SE² = trial / n1 + obs / n0 + followed / m, with the present sizes as defaults."""
 
     trial: float
     obs: float
+    followed: float
     n_rct: int
     n_obs: int
+    n_followed: int
+    """m, for a fit that is targeted on the trial, and otherwise 0."""
 
     @classmethod
     def of(cls, analysis: Analysis) -> Forecast:
@@ -73,12 +77,35 @@ class Forecast:
         n0 += (
             sample.follow_up.left_out if sample.follow_up else 0
         )  # a new study would have them too
-        return cls(share * variance * n1, (1 - share) * variance * n0, n1, n0)
+        own, m = min(analysis.followed_share, share), len(sample.followed())
+        m *= analysis.problem.informant == FOLLOWED
+        return cls(
+            (share - own) * variance * n1,
+            (1 - share) * variance * n0,
+            own * variance * m,
+            n1,
+            n0,
+            m,
+        )
 
-    def se(self, n_rct: Any, n_obs: Any) -> Any:
+    def se(self, n_rct: Any, n_obs: Any, n_followed: Any) -> Any:
         """The standard error at other sizes, which may be arrays."""
         sizes = _size("n_rct", n_rct, self.n_rct), _size("n_obs", n_obs, self.n_obs)
-        return _unwrap(np.sqrt(self.trial / sizes[0] + self.obs / sizes[1]))
+        if n_followed is None:
+            return _unwrap(np.sqrt(self._per_trial_row / sizes[0] + self.obs / sizes[1]))
+        if not self.n_followed:
+            raise FusionError(
+                "n_followed= is for a fit that uses the trial's own outcomes. Fit "
+                "TMLE(target_on='trial'), or remove it."
+            )
+        if ((m := _size("n_followed", n_followed, 0)) > sizes[0]).any():
+            raise FusionError("n_followed exceeds the trial's rows. Lower it, or raise n_rct.")
+        return _unwrap(np.sqrt(self.trial / sizes[0] + self.obs / sizes[1] + self.followed / m))
+
+    @property
+    def _per_trial_row(self) -> float:
+        """The trial's whole part, if the same share of it is followed."""
+        return self.trial + self.followed * self.n_rct / max(self.n_followed, 1)
 
     def trial_size(self, se: float, n_obs: Any) -> TrialSize:
         """The trial that gives that standard error."""
@@ -86,7 +113,7 @@ class Forecast:
         if not (isinstance(size, float) and size == np.inf):
             size = between("n_obs", size, low=0)
         room = se**2 - self.obs / size
-        n_rct = max(math.ceil(self.trial / room), 4) if room > 0 else None
+        n_rct = max(math.ceil(self._per_trial_row / room), 4) if room > 0 else None
         return TrialSize(n_rct, size, se, math.sqrt(self.obs / size), int(self.obs / se**2) + 1)
 
 

@@ -13,6 +13,8 @@ from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fits import NO_SHIFT, Shift
 from surrofuse.fitting.formula_policy import Terms
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analyses, Analysis, analyse, parameters_of
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.estimates import Estimates
@@ -27,9 +29,21 @@ ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
 }
 
 
+def check_shiftable(problem: Problem) -> None:
+    """A shift is a breach of an assumption about the observational study."""
+    if problem.informant == FOLLOWED:
+        raise FusionError(
+            "With target_on='trial' the estimate assumes nothing of the observational study, so "
+            "there is no shift to try: the trial's own outcomes would undo it. For how much a "
+            "bounded bias in that study would matter, use borrow(), or ask a fit with "
+            "target_on='obs'."
+        )
+
+
 def shifted_effects(analyses: Analyses, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
     """The estimate and its interval for each pair of shifts."""
     between("alpha", alpha, 0, 1)
+    check_shiftable(analyses[0].problem)
     grids = finite_numbers("treated", treated), finite_numbers("control", control)
     shifts: Any = list(itertools.product(*(grid.ravel().tolist() for grid in grids)))
     frame = pd.DataFrame(shifts, columns=["treated", "control"])
@@ -62,7 +76,7 @@ def omit_covariates(analysis: Analysis) -> pd.DataFrame:
 
     It stays in the other models, where leaving it out would only add the trial's chance imbalance.
     """
-    problem = analysis.problem
+    check_shiftable(problem := analysis.problem)
     models = {
         name: matrix
         for name, matrix in problem.matrices.items()
@@ -106,7 +120,7 @@ def shift_scale(analysis: Analysis) -> str:
 
 def rates(analyses: Analyses) -> dict[str, float]:
     """How fast the estimate moves with a small shift in each arm."""
-    problem = analyses[0].problem
+    check_shiftable(problem := analyses[0].problem)
     eta = Arm(analyses[0].splits[0], 1).trial.eta("outcome")
     size = float(np.abs(eta).mean()) or 1.0
     step = 0.01 * (size if isinstance(problem.family, Linear) else min(size, 1.0))

@@ -13,6 +13,7 @@ from surrofuse.diagnostics.doubts import subgroup_doubts
 from surrofuse.diagnostics.fitted import Fitted, pooled_doubts
 from surrofuse.errors import (
     ARM_NAMES,
+    ROW_NAMES,
     SOURCE_NAMES,
     Doubt,
     FusionError,
@@ -21,11 +22,10 @@ from surrofuse.errors import (
     listing,
 )
 from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import Sample
+from surrofuse.fitting.sample import BOTH, OBS, TRIAL, Sample
 from surrofuse.inference.estimates import Estimates
 from surrofuse.reading.grouping import read_grouping
 from surrofuse.reading.selected_rows import SOURCES
-from surrofuse.reading.survival import stops_short
 
 FEW_ROWS = 10
 
@@ -65,7 +65,7 @@ def estimate_subgroups(fits: Sequence[Fitted], text: str) -> Levels:
 
 def _by_level(fit: Fitted, text: str) -> Levels:
     analysis, problem, sample = fit.analysis, fit.analysis.problem, fit.analysis.problem.sample
-    sources = SOURCES if analysis.equation.efficient else SOURCES[:1]
+    sources = SOURCES if analysis.equation.efficient and problem.informant == OBS else SOURCES[:1]
     groups, columns = read_grouping(text, fit.studies, problem, sources)
     if "obs" not in sources:
         groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
@@ -74,7 +74,9 @@ def _by_level(fit: Fitted, text: str) -> Levels:
     for label, parts in zip(groups.categories.tolist(), _parts(groups, sample), strict=True):
         name, level = f"Level {as_text(label)!r} of {text!r}", replace(problem, subgroup=parts)
         sizes[label] = len(level.summed_rows("rct", None))
-        fewest, where = _thinnest_arm(level, sources)
+        fewest, where = _thinnest_arm(
+            level, [TRIAL, problem.informant][: 1 + analysis.equation.efficient]
+        )
         if fewest < FEW_ROWS and (sample.cluster is None or fewest < 2):
             verdict = "so it has no estimate" if fewest < 2 else "so its interval is rough"
             notes.append(f"{name} has {count(fewest, where)}, {verdict}.")
@@ -121,7 +123,9 @@ def _variable_notes(
     columns: Sequence[str],
     sources: Sequence[str],
 ) -> Iterator[str]:
-    if absent := [name for name in columns if not problem.matrices["outcome"].has(name)]:
+    if problem.informant == OBS and (
+        absent := [name for name in columns if not problem.matrices["outcome"].has(name)]
+    ):
         yield (
             f"{listing(absent)} is not in the outcome formula, so Assumption 3 must hold within "
             "its levels, and the outcome model must be right in each."
@@ -135,18 +139,18 @@ def _variable_notes(
 
 
 def _not_followed(level: Problem) -> bool:
-    follow_up = level.sample.follow_up
-    arms = (level.summed_rows("obs", arm) for arm in level.obs_arms)
-    return follow_up is not None and any(stops_short(follow_up, rows) for rows in arms)
+    source = level.informant
+    arms = (level.summed_rows(source, arm) for arm in level.arms_of(source))
+    return bool(level.options.endpoint) and any(map(level.follow_up_of(source).stops_short, arms))
 
 
 def _thinnest_arm(level: Problem, sources: Sequence[str]) -> tuple[int, str]:
     """The fewest rows or clusters that a level has in any arm of those sources, and which arm."""
     sample, sizes = level.sample, []
     for source in sources:
-        for arm in ARMS if source == "rct" else level.obs_arms:
-            rows = np.intersect1d(level.summed_rows(source, arm), sample.measured(source, arm))
-            name = f"{ARM_NAMES[arm]} " * (arm is not None) + SOURCE_NAMES[source]
+        for arm in level.arms_of(source):
+            rows = np.intersect1d(level.summed_rows(source, arm), sample.measured(BOTH))
+            name = f"{ARM_NAMES[arm]} " * (arm is not None) + ROW_NAMES[source]
             sizes.append(
                 (sample.units(rows), name + (" row" if sample.cluster is None else " cluster"))
             )

@@ -59,6 +59,7 @@ class Estimator(Generic[Result]):
         n_repeats: Any = 1,
         population: str = "rct",
         arm_rule: bool = True,
+        target_on: str = "obs",
         censored: CensoredKeywords | None = None,
     ) -> None:
         studies = studies_of(design)
@@ -72,6 +73,7 @@ class Estimator(Generic[Result]):
             normalize=flag("normalize", normalize),
             missing=one_of("missing", missing, ("raise", "drop")),
             arm_rule=arm_rule,
+            target_on=target_on,
             population=population,
             weight_cap=None if weight_cap is None else between("weight_cap", weight_cap, low=0),
             learners=read_learners(learners, fitted),

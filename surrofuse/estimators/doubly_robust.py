@@ -118,7 +118,7 @@ class DoublyRobust(Estimator[FusionResults]):
         censoring: str | None = None,
         horizon: float | None = None,
         measure: str | None = None,
-        cause: int | None = None,
+        cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:
         formulas: dict[Nuisance, Any] = {

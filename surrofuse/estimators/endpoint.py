@@ -40,10 +40,7 @@ def with_censoring(
             )
         return formulas, options
     if keywords is None:
-        raise FusionError(
-            "This estimator takes no censored outcome, since the Cox models that impute it need "
-            "the observational treatment. Use TMLE, IPW or DoublyRobust."
-        )
+        raise FusionError("This estimator takes no censored outcome. Use TMLE.")
     if options.learners:
         raise FusionError(
             "learners= cannot be used with a censored outcome: its Cox models are not "
@@ -63,5 +60,5 @@ def with_censoring(
             "landmark= cannot be used with population='obs' or adjust_on='trial': the trial's "
             "early events speak only for their own population and arm. Remove one of them."
         )
-    added = censoring_nuisances(endpoint, keywords.censoring, options.normalize)
+    added = censoring_nuisances(endpoint, keywords.censoring, options)
     return {**formulas, **added}, replace(options, endpoint=endpoint)

@@ -51,11 +51,11 @@ class IPW(Estimator[IPWResults]):
         "drop" leaves a row out of every model if a column that is used is missing in it.
     horizon : float, optional
         With "Surv(time, status) ~ ..." as the outcome, the time at which to compare the arms. The
-        status is 0 for censored.
+        status is 0 for censored, or has labels: Surv(time, state, censored="alive").
     measure : {"risk", "rmst", "rmtl"}, optional
         The chance of the event by the horizon, which is the default; the restricted mean survival
         time; or the mean time lost to the event.
-    cause : int, optional
+    cause : int or str, optional
         The status of the event of interest, if there are competing ones.
     censoring : str, optional
         The terms on which leaving may depend, such as "~ x + s". By default the outcome's.
@@ -90,7 +90,7 @@ class IPW(Estimator[IPWResults]):
         censoring: str | None = None,
         horizon: float | None = None,
         measure: str | None = None,
-        cause: int | None = None,
+        cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:
         super().__init__(

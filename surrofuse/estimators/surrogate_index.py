@@ -6,6 +6,7 @@ from surrofuse.arguments import known_keywords
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.estimators.ipw import weighted_outcome
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.inference.equation import Equation, Term
@@ -24,10 +25,11 @@ from surrofuse.results.fusion_results import FusionResults
 def efficient_index(arm: Arm) -> list[Term]:
     """Every observational row enters both arms, by its chance r_t of belonging to each."""
     trial, obs, target = arm.trial, arm.obs, arm.target
+    odds_of_arm = obs.selection_odds * obs.surrogate_score
     return [
-        Term(trial, 1 / trial.propensity, trial.outcome - trial.adjustment),
+        Term(trial, trial.transport / trial.propensity, trial.outcome - trial.adjustment),
         Term(target, 1.0, target.adjustment),
-        Term(obs, obs.selection_odds * obs.surrogate_score / obs.propensity, obs.residual),
+        Term(obs, obs.transport * odds_of_arm / obs.propensity, obs.residual),
     ]
 
 
@@ -54,6 +56,8 @@ class SurrogateIndex(Estimator[FusionResults]):
         The formula of g = P(G = 1 | S, X). With `surrogate_score` it gives the efficient form.
     weight_cap : float, optional
         In the efficient form, an upper limit on the selection weights g/(1 − g).
+    censoring, horizon, measure, cause, landmark
+        For a censored outcome, as for `IPW`. The Cox models are fitted across the arms too.
 
     Examples
     --------
@@ -77,6 +81,11 @@ class SurrogateIndex(Estimator[FusionResults]):
         normalize: bool = False,
         missing: str = "raise",
         weight_cap: float | None = None,
+        censoring: str | None = None,
+        horizon: float | None = None,
+        measure: str | None = None,
+        cause: int | str | None = None,
+        landmark: float | None = None,
     ) -> None:
         formulas: dict[Nuisance, Any]
         if surrogate_score is None and selection is None and weight_cap is None:
@@ -105,4 +114,5 @@ class SurrogateIndex(Estimator[FusionResults]):
             missing=missing,
             weight_cap=weight_cap,
             arm_rule=False,
+            censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

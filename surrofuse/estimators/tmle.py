@@ -1,13 +1,16 @@
 """The targeted estimator: this package's own addition to the paper, for trials of real size."""
 
+from dataclasses import replace
 from typing import Any
 
-from surrofuse.arguments import known_keywords
-from surrofuse.design.fusion_design import FusionDesign
+from surrofuse.arguments import flag, known_keywords, one_of
+from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator
 from surrofuse.estimators.endpoint import CensoredKeywords
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.equation import Equation, Term
+from surrofuse.nuisances.followed import BALANCE_FOLLOWED, TARGET_FOLLOWED, followed_weight
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.targeted import ADJUSTMENT, BALANCE, OUTCOME, PROPENSITY, TARGET
 from surrofuse.results.fusion_results import FusionResults
@@ -20,11 +23,15 @@ def adjusted_mean(arm: Arm) -> list[Term]:
 
 def influence_function(arm: Arm) -> list[Term]:
     """Theorem 1 at these fits. The balancing weights stand for g_t / ((1 − g_t)·e_t)."""
-    trial, obs, target = arm.trial, arm.obs, arm.target
+    trial, target = arm.trial, arm.target
+    if arm.fits.problem.informant == FOLLOWED:
+        correction = Term(rows := arm.followed, followed_weight(rows), rows.residual)
+    else:
+        correction = Term(rows := arm.obs, rows.selection_odds, rows.residual)
     return [
         Term(trial, trial.transport / trial.propensity, trial.outcome - trial.adjustment),
         Term(target, 1.0, target.adjustment),
-        Term(obs, obs.selection_odds, obs.residual),
+        correction,
     ]
 
 
@@ -66,6 +73,15 @@ class TMLE(Estimator[FusionResults]):
         The terms to balance, such as "g ~ s + x1 + x2". By default the outcome's, without T.
     adjustment : str, optional
         As for `DoublyRobust`.
+    target_on : {"obs", "trial"}, default "obs"
+        Whose outcomes steps 3 and 4 use. With "trial" they are those of the trial's own followed
+        rows, so the estimate is valid however biased the observational study is, and that study
+        needs no treatment. A blank outcome in the trial means that the row was not followed, which
+        must be at random given X, S and T. `censoring` then gives the terms on which leaving the
+        trial may depend, and by default there are none.
+    direct_effect : bool, default True
+        False assumes that the treatment acts on the outcome only through X and S, which is far
+        stronger than Assumption 3. The observational treatment is then ignored, and may be absent.
     population, learners
         Only `DoublyRobust` has these, and any other value than the default is refused.
     censoring, horizon, measure, cause, landmark
@@ -94,12 +110,14 @@ class TMLE(Estimator[FusionResults]):
         adjustment: str | None = None,
         family: Any = None,
         missing: str = "raise",
+        target_on: str = "obs",
+        direct_effect: bool = True,
         population: str = "rct",
         learners: None = None,
         censoring: str | None = None,
         horizon: float | None = None,
         measure: str | None = None,
-        cause: int | None = None,
+        cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:
         if population != "rct" or learners is not None:
@@ -107,19 +125,29 @@ class TMLE(Estimator[FusionResults]):
                 "TMLE estimates the effect in the trial's population, with penalised GLMs. "
                 "For population='obs' or learners=, use DoublyRobust."
             )
+        on_trial = one_of("target_on", target_on, ("obs", "trial")) == "trial"
+        arm_rule, equation = flag("direct_effect", direct_effect), EQUATION
+        if on_trial:
+            arm_rule &= studies_of(design).has_both_arms("obs")
+            advice = "Follow more of the trial's rows, or use fewer terms."
+            equation = replace(EQUATION, name="TMLE (trial)", if_wild=advice)
+        elif not arm_rule:
+            equation = replace(EQUATION, name="TMLE (no direct effect)")
         steps = {
             PROPENSITY: propensity,
             OUTCOME: outcome,
-            BALANCE: selection,
-            TARGET: None,
+            BALANCE_FOLLOWED if on_trial else BALANCE: selection,
+            TARGET_FOLLOWED if on_trial else TARGET: None,
             ADJUSTMENT: adjustment,
         }
         super().__init__(
             design,
-            EQUATION,
+            equation,
             steps,
             family=family,
             normalize=True,
             missing=missing,
+            arm_rule=arm_rule,
+            target_on=target_on,
             censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

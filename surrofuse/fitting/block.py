@@ -55,7 +55,7 @@ class Block:
     def crossed(self) -> bool:
         """Whether each of the formula's columns is also taken times T − ½."""
         named = self.problem.matrices[self.name].has(self.problem.treatment)
-        return self.nuisance.arms is Arms.CROSSED and not named
+        return self.nuisance.arms is Arms.CROSSED and self.problem.options.arm_rule and not named
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -79,11 +79,11 @@ class Block:
         return self.whitening.penalties(self.nuisance.ridge(self), self.crossed)
 
     @property
-    def n_obs(self) -> Array:
-        """The number of observational rows in its arm."""
-        sample = self.problem.sample
-        weights = self.problem.counted(self.nuisance, sample.weights)
-        return np.count_nonzero(weights[..., sample.rows("obs", self.arm)], axis=-1)
+    def m(self) -> Array:
+        """The number of rows whose outcomes correct its arm: observational ones, or followed."""
+        problem = self.problem
+        weights = problem.counted(self.nuisance, problem.sample.weights)
+        return np.count_nonzero(weights[..., problem.rows(problem.informant, self.arm)], axis=-1)
 
     @property
     def family(self) -> Family:
@@ -93,7 +93,7 @@ class Block:
     @property
     def follow_up(self) -> FollowUp:
         """Every row's, for a censored outcome."""
-        return self.problem.sample.followed
+        return self.problem.follow_up_of(self.nuisance.fitted_on)
 
     @property
     def learner(self) -> Learner | None:

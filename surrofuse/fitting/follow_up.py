@@ -34,6 +34,11 @@ class Endpoint:
         h = self.horizon
         return {"risk": (0.0, 1.0), "rmtl": (0.0, h), "rmst": (h, -h)}[self.measure]
 
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The frames in which every row needs a time and a status."""
+        return ("obs",) if self.landmark is None else ("rct", "obs")
+
     def pay(self, time: Array) -> Array:
         """The payoff of an event of the cause."""
         return np.ones_like(time) if self.measure == "risk" else 1 - time / self.horizon
@@ -154,6 +159,12 @@ class FollowUp:
             last -= self.lost[rows] & nearer_below
         return last
 
+    def steps_until(self, time: Array) -> Index:
+        """How many of the grid's times some other times reach; on a coarser grid, the nearest."""
+        grid = self.grid
+        marks = np.r_[grid[0], (grid[1:] + grid[:-1]) / 2] if self.coarsened else grid
+        return np.searchsorted(marks, time * (1 + 1e-9), side="right")
+
     def risk_sets(self, rows: Index, status: int) -> RiskSets:
         """Those of one of the three Cox models. At a tie, events come before leaving."""
         if status == CENSORED:
@@ -167,3 +178,8 @@ class FollowUp:
         time = np.where(self.at_risk[rows], np.inf, time)
         grid = np.unique(time[lost])
         return RiskSets(len(grid), np.searchsorted(grid, time) + lost, lost)
+
+    def stops_short(self, rows: Index) -> bool:
+        """Whether the last of those rows leaves before the horizon, so that the rest is unknown."""
+        time = self.time[rows]
+        return bool(time.size and self.lost[rows][time == time.max()].any())

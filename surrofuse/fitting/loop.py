@@ -74,7 +74,9 @@ def fit_block(
 def lay_out(fits: Fits, nuisance: Nuisance, arm: int | None) -> tuple[Block, dict[str, Array]]:
     """A block on the declared rows that have any weight, and its inputs."""
     sample = fits.problem.sample
-    rows = sample.rows(nuisance.fitted_on, None if nuisance.arms is Arms.COUNTERFACTUAL else arm)
+    rows = fits.problem.rows(
+        nuisance.fitted_on, None if nuisance.arms is Arms.COUNTERFACTUAL else arm
+    )
     inputs = inputs_of(fits, nuisance, arm, rows)
     weighted = np.atleast_2d(inputs["weights"] != 0).any(axis=0)
     if not weighted.all():

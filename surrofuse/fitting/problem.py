@@ -12,9 +12,9 @@ import numpy as np
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.errors import Doubt
 from surrofuse.fitting.declaration import Arms, Nuisance
-from surrofuse.fitting.follow_up import Endpoint
+from surrofuse.fitting.follow_up import Endpoint, FollowUp
 from surrofuse.fitting.formula_policy import Left
-from surrofuse.fitting.sample import Sample
+from surrofuse.fitting.sample import BOTH, FOLLOWED, OBS, TRIAL, Sample
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.learners import Learner
@@ -32,7 +32,9 @@ class Options:
     normalize: bool = False
     missing: str = "raise"
     arm_rule: bool = True
-    """Whether the treatment may act directly, so that models with `Arms.RULE` follow it."""
+    """Whether the observational study's arms are kept apart. If not, all its rows serve each."""
+    target_on: str = "obs"
+    """Whose outcomes correct the outcome model: the observational study's, or the trial's own."""
     population: str = "rct"
     weight_cap: float | None = None
     learners: Mapping[str, Learner] = field(default_factory=dict)
@@ -89,15 +91,35 @@ class Problem:
         """Row weights as they enter the estimator's sums."""
         return weights if self.subgroup is None else weights * self.subgroup
 
+    def rows(self, source: str, arm: int | None) -> Index:
+        """The rows that serve an arm, from a source, from both, or from the trial's `FOLLOWED`."""
+        sample = self.sample
+        if source == FOLLOWED:
+            return sample.followed(arm)
+        if self.options.arm_rule or source == TRIAL or arm is None:
+            return sample.rows(source, arm)
+        return (
+            np.r_[sample.rows(TRIAL, arm), sample.rows(OBS)] if source == BOTH else sample.rows(OBS)
+        )
+
     def summed_rows(self, source: str, arm: int | None) -> Index:
-        """Those of a source's rows in an arm that are in the subgroup, if there is one."""
-        rows = self.sample.rows(source, arm)
+        """Those of them that are in the subgroup, if there is one."""
+        rows = self.rows(source, arm)
         return rows if self.subgroup is None else rows[self.subgroup[rows] > 0]
 
     @property
-    def obs_arms(self) -> tuple[int | None, ...]:
-        """The observational study's arms; None for all its rows, where they serve both."""
-        return ARMS if self.options.arm_rule else (None,)
+    def informant(self) -> str:
+        """The rows whose outcomes the estimate finally trusts: `OBS` or `FOLLOWED`."""
+        return FOLLOWED if self.options.target_on == "trial" else OBS
+
+    def arms_of(self, source: str) -> tuple[int | None, ...]:
+        """A source's arms; None for all the observational rows, where they serve both."""
+        return ARMS if self.options.arm_rule or source != OBS else (None,)
+
+    def follow_up_of(self, source: str) -> FollowUp:
+        """The follow-up of a censored outcome, as far as it is used for those rows."""
+        own = self.sample.trial_follow_up if source == FOLLOWED else None
+        return own or self.sample.survival
 
     def counted(self, nuisance: Nuisance, weights: Array) -> Array:
         """Row weights as they enter a nuisance's fit. A row without surrogates may have none."""
@@ -124,8 +146,8 @@ class Problem:
         if key not in self._whitenings:
             everyone = replace(self.nuisances[name], by_subgroup=False)
             weights = self.counted(everyone, self.sample.weights)[..., : matrix.n]
-            values = matrix.with_intercept().values
-            self._whitenings[key] = Whitening.of(values, weights)
+            matrix = matrix.with_intercept()
+            self._whitenings[key] = Whitening.of(matrix.values, weights, matrix.related)
         return self._whitenings[key]
 
     @cached_property
@@ -161,7 +183,11 @@ class Problem:
 
     def until(self, endpoint: Endpoint) -> Problem:
         """The problem with another horizon."""
-        follow_up = self.sample.followed.until(endpoint)
+        follow_up = self.sample.survival.until(endpoint)
         outcome = np.where(self.sample.in_trial, np.nan, follow_up.payoff)
         sample = replace(self.sample, follow_up=follow_up, outcome=outcome)
+        if sample.trial_follow_up is not None and sample.trial_outcome is not None:
+            own = sample.trial_follow_up.until(endpoint)
+            known = np.where(np.isnan(sample.trial_outcome), np.nan, own.payoff)
+            sample = replace(sample, trial_follow_up=own, trial_outcome=known)
         return replace(self, sample=sample, options=replace(self.options, endpoint=endpoint))

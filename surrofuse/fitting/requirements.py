@@ -10,8 +10,14 @@ from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listin
 from surrofuse.fitting.block import Block
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.rare_levels import allowance
-from surrofuse.fitting.sample import BOTH, Sample
+from surrofuse.fitting.sample import BOTH, FOLLOWED, Sample
 from surrofuse.formulas.matrix import has_new_level
+
+WITHOUT_BOTH_ARMS = (
+    "If that study never saw the treatment, use TMLE(target_on='trial'), which needs some of the "
+    "trial's own outcomes; or TMLE(direct_effect=False) or SurrogateIndex, which assume that the "
+    "treatment acts only through the surrogates."
+)
 
 
 def check_arms(problem: Problem) -> None:
@@ -20,12 +26,37 @@ def check_arms(problem: Problem) -> None:
         for arm in ARMS:
             size = np.count_nonzero(problem.sample.weights[problem.sample.rows(source, arm)])
             if size < 2:
-                other = "" if source == "rct" else " SurrogateIndex does not need it."
+                other = "" if source == "rct" else f" {WITHOUT_BOTH_ARMS}"
                 raise FusionError(
                     f"The {ARM_NAMES[arm]} arm of {problem.treatment!r} is empty or nearly so in "
                     f"the {name} frame: it has {count(size, 'complete row')}, and needs at least "
                     f"2. Check the coding and any filter.{other}"
                 )
+    if problem.informant == FOLLOWED:
+        check_followed(problem)
+
+
+def check_followed(problem: Problem) -> None:
+    """To target on the trial, each arm needs some rows with an outcome, up to any horizon."""
+    sample, own = problem.sample, problem.sample.trial_follow_up
+    if sample.trial_fault:
+        raise FusionError(f"target_on='trial' needs the trial's outcomes. {sample.trial_fault}")
+    for arm in ARMS:
+        rows, name = sample.followed(arm), ARM_NAMES[arm]
+        if sample.units(rows) < 2:
+            raise FusionError(
+                f"target_on='trial' needs {problem.outcome_name!r} in at least 2 rows or clusters "
+                f"of each arm of the trial frame, and the {name} arm has it in "
+                f"{count(len(rows), 'row')}. Add the outcome to that frame, blank where a row was "
+                "not followed."
+            )
+        if own is not None and own.stops_short(rows):
+            raise FusionError(
+                f"No one in the trial's {name} arm is followed to "
+                f"horizon={own.endpoint.horizon:g}: its last time is {own.time[rows].max():g}. "
+                "Use an earlier horizon; or keep target_on='obs' with a later landmark=, so that "
+                "the trial's own events count for as long as it has them."
+            )
 
 
 def check_size(block: Block, inputs: Mapping[str, Array]) -> None:

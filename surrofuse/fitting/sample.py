@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from surrofuse.arrays import Array, Index
 from surrofuse.errors import listing
 from surrofuse.fitting.follow_up import FollowUp
 
-TRIAL, OBS, BOTH = "rct", "obs", "both"
+TRIAL, OBS, BOTH, FOLLOWED = "rct", "obs", "both", "followed"
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Sample:
     treatment: Array
     """1, 0, or NaN on observational rows whose treatment is unknown."""
     outcome: Array
-    """NaN on trial rows, so that no estimate can use a trial outcome."""
+    """NaN on trial rows, so that no estimate uses a trial outcome unless it asks for one."""
     weights: Array
     """The row weights of the point estimate. With a leading axis, the other arrays may have one."""
     index: pd.Index
@@ -34,8 +34,12 @@ class Sample:
     known_propensity: Array | None = None
     variables: Mapping[str, Array | pd.Categorical] = field(default_factory=dict)
     """The covariates and surrogates in use, for messages and diagnostics."""
-    trial_outcome: Array | str = "The trial has no outcome."
-    """The outcome on trial rows, NaN where unknown, or the reason why there is none."""
+    trial_outcome: Array | None = None
+    """The outcome on trial rows, NaN where a row was not followed; None if none was."""
+    trial_fault: str = ""
+    """Why outcomes that the trial has could not be read."""
+    trial_follow_up: FollowUp | None = None
+    """For a censored outcome, that of the trial's rows as far as the horizon."""
     follow_up: FollowUp | None = None
     """For a censored outcome. `outcome` then holds the payoffs that were seen, and else 0."""
     weighted: bool = False
@@ -60,7 +64,7 @@ class Sample:
         return np.arange(self.n) < self.n_rct
 
     @property
-    def followed(self) -> FollowUp:
+    def survival(self) -> FollowUp:
         """`follow_up`, where the outcome is known to be censored."""
         assert self.follow_up is not None
         return self.follow_up
@@ -100,6 +104,13 @@ class Sample:
         rows = self.rows(source, arm)
         return rows if self.at_risk is None else rows[self.at_risk[rows]]
 
+    def followed(self, arm: int | None = None) -> Index:
+        """The trial's rows whose outcome is known, or was watched for past any landmark."""
+        rows = self.rows("rct", arm)
+        return (
+            rows[:0] if self.trial_outcome is None else rows[np.isfinite(self.trial_outcome[rows])]
+        )
+
     def effective_size(self, rows: Index) -> float:
         """The number of equal, independent units that some rows are at least worth."""
         weights = self.weights[rows]
@@ -122,4 +133,5 @@ class Sample:
         if known is not None:
             known = known[rows if len(known) == self.n else rows[..., :n_rct]]
         arrays = self.treatment[first], self.outcome[rows], self.weights[rows], self.index[first]
-        return replace(Sample(n_rct, *arrays), cluster=cluster, known_propensity=known)
+        own = None if self.trial_outcome is None else self.trial_outcome[rows[..., :n_rct]]
+        return Sample(n_rct, *arrays, cluster=cluster, known_propensity=known, trial_outcome=own)

@@ -12,7 +12,7 @@ from surrofuse.arrays import Array, Index, span
 from surrofuse.fitting.block import Block, Fit, Slopes
 from surrofuse.models.cox import Breslow, Cox
 from surrofuse.models.glm import Derivatives
-from surrofuse.models.payoffs import Hazard, Imputation
+from surrofuse.models.payoffs import MODELS, Hazard, Imputation
 
 INFINITE = 12.0
 """A log hazard ratio this far from the median row's is on its way to infinity."""
@@ -53,9 +53,10 @@ class CoxFit(Fit):
 
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """Through the coefficients, and through the baseline."""
+        x = self.block.regressors
         by_eta = slopes["eta", None][:, self.block.rows]
         by_baseline = slopes["log_baseline", None][:, : self.cox.sums.sets.n_times]
-        return Derivatives(self.cox.influence(self.block.regressors, by_eta, by_baseline), {})
+        return Derivatives(self.cox.influence(x, by_eta @ x.values, by_baseline), {})
 
     @property
     def converged(self) -> Array:
@@ -90,7 +91,8 @@ class ImputationFit(Fit):
         rows, follow_up = block.rows, block.follow_up
         hazards = {
             name: Hazard(inputs[f"{name} eta"], inputs[f"{name} log_baseline"])
-            for name in block.nuisance.reads
+            for name in MODELS
+            if f"{name} eta" in inputs
         }
         seen = follow_up.ended[rows], follow_up.lost[rows], follow_up.payoff[rows]
         return cls(block, Imputation(hazards, follow_up.pay, follow_up.last(rows), *seen))

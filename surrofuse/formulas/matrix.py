@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -55,6 +56,12 @@ class Matrix:
     def versions(self) -> list[Array]:
         """Every set of values that the model predicts from."""
         return list(self.counterfactual.values()) or [self.values]
+
+    @property
+    def related(self) -> Array:
+        """Flag the columns that share a numeric variable with another."""
+        tally = Counter(name for uses in self.uses for name in uses if name not in self.levels)
+        return np.array([any(tally[name] > 1 for name in uses) for uses in self.uses])
 
     def under(self, arm: int | None) -> Array:
         """The values from which to predict under that arm."""

@@ -11,18 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array
+from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
 from surrofuse.fitting.declaration import downstream
 from surrofuse.fitting.fits import NO_SHIFT, Fits, Shift
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.refitting import shifted, within
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.arm_means import ArmMeans, checked
 from surrofuse.inference.bootstrap import bootstrap
 from surrofuse.inference.crossfit import cross_fit
 from surrofuse.inference.equation import EFFECT, Equation, arm_means
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.followed_part import followed_share
 from surrofuse.inference.plugin import by_source, plugin, weighting_variance
 from surrofuse.inference.sandwich import contributions, sandwich
 from surrofuse.inference.units import (
@@ -64,12 +66,20 @@ class Analysis:
         """The rows, matrices and options."""
         return self.splits[0].problem
 
+    @property
+    def clustered(self) -> bool:
+        """Whether there are clusters, and the variance respects them."""
+        plain = self.method.cov_type == "plugin" and not self.problem.options.learners
+        return self.problem.sample.cluster is not None and not plain
+
     @cached_property
     def df(self) -> float:
-        """The t distribution's degrees of freedom: infinite, unless clusters are respected."""
-        counts = cluster_counts(self.problem)
-        ignored = self.method.cov_type == "plugin" and not self.problem.options.learners
-        return np.inf if ignored or not counts else min(counts.values()) - 1.0
+        """The t distribution's degrees of freedom, where clusters or followed rows may be few."""
+        problem = self.problem
+        counts = [np.inf, *(cluster_counts(problem).values() if self.clustered else ())]
+        if problem.informant == FOLLOWED:
+            counts += [problem.sample.units(problem.summed_rows(FOLLOWED, arm)) for arm in ARMS]
+        return min(counts) - 1.0
 
     def shifted(self, shift: Shift) -> Analysis:
         """The same analysis under a breach of Assumption 3."""
@@ -164,6 +174,15 @@ class Analysis:
         return float(sum(part.trial_part for part in parts) / total)
 
     @cached_property
+    def followed_share(self) -> float:
+        """The share from the followed rows' residuals, which falls as more are followed."""
+        return (
+            followed_share(self.equation, self.splits[0])
+            if self.problem.informant == FOLLOWED
+            else 0.0
+        )
+
+    @cached_property
     def components(self) -> pd.Series:
         """V1, V2, V_obs and their total, averaged over the splits."""
         v1, v2, v_obs = self._components()
@@ -175,6 +194,9 @@ class Analysis:
         parts = [plugin(self.equation, fits) for fits in self.splits]
         trial = n1 * float(np.mean([part.trial_part for part in parts]))
         obs = n1 * float(np.mean([((EFFECT @ np.hstack(p.factors[1:])) ** 2).sum() for p in parts]))
+        if problem.informant == FOLLOWED:  # then the last part is the followed rows'
+            total, obs = trial + obs, (trial + obs) * self.followed_share
+            trial = total - obs
         if not self.equation.efficient and problem.sample.known_propensity is not None:
             return trial, 0.0, obs
         v1 = float(np.mean([weighting_variance(self.equation, split) for split in self.splits]))
@@ -237,13 +259,13 @@ class Analysis:
         if self.method.cov_type != "plugin":
             return contributions(self.equation, fits, self.method.small_sample)
         part, sample = plugin(self.equation, fits), self.problem.sample
-        if self.df == np.inf:
+        if not self.clustered:
             return [part.rows, *part.factors]
         rows = part.rows - source_means(part.rows, sample)
         return [rows, by_unit(rows, sample)]
 
     def _covariance(self, parts: list[Array]) -> Covariance:
-        if self.method.cov_type == "plugin" and self.df == np.inf:
+        if self.method.cov_type == "plugin" and not self.clustered:
             return by_source(parts[1], parts[2:], parts[0])
         return sandwich(parts, self.splits[0])
 

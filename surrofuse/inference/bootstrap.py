@@ -90,6 +90,7 @@ def replicate(
         summed = variant.problem.summed(weights)
         for arm in (0, 1):
             lost |= ~summed[:, sample.measured("rct", arm)].any(axis=1)
+            lost |= ~summed[:, point.problem.rows(point.problem.informant, arm)].any(axis=1)
             if point.problem.options.arm_rule:
                 lost |= ~weights[:, sample.rows("obs", arm)].any(axis=1)
         means[lost] = np.nan

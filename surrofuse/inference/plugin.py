@@ -17,14 +17,16 @@ from surrofuse.nuisances.quantities import Arm
 def plugin(equation: Equation, fits: Fits) -> Covariance:
     """Theorem 1 for an efficient estimator, and Theorem 3 for a weighting one.
 
-    The first factor is the trial's, which gives (V1 − V2) / n1. The others give V_obs / n1.
+    The first factor is the trial's, which gives (V1 − V2) / n1. The others give V_obs / n1. Theorem
+    1 needs the outcome model to be right, which targeting on the trial does not assume, so there
+    the influence passes through every fit.
     """
     sample, n1 = fits.problem.sample, fits.problem.sample.n_rct
-    if equation.efficient:
+    if equation.efficient and fits.problem.informant == OBS:
         rows = direct_influence(equation.in_full, fits).rows
         return by_source(rows[..., :n1], [rows[..., n1:]], rows)
 
-    if _follows_theorem_3(fits.problem):
+    if not equation.efficient and _follows_theorem_3(fits.problem):
         direct = direct_influence(equation, fits)
         rows, obs = direct.rows, [np.zeros_like(direct.rows[..., n1:])]
         for fit in (fit for fit in fits if isinstance(fit, RegressionFit) and fit in direct.slopes):

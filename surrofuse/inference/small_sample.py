@@ -9,7 +9,8 @@ when the fit is least certain, and under separation they vanish. So the sandwich
 Firth's estimate, and counts the h/2 events and h/2 non-events that it adds to a row of leverage h.
 These total one row for each coefficient. The point estimate is not affected. A penalised fit has
 those rows in it already, and its residuals show most of its error. There they serve only as a floor
-under the observational part of the variance.
+under the observational part of the variance. When the trial's own outcomes are targeted, the rows
+are added to that step: half an event and half a non-event in each arm.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ from surrofuse.fitting.fits import Fits, Key
 from surrofuse.fitting.formula_policy import Left
 from surrofuse.fitting.refitting import replacing
 from surrofuse.fitting.regression import RegressionFit
-from surrofuse.fitting.sample import Sample
+from surrofuse.fitting.sample import FOLLOWED, OBS, Sample
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import Influence
 from surrofuse.inference.units import Covariance, by_unit
@@ -59,18 +60,22 @@ def added_rows(influence: Influence, fits: Fits) -> list[Array]:
     factors = []
     for fit in _binary_outcome_fits(fits):
         by_y = influence.slopes[None]["y", None][..., span(fit.block.rows)]
-        mean = fit.glm.family.mean(fit.predict("eta", fit.block.rows, None))
+        eta = fit.predict("eta", fit.block.rows, None)
+        mean = fit.glm.family.mean(eta if fit.glm.offset is None else eta + fit.glm.offset)
         leverage = np.clip(influence.leverage.get(fit, (0, 0))[1], 0, 1)
         squares = leverage / 2 * ((1 - mean) ** 2 + mean**2)
         if fits.problem.sample.weighted:  # an added row does not have the weight of its neighbour
-            squares = squares / fit.glm.weights**2
+            sample = fits.problem.sample
+            unit = sample.event_weight if fit.block.nuisance.fitted_on == OBS else 1
+            squares = squares * (unit / sample.weights[fit.block.rows]) ** 2
         factors.append(by_y * np.sqrt(squares)[..., None, :])
     return factors
 
 
 def only_a_floor(fits: Fits) -> bool:
     """Whether those rows are in the fit already."""
-    return any(fit.glm.ridge is not None for fit in _binary_outcome_fits(fits))
+    penalised = any(fit.glm.ridge is not None for fit in _binary_outcome_fits(fits))
+    return penalised and fits.problem.informant == OBS
 
 
 def floored(covariance: Covariance, added: list[Array]) -> list[Array]:
@@ -87,10 +92,15 @@ def _binary_outcome_fits(fits: Fits) -> list[RegressionFit]:
     y, endpoint = sample.outcome[..., sample.n_rct :], fits.problem.options.endpoint
     if not (((y == 0) | (y == 1)).all() if endpoint is None else endpoint.measure == "risk"):
         return []
+    on_trial = fits.problem.informant == FOLLOWED
     return [
         fit
         for fit in fits
         if isinstance(fit, RegressionFit)
-        and fit.block.nuisance.formula.left is Left.OUTCOME
+        and (
+            fit.block.nuisance.fitted_on == FOLLOWED
+            if on_trial
+            else fit.block.nuisance.formula.left is Left.OUTCOME
+        )
         and fit.glm.family.binary
     ]

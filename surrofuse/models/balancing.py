@@ -12,7 +12,8 @@ class Balancing(Logistic):
     """Weights exp(η) that give the rows with y = 0 the totals of x that those with y = 1 have.
 
     The score is Σ w·x·(y − (1 − y)·exp(η)). The first column of x must be constant, so the weights
-    have the right sum. A ridge is per unit of that sum, and makes the balance approximate.
+    have the right sum. A ridge is per unit of that sum, and makes the balance approximate. A row
+    that is on both sides has y = ½, and twice its weight.
     """
 
     starts_at_zero = True
@@ -31,7 +32,7 @@ class Balancing(Logistic):
 
     def curvature(self, y: Array, eta: Array) -> Array:
         """(1 − y)·exp(η)."""
-        return np.exp(np.where(y == 0, eta, -np.inf))
+        return (1 - y) * np.exp(np.where(y < 1, eta, -np.inf))
 
     def newton_system(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
@@ -47,10 +48,10 @@ class Balancing(Logistic):
 
 
 def _normalized(y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
-    """w·exp(η + α) on the rows with y = 0, and the α at which that sums to Σ w·y."""
-    eta = np.where((y == 0) & (weights > 0), eta, -np.inf)
+    """w·(1 − y)·exp(η + α), and the α at which that sums to Σ w·y."""
+    eta = np.where((y < 1) & (weights > 0), eta, -np.inf)
     top = eta.max(axis=1, keepdims=True)
-    raw = weights * np.exp(eta - top)
+    raw = weights * (1 - y) * np.exp(eta - top)
     factor = (weights * y).sum(axis=1, keepdims=True) / raw.sum(axis=1, keepdims=True)
     return raw * factor, np.log(factor) - top
 

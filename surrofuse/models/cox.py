@@ -160,11 +160,11 @@ class Cox:
         )
         return root @ root.T
 
-    def influence(self, x: Regressors, by_eta: Array, by_log_hazard: Array) -> Array:
-        """Turn derivatives by each row's η and by the baseline into derivatives by log weights."""
+    def influence(self, x: Regressors, by_coef: Array, by_log_hazard: Array) -> Array:
+        """Turn derivatives by the coefficients and by the baseline into ones by log weights."""
         sums, sets = self.sums, self.sums.sets
         means = sums.means(x.values)
-        solved = (by_eta @ x.values - by_log_hazard @ means.T) @ self.covariance(x)
+        solved = (by_coef - by_log_hazard @ means.T) @ self.covariance(x)
         # Each row's score residual, in that direction: ∫ (x − x̄(u)) dM(u).
         own, mean = solved @ x.values.T, solved @ means
         seen = sums.weights * sets.event * (own - sets.own(mean))

@@ -183,4 +183,7 @@ def _cluster_leverage(x: Array, scores: Array, curvature: Array, cluster: Index)
     totals = np.stack([np.bincount(cluster, column) for column in scores.T], axis=1)
     along = np.bincount(cluster, curvature * row_dots(x, totals[cluster]) ** 2)
     rounding = 1e-10 * np.bincount(cluster, row_dots(scores, scores))
-    return along / (row_dots(totals, totals) + rounding + 1e-300)
+    alone = np.bincount(cluster, curvature * row_dots(x, x))
+    return np.where(
+        np.bincount(cluster) == 1, alone, along / (row_dots(totals, totals) + rounding + 1e-300)
+    )

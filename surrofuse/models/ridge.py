@@ -34,8 +34,12 @@ class Whitening:
     """The number of z."""
 
     @classmethod
-    def of(cls, values: Array, weights: Array) -> Whitening:
-        """Whiten on the rows that have weight."""
+    def of(cls, values: Array, weights: Array, related: Array) -> Whitening:
+        """Whiten on the rows that have weight.
+
+        Columns that agree to six digits are taken to be rounded copies. But the `related` ones were
+        computed here from one variable, as the powers of a calendar year are, and are good to 13.
+        """
         share, columns = weights / weights.sum(axis=-1, keepdims=True), values[..., 1:]
         mean = times(flip(columns), share)
         parts = [
@@ -49,11 +53,10 @@ class Whitening:
         sd = np.where(sd > 1e-13 * np.abs(mean), sd, np.inf)
         _, singular, right = np.linalg.svd(factor / sd[..., None, :], full_matrices=False)
         kept = singular > NEARLY_SINGULAR * singular[..., :1]
-        if not kept.all():  # a cubic in the calendar year is as faint, but is no rounding error
-            errors = _precision(columns) * (1 + np.abs(mean) / sd)
-            kept |= singular > times(np.abs(right), errors)
+        rounding = times(np.abs(right), 1e-13 * (1 + np.abs(mean) / sd))
+        kept |= (right**2 @ related[1:] > 0.25) & (singular > rounding)
         slopes = flip(right) / np.where(kept, singular, np.inf)[..., None, :] / sd[..., None]
-        slopes = slopes[..., : kept.sum(axis=-1).max()]
+        slopes = slopes[..., np.atleast_2d(kept).any(axis=0)]
         transform = np.zeros((*slopes.shape[:-2], 1 + slopes.shape[-2], 1 + slopes.shape[-1]))
         transform[..., 0, 0], transform[..., 1:, 1:] = 1, slopes
         transform[..., 0, 1:] = -times(flip(slopes), mean)
@@ -74,14 +77,3 @@ class Whitening:
         pairs = [(ridge.slopes, ridge.intercept), (ridge.crossed, 0.0)][: 1 + crossed]
         parts = [np.where(is_slope, *(np.asarray(v)[..., None] for v in pair)) for pair in pairs]
         return np.concatenate(np.broadcast_arrays(*parts), axis=-1)
-
-
-def _precision(columns: Array) -> Array:
-    """A safe bound on each column's relative rounding error, which is larger if it was float32."""
-    single = np.ones((*columns.shape[:-2], columns.shape[-1]), dtype=bool)
-    whole = single.copy()
-    for part in (columns[..., rows, :] for rows in chunks(columns.shape[-2])):
-        with np.errstate(over="ignore"):
-            single &= (part == part.astype(np.float32)).all(axis=-2)
-        whole &= (16 * part % 1 == 0).all(axis=-2)
-    return np.where(single & ~whole, NEARLY_SINGULAR, 1e-13)

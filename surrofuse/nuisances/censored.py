@@ -14,8 +14,9 @@ from surrofuse.fitting.block import Block
 from surrofuse.fitting.declaration import Arms, Nuisance, RowFunction
 from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING, Endpoint
 from surrofuse.fitting.formula_policy import NO_FORMULA, FormulaPolicy, Terms
+from surrofuse.fitting.problem import Options
 from surrofuse.fitting.rare_levels import allowance
-from surrofuse.fitting.sample import OBS, TRIAL
+from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.fitting.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
 from surrofuse.fitting.thin_data import ThinData
 from surrofuse.models.families import LEAST_SQUARES
@@ -39,16 +40,14 @@ def _many_hazards_run_up(status: int, limit: Array, block: Block, weights: Array
     return flags & (flags.sum(axis=-1, keepdims=True) > most)
 
 
-def _cox(name: str, status: int) -> Nuisance:
+def _cox(name: str, status: int, source: str, formula: FormulaPolicy) -> Nuisance:
     return Nuisance(
         name,
-        fitted_on=OBS,
+        fitted_on=source,
         response=None,
-        arms=Arms.RULE,
+        arms=Arms.RULE if source == OBS else Arms.EACH,
         solver=partial(CoxFit.fit, status),
-        formula=FormulaPolicy(
-            terms=Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome", reaches=OBS
-        ),
+        formula=formula,
         thin=ThinData(
             separates=partial(_many_hazards_run_up, status),
             remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
@@ -60,25 +59,38 @@ def _linear_predictor(name: str, rows: Quantities) -> Values:
     return rows.output(name, "eta")
 
 
-def _log_baseline(name: str, rows: Quantities) -> Values:
-    return replace(rows, index=np.arange(len(rows.follow_up.grid))).output(name, "log_baseline")
+def _log_baseline(name: str, source: str, rows: Quantities) -> Values:
+    times = np.arange(len(rows.fits.problem.follow_up_of(source).grid))
+    return replace(rows, index=times).output(name, "log_baseline")
 
 
-def _imputation(models: list[str]) -> Nuisance:
+def _payoffs(endpoint: Endpoint, source: str, censoring: Any) -> dict[Nuisance, Any]:
+    """The Cox models of some rows, and the imputation that reads them.
+
+    The trial's have no terms, but for any that `censoring` gives.
+    """
+    prefix, declared = "trial_" * (source == FOLLOWED), dict[Nuisance, Any]()
+    policy = FormulaPolicy(Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome", reaches=OBS)
     inputs: dict[str, RowFunction] = {}
-    for name in models:
-        inputs[f"{name} eta"] = partial(_linear_predictor, name)
-        inputs[f"{name} log_baseline"] = partial(_log_baseline, name)
-    return Nuisance(
-        "imputation",
-        fitted_on=OBS,
+    for model, status in zip(MODELS, (CAUSE, COMPETING, CENSORED), strict=True):
+        if status != COMPETING or endpoint.cause is not None:
+            text, own = censoring if status == CENSORED else None, policy
+            if source == FOLLOWED:
+                own = NO_FORMULA if text is None else replace(policy, reaches=TRIAL)
+            declared[_cox(prefix + model, status, source, own)] = text
+            inputs[f"{model} eta"] = partial(_linear_predictor, prefix + model)
+            inputs[f"{model} log_baseline"] = partial(_log_baseline, prefix + model, source)
+    imputation = Nuisance(
+        prefix + "imputation",
+        fitted_on=source,
         response=None,
-        arms=Arms.EACH,
-        reads=tuple(models),
+        arms=Arms.RULE if source == OBS else Arms.EACH,
+        reads=tuple(cox.name for cox in declared),
         solver=ImputationFit.fit,
         extra_inputs=inputs,
         formula=NO_FORMULA,
     )
+    return declared | {imputation: None}
 
 
 RETENTION = Nuisance(
@@ -105,17 +117,13 @@ SHARE_AT_RISK = Nuisance(
 
 
 def censoring_nuisances(
-    endpoint: Endpoint, censoring: Any, normalize: bool
+    endpoint: Endpoint, censoring: Any, options: Options
 ) -> Mapping[Nuisance, Any]:
     """The declarations to add to any estimator's, each with its formula."""
-    models = dict(zip(MODELS, (CAUSE, COMPETING, CENSORED), strict=True))
-    if endpoint.cause is None:
-        del models["competing"]
-    added: dict[Nuisance, Any] = {
-        _cox(name, status): censoring if status == CENSORED else None
-        for name, status in models.items()
-    }
-    added[_imputation(list(models))] = None
+    if options.target_on == "trial":  # only the trial's outcomes are corrected for leaving
+        added = _payoffs(endpoint, OBS, None) | _payoffs(endpoint, FOLLOWED, censoring)
+    else:
+        added = _payoffs(endpoint, OBS, censoring)
     if endpoint.landmark is not None:
-        added |= dict.fromkeys([RETENTION, SHARE_AT_RISK][: 1 + normalize])
+        added |= dict.fromkeys([RETENTION, SHARE_AT_RISK][: 1 + options.normalize])
     return added

@@ -11,6 +11,7 @@ from surrofuse.fitting.fits import Fits
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.outside import one_if_impossible, outside_trial
 from surrofuse.fitting.rows import Rows
+from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.models.families import LOGISTIC, derivative
 
 MAX_LOG_ODDS = 200.0
@@ -25,7 +26,7 @@ class Quantities(Rows):
     @property
     def follow_up(self) -> FollowUp:
         """Every row's, for a censored outcome."""
-        return self.sample.followed
+        return self.sample.survival
 
     @property
     def at_risk(self) -> Array:
@@ -33,8 +34,13 @@ class Quantities(Rows):
         return 1.0 * self.follow_up.at_risk[self.index]
 
     @property
+    def followed(self) -> Array:
+        """1 on the trial rows whose outcome is known."""
+        return 1.0 * np.isin(self.index, self.sample.followed(), kind="table")
+
+    @property
     def observed(self) -> Values:
-        """Y on observational rows, imputed where it is censored."""
+        """Y on observational rows or on the trial's followed ones, imputed where it is censored."""
         return self._outcome("imputed")
 
     @property
@@ -55,7 +61,7 @@ class Quantities(Rows):
 
     @property
     def residual(self) -> Values:
-        """Y − μ_t(S, X), on observational rows.
+        """Y − μ_t(S, X), on rows that have Y.
 
         Under a sensitivity shift it is multiplied by dμ_trial/dμ_obs, so that it still cancels
         the first-order error of the outcome model. A normalized sum past a landmark is a mean over
@@ -130,9 +136,12 @@ class Quantities(Rows):
         return 1.0 - self.outside_trial if self.outside_trial.any() else 1.0
 
     def _outcome(self, output: str) -> Values:
-        if self.sample.follow_up is None:
-            return self.variable(self.sample.outcome[..., self.index], None, "y")
-        return self.output("imputation", output) + self.variable(np.zeros(()), None, "y")
+        sample, own = self.sample, self.index.size and self.index[-1] < self.sample.n_rct
+        if sample.follow_up is not None:
+            imputed = self.output("trial_imputation" if own else "imputation", output)
+            return imputed + self.variable(np.zeros(()), None, "y")
+        y = sample.trial_outcome if own and sample.trial_outcome is not None else sample.outcome
+        return self.variable(y[..., self.index], None, "y")
 
     @property
     def _shift(self) -> Array:
@@ -163,8 +172,12 @@ class Arm:
     @property
     def obs(self) -> Quantities:
         """The observational rows in this arm; all of them, where the arm rule does not apply."""
-        problem = self.fits.problem
-        return self.at(problem.sample.rows("obs", self.arm if problem.options.arm_rule else None))
+        return self.at(self.fits.problem.rows(OBS, self.arm))
+
+    @property
+    def followed(self) -> Quantities:
+        """The trial's rows in this arm whose outcome is known."""
+        return self.at(self.fits.problem.rows(FOLLOWED, self.arm))
 
     @property
     def target(self) -> Quantities:

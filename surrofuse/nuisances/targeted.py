@@ -69,7 +69,7 @@ def _balance_weights(rows: Quantities) -> Values:
 
 
 def _balance_ridge(block: Block) -> Ridge:
-    return Ridge(slopes=block.whitening.p / block.n_obs)
+    return Ridge(slopes=block.whitening.p / block.m)
 
 
 BALANCE = Nuisance(
@@ -95,7 +95,7 @@ def _initial_fit(rows: Quantities) -> Values:
 
 
 def _target_ridge(block: Block) -> Ridge:
-    size = block.n_obs / block.problem.sample.event_weight
+    size = block.m / (block.problem.sample.event_weight if block.nuisance.fitted_on == OBS else 1)
     return Ridge(intercept=0.1 / size if block.family.binary else 0.0)
 
 

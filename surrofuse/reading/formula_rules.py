@@ -44,7 +44,7 @@ def check_formulas(
         if nuisance.formula.terms is not Terms.TREATMENT:
             banned[studies.treatment] = ("the treatment", "That model may not depend on it.")
         elif not arm_rule:
-            why = "The surrogate index assumes no direct effect; IPW and DoublyRobust allow one."
+            why = "This fit pools the observational rows, so it can estimate no direct effect."
             banned[studies.treatment] = ("the treatment", why)
         for name in (name for name in formula.columns if name in banned):
             what, why = banned[name]

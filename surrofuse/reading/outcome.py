@@ -4,8 +4,6 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import unusable
-from surrofuse.design.studies import Studies
 from surrofuse.errors import Doubt, FusionError, OutcomeWarning, count, listing
 from surrofuse.formulas.evaluate import Categories, Table, evaluate
 from surrofuse.formulas.factor import Factor
@@ -94,36 +92,3 @@ def _stray_codes(y: Array) -> Array:
             if 0 < len(odd) <= 3 and stray.mean() < 0.3 and not counts_on and not (odd % 1).any():
                 return stray
     return np.zeros(len(y), dtype=bool)
-
-
-def read_trial_outcome(
-    factor: Factor, studies: Studies, kept: Array, observed: Table, y: Array
-) -> tuple[Array | str, list[str]]:
-    """Set aside any outcomes that the trial has, for the test of Assumption 3 alone.
-
-    They must never stop a fit, so a fault in them is returned as text and raised by that test.
-    """
-    trial = studies.frames["rct"]
-    if not all(
-        name in trial and (name in factor.tolerant or trial[name].notna().any())
-        for name in factor.columns
-    ):
-        return f"Outcome {factor.code!r} is known in 0 trial rows. Add it to the trial frame.", []
-    notes = [f"The trial frame has the outcome {factor.code!r}, which is never used to estimate."]
-    try:
-        columns = {name: studies.column(name, "rct")[kept] for name in factor.columns}
-        blank = {name: unusable(column) for name, column in columns.items()}
-        known = ~np.any([blank[name] for name in blank.keys() - factor.tolerant], axis=0)
-        known = known & ~np.all(list(blank.values()), axis=0)
-        parts = {
-            name: {"rct": column[known].reset_index(drop=True), **observed.parts[name]}
-            for name, column in columns.items()
-        }
-        n_known = int(known.sum())
-        both = read_outcome(factor, Table(parts, n_known, n_known + len(y)))
-    except FusionError as error:
-        return str(error), notes
-    if not np.array_equal(both[n_known:], y):
-        reason = f"Outcome {factor.code!r} depends on other rows. Compute it as a column first."
-        return reason, notes
-    return pd.Series(both[:n_known], np.flatnonzero(known)).reindex(range(len(known))).values, notes

@@ -24,10 +24,10 @@ class SelectedRows:
     def __init__(self, studies: Studies) -> None:
         self.studies = studies
         self.columns: dict[str, dict[str, pd.Series]] = {}
-        self.kept = {s: np.ones(n, dtype=bool) for s, n in zip(SOURCES, studies.sizes, strict=True)}
+        self.kept = {source: studies.row_weights(source) != 0 for source in SOURCES}
         self.unmeasured = np.zeros(studies.sizes[0], dtype=bool)
         """Flags for the trial rows that reach a landmark and lack a surrogate, but are kept."""
-        self.notes: list[str] = []
+        self.notes = list(studies.notes)
         self.doubts: list[Doubt] = []
         self._needed: dict[str, dict[str, None]] = {source: {} for source in SOURCES}
         self._tolerant: dict[Factor, tuple[str, ...]] = {}

@@ -115,8 +115,8 @@ def status_labels(formula: Formula, table: Table) -> tuple[list[Any], Index, tup
     return list(map(plain, values)), codes, formula.censored or (0,)
 
 
-def check_follow_up(follow_up: FollowUp) -> None:
-    """The trial must reach the landmark, and the other study the horizon, with some events."""
+def check_follow_up(follow_up: FollowUp, by_arm: bool) -> None:
+    """The trial must reach the landmark, and the other study the horizon."""
     endpoint, treatment = follow_up.endpoint, follow_up.arm
     obs = np.arange(len(treatment)) >= follow_up.n_rct
     for arm in ARMS:
@@ -127,23 +127,23 @@ def check_follow_up(follow_up: FollowUp) -> None:
                 f"{ARM_NAMES[arm]} arm has {count(at_risk, 'row')} at risk then, and its last time "
                 f"is {follow_up.time[trial].max():g}. Use an earlier landmark, in the same unit."
             )
-    for arm in ARMS:
-        if stops_short(follow_up, rows := np.flatnonzero(obs & (treatment == arm))):
+    arms = {f"{ARM_NAMES[arm]} arm of the ": obs & (treatment == arm) for arm in ARMS}
+    for name, flags in arms.items() if by_arm else [("", obs)]:
+        if follow_up.stops_short(rows := np.flatnonzero(flags)):
             times = follow_up.time[rows]
             raise FusionError(
-                f"horizon={endpoint.horizon:g} is past the last follow-up of the {ARM_NAMES[arm]} "
-                f"arm of the observational frame, at {times.max():g}. Use an earlier horizon, in "
+                f"horizon={endpoint.horizon:g} is past the last follow-up of the {name}"
+                f"observational frame, at {times.max():g}. Use an earlier horizon, in "
                 "the same unit as the times."
             )
-    if not follow_up.payoff[obs].any():
+
+
+def check_events(follow_up: FollowUp) -> None:
+    """The observational study must have some."""
+    endpoint = follow_up.endpoint
+    if not follow_up.payoff[follow_up.n_rct :].any():
         after = "" if endpoint.landmark is None else " and after the landmark"
         raise FusionError(
-            f"Neither arm of the observational frame has an event by horizon={endpoint.horizon:g}"
+            f"No row of the observational frame has an event by horizon={endpoint.horizon:g}"
             f"{after}, so no effect can be computed. Use a later horizon, or check the status."
         )
-
-
-def stops_short(follow_up: FollowUp, rows: Index) -> bool:
-    """Whether the last of those rows leaves before the horizon, so that the rest is unknown."""
-    time = follow_up.time[rows]
-    return bool(time.size and follow_up.lost[rows][time == time.max()].any())

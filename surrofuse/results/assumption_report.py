@@ -1,18 +1,22 @@
 """The tests of the assumptions, as tables with their reading."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.direct_effect import direct_effect
-from surrofuse.diagnostics.exchangeability import both_arms, gaps
+from surrofuse.diagnostics.exchangeability import both_arms, gaps, watched_rows
+from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.numbers import number
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import count
-from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
+from surrofuse.results.check_words import not_excluded
 
 
 class AssumptionTest(Report):
@@ -56,23 +60,28 @@ def direct_effect_report(analysis: Analysis) -> AssumptionTest:
     return AssumptionTest("Test for a direct effect of the treatment", table, notes)
 
 
-def exchangeability_report(analyses: Analyses) -> AssumptionTest:
+def exchangeability_report(fits: Sequence[Fitted]) -> AssumptionTest:
     """Whether the trial's own outcomes are what the observational study predicts."""
-    found, sample = Estimates.pooled(map(gaps, analyses)), analyses[0].problem.sample
+    parts = (f.check if isinstance(f.check, Estimates) else gaps(f.analysis) for f in fits)
+    found, problem = Estimates.pooled(parts), fits[0].analysis.problem
     table = interval_table(found, 0.05, "two-sided").rename_axis("gap in")
     table = table.assign(statistic=(table["estimate"] / table["se"]) ** 2, df=1)
     table = table[["estimate", "se", "statistic", "df", "pvalue"]]
     ratio, pvalue = both_arms(found)
     table.loc["both arms"] = np.nan, np.nan, ratio, 2, pvalue
-    known = [
-        np.isfinite(np.asarray(sample.trial_outcome)[sample.rows("rct", arm)]).sum() for arm in ARMS
-    ]
+    treated, control = (len(watched_rows(problem.sample, arm)) for arm in ARMS)
+    gap = "the observed minus the predicted outcome, on the outcome's scale"
+    what = "effect"
+    if problem.options.endpoint is not None:
+        gap = "the log of the observed over the expected events, over each row's own follow-up"
+        what = "log hazard ratio"
     notes = [
-        "The gap is the observed minus the predicted outcome, on the outcome's scale, in "
-        f"{known[0]:,} treated and {known[1]:,} control trial rows. Its standard error "
-        "includes the outcome model's error. The statistics are F ratios.",
-        f"The difference, {number(found.values[-1])}, estimates how much the effect is "
-        "understated, if those rows are a random part of the trial.",
+        f"The gap is {gap}, in {treated:,} treated and {control:,} control trial rows. Its "
+        "standard error includes the observational model's error. The statistics are F ratios.",
+        f"The difference, {number(found.values[-1])}, estimates how much the {what} is "
+        "understated, if those rows are a random part of the trial. "
+        f"{not_excluded(found, problem, 0.05)}",
+        "The test is weak, so a large p-value proves nothing.",
         "A wrong outcome formula also shows as a gap.",
     ]
     title = "Test of Assumption 3 (mean exchangeability)"

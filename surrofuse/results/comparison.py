@@ -9,7 +9,7 @@ import pandas as pd
 
 from surrofuse.arguments import known_keywords
 from surrofuse.display.effect_plots import comparison_plot
-from surrofuse.display.numbers import effect_cells, level, p_value
+from surrofuse.display.numbers import effect_cells, level, p_statement
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import FusionError, listing
@@ -67,11 +67,10 @@ class Comparison(Report):
         if record is None:
             return "", "", ""
         estimate, se, interval = effect_cells(record)
-        p = p_value(record["pvalue"])
         return (
             f"{estimate} ({se})",
             interval,
-            "(!) " * bool(record["warnings"]) + ("p" + p if "<" in p else "p=" + p),
+            "(!) " * bool(record["warnings"]) + p_statement(record["pvalue"]),
         )
 
     def _remarks(self, alternative: str) -> Iterator[str]:

@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
-from surrofuse.arrays import ARMS
 from surrofuse.display.effect_plots import curve_plot
 from surrofuse.display.numbers import level
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
 from surrofuse.effects.curve import CurveEstimates
-from surrofuse.errors import ARM_NAMES
+from surrofuse.errors import ARM_NAMES, ROW_NAMES
 from surrofuse.fitting.follow_up import MEASURES, ROUNDING, Endpoint
 from surrofuse.inference.analysis import Analyses
 from surrofuse.inference.equation import PARAMETERS
@@ -32,7 +31,8 @@ class Curve(Report):
     table : DataFrame
         Indexed by time, with `mean_treated`, `mean_control`, the effect's `estimate` and `se`, its
         pointwise `ci_lower` and `ci_upper`, its simultaneous `band_lower` and `band_upper`, and the
-        observational rows `at_risk_treated` and `at_risk_control`.
+        observational rows `at_risk_treated` and `at_risk_control`, or `at_risk_all` if they have no
+        arms. Targeted on the trial, those are its own rows.
     critical_value : float
         The band is the estimate ± this times `se`. It holds the effect at all the times at once.
     """
@@ -44,9 +44,12 @@ class Curve(Report):
         table = table.join(interval_table(effects, alpha).set_axis(index))
         table["band_lower"] = table["estimate"] - self.critical_value * table["se"]
         table["band_upper"] = table["estimate"] + self.critical_value * table["se"]
-        sample = analyses[0].problem.sample
-        follow_up = analyses[0].problem.sample.followed
-        self._times = {ARM_NAMES[arm]: follow_up.time[sample.rows("obs", arm)] for arm in ARMS}
+        problem, source = analyses[0].problem, analyses[0].problem.informant
+        follow_up, self._source = problem.follow_up_of(source), ROW_NAMES[source]
+        self._times = {
+            "all" if arm is None else ARM_NAMES[arm]: follow_up.time[problem.rows(source, arm)]
+            for arm in problem.arms_of(source)
+        }
         for arm, followed in self._times.items():
             table[f"at_risk_{arm}"] = (followed[:, None] >= found.times * (1 - ROUNDING)).sum(
                 axis=0
@@ -70,7 +73,7 @@ class Curve(Report):
         Axes that are given keep the arms' curves, and give up the lower part of their place.
         """
         measure, landmark = MEASURES[self._endpoint.measure], self._endpoint.landmark
-        return curve_plot(self.table, self._times, measure, landmark, self._alpha, ax)
+        return curve_plot(self.table, self._times, self._source, measure, landmark, self._alpha, ax)
 
 
 def _curve_notes(table: pd.DataFrame, endpoint: Endpoint) -> Iterator[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
-from surrofuse.errors import ARM_NAMES, count
+from surrofuse.errors import ARM_NAMES, ROW_NAMES, count
 from surrofuse.fitting.fits import Fits
 from surrofuse.fitting.follow_up import CAUSE, CENSORED
 from surrofuse.fitting.learning import LearnerFit
@@ -89,10 +89,13 @@ def _regression(fit: RegressionFit) -> Any:
 def _balancing_report(fit: RegressionFit, labels: pd.Index) -> ModelReport:
     block, glm = fit.block, fit.glm
     weights = glm.weights * glm.family.curvature(glm.y, glm.eta(block.regressors))
-    shares = pd.Series(weights / weights.sum(), labels, name="weight")[glm.y == 0]
+    shares = pd.Series(weights / weights.sum(), labels, name="weight")[glm.y < 1]
     table = pd.DataFrame({"coef": block.basis.transform @ glm.coef}, block.matrix.names)
     table = table.iloc[block.matrix.as_shown(np.arange(len(table)))]
-    note = "Each observational row's weight is the exponential of these terms, normalized."
+    note = (
+        f"Each {ROW_NAMES[block.problem.informant]} row's weight has the exponential of these "
+        "terms as a factor."
+    )
     return ModelReport(f"Balancing weights: {block.title}", table, [note], weights=shares)
 
 

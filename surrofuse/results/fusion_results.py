@@ -18,9 +18,10 @@ from surrofuse.effects.sensitivity import omit_covariates
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
 from surrofuse.results.assumption_report import AssumptionTest, direct_effect_report
+from surrofuse.results.check_words import check_notes
 from surrofuse.results.fitted_models import fitted_models
 from surrofuse.results.shared import Results
-from surrofuse.results.summary import summarise
+from surrofuse.results.summary import informant_name, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +42,8 @@ class FusionResults(Results):
         The rows used, from both studies.
     df_inference : float
         The degrees of freedom of tests and intervals: infinite, or with clusters one less than
-        their number in the source that has fewer.
+        their number in the source that has fewer. Targeted on the trial, it is one less than the
+        smaller arm has followed.
     """
 
     def __init__(self, fit: Fitted) -> None:
@@ -76,7 +78,8 @@ class FusionResults(Results):
         """The plug-in decomposition n1·SE² = V1 − V2 + V_obs, whatever `cov_type` is.
 
         V1 is the trial variance of w·h. V2 is what estimating the propensity, or adjusting for X,
-        removes from it. V_obs is the observational study's part: ρB1ᵀI⁻¹B1 for `IPW`.
+        removes from it. V_obs is the observational study's part: ρB1ᵀI⁻¹B1 for `IPW`. For
+        `TMLE(target_on="trial")` it is the followed rows' part instead.
         """
         return self._analysis.components.copy()
 
@@ -133,7 +136,7 @@ class FusionResults(Results):
         return direct_effect_report(self._analysis)
 
     @known_keywords
-    def forecast_se(self, n_rct: Any = None, n_obs: Any = None) -> Any:
+    def forecast_se(self, n_rct: Any = None, n_obs: Any = None, n_followed: Any = None) -> Any:
         """The standard error of the effect to expect at other sample sizes.
 
         The trial's part of this fit's variance is scaled by n1/`n_rct`, and the observational
@@ -143,6 +146,9 @@ class FusionResults(Results):
         ----------
         n_rct, n_obs : number or array, optional
             The present sizes by default. Either may be infinite.
+        n_followed : number or array, optional
+            For `TMLE(target_on="trial")`, how many of the trial's rows are followed, and for a
+            censored outcome for as long as now. By default the present share.
 
         Examples
         --------
@@ -152,7 +158,7 @@ class FusionResults(Results):
         >>> round(fit.forecast_se(n_rct=800, n_obs=2000) / float(fit.bse["ate"]), 6)
         0.5
         """
-        return self._forecast.se(n_rct, n_obs)
+        return self._forecast.se(n_rct, n_obs, n_followed)
 
     @known_keywords
     def power(
@@ -161,6 +167,7 @@ class FusionResults(Results):
         *,
         n_rct: Any = None,
         n_obs: Any = None,
+        n_followed: Any = None,
         alpha: float = 0.05,
         alternative: str = "two-sided",
     ) -> Any:
@@ -170,12 +177,12 @@ class FusionResults(Results):
         ----------
         effect : number or array
             The true effect to plan for. The variance is taken to stay as in this fit.
-        n_rct, n_obs : number or array, optional
+        n_rct, n_obs, n_followed : number or array, optional
             As for `forecast_se`.
         alpha : float, default 0.05
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
         """
-        signal = finite_numbers("effect", effect) / self._forecast.se(n_rct, n_obs)
+        signal = finite_numbers("effect", effect) / self._forecast.se(n_rct, n_obs, n_followed)
         return power_of(signal, alpha, alternative)
 
     @known_keywords
@@ -226,7 +233,12 @@ class FusionResults(Results):
     @known_keywords
     def plot_variance(self, ax: Axes | None = None) -> Axes:
         """Plot the plug-in decomposition V1 − V2 + V_obs."""
-        return variance_plot(self._analysis.components, self._analysis.equation.reduced_by, ax)
+        return variance_plot(
+            self._analysis.components,
+            self._analysis.equation.reduced_by,
+            informant_name(self._analysis.problem),
+            ax,
+        )
 
     @known_keywords
     def plot_bootstrap(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
@@ -243,4 +255,4 @@ class FusionResults(Results):
 
         The `Report` prints, renders in Jupyter, and has `as_text`, `as_html` and `as_latex`.
         """
-        return summarise(self._analysis, self._doubts, alpha)
+        return summarise(self._analysis, self._doubts, check_notes(self._fits, alpha), alpha)

@@ -13,6 +13,7 @@ from surrofuse.fitting.block import Block, Fit
 from surrofuse.fitting.follow_up import MEASURES
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.requirements import what_is_lacking
+from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analysis
@@ -22,16 +23,21 @@ from surrofuse.inference.units import cluster_counts
 NOISIER = 1.3
 
 
-def model_notes(analysis: Analysis) -> Iterator[str]:
-    """On the assumptions, the rows and the models."""
-    problem, options = analysis.problem, analysis.problem.options
-    if any(nuisance.ridge for nuisance in problem.nuisances.values()):
-        yield "Every model is penalised, and the selection model is fitted by balancing its terms."
+def assumption_notes(problem: Problem) -> Iterator[str]:
+    """What the estimate rests on."""
+    options = problem.options
     if options.population == "obs":
         yield (
             "This is the effect in the observational population. It needs Assumptions 4 and 5: "
             "given X the potential outcomes are alike in both studies, and given X and S the "
             "observational treatment is unconfounded. The trial must also cover that population."
+        )
+    elif problem.informant == FOLLOWED:
+        yield (
+            "Assumes that the trial's rows were followed at random, given X, S and T. The "
+            "observational study only supplies a prediction, so it may be biased."
+            + " That prediction leaves the treatment out, which needs no further assumption."
+            * (not options.arm_rule)
         )
     elif options.arm_rule:
         yield (
@@ -39,13 +45,28 @@ def model_notes(analysis: Analysis) -> Iterator[str]:
             "(Assumption 3). See sensitivity()."
         )
     else:
-        yield "Assumes that the treatment acts only through S. See test_direct_effect()."
-    if (follow_up := problem.sample.follow_up) is not None:
         yield (
-            f"The means are each arm's {MEASURES[follow_up.endpoint.measure]} up to the horizon. "
-            "Assumes that leaving the observational study is independent of the event, given X, S "
-            "and T."
+            "Assumes no direct effect: that the treatment acts only through S, and that the mean "
+            "outcome given X and S is the same in both studies. That is strong, and usually "
+            "false to some degree. See sensitivity() and tipping_sentence()."
         )
+    if options.endpoint is not None:
+        study, given = "observational study", "X, S and T" if options.arm_rule else "X and S"
+        if problem.informant == FOLLOWED:
+            has_terms = problem.nuisances["trial_censoring"].formula.exists
+            study, given = "trial", "the arm" + " and the censoring terms" * has_terms
+        yield (
+            f"The means are each arm's {MEASURES[options.endpoint.measure]} up to the horizon. "
+            f"Assumes that leaving the {study} is independent of the event, given {given}."
+        )
+
+
+def model_notes(analysis: Analysis) -> Iterator[str]:
+    """On the rows and the models."""
+    problem, options = analysis.problem, analysis.problem.options
+    if any(nuisance.ridge for nuisance in problem.nuisances.values()):
+        yield "Every model is penalised, and the selection model is fitted by balancing its terms."
+    if (follow_up := problem.sample.follow_up) is not None:
         if not analysis.equation.efficient:
             yield (
                 "The censoring model has no effect on this estimator, which imputes from the event "
@@ -152,7 +173,11 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
         yield "A model separates, so the sandwich is used in place of the default plug-in."
     if analysis.problem.options.learners:
         yield f"Every nuisance is cross-fitted, with seed {analysis.method.seed}."
-    elif analysis.method.cov_type == "plugin" and analysis.equation.efficient:
+    elif (
+        analysis.method.cov_type == "plugin"
+        and analysis.equation.efficient
+        and analysis.problem.informant == OBS
+    ):
         yield "The plug-in standard error needs every model to be right. The sandwich does not."
     counts, cluster = cluster_counts(analysis.problem), analysis.problem.sample.cluster
     if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):

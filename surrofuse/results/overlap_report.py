@@ -6,6 +6,9 @@ import pandas as pd
 from surrofuse.diagnostics.overlap import BALANCED, IMBALANCE, overlap_frames
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
+from surrofuse.errors import ROW_NAMES, SOURCE_NAMES
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analyses
 
 MOST_SHOWN = 10
@@ -34,8 +37,9 @@ class Overlap(Report):
         self.scores, self.weights, self.outside, self.balance = overlap_frames(analyses)
         notes = [
             "ess is the effective sample size of the weights.",
-            "before and after are standardised differences, trial minus observational, without and "
-            "with the selection weights. Under 0.1 in size is usually taken for balance.",
+            "before and after are standardised differences, trial minus "
+            f"{ROW_NAMES[problem.informant]} rows, without and with the selection weights. Under "
+            "0.1 in size is usually taken for balance.",
         ]
         if "selection" not in analysis.problem.matrices:
             notes.append(
@@ -56,9 +60,16 @@ class Overlap(Report):
                 f"These are the worst {MOST_SHOWN} of {len(terms)}. The frames balance and "
                 "outside have all.",
             )
-        self.verdict = _verdict(self.balance, self.weights, warned, problem.options.arm_rule)
-        tables = [Table.of(frame) for frame in (terms[:MOST_SHOWN], self.weights, self.scores)]
-        super().__init__("Overlap between the studies", tables, notes, self.verdict)
+        self.verdict = _verdict(self.balance, self.weights, warned, problem)
+        shown = [terms[:MOST_SHOWN], self.weights, self.scores]
+        if None in problem.arms_of(problem.informant):
+            notes.append("The arms are the trial's. All the observational rows serve each of them.")
+            shown = [frame.rename({"observational": "all of obs."}) for frame in shown]
+        between = (
+            "the trial and its followed rows" if problem.informant == FOLLOWED else "the studies"
+        )
+        tables = [Table.of(frame) for frame in shown]
+        super().__init__(f"Overlap between {between}", tables, notes, self.verdict)
 
 
 def _worst_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
@@ -72,12 +83,18 @@ def _worst_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
     return balance.assign(rows_outside=found).iloc[order]
 
 
-def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, by_arm: bool) -> str:
-    left, obs = balance["after"].abs(), weights.xs("observational", level="source")
+def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem) -> str:
+    other, by_arm = (
+        SOURCE_NAMES.get(problem.informant, FOLLOWED),
+        None not in problem.arms_of(problem.informant),
+    )
+    left, obs = balance["after"].abs(), weights.xs(other, level="source")
     kept = obs["ess"] / obs["rows"]
     (arm, variable), thinnest = left.idxmax(), kept.idxmin()
     grade = "Overlap is good."
-    if left.max() > IMBALANCE or ((kept < 0.1) & (obs["ess"] < FEW)).any():
+    # A few followed rows differ from the rest by chance, and the standard error allows for that.
+    chance = 3 / np.sqrt(obs["rows"].min()) * (problem.informant == FOLLOWED)
+    if left.max() > max(IMBALANCE, chance) or ((kept < 0.1) & (obs["ess"] < FEW)).any():
         grade = "Overlap is poor, so the estimate leans on the outcome model."
     elif left.max() > BALANCED or ((kept < 0.5) & (obs["ess"] < MANY)).any() or warned:
         grade = "Overlap is fair."
@@ -85,7 +102,7 @@ def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, by_arm:
     return (
         f"{grade} After weighting, {(left > BALANCED).sum()} of {len(left)} standardised "
         f"differences exceed {BALANCED}; the largest is {left.max():.2f}, for {variable!r}"
-        f"{where}. The{whose} {obs.loc[thinnest, 'rows']:,} observational rows are "
+        f"{where}. The{whose} {obs.loc[thinnest, 'rows']:,} {other} rows are "
         f"worth {obs.loc[thinnest, 'ess']:,.0f} once weighted."
         + " The fit raised an OverlapWarning; see its summary."
         * warned

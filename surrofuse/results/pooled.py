@@ -12,7 +12,9 @@ from surrofuse.display.tables import Table
 from surrofuse.effects.pooling import check_poolable
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import PARAMETERS
+from surrofuse.results.check_words import check_notes
 from surrofuse.results.fusion_results import FusionResults
+from surrofuse.results.notes import assumption_notes
 from surrofuse.results.shared import Results, fits_of
 from surrofuse.results.summary import estimates_table, header_table, models_table
 
@@ -56,7 +58,11 @@ class PooledResults(Results):
             Table(["", "Fraction of missing information", "Degrees of freedom"], missing, "lrr"),
         ]
         notes.append("Rubin's rules assume values missing at random, and a sound imputation model.")
-        notes[:0] = map(str, self._doubts)
+        notes[:0] = [
+            *map(str, self._doubts),
+            *assumption_notes(analysis.problem),
+            *check_notes(self._fits, alpha),
+        ]
         if self.n_imputations < 100 * self.fmi["ate"]:
             notes.append(
                 "For a standard error that another run would repeat, use about as many imputations "

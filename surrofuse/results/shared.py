@@ -16,12 +16,13 @@ from surrofuse.effects.ratios import odds_ratio, risk_ratio
 from surrofuse.effects.sensitivity import shift_scale, shifted_effects, shifted_surface
 from surrofuse.effects.subgroups import estimate_subgroups, expressions
 from surrofuse.effects.tipping import tipping_points
-from surrofuse.errors import Doubt, FusionError, OverlapWarning, warn_of
+from surrofuse.errors import ROW_NAMES, Doubt, FusionError, OverlapWarning, warn_of
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import p_values, wald_table, wald_test
 from surrofuse.results.assumption_report import AssumptionTest, exchangeability_report
+from surrofuse.results.check_words import assumption_doubts
 from surrofuse.results.curve_report import Curve
 from surrofuse.results.overlap_report import Overlap
 from surrofuse.results.subgroup_report import Subgroups
@@ -38,7 +39,7 @@ class Results:
         self._fits = tuple(fits)
         self._analyses = [fit.analysis for fit in fits]
         self._estimates = parameters_of(self._analyses)
-        self._doubts = pooled_doubts([fit.doubts for fit in fits])
+        self._doubts = [*assumption_doubts(fits), *pooled_doubts([fit.doubts for fit in fits])]
         self.cov_type = self._analyses[0].method.cov_type
 
     @property
@@ -197,6 +198,8 @@ class Results:
 
             link(E[Y | X, S, T = t, trial]) = link(E[Y | X, S, T = t, observational]) + shift_t
 
+        For a fit that assumes no direct effect, a shift in the treated arm is such an effect.
+
         The frame has `treated`, `control`, `estimate`, `se`, `ci_lower` and `ci_upper`, under this
         fit's `cov_type`. They are NaN where a shift would make a trial row's mean impossible, as a
         log link can take a risk past 1.
@@ -247,7 +250,8 @@ class Results:
         """Test Assumption 3 on the trial rows that have the outcome.
 
         Give the trial frame the outcome column, missing where it is unknown. Whether it is known
-        must not depend on its value.
+        must not depend on its value. For a censored outcome the trial's events are compared with
+        the number expected over each row's own follow-up, so no row need reach the horizon.
 
         The `AssumptionTest` prints as a report, and has `table` and the joint `pvalue`.
 
@@ -266,7 +270,7 @@ class Results:
         difference     0.042  0.141   0.767
         both arms        NaN    NaN   0.000
         """
-        return exchangeability_report(self._analyses)
+        return exchangeability_report(self._fits)
 
     @known_keywords
     def plot_overlap(self, ax: Axes | None = None, *, score: str = "selection") -> Axes:
@@ -286,7 +290,9 @@ class Results:
 
         Of more than 30 terms, it shows those with the largest differences.
         """
-        return balance_plot(self.overlap().balance, ax)
+        return balance_plot(
+            self.overlap().balance, ROW_NAMES[self._analyses[0].problem.informant], ax
+        )
 
     @known_keywords
     def plot_sensitivity(

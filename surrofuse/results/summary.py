@@ -1,6 +1,6 @@
 """What a summary says."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 
 import numpy as np
@@ -12,15 +12,16 @@ from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.display.numbers import number, p_value
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Cell, Symbol, Table
-from surrofuse.errors import Doubt
+from surrofuse.errors import ARM_NAMES, Doubt
 from surrofuse.fitting.declaration import Arms
 from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import BOTH, FOLLOWED, OBS, TRIAL
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import cluster_counts
 from surrofuse.inference.wald import wald_table
 from surrofuse.results.long_formulas import abbreviated
-from surrofuse.results.notes import inference_notes, model_notes
+from surrofuse.results.notes import assumption_notes, inference_notes, model_notes
 
 V1 = Symbol("V1", "V₁", "$V_1$")
 LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
@@ -30,7 +31,9 @@ THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
 
 
-def summarise(analysis: Analysis, doubts: Sequence[Doubt], alpha: float) -> Report:
+def summarise(
+    analysis: Analysis, doubts: Sequence[Doubt], check: Iterable[str], alpha: float
+) -> Report:
     """The header, the models, the estimates, the variance and the notes."""
     models, terms = models_table(analysis)
     tables = [
@@ -48,6 +51,8 @@ def summarise(analysis: Analysis, doubts: Sequence[Doubt], alpha: float) -> Repo
     notes = [
         *map(str, doubts),
         *terms,
+        *assumption_notes(analysis.problem),
+        *check,
         *model_notes(analysis),
         *_variance_notes(analysis),
         *inference_notes(analysis, alpha),
@@ -61,7 +66,7 @@ def covariance_label(analysis: Analysis) -> str:
     label = "influence function" if analysis.problem.options.learners else method.cov_type
     if method.cov_type == "sandwich" and not method.small_sample:
         label += ", uncorrected"
-    return label + ", clustered" * (analysis.df < np.inf)
+    return label + ", clustered" * analysis.clustered
 
 
 def header_table(analysis: Analysis, more: Mapping[str, str]) -> Table:
@@ -85,6 +90,8 @@ def header_table(analysis: Analysis, more: Mapping[str, str]) -> Table:
         if source == "rct" or options.arm_rule:
             sizes = (f"{len(sample.rows(source, arm)):,}" for arm in ARMS)
             right[f"{'Trial' if source == 'rct' else 'Obs.'} treated/control"] = "/".join(sizes)
+    if analysis.problem.informant == FOLLOWED:
+        right["Followed treated/control"] = "/".join(f"{len(sample.followed(a)):,}" for a in ARMS)
     if counts := cluster_counts(analysis.problem):
         right["Clusters, trial/obs."] = f"{counts['rct']:,}/{counts['obs']:,}"
     if analysis.method.cov_type == "bootstrap":
@@ -97,17 +104,18 @@ def header_table(analysis: Analysis, more: Mapping[str, str]) -> Table:
 
 def _follow_up(problem: Problem) -> Table:
     counts = follow_up_counts(problem)
-    counts = counts if counts["competing"].any() else counts.drop(columns="competing")
+    competing = any(fates.competing for fates in counts.values())
+    shown = ["events", *["competing"] * competing, "lost", "at_risk"]
     rows = [
         [
-            f"{'Trial' if source == 'trial' else 'Obs.'}, {arm}",
-            "landmark" if source == "trial" else "horizon",
-            *(f"{n:,}" for n in row),
+            ("Obs." if source == OBS else "Trial") + ("" if arm is None else f", {ARM_NAMES[arm]}"),
+            "landmark" if source == TRIAL else "horizon",
+            *(f"{getattr(row, name):,}" for name in shown),
         ]
-        for (source, arm), row in counts.iterrows()
+        for (source, arm), row in counts.items()
     ]
-    header = ["Follow-up", "Until the", *(name.capitalize() for name in counts)]
-    return Table(header, rows, "ll" + "r" * counts.shape[1])
+    header = ["Follow-up", "Until the", *(name.replace("_", " ").capitalize() for name in shown)]
+    return Table(header, rows, "ll" + "r" * len(shown))
 
 
 def models_table(analysis: Analysis) -> tuple[Table, list[str]]:
@@ -120,13 +128,21 @@ def models_table(analysis: Analysis) -> tuple[Table, list[str]]:
     formulas, notes = abbreviated({name: problem.matrices[name].formula for name in listed})
     for name, nuisance in listed.items():
         blocks = [fit.block for fit in analysis.splits[0] if fit.block.name == name]
-        source = {"rct": "trial", "obs": "obs.", "both": "both"}[nuisance.fitted_on]
+        source = {TRIAL: "trial", OBS: "obs."}.get(nuisance.fitted_on, nuisance.fitted_on)
         by_arm = len(blocks) == 2 and nuisance.arms is not Arms.COUNTERFACTUAL
         sizes = "/".join(f"{len(block.rows):,}" for block in blocks[: 1 + by_arm])
         source += ", crossed" * blocks[0].crossed
+        shared = nuisance.fitted_on in (OBS, BOTH) and not problem.options.arm_rule
         learner = f" by {blocks[0].learner.description}" if blocks[0].learner else ""
         learner += " (Cox)" * isinstance(analysis.splits[0].blocks[name, blocks[0].arm], CoxFit)
-        rows.append([name, formulas[name] + learner, source + ", by arm" * by_arm, sizes])
+        rows.append(
+            [
+                name,
+                formulas[name] + learner,
+                source + (", for each arm" if shared else ", by arm") * by_arm,
+                sizes,
+            ]
+        )
     return Table(["Model", "Formula", "Fitted on", "Rows"], rows, "lwlr"), notes
 
 
@@ -148,7 +164,7 @@ def _variance(analysis: Analysis) -> Table:
         (V1, "weighting the trial", v1, False),
         (LESS_V2, analysis.equation.reduced_by, 0.0 - v2, False),
         (TRIAL_PART, "the trial", v1 - v2, True),
-        (V_OBS if efficient else THIRD_TERM, "the observational study", v_obs, True),
+        (V_OBS if efficient else THIRD_TERM, informant_name(analysis.problem), v_obs, True),
         (TOTAL, f"both (plug-in SE {number(_plugin_se(analysis), 4)})", total, True),
     ]
     rows = [
@@ -171,10 +187,15 @@ def _variance_notes(analysis: Analysis) -> Iterator[str]:
             f"{how[0].upper()}{how[1:]} {did} the variance that the trial would have with "
             "weighting alone."
         )
-    if analysis.method.cov_type != "plugin" or analysis.df < np.inf:
+    if analysis.method.cov_type != "plugin" or analysis.clustered:
         yield (
             "Report the standard error beside the estimate, "
             f"{number(float(analysis.estimate.se), 4)} ({covariance_label(analysis)}). The "
             f"plug-in's, {number(_plugin_se(analysis), 4)}, is shown only because it splits into "
             "parts."
         )
+
+
+def informant_name(problem: Problem) -> str:
+    """Where the last part of the variance comes from."""
+    return "the followed rows" if problem.informant == FOLLOWED else "the observational study"

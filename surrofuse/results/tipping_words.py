@@ -8,6 +8,13 @@ from surrofuse.effects.tipping import tipping_points
 from surrofuse.inference.analysis import Analyses, Analysis, parameters_of
 from surrofuse.inference.wald import interval_table
 
+ASSUMED = {
+    True: "This assumes that patients with the same covariates, surrogates and treatment fare "
+    "alike in the trial and the observational study.",
+    False: "This assumes that the treatment has no direct effect: that in either arm, patients "
+    "fare as those in the observational study with the same covariates and surrogates do.",
+}
+
 
 def tipping_sentence(analyses: Analyses, alpha: float) -> str:
     """How far the assumption would have to fail to change the conclusion."""
@@ -21,12 +28,10 @@ def tipping_sentence(analyses: Analyses, alpha: float) -> str:
     if significant:
         goals = {"ci_lower" if effect > 0 else "ci_upper": "interval would reach zero"}
     goals["estimate"] = "estimate itself would be zero"
-    endpoint = analysis.problem.options.endpoint
+    endpoint, arm_rule = analysis.problem.options.endpoint, analysis.problem.options.arm_rule
     sentences = [
         f"The estimated effect is {number(effect)}, and its {level(alpha)} "
-        f"interval {'excludes' if significant else 'includes'} zero. This assumes that patients "
-        "with the same covariates, surrogates and treatment fare alike in the trial and the "
-        "observational study."
+        f"interval {'excludes' if significant else 'includes'} zero. {ASSUMED[arm_rule]}"
     ]
     if endpoint is not None and endpoint.landmark is not None:
         sentences.append(
@@ -36,6 +41,7 @@ def tipping_sentence(analyses: Analyses, alpha: float) -> str:
     for column, goal in goals.items():
         ways = [
             f"its {arm} patients' {_change(analysis, size)}"
+            + " through a direct effect" * (arm == "treated" and not arm_rule)
             for arm, size in points[column].dropna().items()
         ]
         if ways:

@@ -14,6 +14,7 @@ import pandas as pd
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import FusionError
 from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import OBS
 from surrofuse.inference.analysis import Analysis, Method, analyse
 from surrofuse.inference.equation import Equation
 from surrofuse.simulation.scenario import Draw, Scenario, design_on
@@ -44,7 +45,7 @@ def run_batch(
         equation, problem, method = specified(specification, design_on(scenario, rct, obs))
     except FusionError:  # some draw is at fault
         return _run_apart(scenario, specification, draws, seeds)
-    if not problem.rowwise:  # a term such as a spline depends on the other rows
+    if not problem.rowwise or problem.sample.trial_fault:  # a spline depends on the other rows
         return _run_apart(scenario, specification, draws, seeds)
 
     study = np.repeat(np.tile(np.arange(len(draws)), 2), [*trial_sizes, *obs_sizes])
@@ -54,6 +55,7 @@ def run_batch(
     if not all(_same_outcome(problem, own) for own in studies):
         return _run_apart(scenario, specification, draws, seeds)
     plain = not problem.options.learners and problem.sample.cluster is None
+    plain &= problem.informant == OBS  # each draw follows rows of its own
     stackable = plain and method.cov_type != "bootstrap"
     done = _run_stack(equation, problem, method, studies) if stackable else {}
     return [

@@ -167,7 +167,7 @@ def test_the_checks_all_run(kind):
     assert 0 < fit.test_direct_effect().pvalue < 1
     assert fit.variance_components["total"] == pytest.approx(150 * fit.bse["ate"] ** 2, rel=0.2)
     assert sf.compare(fit).frame.index[0][1].endswith("rmst at 5")
-    with pytest.raises(sf.FusionError, match="censored"):
+    with pytest.raises(sf.FusionError, match="0 trial rows past the landmark"):
         fit.test_exchangeability()
 
 
@@ -219,7 +219,7 @@ def with_column(**columns):
         ({"outcome": "Surv(status, time) ~ s"}, "time comes first"),
         ({"horizon": None}, "needs horizon="),
         ({"horizon": 99}, "past the last follow-up of the treated arm"),
-        ({"horizon": 1e-3}, "Neither arm.*has an event"),
+        ({"horizon": 1e-3}, "No row.*has an event"),
         ({"landmark": 5}, "not before horizon"),
         ({"landmark": 2}, "past the trial's follow-up"),
         ({"landmark": 1, "population": "obs"}, "own population"),
@@ -243,10 +243,6 @@ def test_what_takes_no_censored_outcome_says_why():
     from sklearn.linear_model import Ridge
 
     design = model().design
-    with pytest.raises(sf.FusionError, match="need the observational treatment"):
-        sf.SurrogateIndex(design, outcome=OPTIONS["outcome"], propensity=0.5)
-    with pytest.raises(sf.FusionError, match="need the observational treatment"):
-        sf.SurrogateIndex(design, **OPTIONS)
     with pytest.raises(sf.FusionError, match="not cross-fitted"):
         model(learners={"outcome": Ridge()})
     with pytest.raises(sf.FusionError, match="needs a censored outcome"):

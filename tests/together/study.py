@@ -60,6 +60,8 @@ ESTIMATORS = {
     "ipw": (sf.IPW, {}),
     "dr": (sf.DoublyRobust, {}),
     "tmle": (sf.TMLE, {}),
+    "trial": (sf.TMLE, {"target_on": "trial"}),
+    "indirect": (sf.TMLE, {"direct_effect": False}),
     "index": (sf.SurrogateIndex, {}),
     "efficient": (sf.SurrogateIndex, {"selection": "g ~ .", "surrogate_score": "t ~ x + s"}),
 }

@@ -15,11 +15,6 @@ from tests.together.study import ESTIMATORS, IDLE, OFF, OPTIONS, analyse, cases,
 
 DATA, LARGE = draw(), draw(3000, 3000)
 CASES = [(name, case) for seed, name in enumerate(ESTIMATORS) for case in cases(seed)]
-REFUSED = [
-    lambda name, case: (
-        name in ("index", "efficient") and case["outcome"] in ("censored", "competing")
-    )
-]
 
 
 def same(table, expected, with_se=True):
@@ -33,10 +28,6 @@ def same(table, expected, with_se=True):
 def test_options_together(name, case):
     settings = {option: OPTIONS[option][value] for option, value in case.items()}
     run = functools.partial(analyse, name)
-    if any(rule(name, case) for rule in REFUSED):
-        with pytest.raises(sf.FusionError):
-            run(settings, DATA)
-        return
     result, base = run(settings, DATA)
     assert np.isfinite(base).all(axis=None) and (base["se"] > 0).all()
     (rct, obs), resampled = DATA, case["cov_type"] == "bootstrap"
@@ -71,6 +62,11 @@ def test_options_together(name, case):
         "sensitivity",
     ]
     calls = [getattr(result, question) for question in questions]
-    for call in [*calls, lambda: result.curve([0, 0.5, 3]), lambda: sf.compare(result)]:
+    for call in [
+        *calls,
+        lambda: result.curve([0, 0.5, 3]),
+        lambda: sf.compare(result),
+        lambda: sf.borrow(result, result, 1),
+    ]:
         with silence(sf.FusionWarning), contextlib.suppress(sf.FusionError):
             assert str(call())

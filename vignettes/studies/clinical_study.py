@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit
+from scipy import special
 
 import surrofuse as sf
 from surrofuse.fitting import follow_up
@@ -84,7 +84,7 @@ def patients(rng, n_rct, n_obs):
     frames = []
     for n, trial in ((n_rct, True), (n_obs, False)):
         (x, u), sex = rng.normal(0 if trial else 0.2, size=(2, n)), 1 * (rng.random(n) < 0.4)
-        t = 1 * (rng.random(n) < (0.5 if trial else expit(0.5 * u + 0.3 * x)))
+        t = 1 * (rng.random(n) < (0.5 if trial else special.expit(0.5 * u + 0.3 * x)))
         s = 0.6 * t + 0.4 * x + 0.6 * u + 0.7 * rng.normal(size=n)
         y = 0.4 * t + 0.5 * s + 0.4 * x - 0.3 * sex + rng.normal(size=n)
         frames.append(pd.DataFrame({"x": x, "sex": sex, "t": t, "s": s, "y": y}))

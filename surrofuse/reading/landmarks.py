@@ -1,5 +1,6 @@
 """Read each row's follow-up, and keep the rows that a landmark lets through."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from surrofuse.arrays import Array
 from surrofuse.errors import FusionError, count
 from surrofuse.fitting.follow_up import Endpoint, FollowUp
 from surrofuse.formulas.formula import Formula
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.status_checks import dropped_by_status, status_doubts
 from surrofuse.reading.survival import read_status, read_times
 
@@ -20,13 +21,13 @@ def select_followed(
 
     Return flags for the trial rows that reach it, and how many observational rows do not.
     """
-    sources = SOURCES[endpoint.landmark is None :]
+    sources = endpoint.sources
     advice = "With a landmark, the trial needs the time and the status too, up to the landmark."
     rows.read_terms(formula.survival, ["obs"])
     rows.read_terms(formula.survival, sources, advice)
     before = {source: rows.kept[source] for source in sources}
     rows.drop_incomplete(missing)
-    follow_up = read_follow_up(rows, formula, endpoint)
+    follow_up = read_follow_up(rows, formula, endpoint, sources)
     rows.doubts += dropped_by_status(rows, formula, before)
     rows.doubts += status_doubts(
         formula, rows.table(formula.survival[1].columns, sources), follow_up
@@ -49,11 +50,12 @@ def select_followed(
     return at_risk, int((~obs).sum())
 
 
-def read_follow_up(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> FollowUp:
-    """That of the kept rows. Without a landmark, the trial's get a time of 0 and no event."""
+def read_follow_up(
+    rows: SelectedRows, formula: Formula, endpoint: Endpoint, sources: Sequence[str]
+) -> FollowUp:
+    """That of the kept rows. Those of any other source get a time of 0 and no event."""
     (time, status), n_rct = formula.survival, rows.size("rct")
-    sources = SOURCES[endpoint.landmark is None :]
-    unread = np.zeros(n_rct * (endpoint.landmark is None), dtype=int)
+    unread = np.zeros(n_rct * ("rct" not in sources), dtype=int)
     times = np.r_[unread, read_times(time, rows.table(time.columns, sources))]
     codes = np.r_[unread, read_status(formula, rows.table(status.columns, sources), endpoint)]
     unmeasured = np.r_[rows.unmeasured[rows.kept["rct"]], np.zeros(rows.size("obs"), dtype=bool)]

@@ -1,0 +1,96 @@
+"""The joint covariance of the effects of two fits on the same patients."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array
+from surrofuse.design.columns import stack
+from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.inference.analysis import parameters_of
+from surrofuse.inference.equation import EFFECT
+from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.sandwich import contributions
+from surrofuse.reading.selected_rows import SOURCES
+
+
+def paired(trusted: Sequence[Fitted], other: Sequence[Fitted]) -> Estimates:
+    """Each keeps its own standard error. Their correlation is that of the units' influence."""
+    _check_estimand(trusted[0], other[0])
+    # A plain fit stands beside each imputation of a pooled one.
+    pairs = [
+        (trusted[k % len(trusted)], other[k % len(other)])
+        for k in range(max(map(len, (trusted, other))))
+    ]
+    for first, second in pairs:
+        _check_rows(first, second)
+    effects = [parameters_of([f.analysis for f in fits]).take(["ate"]) for fits in (trusted, other)]
+    total, within = (
+        np.array([getattr(e, name)[0, 0] for e in effects]) for name in ("covariance", "within")
+    )
+    shared = np.mean([_correlation(*pair) for pair in pairs]) * np.sqrt(within.prod())
+    # Two pooled fits miss the same values. To take their errors for one is the safe side.
+    shared += np.sqrt((total - within).clip(0).prod())
+    values, df = (np.hstack([getattr(e, name) for e in effects]) for name in ("values", "df"))
+    return Estimates(("trusted", "other"), values, np.diag(total - shared) + shared, df)
+
+
+def _correlation(first: Fitted, second: Fitted) -> float:
+    a, b = (_by_unit_of_the_design(fit) for fit in (first, second))
+    return float(np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1, 1))
+
+
+def _by_unit_of_the_design(fit: Fitted) -> Array:
+    """The effect's influence values, with zeros for the rows that this fit left out."""
+    analysis, studies = fit.analysis, fit.studies
+    if (rows := analysis.estimate.rows) is None:
+        rows = contributions(analysis.equation, analysis.splits[0], small_sample=False)[0]
+    values = np.zeros(sum(studies.sizes))
+    values[analysis.problem.sample.kept] = EFFECT @ rows
+    if studies.cluster is None:
+        return values
+    parts = {source: studies.clusters(source) for source in SOURCES}
+    labels = stack(studies.cluster, parts, as_labels=True, case_matters=True)
+    return np.bincount(pd.factorize(labels)[0] + 1, values)
+
+
+def _check_estimand(first: Fitted, second: Fitted) -> None:
+    def described(fit: Fitted) -> dict[str, Any]:
+        problem, endpoint = fit.analysis.problem, fit.analysis.problem.options.endpoint
+        return {
+            "outcome": "".join(problem.outcome_name.split()),
+            "pair of arms": fit.studies.labels,
+            "population": problem.options.population,
+            **{key: getattr(endpoint, key, None) for key in ("horizon", "measure", "cause")},
+            "column of weights": fit.studies.weights,
+            "column of clusters": fit.studies.cluster,
+        }
+
+    one, two = described(first), described(second)
+    for key in (key for key in one if one[key] != two[key]):
+        raise FusionError(
+            f"borrow() needs two fits of one effect, but the {key} is {one[key]!r} in the trusted "
+            f"fit and {two[key]!r} in the other. Fit them alike, or set them side by side with "
+            "compare()."
+        )
+
+
+def _check_rows(first: Fitted, second: Fitted) -> None:
+    """The frames must agree, but for what a later landmark or a longer follow-up would change."""
+    one, two = first.studies, second.studies
+    later = {*one.surrogates, *two.surrogates}
+    for source, where in SOURCE_NAMES.items():
+        a, b = one.frames[source], two.frames[source]
+        free = later | {*first.analysis.problem.outcome_columns * (source == "rct")}
+        differs = f"has {count(len(a), 'row')} in one fit and {len(b):,} in the other"
+        if len(a) == len(b):
+            names = [n for n in a if n in b and n not in free and not a[n].array.equals(b[n].array)]
+            differs = f"differs between them in {listing(names)}" * bool(names)
+        if differs:
+            raise FusionError(
+                f"borrow() pairs the two fits row by row, but the {where} frame {differs}. Fit "
+                "both on one FusionDesign."
+            )

@@ -1,0 +1,31 @@
+"""How much of the variance comes from following only some of the trial's rows."""
+
+import numpy as np
+
+from surrofuse.arrays import ARMS, weighted_gram
+from surrofuse.fitting.fits import Fits
+from surrofuse.inference.equation import EFFECT, Equation
+from surrofuse.inference.influence import total_influence
+from surrofuse.inference.units import by_unit
+from surrofuse.nuisances.quantities import Arm
+
+
+def followed_share(equation: Equation, fits: Fits) -> float:
+    """That of the followed rows' residuals, less what the balancing terms predict of them.
+
+    The predicted part is averaged over the whole trial, so it does not fall as more are followed.
+    """
+    problem, influence = fits.problem, total_influence(equation, fits)
+    by_y, parts = EFFECT @ influence.slopes[None]["y", None], np.zeros(problem.sample.n)
+    for arm in ARMS:
+        rows, block = Arm(fits, arm).followed, fits.blocks["selection", arm].block
+        assert block.ridge is not None
+        z = block.matrix.values[rows.index] @ block.basis.transform
+        u = np.abs(by_y[rows.index]) / (np.abs(by_y[rows.index]).sum() or 1)
+        residual = rows.corrected - rows.outcome
+        slopes = np.linalg.pinv(weighted_gram(z, u) + np.diag(block.ridge)) @ (u * residual @ z)
+        parts[rows.index] = by_y[rows.index] * (residual - z @ slopes)
+    part, whole = (by_unit(np.stack([parts, EFFECT @ influence.rows]), problem.sample) ** 2).sum(
+        axis=1
+    )
+    return float(min(part / whole, 1))

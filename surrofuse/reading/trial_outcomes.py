@@ -1,0 +1,94 @@
+"""Read whatever outcomes the trial has. A blank one means that its row was not followed.
+
+Most fits use them only for a check, so a fault in them must never stop one. It is kept as text, for
+whatever cannot do without them to raise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surrofuse.arrays import Array
+from surrofuse.design.columns import unusable
+from surrofuse.errors import Doubt, FusionError, count, listing
+from surrofuse.fitting.follow_up import CENSORED, FollowUp
+from surrofuse.fitting.sample import Sample
+from surrofuse.formulas.factor import Factor
+from surrofuse.formulas.formula import Formula
+from surrofuse.models.families import Family
+from surrofuse.reading.landmarks import read_follow_up
+from surrofuse.reading.outcome import read_outcome
+from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.status_checks import dropped_by_status, status_doubts
+
+
+def with_trial_outcomes(
+    sample: Sample, rows: SelectedRows, formula: Formula, family: Family
+) -> tuple[Sample, list[Doubt]]:
+    """The sample with them, and doubts that matter only to a fit that uses them."""
+    factors = formula.survival or formula.left[0]
+    if sample.at_risk is not None:
+        return _past_the_landmark(sample), []
+    if not all(name in rows.studies.frames["rct"] for factor in factors for name in factor.columns):
+        return sample, []
+    own = SelectedRows(rows.studies)
+    own.kept = dict(rows.kept)
+    try:
+        own.read_terms(factors, SOURCES)
+        for factor in factors:
+            # Not even a term that fills its blanks may turn "not followed" into an outcome.
+            blank = np.all([unusable(own.columns[n]["rct"]) for n in factor.columns], axis=0)
+            own.kept["rct"] = own.kept["rct"] & ~(blank & (factor is factors[0]))
+            own.kept["rct"] = own.kept["rct"] & ~own.blank_in(factor, SOURCES)["rct"]
+        if not own.size("rct"):
+            return sample, []
+        known = own.kept["rct"][rows.kept["rct"]]
+        if formula.survival:
+            return _censored(sample, own, formula, known, rows.kept["rct"])
+        y = np.full(sample.n_rct, np.nan)
+        y[known] = _uncensored(sample, own, factors[0], family)
+        return replace(sample, trial_outcome=y), []
+    except FusionError as error:
+        return replace(sample, trial_fault=str(error)), []
+
+
+def _uncensored(sample: Sample, own: SelectedRows, factor: Factor, family: Family) -> Array:
+    trial, obs = np.split(
+        read_outcome(factor, own.table(factor.columns, SOURCES)), [own.size("rct")]
+    )
+    if not np.array_equal(obs, sample.outcome[sample.n_rct :]):
+        raise FusionError(
+            f"Outcome {factor.code!r} depends on other rows. Compute it as a column first."
+        )
+    if (bad := family.impossible(trial)).any():
+        raise FusionError(
+            f"Outcome {factor.code!r} has {listing(np.unique(trial[bad]), most=3)} in "
+            f"{count(bad.sum(), 'trial row')}, but the {family.name} family needs "
+            f"{family.support}. Code it as the observational frame does, and blank where it is "
+            "unknown."
+        )
+    return trial
+
+
+def _censored(
+    sample: Sample, own: SelectedRows, formula: Formula, known: Array, kept: Array
+) -> tuple[Sample, list[Doubt]]:
+    both = read_follow_up(own, formula, sample.survival.endpoint, SOURCES)
+    time, status = np.zeros(sample.n_rct), np.full(sample.n_rct, CENSORED)
+    time[known], status[known] = both.time[: both.n_rct], both.status[: both.n_rct]
+    doubts = [
+        *status_doubts(formula, own.table(formula.survival[1].columns, SOURCES), both),
+        *dropped_by_status(own, formula, {"rct": kept}),
+    ]
+    return _followed_up(sample, time, status, known), doubts
+
+
+def _past_the_landmark(sample: Sample) -> Sample:
+    whole, trial = sample.survival, slice(sample.n_rct)
+    known = whole.at_risk[trial]
+    return _followed_up(sample, whole.time[trial] * known, whole.status[trial] * known, known)
+
+
+def _followed_up(sample: Sample, time: Array, status: Array, known: Array) -> Sample:
+    own = FollowUp(sample.survival.endpoint, time, status, 0, sample.treatment[: sample.n_rct])
+    return replace(sample, trial_follow_up=own, trial_outcome=np.where(known, own.payoff, np.nan))

@@ -1,0 +1,149 @@
+"""Borrow precision from a fit that may be biased, under a bound on its bias."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arguments import between, known_keywords
+from surrofuse.display.effect_plots import borrowing_plot
+from surrofuse.display.numbers import effect_cells, level, number, p_statement
+from surrofuse.display.report import Report
+from surrofuse.display.tables import Table
+from surrofuse.effects.borrowing import Borrower, read_bounds
+from surrofuse.effects.pairing import paired
+from surrofuse.errors import AssumptionWarning, FusionError
+from surrofuse.inference.wald import interval_table
+from surrofuse.results.shared import Results, doubts_of, fits_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Borrowed(Report):
+    """What `borrow` returns. It prints, and has `as_text`, `as_html` and `as_latex`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        Indexed by `max_bias`, with the `weight` on the other fit, the `estimate`, its `se`, and
+        `ci_lower` and `ci_upper`, which allow for the bias too.
+    difference : Series
+        The other fit's effect less the trusted one's: `estimate`, `se`, `ci_lower`, `ci_upper` and
+        `pvalue`. It estimates the bias.
+    breakdown : float
+        The least bound at which the interval holds zero: 0 if it does at once, and infinite if it
+        never does.
+    """
+
+    def __init__(self, trusted: Results, other: Results, max_bias: Any, alpha: float) -> None:
+        pair = paired(fits_of(trusted), fits_of(other))
+        self._borrower = borrower = Borrower(pair, between("alpha", alpha, 0, 1))
+        self.table = borrower.table(
+            borrower.default_bounds() if max_bias is None else read_bounds(max_bias)
+        )
+        gap = interval_table(pair.linear([-1, 1], ["difference"]), alpha, "two-sided")
+        self.difference, self.breakdown = gap.loc["difference"], borrower.breakdown()
+
+        names = [fits_of(each)[0].analysis.equation.name for each in (trusted, other)]
+        labels = [f"Trusted: {names[0]}", f"Other: {names[1]}", "Other - trusted"]
+        effects = pd.concat([interval_table(pair, alpha), gap])
+        header = ["Effect", "SE", f"{level(alpha)} interval"]
+        fits = [
+            [name, *effect_cells(row)]
+            for name, (_, row) in zip(labels, effects.iterrows(), strict=True)
+        ]
+        bounds = [
+            [f"{bound:g}", f"{row['weight']:.3f}", *effect_cells(row)]
+            for bound, row in self.table.iterrows()
+        ]
+        tables = [
+            Table(["Fit", *header], fits, "lrrr"),
+            Table(["Largest bias", "Weight on other", *header], bounds, "lrrrr"),
+        ]
+        notes = [
+            *self._notes(),
+            *(f"The trusted fit raised {doubt}" for doubt in doubts_of(trusted)),
+        ]
+        notes += [
+            f"The other fit raised {d}"
+            for d in doubts_of(other)
+            if d.category is not AssumptionWarning
+        ]
+        title = (
+            f"Effect on {fits_of(trusted)[0].analysis.problem.endpoint_name}, by bound on the bias"
+        )
+        super().__init__(title, tables, notes)
+
+    @known_keywords
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the interval against the bound. It needs matplotlib."""
+        borrower, given = self._borrower, self.table.index[np.isfinite(self.table.index)]
+        end = given.max() if len(given) > 1 else max([borrower.default_bounds()[-1], *given])
+        curve, trusted = (borrower.table(b) for b in (np.linspace(0, end, 61), np.array([np.inf])))
+        return borrowing_plot(
+            curve, trusted.iloc[0], self.breakdown, self._least_bias, borrower.alpha, ax
+        )
+
+    @property
+    def _least_bias(self) -> float:
+        return max(self.difference["ci_lower"], -self.difference["ci_upper"], 0)
+
+    def _notes(self) -> Iterator[str]:
+        if self.table.index[0] < self._least_bias:
+            yield (
+                f"The two fits contradict any bound under {number(self._least_bias)} "
+                f"({p_statement(self.difference['pvalue'])} for no bias). Do not use those rows."
+            )
+        yield (
+            "Each interval covers the effect if the trusted fit is unbiased and the other's bias "
+            "is at most that bound. Choose the bound from what is known of the studies, and not "
+            "from this table."
+        )
+        if self.breakdown == 0:
+            yield "The interval holds zero even with no bias."
+        elif self.breakdown == np.inf:
+            yield "The interval excludes zero at every bound."
+        else:
+            yield f"The interval first holds zero at a bound of {number(self.breakdown)}."
+
+
+@known_keywords
+def borrow(trusted: Results, other: Results, max_bias: Any = None, alpha: float = 0.05) -> Borrowed:
+    """Combine an unbiased fit with a more precise one whose bias is bounded.
+
+    The interval is the shortest that covers for every bias up to the bound (Armstrong and Kolesár,
+    2021), and is never longer than the trusted fit's. Testing first and then pooling has no such
+    guarantee.
+
+    Parameters
+    ----------
+    trusted, other : results of `fit` or `pool`
+        Two fits of one effect on one design, by any estimators. Usually the first is
+        `TMLE(target_on="trial")`, or has a later landmark.
+    max_bias : float or list of float, optional
+        The largest bias of the other fit's effect, in its units. By default a grid, from 0 to where
+        borrowing has stopped helping.
+    alpha : float, default 0.05
+
+    Examples
+    --------
+    >>> import surrofuse as sf
+    >>> rct, obs = sf.simulation.synthetic_kidney_study(1, n_rct=300, n_obs=2000, follow_trial=True)
+    >>> rct.loc[100:, "gfr5"] = None  # only the first third have been followed
+    >>> design = sf.FusionDesign(rct, obs, treatment="treated", surrogates="proteinuria_change")
+    >>> model = {"outcome": "gfr5 ~ gfr0 + proteinuria_change", "propensity": 0.5}
+    >>> own, fused = (sf.TMLE(design, target_on=on, **model).fit() for on in ("trial", "obs"))
+    >>> sf.borrow(own, fused, max_bias=[0, 1, 5]).table.round(2)
+    @@
+    """
+    for name, fit in (("trusted", trusted), ("other", other)):
+        if not isinstance(fit, Results):
+            raise FusionError(
+                f"{name} is a {type(fit).__name__}. Pass a result of fit() or pool(): borrow() "
+                "needs each row's influence on both estimates."
+            )
+    return Borrowed(trusted, other, max_bias, alpha)

@@ -1,0 +1,81 @@
+"""The check of a fit against the outcomes that the trial has."""
+
+import numpy as np
+import pytest
+from statsmodels.duration.hazard_regression import PHReg
+
+import surrofuse as sf
+from surrofuse.diagnostics import fitted
+from tests.estimators.test_followed import OBS, RCT, censored
+from tests.helpers import KINDS, frames, make_design, make_model, words
+
+
+@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+def test_a_gap_in_the_effect_warns_and_offers_the_other_answers(kind):
+    design = make_design(*frames(follow=120, breach=(1.2, 0)))
+    with pytest.warns(sf.AssumptionWarning, match="target_on='trial'.*borrow"):
+        fit = make_model(kind, design).fit()
+    gap = fit.test_exchangeability().table.loc["difference", "estimate"]
+    text = words(fit.summary())
+    assert "in 120 rows" in text and f"is {gap:.3f} (95% interval" in text
+
+
+def test_a_shared_gap_is_a_note_and_so_are_too_few_outcomes():
+    def summary(**options):
+        return words(make_model("tmle", make_design(*frames(**options))).fit().summary())
+
+    assert "the arm means and the ratios are off" in summary(follow=120, breach=(1, 1))
+    assert "cannot check against" in summary(follow=3)
+    quiet = summary(follow=120)
+    assert "cannot exclude a bias" in quiet and not {"holds", "passed"} & set(quiet.split())
+
+
+def test_it_runs_once_and_only_where_the_trial_has_outcomes(monkeypatch):
+    calls, gaps = [], fitted.gaps
+    monkeypatch.setattr(fitted, "gaps", lambda analysis: calls.append(1) or gaps(analysis))
+    make_model("tmle", make_design(*frames())).fit().summary()
+    assert not calls
+    make_model("tmle", make_design(*frames(follow=80))).fit(n_boot=50, seed=0).summary()
+    assert len(calls) == 1
+
+
+def log_ratio(rct, obs, start):
+    """log(O/E) in one arm, from statsmodels' Cox fit and Breslow's sums written out."""
+    obs, rct = obs[obs.time > start], rct[rct.time > start]
+    died = (obs.status == 1) & (obs.time <= 4)
+    beta = PHReg(obs.time.clip(upper=4), obs[["x", "s"]], died).fit().params
+    risk, times = np.exp(obs[["x", "s"]] @ beta).to_numpy(), obs.time[died].to_numpy()
+    steps = 1 / ((obs.time.to_numpy() >= times[:, None]) @ risk)
+    expected = np.exp(rct[["x", "s"]] @ beta) @ ((rct.time.to_numpy()[:, None] >= times) @ steps)
+    return np.log(((rct.status == 1) & (rct.time <= 4)).sum() / expected)
+
+
+@pytest.mark.parametrize("landmark", [None, 1])
+def test_censored_gaps_are_observed_over_expected_though_no_row_reaches_the_horizon(landmark):
+    rct = RCT.assign(time=RCT.time.clip(upper=3), status=RCT.status * (RCT.time < 3))
+    table = (
+        censored(rct, status="status", cause=1, landmark=landmark)
+        .fit()
+        .test_exchangeability()
+        .table
+    )
+    expected = [log_ratio(rct[rct.t == t], OBS[OBS.t == t], landmark or 0) for t in (1, 0)]
+    np.testing.assert_allclose(table["estimate"][:3], [*expected, expected[0] - expected[1]], 1e-5)
+
+
+def test_the_censored_gaps_standard_error_includes_the_cox_fit():
+    rct, obs = RCT[RCT.t == 1], OBS[OBS.t == 1]
+    left_out = [
+        np.array([log_ratio(rct.drop(k), obs, 0) for k in rct.index]),
+        np.array([log_ratio(rct, obs.drop(k), 0) for k in obs.index]),
+    ]
+    jackknife = np.sqrt(sum(len(values) * values.var() for values in left_out))
+    table = censored(status="status", cause=1).fit().test_exchangeability().table
+    assert table.loc["treated", "se"] == pytest.approx(jackknife, rel=0.04)
+
+
+def test_a_registry_whose_treated_rows_live_too_long_is_caught():
+    obs = OBS.assign(time=OBS.time * (1 + 2 * OBS.t))
+    with pytest.warns(sf.AssumptionWarning, match="log hazard ratio"):
+        fit = censored(obs=obs).fit()
+    assert "follow-up in 300 rows" in words(fit.summary())
