@@ -10,7 +10,9 @@ from scipy import special
 from surrofuse.arrays import ARMS, Array, inverse_root, row_dots, weighted_gram
 from surrofuse.errors import FusionError
 from surrofuse.fitting.sample import Sample
-from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.inference.averaging import pooled_chi_square
+from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.small_sample import MAX_LEVERAGE
 from surrofuse.inference.units import by_unit
 from surrofuse.models.basis import Basis
@@ -97,3 +99,19 @@ def _score(family: Family, x: Array, eta: Array, z: Array, sample: Sample) -> tu
         return np.nan, df, np.nan
     statistic = ((left.T @ score @ inverse_root(units @ units.T)) ** 2).sum()
     return statistic, df, special.chdtrc(df, statistic)
+
+
+def pooled_direct_effect(analyses: Analyses) -> DirectEffect:
+    """The coefficient by Rubin's rules, and the score tests by D2."""
+    found = list(map(direct_effect, analyses))
+    if len(found) == 1:
+        return found[0]
+    table, rows = found[0].table.copy(), [each.table.loc["constant"] for each in found]
+    pooled = Estimates.pooled(
+        Estimates.of([0], [r["estimate"]], np.array([[r["se"]]]), np.inf) for r in rows
+    )
+    table.loc["constant", ["estimate", "se"]] = pooled.values[0], pooled.se[0]
+    for name, df in table["df"].items():
+        statistics = np.array([each.table.loc[name, "statistic"] for each in found])
+        table.loc[name, ["statistic", "pvalue"]] = pooled_chi_square(statistics, df)
+    return DirectEffect(table, found[0].sample, all(each.sound for each in found))

@@ -16,6 +16,15 @@ from surrofuse.errors import Doubt, FusionError
 from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
+from surrofuse.reading.imputation import Cells
+
+
+@dataclass(frozen=True)
+class Imputed:
+    """What `missing="impute"` filled in."""
+
+    cells: Cells
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,7 @@ class Fitted:
     doubts: list[Doubt]
     check: Estimates | str | None
     """The gaps in the trial's unused outcomes; why they give none; or None if there are none."""
+    imputed: Imputed | None = None
 
     @classmethod
     def of(cls, analysis: Analysis, studies: Studies) -> Fitted:
@@ -40,7 +50,8 @@ class Fitted:
             return cls(analysis, studies, doubts, str(error))
 
     def __getstate__(self) -> dict[str, Any]:
-        used = self.analysis.problem.sample.variables
+        filled = [name for _, name in self.imputed.cells] if self.imputed else []
+        used = {*self.analysis.problem.sample.variables, *filled}
         return vars(self) | {"studies": self.studies.keeping(used)}
 
 

@@ -1,6 +1,6 @@
 """Examine Assumption 2: how well the observational rows cover the trial's."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.inference.averaging import averaged
 from surrofuse.nuisances.followed import followed_weight
 from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.standard import SELECTION
@@ -31,15 +32,7 @@ def overlap_frames(analyses: Analyses) -> list[pd.DataFrame]:
         found.append(
             (_scores(fits), _weights(analysis, fits), _outside(fits.problem), _balance(fits))
         )
-    return [_averaged(frames) for frames in zip(*found, strict=True)]
-
-
-def _averaged(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    if len(frames) == 1:
-        return frames[0]
-    mean = pd.concat(frames).groupby(level=frames[0].index.names, sort=False).mean()
-    counts = frames[0].select_dtypes("integer").columns
-    return mean.assign(**{name: mean[name].round().astype(int) for name in counts})
+    return [averaged(frames) for frames in zip(*found, strict=True)]
 
 
 def with_selection(analysis: Analysis) -> Fits:

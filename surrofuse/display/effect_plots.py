@@ -19,8 +19,9 @@ from surrofuse.display.plot_style import (
     VERMILION,
     axes,
     label_rows,
+    literal,
+    stacked_axes,
 )
-from surrofuse.errors import FusionError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,13 +37,7 @@ def curve_plot(
     ax: Axes | None,
 ) -> Axes:
     """Three panels on one time axis: the arms, their difference, and the rows at risk."""
-    top = axes(ax, 6.4)
-    place = top.get_subplotspec()
-    if place is None:
-        raise FusionError("A curve takes three panels. Pass axes made by subplots(), or none.")
-    grid = place.subgridspec(3, 1, height_ratios=[5, 3.5, 1.3], hspace=0.06 if ax is None else 0.5)
-    top.set_subplotspec(grid[0])
-    middle, bottom = (axes(top.figure.add_subplot(grid[k], sharex=top), 0) for k in (1, 2))
+    top, middle, bottom = stacked_axes(ax, [5, 3.5, 1.3], 6.4, share_x=True)
     times = table.index.to_numpy()
 
     for arm, colour, style in (("treated", BLUE, "o-"), ("control", VERMILION, "s--")):
@@ -139,7 +134,7 @@ def comparison_plot(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
             color=colour,
             mfc=colour if place < len(MARKERS) else "white",
             linewidth=1.2,
-            label=str(name).replace("$", r"\$"),
+            label=literal(name),
         )
     for row in range(1, len(endpoints), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)

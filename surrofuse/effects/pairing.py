@@ -79,12 +79,14 @@ def _check_estimand(first: Fitted, second: Fitted) -> None:
 
 
 def _check_rows(first: Fitted, second: Fitted) -> None:
-    """The frames must agree, but for what a later landmark or a longer follow-up would change."""
+    """The frames must agree, but for what a later landmark, follow-up or imputation changes."""
     one, two = first.studies, second.studies
     later = {*one.surrogates, *two.surrogates}
     for source, where in SOURCE_NAMES.items():
         a, b = one.frames[source], two.frames[source]
-        free = later | {*first.analysis.problem.outcome_columns * (source == "rct")}
+        imputed = [fit.imputed.cells for fit in (first, second) if fit.imputed]
+        free = {name for cells in imputed for own, name in cells if own == source}
+        free |= later | {*first.analysis.problem.outcome_columns * (source == "rct")}
         differs = f"has {count(len(a), 'row')} in one fit and {len(b):,} in the other"
         if len(a) == len(b):
             names = [n for n in a if n in b and n not in free and not a[n].array.equals(b[n].array)]

@@ -21,6 +21,7 @@ from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.errors import FusionError, warn_of
 from surrofuse.estimators.endpoint import CensoredKeywords, with_censoring
+from surrofuse.estimators.imputing import Imputing
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.problem import Options, Problem
 from surrofuse.inference.analysis import Method, analyse
@@ -29,6 +30,7 @@ from surrofuse.models.registry import outcome_family, read_learners
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.reading.assembly import read_problem
 from surrofuse.results.fusion_results import FusionResults
+from surrofuse.results.pooled import PooledResults
 from surrofuse.results.shared import doubts_of
 
 Result = TypeVar("Result", bound=FusionResults)
@@ -71,7 +73,7 @@ class Estimator(Generic[Result]):
             family=None if family is None else outcome_family(family),
             known_propensity=known,
             normalize=flag("normalize", normalize),
-            missing=one_of("missing", missing, ("raise", "drop")),
+            missing=one_of("missing", missing, ("raise", "drop", "impute")),
             arm_rule=arm_rule,
             target_on=target_on,
             population=population,
@@ -83,7 +85,12 @@ class Estimator(Generic[Result]):
         formulas, options = with_censoring(formulas, options, censored)
         self.design = design
         self._equation = equation
-        self._problem = read_problem(studies, formulas, options, Quantities)
+        self._imputing = Imputing.of(studies, formulas, options) if missing == "impute" else None
+        self._problem = (
+            self._imputing.rough()
+            if self._imputing
+            else read_problem(studies, formulas, options, Quantities)
+        )
 
     def __repr__(self) -> str:
         given = [
@@ -104,7 +111,8 @@ class Estimator(Generic[Result]):
         seed: int | np.random.Generator | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Result:
+        n_imputations: int | None = None,
+    ) -> Result | PooledResults:
         """Fit the nuisance models, and estimate the effect and its variance.
 
         Parameters
@@ -122,12 +130,20 @@ class Estimator(Generic[Result]):
             The number of resamples; 1,000 if omitted. Without a `cov_type`, giving it selects
             the bootstrap.
         seed : int, numpy.random.Generator or RandomState, optional
-            Seeds the resamples, or the folds and learners. If omitted, the summary shows the
+            Seeds the resamples, folds, learners and imputations. If omitted, the summary shows the
             one that was drawn.
         n_jobs : int, optional
-            joblib workers for resamples or repeated splits. It changes no number.
+            joblib workers for resamples, splits or imputations. It changes no number.
         progress : bool, optional
             Whether to show a progress bar. By default one appears after two seconds.
+        n_imputations : int, optional
+            With missing="impute", how many completed data sets to fit. By default about one for
+            each per cent of the rows that are incomplete, from 20 to 100.
+
+        Returns
+        -------
+        FusionResults
+            Or with missing="impute" a `PooledResults`, as `pool` returns.
 
         Raises
         ------
@@ -142,9 +158,16 @@ class Estimator(Generic[Result]):
             n_jobs=job_count(n_jobs),
             progress=None if progress is None else flag("progress", progress),
         )
-        results = self._results(
-            Fitted.of(analyse(equation, problem, method), studies_of(self.design))
-        )
+        if self._imputing is not None:
+            results = PooledResults(self._imputing.fit(equation, method, n_imputations))
+        elif n_imputations is not None:
+            raise FusionError(
+                "n_imputations= needs missing='impute'. Pass that to the estimator, or remove it."
+            )
+        else:
+            results = self._results(
+                Fitted.of(analyse(equation, problem, method), studies_of(self.design))
+            )
         warn_of(doubts_of(results))
         return results
 

@@ -47,8 +47,9 @@ class IPW(Estimator[IPWResults]):
     normalize : bool, default False
         Divide each arm's sum by the sum of its weights, in place of n1. Without it, the
         estimate changes when a constant is added to the outcome.
-    missing : {"raise", "drop"}, default "raise"
-        "drop" leaves a row out of every model if a column that is used is missing in it.
+    missing : {"raise", "impute", "drop"}, default "raise"
+        "impute" fills in covariates and surrogates many times over, and pools the fits. "drop"
+        leaves a row out of every model if a column that is used is missing in it.
     horizon : float, optional
         With "Surv(time, status) ~ ..." as the outcome, the time at which to compare the arms. The
         status is 0 for censored, or has labels: Surv(time, state, censored="alive").

@@ -1,7 +1,6 @@
 """The one place where frames become matrices. Every check on the data happens on the way."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,17 +30,10 @@ def read_problem(
 ) -> Problem:
     """Check the formulas and the columns that they use, drop rows once, and build every matrix."""
     known, endpoint = options.known_propensity, options.endpoint
-    fitted = {n: text for n, text in texts.items() if known is None or not n.formula.may_be_known}
-    formulas = read_formulas(fitted, studies)
+    rows, formulas, outcome_columns = read_needs(studies, texts, options)
+    rows.drop_incomplete(options.missing)
     main = next(iter(formulas.values()))
-    outcome, outcome_columns = check_formulas(formulas, studies, options.arm_rule)
-
-    rows = SelectedRows(studies)
-    reached, left_out = None, 0
-    if endpoint is not None:
-        reached, left_out = select_followed(rows, main, endpoint, options.missing)
-    _read_columns(rows, formulas, outcome, options, texts)
-    rows.drop_incomplete(options.missing, reached)
+    outcome, fitted = main.left[0][0], _fitted(texts, options)
 
     n_rct, follow_up, at_risk = rows.size("rct"), None, None
     if endpoint is None:
@@ -50,9 +42,7 @@ def read_problem(
         family, notes, doubts = choose_family(options.family, y, outcome.code)
         rows.doubts += [*doubts, *absent_levels(outcome, observed, "outcome formula")]
     else:
-        follow_up = replace(
-            read_follow_up(rows, main, endpoint, endpoint.sources), left_out=left_out
-        )
+        follow_up = read_follow_up(rows, main, endpoint, endpoint.sources)
         check_follow_up(follow_up, options.arm_rule)
         check_events(follow_up)
         y, at_risk = follow_up.payoff[n_rct:], follow_up.at_risk[:n_rct]
@@ -95,6 +85,28 @@ def read_problem(
         notes=(*notes, *rows.notes),
         doubts=(*rows.doubts, *formula_doubts(studies, formulas.values(), matrices)),
     )
+
+
+def read_needs(
+    studies: Studies, texts: Mapping[Nuisance, Any], options: Options
+) -> tuple[SelectedRows, dict[Nuisance, Formula], tuple[str, ...]]:
+    """The rows with every column that they need, the formulas, and the outcome's columns."""
+    formulas = read_formulas(_fitted(texts, options), studies)
+    outcome, outcome_columns = check_formulas(formulas, studies, options.arm_rule)
+    rows = SelectedRows(studies)
+    if options.endpoint is not None:
+        select_followed(rows, next(iter(formulas.values())), options.endpoint, options.missing)
+    elif options.missing == "impute":
+        rows.read([n for n in outcome_columns if n not in outcome.tolerant], ["obs"])
+        rows.read_terms([outcome] * bool(outcome.tolerant), ["obs"])
+        rows.drop_without_outcome(options.missing)
+    _read_columns(rows, formulas, outcome, options, texts)
+    return rows, formulas, outcome_columns
+
+
+def _fitted(texts: Mapping[Nuisance, Any], options: Options) -> dict[Nuisance, Any]:
+    known = options.known_propensity is not None
+    return {n: text for n, text in texts.items() if not (known and n.formula.may_be_known)}
 
 
 def _read_columns(

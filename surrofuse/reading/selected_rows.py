@@ -25,6 +25,10 @@ class SelectedRows:
         self.studies = studies
         self.columns: dict[str, dict[str, pd.Series]] = {}
         self.kept = {source: studies.row_weights(source) != 0 for source in SOURCES}
+        self.at_risk: Array | None = None
+        """With a landmark, flags for the trial rows that reach it."""
+        self.left_out = 0
+        """How many observational rows do not."""
         self.unmeasured = np.zeros(studies.sizes[0], dtype=bool)
         """Flags for the trial rows that reach a landmark and lack a surrogate, but are kept."""
         self.notes = list(studies.notes)
@@ -55,6 +59,10 @@ class SelectedRows:
         if source not in parts:
             parts[source] = self.studies.column(name, source, advice)
 
+    def needs(self, name: str, source: str) -> bool:
+        """Whether a column may have no blanks there."""
+        return name in self._needed[source]
+
     def blank_in(self, factor: Factor, sources: Collection[str]) -> dict[str, Array]:
         """Flag the kept rows in which a term has no value."""
         usable = {source: self.kept[source].copy() for source in SOURCES if source in sources}
@@ -84,13 +92,19 @@ class SelectedRows:
                 found[factor.code] = self.blank_in(factor, sources)[source], factor.columns
         return found
 
-    def drop_incomplete(self, missing: str, at_risk: Array | None = None) -> None:
+    def drop_without_outcome(self, missing: str) -> None:
+        """`drop_incomplete`, once the outcome alone has been read. It is never imputed."""
+        self.drop_incomplete(missing, ["rct"])
+        self.drop_incomplete("drop" if missing == "impute" else missing, ["obs"])
+
+    def drop_incomplete(self, missing: str, sources: Iterable[str] = SOURCES) -> None:
         """Refuse or drop the rows with a missing value.
 
         With a landmark, only the trial rows `at_risk` then need surrogates. To drop those that lack
         one would leave too few survivors, so they are kept, as `unmeasured`.
         """
-        for source, where in SOURCE_NAMES.items():
+        for source in sources:
+            where, at_risk = SOURCE_NAMES[source], self.at_risk
             gaps, late = dict[str, Array](), dict[str, Array]()
             for name, (flags, columns) in self.gaps(source).items():
                 if (
@@ -122,13 +136,20 @@ class SelectedRows:
         problem = f"The {where} frame has missing or infinite values: {_tally(gaps)}."
         if lost[self.kept[source]].all():
             raise FusionError(f"{problem} No row is complete. Fill them in, or drop the terms.")
+        if missing == "impute":
+            raise FusionError(
+                f"{problem} missing='impute' fills in covariates and surrogates, but never the "
+                "treatment, a weight, a cluster, a known propensity, the trial's follow-up, or "
+                "the blanks that a term leaves. Fill them in, or remove "
+                f"{count(lost.sum(), 'row')} from the frame."
+            )
         if missing == "raise":
             empty = self.studies.frames[source][lost].isna().all(axis=1).sum()
             cause = f" It has {count(empty, 'empty row')}; dropna(how='all') removes them."
             raise FusionError(
-                f"{problem}{cause if empty else ''} Impute them several times and pool() the "
-                f"fits, or pass missing='drop' to leave {count(lost.sum(), 'row')} out of "
-                "every model."
+                f"{problem}{cause if empty else ''} Pass missing='impute' to fill them in many "
+                f"times over, or missing='drop' to leave {count(lost.sum(), 'row')} out of every "
+                "model."
             )
 
     def size(self, source: str) -> int:

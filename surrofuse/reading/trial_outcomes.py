@@ -4,6 +4,7 @@ Most fits use them only for a check, so a fault in them must never stop one. It 
 whatever cannot do without them to raise.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,18 +30,8 @@ def with_trial_outcomes(
     factors = formula.survival or formula.left[0]
     if sample.at_risk is not None:
         return _past_the_landmark(sample), []
-    if not all(name in rows.studies.frames["rct"] for factor in factors for name in factor.columns):
-        return sample, []
-    own = SelectedRows(rows.studies)
-    own.kept = dict(rows.kept)
     try:
-        own.read_terms(factors, SOURCES)
-        for factor in factors:
-            # Not even a term that fills its blanks may turn "not followed" into an outcome.
-            blank = np.all([unusable(own.columns[n]["rct"]) for n in factor.columns], axis=0)
-            own.kept["rct"] = own.kept["rct"] & ~(blank & (factor is factors[0]))
-            own.kept["rct"] = own.kept["rct"] & ~own.blank_in(factor, SOURCES)["rct"]
-        if not own.size("rct"):
+        if (own := followed_rows(rows, factors)) is None:
             return sample, []
         known = own.kept["rct"][rows.kept["rct"]]
         if formula.survival:
@@ -50,6 +41,21 @@ def with_trial_outcomes(
         return replace(sample, trial_outcome=y), []
     except FusionError as error:
         return replace(sample, trial_fault=str(error)), []
+
+
+def followed_rows(rows: SelectedRows, factors: Sequence[Factor]) -> SelectedRows | None:
+    """Those rows, less the trial's that lack the outcome; None if all of them do."""
+    if not all(name in rows.studies.frames["rct"] for factor in factors for name in factor.columns):
+        return None
+    own = SelectedRows(rows.studies)
+    own.kept = dict(rows.kept)
+    own.read_terms(factors, SOURCES)
+    # Not even a term that fills its blanks may turn "not followed" into an outcome.
+    blank = np.all([unusable(own.columns[name]["rct"]) for name in factors[0].columns], axis=0)
+    own.kept["rct"] = own.kept["rct"] & ~blank
+    for factor in factors:
+        own.kept["rct"] = own.kept["rct"] & ~own.blank_in(factor, SOURCES)["rct"]
+    return own if own.size("rct") else None
 
 
 def _uncensored(sample: Sample, own: SelectedRows, factor: Factor, family: Family) -> Array:

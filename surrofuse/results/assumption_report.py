@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.direct_effect import direct_effect
+from surrofuse.diagnostics.direct_effect import pooled_direct_effect
 from surrofuse.diagnostics.exchangeability import both_arms, gaps, watched_rows
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.numbers import number
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import count
-from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.analysis import Analyses
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.results.check_words import not_excluded
@@ -37,9 +37,9 @@ class AssumptionTest(Report):
         super().__init__(title, [Table.of(table)], notes)
 
 
-def direct_effect_report(analysis: Analysis) -> AssumptionTest:
+def direct_effect_report(analyses: Analyses) -> AssumptionTest:
     """Whether the outcome depends on the treatment, given X and S."""
-    table, sample, sound = direct_effect(analysis)
+    table, sample, sound = pooled_direct_effect(analyses)
     notes = [
         f"Score tests on {count(sample.n, 'observational row')}. 'constant' adds the treatment "
         "to the outcome formula, on the link scale; 'any' adds its interactions too.",
@@ -48,7 +48,7 @@ def direct_effect_report(analysis: Analysis) -> AssumptionTest:
         "Confounding of the treatment and the outcome, or a wrong form of the outcome formula, "
         "also shows as a direct effect.",
     ]
-    if "outcome" in analysis.problem.options.learners:
+    if "outcome" in analyses[0].problem.options.learners:
         notes.append("The test fits the formula as a GLM, not with the learner.")
     if 2 * table["df"].max() > (units := sample.units(np.arange(sample.n))):
         notes.append(

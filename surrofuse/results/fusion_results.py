@@ -10,18 +10,16 @@ import pandas as pd
 from surrofuse.arguments import between, finite_numbers, known_keywords
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.diagnostics.learner_checks import learner_losses
-from surrofuse.display.check_plots import bootstrap_plot, variance_plot
+from surrofuse.display.check_plots import bootstrap_plot
 from surrofuse.display.numbers import number
 from surrofuse.display.report import Report
 from surrofuse.effects.planning import Forecast, TrialSize, power_of, se_for_power
-from surrofuse.effects.sensitivity import omit_covariates
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
-from surrofuse.results.assumption_report import AssumptionTest, direct_effect_report
 from surrofuse.results.check_words import check_notes
 from surrofuse.results.fitted_models import fitted_models
 from surrofuse.results.shared import Results
-from surrofuse.results.summary import informant_name, summarise
+from surrofuse.results.summary import summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,10 +46,8 @@ class FusionResults(Results):
 
     def __init__(self, fit: Fitted) -> None:
         super().__init__([fit])
-        self._analysis = analysis = fit.analysis
-        self.family = analysis.problem.family.description
-        self.nobs = analysis.problem.sample.n
-        self.df_inference = analysis.df
+        self._analysis = fit.analysis
+        self.df_inference = fit.analysis.df
 
     def __repr__(self) -> str:
         effect, se = number(self.params["ate"]), number(self.bse["ate"])
@@ -72,16 +68,6 @@ class FusionResults(Results):
             return None
         frame = pd.DataFrame(draws.means @ CONTRASTS.T, columns=PARAMETERS)
         return frame.assign(separated=draws.separated, failed=draws.failed)
-
-    @property
-    def variance_components(self) -> pd.Series:
-        """The plug-in decomposition n1·SE² = V1 − V2 + V_obs, whatever `cov_type` is.
-
-        V1 is the trial variance of w·h. V2 is what estimating the propensity, or adjusting for X,
-        removes from it. V_obs is the observational study's part: ρB1ᵀI⁻¹B1 for `IPW`. For
-        `TMLE(target_on="trial")` it is the followed rows' part instead.
-        """
-        return self._analysis.components.copy()
 
     @property
     def influence(self) -> pd.Series:
@@ -119,21 +105,6 @@ class FusionResults(Results):
         """Each learner's out-of-fold loss beside a constant's and the GLM's, or None."""
         learners = self._analysis.problem.options.learners
         return learner_losses(self._analysis) if learners else None
-
-    def omit_covariates(self) -> pd.DataFrame:
-        """Put a scale on the shifts: leave each covariate out of the outcome and selection models.
-
-        The frame has the `estimate` without it, the `change`, and the shift in either arm that
-        would move the estimate as much, to first order.
-        """
-        return omit_covariates(self._analysis)
-
-    def test_direct_effect(self) -> AssumptionTest:
-        """Test whether Y depends on T given X and S. If it does, the surrogate index is biased.
-
-        The `AssumptionTest` prints as a report, and has `table` and the joint `pvalue`.
-        """
-        return direct_effect_report(self._analysis)
 
     @known_keywords
     def forecast_se(self, n_rct: Any = None, n_obs: Any = None, n_followed: Any = None) -> Any:
@@ -229,16 +200,6 @@ class FusionResults(Results):
     @cached_property
     def _forecast(self) -> Forecast:
         return Forecast.of(self._analysis)
-
-    @known_keywords
-    def plot_variance(self, ax: Axes | None = None) -> Axes:
-        """Plot the plug-in decomposition V1 − V2 + V_obs."""
-        return variance_plot(
-            self._analysis.components,
-            self._analysis.equation.reduced_by,
-            informant_name(self._analysis.problem),
-            ax,
-        )
 
     @known_keywords
     def plot_bootstrap(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:

@@ -16,7 +16,7 @@ from surrofuse.fitting.requirements import what_is_lacking
 from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.formulas.matrix import has_new_level
-from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.analysis import Analyses, Analysis
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.units import cluster_counts
 
@@ -160,7 +160,7 @@ def _one_arm_only(fit: Fit, analysis: Analysis) -> Iterator[str]:
 
 
 def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
-    """On the standard errors and the ratios."""
+    """On the standard errors."""
     draws = analysis.estimate.replicates
     if draws is not None:
         low, high = map(number, percentile_intervals(analysis.estimate, alpha).loc["ate"])
@@ -184,19 +184,26 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
         yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
     if analysis.df < np.inf:
         yield f"Tests and intervals use the t distribution with {analysis.df:g} degrees of freedom."
-    if analysis.problem.family.binary and analysis.problem.scale == (0, 1):
-        yield _ratios(analysis, alpha)
 
 
-def _ratios(analysis: Analysis, alpha: float) -> str:
+def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:
+    """The ratios of a risk."""
+    problem = analyses[0].problem
+    if problem.family.binary and problem.scale == (0, 1):
+        yield _ratios(analyses, alpha)
+
+
+def _ratios(analyses: Analyses, alpha: float) -> str:
     try:
         ratios = {
-            "Risk ratio": risk_ratio([analysis], alpha),
-            "odds ratio": odds_ratio([analysis], alpha),
+            "Risk ratio": risk_ratio(analyses, alpha),
+            "odds ratio": odds_ratio(analyses, alpha),
         }
     except FusionError:
-        means = zip(ARMS, analysis.estimate.means, strict=True)
-        arms = " and ".join(ARM_NAMES[arm] for arm, mean in means if not 0 < mean < 1)
+        means = np.array([analysis.estimate.means for analysis in analyses])
+        arms = " and ".join(
+            ARM_NAMES[ARMS[k]] for k in (0, 1) if (abs(means[:, k] - 0.5) >= 0.5).any()
+        )
         return (
             f"The {arms} mean is outside (0, 1), which weighting and the correction terms do not "
             "rule out. No risk or odds ratio is shown."

@@ -1,4 +1,15 @@
-"""Combine the fits on multiply imputed data by Rubin's rules."""
+"""The result of fits on multiply imputed data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from surrofuse.diagnostics.imputed_values import observed_and_imputed
+from surrofuse.display.imputation_plot import imputation_plot
+from surrofuse.results.pooled_summary import summarise_pooled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 from collections.abc import Iterable, Sequence
 
@@ -8,19 +19,18 @@ from surrofuse.arguments import known_keywords
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.numbers import number
 from surrofuse.display.report import Report
-from surrofuse.display.tables import Table
 from surrofuse.effects.pooling import check_poolable
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import PARAMETERS
-from surrofuse.results.check_words import check_notes
 from surrofuse.results.fusion_results import FusionResults
-from surrofuse.results.notes import assumption_notes
 from surrofuse.results.shared import Results, fits_of
-from surrofuse.results.summary import estimates_table, header_table, models_table
 
 
 class PooledResults(Results):
-    """What `pool` returns. Each Series is indexed by `ate`, `mean_treated` and `mean_control`.
+    """What `pool` returns, and `fit` with missing="impute".
+
+    Estimates, ratios, curves, subgroups and tests are pooled by Rubin's rules, and the overlap's
+    frames are averaged. `plot_overlap` shows the first imputation.
 
     Attributes
     ----------
@@ -29,8 +39,8 @@ class PooledResults(Results):
     fmi : Series
         The fraction of missing information.
     n_imputations : int
-    cov_type : str
-        That of the fits.
+    cov_type, family, nobs
+        Those of the first fit.
     """
 
     def __init__(self, fits: Sequence[Fitted]) -> None:
@@ -45,30 +55,23 @@ class PooledResults(Results):
 
     @known_keywords
     def summary(self, alpha: float = 0.05) -> Report:
-        """Summarise the pooled fit."""
-        analysis = self._analyses[0]
-        missing = [
-            [name, f"{self.fmi[name]:.1%}", f"{self.df_inference[name]:.4g}"] for name in PARAMETERS
-        ]
-        models, notes = models_table(analysis)
-        tables = [
-            header_table(analysis, {"Imputations": f"{self.n_imputations:,}"}),
-            models,
-            estimates_table(self.summary_frame(alpha), alpha),
-            Table(["", "Fraction of missing information", "Degrees of freedom"], missing, "lrr"),
-        ]
-        notes.append("Rubin's rules assume values missing at random, and a sound imputation model.")
-        notes[:0] = [
-            *map(str, self._doubts),
-            *assumption_notes(analysis.problem),
-            *check_notes(self._fits, alpha),
-        ]
-        if self.n_imputations < 100 * self.fmi["ate"]:
-            notes.append(
-                "For a standard error that another run would repeat, use about as many imputations "
-                "as the percentage of missing information."
-            )
-        return Report("Long-term Treatment Effect, Pooled over Imputations", tables, notes)
+        """Summarise the pooled fit, with what was imputed and the information that it held."""
+        return summarise_pooled(self._fits, self._doubts, alpha)
+
+    @known_keywords
+    def plot_imputations(self, column: str | None = None, ax: Axes | None = None) -> Axes:
+        """Plot the imputed values beside the observed, in each study and arm. It needs matplotlib.
+
+        They may rightly differ, where being missing depends on other columns. Look for values that
+        make no sense.
+
+        Parameters
+        ----------
+        column : str, optional
+            By default every imputed column has a panel, and the first is returned.
+        ax : Axes, optional
+        """
+        return imputation_plot(observed_and_imputed(self._fits, column), ax)
 
 
 @known_keywords
@@ -84,11 +87,6 @@ def pool(fits: Iterable[FusionResults]) -> PooledResults:
     ----------
     fits : list of FusionResults
         One for each imputed data set, with the same estimator, formulas and options.
-
-    Returns
-    -------
-    PooledResults
-        It has `params`, `bse`, `pvalues`, `fmi`, `conf_int` and `summary`, and goes into `compare`.
     """
     given = list(fits) if isinstance(fits, Iterable) else [fits]
     if len(given) < 2 or not all(isinstance(fit, FusionResults) for fit in given):

@@ -10,22 +10,38 @@ import pandas as pd
 from surrofuse.arguments import between, known_keywords, one_of
 from surrofuse.diagnostics.fitted import Fitted, pooled_doubts
 from surrofuse.diagnostics.overlap import score_values, with_selection
-from surrofuse.display.check_plots import balance_plot, overlap_plot, sensitivity_plot
+from surrofuse.display.check_plots import (
+    balance_plot,
+    overlap_plot,
+    sensitivity_plot,
+    variance_plot,
+)
 from surrofuse.effects.curve import estimate_curve
 from surrofuse.effects.ratios import odds_ratio, risk_ratio
-from surrofuse.effects.sensitivity import shift_scale, shifted_effects, shifted_surface
+from surrofuse.effects.sensitivity import (
+    omit_covariates,
+    shift_scale,
+    shifted_effects,
+    shifted_surface,
+)
 from surrofuse.effects.subgroups import estimate_subgroups, expressions
 from surrofuse.effects.tipping import tipping_points
 from surrofuse.errors import ROW_NAMES, Doubt, FusionError, OverlapWarning, warn_of
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.arm_means import percentile_intervals
+from surrofuse.inference.averaging import averaged
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import p_values, wald_table, wald_test
-from surrofuse.results.assumption_report import AssumptionTest, exchangeability_report
+from surrofuse.results.assumption_report import (
+    AssumptionTest,
+    direct_effect_report,
+    exchangeability_report,
+)
 from surrofuse.results.check_words import assumption_doubts
 from surrofuse.results.curve_report import Curve
 from surrofuse.results.overlap_report import Overlap
 from surrofuse.results.subgroup_report import Subgroups
+from surrofuse.results.summary import informant_name
 from surrofuse.results.tipping_words import tipping_sentence
 
 if TYPE_CHECKING:
@@ -41,6 +57,8 @@ class Results:
         self._estimates = parameters_of(self._analyses)
         self._doubts = [*assumption_doubts(fits), *pooled_doubts([fit.doubts for fit in fits])]
         self.cov_type = self._analyses[0].method.cov_type
+        self.family = self._analyses[0].problem.family.description
+        self.nobs = self._analyses[0].problem.sample.n
 
     @property
     def params(self) -> pd.Series:
@@ -271,6 +289,41 @@ class Results:
         both arms        NaN    NaN   0.000
         """
         return exchangeability_report(self._fits)
+
+    @property
+    def variance_components(self) -> pd.Series:
+        """The plug-in decomposition n1·SE² = V1 − V2 + V_obs, whatever `cov_type` is.
+
+        V1 is the trial variance of w·h. V2 is what estimating the propensity, or adjusting for X,
+        removes from it. V_obs is the observational study's part: ρB1ᵀI⁻¹B1 for `IPW`. For
+        `TMLE(target_on="trial")` it is the followed rows' part instead.
+        """
+        return pd.DataFrame([each.components for each in self._analyses]).mean()
+
+    def omit_covariates(self) -> pd.DataFrame:
+        """Put a scale on the shifts: leave each covariate out of the outcome and selection models.
+
+        The frame has the `estimate` without it, the `change`, and the shift in either arm that
+        would move the estimate as much, to first order.
+        """
+        return averaged(list(map(omit_covariates, self._analyses)))
+
+    def test_direct_effect(self) -> AssumptionTest:
+        """Test whether Y depends on T given X and S. If it does, the surrogate index is biased.
+
+        The `AssumptionTest` prints as a report, and has `table` and the joint `pvalue`.
+        """
+        return direct_effect_report(self._analyses)
+
+    @known_keywords
+    def plot_variance(self, ax: Axes | None = None) -> Axes:
+        """Plot the plug-in decomposition V1 − V2 + V_obs."""
+        return variance_plot(
+            self.variance_components,
+            self._analyses[0].equation.reduced_by,
+            informant_name(self._analyses[0].problem),
+            ax,
+        )
 
     @known_keywords
     def plot_overlap(self, ax: Axes | None = None, *, score: str = "selection") -> Axes:

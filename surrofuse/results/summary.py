@@ -21,7 +21,7 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import cluster_counts
 from surrofuse.inference.wald import wald_table
 from surrofuse.results.long_formulas import abbreviated
-from surrofuse.results.notes import assumption_notes, inference_notes, model_notes
+from surrofuse.results.notes import assumption_notes, inference_notes, model_notes, ratio_notes
 
 V1 = Symbol("V1", "V₁", "$V_1$")
 LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
@@ -47,7 +47,7 @@ def summarise(
         names = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
         tables.insert(2, Table.of(losses.drop(columns="learner").rename(columns=names)))
     if analysis.problem.sample.follow_up is not None:
-        tables.insert(1, _follow_up(analysis.problem))
+        tables.insert(1, follow_up_table(analysis.problem))
     notes = [
         *map(str, doubts),
         *terms,
@@ -56,6 +56,7 @@ def summarise(
         *model_notes(analysis),
         *_variance_notes(analysis),
         *inference_notes(analysis, alpha),
+        *ratio_notes([analysis], alpha),
     ]
     return Report("Long-term Treatment Effect", tables, notes)
 
@@ -102,7 +103,8 @@ def header_table(analysis: Analysis, more: Mapping[str, str]) -> Table:
     return Table([], [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "lllr")
 
 
-def _follow_up(problem: Problem) -> Table:
+def follow_up_table(problem: Problem) -> Table:
+    """What became of each arm's rows."""
     counts = follow_up_counts(problem)
     competing = any(fates.competing for fates in counts.values())
     shown = ["events", *["competing"] * competing, "lost", "at_risk"]

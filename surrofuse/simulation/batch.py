@@ -6,6 +6,7 @@ once on all the studies together, and where possible the studies are fitted as o
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,9 @@ from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import OBS
 from surrofuse.inference.analysis import Analysis, Method, analyse
 from surrofuse.inference.equation import Equation
+from surrofuse.results.shared import fits_of
 from surrofuse.simulation.scenario import Draw, Scenario, design_on
-from surrofuse.simulation.specification import Specification, specified
+from surrofuse.simulation.specification import Specification, imputes, pooled_on, specified
 from surrofuse.simulation.stack import fit_stack
 
 
@@ -37,6 +39,8 @@ def run_batch(
     scenario: Scenario, specification: Specification, draws: Sequence[Draw], seeds: Sequence[int]
 ) -> list[Outcome]:
     """Fit each draw. `seeds` are for its resamples or folds."""
+    if imputes(specification):
+        return list(map(partial(_run_imputed, scenario, specification), draws, seeds))
     sides = [[_columns(study) for study in side] for side in zip(*draws, strict=True)]
     if not all(map(_alike, sides)):
         return _run_apart(scenario, specification, draws, seeds)
@@ -108,6 +112,17 @@ def _run_apart(
         else:
             outcomes.append(_run_one(equation, problem, replace(method, seed=seed)))
     return outcomes
+
+
+def _run_imputed(
+    scenario: Scenario, specification: Specification, draw: Draw, seed: int
+) -> Outcome:
+    try:
+        pooled = pooled_on(specification, design_on(scenario, *draw), seed)
+    except FusionError as error:
+        return Outcome(failure=str(error))
+    separated = any(fit.analysis.splits[0].separated.any() for fit in fits_of(pooled))
+    return Outcome(pooled.params["ate"], pooled.bse["ate"], pooled.df_inference["ate"], separated)
 
 
 def _same_outcome(problem: Problem, study: Index) -> bool:

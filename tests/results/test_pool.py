@@ -1,13 +1,16 @@
 """Rubin's rules, against their formulas."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import surrofuse as sf
 from tests.estimators.test_censored import CASE
 from tests.estimators.test_censored import model as censored
-from tests.helpers import KINDS, frames, make_design, make_model, mild_design
+from tests.estimators.test_followed import OBS, RCT
+from tests.estimators.test_followed import censored as fused
+from tests.helpers import KINDS, frames, make_design, make_model, mild_design, silence, words
 
 
 def imputed(m=5, **options):
@@ -73,3 +76,83 @@ def test_a_comparison_says_which_endpoint_was_pooled():
     both = {"whole": fit, "imputed": sf.pool([fit, fit])}
     text = " ".join(str(sf.compare({"A": both, "B": both})).split())
     assert "sandwich for 'whole'; sandwich, pooled for 'imputed'." in text
+
+
+def rubin(values, variances):
+    m, between = len(values), np.var(values, axis=0, ddof=1)
+    total = np.mean(variances, axis=0) + (1 + 1 / m) * between
+    return np.mean(values, axis=0), np.sqrt(total), (m - 1) * (total / (1 + 1 / m) / between) ** 2
+
+
+@pytest.fixture(scope="module")
+def copies():
+    rng = np.random.default_rng(0)
+    noisy = (
+        [f.assign(s=f.s + 0.5 * rng.normal(size=len(f))) for f in (RCT, OBS)] for _ in range(4)
+    )
+    return [fused(*data).fit() for data in noisy]
+
+
+@pytest.mark.parametrize("name", ["risk_ratio", "odds_ratio"])
+def test_ratios_are_pooled_on_the_log_scale(copies, name):
+    each = pd.DataFrame([getattr(fit, name)() for fit in copies])
+    log, se, df = rubin(np.log(each["estimate"]), each["se_log"] ** 2)
+    expected = [np.exp(log), se, *np.exp(stats.t.interval(0.95, df, log, se))]
+    np.testing.assert_allclose(getattr(sf.pool(copies), name)()[:4], expected)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        lambda fit: fit.curve([1, 2, 4]).table,
+        lambda fit: fit.subgroups("sex").table,
+        lambda fit: fit.sensitivity([-0.5, 0.5], 0.2),
+    ],
+)
+def test_tables_follow_rubins_rules(copies, table):
+    each, pooled = list(map(table, copies)), table(sf.pool(copies))
+    mean, se, df = rubin([t["estimate"] for t in each], [t["se"] ** 2 for t in each])
+    np.testing.assert_allclose(
+        pooled[["estimate", "se", "ci_upper"]].T, [mean, se, stats.t.isf(0.025, df, mean, se)]
+    )
+
+
+def test_the_pooled_test_of_two_subgroups_is_rubins_for_their_difference(copies):
+    tables = [fit.subgroups("sex") for fit in copies]
+    gaps = np.array([report.table["estimate"].diff().iloc[1] for report in tables])
+    mean, se, df = rubin(gaps, (gaps / stats.norm.isf([r.pvalue / 2 for r in tables])) ** 2)
+    assert sf.pool(copies).subgroups("sex").pvalue == pytest.approx(
+        2 * stats.t.sf(abs(mean / se), df)
+    )
+
+
+def test_a_pooled_result_is_a_whole_result(copies):
+    pooled = sf.pool(copies)
+    shift = pooled.tipping_points().loc["control", "ci_upper"]
+    assert pooled.sensitivity(control=shift)["ci_upper"][0] == pytest.approx(0, abs=1e-6)
+    assert f"{pooled.params['ate']:.3f}" in pooled.tipping_sentence()
+    assert pooled.test()["pvalue"] == pytest.approx(pooled.pvalues["ate"])
+    np.testing.assert_allclose(np.diag(pooled.cov_params()), pooled.bse**2)
+    np.testing.assert_allclose(
+        pooled.overlap().balance, sum(f.overlap().balance for f in copies) / 4
+    )
+    for test in ("test_exchangeability", "test_direct_effect"):
+        each = [getattr(fit, test)().table.iloc[0] for fit in copies]
+        expected = rubin([row["estimate"] for row in each], [row["se"] ** 2 for row in each])
+        np.testing.assert_allclose(getattr(pooled, test)().table.iloc[0, :2], expected[:2])
+        twice = getattr(sf.pool([copies[0]] * 2), test)().pvalue
+        assert twice == pytest.approx(getattr(copies[0], test)().pvalue, rel=1e-3)
+    assert pooled.plot_overlap() and pooled.plot_balance() and pooled.plot_variance()
+    assert pooled.plot_sensitivity(treated=[0, 1], control=[0, 1]) and pooled.curve([2, 4]).plot()
+    assert sf.borrow(pooled, pooled, np.inf).table["se"].iloc[0] == pytest.approx(pooled.bse["ate"])
+
+
+def test_a_doubt_that_several_imputations_raise_is_given_once_with_their_count():
+    rct, obs = frames("binary")
+    with silence(sf.OutcomeWarning):
+        fits = [
+            make_model("tmle", make_design(rct, obs.assign(y=obs.y * (1 - k * obs.t)))).fit()
+            for k in (1, 1, 0)
+        ]
+    text = words(sf.pool(fits).summary())
+    assert text.count("has no events") == 1 and "In 2 of 3 imputations" in text

@@ -75,7 +75,11 @@ OPTIONS = {
     "landmark": {"-": OFF, "landmark": Setting(model={"landmark": LANDMARK})},
     "weights": {"-": OFF, "weights": Setting(design={"weights": "w"})},
     "clusters": {"-": OFF, "clusters": Setting(design={"cluster": "ward"})},
-    "missing": {"-": OFF, "drop": Setting(blanks, model={"missing": "drop"})},
+    "missing": {
+        "-": OFF,
+        "drop": Setting(blanks, model={"missing": "drop"}),
+        "impute": Setting(blanks, model={"missing": "impute"}, fit={"n_imputations": 2}),
+    },
     "arms": {"-": OFF, "third": Setting(third_arm)},
     "subgroups": {"-": OFF, "subgroups": Setting(subgroups="sex")},
     "pooling": {"-": OFF, "pool": Setting(copies=(0, 0.3))},
@@ -89,6 +93,7 @@ IDLE = {
     "weights": Setting(lambda frame: frame.assign(w=3.0), design={"weights": "w"}),
     "clusters": Setting(design={"cluster": "id"}),
     "drop": Setting(model={"missing": "drop"}),
+    "impute": Setting(model={"missing": "impute"}),
     "third": Setting(third_arm),
     "subgroups": Setting(lambda frame: frame.assign(sex="F"), subgroups="sex"),
     "pool": Setting(copies=(0, 0)),
@@ -97,7 +102,8 @@ IDLE = {
 
 
 def possible(case):
-    return case["landmark"] == "-" or case["outcome"] in ("censored", "competing")
+    timed = case["landmark"] == "-" or case["outcome"] in ("censored", "competing")
+    return timed and (case["missing"], case["pooling"]) != ("impute", "pool")
 
 
 def cases(seed):

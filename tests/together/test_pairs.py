@@ -34,7 +34,10 @@ def test_options_together(name, case):
 
     # The rows' order decides which of them a resample draws, and nothing else.
     shuffled = [frame.sample(frac=1, random_state=0) for frame in DATA]
-    same(run(settings, shuffled)[1], base, with_se=not resampled)
+    if case["missing"] == "impute":  # and which donors two imputations draw
+        assert (abs(run(settings, shuffled)[1] - base)["estimate"] < 3 * base["se"]).all()
+    else:
+        same(run(settings, shuffled)[1], base, with_se=not resampled)
     rescaled = [f.assign(x=1e4 * f.x + 1e5, w=k * f.w) for f, k in ((rct, 50), (obs, 1e-3))]
     same(run(settings, rescaled, time_unit=365.25)[1], base)
 
