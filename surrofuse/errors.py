@@ -1,9 +1,12 @@
 """The package's error, its named warnings, and the wording that their messages share."""
 
+from __future__ import annotations
+
+import contextlib
 import difflib
 import warnings
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any, SupportsInt
 
 import numpy as np
@@ -75,9 +78,19 @@ class Doubt:
     about: Hashable
     """The term, model, frame or arm that it concerns."""
     text: str = field(compare=False)
+    private: str = field(default="", compare=False)
+    """The words of `text` that point to single rows, and are kept out of a report."""
 
     def __str__(self) -> str:
         return f"{self.category.__name__}: {self.text}"
+
+    def anonymous(self) -> Doubt:
+        """The doubt without the labels of any rows, which may identify patients."""
+        return (
+            replace(self, text=self.text.replace(self.private, "a few rows"))
+            if self.private
+            else self
+        )
 
 
 def warn_of(doubts: Iterable[Doubt], stacklevel: int = 4) -> None:
@@ -116,3 +129,19 @@ def did_you_mean(name: Any, candidates: Iterable[Any]) -> str:
     wanted = str(name).strip().casefold()
     near = [wanted] if wanted in folded else difflib.get_close_matches(wanted, folded, cutoff=0.7)
     return f" Did you mean {' or '.join(repr(folded[key]) for key in near)}?" if near else ""
+
+
+class MissingExtraError(FusionError, ImportError):
+    """A feature needs a package that is not installed."""
+
+
+@contextlib.contextmanager
+def needing(extra: str, package: str, what: str) -> Iterator[None]:
+    """Around an optional import, turn its failure into advice."""
+    try:
+        yield
+    except ImportError:
+        raise MissingExtraError(
+            f"{what} need {package}, which is surrofuse's {extra!r} extra. Install it with: pip "
+            f"install {package}"
+        ) from None

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
+from surrofuse.design.baseline_table import BaselineTable, chosen_columns
 from surrofuse.design.columns import standardise
 from surrofuse.design.frames import absent_column, own_copy
 from surrofuse.design.labels import spelling_in
@@ -175,6 +176,43 @@ class FusionDesign:
     def data(self) -> pd.DataFrame:
         """A copy of the stacked frame: the trial's rows first, with the treatment as 0/1."""
         return self._studies.stacked()
+
+    @known_keywords
+    def baseline_table(self, columns: str | Sequence[str] | None = None) -> BaselineTable:
+        """Table 1: each study and arm, with the standardised difference between the studies.
+
+        A number gets its mean and SD, or its median and quartiles if its skewness is past 1.
+        Levels, and whole numbers with up to 5 values, get counts and percentages. Weights are
+        respected.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            By default those that both frames have, without identifiers, dates and free text.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> rct, obs = sf.simulation.synthetic_kidney_study(seed=1)
+        >>> design = sf.FusionDesign(rct, obs, treatment="treated", surrogates="proteinuria_change")
+        >>> design.baseline_table(["age", "sex"])
+                              Characteristics of the two studies
+        ==============================================================================
+                   Trial, treated  Trial, control  Obs., treated  Obs., control    SMD
+        ------------------------------------------------------------------------------
+        n                      30              30             91            456
+        age          38.40 (6.92)    37.73 (7.45)  40.78 (10.23)   39.41 (9.67)  -0.18
+        sex
+          female       15 (50.0%)      11 (36.7%)     45 (49.5%)    217 (47.6%)  -0.09
+          male         15 (50.0%)      19 (63.3%)     46 (50.5%)    239 (52.4%)   0.09
+        ==============================================================================
+        <BLANKLINE>
+        Notes:
+        [1] Mean (SD); median [quartiles] for a skewed column; or count (% of those
+            with a value). SMD is the standardised mean difference, trial less
+            observational study, over both arms.
+        """
+        return BaselineTable(self._studies, chosen_columns(self._studies, columns))
 
     def __repr__(self) -> str:
         options = {key: getattr(self, key) for key in ("treated", "control", "cluster", "weights")}

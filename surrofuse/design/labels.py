@@ -45,3 +45,9 @@ def are_bands(labels: pd.Series) -> bool:
     bands = labels.str.fullmatch(_BAND)
     decimals = labels[~bands].str.contains(r"\d[.,]\d")
     return bool(len(labels) <= MOST_BANDS and bands.any() and not decimals.any())
+
+
+DATE_LIKE = (
+    r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
+    r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})([ T]\d.*)?\s*"
+)

@@ -12,8 +12,9 @@ import pandas as pd
 from surrofuse.arrays import Array
 from surrofuse.design.columns import identifiers, join, kind, standardise
 from surrofuse.design.frames import absent_column
+from surrofuse.design.labels import as_text
 from surrofuse.design.treatment import OTHER_ARM
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
 
 FEW_VALUES = 20
 
@@ -35,6 +36,8 @@ class Studies:
     labels: tuple[Any, Any] = (1, 0)
     """What the frames call the treated arm and the control arm."""
     notes: tuple[str, ...] = ()
+    set_aside: tuple[int, ...] = (0, 0)
+    """The rows of other arms that each source had."""
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -53,6 +56,10 @@ class Studies:
     def has_both_arms(self, source: str) -> bool:
         """Whether a source records the treatment, and has at least two rows of each arm."""
         return source in self.arms and all((self.arms[source] == arm).sum() >= 2 for arm in (0, 1))
+
+    def arm_name(self, arm: int) -> str:
+        """The arm's own label, unless that is just 1 or 0."""
+        return ARM_NAMES[arm] if set(self.labels) == {0, 1} else as_text(self.labels[1 - arm])
 
     def require(self, name: str, source: str, advice: str = "") -> None:
         """Refuse a source that lacks a column."""
@@ -116,7 +123,10 @@ class Studies:
         if len(notes) == len(self.notes):
             return self
         index = self.index[np.concatenate(kept)]
-        return replace(self, frames=frames, arms=arms, index=index, notes=tuple(notes))
+        aside = tuple(int((~flags).sum()) for flags in kept)
+        return replace(
+            self, frames=frames, arms=arms, index=index, notes=tuple(notes), set_aside=aside
+        )
 
     def keeping(self, names: Collection[str]) -> Studies:
         """Only those columns, and any others with so few values that they identify no one."""

@@ -141,6 +141,7 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[Doubt]:
     names, tallies = np.unique(terms[single], return_counts=True)
     found = [f"{str(names[k])!r} in {count(tallies[k], 'row')}" for k in np.argsort(-tallies)[:3]]
     found += [f"a combination of terms in {count((~single).sum(), 'row')}"] * int(not single.all())
+    named = sample.named(rows[far][np.argsort(-distance[far])])
     inner, outer = (
         SOURCE_NAMES.values() if rows[far][0] < sample.n_rct else ("observational", "trial")
     )
@@ -149,9 +150,10 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[Doubt]:
         "far rows",
         block.title,
         f"Some {inner} rows lie well outside the {outer} rows of the {block.title}: "
-        f"{', '.join(found)} ({sample.named(rows[far][np.argsort(-distance[far])])}). The "
+        f"{', '.join(found)} ({named}). The "
         "estimate rests on its extrapolation there. Check those rows, transform or drop the term, "
         "or see overlap().",
+        named,
     )
 
 

@@ -52,6 +52,7 @@ def wild_fit(analysis: Analysis) -> Iterator[Doubt]:
         None,
         f"{verdict}{share:.0%} of the variance comes from {sample.named(top)}"
         f"{_extreme_variable(analysis, top[0])}. {analysis.equation.if_wild}",
+        sample.named(top),
     )
 
 

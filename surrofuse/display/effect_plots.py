@@ -1,14 +1,14 @@
-"""The figures of a clinical paper: curves with numbers at risk, and forest plots."""
+"""Effects with their intervals: forest plots, and the plot of `borrow`."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import itertools
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array
 from surrofuse.display.numbers import effect_cells, level, number, p_value
 from surrofuse.display.plot_style import (
     BLUE,
@@ -20,101 +20,82 @@ from surrofuse.display.plot_style import (
     axes,
     label_rows,
     literal,
-    stacked_axes,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def curve_plot(
-    table: pd.DataFrame,
-    followed: Mapping[str, Array],
-    source: str,
-    measure: str,
-    landmark: float | None,
-    alpha: float,
-    ax: Axes | None,
-) -> Axes:
-    """Three panels on one time axis: the arms, their difference, and the rows at risk."""
-    top, middle, bottom = stacked_axes(ax, [5, 3.5, 1.3], 6.4, share_x=True)
-    times = table.index.to_numpy()
+class ForestLine(NamedTuple):
+    """A variable's heading with its test, a level, or last of all the whole study."""
 
-    for arm, colour, style in (("treated", BLUE, "o-"), ("control", VERMILION, "s--")):
-        means = table[f"mean_{arm}"]
-        top.plot(times, means, style, color=colour, markersize=4, label=arm.capitalize())
-        top.plot([0, times[0]], [0, means.iloc[0]], ":", color=colour, linewidth=1)
-    top.set_ylabel(measure.capitalize())
-    top.set_ylim(bottom=min(0, table[["mean_treated", "mean_control"]].min(axis=None)))
-    top.legend(frameon=False, loc="upper left")
-
-    low, high, label = table["band_lower"], table["band_upper"], f"{level(alpha)} simultaneous band"
-    middle.fill_between(
-        times, low.to_numpy(), high.to_numpy(), color="0.87", linewidth=0, label=label
-    )
-    margin, label = (table["ci_upper"] - table["ci_lower"]) / 2, f"{level(alpha)} pointwise"
-    middle.errorbar(
-        times,
-        table["estimate"].to_numpy(),
-        margin.to_numpy(),
-        fmt="o-",
-        color="k",
-        ms=4,
-        lw=1,
-        label=label,
-    )
-    middle.axhline(0, color=GREY, linewidth=0.8)
-    middle.set(ylabel="Treated − control", xlabel="Time", xlim=(0, 1.04 * times[-1]))
-    middle.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.97))
-    for panel in (top, middle) if landmark else ():
-        panel.axvline(landmark or 0, color=GREY, linewidth=0.8, linestyle="-.")
-
-    ticks = [tick for tick in middle.get_xticks() if (landmark or 0) <= tick <= times[-1]]
-    for row, own in enumerate(followed.values()):
-        for tick in ticks:
-            bottom.text(tick, row, f"{(own >= tick).sum():,}", ha="center", va="center", size=9)
-    label_rows(bottom, [arm.capitalize() for arm in followed])
-    bottom.set_title(f"Number at risk: {source} rows", loc="left", size=9, weight="bold")
-    bottom.tick_params(length=0, labelbottom=False, labelsize=9, pad=20)
-    bottom.spines[:].set_visible(False)
-    return top
+    label: str
+    row: pd.Series | None
+    events: str = ""
+    pvalue: float = np.nan
 
 
 def subgroup_plot(
-    table: pd.DataFrame, labels: Sequence[str], overall: pd.Series, alpha: float, ax: Axes | None
+    lines: Sequence[ForestLine], effect: str, whose: str, alpha: float, ax: Axes | None
 ) -> Axes:
-    """A line for each level under its variable's name, with the numbers at the right."""
-    lines: list[tuple[str, pd.Series | None, str]] = []
-    previous = None
-    for ((variable, _), row), label in zip(table.iterrows(), labels, strict=True):
-        if variable != previous:
-            lines.append((variable, None, f"P for equal effects: {p_value(row['pvalue'])}"))
-        lines.append((f"{label} (n = {int(row['n_rct']):,})", row, ""))
-        previous = variable
-    lines.append((f"Overall (n = {int(overall['n_rct']):,})", overall, ""))
-
-    ax, texts = axes(ax, 0.9 + 0.3 * len(lines), width=7.5), []
+    """The intervals, with columns of numbers to their right."""
+    overall, has_events = lines[-1].row, any(line.events for line in lines)
+    assert overall is not None
+    ax = axes(ax, 1.1 + 0.3 * len(lines), width=8.4)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.axvline(overall["estimate"], color=GREY, linewidth=0.8, linestyle="--")
-    for place, (_, row, text) in enumerate(lines):
-        if row is not None and np.isfinite(row["estimate"]):
-            estimate, low, high = row[["estimate", "ci_lower", "ci_upper"]]
-            text = " ".join(effect_cells(row)[::2])
-            if row is overall:
-                ax.fill([low, estimate, high, estimate], place + np.array([0, 0.3, 0, -0.3]), "k")
-            else:
-                size = 4 + 5 * np.sqrt(row["n_rct"] / overall["n_rct"])
-                ax.errorbar(estimate, place, xerr=high - estimate, fmt="s", color=BLUE, ms=size)
-        texts.append(text.replace("-", "−") or "no estimate")
-    label_rows(ax, [label for label, _, _ in lines])
-    for tick, (_, row, _) in zip(ax.get_yticklabels(), lines, strict=True):
-        tick.set_fontweight("bold" if row is None or row is overall else "normal")
-    right = ax.secondary_yaxis("right")
-    right.set_ticks(range(len(lines)), texts, size=9)
-    for side in (ax, right):
-        side.tick_params(axis="y", length=0)
-        side.spines[["left", "right"]].set_visible(False)
-    ax.set_xlabel(f"Effect and {level(alpha)} interval")
+    cells = [
+        [
+            "Trial\nrows",
+            f"{whose}\nevents/rows",
+            f"Effect\n[{level(alpha)} interval]",
+            "P for\ninteraction",
+        ]
+    ]
+    for place, line in enumerate(lines):
+        if (row := line.row) is None:
+            cells.append(["", "", "", p_value(line.pvalue)])
+            continue
+        estimate, low, high = row[["estimate", "ci_lower", "ci_upper"]]
+        shown = " ".join(effect_cells(row)[::2]).replace("-", "−")
+        cells.append(
+            [
+                f"{int(row['n_rct']):,}",
+                line.events,
+                shown if np.isfinite(estimate) else "no estimate",
+                "",
+            ]
+        )
+        if row is overall:
+            ax.fill([low, estimate, high, estimate], place + np.array([0, 0.3, 0, -0.3]), "k")
+        elif np.isfinite(estimate):
+            size = 4 + 5 * np.sqrt(row["n_rct"] / overall["n_rct"])
+            ax.errorbar(estimate, place, xerr=high - estimate, fmt="s", color=BLUE, ms=size)
+    label_rows(ax, [line.label for line in lines])
+    for tick, line in zip(ax.get_yticklabels(), lines, strict=True):
+        tick.set_fontweight("bold" if line.row is None or line.row is overall else "normal")
+    offset = 0.0
+    for column in itertools.compress(zip(*cells, strict=True), (True, has_events, True, True)):
+        offset += 10 + 5.6 * max(len(part) for text in column for part in text.split("\n"))
+        for place, text in enumerate(column, -1):
+            style: dict[str, Any] = (
+                {"weight": "bold", "size": 8, "va": "bottom"}
+                if place < 0
+                else {"size": 9, "va": "center"}
+            )
+            ax.annotate(
+                text,
+                (1, max(place, -0.5)),
+                (offset, 0),
+                ("axes fraction", "data"),
+                "offset points",
+                ha="right",
+                annotation_clip=False,
+                **style,
+            )
+    ax.tick_params(axis="y", length=0)
+    ax.spines["left"].set_visible(False)
+    ax.set_xlabel(effect)
     return ax
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from surrofuse.errors import FusionError
+from surrofuse.errors import FusionError, needing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,10 +17,8 @@ COLOURS = (BLUE, VERMILION, "#000000", "#009E73", "#CC79A7", ORANGE)  # Okabe an
 def axes(ax: Axes | None, height: float, width: float = 6.4) -> Axes:
     """The axes to draw on, in a new figure if none are given."""
     if ax is None:
-        try:
+        with needing("plot", "matplotlib", "Plots"):
             from matplotlib import pyplot
-        except ImportError:
-            raise ImportError("Plots need matplotlib. Install surrofuse's 'plot' extra.") from None
         ax = pyplot.subplots(figsize=(width, height), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -39,7 +37,7 @@ LEGEND: dict[str, Any] = {"frameon": False, "loc": "lower center", "bbox_to_anch
 
 def literal(label: Any) -> str:
     """A user's name as text, which matplotlib would typeset between dollar signs."""
-    return str(label).replace("$", r"\$")
+    return "".join(c if c.isprintable() else " " for c in str(label)).replace("$", r"\$")
 
 
 def stacked_axes(
@@ -54,7 +52,7 @@ def stacked_axes(
             f"This figure takes {len(ratios)} panels. Pass axes made by subplots(), or none."
         )
     grid = place.subgridspec(
-        len(ratios), 1, height_ratios=ratios, hspace=0.06 if ax is None else 0.5
+        len(ratios), 1, height_ratios=ratios, hspace=0.06 if top.figure.get_layout_engine() else 0.5
     )
     top.set_subplotspec(grid[0])
     shared = top if share_x else None

@@ -33,3 +33,8 @@ class Report:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def page_of(report: Report) -> Page:
+    """What a report shows, for a document to take in."""
+    return report._page

@@ -1,13 +1,14 @@
 """Ratios of the two arms, each a difference on a log scale."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import Analyses, parameters_of
+from surrofuse.inference.analysis import Analyses, analyse, parameters_of
 from surrofuse.inference.equation import EFFECT, PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
@@ -23,13 +24,40 @@ def odds_ratio(analyses: Analyses, alpha: float) -> pd.Series:
     """The ratio of the arms' odds."""
     sample, (origin, unit) = analyses[0].problem.sample, analyses[0].problem.scale
     y = origin + unit * sample.outcome[sample.n_rct :]
-    if y.min() < 0 or y.max() > 1 or (origin, unit) != (0, 1):
+    if y.min() < 0 or y.max() > 1 or (sample.follow_up and not analyses[0].problem.is_chance):
         raise FusionError(
             f"An odds ratio needs an outcome in [0, 1], but this one runs from {y.min():g} to "
             f"{y.max():g}. Use risk_ratio() for a ratio of means."
         )
     risks = _means_within(analyses, "odds ratio", 1)
     return _ratio("odds_ratio", risks, special.logit, lambda p: 1 / (p - p**2), alpha)
+
+
+def hazard_ratio(analyses: Analyses, alpha: float) -> pd.Series:
+    """The ratio of the cumulative hazards at the horizon: log S₁ / log S₀."""
+    if (endpoint := analyses[0].problem.options.endpoint) is None:
+        raise FusionError(
+            "A hazard ratio needs a censored outcome: outcome='Surv(time, status) ~ ...'. For a "
+            "0/1 outcome, use risk_ratio() or odds_ratio()."
+        )
+    if not endpoint.is_chance:  # the same models give the risk, at the cost of one more fit
+        endpoint = replace(endpoint, measure="risk")
+        analyses = [analyse(a.equation, a.problem.until(endpoint), a.method) for a in analyses]
+    means, (origin, unit) = _means_within(analyses, "hazard ratio", 1), endpoint.scale
+    survival = means.function(lambda m: (1 - (m - origin) / unit, -np.eye(2) / unit), means.labels)
+    return _ratio(
+        "hazard_ratio", survival, lambda s: np.log(-np.log(s)), lambda s: 1 / (s * np.log(s)), alpha
+    )
+
+
+def ratios(analyses: Analyses, alpha: float) -> dict[str, pd.Series]:
+    """Those that suit a probability, by the names that a reader knows them by."""
+    problem, endpoint = analyses[0].problem, analyses[0].problem.options.endpoint
+    if not problem.is_chance:
+        return {}
+    first = "Survival ratio" if endpoint and endpoint.measure == "survival" else "Risk ratio"
+    found = {first: risk_ratio(analyses, alpha), "Odds ratio": odds_ratio(analyses, alpha)}
+    return found | ({"Hazard ratio": hazard_ratio(analyses, alpha)} if endpoint else {})
 
 
 def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:

@@ -39,6 +39,8 @@ class Levels:
     """By level, for those that have one."""
     n_rct: dict[Any, int]
     """The trial's rows in every level."""
+    events: dict[Any, tuple[int, int]]
+    """For a risk, its events and its rows that have the outcome, where those are known."""
     notes: list[str]
     doubts: list[Doubt]
 
@@ -60,7 +62,7 @@ def estimate_subgroups(fits: Sequence[Fitted], text: str) -> Levels:
     labels = dict.fromkeys(label for each in found for label in each.n_rct)
     sizes = {key: round(np.mean([each.n_rct.get(key, 0) for each in found])) for key in labels}
     effects, doubts = Estimates.pooled(e.effects for e in found), [e.doubts for e in found]
-    return Levels(text, effects, sizes, found[0].notes, pooled_doubts(doubts))
+    return Levels(text, effects, sizes, found[0].events, found[0].notes, pooled_doubts(doubts))
 
 
 def _by_level(fit: Fitted, text: str) -> Levels:
@@ -70,10 +72,14 @@ def _by_level(fit: Fitted, text: str) -> Levels:
     if "obs" not in sources:
         groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
     notes = list(_variable_notes(problem, text, groups, columns, sources))
-    variants, sizes, doubts = {}, {}, []
+    variants, sizes, events, doubts = {}, {}, {}, []
     for label, parts in zip(groups.categories.tolist(), _parts(groups, sample), strict=True):
         name, level = f"Level {as_text(label)!r} of {text!r}", replace(problem, subgroup=parts)
         sizes[label] = len(level.summed_rows("rct", None))
+        if (groups.codes[problem.rows(problem.informant, None)] >= 0).any() and (
+            seen := events_in(level)
+        ):
+            events[label] = seen
         fewest, where = _thinnest_arm(
             level, [TRIAL, problem.informant][: 1 + analysis.equation.efficient]
         )
@@ -96,7 +102,16 @@ def _by_level(fit: Fitted, text: str) -> Levels:
         ]
     effects = analysis.effects(analysis.estimates_of(list(variants.values())), variants)
     effects = replace(effects, df=np.array([variant.df for variant in variants.values()]))
-    return Levels(text, effects, sizes, notes, doubts)
+    return Levels(text, effects, sizes, events, notes, doubts)
+
+
+def events_in(problem: Problem) -> tuple[int, int] | None:
+    """The events among the rows whose outcomes the estimate trusts, and those rows; or None."""
+    source, sample = problem.informant, problem.sample
+    rows = problem.summed_rows(source, None)
+    y = (sample.outcome if source == OBS else np.asarray(sample.trial_outcome))[rows]
+    binary = problem.family.binary and (sample.follow_up is not None or np.isin(y, (0, 1)).all())
+    return (int((y > 0).sum()), len(rows)) if binary else None
 
 
 def _parts(groups: pd.Categorical, sample: Sample) -> Iterator[Array]:

@@ -53,9 +53,9 @@ class IPW(Estimator[IPWResults]):
     horizon : float, optional
         With "Surv(time, status) ~ ..." as the outcome, the time at which to compare the arms. The
         status is 0 for censored, or has labels: Surv(time, state, censored="alive").
-    measure : {"risk", "rmst", "rmtl"}, optional
-        The chance of the event by the horizon, which is the default; the restricted mean survival
-        time; or the mean time lost to the event.
+    measure : {"risk", "survival", "rmst", "rmtl"}, optional
+        The chance of the event by the horizon, which is the default; the chance of no event; the
+        restricted mean survival time; or the mean time lost to the event.
     cause : int or str, optional
         The status of the event of interest, if there are competing ones.
     censoring : str, optional

@@ -11,7 +11,12 @@ from surrofuse.arrays import Array, Index
 from surrofuse.models.cox import RiskSets
 
 CENSORED, CAUSE, COMPETING = 0, 1, 2
-MEASURES = {"risk": "risk", "rmst": "restricted mean survival time", "rmtl": "mean time lost"}
+MEASURES = {
+    "risk": "risk",
+    "survival": "survival",
+    "rmst": "restricted mean survival time",
+    "rmtl": "mean time lost",
+}
 
 ROUNDING = 5e-7
 """The relative error of a time that was worked out in single precision."""
@@ -32,7 +37,14 @@ class Endpoint:
     def scale(self) -> tuple[float, float]:
         """The reported mean is the first plus the second times the mean payoff."""
         h = self.horizon
-        return {"risk": (0.0, 1.0), "rmtl": (0.0, h), "rmst": (h, -h)}[self.measure]
+        return {"risk": (0.0, 1.0), "survival": (1.0, -1.0), "rmtl": (0.0, h), "rmst": (h, -h)}[
+            self.measure
+        ]
+
+    @property
+    def is_chance(self) -> bool:
+        """Whether the measure is a probability, and not a mean time."""
+        return self.measure in ("risk", "survival")
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -41,7 +53,7 @@ class Endpoint:
 
     def pay(self, time: Array) -> Array:
         """The payoff of an event of the cause."""
-        return np.ones_like(time) if self.measure == "risk" else 1 - time / self.horizon
+        return np.ones_like(time) if self.is_chance else 1 - time / self.horizon
 
     def at_risk(self, time: Array, censored: Array) -> Array:
         """Flag the rows that live to have their surrogates measured."""

@@ -75,6 +75,12 @@ class Problem:
         return (0.0, 1.0) if self.options.endpoint is None else self.options.endpoint.scale
 
     @property
+    def is_chance(self) -> bool:
+        """Whether the reported means are probabilities."""
+        endpoint = self.options.endpoint
+        return self.family.binary and (endpoint is None or endpoint.is_chance)
+
+    @property
     def outcome(self) -> Nuisance:
         """The declaration of the outcome model."""
         return next(n for n in self.nuisances.values() if n.formula.left is Left.OUTCOME)

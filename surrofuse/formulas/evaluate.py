@@ -9,14 +9,11 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import is_category, kind, stack, standardise
+from surrofuse.design.labels import DATE_LIKE
 from surrofuse.errors import Doubt, FusionError, InputWarning, count, did_you_mean, listing, plain
 from surrofuse.formulas.factor import COLUMNS, RANDOM_EFFECTS, Factor
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
 
-_DATE_LIKE = (
-    r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
-    r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})([ T]\d.*)?\s*"
-)
 MANY_LEVELS, FEW_ROWS_A_LEVEL = 20, 5
 """Text with more levels than this, and fewer rows a level than this, is taken for an identifier."""
 
@@ -232,7 +229,7 @@ def _refuse_unmeant_categories(
     found = f"{count(len(levels), 'distinct value')} in {table.tally(np.array(True))}"
     say_so = f"If one dummy for each is meant, write C({factor.code})."
     held = kind(series)
-    if held == "dates" or (held == "text" and levels.str.fullmatch(_DATE_LIKE).all()):
+    if held == "dates" or (held == "text" and levels.str.fullmatch(DATE_LIKE).all()):
         raise DatesError(
             f"{term} holds dates or times: {found}. Convert it to a number, such as days since "
             f"entry. {say_so}"

@@ -138,7 +138,11 @@ def borrow(trusted: Results, other: Results, max_bias: Any = None, alpha: float 
     >>> model = {"outcome": "gfr5 ~ gfr0 + proteinuria_change", "propensity": 0.5}
     >>> own, fused = (sf.TMLE(design, target_on=on, **model).fit() for on in ("trial", "obs"))
     >>> sf.borrow(own, fused, max_bias=[0, 1, 5]).table.round(2)
-    @@
+              weight  estimate    se  ci_lower  ci_upper
+    max_bias
+    0.0         0.90      6.58  0.93      4.76      8.41
+    1.0         0.83      7.07  0.95      4.67      9.47
+    5.0         0.26     10.99  2.01      6.28     15.70
     """
     for name, fit in (("trusted", trusted), ("other", other)):
         if not isinstance(fit, Results):

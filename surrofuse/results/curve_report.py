@@ -5,17 +5,21 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
-from surrofuse.display.effect_plots import curve_plot
+from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.display.curve_plot import ArmLines, AtRisk, curve_plot
 from surrofuse.display.numbers import level
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
 from surrofuse.effects.curve import CurveEstimates
-from surrofuse.errors import ARM_NAMES, ROW_NAMES
+from surrofuse.effects.trial_curves import trial_curves
+from surrofuse.errors import ARM_NAMES
 from surrofuse.fitting.follow_up import MEASURES, ROUNDING, Endpoint
-from surrofuse.inference.analysis import Analyses
+from surrofuse.fitting.sample import OBS
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
 
@@ -37,24 +41,25 @@ class Curve(Report):
         The band is the estimate ± this times `se`. It holds the effect at all the times at once.
     """
 
-    def __init__(self, analyses: Analyses, found: CurveEstimates, alpha: float) -> None:
+    def __init__(self, fit: Fitted, found: CurveEstimates, alpha: float) -> None:
         effects, index = found.of("ate"), pd.Index(found.times, name="time")
         self.critical_value = simultaneous_critical_value(effects, alpha)
         table = pd.DataFrame({name: found.of(name).values for name in PARAMETERS[1:]}, index)
         table = table.join(interval_table(effects, alpha).set_axis(index))
         table["band_lower"] = table["estimate"] - self.critical_value * table["se"]
         table["band_upper"] = table["estimate"] + self.critical_value * table["se"]
-        problem, source = analyses[0].problem, analyses[0].problem.informant
-        follow_up, self._source = problem.follow_up_of(source), ROW_NAMES[source]
-        self._times = {
+        problem, source = fit.analysis.problem, fit.analysis.problem.informant
+        follow_up = problem.follow_up_of(source)
+        times = {
             "all" if arm is None else ARM_NAMES[arm]: follow_up.time[problem.rows(source, arm)]
             for arm in problem.arms_of(source)
         }
-        for arm, followed in self._times.items():
+        for arm, followed in times.items():
             table[f"at_risk_{arm}"] = (followed[:, None] >= found.times * (1 - ROUNDING)).sum(
                 axis=0
             )
         self.table, self._endpoint, self._alpha = table, follow_up.endpoint, alpha
+        self._lines, self._at_risk = _figure_parts(fit, table)
         notes = [
             f"Each row is the fit at that horizon. The {level(alpha)} band holds the effect at all "
             f"{len(index)} times at once; its critical value is {self.critical_value:.2f}.",
@@ -68,12 +73,16 @@ class Curve(Report):
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw both arms' curves, their difference, and the numbers at risk. It needs matplotlib.
+        """Draw both arms' curves from time 0, their difference, and the numbers at risk.
 
-        Axes that are given keep the arms' curves, and give up the lower part of their place.
+        Where the trial has follow-up, its own Kaplan-Meier curves are drawn over them. It needs
+        matplotlib. Axes that are given keep the arms' curves, and give up the lower part of their
+        place.
         """
         measure, landmark = MEASURES[self._endpoint.measure], self._endpoint.landmark
-        return curve_plot(self.table, self._times, self._source, measure, landmark, self._alpha, ax)
+        return curve_plot(
+            self.table, self._lines, self._at_risk, measure, landmark, self._alpha, ax
+        )
 
 
 def _curve_notes(table: pd.DataFrame, endpoint: Endpoint) -> Iterator[str]:
@@ -85,8 +94,38 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint) -> Iterator[str]:
     if (table["se"] == 0).any():
         yield "Before the first event, the data show no difference and no standard error."
     means = table[list(PARAMETERS[1:])]
-    if (means.diff() < -1e-9).any(axis=None):
+    sign, way = (-1, "rises") if endpoint.measure == "survival" else (1, "falls")
+    if (sign * means.diff() < -1e-9).any(axis=None):
         yield (
-            "An arm's curve falls between two times, although the true one cannot. Each time is "
-            "estimated on its own, so small dips are noise."
+            f"An arm's curve {way} between two times, although the true one cannot. Each time is "
+            "estimated on its own, so small reversals are noise."
         )
+
+
+def _figure_parts(fit: Fitted, table: pd.DataFrame) -> tuple[list[ArmLines], list[AtRisk]]:
+    problem, times = fit.analysis.problem, table.index.to_numpy()
+    follow_up, own = problem.sample.survival, trial_curves(problem, times[-1])
+    landmark, lines, at_risk = follow_up.endpoint.landmark or 0.0, [], []
+    for arm in ARMS:
+        name, curve = fit.studies.arm_name(arm), own.get(arm)
+        x, y = np.zeros(1), np.full(1, float(follow_up.endpoint.measure == "survival"))
+        if curve is not None and (landmark := min(landmark, times[-1])):
+            # Up to the landmark, the estimate is the trial's own.
+            early = curve.x < landmark
+            x, y = (
+                np.r_[curve.x[early], landmark],
+                np.r_[curve.y[early], np.interp(landmark, curve.x, curve.y)],
+            )
+        later = times > x[-1]
+        means = table[f"mean_{ARM_NAMES[arm]}"].to_numpy()[later]
+        estimated = np.r_[x, times[later]], np.r_[y, means]
+        lines.append(ArmLines(name, estimated, len(x), curve and (curve.x, curve.y)))
+        at_risk += [AtRisk(f"Trial, {name}", curve.times, 0.0)] if curve else []
+    for group in problem.arms_of(OBS):
+        name = "Observational" if group is None else f"Obs., {fit.studies.arm_name(group)}"
+        at_risk.append(
+            AtRisk(
+                name, follow_up.time[problem.rows(OBS, group)], follow_up.endpoint.landmark or 0.0
+            )
+        )
+    return lines, at_risk

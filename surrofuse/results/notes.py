@@ -1,5 +1,6 @@
 """A summary's notes: what is assumed, and each choice that was made for the user."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
 from surrofuse.display.numbers import level, number
-from surrofuse.effects.ratios import odds_ratio, risk_ratio
+from surrofuse.effects.ratios import ratios
 from surrofuse.errors import ARM_NAMES, FusionError, count, listing
 from surrofuse.fitting.block import Block, Fit
 from surrofuse.fitting.follow_up import MEASURES
@@ -34,31 +35,39 @@ def assumption_notes(problem: Problem) -> Iterator[str]:
         )
     elif problem.informant == FOLLOWED:
         yield (
-            "Assumes that the trial's rows were followed at random, given X, S and T. The "
-            "observational study only supplies a prediction, so it may be biased."
+            "The estimate assumes that the trial's rows were followed at random, given the "
+            "covariates, the surrogates and the treatment. The observational study only supplies "
+            "a prediction, so it may be biased."
             + " That prediction leaves the treatment out, which needs no further assumption."
             * (not options.arm_rule)
         )
     elif options.arm_rule:
         yield (
-            "Assumes that the mean outcome given X, S and T is the same in both studies "
-            "(Assumption 3). See sensitivity()."
+            "The estimate assumes that the mean outcome, given the covariates, the surrogates "
+            "and the treatment, is the same in both studies (Assumption 3)."
         )
     else:
         yield (
-            "Assumes no direct effect: that the treatment acts only through S, and that the mean "
-            "outcome given X and S is the same in both studies. That is strong, and usually "
-            "false to some degree. See sensitivity() and tipping_sentence()."
+            "The estimate assumes no direct effect: that the treatment acts only through the "
+            "surrogates, and that the mean outcome given them and the covariates is the same in "
+            "both studies. That is strong, and usually false to some degree."
         )
     if options.endpoint is not None:
-        study, given = "observational study", "X, S and T" if options.arm_rule else "X and S"
+        study, given = "observational study", "the terms of its models"
         if problem.informant == FOLLOWED:
             has_terms = problem.nuisances["trial_censoring"].formula.exists
             study, given = "trial", "the arm" + " and the censoring terms" * has_terms
         yield (
             f"The means are each arm's {MEASURES[options.endpoint.measure]} up to the horizon. "
-            f"Assumes that leaving the {study} is independent of the event, given {given}."
+            f"The estimate assumes that leaving the {study} is independent of the event, given "
+            f"{given}."
         )
+
+
+def with_pointer(problem: Problem) -> Iterator[str]:
+    """The same for a summary, whose reader can ask what happens if the first of them fails."""
+    first, *others = assumption_notes(problem)
+    yield from (first + " See sensitivity()." * (problem.informant == OBS), *others)
 
 
 def model_notes(analysis: Analysis) -> Iterator[str]:
@@ -187,29 +196,28 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
 
 
 def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:
-    """The ratios of a risk."""
-    problem = analyses[0].problem
-    if problem.family.binary and problem.scale == (0, 1):
-        yield _ratios(analyses, alpha)
-
-
-def _ratios(analyses: Analyses, alpha: float) -> str:
+    """The ratios of a probability."""
     try:
-        ratios = {
-            "Risk ratio": risk_ratio(analyses, alpha),
-            "odds ratio": odds_ratio(analyses, alpha),
-        }
+        found = ratios(analyses, alpha)
     except FusionError:
         means = np.array([analysis.estimate.means for analysis in analyses])
-        arms = " and ".join(
-            ARM_NAMES[ARMS[k]] for k in (0, 1) if (abs(means[:, k] - 0.5) >= 0.5).any()
+        outside = (abs(means - 0.5) >= 0.5).any(axis=0)
+        yield (
+            f"The {' and '.join(ARM_NAMES[arm] for arm in itertools.compress(ARMS, outside))} "
+            "mean is outside (0, 1), which weighting and the correction terms do not rule out. "
+            "No risk or odds ratio is shown."
         )
-        return (
-            f"The {arms} mean is outside (0, 1), which weighting and the correction terms do not "
-            "rule out. No risk or odds ratio is shown."
-        )
-    parts = (
+        return
+    parts = [
         f"{name} {number(r['estimate'])} [{number(r['ci_lower'])}, {number(r['ci_upper'])}]"
-        for name, r in ratios.items()
-    )
-    return "; ".join(parts) + "."
+        for name, r in found.items()
+    ]
+    if parts:
+        yield "; ".join(parts).capitalize() + "."
+
+
+def measure_name(problem: Problem) -> str:
+    """What an arm's mean is, in a word or a few."""
+    if problem.options.endpoint is not None:
+        return MEASURES[problem.options.endpoint.measure]
+    return "risk" if problem.is_chance else "mean"

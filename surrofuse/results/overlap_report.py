@@ -104,6 +104,6 @@ def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem
         f"differences exceed {BALANCED}; the largest is {left.max():.2f}, for {variable!r}"
         f"{where}. The{whose} {obs.loc[thinnest, 'rows']:,} {other} rows are "
         f"worth {obs.loc[thinnest, 'ess']:,.0f} once weighted."
-        + " The fit raised an OverlapWarning; see its summary."
+        + " The fit also raised an OverlapWarning."
         * warned
     )

@@ -15,7 +15,7 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
 from surrofuse.reading.selected_rows import SOURCES
 from surrofuse.results.check_words import check_notes
-from surrofuse.results.notes import assumption_notes, model_notes, ratio_notes
+from surrofuse.results.notes import model_notes, ratio_notes, with_pointer
 from surrofuse.results.summary import estimates_table, follow_up_table, header_table, models_table
 
 
@@ -31,7 +31,7 @@ def summarise_pooled(fits: Sequence[Fitted], doubts: Sequence[Doubt], alpha: flo
     notes = [
         *map(str, doubts),
         *terms,
-        *assumption_notes(problem),
+        *with_pointer(problem),
         *check_notes(fits, alpha),
         *(first.imputed.notes if first.imputed else ()),
         "Rubin's rules assume values missing at random, and a sound imputation model. The Monte "

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,8 +18,9 @@ from surrofuse.display.check_plots import (
     sensitivity_plot,
     variance_plot,
 )
+from surrofuse.display.saving import destination, save
 from surrofuse.effects.curve import estimate_curve
-from surrofuse.effects.ratios import odds_ratio, risk_ratio
+from surrofuse.effects.ratios import hazard_ratio, odds_ratio, risk_ratio
 from surrofuse.effects.sensitivity import (
     omit_covariates,
     shift_scale,
@@ -39,6 +42,7 @@ from surrofuse.results.assumption_report import (
 )
 from surrofuse.results.check_words import assumption_doubts
 from surrofuse.results.curve_report import Curve
+from surrofuse.results.manuscript import manuscript
 from surrofuse.results.overlap_report import Overlap
 from surrofuse.results.subgroup_report import Subgroups
 from surrofuse.results.summary import informant_name
@@ -138,6 +142,16 @@ class Results:
         return odds_ratio(self._analyses, alpha)
 
     @known_keywords
+    def hazard_ratio(self, alpha: float = 0.05) -> pd.Series:
+        """The ratio of the arms' cumulative hazards at the horizon, log(1 − F₁) / log(1 − F₀).
+
+        It is the usual hazard ratio only if the hazards are proportional. With competing events F
+        is the cause's cumulative incidence, so it is Fine and Gray's subdistribution hazard ratio,
+        and not the cause-specific one. It is laid out as `risk_ratio` is.
+        """
+        return hazard_ratio(self._analyses, alpha)
+
+    @known_keywords
     def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:
         """Estimate a censored outcome's arm means and effect at several horizons.
 
@@ -165,7 +179,7 @@ class Results:
         between("alpha", alpha, 0, 1)
         found = estimate_curve(self._analyses, times)
         warn_of(doubt for doubt in found.doubts if doubt not in self._doubts)
-        return Curve(self._analyses, found, alpha)
+        return Curve(self._fits[0], found, alpha)
 
     @known_keywords
     def subgroups(self, by: str | Sequence[str], alpha: float = 0.05) -> Subgroups:
@@ -196,7 +210,7 @@ class Results:
         between("alpha", alpha, 0, 1)
         found = [estimate_subgroups(self._fits, text) for text in expressions(by)]
         warn_of(doubt for levels in found for doubt in levels.doubts)
-        return Subgroups(self._analyses, found, not isinstance(by, str), alpha)
+        return Subgroups(self._fits, found, not isinstance(by, str), alpha)
 
     def overlap(self) -> Overlap:
         """Examine Assumption 2, by arm.
@@ -367,6 +381,24 @@ class Results:
         """
         frame = shifted_surface(self._analyses, treated, control, alpha)
         return sensitivity_plot(frame, shift_scale(self._analyses[0]), alpha, ax)
+
+    @known_keywords
+    def report(self, path: str | os.PathLike[str], alpha: float = 0.05) -> Path:
+        """Write the whole analysis as a Word file, or as one self-contained web page.
+
+        It has the methods, the flow of rows, Table 1, the estimates, any curve, the overlap, the
+        check, the sensitivity analysis, every warning and the citation, but no patient's row. A
+        part that fails says why. If the write fails, an existing file is left as it was.
+
+        Parameters
+        ----------
+        path : str or Path
+            It ends in ".docx", which needs the "word" extra, or in ".html".
+        alpha : float, default 0.05
+        """
+        between("alpha", alpha, 0, 1)
+        target, render = destination(path)
+        return save(target, render(manuscript(self._fits, self._doubts, alpha)))
 
 
 def fits_of(results: Results) -> tuple[Fitted, ...]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,13 +11,17 @@ import pandas as pd
 
 from surrofuse.arguments import known_keywords
 from surrofuse.design.labels import as_text
-from surrofuse.display.effect_plots import subgroup_plot
+from surrofuse.design.studies import Studies
+from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.display.effect_plots import ForestLine, subgroup_plot
 from surrofuse.display.numbers import effect_cells, level, p_value
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
-from surrofuse.effects.subgroups import Levels
-from surrofuse.inference.analysis import Analyses, parameters_of
+from surrofuse.effects.subgroups import Levels, events_in
+from surrofuse.fitting.sample import OBS
+from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.wald import equality_test, interval_table
+from surrofuse.results.notes import measure_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,23 +40,35 @@ class Subgroups(Report):
     """
 
     def __init__(
-        self, analyses: Analyses, found: Sequence[Levels], several: bool, alpha: float
+        self, fits: Sequence[Fitted], found: Sequence[Levels], several: bool, alpha: float
     ) -> None:
         tables = {levels.variable: _table(levels, alpha) for levels in found}
         keys = [(text, label) for text, table in tables.items() for label in table.index]
         index = pd.MultiIndex.from_tuples(keys, names=["variable", "level"])
-        self._whole, first = pd.concat(tables.values()).set_axis(index), found[0].variable
+        whole, first = pd.concat(tables.values()).set_axis(index), found[0].variable
         pvalues = pd.Series({text: table["pvalue"].iloc[0] for text, table in tables.items()})
-        self.table = self._whole.copy() if several else tables[first].drop(columns="pvalue")
+        self.table = whole if several else tables[first].drop(columns="pvalue")
         self.pvalue = pvalues.rename("pvalue") if several else float(pvalues[first])
-        self._labels = [as_text(label) for _, label in keys]
+        analyses = [fit.analysis for fit in fits]
         problem, overall = analyses[0].problem, interval_table(parameters_of(analyses), alpha)
-        self._overall, self._alpha = overall.assign(n_rct=problem.sample.n_rct).loc["ate"], alpha
+        self._lines = [
+            line
+            for levels in found
+            for line in _lines(levels, tables[levels.variable], fits[0].studies)
+        ]
+        overall = overall.assign(n_rct=problem.sample.n_rct).loc["ate"]
+        self._lines.append(ForestLine("Overall", overall, _fraction(events_in(problem))))
+        self._alpha, self._whose = alpha, "Obs." if problem.informant == OBS else "Trial"
+        self._effect = f"Difference in {measure_name(problem)}"
 
-        rows = [["Overall", *_cells(self._overall), ""]]
-        for text, table in tables.items():
-            rows.append([text, "", "", "", "", p_value(pvalues[text])])
-            rows += [[f"  {as_text(label)}", *_cells(row), ""] for label, row in table.iterrows()]
+        rows = [["Overall", *_cells(overall), ""]]
+        for line in self._lines[:-1]:
+            is_heading = line.row is None
+            rows.append(
+                [line.label, "", "", "", "", p_value(line.pvalue)]
+                if is_heading
+                else [f"  {line.label}", *_cells(line.row), ""]
+            )
         header = ["Subgroup", "Trial rows", "Effect", "SE", f"{level(alpha)} interval", "P, equal"]
         notes = [
             "The models are fitted on all rows. P is the Wald test that a variable's effects are "
@@ -69,8 +86,8 @@ class Subgroups(Report):
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw a forest plot, with the overall effect. It needs matplotlib."""
-        return subgroup_plot(self._whole, self._labels, self._overall, self._alpha, ax)
+        """Draw a forest plot, with rows, events and the overall effect. It needs matplotlib."""
+        return subgroup_plot(self._lines, self._effect, self._whose, self._alpha, ax)
 
 
 def _table(levels: Levels, alpha: float) -> pd.DataFrame:
@@ -84,3 +101,27 @@ def _table(levels: Levels, alpha: float) -> pd.DataFrame:
 
 def _cells(row: pd.Series) -> list[str]:
     return [f"{int(row['n_rct']):,}", *effect_cells(row)]
+
+
+def _lines(levels: Levels, table: pd.DataFrame, studies: Studies) -> Iterator[ForestLine]:
+    text = levels.variable
+    yield ForestLine(text, None, pvalue=table["pvalue"].iloc[0])
+    is_truth = text in studies.frames["rct"] and studies.frames["rct"][text].dtype.kind == "b"
+    for label, (_, row) in zip(levels.n_rct, table.iterrows(), strict=True):
+        name = _truth(text, bool(label)) if is_truth or isinstance(label, bool) else as_text(label)
+        name = f"{text} = {name}" if name in ("0", "1") and text.isidentifier() else name
+        yield ForestLine(name, row, _fraction(levels.events.get(label)))
+
+
+def _truth(text: str, holds: bool) -> str:
+    """'age < 65' for the rows in which 'age >= 65' is False."""
+    opposite = {">=": "<", ">": "<=", "<=": ">", "<": ">=", "==": "!=", "!=": "=="}
+    if match := re.fullmatch(r"([^<>=!&|~]+?)\s*([<>]=?|[=!]=)\s*([^<>=!&|~]+)", text.strip()):
+        left, sign, right = match.groups()
+        if all(side.count("(") == side.count(")") for side in (left, right)):
+            return f"{left} {(sign if holds else opposite[sign]).replace('==', '=')} {right}"
+    return "Yes" if holds else "No"
+
+
+def _fraction(events: tuple[int, int] | None) -> str:
+    return "" if events is None else "{:,}/{:,}".format(*events)

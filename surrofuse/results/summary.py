@@ -21,7 +21,12 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import cluster_counts
 from surrofuse.inference.wald import wald_table
 from surrofuse.results.long_formulas import abbreviated
-from surrofuse.results.notes import assumption_notes, inference_notes, model_notes, ratio_notes
+from surrofuse.results.notes import (
+    inference_notes,
+    model_notes,
+    ratio_notes,
+    with_pointer,
+)
 
 V1 = Symbol("V1", "V₁", "$V_1$")
 LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
@@ -51,7 +56,7 @@ def summarise(
     notes = [
         *map(str, doubts),
         *terms,
-        *assumption_notes(analysis.problem),
+        *with_pointer(analysis.problem),
         *check,
         *model_notes(analysis),
         *_variance_notes(analysis),

@@ -59,7 +59,7 @@ def _change(analysis: Analysis, size: float) -> str:
     )
     if scale == "log odds":
         what = "the outcome" if endpoint is None else "the event"
-        what = "their share of time lost" if endpoint and endpoint.measure != "risk" else what
+        what = "their share of time lost" if endpoint and not endpoint.is_chance else what
         return f"odds of {what} were {times}"
     on_scale = {"log scale": times, "outcome's units": by}.get(scale, f"{by} on the {scale}")
     return f"mean outcome were {on_scale}"

@@ -56,7 +56,12 @@ class Censored:
         early, late = self.early_hazard(x, t), self.hazard(x, 0.7 * t + 0.4 * x + noise, t)
         reaches, left = np.exp(-early * start), -np.expm1(-late * (horizon - start))
         lived = (1 - reaches) / early + reaches * left / late
-        values = {"risk": 1 - reaches * (1 - left), "rmst": lived, "rmtl": horizon - lived}
+        values = {
+            "risk": 1 - reaches * (1 - left),
+            "survival": reaches * (1 - left),
+            "rmst": lived,
+            "rmtl": horizon - lived,
+        }
         return float(weights @ values[measure] @ weights / weights.sum() ** 2)
 
 
@@ -72,7 +77,7 @@ def censored_scenario(
 
     Parameters
     ----------
-    measure : {"risk", "rmst", "rmtl"}, default "risk"
+    measure : {"risk", "survival", "rmst", "rmtl"}, default "risk"
         Which effect `tau` is.
     landmark : bool, default False
         Measure s at time 1, before which there are events and losses in both studies. The trial

@@ -101,7 +101,7 @@ def test_levels_keep_their_order_and_an_empty_arm_gets_nan():
     for text in (report.as_text(), report.as_html(), report.as_latex()):
         assert f"{table['estimate'].iloc[0]:.3f}" in text
     ax = report.plot()
-    assert ax.get_yticklabels()[-1].get_text() == "Overall (n = 160)"
+    assert ax.get_yticklabels()[-1].get_text() == "Overall"
     ax.figure.canvas.draw()
 
 

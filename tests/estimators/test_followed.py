@@ -129,7 +129,7 @@ def test_no_direct_effect_ignores_the_registrys_treatment_and_says_so():
     rct, obs = frames()
     fit = tmle(rct, obs, **INDIRECT).fit()
     assert_same(fit, tmle(rct, obs.drop(columns="t"), **INDIRECT).fit())
-    assert "Assumes no direct effect" in words(fit.summary())
+    assert "assumes no direct effect" in words(fit.summary())
     assert "through a direct effect" in fit.tipping_sentence()
     assert fit.sensitivity(0.4)["estimate"][0] == pytest.approx(fit.params["ate"] + 0.4)
 

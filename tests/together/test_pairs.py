@@ -61,6 +61,7 @@ def test_options_together(name, case):
         "overlap",
         "risk_ratio",
         "odds_ratio",
+        "hazard_ratio",
         "test_exchangeability",
         "sensitivity",
     ]
