@@ -112,32 +112,39 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[Doubt]:
     if not rows.size or block.nuisance.thin.unbounded:  # weights are judged by their shares
         return
     size, rows = len(rows), rows[~block.undetermined[rows]]
-    values = block.matrix.under(block.arm)[rows]
-    centre, by_column = _distances(block, values)
-    distance = by_column.max(axis=1, initial=0)
+    whole, (centre, reach), distance = (
+        block.matrix.under(block.arm),
+        _extent(block),
+        np.zeros(len(rows)),
+    )
+    for column, middle, furthest in zip(whole.T, centre, reach, strict=True):
+        np.maximum(distance, np.abs(column[rows] - middle) / furthest, out=distance)
     if block.learner is None and block.ridge is None:
-        leverage = Regressors(values).squared_lengths(block.basis.transform)
+        leverage = Regressors(whole[rows]).squared_lengths(block.basis.transform)
         high = leverage > HIGH_LEVERAGE
         own = block.regressors.squared_lengths(np.eye(block.basis.rank)).max() if high.any() else 1
         distance = np.maximum(distance, np.sqrt(leverage / own) * high)
     far = distance > (BEYOND if (distance > BEYOND).sum() > allowance(size) else FAR_BEYOND)
     if not far.any():
         return
+    values = whole[rows[far]]
+    by_column = np.abs(values - centre) / reach
     if isinstance(fit, RegressionFit):
         # Draw a row in along the columns in which it is out, or along all if it is out in none.
-        out = np.where(by_column.max(axis=1, keepdims=True) > 1, by_column, distance[:, None])
-        inside = centre + (values - centre) / np.where(far[:, None], out.clip(1), 1)
+        out = np.where(by_column.max(axis=1, keepdims=True) > 1, by_column, distance[far, None])
+        inside = centre + (values - centre) / out.clip(1)
         share = 1 / np.bincount(np.isin(sample.treatment[rows], 1), minlength=2).clip(1)
         weights = (share * [-1, 1])[1 * (sample.treatment[rows] == 1)]
         weights = weights if block.arm is None else np.full(len(rows), 1 / size)
-        if not _material(
-            fit, values, inside, weights * analysis.problem.scale[1], float(analysis.estimate.se)
-        ):
+        weights = weights * analysis.problem.scale[1]
+        total = np.array([weights @ column[rows] for column in whole.T])
+        before, after = (block.expanded(each, rows[far]) for each in (values, inside))
+        if not _material(fit, before, after, weights[far], total, float(analysis.estimate.se)):
             return
     elif far.sum() <= allowance(size):
         return
-    terms = np.array(block.matrix.terms)[by_column[far].argmax(axis=1)]
-    single = by_column[far].max(axis=1) > 1
+    terms = np.array(block.matrix.terms)[by_column.argmax(axis=1)]
+    single = by_column.max(axis=1) > 1
     names, tallies = np.unique(terms[single], return_counts=True)
     found = [f"{str(names[k])!r} in {count(tallies[k], 'row')}" for k in np.argsort(-tallies)[:3]]
     found += [f"a combination of terms in {count((~single).sum(), 'row')}"] * int(not single.all())
@@ -157,26 +164,35 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[Doubt]:
     )
 
 
-def _distances(block: Block, values: Array) -> tuple[Array, Array]:
-    """The fitting rows' centre, and how far from it each value is beside the furthest of theirs."""
-    centre, reach = np.empty((2, values.shape[1]))
+def _extent(block: Block) -> tuple[Array, Array]:
+    """The fitting rows' centre, and how far from it the furthest of them is, by column."""
+    centre, reach = np.empty((2, len(block.matrix.names)))
     for j, column in enumerate(block.matrix.values.T):
         fitted = column[span(block.rows)]
         centre[j] = fitted.mean()
         reach[j] = max(fitted.max() - centre[j], centre[j] - fitted.min())
-    return centre, np.abs(values - centre) / np.where(reach > 1e-12 * np.abs(centre), reach, np.inf)
+    return centre, np.where(reach > 1e-12 * np.abs(centre), reach, np.inf)
 
 
-def _material(fit: RegressionFit, values: Array, inside: Array, weights: Array, se: float) -> bool:
-    """Whether drawing the far rows in would move the estimate, or halve the fit's part in it."""
+def _material(
+    fit: RegressionFit, values: Array, inside: Array, weights: Array, total: Array, se: float
+) -> bool:
+    """Whether drawing the far rows in would move the estimate, or halve the fit's part in it.
+
+    `total` is the weighted sum of all the predicted rows, with the far ones where they are.
+    """
     transform, family = fit.block.basis.transform, fit.glm.family
     coef = times(transform, np.atleast_2d(fit.glm.coef).mean(axis=0))
     with np.errstate(all="ignore"):
         moved = weights @ (family.mean(values @ coef) - family.mean(inside @ coef))
-    variances = [((weights @ x @ transform) ** 2).sum() for x in (values, inside)]
-    return not abs(moved) < MATERIAL * se or (
-        fit.block.ridge is None and variances[0] > 2 * variances[1]
+    if not abs(moved) < MATERIAL * se:
+        return True
+    if fit.block.ridge is not None:
+        return False
+    now, drawn_in = (
+        ((x @ transform) ** 2).sum() for x in (total, total + weights @ (inside - values))
     )
+    return bool(now > 2 * drawn_in)
 
 
 def _imbalance(fit: Fit) -> Iterator[Doubt]:
@@ -185,7 +201,7 @@ def _imbalance(fit: Fit) -> Iterator[Doubt]:
         return
     block, glm = fit.block, fit.glm
     trial, other, name = glm.y > 0, glm.y < 1, ROW_NAMES[block.problem.informant]
-    signed = glm.weights * glm.family.score(glm.y, glm.eta(block.regressors))
+    signed = glm.weights * glm.family.score(glm.y, fit.predict("eta", block.rows, None))
     signed, gaps = signed / (glm.weights @ glm.y), np.zeros(len(block.matrix.names))
     for j, column in enumerate(block.matrix.values.T):
         values = column[block.rows] - column[block.rows[0]]

@@ -91,7 +91,7 @@ def _at_horizon(analysis: Analysis, horizon: float) -> Analysis | None:
     if not problem.follow_up_of(source).payoff[problem.rows(source, None)].any():
         return None
     check_follow_up(problem.sample.survival, problem.options.arm_rule)
-    return analyse(analysis.equation, problem, replace(analysis.method, progress=False))
+    return analysis.until(replace(old, horizon=horizon))
 
 
 def _own_payoff(arm: Arm) -> list[Term]:

@@ -47,7 +47,7 @@ def _by_unit_of_the_design(fit: Fitted) -> Array:
     """The effect's influence values, with zeros for the rows that this fit left out."""
     analysis, studies = fit.analysis, fit.studies
     if (rows := analysis.estimate.rows) is None:
-        rows = contributions(analysis.equation, analysis.splits[0], small_sample=False)[0]
+        rows = contributions(analysis.equation, analysis.splits, small_sample=False)[0][0]
     values = np.zeros(sum(studies.sizes))
     values[analysis.problem.sample.kept] = EFFECT @ rows
     if studies.cluster is None:

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import special
 
 from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import Analyses, analyse, parameters_of
+from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.equation import EFFECT, PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
@@ -42,7 +42,7 @@ def hazard_ratio(analyses: Analyses, alpha: float) -> pd.Series:
         )
     if not endpoint.is_chance:  # the same models give the risk, at the cost of one more fit
         endpoint = replace(endpoint, measure="risk")
-        analyses = [analyse(a.equation, a.problem.until(endpoint), a.method) for a in analyses]
+        analyses = [analysis.until(endpoint) for analysis in analyses]
     means, (origin, unit) = _means_within(analyses, "hazard ratio", 1), endpoint.scale
     survival = means.function(lambda m: (1 - (m - origin) / unit, -np.eye(2) / unit), means.labels)
     return _ratio(

@@ -1,19 +1,20 @@
 """One block of the stacked equations: a nuisance in one arm, or across both."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, take_rows
+from surrofuse.arrays import Array, Index, span, take_rows, times
 from surrofuse.errors import ARM_NAMES
 from surrofuse.fitting.declaration import Arms, Nuisance
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import OBS
 from surrofuse.fitting.thin_data import Predicts
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.formulas.matrix import Matrix, with_products
 from surrofuse.models.basis import Basis
 from surrofuse.models.families import Family
 from surrofuse.models.glm import Derivatives
@@ -59,12 +60,37 @@ class Block:
 
     @cached_property
     def matrix(self) -> Matrix:
-        """The columns that the model has."""
-        problem, matrix = self.problem, self.problem.matrices[self.name]
-        matrix = matrix.with_intercept() if self.nuisance.ridge else matrix
+        """The formula's columns. A `crossed` model has each twice, but that is never kept."""
+        matrix = self.problem.matrices[self.name]
+        return matrix.with_intercept() if self.nuisance.ridge else matrix
+
+    def expanded(self, values: Array, rows: Index) -> Array:
+        """Some rows of the formula's columns, as the model has them."""
         return (
-            matrix.crossed(problem.treatment, problem.sample.treatment) if self.crossed else matrix
+            with_products(values, self.problem.sample.treatment[rows]) if self.crossed else values
         )
+
+    def times(self, beta: Array, rows: Index, arm: int | None) -> Array:
+        """The model's columns at some rows, times its coefficients."""
+        values = self.matrix.under(arm)
+
+        def part(own: Array) -> Array:
+            if own.ndim == 1 and 8 * len(rows) > len(values):  # cheaper than copying the rows
+                return (values @ own)[span(rows)]
+            return times(values[..., span(rows), :], own)
+
+        if not self.crossed:
+            return part(beta)
+        main, products = np.split(beta, 2, axis=-1)
+        return part(main) + (self.problem.sample.treatment[rows] - 0.5) * part(products)
+
+    def project(self, by_row: Array, arm: int | None) -> Array:
+        """The transpose of `times`: sums over every row of each of the model's columns."""
+        by_row, values = by_row[..., : self.matrix.n], self.matrix.under(arm)
+        if not self.crossed:
+            return by_row @ values
+        centred = self.problem.sample.treatment - 0.5
+        return np.concatenate([by_row @ values, (by_row * centred) @ values], axis=-1)
 
     @property
     def whitening(self) -> Whitening:
@@ -130,9 +156,8 @@ class Block:
     @property
     def is_huge(self) -> bool:
         """Whether its regressors are better made again than kept, as all blocks' would add up."""
-        narrow = self.basis.rank < FEWEST_COLUMNS and not (
-            self.nuisance.ridge or self.nuisance.solver
-        )
+        dear = self.nuisance.solver or (self.nuisance.ridge and self.nuisance.fitted_on == OBS)
+        narrow = self.basis.rank < FEWEST_COLUMNS and not dear
         return narrow and len(self.rows) * self.basis.rank > HUGE_CELLS
 
     @cached_property
@@ -157,7 +182,7 @@ class Block:
         return flags
 
     def _values(self) -> Array:
-        values = take_rows(self.matrix.values, self.rows)
+        values = self.expanded(take_rows(self.matrix.values, self.rows), self.rows)
         return values if self.used is None else values * self.used[..., None]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -181,6 +206,12 @@ class Fit:
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """One step of the chain rule: from its predictions back to the `wanted` inputs."""
         raise NotImplementedError
+
+    def derivatives_of(
+        self, several: Sequence[Slopes], wanted: Collection[str]
+    ) -> list[Derivatives]:
+        """That step for several estimates. A fit for which it is dear may take them together."""
+        return [self.derivatives(slopes, wanted) for slopes in several]
 
     @property
     def depends_on_arm(self) -> bool:

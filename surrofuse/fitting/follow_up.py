@@ -20,8 +20,10 @@ MEASURES = {
 
 ROUNDING = 5e-7
 """The relative error of a time that was worked out in single precision."""
-MAX_CELLS, FEWEST_TIMES = 20_000_000, 128
-"""Past so many observational rows times distinct times, the times are put on a coarser grid."""
+MAX_CELLS = 2_000_000
+"""Past so many rows times distinct times, the times are put on a coarser grid."""
+STEP, FEWEST_STEPS, MOST_STEPS = 0.01, 12, 64
+"""A step of that grid holds this share of an arm's rows, within limits on each arm's steps."""
 
 
 @dataclass(frozen=True)
@@ -132,17 +134,24 @@ class FollowUp:
 
     @cached_property
     def grid(self) -> Array:
-        """The observational rows' distinct times before the horizon, or some of them."""
-        most = max(MAX_CELLS // (len(self.time) - self.n_rct), FEWEST_TIMES)
-        if len(self._distinct) <= most:
-            return self._distinct
-        # No step may hold much of either arm's rows, or much of the time.
-        levels, time = np.linspace(0, 1, most // 3 + 1)[1:], self.time[self._exits]
-        treated, (first, last) = self.arm[self._exits] == 1, self._distinct[[0, -1]]
-        arms = [part for part in (time[treated], time[~treated]) if part.size]
-        even = np.searchsorted(self._distinct, first + levels[:-1] * (last - first))
-        quantiles = [np.quantile(part, levels, method="higher") for part in arms]
-        return np.unique(np.hstack([self._distinct[even], *quantiles]))
+        """The observational rows' distinct times before the horizon, or some of them.
+
+        No step holds much of either arm's rows, however small the arm, or much of the time.
+        """
+        distinct, treated = self._distinct, self.arm == 1
+        if len(distinct) <= max(MAX_CELLS / (len(self.time) - self.n_rct), 3 * MOST_STEPS):
+            return distinct
+        parts = []
+        for own in (treated, ~treated):
+            if (times := self.time[self._exits[own[self._exits]]]).size:
+                steps = np.clip(
+                    len(times) / own[self.n_rct :].sum() / STEP, FEWEST_STEPS, MOST_STEPS
+                )
+                parts.append(
+                    np.quantile(times, np.linspace(0, 1, int(steps) + 1)[1:], method="higher")
+                )
+        even = np.linspace(distinct[0], distinct[-1], max(map(len, parts)), endpoint=False)
+        return np.unique(np.hstack([distinct[np.searchsorted(distinct, even)], *parts]))
 
     @property
     def coarsened(self) -> bool:

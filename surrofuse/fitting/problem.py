@@ -196,4 +196,6 @@ class Problem:
             own = sample.trial_follow_up.until(endpoint)
             known = np.where(np.isnan(sample.trial_outcome), np.nan, own.payoff)
             sample = replace(sample, trial_follow_up=own, trial_outcome=known)
-        return replace(self, sample=sample, options=replace(self.options, endpoint=endpoint))
+        moved = replace(self, sample=sample, options=replace(self.options, endpoint=endpoint))
+        moved._whitenings.update(self._whitenings)
+        return moved

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, row_dots, span, times
+from surrofuse.arrays import Array, Index, row_dots, times
 from surrofuse.fitting.block import Block, Fit, Slopes
 from surrofuse.models.firth import Augmented
 from surrofuse.models.glm import GLM, Derivatives, Linearisation
@@ -33,10 +33,7 @@ class RegressionFit(Fit):
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """The linear predictor without any offset, or the part that it lends to the other arm."""
-        values, beta = self.block.matrix.under(arm), times(self._map(output), self.glm.coef)
-        if beta.ndim == 1 and 8 * len(rows) > len(values):  # cheaper than copying the rows
-            return (values @ beta)[span(rows)]
-        return times(values[..., span(rows), :], beta)
+        return self.block.times(times(self._map(output), self.glm.coef), rows, arm)
 
     @property
     def lends(self) -> bool:
@@ -45,9 +42,8 @@ class RegressionFit(Fit):
 
     def gradient(self, slopes: Slopes) -> Array:
         """Turn derivatives by its predictions into derivatives by its coefficients."""
-        matrix = self.block.matrix
         parts = [
-            values[..., : matrix.n] @ matrix.under(arm) @ self._map(output)
+            self.block.project(values, arm) @ self._map(output)
             for (output, arm), values in slopes.items()
         ]
         return np.sum(parts, axis=0)
@@ -108,7 +104,7 @@ class RegressionFit(Fit):
         if not self.glm.divergence.any():
             return None
         direction = times(self.block.basis.transform, self.glm.divergence)
-        step = times(self.block.matrix.values, direction)
+        step = self.block.times(direction, np.arange(self.block.matrix.n), None)
         return np.sign(step) * (np.abs(step) > DIVERGING)
 
 

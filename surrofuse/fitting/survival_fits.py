@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -101,15 +101,27 @@ class ImputationFit(Fit):
         """Ỹ or Y*."""
         return _spread(self.block, getattr(self.imputation, output), rows)
 
-    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
-        """Back to the Cox models' predictions."""
-        outer = {output: values[:, self.block.rows] for (output, _), values in slopes.items()}
-        by_input: dict[str, Array] = {}
-        for name, by in self.imputation.derivatives(
-            outer.get("imputed"), outer.get("corrected")
-        ).items():
-            by_input |= {f"{name} eta": by.eta, f"{name} log_baseline": by.log_baseline}
-        return Derivatives(np.zeros((2, len(self.block.rows))), by_input)
+    def derivatives_of(
+        self, several: Sequence[Slopes], wanted: Collection[str]
+    ) -> list[Derivatives]:
+        """Back to the Cox models' predictions, in one pass over the rows and times."""
+        rows = self.block.rows
+        by_imputed, by_corrected = (
+            np.vstack([slopes[key][:, rows] for slopes in several]) if key in several[0] else None
+            for key in (("imputed", None), ("corrected", None))
+        )
+        found = self.imputation.derivatives(by_imputed, by_corrected)
+        return [
+            Derivatives(
+                np.zeros((2, len(rows))),
+                {
+                    f"{name} {part}": values[k : k + 2]
+                    for name, by in found.items()
+                    for part, values in vars(by).items()
+                },
+            )
+            for k in range(0, 2 * len(several), 2)
+        ]
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,18 +110,14 @@ class Matrix:
 
     def crossed(self, name: str, treatment: Array) -> Matrix:
         """The columns, and then each of them times T − ½."""
-        check_size(f"Crossed with {name!r}, {self.formula!r}", 2 * len(self.names), self.n)
         code = f"I({spelled(name)} - 0.5)"
         labels = (code, *(f"{code}:{column}" for column in self.names[1:]))
         p = len(self.names)
-        cells = flip(np.empty((*self.values.shape[:-2], 2 * p, self.n)))
-        cells[..., :p] = self.values
-        np.multiply(self.values, (treatment - 0.5)[:, None], out=cells[..., p:])
         source = dict(zip(labels, self.names, strict=True))
         after = {new: p + self.shown[old] for new, old in source.items() if old in self.shown}
         return replace(
             self,
-            values=cells,
+            values=with_products(self.values, treatment),
             shown={**self.shown, **after},
             names=(*self.names, *labels),
             terms=self.terms * 2,
@@ -155,3 +151,13 @@ class Matrix:
 def has_new_level(values: pd.Categorical, known: Index, rows: Index | slice = slice(None)) -> Array:
     """Flag those of `rows` whose level none of the `known` rows has."""
     return ~np.isin(values.codes[rows], values.codes[known])
+
+
+def with_products(values: Array, treatment: Array) -> Array:
+    """Columns, and then each of them times T − ½, with each column contiguous."""
+    n, p = values.shape[-2:]
+    check_size("Crossed with the treatment, the outcome formula", 2 * p, n)
+    cells = flip(np.empty((*values.shape[:-2], 2 * p, n)))
+    cells[..., :p] = values
+    np.multiply(values, (treatment - 0.5)[:, None], out=cells[..., p:])
+    return cells

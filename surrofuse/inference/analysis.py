@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -13,12 +13,14 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
+from surrofuse.fitting.block import Fit
 from surrofuse.fitting.declaration import downstream
-from surrofuse.fitting.fits import NO_SHIFT, Fits, Shift
+from surrofuse.fitting.fits import NO_SHIFT, Fits, Key, Shift
+from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.refitting import shifted, within
-from surrofuse.fitting.sample import FOLLOWED
+from surrofuse.fitting.sample import FOLLOWED, TRIAL
 from surrofuse.inference.arm_means import ArmMeans, checked
 from surrofuse.inference.bootstrap import bootstrap
 from surrofuse.inference.crossfit import cross_fit
@@ -34,6 +36,9 @@ from surrofuse.inference.units import (
     source_means,
 )
 from surrofuse.parallel import with_progress
+
+TOGETHER = 1_000_000
+"""Variants times rows whose sandwiches are worked out together."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +94,15 @@ class Analysis:
         """The same analysis, with the estimator's sums over some rows alone."""
         return replace(self, splits=tuple(within(split, subgroup) for split in self.splits))
 
+    def until(self, endpoint: Endpoint) -> Analysis:
+        """The analysis at another horizon. Fits that never see the follow-up to it are kept."""
+        nuisances = self.problem.nuisances.values()
+        timed = {n.name for n in nuisances if n.solver is not None and n.fitted_on != TRIAL}
+        timed |= {nuisance.name for nuisance in downstream(nuisances, timed)}
+        done = {key: fit for key, fit in self.splits[0].blocks.items() if key[0] not in timed}
+        method = replace(self.method, progress=False)
+        return analyse(self.equation, self.problem.until(endpoint), method, done)
+
     def means(self) -> Array:
         """Each split's arm means: the equation under unit weights."""
         unit = self.problem.sample.weights
@@ -137,8 +151,10 @@ class Analysis:
         method, means = self.method, [variant.means() for variant in variants]
         pairs = [(k, k) for k in range(len(variants))] if pairs is None else pairs
         if method.cov_type != "bootstrap" or not variants:
-            shown = with_progress(variants, "Variances", method.progress)
-            parts = [[variant._contributions(fits) for fits in variant.splits] for variant in shown]
+            size = max(TOGETHER // self.problem.sample.n, 1)
+            batches = [variants[start : start + size] for start in range(0, len(variants), size)]
+            shown = with_progress(batches, "Variances", method.progress)
+            parts = [part for batch in shown for part in self._contributions_of(batch)]
             return [
                 checked(
                     variants[i]._from(
@@ -257,12 +273,21 @@ class Analysis:
     def _contributions(self, fits: Fits) -> list[Array]:
         """The rows' influence and then the covariance's factors, each with a row for each arm."""
         if self.method.cov_type != "plugin":
-            return contributions(self.equation, fits, self.method.small_sample)
+            return contributions(self.equation, [fits], self.method.small_sample)[0]
         part, sample = plugin(self.equation, fits), self.problem.sample
         if not self.clustered:
             return [part.rows, *part.factors]
         rows = part.rows - source_means(part.rows, sample)
         return [rows, by_unit(rows, sample)]
+
+    def _contributions_of(self, variants: Sequence[Analysis]) -> list[list[list[Array]]]:
+        """Those of each split of each variant."""
+        if self.method.cov_type == "plugin":
+            return [
+                [variant._contributions(fits) for fits in variant.splits] for variant in variants
+            ]
+        fits = [variant.splits[0] for variant in variants]
+        return [[part] for part in contributions(self.equation, fits, self.method.small_sample)]
 
     def _covariance(self, parts: list[Array]) -> Covariance:
         if self.method.cov_type == "plugin" and not self.clustered:
@@ -279,12 +304,16 @@ def parameters_of(analyses: Analyses) -> Estimates:
     return Estimates.pooled(analysis.parameters for analysis in analyses)
 
 
-def analyse(equation: Equation, problem: Problem, method: Method) -> Analysis:
-    """Fit a problem's nuisances, by cross-fitting if it has learners."""
+def analyse(
+    equation: Equation, problem: Problem, method: Method, done: Mapping[Key, Fit] | None = None
+) -> Analysis:
+    """Fit a problem's nuisances but for any that are `done`; with learners, by cross-fitting."""
     if problem.options.learners:
         splits = cross_fit(problem, method.seed, method.n_jobs, method.progress)
         return Analysis(equation, splits, method)
-    analysis = Analysis(equation, (fit_nuisances(problem, progress=method.progress),), method)
+    analysis = Analysis(
+        equation, (fit_nuisances(problem, progress=method.progress, done=done),), method
+    )
     return analysis.with_sandwich() if analysis.needs_sandwich else analysis
 
 

@@ -6,6 +6,7 @@ its inputs, and those are functions of the predictions of the earlier fits that 
 """
 
 from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +14,11 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index, span
 from surrofuse.dual import Values, slopes_of, value_of
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import Block, Fit
 from surrofuse.fitting.fits import Fits
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.inference.units import by_unit
+from surrofuse.models.glm import Derivatives
 from surrofuse.nuisances.quantities import Arm, Quantities
 
 BOTH_MEANS = slice(None)
@@ -85,27 +87,47 @@ def _count(term: Term, place: int, influence: Influence) -> None:
     influence.pass_back(moved, per_row[..., None, :], slice(place, place + 1))
 
 
-@np.errstate(all="ignore")
 def total_influence(equation: Equation, fits: Fits) -> Influence:
     """Add what passes through each fit, from the last back to the first."""
-    influence = direct_influence(equation, fits)
-    for fit in (fit for fit in reversed(list(fits)) if fit in influence.slopes):
-        block = fit.block
-        rows = Quantities(fits, block.arm, block.rows, differentiate=True, reader=block.nuisance)
-        inputs = {name: function(rows) for name, function in block.nuisance.inputs.items()}
-        inputs = {name: values for name, values in inputs.items() if slopes_of(values)}
-        slopes = influence.slopes.pop(fit)
-        through = fit.derivatives(slopes, inputs.keys() - {"weights"})
-        _add(influence.rows, block.rows, through.influence)
-        if through.leverage is not None and any(slope.any() for slope in slopes.values()):
-            influence.leverage[fit] = through.leverage, through.row_leverage
-        for name, values in inputs.items():
-            if name == "weights":
-                factor = value_of(values)[..., None, :]
-                influence.pass_back(values, through.influence / np.where(factor == 0, 1, factor))
-            else:
-                influence.pass_back(values, through.by_input[name])
-    return influence
+    return total_influences(equation, [fits])[0]
+
+
+@np.errstate(all="ignore")
+def total_influences(equation: Equation, variants: Sequence[Fits]) -> list[Influence]:
+    """The same for several variants of one analysis, which go through a shared fit together."""
+    influences = [direct_influence(equation, fits) for fits in variants]
+    for key in reversed(list(variants[0].blocks)):
+        sharing = defaultdict(list)
+        for fits, influence in zip(variants, influences, strict=True):
+            if fits.blocks[key] in influence.slopes:
+                sharing[fits.blocks[key]].append((influence, _inputs(fits, fits.blocks[key].block)))
+        for fit, users in sharing.items():
+            slopes = [influence.slopes.pop(fit) for influence, _ in users]
+            found = fit.derivatives_of(slopes, users[0][1].keys() - {"weights"})
+            for (influence, inputs), own, through in zip(users, slopes, found, strict=True):
+                if through.leverage is not None and any(slope.any() for slope in own.values()):
+                    influence.leverage[fit] = through.leverage, through.row_leverage
+                _pass_through(influence, fit.block, inputs, through)
+    return influences
+
+
+def _inputs(fits: Fits, block: Block) -> dict[str, Values]:
+    """Those of a fit's inputs that depend on earlier fits or on Y, as dual numbers."""
+    rows = Quantities(fits, block.arm, block.rows, differentiate=True, reader=block.nuisance)
+    inputs = {name: function(rows) for name, function in block.nuisance.inputs.items()}
+    return {name: values for name, values in inputs.items() if slopes_of(values)}
+
+
+def _pass_through(
+    influence: Influence, block: Block, inputs: Mapping[str, Values], through: Derivatives
+) -> None:
+    _add(influence.rows, block.rows, through.influence)
+    for name, values in inputs.items():
+        if name == "weights":
+            factor = value_of(values)[..., None, :]
+            influence.pass_back(values, through.influence / np.where(factor == 0, 1, factor))
+        else:
+            influence.pass_back(values, through.by_input[name])
 
 
 def _add(total: Array, rows: Index, part: Array) -> None:

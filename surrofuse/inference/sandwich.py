@@ -1,26 +1,32 @@
 """The sandwich covariance of the stacked estimating equations, with n1 and n0 fixed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from surrofuse.arrays import Array
 from surrofuse.fitting.fits import Fits
 from surrofuse.inference import small_sample as corrections
 from surrofuse.inference.equation import Equation
-from surrofuse.inference.influence import total_influence
+from surrofuse.inference.influence import total_influences
 from surrofuse.inference.units import Covariance, by_unit, covariance_of, source_means
 
 
-def contributions(equation: Equation, fits: Fits, small_sample: bool) -> list[Array]:
-    """What each row, each unit and any added rows contribute to each of the two arm means."""
-    sample = fits.problem.sample
-    fits = corrections.bias_reduced(fits) if small_sample else fits
-    influence = total_influence(equation, fits)
-    rows = influence.rows
-    rows -= source_means(rows, sample)
-    if not small_sample:
-        return [rows, by_unit(rows, sample)]
-    units = by_unit(rows, sample) * corrections.inflation(influence, sample)[..., None, :]
-    return [rows, units, *corrections.added_rows(influence, fits)]
+def contributions(
+    equation: Equation, variants: Sequence[Fits], small_sample: bool
+) -> list[list[Array]]:
+    """For each variant, what each row, each unit and any added rows give the two arm means."""
+    variants = [corrections.bias_reduced(fits) if small_sample else fits for fits in variants]
+    found = []
+    for fits, influence in zip(variants, total_influences(equation, variants), strict=True):
+        sample, rows = fits.problem.sample, influence.rows
+        rows -= source_means(rows, sample)
+        units = by_unit(rows, sample)
+        if small_sample:
+            units = units * corrections.inflation(influence, sample)[..., None, :]
+        found.append(
+            [rows, units, *(corrections.added_rows(influence, fits) if small_sample else ())]
+        )
+    return found
 
 
 def sandwich(parts: list[Array], fits: Fits) -> Covariance:

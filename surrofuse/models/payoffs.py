@@ -74,7 +74,8 @@ class Imputation:
     ) -> dict[str, Hazard]:
         """Given some functions' derivatives by each Ỹ and Y*, those by each model's predictions."""
         n, n_times = len(self.last), len(self.pay)
-        found = {name: Hazard(np.zeros((2, n)), np.zeros((2, n_times))) for name in self.hazards}
+        k = max(len(outer) for outer in (by_imputed, by_corrected) if outer is not None)
+        found = {name: Hazard(np.zeros((k, n)), np.zeros((k, n_times))) for name in self.hazards}
         jobs = (
             (by_imputed, np.flatnonzero(self.lost), _Piece.imputed_by_log_hazard),
             (by_corrected, self._at_risk_of_leaving, _Piece.corrected_by_log_hazard),

@@ -75,14 +75,18 @@ def fitted_models(fits: Fits) -> dict[str, dict[str, Any]]:
 
 def _regression(fit: RegressionFit) -> Any:
     """Statsmodels results, with coefficients for the user's own columns."""
-    block, kept = fit.block, fit.block.matrix.as_shown(fit.block.basis.kept)
-    names = [block.matrix.names[j] for j in kept]
-    labels = block.problem.sample.index[block.rows]
+    block, problem = fit.block, fit.block.problem
+    labels = problem.sample.index[block.rows]
     if isinstance(fit.glm.family, Balancing):
         return _balancing_report(fit, labels)
-    columns = pd.DataFrame(block.matrix.values[np.ix_(block.rows, kept)], labels, names)
-    name = block.matrix.formula.split("~")[0].strip() or "fitted outcome"
-    transform, build = block.basis.transform[kept], partial(block.matrix.recipe.build, names)
+    matrix = block.matrix.take(block.rows, 0, trial_only=False)
+    if block.crossed:
+        matrix = matrix.crossed(problem.treatment, problem.sample.treatment[block.rows])
+    kept = matrix.as_shown(block.basis.kept)
+    names = [matrix.names[j] for j in kept]
+    columns = pd.DataFrame(matrix.values[:, kept], labels, names)
+    name = matrix.formula.split("~")[0].strip() or "fitted outcome"
+    transform, build = block.basis.transform[kept], partial(matrix.recipe.build, names)
     return as_statsmodels(fit.glm, block.regressors, columns, transform, name, build)
 
 

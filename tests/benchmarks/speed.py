@@ -26,6 +26,32 @@ def large():
         yield "  peak GB of the process", more["peak"] / 1e9
         yield "  times the time of 100,000 rows", more["seconds"] / fewer["seconds"]
         yield "  times their added memory", more["added"] / fewer["added"]
+    now = measure("large", 200_000, "TMLE", 1_000_000)
+    yield "TMLE, 1,000,000 trial rows and 200,000 others: peak GB", now["peak"] / 1e9
+
+
+def censored():
+    sizes = {n: measure("censored", n, 4) for n in (5000, 20_000, 100_000, 1_000_000)}
+    for n, now in sizes.items():
+        yield f"Censored, {n:,} rows: times the uncensored fit", now["censored"] / now["plain"]
+    fewer, more = sizes[100_000], sizes[1_000_000]
+    yield "  peak GB of the process, under a cap of 4", more["peak"] / 1e9
+    yield "  times the time of 100,000 rows", more["censored"] / fewer["censored"]
+    yield "  times their added memory", more["added"] / fewer["added"]
+    now = measure("censored_parts")
+    yield "Its bootstrap: times the uncensored one", now["bootstrap"] / now["plain bootstrap"]
+    yield "curve(): times the fit", now["curve"] / now["fit"]
+    yield "tipping_points(): times the fit", now["tipping"] / now["fit"]
+    yield "report(): times its parts", now["report"] / now["parts"]
+
+
+def options():
+    now = measure("options")
+    yield "With the check against the trial: times the default fit", now["checked"] / now["default"]
+    yield "target_on='trial': times the default fit", now["trial"] / now["default"]
+    yield "direct_effect=False: times the default fit", now["indirect"] / now["default"]
+    now = measure("imputing")
+    yield "20 imputations: times 20 plain fits", now["imputed"] / now["plain"] / 20
 
 
 def levels():
@@ -48,7 +74,7 @@ def small():
     yield "500 resamples of 32 terms: times one fit", now["seconds"] / now["single"]
 
 
-PARTS = {part.__name__: part for part in (large, levels, small)}
+PARTS = {part.__name__: part for part in (large, censored, options, levels, small)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -3,9 +3,12 @@
 Each runs in a process of its own, on one core, with whichever surrofuse is first on the path.
 """
 
+import functools
+import io
 import json
 import resource
 import sys
+import tempfile
 import time
 import tracemalloc
 import warnings
@@ -119,7 +122,7 @@ def checks():
 
 
 def registry(n_obs, n_rct=2000, levels=0, binary=True):
-    """Ten covariates, and perhaps a hospital. Times are in days, with about 40% lost."""
+    """Ten covariates, and perhaps a hospital."""
     rng, names = np.random.default_rng(0), [f"x{j}" for j in range(10)]
 
     def study(n, shift):
@@ -133,15 +136,10 @@ def registry(n_obs, n_rct=2000, levels=0, binary=True):
     return study(n_rct, 0).drop(columns="y"), study(n_obs, 0.1), " + ".join(names)
 
 
-def large(n_obs, estimator, censored=False):
+def large(n_obs, estimator, n_rct=2000):
     """The peak memory is that of the whole process, frames included."""
-    rct, obs, x = registry(n_obs)
+    rct, obs, x = registry(n_obs, n_rct)
     options = formulas(x)
-    if censored:
-        rng = np.random.default_rng(1)
-        event, lost = (rng.exponential(2500 * np.exp(k * obs["s"])) for k in (0.3, -0.2))
-        obs = obs.assign(time=np.ceil(np.minimum(event, lost)), status=event < lost)
-        options = formulas(x, y="Surv(time, status)") | {"horizon": 1825}
     before = peak_bytes()
     elapsed = seconds(lambda: model(rct, obs, options, estimator).fit(progress=False))
     found = {"seconds": elapsed, "peak": peak_bytes(), "added": peak_bytes() - before}
@@ -154,6 +152,81 @@ def large(n_obs, estimator, censored=False):
             beta += np.linalg.solve((columns.T * (p * (1 - p))) @ columns, columns.T @ (y - p))
 
     return found | {"newton": seconds(bare_newton)}
+
+
+def censored_models(n_obs):
+    """TMLE on one study's 0/1 outcome, and on continuous times with about 40% lost."""
+    (rct, obs, x), rng = registry(n_obs), np.random.default_rng(1)
+    event, lost = (rng.exponential(2500 * np.exp(k * obs["s"])) for k in (0.3, -0.2))
+    obs = obs.assign(time=np.minimum(event, lost), status=event < lost)
+    timed = formulas(x, y="Surv(time, status)") | {"horizon": 1825}
+    return [functools.partial(model, rct, obs, options, "TMLE") for options in (formulas(x), timed)]
+
+
+def censored(n_obs, cap=None):
+    """With a `cap`, in GB, a run that needs more memory fails."""
+    if cap:
+        resource.setrlimit(resource.RLIMIT_AS, (int(cap * 1e9),) * 2)
+    (plain, timed), before = censored_models(n_obs), peak_bytes()
+    found = {"censored": seconds(lambda: timed().fit(progress=False))}
+    found |= {"peak": peak_bytes(), "added": peak_bytes() - before}
+    return found | {"plain": seconds(lambda: plain().fit(progress=False))}
+
+
+def censored_parts():
+    """What is asked of a censored fit of 20,000 rows."""
+    plain, timed = censored_models(20_000)
+    fit, resampled = timed().fit(progress=False), {"n_boot": 50, "seed": 0, "progress": False}
+
+    def parts():
+        fit.summary(), fit.tipping_sentence(), fit.sensitivity([-2, -1, 0, 1, 2])
+        timed().design.baseline_table()
+        for ax in (fit.curve().plot(), fit.plot_balance()):
+            ax.figure.savefig(io.BytesIO(), dpi=200)
+
+    with tempfile.TemporaryDirectory() as folder:
+        return {
+            "fit": seconds(lambda: timed().fit(progress=False)),
+            "bootstrap": seconds(lambda: timed().fit(**resampled)),
+            "plain bootstrap": seconds(lambda: plain().fit(**resampled)),
+            "curve": seconds(fit.curve),
+            "tipping": seconds(fit.tipping_points),
+            "parts": seconds(parts),
+            "report": seconds(lambda: fit.report(f"{folder}/report.docx")),
+        }
+
+
+def options():
+    """TMLE's three forms, on 20,000 observational rows and a trial that is a third followed."""
+    rct, obs, x = registry(20_000)
+    followed = rct.assign(y=obs["y"][: len(rct) // 3])
+
+    def timed(trial, **more):
+        return seconds(lambda: model(trial, obs, formulas(x) | more, "TMLE").fit(), 9)
+
+    return {
+        "default": timed(rct),
+        "checked": timed(followed),
+        "trial": timed(followed, target_on="trial"),
+        "indirect": timed(rct, direct_effect=False),
+    }
+
+
+def imputing():
+    """5,000 rows and 15 columns, of which 5 are a tenth missing: three numbers and two factors."""
+    (rct, obs, x), rng = registry(4000, n_rct=1000, levels=3), np.random.default_rng(2)
+    whole = [f.assign(sex=rng.choice(["F", "M"], len(f))) for f in (rct, obs)]
+    names = ["s", "x0", "x1", "hospital", "sex"]
+    gaps = [f.assign(**{n: f[n].mask(rng.random(len(f)) < 0.1) for n in names}) for f in whole]
+    given = formulas(f"{x} + C(hospital) + sex")
+    return {
+        "plain": seconds(lambda: model(*whole, given, "TMLE").fit(), 9),
+        "imputed": seconds(
+            lambda: model(*gaps, given | {"missing": "impute"}, "TMLE").fit(
+                n_imputations=20, seed=0, progress=False
+            )
+        ),
+    }
 
 
 def hospitals(levels, binary):

@@ -1,6 +1,7 @@
 """Censored outcomes: reference values, closed forms, derivatives and simulation."""
 
 import pickle
+import runpy
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,6 @@ from scipy import stats
 from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
-from surrofuse.fitting import follow_up
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.simulation import Specification, censored_scenario, run_study
 from tests.helpers import ROOT, arm_means, assert_same, make_design, silence
@@ -297,17 +297,17 @@ def test_a_site_that_is_lost_whole_warns():
         model("dr", data, censoring="~ x + site").fit()
 
 
-@pytest.mark.filterwarnings("ignore:The chance of still being followed")
-@every_estimator
-@pytest.mark.parametrize("measure", ["risk", "rmst"])
-def test_a_coarser_grid_moves_the_estimate_by_little(kind, measure, monkeypatch):
-    design = censored_scenario().design(2000, 3000, seed=0)
-    exact = ESTIMATORS[kind](design, measure=measure, **OPTIONS).fit()
-    monkeypatch.setattr(follow_up, "MAX_CELLS", 0)
-    coarse = ESTIMATORS[kind](design, measure=measure, **OPTIONS).fit()
-    assert "on a grid of" in str(coarse.summary())
-    assert (abs(coarse.params - exact.params) < 0.05 * exact.bse).all()
-    np.testing.assert_allclose(coarse.bse, exact.bse, rtol=0.01)
+CLINICAL = runpy.run_path(str(ROOT / "vignettes" / "studies" / "clinical_study.py"))
+HARD = CLINICAL["HARD"]
+
+
+@pytest.mark.parametrize("kind", ["ipw", "tmle"])
+@pytest.mark.parametrize("case", HARD)
+def test_a_coarser_grid_moves_the_estimate_by_little(kind, case):
+    moves = CLINICAL["grid_moves"](
+        ESTIMATORS[kind], "rmtl" if kind == "ipw" else "risk", 2500, **HARD[case]
+    )
+    assert 0 < moves["estimate"] < 0.02 and moves["se"] < 0.01
 
 
 @pytest.mark.parametrize("landmark", [False, True])

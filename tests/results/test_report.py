@@ -114,7 +114,12 @@ def read_back(path):
         ]
 
     rows = [inside("t[dh]", row) for row in re.findall("<tr>(.*?)</tr>", page)]
-    return inside("h2", page), rows, html.unescape(re.sub("<[^>]*>", " ", page)), page.count("<img")
+    return (
+        inside("h2", page),
+        rows,
+        html.unescape(re.sub("<[^>]*>", " ", re.sub("</?span>", "", page))),
+        page.count("<img"),
+    )
 
 
 both_formats = pytest.mark.parametrize("name", ["report.docx", "report.html"])

@@ -1,6 +1,7 @@
 """Measure by simulation: censored outcomes, their band and grid, subgroups and sampling weights."""
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -58,25 +59,56 @@ def band(n_rep=500):
     return pd.DataFrame(Parallel(-1)(map(delayed(covers), range(n_rep)))).mean()
 
 
-def grid():
-    """The move, in standard errors, from the exact times in days to the coarser grid."""
-    warnings.simplefilter("ignore", sf.FusionWarning)
-    rct, obs = censored_scenario().draw(20_000, 100_000, seed=SEED)
-    obs["time"] = np.ceil(365 * obs["time"])
-    design, usual, moves = (
-        sf.FusionDesign(rct, obs, treatment="t", surrogates="s"),
-        follow_up.MAX_CELLS,
-        {},
+HARD = {
+    "small arm": {"treated": 0.03, "control": 0.6},
+    "early exits": {"early": 0.9},
+    "strong covariates": {"slope": 1.5},
+    "rare events": {"rate": 0.005},
+    "competing events": {"competing": 0.25, "rate": 0.03},
+}
+
+
+def hard_design(n, treated=0.5, rate=0.15, control=None, slope=0.4, early=0, competing=1e-9):
+    """A trial so large that the observational study's own error decides the standard error."""
+    rng = np.random.default_rng(SEED)
+
+    def study(size, share):
+        t = 1 * (rng.random(size) < share)
+        return pd.DataFrame({"x": rng.normal(size=size), "t": t, "s": rng.normal(0.5 * t)})
+
+    rct, obs = study(5 * n, 0.5), study(n, treated)
+    hazard = np.where(obs["t"], rate, control or rate) * np.exp(slope * (obs["x"] - obs["s"]))
+    left = rng.exponential(8 * np.exp(slope / 2 * obs["s"]))
+    left = np.where(rng.random(n) < early, rng.uniform(0, 0.1, n), left)
+    times = np.c_[
+        left, rng.exponential(1 / hazard), rng.exponential(np.exp(-slope * obs["x"]) / competing)
+    ]
+    obs = obs.assign(time=np.ceil(365 * times.min(axis=1)), status=times.argmin(axis=1))
+    return sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
+
+
+def grid_moves(estimator, measure, n, **case):
+    """The largest move from the exact times in days to the coarser grid, in standard errors."""
+    options = CENSORED | {"horizon": 1825, "cause": 1, "measure": measure}
+    design, usual, fits = hard_design(n, **case), follow_up.MAX_CELLS, []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sf.FusionWarning)
+        for follow_up.MAX_CELLS in (np.inf, 0):
+            fits.append(estimator(design, **options).fit(progress=False))
+    follow_up.MAX_CELLS, (exact, coarse) = usual, fits
+    return {
+        "estimate": (abs(coarse.params - exact.params) / exact.bse).max(),
+        "se": abs(coarse.bse / exact.bse - 1).max(),
+    }
+
+
+def grid(n=100_000):
+    keys = list(itertools.product(HARD, ("IPW", "TMLE"), ("risk", "rmtl")))
+    moves = (
+        delayed(grid_moves)(ESTIMATORS[name], measure, n, **HARD[case])
+        for case, name, measure in keys
     )
-    for name, estimator in ESTIMATORS.items():
-        for measure in ("risk", "rmst"):
-            fits = []
-            for follow_up.MAX_CELLS in (10**12, usual):
-                fits.append(
-                    estimator(design, **CENSORED | {"horizon": 1825, "measure": measure}).fit()
-                )
-            moves[name, measure] = (fits[1].params - fits[0].params) / fits[0].bse
-    return pd.DataFrame(moves).T
+    return pd.DataFrame(Parallel(-1)(moves), pd.MultiIndex.from_tuples(keys))
 
 
 def patients(rng, n_rct, n_obs):
