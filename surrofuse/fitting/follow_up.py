@@ -20,7 +20,7 @@ MEASURES = {
 
 ROUNDING = 5e-7
 """The relative error of a time that was worked out in single precision."""
-MAX_CELLS = 2_000_000
+MAX_CELLS = 10_000_000
 """Past so many rows times distinct times, the times are put on a coarser grid."""
 STEP, FEWEST_STEPS, MOST_STEPS = 0.01, 12, 64
 """A step of that grid holds this share of an arm's rows, within limits on each arm's steps."""
@@ -147,9 +147,10 @@ class FollowUp:
                 steps = np.clip(
                     len(times) / own[self.n_rct :].sum() / STEP, FEWEST_STEPS, MOST_STEPS
                 )
-                parts.append(
-                    np.quantile(times, np.linspace(0, 1, int(steps) + 1)[1:], method="higher")
-                )
+                # An exit tells more when few are left, so the steps then hold fewer.
+                mass = np.cumsum((own[self.n_rct :].sum() - np.arange(len(times))) ** -0.8)
+                places = np.searchsorted(mass, np.linspace(0, mass[-1], int(steps) + 1)[1:])
+                parts.append(np.sort(times)[places])
         even = np.linspace(distinct[0], distinct[-1], max(map(len, parts)), endpoint=False)
         return np.unique(np.hstack([distinct[np.searchsorted(distinct, even)], *parts]))
 
@@ -158,13 +159,11 @@ class FollowUp:
         """Whether the grid has fewer times than the data."""
         return len(self.grid) < len(self._distinct)
 
-    @cached_property
-    def pay(self) -> Array:
-        """The payoff of an event at each time; on a coarser grid, the mean of its events'."""
+    def pay(self, rows: Index) -> Array:
+        """The payoff of an event at each time; on a coarser grid, the mean of those rows' own."""
         pay = self.endpoint.pay(self.grid)
         if not self.coarsened:
             return pay
-        rows = np.arange(self.n_rct, len(self.time))
         sets = self.risk_sets(rows, CAUSE)
         number, total = sets.at_last(np.stack([sets.event, self.payoff[rows]]))
         return np.where(number > 0, total / np.maximum(number, 1), pay)

@@ -95,7 +95,7 @@ class ImputationFit(Fit):
             if f"{name} eta" in inputs
         }
         seen = follow_up.ended[rows], follow_up.lost[rows], follow_up.payoff[rows]
-        return cls(block, Imputation(hazards, follow_up.pay, follow_up.last(rows), *seen))
+        return cls(block, Imputation(hazards, follow_up.pay(rows), follow_up.last(rows), *seen))
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """Ỹ or Y*."""

@@ -246,7 +246,7 @@ def test_what_takes_no_censored_outcome_says_why():
     with pytest.raises(sf.FusionError, match="not cross-fitted"):
         model(learners={"outcome": Ridge()})
     with pytest.raises(sf.FusionError, match="needs a censored outcome"):
-        sf.IPW(design, outcome="time ~ s", propensity=0.5).fit().curve([1])
+        sf.IPW(design, outcome="I(time > 0.5) ~ s", propensity=0.5).fit().curve([1])
 
 
 def test_dates_and_labels_as_expressions():
