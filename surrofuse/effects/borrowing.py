@@ -16,13 +16,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from scipy.optimize import brentq, minimize_scalar
 
 from surrofuse.arguments import plain_repr
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.wald import chance_below, critical_value
 
 COLUMNS = ["weight", "estimate", "se", "ci_lower", "ci_upper"]
 STOPS_HELPING = 0.98
@@ -44,13 +44,13 @@ class Borrower:
     def half_width(self, weight: float, bound: float) -> float:
         """With finite degrees of freedom, t takes the normal's place."""
         inverse_df = (1 - weight) / self.pair.df[0] + weight / self.pair.df[1]
-        df, se = 1 / inverse_df if inverse_df else np.inf, self.se(weight)
+        df, se = 1 / max(inverse_df, 1e-10), self.se(weight)
         bias = weight * bound / se if weight else 0.0
 
         def missed(beyond: float) -> float:
-            return chance_below(-beyond, df) + chance_below(-beyond - 2 * bias, df) - self.alpha
+            return special.stdtr(df, -beyond) + special.stdtr(df, -beyond - 2 * bias) - self.alpha
 
-        one_sided, two_sided = (float(critical_value(self.alpha, df, k)) for k in (1, 2))
+        one_sided, two_sided = -special.stdtrit(df, [self.alpha, self.alpha / 2])
         return se * (bias + brentq(missed, one_sided - 0.01, two_sided + 0.01))
 
     def weight(self, bound: float) -> float:
@@ -93,7 +93,7 @@ class Borrower:
         def clearance(bound: float) -> float:
             return self.at(bound)[-2] if low > 0 else -self.at(bound)[-1]
 
-        bounds = [0, *self.pair.se[0] * np.geomspace(0.02, 1e6, 80)]
+        bounds = [0, *self.pair.se[0] * np.r_[np.geomspace(0.05, 20, 30), 1e2, 1e4, 1e6]]
         for near, far in itertools.pairwise(bounds):
             if clearance(far) <= 0:
                 return float(brentq(clearance, near, far, xtol=1e-9 * far))

@@ -82,7 +82,7 @@ class Estimator(Generic[Result]):
             n_folds=whole_number("n_folds", n_folds, least=2),
             n_repeats=n_repeats,
         )
-        formulas, options = with_censoring(formulas, options, censored)
+        formulas, options = with_censoring(formulas, options, censored, equation.efficient)
         self.design = design
         self._equation = equation
         self._imputing = Imputing.of(studies, formulas, options) if missing == "impute" else None

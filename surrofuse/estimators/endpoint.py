@@ -25,7 +25,10 @@ class CensoredKeywords:
 
 
 def with_censoring(
-    formulas: Mapping[Nuisance, Any], options: Options, keywords: CensoredKeywords | None
+    formulas: Mapping[Nuisance, Any],
+    options: Options,
+    keywords: CensoredKeywords | None,
+    corrected: bool,
 ) -> tuple[Mapping[Nuisance, Any], Options]:
     """If the outcome is Surv(time, status), add its nuisances and its endpoint."""
     if not any(is_censored(text) for n, text in formulas.items() if n.formula.left is Left.OUTCOME):
@@ -61,4 +64,4 @@ def with_censoring(
             "early events speak only for their own population and arm. Remove one of them."
         )
     added = censoring_nuisances(endpoint, keywords.censoring, options)
-    return {**formulas, **added}, replace(options, endpoint=endpoint)
+    return {**formulas, **added}, replace(options, endpoint=replace(endpoint, corrected=corrected))

@@ -34,6 +34,8 @@ class Endpoint:
     measure: str = "risk"
     cause: int | str | None = None
     landmark: float | None = None
+    corrected: bool = True
+    """Whether the estimator corrects the imputed payoffs, which also mends a grid's error."""
 
     @property
     def scale(self) -> tuple[float, float]:
@@ -139,7 +141,10 @@ class FollowUp:
         No step holds much of either arm's rows, however small the arm, or much of the time.
         """
         distinct, treated = self._distinct, self.arm == 1
-        if len(distinct) <= max(MAX_CELLS / (len(self.time) - self.n_rct), 3 * MOST_STEPS):
+        # Uncorrected, that error does not shrink with the standard error, so the steps must.
+        n = len(self.time) - self.n_rct
+        finer = 1 if self.endpoint.corrected else np.clip(np.sqrt(n / 10_000), 1, 5)
+        if len(distinct) <= max(MAX_CELLS / n, 3 * MOST_STEPS * finer):
             return distinct
         parts = []
         for own in (treated, ~treated):
@@ -149,7 +154,7 @@ class FollowUp:
                 )
                 # An exit tells more when few are left, so the steps then hold fewer.
                 mass = np.cumsum((own[self.n_rct :].sum() - np.arange(len(times))) ** -0.8)
-                places = np.searchsorted(mass, np.linspace(0, mass[-1], int(steps) + 1)[1:])
+                places = np.searchsorted(mass, np.linspace(0, mass[-1], int(steps * finer) + 1)[1:])
                 parts.append(np.sort(times)[places])
         even = np.linspace(distinct[0], distinct[-1], max(map(len, parts)), endpoint=False)
         return np.unique(np.hstack([distinct[np.searchsorted(distinct, even)], *parts]))

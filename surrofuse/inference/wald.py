@@ -24,10 +24,10 @@ def p_values(statistic: Any, df: Any, alternative: str = "two-sided") -> Any:
     """The p-value of a t or z statistic."""
     one_of("alternative", alternative, ALTERNATIVES)
     lower = {"two-sided": -np.abs(statistic), "larger": -statistic, "smaller": statistic}
-    return (1 + (alternative == "two-sided")) * chance_below(lower[alternative], df)
+    return (1 + (alternative == "two-sided")) * _below(lower[alternative], df)
 
 
-def chance_below(value: Any, df: Any) -> Any:
+def _below(value: Any, df: Any) -> Any:
     """The t distribution function, which is the normal one for infinite `df`."""
     finite = np.isfinite(df)
     return np.where(finite, special.stdtr(np.where(finite, df, 1), value), special.ndtr(value))[()]
