@@ -13,7 +13,15 @@ from statsmodels.duration.hazard_regression import PHReg
 import surrofuse as sf
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.simulation import Specification, censored_scenario, run_study
-from tests.helpers import ROOT, arm_means, assert_same, make_design, silence
+from tests.helpers import (
+    ROOT,
+    arm_means,
+    assert_same,
+    make_design,
+    make_model,
+    mild_design,
+    silence,
+)
 from tests.inference.test_sandwich import assert_is_the_derivative, refit
 
 ESTIMATORS = {"ipw": sf.IPW, "dr": sf.DoublyRobust, "tmle": sf.TMLE}
@@ -242,11 +250,10 @@ def test_bad_input(options, pattern):
 def test_what_takes_no_censored_outcome_says_why():
     from sklearn.linear_model import Ridge
 
-    design = model().design
     with pytest.raises(sf.FusionError, match="not cross-fitted"):
         model(learners={"outcome": Ridge()})
     with pytest.raises(sf.FusionError, match="needs a censored outcome"):
-        sf.IPW(design, outcome="I(time > 0.5) ~ s", propensity=0.5).fit().curve([1])
+        make_model("ipw", mild_design()).fit().curve([1])
 
 
 def test_dates_and_labels_as_expressions():

@@ -38,7 +38,12 @@ def public_objects():
     survival = sf.simulation.censored_scenario().design(seed=0)
     censored = sf.IPW(survival, outcome="Surv(time, status) ~ s", propensity=0.5, horizon=3).fit()
     returned += [censored.curve([2]), censored.nuisance["event"]["treated"]]
-    returned += [fit.subgroups("x1 > 0"), sf.pool([fit, fit])]
+    returned += [
+        fit.subgroups("x1 > 0"),
+        sf.pool([fit, fit]),
+        sf.borrow(fit, fit),
+        mild_design().baseline_table(),
+    ]
     for owner in [*exported, *map(type, [*returned, fit.test_direct_effect()])]:
         if not inspect.ismodule(owner):
             yield owner

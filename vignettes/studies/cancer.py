@@ -2,7 +2,8 @@
 
 The data are from Therneau's R package survival. The breast cancer trial is the German Breast Cancer
 Study Group's and the cohort is the Rotterdam tumour bank's, both as used by Royston and Altman
-(2013). The colon trial is that of Moertel et al. (1990).
+(2013). The colon trial is that of Moertel et al. (1990). The leukaemia data are a subset of a
+real trial's patients, with their times perturbed (Le-Rademacher et al.).
 """
 
 import numpy as np

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import special
+from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
 from surrofuse.fitting import follow_up
@@ -57,6 +58,34 @@ def band(n_rep=500):
         }
 
     return pd.DataFrame(Parallel(-1)(map(delayed(covers), range(n_rep)))).mean()
+
+
+def proportional(rng, n_rct, n_obs):
+    """The hazard ratio is exp(−0.5) at all times. The surrogate is a noisy sign of the event."""
+    frames = []
+    for n in (n_rct, n_obs):
+        x, t = rng.normal(size=n), rng.integers(2, size=n)
+        event, end = rng.exponential(5 * np.exp(0.5 * t)), rng.uniform(0, 12, n)
+        columns = {"x": x, "t": t, "s": np.log(event) + 2 * rng.normal(size=n)}
+        frames.append(
+            pd.DataFrame(columns | {"time": np.minimum(event, end), "status": 1 * (event < end)})
+        )
+    return frames
+
+
+def hazards(n_rep=1000):
+    """The log hazard ratio, beside Cox's on the whole trial, whose outcomes the fit never sees."""
+
+    def one(draw):
+        warnings.simplefilter("ignore", sf.FusionWarning)
+        rct, obs = proportional(np.random.default_rng([SEED, draw]), 600, 1200)
+        design = sf.FusionDesign(rct[["x", "t", "s"]], obs, treatment="t", surrogates="s")
+        ratio = sf.TMLE(design, **CENSORED).fit(progress=False).hazard_ratio()
+        cox = PHReg(rct["time"], rct[["t"]], rct["status"]).fit().params[0]
+        covers = ratio["ci_lower"] < np.exp(-0.5) < ratio["ci_upper"]
+        return {"fused": np.log(ratio["estimate"]), "PHReg": cox, "coverage": 1.0 * covers}
+
+    return pd.DataFrame(Parallel(-1)(map(delayed(one), range(n_rep)))).agg(["mean", "std"])
 
 
 HARD = {
@@ -154,7 +183,9 @@ def weights(n_rep=2000):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (censored, band, grid, subgroups, weights)}
+    studies = {
+        study.__name__: study for study in (censored, band, hazards, grid, subgroups, weights)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     print(studies[parser.parse_args().study]().round(3).to_string())
