@@ -14,9 +14,6 @@ from surrofuse.models.cox import Breslow, Cox
 from surrofuse.models.glm import Derivatives
 from surrofuse.models.payoffs import MODELS, Hazard, Imputation
 
-INFINITE = 12.0
-"""A log hazard ratio this far from the median row's is on its way to infinity."""
-
 
 def _spread(block: Block, values: Array, rows: Index) -> Array:
     """Values on the fitting rows, at other rows; 0 where those are not among them."""
@@ -71,8 +68,7 @@ class CoxFit(Fit):
     @cached_property
     def limit(self) -> Array | None:
         """Under a monotone likelihood, the sign of the infinity to which each row's η runs."""
-        eta = self.cox.sums.eta - np.median(self.cox.sums.eta, axis=-1, keepdims=True)
-        sign = np.sign(eta) * (np.abs(eta) > INFINITE)
+        sign = self.cox.infinite
         return _spread(self.block, sign, np.arange(self.block.matrix.n)) if sign.any() else None
 
 

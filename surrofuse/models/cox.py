@@ -22,6 +22,9 @@ NO_TERMS = 1e15
 """The ridge of a model with too few events for its terms. It leaves the Nelson-Aalen hazard."""
 FEW_EVENTS = 3
 
+INFINITE = 12.0
+"""A log hazard ratio this far from the median row's is on its way to infinity."""
+
 
 @dataclass(frozen=True)
 class RiskSets:
@@ -142,22 +145,46 @@ class Cox:
     coef: Array
     converged: Array
     sums: Breslow
+    ridge: float
 
     @classmethod
     def fit(cls, x: Regressors, sets: RiskSets, weights: Array, near: Cox | None = None) -> Cox:
-        """Solve for each row of `weights`, starting from the fit `near` if it is moderate."""
-        start = near.coef if near is not None and np.ptp(near.sums.eta) < 10 else None
-        family, ridge = _PartialLikelihood(sets), np.full(x.rank, _ridge(sets, x.rank))
-        root = newton.solve(family, x, sets.event, np.atleast_2d(weights), start, ridge=ridge)
+        """Solve for each row of `weights`. A refit starts from `near`, and has terms if it does.
+
+        If a few events give the likelihood no maximum, the terms are left out.
+        """
+        if near is not None:
+            start = near.coef if np.ptp(near.sums.eta) < 10 else None
+            return cls._solve(x, sets, weights, start, near.ridge)
+        fit = cls._solve(x, sets, weights, None, RIDGE)
+        if sets.too_few_for(x.rank) and (fit.infinite.any() or not fit.converged.all()):
+            return cls._solve(x, sets, weights, None, NO_TERMS)
+        return fit
+
+    @classmethod
+    def _solve(
+        cls, x: Regressors, sets: RiskSets, weights: Array, start: Array | None, ridge: float
+    ) -> Cox:
+        family, ridges = _PartialLikelihood(sets), np.full(x.rank, ridge)
+        root = newton.solve(family, x, sets.event, np.atleast_2d(weights), start, ridge=ridges)
         coef = root.coef.reshape(*weights.shape[:-1], x.rank)
         sums = Breslow.at(sets, weights, x.predict(coef))
-        return cls(coef, root.converged.reshape(weights.shape[:-1]), sums)
+        return cls(coef, root.converged.reshape(weights.shape[:-1]), sums, ridge)
+
+    @property
+    def has_terms(self) -> bool:
+        """False if they were left out for want of events."""
+        return self.ridge < NO_TERMS
+
+    @property
+    def infinite(self) -> Array:
+        """Under a monotone likelihood, the sign of the infinity to which each row's η runs."""
+        eta = self.sums.eta - np.median(self.sums.eta, axis=-1, keepdims=True)
+        return np.sign(eta) * (np.abs(eta) > INFINITE)
 
     def covariance(self, x: Regressors) -> Array:
         """The inverse of the information."""
-        root = inverse_root(
-            self.sums.system(x)[1] + _ridge(self.sums.sets, x.rank) * np.eye(x.rank)
-        )
+        root = inverse_root(self.sums.system(x)[1] + self.ridge * np.eye(x.rank))
         return root @ root.T
 
     def influence(self, x: Regressors, by_coef: Array, by_log_hazard: Array) -> Array:
@@ -170,7 +197,3 @@ class Cox:
         seen = sums.weights * sets.event * (own - sets.own(mean))
         expected = own * sets.so_far(sums.hazard) - sets.so_far(mean * sums.hazard)
         return seen - sums.risk * expected + sums.influence(by_log_hazard)
-
-
-def _ridge(sets: RiskSets, rank: int) -> float:
-    return NO_TERMS if sets.too_few_for(rank) else RIDGE

@@ -145,7 +145,7 @@ def _cox_report(fit: CoxFit) -> ModelReport:
     ]
     if not events:
         table, notes = table[:0], [*notes, "With none, its hazard is zero."]
-    elif sums.sets.too_few_for(basis.rank):
+    elif not fit.cox.has_terms:
         table, notes = table[:0], [*notes, "With so few, it is fitted without its terms."]
     times = pd.Index(block.follow_up.grid, name="time")
     cumulative = pd.Series(baseline, times, name="cumulative hazard")

@@ -145,7 +145,7 @@ def _left_out(block: Block) -> Iterator[str]:
 def _without_terms(fit: Fit) -> Iterator[str]:
     if isinstance(fit, CoxFit) and fit.block.basis.rank > 1:
         sets = fit.cox.sums.sets
-        if sets.event.any() and sets.too_few_for(fit.block.basis.rank):
+        if sets.event.any() and not fit.cox.has_terms:
             yield (
                 f"The {fit.block.title} has {count(sets.event.sum(), 'row')} to learn from, so it "
                 "is fitted without its terms."

@@ -30,8 +30,19 @@ def design(outcome, **options):
     return make_design(*wards, **options)
 
 
+def censored_fits():
+    data = pd.read_csv(RECORD.with_name("survival_case.csv"))
+    stacked = sf.FusionDesign.from_stacked(data, treatment="t", surrogates="s")
+    options = {"outcome": "Surv(time, status) ~ x + s", "propensity": "t ~ x", "horizon": 5}
+    for estimator in (sf.IPW, sf.DoublyRobust, sf.TMLE):
+        for measure in ("risk", "rmtl"):
+            model = estimator(stacked, **options, measure=measure, cause=1, landmark=1)
+            yield f"{estimator.__name__} {measure}", model.fit()
+
+
 def fits():
-    for kind in KINDS:
+    yield from censored_fits()
+    for kind in (*KINDS, "tmle"):
         for outcome, family in (("gaussian", None), ("binary", None), ("count", "poisson")):
             model = make_model(kind, design(outcome), x="x1 + x2 + site", family=family)
             yield f"{kind} {outcome}", model.fit()
@@ -68,6 +79,11 @@ def observe():
     for name, fit in results.items():
         seen[name] = flat(pd.concat([fit.params, fit.bse, fit.variance_components], keys=[*"psv"]))
     ipw, dr = results["ipw binary"], results["dr binary"]
+    censored = results["TMLE risk"]
+    curve, groups = censored.curve([2, 3, 5]), results["tmle gaussian"].subgroups("site")
+    rct, obs = frames()
+    filled = (obs.assign(s=obs["s"].mask(obs.index < 20, value)) for value in (0, 0.5, 1))
+    pooled = sf.pool([make_model("tmle", make_design(rct, rows)).fit() for rows in filled])
     estimator, options = specify("dr")
     study = {"dr": sf.simulation.Specification(estimator, **options)}
     calls = {
@@ -84,11 +100,15 @@ def observe():
         "exchangeability": dr.test_exchangeability().table,
         "planning": [dr.forecast_se(500, 900), dr.power(0.1), dr.trial_size(0.2).n_rct],
         "nuisance": dr.nuisance["selection"]["control"].bse,
+        "curve": curve.table,
+        "subgroups": groups.table,
+        "pooled fits": pooled.summary_frame(),
         "study": sf.simulation.run_study(5, study, n_rep=20, seed=1),
     }
     things = [sf, sf.simulation, design("count"), make_model("ipw", design("count")), ipw]
     things += [dr.summary(), dr.overlap(), dr.test_direct_effect(), dr.trial_size(0.2)]
     things += [sf.compare(dr), sf.simulation.paper_case(1)]
+    things += [censored, curve, groups, pooled]
     seen |= {name: flat(value) for name, value in calls.items()}
     return seen | {f"interface {place}": interface(thing) for place, thing in enumerate(things)}
 
