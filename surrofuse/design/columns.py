@@ -186,7 +186,7 @@ def _one_spelling(parts: Parts) -> Parts:
     if len(first) == len(spelling):
         return parts
     return {
-        source: standardise(part.map(lambda x: spelling.get(x, x), na_action="ignore"), source)
+        source: standardise(part.map(lambda x: spelling.get(x, x)), source)
         for source, part in parts.items()
     }
 

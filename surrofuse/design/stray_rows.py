@@ -34,7 +34,7 @@ def refuse_stray_rows(frame: pd.DataFrame, label: str, used: Collection[str]) ->
 def _is_unit(column: pd.Series) -> bool:
     if column.dtype.kind in "biuf" or not isinstance(column.iloc[0], str):
         return False
-    cells = column.iloc[:ROWS_LOOKED_AT].dropna().astype(str)
+    cells = column.iloc[:ROWS_LOOKED_AT].dropna().astype(object).map(str)
     numbers = pd.to_numeric(cells, errors="coerce").notna().to_numpy()
     marks_a_gap = cells.iloc[0].strip().casefold() in ("", ".", "?", "-", "n/a", "na", "missing")
     return bool(len(cells) > 1 and not numbers[0] and numbers[1:].all() and not marks_a_gap)

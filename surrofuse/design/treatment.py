@@ -24,7 +24,10 @@ def code_treatment(
         if all(kind(part) == "text" for part in parts.values()):
             first = len(parts["rct"])
             parts = dict(zip(parts, (joined[:first], joined[first:]), strict=False))
-    values = {source: np.asarray(part) for source, part in parts.items()}
+    values = {  # numpy's own dates cannot be compared with numbers
+        source: np.asarray(part.astype(object) if part.dtype.kind in "mM" else part)
+        for source, part in parts.items()
+    }
     found = {source: pd.unique(cells[pd.notna(cells)]) for source, cells in values.items()}
     labels = list(dict.fromkeys(label for source in found.values() for label in source))
 
