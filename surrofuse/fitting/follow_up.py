@@ -143,7 +143,7 @@ class FollowUp:
         distinct, treated = self._distinct, self.arm == 1
         # Uncorrected, that error does not shrink with the standard error, so the steps must.
         n = len(self.time) - self.n_rct
-        finer = 1 if self.endpoint.corrected else np.clip(np.sqrt(n / 10_000), 1, 5)
+        finer = 1 if self.endpoint.corrected else np.clip(np.sqrt(n / 4000), 1, 5)
         if len(distinct) <= max(MAX_CELLS / n, 3 * MOST_STEPS * finer):
             return distinct
         parts = []

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import kind, unusable
+from surrofuse.design.columns import kind, stack, unusable
 from surrofuse.design.studies import Studies
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, FusionError, InputWarning, count
 from surrofuse.fitting.declaration import Nuisance
@@ -140,6 +140,7 @@ def _variable(rows: SelectedRows, name: str, source: str, is_label: bool) -> Inc
         return _incomplete(np.where(blank, np.nan, column), exists, is_label)
     codes, levels = pd.factorize(column)
     if MANY_LEVELS < len(levels) > exists.sum() / 2:  # an identifier predicts nothing
+        stack(name, {source: column[exists]}, as_labels=is_label)  # refuses numbers held as text
         return None
     return _incomplete(np.where(blank, np.nan, codes), exists, is_label=True)
 

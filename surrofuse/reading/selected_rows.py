@@ -140,7 +140,7 @@ class SelectedRows:
             raise FusionError(
                 f"{problem} missing='impute' fills in covariates and surrogates, but never the "
                 "treatment, a weight, a cluster, a known propensity, the trial's follow-up, or "
-                "the blanks that a term leaves. Fill them in, or remove "
+                "the blanks of an identifier or that a term leaves. Fill them in, or remove "
                 f"{count(lost.sum(), 'row')} from the frame."
             )
         if missing == "raise":

@@ -217,3 +217,11 @@ def test_real_gaps():
         n_imputations=3, seed=0
     )
     assert result.params["mean_control"] == pytest.approx(0.285, abs=0.03)  # Kaplan-Meier's
+
+
+def test_numbers_held_as_text_are_named_as_the_cause():
+    rct, obs = frames()
+    text = obs["s"].map(lambda value: f"{value:.3f}".replace("-", "\N{MINUS SIGN}"))
+    design = make_design(rct, obs.assign(s=text.mask(obs.index < 30)))
+    with pytest.raises(sf.FusionError, match="numbers stored as text"):
+        make_model("tmle", design, missing="impute")
