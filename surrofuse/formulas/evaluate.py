@@ -35,6 +35,13 @@ class Categories:
     values: pd.Categorical
     contrast: Any = None
 
+    def as_numbers(self) -> Array | None:
+        """Each row's level as a number, or None if any level is text."""
+        levels = self.values.categories
+        if not all(isinstance(level, int | float) for level in levels):
+            return None
+        return levels.to_numpy(dtype=float)[self.values.codes]
+
 
 @dataclass(frozen=True)
 class Table:

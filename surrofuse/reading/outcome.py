@@ -15,14 +15,14 @@ def read_outcome(factor: Factor, table: Table) -> Array:
     """The outcome as one column of numbers, with True as 1."""
     value = evaluate(factor, table, "outcome formula")
     if isinstance(value, Categories):
-        levels = value.values.categories
-        if not all(isinstance(level, int | float) for level in levels):
+        if (numbers := value.as_numbers()) is None:
+            levels = value.values.categories
             raise FusionError(
                 f"Outcome {factor.code!r} is text ({listing(levels)}) in "
                 f"{table.tally(np.array(True))}. Say which label is the event: write "
                 f"I({factor.code} == label) ~ ..., after making any label for 'unknown' missing."
             )
-        value = levels.to_numpy(dtype=float)[value.values.codes]
+        value = numbers
     if value.size != len(value):
         raise FusionError(f"Outcome {factor.code!r} has {value.shape[1]} columns. Give just one.")
     if not 1e-100 < np.ptp(value) < 1e100 or np.abs(value).max() > 1e100:

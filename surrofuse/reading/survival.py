@@ -98,14 +98,14 @@ def status_labels(formula: Formula, table: Table) -> tuple[list[Any], Index, tup
     if isinstance(status, Categories) and formula.censored:
         return list(status.values.categories), status.values.codes, formula.censored
     if isinstance(status, Categories):
-        levels = status.values.categories
-        if not all(isinstance(level, int | float) for level in levels):
+        if (numbers := status.as_numbers()) is None:
+            levels = status.values.categories
             raise FusionError(
                 f"{name} is text ({listing(levels)}). Say which label is the event, as in "
                 f"Surv(time, {factor.code} == label), or which is not, as in "
                 f"Surv(time, {factor.code}, censored=label)."
             )
-        status = levels.to_numpy(dtype=float)[status.values.codes]
+        status = numbers
     if (odd := ((status < 0) & (not formula.censored)) | (status % 1 != 0)).any():
         raise FusionError(
             f"{name} has {listing(np.unique(status[odd]), most=3)} in {table.tally(odd)}. Code it "
