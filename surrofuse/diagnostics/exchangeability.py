@@ -71,7 +71,8 @@ def _untargeted(analysis: Analysis) -> Analysis:
     if problem.informant == OBS:
         return analysis
     name, options = problem.outcome.name, replace(problem.options, target_on="obs")
-    problem = replace(problem, nuisances={name: problem.outcome}, options=options)
+    outcome = replace(problem.outcome, fixed=False)
+    problem = replace(problem, nuisances={name: outcome}, options=options)
     blocks = {key: fit for key, fit in fits.blocks.items() if key[0] == name}
     return replace(analysis, splits=(replace(fits, problem=problem, blocks=blocks),))
 

@@ -42,7 +42,7 @@ MANY_ROWS = 10
 
 def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Every sign that the estimate rests on no rows like the trial's."""
-    for fit in analysis.splits[0]:
+    for fit in (fit for fit in analysis.splits[0] if not fit.block.nuisance.fixed):
         yield from _rare_levels(fit.block)
         yield from _levels_of_one_arm(fit.block)
         yield from _far_rows(analysis, fit)

@@ -19,7 +19,7 @@ BY_CHANCE = 1e-4
 def model_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """One for each fit that has no finite optimum, where that matters."""
     for fits in analysis.splits:
-        for fit in fits:
+        for fit in (fit for fit in fits if not fit.block.nuisance.fixed):
             rows = np.atleast_2d(fit.separated_rows(fits.weights)).any(axis=0).sum()
             if rows or _loses_rows(analysis, fit):
                 yield Doubt(

@@ -29,9 +29,7 @@ def wild_fit(analysis: Analysis) -> Iterator[Doubt]:
     se = np.sqrt(squares.sum()) if estimate.replicates else float(estimate.se)
     unit = abs(analysis.problem.scale[1])
     plain = unit * plain_se(analysis)
-    outcomes = sample.outcome[sample.n_rct :]
-    if analysis.problem.informant == FOLLOWED:
-        outcomes = np.asarray(sample.trial_outcome)[sample.followed()]
+    outcomes = analysis.problem.trusted_outcomes
     spread = unit * (1 if analysis.problem.family.binary else np.ptp(outcomes))
     ratio = min(se, analysis.normalized_se or np.inf) / plain
     size = f"standard error, {number(se)}, is {se / plain:.3g} times that of plain means"
@@ -62,24 +60,22 @@ def plain_se(analysis: Analysis) -> float:
     The trial then contributes the variance that the outcome model explains, and the observational
     study the rest. Each gets at least a tenth, in case the model fits by accident.
     """
-    sample, fits = analysis.problem.sample, analysis.splits[0]
-    obs = Quantities(fits, None, sample.rows("obs"))
-    variance = obs.observed.var()
-    with np.errstate(all="ignore"):
-        unexplained = np.clip(
-            np.nan_to_num(np.var(obs.observed - obs.mean("outcome")) / variance), 0.1, 0.9
-        )
-    if analysis.problem.family.binary:  # risks may be nearer a half in the trial
+    problem, sample, fits = analysis.problem, analysis.problem.sample, analysis.splits[0]
+    source = problem.informant
+    known = Quantities(fits, None, problem.rows(source, None))
+    variance, unexplained = known.observed.var(), 1.0
+    if source != FOLLOWED:  # the observational study may explain nothing of the trial's outcomes
+        with np.errstate(all="ignore"):
+            share = np.var(known.observed - known.mean("outcome")) / variance
+        unexplained = np.clip(np.nan_to_num(share), 0.1, 0.9)
+    if problem.family.binary:  # risks may be nearer a half in the trial
         risk = np.nan_to_num(Quantities(fits, None, sample.rows("rct")).outcome).clip(0, 1).mean()
         variance = max(variance, risk * (1 - risk))
     trial = sum(1 / sample.effective_size(sample.rows("rct", arm)) for arm in ARMS)
-    problem, source = analysis.problem, analysis.problem.informant
     other = sum(1 / sample.effective_size(problem.rows(source, arm)) for arm in ARMS)
     other *= 2 / len(problem.arms_of(source))  # rows that serve both arms are half of each
-    if sample.follow_up is not None:  # a lost row tells less than one that was followed
-        other /= max(1 - problem.follow_up_of(source).lost[problem.rows(source, None)].mean(), 0.1)
-    if source == FOLLOWED:  # the observational study may explain nothing of these
-        variance, unexplained = max(variance, np.nanvar(np.asarray(sample.trial_outcome))), 1
+    if sample.follow_up is not None:  # a censored row tells less than one whose outcome is known
+        other /= max(1 - problem.follow_up_of(source).lost[known.index].mean(), 0.1)
     return float(np.sqrt(variance * ((1 - unexplained) * trial + unexplained * other)))
 
 

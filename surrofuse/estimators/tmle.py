@@ -10,7 +10,12 @@ from surrofuse.estimators.base import Estimator
 from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.nuisances.followed import BALANCE_FOLLOWED, TARGET_FOLLOWED, followed_weight
+from surrofuse.nuisances.followed import (
+    BALANCE_FOLLOWED,
+    PREDICTION,
+    RECALIBRATION,
+    followed_weight,
+)
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.targeted import ADJUSTMENT, BALANCE, OUTCOME, PROPENSITY, TARGET
 from surrofuse.results.fusion_results import FusionResults
@@ -135,9 +140,9 @@ class TMLE(Estimator[FusionResults]):
             equation = replace(EQUATION, name="TMLE (no direct effect)")
         steps = {
             PROPENSITY: propensity,
-            OUTCOME: outcome,
+            PREDICTION if on_trial else OUTCOME: outcome,
             BALANCE_FOLLOWED if on_trial else BALANCE: selection,
-            TARGET_FOLLOWED if on_trial else TARGET: None,
+            RECALIBRATION if on_trial else TARGET: None,
             ADJUSTMENT: adjustment,
         }
         super().__init__(

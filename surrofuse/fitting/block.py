@@ -9,7 +9,7 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index, span, take_rows, times
 from surrofuse.errors import ARM_NAMES
-from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.declaration import Arms, Columns, Nuisance
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import OBS
@@ -40,6 +40,9 @@ class Block:
     """The rows that it is fitted on."""
     used: Array | None = None
     """If each replicate has its own matrix, flags for the rows that each is fitted on."""
+    columns: Columns | None = None
+    constants: Any = None
+    """These two are what the declaration's functions of those names gave in the point fit."""
 
     @property
     def name(self) -> str:
@@ -61,6 +64,8 @@ class Block:
     @cached_property
     def matrix(self) -> Matrix:
         """The formula's columns. A `crossed` model has each twice, but that is never kept."""
+        if self.columns is not None:
+            return self.columns.matrix
         matrix = self.problem.matrices[self.name]
         return matrix.with_intercept() if self.nuisance.ridge else matrix
 
@@ -101,7 +106,7 @@ class Block:
     def ridge(self) -> Array | None:
         """The penalty on each coordinate. A resample keeps that of the whole sample."""
         if self.nuisance.ridge is None:
-            return None
+            return None if self.columns is None else self.columns.ridge
         return self.whitening.penalties(self.nuisance.ridge(self), self.crossed)
 
     @property
@@ -140,6 +145,8 @@ class Block:
     @cached_property
     def basis(self) -> Basis:
         """The span of the matrix on the fitting rows, or under a ridge its whitened columns."""
+        if self.columns is not None:
+            return Basis.given(self.columns.transform)
         if self.nuisance.ridge:
             return self.whitening.basis(self.crossed)
         return Basis.of(self._values(), self.matrix.values)
@@ -165,8 +172,8 @@ class Block:
         """Flag the rows whose prediction the fitting rows do not determine."""
         if self.learner is not None:
             return self.matrix.unseen(self.rows)
-        if self.nuisance.ridge:
-            return np.zeros(self.problem.matrices[self.name].n, dtype=bool)
+        if self.ridge is not None:
+            return np.zeros(self.matrix.n, dtype=bool)
         return np.logical_or.reduce([self.basis.undetermined(v) for v in self.matrix.versions])
 
     @property
@@ -235,7 +242,7 @@ class Fit:
 
     def separated_rows(self, weights: Array) -> Array:
         """Flag the rows in which separation matters."""
-        if self.limit is None:
+        if self.limit is None or self.block.nuisance.fixed:
             return np.zeros((*weights.shape[:-1], 0), dtype=bool)
         reached = weights[..., : self.limit.shape[-1]]
         return self.block.nuisance.thin.separates(self.limit, self.block, reached)

@@ -1,13 +1,15 @@
-"""What it takes to declare a nuisance. No other file asks which nuisance it has."""
+"""What it takes to declare a nuisance."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
+from surrofuse.arrays import Array
 from surrofuse.dual import Values
 from surrofuse.fitting.formula_policy import FormulaPolicy
 from surrofuse.fitting.thin_data import ThinData
+from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.ridge import Ridge
 
@@ -28,6 +30,17 @@ class Arms(Enum):
     """Once, with each column also times T − ½, unless its formula names the treatment."""
     COUNTERFACTUAL = auto()
     """For each arm on the rows of both, as if they were all in that arm."""
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A penalised model's columns, where earlier fits make them and no formula does."""
+
+    matrix: Matrix
+    transform: Array
+    """`matrix.values @ transform` are the coordinates to fit on."""
+    ridge: Array
+    """The λ of each of those coordinates."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,12 @@ class Nuisance:
     """It is part of the linear predictor wherever the nuisance predicts."""
     ridge: Callable[[Any], Ridge] | None = None
     """A function of the `Block`. With one, the model is fitted on whitened columns."""
+    columns: Callable[[Any], Columns | None] | None = None
+    """A function of the fitting rows. Resamples and the sandwich hold its columns fixed."""
+    constants: Callable[[Any], Any] | None = None
+    """A function of the fitting rows, whose value in the point fit the `Block` keeps."""
+    fixed: bool = False
+    """Whether inference is conditional on the fit, so that no resample or sandwich varies it."""
     updates: str | None = None
     """A nuisance whose predictions this one's replace, for whatever may read this one."""
 
@@ -66,7 +85,7 @@ class Nuisance:
     @property
     def listed(self) -> bool:
         """Whether the summary and a result's `nuisance` show it."""
-        return self.formula.exists or self.updates is not None
+        return self.formula.exists or self.updates is not None or self.columns is not None
 
     @property
     def inputs(self) -> dict[str, RowFunction]:

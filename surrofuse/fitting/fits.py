@@ -39,8 +39,9 @@ class Fits:
 
     @property
     def converged(self) -> Array:
-        """Whether every model converged, in each replicate."""
-        return np.all([np.broadcast_to(f.converged, self.weights.shape[:-1]) for f in self], axis=0)
+        """Whether every model that is not fixed converged, in each replicate."""
+        flags = (fit.converged for fit in self if not fit.block.nuisance.fixed)
+        return np.all([np.broadcast_to(each, self.weights.shape[:-1]) for each in flags], axis=0)
 
     @property
     def separated(self) -> Array:

@@ -34,6 +34,8 @@ def fit_nuisances(
     are `done` stay as they are.
     """
     blocks = dict(done or {})
+    if near is not None:
+        blocks |= {key: fit for key, fit in near.blocks.items() if fit.block.nuisance.fixed}
     fits = Fits(problem, problem.sample.weights if weights is None else weights, blocks, fold, seed)
     if check and near is None:
         check_arms(problem)
@@ -83,7 +85,9 @@ def lay_out(fits: Fits, nuisance: Nuisance, arm: int | None) -> tuple[Block, dic
         rows = rows[weighted]
         inputs = inputs_of(fits, nuisance, arm, rows)
     used = inputs["weights"] != 0 if sample.weights.ndim == 2 else None
-    return Block(fits.problem, nuisance, arm, rows, used), inputs
+    own = fits.problem.quantities(fits, arm, rows, reader=nuisance, out_of_fold=False)
+    columns, constants = (held and held(own) for held in (nuisance.columns, nuisance.constants))
+    return Block(fits.problem, nuisance, arm, rows, used, columns, constants), inputs
 
 
 @np.errstate(all="ignore")

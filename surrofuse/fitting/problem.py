@@ -118,6 +118,14 @@ class Problem:
         """The rows whose outcomes the estimate finally trusts: `OBS` or `FOLLOWED`."""
         return FOLLOWED if self.options.target_on == "trial" else OBS
 
+    @property
+    def trusted_outcomes(self) -> Array:
+        """The outcomes of the `informant`'s rows; if censored, those seen, and otherwise 0."""
+        sample = self.sample
+        if self.informant == OBS:
+            return sample.outcome[..., sample.n_rct :]
+        return np.asarray(sample.trial_outcome)[sample.followed()]
+
     def arms_of(self, source: str) -> tuple[int | None, ...]:
         """A source's arms; None for all the observational rows, where they serve both."""
         return ARMS if self.options.arm_rule or source != OBS else (None,)

@@ -111,4 +111,6 @@ class Rows:
         return updates[-1] if updates else nuisances[name]
 
     def _predicted(self, fit: Fit, output: str) -> Values:
-        return self.variable(self.held_out(fit.predict(output, self.index, self.arm)), fit, output)
+        values = self.held_out(fit.predict(output, self.index, self.arm))
+        fixed = self.fits.problem.nuisances[fit.block.name].fixed
+        return values if fixed else self.variable(values, fit, output)

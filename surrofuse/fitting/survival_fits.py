@@ -10,7 +10,7 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index, span
 from surrofuse.fitting.block import Block, Fit, Slopes
-from surrofuse.models.cox import Breslow, Cox
+from surrofuse.models.cox import RIDGE, Breslow, Cox
 from surrofuse.models.glm import Derivatives
 from surrofuse.models.payoffs import MODELS, Hazard, Imputation
 
@@ -39,7 +39,8 @@ class CoxFit(Fit):
         """Fit the hazard of one status."""
         start = near.cox if isinstance(near, CoxFit) else None
         sets = start.sums.sets if start else block.follow_up.risk_sets(block.rows, status)
-        return cls(block, Cox.fit(block.regressors, sets, inputs["weights"], start), status)
+        ridge = RIDGE if block.ridge is None else block.ridge.item()
+        return cls(block, Cox.fit(block.regressors, sets, inputs["weights"], start, ridge), status)
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """The linear predictor, or the log of the baseline's steps."""

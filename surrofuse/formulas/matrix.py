@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -46,6 +46,13 @@ class Matrix:
     def intercept(cls, n: int, formula: str = "~ 1") -> Matrix:
         """The matrix of a formula with no terms."""
         return cls(formula, np.ones((n, 1)), ("Intercept",), ("1",), (frozenset(),))
+
+    @classmethod
+    def of_columns(cls, formula: str, columns: Sequence[tuple[str, Array]]) -> Matrix:
+        """A matrix of named columns that were computed, and not read from the frames."""
+        names, values = zip(*columns, strict=True)
+        uses = tuple(frozenset([name]) for name in names)
+        return cls(formula, np.stack(values).T, names, names, uses, order=tuple(range(len(names))))
 
     @property
     def n(self) -> int:

@@ -88,8 +88,7 @@ def floored(covariance: Covariance, added: list[Array]) -> list[Array]:
 
 def _binary_outcome_fits(fits: Fits) -> list[RegressionFit]:
     """The fits of a 0/1 outcome, which may be censored. Proportions have no events to add."""
-    sample = fits.problem.sample
-    y, endpoint = sample.outcome[..., sample.n_rct :], fits.problem.options.endpoint
+    y, endpoint = fits.problem.trusted_outcomes, fits.problem.options.endpoint
     if not (((y == 0) | (y == 1)).all() if endpoint is None else endpoint.is_chance):
         return []
     on_trial = fits.problem.informant == FOLLOWED

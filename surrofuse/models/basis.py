@@ -53,6 +53,12 @@ class Basis:
         return cls(transform, kept, null / scale[:, None], scale, slack)
 
     @classmethod
+    def given(cls, transform: Array) -> Basis:
+        """The coordinates of a penalised model, whose ridge determines every coefficient."""
+        p = transform.shape[-2]
+        return cls(transform, np.arange(p), np.empty((p, 0)), np.ones(p))
+
+    @classmethod
     def _of_stack(cls, fitted: Array) -> Basis:
         """Factor each of a stack of matrices. The transform is zero unless its rank is full."""
         p = fitted.shape[-1]
@@ -63,7 +69,7 @@ class Basis:
         full = singular[:, -1] > NEARLY_SINGULAR
         transform = np.zeros_like(factor)
         transform[full] = np.linalg.inv(factor[full])
-        return cls(transform, np.arange(p), np.empty((p, 0)), np.ones(p))
+        return cls.given(transform)
 
     @property
     def rank(self) -> int:

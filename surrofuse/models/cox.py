@@ -148,7 +148,14 @@ class Cox:
     ridge: float
 
     @classmethod
-    def fit(cls, x: Regressors, sets: RiskSets, weights: Array, near: Cox | None = None) -> Cox:
+    def fit(
+        cls,
+        x: Regressors,
+        sets: RiskSets,
+        weights: Array,
+        near: Cox | None = None,
+        ridge: float = RIDGE,
+    ) -> Cox:
         """Solve for each row of `weights`. A refit starts from `near`, and has terms if it does.
 
         If a few events give the likelihood no maximum, the terms are left out.
@@ -156,7 +163,7 @@ class Cox:
         if near is not None:
             start = near.coef if np.ptp(near.sums.eta) < 10 else None
             return cls._solve(x, sets, weights, start, near.ridge)
-        fit = cls._solve(x, sets, weights, None, RIDGE)
+        fit = cls._solve(x, sets, weights, None, ridge)
         if sets.too_few_for(x.rank) and (fit.infinite.any() or not fit.converged.all()):
             return cls._solve(x, sets, weights, None, NO_TERMS)
         return fit

@@ -68,8 +68,7 @@ class Whitening:
         if crossed:
             zero = np.zeros_like(transform)
             transform = np.block([[transform, zero], [zero, transform]])
-        p = transform.shape[-2]
-        return Basis(transform, np.arange(p), np.empty((p, 0)), np.ones(p))
+        return Basis.given(transform)
 
     def penalties(self, ridge: Ridge, crossed: bool) -> Array:
         """The λ of each of those coordinates."""

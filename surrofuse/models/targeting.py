@@ -9,16 +9,16 @@ from surrofuse.models.families import Family, Linear
 class Targeting(Family):
     """The equation Σ w·x·(y − μ(η)) = 0, which is the score only under a canonical link.
 
-    A ridge is per unit of weight.
+    With `per_weight`, a ridge is per unit of weight.
     """
 
-    def __init__(self, base: Family) -> None:
+    def __init__(self, base: Family, per_weight: bool) -> None:
         super().__init__(base.glm, base.name)
-        self.base = base
+        self.base, self.per_weight = base, per_weight
 
-    def ridge_share(self, y: Array) -> Array:
-        """Every row carries the ridge."""
-        return np.ones_like(y)
+    def ridge_share(self, y: Array) -> Array | None:
+        """Every row carries the ridge, if it is per unit of weight."""
+        return np.ones_like(y) if self.per_weight else None
 
     def mean(self, eta: Array) -> Array:
         """μ(η)."""
@@ -46,4 +46,9 @@ class Targeting(Family):
 
 def targeting(family: Family) -> Family:
     """The targeting step for an outcome of that family."""
-    return family if isinstance(family, Linear) else Targeting(family)
+    return family if isinstance(family, Linear) else Targeting(family, per_weight=True)
+
+
+def recalibrating(family: Family) -> Family:
+    """The targeting equation under an ordinary ridge, for a step that also refits slopes."""
+    return family if isinstance(family, Linear) else Targeting(family, per_weight=False)

@@ -21,6 +21,7 @@ from surrofuse.fitting.survival_fits import CoxFit, ImputationFit, KaplanMeierFi
 from surrofuse.fitting.thin_data import ThinData
 from surrofuse.models.families import LEAST_SQUARES
 from surrofuse.models.payoffs import MODELS
+from surrofuse.nuisances.followed import score_alone
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
 
@@ -47,6 +48,9 @@ def _cox(name: str, status: int, source: str, formula: FormulaPolicy) -> Nuisanc
         response=None,
         arms=Arms.RULE if source == OBS else Arms.EACH,
         solver=partial(CoxFit.fit, status),
+        reads=() if source == OBS else ("outcome",),
+        columns=None if formula.exists else score_alone,
+        by_subgroup=source == FOLLOWED,
         formula=formula,
         thin=ThinData(
             separates=partial(_many_hazards_run_up, status),
@@ -67,7 +71,7 @@ def _log_baseline(name: str, source: str, rows: Quantities) -> Values:
 def _payoffs(endpoint: Endpoint, source: str, censoring: Any) -> dict[Nuisance, Any]:
     """The Cox models of some rows, and the imputation that reads them.
 
-    The trial's have no terms, but for any that `censoring` gives.
+    The trial's have the prognostic score as their one term, unless `censoring` gives others.
     """
     prefix, declared = "trial_" * (source == FOLLOWED), dict[Nuisance, Any]()
     policy = FormulaPolicy(Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome", reaches=OBS)
@@ -88,6 +92,7 @@ def _payoffs(endpoint: Endpoint, source: str, censoring: Any) -> dict[Nuisance, 
         reads=tuple(cox.name for cox in declared),
         solver=ImputationFit.fit,
         extra_inputs=inputs,
+        by_subgroup=source == FOLLOWED,
         formula=NO_FORMULA,
     )
     return declared | {imputation: None}
@@ -120,8 +125,10 @@ def censoring_nuisances(
     endpoint: Endpoint, censoring: Any, options: Options
 ) -> Mapping[Nuisance, Any]:
     """The declarations to add to any estimator's, each with its formula."""
+    added: dict[Nuisance, Any]
     if options.target_on == "trial":  # only the trial's outcomes are corrected for leaving
-        added = _payoffs(endpoint, OBS, None) | _payoffs(endpoint, FOLLOWED, censoring)
+        added = {replace(each, fixed=True): None for each in _payoffs(endpoint, OBS, None)}
+        added |= _payoffs(endpoint, FOLLOWED, censoring)
     else:
         added = _payoffs(endpoint, OBS, censoring)
     if endpoint.landmark is not None:

@@ -95,7 +95,7 @@ def _initial_fit(rows: Quantities) -> Values:
 
 
 def _target_ridge(block: Block) -> Ridge:
-    size = block.m / (block.problem.sample.event_weight if block.nuisance.fitted_on == OBS else 1)
+    size = block.m / block.problem.sample.event_weight
     return Ridge(intercept=0.1 / size if block.family.binary else 0.0)
 
 
