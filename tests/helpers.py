@@ -16,7 +16,11 @@ ROOT = Path(__file__).parent.parent
 OUTCOME, PROPENSITY, SELECTION = "y ~ x1 + x2 + s", "t ~ x1 + x2", "g ~ s + x1 + x2"
 WEIGHTING = {"outcome": OUTCOME, "propensity": PROPENSITY}
 ROBUST = WEIGHTING | {"selection": SELECTION}
-KINDS = ["ipw", "dr", "index", "efficient"]
+PUBLISHED = ["ipw", "dr", "index", "efficient"]
+TARGETED = {"tmle": {}, "trial": {"target_on": "trial"}, "indirect": {"direct_effect": False}}
+KINDS = [*PUBLISHED, *TARGETED]
+ON_REGISTRY = [*PUBLISHED, "tmle"]
+"""Those that the registry's outcomes drive, less the form of TMLE that ignores its arms."""
 
 
 def make_design(rct, obs, **options):
@@ -30,7 +34,10 @@ def specify(kind, x="x1 + x2", y="y", **options):
         formulas["selection"] = f"g ~ s + {x}"
     if kind == "efficient":
         formulas["surrogate_score"] = f"t ~ s + {x}"
-    estimator = {"ipw": sf.IPW, "dr": sf.DoublyRobust, "tmle": sf.TMLE}.get(kind, sf.SurrogateIndex)
+    if kind in TARGETED:
+        options.pop("normalize", None)  # its weights always sum to 1
+        return sf.TMLE, formulas | TARGETED[kind] | options
+    estimator = {"ipw": sf.IPW, "dr": sf.DoublyRobust}.get(kind, sf.SurrogateIndex)
     return estimator, formulas | options
 
 
@@ -69,6 +76,16 @@ def frames(outcome="gaussian", n_rct=160, n_obs=400, seed=0, **options):
         frame["site"] = rng.choice(["a", "b", "c"], len(frame))
         frame["flag"] = rng.integers(2, size=len(frame))
     return rct, obs
+
+
+def frames_for(kind, outcome="gaussian", n_rct=160, share=1.0, **options):
+    """`frames`, with the outcome in a share of the trial if that kind of estimator needs it."""
+    return frames(outcome, n_rct, follow=int(share * n_rct) * (kind == "trial"), **options)
+
+
+def with_outcome(change, *data):
+    """The frames, with a function of each as its outcome if it has one."""
+    return [frame.assign(y=change) if "y" in frame else frame for frame in data]
 
 
 def mild_design(outcome="gaussian", **options):

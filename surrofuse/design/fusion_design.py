@@ -35,7 +35,8 @@ class FusionDesign:
     treatment : str
         The treatment column. Formulas see it as 1 for treated and 0 for control.
     surrogates : str or list of str
-        The short-term outcomes, measured after treatment in both studies.
+        The short-term outcomes, measured after treatment in both studies. Only
+        `TMLE(target_on="trial")` can do with an empty list.
     source : str, default "g"
         The name of the indicator, which is 1 on trial rows.
     treated : scalar, optional
@@ -231,11 +232,6 @@ class FusionDesign:
         return "\n".join(lines)
 
     def _check_names(self) -> None:
-        if not self.surrogates:
-            raise FusionError(
-                "surrogates is empty. Name at least one surrogate column. If surviving to a "
-                "landmark is the only one, add a column that says so."
-            )
         names = [self.treatment, *self.surrogates, self.source]
         for name in [*names, *(name for name in (self.cluster, self.weights) if name is not None)]:
             if isinstance(name, Integral):

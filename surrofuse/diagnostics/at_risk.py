@@ -5,31 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import ARMS
 from surrofuse.errors import (
     ARM_NAMES,
     ROW_NAMES,
     SOURCE_NAMES,
     Doubt,
-    InferenceWarning,
-    InputWarning,
     OutcomeWarning,
     OverlapWarning,
     count,
 )
-from surrofuse.fitting.fits import Fits
 from surrofuse.fitting.follow_up import CAUSE
 from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
-from surrofuse.fitting.survival_fits import CoxFit, ImputationFit
+from surrofuse.fitting.sample import OBS, TRIAL
+from surrofuse.fitting.survival_fits import ImputationFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.payoffs import FLOOR
-from surrofuse.models.regressors import Regressors
-from surrofuse.nuisances.quantities import Quantities
 
 FEW_AT_RISK = 10
-SELECTIVE = 3.3
-"""A normal statistic with a two-sided p of 0.001."""
 
 
 class Fates(NamedTuple):
@@ -60,7 +52,7 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
     if (endpoint := problem.options.endpoint) is None:
         return
     for (source, arm), row in follow_up_counts(problem).items():
-        start = f"{_rows_of(source, arm)} has only {count(row.at_risk, 'row')}"
+        start = f"{arm_of_frame(source, arm)} has only {count(row.at_risk, 'row')}"
         if row.at_risk < FEW_AT_RISK and source == TRIAL:
             yield Doubt(
                 OverlapWarning,
@@ -92,66 +84,44 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
             )
 
 
-def event_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """An arm in which a risk or a count never varies, so that its residuals show no error."""
-    problem, source, sample = analysis.problem, analysis.problem.informant, analysis.problem.sample
+def arms_without_variation(
+    problem: Problem, from_time_zero: bool = False
+) -> Iterator[tuple[int | None, bool]]:
+    """Each arm whose trusted rows have no events or only events, and whether it is the latter.
+
+    With `from_time_zero`, the trial's events before a landmark count too.
+    """
+    source, sample = problem.informant, problem.sample
     follow_up = sample.follow_up and problem.follow_up_of(source)
     outcome = sample.outcome if source == OBS else np.asarray(sample.trial_outcome)
     for arm in problem.arms_of(source) if problem.family.can_separate else ():
         rows = problem.summed_rows(source, arm)
         y = outcome[rows if follow_up is None else rows[~follow_up.lost[rows]]]
+        if from_time_zero and sample.at_risk is not None:
+            early = sample.rows(TRIAL, arm)
+            y = np.r_[y, sample.survival.payoff[early[sample.survival.ended[early]]]]
         if not y.any() or (problem.family.binary and (y == 1).all()):
-            by = "" if follow_up is None else f" by horizon={follow_up.endpoint.horizon:g}"
-            yield Doubt(
-                OutcomeWarning,
-                "no events",
-                arm,
-                f"{_rows_of(source, arm)} has {'only' if y.any() else 'no'} "
-                f"events{by}, in {count(len(rows), 'row')}. Its mean then rests on the model "
-                "alone, and its interval may be far too narrow. Check the coding, or use a "
-                "commoner endpoint.",
-            )
+            yield arm, bool(y.any())
 
 
-def followed_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Few followed rows, or leaving that the trial's Kaplan-Meier weights cannot allow for."""
-    problem, fits = analysis.problem, analysis.splits[0]
-    for arm in ARMS if problem.informant == FOLLOWED else ():
-        if len(rows := problem.summed_rows(FOLLOWED, arm)) < FEW_AT_RISK:
-            yield Doubt(
-                InferenceWarning,
-                "few followed",
-                arm,
-                f"{_rows_of(FOLLOWED, arm)} has only {count(len(rows), 'followed row')}, so the "
-                "standard errors are themselves very uncertain. Follow more, or see borrow().",
-            )
-        leaving = fits.of("trial_censoring", arm)
-        if (
-            isinstance(leaving, CoxFit)
-            and not leaving.block.nuisance.formula.exists
-            and problem.subgroup is None
-            and abs(z := _leaving_by_risk(fits, leaving)) > SELECTIVE
-        ):
-            yield Doubt(
-                InputWarning,
-                "selective leaving",
-                arm,
-                f"In the trial's {ARM_NAMES[arm]} arm, rows with a "
-                f"{'higher' if z > 0 else 'lower'} predicted risk leave sooner (z = "
-                f"{abs(z):.1f}), which biases the estimate. Name the terms on which leaving "
-                "depends, as in censoring='~ .'.",
-            )
+def event_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """An arm in which a risk or a count never varies, so that its residuals show no error."""
+    problem, source = analysis.problem, analysis.problem.informant
+    endpoint = problem.options.endpoint
+    for arm, every in arms_without_variation(problem):
+        by = "" if endpoint is None else f" by horizon={endpoint.horizon:g}"
+        yield Doubt(
+            OutcomeWarning,
+            "no events",
+            arm,
+            f"{arm_of_frame(source, arm)} has {'only' if every else 'no'} events{by}, in "
+            f"{count(len(problem.summed_rows(source, arm)), 'row')}. Its mean then rests on the "
+            "model alone, and its interval may be far too narrow. Check the coding, or use a "
+            "commoner endpoint.",
+        )
 
 
-def _leaving_by_risk(fits: Fits, leaving: CoxFit) -> float:
-    """The score statistic for adding the outcome's linear predictor to a model with no terms."""
-    block, sums = leaving.block, leaving.cox.sums
-    risk = Quantities(fits, block.arm, block.rows).output("outcome", "eta")
-    score, information = sums.system(Regressors((risk - risk.mean())[:, None]))
-    information = information.item() * np.mean(sums.weights**2) / np.mean(sums.weights)
-    return score.item() / np.sqrt(information) if information > 1e-12 else 0.0
-
-
-def _rows_of(source: str, arm: int | None) -> str:
+def arm_of_frame(source: str, arm: int | None) -> str:
+    """How a sentence about one arm's rows begins."""
     frame = f"{SOURCE_NAMES.get(source, 'trial')} frame"
     return f"The {frame}" if arm is None else f"The {ARM_NAMES[arm]} arm of the {frame}"

@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.at_risk import event_doubts, follow_up_doubts, followed_doubts
+from surrofuse.diagnostics.at_risk import event_doubts, follow_up_doubts
+from surrofuse.diagnostics.dropout import dropout_doubts
 from surrofuse.diagnostics.extrapolation import overlap_doubts
 from surrofuse.diagnostics.heavy_weights import weight_doubts
 from surrofuse.diagnostics.input_checks import input_doubts
 from surrofuse.diagnostics.learner_checks import learner_doubts
+from surrofuse.diagnostics.selective_follow_up import followed_doubts
 from surrofuse.diagnostics.separation import model_doubts, structural_cause
 from surrofuse.diagnostics.wild_fit import wild_fit
 from surrofuse.errors import (
@@ -45,6 +47,7 @@ def find_doubts(analysis: Analysis) -> list[Doubt]:
         *weight_doubts(analysis),
         *follow_up_doubts(analysis),
         *followed_doubts(analysis),
+        *dropout_doubts(analysis),
         *(doubt for doubt in event_doubts(analysis) if not analysis.splits[0].separated.any()),
         *wild_fit(analysis),
         *_clusters(analysis),

@@ -1,6 +1,6 @@
 """Check Assumption 3 against the outcomes that the trial has."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from surrofuse.nuisances.quantities import Arm
 
 FEWEST_OUTCOMES = 3
 GAPS = ("treated", "control", "difference")
+COMPETING_GAPS = tuple(f"competing, {name}" for name in GAPS)
 
 
 def has_trial_outcomes(sample: Sample) -> bool:
@@ -52,8 +53,9 @@ def gaps(analysis: Analysis) -> Estimates:
         means, source = observed_over_expected(analysis.splits[0], known)
     df = [sample.units(known[arm]) - 1 for arm in ARMS]
     df.append(sample.units(np.concatenate(list(known.values()))) - 2)
-    contrasts = CONTRASTS[[1, 2, 0]]
-    found = Estimates.of(GAPS, contrasts @ means, contrasts @ source, df)
+    kinds = len(means) // 2
+    contrasts, labels = np.kron(np.eye(kinds), CONTRASTS[[1, 2, 0]]), GAPS + COMPETING_GAPS
+    found = Estimates.of(labels[: 3 * kinds], contrasts @ means, contrasts @ source, df * kinds)
     if not (np.isfinite(found.covariance).all() and (found.se > 0).all()):
         raise FusionError("Assumption 3 cannot be tested: the gaps have no finite standard error.")
     return replace(found, source=None)
@@ -98,10 +100,10 @@ def _mean_gaps(analysis: Analysis, known: Mapping[int, Index]) -> tuple[Array, A
     return estimate.means, np.hstack([*estimate.factors, added])
 
 
-def both_arms(found: Estimates) -> tuple[float, float]:
-    """The F ratio and the p-value of the test that neither arm has a gap."""
+def both_arms(found: Estimates, gaps: Sequence[str] = GAPS[:2]) -> tuple[float, float]:
+    """The F ratio and the p-value of the test that all of some arms' gaps are zero."""
     df = min(part.df[-1] for part in found.imputations or [found])
-    return joint_test(found.take(GAPS[:2]), df)
+    return joint_test(found.take(gaps), df)
 
 
 def _shortfall(analysis: Analysis, y: Array, rows: Index, arm: int) -> float:

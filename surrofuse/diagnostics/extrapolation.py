@@ -5,6 +5,7 @@ row must be far out on the model's own terms, and must move the estimate or its 
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -21,13 +22,16 @@ from surrofuse.errors import (
     listing,
 )
 from surrofuse.fitting.block import Block, Fit
+from surrofuse.fitting.declaration import Arms
+from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.regression import RegressionFit
 from surrofuse.fitting.requirements import what_is_lacking
 from surrofuse.fitting.sample import OBS
-from surrofuse.formulas.matrix import has_new_level
+from surrofuse.formulas.matrix import Matrix, has_new_level
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.balancing import Balancing
+from surrofuse.models.basis import Basis
 from surrofuse.models.regressors import Regressors
 
 BEYOND, FAR_BEYOND = 1.2, 3.0
@@ -42,7 +46,7 @@ MANY_ROWS = 10
 
 def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Every sign that the estimate rests on no rows like the trial's."""
-    for fit in (fit for fit in analysis.splits[0] if not fit.block.nuisance.fixed):
+    for fit in analysis.splits[0]:
         yield from _rare_levels(fit.block)
         yield from _levels_of_one_arm(fit.block)
         yield from _far_rows(analysis, fit)
@@ -75,10 +79,33 @@ def _rare_levels(block: Block) -> Iterator[Doubt]:
 
 def _levels_of_one_arm(block: Block) -> Iterator[Doubt]:
     """A penalised outcome model predicts any level, even one that it never saw in that arm."""
-    problem, sample = block.problem, block.problem.sample
+    problem = block.problem
     if block.nuisance is not problem.outcome or block.ridge is None or problem.informant != OBS:
         return
-    matrix = problem.matrices[block.name]
+    doubts = list(_unseen_levels(problem, problem.matrices[block.name]))
+    yield from doubts or _unseen_direction(block)
+
+
+def _unseen_direction(block: Block) -> Iterator[Doubt]:
+    """Terms that are collinear in the observational study, and that differ in the trial."""
+    values, sample = block.matrix.values, block.problem.sample
+    some = block.rows[:: 1 + len(block.rows) // (50 * values.shape[1])]
+    if len(some) < 2 * values.shape[1] or not Basis.of(values[some], values[some]).null.size:
+        return  # what some rows determine all do, and with few rows only the ridge determines any
+    plain = replace(block, nuisance=replace(block.nuisance, ridge=None, arms=Arms.POOLED))
+    if len(lost := plain.unpredicted) > max(allowance(sample.n_rct), MANY_ROWS):
+        cause, action = what_is_lacking(plain, lost)
+        yield Doubt(
+            OverlapWarning,
+            "unseen level",
+            None,
+            f"{cause}. Their predictions rest on the penalty, and the standard error does not "
+            f"count that guess. {action}, or drop the rows.",
+        )
+
+
+def _unseen_levels(problem: Problem, matrix: Matrix) -> Iterator[Doubt]:
+    sample = problem.sample
     for arm in problem.arms_of(OBS):
         trial, obs = sample.measured("rct", arm), sample.rows("obs", arm)
         found = {}
@@ -167,8 +194,12 @@ def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[Doubt]:
 def _extent(block: Block) -> tuple[Array, Array]:
     """The fitting rows' centre, and how far from it the furthest of them is, by column."""
     centre, reach = np.empty((2, len(block.matrix.names)))
+    # A prediction that the trial's outcomes correct rests on those rows too.
+    rows = (
+        np.r_[block.problem.sample.followed(), block.rows] if block.nuisance.fixed else block.rows
+    )
     for j, column in enumerate(block.matrix.values.T):
-        fitted = column[span(block.rows)]
+        fitted = column[span(rows)]
         centre[j] = fitted.mean()
         reach[j] = max(fitted.max() - centre[j], centre[j] - fitted.min())
     return centre, np.where(reach > 1e-12 * np.abs(centre), reach, np.inf)
@@ -200,15 +231,16 @@ def _imbalance(fit: Fit) -> Iterator[Doubt]:
     if not (isinstance(fit, RegressionFit) and isinstance(fit.glm.family, Balancing)):
         return
     block, glm = fit.block, fit.glm
-    trial, other, name = glm.y > 0, glm.y < 1, ROW_NAMES[block.problem.informant]
+    trial, other = glm.y > 0, glm.y < 1
     signed = glm.weights * glm.family.score(glm.y, fit.predict("eta", block.rows, None))
     signed, gaps = signed / (glm.weights @ glm.y), np.zeros(len(block.matrix.names))
     for j, column in enumerate(block.matrix.values.T):
         values = column[block.rows] - column[block.rows[0]]
         spread = np.sqrt((values[trial].var() + values[other].var()) / 2)
         gaps[j] = abs(signed @ values) / (spread or np.abs(values).max() or 1)
-    # Followed rows differ from the rest by chance too, and the standard error allows for that.
+    # Rows with the outcome differ from the rest by chance too, and the SE allows for that.
     chance = 3.5 * np.sqrt(max(1 / other.sum() - 1 / trial.sum(), 0)) * (trial & other).any()
+    name = ROW_NAMES[block.problem.informant]
     worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > max(IMBALANCE, chance)]
     if worst:
         found = ", ".join(f"{block.matrix.names[j]!r} ({gaps[j]:.2f})" for j in worst)

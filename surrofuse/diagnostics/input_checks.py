@@ -1,14 +1,14 @@
 """Warnings about frames that can be fitted, but are probably not what the user believes."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
-from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count
+from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, listing
 from surrofuse.fitting.problem import Problem
 
 OTHER_UNITS = 8.0
@@ -72,7 +72,7 @@ def _spread(values: Array) -> Array:
 
 
 def _repeated_rows(problem: Problem) -> Iterator[Doubt]:
-    """Copies of a patient agree in every column, or in all but the surrogates of each visit."""
+    """Copies of a patient agree in every column, or in all but what changes from visit to visit."""
     sample = problem.sample
     if sample.cluster is not None:
         return
@@ -80,7 +80,10 @@ def _repeated_rows(problem: Problem) -> Iterator[Doubt]:
     outcome = sample.outcome if sample.follow_up is None else sample.follow_up.time
     for source, name in SOURCE_NAMES.items():
         rows = slice(sample.n_rct) if source == "rct" else slice(sample.n_rct, None)
-        for skipped, words in (((), "used"), (problem.surrogates, "but the surrogates")):
+        moving = _changes_by_visit(outcome[rows], {k: v[rows] for k, v in columns.items()})
+        patterns = {"used": (), "but the surrogates": problem.surrogates}
+        patterns |= {f"but {listing(moving)}": moving} if moving else {}
+        for words, skipped in patterns.items():
             own = [outcome, *(v for key, v in columns.items() if key not in skipped)]
             if copies := _copies([v[rows] for v in (*own, sample.treatment) if len(v[rows])]):
                 yield Doubt(
@@ -92,6 +95,29 @@ def _repeated_rows(problem: Problem) -> Iterator[Doubt]:
                     "long format made the copies, drop them or name their cluster=.",
                 )
                 break
+
+
+def _changes_by_visit(outcome: Array, columns: Mapping[str, Array]) -> tuple[str, ...]:
+    """The columns that vary among rows which look like one patient's; none if no rows do.
+
+    Those rows agree, well beyond chance, in the outcome and in the most varied column that repeats.
+    """
+    n = len(outcome)
+    if not np.isfinite(outcome).all() or _seldom_repeats(outcome):
+        return ()
+    repeating = {k: v for k, v in columns.items() if len(v) and not _seldom_repeats(v)}
+    if not repeating:
+        return ()
+    anchor = max(repeating.values(), key=lambda column: len(pd.unique(column)))
+    pairs = _pairs([outcome, anchor])
+    if pairs <= 1.5 * _pairs([outcome]) * _pairs([anchor]) / (n * (n - 1) / 2):
+        return ()
+    stable = {k for k, v in repeating.items() if _pairs([outcome, anchor, v]) > 0.8 * pairs}
+    return tuple(name for name, column in columns.items() if len(column) and name not in stable)
+
+
+def _seldom_repeats(column: Array) -> bool:
+    return len(pd.unique(column[:ENOUGH_ROWS])) > 0.9 * len(column[:ENOUGH_ROWS])
 
 
 def _copies(columns: list[Array]) -> int:

@@ -167,7 +167,7 @@ def _balance(fits: Fits) -> pd.DataFrame:
         sampled = [fits.problem.sample.weights[index] for index in (rows, cover)]
         target = 1 if label == "population" else _target_weights(covering, rows)
         sign = -1 if label == "population" else 1
-        for name, values in _numeric_columns(variables):
+        for name, values in numeric_columns(variables):
             own, other = values[rows], values[cover]
             spread = np.sqrt((own.var(ddof=1) + other.var(ddof=1)) / 2)
             before, after = (
@@ -187,7 +187,7 @@ def _target_weights(covering: Quantities, trial: Index) -> Array:
     return inputs["response"](rows) * (inputs["weights"](rows) if "weights" in inputs else 1)
 
 
-def _numeric_columns(variables: dict) -> Iterator[tuple[str, Array]]:
+def numeric_columns(variables: dict) -> Iterator[tuple[str, Array]]:
     """Each variable; for a categorical one, an indicator of each level, or of the second of two."""
     for name, values in variables.items():
         if not isinstance(values, pd.Categorical):

@@ -23,8 +23,11 @@ from surrofuse.arguments import plain_repr
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.inference.estimates import Estimates
+from surrofuse.parallel import with_progress
 
 COLUMNS = ["weight", "estimate", "se", "ci_lower", "ci_upper"]
+MOST_BOUNDS = 100_000
+"""So many take a few minutes."""
 STOPS_HELPING = 0.98
 """The share of the trusted interval's length at which the default bounds end."""
 
@@ -73,7 +76,8 @@ class Borrower:
 
     def table(self, bounds: Array) -> pd.DataFrame:
         """A row for each bound."""
-        return pd.DataFrame(map(self.at, bounds), pd.Index(bounds, name="max_bias"), COLUMNS)
+        rows = map(self.at, with_progress(bounds, "Bounds", None))
+        return pd.DataFrame(rows, pd.Index(bounds, name="max_bias"), COLUMNS)
 
     def default_bounds(self) -> Array:
         """Round steps from 0 to where borrowing has stopped helping."""
@@ -108,4 +112,9 @@ def read_bounds(max_bias: Any) -> Array:
             f"max_bias={plain_repr(max_bias)} cannot be used. Pass the largest bias to allow for, "
             "in the effect's units: a number of 0 or more, or a list of them."
         )
-    return np.unique(bounds.astype(float))
+    if len(bounds := np.unique(bounds.astype(float))) > MOST_BOUNDS:
+        raise FusionError(
+            f"max_bias has {len(bounds):,} bounds, and each takes a search of its own. Pass at "
+            f"most {MOST_BOUNDS:,}: the interval is smooth in the bound, so a few dozen show it."
+        )
+    return bounds

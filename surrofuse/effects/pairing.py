@@ -34,6 +34,13 @@ def paired(trusted: Sequence[Fitted], other: Sequence[Fitted]) -> Estimates:
     shared = np.mean([_correlation(*pair) for pair in pairs]) * np.sqrt(within.prod())
     # Two pooled fits miss the same values. To take their errors for one is the safe side.
     shared += np.sqrt((total - within).clip(0).prod())
+    for plain, pooled, place in ((trusted, other, 0), (other, trusted, 1)):
+        if len(plain) == 1 < len(pooled):
+            # So does a fit that dropped those rows. Its loss is taken for the same error, but for
+            # no more of it than leaves nothing to gain from the pair.
+            loss = total[place] * _share_dropped(plain[0], pooled[0])
+            same = np.sqrt(loss * max((total - within)[1 - place], 0))
+            shared = max(shared, min(shared + same, total.min()))
     values, df = (np.hstack([getattr(e, name) for e in effects]) for name in ("values", "df"))
     return Estimates(("trusted", "other"), values, np.diag(total - shared) + shared, df)
 
@@ -43,13 +50,29 @@ def _correlation(first: Fitted, second: Fitted) -> float:
     return float(np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1, 1))
 
 
-def _by_unit_of_the_design(fit: Fitted) -> Array:
+def _share_dropped(plain: Fitted, completed: Fitted) -> float:
+    """The share of a completed fit's variance in the rows that a plain fit dropped for a blank."""
+    problem, squares = plain.analysis.problem, _by_row_of_the_design(completed) ** 2
+    if problem.options.missing != "drop":
+        return 0.0
+    used = np.array(problem.sample.kept)
+    if problem.sample.follow_up is not None:
+        used[used] = ~np.broadcast_to(problem.sample.follow_up.unmeasured, problem.sample.n)
+    return float(squares[~used].sum() / squares.sum())
+
+
+def _by_row_of_the_design(fit: Fitted) -> Array:
     """The effect's influence values, with zeros for the rows that this fit left out."""
-    analysis, studies = fit.analysis, fit.studies
+    analysis = fit.analysis
     if (rows := analysis.estimate.rows) is None:
         rows = contributions(analysis.equation, analysis.splits, small_sample=False)[0][0]
-    values = np.zeros(sum(studies.sizes))
+    values = np.zeros(sum(fit.studies.sizes))
     values[analysis.problem.sample.kept] = EFFECT @ rows
+    return values
+
+
+def _by_unit_of_the_design(fit: Fitted) -> Array:
+    values, studies = _by_row_of_the_design(fit), fit.studies
     if studies.cluster is None:
         return values
     parts = {source: studies.clusters(source) for source in SOURCES}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from surrofuse.diagnostics.at_risk import arm_of_frame, arms_without_variation
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.equation import EFFECT, PARAMETERS
@@ -23,7 +24,7 @@ def risk_ratio(analyses: Analyses, alpha: float) -> pd.Series:
 def odds_ratio(analyses: Analyses, alpha: float) -> pd.Series:
     """The ratio of the arms' odds."""
     sample, (origin, unit) = analyses[0].problem.sample, analyses[0].problem.scale
-    y = origin + unit * sample.outcome[sample.n_rct :]
+    y = origin + unit * analyses[0].problem.trusted_outcomes
     if y.min() < 0 or y.max() > 1 or (sample.follow_up and not analyses[0].problem.is_chance):
         raise FusionError(
             f"An odds ratio needs an outcome in [0, 1], but this one runs from {y.min():g} to "
@@ -61,6 +62,15 @@ def ratios(analyses: Analyses, alpha: float) -> dict[str, pd.Series]:
 
 
 def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
+    problem = analyses[0].problem
+    for arm, every in arms_without_variation(problem, from_time_zero=True):
+        # With only events a survival is 0, and otherwise a risk is 1, which a risk ratio allows.
+        if high == 1 or every == (problem.scale[1] < 0):
+            raise FusionError(
+                f"{arm_of_frame(problem.informant, arm)} has {'only' if every else 'no'} events, "
+                f"so the data give the {what} no finite interval. Report the difference, or use "
+                "a commoner endpoint."
+            )
     for means in (analysis.estimate.means for analysis in analyses):
         if not ((means > 0) & (means < high)).all():
             raise FusionError(

@@ -10,6 +10,7 @@ import pandas as pd
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.labels import as_text
 from surrofuse.diagnostics.doubts import subgroup_doubts
+from surrofuse.diagnostics.dropout import dropout_differs
 from surrofuse.diagnostics.fitted import Fitted, pooled_doubts
 from surrofuse.errors import (
     ARM_NAMES,
@@ -24,6 +25,7 @@ from surrofuse.errors import (
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import BOTH, OBS, TRIAL, Sample
 from surrofuse.inference.estimates import Estimates
+from surrofuse.nuisances.censored import RETENTION
 from surrofuse.reading.grouping import read_grouping
 from surrofuse.reading.selected_rows import SOURCES
 
@@ -94,7 +96,12 @@ def _by_level(fit: Fitted, text: str) -> Levels:
                 Doubt(OverlapWarning, "not followed", name, f"{said} Use an earlier one.")
             )
             continue
-        variants[label] = analysis.within(parts)
+        if own_dropout := dropout_differs(problem, parts):
+            notes.append(
+                f"{name} is censored before the landmark at another rate than the rest of the "
+                "trial, so it has censoring weights of its own."
+            )
+        variants[label] = analysis.within(parts, [RETENTION.name] if own_dropout else [])
         doubts += [
             replace(doubt, about=(name, doubt.about), text=f"{name}: {doubt.text}")
             for doubt in dict.fromkeys(subgroup_doubts(variants[label]))

@@ -79,11 +79,14 @@ class TMLE(Estimator[FusionResults]):
     adjustment : str, optional
         As for `DoublyRobust`.
     target_on : {"obs", "trial"}, default "obs"
-        Whose outcomes steps 3 and 4 use. With "trial" they are those of the trial's own followed
-        rows, so the estimate is valid however biased the observational study is, and that study
-        needs no treatment. A blank outcome in the trial means that the row was not followed, which
-        must be at random given X, S and T. `censoring` then gives the terms on which leaving the
-        trial may depend, and by default there are none.
+        Whose outcomes steps 3 and 4 use. With "trial", the observational study only supplies a
+        prediction: the trial's rows that have the outcome are balanced to their arm, and one GLM
+        recalibrates the prediction on them. That study may then be biased, and needs no treatment,
+        and the design needs no surrogate. A blank outcome in the trial must be missing at random
+        given T and the selection terms. If those rows are both selected and few for the terms,
+        some bias remains, and the fit warns. With a censored outcome the prediction is the one
+        term of the trial's Cox models. `censoring` gives the censoring model other terms in its
+        place, and censoring="~ 1" takes it out of them all.
     direct_effect : bool, default True
         False assumes that the treatment acts on the outcome only through X and S, which is far
         stronger than Assumption 3. The observational treatment is then ignored, and may be absent.

@@ -68,6 +68,8 @@ class Problem:
     """The columns that hold the outcome, without any baseline that it is measured from."""
     subgroup: Array | None = None
     """Each row's part in the estimator's sums, if they run over a subgroup alone."""
+    whole_trial: Sample | None = None
+    """If trial rows were dropped for a covariate or a surrogate, the sample that still has them."""
 
     @property
     def scale(self) -> tuple[float, float]:
@@ -197,13 +199,12 @@ class Problem:
 
     def until(self, endpoint: Endpoint) -> Problem:
         """The problem with another horizon."""
-        follow_up = self.sample.survival.until(endpoint)
-        outcome = np.where(self.sample.in_trial, np.nan, follow_up.payoff)
-        sample = replace(self.sample, follow_up=follow_up, outcome=outcome)
-        if sample.trial_follow_up is not None and sample.trial_outcome is not None:
-            own = sample.trial_follow_up.until(endpoint)
-            known = np.where(np.isnan(sample.trial_outcome), np.nan, own.payoff)
-            sample = replace(sample, trial_follow_up=own, trial_outcome=known)
-        moved = replace(self, sample=sample, options=replace(self.options, endpoint=endpoint))
+        whole = self.whole_trial and self.whole_trial.until(endpoint)
+        options = replace(self.options, endpoint=endpoint)
+        return self.varied(sample=self.sample.until(endpoint), options=options, whole_trial=whole)
+
+    def varied(self, **changes: Any) -> Problem:
+        """`dataclasses.replace`, for changes that leave the whitened columns as they are."""
+        moved = replace(self, **changes)
         moved._whitenings.update(self._whitenings)
         return moved

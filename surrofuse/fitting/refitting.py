@@ -16,13 +16,20 @@ def shifted(fits: Fits, shift: Shift) -> Fits:
     return _refit(replace(fits, shift=shift), {fits.problem.outcome.name}, arms) if arms else fits
 
 
-def within(whole: Fits, subgroup: Array) -> Fits:
-    """The fits for a subgroup's effect. Only what is declared so is fitted again."""
-    blocks = dict(whole.blocks)
-    fits = replace(whole, problem=replace(whole.problem, subgroup=subgroup), blocks=blocks)
-    for nuisance in (each for each in fits.problem.nuisances.values() if each.by_subgroup):
-        for arm in fits.problem.arms(nuisance):
+def within(whole: Fits, subgroup: Array, also: Collection[str] = ()) -> Fits:
+    """The fits for a subgroup's effect.
+
+    Only what is declared so is fitted again, and those that `also` names, with all that read them.
+    """
+    declared, blocks = dict(whole.problem.nuisances), dict(whole.blocks)
+    for name in [*also, *(each.name for each in downstream(declared.values(), also))]:
+        declared[name] = replace(declared[name], by_subgroup=True)
+    problem = whole.problem.varied(subgroup=subgroup, nuisances=declared)
+    fits = replace(whole, problem=problem, blocks=blocks)
+    for nuisance in (each for each in declared.values() if each.by_subgroup):
+        for arm in problem.arms(nuisance):
             blocks[nuisance.name, arm] = fit_block(fits, *lay_out(fits, nuisance, arm))
+        blocks |= filled_in(fits, nuisance)
     return fits
 
 
@@ -30,7 +37,7 @@ def varied_as(replicates: Fits, variant: Fits, point: Fits) -> Fits:
     """Do to replicates of `point` what made `variant` of it: a shift, or a subgroup."""
     blocks = dict(replicates.blocks)
     fits = replace(replicates, problem=variant.problem, shift=variant.shift, blocks=blocks)
-    for nuisance in point.problem.nuisances.values():
+    for nuisance in variant.problem.nuisances.values():
         keys = [(nuisance.name, arm) for arm in point.problem.arms(nuisance)]
         changed = [key for key in keys if variant.blocks[key] is not point.blocks[key]]
         for key in changed:

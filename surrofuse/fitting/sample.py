@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import listing
-from surrofuse.fitting.follow_up import FollowUp
+from surrofuse.fitting.follow_up import Endpoint, FollowUp
 
 TRIAL, OBS, BOTH, FOLLOWED = "rct", "obs", "both", "followed"
 
@@ -123,6 +123,17 @@ class Sample:
     def named(self, rows: Index) -> str:
         """How a message points to rows."""
         return f"row{'s' * (len(rows) > 1)} {listing(self.index[rows], most=3)} of design.data"
+
+    def until(self, endpoint: Endpoint) -> Sample:
+        """The same rows, with a censored outcome at another horizon."""
+        follow_up = self.survival.until(endpoint)
+        outcome = np.where(self.in_trial, np.nan, follow_up.payoff)
+        sample = replace(self, follow_up=follow_up, outcome=outcome)
+        if self.trial_follow_up is None or self.trial_outcome is None:
+            return sample
+        own = self.trial_follow_up.until(endpoint)
+        known = np.where(np.isnan(self.trial_outcome), np.nan, own.payoff)
+        return replace(sample, trial_follow_up=own, trial_outcome=known)
 
     def take(self, rows: Index) -> Sample:
         """A subsample with the trial's rows first, or one for each row of `rows`, laid alike."""

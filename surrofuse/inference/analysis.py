@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
@@ -26,7 +26,7 @@ from surrofuse.inference.bootstrap import bootstrap
 from surrofuse.inference.crossfit import cross_fit
 from surrofuse.inference.equation import EFFECT, Equation, arm_means
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.followed_part import followed_share
+from surrofuse.inference.followed_part import effective_outcomes, followed_share
 from surrofuse.inference.plugin import by_source, plugin, weighting_variance
 from surrofuse.inference.sandwich import contributions, sandwich
 from surrofuse.inference.units import (
@@ -79,20 +79,20 @@ class Analysis:
 
     @cached_property
     def df(self) -> float:
-        """The t distribution's degrees of freedom, where clusters or followed rows may be few."""
+        """The t distribution's degrees of freedom, where clusters or trial outcomes are few."""
         problem = self.problem
         counts = [np.inf, *(cluster_counts(problem).values() if self.clustered else ())]
         if problem.informant == FOLLOWED:
-            counts += [problem.sample.units(problem.summed_rows(FOLLOWED, arm)) for arm in ARMS]
+            counts += [max(effective_outcomes(self.splits[0], arm), 2) for arm in ARMS]
         return min(counts) - 1.0
 
     def shifted(self, shift: Shift) -> Analysis:
         """The same analysis under a breach of Assumption 3."""
         return replace(self, splits=tuple(shifted(split, shift) for split in self.splits))
 
-    def within(self, subgroup: Array) -> Analysis:
-        """The same analysis, with the estimator's sums over some rows alone."""
-        return replace(self, splits=tuple(within(split, subgroup) for split in self.splits))
+    def within(self, subgroup: Array, also: Collection[str] = ()) -> Analysis:
+        """The same analysis, with the estimator's sums, and `also` some fits, on a subgroup."""
+        return replace(self, splits=tuple(within(split, subgroup, also) for split in self.splits))
 
     def until(self, endpoint: Endpoint) -> Analysis:
         """The analysis at another horizon. Fits that never see the follow-up to it are kept."""

@@ -1,13 +1,23 @@
-"""How much of the variance comes from following only some of the trial's rows."""
+"""What it costs that only some of the trial's rows have the outcome."""
 
 import numpy as np
 
 from surrofuse.arrays import ARMS, weighted_gram
 from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.influence import total_influence
-from surrofuse.inference.units import by_unit
+from surrofuse.inference.units import by_unit, sum_within_units
+from surrofuse.nuisances.followed import followed_weight
 from surrofuse.nuisances.quantities import Arm
+
+
+def effective_outcomes(fits: Fits, arm: int) -> float:
+    """The effective sample size (Σu)²/Σu² of an arm's rows, or clusters, that have the outcome."""
+    sample, index = fits.problem.sample, fits.problem.summed_rows(FOLLOWED, arm)
+    weights = sample.weights[index] * followed_weight(Arm(fits, arm).at(index))
+    units = sum_within_units(weights[None], sample, index)
+    return round(float(units.sum() ** 2 / (units**2).sum()), 9)
 
 
 def followed_share(equation: Equation, fits: Fits) -> float:

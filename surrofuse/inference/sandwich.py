@@ -22,7 +22,7 @@ def contributions(
         rows -= source_means(rows, sample)
         units = by_unit(rows, sample)
         if small_sample:
-            units = units * corrections.inflation(influence, sample)[..., None, :]
+            units = units * corrections.inflation(influence, fits)[..., None, :]
         found.append(
             [rows, units, *(corrections.added_rows(influence, fits) if small_sample else ())]
         )

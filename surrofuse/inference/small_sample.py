@@ -10,7 +10,7 @@ Firth's estimate, and counts the h/2 events and h/2 non-events that it adds to a
 These total one row for each coefficient. The point estimate is not affected. A penalised fit has
 those rows in it already, and its residuals show most of its error. There they serve only as a floor
 under the observational part of the variance. When the trial's own outcomes are targeted, the rows
-are added to that step: half an event and half a non-event in each arm.
+are added to the step that recalibrates.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ from surrofuse.fitting.fits import Fits, Key
 from surrofuse.fitting.formula_policy import Left
 from surrofuse.fitting.refitting import replacing
 from surrofuse.fitting.regression import RegressionFit
-from surrofuse.fitting.sample import FOLLOWED, OBS, Sample
+from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import Influence
 from surrofuse.inference.units import Covariance, by_unit
@@ -29,20 +29,27 @@ from surrofuse.models.firth import Augmented
 
 MAX_LEVERAGE = 0.75
 """Fay and Graubard's bound, which keeps a unit that is fitted exactly from a division by zero."""
+BETWEEN_HC2_AND_HC3 = 0.75
+"""The power of 1/(1 − h) for the trial's own outcomes, which are both balanced and regressed on the
+same terms. In simulations HC2 covered 91% with as many terms as outcomes, and HC3 up to 98%."""
 
 
-def inflation(influence: Influence, sample: Sample) -> Array:
+def inflation(influence: Influence, fits: Fits) -> Array:
     """The factor for each unit: (1 − h)^(−1/2) in the trial, and 1/(1 − h) in the other study.
 
     These are HC2 and HC3. The first is about unbiased where randomization bounds the weights.
-    The observational weights have heavy tails, and need the second.
+    The observational weights have heavy tails, and need the second. The trial's own outcomes lie
+    between, unless they are 0/1 and get added rows instead.
     """
-    leverage = np.array(influence.share)
+    sample, leverage = fits.problem.sample, np.array(influence.share)
     for fit, (own, _) in influence.leverage.items():
         units = span(fit.block.rows) if sample.cluster is None else slice(len(own))
         leverage[..., units] = np.maximum(leverage[..., units], own)
     trial_rows, all_rows = by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
-    return (1 - np.minimum(leverage, MAX_LEVERAGE)) ** (0.5 * trial_rows / all_rows - 1)
+    power = 1 - 0.5 * trial_rows / all_rows
+    if fits.problem.informant == FOLLOWED:  # the observational rows then have no influence
+        power = 0.5 if _binary_outcome_fits(fits) else BETWEEN_HC2_AND_HC3
+    return (1 - np.minimum(leverage, MAX_LEVERAGE)) ** -power
 
 
 def bias_reduced(fits: Fits) -> Fits:

@@ -41,6 +41,14 @@ def by_unit(values: Array, sample: Sample) -> Array:
     return np.stack([np.bincount(sample.cluster, weights=row) for row in values])
 
 
+def sum_within_units(values: Array, sample: Sample, rows: Index) -> Array:
+    """`by_unit` for an array that has only some rows. Units without any of them are left out."""
+    if sample.cluster is None:
+        return values
+    units = np.unique(sample.cluster[rows], return_inverse=True)[1]
+    return np.stack([np.bincount(units, weights=row) for row in values])
+
+
 def source_means(influence: Array, sample: Sample) -> Array:
     """Give each row its source's mean. Subtracting it is what holds n1 and n0 fixed."""
     means, unit = np.empty_like(influence), sample.weights[..., None, :] > 0

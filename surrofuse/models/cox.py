@@ -115,6 +115,14 @@ class Breslow:
         between = (means * self.events[..., None, :]) @ flip(means)
         return score, x.gram(np.atleast_2d(expected)).reshape(between.shape) - between
 
+    def score_residuals(self, x: Array) -> Array:
+        """Each row's part in the score of each column, ∫ (x − x̄(u)) dM(u): (columns, rows)."""
+        sets, means = self.sets, self.means(x)
+        seen = self.weights * sets.event * (x.T - sets.own(means))
+        return seen - self.risk * (
+            x.T * sets.so_far(self.hazard) - sets.so_far(means * self.hazard)
+        )
+
     def influence(self, by_log_hazard: Array) -> Array:
         """Turn derivatives by the baseline's log steps into ones by log weights, with η fixed."""
         per_event = by_log_hazard / np.where(self.events > 0, self.events, np.inf)
@@ -196,11 +204,6 @@ class Cox:
 
     def influence(self, x: Regressors, by_coef: Array, by_log_hazard: Array) -> Array:
         """Turn derivatives by the coefficients and by the baseline into ones by log weights."""
-        sums, sets = self.sums, self.sums.sets
-        means = sums.means(x.values)
-        solved = (by_coef - by_log_hazard @ means.T) @ self.covariance(x)
-        # Each row's score residual, in that direction: ∫ (x − x̄(u)) dM(u).
-        own, mean = solved @ x.values.T, solved @ means
-        seen = sums.weights * sets.event * (own - sets.own(mean))
-        expected = own * sets.so_far(sums.hazard) - sets.so_far(mean * sums.hazard)
-        return seen - sums.risk * expected + sums.influence(by_log_hazard)
+        solved = (by_coef - by_log_hazard @ self.sums.means(x.values).T) @ self.covariance(x)
+        residuals = self.sums.score_residuals(x.values @ np.atleast_2d(solved).T)
+        return residuals.reshape(*solved.shape[:-1], -1) + self.sums.influence(by_log_hazard)

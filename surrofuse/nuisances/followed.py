@@ -43,7 +43,7 @@ PREDICTION = replace(OUTCOME, fixed=True)
 
 
 def prognostic_score(rows: Quantities) -> Array | None:
-    """η over the trial, centred within each arm and scaled to an SD of 1. None if it is constant."""
+    """η over the trial, centred in each arm and scaled to an SD of 1; None if it is constant."""
     sample = rows.sample
     trial = replace(rows, arm=None, index=sample.rows(TRIAL))
     eta, weights = trial.output("outcome", "eta"), sample.weights[trial.index]

@@ -22,7 +22,7 @@ from surrofuse.reading.matrices import build_matrices, formula_doubts, read_form
 from surrofuse.reading.outcome import choose_family, read_outcome
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 from surrofuse.reading.survival import check_events, check_follow_up
-from surrofuse.reading.trial_outcomes import with_trial_outcomes
+from surrofuse.reading.trial_outcomes import trial_values, whole_trial, with_trial_outcomes
 
 
 def read_problem(
@@ -39,7 +39,8 @@ def read_problem(
     if endpoint is None:
         observed = rows.table(outcome.columns, ["obs"])
         y = read_outcome(outcome, observed)
-        family, notes, doubts = choose_family(options.family, y, outcome.code)
+        also = trial_values(rows, outcome) if options.target_on == "trial" else y[:0]
+        family, notes, doubts = choose_family(options.family, y, outcome.code, also)
         rows.doubts += [*doubts, *absent_levels(outcome, observed, "outcome formula")]
     else:
         follow_up = read_follow_up(rows, main, endpoint, endpoint.sources)
@@ -79,6 +80,7 @@ def read_problem(
         family=family,
         outcome_name=outcome.code,
         outcome_columns=outcome_columns,
+        whole_trial=whole_trial(sample, rows, main, family, known),
         treatment=studies.treatment,
         surrogates=studies.surrogates,
         rowwise=all(f.rowwise for f in [outcome, *factors]) and not (follow_up or sample.weighted),
@@ -92,7 +94,7 @@ def read_needs(
 ) -> tuple[SelectedRows, dict[Nuisance, Formula], tuple[str, ...]]:
     """The rows with every column that they need, the formulas, and the outcome's columns."""
     formulas = read_formulas(_fitted(texts, options), studies)
-    outcome, outcome_columns = check_formulas(formulas, studies, options.arm_rule)
+    outcome, outcome_columns = check_formulas(formulas, studies, options)
     rows = SelectedRows(studies)
     if options.endpoint is not None:
         select_followed(rows, next(iter(formulas.values())), options.endpoint, options.missing)

@@ -7,12 +7,13 @@ from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError, listing
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.formula_policy import Left, Terms
+from surrofuse.fitting.problem import Options
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 
 
 def check_formulas(
-    formulas: Mapping[Nuisance, Formula], studies: Studies, arm_rule: bool
+    formulas: Mapping[Nuisance, Formula], studies: Studies, options: Options
 ) -> tuple[Factor, tuple[str, ...]]:
     """Refuse a wrong left-hand side, or a column that a formula may not use.
 
@@ -43,7 +44,7 @@ def check_formulas(
             banned |= dict.fromkeys(studies.surrogates, ("a surrogate", why))
         if nuisance.formula.terms is not Terms.TREATMENT:
             banned[studies.treatment] = ("the treatment", "That model may not depend on it.")
-        elif not arm_rule:
+        elif not options.arm_rule:
             why = "This fit pools the observational rows, so it can estimate no direct effect."
             banned[studies.treatment] = ("the treatment", why)
         for name in (name for name in formula.columns if name in banned):
@@ -53,10 +54,17 @@ def check_formulas(
                 f"{why} Remove it from that formula."
             )
 
-    if not set(studies.surrogates) & set(main.columns):
+    if not studies.surrogates and options.target_on != "trial":
+        raise FusionError(
+            "The design's surrogates is empty, so the trial would say nothing about the effect. "
+            "Name at least one surrogate column; if surviving to a landmark is the only one, add "
+            "a column that says so. Only TMLE(target_on='trial') needs none."
+        )
+    if studies.surrogates and not set(studies.surrogates) & set(main.columns):
         raise FusionError(
             f"The {main.title} has no surrogate, so the trial would say nothing "
             f"about the effect. Add {listing(studies.surrogates)} to its right-hand side."
+            + (" To do without, pass surrogates=[]." if options.target_on == "trial" else "")
         )
     return outcome, tuple(dict.fromkeys(unseen or sorted(set(outcome.columns) - named)))
 

@@ -35,9 +35,12 @@ def read_outcome(factor: Factor, table: Table) -> Array:
 
 
 def choose_family(
-    family: Family | None, y: Array, name: str
+    family: Family | None, y: Array, name: str, in_trial: Array
 ) -> tuple[Family, list[str], tuple[Doubt, ...]]:
-    """Check the family that was asked for, or pick one. Also return notes and warnings."""
+    """Check the family that was asked for, or pick one. Also return notes and warnings.
+
+    `in_trial` has the trial's outcomes if the fit rests on them. They then help to choose.
+    """
     if family is not None:
         bad = family.impossible(y)
         if bad.any():
@@ -48,6 +51,9 @@ def choose_family(
                 "choose another family."
             )
         return family, [], ()
+    if len(np.unique(in_trial)) == 2 and np.isin(y, (0, 1)).all():
+        in_trial = y[:0]  # two values in each frame are a 0/1 outcome, or a coding to be refused
+    y, where = np.r_[in_trial, y], "row" if in_trial.size else "observational row"
     low, high = y.min(), y.max()
     two_valued = ((y == low) | (y == high)).all()
     if two_valued and (low, high) == (0, 1):
@@ -71,7 +77,7 @@ def choose_family(
                 "stray codes",
                 name,
                 f"Outcome {name!r} is binary but for {listing(np.unique(y[stray]))} in "
-                f"{count(stray.sum(), 'observational row')}, and is fitted as Gaussian. If that "
+                f"{count(stray.sum(), where)}, and is fitted as Gaussian. If that "
                 "is a code for 'unknown', make it missing; if not, pass family='gaussian'.",
             ),
         )

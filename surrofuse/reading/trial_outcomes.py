@@ -43,6 +43,48 @@ def with_trial_outcomes(
         return replace(sample, trial_fault=str(error)), []
 
 
+def trial_values(rows: SelectedRows, outcome: Factor) -> Array:
+    """The uncensored outcomes that the trial has; none if they cannot be read."""
+    try:
+        if (own := followed_rows(rows, [outcome])) is not None:
+            return read_outcome(outcome, own.table(outcome.columns, SOURCES))[: own.size("rct")]
+    except FusionError:  # `with_trial_outcomes` meets it too, and keeps its text
+        pass
+    return np.empty(0)
+
+
+def whole_trial(
+    sample: Sample, rows: SelectedRows, formula: Formula, family: Family, known: float | str | None
+) -> Sample | None:
+    """The sample with the trial rows that only a model's columns lost; None if there are none."""
+    studies, every = rows.studies, SelectedRows(rows.studies)
+    if rows.size("rct") == every.size("rct") or sample.trial_outcome is None:
+        return None
+    every.kept["obs"], every.columns = rows.kept["obs"], rows.columns
+    roles = (studies.treatment, studies.cluster, studies.weights, known)
+    every.read([n for n in roles if isinstance(n, str) and rows.needs(n, "rct")], ["rct"])
+    every.read_terms(formula.survival if sample.at_risk is not None else (), ["rct"])
+    try:
+        every.drop_incomplete("drop", ["rct"])
+        follow_up = sample.follow_up
+        if follow_up is not None:
+            endpoint = follow_up.endpoint
+            follow_up = read_follow_up(every, formula, endpoint, endpoint.sources)
+        whole = Sample(
+            n_rct=every.size("rct"),
+            treatment=every.treatment(),
+            outcome=np.r_[np.full(every.size("rct"), np.nan), sample.outcome[sample.n_rct :]],
+            weights=every.weights(),
+            index=studies.index[every.positions],
+            cluster=every.clusters(),
+            known_propensity=every.known_propensity(known),
+            follow_up=follow_up,
+        )
+    except FusionError as error:
+        return replace(sample, trial_fault=str(error))
+    return with_trial_outcomes(whole, every, formula, family)[0]
+
+
 def followed_rows(rows: SelectedRows, factors: Sequence[Factor]) -> SelectedRows | None:
     """Those rows, less the trial's that lack the outcome; None if all of them do."""
     if not all(name in rows.studies.frames["rct"] for factor in factors for name in factor.columns):

@@ -7,7 +7,13 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.direct_effect import pooled_direct_effect
-from surrofuse.diagnostics.exchangeability import both_arms, gaps, watched_rows
+from surrofuse.diagnostics.exchangeability import (
+    COMPETING_GAPS,
+    GAPS,
+    both_arms,
+    gaps,
+    watched_rows,
+)
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.numbers import number
 from surrofuse.display.report import Report
@@ -16,7 +22,7 @@ from surrofuse.errors import count
 from surrofuse.inference.analysis import Analyses
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
-from surrofuse.results.check_words import not_excluded
+from surrofuse.results.check_words import not_excluded, other_causes
 
 
 class AssumptionTest(Report):
@@ -69,20 +75,24 @@ def exchangeability_report(fits: Sequence[Fitted]) -> AssumptionTest:
     table = table[["estimate", "se", "statistic", "df", "pvalue"]]
     ratio, pvalue = both_arms(found)
     table.loc["both arms"] = np.nan, np.nan, ratio, 2, pvalue
+    if competing := COMPETING_GAPS[0] in found.labels:
+        ratio, pvalue = both_arms(found, GAPS[:2] + COMPETING_GAPS[:2])
+        table = table.loc[[*GAPS, "both arms", *COMPETING_GAPS]]
+        table.loc["all causes"] = np.nan, np.nan, ratio, 4, pvalue
     treated, control = (len(watched_rows(problem.sample, arm)) for arm in ARMS)
     gap = "the observed minus the predicted outcome, on the outcome's scale"
     what = "effect"
     if problem.options.endpoint is not None:
         gap = "the log of the observed over the expected events, over each row's own follow-up"
-        what = "log hazard ratio"
+        what = "cause-specific log hazard ratio" if competing else "log hazard ratio"
     notes = [
         f"The gap is {gap}, in {treated:,} treated and {control:,} control trial rows. Its "
         "standard error includes the observational model's error. The statistics are F ratios.",
-        f"The difference, {number(found.values[-1])}, estimates how much the {what} is "
+        f"The difference, {number(found.values[2])}, estimates how much the {what} is "
         "understated, if those rows are a random part of the trial. "
         f"{not_excluded(found, problem, 0.05)}",
         "The test is weak, so a large p-value proves nothing.",
-        "A wrong outcome formula also shows as a gap.",
+        f"{other_causes(problem).capitalize()} can show as a gap too.",
     ]
     title = "Test of Assumption 3 (mean exchangeability)"
     return AssumptionTest(title, table.astype({"df": int}), notes)

@@ -3,37 +3,53 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
-from surrofuse.diagnostics.exchangeability import both_arms, watched_rows
+from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, both_arms, watched_rows
+from surrofuse.diagnostics.expected_events import seen_until
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.numbers import effect_cells, level, number, p_statement
-from surrofuse.errors import AssumptionWarning, Doubt, count
+from surrofuse.effects.trial_only import trial_only
+from surrofuse.errors import AssumptionWarning, Doubt, FusionError, count
 from surrofuse.fitting.follow_up import CAUSE
 from surrofuse.fitting.problem import Problem
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 
-ALARM = 0.01
+ALARMS = {GAPS[2]: 0.01, COMPETING_GAPS[2]: 0.005}
+"""The p-values that warn. Competing events get a stricter one, as they are a second chance of a
+false alarm."""
 
 
 def assumption_doubts(fits: Sequence[Fitted]) -> Iterator[Doubt]:
-    """A gap in the effect that chance would give once in a hundred times."""
+    """A gap in the effect, or in that on competing events, that chance would seldom give."""
     found, problem = _pooled(fits), fits[0].analysis.problem
-    if isinstance(found, Estimates) and _difference(found, 0.05)["pvalue"] < ALARM:
-        what = "Assumption 3" if problem.options.arm_rule else "the assumption of no direct effect"
+    if not isinstance(found, Estimates):
+        return
+    table = interval_table(found, 0.05, "two-sided")
+    if wide := [gap for gap in _differences(found) if table.loc[gap, "pvalue"] < ALARMS[gap]]:
+        what = "the assumption of no direct effect"
+        if problem.options.arm_rule:
+            what = "mean exchangeability across the studies (Assumption 3)"
         yield Doubt(
             AssumptionWarning,
             "gap",
             None,
-            f"The trial's own outcomes contradict {what}, or the outcome formula: "
-            f"{_gap(found, problem, 0.05)}. TMLE(target_on='trial') needs neither, and borrow() "
-            "combines it with this fit under a bound on the bias.",
+            f"The trial's own outcomes contradict {what}, or else show {other_causes(problem)}: "
+            f"{_gaps(found, wide, problem, 0.05)}. TMLE(target_on='trial') relies on none of "
+            "these, and borrow() combines it with this fit under a bound on the bias.",
         )
 
 
+def other_causes(problem: Problem) -> str:
+    """What gives a gap although the observational study is sound."""
+    if problem.options.endpoint is None:
+        return "a wrong outcome formula"
+    return "a wrong outcome formula or non-proportional hazards"
+
+
 def check_notes(fits: Sequence[Fitted], alpha: float) -> Iterator[str]:
-    """How many outcomes were not used, and what they show."""
+    """What the trial's outcomes say alone, and what they show of a fit that did not use them."""
+    yield from trial_only_note(fits, alpha)
     found, problem = _pooled(fits), fits[0].analysis.problem
     if found is None:
         return
@@ -41,21 +57,29 @@ def check_notes(fits: Sequence[Fitted], alpha: float) -> Iterator[str]:
     if isinstance(found, str):
         yield f"{start}, and cannot check against. {found}"
         return
-    yield (
-        f"{start}. As a check, {_gap(found, problem, alpha)}. {not_excluded(found, problem, alpha)}"
-    )
-    if both_arms(found)[1] < ALARM <= _difference(found, alpha)["pvalue"]:
-        shown = found.values if problem.options.endpoint is None else np.exp(found.values)
-        how = (
-            "observed less predicted"
-            if problem.options.endpoint is None
-            else "observed over expected"
-        )
-        yield (
-            f"Both arms of the trial differ from the observational model ({how}: "
-            f"{number(shown[0])} treated, {number(shown[1])} control). So the arm means and the "
-            "ratios are off, even if the difference is not."
-        )
+    seen = _gaps(found, _differences(found), problem, alpha)
+    yield f"{start}. As a check, {seen}. {not_excluded(found, problem, alpha)}"
+    table, censored = interval_table(found, alpha, "two-sided"), problem.options.endpoint
+    for *arms, gap in (GAPS, COMPETING_GAPS):
+        if gap in found.labels and both_arms(found, arms)[1] < ALARMS[gap] <= table["pvalue"][gap]:
+            shown = np.exp(table["estimate"][arms]) if censored else table["estimate"][arms]
+            how = "observed over expected" if censored else "observed less predicted"
+            how += " competing events" if gap in COMPETING_GAPS else ""
+            yield (
+                f"The trial's arms differ from the observational model ({how}: "
+                f"{number(shown.iloc[0])} treated, {number(shown.iloc[1])} control). So the arm "
+                "means and the ratios are off, even if the difference is not."
+            )
+
+
+def trial_only_note(fits: Sequence[Fitted], alpha: float) -> Iterator[str]:
+    """What the trial says alone, if it can say anything."""
+    try:
+        found = trial_only([fit.analysis for fit in fits])
+    except FusionError:
+        return
+    estimate, _, interval = effect_cells(interval_table(found.estimates, alpha).loc["ate"])
+    yield f"Trial only, with no model: {estimate} {interval}, from {count(found.n, 'row')}."
 
 
 def unused_outcomes(problem: Problem) -> str:
@@ -73,12 +97,23 @@ def unused_outcomes(problem: Problem) -> str:
 
 def not_excluded(found: Estimates, problem: Problem, alpha: float) -> str:
     """How large a bias is left open."""
-    reach = _difference(found, alpha)[["ci_lower", "ci_upper"]].abs().max()
-    if problem.options.endpoint is None:
-        return f"They cannot exclude a bias in the effect of up to {number(reach)}."
+    limits = interval_table(found, alpha).loc[_differences(found), ["ci_lower", "ci_upper"]]
+    reach, endpoint = limits.abs().max(axis=1), problem.options.endpoint
+    if endpoint is None:
+        return f"They cannot exclude a bias in the effect of up to {number(reach.iloc[0])}."
+    own, *competing = (number(np.exp(min(each, 700)), 2) for each in reach)
+    bound = f"the hazard ratio by a factor of up to {own}"
+    if competing:
+        bound = (
+            f"the cause-specific hazard ratio by a factor of up to {own}, and in that of the "
+            f"competing events by up to {competing[0]}"
+        )
+    if (end := seen_until(problem)) >= endpoint.horizon:
+        return f"They cannot exclude a bias in {bound}."
     return (
-        "They cannot exclude a bias in the hazard ratio by a factor of up to "
-        f"{number(np.exp(min(reach, 700)), 2)}."
+        f"Until time {float(f'{end:.3g}'):g} they cannot exclude a bias in {bound}. Few or none "
+        f"are followed beyond that, so they set no bound on the bias at the horizon of "
+        f"{endpoint.horizon:g}."
     )
 
 
@@ -88,15 +123,18 @@ def _pooled(fits: Sequence[Fitted]) -> Estimates | str | None:
     return others[0] if others else Estimates.pooled(found)
 
 
-def _difference(found: Estimates, alpha: float) -> pd.Series:
-    return interval_table(found, alpha, "two-sided").loc["difference"]
+def _differences(found: Estimates) -> list[str]:
+    return [gap for gap in ALARMS if gap in found.labels]
 
 
-def _gap(found: Estimates, problem: Problem, alpha: float) -> str:
-    row = _difference(found, alpha)
-    estimate, _, interval = effect_cells(row)
-    what = "effect" if problem.options.endpoint is None else "log hazard ratio"
-    return (
-        f"the gap in the {what}, observed less predicted, is {estimate} ({level(alpha)} interval "
-        f"{interval}, {p_statement(row['pvalue'])})"
-    )
+def _gaps(found: Estimates, which: Sequence[str], problem: Problem, alpha: float) -> str:
+    table, parts = interval_table(found, alpha, "two-sided"), []
+    for gap in which:
+        estimate, _, interval = effect_cells(table.loc[gap])
+        what = "effect" if problem.options.endpoint is None else "log hazard ratio"
+        what += " of the competing events" if gap in COMPETING_GAPS else ""
+        parts.append(
+            f"the gap in the {what}, observed less predicted, is {estimate} ({level(alpha)} "
+            f"interval {interval}, {p_statement(table['pvalue'][gap])})"
+        )
+    return "; and ".join(parts)

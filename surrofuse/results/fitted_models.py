@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surrofuse.arrays import ARMS
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import ARM_NAMES, ROW_NAMES, count
@@ -70,10 +71,13 @@ def fitted_models(fits: Fits) -> dict[str, dict[str, Any]]:
         else:
             value = _regression(fit) if isinstance(fit, RegressionFit) else None
         found.setdefault(fit.block.name, {})[ARM_NAMES[fit.block.arm]] = value
+        if isinstance(fit, RegressionFit) and fit.block.columns is not None:
+            # One fit recalibrates both arms. Under each, "Intercept" is that arm's own.
+            found[fit.block.name] = {ARM_NAMES[a]: _regression(fit, ARM_NAMES[a]) for a in ARMS}
     return found
 
 
-def _regression(fit: RegressionFit) -> Any:
+def _regression(fit: RegressionFit, arm: str = "") -> Any:
     """Statsmodels results, with coefficients for the user's own columns."""
     block, problem = fit.block, fit.block.problem
     labels = problem.sample.index[block.rows]
@@ -83,7 +87,7 @@ def _regression(fit: RegressionFit) -> Any:
     if block.crossed:
         matrix = matrix.crossed(problem.treatment, problem.sample.treatment[block.rows])
     kept = matrix.as_shown(block.basis.kept)
-    names = [matrix.names[j] for j in kept]
+    names = [matrix.names[j].replace(f"Intercept[{arm}]", "Intercept") for j in kept]
     columns = pd.DataFrame(matrix.values[:, kept], labels, names)
     name = matrix.formula.split("~")[0].strip() or "fitted outcome"
     transform, build = block.basis.transform[kept], partial(matrix.recipe.build, names)

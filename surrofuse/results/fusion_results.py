@@ -41,7 +41,7 @@ class FusionResults(Results):
     df_inference : float
         The degrees of freedom of tests and intervals: infinite, or with clusters one less than
         their number in the source that has fewer. Targeted on the trial, it is one less than the
-        smaller arm has followed.
+        effective number of outcomes in the arm that has fewer.
     """
 
     def __init__(self, fit: Fitted) -> None:

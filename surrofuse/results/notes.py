@@ -35,9 +35,9 @@ def assumption_notes(problem: Problem) -> Iterator[str]:
         )
     elif problem.informant == FOLLOWED:
         yield (
-            "The estimate assumes that the trial's rows were followed at random, given the "
-            "covariates, the surrogates and the treatment. The observational study only supplies "
-            "a prediction, so it may be biased."
+            "The estimate assumes that the trial's outcomes are missing at random, given the "
+            "treatment and the selection terms. The observational study only supplies a "
+            "prediction, which those outcomes recalibrate."
             + " That prediction leaves the treatment out, which needs no further assumption."
             * (not options.arm_rule)
         )
@@ -55,8 +55,10 @@ def assumption_notes(problem: Problem) -> Iterator[str]:
     if options.endpoint is not None:
         study, given = "observational study", "the terms of its models"
         if problem.informant == FOLLOWED:
-            has_terms = problem.nuisances["trial_censoring"].formula.exists
-            study, given = "trial", "the arm" + " and the censoring terms" * has_terms
+            study, given = "trial", "the arm and the prognostic score"
+            if problem.nuisances["trial_censoring"].formula.exists:
+                has_terms = any(problem.matrices["trial_censoring"].uses)
+                given = "the arm and the censoring terms" if has_terms else "the arm"
         yield (
             f"The means are each arm's {MEASURES[options.endpoint.measure]} up to the horizon. "
             f"The estimate assumes that leaving the {study} is independent of the event, given "
@@ -192,16 +194,18 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
     if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):
         yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
     if analysis.df < np.inf:
-        yield f"Tests and intervals use the t distribution with {analysis.df:g} degrees of freedom."
+        yield f"Tests and intervals use the t distribution with {analysis.df:,.0f} degrees of freedom."
 
 
 def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:
     """The ratios of a probability."""
     try:
         found = ratios(analyses, alpha)
-    except FusionError:
+    except FusionError as error:
         means = np.array([analysis.estimate.means for analysis in analyses])
-        outside = (abs(means - 0.5) >= 0.5).any(axis=0)
+        if not (outside := (abs(means - 0.5) >= 0.5).any(axis=0)).any():
+            yield str(error)
+            return
         yield (
             f"The {' and '.join(ARM_NAMES[arm] for arm in itertools.compress(ARMS, outside))} "
             "mean is outside (0, 1), which weighting and the correction terms do not rule out. "

@@ -29,12 +29,13 @@ from surrofuse.effects.sensitivity import (
 )
 from surrofuse.effects.subgroups import estimate_subgroups, expressions
 from surrofuse.effects.tipping import tipping_points
+from surrofuse.effects.trial_only import trial_only
 from surrofuse.errors import ROW_NAMES, Doubt, FusionError, OverlapWarning, warn_of
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.averaging import averaged
 from surrofuse.inference.equation import PARAMETERS
-from surrofuse.inference.wald import p_values, wald_table, wald_test
+from surrofuse.inference.wald import interval_table, p_values, wald_table, wald_test
 from surrofuse.results.assumption_report import (
     AssumptionTest,
     direct_effect_report,
@@ -150,6 +151,32 @@ class Results:
         and not the cause-specific one. It is laid out as `risk_ratio` is.
         """
         return hazard_ratio(self._analyses, alpha)
+
+    @known_keywords
+    def trial_only(self, alpha: float = 0.05) -> pd.Series:
+        """Estimate the same effect from the trial's own outcomes, with no model.
+
+        It is the difference of the arms' means, or of their Kaplan-Meier or Aalen-Johansen
+        estimates, under the sampling weights, the clusters and any known probabilities of
+        treatment. Rows that lack only a covariate or a surrogate count too. It is unbiased only if
+        whose outcome is known, or who is censored, is completely at random within each arm.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Series
+            `estimate`, `se`, `ci_lower`, `ci_upper` and the two-sided `pvalue`.
+
+        Raises
+        ------
+        FusionError
+            If an arm has under two outcomes, or no one who is followed to the horizon.
+        """
+        table = interval_table(trial_only(self._analyses).estimates, alpha, "two-sided")
+        return table.loc["ate"].rename("trial_only")
 
     @known_keywords
     def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:

@@ -132,7 +132,8 @@ def models_table(analysis: Analysis) -> tuple[Table, list[str]]:
     if known is not None:
         rows.append(["propensity", f"known: {known}", "", ""])
     listed = {name: nuisance for name, nuisance in problem.nuisances.items() if nuisance.listed}
-    formulas, notes = abbreviated({name: problem.matrices[name].formula for name in listed})
+    fitted = {fit.block.name: fit.block.matrix.formula for fit in analysis.splits[0]}
+    formulas, notes = abbreviated({name: fitted[name] for name in listed})
     for name, nuisance in listed.items():
         blocks = [fit.block for fit in analysis.splits[0] if fit.block.name == name]
         source = {TRIAL: "trial", OBS: "obs."}.get(nuisance.fitted_on, nuisance.fitted_on)

@@ -11,7 +11,7 @@ from surrofuse.simulation import Scenario, Specification, run_study
 from tests.estimators.test_censored import CASE
 from tests.estimators.test_censored import model as censored
 from tests.helpers import (
-    KINDS,
+    ON_REGISTRY,
     WEIGHTING,
     arm_means,
     assert_same,
@@ -24,7 +24,7 @@ from tests.helpers import (
 )
 from tests.inference.test_sandwich import assert_is_the_derivative
 
-ALL = [*KINDS, "tmle"]
+ALL = ON_REGISTRY
 NAMED = {"treated": "high", "control": "placebo"}
 
 

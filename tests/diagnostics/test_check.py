@@ -6,11 +6,11 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
 from surrofuse.diagnostics import fitted
-from tests.estimators.test_followed import OBS, RCT, censored
-from tests.helpers import KINDS, frames, make_design, make_model, words
+from tests.helpers import ON_REGISTRY, frames, make_design, make_model, words
+from tests.together.study import OBS, RCT, censored
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_a_gap_in_the_effect_warns_and_offers_the_other_answers(kind):
     design = make_design(*frames(follow=120, breach=(1.2, 0)))
     with pytest.warns(sf.AssumptionWarning, match="target_on='trial'.*borrow"):

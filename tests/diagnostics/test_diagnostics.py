@@ -11,8 +11,9 @@ from statsmodels.genmod import families
 import surrofuse as sf
 from surrofuse.simulation import Scenario, Specification, run_study
 from tests.helpers import (
-    KINDS,
+    ON_REGISTRY,
     OUTCOME,
+    PUBLISHED,
     ROBUST,
     SELECTION,
     frames,
@@ -54,7 +55,7 @@ def test_overlap_against_plain_pandas(kind):
         assert overlap.outside.loc[("treated", name), "rows_outside"] == outside
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PUBLISHED)
 def test_saturated_weights_balance_exactly(kind):
     design = make_design(*frames(), surrogates="flag")
     formulas = {"outcome": "y ~ site * flag", "propensity": 0.5}
@@ -116,7 +117,7 @@ def test_tipping_points_in_closed_form():
     np.testing.assert_allclose(fit.tipping_points(0.1), [-limits, limits], rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_tipping_points_of_a_binary_outcome(kind):
     fit = make_model(kind, mild_design("binary")).fit()
     points = fit.tipping_points()
@@ -142,7 +143,7 @@ def test_omitted_covariates_equal_refits():
     np.testing.assert_allclose(table.loc["x1"][1:], [change, change, -change], rtol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_direct_effect_against_statsmodels(kind):
     design = mild_design(n_obs=4000, direct=0.08)
     table = make_model(kind, design).fit().test_direct_effect().table
@@ -240,7 +241,7 @@ def test_the_observational_floor():
         fit.trial_size(-0.3, alternative="larger")
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_plots_draw_on_the_given_axes(kind, monkeypatch):
     monkeypatch.setattr(pyplot, "show", lambda: pytest.fail("show was called"))
     fit = make_model(kind, mild_design("binary"), x="x1 + site").fit(n_boot=40, seed=0)

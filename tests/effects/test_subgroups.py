@@ -11,13 +11,13 @@ from sklearn.linear_model import Ridge
 import surrofuse as sf
 from surrofuse.inference.bootstrap import replicate
 from tests.estimators.test_censored import model as censored
-from tests.helpers import KINDS, frames, make_design, make_model, mild_design
+from tests.helpers import ON_REGISTRY, PUBLISHED, frames, make_design, make_model, mild_design
 
-ALL = [*KINDS, "tmle"]
+ALL = ON_REGISTRY
 
 
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
-@pytest.mark.parametrize("kind", [*KINDS, "censored"])
+@pytest.mark.parametrize("kind", [*PUBLISHED, "censored"])
 def test_the_effects_average_to_the_overall_one(kind, cov_type):
     model = censored(landmark=1) if kind == "censored" else make_model(kind, mild_design("binary"))
     fit = model.fit(cov_type, n_boot=30, seed=0)

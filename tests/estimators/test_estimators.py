@@ -11,8 +11,8 @@ from statsmodels.genmod.families import links
 import surrofuse as sf
 from surrofuse.simulation import Scenario, Specification, run_study
 from tests.helpers import (
-    KINDS,
     OUTCOME,
+    PUBLISHED,
     ROBUST,
     WEIGHTING,
     arm_means,
@@ -39,7 +39,7 @@ FAMILIES = [
 
 
 @pytest.mark.parametrize("normalize", [False, True])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PUBLISHED)
 def test_each_estimator_equals_its_formula(kind, normalize):
     design = mild_design("binary")
     fit = make_model(kind, design, normalize=normalize).fit()
@@ -100,7 +100,7 @@ def test_default_adjustment_drops_terms_with_a_surrogate_or_the_treatment():
     assert_same(fit, sf.DoublyRobust(design, adjustment="~ x1 + site", **options).fit())
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PUBLISHED)
 def test_only_the_surrogate_index_does_without_the_observational_treatment(kind):
     rct, obs = frames()
     design = make_design(rct, obs.drop(columns="t"))

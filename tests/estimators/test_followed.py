@@ -23,26 +23,18 @@ from tests.helpers import (
     words,
 )
 from tests.inference.test_sandwich import assert_is_the_derivative, refit
-from tests.together.study import draw
+from tests.together.study import OBS, RCT, censored
 
 CASE = pd.read_csv(ROOT / "tests" / "reference" / "followed_case.csv")
 RESULTS = pd.read_csv(ROOT / "tests" / "reference" / "followed_results.csv")
+INTERIM = pd.read_csv(ROOT / "tests" / "reference" / "interim_case.csv")
+INTERIM_RESULTS = pd.read_csv(ROOT / "tests" / "reference" / "interim_results.csv")
 World = runpy.run_path(str(ROOT / "vignettes" / "studies" / "followed_study.py"))["World"]
-RCT, OBS = (f.assign(t=1 * (f.t == "drug")) for f in draw(300, 500))
 ON_TRIAL, INDIRECT = {"target_on": "trial"}, {"direct_effect": False}
 
 
 def tmle(rct, obs, design=None, **options):
     return make_model("tmle", make_design(rct, obs, **design or {}), **options)
-
-
-def censored(rct=RCT, obs=OBS, design=None, by=sf.TMLE, status="status > 0", **options):
-    options = {
-        "outcome": f"Surv(time, {status}) ~ x + s",
-        "propensity": "t ~ x",
-        "horizon": 4,
-    } | options
-    return by(make_design(rct, obs, **design or {}), **options)
 
 
 @pytest.mark.filterwarnings("ignore::surrofuse.AssumptionWarning")
@@ -51,6 +43,14 @@ def test_reference_results(row):
     obs = CASE.query("g == 0" + " and t == 0" * (row.registry == "controls"))
     options = {"y": row.outcome, "target_on": row.target_on, "direct_effect": row.direct_effect}
     fit = tmle(CASE.query("g == 1"), obs, **options).fit()
+    np.testing.assert_allclose(fit.params, [row.ate, row.mean_treated, row.mean_control], atol=1e-6)
+
+
+@pytest.mark.parametrize("row", list(INTERIM_RESULTS.itertuples()), ids=lambda row: row.propensity)
+def test_interim_reference_results(row):
+    propensity = row.propensity if "~" in row.propensity else float(row.propensity)
+    data = (INTERIM.query(f"g == {g}") for g in (1, 0))
+    fit = censored(*data, propensity=propensity, **ON_TRIAL).fit()
     np.testing.assert_allclose(fit.params, [row.ate, row.mean_treated, row.mean_control], atol=1e-6)
 
 
@@ -82,7 +82,12 @@ def test_the_censored_sandwich_is_too(options):
 @pytest.mark.parametrize("measure", ["risk", "rmst"])
 def test_with_no_terms_the_censored_form_is_kaplan_meier(measure, landmark):
     model = censored(
-        propensity=0.5, adjustment="~ 1", measure=measure, landmark=landmark, **ON_TRIAL
+        propensity=0.5,
+        adjustment="~ 1",
+        censoring="~ 1",
+        measure=measure,
+        landmark=landmark,
+        **ON_TRIAL,
     )
     expected = [kaplan_meier(RCT[RCT.t == t], 4)[measure == "rmst"] for t in (1, 0)]
     # The ridge of step 4 moves a mean payoff by 0.1 / m times the shift in log odds.
@@ -196,20 +201,22 @@ def test_blank_outcomes_are_not_dropped_and_few_are_warned_of():
     rct, obs = frames(follow=14)
     with silence(sf.OverlapWarning), pytest.warns(sf.InferenceWarning, match="followed rows"):
         fit = tmle(rct, obs, missing="drop", **ON_TRIAL).fit()
-    assert fit.nobs == 560 and fit.df_inference == rct.dropna().t.value_counts().min() - 1
+    assert fit.nobs == 560 and 1 <= fit.df_inference <= rct.dropna().t.value_counts().min() - 1
 
 
-def test_leaving_by_risk_warns_and_censoring_terms_allow_for_it():
+def test_dropout_by_the_surrogate_is_mended_by_the_score_or_else_warned_of():
     rct, obs = World("censored", 0.5).generate(np.random.default_rng(0), 6000, 2000)
     rct = rct.dropna()
     end = np.random.default_rng(1).exponential(4 * np.exp(-0.8 * rct.s))
     left = rct.assign(time=np.minimum(rct.time, end), status=rct.status * (rct.time < end))
-    with pytest.warns(sf.InputWarning, match="higher predicted risk leave sooner"):
-        naive = censored(left, obs, horizon=2, **ON_TRIAL).fit()
+    useless, options = obs.assign(s=obs.z), {"horizon": 2} | ON_TRIAL
     with silence(sf.OverlapWarning):
-        fit = censored(left, obs, horizon=2, censoring="~ s", **ON_TRIAL).fit()
-    whole = arm_means(censored(rct, obs, horizon=2, **ON_TRIAL).fit())
-    assert (abs(arm_means(fit) - whole) < 2 * fit.bse.iloc[1:]).all()
+        with pytest.warns(sf.InputWarning, match="prognostic score misses, most on 's'"):
+            naive = censored(left, useless, **options).fit()
+        fits = censored(left, obs, **options), censored(left, useless, censoring="~ s", **options)
+        fits = [model.fit() for model in fits]
+    whole = np.array([kaplan_meier(rct[rct.t == t], 2)[0] for t in (1, 0)])
+    assert all((abs(arm_means(fit) - whole) < 2 * fit.bse.iloc[1:]).all() for fit in fits)
     assert (whole - arm_means(naive) > 2 * naive.bse.iloc[1:]).any()
 
 

@@ -6,7 +6,7 @@ from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
 import surrofuse as sf
-from tests.helpers import KINDS, frames, make_design, make_model, silence
+from tests.helpers import KINDS, frames_for, make_design, make_model, silence
 
 DTYPES = ["float32", "Float64", "float64[pyarrow]", "int8", "Int64", "bool", "boolean", "category"]
 DTYPES += ["object", "string", "str", "datetime64[ns]", "complex"]
@@ -43,7 +43,7 @@ def edit(frame, action, name, value):
     return frame.set_index(value, drop=False) if action == "index" else frame.head(value)
 
 
-@settings(max_examples=400)
+@settings(max_examples=600)
 @given(
     seed=st.integers(0, 99),
     kind=st.sampled_from(KINDS),
@@ -58,7 +58,7 @@ def edit(frame, action, name, value):
     cov_type=st.sampled_from([None, "plugin", "sandwich", "bootstrap"]),
 )
 def test_finite_or_refused(seed, kind, model, changes, terms, missing, normalize, cov_type):
-    data = list(frames(model[0], n_rct=50, n_obs=90, seed=seed))
+    data = list(frames_for(kind, model[0], n_rct=50, share=0.7, n_obs=90, seed=seed))
     for places, change in changes:
         for place in places:
             data[place] = edit(data[place], *change)

@@ -12,14 +12,16 @@ import pytest
 import surrofuse as sf
 from tests.helpers import (
     KINDS,
+    TARGETED,
     arm_means,
     assert_same,
     by_hand,
-    frames,
+    frames_for,
     make_design,
     make_model,
     silence,
     specify,
+    with_outcome,
 )
 
 X = "x1 + x2 + site + flag"
@@ -85,16 +87,16 @@ CHANGES = {
 
 @pytest.mark.parametrize("name", CHANGES)
 def test_same_frame_in_another_form(kind, name):
-    clean = frames("binary")
+    clean = frames_for(kind, "binary")
     changed = [change(frame) for change, frame in zip(CHANGES[name], clean, strict=True)]
     assert_same(fit(kind, *changed), fit(kind, *clean))
     design = make_design(*changed)
     assert design.data["g"].tolist() == [1] * 160 + [0] * 400
-    assert design.data["y"].astype(float).sum() == clean[1]["y"].sum()
+    assert design.data["y"].astype(float).sum() == pd.concat(clean)["y"].sum()
 
 
 def test_float32(kind):
-    narrow = [cast({"x1": "float32", "s": "float32", "y": "float32"})(f) for f in frames()]
+    narrow = [cast({"x1": "float32", "s": "float32", "y": "float32"})(f) for f in frames_for(kind)]
     wide = [cast({"x1": float, "s": float, "y": float})(frame) for frame in narrow]
     assert_same(fit(kind, *narrow), fit(kind, *wide), rtol=1e-12)
 
@@ -103,22 +105,23 @@ def test_float32(kind):
     ("labels", "treated"), [(["placebo", "drug"], "drug"), ([1, 2], 2), ([1, 0], 0)]
 )
 def test_treatment_labels(kind, labels, treated):
-    labelled = [f.assign(t=f["t"].map(dict(enumerate(labels)))) for f in frames()]
-    assert_same(fit(kind, *labelled, treated=treated), fit(kind, *frames()))
+    labelled = [f.assign(t=f["t"].map(dict(enumerate(labels)))) for f in frames_for(kind)]
+    assert_same(fit(kind, *labelled, treated=treated), fit(kind, *frames_for(kind)))
 
 
 def test_outcome_as_a_comparison(kind):
-    rct, obs = frames()
-    expected = fit(kind, rct, obs.assign(y=1 * (obs["y"] > 0.5)))
+    rct, obs = frames_for(kind)
+    expected = fit(kind, *with_outcome(lambda f: 1 * (f["y"] > 0.5), rct, obs))
     assert_same(fit(kind, rct, obs, y="I(y > 0.5)"), expected)
-    text = obs.assign(y=np.where(obs["y"] > 0.5, "dead", "alive"))
-    assert_same(fit(kind, rct, text, y="I(y == 'dead')"), expected)
+    text = with_outcome(lambda f: np.where(f["y"] > 0.5, "dead", "alive"), rct, obs)
+    assert_same(fit(kind, *text, y="I(y == 'dead')"), expected)
 
 
 def test_an_endpoint_may_use_a_baseline_covariate(kind):
-    rct, obs = frames()
+    rct, obs = frames_for(kind)
     assert_same(
-        fit(kind, rct, obs, y="I(y - x1)"), fit(kind, rct, obs.assign(y=obs.eval("y - x1")))
+        fit(kind, rct, obs, y="I(y - x1)"),
+        fit(kind, *with_outcome(lambda f: f.eval("y - x1"), rct, obs)),
     )
 
 
@@ -139,7 +142,9 @@ def test_an_endpoint_may_use_a_baseline_covariate(kind):
     ],
 )
 def test_arithmetic(kind, term, column):
-    data = [f.assign(a=(20 + f.index % 20).astype("int8"), b=f["flag"] == 1) for f in frames()]
+    data = [
+        f.assign(a=(20 + f.index % 20).astype("int8"), b=f["flag"] == 1) for f in frames_for(kind)
+    ]
     if column is None:
         plain = [f.assign(u=np.log(1.0 * f["a"]), v=np.sqrt(1.0 * f["a"])) for f in data]
     else:
@@ -148,8 +153,12 @@ def test_arithmetic(kind, term, column):
 
 
 @pytest.mark.parametrize("value", [lambda f: f["x1"] * 100, lambda f: "pending"])
-def test_a_trial_outcome_is_never_used(kind, value):
-    rct, obs = frames()
+def test_a_trial_outcome_is_used_only_when_asked_for(kind, value):
+    rct, obs = frames_for(kind)
+    if kind == "trial":
+        with pytest.raises(sf.FusionError, match="target_on='trial' needs"):
+            fit(kind, rct.assign(y=value), obs, y="center(y)")
+        return
     result = fit(kind, rct.assign(y=value), obs, y="center(y)")
     assert_same(result, fit(kind, rct, obs, y="center(y)"))
     assert "never used to estimate" in " ".join(result.summary().as_text().split())
@@ -171,19 +180,25 @@ def test_a_trial_outcome_is_never_used(kind, value):
     ],
 )
 def test_awkward_names(kind, names, x):
-    renamed = [f.rename(columns=dict(zip(["x1", "x2"], names, strict=True))) for f in frames()]
-    assert_same(fit(kind, *renamed, x=x), fit(kind, *frames(), x="x1 + x2 + site"))
+    renamed = [
+        f.rename(columns=dict(zip(["x1", "x2"], names, strict=True))) for f in frames_for(kind)
+    ]
+    assert_same(fit(kind, *renamed, x=x), fit(kind, *frames_for(kind), x="x1 + x2 + site"))
 
 
 def test_awkward_names_for_the_roles(kind):
-    renamed = [f.rename(columns={"t": "T", "s": "S 1", "y": "C", "x1": "g"}) for f in frames()]
+    renamed = [
+        f.rename(columns={"t": "T", "s": "S 1", "y": "C", "x1": "g"}) for f in frames_for(kind)
+    ]
     design = sf.FusionDesign(*renamed, treatment="T", surrogates="S 1", source="in trial")
     formulas = {"outcome": "C ~ g + x2 + Q('S 1')", "propensity": "T ~ g + x2"}
     if kind in ("dr", "efficient"):
         formulas["selection"] = "Q('in trial') ~ g + x2 + Q('S 1')"
     if kind == "efficient":
         formulas["surrogate_score"] = "T ~ g + x2 + Q('S 1')"
-    assert_same(make_model(kind, design, **formulas).fit(), fit(kind, *frames(), x="x1 + x2"))
+    assert_same(
+        make_model(kind, design, **formulas).fit(), fit(kind, *frames_for(kind), x="x1 + x2")
+    )
 
 
 def test_the_callers_functions_and_scalars(kind):
@@ -192,19 +207,25 @@ def test_the_callers_functions_and_scalars(kind):
         return np.tanh(values)
 
     rate, x2, log, I = 0.5, np.zeros(560), math.log, np.eye(2)  # noqa: E741, F841
-    design = make_design(*frames())
+    design = make_design(*frames_for(kind))
     estimator, formulas = specify(kind, x="bend(x1, rate) + x1 + I(log(x2 + 9))")
     [model] = [estimator(design, **formulas) for _ in range(1)]
-    plain = [f.assign(u=np.tanh(f["x1"] / 2), v=np.log(f["x2"] + 9)) for f in frames()]
+    plain = [f.assign(u=np.tanh(f["x1"] / 2), v=np.log(f["x2"] + 9)) for f in frames_for(kind)]
     assert_same(model.fit(), fit(kind, *plain, x="u + x1 + v"))
 
 
 @pytest.mark.parametrize("term", ["bs(x1, df=4)", "cr(x1, df=4)", "center(x1)", "standardize(x1)"])
 def test_stateful_transforms_are_computed_once(kind, term):
-    design = make_design(*frames())
+    design = make_design(*frames_for(kind))
     data = design.data
     basis = pd.DataFrame(np.asarray(patsy.dmatrix(f"0 + {term}", data))).add_prefix("b")
     names = " + ".join(basis.columns[: 3 if "cr" in term else None])
+    if kind in TARGETED:  # the same columns, made beforehand on the stacked frames
+        made = sf.FusionDesign.from_stacked(data.join(basis), treatment="t", surrogates="s")
+        others = {"selection": "g ~ x1 + s", "adjustment": "~ x1"}
+        result = make_model(kind, design, outcome=f"y ~ {term} + s", **others).fit()
+        assert_same(result, make_model(kind, made, outcome=f"y ~ {names} + s", **others).fit())
+        return
     expected = by_hand(data.join(basis), kind, outcome=f"y ~ {names} + s")
     options = {"adjustment": "~ x1 + x2"} if kind == "dr" else {}
     if kind == "efficient":  # its adjustment has the outcome's terms, on the trial's rows
@@ -219,29 +240,35 @@ def test_stateful_transforms_are_computed_once(kind, term):
 @pytest.mark.parametrize(("times", "plus"), [(1e6, 0), (1, 1e6), (1e6, 1e6), (1e-12, 0), (1e15, 0)])
 @pytest.mark.parametrize("outcome", ["gaussian", "binary"])
 def test_other_units_and_repeats(kind, outcome, times, plus):
-    moved = [f.assign(x1=f["x1"] * times + plus, x3=f["x1"], x4=f["x2"]) for f in frames(outcome)]
-    expected = fit(kind, *frames(outcome))
+    moved = [
+        f.assign(x1=f["x1"] * times + plus, x3=f["x1"], x4=f["x2"])
+        for f in frames_for(kind, outcome)
+    ]
+    expected = fit(kind, *frames_for(kind, outcome))
     assert_same(fit(kind, *moved), expected, rtol=1e-6)
     assert_same(fit(kind, *moved, x=X + " + x3 + x4"), expected, rtol=1e-6)
 
 
 def test_a_square_survives_a_large_offset(kind):
-    moved, x = [f.assign(x1=f["x1"] + 1e5) for f in frames()], "x1 + I(x1**2)"
-    assert_same(fit(kind, *moved, x=x), fit(kind, *frames(), x=x), rtol=1e-3)
+    moved, x = [f.assign(x1=f["x1"] + 1e5) for f in frames_for(kind)], "x1 + I(x1**2)"
+    assert_same(fit(kind, *moved, x=x), fit(kind, *frames_for(kind), x=x), rtol=1e-3)
 
 
 @pytest.mark.parametrize("as_dummy", [False, True])
 @pytest.mark.parametrize("propensity", [0.5, "t ~ x1 + site"])
 def test_a_level_only_in_the_observational_study(kind, propensity, as_dummy):
-    rct, obs = frames()
+    rct, obs = frames_for(kind)
     obs.loc[:59, "site"] = "elsewhere"
     if as_dummy:
         rct, obs = (f.assign(site=1 * (f["site"] == "elsewhere")) for f in (rct, obs))
     # With its own coefficients in the outcome model, the level tells nothing about the trial.
     options = {"outcome": "y ~ site * (x1 + s)", "propensity": propensity}
     result, without = (fit(kind, rct, frame, **options) for frame in (obs, obs[60:]))
-    np.testing.assert_allclose(result.params, without.params, rtol=1e-6)
-    assert result.influence[160:220].abs().max() < 1e-6
+    if kind in TARGETED:  # a ridge shares a little between the levels
+        assert (abs(result.params - without.params) < 0.25 * without.bse).all()
+    else:
+        np.testing.assert_allclose(result.params, without.params, rtol=1e-6)
+        assert result.influence[160:220].abs().max() < 1e-6
     assert as_dummy or "'elsewhere' in 60 observational rows" in str(result.summary())
     design = make_design(rct, obs)
     resampled = make_model(kind, design, x=X, **options).fit(n_boot=50, seed=0).replicates
@@ -249,7 +276,7 @@ def test_a_level_only_in_the_observational_study(kind, propensity, as_dummy):
 
 
 def test_dropping_missing_rows(kind):
-    rct, obs = frames()
+    rct, obs = frames_for(kind)
     rct["x1"] = rct["x1"].astype("Float64").mask(rct.index < 3)
     rct["t"] = rct["t"].mask(rct.index == 9)
     obs["site"] = obs["site"].mask(obs.index < 5).mask(obs.index == 5, " ")
@@ -264,13 +291,21 @@ def test_dropping_missing_rows(kind):
 
 
 def test_known_probabilities_by_stratum(kind):
-    design = make_design(*(f.assign(p=0.4 + 0.2 * f["flag"]) for f in frames()))
+    design = make_design(*(f.assign(p=0.4 + 0.2 * f["flag"]) for f in frames_for(kind)))
+    if kind in TARGETED:  # one mean for each arm, with the weights 1/e_t
+        options = {"outcome": "y ~ s", "adjustment": "~ 1", "propensity": "p"}
+        result, trial = make_model(kind, design, **options).fit(), design.data.query("g == 1")
+        for t, arm in enumerate(["control", "treated"]):
+            rows, model = trial[trial["t"] == t], result.nuisance["adjustment"][arm].model
+            mean = np.average(model.endog, weights=1 / abs(1 - t - rows["p"]))
+            assert result.params[f"mean_{arm}"] == pytest.approx(mean)
+        return
     expected = by_hand(design.data, kind, propensity=design.data["p"])
     np.testing.assert_allclose(arm_means(make_model(kind, design, propensity="p").fit()), expected)
 
 
 def test_c_says_that_labels_are_meant(kind):
-    rct, obs = frames()
+    rct, obs = frames_for(kind)
     codes = {"a": 1, "b": 2, "c": 3}
     mixed = (
         rct.assign(site=rct["site"].map(codes).astype(str)),
@@ -280,13 +315,13 @@ def test_c_says_that_labels_are_meant(kind):
 
 
 def test_the_declared_reference_level_is_kept(kind):
-    rct, obs = frames()
+    rct, obs = frames_for(kind)
     outcome = fit(kind, levels("z", "c", "a", "b")(rct), obs).nuisance["outcome"]
     assert list(next(iter(outcome.values())).params.index[1:3]) == ["site[T.a]", "site[T.b]"]
 
 
 def test_a_stacked_frame_keeps_its_labels(kind):
-    design = make_design(*frames())
+    design = make_design(*frames_for(kind))
     shuffled = design.data.sample(frac=1, random_state=0)
     again = sf.FusionDesign.from_stacked(shuffled, treatment="t", surrogates="s")
     expected = make_model(kind, design).fit().influence
@@ -294,23 +329,24 @@ def test_a_stacked_frame_keeps_its_labels(kind):
 
 
 def test_later_changes_to_the_frames_do_not_reach_the_design(kind):
-    rct, obs = frames()
+    rct, obs = frames_for(kind)
     design = make_design(rct, obs)
     obs.loc[:, "y"] *= 2
     with silence():
         design.data["y"] = 0
-    assert_same(make_model(kind, design, x=X).fit(), fit(kind, *frames()))
+    assert_same(make_model(kind, design, x=X).fit(), fit(kind, *frames_for(kind)))
 
 
 def test_separation_in_a_level_that_the_trial_lacks_is_no_warning(kind):
-    rct, obs = frames("binary")
+    rct, obs = frames_for(kind, "binary")
     obs.loc[:19, ["site", "y"]] = "elsewhere", 1.0
-    np.testing.assert_allclose(
-        fit(kind, rct, obs).params, fit(kind, rct, obs[20:]).params, rtol=1e-6
-    )
+    result, expected = fit(kind, rct, obs), fit(kind, rct, obs[20:])
+    # A penalty grows with the number of terms, so the level moves a penalised fit a little.
+    room = 0.1 * expected.bse.min() * (kind in TARGETED)
+    np.testing.assert_allclose(result.params, expected.params, rtol=1e-6, atol=room)
 
 
 def test_a_formula_with_hundreds_of_terms(kind):
     many = " + ".join(f"I(x1 + {k})" for k in range(450))
-    expected = fit(kind, *frames(), outcome="y ~ s + x1")
-    assert_same(fit(kind, *frames(), outcome=f"y ~ s + {many}"), expected, rtol=1e-6)
+    expected = fit(kind, *frames_for(kind), outcome="y ~ s + x1")
+    assert_same(fit(kind, *frames_for(kind), outcome=f"y ~ s + {many}"), expected, rtol=1e-6)

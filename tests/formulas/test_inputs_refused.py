@@ -11,7 +11,18 @@ from statsmodels.genmod import families
 
 import surrofuse as sf
 from surrofuse.models import newton
-from tests.helpers import KINDS, ROBUST, ROOT, frames, make_design, make_model, mild_design, specify
+from tests.helpers import (
+    KINDS,
+    PUBLISHED,
+    ROBUST,
+    ROOT,
+    frames,
+    frames_for,
+    make_design,
+    make_model,
+    mild_design,
+    specify,
+)
 
 every_kind = pytest.mark.parametrize("kind", KINDS)
 
@@ -72,12 +83,6 @@ BAD_FRAMES = [
     ("obs", lambda f: f[:0], "observational frame is empty"),
     ("obs", assign(y=lambda f: np.where(f["y"] > 0, "dead", "alive")), "'y' is text.*400 obs.*=="),
     ("obs", assign(y=1.0), "'y' runs from 1 to 1"),
-    ("rct", put("site", "new", 14), "'site' has level 'new' in .* trial rows? but in no.*Merge"),
-    ("obs", assign(flag=0), "'flag' is constant or collinear.*observational.*trial rows"),
-    ("obs", assign(x2=lambda f: 2 * f["x1"]), "'x1', 'x2' is constant or collinear"),
-    ("rct", assign(g=lambda f: f["x1"]), "trial frame has a column 'g'.*160 rows.*source="),
-    ("obs", lambda f: pd.concat([f, f["x1"]], axis=1), "observational.*duplicate.*'x1'"),
-    ("rct", lambda f: f.to_numpy(), "trial data are a ndarray"),
 ]
 
 
@@ -86,9 +91,35 @@ BAD_FRAMES = [
 def test_bad_frame(kind, which, change, pattern):
     data = [
         change(frame) if which in (name, "both") else frame
-        for name, frame in zip(("rct", "obs"), frames(), strict=True)
+        for name, frame in zip(("rct", "obs"), frames_for(kind), strict=True)
     ]
     refused(pattern, lambda: make_model(kind, make_design(*data), x="x1 + x2 + site + flag").fit())
+
+
+UNPREDICTED = [
+    (
+        "rct",
+        put("site", "new", 14),
+        "'site' (has level|is) 'new' in .* trial rows?,? but in no.*Merge",
+    ),
+    ("obs", assign(flag=0), "'flag' (is constant or collinear.*observational|differs).*trial rows"),
+    ("obs", assign(x2=lambda f: 2 * f["x1"]), "'x1', 'x2' is constant or collinear"),
+]
+
+
+@every_kind
+@pytest.mark.parametrize(("which", "change", "pattern"), UNPREDICTED, ids=["level", "flag", "sum"])
+def test_trial_rows_that_the_registry_cannot_predict(kind, which, change, pattern):
+    """A penalised model warns instead, and the trial's own outcomes need no such prediction."""
+    data = dict(zip(("rct", "obs"), frames_for(kind), strict=True))
+    design = make_design(**data | {which: change(data[which])})
+    model = make_model(kind, design, x="x1 + x2 + site + flag")
+    if kind in PUBLISHED:
+        refused(pattern, model.fit)
+    elif kind == "trial":
+        assert abs(model.fit().params["ate"] - 0.7) < 3 * model.fit().bse["ate"]
+    else:
+        warned(sf.OverlapWarning, pattern, model)
 
 
 WIDE = " + ".join(f"I(x1 + {k})" for k in range(40))
@@ -138,25 +169,31 @@ BAD_OPTIONS = [
     ({"family": "poisson"}, "0 or more"),
     ({"family": "gamma"}, "positive"),
     ({"family": "binomal"}, "Did you mean 'binomial'"),
-    ({"normalise": True}, "no keyword 'normalise'. Did you mean 'normalize'"),
-    ({"normalize": "False"}, "True or False"),
     ({"missing": "ignore"}, "'raise', 'drop'"),
     ({"x": f"({WIDE})**12"}, "limit on a design matrix is 2,000 columns"),
     ({"x": "C(x1):C(x2)"}, "313,600 columns"),
     ({"x": "bs(x1, df=10**9)"}, "limit on a design matrix"),
-    ({"outcome": "y ~ C(x1) + s"}, "more rows than coefficients"),
 ]
 
 
 @every_kind
 @pytest.mark.parametrize(("options", "pattern"), BAD_OPTIONS, ids=[b[1] for b in BAD_OPTIONS])
 def test_bad_option(kind, options, pattern):
-    refused(pattern, lambda: make_model(kind, mild_design(), **options).fit())
+    refused(pattern, lambda: make_model(kind, make_design(*frames_for(kind)), **options).fit())
 
 
 @pytest.mark.parametrize(
     ("kind", "options", "pattern"),
     [
+        *[
+            (kind, {"normalise": True}, "no keyword 'normalise'. Did you mean 'normalize'")
+            for kind in PUBLISHED
+        ],
+        *[(kind, {"normalize": "False"}, "True or False") for kind in PUBLISHED],
+        *[
+            (kind, {"outcome": "y ~ C(x1) + s"}, "more rows than coefficients")
+            for kind in PUBLISHED
+        ],
         ("dr", {"adjustment": "~ x1 + s"}, "adjustment formula.*surrogate"),
         ("dr", {"adjustment": "y ~ x1"}, "Leave that side empty"),
         ("dr", {"selection": "t ~ x1 + s"}, "Put the source indicator there"),
@@ -194,7 +231,6 @@ def test_bad_fit_option(options, pattern):
     ("options", "pattern"),
     [
         ({"treated": "drug"}, "neither label"),
-        ({"surrogates": []}, "at least one"),
         ({"surrogates": ["s", "t"]}, "named twice"),
         ({"surrogate": "s"}, "Did you mean 'surrogates'"),
         ({"cluster": "ward"}, "'ward' is not in the trial"),
@@ -202,6 +238,12 @@ def test_bad_fit_option(options, pattern):
 )
 def test_bad_design_option(options, pattern):
     refused(pattern, lambda: make_design(*frames(), **options))
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "trial"])
+def test_only_the_trials_own_outcomes_can_do_without_a_surrogate(kind):
+    design = make_design(*frames(), surrogates=[])
+    refused("at least one surrogate.*target_on='trial'", lambda: make_model(kind, design))
 
 
 @every_kind
@@ -278,7 +320,7 @@ def warned(category, pattern, model):
 
 
 @pytest.mark.parametrize("family", [None, "probit", "poisson"])
-@every_kind
+@pytest.mark.parametrize("kind", PUBLISHED)  # a penalised fit cannot separate
 def test_quasi_separation_warns(kind, family):
     rct, obs = frames("binary")
     by_arm = kind in ("ipw", "dr")
@@ -305,7 +347,9 @@ def test_non_convergence_warns(monkeypatch):
 
 @every_kind
 def test_extrapolation_warns(kind):
-    rct, obs = frames()
+    rct, obs = frames_for(kind)
+    if kind == "trial":
+        rct.loc[rct.index[rct["t"] == 1][:2], "y"] = np.nan
     rct.loc[rct.index[rct["t"] == 1][:2], "x2"] = 15
     model = make_model(kind, make_design(rct, obs))
     warned(sf.OverlapWarning, "trial rows lie well outside.*'x2' in 2 rows", model)
@@ -319,7 +363,7 @@ def test_heavy_weights_warn():
 
 @every_kind
 def test_a_two_valued_outcome_warns_unless_gaussian_is_asked_for(kind):
-    design = mild_design("binary")
+    design = make_design(*frames_for(kind, "binary"))
     warned(sf.OutcomeWarning, "values 1 and 2.*Gaussian", make_model(kind, design, y="I(y + 1)"))
     assert make_model(kind, design, y="I(y + 1)", family="gaussian").fit().nobs == 560
 

@@ -14,7 +14,7 @@ from surrofuse.inference.bootstrap import replicate, resample
 from surrofuse.models import regressors
 from tests.estimators.test_estimators import FAMILIES
 from tests.helpers import (
-    KINDS,
+    PUBLISHED,
     ROOT,
     by_hand,
     frames,
@@ -35,7 +35,7 @@ def resamples(fit, design, size):
 
 @pytest.mark.parametrize(
     ("kind", "outcome", "family", "glm"),
-    [(kind, *FAMILIES[1]) for kind in KINDS] + [("dr", *FAMILIES[i]) for i in (0, 2, 4, 7)],
+    [(kind, *FAMILIES[1]) for kind in PUBLISHED] + [("dr", *FAMILIES[i]) for i in (0, 2, 4, 7)],
 )
 def test_replicates_equal_statsmodels_refits(kind, outcome, family, glm):
     design = mild_design(outcome)

@@ -12,7 +12,8 @@ from surrofuse.inference.influence import total_influence
 from surrofuse.simulation import Scenario, Specification, run_study
 from tests.estimators.test_estimators import FAMILIES
 from tests.helpers import (
-    KINDS,
+    ON_REGISTRY,
+    PUBLISHED,
     ROBUST,
     by_hand,
     frames,
@@ -52,7 +53,7 @@ def assert_is_the_derivative(model, tolerance=1e-4):
 
 
 @pytest.mark.parametrize("normalize", [False, True])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PUBLISHED)
 @pytest.mark.parametrize(("outcome", "family"), [f[:2] for f in FAMILIES] + [("binary", "firth")])
 def test_uncorrected_sandwich_is_the_derivative_by_row_weights(outcome, family, kind, normalize):
     design = mild_design(outcome, n_rct=80, n_obs=160)
@@ -74,7 +75,7 @@ def test_derivative_under_each_option(options):
     assert_is_the_derivative(sf.DoublyRobust(mild_design("binary"), **ROBUST | options))
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_derivative_under_a_sensitivity_shift(kind):
     design = mild_design("binary")
     fit = make_model(kind, design).fit("sandwich", small_sample=False)
@@ -100,7 +101,7 @@ def clustered_design(outcome="gaussian", shared=False):
 
 
 @pytest.mark.parametrize("shared", [False, True])
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_clustered_derivative(kind, shared):
     assert_is_the_derivative(make_model(kind, clustered_design("binary", shared)))
 
@@ -161,7 +162,7 @@ def test_single_row_clusters_are_no_clusters(outcome):
     np.testing.assert_allclose(make_model("dr", design).fit().bse, expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PUBLISHED)
 def test_copied_rows_in_one_cluster_add_no_information(kind):
     rct, obs = frames()
     copies = [

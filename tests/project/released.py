@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.linear_model import Ridge
 
 import surrofuse as sf
-from tests.helpers import KINDS, ROOT, frames, make_design, make_model, specify
+from tests.helpers import ON_REGISTRY, ROOT, frames, make_design, make_model, specify
 
 RECORD = ROOT / "tests" / "reference" / "released.json"
 OPTIONS = {
@@ -42,7 +42,7 @@ def censored_fits():
 
 def fits():
     yield from censored_fits()
-    for kind in (*KINDS, "tmle"):
+    for kind in ON_REGISTRY:
         for outcome, family in (("gaussian", None), ("binary", None), ("count", "poisson")):
             model = make_model(kind, design(outcome), x="x1 + x2 + site", family=family)
             yield f"{kind} {outcome}", model.fit()

@@ -12,8 +12,17 @@ import surrofuse as sf
 from surrofuse.models.chained import Incomplete, chain
 from surrofuse.results.shared import fits_of
 from surrofuse.simulation import Specification, run_study
-from tests.estimators.test_followed import OBS, RCT, censored
-from tests.helpers import KINDS, ROOT, assert_same, frames, make_design, make_model, silence, words
+from tests.helpers import (
+    ON_REGISTRY,
+    ROOT,
+    assert_same,
+    frames,
+    make_design,
+    make_model,
+    silence,
+    words,
+)
+from tests.together.study import OBS, RCT, censored
 
 Gaps = runpy.run_path(str(ROOT / "vignettes" / "studies" / "missing_study.py"))["Gaps"]
 
@@ -35,7 +44,7 @@ def completed(result, source):
     return [fit.studies.frames[source] for fit in fits_of(result)]
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_with_nothing_missing_it_is_the_plain_fit(kind):
     for how in ({}, {"n_boot": 20, "seed": 1}):
         result = model(*frames(), kind).fit(**how)

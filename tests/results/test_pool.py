@@ -10,7 +10,7 @@ from tests.estimators.test_censored import CASE
 from tests.estimators.test_censored import model as censored
 from tests.estimators.test_followed import OBS, RCT
 from tests.estimators.test_followed import censored as fused
-from tests.helpers import KINDS, frames, make_design, make_model, mild_design, silence, words
+from tests.helpers import ON_REGISTRY, frames, make_design, make_model, mild_design, silence, words
 
 
 def imputed(m=5, **options):
@@ -22,7 +22,7 @@ def imputed(m=5, **options):
 
 
 @pytest.mark.parametrize("cluster", [None, "ward"])
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_rubins_and_barnard_and_rubins_formulas(kind, cluster):
     fits = [make_model(kind, design).fit() for design in imputed(cluster=cluster)]
     pooled = sf.pool(fits)

@@ -13,8 +13,8 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
 from surrofuse.results import manuscript
-from tests.estimators.test_followed import OBS, RCT, censored
 from tests.helpers import arm_means, frames, kaplan_meier, make_design, make_model, silence, words
+from tests.together.study import OBS, RCT, censored
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,15 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import surrofuse as sf
-from tests.helpers import KINDS, frames, make_design, make_model, mild_design, silence
+from tests.helpers import (
+    ON_REGISTRY,
+    PUBLISHED,
+    frames,
+    make_design,
+    make_model,
+    mild_design,
+    silence,
+)
 from tests.inference.test_sandwich import clustered_design
 
 NAMES = ["ate", "mean_treated", "mean_control"]
@@ -71,7 +79,7 @@ def test_ratios_need_means_in_range():
 
 
 @pytest.mark.parametrize("cov_type", ["plugin", "bootstrap"])
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_results_pickle(kind, cov_type):
     design = mild_design("binary")
     bend = lambda x: np.tanh(x)  # noqa: E731, F841
@@ -86,7 +94,7 @@ def test_results_pickle(kind, cov_type):
         pd.testing.assert_frame_equal(copy.sensitivity(0.3), original.sensitivity(0.3))
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "tmle"])
+@pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_summary_shows_the_fit(kind):
     fit = make_model(kind, mild_design("binary")).fit()
     text = str(fit.summary())
@@ -153,10 +161,10 @@ def test_compare():
     design = mild_design()
     fits = {
         (kind, y): make_model(kind, design, y=y).fit()
-        for kind in KINDS[:2]
+        for kind in PUBLISHED[:2]
         for y in ("y", "I(y > 0)")
     }
-    nested = {kind: {y: fit for (k, y), fit in fits.items() if k == kind} for kind in KINDS[:2]}
+    nested = {kind: {y: fit for (k, y), fit in fits.items() if k == kind} for kind in PUBLISHED[:2]}
     table = sf.compare(fits, alpha=0.1, alternative="larger")
     pd.testing.assert_frame_equal(
         sf.compare(nested, alpha=0.1, alternative="larger").frame, table.frame

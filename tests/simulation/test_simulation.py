@@ -20,7 +20,7 @@ from surrofuse.simulation import (
 )
 from surrofuse.simulation.cases import CASES
 from surrofuse.simulation.study import draw_stream
-from tests.helpers import KINDS, ROBUST, WEIGHTING, generate, reference_design, silence, specify
+from tests.helpers import PUBLISHED, ROBUST, WEIGHTING, generate, reference_design, silence, specify
 
 # From an independent Monte Carlo calculation, good to 0.0003.
 TAU = {5: 1.1333, 6: 1.1486, 7: 0.1062, 8: 0.1289, 9: 0.1062, 10: 0.1289}
@@ -86,7 +86,7 @@ COUNTS = {"family": "poisson", "missing": "drop"}
 @pytest.mark.parametrize(
     ("scenario", "kind", "options", "fit_options"),
     [
-        *[(paper_case(7), kind, {}, {}) for kind in KINDS],
+        *[(paper_case(7), kind, {}, {}) for kind in PUBLISHED],
         (paper_case(10), "dr", {}, {}),
         (paper_case(10), "ipw", {}, {}),
         *[(paper_case(number), "tmle", {}, {}) for number in (1, 10, 11)],

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import expit
 
 import surrofuse as sf
-from tests.helpers import silence
+from tests.helpers import make_design, silence
 
 HORIZON, LANDMARK = 5.0, 1.0
 
@@ -30,6 +30,18 @@ def draw(n_rct=240, n_obs=480, seed=0):
     return d[:n_rct], d[n_rct:].reset_index(drop=True)
 
 
+RCT, OBS = (f.assign(t=1 * (f.t == "drug")) for f in draw(300, 500))
+
+
+def censored(rct=RCT, obs=OBS, design=None, by=sf.TMLE, status="status > 0", **options):
+    options = {
+        "outcome": f"Surv(time, {status}) ~ x + s",
+        "propensity": "t ~ x",
+        "horizon": 4,
+    } | options
+    return by(make_design(rct, obs, **design or {}), **options)
+
+
 @dataclass(frozen=True)
 class Setting:
     """What one value of an option adds to the frames, the design, the estimator and `fit`."""
@@ -43,7 +55,7 @@ class Setting:
     subgroups: str | None = None
 
 
-def censored(status, **more):
+def timed(status, **more):
     return Setting(model={"outcome": f"Surv(time, {status}) ~ x + s", "horizon": HORIZON, **more})
 
 
@@ -69,8 +81,8 @@ OPTIONS = {
     "outcome": {
         "continuous": Setting(model={"outcome": "y ~ x + s"}),
         "binary": Setting(model={"outcome": "event ~ x + s"}),
-        "censored": censored("status > 0", measure="rmst"),
-        "competing": censored("status", cause=1),
+        "censored": timed("status > 0", measure="rmst"),
+        "competing": timed("status", cause=1),
     },
     "landmark": {"-": OFF, "landmark": Setting(model={"landmark": LANDMARK})},
     "weights": {"-": OFF, "weights": Setting(design={"weights": "w"})},

@@ -3,7 +3,6 @@
 To add an option or an estimator, add a line to the tables of `study.py`.
 """
 
-import contextlib
 import functools
 
 import numpy as np
@@ -56,21 +55,34 @@ def test_options_together(name, case):
         # Losing a quarter of the rows moves an estimate by about half a standard error.
         assert (abs(fewer["estimate"] - whole["estimate"]) < 2 * fewer["se"]).all()
 
-    questions = [
-        "summary",
-        "overlap",
-        "risk_ratio",
-        "odds_ratio",
-        "hazard_ratio",
-        "test_exchangeability",
-        "sensitivity",
-    ]
-    calls = [getattr(result, question) for question in questions]
-    for call in [
-        *calls,
-        lambda: result.curve([0, 0.5, 3]),
-        lambda: sf.compare(result),
-        lambda: sf.borrow(result, result, 1),
-    ]:
-        with silence(sf.FusionWarning), contextlib.suppress(sf.FusionError):
-            assert str(call())
+    questions = {
+        name: getattr(result, name)
+        for name in ("summary", "overlap", "risk_ratio", "odds_ratio", "hazard_ratio")
+    }
+    questions |= {
+        name: getattr(result, name)
+        for name in ("test_exchangeability", "sensitivity", "trial_only")
+    }
+    questions["curve"] = lambda: result.curve([0, 0.5, 3])
+    questions["compare"] = lambda: sf.compare(result)
+    questions["borrow"] = lambda: sf.borrow(result, result, 1)
+    refusals = expected_refusals(name, case)
+    with silence(sf.FusionWarning):
+        for question, call in questions.items():
+            if question in refusals:
+                with pytest.raises(sf.FusionError, match=refusals[question]):
+                    call()
+            else:
+                assert str(call())
+
+
+def expected_refusals(name, case):
+    """Every question that has no answer under those options, and why."""
+    refusals = {"sensitivity": "no shift to try"} if name == "trial" else {}
+    if case["outcome"] in ("continuous", "binary"):
+        refusals |= dict.fromkeys(["hazard_ratio", "curve"], "needs a censored outcome")
+    if case["outcome"] in ("continuous", "censored"):  # the second is a restricted mean
+        refusals["odds_ratio"] = r"needs an outcome in \[0, 1\]"
+    if case["outcome"] == "continuous":  # whose treated mean is negative
+        refusals["risk_ratio"] = "needs both arm means"
+    return refusals
