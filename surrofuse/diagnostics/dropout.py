@@ -33,7 +33,7 @@ class ScoreTest(NamedTuple):
     direction: Array
     """One Newton step in their coefficients."""
     strongest: int
-    """The column that does most alone."""
+    """The column with the largest score, in its own SDs."""
 
 
 def score_test(
@@ -62,9 +62,9 @@ def score_test(
     white, each = score @ root, root.T @ units
     by_model = white @ white * np.mean(sums.weights) / np.mean(sums.weights**2)
     statistic = min(by_model, white @ np.linalg.pinv(each @ each.T) @ white)
-    alone = score**2 / np.maximum(np.diag(information), 1e-8 * values[-1])
     direction = root @ white / np.where(spread > 0, spread, np.inf)
-    return ScoreTest(float(special.chdtrc(kept.sum(), statistic)), direction, int(alone.argmax()))
+    pvalue = float(special.chdtrc(kept.sum(), statistic))
+    return ScoreTest(pvalue, direction, int(np.abs(score).argmax()))
 
 
 def dropout_doubts(analysis: Analysis) -> Iterator[Doubt]:

@@ -194,7 +194,7 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
     if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):
         yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
     if analysis.df < np.inf:
-        yield f"Tests and intervals use the t distribution with {analysis.df:,.0f} degrees of freedom."
+        yield f"Intervals use the t distribution with {analysis.df:,.0f} degrees of freedom."
 
 
 def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:

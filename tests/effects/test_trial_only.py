@@ -5,6 +5,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
+from statsmodels.duration.survfunc import CumIncidenceRight
 
 import surrofuse as sf
 from tests.helpers import KINDS, frames, kaplan_meier, make_design, make_model, silence, words
@@ -59,7 +60,7 @@ def test_restricted_means_and_competing_events():
     assert censored(measure="rmst").fit().trial_only()["estimate"] == pytest.approx(
         -np.diff(lived)[0]
     )
-    curves = [sm.duration.survfunc.CumIncidenceRight(a.time, a.status) for _, a in RCT.groupby("t")]
+    curves = [CumIncidenceRight(a.time, a.status) for _, a in RCT.groupby("t")]
     risk, se = np.array(
         [(c.cinc[0][c.times <= 4][-1], c.cinc_se[0][c.times <= 4][-1]) for c in curves]
     ).T

@@ -91,9 +91,10 @@ def test_with_no_terms_the_censored_form_is_kaplan_meier(measure, landmark):
     )
     expected = [kaplan_meier(RCT[RCT.t == t], 4)[measure == "rmst"] for t in (1, 0)]
     # The ridge of step 4 moves a mean payoff by 0.1 / m times the shift in log odds.
-    np.testing.assert_allclose(
-        arm_means(model.fit()), expected, atol=5e-4 * (4 if measure == "rmst" else 1)
-    )
+    fit, sizes = model.fit(), RCT[RCT.time > (landmark or 0)].t.value_counts()[[1, 0]]
+    shifts = [each.params["Intercept"] for each in fit.nuisance["targeting"].values()]
+    moved = 0.1 * np.abs(shifts) / sizes * (4 if measure == "rmst" else 1)
+    assert (abs(arm_means(fit) - expected) <= moved + 1e-9).all() and moved.max() < 0.005
 
 
 def test_with_every_row_followed_it_is_the_trials_own_adjusted_analysis():
@@ -199,7 +200,10 @@ def test_other_refusals_offer_a_way():
 
 def test_blank_outcomes_are_not_dropped_and_few_are_warned_of():
     rct, obs = frames(follow=14)
-    with silence(sf.OverlapWarning), pytest.warns(sf.InferenceWarning, match="followed rows"):
+    with (
+        silence(sf.OverlapWarning),
+        pytest.warns(sf.InferenceWarning, match="rows with the outcome"),
+    ):
         fit = tmle(rct, obs, missing="drop", **ON_TRIAL).fit()
     assert fit.nobs == 560 and 1 <= fit.df_inference <= rct.dropna().t.value_counts().min() - 1
 

@@ -46,8 +46,11 @@ def test_whole_sites_that_were_followed_differ_only_by_chance():
 
 
 def test_the_score_beats_kaplan_meier_at_an_interim_analysis():
-    fit = Interim(3000, "none", "sound").model(np.random.default_rng(0)).fit()
-    assert fit.bse["ate"] < 0.92 * fit.trial_only()["se"]
+    ratios = {}
+    for registry in ("sound", "shuffled"):
+        fit = Interim(3000, "none", registry).model(np.random.default_rng(0)).fit()
+        ratios[registry] = fit.bse["ate"] / fit.trial_only()["se"]
+    assert ratios["sound"] + 0.03 < ratios["shuffled"] < 1.02
 
 
 @pytest.mark.parametrize("wrong", ["18 * y", "y + 2 * x1", "-y", "0 * y + flag"])

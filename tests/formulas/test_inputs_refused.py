@@ -21,6 +21,7 @@ from tests.helpers import (
     make_design,
     make_model,
     mild_design,
+    silence,
     specify,
 )
 
@@ -119,7 +120,8 @@ def test_trial_rows_that_the_registry_cannot_predict(kind, which, change, patter
     elif kind == "trial":
         assert abs(model.fit().params["ate"] - 0.7) < 3 * model.fit().bse["ate"]
     else:
-        warned(sf.OverlapWarning, pattern, model)
+        with silence(), pytest.warns(sf.OverlapWarning, match=pattern):
+            model.fit()
 
 
 WIDE = " + ".join(f"I(x1 + {k})" for k in range(40))

@@ -38,7 +38,7 @@ def test_subgroups_that_enrolled_at_different_times_agree_with_their_own_fits(by
     rct, obs = staggered(12_000)
     options = {"by": by, "horizon": 3, "landmark": 1}
     report = censored(rct, obs, **options).fit().subgroups("late")
-    alone = [censored(rct[rct.late == k], obs, **options).fit() for k in (0, 1)]
+    alone = [censored(rct[rct.late == k], obs[obs.late == k], **options).fit() for k in (0, 1)]
     for (_, row), fit in zip(report.table.iterrows(), alone, strict=True):
         assert row["estimate"] == pytest.approx(fit.params["ate"], abs=0.6 * row["se"])
         assert row["se"] == pytest.approx(fit.bse["ate"], rel=0.25)
@@ -99,7 +99,7 @@ def test_an_arm_without_events_has_no_ratio():
 
 def test_a_dropped_fit_adds_nothing_to_the_imputed_one():
     rct, obs = frames(n_rct=800, n_obs=3000)
-    design = make_design(rct.assign(s=rct.s.mask(rct.index % 2 == 0)), obs)
+    design = make_design(rct.assign(s=rct.s.mask(rct.index % 5 < 2)), obs)
     dropped = make_model("tmle", design, missing="drop").fit()
     imputed = make_model("tmle", design, missing="impute").fit(n_imputations=20, seed=0)
     found = sf.borrow(dropped, imputed, max_bias=0)
