@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.diagnostics.extrapolation import MATERIAL
 from surrofuse.diagnostics.overlap import numeric_columns
 from surrofuse.errors import ARM_NAMES, Doubt, InputWarning
 from surrofuse.fitting.problem import Problem
@@ -17,6 +18,7 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import sum_within_units
 from surrofuse.models.cox import Breslow
 from surrofuse.models.regressors import Regressors
+from surrofuse.nuisances.quantities import Quantities
 
 BEFORE_LANDMARK = 0.0005
 """In each arm, so that one sound fit in a thousand is warned of."""
@@ -34,6 +36,8 @@ class ScoreTest(NamedTuple):
     """One Newton step in their coefficients."""
     strongest: int
     """The column with the largest score, in its own SDs."""
+    gain: float = 0.0
+    """The score times that step."""
 
 
 def score_test(
@@ -64,7 +68,7 @@ def score_test(
     statistic = min(by_model, white @ np.linalg.pinv(each @ each.T) @ white)
     direction = root @ white / np.where(spread > 0, spread, np.inf)
     pvalue = float(special.chdtrc(kept.sum(), statistic))
-    return ScoreTest(pvalue, direction, int(np.abs(score).argmax()))
+    return ScoreTest(pvalue, direction, int(np.abs(score).argmax()), white @ white)
 
 
 def dropout_doubts(analysis: Analysis) -> Iterator[Doubt]:
@@ -121,7 +125,14 @@ def _beyond_the_score(analysis: Analysis) -> Iterator[Doubt]:
         if dropout.pvalue >= BEYOND_THE_SCORE:
             continue
         along = terms.values[rows] @ dropout.direction[:, None]
-        if score_test(sample, rows, event.cox.sums, along, score).pvalue < PROGNOSTIC:
+        events = score_test(sample, rows, event.cox.sums, along, score)
+        # To first order the bias is the censored rows' excess of that direction, times what it adds
+        # to their chance of the event, and times their weight in the pseudo-outcome.
+        lost, weights = event.block.follow_up.lost[rows], sample.weights[rows]
+        chance = np.mean(Quantities(fits, arm, rows).observed[lost])
+        bias = dropout.gain * events.direction.item() * chance * (1 - chance) / weights.sum()
+        bias *= analysis.problem.scale[1] / (1 - lost.mean() / 2)
+        if events.pvalue < PROGNOSTIC and abs(bias) > MATERIAL * analysis.estimate.se:
             yield Doubt(
                 InputWarning,
                 "selective dropout",

@@ -60,7 +60,8 @@ def test_restricted_means_and_competing_events():
     assert censored(measure="rmst").fit().trial_only()["estimate"] == pytest.approx(
         -np.diff(lived)[0]
     )
-    curves = [CumIncidenceRight(a.time, a.status) for _, a in RCT.groupby("t")]
+    with silence():  # statsmodels divides by zero at the last event
+        curves = [CumIncidenceRight(a.time, a.status) for _, a in RCT.groupby("t")]
     risk, se = np.array(
         [(c.cinc[0][c.times <= 4][-1], c.cinc_se[0][c.times <= 4][-1]) for c in curves]
     ).T
