@@ -35,7 +35,7 @@ def run_pieces(
     """Yield `work(piece)` for each piece, in order. `sizes` are the bar's steps."""
     bar = _bar(sum(sizes), label, progress)
     # Libraries change the warning filters in passing, and threads can leave them changed.
-    with bar, _one_blas_thread(), warnings.catch_warnings():
+    with bar, one_blas_thread(), warnings.catch_warnings():
         tasks = [delayed(_on_one_thread)(work, piece) for piece in pieces]
         # Closing the generator is what stops joblib's workers after an interrupt.
         with closing(_as_they_come(tasks, n_jobs)) as values:
@@ -89,11 +89,12 @@ def _as_they_come(tasks: list[Any], n_jobs: int | None) -> Generator[Any, None, 
 
 def _on_one_thread(work: Callable[[Piece], Value], piece: Piece) -> Value:
     # BLAS splits sums by its thread count, which would make the last digits depend on n_jobs.
-    with _one_blas_thread():
+    with one_blas_thread():
         return work(piece)
 
 
-def _one_blas_thread() -> Any:
+def one_blas_thread() -> Any:
+    """A context in which sums come out the same to the last digit, on any number of cores."""
     return _controller().limit(limits=1, user_api="blas")
 
 

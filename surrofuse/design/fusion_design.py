@@ -265,6 +265,16 @@ def studies_of(design: Any) -> Studies:
     return design._studies
 
 
+def design_of(studies: Studies) -> FusionDesign:
+    """The design that holds frames which have been checked already."""
+    design = object.__new__(FusionDesign)
+    design._studies, (design.n_rct, design.n_obs) = studies, studies.sizes
+    for role in ("treatment", "surrogates", "source", "cluster", "weights"):
+        setattr(design, role, getattr(studies, role))
+    design.treated, design.control = (None, None) if studies.labels == (1, 0) else studies.labels
+    return design
+
+
 def _with_checked_weights(studies: Studies) -> Studies:
     """Refuse weights that are no sampling weights, and say which frames have them."""
     if (name := studies.weights) is None:

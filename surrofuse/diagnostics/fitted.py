@@ -16,15 +16,7 @@ from surrofuse.errors import Doubt, FusionError
 from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
-from surrofuse.reading.imputation import Cells
-
-
-@dataclass(frozen=True)
-class Imputed:
-    """What `missing="impute"` filled in."""
-
-    cells: Cells
-    notes: tuple[str, ...]
+from surrofuse.reading.imputation import Imputed
 
 
 @dataclass(frozen=True)
@@ -50,9 +42,11 @@ class Fitted:
             return cls(analysis, studies, doubts, str(error))
 
     def __getstate__(self) -> dict[str, Any]:
-        filled = [name for _, name in self.imputed.cells] if self.imputed else []
-        used = {*self.analysis.problem.sample.variables, *filled}
-        return vars(self) | {"studies": self.studies.keeping(used)}
+        if self.imputed:  # its frames are a view of that record's, which leaves out columns itself
+            return vars(self)
+        return vars(self) | {
+            "studies": self.studies.keeping(self.analysis.problem.sample.variables)
+        }
 
 
 def pooled_doubts(found: Sequence[Sequence[Doubt]]) -> list[Doubt]:

@@ -13,13 +13,13 @@ from surrofuse.reading.selected_rows import SOURCES
 
 def observed_and_imputed(fits: Sequence[Fitted], column: str | None) -> pd.DataFrame:
     """A row for each value, with its `column`, `group`, `value` and whether it is `imputed`."""
-    record, studies, sample = fits[0].imputed, fits[0].studies, fits[0].analysis.problem.sample
+    record, sample = fits[0].imputed, fits[0].analysis.problem.sample
     if record is None or not record.cells:
         raise FusionError(
             "This result imputed nothing itself. Only a fit with missing='impute' knows which "
             "values were filled in."
         )
-    names = list(dict.fromkeys(name for _, name in record.cells))
+    studies, names = record.given, list(dict.fromkeys(name for _, name in record.cells))
     names = names if column is None else [one_of("column", column, names)]
     kept = dict(zip(SOURCES, np.split(np.asarray(sample.kept), [studies.sizes[0]]), strict=True))
     parts = []
@@ -31,10 +31,11 @@ def observed_and_imputed(fits: Sequence[Fitted], column: str | None) -> pd.DataF
             group = SOURCE_NAMES[source].capitalize() + (
                 "" if arm is None else f", {ARM_NAMES[arm]}"
             )
-            for imputed, rows, among in ((False, own & ~gaps, fits[:1]), (True, own & gaps, fits)):
-                values = pd.concat(
-                    [fit.studies.column(name, source)[rows] for fit in among]
-                ).dropna()
+            given, drawn = studies.column(name, source), record.drawn[source, name][:, own[gaps]]
+            filled = (
+                pd.Series(drawn.ravel()) if drawn.dtype.kind == "f" else given.take(drawn.ravel())
+            )
+            for imputed, values in ((False, given[own & ~gaps].dropna()), (True, filled)):
                 frame = pd.DataFrame({"value": values.astype(object)})
                 parts.append(frame.assign(column=name, group=group, imputed=imputed))
     return pd.concat(parts, ignore_index=True)

@@ -1,12 +1,14 @@
-"""Which fits are of one model, so that they may be pooled."""
+"""Which fits may be pooled, and the doubts about the imputations behind them."""
 
 from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.fitted import Fitted
-from surrofuse.errors import FusionError
+from surrofuse.errors import Doubt, FusionError, InferenceWarning
 from surrofuse.inference.analysis import Analysis
 
 
@@ -19,6 +21,21 @@ def check_poolable(fits: Sequence[Fitted]) -> None:
                 f"Only fits of one model can be pooled, but the {key} is {first.get(key)!r} in fit "
                 f"1 and {other.get(key)!r} in fit {place}. To set them side by side, use compare()."
             )
+
+
+def imputation_doubts(fits: Sequence[Fitted]) -> list[Doubt]:
+    """Those about the imputing itself, as against the fits to the completed data."""
+    if record := fits[0].imputed:
+        return list(record.doubts)
+    values = np.array([fit.analysis.parameters.values for fit in fits])
+    if (np.ptp(values, axis=0) > 1e-10 * fits[0].analysis.parameters.se).any():  # beyond rounding
+        return []
+    text = (
+        f"The {len(fits)} fits have identical estimates, so the standard errors treat any imputed "
+        "values as observed. Each imputation must be a random draw with a seed of its own, and not "
+        "a mean or a prediction; missing='impute' makes such draws."
+    )
+    return [Doubt(InferenceWarning, "identical imputations", None, text)]
 
 
 def _specification(analysis: Analysis, studies: Studies) -> dict[str, Any]:

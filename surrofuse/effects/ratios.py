@@ -61,7 +61,7 @@ def ratios(analyses: Analyses, alpha: float) -> dict[str, pd.Series]:
 
 
 def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
-    for means in (analysis.estimate.means for analysis in analyses):
+    for means in (analysis.parameters.values[1:] for analysis in analyses):
         if not ((means > 0) & (means < high)).all():
             raise FusionError(
                 f"The {what} needs both arm means in (0, {high:g}), but they are {means[0]:.4g} "

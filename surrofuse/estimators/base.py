@@ -1,6 +1,6 @@
 """What the estimators share: reading their options, and `fit`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Generic, TypeVar
@@ -19,9 +19,9 @@ from surrofuse.arguments import (
 )
 from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.effects.multiple_imputation import MultipleImputation
 from surrofuse.errors import FusionError, warn_of
 from surrofuse.estimators.endpoint import CensoredKeywords, with_censoring
-from surrofuse.estimators.imputing import Imputing
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.problem import Options, Problem
 from surrofuse.inference.analysis import Method, analyse
@@ -29,6 +29,7 @@ from surrofuse.inference.equation import Equation
 from surrofuse.models.registry import outcome_family, read_learners
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.reading.assembly import read_problem
+from surrofuse.reading.imputation import find_gaps
 from surrofuse.results.fusion_results import FusionResults
 from surrofuse.results.pooled import PooledResults
 from surrofuse.results.shared import doubts_of
@@ -85,10 +86,10 @@ class Estimator(Generic[Result]):
         formulas, options = with_censoring(formulas, options, censored, equation.efficient)
         self.design = design
         self._equation = equation
-        self._imputing = Imputing.of(studies, formulas, options) if missing == "impute" else None
+        self._gaps = find_gaps(studies, formulas, options) if missing == "impute" else None
         self._problem = (
-            self._imputing.rough()
-            if self._imputing
+            self._gaps.rough_problem()
+            if self._gaps
             else read_problem(studies, formulas, options, Quantities)
         )
 
@@ -112,6 +113,7 @@ class Estimator(Generic[Result]):
         n_jobs: int | None = None,
         progress: bool | None = None,
         n_imputations: int | None = None,
+        auxiliary: str | Sequence[str] | None = None,
     ) -> Result | PooledResults:
         """Fit the nuisance models, and estimate the effect and its variance.
 
@@ -138,7 +140,10 @@ class Estimator(Generic[Result]):
             Whether to show a progress bar. By default one appears after two seconds.
         n_imputations : int, optional
             With missing="impute", how many completed data sets to fit. By default about one for
-            each per cent of the rows that are incomplete, from 20 to 100.
+            each per cent of the rows that are incomplete, from 20 to 100. The most is 1,000.
+        auxiliary : str or list of str, optional
+            With missing="impute", columns in no formula that help to predict the missing values, or
+            why they are missing. Each serves in the frames that have it, and may have blanks.
 
         Returns
         -------
@@ -158,11 +163,15 @@ class Estimator(Generic[Result]):
             n_jobs=job_count(n_jobs),
             progress=None if progress is None else flag("progress", progress),
         )
-        if self._imputing is not None:
-            results = PooledResults(self._imputing.fit(equation, method, n_imputations))
-        elif n_imputations is not None:
+        if self._gaps is not None:
+            imputation = MultipleImputation.of(
+                self._gaps, equation, method, n_imputations, auxiliary
+            )
+            results = PooledResults(imputation.fits(self._gaps, problem), imputation)
+        elif n_imputations is not None or auxiliary is not None:
+            keyword = "auxiliary" if n_imputations is None else "n_imputations"
             raise FusionError(
-                "n_imputations= needs missing='impute'. Pass that to the estimator, or remove it."
+                f"{keyword}= needs missing='impute'. Pass that to the estimator, or remove it."
             )
         else:
             results = self._results(

@@ -12,7 +12,7 @@ from surrofuse.arrays import Array, Index, span
 from surrofuse.fitting.block import Block, Fit, Slopes
 from surrofuse.models.cox import Breslow, Cox
 from surrofuse.models.glm import Derivatives
-from surrofuse.models.payoffs import MODELS, Hazard, Imputation
+from surrofuse.models.payoffs import MODELS, ExpectedOutcomes, Hazard
 
 
 def _spread(block: Block, values: Array, rows: Index) -> Array:
@@ -77,7 +77,7 @@ class ImputationFit(Fit):
     """Its outputs are 'imputed' and 'corrected'. It has no coefficients of its own."""
 
     block: Block
-    imputation: Imputation
+    imputation: ExpectedOutcomes
 
     @classmethod
     def fit(
@@ -91,7 +91,9 @@ class ImputationFit(Fit):
             if f"{name} eta" in inputs
         }
         seen = follow_up.ended[rows], follow_up.lost[rows], follow_up.payoff[rows]
-        return cls(block, Imputation(hazards, follow_up.pay(rows), follow_up.last(rows), *seen))
+        return cls(
+            block, ExpectedOutcomes(hazards, follow_up.pay(rows), follow_up.last(rows), *seen)
+        )
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """Ỹ or Y*."""

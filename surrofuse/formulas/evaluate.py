@@ -120,7 +120,7 @@ def _run(factor: Factor, table: Table, term: str) -> Any:
             )
     try:
         with np.errstate(all="ignore"):
-            return _compute(factor, columns)
+            return compute(factor, columns)
     except MissingInComparisonError as error:
         raise _not_finite(error.rows, table, term) from None
     except FusionError:
@@ -136,7 +136,9 @@ def _run(factor: Factor, table: Table, term: str) -> Any:
         ) from None
 
 
-def _compute(factor: Factor, columns: dict[str, pd.Series]) -> Any:
+def compute(factor: Factor, columns: dict[str, pd.Series]) -> Any:
+    """Whatever a factor's code gives on some columns, with no check."""
+
     def run(columns: dict[str, pd.Series]) -> Any:
         exact = {name: _exact(column, factor.constants) for name, column in columns.items()}
         return eval(factor.source, {**factor.namespace, COLUMNS: exact})

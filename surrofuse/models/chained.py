@@ -1,145 +1,234 @@
-"""Imputation by chained equations (van Buuren, 2007), on arrays.
+"""Multiple imputation that is compatible with the outcome model, by Markov chains on arrays.
 
-Each incomplete variable is regressed on all the others in turn, and its gaps are drawn again. A
-number takes the value of an observed row with a like prediction, so it is always a value that
-occurs. A level is drawn from logistic regressions. Each regression is under Bayesian bootstrap
-weights, by cluster if there are any, which carries its own uncertainty into the draws.
+With complete columns C, incomplete ones V1, ..., Vk and an outcome Y, the joint distribution is
+
+    p(V1 | C) · p(V2 | V1, C) ··· p(Vk | V1, ..., Vk−1, C) · p(Y | V1, ..., Vk, C)
+
+and each factor is a regression on those of the formulas' terms that its conditions determine. The
+last is the outcome model itself, with its transforms and interactions, which is what makes the
+imputation substantive-model-compatible (Bartlett, Seaman, White and Carpenter, 2015).
+
+A sweep of data augmentation (Tanner and Wong, 1987) has two steps.
+
+1. Draw each regression's parameters, given the completed data.
+2. Draw each row's missing values together, given the parameters. They are written as quantiles at
+   standard normal scores, and elliptical slice sampling (Murray, Adams and MacKay, 2010) moves the
+   scores. It needs no tuning, and never accepts a value at which a term is not finite.
+
+A missing value with nothing observed after it in its row tells nothing about the parameters, so
+step 1 leaves it out. If all are of that kind the pattern is monotone, and one sweep is exact.
 """
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, weighted_gram
-from surrofuse.models.families import LOGISTIC
-from surrofuse.models.glm import GLM
-from surrofuse.models.regressors import Regressors
+from surrofuse.arrays import Array, Index, row_dots
+from surrofuse.models.conditionals import ColumnModel, OutcomeModel
+from surrofuse.models.imputation_data import Stratum
+from surrofuse.models.imputation_matrix import ImputationMatrix
+from surrofuse.models.posterior import Clusters
 
-CYCLES, DONORS = 8, 5
-RIDGE, LOGISTIC_RIDGE = 1e-3, 0.1
-"""On standardised columns. They keep every fit finite, whatever is collinear or separates."""
+FIRST_MOVES = 4
+"""Slice moves in the first sweep. Each about halves a row's distance from where it belongs."""
+MOST_SHRINKS = 14
+"""By then a slice's bracket is about a thousandth of the ellipse. A row that is left stays put."""
+ROWS_A_PREDICTOR = 5
+"""With so many complete rows for each predictor, the chains start from the fit to those rows."""
+
+Proposal = Callable[[Index, Array], tuple[Array, Array, Array]]
+"""From some cases and an angle for each: their values, varying predictors and log-likelihood."""
 
 
-@dataclass(frozen=True)
-class Incomplete:
-    """One variable."""
+class Chains:
+    """Several chains for one stratum, run as one stack.
 
-    values: Array
-    """Numbers, or the codes of levels. They are NaN in its gaps."""
-    is_factor: bool
-    exists: Array
-    """Flags for the rows that can have it at all. The others are neither fitted nor filled."""
+    A case is one incomplete row in one chain. Arrays of cases have the chains one after another.
+
+    Parameters
+    ----------
+    stratum : Stratum
+    n_chains : int
+    rng : numpy.random.Generator
+    """
+
+    def __init__(self, stratum: Stratum, n_chains: int, rng: np.random.Generator) -> None:
+        self.stratum, self.rng, self.sweeps = stratum, rng, 0
+        variables, self.matrix = stratum.variables, ImputationMatrix(stratum)
+        self.clusters = None if stratum.clusters is None else Clusters(stratum.clusters)
+        new = partial(self.matrix.regression, n_chains, self.clusters)
+        self.columns = [ColumnModel(v, partial(new, j)) for j, v in enumerate(variables)]
+        self.outcomes = [OutcomeModel(y, partial(new, len(variables))) for y in stratum.outcomes]
+        self.missing = np.array([variable.missing for variable in variables])
+        self.observed = np.array([variable.observed for variable in variables])
+        known = np.vstack([self.observed, *(outcome.observed for outcome in stratum.outcomes)])
+        self.informed = self.missing & (known[::-1].cumsum(axis=0)[::-1] > 0)[: len(variables)]
+        """Flags for the missing values that have something observed after them in their row."""
+        self.incomplete = np.flatnonzero(self.missing.any(axis=0))
+        self.chain = np.repeat(np.arange(n_chains), len(self.incomplete))
+        self.row = np.tile(self.incomplete, n_chains)
+        start = np.array([variable.start for variable in variables])
+        self.values = np.repeat(start[:, None], n_chains, axis=1)
+        self.x = np.repeat(self.matrix.start[None], n_chains, axis=0)
 
     @property
-    def gaps(self) -> Array:
-        """Flag the rows to fill."""
-        return np.isnan(self.values) & self.exists
+    def models(self) -> list[ColumnModel | OutcomeModel]:
+        """The factors of the joint distribution, in order."""
+        return [*self.columns, *self.outcomes]
 
-    @property
-    def seen(self) -> Array:
-        """Flag the rows to learn from."""
-        return ~np.isnan(self.values) & self.exists
+    def sweep(self) -> None:
+        """Draw the parameters, and then the missing values."""
+        first, self.sweeps = not self.sweeps, self.sweeps + 1
+        self._draw_parameters(first)
+        self._prepare_predictors()
+        if first:
+            self._move_rows(afresh=True)
+        for _ in range((FIRST_MOVES if first else 1) if self.informed.any() else 0):
+            self._move_rows()
+        if self.clusters is not None and self.informed.any():
+            self._move_clusters(self.clusters)
 
-    @cached_property
-    def levels(self) -> Array:
-        """Those that were seen, the commonest first."""
-        levels, sizes = np.unique(self.values[self.seen], return_counts=True)
-        return levels[np.argsort(-sizes, kind="stable")]
+    def _draw_parameters(self, first: bool) -> None:
+        weights, filled = self.stratum.weights, np.zeros(self.missing.shape[1], dtype=bool)
 
-    @property
-    def width(self) -> int:
-        """The number of its columns as a predictor."""
-        return max(len(self.levels) - 1, 0) if self.is_factor else 1
+        def rows_to_fit(observed: Array, informed: Array | bool) -> Array:
+            if not first:
+                return weights * (observed | informed)
+            complete = observed & ~filled  # the values that the gaps start with would mislead
+            enough = complete.sum() >= ROWS_A_PREDICTOR * self.x.shape[-1]
+            return weights * (complete if enough else observed)
 
-    def coded(self, values: Array) -> Array:
-        """Those columns, standardised, and zero where it does not exist."""
-        columns = values[:, None] == self.levels[1:] if self.is_factor else values[:, None]
-        own = columns[self.seen]
-        if not own.size:
-            return np.zeros((len(values), self.width))
-        spread = np.where(own.max(axis=0) > own.min(axis=0), own.std(axis=0), np.inf)
-        return np.where(self.exists[:, None], (columns - own.mean(axis=0)) / spread, 0)
+        for j, column in enumerate(self.columns):
+            rows = rows_to_fit(self.observed[j], self.informed[j])
+            column.draw_parameters(self.x, self.values[j], rows, self.rng)
+            filled |= self.missing[j]
+        for model in self.outcomes:
+            model.draw_parameters(self.x, rows_to_fit(model.outcome.observed, False), self.rng)
 
+    def _prepare_predictors(self) -> None:
+        """Split every linear predictor into the part that a case's values move, and the rest."""
+        regressions = [each for model in self.models for each in model.regressions]
+        ends = np.cumsum([0, *(len(model.regressions) for model in self.models)])
+        self._spans = list(map(slice, ends, ends[1:]))
+        coef = np.zeros((len(regressions), len(self.x), self.x.shape[-1]))
+        for own, regression in zip(coef, regressions, strict=True):
+            own[:, regression.columns] = regression.coef
+        fixed = self.matrix.n_complete
+        eta = coef[..., :fixed] @ self.matrix.start[self.incomplete, :fixed].T
+        self._fixed, self._slopes = eta.reshape(len(coef), len(self.row)), coef[..., fixed:]
+        if self.clusters is not None:
+            cluster = self.clusters.labels[self.row]
+            for own, regression in zip(self._fixed, regressions, strict=True):
+                own += regression.effects[self.chain, cluster]
 
-def at_random(variable: Incomplete, rng: np.random.Generator) -> Array:
-    """The values, with each gap filled from any observed row."""
-    values, gaps = variable.values.copy(), variable.gaps
-    if gaps.any():
-        values[gaps] = rng.choice(values[variable.seen], gaps.sum())
-    return values
+    def _eta(self, model: int, fixed: Array, varying: Array, chain: Index) -> Array:
+        span = self._spans[model]
+        return fixed[span] + row_dots(self._slopes[span].take(chain, axis=1), varying)
 
+    @np.errstate(all="ignore")
+    def _evaluate(
+        self, cases: Index, scores: Array | None, shift: Array | float = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """The values at some scores, or else as they are; their predictors; and the likelihood.
 
-def chain(
-    variables: Sequence[Incomplete], weights: Array, units: Index, rng: np.random.Generator
-) -> list[Array]:
-    """Every variable's values with its gaps filled. `units` numbers the rows' clusters from 0."""
-    filled = [at_random(variable, rng) for variable in variables]
-    ends = np.cumsum([1, *(variable.width for variable in variables)])
-    x = np.hstack([np.ones((len(weights), 1)), *map(Incomplete.coded, variables, filled)])
-    targets = [k for k, variable in enumerate(variables) if variable.gaps.any()]
-    for _, k in itertools.product(range(CYCLES if len(targets) > 1 else 1), targets):
-        variable, own = variables[k], slice(ends[k], ends[k + 1])
-        others = np.delete(x, own, axis=1)
-        if units.max() + 1 < len(units):
-            others = np.hstack([others, _cluster_effects(others, x[:, own], variable.seen, units)])
-        drawn = weights * rng.exponential(size=units.max() + 1)[units]
-        draw = _draw_levels if variable.is_factor else _match_means
-        filled[k][variable.gaps] = draw(variable, others, weights, drawn, rng)
-        x[:, own] = variable.coded(filled[k])
-    return filled
+        That is the log-likelihood of what the row has observed, or NaN if a term is not finite.
+        """
+        chain, row, fixed = self.chain[cases], self.row[cases], self._fixed[:, cases] + shift
+        values, varying = self.values[:, chain, row], self.x[chain, row, self.matrix.n_complete :]
+        total = np.zeros(len(cases))
+        for j, column in enumerate(self.columns):
+            eta = self._eta(j, fixed, varying, chain)
+            if j and (observed := self.observed[j, row]).any():
+                total += np.where(observed, column.log_density(eta, values[j], chain), 0)
+            if scores is not None:
+                drawn = column.value_at(eta, scores[j], chain)
+                usable = np.isfinite(drawn)
+                values[j] = np.where(self.missing[j, row] & usable, drawn, values[j])
+                usable &= self.matrix.update(j, varying, values, row)
+                total[~usable] = np.nan
+        for j, outcome in enumerate(self.outcomes, len(self.columns)):
+            total += outcome.log_density(self._eta(j, fixed, varying, chain), row, chain)
+        return values, varying, total
 
+    def _current(self) -> tuple[Array, Array]:
+        """Every case's normal scores, and its log-likelihood."""
+        values, varying, likelihood = self._evaluate(np.arange(len(self.row)), None)
+        scores = self.rng.standard_normal(values.shape)
+        for j, column in enumerate(self.columns):
+            if (informed := self.informed[j, self.row]).any():
+                eta = self._eta(j, self._fixed, varying, self.chain)[:, informed]
+                own = values[j, informed], self.chain[informed]
+                scores[j, informed] = column.score_of(eta, *own, self.rng)
+        return scores, likelihood
 
-def _least_squares(x: Array, y: Array, weights: Array) -> Array:
-    ridge = np.diag(np.r_[0, np.full(x.shape[1] - 1, RIDGE * weights.mean())])
-    return np.linalg.solve(weighted_gram(x, weights) + ridge, (x.T * weights) @ y)
+    def _move_rows(self, afresh: bool = False) -> None:
+        """One slice move for every case. `afresh` draws regardless of what comes later in a row."""
+        shape = len(self.columns), len(self.row)
+        if afresh:
+            scores, likelihood = self.rng.standard_normal(shape), np.full(shape[1], -np.inf)
+        else:
+            scores, likelihood = self._current()
+        other = self.rng.standard_normal(shape)
 
+        def proposal(cases: Index, angle: Array) -> tuple[Array, Array, Array]:
+            on_ellipse = scores[:, cases] * np.cos(angle) + other[:, cases] * np.sin(angle)
+            return self._evaluate(cases, on_ellipse)
 
-def _cluster_effects(x: Array, y: Array, seen: Array, units: Index) -> Array:
-    """The mean residual of the other observed rows of each row's cluster, shrunk by one row."""
-    residuals = (y - x @ _least_squares(x[seen], y[seen], np.ones(seen.sum()))) * seen[:, None]
-    totals = np.zeros((units.max() + 1, y.shape[1]))
-    np.add.at(totals, units, residuals)
-    return (totals[units] - residuals) / (np.bincount(units, seen)[units] - seen + 1)[:, None]
+        cases = np.arange(shape[1])
+        self._slice(proposal, cases, cases, likelihood)
 
+    def _move_clusters(self, clusters: Clusters) -> None:
+        """Move the effect of a cluster with nothing observed, and all its rows' values with it.
 
-def _match_means(
-    variable: Incomplete, x: Array, weights: Array, drawn: Array, rng: np.random.Generator
-) -> Array:
-    """Predictive mean matching, with one of the `DONORS` nearest rows."""
-    seen, y = variable.seen, variable.values[variable.seen]
-    known, centred = x[seen], (y - y.mean()) / (y.std() or 1)
-    means = (known @ _least_squares(known, centred, weights[seen])).round(10)
-    wanted = x[variable.gaps] @ _least_squares(known, centred, drawn[seen])
-    order = np.argsort(means, kind="stable")
-    means, donors = means[order], min(DONORS, len(y))
-    window = np.searchsorted(means, wanted)[:, None] + np.arange(-donors, donors)
-    inside = (window >= 0) & (window < len(y))
-    distance = np.where(inside, np.abs(means[window.clip(0, len(y) - 1)] - wanted[:, None]), np.inf)
-    nearest, each = np.argsort(distance, axis=1, kind="stable"), np.arange(len(wanted))
-    chosen = means[window[each, nearest[each, rng.integers(donors, size=len(wanted))]]]
-    # Rows with the same prediction are equally near, however many they are, so any may give.
-    mass = np.r_[0, drawn[seen][order].cumsum()]
-    first, last = (np.searchsorted(means, chosen, side) for side in ("left", "right"))
-    place = np.searchsorted(mass, rng.uniform(mass[first], mass[last]), "right") - 1
-    return y[order][place.clip(first, last - 1)]
+        Steps 1 and 2 alone would be slow to, since the effect and the values hold each other fast.
+        """
+        cluster = clusters.labels[self.row]
+        blank = clusters.sums(1 * self.observed)[:, cluster] == 0
+        cases = np.flatnonzero((blank & self.informed[:, self.row]).any(axis=0))
+        if not len(cases):
+            return
+        effects, other = np.zeros((2, *self._fixed.shape))
+        for j, column in enumerate(self.columns):
+            for k, regression in enumerate(column.regressions, self._spans[j].start):
+                sd, now = np.sqrt(regression.effect_variance), regression.effects
+                effects[k] = blank[j] * now[self.chain, cluster]
+                other[k] = blank[j] * (sd * self.rng.normal(size=now.shape))[self.chain, cluster]
+        scores, likelihood = self._current()
 
+        def proposal(cases: Index, angle: Array) -> tuple[Array, Array, Array]:
+            shift = effects[:, cases] * (np.cos(angle) - 1) + other[:, cases] * np.sin(angle)
+            return self._evaluate(cases, scores[:, cases], shift)
 
-def _draw_levels(
-    variable: Incomplete, x: Array, weights: Array, drawn: Array, rng: np.random.Generator
-) -> Array:
-    """Take the levels in turn, each with a logistic regression of it against the later ones."""
-    values, rest, wanted = variable.values, variable.seen, x[variable.gaps]
-    found, ridge = np.full(len(wanted), np.nan), np.r_[0, np.full(x.shape[1] - 1, LOGISTIC_RIDGE)]
-    for level in variable.levels[:-1]:
-        scaled = drawn[rest] / drawn[rest].mean()
-        fit = GLM.fit(
-            LOGISTIC, Regressors(x[rest]), 1.0 * (values[rest] == level), scaled, ridge=ridge
-        )
-        found[np.isnan(found) & (rng.random(len(wanted)) < LOGISTIC.mean(wanted @ fit.coef))] = (
-            level
-        )
-        rest = rest & (values != level)
-    return np.where(np.isnan(found), variable.levels[-1], found)
+        blocks = np.unique((self.chain * clusters.count + cluster)[cases], return_inverse=True)[1]
+        self._slice(proposal, cases, blocks, np.bincount(blocks, likelihood[cases]))
+
+    def _slice(self, proposal: Proposal, cases: Index, blocks: Index, likelihood: Array) -> None:
+        """Elliptical slice sampling. The cases of a block move together, by one angle.
+
+        An angle of 0 is the current state. Each refused angle shrinks the bracket towards it.
+        """
+        threshold = likelihood - self.rng.exponential(size=len(likelihood))
+        angle = self.rng.uniform(0, 2 * np.pi, len(likelihood))
+        low, high = angle - 2 * np.pi, angle.copy()
+        for _ in range(MOST_SHRINKS):
+            values, varying, found = proposal(cases, angle[blocks])
+            accepted = (np.bincount(blocks, found, len(angle)) > threshold)[blocks]
+            chain, row = self.chain[cases[accepted]], self.row[cases[accepted]]
+            self.values[:, chain, row] = values[:, accepted]
+            self.x[chain, row, self.matrix.n_complete :] = varying[accepted]
+            cases, blocks = cases[~accepted], blocks[~accepted]
+            if not len(cases):
+                return
+            low[blocks] = np.where(angle[blocks] < 0, angle[blocks], low[blocks])
+            high[blocks] = np.where(angle[blocks] < 0, high[blocks], angle[blocks])
+            angle[blocks] = self.rng.uniform(low[blocks], high[blocks])
+
+    def monitored(self) -> Array:
+        """Every regression's estimates from the completed data, and their standard errors."""
+        parts = [each.monitored() for model in self.models for each in model.regressions]
+        return np.concatenate([np.zeros((2, len(self.x), 0)), *map(np.array, parts)], axis=-1)
+
+    def imputed(self) -> list[Array]:
+        """For each variable, the values in its gaps: a row for each chain."""
+        return [values[:, gaps] for values, gaps in zip(self.values, self.missing, strict=True)]

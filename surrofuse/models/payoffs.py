@@ -36,7 +36,7 @@ class Hazard:
 
 
 @dataclass(frozen=True)
-class Imputation:
+class ExpectedOutcomes:
     """Some rows' follow-up, and their hazards by the names of `MODELS`."""
 
     hazards: Mapping[str, Hazard]
@@ -120,7 +120,7 @@ class Imputation:
 
 
 class _Piece:
-    def __init__(self, whole: Imputation, times: Index, rows: Index) -> None:
+    def __init__(self, whole: ExpectedOutcomes, times: Index, rows: Index) -> None:
         self.whole, self.times, self.rows = whole, times, rows
         self.last = np.searchsorted(times, whole.last[rows])
         a, b = self.hazard("event"), self.hazard("competing")

@@ -200,7 +200,7 @@ def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:
     try:
         found = ratios(analyses, alpha)
     except FusionError:
-        means = np.array([analysis.estimate.means for analysis in analyses])
+        means = np.array([analysis.parameters.values[1:] for analysis in analyses])
         outside = (abs(means - 0.5) >= 0.5).any(axis=0)
         yield (
             f"The {' and '.join(ARM_NAMES[arm] for arm in itertools.compress(ARMS, outside))} "

@@ -1,6 +1,6 @@
 """What the summary of pooled fits says."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,15 +8,21 @@ from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.numbers import number
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
-from surrofuse.errors import Doubt
+from surrofuse.errors import SOURCE_NAMES, Doubt, count
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
+from surrofuse.reading.imputation import Imputed
 from surrofuse.reading.selected_rows import SOURCES
 from surrofuse.results.check_words import check_notes
 from surrofuse.results.notes import model_notes, ratio_notes, with_pointer
 from surrofuse.results.summary import estimates_table, follow_up_table, header_table, models_table
+
+MOST_NAMED = 12
+"""More predictors than this would fill several lines of a note."""
+MANY_DF = 1000
+"""Past so many degrees of freedom, the t quantile is the normal one to two decimals."""
 
 
 def summarise_pooled(fits: Sequence[Fitted], doubts: Sequence[Doubt], alpha: float) -> Report:
@@ -28,22 +34,48 @@ def summarise_pooled(fits: Sequence[Fitted], doubts: Sequence[Doubt], alpha: flo
     tables += [follow_up_table(problem)] if problem.options.endpoint else []
     tables += [imputed_table(first)] if first.imputed and first.imputed.cells else []
     tables += [models, estimates_table(wald_table(estimates, alpha), alpha), _cost(estimates)]
-    notes = [
-        *map(str, doubts),
-        *terms,
-        *with_pointer(problem),
-        *check_notes(fits, alpha),
-        *(first.imputed.notes if first.imputed else ()),
-        "Rubin's rules assume values missing at random, and a sound imputation model. The Monte "
-        "Carlo error is how far the estimate would vary with another seed.",
-    ]
-    if m < 100 * estimates.missing_information[0]:
+    notes = [*map(str, doubts), *check_notes(fits, alpha)]
+    notes += _imputation_notes(first.imputed, first.analysis.method.seed) if first.imputed else []
+    if m < (wanted := int(100 * estimates.missing_information[0])) and _differ(estimates):
         notes.append(
-            "For a standard error that another run would repeat, use about as many imputations "
-            "as the percentage of missing information."
+            f"The missing values held {wanted}% of the information, so about {wanted} imputations "
+            "would give a standard error that another seed repeats."
         )
-    notes += [*model_notes(first.analysis), *ratio_notes(analyses, alpha)]
+    notes += [*terms, *with_pointer(problem), *model_notes(first.analysis)]
+    notes += ratio_notes(analyses, alpha)
     return Report("Long-term Treatment Effect, Pooled over Imputations", tables, notes)
+
+
+def _differ(estimates: Estimates) -> bool:
+    return bool(np.ptp([part.values[0] for part in estimates.imputations]) > 0)
+
+
+def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
+    if not record.cells:
+        yield "No value needed to be imputed."
+        return
+    gaps = record.gaps
+    predictors = dict.fromkeys(name for names in record.predictors.values() for name in names)
+    shown = list(predictors)
+    if len(shown) > MOST_NAMED:
+        own = [name for name in shown if name in record.auxiliary or name.startswith("the ")]
+        shown = ["the formulas' terms", *own]
+    chains = f"The chains {'settled' if record.settled else 'had not settled'} in {record.sweeps} sweeps."
+    yield (
+        f"Values were imputed in {count(gaps.n_incomplete, 'row')} "
+        f"({gaps.n_incomplete / gaps.n_rows:.1%}), with seed {seed}, assuming that they are missing "
+        f"at random given {', '.join(shown) or 'the study and arm'}. "
+        + (
+            "The pattern is monotone, so the draws needed no iteration."
+            if record.sweeps == 1
+            else chains
+        )
+    )
+    for source in record.shared_arms:
+        yield (
+            f"An arm of the {SOURCE_NAMES[source]} frame has too few rows for imputation models of "
+            "its own, so both arms share them, with the treatment as a term."
+        )
 
 
 def imputed_table(fit: Fitted) -> Table:
@@ -64,10 +96,14 @@ def _cost(estimates: Estimates) -> Table:
     errors = (values - values[0]).std(axis=0, ddof=1) / np.sqrt(len(values))
     columns = zip(PARAMETERS, estimates.missing_information, errors, estimates.df, strict=True)
     rows = [
-        [name, f"{share:.1%}", number(error, 4), f"{df:.4g}"] for name, share, error, df in columns
+        [name, f"{share:.1%}", number(error, 4), _degrees(df)] for name, share, error, df in columns
     ]
     return Table(
         ["", "Fraction of missing information", "Monte Carlo error", "Deg. of freedom"],
         rows,
         "lrrr",
     )
+
+
+def _degrees(df: float) -> str:
+    return f"> {MANY_DF:,}" if df > MANY_DF else f"{df:.0f}" if df >= 100 else f"{df:.1f}"

@@ -27,7 +27,7 @@ from surrofuse.effects.sensitivity import (
     shifted_effects,
     shifted_surface,
 )
-from surrofuse.effects.subgroups import estimate_subgroups, expressions
+from surrofuse.effects.subgroups import Levels, estimate_subgroups, expressions
 from surrofuse.effects.tipping import tipping_points
 from surrofuse.errors import ROW_NAMES, Doubt, FusionError, OverlapWarning, warn_of
 from surrofuse.inference.analysis import parameters_of
@@ -208,9 +208,12 @@ class Results:
         True        2.24  0.32      1.61      2.87    100
         """
         between("alpha", alpha, 0, 1)
-        found = [estimate_subgroups(self._fits, text) for text in expressions(by)]
+        found = [self._levels_of(text) for text in expressions(by)]
         warn_of(doubt for levels in found for doubt in levels.doubts)
         return Subgroups(self._fits, found, not isinstance(by, str), alpha)
+
+    def _levels_of(self, text: str) -> Levels:
+        return estimate_subgroups(self._fits, text)
 
     def overlap(self) -> Overlap:
         """Examine Assumption 2, by arm.

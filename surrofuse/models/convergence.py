@@ -1,0 +1,67 @@
+"""Run the imputation's chains until they have settled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrofuse.arrays import Array
+from surrofuse.models.chained import Chains
+from surrofuse.models.imputation_data import Stratum
+
+FEWEST_CHAINS = 4
+"""The test needs the spread between chains. If fewer are wanted, the others are discarded."""
+FEWEST_SWEEPS, MOST_SWEEPS = 4, 200
+"""The test needs four quarters. The cap is what about 95% of incomplete rows would call for."""
+FORGOTTEN = 0.02
+"""The share of the starting values' error that may be expected to remain at the first test."""
+NEGLIGIBLE = 0.1
+"""A drift of so many standard errors moves an interval's coverage by about a tenth of a point."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """What some chains gave."""
+
+    imputed: list[Array]
+    """For each variable, the values in its gaps: a row for each chain."""
+    sweeps: int
+    settled: bool
+
+
+def run_chains(stratum: Stratum, n_chains: int, rng: np.random.Generator) -> Run:
+    """Sweep until `has_settled`, testing again each time that the run has grown by half."""
+    chains = Chains(stratum, max(n_chains, FEWEST_CHAINS), rng)
+    exact = not chains.informed.any()
+    due = 1 if exact else _first_test(chains.informed.any(axis=0).mean())
+    history = []
+    while True:
+        while chains.sweeps < due:
+            chains.sweep()
+            history.append(chains.monitored())
+        settled = exact or has_settled(np.array(history))
+        if settled or due >= MOST_SWEEPS:
+            return Run([values[:n_chains] for values in chains.imputed()], due, settled)
+        due = min(due + due // 2, MOST_SWEEPS)
+
+
+def _first_test(incomplete: float) -> int:
+    """A slow chain barely moves in a few sweeps, and would pass a test that came too early.
+
+    A sweep keeps the fraction of missing information of the last one's error, which is about the
+    share of incomplete rows at most. A slice move goes about two thirds of the way of an exact draw.
+    """
+    kept = min(1 - (1 - incomplete) * 2 / 3, 0.999)
+    return int(np.clip(np.ceil(np.log(FORGOTTEN) / np.log(kept)), FEWEST_SWEEPS, MOST_SWEEPS))
+
+
+def has_settled(history: Array) -> bool:
+    """Whether no estimate has drifted from the run's second quarter to its second half.
+
+    `history` has, for each sweep, every chain's estimates and their standard errors. Averaged over
+    the chains, a drift may be `NEGLIGIBLE` plus twice the Monte Carlo error of that average.
+    """
+    estimates, errors = history[:, 0], history[:, 1]
+    quarter, half, n_chains = len(history) // 4, len(history) // 2, estimates.shape[1]
+    drift = estimates[half:].mean(axis=(0, 1)) - estimates[quarter:half].mean(axis=(0, 1))
+    chance = np.sqrt(estimates[half:].var(axis=1, ddof=1).mean(axis=0) / n_chains)
+    return bool((np.abs(drift) <= NEGLIGIBLE * errors[half:].mean(axis=(0, 1)) + 2 * chance).all())
