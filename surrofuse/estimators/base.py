@@ -30,6 +30,7 @@ from surrofuse.models.registry import outcome_family, read_learners
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.reading.assembly import read_problem
 from surrofuse.reading.imputation import find_gaps
+from surrofuse.reading.starting_values import rough_problem
 from surrofuse.results.fusion_results import FusionResults
 from surrofuse.results.pooled import PooledResults
 from surrofuse.results.shared import doubts_of
@@ -88,7 +89,7 @@ class Estimator(Generic[Result]):
         self._equation = equation
         self._gaps = find_gaps(studies, formulas, options) if missing == "impute" else None
         self._problem = (
-            self._gaps.rough_problem()
+            rough_problem(self._gaps)
             if self._gaps
             else read_problem(studies, formulas, options, Quantities)
         )

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
+import pickle
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from numbers import Real
 from types import FrameType
 from typing import Any
+
+from joblib import wrap_non_picklable_objects
 
 
 class ScopedText(str):
@@ -28,6 +33,31 @@ class ScopedText(str):
             if name in namespace
         }
         return scoped
+
+    def keeping(self, used: Collection[str]) -> ScopedText:
+        """Without the caller's data: a word such as the `df` of bs(x, df=4) captures a frame."""
+        scoped = ScopedText(self)
+        scoped.scope = {
+            name: value
+            for name, value in self.scope.items()
+            if name in used or isinstance(value, str | Real) or _is_labels(value)
+        }
+        return scoped
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A local function is saved by value. One that cannot be saved is undefined afterwards."""
+        saved = {}
+        for name, value in self.scope.items():
+            with contextlib.suppress(Exception):
+                saved[name] = pickle.dumps(wrap_non_picklable_objects([value], keep_wrapper=False))
+        return {"saved": saved}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.scope = {name: pickle.loads(value)[0] for name, value in state["saved"].items()}
+
+
+def _is_labels(value: Any) -> bool:
+    return isinstance(value, list | tuple | set) and all(isinstance(each, str) for each in value)
 
 
 def _names_in(text: str) -> list[str]:

@@ -126,9 +126,9 @@ class OutcomeModel:
     def __init__(self, outcome: Outcome, new: NewRegression) -> None:
         self.outcome, known = outcome, outcome.values[outcome.observed]
         y, informative = np.where(outcome.observed, outcome.values, known[0]), float(len(known))
-        if outcome.likelihood is NORMAL:
+        if outcome.likelihood.name == NORMAL.name:
             y = (y - known.mean()) / known.std()
-        elif outcome.likelihood is BINOMIAL:
+        elif outcome.likelihood.name == BINOMIAL.name:
             informative = min(known.sum(), (1 - known).sum())
         elif outcome.time is None:
             y = y / np.abs(known).mean()  # so that the intercept starts near its estimate

@@ -34,6 +34,7 @@ MOST_CLUSTER_VARIANCE = 9.0
 class Likelihood:
     """A row's log-likelihood at a dispersion of 1, as a function of y and the linear predictor."""
 
+    name: str
     log_density: Callable[[Array, Array], Array]
     derivatives: Callable[[Array, Array], tuple[Array, Array]]
     """Its score, and its expected information."""
@@ -45,6 +46,14 @@ class Likelihood:
 
 def _exp(eta: Array) -> Array:
     return np.exp(eta.clip(-200, 200))  # its square is still a finite float
+
+
+def _linear(y: Array, eta: Array) -> tuple[Array, Array]:
+    return y - eta, np.ones_like(eta)
+
+
+def _gamma(y: Array, eta: Array) -> tuple[Array, Array]:
+    return y * _exp(-eta) - 1, np.ones_like(eta)
 
 
 def _logistic(y: Array, eta: Array) -> tuple[Array, Array]:
@@ -59,18 +68,11 @@ def _poisson(y: Array, eta: Array) -> tuple[Array, Array]:
 
 # A standardised response seldom moves by over 1 for a standard deviation of a column, nor a log
 # rate. For log odds, 2.5 is the scale of Gelman, Jakulin, Pittau and Su (2008).
-NORMAL = Likelihood(
-    lambda y, eta: -0.5 * (y - eta) ** 2, lambda y, eta: (y - eta, np.ones_like(eta)), 1.0, True
-)
-BINOMIAL = Likelihood(lambda y, eta: y * eta - np.logaddexp(0, eta), _logistic, 2.5)
-POISSON = Likelihood(lambda y, eta: y * eta - _exp(eta), _poisson, 1.0)
-QUASI_POISSON = Likelihood(POISSON.log_density, _poisson, 1.0, True)
-GAMMA = Likelihood(
-    lambda y, eta: -y * _exp(-eta) - eta,
-    lambda y, eta: (y * _exp(-eta) - 1, np.ones_like(eta)),
-    1.0,
-    True,
-)
+NORMAL = Likelihood("normal", lambda y, eta: -0.5 * (y - eta) ** 2, _linear, 1.0, dispersed=True)
+BINOMIAL = Likelihood("binomial", lambda y, eta: y * eta - np.logaddexp(0, eta), _logistic, 2.5)
+POISSON = Likelihood("Poisson", lambda y, eta: y * eta - _exp(eta), _poisson, 1.0)
+QUASI_POISSON = Likelihood("quasi-Poisson", POISSON.log_density, _poisson, 1.0, dispersed=True)
+GAMMA = Likelihood("gamma", lambda y, eta: -y * _exp(-eta) - eta, _gamma, 1.0, dispersed=True)
 
 
 class Clusters:
@@ -174,7 +176,7 @@ class BayesianRegression:
             gradient -= flip(x_totals) @ (variance[..., None] * totals)
         inverse = np.linalg.inv(hessian)
         step, noise = np.moveaxis(inverse @ (gradient + flip(x) @ scores), -1, 0)
-        if self.likelihood is not NORMAL:
+        if self.likelihood.name != NORMAL.name:
             step = step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / LONGEST_STEP, 1)
         variances = np.abs(np.einsum("cjj->cj", inverse))
         self.mode, self.se = self.mode + step, np.sqrt(variances)

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import itertools
-import pickle
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import wrap_non_picklable_objects
 
 from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import kind, stack, unusable
@@ -18,12 +15,11 @@ from surrofuse.design.studies import Studies
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, FusionError, InputWarning, count
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.problem import Options, Problem
-from surrofuse.formulas.evaluate import MANY_LEVELS, BlankTermError, evaluate
+from surrofuse.formulas.evaluate import MANY_LEVELS
 from surrofuse.formulas.factor import Factor
-from surrofuse.formulas.formula import Term
+from surrofuse.formulas.formula import Formula, Term
 from surrofuse.formulas.scope import ScopedText
 from surrofuse.nuisances.quantities import Quantities
-from surrofuse.parallel import stream
 from surrofuse.reading.assembly import read_needs, read_problem
 from surrofuse.reading.matrices import sources_of
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
@@ -34,9 +30,6 @@ Drawn = Mapping[tuple[str, str], Array]
 """What goes in such cells: floats, or as integers the rows whose values they take."""
 Terms = Mapping[Term, tuple[str, ...]]
 """The terms of the formulas, with the sources that each is read from."""
-
-TRIES = 60
-"""At starting values that a term can take. By the last, they reach far past the observed ones."""
 
 
 @dataclass(frozen=True)
@@ -51,11 +44,16 @@ class Gaps:
     n_incomplete: int
     """The rows that have any of those cells."""
     n_rows: int
-    columns: frozenset[str]
-    """All that the analysis reads."""
+    in_terms: frozenset[str]
+    """The columns that the formulas' terms use."""
     roles: frozenset[Any]
-    """Those of them that are neither covariates nor surrogates, and so are never imputed."""
+    """Those that are neither covariates nor surrogates, and so are never imputed."""
     doubts: tuple[Doubt, ...]
+
+    @property
+    def columns(self) -> frozenset[str]:
+        """All that the analysis reads."""
+        return self.in_terms | self.roles
 
     def read(self, studies: Studies) -> Problem:
         """The problem on completed frames."""
@@ -63,16 +61,8 @@ class Gaps:
 
     def needs(self) -> tuple[SelectedRows, Terms, Factor | None]:
         """The rows that are analysed, the terms, and the outcome unless it is censored."""
-        return _needs(self.studies, self.formulas, self.options)[:3]
-
-    def rough_problem(self) -> Problem:
-        """One whose gaps are filled anyhow, so that bad input is refused before any fit."""
-        return self.read(
-            filled(self.studies, self.cells, starting_values(self.cells, *self.needs()))
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"formulas": {n: _picklable(t) for n, t in self.formulas.items()}}
+        rows, formulas, _ = read_needs(self.studies, self.formulas, self.options)
+        return rows, *_terms_of(formulas)
 
 
 @dataclass(frozen=True)
@@ -115,13 +105,23 @@ class Imputed:
 
     def __getstate__(self) -> dict[str, Any]:
         kept = self.given.keeping({*self.gaps.columns, *self.auxiliary})
+        if (name := kept.cluster) and name not in self.given.keeping(self.gaps.in_terms).names:
+            # The labels of many clusters may identify patients, and numbers serve as well.
+            parts = {source: kept.clusters(source) for source in SOURCES}
+            codes = pd.factorize(stack(name, parts, as_labels=True, case_matters=True), sort=True)[
+                0
+            ]
+            numbers = np.split(np.where(codes < 0, np.nan, codes), kept.sizes[:1])
+            frames = zip(SOURCES, numbers, strict=True)
+            kept = replace(kept, frames={s: kept.frames[s].assign(**{name: n}) for s, n in frames})
         return vars(self) | {"gaps": replace(self.gaps, studies=kept)}
 
 
 def find_gaps(studies: Studies, texts: Mapping[Nuisance, Any], options: Options) -> Gaps:
     """Find the blanks of the covariates and surrogates, and refuse any that cannot be imputed."""
     texts = {n: ScopedText.capture(t) if isinstance(t, str) else t for n, t in texts.items()}
-    rows, terms, outcome, outcome_columns = _needs(studies, texts, options)
+    rows, formulas, outcome_columns = read_needs(studies, texts, options)
+    terms, outcome = _terms_of(formulas)
     factors = [*(factor for term in terms for factor in term), *filter(None, [outcome])]
     never = {studies.treatment, studies.cluster, studies.weights, options.known_propensity}
     never |= {*outcome_columns}
@@ -141,59 +141,22 @@ def find_gaps(studies: Studies, texts: Mapping[Nuisance, Any], options: Options)
                 doubts += _check_gaps(rows, options, source, name, flags)
     by_source = ([flags for (own, _), flags in cells.items() if own == s] for s in SOURCES)
     incomplete = sum(int(np.any(flags, axis=0).sum()) for flags in by_source)
-    borrowed = {name for factor in factors for name in factor.namespace}
-    size, columns = sum(map(rows.size, SOURCES)), frozenset([*rows.columns, studies.treatment])
-    texts = {n: _scoped(text, borrowed, columns) for n, text in texts.items()}
-    roles = frozenset(never)
+    times = [factor for formula in formulas.values() for factor in formula.survival]
+    used = {name for factor in [*factors, *times] for name in factor.namespace}
+    size, columns = sum(map(rows.size, SOURCES)), frozenset(n for f in factors for n in f.columns)
+    texts = {n: t.keeping(used) if isinstance(t, ScopedText) else t for n, t in texts.items()}
+    roles = frozenset(never).union(*(factor.columns for factor in times)) - (columns - never)
     return Gaps(studies, texts, options, cells, incomplete, size, columns, roles, tuple(doubts))
 
 
-def _needs(
-    studies: Studies, texts: Mapping[Nuisance, Any], options: Options
-) -> tuple[SelectedRows, Terms, Factor | None, tuple[str, ...]]:
-    rows, formulas, outcome_columns = read_needs(studies, texts, options)
+def _terms_of(formulas: Mapping[Nuisance, Formula]) -> tuple[Terms, Factor | None]:
     terms: dict[Term, tuple[str, ...]] = {}
     for nuisance, formula in formulas.items():
         for term in filter(None, formula.terms):
             known = {*terms.get(term, ()), *sources_of(nuisance)}
             terms[term] = tuple(source for source in SOURCES if source in known)
     main = next(iter(formulas.values()))
-    return rows, terms, None if main.survival else main.left[0][0], outcome_columns
-
-
-def _scoped(text: Any, borrowed: set[str], columns: frozenset[str]) -> Any:
-    """A formula is read again later. It keeps the caller's values, but none that a column hides."""
-    if not isinstance(text, ScopedText):
-        return text
-    scoped = ScopedText(text)
-    scoped.scope = {n: v for n, v in text.scope.items() if n in borrowed or n not in columns}
-    return scoped
-
-
-def _picklable(text: Any) -> Any:
-    """A formula with the caller's functions, which pickle alone could not always save."""
-    if not isinstance(text, ScopedText):
-        return text
-    saved = ScopedText(text)
-    saved.scope = {}
-    for name, value in text.scope.items():
-        wrapped = wrap_non_picklable_objects([value], keep_wrapper=False)
-        try:
-            pickle.dumps(wrapped)
-        except Exception:  # reading the formula again will say that the name is not defined
-            continue
-        saved.scope[name] = _Unwrapped(wrapped)
-    return saved
-
-
-@dataclass(frozen=True)
-class _Unwrapped:
-    """Is unpickled as the one item of a wrapped list."""
-
-    wrapped: Any
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return list.pop, (self.wrapped,)
+    return terms, None if main.survival else main.left[0][0]
 
 
 def exists(rows: SelectedRows, name: str, source: str) -> Array:
@@ -258,58 +221,3 @@ def filled_column(column: pd.Series, gaps: Array, values: Array) -> pd.Series:
     rows = np.arange(len(column))
     rows[gaps] = values
     return column.take(rows).reset_index(drop=True)
-
-
-def starting_values(
-    cells: Cells, rows: SelectedRows, terms: Terms, outcome: Factor | None
-) -> Drawn:
-    """For each gap, the value of any observed row, provided that every term can take it.
-
-    A term such as log(late − early) may refuse them all, so later tries add growing noise.
-    """
-    rng, drawn, bounded = stream(0), dict[tuple[str, str], Array](), dict[Factor, set[str]]()
-
-    def donors(source: str, name: str, size: int, noise: float) -> Array:
-        column = rows.columns[name][source]
-        seen = np.flatnonzero(~unusable(column) & exists(rows, name, source))
-        if column.dtype.kind != "f":
-            return rng.choice(seen, size)
-        values = column.to_numpy()[seen]
-        noise *= values.std() * (len(np.unique(values)) > MANY_LEVELS)
-        return rng.choice(values, size) + noise * rng.standard_normal(size)
-
-    for key, flags in cells.items():
-        drawn[key] = donors(*key, flags.sum(), 0)
-    for term, sources in {**terms, **({(outcome,): ("obs",)} if outcome else {})}.items():
-        for factor in (factor for factor in term if not factor.bare):
-            bounded.setdefault(factor, set()).update(sources)
-    for attempt in range(TRIES):
-        refused = False
-        for factor, (source, name) in itertools.product(bounded, cells):
-            if source in bounded[factor] and name in factor.columns:
-                bad = _refused_rows(factor, source, rows, cells, drawn)[cells[source, name]]
-                noise = max(attempt - TRIES / 3, 0) / 10
-                drawn[source, name][bad] = donors(source, name, bad.sum(), noise)
-                refused |= bad.any()
-        if not refused:
-            break
-    return drawn
-
-
-def _refused_rows(
-    factor: Factor, source: str, rows: SelectedRows, cells: Cells, drawn: Drawn
-) -> Array:
-    """Flag the rows in which a term is not finite. Any other fault is for the reader to raise."""
-    own, refused = SelectedRows(rows.studies), np.zeros(len(rows.kept[source]), dtype=bool)
-    for name in factor.columns:
-        column, key = rows.columns[name][source], (source, name)
-        column = filled_column(column, cells[key], drawn[key]) if key in cells else column
-        own.columns[name] = {source: column}
-    used = np.all([exists(rows, name, source) for name in factor.columns], axis=0)
-    try:
-        evaluate(factor, own.table_of(factor.columns, {source: used}), "formula")
-    except BlankTermError as error:
-        refused[used] = error.rows
-    except FusionError:
-        pass
-    return refused

@@ -18,7 +18,7 @@ from surrofuse.models.imputation_data import Outcome, Scale, Stratum
 from surrofuse.models.posterior import NORMAL
 from surrofuse.reading.auxiliary import Extras, auxiliary_column
 from surrofuse.reading.grouping import MOST_VALUES
-from surrofuse.reading.imputation import Gaps, arms_of, can_be_modelled, starting_values
+from surrofuse.reading.imputation import Gaps, arms_of, can_be_modelled
 from surrofuse.reading.imputation_columns import (
     Block,
     Column,
@@ -28,6 +28,7 @@ from surrofuse.reading.imputation_columns import (
 )
 from surrofuse.reading.imputation_outcomes import design_predictors, modelled, outcomes_of
 from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.reading.starting_values import starting_values
 
 SPARE_ROWS = 10
 """How many more observed rows than predictors an arm needs for models of its own."""
