@@ -30,10 +30,16 @@ from surrofuse.models.imputation_data import Stratum
 from surrofuse.models.imputation_matrix import ImputationMatrix
 from surrofuse.models.posterior import Clusters
 
-FIRST_MOVES = 4
-"""Slice moves in the first sweep. Each about halves a row's distance from where it belongs."""
+WIDER = 2.5
+"""A move can reach about as far as its ellipse is wide, and an outcome may call for a value that
+lies several standard deviations out."""
+MOST_FIRST_MOVES, NO_RISE = 40, 0.01
+"""Each move about halves a row's distance from where it belongs, so 40 reach any precision. They
+stop once one raises the mean log-likelihood by less than the second, or 2% of a normal variance."""
 MOST_SHRINKS = 14
 """By then a slice's bracket is about a thousandth of the ellipse. A row that is left stays put."""
+AT_ONCE = 1500
+"""Proposals to evaluate together. With fewer, Python's overhead outweighs the arithmetic."""
 ROWS_A_PREDICTOR = 5
 """With so many complete rows for each predictor, the chains start from the fit to those rows."""
 
@@ -83,8 +89,8 @@ class Chains:
         self._draw_parameters(first)
         self._prepare_predictors()
         if first:
-            self._move_rows(afresh=True)
-        for _ in range((FIRST_MOVES if first else 1) if self.informed.any() else 0):
+            self._start_rows()
+        else:
             self._move_rows()
         if self.clusters is not None and self.informed.any():
             self._move_clusters(self.clusters)
@@ -162,21 +168,38 @@ class Chains:
                 scores[j, informed] = column.score_of(eta, *own, self.rng)
         return scores, likelihood
 
-    def _move_rows(self, afresh: bool = False) -> None:
-        """One slice move for every case. `afresh` draws regardless of what comes later in a row."""
-        shape = len(self.columns), len(self.row)
-        if afresh:
-            scores, likelihood = self.rng.standard_normal(shape), np.full(shape[1], -np.inf)
-        else:
-            scores, likelihood = self._current()
-        other = self.rng.standard_normal(shape)
+    def _start_rows(self) -> None:
+        """Draw from the columns' models alone, then move until the likelihood has stopped rising."""
+        cases, shape = np.arange(len(self.row)), (len(self.columns), len(self.row))
+
+        def proposal(cases: Index, _: Array) -> tuple[Array, Array, Array]:
+            return self._evaluate(cases, self.rng.standard_normal((shape[0], len(cases))))
+
+        self._slice(proposal, cases, cases, np.full(len(cases), -np.inf))
+        before = -np.inf
+        for _ in range(MOST_FIRST_MOVES if self.informed.any() else 0):
+            if not (now := self._move_rows()) > before + NO_RISE:
+                break
+            before = now
+
+    def _move_rows(self) -> float:
+        """One slice move for every case. Return their mean log-likelihood before it.
+
+        The ellipse is `WIDER` than the scores' own distribution, and the likelihood makes up for
+        that (Nishihara, Murray and Adams, 2014).
+        """
+        scores, likelihood = self._current()
+        width = np.where(self.informed[:, self.row], WIDER, 1.0)
+        other, excess = width * self.rng.standard_normal(scores.shape), (1 - width**-2) / 2
 
         def proposal(cases: Index, angle: Array) -> tuple[Array, Array, Array]:
-            on_ellipse = scores[:, cases] * np.cos(angle) + other[:, cases] * np.sin(angle)
-            return self._evaluate(cases, on_ellipse)
+            new = scores[:, cases] * np.cos(angle) + other[:, cases] * np.sin(angle)
+            values, varying, found = self._evaluate(cases, new)
+            return values, varying, found - (excess[:, cases] * new**2).sum(axis=0)
 
-        cases = np.arange(shape[1])
-        self._slice(proposal, cases, cases, likelihood)
+        cases = np.arange(len(self.row))
+        self._slice(proposal, cases, cases, likelihood - (excess * scores**2).sum(axis=0))
+        return float(likelihood.mean())
 
     def _move_clusters(self, clusters: Clusters) -> None:
         """Move the effect of a cluster with nothing observed, and all its rows' values with it.
@@ -204,25 +227,22 @@ class Chains:
         self._slice(proposal, cases, blocks, np.bincount(blocks, likelihood[cases]))
 
     def _slice(self, proposal: Proposal, cases: Index, blocks: Index, likelihood: Array) -> None:
-        """Elliptical slice sampling. The cases of a block move together, by one angle.
-
-        An angle of 0 is the current state. Each refused angle shrinks the bracket towards it.
-        """
+        """Move each block of cases to the first of its angles whose likelihood is in the slice."""
         threshold = likelihood - self.rng.exponential(size=len(likelihood))
-        angle = self.rng.uniform(0, 2 * np.pi, len(likelihood))
-        low, high = angle - 2 * np.pi, angle.copy()
-        for _ in range(MOST_SHRINKS):
-            values, varying, found = proposal(cases, angle[blocks])
-            accepted = (np.bincount(blocks, found, len(angle)) > threshold)[blocks]
-            chain, row = self.chain[cases[accepted]], self.row[cases[accepted]]
-            self.values[:, chain, row] = values[:, accepted]
-            self.x[chain, row, self.matrix.n_complete :] = varying[accepted]
-            cases, blocks = cases[~accepted], blocks[~accepted]
-            if not len(cases):
-                return
-            low[blocks] = np.where(angle[blocks] < 0, angle[blocks], low[blocks])
-            high[blocks] = np.where(angle[blocks] < 0, high[blocks], angle[blocks])
-            angle[blocks] = self.rng.uniform(low[blocks], high[blocks])
+        brackets, left = _Brackets(len(likelihood), self.rng), MOST_SHRINKS
+        while len(cases) and left:
+            tries = min(max(AT_ONCE // len(cases), 1), left)
+            waiting, place = np.unique(blocks, return_inverse=True)
+            angles = brackets.next_angles(waiting, tries)
+            values, varying, found = proposal(np.tile(cases, tries), angles[:, place].ravel())
+            sums = [np.bincount(place, each) for each in found.reshape(tries, -1)]
+            inside = (np.array(sums) > threshold[waiting])[:, place]
+            moved = inside.any(axis=0)
+            chosen = (inside.argmax(axis=0) * len(cases) + np.arange(len(cases)))[moved]
+            chain, row = self.chain[cases[moved]], self.row[cases[moved]]
+            self.values[:, chain, row] = values[:, chosen]
+            self.x[chain, row, self.matrix.n_complete :] = varying[chosen]
+            cases, blocks, left = cases[~moved], blocks[~moved], left - tries
 
     def monitored(self) -> Array:
         """Every regression's estimates from the completed data, and their standard errors."""
@@ -232,3 +252,25 @@ class Chains:
     def imputed(self) -> list[Array]:
         """For each variable, the values in its gaps: a row for each chain."""
         return [values[:, gaps] for values, gaps in zip(self.values, self.missing, strict=True)]
+
+
+class _Brackets:
+    """The angles that slice sampling tries in turn. An angle of 0 is the current state.
+
+    The first is anywhere on the ellipse, and each shrinks the bracket around 0 for the next. That
+    does not depend on the likelihood, so several can be tried at once.
+    """
+
+    def __init__(self, size: int, rng: np.random.Generator) -> None:
+        self.rng, self.angle = rng, rng.uniform(0, 2 * np.pi, size)
+        self.low, self.high = self.angle - 2 * np.pi, self.angle.copy()
+
+    def next_angles(self, blocks: Index, tries: int) -> Array:
+        """A row for each try, and a column for each of those blocks."""
+        angle, low, high = self.angle[blocks], self.low[blocks], self.high[blocks]
+        angles = self.rng.random((tries, len(blocks)))
+        for row in angles:
+            low, high = np.where(angle < 0, angle, low), np.where(angle < 0, high, angle)
+            angle, row[:] = low + (high - low) * row, angle
+        self.angle[blocks], self.low[blocks], self.high[blocks] = angle, low, high
+        return angles

@@ -58,10 +58,11 @@ def has_settled(history: Array) -> bool:
     """Whether no estimate has drifted from the run's second quarter to its second half.
 
     `history` has, for each sweep, every chain's estimates and their standard errors. Averaged over
-    the chains, a drift may be `NEGLIGIBLE` plus twice the Monte Carlo error of that average.
+    the chains, a drift may be `NEGLIGIBLE` plus three Monte Carlo errors of that average: two
+    standard errors of a difference between two such averages.
     """
     estimates, errors = history[:, 0], history[:, 1]
     quarter, half, n_chains = len(history) // 4, len(history) // 2, estimates.shape[1]
     drift = estimates[half:].mean(axis=(0, 1)) - estimates[quarter:half].mean(axis=(0, 1))
     chance = np.sqrt(estimates[half:].var(axis=1, ddof=1).mean(axis=0) / n_chains)
-    return bool((np.abs(drift) <= NEGLIGIBLE * errors[half:].mean(axis=(0, 1)) + 2 * chance).all())
+    return bool((np.abs(drift) <= NEGLIGIBLE * errors[half:].mean(axis=(0, 1)) + 3 * chance).all())

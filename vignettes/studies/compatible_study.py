@@ -113,7 +113,10 @@ def one_study(name, mechanism, seed, n_imputations):
     sizes = ((400, True), (800, False))
     frames = [with_gaps(rng, name, design.draw(rng, *size), size[1], mechanism) for size in sizes]
     both = sf.FusionDesign(*frames, **{"treatment": "t", "surrogates": "s"} | design.roles)
-    for missing, how in (("impute", {"n_imputations": n_imputations, "seed": rng}), ("drop", {})):
+    # subgroups() would impute afresh with the column, for the same numbers in twice the time.
+    auxiliary = ["sex"] if name == "subgroup" else []
+    imputing = {"n_imputations": n_imputations, "seed": rng, "auxiliary": auxiliary}
+    for missing, how in (("impute", imputing), ("drop", {})):
         model = sf.TMLE(
             both, outcome=f"y ~ {design.terms}", propensity=design.propensity, missing=missing
         )
