@@ -62,6 +62,7 @@ def ratios(analyses: Analyses, alpha: float) -> dict[str, pd.Series]:
 
 
 def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
+<<<<<<< HEAD
     problem = analyses[0].problem
     for arm, every in arms_without_variation(problem, from_time_zero=True):
         # With only events a survival is 0, and otherwise a risk is 1, which a risk ratio allows.
@@ -72,6 +73,9 @@ def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
                 "a commoner endpoint."
             )
     for means in (analysis.estimate.means for analysis in analyses):
+=======
+    for means in (analysis.parameters.values[1:] for analysis in analyses):
+>>>>>>> impute
         if not ((means > 0) & (means < high)).all():
             raise FusionError(
                 f"The {what} needs both arm means in (0, {high:g}), but they are {means[0]:.4g} "

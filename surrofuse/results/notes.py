@@ -202,7 +202,7 @@ def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:
     try:
         found = ratios(analyses, alpha)
     except FusionError as error:
-        means = np.array([analysis.estimate.means for analysis in analyses])
+        means = np.array([analysis.parameters.values[1:] for analysis in analyses])
         if not (outside := (abs(means - 0.5) >= 0.5).any(axis=0)).any():
             yield str(error)
             return
