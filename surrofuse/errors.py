@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import difflib
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, SupportsInt
 
@@ -114,6 +114,12 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     shown = [repr(plain(value)) for value in values]
     more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def in_words(items: Sequence[str], last: str = "and") -> str:
+    """A list as a sentence has it: 'a, b and c'. Semicolons part items that have commas."""
+    comma = "; " if any(", " in item for item in items) else ", "
+    return f" {last} ".join(filter(None, [comma.join(items[:-1]), *items[-1:]]))
 
 
 def plain(value: Any) -> Any:

@@ -1,7 +1,8 @@
 """The numbers of Table 1: each column described in each study and arm."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -9,75 +10,63 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.design.columns import kind, stack, unusable
-from surrofuse.design.labels import DATE_LIKE, as_text
+from surrofuse.design.column_choice import FEW_VALUES, stacked_column
+from surrofuse.design.columns import is_category, kind, unusable
+from surrofuse.design.labels import as_text
 from surrofuse.design.studies import Studies
-from surrofuse.errors import SOURCE_NAMES, FusionError
+from surrofuse.errors import SOURCE_NAMES
 
-SKEWED, FEW_WHOLE_VALUES, MOST_LEVELS = 1.0, 5, 20
-_ID_NAME = re.compile(
-    r"(?i:(^|[\W_])id($|[\W_])|subjid|^(pid|patid|pidnum|rownames|unnamed: 0)$)|[a-z]I[dD]$"
-)
+SKEWED = 1.0
+"""Past this skewness, the mean and SD no longer say where most values lie."""
+SMALLEST_GROUP = 5
+"""The usual threshold of disclosure control. Three values are their own median and quartiles."""
+SIZES = ("n", "", "count")
 Key = tuple[str, str, str]
 """A variable, any level, and a statistic."""
 
 
-def describe(studies: Studies, names: Sequence[str], kept: Array | None = None) -> pd.DataFrame:
+@dataclass(frozen=True)
+class Request:
+    """What Table 1 is to describe."""
+
+    names: Sequence[str]
+    categorical: Collection[str] = ()
+    nonnormal: Collection[str] = ()
+    kept: Array | bool = True
+    """Flags for the rows, among those of the stacked frames."""
+    only: Mapping[str, Array] = field(default_factory=dict)
+    """For a column that some rows cannot have, flags for those that can."""
+    most_levels: int | None = None
+    """Past so many, the rarest levels are counted together."""
+
+
+def describe(studies: Studies, request: Request) -> pd.DataFrame:
     """A row for each statistic, and a column for each study and arm and for their difference."""
     weights = np.concatenate([studies.row_weights(source) for source in SOURCE_NAMES])
-    used = np.isfinite(weights) & (weights > 0) & (True if kept is None else kept)
+    used = np.isfinite(weights) & (weights > 0) & request.kept
     in_trial = np.arange(len(used)) < studies.sizes[0]
     groups = {name: flags & used for name, flags in _groups(studies) if (flags & used).any()}
-    rows: dict[Key, list[float]] = {
-        ("n", "", "count"): [*(g.sum() for g in groups.values()), np.nan]
-    }
-    for name in names:
-        column = _stacked(studies, name)
-        seen = ~unusable(column)
-        sides = [used & seen & (in_trial == side) for side in (True, False)]
-        for key, statistic, values in _statistics(name, column, used & seen):
-            cells = [
-                statistic(values[g & seen], weights[g & seen]) if (g & seen).any() else np.nan
-                for g in groups.values()
-            ]
-            leads = key[2] in ("mean", "median", "percent")
-            rows[key] = [*cells, _difference(values, weights, sides) if leads else np.nan]
-        if (used & ~seen).any():
-            rows[name, "", "missing"] = [*((g & ~seen).sum() for g in groups.values()), np.nan]
+    rows: dict[Key, Any] = {SIZES: [*(g.sum() for g in groups.values()), np.nan]}
+    for name in request.names:
+        column, able = stacked_column(studies, name), used & request.only.get(name, True)
+        seen = able & ~unusable(column)
+        parts = [flags & seen for flags in (*groups.values(), in_trial, ~in_trial)]
+        parts = [flags & (flags.sum() >= SMALLEST_GROUP) for flags in parts]
+        numeric = kind(column) == "numbers" and name not in request.categorical
+        counted = is_category(column) or column[seen].nunique() <= FEW_VALUES
+        if numeric and (name in request.nonnormal or not counted):
+            values = column.to_numpy(dtype=float)
+            skewed = name in request.nonnormal or _skewed(values[seen])
+            rows |= _measured(name, values, skewed, weights, parts)
+        else:
+            rows |= _counted(name, column.where(seen), request.most_levels, weights, parts)
+        having = np.repeat([name in frame for frame in studies.frames.values()], studies.sizes)
+        if (blank := able & ~seen & having).any():
+            shown = [(g & having).sum() >= SMALLEST_GROUP for g in groups.values()]
+            counts = [(g & blank).sum() for g in groups.values()]
+            rows[name, "", "missing"] = [*np.where(shown, counts, np.nan), np.nan]
     index = pd.MultiIndex.from_tuples(rows, names=["variable", "level", "statistic"])
     return pd.DataFrame(rows.values(), index, [*groups, "smd"], dtype=float)
-
-
-def describable(studies: Studies, among: Iterable[Any]) -> list[str]:
-    """Those that both frames have, less the design's own, identifiers, dates and free text."""
-    roles, found = (studies.treatment, studies.source, studies.cluster, studies.weights), []
-    for name in (n for n in among if n not in roles and len(studies.sources_with(n)) == 2):
-        try:
-            parts = [studies.column(name, s).dropna() for s in SOURCE_NAMES]
-            if all(len(part) and not _says_nothing(str(name), part) for part in parts):
-                _stacked(studies, name)
-                found.append(name)
-        except FusionError:  # an unused column may hold anything
-            continue
-    return found
-
-
-def _says_nothing(name: str, part: pd.Series) -> bool:
-    distinct = part.nunique()
-    if kind(part) == "dates":
-        return True
-    if part.dtype.kind != "f":
-        levels = pd.Series(part.unique()).map(as_text).astype(object)
-        wordy = levels.str.len().mean() > 50 or levels.str.fullmatch(DATE_LIKE).all()
-        return bool(
-            wordy or distinct > max(len(part) / 2, 4) or MOST_LEVELS < distinct > len(part) / 5
-        )
-    if distinct <= FEW_WHOLE_VALUES or (part % 1).any():
-        return False
-    counted = distinct == len(part) >= MOST_LEVELS and (
-        part.is_monotonic_increasing or np.ptp(part.to_numpy()) < 2 * len(part)
-    )
-    return bool(counted or _ID_NAME.search(name))
 
 
 def _groups(studies: Studies) -> Iterator[tuple[str, Array]]:
@@ -91,44 +80,88 @@ def _groups(studies: Studies) -> Iterator[tuple[str, Array]]:
         yield where.capitalize() + ", arm unknown" * bool((own & ~unknown).any()), unknown
 
 
-def _stacked(studies: Studies, name: str) -> pd.Series:
-    """A frame that lacks the column has it blank."""
-    parts = {
-        source: studies.column(name, source)
-        if name in frame
-        else pd.Series(np.full(len(frame), np.nan))
-        for source, frame in studies.frames.items()
+def _skewed(values: Array) -> bool:
+    return abs(np.mean(((values - values.mean()) / (values.std() or 1)) ** 3)) > SKEWED
+
+
+def _measured(
+    name: str, values: Array, skewed: bool, weights: Array, parts: Sequence[Array]
+) -> dict[Key, list[float]]:
+    """A number's statistics. `parts` flags each group's rows, and then each study's."""
+    chosen: dict[str, Callable] = {"mean": _mean, "sd": _sd}
+    if skewed:
+        shares = {"median": 0.5, "q1": 0.25, "q3": 0.75}
+        chosen = {key: partial(_quantile, share) for key, share in shares.items()}
+
+    def each(statistic: Callable, among: Sequence[Array]) -> list[float]:
+        return [statistic(values[p], weights[p]) if p.any() else np.nan for p in among]
+
+    smd = _difference(np.array(each(_mean, parts[-2:])), np.square(each(_sd, parts[-2:])))
+    return {
+        (name, "", key): [*each(statistic, parts[:-2]), np.nan if place else smd]
+        for place, (key, statistic) in enumerate(chosen.items())
     }
-    return stack(name, parts, as_labels=True)
 
 
-def _statistics(name: str, column: pd.Series, seen: Array) -> Iterator[tuple[Key, Callable, Array]]:
-    """Each one's key, its function of some values and their weights, and all the values."""
-    if column.dtype.kind == "f":
-        values = column.to_numpy()
-        distinct = np.unique(values[seen])
-        if len(distinct) > FEW_WHOLE_VALUES or (distinct % 1).any():
-            scores = (values[seen] - values[seen].mean()) / (values[seen].std() or 1)
-            chosen: dict[str, Callable] = {"mean": _mean, "sd": _sd}
-            if abs(np.mean(scores**3)) > SKEWED:
-                shares = {"median": 0.5, "q1": 0.25, "q3": 0.75}
-                chosen = {key: partial(_quantile, share) for key, share in shares.items()}
-            yield from (((name, "", key), function, values) for key, function in chosen.items())
-            return
-    levels = pd.Categorical(column[seen]).remove_unused_categories().categories.tolist()
-    yes_or_no = bool(levels) and set(levels) <= {0, 1}
-    for value in [1] if yes_or_no else levels:
-        flags, label = 1.0 * np.asarray(column == value), "" if yes_or_no else as_text(value)
-        yield (name, label, "count"), lambda values, weights: values.sum(), flags
-        yield (name, label, "percent"), lambda values, weights: 100 * _mean(values, weights), flags
+def _counted(
+    name: str, column: pd.Series, most: int | None, weights: Array, parts: Sequence[Array]
+) -> dict[Key, list[float]]:
+    """Each level's count and percentage, from one pass over each group's rows."""
+    levels = pd.Categorical(column).remove_unused_categories()
+    if not is_category(column) and kind(column) == "text":
+        levels = levels.reorder_categories(_low_to_high(levels.categories.tolist()))
+    values, codes = levels.categories.tolist(), np.array(levels.codes, dtype=int)
+    labels = [as_text(float(f"{v:.6g}") if isinstance(v, float) and v % 1 else v) for v in values]
+    labels = labels if len(set(labels)) == len(labels) else list(map(as_text, values))
+    if most is not None and len(labels) > most:
+        common = np.sort(np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[: most - 1])
+        places = np.full(len(labels), most - 1)
+        places[common] = np.arange(most - 1)
+        labels = [*(labels[k] for k in common), f"{len(labels) - most + 1:,} other levels"]
+        codes = places[codes]
+    shown = dict(enumerate(labels))
+    if values and set(values) <= {0, 1}:  # yes or no, of which one line tells all
+        # A column called n must not take the key of the groups' sizes.
+        codes, shown = 1 * np.asarray(column == 1), {1: "1" if name == SIZES[0] else ""}
+    size = max(len(labels), 2)
+    counts, shares = np.full((2, len(parts), size), np.nan)
+    bessel = np.ones((len(parts), 1))
+    for place, rows in enumerate(parts):
+        if rows.any():
+            own = weights[rows] / weights[rows].sum()
+            counts[place] = np.bincount(codes[rows], minlength=size)
+            shares[place] = np.where(
+                counts[place] == rows.sum(), 1, np.bincount(codes[rows], own, size)
+            )
+            bessel[place] = 1 - own @ own
+    smd = _difference(shares[-2:], (shares * (1 - shares) / bessel)[-2:])
+    found = {}
+    for k, label in shown.items():
+        found[name, label, "count"] = [*counts[:-2, k], np.nan]
+        found[name, label, "percent"] = [*100 * shares[:-2, k], smd[k]]
+    return found
+
+
+def _low_to_high(labels: list[str]) -> list[str]:
+    """Text such as '<50', '50-64' and '65+' by its numbers, before any other text."""
+
+    def place(label: str) -> tuple[Any, ...]:
+        if (band := re.match(r"\s*([<>≤≥=(\[ ]*)(-?\d+(?:\.\d+)?)", label)) is None:
+            parts = re.split(r"(\d+)", label)  # so that 'site 2' comes before 'site 10'
+            return 1, [int(part) if k % 2 else part for k, part in enumerate(parts)]
+        side = (">" in band[1] or "≥" in band[1]) - ("<" in band[1] or "≤" in band[1])
+        return 0, [float(band[2]), side]
+
+    return sorted(labels, key=place)
 
 
 def _mean(values: Array, weights: Array) -> float:
-    return float(np.average(values, weights=weights))
+    """About the first value, so that a constant has no rounding error."""
+    return float(values[0] + np.average(values - values[0], weights=weights))
 
 
 def _sd(values: Array, weights: Array) -> float:
-    return float(np.sqrt(np.cov(values, aweights=weights))) if len(values) > 1 else np.nan
+    return float(np.sqrt(np.cov(values - values[0], aweights=weights)))
 
 
 def _quantile(share: float, values: Array, weights: Array) -> float:
@@ -138,10 +171,11 @@ def _quantile(share: float, values: Array, weights: Array) -> float:
     return float(np.interp(middles[0] + share * np.ptp(middles), middles, values[order]))
 
 
-def _difference(values: Array, weights: Array, sides: Sequence[Array]) -> float:
-    """The trial's mean less the other study's, over the root of their mean variance."""
-    if not all(side.any() for side in sides):
-        return np.nan
-    (trial, obs), sds = ([f(values[side], weights[side]) for side in sides] for f in (_mean, _sd))
-    spread = float(np.sqrt(np.mean(np.square(sds))))
-    return (trial - obs) / spread if spread else 0.0 if trial == obs else np.nan
+def _difference(means: Array, variances: Array) -> Any:
+    """The trial's mean less the other study's, over the root of their mean variance.
+
+    It is infinite where each study has one value, and they differ.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        gap = means[0] - means[1]
+        return np.where(gap == 0, 0.0, gap / np.sqrt(variances.mean(axis=0)))[()]

@@ -98,6 +98,15 @@ def is_category(series: pd.Series) -> bool:
     return isinstance(series.dtype, pd.CategoricalDtype)
 
 
+def is_free_text(series: pd.Series) -> bool:
+    """Whether a standardised column of text has values that are each one person's own."""
+    tally = series.value_counts().loc[lambda counts: counts > 0]
+    once = tally.index[tally == 1]
+    mostly = 2 * len(once) > tally.sum() or 2 * len(once) > max(len(tally), 5)
+    wordy = not is_category(series) and any(len(text.split()) > 2 for text in once)
+    return bool(mostly or wordy)
+
+
 def partly_labelled(series: pd.Series) -> list[str]:
     """The labels of a raw column whose other categories are numbers, as Stata and SPSS give it."""
     levels = list(series.cat.categories) if is_category(series) else []

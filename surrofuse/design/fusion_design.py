@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
@@ -11,13 +11,17 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
-from surrofuse.design.baseline_table import BaselineTable, chosen_columns
+from surrofuse.design.baseline import Request
+from surrofuse.design.baseline_table import BaselineTable
+from surrofuse.design.column_choice import chosen_columns, named_columns
 from surrofuse.design.columns import standardise
 from surrofuse.design.frames import absent_column, own_copy
 from surrofuse.design.labels import spelling_in
+from surrofuse.design.origin import Origin
 from surrofuse.design.stray_rows import refuse_stray_rows
 from surrofuse.design.studies import Studies
 from surrofuse.design.treatment import code_treatment
+from surrofuse.design.wording import Wording
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
 
 
@@ -50,10 +54,16 @@ class FusionDesign:
     weights : str, optional
         A column of sampling weights. They enter every fit and every sum, after each frame's are
         scaled to a mean of 1. A frame without the column has weight 1.
+    labels : dict, optional
+        What Table 1, the figures, subgroups and the report call each column, such as pyreadstat's
+        `column_names_to_labels`. Blank labels and unused columns are passed over. Summaries and
+        formulas keep the columns' own names.
+    time_unit : str, optional
+        The unit of a censored outcome's times, such as "days", for the same tables and figures.
 
     Attributes
     ----------
-    treatment, surrogates, source, treated, cluster, control, weights
+    treatment, surrogates, source, treated, cluster, control, weights, labels, time_unit
         As given, with `surrogates` as a tuple.
     n_rct, n_obs : int
         The rows of each frame, less any that were set aside.
@@ -81,6 +91,8 @@ class FusionDesign:
         cluster: str | None = None,
         control: Any = None,
         weights: str | None = None,
+        labels: Mapping[str, str | None] | None = None,
+        time_unit: str | None = None,
     ) -> None:
         several = isinstance(surrogates, Iterable) and not isinstance(surrogates, str)
         self.surrogates: tuple[Any, ...] = tuple(surrogates) if several else (surrogates,)
@@ -98,9 +110,9 @@ class FusionDesign:
         names = [*frames["rct"], *frames["obs"]]
         treatment, cluster = spelling_in(treatment, names), spelling_in(cluster, names)
         surrogates = tuple(spelling_in(name, names) for name in self.surrogates)
-        studies = Studies(
-            frames, index, treatment, surrogates, source, cluster, spelling_in(weights, names)
-        )
+        roles = treatment, surrogates, source, cluster, Origin(frames), spelling_in(weights, names)
+        studies = Studies(frames, index, *roles, wording=Wording.read(labels, time_unit, names))
+        self.labels, self.time_unit = None if labels is None else dict(labels), time_unit
         studies.require(treatment, "rct")
         for part in frames:
             _check_indicator(studies, part)
@@ -112,8 +124,8 @@ class FusionDesign:
                     cluster, part, "If that study has no clusters, give each row its own label."
                 )
         raw = {part: studies.column(treatment, part) for part in studies.sources_with(treatment)}
-        arms, labels = code_treatment(treatment, raw, treated, control)
-        studies = replace(studies, arms=arms, labels=labels)
+        arms, arm_labels = code_treatment(treatment, raw, treated, control)
+        studies = replace(studies, arms=arms, labels=arm_labels)
         self._studies = _with_checked_weights(studies.without_other_arms())
         self.n_rct, self.n_obs = self._studies.sizes
 
@@ -130,6 +142,8 @@ class FusionDesign:
         cluster: str | None = None,
         control: Any = None,
         weights: str | None = None,
+        labels: Mapping[str, str | None] | None = None,
+        time_unit: str | None = None,
     ) -> FusionDesign:
         """Make a design from one frame that already has the indicator.
 
@@ -137,7 +151,7 @@ class FusionDesign:
         ----------
         data : DataFrame
             Both studies. Its rows keep their index labels in `data` and in `influence`.
-        treatment, surrogates, source, treated, cluster, control, weights
+        treatment, surrogates, source, treated, cluster, control, weights, labels, time_unit
             As for `FusionDesign`. The `source` column is 1 or True on trial rows.
         """
         data = own_copy(data, "stacked")
@@ -168,9 +182,11 @@ class FusionDesign:
             cluster=cluster,
             control=control,
             weights=weights,
+            labels=labels,
+            time_unit=time_unit,
         )
-        labels = rct.index.append(obs.index)[design._studies.index]
-        design._studies = replace(design._studies, index=labels)
+        index = rct.index.append(obs.index)[design._studies.index]
+        design._studies = replace(design._studies, index=index)
         return design
 
     @property
@@ -179,17 +195,38 @@ class FusionDesign:
         return self._studies.stacked()
 
     @known_keywords
-    def baseline_table(self, columns: str | Sequence[str] | None = None) -> BaselineTable:
+    def baseline_table(
+        self,
+        columns: str | Sequence[str] | None = None,
+        *,
+        categorical: str | Sequence[str] | None = None,
+        nonnormal: str | Sequence[str] | None = None,
+    ) -> BaselineTable:
         """Table 1: each study and arm, with the standardised difference between the studies.
 
         A number gets its mean and SD, or its median and quartiles if its skewness is past 1.
-        Levels, and whole numbers with up to 5 values, get counts and percentages. Weights are
-        respected.
+        Levels, and numbers with up to 5 values, get counts and percentages. Weights are respected.
+        A group with fewer than 5 values of a column shows none.
 
         Parameters
         ----------
         columns : str or list of str, optional
-            By default those that both frames have, without identifiers, dates and free text.
+            By default those that both frames have, without identifiers, dates and free text. A
+            note names each column that is left out, with the reason.
+        categorical : str or list of str, optional
+            Columns that get counts, whatever they hold.
+        nonnormal : str or list of str, optional
+            Columns that get their median and quartiles.
+
+        Returns
+        -------
+        BaselineTable
+            It prints, and has `table`, `as_html` and `as_latex`.
+
+        Raises
+        ------
+        FusionError
+            If a column that is named is absent, holds dates, or holds numbers stored as text.
 
         Examples
         --------
@@ -213,7 +250,11 @@ class FusionDesign:
             with a value). SMD is the standardised mean difference, trial less
             observational study, over both arms.
         """
-        return BaselineTable(self._studies, chosen_columns(self._studies, columns))
+        studies = self._studies
+        counted = named_columns(studies, "categorical", categorical)
+        skewed = named_columns(studies, "nonnormal", nonnormal)
+        names, skipped = chosen_columns(studies, columns, counted, skewed)
+        return BaselineTable(studies, Request(names, counted, skewed), skipped)
 
     def __repr__(self) -> str:
         options = {key: getattr(self, key) for key in ("treated", "control", "cluster", "weights")}
@@ -268,6 +309,10 @@ def design_of(studies: Studies) -> FusionDesign:
     for role in ("treatment", "surrogates", "source", "cluster", "weights"):
         setattr(design, role, getattr(studies, role))
     design.treated, design.control = (None, None) if studies.labels == (1, 0) else studies.labels
+    design.labels, design.time_unit = (
+        dict(studies.wording.labels) or None,
+        studies.wording.time_unit,
+    )
     return design
 
 

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import identifiers, join, kind, standardise
+from surrofuse.design.columns import identifiers, is_free_text, join, kind, standardise
 from surrofuse.design.frames import absent_column
 from surrofuse.design.labels import as_text
+from surrofuse.design.origin import Origin
 from surrofuse.design.treatment import OTHER_ARM
+from surrofuse.design.wording import Wording
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
 
 FEW_VALUES = 20
@@ -30,6 +32,7 @@ class Studies:
     surrogates: tuple[str, ...]
     source: str
     cluster: str | None
+    origin: Origin
     weights: str | None = None
     arms: Mapping[str, pd.Series] = field(default_factory=dict)
     """The treatment as 0/1, in each source that records it."""
@@ -38,6 +41,7 @@ class Studies:
     notes: tuple[str, ...] = ()
     set_aside: tuple[int, ...] = (0, 0)
     """The rows of other arms that each source had."""
+    wording: Wording = field(default_factory=Wording)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -129,13 +133,16 @@ class Studies:
         )
 
     def keeping(self, names: Collection[str]) -> Studies:
-        """Only those columns, and any others with so few values that they identify no one."""
+        """Those columns, the weights, and any with so few values that they identify no one."""
+        names = {*names, self.weights}
 
         def few_values(column: pd.Series) -> bool:
             try:
-                return standardise(column, "").nunique() <= FEW_VALUES
+                column = standardise(column, "")
             except FusionError:
                 return False
+            few = column.nunique() <= FEW_VALUES
+            return few and not (kind(column) == "text" and is_free_text(column))
 
         frames = {
             source: frame[[name for name in frame if name in names or few_values(frame[name])]]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from surrofuse.arrays import Index
 from surrofuse.errors import (
     ARM_NAMES,
     ROW_NAMES,
@@ -14,7 +15,7 @@ from surrofuse.errors import (
     OverlapWarning,
     count,
 )
-from surrofuse.fitting.follow_up import CAUSE
+from surrofuse.fitting.follow_up import CAUSE, FollowUp
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import OBS, TRIAL
 from surrofuse.fitting.survival_fits import ImputationFit
@@ -33,16 +34,26 @@ class Fates(NamedTuple):
     at_risk: int
 
 
-def follow_up_counts(problem: Problem) -> dict[tuple[str, int | None], Fates]:
-    """By source and arm: in the trial up to any landmark, and otherwise up to the horizon."""
+def fates(follow_up: FollowUp, rows: Index) -> Fates:
+    """What became of some rows, by the end of the follow-up that is used of them."""
+    ended, unmeasured = (
+        follow_up.ended[rows],
+        np.broadcast_to(follow_up.unmeasured, len(follow_up.time)),
+    )
+    events = int((ended & (follow_up.status[rows] == CAUSE)).sum())
+    lost = int((follow_up.lost[rows] & ~unmeasured[rows]).sum())
+    return Fates(events, int(ended.sum()) - events, lost, len(rows) - int(ended.sum()) - lost)
+
+
+def _follow_up_counts(problem: Problem) -> dict[tuple[str, int | None], Fates]:
+    """By source and arm. Of the trial's rows at a landmark, only those with surrogates count."""
     found = {}
     for source in dict.fromkeys([*problem.sample.survival.endpoint.sources, problem.informant]):
-        follow_up = problem.follow_up_of(source)
         for arm in problem.arms_of(source):
-            rows = problem.summed_rows(source, arm)
-            ended, lost = follow_up.ended[rows].sum(), follow_up.lost[rows].sum()
-            events = (follow_up.ended[rows] & (follow_up.status[rows] == CAUSE)).sum()
-            found[source, arm] = Fates(events, ended - events, lost, len(rows) - ended - lost)
+            follow_up, rows = problem.follow_up_of(source), problem.summed_rows(source, arm)
+            found[source, arm] = fates(
+                follow_up, rows[follow_up.at_risk[rows]] if source == TRIAL else rows
+            )
     return found
 
 
@@ -51,7 +62,7 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
     problem = analysis.problem
     if (endpoint := problem.options.endpoint) is None:
         return
-    for (source, arm), row in follow_up_counts(problem).items():
+    for (source, arm), row in _follow_up_counts(problem).items():
         start = f"{arm_of_frame(source, arm)} has only {count(row.at_risk, 'row')}"
         if row.at_risk < FEW_AT_RISK and source == TRIAL:
             yield Doubt(

@@ -44,9 +44,9 @@ class Fitted:
     def __getstate__(self) -> dict[str, Any]:
         if self.imputed:  # its frames are a view of that record's, which leaves out columns itself
             return vars(self)
-        return vars(self) | {
-            "studies": self.studies.keeping(self.analysis.problem.sample.variables)
-        }
+        matrices = self.analysis.problem.matrices.values()
+        used = {name for matrix in matrices for uses in matrix.uses for name in uses}
+        return vars(self) | {"studies": self.studies.keeping(used)}
 
 
 def pooled_doubts(found: Sequence[Sequence[Doubt]]) -> list[Doubt]:

@@ -12,7 +12,7 @@ def page_html(page: Page) -> str:
     for place, table in enumerate(page.tables):
         parts.append('<table class="simpletable" style="margin:0 0 1em 0;min-width:40em">')
         if place == 0:
-            parts.append(f"<caption><b>{html.escape(page.title)}</b></caption>")
+            parts.append(f"<caption><b>{html_text(page.title)}</b></caption>")
         parts.append(f"{table_rows(table)}</table>")
     notes = "".join(f"<li>{html_text(note)}</li>" for note in page.notes)
     return "\n".join(parts + ([f'<ol style="max-width:48em">{notes}</ol>'] if notes else []))

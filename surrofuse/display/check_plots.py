@@ -51,7 +51,7 @@ def overlap_plot(
             linewidth=0.5,
             label=source.capitalize() if arm == arms[0] else None,
         )
-    label_rows(ax, [arm.capitalize() for arm in arms])
+    label_rows(ax, arms)
     ax.set(xlim=(0, 1), xlabel=name, ylabel="Share of rows (square-root scale)")
     ax.legend(ncols=2, **LEGEND)
     return ax
@@ -67,7 +67,7 @@ def balance_plot(frame: pd.DataFrame, other: str, ax: Axes | None) -> Axes:
     ax.plot(frame["before"], places, "o", mfc="white", mec="black", label="Unweighted")
     ax.plot(frame["after"], places, "s", color=BLUE, label="Weighted")
     label_rows(ax, [f"{variable} ({arm})" for arm, variable in frame.index])
-    ax.set_xlabel(f"Standardised difference, trial − {other} (band: ±0.1)")
+    ax.set_xlabel(f"Standardised difference,\ntrial − {other} (band: ±0.1)")
     ax.legend(ncols=2, **LEGEND)
     return ax
 
@@ -103,7 +103,7 @@ def bootstrap_plot(
     low, high = np.quantile(effects, [0.025, 0.975])
     shown = effects[np.abs(effects - (low + high) / 2) <= 1.5 * (high - low)]
     ax.hist(shown, bins=30, color="0.8", edgecolor="white")
-    ax.axvline(estimate, color="black", label="ArmMeans")
+    ax.axvline(estimate, color="black", label="Estimate")
     for (name, ends), style, colour in zip(limits.items(), ("--", ":"), COLOURS, strict=False):
         ax.axvline(
             ends[0], color=colour, linestyle=style, linewidth=1.8, label=f"{level(alpha)} {name}"
@@ -117,7 +117,7 @@ def bootstrap_plot(
 
 
 def sensitivity_plot(frame: pd.DataFrame, scale: str, alpha: float, ax: Axes | None) -> Axes:
-    """Contours of the estimate over both shifts, shaded where the interval holds zero."""
+    """Contours of the estimate over both shifts, shaded where the interval contains zero."""
     ax = axes(ax, 4.8)
     grid = frame.pivot_table(index="control", columns="treated")
     estimate = grid["estimate"]
@@ -129,9 +129,9 @@ def sensitivity_plot(frame: pd.DataFrame, scale: str, alpha: float, ax: Axes | N
     ax.clabel(lines, [value for value in lines.levels if value], fontsize=8)
     if estimate.min(axis=None) < 0 < estimate.max(axis=None):
         ax.contour(x, y, estimate, [0], colors="black", linewidths=2)
-    ax.plot([], [], color=BLUE, linewidth=0.8, label="ArmMeans")
-    ax.plot([], [], color="black", linewidth=2, label="ArmMeans is zero")
-    ax.fill([], [], color="0.85", label=f"{level(alpha)} interval holds zero")
+    ax.plot([], [], color=BLUE, linewidth=0.8, label="Estimate")
+    ax.plot([], [], color="black", linewidth=2, label="Estimate is zero")
+    ax.fill([], [], color="0.85", label=f"{level(alpha)} interval contains zero")
     ax.plot(0, 0, "D", color="black", mfc="white", label="As assumed")
     ax.set_xlabel(f"Shift in the trial's treated arm ({scale})")
     ax.set_ylabel(f"Shift in the trial's control arm ({scale})")

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from surrofuse.display.plot_style import OWN
 from surrofuse.display.tables import Page
 from surrofuse.errors import needing
 
@@ -27,6 +28,7 @@ class Picture:
         with needing("plot", "matplotlib", "Figures"):
             from matplotlib.figure import Figure
         figure, png = Figure(figsize=size, layout="constrained"), io.BytesIO()
+        figure.set_gid(OWN)
         draw(figure.subplots())
         figure.savefig(png, format="png", dpi=200)
         return cls(png.getvalue(), size[0], caption)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from surrofuse.display.numbers import effect_cells, level, number, p_value
+from surrofuse.display.numbers import effect_cells, level, p_value, rounded, typical
 from surrofuse.display.plot_style import (
     BLUE,
     COLOURS,
@@ -19,6 +19,7 @@ from surrofuse.display.plot_style import (
     VERMILION,
     axes,
     label_rows,
+    legend_of,
     literal,
 )
 
@@ -41,13 +42,14 @@ def subgroup_plot(
     """The intervals, with columns of numbers to their right."""
     overall, has_events = lines[-1].row, any(line.events for line in lines)
     assert overall is not None
+    se = typical([line.row["se"] for line in lines if line.row is not None])
     ax = axes(ax, 1.1 + 0.3 * len(lines), width=8.4)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.axvline(overall["estimate"], color=GREY, linewidth=0.8, linestyle="--")
     cells = [
         [
-            "Trial\nrows",
-            f"{whose}\nevents/rows",
+            "Trial\nn",
+            f"{whose}\nevents/n",
             f"Effect\n[{level(alpha)} interval]",
             "P for\ninteraction",
         ]
@@ -57,7 +59,7 @@ def subgroup_plot(
             cells.append(["", "", "", p_value(line.pvalue)])
             continue
         estimate, low, high = row[["estimate", "ci_lower", "ci_upper"]]
-        shown = " ".join(effect_cells(row)[::2]).replace("-", "−")
+        shown = " ".join(effect_cells(row, se)[::2]).replace("-", "−")
         cells.append(
             [
                 f"{int(row['n_rct']):,}",
@@ -71,7 +73,7 @@ def subgroup_plot(
         elif np.isfinite(estimate):
             size = 4 + 5 * np.sqrt(row["n_rct"] / overall["n_rct"])
             ax.errorbar(estimate, place, xerr=high - estimate, fmt="s", color=BLUE, ms=size)
-    label_rows(ax, [line.label for line in lines])
+    label_rows(ax, [line.label for line in lines], width=30)
     for tick, line in zip(ax.get_yticklabels(), lines, strict=True):
         tick.set_fontweight("bold" if line.row is None or line.row is overall else "normal")
     offset = 0.0
@@ -95,19 +97,20 @@ def subgroup_plot(
             )
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    ax.set_xlabel(effect)
+    ax.set_xlabel(literal(effect, 36))
     return ax
 
 
-def comparison_plot(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
+def comparison_plot(frame: pd.DataFrame, alpha: float, effect: str, ax: Axes | None) -> Axes:
     """Estimates and intervals, grouped by endpoint."""
     endpoints, estimators = (list(frame.index.unique(key)) for key in ("endpoint", "estimator"))
     ax = axes(ax, 1.6 + 0.2 * len(frame) + 0.1 * len(endpoints))
     ax.axvline(0, color=GREY, linewidth=0.8)
+    entries = []
     for place, (name, part) in enumerate(frame.groupby("estimator", sort=False)):
         rows = np.array([endpoints.index(e) for e in part.index.get_level_values("endpoint")])
         colour = COLOURS[place % len(COLOURS)]
-        ax.errorbar(
+        bars = ax.errorbar(
             part["estimate"],
             rows + 0.75 * ((place + 0.5) / len(estimators) - 0.5),
             xerr=(part["ci_upper"] - part["ci_lower"]) / 2,
@@ -117,11 +120,13 @@ def comparison_plot(frame: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
             linewidth=1.2,
             label=literal(name),
         )
+        entries.append((bars, name))
     for row in range(1, len(endpoints), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     label_rows(ax, endpoints)
-    ax.set_xlabel(f"Effect and {level(alpha)} interval")
-    ax.legend(ncols=2, **LEGEND)
+    ax.set_xlabel(literal(f"{effect} and {level(alpha)} interval", 45))
+    if estimators != [""]:
+        legend_of(ax, entries)
     return ax
 
 
@@ -131,6 +136,7 @@ def borrowing_plot(
     breakdown: float,
     least_bias: float,
     alpha: float,
+    effect: str,
     ax: Axes | None,
 ) -> Axes:
     """The interval against the bound on the bias, between the trusted fit's limits."""
@@ -147,7 +153,17 @@ def borrowing_plot(
         style: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.75", "hatch": "//", "lw": 0}
         ax.axvspan(0, min(least_bias, bounds[-1]), label="Bounds that the data contradict", **style)
     if 0 < breakdown <= bounds[-1]:
-        ax.plot(breakdown, 0, "D", color=VERMILION, label=f"Holds zero from {number(breakdown)}")
-    ax.set(xlim=(0, bounds[-1]), xlabel="Largest bias allowed in the other fit", ylabel="Effect")
+        ax.plot(
+            breakdown,
+            0,
+            "D",
+            color=VERMILION,
+            label=f"Contains zero from {rounded(breakdown, typical(table['se']))}",
+        )
+    ax.set(
+        xlim=(0, bounds[-1]),
+        xlabel="Largest bias allowed in the other fit",
+        ylabel=literal(effect, 36),
+    )
     ax.legend(ncols=2, **LEGEND)
     return ax

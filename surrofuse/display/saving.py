@@ -1,5 +1,7 @@
 """Write a document to a file, whole or not at all."""
 
+import contextlib
+import errno
 import os
 import shutil
 import uuid
@@ -28,6 +30,8 @@ def destination(path: Any) -> tuple[Path, Callable[[Document], bytes]]:
         raise FusionError(
             f"{str(target)!r} is a folder, or is in none. Make its folder, or choose another path."
         )
+    if target.exists() and not os.access(target, os.W_OK):  # a rename would replace it all the same
+        raise PermissionError(errno.EACCES, "The file is read-only", str(target))
     if target.suffix.lower() == ".html":
         return target, web_page
     with needing("word", "python-docx", "Word reports"):
@@ -46,6 +50,11 @@ def save(target: Path, content: bytes) -> Path:
         if real.exists():
             shutil.copymode(real, draft)
         draft.replace(real)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, str(target)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
     return target

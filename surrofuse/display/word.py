@@ -3,6 +3,7 @@
 import io
 import re
 from collections.abc import Sequence
+from datetime import datetime, timezone
 from typing import Any
 
 import docx
@@ -19,6 +20,8 @@ from surrofuse.display.tables import Table, cell_text
 
 TEXT_INCHES, CHARACTERS = 6.5, 105
 """The width of the text, and how many characters of a 9-point table fit in it."""
+PAGE_INCHES = 8.3
+"""The height of the text, less a caption."""
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -28,10 +31,12 @@ def word_file(document: Document) -> bytes:
     file.sections[0].left_margin = file.sections[0].right_margin = Inches(1)
     about = file.core_properties
     about.title, about.author, about.comments = _legal(document.title)[:255], "", ""
+    about.created = about.modified = datetime.now(timezone.utc).replace(microsecond=0)
+    about.last_modified_by = ""
     file.styles.add_style("Table Text", WD_STYLE_TYPE.PARAGRAPH).font.size = Pt(9)
     file.add_heading(_legal(document.title), 0)
     for heading, items in document.numbered():
-        file.add_heading(heading, 1)
+        file.add_heading(_legal(heading), 1)
         for item in items:
             _add(file, item)
     file.save(saved)
@@ -42,7 +47,9 @@ def _add(file: Any, item: Item) -> None:
     if isinstance(item, str):
         file.add_paragraph(_legal(item))
     elif isinstance(item, Picture):
-        file.add_picture(io.BytesIO(item.png), Inches(min(item.inches, TEXT_INCHES)))
+        shape = file.add_picture(io.BytesIO(item.png), Inches(min(item.inches, TEXT_INCHES)))
+        shrink = min(Inches(PAGE_INCHES) / shape.height, 1)
+        shape.width, shape.height = int(shape.width * shrink), int(shape.height * shrink)
         file.paragraphs[-1].paragraph_format.keep_with_next = True
         file.add_paragraph(_legal(item.caption), "Caption")
     else:

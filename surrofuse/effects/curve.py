@@ -11,8 +11,11 @@ from surrofuse.arguments import finite_numbers
 from surrofuse.arrays import Array
 from surrofuse.diagnostics.doubts import horizon_doubts
 from surrofuse.diagnostics.fitted import pooled_doubts
+from surrofuse.display.numbers import round_times
 from surrofuse.errors import Doubt, FusionError
 from surrofuse.fitting.follow_up import FollowUp
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import TRIAL
 from surrofuse.inference.analysis import Analyses, Analysis, analyse
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.equation import PARAMETERS, Equation, Term
@@ -77,6 +80,25 @@ def _default_times(follow_up: FollowUp) -> Array:
     times = np.array([*(float(f"{time:.12g}") for time in times[:-1]), times[-1]])
     first = follow_up.time[obs][follow_up.payoff[obs] > 0].min()
     return np.append(times[:-1][times[:-1] > first], times[-1])
+
+
+def report_times(problem: Problem, year: float | None) -> list[float]:
+    """Round times up to the horizon, less any by which an arm has had no event to estimate from."""
+    endpoint = problem.sample.survival.endpoint
+
+    def first_events(source: str) -> float:
+        follow_up, rows = (
+            problem.follow_up_of(source),
+            (problem.rows(source, arm) for arm in problem.arms_of(source)),
+        )
+        return max(
+            follow_up.time[own][follow_up.payoff[own] > 0].min(initial=np.inf) for own in rows
+        )
+
+    *times, horizon = round_times(endpoint.horizon, year)
+    early, late = first_events(TRIAL), first_events(problem.informant)
+    landmark = endpoint.landmark or 0
+    return [time for time in times if time > (early if time <= landmark else late)] + [horizon]
 
 
 def _at_horizon(analysis: Analysis, horizon: float) -> Analysis | None:

@@ -52,17 +52,19 @@ def hazard_ratio(analyses: Analyses, alpha: float) -> pd.Series:
 
 
 def ratios(analyses: Analyses, alpha: float) -> dict[str, pd.Series]:
-    """Those that suit a probability, by the names that a reader knows them by."""
+    """Those that suit a probability or a count, by the names that a reader knows them by."""
     problem, endpoint = analyses[0].problem, analyses[0].problem.options.endpoint
     if not problem.is_chance:
-        return {}
+        positive = endpoint is None and problem.family.impossible(np.array(-1.0))
+        return {"Ratio of means": risk_ratio(analyses, alpha)} if positive else {}
     first = "Survival ratio" if endpoint and endpoint.measure == "survival" else "Risk ratio"
+    if endpoint is None and (problem.trusted_outcomes % 1).any():  # proportions
+        first = "Ratio of means"
     found = {first: risk_ratio(analyses, alpha), "Odds ratio": odds_ratio(analyses, alpha)}
     return found | ({"Hazard ratio": hazard_ratio(analyses, alpha)} if endpoint else {})
 
 
 def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
-<<<<<<< HEAD
     problem = analyses[0].problem
     for arm, every in arms_without_variation(problem, from_time_zero=True):
         # With only events a survival is 0, and otherwise a risk is 1, which a risk ratio allows.
@@ -72,10 +74,7 @@ def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
                 f"so the data give the {what} no finite interval. Report the difference, or use "
                 "a commoner endpoint."
             )
-    for means in (analysis.estimate.means for analysis in analyses):
-=======
     for means in (analysis.parameters.values[1:] for analysis in analyses):
->>>>>>> impute
         if not ((means > 0) & (means < high)).all():
             raise FusionError(
                 f"The {what} needs both arm means in (0, {high:g}), but they are {means[0]:.4g} "

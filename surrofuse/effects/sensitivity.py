@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import between, finite_numbers
-from surrofuse.arrays import ARMS, Array
+from surrofuse.arrays import ARMS
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fits import NO_SHIFT, Shift
 from surrofuse.fitting.formula_policy import Terms
@@ -96,17 +96,19 @@ def omit_covariates(analysis: Analysis) -> pd.DataFrame:
     return frame
 
 
-def default_grid(analyses: Analyses) -> Array:
-    """Shifts that reach about to where the estimate is zero."""
+def shift_reach(analyses: Analyses) -> float:
+    """A shift that takes the estimate about two standard errors past zero."""
     rate, fitted = np.mean(np.abs(list(rates(analyses).values()))), parameters_of(analyses)
     reach = (abs(fitted.values[0]) + 2 * fitted.se[0]) / max(rate, 1e-300)
-    bounded = analyses[0].problem.family.can_separate
-    return np.linspace(-1, 1, 11) * (min(reach, 3) if bounded else reach)
+    return float(min(reach, 3) if analyses[0].problem.family.can_separate else reach)
 
 
 def shifted_surface(analyses: Analyses, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
     """`shifted_effects` on a grid that contours can be drawn on."""
-    grids = [default_grid(analyses) if grid is None else grid for grid in (treated, control)]
+    grids = [
+        np.linspace(-1, 1, 11) * shift_reach(analyses) if grid is None else grid
+        for grid in (treated, control)
+    ]
     if min(len(np.unique(grid)) for grid in grids) < 2:
         raise FusionError("A contour needs at least 2 shifts in each of treated= and control=.")
     return shifted_effects(analyses, grids[0], grids[1], alpha)

@@ -149,8 +149,8 @@ def _variable_notes(
         absent := [name for name in columns if not problem.matrices["outcome"].has(name)]
     ):
         yield (
-            f"{listing(absent)} is not in the outcome formula, so Assumption 3 must hold within "
-            "its levels, and the outcome model must be right in each."
+            f"{listing(absent)} is not in the outcome model, so mean exchangeability must hold "
+            "within its levels, and the outcome model must be right in each."
         )
     for source in sources:
         if blank := (groups.codes[problem.sample.rows(source)] < 0).sum():

@@ -68,6 +68,8 @@ class Problem:
     """The columns that hold the outcome, without any baseline that it is measured from."""
     subgroup: Array | None = None
     """Each row's part in the estimator's sums, if they run over a subgroup alone."""
+    dropped: Mapping[tuple[str, bool], int] = field(default_factory=dict)
+    """The rows dropped for a missing value, by source and by whether it was the outcome."""
     whole_trial: Sample | None = None
     """If trial rows were dropped for a covariate or a surrogate, the sample that still has them."""
 

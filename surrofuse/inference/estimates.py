@@ -85,7 +85,9 @@ class Estimates:
     def missing_information(self) -> Array:
         """The fraction of the information about each that the missing values held."""
         share = 1 - np.diag(self.within) / np.diag(self.covariance)
-        return share + (1 - share) * 2 / (self.df + 3)
+        # Barnard and Rubin (1999): what the complete data's own df cost is not missing.
+        complete = np.min([part.df for part in self.imputations or [self]], axis=0)
+        return 1 - (1 - share) * (1 - 2 / (self.df + 3)) / (1 - 2 / (complete + 3))
 
     def take(self, labels: Iterable[Hashable]) -> Estimates:
         """Some of them."""

@@ -80,6 +80,9 @@ def read_problem(
         family=family,
         outcome_name=outcome.code,
         outcome_columns=outcome_columns,
+        dropped=rows.count_dropped(
+            {*outcome_columns, *_names_of(main.survival or [outcome], sample)}
+        ),
         whole_trial=whole_trial(sample, rows, main, family, known),
         treatment=studies.treatment,
         surrogates=studies.surrogates,
@@ -87,6 +90,11 @@ def read_problem(
         notes=(*notes, *rows.notes),
         doubts=(*rows.doubts, *formula_doubts(studies, formulas.values(), matrices)),
     )
+
+
+def _names_of(factors: Iterable[Factor], sample: Sample) -> set[str]:
+    """The code and the columns of the outcome's factors, less any baseline that is a covariate."""
+    return {name for each in factors for name in (each.code, *each.columns)} - set(sample.variables)
 
 
 def read_needs(

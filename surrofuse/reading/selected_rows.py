@@ -1,6 +1,7 @@
 """The columns that an analysis uses, and the rows that it keeps. Rows go once, for all models."""
 
 import itertools
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
@@ -31,6 +32,8 @@ class SelectedRows:
         """How many observational rows do not."""
         self.unmeasured = np.zeros(studies.sizes[0], dtype=bool)
         """Flags for the trial rows that reach a landmark and lack a surrogate, but are kept."""
+        self.dropped: list[tuple[str, dict[str, Array]]] = []
+        """For each dropping, the source, and flags for the rows that lacked each column or term."""
         self.notes = list(studies.notes)
         self.doubts: list[Doubt] = []
         self._needed: dict[str, dict[str, None]] = {source: {} for source in SOURCES}
@@ -118,6 +121,7 @@ class SelectedRows:
             if (lost := _any(gaps)).any():
                 self._refuse_gaps(source, gaps, missing)
                 self.kept[source] = self.kept[source] & ~lost
+                self.dropped.append((source, gaps))
                 dropped = count(lost.sum(), f"{where} row")
                 self.notes.append(
                     f"Dropped {dropped} with missing or infinite values: {_tally(gaps)}."
@@ -151,6 +155,15 @@ class SelectedRows:
                 f"times over, or missing='drop' to leave {count(lost.sum(), 'row')} out of every "
                 "model."
             )
+
+    def count_dropped(self, outcome: Collection[str]) -> dict[tuple[str, bool], int]:
+        """By source, and by whether a row lacked one of the `outcome`'s columns or terms."""
+        counts = Counter[tuple[str, bool]]()
+        for source, gaps in self.dropped:
+            lacking = _any({name: flags for name, flags in gaps.items() if name in outcome}).sum()
+            counts[source, True] += int(lacking)
+            counts[source, False] += int(_any(gaps).sum() - lacking)
+        return dict(counts)
 
     def size(self, source: str) -> int:
         """The number of rows kept."""

@@ -9,21 +9,24 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import between, known_keywords
+from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import borrowing_plot
-from surrofuse.display.numbers import effect_cells, level, number, p_statement
-from surrofuse.display.report import Report
-from surrofuse.display.tables import Table
+from surrofuse.display.numbers import effect_cells, level, p_statement, rounded, typical
+from surrofuse.display.tables import Page, Table
 from surrofuse.effects.borrowing import Borrower, read_bounds
 from surrofuse.effects.pairing import paired
 from surrofuse.errors import AssumptionWarning, FusionError
 from surrofuse.inference.wald import interval_table
+from surrofuse.results.additions import Addition
+from surrofuse.results.estimand import Estimand
+from surrofuse.results.estimate_tables import TO, heading
 from surrofuse.results.shared import Results, doubts_of, fits_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Borrowed(Report):
+class Borrowed(Addition):
     """What `borrow` returns. It prints, and has `as_text`, `as_html` and `as_latex`.
 
     Attributes
@@ -35,8 +38,8 @@ class Borrowed(Report):
         The other fit's effect less the trusted one's: `estimate`, `se`, `ci_lower`, `ci_upper` and
         `pvalue`. It estimates the bias.
     breakdown : float
-        The least bound at which the interval holds zero: 0 if it does at once, and infinite if it
-        never does.
+        The least bound at which the interval contains zero: 0 if it does at once, and infinite if
+        it never does.
     """
 
     def __init__(self, trusted: Results, other: Results, max_bias: Any, alpha: float) -> None:
@@ -52,14 +55,13 @@ class Borrowed(Report):
         labels = [f"Trusted: {names[0]}", f"Other: {names[1]}", "Other - trusted"]
         effects = pd.concat([interval_table(pair, alpha), gap])
         header = ["Effect", "SE", f"{level(alpha)} interval"]
-        fits = [
-            [name, *effect_cells(row)]
-            for name, (_, row) in zip(labels, effects.iterrows(), strict=True)
+        self._about = [Estimand.of(fits_of(each)) for each in (trusted, other)]
+        self._effects, self._table, self._breakdown = effects, self.table.copy(), self.breakdown
+        self._raised = [
+            *doubts_of(trusted),
+            *(d for d in doubts_of(other) if d.category is not AssumptionWarning),
         ]
-        bounds = [
-            [f"{bound:g}", f"{row['weight']:.3f}", *effect_cells(row)]
-            for bound, row in self.table.iterrows()
-        ]
+        fits, bounds = self._rows(labels, "[{}, {}]")
         tables = [
             Table(["Fit", *header], fits, "lrrr"),
             Table(["Largest bias", "Weight on other", *header], bounds, "lrrrr"),
@@ -78,37 +80,83 @@ class Borrowed(Report):
         )
         super().__init__(title, tables, notes)
 
+    def _rows(self, labels: list[str], form: str) -> tuple[list[list[str]], list[list[str]]]:
+        se = typical(self._table["se"])
+        fits = [
+            [name, *effect_cells(row, se, form)]
+            for name, (_, row) in zip(labels, self._effects.iterrows(), strict=True)
+        ]
+        bounds = [
+            [f"{bound:g}", f"{row['weight']:.2f}", *effect_cells(row, se, form)]
+            for bound, row in self._table.iterrows()
+        ]
+        return fits, bounds
+
+    def _section(self, main: Estimand) -> Iterator[Item]:
+        trusted, other = (each.worded_as(main) for each in self._about)
+        first, second = trusted.estimator, other.estimator
+        if trusted.endpoint and other.endpoint and trusted.endpoint != other.endpoint:
+            first, second = (
+                f"{each.estimator} with "
+                + (
+                    f"a landmark at {each.wording.time(at)}"
+                    if (at := end.landmark)
+                    else "no landmark"
+                )
+                for each, end in ((trusted, trusted.endpoint), (other, other.endpoint))
+            )
+        yield (
+            f"We combined two estimates of the difference in the {trusted.quantity} "
+            f"({trusted.contrast}). The first, by {first}, was taken to be unbiased. The bias of "
+            f"the second, by {second}, was taken to be at most a given bound. Their weights give "
+            "the shortest confidence interval that covers for every bias up to that bound (the "
+            "method of Armstrong and Kolesár)."
+        )
+        fits, bounds = self._rows(["First (trusted)", "Second", "Second minus first"], TO)
+        header = ["Difference", "SE", f"{level(self._borrower.alpha)} CI"]
+        tables = [
+            Table(["Estimate", *header], fits, "lrrr"),
+            Table(["Largest bias", "Weight on the second", *header], bounds, "lrrrr"),
+        ]
+        notes = [*self._notes(), *(str(doubt.anonymous()) for doubt in self._raised)]
+        title = f"Difference in the {trusted.quantity}, by the bound on the bias"
+        yield Page(title, tables, notes)
+        yield Picture.of(self.plot, (6.5, 4.2), f"{title}.")
+
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the interval against the bound. It needs matplotlib."""
-        borrower, given = self._borrower, self.table.index[np.isfinite(self.table.index)]
+        borrower, given = self._borrower, self._table.index[np.isfinite(self._table.index)]
         end = given.max() if len(given) > 1 else max([borrower.default_bounds()[-1], *given])
         curve, trusted = (borrower.table(b) for b in (np.linspace(0, end, 61), np.array([np.inf])))
-        return borrowing_plot(
-            curve, trusted.iloc[0], self.breakdown, self._least_bias, borrower.alpha, ax
-        )
+        marks, about = (self._breakdown, self._least_bias), self._about[0]
+        effect = heading(f"difference in {about.measure}", about.unit)
+        return borrowing_plot(curve, trusted.iloc[0], *marks, borrower.alpha, effect, ax)
 
     @property
     def _least_bias(self) -> float:
-        return max(self.difference["ci_lower"], -self.difference["ci_upper"], 0)
+        gap = self._effects.iloc[-1]
+        return max(gap["ci_lower"], -gap["ci_upper"], 0)
 
     def _notes(self) -> Iterator[str]:
-        if self.table.index[0] < self._least_bias:
+        se = typical(self._table["se"])
+        if self._table.index[0] < self._least_bias:
             yield (
-                f"The two fits contradict any bound under {number(self._least_bias)} "
-                f"({p_statement(self.difference['pvalue'])} for no bias). Do not use those rows."
+                f"The two fits contradict any bound under {rounded(self._least_bias, se)} "
+                f"({p_statement(self._effects['pvalue'].iloc[-1])} for no bias). Do not use "
+                "those rows."
             )
         yield (
             "Each interval covers the effect if the trusted fit is unbiased and the other's bias "
-            "is at most that bound. Choose the bound from what is known of the studies, and not "
+            "is at most that bound. The bound must come from what is known of the studies, and not "
             "from this table."
         )
-        if self.breakdown == 0:
-            yield "The interval holds zero even with no bias."
-        elif self.breakdown == np.inf:
+        if self._breakdown == 0:
+            yield "The interval contains zero even with no bias."
+        elif self._breakdown == np.inf:
             yield "The interval excludes zero at every bound."
         else:
-            yield f"The interval first holds zero at a bound of {number(self.breakdown)}."
+            yield f"The interval first contains zero at a bound of {rounded(self._breakdown, se)}."
 
 
 @known_keywords

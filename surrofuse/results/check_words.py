@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, both_arms, watched_rows
 from surrofuse.diagnostics.expected_events import seen_until
 from surrofuse.diagnostics.fitted import Fitted
-from surrofuse.display.numbers import effect_cells, level, number, p_statement
+from surrofuse.display.numbers import effect_cells, level, p_statement, rounded
 from surrofuse.effects.trial_only import trial_only
 from surrofuse.errors import AssumptionWarning, Doubt, FusionError, count
 from surrofuse.fitting.follow_up import CAUSE
@@ -15,6 +16,7 @@ from surrofuse.fitting.problem import Problem
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 
+PLAIN = Wording()
 ALARMS = {GAPS[2]: 0.01, COMPETING_GAPS[2]: 0.005}
 """The p-values that warn. Competing events get a stricter one, as they are a second chance of a
 false alarm."""
@@ -22,7 +24,7 @@ false alarm."""
 
 def assumption_doubts(fits: Sequence[Fitted]) -> Iterator[Doubt]:
     """A gap in the effect, or in that on competing events, that chance would seldom give."""
-    found, problem = _pooled(fits), fits[0].analysis.problem
+    found, problem = pooled_check(fits), fits[0].analysis.problem
     if not isinstance(found, Estimates):
         return
     table = interval_table(found, 0.05, "two-sided")
@@ -50,7 +52,7 @@ def other_causes(problem: Problem) -> str:
 def check_notes(fits: Sequence[Fitted], alpha: float) -> Iterator[str]:
     """What the trial's outcomes say alone, and what they show of a fit that did not use them."""
     yield from trial_only_note(fits, alpha)
-    found, problem = _pooled(fits), fits[0].analysis.problem
+    found, problem = pooled_check(fits), fits[0].analysis.problem
     if found is None:
         return
     start = f"The trial has {unused_outcomes(problem)}, which is never used to estimate here"
@@ -59,15 +61,24 @@ def check_notes(fits: Sequence[Fitted], alpha: float) -> Iterator[str]:
         return
     seen = _gaps(found, _differences(found), problem, alpha)
     yield f"{start}. As a check, {seen}. {not_excluded(found, problem, alpha)}"
-    table, censored = interval_table(found, alpha, "two-sided"), problem.options.endpoint
+    yield from shared_gaps(found, problem)
+
+
+def shared_gaps(found: Estimates, problem: Problem) -> Iterator[str]:
+    """Gaps in the arms that cancel in their difference."""
+    table, censored = interval_table(found, 0.05, "two-sided"), problem.options.endpoint
     for *arms, gap in (GAPS, COMPETING_GAPS):
         if gap in found.labels and both_arms(found, arms)[1] < ALARMS[gap] <= table["pvalue"][gap]:
-            shown = np.exp(table["estimate"][arms]) if censored else table["estimate"][arms]
+            values, errors = table.loc[arms, ["estimate", "se"]].to_numpy().T
+            values, errors = (
+                (np.exp(values), np.exp(values) * errors) if censored else (values, errors)
+            )
+            treated, control = (rounded(value, errors.min()) for value in values)
             how = "observed over expected" if censored else "observed less predicted"
             how += " competing events" if gap in COMPETING_GAPS else ""
             yield (
                 f"The trial's arms differ from the observational model ({how}: "
-                f"{number(shown.iloc[0])} treated, {number(shown.iloc[1])} control). So the arm "
+                f"{treated} treated, {control} control). So the arm "
                 "means and the ratios are off, even if the difference is not."
             )
 
@@ -95,13 +106,18 @@ def unused_outcomes(problem: Problem) -> str:
     return f"follow-up{after} in {count(len(rows), 'row')}, with {count(events, 'event')}"
 
 
-def not_excluded(found: Estimates, problem: Problem, alpha: float) -> str:
-    """How large a bias is left open."""
+def not_excluded(
+    found: Estimates, problem: Problem, alpha: float, wording: Wording = PLAIN, who: str = "they"
+) -> str:
+    """How large a bias is left open. `who` is what to call the trial's outcomes."""
     limits = interval_table(found, alpha).loc[_differences(found), ["ci_lower", "ci_upper"]]
     reach, endpoint = limits.abs().max(axis=1), problem.options.endpoint
     if endpoint is None:
-        return f"They cannot exclude a bias in the effect of up to {number(reach.iloc[0])}."
-    own, *competing = (number(np.exp(min(each, 700)), 2) for each in reach)
+        most = rounded(reach.iloc[0], found.se[2])
+        return f"{who.capitalize()} cannot exclude a bias in the effect of up to {most}."
+    own, *competing = (
+        rounded(each, min(each - 1, each / 2)) for each in np.exp(reach.clip(upper=700))
+    )
     bound = f"the hazard ratio by a factor of up to {own}"
     if competing:
         bound = (
@@ -109,15 +125,15 @@ def not_excluded(found: Estimates, problem: Problem, alpha: float) -> str:
             f"competing events by up to {competing[0]}"
         )
     if (end := seen_until(problem)) >= endpoint.horizon:
-        return f"They cannot exclude a bias in {bound}."
+        return f"{who.capitalize()} cannot exclude a bias in {bound}."
     return (
-        f"Until time {float(f'{end:.3g}'):g} they cannot exclude a bias in {bound}. Few or none "
-        f"are followed beyond that, so they set no bound on the bias at the horizon of "
-        f"{endpoint.horizon:g}."
+        f"Until {wording.time(float(f'{end:.3g}'))} {who} cannot exclude a bias in {bound}. Few or "
+        "none are followed beyond that, so there is no bound on the bias at the horizon."
     )
 
 
-def _pooled(fits: Sequence[Fitted]) -> Estimates | str | None:
+def pooled_check(fits: Sequence[Fitted]) -> Estimates | str | None:
+    """The gaps over any imputations; why there are none; or None without any outcome."""
     others = [fit.check for fit in fits if not isinstance(fit.check, Estimates)]
     found = (fit.check for fit in fits if isinstance(fit.check, Estimates))
     return others[0] if others else Estimates.pooled(found)

@@ -11,6 +11,7 @@ from surrofuse.arguments import between
 from surrofuse.errors import Doubt, FusionError, did_you_mean, listing
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.estimates import Estimates
+from surrofuse.results.estimand import Estimand
 from surrofuse.results.shared import Results, doubts_of, fits_of
 from surrofuse.results.summary import covariance_label
 
@@ -25,6 +26,7 @@ class Effect:
     endpoint: str | None = None
     """None for one of the user's, which stands beside the fits' endpoint."""
     doubts: Sequence[Doubt] = ()
+    about: Estimand | None = None
 
 
 def as_effect(item: Any) -> Effect | None:
@@ -52,7 +54,12 @@ def _of_results(results: Results) -> Effect:
     first, suffix = analyses[0], ", pooled" * (len(analyses) > 1)
     name = first.equation.name + " (obs.)" * (first.problem.options.population == "obs") + suffix
     labels = covariance_label(first) + suffix, name, first.problem.endpoint_name
-    return Effect(parameters_of(analyses).take(["ate"]), *labels, doubts_of(results))
+    return Effect(
+        parameters_of(analyses).take(["ate"]),
+        *labels,
+        doubts_of(results),
+        Estimand.of(fits_of(results)),
+    )
 
 
 def _of_statsmodels(result: Any, term: str) -> Effect:

@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
+from surrofuse.design.wording import Wording
+from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import comparison_plot
-from surrofuse.display.numbers import effect_cells, level, p_statement
-from surrofuse.display.report import Report
-from surrofuse.display.tables import Table
-from surrofuse.errors import FusionError, listing
+from surrofuse.display.numbers import effect_cells, level, p_statement, p_value, typical
+from surrofuse.display.tables import Page, Table
+from surrofuse.errors import FusionError, count, in_words, listing
 from surrofuse.inference.wald import interval_table
+from surrofuse.results.additions import Addition, with_estimator
 from surrofuse.results.compared import Effect, as_effect
+from surrofuse.results.estimand import Estimand
+from surrofuse.results.estimate_tables import TO, heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,7 +27,7 @@ if TYPE_CHECKING:
 Key = tuple[Any, Any]
 
 
-class Comparison(Report):
+class Comparison(Addition):
     """What `compare` returns. It prints as a table, and has `as_text`, `as_html` and `as_latex`.
 
     Attributes
@@ -30,6 +35,8 @@ class Comparison(Report):
     frame : DataFrame
         Indexed by estimator and endpoint, with `estimate`, `se`, `ci_lower`, `ci_upper`,
         `pvalue`, `cov_type` and the names of any `warnings`.
+    table : DataFrame
+        The same frame, under the name that other results give theirs.
     """
 
     def __init__(self, fits: Mapping[Key, Effect], alpha: float, alternative: str) -> None:
@@ -43,14 +50,64 @@ class Comparison(Report):
         ]
         index = pd.MultiIndex.from_tuples(list(fits), names=["estimator", "endpoint"])
         self.frame = pd.DataFrame(records, index)
-        self._alpha = alpha
+        self._alpha, self._frame, self._alternative = alpha, self.frame.copy(), alternative
+        self._fits = [(key, fit.about, fit.endpoint == key[1]) for key, fit in fits.items()]
+        self._about = [fit.about for fit in fits.values() if fit.about is not None]
         table = self._table(dict(zip(fits, records, strict=True)))
         super().__init__("Long-term Treatment Effects", [table], list(self._remarks(alternative)))
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A second spelling of `frame`."""
+        return self.frame
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw a forest plot. It needs matplotlib."""
-        return comparison_plot(self.frame, self._alpha, ax)
+        labelled = [each for each in self._about if each.wording != Wording()]
+        frame = self._worded(labelled[0]) if labelled else self._frame
+        return comparison_plot(frame, self._alpha, "Effect", ax)
+
+    def _worded(self, main: Estimand) -> pd.DataFrame:
+        """The frame, with the endpoints that the user did not name in a reader's words."""
+        words = {
+            key[1]: heading(about.worded_as(main).quantity)
+            for key, about, by_default in self._fits
+            if about is not None and by_default
+        }
+        distinct = len(set(words.values())) == len(words)
+        return self._frame.rename(words if distinct else {}, level="endpoint")
+
+    def _section(self, main: Estimand) -> Iterator[Item]:
+        frame, ways = self._worded(main), dict[str, dict[str, None]]()
+        for (name, _), about, _ in self._fits:
+            how = (
+                "supplied from outside this analysis"
+                if about is None
+                else with_estimator(about, main)
+            )
+            ways.setdefault(how, {})[f"'{name}'"] = None
+        parts = [
+            f"{in_words(list(names))} {'are' if len(names) > 1 else 'is'} {how}"
+            for how, names in ways.items()
+        ]
+        yield f"We compared {count(len(frame), 'estimate')}. {'; '.join(parts)}."
+        rows = []
+        for endpoint, part in frame.groupby("endpoint", sort=False):
+            rows.append([str(endpoint), "", "", "", ""])
+            for (name, _), row in part.iterrows():
+                cells = effect_cells(row, typical(part["se"]), TO)
+                rows.append(
+                    [f"  {name}{' (!)' if row['warnings'] else ''}", *cells, p_value(row["pvalue"])]
+                )
+        header = ["Analysis", "Difference", "SE", f"{level(self._alpha)} CI", "P"]
+        notes = ["(!) marks an analysis that raised a warning."] * bool(frame["warnings"].any())
+        notes += [f"P values are one-sided ({self._alternative})."] * (
+            self._alternative != "two-sided"
+        )
+        yield Page("The estimates compared", [Table(header, rows, "wrrrr")], notes)
+        draw = partial(comparison_plot, frame, self._alpha, "Difference")
+        yield Picture.of(draw, (6.5, 1.7 + 0.25 * len(frame)), "The estimates compared.")
 
     def _table(self, records: Mapping[Key, dict]) -> Table:
         estimators, endpoints = (

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,24 +10,28 @@ import pandas as pd
 
 from surrofuse.arguments import known_keywords
 from surrofuse.arrays import ARMS
+from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.curve_plot import ArmLines, AtRisk, curve_plot
-from surrofuse.display.numbers import level
-from surrofuse.display.report import Report
-from surrofuse.display.tables import Table
+from surrofuse.display.document import Item, Picture
+from surrofuse.display.numbers import effect_cells, level, round_times, rounded, time_text, typical
+from surrofuse.display.tables import Page, Table
 from surrofuse.effects.curve import CurveEstimates
 from surrofuse.effects.trial_curves import trial_curves
-from surrofuse.errors import ARM_NAMES
+from surrofuse.errors import ARM_NAMES, Doubt, count
 from surrofuse.fitting.follow_up import MEASURES, ROUNDING, Endpoint
 from surrofuse.fitting.sample import OBS
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
+from surrofuse.results.additions import Addition, with_estimator
+from surrofuse.results.estimand import Estimand
+from surrofuse.results.estimate_tables import TO, capitalised, heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Curve(Report):
+class Curve(Addition):
     """The arm means and the effect over time. It prints, and has `as_html` and `as_latex`.
 
     Attributes
@@ -41,7 +45,10 @@ class Curve(Report):
         The band is the estimate ± this times `se`. It holds the effect at all the times at once.
     """
 
-    def __init__(self, fit: Fitted, found: CurveEstimates, alpha: float) -> None:
+    def __init__(
+        self, fits: Sequence[Fitted], found: CurveEstimates, alpha: float, told: Sequence[Doubt]
+    ) -> None:
+        fit, self._about = fits[0], [Estimand.of(fits)]
         effects, index = found.of("ate"), pd.Index(found.times, name="time")
         self.critical_value = simultaneous_critical_value(effects, alpha)
         table = pd.DataFrame({name: found.of(name).values for name in PARAMETERS[1:]}, index)
@@ -59,11 +66,13 @@ class Curve(Report):
                 axis=0
             )
         self.table, self._endpoint, self._alpha = table, follow_up.endpoint, alpha
+        self._table = table.copy()
+        self._untold = [str(doubt.anonymous()) for doubt in found.doubts if doubt not in told]
         self._lines, self._at_risk = _figure_parts(fit, table)
         notes = [
-            f"Each row is the fit at that horizon. The {level(alpha)} band holds the effect at all "
-            f"{len(index)} times at once; its critical value is {self.critical_value:.2f}.",
-            *_curve_notes(table, self._endpoint),
+            f"Each row is the fit at that horizon. The {level(alpha)} band covers the effect at "
+            f"all {len(index)} times at once; its critical value is {self.critical_value:.2f}.",
+            *_curve_notes(table, self._endpoint, self._about[0].wording),
             *map(str, found.doubts),
         ]
         shown = table.iloc[:, :8].rename(columns=lambda name: name.removeprefix("mean_"))
@@ -79,17 +88,44 @@ class Curve(Report):
         matplotlib. Axes that are given keep the arms' curves, and give up the lower part of their
         place.
         """
-        measure, landmark = MEASURES[self._endpoint.measure], self._endpoint.landmark
-        return curve_plot(
-            self.table, self._lines, self._at_risk, measure, landmark, self._alpha, ax
+        about, landmark = self._about[0], self._endpoint.landmark
+        names = heading(about.measure, about.unit), about.wording.time_axis
+        ticks = round_times(self._table.index[-1] or 1, about.wording.year)
+        lines = self._lines, self._at_risk
+        return curve_plot(self._table, *lines, names, ticks, landmark, self._alpha, ax)
+
+    def _section(self, main: Estimand) -> Iterator[Item]:
+        about, table, ci = self._about[0].worded_as(main), self._table, level(self._alpha)
+        yield (
+            f"At each of {count(len(table), 'time')} we estimated the {about.over_time} in each "
+            f"arm, and {with_estimator(about, main)}."
         )
+        se = typical(table["se"])
+        rows = [
+            [
+                time_text(time),
+                *(rounded(row[name], se) for name in PARAMETERS[1:]),
+                *effect_cells(row, se, TO)[::2],
+            ]
+            for time, row in table.iterrows()
+        ]
+        header = [about.wording.time_axis, *map(capitalised, about.arms), "Difference", f"{ci} CI"]
+        title = heading(f"estimated {about.over_time}, by time", about.unit and f"in {about.unit}")
+        notes = [*_curve_notes(table, self._endpoint, about.wording), *self._untold]
+        yield Page(title, [Table(header, rows, "lrrrr")], notes)
+        caption = (
+            f"{title}, and the difference. The band covers it at all the table's times at once."
+        )
+        if any(line.seen is not None for line in self._lines):
+            caption += " The pale steps are the trial's own unadjusted curves."
+        yield Picture.of(self.plot, (6.5, 6.6), caption)
 
 
-def _curve_notes(table: pd.DataFrame, endpoint: Endpoint) -> Iterator[str]:
+def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> Iterator[str]:
     if endpoint.landmark is not None and table.index[0] <= endpoint.landmark:
         yield (
-            f"Up to the landmark at {endpoint.landmark:g}, the means are the trial's own "
-            "Kaplan-Meier estimates, weighted by the propensity."
+            f"Up to the landmark at {wording.time(endpoint.landmark)}, the estimates are the "
+            "trial's own, weighted by the propensity."
         )
     if (table["se"] == 0).any():
         yield "Before the first event, the data show no difference and no standard error."
@@ -119,7 +155,7 @@ def _figure_parts(fit: Fitted, table: pd.DataFrame) -> tuple[list[ArmLines], lis
         later = times > x[-1]
         means = table[f"mean_{ARM_NAMES[arm]}"].to_numpy()[later]
         estimated = np.r_[x, times[later]], np.r_[y, means]
-        lines.append(ArmLines(name, estimated, len(x), curve and (curve.x, curve.y)))
+        lines.append(ArmLines(capitalised(name), estimated, len(x), curve and (curve.x, curve.y)))
         at_risk += [AtRisk(f"Trial, {name}", curve.times, 0.0)] if curve else []
     for group in problem.arms_of(OBS):
         name = "Observational" if group is None else f"Obs., {fit.studies.arm_name(group)}"

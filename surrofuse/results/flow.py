@@ -1,44 +1,93 @@
-"""What became of each frame's rows, from those given to those analysed."""
+"""The tables of who was analysed: the flow of rows, Table 1, and the follow-up."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.exchangeability import watched_rows
-from surrofuse.diagnostics.fitted import Fitted
-from surrofuse.display.tables import Table
+from surrofuse.design.baseline import Request
+from surrofuse.design.baseline_table import BaselineTable
+from surrofuse.design.column_choice import MOST_LEVELS
+from surrofuse.design.columns import kind
+from surrofuse.display.numbers import time_text
+from surrofuse.display.report import page_of
+from surrofuse.display.tables import Page, Table
 from surrofuse.fitting.sample import OBS, TRIAL
-from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.results.record import Flow, Record
+
+REASONS = {
+    "other_arms": "In another arm",
+    "weightless": "With a weight of zero",
+    "without_outcome": "Without the outcome",
+    "before_landmark": "Not at risk at the landmark",
+    "incomplete": "With a missing value",
+}
 
 
-def flow_table(fit: Fitted) -> Table:
+def flow_table(record: Record) -> Table:
     """A line for each step that applies."""
-    studies, problem, sample = fit.studies, fit.analysis.problem, fit.analysis.problem.sample
-    analysed, kept = np.array([sample.n_rct, sample.n_obs]), np.array(studies.sizes)
-    weightless = np.array([np.sum(studies.row_weights(source) == 0) for source in SOURCES])
-    early = np.array([0, sample.follow_up.left_out if sample.follow_up else 0])
-    left_out = {
-        "  In another arm": np.array(studies.set_aside),
-        "  With a weight of zero": weightless,
-        "  Not at risk at the landmark": early,
-        "  With a missing value": kept - weightless - early - analysed,
-    }
-    lines: dict[str, Any] = {"Given": kept + studies.set_aside}
-    if left_out := {label: counts for label, counts in left_out.items() if counts.any()}:
-        lines |= {"Left out": sum(left_out.values()), **left_out}
-    lines["Analysed"] = analysed
+    flows, rows = [record.flow[TRIAL], record.flow[OBS]], []
+
+    def line(label: str, of: Callable[[Flow], int | None], always: bool = False) -> None:
+        counts = list(map(of, flows))
+        if always or any(counts):
+            rows.append([label, *("" if n is None else f"{n:,}" for n in counts)])
+
+    line("Given", attrgetter("given"))
+    line("Left out", attrgetter("left_out"))
+    for reason, label in REASONS.items():
+        line(f"  {label}", attrgetter(reason))
+    line("Analysed", attrgetter("analysed"))
     for arm in ARMS:
-        obs = len(sample.rows(OBS, arm)) if problem.options.arm_rule else None
-        lines[f"  Arm '{studies.arm_name(arm)}'"] = len(sample.rows(TRIAL, arm)), obs
-    if sample.follow_up is not None and np.any(sample.follow_up.unmeasured):
-        lines["  At the landmark without a surrogate"] = np.sum(sample.follow_up.unmeasured), None
-    if followed := len(watched_rows(sample, None)):
-        lines["  Followed for the long-term outcome"] = followed, sample.n_obs
-    cells = fit.imputed.cells if fit.imputed else {}
-    for name in dict.fromkeys(name for _, name in cells):
-        lines[f"  With {name} imputed"] = [np.sum(cells.get((s, name), 0)) for s in SOURCES]
+        line(f"  Arm '{record.estimand.arm(arm)}'", lambda f, a=arm: f.by_arm.get(a))  # type: ignore[misc]
+    line("  With the long-term outcome known", attrgetter("outcome_known"))
+    line("  At the landmark without a surrogate", attrgetter("unmeasured"))
+    label = record.studies.wording.of
+    for name in dict.fromkeys(name for flow in flows for name in flow.imputed):
+        line(f"  With {label(name)} imputed", lambda f, n=name: f.imputed.get(n, 0))  # type: ignore[misc]
+    line(f"Clusters analysed ({label(record.studies.cluster)})", attrgetter("clusters"))
+    return Table([f"Flow of {record.unit}s", "Trial", "Observational study"], rows, "lrr")
+
+
+def table_one(record: Record) -> Page:
+    """Every variable of the models, as the formulas took it, in the rows that were analysed."""
+    studies, sample, names = record.studies, record.problem.sample, record.variables
+    dates = {
+        name: "dates"
+        for name in names
+        if kind(studies.column(name, studies.sources_with(name)[0])) == "dates"
+    }
+    kept, only, notes = np.asarray(sample.kept), {}, []
+    if sample.at_risk is not None and studies.surrogates:
+        reached = kept.copy()
+        reached[kept] = sample.at_risk | sample.survival.unmeasured
+        only = dict.fromkeys(studies.surrogates, reached)
+        notes.append("The surrogates are described among those who reached the landmark.")
+    if record.imputed is not None and record.imputed.cells:
+        notes.append("Imputed values are counted as missing here.")
+    elif record.imputed is None and record.n_fits > 1:
+        notes.append(f"This is the first of {record.n_fits} imputed data sets, as it was given.")
+    shown = [name for name in names if name not in dates]
+    request = Request(shown, record.categorical, (), kept, only, MOST_LEVELS)
+    page = page_of(BaselineTable(studies, request, dates))
+    title = f"Characteristics of the {record.unit}s analysed"
+    return replace(page, title=title, notes=[*page.notes, *notes])
+
+
+def follow_up_table(record: Record, arm_name: Callable[[int], str], period: str) -> Table:
+    """What became of each arm's rows. `period` heads the column of times."""
+    competing = any(each.fates.competing for each in record.follow_up)
+    shown = {"Events": "events", "Competing": "competing", "Censored": "lost", "At risk": "at_risk"}
+    shown = {head: name for head, name in shown.items() if competing or name != "competing"}
     rows = [
-        [label, *("" if n is None else f"{n:,}" for n in counts)] for label, counts in lines.items()
+        [
+            ("Obs." if each.source == OBS else "Trial")
+            + ("" if each.arm is None else f", {arm_name(each.arm)}"),
+            f"{time_text(each.start)} to {time_text(each.end)}",
+            *(f"{getattr(each.fates, name):,}" for name in shown.values()),
+        ]
+        for each in record.follow_up
     ]
-    return Table(["Flow of rows", "Trial", "Observational study"], rows, "lrr")
+    return Table(["Follow-up", period, *shown], rows, "ll" + "r" * len(shown))

@@ -16,7 +16,6 @@ from surrofuse.display.report import Report
 from surrofuse.effects.planning import Forecast, TrialSize, power_of, se_for_power
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
-from surrofuse.results.check_words import check_notes
 from surrofuse.results.fitted_models import fitted_models
 from surrofuse.results.shared import Results
 from surrofuse.results.summary import summarise
@@ -216,4 +215,4 @@ class FusionResults(Results):
 
         The `Report` prints, renders in Jupyter, and has `as_text`, `as_html` and `as_latex`.
         """
-        return summarise(self._analysis, self._doubts, check_notes(self._fits, alpha), alpha)
+        return summarise(self._fits[0], self._doubts, alpha)

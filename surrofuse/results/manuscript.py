@@ -1,226 +1,205 @@
 """The sections of `report`. Each yields what it has, and nothing if it does not apply."""
 
 import platform
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from importlib import import_module
 
-import numpy as np
+import pandas as pd
 
-from surrofuse.arrays import ARMS
-from surrofuse.design.baseline import describable
-from surrofuse.design.baseline_table import BaselineTable
-from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.fitted import Fitted
-from surrofuse.display.check_plots import balance_plot
 from surrofuse.display.document import Document, Item, Picture
-from surrofuse.display.numbers import effect_cells, level, number, p_statement, p_value
-from surrofuse.display.report import page_of
-from surrofuse.display.tables import Page, Table
-from surrofuse.effects.curve import estimate_curve
-from surrofuse.effects.ratios import ratios
-from surrofuse.effects.sensitivity import default_grid, shift_scale, shifted_effects
-from surrofuse.errors import ARM_NAMES, ROW_NAMES, Doubt, FusionError, OverlapWarning, count
-from surrofuse.fitting.sample import FOLLOWED
-from surrofuse.inference.analysis import parameters_of
-from surrofuse.inference.equation import PARAMETERS
-from surrofuse.inference.estimates import Estimates
+from surrofuse.display.effect_plots import comparison_plot
+from surrofuse.display.tables import Page
+from surrofuse.effects.curve import estimate_curve, report_times
+from surrofuse.errors import Doubt, FusionError, OverlapWarning, count, in_words
 from surrofuse.inference.wald import interval_table
-from surrofuse.results.check_words import check_notes
+from surrofuse.parallel import with_progress
+from surrofuse.results.additions import section_of
+from surrofuse.results.check_section import check_section, overlap_section
 from surrofuse.results.curve_report import Curve
-from surrofuse.results.flow import flow_table
-from surrofuse.results.methods_words import methods_paragraph, quantity
-from surrofuse.results.notes import assumption_notes, measure_name
-from surrofuse.results.overlap_report import Overlap
-from surrofuse.results.summary import follow_up_table, models_table
-from surrofuse.results.tipping_words import tipping_sentence
+from surrofuse.results.estimand import Estimand
+from surrofuse.results.estimate_tables import Findings, heading
+from surrofuse.results.flow import flow_table, follow_up_table, table_one
+from surrofuse.results.methods_words import methods, terms_left_out
+from surrofuse.results.overlap_report import Overlap, grade_of
+from surrofuse.results.record import Record
+from surrofuse.results.sensitivity_words import sensitivity_section
+from surrofuse.results.summary import models_table
 
 CITATION = (
     "Wenjie Hu, Xiao-Hua Zhou and Peng Wu. Identification and estimation of treatment effects on "
     "long-term outcomes in clinical trials with external observational data. Statistica Sinica."
 )
+CONCERNS = {
+    "AssumptionWarning": "the trial's own outcomes contradict the observational study's prediction",
+    "OverlapWarning": "the estimate may rest on extrapolation or on few observations",
+    "SeparationWarning": "a model had complete or quasi-complete separation",
+    "ConvergenceWarning": "a computation did not converge",
+    "InputWarning": "the data may not be what the analysis takes them for",
+    "OutcomeWarning": "the outcome may not suit its model",
+    "InferenceWarning": "the standard errors are in doubt",
+}
+LAST = ("Warnings", "Software and citation", "Appendix: the models")
+"""The sections that follow any of `also`."""
+Sections = dict[str, tuple[Item, ...]]
+Write = Callable[[], Iterable[Item]]
 
 
-def manuscript(fits: Sequence[Fitted], doubts: Sequence[Doubt], alpha: float) -> Document:
+@dataclass(frozen=True)
+class Written:
+    """Some sections, and whether none of them failed."""
+
+    sections: Sections
+    whole: bool
+
+
+def written(parts: Mapping[str, Write], progress: bool | None) -> Written:
     """A section that fails keeps what it had by then, and says why."""
-    writer, sections = _Writer(fits, list(doubts), alpha), dict[str, list[Item]]()
-    for heading, write in {
-        "Result": writer.result,
-        "Methods": writer.methods,
-        "Participants": writer.participants,
-        "Estimates": writer.estimates,
-        "Effect over time": writer.curve,
-        "Overlap": writer.overlap,
-        "Check against the trial's own outcomes": writer.check,
-        "Sensitivity analysis": writer.sensitivity,
-        "Warnings": writer.warnings,
-        "Software and citation": _software,
-    }.items():
+    sections, whole = Sections(), True
+    for name in with_progress(list(parts), "Report", progress):
+        items: list[Item] = []
         try:
-            for item in write():
-                sections.setdefault(heading, []).append(item)
+            for item in parts[name]():
+                items.append(item)
         except Exception as error:
             cause = error if isinstance(error, FusionError) else repr(error)
-            sections.setdefault(heading, []).append(f"This part could not be completed: {cause}")
-    return Document(f"Long-term effect on the {quantity(writer.problem)}", sections)
+            items.append(f"This part could not be completed: {cause}")
+            whole = False
+        sections |= {name: tuple(items)} if items else {}
+    return Written(sections, whole)
 
 
-class _Writer:
-    def __init__(self, fits: Sequence[Fitted], doubts: list[Doubt], alpha: float) -> None:
-        self.fits, self.doubts, self.alpha = fits, doubts, alpha
-        self.analyses, self.studies = [fit.analysis for fit in fits], fits[0].studies
-        self.problem, self.interval = self.analyses[0].problem, f"{level(alpha)} interval"
-        self.table = interval_table(parameters_of(self.analyses), alpha, "two-sided")
+def manuscript(title: str, own: Sections, added: Sections) -> Document:
+    """The fit's own sections, with the added ones before the last few."""
+    first = {name: items for name, items in own.items() if name not in LAST}
+    return Document(title, first | added | {name: own[name] for name in LAST})
 
-    def result(self) -> Iterator[Item]:
-        (effect, _, interval), (treated, *_), (control, *_) = (
-            effect_cells(row) for _, row in self.table.iterrows()
+
+class Writer:
+    """Writes of one result. `endpoint` is what to call its outcome."""
+
+    def __init__(
+        self, fits: Sequence[Fitted], doubts: Sequence[Doubt], alpha: float, endpoint: str | None
+    ) -> None:
+        self.fits, self.doubts, self.alpha, self.record = fits, doubts, alpha, Record(fits)
+        if endpoint is not None:
+            self.record.estimand = replace(self.record.estimand, outcome=endpoint)
+        self.analyses = [fit.analysis for fit in fits]
+        self.findings = Findings(self.analyses, self.record, alpha)
+
+    @property
+    def parts(self) -> dict[str, Write]:
+        """What writes each section of a whole report."""
+        return {
+            "Result": self.result,
+            "Methods": partial(methods, self.record, self.alpha),
+            "Participants": self.participants,
+            "Estimates": lambda: [self.findings.page()],
+            "Effect over time": self.curve,
+            "Overlap": lambda: overlap_section(self.overlap, self.record) if self.overlap else (),
+            "Check against the trial's own outcomes": partial(
+                check_section, self.fits, self.record, self.alpha
+            ),
+            "Sensitivity analysis": self.sensitivity,
+            LAST[0]: lambda: self.warnings() if self.doubts else ["None was raised."],
+            LAST[1]: self.software,
+            LAST[2]: self.appendix,
+        }
+
+    def as_addition(self, main: Estimand, headline: pd.Series) -> Iterator[Item]:
+        """One section, for a fit that is not the report's own."""
+        about = self.record.estimand = self.record.estimand.worded_as(main)
+        yield " ".join(methods(self.record, self.alpha))
+        yield from self.result(warnings_at="listed below")
+        yield self.findings.page()
+        rows = {"This analysis": self.findings.table.loc["ate"]}
+        same = ("quantity", "arms", "population")
+        if all(getattr(about, name) == getattr(main, name) for name in same):
+            rows = {"Main analysis": headline} | rows
+        if (alone := self.findings.alone) is not None:
+            rows["Trial only"] = interval_table(alone.estimates, self.alpha).loc["ate"]
+        index = pd.MultiIndex.from_product([[""], rows], names=["estimator", "endpoint"])
+        frame, what = (
+            pd.DataFrame(list(rows.values()), index),
+            f"difference in the {about.quantity}",
         )
-        yield (
-            f"The estimated {quantity(self.problem)} is {treated} in the arm "
-            f"'{self.studies.arm_name(1)}' and {control} in the arm '{self.studies.arm_name(0)}', "
-            f"a difference of {effect} ({self.interval} {interval}, "
-            f"{p_statement(self.table.loc['ate', 'pvalue'])})."
+        caption = f"The {what}, {about.contrast}."
+        draw = partial(
+            comparison_plot, frame, self.alpha, heading(f"difference in {about.measure}")
         )
-        if self.doubts:
-            raised = count(len(self.doubts), "warning")
-            yield (f"The fit raised {raised}. Read the section on them before using this result.")
+        yield Picture.of(draw, (6.5, 1.1 + 0.35 * len(rows)), caption)
+        yield from self.warnings()
 
-    def methods(self) -> Iterator[Item]:
-        yield methods_paragraph(self.fits, self.alpha)
-        models, terms = models_table(self.analyses[0])
-        yield Page("", [models], terms)
-        yield " ".join(assumption_notes(self.problem))
+    @cached_property
+    def overlap(self) -> Overlap | None:
+        """None where no row is weighted: every trial row that could has its own outcome."""
+        models = self.record.models
+        if self.record.on_trial and models["targeting"].rows[0] == sum(models["selection"].rows):
+            return None
+        if not self.record.variables:
+            return None
+        return Overlap(self.analyses, any(d.category is OverlapWarning for d in self.doubts))
+
+    def result(self, warnings_at: str = "listed under Warnings") -> Iterator[Item]:
+        """The estimate, and at once any reason to distrust it."""
+        yield " ".join(self.findings.sentences())
+        concerns = list(dict.fromkeys(CONCERNS[doubt.category.__name__] for doubt in self.doubts))
+        if concerns:
+            yield (
+                f"Caution: {in_words(concerns)}. The analysis raised "
+                f"{count(len(self.doubts), 'warning')}, {warnings_at}."
+            )
+        if self.overlap is not None and grade_of(self.overlap) == "poor":
+            yield "Overlap was poor, so the estimate relies on the outcome model's extrapolation."
 
     def participants(self) -> Iterator[Item]:
-        yield Page("", [flow_table(self.fits[0])])
-        sample, studies = self.problem.sample, _as_given(self.fits[0])
-        page = page_of(BaselineTable(studies, describable(studies, sample.variables), sample.kept))
-        early = ["Those who did not reach the landmark have no short-term outcome."]
-        notes = [*page.notes, *early * (sample.at_risk is not None)]
-        yield replace(page, title="Characteristics of those analysed", notes=notes)
-        if sample.follow_up is not None:
-            note = "Lost: left before that time. At risk: followed to it without an event."
-            yield Page("Follow-up", [follow_up_table(self.problem)], [note])
-
-    def estimates(self) -> Iterator[Item]:
-        name = measure_name(self.problem).capitalize()
-        labels = {f"mean_{ARM_NAMES[arm]}": f"{name}, {self.studies.arm_name(arm)}" for arm in ARMS}
-        rows = [[label, *effect_cells(self.table.loc[key]), ""] for key, label in labels.items()]
-        rows.append(
-            [
-                "Difference",
-                *effect_cells(self.table.loc["ate"]),
-                p_value(self.table.loc["ate", "pvalue"]),
-            ]
-        )
-        notes = []
-        try:
-            for label, ratio in ratios(self.analyses, self.alpha).items():
-                estimate, _, interval = effect_cells({**ratio, "se": 0})
-                rows.append([label, estimate, "", interval, p_value(ratio["pvalue"])])
-        except FusionError as error:
-            notes.append(str(error))
-        if rows[-1][0] == "Hazard ratio":
-            notes.append(
-                "The hazard ratio is that of the cumulative hazards at the horizon. It is the "
-                "usual one only if the hazards are proportional, and with competing events it is "
-                "the subdistribution's."
+        """The flow, Table 1 and any follow-up."""
+        record, about = self.record, self.record.estimand
+        known = "The outcome is known after an event by the horizon, or follow-up to it."
+        yield Page("", [flow_table(record)], [known] if about.endpoint else [])
+        yield table_one(record)
+        if about.endpoint is not None:
+            note = (
+                "Events and censoring are counted within each period. At risk: followed to its end "
+                "without an event. The counts are unweighted."
             )
-        if len(self.fits) > 1:
-            share = parameters_of(self.analyses).missing_information[0]
-            notes.append(
-                f"The missing values held {share:.1%} of the information about the difference."
-            )
-        table = Table(["", "Estimate", "SE", self.interval, "P"], rows, "lrrrr")
-        yield Page(f"Estimated {quantity(self.problem)}", [table], notes)
+            table = follow_up_table(record, about.arm, about.wording.time_axis)
+            yield Page("Follow-up", [table], [note])
 
     def curve(self) -> Iterator[Item]:
-        if self.problem.options.endpoint is None:
-            return
-        found = estimate_curve(self.analyses, None)
-        self.doubts += [doubt for doubt in found.doubts if doubt not in self.doubts]
-        curve = Curve(self.fits[0], replace(found, doubts=[]), self.alpha)
-        rows = [
-            [
-                f"{time:g}",
-                *(number(row[name], se=row["se"]) for name in PARAMETERS[1:]),
-                *effect_cells(row)[::2],
-            ]
-            for time, row in curve.table.iterrows()
-        ]
-        header = ["Time", *map(self.studies.arm_name, ARMS), "Difference", self.interval]
-        title = f"Estimated {measure_name(self.problem)} over time"
-        yield Page(title, [Table(header, rows, "lrrrr")], page_of(curve).notes[1:])
-        caption = (
-            f"{title}, and the difference between the arms. The band holds the difference at all "
-            "the times at once."
-        )
-        yield Picture.of(curve.plot, (6.5, 6.6), caption)
+        """A censored outcome at round times."""
+        if (about := self.record.estimand).endpoint is not None:
+            times = report_times(self.record.problem, about.wording.year)
+            found = estimate_curve(self.analyses, times)
+            yield from section_of(Curve(self.fits, found, self.alpha, self.doubts), about)
 
-    def overlap(self) -> Iterator[Item]:
-        report = Overlap(self.analyses, any(d.category is OverlapWarning for d in self.doubts))
-        other = ROW_NAMES[self.problem.informant]
-        yield f"The {other} rows are weighted to resemble the trial's. {report.verdict}"
-        rows = [
-            [
-                self.studies.arm_name(int(arm == "treated")),
-                f"{row['rows']:,.0f}",
-                f"{row['ess']:,.0f}",
-                f"{row['largest_share']:.1%}",
-            ]
-            for (arm, source), row in report.weights.iterrows()
-            if source != "trial"
-        ]
-        header = ["For the trial's arm", "Rows", "Effective sample size", "Largest weight"]
-        yield Page(f"Weights of the {other} rows", [Table(header, rows, "lrrr")])
-        balance = report.balance.rename(
-            {ARM_NAMES[a]: self.studies.arm_name(a) for a in ARMS}, level="arm"
-        )
-        caption = "Balance before and after weighting. Differences within the grey band are small."
-        size = 6.5, 1.3 + 0.22 * min(len(balance), 30)
-        yield Picture.of(partial(balance_plot, balance, other), size, caption)
-
-    def check(self) -> Iterator[Item]:
-        yield from check_notes(self.fits, self.alpha)
-        if isinstance(self.fits[0].check, Estimates):
-            yield (
-                "This check is weak: it can reveal a biased observational study, but cannot show "
-                "that one is sound."
-            )
-
-    def sensitivity(self) -> Iterator[Item]:
-        if self.problem.informant == FOLLOWED:
-            return
-        yield tipping_sentence(self.analyses, self.alpha)
-        reach = float(f"{default_grid(self.analyses)[-1] / 2:.1g}")
-        table = shifted_effects(self.analyses, reach * np.arange(-2, 3), 0, self.alpha)
-        rows = [[f"{row['treated'] + 0:g}", *effect_cells(row)] for _, row in table.iterrows()]
-        what = "outcome" if self.problem.options.endpoint is None else "chance of the event"
-        header = [f"Shift ({shift_scale(self.analyses[0])})", "Difference", "SE", self.interval]
-        note = (
-            f"A shift supposes that the {what} in the trial's arm '{self.studies.arm_name(1)}' "
-            "is so much higher than the observational study predicts. At 0 the assumption holds."
-        )
-        yield Page(
-            "The difference if the main assumption fails", [Table(header, rows, "lrrr")], [note]
-        )
+    def sensitivity(self) -> Iterable[Item]:
+        """The trial's own outcomes assume nothing of the observational study, so have none."""
+        return () if self.record.on_trial else sensitivity_section(self.findings)
 
     def warnings(self) -> Iterator[Item]:
-        yield from [str(doubt.anonymous()) for doubt in self.doubts] or ["None was raised."]
+        """Each in full, without the labels of any rows."""
+        return (str(doubt.anonymous()) for doubt in self.doubts)
 
+    def software(self) -> Iterator[Item]:
+        """The versions, any seed, and the citation."""
+        names = "surrofuse", "numpy", "scipy", "pandas", "statsmodels", "patsy"
+        versions = in_words([f"{name} {import_module(name).__version__}" for name in names])
+        record, method = self.record, self.record.analysis.method
+        random = method.cov_type == "bootstrap" or record.problem.options.learners
+        random = random or (record.imputed is not None and record.imputed.cells)
+        seed = f" The random seed was {method.seed}." if random else ""
+        yield f"The analysis used {versions}, on Python {platform.python_version()}.{seed}"
+        yield f"The method: {CITATION}"
+        if "targeting" in record.models:
+            yield "The targeted form is surrofuse's own addition, and is not in that paper."
 
-def _as_given(fit: Fitted) -> Studies:
-    """The frames with any imputed values blank again."""
-    frames = {source: frame.copy(deep=False) for source, frame in fit.studies.frames.items()}
-    for (source, name), filled in fit.imputed.cells.items() if fit.imputed else ():
-        frames[source][name] = frames[source][name].mask(filled).array
-    return replace(fit.studies, frames=frames)
-
-
-def _software() -> Iterator[Item]:
-    names = "surrofuse", "numpy", "scipy", "pandas", "statsmodels", "patsy"
-    versions = ", ".join(f"{name} {import_module(name).__version__}" for name in names)
-    yield f"The analysis used {versions}, on Python {platform.python_version()}."
-    yield f"The method: {CITATION}"
+    def appendix(self) -> Iterator[Item]:
+        """Each model's formula, in the columns' own names."""
+        table, notes = models_table(self.record, for_report=True)
+        labels, names = self.record.studies.wording.labels, self.record.variables
+        if key := [f"{name} is {labels[name]}" for name in names if name in labels]:
+            notes.append(f"In the formulas, {'; '.join(key)}.")
+        yield Page("The models, in R's notation", [table], [*notes, *terms_left_out(self.record)])

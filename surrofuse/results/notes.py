@@ -1,4 +1,4 @@
-"""A summary's notes: what is assumed, and each choice that was made for the user."""
+"""A summary's notes: each choice that was made for the user."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,76 +7,26 @@ import numpy as np
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
-from surrofuse.display.numbers import level, number
+from surrofuse.display.numbers import level, number, ratio_cells
 from surrofuse.effects.ratios import ratios
 from surrofuse.errors import ARM_NAMES, FusionError, count, listing
 from surrofuse.fitting.block import Block, Fit
-from surrofuse.fitting.follow_up import MEASURES
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.requirements import what_is_lacking
-from surrofuse.fitting.sample import FOLLOWED, OBS
-from surrofuse.fitting.survival_fits import CoxFit
+from surrofuse.fitting.sample import OBS
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analyses, Analysis
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.units import cluster_counts
+from surrofuse.results.methods_words import terms_left_out
+from surrofuse.results.record import Record
 
 NOISIER = 1.3
 
 
-def assumption_notes(problem: Problem) -> Iterator[str]:
-    """What the estimate rests on."""
-    options = problem.options
-    if options.population == "obs":
-        yield (
-            "This is the effect in the observational population. It needs Assumptions 4 and 5: "
-            "given X the potential outcomes are alike in both studies, and given X and S the "
-            "observational treatment is unconfounded. The trial must also cover that population."
-        )
-    elif problem.informant == FOLLOWED:
-        yield (
-            "The estimate assumes that the trial's outcomes are missing at random, given the "
-            "treatment and the selection terms. The observational study only supplies a "
-            "prediction, which those outcomes recalibrate."
-            + " That prediction leaves the treatment out, which needs no further assumption."
-            * (not options.arm_rule)
-        )
-    elif options.arm_rule:
-        yield (
-            "The estimate assumes that the mean outcome, given the covariates, the surrogates "
-            "and the treatment, is the same in both studies (Assumption 3)."
-        )
-    else:
-        yield (
-            "The estimate assumes no direct effect: that the treatment acts only through the "
-            "surrogates, and that the mean outcome given them and the covariates is the same in "
-            "both studies. That is strong, and usually false to some degree."
-        )
-    if options.endpoint is not None:
-        study, given = "observational study", "the terms of its models"
-        if problem.informant == FOLLOWED:
-            study, given = "trial", "the arm and the prognostic score"
-            if problem.nuisances["trial_censoring"].formula.exists:
-                has_terms = any(problem.matrices["trial_censoring"].uses)
-                given = "the arm and the censoring terms" if has_terms else "the arm"
-        yield (
-            f"The means are each arm's {MEASURES[options.endpoint.measure]} up to the horizon. "
-            f"The estimate assumes that leaving the {study} is independent of the event, given "
-            f"{given}."
-        )
-
-
-def with_pointer(problem: Problem) -> Iterator[str]:
-    """The same for a summary, whose reader can ask what happens if the first of them fails."""
-    first, *others = assumption_notes(problem)
-    yield from (first + " See sensitivity()." * (problem.informant == OBS), *others)
-
-
-def model_notes(analysis: Analysis) -> Iterator[str]:
+def model_notes(record: Record) -> Iterator[str]:
     """On the rows and the models."""
-    problem, options = analysis.problem, analysis.problem.options
-    if any(nuisance.ridge for nuisance in problem.nuisances.values()):
-        yield "Every model is penalised, and the selection model is fitted by balancing its terms."
+    analysis, problem, options = record.analysis, record.problem, record.problem.options
     if (follow_up := problem.sample.follow_up) is not None:
         if not analysis.equation.efficient:
             yield (
@@ -100,8 +50,8 @@ def model_notes(analysis: Analysis) -> Iterator[str]:
             f"Selection weights are capped at {options.weight_cap:g}, which lowers {most}"
             f"{count(touched, 'observational row')}."
         )
+    yield from terms_left_out(record)
     for fit in analysis.splits[0]:
-        yield from _without_terms(fit)
         yield from _left_out(fit.block)
         yield from _one_arm_only(fit, analysis)
     if analysis.normalized_se and (gain := analysis.estimate.se / analysis.normalized_se) > NOISIER:
@@ -142,16 +92,6 @@ def _left_out(block: Block) -> Iterator[str]:
     elif block.learner is None and block.nuisance.solver is None and block.basis.null.size:
         names = np.delete(block.matrix.names, block.basis.kept).tolist()
         yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
-
-
-def _without_terms(fit: Fit) -> Iterator[str]:
-    if isinstance(fit, CoxFit) and fit.block.basis.rank > 1:
-        sets = fit.cox.sums.sets
-        if sets.event.any() and not fit.cox.has_terms:
-            yield (
-                f"The {fit.block.title} has {count(sets.event.sum(), 'row')} to learn from, so it "
-                "is fitted without its terms."
-            )
 
 
 def _one_arm_only(fit: Fit, analysis: Analysis) -> Iterator[str]:
@@ -198,12 +138,13 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
 
 
 def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:
-    """The ratios of a probability."""
+    """The ratios of a probability or a count."""
     try:
         found = ratios(analyses, alpha)
     except FusionError as error:
         means = np.array([analysis.parameters.values[1:] for analysis in analyses])
-        if not (outside := (abs(means - 0.5) >= 0.5).any(axis=0)).any():
+        outside = (abs(means - 0.5) >= 0.5).any(axis=0)
+        if not (outside.any() and analyses[0].problem.is_chance):
             yield str(error)
             return
         yield (
@@ -212,16 +153,6 @@ def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:
             "No risk or odds ratio is shown."
         )
         return
-    parts = [
-        f"{name} {number(r['estimate'])} [{number(r['ci_lower'])}, {number(r['ci_upper'])}]"
-        for name, r in found.items()
-    ]
+    parts = [" ".join([name, *ratio_cells(ratio)]) for name, ratio in found.items()]
     if parts:
         yield "; ".join(parts).capitalize() + "."
-
-
-def measure_name(problem: Problem) -> str:
-    """What an arm's mean is, in a word or a few."""
-    if problem.options.endpoint is not None:
-        return MEASURES[problem.options.endpoint.measure]
-    return "risk" if problem.is_chance else "mean"

@@ -60,7 +60,8 @@ class Overlap(Report):
                 f"These are the worst {MOST_SHOWN} of {len(terms)}. The frames balance and "
                 "outside have all.",
             )
-        self.verdict = _verdict(self.balance, self.weights, warned, problem)
+        self._grade = _grade(self.balance, self.weights, warned, problem)
+        self.verdict = _verdict(self._grade, self.balance, self.weights, warned, problem)
         shown = [terms[:MOST_SHOWN], self.weights, self.scores]
         if None in problem.arms_of(problem.informant):
             notes.append("The arms are the trial's. All the observational rows serve each of them.")
@@ -83,27 +84,35 @@ def _worst_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
     return balance.assign(rows_outside=found).iloc[order]
 
 
-def _verdict(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem) -> str:
-    other, by_arm = (
-        SOURCE_NAMES.get(problem.informant, FOLLOWED),
-        None not in problem.arms_of(problem.informant),
-    )
+def grade_of(overlap: Overlap) -> str:
+    """'good', 'fair' or 'poor'."""
+    return overlap._grade
+
+
+def _grade(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem) -> str:
+    other = weights.xs(SOURCE_NAMES.get(problem.informant, FOLLOWED), level="source")
+    left, kept = balance["after"].abs().max(), other["ess"] / other["rows"]
+    # A few rows with the outcome differ from the rest by chance, and the SE allows for that.
+    chance = 3 / np.sqrt(other["rows"].min()) if problem.informant == FOLLOWED else 0
+    if left > max(IMBALANCE, chance) or ((kept < 0.1) & (other["ess"] < FEW)).any():
+        return "poor"
+    fair = left > BALANCED or ((kept < 0.5) & (other["ess"] < MANY)).any() or warned
+    return "fair" if fair else "good"
+
+
+def _verdict(
+    grade: str, balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem
+) -> str:
+    other = SOURCE_NAMES.get(problem.informant, FOLLOWED)
     left, obs = balance["after"].abs(), weights.xs(other, level="source")
-    kept = obs["ess"] / obs["rows"]
-    (arm, variable), thinnest = left.idxmax(), kept.idxmin()
-    grade = "Overlap is good."
-    # A few followed rows differ from the rest by chance, and the standard error allows for that.
-    chance = 3 / np.sqrt(obs["rows"].min()) * (problem.informant == FOLLOWED)
-    if left.max() > max(IMBALANCE, chance) or ((kept < 0.1) & (obs["ess"] < FEW)).any():
-        grade = "Overlap is poor, so the estimate leans on the outcome model."
-    elif left.max() > BALANCED or ((kept < 0.5) & (obs["ess"] < MANY)).any() or warned:
-        grade = "Overlap is fair."
+    (arm, variable), thinnest = left.idxmax(), (obs["ess"] / obs["rows"]).idxmin()
+    by_arm = None not in problem.arms_of(problem.informant)
     where, whose = (f" ({arm})", f" {thinnest} arm's") if by_arm else ("", "")
+    so = ", so the estimate leans on the outcome model" if grade == "poor" else ""
     return (
-        f"{grade} After weighting, {(left > BALANCED).sum()} of {len(left)} standardised "
-        f"differences exceed {BALANCED}; the largest is {left.max():.2f}, for {variable!r}"
-        f"{where}. The{whose} {obs.loc[thinnest, 'rows']:,} {other} rows are "
-        f"worth {obs.loc[thinnest, 'ess']:,.0f} once weighted."
-        + " The fit also raised an OverlapWarning."
-        * warned
+        f"Overlap is {grade}{so}. After weighting, {(left > BALANCED).sum()} of {len(left)} "
+        f"standardised differences exceed {BALANCED}; the largest is {left.max():.2f}, for "
+        f"{variable!r}{where}. The{whose} {obs.loc[thinnest, 'rows']:,} {other} rows have an "
+        f"effective sample size of {obs.loc[thinnest, 'ess']:,.0f}."
+        + (" The fit also raised an OverlapWarning." if warned else "")
     )

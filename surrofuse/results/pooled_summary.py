@@ -15,9 +15,9 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
 from surrofuse.reading.imputation import Imputed
 from surrofuse.reading.selected_rows import SOURCES
-from surrofuse.results.check_words import check_notes
-from surrofuse.results.notes import model_notes, ratio_notes, with_pointer
-from surrofuse.results.summary import estimates_table, follow_up_table, header_table, models_table
+from surrofuse.results.notes import model_notes
+from surrofuse.results.record import Record
+from surrofuse.results.summary import estimates_table, leading_notes, models_table, opening_tables
 
 MOST_NAMED = 12
 """More predictors than this would fill several lines of a note."""
@@ -27,22 +27,19 @@ MANY_DF = 1000
 
 def summarise_pooled(fits: Sequence[Fitted], doubts: Sequence[Doubt], alpha: float) -> Report:
     """As for one fit, with what was imputed and its cost in place of the variance's parts."""
-    analyses, first = [fit.analysis for fit in fits], fits[0]
-    problem, estimates, m = first.analysis.problem, parameters_of(analyses), len(fits)
-    models, terms = models_table(first.analysis)
-    tables = [header_table(first.analysis, {"Imputations": f"{m:,}"})]
-    tables += [follow_up_table(problem)] if problem.options.endpoint else []
+    first, record, m = fits[0], Record(fits), len(fits)
+    estimates, (models, terms) = parameters_of([fit.analysis for fit in fits]), models_table(record)
+    tables = opening_tables(record, {"Imputations": f"{m:,}"})
     tables += [imputed_table(first)] if first.imputed and first.imputed.cells else []
     tables += [models, estimates_table(wald_table(estimates, alpha), alpha), _cost(estimates)]
-    notes = [*map(str, doubts), *check_notes(fits, alpha)]
+    notes = leading_notes(fits, record, doubts, alpha)
     notes += _imputation_notes(first.imputed, first.analysis.method.seed) if first.imputed else []
     if m < (wanted := int(100 * estimates.missing_information[0])) and _differ(estimates):
         notes.append(
             f"The missing values held {wanted}% of the information, so about {wanted} imputations "
             "would give a standard error that another seed repeats."
         )
-    notes += [*terms, *with_pointer(problem), *model_notes(first.analysis)]
-    notes += ratio_notes(analyses, alpha)
+    notes += [*model_notes(record), *terms]
     return Report("Long-term Treatment Effect, Pooled over Imputations", tables, notes)
 
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from surrofuse.arguments import between, known_keywords, one_of
+from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.fitted import Fitted, pooled_doubts
 from surrofuse.diagnostics.overlap import score_values, with_selection
 from surrofuse.display.check_plots import (
@@ -18,7 +20,6 @@ from surrofuse.display.check_plots import (
     sensitivity_plot,
     variance_plot,
 )
-from surrofuse.display.saving import destination, save
 from surrofuse.effects.curve import estimate_curve
 from surrofuse.effects.ratios import hazard_ratio, odds_ratio, risk_ratio
 from surrofuse.effects.sensitivity import (
@@ -30,7 +31,7 @@ from surrofuse.effects.sensitivity import (
 from surrofuse.effects.subgroups import Levels, estimate_subgroups, expressions
 from surrofuse.effects.tipping import tipping_points
 from surrofuse.effects.trial_only import trial_only
-from surrofuse.errors import ROW_NAMES, Doubt, FusionError, OverlapWarning, warn_of
+from surrofuse.errors import ARM_NAMES, ROW_NAMES, Doubt, FusionError, OverlapWarning, warn_of
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.averaging import averaged
@@ -41,10 +42,13 @@ from surrofuse.results.assumption_report import (
     direct_effect_report,
     exchangeability_report,
 )
+from surrofuse.results.check_section import labelled_balance
 from surrofuse.results.check_words import assumption_doubts
 from surrofuse.results.curve_report import Curve
-from surrofuse.results.manuscript import manuscript
+from surrofuse.results.estimand import Estimand
+from surrofuse.results.estimate_tables import capitalised
 from surrofuse.results.overlap_report import Overlap
+from surrofuse.results.reporting import Analysed, Reporter
 from surrofuse.results.subgroup_report import Subgroups
 from surrofuse.results.summary import informant_name
 from surrofuse.results.tipping_words import tipping_sentence
@@ -206,7 +210,7 @@ class Results:
         between("alpha", alpha, 0, 1)
         found = estimate_curve(self._analyses, times)
         warn_of(doubt for doubt in found.doubts if doubt not in self._doubts)
-        return Curve(self._fits[0], found, alpha)
+        return Curve(self._fits, found, alpha, self._doubts)
 
     @known_keywords
     def subgroups(self, by: str | Sequence[str], alpha: float = 0.05) -> Subgroups:
@@ -379,7 +383,10 @@ class Results:
         score : {"selection", "propensity", "participation"}, default "selection"
             The last is for population="obs".
         """
-        return overlap_plot(list(score_values(with_selection(self._analyses[0]))), score, ax)
+        names = {ARM_NAMES[arm]: self._fits[0].studies.arm_name(arm) for arm in ARMS}
+        scores = score_values(with_selection(self._analyses[0]))
+        entries = [(kind, capitalised(names.get(arm, arm)), *rest) for kind, arm, *rest in scores]
+        return overlap_plot(entries, score, ax)
 
     @known_keywords
     def plot_balance(self, ax: Axes | None = None) -> Axes:
@@ -387,9 +394,8 @@ class Results:
 
         Of more than 30 terms, it shows those with the largest differences.
         """
-        return balance_plot(
-            self.overlap().balance, ROW_NAMES[self._analyses[0].problem.informant], ax
-        )
+        balance = labelled_balance(self.overlap().balance, Estimand.of(self._fits))
+        return balance_plot(balance, ROW_NAMES[self._analyses[0].problem.informant], ax)
 
     @known_keywords
     def plot_sensitivity(
@@ -413,22 +419,55 @@ class Results:
         return sensitivity_plot(frame, shift_scale(self._analyses[0]), alpha, ax)
 
     @known_keywords
-    def report(self, path: str | os.PathLike[str], alpha: float = 0.05) -> Path:
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        alpha: float = 0.05,
+        *,
+        title: str | None = None,
+        endpoint: str | None = None,
+        also: Mapping[str, Any] | None = None,
+    ) -> Path:
         """Write the whole analysis as a Word file, or as one self-contained web page.
 
-        It has the methods, the flow of rows, Table 1, the estimates, any curve, the overlap, the
-        check, the sensitivity analysis, every warning and the citation, but no patient's row. A
-        part that fails says why. If the write fails, an existing file is left as it was.
+        It has the result, the methods, the flow of participants, Table 1, the estimates, any curve,
+        the overlap, the check, the sensitivity analysis, every warning and the formulas, but no
+        patient's row. A part that fails says why. If the write fails, an existing file is left as
+        it was. The design's `labels` and `time_unit` word it.
 
         Parameters
         ----------
         path : str or Path
             It ends in ".docx", which needs the "word" extra, or in ".html".
         alpha : float, default 0.05
+        title : str, optional
+        endpoint : str, optional
+            What to call the outcome or its event. "death from any cause" gives "the risk of death
+            from any cause at 5 years".
+        also : dict, optional
+            More sections, by heading: other fits, and what `borrow`, `subgroups`, `curve` and
+            `compare` return. Each gets its methods, its table and its figure.
+
+        Returns
+        -------
+        Path
+
+        Raises
+        ------
+        FusionError
+            If the path or an argument cannot be used, or a part of `also` is from other data.
+        OSError
+            If the file is read-only, or cannot be written.
         """
-        between("alpha", alpha, 0, 1)
-        target, render = destination(path)
-        return save(target, render(manuscript(self._fits, self._doubts, alpha)))
+        return self._reporter.write(path, alpha, title, endpoint, also, _analysed)
+
+    @cached_property
+    def _reporter(self) -> Reporter:
+        return Reporter(Analysed(self._fits, self._doubts))
+
+
+def _analysed(thing: Any) -> Analysed | None:
+    return Analysed(thing._fits, thing._doubts) if isinstance(thing, Results) else None
 
 
 def fits_of(results: Results) -> tuple[Fitted, ...]:

@@ -12,22 +12,26 @@ import pandas as pd
 from surrofuse.arguments import known_keywords
 from surrofuse.design.labels import as_text
 from surrofuse.design.studies import Studies
+from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import ForestLine, subgroup_plot
-from surrofuse.display.numbers import effect_cells, level, p_value
-from surrofuse.display.report import Report
-from surrofuse.display.tables import Table
+from surrofuse.display.numbers import effect_cells, level, p_value, typical
+from surrofuse.display.tables import Page, Table
 from surrofuse.effects.subgroups import Levels, events_in
+from surrofuse.errors import in_words
 from surrofuse.fitting.sample import OBS
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.wald import equality_test, interval_table
-from surrofuse.results.notes import measure_name
+from surrofuse.results.additions import Addition, with_estimator
+from surrofuse.results.estimand import Estimand
+from surrofuse.results.estimate_tables import TO, heading
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Subgroups(Report):
+class Subgroups(Addition):
     """Effects by subgroup. It prints, and has `as_text`, `as_html` and `as_latex`.
 
     Attributes
@@ -59,16 +63,14 @@ class Subgroups(Report):
         overall = overall.assign(n_rct=problem.sample.n_rct).loc["ate"]
         self._lines.append(ForestLine("Overall", overall, _fraction(events_in(problem))))
         self._alpha, self._whose = alpha, "Obs." if problem.informant == OBS else "Trial"
-        self._effect = f"Difference in {measure_name(problem)}"
-
-        rows = [["Overall", *_cells(overall), ""]]
-        for line in self._lines[:-1]:
-            is_heading = line.row is None
-            rows.append(
-                [line.label, "", "", "", "", p_value(line.pvalue)]
-                if is_heading
-                else [f"  {line.label}", *_cells(line.row), ""]
-            )
+        self._about, wording = [Estimand.of(fits)], fits[0].studies.wording
+        self._variables = [wording.expression(levels.variable) for levels in found]
+        self._units = "Participants" if problem.sample.cluster is None else "Records"
+        self._notes = [
+            note
+            for levels in found
+            for note in (*levels.notes, *(str(doubt.anonymous()) for doubt in levels.doubts))
+        ]
         header = ["Subgroup", "Trial rows", "Effect", "SE", f"{level(alpha)} interval", "P, equal"]
         notes = [
             "The models are fitted on all rows. P is the Wald test that a variable's effects are "
@@ -81,13 +83,50 @@ class Subgroups(Report):
                 "Each level is balanced, targeted and adjusted on its own rows, so the levels "
                 "need not average to the overall effect.",
             )
-        title = f"Effect on {problem.endpoint_name}, by subgroup"
-        super().__init__(title, [Table(header, rows, "lrrrrr")], notes)
+        self._own_rows = len(notes) > 1 + len(self._notes)
+        what = problem.endpoint_name if wording == Wording() else f"the {self._about[0].quantity}"
+        table = Table(header, self._rows("[{}, {}]"), "lrrrrr")
+        super().__init__(f"Effect on {what}, by subgroup", [table], notes)
+
+    def _rows(self, form: str) -> list[list[str]]:
+        *levels, overall = self._lines
+        se = typical([line.row["se"] for line in self._lines if line.row is not None])
+        return [
+            [line.label, "", "", "", "", p_value(line.pvalue)]
+            if line.row is None
+            else [
+                line.label if line is overall else f"  {line.label}",
+                f"{int(line.row['n_rct']):,}",
+                *effect_cells(line.row, se, form),
+                "",
+            ]
+            for line in (overall, *levels)
+        ]
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw a forest plot, with rows, events and the overall effect. It needs matplotlib."""
-        return subgroup_plot(self._lines, self._effect, self._whose, self._alpha, ax)
+        about = self._about[0]
+        effect = heading(f"difference in {about.measure}", about.unit)
+        return subgroup_plot(self._lines, effect, self._whose, self._alpha, ax)
+
+    def _section(self, main: Estimand) -> Iterator[Item]:
+        about = self._about[0].worded_as(main)
+        yield (
+            f"Within subgroups by {in_words(self._variables)} we compared the {about.quantity}, "
+            f"estimating {with_estimator(about, main)}. The outcome model was shared by the "
+            "subgroups. Interaction was assessed by Wald tests, with no adjustment for "
+            "multiplicity."
+        )
+        header = ["Subgroup", f"{self._units} in the trial", "Difference", "SE"]
+        header += [f"{level(self._alpha)} CI", "P for interaction"]
+        own = "Each subgroup is adjusted on its own, so they need not average to the whole."
+        title = heading(f"difference in the {about.quantity}, by subgroup", about.unit)
+        yield Page(
+            title, [Table(header, self._rows(TO), "wrrrrr")], [own] * self._own_rows + self._notes
+        )
+        caption = f"{title}. The dashed line is the overall estimate."
+        yield Picture.of(self.plot, (8.4, 1.1 + 0.3 * len(self._lines)), caption)
 
 
 def _table(levels: Levels, alpha: float) -> pd.DataFrame:
@@ -99,17 +138,17 @@ def _table(levels: Levels, alpha: float) -> pd.DataFrame:
     return table.assign(n_rct=list(levels.n_rct.values()), pvalue=equality_test(levels.effects))
 
 
-def _cells(row: pd.Series) -> list[str]:
-    return [f"{int(row['n_rct']):,}", *effect_cells(row)]
-
-
 def _lines(levels: Levels, table: pd.DataFrame, studies: Studies) -> Iterator[ForestLine]:
     text = levels.variable
-    yield ForestLine(text, None, pvalue=table["pvalue"].iloc[0])
+    shown = studies.wording.expression(text) if studies.wording.labels else text
+    yield ForestLine(shown, None, pvalue=table["pvalue"].iloc[0])
     is_truth = text in studies.frames["rct"] and studies.frames["rct"][text].dtype.kind == "b"
     for label, (_, row) in zip(levels.n_rct, table.iterrows(), strict=True):
-        name = _truth(text, bool(label)) if is_truth or isinstance(label, bool) else as_text(label)
-        name = f"{text} = {name}" if name in ("0", "1") and text.isidentifier() else name
+        name = as_text(label)
+        if is_truth or isinstance(label, bool):
+            name = _truth(text, bool(label))
+            name = studies.wording.expression(name) if shown != text and " " in name else name
+        name = f"{shown} = {name}" if name in ("0", "1") and text.isidentifier() else name
         yield ForestLine(name, row, _fraction(levels.events.get(label)))
 
 

@@ -1,32 +1,34 @@
 """What a summary says."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.at_risk import follow_up_counts
+from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.display.numbers import number, p_value
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Cell, Symbol, Table
 from surrofuse.errors import ARM_NAMES, Doubt
-from surrofuse.fitting.declaration import Arms
+from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import BOTH, FOLLOWED, OBS, TRIAL
-from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.units import cluster_counts
 from surrofuse.inference.wald import wald_table
+from surrofuse.results.assumptions import assumptions
+from surrofuse.results.check_words import check_notes
+from surrofuse.results.flow import follow_up_table
 from surrofuse.results.long_formulas import abbreviated
 from surrofuse.results.notes import (
     inference_notes,
     model_notes,
     ratio_notes,
-    with_pointer,
 )
+from surrofuse.results.record import Record
 
 V1 = Symbol("V1", "V₁", "$V_1$")
 LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
@@ -36,34 +38,36 @@ THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
 
 
-def summarise(
-    analysis: Analysis, doubts: Sequence[Doubt], check: Iterable[str], alpha: float
-) -> Report:
+def summarise(fit: Fitted, doubts: Sequence[Doubt], alpha: float) -> Report:
     """The header, the models, the estimates, the variance and the notes."""
-    models, terms = models_table(analysis)
-    tables = [
-        header_table(analysis, {}),
-        models,
-        estimates_table(wald_table(analysis.parameters, alpha), alpha),
-        _variance(analysis),
-    ]
+    analysis, record = fit.analysis, Record([fit])
+    models, terms = models_table(record)
+    tables = [*opening_tables(record, {}), models]
     if analysis.problem.options.learners:
         losses = learner_losses(analysis)
         names = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
-        tables.insert(2, Table.of(losses.drop(columns="learner").rename(columns=names)))
-    if analysis.problem.sample.follow_up is not None:
-        tables.insert(1, follow_up_table(analysis.problem))
-    notes = [
-        *map(str, doubts),
-        *terms,
-        *with_pointer(analysis.problem),
-        *check,
-        *model_notes(analysis),
-        *_variance_notes(analysis),
-        *inference_notes(analysis, alpha),
-        *ratio_notes([analysis], alpha),
-    ]
+        tables.append(Table.of(losses.drop(columns="learner").rename(columns=names)))
+    tables += [estimates_table(wald_table(analysis.parameters, alpha), alpha), _variance(analysis)]
+    notes = [*leading_notes([fit], record, doubts, alpha), *model_notes(record), *terms]
+    notes += [*inference_notes(analysis, alpha), *_variance_notes(analysis)]
     return Report("Long-term Treatment Effect", tables, notes)
+
+
+def leading_notes(
+    fits: Sequence[Fitted], record: Record, doubts: Sequence[Doubt], alpha: float
+) -> list[str]:
+    """What matters most: warnings, what the trial's outcomes say, ratios and assumptions."""
+    notes = [*map(str, doubts), *check_notes(fits, alpha)]
+    notes += ratio_notes([fit.analysis for fit in fits], alpha)
+    pointer = "" if record.on_trial else " See sensitivity()."
+    first, *others = assumptions(record)
+    return [*notes, " ".join([first + pointer, *others])]
+
+
+def opening_tables(record: Record, more: Mapping[str, str]) -> list[Table]:
+    """The header, and for a censored outcome the follow-up."""
+    follow_up = [follow_up_table(record, ARM_NAMES.__getitem__, "Time")] if record.follow_up else []
+    return [_header(record, more), *follow_up]
 
 
 def covariance_label(analysis: Analysis) -> str:
@@ -75,13 +79,13 @@ def covariance_label(analysis: Analysis) -> str:
     return label + ", clustered" * analysis.clustered
 
 
-def header_table(analysis: Analysis, more: Mapping[str, str]) -> Table:
+def _header(record: Record, more: Mapping[str, str]) -> Table:
     """What was estimated, and from how many rows."""
-    sample, options = analysis.problem.sample, analysis.problem.options
+    analysis, options = record.analysis, record.problem.options
     left = {
         "Estimator": analysis.equation.name,
         "Outcome": analysis.problem.outcome_name,
-        "Family": analysis.problem.family.description,
+        "Family": analysis.problem.family.description + _of_what(options.endpoint),
         "Population": {"rct": "trial", "obs": "observational"}[options.population],
         "Covariance": covariance_label(analysis),
         "Weights": "normalized" if options.normalize else "not normalized",
@@ -91,15 +95,16 @@ def header_table(analysis: Analysis, more: Mapping[str, str]) -> Table:
         left |= {"Measure": endpoint.measure + cause, "Horizon": f"{endpoint.horizon:g}"}
         left |= {} if endpoint.landmark is None else {"Landmark": f"{endpoint.landmark:g}"}
     right = {}
-    for source, name in (("rct", "Trial"), ("obs", "Observational")):
-        right[f"{name} rows"] = f"{len(sample.rows(source)):,}"
-        if source == "rct" or options.arm_rule:
-            sizes = (f"{len(sample.rows(source, arm)):,}" for arm in ARMS)
-            right[f"{'Trial' if source == 'rct' else 'Obs.'} treated/control"] = "/".join(sizes)
-    if analysis.problem.informant == FOLLOWED:
-        right["Followed treated/control"] = "/".join(f"{len(sample.followed(a)):,}" for a in ARMS)
-    if counts := cluster_counts(analysis.problem):
-        right["Clusters, trial/obs."] = f"{counts['rct']:,}/{counts['obs']:,}"
+    trial, obs = record.flow.values()
+    for flow, name, short in ((trial, "Trial", "Trial"), (obs, "Observational", "Obs.")):
+        right[f"{name} rows"] = f"{flow.analysed:,}"
+        if flow.by_arm:
+            right[f"{short} treated/control"] = "/".join(f"{n:,}" for n in flow.by_arm.values())
+    if record.on_trial and options.endpoint is None:
+        known = (f"{len(record.problem.sample.followed(arm)):,}" for arm in ARMS)
+        right["Outcomes, treated/control"] = "/".join(known)
+    if trial.clusters is not None:
+        right["Clusters, trial/obs."] = f"{trial.clusters:,}/{obs.clusters:,}"
     if analysis.method.cov_type == "bootstrap":
         right["Resamples"] = f"{analysis.method.n_boot:,}"
     if options.learners:
@@ -108,50 +113,43 @@ def header_table(analysis: Analysis, more: Mapping[str, str]) -> Table:
     return Table([], [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "lllr")
 
 
-def follow_up_table(problem: Problem) -> Table:
-    """What became of each arm's rows."""
-    counts = follow_up_counts(problem)
-    competing = any(fates.competing for fates in counts.values())
-    shown = ["events", *["competing"] * competing, "lost", "at_risk"]
-    rows = [
-        [
-            ("Obs." if source == OBS else "Trial") + ("" if arm is None else f", {ARM_NAMES[arm]}"),
-            "landmark" if source == TRIAL else "horizon",
-            *(f"{getattr(row, name):,}" for name in shown),
-        ]
-        for (source, arm), row in counts.items()
-    ]
-    header = ["Follow-up", "Until the", *(name.replace("_", " ").capitalize() for name in shown)]
-    return Table(header, rows, "ll" + "r" * len(shown))
+def _of_what(endpoint: Endpoint | None) -> str:
+    """A mean time is modelled as the fraction of the horizon that is lost, hence its family."""
+    return "" if endpoint is None or endpoint.is_chance else " of time lost/horizon"
 
 
-def models_table(analysis: Analysis) -> tuple[Table, list[str]]:
+def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[str]]:
     """Each model's formula and rows, and the notes that spell out what long formulas share."""
-    problem, rows = analysis.problem, []
-    known = problem.options.known_propensity
+    known, rows = record.problem.options.known_propensity, []
     if known is not None:
-        rows.append(["propensity", f"known: {known}", "", ""])
-    listed = {name: nuisance for name, nuisance in problem.nuisances.items() if nuisance.listed}
-    fitted = {fit.block.name: fit.block.matrix.formula for fit in analysis.splits[0]}
-    formulas, notes = abbreviated({name: fitted[name] for name in listed})
-    for name, nuisance in listed.items():
-        blocks = [fit.block for fit in analysis.splits[0] if fit.block.name == name]
-        source = {TRIAL: "trial", OBS: "obs."}.get(nuisance.fitted_on, nuisance.fitted_on)
-        by_arm = len(blocks) == 2 and nuisance.arms is not Arms.COUNTERFACTUAL
-        sizes = "/".join(f"{len(block.rows):,}" for block in blocks[: 1 + by_arm])
-        source += ", crossed" * blocks[0].crossed
-        shared = nuisance.fitted_on in (OBS, BOTH) and not problem.options.arm_rule
-        learner = f" by {blocks[0].learner.description}" if blocks[0].learner else ""
-        learner += " (Cox)" * isinstance(analysis.splits[0].blocks[name, blocks[0].arm], CoxFit)
         rows.append(
-            [
-                name,
-                formulas[name] + learner,
-                source + (", for each arm" if shared else ", by arm") * by_arm,
-                sizes,
-            ]
+            ["propensity", f"known: {known if isinstance(known, str) else f'{known:.4g}'}", "", ""]
         )
-    return Table(["Model", "Formula", "Fitted on", "Rows"], rows, "lwlr"), notes
+    formulas, notes = abbreviated({name: model.formula for name, model in record.models.items()})
+    sources = {TRIAL: "trial", OBS: "observational" if for_report else "obs.", BOTH: "both"}
+    for name, model in record.models.items():
+        formula, source = formulas[name], sources.get(model.source, "trial outcomes")
+        if model.is_cox:
+            plain = [arm for arm, n in model.events.items() if not n or arm in model.without_terms]
+            formula = "~ 1" if len(plain) == len(model.events) else formula
+            formula += (
+                " (Cox)"
+                if len(plain) != 1 or len(model.events) == 1
+                else (f" (Cox; no terms in the {ARM_NAMES[plain[0]]} arm)")
+            )
+        formula += f" by {model.learner}" if model.learner else ""
+        if model.interactions:
+            formula += ", with treatment interactions"
+        if len(model.rows) == 2:
+            shared = model.source in (OBS, BOTH) and not record.problem.options.arm_rule
+            source += ", for each arm" if shared else ", by arm"
+        if for_report:  # only the outcome's left-hand side is a column of the user's
+            formula = formula if name == "outcome" else formula.split("~", 1)[1].strip()
+            formula = re.sub(r"^1(?= \(|$)", "intercept only", formula)
+        label = name.replace("_", " ") if for_report else name
+        rows.append([label, formula, source, "/".join(f"{n:,}" for n in model.rows)])
+    counted = f"{record.unit.capitalize()}s" if for_report else "Rows"
+    return Table(["Model", "Formula", "Fitted on", counted], rows, "lwlr"), notes
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
@@ -206,4 +204,4 @@ def _variance_notes(analysis: Analysis) -> Iterator[str]:
 
 def informant_name(problem: Problem) -> str:
     """Where the last part of the variance comes from."""
-    return "the followed rows" if problem.informant == FOLLOWED else "the observational study"
+    return "the trial's outcomes" if problem.informant == FOLLOWED else "the observational study"

@@ -1,0 +1,47 @@
+"""What a report can take in besides its own fit, through `also=`."""
+
+from collections.abc import Iterator, Sequence
+
+from surrofuse.display.document import Item
+from surrofuse.display.report import Report
+from surrofuse.errors import FusionError
+from surrofuse.results.estimand import Estimand
+
+
+class Addition(Report):
+    """A printed result that can write a section of a report."""
+
+    _about: Sequence[Estimand]
+    """The fits that it was made from."""
+
+    def _section(self, main: Estimand) -> Iterator[Item]:
+        """Its sentence of methods, its table and its figure, in the words of the main fit."""
+        raise NotImplementedError
+
+
+def section_of(addition: Addition, main: Estimand) -> Iterator[Item]:
+    """The items of its section."""
+    return addition._section(main)
+
+
+def fits_behind(addition: Addition) -> Sequence[Estimand]:
+    """The fits that it was made from."""
+    return addition._about
+
+
+def check_same_data(heading: str, others: Sequence[Estimand], main: Estimand) -> None:
+    """Refuse what the report's flow and Table 1 would not describe."""
+    found = [main.origin.difference(each.origin, main.imputed | each.imputed) for each in others]
+    if how := next(filter(None, found), "" if others else "it has no fit of this package's"):
+        raise FusionError(
+            f"also[{heading!r}] comes from other data than this fit: {how}. A report describes one "
+            "pair of studies, so fit it on the same design, or give it a report of its own."
+        )
+
+
+def with_estimator(about: Estimand, main: Estimand) -> str:
+    """How a section says which fit it comes from."""
+    population = (
+        "" if about.population == main.population else f" in the {about.population} population"
+    )
+    return f"the difference ({about.contrast}){population}, by {about.estimator}"

@@ -1,0 +1,141 @@
+"""What a fit estimates, by what, and from which data, in a reader's words. It holds no row."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from surrofuse.design.origin import Origin
+from surrofuse.design.wording import Wording
+from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.errors import SOURCE_NAMES
+from surrofuse.fitting.follow_up import Endpoint
+from surrofuse.fitting.problem import Problem
+
+ESTIMATORS = {
+    "TMLE": "targeted maximum likelihood estimation (TMLE)",
+    "TMLE (trial)": "targeted maximum likelihood estimation (TMLE) on the trial's own outcomes",
+    "TMLE (no direct effect)": "targeted maximum likelihood estimation (TMLE) "
+    "under no direct effect",
+    "Doubly robust": "the doubly robust (augmented inverse probability weighted) estimator",
+    "IPW": "the inverse probability weighted estimator",
+    "Surrogate index": "the surrogate index",
+    "Efficient surrogate index": "the efficient surrogate index",
+}
+_QUANTITIES = {
+    "risk": "risk of {} at {}",
+    "survival": "probability of freedom from {} at {}",
+    "rmst": "restricted mean survival time without {} up to {}",
+    "rmtl": "restricted mean time lost to {} up to {}",
+}
+_MEASURES = {
+    "risk": "risk",
+    "survival": "survival",
+    "rmst": "restricted mean survival time",
+    "rmtl": "restricted mean time lost",
+}
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """The words for one fit's effect."""
+
+    code: str
+    """The outcome, as the formula has it."""
+    outcome: str
+    """What a reader is to call it, or its event."""
+    endpoint: Endpoint | None
+    is_risk: bool
+    arms: tuple[str, str]
+    """The treated and the control arm."""
+    population: str
+    estimator: str
+    wording: Wording
+    origin: Origin
+    imputed: frozenset[tuple[str, Any]]
+    """The columns in which the fits that `pool` was given differ."""
+
+    @classmethod
+    def of(cls, fits: Sequence[Fitted]) -> Estimand:
+        """That of one fit, or of several that are pooled."""
+        studies, problem, name = (
+            fits[0].studies,
+            fits[0].analysis.problem,
+            fits[0].analysis.equation.name,
+        )
+        two_valued = np.isin(problem.trusted_outcomes, (0, 1)).all()
+        return cls(
+            code=problem.outcome_name,
+            outcome=_outcome(problem, studies.wording),
+            endpoint=problem.options.endpoint,
+            is_risk=bool(two_valued),
+            arms=(studies.arm_name(1), studies.arm_name(0)),
+            population=SOURCE_NAMES[problem.options.population],
+            estimator=ESTIMATORS.get(name, f"the estimator {name}"),
+            wording=studies.wording,
+            origin=studies.origin,
+            imputed=frozenset().union(*(studies.origin.differing(f.studies.origin) for f in fits)),
+        )
+
+    def same_outcome(self, other: Estimand) -> bool:
+        """Whether both are of one outcome, or of one event at any times."""
+        causes = [each.endpoint and each.endpoint.cause for each in (self, other)]
+        return self.code.replace(" ", "") == other.code.replace(" ", "") and len(set(causes)) == 1
+
+    def worded_as(self, main: Estimand) -> Estimand:
+        """In the words of a report's main fit, if it is of the same outcome."""
+        return replace(self, outcome=main.outcome) if self.same_outcome(main) else self
+
+    def arm(self, arm: int) -> str:
+        """An arm's name."""
+        return self.arms[1 - arm]
+
+    @property
+    def measure(self) -> str:
+        """What an arm's mean is, in a word or a few."""
+        if self.endpoint is not None:
+            return _MEASURES[self.endpoint.measure]
+        return "risk" if self.is_risk else "mean"
+
+    @property
+    def quantity(self) -> str:
+        """The same in full: 'risk of death at 5 years'."""
+        if self.endpoint is None:
+            return f"risk of {self.outcome}" if self.is_risk else f"mean {self.outcome}"
+        when = self.wording.time(self.endpoint.horizon, in_years=True)
+        return _QUANTITIES[self.endpoint.measure].format(self.outcome, when)
+
+    @property
+    def over_time(self) -> str:
+        """The quantity without its horizon."""
+        assert self.endpoint is not None
+        return _QUANTITIES[self.endpoint.measure].partition("{}")[0] + self.outcome
+
+    @property
+    def unit(self) -> str:
+        """That of a mean time, or else nothing."""
+        timed = self.endpoint is not None and not self.endpoint.is_chance
+        return (self.wording.time_unit or "") if timed else ""
+
+    @property
+    def contrast(self) -> str:
+        """Which way the difference runs."""
+        return f"{self.arms[0]} minus {self.arms[1]}"
+
+
+def _outcome(problem: Problem, wording: Wording) -> str:
+    if (endpoint := problem.options.endpoint) is None:
+        return wording.expression(problem.outcome_name)
+    try:
+        call: Any = ast.parse(code := problem.outcome_name.strip(), mode="eval").body
+        named = [each.value for each in call.keywords if each.arg in ("status", "event")]
+        status = wording.expression(ast.get_source_segment(code, [*call.args[1:], *named][0]) or "")
+    except (SyntaxError, AttributeError, IndexError):
+        return "the event"
+    if endpoint.cause is not None:
+        return f"the event ({status} = {endpoint.cause})"
+    return "the event" if status in ("status", "event") else f"the event ({status})"
