@@ -28,7 +28,7 @@ from surrofuse.reading.imputation_strata import Strata
 MOST_IMPUTATIONS = 1000
 """With so many, the Monte Carlo error is at most 3% of the standard error, whatever is missing."""
 STACKED_CELLS = 1_000_000
-"""Chains times rows times predictors in one stack: 8 MB, and a few times that while it is fitted."""
+"""Chains times rows times predictors in one stack: 8 MB, and a few times that in a fit."""
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class MultipleImputation:
         again = replace(self, extras=extras).fits(record.gaps, problem)
         levels, fresh = estimate_subgroups(again, text), again[0].imputed
         assert fresh is not None
-        note = f"The missing values were imputed afresh with {text!r} as a predictor, and the same seed."
+        note = f"The missing values were imputed afresh, with {text!r} as a predictor."
         doubts = [doubt for doubt in fresh.doubts if doubt not in record.doubts]
         return replace(levels, notes=[*levels.notes, note], doubts=[*doubts, *levels.doubts])
 
@@ -108,7 +108,7 @@ class MultipleImputation:
         return Imputed(
             gaps=gaps,
             drawn=drawn,
-            predictors=strata.predictors,
+            predictors={s: tuple(dict.fromkeys(names)) for s, names in strata.names.items()},
             auxiliary=self.extras.columns,
             sweeps=sweeps,
             settled=not unsettled,
@@ -140,7 +140,7 @@ def _not_settled(source: str, names: Sequence[str], sweeps: int) -> Doubt:
     text = (
         f"The chains that impute {listing(dict.fromkeys(names))} in the {SOURCE_NAMES[source]} "
         f"frame had not settled after {sweeps} sweeps, so the estimate may depend on where they "
-        "started. Too few rows have those columns together: remove the one that is missing most, or "
-        "one of any two that are nearly alike."
+        "started. Too few rows have those columns together: remove the one that is missing most, "
+        "or one of any two that are nearly alike."
     )
     return Doubt(ConvergenceWarning, "chains", source, text)

@@ -169,7 +169,7 @@ class Chains:
         return scores, likelihood
 
     def _start_rows(self) -> None:
-        """Draw from the columns' models alone, then move until the likelihood has stopped rising."""
+        """Draw from the columns' models alone, then move until the likelihood stops rising."""
         cases, shape = np.arange(len(self.row)), (len(self.columns), len(self.row))
 
         def proposal(cases: Index, _: Array) -> tuple[Array, Array, Array]:

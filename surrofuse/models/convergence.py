@@ -48,7 +48,7 @@ def _first_test(incomplete: float) -> int:
     """A slow chain barely moves in a few sweeps, and would pass a test that came too early.
 
     A sweep keeps the fraction of missing information of the last one's error, which is about the
-    share of incomplete rows at most. A slice move goes about two thirds of the way of an exact draw.
+    share of incomplete rows at most. A slice move goes about two thirds as far as an exact draw.
     """
     kept = min(1 - (1 - incomplete) * 2 / 3, 0.999)
     return int(np.clip(np.ceil(np.log(FORGOTTEN) / np.log(kept)), FEWEST_SWEEPS, MOST_SWEEPS))

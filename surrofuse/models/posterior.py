@@ -111,7 +111,7 @@ class BayesianRegression:
         clusters: Clusters | None,
     ) -> None:
         self.likelihood, self.columns, self.penalty = likelihood, columns, penalty
-        self.clusters, self._started = clusters, False
+        self.clusters, self._started, self._has_baseline = clusters, False, False
         self.mode = self.coef = self.se = np.zeros((n_chains, len(columns)))
         self.mode_dispersion = self.dispersion = np.ones((n_chains, 1))
         self.cluster_variance = self.effect_variance = np.zeros((n_chains, 1))
@@ -129,7 +129,10 @@ class BayesianRegression:
         rng: np.random.Generator,
         offset: Callable[[Array], Array] | None = None,
     ) -> None:
-        """Fit each chain's completed rows, and draw. `offset` maps the fitted values to one."""
+        """Fit each chain's completed rows, and draw.
+
+        `offset` maps the fitted values to the log of a baseline, such as a cumulative hazard.
+        """
         whole = len(self.columns) == matrix.shape[-1]
         x = matrix if whole else matrix[..., self.columns]
         used = np.count_nonzero(weights, axis=-1, keepdims=True)
@@ -142,7 +145,7 @@ class BayesianRegression:
             steady = np.allclose(self.mode_dispersion, before, rtol=0.05, atol=0)
             if number and steady and (np.abs(step) < 0.1 * self.se).all():
                 break
-        self._started = True
+        self._started, self._has_baseline = True, offset is not None
         if self.likelihood.dispersed:
             self.dispersion = self.mode_dispersion * self.df / rng.chisquare(self.df)
             noise = noise * np.sqrt(self.dispersion / before)
@@ -210,6 +213,8 @@ class BayesianRegression:
 
     def monitored(self) -> tuple[Array, Array]:
         """The completed data's estimates, and their standard errors, to judge convergence by."""
+        if self._has_baseline:  # which absorbs the intercept, so that is free to wander
+            return self.mode[:, 1:], self.se[:, 1:]
         if not self.likelihood.dispersed:
             return self.mode, self.se
         log_dispersion, its_se = np.log(self.mode_dispersion), np.sqrt(2 / self.df)

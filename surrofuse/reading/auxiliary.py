@@ -42,8 +42,8 @@ def read_auxiliary(given: Any, gaps: Gaps) -> tuple[str, ...]:
     for name in names:
         if not studies.sources_with(name):
             raise FusionError(
-                f"Auxiliary column {name!r} is in neither frame.{did_you_mean(name, studies.names)} "
-                "Add it to a frame, or correct the name."
+                f"Auxiliary column {name!r} is in neither frame."
+                f"{did_you_mean(name, studies.names)} Add it to a frame, or correct the name."
             )
     names = [name for name in names if name not in gaps.roles]
     for name in (name for name in names if name not in gaps.columns):
@@ -91,8 +91,10 @@ def extras_for_subgroups(
         own = (s for s in sources if all(n in completed.frames[s] for n in columns))
         if all(wanted.intersection(record.predictors[source]) for source in own):
             return None
-    readable = all(n in auxiliary or n in gaps.columns for n in columns)
-    if not readable or {imputed for _, imputed in record.cells}.isdisjoint(columns):
+    # Levels that depend on an imputed column must follow its draws, if its chain can compute them.
+    follows = any(imputed in columns for _, imputed in record.cells) and (groups.codes >= 0).all()
+    dates = (kind(completed.column(n, "rct")) == "dates" for n in columns)
+    if not follows or any(dates) or not {*columns} <= {*auxiliary, *gaps.in_terms}:
         return Extras(auxiliary, groups)
     code = f"Q({name!r})" if is_column else text
     return Extras(auxiliary, read_expression(f"C({code})", completed))

@@ -174,7 +174,7 @@ def can_be_modelled(column: pd.Series) -> bool:
 
 
 def arms_of(rows: SelectedRows, source: str, options: Options) -> dict[int | None, Index]:
-    """Each arm's rows, in the order in which the arms first occur; or all, where they are pooled."""
+    """Each arm's rows, in the order in which the arms first occur; or all, if they are pooled."""
     kept = np.flatnonzero(rows.kept[source])
     if source == "obs" and not options.arm_rule:
         return {None: kept}

@@ -89,8 +89,7 @@ class Column:
 
     def scale(self, uses: Sequence["Block"]) -> Scale | None:
         """That on which the formulas take it; or None if its values are levels."""
-        named = f"C({COLUMNS}[{self.name!r}]"
-        as_levels = any(f"{named}{end}" in use.factor.source for use in uses for end in ",)")
+        as_levels = any(use.has_levels_of(self.name) for use in uses)
         if not self.is_number or as_levels or len(self.distinct) <= FEW_VALUES:
             return None
         found = (use.numeric.transform_of(self.name) for use in uses)
@@ -140,13 +139,13 @@ class Block:
         self.numeric = NumericFactor(factor, own)
 
     @property
-    def values(self) -> Array:
-        """With the starting values."""
-        if self.exists.all():
-            return self.numeric.values
-        values = np.zeros((len(self.exists), self.numeric.values.shape[1]))
-        values[self.exists] = self.numeric.values
-        return values
+    def width(self) -> int:
+        """How many columns it has."""
+        return self.numeric.values.shape[1]
+
+    def has_levels_of(self, name: str) -> bool:
+        """Whether it takes each of a column's values for a level, as C(stage) does."""
+        return any(f"C({COLUMNS}[{name!r}]{end}" in self.factor.source for end in ",)")
 
     @cached_property
     def can_vary(self) -> bool:
@@ -155,15 +154,13 @@ class Block:
 
     @cached_property
     def _look_up(self) -> Callable[[Array], Array] | None:
-        """For a factor of one column, a way that is quicker than its code, or that fixes its state."""
+        """For a factor of one column, a way that is quicker than its code, or fixes its knots."""
         [column, *others] = self.columns.values()
         if others:
             return None
         if self.factor.bare and column.is_number:
             return lambda numbers: numbers[:, None]
-        if self.factor.rowwise and self.numeric.levels is None and column.is_number:
-            return None
-        if self.factor.rowwise and column.is_number and len(column.distinct) > SCORE_VALUES:
+        if self.factor.rowwise and column.is_number and not self.has_levels_of(column.name):
             return None
         return self.numeric.tabulated(column.numbers[self.exists])
 

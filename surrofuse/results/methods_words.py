@@ -97,9 +97,9 @@ def _inference(fits: Sequence[Fitted], alpha: float) -> Iterator[str]:
     analysis, method, imputed = fits[0].analysis, fits[0].analysis.method, fits[0].imputed
     if imputed is not None and imputed.cells:
         yield (
-            f"Missing values were imputed {len(fits)} times by chained equations within each "
-            f"study (seed {method.seed}), assuming that they were missing at random, and the fits "
-            "were pooled by Rubin's rules."
+            f"Missing values were imputed {len(fits)} times within each study, compatibly with "
+            f"the outcome model (seed {method.seed}), assuming that they were missing at random, "
+            "and the fits were pooled by Rubin's rules."
         )
     elif imputed is None and len(fits) > 1:
         yield f"Fits to {len(fits)} imputed data sets were pooled by Rubin's rules."

@@ -60,16 +60,15 @@ def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
     if len(shown) > MOST_NAMED:
         own = [name for name in shown if name in record.auxiliary or name.startswith("the ")]
         shown = ["the formulas' terms", *own]
-    chains = f"The chains {'settled' if record.settled else 'had not settled'} in {record.sweeps} sweeps."
+    chains = "The pattern of blanks is monotone, so the draws needed no iteration."
+    if record.sweeps > 1:
+        verb = "settled" if record.settled else "had not settled"
+        chains = f"The chains {verb} within {record.sweeps} sweeps."
+    *others, last = ["the study", "the arm", *shown]
     yield (
         f"Values were imputed in {count(gaps.n_incomplete, 'row')} "
-        f"({gaps.n_incomplete / gaps.n_rows:.1%}), with seed {seed}, assuming that they are missing "
-        f"at random given {', '.join(shown) or 'the study and arm'}. "
-        + (
-            "The pattern is monotone, so the draws needed no iteration."
-            if record.sweeps == 1
-            else chains
-        )
+        f"({gaps.n_incomplete / gaps.n_rows:.1%}) with seed {seed}, assuming that they are missing "
+        f"at random given {', '.join(others)} and {last}. {chains}"
     )
     for source in record.shared_arms:
         yield (

@@ -187,6 +187,7 @@ class Results:
 
         The models are fitted once, on all rows, and the estimator's sums run over the subgroup's.
         `TMLE` balances, targets and adjusts within it. The covariance counts the shared fits.
+        With missing="impute", values are imputed afresh if the grouping was no predictor of them.
 
         The `Subgroups` prints, and has `table`, `pvalue` and `plot`.
 

@@ -73,7 +73,8 @@ def test_different_models_are_refused(kind, options, pattern):
 def test_a_comparison_says_which_endpoint_was_pooled():
     design = sf.simulation.paper_case(1).design(seed=1)
     fit = sf.TMLE(design, outcome="y ~ x1 + s", propensity=0.5).fit()
-    both = {"whole": fit, "imputed": sf.pool([fit, fit])}
+    with silence(sf.InferenceWarning):
+        both = {"whole": fit, "imputed": sf.pool([fit, fit])}
     text = " ".join(str(sf.compare({"A": both, "B": both})).split())
     assert "sandwich for 'whole'; sandwich, pooled for 'imputed'." in text
 
@@ -140,7 +141,8 @@ def test_a_pooled_result_is_a_whole_result(copies):
         each = [getattr(fit, test)().table.iloc[0] for fit in copies]
         expected = rubin([row["estimate"] for row in each], [row["se"] ** 2 for row in each])
         np.testing.assert_allclose(getattr(pooled, test)().table.iloc[0, :2], expected[:2])
-        twice = getattr(sf.pool([copies[0]] * 2), test)().pvalue
+        with silence(sf.InferenceWarning):
+            twice = getattr(sf.pool([copies[0]] * 2), test)().pvalue
         assert twice == pytest.approx(getattr(copies[0], test)().pvalue, rel=1e-3)
     assert pooled.plot_overlap() and pooled.plot_balance() and pooled.plot_variance()
     assert pooled.plot_sensitivity(treated=[0, 1], control=[0, 1]) and pooled.curve([2, 4]).plot()
@@ -156,3 +158,18 @@ def test_a_doubt_that_several_imputations_raise_is_given_once_with_their_count()
         ]
     text = words(sf.pool(fits).summary())
     assert text.count("has no events") == 1 and "In 2 of 3 imputations" in text
+
+
+def test_identical_imputations_are_warned_of_and_have_the_variance_of_one():
+    fit = make_model("tmle", mild_design()).fit()
+    with pytest.warns(sf.InferenceWarning, match="3 fits have identical estimates") as caught:
+        pooled = sf.pool([fit] * 3)
+    assert caught[0].filename == __file__ and "identical" in words(pooled.summary())
+    np.testing.assert_allclose(pooled.bse, fit.bse)
+
+
+def test_completed_gives_back_each_fits_design():
+    designs = list(imputed(2))
+    pooled = sf.pool(make_model("ipw", design).fit() for design in designs)
+    pd.testing.assert_frame_equal(pooled.completed(1).data, designs[1].data)
+    assert repr(pooled.completed(1)) == repr(designs[1])
