@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigvalsh
 
 from surrofuse.arrays import Array
 from surrofuse.models.chained import Chains
@@ -11,9 +12,12 @@ from surrofuse.models.imputation_data import Stratum
 FEWEST_CHAINS = 4
 """The test needs the spread between chains. If fewer are wanted, the others are discarded."""
 FEWEST_SWEEPS, MOST_SWEEPS = 4, 200
-"""The test needs four quarters. The cap is what about 95% of incomplete rows would call for."""
+"""The test needs four quarters. The cap is what 98% of missing information would call for."""
 FORGOTTEN = 0.02
 """The share of the starting values' error that may be expected to remain at the first test."""
+RARE = 5.0
+"""Added to each sum of squares, so that a level or an event of two or three rows, whose effect
+the prior holds in place, calls for no long run."""
 NEGLIGIBLE = 0.1
 """A drift of so many standard errors moves an interval's coverage by about a tenth of a point."""
 
@@ -32,7 +36,7 @@ def run_chains(stratum: Stratum, n_chains: int, rng: np.random.Generator) -> Run
     """Sweep until `has_settled`, testing again each time that the run has grown by half."""
     chains = Chains(stratum, max(n_chains, FEWEST_CHAINS), rng)
     exact = not chains.informed.any()
-    due = 1 if exact else _first_test(chains.informed.any(axis=0).mean())
+    due = 1 if exact else _first_test(chains)
     history = []
     while True:
         while chains.sweeps < due:
@@ -44,14 +48,29 @@ def run_chains(stratum: Stratum, n_chains: int, rng: np.random.Generator) -> Run
         due = min(due + due // 2, MOST_SWEEPS)
 
 
-def _first_test(incomplete: float) -> int:
+def _first_test(chains: Chains) -> int:
     """A slow chain barely moves in a few sweeps, and would pass a test that came too early.
 
-    A sweep keeps the fraction of missing information of the last one's error, which is about the
-    share of incomplete rows at most. A slice move goes about two thirds as far as an exact draw.
+    Of the last sweep's error, a sweep keeps the fraction of missing information. That is about the
+    share of incomplete rows at most, and a slice move goes about two thirds as far as an exact
+    draw. But if those rows lie apart from the others, they hold far more than their share.
     """
-    kept = min(1 - (1 - incomplete) * 2 / 3, 0.999)
-    return int(np.clip(np.ceil(np.log(FORGOTTEN) / np.log(kept)), FEWEST_SWEEPS, MOST_SWEEPS))
+    incomplete = chains.informed.any(axis=0)
+    kept = max(1 - (1 - incomplete.mean()) * 2 / 3, _largest_share(chains, incomplete))
+    sweeps = np.ceil(np.log(FORGOTTEN) / np.log(min(kept, 0.999)))
+    return int(np.clip(sweeps, FEWEST_SWEEPS, MOST_SWEEPS))
+
+
+def _largest_share(chains: Chains, rows: Array) -> float:
+    """The most that some rows have of the sum of squares of any combination of what is complete."""
+    columns = [chains.matrix.start[:, : chains.matrix.n_complete]]
+    for outcome in chains.stratum.outcomes:
+        y, known = outcome.values, outcome.values[outcome.observed]
+        unit = 1 if np.isin(known, (0, 1)).all() else known.std()
+        columns.append(np.where(outcome.observed, (y - known.mean()) / unit, 0)[:, None])
+    z = np.hstack(columns)
+    whole = z.T @ z + RARE * np.eye(z.shape[1])
+    return float(eigvalsh(z[rows].T @ z[rows], whole)[-1])
 
 
 def has_settled(history: Array) -> bool:

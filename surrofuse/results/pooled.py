@@ -117,9 +117,9 @@ class PooledResults(Results):
         >>> options = {"outcome": "y ~ x1 + x2 + s", "propensity": 0.5}
         >>> fit = sf.TMLE(design, missing="impute", **options).fit(n_imputations=5, seed=1)
         >>> fit
-        <PooledResults: 5 imputations, ate = XXX>
+        <PooledResults: 5 imputations, ate = 2.184, SE 0.261>
         >>> sf.pool(sf.TMLE(fit.completed(k), **options).fit() for k in range(5))
-        <PooledResults: 5 imputations, ate = XXX>
+        <PooledResults: 5 imputations, ate = 2.184, SE 0.261>
         """
         if whole_number("k", k, least=0) >= self.n_imputations:
             raise FusionError(

@@ -56,7 +56,10 @@ def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
         return
     gaps = record.gaps
     predictors = dict.fromkeys(name for names in record.predictors.values() for name in names)
-    shown = list(predictors)
+    # A column is a predictor on its term's scale, so to name both would say it twice.
+    wrapped = ("log({})", "sqrt({})", "C({})")
+    bare = {n for n in gaps.in_terms if any(form.format(n) in predictors for form in wrapped)}
+    shown = [name for name in predictors if name not in bare]
     if len(shown) > MOST_NAMED:
         own = [name for name in shown if name in record.auxiliary or name.startswith("the ")]
         shown = ["the formulas' terms", *own]
@@ -64,7 +67,7 @@ def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
     if record.sweeps > 1:
         verb = "settled" if record.settled else "had not settled"
         chains = f"The chains {verb} within {record.sweeps} sweeps."
-    *others, last = ["the study", "the arm", *shown]
+    *others, last = ["the study", "the arm" if gaps.options.arm_rule else "the trial's arm", *shown]
     yield (
         f"Values were imputed in {count(gaps.n_incomplete, 'row')} "
         f"({gaps.n_incomplete / gaps.n_rows:.1%}) with seed {seed}, assuming that they are missing "

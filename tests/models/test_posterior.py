@@ -78,6 +78,7 @@ def test_a_normal_pair_is_imputed_from_its_exact_conditional(noise):
     chains = Chains(stratum, 4, rng)
     for _ in range(10):
         chains.sweep()
-    share = 1 / (1 + noise**2)
-    scores = (chains.imputed()[0] - share * y[gone]) / np.sqrt(1 - share)
+    # Being missing depends on y alone, so the complete rows give the likelihood's maximum.
+    right = sm.OLS(s[~gone], sm.add_constant(y[~gone])).fit()
+    scores = (chains.imputed()[0] - right.predict(sm.add_constant(y[gone]))) / right.scale**0.5
     np.testing.assert_allclose([scores.mean(), scores.std()], [0, 1], atol=0.08)

@@ -40,7 +40,7 @@ def public_objects():
     returned += [censored.curve([2]), censored.nuisance["event"]["treated"]]
     returned += [
         fit.subgroups("x1 > 0"),
-        sf.pool([fit, fit]),
+        sf.pool([fit, make_model("dr", mild_design(seed=1)).fit()]),
         sf.borrow(fit, fit),
         mild_design().baseline_table(),
     ]

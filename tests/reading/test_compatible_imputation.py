@@ -8,7 +8,6 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.special import expit
-from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
 from surrofuse.models import convergence
@@ -31,7 +30,7 @@ def halves(d):
     return d[: len(d) // 2].drop(columns="y"), d[len(d) // 2 :].reset_index(drop=True)
 
 
-def fit(rct, obs, outcome="y ~ x + s", roles=None, m=4, auxiliary=None, **options):
+def fit(rct, obs, outcome="y ~ x + s", roles=None, m=3, auxiliary=None, **options):
     options = {"propensity": 0.5, "missing": "impute"} | options
     model = sf.TMLE(make_design(rct, obs, **roles or {}), outcome=outcome, **options)
     return model.fit(n_imputations=m, seed=0, auxiliary=auxiliary, progress=False)
@@ -82,7 +81,7 @@ def test_the_completed_data_keep_the_outcome_models_shape(terms, mean):
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma", "cox"])
 def test_each_kind_of_outcome_keeps_its_interaction(family):
-    rng, d = people(12000)
+    rng, d = people(5400)
     d["s"] = rng.normal(size=len(d))
     eta, terms = 0.4 * d.s + 0.4 * d.x * d.s, "x * s"
     if family == "cox":
@@ -99,17 +98,18 @@ def test_each_kind_of_outcome_keeps_its_interaction(family):
     rct, obs = d[:400][["x", "t", "s"]], d[400:].reset_index(drop=True)
     gaps = obs.assign(s=obs.s.mask(rng.random(len(obs)) < 0.4))
     with silence(sf.OverlapWarning):
-        filled = obs_of(fit(rct, gaps, f"{left} ~ {terms}", m=2, **options))[:5000]
+        filled = obs_of(fit(rct, gaps, f"{left} ~ {terms}", m=2, **options))
     if family == "cox":
-        slopes = PHReg.from_formula(f"time ~ {terms}", filled, status=filled.y).fit().params
+        exposure = {"family": FAMILIES["poisson"], "exposure": filled.time}  # a constant hazard
+        slopes = smf.glm(f"y ~ {terms}", filled, **exposure).fit().params[1:]
     else:
         slopes = smf.glm(f"y ~ {terms}", filled, family=FAMILIES[family]).fit().params[1:]
-    # Imputing without the product would leave it at 0.24, and a logit's SE here is 0.04.
+    # Imputing without the product would shrink it by the share missing. A logit's SE is 0.04.
     np.testing.assert_allclose(slopes, [0, 0.4, 0.4], atol=0.1)
 
 
 def test_every_drawn_value_is_one_that_the_formula_can_take():
-    rng, d = people(1200)
+    rng, d = people(600)
     d["dose"], d["visits"] = rng.uniform(0, 10, len(d)), rng.poisson(np.exp(1 + 0.5 * d.x))
     d["s"] = 5 * d.x + rng.exponential(0.3, len(d))
     d["y"] = np.log(d.s - 5 * d.x) + np.sqrt(d.visits) + rng.normal(size=len(d))
@@ -183,7 +183,7 @@ def test_subgroups_that_the_imputation_did_not_have(by):
     d["s"] = 3 * d.t * d.eval(by) + rng.normal(size=len(d))
     rct, obs = halves(d.assign(y=d.s + d.x + rng.normal(size=len(d))))
     gaps = rct.assign(s=rct.s.mask(rng.random(len(rct)) < 0.4), x=rct.x.mask(rct.index < 50))
-    found, right = fit(gaps, obs).subgroups(by), fit(rct, obs).subgroups(by).table
+    found, right = fit(gaps, obs).subgroups(by), fit(rct, obs, m=2).subgroups(by).table
     assert (abs(found.table.estimate - right.estimate) < 2.5 * right.se).all()
     assert "imputed afresh" in words(found)
     if by == "sex":
@@ -234,11 +234,22 @@ def test_a_cluster_with_nothing_observed_draws_an_effect_of_its_own(source):
         assert smf.ols("y ~ s", drawn).fit().params["s"] == pytest.approx(1, abs=0.15)
 
 
-def test_chains_that_have_not_settled_by_the_cap_are_warned_of(monkeypatch):
-    monkeypatch.setattr(convergence, "MOST_SWEEPS", 4)
-    rng, d = people(8000)
+def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch):
+    rng, d = people(3400)
     d["s"] = rng.normal(size=len(d))
-    rct, obs = halves(d.assign(y=d.s + rng.normal(size=len(d))))
-    with pytest.warns(sf.ConvergenceWarning, match="'s' in the observational .* after 4 sweeps"):
-        result = fit(rct, obs.assign(s=obs.s.mask(obs.y > 0.2)), m=8)
+    d["y"] = d.s + rng.normal(size=len(d)) / 2
+    rct, obs = d[:400].drop(columns="y"), d[400:].reset_index(drop=True)
+    gaps = obs.assign(s=obs.s.mask(gone := obs.y > -0.5))
+    with pytest.warns(sf.InputWarning, match="rests heavily"):
+        result = fit(rct, gaps, m=4)
+    # The complete rows' line extends to the others to within about 0.04. The start is some 0.3 off.
+    right = smf.ols("s ~ t * (x + y)", gaps).fit().predict(obs[gone]).mean()
+    drawn = np.mean([obs_of(result, k).s[gone] for k in range(4)])
+    assert drawn == pytest.approx(right, abs=0.12)
+
+    monkeypatch.setattr(convergence, "MOST_SWEEPS", 4)
+    with pytest.warns(sf.FusionWarning) as caught:
+        result = fit(rct, gaps, m=12)
+    [said] = [str(w.message) for w in caught if w.category is sf.ConvergenceWarning]
+    assert "'s' in the observational frame had not settled after 4 sweeps" in said
     assert "had not settled" in words(result.summary())

@@ -76,6 +76,8 @@ def often_zero(rng, n, trial):
 
 @dataclass(frozen=True)
 class Design:
+    """How a study is drawn and analysed, its true effect, and the columns that go missing."""
+
     draw: object
     terms: str
     truth: float
