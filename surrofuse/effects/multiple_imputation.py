@@ -16,6 +16,7 @@ from surrofuse.effects.completed_fits import CompletedFits
 from surrofuse.effects.subgroups import Levels, estimate_subgroups
 from surrofuse.errors import SOURCE_NAMES, ConvergenceWarning, Doubt, FusionError, listing
 from surrofuse.fitting.problem import Problem
+from surrofuse.formulas.factor import Factor
 from surrofuse.inference.analysis import Method
 from surrofuse.inference.equation import Equation
 from surrofuse.models.convergence import FEWEST_CHAINS, Run, run_chains
@@ -75,6 +76,12 @@ class MultipleImputation:
         again = replace(self, extras=extras).fits(record.gaps, problem)
         levels, fresh = estimate_subgroups(again, text), again[0].imputed
         assert fresh is not None
+        if isinstance(extras.grouping, Factor) and not levels.effects.labels:
+            raise FusionError(
+                f"No level of {text!r} has an estimate in every imputation. If the levels are "
+                "named for cut points that move with the imputed values, cut at fixed numbers, or "
+                "pass labels= to qcut."
+            )
         note = f"The missing values were imputed afresh, with {text!r} as a predictor."
         doubts = [doubt for doubt in fresh.doubts if doubt not in record.doubts]
         return replace(levels, notes=[*levels.notes, note], doubts=[*doubts, *levels.doubts])

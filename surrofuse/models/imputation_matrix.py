@@ -52,7 +52,7 @@ class ImputationMatrix:
     def update(self, variable: int, varying: Array, values: Array, rows: Index) -> Array:
         """Put a variable's predictors in `varying`, and flag the rows in which all are finite."""
         raw, (columns, centre, unit) = self._terms[variable](values, rows), self._added[variable]
-        finite = np.isfinite(raw).all(axis=1)
+        finite = np.asarray(np.isfinite(raw).all(axis=1))
         own = slice(*self._ends[variable : variable + 2] - self.n_complete)
         varying[:, own] = np.where(finite[:, None], (raw[:, columns] - centre) / unit, 0)
         return finite

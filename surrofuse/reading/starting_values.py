@@ -44,7 +44,9 @@ def starting_values(
 
     for key, flags in cells.items():
         drawn[key] = donors(*key, flags.sum(), 0)
-    for term, sources in {**terms, **({(outcome,): ("obs",)} if outcome else {})}.items():
+    if outcome is not None:
+        terms = {**terms, (outcome,): terms.get((outcome,), ("obs",))}
+    for term, sources in terms.items():
         for factor in (factor for factor in term if not factor.bare):
             bounded.setdefault(factor, set()).update(sources)
     for attempt in range(TRIES):
@@ -54,7 +56,7 @@ def starting_values(
                 bad = _refused_rows(factor, source, rows, cells, drawn)[cells[source, name]]
                 noise = max(attempt - TRIES / 3, 0) / 10
                 drawn[source, name][bad] = donors(source, name, bad.sum(), noise)
-                refused |= bad.any()
+                refused |= bool(bad.any())
         if not refused:
             break
     return drawn

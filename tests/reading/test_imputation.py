@@ -270,3 +270,9 @@ def test_a_pickle_keeps_the_record_and_nothing_that_identifies_anyone():
     assert record.given.frames["obs"].s.equals(obs.s) and record.settled
     assert {"bs(x1, df=4)", "x2", "the outcome"} <= set(record.predictors["obs"])
     assert again.subgroups("flag").table.equals(result.subgroups("flag").table)
+
+
+def test_levels_whose_names_move_with_the_imputed_values_are_refused():
+    result = model(*with_gaps(columns=["x1"])).fit(n_imputations=2, seed=0)
+    with pytest.raises(sf.FusionError, match="pass labels= to qcut"):
+        result.subgroups("pd.qcut(x1, 2)")
