@@ -53,20 +53,22 @@ def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
         return
     gaps = record.gaps
     predictors = dict.fromkeys(name for names in record.predictors.values() for name in names)
-    shown = list(predictors)
+    # A column is a predictor on its term's scale, so to name both would say it twice.
+    wrapped = ("log({})", "sqrt({})", "C({})")
+    bare = {n for n in gaps.in_terms if any(form.format(n) in predictors for form in wrapped)}
+    shown = [name for name in predictors if name not in bare]
     if len(shown) > MOST_NAMED:
         own = [name for name in shown if name in record.auxiliary or name.startswith("the ")]
         shown = ["the formulas' terms", *own]
-    chains = f"The chains {'settled' if record.settled else 'had not settled'} in {record.sweeps} sweeps."
+    chains = "The pattern of blanks is monotone, so the draws needed no iteration."
+    if record.sweeps > 1:
+        verb = "settled" if record.settled else "had not settled"
+        chains = f"The chains {verb} within {record.sweeps} sweeps."
+    *others, last = ["the study", "the arm" if gaps.options.arm_rule else "the trial's arm", *shown]
     yield (
         f"Values were imputed in {count(gaps.n_incomplete, 'row')} "
-        f"({gaps.n_incomplete / gaps.n_rows:.1%}), with seed {seed}, assuming that they are missing "
-        f"at random given {', '.join(shown) or 'the study and arm'}. "
-        + (
-            "The pattern is monotone, so the draws needed no iteration."
-            if record.sweeps == 1
-            else chains
-        )
+        f"({gaps.n_incomplete / gaps.n_rows:.1%}) with seed {seed}, assuming that they are missing "
+        f"at random given {', '.join(others)} and {last}. {chains}"
     )
     for source in record.shared_arms:
         yield (
