@@ -134,7 +134,7 @@ class Studies:
 
     def keeping(self, names: Collection[str]) -> Studies:
         """Those columns, the weights, and any with so few values that they identify no one."""
-        names = {*names, self.weights}
+        wanted = {*names, self.weights}
 
         def few_values(column: pd.Series) -> bool:
             try:
@@ -145,7 +145,7 @@ class Studies:
             return few and not (kind(column) == "text" and is_free_text(column))
 
         frames = {
-            source: frame[[name for name in frame if name in names or few_values(frame[name])]]
+            source: frame[[name for name in frame if name in wanted or few_values(frame[name])]]
             for source, frame in self.frames.items()
         }
         return replace(self, frames=frames)

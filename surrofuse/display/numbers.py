@@ -90,7 +90,7 @@ def effect_cells(row: Any, se: float | None = None, form: str = "[{}, {}]") -> t
 
 def ratio_cells(row: Any, form: str = "[{}, {}]") -> tuple[str, str]:
     """A ratio and its interval, with two decimals or more, and a digit in the lower limit."""
-    spread = min(0.2, 2 * row["estimate"] * row["se_log"], 2 * row["ci_lower"])
+    spread = min(0.2, 4 * row["estimate"] * row["se_log"], 2 * row["ci_lower"])
     return effect_cells({**row, "se": spread}, form=form)[::2]
 
 

@@ -45,7 +45,7 @@ def word_file(document: Document) -> bytes:
 
 def _add(file: Any, item: Item) -> None:
     if isinstance(item, str):
-        file.add_paragraph(_legal(item))
+        _add_text(file.add_paragraph(), item)
     elif isinstance(item, Picture):
         shape = file.add_picture(io.BytesIO(item.png), Inches(min(item.inches, TEXT_INCHES)))
         shrink = min(Inches(PAGE_INCHES) / shape.height, 1)
@@ -55,13 +55,25 @@ def _add(file: Any, item: Item) -> None:
     else:
         if item.title:
             file.add_paragraph(_legal(item.title), "Caption").paragraph_format.keep_with_next = True
-        for table in item.tables:
+        for place, table in enumerate(item.tables):
+            if place:  # Word joins two tables that touch
+                file.add_paragraph().paragraph_format.space_after = Pt(0)
             _add_table(file, table)
         for place, note in enumerate(item.notes or [""]):
             paragraph = file.add_paragraph()
-            paragraph.add_run(_legal(note)).font.size = Pt(8.5)
+            _add_text(paragraph, note).font.size = Pt(8.5)
             paragraph.paragraph_format.space_before = Pt(3)
             paragraph.paragraph_format.space_after = Pt(10 * (place >= len(item.notes) - 1))
+
+
+def _add_text(paragraph: Any, text: str) -> Any:
+    """Add one run. Word would break a line after a minus sign, so that is a non-breaking hyphen."""
+    first, *others = re.split(r"(?<=[\s(\[])-(?=\d)", _legal(" ".join(text.splitlines())))
+    run = paragraph.add_run(first)
+    for part in others:
+        run._r.append(OxmlElement("w:noBreakHyphen"))
+        run.add_text(part)
+    return run
 
 
 def _add_table(file: Any, table: Table) -> None:
@@ -96,8 +108,8 @@ def _widths(rows: Sequence[Sequence[str]], align: str) -> Array:
             4
             + max(
                 0,
-                *map(len, head.split()),
-                min(max(map(len, body), default=0), 60 if how == "w" else 34),
+                *(1.25 * len(word) for word in head.split()),  # it is bold
+                min(max(map(len, body), default=0), 45 if how == "w" else 34),
             )
             for (head, *body), how in zip(zip(*rows, strict=True), align, strict=True)
         ]

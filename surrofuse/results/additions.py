@@ -40,8 +40,7 @@ def check_same_data(heading: str, others: Sequence[Estimand], main: Estimand) ->
 
 
 def with_estimator(about: Estimand, main: Estimand) -> str:
-    """How a section says which fit it comes from."""
-    population = (
-        "" if about.population == main.population else f" in the {about.population} population"
-    )
-    return f"the difference ({about.contrast}){population}, by {about.estimator}"
+    """How a section says which fit it comes from: 'by ...', with what else is not as in `main`."""
+    arms = "" if about.arms == main.arms else f", for {about.contrast}"
+    where = "" if about.population == main.population else f", in the {about.population} population"
+    return f"by {about.estimator}{arms}{where}"

@@ -87,11 +87,8 @@ class Comparison(Addition):
                 else with_estimator(about, main)
             )
             ways.setdefault(how, {})[f"'{name}'"] = None
-        parts = [
-            f"{in_words(list(names))} {'are' if len(names) > 1 else 'is'} {how}"
-            for how, names in ways.items()
-        ]
-        yield f"We compared {count(len(frame), 'estimate')}. {'; '.join(parts)}."
+        parts = "; ".join(f"{in_words(list(names))}, {how}" for how, names in ways.items())
+        yield f"We set {count(len(frame), 'estimate')} of the difference side by side: {parts}."
         rows = []
         for endpoint, part in frame.groupby("endpoint", sort=False):
             rows.append([str(endpoint), "", "", "", ""])

@@ -98,7 +98,7 @@ class Curve(Addition):
         about, table, ci = self._about[0].worded_as(main), self._table, level(self._alpha)
         yield (
             f"At each of {count(len(table), 'time')} we estimated the {about.over_time} in each "
-            f"arm, and {with_estimator(about, main)}."
+            f"arm, and the difference, {with_estimator(about, main)}."
         )
         se = typical(table["se"])
         rows = [

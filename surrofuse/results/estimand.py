@@ -29,7 +29,7 @@ ESTIMATORS = {
 _QUANTITIES = {
     "risk": "risk of {} at {}",
     "survival": "probability of freedom from {} at {}",
-    "rmst": "restricted mean survival time without {} up to {}",
+    "rmst": "restricted mean survival time free of {} up to {}",
     "rmtl": "restricted mean time lost to {} up to {}",
 }
 _MEASURES = {
@@ -102,8 +102,16 @@ class Estimand:
         return "risk" if self.is_risk else "mean"
 
     @property
+    def is_statement(self) -> bool:
+        """Whether the outcome is still worded as its formula's comparison, such as 'm4 = good'."""
+        compares = self.is_risk and self.endpoint is None and not {*self.code}.isdisjoint("=<>")
+        return compares and self.outcome == self.wording.expression(self.code)
+
+    @property
     def quantity(self) -> str:
         """The same in full: 'risk of death at 5 years'."""
+        if self.is_statement:
+            return f"probability that {self.outcome}"
         if self.endpoint is None:
             return f"risk of {self.outcome}" if self.is_risk else f"mean {self.outcome}"
         when = self.wording.time(self.endpoint.horizon, in_years=True)

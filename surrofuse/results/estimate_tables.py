@@ -131,6 +131,8 @@ class Findings:
                 "Each arm's interval is made on the logit scale, or is cut at a bound that lies "
                 "within one standard error (SE)."
             )
+        elif problem.family.can_separate and (self.table["ci_lower"].iloc[1:] == 0).any():
+            notes.append("An arm's interval is cut at 0, below which no mean count can lie.")
         if self.alone is not None:
             own = bounded_table(self.alone.estimates, problem, self.alpha)
             rows += self._rows(own, "Trial only, {}", "Trial only, difference")

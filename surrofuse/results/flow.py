@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from operator import attrgetter
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from surrofuse.display.numbers import time_text
 from surrofuse.display.report import page_of
 from surrofuse.display.tables import Page, Table
 from surrofuse.fitting.sample import OBS, TRIAL
-from surrofuse.results.record import Flow, Record
+from surrofuse.results.record import Record
 
 REASONS = {
     "other_arms": "In another arm",
@@ -28,26 +27,25 @@ REASONS = {
 
 def flow_table(record: Record) -> Table:
     """A line for each step that applies."""
-    flows, rows = [record.flow[TRIAL], record.flow[OBS]], []
+    flows, label = [record.flow[TRIAL], record.flow[OBS]], record.studies.wording.of
 
-    def line(label: str, of: Callable[[Flow], int | None], always: bool = False) -> None:
-        counts = list(map(of, flows))
-        if always or any(counts):
-            rows.append([label, *("" if n is None else f"{n:,}" for n in counts)])
+    def each(name: str) -> list[int | None]:
+        return [getattr(flow, name) for flow in flows]
 
-    line("Given", attrgetter("given"))
-    line("Left out", attrgetter("left_out"))
-    for reason, label in REASONS.items():
-        line(f"  {label}", attrgetter(reason))
-    line("Analysed", attrgetter("analysed"))
-    for arm in ARMS:
-        line(f"  Arm '{record.estimand.arm(arm)}'", lambda f, a=arm: f.by_arm.get(a))  # type: ignore[misc]
-    line("  With the long-term outcome known", attrgetter("outcome_known"))
-    line("  At the landmark without a surrogate", attrgetter("unmeasured"))
-    label = record.studies.wording.of
+    lines = [("Given", each("given")), ("Left out", each("left_out"))]
+    lines += [(f"  {text}", each(reason)) for reason, text in REASONS.items()]
+    lines.append(("Analysed", each("analysed")))
+    lines += [(f"  Arm '{record.estimand.arm(a)}'", [f.by_arm.get(a) for f in flows]) for a in ARMS]
+    lines.append(("  With the long-term outcome known", each("outcome_known")))
+    lines.append(("  At the landmark without a surrogate", each("unmeasured")))
     for name in dict.fromkeys(name for flow in flows for name in flow.imputed):
-        line(f"  With {label(name)} imputed", lambda f, n=name: f.imputed.get(n, 0))  # type: ignore[misc]
-    line(f"Clusters analysed ({label(record.studies.cluster)})", attrgetter("clusters"))
+        lines.append((f"  With {label(name)} imputed", [f.imputed.get(name, 0) for f in flows]))
+    lines.append((f"Clusters analysed ({label(record.studies.cluster)})", each("clusters")))
+    rows = [
+        [text, *("" if n is None else f"{n:,}" for n in counts)]
+        for text, counts in lines
+        if any(counts)
+    ]
     return Table([f"Flow of {record.unit}s", "Trial", "Observational study"], rows, "lrr")
 
 

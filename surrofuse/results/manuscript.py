@@ -19,7 +19,6 @@ from surrofuse.parallel import with_progress
 from surrofuse.results.additions import section_of
 from surrofuse.results.check_section import check_section, overlap_section
 from surrofuse.results.curve_report import Curve
-from surrofuse.results.estimand import Estimand
 from surrofuse.results.estimate_tables import Findings, heading
 from surrofuse.results.flow import flow_table, follow_up_table, table_one
 from surrofuse.results.methods_words import methods, terms_left_out
@@ -94,7 +93,7 @@ class Writer:
         """What writes each section of a whole report."""
         return {
             "Result": self.result,
-            "Methods": partial(methods, self.record, self.alpha),
+            "Methods": self.methods,
             "Participants": self.participants,
             "Estimates": lambda: [self.findings.page()],
             "Effect over time": self.curve,
@@ -103,15 +102,20 @@ class Writer:
                 check_section, self.fits, self.record, self.alpha
             ),
             "Sensitivity analysis": self.sensitivity,
-            LAST[0]: lambda: self.warnings() if self.doubts else ["None was raised."],
+            LAST[0]: lambda: self.warnings() if self.doubts else ["The main analysis raised none."],
             LAST[1]: self.software,
             LAST[2]: self.appendix,
         }
 
-    def as_addition(self, main: Estimand, headline: pd.Series) -> Iterator[Item]:
-        """One section, for a fit that is not the report's own."""
+    def as_addition(self, first: "Writer") -> Iterator[Item]:
+        """One section, for a fit that is not the report's own. It repeats few of the `first`'s."""
+        main, headline = first.record.estimand, first.findings.table.loc["ate"]
         about = self.record.estimand = self.record.estimand.worded_as(main)
-        yield " ".join(methods(self.record, self.alpha))
+        said = {text for paragraph in methods(first.record, first.alpha) for text in paragraph}
+        data, estimator, assumed, inference = methods(self.record, self.alpha)
+        kept = {data[0], estimator[0], *assumed[:1]}
+        sentences = [*data, *estimator, *assumed, *inference]
+        yield " ".join(text for text in sentences if text in kept or text not in said)
         yield from self.result(warnings_at="listed below")
         yield self.findings.page()
         rows = {"This analysis": self.findings.table.loc["ate"]}
@@ -154,6 +158,18 @@ class Writer:
         if self.overlap is not None and grade_of(self.overlap) == "poor":
             yield "Overlap was poor, so the estimate relies on the outcome model's extrapolation."
 
+    def methods(self) -> Iterator[Item]:
+        """The fit's own, and what else the report shows."""
+        *paragraphs, last = methods(self.record, self.alpha)
+        if self.findings.alone is not None:
+            last.append("For comparison we give the unadjusted estimate from the trial alone.")
+        if not self.record.on_trial:
+            last.append(
+                "In a sensitivity analysis we let the outcome in the trial's arm "
+                f"'{self.record.estimand.arm(1)}' depart from its prediction."
+            )
+        return map(" ".join, [*paragraphs, last])
+
     def participants(self) -> Iterator[Item]:
         """The flow, Table 1 and any follow-up."""
         record, about = self.record, self.record.estimand
@@ -188,8 +204,8 @@ class Writer:
         names = "surrofuse", "numpy", "scipy", "pandas", "statsmodels", "patsy"
         versions = in_words([f"{name} {import_module(name).__version__}" for name in names])
         record, method = self.record, self.record.analysis.method
-        random = method.cov_type == "bootstrap" or record.problem.options.learners
-        random = random or (record.imputed is not None and record.imputed.cells)
+        imputed = record.imputed is not None and record.imputed.cells
+        random = imputed or method.cov_type == "bootstrap" or record.problem.options.learners
         seed = f" The random seed was {method.seed}." if random else ""
         yield f"The analysis used {versions}, on Python {platform.python_version()}.{seed}"
         yield f"The method: {CITATION}"
@@ -202,4 +218,10 @@ class Writer:
         labels, names = self.record.studies.wording.labels, self.record.variables
         if key := [f"{name} is {labels[name]}" for name in names if name in labels]:
             notes.append(f"In the formulas, {'; '.join(key)}.")
+        if any(len(model.rows) == 2 for model in self.record.models.values()):
+            notes.append(
+                "Two counts are for the arms '{}' and '{}'.".format(*self.record.estimand.arms)
+            )
+        if self.record.on_trial:
+            notes.append("The score is the outcome model's linear predictor, standardised.")
         yield Page("The models, in R's notation", [table], [*notes, *terms_left_out(self.record)])

@@ -21,15 +21,14 @@ REGRESSIONS = {
 COX_MODELS = {"event": "the event", "competing": "competing events", "censoring": "censoring"}
 
 
-def methods(record: Record, alpha: float) -> list[str]:
-    """The paragraphs: the estimand and the data, the estimator, the assumptions, and inference."""
-    parts = (
+def methods(record: Record, alpha: float) -> list[list[str]]:
+    """Four paragraphs' sentences: the data, the estimator, the assumptions, and inference."""
+    return [
         [*_estimand(record), *_exclusions(record)],
         [*_estimator(record), *_censoring(record)],
-        assumptions(record),
+        [*assumptions(record)],
         [*_missing(record), *_inference(record, alpha)],
-    )
-    return [" ".join(sentences) for sentences in parts]
+    ]
 
 
 def _named(record: Record, names: Iterable[str]) -> str:
@@ -158,19 +157,11 @@ def _censoring(record: Record) -> Iterator[str]:
         late = "" if endpoint.landmark is None else "after the landmark and "
         yield f"No one in the {STUDIES[source]} was censored {late}before the horizon."
     elif record.analysis.equation.efficient:
-        score = record.on_trial and "score" in record.models["trial_event"].formula
-        how = "Kaplan-Meier curves" if record.on_trial and not score else "Cox models"
-        how += " for the event and for censoring" if how == "Cox models" else ""
-        if score:
-            named = record.models["trial_censoring"].columns
-            how = (
-                "Cox models for the event and for censoring on the prediction (a prognostic score)"
-            )
-            if named:
-                how = (
-                    "a Cox model for the event on the prediction (a prognostic score), and one for "
-                    f"censoring on {_named(record, named)}"
-                )
+        how = (
+            _trial_cox_models(record)
+            if record.on_trial
+            else "Cox models for the event and for censoring"
+        )
         yield (
             f"Censoring in the {STUDIES[source]} was handled by augmented inverse probability of "
             f"censoring weighting, with {how}."
@@ -185,16 +176,32 @@ def _censoring(record: Record) -> Iterator[str]:
     yield from terms_left_out(record)
 
 
+def _trial_cox_models(record: Record) -> str:
+    score = "the prediction (a prognostic score)"
+    event = score if "score" in record.models["trial_event"].formula else ""
+    censoring = _named(record, record.models["trial_censoring"].columns) or event
+    if not censoring:
+        return "Kaplan-Meier curves"
+    if censoring == event:
+        return f"Cox models for the event and for censoring on {score}"
+    return (
+        f"a Cox model for censoring on {censoring}{event and ', and one for the event on '}{event}"
+    )
+
+
 def terms_left_out(record: Record) -> Iterator[str]:
     """Each Cox model that had too few events for its terms."""
     for model in record.models.values():
-        for arm in model.without_terms:
+        idle = (
+            record.on_trial and model.name == "censoring"
+        )  # that study only supplies a prediction
+        for arm in () if idle else model.without_terms:
             where = "" if arm is None else f"the arm '{record.estimand.arm(arm)}' of "
             study = STUDIES[TRIAL if model.source == FOLLOWED else OBS]
             first = ", in the first imputed data set," if record.n_fits > 1 else ""
             yield (
                 f"The Cox model for {COX_MODELS[model.name.removeprefix('trial_')]} in {where}the "
-                f"{study} had only {count(model.events[arm], 'case')}, so{first} it was fitted "
+                f"{study} had only {count(model.events[arm], 'event')}, so{first} it was fitted "
                 "without its terms."
             )
 
@@ -204,11 +211,12 @@ def _missing(record: Record) -> Iterator[str]:
     if imputed is not None and imputed.cells:
         names = _named(record, dict.fromkeys(name for flow in flows for name in flow.imputed))
         more = _named(record, imputed.auxiliary)
+        more = more and f" and with {more} as auxiliary data"
         yield (
             f"Missing values of {names} ({count(imputed.gaps.n_incomplete, record.unit)}) were "
-            f"imputed {record.n_fits} times by chained equations within each study, assuming that "
-            f"they were missing at random{more and ', with the auxiliary variables '}{more}. The "
-            "estimates were pooled by Rubin's rules."
+            f"imputed {record.n_fits} times by chained equations within each study, compatibly "
+            f"with the outcome model{more}, assuming "
+            "that they were missing at random. The estimates were pooled by Rubin's rules."
         )
     elif imputed is None and record.n_fits > 1:
         yield f"Estimates from {record.n_fits} imputed data sets were pooled by Rubin's rules."

@@ -180,7 +180,7 @@ class Record:
             rows=tuple(len(fit.block.rows) for fit in fits[: 1 + by_arm]),
             interactions=block.crossed,
             names_treatment=matrix.has(treatment),
-            learner=block.learner and block.learner.description,
+            learner=None if block.learner is None else block.learner.description,
             is_cox=bool(coxes),
             events=events,
             without_terms=tuple(lost) if any(block.matrix.uses) else (),

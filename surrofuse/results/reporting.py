@@ -85,7 +85,7 @@ def _additions(
         if (result := analysed(thing)) is not None:
             other = Writer(*result, writer.alpha, None)
             check_same_data(heading, [other.record.estimand], main)
-            parts[heading] = partial(other.as_addition, main, writer.findings.table.loc["ate"])
+            parts[heading] = partial(other.as_addition, writer)
         elif isinstance(thing, Addition):
             check_same_data(heading, fits_behind(thing), main)
             parts[heading] = partial(section_of, thing, main)

@@ -51,7 +51,7 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
 
     def size(shift: float) -> str:
         if is_ratio:
-            return f"{rounded(np.exp(shift), np.exp(shift) * min(abs(shift), 0.5))} times what"
+            return f"{rounded(np.exp(shift), np.exp(shift) * min(2 * abs(shift), 1))} times what"
         on = "" if scale == "outcome's units" else f" on the {scale}"
         return f"{rounded(abs(shift), abs(shift))} {'higher' if shift > 0 else 'lower'}{on} than"
 
@@ -92,7 +92,7 @@ def _what_shifts(findings: Findings, scale: str) -> str:
         return about.quantity if about.endpoint is None else f"risk of {about.outcome}"
     if about.endpoint is not None and not about.endpoint.is_chance:
         return f"odds of the fraction of time lost to {about.outcome}"
-    return f"odds of {about.outcome}"
+    return f"odds {'that' if about.is_statement else 'of'} {about.outcome}"
 
 
 def _roots(table: pd.DataFrame, near: str) -> np.ndarray:

@@ -386,7 +386,7 @@ class Results:
         """
         names = {ARM_NAMES[arm]: self._fits[0].studies.arm_name(arm) for arm in ARMS}
         scores = score_values(with_selection(self._analyses[0]))
-        entries = [(kind, capitalised(names.get(arm, arm)), *rest) for kind, arm, *rest in scores]
+        entries = [(kind, capitalised(names.get(arm, arm)), by, v) for kind, arm, by, v in scores]
         return overlap_plot(entries, score, ax)
 
     @known_keywords

@@ -113,8 +113,8 @@ class Subgroups(Addition):
     def _section(self, main: Estimand) -> Iterator[Item]:
         about = self._about[0].worded_as(main)
         yield (
-            f"Within subgroups by {in_words(self._variables)} we compared the {about.quantity}, "
-            f"estimating {with_estimator(about, main)}. The outcome model was shared by the "
+            f"Within subgroups by {in_words(self._variables)} we estimated the difference in the "
+            f"{about.quantity}, {with_estimator(about, main)}. The outcome model was shared by the "
             "subgroups. Interaction was assessed by Wald tests, with no adjustment for "
             "multiplicity."
         )

@@ -135,7 +135,7 @@ def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[
             formula += (
                 " (Cox)"
                 if len(plain) != 1 or len(model.events) == 1
-                else (f" (Cox; no terms in the {ARM_NAMES[plain[0]]} arm)")
+                else (f" (Cox; no terms in the arm '{record.estimand.arm(plain[0] or 0)}')")
             )
         formula += f" by {model.learner}" if model.learner else ""
         if model.interactions:

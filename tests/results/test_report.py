@@ -1,11 +1,9 @@
 """Survival, the hazard ratio, the figures, and the report in both formats."""
 
-import html
 import re
 import sys
 from pathlib import Path
 
-import docx
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +12,7 @@ from statsmodels.duration.hazard_regression import PHReg
 import surrofuse as sf
 from surrofuse.results import manuscript
 from tests.helpers import arm_means, frames, kaplan_meier, make_design, make_model, silence, words
+from tests.reports import read_back
 from tests.together.study import OBS, RCT, censored
 
 
@@ -97,31 +96,6 @@ def test_the_forest_plot_reads_without_the_code():
     assert shown | {f"{report.pvalue['old']:.3f}"} <= {text.get_text() for text in ax.texts}
 
 
-def read_back(path):
-    """The headings, the tables' rows, all the text, and the number of figures."""
-    if path.suffix == ".docx":
-        file = docx.Document(path)
-        rows = [[cell.text for cell in row.cells] for table in file.tables for row in table.rows]
-        headings = [p.text for p in file.paragraphs if p.style.name == "Heading 1"]
-        text = " ".join([p.text for p in file.paragraphs] + [cell for row in rows for cell in row])
-        return headings, rows, text, len(file.inline_shapes)
-    page = path.read_text("utf-8")
-    assert not re.search(r"<script|<link|(src|href)=.(?!data:)", re.sub(r"&lt;.*?&gt;", "", page))
-
-    def inside(tag, text):
-        return [
-            html.unescape(t).strip() for t in re.findall(rf"<{tag}(?: [^>]*)?>(.*?)</{tag}>", text)
-        ]
-
-    rows = [inside("t[dh]", row) for row in re.findall("<tr>(.*?)</tr>", page)]
-    return (
-        inside("h2", page),
-        rows,
-        html.unescape(re.sub("<[^>]*>", " ", re.sub("</?span>", "", page))),
-        page.count("<img"),
-    )
-
-
 both_formats = pytest.mark.parametrize("name", ["report.docx", "report.html"])
 
 
@@ -129,22 +103,23 @@ both_formats = pytest.mark.parametrize("name", ["report.docx", "report.html"])
 def test_a_censored_report_has_the_fits_numbers(tmp_path, name):
     fit = censored(landmark=1, measure="survival").fit()
     headings, rows, text, figures = read_back(fit.report(tmp_path / name, alpha=0.1))
-    assert len(headings) == 10 and figures == 2 and "could not" not in text
+    assert len(headings) == 11 and figures == 2 and "could not" not in text
     (low, high), ratio = fit.conf_int(0.1).loc["ate"], fit.hazard_ratio(0.1)
     found = {row[0]: row[1:] for row in rows}
     assert found["Difference"][:3] == [
         f"{fit.params['ate']:.3f}",
         f"{fit.bse['ate']:.3f}",
-        f"[{low:.3f}, {high:.3f}]",
+        f"{low:.3f} to {high:.3f}",
     ]
-    assert found["Hazard ratio"][0] == f"{ratio['estimate']:.3f}"
+    assert found["Hazard ratio"][0] == f"{ratio['estimate']:.2f}"
     assert found["Analysed"] == ["300", str((OBS.time > 1).sum())]
     assert found["2.5"][0] == f"{fit.curve([2.5]).table['mean_treated'].iloc[0]:.3f}"
-    assert (
-        fit.tipping_sentence(0.1) in text
-        and fit.overlap().verdict in text
-        and sf.__version__ in text
-    )
+    assert found["Trial only, difference"][0] == f"{fit.trial_only()['estimate']:.3f}"
+    near = "ci_lower" if fit.params["ate"] > 0 else "ci_upper"
+    exact = np.exp(fit.tipping_points(0.1).loc["treated", [near, "estimate"]])
+    for said, value in zip(re.findall(r"were ([\d.]+) times", text), exact, strict=True):
+        assert said == f"{value:.{len(said.partition('.')[2])}f}"
+    assert f"Overlap was {fit.overlap().verdict.split()[2][:-1]}" in text and sf.__version__ in text
 
 
 @both_formats
@@ -179,9 +154,9 @@ def test_a_part_that_fails_says_why_and_a_write_that_fails_loses_nothing(tmp_pat
         raise OSError("the disk is full")
 
     fit, path = make_model("dr", make_design(*frames())).fit(), tmp_path / "report.html"
-    monkeypatch.setattr(manuscript, "tipping_sentence", fail)
+    monkeypatch.setattr(manuscript, "sensitivity_section", fail)
     headings, _, text, _ = read_back(fit.report(path))
-    assert "could not be completed: OSError" in text and headings[-1] == "Software and citation"
+    assert "could not be completed: OSError" in text and "Software and citation" in headings
     before = path.read_bytes()
     monkeypatch.setattr(Path, "replace", fail)
     with pytest.raises(OSError, match="disk is full"):

@@ -9,8 +9,20 @@ import numpy as np
 import pytest
 
 import surrofuse as sf
+from surrofuse.display.document import Picture
 from tests.helpers import silence
-from tests.together.study import ESTIMATORS, IDLE, OFF, OPTIONS, analyse, cases, draw
+from tests.reports import read_back
+from tests.together.study import (
+    ESTIMATORS,
+    HORIZON,
+    IDLE,
+    LANDMARK,
+    OFF,
+    OPTIONS,
+    analyse,
+    cases,
+    draw,
+)
 
 DATA, LARGE = draw(), draw(3000, 3000)
 CASES = [(name, case) for seed, name in enumerate(ESTIMATORS) for case in cases(seed)]
@@ -24,7 +36,7 @@ def same(table, expected, with_se=True):
 @pytest.mark.parametrize(
     ("name", "case"), CASES, ids=[" ".join([n, *c.values()]).replace(" -", "") for n, c in CASES]
 )
-def test_options_together(name, case):
+def test_options_together(name, case, tmp_path, monkeypatch):
     settings = {option: OPTIONS[option][value] for option, value in case.items()}
     run = functools.partial(analyse, name)
     result, base = run(settings, DATA)
@@ -74,6 +86,48 @@ def test_options_together(name, case):
                     call()
             else:
                 assert str(call())
+
+    monkeypatch.setattr(Picture, "of", lambda draw, size, caption: caption)  # drawing is slow
+    _, rows, text, _ = read_back(result.report(tmp_path / "report.html"))
+    assert "could not be completed" not in text
+    shown = {row[0]: row[1:] for row in rows}
+    for label, counts in counted_in_the_frames(case, settings).items():
+        assert [int(n) for n in shown.get(label, [0, 0]) if n] == counts, label
+
+
+def counted_in_the_frames(case, settings):
+    """The lines of the report's flow, and Table 1's sizes, from pandas alone."""
+    given = list(DATA)
+    for setting in settings.values():
+        given = [setting.frames(frame) for frame in given]
+    compared = [frame[frame.t != "other"] for frame in given]
+    late = [frame.time > LANDMARK * (case["landmark"] != "-") for frame in compared]
+    rct, obs = compared[0], compared[1][late[1]]
+    if case["missing"] == "drop":  # with a landmark, a trial row that lacks its surrogate is kept
+        rct = rct.dropna(subset=["x"] if case["landmark"] != "-" else ["x", "s"])
+        obs = obs.dropna(subset=["x", "s"])
+    known = [
+        (f.status > 0) | (f.time >= HORIZON)
+        if case["outcome"] in ("censored", "competing")
+        else f.y.notna()
+        for f in (rct, obs)
+    ]
+    lines = {
+        "Given": [len(frame) for frame in given],
+        "In another arm": [len(a) - len(b) for a, b in zip(given, compared, strict=True)],
+        "Not at risk at the landmark": [0, (~late[1]).sum()],
+        "With a missing value": [len(compared[0]) - len(rct), late[1].sum() - len(obs)],
+        "Analysed": [len(rct), len(obs)],
+        "With the long-term outcome known": [each.sum() for each in known],
+        "With s imputed": [(rct.s.isna() & late[0]).sum(), obs.s.isna().sum()]
+        if case["missing"] == "impute"
+        else [0, 0],
+        "Clusters analysed (ward)": [
+            f.ward.nunique() * (case["clusters"] != "-") for f in (rct, obs)
+        ],
+    }
+    sizes = [(frame.t == arm).sum() for frame in (rct, obs) for arm in ("drug", "none")]
+    return lines | {"n": sizes}
 
 
 def expected_refusals(name, case):

@@ -1,0 +1,207 @@
+"""A report says only what is so, in the user's words, and takes in other results."""
+
+import datetime
+import os
+import pickle
+import re
+
+import docx
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import surrofuse as sf
+from surrofuse.display.document import Picture
+from surrofuse.display.numbers import round_times, rounded
+from tests.helpers import frames, make_design, make_model, silence, words
+from tests.reports import read_back
+from tests.together.study import OBS, RCT, censored
+
+ODD = "_<b>$\\x$ & 50% of {é}</b>"
+LONG = "Restricted in physically strenuous activity, but ambulatory and able to carry out some light work"
+
+
+@pytest.fixture
+def read(tmp_path, monkeypatch):
+    """A result's report as rows by their first cell, and as text. Its figures are not drawn."""
+    monkeypatch.setattr(Picture, "of", lambda draw, size, caption: caption)
+
+    def run(fit, **options):
+        _, rows, text, _ = read_back(fit.report(tmp_path / "report.html", **options))
+        assert "could not be completed" not in text
+        return {row[0]: row[1:] for row in rows}, " ".join(text.split())
+
+    return run
+
+
+def test_clustered_rows_are_records_and_their_clusters_are_counted(read):
+    rct, obs = (f.assign(patient=f.index // 2 + 1000 * k) for k, f in enumerate(frames()))
+    design = make_design(rct, obs.assign(x1=obs.x1.mask(obs.index == 0)), cluster="patient")
+    fit = make_model("tmle", design, missing="impute").fit(n_imputations=3, seed=0)
+    rows, text = read(fit)
+    assert "160 records in 80 clusters" in text and "160 participants" not in text
+    assert rows["Clusters analysed (patient)"] == ["80", "200"] and fit.fmi["ate"] < 0.005
+
+
+def test_exclusions_are_counted_by_their_reason(read):
+    rct, obs = frames()
+    obs = obs.assign(y=obs.y.mask(obs.index < 50), x1=obs.x1.mask(obs.index % 40 == 0))
+    rows, text = read(make_model("tmle", make_design(rct, obs), missing="drop").fit())
+    assert [rows[k][1] for k in ("Without the outcome", "With a missing value")] == ["50", "8"]
+    assert "we excluded 50 without the outcome and 8 with a missing value" in text
+
+
+def test_rows_without_a_surrogate_are_not_censored_and_early_events_count(read):
+    rct = RCT[(RCT.status > 0) | (RCT.time > 1)]
+    rct = rct.assign(s=rct.s.mask(rct.u < 0.2).where(rct.time > 1, 99.0))
+    fit = censored(rct, landmark=1, missing="drop", target_on="trial").fit()
+    rows, text = read(fit)
+    arm = rct[rct.t == 1]
+    early, ever = (((arm.status > 0) & (arm.time <= end)).sum() for end in (1, 4))
+    assert f"0 to 1 {early} 0 {len(arm) - early}" in text and f"0 to 4 {ever} " in text
+    assert f"0 to 1 {early} 0 " in words(fit.summary())
+    assert float(rows["s"][0].split()[0]) == pytest.approx(arm.s[arm.time > 1].mean(), abs=0.006)
+
+
+def test_a_cox_model_without_its_terms_is_listed_so(read):
+    obs = OBS[(OBS.status > 0) | (OBS.time > 4)].copy()
+    obs.loc[obs.groupby("t").x.idxmin(), ["time", "status"]] = 2.5, 0
+    rows, text = read(censored(obs=obs).fit())
+    assert rows["censoring"][0] == "intercept only (Cox)" and "without its terms" in text
+    assert not re.search(r"crossed|g ~|~ 1|Assumption \d", text)
+
+
+def test_an_arms_interval_stays_a_risk(read):
+    rct, obs = (
+        f.assign(y=(f.y > -1.2).where(f.y.notna()).astype(float)) for f in frames(follow=50)
+    )
+    with silence(sf.FusionWarning):
+        fit = make_model("trial", make_design(rct, obs)).fit()
+    rows, _ = read(fit)
+    limits = [
+        float(n) for arm in ("treated", "control") for n in rows[f"Risk, {arm}"][2].split(" to ")
+    ]
+    assert min(limits) > 0 and max(limits) <= 1 < fit.conf_int()[1].max()
+
+
+@pytest.mark.parametrize(
+    ("value", "spread", "shown"),
+    [
+        (7586.554, 412, "7587"),
+        (-0.0004, 0.05, "0.000"),
+        (0.01234, 0.0011, "0.01234"),
+        (2e-12, 5e-13, "2.00e-12"),
+    ],
+)
+def test_digits_follow_the_spread(value, spread, shown):
+    assert rounded(value, spread) == shown
+
+
+def test_times_are_round():
+    assert round_times(1826, 365.25) == [365, 730, 1096, 1461, 1826]
+    assert round_times(1826) == [500, 1000, 1500, 1826]
+    assert round_times(24, 12) == list(range(3, 25, 3)) and round_times(0.35)[:2] == [0.05, 0.1]
+
+
+def test_a_count_gets_its_ratio_and_a_pickle_the_same_table(read):
+    rct, obs = frames("count")
+    obs = obs.assign(w=np.exp(obs.x1 / 2), comment=pd.Series({3: "Mrs Jones moved to Leeds"}))
+    design = make_design(rct, obs, weights="w", labels={"x1": "Age"})
+    fit = make_model("tmle", design, x="x1 + C(flag) + site", family="poisson").fit()
+    rows, _ = read(fit)
+    assert rows["Ratio of means"][0] == f"{fit.risk_ratio()['estimate']:.2f}" and "Age" in rows
+    stored = pickle.dumps(fit)
+    assert read(pickle.loads(stored))[0] == rows and b"Jones" not in stored
+
+
+@pytest.mark.parametrize("name", ["report.docx", "report.html"])
+def test_one_file_holds_a_whole_analysis_in_the_users_words(tmp_path, name):
+    labels = {"x": ODD, "sex": LONG, "s": None, "u": " ", "absent": "Unused"}
+    data = [
+        f.assign(time=365.25 * f.time, t=f.t.map({1: "_mFOLFOX6", 0: LONG})) for f in (RCT, OBS)
+    ]
+    roles = {"labels": labels, "time_unit": "days", "treated": "_mFOLFOX6"}
+    fused, own = (
+        censored(*data, roles, horizon=1461, target_on=on).fit() for on in ("obs", "trial")
+    )
+    also = {
+        ODD: own,
+        "Borrowing": sf.borrow(own, fused, [0, 0.1]),
+        "Subgroups": fused.subgroups("sex"),
+    }
+    also |= {"Curve": own.curve([365, 730]), "Side by side": sf.compare(fused, own)}
+    path = fused.report(tmp_path / name, title=ODD, endpoint="death from any cause", also=also)
+    headings, rows, text, figures = read_back(path)
+    assert headings[-8:-3] == list(also) and figures == 7 and "could not" not in text
+    assert (
+        "the risk of death from any cause at 1461 days (4 years)" in text
+        and "time 1461" not in text
+    )
+    assert {ODD, LONG, "s", "Time (days)", "730"} <= {row[0] for row in rows}
+    assert f"{own.params['ate']:.3f}" in text and ODD not in str(fused.summary())
+    if name.endswith("docx"):
+        about = docx.Document(path).core_properties
+        assert about.title == ODD
+        assert abs(about.created.date() - datetime.date.today()) <= datetime.timedelta(1)
+
+
+def test_what_also_refuses(tmp_path):
+    rct, obs = frames()
+    fit = make_model("tmle", make_design(rct, obs)).fit()
+    other = make_model("tmle", make_design(rct, obs.assign(y=obs.y + obs.t))).fit()
+    fewer = make_model("tmle", make_design(rct[1:], obs)).fit()
+    for also, pattern in (
+        ({"A": other}, "other data.*differs in 'y'"),
+        ({"A": fewer.subgroups("site")}, "159 rows, and not 160"),
+        ({"A": sf.compare({"one": fit, "two": pickle.loads(pickle.dumps(other))})}, "other data"),
+        ({"A": fit.overlap()}, "is a Overlap"),
+        ({"Methods": fit}, "report's own"),
+        ([fit], "dict by heading"),
+    ):
+        with pytest.raises(sf.FusionError, match=pattern):
+            fit.report(tmp_path / "report.html", also=also)
+    assert not list(tmp_path.iterdir())
+
+
+def test_another_design_on_the_same_frames_and_an_imputed_fit_are_the_same_data(read):
+    rct, obs = frames()
+    rct = rct.assign(x2=rct.x2.mask(rct.index < 9))
+    fit = make_model("tmle", make_design(rct, obs), missing="drop").fit()
+    design = make_design(rct.assign(more=1), obs)
+    imputed = make_model("tmle", design, missing="impute").fit(n_imputations=2, seed=0)
+    again = make_model("dr", imputed.completed(0)).fit()
+    assert "imputed 2 times" in read(fit, also={"Imputed": imputed, "First": again})[1]
+
+
+def test_long_names_stay_inside_the_figures_as_they_were_typed():
+    arms = "_" + LONG[1:], "mFOLFOX6"
+    data = [f.assign(t=np.where(f.t, *arms), sex=f.sex + LONG) for f in (RCT, OBS)]
+    roles = {"treated": arms[0], "labels": {"x": LONG}}
+    fit = censored(*data, roles, outcome="Surv(time, status > 0) ~ x + sex + s").fit()
+    plots = fit.curve([2, 4]).plot, fit.plot_balance, fit.subgroups("sex").plot, fit.plot_overlap
+    for plot in (*plots, sf.compare({arms[0]: fit}).plot):
+        ax = plot()
+        ax.figure.draw_without_rendering()
+        box, (width, height) = ax.figure.get_tightbbox(), ax.figure.get_size_inches()
+        assert box.x0 > -0.02 and box.x1 < width + 0.02 and box.y1 < height + 0.02
+        assert ax.get_position().width > 0.2
+    legend = plots[0](Figure().subplots()).get_legend()
+    assert [" ".join(text.get_text().split()) for text in legend.get_texts()][:2] == list(arms)
+
+
+def test_a_read_only_file_is_kept_and_a_failed_write_names_the_report(tmp_path, monkeypatch, read):
+    fit, path = make_model("dr", make_design(*frames())).fit(), tmp_path / "final.html"
+    path.write_text("signed off")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "access", lambda *_: False)  # an administrator may write anywhere
+        with pytest.raises(PermissionError, match="final.html"):
+            fit.report(path)
+
+    def refuse(self, content):
+        raise PermissionError(13, "Permission denied", str(self))
+
+    monkeypatch.setattr(type(path), "write_bytes", refuse)
+    with pytest.raises(PermissionError, match="final.html"):
+        fit.report(path)
+    assert path.read_text() == "signed off"
