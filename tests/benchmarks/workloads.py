@@ -4,7 +4,6 @@ Each runs in a process of its own, on one core, with whichever surrofuse is firs
 """
 
 import functools
-import io
 import json
 import resource
 import sys
@@ -42,12 +41,12 @@ def model(rct, obs, options=FORMULAS, estimator="DoublyRobust", surrogates="s"):
 
 
 def seconds(work, repeats=3):
-    """The median of several runs."""
+    """The median CPU time of several runs."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return float(np.median(times))
 
 
@@ -154,46 +153,77 @@ def large(n_obs, estimator, n_rct=2000):
     return found | {"newton": seconds(bare_newton)}
 
 
-def censored_models(n_obs):
+def censored_models(n_obs, covariates=10):
     """TMLE on one study's 0/1 outcome, and on continuous times with about 40% lost."""
     (rct, obs, x), rng = registry(n_obs), np.random.default_rng(1)
     event, lost = (rng.exponential(2500 * np.exp(k * obs["s"])) for k in (0.3, -0.2))
     obs = obs.assign(time=np.minimum(event, lost), status=event < lost)
+    x = x if covariates == 10 else "x2"
     timed = formulas(x, y="Surv(time, status)") | {"horizon": 1825}
     return [functools.partial(model, rct, obs, options, "TMLE") for options in (formulas(x), timed)]
 
 
-def censored(n_obs, cap=None):
+def censored(n_obs, cap=None, covariates=10):
     """With a `cap`, in GB, a run that needs more memory fails."""
     if cap:
         resource.setrlimit(resource.RLIMIT_AS, (int(cap * 1e9),) * 2)
-    (plain, timed), before = censored_models(n_obs), peak_bytes()
+    (plain, timed), before = censored_models(n_obs, covariates), peak_bytes()
     found = {"censored": seconds(lambda: timed().fit(progress=False))}
     found |= {"peak": peak_bytes(), "added": peak_bytes() - before}
     return found | {"plain": seconds(lambda: plain().fit(progress=False))}
 
 
-def censored_parts():
+def censored_parts(covariates=10):
     """What is asked of a censored fit of 20,000 rows."""
-    plain, timed = censored_models(20_000)
+    plain, timed = censored_models(20_000, covariates)
     fit, resampled = timed().fit(progress=False), {"n_boot": 50, "seed": 0, "progress": False}
-
-    def parts():
-        fit.summary(), fit.tipping_sentence(), fit.sensitivity([-2, -1, 0, 1, 2])
-        timed().design.baseline_table()
-        for ax in (fit.curve().plot(), fit.plot_balance()):
-            ax.figure.savefig(io.BytesIO(), dpi=200)
-
+    fit.plot_variance()  # imports matplotlib
     with tempfile.TemporaryDirectory() as folder:
         return {
-            "fit": seconds(lambda: timed().fit(progress=False)),
+            "fit": seconds(lambda: timed().fit(progress=False), 9),
+            "plain": seconds(lambda: plain().fit(progress=False), 9),
             "bootstrap": seconds(lambda: timed().fit(**resampled)),
             "plain bootstrap": seconds(lambda: plain().fit(**resampled)),
             "curve": seconds(fit.curve),
             "tipping": seconds(fit.tipping_points),
-            "parts": seconds(parts),
-            "report": seconds(lambda: fit.report(f"{folder}/report.docx")),
+            "report": seconds(lambda: timed().fit(progress=False).report(f"{folder}/report.docx")),
         }
+
+
+def everyday_model(missing):
+    """350 rows in each study, six terms, 3% of two columns blank, and a landmark."""
+    rng = np.random.default_rng(0)
+
+    def study(shift, n=350):
+        frame = pd.DataFrame({name: rng.normal(shift, size=n) for name in ("age", "bmi", "marker")})
+        frame["sex"], frame["nodes"] = rng.choice(["F", "M"], n), rng.integers(2, size=n)
+        frame["t"] = 1 * (rng.random(n) < expit(shift * frame["age"]))
+        frame["s"] = 0.5 * frame["t"] + 0.3 * frame["marker"] + rng.normal(size=n)
+        scale = 2500 * np.exp(0.5 * frame["s"] - 0.3 * frame["age"] - 0.4 * frame["nodes"])
+        event, end = rng.exponential(scale), rng.uniform(100, 5000, n)
+        frame["time"], frame["status"] = np.ceil(np.minimum(event, end)), 1 * (event < end)
+        return frame.assign(**{k: frame[k].mask(rng.random(n) < 0.03) for k in ("bmi", "marker")})
+
+    frames = [frame if missing == "impute" else frame.dropna() for frame in map(study, (0, 0.1))]
+    given = {"outcome": "Surv(time, status) ~ age + bmi + marker + sex + nodes + s"}
+    given |= {"propensity": 0.5, "horizon": 1826, "landmark": 180, "missing": missing}
+    return functools.partial(model, *frames, given, "TMLE")
+
+
+def everyday():
+    """The pooled fit and its report in both formats, against one fit to the complete rows."""
+    complete, blanks = everyday_model("raise"), everyday_model("impute")
+    found = {"plain": [], "pooled": [], "html": [], "docx": []}
+    with tempfile.TemporaryDirectory() as folder:
+        complete().fit().report(f"{folder}/report.docx")  # imports matplotlib and python-docx
+        for _ in range(3):
+            found["plain"].append(seconds(lambda: complete().fit(), 9))
+            start = time.process_time()
+            fit = blanks().fit(n_imputations=20, seed=0, progress=False)
+            found["pooled"].append(time.process_time() - start)
+            for suffix in ("html", "docx"):
+                found[suffix].append(seconds(functools.partial(fit.report, f"{folder}/r.{suffix}"), 1))
+    return {name: float(np.median(times)) for name, times in found.items()}
 
 
 def options():

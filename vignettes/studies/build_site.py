@@ -3,11 +3,8 @@
 import argparse
 from pathlib import Path
 
-import backtest
-import cancer
+import write_ups
 from sphinx.cmd.build import build_main
-
-import surrofuse as sf
 
 VIGNETTES = Path(__file__).resolve().parent.parent
 
@@ -17,7 +14,5 @@ if __name__ == "__main__":
     output = parser.parse_args().output
     if status := build_main(["-W", "--keep-going", "-q", "-E", str(VIGNETTES), str(output)]):
         raise SystemExit(status)
-    design = backtest.halves(cancer.colon(backtest.COLON["landmark"]), seed=0)
-    example = sf.TMLE(design, measure="survival", **backtest.COLON).fit()
-    example.report(output / "example-report.html")
+    write_ups.colon(output / "example-report.html")
     print(f"Open {output / 'index.html'}")
