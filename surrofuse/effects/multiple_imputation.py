@@ -147,7 +147,7 @@ def _not_settled(source: str, names: Sequence[str], sweeps: int) -> Doubt:
     text = (
         f"The chains that impute {listing(dict.fromkeys(names))} in the {SOURCE_NAMES[source]} "
         f"frame had not settled after {sweeps} sweeps, so the estimate may depend on where they "
-        "started. Too few rows have those columns together: remove the one that is missing most, "
-        "or one of any two that are nearly alike."
+        "started. That happens where the complete rows say little about the others. Add "
+        "auxiliary= columns that predict the missing values, or remove the term that has most."
     )
     return Doubt(ConvergenceWarning, "chains", source, text)

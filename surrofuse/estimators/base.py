@@ -87,7 +87,9 @@ class Estimator(Generic[Result]):
         formulas, options = with_censoring(formulas, options, censored, equation.efficient)
         self.design = design
         self._equation = equation
-        self._gaps = find_gaps(studies, formulas, options) if missing == "impute" else None
+        self._gaps = (
+            find_gaps(studies, formulas, options, Quantities) if missing == "impute" else None
+        )
         self._problem = (
             rough_problem(self._gaps)
             if self._gaps

@@ -19,7 +19,6 @@ from surrofuse.formulas.evaluate import MANY_LEVELS
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula, Term
 from surrofuse.formulas.scope import ScopedText
-from surrofuse.nuisances.quantities import Quantities
 from surrofuse.reading.assembly import read_needs, read_problem
 from surrofuse.reading.matrices import sources_of
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
@@ -40,6 +39,7 @@ class Gaps:
     """As they were given, with their blanks."""
     formulas: Mapping[Nuisance, Any]
     options: Options
+    quantities: type
     cells: Cells
     n_incomplete: int
     """The rows that have any of those cells."""
@@ -57,7 +57,7 @@ class Gaps:
 
     def read(self, studies: Studies) -> Problem:
         """The problem on completed frames."""
-        return read_problem(studies, self.formulas, self.options, Quantities)
+        return read_problem(studies, self.formulas, self.options, self.quantities)
 
     def needs(self) -> tuple[SelectedRows, Terms, Factor | None]:
         """The rows that are analysed, the terms, and the outcome unless it is censored."""
@@ -117,7 +117,9 @@ class Imputed:
         return vars(self) | {"gaps": replace(self.gaps, studies=kept)}
 
 
-def find_gaps(studies: Studies, texts: Mapping[Nuisance, Any], options: Options) -> Gaps:
+def find_gaps(
+    studies: Studies, texts: Mapping[Nuisance, Any], options: Options, quantities: type
+) -> Gaps:
     """Find the blanks of the covariates and surrogates, and refuse any that cannot be imputed."""
     texts = {n: ScopedText.capture(t) if isinstance(t, str) else t for n, t in texts.items()}
     rows, formulas, outcome_columns = read_needs(studies, texts, options)
@@ -146,7 +148,9 @@ def find_gaps(studies: Studies, texts: Mapping[Nuisance, Any], options: Options)
     size, columns = sum(map(rows.size, SOURCES)), frozenset(n for f in factors for n in f.columns)
     texts = {n: t.keeping(used) if isinstance(t, ScopedText) else t for n, t in texts.items()}
     roles = frozenset(never).union(*(factor.columns for factor in times)) - (columns - never)
-    return Gaps(studies, texts, options, cells, incomplete, size, columns, roles, tuple(doubts))
+    return Gaps(
+        studies, texts, options, quantities, cells, incomplete, size, columns, roles, tuple(doubts)
+    )
 
 
 def _terms_of(formulas: Mapping[Nuisance, Formula]) -> tuple[Terms, Factor | None]:

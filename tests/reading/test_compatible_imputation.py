@@ -50,10 +50,12 @@ def obs_of(result, k=0):
 @pytest.mark.parametrize("name", ["alike", "stratified", "logged", "interaction", "often zero"])
 def test_designs_that_a_plainer_imputation_gets_wrong(name):
     design, rng = STUDY["DESIGNS"][name], np.random.default_rng(0)
-    rct, obs = (design.draw(rng, 4000, trial) for trial in (True, False))
+    rct, obs = (design.draw(rng, 2500, trial) for trial in (True, False))
     gaps = [STUDY["with_gaps"](rng, name, d, d is rct, "MAR") for d in (rct, obs)]
     model, options = (f"y ~ {design.terms}", design.roles), {"propensity": design.propensity}
-    assert_near(fit(*gaps, *model, **options), fit(rct.drop(columns="y"), obs, *model, **options))
+    assert_near(
+        fit(*gaps, *model, **options), fit(rct.drop(columns="y"), obs, *model, m=2, **options)
+    )
 
 
 @pytest.mark.parametrize(
@@ -73,7 +75,7 @@ def test_the_completed_data_keep_the_outcome_models_shape(terms, mean):
     gaps = obs.assign(x=obs.x.mask(rng.random(len(obs)) < expit((obs.y - 2) / 2 - 0.5)))
     whole, filled = (
         smf.ols(f"y ~ {terms}", each).fit()
-        for each in (obs, obs_of(fit(rct, gaps, f"y ~ {terms}")))
+        for each in (obs, obs_of(fit(rct[:300], gaps, f"y ~ {terms}", m=2)))
     )
     np.testing.assert_allclose(filled.predict(obs[:200]), whole.predict(obs[:200]), atol=0.35)
     assert filled.scale == pytest.approx(whole.scale, rel=0.1)
@@ -178,7 +180,7 @@ def test_the_registrys_outcomes_never_reach_the_trials_imputed_values():
 
 @pytest.mark.parametrize("by", ["sex", "x > 0", "z > 0"])
 def test_subgroups_that_the_imputation_did_not_have(by):
-    rng, d = people(5000)
+    rng, d = people(3000)
     d = d.assign(sex=rng.integers(2, size=len(d)), z=rng.normal(size=len(d)))
     d["s"] = 3 * d.t * d.eval(by) + rng.normal(size=len(d))
     rct, obs = halves(d.assign(y=d.s + d.x + rng.normal(size=len(d))))

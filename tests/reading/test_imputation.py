@@ -239,7 +239,7 @@ def test_bad_arguments_of_fit(how, pattern):
 
 
 def test_a_large_fit_keeps_its_cells_and_makes_the_rest_again(monkeypatch):
-    specified = model(*with_gaps(frames(n_obs=3000), ["s"]))
+    specified = model(*with_gaps(frames(n_obs=1000), ["s"]))
     whole = specified.fit(n_imputations=3, seed=0)
     monkeypatch.setattr(completed_fits, "SMALL", 0)
     monkeypatch.setattr(completed_fits, "REMEMBERED", 0)
