@@ -20,7 +20,7 @@ from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import OBS, TRIAL
 from surrofuse.fitting.survival_fits import ImputationFit
 from surrofuse.inference.analysis import Analysis
-from surrofuse.models.payoffs import FLOOR
+from surrofuse.models.pseudo_outcomes import FLOOR
 
 FEW_AT_RISK = 10
 

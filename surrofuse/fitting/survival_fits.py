@@ -12,7 +12,7 @@ from surrofuse.arrays import Array, Index, span
 from surrofuse.fitting.block import Block, Fit, Slopes
 from surrofuse.models.cox import RIDGE, Breslow, Cox
 from surrofuse.models.glm import Derivatives
-from surrofuse.models.payoffs import MODELS, ExpectedOutcomes, Hazard
+from surrofuse.models.pseudo_outcomes import MODELS, ExpectedOutcomes, Hazard
 
 
 def _spread(block: Block, values: Array, rows: Index) -> Array:

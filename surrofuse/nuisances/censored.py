@@ -20,7 +20,7 @@ from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.fitting.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
 from surrofuse.fitting.thin_data import ThinData
 from surrofuse.models.families import LEAST_SQUARES
-from surrofuse.models.payoffs import MODELS
+from surrofuse.models.pseudo_outcomes import MODELS
 from surrofuse.nuisances.followed import score_alone
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity

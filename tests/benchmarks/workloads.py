@@ -222,7 +222,9 @@ def everyday():
             fit = blanks().fit(n_imputations=20, seed=0, progress=False)
             found["pooled"].append(time.process_time() - start)
             for suffix in ("html", "docx"):
-                found[suffix].append(seconds(functools.partial(fit.report, f"{folder}/r.{suffix}"), 1))
+                found[suffix].append(
+                    seconds(functools.partial(fit.report, f"{folder}/r.{suffix}"), 1)
+                )
     return {name: float(np.median(times)) for name, times in found.items()}
 
 
