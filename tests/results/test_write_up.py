@@ -19,7 +19,9 @@ from tests.reports import read_back
 from tests.together.study import OBS, RCT, censored
 
 ODD = "_<b>$\\x$ & 50% of {é}</b>"
-LONG = "Restricted in physically strenuous activity, but ambulatory and able to carry out some light work"
+LONG = (
+    "Restricted in physically strenuous activity, but ambulatory and able to carry out light work"
+)
 
 
 @pytest.fixture

@@ -92,7 +92,7 @@ def test_options_together(name, case, tmp_path, monkeypatch):
     assert "could not be completed" not in text
     shown = {row[0]: row[1:] for row in rows}
     for label, counts in counted_in_the_frames(case, settings).items():
-        assert [int(n) for n in shown.get(label, [0, 0]) if n] == counts, label
+        assert [int(n) for n in shown.get(label, "00") if n] == counts, label
 
 
 def counted_in_the_frames(case, settings):
