@@ -31,7 +31,7 @@ from surrofuse.models.registry import register_model
 from surrofuse.results.borrowed import borrow
 from surrofuse.results.comparison import compare
 from surrofuse.results.fusion_results import FusionResults
-from surrofuse.results.pooled import pool
+from surrofuse.results.pooled import PooledResults, pool
 
 __version__ = "0.3.0"
 
@@ -49,6 +49,7 @@ __all__ = [
     "InputWarning",
     "OutcomeWarning",
     "OverlapWarning",
+    "PooledResults",
     "SeparationWarning",
     "SurrogateIndex",
     "borrow",

@@ -4,11 +4,12 @@ import functools
 import inspect
 from collections.abc import Callable, Collection
 from numbers import Integral, Real
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
 
 from surrofuse.errors import FusionError, did_you_mean, listing
+from surrofuse.literals import Study
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -59,6 +60,11 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
             f"Use one of {listing(choices, most=len(choices))}."
         )
     return value
+
+
+def is_trial(name: str, value: Any) -> bool:
+    """Whether an option names the trial, by either spelling, and not the observational study."""
+    return one_of(name, value, get_args(Study)) != "obs"
 
 
 def flag(name: str, value: Any) -> bool:

@@ -100,13 +100,19 @@ def warn_of(doubts: Iterable[Doubt], stacklevel: int = 4) -> None:
 
 
 SOURCE_NAMES = {"rct": "trial", "obs": "observational"}
-ROW_NAMES = SOURCE_NAMES | {"followed": "followed trial"}
+ROW_NAMES = {"rct": "trial {}", "obs": "observational {}", "followed": "trial {} with an outcome"}
+"""What to call a source's rows, around a noun."""
 ARM_NAMES = {1: "treated", 0: "control", None: "pooled"}
 
 
 def count(number: SupportsInt, noun: str) -> str:
     """Say how many: '1 row', '1,200 rows'."""
     return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
+
+
+def count_of(number: SupportsInt, source: str, noun: str = "row") -> str:
+    """Say how many of a source's: '3 trial rows with an outcome'."""
+    return f"{int(number):,} " + ROW_NAMES[source].format(noun if number == 1 else f"{noun}s")
 
 
 def listing(values: Iterable[Any], most: int = 5) -> str:

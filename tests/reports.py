@@ -19,7 +19,8 @@ def read_back(path):
 
     def inside(tag, text):
         return [
-            html.unescape(t).strip() for t in re.findall(rf"<{tag}(?: [^>]*)?>(.*?)</{tag}>", text)
+            html.unescape(re.sub("</?span>", "", t)).strip()
+            for t in re.findall(rf"<{tag}(?: [^>]*)?>(.*?)</{tag}>", text)
         ]
 
     rows = [inside("t[dh]", row) for row in re.findall("<tr>(.*?)</tr>", page)]

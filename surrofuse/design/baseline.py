@@ -77,7 +77,7 @@ def _groups(studies: Studies) -> Iterator[tuple[str, Array]]:
         for arm in ARMS:
             yield f"{where.capitalize()}, {studies.arm_name(arm)}", arms == arm
         unknown = own & np.isnan(arms)
-        yield where.capitalize() + ", arm unknown" * bool((own & ~unknown).any()), unknown
+        yield where.capitalize() + (", arm unknown" if (own & ~unknown).any() else ""), unknown
 
 
 def _skewed(values: Array) -> bool:

@@ -153,6 +153,15 @@ class FusionDesign:
             Both studies. Its rows keep their index labels in `data` and in `influence`.
         treatment, surrogates, source, treated, cluster, control, weights, labels, time_unit
             As for `FusionDesign`. The `source` column is 1 or True on trial rows.
+
+        Returns
+        -------
+        FusionDesign
+
+        Raises
+        ------
+        FusionError
+            If the indicator is not 0 or 1 in every row, or `FusionDesign` would refuse the frames.
         """
         data = own_copy(data, "stacked")
         if not isinstance(source, str) or source not in data:

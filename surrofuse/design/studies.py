@@ -133,7 +133,7 @@ class Studies:
         )
 
     def keeping(self, names: Collection[str]) -> Studies:
-        """Those columns, the weights, and any with so few values that they identify no one."""
+        """The studies with only the `used` columns, the weights, and any that identify no one."""
         wanted = {*names, self.weights}
 
         def few_values(column: pd.Series) -> bool:
@@ -151,7 +151,7 @@ class Studies:
         return replace(self, frames=frames)
 
     def stacked(self) -> pd.DataFrame:
-        """Both frames as one, with the indicator."""
+        """The two frames as one, with the indicator of the study."""
         names = dict.fromkeys(name for frame in self.frames.values() for name in frame.columns)
         columns = {self.source: np.repeat([1, 0], self.sizes)}
         columns |= {name: self._stacked(name) for name in names if name != self.source}

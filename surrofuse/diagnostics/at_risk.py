@@ -8,12 +8,12 @@ import numpy as np
 from surrofuse.arrays import Index
 from surrofuse.errors import (
     ARM_NAMES,
-    ROW_NAMES,
     SOURCE_NAMES,
     Doubt,
     OutcomeWarning,
     OverlapWarning,
     count,
+    count_of,
 )
 from surrofuse.fitting.follow_up import CAUSE, FollowUp
 from surrofuse.fitting.problem import Problem
@@ -30,7 +30,7 @@ class Fates(NamedTuple):
 
     events: int
     competing: int
-    lost: int
+    censored: int
     at_risk: int
 
 
@@ -41,14 +41,16 @@ def fates(follow_up: FollowUp, rows: Index) -> Fates:
         np.broadcast_to(follow_up.unmeasured, len(follow_up.time)),
     )
     events = int((ended & (follow_up.status[rows] == CAUSE)).sum())
-    lost = int((follow_up.lost[rows] & ~unmeasured[rows]).sum())
-    return Fates(events, int(ended.sum()) - events, lost, len(rows) - int(ended.sum()) - lost)
+    censored = int((follow_up.censored[rows] & ~unmeasured[rows]).sum())
+    return Fates(
+        events, int(ended.sum()) - events, censored, len(rows) - int(ended.sum()) - censored
+    )
 
 
 def _follow_up_counts(problem: Problem) -> dict[tuple[str, int | None], Fates]:
     """By source and arm. Of the trial's rows at a landmark, only those with surrogates count."""
     found = {}
-    for source in dict.fromkeys([*problem.sample.survival.endpoint.sources, problem.informant]):
+    for source in dict.fromkeys([*problem.sample.survival.endpoint.sources, problem.target_on]):
         for arm in problem.arms_of(source):
             follow_up, rows = problem.follow_up_of(source), problem.summed_rows(source, arm)
             found[source, arm] = fates(
@@ -58,7 +60,7 @@ def _follow_up_counts(problem: Problem) -> dict[tuple[str, int | None], Fates]:
 
 
 def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Few rows at the landmark or the horizon, or rows with next to no chance of being followed."""
+    """Few rows at the landmark or the horizon, or rows with next to no chance of full follow-up."""
     problem = analysis.problem
     if (endpoint := problem.options.endpoint) is None:
         return
@@ -72,7 +74,7 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
                 f"{start} at risk at landmark={endpoint.landmark:g}, and they stand for all its "
                 "survivors. Use an earlier landmark.",
             )
-        elif row.at_risk < FEW_AT_RISK and row.lost and source == problem.informant:
+        elif row.at_risk < FEW_AT_RISK and row.censored and source == problem.target_on:
             yield Doubt(
                 OverlapWarning,
                 "few at the horizon",
@@ -82,14 +84,14 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
             )
     if analysis.equation.efficient and problem.subgroup is None:
         fits = [fit for fit in analysis.splits[0] if isinstance(fit, ImputationFit)]
-        fits = [fit for fit in fits if fit.block.nuisance.fitted_on == problem.informant]
+        fits = [fit for fit in fits if fit.block.nuisance.fitted_on == problem.target_on]
         if rows := sum(fit.imputation.floored.sum() for fit in fits):
             yield Doubt(
                 OverlapWarning,
                 "floored",
                 None,
-                f"The chance of still being followed falls below {FLOOR} in "
-                f"{count(rows, ROW_NAMES[problem.informant] + ' row')}, and is raised to that "
+                f"The chance of remaining uncensored falls below {FLOOR} in "
+                f"{count_of(rows, problem.target_on)}, and is raised to that "
                 "floor, so the estimate rests on the event models there. Use an earlier horizon, "
                 "or fewer terms in censoring=.",
             )
@@ -102,22 +104,22 @@ def arms_without_variation(
 
     With `from_time_zero`, the trial's events before a landmark count too.
     """
-    source, sample = problem.informant, problem.sample
+    source, sample = problem.target_on, problem.sample
     follow_up = sample.follow_up and problem.follow_up_of(source)
     outcome = sample.outcome if source == OBS else np.asarray(sample.trial_outcome)
     for arm in problem.arms_of(source) if problem.family.can_separate else ():
         rows = problem.summed_rows(source, arm)
-        y = outcome[rows if follow_up is None else rows[~follow_up.lost[rows]]]
+        y = outcome[rows if follow_up is None else rows[~follow_up.censored[rows]]]
         if from_time_zero and sample.at_risk is not None:
             early = sample.rows(TRIAL, arm)
-            y = np.r_[y, sample.survival.payoff[early[sample.survival.ended[early]]]]
+            y = np.r_[y, sample.survival.outcome[early[sample.survival.ended[early]]]]
         if not y.any() or (problem.family.binary and (y == 1).all()):
             yield arm, bool(y.any())
 
 
 def event_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """An arm in which a risk or a count never varies, so that its residuals show no error."""
-    problem, source = analysis.problem, analysis.problem.informant
+    problem, source = analysis.problem, analysis.problem.target_on
     endpoint = problem.options.endpoint
     for arm, every in arms_without_variation(problem):
         by = "" if endpoint is None else f" by horizon={endpoint.horizon:g}"

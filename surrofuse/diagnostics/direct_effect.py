@@ -28,7 +28,7 @@ class DirectEffect(NamedTuple):
 
     table: pd.DataFrame
     sample: Sample
-    """The rows that they use."""
+    """The rows that the tests use."""
     sound: bool
     """Whether the model without the treatment has a finite optimum."""
 
@@ -46,7 +46,9 @@ def direct_effect(analysis: Analysis) -> DirectEffect:
         )
     rows = np.flatnonzero(~whole.in_trial & np.isfinite(whole.treatment))
     # Censored rows enter by their corrected outcome, which the Cox models' errors hardly move.
-    sample = replace(whole.take(rows), outcome=Quantities(analysis.splits[0], None, rows).corrected)
+    sample = replace(
+        whole.take(rows), outcome=Quantities(analysis.splits[0], None, rows).pseudo_outcome
+    )
     values = problem.matrices["outcome"].without(problem.treatment).values[rows]
     family = problem.family.base if isinstance(problem.family, Augmented) else problem.family
     t = sample.treatment[:, None]

@@ -14,7 +14,7 @@ from surrofuse.diagnostics.input_checks import input_doubts
 from surrofuse.diagnostics.learner_checks import learner_doubts
 from surrofuse.diagnostics.selective_follow_up import followed_doubts
 from surrofuse.diagnostics.separation import model_doubts, structural_cause
-from surrofuse.diagnostics.wild_fit import wild_fit
+from surrofuse.diagnostics.unstable_estimate import unstable_estimate
 from surrofuse.errors import (
     ARM_NAMES,
     SOURCE_NAMES,
@@ -49,7 +49,7 @@ def find_doubts(analysis: Analysis) -> list[Doubt]:
         *followed_doubts(analysis),
         *dropout_doubts(analysis),
         *(doubt for doubt in event_doubts(analysis) if not analysis.splits[0].separated.any()),
-        *wild_fit(analysis),
+        *unstable_estimate(analysis),
         *_clusters(analysis),
         *(_resamples(analysis, estimate.replicates) if estimate.replicates else ()),
     ]
@@ -57,13 +57,13 @@ def find_doubts(analysis: Analysis) -> list[Doubt]:
 
 
 def horizon_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Those that another horizon can give rise to."""
-    for check in (model_doubts, _bounded_means, follow_up_doubts, event_doubts, wild_fit):
+    """The doubts that another horizon can give rise to."""
+    for check in (model_doubts, _bounded_means, follow_up_doubts, event_doubts, unstable_estimate):
         yield from check(analysis)
 
 
 def subgroup_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Those that a subgroup's own rows can give rise to."""
+    """The doubts that a subgroup's own rows can give rise to."""
     for check in (
         _bounded_means,
         follow_up_doubts,
@@ -127,7 +127,7 @@ def _clusters(analysis: Analysis) -> Iterator[Doubt]:
                 f"The {SOURCE_NAMES[source]} frame has only {count(number, 'cluster')}, so the "
                 "standard errors are themselves very uncertain.",
             )
-        elif source == "rct" or analysis.problem.options.arm_rule:
+        elif source == "rct" or analysis.problem.options.direct_effect:
             sample = analysis.problem.sample
             for arm in ARMS:
                 if (

@@ -75,7 +75,7 @@ def dropout_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Dropout by the covariates before a landmark, or by more than the score in the trial."""
     if analysis.problem.sample.at_risk is not None:
         yield from _before_the_landmark(analysis.problem)
-    if analysis.problem.informant == FOLLOWED and analysis.problem.options.endpoint is not None:
+    if analysis.problem.target_on == FOLLOWED and analysis.problem.options.endpoint is not None:
         yield from _beyond_the_score(analysis)
 
 
@@ -92,7 +92,7 @@ def dropout_differs(problem: Problem, subgroup: Array) -> bool:
 def _before_the_landmark(problem: Problem) -> Iterator[Doubt]:
     sample, follow_up = problem.sample, replace(problem.sample.survival, unmeasured=False)
     baseline = {k: v for k, v in sample.variables.items() if k not in problem.surrogates}
-    if not baseline or not follow_up.lost[: sample.n_rct].any():
+    if not baseline or not follow_up.censored[: sample.n_rct].any():
         return
     names, columns = zip(*numeric_columns(baseline), strict=True)
     for arm in ARMS:
@@ -128,10 +128,10 @@ def _beyond_the_score(analysis: Analysis) -> Iterator[Doubt]:
         events = score_test(sample, rows, event.cox.sums, along, score)
         # To first order the bias is the censored rows' excess of that direction, times what it adds
         # to their chance of the event, and times their weight in the pseudo-outcome.
-        lost, weights = event.block.follow_up.lost[rows], sample.weights[rows]
-        chance = np.mean(Quantities(fits, arm, rows).observed[lost])
+        censored, weights = event.block.follow_up.censored[rows], sample.weights[rows]
+        chance = np.mean(Quantities(fits, arm, rows).observed[censored])
         bias = dropout.gain * events.direction.item() * chance * (1 - chance) / weights.sum()
-        bias *= analysis.problem.scale[1] / (1 - lost.mean() / 2)
+        bias *= analysis.problem.scale[1] / (1 - censored.mean() / 2)
         if events.pvalue < PROGNOSTIC and abs(bias) > MATERIAL * analysis.estimate.se:
             yield Doubt(
                 InputWarning,

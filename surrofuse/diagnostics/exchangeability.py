@@ -33,7 +33,7 @@ def gaps(analysis: Analysis) -> Estimates:
     """How far the trial's outcomes are from the observational model's, in each arm and between."""
     problem, sample = analysis.problem, analysis.problem.sample
     if sample.trial_fault or not has_trial_outcomes(sample):
-        after = " past the landmark" * (sample.at_risk is not None)
+        after = " past the landmark" if sample.at_risk is not None else ""
         none = (
             f"Outcome {problem.outcome_name!r} is known in 0 trial rows{after}. Add it to that "
             "frame."
@@ -70,7 +70,7 @@ def watched_rows(sample: Sample, arm: int | None) -> Index:
 def _untargeted(analysis: Analysis) -> Analysis:
     """A fit that was targeted on these very outcomes has no gap, so go back to its prediction."""
     problem, fits = analysis.problem, analysis.splits[0]
-    if problem.informant == OBS:
+    if problem.target_on == OBS:
         return analysis
     name, options = problem.outcome.name, replace(problem.options, target_on="obs")
     outcome = replace(problem.outcome, fixed=False)

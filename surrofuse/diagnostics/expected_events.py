@@ -6,7 +6,7 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.errors import ARM_NAMES, FusionError, count
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import FOLLOWED
@@ -20,7 +20,9 @@ STILL_FOLLOWED = 0.1
 """Past the time to which this share of an arm is followed, its events say next to nothing."""
 
 
-def observed_over_expected(fits: Fits, known: Mapping[int, Index]) -> tuple[Array, Array]:
+def observed_over_expected(
+    fits: FittedNuisances, known: Mapping[int, Index]
+) -> tuple[Array, Array]:
     """Each arm's log(O/E) for the cause, then for any competing events, and their influence.
 
     A row is expected to have its cumulative hazard, over its own follow-up up to the horizon. A

@@ -1,4 +1,4 @@
-"""Judge overlap by what it does to the estimate: rows that are predicted from afar.
+"""Judge overlap by what it does to the estimate: extrapolation, where positivity is in doubt.
 
 A skewed column's largest value often lies in the trial by chance. That is no reason to warn, so a
 row must be far out on the model's own terms, and must move the estimate or its variance too.
@@ -21,7 +21,7 @@ from surrofuse.errors import (
     count,
     listing,
 )
-from surrofuse.fitting.block import Block, Fit
+from surrofuse.fitting.block import Block, ModelFit
 from surrofuse.fitting.declaration import Arms
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.rare_levels import allowance
@@ -56,7 +56,9 @@ def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
 def _needed(block: Block, rows: Index) -> Index:
     """Leave out the trial rows of a model that only reduces their variance."""
     return (
-        rows[rows >= block.problem.sample.n_rct] if block.nuisance.thin.only_for_variance else rows
+        rows[rows >= block.problem.sample.n_rct]
+        if block.nuisance.sparse_data.only_for_variance
+        else rows
     )
 
 
@@ -66,7 +68,7 @@ def _rare_levels(block: Block) -> Iterator[Doubt]:
         how = "is taken as average"
         if block.learner is not None:
             how = "is left to the learner"
-        elif block.nuisance.thin.borrows and block.arm is not None:
+        elif block.nuisance.sparse_data.borrows and block.arm is not None:
             how = "comes from the other arm's fit, or else " + how
         yield Doubt(
             OverlapWarning,
@@ -80,7 +82,7 @@ def _rare_levels(block: Block) -> Iterator[Doubt]:
 def _levels_of_one_arm(block: Block) -> Iterator[Doubt]:
     """A penalised outcome model predicts any level, even one that it never saw in that arm."""
     problem = block.problem
-    if block.nuisance is not problem.outcome or block.ridge is None or problem.informant != OBS:
+    if block.nuisance is not problem.outcome or block.ridge is None or problem.target_on != OBS:
         return
     doubts = list(_unseen_levels(problem, problem.matrices[block.name]))
     yield from doubts or _unseen_direction(block)
@@ -133,10 +135,10 @@ def _constant(column: Array, rows: Index) -> bool:
     return all(np.ptp(column[some]) == 0 for some in (rows[:100], rows))
 
 
-def _far_rows(analysis: Analysis, fit: Fit) -> Iterator[Doubt]:
+def _far_rows(analysis: Analysis, fit: ModelFit) -> Iterator[Doubt]:
     block, sample = fit.block, analysis.problem.sample
     rows = _needed(block, block.predicted)
-    if not rows.size or block.nuisance.thin.unbounded:  # weights are judged by their shares
+    if not rows.size or block.nuisance.sparse_data.unbounded:  # weights are judged by their shares
         return
     size, rows = len(rows), rows[~block.undetermined[rows]]
     whole, (centre, reach), distance = (
@@ -226,7 +228,7 @@ def _material(
     return bool(now > 2 * drawn_in)
 
 
-def _imbalance(fit: Fit) -> Iterator[Doubt]:
+def _imbalance(fit: ModelFit) -> Iterator[Doubt]:
     """Balancing is approximate, and gives way where the trial lies outside the other study."""
     if not (isinstance(fit, RegressionFit) and isinstance(fit.glm.family, Balancing)):
         return
@@ -240,7 +242,7 @@ def _imbalance(fit: Fit) -> Iterator[Doubt]:
         gaps[j] = abs(signed @ values) / (spread or np.abs(values).max() or 1)
     # Rows with the outcome differ from the rest by chance too, and the SE allows for that.
     chance = 3.5 * np.sqrt(max(1 / other.sum() - 1 / trial.sum(), 0)) * (trial & other).any()
-    name = ROW_NAMES[block.problem.informant]
+    name = ROW_NAMES[block.problem.target_on].format("rows")
     worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > max(IMBALANCE, chance)]
     if worst:
         found = ", ".join(f"{block.matrix.names[j]!r} ({gaps[j]:.2f})" for j in worst)
@@ -249,6 +251,6 @@ def _imbalance(fit: Fit) -> Iterator[Doubt]:
             "imbalance",
             block.title,
             f"The weights of the {block.title} leave large standardised differences: {found}. The "
-            f"trial lies partly outside the {name} rows there, so the estimate rests on the "
+            f"trial lies partly outside the {name} there, so the estimate rests on the "
             "outcome model. See overlap().",
         )

@@ -6,34 +6,35 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.diagnostics.overlap import selection_weights, term_weights, with_selection
-from surrofuse.errors import ARM_NAMES, ROW_NAMES, Doubt, OverlapWarning, count
+from surrofuse.errors import ARM_NAMES, Doubt, OverlapWarning, count_of
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.standard import SELECTION
 
 FEW_ROWS = 3
 HANDFUL, SMALL_SHARE = 15, 0.05
-"""Weights are thin if their effective size is under both: so many rows, and this share."""
+"""Extreme weights have an effective sample size under both: so many rows, and this share."""
 
 
 def weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """At most one for each arm of each study."""
-    advice = f"See overlap(). {analysis.equation.if_wild}"
+    advice = f"See overlap(). {analysis.equation.if_unstable}"
     own = [entry for split in analysis.splits for entry in term_weights(analysis, split)]
     for place, (arm, source, weight) in enumerate([*own, *_selection_weights(analysis)]):
         few, rows = (
             min(FEW_ROWS, len(weight) // 10 + 1),
-            count(len(weight), ROW_NAMES[source] + " row"),
+            count_of(len(weight), source),
         )
         if len(weight) <= 4 or not weight.any():
             continue
         shares = weight / weight.sum()
-        heaviest, worth = np.partition(shares, -few)[-few:].sum(), 1 / (shares @ shares)
+        heaviest, effective = np.partition(shares, -few)[-few:].sum(), 1 / (shares @ shares)
         if heaviest > 0.5 and place < len(own):
             text = f"{heaviest:.0%} of the weight falls on {few} of {rows}. {advice}"
-        elif worth < min(HANDFUL, SMALL_SHARE * len(weight)):
+        elif effective < min(HANDFUL, SMALL_SHARE * len(weight)):
             text = (
-                f"the {rows} are worth {worth:.0f} once weighted like the trial's, so the estimate "
-                "rests on the outcome model's extrapolation. See overlap()."
+                f"the {rows} have an effective sample size of {effective:.0f} once weighted like "
+                "the trial's, so the estimate rests on the outcome model's extrapolation. See "
+                "overlap()."
             )
         else:
             continue
@@ -43,7 +44,7 @@ def weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
 
 
 def _selection_weights(analysis: Analysis) -> list[tuple[int, str, Array]]:
-    """Those that an estimator without any would need, if the studies are far apart."""
+    """The selection weights that an estimator without any would need, if the studies differ."""
     fits, problem = analysis.splits[0], analysis.problem
     if SELECTION.name in problem.nuisances or problem.subgroup is not None:
         return []

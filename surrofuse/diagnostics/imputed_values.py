@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import one_of
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError
 from surrofuse.reading.selected_rows import SOURCES
 
 
-def observed_and_imputed(fits: Sequence[Fitted], column: str | None) -> pd.DataFrame:
+def observed_and_imputed(fits: Sequence[DiagnosedAnalysis], column: str | None) -> pd.DataFrame:
     """A row for each value, with its `column`, `group`, `value` and whether it is `imputed`."""
     record, sample = fits[0].imputed, fits[0].analysis.problem.sample
     if record is None or not record.cells:

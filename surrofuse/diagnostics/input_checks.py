@@ -21,7 +21,7 @@ ENOUGH_ROWS = 20_000
 
 
 def input_doubts(problem: Problem) -> Iterator[Doubt]:
-    """Those found on reading the frames, and those that compare their rows."""
+    """The doubts found on reading the frames, and on comparing their rows."""
     yield from problem.doubts
     yield from _other_units(problem)
     yield from _repeated_rows(problem)

@@ -8,7 +8,7 @@ import pandas as pd
 from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
 from surrofuse.errors import ARM_NAMES, Doubt, InferenceWarning
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.learning import LearnerFit
 from surrofuse.fitting.rare_levels import completed
 from surrofuse.fitting.regression import fit_regression
@@ -69,7 +69,7 @@ def _losses(analysis: Analysis) -> Iterator[tuple[LearnerFit, Array]]:
 
 
 @np.errstate(all="ignore")
-def _row_losses(fits: Fits, key: tuple[str, int | None]) -> Array:
+def _row_losses(fits: FittedNuisances, key: tuple[str, int | None]) -> Array:
     fit = fits.blocks[key]
     assert isinstance(fit, LearnerFit) and fits.fold is not None
     block, rows = fit.block, fit.block.rows

@@ -9,7 +9,7 @@ import pandas as pd
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.design.labels import as_text
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
@@ -35,7 +35,7 @@ def overlap_frames(analyses: Analyses) -> list[pd.DataFrame]:
     return [averaged(frames) for frames in zip(*found, strict=True)]
 
 
-def with_selection(analysis: Analysis) -> Fits:
+def with_selection(analysis: Analysis) -> FittedNuisances:
     """The fitted nuisances, with a selection model added if the estimator has none."""
     problem = analysis.problem
     if SELECTION.name in problem.nuisances:
@@ -55,11 +55,13 @@ def zero_weight_rows(analysis: Analysis) -> int:
 
 def compared_arms(problem: Problem) -> tuple[int | None, ...]:
     """The trial's arms that are each compared with other rows; None for the trial as a whole."""
-    each = problem.options.arm_rule or None not in problem.arms(problem.nuisances[SELECTION.name])
+    each = problem.options.direct_effect or None not in problem.arms(
+        problem.nuisances[SELECTION.name]
+    )
     return ARMS if each else (None,)
 
 
-def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
+def score_values(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]:
     """Each score's name, arm, source and values."""
     problem, sample = fits.problem, fits.problem.sample
     for arm in ARMS:
@@ -67,37 +69,37 @@ def score_values(fits: Fits) -> Iterator[tuple[str, str, str, Array]]:
         yield "propensity", ARM_NAMES[arm], "trial", chance
     roles = [("selection", arm) for arm in compared_arms(problem)]
     for role, group in roles + [("participation", None)] * (problem.options.population == "obs"):
-        for source in (TRIAL, problem.informant):
+        for source in (TRIAL, problem.target_on):
             index = (
                 sample.measured(TRIAL, group) if source == TRIAL else problem.rows(source, group)
             )
             rows = Quantities(fits, group, index)
-            if problem.informant == FOLLOWED:  # a weight is one over the chance of being followed
+            if problem.target_on == FOLLOWED:  # a weight is one over the chance of being followed
                 score = np.minimum(1 / rows.selection_odds, 1)
             else:
                 score = np.where(rows.outside_trial, 0, rows.mean(role))
             yield role, ARM_NAMES[group], SOURCE_NAMES.get(source, source), score
 
 
-def term_weights(analysis: Analysis, fits: Fits) -> Iterator[tuple[int, str, Array]]:
+def term_weights(analysis: Analysis, fits: FittedNuisances) -> Iterator[tuple[int, str, Array]]:
     """The weights that the estimator gives to each arm's trial rows and observational rows."""
     for arm in ARMS:
         with np.errstate(all="ignore"):
             terms = analysis.equation.in_full.terms(Arm(fits, arm))
         for term in (term for term in terms if np.ndim(term.weight)):
-            source = TRIAL if term is terms[0] else fits.problem.informant
+            source = TRIAL if term is terms[0] else fits.problem.target_on
             weights = fits.problem.summed(fits.problem.sample.weights)[term.rows.index]
             yield arm, source, (term.weight * weights)[weights > 0]
 
 
-def selection_weights(fits: Fits) -> Iterator[tuple[int, str, Array]]:
-    """The same, for the selection odds alone."""
+def selection_weights(fits: FittedNuisances) -> Iterator[tuple[int, str, Array]]:
+    """Each arm's selection odds, on the rows that they weight."""
     for arm in ARMS:
         obs = Arm(fits, arm).obs
         yield arm, "obs", obs.selection_odds * obs.sample.weights[obs.index]
 
 
-def capped_rows(fits: Fits, arm: int) -> int:
+def capped_rows(fits: FittedNuisances, arm: int) -> int:
     """How many of an arm's selection weights the cap lowers."""
     cap = fits.problem.options.weight_cap
     return 0 if cap is None else int((Arm(fits, arm).obs.uncapped_odds > cap).sum())
@@ -111,7 +113,7 @@ def comparisons(problem: Problem) -> Iterator[tuple[str, Index, Index, dict]]:
         yield (
             ARM_NAMES[arm],
             sample.measured(TRIAL, arm),
-            problem.rows(problem.informant, arm),
+            problem.rows(problem.target_on, arm),
             shared,
         )
     if options.population == "obs":
@@ -128,13 +130,13 @@ def beyond_range(values: Array | pd.Categorical, rows: Index, cover: Index, by: 
     return (own < low - by * (high - low)) | (own > high + by * (high - low))
 
 
-def _scores(fits: Fits) -> pd.DataFrame:
+def _scores(fits: FittedNuisances) -> pd.DataFrame:
     records = [(*key, *np.quantile(v, [0, 0.5, 1])) for *key, v in score_values(fits)]
     keys = ["score", "arm", "source"]
     return pd.DataFrame(records, columns=[*keys, "min", "median", "max"]).set_index(keys)
 
 
-def _weights(analysis: Analysis, fits: Fits) -> pd.DataFrame:
+def _weights(analysis: Analysis, fits: FittedNuisances) -> pd.DataFrame:
     weights = list(term_weights(analysis, fits))
     if not analysis.equation.efficient:
         weights += selection_weights(fits)
@@ -158,12 +160,12 @@ def _outside(problem: Problem) -> pd.DataFrame:
     return pd.DataFrame(records, columns=columns).set_index(columns[:2])
 
 
-def _balance(fits: Fits) -> pd.DataFrame:
+def _balance(fits: FittedNuisances) -> pd.DataFrame:
     records = []
     for label, rows, cover, variables in comparisons(fits.problem):
         covering = Arm(fits, int(label != "control")).at(cover)
         weight = covering.transport if label == "population" else covering.selection_odds
-        weight = followed_weight(covering) if fits.problem.informant == FOLLOWED else weight
+        weight = followed_weight(covering) if fits.problem.target_on == FOLLOWED else weight
         sampled = [fits.problem.sample.weights[index] for index in (rows, cover)]
         target = 1 if label == "population" else _target_weights(covering, rows)
         sign = -1 if label == "population" else 1

@@ -9,7 +9,7 @@ from surrofuse.arrays import ARMS, Array
 from surrofuse.diagnostics.at_risk import FEW_AT_RISK, arm_of_frame
 from surrofuse.errors import Doubt, InferenceWarning, OverlapWarning, count
 from surrofuse.fitting.block import Block
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import sum_within_units
@@ -26,7 +26,7 @@ ONE_TERM, ALL_TERMS = 0.012, 0.004
 def followed_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Few rows with the outcome, or too few for the terms in which they differ beyond chance."""
     problem, fits = analysis.problem, analysis.splits[0]
-    if problem.informant != FOLLOWED:
+    if problem.target_on != FOLLOWED:
         return
     sizes = {arm: len(problem.summed_rows(FOLLOWED, arm)) for arm in ARMS}
     for arm in (arm for arm in ARMS if sizes[arm] < FEW_AT_RISK):
@@ -50,8 +50,8 @@ def followed_doubts(analysis: Analysis) -> Iterator[Doubt]:
         )
 
 
-def _selected_on(fits: Fits, p: int) -> str | None:
-    """The column in which those rows differ most, if one alone or all together exceed chance."""
+def _selected_on(fits: FittedNuisances, p: int) -> str | None:
+    """The column in which those with an outcome differ most, if one or all exceed chance."""
     blocks = [fits.blocks[BALANCE_FOLLOWED.name, arm].block for arm in ARMS]
     blocks = [block for block in blocks if block.m < len(block.rows)]
     if not blocks:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.errors import ConvergenceWarning, Doubt, SeparationWarning, count
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.formula_policy import Left
 from surrofuse.fitting.regression import RegressionFit
 from surrofuse.inference.analysis import Analysis
@@ -39,7 +39,7 @@ def model_doubts(analysis: Analysis) -> Iterator[Doubt]:
                 )
 
 
-def _loses_rows(analysis: Analysis, fit: Fit) -> bool:
+def _loses_rows(analysis: Analysis, fit: ModelFit) -> bool:
     """A rare level in one arm alone is missing from the other's sum, unless that is normalized."""
     if fit.limit is None or fit.block.nuisance.formula.left is not Left.TREATMENT:
         return False
@@ -52,8 +52,8 @@ def _loses_rows(analysis: Analysis, fit: Fit) -> bool:
     )
 
 
-def _remedy(fit: Fit, analysis: Analysis) -> str:
-    remedy, problem = fit.block.nuisance.thin.remedy, analysis.problem
+def _remedy(fit: ModelFit, analysis: Analysis) -> str:
+    remedy, problem = fit.block.nuisance.sparse_data.remedy, analysis.problem
     if cause := structural_cause(fit):
         remedy = (
             f"{cause}, which is no accident of a small sample: those predictions are right, and a "
@@ -65,7 +65,7 @@ def _remedy(fit: Fit, analysis: Analysis) -> str:
     return remedy + unsafe * " The plug-in standard error is unreliable here; use the sandwich."
 
 
-def structural_cause(fit: Fit) -> str:
+def structural_cause(fit: ModelFit) -> str:
     """Name a surrogate that settles many outcomes, or a covariate that does so in both arms."""
     block, sample = fit.block, fit.block.problem.sample
     if (

@@ -32,7 +32,7 @@ def html_text(text: str) -> str:
 
 
 def _indented(text: str) -> str:
-    return "&emsp;" * text.startswith("  ") + html_text(text.removeprefix("  "))
+    return ("&emsp;" if text.startswith("  ") else "") + html_text(text.removeprefix("  "))
 
 
 def _html_row(row: Sequence[Cell], align: str, tag: str) -> str:

@@ -52,7 +52,7 @@ def _latex(cell: Cell) -> str:
     if isinstance(cell, Symbol):
         return cell.latex
     text = re.sub(r"(?<![\w)])-(?=\d)", "−", cell_text(cell))
-    return r"\quad " * text.startswith("  ") + text.translate(str.maketrans(_LATEX))
+    return (r"\quad " if text.startswith("  ") else "") + text.translate(str.maketrans(_LATEX))
 
 
 def _latex_row(row: Sequence[Cell]) -> str:

@@ -10,7 +10,7 @@ WIDTH = 78
 
 
 def page_text(page: Page) -> str:
-    """It is ASCII, unless the user's own names are not."""
+    """A page as plain text. It is ASCII, unless the user's own names are not."""
     width = text_width(page)
     lines = [page.title.center(width).rstrip(), "=" * width]
     lines += [*textwrap.wrap(page.lead, width), "=" * width] if page.lead else []

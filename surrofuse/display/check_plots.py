@@ -29,7 +29,7 @@ def overlap_plot(
     """For each arm, a histogram of the trial's scores above one of the observational scores."""
     name = _SCORES[one_of("score", score, dict.fromkeys(entry[0] for entry in entries))]
     if score == "selection" and any(entry[2] == "followed" for entry in entries):
-        name = "Chance of being followed, given S, X and the arm"
+        name = "Chance that the outcome is known, given S, X and the arm"
     scores = [entry[1:] for entry in entries if entry[0] == score]
     arms = list(dict.fromkeys(arm for arm, _, _ in scores))
     ax = axes(ax, 1.4 + 1.3 * len(arms))

@@ -33,7 +33,7 @@ class ArmLines(NamedTuple):
     name: str
     estimated: tuple[Array, Array]
     lead_in: int
-    """How many of those points come before the table's own."""
+    """How many of the line's points come before the table's own."""
     seen: tuple[Array, Array] | None
     """The trial's own curve."""
 

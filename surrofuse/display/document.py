@@ -19,7 +19,7 @@ class Picture:
 
     png: bytes
     inches: float
-    """Its width."""
+    """The picture's width."""
     caption: str
 
     @classmethod

@@ -57,7 +57,7 @@ def _shares(ax: Axes, rows: Mapping[tuple[str, bool], pd.Series]) -> None:
             share.to_numpy(),
             0.7,
             start,
-            hatch=".." * (place % 2),
+            hatch=(".." if place % 2 else ""),
             label=label,
             **style,
         )

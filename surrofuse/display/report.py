@@ -17,15 +17,30 @@ class Report:
         self._page = Page(title, tuple(tables), tuple(notes), lead)
 
     def as_text(self) -> str:
-        """The report as plain text, which is ASCII unless your own names are not."""
+        """The report as plain text, which is ASCII unless your own names are not.
+
+        Returns
+        -------
+        str
+        """
         return page_text(self._page)
 
     def as_html(self) -> str:
-        """The report as HTML tables."""
+        """The report as HTML tables.
+
+        Returns
+        -------
+        str
+        """
         return page_html(self._page)
 
     def as_latex(self) -> str:
-        """The report as a LaTeX fragment. It needs the booktabs package."""
+        """The report as a LaTeX fragment. It needs the booktabs package.
+
+        Returns
+        -------
+        str
+        """
         return page_latex(self._page)
 
     def __repr__(self) -> str:

@@ -45,8 +45,10 @@ def _item(item: Item) -> Iterator[str]:
         yield f'src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>'
     else:
         for place, table in enumerate(item.tables):
-            caption = f"<caption>{html.escape(item.title)}</caption>" * (
-                place == 0 and bool(item.title)
+            caption = (
+                f"<caption>{html.escape(item.title)}</caption>"
+                if place == 0 and bool(item.title)
+                else ""
             )
             yield f'<div class="wide"><table>{caption}{table_rows(table)}</table></div>'
         yield from (f'<p class="note">{html.escape(note)}</p>' for note in item.notes)

@@ -40,7 +40,7 @@ class Borrower:
     alpha: float
 
     def se(self, weight: float) -> float:
-        """s(w)."""
+        """The standard error s(w) of the combined estimate."""
         mix = np.array([1 - weight, weight])
         return float(np.sqrt(max(mix @ self.pair.covariance @ mix, 1e-300)))
 
@@ -89,7 +89,7 @@ class Borrower:
         return np.array([float(f"{k * step:.12g}") for k in range(int(np.ceil(end / step)) + 1)])
 
     def breakdown(self) -> float:
-        """The least bound at which the interval holds zero."""
+        """The least bound at which the interval contains zero."""
         low, high = self.at(0)[-2:]
         if low <= 0 <= high:
             return 0.0

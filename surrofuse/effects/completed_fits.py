@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import pandas as pd
 
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, diagnose
 from surrofuse.inference.analysis import Analysis, Method, analyse
 from surrofuse.inference.equation import Equation
 from surrofuse.inference.estimates import Estimates
@@ -57,16 +57,17 @@ class CompletedFits:
 
     def summarised(self, k: int) -> tuple[Any, ...]:
         """What a worker sends back. The first fit describes them all, so it comes whole."""
-        fit = Fitted.of(self.fit(k), self.record.given)
+        analysis = self.fit(k)
+        fit = diagnose(analysis.with_variance(analysis.means()), self.record.given)
         whole = fit.analysis if k == 0 or self.cells <= SMALL else None
         return whole, fit.analysis.parameters, fit.doubts, fit.check
 
-    def fitted(self, k: int, summary: tuple[Any, ...]) -> Fitted:
+    def fitted(self, k: int, summary: tuple[Any, ...]) -> DiagnosedAnalysis:
         """The k-th as a result holds it, from what `summarised` gave."""
         whole, parameters, doubts, check = summary
         analysis = whole or cast(Analysis, _AnalysisOnDemand(self, k, parameters))
         studies = replace(self.record.given, frames=_FramesOnDemand(self.record, k))
-        return Fitted(analysis, studies, doubts, check, self.record)
+        return DiagnosedAnalysis(analysis, studies, doubts, check, self.record)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kept": {}, "_last": {}}

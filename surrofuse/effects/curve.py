@@ -9,13 +9,13 @@ import numpy as np
 
 from surrofuse.arguments import finite_numbers
 from surrofuse.arrays import Array
+from surrofuse.diagnostics.diagnosed import pooled_doubts
 from surrofuse.diagnostics.doubts import horizon_doubts
-from surrofuse.diagnostics.fitted import pooled_doubts
 from surrofuse.display.numbers import round_times
 from surrofuse.errors import Doubt, FusionError
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import TRIAL
+from surrofuse.fitting.sample import OBS, TRIAL
 from surrofuse.inference.analysis import Analyses, Analysis, analyse
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.equation import PARAMETERS, Equation, Term
@@ -39,7 +39,7 @@ class CurveEstimates:
     doubts: list[Doubt]
 
     def of(self, parameter: str) -> Estimates:
-        """One of them, at every time."""
+        """The effect or one arm's mean, at every time."""
         return self.estimates.take((place, parameter) for place in range(len(self.times)))
 
 
@@ -78,7 +78,7 @@ def _default_times(follow_up: FollowUp) -> Array:
     start, obs = follow_up.endpoint.landmark or 0.0, slice(follow_up.n_rct, None)
     times = np.linspace(start, follow_up.endpoint.horizon, DEFAULT_TIMES + 1)[1:]
     times = np.array([*(float(f"{time:.12g}") for time in times[:-1]), times[-1]])
-    first = follow_up.time[obs][follow_up.payoff[obs] > 0].min()
+    first = follow_up.time[obs][follow_up.outcome[obs] > 0].min()
     return np.append(times[:-1][times[:-1] > first], times[-1])
 
 
@@ -92,11 +92,11 @@ def report_times(problem: Problem, year: float | None) -> list[float]:
             (problem.rows(source, arm) for arm in problem.arms_of(source)),
         )
         return max(
-            follow_up.time[own][follow_up.payoff[own] > 0].min(initial=np.inf) for own in rows
+            follow_up.time[own][follow_up.outcome[own] > 0].min(initial=np.inf) for own in rows
         )
 
     *times, horizon = round_times(endpoint.horizon, year)
-    early, late = first_events(TRIAL), first_events(problem.informant)
+    early, late = first_events(TRIAL), first_events(problem.target_on)
     landmark = endpoint.landmark or 0
     return [time for time in times if time > (early if time <= landmark else late)] + [horizon]
 
@@ -109,16 +109,16 @@ def _at_horizon(analysis: Analysis, horizon: float) -> Analysis | None:
     if horizon <= (old.landmark or 0):
         return None
     problem = analysis.problem.until(replace(old, horizon=horizon))
-    source = problem.informant
-    if not problem.follow_up_of(source).payoff[problem.rows(source, None)].any():
+    source = problem.target_on
+    if not problem.follow_up_of(source).outcome[problem.rows(source, None)].any():
         return None
-    check_follow_up(problem.sample.survival, problem.options.arm_rule)
+    check_follow_up(problem.sample.survival, problem.options.direct_effect)
     return analysis.until(replace(old, horizon=horizon))
 
 
-def _own_payoff(arm: Arm) -> list[Term]:
+def _own_outcome(arm: Arm) -> list[Term]:
     trial = arm.trial
-    return [Term(trial, inverse_propensity(trial), trial.follow_up.payoff[trial.index])]
+    return [Term(trial, inverse_propensity(trial), trial.follow_up.outcome[trial.index])]
 
 
 def trial_alone(analysis: Analysis, time: float) -> Estimates:
@@ -128,10 +128,10 @@ def trial_alone(analysis: Analysis, time: float) -> Estimates:
     if endpoint.landmark:
         sample = replace(whole.sample, follow_up=replace(whole.sample.survival, unmeasured=False))
         kept = {k: n for k, n in whole.nuisances.items() if k in (PROPENSITY.name, RETENTION.name)}
-        options = replace(whole.options, normalize=True, target_on="obs")
+        options = replace(whole.options, normalize=True, target_on=OBS)
         problem = replace(whole, sample=sample, nuisances=kept, options=options).until(endpoint)
-        if problem.sample.survival.payoff[: sample.n_rct].any():
-            equation = Equation("Kaplan-Meier", _own_payoff, efficient=False)
+        if problem.sample.survival.outcome[: sample.n_rct].any():
+            equation = Equation("Kaplan-Meier", _own_outcome, efficient=False)
             own = analyse(equation, problem, replace(analysis.method, progress=False))
             return own.estimate.labelled(analysis.df)
     return ArmMeans(np.full(2, endpoint.scale[0]), (np.zeros((2, 1)),)).labelled(analysis.df)

@@ -11,7 +11,7 @@ import numpy as np
 
 from surrofuse.arguments import whole_number
 from surrofuse.arrays import Array
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.effects.completed_fits import CompletedFits
 from surrofuse.effects.subgroups import Levels, estimate_subgroups
 from surrofuse.errors import SOURCE_NAMES, ConvergenceWarning, Doubt, FusionError, listing
@@ -56,7 +56,7 @@ class MultipleImputation:
             )
         return cls(equation, method, int(n_imputations), Extras(read_auxiliary(auxiliary, gaps)))
 
-    def fits(self, gaps: Gaps, problem: Problem) -> list[Fitted]:
+    def fits(self, gaps: Gaps, problem: Problem) -> list[DiagnosedAnalysis]:
         """Impute, and fit each completed data set. `problem` is that of any completed data."""
         record = self._impute(gaps, problem)
         size = problem.matrices[problem.outcome.name].values.size
@@ -66,7 +66,7 @@ class MultipleImputation:
         fits = [completed.fitted(k, summary) for k, summary in enumerate(done)]
         return fits * (self.number // len(fits))
 
-    def subgroups(self, fits: Sequence[Fitted], text: str) -> Levels:
+    def subgroups(self, fits: Sequence[DiagnosedAnalysis], text: str) -> Levels:
         """Imputing without a grouping would pull its effects together, so impute again with it."""
         record, problem = fits[0].imputed, fits[0].analysis.problem
         assert record is not None

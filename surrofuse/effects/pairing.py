@@ -8,7 +8,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import stack
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.equation import EFFECT
@@ -17,7 +17,7 @@ from surrofuse.inference.sandwich import contributions
 from surrofuse.reading.selected_rows import SOURCES
 
 
-def paired(trusted: Sequence[Fitted], other: Sequence[Fitted]) -> Estimates:
+def paired(trusted: Sequence[DiagnosedAnalysis], other: Sequence[DiagnosedAnalysis]) -> Estimates:
     """Each keeps its own standard error. Their correlation is that of the units' influence."""
     _check_estimand(trusted[0], other[0])
     # A plain fit stands beside each imputation of a pooled one.
@@ -45,12 +45,12 @@ def paired(trusted: Sequence[Fitted], other: Sequence[Fitted]) -> Estimates:
     return Estimates(("trusted", "other"), values, np.diag(total - shared) + shared, df)
 
 
-def _correlation(first: Fitted, second: Fitted) -> float:
+def _correlation(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> float:
     a, b = (_by_unit_of_the_design(fit) for fit in (first, second))
     return float(np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1, 1))
 
 
-def _share_dropped(plain: Fitted, completed: Fitted) -> float:
+def _share_dropped(plain: DiagnosedAnalysis, completed: DiagnosedAnalysis) -> float:
     """The share of a completed fit's variance in the rows that a plain fit dropped for a blank."""
     problem, squares = plain.analysis.problem, _by_row_of_the_design(completed) ** 2
     if problem.options.missing != "drop":
@@ -61,7 +61,7 @@ def _share_dropped(plain: Fitted, completed: Fitted) -> float:
     return float(squares[~used].sum() / squares.sum())
 
 
-def _by_row_of_the_design(fit: Fitted) -> Array:
+def _by_row_of_the_design(fit: DiagnosedAnalysis) -> Array:
     """The effect's influence values, with zeros for the rows that this fit left out."""
     analysis = fit.analysis
     if (rows := analysis.estimate.rows) is None:
@@ -71,7 +71,7 @@ def _by_row_of_the_design(fit: Fitted) -> Array:
     return values
 
 
-def _by_unit_of_the_design(fit: Fitted) -> Array:
+def _by_unit_of_the_design(fit: DiagnosedAnalysis) -> Array:
     values, studies = _by_row_of_the_design(fit), fit.studies
     if studies.cluster is None:
         return values
@@ -80,8 +80,8 @@ def _by_unit_of_the_design(fit: Fitted) -> Array:
     return np.bincount(pd.factorize(labels)[0] + 1, values)
 
 
-def _check_estimand(first: Fitted, second: Fitted) -> None:
-    def described(fit: Fitted) -> dict[str, Any]:
+def _check_estimand(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> None:
+    def described(fit: DiagnosedAnalysis) -> dict[str, Any]:
         problem, endpoint = fit.analysis.problem, fit.analysis.problem.options.endpoint
         return {
             "outcome": "".join(problem.outcome_name.split()),
@@ -101,7 +101,7 @@ def _check_estimand(first: Fitted, second: Fitted) -> None:
         )
 
 
-def _check_rows(first: Fitted, second: Fitted) -> None:
+def _check_rows(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> None:
     """The frames must agree, but for what a later landmark, follow-up or imputation changes."""
     one, two = first.studies, second.studies
     later = {*one.surrogates, *two.surrogates}
@@ -113,7 +113,7 @@ def _check_rows(first: Fitted, second: Fitted) -> None:
         differs = f"has {count(len(a), 'row')} in one fit and {len(b):,} in the other"
         if len(a) == len(b):
             names = [n for n in a if n in b and n not in free and not a[n].array.equals(b[n].array)]
-            differs = f"differs between them in {listing(names)}" * bool(names)
+            differs = f"differs between them in {listing(names)}" if names else ""
         if differs:
             raise FusionError(
                 f"borrow() pairs the two fits row by row, but the {where} frame {differs}. Fit "

@@ -78,7 +78,7 @@ class Forecast:
             sample.follow_up.left_out if sample.follow_up else 0
         )  # a new study would have them too
         own, m = min(analysis.followed_share, share), len(sample.followed())
-        m *= analysis.problem.informant == FOLLOWED
+        m *= analysis.problem.target_on == FOLLOWED
         return cls(
             (share - own) * variance * n1,
             (1 - share) * variance * n0,

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from surrofuse.design.studies import Studies
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import Doubt, FusionError, InferenceWarning
 from surrofuse.inference.analysis import Analysis
 
 
-def check_poolable(fits: Sequence[Fitted]) -> None:
+def check_poolable(fits: Sequence[DiagnosedAnalysis]) -> None:
     """Refuse fits that differ in more than their imputed values."""
     first, *others = (_specification(fit.analysis, fit.studies) for fit in fits)
     for place, other in enumerate(others, 2):
@@ -23,8 +23,8 @@ def check_poolable(fits: Sequence[Fitted]) -> None:
             )
 
 
-def imputation_doubts(fits: Sequence[Fitted]) -> list[Doubt]:
-    """Those about the imputing itself, as against the fits to the completed data."""
+def imputation_doubts(fits: Sequence[DiagnosedAnalysis]) -> list[Doubt]:
+    """The doubts about the imputation itself, as against the fits to the completed data."""
     if record := fits[0].imputed:
         return list(record.doubts)
     values = np.array([fit.analysis.parameters.values for fit in fits])

@@ -52,7 +52,7 @@ def hazard_ratio(analyses: Analyses, alpha: float) -> pd.Series:
 
 
 def ratios(analyses: Analyses, alpha: float) -> dict[str, pd.Series]:
-    """Those that suit a probability or a count, by the names that a reader knows them by."""
+    """The ratios that suit a probability or a count, by their usual names."""
     problem, endpoint = analyses[0].problem, analyses[0].problem.options.endpoint
     if not problem.is_chance:
         positive = endpoint is None and problem.family.impossible(np.array(-1.0))
@@ -70,7 +70,7 @@ def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
         # With only events a survival is 0, and otherwise a risk is 1, which a risk ratio allows.
         if high == 1 or every == (problem.scale[1] < 0):
             raise FusionError(
-                f"{arm_of_frame(problem.informant, arm)} has {'only' if every else 'no'} events, "
+                f"{arm_of_frame(problem.target_on, arm)} has {'only' if every else 'no'} events, "
                 f"so the data give the {what} no finite interval. Report the difference, or use "
                 "a commoner endpoint."
             )

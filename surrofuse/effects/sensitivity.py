@@ -31,7 +31,7 @@ ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
 
 def check_shiftable(problem: Problem) -> None:
     """A shift is a breach of an assumption about the observational study."""
-    if problem.informant == FOLLOWED:
+    if problem.target_on == FOLLOWED:
         raise FusionError(
             "With target_on='trial' the estimate assumes nothing of the observational study, so "
             "there is no shift to try: the trial's own outcomes would undo it. For how much a "

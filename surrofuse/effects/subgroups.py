@@ -9,17 +9,17 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.labels import as_text
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
 from surrofuse.diagnostics.doubts import subgroup_doubts
 from surrofuse.diagnostics.dropout import dropout_differs
-from surrofuse.diagnostics.fitted import Fitted, pooled_doubts
 from surrofuse.errors import (
     ARM_NAMES,
-    ROW_NAMES,
     SOURCE_NAMES,
     Doubt,
     FusionError,
     OverlapWarning,
     count,
+    count_of,
     listing,
 )
 from surrofuse.fitting.problem import Problem
@@ -58,8 +58,8 @@ def expressions(by: Any) -> list[str]:
     return texts
 
 
-def estimate_subgroups(fits: Sequence[Fitted], text: str) -> Levels:
-    """Those of a column or an expression, pooled over any imputations."""
+def estimate_subgroups(fits: Sequence[DiagnosedAnalysis], text: str) -> Levels:
+    """The effect in each level of a column or an expression, pooled over any imputations."""
     found = [_by_level(fit, text) for fit in fits]
     labels = dict.fromkeys(label for each in found for label in each.n_rct)
     sizes = {key: round(np.mean([each.n_rct.get(key, 0) for each in found])) for key in labels}
@@ -67,9 +67,9 @@ def estimate_subgroups(fits: Sequence[Fitted], text: str) -> Levels:
     return Levels(text, effects, sizes, found[0].events, found[0].notes, pooled_doubts(doubts))
 
 
-def _by_level(fit: Fitted, text: str) -> Levels:
+def _by_level(fit: DiagnosedAnalysis, text: str) -> Levels:
     analysis, problem, sample = fit.analysis, fit.analysis.problem, fit.analysis.problem.sample
-    sources = SOURCES if analysis.equation.efficient and problem.informant == OBS else SOURCES[:1]
+    sources = SOURCES if analysis.equation.efficient and problem.target_on == OBS else SOURCES[:1]
     groups, columns = read_grouping(text, fit.studies, problem, sources)
     if "obs" not in sources:
         groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
@@ -78,16 +78,16 @@ def _by_level(fit: Fitted, text: str) -> Levels:
     for label, parts in zip(groups.categories.tolist(), _parts(groups, sample), strict=True):
         name, level = f"Level {as_text(label)!r} of {text!r}", replace(problem, subgroup=parts)
         sizes[label] = len(level.summed_rows("rct", None))
-        if (groups.codes[problem.rows(problem.informant, None)] >= 0).any() and (
+        if (groups.codes[problem.rows(problem.target_on, None)] >= 0).any() and (
             seen := events_in(level)
         ):
             events[label] = seen
-        fewest, where = _thinnest_arm(
-            level, [TRIAL, problem.informant][: 1 + analysis.equation.efficient]
+        fewest, where = _smallest_arm(
+            level, [TRIAL, problem.target_on][: 1 + analysis.equation.efficient]
         )
         if fewest < FEW_ROWS and (sample.cluster is None or fewest < 2):
             verdict = "so it has no estimate" if fewest < 2 else "so its interval is rough"
-            notes.append(f"{name} has {count(fewest, where)}, {verdict}.")
+            notes.append(f"{name} has {where}, {verdict}.")
         if fewest < 2:
             continue
         if _not_followed(level):
@@ -114,7 +114,7 @@ def _by_level(fit: Fitted, text: str) -> Levels:
 
 def events_in(problem: Problem) -> tuple[int, int] | None:
     """The events among the rows whose outcomes the estimate trusts, and those rows; or None."""
-    source, sample = problem.informant, problem.sample
+    source, sample = problem.target_on, problem.sample
     rows = problem.summed_rows(source, None)
     y = (sample.outcome if source == OBS else np.asarray(sample.trial_outcome))[rows]
     binary = problem.family.binary and (sample.follow_up is not None or np.isin(y, (0, 1)).all())
@@ -145,7 +145,7 @@ def _variable_notes(
     columns: Sequence[str],
     sources: Sequence[str],
 ) -> Iterator[str]:
-    if problem.informant == OBS and (
+    if problem.target_on == OBS and (
         absent := [name for name in columns if not problem.matrices["outcome"].has(name)]
     ):
         yield (
@@ -161,19 +161,18 @@ def _variable_notes(
 
 
 def _not_followed(level: Problem) -> bool:
-    source = level.informant
+    source = level.target_on
     arms = (level.summed_rows(source, arm) for arm in level.arms_of(source))
     return bool(level.options.endpoint) and any(map(level.follow_up_of(source).stops_short, arms))
 
 
-def _thinnest_arm(level: Problem, sources: Sequence[str]) -> tuple[int, str]:
-    """The fewest rows or clusters that a level has in any arm of those sources, and which arm."""
+def _smallest_arm(level: Problem, sources: Sequence[str]) -> tuple[int, str]:
+    """The fewest rows or clusters that a level has in any arm of some sources, and in words."""
     sample, sizes = level.sample, []
     for source in sources:
         for arm in level.arms_of(source):
             rows = np.intersect1d(level.summed_rows(source, arm), sample.measured(BOTH))
-            name = f"{ARM_NAMES[arm]} " * (arm is not None) + ROW_NAMES[source]
-            sizes.append(
-                (sample.units(rows), name + (" row" if sample.cluster is None else " cluster"))
-            )
+            number, noun = sample.units(rows), "row" if sample.cluster is None else "cluster"
+            where = "" if arm is None else f"{ARM_NAMES[arm]} "
+            sizes.append((number, count_of(number, source, noun).replace(" ", f" {where}", 1)))
     return min(sizes)

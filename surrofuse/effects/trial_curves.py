@@ -42,9 +42,9 @@ class Incidence:
         """The chance of an event of the cause at each time."""
         return self.event_free[:-1] * self.cause.hazard
 
-    def mean(self, pay: Array) -> tuple[float, Array]:
-        """The mean of what an event of the cause pays at each time, and each row's influence."""
-        parts, free = self.steps * pay, self.event_free
+    def mean(self, outcomes: Array) -> tuple[float, Array]:
+        """The mean of Y, given its value for an event at each time, and each row's influence."""
+        parts, free = self.steps * outcomes, self.event_free
         later = np.r_[parts[::-1].cumsum()[::-1][1:], 0]
         forgone = free[:-1] * later / np.where(free[1:] > 0, free[1:], np.inf)
         influence = self.cause.influence(parts - self.cause.hazard * forgone)

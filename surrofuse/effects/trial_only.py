@@ -1,15 +1,17 @@
 """The effect from the trial's own outcomes, with no model and no observational study."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.effects.trial_curves import Incidence, trial_follow_up
 from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import Sample
-from surrofuse.inference.analysis import Analyses
 from surrofuse.inference.equation import CONTRASTS, PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.units import sum_within_units
@@ -22,14 +24,19 @@ class TrialOnly:
     estimates: Estimates
     """The effect and the two arm means."""
     n: int
-    """The rows behind them."""
+    """The rows behind the estimates."""
     method: str
     """What an arm's estimate is, in words."""
 
 
-def trial_only(analyses: Analyses) -> TrialOnly:
+def trial_only(fits: Sequence[DiagnosedAnalysis]) -> TrialOnly:
     """The difference of the arms' means, or of their Kaplan-Meier or Aalen-Johansen estimates."""
-    found = [_of(analysis.problem) for analysis in analyses]
+    first = fits[0]
+    if first.imputed:  # the others, which are dear to fit again, differ only in the imputed cells
+        named = set(re.findall(r"\w+", first.analysis.problem.outcome_name))
+        if all(name.isidentifier() and name not in named for _, name in first.imputed.cells):
+            fits = [first]
+    found = [_of(fit.analysis.problem) for fit in fits]
     if all(np.array_equal(each.estimates.values, found[0].estimates.values) for each in found):
         return found[0]  # the imputations left the trial's outcomes alone
     return TrialOnly(Estimates.pooled(e.estimates for e in found), found[0].n, found[0].method)
@@ -109,4 +116,4 @@ def _mean(sample: Sample, rows: Index, shares: Array) -> tuple[float, Array]:
     follow_up = trial_follow_up(sample, None)[0]
     curve = Incidence.of(follow_up.time[rows], follow_up.status[rows], shares)
     endpoint = follow_up.endpoint
-    return curve.mean(endpoint.pay(curve.times) * (curve.times <= endpoint.horizon))
+    return curve.mean(endpoint.outcome_of_event(curve.times) * (curve.times <= endpoint.horizon))

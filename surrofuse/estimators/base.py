@@ -1,13 +1,15 @@
 """What the estimators share: reading their options, and `fit`."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar, cast, get_args, overload
 
 import numpy as np
 
 from surrofuse.arguments import (
+    Function,
     between,
     fixed_seed,
     flag,
@@ -18,14 +20,16 @@ from surrofuse.arguments import (
     whole_number,
 )
 from surrofuse.design.fusion_design import FusionDesign, studies_of
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import diagnose
 from surrofuse.effects.multiple_imputation import MultipleImputation
-from surrofuse.errors import FusionError, warn_of
+from surrofuse.errors import FusionError, plain, warn_of
 from surrofuse.estimators.endpoint import CensoredKeywords, with_censoring
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.problem import Options, Problem
+from surrofuse.fitting.sample import OBS
 from surrofuse.inference.analysis import Method, analyse
 from surrofuse.inference.equation import Equation
+from surrofuse.literals import CovType, Missing, OnMissing
 from surrofuse.models.registry import outcome_family, read_learners
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.reading.assembly import read_problem
@@ -36,9 +40,27 @@ from surrofuse.results.pooled import PooledResults
 from surrofuse.results.shared import doubts_of
 
 Result = TypeVar("Result", bound=FusionResults)
+Seed = int | np.random.Generator | np.random.RandomState | None
 
 
-class Estimator(Generic[Result]):
+def specification(init: Function) -> Function:
+    """Make an estimator's `__init__` refuse unknown keywords, and keep the others for `repr`."""
+    checked = known_keywords(init)
+
+    @functools.wraps(init)
+    def remembering(self: "Estimator[Any, Any]", *args: Any, **keywords: Any) -> None:
+        checked(self, *args, **keywords)
+        self._given = {name: _as_typed(v) for name, v in keywords.items() if name != "design"}
+
+    return cast(Function, remembering)
+
+
+def _as_typed(value: Any) -> str:
+    link = getattr(value, "link", None)  # a statsmodels family has no repr of its own
+    return f"{type(value).__name__}({type(link).__name__}())" if link else repr(plain(value))
+
+
+class Estimator(Generic[Result, OnMissing]):
     """A specification: an equation and the nuisances that it reads. `fit` gives the results.
 
     `formulas` has each nuisance's declaration, with the formula that the user gave for it. The
@@ -62,8 +84,8 @@ class Estimator(Generic[Result]):
         n_folds: Any = 5,
         n_repeats: Any = 1,
         population: str = "rct",
-        arm_rule: bool = True,
-        target_on: str = "obs",
+        direct_effect: bool = True,
+        target_on: str = OBS,
         censored: CensoredKeywords | None = None,
     ) -> None:
         studies = studies_of(design)
@@ -75,8 +97,8 @@ class Estimator(Generic[Result]):
             family=None if family is None else outcome_family(family),
             known_propensity=known,
             normalize=flag("normalize", normalize),
-            missing=one_of("missing", missing, ("raise", "drop", "impute")),
-            arm_rule=arm_rule,
+            missing=one_of("missing", missing, get_args(Missing)),
+            direct_effect=direct_effect,
             target_on=target_on,
             population=population,
             weight_cap=None if weight_cap is None else between("weight_cap", weight_cap, low=0),
@@ -95,24 +117,61 @@ class Estimator(Generic[Result]):
             if self._gaps
             else read_problem(studies, formulas, options, Quantities)
         )
+        self._given = {n.name: repr(text) for n, text in formulas.items() if text is not None}
 
     def __repr__(self) -> str:
-        given = [
-            name for name, nuisance in self._problem.nuisances.items() if nuisance.formula.exists
-        ]
-        parts = {name: self._problem.matrices[name].formula for name in given}
-        known = self._problem.options.known_propensity
-        options = parts if known is None else {**parts, "propensity": known}
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in options.items())})"
+        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in self._given.items())})"
+
+    @overload
+    def fit(
+        self: "Estimator[Result, Literal['raise', 'drop']]",
+        cov_type: CovType | None = ...,
+        *,
+        small_sample: bool = ...,
+        n_boot: int | None = ...,
+        seed: Seed = ...,
+        n_jobs: int | None = ...,
+        progress: bool | None = ...,
+        n_imputations: None = ...,
+        auxiliary: None = ...,
+    ) -> Result: ...
+
+    @overload
+    def fit(
+        self: "Estimator[Result, Literal['impute']]",
+        cov_type: CovType | None = ...,
+        *,
+        small_sample: bool = ...,
+        n_boot: int | None = ...,
+        seed: Seed = ...,
+        n_jobs: int | None = ...,
+        progress: bool | None = ...,
+        n_imputations: int | None = ...,
+        auxiliary: str | Sequence[str] | None = ...,
+    ) -> PooledResults: ...
+
+    @overload
+    def fit(
+        self,
+        cov_type: CovType | None = ...,
+        *,
+        small_sample: bool = ...,
+        n_boot: int | None = ...,
+        seed: Seed = ...,
+        n_jobs: int | None = ...,
+        progress: bool | None = ...,
+        n_imputations: int | None = ...,
+        auxiliary: str | Sequence[str] | None = ...,
+    ) -> Result | PooledResults: ...
 
     @known_keywords
     def fit(
         self,
-        cov_type: str | None = None,
+        cov_type: CovType | None = None,
         *,
         small_sample: bool = True,
         n_boot: int | None = None,
-        seed: int | np.random.Generator | None = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         n_imputations: int | None = None,
@@ -166,7 +225,7 @@ class Estimator(Generic[Result]):
             n_jobs=job_count(n_jobs),
             progress=None if progress is None else flag("progress", progress),
         )
-        if self._gaps is not None:
+        if self._gaps is not None:  # the four steps below, for each completed data set
             imputation = MultipleImputation.of(
                 self._gaps, equation, method, n_imputations, auxiliary
             )
@@ -177,14 +236,16 @@ class Estimator(Generic[Result]):
                 f"{keyword}= needs missing='impute'. Pass that to the estimator, or remove it."
             )
         else:
-            results = self._results(
-                Fitted.of(analyse(equation, problem, method), studies_of(self.design))
-            )
+            analysis = analyse(equation, problem, method)  # 1. Fit the nuisance models.
+            means = analysis.means()  # 2. Evaluate the estimator's equation at those fits.
+            analysis = analysis.with_variance(means)  # 3. Plug-in, sandwich or bootstrap.
+            diagnosed = diagnose(analysis, studies_of(self.design))  # 4. Look for doubts.
+            results = self._results(diagnosed)
         warn_of(doubts_of(results))
         return results
 
 
-def parts_of(estimator: Estimator) -> tuple[Equation, Problem]:
+def parts_of(estimator: Estimator[Any, Any]) -> tuple[Equation, Problem]:
     """What an estimator specifies, for the study runner."""
     return estimator._equation, estimator._problem
 
@@ -200,7 +261,7 @@ def choose_method(
         robust |= sample.weighted or sample.follow_up is not None
         cov_type = "sandwich" if robust and not learners else "plugin"
         cov_type = cov_type if n_boot is None else "bootstrap"
-    one_of("cov_type", cov_type, ("plugin", "sandwich", "bootstrap"))
+    one_of("cov_type", cov_type, get_args(CovType))
     if learners and cov_type != "plugin":
         why = {
             "sandwich": "a learner has no estimating equation to stack",

@@ -2,16 +2,17 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
-from surrofuse.arguments import known_keywords, one_of
+from surrofuse.arguments import is_trial, one_of
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.base import Estimator, specification
 from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.fitting.declaration import Arms, Nuisance
-from surrofuse.fitting.sample import BOTH
+from surrofuse.fitting.sample import BOTH, OBS, TRIAL
 from surrofuse.inference.equation import Equation, Term
+from surrofuse.literals import AdjustOn, Measure, OnMissing, Study
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import (
     ADJUSTMENT,
@@ -33,10 +34,10 @@ def doubly_robust(arm: Arm) -> list[Term]:
     ]
 
 
-class DoublyRobust(Estimator[FusionResults]):
+class DoublyRobust(Estimator[FusionResults, OnMissing]):
     """Correct the trial's predicted outcomes with reweighted observational residuals.
 
-    ::
+    This is the augmented inverse probability weighted (AIPW) estimator, for two studies::
 
         n1·τ̂_t = Σ_trial [ 1{T=t} · (μ_t(S,X) − μ_t(X)) / e_t + μ_t(X) ]
                 + Σ_obs     1{T=t} · g_t/(1 − g_t) · (Y − μ_t(S,X)) / e_t
@@ -59,10 +60,10 @@ class DoublyRobust(Estimator[FusionResults]):
     adjust_on : {"arm", "trial"}, default "arm"
         Fit μ_t(X) on the trial rows of arm t, as its definition asks, or on all trial rows,
         as the authors' code does.
-    population : {"rct", "obs"}, default "rct"
-        Whose effect to estimate. "obs" needs the paper's stronger Assumptions 4 and 5. Both
-        residual terms are then weighted by (1 − π)/π, μ_t(X) is summed over the observational
-        rows, and the divisor is n0.
+    population : {"rct", "trial", "obs"}, default "rct"
+        Whose effect to estimate; the first two are the trial's. "obs" needs the paper's stronger
+        Assumptions 4 and 5. Both residual terms are then weighted by (1 − π)/π, μ_t(X) is summed
+        over the observational rows, and the divisor is n0.
     participation : str, optional
         For population="obs", the formula of π = P(G = 1 | X). By default it has the selection
         formula's terms without S and T.
@@ -96,7 +97,7 @@ class DoublyRobust(Estimator[FusionResults]):
     mean_control -1.98 -0.05
     """
 
-    @known_keywords
+    @specification
     def __init__(
         self,
         design: FusionDesign,
@@ -105,19 +106,19 @@ class DoublyRobust(Estimator[FusionResults]):
         propensity: str | float,
         selection: str | None = None,
         adjustment: str | None = None,
-        adjust_on: str = "arm",
-        population: str = "rct",
+        adjust_on: AdjustOn = "arm",
+        population: Study = "rct",
         participation: str | None = None,
         family: Any = None,
         normalize: bool = False,
-        missing: str = "raise",
+        missing: OnMissing = "raise",  # type: ignore[assignment]
         weight_cap: float | None = None,
         learners: Mapping[str, Any] | None = None,
         n_folds: int = 5,
         n_repeats: int = 1,
         censoring: str | None = None,
         horizon: float | None = None,
-        measure: str | None = None,
+        measure: Measure | None = None,
         cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:
@@ -127,9 +128,9 @@ class DoublyRobust(Estimator[FusionResults]):
             SELECTION: selection,
         }
         adjusting = ADJUSTMENT
-        if one_of("adjust_on", adjust_on, ("arm", "trial")) == "trial":
+        if one_of("adjust_on", adjust_on, get_args(AdjustOn)) == "trial":
             adjusting = replace(adjusting, arms=Arms.COUNTERFACTUAL)
-        if one_of("population", population, ("rct", "obs")) == "obs":
+        if not (in_trial := is_trial("population", population)):
             formulas[PARTICIPATION] = participation
             adjusting = replace(adjusting, formula=replace(adjusting.formula, reaches=BOTH))
         elif participation is not None:
@@ -145,6 +146,6 @@ class DoublyRobust(Estimator[FusionResults]):
             learners=learners,
             n_folds=n_folds,
             n_repeats=n_repeats,
-            population=population,
+            population=TRIAL if in_trial else OBS,
             censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

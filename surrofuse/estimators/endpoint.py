@@ -28,7 +28,7 @@ def with_censoring(
     formulas: Mapping[Nuisance, Any],
     options: Options,
     keywords: CensoredKeywords | None,
-    corrected: bool,
+    augmented: bool,
 ) -> tuple[Mapping[Nuisance, Any], Options]:
     """If the outcome is Surv(time, status), add its nuisances and its endpoint."""
     if not any(is_censored(text) for n, text in formulas.items() if n.formula.left is Left.OUTCOME):
@@ -52,7 +52,7 @@ def with_censoring(
         )
     if options.family is not None and not options.family.binary:
         raise FusionError(
-            "A censored outcome is modelled as a payoff in [0, 1], which the "
+            "A censored outcome is modelled by its value at the horizon, in [0, 1], which the "
             f"{options.family.name} family does not suit. Leave family= out, or pass a binomial "
             "one."
         )
@@ -64,4 +64,4 @@ def with_censoring(
             "early events speak only for their own population and arm. Remove one of them."
         )
     added = censoring_nuisances(endpoint, keywords.censoring, options)
-    return {**formulas, **added}, replace(options, endpoint=replace(endpoint, corrected=corrected))
+    return {**formulas, **added}, replace(options, endpoint=replace(endpoint, augmented=augmented))

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from surrofuse.arguments import known_keywords
 from surrofuse.design.fusion_design import FusionDesign
-from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.base import Estimator, specification
 from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.inference.equation import Equation, Term
+from surrofuse.literals import Measure, OnMissing
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import (
     OUTCOME,
@@ -21,7 +21,7 @@ def weighted_outcome(arm: Arm) -> list[Term]:
     return [Term(trial, weight=trial.censoring_weight / trial.propensity, value=trial.outcome)]
 
 
-class IPW(Estimator[IPWResults]):
+class IPW(Estimator[IPWResults, OnMissing]):
     """Weight the trial's predicted outcomes by the inverse propensity.
 
     ::
@@ -59,7 +59,7 @@ class IPW(Estimator[IPWResults]):
     cause : int or str, optional
         The status of the event of interest, if there are competing ones.
     censoring : str, optional
-        The terms on which leaving may depend, such as "~ x + s". By default the outcome's.
+        The terms on which censoring may depend, such as "~ x + s". By default the outcome's.
     landmark : float, optional
         When the surrogates are measured, if events can come before that. The trial then needs the
         time and the status up to it, and only rows at risk then need surrogates.
@@ -78,7 +78,7 @@ class IPW(Estimator[IPWResults]):
 
     _results = IPWResults
 
-    @known_keywords
+    @specification
     def __init__(
         self,
         design: FusionDesign,
@@ -87,10 +87,10 @@ class IPW(Estimator[IPWResults]):
         propensity: str | float,
         family: Any = None,
         normalize: bool = False,
-        missing: str = "raise",
+        missing: OnMissing = "raise",  # type: ignore[assignment]
         censoring: str | None = None,
         horizon: float | None = None,
-        measure: str | None = None,
+        measure: Measure | None = None,
         cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:

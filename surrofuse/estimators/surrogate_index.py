@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from surrofuse.arguments import known_keywords
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.base import Estimator, specification
 from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.estimators.ipw import weighted_outcome
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.inference.equation import Equation, Term
+from surrofuse.literals import Measure, OnMissing
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import (
     ADJUSTMENT,
@@ -33,7 +33,7 @@ def efficient_index(arm: Arm) -> list[Term]:
     ]
 
 
-class SurrogateIndex(Estimator[FusionResults]):
+class SurrogateIndex(Estimator[FusionResults, OnMissing]):
     """Estimate the part of the effect that passes through the surrogates.
 
     With h(S,X) = E[Y | S, X, G = 0] fitted across arms, the index form is the trial mean of
@@ -68,7 +68,7 @@ class SurrogateIndex(Estimator[FusionResults]):
     <FusionResults: Surrogate index, ate = 1.402, SE 0.222 (plugin)>
     """
 
-    @known_keywords
+    @specification
     def __init__(
         self,
         design: FusionDesign,
@@ -79,11 +79,11 @@ class SurrogateIndex(Estimator[FusionResults]):
         selection: str | None = None,
         family: Any = None,
         normalize: bool = False,
-        missing: str = "raise",
+        missing: OnMissing = "raise",  # type: ignore[assignment]
         weight_cap: float | None = None,
         censoring: str | None = None,
         horizon: float | None = None,
-        measure: str | None = None,
+        measure: Measure | None = None,
         cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:
@@ -113,6 +113,6 @@ class SurrogateIndex(Estimator[FusionResults]):
             normalize=normalize,
             missing=missing,
             weight_cap=weight_cap,
-            arm_rule=False,
+            direct_effect=False,
             censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

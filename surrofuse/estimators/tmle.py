@@ -3,13 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-from surrofuse.arguments import flag, known_keywords, one_of
+from surrofuse.arguments import flag, is_trial
 from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator
+from surrofuse.estimators.base import Estimator, specification
 from surrofuse.estimators.endpoint import CensoredKeywords
-from surrofuse.fitting.sample import FOLLOWED
+from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.inference.equation import Equation, Term
+from surrofuse.literals import Measure, OnMissing, Study
 from surrofuse.nuisances.followed import (
     BALANCE_FOLLOWED,
     PREDICTION,
@@ -29,7 +30,7 @@ def adjusted_mean(arm: Arm) -> list[Term]:
 def influence_function(arm: Arm) -> list[Term]:
     """Theorem 1 at these fits. The balancing weights stand for g_t / ((1 − g_t)·e_t)."""
     trial, target = arm.trial, arm.target
-    if arm.fits.problem.informant == FOLLOWED:
+    if arm.fits.problem.target_on == FOLLOWED:
         correction = Term(rows := arm.followed, followed_weight(rows), rows.residual)
     else:
         correction = Term(rows := arm.obs, rows.selection_odds, rows.residual)
@@ -46,11 +47,11 @@ EQUATION = Equation(
     efficient=True,
     influence_terms=influence_function,
     bounded=True,
-    if_wild="Use fewer terms, or keep the trial's rows that the observational study covers.",
+    if_unstable="Use fewer terms, or keep the trial's rows that the observational study covers.",
 )
 
 
-class TMLE(Estimator[FusionResults]):
+class TMLE(Estimator[FusionResults, OnMissing]):
     """Balance, target and adjust: the doubly robust estimator, made steady in small samples.
 
     ::
@@ -78,8 +79,8 @@ class TMLE(Estimator[FusionResults]):
         The terms to balance, such as "g ~ s + x1 + x2". By default the outcome's, without T.
     adjustment : str, optional
         As for `DoublyRobust`.
-    target_on : {"obs", "trial"}, default "obs"
-        Whose outcomes steps 3 and 4 use. With "trial", the observational study only supplies a
+    target_on : {"obs", "trial", "rct"}, default "obs"
+        Whose outcomes steps 3 and 4 use. With "trial", or "rct", the other study only supplies a
         prediction: the trial's rows that have the outcome are balanced to their arm, and one GLM
         recalibrates the prediction on them. That study may then be biased, and needs no treatment,
         and the design needs no surrogate. A blank outcome in the trial must be missing at random
@@ -89,7 +90,8 @@ class TMLE(Estimator[FusionResults]):
         place, and censoring="~ 1" takes it out of them all.
     direct_effect : bool, default True
         False assumes that the treatment acts on the outcome only through X and S, which is far
-        stronger than Assumption 3. The observational treatment is then ignored, and may be absent.
+        stronger than mean exchangeability. The observational treatment is then ignored, and may be
+        absent.
     population, learners
         Only `DoublyRobust` has these, and any other value than the default is refused.
     censoring, horizon, measure, cause, landmark
@@ -107,7 +109,7 @@ class TMLE(Estimator[FusionResults]):
     mean_control -1.99 -0.05
     """
 
-    @known_keywords
+    @specification
     def __init__(
         self,
         design: FusionDesign,
@@ -117,29 +119,29 @@ class TMLE(Estimator[FusionResults]):
         selection: str | None = None,
         adjustment: str | None = None,
         family: Any = None,
-        missing: str = "raise",
-        target_on: str = "obs",
+        missing: OnMissing = "raise",  # type: ignore[assignment]
+        target_on: Study = "obs",
         direct_effect: bool = True,
-        population: str = "rct",
+        population: Study = "rct",
         learners: None = None,
         censoring: str | None = None,
         horizon: float | None = None,
-        measure: str | None = None,
+        measure: Measure | None = None,
         cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:
-        if population != "rct" or learners is not None:
+        if not is_trial("population", population) or learners is not None:
             raise FusionError(
                 "TMLE estimates the effect in the trial's population, with penalised GLMs. "
                 "For population='obs' or learners=, use DoublyRobust."
             )
-        on_trial = one_of("target_on", target_on, ("obs", "trial")) == "trial"
-        arm_rule, equation = flag("direct_effect", direct_effect), EQUATION
+        on_trial = is_trial("target_on", target_on)
+        direct_effect, equation = flag("direct_effect", direct_effect), EQUATION
         if on_trial:
-            arm_rule &= studies_of(design).has_both_arms("obs")
-            advice = "Follow more of the trial's rows, or use fewer terms."
-            equation = replace(EQUATION, name="TMLE (trial)", if_wild=advice)
-        elif not arm_rule:
+            direct_effect &= studies_of(design).has_both_arms("obs")
+            advice = "Wait for more of the trial's outcomes, or use fewer terms."
+            equation = replace(EQUATION, name="TMLE (trial)", if_unstable=advice)
+        elif not direct_effect:
             equation = replace(EQUATION, name="TMLE (no direct effect)")
         steps = {
             PROPENSITY: propensity,
@@ -155,7 +157,7 @@ class TMLE(Estimator[FusionResults]):
             family=family,
             normalize=True,
             missing=missing,
-            arm_rule=arm_rule,
-            target_on=target_on,
+            direct_effect=direct_effect,
+            target_on=FOLLOWED if on_trial else OBS,
             censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

@@ -13,7 +13,7 @@ from surrofuse.fitting.declaration import Arms, Columns, Nuisance
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import OBS
-from surrofuse.fitting.thin_data import Predicts
+from surrofuse.fitting.sparse_data import Predicts
 from surrofuse.formulas.matrix import Matrix, with_products
 from surrofuse.models.basis import Basis
 from surrofuse.models.families import Family
@@ -42,7 +42,7 @@ class Block:
     """If each replicate has its own matrix, flags for the rows that each is fitted on."""
     columns: Columns | None = None
     constants: Any = None
-    """These two are what the declaration's functions of those names gave in the point fit."""
+    """What the declaration's `constants` gave in the point fit."""
 
     @property
     def name(self) -> str:
@@ -56,14 +56,18 @@ class Block:
         return f"{self.name} model{where}"
 
     @property
-    def crossed(self) -> bool:
+    def interacted(self) -> bool:
         """Whether each of the formula's columns is also taken times T − ½."""
         named = self.problem.matrices[self.name].has(self.problem.treatment)
-        return self.nuisance.arms is Arms.CROSSED and self.problem.options.arm_rule and not named
+        return (
+            self.nuisance.arms is Arms.INTERACTED
+            and self.problem.options.direct_effect
+            and not named
+        )
 
     @cached_property
     def matrix(self) -> Matrix:
-        """The formula's columns. A `crossed` model has each twice, but that is never kept."""
+        """The formula's columns. An `interacted` model has each twice, but that is never kept."""
         if self.columns is not None:
             return self.columns.matrix
         matrix = self.problem.matrices[self.name]
@@ -72,7 +76,9 @@ class Block:
     def expanded(self, values: Array, rows: Index) -> Array:
         """Some rows of the formula's columns, as the model has them."""
         return (
-            with_products(values, self.problem.sample.treatment[rows]) if self.crossed else values
+            with_products(values, self.problem.sample.treatment[rows])
+            if self.interacted
+            else values
         )
 
     def times(self, beta: Array, rows: Index, arm: int | None) -> Array:
@@ -84,7 +90,7 @@ class Block:
                 return (values @ own)[span(rows)]
             return times(values[..., span(rows), :], own)
 
-        if not self.crossed:
+        if not self.interacted:
             return part(beta)
         main, products = np.split(beta, 2, axis=-1)
         return part(main) + (self.problem.sample.treatment[rows] - 0.5) * part(products)
@@ -92,14 +98,14 @@ class Block:
     def project(self, by_row: Array, arm: int | None) -> Array:
         """The transpose of `times`: sums over every row of each of the model's columns."""
         by_row, values = by_row[..., : self.matrix.n], self.matrix.under(arm)
-        if not self.crossed:
+        if not self.interacted:
             return by_row @ values
         centred = self.problem.sample.treatment - 0.5
         return np.concatenate([by_row @ values, (by_row * centred) @ values], axis=-1)
 
     @property
     def whitening(self) -> Whitening:
-        """That of the formula's columns."""
+        """The whitening of the formula's columns."""
         return self.problem.whitening(self.name)
 
     @cached_property
@@ -107,14 +113,14 @@ class Block:
         """The penalty on each coordinate. A resample keeps that of the whole sample."""
         if self.nuisance.ridge is None:
             return None if self.columns is None else self.columns.ridge
-        return self.whitening.penalties(self.nuisance.ridge(self), self.crossed)
+        return self.whitening.penalties(self.nuisance.ridge(self), self.interacted)
 
     @property
     def m(self) -> Array:
-        """The number of rows whose outcomes correct its arm: observational ones, or followed."""
+        """The number of rows whose outcomes correct its arm: observational, or the trial's."""
         problem = self.problem
         weights = problem.counted(self.nuisance, problem.sample.weights)
-        return np.count_nonzero(weights[..., problem.rows(problem.informant, self.arm)], axis=-1)
+        return np.count_nonzero(weights[..., problem.rows(problem.target_on, self.arm)], axis=-1)
 
     @property
     def family(self) -> Family:
@@ -134,7 +140,7 @@ class Block:
     @cached_property
     def predicted(self) -> Index:
         """The rows that it must be able to predict."""
-        sample, predicts = self.problem.sample, self.nuisance.thin.predicts
+        sample, predicts = self.problem.sample, self.nuisance.sparse_data.predicts
         if predicts is Predicts.TRIAL:
             both = any(r.arms is Arms.COUNTERFACTUAL for r in self.problem.readers(self.name))
             return sample.measured("rct", None if both else self.arm)
@@ -148,7 +154,7 @@ class Block:
         if self.columns is not None:
             return Basis.given(self.columns.transform)
         if self.nuisance.ridge:
-            return self.whitening.basis(self.crossed)
+            return self.whitening.basis(self.interacted)
         return Basis.of(self._values(), self.matrix.values)
 
     @property
@@ -162,7 +168,7 @@ class Block:
 
     @property
     def is_huge(self) -> bool:
-        """Whether its regressors are better made again than kept, as all blocks' would add up."""
+        """Whether the regressors are better made again than kept, as all blocks' would add up."""
         dear = self.nuisance.solver or (self.nuisance.ridge and self.nuisance.fitted_on == OBS)
         narrow = self.basis.rank < FEWEST_COLUMNS and not dear
         return narrow and len(self.rows) * self.basis.rank > HUGE_CELLS
@@ -178,7 +184,7 @@ class Block:
 
     @property
     def unpredicted(self) -> Index:
-        """Those of them that it must predict all the same."""
+        """The rows that the block must predict, although its own rows do not determine them."""
         rows = self.predicted
         return rows[self.undetermined[rows] & (self.problem.sample.weights[rows] > 0)]
 
@@ -196,7 +202,7 @@ class Block:
         return {name: value for name, value in vars(self).items() if name != "_regressors"}
 
 
-class Fit:
+class ModelFit:
     """A fitted block. Its arrays have a leading replicate axis if its weights had one."""
 
     block: Block
@@ -207,7 +213,7 @@ class Fit:
 
     @property
     def lends(self) -> bool:
-        """Whether it has an output 'lent': its part in the other arm's linear predictor."""
+        """Whether the fit has an output 'lent': its part in the other arm's linear predictor."""
         return False
 
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
@@ -217,7 +223,7 @@ class Fit:
     def derivatives_of(
         self, several: Sequence[Slopes], wanted: Collection[str]
     ) -> list[Derivatives]:
-        """That step for several estimates. A fit for which it is dear may take them together."""
+        """The chain rule's step for several estimates, which a costly fit may take together."""
         return [self.derivatives(slopes, wanted) for slopes in several]
 
     @property
@@ -227,7 +233,7 @@ class Fit:
 
     @property
     def converged(self) -> Array:
-        """Whether its iterations ended at a solution."""
+        """Whether the fit's iterations ended at a solution."""
         return np.asarray(True)
 
     @property
@@ -245,4 +251,4 @@ class Fit:
         if self.limit is None or self.block.nuisance.fixed:
             return np.zeros((*weights.shape[:-1], 0), dtype=bool)
         reached = weights[..., : self.limit.shape[-1]]
-        return self.block.nuisance.thin.separates(self.limit, self.block, reached)
+        return self.block.nuisance.sparse_data.separates(self.limit, self.block, reached)

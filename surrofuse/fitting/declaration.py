@@ -8,7 +8,7 @@ from typing import Any
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
 from surrofuse.fitting.formula_policy import FormulaPolicy
-from surrofuse.fitting.thin_data import ThinData
+from surrofuse.fitting.sparse_data import SparseData
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.ridge import Ridge
@@ -21,12 +21,12 @@ class Arms(Enum):
     """How a nuisance is fitted across the arms."""
 
     POOLED = auto()
-    """Once."""
+    """Once, over both arms."""
     EACH = auto()
     """In each arm."""
-    RULE = auto()
-    """In each arm, unless its formula names the treatment or the estimator has no arm rule."""
-    CROSSED = auto()
+    BY_FORMULA = auto()
+    """Separately by arm, unless its formula names the treatment or there is no direct effect."""
+    INTERACTED = auto()
     """Once, with each column also times T − ½, unless its formula names the treatment."""
     COUNTERFACTUAL = auto()
     """For each arm on the rows of both, as if they were all in that arm."""
@@ -40,7 +40,7 @@ class Columns:
     transform: Array
     """`matrix.values @ transform` are the coordinates to fit on."""
     ridge: Array
-    """The λ of each of those coordinates."""
+    """The λ of each coordinate."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Nuisance:
     weights: RowFunction | None = None
     """A factor of the row weights."""
     offset: RowFunction | None = None
-    """It is part of the linear predictor wherever the nuisance predicts."""
+    """A part of the linear predictor, wherever the nuisance predicts."""
     ridge: Callable[[Any], Ridge] | None = None
     """A function of the `Block`. With one, the model is fitted on whitened columns."""
     columns: Callable[[Any], Columns | None] | None = None
@@ -80,7 +80,7 @@ class Nuisance:
     """For a model that is no GLM, what fits it. See `loop.fit_block` for its arguments."""
     extra_inputs: Mapping[str, RowFunction] = field(default_factory=dict, hash=False)
     formula: FormulaPolicy = field(default_factory=FormulaPolicy)
-    thin: ThinData = field(default_factory=ThinData)
+    sparse_data: SparseData = field(default_factory=SparseData)
 
     @property
     def listed(self) -> bool:
@@ -106,7 +106,7 @@ def in_order(nuisances: Iterable[Nuisance]) -> tuple[Nuisance, ...]:
 
 
 def downstream(nuisances: Iterable[Nuisance], names: Collection[str]) -> list[Nuisance]:
-    """Those of the ordered nuisances that read any of `names`, directly or not."""
+    """The nuisances that read any of `names`, directly or not. They must come in order."""
     changed, found = set(names), []
     for nuisance in nuisances:
         if not changed.isdisjoint(nuisance.reads):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.problem import Problem
 
 Shift = tuple[float, float]
@@ -19,21 +19,21 @@ Key = tuple[str, int | None]
 
 
 @dataclass(frozen=True)
-class Fits:
+class FittedNuisances:
     """Fitted nuisances, with one replicate for each row of `weights` if it has several."""
 
     problem: Problem
     weights: Array
-    blocks: Mapping[Key, Fit]
+    blocks: Mapping[Key, ModelFit]
     fold: Index | None = None
     """When cross-fitting, each row's fold. Replicate k is the fit that left fold k out."""
     seed: int = 0
     shift: Shift = NO_SHIFT
 
-    def __iter__(self) -> Iterator[Fit]:
+    def __iter__(self) -> Iterator[ModelFit]:
         return iter(self.blocks.values())
 
-    def of(self, name: str, arm: int | None) -> Fit | None:
+    def of(self, name: str, arm: int | None) -> ModelFit | None:
         """The fit that predicts a nuisance in that arm. None if each arm has its own."""
         return self.blocks.get((name, arm)) or self.blocks.get((name, None))
 

@@ -1,4 +1,4 @@
-"""A censored outcome, as a payoff at a horizon."""
+"""A censored outcome, as its value at a horizon."""
 
 from __future__ import annotations
 
@@ -34,12 +34,12 @@ class Endpoint:
     measure: str = "risk"
     cause: int | str | None = None
     landmark: float | None = None
-    corrected: bool = True
-    """Whether the estimator corrects the imputed payoffs, which also mends a grid's error."""
+    augmented: bool = True
+    """Whether the estimator takes pseudo-outcomes, which also mend a grid's error."""
 
     @property
     def scale(self) -> tuple[float, float]:
-        """The reported mean is the first plus the second times the mean payoff."""
+        """The reported mean is the first plus the second times the mean of Y."""
         h = self.horizon
         return {"risk": (0.0, 1.0), "survival": (1.0, -1.0), "rmtl": (0.0, h), "rmst": (h, -h)}[
             self.measure
@@ -55,8 +55,8 @@ class Endpoint:
         """The frames in which every row needs a time and a status."""
         return ("obs",) if self.landmark is None else ("rct", "obs")
 
-    def pay(self, time: Array) -> Array:
-        """The payoff of an event of the cause."""
+    def outcome_of_event(self, time: Array) -> Array:
+        """Y for an event of the cause: 1, or the fraction of the horizon that is lost."""
         return np.ones_like(time) if self.is_chance else 1 - time / self.horizon
 
     def at_risk(self, time: Array, censored: Array) -> Array:
@@ -79,7 +79,7 @@ class FollowUp:
     left_out: int = 0
     """The observational rows that were not at risk at the landmark."""
     unmeasured: Array | bool = False
-    """Flags for the trial rows that reach the landmark without surrogates. They count as leaving
+    """Flags for the trial rows that reach the landmark without surrogates. They count as censored
     just after it, so the rest of their arm stand in for them."""
 
     @classmethod
@@ -91,7 +91,7 @@ class FollowUp:
         return cls(endpoint, time, status, n_rct, arm).until(endpoint)
 
     def until(self, endpoint: Endpoint) -> FollowUp:
-        """The same rows, with another horizon or landmark. A time that is all but at it, is."""
+        """The follow-up with another horizon or landmark. A time that is all but at one, is."""
         time = self.time
         for mark in filter(None, (endpoint.landmark, endpoint.horizon)):
             time = np.where(np.abs(time - mark) <= ROUNDING * mark, mark, time)
@@ -112,23 +112,25 @@ class FollowUp:
 
     @cached_property
     def ended(self) -> Array:
-        """Flag the rows with an event of any cause by then."""
+        """Flag the rows with an event of any cause in the follow-up that is used."""
         return (self.status != CENSORED) & (self.time <= self._end)
 
     @cached_property
-    def lost(self) -> Array:
-        """Flag the rows that left before then."""
+    def censored(self) -> Array:
+        """Flag the rows that are censored before the end of the follow-up that is used."""
         return (self.status == CENSORED) & (self.time < self._end) | self.unmeasured
 
     @cached_property
-    def payoff(self) -> Array:
+    def outcome(self) -> Array:
         """Y, and 0 where it is not seen."""
-        return np.where(self.ended & (self.status == CAUSE), self.endpoint.pay(self.time), 0.0)
+        return np.where(
+            self.ended & (self.status == CAUSE), self.endpoint.outcome_of_event(self.time), 0.0
+        )
 
     @cached_property
     def _exits(self) -> Index:
-        """The observational rows with an event or a loss up to the horizon."""
-        return self.n_rct + np.flatnonzero((self.ended | self.lost)[self.n_rct :])
+        """The observational rows with an event or censoring up to the horizon."""
+        return self.n_rct + np.flatnonzero((self.ended | self.censored)[self.n_rct :])
 
     @cached_property
     def _distinct(self) -> Array:
@@ -143,7 +145,7 @@ class FollowUp:
         distinct, treated = self._distinct, self.arm == 1
         # Uncorrected, that error does not shrink with the standard error, so the steps must.
         n = len(self.time) - self.n_rct
-        finer = 1 if self.endpoint.corrected else np.clip(np.sqrt(n / 4000), 1, 5)
+        finer = 1 if self.endpoint.augmented else np.clip(np.sqrt(n / 4000), 1, 5)
         if len(distinct) <= max(MAX_CELLS / n, 3 * MOST_STEPS * finer):
             return distinct
         parts = []
@@ -164,24 +166,24 @@ class FollowUp:
         """Whether the grid has fewer times than the data."""
         return len(self.grid) < len(self._distinct)
 
-    def pay(self, rows: Index) -> Array:
-        """The payoff of an event at each time; on a coarser grid, the mean of those rows' own."""
-        pay = self.endpoint.pay(self.grid)
+    def outcome_of_event(self, rows: Index) -> Array:
+        """Y for an event at each time; on a coarser grid, the mean of those rows' own."""
+        y = self.endpoint.outcome_of_event(self.grid)
         if not self.coarsened:
-            return pay
+            return y
         sets = self.risk_sets(rows, CAUSE)
-        number, total = sets.at_last(np.stack([sets.event, self.payoff[rows]]))
-        return np.where(number > 0, total / np.maximum(number, 1), pay)
+        number, total = sets.at_last(np.stack([sets.event, self.outcome[rows]]))
+        return np.where(number > 0, total / np.maximum(number, 1), y)
 
     def last(self, rows: Index) -> Index:
         """How many of the grid's times each observational row is at risk of an event at."""
         time, grid = self.time[rows], self.grid
         last = np.minimum(np.searchsorted(grid, time) + 1, len(grid))
         if self.coarsened:
-            # Events move up to the grid. Leaving moves to the nearer time, or the rows at risk
-            # would be overcounted by half a step's losses.
+            # Events move up to the grid. Censoring moves to the nearer time, or the rows at risk
+            # would be overcounted by half a step's censored rows.
             nearer_below = (last > 1) & (time < (grid[last - 1] + grid[last - 2]) / 2)
-            last -= self.lost[rows] & nearer_below
+            last -= self.censored[rows] & nearer_below
         return last
 
     def steps_until(self, time: Array) -> Index:
@@ -191,20 +193,20 @@ class FollowUp:
         return np.searchsorted(marks, time * (1 + 1e-9), side="right")
 
     def risk_sets(self, rows: Index, status: int) -> RiskSets:
-        """Those of one of the three Cox models. At a tie, events come before leaving."""
+        """The risk sets of one of the three Cox models. At a tie, events come before censoring."""
         if status == CENSORED:
-            return RiskSets(len(self.grid), self.last(rows) - self.ended[rows], self.lost[rows])
+            return RiskSets(len(self.grid), self.last(rows) - self.ended[rows], self.censored[rows])
         event = self.ended[rows] & (self.status[rows] == status)
         return RiskSets(len(self.grid), self.last(rows), event)
 
     def trial_risk_sets(self, rows: Index) -> RiskSets:
-        """Those of leaving the trial before the landmark."""
-        time, lost = np.minimum(self.time, self._end)[rows], self.lost[rows]
+        """The risk sets for censoring in the trial before the landmark."""
+        time, censored = np.minimum(self.time, self._end)[rows], self.censored[rows]
         time = np.where(self.at_risk[rows], np.inf, time)
-        grid = np.unique(time[lost])
-        return RiskSets(len(grid), np.searchsorted(grid, time) + lost, lost)
+        grid = np.unique(time[censored])
+        return RiskSets(len(grid), np.searchsorted(grid, time) + censored, censored)
 
     def stops_short(self, rows: Index) -> bool:
-        """Whether the last of those rows leaves before the horizon, so that the rest is unknown."""
+        """Whether the last of some rows is censored before the horizon, so the rest is unknown."""
         time = self.time[rows]
-        return bool(time.size and self.lost[rows][time == time.max()].any())
+        return bool(time.size and self.censored[rows][time == time.max()].any())

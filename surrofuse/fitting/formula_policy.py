@@ -12,11 +12,11 @@ class Terms(Enum):
     NONE = auto()
     """There is no formula, and the model has an intercept alone."""
     BASELINE = auto()
-    """X."""
+    """The covariates X."""
     SURROGATES = auto()
-    """X and S."""
+    """The covariates X and the surrogates S."""
     TREATMENT = auto()
-    """X, S and, under the arm rule, T."""
+    """X, S and, if there may be a direct effect, T."""
 
 
 class Left(Enum):
@@ -51,7 +51,7 @@ class FormulaPolicy:
 
     @property
     def has_surrogates(self) -> bool:
-        """Whether it may name them, so that only rows that reach a landmark can be fitted."""
+        """Whether the formula may name surrogates, and so needs rows that reach any landmark."""
         return self.terms in (Terms.SURROGATES, Terms.TREATMENT)
 
 

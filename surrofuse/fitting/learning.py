@@ -9,13 +9,13 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import FusionError, listing
-from surrofuse.fitting.block import Block, Fit
+from surrofuse.fitting.block import Block, ModelFit
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.learners import Learner, predict_mean
 
 
 @dataclass(frozen=True, eq=False)
-class LearnerFit(Fit):
+class LearnerFit(ModelFit):
     """One fitted learner for each fold, and their predictions."""
 
     block: Block

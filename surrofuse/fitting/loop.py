@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.fitting.block import Block, Fit
+from surrofuse.fitting.block import Block, ModelFit
 from surrofuse.fitting.declaration import Arms, Nuisance
-from surrofuse.fitting.fits import Fits, Key
+from surrofuse.fitting.fits import FittedNuisances, Key
 from surrofuse.fitting.learning import fit_learner
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.rare_levels import completed
@@ -20,13 +20,13 @@ def fit_nuisances(
     problem: Problem,
     weights: Array | None = None,
     *,
-    near: Fits | None = None,
+    near: FittedNuisances | None = None,
     fold: Index | None = None,
     seed: int = 0,
     check: bool = True,
     progress: bool | None = False,
-    done: Mapping[Key, Fit] | None = None,
-) -> Fits:
+    done: Mapping[Key, ModelFit] | None = None,
+) -> FittedNuisances:
     """Fit every nuisance in order, under the sample's weights or under each row of `weights`.
 
     Replicates keep the blocks of the fits `near`, and start from them. Otherwise each block is
@@ -36,7 +36,9 @@ def fit_nuisances(
     blocks = dict(done or {})
     if near is not None:
         blocks |= {key: fit for key, fit in near.blocks.items() if fit.block.nuisance.fixed}
-    fits = Fits(problem, problem.sample.weights if weights is None else weights, blocks, fold, seed)
+    fits = FittedNuisances(
+        problem, problem.sample.weights if weights is None else weights, blocks, fold, seed
+    )
     if check and near is None:
         check_arms(problem)
     for nuisance in with_progress(list(problem.nuisances.values()), "Models", progress):
@@ -61,19 +63,21 @@ def fit_nuisances(
 
 @np.errstate(all="ignore")
 def fit_block(
-    fits: Fits,
+    fits: FittedNuisances,
     block: Block,
     inputs: Mapping[str, Array],
-    near: Fit | None = None,
+    near: ModelFit | None = None,
     polish: bool = False,
-) -> Fit:
+) -> ModelFit:
     """Fit one block to its declared inputs, of which 'weights' includes the row weights."""
     if block.learner is not None:
         return fit_learner(block, inputs, fits.weights == 0, fits.seed)
     return (block.nuisance.solver or fit_regression)(block, inputs, near, polish)
 
 
-def lay_out(fits: Fits, nuisance: Nuisance, arm: int | None) -> tuple[Block, dict[str, Array]]:
+def lay_out(
+    fits: FittedNuisances, nuisance: Nuisance, arm: int | None
+) -> tuple[Block, dict[str, Array]]:
     """A block on the declared rows that have any weight, and its inputs."""
     sample = fits.problem.sample
     rows = fits.problem.rows(
@@ -91,8 +95,10 @@ def lay_out(fits: Fits, nuisance: Nuisance, arm: int | None) -> tuple[Block, dic
 
 
 @np.errstate(all="ignore")
-def inputs_of(fits: Fits, nuisance: Nuisance, arm: int | None, index: Index) -> dict[str, Array]:
-    """What a nuisance's equation takes from those rows."""
+def inputs_of(
+    fits: FittedNuisances, nuisance: Nuisance, arm: int | None, index: Index
+) -> dict[str, Array]:
+    """What a nuisance's equation takes from some rows."""
     rows = fits.problem.quantities(fits, arm, index, reader=nuisance, out_of_fold=False)
     inputs = {name: function(rows) for name, function in nuisance.inputs.items()}
     weights = fits.problem.counted(nuisance, fits.weights).take(index, axis=-1)
@@ -101,7 +107,7 @@ def inputs_of(fits: Fits, nuisance: Nuisance, arm: int | None, index: Index) -> 
     return inputs
 
 
-def filled_in(fits: Fits, nuisance: Nuisance) -> dict[Key, Fit]:
+def filled_in(fits: FittedNuisances, nuisance: Nuisance) -> dict[Key, ModelFit]:
     """A nuisance's fits, with what their rows leave undetermined settled."""
     keys = [(nuisance.name, arm) for arm in fits.problem.arms(nuisance)]
     whole = completed([fits.blocks[key] for key in keys], fits.weights, fits.fold is not None)

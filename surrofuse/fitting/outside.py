@@ -6,7 +6,7 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values, where
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.rows import Rows
 
 
@@ -31,18 +31,20 @@ def one_if_impossible(rows: Rows, name: str, values: Values) -> Values:
     return where(_unbounded(rows, rows.fits.of(name, rows.arm)), 1.0, values)
 
 
-def _unbounded(rows: Rows, fit: Fit | None) -> Array:
-    if fit is None or fit.limit is None or fit.block.nuisance.thin.unbounded is None:
+def _unbounded(rows: Rows, fit: ModelFit | None) -> Array:
+    if fit is None or fit.limit is None or fit.block.nuisance.sparse_data.unbounded is None:
         return np.zeros(len(rows.index), dtype=bool)
-    return fit.block.nuisance.thin.unbounded(rows.held_out(fit.limit[..., rows.index]), rows.arms)
+    return fit.block.nuisance.sparse_data.unbounded(
+        rows.held_out(fit.limit[..., rows.index]), rows.arms
+    )
 
 
-def _weight_models(rows: Rows) -> Iterator[tuple[Fit, Array | bool]]:
+def _weight_models(rows: Rows) -> Iterator[tuple[ModelFit, Array | bool]]:
     """The readable fits behind the weights, and flags for the rows that each one serves."""
     for fit in rows.fits:
         block = fit.block
         readable = rows.reader is None or block.name in rows.reader.reads
-        if block.nuisance.thin.unbounded and readable and block.matrix.n == rows.sample.n:
+        if block.nuisance.sparse_data.unbounded and readable and block.matrix.n == rows.sample.n:
             own = block.arm is None or rows.arms == block.arm
             if np.any(own):
                 yield fit, own

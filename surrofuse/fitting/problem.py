@@ -31,10 +31,10 @@ class Options:
     """A probability, a column of them, or None when a formula estimates it."""
     normalize: bool = False
     missing: str = "raise"
-    arm_rule: bool = True
-    """Whether the observational study's arms are kept apart. If not, all its rows serve each."""
-    target_on: str = "obs"
-    """Whose outcomes correct the outcome model: the observational study's, or the trial's own."""
+    direct_effect: bool = True
+    """Whether the observational models may depend on T. If not, all its rows serve each arm."""
+    target_on: str = OBS
+    """Whose outcomes correct the outcome model: `OBS`, or the trial's own, `FOLLOWED`."""
     population: str = "rct"
     weight_cap: float | None = None
     learners: Mapping[str, Learner] = field(default_factory=dict)
@@ -106,33 +106,33 @@ class Problem:
         sample = self.sample
         if source == FOLLOWED:
             return sample.followed(arm)
-        if self.options.arm_rule or source == TRIAL or arm is None:
+        if self.options.direct_effect or source == TRIAL or arm is None:
             return sample.rows(source, arm)
         return (
             np.r_[sample.rows(TRIAL, arm), sample.rows(OBS)] if source == BOTH else sample.rows(OBS)
         )
 
     def summed_rows(self, source: str, arm: int | None) -> Index:
-        """Those of them that are in the subgroup, if there is one."""
+        """The rows that serve an arm and are in the subgroup, if there is one."""
         rows = self.rows(source, arm)
         return rows if self.subgroup is None else rows[self.subgroup[rows] > 0]
 
     @property
-    def informant(self) -> str:
+    def target_on(self) -> str:
         """The rows whose outcomes the estimate finally trusts: `OBS` or `FOLLOWED`."""
-        return FOLLOWED if self.options.target_on == "trial" else OBS
+        return self.options.target_on
 
     @property
     def trusted_outcomes(self) -> Array:
-        """The outcomes of the `informant`'s rows; if censored, those seen, and otherwise 0."""
+        """The outcomes of the rows of `target_on`; if censored, those seen, and otherwise 0."""
         sample = self.sample
-        if self.informant == OBS:
+        if self.target_on == OBS:
             return sample.outcome[..., sample.n_rct :]
         return np.asarray(sample.trial_outcome)[sample.followed()]
 
     def arms_of(self, source: str) -> tuple[int | None, ...]:
         """A source's arms; None for all the observational rows, where they serve both."""
-        return ARMS if self.options.arm_rule or source != OBS else (None,)
+        return ARMS if self.options.direct_effect or source != OBS else (None,)
 
     def follow_up_of(self, source: str) -> FollowUp:
         """The follow-up of a censored outcome, as far as it is used for those rows."""
@@ -147,10 +147,12 @@ class Problem:
 
     def arms(self, nuisance: Nuisance) -> tuple[int | None, ...]:
         """The arms for which a nuisance is fitted. None stands for one fit across both."""
-        if nuisance.arms is Arms.RULE:
-            by_arm = self.options.arm_rule and not self.matrices[nuisance.name].has(self.treatment)
+        if nuisance.arms is Arms.BY_FORMULA:
+            by_arm = self.options.direct_effect and not self.matrices[nuisance.name].has(
+                self.treatment
+            )
             return ARMS if by_arm else (None,)
-        return (None,) if nuisance.arms in (Arms.POOLED, Arms.CROSSED) else ARMS
+        return (None,) if nuisance.arms in (Arms.POOLED, Arms.INTERACTED) else ARMS
 
     def family_of(self, nuisance: Nuisance) -> Family:
         """The family that a nuisance is fitted with."""
@@ -158,7 +160,7 @@ class Problem:
         return family if isinstance(family, Family) else family(self.family)
 
     def whitening(self, name: str) -> Whitening:
-        """That of a nuisance's columns, on all the rows of its matrix."""
+        """The whitening of a nuisance's columns, over all the rows of its matrix."""
         matrix = self.matrices[name]
         key = matrix.values.ctypes.data, matrix.values.shape, self.nuisances[name].formula.terms
         if key not in self._whitenings:
@@ -182,12 +184,14 @@ class Problem:
     @property
     def weight_matrices(self) -> list[Matrix]:
         """The matrices of the models behind the observational rows' weights."""
-        behind = (m for name, m in self.matrices.items() if self.nuisances[name].thin.unbounded)
+        behind = (
+            m for name, m in self.matrices.items() if self.nuisances[name].sparse_data.unbounded
+        )
         return [matrix for matrix in behind if matrix.n == self.sample.n]
 
     @cached_property
     def new_levels(self) -> Array:
-        """Flag the rows that have, in one of those, a level that the trial lacks."""
+        """Flag the rows that have, in a model behind the weights, a level that the trial lacks."""
         flags = np.zeros(self.sample.n, dtype=bool)
         for matrix in self.weight_matrices:
             flags |= matrix.unseen(self.sample.rows("rct"))

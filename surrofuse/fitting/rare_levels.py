@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.regression import RegressionFit
 from surrofuse.models.centring import undetermined_part
 
@@ -24,13 +24,13 @@ def allowance(n: Any) -> Any:
     return np.maximum(FEW_ROWS, SMALL_SHARE * n)
 
 
-def completed(fits: Sequence[Fit], weights: Array, cross_fitted: bool) -> Sequence[Fit]:
+def completed(fits: Sequence[ModelFit], weights: Array, cross_fitted: bool) -> Sequence[ModelFit]:
     """A nuisance's fits, one for each arm or one in all, with every coefficient filled in."""
     glms = [fit for fit in fits if isinstance(fit, RegressionFit)]
     wanting = [_wanting(fit, weights, cross_fitted) for fit in glms]
     if not np.any(wanting):
         return fits
-    borrows = glms[0].block.nuisance.thin.borrows and len(glms) == 2
+    borrows = glms[0].block.nuisance.sparse_data.borrows and len(glms) == 2
     if borrows:
         wanting = [wanting[0] | wanting[1]] * 2
     parts = [_projector(fit, weights, flags) for fit, flags in zip(glms, wanting, strict=True)]

@@ -4,19 +4,19 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.declaration import downstream
-from surrofuse.fitting.fits import Fits, Key, Shift
+from surrofuse.fitting.fits import FittedNuisances, Key, Shift
 from surrofuse.fitting.loop import filled_in, fit_block, inputs_of, lay_out
 
 
-def shifted(fits: Fits, shift: Shift) -> Fits:
+def shifted(fits: FittedNuisances, shift: Shift) -> FittedNuisances:
     """The fits under a breach of Assumption 3, which moves the outcome model's predictions."""
     arms = [arm for arm, old, new in zip(ARMS, fits.shift, shift, strict=True) if old != new]
     return _refit(replace(fits, shift=shift), {fits.problem.outcome.name}, arms) if arms else fits
 
 
-def within(whole: Fits, subgroup: Array, also: Collection[str] = ()) -> Fits:
+def within(whole: FittedNuisances, subgroup: Array, also: Collection[str] = ()) -> FittedNuisances:
     """The fits for a subgroup's effect.
 
     Only what is declared so is fitted again, and those that `also` names, with all that read them.
@@ -33,7 +33,9 @@ def within(whole: Fits, subgroup: Array, also: Collection[str] = ()) -> Fits:
     return fits
 
 
-def varied_as(replicates: Fits, variant: Fits, point: Fits) -> Fits:
+def varied_as(
+    replicates: FittedNuisances, variant: FittedNuisances, point: FittedNuisances
+) -> FittedNuisances:
     """Do to replicates of `point` what made `variant` of it: a shift, or a subgroup."""
     blocks = dict(replicates.blocks)
     fits = replace(replicates, problem=variant.problem, shift=variant.shift, blocks=blocks)
@@ -48,13 +50,15 @@ def varied_as(replicates: Fits, variant: Fits, point: Fits) -> Fits:
     return fits
 
 
-def replacing(fits: Fits, others: Mapping[Key, Fit]) -> Fits:
+def replacing(fits: FittedNuisances, others: Mapping[Key, ModelFit]) -> FittedNuisances:
     """Put other fits in place."""
     moved = replace(fits, blocks={**fits.blocks, **others})
     return _refit(moved, {name for name, _ in others}, ARMS)
 
 
-def _refit(start: Fits, changed: Collection[str], arms: Collection[int]) -> Fits:
+def _refit(
+    start: FittedNuisances, changed: Collection[str], arms: Collection[int]
+) -> FittedNuisances:
     blocks = dict(start.blocks)
     fits = replace(start, blocks=blocks)
     for nuisance in downstream(fits.problem.nuisances.values(), changed):

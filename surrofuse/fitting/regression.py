@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from surrofuse.arrays import Array, Index, row_dots, times
-from surrofuse.fitting.block import Block, Fit, Slopes
+from surrofuse.fitting.block import Block, ModelFit, Slopes
 from surrofuse.models.firth import Augmented
 from surrofuse.models.glm import GLM, Derivatives, Linearisation
 from surrofuse.models.newton import LARGE
@@ -22,7 +22,7 @@ DIVERGING = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class RegressionFit(Fit):
+class RegressionFit(ModelFit):
     """A GLM on the block's basis, and its predictions for the matrix's rows."""
 
     block: Block
@@ -109,7 +109,7 @@ class RegressionFit(Fit):
 
 
 def fit_regression(
-    block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
+    block: Block, inputs: Mapping[str, Array], near: ModelFit | None, polish: bool
 ) -> RegressionFit:
     """Fit under each set of weights. `polish` has statsmodels finish a single fit."""
     x, start = block.regressors, near.glm if isinstance(near, RegressionFit) else None

@@ -21,8 +21,8 @@ WITHOUT_BOTH_ARMS = (
 
 
 def check_arms(problem: Problem) -> None:
-    """Both arms must have rows in the trial, and under the arm rule in the other study too."""
-    for source, name in list(SOURCE_NAMES.items())[: 1 + problem.options.arm_rule]:
+    """Refuse a trial without both arms; with a direct effect, an observational study too."""
+    for source, name in list(SOURCE_NAMES.items())[: 1 + problem.options.direct_effect]:
         for arm in ARMS:
             size = np.count_nonzero(problem.sample.weights[problem.sample.rows(source, arm)])
             if size < 2:
@@ -32,7 +32,7 @@ def check_arms(problem: Problem) -> None:
                     f"the {name} frame: it has {count(size, 'complete row')}, and needs at least "
                     f"2. Check the coding and any filter.{other}"
                 )
-    if problem.informant == FOLLOWED:
+    if problem.target_on == FOLLOWED:
         check_followed(problem)
 
 
@@ -47,8 +47,8 @@ def check_followed(problem: Problem) -> None:
             raise FusionError(
                 f"target_on='trial' needs {problem.outcome_name!r} in at least 2 rows or clusters "
                 f"of each arm of the trial frame, and the {name} arm has it in "
-                f"{count(len(rows), 'row')}. Add the outcome to that frame, blank where a row was "
-                "not followed."
+                f"{count(len(rows), 'row')}. Add the outcome to that frame, blank where it is not "
+                "known."
             )
         if own is not None and own.stops_short(rows):
             raise FusionError(
@@ -68,7 +68,7 @@ def check_size(block: Block, inputs: Mapping[str, Array]) -> None:
         return
     if nuisance.ridge or nuisance.solver or not nuisance.formula.exists:
         return
-    may_saturate = nuisance.fitted_on == BOTH or nuisance.thin.only_for_variance
+    may_saturate = nuisance.fitted_on == BOTH or nuisance.sparse_data.only_for_variance
     if block.basis.rank == 0 or (block.basis.rank >= len(block.rows) and not may_saturate):
         source = {"rct": "trial row", "obs": "observational row", "both": "row"}[nuisance.fitted_on]
         raise FusionError(
@@ -84,13 +84,13 @@ def check_predictions(blocks: Sequence[Block]) -> None:
     nuisance, problem = blocks[0].nuisance, blocks[0].problem
     sample, lost = problem.sample, [block.unpredicted for block in blocks]
     trial, obs = ([rows[(rows < sample.n_rct) == side] for rows in lost] for side in (True, False))
-    if not nuisance.thin.only_for_variance and len(np.unique(np.hstack(trial))) > allowance(
+    if not nuisance.sparse_data.only_for_variance and len(np.unique(np.hstack(trial))) > allowance(
         sample.n_rct
     ):
         worst = int(np.argmax([len(rows) for rows in trial]))
         block, rows = blocks[worst], trial[worst]
         fix = f"or remove the term from the {block.name} formula"
-        if nuisance.thin.borrows and block.arm is not None:
+        if nuisance.sparse_data.borrows and block.arm is not None:
             fix = f"or pool the arms by adding {problem.treatment!r} to the {block.name} formula"
     elif min(map(len, obs)) > allowance(sample.n_obs) and (
         len(rows := np.intersect1d(obs[0], obs[-1])) > allowance(sample.n_obs)
@@ -105,7 +105,7 @@ def check_predictions(blocks: Sequence[Block]) -> None:
 
 
 def what_is_lacking(block: Block, lost: Index) -> tuple[str, str]:
-    """Name the levels or terms that those rows have and the fitting rows lack, and the remedy."""
+    """Name the levels or terms that some rows have and the fitting rows lack, and the remedy."""
     sample, matrix, fitted = block.problem.sample, block.matrix, block.rows
     causes, left = [], lost
     for name, values in matrix.levels.items():
@@ -113,7 +113,7 @@ def what_is_lacking(block: Block, lost: Index) -> tuple[str, str]:
         if new.any():
             levels, left = pd.unique(np.asarray(values[lost[new]])), np.setdiff1d(left, lost[new])
             causes.append(
-                f"column {name!r} has level{'s' * (len(levels) > 1)} {listing(levels)} in "
+                f"column {name!r} has level{'s' if len(levels) > 1 else ''} {listing(levels)} in "
                 f"{count(new.sum(), _kind_of(lost[new], sample))} but in no "
                 f"{_kind_of(fitted, sample)}"
             )

@@ -8,9 +8,9 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.dual import Dual, Values, apply, padded, where
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.declaration import Nuisance
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.sample import Sample
 
 
@@ -18,7 +18,7 @@ from surrofuse.fitting.sample import Sample
 class Variable:
     """What a dual number's slope is in: a fit's output at some rows, or with no fit, their Y."""
 
-    fit: Fit | None
+    fit: ModelFit | None
     output: str
     arm: int | None
     index: Index
@@ -28,7 +28,7 @@ class Variable:
 class Rows:
     """Some rows, under one arm t."""
 
-    fits: Fits
+    fits: FittedNuisances
     arm: int | None
     """None leaves each row in its own arm."""
     index: Index
@@ -77,12 +77,12 @@ class Rows:
 
     @property
     def treatment(self) -> Array:
-        """T."""
+        """The treatment T."""
         return self.sample.treatment[self.index]
 
     @property
     def in_trial(self) -> Array:
-        """G."""
+        """The indicator G of the trial."""
         return 1.0 * (self.index < self.sample.n_rct)
 
     @property
@@ -97,7 +97,7 @@ class Rows:
             return values
         return values[fold[self.index], np.arange(len(self.index))]
 
-    def variable(self, values: Array, fit: Fit | None, output: str) -> Values:
+    def variable(self, values: Array, fit: ModelFit | None, output: str) -> Values:
         """Values that the sandwich follows back to that output of that fit."""
         if not self.differentiate:
             return values
@@ -110,7 +110,7 @@ class Rows:
         updates = [n for n in nuisances.values() if n.updates == name and n.name in readable]
         return updates[-1] if updates else nuisances[name]
 
-    def _predicted(self, fit: Fit, output: str) -> Values:
+    def _predicted(self, fit: ModelFit, output: str) -> Values:
         values = self.held_out(fit.predict(output, self.index, self.arm))
         fixed = self.fits.problem.nuisances[fit.block.name].fixed
         return values if fixed else self.variable(values, fit, output)

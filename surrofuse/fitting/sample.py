@@ -35,13 +35,13 @@ class Sample:
     variables: Mapping[str, Array | pd.Categorical] = field(default_factory=dict)
     """The covariates and surrogates in use, for messages and diagnostics."""
     trial_outcome: Array | None = None
-    """The outcome on trial rows, NaN where a row was not followed; None if none was."""
+    """The outcome on trial rows, NaN where it is not known; None if it never is."""
     trial_fault: str = ""
     """Why outcomes that the trial has could not be read."""
     trial_follow_up: FollowUp | None = None
     """For a censored outcome, that of the trial's rows as far as the horizon."""
     follow_up: FollowUp | None = None
-    """For a censored outcome. `outcome` then holds the payoffs that were seen, and else 0."""
+    """For a censored outcome. `outcome` then holds the values that were seen, and else 0."""
     weighted: bool = False
     """Whether the weights are sampling weights."""
     kept: Array | None = None
@@ -100,7 +100,7 @@ class Sample:
         return self.follow_up.at_risk if self.follow_up and landmark else None
 
     def measured(self, source: str, arm: int | None = None) -> Index:
-        """Those of `rows` that have surrogates."""
+        """The rows of a source and an arm that have surrogates."""
         rows = self.rows(source, arm)
         return rows if self.at_risk is None else rows[self.at_risk[rows]]
 
@@ -112,7 +112,7 @@ class Sample:
         )
 
     def effective_size(self, rows: Index) -> float:
-        """The number of equal, independent units that some rows are at least worth."""
+        """A lower bound on the effective sample size of some rows, given weights and clusters."""
         weights = self.weights[rows]
         return min(self.units(rows), weights.sum() ** 2 / (weights @ weights))
 
@@ -122,17 +122,19 @@ class Sample:
 
     def named(self, rows: Index) -> str:
         """How a message points to rows."""
-        return f"row{'s' * (len(rows) > 1)} {listing(self.index[rows], most=3)} of design.data"
+        return (
+            f"row{'s' if len(rows) > 1 else ''} {listing(self.index[rows], most=3)} of design.data"
+        )
 
     def until(self, endpoint: Endpoint) -> Sample:
-        """The same rows, with a censored outcome at another horizon."""
+        """The sample with its censored outcome at another horizon."""
         follow_up = self.survival.until(endpoint)
-        outcome = np.where(self.in_trial, np.nan, follow_up.payoff)
+        outcome = np.where(self.in_trial, np.nan, follow_up.outcome)
         sample = replace(self, follow_up=follow_up, outcome=outcome)
         if self.trial_follow_up is None or self.trial_outcome is None:
             return sample
         own = self.trial_follow_up.until(endpoint)
-        known = np.where(np.isnan(self.trial_outcome), np.nan, own.payoff)
+        known = np.where(np.isnan(self.trial_outcome), np.nan, own.outcome)
         return replace(sample, trial_follow_up=own, trial_outcome=known)
 
     def take(self, rows: Index) -> Sample:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from surrofuse.arrays import Array, Index, span
-from surrofuse.fitting.block import Block, Fit, Slopes
+from surrofuse.fitting.block import Block, ModelFit, Slopes
 from surrofuse.models.cox import RIDGE, Breslow, Cox
 from surrofuse.models.glm import Derivatives
 from surrofuse.models.pseudo_outcomes import MODELS, ExpectedOutcomes, Hazard
@@ -25,8 +25,8 @@ def _spread(block: Block, values: Array, rows: Index) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class CoxFit(Fit):
-    """Its outputs are 'eta' for each of its rows, and 'log_baseline' for each time."""
+class CoxFit(ModelFit):
+    """A Cox model, with the outputs 'eta' for each row and 'log_baseline' for each time."""
 
     block: Block
     cox: Cox
@@ -34,7 +34,12 @@ class CoxFit(Fit):
 
     @classmethod
     def fit(
-        cls, status: int, block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
+        cls,
+        status: int,
+        block: Block,
+        inputs: Mapping[str, Array],
+        near: ModelFit | None,
+        polish: bool,
     ) -> CoxFit:
         """Fit the hazard of one status."""
         start = near.cox if isinstance(near, CoxFit) else None
@@ -63,7 +68,7 @@ class CoxFit(Fit):
 
     @property
     def depends_on_arm(self) -> bool:
-        """It predicts each row in its own arm."""
+        """False, since a Cox model predicts each row in its own arm."""
         return False
 
     @cached_property
@@ -74,15 +79,15 @@ class CoxFit(Fit):
 
 
 @dataclass(frozen=True, eq=False)
-class ImputationFit(Fit):
-    """Its outputs are 'imputed' and 'corrected'. It has no coefficients of its own."""
+class ImputationFit(ModelFit):
+    """The outputs 'imputed' and 'pseudo_outcome' of the Cox models. It has no coefficients."""
 
     block: Block
     imputation: ExpectedOutcomes
 
     @classmethod
     def fit(
-        cls, block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
+        cls, block: Block, inputs: Mapping[str, Array], near: ModelFit | None, polish: bool
     ) -> ImputationFit:
         """Take each Cox model's predictions."""
         rows, follow_up = block.rows, block.follow_up
@@ -91,13 +96,16 @@ class ImputationFit(Fit):
             for name in MODELS
             if f"{name} eta" in inputs
         }
-        seen = follow_up.ended[rows], follow_up.lost[rows], follow_up.payoff[rows]
+        seen = follow_up.ended[rows], follow_up.censored[rows], follow_up.outcome[rows]
         return cls(
-            block, ExpectedOutcomes(hazards, follow_up.pay(rows), follow_up.last(rows), *seen)
+            block,
+            ExpectedOutcomes(
+                hazards, follow_up.outcome_of_event(rows), follow_up.last(rows), *seen
+            ),
         )
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """Ỹ or Y*."""
+        """The imputed outcome Ỹ, or the pseudo-outcome Y*."""
         return _spread(self.block, getattr(self.imputation, output), rows)
 
     def derivatives_of(
@@ -105,11 +113,11 @@ class ImputationFit(Fit):
     ) -> list[Derivatives]:
         """Back to the Cox models' predictions, in one pass over the rows and times."""
         rows = self.block.rows
-        by_imputed, by_corrected = (
+        by_imputed, by_pseudo = (
             np.vstack([slopes[key][:, rows] for slopes in several]) if key in several[0] else None
-            for key in (("imputed", None), ("corrected", None))
+            for key in (("imputed", None), ("pseudo_outcome", None))
         )
-        found = self.imputation.derivatives(by_imputed, by_corrected)
+        found = self.imputation.derivatives(by_imputed, by_pseudo)
         return [
             Derivatives(
                 np.zeros((2, len(rows))),
@@ -124,8 +132,8 @@ class ImputationFit(Fit):
 
 
 @dataclass(frozen=True, eq=False)
-class KaplanMeierFit(Fit):
-    """Its output 'weight' is d: one over the chance of not having left, or 0 for a row that did.
+class KaplanMeierFit(ModelFit):
+    """The censoring weight: one over the chance of not being censored, or 0 for a row that was.
 
     An observational row gets that of the trial's rows that are at risk at the landmark.
     """
@@ -135,21 +143,21 @@ class KaplanMeierFit(Fit):
 
     @classmethod
     def fit(
-        cls, block: Block, inputs: Mapping[str, Array], near: Fit | None, polish: bool
+        cls, block: Block, inputs: Mapping[str, Array], near: ModelFit | None, polish: bool
     ) -> KaplanMeierFit:
         """The product-limit estimate in one arm of the trial."""
         sets, weights = block.follow_up.trial_risk_sets(block.rows), inputs["weights"]
         return cls(block, Breslow(sets, weights, np.zeros_like(weights)))
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """D."""
+        """The censoring weight of each of the rows."""
         sets, in_trial = self.sums.sets, rows < self.block.problem.sample.n_rct
         log_weights = -np.log(self._stays)
         own = _spread(self.block, np.exp(sets.so_far(log_weights)) * ~sets.event, rows)
         return np.where(in_trial, own, np.exp(log_weights.sum(axis=-1, keepdims=True)))
 
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
-        """Through the hazard of leaving at each time."""
+        """Through the hazard of censoring at each time."""
         sample, sums = self.block.problem.sample, self.sums
         by_log = slopes["weight", None] * self.predict("weight", np.arange(sample.n), None)
         later = sums.sets.at_risk(by_log[:, self.block.rows])

@@ -18,7 +18,7 @@ def flagged_columns(tree: ast.AST) -> set[str]:
 
 
 def tolerant_columns(tree: ast.AST) -> frozenset[str]:
-    """Those whose blanks it deals with, or that it only chooses between, as `np.where` does."""
+    """The columns whose blanks a term deals with, or only chooses between as `np.where` does."""
     uses = Counter(_columns(tree))
     for call in _calls(tree, {"where", "mask"}):
         for choice in (getattr(call.func, "value", None), *call.args[1:]):

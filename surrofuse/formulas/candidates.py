@@ -39,7 +39,7 @@ class NumericFactor:
         cells, is_label = self._cells(self.columns)
         self.levels = pd.Index(pd.unique(cells[pd.notna(cells)]), object) if is_label else None
         self.values = self._coded(cells)
-        """On those rows."""
+        """The term's columns, on the rows as they are."""
 
     def _cells(self, columns: Columns) -> tuple[Array, bool]:
         with np.errstate(all="ignore"):
@@ -58,7 +58,7 @@ class NumericFactor:
         )
 
     def at(self, columns: Columns) -> Array:
-        """Its columns in other rows."""
+        """The term's columns in other rows."""
         try:
             return self._coded(self._cells(columns)[0])
         except MissingInComparisonError as error:

@@ -47,7 +47,7 @@ class Factor:
     constants: tuple[float, ...] = ()
     """The decimal numbers in it, which a column may be compared with."""
     repeatable: bool = False
-    """Whether it is `rowwise`, and uses nothing of the caller's."""
+    """Whether the factor is `rowwise`, and uses nothing of the caller's."""
     tolerant: frozenset[str] = frozenset()
     """The columns whose blanks it deals with itself."""
 

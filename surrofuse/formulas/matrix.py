@@ -39,7 +39,7 @@ class Matrix:
     categorical: frozenset[str] = frozenset()
     """The code of each categorical factor."""
     unnested: Matrix | None = None
-    """The same model with every margin as a term of its own, if the formula nests some."""
+    """The model with every margin as a term of its own, if the formula nests some."""
     doubts: tuple[Doubt, ...] = ()
 
     @classmethod
@@ -115,7 +115,7 @@ class Matrix:
             shown=self.shown and {"Intercept": -1, **self.shown},
         )
 
-    def crossed(self, name: str, treatment: Array) -> Matrix:
+    def interacted(self, name: str, treatment: Array) -> Matrix:
         """The columns, and then each of them times T − ½."""
         code = f"I({spelled(name)} - 0.5)"
         labels = (code, *(f"{code}:{column}" for column in self.names[1:]))
@@ -129,7 +129,7 @@ class Matrix:
             names=(*self.names, *labels),
             terms=self.terms * 2,
             uses=(*self.uses, *(uses | {name} for uses in self.uses)),
-            recipe=self.recipe.crossed(code, source),
+            recipe=self.recipe.interacted(code, source),
         )
 
     def without(self, column: str) -> Matrix:
@@ -163,7 +163,7 @@ def has_new_level(values: pd.Categorical, known: Index, rows: Index | slice = sl
 def with_products(values: Array, treatment: Array) -> Array:
     """Columns, and then each of them times T − ½, with each column contiguous."""
     n, p = values.shape[-2:]
-    check_size("Crossed with the treatment, the outcome formula", 2 * p, n)
+    check_size("With treatment interactions, the outcome formula", 2 * p, n)
     cells = flip(np.empty((*values.shape[:-2], 2 * p, n)))
     cells[..., :p] = values
     np.multiply(values, (treatment - 0.5)[:, None], out=cells[..., p:])

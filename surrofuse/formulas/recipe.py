@@ -52,7 +52,7 @@ class Recipe:
 
     @np.errstate(all="ignore")
     def fill(self, names: Sequence[str], values: Mapping[str, Array | Categories], n: int) -> Array:
-        """Those columns from the factors' values, each contiguous in memory."""
+        """The matrix's columns from the factors' values, each contiguous in memory."""
         cells = np.ones((len(names), n))
         for column, name in zip(cells, names, strict=True):
             for code, coding in self.columns[name]:
@@ -63,13 +63,13 @@ class Recipe:
                     column *= coding.contrast[value.values.codes]
         return cells.T
 
-    def crossed(self, code: str, columns: Mapping[str, str]) -> Recipe:
+    def interacted(self, code: str, columns: Mapping[str, str]) -> Recipe:
         """Add columns that are a numeric factor times others, given by name."""
         products = {new: ((code, 0), *self.columns.get(old, ())) for new, old in columns.items()}
         return Recipe({**self.columns, **products}, self.repeatable | {code})
 
     def build(self, names: Sequence[str], rows: Any) -> Any:
-        """Those columns, from a frame that has them or the variables behind them."""
+        """The matrix's columns, from a frame that has them or the variables behind them."""
         if isinstance(rows, Mapping):
             rows = pd.DataFrame({name: np.atleast_1d(value) for name, value in rows.items()})
         elif isinstance(rows, pd.Series) and not pd.api.types.is_numeric_dtype(rows.index):

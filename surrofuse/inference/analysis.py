@@ -13,9 +13,9 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.declaration import downstream
-from surrofuse.fitting.fits import NO_SHIFT, Fits, Key, Shift
+from surrofuse.fitting.fits import NO_SHIFT, FittedNuisances, Key, Shift
 from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
@@ -62,7 +62,7 @@ class Analysis:
     """A fitted estimator."""
 
     equation: Equation
-    splits: tuple[Fits, ...]
+    splits: tuple[FittedNuisances, ...]
     """One set of fits, or one for each repeated split of cross-fitting."""
     method: Method
 
@@ -82,16 +82,16 @@ class Analysis:
         """The t distribution's degrees of freedom, where clusters or trial outcomes are few."""
         problem = self.problem
         counts = [np.inf, *(cluster_counts(problem).values() if self.clustered else ())]
-        if problem.informant == FOLLOWED:
+        if problem.target_on == FOLLOWED:
             counts += [max(effective_outcomes(self.splits[0], arm), 2) for arm in ARMS]
         return min(counts) - 1.0
 
     def shifted(self, shift: Shift) -> Analysis:
-        """The same analysis under a breach of Assumption 3."""
+        """The analysis under a breach of mean exchangeability."""
         return replace(self, splits=tuple(shifted(split, shift) for split in self.splits))
 
     def within(self, subgroup: Array, also: Collection[str] = ()) -> Analysis:
-        """The same analysis, with the estimator's sums, and `also` some fits, on a subgroup."""
+        """The analysis with the estimator's sums, and `also` some fits, on a subgroup."""
         return replace(self, splits=tuple(within(split, subgroup, also) for split in self.splits))
 
     def until(self, endpoint: Endpoint) -> Analysis:
@@ -103,14 +103,21 @@ class Analysis:
         method = replace(self.method, progress=False)
         return analyse(self.equation, self.problem.until(endpoint), method, done)
 
+    @np.errstate(all="ignore")
     def means(self) -> Array:
         """Each split's arm means: the equation under unit weights."""
         unit = self.problem.sample.weights
         return np.stack([arm_means(self.equation, split, unit) for split in self.splits])
 
+    def with_variance(self, means: Array) -> Analysis:
+        """The analysis with its `estimate` in place: its own `means`, and their covariance."""
+        done = replace(self)
+        vars(done)["estimate"] = self._with_covariances([self], [means], [(0, 0)])[0]
+        return done
+
     @cached_property
     def estimate(self) -> ArmMeans:
-        """The arm means and their covariance."""
+        """The arm means and their covariance. A variant works them out only if it is asked."""
         return self.estimates()[0]
 
     @cached_property
@@ -140,16 +147,21 @@ class Analysis:
         readers = downstream(problem.nuisances.values(), {"outcome"})
         return all(None not in problem.arms(nuisance) for nuisance in readers)
 
-    @np.errstate(all="ignore")
     def estimates_of(
         self, variants: Sequence[Analysis], pairs: Sequence[tuple[int, int]] | None = None
     ) -> list[ArmMeans]:
-        """Those of this analysis `shifted`, or `within` subgroups. They share any resamples.
+        """The arm means of some `shifted` or `within` variants, which share any resamples.
 
         Each of `pairs` takes its treated mean from one variant, and its control mean from another.
         """
-        method, means = self.method, [variant.means() for variant in variants]
         pairs = [(k, k) for k in range(len(variants))] if pairs is None else pairs
+        return self._with_covariances(variants, [variant.means() for variant in variants], pairs)
+
+    @np.errstate(all="ignore")
+    def _with_covariances(
+        self, variants: Sequence[Analysis], means: list[Array], pairs: Sequence[tuple[int, int]]
+    ) -> list[ArmMeans]:
+        method = self.method
         if method.cov_type != "bootstrap" or not variants:
             size = max(TOGETHER // self.problem.sample.n, 1)
             batches = [variants[start : start + size] for start in range(0, len(variants), size)]
@@ -191,10 +203,10 @@ class Analysis:
 
     @cached_property
     def followed_share(self) -> float:
-        """The share from the followed rows' residuals, which falls as more are followed."""
+        """The variance share of the trial's residuals, which falls as more outcomes are known."""
         return (
             followed_share(self.equation, self.splits[0])
-            if self.problem.informant == FOLLOWED
+            if self.problem.target_on == FOLLOWED
             else 0.0
         )
 
@@ -210,7 +222,7 @@ class Analysis:
         parts = [plugin(self.equation, fits) for fits in self.splits]
         trial = n1 * float(np.mean([part.trial_part for part in parts]))
         obs = n1 * float(np.mean([((EFFECT @ np.hstack(p.factors[1:])) ** 2).sum() for p in parts]))
-        if problem.informant == FOLLOWED:  # then the last part is the followed rows'
+        if problem.target_on == FOLLOWED:  # then the last part is that of the trial's outcomes
             total, obs = trial + obs, (trial + obs) * self.followed_share
             trial = total - obs
         if not self.equation.efficient and problem.sample.known_propensity is not None:
@@ -236,7 +248,7 @@ class Analysis:
         return float(replace(self.normalized(), method=method).analytic().se)
 
     def normalized(self) -> Analysis:
-        """The same fits, with each of the equation's sums divided by its weights."""
+        """The analysis with each of the equation's sums divided by its weights."""
         problem = replace(self.problem, options=replace(self.problem.options, normalize=True))
         return replace(self, splits=tuple(replace(fits, problem=problem) for fits in self.splits))
 
@@ -247,7 +259,7 @@ class Analysis:
         return self.splits[0].separated & (plain and self.method.by_default)
 
     def with_sandwich(self) -> Analysis:
-        """The same fits, under the sandwich."""
+        """The analysis with the sandwich in place of its default plug-in variance."""
         return replace(self, method=replace(self.method, cov_type="sandwich", fell_back=True))
 
     def influence(self) -> Array:
@@ -270,7 +282,7 @@ class Analysis:
             means.mean(axis=0), tuple(f / len(parts) ** 0.5 for f in factors), None, rows
         )
 
-    def _contributions(self, fits: Fits) -> list[Array]:
+    def _contributions(self, fits: FittedNuisances) -> list[Array]:
         """The rows' influence and then the covariance's factors, each with a row for each arm."""
         if self.method.cov_type != "plugin":
             return contributions(self.equation, [fits], self.method.small_sample)[0]
@@ -281,7 +293,7 @@ class Analysis:
         return [rows, by_unit(rows, sample)]
 
     def _contributions_of(self, variants: Sequence[Analysis]) -> list[list[list[Array]]]:
-        """Those of each split of each variant."""
+        """The rows' influence and the covariance's factors, for each split of each variant."""
         if self.method.cov_type == "plugin":
             return [
                 [variant._contributions(fits) for fits in variant.splits] for variant in variants
@@ -305,7 +317,7 @@ def parameters_of(analyses: Analyses) -> Estimates:
 
 
 def analyse(
-    equation: Equation, problem: Problem, method: Method, done: Mapping[Key, Fit] | None = None
+    equation: Equation, problem: Problem, method: Method, done: Mapping[Key, ModelFit] | None = None
 ) -> Analysis:
     """Fit a problem's nuisances but for any that are `done`; with learners, by cross-fitting."""
     if problem.options.learners:

@@ -22,19 +22,19 @@ class ArmMeans:
 
     means: Array
     factors: tuple[Array, ...]
-    """As those of a `Covariance`."""
+    """Matrices whose outer products add up to the covariance."""
     replicates: Replicates | None = None
     rows: Array | None = None
     """Each row's influence on the means, where the covariance is made of that."""
 
     @cached_property
     def covariance(self) -> Array:
-        """That of the two means."""
+        """The covariance of the two means."""
         return outer_products(self.factors)
 
     @property
     def effect(self) -> Array:
-        """τ̂."""
+        """The estimated effect τ̂."""
         return self.means @ EFFECT
 
     @property

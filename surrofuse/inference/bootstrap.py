@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.refitting import varied_as
 from surrofuse.fitting.regression import RegressionFit
@@ -45,7 +45,7 @@ class Replicates:
         return self.means[~self.failed]
 
     def with_control_of(self, other: Replicates) -> Replicates:
-        """These treated means, with the control means of the same resamples in another variant."""
+        """The treated means, with the control means of the same resamples in another variant."""
         lost = self.failed | other.failed
         means = np.column_stack([self.means[:, 0], other.means[:, 1]])
         return Replicates(np.where(lost[:, None], np.nan, means), self.separated & ~lost)
@@ -68,7 +68,7 @@ def resample(sample: Sample, size: int, rng: np.random.Generator) -> Array:
     return (counts if sample.cluster is None else counts[:, sample.cluster]).astype(float)
 
 
-def refit(point: Fits, counts: Array) -> Fits:
+def refit(point: FittedNuisances, counts: Array) -> FittedNuisances:
     """Fit every nuisance to each resample."""
     sample = point.problem.sample
     return fit_nuisances(
@@ -77,7 +77,7 @@ def refit(point: Fits, counts: Array) -> Fits:
 
 
 def replicate(
-    equation: Equation, point: Fits, counts: Array, variants: Sequence[Fits]
+    equation: Equation, point: FittedNuisances, counts: Array, variants: Sequence[FittedNuisances]
 ) -> list[Replicates]:
     """Refit and re-estimate under each row of `counts`, for each variant of the point fits."""
     sample, fits = point.problem.sample, refit(point, counts)
@@ -90,8 +90,8 @@ def replicate(
         summed = variant.problem.summed(weights)
         for arm in (0, 1):
             lost |= ~summed[:, sample.measured("rct", arm)].any(axis=1)
-            lost |= ~summed[:, point.problem.rows(point.problem.informant, arm)].any(axis=1)
-            if point.problem.options.arm_rule:
+            lost |= ~summed[:, point.problem.rows(point.problem.target_on, arm)].any(axis=1)
+            if point.problem.options.direct_effect:
                 lost |= ~weights[:, sample.rows("obs", arm)].any(axis=1)
         means[lost] = np.nan
         results.append(Replicates(means, separated & ~lost))
@@ -100,8 +100,8 @@ def replicate(
 
 def bootstrap(
     equation: Equation,
-    point: Fits,
-    variants: Sequence[Fits],
+    point: FittedNuisances,
+    variants: Sequence[FittedNuisances],
     *,
     n_boot: int,
     seed: int,
@@ -125,23 +125,23 @@ def bootstrap(
 
 
 class KeptResamples:
-    """The same resamples with their fits in memory, to try one shift of one arm after another."""
+    """Resamples with their fits in memory, to try one shift of one arm after another."""
 
-    def __init__(self, equation: Equation, point: Fits, n_boot: int, seed: int) -> None:
+    def __init__(self, equation: Equation, point: FittedNuisances, n_boot: int, seed: int) -> None:
         counts = np.vstack([_counts(point, seed, piece) for piece in _pieces(point, n_boot)])
         batches = np.array_split(counts, 1 + counts.size // (2 * BATCH_CELLS))
         self.equation, self.point = equation, point
         self.fits = [refit(point, batch) for batch in batches if len(batch)]
 
-    def mean(self, variant: Fits, arm: int) -> Array:
-        """That arm's mean in each resample."""
+    def mean(self, variant: FittedNuisances, arm: int) -> Array:
+        """One arm's mean in each resample."""
         varied = (varied_as(fits, variant, self.point) for fits in self.fits)
         return np.hstack(
             [arm_means(self.equation, f, f.weights, [arm])[:, 1 - arm] for f in varied]
         )
 
 
-def _pieces(point: Fits, n_boot: int) -> list[list[tuple[int, int]]]:
+def _pieces(point: FittedNuisances, n_boot: int) -> list[list[tuple[int, int]]]:
     """The number and size of each batch, in the groups that are solved together."""
     widest = max((f.block.basis.rank for f in point if isinstance(f, RegressionFit)), default=1)
     size = int(np.clip(BATCH_CELLS // max(point.problem.sample.n, widest**2 // 8), 1, MAX_BATCH))
@@ -155,14 +155,14 @@ def _pieces(point: Fits, n_boot: int) -> list[list[tuple[int, int]]]:
     return [batches[start : start + step] for start in range(0, len(batches), step)]
 
 
-def _counts(point: Fits, seed: int, piece: list[tuple[int, int]]) -> Array:
+def _counts(point: FittedNuisances, seed: int, piece: list[tuple[int, int]]) -> Array:
     return np.vstack([resample(point.problem.sample, size, stream(seed, k)) for k, size in piece])
 
 
 def _batch(
     equation: Equation,
-    point: Fits,
-    variants: Sequence[Fits],
+    point: FittedNuisances,
+    variants: Sequence[FittedNuisances],
     seed: int,
     piece: list[tuple[int, int]],
 ) -> list[Replicates]:

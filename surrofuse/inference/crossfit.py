@@ -10,7 +10,7 @@ import numpy as np
 from surrofuse.arrays import ARMS, Index
 from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.fitting.declaration import Nuisance
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import Sample
@@ -48,7 +48,7 @@ def assign_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> Inde
 
 def cross_fit(
     problem: Problem, seed: int, n_jobs: int | None, progress: bool | None
-) -> tuple[Fits, ...]:
+) -> tuple[FittedNuisances, ...]:
     """Fit the nuisances on each repeated split."""
     repeats = range(problem.options.n_repeats)
     work = functools.partial(_split, problem, seed, progress if len(repeats) == 1 else False)
@@ -59,7 +59,7 @@ def cross_fit(
     )
 
 
-def _split(problem: Problem, seed: int, progress: bool | None, repeat: int) -> Fits:
+def _split(problem: Problem, seed: int, progress: bool | None, repeat: int) -> FittedNuisances:
     rng = stream(seed, repeat)
     fold = assign_folds(problem.sample, problem.options.n_folds, rng)
     training = (fold != np.arange(problem.options.n_folds)[:, None]) * problem.sample.weights
@@ -71,18 +71,22 @@ def _split(problem: Problem, seed: int, progress: bool | None, repeat: int) -> F
     return fits
 
 
-def _check_finite_weights(fits: Fits, nuisance: Nuisance) -> None:
+def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
     """Refuse a learner that is certain, and wrong, about a row whose weight divides by it."""
     sample, options = fits.problem.sample, fits.problem.options
-    if nuisance.thin.unbounded is None or (
-        nuisance.thin.is_odds and options.weight_cap is not None
+    if nuisance.sparse_data.unbounded is None or (
+        nuisance.sparse_data.is_odds and options.weight_cap is not None
     ):
         return
     infinite = 0
     for arm in ARMS:
-        rows = Quantities(fits, arm, sample.rows("obs" if nuisance.thin.is_odds else "both", arm))
+        rows = Quantities(
+            fits, arm, sample.rows("obs" if nuisance.sparse_data.is_odds else "both", arm)
+        )
         eta = rows.eta(nuisance.name)
-        certain = nuisance.thin.unbounded(np.sign(eta) * (np.abs(eta) > CERTAIN_LOG_ODDS), arm)
+        certain = nuisance.sparse_data.unbounded(
+            np.sign(eta) * (np.abs(eta) > CERTAIN_LOG_ODDS), arm
+        )
         weighted = rows.uncapped_odds > np.exp(-CERTAIN_LOG_ODDS)
         infinite += int((certain & (weighted | (rows.in_trial == 1))).sum())
     if infinite:
@@ -90,5 +94,5 @@ def _check_finite_weights(fits: Fits, nuisance: Nuisance) -> None:
             f"The {nuisance.name} learner {options.learners[nuisance.name].description} gives a "
             f"probability of 0 or 1 in {count(infinite, 'row')}, whose weight is then "
             "infinite. Use a smoother learner (a larger min_samples_leaf, or "
-            f"CalibratedClassifierCV){', or weight_cap=' * nuisance.thin.is_odds}."
+            f"CalibratedClassifierCV){', or weight_cap=' if nuisance.sparse_data.is_odds else ''}."
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, row_dots
 from surrofuse.dual import Values
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.nuisances.quantities import Arm, Quantities
 
 CONTRASTS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
@@ -44,11 +44,11 @@ class Equation:
     efficient: bool
     """Whether the influence function is that of Theorem 1."""
     influence_terms: Callable[[Arm], list[Term]] | None = None
-    """That function's terms, where `terms` leaves out those that the fits make vanish."""
+    """The influence function's terms, where `terms` leaves out those that the fits make vanish."""
     bounded: bool = False
     """Whether an arm mean is kept within the outcome's range."""
-    if_wild: str = "Use TMLE, which is made for thin data, or fewer terms."
-    """The advice when a few rows rule the estimate."""
+    if_unstable: str = "Use TMLE, which is made for sparse data, or fewer terms."
+    """The advice when the estimate is unstable."""
 
     @property
     def reduced_by(self) -> str:
@@ -63,7 +63,7 @@ class Equation:
 
 @np.errstate(all="ignore")
 def arm_means(
-    equation: Equation, fits: Fits, weights: Array, arms: Collection[int] = ARMS
+    equation: Equation, fits: FittedNuisances, weights: Array, arms: Collection[int] = ARMS
 ) -> Array:
     """The treated and the control mean, for each row of `weights`. Only `arms` are worked out."""
     problem = fits.problem

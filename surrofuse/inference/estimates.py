@@ -28,7 +28,7 @@ class Estimates:
     """A column for each independent contribution, from a unit or a resample. The covariance is
     the sum of their outer products, and estimates from the same rows share their columns."""
     imputations: tuple[Estimates, ...] = ()
-    """If they are pooled, those from each completed data set."""
+    """For pooled estimates, the estimates from each completed data set."""
 
     @classmethod
     def of(cls, labels: Iterable[Hashable], values: Any, source: Array, df: Any) -> Estimates:
@@ -78,7 +78,7 @@ class Estimates:
 
     @property
     def within(self) -> Array:
-        """The covariance that they would have with no value missing."""
+        """The covariance that the estimates would have with no value missing."""
         return np.mean([part.covariance for part in self.imputations or [self]], axis=0)
 
     @property
@@ -90,7 +90,7 @@ class Estimates:
         return 1 - (1 - share) * (1 - 2 / (self.df + 3)) / (1 - 2 / (complete + 3))
 
     def take(self, labels: Iterable[Hashable]) -> Estimates:
-        """Some of them."""
+        """The estimates with some of the labels."""
         labels = tuple(labels)
         places = [self.labels.index(label) for label in labels]
         return self.linear(np.eye(len(self.labels))[places], labels)

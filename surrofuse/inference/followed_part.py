@@ -3,7 +3,7 @@
 import numpy as np
 
 from surrofuse.arrays import ARMS, weighted_gram
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.influence import total_influence
@@ -12,7 +12,7 @@ from surrofuse.nuisances.followed import followed_weight
 from surrofuse.nuisances.quantities import Arm
 
 
-def effective_outcomes(fits: Fits, arm: int) -> float:
+def effective_outcomes(fits: FittedNuisances, arm: int) -> float:
     """The effective sample size (Σu)²/Σu² of an arm's rows, or clusters, that have the outcome."""
     sample, index = fits.problem.sample, fits.problem.summed_rows(FOLLOWED, arm)
     weights = sample.weights[index] * followed_weight(Arm(fits, arm).at(index))
@@ -20,8 +20,8 @@ def effective_outcomes(fits: Fits, arm: int) -> float:
     return round(float(units.sum() ** 2 / (units**2).sum()), 9)
 
 
-def followed_share(equation: Equation, fits: Fits) -> float:
-    """That of the followed rows' residuals, less what the balancing terms predict of them.
+def followed_share(equation: Equation, fits: FittedNuisances) -> float:
+    """The variance share of the trial's residuals, less what the balancing terms predict.
 
     The predicted part is averaged over the whole trial, so it does not fall as more are followed.
     """
@@ -32,7 +32,7 @@ def followed_share(equation: Equation, fits: Fits) -> float:
         assert block.ridge is not None
         z = block.matrix.values[rows.index] @ block.basis.transform
         u = np.abs(by_y[rows.index]) / (np.abs(by_y[rows.index]).sum() or 1)
-        residual = rows.corrected - rows.outcome
+        residual = rows.pseudo_outcome - rows.outcome
         slopes = np.linalg.pinv(weighted_gram(z, u) + np.diag(block.ridge)) @ (u * residual @ z)
         parts[rows.index] = by_y[rows.index] * (residual - z @ slopes)
     part, whole = (by_unit(np.stack([parts, EFFECT @ influence.rows]), problem.sample) ** 2).sum(

@@ -14,8 +14,8 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index, span
 from surrofuse.dual import Values, slopes_of, value_of
-from surrofuse.fitting.block import Block, Fit
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.block import Block, ModelFit
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.inference.units import by_unit
 from surrofuse.models.glm import Derivatives
@@ -44,12 +44,12 @@ class Influence:
     """The derivative by each row's log weight: φ / n."""
     share: Array | float = 0.0
     """Each unit's largest share of any term's denominator."""
-    slopes: dict[Fit | None, dict[tuple[str, int | None], Array]] = field(
+    slopes: dict[ModelFit | None, dict[tuple[str, int | None], Array]] = field(
         default_factory=lambda: defaultdict(dict)
     )
     """The derivative by each fit's predictions, and under None by each row's Y."""
-    leverage: dict[Fit, tuple[Array, Any]] = field(default_factory=dict)
-    """That of each unit and of each row, in each fit that the means depend on."""
+    leverage: dict[ModelFit, tuple[Array, Any]] = field(default_factory=dict)
+    """The leverage of each unit and of each row, in each fit that the means depend on."""
 
     def pass_back(self, values: Values, derivative: Array, means: slice = BOTH_MEANS) -> None:
         """Given the means' derivative by `values`, add that by each variable behind them."""
@@ -64,7 +64,7 @@ class Influence:
 
 
 @np.errstate(all="ignore")
-def direct_influence(equation: Equation, fits: Fits) -> Influence:
+def direct_influence(equation: Equation, fits: FittedNuisances) -> Influence:
     """Differentiate the estimator's own equation, with the nuisances held fixed."""
     sample = fits.problem.sample
     influence = Influence(np.zeros((*sample.weights.shape[:-1], 2, sample.n)))
@@ -87,14 +87,14 @@ def _count(term: Term, place: int, influence: Influence) -> None:
     influence.pass_back(moved, per_row[..., None, :], slice(place, place + 1))
 
 
-def total_influence(equation: Equation, fits: Fits) -> Influence:
+def total_influence(equation: Equation, fits: FittedNuisances) -> Influence:
     """Add what passes through each fit, from the last back to the first."""
     return total_influences(equation, [fits])[0]
 
 
 @np.errstate(all="ignore")
-def total_influences(equation: Equation, variants: Sequence[Fits]) -> list[Influence]:
-    """The same for several variants of one analysis, which go through a shared fit together."""
+def total_influences(equation: Equation, variants: Sequence[FittedNuisances]) -> list[Influence]:
+    """The influence of several variants of one analysis, which pass a shared fit together."""
     influences = [direct_influence(equation, fits) for fits in variants]
     for key in reversed(list(variants[0].blocks)):
         sharing = defaultdict(list)
@@ -111,8 +111,8 @@ def total_influences(equation: Equation, variants: Sequence[Fits]) -> list[Influ
     return influences
 
 
-def _inputs(fits: Fits, block: Block) -> dict[str, Values]:
-    """Those of a fit's inputs that depend on earlier fits or on Y, as dual numbers."""
+def _inputs(fits: FittedNuisances, block: Block) -> dict[str, Values]:
+    """The inputs of a fit that depend on earlier fits or on Y, as dual numbers."""
     rows = Quantities(fits, block.arm, block.rows, differentiate=True, reader=block.nuisance)
     inputs = {name: function(rows) for name, function in block.nuisance.inputs.items()}
     return {name: values for name, values in inputs.items() if slopes_of(values)}

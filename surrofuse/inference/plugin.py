@@ -4,7 +4,7 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, flip, inverse_root, span
 from surrofuse.fitting.block import Slopes
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.regression import RegressionFit
 from surrofuse.fitting.sample import OBS
@@ -14,7 +14,7 @@ from surrofuse.inference.units import Covariance, source_means
 from surrofuse.nuisances.quantities import Arm
 
 
-def plugin(equation: Equation, fits: Fits) -> Covariance:
+def plugin(equation: Equation, fits: FittedNuisances) -> Covariance:
     """Theorem 1 for an efficient estimator, and Theorem 3 for a weighting one.
 
     The first factor is the trial's, which gives (V1 − V2) / n1. The others give V_obs / n1. Theorem
@@ -22,7 +22,7 @@ def plugin(equation: Equation, fits: Fits) -> Covariance:
     the influence passes through every fit.
     """
     sample, n1 = fits.problem.sample, fits.problem.sample.n_rct
-    if equation.efficient and fits.problem.informant == OBS:
+    if equation.efficient and fits.problem.target_on == OBS:
         rows = direct_influence(equation.in_full, fits).rows
         return by_source(rows[..., :n1], [rows[..., n1:]], rows)
 
@@ -51,7 +51,7 @@ def _follows_theorem_3(problem: Problem) -> bool:
     """
     sample, follow_up = problem.sample, problem.sample.follow_up
     unequal = sample.weighted and np.ptp(sample.weights) > 1e-12
-    censored = follow_up is not None and (follow_up.lost.any() or sample.at_risk is not None)
+    censored = follow_up is not None and (follow_up.censored.any() or sample.at_risk is not None)
     proportions = problem.family.binary and (sample.outcome[..., sample.n_rct :] % 1).any()
     return not (unequal or censored or proportions)
 
@@ -75,7 +75,7 @@ def _through(fit: RegressionFit, slopes: Slopes) -> tuple[Array, Array]:
     return by_score * expected[..., None, :], by_score * score[..., None, :]
 
 
-def weighting_variance(equation: Equation, fits: Fits) -> float:
+def weighting_variance(equation: Equation, fits: FittedNuisances) -> float:
     """V1: n1 times the variance of Σ w·h over the trial, were w and h both known."""
     influence = []
     for arm in ARMS:

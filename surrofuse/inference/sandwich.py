@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.inference import small_sample as corrections
 from surrofuse.inference.equation import Equation
 from surrofuse.inference.influence import total_influences
@@ -12,7 +12,7 @@ from surrofuse.inference.units import Covariance, by_unit, covariance_of, source
 
 
 def contributions(
-    equation: Equation, variants: Sequence[Fits], small_sample: bool
+    equation: Equation, variants: Sequence[FittedNuisances], small_sample: bool
 ) -> list[list[Array]]:
     """For each variant, what each row, each unit and any added rows give the two arm means."""
     variants = [corrections.bias_reduced(fits) if small_sample else fits for fits in variants]
@@ -29,8 +29,8 @@ def contributions(
     return found
 
 
-def sandwich(parts: list[Array], fits: Fits) -> Covariance:
-    """The covariance of the arm means, from those contributions."""
+def sandwich(parts: list[Array], fits: FittedNuisances) -> Covariance:
+    """The covariance of the arm means, from what `contributions` gives."""
     rows, units, *added = parts
     covariance = covariance_of(units, rows, fits.problem.sample)
     if added and corrections.only_a_floor(fits):

@@ -16,8 +16,8 @@ are added to the step that recalibrates.
 import numpy as np
 
 from surrofuse.arrays import Array, span
-from surrofuse.fitting.block import Fit
-from surrofuse.fitting.fits import Fits, Key
+from surrofuse.fitting.block import ModelFit
+from surrofuse.fitting.fits import FittedNuisances, Key
 from surrofuse.fitting.formula_policy import Left
 from surrofuse.fitting.refitting import replacing
 from surrofuse.fitting.regression import RegressionFit
@@ -34,7 +34,7 @@ BETWEEN_HC2_AND_HC3 = 0.75
 same terms. In simulations HC2 covered 91% with as many terms as outcomes, and HC3 up to 98%."""
 
 
-def inflation(influence: Influence, fits: Fits) -> Array:
+def inflation(influence: Influence, fits: FittedNuisances) -> Array:
     """The factor for each unit: (1 − h)^(−1/2) in the trial, and 1/(1 − h) in the other study.
 
     These are HC2 and HC3. The first is about unbiased where randomization bounds the weights.
@@ -47,14 +47,14 @@ def inflation(influence: Influence, fits: Fits) -> Array:
         leverage[..., units] = np.maximum(leverage[..., units], own)
     trial_rows, all_rows = by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
     power = 1 - 0.5 * trial_rows / all_rows
-    if fits.problem.informant == FOLLOWED:  # the observational rows then have no influence
+    if fits.problem.target_on == FOLLOWED:  # the observational rows then have no influence
         power = 0.5 if _binary_outcome_fits(fits) else BETWEEN_HC2_AND_HC3
     return (1 - np.minimum(leverage, MAX_LEVERAGE)) ** -power
 
 
-def bias_reduced(fits: Fits) -> Fits:
-    """The same fits, with a binary outcome's moved to Firth's estimate."""
-    moved: dict[Key, Fit] = {
+def bias_reduced(fits: FittedNuisances) -> FittedNuisances:
+    """The fitted nuisances, with a binary outcome's model moved to Firth's estimate."""
+    moved: dict[Key, ModelFit] = {
         (fit.block.name, fit.block.arm): fit.bias_reduced
         for fit in _binary_outcome_fits(fits)
         if not isinstance(fit.glm.family, Augmented) and fit.glm.ridge is None
@@ -62,7 +62,7 @@ def bias_reduced(fits: Fits) -> Fits:
     return replacing(fits, moved) if moved else fits
 
 
-def added_rows(influence: Influence, fits: Fits) -> list[Array]:
+def added_rows(influence: Influence, fits: FittedNuisances) -> list[Array]:
     """The added events' and non-events' contributions to the covariance of the arm means."""
     factors = []
     for fit in _binary_outcome_fits(fits):
@@ -79,10 +79,10 @@ def added_rows(influence: Influence, fits: Fits) -> list[Array]:
     return factors
 
 
-def only_a_floor(fits: Fits) -> bool:
-    """Whether those rows are in the fit already."""
+def only_a_floor(fits: FittedNuisances) -> bool:
+    """Whether the added events and non-events are in the fit already."""
     penalised = any(fit.glm.ridge is not None for fit in _binary_outcome_fits(fits))
-    return penalised and fits.problem.informant == OBS
+    return penalised and fits.problem.target_on == OBS
 
 
 def floored(covariance: Covariance, added: list[Array]) -> list[Array]:
@@ -93,12 +93,12 @@ def floored(covariance: Covariance, added: list[Array]) -> list[Array]:
     return [factor * short for factor in added]
 
 
-def _binary_outcome_fits(fits: Fits) -> list[RegressionFit]:
+def _binary_outcome_fits(fits: FittedNuisances) -> list[RegressionFit]:
     """The fits of a 0/1 outcome, which may be censored. Proportions have no events to add."""
     y, endpoint = fits.problem.trusted_outcomes, fits.problem.options.endpoint
     if not (((y == 0) | (y == 1)).all() if endpoint is None else endpoint.is_chance):
         return []
-    on_trial = fits.problem.informant == FOLLOWED
+    on_trial = fits.problem.target_on == FOLLOWED
     return [
         fit
         for fit in fits

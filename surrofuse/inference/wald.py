@@ -1,6 +1,6 @@
 """Intervals, bands and tests, for any `Estimates`."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -9,8 +9,9 @@ from scipy import special
 from surrofuse.arguments import between, one_of
 from surrofuse.arrays import inverse_root
 from surrofuse.inference.estimates import Estimates
+from surrofuse.literals import Alternative
 
-ALTERNATIVES = ("two-sided", "larger", "smaller")
+ALTERNATIVES = get_args(Alternative)
 
 
 def critical_value(alpha: float, df: Any, sides: int = 2) -> Any:
@@ -52,7 +53,7 @@ def interval_table(
 
 
 def wald_table(estimates: Estimates, alpha: float) -> pd.DataFrame:
-    """The same, in the columns of statsmodels' `t_test`."""
+    """Estimates, tests and intervals, in the columns of statsmodels' `t_test`."""
     table = interval_table(estimates, alpha, "two-sided")
     z = "t" if np.isfinite(estimates.df).any() or estimates.imputations else "z"
     table["statistic"] = table["estimate"] / table["se"]

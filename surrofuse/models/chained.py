@@ -266,7 +266,7 @@ class _Brackets:
         self.low, self.high = self.angle - 2 * np.pi, self.angle.copy()
 
     def next_angles(self, blocks: Index, tries: int) -> Array:
-        """A row for each try, and a column for each of those blocks."""
+        """A row for each try, and a column for each of the blocks."""
         angle, low, high = self.angle[blocks], self.low[blocks], self.high[blocks]
         angles = self.rng.random((tries, len(blocks)))
         for row in angles:

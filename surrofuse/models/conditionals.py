@@ -158,7 +158,7 @@ class OutcomeModel:
         regression.draw(x, self.y, weights, rng, log_hazard)
 
     def log_density(self, eta: Array, rows: Index, chain: Index) -> Array:
-        """Of those rows' outcomes, up to a constant. It is 0 where a row has none."""
+        """The log density of some rows' outcomes, up to a constant; 0 where a row has none."""
         [regression], [linear] = self.regressions, eta
         if self.outcome.time is not None:
             linear = linear + self.offset[chain, rows]

@@ -34,7 +34,7 @@ class RiskSets:
     last: Index
     """A row is at risk at the first `last` times."""
     event: Array
-    """Whether it has the event, at the last of them."""
+    """Whether a row has the event, at the last time that it is at risk."""
 
     def at_last(self, values: Array) -> Array:
         """For each time, the sum over the rows whose last time it is."""
@@ -74,7 +74,7 @@ class Breslow:
     sets: RiskSets
     weights: Array
     eta: Array
-    """It is shifted so that its largest is 0, and nothing overflows."""
+    """The linear predictor, shifted so that its largest is 0 and nothing overflows."""
 
     @classmethod
     def at(cls, sets: RiskSets, weights: Array, eta: Array) -> Breslow:
@@ -188,7 +188,7 @@ class Cox:
 
     @property
     def has_terms(self) -> bool:
-        """False if they were left out for want of events."""
+        """False if the terms were left out for want of events."""
         return self.ridge < NO_TERMS
 
     @property

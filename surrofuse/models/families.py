@@ -76,11 +76,11 @@ class Family:
         return self.glm.link(mean)
 
     def mean(self, eta: Array) -> Array:
-        """μ(η)."""
+        """The mean μ(η)."""
         return self.glm.link.inverse(eta)
 
     def slope(self, eta: Array) -> Array:
-        """dμ/dη."""
+        """The slope dμ/dη."""
         return self.glm.link.inverse_deriv(eta)
 
     def variance(self, eta: Array) -> Array:
@@ -159,7 +159,7 @@ class Canonical(Family):
     tolerance = 1e-8
 
     def gain(self, eta: Array) -> Array:
-        """1."""
+        """The factor of Y − μ in the score, which is 1 under a canonical link."""
         return np.ones_like(eta)
 
     def variance(self, eta: Array) -> Array:
@@ -167,7 +167,7 @@ class Canonical(Family):
         return self.slope(eta)
 
     def score(self, y: Array, eta: Array) -> Array:
-        """Y − μ."""
+        """The score by η, which is Y − μ."""
         return y - self.mean(eta)
 
     def curvature(self, y: Array, eta: Array) -> Array:
@@ -179,11 +179,11 @@ class Linear(Canonical):
     """Least squares."""
 
     def mean(self, eta: Array) -> Array:
-        """μ = η."""
+        """The mean μ = η."""
         return eta
 
     def slope(self, eta: Array) -> Array:
-        """1."""
+        """The slope dμ/dη = 1."""
         return np.ones_like(eta)
 
 

@@ -141,7 +141,7 @@ class Linearisation:
     row_leverage: Array
 
     def derivatives(self, gradient: Array, wanted: Collection[str]) -> Derivatives:
-        """Those by the row weights, and by the `wanted` inputs."""
+        """The derivatives by the row weights, and by the `wanted` inputs."""
         glm, solved = self.glm, gradient @ self.root @ flip(self.root)
         by_score, by_input = self.x.predict(solved), {}
         if wanted:

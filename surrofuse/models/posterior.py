@@ -37,7 +37,7 @@ class Likelihood:
     name: str
     log_density: Callable[[Array, Array], Array]
     derivatives: Callable[[Array, Array], tuple[Array, Array]]
-    """Its score, and its expected information."""
+    """The likelihood's score, and its expected information."""
     prior_sd: float
     """Of a standardised column's coefficient."""
     dispersed: bool = False

@@ -43,49 +43,47 @@ class ExpectedOutcomes:
     """Some rows' follow-up, and their hazards by the names of `MODELS`."""
 
     hazards: Mapping[str, Hazard]
-    pay: Array
-    """The payoff of an event at each time."""
+    y: Array
+    """The outcome y(u) of an event at each time."""
     last: Index
     """A row is at risk at the first `last` times."""
     ended: Array
-    """Whether it has an event of any cause at the last of them."""
-    lost: Array
-    """Whether it left then."""
-    payoff: Array
+    """Whether a row has an event of any cause, at the last time that it is at risk."""
+    censored: Array
+    """Whether a row is censored before the horizon."""
+    outcome: Array
     """Y, where that is seen."""
 
     @cached_property
     def imputed(self) -> Array:
-        """Ỹ."""
+        """The imputed outcome Ỹ."""
         values = self._seen()
-        for piece in self._pieces(np.flatnonzero(self.lost), from_exit=True):
+        for piece in self._pieces(np.flatnonzero(self.censored), from_exit=True):
             values[..., piece.rows] = piece.at(piece.q, piece.last)
         return values
 
     @property
-    def corrected(self) -> Array:
-        """Y*."""
-        return self._corrected[0]
+    def pseudo_outcome(self) -> Array:
+        """The pseudo-outcome Y*."""
+        return self._pseudo[0]
 
     @property
     def floored(self) -> Array:
-        """Flag the rows whose chance of being followed was raised to the floor."""
-        return self._corrected[1]
+        """Flag the rows whose chance of remaining uncensored was raised to the floor."""
+        return self._pseudo[1]
 
-    def derivatives(
-        self, by_imputed: Array | None, by_corrected: Array | None
-    ) -> dict[str, Hazard]:
+    def derivatives(self, by_imputed: Array | None, by_pseudo: Array | None) -> dict[str, Hazard]:
         """Given some functions' derivatives by each Ỹ and Y*, those by each model's predictions."""
-        n, n_times = len(self.last), len(self.pay)
-        k = max(len(outer) for outer in (by_imputed, by_corrected) if outer is not None)
+        n, n_times = len(self.last), len(self.y)
+        k = max(len(outer) for outer in (by_imputed, by_pseudo) if outer is not None)
         found = {name: Hazard(np.zeros((k, n)), np.zeros((k, n_times))) for name in self.hazards}
         jobs = (
             (
                 by_imputed,
-                self._pieces(np.flatnonzero(self.lost), True),
+                self._pieces(np.flatnonzero(self.censored), True),
                 _Piece.imputed_by_log_hazard,
             ),
-            (by_corrected, self._pieces(self._at_risk_of_leaving), _Piece.corrected_by_log_hazard),
+            (by_pseudo, self._pieces(self._censorable), _Piece.pseudo_by_log_hazard),
         )
         for outer, pieces, inner in jobs:
             for piece in pieces if outer is not None else ():
@@ -97,22 +95,22 @@ class ExpectedOutcomes:
         return found
 
     @cached_property
-    def _corrected(self) -> tuple[Array, Array]:
+    def _pseudo(self) -> tuple[Array, Array]:
         values = self._seen()
         floored = np.zeros(values.shape, dtype=bool)
-        for piece in self._pieces(self._at_risk_of_leaving):
+        for piece in self._pieces(self._censorable):
             values[..., piece.rows] = piece.q[0] + piece.increments.sum(axis=0)
             floored[..., piece.rows] = piece.floored
         return values, floored
 
     @property
-    def _at_risk_of_leaving(self) -> Index:
-        """Every row, unless no one leaves; the sum in Y* then collapses to Y."""
-        leaves = self.lost.any() or np.isfinite(self.hazards["censoring"].log_baseline).any()
-        return np.arange(len(self.last) * leaves)
+    def _censorable(self) -> Index:
+        """Every row, unless no one is censored; the sum in Y* then collapses to Y."""
+        censoring = self.censored.any() or np.isfinite(self.hazards["censoring"].log_baseline).any()
+        return np.arange(len(self.last) * censoring)
 
     def _seen(self) -> Array:
-        return np.zeros_like(self.hazards["event"].eta) + self.payoff
+        return np.zeros_like(self.hazards["event"].eta) + self.outcome
 
     @cached_property
     def _times(self) -> Index:
@@ -140,7 +138,7 @@ class _Piece:
         self.whole, self.times, self.rows = whole, times, rows
         self.last = np.searchsorted(times, whole.last[rows])
         shape = (*whole.hazards["event"].eta.shape[:-1], len(rows))
-        self.pay = whole.pay[times].reshape(-1, *[1] * len(shape))
+        self.y = whole.y[times].reshape(-1, *[1] * len(shape))
         self.q = q = np.empty((len(times) + 1, *shape))
         self.stay = stay = 1 - self.hazard("event", out=q[:-1])
         if "competing" in whole.hazards:
@@ -152,8 +150,8 @@ class _Piece:
             q[:-1] /= self.excess
             np.maximum(stay, 0, out=stay)
         q[-1] = 0
-        if (self.pay != 1).any():
-            q[:-1] *= self.pay
+        if (self.y != 1).any():
+            q[:-1] *= self.y
         for now, stays, later in zip(q[-2::-1], stay[::-1], q[:0:-1], strict=True):
             now += stays * later
 
@@ -179,7 +177,7 @@ class _Piece:
         if chance[-1:].min(initial=1) < FLOOR:
             np.maximum(chance, FLOOR, out=chance)
         np.reciprocal(chance, out=chance)
-        chance[first:] *= np.arange(first, stop).reshape(self.pay[first:stop].shape) < self.last
+        chance[first:] *= np.arange(first, stop).reshape(self.y[first:stop].shape) < self.last
         return chance
 
     @property
@@ -198,8 +196,8 @@ class _Piece:
         """The terms of the sum in Y*."""
         (time, place), stop = self.events, len(self.inverse)
         change = self.q[1 : stop + 1] - self.q[:stop]
-        payoff = self.whole.payoff[self.rows[place]]
-        change[time, ..., place] = (payoff - self.q[time, ..., place].T).T
+        outcome = self.whole.outcome[self.rows[place]]
+        change[time, ..., place] = (outcome - self.q[time, ..., place].T).T
         return np.multiply(change, self.inverse, out=change)
 
     def imputed_by_log_hazard(self) -> Iterator[tuple[str, Array]]:
@@ -207,7 +205,7 @@ class _Piece:
         by_q[self.last, np.arange(len(self.rows))] = 1
         yield from self.through_q(by_q)
 
-    def corrected_by_log_hazard(self) -> Iterator[tuple[str, Array]]:
+    def pseudo_by_log_hazard(self) -> Iterator[tuple[str, Array]]:
         (time, place), stop, by_q = self.events, len(self.inverse), np.empty_like(self.q)
         by_q[0], by_q[1 : stop + 1], by_q[stop + 1 :] = 1, self.inverse, 0
         by_q[time + 1, place] = 0
@@ -230,7 +228,7 @@ class _Piece:
         for now, stays, later in zip(by_q[:-1], self.stay, by_q[1:], strict=True):
             later += now * stays
         hazards = {name: self.hazard(name) for name in MODELS[:2] if name in self.whole.hazards}
-        slopes = {name: (self.pay if name == "event" else 0) - self.q[1:] for name in hazards}
+        slopes = {name: (self.y if name == "event" else 0) - self.q[1:] for name in hazards}
         for name, hazard in hazards.items():
             if self.excess is not None:
                 hazard /= self.excess

@@ -36,6 +36,11 @@ def register_model(name: str, model: Any) -> None:
     model : statsmodels family or scikit-learn estimator
         It is copied.
 
+    Raises
+    ------
+    FusionError
+        If the name is a built-in one, or the model is neither a family nor a learner.
+
     Examples
     --------
     >>> import surrofuse as sf

@@ -65,7 +65,7 @@ class ResidualShape:
         return line.clip(*SPREAD_LIMITS) / (self.typical * self.sd)[chain]
 
     def residual(self, score: Array, means: Array, chain: Index) -> Array:
-        """At those normal scores, for cells with those means in those chains."""
+        """The residuals at some normal scores, for cells with given means and chains."""
         return self._spread(means, chain) * (_bent(score, self.bend[chain]) - self.mean[chain])
 
     def score(self, residual: Array, means: Array, chain: Index) -> Array:

@@ -16,7 +16,7 @@ class Ridge:
     """Each λ adds λ·β²/2 to the summed loss, for each coefficient of its kind."""
 
     slopes: Any = 0.0
-    crossed: Any = 0.0
+    interactions: Any = 0.0
     """On the products of the slopes with a centred indicator, where a model has them."""
     intercept: Any = 0.0
 
@@ -62,17 +62,17 @@ class Whitening:
         transform[..., 0, 1:] = -times(flip(slopes), mean)
         return cls(transform, kept.sum(axis=-1))
 
-    def basis(self, crossed: bool) -> Basis:
-        """The coordinates to fit on. A `crossed` matrix has its columns twice."""
+    def basis(self, interacted: bool) -> Basis:
+        """The coordinates to fit on. An `interacted` matrix has its columns twice."""
         transform = self.transform
-        if crossed:
+        if interacted:
             zero = np.zeros_like(transform)
             transform = np.block([[transform, zero], [zero, transform]])
         return Basis.given(transform)
 
-    def penalties(self, ridge: Ridge, crossed: bool) -> Array:
-        """The λ of each of those coordinates."""
+    def penalties(self, ridge: Ridge, interacted: bool) -> Array:
+        """The λ of each coordinate of the basis."""
         is_slope = np.arange(self.transform.shape[-1]) > 0
-        pairs = [(ridge.slopes, ridge.intercept), (ridge.crossed, 0.0)][: 1 + crossed]
+        pairs = [(ridge.slopes, ridge.intercept), (ridge.interactions, 0.0)][: 1 + interacted]
         parts = [np.where(is_slope, *(np.asarray(v)[..., None] for v in pair)) for pair in pairs]
         return np.concatenate(np.broadcast_arrays(*parts), axis=-1)

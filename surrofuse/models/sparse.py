@@ -15,7 +15,7 @@ from scipy import sparse
 from surrofuse.arrays import Array, Index
 
 FEWEST_COLUMNS, FEWEST_ROWS, DENSITY = 64, 2_000, 0.05
-"""It takes so many columns that are at most so dense, and so many rows, to repay the trouble."""
+"""A sparse matrix pays only with so many columns, at most so dense, and so many rows."""
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,10 @@ class Split:
         if p < FEWEST_COLUMNS or n < FEWEST_ROWS:
             return None
         filled = [np.flatnonzero(column) for column in values.T]
-        thin = np.array([len(rows) <= DENSITY * n for rows in filled])
-        if thin.sum() < max(FEWEST_COLUMNS, 0.75 * p):
+        rare = np.array([len(rows) <= DENSITY * n for rows in filled])
+        if rare.sum() < max(FEWEST_COLUMNS, 0.75 * p):
             return None
-        dense, others = np.flatnonzero(~thin), np.flatnonzero(thin)
+        dense, others = np.flatnonzero(~rare), np.flatnonzero(rare)
         cells = np.concatenate([values[filled[j], j] for j in others])
         starts = np.cumsum([0, *(len(filled[j]) for j in others)])
         rows = np.concatenate([filled[j] for j in others])

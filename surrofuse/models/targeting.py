@@ -21,11 +21,11 @@ class Targeting(Family):
         return np.ones_like(y) if self.per_weight else None
 
     def mean(self, eta: Array) -> Array:
-        """μ(η)."""
+        """The mean μ(η)."""
         return self.base.mean(eta)
 
     def slope(self, eta: Array) -> Array:
-        """dμ/dη."""
+        """The slope dμ/dη."""
         return self.base.slope(eta)
 
     def gain(self, eta: Array) -> Array:
@@ -33,7 +33,7 @@ class Targeting(Family):
         return np.copysign(1.0, self.slope(eta))
 
     def curvature(self, y: Array, eta: Array) -> Array:
-        """|dμ/dη|."""
+        """The curvature |dμ/dη|."""
         return np.abs(self.slope(eta))
 
     def unit(self, y: Array, weights: Array) -> Array:

@@ -17,8 +17,8 @@ from surrofuse.fitting.formula_policy import NO_FORMULA, FormulaPolicy, Terms
 from surrofuse.fitting.problem import Options
 from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
+from surrofuse.fitting.sparse_data import SparseData
 from surrofuse.fitting.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
-from surrofuse.fitting.thin_data import ThinData
 from surrofuse.models.families import LEAST_SQUARES
 from surrofuse.models.pseudo_outcomes import MODELS
 from surrofuse.nuisances.followed import score_alone
@@ -26,17 +26,17 @@ from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
 
 MANY_LOST = 0.05
-"""The share of its rows whose leaving a censoring model may fit exactly."""
+"""The share of its rows whose censoring a Cox model may fit exactly."""
 
 
 def _many_hazards_run_up(status: int, limit: Array, block: Block, weights: Array) -> Array:
-    """Flag the lost rows whose hazard is infinite, since theirs are the outcomes to impute.
+    """Flag the censored rows whose hazard is infinite, since theirs are the outcomes to impute.
 
     A level with no events has no hazard, which is a fair estimate. And a censoring model with a
-    handful of losses fits just those rows, which the event models still impute.
+    handful of dropouts fits just those rows, which the event models still impute.
     """
     n = len(block.rows)
-    flags = (limit > 0) & (weights > 0) & block.follow_up.lost
+    flags = (limit > 0) & (weights > 0) & block.follow_up.censored
     most = max(allowance(n), MANY_LOST * n * (status == CENSORED))
     return flags & (flags.sum(axis=-1, keepdims=True) > most)
 
@@ -46,13 +46,13 @@ def _cox(name: str, status: int, source: str, formula: FormulaPolicy) -> Nuisanc
         name,
         fitted_on=source,
         response=None,
-        arms=Arms.RULE if source == OBS else Arms.EACH,
+        arms=Arms.BY_FORMULA if source == OBS else Arms.EACH,
         solver=partial(CoxFit.fit, status),
         reads=() if source == OBS else ("outcome",),
         columns=None if formula.exists else score_alone,
         by_subgroup=source == FOLLOWED,
         formula=formula,
-        thin=ThinData(
+        sparse_data=SparseData(
             separates=partial(_many_hazards_run_up, status),
             remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
         ),
@@ -68,12 +68,12 @@ def _log_baseline(name: str, source: str, rows: Quantities) -> Values:
     return replace(rows, index=times).output(name, "log_baseline")
 
 
-def _payoffs(endpoint: Endpoint, source: str, censoring: Any) -> dict[Nuisance, Any]:
+def _survival_models(endpoint: Endpoint, source: str, censoring: Any) -> dict[Nuisance, Any]:
     """The Cox models of some rows, and the imputation that reads them.
 
     The trial's have the prognostic score as their one term, unless `censoring` gives others.
     """
-    prefix, declared = "trial_" * (source == FOLLOWED), dict[Nuisance, Any]()
+    prefix, declared = ("trial_" if source == FOLLOWED else ""), dict[Nuisance, Any]()
     policy = FormulaPolicy(Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome", reaches=OBS)
     inputs: dict[str, RowFunction] = {}
     for model, status in zip(MODELS, (CAUSE, COMPETING, CENSORED), strict=True):
@@ -88,7 +88,7 @@ def _payoffs(endpoint: Endpoint, source: str, censoring: Any) -> dict[Nuisance, 
         prefix + "imputation",
         fitted_on=source,
         response=None,
-        arms=Arms.RULE if source == OBS else Arms.EACH,
+        arms=Arms.BY_FORMULA if source == OBS else Arms.EACH,
         reads=tuple(cox.name for cox in declared),
         solver=ImputationFit.fit,
         extra_inputs=inputs,
@@ -99,7 +99,7 @@ def _payoffs(endpoint: Endpoint, source: str, censoring: Any) -> dict[Nuisance, 
 
 
 RETENTION = Nuisance(
-    "retention",  # the Kaplan-Meier chance of not having left the trial before the landmark
+    "retention",  # the Kaplan-Meier chance of not being censored in the trial before the landmark
     fitted_on=TRIAL,
     response=None,
     arms=Arms.EACH,
@@ -126,11 +126,11 @@ def censoring_nuisances(
 ) -> Mapping[Nuisance, Any]:
     """The declarations to add to any estimator's, each with its formula."""
     added: dict[Nuisance, Any]
-    if options.target_on == "trial":  # only the trial's outcomes are corrected for leaving
-        added = {replace(each, fixed=True): None for each in _payoffs(endpoint, OBS, None)}
-        added |= _payoffs(endpoint, FOLLOWED, censoring)
+    if options.target_on == FOLLOWED:  # only the trial's outcomes are corrected for censoring
+        added = {replace(each, fixed=True): None for each in _survival_models(endpoint, OBS, None)}
+        added |= _survival_models(endpoint, FOLLOWED, censoring)
     else:
-        added = _payoffs(endpoint, OBS, censoring)
+        added = _survival_models(endpoint, OBS, censoring)
     if endpoint.landmark is not None:
         added |= dict.fromkeys([RETENTION, SHARE_AT_RISK][: 1 + options.normalize])
     return added

@@ -7,7 +7,7 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.dual import Values, apply, where
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.outside import one_if_impossible, outside_trial
 from surrofuse.fitting.rows import Rows
@@ -40,13 +40,13 @@ class Quantities(Rows):
 
     @property
     def observed(self) -> Values:
-        """Y on observational rows or on the trial's followed ones, imputed where it is censored."""
+        """Y on observational rows or on the trial's that have it, imputed where it is censored."""
         return self._outcome("imputed")
 
     @property
-    def corrected(self) -> Values:
+    def pseudo_outcome(self) -> Values:
         """Y again, but where there is censoring with the correction that makes it doubly robust."""
-        return self._outcome("corrected")
+        return self._outcome("pseudo_outcome")
 
     # The quantities of the paper's equations
 
@@ -57,7 +57,7 @@ class Quantities(Rows):
         mean = apply(family.mean, family.slope, self.eta("outcome") + self._shift)
         if at_risk is None:
             return mean
-        return where(at_risk[self.index], mean, self.follow_up.payoff[self.index])
+        return where(at_risk[self.index], mean, self.follow_up.outcome[self.index])
 
     @property
     def residual(self) -> Values:
@@ -68,7 +68,7 @@ class Quantities(Rows):
         those who reach it, so there it is multiplied by their share.
         """
         family, eta, shift = self.fits.problem.family, self.eta("outcome"), self._shift
-        residual = self.corrected - apply(family.mean, family.slope, eta)
+        residual = self.pseudo_outcome - apply(family.mean, family.slope, eta)
         if "share_at_risk" in self.fits.problem.nuisances:
             residual = residual * self.mean("share_at_risk")
         if not np.any(shift):
@@ -82,7 +82,7 @@ class Quantities(Rows):
 
     @property
     def adjustment(self) -> Values:
-        """μ_t(X)."""
+        """The adjustment μ_t(X)."""
         return self.mean("adjustment")
 
     @property
@@ -112,7 +112,7 @@ class Quantities(Rows):
 
     @property
     def transport(self) -> Values:
-        """What carries the trial's followed rows to the target population.
+        """What carries the trial's uncensored rows to the target population.
 
         For its own that is the censoring weight, and for the observational one (1 − π) / π.
         """
@@ -132,7 +132,7 @@ class Quantities(Rows):
 
     @property
     def within_trial(self) -> Array | float:
-        """0 on those rows, and 1 on the others."""
+        """0 on the rows that lie outside the trial, and 1 on the others."""
         return 1.0 - self.outside_trial if self.outside_trial.any() else 1.0
 
     def _outcome(self, output: str) -> Values:
@@ -160,7 +160,7 @@ class Quantities(Rows):
 class Arm:
     """The groups of rows over which the mean outcome under one arm is summed."""
 
-    fits: Fits
+    fits: FittedNuisances
     arm: int
     differentiate: bool = False
 
@@ -171,7 +171,7 @@ class Arm:
 
     @property
     def obs(self) -> Quantities:
-        """The observational rows in this arm; all of them, where the arm rule does not apply."""
+        """The observational rows in this arm; all of them, if there is no direct effect."""
         return self.at(self.fits.problem.rows(OBS, self.arm))
 
     @property

@@ -12,7 +12,7 @@ from surrofuse.fitting.declaration import Arms, Nuisance
 from surrofuse.fitting.formula_policy import FormulaPolicy, Left, Terms
 from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.sample import BOTH, OBS, TRIAL
-from surrofuse.fitting.thin_data import Predicts, ThinData, any_fitted_row
+from surrofuse.fitting.sparse_data import Predicts, SparseData, any_fitted_row
 from surrofuse.models.families import LEAST_SQUARES, LOGISTIC
 from surrofuse.nuisances.quantities import Quantities
 
@@ -70,7 +70,7 @@ PROPENSITY = Nuisance(
     response=attrgetter("treatment"),
     family=LOGISTIC,
     formula=FormulaPolicy(left=Left.TREATMENT, example="t ~ x1 + x2", may_be_known=True),
-    thin=ThinData(
+    sparse_data=SparseData(
         predicts=Predicts.TARGET,
         unbounded=_away_from_own_arm,
         separates=_in_many_trial_rows,
@@ -79,7 +79,7 @@ PROPENSITY = Nuisance(
 )
 
 TRIAL_PROPENSITY = replace(PROPENSITY, formula=replace(PROPENSITY.formula, reaches=TRIAL))
-"""The same, for an estimator that never weights an observational row by it."""
+"""The propensity, for an estimator that never weights an observational row by it."""
 
 SURROGATE_SCORE = Nuisance(
     "surrogate_score",  # r(S, X) = P(T = 1 | S, X, G = 1)
@@ -87,18 +87,18 @@ SURROGATE_SCORE = Nuisance(
     response=attrgetter("treatment"),
     family=LOGISTIC,
     formula=FormulaPolicy(left=Left.TREATMENT, terms=Terms.SURROGATES, example="t ~ s + x1 + x2"),
-    thin=ThinData(unbounded=_never, separates=_in_many_trial_rows),
+    sparse_data=SparseData(unbounded=_never, separates=_in_many_trial_rows),
 )
 
 OUTCOME = Nuisance(
     "outcome",  # μ_t(S, X) = E[Y | S, X, T = t]
     fitted_on=OBS,
     response=attrgetter("observed"),
-    arms=Arms.RULE,
+    arms=Arms.BY_FORMULA,
     reads=("imputation",),
     weights=in_units_of_events,
     formula=FormulaPolicy(left=Left.OUTCOME, terms=Terms.TREATMENT, example="y ~ x1 + x2 + s"),
-    thin=ThinData(
+    sparse_data=SparseData(
         predicts=Predicts.TRIAL, borrows=True, separates=_in_predicted_rows, remedy=_outcome_remedy
     ),
 )
@@ -108,13 +108,13 @@ SELECTION = Nuisance(
     fitted_on=BOTH,
     response=attrgetter("in_trial"),
     family=LOGISTIC,
-    arms=Arms.RULE,
+    arms=Arms.BY_FORMULA,
     reads=("propensity", "surrogate_score"),
     weights=attrgetter("within_trial"),
     formula=FormulaPolicy(
         left=Left.SOURCE, terms=Terms.TREATMENT, example="g ~ s + x1 + x2", inherits="outcome"
     ),
-    thin=ThinData(
+    sparse_data=SparseData(
         unbounded=_towards_one,
         is_odds=True,
         separates=_in_many_trial_rows,
@@ -128,7 +128,7 @@ PARTICIPATION = Nuisance(
     response=attrgetter("in_trial"),
     family=LOGISTIC,
     formula=FormulaPolicy(left=Left.SOURCE, example="g ~ x1 + x2", inherits="selection"),
-    thin=ThinData(unbounded=_towards_zero),
+    sparse_data=SparseData(unbounded=_towards_zero),
 )
 
 ADJUSTMENT = Nuisance(
@@ -140,5 +140,5 @@ ADJUSTMENT = Nuisance(
     reads=("outcome", "retention"),
     weights=attrgetter("censoring_weight"),
     formula=FormulaPolicy(inherits="outcome", reaches=TRIAL),
-    thin=ThinData(predicts=Predicts.TARGET, only_for_variance=True),
+    sparse_data=SparseData(predicts=Predicts.TARGET, only_for_variance=True),
 )

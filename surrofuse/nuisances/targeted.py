@@ -32,7 +32,7 @@ def _propensity_ridge(block: Block) -> Ridge:
 PROPENSITY = replace(
     standard.TRIAL_PROPENSITY,
     ridge=_propensity_ridge,
-    thin=replace(standard.PROPENSITY.thin, unbounded=None),
+    sparse_data=replace(standard.PROPENSITY.sparse_data, unbounded=None),
 )
 
 # 2. Outcome: one GLM on [1, T − ½, z, (T − ½)·z], so each arm borrows from the other.
@@ -45,19 +45,20 @@ def _with_firths_penalty(family: Family) -> Family:
 def _outcome_ridge(block: Block) -> Ridge:
     family, sample, p = block.family, block.problem.sample, block.whitening.p
     if isinstance(family, Logistic):
-        return Ridge(slopes=0.0025, crossed=p / 16)
+        return Ridge(slopes=0.0025, interactions=p / 16)
     y, weights = sample.outcome[..., block.rows], sample.weights[..., block.rows]
     working = family.fisher(family.link(np.average(y, axis=-1, weights=weights)))
-    return Ridge(slopes=0.1 * working, crossed=p / 4 * working)
+    return Ridge(slopes=0.1 * working, interactions=p / 4 * working)
 
 
 OUTCOME = replace(
     standard.OUTCOME,
-    arms=Arms.CROSSED,
+    arms=Arms.INTERACTED,
     family=_with_firths_penalty,
     ridge=_outcome_ridge,
-    thin=replace(
-        standard.OUTCOME.thin, remedy="An arm has no events. The binomial family keeps them finite."
+    sparse_data=replace(
+        standard.OUTCOME.sparse_data,
+        remedy="An arm has no events. The binomial family keeps them finite.",
     ),
 )
 
@@ -104,7 +105,7 @@ TARGET = Nuisance(
     fitted_on=OBS,
     arms=Arms.EACH,
     family=targeting,
-    response=attrgetter("corrected"),
+    response=attrgetter("pseudo_outcome"),
     weights=attrgetter("selection_odds"),
     offset=_initial_fit,
     reads=("outcome", "selection", "imputation"),

@@ -11,7 +11,7 @@ from surrofuse.fitting.declaration import Nuisance, in_order
 from surrofuse.fitting.formula_policy import Left
 from surrofuse.fitting.problem import Options, Problem
 from surrofuse.fitting.requirements import WITHOUT_BOTH_ARMS
-from surrofuse.fitting.sample import Sample
+from surrofuse.fitting.sample import FOLLOWED, Sample
 from surrofuse.formulas.evaluate import absent_levels
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
@@ -39,14 +39,14 @@ def read_problem(
     if endpoint is None:
         observed = rows.table(outcome.columns, ["obs"])
         y = read_outcome(outcome, observed)
-        also = trial_values(rows, outcome) if options.target_on == "trial" else y[:0]
+        also = trial_values(rows, outcome) if options.target_on == FOLLOWED else y[:0]
         family, notes, doubts = choose_family(options.family, y, outcome.code, also)
         rows.doubts += [*doubts, *absent_levels(outcome, observed, "outcome formula")]
     else:
         follow_up = read_follow_up(rows, main, endpoint, endpoint.sources)
-        check_follow_up(follow_up, options.arm_rule)
+        check_follow_up(follow_up, options.direct_effect)
         check_events(follow_up)
-        y, at_risk = follow_up.payoff[n_rct:], follow_up.at_risk[:n_rct]
+        y, at_risk = follow_up.outcome[n_rct:], follow_up.at_risk[:n_rct]
         family, notes = options.family or LOGISTIC, []
 
     matrices = build_matrices(rows, fitted, formulas, at_risk)
@@ -68,7 +68,7 @@ def read_problem(
         kept=kept,
     )
     sample, trial_doubts = with_trial_outcomes(sample, rows, main, family)
-    rows.doubts += trial_doubts if options.target_on == "trial" else []
+    rows.doubts += trial_doubts if options.target_on == FOLLOWED else []
     if reused := [name for name in outcome.columns if name in sample.variables]:
         rows.notes.append(f"{listing(reused)} is in the endpoint and is also used to predict it.")
     return Problem(
@@ -130,7 +130,7 @@ def _read_columns(
     studies = rows.studies
     rows.read(
         [studies.treatment],
-        SOURCES if options.arm_rule else SOURCES[:1],
+        SOURCES if options.direct_effect else SOURCES[:1],
         f"Add it. {WITHOUT_BOTH_ARMS}",
     )
     for nuisance, formula in formulas.items():

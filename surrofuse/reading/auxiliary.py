@@ -73,7 +73,7 @@ def _check_column(name: str, studies: Studies) -> None:
 def extras_for_subgroups(
     text: str, record: Imputed, completed: Studies, problem: Problem
 ) -> Extras | None:
-    """What to impute with, to compare those subgroups; or None if the imputation had it all."""
+    """What to impute with, to compare some subgroups; or None if the imputation had it all."""
     if not record.cells:
         return None
     groups, columns = read_grouping(text, completed, problem, ["rct"])

@@ -8,6 +8,7 @@ from surrofuse.errors import FusionError, listing
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.formula_policy import Left, Terms
 from surrofuse.fitting.problem import Options
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 
@@ -44,7 +45,7 @@ def check_formulas(
             banned |= dict.fromkeys(studies.surrogates, ("a surrogate", why))
         if nuisance.formula.terms is not Terms.TREATMENT:
             banned[studies.treatment] = ("the treatment", "That model may not depend on it.")
-        elif not options.arm_rule:
+        elif not options.direct_effect:
             why = "This fit pools the observational rows, so it can estimate no direct effect."
             banned[studies.treatment] = ("the treatment", why)
         for name in (name for name in formula.columns if name in banned):
@@ -54,7 +55,7 @@ def check_formulas(
                 f"{why} Remove it from that formula."
             )
 
-    if not studies.surrogates and options.target_on != "trial":
+    if not studies.surrogates and options.target_on != FOLLOWED:
         raise FusionError(
             "The design's surrogates is empty, so the trial would say nothing about the effect. "
             "Name at least one surrogate column; if surviving to a landmark is the only one, add "
@@ -64,7 +65,7 @@ def check_formulas(
         raise FusionError(
             f"The {main.title} has no surrogate, so the trial would say nothing "
             f"about the effect. Add {listing(studies.surrogates)} to its right-hand side."
-            + (" To do without, pass surrogates=[]." if options.target_on == "trial" else "")
+            + (" To do without, pass surrogates=[]." if options.target_on == FOLLOWED else "")
         )
     return outcome, tuple(dict.fromkeys(unseen or sorted(set(outcome.columns) - named)))
 

@@ -36,18 +36,18 @@ class Gaps:
     """An analysis of incomplete frames: what it must fill in, and how to read them afterwards."""
 
     studies: Studies
-    """As they were given, with their blanks."""
+    """The studies as they were given, with their blanks."""
     formulas: Mapping[Nuisance, Any]
     options: Options
     quantities: type
     cells: Cells
     n_incomplete: int
-    """The rows that have any of those cells."""
+    """The rows that have a cell to impute."""
     n_rows: int
     in_terms: frozenset[str]
     """The columns that the formulas' terms use."""
     roles: frozenset[Any]
-    """Those that are neither covariates nor surrogates, and so are never imputed."""
+    """The columns that are neither covariates nor surrogates, and so are never imputed."""
     doubts: tuple[Doubt, ...]
 
     @property
@@ -85,7 +85,7 @@ class Imputed:
 
     @property
     def cells(self) -> Cells:
-        """Those that were filled."""
+        """The cells that were filled."""
         return self.gaps.cells
 
     @property
@@ -180,7 +180,7 @@ def can_be_modelled(column: pd.Series) -> bool:
 def arms_of(rows: SelectedRows, source: str, options: Options) -> dict[int | None, Index]:
     """Each arm's rows, in the order in which the arms first occur; or all, if they are pooled."""
     kept = np.flatnonzero(rows.kept[source])
-    if source == "obs" and not options.arm_rule:
+    if source == "obs" and not options.direct_effect:
         return {None: kept}
     arm = np.asarray(rows.studies.arms[source])[kept]
     if np.isnan(arm).any():  # the reader refuses that, once the other gaps are filled

@@ -59,7 +59,7 @@ class Column:
 
     @property
     def is_number(self) -> bool:
-        """Whether it holds plain numbers, and not labels."""
+        """Whether the column holds plain numbers, and not labels."""
         return bool(self.series.dtype.kind == "f")
 
     @property
@@ -69,7 +69,7 @@ class Column:
 
     @cached_property
     def numbers(self) -> Array:
-        """Its numbers; or for each label, the first row that has it. 0 where it does not exist."""
+        """The column's numbers, or for each label the first row that has it. A blank is 0."""
         if self.is_number:
             return np.where(self.exists, self.series, 0)
         codes = pd.factorize(self.series)[0]
@@ -88,7 +88,7 @@ class Column:
         return self.series.take(numbers.astype(int)).reset_index(drop=True)
 
     def scale(self, uses: Sequence["Block"]) -> Scale | None:
-        """That on which the formulas take it; or None if its values are levels."""
+        """The scale on which the formulas take the column; or None if its values are levels."""
         as_levels = any(use.has_levels_of(self.name) for use in uses)
         if not self.is_number or as_levels or len(self.distinct) <= FEW_VALUES:
             return None
@@ -106,7 +106,7 @@ class Column:
 
     @cached_property
     def point_masses(self) -> tuple[float, ...]:
-        """Those of its least and greatest values that many rows share."""
+        """The column's least and greatest values, if many rows share them."""
         seen = self.numbers[self.observed]
         enough = max(POINT_MASS * len(seen), FEWEST_TIES)
         return tuple(end for end in self.distinct[[0, -1]] if (seen == end).sum() >= enough)
@@ -144,12 +144,12 @@ class Block:
         return self.numeric.values.shape[1]
 
     def has_levels_of(self, name: str) -> bool:
-        """Whether it takes each of a column's values for a level, as C(stage) does."""
+        """Whether the term takes each of a column's values for a level, as C(stage) does."""
         return any(f"C({COLUMNS}[{name!r}]{end}" in self.factor.source for end in ",)")
 
     @cached_property
     def can_vary(self) -> bool:
-        """Whether it can be computed for one row's proposed values."""
+        """Whether the term can be computed for one row's proposed values."""
         return len(self.columns) == 1 or self.numeric.is_rowwise
 
     @cached_property
@@ -202,8 +202,8 @@ def predictors_at(products: Sequence[Product], current: Current, rows: Index) ->
     """The columns of some products of factors, side by side."""
     blocks = {block: block.at(current, rows) for block in dict.fromkeys(itertools.chain(*products))}
 
-    def crossed(first: Array, second: Array) -> Array:
+    def product_of(first: Array, second: Array) -> Array:
         return (first[:, :, None] * second[:, None]).reshape(len(rows), -1)
 
-    parts = [reduce(crossed, (blocks[block] for block in product)) for product in products]
+    parts = [reduce(product_of, (blocks[block] for block in product)) for product in products]
     return np.hstack([np.empty((len(rows), 0)), *parts])

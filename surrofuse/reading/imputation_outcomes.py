@@ -39,7 +39,7 @@ def outcomes_of(problem: Problem, rows: Index) -> list[Outcome]:
 
 
 def modelled(likelihood: Likelihood, y: Array, known: Array) -> list[Outcome]:
-    """That outcome, unless too few rows have it or they are all alike."""
+    """The outcome to model, unless too few rows have it or they are all alike."""
     if known.sum() < FEWEST_OUTCOMES or np.ptp(y[known]) == 0:
         return []
     return [Outcome(likelihood, y, known)]
@@ -83,7 +83,7 @@ def design_predictors(problem: Problem, rows: Index) -> Iterator[tuple[str, Arra
         yield "the known propensity", columns
     if in_trial and sample.at_risk is not None:
         follow_up = sample.survival
-        early = sample.at_risk, follow_up.ended, follow_up.payoff > 0, follow_up.payoff
+        early = sample.at_risk, follow_up.ended, follow_up.outcome > 0, follow_up.outcome
         yield "follow-up to the landmark", np.column_stack(early)[rows]
     elif in_trial and sample.trial_outcome is not None:
         followed = np.isfinite(sample.trial_outcome[rows, None])

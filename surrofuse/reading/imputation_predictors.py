@@ -16,7 +16,7 @@ from surrofuse.reading.starting_values import starting_values
 
 
 class Predictors:
-    """Those of both studies, on the analysed rows.
+    """The imputation's predictors in both studies, on the analysed rows.
 
     Parameters
     ----------

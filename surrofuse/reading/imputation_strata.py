@@ -198,7 +198,7 @@ def _terms(
 
 
 def _clusters(cluster: Index | None, rows: Index) -> Index | None:
-    """Those of some rows, unless they are all one or all apart."""
+    """The clusters of some rows, unless they are all one or all apart."""
     if cluster is None:
         return None
     labels = np.unique(cluster[rows], return_inverse=True)[1]

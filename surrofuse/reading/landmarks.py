@@ -46,7 +46,7 @@ def select_followed(rows: SelectedRows, formula: Formula, endpoint: Endpoint, mi
 def read_follow_up(
     rows: SelectedRows, formula: Formula, endpoint: Endpoint, sources: Sequence[str]
 ) -> FollowUp:
-    """That of the kept rows. Those of any other source get a time of 0 and no event."""
+    """The follow-up of the kept rows. Any other source's get a time of 0 and no event."""
     (time, status), n_rct = formula.survival, rows.size("rct")
     unread = np.zeros(n_rct * ("rct" not in sources), dtype=int)
     times = np.r_[unread, read_times(time, rows.table(time.columns, sources))]

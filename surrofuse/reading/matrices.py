@@ -21,7 +21,7 @@ from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 
 
 def read_formulas(fitted: Mapping[Nuisance, Any], studies: Studies) -> dict[Nuisance, Formula]:
-    """Those that were given, with the outcome's first."""
+    """The formulas that were given, with the outcome's first."""
     [first] = [nuisance for nuisance in fitted if nuisance.formula.left is Left.OUTCOME]
     main = read_formula(first.name, fitted[first], studies, first.formula.example)
     formulas = {first: main}
@@ -47,7 +47,7 @@ def build_matrices(
 ) -> dict[str, Matrix]:
     """Build each nuisance's matrix. An omitted formula is added to `formulas`."""
     studies, n = rows.studies, len(rows.positions)
-    crossed = {name for n in fitted if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
+    counterfactual = {name for n in fitted if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
     matrices: dict[str, Matrix] = {}
     for nuisance in dict.fromkeys([*formulas, *fitted]):
         name = nuisance.name
@@ -70,7 +70,7 @@ def build_matrices(
         formula = formulas[nuisance]
         measured = at_risk if nuisance.formula.has_surrogates else None
         table = rows.table(formula.columns, sources_of(nuisance), measured)
-        matrices[name] = build_matrix(formula, table, studies, name in crossed)
+        matrices[name] = build_matrix(formula, table, studies, name in counterfactual)
         if nuisance.formula.reaches == OBS:  # the trial's rows are never used, and repeat another
             places = np.r_[np.zeros(rows.size("rct"), dtype=int), : table.n_rows]
             matrices[name] = replace(matrices[name].take(places, 0, trial_only=False), levels={})

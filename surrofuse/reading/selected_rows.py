@@ -244,7 +244,7 @@ class SelectedRows:
     def variables(
         self, factors: list[Factor], matrices: Iterable[Matrix]
     ) -> dict[str, Array | pd.Categorical]:
-        """The covariates and surrogates behind those factors, for messages and diagnostics."""
+        """The covariates and surrogates behind some factors, for messages and diagnostics."""
         variables: dict[str, Array | pd.Categorical] = {}
         # A plain column of numbers is in a matrix already, unless a landmark has replaced rows.
         held = {

@@ -20,7 +20,7 @@ observed ones."""
 
 
 def rough_problem(gaps: Gaps) -> Problem:
-    """The problem with those values in place, so that bad input is refused before any fit."""
+    """The problem with starting values in place, so that bad input is refused before any fit."""
     return gaps.read(filled(gaps.studies, gaps.cells, starting_values(gaps.cells, *gaps.needs())))
 
 

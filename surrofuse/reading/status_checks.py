@@ -23,7 +23,7 @@ clearly past."""
 
 
 def status_doubts(formula: Formula, table: Table, follow_up: FollowUp) -> Iterator[Doubt]:
-    """Those of the rows in `table`, which are the last of `follow_up`'s."""
+    """The doubts about the status in `table`, whose rows are the last of `follow_up`'s."""
     factor, events = formula.survival[1], follow_up.status[-table.n_rows :] != CENSORED
     yield from absent_levels(factor, table, "outcome formula")
     labels = status_labels(formula, table)[0]

@@ -141,7 +141,7 @@ def check_follow_up(follow_up: FollowUp, by_arm: bool) -> None:
 def check_events(follow_up: FollowUp) -> None:
     """The observational study must have some."""
     endpoint = follow_up.endpoint
-    if not follow_up.payoff[follow_up.n_rct :].any():
+    if not follow_up.outcome[follow_up.n_rct :].any():
         after = "" if endpoint.landmark is None else " and after the landmark"
         raise FusionError(
             f"No row of the observational frame has an event by horizon={endpoint.horizon:g}"

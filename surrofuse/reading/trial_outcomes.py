@@ -1,4 +1,4 @@
-"""Read whatever outcomes the trial has. A blank one means that its row was not followed.
+"""Read whatever outcomes the trial has. A blank one means that it is not yet known.
 
 Most fits use them only for a check, so a fault in them must never stop one. It is kept as text, for
 whatever cannot do without them to raise.
@@ -26,7 +26,7 @@ from surrofuse.reading.status_checks import dropped_by_status, status_doubts
 def with_trial_outcomes(
     sample: Sample, rows: SelectedRows, formula: Formula, family: Family
 ) -> tuple[Sample, list[Doubt]]:
-    """The sample with them, and doubts that matter only to a fit that uses them."""
+    """The sample with the trial's outcomes, and doubts that matter only to a fit that uses them."""
     factors = formula.survival or formula.left[0]
     if sample.at_risk is not None:
         return _past_the_landmark(sample), []
@@ -86,13 +86,13 @@ def whole_trial(
 
 
 def followed_rows(rows: SelectedRows, factors: Sequence[Factor]) -> SelectedRows | None:
-    """Those rows, less the trial's that lack the outcome; None if all of them do."""
+    """The kept rows, less the trial's that lack the outcome; None if all of them do."""
     if not all(name in rows.studies.frames["rct"] for factor in factors for name in factor.columns):
         return None
     own = SelectedRows(rows.studies)
     own.kept = dict(rows.kept)
     own.read_terms(factors, SOURCES)
-    # Not even a term that fills its blanks may turn "not followed" into an outcome.
+    # Not even a term that fills its blanks may turn "not known" into an outcome.
     blank = np.all([unusable(own.columns[name]["rct"]) for name in factors[0].columns], axis=0)
     own.kept["rct"] = own.kept["rct"] & ~blank
     for factor in factors:
@@ -139,4 +139,4 @@ def _past_the_landmark(sample: Sample) -> Sample:
 
 def _followed_up(sample: Sample, time: Array, status: Array, known: Array) -> Sample:
     own = FollowUp(sample.survival.endpoint, time, status, 0, sample.treatment[: sample.n_rct])
-    return replace(sample, trial_follow_up=own, trial_outcome=np.where(known, own.payoff, np.nan))
+    return replace(sample, trial_follow_up=own, trial_outcome=np.where(known, own.outcome, np.nan))

@@ -15,7 +15,7 @@ class Addition(Report):
     """The fits that it was made from."""
 
     def _section(self, main: Estimand) -> Iterator[Item]:
-        """Its sentence of methods, its table and its figure, in the words of the main fit."""
+        """A sentence of methods, a table and a figure, in the words of the main fit."""
         raise NotImplementedError
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.direct_effect import pooled_direct_effect
 from surrofuse.diagnostics.exchangeability import (
     COMPETING_GAPS,
@@ -14,7 +15,6 @@ from surrofuse.diagnostics.exchangeability import (
     gaps,
     watched_rows,
 )
-from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.numbers import number
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
@@ -66,7 +66,7 @@ def direct_effect_report(analyses: Analyses) -> AssumptionTest:
     return AssumptionTest("Test for a direct effect of the treatment", table, notes)
 
 
-def exchangeability_report(fits: Sequence[Fitted]) -> AssumptionTest:
+def exchangeability_report(fits: Sequence[DiagnosedAnalysis]) -> AssumptionTest:
     """Whether the trial's own outcomes are what the observational study predicts."""
     parts = (f.check if isinstance(f.check, Estimates) else gaps(f.analysis) for f in fits)
     found, problem = Estimates.pooled(parts), fits[0].analysis.problem

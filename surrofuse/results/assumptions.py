@@ -15,7 +15,7 @@ def assumptions(record: Record) -> Iterator[str]:
         study, model = "trial", record.models["trial_censoring"]
         terms = "the censoring model's terms" if model.columns else "the prognostic score"
         given = f"the arm and {terms}" if model.columns or "score" in model.formula else "the arm"
-    early = any(each.fates.lost for each in record.follow_up if each.end == endpoint.landmark)
+    early = any(each.fates.censored for each in record.follow_up if each.end == endpoint.landmark)
     yield (
         f"It assumes that censoring in the {study} is independent of the event, given {given}"
         + ("; and in the trial before the landmark, given the arm alone." if early else ".")
@@ -39,7 +39,7 @@ def _identification(record: Record) -> str:
             f"{start} It assumes that the trial's outcomes are missing at random, given the arm "
             "and the terms that were balanced."
         )
-    if options.arm_rule:
+    if options.direct_effect:
         return (
             "The estimate assumes mean exchangeability across studies: given the covariates, the "
             "surrogates and the treatment, the mean outcome is the same in both."

@@ -125,7 +125,22 @@ class Borrowed(Addition):
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the interval against the bound. It needs matplotlib."""
+        """Draw the interval against the bound. It needs matplotlib.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+
+        Raises
+        ------
+        FusionError
+            If matplotlib is not installed.
+        """
         borrower, given = self._borrower, self._table.index[np.isfinite(self._table.index)]
         end = given.max() if len(given) > 1 else max([borrower.default_bounds()[-1], *given])
         curve, trusted = (borrower.table(b) for b in (np.linspace(0, end, 61), np.array([np.inf])))
@@ -176,6 +191,16 @@ def borrow(trusted: Results, other: Results, max_bias: Any = None, alpha: float 
         The largest bias of the other fit's effect, in its units. By default a grid, from 0 to where
         borrowing has stopped helping.
     alpha : float, default 0.05
+
+    Returns
+    -------
+    Borrowed
+        It prints, and has `table`, `difference`, `breakdown` and `plot`.
+
+    Raises
+    ------
+    FusionError
+        If the fits differ in their data or their estimand, or a bound is negative.
 
     Examples
     --------

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, watched_rows
-from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.diagnostics.overlap import BALANCED
 from surrofuse.display.check_plots import balance_plot
 from surrofuse.display.document import Item, Picture
@@ -38,7 +38,8 @@ def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
     balance = labelled_balance(overlap.balance, about)
     left = balance["after"].abs()
     why = "" if "selection" in record.models else "For this check only, "
-    start = f"{why}the {whose} were weighted to resemble the {'whole ' * record.on_trial}trial."
+    trial = "whole trial" if record.on_trial else "trial"
+    start = f"{why}the {whose} were weighted to resemble the {trial}."
     mean = " These are averages over the imputations." if record.n_fits > 1 else ""
     yield (
         f"{start[0].upper()}{start[1:]} Overlap was {grade_of(overlap)}: after weighting, "
@@ -66,7 +67,9 @@ def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
     yield Picture.of(partial(balance_plot, balance, other), size, caption)
 
 
-def check_section(fits: Sequence[Fitted], record: Record, alpha: float) -> Iterator[Item]:
+def check_section(
+    fits: Sequence[DiagnosedAnalysis], record: Record, alpha: float
+) -> Iterator[Item]:
     """What the trial's outcomes say of a fit that did not use them."""
     found, problem = pooled_check(fits), record.problem
     if found is None:

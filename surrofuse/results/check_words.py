@@ -5,14 +5,15 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from surrofuse.design.wording import Wording
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, both_arms, watched_rows
 from surrofuse.diagnostics.expected_events import seen_until
-from surrofuse.diagnostics.fitted import Fitted
 from surrofuse.display.numbers import effect_cells, level, p_statement, rounded
 from surrofuse.effects.trial_only import trial_only
 from surrofuse.errors import AssumptionWarning, Doubt, FusionError, count
 from surrofuse.fitting.follow_up import CAUSE
 from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import TRIAL
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 
@@ -22,7 +23,7 @@ ALARMS = {GAPS[2]: 0.01, COMPETING_GAPS[2]: 0.005}
 false alarm."""
 
 
-def assumption_doubts(fits: Sequence[Fitted]) -> Iterator[Doubt]:
+def assumption_doubts(fits: Sequence[DiagnosedAnalysis]) -> Iterator[Doubt]:
     """A gap in the effect, or in that on competing events, that chance would seldom give."""
     found, problem = pooled_check(fits), fits[0].analysis.problem
     if not isinstance(found, Estimates):
@@ -30,7 +31,7 @@ def assumption_doubts(fits: Sequence[Fitted]) -> Iterator[Doubt]:
     table = interval_table(found, 0.05, "two-sided")
     if wide := [gap for gap in _differences(found) if table.loc[gap, "pvalue"] < ALARMS[gap]]:
         what = "the assumption of no direct effect"
-        if problem.options.arm_rule:
+        if problem.options.direct_effect:
             what = "mean exchangeability across the studies (Assumption 3)"
         yield Doubt(
             AssumptionWarning,
@@ -49,13 +50,15 @@ def other_causes(problem: Problem) -> str:
     return "a wrong outcome formula or non-proportional hazards"
 
 
-def check_notes(fits: Sequence[Fitted], alpha: float) -> Iterator[str]:
+def check_notes(fits: Sequence[DiagnosedAnalysis], alpha: float) -> Iterator[str]:
     """What the trial's outcomes say alone, and what they show of a fit that did not use them."""
     yield from trial_only_note(fits, alpha)
     found, problem = pooled_check(fits), fits[0].analysis.problem
     if found is None:
         return
-    start = f"The trial has {unused_outcomes(problem)}, which is never used to estimate here"
+    helps = fits[0].imputed and any(source == TRIAL for source, _ in fits[0].imputed.cells)
+    use = "only helps to impute here" if helps else "is never used to estimate here"
+    start = f"The trial has {unused_outcomes(problem)}, which {use}"
     if isinstance(found, str):
         yield f"{start}, and cannot check against. {found}"
         return
@@ -83,10 +86,10 @@ def shared_gaps(found: Estimates, problem: Problem) -> Iterator[str]:
             )
 
 
-def trial_only_note(fits: Sequence[Fitted], alpha: float) -> Iterator[str]:
+def trial_only_note(fits: Sequence[DiagnosedAnalysis], alpha: float) -> Iterator[str]:
     """What the trial says alone, if it can say anything."""
     try:
-        found = trial_only([fit.analysis for fit in fits])
+        found = trial_only(fits)
     except FusionError:
         return
     estimate, _, interval = effect_cells(interval_table(found.estimates, alpha).loc["ate"])
@@ -98,11 +101,11 @@ def unused_outcomes(problem: Problem) -> str:
     sample, own = problem.sample, problem.sample.trial_follow_up
     rows = watched_rows(sample, None)
     if own is None:
-        return f"the outcome {problem.outcome_name!r}" + f" in {count(len(rows), 'row')}" * bool(
-            len(rows)
+        return f"the outcome {problem.outcome_name!r}" + (
+            f" in {count(len(rows), 'row')}" if len(rows) else ""
         )
     events = (own.ended & (own.status == CAUSE))[rows].sum()
-    after = " past the landmark" * (sample.at_risk is not None)
+    after = " past the landmark" if sample.at_risk is not None else ""
     return f"follow-up{after} in {count(len(rows), 'row')}, with {count(events, 'event')}"
 
 
@@ -132,7 +135,7 @@ def not_excluded(
     )
 
 
-def pooled_check(fits: Sequence[Fitted]) -> Estimates | str | None:
+def pooled_check(fits: Sequence[DiagnosedAnalysis]) -> Estimates | str | None:
     """The gaps over any imputations; why there are none; or None without any outcome."""
     others = [fit.check for fit in fits if not isinstance(fit.check, Estimates)]
     found = (fit.check for fit in fits if isinstance(fit.check, Estimates))

@@ -51,8 +51,12 @@ def _given(estimate: float, se: float, df: float) -> Estimates:
 
 def _of_results(results: Results) -> Effect:
     analyses = [fit.analysis for fit in fits_of(results)]
-    first, suffix = analyses[0], ", pooled" * (len(analyses) > 1)
-    name = first.equation.name + " (obs.)" * (first.problem.options.population == "obs") + suffix
+    first, suffix = analyses[0], (", pooled" if len(analyses) > 1 else "")
+    name = (
+        first.equation.name
+        + (" (obs.)" if first.problem.options.population == "obs" else "")
+        + suffix
+    )
     labels = covariance_label(first) + suffix, name, first.problem.endpoint_name
     return Effect(
         parameters_of(analyses).take(["ate"]),

@@ -16,6 +16,7 @@ from surrofuse.display.numbers import effect_cells, level, p_statement, p_value,
 from surrofuse.display.tables import Page, Table
 from surrofuse.errors import FusionError, count, in_words, listing
 from surrofuse.inference.wald import interval_table
+from surrofuse.literals import Alternative
 from surrofuse.results.additions import Addition, with_estimator
 from surrofuse.results.compared import Effect, as_effect
 from surrofuse.results.estimand import Estimand
@@ -63,7 +64,22 @@ class Comparison(Addition):
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw a forest plot. It needs matplotlib."""
+        """Draw a forest plot. It needs matplotlib.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+
+        Raises
+        ------
+        FusionError
+            If matplotlib is not installed.
+        """
         labelled = [each for each in self._about if each.wording != Wording()]
         frame = self._worded(labelled[0]) if labelled else self._frame
         return comparison_plot(frame, self._alpha, "Effect", ax)
@@ -124,7 +140,7 @@ class Comparison(Addition):
         return (
             f"{estimate} ({se})",
             interval,
-            "(!) " * bool(record["warnings"]) + p_statement(record["pvalue"]),
+            ("(!) " if record["warnings"] else "") + p_statement(record["pvalue"]),
         )
 
     def _remarks(self, alternative: str) -> Iterator[str]:
@@ -145,7 +161,9 @@ class Comparison(Addition):
 
 
 @known_keywords
-def compare(*results: Any, alpha: float = 0.05, alternative: str = "two-sided") -> Comparison:
+def compare(
+    *results: Any, alpha: float = 0.05, alternative: Alternative = "two-sided"
+) -> Comparison:
     """Set results side by side, estimators against endpoints.
 
     Parameters
@@ -164,6 +182,11 @@ def compare(*results: Any, alpha: float = 0.05, alternative: str = "two-sided") 
     -------
     Comparison
         It prints, and has `frame`, `plot`, `as_text`, `as_html` and `as_latex`.
+
+    Raises
+    ------
+    FusionError
+        If an entry is neither a result nor an estimate with its standard error.
 
     Examples
     --------

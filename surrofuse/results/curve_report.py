@@ -11,7 +11,7 @@ import pandas as pd
 from surrofuse.arguments import known_keywords
 from surrofuse.arrays import ARMS
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.curve_plot import ArmLines, AtRisk, curve_plot
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.numbers import effect_cells, level, round_times, rounded, time_text, typical
@@ -46,7 +46,11 @@ class Curve(Addition):
     """
 
     def __init__(
-        self, fits: Sequence[Fitted], found: CurveEstimates, alpha: float, told: Sequence[Doubt]
+        self,
+        fits: Sequence[DiagnosedAnalysis],
+        found: CurveEstimates,
+        alpha: float,
+        told: Sequence[Doubt],
     ) -> None:
         fit, self._about = fits[0], [Estimand.of(fits)]
         effects, index = found.of("ate"), pd.Index(found.times, name="time")
@@ -55,7 +59,7 @@ class Curve(Addition):
         table = table.join(interval_table(effects, alpha).set_axis(index))
         table["band_lower"] = table["estimate"] - self.critical_value * table["se"]
         table["band_upper"] = table["estimate"] + self.critical_value * table["se"]
-        problem, source = fit.analysis.problem, fit.analysis.problem.informant
+        problem, source = fit.analysis.problem, fit.analysis.problem.target_on
         follow_up = problem.follow_up_of(source)
         times = {
             "all" if arm is None else ARM_NAMES[arm]: follow_up.time[problem.rows(source, arm)]
@@ -87,6 +91,20 @@ class Curve(Addition):
         Where the trial has follow-up, its own Kaplan-Meier curves are drawn over them. It needs
         matplotlib. Axes that are given keep the arms' curves, and give up the lower part of their
         place.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+
+        Raises
+        ------
+        FusionError
+            If matplotlib is not installed.
         """
         about, landmark = self._about[0], self._endpoint.landmark
         names = heading(about.measure, about.unit), about.wording.time_axis
@@ -138,7 +156,9 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> I
         )
 
 
-def _figure_parts(fit: Fitted, table: pd.DataFrame) -> tuple[list[ArmLines], list[AtRisk]]:
+def _figure_parts(
+    fit: DiagnosedAnalysis, table: pd.DataFrame
+) -> tuple[list[ArmLines], list[AtRisk]]:
     problem, times = fit.analysis.problem, table.index.to_numpy()
     follow_up, own = problem.sample.survival, trial_curves(problem, times[-1])
     landmark, lines, at_risk = follow_up.endpoint.landmark or 0.0, [], []

@@ -11,7 +11,7 @@ import numpy as np
 
 from surrofuse.design.origin import Origin
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import SOURCE_NAMES
 from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.problem import Problem
@@ -60,8 +60,8 @@ class Estimand:
     """The columns in which the fits that `pool` was given differ."""
 
     @classmethod
-    def of(cls, fits: Sequence[Fitted]) -> Estimand:
-        """That of one fit, or of several that are pooled."""
+    def of(cls, fits: Sequence[DiagnosedAnalysis]) -> Estimand:
+        """The estimand of one fit, or of several that are pooled."""
         studies, problem, name = (
             fits[0].studies,
             fits[0].analysis.problem,
@@ -109,7 +109,7 @@ class Estimand:
 
     @property
     def quantity(self) -> str:
-        """The same in full: 'risk of death at 5 years'."""
+        """What is estimated, in full: 'risk of death at 5 years'."""
         if self.is_statement:
             return f"probability that {self.outcome}"
         if self.endpoint is None:
@@ -125,7 +125,7 @@ class Estimand:
 
     @property
     def unit(self) -> str:
-        """That of a mean time, or else nothing."""
+        """The unit of a mean time, or else nothing."""
         timed = self.endpoint is not None and not self.endpoint.is_chance
         return (self.wording.time_unit or "") if timed else ""
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.numbers import effect_cells, level, p_value, ratio_cells
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.ratios import ratios
@@ -63,13 +64,18 @@ def bounded_table(estimates: Estimates, problem: Problem, alpha: float) -> pd.Da
 class Findings:
     """One fit's estimates, beside the trial's own."""
 
-    analyses: Analyses
+    fits: Sequence[DiagnosedAnalysis]
     record: Record
     alpha: float
 
     @property
+    def analyses(self) -> Analyses:
+        """One analysis, or one for each imputation."""
+        return [fit.analysis for fit in self.fits]
+
+    @property
     def about(self) -> Estimand:
-        """The words for them."""
+        """The words for the estimates."""
         return self.record.estimand
 
     @cached_property
@@ -81,7 +87,7 @@ class Findings:
     def alone(self) -> TrialOnly | None:
         """What the trial says alone, if it can say anything."""
         try:
-            return trial_only(self.analyses)
+            return trial_only(self.fits)
         except FusionError:
             return None
 
@@ -123,7 +129,8 @@ class Findings:
         if rows[-1][0] == "Hazard ratio":
             competing = any(each.fates.competing for each in self.record.follow_up)
             notes.append(
-                f"The hazard ratio is the ratio of the cumulative {'subdistribution ' * competing}"
+                "The hazard ratio is the ratio of the cumulative "
+                f"{'subdistribution ' if competing else ''}"
                 "hazards at the horizon. It is the usual one if those hazards are proportional."
             )
         if problem.family.binary:

@@ -12,7 +12,7 @@ from surrofuse.arrays import ARMS
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import ARM_NAMES, ROW_NAMES, count
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.follow_up import CAUSE, CENSORED
 from surrofuse.fitting.learning import LearnerFit
 from surrofuse.fitting.regression import RegressionFit
@@ -57,7 +57,7 @@ class ModelReport(Report):
         return self
 
 
-def fitted_models(fits: Fits) -> dict[str, dict[str, Any]]:
+def fitted_models(fits: FittedNuisances) -> dict[str, dict[str, Any]]:
     """The listed models by name and arm; when cross-fitting, a list with one for each fold."""
     found: dict[str, dict[str, Any]] = {}
     for fit in (fit for fit in fits if fit.block.nuisance.listed):
@@ -84,8 +84,8 @@ def _regression(fit: RegressionFit, arm: str = "") -> Any:
     if isinstance(fit.glm.family, Balancing):
         return _balancing_report(fit, labels)
     matrix = block.matrix.take(block.rows, 0, trial_only=False)
-    if block.crossed:
-        matrix = matrix.crossed(problem.treatment, problem.sample.treatment[block.rows])
+    if block.interacted:
+        matrix = matrix.interacted(problem.treatment, problem.sample.treatment[block.rows])
     kept = matrix.as_shown(block.basis.kept)
     names = [matrix.names[j].replace(f"Intercept[{arm}]", "Intercept") for j in kept]
     columns = pd.DataFrame(matrix.values[:, kept], labels, names)
@@ -101,8 +101,8 @@ def _balancing_report(fit: RegressionFit, labels: pd.Index) -> ModelReport:
     table = pd.DataFrame({"coef": block.basis.transform @ glm.coef}, block.matrix.names)
     table = table.iloc[block.matrix.as_shown(np.arange(len(table)))]
     note = (
-        f"Each {ROW_NAMES[block.problem.informant]} row's weight has the exponential of these "
-        "terms as a factor."
+        f"The weight of each {ROW_NAMES[block.problem.target_on].format('row')} has the "
+        "exponential of these terms as a factor."
     )
     return ModelReport(f"Balancing weights: {block.title}", table, [note], weights=shares)
 
@@ -140,7 +140,7 @@ def _cox_report(fit: CoxFit) -> ModelReport:
         top = sums.eta.argmax()
         baseline = sums.hazard.cumsum() * np.exp(sums.eta[top] - values[top, kept] @ coef)
     table = pd.DataFrame(columns, [block.matrix.names[j] for j in kept])
-    what = {CAUSE: "event", CENSORED: "loss"}.get(fit.status, "competing event")
+    what = {CAUSE: "event", CENSORED: "censored row"}.get(fit.status, "competing event")
     events = int(sums.sets.event.sum())
     notes = [
         f"{count(len(block.rows), 'row')}, of which {events:,} end in "

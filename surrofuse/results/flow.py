@@ -77,7 +77,12 @@ def table_one(record: Record) -> Page:
 def follow_up_table(record: Record, arm_name: Callable[[int], str], period: str) -> Table:
     """What became of each arm's rows. `period` heads the column of times."""
     competing = any(each.fates.competing for each in record.follow_up)
-    shown = {"Events": "events", "Competing": "competing", "Censored": "lost", "At risk": "at_risk"}
+    shown = {
+        "Events": "events",
+        "Competing": "competing",
+        "Censored": "censored",
+        "At risk": "at_risk",
+    }
     shown = {head: name for head, name in shown.items() if competing or name != "competing"}
     rows = [
         [

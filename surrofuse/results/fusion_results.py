@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 
 from surrofuse.arguments import between, finite_numbers, known_keywords
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.display.check_plots import bootstrap_plot
 from surrofuse.display.numbers import number
@@ -16,6 +16,7 @@ from surrofuse.display.report import Report
 from surrofuse.effects.planning import Forecast, TrialSize, power_of, se_for_power
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
+from surrofuse.literals import Alternative, IntervalMethod
 from surrofuse.results.fitted_models import fitted_models
 from surrofuse.results.shared import Results
 from surrofuse.results.summary import summarise
@@ -43,7 +44,7 @@ class FusionResults(Results):
         effective number of outcomes in the arm that has fewer.
     """
 
-    def __init__(self, fit: Fitted) -> None:
+    def __init__(self, fit: DiagnosedAnalysis) -> None:
         super().__init__([fit])
         self._analysis = fit.analysis
         self.df_inference = fit.analysis.df
@@ -117,8 +118,18 @@ class FusionResults(Results):
         n_rct, n_obs : number or array, optional
             The present sizes by default. Either may be infinite.
         n_followed : number or array, optional
-            For `TMLE(target_on="trial")`, how many of the trial's rows are followed, and for a
-            censored outcome for as long as now. By default the present share.
+            For `TMLE(target_on="trial")`, how many of the trial's rows have the outcome; if it is
+            censored, with as much follow-up as now. By default the present share.
+
+        Returns
+        -------
+        float or array
+            In the shape that the sizes broadcast to.
+
+        Raises
+        ------
+        FusionError
+            If a size is not positive, or `n_followed` exceeds `n_rct` or does not apply to the fit.
 
         Examples
         --------
@@ -139,7 +150,7 @@ class FusionResults(Results):
         n_obs: Any = None,
         n_followed: Any = None,
         alpha: float = 0.05,
-        alternative: str = "two-sided",
+        alternative: Alternative = "two-sided",
     ) -> Any:
         """The chance of rejecting no effect, by the normal approximation.
 
@@ -151,6 +162,16 @@ class FusionResults(Results):
             As for `forecast_se`.
         alpha : float, default 0.05
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+
+        Returns
+        -------
+        float or array
+            In the shape that the effect and the sizes broadcast to.
+
+        Raises
+        ------
+        FusionError
+            If the effect is not finite, or `forecast_se` would refuse a size.
         """
         signal = finite_numbers("effect", effect) / self._forecast.se(n_rct, n_obs, n_followed)
         return power_of(signal, alpha, alternative)
@@ -164,11 +185,9 @@ class FusionResults(Results):
         se: float | None = None,
         n_obs: float | None = None,
         alpha: float = 0.05,
-        alternative: str = "two-sided",
+        alternative: Alternative = "two-sided",
     ) -> TrialSize:
         """The smallest trial that reaches a power, or a standard error.
-
-        Its `n_rct` is None when the observational part alone exceeds the target.
 
         Parameters
         ----------
@@ -179,6 +198,17 @@ class FusionResults(Results):
             The standard error to reach.
         n_obs, alpha, alternative
             As for `power`.
+
+        Returns
+        -------
+        TrialSize
+            It prints as a sentence. Its `n_rct` is None when the observational part alone exceeds
+            the target.
+
+        Raises
+        ------
+        FusionError
+            Unless exactly one of `effect` and `se` is given.
 
         Examples
         --------
@@ -202,17 +232,47 @@ class FusionResults(Results):
 
     @known_keywords
     def plot_bootstrap(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
-        """Plot the bootstrap distribution of the effect, with both kinds of interval."""
+        """Plot the bootstrap distribution of the effect, with both kinds of interval.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Axes
+
+        Raises
+        ------
+        FusionError
+            If the fit has no resamples, or matplotlib is not installed.
+        """
         effects = self._analysis.estimate.resamples("This plot").usable @ EFFECT
         limits = {
-            m: self.conf_int(alpha, m).loc["ate"].to_numpy() for m in ("normal", "percentile")
+            m: self.conf_int(alpha, m).loc["ate"].to_numpy() for m in get_args(IntervalMethod)
         }
         return bootstrap_plot(effects, self.params["ate"], limits, alpha, ax)
 
     @known_keywords
     def summary(self, alpha: float = 0.05) -> Report:
-        """Summarise the fit.
+        """Summarise the fit: its models, estimates and variance, and notes in order of importance.
 
-        The `Report` prints, renders in Jupyter, and has `as_text`, `as_html` and `as_latex`.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Report
+            It prints, renders in Jupyter, and has `as_text`, `as_html` and `as_latex`.
+
+        Raises
+        ------
+        FusionError
+            If `alpha` is not strictly between 0 and 1.
         """
         return summarise(self._fits[0], self._doubts, alpha)

@@ -25,7 +25,7 @@ def abbreviated(formulas: Mapping[str, str]) -> tuple[dict[str, str], list[str]]
     notes = []
     for letter, group in zip(string.ascii_uppercase, large, strict=False):
         label |= dict.fromkeys(group, f"[{letter}]")
-        more = f" + {len(group) - MOST_LISTED:,} more" * (len(group) > MOST_LISTED)
+        more = f" + {len(group) - MOST_LISTED:,} more" if len(group) > MOST_LISTED else ""
         notes.append(f"[{letter}] is {len(group)} terms: {' + '.join(group[:MOST_LISTED])}{more}.")
     short = {
         name: f"{formulas[name].split('~')[0].strip()} ~ ".lstrip()

@@ -8,7 +8,7 @@ from importlib import import_module
 
 import pandas as pd
 
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.document import Document, Item, Picture
 from surrofuse.display.effect_plots import comparison_plot
 from surrofuse.display.tables import Page
@@ -80,13 +80,17 @@ class Writer:
     """Writes of one result. `endpoint` is what to call its outcome."""
 
     def __init__(
-        self, fits: Sequence[Fitted], doubts: Sequence[Doubt], alpha: float, endpoint: str | None
+        self,
+        fits: Sequence[DiagnosedAnalysis],
+        doubts: Sequence[Doubt],
+        alpha: float,
+        endpoint: str | None,
     ) -> None:
         self.fits, self.doubts, self.alpha, self.record = fits, doubts, alpha, Record(fits)
         if endpoint is not None:
             self.record.estimand = replace(self.record.estimand, outcome=endpoint)
         self.analyses = [fit.analysis for fit in fits]
-        self.findings = Findings(self.analyses, self.record, alpha)
+        self.findings = Findings(fits, self.record, alpha)
 
     @property
     def parts(self) -> dict[str, Write]:

@@ -171,7 +171,7 @@ def _censoring(record: Record) -> Iterator[str]:
             f"The outcome of censored observational {record.unit}s was replaced by its expected "
             "value under a Cox model."
         )
-    if any(p.fates.lost for p in record.follow_up if p.end == endpoint.landmark):
+    if any(p.fates.censored for p in record.follow_up if p.end == endpoint.landmark):
         yield "Censoring in the trial before the landmark was handled by Kaplan-Meier weights."
     yield from terms_left_out(record)
 

@@ -10,7 +10,7 @@ from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
 from surrofuse.display.numbers import level, number, ratio_cells
 from surrofuse.effects.ratios import ratios
 from surrofuse.errors import ARM_NAMES, FusionError, count, listing
-from surrofuse.fitting.block import Block, Fit
+from surrofuse.fitting.block import Block, ModelFit
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.requirements import what_is_lacking
 from surrofuse.fitting.sample import OBS
@@ -43,9 +43,9 @@ def model_notes(record: Record) -> Iterator[str]:
             "with a level or pattern that the trial, or their arm of it, lacks."
         )
     if options.weight_cap is not None:
-        arms = ARMS if options.arm_rule else ARMS[:1]
+        arms = ARMS if options.direct_effect else ARMS[:1]
         touched = max(sum(capped_rows(split, arm) for arm in arms) for split in analysis.splits)
-        most = "up to " * (len(analysis.splits) > 1)
+        most = "up to " if len(analysis.splits) > 1 else ""
         yield (
             f"Selection weights are capped at {options.weight_cap:g}, which lowers {most}"
             f"{count(touched, 'observational row')}."
@@ -63,7 +63,7 @@ def model_notes(record: Record) -> Iterator[str]:
 
 
 def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
-    """These are allowed, but may be misspellings."""
+    """Note levels that only the observational study has, which may be misspellings."""
     matrices = problem.matrices.values()
     levels = {
         name: values
@@ -84,7 +84,7 @@ def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
 
 def _left_out(block: Block) -> Iterator[str]:
     lost = block.unpredicted
-    if block.nuisance.thin.only_for_variance and lost.size:
+    if block.nuisance.sparse_data.only_for_variance and lost.size:
         yield (
             f"{what_is_lacking(block, lost)[0]}. The {block.title} takes that effect as average, "
             "which randomization makes harmless."
@@ -94,7 +94,7 @@ def _left_out(block: Block) -> Iterator[str]:
         yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
 
 
-def _one_arm_only(fit: Fit, analysis: Analysis) -> Iterator[str]:
+def _one_arm_only(fit: ModelFit, analysis: Analysis) -> Iterator[str]:
     """Separation by a rare level, which is no cause for a warning."""
     sample = analysis.problem.sample
     if (
@@ -127,7 +127,7 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
     elif (
         analysis.method.cov_type == "plugin"
         and analysis.equation.efficient
-        and analysis.problem.informant == OBS
+        and analysis.problem.target_on == OBS
     ):
         yield "The plug-in standard error needs every model to be right. The sandwich does not."
     counts, cluster = cluster_counts(analysis.problem), analysis.problem.sample.cluster

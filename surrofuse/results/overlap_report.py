@@ -38,8 +38,8 @@ class Overlap(Report):
         notes = [
             "ess is the effective sample size of the weights.",
             "before and after are standardised differences, trial minus "
-            f"{ROW_NAMES[problem.informant]} rows, without and with the selection weights. Under "
-            "0.1 in size is usually taken for balance.",
+            f"{ROW_NAMES[problem.target_on].format('rows')}, without and with the selection "
+            "weights. Under 0.1 in size is usually taken for balance.",
         ]
         if "selection" not in analysis.problem.matrices:
             notes.append(
@@ -63,11 +63,13 @@ class Overlap(Report):
         self._grade = _grade(self.balance, self.weights, warned, problem)
         self.verdict = _verdict(self._grade, self.balance, self.weights, warned, problem)
         shown = [terms[:MOST_SHOWN], self.weights, self.scores]
-        if None in problem.arms_of(problem.informant):
+        if None in problem.arms_of(problem.target_on):
             notes.append("The arms are the trial's. All the observational rows serve each of them.")
             shown = [frame.rename({"observational": "all of obs."}) for frame in shown]
         between = (
-            "the trial and its followed rows" if problem.informant == FOLLOWED else "the studies"
+            "the trial and those with an outcome"
+            if problem.target_on == FOLLOWED
+            else "the studies"
         )
         tables = [Table.of(frame) for frame in shown]
         super().__init__(f"Overlap between {between}", tables, notes, self.verdict)
@@ -90,10 +92,10 @@ def grade_of(overlap: Overlap) -> str:
 
 
 def _grade(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem) -> str:
-    other = weights.xs(SOURCE_NAMES.get(problem.informant, FOLLOWED), level="source")
+    other = weights.xs(SOURCE_NAMES.get(problem.target_on, FOLLOWED), level="source")
     left, kept = balance["after"].abs().max(), other["ess"] / other["rows"]
     # A few rows with the outcome differ from the rest by chance, and the SE allows for that.
-    chance = 3 / np.sqrt(other["rows"].min()) if problem.informant == FOLLOWED else 0
+    chance = 3 / np.sqrt(other["rows"].min()) if problem.target_on == FOLLOWED else 0
     if left > max(IMBALANCE, chance) or ((kept < 0.1) & (other["ess"] < FEW)).any():
         return "poor"
     fair = left > BALANCED or ((kept < 0.5) & (other["ess"] < MANY)).any() or warned
@@ -103,10 +105,10 @@ def _grade(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: 
 def _verdict(
     grade: str, balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem
 ) -> str:
-    other = SOURCE_NAMES.get(problem.informant, FOLLOWED)
+    other = SOURCE_NAMES.get(problem.target_on, FOLLOWED)
     left, obs = balance["after"].abs(), weights.xs(other, level="source")
     (arm, variable), thinnest = left.idxmax(), (obs["ess"] / obs["rows"]).idxmin()
-    by_arm = None not in problem.arms_of(problem.informant)
+    by_arm = None not in problem.arms_of(problem.target_on)
     where, whose = (f" ({arm})", f" {thinnest} arm's") if by_arm else ("", "")
     so = ", so the estimate leans on the outcome model" if grade == "poor" else ""
     return (

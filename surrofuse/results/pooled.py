@@ -10,7 +10,7 @@ import pandas as pd
 
 from surrofuse.arguments import known_keywords, whole_number
 from surrofuse.design.fusion_design import FusionDesign, design_of
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.imputed_values import observed_and_imputed
 from surrofuse.display.imputation_plot import imputation_plot
 from surrofuse.display.numbers import number
@@ -46,7 +46,7 @@ class PooledResults(Results):
     """
 
     def __init__(
-        self, fits: Sequence[Fitted], imputation: MultipleImputation | None = None
+        self, fits: Sequence[DiagnosedAnalysis], imputation: MultipleImputation | None = None
     ) -> None:
         super().__init__(fits)
         self._doubts = [*imputation_doubts(fits), *self._doubts]

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.numbers import number
 from surrofuse.display.report import Report
 from surrofuse.display.tables import Table
@@ -25,8 +25,10 @@ MANY_DF = 1000
 """Past so many degrees of freedom, the t quantile is the normal one to two decimals."""
 
 
-def summarise_pooled(fits: Sequence[Fitted], doubts: Sequence[Doubt], alpha: float) -> Report:
-    """As for one fit, with what was imputed and its cost in place of the variance's parts."""
+def summarise_pooled(
+    fits: Sequence[DiagnosedAnalysis], doubts: Sequence[Doubt], alpha: float
+) -> Report:
+    """A fit's summary, with what was imputed and its cost in place of the variance's parts."""
     first, record, m = fits[0], Record(fits), len(fits)
     estimates, (models, terms) = parameters_of([fit.analysis for fit in fits]), models_table(record)
     tables = opening_tables(record, {"Imputations": f"{m:,}"})
@@ -64,7 +66,11 @@ def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
     if record.sweeps > 1:
         verb = "settled" if record.settled else "had not settled"
         chains = f"The chains {verb} within {record.sweeps} sweeps."
-    *others, last = ["the study", "the arm" if gaps.options.arm_rule else "the trial's arm", *shown]
+    *others, last = [
+        "the study",
+        "the arm" if gaps.options.direct_effect else "the trial's arm",
+        *shown,
+    ]
     yield (
         f"Values were imputed in {count(gaps.n_incomplete, 'row')} "
         f"({gaps.n_incomplete / gaps.n_rows:.1%}) with seed {seed}, assuming that they are missing "
@@ -77,7 +83,7 @@ def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
         )
 
 
-def imputed_table(fit: Fitted) -> Table:
+def imputed_table(fit: DiagnosedAnalysis) -> Table:
     """How many values were filled in, by column and frame."""
     cells, sample = fit.imputed.cells if fit.imputed else {}, fit.analysis.problem.sample
 

@@ -15,9 +15,9 @@ import pandas as pd
 from surrofuse.arrays import ARMS
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.at_risk import Fates, fates
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.effects.trial_curves import trial_follow_up
-from surrofuse.fitting.block import Fit
+from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.declaration import Arms
 from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.fitting.survival_fits import CoxFit
@@ -91,7 +91,7 @@ class Period:
 class Record:
     """The facts of one fit; of the first, where several are pooled."""
 
-    def __init__(self, fits: Sequence[Fitted]) -> None:
+    def __init__(self, fits: Sequence[DiagnosedAnalysis]) -> None:
         first = fits[0]
         self.analysis, self.imputed, self.n_fits = first.analysis, first.imputed, len(fits)
         self.problem = first.analysis.problem
@@ -102,7 +102,7 @@ class Record:
     @property
     def on_trial(self) -> bool:
         """Whether the estimate rests on the trial's own outcomes."""
-        return self.problem.informant == FOLLOWED
+        return self.problem.target_on == FOLLOWED
 
     @property
     def unit(self) -> str:
@@ -117,7 +117,7 @@ class Record:
     def _flow(self, place: int, source: str) -> Flow:
         problem, studies, sample = self.problem, self.studies, self.problem.sample
         rows, follow_up = sample.rows(source), sample.follow_up
-        by_arm = source == TRIAL or problem.options.arm_rule
+        by_arm = source == TRIAL or problem.options.direct_effect
         known = len(rows) if source == OBS else len(sample.followed())
         if follow_up is not None:
             own = (p.fates for p in self.follow_up if p.source == source and p.end == self._horizon)
@@ -158,13 +158,13 @@ class Record:
 
     @cached_property
     def models(self) -> dict[str, Model]:
-        """Those that a reader should know of, in the order of fitting."""
+        """The models that a reader should know of, in the order of fitting."""
         fits, found = self.analysis.splits[0], {}
         for name in (name for name, each in self.problem.nuisances.items() if each.listed):
             found[name] = self._model([fit for fit in fits if fit.block.name == name])
         return found
 
-    def _model(self, fits: Sequence[Fit]) -> Model:
+    def _model(self, fits: Sequence[ModelFit]) -> Model:
         block, treatment = fits[0].block, self.problem.treatment
         by_arm = len(fits) == 2 and block.nuisance.arms is not Arms.COUNTERFACTUAL
         coxes = {fit.block.arm: fit.cox for fit in fits if isinstance(fit, CoxFit)}
@@ -178,7 +178,7 @@ class Record:
             columns=tuple(dict.fromkeys(used)),
             source=block.nuisance.fitted_on,
             rows=tuple(len(fit.block.rows) for fit in fits[: 1 + by_arm]),
-            interactions=block.crossed,
+            interactions=block.interacted,
             names_treatment=matrix.has(treatment),
             learner=None if block.learner is None else block.learner.description,
             is_cox=bool(coxes),
@@ -195,7 +195,7 @@ class Record:
 
     @property
     def categorical(self) -> list[str]:
-        """Those of them that the formulas take as levels."""
+        """The fit's variables that the formulas take as levels."""
         variables, matrices = self.problem.sample.variables, self.problem.matrices.values()
         factors = {name for matrix in matrices for name in matrix.levels}
         factors |= {name for name, v in variables.items() if isinstance(v, pd.Categorical)}

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from surrofuse.arguments import between, plain_repr
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.plot_style import current_style
 from surrofuse.display.saving import destination, save
 from surrofuse.errors import Doubt, FusionError
@@ -19,7 +19,7 @@ from surrofuse.results.manuscript import Sections, Write, Writer, manuscript, wr
 class Analysed(NamedTuple):
     """What a report needs of a result."""
 
-    fits: Sequence[Fitted]
+    fits: Sequence[DiagnosedAnalysis]
     doubts: Sequence[Doubt]
 
 

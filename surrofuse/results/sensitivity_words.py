@@ -75,7 +75,7 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
     ]
     name = {"log odds": "Odds ratio", "log scale": "Ratio of means"}.get(scale, f"Shift ({scale})")
     landmark = about.endpoint is not None and about.endpoint.landmark is not None
-    direct = "" if findings.record.problem.options.arm_rule else " That is a direct effect."
+    direct = "" if findings.record.problem.options.direct_effect else " That is a direct effect."
     note = (
         f"Each line supposes that the {what}{' after the landmark' if landmark else ''} in the "
         f"trial's arm '{about.arm(1)}' differ{'' if what.startswith('odds') else 's'} by that much "

@@ -6,61 +6,36 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 
 from surrofuse.arguments import between, known_keywords, one_of
-from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.fitted import Fitted, pooled_doubts
-from surrofuse.diagnostics.overlap import score_values, with_selection
-from surrofuse.display.check_plots import (
-    balance_plot,
-    overlap_plot,
-    sensitivity_plot,
-    variance_plot,
-)
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
 from surrofuse.effects.curve import estimate_curve
 from surrofuse.effects.ratios import hazard_ratio, odds_ratio, risk_ratio
-from surrofuse.effects.sensitivity import (
-    omit_covariates,
-    shift_scale,
-    shifted_effects,
-    shifted_surface,
-)
 from surrofuse.effects.subgroups import Levels, estimate_subgroups, expressions
-from surrofuse.effects.tipping import tipping_points
 from surrofuse.effects.trial_only import trial_only
-from surrofuse.errors import ARM_NAMES, ROW_NAMES, Doubt, FusionError, OverlapWarning, warn_of
+from surrofuse.errors import Doubt, FusionError, warn_of
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.arm_means import percentile_intervals
-from surrofuse.inference.averaging import averaged
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, p_values, wald_table, wald_test
-from surrofuse.results.assumption_report import (
-    AssumptionTest,
-    direct_effect_report,
-    exchangeability_report,
-)
-from surrofuse.results.check_section import labelled_balance
+from surrofuse.literals import Alternative, IntervalMethod
 from surrofuse.results.check_words import assumption_doubts
+from surrofuse.results.checks import Checks
 from surrofuse.results.curve_report import Curve
-from surrofuse.results.estimand import Estimand
-from surrofuse.results.estimate_tables import capitalised
-from surrofuse.results.overlap_report import Overlap
 from surrofuse.results.reporting import Analysed, Reporter
 from surrofuse.results.subgroup_report import Subgroups
-from surrofuse.results.summary import informant_name
-from surrofuse.results.tipping_words import tipping_sentence
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    pass
 
 
-class Results:
+class Results(Checks):
     """The estimates, the effects derived from them, and the checks."""
 
-    def __init__(self, fits: Sequence[Fitted]) -> None:
+    def __init__(self, fits: Sequence[DiagnosedAnalysis]) -> None:
         self._fits = tuple(fits)
         self._analyses = [fit.analysis for fit in fits]
         self._estimates = parameters_of(self._analyses)
@@ -76,7 +51,7 @@ class Results:
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of `ate`, `mean_treated` and `mean_control`."""
         return pd.Series(self._estimates.se, PARAMETERS)
 
     @property
@@ -90,12 +65,18 @@ class Results:
         return pd.Series(p_values(self.tvalues, self._estimates.df), PARAMETERS)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`. It has rank 2, since `ate` is the means' difference."""
+        """The covariance of `params`. It has rank 2, since `ate` is the means' difference.
+
+        Returns
+        -------
+        DataFrame
+            Three by three, labelled as `params` is.
+        """
         return pd.DataFrame(self._estimates.covariance, PARAMETERS, PARAMETERS, copy=True)
 
     @known_keywords
-    def conf_int(self, alpha: float = 0.05, method: str = "normal") -> pd.DataFrame:
-        """Confidence intervals, in the columns 0 and 1.
+    def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "normal") -> pd.DataFrame:
+        """Confidence intervals for the effect and the arm means.
 
         Parameters
         ----------
@@ -103,8 +84,18 @@ class Results:
         method : {"normal", "percentile"}, default "normal"
             "normal" is the estimate ± a quantile times its standard error; with clusters the
             quantile is the t distribution's. "percentile" needs the bootstrap.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `params`, with its limits in the columns 0 and 1.
+
+        Raises
+        ------
+        FusionError
+            If "percentile" is asked of a fit without resamples, or of a pooled one.
         """
-        if one_of("method", method, ("normal", "percentile")) == "normal":
+        if one_of("method", method, get_args(IntervalMethod)) == "normal":
             return self.summary_frame(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
         if len(self._fits) > 1:
             raise FusionError("Rubin's rules pool no percentiles. Use method='normal'.")
@@ -112,20 +103,44 @@ class Results:
 
     @known_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The summary's table of estimates, with the columns of statsmodels' `t_test`."""
+        """The summary's table of estimates.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each of `params`, with the columns of statsmodels' `t_test`.
+
+        Raises
+        ------
+        FusionError
+            If `alpha` is not strictly between 0 and 1.
+        """
         return wald_table(self._estimates, alpha)
 
     @known_keywords
-    def test(self, value: float = 0.0, alternative: str = "two-sided") -> pd.Series:
+    def test(self, value: float = 0.0, alternative: Alternative = "two-sided") -> pd.Series:
         """Test whether the effect equals a value.
-
-        The Series has `estimate`, `se`, `statistic` and `pvalue`.
 
         Parameters
         ----------
         value : float, default 0
             The effect under the null hypothesis.
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+
+        Returns
+        -------
+        Series
+            `estimate`, `se`, `statistic` and `pvalue`.
+
+        Raises
+        ------
+        FusionError
+            If the value is not a finite number, or the alternative is not known.
         """
         return wald_test(self._estimates.take(["ate"]), value, alternative)
 
@@ -133,8 +148,20 @@ class Results:
     def risk_ratio(self, alpha: float = 0.05) -> pd.Series:
         """The treated mean over the control mean, with an interval made on the log scale.
 
-        The Series has `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue`
-        against 1.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Series
+            `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue` against 1.
+
+        Raises
+        ------
+        FusionError
+            If an arm's mean is not positive, or an arm has no events.
         """
         return risk_ratio(self._analyses, alpha)
 
@@ -142,7 +169,21 @@ class Results:
     def odds_ratio(self, alpha: float = 0.05) -> pd.Series:
         """The marginal odds ratio of a binary outcome, with an interval made on the log scale.
 
-        It is laid out as `risk_ratio` is.
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Series
+            `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue` against 1.
+
+        Raises
+        ------
+        FusionError
+            If the arm means are not probabilities strictly between 0 and 1, or an arm has no
+            events.
         """
         return odds_ratio(self._analyses, alpha)
 
@@ -152,7 +193,22 @@ class Results:
 
         It is the usual hazard ratio only if the hazards are proportional. With competing events F
         is the cause's cumulative incidence, so it is Fine and Gray's subdistribution hazard ratio,
-        and not the cause-specific one. It is laid out as `risk_ratio` is.
+        and not the cause-specific one.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            One less the level of the intervals.
+
+        Returns
+        -------
+        Series
+            `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue` against 1.
+
+        Raises
+        ------
+        FusionError
+            If the measure is not a risk or a survival probability, or an arm has no events.
         """
         return hazard_ratio(self._analyses, alpha)
 
@@ -179,21 +235,29 @@ class Results:
         FusionError
             If an arm has under two outcomes, or no one who is followed to the horizon.
         """
-        table = interval_table(trial_only(self._analyses).estimates, alpha, "two-sided")
+        table = interval_table(trial_only(self._fits).estimates, alpha, "two-sided")
         return table.loc["ate"].rename("trial_only")
 
     @known_keywords
     def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:
         """Estimate a censored outcome's arm means and effect at several horizons.
 
-        The `Curve` prints, and has `table` and `plot`. Each row is what a fit at that horizon
-        gives.
-
         Parameters
         ----------
         times : list of float, optional
             The horizons. By default ten even steps from any landmark up to this fit's.
         alpha : float, default 0.05
+
+        Returns
+        -------
+        Curve
+            It prints, and has `plot` and a `table`, in which each row is what a fit at that horizon
+            gives.
+
+        Raises
+        ------
+        FusionError
+            If the outcome is not censored, or a time is negative or past an arm's follow-up.
 
         Examples
         --------
@@ -217,16 +281,24 @@ class Results:
         """Estimate the effect within each level of a baseline variable.
 
         The models are fitted once, on all rows, and the estimator's sums run over the subgroup's.
-        `TMLE` balances, targets and adjusts within it. The covariance counts the shared fits.
-        With missing="impute", values are imputed afresh if the grouping was no predictor of them.
-
-        The `Subgroups` prints, and has `table`, `pvalue` and `plot`.
+        `TMLE` balances, targets and adjusts within it. The covariance counts the shared fits. With
+        missing="impute", values are imputed afresh if the grouping was no predictor of them.
 
         Parameters
         ----------
         by : str or list of str
             A column, or an expression such as "age >= 65". It need not be in any formula.
         alpha : float, default 0.05
+
+        Returns
+        -------
+        Subgroups
+            It prints, and has `table`, `pvalue` and `plot`.
+
+        Raises
+        ------
+        FusionError
+            If a variable is not measured at baseline, or is continuous and not cut.
 
         Examples
         --------
@@ -246,178 +318,6 @@ class Results:
 
     def _levels_of(self, text: str) -> Levels:
         return estimate_subgroups(self._fits, text)
-
-    def overlap(self) -> Overlap:
-        """Examine Assumption 2, by arm.
-
-        The `Overlap` prints a verdict and the worst terms, and has the frames `scores`, `weights`,
-        `outside` and `balance`.
-        """
-        return Overlap(self._analyses, any(d.category is OverlapWarning for d in self._doubts))
-
-    @known_keywords
-    def sensitivity(
-        self, treated: Any = 0.0, control: Any = 0.0, alpha: float = 0.05
-    ) -> pd.DataFrame:
-        """Estimate the effect if Assumption 3 fails by a given amount.
-
-        ::
-
-            link(E[Y | X, S, T = t, trial]) = link(E[Y | X, S, T = t, observational]) + shift_t
-
-        For a fit that assumes no direct effect, a shift in the treated arm is such an effect.
-
-        The frame has `treated`, `control`, `estimate`, `se`, `ci_lower` and `ci_upper`, under this
-        fit's `cov_type`. They are NaN where a shift would make a trial row's mean impossible, as a
-        log link can take a risk past 1.
-
-        Parameters
-        ----------
-        treated, control : float or list of float, default 0
-            The shifts, on the link scale. Every pair from the two lists is tried.
-        alpha : float, default 0.05
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> table = fit.sensitivity(treated=[-1, 0, 1], control=0.5)
-        >>> (table["estimate"] - fit.params["ate"]).round(6).tolist()
-        [-1.5, -0.5, 0.5]
-        """
-        return shifted_effects(self._analyses, treated, control, alpha)
-
-    @known_keywords
-    def tipping_points(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The shift, in one arm alone, that brings the estimate or its interval to zero.
-
-        The frame has, for each shifted arm, the shift at which the `estimate`, `ci_lower` and
-        `ci_upper` are zero. NaN means that no shift gets there, as can happen with a bounded
-        outcome.
-        """
-        return tipping_points(self._analyses, alpha)
-
-    @known_keywords
-    def tipping_sentence(self, alpha: float = 0.05) -> str:
-        """The tipping points in plain words, for a report to quote.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> design = sf.simulation.paper_case(1).design(seed=1)
-        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
-        >>> print(fit.tipping_sentence())
-        The estimated effect is 2.258, and its 95% interval excludes zero. ... The interval would
-        reach zero if, in the trial, its treated patients' mean outcome were 1.726 lower, or ...
-        """
-        return tipping_sentence(self._analyses, alpha)
-
-    def test_exchangeability(self) -> AssumptionTest:
-        """Test Assumption 3 on the trial rows that have the outcome.
-
-        Give the trial frame the outcome column, missing where it is unknown. Whether it is known
-        must not depend on its value. For a censored outcome the trial's events are compared with
-        the number expected over each row's own follow-up, so no row need reach the horizon.
-
-        The `AssumptionTest` prints as a report, and has `table` and the joint `pvalue`.
-
-        Examples
-        --------
-        >>> import surrofuse as sf
-        >>> rct, obs = sf.simulation.paper_case(1).draw(seed=1)
-        >>> rct["y"] = 2 + rct.eval("t + 3 * (x1 + x2) + s").head(60)  # a breach of 2
-        >>> followed = sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
-        >>> fit = sf.IPW(followed, outcome="y ~ x1 + x2 + s", propensity=0.5).fit()
-        >>> fit.test_exchangeability().table[["estimate", "se", "pvalue"]].round(3)
-                    estimate     se  pvalue
-        gap in
-        treated        2.114  0.099   0.000
-        control        2.072  0.101   0.000
-        difference     0.042  0.141   0.767
-        both arms        NaN    NaN   0.000
-        """
-        return exchangeability_report(self._fits)
-
-    @property
-    def variance_components(self) -> pd.Series:
-        """The plug-in decomposition n1·SE² = V1 − V2 + V_obs, whatever `cov_type` is.
-
-        V1 is the trial variance of w·h. V2 is what estimating the propensity, or adjusting for X,
-        removes from it. V_obs is the observational study's part: ρB1ᵀI⁻¹B1 for `IPW`. For
-        `TMLE(target_on="trial")` it is the followed rows' part instead.
-        """
-        return pd.DataFrame([each.components for each in self._analyses]).mean()
-
-    def omit_covariates(self) -> pd.DataFrame:
-        """Put a scale on the shifts: leave each covariate out of the outcome and selection models.
-
-        The frame has the `estimate` without it, the `change`, and the shift in either arm that
-        would move the estimate as much, to first order.
-        """
-        return averaged(list(map(omit_covariates, self._analyses)))
-
-    def test_direct_effect(self) -> AssumptionTest:
-        """Test whether Y depends on T given X and S. If it does, the surrogate index is biased.
-
-        The `AssumptionTest` prints as a report, and has `table` and the joint `pvalue`.
-        """
-        return direct_effect_report(self._analyses)
-
-    @known_keywords
-    def plot_variance(self, ax: Axes | None = None) -> Axes:
-        """Plot the plug-in decomposition V1 − V2 + V_obs."""
-        return variance_plot(
-            self.variance_components,
-            self._analyses[0].equation.reduced_by,
-            informant_name(self._analyses[0].problem),
-            ax,
-        )
-
-    @known_keywords
-    def plot_overlap(self, ax: Axes | None = None, *, score: str = "selection") -> Axes:
-        """Plot a score's distribution by arm and source.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-        score : {"selection", "propensity", "participation"}, default "selection"
-            The last is for population="obs".
-        """
-        names = {ARM_NAMES[arm]: self._fits[0].studies.arm_name(arm) for arm in ARMS}
-        scores = score_values(with_selection(self._analyses[0]))
-        entries = [(kind, capitalised(names.get(arm, arm)), by, v) for kind, arm, by, v in scores]
-        return overlap_plot(entries, score, ax)
-
-    @known_keywords
-    def plot_balance(self, ax: Axes | None = None) -> Axes:
-        """Plot the standardised differences between sources, before and after weighting.
-
-        Of more than 30 terms, it shows those with the largest differences.
-        """
-        balance = labelled_balance(self.overlap().balance, Estimand.of(self._fits))
-        return balance_plot(balance, ROW_NAMES[self._analyses[0].problem.informant], ax)
-
-    @known_keywords
-    def plot_sensitivity(
-        self,
-        ax: Axes | None = None,
-        *,
-        treated: Any = None,
-        control: Any = None,
-        alpha: float = 0.05,
-    ) -> Axes:
-        """Plot contours of the estimate over the shifts of `sensitivity`.
-
-        Parameters
-        ----------
-        ax : Axes, optional
-        treated, control : list of float, optional
-            The grids. By default they reach about to where the estimate is zero.
-        alpha : float, default 0.05
-        """
-        frame = shifted_surface(self._analyses, treated, control, alpha)
-        return sensitivity_plot(frame, shift_scale(self._analyses[0]), alpha, ax)
 
     @known_keywords
     def report(
@@ -471,7 +371,7 @@ def _analysed(thing: Any) -> Analysed | None:
     return Analysed(thing._fits, thing._doubts) if isinstance(thing, Results) else None
 
 
-def fits_of(results: Results) -> tuple[Fitted, ...]:
+def fits_of(results: Results) -> tuple[DiagnosedAnalysis, ...]:
     """What a result holds, for the functions that combine results."""
     return results._fits
 

@@ -13,7 +13,7 @@ from surrofuse.arguments import known_keywords
 from surrofuse.design.labels import as_text
 from surrofuse.design.studies import Studies
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import ForestLine, subgroup_plot
 from surrofuse.display.numbers import effect_cells, level, p_value, typical
@@ -44,7 +44,11 @@ class Subgroups(Addition):
     """
 
     def __init__(
-        self, fits: Sequence[Fitted], found: Sequence[Levels], several: bool, alpha: float
+        self,
+        fits: Sequence[DiagnosedAnalysis],
+        found: Sequence[Levels],
+        several: bool,
+        alpha: float,
     ) -> None:
         tables = {levels.variable: _table(levels, alpha) for levels in found}
         keys = [(text, label) for text, table in tables.items() for label in table.index]
@@ -62,7 +66,7 @@ class Subgroups(Addition):
         ]
         overall = overall.assign(n_rct=problem.sample.n_rct).loc["ate"]
         self._lines.append(ForestLine("Overall", overall, _fraction(events_in(problem))))
-        self._alpha, self._whose = alpha, "Obs." if problem.informant == OBS else "Trial"
+        self._alpha, self._whose = alpha, "Obs." if problem.target_on == OBS else "Trial"
         self._about, wording = [Estimand.of(fits)], fits[0].studies.wording
         self._variables = [wording.expression(levels.variable) for levels in found]
         self._units = "Participants" if problem.sample.cluster is None else "Records"
@@ -105,7 +109,22 @@ class Subgroups(Addition):
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw a forest plot, with rows, events and the overall effect. It needs matplotlib."""
+        """Draw a forest plot, with rows, events and the overall effect. It needs matplotlib.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+
+        Raises
+        ------
+        FusionError
+            If matplotlib is not installed.
+        """
         about = self._about[0]
         effect = heading(f"difference in {about.measure}", about.unit)
         return subgroup_plot(self._lines, effect, self._whose, self._alpha, ax)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.fitted import Fitted
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.display.numbers import number, p_value
 from surrofuse.display.report import Report
@@ -38,7 +38,7 @@ THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
 
 
-def summarise(fit: Fitted, doubts: Sequence[Doubt], alpha: float) -> Report:
+def summarise(fit: DiagnosedAnalysis, doubts: Sequence[Doubt], alpha: float) -> Report:
     """The header, the models, the estimates, the variance and the notes."""
     analysis, record = fit.analysis, Record([fit])
     models, terms = models_table(record)
@@ -54,7 +54,7 @@ def summarise(fit: Fitted, doubts: Sequence[Doubt], alpha: float) -> Report:
 
 
 def leading_notes(
-    fits: Sequence[Fitted], record: Record, doubts: Sequence[Doubt], alpha: float
+    fits: Sequence[DiagnosedAnalysis], record: Record, doubts: Sequence[Doubt], alpha: float
 ) -> list[str]:
     """What matters most: warnings, what the trial's outcomes say, ratios and assumptions."""
     notes = [*map(str, doubts), *check_notes(fits, alpha)]
@@ -76,7 +76,7 @@ def covariance_label(analysis: Analysis) -> str:
     label = "influence function" if analysis.problem.options.learners else method.cov_type
     if method.cov_type == "sandwich" and not method.small_sample:
         label += ", uncorrected"
-    return label + ", clustered" * analysis.clustered
+    return label + (", clustered" if analysis.clustered else "")
 
 
 def _header(record: Record, more: Mapping[str, str]) -> Table:
@@ -141,7 +141,7 @@ def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[
         if model.interactions:
             formula += ", with treatment interactions"
         if len(model.rows) == 2:
-            shared = model.source in (OBS, BOTH) and not record.problem.options.arm_rule
+            shared = model.source in (OBS, BOTH) and not record.problem.options.direct_effect
             source += ", for each arm" if shared else ", by arm"
         if for_report:  # only the outcome's left-hand side is a column of the user's
             formula = formula if name == "outcome" else formula.split("~", 1)[1].strip()
@@ -170,7 +170,7 @@ def _variance(analysis: Analysis) -> Table:
         (V1, "weighting the trial", v1, False),
         (LESS_V2, analysis.equation.reduced_by, 0.0 - v2, False),
         (TRIAL_PART, "the trial", v1 - v2, True),
-        (V_OBS if efficient else THIRD_TERM, informant_name(analysis.problem), v_obs, True),
+        (V_OBS if efficient else THIRD_TERM, name_of_target(analysis.problem), v_obs, True),
         (TOTAL, f"both (plug-in SE {number(_plugin_se(analysis), 4)})", total, True),
     ]
     rows = [
@@ -202,6 +202,6 @@ def _variance_notes(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def informant_name(problem: Problem) -> str:
+def name_of_target(problem: Problem) -> str:
     """Where the last part of the variance comes from."""
-    return "the trial's outcomes" if problem.informant == FOLLOWED else "the observational study"
+    return "the trial's outcomes" if problem.target_on == FOLLOWED else "the observational study"

@@ -28,10 +28,13 @@ def tipping_sentence(analyses: Analyses, alpha: float) -> str:
     if significant:
         goals = {"ci_lower" if effect > 0 else "ci_upper": "interval would reach zero"}
     goals["estimate"] = "estimate itself would be zero"
-    endpoint, arm_rule = analysis.problem.options.endpoint, analysis.problem.options.arm_rule
+    endpoint, direct_effect = (
+        analysis.problem.options.endpoint,
+        analysis.problem.options.direct_effect,
+    )
     sentences = [
         f"The estimated effect is {number(effect)}, and its {level(alpha)} "
-        f"interval {'excludes' if significant else 'includes'} zero. {ASSUMED[arm_rule]}"
+        f"interval {'excludes' if significant else 'includes'} zero. {ASSUMED[direct_effect]}"
     ]
     if endpoint is not None and endpoint.landmark is not None:
         sentences.append(
@@ -41,7 +44,7 @@ def tipping_sentence(analyses: Analyses, alpha: float) -> str:
     for column, goal in goals.items():
         ways = [
             f"its {arm} patients' {_change(analysis, size)}"
-            + " through a direct effect" * (arm == "treated" and not arm_rule)
+            + (" through a direct effect" if arm == "treated" and not direct_effect else "")
             for arm, size in points[column].dropna().items()
         ]
         if ways:

@@ -59,7 +59,7 @@ def run_batch(
     if not all(_same_outcome(problem, own) for own in studies):
         return _run_apart(scenario, specification, draws, seeds)
     plain = not problem.options.learners and problem.sample.cluster is None
-    plain &= problem.informant == OBS  # each draw follows rows of its own
+    plain &= problem.target_on == OBS  # each draw follows rows of its own
     stackable = plain and method.cov_type != "bootstrap"
     done = _run_stack(equation, problem, method, studies) if stackable else {}
     return [

@@ -127,6 +127,15 @@ def paper_case(number: int) -> Scenario:
     number : int
         From 1 to 16.
 
+    Returns
+    -------
+    Scenario
+
+    Raises
+    ------
+    FusionError
+        If there is no such case.
+
     Examples
     --------
     >>> import surrofuse as sf

@@ -51,6 +51,11 @@ def synthetic_kidney_study(
     rct, obs : DataFrame
         Each has ``attrs["synthetic"]`` set.
 
+    Raises
+    ------
+    FusionError
+        If a size is not a positive integer.
+
     Examples
     --------
     >>> import surrofuse as sf

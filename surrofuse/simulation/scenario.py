@@ -88,6 +88,11 @@ class Scenario:
         Returns
         -------
         rct, obs : DataFrame
+
+        Raises
+        ------
+        FusionError
+            If a size is not a positive integer.
         """
         given = isinstance(seed, np.random.Generator)
         rng = np.random.default_rng(seed if given else fixed_seed(seed))
@@ -100,7 +105,25 @@ class Scenario:
     def design(
         self, n_rct: int = 200, n_obs: int = 500, seed: int | np.random.Generator | None = None
     ) -> FusionDesign:
-        """Draw the two frames, as `draw` does, and make their design."""
+        """Draw the two frames, as `draw` does, and make their design.
+
+        Parameters
+        ----------
+        n_rct : int
+            The rows of the trial.
+        n_obs : int
+            The rows of the observational study.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        FusionDesign
+
+        Raises
+        ------
+        FusionError
+            If a size is not a positive integer.
+        """
         return design_on(self, *self.draw(n_rct, n_obs, seed))
 
 

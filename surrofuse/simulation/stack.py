@@ -10,14 +10,16 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.fitting.fits import Fits
+from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.regression import RegressionFit
 from surrofuse.formulas.matrix import has_new_level
 
 
-def fit_stack(problem: Problem, studies: Sequence[Index]) -> tuple[Fits | None, dict[int, int]]:
+def fit_stack(
+    problem: Problem, studies: Sequence[Index]
+) -> tuple[FittedNuisances | None, dict[int, int]]:
     """Fit the studies as one, and give the place in `studies` of each replicate that is of use.
 
     A study with an empty arm, a singular matrix or a level that its trial lacks is left out, and
@@ -27,7 +29,7 @@ def fit_stack(problem: Problem, studies: Sequence[Index]) -> tuple[Fits | None, 
     # The cells are: treated trial, control trial, control observational, treated observational.
     cell = np.where(whole.in_trial, 1 - whole.treatment, 2 + (whole.treatment == 1)).astype(int)
     sizes = np.array([np.bincount(cell[rows], minlength=4) for rows in studies])
-    full = sizes[:, : 4 if problem.options.arm_rule else 2].min(axis=1) >= 2
+    full = sizes[:, : 4 if problem.options.direct_effect else 2].min(axis=1) >= 2
     places = [k for k, own in enumerate(studies) if full[k] and not _has_new_level(problem, own)]
     if not places:
         return None, {}

@@ -66,6 +66,11 @@ def run_study(
         `rmse`, `mean_se` and `coverage`. Each measure has its Monte Carlo error, as in
         `bias_mcse`. Of the `n_rep` fits, the `separated` are kept, and the `failed` are left out.
 
+    Raises
+    ------
+    FusionError
+        If a scenario, a specification or a size cannot be used.
+
     Examples
     --------
     >>> import surrofuse as sf

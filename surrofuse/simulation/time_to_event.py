@@ -1,4 +1,4 @@
-"""A scenario whose outcome is a time to an event, with losses that depend on the surrogate."""
+"""A scenario whose outcome is a time to an event, with censoring that depends on the surrogate."""
 
 from dataclasses import dataclass
 
@@ -8,6 +8,7 @@ from scipy.special import expit, roots_hermitenorm
 from surrofuse.arguments import flag, known_keywords, one_of
 from surrofuse.arrays import Array
 from surrofuse.fitting.follow_up import MEASURES
+from surrofuse.literals import Measure
 from surrofuse.simulation.scenario import Scenario
 
 HORIZON, LANDMARK = 5.0, 1.0
@@ -67,12 +68,12 @@ class Censored:
 
 @known_keywords
 def censored_scenario(
-    measure: str = "risk", *, landmark: bool = False, curved: bool = False
+    measure: Measure = "risk", *, landmark: bool = False, curved: bool = False
 ) -> Scenario:
     """A study whose outcome is a time to an event, with its true effect at a horizon of 5.
 
     The frames have the covariate x, the treatment t and the surrogate s, and the observational one
-    has `time` and `status`. Its treatment is confounded with x and s. About 40% of its rows leave
+    has `time` and `status`. Its treatment is confounded with x and s. About 40% are censored
     before the horizon, the sooner the higher their s, by a Cox model.
 
     Parameters
@@ -80,11 +81,20 @@ def censored_scenario(
     measure : {"risk", "survival", "rmst", "rmtl"}, default "risk"
         Which effect `tau` is.
     landmark : bool, default False
-        Measure s at time 1, before which there are events and losses in both studies. The trial
+        Measure s at time 1, before which there are events and dropouts in both studies. The trial
         then has `time` and `status` too, up to 1.
     curved : bool, default False
         Make the log hazard far from linear in s, so that event models of ``x + s`` are wrong.
         Without a landmark, the selection and censoring models of those terms stay right.
+
+    Returns
+    -------
+    Scenario
+
+    Raises
+    ------
+    FusionError
+        If the measure is not known.
 
     Examples
     --------
@@ -101,5 +111,5 @@ def censored_scenario(
     """
     one_of("measure", measure, MEASURES)
     model = Censored(flag("landmark", landmark), flag("curved", curved))
-    name = "censored" + ", landmark" * landmark + ", curved" * curved
+    name = "censored" + (", landmark" if landmark else "") + (", curved" if curved else "")
     return Scenario(name, model.generate, tau=model.mean(1, measure) - model.mean(0, measure))

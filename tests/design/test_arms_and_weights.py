@@ -111,8 +111,8 @@ def test_weights_enter_the_cox_models_and_the_landmark(kind):
     data = data.reset_index(drop=True)
     with silence(sf.InputWarning):
         copies = censored(kind, repeated(data), cause=1, landmark=1).fit()
-    model = censored(kind, data, {"weights": "w"}, cause=1, landmark=1)
-    np.testing.assert_allclose(model.fit().params, copies.params, rtol=1e-7)
+        weighted = censored(kind, data, {"weights": "w"}, cause=1, landmark=1).fit()
+    np.testing.assert_allclose(weighted.params, copies.params, rtol=1e-7)
 
 
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])

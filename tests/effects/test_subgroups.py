@@ -81,7 +81,9 @@ def test_tmle_targets_within_each_level():
     obs["y"] += 2 * obs["flag"] * obs["t"]  # the outcome formula knows nothing of this
     report = make_model("tmle", make_design(rct, obs)).fit().subgroups("flag")
     assert (abs(report.table["estimate"] - [0.7, 2.7]) < 3 * report.table["se"]).all()
-    assert report.pvalue < 1e-6 and "Assumption 3 must hold within" in " ".join(str(report).split())
+    assert report.pvalue < 1e-6 and "mean exchangeability must hold within" in " ".join(
+        str(report).split()
+    )
 
 
 def test_levels_keep_their_order_and_an_empty_arm_gets_nan():

@@ -22,7 +22,7 @@ def test_it_is_welchs_test_whatever_the_estimator(kind):
     assert found["pvalue"] == pytest.approx(welch.pvalue)
     half = stats.t.isf(0.05, welch.df) * found["se"]
     assert found["ci_upper"] == pytest.approx(welch.statistic * found["se"] + half)
-    assert f"Trial only, with no model: {found['estimate']:.3f}" in words(fit.summary())
+    assert f"Trial only, with no model: {found['estimate']:.2f}" in words(fit.summary())
 
 
 def test_weights_known_probabilities_and_clusters():

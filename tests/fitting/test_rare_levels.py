@@ -1,4 +1,4 @@
-"""Rare levels and thin data: go on with a sensible value, whatever the coding."""
+"""Rare levels and sparse data: go on with a sensible value, whatever the coding."""
 
 import numpy as np
 import pandas as pd

@@ -28,13 +28,13 @@ def test_rubins_and_barnard_and_rubins_formulas(kind, cluster):
     pooled = sf.pool(fits)
     q, u = np.array([(fit.params["ate"], fit.bse["ate"] ** 2) for fit in fits]).T
     total, r = u.mean() + 1.2 * q.var(ddof=1), 1.2 * q.var(ddof=1) / u.mean()
-    df = 4 * (1 + 1 / r) ** 2
+    df, complete = 4 * (1 + 1 / r) ** 2, 1
     if cluster:
         observed = 20 / 22 * 19 / (1 + r)
-        df = df * observed / (df + observed)
+        df, complete = df * observed / (df + observed), 20 / 22
     ours = pooled.params, pooled.bse**2, pooled.df_inference, pooled.fmi, pooled.pvalues
     p = 2 * stats.t.sf(abs(q.mean()) / total**0.5, df)
-    expected = q.mean(), total, df, (r + 2 / (df + 3)) / (r + 1), p
+    expected = q.mean(), total, df, 1 - (df + 1) / (df + 3) / complete / (r + 1), p
     np.testing.assert_allclose([series["ate"] for series in ours], expected)
     interval = stats.t.interval(0.9, df, q.mean(), total**0.5)
     np.testing.assert_allclose(pooled.conf_int(0.1).loc["ate"], interval)
@@ -157,7 +157,7 @@ def test_a_doubt_that_several_imputations_raise_is_given_once_with_their_count()
             for k in (1, 1, 0)
         ]
     text = words(sf.pool(fits).summary())
-    assert text.count("has no events") == 1 and "In 2 of 3 imputations" in text
+    assert text.count("Warning: ") == 1 and "In 2 of 3 imputations" in text
 
 
 def test_identical_imputations_are_warned_of_and_have_the_variance_of_one():

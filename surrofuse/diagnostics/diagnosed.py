@@ -20,7 +20,7 @@ from surrofuse.reading.imputation import Imputed
 
 
 @dataclass(frozen=True)
-class Fitted:
+class DiagnosedAnalysis:
     """An analysis, the frames that it was read from, and the doubts about it."""
 
     analysis: Analysis
@@ -30,23 +30,23 @@ class Fitted:
     """The gaps in the trial's unused outcomes; why they give none; or None if there are none."""
     imputed: Imputed | None = None
 
-    @classmethod
-    def of(cls, analysis: Analysis, studies: Studies) -> Fitted:
-        """Estimate the variance, and look for doubts."""
-        doubts, problem = find_doubts(analysis), analysis.problem
-        if problem.informant == FOLLOWED or not has_trial_outcomes(problem.sample):
-            return cls(analysis, studies, doubts, None)
-        try:
-            return cls(analysis, studies, doubts, gaps(analysis))
-        except (FusionError, np.linalg.LinAlgError) as error:
-            return cls(analysis, studies, doubts, str(error))
-
     def __getstate__(self) -> dict[str, Any]:
         if self.imputed:  # its frames are a view of that record's, which leaves out columns itself
             return vars(self)
         matrices = self.analysis.problem.matrices.values()
         used = {name for matrix in matrices for uses in matrix.uses for name in uses}
         return vars(self) | {"studies": self.studies.keeping(used)}
+
+
+def diagnose(analysis: Analysis, studies: Studies) -> DiagnosedAnalysis:
+    """Look for doubts about an estimate, and check it against any unused outcomes of the trial."""
+    doubts, problem = find_doubts(analysis), analysis.problem
+    if problem.target_on == FOLLOWED or not has_trial_outcomes(problem.sample):
+        return DiagnosedAnalysis(analysis, studies, doubts, None)
+    try:
+        return DiagnosedAnalysis(analysis, studies, doubts, gaps(analysis))
+    except (FusionError, np.linalg.LinAlgError) as error:
+        return DiagnosedAnalysis(analysis, studies, doubts, str(error))
 
 
 def pooled_doubts(found: Sequence[Sequence[Doubt]]) -> list[Doubt]:

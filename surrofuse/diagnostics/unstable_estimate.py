@@ -1,4 +1,4 @@
-"""Warn of an estimate that a few rows rule, or whose uncertainty is out of all proportion."""
+"""Warn of an estimate with a few influential observations, or with an outsize standard error."""
 
 from collections.abc import Iterator
 
@@ -16,7 +16,7 @@ INFLATED, UNUSABLE = 3.0, 10.0
 """Multiples of the standard error that plain means of the same rows would have."""
 
 
-def wild_fit(analysis: Analysis) -> Iterator[Doubt]:
+def unstable_estimate(analysis: Analysis) -> Iterator[Doubt]:
     """At most one warning, which names the rows behind it."""
     sample, estimate = analysis.problem.sample, analysis.estimate
     squares = analysis.row_influence**2
@@ -33,23 +33,23 @@ def wild_fit(analysis: Analysis) -> Iterator[Doubt]:
     spread = unit * (1 if analysis.problem.family.binary else np.ptp(outcomes))
     ratio = min(se, analysis.normalized_se or np.inf) / plain
     size = f"standard error, {number(se)}, is {se / plain:.3g} times that of plain means"
-    fewest = min(sample.n_rct, len(analysis.problem.rows(analysis.problem.informant, None)))
+    fewest = min(sample.n_rct, len(analysis.problem.rows(analysis.problem.target_on, None)))
     if ratio > UNUSABLE or (analysis.problem.family.binary and se > spread / 2):
         verdict = f"The estimate is unusable: its {size}. "
     elif abs(estimate.effect) > spread and not analysis.normalized_se:
         verdict = "The estimate is unusable: the effect exceeds the outcome's whole range. "
     elif ratio > INFLATED:
-        verdict = f"The models are too much for these rows: the {size}. "
+        verdict = f"The estimate is unstable, as the models have too many terms: its {size}. "
     elif share > MOST_OF_THE_VARIANCE and fewest >= 10 * FEW_ROWS:
-        verdict = "A few rows rule the estimate. "
+        verdict = "The estimate is unstable: it rests on a few influential observations. "
     else:
         return
     yield Doubt(
         OverlapWarning,
-        "wild fit",
+        "unstable estimate",
         None,
         f"{verdict}{share:.0%} of the variance comes from {sample.named(top)}"
-        f"{_extreme_variable(analysis, top[0])}. {analysis.equation.if_wild}",
+        f"{_extreme_variable(analysis, top[0])}. {analysis.equation.if_unstable}",
         sample.named(top),
     )
 
@@ -61,7 +61,7 @@ def plain_se(analysis: Analysis) -> float:
     study the rest. Each gets at least a tenth, in case the model fits by accident.
     """
     problem, sample, fits = analysis.problem, analysis.problem.sample, analysis.splits[0]
-    source = problem.informant
+    source = problem.target_on
     known = Quantities(fits, None, problem.rows(source, None))
     variance, unexplained = known.observed.var(), 1.0
     if source != FOLLOWED:  # the observational study may explain nothing of the trial's outcomes
@@ -75,7 +75,7 @@ def plain_se(analysis: Analysis) -> float:
     other = sum(1 / sample.effective_size(problem.rows(source, arm)) for arm in ARMS)
     other *= 2 / len(problem.arms_of(source))  # rows that serve both arms are half of each
     if sample.follow_up is not None:  # a censored row tells less than one whose outcome is known
-        other /= max(1 - problem.follow_up_of(source).lost[known.index].mean(), 0.1)
+        other /= max(1 - problem.follow_up_of(source).censored[known.index].mean(), 0.1)
     return float(np.sqrt(variance * ((1 - unexplained) * trial + unexplained * other)))
 
 

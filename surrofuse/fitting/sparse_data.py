@@ -24,7 +24,7 @@ def any_fitted_row(limit: Array, block: Any, weights: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class ThinData:
+class SparseData:
     """One nuisance's policy. Its functions take the `Block` in question."""
 
     predicts: Predicts = Predicts.NONE
@@ -36,7 +36,7 @@ class ThinData:
     """For a model behind the weights: flag the rows whose weight is unbounded, given the sign of
     the infinity to which their η runs, and their arm. See `outside.outside_trial`."""
     is_odds: bool = False
-    """Whether its odds are the observational rows' weights, which `weight_cap` limits."""
+    """Whether the model's odds are the observational rows' weights, which `weight_cap` limits."""
     separates: Callable[[Array, Any, Array], Array] = any_fitted_row
     """Flag the rows in which separation matters, given that sign and the row weights."""
     remedy: Callable[[Any, str], str] | str = "Use fewer terms, or merge rare levels."
