@@ -1,9 +1,13 @@
 """Sphinx's settings for the manual."""
 
 import re
+from pathlib import Path
 
 from docutils import nodes
 from latex2mathml.converter import convert
+from pygments import highlight
+from pygments.formatters import HtmlFormatter
+from pygments.lexers import PythonLexer
 
 import surrofuse
 
@@ -38,10 +42,23 @@ def typeset(writer, node):
     raise nodes.SkipNode
 
 
+def source_page(app, name, link):
+    """Put a linked Python file on the site, and point at the function that the link names."""
+    path = (Path(app.srcdir, name).parent / link["refuri"]).resolve()
+    code, page = path.read_text("utf-8"), f"source/{path.stem}.html"
+    style = HtmlFormatter(full=True, title=path.name, lineanchors="line", encoding="utf-8")
+    Path(app.outdir, "source").mkdir(parents=True, exist_ok=True)
+    Path(app.outdir, page).write_bytes(highlight(code, PythonLexer(), style))
+    line = code[: max(code.find(f"def {link.astext()}("), 0)].count("\n") + 1
+    return f"{'../' * name.count('/')}{page}#line-{line}"
+
+
 def link_built_pages(app, doctree, name):
     """Pages link to each other's source files, so that they can be read in a clone too."""
     for link in doctree.findall(nodes.reference):
-        if "refuri" in link and "://" not in link["refuri"]:
+        if link.get("refuri", "").endswith(".py"):
+            link["refuri"] = source_page(app, name, link)
+        elif "refuri" in link and "://" not in link["refuri"]:
             target = link["refuri"].removeprefix("vignettes/").replace("studies/results/", "")
             link["refuri"] = re.sub(r"\.(rst|ipynb)$", ".html", target)
 

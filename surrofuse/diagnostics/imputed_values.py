@@ -7,7 +7,7 @@ import pandas as pd
 
 from surrofuse.arguments import one_of
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError
+from surrofuse.errors import SOURCE_NAMES, FusionError
 from surrofuse.reading.selected_rows import SOURCES
 
 
@@ -29,7 +29,7 @@ def observed_and_imputed(fits: Sequence[DiagnosedAnalysis], column: str | None) 
         for arm in fits[0].analysis.problem.arms_of(source):
             own = kept[source] & (arm is None or np.asarray(studies.arms[source] == arm))
             group = SOURCE_NAMES[source].capitalize() + (
-                "" if arm is None else f", {ARM_NAMES[arm]}"
+                "" if arm is None else f", {studies.arm_name(arm)}"
             )
             given, drawn = studies.column(name, source), record.drawn[source, name][:, own[gaps]]
             filled = (
@@ -37,5 +37,7 @@ def observed_and_imputed(fits: Sequence[DiagnosedAnalysis], column: str | None) 
             )
             for imputed, values in ((False, given[own & ~gaps].dropna()), (True, filled)):
                 frame = pd.DataFrame({"value": values.astype(object)})
-                parts.append(frame.assign(column=name, group=group, imputed=imputed))
+                parts.append(
+                    frame.assign(column=studies.wording.of(name), group=group, imputed=imputed)
+                )
     return pd.concat(parts, ignore_index=True)

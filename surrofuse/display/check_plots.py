@@ -51,7 +51,7 @@ def overlap_plot(
             linewidth=0.5,
             label=source.capitalize() if arm == arms[0] else None,
         )
-    label_rows(ax, arms)
+    label_rows(ax, arms, even=True)
     ax.set(xlim=(0, 1), xlabel=name, ylabel="Share of rows (square-root scale)")
     ax.legend(ncols=2, **LEGEND)
     return ax

@@ -30,7 +30,7 @@ def imputation_plot(values: pd.DataFrame, ax: Axes | None) -> Axes:
         label_rows(
             panel, [f"{group}: {'imputed' if imputed else 'observed'}" for group, imputed in rows]
         )
-        panel.set_title(literal(name), loc="left", size=10, weight="bold")
+        panel.set_title(literal(name, 50), loc="left", size=10, weight="bold")
     return stacked[0]
 
 

@@ -49,11 +49,13 @@ def grow(ax: Axes, lines: float) -> None:
         figure.set_figheight(figure.get_figheight() + LINE_INCHES * lines)
 
 
-def label_rows(ax: Axes, labels: Sequence[Any], width: int = ROW_CHARACTERS) -> None:
-    """Name the rows of a figure, from the top down. A row is as high as its wrapped label."""
+def label_rows(
+    ax: Axes, labels: Sequence[Any], width: int = ROW_CHARACTERS, even: bool = False
+) -> None:
+    """Name the rows of a figure, from the top down. Unless `even`, each is as high as its label."""
     texts = [literal(label, width) for label in labels]
     more = np.array([text.count("\n") for text in texts])
-    if more.any():
+    if more.any() and not even:
         edges, heights = np.arange(len(texts) + 1) - 0.5, np.r_[0, (1 + 0.7 * more).cumsum()]
         edges, heights = (np.r_[v[0] - 1e3, v, v[-1] + 1e3] for v in (edges, heights))
         stretch = partial(np.interp, xp=edges, fp=heights), partial(np.interp, xp=heights, fp=edges)
@@ -68,7 +70,9 @@ def legend_of(ax: Axes, entries: Sequence[tuple[Any, Any]], **style: Any) -> Non
     """A legend of the user's names, of which matplotlib skips any with a leading underscore."""
     texts = [literal(label, 2 * LEGEND_CHARACTERS) for _, label in entries]
     columns = 1 if max(map(len, texts)) > LEGEND_CHARACTERS else 2
-    style = LEGEND | {"ncols": columns} | style
+    # A wide legend ends where the axes do, since their row labels leave room only on the left.
+    wide = {"loc": "lower right", "bbox_to_anchor": (1.0, 1.0)} if columns == 1 else {}
+    style = LEGEND | wide | {"ncols": columns} | style
     legend = ax.legend([handle for handle, _ in entries], ["-"] * len(texts), **style)
     for shown, text in zip(legend.get_texts(), texts, strict=True):
         shown.set_text(text)

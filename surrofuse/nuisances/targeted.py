@@ -2,6 +2,9 @@
 
 Each is fitted on whitened columns z, of which there are p, with a ridge that does not grow with the
 sample. So every fit exists, and the penalty's effect fades as 1/n.
+
+A ridge λ is a normal prior with variance 1/λ on each coefficient. So λ ∝ p fixes the prior variance
+of the whole linear predictor, however many terms share it.
 """
 
 from dataclasses import replace
@@ -26,6 +29,7 @@ from surrofuse.nuisances.quantities import Quantities
 
 
 def _propensity_ridge(block: Block) -> Ridge:
+    """A row's information is at most ¼, so p/4 is p rows that say that T was randomized."""
     return Ridge(slopes=block.whitening.p / 4)
 
 
@@ -43,6 +47,12 @@ def _with_firths_penalty(family: Family) -> Family:
 
 
 def _outcome_ridge(block: Block) -> Ridge:
+    """The slopes are shrunk only enough to exist, since shrinking them would bias the estimate.
+
+    The interactions get p rows that say that the arms are alike: (T − ½)² is ¼, so those are p/4
+    times a row's working weight, and p/16 for a 0/1 outcome. The slopes get a tenth of a row, or a
+    hundredth where Firth's penalty already keeps them finite.
+    """
     family, sample, p = block.family, block.problem.sample, block.whitening.p
     if isinstance(family, Logistic):
         return Ridge(slopes=0.0025, interactions=p / 16)
@@ -70,6 +80,7 @@ def _balance_weights(rows: Quantities) -> Values:
 
 
 def _balance_ridge(block: Block) -> Ridge:
+    """The loss is a mean over m rows, so p/m is p rows that need no weighting."""
     return Ridge(slopes=block.whitening.p / block.m)
 
 
@@ -96,6 +107,7 @@ def _initial_fit(rows: Quantities) -> Values:
 
 
 def _target_ridge(block: Block) -> Ridge:
+    """Keeps ε finite in an arm without events, as a tenth of an event would."""
     size = block.m / block.problem.sample.event_weight
     return Ridge(intercept=0.1 / size if block.family.binary else 0.0)
 
@@ -119,6 +131,7 @@ TARGET = Nuisance(
 
 
 def _adjustment_ridge(block: Block) -> Ridge:
+    """A tenth of a row: only so that the fit exists when an arm lacks a level."""
     return Ridge(slopes=0.1)
 
 

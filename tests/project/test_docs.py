@@ -58,6 +58,14 @@ def public_objects():
 def test_every_public_name_is_documented_and_each_example_runs_alone():
     texts = {inspect.getdoc(member): member for member in public_objects()}
     assert [member for text, member in texts.items() if not text] == []
+    for text, member in texts.items():
+        if inspect.isfunction(member) or inspect.ismethod(member):
+            signature = inspect.signature(member)
+            described = " ".join(re.findall(r"^\S.*", text.partition("Parameters\n---")[2], re.M))
+            assert set(signature.parameters) - {"self"} <= set(re.findall(r"\w+", described)), (
+                member
+            )
+            assert "Returns\n---" in text or signature.return_annotation in (None, "None"), member
     parser, texts = doctest.DocTestParser(), texts | {sf.__doc__: sf}
     run_examples(parser.get_doctest(t, {}, repr(m), None, 0) for t, m in texts.items())
 
@@ -69,6 +77,8 @@ def test_page(page, tmp_path, monkeypatch):
     docutils.core.publish_doctree(text, settings_overrides={"halt_level": 2})
     for target in re.findall(r"<([^<>\s]+)>`_", text):
         assert (page.parent / target).exists(), target
+    for function, target in re.findall(r"`(\w+) <([^<>\s]+\.py)>`_", text):
+        assert f"def {function}(" in (page.parent / target).read_text("utf-8")
     run_examples([doctest.DocTestParser().get_doctest(text, {}, page.name, None, 0)])
 
 
@@ -112,6 +122,19 @@ def test_the_readme_shows_the_first_analysis(capsys):
     runpy.run_path(str(STUDIES / "first_analysis.py"))
     shown = PAGES[0].read_text("utf-8").replace("<BLANKLINE>", "")
     assert " ".join(capsys.readouterr().out.split("Notes:")[0].split()) in " ".join(shown.split())
+
+
+@pytest.mark.parametrize("case", [1, 2, 5])
+def test_the_script_without_the_package_gives_its_numbers(case):
+    by_hand = runpy.run_path(str(STUDIES / "by_hand.py"), run_name="__main__")
+    design = sf.simulation.paper_case(case).design(seed=0)
+    model = {"outcome": "y ~ x1 + x2 + s", "propensity": "t ~ x1 + x2"}
+    for name, estimator in (("ipw", sf.IPW), ("doubly_robust", sf.DoublyRobust)):
+        fit = estimator(design, **model).fit("plugin")
+        expected = fit.params["ate"], fit.bse["ate"]
+        np.testing.assert_allclose(by_hand[name](design.data), expected, rtol=1e-8)
+    expected = sf.TMLE(design, **model).fit().params["ate"]
+    assert by_hand["tmle"](design.data) == pytest.approx(expected, rel=1e-8)
 
 
 def test_star():
