@@ -17,6 +17,7 @@ from surrofuse.errors import (
 )
 from surrofuse.fitting.follow_up import CAUSE, FollowUp
 from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.sample import OBS, TRIAL
 from surrofuse.fitting.survival_fits import ImputationFit
 from surrofuse.inference.analysis import Analysis
@@ -85,7 +86,8 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
     if analysis.equation.efficient and problem.subgroup is None:
         fits = [fit for fit in analysis.splits[0] if isinstance(fit, ImputationFit)]
         fits = [fit for fit in fits if fit.block.nuisance.fitted_on == problem.target_on]
-        if rows := sum(fit.imputation.floored.sum() for fit in fits):
+        rows = sum(fit.imputation.floored.sum() for fit in fits)
+        if rows > allowance(sum(len(fit.block.rows) for fit in fits)):
             yield Doubt(
                 OverlapWarning,
                 "floored",

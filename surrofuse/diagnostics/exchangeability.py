@@ -1,4 +1,4 @@
-"""Check Assumption 3 against the outcomes that the trial has."""
+"""Check mean exchangeability (Assumption 3) against the outcomes that the trial has."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -38,7 +38,13 @@ def gaps(analysis: Analysis) -> Estimates:
             f"Outcome {problem.outcome_name!r} is known in 0 trial rows{after}. Add it to that "
             "frame."
         )
-        raise FusionError(f"Assumption 3 cannot be tested. {sample.trial_fault or none}")
+        raise FusionError(f"Exchangeability cannot be tested. {sample.trial_fault or none}")
+    observational = (problem.rows(OBS, arm) for arm in problem.arms_of(OBS))
+    if sample.follow_up is not None and any(map(sample.follow_up.stops_short, observational)):
+        raise FusionError(
+            "Exchangeability cannot be tested: the observational study's follow-up ends before the "
+            "horizon. Use an earlier one."
+        )
     known = {arm: watched_rows(sample, arm) for arm in ARMS}
     for arm, rows in known.items():
         if sample.units(rows) < FEWEST_OUTCOMES:
@@ -57,7 +63,9 @@ def gaps(analysis: Analysis) -> Estimates:
     contrasts, labels = np.kron(np.eye(kinds), CONTRASTS[[1, 2, 0]]), GAPS + COMPETING_GAPS
     found = Estimates.of(labels[: 3 * kinds], contrasts @ means, contrasts @ source, df * kinds)
     if not (np.isfinite(found.covariance).all() and (found.se > 0).all()):
-        raise FusionError("Assumption 3 cannot be tested: the gaps have no finite standard error.")
+        raise FusionError(
+            "Exchangeability cannot be tested: the gaps have no finite standard error."
+        )
     return replace(found, source=None)
 
 
@@ -72,7 +80,7 @@ def _untargeted(analysis: Analysis) -> Analysis:
     problem, fits = analysis.problem, analysis.splits[0]
     if problem.target_on == OBS:
         return analysis
-    name, options = problem.outcome.name, replace(problem.options, target_on="obs")
+    name, options = problem.outcome.name, replace(problem.options, target_on=OBS)
     outcome = replace(problem.outcome, fixed=False)
     problem = replace(problem, nuisances={name: outcome}, options=options)
     blocks = {key: fit for key, fit in fits.blocks.items() if key[0] == name}

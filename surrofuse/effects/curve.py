@@ -112,7 +112,7 @@ def _at_horizon(analysis: Analysis, horizon: float) -> Analysis | None:
     source = problem.target_on
     if not problem.follow_up_of(source).outcome[problem.rows(source, None)].any():
         return None
-    check_follow_up(problem.sample.survival, problem.options.direct_effect)
+    check_follow_up(problem.sample.survival, problem.options)
     return analysis.until(replace(old, horizon=horizon))
 
 

@@ -12,7 +12,13 @@ from scipy.special import ndtr, ndtri
 from surrofuse.arrays import Array, Index
 from surrofuse.models.families import expit
 from surrofuse.models.imputation_data import Incomplete, Outcome
-from surrofuse.models.posterior import BINOMIAL, NORMAL, BayesianRegression, Likelihood
+from surrofuse.models.posterior import (
+    BINOMIAL,
+    NORMAL,
+    QUASI_POISSON,
+    BayesianRegression,
+    Likelihood,
+)
 from surrofuse.models.residual_shape import ResidualShape
 
 NewRegression = Callable[[Likelihood, Array, float], BayesianRegression]
@@ -120,7 +126,7 @@ class OutcomeModel:
     """An outcome given every term.
 
     Cox's model is fitted as a Poisson regression of the event, whose offset is the log of Breslow's
-    cumulative hazard at the row's time.
+    cumulative hazard at the row's time. Counts that vary more than Poisson's are negative binomial.
     """
 
     def __init__(self, outcome: Outcome, new: NewRegression) -> None:
@@ -139,6 +145,10 @@ class OutcomeModel:
             self._first = np.searchsorted(ordered, ordered, "left")
             self._last = np.searchsorted(ordered, outcome.time, "right") - 1
         self.y, self.offset = y, np.zeros((1, 1))
+        self.overdispersion: Array | None = None
+        is_count = outcome.likelihood.name == QUASI_POISSON.name
+        self.unit = np.abs(known).mean() if is_count and not (known % 1).any() else None
+        """For counts, what `y` was divided by."""
         self.regressions = [new(outcome.likelihood, outcome.observed, informative)]
 
     def draw_parameters(self, x: Array, weights: Array, rng: np.random.Generator) -> None:
@@ -146,6 +156,13 @@ class OutcomeModel:
         [regression] = self.regressions
         if self.outcome.time is None:
             regression.draw(x, self.y, weights, rng)
+            if self.unit is not None:  # the α of Var(Y) = μ + αμ², by moments
+                mean = np.exp(regression.fitted.clip(-30, 30))
+                excess = ((self.y - mean) ** 2 - mean / self.unit) / (mean + 1 / self.unit) ** 2
+                share = weights * (mean / (mean + 1 / self.unit)) ** 2
+                self.overdispersion = ((weights * excess).sum(axis=1) / share.sum(axis=1)).clip(
+                    1e-6
+                )
             return
 
         def log_hazard(eta: Array) -> Array:
@@ -162,5 +179,12 @@ class OutcomeModel:
         [regression], [linear] = self.regressions, eta
         if self.outcome.time is not None:
             linear = linear + self.offset[chain, rows]
-        density = self.outcome.likelihood.log_density(self.y[rows], linear)
-        return np.where(self.outcome.observed[rows], density / regression.dispersion[chain, 0], 0)
+        if self.overdispersion is None or self.unit is None:
+            density = self.outcome.likelihood.log_density(self.y[rows], linear)
+            density = density / regression.dispersion[chain, 0]
+        else:
+            alpha, y = self.overdispersion[chain], self.y[rows] * self.unit
+            density = y * linear - (y + 1 / alpha) * np.logaddexp(
+                0, linear + np.log(alpha * self.unit)
+            )
+        return np.where(self.outcome.observed[rows], density, 0)

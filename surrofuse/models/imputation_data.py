@@ -17,7 +17,8 @@ class Scale:
     power: float = 1.0
     """1 for the number itself, ½ for its root and 0 for its log, after adding `shift`."""
     shift: float = 0.0
-    whole: bool = False
+    step: float = 0.0
+    """If it is not 0, every value is a whole multiple of it."""
     floor: tuple[float, float] = (-np.inf, np.nan)
     """A draw at or below the first becomes the second."""
     ceiling: tuple[float, float] = (np.inf, np.nan)
@@ -36,7 +37,7 @@ class Scale:
         if self.power != 1:
             with np.errstate(over="ignore"):
                 values = (scaled.clip(0) ** 2 if self.power else np.exp(scaled)) - self.shift
-        values = values.round() if self.whole else values
+        values = self.step * (values / self.step).round() if self.step else values
         values = np.where(values <= self.floor[0], self.floor[1], values)
         return np.where(values >= self.ceiling[0], self.ceiling[1], values)
 
@@ -54,14 +55,18 @@ class Incomplete:
     """None if the column has nothing but levels."""
     point_masses: tuple[float, ...] = ()
     """The values of a number that have a probability of their own, such as 0 pack-years."""
+    is_amount: bool = True
+    """Whether its values are numbers, and not the codes of labels."""
+    order: Array | None = None
+    """The levels of a column that has no scale, in the order of its regressions."""
 
     @cached_property
     def levels(self) -> Array:
-        """The observed values that are drawn as levels, the commonest first."""
+        """The observed values that are drawn as levels."""
+        if self.order is not None:
+            return self.order
         values = self.start[self.observed]
-        values = values if self.scale is None else values[np.isin(values, self.point_masses)]
-        levels, sizes = np.unique(values, return_counts=True)
-        return levels[np.argsort(-sizes, kind="stable")]
+        return np.unique(values[np.isin(values, self.point_masses)])
 
 
 @dataclass(frozen=True)

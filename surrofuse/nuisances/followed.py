@@ -21,6 +21,7 @@ from surrofuse.fitting.block import Block
 from surrofuse.fitting.declaration import Arms, Columns
 from surrofuse.fitting.sample import FOLLOWED, TRIAL
 from surrofuse.formulas.matrix import Matrix
+from surrofuse.models.families import Linear
 from surrofuse.models.ridge import Ridge
 from surrofuse.models.targeting import recalibrating
 from surrofuse.nuisances.quantities import Quantities
@@ -36,22 +37,30 @@ TERM_RIDGE = 3.0
 """Times p. The terms keep the observational study's slopes until about 3p rows say otherwise."""
 INTERCEPT_RIDGE = 0.1
 """Keeps the log odds of an arm without events finite."""
+WIDEST_PREDICTION = 2.0
+"""In SDs of the trial's outcomes. A sound prediction spreads less than they do."""
 
 # 2. Outcome: as usual, on the observational rows.
 
 PREDICTION = replace(OUTCOME, fixed=True)
 
 
-def prognostic_score(rows: Quantities) -> Array | None:
-    """η over the trial, centred in each arm and scaled to an SD of 1; None if it is constant."""
+def _centred_prediction(rows: Quantities) -> tuple[Array, float]:
+    """η over the trial, centred in each arm, and its SD; or 0 for that if it is constant."""
     sample = rows.sample
-    trial = replace(rows, arm=None, index=sample.rows(TRIAL))
+    trial = replace(rows, arm=None, index=sample.rows(TRIAL), differentiate=False)
     eta, weights = trial.output("outcome", "eta"), sample.weights[trial.index]
     weights = weights if sample.at_risk is None else weights * trial.at_risk
     centres = [np.average(eta, weights=weights * (trial.treatment == arm)) for arm in ARMS]
-    score = eta - np.where(trial.treatment == 1, *centres)
-    sd = np.sqrt(np.average(score**2, weights=weights))
-    return score / sd if sd > 1e-10 * np.abs(eta).max() else None
+    centred = eta - np.where(trial.treatment == 1, *centres)
+    sd = float(np.sqrt(np.average(centred**2, weights=weights)))
+    return centred, sd if sd > 1e-10 * np.abs(eta).max() else 0.0
+
+
+def prognostic_score(rows: Quantities) -> Array | None:
+    """η over the trial, centred in each arm and scaled to an SD of 1; None if it is constant."""
+    centred, sd = _centred_prediction(rows)
+    return centred / sd if sd else None
 
 
 # 3. Balance: weight each arm's m rows with an outcome to that whole arm's mean of z, and the
@@ -118,6 +127,22 @@ def followed_weight(rows: Quantities) -> Values:
     return rows.selection_odds * inverse_propensity(rows) * np.where(rows.arms == 1, *scales)
 
 
+def _share_of_prediction(rows: Quantities) -> float:
+    """1, unless a linear prediction spreads far more than the outcomes, as in a smaller unit.
+
+    The ridge keeps a little of the offset, and a little of such a one would swamp them.
+    """
+    if not isinstance(rows.fits.problem.family, Linear):
+        return 1.0
+    widest = WIDEST_PREDICTION * rows.fits.problem.trusted_outcomes.std()
+    return float(widest / sd) if 0 < widest < (sd := _centred_prediction(rows)[1]) else 1.0
+
+
+def _offset(rows: Quantities) -> Values:
+    block = getattr(rows.fits.blocks.get((TARGET.name, None)), "block", None)
+    return rows.eta("outcome") * (_share_of_prediction(rows) if block is None else block.constants)
+
+
 def _working_weight(rows: Quantities) -> float:
     """A row's information about η, which puts the ridges in units of rows."""
     family = rows.fits.problem.family
@@ -153,6 +178,8 @@ RECALIBRATION = replace(
     family=recalibrating,
     weights=followed_weight,
     reads=("outcome", "selection", "propensity", "retention", "trial_imputation"),
+    offset=_offset,
+    constants=_share_of_prediction,
     ridge=None,
     columns=_recalibration_columns,
 )

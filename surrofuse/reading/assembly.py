@@ -44,7 +44,7 @@ def read_problem(
         rows.doubts += [*doubts, *absent_levels(outcome, observed, "outcome formula")]
     else:
         follow_up = read_follow_up(rows, main, endpoint, endpoint.sources)
-        check_follow_up(follow_up, options.direct_effect)
+        check_follow_up(follow_up, options)
         check_events(follow_up)
         y, at_risk = follow_up.outcome[n_rct:], follow_up.at_risk[:n_rct]
         family, notes = options.family or LOGISTIC, []

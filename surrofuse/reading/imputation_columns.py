@@ -4,6 +4,7 @@ Rows are counted as in a `Sample`: the trial's first, and without any that were 
 """
 
 import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
@@ -95,14 +96,15 @@ class Column:
         found = (use.numeric.transform_of(self.name) for use in uses)
         power, shift = min(filter(None, found), default=(1.0, 0.0))
         seen, whole = self.distinct, not (self.distinct % 1).any()
-        floor, ceiling = Scale.floor, Scale.ceiling
+        floor, ceiling, step = Scale.floor, Scale.ceiling, float(whole)
         if whole and len(seen) <= SCORE_VALUES:
             floor, ceiling = (seen[0], seen[0]), (seen[-1], seen[-1])
+            step = float(math.gcd(*map(int, seen)))  # Karnofsky's score goes in tens
         elif seen[0] >= 0:
             floor = 0.0, seen[0]
         floor = (seen[0], seen[1]) if seen[0] in self.point_masses else floor
         ceiling = (seen[-1], seen[-2]) if seen[-1] in self.point_masses else ceiling
-        return Scale(power, shift, whole, floor, ceiling)
+        return Scale(power, shift, step, floor, ceiling)
 
     @cached_property
     def point_masses(self) -> tuple[float, ...]:
@@ -118,7 +120,8 @@ class Column:
             foreign = ~observed & ~np.isin(start, start[observed])
             start[foreign] = start[observed][0]
         start[~observed & ~missing] = start[observed][0]
-        return Incomplete(start, observed, missing, scale, self.point_masses if scale else ())
+        masses = self.point_masses if scale else ()
+        return Incomplete(start, observed, missing, scale, masses, self.is_number)
 
 
 class Block:

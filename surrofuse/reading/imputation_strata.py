@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from surrofuse.models.posterior import NORMAL
 from surrofuse.reading.auxiliary import Extras
 from surrofuse.reading.imputation import Gaps, arms_of
 from surrofuse.reading.imputation_columns import Column, Product, predictors_at
+from surrofuse.reading.imputation_evidence import arms_share_clusters, level_order, needed_products
 from surrofuse.reading.imputation_outcomes import design_predictors, modelled, outcomes_of
 from surrofuse.reading.imputation_predictors import Predictors
 from surrofuse.reading.selected_rows import SOURCES
@@ -102,14 +103,31 @@ class Strata:
             if self.problem.treatment not in _columns_of(product)
         )
         fewest = min(column.observed[rows].sum() for column in imputed for rows in arms.values())
+        joint = False
         if shared := len(arms) > 1 and fewest < width + SPARE_ROWS:
             self.shared_arms.append(source)
+            arms = {None: everyone}
+        elif joint := len(arms) > 1 and self._have_blank_clusters_in_common(imputed, everyone):
             arms = {None: everyone}
         for arm, rows in arms.items():
             noun = f"{'' if arm is None else ARM_NAMES[arm]} {SOURCE_NAMES[source]} row".lstrip()
             if own := [column for column in imputed if column.missing[rows].any()]:
                 self.doubts += [d for c in own for d in skipped_levels(c, predictors, rows, noun)]
-                yield self._part(source, rows, products, shared)
+                yield self._part(source, rows, products, shared, joint)
+
+    def _have_blank_clusters_in_common(self, columns: Sequence[Column], rows: Index) -> bool:
+        """Whether some clusters lack a column in both arms, and would move it alike in each."""
+        if self.sample.cluster is None:
+            return False
+        cluster, arm, found = self.sample.cluster[rows], self.sample.treatment[rows], []
+        for column in columns:
+            missing, observed = column.missing[rows], column.observed[rows]
+            in_both = np.intersect1d(cluster[missing & (arm == 1)], cluster[missing & (arm == 0)])
+            if np.setdiff1d(in_both, cluster[observed]).size:
+                values = column.numbers[rows]
+                values = values if column.is_number else 1.0 * (values == values[observed][0])
+                found.append(arms_share_clusters(values, observed, cluster, arm))
+        return bool(found) and all(found)
 
     def _computable(self, rows: Index) -> list[Product]:
         """The terms that a study has, less any that cannot be computed at a proposed value."""
@@ -120,7 +138,10 @@ class Strata:
                 self.doubts.append(_not_compatible(block.factor))
         return products
 
-    def _part(self, source: str, rows: Index, products: list[Product], shared: bool) -> Part:
+    def _part(
+        self, source: str, rows: Index, products: list[Product], shared: bool, joint: bool
+    ) -> Part:
+        """`shared` arms have one set of slopes. `joint` ones keep their own, but not clusters'."""
         incomplete = []
         for column in (c for c in self.predictors.columns.values() if c.missing[rows].any()):
             is_auxiliary = (source, column.name) not in self.gaps.cells
@@ -130,6 +151,7 @@ class Strata:
                 incomplete.append(column)
         # Putting the columns with fewer gaps first makes the pattern monotone, where it can be.
         incomplete.sort(key=lambda column: column.missing[rows].sum())
+        incomplete = self._with_later_surrogates(incomplete, products, rows)
         names = [column.name for column in incomplete]
         complete, *stages = by_last = [list[Product]() for _ in range(1 + len(names))]
         for product in products:
@@ -154,16 +176,45 @@ class Strata:
             extra = [p for p in complete if {*_columns_of(p)} <= {*self.extras.columns}]
             others += [treated * predictors_at(extra, {}, rows)]
             others += [treated * known["the subgroups"]] if "the subgroups" in known else []
+        variables = tuple(c.incomplete(rows, self.predictors.scales[c.name]) for c in incomplete)
+        by_arm = self.sample.treatment[rows, None] - 0.5 if joint else None
+        if by_arm is not None:
+            leading.append(by_arm)
+            others += [by_arm * each for each in others]
+        linear = np.hstack([*leading, *others])
         stratum = Stratum(
-            complete=np.hstack([*leading, *others]),
-            variables=tuple(c.incomplete(rows, self.predictors.scales[c.name]) for c in incomplete),
-            terms=tuple(partial(_terms, stage, names, rows) for stage in stages),
+            complete=np.hstack([linear, needed_products(linear, variables)]),
+            variables=tuple(
+                v if v.scale else replace(v, order=level_order(v, linear)) for v in variables
+            ),
+            terms=tuple(partial(_terms, stage, names, rows, by_arm) for stage in stages),
             outcomes=tuple(outcomes),
             weights=self.sample.weights[rows],
             clusters=_clusters(self.sample.cluster, rows),
             unpenalised=len(leading),
         )
         return Part(source, rows, tuple(incomplete), stratum)
+
+    def _with_later_surrogates(
+        self, incomplete: list[Column], products: Sequence[Product], rows: Index
+    ) -> list[Column]:
+        """Model the surrogates after the covariates, even if complete, where a term bends in one.
+
+        A surrogate may follow x² as the outcome does, and x given that surrogate is then bimodal.
+        """
+        surrogates, columns = self.problem.surrogates, self.predictors.columns
+        baseline = [product for product in products if not {*_columns_of(product)} & {*surrogates}]
+        covariates = [column for column in incomplete if column.name not in surrogates]
+
+        def width(column: Column) -> int:
+            own = (product for product in baseline if {*_columns_of(product)} == {column.name})
+            return sum(math.prod(block.width for block in product) for product in own)
+
+        if not any(self.predictors.scales[c.name] and width(c) > 1 for c in covariates):
+            return incomplete
+        later = [columns[name] for name in surrogates if name in self.predictors.scales]
+        later = [c for c in later if c.missing[rows].any() or c.observed[rows].sum() >= SPARE_ROWS]
+        return covariates + sorted(later, key=lambda column: column.missing[rows].sum())
 
     def _outcomes(self, source: str, rows: Index) -> list[Outcome]:
         outcomes, factor = outcomes_of(self.problem, rows), self.predictors.outcome
@@ -192,9 +243,15 @@ def _columns_of(product: Product) -> list[str]:
 
 
 def _terms(
-    products: Sequence[Product], names: Sequence[str], rows: Index, values: Array, own: Index
+    products: Sequence[Product],
+    names: Sequence[str],
+    rows: Index,
+    by_arm: Array | None,
+    values: Array,
+    own: Index,
 ) -> Array:
-    return predictors_at(products, dict(zip(names, values, strict=True)), rows[own])
+    found = predictors_at(products, dict(zip(names, values, strict=True)), rows[own])
+    return found if by_arm is None else np.hstack([found, by_arm[own] * found])
 
 
 def _clusters(cluster: Index | None, rows: Index) -> Index | None:

@@ -9,6 +9,8 @@ from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.design.columns import kind
 from surrofuse.errors import ARM_NAMES, FusionError, count, listing, plain
 from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING, MEASURES, Endpoint, FollowUp
+from surrofuse.fitting.problem import Options
+from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.formulas.evaluate import Categories, DatesError, Table, evaluate
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
@@ -115,7 +117,7 @@ def status_labels(formula: Formula, table: Table) -> tuple[list[Any], Index, tup
     return list(map(plain, values)), codes, formula.censored or (0,)
 
 
-def check_follow_up(follow_up: FollowUp, by_arm: bool) -> None:
+def check_follow_up(follow_up: FollowUp, options: Options) -> None:
     """The trial must reach the landmark, and the other study the horizon."""
     endpoint, treatment = follow_up.endpoint, follow_up.arm
     obs = np.arange(len(treatment)) >= follow_up.n_rct
@@ -127,8 +129,10 @@ def check_follow_up(follow_up: FollowUp, by_arm: bool) -> None:
                 f"{ARM_NAMES[arm]} arm has {count(at_risk, 'row')} at risk then, and its last time "
                 f"is {follow_up.time[trial].max():g}. Use an earlier landmark, in the same unit."
             )
+    if options.target_on == FOLLOWED:  # the risk as far as that study goes still ranks the patients
+        return
     arms = {f"{ARM_NAMES[arm]} arm of the ": obs & (treatment == arm) for arm in ARMS}
-    for name, flags in arms.items() if by_arm else [("", obs)]:
+    for name, flags in arms.items() if options.direct_effect else [("", obs)]:
         if follow_up.stops_short(rows := np.flatnonzero(flags)):
             times = follow_up.time[rows]
             raise FusionError(

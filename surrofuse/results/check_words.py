@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy import special
 
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
@@ -14,6 +15,7 @@ from surrofuse.errors import AssumptionWarning, Doubt, FusionError, count
 from surrofuse.fitting.follow_up import CAUSE
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import TRIAL
+from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 
@@ -21,6 +23,8 @@ PLAIN = Wording()
 ALARMS = {GAPS[2]: 0.01, COMPETING_GAPS[2]: 0.005}
 """The p-values that warn. Competing events get a stricter one, as they are a second chance of a
 false alarm."""
+SHARED_ALARM = 0.001
+"""For a gap in both arms' hazards that moves their difference: a third chance, so stricter yet."""
 
 
 def assumption_doubts(fits: Sequence[DiagnosedAnalysis]) -> Iterator[Doubt]:
@@ -29,7 +33,12 @@ def assumption_doubts(fits: Sequence[DiagnosedAnalysis]) -> Iterator[Doubt]:
     if not isinstance(found, Estimates):
         return
     table = interval_table(found, 0.05, "two-sided")
-    if wide := [gap for gap in _differences(found) if table.loc[gap, "pvalue"] < ALARMS[gap]]:
+    wide = [gap for gap in _differences(found) if table.loc[gap, "pvalue"] < ALARMS[gap]]
+    if wide or _moves_the_difference(found, fits):
+        seen = _gaps(found, wide, problem, 0.05) or (
+            "both arms' hazards differ from those predicted, which biases a difference in risk or "
+            "in mean time even where the hazard ratio is right"
+        )
         what = "the assumption of no direct effect"
         if problem.options.direct_effect:
             what = "mean exchangeability across the studies (Assumption 3)"
@@ -38,9 +47,25 @@ def assumption_doubts(fits: Sequence[DiagnosedAnalysis]) -> Iterator[Doubt]:
             "gap",
             None,
             f"The trial's own outcomes contradict {what}, or else show {other_causes(problem)}: "
-            f"{_gaps(found, wide, problem, 0.05)}. TMLE(target_on='trial') relies on none of "
+            f"{seen}. TMLE(target_on='trial') relies on none of "
             "these, and borrow() combines it with this fit under a bound on the bias.",
         )
+
+
+def _moves_the_difference(found: Estimates, fits: Sequence[DiagnosedAnalysis]) -> bool:
+    """Whether the gaps in the arms' log hazards clearly bias the effect, by a standard error.
+
+    A gap moves an arm's risk F by about −(1 − F)·log(1 − F) times itself.
+    """
+    problem = fits[0].analysis.problem
+    if problem.options.endpoint is None:
+        return False
+    estimates, (origin, unit) = parameters_of([fit.analysis for fit in fits]), problem.scale
+    survival = (1 - (estimates.values[1:] - origin) / unit).clip(1e-9, 1)
+    slopes = abs(unit) * survival * np.log(survival) * [-1, 1]
+    bias = found.take(GAPS[:2]).linear(slopes[None], ["bias"])
+    limit = -special.ndtri(SHARED_ALARM / 2) * bias.se[0]
+    return bool(abs(bias.values[0]) > max(limit, estimates.se[0]))
 
 
 def other_causes(problem: Problem) -> str:
@@ -82,7 +107,11 @@ def shared_gaps(found: Estimates, problem: Problem) -> Iterator[str]:
             yield (
                 f"The trial's arms differ from the observational model ({how}: "
                 f"{treated} treated, {control} control). So the arm "
-                "means and the ratios are off, even if the difference is not."
+                + (
+                    "means are off, and their difference may be, even if the hazard ratio is not."
+                    if censored
+                    else "means and the ratios are off, even if the difference is not."
+                )
             )
 
 
@@ -117,7 +146,10 @@ def not_excluded(
     reach, endpoint = limits.abs().max(axis=1), problem.options.endpoint
     if endpoint is None:
         most = rounded(reach.iloc[0], found.se[2])
-        return f"{who.capitalize()} cannot exclude a bias in the effect of up to {most}."
+        said = f"{who.capitalize()} cannot exclude a bias in the effect of up to {most}"
+        if len(problem.sample.followed()) == problem.sample.n_rct:
+            return f"{said}."
+        return f"{said}, or more if those with an outcome are unlike the rest."
     own, *competing = (
         rounded(each, min(each - 1, each / 2)) for each in np.exp(reach.clip(upper=700))
     )

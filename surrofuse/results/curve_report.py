@@ -17,10 +17,10 @@ from surrofuse.display.document import Item, Picture
 from surrofuse.display.numbers import effect_cells, level, round_times, rounded, time_text, typical
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.curve import CurveEstimates
-from surrofuse.effects.trial_curves import trial_curves
+from surrofuse.effects.trial_curves import trial_curves, trial_follow_up
 from surrofuse.errors import ARM_NAMES, Doubt, count
 from surrofuse.fitting.follow_up import MEASURES, ROUNDING, Endpoint
-from surrofuse.fitting.sample import OBS
+from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
 from surrofuse.results.additions import Addition, with_estimator
@@ -40,9 +40,10 @@ class Curve(Addition):
         Indexed by time, with `mean_treated`, `mean_control`, the effect's `estimate` and `se`, its
         pointwise `ci_lower` and `ci_upper`, its simultaneous `band_lower` and `band_upper`, and the
         observational rows `at_risk_treated` and `at_risk_control`, or `at_risk_all` if they have no
-        arms. Targeted on the trial, those are its own rows.
+        arms. Those count only rows that reach any landmark. Targeted on the trial, they are all of
+        the trial's own.
     critical_value : float
-        The band is the estimate ± this times `se`. It holds the effect at all the times at once.
+        The band is the estimate ± this times `se`. It covers the effect at all the times at once.
     """
 
     def __init__(
@@ -65,6 +66,9 @@ class Curve(Addition):
             "all" if arm is None else ARM_NAMES[arm]: follow_up.time[problem.rows(source, arm)]
             for arm in problem.arms_of(source)
         }
+        if source == FOLLOWED:  # before a landmark, those who will not reach it are at risk too
+            own = {ARM_NAMES[arm]: trial_follow_up(problem.sample, arm) for arm in ARMS}
+            times = {arm: whole.time[rows] for arm, (whole, rows) in own.items()}
         for arm, followed in times.items():
             table[f"at_risk_{arm}"] = (followed[:, None] >= found.times * (1 - ROUNDING)).sum(
                 axis=0

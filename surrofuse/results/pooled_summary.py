@@ -35,7 +35,9 @@ def summarise_pooled(
     tables += [imputed_table(first)] if first.imputed and first.imputed.cells else []
     tables += [models, estimates_table(wald_table(estimates, alpha), alpha), _cost(estimates)]
     notes = leading_notes(fits, record, doubts, alpha)
-    notes += _imputation_notes(first.imputed, first.analysis.method.seed) if first.imputed else []
+    if first.imputed:
+        left_out = bool(record.problem.dropped.get(("obs", True)))
+        notes += _imputation_notes(first.imputed, first.analysis.method.seed, left_out)
     if m < (wanted := int(100 * estimates.missing_information[0])) and _differ(estimates):
         notes.append(
             f"The missing values held {wanted}% of the information, so about {wanted} imputations "
@@ -49,7 +51,7 @@ def _differ(estimates: Estimates) -> bool:
     return bool(np.ptp([part.values[0] for part in estimates.imputations]) > 0)
 
 
-def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
+def _imputation_notes(record: Imputed, seed: int, left_out: bool) -> Iterator[str]:
     if not record.cells:
         yield "No value needed to be imputed."
         return
@@ -76,6 +78,12 @@ def _imputation_notes(record: Imputed, seed: int) -> Iterator[str]:
         f"({gaps.n_incomplete / gaps.n_rows:.1%}) with seed {seed}, assuming that they are missing "
         f"at random given {', '.join(others)} and {last}. {chains}"
     )
+    if left_out:
+        yield (
+            "Observational rows without the outcome were left out before imputing. That assumes "
+            "that having it depends only on the outcome model's terms, and not on an auxiliary "
+            "column or on which values are missing."
+        )
     for source in record.shared_arms:
         yield (
             f"An arm of the {SOURCE_NAMES[source]} frame has too few rows for imputation models of "
