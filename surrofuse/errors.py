@@ -87,7 +87,7 @@ class Doubt:
     def anonymous(self) -> Doubt:
         """The doubt without the labels of any rows, which may identify patients."""
         return (
-            replace(self, text=self.text.replace(self.private, "a few rows"))
+            replace(self, text=self.text.replace(self.private, "a few rows"), private="")
             if self.private
             else self
         )

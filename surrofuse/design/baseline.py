@@ -1,6 +1,5 @@
 """The numbers of Table 1: each column described in each study and arm."""
 
-import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,7 +11,7 @@ import pandas as pd
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.column_choice import FEW_VALUES, stacked_column
 from surrofuse.design.columns import is_category, kind, unusable
-from surrofuse.design.labels import as_text
+from surrofuse.design.labels import as_text, low_to_high
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES
 
@@ -109,7 +108,7 @@ def _counted(
     """Each level's count and percentage, from one pass over each group's rows."""
     levels = pd.Categorical(column).remove_unused_categories()
     if not is_category(column) and kind(column) == "text":
-        levels = levels.reorder_categories(_low_to_high(levels.categories.tolist()))
+        levels = levels.reorder_categories(low_to_high(levels.categories.tolist()))
     values, codes = levels.categories.tolist(), np.array(levels.codes, dtype=int)
     labels = [as_text(float(f"{v:.6g}") if isinstance(v, float) and v % 1 else v) for v in values]
     labels = labels if len(set(labels)) == len(labels) else list(map(as_text, values))
@@ -140,19 +139,6 @@ def _counted(
         found[name, label, "count"] = [*counts[:-2, k], np.nan]
         found[name, label, "percent"] = [*100 * shares[:-2, k], smd[k]]
     return found
-
-
-def _low_to_high(labels: list[str]) -> list[str]:
-    """Text such as '<50', '50-64' and '65+' by its numbers, before any other text."""
-
-    def place(label: str) -> tuple[Any, ...]:
-        if (band := re.match(r"\s*([<>≤≥=(\[ ]*)(-?\d+(?:\.\d+)?)", label)) is None:
-            parts = re.split(r"(\d+)", label)  # so that 'site 2' comes before 'site 10'
-            return 1, [int(part) if k % 2 else part for k, part in enumerate(parts)]
-        side = (">" in band[1] or "≥" in band[1]) - ("<" in band[1] or "≤" in band[1])
-        return 0, [float(band[2]), side]
-
-    return sorted(labels, key=place)
 
 
 def _mean(values: Array, weights: Array) -> float:

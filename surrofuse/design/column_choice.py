@@ -76,7 +76,7 @@ def reason_to_skip(studies: Studies, name: Any) -> str | None:
     if len(having := [source for source, part in parts.items() if len(part)]) < 2:
         return f"only in the {SOURCE_NAMES[having[0]]} frame" if having else "blank"
     if any(map(_holds_dates, parts.values())):
-        return "dates"
+        return "dates or durations"
     if kind(column) == "text":
         if _numbers_as_text(column):
             return "numbers stored as text"

@@ -51,3 +51,16 @@ DATE_LIKE = (
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
     r"|\d\d?[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}|[A-Za-z]{3,9} \d\d?, \d{4})([ T]\d.*)?\s*"
 )
+
+
+def low_to_high(labels: list[str]) -> list[str]:
+    """Text such as '<50', '50-64' and '65+' by its numbers, before any other text."""
+
+    def place(label: str) -> tuple[Any, ...]:
+        if (band := re.match(r"\s*([<>≤≥=(\[ ]*)(-?\d+(?:\.\d+)?)", label)) is None:
+            parts = re.split(r"(\d+)", label)  # so that 'site 2' comes before 'site 10'
+            return 1, [int(part) if k % 2 else part for k, part in enumerate(parts)]
+        side = (">" in band[1] or "≥" in band[1]) - ("<" in band[1] or "≤" in band[1])
+        return 0, [float(band[2]), side]
+
+    return sorted(labels, key=place)

@@ -62,8 +62,11 @@ class Studies:
         return source in self.arms and all((self.arms[source] == arm).sum() >= 2 for arm in (0, 1))
 
     def arm_name(self, arm: int) -> str:
-        """The arm's own label, unless that is just 1 or 0."""
-        return ARM_NAMES[arm] if set(self.labels) == {0, 1} else as_text(self.labels[1 - arm])
+        """The arm's own label; for a treatment of 1s and 0s, words that say which is which."""
+        label = self.labels[1 - arm]
+        if set(self.labels) != {0, 1}:
+            return as_text(label)
+        return ARM_NAMES[arm] if label == arm else f"{self.treatment} = {as_text(label)}"
 
     def require(self, name: str, source: str, advice: str = "") -> None:
         """Refuse a source that lacks a column."""

@@ -16,7 +16,7 @@ from surrofuse.errors import Doubt, FusionError
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import OBS, TRIAL
-from surrofuse.inference.analysis import Analyses, Analysis, analyse
+from surrofuse.inference.analysis import Analyses, Analysis, analyse, in_turn
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.equation import PARAMETERS, Equation, Term
 from surrofuse.inference.estimates import Estimates
@@ -53,7 +53,8 @@ def estimate_curve(analyses: Analyses, times: Any) -> CurveEstimates:
     )
     if times[0] < 0:
         raise FusionError(f"times has {times[0]:g}. Count them from the start of follow-up, at 0.")
-    curves, doubts = zip(*(_curve(analysis, times) for analysis in analyses), strict=True)
+    found = [_curve(analysis, times) for analysis in in_turn(analyses, analyses[0].method)]
+    curves, doubts = zip(*found, strict=True)
     return CurveEstimates(times, Estimates.pooled(curves), pooled_doubts(doubts))
 
 

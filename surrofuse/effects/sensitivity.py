@@ -15,7 +15,7 @@ from surrofuse.fitting.fits import NO_SHIFT, Shift
 from surrofuse.fitting.formula_policy import Terms
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import FOLLOWED
-from surrofuse.inference.analysis import Analyses, Analysis, analyse, parameters_of
+from surrofuse.inference.analysis import Analyses, Analysis, analyse, in_turn, parameters_of
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
@@ -55,7 +55,8 @@ def shifted_effects(analyses: Analyses, treated: Any, control: Any, alpha: float
 def effects_under(analyses: Analyses, shifts: Sequence[Shift]) -> Estimates:
     """The effect under each shift."""
     places = range(len(shifts))
-    return Estimates.pooled(each.effects(each.estimates(shifts), places) for each in analyses)
+    shown = in_turn(analyses, analyses[0].method)
+    return Estimates.pooled(each.effects(each.estimates(shifts), places) for each in shown)
 
 
 def is_possible(analyses: Analyses, shift: Shift) -> bool:

@@ -24,8 +24,10 @@ from surrofuse.errors import (
 )
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import BOTH, OBS, TRIAL, Sample
+from surrofuse.inference.analysis import in_turn
 from surrofuse.inference.estimates import Estimates
 from surrofuse.nuisances.censored import RETENTION
+from surrofuse.parallel import with_progress
 from surrofuse.reading.grouping import read_grouping
 from surrofuse.reading.selected_rows import SOURCES
 
@@ -60,7 +62,7 @@ def expressions(by: Any) -> list[str]:
 
 def estimate_subgroups(fits: Sequence[DiagnosedAnalysis], text: str) -> Levels:
     """The effect in each level of a column or an expression, pooled over any imputations."""
-    found = [_by_level(fit, text) for fit in fits]
+    found = [_by_level(fit, text) for fit in in_turn(fits, fits[0].analysis.method)]
     labels = dict.fromkeys(label for each in found for label in each.n_rct)
     sizes = {key: round(np.mean([each.n_rct.get(key, 0) for each in found])) for key in labels}
     effects, doubts = Estimates.pooled(e.effects for e in found), [e.doubts for e in found]
@@ -75,7 +77,8 @@ def _by_level(fit: DiagnosedAnalysis, text: str) -> Levels:
         groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
     notes = list(_variable_notes(problem, text, groups, columns, sources))
     variants, sizes, events, doubts = {}, {}, {}, []
-    for label, parts in zip(groups.categories.tolist(), _parts(groups, sample), strict=True):
+    labels = with_progress(groups.categories.tolist(), "Subgroups", analysis.method.progress)
+    for label, parts in zip(labels, _parts(groups, sample), strict=True):
         name, level = f"Level {as_text(label)!r} of {text!r}", replace(problem, subgroup=parts)
         sizes[label] = len(level.summed_rows("rct", None))
         if (groups.codes[problem.rows(problem.target_on, None)] >= 0).any() and (

@@ -219,11 +219,13 @@ class Estimator(Generic[Result, OnMissing]):
         """
         equation, problem = parts_of(self)
         method = choose_method(equation, problem, cov_type, small_sample, n_boot)
+        progress = None if progress is None else flag("progress", progress)
         method = replace(
             method,
             seed=fixed_seed(seed),
             n_jobs=job_count(n_jobs),
-            progress=None if progress is None else flag("progress", progress),
+            progress=progress,
+            overall_progress=progress,
         )
         if self._gaps is not None:  # the four steps below, for each completed data set
             imputation = MultipleImputation.of(

@@ -6,7 +6,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,7 @@ from surrofuse.inference.units import (
 )
 from surrofuse.parallel import with_progress
 
+Item = TypeVar("Item")
 TOGETHER = 1_000_000
 """Variants times rows whose sandwiches are worked out together."""
 
@@ -55,6 +56,8 @@ class Method:
     seed: int = 0
     n_jobs: int | None = 1
     progress: bool | None = False
+    overall_progress: bool | None = False
+    """As the user gave it. An imputation's own fits have no bars, but the work on them all has."""
 
 
 @dataclass(frozen=True)
@@ -309,6 +312,11 @@ class Analysis:
 
 Analyses = Sequence[Analysis]
 """One analysis, or one for each imputation. The first describes them all."""
+
+
+def in_turn(items: Sequence[Item], method: Method) -> Iterable[Item]:
+    """One item for each imputation, under a progress bar if there are several."""
+    return with_progress(items, "Imputations", len(items) > 1 and method.overall_progress)
 
 
 def parameters_of(analyses: Analyses) -> Estimates:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from surrofuse.display.document import Item
+from surrofuse.display.numbers import level
 from surrofuse.display.report import Report
 from surrofuse.errors import FusionError
 from surrofuse.results.estimand import Estimand
@@ -13,15 +14,22 @@ class Addition(Report):
 
     _about: Sequence[Estimand]
     """The fits that it was made from."""
+    _alpha: float
 
     def _section(self, main: Estimand) -> Iterator[Item]:
         """A sentence of methods, a table and a figure, in the words of the main fit."""
         raise NotImplementedError
 
 
-def section_of(addition: Addition, main: Estimand) -> Iterator[Item]:
-    """The items of its section."""
-    return addition._section(main)
+def section_of(addition: Addition, main: Estimand, alpha: float) -> Iterator[Item]:
+    """The items of its section, and then any warning about its fits that the main one lacks."""
+    yield from addition._section(main)
+    if addition._alpha != alpha:
+        yield f"The intervals of this section are at the {level(addition._alpha)} level."
+    told = set(map(str, main.doubts))
+    for doubt in dict.fromkeys(str(each) for about in addition._about for each in about.doubts):
+        if doubt not in told:
+            yield f"Caution, about an analysis behind this section. {doubt}"
 
 
 def fits_behind(addition: Addition) -> Sequence[Estimand]:
@@ -43,4 +51,5 @@ def with_estimator(about: Estimand, main: Estimand) -> str:
     """How a section says which fit it comes from: 'by ...', with what else is not as in `main`."""
     arms = "" if about.arms == main.arms else f", for {about.contrast}"
     where = "" if about.population == main.population else f", in the {about.population} population"
-    return f"by {about.estimator}{arms}{where}"
+    unlike = "".join(f", {each}" for each in about.unlike(main))
+    return f"by {about.estimator}{arms}{where}{unlike}"

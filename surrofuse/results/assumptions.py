@@ -11,7 +11,9 @@ def assumptions(record: Record) -> Iterator[str]:
     if (endpoint := record.estimand.endpoint) is None:
         return
     given, study = "the terms of the Cox models", "observational study"
-    if record.on_trial:
+    if not record.analysis.equation.efficient:
+        given = "the outcome model's terms"
+    elif record.on_trial:
         study, model = "trial", record.models["trial_censoring"]
         terms = "the censoring model's terms" if model.columns else "the prognostic score"
         given = f"the arm and {terms}" if model.columns or "score" in model.formula else "the arm"

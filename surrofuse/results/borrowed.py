@@ -48,6 +48,7 @@ class Borrowed(Addition):
         self.table = borrower.table(
             borrower.default_bounds() if max_bias is None else read_bounds(max_bias)
         )
+        self._alpha = alpha
         gap = interval_table(pair.linear([-1, 1], ["difference"]), alpha, "two-sided")
         self.difference, self.breakdown = gap.loc["difference"], borrower.breakdown()
 
@@ -113,12 +114,12 @@ class Borrowed(Addition):
             "method of Armstrong and Kolesár)."
         )
         fits, bounds = self._rows(["First (trusted)", "Second", "Second minus first"], TO)
-        header = ["Difference", "SE", f"{level(self._borrower.alpha)} CI"]
+        header = ["Difference", "SE", f"{level(self._alpha)} CI"]
         tables = [
             Table(["Estimate", *header], fits, "lrrr"),
             Table(["Largest bias", "Weight on the second", *header], bounds, "lrrrr"),
         ]
-        notes = [*self._notes(), *(str(doubt.anonymous()) for doubt in self._raised)]
+        notes = list(self._notes())
         title = f"Difference in the {trusted.quantity}, by the bound on the bias"
         yield Page(title, tables, notes)
         yield Picture.of(self.plot, (6.5, 4.2), f"{title}.")

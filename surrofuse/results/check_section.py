@@ -40,11 +40,14 @@ def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
     why = "" if "selection" in record.models else "For this check only, "
     trial = "whole trial" if record.on_trial else "trial"
     start = f"{why}the {whose} were weighted to resemble the {trial}."
+    if "participation" in record.models:
+        start += " The trial was also weighted to resemble the observational study."
+    most = f"{left.max():.{3 if abs(left.max() - BALANCED) < 0.005 else 2}f}"
     mean = " These are averages over the imputations." if record.n_fits > 1 else ""
     yield (
         f"{start[0].upper()}{start[1:]} Overlap was {grade_of(overlap)}: after weighting, "
         f"{(left > BALANCED).sum()} of {count(len(left), 'standardised difference')} exceeded "
-        f"{BALANCED}, and the largest was {left.max():.2f}, for {left.idxmax()[1]}.{mean}"
+        f"{BALANCED}, and the largest was {most}, for {left.idxmax()[1]}.{mean}"
     )
     rows = [
         [

@@ -135,9 +135,7 @@ class Curve(Addition):
         title = heading(f"estimated {about.over_time}, by time", about.unit and f"in {about.unit}")
         notes = [*_curve_notes(table, self._endpoint, about.wording), *self._untold]
         yield Page(title, [Table(header, rows, "lrrrr")], notes)
-        caption = (
-            f"{title}, and the difference. The band covers it at all the table's times at once."
-        )
+        caption = f"{title}, and the difference, with its {ci} simultaneous confidence band."
         if any(line.seen is not None for line in self._lines):
             caption += " The pale steps are the trial's own unadjusted curves."
         yield Picture.of(self.plot, (6.5, 6.6), caption)

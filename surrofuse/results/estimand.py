@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +11,13 @@ import numpy as np
 
 from surrofuse.design.origin import Origin
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
-from surrofuse.errors import SOURCE_NAMES
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
+from surrofuse.errors import SOURCE_NAMES, Doubt
 from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.problem import Problem
+from surrofuse.results.check_words import assumption_doubts
 
+ROLES = ("sampling weights", "allowance for clustering")
 ESTIMATORS = {
     "TMLE": "targeted maximum likelihood estimation (TMLE)",
     "TMLE (trial)": "targeted maximum likelihood estimation (TMLE) on the trial's own outcomes",
@@ -58,6 +60,10 @@ class Estimand:
     origin: Origin
     imputed: frozenset[tuple[str, Any]]
     """The columns in which the fits that `pool` was given differ."""
+    roles: Mapping[str, bool]
+    """Whether it has each of `ROLES`."""
+    doubts: tuple[Doubt, ...]
+    """The fit's warnings, without the labels of any rows."""
 
     @classmethod
     def of(cls, fits: Sequence[DiagnosedAnalysis]) -> Estimand:
@@ -68,6 +74,7 @@ class Estimand:
             fits[0].analysis.equation.name,
         )
         two_valued = np.isin(problem.trusted_outcomes, (0, 1)).all()
+        doubts = [*assumption_doubts(fits), *pooled_doubts([fit.doubts for fit in fits])]
         return cls(
             code=problem.outcome_name,
             outcome=_outcome(problem, studies.wording),
@@ -79,6 +86,10 @@ class Estimand:
             wording=studies.wording,
             origin=studies.origin,
             imputed=frozenset().union(*(studies.origin.differing(f.studies.origin) for f in fits)),
+            roles=dict(
+                zip(ROLES, (studies.weights is not None, fits[0].analysis.clustered), strict=True)
+            ),
+            doubts=tuple(doubt.anonymous() for doubt in doubts),
         )
 
     def same_outcome(self, other: Estimand) -> bool:
@@ -89,6 +100,11 @@ class Estimand:
     def worded_as(self, main: Estimand) -> Estimand:
         """In the words of a report's main fit, if it is of the same outcome."""
         return replace(self, outcome=main.outcome) if self.same_outcome(main) else self
+
+    def unlike(self, main: Estimand) -> list[str]:
+        """The roles that it has and a report's main fit lacks, or the reverse."""
+        differing = (role for role in ROLES if self.roles[role] != main.roles[role])
+        return [f"{'with' if self.roles[role] else 'without'} {role}" for role in differing]
 
     def arm(self, arm: int) -> str:
         """An arm's name."""

@@ -34,7 +34,8 @@ def p_words(value: float) -> str:
 
 def heading(text: str, unit: str = "") -> str:
     """Words of ours with a capital, and any unit."""
-    return text[:1].upper() + text[1:] + (f" ({unit})" if unit else "")
+    after = f", in {unit.removeprefix('in ')}" if text.endswith(")") else f" ({unit})"
+    return text[:1].upper() + text[1:] + (after if unit else "")
 
 
 def capitalised(arm: str) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.document import Document, Item, Picture
 from surrofuse.display.effect_plots import comparison_plot
+from surrofuse.display.numbers import round_times
 from surrofuse.display.tables import Page
 from surrofuse.effects.curve import estimate_curve, report_times
 from surrofuse.errors import Doubt, FusionError, OverlapWarning, count, in_words
@@ -73,7 +74,9 @@ def written(parts: Mapping[str, Write], progress: bool | None) -> Written:
 def manuscript(title: str, own: Sections, added: Sections) -> Document:
     """The fit's own sections, with the added ones before the last few."""
     first = {name: items for name, items in own.items() if name not in LAST}
-    return Document(title, first | added | {name: own[name] for name in LAST})
+    appendices = {name: items for name, items in added.items() if name.startswith(LAST[-1])}
+    added = {name: items for name, items in added.items() if name not in appendices}
+    return Document(title, first | added | {name: own[name] for name in LAST} | appendices)
 
 
 class Writer:
@@ -117,9 +120,12 @@ class Writer:
         about = self.record.estimand = self.record.estimand.worded_as(main)
         said = {text for paragraph in methods(first.record, first.alpha) for text in paragraph}
         data, estimator, assumed, inference = methods(self.record, self.alpha)
-        kept = {data[0], estimator[0], *assumed[:1]}
-        sentences = [*data, *estimator, *assumed, *inference]
-        yield " ".join(text for text in sentences if text in kept or text not in said)
+        own = [text for text in (*data[1:], *inference) if text not in said]
+        if unlike := about.unlike(main):
+            own.append(f"Unlike the main analysis, it was done {in_words(unlike)}.")
+        if main.endpoint and main.endpoint.landmark and not getattr(about.endpoint, "landmark", 1):
+            own.append("Unlike the main analysis, it had no landmark.")
+        yield " ".join([data[0], *estimator, *assumed, *own])
         yield from self.result(warnings_at="listed below")
         yield self.findings.page()
         rows = {"This analysis": self.findings.table.loc["ate"]}
@@ -193,7 +199,14 @@ class Writer:
         if (about := self.record.estimand).endpoint is not None:
             times = report_times(self.record.problem, about.wording.year)
             found = estimate_curve(self.analyses, times)
-            yield from section_of(Curve(self.fits, found, self.alpha, self.doubts), about)
+            yield from section_of(
+                Curve(self.fits, found, self.alpha, self.doubts), about, self.alpha
+            )
+            if skipped := sorted(
+                {*round_times(about.endpoint.horizon, about.wording.year)} - {*times, 0}
+            ):
+                when = in_words([*map(about.wording.time, skipped)], "or")
+                yield f"There is no estimate at {when}, since an arm had no event by then."
 
     def sensitivity(self) -> Iterable[Item]:
         """The trial's own outcomes assume nothing of the observational study, so have none."""

@@ -10,6 +10,8 @@ from surrofuse.results.record import Model, Record
 
 MOST_NAMED = 15
 """More variables than this are counted, and left to the appendix."""
+MOST_FORMS = 5
+"""More kinds of term than this would make a sentence that no one reads."""
 STUDIES = {TRIAL: "trial", OBS: "observational study"}
 REGRESSIONS = {
     "gaussian (identity)": "linear regression",
@@ -103,6 +105,12 @@ def _estimator(record: Record) -> Iterator[str]:
         f"The outcome was modelled in the observational study by {kind} on {terms}, "
         f"{_treatment_in(outcome)}, and was predicted for the trial's {units}."
     )
+    if options.endpoint is not None and not options.endpoint.is_chance:
+        yield "That model's response was the fraction of the horizon that was lost to the event."
+    if len(outcome.forms) > MOST_FORMS:
+        yield "The model had transformations or interactions of those, as the appendix shows."
+    elif outcome.forms:
+        yield f"The model's terms included {in_words(outcome.forms)}."
     balanced = _named(record, models["selection"].columns) if "selection" in models else ""
     on = "the same variables" if balanced == terms else balanced or "no variable"
     if record.on_trial:
@@ -110,7 +118,7 @@ def _estimator(record: Record) -> Iterator[str]:
         have = "with follow-up" if options.endpoint else "whose outcome was known"
         have = "at risk at the landmark" if problem.sample.at_risk is not None else have
         weighted = f", weighted to resemble their arm on {on} (entropy balancing)" if m < n else ""
-        yield f"That prediction was recalibrated on the {m:,} trial {units} {have}{weighted}."
+        yield f"The prediction was recalibrated on the {m:,} trial {units} {have}{weighted}."
     elif targeted:
         yield (
             f"The observational {units} were weighted to resemble each arm of the trial on {on} "
@@ -125,6 +133,13 @@ def _estimator(record: Record) -> Iterator[str]:
     adjusted = _named(record, models["adjustment"].columns) if "adjustment" in models else ""
     adjusted = adjusted and f", and adjusted for {adjusted}"
     yield f"The arms were compared {_weighting(record)}{adjusted}."
+    if "participation" in models:
+        given = _named(record, models["participation"].columns) or "no variable"
+        yield (
+            "To carry the result to the observational population, the residuals of both studies "
+            f"were also weighted by the odds of being in the observational study given {given}, "
+            f"and the adjusted predictions were averaged over that study's {units}."
+        )
     for model in (model for model in models.values() if model.learner):
         yield f"The {model.name} model was {model.learner}."
     if options.learners:
@@ -157,11 +172,11 @@ def _censoring(record: Record) -> Iterator[str]:
         late = "" if endpoint.landmark is None else "after the landmark and "
         yield f"No one in the {STUDIES[source]} was censored {late}before the horizon."
     elif record.analysis.equation.efficient:
-        how = (
-            _trial_cox_models(record)
-            if record.on_trial
-            else "Cox models for the event and for censoring"
-        )
+        how = "Cox models for the event and for censoring"
+        if record.on_trial:
+            how = _trial_cox_models(record)
+        elif not record.models["censoring"].columns:
+            how = "a Cox model for the event and a Kaplan-Meier curve for censoring"
         yield (
             f"Censoring in the {STUDIES[source]} was handled by augmented inverse probability of "
             f"censoring weighting, with {how}."
@@ -192,10 +207,7 @@ def _trial_cox_models(record: Record) -> str:
 def terms_left_out(record: Record) -> Iterator[str]:
     """Each Cox model that had too few events for its terms."""
     for model in record.models.values():
-        idle = (
-            record.on_trial and model.name == "censoring"
-        )  # that study only supplies a prediction
-        for arm in () if idle else model.without_terms:
+        for arm in () if record.is_idle(model) else model.without_terms:
             where = "" if arm is None else f"the arm '{record.estimand.arm(arm)}' of "
             study = STUDIES[TRIAL if model.source == FOLLOWED else OBS]
             first = ", in the first imputed data set," if record.n_fits > 1 else ""

@@ -22,6 +22,7 @@ from surrofuse.fitting.declaration import Arms
 from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.results.estimand import Estimand
+from surrofuse.results.term_words import forms_in
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,8 @@ class Model:
     formula: str
     columns: tuple[str, ...]
     """The data columns behind its terms, without the treatment."""
+    forms: tuple[str, ...]
+    """Its transformations and interactions of those, in words."""
     source: str
     rows: tuple[int, ...]
     """One count, or one for each arm if it is fitted separately by arm."""
@@ -176,6 +179,7 @@ class Record:
             name=block.name,
             formula=block.matrix.formula,
             columns=tuple(dict.fromkeys(used)),
+            forms=tuple(forms_in(matrix, treatment, self.studies.wording)),
             source=block.nuisance.fitted_on,
             rows=tuple(len(fit.block.rows) for fit in fits[: 1 + by_arm]),
             interactions=block.interacted,
@@ -185,6 +189,10 @@ class Record:
             events=events,
             without_terms=tuple(lost) if any(block.matrix.uses) else (),
         )
+
+    def is_idle(self, model: Model) -> bool:
+        """Whether a model was fitted but has no part in the estimate, as no pseudo-outcome does."""
+        return model.name == "censoring" and (self.on_trial or not self.analysis.equation.efficient)
 
     @property
     def variables(self) -> list[str]:

@@ -13,7 +13,7 @@ from surrofuse.display.plot_style import current_style
 from surrofuse.display.saving import destination, save
 from surrofuse.errors import Doubt, FusionError
 from surrofuse.results.additions import Addition, check_same_data, fits_behind, section_of
-from surrofuse.results.manuscript import Sections, Write, Writer, manuscript, written
+from surrofuse.results.manuscript import LAST, Sections, Write, Writer, manuscript, written
 
 
 class Analysed(NamedTuple):
@@ -50,7 +50,10 @@ class Reporter:
         title, endpoint = (_text(*given) for given in (("title", title), ("endpoint", endpoint)))
         target, render = destination(path)
         writer = Writer(*self.result, alpha, endpoint)
-        added, progress = _additions(also, writer, analysed), writer.record.analysis.method.progress
+        added, progress = (
+            _additions(also, writer, analysed),
+            writer.record.analysis.method.overall_progress,
+        )
         key = alpha, endpoint, current_style()
         if (sections := self._last.get(key)) is None:
             own = written(writer.parts, progress)
@@ -86,9 +89,10 @@ def _additions(
             other = Writer(*result, writer.alpha, None)
             check_same_data(heading, [other.record.estimand], main)
             parts[heading] = partial(other.as_addition, writer)
+            parts[f"{LAST[-1]} of '{heading}'"] = other.appendix
         elif isinstance(thing, Addition):
             check_same_data(heading, fits_behind(thing), main)
-            parts[heading] = partial(section_of, thing, main)
+            parts[heading] = partial(section_of, thing, main, writer.alpha)
         else:
             raise FusionError(
                 f"also[{heading!r}] is a {type(thing).__name__}. Pass a result of fit() or pool(), "

@@ -56,8 +56,11 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
         return f"{rounded(abs(shift), abs(shift))} {'higher' if shift > 0 else 'lower'}{on} than"
 
     goal = f"{level(findings.alpha)} CI would {'include' if excludes else 'exclude'} zero"
+    if about.endpoint is not None and about.endpoint.landmark is not None:
+        what += " after the landmark"
     subject = f"the {what} in the trial's arm '{about.arm(1)}'"
-    first = f"The {goal} for no departure in the range of the table below."
+    still = "exclude" if excludes else "include"
+    first = f"The {level(findings.alpha)} CI would still {still} zero throughout the table below."
     if np.isfinite(roots[0]):
         first = f"The {goal} if {subject} were {size(roots[0])} {predicted}."
         subject = "they" if what.startswith("odds") else "it"
@@ -74,10 +77,9 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
         for value, (_, row) in zip(shown, table.iterrows(), strict=True)
     ]
     name = {"log odds": "Odds ratio", "log scale": "Ratio of means"}.get(scale, f"Shift ({scale})")
-    landmark = about.endpoint is not None and about.endpoint.landmark is not None
     direct = "" if findings.record.problem.options.direct_effect else " That is a direct effect."
     note = (
-        f"Each line supposes that the {what}{' after the landmark' if landmark else ''} in the "
+        f"Each line supposes that the {what} in the "
         f"trial's arm '{about.arm(1)}' differ{'' if what.startswith('odds') else 's'} by that much "
         f"from what {predicted} for the same covariates and surrogates, while the other arm is as "
         f"predicted.{direct} At {1 if is_ratio else 0} the assumption holds."

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
-from surrofuse.design.labels import as_text
+from surrofuse.design.labels import as_text, low_to_high
 from surrofuse.design.studies import Studies
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
@@ -162,8 +162,12 @@ def _lines(levels: Levels, table: pd.DataFrame, studies: Studies) -> Iterator[Fo
     shown = studies.wording.expression(text) if studies.wording.labels else text
     yield ForestLine(shown, None, pvalue=table["pvalue"].iloc[0])
     is_truth = text in studies.frames["rct"] and studies.frames["rct"][text].dtype.kind == "b"
-    for label, (_, row) in zip(levels.n_rct, table.iterrows(), strict=True):
-        name = as_text(label)
+    rows = dict(zip(levels.n_rct, (row for _, row in table.iterrows()), strict=True))
+    column = studies.frames["rct"].get(text)
+    declared = column is None or isinstance(column.dtype, pd.CategoricalDtype)
+    is_text = not declared and all(isinstance(label, str) for label in rows)
+    for label in low_to_high(list(rows)) if is_text else rows:  # as in Table 1
+        name, row = as_text(label), rows[label]
         if is_truth or isinstance(label, bool):
             name = _truth(text, bool(label))
             name = studies.wording.expression(name) if shown != text and " " in name else name

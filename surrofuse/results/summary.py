@@ -128,6 +128,8 @@ def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[
     formulas, notes = abbreviated({name: model.formula for name, model in record.models.items()})
     sources = {TRIAL: "trial", OBS: "observational" if for_report else "obs.", BOTH: "both"}
     for name, model in record.models.items():
+        if for_report and record.is_idle(model):
+            continue
         formula, source = formulas[name], sources.get(model.source, "trial outcomes")
         if model.is_cox:
             plain = [arm for arm, n in model.events.items() if not n or arm in model.without_terms]

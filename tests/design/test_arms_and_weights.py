@@ -8,8 +8,7 @@ from statsmodels.genmod.families import Binomial
 
 import surrofuse as sf
 from surrofuse.simulation import Scenario, Specification, run_study
-from tests.estimators.test_censored import CASE
-from tests.estimators.test_censored import model as censored
+from tests.derivatives import assert_is_the_derivative
 from tests.helpers import (
     ON_REGISTRY,
     WEIGHTING,
@@ -22,7 +21,8 @@ from tests.helpers import (
     make_model,
     silence,
 )
-from tests.inference.test_sandwich import assert_is_the_derivative
+from tests.survival_case import CASE
+from tests.survival_case import model as censored
 
 ALL = ON_REGISTRY
 NAMED = {"treated": "high", "control": "placebo"}

@@ -1,11 +1,12 @@
 """The check of a fit against the outcomes that the trial has."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
-from surrofuse.diagnostics import fitted
+from surrofuse.diagnostics import diagnosed
 from tests.helpers import ON_REGISTRY, frames, make_design, make_model, words
 from tests.together.study import OBS, RCT, censored
 
@@ -17,7 +18,9 @@ def test_a_gap_in_the_effect_warns_and_offers_the_other_answers(kind):
         fit = make_model(kind, design).fit()
     gap = fit.test_exchangeability().table.loc["difference", "estimate"]
     text = words(fit.summary())
-    assert "in 120 rows" in text and f"is {gap:.3f} (95% interval" in text
+    assert "in 120 rows" in text and float(
+        text.split("predicted, is ")[1].split()[0]
+    ) == pytest.approx(gap, abs=0.005)
 
 
 def test_a_shared_gap_is_a_note_and_so_are_too_few_outcomes():
@@ -31,19 +34,24 @@ def test_a_shared_gap_is_a_note_and_so_are_too_few_outcomes():
 
 
 def test_it_runs_once_and_only_where_the_trial_has_outcomes(monkeypatch):
-    calls, gaps = [], fitted.gaps
-    monkeypatch.setattr(fitted, "gaps", lambda analysis: calls.append(1) or gaps(analysis))
+    calls, gaps = [], diagnosed.gaps
+    monkeypatch.setattr(diagnosed, "gaps", lambda analysis: calls.append(1) or gaps(analysis))
     make_model("tmle", make_design(*frames())).fit().summary()
     assert not calls
     make_model("tmle", make_design(*frames(follow=80))).fit(n_boot=50, seed=0).summary()
     assert len(calls) == 1
 
 
-def log_ratio(rct, obs, start):
+def cox(obs):
+    died = (obs.status == 1) & (obs.time <= 4)
+    return PHReg(obs.time.clip(upper=4), obs[["x", "s"]], died).fit().params
+
+
+def log_ratio(rct, obs, start, beta=None):
     """log(O/E) in one arm, from statsmodels' Cox fit and Breslow's sums written out."""
     obs, rct = obs[obs.time > start], rct[rct.time > start]
     died = (obs.status == 1) & (obs.time <= 4)
-    beta = PHReg(obs.time.clip(upper=4), obs[["x", "s"]], died).fit().params
+    beta = cox(obs) if beta is None else beta
     risk, times = np.exp(obs[["x", "s"]] @ beta).to_numpy(), obs.time[died].to_numpy()
     steps = 1 / ((obs.time.to_numpy() >= times[:, None]) @ risk)
     expected = np.exp(rct[["x", "s"]] @ beta) @ ((rct.time.to_numpy()[:, None] >= times) @ steps)
@@ -65,8 +73,9 @@ def test_censored_gaps_are_observed_over_expected_though_no_row_reaches_the_hori
 
 def test_the_censored_gaps_standard_error_includes_the_cox_fit():
     rct, obs = RCT[RCT.t == 1], OBS[OBS.t == 1]
+    beta = cox(obs)
     left_out = [
-        np.array([log_ratio(rct.drop(k), obs, 0) for k in rct.index]),
+        np.array([log_ratio(rct.drop(k), obs, 0, beta) for k in rct.index]),
         np.array([log_ratio(rct, obs.drop(k), 0) for k in obs.index]),
     ]
     jackknife = np.sqrt(sum(len(values) * values.var() for values in left_out))
@@ -79,3 +88,19 @@ def test_a_registry_whose_treated_rows_live_too_long_is_caught():
     with pytest.warns(sf.AssumptionWarning, match="log hazard ratio"):
         fit = censored(obs=obs).fit()
     assert "follow-up in 300 rows" in words(fit.summary())
+
+
+def test_a_hazard_that_is_doubled_in_both_arms_biases_a_risk_difference_and_warns():
+    rng = np.random.default_rng(0)
+
+    def study(factor, n=3000):
+        t = rng.integers(2, size=n)
+        s = 2 * t + rng.normal(size=n)
+        time = rng.exponential(np.exp(s) / (0.05 * factor))
+        return pd.DataFrame({"t": t, "s": s, "time": time.clip(0, 8), "status": time < 8})
+
+    options = {"outcome": "Surv(time, status) ~ s", "propensity": 0.5, "horizon": 5}
+    with pytest.warns(sf.AssumptionWarning, match="both arms' hazards"):
+        fit = sf.TMLE(make_design(study(1), study(2)), **options).fit()
+    assert fit.params["ate"] < fit.trial_only()["ci_lower"]
+    assert "even if the difference is not" not in words(fit.summary())

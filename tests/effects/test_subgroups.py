@@ -10,8 +10,8 @@ from sklearn.linear_model import Ridge
 
 import surrofuse as sf
 from surrofuse.inference.bootstrap import replicate
-from tests.estimators.test_censored import model as censored
 from tests.helpers import ON_REGISTRY, PUBLISHED, frames, make_design, make_model, mild_design
+from tests.survival_case import model as censored
 
 ALL = ON_REGISTRY
 

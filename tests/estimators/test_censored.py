@@ -13,6 +13,7 @@ from statsmodels.duration.hazard_regression import PHReg
 import surrofuse as sf
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.simulation import Specification, censored_scenario, run_study
+from tests.derivatives import assert_is_the_derivative, refit
 from tests.helpers import (
     ROOT,
     arm_means,
@@ -22,18 +23,9 @@ from tests.helpers import (
     mild_design,
     silence,
 )
-from tests.inference.test_sandwich import assert_is_the_derivative, refit
+from tests.survival_case import CASE, ESTIMATORS, OPTIONS, model
 
-ESTIMATORS = {"ipw": sf.IPW, "dr": sf.DoublyRobust, "tmle": sf.TMLE}
 every_estimator = pytest.mark.parametrize("kind", ESTIMATORS)
-CASE = pd.read_csv(ROOT / "tests" / "reference" / "survival_case.csv")
-OPTIONS = {"outcome": "Surv(time, status) ~ x + s", "propensity": "t ~ x", "horizon": 5}
-
-
-def model(kind="dr", data=CASE, design=None, **options):
-    stacked = sf.FusionDesign.from_stacked(data, treatment="t", surrogates="s", **design or {})
-    any_event = {} if "cause" in options else {"outcome": "Surv(time, status > 0) ~ x + s"}
-    return ESTIMATORS[kind](stacked, **OPTIONS | any_event | options)
 
 
 def reference(file):
@@ -153,7 +145,7 @@ def test_only_rows_at_risk_at_the_landmark_need_surrogates(kind):
     assert_same(fit, model(kind, landmark=1).fit())
     text = " ".join(str(fit.summary()).split())
     for (g, t), rows in CASE[(CASE["g"] == 1) | ~early].groupby(["g", "t"]):
-        end, label = (1, "landmark") if g else (5, "horizon")
+        end, label = (1, "0 to 1") if g else (5, "1 to 5")
         events = ((rows["status"] > 0) & (rows["time"] <= end)).sum()
         lost = ((rows["status"] == 0) & (rows["time"] < end)).sum()
         assert (

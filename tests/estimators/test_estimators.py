@@ -10,6 +10,7 @@ from statsmodels.genmod.families import links
 
 import surrofuse as sf
 from surrofuse.simulation import Scenario, Specification, run_study
+from tests.families import FAMILIES, curved
 from tests.helpers import (
     OUTCOME,
     PUBLISHED,
@@ -24,18 +25,6 @@ from tests.helpers import (
     mild_design,
     silence,
 )
-
-FAMILIES = [
-    ("gaussian", None, families.Gaussian()),
-    ("binary", None, families.Binomial()),
-    ("binary", "probit", families.Binomial(links.Probit())),
-    ("binary", families.Binomial(links.CLogLog()), families.Binomial(links.CLogLog())),
-    ("count", "poisson", families.Poisson()),
-    ("count", families.NegativeBinomial(alpha=0.5), families.NegativeBinomial(alpha=0.5)),
-    ("positive", "gamma", families.Gamma()),
-    ("positive", families.Gamma(links.Log()), families.Gamma(links.Log())),
-    ("positive", families.Gaussian(links.Log()), families.Gaussian(links.Log())),
-]
 
 
 @pytest.mark.parametrize("normalize", [False, True])
@@ -149,22 +138,6 @@ def test_firth_adds_a_half_to_each_cell_of_a_saturated_model():
     cell = obs.query("t == 0 and flag == 0")["y"]
     intercept = fit.nuisance["outcome"]["control"].params["Intercept"]
     assert expit(intercept) == pytest.approx((cell.sum() + 0.5) / (len(cell) + 1), abs=1e-8)
-
-
-def curved(rng, n_rct, n_obs):
-    """The true effect is 3 in the trial, where x1 has mean 0, and 3.5 where it has mean 0.5.
-
-    Every model needs x1: the assignment depends on it, the sources differ in it, and the effect
-    grows with it. The studies assign alike, so the selection odds are log-linear in x1.
-    """
-    studies = []
-    for n, mean in ((n_rct, 0), (n_obs, 0.5)):
-        x1 = rng.normal(mean, size=n)
-        t = 1 * (rng.random(n) < expit(0.6 * x1))
-        s = t + rng.normal(size=n)
-        y = 2 * t + s + x1 * (1 + t) + rng.normal(size=n)
-        studies.append({"x1": x1, "t": t, "s": s, "y": y})
-    return studies
 
 
 RIGHT = {"outcome": "y ~ x1 + s", "adjustment": "~ x1", "propensity": "t ~ x1"}

@@ -10,7 +10,8 @@ import statsmodels.formula.api as smf
 
 import surrofuse as sf
 from surrofuse.simulation import Specification, run_study
-from tests.estimators.test_estimators import FAMILIES
+from tests.derivatives import assert_is_the_derivative, refit
+from tests.families import FAMILIES
 from tests.helpers import (
     ROOT,
     arm_means,
@@ -22,7 +23,6 @@ from tests.helpers import (
     silence,
     words,
 )
-from tests.inference.test_sandwich import assert_is_the_derivative, refit
 from tests.together.study import OBS, RCT, censored
 
 CASE = pd.read_csv(ROOT / "tests" / "reference" / "followed_case.csv")

@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 
 import surrofuse as sf
 from tests.helpers import ROOT, assert_same, frames, make_design, make_model, silence
+from tests.together.study import OBS, RCT, censored
 
 STUDY = runpy.run_path(str(ROOT / "vignettes" / "studies" / "own_outcomes_study.py"))
 Design, Interim, scored = STUDY["Design"], STUDY["Interim"], STUDY["scored"]
@@ -90,3 +91,25 @@ def test_the_recalibration_can_be_inspected():
     by_arm = pd.DataFrame({"u": treated.model.var_weights, "r": residuals}).groupby(rct["t"]).sum()
     np.testing.assert_allclose(by_arm["r"], 0, atol=1e-8)
     np.testing.assert_allclose(by_arm["u"], rct.groupby("t")["y"].count())
+
+
+def test_no_unit_of_the_registrys_outcome_costs_precision():
+    rct, obs = frames(follow=50)
+    same, *others = (own(rct, obs.assign(y=unit * obs.y)) for unit in (1, 1e3, 1e6))
+    assert_same(*others, rtol=1e-5)
+    assert (abs(others[0].params - same.params) < 0.2 * same.bse).all()
+    np.testing.assert_allclose(others[0].bse, same.bse, rtol=0.05)
+
+
+def test_a_registry_that_ends_before_the_horizon_still_gives_its_score():
+    short = OBS.assign(time=OBS.time.clip(upper=3), status=OBS.status * (OBS.time < 3))
+    whole, cut = (censored(RCT, rows, target_on="trial").fit() for rows in (OBS, short))
+    assert abs(cut.params["ate"] - whole.params["ate"]) < 0.25 * whole.bse["ate"]
+    with pytest.raises(sf.FusionError, match="ends before the horizon"):
+        cut.test_exchangeability()
+
+
+def test_the_curve_counts_everyone_at_risk_before_a_landmark():
+    table = censored(RCT, OBS, target_on="trial", landmark=1).fit().curve([0.5, 2]).table
+    expected = [(RCT.time[RCT.t == 1] >= time).sum() for time in table.index]
+    assert table["at_risk_treated"].tolist() == expected

@@ -7,7 +7,8 @@ from scipy.special import expit
 import surrofuse as sf
 from surrofuse.models import firth
 from surrofuse.simulation import Scenario, Specification, run_study
-from tests.estimators.test_estimators import FAMILIES, curved
+from tests.derivatives import assert_is_the_derivative
+from tests.families import FAMILIES, curved
 from tests.helpers import (
     WEIGHTING,
     assert_same,
@@ -17,7 +18,6 @@ from tests.helpers import (
     mild_design,
     silence,
 )
-from tests.inference.test_sandwich import assert_is_the_derivative
 
 EVERY_FAMILY = [family[:2] for family in FAMILIES] + [("binary", "firth")]
 

@@ -8,8 +8,8 @@ import statsmodels.formula.api as smf
 from sklearn.linear_model import LinearRegression
 
 import surrofuse as sf
+from tests.derivatives import assert_is_the_derivative
 from tests.helpers import arm_means, assert_same, frames, make_design, make_model, silence
-from tests.inference.test_sandwich import assert_is_the_derivative
 
 pytestmark = pytest.mark.filterwarnings("ignore::surrofuse.OverlapWarning")
 

@@ -202,7 +202,7 @@ def test_bad_option(kind, options, pattern):
         ("dr", {"selection": "g ~ s + y"}, "the outcome"),
         ("dr", {"population": "obs", "participation": "g ~ s"}, "participation.*surrogate"),
         ("dr", {"participation": "g ~ x1"}, "needs population='obs'"),
-        ("dr", {"population": "all"}, "'rct', 'obs'"),
+        ("dr", {"population": "all"}, "'rct', 'trial', 'obs'"),
         ("dr", {"weight_cap": 0}, "strictly between 0 and inf"),
         ("dr", {"outcome": "y ~ s + I(t == 2)"}, "same in all 560 rows"),
         ("ipw", {"outcome": "y ~ s + I(t == 'drug')"}, "treatment as 0/1"),

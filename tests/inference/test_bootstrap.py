@@ -12,7 +12,8 @@ import surrofuse as sf
 from surrofuse.fitting import rare_levels
 from surrofuse.inference.bootstrap import replicate, resample
 from surrofuse.models import regressors
-from tests.estimators.test_estimators import FAMILIES
+from tests.derivatives import clustered_design, refit
+from tests.families import FAMILIES
 from tests.helpers import (
     PUBLISHED,
     ROOT,
@@ -23,7 +24,6 @@ from tests.helpers import (
     mild_design,
     silence,
 )
-from tests.inference.test_sandwich import clustered_design, refit
 
 
 def resamples(fit, design, size):

@@ -16,8 +16,8 @@ from sklearn.tree import DecisionTreeClassifier
 import surrofuse as sf
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.simulation import Scenario, Specification, run_study
+from tests.derivatives import clustered_design
 from tests.helpers import ROBUST, assert_same, make_design, make_model, mild_design
-from tests.inference.test_sandwich import clustered_design
 
 ROLES = ["outcome", "selection", "propensity", "adjustment", "participation"]
 

@@ -6,11 +6,14 @@ import statsmodels.formula.api as smf
 from statsmodels.genmod import families
 
 import surrofuse as sf
-from surrofuse.fitting.refitting import shifted
-from surrofuse.inference.bootstrap import replicate
 from surrofuse.inference.influence import total_influence
 from surrofuse.simulation import Scenario, Specification, run_study
-from tests.estimators.test_estimators import FAMILIES
+from tests.derivatives import (
+    assert_is_the_derivative,
+    clustered_design,
+    numerical_covariance,
+)
+from tests.families import FAMILIES
 from tests.helpers import (
     ON_REGISTRY,
     PUBLISHED,
@@ -23,33 +26,6 @@ from tests.helpers import (
     mild_design,
     silence,
 )
-
-
-def refit(fit, weights, shift=(0.0, 0.0)):
-    """The arm means under each row of weights, with every nuisance refitted."""
-    analysis = fit._analysis
-    point = analysis.splits[0]
-    return replicate(analysis.equation, point, weights, [shifted(point, shift)])[0].means
-
-
-def numerical_covariance(fit, design, shift=(0.0, 0.0), step=1e-2):
-    nudges = step * np.eye(fit.nobs)
-    slopes = (refit(fit, 1 + nudges, shift) - refit(fit, 1 - nudges, shift)) / (2 * step)
-    data = design.data.loc[fit.influence.index]
-    for rows in (data["g"] == 1, data["g"] == 0):
-        slopes[rows] -= slopes[rows].mean(axis=0)
-    if design.cluster:
-        labels = data[design.cluster].to_numpy()
-        slopes = np.array([slopes[labels == label].sum(axis=0) for label in set(labels)])
-    return slopes.T @ slopes
-
-
-def assert_is_the_derivative(model, tolerance=1e-4):
-    fit = model.fit("sandwich", small_sample=False)
-    expected = numerical_covariance(fit, model.design)
-    np.testing.assert_allclose(
-        fit.cov_params().iloc[1:, 1:], expected, atol=tolerance * expected.max()
-    )
 
 
 @pytest.mark.parametrize("normalize", [False, True])
@@ -92,12 +68,6 @@ def test_row_influence_against_statsmodels_refits(outcome, family, glm):
     nudge = 1e-4 * np.random.default_rng(0).normal(size=influence.shape[1])
     up, down = (by_hand(design.data.assign(w=1 + w), "dr", glm) for w in (nudge, -nudge))
     np.testing.assert_allclose(influence @ nudge, (up - down) / 2, rtol=1e-5)
-
-
-def clustered_design(outcome="gaussian", shared=False):
-    rct, obs = frames(outcome)
-    rct["ward"], obs["ward"] = np.arange(160) // 8, np.arange(400) // 16 + (0 if shared else 100)
-    return make_design(rct, obs, cluster="ward")
 
 
 @pytest.mark.parametrize("shared", [False, True])

@@ -14,8 +14,8 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
 
 import surrofuse as sf
+from tests.derivatives import clustered_design
 from tests.helpers import assert_same, frames, make_model, mild_design, silence
-from tests.inference.test_sandwich import clustered_design
 
 
 def learned(learner, design=None, **options):

@@ -14,8 +14,8 @@ from surrofuse.fitting.sample import BOTH, OBS, TRIAL
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.models.families import LEAST_SQUARES
 from surrofuse.nuisances.standard import OUTCOME, PROPENSITY, SELECTION
+from tests.derivatives import assert_is_the_derivative
 from tests.helpers import arm_means, mild_design
-from tests.inference.test_sandwich import assert_is_the_derivative
 
 UPDATE = Nuisance(
     "update",

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.linear_model import Ridge
 
 import surrofuse as sf
-from tests.helpers import ON_REGISTRY, ROOT, frames, make_design, make_model, specify
+from tests.helpers import ON_REGISTRY, ROOT, frames, make_design, make_model, silence, specify
 
 RECORD = ROOT / "tests" / "reference" / "released.json"
 OPTIONS = {
@@ -64,7 +64,7 @@ def interface(thing):
         found[name] = "exists"
         member = getattr(thing, name)
         is_class = inspect.isclass(member) and not issubclass(member, Exception)
-        if inspect.isroutine(member) or (is_class and member is not sf.FusionResults):
+        if inspect.isroutine(member) or (is_class and not member.__name__.endswith("Results")):
             for place, parameter in enumerate(inspect.signature(member).parameters.values()):
                 positional = parameter.kind < parameter.KEYWORD_ONLY
                 found[f"{name} {parameter.name}"] = f"at {place}" if positional else "keyword"
@@ -109,6 +109,12 @@ def observe():
     things += [dr.summary(), dr.overlap(), dr.test_direct_effect(), dr.trial_size(0.2)]
     things += [sf.compare(dr), sf.simulation.paper_case(1)]
     things += [censored, curve, groups, pooled]
+    gaps = make_design(rct, obs.assign(s=obs["s"].mask(obs.index < 20)))
+    imputed = make_model("tmle", gaps, missing="impute").fit(n_imputations=2, seed=0)
+    things += [borrowed := sf.borrow(dr, ipw, [0, 0.1]), design("count").baseline_table(), imputed]
+    indirect = make_model("indirect", design("gaussian"))
+    with silence(sf.AssumptionWarning):
+        calls |= {"borrowed": borrowed.table, "no direct effect": indirect.fit().summary_frame()}
     seen |= {name: flat(value) for name, value in calls.items()}
     return seen | {f"interface {place}": interface(thing) for place, thing in enumerate(things)}
 

@@ -255,3 +255,73 @@ def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch)
     [said] = [str(w.message) for w in caught if w.category is sf.ConvergenceWarning]
     assert "'s' in the observational frame had not settled after 4 sweeps" in said
     assert "had not settled" in words(result.summary())
+
+
+def against_complete(d, blank, outcome="y ~ x + s", roles=None, **options):
+    """The fits with the blanks imputed, and without any."""
+    model = {"outcome": outcome, "propensity": 0.5} | options
+    complete = sf.TMLE(make_design(*halves(d), **roles or {}), **model).fit()
+    return fit(*halves(d.assign(**blank)), outcome, roles, **options), complete
+
+
+@pytest.mark.parametrize("labels", [False, True])
+def test_a_middle_level_is_likeliest_at_middling_values(labels):
+    rng, d = people(8000)
+    grade = (2 + d.t + d.x + 0.6 * rng.normal(size=len(d))).round().clip(0, 4)
+    d["s"], d["y"] = grade.map(dict(enumerate("caebd"))) if labels else grade, grade + d.x
+    d["y"] += rng.normal(size=len(d))
+    gone = (rng.random(len(d)) < d.t * expit(2 * d.x - 1)) & (d.index < 4000)
+    assert_near(*against_complete(d, {"s": d.s.mask(gone)}))
+
+
+def test_a_subgroup_keeps_its_own_slope():
+    rng, d = people(8000)
+    d["z"] = rng.integers(2, size=len(d))
+    d["s"] = d.t * (1 + 2 * d.x * d.z) + rng.normal(size=len(d))
+    d["y"] = d.s + d.x + rng.normal(size=len(d))
+    gone = (rng.random(len(d)) < expit(1.5 * d.x - 1)) & (d.index < 4000)
+    ours, theirs = (f.subgroups("z").table for f in against_complete(d, {"s": d.s.mask(gone)}))
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 2.5 * theirs["se"]).all()
+
+
+def test_a_covariate_whose_square_drives_the_surrogate_gets_no_wild_draws():
+    rng, d = people(3000)
+    d["s"] = d.t + d.x**2 + rng.normal(size=len(d))
+    d["y"] = d.s + d.x**2 + rng.normal(size=len(d))
+    gone = (rng.random(len(d)) < 0.2) & (d.index < 1500)
+    result, complete = against_complete(d, {"x": d.x.mask(gone)}, "y ~ x + I(x**2) + s")
+    assert_near(result, complete)
+    assert result.completed(0).data["x"].abs().max() < 5
+
+
+@pytest.mark.parametrize("differ", [False, True])
+def test_a_blank_site_moves_both_arms_alike_unless_the_sites_differ_in_their_effect(differ):
+    rng, d = people(4000)
+    d["site"] = d.index // 40
+    level = rng.normal(size=100)[d.site] * (d.t if differ else 1)
+    d["s"] = d.t + d.x + level + rng.normal(size=len(d)) / 2
+    d["y"] = d.s + rng.normal(size=len(d))
+    gone = (d.site % 3 == 0) & (d.site < 50)
+    result, _ = against_complete(d, {"s": d.s.mask(gone)}, roles={"cluster": "site"})
+    drawn = result.completed(0).data[gone].eval("r = s - x").groupby(["site", "t"])["r"].mean()
+    spread = (drawn.xs(1, level="t") - drawn.xs(0, level="t")).std()
+    assert 0.5 < spread < 2 if differ else spread < 0.3  # by chance alone it is 0.16
+
+
+def test_an_overdispersed_count_keeps_its_slope():
+    rng, d = people(10_000)
+    d["s"] = d.t + rng.normal(size=len(d))
+    d["y"] = rng.poisson(np.exp(1 + 0.5 * d.s) * rng.gamma(0.7, 1 / 0.7, len(d)))
+    gone = (rng.random(len(d)) < np.where(d.y > 5, 0.7, 0.1)) & (d.index >= 5000)
+    result, complete = against_complete(d, {"s": d.s.mask(gone)}, family="poisson")
+    assert_near(result, complete)
+    drawn, true = obs_of(result).s[gone[5000:]], d.s[gone]
+    assert abs(drawn.mean() - true.mean()) < 0.1 and abs(drawn.std() - true.std()) < 0.1
+
+
+def test_a_score_in_tens_stays_in_tens():
+    rng, d = people(400)
+    d["s"] = (70 + 12 * (d.x + rng.normal(size=400))).round(-1).clip(30, 100)
+    d["y"] = d.s / 10 + rng.normal(size=400)
+    result = fit(*halves(d.assign(s=d.s.mask(d.index % 5 == 0))))
+    assert set(result.completed(0).data["s"]) <= set(range(30, 101, 10))

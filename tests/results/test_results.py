@@ -13,6 +13,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import surrofuse as sf
+from tests.derivatives import clustered_design
 from tests.helpers import (
     ON_REGISTRY,
     PUBLISHED,
@@ -22,7 +23,6 @@ from tests.helpers import (
     mild_design,
     silence,
 )
-from tests.inference.test_sandwich import clustered_design
 
 NAMES = ["ate", "mean_treated", "mean_control"]
 

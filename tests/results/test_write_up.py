@@ -14,6 +14,8 @@ from matplotlib.figure import Figure
 import surrofuse as sf
 from surrofuse.display.document import Picture
 from surrofuse.display.numbers import round_times, rounded
+from surrofuse.effects.curve import estimate_curve
+from surrofuse.results import manuscript
 from tests.helpers import frames, make_design, make_model, silence, words
 from tests.reports import read_back
 from tests.together.study import OBS, RCT, censored
@@ -112,7 +114,10 @@ def test_a_count_gets_its_ratio_and_a_pickle_the_same_table(read):
     design = make_design(rct, obs, weights="w", labels={"x1": "Age"})
     fit = make_model("tmle", design, x="x1 + C(flag) + site", family="poisson").fit()
     rows, _ = read(fit)
-    assert rows["Ratio of means"][0] == f"{fit.risk_ratio()['estimate']:.2f}" and "Age" in rows
+    assert (
+        f"{fit.risk_ratio()['estimate']:.2f}" in read(fit)[1].split("Ratio of means")[1][:30]
+        and "Age" in rows
+    )
     stored = pickle.dumps(fit)
     assert read(pickle.loads(stored))[0] == rows and b"Jones" not in stored
 
@@ -135,7 +140,7 @@ def test_one_file_holds_a_whole_analysis_in_the_users_words(tmp_path, name):
     also |= {"Curve": own.curve([365, 730]), "Side by side": sf.compare(fused, own)}
     path = fused.report(tmp_path / name, title=ODD, endpoint="death from any cause", also=also)
     headings, rows, text, figures = read_back(path)
-    assert headings[-8:-3] == list(also) and figures == 7 and "could not" not in text
+    assert headings[-9:-4] == list(also) and figures == 7 and "could not" not in text
     assert (
         "the risk of death from any cause at 1461 days (4 years)" in text
         and "time 1461" not in text
@@ -207,3 +212,53 @@ def test_a_read_only_file_is_kept_and_a_failed_write_names_the_report(tmp_path, 
     with pytest.raises(PermissionError, match="final.html"):
         fit.report(path)
     assert path.read_text() == "signed off"
+
+
+def test_the_second_format_fits_nothing_and_no_change_leaves_it_stale(read, monkeypatch):
+    fit, curves = censored(RCT, OBS).fit(), []
+    size = len(pickle.dumps(fit))
+    monkeypatch.setattr(
+        manuscript, "estimate_curve", lambda *given: curves.append(1) or estimate_curve(*given)
+    )
+    first = read(fit)
+    for table in (fit.params, fit.curve([2]).table, fit.overlap().balance):
+        table.iloc[0] = 9
+    assert read(fit) == first and len(curves) == 1
+    assert "90% CI" in read(fit, alpha=0.1)[1] and "of relapse" in read(fit, endpoint="relapse")[1]
+    stored = pickle.dumps(fit)
+    assert b"Methods" not in stored and len(stored) < 1.5 * size
+
+
+def test_the_methods_name_each_transformation_and_interaction(read):
+    rct, obs = frames()
+    x = "log(x1 + 9) + cr(x2, df=3) + I(x2 > 0) + site * x1 + I(x1**2)"
+    design = make_design(rct, obs, labels={"x1": "Age"})
+    text = read(make_model("ipw", design, outcome=f"y ~ {x} + s", propensity=0.5).fit())[1]
+    for form in ("the logarithm of Age", "a spline in x2", "categories of x2", "powers of Age"):
+        assert form in text
+    assert "an interaction between site and Age" in text
+    assert "terms included" not in read(make_model("ipw", design, x="x1 + C(site)").fit())[1]
+
+
+def test_an_added_analysis_says_how_it_differs_and_brings_its_warnings(read):
+    rct, obs = frames(follow=120, breach=(1.2, 0))
+    obs["w"] = 1 + obs.index % 2
+    main = make_model("trial", make_design(rct, obs, weights="w")).fit()
+    with pytest.warns(sf.AssumptionWarning):
+        plain = make_model("tmle", make_design(rct, obs, treated=0, control=1)).fit()
+    text = read(main, also={"Plain": plain})[1]
+    assert "it was done without sampling weights" in text and "'t = 0' and 't = 1'" in text
+    assert "Appendix: the models of 'Plain'" in text
+    text = read(main, alpha=0.1, also={"Sites": plain.subgroups("site")})[1]
+    assert "without sampling weights" in text and "outcomes contradict" in text
+    assert "for t = 0 minus t = 1" in text and "section are at the 95% level" in text
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_work_on_all_the_imputations_shows_progress_as_the_fit_did(read, capsys, progress):
+    model = censored(RCT.assign(x=RCT.x.mask(RCT.index < 9)), OBS, missing="impute")
+    fit = model.fit(n_imputations=2, seed=0, progress=progress)
+    for work in (lambda: fit.curve([2]), lambda: fit.subgroups("sex"), lambda: read(fit)):
+        capsys.readouterr()
+        work()
+        assert ("Imputations" in capsys.readouterr().err) == progress

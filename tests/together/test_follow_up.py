@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import surrofuse as sf
+from tests.derivatives import assert_is_the_derivative
 from tests.helpers import arm_means, assert_same, kaplan_meier, make_design, silence, words
-from tests.inference.test_sandwich import assert_is_the_derivative
 from tests.together.study import draw
 
 RCT, OBS = (f.assign(t=1 * (f.t == "drug"), dead=1 * (f.status > 0)) for f in draw(400, 1000))

@@ -83,11 +83,13 @@ def test_a_cubic_in_the_calendar_year_is_kept_but_a_rounded_copy_is_not():
 
 
 @pytest.mark.parametrize("kind", ["ipw", "dr"])
-def test_a_registry_worth_a_handful_of_rows_warns(kind):
+def test_a_registry_whose_effective_size_is_a_handful_warns(kind):
     rct, obs = frames(n_rct=300, n_obs=2500)
     with pytest.warns(sf.OverlapWarning) as caught:
         fit(kind, rct.assign(x2=2.7 + 0.5 * rct["x2"]), obs)
-    assert any("are worth" in str(w.message) or "weight falls" in str(w.message) for w in caught)
+    assert any(
+        "effective sample" in str(w.message) or "weight falls" in str(w.message) for w in caught
+    )
 
 
 def test_a_broad_registry_is_no_poor_overlap_and_one_without_arms_has_none():

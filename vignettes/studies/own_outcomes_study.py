@@ -181,4 +181,7 @@ if __name__ == "__main__":
         delayed(scored)(design, (given.seed, place), given.n_rep)
         for place, design in enumerate(studies[given.study]())
     )
-    print(pd.DataFrame(Parallel(given.n_jobs)(jobs)).round(2).to_csv(index=False), end="")
+    for place, row in enumerate(Parallel(given.n_jobs, return_as="generator")(jobs)):
+        print(
+            pd.DataFrame([row]).round(2).to_csv(index=False, header=not place), end="", flush=True
+        )
