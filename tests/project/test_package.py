@@ -69,6 +69,7 @@ def test_no_module_reaches_into_another_ones_private_attributes():
         reads = [n for n in nodes if isinstance(n, ast.Attribute) and re.match("_[a-z]", n.attr)]
         own = {n.name for n in nodes if isinstance(n, ast.FunctionDef)}
         own |= {n.attr for n in reads if ast.unparse(n.value) == "self"}
+        own |= {ast.unparse(n.target) for n in nodes if isinstance(n, ast.AnnAssign)}
         own |= {"_tr", "_tc", "_r"}  # how python-docx gives its XML
         assert {n.attr for n in reads} <= own, path
 

@@ -254,11 +254,14 @@ def test_an_added_analysis_says_how_it_differs_and_brings_its_warnings(read):
     assert "for t = 0 minus t = 1" in text and "section are at the 95% level" in text
 
 
-@pytest.mark.parametrize("progress", [True, False])
-def test_work_on_all_the_imputations_shows_progress_as_the_fit_did(read, capsys, progress):
+@pytest.mark.parametrize("progress", [None, False])
+def test_work_on_all_the_imputations_shows_progress_as_the_fit_did(
+    read, capsys, monkeypatch, progress
+):
+    monkeypatch.setattr("surrofuse.parallel.QUIET_SECONDS", 0)
     model = censored(RCT.assign(x=RCT.x.mask(RCT.index < 9)), OBS, missing="impute")
     fit = model.fit(n_imputations=2, seed=0, progress=progress)
     for work in (lambda: fit.curve([2]), lambda: fit.subgroups("sex"), lambda: read(fit)):
         capsys.readouterr()
         work()
-        assert ("Imputations" in capsys.readouterr().err) == progress
+        assert ("Imputations" in capsys.readouterr().err) == (progress is None)

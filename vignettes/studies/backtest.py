@@ -50,7 +50,7 @@ def new_drug(n_splits):
             row |= {
                 name: fit.params["ate"],
                 f"{name}: SE": fit.bse["ate"],
-                f"{name}: holds it": low < truth[0] < high,
+                f"{name}: covers it": low < truth[0] < high,
             }
         found.append(row)
     print(f"The whole trial's Kaplan-Meier difference: {truth[0]:.3f} (SE {truth[1]:.3f})")
