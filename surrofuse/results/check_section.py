@@ -15,6 +15,7 @@ from surrofuse.display.document import Item, Picture
 from surrofuse.display.numbers import effect_cells, level, ratio_cells
 from surrofuse.display.tables import Page, Table
 from surrofuse.errors import ARM_NAMES, count
+from surrofuse.fitting.sample import TRIAL
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.results.check_words import not_excluded, pooled_check, shared_gaps
@@ -43,11 +44,12 @@ def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
     if "participation" in record.models:
         start += " The trial was also weighted to resemble the observational study."
     most = f"{left.max():.{3 if abs(left.max() - BALANCED) < 0.005 else 2}f}"
+    most = f"{most}, for {left.idxmax()[1]}" if left.max() >= 0.01 else "under 0.01"
     mean = " These are averages over the imputations." if record.n_fits > 1 else ""
     yield (
         f"{start[0].upper()}{start[1:]} Overlap was {grade_of(overlap)}: after weighting, "
         f"{(left > BALANCED).sum()} of {count(len(left), 'standardised difference')} exceeded "
-        f"{BALANCED}, and the largest was {most}, for {left.idxmax()[1]}.{mean}"
+        f"{BALANCED}, and the largest was {most}.{mean}"
     )
     rows = [
         [
@@ -82,17 +84,22 @@ def check_section(
         return
     table, size = interval_table(found, alpha, "two-sided"), len(watched_rows(problem.sample, None))
     who, ci = count(size, f"trial {record.unit}"), f"{level(alpha)} CI"
+    who += (
+        ", which served only to impute,"
+        if record.flow[TRIAL].imputed
+        else ", which the estimate did not use,"
+    )
     if problem.options.endpoint is None:
         estimate, _, interval = effect_cells(gap := table.loc[GAPS[2]], form=TO)
         seen = (
-            f"We compared the outcomes of {who}, which the estimate did not use, with those that "
+            f"We compared the outcomes of {who} with those that "
             "the observational study predicts. The difference between the arms, observed minus "
             f"predicted, was {estimate} ({ci} {interval}; {p_words(gap['pvalue'])})."
         )
     else:
         after = " after the landmark" if problem.sample.at_risk is not None else ""
         seen = (
-            f"We compared the events{after} of {who}, which the estimate did not use, with those "
+            f"We compared the events{after} of {who} with those "
             "that the observational study's Cox models predict."
         )
         for label, of in ((GAPS[2], ""), (COMPETING_GAPS[2], " of the competing events")):

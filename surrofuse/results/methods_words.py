@@ -223,12 +223,12 @@ def _missing(record: Record) -> Iterator[str]:
     if imputed is not None and imputed.cells:
         names = _named(record, dict.fromkeys(name for flow in flows for name in flow.imputed))
         more = _named(record, imputed.auxiliary)
-        more = more and f" and with {more} as auxiliary data"
+        more = more and f" with {more} as auxiliary data"
         yield (
             f"Missing values of {names} ({count(imputed.gaps.n_incomplete, record.unit)}) were "
-            f"imputed {record.n_fits} times by chained equations within each study, compatibly "
-            f"with the outcome model{more}, assuming "
-            "that they were missing at random. The estimates were pooled by Rubin's rules."
+            f"imputed {record.n_fits} times within each study, by substantive-model-compatible "
+            f"multiple imputation{more}, assuming that they were missing at random. The estimates "
+            "were pooled by Rubin's rules."
         )
     elif imputed is None and record.n_fits > 1:
         yield f"Estimates from {record.n_fits} imputed data sets were pooled by Rubin's rules."

@@ -19,6 +19,15 @@ def measure(name, *arguments):
     return json.loads(subprocess.check_output(command, env=os.environ | {"MPLBACKEND": "agg"}))
 
 
+def everyday():
+    for name, value in measure("typical").items():
+        yield f"{name}: seconds", value
+    now = measure("everyday")
+    yield "Pooled fit and report: times the plain fit", (now["pooled"] + now["html"]) / now["plain"]
+    yield "  the pooled fit alone", now["pooled"] / now["plain"]
+    yield "  the report again, for Word", now["docx"] / now["plain"]
+
+
 def large():
     for name in ("IPW", "DoublyRobust", "TMLE"):
         fewer, more = (measure("large", n, name) for n in (100_000, 1_000_000))
@@ -38,11 +47,12 @@ def censored():
     yield "  peak GB of the process, under a cap of 4", more["peak"] / 1e9
     yield "  times the time of 100,000 rows", more["censored"] / fewer["censored"]
     yield "  times their added memory", more["added"] / fewer["added"]
-    now = measure("censored_parts")
-    yield "Its bootstrap: times the uncensored one", now["bootstrap"] / now["plain bootstrap"]
-    yield "curve(): times the fit", now["curve"] / now["fit"]
-    yield "tipping_points(): times the fit", now["tipping"] / now["fit"]
-    yield "report(): times its parts", now["report"] / now["parts"]
+    for covariates, terms in ((1, "2 terms"), (10, "11 terms")):
+        now = measure("censored_parts", covariates)
+        yield f"Censored, 20,000 rows, {terms}: times the uncensored", now["fit"] / now["plain"]
+        yield "  bootstrap: times the uncensored one", now["bootstrap"] / now["plain bootstrap"]
+        for name in ("curve", "tipping", "report"):
+            yield f"  {name}: times the fit", now[name] / now["fit"]
 
 
 def options():
@@ -74,7 +84,7 @@ def small():
     yield "500 resamples of 32 terms: times one fit", now["seconds"] / now["single"]
 
 
-PARTS = {part.__name__: part for part in (large, censored, options, levels, small)}
+PARTS = {part.__name__: part for part in (everyday, large, censored, options, levels, small)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

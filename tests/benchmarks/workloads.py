@@ -154,11 +154,11 @@ def large(n_obs, estimator, n_rct=2000):
 
 
 def censored_models(n_obs, covariates=10):
-    """TMLE on one study's 0/1 outcome, and on continuous times with about 40% lost."""
+    """TMLE on one study's 0/1 outcome, and on continuous times with about 40% censored."""
     (rct, obs, x), rng = registry(n_obs), np.random.default_rng(1)
     event, lost = (rng.exponential(2500 * np.exp(k * obs["s"])) for k in (0.3, -0.2))
     obs = obs.assign(time=np.minimum(event, lost), status=event < lost)
-    x = x if covariates == 10 else "x2"
+    x = " + ".join(x.split(" + ")[-covariates:])
     timed = formulas(x, y="Surv(time, status)") | {"horizon": 1825}
     return [functools.partial(model, rct, obs, options, "TMLE") for options in (formulas(x), timed)]
 
@@ -215,7 +215,9 @@ def everyday():
     complete, blanks = everyday_model("raise"), everyday_model("impute")
     found = {"plain": [], "pooled": [], "html": [], "docx": []}
     with tempfile.TemporaryDirectory() as folder:
-        complete().fit().report(f"{folder}/report.docx")  # imports matplotlib and python-docx
+        complete().fit(progress=False).report(
+            f"{folder}/report.docx"
+        )  # imports matplotlib and python-docx
         for _ in range(3):
             found["plain"].append(seconds(lambda: complete().fit(), 9))
             start = time.process_time()
@@ -226,6 +228,22 @@ def everyday():
                     seconds(functools.partial(fit.report, f"{folder}/r.{suffix}"), 1)
                 )
     return {name: float(np.median(times)) for name, times in found.items()}
+
+
+def typical():
+    """Four analyses as a user would run them, from the frames on, after the imports."""
+    rct, obs = paper_case(1).draw(200, 500, seed=0)
+    registry, quiet = censored_models(100_000)[1], {"progress": False}
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/report.docx"
+        everyday_model("raise")().fit(**quiet).report(path)
+        work = {
+            "700 patients, a summary": lambda: model(rct, obs, estimator="TMLE").fit().summary(),
+            "Censored, a report": lambda: everyday_model("raise")().fit(**quiet).report(path),
+            "Imputed too": lambda: everyday_model("impute")().fit(seed=0, **quiet).report(path),
+            "100,000 censored rows, a summary": lambda: registry().fit(**quiet).summary(),
+        }
+        return {name: seconds(each) for name, each in work.items()}
 
 
 def options():
