@@ -193,6 +193,7 @@ def test_bad_weights(value, pattern):
         make_model("dr", make_design(rct, obs), weights="w")
 
 
+@pytest.mark.slow
 def test_weights_undo_sampling_that_depends_on_the_outcome():
     def sampled(rng, n_rct, n_obs):
         rct, obs = map(pd.DataFrame, generate(rng, n_rct, 2 * n_obs))

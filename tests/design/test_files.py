@@ -31,6 +31,7 @@ def empty_rows(frame):
     return csv()(frame) + ("," * (frame.shape[1] - 1) + "\n") * 2
 
 
+@pytest.mark.slow
 @both_files
 @pytest.mark.parametrize(
     ("save", "reading"),

@@ -31,6 +31,7 @@ SAME = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("as_category", [False, True])
 @pytest.mark.parametrize("name", SAME)
 def test_labels_that_are_the_same(name, as_category):

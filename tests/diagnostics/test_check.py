@@ -71,6 +71,7 @@ def test_censored_gaps_are_observed_over_expected_though_no_row_reaches_the_hori
     np.testing.assert_allclose(table["estimate"][:3], [*expected, expected[0] - expected[1]], 1e-5)
 
 
+@pytest.mark.slow
 def test_the_censored_gaps_standard_error_includes_the_cox_fit():
     rct, obs = RCT[RCT.t == 1], OBS[OBS.t == 1]
     beta = cox(obs)

@@ -98,6 +98,7 @@ def test_identity_link_moves_by_the_difference(cov_type, options):
         np.testing.assert_allclose(table["se"], fit.bse["ate"], rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ipw", "dr", "tmle"])
 @pytest.mark.parametrize("outcome", ["gaussian", "binary"])
 def test_the_true_shift_undoes_a_breach(kind, outcome):
@@ -167,6 +168,7 @@ def rejections(test, n_rep, outcome, **options):
     return int((np.array(pvalues) < 0.05).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "size"), [("gaussian", 0.6), ("binary", 1.2)])
 @pytest.mark.parametrize("test", ["test_direct_effect", "test_exchangeability"])
 def test_size_and_power(test, outcome, size):
@@ -208,6 +210,7 @@ def test_forecast_rescales_the_components():
         assert fit.forecast_se() == pytest.approx(fit.bse["ate"])
 
 
+@pytest.mark.slow
 def test_planning_against_simulation():
     pilot = make_model("dr", mild_design(n_rct=3000, n_obs=3000)).fit()
     n_rct = pilot.trial_size(0.35, n_obs=500).n_rct
@@ -241,6 +244,7 @@ def test_the_observational_floor():
         fit.trial_size(-0.3, alternative="larger")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_plots_draw_on_the_given_axes(kind, monkeypatch):
     monkeypatch.setattr(pyplot, "show", lambda: pytest.fail("show was called"))

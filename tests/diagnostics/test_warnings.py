@@ -23,6 +23,7 @@ def notes(fit):
     return " ".join(str(fit.summary()).split())
 
 
+@pytest.mark.slow
 def test_a_skewed_column_alone_is_seldom_a_warning():
     warned = 0
     for seed in range(40):

@@ -91,6 +91,7 @@ def test_a_late_landmark_beside_an_early_one():
     assert result.difference["se"] < np.hypot(late.bse["ate"], early.bse["ate"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "pattern"),
     [

@@ -88,6 +88,7 @@ def test_each_cox_fit_equals_statsmodels():
         assert f"of which {status.sum()} end in" in str(ours.summary())
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
 def test_without_censoring_the_result_is_the_uncensored_one(kind, cov_type):
@@ -105,6 +106,7 @@ def test_without_censoring_the_result_is_the_uncensored_one(kind, cov_type):
 SMALL = CASE.iloc[::2]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::surrofuse.OverlapWarning")
 @every_estimator
 @pytest.mark.parametrize(
@@ -171,6 +173,7 @@ def test_the_checks_all_run(kind):
         fit.test_exchangeability()
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
 def test_a_curve_is_the_fits_at_its_horizons(kind, cov_type):
@@ -267,6 +270,7 @@ def test_thin_follow_up_warns():
         model("ipw", CASE[(CASE["time"] < 5) | (CASE.index % 20 == 0)]).fit()
 
 
+@pytest.mark.slow
 @every_estimator
 @pytest.mark.parametrize("status", [0, 1])
 def test_a_rare_level_with_no_events_or_only_events(kind, status):
@@ -300,6 +304,7 @@ CLINICAL = runpy.run_path(str(ROOT / "vignettes" / "studies" / "clinical_study.p
 HARD = CLINICAL["HARD"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ipw", "tmle"])
 @pytest.mark.parametrize("case", HARD)
 def test_a_coarser_grid_moves_the_estimate_by_little(kind, case):
@@ -309,6 +314,7 @@ def test_a_coarser_grid_moves_the_estimate_by_little(kind, case):
     assert 0 < moves["estimate"] < 0.02 and moves["se"] < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("landmark", [False, True])
 def test_each_estimator_finds_the_true_effect(landmark):
     for measure in ("risk", "rmst"):
@@ -320,6 +326,7 @@ def test_each_estimator_finds_the_true_effect(landmark):
         assert all(abs(fit.params["ate"] - scenario.tau) < 3 * fit.bse["ate"] for fit in fits)
 
 
+@pytest.mark.slow
 def test_the_correction_removes_the_bias_of_wrong_event_models():
     options = OPTIONS | {"outcome": "Surv(time, status) ~ I(s > 1.5)"}
     estimators = {

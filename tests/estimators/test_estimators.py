@@ -145,6 +145,7 @@ RIGHT["selection"] = "g ~ x1 + s"
 WRONG = {"outcome": "y ~ s", "adjustment": "~ 1", "propensity": "t ~ 1", "selection": "g ~ s"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("population", "right", "consistent"),
     [

@@ -112,6 +112,7 @@ def test_a_registry_that_is_off_in_one_arm_changes_nothing():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [ON_TRIAL, INDIRECT], ids=str)
 def test_any_registry_serves_and_no_arm_of_it_is_named(options):
     controls = OBS[OBS.t == 0]
@@ -236,6 +237,7 @@ def test_planning_says_how_much_more_follow_up_would_help():
         tmle(rct, obs).fit().forecast_se(n_followed=100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["continuous", "binary"])
 def test_it_covers_beside_a_registry_that_is_selected_on_the_outcome(kind):
     world = World(kind, selected=True)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import event, given, settings
 from hypothesis import strategies as st
 
@@ -43,6 +44,7 @@ def edit(frame, action, name, value):
     return frame.set_index(value, drop=False) if action == "index" else frame.head(value)
 
 
+@pytest.mark.slow
 @settings(max_examples=600)
 @given(
     seed=st.integers(0, 99),

@@ -32,6 +32,7 @@ def fit_on(rct, obs, kind, cov_type, normalize, treated=None):
     return make_model(kind, design, normalize=normalize).fit(cov_type)
 
 
+@pytest.mark.slow
 @settings(max_examples=35)
 @given(seeds, kinds, outcomes, cov_types, st.booleans())
 def test_row_order_does_not_matter(seed, kind, outcome, cov_type, normalize):
@@ -41,6 +42,7 @@ def test_row_order_does_not_matter(seed, kind, outcome, cov_type, normalize):
     assert_same(fit_on(*shuffled, *options), fit_on(rct, obs, *options))
 
 
+@pytest.mark.slow
 @settings(max_examples=35)
 @given(seeds, kinds, outcomes, cov_types, st.booleans())
 def test_swapping_the_arms_negates_the_effect(seed, kind, outcome, cov_type, normalize):
@@ -51,6 +53,7 @@ def test_swapping_the_arms_negates_the_effect(seed, kind, outcome, cov_type, nor
     assert swapped.bse["ate"] == pytest.approx(fit.bse["ate"])
 
 
+@pytest.mark.slow
 @settings(max_examples=35)
 @given(seeds, kinds, cov_types, st.booleans(), st.floats(-12, 12), st.sampled_from([-1, 1]))
 def test_rescaling_the_outcome_rescales_the_results(seed, kind, cov_type, normalize, power, sign):
@@ -61,6 +64,7 @@ def test_rescaling_the_outcome_rescales_the_results(seed, kind, cov_type, normal
     np.testing.assert_allclose(scaled.bse, abs(unit) * fit.bse, rtol=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=35)
 @given(seeds, kinds, cov_types, st.floats(-1e3, 1e3))
 def test_a_normalized_effect_ignores_the_outcomes_origin(seed, kind, cov_type, offset):
@@ -71,6 +75,7 @@ def test_a_normalized_effect_ignores_the_outcomes_origin(seed, kind, cov_type, o
     assert moved.bse["ate"] == pytest.approx(fit.bse["ate"])
 
 
+@pytest.mark.slow
 @given(seeds, st.booleans())
 def test_corollary_1(seed, binary):
     rng = np.random.default_rng(seed)
@@ -89,6 +94,7 @@ def test_corollary_1(seed, binary):
     np.testing.assert_allclose(weighting.bse, robust.bse, atol=1e-7)
 
 
+@pytest.mark.slow
 @settings(max_examples=35)
 @given(seeds, kinds, outcomes, st.booleans(), st.sampled_from([0.5, "t ~ x1 + x2"]))
 def test_the_variance_components_add_up(seed, kind, outcome, normalize, propensity):

@@ -19,12 +19,14 @@ def own(rct, obs, design=None, **options):
     return make_model("trial", make_design(rct, obs, **design or {}), **options).fit()
 
 
+@pytest.mark.slow
 def test_following_by_the_surrogate_leaves_little_bias_and_is_quiet():
     found = scored(Design("continuous", 10, 50, "by S", "wrong in one arm"), [0], 50)
     assert abs(found["bias/sd"]) < 0.6 and found["covers"] >= 86 and found["warns"] <= 10
     assert found["rmse/alone"] < 0.4
 
 
+@pytest.mark.slow
 def test_rows_that_are_selected_and_too_few_warn_and_random_ones_do_not():
     model = Design("continuous", 20, 50, "by S", "sound").model(np.random.default_rng(0))
     with pytest.warns(sf.OverlapWarning, match="beyond chance, most in 's'.*20 terms"):

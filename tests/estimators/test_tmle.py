@@ -96,6 +96,7 @@ def test_the_exported_fits_solve_their_equations():
     assert fit.params["mean_treated"] == pytest.approx(adjustment.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outcome", "selection", "consistent"),
     [("y ~ s", "g ~ x1 + s", True), ("y ~ x1 + s", "g ~ s", True), ("y ~ s", "g ~ s", False)],
@@ -113,6 +114,7 @@ def test_double_robustness(outcome, selection, consistent):
         assert abs(row["bias"]) > 10 * row["bias_mcse"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "n_rct"), [(1, 50), (8, 100), (16, 200)])
 def test_its_intervals_cover_and_are_no_wider_than_need_be(number, n_rct):
     estimators = {

@@ -291,6 +291,7 @@ def test_the_observational_population_must_be_covered_by_the_trial():
         make_model("dr", design, population="obs").fit()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 def test_an_oversized_matrix_is_refused_under_a_memory_cap():
     script = """
@@ -321,6 +322,7 @@ def warned(category, pattern, model):
     assert np.isfinite(fit.params).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [None, "probit", "poisson"])
 @pytest.mark.parametrize("kind", PUBLISHED)  # a penalised fit cannot separate
 def test_quasi_separation_warns(kind, family):

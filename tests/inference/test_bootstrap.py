@@ -33,6 +33,7 @@ def resamples(fit, design, size):
     return weights, [data.loc[data.index.repeat(row.astype(int))] for row in weights]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "outcome", "family", "glm"),
     [(kind, *FAMILIES[1]) for kind in PUBLISHED] + [("dr", *FAMILIES[i]) for i in (0, 2, 4, 7)],
@@ -45,6 +46,7 @@ def test_replicates_equal_statsmodels_refits(kind, outcome, family, glm):
     np.testing.assert_allclose(refit(fit, weights), expected, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"family": "firth"}, {"population": "obs", "normalize": True}, {"x": "x1 + site"}]
 )
@@ -101,6 +103,7 @@ def test_intervals_come_from_the_replicates():
         model.fit().conf_int(method="percentile")
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_answer_on_any_backend():
     from distributed import Client, LocalCluster
 
@@ -186,6 +189,7 @@ def test_progress_bar(progress, shown, capsys):
     assert ("200/200" in capsys.readouterr().err) == shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [None, "probit"])
 @pytest.mark.parametrize("case", [7, 10, 11])
 def test_separation_is_found_exactly_when_a_linear_program_finds_it(case, family):
@@ -210,6 +214,7 @@ def test_separation_is_found_exactly_when_a_linear_program_finds_it(case, family
     assert found.separated.tolist() == expected
 
 
+@pytest.mark.slow
 def test_progress_bar_in_jupyter():
     code = "from tests.helpers import *\n"
     code += "make_model('ipw', mild_design()).fit(n_boot=200, progress=True)"

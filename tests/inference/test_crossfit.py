@@ -138,6 +138,7 @@ def test_folds_are_stratified_and_keep_clusters_whole():
         assert fit.bse["ate"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_seeds_repeats_and_the_callers_learner():
     forest = RandomForestRegressor(n_estimators=5, min_samples_leaf=10)
     sf.register_model("small forest", forest)
@@ -220,6 +221,7 @@ def bent(rng, n_rct, n_obs):
     return studies
 
 
+@pytest.mark.slow
 def test_learners_restore_coverage_where_linear_formulas_are_biased():
     learners = {
         "outcome": make_pipeline(PolynomialFeatures(), LinearRegression()),

@@ -19,6 +19,7 @@ from surrofuse.models.regressors import SparseRegressors
 from tests.helpers import ROOT, assert_same, frames, make_design, make_model, mild_design, silence
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", ["gaussian", "binary"])
 @pytest.mark.parametrize("kind", ["ipw", "dr", "tmle"])
 def test_shared_columns_rough_starts_and_unkept_regressors(kind, outcome, monkeypatch):
@@ -44,6 +45,7 @@ def test_shared_columns_rough_starts_and_unkept_regressors(kind, outcome, monkey
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", ["gaussian", "binary"])
 def test_sparse_dummies(outcome, monkeypatch):
     rct, obs = (
@@ -65,6 +67,7 @@ def test_sparse_dummies(outcome, monkeypatch):
         assert_same(one, other, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
 @pytest.mark.parametrize("kind", ["ipw", "dr", "tmle"])
 def test_a_grid_of_shifts_and_the_tipping_points_equal_shifts_one_at_a_time(
@@ -92,6 +95,7 @@ def test_slow_work_shows_a_bar_unless_told_not_to(monkeypatch, capsys):
             assert (label in shown) == (progress is None)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the process table")
 def test_an_interrupt_leaves_no_worker_behind():
     script = """

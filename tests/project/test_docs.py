@@ -55,6 +55,7 @@ def public_objects():
                 yield member
 
 
+@pytest.mark.slow
 def test_every_public_name_is_documented_and_each_example_runs_alone():
     texts = {inspect.getdoc(member): member for member in public_objects()}
     assert [member for text, member in texts.items() if not text] == []
@@ -70,6 +71,7 @@ def test_every_public_name_is_documented_and_each_example_runs_alone():
     run_examples(parser.get_doctest(t, {}, repr(m), None, 0) for t, m in texts.items())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -87,6 +89,7 @@ def test_the_long_tables_match_the_results():
         assert path.read_text("utf-8") == text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(VIGNETTES.glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebook(path):
     def outputs(notebook):
@@ -103,6 +106,7 @@ def script(name, *arguments):
     return subprocess.run(command, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_the_site_builds_with_every_public_name_and_no_dead_link(tmp_path):
     site = tmp_path / "site"
     run = script("build_site.py", "--output", site)
@@ -137,6 +141,7 @@ def test_the_script_without_the_package_gives_its_numbers(case):
     assert by_hand["tmle"](design.data) == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_star():
     star = runpy.run_path(str(STUDIES / "star.py"))
     pupils = star["load"]()
@@ -148,6 +153,7 @@ def test_star():
     assert z[["IPW, constant e", "IPW, estimated e", "Doubly robust", "TMLE"]].abs().max() < 2
 
 
+@pytest.mark.slow
 def test_a_slice_of_the_papers_tables(tmp_path):
     output = tmp_path / "table.csv"
     options = ["--output", output, "--n-rct", 100, "--n-rep-boot", 4, "--n-jobs", 1]

@@ -9,6 +9,8 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.helpers import ROOT
 
 LAYERS = [
@@ -74,6 +76,7 @@ def test_no_module_reaches_into_another_ones_private_attributes():
         assert {n.attr for n in reads} <= own, path
 
 
+@pytest.mark.slow
 def test_the_wheel_runs_the_first_analysis_without_any_extra(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "surrofuse", source / "surrofuse")

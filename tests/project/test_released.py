@@ -7,6 +7,7 @@ import pytest
 from tests.project.released import RECORD, observe
 
 
+@pytest.mark.slow
 def test_the_released_names_and_numbers_are_kept():
     now = observe()
     for group, then in json.loads(RECORD.read_text()).items():

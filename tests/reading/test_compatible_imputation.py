@@ -47,6 +47,7 @@ def obs_of(result, k=0):
     return data[data["g"] == 0].reset_index(drop=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["alike", "stratified", "logged", "interaction", "often zero"])
 def test_designs_that_a_plainer_imputation_gets_wrong(name):
     design, rng = STUDY["DESIGNS"][name], np.random.default_rng(0)
@@ -58,6 +59,7 @@ def test_designs_that_a_plainer_imputation_gets_wrong(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "mean"),
     [
@@ -81,6 +83,7 @@ def test_the_completed_data_keep_the_outcome_models_shape(terms, mean):
     assert filled.scale == pytest.approx(whole.scale, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma", "cox"])
 def test_each_kind_of_outcome_keeps_its_interaction(family):
     rng, d = people(5400)
@@ -178,6 +181,7 @@ def test_the_registrys_outcomes_never_reach_the_trials_imputed_values():
     pd.testing.assert_frame_equal(one, other)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", ["sex", "x > 0", "z > 0"])
 def test_subgroups_that_the_imputation_did_not_have(by):
     rng, d = people(3000)
@@ -203,6 +207,7 @@ def test_gaps_beyond_every_observed_row():
     assert "monotone" in words(result.summary())
 
 
+@pytest.mark.slow
 def test_a_question_that_was_skipped_is_warned_of():
     rng, d = people(1200)
     d["smoker"], d["s"] = 1 * (rng.random(len(d)) < 0.65), d.t + rng.normal(size=len(d))
@@ -236,6 +241,7 @@ def test_a_cluster_with_nothing_observed_draws_an_effect_of_its_own(source):
         assert smf.ols("y ~ s", drawn).fit().params["s"] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch):
     rng, d = people(3400)
     d["s"] = rng.normal(size=len(d))

@@ -21,6 +21,7 @@ def imputed(m=5, **options):
         yield make_design(rct, obs.assign(y=drawn), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cluster", [None, "ward"])
 @pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_rubins_and_barnard_and_rubins_formulas(kind, cluster):
@@ -102,6 +103,7 @@ def test_ratios_are_pooled_on_the_log_scale(copies, name):
     np.testing.assert_allclose(getattr(sf.pool(copies), name)()[:4], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "table",
     [
@@ -127,6 +129,7 @@ def test_the_pooled_test_of_two_subgroups_is_rubins_for_their_difference(copies)
     )
 
 
+@pytest.mark.slow
 def test_a_pooled_result_is_a_whole_result(copies):
     pooled = sf.pool(copies)
     shift = pooled.tipping_points().loc["control", "ci_upper"]

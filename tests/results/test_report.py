@@ -46,6 +46,7 @@ def test_the_hazard_ratio_by_hand_and_from_other_measures():
         censored(status="status", cause=1, measure="survival")
 
 
+@pytest.mark.slow
 def test_under_proportional_hazards_it_is_coxs():
     rng, n = np.random.default_rng(0), 16_000
     d = pd.DataFrame({"x": rng.normal(size=n), "t": rng.integers(2, size=n)})
@@ -99,6 +100,7 @@ def test_the_forest_plot_reads_without_the_code():
 both_formats = pytest.mark.parametrize("name", ["report.docx", "report.html"])
 
 
+@pytest.mark.slow
 @both_formats
 def test_a_censored_report_has_the_fits_numbers(tmp_path, name):
     fit = censored(landmark=1, measure="survival").fit()
@@ -122,6 +124,7 @@ def test_a_censored_report_has_the_fits_numbers(tmp_path, name):
     assert f"Overlap was {fit.overlap().verdict.split()[2][:-1]}" in text and sf.__version__ in text
 
 
+@pytest.mark.slow
 @both_formats
 def test_an_imputed_report_keeps_names_as_text_and_leaves_out_what_does_not_apply(tmp_path, name):
     odd = "<b>$\\x$ & é</b>"

@@ -78,6 +78,7 @@ def test_ratios_need_means_in_range():
         fit.odds_ratio()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["plugin", "bootstrap"])
 @pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_results_pickle(kind, cov_type):

@@ -122,6 +122,7 @@ def test_a_count_gets_its_ratio_and_a_pickle_the_same_table(read):
     assert read(pickle.loads(stored))[0] == rows and b"Jones" not in stored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["report.docx", "report.html"])
 def test_one_file_holds_a_whole_analysis_in_the_users_words(tmp_path, name):
     labels = {"x": ODD, "sex": LONG, "s": None, "u": " ", "absent": "Unused"}

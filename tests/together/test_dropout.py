@@ -33,6 +33,7 @@ def staggered(n):
     return studies
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [sf.TMLE, sf.DoublyRobust, sf.IPW])
 def test_subgroups_that_enrolled_at_different_times_agree_with_their_own_fits(by):
     rct, obs = staggered(12_000)
@@ -45,6 +46,7 @@ def test_subgroups_that_enrolled_at_different_times_agree_with_their_own_fits(by
     assert "censoring weights of its own" in words(report)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by", [sf.TMLE, sf.DoublyRobust])
 def test_their_sandwich_agrees_with_the_bootstrap(by):
     model = censored(*staggered(1200), by=by, horizon=3, landmark=1)
@@ -97,6 +99,7 @@ def test_an_arm_without_events_has_no_ratio():
     assert 0 < with_early_events.hazard_ratio()["ci_lower"] < 1
 
 
+@pytest.mark.slow
 def test_a_dropped_fit_adds_nothing_to_the_imputed_one():
     rct, obs = frames(n_rct=800, n_obs=3000)
     design = make_design(rct.assign(s=rct.s.mask(rct.index % 5 < 2)), obs)

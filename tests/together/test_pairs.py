@@ -33,6 +33,7 @@ def same(table, expected, with_se=True):
     np.testing.assert_allclose(table[columns], expected[columns], rtol=1e-5, atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "case"), CASES, ids=[" ".join([n, *c.values()]).replace(" -", "") for n, c in CASES]
 )
