@@ -44,7 +44,7 @@ def censored(n_rep=1000):
 
 
 def band(n_rep=500):
-    """How often the band holds the effect at all five times."""
+    """How often the band covers the effect at all five times."""
     times, model = np.arange(1.0, 6), Censored(landmark=False, curved=False)
     truth = [model.mean(1, "risk", time) - model.mean(0, "risk", time) for time in times]
 
