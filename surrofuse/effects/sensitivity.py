@@ -54,9 +54,11 @@ def shifted_effects(analyses: Analyses, treated: Any, control: Any, alpha: float
 
 def effects_under(analyses: Analyses, shifts: Sequence[Shift]) -> Estimates:
     """The effect under each shift."""
-    places = range(len(shifts))
-    shown = in_turn(analyses, analyses[0].method)
-    return Estimates.pooled(each.effects(each.estimates(shifts), places) for each in shown)
+    moved, found = [shift for shift in shifts if shift != NO_SHIFT], []
+    for each in in_turn(analyses, analyses[0].method):
+        under = {NO_SHIFT: each.estimate} | dict(zip(moved, each.estimates(moved), strict=True))
+        found.append(each.effects([under[shift] for shift in shifts], range(len(shifts))))
+    return Estimates.pooled(found)
 
 
 def is_possible(analyses: Analyses, shift: Shift) -> bool:
@@ -99,7 +101,8 @@ def omit_covariates(analysis: Analysis) -> pd.DataFrame:
 
 def shift_reach(analyses: Analyses) -> float:
     """A shift that takes the estimate about two standard errors past zero."""
-    rate, fitted = np.mean(np.abs(list(rates(analyses).values()))), parameters_of(analyses)
+    # It only chooses a grid, so one imputation's rate will do.
+    rate, fitted = np.mean(np.abs(list(rates(analyses[:1]).values()))), parameters_of(analyses)
     reach = (abs(fitted.values[0]) + 2 * fitted.se[0]) / max(rate, 1e-300)
     return float(min(reach, 3) if analyses[0].problem.family.can_separate else reach)
 
