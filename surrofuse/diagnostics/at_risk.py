@@ -87,7 +87,9 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
         fits = [fit for fit in analysis.splits[0] if isinstance(fit, ImputationFit)]
         fits = [fit for fit in fits if fit.block.nuisance.fitted_on == problem.target_on]
         rows = sum(fit.imputation.floored.sum() for fit in fits)
-        if rows > allowance(sum(len(fit.block.rows) for fit in fits)):
+        # A trial's outcomes are few, and its censoring model floors a row or two by chance alone.
+        few = allowance(sum(len(fit.block.rows) for fit in fits))
+        if rows > (few if problem.target_on == FOLLOWED else 0):
             yield Doubt(
                 OverlapWarning,
                 "floored",
