@@ -18,7 +18,7 @@ from surrofuse.errors import (
 from surrofuse.fitting.follow_up import CAUSE, FollowUp
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.rare_levels import allowance
-from surrofuse.fitting.sample import OBS, TRIAL
+from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.fitting.survival_fits import ImputationFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.pseudo_outcomes import FLOOR

@@ -10,6 +10,7 @@ import pytest
 
 import surrofuse as sf
 from surrofuse.display.document import Picture
+from surrofuse.results.manuscript import Writer
 from tests.helpers import silence
 from tests.reports import read_back
 from tests.together.study import (
@@ -64,6 +65,8 @@ def test_options_together(name, case, tmp_path, monkeypatch):
 
     if case["missing"] != "-":
         plain = settings | {"cov_type": OPTIONS["cov_type"]["sandwich"], "pooling": OFF}
+        if case["missing"] == "impute":  # imputing afresh for subgroups has tests of its own
+            plain["subgroups"] = OFF
         fewer, whole = (run(each, LARGE)[1] for each in (plain, plain | {"missing": OFF}))
         # Losing a quarter of the rows moves an estimate by about half a standard error.
         assert (abs(fewer["estimate"] - whole["estimate"]) < 2 * fewer["se"]).all()
@@ -89,6 +92,9 @@ def test_options_together(name, case, tmp_path, monkeypatch):
                 assert str(call())
 
     monkeypatch.setattr(Picture, "of", lambda draw, size, caption: caption)  # drawing is slow
+    if resampled or isinstance(result, sf.PooledResults):  # and so are these, asked for above
+        for section in ("curve", "sensitivity"):
+            monkeypatch.setattr(Writer, section, lambda self: ())
     _, rows, text, _ = read_back(result.report(tmp_path / "report.html"))
     assert "could not be completed" not in text
     shown = {row[0]: row[1:] for row in rows}
