@@ -248,16 +248,16 @@ class FusionDesign:
                    Trial, treated  Trial, control  Obs., treated  Obs., control    SMD
         ------------------------------------------------------------------------------
         n                      30              30             91            456
-        age          38.40 (6.92)    37.73 (7.45)  40.78 (10.23)   39.41 (9.67)  -0.18
+        age            38.4 (6.9)      37.7 (7.4)    40.8 (10.2)     39.4 (9.7)  -0.18
         sex
           female       15 (50.0%)      11 (36.7%)     45 (49.5%)    217 (47.6%)  -0.09
           male         15 (50.0%)      19 (63.3%)     46 (50.5%)    239 (52.4%)   0.09
         ==============================================================================
         <BLANKLINE>
         Notes:
-        [1] Mean (SD); median [quartiles] for a skewed column; or count (% of those
-            with a value). SMD is the standardised mean difference, trial less
-            observational study, over both arms.
+        [1] Values are mean (SD) or count (% of those with a value). SMD is the
+            standardised mean difference, trial less observational study (Obs.), over
+            both arms.
         """
         studies = self._studies
         counted = named_columns(studies, "categorical", categorical)

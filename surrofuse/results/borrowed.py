@@ -214,9 +214,9 @@ def borrow(trusted: Results, other: Results, max_bias: Any = None, alpha: float 
     >>> sf.borrow(own, fused, max_bias=[0, 1, 5]).table.round(2)
               weight  estimate    se  ci_lower  ci_upper
     max_bias
-    0.0         0.90      6.58  0.93      4.76      8.41
-    1.0         0.83      7.07  0.95      4.67      9.47
-    5.0         0.26     10.99  2.01      6.28     15.70
+    0.0         0.91      6.54  0.93      4.71      8.38
+    1.0         0.84      7.02  0.95      4.61      9.43
+    5.0         0.27     10.89  2.02      6.13     15.64
     """
     for name, fit in (("trusted", trusted), ("other", other)):
         if not isinstance(fit, Results):

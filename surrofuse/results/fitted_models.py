@@ -53,7 +53,12 @@ class ModelReport(Report):
         super().__init__(title, [Table.of(table)] if len(table) else [], notes)
 
     def summary(self) -> Report:
-        """The fit, as a report that prints."""
+        """The fit, as a report that prints.
+
+        Returns
+        -------
+        Report
+        """
         return self
 
 

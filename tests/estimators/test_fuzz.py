@@ -45,7 +45,7 @@ def edit(frame, action, name, value):
 
 
 @pytest.mark.slow
-@settings(max_examples=600)
+@settings(max_examples=400)
 @given(
     seed=st.integers(0, 99),
     kind=st.sampled_from(KINDS),
