@@ -45,18 +45,20 @@ def test_options_together(name, case, tmp_path, monkeypatch):
     assert np.isfinite(base).all(axis=None) and (base["se"] > 0).all()
     (rct, obs), resampled = DATA, case["cov_type"] == "bootstrap"
 
-    # The rows' order decides which of them a resample draws, and nothing else.
+    # The rows' order decides which of them a resample draws, or how values are imputed.
     shuffled = [frame.sample(frac=1, random_state=0) for frame in DATA]
-    if case["missing"] == "impute":  # and which donors two imputations draw
+    if case["missing"] == "impute":
         assert (abs(run(settings, shuffled)[1] - base)["estimate"] < 3 * base["se"]).all()
-    else:
-        same(run(settings, shuffled)[1], base, with_se=not resampled)
-    rescaled = [f.assign(x=1e4 * f.x + 1e5, w=k * f.w) for f, k in ((rct, 50), (obs, 1e-3))]
-    same(run(settings, rescaled, time_unit=365.25)[1], base)
+    elif resampled:
+        same(run(settings, shuffled)[1], base, with_se=False)
+    else:  # it decides nothing else, so it joins the other changes
+        rct, obs = shuffled
 
+    # Units change nothing, and swapping the arms only the sign.
+    rescaled = [f.assign(x=1e4 * f.x + 1e5, w=k * f.w) for f, k in ((rct, 50), (obs, 1e-3))]
     flipped = base.rename({"mean_treated": "mean_control", "mean_control": "mean_treated"})
     flipped.loc[~flipped.index.str.startswith("mean"), "estimate"] *= -1
-    same(run(settings, DATA, swap=True)[1], flipped.loc[base.index])
+    same(run(settings, rescaled, swap=True, time_unit=365.25)[1], flipped.loc[base.index])
 
     for option, value in ((o, v) for o, v in case.items() if v in IDLE):
         idle, absent = (run(settings | {option: s}, DATA)[1] for s in (IDLE[value], OFF))
