@@ -24,6 +24,8 @@ from tests.helpers import (
     with_outcome,
 )
 
+pytestmark = pytest.mark.slow
+
 X = "x1 + x2 + site + flag"
 pytestmark = pytest.mark.parametrize("kind", KINDS)
 
@@ -85,7 +87,6 @@ CHANGES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CHANGES)
 def test_same_frame_in_another_form(kind, name):
     clean = frames_for(kind, "binary")
@@ -110,7 +111,6 @@ def test_treatment_labels(kind, labels, treated):
     assert_same(fit(kind, *labelled, treated=treated), fit(kind, *frames_for(kind)))
 
 
-@pytest.mark.slow
 def test_outcome_as_a_comparison(kind):
     rct, obs = frames_for(kind)
     expected = fit(kind, *with_outcome(lambda f: 1 * (f["y"] > 0.5), rct, obs))
@@ -239,7 +239,6 @@ def test_stateful_transforms_are_computed_once(kind, term):
     np.testing.assert_allclose(arm_means(result), expected, rtol=1e-7)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("times", "plus"), [(1e6, 0), (1, 1e6), (1e6, 1e6), (1e-12, 0), (1e15, 0)])
 @pytest.mark.parametrize("outcome", ["gaussian", "binary"])
 def test_other_units_and_repeats(kind, outcome, times, plus):
@@ -278,7 +277,6 @@ def test_a_level_only_in_the_observational_study(kind, propensity, as_dummy):
     assert not resampled[["failed", "separated"]].any(axis=None)
 
 
-@pytest.mark.slow
 def test_dropping_missing_rows(kind):
     rct, obs = frames_for(kind)
     rct["x1"] = rct["x1"].astype("Float64").mask(rct.index < 3)
@@ -350,7 +348,6 @@ def test_separation_in_a_level_that_the_trial_lacks_is_no_warning(kind):
     np.testing.assert_allclose(result.params, expected.params, rtol=1e-6, atol=room)
 
 
-@pytest.mark.slow
 def test_a_formula_with_hundreds_of_terms(kind):
     many = " + ".join(f"I(x1 + {k})" for k in range(450))
     expected = fit(kind, *frames_for(kind), outcome="y ~ s + x1")

@@ -27,6 +27,8 @@ from tests.helpers import (
     silence,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("kind", PUBLISHED)
@@ -59,7 +61,6 @@ def test_derivative_under_a_sensitivity_shift(kind):
     assert fit.sensitivity(0.8, -0.5).loc[0, "se"] == pytest.approx(np.sqrt(expected), rel=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "family", "glm"), [FAMILIES[i] for i in (1, 2, 6)])
 def test_row_influence_against_statsmodels_refits(outcome, family, glm):
     """The same check, with no code of ours on the other side."""
@@ -148,7 +149,6 @@ def test_copied_rows_in_one_cluster_add_no_information(kind):
         model.fit("plugin")
 
 
-@pytest.mark.slow
 def test_clustered_intervals_cover():
     def wards(rng, n_rct, n_obs):
         rct, obs = generate(rng, n_rct, n_obs)

@@ -13,6 +13,8 @@ import surrofuse as sf
 from surrofuse.models import convergence
 from tests.helpers import ROOT, make_design, silence, words
 
+pytestmark = pytest.mark.slow
+
 STUDY = runpy.run_path(str(ROOT / "vignettes" / "studies" / "compatible_study.py"))
 FAMILIES = {
     "binomial": sm.families.Binomial(),
@@ -47,7 +49,6 @@ def obs_of(result, k=0):
     return data[data["g"] == 0].reset_index(drop=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["alike", "stratified", "logged", "interaction", "often zero"])
 def test_designs_that_a_plainer_imputation_gets_wrong(name):
     design, rng = STUDY["DESIGNS"][name], np.random.default_rng(0)
@@ -59,7 +60,6 @@ def test_designs_that_a_plainer_imputation_gets_wrong(name):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "mean"),
     [
@@ -83,7 +83,6 @@ def test_the_completed_data_keep_the_outcome_models_shape(terms, mean):
     assert filled.scale == pytest.approx(whole.scale, rel=0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("family", ["binomial", "poisson", "gamma", "cox"])
 def test_each_kind_of_outcome_keeps_its_interaction(family):
     rng, d = people(5400)
@@ -181,7 +180,6 @@ def test_the_registrys_outcomes_never_reach_the_trials_imputed_values():
     pd.testing.assert_frame_equal(one, other)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("by", ["sex", "x > 0", "z > 0"])
 def test_subgroups_that_the_imputation_did_not_have(by):
     rng, d = people(3000)
@@ -207,7 +205,6 @@ def test_gaps_beyond_every_observed_row():
     assert "monotone" in words(result.summary())
 
 
-@pytest.mark.slow
 def test_a_question_that_was_skipped_is_warned_of():
     rng, d = people(1200)
     d["smoker"], d["s"] = 1 * (rng.random(len(d)) < 0.65), d.t + rng.normal(size=len(d))
@@ -241,7 +238,6 @@ def test_a_cluster_with_nothing_observed_draws_an_effect_of_its_own(source):
         assert smf.ols("y ~ s", drawn).fit().params["s"] == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.slow
 def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch):
     rng, d = people(3400)
     d["s"] = rng.normal(size=len(d))

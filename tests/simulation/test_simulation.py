@@ -22,6 +22,8 @@ from surrofuse.simulation.cases import CASES
 from surrofuse.simulation.study import draw_stream
 from tests.helpers import PUBLISHED, ROBUST, WEIGHTING, generate, reference_design, silence, specify
 
+pytestmark = pytest.mark.slow
+
 # From an independent Monte Carlo calculation, good to 0.0003.
 TAU = {5: 1.1333, 6: 1.1486, 7: 0.1062, 8: 0.1289, 9: 0.1062, 10: 0.1289}
 TAU |= {11: 0.0627, 12: 0.0571, 15: 0.1034, 16: 0.1294}
@@ -82,7 +84,6 @@ MESSY = Scenario("messy", messy, tau=0.4)
 COUNTS = {"family": "poisson", "missing": "drop"}
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::surrofuse.InferenceWarning")
 @pytest.mark.parametrize(
     ("scenario", "kind", "options", "fit_options"),
@@ -127,7 +128,6 @@ def test_the_runner_gives_what_fit_gives(scenario, kind, options, fit_options):
     assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.slow
 def test_draws_that_differ_in_their_levels_or_lack_an_event_are_fitted_as_alone():
     def uneven(rng, n_rct, n_obs):
         levels, events = rng.integers(3, 5), rng.random() < 0.7
@@ -156,13 +156,11 @@ def test_threads_leave_the_warning_filters_alone():
     assert warnings.filters == before
 
 
-@pytest.mark.slow
 def test_ipws_default_standard_error_is_not_absurd_under_separation():
     row = run_study(10, {"ipw": Specification(sf.IPW, **WEIGHTING)}, n_rct=50, seed=0).iloc[0]
     assert row["separated"] > 400 and 0.8 < row["mean_se"] / row["sd"] < 1.5
 
 
-@pytest.mark.slow
 def test_a_row_depends_only_on_its_seed_and_design(capsys):
     bend = np.tanh  # noqa: F841
     ipw = Specification(sf.IPW, outcome="y ~ bend(x1) + s", propensity=0.5)
@@ -194,7 +192,6 @@ def test_mistakes_are_not_counted_as_failed_fits():
         paper_case(17)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("number", "n_rct"), [(2, 50), (9, 200), (10, 200), (12, 100), (16, 200)])
 def test_default_intervals_cover(number, n_rct):
     row = run_study(number, DR, n_rct=n_rct, n_rep=1500, seed=0).iloc[0]

@@ -9,6 +9,8 @@ from tests.derivatives import assert_is_the_derivative
 from tests.helpers import arm_means, assert_same, kaplan_meier, make_design, silence, words
 from tests.together.study import draw
 
+pytestmark = pytest.mark.slow
+
 RCT, OBS = (f.assign(t=1 * (f.t == "drug"), dead=1 * (f.status > 0)) for f in draw(400, 1000))
 LABELS = {0: "alive", 1: "cancer", 2: "other"}
 every_estimator = pytest.mark.parametrize("by", [sf.IPW, sf.DoublyRobust, sf.TMLE])
@@ -44,14 +46,12 @@ def test_those_kept_at_the_landmark_stand_in_for_those_dropped():
     assert "stand in for them" in words(result.summary())
 
 
-@pytest.mark.slow
 @every_estimator
 def test_the_sandwich_counts_those_who_stand_in(by):
     rct = RCT[:150].assign(s=RCT.s.mask(RCT.u < 0.3))
     assert_is_the_derivative(model(rct, OBS[:250], by=by, landmark=1, missing="drop"), 3e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["raise", "drop"])
 @pytest.mark.parametrize(
     "y",
@@ -66,7 +66,6 @@ def test_a_time_that_fills_its_own_blanks(y, missing):
     assert_same(fit(obs=obs, y=y, missing=missing), fit())
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "by_hand"),
     [
@@ -131,7 +130,6 @@ def test_a_status_that_is_probably_misread(data, options, pattern):
     assert any(pattern in str(warning.message) for warning in caught)
 
 
-@pytest.mark.slow
 def test_other_codings_when_they_are_spelled_out():
     data = both(
         r=lambda d: d.dead + 1, CNSR=lambda d: 1 - d.dead, state=lambda d: d.status.map(LABELS)
@@ -161,7 +159,6 @@ def test_times_that_differ_by_rounding_are_tied(blur):
     np.testing.assert_allclose(*(each.curve([1.7]).table for each in (blurred, exact)), rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("treated", "rate", "early"), [(0.02, 1.5, 0), (0.5, 0.15, 0.97)])
 def test_the_grid_serves_a_small_arm_and_early_exits(treated, rate, early):
     rng, n = np.random.default_rng(0), 100_000
@@ -198,7 +195,6 @@ def test_the_plugin_of_a_restricted_mean_is_the_same_with_one_row_lost():
     assert next(curves).critical_value == pytest.approx(next(curves).critical_value, abs=0.02)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("measure", ["risk", "rmst"])
 def test_a_curve_starts_at_zero_and_is_the_trials_own_up_to_the_landmark(measure):
     result = fit(landmark=2, propensity=0.5, measure=measure, by=sf.TMLE)
