@@ -139,6 +139,7 @@ def _share_of_prediction(rows: Quantities) -> float:
 
 
 def _offset(rows: Quantities) -> Values:
+    """The point fit works out the share, and its resamples and variants keep that one."""
     block = getattr(rows.fits.blocks.get((TARGET.name, None)), "block", None)
     return rows.eta("outcome") * (_share_of_prediction(rows) if block is None else block.constants)
 

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import special
 
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, both_arms, watched_rows
 from surrofuse.diagnostics.expected_events import seen_until
 from surrofuse.display.numbers import effect_cells, level, p_statement, rounded
+from surrofuse.effects.pooling import imputation_doubts
 from surrofuse.effects.trial_only import trial_only
 from surrofuse.errors import AssumptionWarning, Doubt, FusionError, count
 from surrofuse.fitting.follow_up import CAUSE
@@ -27,7 +28,13 @@ SHARED_ALARM = 0.001
 """For a gap in both arms' hazards that moves their difference: a third chance, so stricter yet."""
 
 
-def assumption_doubts(fits: Sequence[DiagnosedAnalysis]) -> Iterator[Doubt]:
+def doubts_about(fits: Sequence[DiagnosedAnalysis]) -> list[Doubt]:
+    """All that a result warns of: any imputation, then the assumptions, then the fits."""
+    imputation = imputation_doubts(fits) if len(fits) > 1 else []
+    return [*imputation, *_assumption_doubts(fits), *pooled_doubts([fit.doubts for fit in fits])]
+
+
+def _assumption_doubts(fits: Sequence[DiagnosedAnalysis]) -> Iterator[Doubt]:
     """A gap in the effect, or in that on competing events, that chance would seldom give."""
     found, problem = pooled_check(fits), fits[0].analysis.problem
     if not isinstance(found, Estimates):

@@ -11,11 +11,11 @@ import numpy as np
 
 from surrofuse.design.origin import Origin
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import SOURCE_NAMES, Doubt
 from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.problem import Problem
-from surrofuse.results.check_words import assumption_doubts
+from surrofuse.results.check_words import doubts_about
 
 ROLES = ("sampling weights", "allowance for clustering")
 ESTIMATORS = {
@@ -74,7 +74,6 @@ class Estimand:
             fits[0].analysis.equation.name,
         )
         two_valued = np.isin(problem.trusted_outcomes, (0, 1)).all()
-        doubts = [*assumption_doubts(fits), *pooled_doubts([fit.doubts for fit in fits])]
         return cls(
             code=problem.outcome_name,
             outcome=_outcome(problem, studies.wording),
@@ -89,7 +88,7 @@ class Estimand:
             roles=dict(
                 zip(ROLES, (studies.weights is not None, fits[0].analysis.clustered), strict=True)
             ),
-            doubts=tuple(doubt.anonymous() for doubt in doubts),
+            doubts=tuple(doubt.anonymous() for doubt in doubts_about(fits)),
         )
 
     def same_outcome(self, other: Estimand) -> bool:

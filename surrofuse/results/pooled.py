@@ -49,7 +49,6 @@ class PooledResults(Results):
         self, fits: Sequence[DiagnosedAnalysis], imputation: MultipleImputation | None = None
     ) -> None:
         super().__init__(fits)
-        self._doubts = [*imputation_doubts(fits), *self._doubts]
         self._imputation = imputation
         self.n_imputations = len(fits)
         self.df_inference = pd.Series(self._estimates.df, PARAMETERS, copy=True)

@@ -6,12 +6,12 @@ import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_args
+from typing import Any, get_args
 
 import pandas as pd
 
 from surrofuse.arguments import between, known_keywords, one_of
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.effects.curve import estimate_curve
 from surrofuse.effects.ratios import hazard_ratio, odds_ratio, risk_ratio
 from surrofuse.effects.subgroups import Levels, estimate_subgroups, expressions
@@ -22,14 +22,11 @@ from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, p_values, wald_table, wald_test
 from surrofuse.literals import Alternative, IntervalMethod
-from surrofuse.results.check_words import assumption_doubts
+from surrofuse.results.check_words import doubts_about
 from surrofuse.results.checks import Checks
 from surrofuse.results.curve_report import Curve
 from surrofuse.results.reporting import Analysed, Reporter
 from surrofuse.results.subgroup_report import Subgroups
-
-if TYPE_CHECKING:
-    pass
 
 
 class Results(Checks):
@@ -39,7 +36,7 @@ class Results(Checks):
         self._fits = tuple(fits)
         self._analyses = [fit.analysis for fit in fits]
         self._estimates = parameters_of(self._analyses)
-        self._doubts = [*assumption_doubts(fits), *pooled_doubts([fit.doubts for fit in fits])]
+        self._doubts = doubts_about(fits)
         self.cov_type = self._analyses[0].method.cov_type
         self.family = self._analyses[0].problem.family.description
         self.nobs = self._analyses[0].problem.sample.n

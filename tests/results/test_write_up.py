@@ -255,6 +255,14 @@ def test_an_added_analysis_says_how_it_differs_and_brings_its_warnings(read):
     assert "for t = 0 minus t = 1" in text and "section are at the 95% level" in text
 
 
+def test_what_is_derived_from_pooled_fits_brings_the_warnings_about_their_imputation(read):
+    fit = make_model("tmle", make_design(*frames())).fit()
+    with pytest.warns(sf.InferenceWarning, match="identical estimates"):
+        pooled = sf.pool([fit, fit])
+    assert "identical estimates" in read(fit, also={"Sites": pooled.subgroups("site")})[1]
+    assert read(pooled, also={"Sites": pooled.subgroups("site")})[1].count("identical est") == 1
+
+
 @pytest.mark.parametrize("progress", [None, False])
 def test_work_on_all_the_imputations_shows_progress_as_the_fit_did(
     read, capsys, monkeypatch, progress
