@@ -17,6 +17,11 @@ ARMS = (1, 0)
 CHUNK = 4096
 
 
+def replicate(values: Any, k: Any) -> Any:
+    """Some replicates' part of a vector that each of them has, unless all share one."""
+    return values[k] if np.ndim(values) == 2 else values
+
+
 def flip(matrices: Array) -> Array:
     """Transpose a matrix, or each of a stack."""
     return matrices.swapaxes(-1, -2)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +17,11 @@ from surrofuse.errors import Doubt, FusionError
 from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import OBS, TRIAL
-from surrofuse.inference.analysis import Analyses, Analysis, analyse, in_turn
+from surrofuse.inference.analysis import Analyses, Analysis, analyse
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.equation import PARAMETERS, Equation, Term
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.stacks import Stack, Stacks
 from surrofuse.nuisances.censored import RETENTION
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import PROPENSITY, inverse_propensity
@@ -53,25 +55,34 @@ def estimate_curve(analyses: Analyses, times: Any) -> CurveEstimates:
     )
     if times[0] < 0:
         raise FusionError(f"times has {times[0]:g}. Count them from the start of follow-up, at 0.")
-    found = [_curve(analysis, times) for analysis in in_turn(analyses, analyses[0].method)]
+    found = Stacks.of(analyses).each(lambda stack: _curves(stack, times.tolist()))
     curves, doubts = zip(*found, strict=True)
     return CurveEstimates(times, Estimates.pooled(curves), pooled_doubts(doubts))
 
 
-def _curve(analysis: Analysis, times: Array) -> tuple[Estimates, list[Doubt]]:
-    points, raised = [], defaultdict(list)
-    for time in with_progress(times.tolist(), "Horizons", analysis.method.progress):
-        if (fused := _at_horizon(analysis, time)) is None:
-            points.append(trial_alone(analysis, time))
-            continue
-        points.append(fused.estimate.labelled(fused.df))
-        for doubt in dict.fromkeys(horizon_doubts(fused)):
-            raised[doubt].append(time)
-    doubts = [
-        replace(doubt, text=f"At time {', '.join(f'{t:g}' for t in at)}: {doubt.text}")
-        for doubt, at in raised.items()
-    ]
-    return Estimates.joined(points, itertools.product(range(len(times)), PARAMETERS)), doubts
+def _curves(stack: Stack, times: list[float]) -> Iterator[tuple[Estimates, list[Doubt]]]:
+    """Each member's curve, and its doubts with the times that they apply to."""
+    by_time = [_points(stack, time) for time in with_progress(times, "Horizons", stack.progress)]
+    for own in zip(*by_time, strict=True):
+        points, found = zip(*own, strict=True)
+        raised = defaultdict(list)
+        for time, doubts in zip(times, found, strict=True):
+            for doubt in dict.fromkeys(doubts):
+                raised[doubt].append(time)
+        yield (
+            Estimates.joined(points, itertools.product(range(len(times)), PARAMETERS)),
+            [
+                replace(doubt, text=f"At time {', '.join(f'{t:g}' for t in at)}: {doubt.text}")
+                for doubt, at in raised.items()
+            ],
+        )
+
+
+def _points(stack: Stack, time: float) -> list[tuple[Estimates, list[Doubt]]]:
+    """Each member's estimate at one time, and the doubts about it."""
+    if (fused := _at_horizon(stack, time)) is None:
+        return [(trial_alone(analysis, time), []) for analysis in stack.members]
+    return [(each.estimate.labelled(each.df), list(horizon_doubts(each))) for each in fused]
 
 
 def _default_times(follow_up: FollowUp) -> Array:
@@ -102,11 +113,12 @@ def report_times(problem: Problem, year: float | None) -> list[float]:
     return [time for time in times if time > (early if time <= landmark else late)] + [horizon]
 
 
-def _at_horizon(analysis: Analysis, horizon: float) -> Analysis | None:
-    """The fit at that horizon; None if there is no event past any landmark by then."""
+def _at_horizon(stack: Stack, horizon: float) -> Analyses | None:
+    """The fits at that horizon; None if there is no event past any landmark by then."""
+    analysis = stack.members[0]
     old = analysis.problem.sample.survival.endpoint
     if horizon == old.horizon:
-        return analysis
+        return stack.members
     if horizon <= (old.landmark or 0):
         return None
     problem = analysis.problem.until(replace(old, horizon=horizon))
@@ -114,7 +126,7 @@ def _at_horizon(analysis: Analysis, horizon: float) -> Analysis | None:
     if not problem.follow_up_of(source).outcome[problem.rows(source, None)].any():
         return None
     check_follow_up(problem.sample.survival, problem.options)
-    return analysis.until(replace(old, horizon=horizon))
+    return stack.until(replace(old, horizon=horizon))
 
 
 def _own_outcome(arm: Arm) -> list[Term]:

@@ -1,7 +1,7 @@
 """How far the estimate moves if Assumption 3 fails."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,9 +15,10 @@ from surrofuse.fitting.fits import NO_SHIFT, Shift
 from surrofuse.fitting.formula_policy import Terms
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import FOLLOWED
-from surrofuse.inference.analysis import Analyses, Analysis, analyse, in_turn, parameters_of
+from surrofuse.inference.analysis import Analyses, Analysis, analyse, parameters_of
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.stacks import Stack, Stacks
 from surrofuse.inference.wald import interval_table
 from surrofuse.models.families import Linear, Logistic
 from surrofuse.nuisances.quantities import Arm
@@ -54,11 +55,14 @@ def shifted_effects(analyses: Analyses, treated: Any, control: Any, alpha: float
 
 def effects_under(analyses: Analyses, shifts: Sequence[Shift]) -> Estimates:
     """The effect under each shift."""
-    moved, found = [shift for shift in shifts if shift != NO_SHIFT], []
-    for each in in_turn(analyses, analyses[0].method):
-        under = {NO_SHIFT: each.estimate} | dict(zip(moved, each.estimates(moved), strict=True))
-        found.append(each.effects([under[shift] for shift in shifts], range(len(shifts))))
-    return Estimates.pooled(found)
+    moved = [shift for shift in shifts if shift != NO_SHIFT]
+
+    def effects(stack: Stack) -> Iterator[Estimates]:
+        for each, estimates in zip(stack.members, stack.estimates(moved), strict=True):
+            under = {NO_SHIFT: each.estimate} | dict(zip(moved, estimates, strict=True))
+            yield each.effects([under[shift] for shift in shifts], range(len(shifts)))
+
+    return Estimates.pooled(Stacks.of(analyses).each(effects))
 
 
 def is_possible(analyses: Analyses, shift: Shift) -> bool:
@@ -139,4 +143,4 @@ def rates(analyses: Analyses) -> dict[str, float]:
 def effect_at(analyses: Analyses, shift: Shift = NO_SHIFT) -> float:
     """The estimate alone, under a shift."""
     with np.errstate(all="ignore"):
-        return float(np.mean([each.shifted(shift).means() @ EFFECT for each in analyses]))
+        return float(np.mean(Stacks.of(analyses).each(lambda stack: stack.means(shift) @ EFFECT)))

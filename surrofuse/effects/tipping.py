@@ -23,6 +23,7 @@ from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.bootstrap import KeptResamples
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.stacks import Stacks
 from surrofuse.inference.wald import critical_value
 from surrofuse.models.families import Linear
 from surrofuse.parallel import with_progress
@@ -37,7 +38,7 @@ MAX_KEPT = 5_000_000
 
 def tipping_points(analyses: Analyses, alpha: float) -> pd.DataFrame:
     """For each shifted arm, where the estimate and each end of its interval is zero."""
-    search = _Search(analyses, alpha)
+    search = _Search(Stacks.of(analyses), alpha)
     points = {arm: dict.fromkeys(SIDES, np.nan) for arm in ARM_SHIFTS}
     wanted = [(arm, side) for arm in ARM_SHIFTS for side in SIDES]
     for arm, side in with_progress(wanted, "Tipping points", analyses[0].method.progress):

@@ -211,6 +211,10 @@ class ModelFit:
         """One of its outputs, such as the linear predictor 'eta', with the rows put in `arm`."""
         raise NotImplementedError
 
+    def member(self, k: int, block: Block) -> "ModelFit":
+        """The k-th replicate alone, as a fit of `block`."""
+        raise NotImplementedError
+
     @property
     def lends(self) -> bool:
         """Whether the fit has an output 'lent': its part in the other arm's linear predictor."""

@@ -35,6 +35,10 @@ class RegressionFit(ModelFit):
         """The linear predictor without any offset, or the part that it lends to the other arm."""
         return self.block.times(times(self._map(output), self.glm.coef), rows, arm)
 
+    def member(self, k: int, block: Block) -> RegressionFit:
+        """The k-th replicate alone, as a fit of `block`."""
+        return RegressionFit(block, self.glm.member(k))
+
     @property
     def lends(self) -> bool:
         """Whether the other arm takes what it does not determine from this fit."""

@@ -130,6 +130,7 @@ class Sample:
         """The sample with its censored outcome at another horizon."""
         follow_up = self.survival.until(endpoint)
         outcome = np.where(self.in_trial, np.nan, follow_up.outcome)
+        outcome = np.broadcast_to(outcome, self.outcome.shape).copy()
         sample = replace(self, follow_up=follow_up, outcome=outcome)
         if self.trial_follow_up is None or self.trial_outcome is None:
             return sample

@@ -24,6 +24,11 @@ def _spread(block: Block, values: Array, rows: Index) -> Array:
     return everywhere[..., rows]
 
 
+def _joined(several: Sequence[Slopes], output: str, rows: Index | slice) -> Array:
+    """Several estimates' derivatives by one output, with each one's two arm means in turn."""
+    return np.concatenate([slopes[output, None][..., rows] for slopes in several], axis=-2)
+
+
 @dataclass(frozen=True, eq=False)
 class CoxFit(ModelFit):
     """A Cox model, with the outputs 'eta' for each row and 'log_baseline' for each time."""
@@ -54,12 +59,18 @@ class CoxFit(ModelFit):
         with np.errstate(divide="ignore"):
             return np.log(self.cox.sums.hazard)
 
-    def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
-        """Through the coefficients, and through the baseline."""
-        x = self.block.regressors
-        by_eta = slopes["eta", None][:, self.block.rows]
-        by_baseline = slopes["log_baseline", None][:, : self.cox.sums.sets.n_times]
-        return Derivatives(self.cox.influence(x, by_eta @ x.values, by_baseline), {})
+    def member(self, k: int, block: Block) -> CoxFit:
+        """The k-th replicate alone, as a fit of `block`."""
+        return CoxFit(block, self.cox.member(k), self.status)
+
+    def derivatives_of(
+        self, several: Sequence[Slopes], wanted: Collection[str]
+    ) -> list[Derivatives]:
+        """Through the coefficients and through the baseline, with one information for all."""
+        x, times = self.block.regressors, slice(self.cox.sums.sets.n_times)
+        by_eta = _joined(several, "eta", self.block.rows)
+        found = self.cox.influence(x, by_eta @ x.values, _joined(several, "log_baseline", times))
+        return [Derivatives(part, {}) for part in np.split(found, len(several), axis=-2)]
 
     @property
     def converged(self) -> Array:
@@ -108,21 +119,25 @@ class ImputationFit(ModelFit):
         """The imputed outcome Ỹ, or the pseudo-outcome Y*."""
         return _spread(self.block, getattr(self.imputation, output), rows)
 
+    def member(self, k: int, block: Block) -> ImputationFit:
+        """The k-th replicate alone, as a fit of `block`."""
+        return ImputationFit(block, self.imputation.member(k))
+
     def derivatives_of(
         self, several: Sequence[Slopes], wanted: Collection[str]
     ) -> list[Derivatives]:
         """Back to the Cox models' predictions, in one pass over the rows and times."""
         rows = self.block.rows
         by_imputed, by_pseudo = (
-            np.vstack([slopes[key][:, rows] for slopes in several]) if key in several[0] else None
-            for key in (("imputed", None), ("pseudo_outcome", None))
+            _joined(several, output, rows) if (output, None) in several[0] else None
+            for output in ("imputed", "pseudo_outcome")
         )
         found = self.imputation.derivatives(by_imputed, by_pseudo)
         return [
             Derivatives(
                 np.zeros((2, len(rows))),
                 {
-                    f"{name} {part}": values[k : k + 2]
+                    f"{name} {part}": values[..., k : k + 2, :]
                     for name, by in found.items()
                     for part, values in vars(by).items()
                 },
@@ -159,10 +174,11 @@ class KaplanMeierFit(ModelFit):
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """Through the hazard of censoring at each time."""
         sample, sums = self.block.problem.sample, self.sums
-        by_log = slopes["weight", None] * self.predict("weight", np.arange(sample.n), None)
-        later = sums.sets.at_risk(by_log[:, self.block.rows])
-        later = later + by_log[:, sample.n_rct :].sum(axis=1, keepdims=True)
-        return Derivatives(sums.influence(later * sums.hazard / self._stays), {})
+        weight = self.predict("weight", np.arange(sample.n), None)
+        by_log = slopes["weight", None] * weight[..., None, :]
+        later = sums.sets.at_risk(by_log[..., self.block.rows])
+        later = later + by_log[..., sample.n_rct :].sum(axis=-1, keepdims=True)
+        return Derivatives(sums.influence(later * (sums.hazard / self._stays)[..., None, :]), {})
 
     @property
     def _stays(self) -> Array:

@@ -98,13 +98,17 @@ class Analysis:
         return replace(self, splits=tuple(within(split, subgroup, also) for split in self.splits))
 
     def until(self, endpoint: Endpoint) -> Analysis:
-        """The analysis at another horizon. Fits that never see the follow-up to it are kept."""
+        """The analysis at another horizon."""
+        method = replace(self.method, progress=False)
+        return analyse(self.equation, self.problem.until(endpoint), method, self.untimed_fits)
+
+    @property
+    def untimed_fits(self) -> dict[Key, ModelFit]:
+        """The fits that never see the follow-up to the horizon, and so serve any other."""
         nuisances = self.problem.nuisances.values()
         timed = {n.name for n in nuisances if n.solver is not None and n.fitted_on != TRIAL}
         timed |= {nuisance.name for nuisance in downstream(nuisances, timed)}
-        done = {key: fit for key, fit in self.splits[0].blocks.items() if key[0] not in timed}
-        method = replace(self.method, progress=False)
-        return analyse(self.equation, self.problem.until(endpoint), method, done)
+        return {key: fit for key, fit in self.splits[0].blocks.items() if key[0] not in timed}
 
     @np.errstate(all="ignore")
     def means(self) -> Array:
@@ -114,8 +118,12 @@ class Analysis:
 
     def with_variance(self, means: Array) -> Analysis:
         """The analysis with its `estimate` in place: its own `means`, and their covariance."""
+        return self.with_estimate(self._with_covariances([self], [means], [(0, 0)])[0])
+
+    def with_estimate(self, estimate: ArmMeans) -> Analysis:
+        """The analysis with its `estimate` in place, where that has been worked out already."""
         done = replace(self)
-        vars(done)["estimate"] = self._with_covariances([self], [means], [(0, 0)])[0]
+        vars(done)["estimate"] = checked(estimate)
         return done
 
     @cached_property
@@ -166,7 +174,7 @@ class Analysis:
     ) -> list[ArmMeans]:
         method = self.method
         if method.cov_type != "bootstrap" or not variants:
-            size = max(TOGETHER // self.problem.sample.n, 1)
+            size = max(TOGETHER // self.problem.sample.weights.size, 1)
             batches = [variants[start : start + size] for start in range(0, len(variants), size)]
             shown = with_progress(batches, "Variances", method.progress)
             parts = [part for batch in shown for part in self._contributions_of(batch)]

@@ -48,6 +48,11 @@ class ArmMeans:
         arms = np.sqrt(np.abs(np.einsum("...kk->...", self.covariance)))
         return self.se > 1e-7 * arms + 1e-14 * np.abs(self.means).sum(axis=-1)
 
+    def member(self, k: int) -> "ArmMeans":
+        """Of a stack's arm means, the k-th replicate's."""
+        factors = tuple(factor[k] for factor in self.factors)
+        return ArmMeans(self.means[k], factors, None, None if self.rows is None else self.rows[k])
+
     def labelled(self, df: float, names: Sequence[str] = PARAMETERS) -> Estimates:
         """The effect and the two means, or those of them that are named."""
         contrasts = CONTRASTS[[PARAMETERS.index(name) for name in names]]
@@ -69,7 +74,7 @@ def checked(estimate: ArmMeans) -> ArmMeans:
             "overflow. Look for extreme values in the frames, use fewer terms, or choose another "
             "family or link."
         )
-    if not estimate.varies:
+    if not estimate.varies.all():
         raise FusionError(
             "The effect's standard error is zero to rounding, so no interval can be given. The "
             "surrogates may be constant in the trial frame, or in other units than in the "

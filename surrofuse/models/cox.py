@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from statsmodels.genmod import families as sm
 
-from surrofuse.arrays import Array, Index, flip, inverse_root
+from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, replicate
 from surrofuse.models import newton
 from surrofuse.models.families import Canonical
-from surrofuse.models.regressors import Regressors
+from surrofuse.models.regressors import Regressors, StackedRegressors
 
 RIDGE = 1e-9
 """On the orthonormal basis. It fixes the intercept, which the partial likelihood lacks, and keeps
@@ -105,7 +106,7 @@ class Breslow:
 
     def means(self, x: Array) -> Array:
         """The mean of each column over each risk set, in the shape (columns, times)."""
-        sums = [self.sets.at_risk(self.risk * column) for column in x.T]
+        sums = [self.sets.at_risk(self.risk * column) for column in np.moveaxis(x, -1, 0)]
         return np.stack(sums, axis=-2) / self.total[..., None, :]
 
     def system(self, x: Regressors) -> tuple[Array, Array]:
@@ -117,17 +118,25 @@ class Breslow:
 
     def score_residuals(self, x: Array) -> Array:
         """Each row's part in the score of each column, ∫ (x − x̄(u)) dM(u): (columns, rows)."""
-        sets, means = self.sets, self.means(x)
-        seen = self.weights * sets.event * (x.T - sets.own(means))
-        return seen - self.risk * (
-            x.T * sets.so_far(self.hazard) - sets.so_far(means * self.hazard)
+        sets, means, sums = self.sets, self.means(x), self._broadcast
+        seen = sums.weights * sets.event * (flip(x) - sets.own(means))
+        return seen - sums.risk * (
+            flip(x) * sets.so_far(sums.hazard) - sets.so_far(means * sums.hazard)
         )
 
     def influence(self, by_log_hazard: Array) -> Array:
         """Turn derivatives by the baseline's log steps into ones by log weights, with η fixed."""
-        per_event = by_log_hazard / np.where(self.events > 0, self.events, np.inf)
-        own = self.weights * self.sets.event * self.sets.own(per_event)
-        return own - self.risk * self.sets.so_far(by_log_hazard / self.total)
+        sets, sums = self.sets, self._broadcast
+        per_event = by_log_hazard / np.where(sums.events > 0, sums.events, np.inf)
+        own = sums.weights * sets.event * sets.own(per_event)
+        return own - sums.risk * sets.so_far(by_log_hazard / sums.total)
+
+    @property
+    def _broadcast(self) -> Breslow:
+        """The sums with room, after any replicate axis, for one that runs over functions."""
+        if self.weights.ndim == 1:
+            return self
+        return Breslow(self.sets, self.weights[:, None], self.eta[:, None])
 
 
 class _PartialLikelihood(Canonical):
@@ -153,7 +162,8 @@ class Cox:
     coef: Array
     converged: Array
     sums: Breslow
-    ridge: float
+    ridge: Any
+    """One number, or a column of them for replicates that each have a matrix."""
 
     @classmethod
     def fit(
@@ -172,19 +182,29 @@ class Cox:
             start = near.coef if np.ptp(near.sums.eta) < 10 else None
             return cls._solve(x, sets, weights, start, near.ridge)
         fit = cls._solve(x, sets, weights, None, ridge)
-        if sets.too_few_for(x.rank) and (fit.infinite.any() or not fit.converged.all()):
-            return cls._solve(x, sets, weights, None, NO_TERMS)
-        return fit
+        if not sets.too_few_for(x.rank):
+            return fit
+        failed = fit.infinite.any(axis=-1) | ~fit.converged
+        if not failed.any():
+            return fit
+        apart = isinstance(x, StackedRegressors)  # each is then a point fit, and not a fold of one
+        ridges = np.where(failed[:, None], NO_TERMS, ridge) if apart else NO_TERMS
+        return cls._solve(x, sets, weights, None, ridges)
 
     @classmethod
     def _solve(
-        cls, x: Regressors, sets: RiskSets, weights: Array, start: Array | None, ridge: float
+        cls, x: Regressors, sets: RiskSets, weights: Array, start: Array | None, ridge: Any
     ) -> Cox:
-        family, ridges = _PartialLikelihood(sets), np.full(x.rank, ridge)
+        family, ridges = _PartialLikelihood(sets), ridge * np.ones(x.rank)
         root = newton.solve(family, x, sets.event, np.atleast_2d(weights), start, ridge=ridges)
         coef = root.coef.reshape(*weights.shape[:-1], x.rank)
         sums = Breslow.at(sets, weights, x.predict(coef))
         return cls(coef, root.converged.reshape(weights.shape[:-1]), sums, ridge)
+
+    def member(self, k: int) -> Cox:
+        """The k-th replicate alone."""
+        sums = Breslow(self.sums.sets, self.sums.weights[k], self.sums.eta[k])
+        return Cox(self.coef[k], self.converged[k], sums, np.max(replicate(self.ridge, k)))
 
     @property
     def has_terms(self) -> bool:
@@ -199,11 +219,11 @@ class Cox:
 
     def covariance(self, x: Regressors) -> Array:
         """The inverse of the information."""
-        root = inverse_root(self.sums.system(x)[1] + self.ridge * np.eye(x.rank))
-        return root @ root.T
+        root = inverse_root(self.sums.system(x)[1] + diagonal(self.ridge * np.ones(x.rank)))
+        return root @ flip(root)
 
     def influence(self, x: Regressors, by_coef: Array, by_log_hazard: Array) -> Array:
         """Turn derivatives by the coefficients and by the baseline into ones by log weights."""
-        solved = (by_coef - by_log_hazard @ self.sums.means(x.values).T) @ self.covariance(x)
-        residuals = self.sums.score_residuals(x.values @ np.atleast_2d(solved).T)
+        solved = (by_coef - by_log_hazard @ flip(self.sums.means(x.values))) @ self.covariance(x)
+        residuals = self.sums.score_residuals(x.values @ flip(np.atleast_2d(solved)))
         return residuals.reshape(*solved.shape[:-1], -1) + self.sums.influence(by_log_hazard)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, row_dots
+from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, replicate, row_dots
 from surrofuse.models import newton
 from surrofuse.models.families import Family, Linear
 from surrofuse.models.regressors import Regressors
@@ -87,6 +87,12 @@ class GLM:
         return cls(
             family, y, weights, offset, *solved, unidentified, information, root.iterations, ridge
         )
+
+    def member(self, k: int) -> GLM:
+        """The k-th replicate alone."""
+        y, offset, ridge = (replicate(each, k) for each in (self.y, self.offset, self.ridge))
+        solved = self.coef[k], self.converged[k], self.divergence[k]
+        return GLM(self.family, y, self.weights[k], offset, *solved, ridge=ridge)
 
     @property
     def sound(self) -> bool:

@@ -1,11 +1,10 @@
 """Fit many replicates of one GLM at once, by Newton's method on an orthonormal basis."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, diagonal, row_dots
+from surrofuse.arrays import Array, diagonal, replicate, row_dots
 from surrofuse.models.families import Family, Linear
 from surrofuse.models.regressors import Regressors
 
@@ -114,16 +113,12 @@ def solve(
             go_on = ~finished
             if not go_on.any():
                 break
-            x, y, offset = x.subset(go_on), _subset(y, go_on), _subset(offset, go_on)
+            x, y, offset = x.subset(go_on), replicate(y, go_on), replicate(offset, go_on)
             penalty = penalty[go_on]
             active, coef, step, gain, stretch, weights, added, unit = (
                 array[go_on] for array in (active, coef, step, gain, stretch, weights, added, unit)
             )
     return Solution(family.finished(*whole, solved), converged, divergence, information, iteration)
-
-
-def _subset(values: Any, replicates: Array) -> Any:
-    return values[replicates] if np.ndim(values) == 2 else values
 
 
 def _average(y: Array, weights: Array) -> Array:

@@ -16,7 +16,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,11 +72,23 @@ class ExpectedOutcomes:
         """Flag the rows whose chance of remaining uncensored was raised to the floor."""
         return self._pseudo[1]
 
+    def member(self, k: int) -> ExpectedOutcomes:
+        """The k-th replicate alone, with whatever has been worked out for it."""
+        hazards = {name: Hazard(h.eta[k], h.log_baseline[k]) for name, h in self.hazards.items()}
+        own = replace(self, hazards=hazards)
+        if "imputed" in vars(self):
+            vars(own)["imputed"] = self.imputed[k]
+        if "_pseudo" in vars(self):
+            vars(own)["_pseudo"] = self.pseudo_outcome[k], self.floored[k]
+        return own
+
     def derivatives(self, by_imputed: Array | None, by_pseudo: Array | None) -> dict[str, Hazard]:
         """Given some functions' derivatives by each Ỹ and Y*, those by each model's predictions."""
-        n, n_times = len(self.last), len(self.y)
-        k = max(len(outer) for outer in (by_imputed, by_pseudo) if outer is not None)
-        found = {name: Hazard(np.zeros((k, n)), np.zeros((k, n_times))) for name in self.hazards}
+        k = next(outer.shape[:-1] for outer in (by_imputed, by_pseudo) if outer is not None)
+        found = {
+            name: Hazard(np.zeros((*k, len(self.last))), np.zeros((*k, len(self.y))))
+            for name in self.hazards
+        }
         jobs = (
             (
                 by_imputed,
@@ -89,9 +101,9 @@ class ExpectedOutcomes:
             for piece in pieces if outer is not None else ():
                 assert outer is not None
                 for name, slopes in inner(piece):
-                    times = piece.times[: len(slopes)]
-                    found[name].eta[:, piece.rows] += outer[:, piece.rows] * slopes.sum(axis=0)
-                    found[name].log_baseline[:, times] += outer[:, piece.rows] @ slopes.T
+                    times, own = piece.times[: len(slopes)], outer[..., piece.rows]
+                    found[name].eta[..., piece.rows] += own * slopes.sum(axis=0)[..., None, :]
+                    found[name].log_baseline[..., times] += own @ np.moveaxis(slopes, 0, -1)
         return found
 
     @cached_property
@@ -202,13 +214,13 @@ class _Piece:
 
     def imputed_by_log_hazard(self) -> Iterator[tuple[str, Array]]:
         by_q = np.zeros_like(self.q)
-        by_q[self.last, np.arange(len(self.rows))] = 1
+        by_q[self.last, ..., np.arange(len(self.rows))] = 1
         yield from self.through_q(by_q)
 
     def pseudo_by_log_hazard(self) -> Iterator[tuple[str, Array]]:
         (time, place), stop, by_q = self.events, len(self.inverse), np.empty_like(self.q)
         by_q[0], by_q[1 : stop + 1], by_q[stop + 1 :] = 1, self.inverse, 0
-        by_q[time + 1, place] = 0
+        by_q[time + 1, ..., place] = 0
         by_q[:stop] -= self.inverse
         yield from self.through_q(by_q)
 

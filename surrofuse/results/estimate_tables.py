@@ -19,6 +19,7 @@ from surrofuse.fitting.problem import Problem
 from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.stacks import Stacks
 from surrofuse.inference.wald import interval_table
 from surrofuse.results.estimand import Estimand
 from surrofuse.results.record import Record
@@ -69,10 +70,10 @@ class Findings:
     record: Record
     alpha: float
 
-    @property
+    @cached_property
     def analyses(self) -> Analyses:
-        """One analysis, or one for each imputation."""
-        return [fit.analysis for fit in self.fits]
+        """One analysis, or one for each imputation. A report's sections share their stacks."""
+        return Stacks(fit.analysis for fit in self.fits)
 
     @property
     def about(self) -> Estimand:

@@ -92,8 +92,8 @@ class Writer:
         self.fits, self.doubts, self.alpha, self.record = fits, doubts, alpha, Record(fits)
         if endpoint is not None:
             self.record.estimand = replace(self.record.estimand, outcome=endpoint)
-        self.analyses = [fit.analysis for fit in fits]
         self.findings = Findings(fits, self.record, alpha)
+        self.analyses = self.findings.analyses
 
     @property
     def parts(self) -> dict[str, Write]:

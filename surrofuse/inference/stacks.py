@@ -1,0 +1,157 @@
+"""Vary the analyses of many completed data sets at once.
+
+Imputations share their rows, and differ only in some cells of their matrices. So they are
+replicates with a matrix each, as simulated studies are, and one run of the estimator's code gives
+them all at another horizon or under a shift. Each imputation's own fit stays the authority: it
+joins a stack only if the stack reproduces its estimate, and is otherwise varied alone.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from surrofuse.arrays import Array
+from surrofuse.errors import FusionError
+from surrofuse.fitting.fits import Shift
+from surrofuse.fitting.follow_up import Endpoint
+from surrofuse.fitting.loop import fit_nuisances
+from surrofuse.fitting.stacking import can_stack, has_full_rank, member_of, stacked
+from surrofuse.inference.analysis import Analyses, Analysis, in_turn
+from surrofuse.inference.arm_means import ArmMeans
+
+Value = TypeVar("Value")
+
+STACKED_CELLS = 160_000
+"""Imputations times the cells of the outcome matrix, counting at least ten columns to a row."""
+FEWEST = 4
+"""Fewer than so many fit in a stack only where arithmetic, and not Python, takes the time."""
+ROUNDING = 1e-8
+"""How far a stack may be from an imputation's own fit, as a share of its standard errors."""
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Some analyses, and all of them as one. An analysis that is varied alone has no `whole`."""
+
+    members: tuple[Analysis, ...]
+    whole: Analysis | None = None
+
+    @property
+    def progress(self) -> bool | None:
+        """Whether the work on this stack shows a bar of its own."""
+        return (self.whole or self.members[0]).method.progress
+
+    def means(self, shift: Shift) -> Array:
+        """Each member's arm means under a shift."""
+        if self.whole is None:
+            return np.array([member.shifted(shift).means().mean(axis=0) for member in self.members])
+        return self.whole.shifted(shift).means()[0]
+
+    def estimates(self, shifts: Sequence[Shift]) -> list[list[ArmMeans]]:
+        """Each member's arm means and their covariance, under each shift."""
+        if self.whole is None:
+            return [member.estimates(shifts) for member in self.members]
+        found = self.whole.estimates(shifts)
+        return [[each.member(k) for each in found] for k in range(len(self.members))]
+
+    @np.errstate(all="ignore")
+    def until(self, endpoint: Endpoint) -> list[Analysis]:
+        """Each member at another horizon. One that separates there, or fails, is fitted alone."""
+        if self.whole is None:
+            return [member.until(endpoint) for member in self.members]
+        problem, done = self.whole.problem.until(endpoint), self.whole.untimed_fits
+        fits = fit_nuisances(problem, check=False, done=done)
+        estimate = replace(self.whole, splits=(fits,)).analytic()
+        sound, found = fits.converged & ~fits.separated & estimate.varies, []
+        for k, member in enumerate(self.members):
+            if sound[k] and not member.method.fell_back:
+                own = member_of(fits, k, member.problem.until(endpoint), member.untimed_fits)
+                found.append(replace(member, splits=(own,)).with_estimate(estimate.member(k)))
+            else:
+                found.append(member.until(endpoint))
+        return found
+
+
+Placed = tuple[list[int], Stack]
+"""A stack, after the places of its members among all the analyses."""
+
+
+class Stacks(tuple[Analysis, ...]):
+    """Analyses that keep their stacks, for as long as one piece of work holds them."""
+
+    @classmethod
+    def of(cls, analyses: Analyses) -> Stacks:
+        """The same analyses."""
+        return analyses if isinstance(analyses, cls) else cls(analyses)
+
+    def each(self, work: Callable[[Stack], Iterable[Value]]) -> list[Value]:
+        """What `work` gives for each member of each stack, in the order of the analyses."""
+        found: dict[int, Value] = {}
+        for place in in_turn(range(len(self)), self[0].method):
+            if place not in found:
+                places, stack = self._stack_with(place)
+                found.update(zip(places, work(stack), strict=True))
+        return [found[place] for place in range(len(self))]
+
+    def _stack_with(self, place: int) -> Placed:
+        if place not in self._made:
+            piece = next(piece for piece in self._pieces if place in piece)
+            progress = len(self._pieces) == 1 and self[0].method.overall_progress
+            for places, stack in self._stacked(piece, progress):
+                self._made.update(dict.fromkeys(places, (places, stack)))
+        return self._made[place]
+
+    @cached_property
+    def _made(self) -> dict[int, Placed]:
+        return {}
+
+    @cached_property
+    def _pieces(self) -> list[list[int]]:
+        """The places of the analyses, in runs that are small enough to stack."""
+        problem, places = self[0].problem, np.arange(len(self))
+        cells = max(problem.matrices[problem.outcome.name].values.size, 10 * problem.sample.n)
+        size = STACKED_CELLS // cells
+        alone = size < FEWEST or self[0].method.cov_type == "bootstrap"
+        number = len(self) if alone else -(-len(self) // size)
+        return [piece.tolist() for piece in np.array_split(places, number)]
+
+    def _stacked(self, places: list[int], progress: bool | None) -> Iterator[Placed]:
+        """One stack of as many as it reproduces, and the others alone."""
+        members = tuple(self[place] for place in places)
+        whole, served = _as_one(members)
+        if whole is not None and served.all():
+            method = replace(whole.method, progress=progress)
+            yield places, Stack(members, replace(whole, method=method))
+            return
+        yield from (([places[k]], Stack((members[k],))) for k in np.flatnonzero(~served))
+        if served.any():
+            yield from self._stacked([places[k] for k in np.flatnonzero(served)], progress)
+
+
+@np.errstate(all="ignore")
+def _as_one(members: Sequence[Analysis]) -> tuple[Analysis | None, Array]:
+    """The analyses as one, if they can be, and flags for those that it reproduces."""
+    none = np.zeros(len(members), dtype=bool)
+    if len(members) < 2 or not can_stack(problems := [member.problem for member in members]):
+        return None, none
+    try:
+        fits = fit_nuisances(stacked(problems), check=False)
+        whole = replace(members[0], splits=(fits,))
+        estimate = whole.analytic()
+    except (FusionError, np.linalg.LinAlgError):  # a singular matrix can overflow what reads it
+        return None, none
+    same = [_agree(estimate.member(k), member.estimate) for k, member in enumerate(members)]
+    return whole, has_full_rank(fits) & fits.converged & ~fits.separated & same
+
+
+def _agree(stacked: ArmMeans, own: ArmMeans) -> bool:
+    variance = np.trace(own.covariance)
+    return bool(
+        (np.abs(stacked.means - own.means) <= ROUNDING * variance**0.5).all()
+        and (np.abs(stacked.covariance - own.covariance) <= ROUNDING * variance).all()
+    )
