@@ -5,6 +5,7 @@ integer type become float64, which rules out patsy's two-column bools and int8 o
 """
 
 import datetime
+import re
 from collections import defaultdict
 from collections.abc import Mapping
 from decimal import Decimal
@@ -161,6 +162,8 @@ def join(parts: list[pd.Series]) -> pd.Series:
 
 
 def _refuse_numbers_as_text(name: str, part: pd.Series, where: str) -> None:
+    if not any(re.fullmatch(_NUMBER_LIKE, text) for text in part.dropna().unique()):
+        return
     counts = part.value_counts().loc[lambda tally: tally > 0]
     values = pd.Series(counts.index.to_numpy(dtype=object), dtype=object)
     numeric = values.str.fullmatch(_NUMBER_LIKE).to_numpy(dtype=bool)
@@ -170,7 +173,7 @@ def _refuse_numbers_as_text(name: str, part: pd.Series, where: str) -> None:
         return
     if 2 * numeric.sum() < len(values) and 2 * counts[numeric].sum() < counts.sum():
         return
-    if not numeric.any() or values[numeric].str.fullmatch(r"\d+\.\d+\.\d{4}").all():
+    if values[numeric].str.fullmatch(r"\d+\.\d+\.\d{4}").all():
         return  # dates such as 31.12.2020 have their own message
     unread = pd.to_numeric(values, errors="coerce").isna().to_numpy()
     if values[unread].str.fullmatch(r"\s*[-+]?[\d.]*,\d+([eE][-+]?\d+)?\s*").any():

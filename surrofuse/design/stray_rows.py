@@ -14,14 +14,15 @@ def refuse_stray_rows(frame: pd.DataFrame, label: str, used: Collection[str]) ->
     """Refuse such a row, if it reaches one of the `used` columns."""
     if len(frame) < FEWEST_ROWS:
         return
-    units = [name for name in frame if _is_unit(frame[name])]
+    kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
+    units = [name for name, kind in kinds.items() if kind not in "biuf" and _is_unit(frame[name])]
     if len(units) > 1 and not set(units).isdisjoint(used):
         raise FusionError(
             f"The first row of the {label} frame has text where the others have numbers: "
             f"{listing(frame[units].iloc[0], most=3)}. If it gives units or descriptions under the "
             "header, read the file again with skiprows=[1]."
         )
-    numeric = [name for name in frame if frame[name].dtype.kind in "iuf"]
+    numeric = [name for name, kind in kinds.items() if kind in "iuf"]
     if any(name in numeric and _is_total(frame[name]) for name in used):
         totals = [name for name in numeric if _is_total(frame[name])]
         if len(totals) > 1 and 2 * len(totals) >= frame[numeric].iloc[-1].notna().sum():
@@ -32,11 +33,12 @@ def refuse_stray_rows(frame: pd.DataFrame, label: str, used: Collection[str]) ->
 
 
 def _is_unit(column: pd.Series) -> bool:
-    if column.dtype.kind in "biuf" or not isinstance(column.iloc[0], str):
+    top = column.iloc[:ROWS_LOOKED_AT].to_numpy(dtype=object)
+    if not isinstance(top[0], str):
         return False
-    cells = column.iloc[:ROWS_LOOKED_AT].dropna().astype(object).map(str)
-    numbers = pd.to_numeric(cells, errors="coerce").notna().to_numpy()
-    marks_a_gap = cells.iloc[0].strip().casefold() in ("", ".", "?", "-", "n/a", "na", "missing")
+    cells = np.array([str(cell) for cell in top[pd.notna(top)]], dtype=object)
+    numbers = pd.notna(pd.to_numeric(cells, errors="coerce"))
+    marks_a_gap = cells[0].strip().casefold() in ("", ".", "?", "-", "n/a", "na", "missing")
     return bool(len(cells) > 1 and not numbers[0] and numbers[1:].all() and not marks_a_gap)
 
 

@@ -35,6 +35,7 @@ def three_arms():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ALL)
 def test_other_arms_are_set_aside(kind):
     data = three_arms()
@@ -75,6 +76,7 @@ def repeated(frame):
     return frame.loc[frame.index.repeat(frame["w"].astype(int))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("kind", ["ipw", "index"])
 def test_whole_weights_give_the_estimates_of_repeated_rows(kind, normalize):
@@ -92,6 +94,7 @@ def test_whole_weights_give_the_estimates_of_repeated_rows(kind, normalize):
     np.testing.assert_allclose(*direct, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("normalize", [False, True])
 @pytest.mark.parametrize("kind", ["dr", "efficient"])
 def test_each_frames_weights_are_scaled_to_a_mean_of_one(kind, normalize):
@@ -115,6 +118,7 @@ def test_weights_enter_the_cox_models_and_the_landmark(kind):
     np.testing.assert_allclose(weighted.params, copies.params, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
 @pytest.mark.parametrize("kind", ALL)
 def test_the_scale_of_the_weights_changes_nothing(kind, cov_type):
@@ -123,6 +127,7 @@ def test_the_scale_of_the_weights_changes_nothing(kind, cov_type):
         assert_same(*(make_model(kind, d).fit(cov_type, n_boot=20, seed=0) for d in designs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ALL)
 def test_the_sandwich_is_the_derivative_by_each_sampled_row(kind):
     assert_is_the_derivative(make_model(kind, make_design(*weighted(), weights="w")))
@@ -148,6 +153,7 @@ def test_a_blank_weight_is_a_missing_value():
     assert_same(make_model("dr", design, missing="drop").fit(), complete)
 
 
+@pytest.mark.slow
 def test_penalties_do_not_swamp_the_cases_of_a_case_control_sample():
     rng, (rct, cohort) = np.random.default_rng(0), frames(n_rct=400, n_obs=60_000)
     cohort["y"] = 1 * (rng.random(len(cohort)) < 0.002 * np.exp(0.4 * cohort["s"]))

@@ -42,9 +42,9 @@ def test_it_runs_once_and_only_where_the_trial_has_outcomes(monkeypatch):
     assert len(calls) == 1
 
 
-def cox(obs):
+def cox(obs, start=None):
     died = (obs.status == 1) & (obs.time <= 4)
-    return PHReg(obs.time.clip(upper=4), obs[["x", "s"]], died).fit().params
+    return PHReg(obs.time.clip(upper=4), obs[["x", "s"]], died).fit(start_params=start).params
 
 
 def log_ratio(rct, obs, start, beta=None):
@@ -77,7 +77,7 @@ def test_the_censored_gaps_standard_error_includes_the_cox_fit():
     beta = cox(obs)
     left_out = [
         np.array([log_ratio(rct.drop(k), obs, 0, beta) for k in rct.index]),
-        np.array([log_ratio(rct, obs.drop(k), 0) for k in obs.index]),
+        np.array([log_ratio(rct, o, 0, cox(o, beta)) for o in map(obs.drop, obs.index)]),
     ]
     jackknife = np.sqrt(sum(len(values) * values.var() for values in left_out))
     table = censored(status="status", cause=1).fit().test_exchangeability().table

@@ -84,6 +84,7 @@ def test_the_cap_is_reported():
     assert f"capped at 0.6, which lowers {capped.sum()} obs" in " ".join(str(fit.summary()).split())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
 @pytest.mark.parametrize("options", [{}, {"normalize": True}, {"population": "obs"}], ids=str)
 def test_identity_link_moves_by_the_difference(cov_type, options):
@@ -118,6 +119,7 @@ def test_tipping_points_in_closed_form():
     np.testing.assert_allclose(fit.tipping_points(0.1), [-limits, limits], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_tipping_points_of_a_binary_outcome(kind):
     fit = make_model(kind, mild_design("binary")).fit()
@@ -144,6 +146,7 @@ def test_omitted_covariates_equal_refits():
     np.testing.assert_allclose(table.loc["x1"][1:], [change, change, -change], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ON_REGISTRY)
 def test_direct_effect_against_statsmodels(kind):
     design = mild_design(n_obs=4000, direct=0.08)
@@ -158,24 +161,24 @@ def test_direct_effect_against_statsmodels(kind):
     assert table["df"].tolist() == [1, 4]
 
 
-def rejections(test, n_rep, outcome, **options):
+def rejections(n_rep, outcome, **options):
+    """How often each of the two tests rejects."""
     rng, pvalues = np.random.default_rng(0), []
     for _ in range(n_rep):
         design = make_design(*map(pd.DataFrame, generate(rng, outcome=outcome, **options)))
         with silence(sf.FusionWarning):
             fit = sf.IPW(design, outcome=OUTCOME, propensity=0.5).fit()
-        pvalues.append(getattr(fit, test)().pvalue)
-    return int((np.array(pvalues) < 0.05).sum())
+        pvalues.append([fit.test_direct_effect().pvalue, fit.test_exchangeability().pvalue])
+    return (np.array(pvalues) < 0.05).sum(axis=0)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "size"), [("gaussian", 0.6), ("binary", 1.2)])
-@pytest.mark.parametrize("test", ["test_direct_effect", "test_exchangeability"])
-def test_size_and_power(test, outcome, size):
+def test_size_and_power(outcome, size):
     # With so many trial outcomes, ignoring the model's error would reject about 20% of nulls.
     sizes = {"n_rct": 300, "n_obs": 300, "follow": 300}
-    assert rejections(test, 200, outcome, direct=0, **sizes) <= stats.binom.ppf(0.995, 200, 0.05)
-    assert rejections(test, 30, outcome, direct=size, breach=(size, 0), **sizes) >= 21
+    assert max(rejections(200, outcome, direct=0, **sizes)) <= stats.binom.ppf(0.995, 200, 0.05)
+    assert min(rejections(30, outcome, direct=size, breach=(size, 0), **sizes)) >= 21
 
 
 def test_exchangeability_against_statsmodels():

@@ -16,6 +16,7 @@ from tests.survival_case import model as censored
 ALL = ON_REGISTRY
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
 @pytest.mark.parametrize("kind", [*PUBLISHED, "censored"])
 def test_the_effects_average_to_the_overall_one(kind, cov_type):
@@ -26,6 +27,7 @@ def test_the_effects_average_to_the_overall_one(kind, cov_type):
     assert table["n_rct"].sum() == model.design.n_rct and (table["se"] > 0.5 * fit.bse["ate"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cov_type", ["plugin", "sandwich", "bootstrap"])
 @pytest.mark.parametrize("kind", [*ALL, "learner"])
 def test_one_level_is_the_whole_analysis(kind, cov_type):
@@ -57,6 +59,7 @@ def test_a_saturated_model_gives_separate_analyses(kind):
     assert report.pvalue == pytest.approx(stats.chi2.sf(cochran, 2), rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ALL)
 def test_the_covariance_counts_the_shared_fits(kind):
     design = mild_design("binary")

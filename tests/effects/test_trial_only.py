@@ -12,6 +12,7 @@ from tests.helpers import KINDS, frames, kaplan_meier, make_design, make_model, 
 from tests.together.study import OBS, RCT, censored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_is_welchs_test_whatever_the_estimator(kind):
     rct, obs = frames(follow=90)
@@ -41,6 +42,7 @@ def test_weights_known_probabilities_and_clusters():
         assert found["se"] == pytest.approx(plain.bse["t"], rel=room)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("missing", ["drop", "impute"])
 @pytest.mark.parametrize("landmark", [None, 1])
 def test_it_is_kaplan_meier_with_greenwoods_variance_on_every_row(landmark, missing):

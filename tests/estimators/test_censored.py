@@ -48,6 +48,7 @@ def both_arms(rows):
     return make_design(twice, twice)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::surrofuse.FusionWarning")
 @pytest.mark.parametrize("row", reference("survival.csv"), ids=lambda row: str(row.Index))
 def test_rs_survival_package(row):
@@ -157,6 +158,7 @@ def test_only_rows_at_risk_at_the_landmark_need_surrogates(kind):
     assert "Measure: risk" in text and "Horizon: 5" in text and "Landmark: 1" in text
 
 
+@pytest.mark.slow
 @every_estimator
 def test_the_checks_all_run(kind):
     fit = pickle.loads(pickle.dumps(model(kind, landmark=1, measure="rmst").fit()))
@@ -189,6 +191,7 @@ def test_a_curve_is_the_fits_at_its_horizons(kind, cov_type):
     assert stats.norm.isf(0.05) < curve.critical_value < stats.norm.isf(0.05 / 3)
 
 
+@pytest.mark.slow
 def test_the_band_has_the_correlation_of_the_resamples():
     fits = [model("ipw", horizon=h).fit(n_boot=400, seed=0) for h in (1, 3, 5)]
     z = np.abs(stats.zscore([fit.replicates["ate"] for fit in fits], axis=1))

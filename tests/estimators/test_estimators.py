@@ -37,6 +37,7 @@ def test_each_estimator_equals_its_formula(kind, normalize):
     assert fit.params["ate"] == pytest.approx(expected[0] - expected[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "family", "glm"), FAMILIES)
 def test_each_family_equals_statsmodels(outcome, family, glm):
     design = mild_design(outcome)
@@ -52,6 +53,7 @@ def test_each_family_equals_statsmodels(outcome, family, glm):
     assert "x1" in ours.summary().as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -173,6 +175,7 @@ def test_double_robustness(population, right, consistent):
         assert abs(row["bias"]) > 10 * row["bias_mcse"]
 
 
+@pytest.mark.slow
 def test_a_direct_effect_biases_only_the_surrogate_index():
     score = {"surrogate_score": "t ~ s + x1 + x2"}
     estimators = {

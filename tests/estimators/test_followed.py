@@ -54,6 +54,7 @@ def test_interim_reference_results(row):
     np.testing.assert_allclose(fit.params, [row.ate, row.mean_treated, row.mean_control], atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::surrofuse.AssumptionWarning")
 @pytest.mark.parametrize("options", [ON_TRIAL, INDIRECT], ids=str)
 @pytest.mark.parametrize(("outcome", "family"), [f[:2] for f in FAMILIES])
@@ -62,6 +63,7 @@ def test_the_sandwich_is_the_derivative_by_row_weights(outcome, family, options)
     assert_is_the_derivative(tmle(*data, family=family, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::surrofuse.FusionWarning")
 @pytest.mark.parametrize(
     "options",
@@ -163,6 +165,7 @@ def test_a_resample_is_a_refit():
     np.testing.assert_allclose(resampled.bse, fit.bse, rtol=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "pattern"),
     [
@@ -209,6 +212,7 @@ def test_blank_outcomes_are_not_dropped_and_few_are_warned_of():
     assert fit.nobs == 560 and 1 <= fit.df_inference <= rct.dropna().t.value_counts().min() - 1
 
 
+@pytest.mark.slow
 def test_dropout_by_the_surrogate_is_mended_by_the_score_or_else_warned_of():
     rct, obs = World("censored", 0.5).generate(np.random.default_rng(0), 6000, 2000)
     rct = rct.dropna()

@@ -34,6 +34,7 @@ def test_rows_that_are_selected_and_too_few_warn_and_random_ones_do_not():
     assert scored(Design("continuous", 20, 20, "at random", "sound"), [0], 30)["warns"] <= 10
 
 
+@pytest.mark.slow
 def test_whole_sites_that_were_followed_differ_only_by_chance():
     rng, names, warned = np.random.default_rng(0), [f"v{j}" for j in range(12)], 0
     for seed in range(10):
@@ -48,6 +49,7 @@ def test_whole_sites_that_were_followed_differ_only_by_chance():
     assert warned <= 1
 
 
+@pytest.mark.slow
 def test_the_score_beats_kaplan_meier_at_an_interim_analysis():
     ratios = {}
     for registry in ("sound", "shuffled"):

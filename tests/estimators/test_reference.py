@@ -13,6 +13,7 @@ def rows_of(file):
     return [pytest.param(row, id=f"{row.file}-{row.Index}") for row in table.itertuples()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", rows_of("authors_results.csv"))
 def test_authors_results(row):
     design = reference_design(row.file)

@@ -26,6 +26,7 @@ def tmle(design, **options):
     return make_model("tmle", design, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", ["gaussian", "binary", "count"])
 @pytest.mark.parametrize(
     "x",
@@ -50,11 +51,13 @@ def test_the_outcomes_unit_and_origin_carry_through():
     np.testing.assert_allclose(moved.bse, 1e6 * plain.bse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "family"), EVERY_FAMILY)
 def test_the_sandwich_is_the_derivative_by_row_weights(outcome, family):
     assert_is_the_derivative(tmle(mild_design(outcome, n_rct=80, n_obs=160), family=family))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"propensity": 0.4}, {"outcome": "y ~ x1 + s * t"}, {"selection": "g ~ site + s"}]
 )
@@ -69,6 +72,7 @@ def test_holding_firths_leverages_fixed_hardly_moves_a_standard_error(monkeypatc
     np.testing.assert_allclose(model.fit().bse, exact, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("outcome", "family"), EVERY_FAMILY)
 def test_it_meets_the_doubly_robust_estimate_in_a_large_sample(outcome, family):
     design = mild_design(outcome, n_rct=3000, n_obs=6000)
@@ -126,6 +130,7 @@ def test_its_intervals_cover_and_are_no_wider_than_need_be(number, n_rct):
     assert 0.92 < ours["coverage"] < 0.975 and 0.85 < ours["mean_se"] / ours["sd"] < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", ["gaussian", "binary"])
 def test_more_columns_than_rows(outcome):
     rng, names = np.random.default_rng(0), [f"z{j}" for j in range(60)]

@@ -64,6 +64,7 @@ RECODED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RECODED)
 @pytest.mark.parametrize("join", [" + ", " * "])
 @pytest.mark.parametrize("obs", [(0, 9), (0, 0)])
@@ -79,6 +80,7 @@ def test_no_choice_depends_on_the_coding(outcome, obs, join, name):
     assert_same(fit(join.join(RECODED[name][::-1])), fit(f"site{join}x1"), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_sandwich_follows_what_is_borrowed():
     design = make_design(*with_rare(trial=(1, 1), obs=(0, 8)))
     options = {"outcome": "y ~ site + x1 + s", "propensity": 0.5}
@@ -137,6 +139,7 @@ def test_a_direction_that_is_barely_determined_counts_as_missing(noise):
     np.testing.assert_allclose(fit.params, plain.params, atol=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("trial", "obs"), [((0, 0), (1, 0)), ((1, 0), (1, 1)), ((2, 1), (1, 2))])
 def test_folds_follow_the_same_rules(trial, obs):
     design = make_design(*with_rare(trial=trial, obs=obs))

@@ -1,5 +1,6 @@
 """Frames and formulas that must give the same result as clean ones."""
 
+import functools
 import math
 from decimal import Decimal
 
@@ -24,14 +25,17 @@ from tests.helpers import (
     with_outcome,
 )
 
-pytestmark = pytest.mark.slow
-
 X = "x1 + x2 + site + flag"
-pytestmark = pytest.mark.parametrize("kind", KINDS)
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("kind", KINDS)]
 
 
 def fit(kind, rct, obs, x=X, treated=None, **options):
     return make_model(kind, make_design(rct, obs, treated=treated), x=x, **options).fit()
+
+
+@functools.cache
+def clean_fit(kind, outcome="gaussian"):
+    return fit(kind, *frames_for(kind, outcome))
 
 
 def cast(types):
@@ -91,7 +95,7 @@ CHANGES = {
 def test_same_frame_in_another_form(kind, name):
     clean = frames_for(kind, "binary")
     changed = [change(frame) for change, frame in zip(CHANGES[name], clean, strict=True)]
-    assert_same(fit(kind, *changed), fit(kind, *clean))
+    assert_same(fit(kind, *changed), clean_fit(kind, "binary"))
     design = make_design(*changed)
     assert design.data["g"].tolist() == [1] * 160 + [0] * 400
     assert design.data["y"].astype(float).sum() == pd.concat(clean)["y"].sum()
@@ -108,7 +112,7 @@ def test_float32(kind):
 )
 def test_treatment_labels(kind, labels, treated):
     labelled = [f.assign(t=f["t"].map(dict(enumerate(labels)))) for f in frames_for(kind)]
-    assert_same(fit(kind, *labelled, treated=treated), fit(kind, *frames_for(kind)))
+    assert_same(fit(kind, *labelled, treated=treated), clean_fit(kind))
 
 
 def test_outcome_as_a_comparison(kind):
@@ -246,7 +250,7 @@ def test_other_units_and_repeats(kind, outcome, times, plus):
         f.assign(x1=f["x1"] * times + plus, x3=f["x1"], x4=f["x2"])
         for f in frames_for(kind, outcome)
     ]
-    expected = fit(kind, *frames_for(kind, outcome))
+    expected = clean_fit(kind, outcome)
     assert_same(fit(kind, *moved), expected, rtol=1e-6)
     assert_same(fit(kind, *moved, x=X + " + x3 + x4"), expected, rtol=1e-6)
 
@@ -336,7 +340,7 @@ def test_later_changes_to_the_frames_do_not_reach_the_design(kind):
     obs.loc[:, "y"] *= 2
     with silence():
         design.data["y"] = 0
-    assert_same(make_model(kind, design, x=X).fit(), fit(kind, *frames_for(kind)))
+    assert_same(make_model(kind, design, x=X).fit(), clean_fit(kind))
 
 
 def test_separation_in_a_level_that_the_trial_lacks_is_no_warning(kind):

@@ -25,7 +25,9 @@ from tests.helpers import (
     specify,
 )
 
-every_kind = pytest.mark.parametrize("kind", KINDS)
+every_kind = pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=() if kind == "tmle" else pytest.mark.slow) for kind in KINDS]
+)
 
 
 def put(name, value, rows=3):
@@ -108,6 +110,7 @@ UNPREDICTED = [
 ]
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize(("which", "change", "pattern"), UNPREDICTED, ids=["level", "flag", "sum"])
 def test_trial_rows_that_the_registry_cannot_predict(kind, which, change, pattern):
@@ -184,6 +187,7 @@ def test_bad_option(kind, options, pattern):
     refused(pattern, lambda: make_model(kind, make_design(*frames_for(kind)), **options).fit())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "options", "pattern"),
     [

@@ -81,6 +81,7 @@ def test_a_float32_value_meets_its_own_threshold(term):
     assert_same(*(fit(rounded(kind), outcome=f"y ~ s + {term}") for kind in ("f4", "f8")))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["dose_\N{MICRO SIGN}g", "\N{LATIN SMALL LIGATURE FI}t", "a\u0302ge", "âge"]
 )

@@ -111,6 +111,7 @@ def test_cross_fitting_by_hand():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"outcome": "y ~ x1 + s + t", "adjust_on": "trial"}])
 def test_linear_learners_equal_cross_fitted_glms(options):
     design, options = mild_design("binary"), options | {"population": "obs"}
@@ -159,6 +160,7 @@ def test_seeds_repeats_and_the_callers_learner():
     assert fit.variance_components["total"] == pytest.approx(160 * fit.bse["ate"] ** 2)
 
 
+@pytest.mark.slow
 def test_summary_and_diagnostics():
     design = mild_design(follow=100)
     pipeline = make_pipeline(StandardScaler(), LogisticRegression())

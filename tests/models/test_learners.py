@@ -41,6 +41,7 @@ def test_whatever_has_probabilities_gives_them(wrap):
     assert_same(learned(wrap(MixinLast()), design), learned(LogisticRegression(), design))
 
 
+@pytest.mark.slow
 def test_stacks_with_their_default_final_step():
     for stack, part, last, outcome in (
         (StackingRegressor, Ridge(), RidgeCV(), "gaussian"),
@@ -59,6 +60,7 @@ def test_columns_come_in_the_formulas_order_and_by_name(columns):
     assert_same(selected, learned(LinearRegression(), outcome="y ~ x1 + s"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "learner",
     [

@@ -55,6 +55,7 @@ def test_imports_point_down_the_layers():
             assert not [name for name in imported if height(name) > height(module)], module
 
 
+@pytest.mark.slow
 def test_no_files_import_one_another_in_a_circle():
     graph = imports()
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)

@@ -118,6 +118,7 @@ def test_a_factor_of_any_type_gives_the_same(dtype):
     assert_same(*(model(*each).fit(n_imputations=2, seed=0) for each in (typed, data)))
 
 
+@pytest.mark.slow
 def test_only_those_at_risk_get_a_surrogate_and_no_trial_outcome_is_filled():
     rct, obs = with_gaps([f.assign(s=f.s.mask(f.time < 1)) for f in (RCT, OBS)], ["s", "x"])
     filled = completed(

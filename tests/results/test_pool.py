@@ -120,6 +120,7 @@ def test_tables_follow_rubins_rules(copies, table):
     )
 
 
+@pytest.mark.slow
 def test_the_pooled_test_of_two_subgroups_is_rubins_for_their_difference(copies):
     tables = [fit.subgroups("sex") for fit in copies]
     gaps = np.array([report.table["estimate"].diff().iloc[1] for report in tables])

@@ -16,6 +16,7 @@ from tests.reports import read_back
 from tests.together.study import OBS, RCT, censored
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"by": sf.IPW, "landmark": 1}, {"target_on": "trial"}], ids=str
 )
@@ -30,6 +31,7 @@ def test_survival_is_one_less_the_risk(options):
     assert "Survival ratio" in words(survival.summary())
 
 
+@pytest.mark.slow
 def test_the_hazard_ratio_by_hand_and_from_other_measures():
     fit = censored().fit(n_boot=300, seed=0)
     hazards = -np.log1p(-fit.replicates[["mean_treated", "mean_control"]])
@@ -66,6 +68,7 @@ def test_under_proportional_hazards_it_is_coxs():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("measure", ["risk", "survival", "rmst"])
 def test_the_curves_start_at_zero_with_the_trials_own_over_them(measure):
     short = RCT.assign(time=RCT.time.clip(upper=2.5), status=RCT.status * (RCT.time < 2.5))

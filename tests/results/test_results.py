@@ -56,6 +56,7 @@ def test_one_sided_tests(fit):
     assert fit.test()["pvalue"] == pytest.approx(fit.pvalues["ate"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "scale"), [("risk_ratio", np.log), ("odds_ratio", stats.logistic.ppf)]
 )

@@ -68,6 +68,7 @@ def test_rows_without_a_surrogate_are_not_censored_and_early_events_count(read):
     assert float(rows["s"][0].split()[0]) == pytest.approx(arm.s[arm.time > 1].mean(), abs=0.006)
 
 
+@pytest.mark.slow
 def test_a_cox_model_without_its_terms_is_listed_so(read):
     obs = OBS[(OBS.status > 0) | (OBS.time > 4)].copy()
     obs.loc[obs.groupby("t").x.idxmin(), ["time", "status"]] = 2.5, 0
@@ -182,6 +183,7 @@ def test_another_design_on_the_same_frames_and_an_imputed_fit_are_the_same_data(
     assert "imputed 2 times" in read(fit, also={"Imputed": imputed, "First": again})[1]
 
 
+@pytest.mark.slow
 def test_long_names_stay_inside_the_figures_as_they_were_typed():
     arms = "_" + LONG[1:], "mFOLFOX6"
     data = [f.assign(t=np.where(f.t, *arms), sex=f.sex + LONG) for f in (RCT, OBS)]
@@ -215,6 +217,7 @@ def test_a_read_only_file_is_kept_and_a_failed_write_names_the_report(tmp_path, 
     assert path.read_text() == "signed off"
 
 
+@pytest.mark.slow
 def test_the_second_format_fits_nothing_and_no_change_leaves_it_stale(read, monkeypatch):
     fit, curves = censored(RCT, OBS).fit(), []
     size = len(pickle.dumps(fit))
@@ -263,6 +266,7 @@ def test_what_is_derived_from_pooled_fits_brings_the_warnings_about_their_imputa
     assert read(pooled, also={"Sites": pooled.subgroups("site")})[1].count("identical est") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("progress", [None, False])
 def test_work_on_all_the_imputations_shows_progress_as_the_fit_did(
     read, capsys, monkeypatch, progress

@@ -118,16 +118,36 @@ def possible(case):
     return timed and (case["missing"], case["pooling"]) != ("impute", "pool")
 
 
+def covering(candidates, parts_of):
+    """A few of the candidates, among which every part of any of them occurs."""
+    parts = [parts_of(each) for each in candidates]
+    every = sorted(set().union(*parts))
+    has = np.array([[part in own for part in every] for own in parts])
+    worth, chosen = 10**6 // has.sum(axis=0), []  # the common parts come along with the rare
+    while worth.any():
+        best = np.argmax(has @ worth)
+        worth[has[best]] = 0
+        chosen.append(candidates[best])
+    return chosen
+
+
 def cases(seed):
     """A few values of all the options, among which every possible pair occurs."""
     every = [dict(zip(OPTIONS, c, strict=True)) for c in itertools.product(*OPTIONS.values())]
     every = [every[k] for k in np.random.default_rng(seed).permutation(len(every))]
-    pairs = [(c, set(itertools.combinations(c.items(), 2))) for c in every if possible(c)]
-    left = set().union(*(own for _, own in pairs))
-    while left:
-        case, own = max(pairs, key=lambda entry: len(entry[1] & left))
-        left -= own
-        yield case
+    return covering([*filter(possible, every)], lambda c: set(itertools.combinations(c.items(), 2)))
+
+
+def with_checks(cases):
+    """Each case, and those of its options to check by themselves there.
+
+    An option's value is checked in enough cases to meet each value of every other option.
+    """
+    needed = {
+        value: covering([c for c in cases if value in c.values()], lambda c: set(c.items()))
+        for value in IDLE
+    }
+    return [(case, [o for o, v in case.items() if case in needed.get(v, ())]) for case in cases]
 
 
 def analyse(estimator, settings, data, *, swap=False, time_unit=1.0):

@@ -23,10 +23,11 @@ from tests.together.study import (
     analyse,
     cases,
     draw,
+    with_checks,
 )
 
 DATA, LARGE = draw(), draw(3000, 3000)
-CASES = [(name, case) for seed, name in enumerate(ESTIMATORS) for case in cases(seed)]
+CASES = [(name, *each) for seed, name in enumerate(ESTIMATORS) for each in with_checks(cases(seed))]
 
 
 def same(table, expected, with_se=True):
@@ -36,9 +37,11 @@ def same(table, expected, with_se=True):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "case"), CASES, ids=[" ".join([n, *c.values()]).replace(" -", "") for n, c in CASES]
+    ("name", "case", "checked"),
+    CASES,
+    ids=[" ".join([n, *c.values()]).replace(" -", "") for n, c, _ in CASES],
 )
-def test_options_together(name, case, tmp_path, monkeypatch):
+def test_options_together(name, case, checked, tmp_path, monkeypatch):
     settings = {option: OPTIONS[option][value] for option, value in case.items()}
     run = functools.partial(analyse, name)
     result, base = run(settings, DATA)
@@ -60,12 +63,12 @@ def test_options_together(name, case, tmp_path, monkeypatch):
     flipped.loc[~flipped.index.str.startswith("mean"), "estimate"] *= -1
     same(run(settings, rescaled, swap=True, time_unit=365.25)[1], flipped.loc[base.index])
 
-    for option, value in ((o, v) for o, v in case.items() if v in IDLE):
-        idle, absent = (run(settings | {option: s}, DATA)[1] for s in (IDLE[value], OFF))
+    for option in checked:
+        idle, absent = (run(settings | {option: s}, DATA)[1] for s in (IDLE[case[option]], OFF))
         # A single subgroup has the whole study's effect.
         same(idle, absent.loc[["ate" if key not in absent.index else key for key in idle.index]])
 
-    if case["missing"] != "-":
+    if "missing" in checked:
         plain = settings | {"cov_type": OPTIONS["cov_type"]["sandwich"], "pooling": OFF}
         if case["missing"] == "impute":  # imputing afresh for subgroups has tests of its own
             plain["subgroups"] = OFF

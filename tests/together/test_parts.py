@@ -27,6 +27,7 @@ def test_fits_of_other_arms_are_not_pooled_but_those_of_other_rows_are():
     np.testing.assert_allclose(sf.pool(fits).params, (fits[0].params + fits[1].params) / 2)
 
 
+@pytest.mark.slow
 @every_kind
 @pytest.mark.parametrize(
     "cut",
