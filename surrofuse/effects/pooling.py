@@ -45,7 +45,8 @@ def _specification(analysis: Analysis, studies: Studies) -> dict[str, Any]:
     }
     options["family"] = problem.family.description
     options["learners"] = {name: repr(each.template) for name, each in options["learners"].items()}
-    formulas = {f"{n} formula": "".join(m.formula.split()) for n, m in problem.matrices.items()}
+    written = {n: m for n, m in problem.matrices.items() if problem.nuisances[n].formula.exists}
+    formulas = {f"{n} formula": "".join(m.formula.split()) for n, m in written.items()}
     return {
         "estimator": analysis.equation.name,
         **formulas,
