@@ -55,7 +55,7 @@ def estimate_curve(analyses: Analyses, times: Any) -> CurveEstimates:
     )
     if times[0] < 0:
         raise FusionError(f"times has {times[0]:g}. Count them from the start of follow-up, at 0.")
-    found = Stacks.of(analyses).each(lambda stack: _curves(stack, times.tolist()))
+    found = Stacks.of(analyses, len(times)).each(lambda stack: _curves(stack, times.tolist()))
     curves, doubts = zip(*found, strict=True)
     return CurveEstimates(times, Estimates.pooled(curves), pooled_doubts(doubts))
 

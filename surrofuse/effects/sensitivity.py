@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import between, finite_numbers
-from surrofuse.arrays import ARMS
+from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fits import NO_SHIFT, Shift
 from surrofuse.fitting.formula_policy import Terms
@@ -28,6 +28,8 @@ ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
     "treated": lambda shift: (shift, 0.0),
     "control": lambda shift: (0.0, shift),
 }
+POOLED_TOGETHER = 64
+"""A table of shifts needs no covariance between them, which would grow as their number squared."""
 
 
 def check_shiftable(problem: Problem) -> None:
@@ -49,20 +51,28 @@ def shifted_effects(analyses: Analyses, treated: Any, control: Any, alpha: float
     shifts: Any = list(itertools.product(*(grid.ravel().tolist() for grid in grids)))
     frame = pd.DataFrame(shifts, columns=["treated", "control"])
     possible = np.array([is_possible(analyses, shift) for shift in shifts])
-    effects = effects_under(analyses, list(itertools.compress(shifts, possible)))
-    return frame.join(interval_table(effects, alpha).set_axis(frame.index[possible]))
+    effects = effects_under(analyses, list(itertools.compress(shifts, possible)), alpha)
+    return frame.join(effects.set_axis(frame.index[possible]))
 
 
-def effects_under(analyses: Analyses, shifts: Sequence[Shift]) -> Estimates:
-    """The effect under each shift."""
-    moved = [shift for shift in shifts if shift != NO_SHIFT]
+def effects_under(analyses: Analyses, shifts: Sequence[Shift], alpha: float) -> pd.DataFrame:
+    """The effect and its interval under each shift, pooled over any imputations."""
+    moved = np.array([shift != NO_SHIFT for shift in shifts], dtype=bool)
+    wanted = list(itertools.compress(shifts, moved))
 
-    def effects(stack: Stack) -> Iterator[Estimates]:
-        for each, estimates in zip(stack.members, stack.estimates(moved), strict=True):
-            under = {NO_SHIFT: each.estimate} | dict(zip(moved, estimates, strict=True))
-            yield each.effects([under[shift] for shift in shifts], range(len(shifts)))
+    def effects(stack: Stack) -> Iterator[tuple[Array, float]]:
+        for each, under in zip(stack.members, stack.effects(wanted), strict=True):
+            own = np.tile([each.estimate.effect, each.estimate.se], (len(shifts), 1))
+            own[moved] = under
+            yield own, each.df
 
-    return Estimates.pooled(Stacks.of(analyses).each(effects))
+    found, tables = Stacks.of(analyses, len(wanted)).each(effects), []
+    for start in range(0, max(len(shifts), 1), POOLED_TOGETHER):
+        run = slice(start, start + POOLED_TOGETHER)
+        labels = range(len(shifts))[run]
+        parts = (Estimates.of(labels, own[run, 0], np.diag(own[run, 1]), df) for own, df in found)
+        tables.append(interval_table(Estimates.pooled(parts), alpha))
+    return pd.concat(tables)
 
 
 def is_possible(analyses: Analyses, shift: Shift) -> bool:
@@ -143,4 +153,6 @@ def rates(analyses: Analyses) -> dict[str, float]:
 def effect_at(analyses: Analyses, shift: Shift = NO_SHIFT) -> float:
     """The estimate alone, under a shift."""
     with np.errstate(all="ignore"):
-        return float(np.mean(Stacks.of(analyses).each(lambda stack: stack.means(shift) @ EFFECT)))
+        return float(
+            np.mean(Stacks.of(analyses, 1).each(lambda stack: stack.means(shift) @ EFFECT))
+        )

@@ -22,9 +22,8 @@ from surrofuse.fitting.refitting import shifted
 from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.bootstrap import KeptResamples
 from surrofuse.inference.equation import EFFECT
-from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.stacks import Stacks
-from surrofuse.inference.wald import critical_value
+from surrofuse.inference.wald import critical_value, interval_table
 from surrofuse.models.families import Linear
 from surrofuse.parallel import with_progress
 
@@ -38,7 +37,7 @@ MAX_KEPT = 5_000_000
 
 def tipping_points(analyses: Analyses, alpha: float) -> pd.DataFrame:
     """For each shifted arm, where the estimate and each end of its interval is zero."""
-    search = _Search(Stacks.of(analyses), alpha)
+    search = _Search(Stacks.of(analyses, 2 * NODES), alpha)
     points = {arm: dict.fromkeys(SIDES, np.nan) for arm in ARM_SHIFTS}
     wanted = [(arm, side) for arm in ARM_SHIFTS for side in SIDES]
     for arm, side in with_progress(wanted, "Tipping points", analyses[0].method.progress):
@@ -81,17 +80,14 @@ class _Search:
             return self.effect(arm, size)
         return self.effect(arm, size) + side * self.margin(arm, size)
 
-    def _margins(self, estimates: Estimates) -> Array:
-        return critical_value(self.alpha, estimates.df) * estimates.se
-
     def _margin(self, arm: str, size: float) -> float:
         """Half the interval's length."""
         analysis, shift = self.analyses[0], ARM_SHIFTS[arm](size)
         draws = analysis.estimate.replicates if len(self.analyses) == 1 else None
         if not size:
-            return float(self._margins(parameters_of(self.analyses))[0])
+            return float(_margins(interval_table(parameters_of(self.analyses), self.alpha))[0])
         if draws is None or len(draws.means) * analysis.problem.sample.n > MAX_KEPT:
-            return float(self._margins(effects_under(self.analyses, [shift]))[0])
+            return float(_margins(effects_under(self.analyses, [shift], self.alpha))[0])
         means, place = draws.means.copy(), list(ARM_SHIFTS).index(arm)
         means[:, place] = self._kept.mean(shifted(analysis.splits[0], shift), ARMS[place])
         with np.errstate(all="ignore"):
@@ -115,11 +111,11 @@ class _Search:
                 nodes[arm] = (low + high) / 2 + (high - low) / 2 * unit
         shifts = [ARM_SHIFTS[arm](size) for arm, sizes in nodes.items() for size in sizes.tolist()]
         try:
-            effects = effects_under(self.analyses, shifts)
+            effects = effects_under(self.analyses, shifts, self.alpha)
         except FusionError:
             return {}
         curves = {}
-        found = np.stack([effects.values, self._margins(effects) ** 2])
+        found = np.stack([effects["estimate"], _margins(effects) ** 2])
         for place, (arm, sizes) in enumerate(nodes.items()):
             values = found[:, place * len(unit) :][:, : len(unit)]
             effect, square = (Chebyshev.fit(sizes, each, len(sizes) - 1) for each in values)
@@ -143,6 +139,11 @@ class _Search:
             for by in (-margin, margin)
         ]
         return float(np.min(ends)), float(np.max(ends))
+
+
+def _margins(table: pd.DataFrame) -> Array:
+    """Half of each interval's length."""
+    return (table["ci_upper"] - table["ci_lower"]).to_numpy() / 2
 
 
 def _zero_of(function: Callable[[float], float], rate: float, precision: float) -> float:

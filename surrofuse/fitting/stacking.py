@@ -15,15 +15,19 @@ from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.basis import Basis
 
 
+def is_regular(fits: FittedNuisances) -> bool:
+    """Whether no model is singular or separates, and no option needs one fit at a time."""
+    problem, sample = fits.problem, fits.problem.sample
+    if problem.options.learners or problem.target_on != OBS or problem.subgroup is not None:
+        return False
+    if sample.weighted or sample.cluster is not None or fits.separated:
+        return False
+    return not any(basis.null.size for basis in _bases(fits))
+
+
 def can_stack(problems: Sequence[Problem]) -> bool:
-    """Whether they have the same rows and columns, and no option that needs one fit at a time."""
-    first = problems[0]
-    sample = first.sample
-    if first.options.learners or first.target_on != OBS or first.subgroup is not None:
-        return False
-    if sample.weighted or sample.cluster is not None:
-        return False
-    shared = _shared(first)
+    """Whether they have the same rows, outcomes and columns."""
+    shared = _shared(problems[0])
     return all(
         np.array_equal(own, theirs, equal_nan=np.asarray(own).dtype.kind == "f")
         for problem in problems[1:]
@@ -70,8 +74,11 @@ def stacked(problems: Sequence[Problem]) -> Problem:
 
 def has_full_rank(fits: FittedNuisances) -> Array:
     """Flag the replicates that determine all their coefficients. A stack fits no others."""
-    bases = (fit.block.basis for fit in fits if fit.block.nuisance.formula.exists)
-    return np.all([basis.transform.any(axis=(-2, -1)) for basis in bases], axis=0)
+    return np.all([basis.transform.any(axis=(-2, -1)) for basis in _bases(fits)], axis=0)
+
+
+def _bases(fits: FittedNuisances) -> list[Basis]:
+    return [fit.block.basis for fit in fits if fit.block.nuisance.formula.exists]
 
 
 def member_of(

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import zip_longest
+from itertools import starmap, zip_longest
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +15,7 @@ from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
 from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.declaration import downstream
-from surrofuse.fitting.fits import NO_SHIFT, FittedNuisances, Key, Shift
+from surrofuse.fitting.fits import FittedNuisances, Key, Shift
 from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
@@ -118,7 +118,7 @@ class Analysis:
 
     def with_variance(self, means: Array) -> Analysis:
         """The analysis with its `estimate` in place: its own `means`, and their covariance."""
-        return self.with_estimate(self._with_covariances([self], [means], [(0, 0)])[0])
+        return self.with_estimate(next(self._with_covariances([self], [means], [(0, 0)])))
 
     def with_estimate(self, estimate: ArmMeans) -> Analysis:
         """The analysis with its `estimate` in place, where that has been worked out already."""
@@ -129,7 +129,7 @@ class Analysis:
     @cached_property
     def estimate(self) -> ArmMeans:
         """The arm means and their covariance. A variant works them out only if it is asked."""
-        return self.estimates()[0]
+        return self.estimates_of([self])[0]
 
     @cached_property
     def parameters(self) -> Estimates:
@@ -140,17 +140,26 @@ class Analysis:
         """The effects in some variants of this analysis, jointly."""
         return Estimates.joined([each.labelled(self.df, ["ate"]) for each in means], labels)
 
-    def estimates(self, shifts: Sequence[Shift] = (NO_SHIFT,)) -> list[ArmMeans]:
-        """The estimate and its covariance, under each sensitivity shift.
+    def estimates(self, shifts: Sequence[Shift]) -> Iterator[ArmMeans]:
+        """The estimate and its covariance under each sensitivity shift, a few at a time.
 
         An arm's mean depends on its own shift alone, so a grid of them needs only its diagonal.
         """
         sides = [list(dict.fromkeys(side)) for side in zip(*shifts, strict=True)]
         if not shifts or max(map(len, sides)) == len(shifts) or not self._arms_apart:
-            return self.estimates_of([self.shifted(shift) for shift in shifts])
+            for batch in self._in_batches(shifts):
+                yield from self.estimates_of([self.shifted(shift) for shift in batch])
+            return
         diagonal = [self.shifted(pair) for pair in zip_longest(*sides, fillvalue=0.0)]
         pairs = [(sides[0].index(treated), sides[1].index(control)) for treated, control in shifts]
-        return self.estimates_of(diagonal, pairs)
+        yield from self._with_covariances(diagonal, [each.means() for each in diagonal], pairs)
+
+    def _in_batches(self, variants: Sequence[Item]) -> Iterable[Sequence[Item]]:
+        """As many at once as bounded memory allows. Resamples are drawn once for them all."""
+        size = max(TOGETHER // self.problem.sample.weights.size, 1)
+        size += len(variants) * (self.method.cov_type == "bootstrap")
+        batches = [variants[start : start + size] for start in range(0, len(variants), size)]
+        return with_progress(batches, "Variances", self.method.progress)
 
     @property
     def _arms_apart(self) -> bool:
@@ -158,34 +167,26 @@ class Analysis:
         readers = downstream(problem.nuisances.values(), {"outcome"})
         return all(None not in problem.arms(nuisance) for nuisance in readers)
 
-    def estimates_of(
-        self, variants: Sequence[Analysis], pairs: Sequence[tuple[int, int]] | None = None
-    ) -> list[ArmMeans]:
-        """The arm means of some `shifted` or `within` variants, which share any resamples.
-
-        Each of `pairs` takes its treated mean from one variant, and its control mean from another.
-        """
-        pairs = [(k, k) for k in range(len(variants))] if pairs is None else pairs
-        return self._with_covariances(variants, [variant.means() for variant in variants], pairs)
+    def estimates_of(self, variants: Sequence[Analysis]) -> list[ArmMeans]:
+        """The arm means of some `shifted` or `within` variants, which share any resamples."""
+        means, pairs = [each.means() for each in variants], [(k, k) for k in range(len(variants))]
+        return list(self._with_covariances(variants, means, pairs))
 
     @np.errstate(all="ignore")
     def _with_covariances(
         self, variants: Sequence[Analysis], means: list[Array], pairs: Sequence[tuple[int, int]]
-    ) -> list[ArmMeans]:
+    ) -> Iterator[ArmMeans]:
+        """Each pair takes its treated mean from one variant, and its control mean from another."""
         method = self.method
         if method.cov_type != "bootstrap" or not variants:
-            size = max(TOGETHER // self.problem.sample.weights.size, 1)
-            batches = [variants[start : start + size] for start in range(0, len(variants), size)]
-            shown = with_progress(batches, "Variances", method.progress)
-            parts = [part for batch in shown for part in self._contributions_of(batch)]
-            return [
-                checked(
-                    variants[i]._from(
-                        _mixed(means[i], means[j], -1), _mixed(parts[i], parts[j], -2)
-                    )
-                )
-                for i, j in pairs
-            ]
+            parts = [p for some in self._in_batches(variants) for p in self._contributions_of(some)]
+
+            @np.errstate(all="ignore")
+            def paired(i: int, j: int) -> ArmMeans:
+                both = _mixed(means[i], means[j], -1), _mixed(parts[i], parts[j], -2)
+                return checked(variants[i]._from(*both))
+
+            return starmap(paired, pairs)
         draws = bootstrap(
             self.equation,
             self.splits[0],
@@ -201,10 +202,11 @@ class Analysis:
                 f"Fewer than 2 of the {method.n_boot:,} resamples could be estimated: they lack an "
                 "arm, or a model does not converge. Use cov_type='sandwich'."
             )
-        return [
+        estimates = [
             checked(ArmMeans(_mixed(means[i], means[j], -1)[0], (replicates.factor,), replicates))
             for (i, j), replicates in zip(pairs, draws, strict=True)
         ]
+        return iter(estimates)
 
     def trial_share(self) -> float:
         """The trial's share of the effect's variance. A bootstrap borrows the sandwich's."""

@@ -20,7 +20,7 @@ from surrofuse.errors import FusionError
 from surrofuse.fitting.fits import Shift
 from surrofuse.fitting.follow_up import Endpoint
 from surrofuse.fitting.loop import fit_nuisances
-from surrofuse.fitting.stacking import can_stack, has_full_rank, member_of, stacked
+from surrofuse.fitting.stacking import can_stack, has_full_rank, is_regular, member_of, stacked
 from surrofuse.inference.analysis import Analyses, Analysis, in_turn
 from surrofuse.inference.arm_means import ArmMeans
 
@@ -28,8 +28,10 @@ Value = TypeVar("Value")
 
 STACKED_CELLS = 160_000
 """Imputations times the cells of the outcome matrix, counting at least ten columns to a row."""
-FEWEST = 4
+FEWEST = 8
 """Fewer than so many fit in a stack only where arithmetic, and not Python, takes the time."""
+FEWEST_VARIANTS, FEWEST_FITS = 3, 16
+"""Making a stack costs about two variants, so it pays only for so many, and so many in all."""
 ROUNDING = 1e-8
 """How far a stack may be from an imputation's own fit, as a share of its standard errors."""
 
@@ -48,22 +50,20 @@ class Stack:
 
     def means(self, shift: Shift) -> Array:
         """Each member's arm means under a shift."""
-        if self.whole is None:
-            return np.array([member.shifted(shift).means().mean(axis=0) for member in self.members])
-        return self.whole.shifted(shift).means()[0]
+        means = (self.whole or self.members[0]).shifted(shift).means()
+        return np.atleast_2d(means.mean(axis=0))
 
-    def estimates(self, shifts: Sequence[Shift]) -> list[list[ArmMeans]]:
-        """Each member's arm means and their covariance, under each shift."""
-        if self.whole is None:
-            return [member.estimates(shifts) for member in self.members]
-        found = self.whole.estimates(shifts)
-        return [[each.member(k) for each in found] for k in range(len(self.members))]
+    def effects(self, shifts: Sequence[Shift]) -> Array:
+        """The effect and its standard error, in the shape (members, shifts, 2)."""
+        estimates = (self.whole or self.members[0]).estimates(shifts)
+        found = np.array([(each.effect, each.se) for each in estimates])
+        return found.reshape(len(shifts), 2, len(self.members)).transpose(2, 0, 1)
 
     @np.errstate(all="ignore")
     def until(self, endpoint: Endpoint) -> list[Analysis]:
         """Each member at another horizon. One that separates there, or fails, is fitted alone."""
         if self.whole is None:
-            return [member.until(endpoint) for member in self.members]
+            return [self.members[0].until(endpoint)]
         problem, done = self.whole.problem.until(endpoint), self.whole.untimed_fits
         fits = fit_nuisances(problem, check=False, done=done)
         estimate = replace(self.whole, splits=(fits,)).analytic()
@@ -84,10 +84,16 @@ Placed = tuple[list[int], Stack]
 class Stacks(tuple[Analysis, ...]):
     """Analyses that keep their stacks, for as long as one piece of work holds them."""
 
+    _alone = False
+
     @classmethod
-    def of(cls, analyses: Analyses) -> Stacks:
-        """The same analyses."""
-        return analyses if isinstance(analyses, cls) else cls(analyses)
+    def of(cls, analyses: Analyses, variants: int) -> Stacks:
+        """The same analyses, for work that will vary each about so many times."""
+        if isinstance(analyses, cls):
+            return analyses
+        stacks = cls(analyses)
+        stacks._alone = variants < FEWEST_VARIANTS or variants * len(analyses) < FEWEST_FITS
+        return stacks
 
     def each(self, work: Callable[[Stack], Iterable[Value]]) -> list[Value]:
         """What `work` gives for each member of each stack, in the order of the analyses."""
@@ -116,14 +122,16 @@ class Stacks(tuple[Analysis, ...]):
         problem, places = self[0].problem, np.arange(len(self))
         cells = max(problem.matrices[problem.outcome.name].values.size, 10 * problem.sample.n)
         size = STACKED_CELLS // cells
-        alone = size < FEWEST or self[0].method.cov_type == "bootstrap"
+        alone = self._alone or size < FEWEST or self[0].method.cov_type == "bootstrap"
         number = len(self) if alone else -(-len(self) // size)
         return [piece.tolist() for piece in np.array_split(places, number)]
 
     def _stacked(self, places: list[int], progress: bool | None) -> Iterator[Placed]:
         """One stack of as many as it reproduces, and the others alone."""
-        members = tuple(self[place] for place in places)
-        whole, served = _as_one(members)
+        members, whole = tuple(self[place] for place in places), None
+        served = np.array([len(members) > 1 and is_regular(each.splits[0]) for each in members])
+        if served.all():
+            whole, served = _as_one(members)
         if whole is not None and served.all():
             method = replace(whole.method, progress=progress)
             yield places, Stack(members, replace(whole, method=method))
@@ -137,7 +145,7 @@ class Stacks(tuple[Analysis, ...]):
 def _as_one(members: Sequence[Analysis]) -> tuple[Analysis | None, Array]:
     """The analyses as one, if they can be, and flags for those that it reproduces."""
     none = np.zeros(len(members), dtype=bool)
-    if len(members) < 2 or not can_stack(problems := [member.problem for member in members]):
+    if not can_stack(problems := [member.problem for member in members]):
         return None, none
     try:
         fits = fit_nuisances(stacked(problems), check=False)

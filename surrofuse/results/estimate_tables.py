@@ -73,7 +73,7 @@ class Findings:
     @cached_property
     def analyses(self) -> Analyses:
         """One analysis, or one for each imputation. A report's sections share their stacks."""
-        return Stacks(fit.analysis for fit in self.fits)
+        return Stacks.of([fit.analysis for fit in self.fits], variants=4)  # the shifts, at least
 
     @property
     def about(self) -> Estimand:

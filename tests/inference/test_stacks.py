@@ -1,6 +1,7 @@
 """Imputations that are varied as one stack give what each gives alone."""
 
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -33,9 +34,9 @@ def imputed(data=DATA, number=4, **options):
         return censored(*data, missing="impute", **options).fit(n_imputations=number, seed=0)
 
 
-def sizes(fit):
+def sizes(fit, variants=100):
     """The size of the stack that each imputation is in."""
-    analyses = stacks.Stacks(each.analysis for each in fits_of(fit))
+    analyses = stacks.Stacks.of([each.analysis for each in fits_of(fit)], variants)
     return analyses.each(lambda stack: [len(stack.members)] * len(stack.members))
 
 
@@ -64,15 +65,16 @@ def test_a_stack_gives_the_numbers_and_the_warnings_of_one_at_a_time(name, monke
     assert_as_alone(fit, monkeypatch)
 
 
+@pytest.mark.slow
 def test_a_stacked_curve_is_rubins_rules_on_a_fit_to_each_completed_study():
-    fit = imputed(number=3)
+    fit = imputed()
     given = {"outcome": "Surv(time, status > 0) ~ x + s", "propensity": "t ~ x", "horizon": 2}
-    models = (sf.TMLE(fit.completed(k), **given) for k in range(3))
+    models = (sf.TMLE(fit.completed(k), **given) for k in range(4))
     values, se = np.array([(f.params["ate"], f.bse["ate"]) for f in (m.fit() for m in models)]).T
-    row = fit.curve([2]).table.loc[2]
-    assert sizes(fit) == [3] * 3
+    row = fit.curve([1, 2, 3, 4]).table.loc[2]
+    assert sizes(fit, variants=4) == [4] * 4
     assert row["estimate"] == pytest.approx(values.mean(), rel=1e-7)
-    assert row["se"] ** 2 == pytest.approx((se**2).mean() + 4 / 3 * values.var(ddof=1), rel=1e-7)
+    assert row["se"] ** 2 == pytest.approx((se**2).mean() + 5 / 4 * values.var(ddof=1), rel=1e-7)
 
 
 @pytest.mark.slow
@@ -99,7 +101,20 @@ def test_fits_with_other_follow_up_or_with_clusters_share_no_stack():
 def test_stacks_are_bounded_and_a_result_keeps_none(monkeypatch):
     fit = imputed(number=9)
     whole, size = fit.tipping_points(), len(pickle.dumps(fit))
-    monkeypatch.setattr(stacks, "STACKED_CELLS", 5 * 10 * fit.nobs)
-    assert sizes(fit) == [5] * 5 + [4] * 4
+    monkeypatch.setattr(stacks, "STACKED_CELLS", 8 * 10 * fit.nobs)
+    assert sizes(fit) == [5] * 5 + [4] * 4 and sizes(fit, variants=1) == [1] * 9
     pd.testing.assert_frame_equal(fit.tipping_points(), whole, rtol=1e-7)
     assert len(stored := pickle.dumps(fit)) == size and b"inference.stacks" not in stored
+
+
+@pytest.mark.slow
+def test_a_fine_grid_of_shifts_keeps_no_covariance_between_them():
+    fit, grid = imputed(), np.linspace(-1, 1, 41)
+    tracemalloc.start()
+    table = fit.sensitivity(grid, grid)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * len(table) ** 2
+    for _, row in table.iloc[[0, 700, 840, -1]].iterrows():
+        alone = fit.sensitivity(row["treated"], row["control"]).iloc[0]
+        np.testing.assert_allclose(row, alone, rtol=1e-8)
