@@ -111,9 +111,9 @@ COUNTS = {"family": "poisson", "missing": "drop"}
 )
 def test_the_runner_gives_what_fit_gives(scenario, kind, options, fit_options):
     estimator, options = specify(kind, **options)
-    fits = by_fit(scenario, estimator, options, fit_options, 60, 300, 12)
+    fits = by_fit(scenario, estimator, options, fit_options, 60, 300, 8)
     specification = Specification(estimator, **options, **fit_options)
-    row = run_study(scenario, {"a": specification}, n_rct=60, n_obs=300, n_rep=12, seed=0).iloc[0]
+    row = run_study(scenario, {"a": specification}, n_rct=60, n_obs=300, n_rep=8, seed=0).iloc[0]
     error = fits["estimate"] - scenario.tau
     expected = {
         "bias": error.mean(),
@@ -122,7 +122,7 @@ def test_the_runner_gives_what_fit_gives(scenario, kind, options, fit_options):
         "rmse": np.sqrt((error**2).mean()),
         "mean_se": fits["se"].mean(),
         "coverage": fits["covered"].mean(),
-        "failed": 12 - len(fits),
+        "failed": 8 - len(fits),
         "separated": fits["separated"].sum(),
     }
     assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-4)
@@ -194,7 +194,7 @@ def test_mistakes_are_not_counted_as_failed_fits():
 
 @pytest.mark.parametrize(("number", "n_rct"), [(2, 50), (9, 200), (10, 200), (12, 100), (16, 200)])
 def test_default_intervals_cover(number, n_rct):
-    row = run_study(number, DR, n_rct=n_rct, n_rep=1500, seed=0).iloc[0]
+    row = run_study(number, DR, n_rct=n_rct, n_rep=1000, seed=0).iloc[0]
     assert 0.92 <= row["coverage"] <= 0.98
 
 

@@ -118,14 +118,20 @@ def possible(case):
     return timed and (case["missing"], case["pooling"]) != ("impute", "pool")
 
 
-def covering(candidates, parts_of):
+def cost(case):
+    """About how many plain fits its analysis takes."""
+    fits = 5 if case["missing"] == "impute" else 2 if case["pooling"] == "pool" else 1
+    return fits * (1 + (case["subgroups"] != "-"))
+
+
+def covering(candidates, parts_of, cost_of):
     """A few of the candidates, among which every part of any of them occurs."""
-    parts = [parts_of(each) for each in candidates]
+    parts, costs = [parts_of(each) for each in candidates], [*map(cost_of, candidates)]
     every = sorted(set().union(*parts))
     has = np.array([[part in own for part in every] for own in parts])
     worth, chosen = 10**6 // has.sum(axis=0), []  # the common parts come along with the rare
     while worth.any():
-        best = np.argmax(has @ worth)
+        best = np.argmax(has @ worth / costs)
         worth[has[best]] = 0
         chosen.append(candidates[best])
     return chosen
@@ -135,18 +141,28 @@ def cases(seed):
     """A few values of all the options, among which every possible pair occurs."""
     every = [dict(zip(OPTIONS, c, strict=True)) for c in itertools.product(*OPTIONS.values())]
     every = [every[k] for k in np.random.default_rng(seed).permutation(len(every))]
-    return covering([*filter(possible, every)], lambda c: set(itertools.combinations(c.items(), 2)))
+    return covering(
+        [*filter(possible, every)],
+        lambda case: set(itertools.combinations(case.items(), 2)),
+        lambda case: cost(case) ** 0.1,  # it only breaks ties, since each case has a fixed cost too
+    )
 
 
 def with_checks(cases):
     """Each case, and those of its options to check by themselves there.
 
-    An option's value is checked in enough cases to meet each value of every other option.
+    An option's value is checked in enough cases to meet each estimator, and each value of every
+    other option. Weights and clusters meet each estimator with each kind of standard error.
     """
-    needed = {
-        value: covering([c for c in cases if value in c.values()], lambda c: set(c.items()))
-        for value in IDLE
-    }
+
+    def enough(value):
+        def parts(case):
+            kind = case["cov_type"] if value in ("weights", "clusters") else ""
+            return {*case.items(), (case["estimator"], kind)}
+
+        return covering([case for case in cases if value in case.values()], parts, cost)
+
+    needed = {value: enough(value) for value in IDLE}
     return [(case, [o for o, v in case.items() if case in needed.get(v, ())]) for case in cases]
 
 

@@ -27,7 +27,9 @@ from tests.together.study import (
 )
 
 DATA, LARGE = draw(), draw(3000, 3000)
-CASES = [(name, *each) for seed, name in enumerate(ESTIMATORS) for each in with_checks(cases(seed))]
+CASES = with_checks(
+    [{"estimator": name, **case} for seed, name in enumerate(ESTIMATORS) for case in cases(seed)]
+)
 
 
 def same(table, expected, with_se=True):
@@ -37,12 +39,11 @@ def same(table, expected, with_se=True):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "case", "checked"),
-    CASES,
-    ids=[" ".join([n, *c.values()]).replace(" -", "") for n, c, _ in CASES],
+    ("case", "checked"), CASES, ids=[" ".join(c.values()).replace(" -", "") for c, _ in CASES]
 )
-def test_options_together(name, case, checked, tmp_path, monkeypatch):
-    settings = {option: OPTIONS[option][value] for option, value in case.items()}
+def test_options_together(case, checked, tmp_path, monkeypatch):
+    name = case["estimator"]
+    settings = {option: values[case[option]] for option, values in OPTIONS.items()}
     run = functools.partial(analyse, name)
     result, base = run(settings, DATA)
     assert np.isfinite(base).all(axis=None) and (base["se"] > 0).all()
