@@ -42,9 +42,13 @@ def test_it_runs_once_and_only_where_the_trial_has_outcomes(monkeypatch):
     assert len(calls) == 1
 
 
-def cox(obs, start=None):
+def cox(obs, near=None):
+    """statsmodels' coefficients, or one Newton step to them from some that are `near`."""
     died = (obs.status == 1) & (obs.time <= 4)
-    return PHReg(obs.time.clip(upper=4), obs[["x", "s"]], died).fit(start_params=start).params
+    model = PHReg(obs.time.clip(upper=4), obs[["x", "s"]], died)
+    if near is None:
+        return model.fit().params
+    return near - np.linalg.solve(model.hessian(near), model.score(near))
 
 
 def log_ratio(rct, obs, start, beta=None):

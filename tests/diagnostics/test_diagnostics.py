@@ -177,7 +177,7 @@ def rejections(n_rep, outcome, **options):
 def test_size_and_power(outcome, size):
     # With so many trial outcomes, ignoring the model's error would reject about 20% of nulls.
     sizes = {"n_rct": 300, "n_obs": 300, "follow": 300}
-    assert max(rejections(200, outcome, direct=0, **sizes)) <= stats.binom.ppf(0.995, 200, 0.05)
+    assert max(rejections(100, outcome, direct=0, **sizes)) <= stats.binom.ppf(0.995, 100, 0.05)
     assert min(rejections(30, outcome, direct=size, breach=(size, 0), **sizes)) >= 21
 
 

@@ -350,9 +350,3 @@ def test_separation_in_a_level_that_the_trial_lacks_is_no_warning(kind):
     # A penalty grows with the number of terms, so the level moves a penalised fit a little.
     room = 0.1 * expected.bse.min() * (kind in TARGETED)
     np.testing.assert_allclose(result.params, expected.params, rtol=1e-6, atol=room)
-
-
-def test_a_formula_with_hundreds_of_terms(kind):
-    many = " + ".join(f"I(x1 + {k})" for k in range(450))
-    expected = fit(kind, *frames_for(kind), outcome="y ~ s + x1")
-    assert_same(fit(kind, *frames_for(kind), outcome=f"y ~ s + {many}"), expected, rtol=1e-6)

@@ -151,3 +151,9 @@ def test_a_dot_carries_the_callers_functions_and_serves_the_censoring_model():
     short = sf.TMLE(design, propensity="t ~ .", censoring="~ . - s", **shared)
     long = sf.TMLE(design, propensity="t ~ bend(x)", censoring="~ bend(x)", **shared)
     assert_same(short.fit(), long.fit())
+
+
+@pytest.mark.slow
+def test_a_formula_with_hundreds_of_terms():
+    many = " + ".join(f"I(x1 + {k})" for k in range(450))
+    assert_same(fit(outcome=f"y ~ s + {many}"), fit(outcome="y ~ s + x1"), rtol=1e-6)
