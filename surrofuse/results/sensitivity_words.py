@@ -44,7 +44,7 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
     if scale != "outcome's units" and shifts[-1] > SMOOTH and np.isfinite(roots).any():
         more = shifted_effects(analyses, roots[np.isfinite(roots)], 0, findings.alpha)
         known = pd.concat([table, more.set_index("treated")])
-        roots = _roots(known[~known.index.round(6).duplicated()], near)
+        roots = _roots(known[~pd.Index(known.index.to_numpy().round(6)).duplicated()], near)
 
     what = _what_shifts(findings, scale)
     predicted = "the observational study predicts"

@@ -6,6 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import stats
 from statsmodels.duration.survfunc import CumIncidenceRight
+from statsmodels.stats.weightstats import ttest_ind
 
 import surrofuse as sf
 from tests.helpers import KINDS, frames, kaplan_meier, make_design, make_model, silence, words
@@ -17,19 +18,20 @@ from tests.together.study import OBS, RCT, censored
 def test_it_is_welchs_test_whatever_the_estimator(kind):
     rct, obs = frames(follow=90)
     fit = make_model(kind, make_design(rct, obs)).fit()
-    welch = stats.ttest_ind(*(rct.y[rct.t == t].dropna() for t in (1, 0)), equal_var=False)
+    arms = (rct.y[rct.t == t].dropna() for t in (1, 0))
+    statistic, pvalue, df = ttest_ind(*arms, usevar="unequal")
     found = fit.trial_only(0.1)
     assert list(found.index) == ["estimate", "se", "ci_lower", "ci_upper", "pvalue"]
-    assert found["pvalue"] == pytest.approx(welch.pvalue)
-    half = stats.t.isf(0.05, welch.df) * found["se"]
-    assert found["ci_upper"] == pytest.approx(welch.statistic * found["se"] + half)
+    assert found["pvalue"] == pytest.approx(pvalue)
+    half = stats.t.isf(0.05, df) * found["se"]
+    assert found["ci_upper"] == pytest.approx(statistic * found["se"] + half)
     assert f"Trial only, with no model: {found['estimate']:.2f}" in words(fit.summary())
 
 
 def test_weights_known_probabilities_and_clusters():
     rct, obs = frames(n_rct=400, follow=300)
     rct = rct.assign(w=1 + rct.index % 3, p=0.4 + 0.2 * rct.flag, ward=rct.index // 4)
-    obs = obs.assign(ward=-1 - obs.index)
+    obs = obs.assign(ward=-1 - obs.index.to_numpy())
     seen = rct.dropna()
     model = smf.wls("y ~ t", seen, weights=seen.w / abs(1 - seen.t - seen.p))
     for roles, plain, room in (

@@ -31,7 +31,9 @@ fit.fmi  # wrong
 @pytest.mark.slow
 def test_mypy_accepts_a_users_script_and_finds_its_mistakes(tmp_path):
     (script := tmp_path / "analysis.py").write_text(SCRIPT)
-    run = subprocess.run([sys.executable, "-m", "mypy", script], cwd=ROOT, capture_output=True)
+    # A user's mypy is silent about the insides of an installed package.
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", script]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True)
     errors = (line for line in run.stdout.decode().splitlines() if ": error:" in line)
     wrong = {k for k, line in enumerate(SCRIPT.splitlines(), 1) if line.endswith("# wrong")}
     assert {int(line.split("analysis.py:")[1].split(":")[0]) for line in errors} == wrong
