@@ -175,7 +175,8 @@ class Problem:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_whitenings"}
+        cached = "_whitenings", "new_levels"
+        return {name: value for name, value in vars(self).items() if name not in cached}
 
     def readers(self, name: str) -> list[Nuisance]:
         """The nuisances that read this one directly."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from surrofuse.display.document import Item
 from surrofuse.display.numbers import level
 from surrofuse.display.report import Report
-from surrofuse.errors import FusionError
+from surrofuse.errors import FusionError, count, in_words
 from surrofuse.results.estimand import Estimand
 
 
@@ -51,5 +51,17 @@ def with_estimator(about: Estimand, main: Estimand) -> str:
     """How a section says which fit it comes from: 'by ...', with what else is not as in `main`."""
     arms = "" if about.arms == main.arms else f", for {about.contrast}"
     where = "" if about.population == main.population else f", in the {about.population} population"
-    unlike = "".join(f", {each}" for each in about.unlike(main))
-    return f"by {about.estimator}{arms}{where}{unlike}"
+    return f"by {about.estimator}{arms}{where}{how_unlike(about, main)}"
+
+
+def how_unlike(about: Estimand, main: Estimand) -> str:
+    """Clauses, each after a comma, for the roles, missing values and seed that are not `main`'s."""
+    clauses = about.unlike(main)
+    if about.n_imputations not in (0, main.n_imputations):
+        clauses.append(f"pooled over {about.n_imputations:,} imputations of the missing values")
+    if about.n_incomplete != main.n_incomplete and (about.n_incomplete or not about.n_imputations):
+        rows = count(about.n_incomplete, "record") if about.n_incomplete else "no record"
+        clauses.append(f"leaving out {rows} for a missing value")
+    if about.seeds not in ((), main.seeds):
+        clauses.append(f"with random seed{'s' * (len(about.seeds) > 1)} {in_words(about.seeds)}")
+    return "".join(f", {clause}" for clause in clauses)

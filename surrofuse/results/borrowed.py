@@ -17,7 +17,7 @@ from surrofuse.effects.borrowing import Borrower, read_bounds
 from surrofuse.effects.pairing import paired
 from surrofuse.errors import AssumptionWarning, FusionError
 from surrofuse.inference.wald import interval_table
-from surrofuse.results.additions import Addition
+from surrofuse.results.additions import Addition, how_unlike
 from surrofuse.results.estimand import Estimand
 from surrofuse.results.estimate_tables import TO, heading
 from surrofuse.results.shared import Results, doubts_of, fits_of
@@ -108,10 +108,11 @@ class Borrowed(Addition):
             )
         yield (
             f"We combined two estimates of the difference in the {trusted.quantity} "
-            f"({trusted.contrast}). The first, by {first}, was taken to be unbiased. The bias of "
-            f"the second, by {second}, was taken to be at most a given bound. Their weights give "
-            "the shortest confidence interval that covers for every bias up to that bound (the "
-            "method of Armstrong and Kolesár)."
+            f"({trusted.contrast}). The first, by {first}{how_unlike(trusted, main)}, was taken "
+            f"to be unbiased. The bias of the second, by {second}{how_unlike(other, main)}, was "
+            "taken to be at most a given bound. Their weights give the shortest confidence "
+            "interval that covers for every bias up to that bound (the method of Armstrong and "
+            "Kolesár)."
         )
         fits, bounds = self._rows(["First (trusted)", "Second", "Second minus first"], TO)
         header = ["Difference", "SE", f"{level(self._alpha)} CI"]

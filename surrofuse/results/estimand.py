@@ -62,6 +62,12 @@ class Estimand:
     """The columns in which the fits that `pool` was given differ."""
     roles: Mapping[str, bool]
     """Whether it has each of `ROLES`."""
+    n_imputations: int
+    """0 if no value was imputed."""
+    n_incomplete: int
+    """The rows that were left out for a blank in anything but the outcome."""
+    seeds: tuple[str, ...]
+    """Empty if nothing was drawn at random, and several only for fits that `pool` was given."""
     doubts: tuple[Doubt, ...]
     """The fit's warnings, without the labels of any rows."""
 
@@ -74,6 +80,7 @@ class Estimand:
             fits[0].analysis.equation.name,
         )
         two_valued = np.isin(problem.trusted_outcomes, (0, 1)).all()
+        imputed = fits[0].imputed
         return cls(
             code=problem.outcome_name,
             outcome=_outcome(problem, studies.wording),
@@ -88,6 +95,9 @@ class Estimand:
             roles=dict(
                 zip(ROLES, (studies.weights is not None, fits[0].analysis.clustered), strict=True)
             ),
+            n_imputations=len(fits) if len(fits) > 1 and (not imputed or imputed.cells) else 0,
+            n_incomplete=sum(n for (_, outcome), n in problem.dropped.items() if not outcome),
+            seeds=_seeds(fits),
             doubts=tuple(doubt.anonymous() for doubt in doubts_about(fits)),
         )
 
@@ -148,6 +158,15 @@ class Estimand:
     def contrast(self) -> str:
         """Which way the difference runs."""
         return f"{self.arms[0]} minus {self.arms[1]}"
+
+
+def _seeds(fits: Sequence[DiagnosedAnalysis]) -> tuple[str, ...]:
+    imputed, first = fits[0].imputed, fits[0].analysis
+    resampled = first.method.cov_type == "bootstrap" or first.problem.options.learners
+    if not (resampled or (imputed and imputed.cells)):
+        return ()
+    seeds = (fit.analysis.method.seed for fit in (fits[:1] if imputed else fits))
+    return tuple(dict.fromkeys(map(str, seeds)))
 
 
 def _outcome(problem: Problem, wording: Wording) -> str:

@@ -79,6 +79,10 @@ def manuscript(title: str, own: Sections, added: Sections) -> Document:
     return Document(title, first | added | {name: own[name] for name in LAST} | appendices)
 
 
+def _seeds_were(seeds: Sequence[str]) -> str:
+    return f"random {'seed was' if len(seeds) == 1 else 'seeds were'} {in_words(seeds)}"
+
+
 class Writer:
     """Writes of one result. `endpoint` is what to call its outcome."""
 
@@ -125,6 +129,8 @@ class Writer:
             own.append(f"Unlike the main analysis, it was done {in_words(unlike)}.")
         if main.endpoint and main.endpoint.landmark and not getattr(about.endpoint, "landmark", 1):
             own.append("Unlike the main analysis, it had no landmark.")
+        if about.seeds not in ((), main.seeds):
+            own.append(f"Its {_seeds_were(about.seeds)}.")
         yield " ".join([data[0], *estimator, *assumed, *own])
         yield from self.result(warnings_at="listed below")
         yield self.findings.page()
@@ -220,13 +226,10 @@ class Writer:
         """The versions, any seed, and the citation."""
         names = "surrofuse", "numpy", "scipy", "pandas", "statsmodels", "patsy"
         versions = in_words([f"{name} {import_module(name).__version__}" for name in names])
-        record, method = self.record, self.record.analysis.method
-        imputed = record.imputed is not None and record.imputed.cells
-        random = imputed or method.cov_type == "bootstrap" or record.problem.options.learners
-        seed = f" The random seed was {method.seed}." if random else ""
+        seed = f" The {_seeds_were(seeds)}." if (seeds := self.record.estimand.seeds) else ""
         yield f"The analysis used {versions}, on Python {platform.python_version()}.{seed}"
         yield f"The method: {CITATION}"
-        if "targeting" in record.models:
+        if "targeting" in self.record.models:
             yield "The targeted form is surrofuse's own addition, and is not in that paper."
 
     def appendix(self) -> Iterator[Item]:

@@ -81,13 +81,14 @@ def _exclusions(record: Record) -> Iterator[str]:
         "weightless": "with a weight of zero",
         "without_outcome": "without a follow-up time or status" if timed else "without the outcome",
         "before_landmark": "no longer at risk at the landmark",
-        "incomplete": "with a missing value of another variable that the analysis used",
+        "incomplete": "with a missing value of {} variable that the analysis used",
     }
     for source, flow in record.flow.items():
         found = [f"{n:,} {why}" for key, why in reasons.items() if (n := getattr(flow, key))]
         if found:
             given = count(flow.given, record.unit)
-            yield f"Of the {given} in the {STUDIES[source]}, we excluded {in_words(found)}."
+            excluded = in_words(found).format("another" if flow.without_outcome else "a")
+            yield f"Of the {given} in the {STUDIES[source]}, we excluded {excluded}."
 
 
 def _estimator(record: Record) -> Iterator[str]:

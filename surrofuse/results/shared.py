@@ -22,6 +22,7 @@ from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, p_values, wald_table, wald_test
 from surrofuse.literals import Alternative, IntervalMethod
+from surrofuse.parallel import with_progress
 from surrofuse.results.check_words import doubts_about
 from surrofuse.results.checks import Checks
 from surrofuse.results.curve_report import Curve
@@ -309,7 +310,8 @@ class Results(Checks):
         True        2.24  0.32      1.61      2.87    100
         """
         between("alpha", alpha, 0, 1)
-        found = [self._levels_of(text) for text in expressions(by)]
+        progress = self._fits[0].analysis.method.overall_progress
+        found = [*map(self._levels_of, with_progress(expressions(by), "Variables", progress))]
         warn_of(doubt for levels in found for doubt in levels.doubts)
         return Subgroups(self._fits, found, not isinstance(by, str), alpha)
 

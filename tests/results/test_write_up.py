@@ -258,6 +258,33 @@ def test_an_added_analysis_says_how_it_differs_and_brings_its_warnings(read):
     assert "for t = 0 minus t = 1" in text and "section are at the 95% level" in text
 
 
+@pytest.mark.slow
+def test_an_added_section_says_where_its_missing_values_and_seed_differ(read):
+    rct, obs = frames()
+    design = make_design(rct, obs.assign(s=obs.s.mask(obs.index < 20)))
+    dropped = make_model("tmle", design, missing="drop").fit()
+    imputed, again = (
+        make_model("tmle", design, missing="impute").fit(n_imputations=3, seed=k) for k in (2, 9)
+    )
+    left_out, pooled = "leaving out 20 records for a missing value", "pooled over 3 imputations"
+    for derive in (lambda fit: fit.subgroups("x1 > 0"), sf.compare):
+        text = read(imputed, also={"More": derive(dropped)})[1]
+        assert left_out in text and pooled not in text
+        text = read(dropped, also={"More": derive(imputed)})[1]
+        assert f"{pooled} of the missing values, with random seed 2" in text
+        assert "we excluded 20 with a missing value of a variable" in text
+    text = read(imputed, also={"Both": sf.borrow(imputed, dropped, 0.1), "Again": again})[1]
+    assert text.count(left_out) == 1 and "with random seed" not in text
+    assert "The random seed was 2" in text and "Its random seed was 9" in text
+
+
+def test_subgroups_by_several_variables_share_one_progress_bar(capsys, monkeypatch):
+    fit = make_model("ipw", make_design(*frames())).fit()
+    monkeypatch.setattr("surrofuse.parallel.QUIET_SECONDS", -1)
+    fit.subgroups(["x1 > 0", "x2 > 0"])
+    assert "Variables" in capsys.readouterr().err
+
+
 def test_what_is_derived_from_pooled_fits_brings_the_warnings_about_their_imputation(read):
     fit = make_model("tmle", make_design(*frames())).fit()
     with pytest.warns(sf.InferenceWarning, match="identical estimates"):
