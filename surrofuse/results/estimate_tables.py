@@ -152,7 +152,7 @@ class Findings:
                 f"{'censoring is' if about.endpoint else 'any missing outcomes are missing'} "
                 "completely at random within each arm."
             )
-        if self.record.n_fits > 1 and (self.record.imputed is None or self.record.imputed.cells):
+        if self.about.n_imputations:
             share = parameters_of(self.analyses).missing_information[0]
             notes.append(
                 f"The fraction of missing information about the difference was {share:.1%}."

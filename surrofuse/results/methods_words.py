@@ -81,14 +81,17 @@ def _exclusions(record: Record) -> Iterator[str]:
         "weightless": "with a weight of zero",
         "without_outcome": "without a follow-up time or status" if timed else "without the outcome",
         "before_landmark": "no longer at risk at the landmark",
-        "incomplete": "with a missing value of {} variable that the analysis used",
     }
     for source, flow in record.flow.items():
         found = [f"{n:,} {why}" for key, why in reasons.items() if (n := getattr(flow, key))]
+        if flow.incomplete:
+            which = "another variable" if flow.without_outcome else "a variable"
+            found.append(
+                f"{flow.incomplete:,} with a missing value of {which} that the analysis used"
+            )
         if found:
             given = count(flow.given, record.unit)
-            excluded = in_words(found).format("another" if flow.without_outcome else "a")
-            yield f"Of the {given} in the {STUDIES[source]}, we excluded {excluded}."
+            yield f"Of the {given} in the {STUDIES[source]}, we excluded {in_words(found)}."
 
 
 def _estimator(record: Record) -> Iterator[str]:
