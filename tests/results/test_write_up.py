@@ -46,6 +46,7 @@ def test_clustered_rows_are_records_and_their_clusters_are_counted(read):
     rows, text = read(fit)
     assert "160 records in 80 clusters" in text and "160 participants" not in text
     assert rows["Clusters analysed (patient)"] == ["80", "200"] and fit.fmi["ate"] < 0.005
+    assert f"missing information about the difference was {fit.fmi['ate']:.1%}." in text
 
 
 def test_exclusions_are_counted_by_their_reason(read):
@@ -53,7 +54,8 @@ def test_exclusions_are_counted_by_their_reason(read):
     obs = obs.assign(y=obs.y.mask(obs.index < 50), x1=obs.x1.mask(obs.index % 40 == 0))
     rows, text = read(make_model("tmle", make_design(rct, obs), missing="drop").fit())
     assert [rows[k][1] for k in ("Without the outcome", "With a missing value")] == ["50", "8"]
-    assert "we excluded 50 without the outcome and 8 with a missing value" in text
+    assert "we excluded 50 without the outcome and 8 with a missing value of another" in text
+    assert "fraction of missing information" not in text
 
 
 def test_rows_without_a_surrogate_are_not_censored_and_early_events_count(read):
