@@ -30,6 +30,10 @@ MOST_BOUNDS = 100_000
 """So many take a few minutes."""
 STOPS_HELPING = 0.98
 """The share of the trusted interval's length at which the default bounds end."""
+SEARCH_TOLERANCE = 1e-6
+"""How closely the best weight is located before it is refined."""
+INVERSE_DF_STEP = 1e-5
+"""The step in 1/df for the numerical derivative of the t distribution's tails."""
 
 
 @dataclass(frozen=True)
@@ -46,8 +50,8 @@ class Borrower:
 
     def half_width(self, weight: float, bound: float) -> float:
         """With finite degrees of freedom, t takes the normal's place."""
-        inverse_df = (1 - weight) / self.pair.df[0] + weight / self.pair.df[1]
-        df, se = 1 / max(inverse_df, 1e-10), self.se(weight)
+        df = self._df(weight)
+        se = self.se(weight)
         bias = weight * bound / se if weight else 0.0
 
         def missed(beyond: float) -> float:
@@ -61,9 +65,51 @@ class Borrower:
         if bound == np.inf:
             return 0.0
         width = partial(self.half_width, bound=bound)
-        inner = minimize_scalar(width, bounds=(0, 1), method="bounded", options={"xatol": 1e-9})
-        best = min((1.0, float(inner.x)), key=width)
+        options = {"xatol": SEARCH_TOLERANCE}
+        inner = minimize_scalar(width, bounds=(0, 1), method="bounded", options=options)
+        best = min((1.0, self._refine_weight(float(inner.x), bound)), key=width)
         return best if width(best) < (1 - 1e-12) * width(0.0) else 0.0
+
+    def _df(self, weight: float) -> float:
+        """Return the degrees of freedom of the combined estimate, as a finite number."""
+        inverse_df = (1 - weight) / self.pair.df[0] + weight / self.pair.df[1]
+        return 1 / max(inverse_df, 1e-10)
+
+    def _refine_weight(self, weight: float, bound: float) -> float:
+        """Move a nearly optimal weight to the root of the half-width's derivative.
+
+        The half-width is flat at its minimum, so comparing its values finds the weight to only
+        about 8 digits. The derivative crosses zero there, and its root has full precision.
+        """
+        slope = partial(self._half_width_slope, bound=bound)
+        low = max(weight - 10 * SEARCH_TOLERANCE, 0.0)
+        high = min(weight + 10 * SEARCH_TOLERANCE, 1.0)
+        if not slope(low) < 0 < slope(high):  # The minimum is at 0 or at 1.
+            return weight
+        return float(brentq(slope, low, high, xtol=1e-15))
+
+    def _half_width_slope(self, weight: float, bound: float) -> float:
+        """Return the derivative of the half-width H by the weight w.
+
+        H solves F(-u) + F(-v) = alpha, where F is the t distribution function, u = (H - wB)/s and
+        v = (H + wB)/s. The derivative follows by implicit differentiation of that equation.
+        """
+        se = self.se(weight)
+        df = self._df(weight)
+        mix = np.array([1 - weight, weight])
+        se_slope = mix @ self.pair.covariance @ [-1, 1] / se
+
+        directions = np.array([-1, 1])
+        limits = (self.half_width(weight, bound) + directions * weight * bound) / se  # u and v
+        with np.errstate(over="ignore"):
+            log_kernel = -(df + 1) / 2 * np.log1p(limits**2 / df)
+        density = np.exp(log_kernel - special.betaln(0.5, df / 2)) / np.sqrt(df)
+        through_bias_and_se = density @ (limits * se_slope - directions * bound)
+
+        # The degrees of freedom change with the weight too, unless both estimates have the same.
+        inverse_df_slope = 1 / self.pair.df[1] - 1 / self.pair.df[0]
+        through_df = se * inverse_df_slope * _tail_slope(limits, df)
+        return float((through_bias_and_se + through_df) / density.sum())
 
     def at(self, bound: float) -> list[float]:
         """The values of `COLUMNS`."""
@@ -102,6 +148,14 @@ class Borrower:
             if clearance(far) <= 0:
                 return float(brentq(clearance, near, far, xtol=1e-9 * far))
         return np.inf
+
+
+def _tail_slope(limits: Array, df: float) -> float:
+    """Return the derivative by 1/df of the t distribution's summed tails beyond some limits."""
+    low = max(1 / df - INVERSE_DF_STEP, 1e-10)
+    high = 1 / df + INVERSE_DF_STEP
+    change = special.stdtr(1 / high, -limits) - special.stdtr(1 / low, -limits)
+    return float(change.sum() / (high - low))
 
 
 def read_bounds(max_bias: Any) -> Array:

@@ -118,3 +118,19 @@ def test_bad_arguments():
             sf.borrow(fit, fit, bound)
     with pytest.raises(sf.FusionError, match="other is a tuple"):
         sf.borrow(fit, (0.1, 0.05))
+
+
+def test_the_best_weight_has_full_precision():
+    # With no bias the best weight minimises the variance, which has a closed form.
+    least_variance = (0.04 - 0.008) / (0.04 + 0.01 - 2 * 0.008)
+    assert borrower().weight(0) == pytest.approx(least_variance, abs=1e-13)
+
+
+@pytest.mark.parametrize("df", [(np.inf, np.inf), (9, np.inf), (np.inf, 3), (20, 40)])
+def test_the_half_width_is_level_at_the_best_weight(df):
+    pair = Estimates(("a", "b"), np.array([0.5, 0.8]), COVARIANCE, np.array(df, dtype=float))
+    fits = Borrower(pair, 0.05)
+    weight = fits.weight(0.2)
+    step = 1e-5
+    slope = (fits.half_width(weight + step, 0.2) - fits.half_width(weight - step, 0.2)) / (2 * step)
+    assert abs(slope) < 1e-9
