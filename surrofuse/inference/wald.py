@@ -75,15 +75,56 @@ def wald_test(estimate: Estimates, value: float, alternative: str) -> pd.Series:
 def joint_test(estimates: Estimates, df: float) -> tuple[float, float]:
     """The F ratio of the test that all are zero, and its p-value on `df` degrees of freedom.
 
-    For pooled estimates it is the test D1 of Li, Raghunathan and Rubin (1991).
+    For pooled estimates it is the test D1 of Li, Raghunathan and Rubin (1991), and `df` is the
+    degrees of freedom that the test would have with complete data.
     """
     k, m, root = len(estimates.values), len(estimates.imputations), inverse_root(estimates.within)
     ratio = ((estimates.values @ root) ** 2).sum() / k
     if m and (rise := np.trace(root.T @ estimates.covariance @ root) / k - 1) > 1e-12:
-        t, ratio = k * (m - 1), ratio / (1 + rise)
-        many = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2
-        df = 1 / (1 / df + 1 / (many if t > 4 else t * (1 + 1 / k) * (1 + 1 / rise) ** 2 / 2))
+        ratio = ratio / (1 + rise)
+        df = _d1_df(k, m, rise, df)
     return ratio, float(special.fdtrc(k, df, ratio) if df < 1e9 else special.chdtrc(k, k * ratio))
+
+
+def _d1_df(k: int, m: int, rise: float, complete_df: float) -> float:
+    """Return the denominator degrees of freedom of D1, for k hypotheses and m imputations.
+
+    `rise` is the average relative increase in variance that the missing values cause. With finite
+    `complete_df` the result is that of Reiter (2007), wherever his formula is defined.
+    """
+    t = k * (m - 1)
+    if t > 4:
+        large_sample_df = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2
+    else:
+        large_sample_df = t * (1 + 1 / k) * (1 + 1 / rise) ** 2 / 2
+    if np.isinf(complete_df):
+        return large_sample_df
+
+    adjusted_df = complete_df * (complete_df + 1) / (complete_df + 3)
+    if t > 4:
+        a = rise * t / (t - 2)
+        if adjusted_df > 4 * (1 + a):
+            return _reiter_df(t, a, adjusted_df)
+
+    # Reiter matches the variance of an F distribution, which is finite only above 4 degrees of
+    # freedom. Barnard and Rubin's (1999) rule needs no variance, so it serves for the rest.
+    observed_df = adjusted_df / (1 + rise)
+    return 1 / (1 / large_sample_df + 1 / observed_df)
+
+
+def _reiter_df(t: int, a: float, adjusted_df: float) -> float:
+    """Evaluate the formula of Reiter (2007). It needs t > 4 and `adjusted_df` > 4(1 + a)."""
+    c1 = adjusted_df - 2 * (1 + a)
+    c2 = adjusted_df - 4 * (1 + a)
+    expansion = (
+        c1 / ((1 + a) ** 2 * c2)
+        + 8 * c1 / ((1 + a) * c2**2)
+        + 4 / ((1 + a) * c2)
+        + 4 / (c1 * c2)
+        + 16 * c1 / c2**3
+        + 8 / c2**2
+    )
+    return 4 + 1 / (1 / c2 + a**2 * expansion / (t - 4))
 
 
 def equality_test(estimates: Estimates) -> float:
