@@ -51,8 +51,26 @@ def shifted_effects(analyses: Analyses, treated: Any, control: Any, alpha: float
     shifts: Any = list(itertools.product(*(grid.ravel().tolist() for grid in grids)))
     frame = pd.DataFrame(shifts, columns=["treated", "control"])
     possible = np.array([is_possible(analyses, shift) for shift in shifts])
-    effects = effects_under(analyses, list(itertools.compress(shifts, possible)), alpha)
+    effects = _effects_or_nan(analyses, list(itertools.compress(shifts, possible)), alpha)
     return frame.join(effects.set_axis(frame.index[possible]))
+
+
+def _effects_or_nan(analyses: Analyses, shifts: Sequence[Shift], alpha: float) -> pd.DataFrame:
+    """Return `effects_under` the shifts, with NaN for each shift that is too large to compute.
+
+    The fit itself succeeded, so a failure here is caused by a shift: the predictions overflow, or
+    they lose all their variation to rounding. Shifts are computed together because they share
+    much work, so the ones that fail are found by halving the list.
+    """
+    try:
+        return effects_under(analyses, shifts, alpha)
+    except FusionError:
+        if len(shifts) <= 1:
+            columns = ["estimate", "se", "ci_lower", "ci_upper"]
+            return pd.DataFrame(np.nan, range(len(shifts)), columns)
+    middle = len(shifts) // 2
+    halves = [shifts[:middle], shifts[middle:]]
+    return pd.concat([_effects_or_nan(analyses, half, alpha) for half in halves])
 
 
 def effects_under(analyses: Analyses, shifts: Sequence[Shift], alpha: float) -> pd.DataFrame:

@@ -85,7 +85,7 @@ class Checks:
         DataFrame
             `treated`, `control`, `estimate`, `se`, `ci_lower` and `ci_upper`, under this fit's
             `cov_type`. They are NaN where a shift would make a trial row's mean impossible, as a
-            log link can take a risk past 1.
+            log link can take a risk past 1, and where a shift is too large to compute with.
 
         Raises
         ------
