@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import special
 
 from surrofuse.diagnostics.at_risk import arm_of_frame, arms_without_variation
-from surrofuse.errors import FusionError
+from surrofuse.effects.outcome_scale import Scale, outcome_scale
+from surrofuse.errors import Doubt, FusionError, OutcomeWarning
+from surrofuse.fitting.problem import Problem
 from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.equation import EFFECT, PARAMETERS
 from surrofuse.inference.estimates import Estimates
@@ -16,13 +18,45 @@ from surrofuse.inference.wald import interval_table
 
 
 def risk_ratio(analyses: Analyses, alpha: float) -> pd.Series:
-    """The treated mean over the control mean."""
+    """Divide the treated mean by the control mean, using geometric means for a logged outcome."""
+    scale = outcome_scale(analyses[0].problem)
+    if scale.is_logged:
+        effect = parameters_of(analyses).take(["ate"])
+        log_ratio = effect.linear(1 / scale.log_multiple, ["ratio_of_geometric_means"])
+        return _exponentiate(log_ratio, alpha)
     means = _means_within(analyses, "risk ratio", np.inf)
     return _ratio("risk_ratio", means, np.log, np.reciprocal, alpha)
 
 
+def ratio_doubts(problem: Problem) -> list[Doubt]:
+    """Return a warning if the outcome's transformation makes its ratio depend on the unit."""
+    kind = outcome_scale(problem).kind
+    if kind is Scale.SHIFTED_LOG:
+        text = (
+            f"Outcome {problem.outcome_name!r} adds a constant before taking the logarithm, so "
+            "this is the ratio of geometric means of the values plus that constant. It depends on "
+            "the constant and on the unit of measurement. For a ratio that does not, model the "
+            "untransformed outcome, for example with family='poisson'."
+        )
+    elif kind is Scale.OTHER:
+        text = (
+            f"This ratio compares the means of {problem.outcome_name!r}, and not those of the "
+            "untransformed outcome. It has no meaning if the transformation moves the zero or "
+            "depends on the unit of measurement. Report the difference, or model the untransformed "
+            "outcome. For a ratio of geometric means, write the outcome as log(...)."
+        )
+    else:
+        return []
+    return [Doubt(OutcomeWarning, "transformed ratio", problem.outcome_name, text)]
+
+
 def odds_ratio(analyses: Analyses, alpha: float) -> pd.Series:
     """The ratio of the arms' odds."""
+    if outcome_scale(analyses[0].problem).is_logged:
+        raise FusionError(
+            f"An odds ratio needs a probability, but outcome {analyses[0].problem.outcome_name!r} "
+            "is a logarithm. Use risk_ratio(), which gives the ratio of geometric means."
+        )
     sample, (origin, unit) = analyses[0].problem.sample, analyses[0].problem.scale
     y = origin + unit * analyses[0].problem.trusted_outcomes
     if y.min() < 0 or y.max() > 1 or (sample.follow_up and not analyses[0].problem.is_chance):
@@ -52,8 +86,13 @@ def hazard_ratio(analyses: Analyses, alpha: float) -> pd.Series:
 
 
 def ratios(analyses: Analyses, alpha: float) -> dict[str, pd.Series]:
-    """The ratios that suit a probability or a count, by their usual names."""
+    """Return the ratios that suit a probability, a count or a logged outcome, by name."""
     problem, endpoint = analyses[0].problem, analyses[0].problem.options.endpoint
+    kind = outcome_scale(problem).kind
+    if kind is Scale.LOG:
+        return {"Ratio of geometric means": risk_ratio(analyses, alpha)}
+    if kind is not Scale.PLAIN:
+        return {}
     if not problem.is_chance:
         positive = endpoint is None and problem.family.impossible(np.array(-1.0))
         return {"Ratio of means": risk_ratio(analyses, alpha)} if positive else {}
@@ -85,7 +124,12 @@ def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
 
 def _ratio(name: str, means: Estimates, log: Callable, slope: Callable, alpha: float) -> pd.Series:
     logged = means.function(lambda values: (EFFECT @ log(values), EFFECT * slope(values)), [name])
-    row = interval_table(logged, alpha, "two-sided").loc[name].copy()
+    return _exponentiate(logged, alpha)
+
+
+def _exponentiate(log_ratio: Estimates, alpha: float) -> pd.Series:
+    """Turn the estimate of a log ratio into the ratio, with its interval and its p-value."""
+    row = interval_table(log_ratio, alpha, "two-sided").iloc[0].copy()
     with np.errstate(over="ignore"):
         row[["estimate", "ci_lower", "ci_upper"]] = np.exp(
             row[["estimate", "ci_lower", "ci_upper"]]

@@ -13,7 +13,7 @@ import pandas as pd
 from surrofuse.arguments import between, known_keywords, one_of
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.effects.curve import estimate_curve
-from surrofuse.effects.ratios import hazard_ratio, odds_ratio, risk_ratio
+from surrofuse.effects.ratios import hazard_ratio, odds_ratio, ratio_doubts, risk_ratio
 from surrofuse.effects.subgroups import Levels, estimate_subgroups, expressions
 from surrofuse.effects.trial_only import trial_only
 from surrofuse.errors import Doubt, FusionError, warn_of
@@ -144,7 +144,12 @@ class Results(Checks):
 
     @known_keywords
     def risk_ratio(self, alpha: float = 0.05) -> pd.Series:
-        """The treated mean over the control mean, with an interval made on the log scale.
+        """The treated mean divided by the control mean, with an interval made on the log scale.
+
+        If the formula takes the outcome's logarithm, as in `log(y)`, `log10(y / baseline)` or
+        `I(log(y) - log(baseline))`, the result is the ratio of geometric means, and the Series is
+        named "ratio_of_geometric_means". A column that already holds logarithms cannot be
+        recognised, so write the logarithm in the formula.
 
         Parameters
         ----------
@@ -160,7 +165,14 @@ class Results(Checks):
         ------
         FusionError
             If an arm's mean is not positive, or an arm has no events.
+
+        Warns
+        -----
+        OutcomeWarning
+            If the formula transforms the outcome so that the ratio may depend on its unit or its
+            zero, as `log1p(y)` and `center(y)` do.
         """
+        warn_of(ratio_doubts(self._analyses[0].problem))
         return risk_ratio(self._analyses, alpha)
 
     @known_keywords
@@ -183,7 +195,9 @@ class Results(Checks):
             If the arm means are not probabilities strictly between 0 and 1, or an arm has no
             events.
         """
-        return odds_ratio(self._analyses, alpha)
+        ratio = odds_ratio(self._analyses, alpha)
+        warn_of(ratio_doubts(self._analyses[0].problem))
+        return ratio
 
     @known_keywords
     def hazard_ratio(self, alpha: float = 0.05) -> pd.Series:
