@@ -1,6 +1,7 @@
 """Seeded work in pieces, through joblib, with a progress bar."""
 
 import functools
+import sys
 import time
 import warnings
 from collections.abc import Callable, Collection, Generator, Iterator, Sequence
@@ -51,7 +52,7 @@ def with_progress(items: Collection[Piece], label: str, progress: bool | None) -
         for done, item in enumerate(items):
             if bar is not None:
                 bar.update()
-            elif progress is not False and time.monotonic() - start > QUIET_SECONDS:
+            elif _may_show_bar(progress) and time.monotonic() - start > QUIET_SECONDS:
                 bar = _tqdm()(total=len(items), desc=label, initial=done)
             yield item
         if bar is not None:
@@ -63,7 +64,13 @@ def with_progress(items: Collection[Piece], label: str, progress: bool | None) -
 
 def _bar(total: int, label: str, progress: bool | None) -> Any:
     delay = 0 if progress else QUIET_SECONDS
-    return _tqdm()(total=total, desc=label, disable=progress is False, delay=delay)
+    return _tqdm()(total=total, desc=label, disable=not _may_show_bar(progress), delay=delay)
+
+
+def _may_show_bar(progress: bool | None) -> bool:
+    """Check that a bar is allowed and has somewhere to go. Under pythonw, sys.stderr is None."""
+    has_stream = sys.stderr is not None and not getattr(sys.stderr, "closed", False)
+    return has_stream and progress is not False
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.column_choice import FEW_VALUES, stacked_column
-from surrofuse.design.columns import is_category, kind, unusable
+from surrofuse.design.columns import is_category, kind, personal_phrases, unusable
 from surrofuse.design.labels import as_text, low_to_high
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES
@@ -19,6 +19,7 @@ SKEWED = 1.0
 """Past this skewness, the mean and SD no longer say where most values lie."""
 SMALLEST_GROUP = 5
 """The usual threshold of disclosure control. Three values are their own median and quartiles."""
+HIDDEN_PHRASE = "(other)"
 SIZES = ("n", "", "count")
 Key = tuple[str, str, str]
 """A variable, any level, and a statistic."""
@@ -37,6 +38,8 @@ class Request:
     """For a column that some rows cannot have, flags for those that can."""
     most_levels: int | None = None
     """Past so many, the rarest levels are counted together."""
+    unreviewed: Collection[str] = ()
+    """The columns that the user did not ask for. Their `personal_phrases` are not shown."""
 
 
 def describe(studies: Studies, request: Request) -> pd.DataFrame:
@@ -48,6 +51,8 @@ def describe(studies: Studies, request: Request) -> pd.DataFrame:
     rows: dict[Key, Any] = {SIZES: [*(g.sum() for g in groups.values()), np.nan]}
     for name in request.names:
         column, able = stacked_column(studies, name), used & request.only.get(name, True)
+        if name in request.unreviewed:
+            column = _without_personal_phrases(column)
         seen = able & ~unusable(column)
         parts = [flags & seen for flags in (*groups.values(), in_trial, ~in_trial)]
         parts = [flags & (flags.sum() >= SMALLEST_GROUP) for flags in parts]
@@ -66,6 +71,13 @@ def describe(studies: Studies, request: Request) -> pd.DataFrame:
             rows[name, "", "missing"] = [*np.where(shown, counts, np.nan), np.nan]
     index = pd.MultiIndex.from_tuples(rows, names=["variable", "level", "statistic"])
     return pd.DataFrame(rows.values(), index, [*groups, "smd"], dtype=float)
+
+
+def _without_personal_phrases(column: pd.Series) -> pd.Series:
+    phrases = personal_phrases(column)
+    if not phrases:
+        return column
+    return column.mask(column.isin(phrases), HIDDEN_PHRASE)
 
 
 def _groups(studies: Studies) -> Iterator[tuple[str, Array]]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.baseline import SMALLEST_GROUP, Request, describe
+from surrofuse.design.baseline import HIDDEN_PHRASE, SMALLEST_GROUP, Request, describe
 from surrofuse.design.studies import Studies
 from surrofuse.display.numbers import rounded
 from surrofuse.display.report import Report
@@ -59,6 +59,11 @@ def _notes(
         yield (
             f"A dash marks a group with fewer than {SMALLEST_GROUP} values, which could reveal a "
             "person's own."
+        )
+    if request.unreviewed and HIDDEN_PHRASE in table.index.get_level_values("level"):
+        yield (
+            f"{HIDDEN_PHRASE} stands for values of several words that occur only once, because "
+            "they could identify a person. Name the column in columns= to show them."
         )
     if np.isinf(table["smd"]).any():
         yield "An SMD of inf means that the two studies do not overlap at all in that line."

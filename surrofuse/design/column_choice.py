@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.design.columns import is_free_text, kind, stack
+from surrofuse.design.columns import Parts, is_free_text, kind, refuse_numbers_as_text, stack
 from surrofuse.design.labels import DATE_LIKE, as_text, spelling_in
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES, FusionError, listing
@@ -15,8 +15,10 @@ from surrofuse.errors import SOURCE_NAMES, FusionError, listing
 FEW_VALUES, MOST_LEVELS = 5, 20
 """A number with so few values gets counts. Past so many levels, text may be an identifier."""
 _ID_NAME = re.compile(
-    r"(?i:(^|[\W_])id($|[\W_])|subjid|^(pid|patid|pidnum|rownames|unnamed: 0)$)|[a-z]I[dD]$"
+    r"(?i:(^|[\W_])(id|mrn|ssn)($|[\W_])|subjid|^(pid|patid|pidnum|rownames|unnamed: 0)$)"
+    r"|[a-z]I[dD]$"
 )
+_RECORD_NUMBER = re.compile(r"[A-Za-z\d]*[-_ #]?\d{5,}[A-Za-z]?")
 
 
 def named_columns(studies: Studies, keyword: str, columns: Any) -> list[str]:
@@ -53,8 +55,10 @@ def chosen_columns(
     for name in (name for name in names if name not in categorical):
         column = stacked_column(studies, name)
         if kind(column) != "numbers" and (name in nonnormal or _numbers_as_text(column)):
-            parts = {s: studies.column(name, s) for s in studies.sources_with(name)}
-            stack(name, parts, as_labels=False)  # it names the cells that are no numbers
+            for source in studies.sources_with(name):
+                part = studies.column(name, source)
+                if kind(part) == "text":
+                    refuse_numbers_as_text(name, part, source, "name the column in categorical=")
             raise FusionError(
                 f"Column {name!r} holds text, so it has no median or mean. Convert it with "
                 "pandas.to_numeric, or name it in categorical=."
@@ -80,8 +84,9 @@ def reason_to_skip(studies: Studies, name: Any) -> str | None:
     if kind(column) == "text":
         if _numbers_as_text(column):
             return "numbers stored as text"
-        many = any(MOST_LEVELS < part.nunique() > len(part) / 5 for part in parts.values())
-        return "free text or identifiers" if many or is_free_text(column) else ""
+        if is_free_text(column) or _labels_are_identifiers(str(name), parts):
+            return "free text or identifiers"
+        return ""
     return "identifiers" if any(_counts_rows(str(name), part) for part in parts.values()) else ""
 
 
@@ -107,13 +112,28 @@ def _numbers_as_text(column: pd.Series) -> bool:
     return len(values) > MOST_LEVELS and pd.to_numeric(values, errors="coerce").notna().mean() > 0.5
 
 
+def _labels_are_identifiers(name: str, parts: Parts) -> bool:
+    """Check whether the labels of a text column name patients, who may each have several rows."""
+    trial, obs = ({as_text(label) for label in part.unique()} for part in parts.values())
+    labels = trial | obs
+    if len(labels) <= FEW_VALUES:
+        return False
+    if _ID_NAME.search(name) or all(_RECORD_NUMBER.fullmatch(label) for label in labels):
+        return True
+    if any(MOST_LEVELS < part.nunique() > len(part) / 5 for part in parts.values()):
+        return True
+    # The two studies share categories such as countries, but they seldom share patients.
+    shared_by_few = 2 * len(trial & obs) < min(len(trial), len(obs))
+    return len(labels) > MOST_LEVELS and shared_by_few
+
+
 def _counts_rows(name: str, part: pd.Series) -> bool:
     """Whether whole numbers name the rows, and measure nothing."""
     values, distinct = part.astype(float), part.nunique()
     if distinct <= FEW_VALUES or ((values % 1).any() and part.dtype.kind == "f"):
         return False
     if part.dtype.kind != "f":  # declared categories
-        return MOST_LEVELS < distinct > len(part) / 5
+        return bool(MOST_LEVELS < distinct > len(part) / 5 or _ID_NAME.search(name))
     counted = distinct == len(part) >= MOST_LEVELS and (
         part.is_monotonic_increasing or np.ptp(part.to_numpy()) < 2 * len(part)
     )

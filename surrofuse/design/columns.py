@@ -5,6 +5,7 @@ integer type become float64, which rules out patsy's two-column bools and int8 o
 """
 
 import datetime
+import keyword
 import re
 from collections import defaultdict
 from collections.abc import Mapping
@@ -100,12 +101,21 @@ def is_category(series: pd.Series) -> bool:
 
 
 def is_free_text(series: pd.Series) -> bool:
-    """Whether a standardised column of text has values that are each one person's own."""
+    """Check whether most rows, or most values, of a standardised text column are unique."""
     tally = series.value_counts().loc[lambda counts: counts > 0]
-    once = tally.index[tally == 1]
-    mostly = 2 * len(once) > tally.sum() or 2 * len(once) > max(len(tally), 5)
-    wordy = not is_category(series) and any(len(text.split()) > 2 for text in once)
-    return bool(mostly or wordy)
+    n_unique = (tally == 1).sum()
+    return bool(2 * n_unique > tally.sum() or 2 * n_unique > max(len(tally), 5))
+
+
+def personal_phrases(series: pd.Series) -> list[str]:
+    """List the values of three or more words that only one row has.
+
+    Such a value may be a rare category, but it may also be a remark that identifies a patient.
+    """
+    if is_category(series) or kind(series) != "text":
+        return []
+    tally = series.value_counts()
+    return [text for text in tally.index[tally == 1] if len(text.split()) > 2]
 
 
 def partly_labelled(series: pd.Series) -> list[str]:
@@ -129,7 +139,7 @@ def stack(name: str, parts: Parts, *, as_labels: bool, case_matters: bool = Fals
     kinds = {source: kind(part) for source, part in parts.items() if part.notna().any()}
     if not as_labels:
         for source in (source for source in kinds if kinds[source] == "text"):
-            _refuse_numbers_as_text(name, parts[source], SOURCE_NAMES[source])
+            refuse_numbers_as_text(name, parts[source], source, f"write C({spelled(name)})")
     if len(set(kinds.values())) > 1:
         if not as_labels:
             held = [
@@ -154,6 +164,10 @@ def join(parts: list[pd.Series]) -> pd.Series:
         return pd.concat(parts, ignore_index=True)
     values = np.concatenate([part.to_numpy(dtype=object) for part in parts])
     seen = dict.fromkeys(pd.unique(values[pd.notna(values)]))
+    scales = [list(part.cat.categories) for part in declared if part.cat.ordered]
+    if len(scales) == len(declared) and all(scale == scales[0] for scale in scales):
+        # An ordered scale keeps its unused levels, because a term may compare with one of them.
+        seen |= dict.fromkeys(scales[0])
     orders = [[level for level in part.cat.categories if level in seen] for part in declared]
     levels = list(dict.fromkeys([*max(orders, key=len), *seen]))
     ordered = all(part.cat.ordered for part in declared) and levels in orders
@@ -161,7 +175,8 @@ def join(parts: list[pd.Series]) -> pd.Series:
     return pd.Series(pd.Categorical(values, categories=levels, ordered=ordered and agree))
 
 
-def _refuse_numbers_as_text(name: str, part: pd.Series, where: str) -> None:
+def refuse_numbers_as_text(name: str, part: pd.Series, source: str, if_labels: str) -> None:
+    """Raise an error if a text column holds numbers. `if_labels` says how to keep it as text."""
     if not any(re.fullmatch(_NUMBER_LIKE, text) for text in part.dropna().unique()):
         return
     counts = part.value_counts().loc[lambda tally: tally > 0]
@@ -184,9 +199,9 @@ def _refuse_numbers_as_text(name: str, part: pd.Series, where: str) -> None:
         fix = "Convert it with pandas.to_numeric."
     culprits = unread if unread.any() else numeric
     raise FusionError(
-        f"Column {name!r} holds numbers stored as text in the {where} frame: "
+        f"Column {name!r} holds numbers stored as text in the {SOURCE_NAMES[source]} frame: "
         f"{listing(values[culprits], most=3)} in {count(counts[culprits].sum(), 'row')}. "
-        f"{fix} If the values are labels, write C({spelled(name)})."
+        f"{fix} If the values are labels, {if_labels}."
     )
 
 
@@ -222,4 +237,6 @@ def _refuse_near_duplicates(name: str, parts: Parts, case_matters: bool) -> None
 
 def spelled(name: str) -> str:
     """A column's name as a formula must spell it."""
-    return name if name.isidentifier() else f"Q({name!r})"
+    if name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"Q({name!r})"

@@ -263,7 +263,10 @@ class FusionDesign:
         counted = named_columns(studies, "categorical", categorical)
         skewed = named_columns(studies, "nonnormal", nonnormal)
         names, skipped = chosen_columns(studies, columns, counted, skewed)
-        return BaselineTable(studies, Request(names, counted, skewed), skipped)
+        request = Request(names, counted, skewed)
+        if columns is None:
+            request = replace(request, unreviewed=set(names) - set(counted))
+        return BaselineTable(studies, request, skipped)
 
     def __repr__(self) -> str:
         options = {key: getattr(self, key) for key in ("treated", "control", "cluster", "weights")}

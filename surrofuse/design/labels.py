@@ -16,12 +16,25 @@ MOST_BANDS = 12
 
 def as_text(value: Any) -> str:
     """Spell a label so that 1, 1.0, '1' and b'1' agree."""
+    if isinstance(value, str) and not value.isascii():
+        value = _as_bytes(value)
     if isinstance(value, bytes):
         try:
             return value.decode()
         except UnicodeDecodeError:  # SAS's own default
             return value.decode("latin-1")
     return str(plain(value))
+
+
+def _as_bytes(text: str) -> bytes:
+    """Encode text, and restore any bytes that the reader of its file could not decode.
+
+    Python keeps such a byte as a lone surrogate character, which cannot be printed or hashed.
+    """
+    try:
+        return text.encode(errors="surrogateescape")
+    except UnicodeEncodeError:
+        return text.encode(errors="backslashreplace")
 
 
 def canonical(label: Any) -> Any:

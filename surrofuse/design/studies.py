@@ -10,7 +10,14 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import identifiers, is_free_text, join, kind, standardise
+from surrofuse.design.columns import (
+    identifiers,
+    is_free_text,
+    join,
+    kind,
+    personal_phrases,
+    standardise,
+)
 from surrofuse.design.frames import absent_column
 from surrofuse.design.labels import as_text
 from surrofuse.design.origin import Origin
@@ -91,7 +98,10 @@ class Studies:
         name, column = self.weights, self.column(self.weights, source)
         start, fix = f"Weight column {name!r} of the {SOURCE_NAMES[source]} frame", ""
         if kind(column) != "numbers":
-            raise FusionError(f"{start} holds {kind(column)}. Convert it with pandas.to_numeric.")
+            raise FusionError(
+                f"{start} holds {kind(column)}. Convert it with pandas.to_numeric, after "
+                "correcting any cells that are not numbers or marking them as missing."
+            )
         weights = column.to_numpy(dtype=float)
         if (bad := weights < 0).any():
             fix = f"is negative in {count(bad.sum(), 'row')}. Sampling weights are 0 or more"
@@ -144,8 +154,9 @@ class Studies:
                 column = standardise(column, "")
             except FusionError:
                 return False
-            few = column.nunique() <= FEW_VALUES
-            return few and not (kind(column) == "text" and is_free_text(column))
+            if column.nunique() > FEW_VALUES:
+                return False
+            return kind(column) != "text" or not (is_free_text(column) or personal_phrases(column))
 
         frames = {
             source: frame[[name for name in frame if name in wanted or few_values(frame[name])]]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from surrofuse.design.columns import Parts, kind, stack
 from surrofuse.design.labels import as_text, spelling_in
+from surrofuse.design.missing_codes import find_markers
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing, plain
 
 OTHER_ARM = -1
@@ -38,10 +39,24 @@ def code_treatment(
             for source in found
             for label in found[source][:4]
         ]
-        return FusionError(f"Treatment {name!r} has {', '.join(tallies) or 'no values'}. {problem}")
+        for source, cells in values.items():
+            n_missing = pd.isna(cells).sum()
+            if n_missing:
+                tallies.append(
+                    "a missing value in " + count(n_missing, f"{SOURCE_NAMES[source]} row")
+                )
+        return FusionError(f"Treatment {name!r} has {', '.join(tallies)}. {problem}")
 
     if len(labels) > 2 and name in labels:
         raise refuse("A header row is repeated among the data. Drop it, and read the file again.")
+
+    named_arms = [as_text(label) for label in (treated, control) if label is not None]
+    markers = find_markers(name, parts, intended=named_arms)
+    if markers is not None:
+        raise FusionError(
+            f"{markers.problem} {markers.fix} If it is the label of an arm, name that arm with "
+            "treated= or control=, or give it another label."
+        )
 
     def label_for(keyword: str, given: Any) -> Any:
         given = spelling_in(as_text(given), labels) if isinstance(given, str | bytes) else given
@@ -56,7 +71,14 @@ def code_treatment(
             "and control= to set the others aside, and code them the same way in both frames."
         )
     if len(found["rct"]) < 2:
-        raise refuse("The trial frame has an empty arm. It needs both treated and control rows.")
+        problem = "The trial frame has an empty arm. It needs both treated and control rows."
+        if pd.isna(values["rct"]).any():
+            problem += (
+                " If the missing values are the other arm, fill in its label. pandas.read_csv "
+                "reads labels such as 'None' and 'NA' as missing, unless you pass "
+                "keep_default_na=False and na_values=['']."
+            )
+        raise refuse(problem)
     if treated is None and control is None:
         if set(labels) != {0, 1}:
             choices = " or ".join(f"treated={listing([label])}" for label in labels)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import stack
+from surrofuse.design.columns import stack, standardise
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
 from surrofuse.inference.analysis import parameters_of
@@ -112,10 +112,21 @@ def _check_rows(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> None:
         free |= later | {*first.analysis.problem.outcome_columns * (source == "rct")}
         differs = f"has {count(len(a), 'row')} in one fit and {len(b):,} in the other"
         if len(a) == len(b):
-            names = [n for n in a if n in b and n not in free and not a[n].array.equals(b[n].array)]
+            names = [n for n in a if n in b and n not in free and not _same_values(a[n], b[n])]
             differs = f"differs between them in {listing(names)}" if names else ""
         if differs:
             raise FusionError(
                 f"borrow() pairs the two fits row by row, but the {where} frame {differs}. Fit "
                 "both on one FusionDesign."
             )
+
+
+def _same_values(first: pd.Series, second: pd.Series) -> bool:
+    """Compare two columns as a model would read them."""
+    # This quick test fails on equal columns if they are Arrow-backed and hold NaN.
+    if first.array.equals(second.array):
+        return True
+    try:
+        return bool(standardise(first, "").equals(standardise(second, "")))
+    except FusionError:  # No model can read this column, so neither fit depends on it.
+        return True

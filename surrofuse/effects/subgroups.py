@@ -28,7 +28,7 @@ from surrofuse.inference.analysis import in_turn
 from surrofuse.inference.estimates import Estimates
 from surrofuse.nuisances.censored import RETENTION
 from surrofuse.parallel import with_progress
-from surrofuse.reading.grouping import read_grouping
+from surrofuse.reading.grouping import grouping_doubts, read_grouping
 from surrofuse.reading.selected_rows import SOURCES
 
 FEW_ROWS = 10
@@ -76,7 +76,10 @@ def _by_level(fit: DiagnosedAnalysis, text: str) -> Levels:
     if "obs" not in sources:
         groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
     notes = list(_variable_notes(problem, text, groups, columns, sources))
-    variants, sizes, events, doubts = {}, {}, {}, []
+    doubts = [
+        doubt for doubt in grouping_doubts(text, fit.studies, problem) if doubt not in fit.doubts
+    ]
+    variants, sizes, events = {}, {}, {}
     labels = with_progress(groups.categories.tolist(), "Subgroups", analysis.method.progress)
     for label, parts in zip(labels, _parts(groups, sample), strict=True):
         name, level = f"Level {as_text(label)!r} of {text!r}", replace(problem, subgroup=parts)

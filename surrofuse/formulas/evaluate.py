@@ -1,6 +1,7 @@
 """Compute a factor on the stacked rows, and refuse a value that would mislead a model."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import is_category, kind, stack, standardise
+from surrofuse.design.columns import is_category, kind, spelled, stack, standardise
 from surrofuse.design.labels import DATE_LIKE
+from surrofuse.design.missing_codes import Markers, find_markers
 from surrofuse.errors import Doubt, FusionError, InputWarning, count, did_you_mean, listing, plain
 from surrofuse.formulas.factor import COLUMNS, RANDOM_EFFECTS, Factor
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
+from surrofuse.formulas.ordering import UnorderedTextError
 
 MANY_LEVELS, FEW_ROWS_A_LEVEL = 20, 5
 """Text with more levels than this, and fewer rows a level than this, is taken for an identifier."""
@@ -123,6 +126,8 @@ def _run(factor: Factor, table: Table, term: str) -> Any:
             return compute(factor, columns)
     except MissingInComparisonError as error:
         raise _not_finite(error.rows, table, term) from None
+    except UnorderedTextError as error:
+        raise FusionError(_ordering_advice(term, error.labels, columns)) from None
     except FusionError:
         raise
     except Exception as error:
@@ -134,6 +139,23 @@ def _run(factor: Factor, table: Table, term: str) -> Any:
             f"{term} could not be computed ({getattr(error, 'message', error)}). "
             + (RANDOM_EFFECTS if factor.is_bar else f"Check its arguments and columns: {kinds}.")
         ) from None
+
+
+def _ordering_advice(term: str, labels: list[str], columns: Mapping[str, pd.Series]) -> str:
+    """Explain that a term orders text, and say how to give that text an order."""
+    text_columns = [name for name, column in columns.items() if kind(column) == "text"]
+    name = next(iter(text_columns or columns))
+    problem = f"{term} orders the text in {name!r} ({listing(labels)}) by the alphabet"
+    if any(re.fullmatch(DATE_LIKE, label) for label in labels):
+        return (
+            f"{problem}, which is the order of time only for dates written as '2020-06-30'. "
+            "Convert the column with pandas.to_datetime in both frames."
+        )
+    return (
+        f"{problem}, which may not be the order that you mean. List the labels, as in "
+        f"{spelled(name)}.isin([...]), or declare the same order in both frames with "
+        f"pd.Categorical(frame[{name!r}], [lowest, ..., highest], ordered=True)."
+    )
 
 
 def compute(factor: Factor, columns: dict[str, pd.Series]) -> Any:
@@ -171,6 +193,8 @@ def doubts_about(
     factor: Factor, value: Array | Categories, table: Table, where: str
 ) -> Iterator[Doubt]:
     """Signs that a term does not say what was meant."""
+    for markers in markers_in(factor, table):
+        yield markers.warning()
     if factor.bare:
         return
     term = f"Term {factor.code!r} of the {where}"
@@ -183,6 +207,27 @@ def doubts_about(
     elif not factor.labels and (cells == cells[0]).all():
         text = f"{term} is constant in all {count(table.n_rows, 'row')}, so it adjusts for nothing."
         yield Doubt(InputWarning, "constant term", factor.code, text)
+
+
+def markers_in(
+    factor: Factor, table: Table, intended: Collection[Any] = (), in_outcome: bool = False
+) -> Iterator[Markers]:
+    """Find the missing-value markers in a term's columns, unless the term itself names them."""
+    named = {*intended, *factor.quoted, *(label for _, label in factor.compared)}
+    for name in factor.columns:
+        markers = find_markers(name, table.parts[name], named, in_outcome)
+        if markers is not None:
+            yield markers
+
+
+def refuse_markers_in_outcome(factor: Factor, table: Table, intended: Collection[Any] = ()) -> None:
+    """Raise an error if an outcome or a status would count a missing-value marker as a result."""
+    markers = next(markers_in(factor, table, intended, in_outcome=True), None)
+    if markers is not None:
+        raise FusionError(
+            f"{markers.problem} {factor.code!r} would count those rows as observed outcomes. "
+            f"{markers.fix} If it is a real outcome, give it a name such as 'not applicable'."
+        )
 
 
 def absent_levels(factor: Factor, table: Table, where: str) -> Iterator[Doubt]:

@@ -14,11 +14,14 @@ from typing import Any
 
 import numpy as np
 
+from surrofuse.design.columns import spelled
 from surrofuse.design.labels import spelling_in
 from surrofuse.errors import FusionError
 from surrofuse.formulas import functions
 from surrofuse.formulas.blanks import flagged_columns, tolerant_columns
 from surrofuse.formulas.functions import FUNCTIONS, R_SPECIALS, R_SPELLINGS, shadows_default
+from surrofuse.formulas.ordering import with_order_checks
+from surrofuse.formulas.parse import QUOTED
 
 COLUMNS = "__columns__"
 """The mapping from which a rewritten factor reads its columns."""
@@ -50,6 +53,8 @@ class Factor:
     """Whether the factor is `rowwise`, and uses nothing of the caller's."""
     tolerant: frozenset[str] = frozenset()
     """The columns whose blanks it deals with itself."""
+    quoted: frozenset[str] = frozenset()
+    """The strings in its code. A label that the user has written out is an intended value."""
 
     @property
     def is_bar(self) -> bool:
@@ -70,14 +75,15 @@ def read_factor(
     try:
         tree = ast.parse(code.strip(), mode="eval").body
     except SyntaxError:
-        raise FusionError(_syntax_advice(code)) from None
+        raise FusionError(_syntax_advice(code, columns)) from None
     if re.match(r"\s*[01]\s*\|", code):
         raise FusionError(f"Term ({code}) could not be computed. {RANDOM_EFFECTS}")
-    numbers = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+    literals = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
     reader = _Reader(code, tree, scope, columns, sizes)
     tree = reader.as_data(tree)
     _unguard(tree, flagged_columns(tree))
-    source = ast.unparse(tree)
+    tolerant = tolerant_columns(tree)
+    source = ast.unparse(with_order_checks(tree, reader.namespace))
     if not reader.used:
         if not reader.borrowed:
             raise FusionError(f"Term {code!r} uses no column of either frame. Remove it.")
@@ -89,9 +95,10 @@ def read_factor(
         labels=frozenset(name for name, as_label in reader.used.items() if as_label),
         compared=tuple(reader.compared),
         rowwise=reader.rowwise,
-        tolerant=tolerant_columns(tree),
+        tolerant=tolerant,
+        quoted=frozenset(value for value in literals if isinstance(value, str)),
         namespace=reader.namespace,
-        constants=tuple(_decimals([*numbers, *reader.namespace.values()])),
+        constants=tuple(_decimals([*literals, *reader.namespace.values()])),
         repeatable=reader.rowwise
         and all(FUNCTIONS.get(n) is v for n, v in reader.namespace.items() if n in reader.scope),
     )
@@ -115,17 +122,50 @@ def _decimals(values: Iterable[Any]) -> Iterator[float]:
             yield value
 
 
-def _syntax_advice(code: str) -> str:
+def _syntax_advice(code: str, columns: Collection[Any]) -> str:
     if code.strip() == ".":
         return "'.' stands for the outcome's terms, in the other formulas. List the terms here."
     if "| |" in code:
         return RANDOM_EFFECTS
-    if "factor" in code and code.startswith("as."):
-        return f"Term {code!r} is R's spelling. Write C(x)."
+    function = code.partition("(")[0].strip()
+    if function in R_SPELLINGS and function.startswith("as."):
+        return f"Term {code!r} is R's spelling. Write {R_SPELLINGS[function]}."
+    corrected = _with_quoted_columns(code.strip(), columns)
+    if _is_valid_python(corrected):
+        return (
+            f"Term {code!r} is not valid Python. The name of a column must be quoted if it has "
+            f"spaces or other signs, or is a Python keyword. Write {corrected}."
+        )
+    example = code.strip() if re.fullmatch(r"[\w ]+", code) else "my column"
     return (
-        f"Term {code!r} is not valid Python. If it is a column whose name has spaces or other "
-        f'signs, write Q("{code.strip("` ")}"); otherwise join terms with +.'
+        f"Term {code!r} is not valid Python. Join terms with +, and write the name of a column "
+        f'that has spaces or other signs as Q("{example}").'
     )
+
+
+def _with_quoted_columns(code: str, columns: Collection[Any]) -> str:
+    """Put Q(...) around each column in a term whose name Python cannot read."""
+    awkward = [name for name in columns if isinstance(name, str) and spelled(name) != name]
+    # The longest name comes first, so that "body mass index" is not read as "body mass".
+    names = sorted(filter(str.strip, awkward), key=len, reverse=True)
+    if not names:
+        return code
+    any_name = "|".join(re.escape(name) for name in names)
+
+    def quote(match: re.Match[str]) -> str:
+        if match["column"] is None:
+            return match[0]  # Text that is already between quotes stays as it is.
+        return spelled(match["column"])
+
+    return re.sub(rf"{QUOTED}|(?<![\w.])`?(?P<column>{any_name})`?(?!\w)", quote, code)
+
+
+def _is_valid_python(code: str) -> bool:
+    try:
+        ast.parse(code, mode="eval")
+    except SyntaxError:
+        return False
+    return True
 
 
 def _dotted(node: ast.expr) -> str | None:

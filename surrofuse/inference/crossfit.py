@@ -13,6 +13,7 @@ from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.fits import FittedNuisances
 from surrofuse.fitting.loop import fit_nuisances
 from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.requirements import check_arms
 from surrofuse.fitting.sample import Sample
 from surrofuse.inference.units import by_unit
 from surrofuse.nuisances.quantities import Quantities
@@ -26,14 +27,7 @@ def assign_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> Inde
     """Deal the units to folds, so that each gets its share of every source and arm."""
     cell = (2 * sample.in_trial + sample.treatment).astype(int)
     sizes = by_unit(np.eye(4)[:, cell], sample).T
-    for place, units in enumerate((sizes > 0).sum(axis=0)):
-        if units < n_folds:
-            source, noun = ("observational", "trial")[place // 2], "row"
-            raise FusionError(
-                f"n_folds={n_folds} is too many: the {ARM_NAMES[place % 2]} arm of the {source} "
-                f"frame has {count(units, noun if sample.cluster is None else 'cluster')}. "
-                "Use fewer folds."
-            )
+    _check_fold_count(sample, n_folds, (sizes > 0).sum(axis=0))
     order = rng.permutation(len(sizes))
     fold = np.empty(len(sizes), dtype=int)
     if sample.cluster is None:
@@ -46,10 +40,32 @@ def assign_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> Inde
     return fold[sample.cluster]
 
 
+def _check_fold_count(sample: Sample, n_folds: int, n_units: Index) -> None:
+    """Check that every fold can have a unit from each arm of each source.
+
+    `n_units` has shape (4,). It counts the control and treated units of the observational study,
+    and then those of the trial.
+    """
+    smallest = int(n_units.argmin())
+    fewest = int(n_units[smallest])
+    if fewest >= n_folds:
+        return
+    source = ("observational", "trial")[smallest // 2]
+    unit = "row" if sample.cluster is None else "cluster"
+    fix = f"Use fewer folds, such as n_folds={fewest}."
+    if fewest < 2:
+        fix = "Cross-fitting needs at least 2, so remove learners=."
+    raise FusionError(
+        f"n_folds={n_folds} is too many: the {ARM_NAMES[smallest % 2]} arm of the {source} "
+        f"frame has {count(fewest, unit)}. {fix}"
+    )
+
+
 def cross_fit(
     problem: Problem, seed: int, n_jobs: int | None, progress: bool | None
 ) -> tuple[FittedNuisances, ...]:
     """Fit the nuisances on each repeated split."""
+    check_arms(problem)
     repeats = range(problem.options.n_repeats)
     work = functools.partial(_split, problem, seed, progress if len(repeats) == 1 else False)
     return tuple(

@@ -1,16 +1,18 @@
 """Read the variable of a subgroup analysis, on the rows that a fit has kept."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
+from surrofuse.design.columns import spelled
 from surrofuse.design.labels import spelling_in
+from surrofuse.design.missing_codes import find_flag
 from surrofuse.design.studies import Studies
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, plain
+from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, count, plain
 from surrofuse.fitting.problem import Problem
-from surrofuse.formulas.evaluate import Categories, Table, evaluate
+from surrofuse.formulas.evaluate import Categories, Table, evaluate, markers_in
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import read_expression
 from surrofuse.formulas.summaries import with_summaries_of
@@ -24,8 +26,7 @@ def read_grouping(
     text: str, studies: Studies, problem: Problem, sources: Sequence[str]
 ) -> tuple[pd.Categorical, tuple[str, ...]]:
     """Each row's level, or a blank, and the columns behind it. Those `sources` must have them."""
-    name = spelling_in(text, studies.frames["rct"].columns)
-    factor = read_expression(f"Q({name!r})" if studies.sources_with(name) else text, studies)
+    factor = _grouping_factor(text, studies)
     banned = dict.fromkeys(problem.outcome_columns, "the outcome")
     banned |= dict.fromkeys(studies.surrogates, "a surrogate")
     banned |= {studies.treatment: "the treatment", studies.source: "the source indicator"}
@@ -41,6 +42,28 @@ def read_grouping(
         if "obs" in sources:
             raise
     return _levels(text, factor, studies, problem, sources), factor.columns
+
+
+def grouping_doubts(text: str, studies: Studies, problem: Problem) -> Iterator[Doubt]:
+    """Warn if the trial's rows have missing-value markers, or a flag, in a subgroup's columns."""
+    factor = _grouping_factor(text, studies)
+    kept = problem.sample.kept
+    assert kept is not None
+    in_fit = kept[: studies.sizes[0]]
+    parts = {name: {"rct": studies.column(name, "rct")[in_fit]} for name in factor.columns}
+    n_rct = problem.sample.n_rct
+    for markers in markers_in(factor, Table(parts, n_rct, n_rct)):
+        yield markers.warning()
+    for name in factor.columns:
+        flag = find_flag(name, parts[name], studies.frames)
+        if flag is not None and name not in factor.tolerant:
+            yield flag.warning("The rows with a missing value are in no subgroup.")
+
+
+def _grouping_factor(text: str, studies: Studies) -> Factor:
+    """Read the name of a column, which needs no Q(...), or an expression."""
+    name = spelling_in(text, studies.frames["rct"].columns)
+    return read_expression(f"Q({name!r})" if studies.sources_with(name) else text, studies)
 
 
 def _levels(
@@ -60,10 +83,11 @@ def _levels(
     if not isinstance(values, Categories):
         distinct = np.unique(values)
         if values.ndim > 1 or len(distinct) > MOST_VALUES:
-            code = text if factor.bare and text.isidentifier() else factor.code
+            code = spelled(factor.columns[0]) if factor.bare else factor.code
+            cut = f"{code} >= {np.median(values):.3g}"
             raise FusionError(
                 f"{text!r} is continuous, with {count(len(distinct), 'value')}. Cut it, as "
-                f'in subgroups("{code} >= {np.median(values):.3g}"), or add a column made with '
+                f"in subgroups({cut!r}), or add a column made with "
                 f"pandas.cut. If each value is a level, write C({code})."
             )
         values = Categories(pd.Categorical(values).rename_categories([*map(plain, distinct)]))

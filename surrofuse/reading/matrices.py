@@ -8,6 +8,7 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import partly_labelled, spelled
+from surrofuse.design.missing_codes import find_markers
 from surrofuse.design.studies import Studies
 from surrofuse.errors import Doubt, InputWarning, listing
 from surrofuse.fitting.declaration import Arms, Nuisance
@@ -110,6 +111,11 @@ def formula_doubts(
     studies: Studies, formulas: Iterable[Formula], matrices: Mapping[str, Matrix]
 ) -> Iterator[Doubt]:
     """Signs that a formula or a column is not what was meant."""
+    if studies.cluster is not None:
+        clusters = {source: studies.clusters(source) for source in SOURCES}
+        markers = find_markers(studies.cluster, clusters)
+        if markers is not None:
+            yield markers.warning()
     for formula in formulas:
         yield from (*formula.doubts, *matrices[formula.role].doubts)
         for name in (factor.columns[0] for factor in formula.factors if factor.bare):

@@ -5,7 +5,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.errors import Doubt, FusionError, OutcomeWarning, count, listing
-from surrofuse.formulas.evaluate import Categories, Table, evaluate
+from surrofuse.formulas.evaluate import Categories, Table, evaluate, refuse_markers_in_outcome
 from surrofuse.formulas.factor import Factor
 from surrofuse.models.families import Family
 from surrofuse.models.registry import outcome_family
@@ -14,6 +14,7 @@ from surrofuse.models.registry import outcome_family
 def read_outcome(factor: Factor, table: Table) -> Array:
     """The outcome as one column of numbers, with True as 1."""
     value = evaluate(factor, table, "outcome formula")
+    refuse_markers_in_outcome(factor, table)
     if isinstance(value, Categories):
         if (numbers := value.as_numbers()) is None:
             levels = value.values.categories

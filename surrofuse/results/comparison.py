@@ -209,7 +209,7 @@ def compare(
         if endpoint is None and len(endpoints) > 1:
             raise FusionError(
                 f"Say which endpoint {name!r} belongs to, as in {{({name!r}, {endpoints[0]!r}): "
-                "...}}."
+                "...}."
             )
         key = name, next(iter(endpoints), "effect") if endpoint is None else endpoint
         if key in fits:

@@ -70,24 +70,22 @@ class Subgroups(Addition):
         self._about, wording = [Estimand.of(fits)], fits[0].studies.wording
         self._variables = [wording.expression(levels.variable) for levels in found]
         self._units = "Participants" if problem.sample.cluster is None else "Records"
-        self._notes = [
-            note
-            for levels in found
-            for note in (*levels.notes, *(str(doubt.anonymous()) for doubt in levels.doubts))
-        ]
+        self._notes = _distinct_notes(found, anonymous=True)
         header = ["Subgroup", "Trial rows", "Effect", "SE", f"{level(alpha)} interval", "P, equal"]
         notes = [
             "The models are fitted on all rows. P is the Wald test that a variable's effects are "
             "equal, and is not adjusted for the number of variables.",
-            *(note for levels in found for note in (*levels.notes, *map(str, levels.doubts))),
+            *_distinct_notes(found, anonymous=False),
         ]
-        if any(nuisance.by_subgroup and nuisance.listed for nuisance in problem.nuisances.values()):
+        self._own_rows = any(
+            nuisance.by_subgroup and nuisance.listed for nuisance in problem.nuisances.values()
+        )
+        if self._own_rows:
             notes.insert(
                 1,
                 "Each level is balanced, targeted and adjusted on its own rows, so the levels "
                 "need not average to the overall effect.",
             )
-        self._own_rows = len(notes) > 1 + len(self._notes)
         what = problem.endpoint_name if wording == Wording() else f"the {self._about[0].quantity}"
         table = Table(header, self._rows("[{}, {}]"), "lrrrrr")
         super().__init__(f"Effect on {what}, by subgroup", [table], notes)
@@ -146,6 +144,16 @@ class Subgroups(Addition):
         )
         caption = f"{title}. The dashed line is the overall estimate."
         yield Picture.of(self.plot, (8.4, 1.1 + 0.3 * len(self._lines)), caption)
+
+
+def _distinct_notes(found: Sequence[Levels], anonymous: bool) -> list[str]:
+    """List every variable's notes and warnings. Two cuts of one column may share a note."""
+    notes = []
+    for levels in found:
+        notes += levels.notes
+        for doubt in levels.doubts:
+            notes.append(str(doubt.anonymous() if anonymous else doubt))
+    return list(dict.fromkeys(notes))
 
 
 def _table(levels: Levels, alpha: float) -> pd.DataFrame:

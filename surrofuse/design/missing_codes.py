@@ -1,0 +1,153 @@
+"""Recognise two ways in which clinical files blur the line between a value and a missing value.
+
+A marker, such as "." or "NULL", looks like a value but means that the value is missing. A flag that
+is "Y" or empty looks incomplete, but its empty cells mean "no". Neither is converted
+automatically, because "NA" can also be a region, and an empty cell can also be unknown.
+"""
+
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from surrofuse.design.columns import Parts, kind, unusable
+from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, in_words, listing, plain
+
+MARKER = re.compile(
+    r"""
+    [-.?–—]+                                # placeholders, such as SAS's dot
+    | \.[a-z_]                              # the special missing values of SAS and Stata
+    | na | n/a | n\.a\.? | <na> | nan | nat # R and pandas
+    | null | \(null\) | \\n                 # databases
+    | \#n/a | \#(null|value|div/0|ref|num)! # spreadsheets
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+REGION_COLUMN = re.compile(r"region|country|continent", re.IGNORECASE)
+REGIONS = {"eu", "eur", "europe", "emea", "asia", "apac", "latam", "row"}
+"""Among these labels, "NA" means North America."""
+YES = {"y", "yes", "true", "x", "checked", "1"}
+"""The values with which a flag is usually set."""
+
+
+@dataclass(frozen=True)
+class Markers:
+    """The missing-value markers in one text column."""
+
+    column: str
+    labels: tuple[str, ...]
+    n_rows: Mapping[str, int]
+    """The number of rows that have a marker, in each source that has any."""
+
+    @property
+    def problem(self) -> str:
+        """The sentence of a message that says where the markers are."""
+        return (
+            f"Column {self.column!r} has {listing(self.labels)} in {_rows_in_words(self.n_rows)}, "
+            "which looks like a code for a missing value."
+        )
+
+    @property
+    def fix(self) -> str:
+        """The sentence of a message that says how to make the markers missing."""
+        return (
+            "If the value is missing, mark it as missing, for example with "
+            f"frame[{self.column!r}].replace({list(self.labels)!r}, np.nan)."
+        )
+
+    def warning(self) -> Doubt:
+        """Warn that the markers were analysed as ordinary values."""
+        text = (
+            f"{self.problem} It was analysed as an ordinary value. {self.fix} If it is a real "
+            "category, give it a name such as 'not applicable'."
+        )
+        return Doubt(InputWarning, "missing-value marker", self.column, text)
+
+
+def find_markers(
+    name: str, parts: Parts, intended: Collection[Any] = (), in_outcome: bool = False
+) -> Markers | None:
+    """Find the markers in a standardised column, apart from any `intended` labels.
+
+    The word "missing" is a marker only `in_outcome`. In a covariate it is a deliberate category.
+    """
+    text_parts = {source: part for source, part in parts.items() if kind(part) == "text"}
+    labels = [label for part in text_parts.values() for label in part.dropna().unique()]
+    labels = list(dict.fromkeys(labels))
+    candidates = [label for label in labels if MARKER.fullmatch(label.strip())]
+    if in_outcome:
+        candidates += [label for label in labels if label.strip().casefold() == "missing"]
+    markers = tuple(
+        label
+        for label in candidates
+        if label not in intended and not _is_real_category(label, name, labels)
+    )
+    if not markers:
+        return None
+    n_rows = {source: int(part.isin(markers).sum()) for source, part in text_parts.items()}
+    return Markers(name, markers, n_rows)
+
+
+def _is_real_category(label: str, name: str, labels: Collection[str]) -> bool:
+    """Recognise "NA" for North America, and "-" for a negative test result."""
+    folded = {other.strip().casefold() for other in labels}
+    if label.strip() == "NA":
+        return bool(REGION_COLUMN.search(str(name)) or folded & REGIONS)
+    if set(label.strip()) <= set("-–—"):
+        return any(other.startswith("+") for other in folded)
+    return False
+
+
+@dataclass(frozen=True)
+class Flag:
+    """A column that has a single value or is missing, such as "Y" or empty."""
+
+    column: str
+    value: Any
+    """The value as the user's frame spells it."""
+    n_missing: Mapping[str, int]
+    """The number of missing values, in each source in which the column looks like a flag."""
+
+    @property
+    def advice(self) -> str:
+        """The sentences of a message that describe the flag and say how to recode it."""
+        frames = in_words([f"the {SOURCE_NAMES[source]} frame" for source in self.n_missing])
+        return (
+            f"Column {self.column!r} has only the value {self.value!r} in {frames}, and is missing "
+            f"in {_rows_in_words(self.n_missing)}. If a missing value there means 'no', recode the "
+            f"column in both frames with frame[{self.column!r}].isin([{self.value!r}])."
+        )
+
+    def warning(self, consequence: str) -> Doubt:
+        """Warn about the flag. The `consequence` is a sentence on what it did to the analysis."""
+        return Doubt(InputWarning, "yes or missing", self.column, f"{self.advice} {consequence}")
+
+
+def find_flag(name: str, parts: Parts, frames: Mapping[str, pd.DataFrame]) -> Flag | None:
+    """Check whether a standardised column looks like a flag in any source.
+
+    If the other source has further values, the single value may be an entry criterion, as in a
+    trial of women. The column then counts as a flag only if that value is a usual word for "yes".
+    """
+    values = {source: list(part[~unusable(part)].unique()) for source, part in parts.items()}
+    all_values = {value for distinct in values.values() for value in distinct}
+    n_missing = {}
+    spelling = None
+    for source, part in parts.items():
+        if len(values[source]) != 1 or not part.isna().any():
+            continue
+        means_yes = str(plain(values[source][0])).strip().casefold() in YES
+        if len(all_values) == 1 or means_yes:
+            n_missing[source] = int(part.isna().sum())
+            # A standardised column is indexed by its rows' positions in the frame.
+            spelling = plain(frames[source][name].iloc[part.first_valid_index()])
+    if not n_missing:
+        return None
+    return Flag(name, spelling, n_missing)
+
+
+def _rows_in_words(n_rows: Mapping[str, int]) -> str:
+    """Count rows by source, as in '2 trial rows and 1 observational row'."""
+    return in_words([count(n, f"{SOURCE_NAMES[source]} row") for source, n in n_rows.items() if n])

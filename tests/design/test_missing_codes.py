@@ -1,0 +1,130 @@
+"""Markers such as "." that stand for a missing value, and flags whose empty cells mean "no"."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import surrofuse as sf
+from tests.helpers import assert_same, frames, make_design, words
+
+MARKERS = [".", " . ", ".A", "NULL", "NA", "n/a", "#N/A", "nan", "<NA>", "-", "?", "\\N"]
+
+
+def with_text(frame):
+    """Add text columns, and a censored outcome."""
+    return frame.assign(
+        relapse=np.where(frame["y"] > 0.5, "Y", "N"),
+        smoker=np.where(frame["flag"], "Y", "N"),
+        arm=np.where(frame["t"], "drug", "placebo"),
+        time=np.exp(-frame["y"] / 3),
+        status=np.where(frame.index % 4, "dead", "alive"),
+    )
+
+
+RCT, OBS = map(with_text, frames(follow=160))
+
+
+def marked(frame, name, marker):
+    """Put a marker in every tenth row of a column."""
+    return frame.assign(**{name: frame[name].mask(frame.index % 10 == 0, marker)})
+
+
+def fit(rct=RCT, obs=OBS, outcome="y ~ x1 + x2 + s", **options):
+    model = sf.TMLE(make_design(rct, obs), outcome=outcome, propensity=0.5, **options)
+    if options.get("missing") == "impute":
+        return model.fit(n_imputations=2, seed=1)
+    return model.fit()
+
+
+RELAPSE = 'I(relapse == "Y") ~ x1 + x2 + s'
+
+
+@pytest.mark.parametrize("marker", [*MARKERS, "Missing"])
+def test_a_marker_in_the_outcome_is_not_counted_as_no_event(marker):
+    with pytest.raises(sf.FusionError, match="'relapse' has .* in 40 observational rows") as caught:
+        fit(obs=marked(OBS, "relapse", marker), outcome=RELAPSE, missing="drop")
+    assert repr(marker) in str(caught.value)
+
+
+def test_a_marker_in_the_trials_outcome_stops_only_what_uses_that_outcome():
+    rct = marked(RCT, "relapse", "NA")
+    found = fit(rct, outcome=RELAPSE)
+    assert_same(found, fit(outcome=RELAPSE))
+    assert "'relapse' has 'NA' in 16 trial rows" in words(found.summary())
+    with pytest.raises(sf.FusionError, match="'relapse' has 'NA' in 16 trial rows"):
+        fit(rct, outcome=RELAPSE, target_on="trial")
+
+
+def test_a_marker_that_the_term_names_is_intended():
+    obs = marked(OBS, "relapse", "NA")
+    found = fit(obs=obs, outcome='I(~relapse.isin(["N", "NA"])) ~ x1 + x2 + s')
+    assert_same(found, fit(obs=marked(OBS, "relapse", "N"), outcome=RELAPSE))
+
+
+@pytest.mark.parametrize("term", ["smoker", "C(smoker)", 'I(smoker == "Y")', "smoker:x1"])
+def test_a_marker_in_a_covariate_gives_one_warning(term):
+    rct, obs = (marked(frame, "smoker", "NULL") for frame in (RCT, OBS))
+    with pytest.warns(sf.InputWarning, match="'NULL' in 16 trial rows and 40 obs") as caught:
+        found = fit(rct, obs, f"y ~ x1 + x2 + {term} + s")
+    assert len(caught) == 1
+    renamed = (marked(frame, "smoker", "Not asked") for frame in (RCT, OBS))
+    assert_same(found, fit(*renamed, f"y ~ x1 + x2 + {term} + s"))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["None", "Some", "Unknown"],
+        ["none", "mild", "Missing"],
+        ["NA", "EU", "APAC"],
+        ["-", "+", "++"],
+    ],
+)
+def test_real_categories_give_no_warning(labels):
+    rename = dict(zip("abc", labels, strict=True))
+    rct, obs = (frame.assign(site=frame["site"].map(rename)) for frame in (RCT, OBS))
+    outcome = "y ~ x1 + x2 + site + s"
+    assert_same(fit(rct, obs, outcome), fit(outcome=outcome), rtol=1e-6)
+
+
+@pytest.mark.parametrize("by", ["smoker", "smoker == 'Y'"])
+def test_a_marker_in_a_subgroup_gives_a_warning(by):
+    found = fit(marked(RCT, "smoker", "."), marked(OBS, "smoker", "."))
+    with pytest.warns(sf.InputWarning, match=r"'smoker' has '\.' in 16 trial rows"):
+        found.subgroups(by)
+
+
+def test_a_marker_among_clusters_gives_a_warning():
+    rct, obs = (f.assign(clinic=[f"c{k // 4}" for k in f.index]) for f in (RCT, OBS))
+    design = make_design(rct, marked(obs, "clinic", "?"), cluster="clinic")
+    with pytest.warns(sf.InputWarning, match=r"'clinic' has '\?' in 40 observational rows"):
+        sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity=0.5).fit()
+
+
+def test_a_marker_is_an_arm_only_if_it_is_named():
+    arms = {"treatment": "arm", "treated": "drug"}
+    with pytest.raises(sf.FusionError, match=r"'arm' has '\.' in 40 observational rows"):
+        make_design(RCT, marked(OBS, "arm", "."), control="placebo", **arms)
+    rct, obs = (frame.replace({"arm": {"placebo": "-"}}) for frame in (RCT, OBS))
+    design = make_design(rct, obs, control="-", **arms)
+    assert design.data["arm"].tolist() == [*RCT["t"], *OBS["t"]]
+
+
+def test_an_arm_that_read_csv_made_missing_is_explained():
+    text = RCT.replace({"arm": {"placebo": "None"}}).to_csv(index=False)
+    rct = pd.read_csv(io.StringIO(text))
+    n_control = (RCT["t"] == 0).sum()
+    with pytest.raises(sf.FusionError, match=f"missing value in {n_control} trial rows.*'None'"):
+        make_design(rct, rct, treatment="arm", treated="drug")
+
+
+def test_a_subgroup_flag_that_is_yes_or_empty_gives_a_warning():
+    rct, obs = (frame.replace({"smoker": {"N": ""}}) for frame in (RCT, OBS))
+    found = fit(rct, obs)
+    with pytest.warns(sf.InputWarning, match="only the value 'Y'.*in no subgroup"):
+        found.subgroups("smoker")
+    np.testing.assert_allclose(
+        found.subgroups("smoker.notna()").table, fit().subgroups("smoker").table
+    )
