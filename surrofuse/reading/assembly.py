@@ -19,6 +19,8 @@ from surrofuse.models.families import LOGISTIC
 from surrofuse.reading.formula_rules import check_formulas
 from surrofuse.reading.landmarks import read_follow_up, select_followed
 from surrofuse.reading.matrices import build_matrices, formula_doubts, read_formulas, sources_of
+from surrofuse.reading.missing.early_deaths import find_early_deaths
+from surrofuse.reading.missing.refusal import check_complete
 from surrofuse.reading.outcome import choose_family, read_outcome
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 from surrofuse.reading.survival import check_events, check_follow_up
@@ -31,8 +33,8 @@ def read_problem(
     """Check the formulas and the columns that they use, drop rows once, and build every matrix."""
     known, endpoint = options.known_propensity, options.endpoint
     rows, formulas, outcome_columns = read_needs(studies, texts, options)
-    rows.drop_incomplete(options.missing)
     main = next(iter(formulas.values()))
+    _handle_missing_values(rows, main, texts, options)
     outcome, fitted = main.left[0][0], _fitted(texts, options)
 
     n_rct, follow_up, at_risk = rows.size("rct"), None, None
@@ -92,6 +94,21 @@ def read_problem(
     )
 
 
+def _handle_missing_values(
+    rows: SelectedRows, outcome_formula: Formula, nuisances: Iterable[Nuisance], options: Options
+) -> None:
+    """Raise an error for the missing values or drop their rows, as `missing` asks."""
+    if options.missing == "raise":
+        check_complete(rows, options, find_early_deaths(rows, outcome_formula, nuisances, options))
+        return
+    # Under missing="impute" these are completed frames, and `find_gaps` examined the originals.
+    if options.missing == "drop":
+        early_deaths = find_early_deaths(rows, outcome_formula, nuisances, options)
+        if early_deaths is not None:
+            rows.doubts.append(early_deaths.as_doubt())
+    rows.drop_incomplete(options.missing)
+
+
 def _names_of(factors: Iterable[Factor], sample: Sample) -> set[str]:
     """The code and the columns of the outcome's factors, less any baseline that is a covariate."""
     return {name for each in factors for name in (each.code, *each.columns)} - set(sample.variables)
@@ -104,6 +121,7 @@ def read_needs(
     formulas = read_formulas(_fitted(texts, options), studies)
     outcome, outcome_columns = check_formulas(formulas, studies, options)
     rows = SelectedRows(studies)
+    rows.outcome_names = _outcome_names(formulas, outcome_columns)
     if options.endpoint is not None:
         select_followed(rows, next(iter(formulas.values())), options.endpoint, options.missing)
     elif options.missing == "impute":
@@ -112,6 +130,20 @@ def read_needs(
         rows.drop_without_outcome(options.missing)
     _read_columns(rows, formulas, outcome, options, texts)
     return rows, formulas, outcome_columns
+
+
+def _outcome_names(
+    formulas: Mapping[Nuisance, Formula], outcome_columns: Iterable[str]
+) -> frozenset[str]:
+    """Name the columns and terms in which a missing value means that the outcome is missing."""
+    main = next(iter(formulas.values()))
+    names = set(outcome_columns)
+    for factor in main.survival:
+        names.update(factor.columns)
+    for factor in main.survival or main.left[0]:
+        names.add(factor.code)
+    predictors = {name for formula in formulas.values() for name in formula.columns}
+    return frozenset(names - predictors)
 
 
 def _fitted(texts: Mapping[Nuisance, Any], options: Options) -> dict[Nuisance, Any]:

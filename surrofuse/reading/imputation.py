@@ -9,18 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import kind, stack, unusable
+from surrofuse.arrays import Array
+from surrofuse.design.columns import stack, unusable
 from surrofuse.design.studies import Studies
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, FusionError, InputWarning, count
 from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.problem import Options, Problem
-from surrofuse.formulas.evaluate import MANY_LEVELS
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula, Term
 from surrofuse.formulas.scope import ScopedText
 from surrofuse.reading.assembly import read_needs, read_problem
 from surrofuse.reading.matrices import sources_of
+from surrofuse.reading.missing.early_deaths import find_early_deaths
+from surrofuse.reading.missing.imputable import arms_of, can_be_modelled, exists
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 
 Cells = Mapping[tuple[str, str], Array]
@@ -128,6 +129,9 @@ def find_gaps(
     never = {studies.treatment, studies.cluster, studies.weights, options.known_propensity}
     never |= {*outcome_columns}
     cells, doubts = {}, list[Doubt]()
+    early_deaths = find_early_deaths(rows, next(iter(formulas.values())), texts, options)
+    if early_deaths is not None:
+        doubts.append(early_deaths.as_doubt())
     for name in dict.fromkeys(name for factor in factors for name in factor.columns):
         if name in never:
             continue
@@ -161,31 +165,6 @@ def _terms_of(formulas: Mapping[Nuisance, Formula]) -> tuple[Terms, Factor | Non
             terms[term] = tuple(source for source in SOURCES if source in known)
     main = next(iter(formulas.values()))
     return terms, None if main.survival else main.left[0][0]
-
-
-def exists(rows: SelectedRows, name: str, source: str) -> Array:
-    """Flag the analysed rows that can have a column. A surrogate needs them to reach a landmark."""
-    if source == "rct" and rows.at_risk is not None and name in rows.studies.surrogates:
-        return rows.kept[source] & rows.at_risk
-    return rows.kept[source]
-
-
-def can_be_modelled(column: pd.Series) -> bool:
-    """Whether a column is neither dates nor an identifier."""
-    if column.dtype.kind == "f":
-        return True
-    return kind(column) != "dates" and not MANY_LEVELS < column.nunique() > column.count() / 2
-
-
-def arms_of(rows: SelectedRows, source: str, options: Options) -> dict[int | None, Index]:
-    """Each arm's rows, in the order in which the arms first occur; or all, if they are pooled."""
-    kept = np.flatnonzero(rows.kept[source])
-    if source == "obs" and not options.direct_effect:
-        return {None: kept}
-    arm = np.asarray(rows.studies.arms[source])[kept]
-    if np.isnan(arm).any():  # the reader refuses that, once the other gaps are filled
-        return {None: kept}
-    return {int(each): kept[arm == each] for each in pd.unique(arm)}
 
 
 def _check_gaps(

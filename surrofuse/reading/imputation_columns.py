@@ -17,7 +17,8 @@ from surrofuse.design.columns import stack
 from surrofuse.formulas.candidates import NumericFactor
 from surrofuse.formulas.factor import COLUMNS, Factor
 from surrofuse.models.imputation_data import Incomplete, Scale
-from surrofuse.reading.imputation import Cells, Drawn, exists, filled_column
+from surrofuse.reading.imputation import Cells, Drawn, filled_column
+from surrofuse.reading.missing.imputable import exists
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 
 FEW_VALUES = 5

@@ -9,8 +9,9 @@ from surrofuse.formulas.factor import Factor, read_factor
 from surrofuse.models.imputation_data import Scale
 from surrofuse.reading.auxiliary import Extras, auxiliary_column
 from surrofuse.reading.grouping import MOST_VALUES
-from surrofuse.reading.imputation import Gaps, can_be_modelled
+from surrofuse.reading.imputation import Gaps
 from surrofuse.reading.imputation_columns import Block, Column, Product, with_margins
+from surrofuse.reading.missing.imputable import can_be_modelled
 from surrofuse.reading.selected_rows import SOURCES
 from surrofuse.reading.starting_values import starting_values
 

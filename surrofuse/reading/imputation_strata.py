@@ -16,11 +16,12 @@ from surrofuse.formulas.factor import Factor
 from surrofuse.models.imputation_data import Outcome, Scale, Stratum
 from surrofuse.models.posterior import NORMAL
 from surrofuse.reading.auxiliary import Extras
-from surrofuse.reading.imputation import Gaps, arms_of
+from surrofuse.reading.imputation import Gaps
 from surrofuse.reading.imputation_columns import Column, Product, predictors_at
 from surrofuse.reading.imputation_evidence import arms_share_clusters, level_order, needed_products
 from surrofuse.reading.imputation_outcomes import design_predictors, modelled, outcomes_of
 from surrofuse.reading.imputation_predictors import Predictors
+from surrofuse.reading.missing.imputable import arms_of
 from surrofuse.reading.selected_rows import SOURCES
 from surrofuse.reading.skipped_questions import skipped_levels
 

@@ -34,6 +34,8 @@ class SelectedRows:
         """Flags for the trial rows that reach a landmark and lack a surrogate, but are kept."""
         self.dropped: list[tuple[str, dict[str, Array]]] = []
         """For each dropping, the source, and flags for the rows that lacked each column or term."""
+        self.outcome_names: frozenset[str] = frozenset()
+        """The columns and terms that hold the outcome and are no part of any predictor."""
         self.notes = list(studies.notes)
         self.doubts: list[Doubt] = []
         self._needed: dict[str, dict[str, None]] = {source: {} for source in SOURCES}
@@ -95,74 +97,84 @@ class SelectedRows:
                 found[factor.code] = self.blank_in(factor, sources)[source], factor.columns
         return found
 
+    def missing_outcomes(self) -> Array:
+        """Flag the kept rows of the observational frame that lack the outcome."""
+        flags = np.zeros(self.studies.sizes[1], dtype=bool)
+        for name, (missing, _) in self.gaps("obs").items():
+            if name in self.outcome_names:
+                flags |= missing
+        return flags
+
+    def required_gaps(self, source: str) -> dict[str, Array]:
+        """Flag the kept rows that lack each column or term, among the rows that must have it."""
+        required = {}
+        for name, (flags, columns) in self.gaps(source).items():
+            if self._is_needed_only_at_risk(columns, source):
+                flags = flags & self.at_risk
+            required[name] = flags
+        return required
+
+    def _is_needed_only_at_risk(self, columns: Collection[str], source: str) -> bool:
+        """Tell whether a term has a surrogate, which only trial rows that reach a landmark need."""
+        has_surrogate = not set(columns).isdisjoint(self.studies.surrogates)
+        return has_surrogate and source == "rct" and self.at_risk is not None
+
     def drop_without_outcome(self, missing: str) -> None:
         """`drop_incomplete`, once the outcome alone has been read. It is never imputed."""
         self.drop_incomplete(missing, ["rct"])
-        self.drop_incomplete("drop" if missing == "impute" else missing, ["obs"])
+        self.drop_incomplete("drop", ["obs"])
 
     def drop_incomplete(self, missing: str, sources: Iterable[str] = SOURCES) -> None:
-        """Refuse or drop the rows with a missing value.
+        """Drop the rows with a missing value. Under missing="impute", none may be left by now.
 
         With a landmark, only the trial rows `at_risk` then need surrogates. To drop those that lack
         one would leave too few survivors, so they are kept, as `unmeasured`.
         """
         for source in sources:
-            where, at_risk = SOURCE_NAMES[source], self.at_risk
-            gaps, late = dict[str, Array](), dict[str, Array]()
-            for name, (flags, columns) in self.gaps(source).items():
-                if (
-                    source == "obs"
-                    or at_risk is None
-                    or not {*columns} & {*self.studies.surrogates}
-                ):
-                    gaps[name] = flags
-                else:
-                    (late if missing == "drop" else gaps)[name] = flags & at_risk
-            if (lost := _any(gaps)).any():
-                self._refuse_gaps(source, gaps, missing)
-                self.kept[source] = self.kept[source] & ~lost
-                self.dropped.append((source, gaps))
-                dropped = count(lost.sum(), f"{where} row")
-                self.notes.append(
-                    f"Dropped {dropped} with missing or infinite values: {_tally(gaps)}."
-                )
+            gaps = self.required_gaps(source)
+            late = {}
+            if missing == "drop" and source == "rct" and self.at_risk is not None:
+                for name, (_, columns) in self.gaps(source).items():
+                    if self._is_needed_only_at_risk(columns, source):
+                        late[name] = gaps.pop(name)
+            if in_any_gap(gaps).any():
+                self.check_some_row_is_complete(source, gaps)
+                if missing == "impute":
+                    raise _not_imputable(source, gaps)
+                self.drop(source, gaps)
             late = {name: flags & self.kept[source] for name, flags in late.items()}
-            if _any(late).any():
-                self.unmeasured = _any(late)
+            if in_any_gap(late).any():
+                self.unmeasured = in_any_gap(late)
                 self.notes.append(
                     f"Dropped the later course of {count(self.unmeasured.sum(), 'trial row')} at "
                     f"risk at the landmark, for missing or infinite values: {_tally(late)}. The "
                     "others at risk in their arm stand in for them."
                 )
 
-    def _refuse_gaps(self, source: str, gaps: Mapping[str, Array], missing: str) -> None:
-        lost, where = _any(gaps), SOURCE_NAMES[source]
-        problem = f"The {where} frame has missing or infinite values: {_tally(gaps)}."
-        if lost[self.kept[source]].all():
-            raise FusionError(f"{problem} No row is complete. Fill them in, or drop the terms.")
-        if missing == "impute":
+    def drop(self, source: str, gaps: Mapping[str, Array]) -> None:
+        """Drop the rows that are flagged under any column or term, and record why."""
+        lost = in_any_gap(gaps)
+        self.kept[source] = self.kept[source] & ~lost
+        self.dropped.append((source, dict(gaps)))
+        dropped = count(lost.sum(), f"{SOURCE_NAMES[source]} row")
+        self.notes.append(f"Dropped {dropped} with missing or infinite values: {_tally(gaps)}.")
+
+    def check_some_row_is_complete(self, source: str, gaps: Mapping[str, Array]) -> None:
+        """Raise an error if dropping the rows with these gaps would leave none."""
+        if in_any_gap(gaps)[self.kept[source]].all():
             raise FusionError(
-                f"{problem} missing='impute' fills in covariates and surrogates, but never the "
-                "treatment, a weight, a cluster, a known propensity, the trial's follow-up, or "
-                "the blanks of an identifier or that a term leaves. Fill them in, or remove "
-                f"{count(lost.sum(), 'row')} from the frame."
-            )
-        if missing == "raise":
-            empty = self.studies.frames[source][lost].isna().all(axis=1).sum()
-            cause = f" It has {count(empty, 'empty row')}; dropna(how='all') removes them."
-            raise FusionError(
-                f"{problem}{cause if empty else ''} Pass missing='impute' to fill them in many "
-                f"times over, or missing='drop' to leave {count(lost.sum(), 'row')} out of every "
-                "model."
+                f"{describe_gaps(source, gaps)} No row is complete. Fill them in, or drop the "
+                "terms."
             )
 
     def count_dropped(self, outcome: Collection[str]) -> dict[tuple[str, bool], int]:
         """By source, and by whether a row lacked one of the `outcome`'s columns or terms."""
         counts = Counter[tuple[str, bool]]()
         for source, gaps in self.dropped:
-            lacking = _any({name: flags for name, flags in gaps.items() if name in outcome}).sum()
+            in_outcome = {name: flags for name, flags in gaps.items() if name in outcome}
+            lacking = in_any_gap(in_outcome).sum()
             counts[source, True] += int(lacking)
-            counts[source, False] += int(_any(gaps).sum() - lacking)
+            counts[source, False] += int(in_any_gap(gaps).sum() - lacking)
         return dict(counts)
 
     def size(self, source: str) -> int:
@@ -274,8 +286,24 @@ def _cut(column: pd.Series, kept: Array) -> pd.Series:
     return column if kept.all() else column[kept].reset_index(drop=True)
 
 
-def _any(gaps: Mapping[str, Array]) -> Array:
+def in_any_gap(gaps: Mapping[str, Array]) -> Array:
+    """Flag the rows that lack at least one of the columns or terms."""
     return np.asarray(np.logical_or.reduce(list(gaps.values())))
+
+
+def describe_gaps(source: str, gaps: Mapping[str, Array]) -> str:
+    """Write the sentence that says how many rows of a frame lack each column or term."""
+    return f"The {SOURCE_NAMES[source]} frame has missing or infinite values: {_tally(gaps)}."
+
+
+def _not_imputable(source: str, gaps: Mapping[str, Array]) -> FusionError:
+    """Build the error for gaps that imputation does not fill."""
+    return FusionError(
+        f"{describe_gaps(source, gaps)} missing='impute' fills in covariates and surrogates, but "
+        "never the treatment, a weight, a cluster, a known propensity, the trial's follow-up, or "
+        "the blanks of an identifier or that a term leaves. Fill them in, or remove "
+        f"{count(in_any_gap(gaps).sum(), 'row')} from the frame."
+    )
 
 
 def _tally(gaps: Mapping[str, Array]) -> str:

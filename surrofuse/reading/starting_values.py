@@ -11,7 +11,8 @@ from surrofuse.fitting.problem import Problem
 from surrofuse.formulas.evaluate import MANY_LEVELS, BlankTermError, evaluate
 from surrofuse.formulas.factor import Factor
 from surrofuse.parallel import stream
-from surrofuse.reading.imputation import Cells, Drawn, Gaps, Terms, exists, filled, filled_column
+from surrofuse.reading.imputation import Cells, Drawn, Gaps, Terms, filled, filled_column
+from surrofuse.reading.missing.imputable import exists
 from surrofuse.reading.selected_rows import SelectedRows
 
 TRIES = 60

@@ -1,0 +1,1 @@
+"""Examine the missing values before any are dropped or imputed, and advise the user on them."""

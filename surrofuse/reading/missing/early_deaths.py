@@ -1,0 +1,248 @@
+"""Detect a landmark that was forgotten or is too early, and recommend one.
+
+A patient who dies before a surrogate is measured has no value of it. Dropping such patients keeps
+only the survivors, which causes immortal-time bias. Imputing invents a value that never existed,
+and the trial's early deaths are then not counted. The remedy is `landmark=`.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.design.columns import unusable
+from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, InputWarning, count
+from surrofuse.fitting.declaration import Arms, Nuisance
+from surrofuse.fitting.follow_up import CENSORED, Endpoint
+from surrofuse.fitting.problem import Options
+from surrofuse.formulas.formula import Formula
+from surrofuse.reading.landmarks import read_follow_up
+from surrofuse.reading.missing.measurement_time import (
+    TimeRange,
+    find_measurement_time,
+    first_landmark_after,
+)
+from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.trial_outcomes import followed_rows
+
+
+@dataclass(frozen=True)
+class EarlyDeaths:
+    """The finding that a surrogate is missing because follow-up ended before it was measured."""
+
+    message: str
+    """What the data show, why it matters, and what to pass."""
+    explained: Mapping[str, Array]
+    """By source, flags for the rows of the frame that may need no surrogate with the landmark."""
+
+    def as_doubt(self) -> Doubt:
+        """Turn the finding into a warning."""
+        return Doubt(InputWarning, "early deaths", None, self.message)
+
+
+@dataclass(frozen=True)
+class Exits:
+    """When and how follow-up ended, for the rows of one frame that must have the surrogates."""
+
+    positions: Index
+    """Where these rows are in the frame. The other arrays have the same shape."""
+    time: Array
+    had_event: Array
+
+    def ended_by(self, landmark: float) -> Array:
+        """Flag the rows that would not be at risk at a landmark."""
+        return first_landmark_after(self.time, self.had_event) <= landmark
+
+
+def find_early_deaths(
+    rows: SelectedRows, outcome_formula: Formula, nuisances: Iterable[Nuisance], options: Options
+) -> EarlyDeaths | None:
+    """Look in each frame for a surrogate that is missing for nearly all who left it early."""
+    endpoint = options.endpoint
+    if endpoint is None:
+        return None
+    missing = _missing_surrogates(rows)
+    if not missing:
+        return None
+
+    exits = _read_exits(rows, outcome_formula, endpoint)
+    ranges = {}
+    for (source, name), flags in missing.items():
+        if source in exits:
+            own = exits[source]
+            found = find_measurement_time(own.time, own.had_event, flags[own.positions])
+            if found is not None:
+                ranges[source, name] = found
+    if not ranges:
+        return None
+
+    # The landmark must come after the last of the surrogates is measured.
+    source, name = max(ranges, key=lambda key: ranges[key].earliest)
+    trial_reach = _trial_reach(rows, exits)
+    limit = min(trial_reach, np.nextafter(endpoint.horizon, 0))
+    landmark = _choose_landmark(ranges[source, name], limit, exits, missing)
+
+    sentences = [
+        _describe_pattern(source, name, exits[source], missing[source, name], landmark),
+        *_recommend(landmark, endpoint),
+        *_trial_requirements(rows, exits, outcome_formula, landmark, trial_reach),
+        *_conflicting_keywords(nuisances, options),
+    ]
+    explained = {each: rows.kept[each].copy() for each in SOURCES}
+    for each, own in exits.items():
+        explained[each][own.positions] = own.ended_by(landmark)
+    return EarlyDeaths(" ".join(sentences), explained)
+
+
+def _missing_surrogates(rows: SelectedRows) -> dict[tuple[str, str], Array]:
+    """Flag the missing values of each incomplete surrogate, by source and name."""
+    missing = {}
+    for source in SOURCES:
+        for name in rows.studies.surrogates:
+            if rows.needs(name, source):
+                flags = unusable(rows.columns[name][source]) & rows.kept[source]
+                if flags.any():
+                    missing[source, name] = flags
+    return missing
+
+
+def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dict[str, Exits]:
+    """Read the follow-up of the observational study, and of the trial if it has any."""
+    timed = rows
+    sources: tuple[str, ...] = ("obs",)
+    follow_up = read_follow_up(timed, formula, endpoint, sources)
+    # Without a landmark the trial's follow-up is optional, so a fault in it must not stop the fit.
+    with contextlib.suppress(FusionError):
+        with_trial = followed_rows(rows, formula.survival)
+        if with_trial is not None:
+            follow_up = read_follow_up(with_trial, formula, endpoint, SOURCES)
+            timed = with_trial
+            sources = SOURCES
+
+    stacked = {"rct": slice(follow_up.n_rct), "obs": slice(follow_up.n_rct, None)}
+    exits = {}
+    for source in sources:
+        at_risk = follow_up.at_risk[stacked[source]]
+        exits[source] = Exits(
+            positions=np.flatnonzero(timed.kept[source])[at_risk],
+            time=follow_up.time[stacked[source]][at_risk],
+            had_event=follow_up.status[stacked[source]][at_risk] != CENSORED,
+        )
+    return exits
+
+
+def _trial_reach(rows: SelectedRows, exits: Mapping[str, Exits]) -> float:
+    """Find the latest landmark at which each arm of the trial still has two rows at risk."""
+    if "rct" not in exits:
+        return math.inf
+    trial = exits["rct"]
+    treatment = np.asarray(rows.studies.arms["rct"])[trial.positions]
+    last_at_risk = np.where(trial.had_event, np.nextafter(trial.time, 0), trial.time)
+    reach = math.inf
+    for arm in ARMS:
+        times = np.sort(last_at_risk[treatment == arm])
+        if len(times) >= 2:
+            reach = min(reach, times[-2])
+    return reach
+
+
+def _choose_landmark(
+    plausible: TimeRange,
+    limit: float,
+    exits: Mapping[str, Exits],
+    missing: Mapping[tuple[str, str], Array],
+) -> float:
+    """Choose a round landmark in the plausible range, and if possible no later than `limit`."""
+    latest = plausible.latest
+    if plausible.earliest <= limit:
+        latest = min(latest, limit)
+
+    # The other frame may have a few early rows too. Move past them, unless some later rows lack a
+    # surrogate in any case.
+    last_missing = 0.0
+    for (source, _), flags in missing.items():
+        if source in exits:
+            own = exits[source]
+            landmarks = first_landmark_after(own.time, own.had_event)
+            last_missing = landmarks[flags[own.positions]].max(initial=last_missing)
+    earliest = plausible.earliest
+    if last_missing <= latest:
+        earliest = max(earliest, last_missing)
+    return _roundest_number(earliest, latest)
+
+
+def _roundest_number(low: float, high: float) -> float:
+    """Find the positive number from `low` to `high` that has the fewest digits."""
+    if high > 0:
+        magnitude = math.floor(math.log10(high))
+        for exponent in range(magnitude, magnitude - 9, -1):
+            for step in (5 * 10.0**exponent, 10.0**exponent):
+                multiple = max(math.ceil(low / step - 1e-9), 1)
+                candidate = round(multiple * step, -exponent)
+                if candidate <= high:
+                    return candidate
+    return low
+
+
+def _describe_pattern(source: str, name: str, exits: Exits, missing: Array, landmark: float) -> str:
+    """Say how often the early rows and the later rows lack the surrogate."""
+    early = exits.ended_by(landmark)
+    lacking = missing[exits.positions]
+    early_rows = count(early.sum(), f"{SOURCE_NAMES[source]} row")
+    return (
+        f"Surrogate {name!r} is missing in {lacking[early].sum():,} of the {early_rows} whose "
+        f"follow-up ended by time {landmark:.10g}, but in {lacking[~early].sum():,} of the "
+        f"{(~early).sum():,} that were followed for longer. It seems to be measured only in those "
+        "who reach that time, so dropping or imputing the early rows biases the estimate "
+        "(immortal-time bias)."
+    )
+
+
+def _recommend(landmark: float, endpoint: Endpoint) -> list[str]:
+    """Say which landmark to pass."""
+    if landmark >= endpoint.horizon:
+        return [
+            f"A surrogate must be measured before the horizon, which is {endpoint.horizon:g}. Use "
+            f"an earlier surrogate, or pass a later horizon with landmark={landmark:.10g}."
+        ]
+    sentences = []
+    if endpoint.landmark is not None:
+        sentences.append(
+            f"The present landmark, {endpoint.landmark:g}, is too early, and these counts are of "
+            "the rows at risk then."
+        )
+    sentences.append(f"Pass landmark={landmark:.10g}, or the time of measurement if you know it.")
+    return sentences
+
+
+def _trial_requirements(
+    rows: SelectedRows,
+    exits: Mapping[str, Exits],
+    formula: Formula,
+    landmark: float,
+    trial_reach: float,
+) -> list[str]:
+    """Say what follow-up the trial frame lacks for that landmark, if any."""
+    every_row_is_timed = rows.at_risk is not None or (
+        "rct" in exits and len(exits["rct"].positions) == rows.size("rct")
+    )
+    if every_row_is_timed and landmark <= trial_reach:
+        return []
+    time, status = formula.survival
+    return [
+        f"For that, add to the trial frame the time {time.code!r} and the status {status.code!r} "
+        "of every row, with follow-up at least until the landmark."
+    ]
+
+
+def _conflicting_keywords(nuisances: Iterable[Nuisance], options: Options) -> list[str]:
+    """Name the keywords of this analysis that cannot be combined with a landmark."""
+    keywords = []
+    if options.population == "obs":
+        keywords.append("population='obs'")
+    if any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in nuisances):
+        keywords.append("adjust_on='trial'")
+    return [f"Also remove {keyword}, which cannot be used with a landmark." for keyword in keywords]
