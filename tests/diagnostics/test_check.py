@@ -7,7 +7,8 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
 from surrofuse.diagnostics import diagnosed
-from tests.helpers import ON_REGISTRY, frames, make_design, make_model, words
+from surrofuse.diagnostics.expected_events import _stopping_bound
+from tests.helpers import ON_REGISTRY, frames, make_design, make_model, silence, words
 from tests.together.study import OBS, RCT, censored
 
 
@@ -109,3 +110,41 @@ def test_a_hazard_that_is_doubled_in_both_arms_biases_a_risk_difference_and_warn
         fit = sf.TMLE(make_design(study(1), study(2)), **options).fit()
     assert fit.params["ate"] < fit.trial_only()["ci_lower"]
     assert "even if the difference is not" not in words(fit.summary())
+
+
+def with_survivor(x):
+    """Return the trial, in which one treated participant has that `x` and outlives the horizon."""
+    rct = RCT.copy()
+    rct.loc[rct.index[rct.t == 1][0], ["x", "time", "status"]] = [x, 6.0, 0]
+    return rct
+
+
+@pytest.mark.parametrize("x", [30, 1000])
+def test_a_survivor_with_an_extreme_value_counts_for_one_expected_event(x):
+    rct = with_survivor(x)
+    with silence(sf.OverlapWarning):
+        gap = censored(rct, status="status", cause=1).fit().test_exchangeability().table.iloc[0]
+    others = rct[(rct.t == 1) & (rct.x != x)]
+    observed = ((others.status == 1) & (others.time <= 4)).sum()
+    expected = observed / np.exp(log_ratio(others, OBS[OBS.t == 1], 0))
+    assert gap["estimate"] == pytest.approx(np.log(observed / (expected + 1)), abs=1e-5)
+    ordinary = censored(status="status", cause=1).fit().test_exchangeability().table.iloc[0]
+    assert gap["se"] == pytest.approx(ordinary["se"], rel=0.05)
+
+
+def test_an_extreme_survivor_does_not_hide_a_contradiction():
+    obs = OBS.assign(time=OBS.time * (1 + 2 * OBS.t))
+    with silence(sf.OverlapWarning), pytest.warns(sf.AssumptionWarning, match="log hazard ratio"):
+        censored(with_survivor(30), obs).fit()
+
+
+def test_follow_up_stops_at_a_bound_that_grows_with_the_rows_that_can_reach_it():
+    assert _stopping_bound(np.array([0.1, 0.5, 400])) == pytest.approx(np.log(1 / 0.005))
+    assert _stopping_bound(np.r_[0.1, np.full(50, 400)]) == pytest.approx(np.log(50 / 0.005))
+
+
+def test_an_extreme_value_that_blunts_the_check_of_an_uncensored_outcome_is_warned_of():
+    rct, obs = frames(follow=120, breach=(1.2, 0))
+    rct.loc[0, "x1"] = 1000
+    with pytest.warns(sf.OverlapWarning, match="x1"):
+        make_model("tmle", make_design(rct, obs)).fit()

@@ -59,6 +59,45 @@ def tests(n_rep=1000):
     return pd.Series(rates, pd.MultiIndex.from_tuples(cells)).unstack()
 
 
+def timed_study(rng, n, log_hazard_ratio=0.0):
+    """Draw a study whose event times depend on `x`, a skewed laboratory value."""
+    x = rng.lognormal(0, 0.35, n)
+    t = np.arange(n) % 2
+    s = 0.3 * t + rng.normal(size=n)
+    event = rng.exponential(25 * np.exp(-log_hazard_ratio * t - 0.9 * x - 0.3 * s))
+    end = np.minimum(rng.exponential(20, n), 8)
+    follow_up = {"time": np.minimum(event, end), "status": 1 * (event <= end)}
+    return pd.DataFrame({"x": x, "t": t, "s": s, **follow_up})
+
+
+def censored_rejection_rate(survivor, breach, n_rep):
+    """Test 200 trial rows against 500 observational rows, and count the rejections at 5%.
+
+    `survivor` is the laboratory value of one treated participant who outlives the horizon, or None.
+    `breach` is the log of the treated arm's hazard in the trial over that in the other study.
+    """
+    rng = np.random.default_rng(SEED)
+    warnings.simplefilter("ignore", sf.FusionWarning)
+    rejected = 0
+    for _ in range(n_rep):
+        rct = timed_study(rng, 200)
+        obs = timed_study(rng, 500, -breach)
+        if survivor is not None:
+            rct.loc[1, ["x", "time", "status"]] = [survivor, 6.0, 0]
+        design = sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
+        fit = sf.IPW(design, outcome="Surv(time, status) ~ x + s", propensity=0.5, horizon=5).fit()
+        rejected += fit.test_exchangeability().pvalue < 0.05
+    return rejected / n_rep
+
+
+def censored(n_rep=1000):
+    """Measure the check of a censored outcome, with and without one extreme survivor."""
+    cells = [(survivor, breach) for survivor in (None, 4, 14) for breach in (0, 0.5, 1)]
+    rates = Parallel(-1)(delayed(censored_rejection_rate)(*cell, n_rep) for cell in cells)
+    labels = [(f"survivor at {survivor}", breach) for survivor, breach in cells]
+    return pd.Series(rates, pd.MultiIndex.from_tuples(labels)).unstack()
+
+
 def forecasts(n_pilots=50):
     """Forecasts from pilots of 200 and 500 rows, against the SD at other sizes."""
     warnings.simplefilter("ignore", sf.FusionWarning)
@@ -112,7 +151,7 @@ def learners(n_rep=400):
 
 
 if __name__ == "__main__":
-    studies = {"tests": tests, "forecasts": forecasts, "learners": learners}
+    studies = {"tests": tests, "censored": censored, "forecasts": forecasts, "learners": learners}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     print(studies[parser.parse_args().study]().round(3).to_string())
