@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.effects.allocation import Allocation
 from surrofuse.fitting.follow_up import CAUSE, COMPETING, FollowUp
-from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import TRIAL, Sample
 from surrofuse.models.cox import Breslow, RiskSets
 
@@ -69,14 +69,16 @@ class OwnCurve(NamedTuple):
     times: Array
 
 
-def trial_curves(problem: Problem, until: float) -> dict[int, OwnCurve]:
+def trial_curves(allocation: Allocation, until: float) -> dict[int, OwnCurve]:
     """Each arm's curve, as far as it is followed. There are none if the trial has no follow-up."""
-    sample, found = problem.sample, {}
+    sample = allocation.sample
+    found = {}
     for arm in ARMS if sample.trial_follow_up is not None else ():
         follow_up, rows = trial_follow_up(sample, arm)
+        rows = allocation.usable(rows)
         if rows.size:
             time = follow_up.time[rows]
-            curve = Incidence.of(time, follow_up.status[rows], sample.weights[rows])
+            curve = Incidence.of(time, follow_up.status[rows], allocation.weights[rows])
             end = min(until, time.max())
             shown = (curve.cause.hazard > 0) & (curve.times <= end)
             x = np.r_[0, curve.times[shown].repeat(2), end]  # two corners at each step

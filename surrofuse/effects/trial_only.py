@@ -1,80 +1,99 @@
-"""The effect from the trial's own outcomes, with no model and no observational study."""
+"""The effect from the trial's own outcomes, with no outcome model and no observational study."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.effects.allocation import Allocation, distinct_imputations, find_allocations
+from surrofuse.effects.arm_comparison import compare_arms, compare_means
 from surrofuse.effects.trial_curves import Incidence, trial_follow_up
 from surrofuse.errors import ARM_NAMES, FusionError, count
+from surrofuse.fitting.follow_up import FollowUp
 from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.sample import Sample
-from surrofuse.inference.equation import CONTRASTS, PARAMETERS
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.units import sum_within_units
 
 
 @dataclass(frozen=True)
 class TrialOnly:
-    """The trial's unadjusted answer."""
+    """The answer of the trial alone."""
 
     estimates: Estimates
     """The effect and the two arm means."""
     n: int
     """The rows behind the estimates."""
+    n_left_out: int
+    """The rows that have an outcome, but could not be weighted for their allocation."""
     method: str
     """What an arm's estimate is, in words."""
+    allocation: Allocation
 
 
 def trial_only(fits: Sequence[DiagnosedAnalysis]) -> TrialOnly:
     """The difference of the arms' means, or of their Kaplan-Meier or Aalen-Johansen estimates."""
-    first = fits[0]
-    if first.imputed:  # the others, which are dear to fit again, differ only in the imputed cells
-        named = set(re.findall(r"\w+", first.analysis.problem.outcome_name))
-        if all(name.isidentifier() and name not in named for _, name in first.imputed.cells):
-            fits = [first]
-    found = [_of(fit.analysis.problem) for fit in fits]
+    fits, problems = distinct_imputations(fits, _outcome_columns(fits[0]))
+    # Most trials have no outcomes, so look for them before testing the allocation.
+    known = [_known_rows(problem, problem.whole_trial or problem.sample) for problem in problems]
+    n_known = sum(len(rows) for rows in known[0].values())
+    allocations = find_allocations(fits, problems)
+    found = [_compare_outcomes(problems[0], allocation, n_known) for allocation in allocations]
     if all(np.array_equal(each.estimates.values, found[0].estimates.values) for each in found):
         return found[0]  # the imputations left the trial's outcomes alone
-    return TrialOnly(Estimates.pooled(e.estimates for e in found), found[0].n, found[0].method)
+    return replace(found[0], estimates=Estimates.pooled(each.estimates for each in found))
 
 
-def _of(problem: Problem) -> TrialOnly:
-    sample = problem.whole_trial or problem.sample
-    known = _known_rows(problem, sample)
-    means, parts, shares = np.zeros(2), np.zeros((2, sample.n_rct)), np.zeros((2, sample.n_rct))
-    for place, (arm, rows) in enumerate(known.items()):
-        weights = sample.weights[rows]
-        if sample.known_propensity is not None:
-            weights = weights / np.abs(1 - arm - sample.known_propensity[rows])
-        shares[place, rows] = weights / weights.sum()
-        means[place], parts[place, rows] = _mean(sample, rows, shares[place, rows])
-    trial, (origin, unit) = np.arange(sample.n_rct), problem.scale
-    parts, shares = (sum_within_units(each, sample, trial) for each in (parts, shares))
-    df = np.array([sample.units(rows) - 1.0 for rows in known.values()])
-    if sample.follow_up is None or sample.cluster is not None:
-        parts = parts / np.sqrt(1 - shares)  # HC2, which gives a plain mean its usual s²/m
+def _outcome_columns(fit: DiagnosedAnalysis) -> set[str]:
+    """Return the names that appear in the outcome's expression, which include any baseline."""
+    expression = fit.analysis.problem.outcome_name
+    names = {name for name in fit.studies.names if isinstance(name, str)}
+    return {name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression)}
+
+
+def _compare_outcomes(problem: Problem, allocation: Allocation, n_known: int) -> TrialOnly:
+    """Compare the arms of one data set, in which `n_known` trial rows have an outcome."""
+    sample = allocation.sample
+    rows_by_arm = _weighted_rows(problem, allocation)
+    everyone = np.concatenate(list(rows_by_arm.values()))
+    if sample.follow_up is None:
+        method = "means"
+        estimates = compare_means(allocation, np.asarray(sample.trial_outcome))
     else:
-        df += np.inf  # the variance is Greenwood's, which goes with the normal distribution
-    variances = (parts**2).sum(axis=1)
-    if not ((parts[0] - parts[1]) ** 2).sum() > 1e-24 * np.abs(means).sum() ** 2:
+        follow_up = trial_follow_up(sample, None)[0]
+        competing = follow_up.status[everyone].max() > 1
+        method = "Aalen-Johansen estimates" if competing else "Kaplan-Meier estimates"
+        # Without clusters the variance is Greenwood's, which goes with the normal distribution.
+        clustered = sample.cluster is not None
+        estimator = partial(_censored_mean, follow_up)
+        estimates = compare_arms(allocation, rows_by_arm, estimator, small_sample=clustered)
+    if not estimates.se[0] > 1e-12 * np.abs(estimates.values[1:]).sum():
         raise FusionError(
             "The trial's outcomes do not vary within its arms, so they give no standard error. "
             "It takes more rows with the outcome, or more events."
         )
-    with np.errstate(divide="ignore"):  # Welch's, but clusters that span the arms count once
-        welch = variances.sum() ** 2 / (variances**2 / df).sum()
-    everyone = np.concatenate(list(known.values()))
-    welch = welch if sample.cluster is None else min(welch, sample.units(everyone) - 1)
-    values, source = CONTRASTS @ (origin + unit * means), unit * CONTRASTS @ parts
-    endpoint, method = problem.options.endpoint, "means"
-    if endpoint is not None:
-        competing = trial_follow_up(sample, None)[0].status[everyone].max() > 1
-        method = "Aalen-Johansen estimates" if competing else "Kaplan-Meier estimates"
-    return TrialOnly(Estimates.of(PARAMETERS, values, source, [welch, *df]), len(everyone), method)
+    return TrialOnly(estimates, len(everyone), n_known - len(everyone), method, allocation)
+
+
+def _weighted_rows(problem: Problem, allocation: Allocation) -> dict[int, Index]:
+    """Return each arm's rows that have both an outcome and a weight, if they are enough."""
+    sample = allocation.sample
+    rows_by_arm = {}
+    for arm, known in _known_rows(problem, sample).items():
+        rows = allocation.usable(known)
+        too_few = sample.units(rows) < 2
+        if too_few or (sample.follow_up and trial_follow_up(sample, arm)[0].stops_short(rows)):
+            raise FusionError(
+                "The trial's allocation depends on the terms of the propensity formula, so "
+                "trial_only() can compare only participants who have those terms and could have "
+                f"been in either arm. Too few of them in the {ARM_NAMES[arm]} arm have a complete "
+                "outcome. Use fewer terms, or pass the known probabilities as propensity=."
+            )
+        rows_by_arm[arm] = rows
+    return rows_by_arm
 
 
 def _known_rows(problem: Problem, sample: Sample) -> dict[int, Index]:
@@ -108,12 +127,11 @@ def _known_rows(problem: Problem, sample: Sample) -> dict[int, Index]:
     return known
 
 
-def _mean(sample: Sample, rows: Index, shares: Array) -> tuple[float, Array]:
-    """One arm's mean, and each row's influence on it."""
-    if sample.follow_up is None:
-        y = np.asarray(sample.trial_outcome)[rows]
-        return shares @ y, shares * (y - shares @ y)
-    follow_up = trial_follow_up(sample, None)[0]
-    curve = Incidence.of(follow_up.time[rows], follow_up.status[rows], shares)
+def _censored_mean(follow_up: FollowUp, rows: Index, shares: Array) -> tuple[float, Array]:
+    """Return one arm's risk or mean time on the reported scale, and each row's influence on it."""
     endpoint = follow_up.endpoint
-    return curve.mean(endpoint.outcome_of_event(curve.times) * (curve.times <= endpoint.horizon))
+    curve = Incidence.of(follow_up.time[rows], follow_up.status[rows], shares)
+    outcomes = endpoint.outcome_of_event(curve.times) * (curve.times <= endpoint.horizon)
+    mean, influence = curve.mean(outcomes)
+    origin, unit = endpoint.scale
+    return origin + unit * mean, unit * influence

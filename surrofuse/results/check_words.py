@@ -1,6 +1,6 @@
 """What the trial's unused outcomes say of a fit. The check is weak, so it never says "passed"."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import special
@@ -10,8 +10,9 @@ from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, both_arms, watched_rows
 from surrofuse.diagnostics.expected_events import seen_until
 from surrofuse.display.numbers import effect_cells, level, p_statement, rounded
+from surrofuse.effects.allocation import SIGNIFICANCE, Weighting
 from surrofuse.effects.pooling import imputation_doubts
-from surrofuse.effects.trial_only import trial_only
+from surrofuse.effects.trial_only import TrialOnly, trial_only
 from surrofuse.errors import AssumptionWarning, Doubt, FusionError, count
 from surrofuse.fitting.follow_up import CAUSE
 from surrofuse.fitting.problem import Problem
@@ -26,6 +27,10 @@ ALARMS = {GAPS[2]: 0.01, COMPETING_GAPS[2]: 0.005}
 false alarm."""
 SHARED_ALARM = 0.001
 """For a gap in both arms' hazards that moves their difference: a third chance, so stricter yet."""
+WEIGHTED_BY = {
+    Weighting.KNOWN: "the inverse of the known probability of each participant's arm",
+    Weighting.FITTED: "the inverse of the fitted probability of each participant's arm",
+}
 
 
 def doubts_about(fits: Sequence[DiagnosedAnalysis]) -> list[Doubt]:
@@ -129,7 +134,39 @@ def trial_only_note(fits: Sequence[DiagnosedAnalysis], alpha: float) -> Iterator
     except FusionError:
         return
     estimate, _, interval = effect_cells(interval_table(found.estimates, alpha).loc["ate"])
-    yield f"Trial only, with no model: {estimate} {interval}, from {count(found.n, 'row')}."
+    allocation = found.allocation
+    how = "with no model" if allocation.weighting is Weighting.NONE else "weighted for allocation"
+    sentences = [f"Trial only, {how}: {estimate} {interval}, from {count(found.n, 'row')}."]
+    sentences += allocation_sentences(found, "row", p_statement)
+    if allocation.weighting is Weighting.NONE and allocation.pvalue is not None:
+        sentences.append("If it did, pass a column of the known probabilities as propensity=.")
+    yield " ".join(sentences)
+
+
+def allocation_sentences(found: TrialOnly, unit: str, p_words: Callable[[float], str]) -> list[str]:
+    """Say whether and why the trial-only comparison is weighted. `unit` is what a row is called."""
+    weighting = found.allocation.weighting
+    pvalue = found.allocation.pvalue
+    if weighting is Weighting.KNOWN:
+        return [f"The weights are {WEIGHTED_BY[weighting]}."]
+    if pvalue is None:
+        return []
+    if weighting is Weighting.NONE:
+        return [
+            "The comparison is unadjusted, because the data do not show clearly that allocation "
+            f"depended on the terms of the propensity model ({p_words(pvalue)}, against a "
+            f"threshold of {SIGNIFICANCE})."
+        ]
+    sentences = [
+        f"Allocation depended on the terms of the propensity model ({p_words(pvalue)}), so the "
+        f"weights are {WEIGHTED_BY[weighting]}."
+    ]
+    if found.n_left_out:
+        sentences.append(
+            f"The comparison excludes {count(found.n_left_out, unit)} for whom that probability "
+            "could not be fitted or was 1."
+        )
+    return sentences
 
 
 def unused_outcomes(problem: Problem) -> str:

@@ -16,14 +16,16 @@ from surrofuse.display.curve_plot import ArmLines, AtRisk, curve_plot
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.numbers import effect_cells, level, round_times, rounded, time_text, typical
 from surrofuse.display.tables import Page, Table
+from surrofuse.effects.allocation import Weighting, distinct_imputations, find_allocations
 from surrofuse.effects.curve import CurveEstimates
-from surrofuse.effects.trial_curves import trial_curves, trial_follow_up
+from surrofuse.effects.trial_curves import OwnCurve, trial_curves, trial_follow_up
 from surrofuse.errors import ARM_NAMES, Doubt, count
 from surrofuse.fitting.follow_up import MEASURES, ROUNDING, Endpoint
 from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
 from surrofuse.results.additions import Addition, with_estimator
+from surrofuse.results.check_words import WEIGHTED_BY
 from surrofuse.results.estimand import Estimand
 from surrofuse.results.estimate_tables import TO, capitalised, heading
 
@@ -76,7 +78,8 @@ class Curve(Addition):
         self.table, self._endpoint, self._alpha = table, follow_up.endpoint, alpha
         self._table = table.copy()
         self._untold = [str(doubt.anonymous()) for doubt in found.doubts if doubt not in told]
-        self._lines, self._at_risk = _figure_parts(fit, table)
+        own_curves, self._weighting = _own_curves(fits, found.times[-1])
+        self._lines, self._at_risk = _figure_parts(fit, table, own_curves)
         notes = [
             f"Each row is the fit at that horizon. The {level(alpha)} band covers the effect at "
             f"all {len(index)} times at once; its critical value is {self.critical_value:.2f}.",
@@ -92,9 +95,9 @@ class Curve(Addition):
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw both arms' curves from time 0, their difference, and the numbers at risk.
 
-        Where the trial has follow-up, its own Kaplan-Meier curves are drawn over them. It needs
-        matplotlib. Axes that are given keep the arms' curves, and give up the lower part of their
-        place.
+        Where the trial has follow-up, its own Kaplan-Meier curves are drawn over them, weighted as
+        in `trial_only`. It needs matplotlib. Axes that are given keep the arms' curves, and give up
+        the lower part of their place.
 
         Parameters
         ----------
@@ -137,7 +140,7 @@ class Curve(Addition):
         yield Page(title, [Table(header, rows, "lrrrr")], notes)
         caption = f"{title}, and the difference, with its {ci} simultaneous confidence band."
         if any(line.seen is not None for line in self._lines):
-            caption += " The pale steps are the trial's own unadjusted curves."
+            caption += f" {_own_curves_caption(self._weighting)}"
         yield Picture.of(self.plot, (6.5, 6.6), caption)
 
 
@@ -158,11 +161,28 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> I
         )
 
 
+def _own_curves(
+    fits: Sequence[DiagnosedAnalysis], until: float
+) -> tuple[dict[int, OwnCurve], Weighting]:
+    """Return the trial's own curves, and how they are weighted. Imputed fits show the first's."""
+    if fits[0].analysis.problem.sample.trial_follow_up is None:
+        return {}, Weighting.NONE
+    allocation = find_allocations(*distinct_imputations(fits, columns=set()))[0]
+    return trial_curves(allocation, until), allocation.weighting
+
+
+def _own_curves_caption(weighting: Weighting) -> str:
+    """Say what the trial's own curves in the figure are."""
+    if weighting is Weighting.NONE:
+        return "The pale steps are the trial's own unadjusted curves."
+    return f"The pale steps are the trial's own curves, weighted by {WEIGHTED_BY[weighting]}."
+
+
 def _figure_parts(
-    fit: DiagnosedAnalysis, table: pd.DataFrame
+    fit: DiagnosedAnalysis, table: pd.DataFrame, own: dict[int, OwnCurve]
 ) -> tuple[list[ArmLines], list[AtRisk]]:
     problem, times = fit.analysis.problem, table.index.to_numpy()
-    follow_up, own = problem.sample.survival, trial_curves(problem, times[-1])
+    follow_up = problem.sample.survival
     landmark, lines, at_risk = follow_up.endpoint.landmark or 0.0, [], []
     for arm in ARMS:
         name, curve = fit.studies.arm_name(arm), own.get(arm)

@@ -12,6 +12,7 @@ from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.numbers import effect_cells, level, p_value, ratio_cells
 from surrofuse.display.tables import Page, Table
+from surrofuse.effects.allocation import Weighting
 from surrofuse.effects.ratios import ratios
 from surrofuse.effects.trial_only import TrialOnly, trial_only
 from surrofuse.errors import ARM_NAMES, FusionError, count
@@ -21,6 +22,7 @@ from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.stacks import Stacks
 from surrofuse.inference.wald import interval_table
+from surrofuse.results.check_words import allocation_sentences
 from surrofuse.results.estimand import Estimand
 from surrofuse.results.record import Record
 
@@ -93,6 +95,13 @@ class Findings:
         except FusionError:
             return None
 
+    @property
+    def alone_adjustment(self) -> str:
+        """The adjective for the trial-only estimate, which says whether it is weighted."""
+        if self.alone is None or self.alone.allocation.weighting is Weighting.NONE:
+            return "unadjusted"
+        return "inverse-probability-weighted"
+
     def _difference(self, row: pd.Series) -> str:
         estimate, _, interval = effect_cells(row, self.table.loc["ate", "se"], TO)
         unit = self.about.unit and f" {self.about.unit}"
@@ -111,8 +120,9 @@ class Findings:
         if self.alone is not None:
             own = interval_table(self.alone.estimates, self.alpha, "two-sided").loc["ate"]
             yield (
-                f"In the trial alone, the unadjusted difference in {self.alone.method} "
-                f"({count(self.alone.n, self.record.unit)}) was {self._difference(own)}."
+                f"In the trial alone, the {self.alone_adjustment} difference in "
+                f"{self.alone.method} ({count(self.alone.n, self.record.unit)}) was "
+                f"{self._difference(own)}."
             )
 
     def page(self) -> Page:
@@ -146,11 +156,14 @@ class Findings:
             own = bounded_table(self.alone.estimates, problem, self.alpha)
             rows += self._rows(own, "Trial only, {}", "Trial only, difference")
             notes.append(
-                f"Trial only: the unadjusted {self.alone.method} of the "
+                f"Trial only: the {self.alone_adjustment} {self.alone.method} of the "
                 f"{count(self.alone.n, 'trial ' + self.record.unit)} with "
                 f"{'follow-up' if about.endpoint else 'the outcome'}. They assume that "
                 f"{'censoring is' if about.endpoint else 'any missing outcomes are missing'} "
                 "completely at random within each arm."
+            )
+            notes[-1] = " ".join(
+                [notes[-1], *allocation_sentences(self.alone, self.record.unit, p_words)]
             )
         if self.about.n_imputations:
             share = parameters_of(self.analyses).missing_information[0]

@@ -178,7 +178,8 @@ class Writer:
         """The fit's own, and what else the report shows."""
         *paragraphs, last = methods(self.record, self.alpha)
         if self.findings.alone is not None:
-            last.append("For comparison we give the unadjusted estimate from the trial alone.")
+            adjustment = self.findings.alone_adjustment
+            last.append(f"For comparison we give the {adjustment} estimate from the trial alone.")
         if not self.record.on_trial:
             last.append(
                 "In a sensitivity analysis we let the outcome in the trial's arm "

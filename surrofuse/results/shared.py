@@ -226,12 +226,18 @@ class Results(Checks):
 
     @known_keywords
     def trial_only(self, alpha: float = 0.05) -> pd.Series:
-        """Estimate the same effect from the trial's own outcomes, with no model.
+        """Estimate the same effect from the trial's own outcomes, with no outcome model.
 
-        It is the difference of the arms' means, or of their Kaplan-Meier or Aalen-Johansen
-        estimates, under the sampling weights, the clusters and any known probabilities of
-        treatment. Rows that lack only a covariate or a surrogate count too. It is unbiased only if
-        whose outcome is known, or who is censored, is completely at random within each arm.
+        The estimate is the difference of the arms' means, or of their Kaplan-Meier or
+        Aalen-Johansen estimates. It allows for sampling weights and clusters, and includes the rows
+        that the fit dropped for a missing covariate or surrogate. It assumes that outcomes are
+        missing, or censored, completely at random within each arm.
+
+        Known probabilities of treatment are always used as inverse probability weights. With a
+        propensity formula, the arms are weighted by the fitted propensity score only if a test
+        shows that allocation depends on its terms (p < 0.005). Otherwise the comparison is
+        unadjusted, and is biased if allocation did differ. `summary` says which was done. If the
+        trial's design gave some strata another allocation ratio, pass the known probabilities.
 
         Parameters
         ----------
