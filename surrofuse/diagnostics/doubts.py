@@ -14,6 +14,7 @@ from surrofuse.diagnostics.input_checks import input_doubts
 from surrofuse.diagnostics.learner_checks import learner_doubts
 from surrofuse.diagnostics.selective_follow_up import followed_doubts
 from surrofuse.diagnostics.separation import model_doubts, structural_cause
+from surrofuse.diagnostics.standard_errors import model_variance_doubts, small_arm_doubts
 from surrofuse.diagnostics.unstable_estimate import unstable_estimate
 from surrofuse.errors import (
     ARM_NAMES,
@@ -50,7 +51,8 @@ def find_doubts(analysis: Analysis) -> list[Doubt]:
         *dropout_doubts(analysis),
         *(doubt for doubt in event_doubts(analysis) if not analysis.splits[0].separated.any()),
         *unstable_estimate(analysis),
-        *_clusters(analysis),
+        *_sample_size_doubts(analysis),
+        *model_variance_doubts(analysis),
         *(_resamples(analysis, estimate.replicates) if estimate.replicates else ()),
     ]
     return list(dict.fromkeys(found))
@@ -70,7 +72,8 @@ def subgroup_doubts(analysis: Analysis) -> Iterator[Doubt]:
         followed_doubts,
         event_doubts,
         weight_doubts,
-        _clusters,
+        _sample_size_doubts,
+        model_variance_doubts,
     ):
         yield from check(analysis)
 
@@ -106,6 +109,11 @@ def _bounded_means(analysis: Analysis) -> Iterator[Doubt]:
                 f"{origin + unit * family.bounded(free)[place]:g}. Its standard "
                 "error is that of the value before. Use fewer terms in adjustment=.",
             )
+
+
+def _sample_size_doubts(analysis: Analysis) -> list[Doubt]:
+    """Warn of too few clusters, or else of a small arm. One of the two warnings is enough."""
+    return list(_clusters(analysis)) or list(small_arm_doubts(analysis))
 
 
 def _clusters(analysis: Analysis) -> Iterator[Doubt]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from functools import cached_property
 from itertools import starmap, zip_longest
 from typing import Any, TypeVar
@@ -29,17 +30,28 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.followed_part import effective_outcomes, followed_share
 from surrofuse.inference.plugin import by_source, plugin, weighting_variance
 from surrofuse.inference.sandwich import contributions, sandwich
+from surrofuse.inference.satterthwaite import DegreesOfFreedom, satterthwaite
+from surrofuse.inference.small_arms import has_small_arm
 from surrofuse.inference.units import (
     Covariance,
     by_unit,
     cluster_counts,
     source_means,
 )
+from surrofuse.inference.variance_check import contradicts_model_variance
 from surrofuse.parallel import with_progress
 
 Item = TypeVar("Item")
 TOGETHER = 1_000_000
 """Variants times rows whose sandwiches are worked out together."""
+
+
+class Fallback(Enum):
+    """A reason why the sandwich replaces a default plug-in variance."""
+
+    SEPARATION = auto()
+    MODEL_VARIANCE = auto()
+    SMALL_ARM = auto()
 
 
 @dataclass(frozen=True)
@@ -51,8 +63,8 @@ class Method:
     n_boot: int
     by_default: bool = False
     """Whether `cov_type` was left to the package."""
-    fell_back: bool = False
-    """Whether the sandwich stands in for a default plug-in."""
+    fell_back: Fallback | None = None
+    """Why the sandwich replaces a default plug-in variance, if it does."""
     seed: int = 0
     n_jobs: int | None = 1
     progress: bool | None = False
@@ -77,12 +89,47 @@ class Analysis:
     @property
     def clustered(self) -> bool:
         """Whether there are clusters, and the variance respects them."""
-        plain = self.method.cov_type == "plugin" and not self.problem.options.learners
-        return self.problem.sample.cluster is not None and not plain
+        return self.problem.sample.cluster is not None and not self.uses_papers_formula
+
+    @property
+    def uses_papers_formula(self) -> bool:
+        """Whether the variance is the paper's plug-in formula, which trusts the fitted GLMs."""
+        return self.method.cov_type == "plugin" and not self.problem.options.learners
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the effect. They are infinite for the normal distribution."""
+        return float(self.parameter_df[0])
 
     @cached_property
-    def df(self) -> float:
-        """The t distribution's degrees of freedom, where clusters or trial outcomes are few."""
+    def parameter_df(self) -> Array:
+        """The degrees of freedom of the effect, the treated mean and the control mean."""
+        df = np.full((*self.problem.sample.weights.shape[:-1], 3), self.design_df)
+        if not self.corrects_for_small_arms or self.small_arm_df is None:
+            return df
+        # In a stack, only some of the replicates may have a small arm.
+        is_small = has_small_arm(self.problem)[..., None]
+        return np.where(is_small, np.minimum(df, self.small_arm_df.parameters), df)
+
+    @property
+    def corrects_for_small_arms(self) -> bool:
+        """Whether a small arm lowers the degrees of freedom.
+
+        A user who asks for the paper's formula, or for small_sample=False, gets exactly that.
+        """
+        asked_for_paper = self.uses_papers_formula and not self.method.by_default
+        return self.method.small_sample and not asked_for_paper
+
+    @cached_property
+    def small_arm_df(self) -> DegreesOfFreedom | None:
+        """The Welch-Satterthwaite degrees of freedom, or None if no arm is small."""
+        if not has_small_arm(self.problem).any():
+            return None
+        return satterthwaite(self.equation, self.splits[0])
+
+    @cached_property
+    def design_df(self) -> float:
+        """The degrees of freedom that the number of clusters, or of trial outcomes, allows."""
         problem = self.problem
         counts = [np.inf, *(cluster_counts(problem).values() if self.clustered else ())]
         if problem.target_on == FOLLOWED:
@@ -124,6 +171,8 @@ class Analysis:
         """The analysis with its `estimate` in place, where that has been worked out already."""
         done = replace(self)
         vars(done)["estimate"] = checked(estimate)
+        if "contradicts_model_variance" in vars(self):
+            vars(done)["contradicts_model_variance"] = self.contradicts_model_variance
         return done
 
     @cached_property
@@ -134,7 +183,7 @@ class Analysis:
     @cached_property
     def parameters(self) -> Estimates:
         """The effect and the arm means."""
-        return replace(self.estimate.labelled(self.df), source=None)
+        return replace(self.estimate.labelled(self.parameter_df), source=None)
 
     def effects(self, means: Sequence[ArmMeans], labels: Iterable[Hashable]) -> Estimates:
         """The effects in some variants of this analysis, jointly."""
@@ -265,15 +314,35 @@ class Analysis:
         problem = replace(self.problem, options=replace(self.problem.options, normalize=True))
         return replace(self, splits=tuple(replace(fits, problem=problem) for fits in self.splits))
 
-    @property
-    def needs_sandwich(self) -> Array:
-        """Whether a default plug-in must give way, because a fit separates."""
-        plain = self.method.cov_type == "plugin" and not self.problem.options.learners
-        return self.splits[0].separated & (plain and self.method.by_default)
+    @cached_property
+    def contradicts_model_variance(self) -> Array:
+        """Whether the variance trusts a variance function that the residuals contradict."""
+        if self.equation.efficient or not self.uses_papers_formula:
+            return np.asarray(False)
+        return contradicts_model_variance(self._plugin, self.problem)
 
-    def with_sandwich(self) -> Analysis:
+    def fallbacks(self) -> dict[Fallback, Array]:
+        """For each reason to replace a default plug-in variance, whether the reason applies.
+
+        A stack has one flag for each replicate. The result is empty for any other variance.
+        """
+        if not (self.uses_papers_formula and self.method.by_default):
+            return {}
+        return {
+            Fallback.SEPARATION: self.splits[0].separated,
+            Fallback.MODEL_VARIANCE: self.contradicts_model_variance,
+            Fallback.SMALL_ARM: has_small_arm(self.problem) & self.method.small_sample,
+        }
+
+    def with_sandwich(self, reason: Fallback) -> Analysis:
         """The analysis with the sandwich in place of its default plug-in variance."""
-        return replace(self, method=replace(self.method, cov_type="sandwich", fell_back=True))
+        return replace(self, method=replace(self.method, cov_type="sandwich", fell_back=reason))
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def _plugin(self) -> Covariance:
+        """The plug-in covariance of the first split."""
+        return plugin(self.equation, self.splits[0])
 
     def influence(self) -> Array:
         """φ for the effect, averaged over the splits."""
@@ -299,7 +368,8 @@ class Analysis:
         """The rows' influence and then the covariance's factors, each with a row for each arm."""
         if self.method.cov_type != "plugin":
             return contributions(self.equation, [fits], self.method.small_sample)[0]
-        part, sample = plugin(self.equation, fits), self.problem.sample
+        part = self._plugin if fits is self.splits[0] else plugin(self.equation, fits)
+        sample = self.problem.sample
         if not self.clustered:
             return [part.rows, *part.factors]
         rows = part.rows - source_means(part.rows, sample)
@@ -344,7 +414,10 @@ def analyse(
     analysis = Analysis(
         equation, (fit_nuisances(problem, progress=method.progress, done=done),), method
     )
-    return analysis.with_sandwich() if analysis.needs_sandwich else analysis
+    for reason, applies in analysis.fallbacks().items():
+        if applies:
+            return analysis.with_sandwich(reason)
+    return analysis
 
 
 def _mixed(treated: Any, control: Any, axis: int) -> Any:

@@ -53,7 +53,7 @@ class ArmMeans:
         factors = tuple(factor[k] for factor in self.factors)
         return ArmMeans(self.means[k], factors, None, None if self.rows is None else self.rows[k])
 
-    def labelled(self, df: float, names: Sequence[str] = PARAMETERS) -> Estimates:
+    def labelled(self, df: float | Array, names: Sequence[str] = PARAMETERS) -> Estimates:
         """The effect and the two means, or those of them that are named."""
         contrasts = CONTRASTS[[PARAMETERS.index(name) for name in names]]
         source = np.hstack([contrasts @ factor for factor in self.factors])

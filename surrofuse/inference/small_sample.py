@@ -15,17 +15,20 @@ are added to the step that recalibrates.
 
 import numpy as np
 
-from surrofuse.arrays import Array, span
+from surrofuse.arrays import ARMS, Array, span
 from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.fits import FittedNuisances, Key
 from surrofuse.fitting.formula_policy import Left
 from surrofuse.fitting.refitting import replacing
 from surrofuse.fitting.regression import RegressionFit
-from surrofuse.fitting.sample import FOLLOWED, OBS
+from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import Influence
+from surrofuse.inference.small_arms import StudyArm, is_outnumbered, rows_of
 from surrofuse.inference.units import Covariance, by_unit
 from surrofuse.models.firth import Augmented
+from surrofuse.nuisances.quantities import Arm
+from surrofuse.nuisances.standard import inverse_propensity
 
 MAX_LEVERAGE = 0.75
 """Fay and Graubard's bound, which keeps a unit that is fitted exactly from a division by zero."""
@@ -39,17 +42,66 @@ def inflation(influence: Influence, fits: FittedNuisances) -> Array:
 
     These are HC2 and HC3. The first is about unbiased where randomization bounds the weights.
     The observational weights have heavy tails, and need the second. The trial's own outcomes lie
-    between, unless they are 0/1 and get added rows instead.
+    between, unless they are 0/1 and get added rows instead. So does a small arm of the trial whose
+    weights come from a fitted propensity score.
     """
-    sample, leverage = fits.problem.sample, np.array(influence.share)
-    for fit, (own, _) in influence.leverage.items():
-        units = span(fit.block.rows) if sample.cluster is None else slice(len(own))
-        leverage[..., units] = np.maximum(leverage[..., units], own)
+    sample = fits.problem.sample
     trial_rows, all_rows = by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
     power = 1 - 0.5 * trial_rows / all_rows
     if fits.problem.target_on == FOLLOWED:  # the observational rows then have no influence
         power = 0.5 if _binary_outcome_fits(fits) else BETWEEN_HC2_AND_HC3
-    return (1 - np.minimum(leverage, MAX_LEVERAGE)) ** -power
+    # A propensity score that is fitted to few treated (or few control) rows gives them very uneven
+    # weights. A weighted regression passes close to its heaviest rows, and the correction for the
+    # fitted score removes a further part of their residuals. HC2 allows for neither effect.
+    has_uneven_weights = _share_of_fitted_weights(fits) > 0
+    power = np.where(has_uneven_weights, np.maximum(power, BETWEEN_HC2_AND_HC3), power)
+    leverage = np.minimum(unit_leverage(influence, fits), MAX_LEVERAGE)
+    return (1 - leverage) ** -power
+
+
+def unit_leverage(influence: Influence, fits: FittedNuisances) -> Array:
+    """Return each unit's largest leverage in any fit or weighted mean, with shape (..., units)."""
+    leverage = np.array(influence.share)
+    for fit, (in_this_fit, _) in influence.leverage.items():
+        if fits.problem.sample.cluster is None:
+            units = span(fit.block.rows)
+        else:
+            units = slice(len(in_this_fit))
+        leverage[..., units] = np.maximum(leverage[..., units], in_this_fit)
+    # A fitted propensity score makes an arm's weights add up to about n1, as if they were
+    # normalized. So a unit of a small arm has at least the leverage of its share of those weights.
+    return np.maximum(leverage, _share_of_fitted_weights(fits))
+
+
+def _share_of_fitted_weights(fits: FittedNuisances) -> Array:
+    """Return each unit's share of the weights in an outnumbered arm of the trial.
+
+    The share is zero for every other unit, and for all units if the propensity score is known.
+    """
+    problem = fits.problem
+    shares = np.zeros(())
+    if problem.sample.known_propensity is not None:
+        return shares
+    for arm in ARMS:
+        outnumbered = is_outnumbered(problem, StudyArm(TRIAL, arm))
+        if outnumbered.any():
+            weights = unit_weights_in(fits, StudyArm(TRIAL, arm))
+            in_this_arm = weights / weights.sum(axis=-1, keepdims=True)
+            shares = np.maximum(shares, in_this_arm * outnumbered[..., None])
+    return shares
+
+
+def unit_weights_in(fits: FittedNuisances, study_arm: StudyArm) -> Array:
+    """Return each unit's weight in an arm's mean, which is zero for the units outside the arm."""
+    problem = fits.problem
+    sample = problem.sample
+    rows = rows_of(problem, study_arm)
+    weights = np.zeros(sample.weights.shape)
+    weights[..., rows] = problem.summed(sample.weights)[..., rows]
+    has_propensity = sample.known_propensity is not None or "propensity" in problem.nuisances
+    if study_arm.source == TRIAL and has_propensity:
+        weights[..., rows] *= inverse_propensity(Arm(fits, study_arm.arm).at(rows))
+    return by_unit(weights[None], sample)[0]
 
 
 def bias_reduced(fits: FittedNuisances) -> FittedNuisances:

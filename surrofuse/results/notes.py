@@ -15,13 +15,22 @@ from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.requirements import what_is_lacking
 from surrofuse.fitting.sample import OBS
 from surrofuse.formulas.matrix import has_new_level
-from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.inference.analysis import Analyses, Analysis, Fallback
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.units import cluster_counts
 from surrofuse.results.methods_words import terms_left_out
 from surrofuse.results.record import Record
 
 NOISIER = 1.3
+
+FALLBACK_REASONS = {
+    Fallback.SEPARATION: "A model separates",
+    Fallback.MODEL_VARIANCE: (
+        "The residuals contradict the variance that the outcome model assumes (overdispersion or "
+        "unequal variances)"
+    ),
+    Fallback.SMALL_ARM: "An arm is small",
+}
 
 
 def model_notes(record: Record) -> Iterator[str]:
@@ -121,7 +130,8 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
             f"{level(alpha)} percentile interval of the effect is [{low}, {high}]."
         )
     if analysis.method.fell_back:
-        yield "A model separates, so the sandwich is used in place of the default plug-in."
+        reason = FALLBACK_REASONS[analysis.method.fell_back]
+        yield f"{reason}, so the sandwich is used in place of the default plug-in."
     if analysis.problem.options.learners:
         yield f"Every nuisance is cross-fitted, with seed {analysis.method.seed}."
     elif (
@@ -133,7 +143,14 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
     counts, cluster = cluster_counts(analysis.problem), analysis.problem.sample.cluster
     if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):
         yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
-    if analysis.df < np.inf:
+    if (analysis.parameter_df < analysis.design_df).any():
+        effect, treated, control = (f"{df:,.1f}" for df in analysis.parameter_df)
+        yield (
+            "Because an arm is small, intervals use the t distribution with Welch-Satterthwaite "
+            f"degrees of freedom: {effect} for the effect, {treated} for the treated mean and "
+            f"{control} for the control mean."
+        )
+    elif analysis.df < np.inf:
         yield f"Intervals use the t distribution with {analysis.df:,.0f} degrees of freedom."
 
 

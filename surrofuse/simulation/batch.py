@@ -77,12 +77,15 @@ def _run_stack(
     analysis = Analysis(equation, (fits,), method)
     estimate, separated = analysis.analytic(), fits.separated
     effect, se, sound = estimate.effect, estimate.se, fits.converged & estimate.varies
-    if (falls_back := analysis.needs_sandwich).any():
-        robust = analysis.with_sandwich().analytic()
+    reasons = {reason: flags for reason, flags in analysis.fallbacks().items() if flags.any()}
+    if reasons:
+        falls_back = np.any(list(reasons.values()), axis=0)
+        robust = analysis.with_sandwich(next(iter(reasons))).analytic()
         se = np.where(falls_back, robust.se, se)
         sound &= robust.varies | ~falls_back
+    df = analysis.parameter_df[:, 0]
     return {
-        place: Outcome(effect[k], se[k], analysis.df, separated[k])
+        place: Outcome(effect[k], se[k], df[k], separated[k])
         for k, place in places.items()
         if sound[k]
     }

@@ -1,0 +1,124 @@
+"""Warn of a standard error that a small arm or a wrong variance function makes unreliable."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, InferenceWarning, count
+from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.sample import OBS, TRIAL
+from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.satterthwaite import DegreesOfFreedom
+from surrofuse.inference.small_arms import (
+    StudyArm,
+    count_rows,
+    count_units,
+    is_outnumbered,
+    is_small,
+    rows_of,
+)
+from surrofuse.inference.units import sum_within_units
+
+FEWEST_DEGREES_OF_FREEDOM = 2.5
+FEWEST_ROWS = 8
+"""With fewer degrees of freedom or rows in an arm, simulations did not reach 93% coverage."""
+
+UNITS_PER_SQUARED_SKEWNESS = 8
+"""By the Edgeworth expansion, a 95% t interval for the mean of m values with skewness γ has a
+coverage of about 0.95 − 0.2·γ²/m. It falls under 92.5% if m < 8γ²."""
+
+LARGE_SHARE = 0.25
+"""A small observational arm is warned of only if it has this share of the effect's variance."""
+
+
+def model_variance_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn if the plug-in variance is used although the data contradict the model's variance."""
+    if analysis.contradicts_model_variance:
+        yield Doubt(
+            InferenceWarning,
+            "model variance",
+            None,
+            "The residuals of the outcome model contradict the variance that the "
+            f"{analysis.problem.family.name} family assumes, for example through overdispersion "
+            "or unequal variances. The plug-in standard error relies on that variance, so it is "
+            "unreliable here. Use cov_type='sandwich'.",
+        )
+
+
+def small_arm_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn of a small arm for which the interval is not corrected, or cannot be."""
+    df = analysis.small_arm_df
+    if df is None:
+        return
+    for study_arm in df.arms:
+        if not is_small(analysis.problem, study_arm):
+            continue
+        # A trial arm with a saturated model has residuals of zero, so its estimated share of the
+        # variance cannot show that it is unimportant.
+        if study_arm.source == OBS and df.shares[study_arm] < LARGE_SHARE:
+            continue
+        consequence = _consequence(analysis, df, study_arm)
+        if consequence:
+            size = _describe_size(analysis.problem, study_arm)
+            yield Doubt(InferenceWarning, "small arm", study_arm, f"{size}{consequence}")
+
+
+def _consequence(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm) -> str:
+    """Finish the sentence about a small arm, or return "" if the interval can be trusted."""
+    problem = analysis.problem
+    if not analysis.corrects_for_small_arms:
+        return (
+            ", so the interval is probably too short. Use cov_type='sandwich' with "
+            "small_sample=True, which corrects for a small arm."
+        )
+    arm_df = df.arms[study_arm]
+    if arm_df < FEWEST_DEGREES_OF_FREEDOM or count_rows(problem, study_arm) < FEWEST_ROWS:
+        text = (
+            f", which leave about {arm_df:.1f} degrees of freedom to estimate its variance. The "
+            "interval is widened for that, but its coverage may still be too low."
+        )
+        if arm_df < count_units(problem, study_arm) / 2:
+            text += " Models with fewer terms would leave more degrees of freedom."
+        return text
+    if _is_too_skewed(analysis, df, study_arm):
+        return (
+            ", and the predicted outcomes in the trial are skewed. The mean of so few skewed "
+            "values is not normally distributed, so the interval's coverage may be too low."
+        )
+    return ""
+
+
+def _is_too_skewed(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm) -> bool:
+    """Say whether an outnumbered trial arm is too small for the skewness of its values.
+
+    The skewness is estimated in the larger arm. The small arm's own values look symmetric in just
+    those samples that miss the long tail, which are the ones whose intervals fail.
+    """
+    problem = analysis.problem
+    if study_arm.source == OBS or not is_outnumbered(problem, study_arm):
+        return False
+    larger_arm = StudyArm(TRIAL, 1 - study_arm.arm)
+    n_small = count_units(problem, study_arm)
+    n_large = count_units(problem, larger_arm)
+    expected_share = df.shares[larger_arm] * n_large / n_small
+    obs_share = 1 - df.shares[larger_arm] - df.shares[study_arm]
+    if max(expected_share, df.shares[study_arm]) < obs_share:
+        return False
+
+    rows = rows_of(problem, larger_arm)
+    influence = sum_within_units(analysis.row_influence[None, rows], problem.sample, rows)[0]
+    deviations = influence - influence.mean()
+    if not deviations.any():
+        return False
+    skewness = np.mean(deviations**3) / np.mean(deviations**2) ** 1.5
+    beyond_chance = abs(skewness) > 3 * np.sqrt(6 / n_large)
+    return bool(beyond_chance and n_small < UNITS_PER_SQUARED_SKEWNESS * skewness**2)
+
+
+def _describe_size(problem: Problem, study_arm: StudyArm) -> str:
+    """Start a sentence that says how few rows or clusters an arm has."""
+    size = count(count_rows(problem, study_arm), "row")
+    if problem.sample.cluster is not None:
+        size += f" in {count(count_units(problem, study_arm), 'cluster')}"
+    frame = SOURCE_NAMES[study_arm.source]
+    return f"The {ARM_NAMES[study_arm.arm]} arm of the {frame} frame has only {size}"
