@@ -18,6 +18,7 @@ from surrofuse.inference.small_arms import (
     rows_of,
 )
 from surrofuse.inference.units import sum_within_units
+from surrofuse.nuisances.quantities import Arm
 
 FEWEST_DEGREES_OF_FREEDOM = 2.5
 FEWEST_ROWS = 8
@@ -105,14 +106,27 @@ def _is_too_skewed(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm
     if max(expected_share, df.shares[study_arm]) < obs_share:
         return False
 
-    rows = rows_of(problem, larger_arm)
-    influence = sum_within_units(analysis.row_influence[None, rows], problem.sample, rows)[0]
-    deviations = influence - influence.mean()
-    if not deviations.any():
-        return False
-    skewness = np.mean(deviations**3) / np.mean(deviations**2) ** 1.5
+    skewness = _skewness_of_residuals(analysis, larger_arm)
     beyond_chance = abs(skewness) > 3 * np.sqrt(6 / n_large)
     return bool(beyond_chance and n_small < UNITS_PER_SQUARED_SKEWNESS * skewness**2)
+
+
+@np.errstate(all="ignore")
+def _skewness_of_residuals(analysis: Analysis, study_arm: StudyArm) -> float:
+    """Return the skewness of a trial arm's predicted outcomes, after any adjustment for X.
+
+    With clusters it is the skewness of their means. It is NaN if the values do not vary.
+    """
+    problem = analysis.problem
+    positions = rows_of(problem, study_arm)
+    rows = Arm(analysis.splits[0], study_arm.arm).at(positions)
+    values = rows.outcome
+    if "adjustment" in problem.nuisances:
+        values = values - rows.adjustment
+    ones = np.ones(len(positions))
+    sums, sizes = sum_within_units(np.stack([values, ones]), problem.sample, positions)
+    deviations = sums / sizes - np.mean(sums / sizes)
+    return float(np.mean(deviations**3) / np.mean(deviations**2) ** 1.5)
 
 
 def _describe_size(problem: Problem, study_arm: StudyArm) -> str:

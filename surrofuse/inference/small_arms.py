@@ -90,9 +90,9 @@ def _enough_units(problem: Problem, source: str) -> int:
         # The observational rows always get the strong leverage correction HC3.
         return ALWAYS_SMALL
     widths = [
-        matrix.values.shape[-1]
-        for name, matrix in problem.matrices.items()
-        if problem.nuisances[name].fitted_on == TRIAL
+        problem.matrices[name].values.shape[-1]
+        for name, nuisance in problem.nuisances.items()
+        if nuisance.fitted_on == TRIAL and name in problem.matrices
     ]
     n_coefficients = max(widths, default=1)
     return ENOUGH_UNITS + ENOUGH_UNITS_PER_COEFFICIENT * n_coefficients
