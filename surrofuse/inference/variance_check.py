@@ -6,8 +6,9 @@ Pearson residual. If the model's variance is right, then each r_i has mean 1, an
 
     R = Σ k_i·r_i / Σ k_i.
 
-The check is a test of R = 1. It looks for the overdispersion or the unequal variances that matter
-to the standard error, and ignores any other kind.
+The first test is of R = 1. It finds just those unequal variances that matter to the standard error.
+For a family with a fixed dispersion, such as the Poisson, a second test asks whether the plain mean
+of the r_i is 1. That test has more power against overdispersion.
 """
 
 import numpy as np
@@ -20,11 +21,11 @@ from surrofuse.inference.equation import CONTRASTS
 from surrofuse.inference.units import Covariance
 
 SIGNIFICANCE_LEVEL = 0.0025
-"""The level of the test, in each tail."""
+"""The level of each test, in each tail."""
 
-TOO_SMALL = 1.05
-TOO_LARGE = 0.85
-"""The contradiction matters if the residuals give a standard error that is over 1.05 times the
+LARGEST_SE_RATIO = 1.05
+SMALLEST_SE_RATIO = 0.85
+"""A contradiction matters if the residuals give a standard error that is over 1.05 times the
 plug-in's, which lowers the coverage to under 94%, or under 0.85 times the plug-in's."""
 
 
@@ -34,31 +35,44 @@ def contradicts_model_variance(plugin: Covariance, problem: Problem) -> Array:
 
     A stack of problems gets one flag for each replicate.
     """
-    no_contradiction = np.zeros(problem.sample.weights.shape[:-1], dtype=bool)
     if problem.family.binary:
         # The variance of a 0/1 outcome follows from its mean, so it cannot be wrong by itself.
-        return no_contradiction
+        return np.zeros(problem.sample.weights.shape[:-1], dtype=bool)
 
-    # Both arrays have the shape (..., 3 parameters, observational rows).
+    # These hold k_i and k_i·r_i, with the shape (..., 3 parameters, observational rows).
     claimed = (CONTRASTS @ plugin.factors[1]) ** 2
     observed = (CONTRASTS @ plugin.rows[..., problem.sample.n_rct :]) ** 2
+    # This has the shape (..., 1, observational rows), and is NaN on the rows that pad a stack.
+    squared_residuals = observed.sum(axis=-2, keepdims=True) / claimed.sum(axis=-2, keepdims=True)
 
-    plugin_variance = np.einsum("pa,...ab,pb->...p", CONTRASTS, plugin.matrix, CONTRASTS)
-    excess = observed.sum(axis=-1) - claimed.sum(axis=-1)
-    se_ratio = np.sqrt(1 + excess / plugin_variance)
-    if not ((se_ratio > TOO_SMALL) | (se_ratio < TOO_LARGE)).any():
-        return no_contradiction
+    plugin_variance = ((CONTRASTS @ plugin.matrix) * CONTRASTS).sum(axis=-1)
+    obs_share = claimed.sum(axis=-1) / plugin_variance
 
-    # R is positive and skewed, so its null distribution is taken to be a gamma with mean 1.
-    ratio = observed.sum(axis=-1) / claimed.sum(axis=-1)
-    shape = 1 / _null_variance_of_ratio(claimed, observed, problem)
+    weighted_ratio = observed.sum(axis=-1) / claimed.sum(axis=-1)
+    null_variance = _null_variance_of_ratio(claimed, squared_residuals, problem)
+    contradicted = _differs_from_one(weighted_ratio, null_variance, obs_share)
+    if problem.family.fixed_scale:
+        n_rows, dispersion, variance = _moments(squared_residuals)
+        null_variance = variance / dispersion**2 / n_rows
+        contradicted |= _differs_from_one(dispersion, null_variance, obs_share)
+    return contradicted.any(axis=-1)
+
+
+def _differs_from_one(ratio: Array, null_variance: Array, obs_share: Array) -> Array:
+    """Say whether a ratio of observed to claimed variance is both significant and important.
+
+    The ratio is positive and skewed, so its null distribution is taken to be a gamma with mean 1.
+    `obs_share` is the part of each parameter's plug-in variance that the ratio would multiply.
+    """
+    shape = 1 / null_variance
     upper_tail = special.gammaincc(shape, shape * ratio)
-    too_small = (upper_tail < SIGNIFICANCE_LEVEL) & (se_ratio > TOO_SMALL)
-    too_large = (1 - upper_tail < SIGNIFICANCE_LEVEL) & (se_ratio < TOO_LARGE)
-    return (too_small | too_large).any(axis=-1)
+    se_ratio = np.sqrt(1 + (ratio - 1) * obs_share)
+    too_large = (upper_tail < SIGNIFICANCE_LEVEL) & (se_ratio > LARGEST_SE_RATIO)
+    too_small = (1 - upper_tail < SIGNIFICANCE_LEVEL) & (se_ratio < SMALLEST_SE_RATIO)
+    return too_large | too_small
 
 
-def _null_variance_of_ratio(claimed: Array, observed: Array, problem: Problem) -> Array:
+def _null_variance_of_ratio(claimed: Array, squared_residuals: Array, problem: Problem) -> Array:
     """Return the variance of R if the model is right, with shape (..., 3 parameters).
 
     The variance of r_i is estimated from the residuals, as in Koenker's (1981) test, so that errors
@@ -67,14 +81,19 @@ def _null_variance_of_ratio(claimed: Array, observed: Array, problem: Problem) -
     variance = np.zeros(claimed.shape[:-1])
     for arm in problem.arms(problem.outcome):
         rows = problem.rows(OBS, arm) - problem.sample.n_rct
+        n_rows, _, residual_variance = _moments(squared_residuals[..., rows])
         contributions = claimed[..., rows]
-        total_claimed = contributions.sum(axis=-2, keepdims=True)
-        used = total_claimed > 0
-        squared_residuals = observed[..., rows].sum(axis=-2, keepdims=True) / total_claimed
-        residual_variance = np.nan_to_num(np.var(squared_residuals, axis=-1, where=used))
+        sum_of_squares = (contributions**2).sum(axis=-1)
         if not problem.family.fixed_scale:
             # The estimated dispersion makes the r_i average 1, so only differences in k_i count.
-            mean = contributions.mean(axis=-1, where=used, keepdims=True)
-            contributions = np.where(used, contributions - mean, 0.0)
-        variance += residual_variance * (contributions**2).sum(axis=-1)
+            sum_of_squares -= contributions.sum(axis=-1) ** 2 / n_rows
+        variance += residual_variance * sum_of_squares
     return variance / claimed.sum(axis=-1) ** 2
+
+
+def _moments(values: Array) -> tuple[Array, Array, Array]:
+    """Return the count, the mean and the variance of the values that are not NaN, by row."""
+    n_values = np.count_nonzero(~np.isnan(values), axis=-1)
+    mean = np.nansum(values, axis=-1) / n_values
+    variance = np.nansum((values - mean[..., None]) ** 2, axis=-1) / n_values
+    return np.asarray(n_values), mean, variance

@@ -109,7 +109,8 @@ def test_the_adjustment_never_refuses():
     assert (fit.params - plain.params)["mean_control"] == pytest.approx(expected)
 
     wide = sf.DoublyRobust(make_design(rct[:24], obs), adjustment="~ bs(x1, df=20)", **options)
-    assert np.isfinite(wide.fit().bse).all()
+    with pytest.warns(sf.InferenceWarning, match="arm of the trial frame has only"):
+        assert np.isfinite(wide.fit().bse).all()
 
 
 @pytest.mark.parametrize("selection", ["g ~ site + s", "g ~ s", "g ~ site + s + t"])
