@@ -33,7 +33,7 @@ from surrofuse.results.comparison import compare
 from surrofuse.results.fusion_results import FusionResults
 from surrofuse.results.pooled import PooledResults, pool
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "IPW",

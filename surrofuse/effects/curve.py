@@ -82,7 +82,9 @@ def _points(stack: Stack, time: float) -> list[tuple[Estimates, list[Doubt]]]:
     """Each member's estimate at one time, and the doubts about it."""
     if (fused := _at_horizon(stack, time)) is None:
         return [(trial_alone(analysis, time), []) for analysis in stack.members]
-    return [(each.estimate.labelled(each.df), list(horizon_doubts(each))) for each in fused]
+    return [
+        (each.estimate.labelled(each.parameter_df), list(horizon_doubts(each))) for each in fused
+    ]
 
 
 def _default_times(follow_up: FollowUp) -> Array:
@@ -146,5 +148,7 @@ def trial_alone(analysis: Analysis, time: float) -> Estimates:
         if problem.sample.survival.outcome[: sample.n_rct].any():
             equation = Equation("Kaplan-Meier", _own_outcome, efficient=False)
             own = analyse(equation, problem, replace(analysis.method, progress=False))
-            return own.estimate.labelled(analysis.df)
-    return ArmMeans(np.full(2, endpoint.scale[0]), (np.zeros((2, 1)),)).labelled(analysis.df)
+            return own.estimate.labelled(analysis.parameter_df)
+    return ArmMeans(np.full(2, endpoint.scale[0]), (np.zeros((2, 1)),)).labelled(
+        analysis.parameter_df
+    )

@@ -186,10 +186,12 @@ class Estimator(Generic[Result, OnMissing]):
             "bootstrap" do not, and they respect clusters. The default is "plugin" for `IPW` and
             the index form of `SurrogateIndex`, and otherwise "sandwich", as it always is with
             clusters, sampling weights or a censored outcome.
-            A default plug-in gives way to the sandwich if a model separates.
+            A default "plugin" is replaced by the sandwich if a model separates, if the residuals
+            contradict the outcome model's variance, or if an arm is small. The summary says so.
             With learners only "plugin", the influence function's variance, is valid.
         small_sample : bool, default True
-            Whether the sandwich is corrected for leverage and for sparse binary outcomes.
+            Whether to correct the sandwich for leverage and for sparse binary outcomes, and the
+            degrees of freedom for a small arm.
         n_boot : int, optional
             The number of resamples; 1,000 if omitted. Without a `cov_type`, giving it selects
             the bootstrap.

@@ -55,7 +55,7 @@ def contradicts_model_variance(plugin: Covariance, problem: Problem) -> Array:
         n_rows, dispersion, variance = _moments(squared_residuals)
         null_variance = variance / dispersion**2 / n_rows
         contradicted |= _differs_from_one(dispersion, null_variance, obs_share)
-    return contradicted.any(axis=-1)
+    return np.asarray(contradicted.any(axis=-1))
 
 
 def _differs_from_one(ratio: Array, null_variance: Array, obs_share: Array) -> Array:

@@ -52,10 +52,15 @@ def interval_table(
     return pd.DataFrame(columns, pd.Index(estimates.labels, tupleize_cols=False))
 
 
-def wald_table(estimates: Estimates, alpha: float) -> pd.DataFrame:
-    """Estimates, tests and intervals, in the columns of statsmodels' `t_test`."""
+def wald_table(estimates: Estimates, alpha: float, use_t: bool | None = None) -> pd.DataFrame:
+    """Estimates, tests and intervals, in the columns of statsmodels' `t_test`.
+
+    `use_t` chooses between the labels "t" and "z". By default they follow the degrees of freedom.
+    """
     table = interval_table(estimates, alpha, "two-sided")
-    z = "t" if np.isfinite(estimates.df).any() or estimates.imputations else "z"
+    if use_t is None:
+        use_t = bool(np.isfinite(estimates.df).any() or estimates.imputations)
+    z = "t" if use_t else "z"
     table["statistic"] = table["estimate"] / table["se"]
     names = {"estimate": "coef", "se": "std err", "statistic": z, "pvalue": f"P>|{z}|"}
     names |= {"ci_lower": "Conf. Int. Low", "ci_upper": "Conf. Int. Upp."}

@@ -39,9 +39,11 @@ class FusionResults(Results):
     nobs : int
         The rows used, from both studies.
     df_inference : float
-        The degrees of freedom of tests and intervals: infinite, or with clusters one less than
-        their number in the source that has fewer. Targeted on the trial, it is one less than the
-        effective number of outcomes in the arm that has fewer.
+        The degrees of freedom for the test and the interval of the effect. They are usually
+        infinite, which means the normal distribution. With clusters they are the number of
+        clusters in the study that has fewer, minus one. With target_on="trial" they are the
+        effective number of outcomes in the arm that has fewer, minus one. If an arm is small, they
+        are at most the Welch-Satterthwaite degrees of freedom.
     """
 
     def __init__(self, fit: DiagnosedAnalysis) -> None:

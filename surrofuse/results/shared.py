@@ -80,8 +80,8 @@ class Results(Checks):
         ----------
         alpha : float, default 0.05
         method : {"normal", "percentile"}, default "normal"
-            "normal" is the estimate ± a quantile times its standard error; with clusters the
-            quantile is the t distribution's. "percentile" needs the bootstrap.
+            "normal" is the estimate ± a quantile times its standard error. The quantile is
+            from the t distribution if `df_inference` is finite. "percentile" needs the bootstrap.
 
         Returns
         -------
@@ -111,14 +111,19 @@ class Results(Checks):
         Returns
         -------
         DataFrame
-            A row for each of `params`, with the columns of statsmodels' `t_test`.
+            A row for each of `params`, with the columns of statsmodels' `t_test`. The statistic is
+            labelled "t" with clusters, imputations or target_on="trial", and "z" otherwise. The
+            labels never depend on the sizes of the arms, so that a script can rely on them. If an
+            arm is small, the p-values and intervals come from the t distribution
+            under either label.
 
         Raises
         ------
         FusionError
             If `alpha` is not strictly between 0 and 1.
         """
-        return wald_table(self._estimates, alpha)
+        use_t = len(self._fits) > 1 or self._analyses[0].design_df < float("inf")
+        return wald_table(self._estimates, alpha, use_t)
 
     @known_keywords
     def test(self, value: float = 0.0, alternative: Alternative = "two-sided") -> pd.Series:
