@@ -73,6 +73,8 @@ def score_values(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]
             index = (
                 sample.measured(TRIAL, group) if source == TRIAL else problem.rows(source, group)
             )
+            if role == "participation":  # This model also has the rows without an outcome.
+                index = sample.rows(source)
             rows = Quantities(fits, group, index)
             if problem.target_on == FOLLOWED:  # a weight is one over the chance of being followed
                 score = np.minimum(1 / rows.selection_odds, 1)

@@ -63,7 +63,8 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
     population : {"rct", "trial", "obs"}, default "rct"
         Whose effect to estimate; the first two are the trial's. "obs" needs the paper's stronger
         Assumptions 4 and 5. Both residual terms are then weighted by (1 − π)/π, μ_t(X) is summed
-        over the observational rows, and the divisor is n0.
+        over the observational rows, and the divisor is n0. Under missing="drop" or "impute", rows
+        that lack only the outcome stay in that sum, in n0 and in the fit of π.
     participation : str, optional
         For population="obs", the formula of π = P(G = 1 | X). By default it has the selection
         formula's terms without S and T.

@@ -72,6 +72,7 @@ class FollowUp:
 
     endpoint: Endpoint
     time: Array
+    """NaN on an observational row that is kept without its outcome."""
     status: Array
     """`CENSORED`, `CAUSE` or `COMPETING`."""
     n_rct: int
@@ -127,6 +128,12 @@ class FollowUp:
             self.ended & (self.status == CAUSE), self.endpoint.outcome_of_event(self.time), 0.0
         )
 
+    @property
+    def obs_outcome(self) -> Array:
+        """`outcome`, but NaN on the trial's rows and on rows without any follow-up."""
+        in_trial = np.arange(len(self.time)) < self.n_rct
+        return np.where(in_trial | np.isnan(self.time), np.nan, self.outcome)
+
     @cached_property
     def _exits(self) -> Index:
         """The observational rows with an event or censoring up to the horizon."""
@@ -144,12 +151,13 @@ class FollowUp:
         """
         distinct, treated = self._distinct, self.arm == 1
         # Uncorrected, that error does not shrink with the standard error, so the steps must.
-        n = len(self.time) - self.n_rct
+        timed = np.isfinite(self.time)
+        n = timed.sum() - self.n_rct
         finer = 1 if self.endpoint.augmented else np.clip(np.sqrt(n / 4000), 1, 5)
         if len(distinct) <= max(MAX_CELLS / n, 3 * MOST_STEPS * finer):
             return distinct
         parts = []
-        for own in (treated, ~treated):
+        for own in (timed & treated, timed & ~treated):
             if (times := self.time[self._exits[own[self._exits]]]).size:
                 steps = np.clip(
                     len(times) / own[self.n_rct :].sum() / STEP, FEWEST_STEPS, MOST_STEPS

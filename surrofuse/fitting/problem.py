@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, Array, Index
+from surrofuse.arrays import ARMS, Array, Index, span
 from surrofuse.errors import Doubt
 from surrofuse.fitting.declaration import Arms, Nuisance
 from surrofuse.fitting.follow_up import Endpoint, FollowUp
@@ -42,6 +42,11 @@ class Options:
     n_repeats: int = 1
     endpoint: Endpoint | None = None
     """For a censored outcome."""
+
+    @property
+    def keeps_rows_without_outcome(self) -> bool:
+        """Whether observational rows without an outcome stay, as part of the target population."""
+        return self.population == OBS and self.missing != "raise"
 
 
 @dataclass(frozen=True)
@@ -102,8 +107,13 @@ class Problem:
         return weights if self.subgroup is None else weights * self.subgroup
 
     def rows(self, source: str, arm: int | None) -> Index:
-        """The rows that serve an arm, from a source, from both, or from the trial's `FOLLOWED`."""
+        """The rows that serve an arm, from a source, from both, or from the trial's `FOLLOWED`.
+
+        For `OBS`, these are only the rows that have an outcome.
+        """
         sample = self.sample
+        if source == OBS and arm is None:
+            return sample.with_outcome()
         if source == FOLLOWED:
             return sample.followed(arm)
         if self.options.direct_effect or source == TRIAL or arm is None:
@@ -114,7 +124,10 @@ class Problem:
 
     def summed_rows(self, source: str, arm: int | None) -> Index:
         """The rows that serve an arm and are in the subgroup, if there is one."""
-        rows = self.rows(source, arm)
+        return self.in_subgroup(self.rows(source, arm))
+
+    def in_subgroup(self, rows: Index) -> Index:
+        """Keep those of the rows that are in the subgroup, or all of them if there is none."""
         return rows if self.subgroup is None else rows[self.subgroup[rows] > 0]
 
     @property
@@ -127,7 +140,7 @@ class Problem:
         """The outcomes of the rows of `target_on`; if censored, those seen, and otherwise 0."""
         sample = self.sample
         if self.target_on == OBS:
-            return sample.outcome[..., sample.n_rct :]
+            return sample.outcome[..., span(sample.with_outcome())]
         return np.asarray(sample.trial_outcome)[sample.followed()]
 
     def arms_of(self, source: str) -> tuple[int | None, ...]:
@@ -140,7 +153,14 @@ class Problem:
         return own or self.sample.survival
 
     def counted(self, nuisance: Nuisance, weights: Array) -> Array:
-        """Row weights as they enter a nuisance's fit. A row without surrogates may have none."""
+        """Give the row weights as they enter a nuisance's fit.
+
+        A model that may use surrogates gives no weight to a row that ended before a landmark, or to
+        an observational row without an outcome. The selection odds must carry just the rows with a
+        residual to the trial, and so they also correct for which outcomes are missing.
+        """
+        if nuisance.formula.has_surrogates and self.sample.lacks_outcome is not None:
+            weights = weights * ~self.sample.lacks_outcome
         if nuisance.formula.has_surrogates and self.sample.at_risk is not None:
             weights = weights * self.sample.at_risk
         return self.summed(weights) if nuisance.by_subgroup else weights

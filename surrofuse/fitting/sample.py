@@ -24,7 +24,8 @@ class Sample:
     treatment: Array
     """1, 0, or NaN on observational rows whose treatment is unknown."""
     outcome: Array
-    """NaN on trial rows, so that no estimate uses a trial outcome unless it asks for one."""
+    """NaN on trial rows, so that no estimate uses a trial outcome unless it asks for one. It is
+    also NaN on the rows of `lacks_outcome`."""
     weights: Array
     """The row weights of the point estimate. With a leading axis, the other arrays may have one."""
     index: pd.Index
@@ -46,6 +47,9 @@ class Sample:
     """Whether the weights are sampling weights."""
     kept: Array | None = None
     """Flags for these rows, among those of the stacked frames."""
+    lacks_outcome: Array | None = None
+    """Flags for the observational rows that only count towards the target population, or None if
+    there are none. Their covariates are used, but they serve neither arm."""
     _rows: dict[tuple[str, int | None], Index] = field(default_factory=dict, init=False)
 
     @property
@@ -77,21 +81,32 @@ class Sample:
         """
         if not self.weighted:
             return 1.0
-        y, weights = self.outcome[self.n_rct :], self.weights[self.n_rct :]
+        y = self.outcome[self.with_outcome()]
+        weights = self.weights[self.with_outcome()]
         rarer = (y > 0) == (np.average(y > 0, weights=weights) <= 0.5)
         two_kinds = self.follow_up is not None or np.isin(y, (0, 1)).all()
         return float(weights[rarer].mean()) if two_kinds and rarer.any() else 1.0
 
     def rows(self, source: str, arm: int | None = None) -> Index:
-        """The positions of a source ('rct', 'obs' or 'both'), in one arm or in either."""
+        """Give the positions of a whole source ('rct', 'obs' or 'both'), or of one arm's rows.
+
+        A row that lacks the outcome belongs to its source, but to neither arm.
+        """
         if (source, arm) not in self._rows:
             start = self.n_rct if source == "obs" else 0
             stop = self.n_rct if source == "rct" else self.n
             rows = np.arange(start, stop)
-            self._rows[source, arm] = (
-                rows if arm is None else rows[self.treatment[start:stop] == arm]
-            )
+            if arm is not None:
+                rows = self._except_lacking_outcome(rows[self.treatment[start:stop] == arm])
+            self._rows[source, arm] = rows
         return self._rows[source, arm]
+
+    def with_outcome(self) -> Index:
+        """Give the positions of the observational rows that have an outcome, in either arm."""
+        return self._except_lacking_outcome(self.rows(OBS))
+
+    def _except_lacking_outcome(self, rows: Index) -> Index:
+        return rows if self.lacks_outcome is None else rows[~self.lacks_outcome[rows]]
 
     @property
     def at_risk(self) -> Array | None:
@@ -129,8 +144,7 @@ class Sample:
     def until(self, endpoint: Endpoint) -> Sample:
         """The sample with its censored outcome at another horizon."""
         follow_up = self.survival.until(endpoint)
-        outcome = np.where(self.in_trial, np.nan, follow_up.outcome)
-        outcome = np.broadcast_to(outcome, self.outcome.shape).copy()
+        outcome = np.broadcast_to(follow_up.obs_outcome, self.outcome.shape).copy()
         sample = replace(self, follow_up=follow_up, outcome=outcome)
         if self.trial_follow_up is None or self.trial_outcome is None:
             return sample
@@ -140,6 +154,8 @@ class Sample:
 
     def take(self, rows: Index) -> Sample:
         """A subsample with the trial's rows first, or one for each row of `rows`, laid alike."""
+        if self.lacks_outcome is not None and self.lacks_outcome[rows].any():
+            raise ValueError("A subsample cannot hold observational rows without an outcome.")
         first, cluster, known = np.atleast_2d(rows)[0], self.cluster, self.known_propensity
         n_rct = int((first < self.n_rct).sum())
         if cluster is not None:

@@ -20,7 +20,15 @@ from surrofuse.reading.formula_rules import check_formulas
 from surrofuse.reading.landmarks import read_follow_up, select_followed
 from surrofuse.reading.matrices import build_matrices, formula_doubts, read_formulas, sources_of
 from surrofuse.reading.missing.early_deaths import find_early_deaths
+from surrofuse.reading.missing.imputable import (
+    drop_unimputable_without_outcome,
+    imputing_would_work,
+)
 from surrofuse.reading.missing.refusal import check_complete
+from surrofuse.reading.missing.target_population import (
+    kept_without_outcome_note,
+    shifted_population,
+)
 from surrofuse.reading.outcome import choose_family, read_outcome
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 from surrofuse.reading.survival import check_events, check_follow_up
@@ -34,21 +42,23 @@ def read_problem(
     known, endpoint = options.known_propensity, options.endpoint
     rows, formulas, outcome_columns = read_needs(studies, texts, options)
     main = next(iter(formulas.values()))
-    _handle_missing_values(rows, main, texts, options)
+    _handle_missing_values(rows, formulas, texts, options)
     outcome, fitted = main.left[0][0], _fitted(texts, options)
 
     n_rct, follow_up, at_risk = rows.size("rct"), None, None
     if endpoint is None:
-        observed = rows.table(outcome.columns, ["obs"])
+        observed = rows.with_outcome().table(outcome.columns, ["obs"])
         y = read_outcome(outcome, observed)
         also = trial_values(rows, outcome) if options.target_on == FOLLOWED else y[:0]
         family, notes, doubts = choose_family(options.family, y, outcome.code, also)
         rows.doubts += [*doubts, *absent_levels(outcome, observed, "outcome formula")]
+        y = rows.spread_outcome(np.concatenate([np.full(n_rct, np.nan), y]), np.nan)
     else:
         follow_up = read_follow_up(rows, main, endpoint, endpoint.sources)
         check_follow_up(follow_up, options)
         check_events(follow_up)
-        y, at_risk = follow_up.outcome[n_rct:], follow_up.at_risk[:n_rct]
+        y = follow_up.obs_outcome
+        at_risk = follow_up.at_risk[:n_rct]
         family, notes = options.family or LOGISTIC, []
 
     matrices = build_matrices(rows, fitted, formulas, at_risk)
@@ -57,7 +67,7 @@ def read_problem(
     sample = Sample(
         n_rct=n_rct,
         treatment=rows.treatment(),
-        outcome=np.concatenate([np.full(n_rct, np.nan), y]),
+        outcome=y,
         weights=rows.weights(),
         index=studies.index if kept.all() else studies.index[kept],
         cluster=rows.clusters(),
@@ -68,11 +78,16 @@ def read_problem(
         follow_up=follow_up,
         weighted=studies.weights is not None,
         kept=kept,
+        lacks_outcome=rows.lacks_outcome(),
     )
+    if sample.lacks_outcome is not None:
+        rows.notes.append(kept_without_outcome_note(sample.lacks_outcome.sum()))
     sample, trial_doubts = with_trial_outcomes(sample, rows, main, family)
     rows.doubts += trial_doubts if options.target_on == FOLLOWED else []
     if reused := [name for name in outcome.columns if name in sample.variables]:
         rows.notes.append(f"{listing(reused)} is in the endpoint and is also used to predict it.")
+    # A subsample, as the simulations take it, has only the plain arrays of a sample.
+    is_plain = follow_up is None and not sample.weighted and sample.lacks_outcome is None
     return Problem(
         nuisances={nuisance.name: nuisance for nuisance in in_order(fitted)},
         matrices=matrices,
@@ -88,25 +103,41 @@ def read_problem(
         whole_trial=whole_trial(sample, rows, main, family, known),
         treatment=studies.treatment,
         surrogates=studies.surrogates,
-        rowwise=all(f.rowwise for f in [outcome, *factors]) and not (follow_up or sample.weighted),
+        rowwise=all(f.rowwise for f in [outcome, *factors]) and is_plain,
         notes=(*notes, *rows.notes),
         doubts=(*rows.doubts, *formula_doubts(studies, formulas.values(), matrices)),
     )
 
 
 def _handle_missing_values(
-    rows: SelectedRows, outcome_formula: Formula, nuisances: Iterable[Nuisance], options: Options
+    rows: SelectedRows,
+    formulas: Mapping[Nuisance, Formula],
+    nuisances: Iterable[Nuisance],
+    options: Options,
 ) -> None:
     """Raise an error for the missing values or drop their rows, as `missing` asks."""
-    if options.missing == "raise":
-        check_complete(rows, options, find_early_deaths(rows, outcome_formula, nuisances, options))
+    if options.missing == "impute":
+        # These are completed frames. `find_gaps` has examined the original ones.
+        rows.drop_incomplete("impute")
         return
-    # Under missing="impute" these are completed frames, and `find_gaps` examined the originals.
-    if options.missing == "drop":
-        early_deaths = find_early_deaths(rows, outcome_formula, nuisances, options)
-        if early_deaths is not None:
-            rows.doubts.append(early_deaths.as_doubt())
-    rows.drop_incomplete(options.missing)
+    early_deaths = find_early_deaths(rows, next(iter(formulas.values())), nuisances, options)
+    if options.missing == "raise":
+        check_complete(rows, options, early_deaths)
+        return
+
+    if early_deaths is not None:
+        rows.doubts.append(early_deaths.as_doubt())
+    if options.population != "obs":
+        rows.drop_incomplete("drop")
+        return
+    can_impute = early_deaths is None and imputing_would_work(rows, options)
+    rows.drop_incomplete("drop")
+    rows.doubts += shifted_population(rows, _predictors(formulas), can_impute)
+
+
+def _predictors(formulas: Mapping[Nuisance, Formula]) -> list[str]:
+    """List the columns on the right-hand side of any formula."""
+    return list(dict.fromkeys(name for formula in formulas.values() for name in formula.columns))
 
 
 def _names_of(factors: Iterable[Factor], sample: Sample) -> set[str]:
@@ -121,29 +152,36 @@ def read_needs(
     formulas = read_formulas(_fitted(texts, options), studies)
     outcome, outcome_columns = check_formulas(formulas, studies, options)
     rows = SelectedRows(studies)
-    rows.outcome_names = _outcome_names(formulas, outcome_columns)
+    rows.outcome_names = _outcome_names(formulas, outcome_columns, options)
     if options.endpoint is not None:
-        select_followed(rows, next(iter(formulas.values())), options.endpoint, options.missing)
+        select_followed(rows, next(iter(formulas.values())), options.endpoint, options)
     elif options.missing == "impute":
         rows.read([n for n in outcome_columns if n not in outcome.tolerant], ["obs"])
         rows.read_terms([outcome] * bool(outcome.tolerant), ["obs"])
+        if options.keeps_rows_without_outcome:
+            rows.excuse_missing_outcomes()
         rows.drop_without_outcome(options.missing)
     _read_columns(rows, formulas, outcome, options, texts)
+    if options.keeps_rows_without_outcome:
+        if options.missing == "impute":
+            drop_unimputable_without_outcome(rows, options)
+        elif options.endpoint is None:
+            rows.excuse_missing_outcomes()
     return rows, formulas, outcome_columns
 
 
 def _outcome_names(
-    formulas: Mapping[Nuisance, Formula], outcome_columns: Iterable[str]
+    formulas: Mapping[Nuisance, Formula], outcome_columns: Iterable[str], options: Options
 ) -> frozenset[str]:
     """Name the columns and terms in which a missing value means that the outcome is missing."""
     main = next(iter(formulas.values()))
     names = set(outcome_columns)
-    for factor in main.survival:
-        names.update(factor.columns)
     for factor in main.survival or main.left[0]:
         names.add(factor.code)
-    predictors = {name for formula in formulas.values() for name in formula.columns}
-    return frozenset(names - predictors)
+        # The baseline of an outcome such as I(late - early) counts too, unless it is imputed.
+        if main.survival or factor.tolerant or options.missing == "drop":
+            names.update(factor.columns)
+    return frozenset(names.difference(_predictors(formulas)))
 
 
 def _fitted(texts: Mapping[Nuisance, Any], options: Options) -> dict[Nuisance, Any]:

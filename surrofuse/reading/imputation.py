@@ -170,6 +170,8 @@ def _terms_of(formulas: Mapping[Nuisance, Formula]) -> tuple[Terms, Factor | Non
 def _check_gaps(
     rows: SelectedRows, options: Options, source: str, name: str, gaps: Array
 ) -> Iterator[Doubt]:
+    if name in rows.studies.surrogates:
+        rows = rows.with_outcome()  # No model uses the surrogates of a row without an outcome.
     for arm, own in arms_of(rows, source, options).items():
         missing, size = gaps[own].sum(), exists(rows, name, source)[own].sum()
         side = "" if arm is None else f"{ARM_NAMES[arm]} arm of the "

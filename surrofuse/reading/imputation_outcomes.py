@@ -35,7 +35,8 @@ def outcomes_of(problem: Problem, rows: Index) -> list[Outcome]:
         return modelled(_likelihood(problem.family), y, known)
     follow_up = (sample.trial_follow_up if in_trial else None) or sample.follow_up
     horizon = follow_up.endpoint.horizon
-    return list(_hazards(follow_up.time[rows], follow_up.status[rows], known, horizon))
+    time = np.where(known, follow_up.time[rows], 0.0)
+    return list(_hazards(time, follow_up.status[rows], known, horizon))
 
 
 def modelled(likelihood: Likelihood, y: Array, known: Array) -> list[Outcome]:
@@ -89,3 +90,5 @@ def design_predictors(problem: Problem, rows: Index) -> Iterator[tuple[str, Arra
         followed = np.isfinite(sample.trial_outcome[rows, None])
         if 0 < followed.mean() < 1:
             yield "whether the outcome is known", followed
+    elif not in_trial and sample.lacks_outcome is not None and sample.lacks_outcome[rows].any():
+        yield "whether the outcome is known", ~sample.lacks_outcome[rows, None]

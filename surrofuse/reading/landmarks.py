@@ -6,25 +6,34 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.errors import FusionError, count
-from surrofuse.fitting.follow_up import Endpoint, FollowUp
+from surrofuse.fitting.follow_up import CENSORED, Endpoint, FollowUp
+from surrofuse.fitting.problem import Options
 from surrofuse.formulas.formula import Formula
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.status_checks import dropped_by_status, status_doubts
 from surrofuse.reading.survival import read_status, read_times
 
 
-def select_followed(rows: SelectedRows, formula: Formula, endpoint: Endpoint, missing: str) -> None:
-    """Drop the rows without a time or status, and observational rows that miss the landmark."""
+def select_followed(
+    rows: SelectedRows, formula: Formula, endpoint: Endpoint, options: Options
+) -> None:
+    """Set aside the rows without a time or status, and observational rows that miss the landmark.
+
+    With population="obs", which excludes a landmark, rows without a time or status are kept.
+    """
     sources = endpoint.sources
     advice = "With a landmark, the trial needs the time and the status too, up to the landmark."
     rows.read_terms(formula.survival, ["obs"])
     rows.read_terms(formula.survival, sources, advice)
     before = {source: rows.kept[source] for source in sources}
-    rows.drop_without_outcome(missing)
-    follow_up = read_follow_up(rows, formula, endpoint, sources)
-    rows.doubts += dropped_by_status(rows, formula, before)
+    if options.keeps_rows_without_outcome:
+        rows.excuse_missing_outcomes()
+    rows.drop_without_outcome(options.missing)
+    timed = rows.with_outcome()
+    follow_up = read_follow_up(timed, formula, endpoint, sources)
+    rows.doubts += dropped_by_status(timed, formula, before)
     rows.doubts += status_doubts(
-        formula, rows.table(formula.survival[1].columns, sources), follow_up
+        formula, timed.table(formula.survival[1].columns, sources), follow_up
     )
     if endpoint.landmark is None:
         return
@@ -46,11 +55,18 @@ def select_followed(rows: SelectedRows, formula: Formula, endpoint: Endpoint, mi
 def read_follow_up(
     rows: SelectedRows, formula: Formula, endpoint: Endpoint, sources: Sequence[str]
 ) -> FollowUp:
-    """The follow-up of the kept rows. Any other source's get a time of 0 and no event."""
+    """Read the follow-up of the kept rows.
+
+    The rows of any other source get a time of 0 and no event. A row that is kept without its
+    outcome gets a time of NaN, so it counts neither as an event nor as censored.
+    """
     (time, status), n_rct = formula.survival, rows.size("rct")
+    timed = rows.with_outcome()
     unread = np.zeros(n_rct * ("rct" not in sources), dtype=int)
-    times = np.r_[unread, read_times(time, rows.table(time.columns, sources))]
-    codes = np.r_[unread, read_status(formula, rows.table(status.columns, sources), endpoint)]
+    times = np.r_[unread, read_times(time, timed.table(time.columns, sources))]
+    codes = np.r_[unread, read_status(formula, timed.table(status.columns, sources), endpoint)]
+    times = rows.spread_outcome(times, np.nan)
+    codes = rows.spread_outcome(codes, CENSORED)
     unmeasured = np.r_[rows.unmeasured[rows.kept["rct"]], np.zeros(rows.size("obs"), dtype=bool)]
     return replace(
         FollowUp.of(endpoint, times, codes, n_rct, rows.treatment()),

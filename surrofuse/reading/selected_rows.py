@@ -1,5 +1,6 @@
 """The columns that an analysis uses, and the rows that it keeps. Rows go once, for all models."""
 
+import copy
 import itertools
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
@@ -36,6 +37,9 @@ class SelectedRows:
         """For each dropping, the source, and flags for the rows that lacked each column or term."""
         self.outcome_names: frozenset[str] = frozenset()
         """The columns and terms that hold the outcome and are no part of any predictor."""
+        self.excused = np.zeros(studies.sizes[1], dtype=bool)
+        """Flags for the observational rows that need no outcome, since they only count towards the
+        target population."""
         self.notes = list(studies.notes)
         self.doubts: list[Doubt] = []
         self._needed: dict[str, dict[str, None]] = {source: {} for source in SOURCES}
@@ -105,12 +109,41 @@ class SelectedRows:
                 flags |= missing
         return flags
 
+    def excuse_missing_outcomes(self) -> None:
+        """Let the observational rows that lack the outcome stay, once the outcome has been read."""
+        self.check_some_row_is_complete("obs", self.required_gaps("obs"))
+        self.excused = self.missing_outcomes()
+
+    def with_outcome(self) -> "SelectedRows":
+        """Give a view without the excused rows, from which the outcome can be read."""
+        view = copy.copy(self)
+        view.kept = {"rct": self.kept["rct"], "obs": self.kept["obs"] & ~self.excused}
+        return view
+
+    def lacks_outcome(self) -> Array | None:
+        """Flag the excused rows among the kept rows of both frames, or give None if none is."""
+        excused = self.excused[self.kept["obs"]]
+        if not excused.any():
+            return None
+        return np.concatenate([np.zeros(self.size("rct"), dtype=bool), excused])
+
+    def spread_outcome(self, values: Array, filler: float) -> Array:
+        """Extend values from the rows of `with_outcome` in both frames to all the kept rows."""
+        lacks_outcome = self.lacks_outcome()
+        if lacks_outcome is None:
+            return values
+        spread = np.full(len(lacks_outcome), filler)
+        spread[~lacks_outcome] = values
+        return spread
+
     def required_gaps(self, source: str) -> dict[str, Array]:
         """Flag the kept rows that lack each column or term, among the rows that must have it."""
         required = {}
         for name, (flags, columns) in self.gaps(source).items():
             if self._is_needed_only_at_risk(columns, source):
                 flags = flags & self.at_risk
+            if source == "obs" and name in self.outcome_names:
+                flags = flags & ~self.excused
             required[name] = flags
         return required
 
@@ -120,7 +153,7 @@ class SelectedRows:
         return has_surrogate and source == "rct" and self.at_risk is not None
 
     def drop_without_outcome(self, missing: str) -> None:
-        """`drop_incomplete`, once the outcome alone has been read. It is never imputed."""
+        """Drop the rows that lack the outcome and are not excused. Only it has been read so far."""
         self.drop_incomplete(missing, ["rct"])
         self.drop_incomplete("drop", ["obs"])
 
@@ -161,7 +194,7 @@ class SelectedRows:
 
     def check_some_row_is_complete(self, source: str, gaps: Mapping[str, Array]) -> None:
         """Raise an error if dropping the rows with these gaps would leave none."""
-        if in_any_gap(gaps)[self.kept[source]].all():
+        if in_any_gap(gaps)[self.with_outcome().kept[source]].all():
             raise FusionError(
                 f"{describe_gaps(source, gaps)} No row is complete. Fill them in, or drop the "
                 "terms."
@@ -288,7 +321,7 @@ def _cut(column: pd.Series, kept: Array) -> pd.Series:
 
 def in_any_gap(gaps: Mapping[str, Array]) -> Array:
     """Flag the rows that lack at least one of the columns or terms."""
-    return np.asarray(np.logical_or.reduce(list(gaps.values())))
+    return np.asarray(np.logical_or.reduce(list(gaps.values())), dtype=bool)
 
 
 def describe_gaps(source: str, gaps: Mapping[str, Array]) -> str:

@@ -120,9 +120,10 @@ def status_labels(formula: Formula, table: Table) -> tuple[list[Any], Index, tup
 def check_follow_up(follow_up: FollowUp, options: Options) -> None:
     """The trial must reach the landmark, and the other study the horizon."""
     endpoint, treatment = follow_up.endpoint, follow_up.arm
-    obs = np.arange(len(treatment)) >= follow_up.n_rct
+    in_trial = np.arange(len(treatment)) < follow_up.n_rct
+    obs = ~in_trial & np.isfinite(follow_up.time)
     for arm in ARMS:
-        trial = ~obs & (treatment == arm)
+        trial = in_trial & (treatment == arm)
         if trial.sum() >= 2 > (at_risk := follow_up.at_risk[trial].sum()):
             raise FusionError(
                 f"landmark={endpoint.landmark:g} is past the trial's follow-up: its "

@@ -61,6 +61,7 @@ def whole_trial(
     if rows.size("rct") == every.size("rct") or sample.trial_outcome is None:
         return None
     every.kept["obs"], every.columns = rows.kept["obs"], rows.columns
+    every.excused = rows.excused
     roles = (studies.treatment, studies.cluster, studies.weights, known)
     every.read([n for n in roles if isinstance(n, str) and rows.needs(n, "rct")], ["rct"])
     every.read_terms(formula.survival if sample.at_risk is not None else (), ["rct"])
@@ -79,6 +80,7 @@ def whole_trial(
             cluster=every.clusters(),
             known_propensity=every.known_propensity(known),
             follow_up=follow_up,
+            lacks_outcome=every.lacks_outcome(),
         )
     except FusionError as error:
         return replace(sample, trial_fault=str(error))
@@ -86,11 +88,11 @@ def whole_trial(
 
 
 def followed_rows(rows: SelectedRows, factors: Sequence[Factor]) -> SelectedRows | None:
-    """The kept rows, less the trial's that lack the outcome; None if all of them do."""
+    """Select the kept rows that have the outcome, or give None if no trial row has it."""
     if not all(name in rows.studies.frames["rct"] for factor in factors for name in factor.columns):
         return None
     own = SelectedRows(rows.studies)
-    own.kept = dict(rows.kept)
+    own.kept = rows.with_outcome().kept
     own.read_terms(factors, SOURCES)
     # Not even a term that fills its blanks may turn "not known" into an outcome.
     blank = np.all([unusable(own.columns[name]["rct"]) for name in factors[0].columns], axis=0)
@@ -104,7 +106,7 @@ def _uncensored(sample: Sample, own: SelectedRows, factor: Factor, family: Famil
     trial, obs = np.split(
         read_outcome(factor, own.table(factor.columns, SOURCES)), [own.size("rct")]
     )
-    if not np.array_equal(obs, sample.outcome[sample.n_rct :]):
+    if not np.array_equal(obs, sample.outcome[sample.with_outcome()]):
         raise FusionError(
             f"Outcome {factor.code!r} depends on other rows. Compute it as a column first."
         )

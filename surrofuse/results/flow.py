@@ -37,6 +37,7 @@ def flow_table(record: Record) -> Table:
     lines.append(("Analysed", each("analysed")))
     lines += [(f"  Arm '{record.estimand.arm(a)}'", [f.by_arm.get(a) for f in flows]) for a in ARMS]
     lines.append(("  With the long-term outcome known", each("outcome_known")))
+    lines.append(("  In the target population only", each("in_population_only")))
     lines.append(("  At the landmark without a surrogate", each("unmeasured")))
     for name in dict.fromkeys(name for flow in flows for name in flow.imputed):
         lines.append((f"  With {label(name)} imputed", [f.imputed.get(name, 0) for f in flows]))

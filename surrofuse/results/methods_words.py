@@ -241,8 +241,23 @@ def _missing(record: Record) -> Iterator[str]:
             f"In the trial, {count(unmeasured, record.unit)} reached the landmark without a "
             "surrogate, and the others then at risk in the same arm were weighted to replace them."
         )
+    yield from _kept_without_outcome(record)
     if unmeasured or any(flow.incomplete or flow.without_outcome for flow in flows):
         yield "We assumed that leaving out those with missing values did not bias the estimate."
+
+
+def _kept_without_outcome(record: Record) -> Iterator[str]:
+    """Describe the observational rows that count only towards the target population."""
+    n_kept = record.flow[OBS].in_population_only
+    if not n_kept:
+        return
+    lacking = "the outcome" if record.estimand.endpoint is None else "a follow-up time or status"
+    yield (
+        f"In the observational study, {count(n_kept, record.unit)} without {lacking} stayed in the "
+        "target population, but did not enter the outcome model or the weighted residuals. We "
+        "assumed that the outcome was missing at random, given the covariates, the surrogates and "
+        "the treatment."
+    )
 
 
 def _inference(record: Record, alpha: float) -> Iterator[str]:

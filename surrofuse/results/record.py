@@ -40,6 +40,8 @@ class Flow:
     clusters: int | None
     unmeasured: int
     """Trial rows that reach the landmark without a surrogate, and are kept."""
+    in_population_only: int
+    """Observational rows that lack the outcome, and are kept in the target population."""
     outcome_known: int
     """If it is censored: those with an event by the horizon, or followed to it."""
     imputed: dict[str, int]
@@ -121,7 +123,8 @@ class Record:
         problem, studies, sample = self.problem, self.studies, self.problem.sample
         rows, follow_up = sample.rows(source), sample.follow_up
         by_arm = source == TRIAL or problem.options.direct_effect
-        known = len(rows) if source == OBS else len(sample.followed())
+        known = len(sample.with_outcome() if source == OBS else sample.followed())
+        in_population_only = len(rows) - known if source == OBS else 0
         if follow_up is not None:
             own = (p.fates for p in self.follow_up if p.source == source and p.end == self._horizon)
             known = sum(each.events + each.competing + each.at_risk for each in own)
@@ -133,9 +136,10 @@ class Record:
             without_outcome=problem.dropped.get((source, True), 0),
             before_landmark=follow_up.left_out if follow_up and source == OBS else 0,
             incomplete=problem.dropped.get((source, False), 0),
-            by_arm={arm: len(sample.rows(source, arm)) for arm in ARMS if by_arm},
+            by_arm={arm: int(np.sum(sample.treatment[rows] == arm)) for arm in ARMS if by_arm},
             clusters=None if sample.cluster is None else sample.units(rows),
             unmeasured=int(np.sum(follow_up.unmeasured)) if follow_up and source == TRIAL else 0,
+            in_population_only=in_population_only,
             outcome_known=known,
             imputed={name: n for (own, name), n in counts.items() if own == source},
         )

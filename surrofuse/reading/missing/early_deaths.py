@@ -111,7 +111,7 @@ def _missing_surrogates(rows: SelectedRows) -> dict[tuple[str, str], Array]:
 
 def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dict[str, Exits]:
     """Read the follow-up of the observational study, and of the trial if it has any."""
-    timed = rows
+    timed = rows.with_outcome()
     sources: tuple[str, ...] = ("obs",)
     follow_up = read_follow_up(timed, formula, endpoint, sources)
     # Without a landmark the trial's follow-up is optional, so a fault in it must not stop the fit.

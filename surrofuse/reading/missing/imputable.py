@@ -7,11 +7,16 @@ from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import kind, unusable
 from surrofuse.fitting.problem import Options
 from surrofuse.formulas.evaluate import MANY_LEVELS
-from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows, in_any_gap
 
 
 def exists(rows: SelectedRows, name: str, source: str) -> Array:
-    """Flag the analysed rows that can have a column. A surrogate needs them to reach a landmark."""
+    """Flag the analysed rows that can have a column.
+
+    A surrogate needs them to reach any landmark, and the outcome needs them not to be excused.
+    """
+    if source == "obs" and name in rows.outcome_names:
+        return rows.kept[source] & ~rows.excused
     if source == "rct" and rows.at_risk is not None and name in rows.studies.surrogates:
         return rows.kept[source] & rows.at_risk
     return rows.kept[source]
@@ -40,16 +45,26 @@ def imputing_would_work(rows: SelectedRows, options: Options) -> bool:
     # A trial row that has been dropped by now lacks its follow-up to the landmark.
     if any(source == "rct" for source, _ in rows.dropped):
         return False
-    if unimputable_rows(rows, "rct", options).any():
+    if in_any_gap(_unimputable_gaps(rows, "rct", options)).any():
         return False
-    # Imputation leaves out the observational rows without an outcome, whatever else they lack.
-    blocking = unimputable_rows(rows, "obs", options) & ~rows.missing_outcomes()
+    # An observational row without an outcome is dropped if it cannot be completed.
+    blocking = in_any_gap(_unimputable_gaps(rows, "obs", options)) & ~rows.missing_outcomes()
     return not blocking.any()
 
 
-def unimputable_rows(rows: SelectedRows, source: str, options: Options) -> Array:
-    """Flag the rows of a frame that lack a value, other than the outcome, that is never imputed."""
-    flags = np.zeros(len(rows.kept[source]), dtype=bool)
+def drop_unimputable_without_outcome(rows: SelectedRows, options: Options) -> None:
+    """Drop the excused rows that also lack a value that is never imputed, such as the treatment."""
+    if not rows.excused.any():
+        return
+    gaps = _unimputable_gaps(rows, "obs", options)
+    gaps = {name: flags & rows.excused for name, flags in gaps.items()}
+    if in_any_gap(gaps).any():
+        rows.drop("obs", gaps)
+
+
+def _unimputable_gaps(rows: SelectedRows, source: str, options: Options) -> dict[str, Array]:
+    """Flag, by column or term, the missing values that are never imputed, besides the outcome."""
+    gaps = {}
     for name, (missing, columns) in rows.gaps(source).items():
         if not missing.any() or (source == "obs" and name in rows.outcome_names):
             continue
@@ -60,10 +75,10 @@ def unimputable_rows(rows: SelectedRows, source: str, options: Options) -> Array
             for column in columns:
                 if rows.needs(column, source):
                     missing = missing & ~unusable(rows.columns[column][source])
-            flags |= missing
+            gaps[name] = missing
         elif not _can_be_imputed(rows, name, source, options):
-            flags |= missing
-    return flags
+            gaps[name] = missing
+    return gaps
 
 
 def _can_be_imputed(rows: SelectedRows, name: str, source: str, options: Options) -> bool:

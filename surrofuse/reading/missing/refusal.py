@@ -30,7 +30,7 @@ def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeat
 
     can_impute = imputing_would_work(rows, options)
     if early_deaths is None:
-        sentences += _options_for_gaps(rows, source, gaps, can_impute)
+        sentences += _options_for_gaps(rows, gaps, options, can_impute)
     else:
         sentences.append(early_deaths.message)
         if any(_remain_with_landmark(rows, *each, early_deaths) for each in found):
@@ -40,17 +40,22 @@ def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeat
 
 
 def _options_for_gaps(
-    rows: SelectedRows, source: str, gaps: Mapping[str, Array], can_impute: bool
+    rows: SelectedRows, gaps: Mapping[str, Array], options: Options, can_impute: bool
 ) -> list[str]:
     """Say what each value of `missing` that works would do with these gaps."""
     names = {name for name, flags in gaps.items() if flags.any()}
     in_outcome = names & rows.outcome_names
-    drop = f"missing='drop' to leave {count(in_any_gap(gaps).sum(), 'row')} out of every model"
+    stays_in_population = bool(in_outcome) and options.population == "obs"
+    models = "the outcome model" if stays_in_population else "every model"
+    drop = f"missing='drop' to leave {count(in_any_gap(gaps).sum(), 'row')} out of {models}"
     if not can_impute or in_outcome == names:
-        return [f"Fill them in, or pass {drop}."]
-    sentences = [f"Pass missing='impute' to fill them in by multiple imputation, or {drop}."]
-    if in_outcome:
-        sentences.append("The outcome itself is never imputed.")
+        sentences = [f"Fill them in, or pass {drop}."]
+    else:
+        sentences = [f"Pass missing='impute' to fill them in by multiple imputation, or {drop}."]
+        if in_outcome:
+            sentences.append("The outcome itself is never imputed.")
+    if stays_in_population:
+        sentences.append("Rows that lack only the outcome stay in the target population.")
     return sentences
 
 

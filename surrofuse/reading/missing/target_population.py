@@ -1,0 +1,83 @@
+"""Say what missing values do to the target population of `population="obs"`.
+
+A row that lacks only the outcome stays in that population. Under `missing="drop"`, a row that lacks
+anything else leaves it, and the estimate is then for a different population if such rows are
+unlike the others.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import Array
+from surrofuse.design.columns import kind, unusable
+from surrofuse.errors import Doubt, InputWarning, count
+from surrofuse.reading.selected_rows import SelectedRows
+
+MATERIAL_SHIFT = 0.05
+"""The change in a covariate's mean, in standard deviations, that counts as another population."""
+CLEAR_Z = 4.0
+"""Dropped and kept rows differ beyond chance at this z statistic. Many columns may be tested."""
+
+
+def kept_without_outcome_note(n_rows: int) -> str:
+    """Write the summary's note on the rows that stay in the population without an outcome."""
+    return (
+        f"The outcome is missing in {count(n_rows, 'observational row')}. Such rows stay in the "
+        "target population, but are left out of the outcome and selection models. This assumes "
+        "that the outcome is missing at random, given the covariates, the surrogates and the "
+        "treatment."
+    )
+
+
+def shifted_population(rows: SelectedRows, columns: Iterable[str], can_impute: bool) -> list[Doubt]:
+    """Warn if dropping incomplete observational rows has clearly moved a covariate's mean."""
+    studies = rows.studies
+    kept = rows.kept["obs"]
+    dropped = (studies.row_weights("obs") != 0) & ~kept
+    if not dropped.any():
+        return []
+    shifts = {}
+    for name in columns:
+        is_covariate = name != studies.treatment and name not in studies.surrogates
+        if is_covariate and "obs" in rows.columns[name]:
+            shifts[name] = _clear_shift(rows.columns[name]["obs"], kept, dropped)
+    if max(shifts.values(), default=0) < MATERIAL_SHIFT:
+        return []
+
+    name = max(shifts, key=shifts.__getitem__)
+    remedy = "pass missing='impute'" if can_impute else "fill in their missing values"
+    text = (
+        f"Dropping {count(dropped.sum(), 'incomplete observational row')} changes the target "
+        f"population: it moves the mean of {name!r} by {shifts[name]:.2f} standard deviations. The "
+        f"estimate is for people like the rows that are left. To keep the others, {remedy}."
+    )
+    return [Doubt(InputWarning, "population shifted", None, text)]
+
+
+def _clear_shift(column: pd.Series, kept: Array, dropped: Array) -> float:
+    """Measure how far dropping moves a column's mean, in standard deviations.
+
+    The result is 0 if chance explains the move. For labels, it is the largest move in the indicator
+    of any level. `kept` and `dropped` flag rows of the column.
+    """
+    observed = (kept | dropped) & ~unusable(column)
+    is_dropped = dropped[observed]
+    if kind(column) == "dates" or not 0 < is_dropped.sum() < len(is_dropped):
+        return 0.0
+    values = column[observed]
+    if values.dtype.kind == "f":
+        means = np.array([values.mean()])
+        kept_means = np.array([values[~is_dropped].mean()])
+        spreads = np.array([values.std()])
+    else:
+        codes, levels = pd.factorize(values)
+        means = np.bincount(codes) / len(codes)
+        kept_means = np.bincount(codes[~is_dropped], minlength=len(levels)) / (~is_dropped).sum()
+        spreads = np.sqrt(means * (1 - means))
+    varies = spreads > 0
+    shift = np.max(np.abs(kept_means - means)[varies] / spreads[varies], initial=0)
+    # This is the shift's standard error if the rows are dropped completely at random.
+    standard_error = np.sqrt(1 / (~is_dropped).sum() - 1 / len(is_dropped))
+    return float(shift) if shift > CLEAR_Z * standard_error else 0.0
