@@ -87,4 +87,5 @@ def cluster_counts(problem: Problem) -> dict[str, int]:
     """The number of clusters in each source, within any subgroup; empty without clusters."""
     if problem.sample.cluster is None:
         return {}
-    return {s: problem.sample.units(problem.summed_rows(s, None)) for s in ("rct", "obs")}
+    sample = problem.sample
+    return {s: sample.units(problem.in_subgroup(sample.rows(s))) for s in ("rct", "obs")}
