@@ -44,7 +44,8 @@ def direct_effect(analysis: Analysis) -> DirectEffect:
             f"A direct effect can be tested only if the observational frame has both arms of "
             f"{problem.treatment!r}. Add the treatment to that frame."
         )
-    rows = np.flatnonzero(~whole.in_trial & np.isfinite(whole.treatment))
+    rows = whole.with_outcome()
+    rows = rows[np.isfinite(whole.treatment[rows])]
     # Censored rows enter by their corrected outcome, which the Cox models' errors hardly move.
     sample = replace(
         whole.take(rows), outcome=Quantities(analysis.splits[0], None, rows).pseudo_outcome

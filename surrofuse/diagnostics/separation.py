@@ -76,7 +76,7 @@ def structural_cause(fit: ModelFit) -> str:
         return ""
     for name, values in sample.variables.items():
         if block.matrix.has(name):
-            rows = block.rows if name in block.problem.surrogates else sample.rows("obs")
+            rows = block.rows if name in block.problem.surrogates else sample.with_outcome()
             if settled := _settled(values[rows], sample.outcome[rows]):
                 return f"{name!r} alone determines the outcome in {count(settled, 'row')}"
     return ""

@@ -225,6 +225,13 @@ def test_the_summary_and_the_report_count_the_rows(tmp_path):
     assert "we excluded" not in report
 
 
+@pytest.mark.parametrize("options", [{}, CENSORED])
+def test_the_test_of_a_direct_effect_uses_the_rows_with_an_outcome(options):
+    kept = model(**options).fit().test_direct_effect()
+    dropped = model(obs=OBS[~OBS.lost], **options).fit().test_direct_effect()
+    assert str(kept) == str(dropped)
+
+
 def test_the_error_says_that_the_rows_will_stay():
     with pytest.raises(sf.FusionError, match=r"missing='drop'.*stay in the target population"):
         model(missing="raise")
