@@ -23,7 +23,9 @@ _ELSEWHERE = {
         " Clusters are named on the design: FusionDesign(..., cluster='id').",
     ),
     **dict.fromkeys(("offset", "exposure"), " Offsets are not supported."),
-    **dict.fromkeys(("target_on", "direct_effect"), " Only TMLE has that."),
+    **dict.fromkeys(
+        ("target_on", "direct_effect"), " Only TMLE has that, as an argument of TMLE(...)."
+    ),
     "random_state": " Pass seed= to fit().",
 }
 """Keywords of other packages, for which the nearest of ours would be the wrong advice."""

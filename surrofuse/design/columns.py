@@ -139,7 +139,8 @@ def stack(name: str, parts: Parts, *, as_labels: bool, case_matters: bool = Fals
     kinds = {source: kind(part) for source, part in parts.items() if part.notna().any()}
     if not as_labels:
         for source in (source for source in kinds if kinds[source] == "text"):
-            refuse_numbers_as_text(name, parts[source], source, f"write C({spelled(name)})")
+            if_labels = f"write C({spelled(name)}) on the right-hand side of a formula"
+            refuse_numbers_as_text(name, parts[source], source, if_labels)
     if len(set(kinds.values())) > 1:
         if not as_labels:
             held = [

@@ -46,6 +46,16 @@ def canonical(label: Any) -> Any:
     return unicodedata.normalize("NFC", label).replace("\N{MICRO SIGN}", "μ")
 
 
+def looks_like(label: Any, other: str) -> bool:
+    """Check whether labels differ only in a final period, or in wide or invisible characters."""
+
+    def visible(text: str) -> str:
+        characters = filter(str.isprintable, unicodedata.normalize("NFKC", text))
+        return "".join(characters).removesuffix(".")
+
+    return isinstance(label, str) and visible(label) == visible(other)
+
+
 def spelling_in(name: Any, names: Collection[Any]) -> Any:
     """A name as `names` spell it, or unchanged if they do not have it."""
     if name in names:

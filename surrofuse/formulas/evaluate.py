@@ -10,7 +10,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import is_category, kind, spelled, stack, standardise
-from surrofuse.design.labels import DATE_LIKE
+from surrofuse.design.labels import DATE_LIKE, looks_like
 from surrofuse.design.missing_codes import Markers, find_markers
 from surrofuse.errors import Doubt, FusionError, InputWarning, count, did_you_mean, listing, plain
 from surrofuse.formulas.factor import COLUMNS, RANDOM_EFFECTS, Factor
@@ -149,7 +149,7 @@ def _ordering_advice(term: str, labels: list[str], columns: Mapping[str, pd.Seri
     if any(re.fullmatch(DATE_LIKE, label) for label in labels):
         return (
             f"{problem}, which is the order of time only for dates written as '2020-06-30'. "
-            "Convert the column with pandas.to_datetime in both frames."
+            "Convert the column in both frames with pandas.to_datetime, and give its format=."
         )
     return (
         f"{problem}, which may not be the order that you mean. List the labels, as in "
@@ -231,7 +231,7 @@ def refuse_markers_in_outcome(factor: Factor, table: Table, intended: Collection
 
 
 def absent_levels(factor: Factor, table: Table, where: str) -> Iterator[Doubt]:
-    """The values that a term looks for, and that no row has."""
+    """The values that a term looks for, and that no row has or that some rows spell otherwise."""
     for name, constant in factor.compared:
         held = table.column(name, as_labels=True).dropna().unique()
         if constant not in held:
@@ -243,6 +243,18 @@ def absent_levels(factor: Factor, table: Table, where: str) -> Iterator[Doubt]:
                 f"no row.{did_you_mean(constant, held[:100]) * isinstance(constant, str)} "
                 f"It has {listing(held)}.",
             )
+        elif isinstance(constant, str):
+            wanted = [label for column, label in factor.compared if column == name]
+            missed = [
+                label for label in held if label not in wanted and looks_like(label, constant)
+            ]
+            if missed:
+                text = (
+                    f"Term {factor.code!r} of the {where} looks for {constant!r}, so it does not "
+                    f"match {listing(missed)} in column {name!r}. If they mean the same, give "
+                    "them one spelling."
+                )
+                yield Doubt(InputWarning, "other spelling", (name, constant), text)
 
 
 def _refuse_not_finite(bad: Array, table: Table, term: str) -> None:

@@ -84,7 +84,7 @@ def _levels(
         distinct = np.unique(values)
         if values.ndim > 1 or len(distinct) > MOST_VALUES:
             code = spelled(factor.columns[0]) if factor.bare else factor.code
-            cut = f"{code} >= {np.median(values):.3g}"
+            cut = f"{code} >= {_cut_point(values[: trial.n_rows])}"
             raise FusionError(
                 f"{text!r} is continuous, with {count(len(distinct), 'value')}. Cut it, as "
                 f"in subgroups({cut!r}), or add a column made with "
@@ -94,6 +94,19 @@ def _levels(
     codes = np.full(len(kept), -1)
     codes[rows.positions[: table.n_rows]] = values.values.codes
     return pd.Categorical.from_codes(codes[kept], values.values.categories)
+
+
+def _cut_point(values: Array) -> str:
+    """Suggest a short number near the median, with some values below it and some at or above it."""
+    middle = np.median(values)
+    if middle == values.min() < values.max():
+        middle = np.median(values[values > middle])
+    spread = np.ptp(values)
+    for digits in range(3, 17):
+        cut = float(f"{middle:.{digits}g}")
+        if values.min() < cut <= values.max() and abs(cut - middle) < 0.01 * spread:
+            break
+    return str(plain(cut))
 
 
 def _as_in_the_trial(factor: Factor, table: Table, trial: Table) -> Array | Categories:

@@ -57,6 +57,14 @@ def test_a_marker_in_the_trials_outcome_stops_only_what_uses_that_outcome():
         fit(rct, outcome=RELAPSE, target_on="trial")
 
 
+@pytest.mark.parametrize(
+    "label", ["Y.", "Y\N{ZERO WIDTH SPACE}", "\N{FULLWIDTH LATIN CAPITAL LETTER Y}"]
+)
+def test_another_spelling_of_the_event_gives_a_warning(label):
+    with pytest.warns(sf.InputWarning, match="looks for 'Y', so it does not match"):
+        fit(RCT.drop(columns="relapse"), marked(OBS, "relapse", label), RELAPSE)
+
+
 def test_a_marker_that_the_term_names_is_intended():
     obs = marked(OBS, "relapse", "NA")
     found = fit(obs=obs, outcome='I(~relapse.isin(["N", "NA"])) ~ x1 + x2 + s')
