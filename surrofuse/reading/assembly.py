@@ -20,6 +20,7 @@ from surrofuse.reading.formula_rules import check_formulas
 from surrofuse.reading.landmarks import read_follow_up, select_followed
 from surrofuse.reading.matrices import build_matrices, formula_doubts, read_formulas, sources_of
 from surrofuse.reading.missing.early_deaths import find_early_deaths
+from surrofuse.reading.missing.flags import flag_doubts
 from surrofuse.reading.missing.imputable import (
     drop_unimputable_without_outcome,
     imputing_would_work,
@@ -127,6 +128,7 @@ def _handle_missing_values(
 
     if early_deaths is not None:
         rows.doubts.append(early_deaths.as_doubt())
+    rows.doubts += flag_doubts(rows, formulas.values(), "drop")
     if options.population != "obs":
         rows.drop_incomplete("drop")
         return

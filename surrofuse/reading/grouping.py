@@ -100,7 +100,7 @@ def _cut_point(values: Array) -> str:
     """Suggest a short number near the median, with some values below it and some at or above it."""
     middle = np.median(values)
     if middle == values.min() < values.max():
-        middle = np.median(values[values > middle])
+        middle = values[values > middle].min()
     spread = np.ptp(values)
     for digits in range(3, 17):
         cut = float(f"{middle:.{digits}g}")

@@ -21,6 +21,7 @@ from surrofuse.formulas.scope import ScopedText
 from surrofuse.reading.assembly import read_needs, read_problem
 from surrofuse.reading.matrices import sources_of
 from surrofuse.reading.missing.early_deaths import find_early_deaths
+from surrofuse.reading.missing.flags import flag_doubts
 from surrofuse.reading.missing.imputable import arms_of, can_be_modelled, exists
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 
@@ -132,6 +133,7 @@ def find_gaps(
     early_deaths = find_early_deaths(rows, next(iter(formulas.values())), texts, options)
     if early_deaths is not None:
         doubts.append(early_deaths.as_doubt())
+    doubts += flag_doubts(rows, formulas.values(), "impute")
     for name in dict.fromkeys(name for factor in factors for name in factor.columns):
         if name in never:
             continue

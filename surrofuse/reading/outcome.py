@@ -26,6 +26,12 @@ def read_outcome(factor: Factor, table: Table) -> Array:
         value = numbers
     if value.size != len(value):
         raise FusionError(f"Outcome {factor.code!r} has {value.shape[1]} columns. Give just one.")
+    if (value == 1).all():
+        raise FusionError(
+            f"Outcome {factor.code!r} runs from 1 to 1 in {table.tally(np.array(True))}, so no "
+            "effect can be computed. It must vary. If it is a flag whose missing values mean 'no', "
+            "fill them in before the analysis. Otherwise check how the endpoint is defined."
+        )
     if not 1e-100 < np.ptp(value) < 1e100 or np.abs(value).max() > 1e100:
         raise FusionError(
             f"Outcome {factor.code!r} runs from {value.min():g} to {value.max():g} in "

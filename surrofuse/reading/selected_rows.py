@@ -310,8 +310,10 @@ class SelectedRows:
                 numeric = column.dtype.kind == "f" and not labels
                 if any(name in factor.tolerant for factor in factors):
                     column = _filled(column, numeric)
-                if kind(column) != "dates":
-                    variables[name] = column.to_numpy() if numeric else pd.Categorical(column)
+                if numeric:
+                    variables[name] = column.to_numpy()
+                elif kind(column) != "dates":
+                    variables[name] = pd.Categorical(column).remove_unused_categories()
         return variables
 
 

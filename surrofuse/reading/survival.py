@@ -11,7 +11,13 @@ from surrofuse.errors import ARM_NAMES, FusionError, count, listing, plain
 from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING, MEASURES, Endpoint, FollowUp
 from surrofuse.fitting.problem import Options
 from surrofuse.fitting.sample import FOLLOWED
-from surrofuse.formulas.evaluate import Categories, DatesError, Table, evaluate
+from surrofuse.formulas.evaluate import (
+    Categories,
+    DatesError,
+    Table,
+    evaluate,
+    refuse_markers_in_outcome,
+)
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 
@@ -68,15 +74,7 @@ def read_status(formula: Formula, table: Table, endpoint: Endpoint) -> Array:
     labels, codes, censored = status_labels(formula, table)
     name, causes = f"The status {factor.code!r}", [v for v in labels if v not in censored]
     if cause is None and len(causes) > 1:
-        r_coding = (
-            f" If this is R's coding, 1 for censored and 2 for dead, write {factor.code} == 2."
-        )
-        raise FusionError(
-            f"{name} has the events {listing(causes)}. Name the one of interest with cause=, or "
-            f"write {factor.code} {f'!= {censored[0]!r}' if formula.censored else '> 0'} for any."
-            + r_coding
-            * (labels == [1, 2])
-        )
+        raise _several_causes(formula, labels, causes)
     if cause is not None and cause not in causes:
         raise FusionError(
             f"{name} is never {cause!r} as an event. Pass as cause= one of {listing(causes)}."
@@ -93,10 +91,29 @@ def read_status(formula: Formula, table: Table, endpoint: Endpoint) -> Array:
     return np.array(meaning)[codes]
 
 
+def _several_causes(formula: Formula, labels: list[Any], causes: list[Any]) -> FusionError:
+    """Build the error for a status that has several kinds of event, when no cause= was given."""
+    time, status = formula.survival
+    any_event = f"{status.code} > 0"
+    if formula.censored:
+        column = status.code if status.bare else f"({status.code})"
+        any_event = f"Surv({time.code}, ~{column}.isin({list(formula.censored)!r}))"
+    message = (
+        f"The status {status.code!r} has the events {listing(causes)}. Name the one of interest "
+        f"with cause=, or write {any_event} for any."
+    )
+    if labels == [1, 2]:
+        message += (
+            f" If this is R's coding, 1 for censored and 2 for dead, write {status.code} == 2."
+        )
+    return FusionError(message)
+
+
 def status_labels(formula: Formula, table: Table) -> tuple[list[Any], Index, tuple[Any, ...]]:
     """The status's values, which of them each row has, and those that mean censored."""
     factor = formula.survival[1]
     status, name = evaluate(factor, table, "outcome formula"), f"The status {factor.code!r}"
+    refuse_markers_in_outcome(factor, table, intended=formula.censored)
     if isinstance(status, Categories) and formula.censored:
         return list(status.values.categories), status.values.codes, formula.censored
     if isinstance(status, Categories):

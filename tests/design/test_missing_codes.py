@@ -1,6 +1,7 @@
 """Markers such as "." that stand for a missing value, and flags whose empty cells mean "no"."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -136,3 +137,74 @@ def test_a_subgroup_flag_that_is_yes_or_empty_gives_a_warning():
     np.testing.assert_allclose(
         found.subgroups("smoker.notna()").table, fit().subgroups("smoker").table
     )
+
+
+@pytest.mark.parametrize("status", ['status == "dead"', 'status, censored="alive"'])
+def test_a_marker_in_a_status_is_neither_censoring_nor_an_event(status):
+    with pytest.raises(sf.FusionError, match="'status' has 'NULL' in 40 observational rows"):
+        fit(obs=marked(OBS, "status", "NULL"), outcome=f"Surv(time, {status}) ~ x1 + s", horizon=1)
+
+
+def test_a_marker_can_be_declared_as_censoring():
+    outcome = 'Surv(time, status, censored=["alive", "NULL"]) ~ x1 + s'
+    found = fit(obs=marked(OBS, "status", "NULL"), outcome=outcome, horizon=1)
+    outcome = 'Surv(time, status == "dead") ~ x1 + s'
+    assert_same(found, fit(obs=marked(OBS, "status", "alive"), outcome=outcome, horizon=1))
+
+
+def test_the_advice_for_any_event_keeps_every_censoring_label():
+    obs = OBS.assign(status=np.take(["alive", "lost", "dead", "transplant"], OBS.index % 4))
+    rct = RCT.drop(columns="status")
+    with pytest.raises(sf.FusionError) as caught:
+        fit(rct, obs, 'Surv(time, status, censored=["alive", "lost"]) ~ x1 + s', horizon=1)
+    advised = re.search("write (Surv.*) for any", str(caught.value))[1]
+    expected = 'Surv(time, status.isin(["dead", "transplant"]))'
+    assert_same(*(fit(rct, obs, f"{left} ~ x1 + s", horizon=1) for left in (advised, expected)))
+
+
+def with_flag(frame, yes, no):
+    return frame.assign(smoker=pd.Series([yes if on else no for on in frame["flag"]], dtype=object))
+
+
+SMOKER = "y ~ x1 + x2 + smoker + s"
+
+
+@pytest.mark.parametrize("missing", ["drop", "impute"])
+@pytest.mark.parametrize(("yes", "no"), [("Y", ""), (b"Y", b" "), (1, np.nan), ("smokes", None)])
+def test_a_flag_gives_a_warning_whose_advice_recovers_the_estimate(yes, no, missing):
+    rct, obs = (with_flag(frame, yes, no) for frame in (RCT, OBS))
+    with pytest.warns(sf.FusionWarning) as caught:
+        fit(rct, obs, SMOKER, missing=missing)
+    [text] = [str(each.message) for each in caught if "only the value" in str(each.message)]
+    code = re.search(r"with (frame\[.*\]\))", text)[1]
+    recoded = (frame.assign(smoker=eval(code, {"frame": frame})) for frame in (rct, obs))
+    assert_same(fit(*recoded, SMOKER), fit(outcome=SMOKER), rtol=1e-6)
+
+
+def test_a_flag_is_noticed_if_only_one_frame_leaves_it_empty():
+    with pytest.warns(sf.FusionWarning) as caught:
+        fit(with_flag(RCT, "Y", ""), OBS, SMOKER, missing="drop")
+    assert any("only the value 'Y' in the trial frame," in str(each.message) for each in caught)
+
+
+def test_the_error_for_a_flag_does_not_advise_dropping_or_imputing():
+    rct, obs = (with_flag(frame, "Y", "") for frame in (RCT, OBS))
+    with pytest.raises(sf.FusionError, match="only the value 'Y'") as caught:
+        fit(rct, obs, SMOKER)
+    assert "missing=" not in str(caught.value)
+    with pytest.raises(sf.FusionError, match="a flag whose missing values mean 'no'"):
+        fit(rct, obs, 'I(smoker == "Y") ~ x1 + s', missing="drop")
+
+
+def test_a_term_that_fills_its_flag_gives_no_warning():
+    rct, obs = (with_flag(frame, "Y", "") for frame in (RCT, OBS))
+    found = fit(rct, obs, "y ~ x1 + x2 + smoker.fillna('N') + s", missing="drop")
+    assert_same(found, fit(outcome=SMOKER))
+
+
+def test_an_entry_criterion_with_missing_values_is_not_a_flag():
+    rct = marked(RCT.assign(sex="F"), "sex", None)
+    obs = OBS.assign(sex=np.where(OBS.index % 5, "F", "M"))
+    design = make_design(rct, obs)
+    found = sf.IPW(design, outcome="y ~ x1 + x2 + sex + s", propensity=0.5, missing="drop").fit()
+    assert "only the value" not in words(found.summary())

@@ -241,6 +241,10 @@ def with_dots(frame):
     return with_cell(frame, "relapse", ".")
 
 
+def with_empty_for_no(frame):
+    return frame.replace({"relapse": {"N": ""}})
+
+
 def with_numerals(frame):
     return frame.assign(code=frame["code"].astype(str))
 
@@ -370,6 +374,11 @@ FILES = {
         lambda code: with_outcome(
             "I(relapse == 'Y')", recoded("relapse", code, with_dots), missing="drop"
         ),
+    ),
+    "flag that is Y or empty": Case(
+        r"with (frame\[.*\]\))",
+        lambda: with_term("relapse", changed(with_empty_for_no)),
+        lambda code: with_term("relapse", recoded("relapse", code, with_empty_for_no)),
     ),
     "labelled arms": arm_case("(treated='drug')", lambda frame: frame),
     "misspelt arm": Case(
@@ -593,14 +602,7 @@ OUTCOMES = {
         lambda status: survival(f"Surv(time, {status})"),
     ),
     "any labelled cause": Case(
-        "write (pain != 'none')",
-        lambda: survival("Surv(time, pain, censored='none')"),
-        lambda status: survival(f"Surv(time, {status})"),
-    ),
-    "any labelled cause, in place": Case(
-        "write (pain != 'none')",
-        lambda: survival("Surv(time, pain, censored='none')"),
-        lambda status: survival(f"Surv(time, {status}, censored='none')"),
+        r"write (Surv.*) for any", lambda: survival("Surv(time, pain, censored='none')"), survival
     ),
     "R's status": Case(
         "write (status == 2)",
@@ -647,7 +649,7 @@ def test_a_suggested_cut_has_rows_on_both_sides(values):
     with pytest.raises(sf.FusionError) as caught:
         found.subgroups("z")
     cut = re.search(r"subgroups\('(.*?)'\)", str(caught.value))[1]
-    with silence(sf.OverlapWarning):
+    with silence(sf.FusionWarning):
         sizes = found.subgroups(cut).table["n_rct"]
     assert len(sizes) == 2 and sizes.min() > 10
 

@@ -8,6 +8,7 @@ from surrofuse.arrays import Array
 from surrofuse.errors import FusionError, count
 from surrofuse.fitting.problem import Options
 from surrofuse.reading.missing.early_deaths import EarlyDeaths
+from surrofuse.reading.missing.flags import find_flags
 from surrofuse.reading.missing.imputable import imputing_would_work
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows, describe_gaps, in_any_gap
 
@@ -27,6 +28,14 @@ def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeat
     n_empty = incomplete.isna().all(axis=1).sum()
     if n_empty:
         sentences.append(f"It has {count(n_empty, 'empty row')}; dropna(how='all') removes them.")
+
+    roles = {rows.studies.cluster, rows.studies.weights, options.known_propensity}
+    incomplete_columns = [name for name in gaps if gaps[name].any() and name not in roles]
+    flags = find_flags(rows, incomplete_columns)
+    if flags and early_deaths is None:
+        sentences.append(flags[0].advice)
+        sentences.append("Otherwise fill in the missing values, or remove those rows.")
+        raise FusionError(" ".join(sentences))
 
     can_impute = imputing_would_work(rows, options)
     if early_deaths is None:
