@@ -159,7 +159,9 @@ class Checks:
 
         Give the trial frame the outcome column, missing where it is unknown. Whether it is known
         must not depend on its value. For a censored outcome the trial's events are compared with
-        the number expected over each row's own follow-up, so no row need reach the horizon.
+        the number expected over each row's own follow-up, so no row need reach the horizon. A row's
+        follow-up stops once its expected number reaches a bound, so that one survivor with an
+        extreme covariate cannot decide the test.
 
         Returns
         -------

@@ -155,16 +155,15 @@ class Findings:
         if self.alone is not None:
             own = bounded_table(self.alone.estimates, problem, self.alpha)
             rows += self._rows(own, "Trial only, {}", "Trial only, difference")
-            notes.append(
+            assumption = (
                 f"Trial only: the {self.alone_adjustment} {self.alone.method} of the "
                 f"{count(self.alone.n, 'trial ' + self.record.unit)} with "
                 f"{'follow-up' if about.endpoint else 'the outcome'}. They assume that "
                 f"{'censoring is' if about.endpoint else 'any missing outcomes are missing'} "
                 "completely at random within each arm."
             )
-            notes[-1] = " ".join(
-                [notes[-1], *allocation_sentences(self.alone, self.record.unit, p_words)]
-            )
+            weighting = allocation_sentences(self.alone, self.record.unit, p_words)
+            notes.append(" ".join([assumption, *weighting]))
         if self.about.n_imputations:
             share = parameters_of(self.analyses).missing_information[0]
             notes.append(
