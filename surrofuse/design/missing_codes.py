@@ -30,6 +30,8 @@ REGIONS = {"eu", "eur", "europe", "emea", "asia", "apac", "latam", "row"}
 """Among these labels, "NA" means North America."""
 YES = {"y", "yes", "true", "x", "checked", "1"}
 """The values with which a flag is usually set."""
+NO = {"n", "no", "false", "0"}
+"""A column that has only one of these values records a rare condition, and is not a flag."""
 
 
 @dataclass(frozen=True)
@@ -138,8 +140,8 @@ def find_flag(name: str, parts: Parts, frames: Mapping[str, pd.DataFrame]) -> Fl
     for source, part in parts.items():
         if len(values[source]) != 1 or not part.isna().any():
             continue
-        means_yes = str(plain(values[source][0])).strip().casefold() in YES
-        if len(all_values) == 1 or means_yes:
+        word = str(plain(values[source][0])).strip().casefold()
+        if word in YES or (len(all_values) == 1 and word not in NO):
             n_missing[source] = int(part.isna().sum())
             # A standardised column is indexed by its rows' positions in the frame.
             spelling = plain(frames[source][name].iloc[part.first_valid_index()])

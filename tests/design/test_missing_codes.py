@@ -202,6 +202,12 @@ def test_a_term_that_fills_its_flag_gives_no_warning():
     assert_same(found, fit(outcome=SMOKER))
 
 
+def test_a_condition_that_no_one_has_is_not_a_flag():
+    rct, obs = (marked(frame.assign(stroke=0), "stroke", np.nan) for frame in (RCT, OBS))
+    with pytest.raises(sf.FusionError, match="missing='drop'"):
+        fit(rct, obs, "y ~ x1 + stroke + s")
+
+
 def test_an_entry_criterion_with_missing_values_is_not_a_flag():
     rct = marked(RCT.assign(sex="F"), "sex", None)
     obs = OBS.assign(sex=np.where(OBS.index % 5, "F", "M"))
