@@ -60,9 +60,12 @@ def odds_ratio(analyses: Analyses, alpha: float) -> pd.Series:
     sample, (origin, unit) = analyses[0].problem.sample, analyses[0].problem.scale
     y = origin + unit * analyses[0].problem.trusted_outcomes
     if y.min() < 0 or y.max() > 1 or (sample.follow_up and not analyses[0].problem.is_chance):
+        advice = "Report the difference."
+        if y.min() >= 0:
+            advice = "Use risk_ratio() for a ratio of means."
         raise FusionError(
             f"An odds ratio needs an outcome in [0, 1], but this one runs from {y.min():g} to "
-            f"{y.max():g}. Use risk_ratio() for a ratio of means."
+            f"{y.max():g}. {advice}"
         )
     risks = _means_within(analyses, "odds ratio", 1)
     return _ratio("odds_ratio", risks, special.logit, lambda p: 1 / (p - p**2), alpha)
@@ -115,9 +118,12 @@ def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
             )
     for means in (analysis.parameters.values[1:] for analysis in analyses):
         if not ((means > 0) & (means < high)).all():
+            advice = "Report the difference."
+            if not problem.options.normalize and problem.trusted_outcomes.min() >= 0:
+                advice = "Report the difference, or try normalize=True."
             raise FusionError(
                 f"The {what} needs both arm means in (0, {high:g}), but they are {means[0]:.4g} "
-                f"and {means[1]:.4g}. Report the difference, or try normalize=True."
+                f"and {means[1]:.4g}. {advice}"
             )
     return parameters_of(analyses).take(PARAMETERS[1:])
 

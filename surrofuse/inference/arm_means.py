@@ -62,7 +62,10 @@ class ArmMeans:
     def resamples(self, wanted_for: str) -> Replicates:
         """The replicates, for something that cannot do without them."""
         if self.replicates is None:
-            raise FusionError(f"{wanted_for} needs resamples. Fit with cov_type='bootstrap'.")
+            raise FusionError(
+                f"{wanted_for} needs resamples. Fit with cov_type='bootstrap', which is available "
+                "for any model without learners."
+            )
         return self.replicates
 
 
