@@ -28,10 +28,10 @@ from surrofuse.estimators.ipw import IPW
 from surrofuse.estimators.surrogate_index import SurrogateIndex
 from surrofuse.estimators.tmle import TMLE
 from surrofuse.models.registry import register_model
-from surrofuse.results.borrowed import borrow
-from surrofuse.results.comparison import compare
+from surrofuse.results.borrow import borrow
+from surrofuse.results.compare import compare
 from surrofuse.results.fusion_results import FusionResults
-from surrofuse.results.pooled import PooledResults, pool
+from surrofuse.results.pooled_results import PooledResults, pool
 
 __version__ = "0.4.0"
 

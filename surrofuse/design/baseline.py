@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.design.column_choice import FEW_VALUES, stacked_column
+from surrofuse.design.baseline_columns import FEW_VALUES, stacked_column
 from surrofuse.design.columns import is_category, kind, personal_phrases, unusable
-from surrofuse.design.labels import as_text, low_to_high
+from surrofuse.design.spelling import as_text, low_to_high
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES
 

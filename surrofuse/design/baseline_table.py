@@ -12,7 +12,7 @@ from surrofuse.arrays import Array
 from surrofuse.design.baseline import HIDDEN_PHRASE, SMALLEST_GROUP, Request, describe
 from surrofuse.design.studies import Studies
 from surrofuse.display.numbers import rounded
-from surrofuse.display.report import Report
+from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import in_words, listing
 

@@ -20,7 +20,7 @@ import pandas as pd
 from pandas.api import types
 
 from surrofuse.arrays import Array
-from surrofuse.design.labels import are_bands, as_text, canonical
+from surrofuse.design.spelling import are_bands, as_text, canonical
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
 
 Parts = Mapping[str, pd.Series]

@@ -12,12 +12,12 @@ import pandas as pd
 
 from surrofuse.arguments import known_keywords
 from surrofuse.design.baseline import Request
+from surrofuse.design.baseline_columns import chosen_columns, named_columns
 from surrofuse.design.baseline_table import BaselineTable
-from surrofuse.design.column_choice import chosen_columns, named_columns
 from surrofuse.design.columns import standardise
+from surrofuse.design.fingerprint import Origin
 from surrofuse.design.frames import absent_column, own_copy
-from surrofuse.design.labels import spelling_in
-from surrofuse.design.origin import Origin
+from surrofuse.design.spelling import spelling_in
 from surrofuse.design.stray_rows import refuse_stray_rows
 from surrofuse.design.studies import Studies
 from surrofuse.design.treatment import code_treatment

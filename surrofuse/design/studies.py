@@ -18,9 +18,9 @@ from surrofuse.design.columns import (
     personal_phrases,
     standardise,
 )
+from surrofuse.design.fingerprint import Origin
 from surrofuse.design.frames import absent_column
-from surrofuse.design.labels import as_text
-from surrofuse.design.origin import Origin
+from surrofuse.design.spelling import as_text
 from surrofuse.design.treatment import OTHER_ARM
 from surrofuse.design.wording import Wording
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing

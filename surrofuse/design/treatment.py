@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.design.columns import Parts, kind, stack
-from surrofuse.design.labels import as_text, spelling_in
 from surrofuse.design.missing_codes import find_markers
+from surrofuse.design.spelling import as_text, spelling_in
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing, plain
 
 OTHER_ARM = -1

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from surrofuse.arguments import plain_repr
-from surrofuse.design.labels import as_text, spelling_in
+from surrofuse.design.spelling import as_text, spelling_in
 from surrofuse.display.numbers import time_text
 from surrofuse.errors import FusionError
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from surrofuse.design.studies import Studies
-from surrofuse.diagnostics.doubts import find_doubts
 from surrofuse.diagnostics.exchangeability import gaps, has_trial_outcomes
+from surrofuse.diagnostics.fit_warnings import find_doubts
 from surrofuse.errors import Doubt, FusionError
-from surrofuse.fitting.sample import FOLLOWED
+from surrofuse.imputation.missing_cells import Imputed
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
-from surrofuse.reading.imputation import Imputed
+from surrofuse.problem.sample import FOLLOWED
 
 
 @dataclass(frozen=True)

@@ -9,18 +9,18 @@ from scipy import special
 
 from surrofuse.arrays import ARMS, Array, inverse_root, row_dots, weighted_gram
 from surrofuse.errors import FusionError
-from surrofuse.fitting.sample import Sample
 from surrofuse.inference.analysis import Analyses, Analysis
-from surrofuse.inference.averaging import pooled_chi_square
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.small_sample import MAX_LEVERAGE
+from surrofuse.inference.pooled_statistics import pooled_chi_square
+from surrofuse.inference.small_samples.sandwich_corrections import MAX_LEVERAGE
 from surrofuse.inference.units import by_unit
-from surrofuse.models.basis import Basis
 from surrofuse.models.families import Family
 from surrofuse.models.firth import Augmented
 from surrofuse.models.glm import GLM
-from surrofuse.models.regressors import Regressors
+from surrofuse.models.linalg.basis import Basis
+from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.nuisances.quantities import Quantities
+from surrofuse.problem.sample import Sample
 
 
 class DirectEffect(NamedTuple):

@@ -11,14 +11,14 @@ from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.diagnostics.extrapolation import MATERIAL
 from surrofuse.diagnostics.overlap import numeric_columns
 from surrofuse.errors import ARM_NAMES, Doubt, InputWarning
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import FOLLOWED, TRIAL, Sample
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import sum_within_units
 from surrofuse.models.cox import Breslow
-from surrofuse.models.regressors import Regressors
+from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.nuisances.quantities import Quantities
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import FOLLOWED, TRIAL, Sample
 
 BEFORE_LANDMARK = 0.0005
 """In each arm, so that one sound fit in a thousand is warned of."""

@@ -8,12 +8,12 @@ import numpy as np
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.diagnostics.expected_events import observed_over_expected
 from surrofuse.errors import ARM_NAMES, FusionError, count
-from surrofuse.fitting.sample import OBS, Sample
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.equation import CONTRASTS, Equation, Term
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import joint_test
 from surrofuse.nuisances.quantities import Arm
+from surrofuse.problem.sample import OBS, Sample
 
 FEWEST_OUTCOMES = 3
 GAPS = ("treated", "control", "difference")

@@ -6,13 +6,13 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index, row_dots
 from surrofuse.errors import ARM_NAMES, FusionError, count
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import FOLLOWED
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.inference.units import by_unit
 from surrofuse.models.cox import Breslow, RiskSets
+from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import FOLLOWED
 
 FEWEST_EXPECTED = 1.0
 """Under one expected event, the log of observed over expected is nowhere near normal."""

@@ -21,18 +21,18 @@ from surrofuse.errors import (
     count,
     listing,
 )
-from surrofuse.fitting.block import Block, ModelFit
-from surrofuse.fitting.declaration import Arms
-from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.rare_levels import allowance
-from surrofuse.fitting.regression import RegressionFit
 from surrofuse.fitting.requirements import what_is_lacking
-from surrofuse.fitting.sample import OBS
+from surrofuse.fitting.submodel import Block, ModelFit
 from surrofuse.formulas.matrix import Matrix, has_new_level
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.balancing import Balancing
-from surrofuse.models.basis import Basis
-from surrofuse.models.regressors import Regressors
+from surrofuse.models.linalg.basis import Basis
+from surrofuse.models.linalg.regressors import Regressors
+from surrofuse.problem.nuisance import Arms
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import OBS
 
 BEYOND, FAR_BEYOND = 1.2, 3.0
 """Distances from the fitting rows' centre, as multiples of that of the furthest of them."""

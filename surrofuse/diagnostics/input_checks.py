@@ -9,7 +9,7 @@ import pandas as pd
 from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
 from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, listing
-from surrofuse.fitting.problem import Problem
+from surrofuse.problem.problem import Problem
 
 OTHER_UNITS = 8.0
 """A ratio of spreads that entry criteria can hardly give, and that cm against mm exceeds."""

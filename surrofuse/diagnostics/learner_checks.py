@@ -8,10 +8,10 @@ import pandas as pd
 from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
 from surrofuse.errors import ARM_NAMES, Doubt, InferenceWarning
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.learning import LearnerFit
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.fitting.glm_fit import fit_regression
+from surrofuse.fitting.learner_fit import LearnerFit
 from surrofuse.fitting.rare_levels import completed
-from surrofuse.fitting.regression import fit_regression
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.quantities import Quantities
 

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.design.labels import as_text
+from surrofuse.design.spelling import as_text
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.loop import fit_nuisances
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import FOLLOWED, OBS, TRIAL
+from surrofuse.fitting.fit_nuisances import fit_nuisances
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analyses, Analysis
-from surrofuse.inference.averaging import averaged
-from surrofuse.nuisances.followed import followed_weight
+from surrofuse.inference.pooled_statistics import averaged
 from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.standard import SELECTION
+from surrofuse.nuisances.trial_targeted import followed_weight
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL
 
 BALANCED, IMBALANCE = 0.1, 0.25
 """Standardised differences: the usual bound for balance, and Rubin's for trusting a regression."""

@@ -8,14 +8,14 @@ from scipy import special
 from surrofuse.arrays import ARMS, Array
 from surrofuse.diagnostics.at_risk import FEW_AT_RISK, arm_of_frame
 from surrofuse.errors import Doubt, InferenceWarning, OverlapWarning, count
-from surrofuse.fitting.block import Block
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.sample import FOLLOWED
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.fitting.submodel import Block
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import sum_within_units
-from surrofuse.nuisances.followed import BALANCE_FOLLOWED, whitened_terms
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
+from surrofuse.nuisances.trial_targeted import BALANCE_FOLLOWED, whitened_terms
+from surrofuse.problem.sample import FOLLOWED
 
 ROWS_A_TERM = 3.5
 """In simulations a real imbalance left little bias with 5 outcomes a term, and much with 2.5."""

@@ -7,9 +7,9 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.errors import ConvergenceWarning, Doubt, SeparationWarning, count
-from surrofuse.fitting.block import ModelFit
 from surrofuse.fitting.formula_policy import Left
-from surrofuse.fitting.regression import RegressionFit
+from surrofuse.fitting.glm_fit import RegressionFit
+from surrofuse.fitting.submodel import ModelFit
 from surrofuse.inference.analysis import Analysis
 
 BY_CHANCE = 1e-4

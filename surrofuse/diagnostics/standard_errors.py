@@ -5,11 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, InferenceWarning, count
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import OBS, TRIAL
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.satterthwaite import DegreesOfFreedom
-from surrofuse.inference.small_arms import (
+from surrofuse.inference.small_samples.satterthwaite import DegreesOfFreedom
+from surrofuse.inference.small_samples.small_arms import (
     StudyArm,
     count_rows,
     count_units,
@@ -19,6 +17,8 @@ from surrofuse.inference.small_arms import (
 )
 from surrofuse.inference.units import sum_within_units
 from surrofuse.nuisances.quantities import Arm
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import OBS, TRIAL
 
 FEWEST_DEGREES_OF_FREEDOM = 2.5
 FEWEST_ROWS = 8

@@ -7,9 +7,9 @@ import numpy as np
 from surrofuse.arrays import ARMS
 from surrofuse.display.numbers import number
 from surrofuse.errors import Doubt, OverlapWarning
-from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.quantities import Quantities
+from surrofuse.problem.sample import FOLLOWED
 
 FEW_ROWS, MOST_OF_THE_VARIANCE = 3, 0.75
 INFLATED, UNUSABLE = 3.0, 10.0

@@ -11,12 +11,9 @@ import numpy as np
 from surrofuse.arguments import finite_numbers
 from surrofuse.arrays import Array
 from surrofuse.diagnostics.diagnosed import pooled_doubts
-from surrofuse.diagnostics.doubts import horizon_doubts
+from surrofuse.diagnostics.fit_warnings import horizon_doubts
 from surrofuse.display.numbers import round_times
 from surrofuse.errors import Doubt, FusionError
-from surrofuse.fitting.follow_up import FollowUp
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import OBS, TRIAL
 from surrofuse.inference.analysis import Analyses, Analysis, analyse
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.equation import PARAMETERS, Equation, Term
@@ -26,6 +23,9 @@ from surrofuse.nuisances.censored import RETENTION
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import PROPENSITY, inverse_propensity
 from surrofuse.parallel import with_progress
+from surrofuse.problem.follow_up import FollowUp
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import OBS, TRIAL
 from surrofuse.reading.survival import check_follow_up
 
 DEFAULT_TIMES = 10

@@ -11,7 +11,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from surrofuse.fitting.problem import Problem
+from surrofuse.problem.problem import Problem
 
 LOGARITHMS = {"log": 1.0, "log1p": 1.0, "log2": 1 / np.log(2), "log10": 1 / np.log(10)}
 """Each logarithm, as a multiple of the natural logarithm."""

@@ -14,9 +14,9 @@ from surrofuse.arguments import between, one_of, plain_repr
 from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
 from surrofuse.errors import FusionError
-from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import ALTERNATIVES, critical_value
+from surrofuse.problem.sample import FOLLOWED
 
 
 @dataclass(frozen=True, repr=False)

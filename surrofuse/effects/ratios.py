@@ -10,11 +10,11 @@ from scipy import special
 from surrofuse.diagnostics.at_risk import arm_of_frame, arms_without_variation
 from surrofuse.effects.outcome_scale import Scale, outcome_scale
 from surrofuse.errors import Doubt, FusionError, OutcomeWarning
-from surrofuse.fitting.problem import Problem
 from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.equation import EFFECT, PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
+from surrofuse.problem.problem import Problem
 
 
 def risk_ratio(analyses: Analyses, alpha: float) -> pd.Series:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.design.labels import as_text
+from surrofuse.design.spelling import as_text
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
-from surrofuse.diagnostics.doubts import subgroup_doubts
 from surrofuse.diagnostics.dropout import dropout_differs
+from surrofuse.diagnostics.fit_warnings import subgroup_doubts
 from surrofuse.errors import (
     ARM_NAMES,
     SOURCE_NAMES,
@@ -22,14 +22,14 @@ from surrofuse.errors import (
     count_of,
     listing,
 )
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import BOTH, OBS, TRIAL, Sample
 from surrofuse.inference.analysis import in_turn
 from surrofuse.inference.estimates import Estimates
 from surrofuse.nuisances.censored import RETENTION
 from surrofuse.parallel import with_progress
-from surrofuse.reading.grouping import grouping_doubts, read_grouping
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import BOTH, OBS, TRIAL, Sample
 from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.reading.subgroup_variable import grouping_doubts, read_grouping
 
 FEW_ROWS = 10
 

@@ -21,23 +21,23 @@ from surrofuse.arguments import (
 )
 from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.diagnostics.diagnosed import diagnose
-from surrofuse.effects.multiple_imputation import MultipleImputation
 from surrofuse.errors import FusionError, plain, warn_of
 from surrofuse.estimators.endpoint import CensoredKeywords, with_censoring
-from surrofuse.fitting.declaration import Nuisance
-from surrofuse.fitting.problem import Options, Problem
-from surrofuse.fitting.sample import OBS
+from surrofuse.imputation.missing_cells import find_gaps
+from surrofuse.imputation.starting_values import rough_problem
 from surrofuse.inference.analysis import Method, analyse
 from surrofuse.inference.equation import Equation
 from surrofuse.literals import CovType, Missing, OnMissing
 from surrofuse.models.registry import outcome_family, read_learners
 from surrofuse.nuisances.quantities import Quantities
-from surrofuse.reading.assembly import read_problem
-from surrofuse.reading.imputation import find_gaps
-from surrofuse.reading.starting_values import rough_problem
+from surrofuse.pooling.impute_and_fit import MultipleImputation
+from surrofuse.problem.nuisance import Nuisance
+from surrofuse.problem.problem import Options, Problem
+from surrofuse.problem.sample import OBS
+from surrofuse.reading.read_problem import read_problem
+from surrofuse.results.base import doubts_of
 from surrofuse.results.fusion_results import FusionResults
-from surrofuse.results.pooled import PooledResults
-from surrofuse.results.shared import doubts_of
+from surrofuse.results.pooled_results import PooledResults
 
 Result = TypeVar("Result", bound=FusionResults)
 Seed = int | np.random.Generator | np.random.RandomState | None

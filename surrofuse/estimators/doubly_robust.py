@@ -9,8 +9,6 @@ from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator, specification
 from surrofuse.estimators.endpoint import CensoredKeywords
-from surrofuse.fitting.declaration import Arms, Nuisance
-from surrofuse.fitting.sample import BOTH, OBS, TRIAL
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.literals import AdjustOn, Measure, OnMissing, Study
 from surrofuse.nuisances.quantities import Arm
@@ -21,6 +19,8 @@ from surrofuse.nuisances.standard import (
     PROPENSITY,
     SELECTION,
 )
+from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.problem.sample import BOTH, OBS, TRIAL
 from surrofuse.results.fusion_results import FusionResults
 
 

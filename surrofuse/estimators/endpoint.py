@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from surrofuse.errors import FusionError
-from surrofuse.fitting.declaration import Arms, Nuisance
 from surrofuse.fitting.formula_policy import Left
-from surrofuse.fitting.problem import Options
 from surrofuse.formulas.parse import is_censored
 from surrofuse.nuisances.censored import censoring_nuisances
+from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.problem.problem import Options
 from surrofuse.reading.survival import read_endpoint
 
 

@@ -12,7 +12,7 @@ from surrofuse.nuisances.standard import (
     OUTCOME,
     TRIAL_PROPENSITY,
 )
-from surrofuse.results.theorem3 import IPWResults
+from surrofuse.results.ipw_results import IPWResults
 
 
 def weighted_outcome(arm: Arm) -> list[Term]:

@@ -7,7 +7,6 @@ from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator, specification
 from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.estimators.ipw import weighted_outcome
-from surrofuse.fitting.declaration import Nuisance
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.literals import Measure, OnMissing
 from surrofuse.nuisances.quantities import Arm
@@ -19,6 +18,7 @@ from surrofuse.nuisances.standard import (
     SURROGATE_SCORE,
     TRIAL_PROPENSITY,
 )
+from surrofuse.problem.nuisance import Nuisance
 from surrofuse.results.fusion_results import FusionResults
 
 

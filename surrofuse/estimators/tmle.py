@@ -8,17 +8,17 @@ from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator, specification
 from surrofuse.estimators.endpoint import CensoredKeywords
-from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.literals import Measure, OnMissing, Study
-from surrofuse.nuisances.followed import (
+from surrofuse.nuisances.quantities import Arm
+from surrofuse.nuisances.targeted import ADJUSTMENT, BALANCE, OUTCOME, PROPENSITY, TARGET
+from surrofuse.nuisances.trial_targeted import (
     BALANCE_FOLLOWED,
     PREDICTION,
     RECALIBRATION,
     followed_weight,
 )
-from surrofuse.nuisances.quantities import Arm
-from surrofuse.nuisances.targeted import ADJUSTMENT, BALANCE, OUTCOME, PROPENSITY, TARGET
+from surrofuse.problem.sample import FOLLOWED, OBS
 from surrofuse.results.fusion_results import FusionResults
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from surrofuse.fitting.sample import BOTH
+from surrofuse.problem.sample import BOTH
 
 
 class Terms(Enum):

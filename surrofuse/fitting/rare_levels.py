@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.block import ModelFit
-from surrofuse.fitting.regression import RegressionFit
-from surrofuse.models.centring import undetermined_part
+from surrofuse.fitting.glm_fit import RegressionFit
+from surrofuse.fitting.submodel import ModelFit
+from surrofuse.models.linalg.undetermined_coefficients import undetermined_part
 
 FEW_ROWS, SMALL_SHARE = 2, 0.02
 

@@ -4,10 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.fitting.block import ModelFit
-from surrofuse.fitting.declaration import downstream
-from surrofuse.fitting.fits import FittedNuisances, Key, Shift
-from surrofuse.fitting.loop import filled_in, fit_block, inputs_of, lay_out
+from surrofuse.fitting.fit_nuisances import filled_in, fit_block, inputs_of, lay_out
+from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key, Shift
+from surrofuse.fitting.submodel import ModelFit
+from surrofuse.problem.nuisance import downstream
 
 
 def shifted(fits: FittedNuisances, shift: Shift) -> FittedNuisances:

@@ -7,11 +7,11 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
-from surrofuse.fitting.block import Block
-from surrofuse.fitting.problem import Problem
 from surrofuse.fitting.rare_levels import allowance
-from surrofuse.fitting.sample import BOTH, FOLLOWED, Sample
+from surrofuse.fitting.submodel import Block
 from surrofuse.formulas.matrix import has_new_level
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import BOTH, FOLLOWED, Sample
 
 WITHOUT_BOTH_ARMS = (
     "If that study never saw the treatment, use TMLE(target_on='trial'), which needs some of the "

@@ -8,10 +8,10 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.dual import Dual, Values, apply, padded, where
-from surrofuse.fitting.block import ModelFit
-from surrofuse.fitting.declaration import Nuisance
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.sample import Sample
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.fitting.submodel import ModelFit
+from surrofuse.problem.nuisance import Nuisance
+from surrofuse.problem.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.block import Block, ModelFit
-from surrofuse.fitting.fits import FittedNuisances, Key
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import OBS
+from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key
+from surrofuse.fitting.submodel import Block, ModelFit
 from surrofuse.formulas.matrix import Matrix
-from surrofuse.models.basis import Basis
+from surrofuse.models.linalg.basis import Basis
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import OBS
 
 
 def is_regular(fits: FittedNuisances) -> bool:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from surrofuse.arrays import Array, Index, span
-from surrofuse.fitting.block import Block, ModelFit, Slopes
+from surrofuse.fitting.submodel import Block, ModelFit, Slopes
 from surrofuse.models.cox import RIDGE, Breslow, Cox
 from surrofuse.models.glm import Derivatives
 from surrofuse.models.pseudo_outcomes import MODELS, ExpectedOutcomes, Hazard

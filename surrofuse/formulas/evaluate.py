@@ -10,8 +10,8 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import is_category, kind, spelled, stack, standardise
-from surrofuse.design.labels import DATE_LIKE, looks_like
 from surrofuse.design.missing_codes import Markers, find_markers
+from surrofuse.design.spelling import DATE_LIKE, looks_like
 from surrofuse.errors import Doubt, FusionError, InputWarning, count, did_you_mean, listing, plain
 from surrofuse.formulas.factor import COLUMNS, RANDOM_EFFECTS, Factor
 from surrofuse.formulas.functions import Labels, MissingInComparisonError

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from surrofuse.design.columns import spelled
-from surrofuse.design.labels import spelling_in
+from surrofuse.design.spelling import spelling_in
 from surrofuse.errors import FusionError
 from surrofuse.formulas import functions
 from surrofuse.formulas.blanks import flagged_columns, tolerant_columns

@@ -12,7 +12,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import standardise
-from surrofuse.design.labels import as_text
+from surrofuse.design.spelling import as_text
 from surrofuse.errors import FusionError, listing
 from surrofuse.formulas.evaluate import Categories, Table, evaluate
 from surrofuse.formulas.factor import read_factor

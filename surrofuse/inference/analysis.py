@@ -14,24 +14,20 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
-from surrofuse.fitting.block import ModelFit
-from surrofuse.fitting.declaration import downstream
-from surrofuse.fitting.fits import FittedNuisances, Key, Shift
-from surrofuse.fitting.follow_up import Endpoint
-from surrofuse.fitting.loop import fit_nuisances
-from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.fit_nuisances import fit_nuisances
+from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key, Shift
 from surrofuse.fitting.refitting import shifted, within
-from surrofuse.fitting.sample import FOLLOWED, TRIAL
+from surrofuse.fitting.submodel import ModelFit
 from surrofuse.inference.arm_means import ArmMeans, checked
 from surrofuse.inference.bootstrap import bootstrap
 from surrofuse.inference.crossfit import cross_fit
 from surrofuse.inference.equation import EFFECT, Equation, arm_means
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.followed_part import effective_outcomes, followed_share
 from surrofuse.inference.plugin import by_source, plugin, weighting_variance
 from surrofuse.inference.sandwich import contributions, sandwich
-from surrofuse.inference.satterthwaite import DegreesOfFreedom, satterthwaite
-from surrofuse.inference.small_arms import has_small_arm
+from surrofuse.inference.small_samples.satterthwaite import DegreesOfFreedom, satterthwaite
+from surrofuse.inference.small_samples.small_arms import has_small_arm
+from surrofuse.inference.trial_outcome_variance import effective_outcomes, followed_share
 from surrofuse.inference.units import (
     Covariance,
     by_unit,
@@ -40,6 +36,10 @@ from surrofuse.inference.units import (
 )
 from surrofuse.inference.variance_check import contradicts_model_variance
 from surrofuse.parallel import with_progress
+from surrofuse.problem.follow_up import Endpoint
+from surrofuse.problem.nuisance import downstream
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import FOLLOWED, TRIAL
 
 Item = TypeVar("Item")
 TOGETHER = 1_000_000

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.loop import fit_nuisances
+from surrofuse.fitting.fit_nuisances import fit_nuisances
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.refitting import varied_as
-from surrofuse.fitting.regression import RegressionFit
-from surrofuse.fitting.sample import Sample
 from surrofuse.inference.equation import Equation, arm_means
 from surrofuse.inference.units import strata
 from surrofuse.parallel import run_pieces, stream
+from surrofuse.problem.sample import Sample
 
 BATCH_CELLS = 2**17
 """Replicates times rows in one batch: enough to hide Python's overhead, and to stay in cache."""

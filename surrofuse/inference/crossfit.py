@@ -9,15 +9,15 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Index
 from surrofuse.errors import ARM_NAMES, FusionError, count
-from surrofuse.fitting.declaration import Nuisance
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.loop import fit_nuisances
-from surrofuse.fitting.problem import Problem
+from surrofuse.fitting.fit_nuisances import fit_nuisances
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.requirements import check_arms
-from surrofuse.fitting.sample import Sample
 from surrofuse.inference.units import by_unit
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.parallel import run_pieces, stream
+from surrofuse.problem.nuisance import Nuisance
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import Sample
 
 CERTAIN_LOG_ODDS = 27.0
 """Just inside the bound at which a learner's probabilities are clipped."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, row_dots
 from surrofuse.dual import Values
-from surrofuse.fitting.fits import FittedNuisances
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.nuisances.quantities import Arm, Quantities
 
 CONTRASTS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])

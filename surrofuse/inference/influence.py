@@ -14,8 +14,8 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index, span
 from surrofuse.dual import Values, slopes_of, value_of
-from surrofuse.fitting.block import Block, ModelFit
-from surrofuse.fitting.fits import FittedNuisances
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.fitting.submodel import Block, ModelFit
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.inference.units import by_unit
 from surrofuse.models.glm import Derivatives

@@ -3,15 +3,15 @@
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, flip, inverse_root, span
-from surrofuse.fitting.block import Slopes
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.regression import RegressionFit
-from surrofuse.fitting.sample import OBS
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.fitting.glm_fit import RegressionFit
+from surrofuse.fitting.submodel import Slopes
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.influence import differentiate, direct_influence, total_influence
 from surrofuse.inference.units import Covariance, source_means
 from surrofuse.nuisances.quantities import Arm
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import OBS
 
 
 def plugin(equation: Equation, fits: FittedNuisances) -> Covariance:

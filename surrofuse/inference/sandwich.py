@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.inference import small_sample as corrections
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import Equation
 from surrofuse.inference.influence import total_influences
+from surrofuse.inference.small_samples import sandwich_corrections as corrections
 from surrofuse.inference.units import Covariance, by_unit, covariance_of, source_means
 
 

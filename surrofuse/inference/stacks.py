@@ -17,12 +17,12 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
-from surrofuse.fitting.fits import Shift
-from surrofuse.fitting.follow_up import Endpoint
-from surrofuse.fitting.loop import fit_nuisances
+from surrofuse.fitting.fit_nuisances import fit_nuisances
+from surrofuse.fitting.fitted_nuisances import Shift
 from surrofuse.fitting.stacking import can_stack, has_full_rank, is_regular, member_of, stacked
 from surrofuse.inference.analysis import Analyses, Analysis, in_turn
 from surrofuse.inference.arm_means import ArmMeans
+from surrofuse.problem.follow_up import Endpoint
 
 Value = TypeVar("Value")
 

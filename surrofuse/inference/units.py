@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import Array, Index, flip
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import Sample
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import Sample
 
 FEWEST_IN_A_STRATUM = 5
 

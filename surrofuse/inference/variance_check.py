@@ -15,10 +15,10 @@ import numpy as np
 from scipy import special
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import OBS
 from surrofuse.inference.equation import CONTRASTS
 from surrofuse.inference.units import Covariance
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import OBS
 
 SIGNIFICANCE_LEVEL = 0.0025
 """The level of each test, in each tail."""

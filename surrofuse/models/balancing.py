@@ -5,7 +5,7 @@ from statsmodels.genmod import families as sm
 
 from surrofuse.arrays import Array
 from surrofuse.models.families import Logistic
-from surrofuse.models.regressors import Regressors
+from surrofuse.models.linalg.regressors import Regressors
 
 
 class Balancing(Logistic):

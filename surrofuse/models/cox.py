@@ -13,7 +13,7 @@ from statsmodels.genmod import families as sm
 from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, replicate
 from surrofuse.models import newton
 from surrofuse.models.families import Canonical
-from surrofuse.models.regressors import Regressors, StackedRegressors
+from surrofuse.models.linalg.regressors import Regressors, StackedRegressors
 
 RIDGE = 1e-9
 """On the orthonormal basis. It fixes the intercept, which the partial likelihood lacks, and keeps

@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.genmod import families as sm
 
 from surrofuse.arrays import Array, row_dots
-from surrofuse.models.regressors import Regressors
+from surrofuse.models.linalg.regressors import Regressors
 
 
 def expit(eta: Array) -> Array:

@@ -5,8 +5,8 @@ from statsmodels.genmod import families as sm
 
 from surrofuse.arrays import Array, diagonal, flip, row_dots, weighted_gram
 from surrofuse.models.families import Family, Linearised, Logistic
+from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.models.newton import LARGE
-from surrofuse.models.regressors import Regressors
 
 MAX_WORK = 1e9
 """Rows times the cube of the columns."""

@@ -11,7 +11,7 @@ import numpy as np
 from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, replicate, row_dots
 from surrofuse.models import newton
 from surrofuse.models.families import Family, Linear
-from surrofuse.models.regressors import Regressors
+from surrofuse.models.linalg.regressors import Regressors
 
 
 @dataclass(frozen=True)

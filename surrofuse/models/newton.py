@@ -6,7 +6,7 @@ import numpy as np
 
 from surrofuse.arrays import Array, diagonal, replicate, row_dots
 from surrofuse.models.families import Family, Linear
-from surrofuse.models.regressors import Regressors
+from surrofuse.models.linalg.regressors import Regressors
 
 MAX_ITERATIONS = 200
 LARGE = 20_000

@@ -7,12 +7,12 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.dual import Values, apply, where
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.follow_up import FollowUp
-from surrofuse.fitting.outside import one_if_impossible, outside_trial
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.rows import Rows
-from surrofuse.fitting.sample import FOLLOWED, OBS
 from surrofuse.models.families import LOGISTIC, derivative
+from surrofuse.nuisances.unbounded_weights import one_if_impossible, outside_trial
+from surrofuse.problem.follow_up import FollowUp
+from surrofuse.problem.sample import FOLLOWED, OBS
 
 MAX_LOG_ODDS = 200.0
 """Keeps the weights of a separated fit finite, so that a row weight of zero still removes them."""

@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from surrofuse.design.columns import spelled
 from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError, listing
-from surrofuse.fitting.declaration import Nuisance
 from surrofuse.fitting.formula_policy import Left, Terms
-from surrofuse.fitting.problem import Options
-from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
+from surrofuse.problem.nuisance import Nuisance
+from surrofuse.problem.problem import Options
+from surrofuse.problem.sample import FOLLOWED
 
 
 def check_formulas(

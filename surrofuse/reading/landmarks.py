@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.errors import FusionError, count
-from surrofuse.fitting.follow_up import CENSORED, Endpoint, FollowUp
-from surrofuse.fitting.problem import Options
 from surrofuse.formulas.formula import Formula
+from surrofuse.problem.follow_up import CENSORED, Endpoint, FollowUp
+from surrofuse.problem.problem import Options
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.status_checks import dropped_by_status, status_doubts
 from surrofuse.reading.survival import read_status, read_times

@@ -11,13 +11,13 @@ from surrofuse.design.columns import partly_labelled, spelled
 from surrofuse.design.missing_codes import find_markers
 from surrofuse.design.studies import Studies
 from surrofuse.errors import Doubt, InputWarning, listing
-from surrofuse.fitting.declaration import Arms, Nuisance
 from surrofuse.fitting.formula_policy import Left, Terms
-from surrofuse.fitting.sample import BOTH, OBS
 from surrofuse.formulas.building import build_matrix
 from surrofuse.formulas.formula import Formula, read_formula
 from surrofuse.formulas.inheritance import expand_dot, has_dot, without
 from surrofuse.formulas.matrix import Matrix
+from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.problem.sample import BOTH, OBS
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 
 

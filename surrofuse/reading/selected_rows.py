@@ -10,7 +10,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import kind, stack, unusable
-from surrofuse.design.labels import as_text
+from surrofuse.design.spelling import as_text
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, count, listing
 from surrofuse.formulas.evaluate import BlankTermError, Table, evaluate

@@ -7,9 +7,9 @@ import numpy as np
 from surrofuse.arrays import Index
 from surrofuse.design.columns import spelled
 from surrofuse.errors import Doubt, InputWarning, count, plain
-from surrofuse.reading.grouping import MOST_VALUES
-from surrofuse.reading.imputation_columns import Column
-from surrofuse.reading.imputation_predictors import Predictors
+from surrofuse.imputation.columns import Column
+from surrofuse.imputation.predictors import Predictors
+from surrofuse.reading.subgroup_variable import MOST_VALUES
 
 BY_CHANCE = 1e-4
 """A level whose rows would all be blank less often than this by chance is blank by design. It is

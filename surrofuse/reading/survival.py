@@ -8,9 +8,6 @@ from surrofuse.arguments import between, one_of, whole_number
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.design.columns import kind
 from surrofuse.errors import ARM_NAMES, FusionError, count, listing, plain
-from surrofuse.fitting.follow_up import CAUSE, CENSORED, COMPETING, MEASURES, Endpoint, FollowUp
-from surrofuse.fitting.problem import Options
-from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.formulas.evaluate import (
     Categories,
     DatesError,
@@ -20,6 +17,9 @@ from surrofuse.formulas.evaluate import (
 )
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
+from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING, MEASURES, Endpoint, FollowUp
+from surrofuse.problem.problem import Options
+from surrofuse.problem.sample import FOLLOWED
 
 
 def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endpoint:

@@ -12,11 +12,11 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.design.columns import unusable
 from surrofuse.errors import Doubt, FusionError, count, listing
-from surrofuse.fitting.follow_up import CENSORED, FollowUp
-from surrofuse.fitting.sample import Sample
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 from surrofuse.models.families import Family
+from surrofuse.problem.follow_up import CENSORED, FollowUp
+from surrofuse.problem.sample import Sample
 from surrofuse.reading.landmarks import read_follow_up
 from surrofuse.reading.outcome import read_outcome
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows

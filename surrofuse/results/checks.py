@@ -24,21 +24,21 @@ from surrofuse.effects.sensitivity import (
 )
 from surrofuse.effects.tipping import tipping_points
 from surrofuse.errors import ARM_NAMES, Doubt, OverlapWarning
-from surrofuse.fitting.sample import FOLLOWED
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.averaging import averaged
+from surrofuse.inference.pooled_statistics import averaged
 from surrofuse.literals import Score
-from surrofuse.results.assumption_report import (
+from surrofuse.problem.sample import FOLLOWED
+from surrofuse.results.report.checks import labelled_balance
+from surrofuse.results.report.estimates import capitalised
+from surrofuse.results.summary.estimand import Estimand
+from surrofuse.results.summary.single_fit import name_of_target
+from surrofuse.results.views.assumption_tests import (
     AssumptionTest,
     direct_effect_report,
     exchangeability_report,
 )
-from surrofuse.results.check_section import labelled_balance
-from surrofuse.results.estimand import Estimand
-from surrofuse.results.estimate_tables import capitalised
-from surrofuse.results.overlap_report import Overlap
-from surrofuse.results.summary import name_of_target
-from surrofuse.results.tipping_words import tipping_sentence
+from surrofuse.results.views.overlap import Overlap
+from surrofuse.results.views.tipping_sentence import tipping_sentence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

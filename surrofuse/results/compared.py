@@ -11,9 +11,9 @@ from surrofuse.arguments import between
 from surrofuse.errors import Doubt, FusionError, did_you_mean, listing
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.estimates import Estimates
-from surrofuse.results.estimand import Estimand
-from surrofuse.results.shared import Results, doubts_of, fits_of
-from surrofuse.results.summary import covariance_label
+from surrofuse.results.base import Results, doubts_of, fits_of
+from surrofuse.results.summary.estimand import Estimand
+from surrofuse.results.summary.single_fit import covariance_label
 
 
 @dataclass(frozen=True)

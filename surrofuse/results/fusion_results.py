@@ -12,14 +12,14 @@ from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.display.check_plots import bootstrap_plot
 from surrofuse.display.numbers import number
-from surrofuse.display.report import Report
+from surrofuse.display.printable import Report
 from surrofuse.effects.planning import Forecast, TrialSize, power_of, se_for_power
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
 from surrofuse.literals import Alternative, IntervalMethod
-from surrofuse.results.fitted_models import fitted_models
-from surrofuse.results.shared import Results
-from surrofuse.results.summary import summarise
+from surrofuse.results.base import Results
+from surrofuse.results.summary.single_fit import summarise
+from surrofuse.results.views.nuisance_models import fitted_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,11 +14,11 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import FusionError
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.sample import OBS
 from surrofuse.inference.analysis import Analysis, Method, analyse
 from surrofuse.inference.equation import Equation
-from surrofuse.results.shared import fits_of
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import OBS
+from surrofuse.results.base import fits_of
 from surrofuse.simulation.scenario import Draw, Scenario, design_on
 from surrofuse.simulation.specification import Specification, imputes, pooled_on, specified
 from surrofuse.simulation.stack import fit_stack

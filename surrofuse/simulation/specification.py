@@ -8,12 +8,12 @@ from surrofuse.arguments import KeywordError
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError, FusionWarning, did_you_mean
 from surrofuse.estimators.base import Estimator, choose_method, parts_of
-from surrofuse.fitting.problem import Problem
 from surrofuse.formulas.scope import ScopedText
 from surrofuse.inference.analysis import Method
 from surrofuse.inference.equation import Equation
 from surrofuse.models.registry import resolve
-from surrofuse.results.pooled import PooledResults
+from surrofuse.problem.problem import Problem
+from surrofuse.results.pooled_results import PooledResults
 
 
 class Specification:

@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.fitting.fits import FittedNuisances
-from surrofuse.fitting.loop import fit_nuisances
-from surrofuse.fitting.problem import Problem
-from surrofuse.fitting.regression import RegressionFit
+from surrofuse.fitting.fit_nuisances import fit_nuisances
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.formulas.matrix import has_new_level
+from surrofuse.problem.problem import Problem
 
 
 def fit_stack(

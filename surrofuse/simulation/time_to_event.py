@@ -7,8 +7,8 @@ from scipy.special import expit, roots_hermitenorm
 
 from surrofuse.arguments import flag, known_keywords, one_of
 from surrofuse.arrays import Array
-from surrofuse.fitting.follow_up import MEASURES
 from surrofuse.literals import Measure
+from surrofuse.problem.follow_up import MEASURES
 from surrofuse.simulation.scenario import Scenario
 
 HORIZON, LANDMARK = 5.0, 1.0

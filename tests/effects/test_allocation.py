@@ -9,9 +9,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import surrofuse as sf
-from surrofuse.effects.allocation import distinct_imputations, find_allocations
-from surrofuse.effects.arm_comparison import compare_means
-from surrofuse.results.shared import fits_of
+from surrofuse.effects.trial.allocation import distinct_imputations, find_allocations
+from surrofuse.effects.trial.arm_comparison import compare_means
+from surrofuse.results.base import fits_of
 from tests.helpers import make_design, silence, words
 
 HORIZON = 2

@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 import surrofuse as sf
 from surrofuse.fitting import rare_levels
 from surrofuse.inference.bootstrap import replicate, resample
-from surrofuse.models import regressors
+from surrofuse.models.linalg import regressors
 from tests.derivatives import clustered_design, refit
 from tests.families import FAMILIES
 from tests.helpers import (

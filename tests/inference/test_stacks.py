@@ -10,7 +10,7 @@ import pytest
 
 import surrofuse as sf
 from surrofuse.inference import stacks
-from surrofuse.results.shared import fits_of
+from surrofuse.results.base import fits_of
 from tests.helpers import silence
 from tests.together.study import OBS, RCT, blanks, censored
 

@@ -12,10 +12,12 @@ import pytest
 import surrofuse as sf
 from surrofuse import parallel
 from surrofuse.effects import tipping
-from surrofuse.fitting import block, regression
+from surrofuse.fitting import glm_fit as regression
+from surrofuse.fitting import submodel as block
 from surrofuse.formulas import building
-from surrofuse.models import firth, newton, sparse
-from surrofuse.models.regressors import SparseRegressors
+from surrofuse.models import firth, newton
+from surrofuse.models.linalg import sparse
+from surrofuse.models.linalg.regressors import SparseRegressors
 from tests.helpers import ROOT, assert_same, frames, make_design, make_model, mild_design, silence
 
 

@@ -6,10 +6,16 @@ import statsmodels.api as sm
 from scipy import stats
 from scipy.special import expit
 
-from surrofuse.models.chained import Chains
-from surrofuse.models.imputation_data import Incomplete, Outcome, Scale, Stratum
-from surrofuse.models.posterior import BINOMIAL, NORMAL, POISSON, BayesianRegression, Clusters
-from surrofuse.models.residual_shape import ResidualShape
+from surrofuse.imputation.sampler.chains import Chains
+from surrofuse.imputation.sampler.inputs import Incomplete, Outcome, Scale, Stratum
+from surrofuse.imputation.sampler.posterior import (
+    BINOMIAL,
+    NORMAL,
+    POISSON,
+    BayesianRegression,
+    Clusters,
+)
+from surrofuse.imputation.sampler.residual_shape import ResidualShape
 
 CHAINS = 1000
 """So a drawn standard deviation is known to 2.2%, and a mean to 3.2% of one."""

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import surrofuse as sf
-from surrofuse.models import convergence
+from surrofuse.imputation.sampler import convergence
 from tests.helpers import ROOT, make_design, silence, words
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ import pytest
 from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
-from surrofuse.results import manuscript
+from surrofuse.results.report import sections as manuscript
 from tests.helpers import arm_means, frames, kaplan_meier, make_design, make_model, silence, words
 from tests.reports import read_back
 from tests.together.study import OBS, RCT, censored

@@ -10,7 +10,7 @@ import pytest
 
 import surrofuse as sf
 from surrofuse.display.document import Picture
-from surrofuse.results.manuscript import Writer
+from surrofuse.results.report.sections import Writer
 from tests.helpers import silence
 from tests.reports import read_back
 from tests.together.study import (

@@ -12,9 +12,9 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import surrofuse as sf
-from surrofuse.effects.allocation import Weighting
-from surrofuse.effects.trial_only import trial_only
-from surrofuse.results.shared import fits_of
+from surrofuse.effects.trial.allocation import Weighting
+from surrofuse.effects.trial.trial_only import trial_only
+from surrofuse.results.base import fits_of
 
 SEED = 2026
 EFFECT = 0.5

@@ -11,7 +11,7 @@ from scipy import special
 from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
-from surrofuse.fitting import follow_up
+from surrofuse.problem import follow_up
 from surrofuse.simulation import Scenario, Specification, censored_scenario, run_study
 from surrofuse.simulation.time_to_event import Censored
 

@@ -15,10 +15,10 @@ import numpy as np
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.design.columns import unusable
 from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, InputWarning, count
-from surrofuse.fitting.declaration import Arms, Nuisance
-from surrofuse.fitting.follow_up import CENSORED, Endpoint
-from surrofuse.fitting.problem import Options
 from surrofuse.formulas.formula import Formula
+from surrofuse.problem.follow_up import CENSORED, Endpoint
+from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.problem.problem import Options
 from surrofuse.reading.landmarks import read_follow_up
 from surrofuse.reading.missing.measurement_time import (
     TimeRange,

@@ -5,8 +5,8 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import kind, unusable
-from surrofuse.fitting.problem import Options
 from surrofuse.formulas.evaluate import MANY_LEVELS
+from surrofuse.problem.problem import Options
 from surrofuse.reading.selected_rows import SelectedRows, in_any_gap
 
 

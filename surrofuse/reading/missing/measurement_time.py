@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.follow_up import ROUNDING
+from surrofuse.problem.follow_up import ROUNDING
 
 MIN_EARLY_MISSING = 0.8
 """At least this share of the early rows must lack the surrogate."""

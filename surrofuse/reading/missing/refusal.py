@@ -6,7 +6,7 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError, count
-from surrofuse.fitting.problem import Options
+from surrofuse.problem.problem import Options
 from surrofuse.reading.missing.early_deaths import EarlyDeaths
 from surrofuse.reading.missing.flags import find_flags
 from surrofuse.reading.missing.imputable import imputing_would_work

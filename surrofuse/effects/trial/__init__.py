@@ -1,0 +1,1 @@
+"""Compare the trial's arms from the trial's own data, without the observational study."""

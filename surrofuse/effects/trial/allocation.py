@@ -1,0 +1,216 @@
+"""The weights that make the trial's arms comparable when allocation differs between participants.
+
+Known probabilities of treatment are always used. A propensity formula is often given only to gain
+precision in an ordinary trial, so it is used only if a test shows that allocation depends on it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+from scipy import linalg, special
+
+from surrofuse.arrays import Array, Index, row_dots
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.effects.trial.propensity_terms import (
+    PropensityTerms,
+    propensity_columns,
+    propensity_terms,
+)
+from surrofuse.inference.pooled_statistics import pooled_chi_square
+from surrofuse.inference.small_samples.sandwich_corrections import MAX_LEVERAGE
+from surrofuse.inference.units import sum_within_units
+from surrofuse.models.families import LOGISTIC
+from surrofuse.models.glm import GLM
+from surrofuse.models.linalg.basis import Basis
+from surrofuse.models.linalg.regressors import Regressors
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import TRIAL, Sample
+
+SIGNIFICANCE = 0.005
+"""The test's level, and so the share of ordinary trials whose comparison is weighted by chance."""
+CERTAIN = 1e-6
+"""Under separation, a fitted probability this close to 0 or 1 marks a stratum with only one arm."""
+
+
+class Weighting(Enum):
+    """How the arms are weighted for their allocation."""
+
+    NONE = auto()
+    KNOWN = auto()
+    FITTED = auto()
+
+
+@dataclass(frozen=True)
+class PropensityFit:
+    """A logistic regression of the treatment on the propensity formula, in some trial rows."""
+
+    rows: Index
+    x: Regressors
+    glm: GLM
+
+    @classmethod
+    def of(cls, sample: Sample, rows: Index, values: Array) -> "PropensityFit":
+        """Fit the model. `values` has shape (len(rows), columns)."""
+        x = Regressors(values @ Basis.of(values, values).transform)
+        return cls(rows, x, GLM.fit(LOGISTIC, x, sample.treatment[rows], sample.weights[rows]))
+
+    @property
+    def residuals(self) -> Array:
+        """T - e(X) in each row. Its size is the probability of the arm that the row is not in."""
+        return self.glm.y - special.expit(self.glm.eta(self.x))
+
+    def correct_influence(self, influence: Array, sample: Sample) -> Array:
+        """Add the effect of estimating the weights to the influence values of some estimates.
+
+        `influence` and the result have shape (estimates, trial rows). A row's influence is the
+        estimate's derivative by the row's log weight. The derivative of that log weight by the
+        coefficients is -(T - e)x, so the chain rule gives the gradient below.
+        """
+        cluster = None
+        if sample.cluster is not None:
+            cluster = np.unique(sample.cluster[self.rows], return_inverse=True)[1]
+        linearised = self.glm.linearised(self.x, cluster)
+        gradient = -(influence[:, self.rows] * self.residuals) @ self.x.values
+        through_model = linearised.derivatives(gradient, wanted=()).influence
+
+        # The correction takes residuals from a regression on the model's scores. Like any
+        # residuals they are too small in a small sample, so they are inflated for their leverage.
+        whitened = self.x.values @ linearised.root
+        score_leverage = self.glm.weights * self.residuals**2 * row_dots(whitened, whitened)
+        unit_leverage = linearised.leverage if cluster is None else linearised.leverage[cluster]
+        leverage = np.maximum(score_leverage, unit_leverage)
+        corrected = influence.copy()
+        corrected[:, self.rows] += through_model
+        corrected[:, self.rows] /= np.sqrt(1 - leverage.clip(0, MAX_LEVERAGE))
+        return corrected
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """The trial's rows, with the weights under which its arms are compared."""
+
+    sample: Sample
+    weighting: Weighting
+    weights: Array
+    """For each trial row, its sampling weight, divided by the probability of its own arm if that
+    differs between rows. It is 0 for a row that lacks a term of the fitted propensity score, and
+    for a row in a stratum that has only one arm."""
+    pvalue: float | None = None
+    """That of the test that allocation is the same for everyone; None if there was no test."""
+    model: PropensityFit | None = None
+
+    def usable(self, rows: Index) -> Index:
+        """Return those of some trial rows that take part in the comparison."""
+        return rows[self.weights[rows] > 0]
+
+
+def find_allocations(
+    fits: Sequence[DiagnosedAnalysis], problems: Sequence[Problem]
+) -> list[Allocation]:
+    """Return the allocation in each imputation. One pooled test decides for them all.
+
+    `problems` has one problem for each fit, as `distinct_imputations` chooses them.
+    """
+    samples = [problem.whole_trial or problem.sample for problem in problems]
+    if not propensity_columns(problems[0]):
+        return [_known_allocation(sample) for sample in samples]
+
+    terms = [propensity_terms(fit, problem) for fit, problem in zip(fits, problems, strict=True)]
+    pvalue = _allocation_pvalue(terms)
+    if pvalue is not None and pvalue < SIGNIFICANCE:
+        return [_fitted_allocation(each, pvalue) for each in terms]
+    return [
+        Allocation(sample, Weighting.NONE, sample.weights[: sample.n_rct], pvalue)
+        for sample in samples
+    ]
+
+
+def distinct_imputations(
+    fits: Sequence[DiagnosedAnalysis], columns: set[str]
+) -> tuple[Sequence[DiagnosedAnalysis], list[Problem]]:
+    """Choose the fits, and their problems, that a comparison of the trial's arms must pool.
+
+    `columns` are the data columns that are compared. A large imputed data set is fitted again
+    whenever its problem is asked for, so the first one stands in wherever it can.
+    """
+    first = fits[0].analysis.problem
+    if fits[0].imputed is not None:
+        imputed = {name for source, name in fits[0].imputed.cells if source == TRIAL}
+        if not imputed & columns:
+            needed = fits if imputed & propensity_columns(first) else fits[:1]
+            return needed, [first] * len(needed)
+    return fits, [fit.analysis.problem for fit in fits]
+
+
+def _known_allocation(sample: Sample) -> Allocation:
+    """Weight by the known probabilities of treatment, unless there are none that differ."""
+    trial = sample.rows(TRIAL)
+    if sample.known_propensity is None or np.ptp(sample.known_propensity[trial]) == 0:
+        return Allocation(sample, Weighting.NONE, sample.weights[trial])
+    treated = sample.known_propensity[trial]
+    own_arm = np.where(sample.treatment[trial] == 1, treated, 1 - treated)
+    return Allocation(sample, Weighting.KNOWN, sample.weights[trial] / own_arm)
+
+
+def _fitted_allocation(terms: PropensityTerms, pvalue: float) -> Allocation:
+    """Weight by a fitted propensity score, leaving out the strata that have only one arm."""
+    sample = terms.sample
+    weights = np.zeros(sample.n_rct)
+    model = PropensityFit.of(sample, terms.rows, terms.values)
+    if not model.glm.sound:
+        comparable = np.abs(model.residuals) > CERTAIN
+        if not comparable.any():
+            return Allocation(sample, Weighting.FITTED, weights, pvalue)
+        model = PropensityFit.of(sample, terms.rows[comparable], terms.values[comparable])
+    weights[model.rows] = sample.weights[model.rows] / (1 - np.abs(model.residuals))
+    return Allocation(sample, Weighting.FITTED, weights, pvalue, model)
+
+
+def _allocation_pvalue(imputations: Sequence[PropensityTerms]) -> float | None:
+    """Test that the treatment is independent of the terms. Return None if they are constant."""
+    statistics, dfs = np.transpose([_score_test(terms) for terms in imputations])
+    df = dfs.max()
+    if df == 0:
+        return None
+    if len(statistics) == 1:
+        return float(special.chdtrc(df, statistics[0]))
+    return float(pooled_chi_square(statistics, df)[1])
+
+
+def _score_test(terms: PropensityTerms) -> tuple[float, int]:
+    """Return the score statistic for the terms' coefficients, and its degrees of freedom."""
+    sample = terms.sample
+    treatment = sample.treatment[terms.rows]
+    weights = sample.weights[terms.rows]
+    x = terms.values @ Basis.of(terms.values, terms.values).transform
+    weighted_x = weights[:, None] * (x - np.average(x, axis=0, weights=weights))
+    residuals = treatment - np.average(treatment, weights=weights)
+
+    if _randomized_by_cluster(sample):
+        weighted_x = sum_within_units(weighted_x.T, sample, terms.rows).T
+        totals = sum_within_units(np.stack([weights, weights * residuals]), sample, terms.rows)
+        weights = totals[0]
+        residuals = totals[1] / weights
+
+    # Centring leaves the intercept's direction empty, so keep only the directions that vary.
+    directions, lengths, _ = linalg.svd(weighted_x, full_matrices=False)
+    z = directions[:, lengths > 1e-8 * weights.mean()]
+    score = residuals @ z
+
+    # Each of the two usual variances is too small in some sparse strata: the model-based one if a
+    # few rows are all in the smaller arm, and the robust one if they are all in the larger arm. So
+    # the test takes the smaller of the two statistics.
+    model_based = score @ score / np.average(residuals**2, weights=weights**2)
+    robust = score @ np.linalg.pinv((z.T * residuals**2) @ z) @ score
+    return float(min(model_based, robust)), z.shape[1]
+
+
+def _randomized_by_cluster(sample: Sample) -> bool:
+    """Tell whether the trial has clusters, and each of them is wholly in one arm."""
+    if sample.cluster is None:
+        return False
+    treated = sample.cluster[sample.rows(TRIAL, 1)]
+    control = sample.cluster[sample.rows(TRIAL, 0)]
+    return np.intersect1d(treated, control).size == 0

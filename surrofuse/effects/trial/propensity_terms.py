@@ -1,0 +1,91 @@
+"""The terms of the propensity formula, on as many of the trial's rows as have them.
+
+A fit drops the trial rows that lack a surrogate or any covariate. Which rows those are may depend
+on the treatment, so a comparison of the trial's arms must put them back.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index
+from surrofuse.design.studies import Studies
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.errors import FusionError
+from surrofuse.formulas.building import build_matrix
+from surrofuse.formulas.formula import read_formula
+from surrofuse.formulas.scope import ScopedText
+from surrofuse.nuisances.standard import PROPENSITY
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import TRIAL, Sample
+from surrofuse.reading.selected_rows import SelectedRows
+
+
+@dataclass(frozen=True)
+class PropensityTerms:
+    """The design matrix of the propensity formula, with an intercept."""
+
+    sample: Sample
+    rows: Index
+    """The positions in `sample` of the trial rows that have every term."""
+    values: Array
+    """The matrix, of shape (len(rows), columns)."""
+
+
+def propensity_columns(problem: Problem) -> set[str]:
+    """Return the data columns in the propensity formula. A known propensity score has none."""
+    if PROPENSITY.name not in problem.matrices:
+        return set()
+    return {name for names in problem.matrices[PROPENSITY.name].uses for name in names}
+
+
+def propensity_terms(fit: DiagnosedAnalysis, problem: Problem) -> PropensityTerms:
+    """Evaluate the propensity formula on the trial frame of one fit.
+
+    `problem` is the fit's own, or that of another imputation of the same rows. The second choice
+    saves fitting a large imputed data set again.
+    """
+    if problem.whole_trial is not None or fit.imputed is not None:
+        terms = _evaluate_again(problem, fit.studies)
+        if terms is not None:
+            return terms
+    own = fit.analysis.problem
+    rows = own.sample.rows(TRIAL)
+    values = own.matrices[PROPENSITY.name].with_intercept().values[rows]
+    return PropensityTerms(own.sample, rows, values)
+
+
+def _evaluate_again(problem: Problem, studies: Studies) -> PropensityTerms | None:
+    """Build the matrix from the trial frame. Return None if that cannot be done."""
+    sample = problem.whole_trial or problem.sample
+    in_sample = _flag_frame_rows(sample, studies)
+    if in_sample is None:
+        return None
+
+    # The user's variables may have changed since the fit, so the formula must not read them.
+    text = ScopedText(problem.matrices[PROPENSITY.name].formula)
+    text.scope = {}
+    selected = SelectedRows(studies)
+    selected.kept[TRIAL] = in_sample
+    try:
+        formula = read_formula(PROPENSITY.name, text, studies, example="")
+        selected.read_terms(formula.factors, [TRIAL])
+        has_terms = in_sample.copy()
+        for missing, _ in selected.gaps(TRIAL).values():
+            has_terms &= ~missing
+        table = selected.table_of(formula.columns, {TRIAL: has_terms})
+        matrix = build_matrix(formula, table, studies, both_arms=False)
+    except FusionError:
+        return None
+    return PropensityTerms(
+        sample, np.flatnonzero(has_terms[in_sample]), matrix.with_intercept().values
+    )
+
+
+def _flag_frame_rows(sample: Sample, studies: Studies) -> Array | None:
+    """Flag the rows of the trial frame that a sample has. Return None if labels cannot tell."""
+    labels = studies.index[: studies.sizes[0]]
+    flags = labels.isin(sample.index[: sample.n_rct])
+    if flags.sum() != sample.n_rct:
+        return None
+    return flags

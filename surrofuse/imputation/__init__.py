@@ -1,0 +1,1 @@
+"""Turn frames with missing values into imputed values."""

@@ -1,0 +1,1 @@
+"""The Markov chain Monte Carlo sampler for imputation. It works on arrays only."""

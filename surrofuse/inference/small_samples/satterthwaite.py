@@ -1,0 +1,98 @@
+"""The Welch-Satterthwaite degrees of freedom, for an analysis that has a small arm.
+
+The variance of an estimate is a sum of parts v_a, one for each arm of each study. If part a has
+d_a degrees of freedom, then the sum has about
+
+    df = (Σ v_a)² / Σ (v_a² / d_a).
+
+For a plain difference of two means this is Welch's t test.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from surrofuse.arrays import Array
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.inference.equation import CONTRASTS, Equation
+from surrofuse.inference.influence import Influence, direct_influence, total_influence
+from surrofuse.inference.small_samples.sandwich_corrections import (
+    inflation,
+    unit_leverage,
+    unit_weights_in,
+)
+from surrofuse.inference.small_samples.small_arms import StudyArm, rows_of, study_arms
+from surrofuse.inference.units import by_unit, source_means
+
+
+@dataclass(frozen=True)
+class DegreesOfFreedom:
+    """The degrees of freedom of the reported parameters, and of the arms behind them.
+
+    For a stack of problems, each array has a leading replicate axis.
+    """
+
+    parameters: Array
+    """Shape (3,): for the effect, the treated mean and the control mean."""
+    arms: dict[StudyArm, Array]
+    """The degrees of freedom d_a of each arm's part of the variance."""
+    shares: dict[StudyArm, Array]
+    """Each arm's share of the variance of the effect."""
+
+
+@np.errstate(all="ignore")
+def satterthwaite(equation: Equation, fits: FittedNuisances) -> DegreesOfFreedom:
+    """Compute the degrees of freedom from the influence of each arm's units."""
+    if fits.problem.options.learners:
+        # A cross-fitted model is not fitted on the rows that it predicts, so it has no leverage.
+        influence = direct_influence(equation.in_full, fits)
+    else:
+        influence = total_influence(equation, fits)
+    leverage = unit_leverage(influence, fits)
+    shares = _variance_shares(influence, fits)
+    arm_df = {each: _arm_degrees_of_freedom(fits, each, leverage) for each in shares}
+    inverse_df = np.sum([shares[each] ** 2 / arm_df[each][..., None] for each in shares], axis=0)
+    effect_shares = {each: share[..., 0] for each, share in shares.items()}
+    return DegreesOfFreedom(1 / inverse_df, arm_df, effect_shares)
+
+
+def _variance_shares(influence: Influence, fits: FittedNuisances) -> dict[StudyArm, Array]:
+    """Return each arm's share of the variance of the three parameters, with shape (..., 3).
+
+    A cluster may have rows in several arms. Its variance is then divided between those arms in
+    proportion to the squares of their sums.
+    """
+    problem = fits.problem
+    sample = problem.sample
+    by_row = CONTRASTS @ (influence.rows - source_means(influence.rows, sample))
+    unit_variances = (by_unit(by_row, sample) * inflation(influence, fits)[..., None, :]) ** 2
+    total_variance = unit_variances.sum(axis=-1)
+
+    squares = {}
+    in_no_arm = np.ones(sample.n, dtype=bool)
+    for study_arm in study_arms(problem):
+        in_arm = np.zeros(sample.n, dtype=bool)
+        in_arm[rows_of(problem, study_arm)] = True
+        in_no_arm &= ~in_arm
+        squares[study_arm] = by_unit(by_row * in_arm, sample) ** 2
+    all_squares = sum(squares.values()) + by_unit(by_row * in_no_arm, sample) ** 2
+
+    shares = {}
+    for study_arm, arm_squares in squares.items():
+        arm_variance = np.nansum(unit_variances * arm_squares / all_squares, axis=-1)
+        shares[study_arm] = np.nan_to_num(arm_variance / total_variance)
+    return shares
+
+
+def _arm_degrees_of_freedom(fits: FittedNuisances, study_arm: StudyArm, leverage: Array) -> Array:
+    """Return the arm's effective number of units, times one minus their mean leverage.
+
+    With m units of equal weight and a regression on k columns, this is m − k. `leverage` has one
+    value for each unit of the sample.
+    """
+    unit_weights = unit_weights_in(fits, study_arm)
+    effective_size = unit_weights.sum(axis=-1) ** 2 / (unit_weights**2).sum(axis=-1)
+    in_arm = unit_weights > 0
+    mean_leverage = (leverage * in_arm).sum(axis=-1) / in_arm.sum(axis=-1)
+    # An empty arm gives NaN, which fmax replaces. Such an arm has no share of the variance.
+    return np.asarray(np.fmax(effective_size * (1 - mean_leverage), 1.0))

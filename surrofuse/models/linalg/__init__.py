@@ -1,0 +1,1 @@
+"""Bases, whitening and matrix products. There is no statistical model here."""

@@ -1,0 +1,1 @@
+"""Fit each completed data set, and check that several fits can be pooled."""

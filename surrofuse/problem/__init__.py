@@ -1,0 +1,1 @@
+"""The data types that `reading` produces and `fitting` consumes."""

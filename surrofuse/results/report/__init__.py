@@ -1,0 +1,1 @@
+"""The Word or HTML write-up that `report()` produces."""

@@ -1,0 +1,1 @@
+"""`summary()`, and the facts about a fit that the views and the report reuse."""

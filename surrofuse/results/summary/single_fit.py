@@ -1,0 +1,209 @@
+"""What a summary says."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import zip_longest
+
+import numpy as np
+import pandas as pd
+
+from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.learner_checks import learner_losses
+from surrofuse.display.numbers import number, p_value
+from surrofuse.display.printable import Report
+from surrofuse.display.tables import Cell, Symbol, Table
+from surrofuse.errors import ARM_NAMES, Doubt
+from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.wald import wald_table
+from surrofuse.problem.follow_up import Endpoint
+from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import BOTH, FOLLOWED, OBS, TRIAL
+from surrofuse.results.summary.assumptions import assumptions
+from surrofuse.results.summary.flow_tables import follow_up_table
+from surrofuse.results.summary.models_table import abbreviated
+from surrofuse.results.summary.notes import (
+    inference_notes,
+    model_notes,
+    ratio_notes,
+)
+from surrofuse.results.summary.record import Record
+from surrofuse.results.summary.trial_check import check_notes
+
+V1 = Symbol("V1", "V₁", "$V_1$")
+LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
+TRIAL_PART = Symbol("V1 - V2", "V₁ − V₂", "$V_1 - V_2$")
+V_OBS = Symbol("V_obs", "V<sub>obs</sub>", r"$V_{\mathrm{obs}}$")
+THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^{-1} B_1$")
+TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
+
+
+def summarise(fit: DiagnosedAnalysis, doubts: Sequence[Doubt], alpha: float) -> Report:
+    """The header, the models, the estimates, the variance and the notes."""
+    analysis, record = fit.analysis, Record([fit])
+    models, terms = models_table(record)
+    tables = [*opening_tables(record, {}), models]
+    if analysis.problem.options.learners:
+        losses = learner_losses(analysis)
+        names = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
+        tables.append(Table.of(losses.drop(columns="learner").rename(columns=names)))
+    tables += [estimates_table(wald_table(analysis.parameters, alpha), alpha), _variance(analysis)]
+    notes = [*leading_notes([fit], record, doubts, alpha), *model_notes(record), *terms]
+    notes += [*inference_notes(analysis, alpha), *_variance_notes(analysis)]
+    return Report("Long-term Treatment Effect", tables, notes)
+
+
+def leading_notes(
+    fits: Sequence[DiagnosedAnalysis], record: Record, doubts: Sequence[Doubt], alpha: float
+) -> list[str]:
+    """What matters most: warnings, what the trial's outcomes say, ratios and assumptions."""
+    notes = [*map(str, doubts), *check_notes(fits, alpha)]
+    notes += ratio_notes([fit.analysis for fit in fits], alpha)
+    pointer = "" if record.on_trial else " See sensitivity()."
+    first, *others = assumptions(record)
+    return [*notes, " ".join([first + pointer, *others])]
+
+
+def opening_tables(record: Record, more: Mapping[str, str]) -> list[Table]:
+    """The header, and for a censored outcome the follow-up."""
+    follow_up = [follow_up_table(record, ARM_NAMES.__getitem__, "Time")] if record.follow_up else []
+    return [_header(record, more), *follow_up]
+
+
+def covariance_label(analysis: Analysis) -> str:
+    """The covariance type, with what qualifies it."""
+    method = analysis.method
+    label = "influence function" if analysis.problem.options.learners else method.cov_type
+    if method.cov_type == "sandwich" and not method.small_sample:
+        label += ", uncorrected"
+    return label + (", clustered" if analysis.clustered else "")
+
+
+def _header(record: Record, more: Mapping[str, str]) -> Table:
+    """What was estimated, and from how many rows."""
+    analysis, options = record.analysis, record.problem.options
+    left = {
+        "Estimator": analysis.equation.name,
+        "Outcome": analysis.problem.outcome_name,
+        "Family": analysis.problem.family.description + _of_what(options.endpoint),
+        "Population": {"rct": "trial", "obs": "observational"}[options.population],
+        "Covariance": covariance_label(analysis),
+        "Weights": "normalized" if options.normalize else "not normalized",
+    }
+    if (endpoint := options.endpoint) is not None:
+        cause = "" if endpoint.cause is None else f" of cause {endpoint.cause}"
+        left |= {"Measure": endpoint.measure + cause, "Horizon": f"{endpoint.horizon:g}"}
+        left |= {} if endpoint.landmark is None else {"Landmark": f"{endpoint.landmark:g}"}
+    right = {}
+    trial, obs = record.flow.values()
+    for flow, name, short in ((trial, "Trial", "Trial"), (obs, "Observational", "Obs.")):
+        right[f"{name} rows"] = f"{flow.analysed:,}"
+        if flow.by_arm:
+            right[f"{short} treated/control"] = "/".join(f"{n:,}" for n in flow.by_arm.values())
+    if record.on_trial and options.endpoint is None:
+        known = (f"{len(record.problem.sample.followed(arm)):,}" for arm in ARMS)
+        right["Outcomes, treated/control"] = "/".join(known)
+    if trial.clusters is not None:
+        right["Clusters, trial/obs."] = f"{trial.clusters:,}/{obs.clusters:,}"
+    if analysis.method.cov_type == "bootstrap":
+        right["Resamples"] = f"{analysis.method.n_boot:,}"
+    if options.learners:
+        right["Folds x splits"] = f"{options.n_folds} x {options.n_repeats}"
+    pairs = zip_longest(left.items(), (right | dict(more)).items(), fillvalue=("", ""))
+    return Table([], [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "lllr")
+
+
+def _of_what(endpoint: Endpoint | None) -> str:
+    """A mean time is modelled as the fraction of the horizon that is lost, hence its family."""
+    return "" if endpoint is None or endpoint.is_chance else " of time lost/horizon"
+
+
+def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[str]]:
+    """Each model's formula and rows, and the notes that spell out what long formulas share."""
+    known, rows = record.problem.options.known_propensity, []
+    if known is not None:
+        rows.append(
+            ["propensity", f"known: {known if isinstance(known, str) else f'{known:.4g}'}", "", ""]
+        )
+    formulas, notes = abbreviated({name: model.formula for name, model in record.models.items()})
+    sources = {TRIAL: "trial", OBS: "observational" if for_report else "obs.", BOTH: "both"}
+    for name, model in record.models.items():
+        if for_report and record.is_idle(model):
+            continue
+        formula, source = formulas[name], sources.get(model.source, "trial outcomes")
+        if model.is_cox:
+            plain = [arm for arm, n in model.events.items() if not n or arm in model.without_terms]
+            formula = "~ 1" if len(plain) == len(model.events) else formula
+            formula += (
+                " (Cox)"
+                if len(plain) != 1 or len(model.events) == 1
+                else (f" (Cox; no terms in the arm '{record.estimand.arm(plain[0] or 0)}')")
+            )
+        formula += f" by {model.learner}" if model.learner else ""
+        if model.interactions:
+            formula += ", with treatment interactions"
+        if len(model.rows) == 2:
+            shared = model.source in (OBS, BOTH) and not record.problem.options.direct_effect
+            source += ", for each arm" if shared else ", by arm"
+        if for_report:  # only the outcome's left-hand side is a column of the user's
+            formula = formula if name == "outcome" else formula.split("~", 1)[1].strip()
+            formula = re.sub(r"^1(?= \(|$)", "intercept only", formula)
+        label = name.replace("_", " ") if for_report else name
+        rows.append([label, formula, source, "/".join(f"{n:,}" for n in model.rows)])
+    counted = f"{record.unit.capitalize()}s" if for_report else "Rows"
+    return Table(["Model", "Formula", "Fitted on", counted], rows, "lwlr"), notes
+
+
+def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
+    """A `summary_frame`, as it is printed."""
+    header = ["", *frame.columns[:4], f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [
+        [name, number(coef, 4, se), number(se, 4), number(z, se=1), p_value(p)]
+        + [number(limit, se=se) for limit in limits]
+        for name, coef, se, z, p, *limits in frame.itertuples()
+    ]
+    return Table(header, rows, "lrrrrrr")
+
+
+def _variance(analysis: Analysis) -> Table:
+    efficient = analysis.equation.efficient
+    v1, v2, v_obs, total = analysis.components
+    terms: list[tuple[Cell, str, float, bool]] = [
+        (V1, "weighting the trial", v1, False),
+        (LESS_V2, analysis.equation.reduced_by, 0.0 - v2, False),
+        (TRIAL_PART, "the trial", v1 - v2, True),
+        (V_OBS if efficient else THIRD_TERM, name_of_target(analysis.problem), v_obs, True),
+        (TOTAL, f"both (plug-in SE {number(_plugin_se(analysis), 4)})", total, True),
+    ]
+    rows = [
+        [term, meaning, number(value, 4), f"{value / total:.1%}" if is_part and total else ""]
+        for term, meaning, value, is_part in terms
+    ]
+    return Table(["Plug-in variance", "From", "Value", "Share"], rows, "llrr")
+
+
+def _plugin_se(analysis: Analysis) -> float:
+    return float(np.sqrt(analysis.components["total"] / analysis.problem.sample.n_rct))
+
+
+def _variance_notes(analysis: Analysis) -> Iterator[str]:
+    v1, v2 = analysis.components[["V1", "V2"]]
+    if v2 and v1:
+        how = analysis.equation.reduced_by
+        did = f"removed {v2 / v1:.1%} of" if v2 > 0 else f"added {-v2 / v1:.1%} to"
+        yield (
+            f"{how[0].upper()}{how[1:]} {did} the variance that the trial would have with "
+            "weighting alone."
+        )
+    if analysis.method.cov_type != "plugin" or analysis.clustered:
+        yield (
+            "Report the standard error beside the estimate, "
+            f"{number(float(analysis.estimate.se), 4)} ({covariance_label(analysis)}). The "
+            f"plug-in's, {number(_plugin_se(analysis), 4)}, is shown only because it splits into "
+            "parts."
+        )
+
+
+def name_of_target(problem: Problem) -> str:
+    """Where the last part of the variance comes from."""
+    return "the trial's outcomes" if problem.target_on == FOLLOWED else "the observational study"
