@@ -15,13 +15,12 @@ from surrofuse.errors import (
     count,
     count_of,
 )
-from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.survival_fits import ImputationFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.pseudo_outcomes import FLOOR
 from surrofuse.problem.follow_up import CAUSE, FollowUp
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL
+from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL, allowance
 
 FEW_AT_RISK = 10
 

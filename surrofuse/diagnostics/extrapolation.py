@@ -22,7 +22,6 @@ from surrofuse.errors import (
     listing,
 )
 from surrofuse.fitting.glm_fit import RegressionFit
-from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.requirements import what_is_lacking
 from surrofuse.fitting.submodel import Block, ModelFit
 from surrofuse.formulas.matrix import Matrix, has_new_level
@@ -32,7 +31,7 @@ from surrofuse.models.linalg.basis import Basis
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.problem.nuisance import Arms
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS
+from surrofuse.problem.sample import OBS, allowance
 
 BEYOND, FAR_BEYOND = 1.2, 3.0
 """Distances from the fitting rows' centre, as multiples of that of the furthest of them."""

@@ -7,10 +7,10 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.errors import ConvergenceWarning, Doubt, SeparationWarning, count
-from surrofuse.fitting.formula_policy import Left
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.inference.analysis import Analysis
+from surrofuse.problem.nuisance import Left
 
 BY_CHANCE = 1e-4
 """Rows that all have one outcome with a smaller chance than this have it for a reason."""

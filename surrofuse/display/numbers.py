@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from surrofuse.errors import ARM_NAMES
+
 MOST_TIMES = 8
 """So many round times fill a table or an axis without crowding it."""
 
@@ -98,3 +100,23 @@ def typical(errors: Any) -> float:
     """The standard error whose digits a table's rows share."""
     errors = np.asarray(errors, dtype=float)
     return float(np.median(errors[errors > 0])) if (errors > 0).any() else 0.0
+
+
+TO = "{} to {}"
+"""How a journal prints an interval."""
+
+
+def p_words(value: float) -> str:
+    """'P = 0.012', or 'P < 0.001'."""
+    return f"P < {p_value(value)[1:]}" if value < 0.001 else f"P = {p_value(value)}"
+
+
+def heading(text: str, unit: str = "") -> str:
+    """Words of ours with a capital, and any unit."""
+    after = f", in {unit.removeprefix('in ')}" if text.endswith(")") else f" ({unit})"
+    return text[:1].upper() + text[1:] + (after if unit else "")
+
+
+def capitalised(arm: str) -> str:
+    """'Treated' or 'Control'. A name of the user's, such as 'mFOLFOX6', keeps its spelling."""
+    return heading(arm) if arm in ARM_NAMES.values() else arm

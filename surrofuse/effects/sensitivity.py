@@ -12,7 +12,6 @@ from surrofuse.arguments import between, finite_numbers
 from surrofuse.arrays import ARMS, Array
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fitted_nuisances import NO_SHIFT, Shift
-from surrofuse.fitting.formula_policy import Terms
 from surrofuse.inference.analysis import Analyses, Analysis, analyse, parameters_of
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.estimates import Estimates
@@ -21,6 +20,7 @@ from surrofuse.inference.wald import interval_table
 from surrofuse.models.families import Linear, Logistic
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.parallel import with_progress
+from surrofuse.problem.nuisance import Terms
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import FOLLOWED
 

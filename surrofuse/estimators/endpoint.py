@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from surrofuse.errors import FusionError
-from surrofuse.fitting.formula_policy import Left
 from surrofuse.formulas.parse import is_censored
 from surrofuse.nuisances.censored import censoring_nuisances
-from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.problem.nuisance import Arms, Left, Nuisance
 from surrofuse.problem.problem import Options
 from surrofuse.reading.survival import read_endpoint
 

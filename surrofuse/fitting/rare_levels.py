@@ -7,7 +7,6 @@ columns. The same rule serves the point estimate, every resample and every fold.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,13 +14,6 @@ from surrofuse.arrays import Array
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.models.linalg.undetermined_coefficients import undetermined_part
-
-FEW_ROWS, SMALL_SHARE = 2, 0.02
-
-
-def allowance(n: Any) -> Any:
-    """How many of n rows may have a level that still counts as rare."""
-    return np.maximum(FEW_ROWS, SMALL_SHARE * n)
 
 
 def completed(fits: Sequence[ModelFit], weights: Array, cross_fitted: bool) -> Sequence[ModelFit]:

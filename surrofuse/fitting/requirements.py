@@ -7,17 +7,10 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
-from surrofuse.fitting.rare_levels import allowance
 from surrofuse.fitting.submodel import Block
 from surrofuse.formulas.matrix import has_new_level
-from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import BOTH, FOLLOWED, Sample
-
-WITHOUT_BOTH_ARMS = (
-    "If that study never saw the treatment, use TMLE(target_on='trial'), which needs some of the "
-    "trial's own outcomes; or TMLE(direct_effect=False) or SurrogateIndex, which assume that the "
-    "treatment acts only through the surrogates."
-)
+from surrofuse.problem.problem import WITHOUT_BOTH_ARMS, Problem
+from surrofuse.problem.sample import BOTH, FOLLOWED, Sample, allowance
 
 
 def check_arms(problem: Problem) -> None:

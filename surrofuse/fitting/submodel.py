@@ -9,7 +9,6 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index, span, take_rows, times
 from surrofuse.errors import ARM_NAMES
-from surrofuse.fitting.sparse_data import Predicts
 from surrofuse.formulas.matrix import Matrix, with_products
 from surrofuse.models.families import Family
 from surrofuse.models.glm import Derivatives
@@ -19,7 +18,7 @@ from surrofuse.models.linalg.regressors import Regressors, regressors
 from surrofuse.models.linalg.ridge import Whitening
 from surrofuse.models.linalg.sparse import FEWEST_COLUMNS
 from surrofuse.problem.follow_up import FollowUp
-from surrofuse.problem.nuisance import Arms, Columns, Nuisance
+from surrofuse.problem.nuisance import Arms, Columns, Nuisance, Predicts
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import OBS
 

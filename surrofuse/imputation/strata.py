@@ -17,13 +17,12 @@ from surrofuse.imputation.factor_values import NumericFactor
 from surrofuse.imputation.missing_cells import Gaps
 from surrofuse.imputation.model_selection import arms_share_clusters, level_order, needed_products
 from surrofuse.imputation.outcomes import design_predictors, modelled, outcomes_of
-from surrofuse.imputation.predictors import Predictors
+from surrofuse.imputation.predictors import Predictors, skipped_levels
 from surrofuse.imputation.sampler.inputs import Outcome, Scale, Stratum
 from surrofuse.imputation.sampler.posterior import NORMAL
 from surrofuse.problem.problem import Problem
 from surrofuse.reading.missing.imputable import arms_of
 from surrofuse.reading.selected_rows import SOURCES
-from surrofuse.reading.skipped_questions import skipped_levels
 
 SPARE_ROWS = 10
 """How many more observed rows than predictors an arm needs for models of its own. With fewer, a

@@ -10,9 +10,6 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
-from surrofuse.fitting.formula_policy import NO_FORMULA, FormulaPolicy, Terms
-from surrofuse.fitting.rare_levels import allowance
-from surrofuse.fitting.sparse_data import SparseData
 from surrofuse.fitting.submodel import Block
 from surrofuse.fitting.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
 from surrofuse.models.families import LEAST_SQUARES
@@ -21,9 +18,17 @@ from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.nuisances.trial_targeted import score_alone
 from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING, Endpoint
-from surrofuse.problem.nuisance import Arms, Nuisance, RowFunction
+from surrofuse.problem.nuisance import (
+    NO_FORMULA,
+    Arms,
+    FormulaPolicy,
+    Nuisance,
+    RowFunction,
+    SparseData,
+    Terms,
+)
 from surrofuse.problem.problem import Options
-from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL
+from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL, allowance
 
 MANY_LOST = 0.05
 """The share of its rows whose censoring a Cox model may fit exactly."""

@@ -7,14 +7,20 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
-from surrofuse.fitting.formula_policy import FormulaPolicy, Left, Terms
-from surrofuse.fitting.rare_levels import allowance
-from surrofuse.fitting.sparse_data import Predicts, SparseData, any_fitted_row
 from surrofuse.fitting.submodel import Block
 from surrofuse.models.families import LEAST_SQUARES, LOGISTIC
 from surrofuse.nuisances.quantities import Quantities
-from surrofuse.problem.nuisance import Arms, Nuisance
-from surrofuse.problem.sample import BOTH, OBS, TRIAL
+from surrofuse.problem.nuisance import (
+    Arms,
+    FormulaPolicy,
+    Left,
+    Nuisance,
+    Predicts,
+    SparseData,
+    Terms,
+    any_fitted_row,
+)
+from surrofuse.problem.sample import BOTH, OBS, TRIAL, allowance
 
 
 def inverse_propensity(rows: Quantities) -> Values:

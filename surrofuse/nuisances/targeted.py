@@ -13,7 +13,6 @@ from operator import attrgetter
 import numpy as np
 
 from surrofuse.dual import Values
-from surrofuse.fitting.formula_policy import NO_FORMULA, FormulaPolicy, Left, Terms
 from surrofuse.fitting.submodel import Block
 from surrofuse.models.balancing import BALANCING
 from surrofuse.models.families import Family, Logistic
@@ -22,7 +21,7 @@ from surrofuse.models.linalg.ridge import Ridge
 from surrofuse.models.targeting import targeting
 from surrofuse.nuisances import standard
 from surrofuse.nuisances.quantities import Quantities
-from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.problem.nuisance import NO_FORMULA, Arms, FormulaPolicy, Left, Nuisance, Terms
 from surrofuse.problem.sample import BOTH, OBS
 
 # 1. Propensity: T on [1, z], over the trial alone.

@@ -4,11 +4,9 @@ from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
-
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
-from surrofuse.errors import Doubt, FusionError, InferenceWarning
+from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis
 
 
@@ -21,21 +19,6 @@ def check_poolable(fits: Sequence[DiagnosedAnalysis]) -> None:
                 f"Only fits of one model can be pooled, but the {key} is {first.get(key)!r} in fit "
                 f"1 and {other.get(key)!r} in fit {place}. To set them side by side, use compare()."
             )
-
-
-def imputation_doubts(fits: Sequence[DiagnosedAnalysis]) -> list[Doubt]:
-    """The doubts about the imputation itself, as against the fits to the completed data."""
-    if record := fits[0].imputed:
-        return list(record.doubts)
-    values = np.array([fit.analysis.parameters.values for fit in fits])
-    if (np.ptp(values, axis=0) > 1e-10 * fits[0].analysis.parameters.se).any():  # beyond rounding
-        return []
-    text = (
-        f"The {len(fits)} fits have identical estimates, so the standard errors treat any imputed "
-        "values as observed. Each imputation must be a random draw with a seed of its own, and not "
-        "a mean or a prediction; missing='impute' makes such draws."
-    )
-    return [Doubt(InferenceWarning, "identical imputations", None, text)]
 
 
 def _specification(analysis: Analysis, studies: Studies) -> dict[str, Any]:

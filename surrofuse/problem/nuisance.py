@@ -7,11 +7,98 @@ from typing import Any
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
-from surrofuse.fitting.formula_policy import FormulaPolicy
-from surrofuse.fitting.sparse_data import SparseData
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.linalg.ridge import Ridge
+from surrofuse.problem.sample import BOTH
+
+
+class Terms(Enum):
+    """What a formula's right-hand side may name."""
+
+    NONE = auto()
+    """There is no formula, and the model has an intercept alone."""
+    BASELINE = auto()
+    """The covariates X."""
+    SURROGATES = auto()
+    """The covariates X and the surrogates S."""
+    TREATMENT = auto()
+    """X, S and, if there may be a direct effect, T."""
+
+
+class Left(Enum):
+    """What a formula's left-hand side must be."""
+
+    EMPTY = auto()
+    OUTCOME = auto()
+    TREATMENT = auto()
+    SOURCE = auto()
+
+
+@dataclass(frozen=True)
+class FormulaPolicy:
+    """The rules for one nuisance's formula."""
+
+    terms: Terms = Terms.BASELINE
+    left: Left = Left.EMPTY
+    example: str = "~ x1 + x2"
+    inherits: str | None = None
+    """If it is omitted, it takes the terms that it may use from this nuisance's."""
+    shares: str | None = None
+    """If it is omitted, it has this nuisance's columns as they are."""
+    may_be_known: bool = False
+    """Whether a probability, or a column of them, may be given in its place."""
+    reaches: str = BOTH
+    """The rows at which it is ever evaluated. Only their frames need its columns."""
+
+    @property
+    def exists(self) -> bool:
+        """Whether there is a formula at all."""
+        return self.terms is not Terms.NONE
+
+    @property
+    def has_surrogates(self) -> bool:
+        """Whether the formula may name surrogates, and so needs rows that reach any landmark."""
+        return self.terms in (Terms.SURROGATES, Terms.TREATMENT)
+
+
+NO_FORMULA = FormulaPolicy(Terms.NONE)
+
+
+class Predicts(Enum):
+    """The rows that a fit must be able to predict, besides its own."""
+
+    NONE = auto()
+    TRIAL = auto()
+    """The trial's rows of its arm."""
+    TARGET = auto()
+    """Every trial row, and every row of the target population."""
+
+
+def any_fitted_row(limit: Array, block: Any, weights: Array) -> Array:
+    """Separation matters in any row that the model is fitted on."""
+    return (limit != 0) & block.flags(block.rows) & (weights > 0)
+
+
+@dataclass(frozen=True)
+class SparseData:
+    """One nuisance's policy. Its functions take the `Block` in question."""
+
+    predicts: Predicts = Predicts.NONE
+    borrows: bool = False
+    """Whether what one arm's rows do not determine is taken from the other arm's fit."""
+    only_for_variance: bool = False
+    """Whether randomization protects its predictions of the trial, so that any will do."""
+    unbounded: Callable[[Array, Array | int], Array] | None = None
+    """For a model behind the weights: flag the rows whose weight is unbounded, given the sign of
+    the infinity to which their η runs, and their arm. See `outside.outside_trial`."""
+    is_odds: bool = False
+    """Whether the model's odds are the observational rows' weights, which `weight_cap` limits."""
+    separates: Callable[[Array, Any, Array], Array] = any_fitted_row
+    """Flag the rows in which separation matters, given that sign and the row weights."""
+    remedy: Callable[[Any, str], str] | str = "Use fewer terms, or merge rare levels."
+    """The advice under separation, or a function of the block and the treatment's name."""
+
 
 RowFunction = Callable[[Any], Values]
 """A value for each of some `Rows`."""

@@ -11,14 +11,19 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index, span
 from surrofuse.errors import Doubt
-from surrofuse.fitting.formula_policy import Left
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.learners import Learner
 from surrofuse.models.linalg.ridge import Whitening
 from surrofuse.problem.follow_up import Endpoint, FollowUp
-from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.problem.nuisance import Arms, Left, Nuisance
 from surrofuse.problem.sample import BOTH, FOLLOWED, OBS, TRIAL, Sample
+
+WITHOUT_BOTH_ARMS = (
+    "If that study never saw the treatment, use TMLE(target_on='trial'), which needs some of the "
+    "trial's own outcomes; or TMLE(direct_effect=False) or SurrogateIndex, which assume that the "
+    "treatment acts only through the surrogates."
+)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -165,3 +166,11 @@ class Sample:
         arrays = self.treatment[first], self.outcome[rows], self.weights[rows], self.index[first]
         own = None if self.trial_outcome is None else self.trial_outcome[rows[..., :n_rct]]
         return Sample(n_rct, *arrays, cluster=cluster, known_propensity=known, trial_outcome=own)
+
+
+FEW_ROWS, SMALL_SHARE = 2, 0.02
+
+
+def allowance(n: Any) -> Any:
+    """How many of n rows may have a level that still counts as rare."""
+    return np.maximum(FEW_ROWS, SMALL_SHARE * n)

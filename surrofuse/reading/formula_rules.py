@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from surrofuse.design.columns import spelled
 from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError, listing
-from surrofuse.fitting.formula_policy import Left, Terms
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
-from surrofuse.problem.nuisance import Nuisance
+from surrofuse.problem.nuisance import Left, Nuisance, Terms
 from surrofuse.problem.problem import Options
 from surrofuse.problem.sample import FOLLOWED
 

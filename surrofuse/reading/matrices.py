@@ -11,12 +11,11 @@ from surrofuse.design.columns import partly_labelled, spelled
 from surrofuse.design.missing_codes import find_markers
 from surrofuse.design.studies import Studies
 from surrofuse.errors import Doubt, InputWarning, listing
-from surrofuse.fitting.formula_policy import Left, Terms
 from surrofuse.formulas.building import build_matrix
 from surrofuse.formulas.formula import Formula, read_formula
 from surrofuse.formulas.inheritance import expand_dot, has_dot, without
 from surrofuse.formulas.matrix import Matrix
-from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.problem.nuisance import Arms, Left, Nuisance, Terms
 from surrofuse.problem.sample import BOTH, OBS
 from surrofuse.reading.selected_rows import SOURCES, SelectedRows
 

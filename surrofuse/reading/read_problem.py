@@ -7,14 +7,12 @@ import numpy as np
 
 from surrofuse.design.studies import Studies
 from surrofuse.errors import listing
-from surrofuse.fitting.formula_policy import Left
-from surrofuse.fitting.requirements import WITHOUT_BOTH_ARMS
 from surrofuse.formulas.evaluate import absent_levels
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 from surrofuse.models.families import LOGISTIC
-from surrofuse.problem.nuisance import Nuisance, in_order
-from surrofuse.problem.problem import Options, Problem
+from surrofuse.problem.nuisance import Left, Nuisance, in_order
+from surrofuse.problem.problem import WITHOUT_BOTH_ARMS, Options, Problem
 from surrofuse.problem.sample import FOLLOWED, Sample
 from surrofuse.reading.formula_rules import check_formulas
 from surrofuse.reading.landmarks import read_follow_up, select_followed

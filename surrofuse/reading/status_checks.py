@@ -9,10 +9,10 @@ from scipy import special
 from surrofuse.arrays import Array
 from surrofuse.design.columns import spelled, unusable
 from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, did_you_mean, listing
-from surrofuse.fitting.rare_levels import allowance
 from surrofuse.formulas.evaluate import Table, absent_levels
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.follow_up import CENSORED, FollowUp
+from surrofuse.problem.sample import allowance
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.survival import status_labels
 

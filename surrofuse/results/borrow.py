@@ -11,14 +11,21 @@ import pandas as pd
 from surrofuse.arguments import between, known_keywords
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import borrowing_plot
-from surrofuse.display.numbers import effect_cells, level, p_statement, rounded, typical
+from surrofuse.display.numbers import (
+    TO,
+    effect_cells,
+    heading,
+    level,
+    p_statement,
+    rounded,
+    typical,
+)
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.borrowing import Borrower, read_bounds
 from surrofuse.effects.borrowing_covariance import paired
 from surrofuse.errors import AssumptionWarning, FusionError
 from surrofuse.inference.wald import interval_table
 from surrofuse.results.base import Results, doubts_of, fits_of
-from surrofuse.results.report.estimates import TO, heading
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.views.base import Addition, how_unlike
 

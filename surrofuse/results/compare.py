@@ -3,24 +3,110 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import known_keywords
+from surrofuse.arguments import between, known_keywords
 from surrofuse.design.wording import Wording
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import comparison_plot
-from surrofuse.display.numbers import effect_cells, level, p_statement, p_value, typical
+from surrofuse.display.numbers import (
+    TO,
+    effect_cells,
+    heading,
+    level,
+    p_statement,
+    p_value,
+    typical,
+)
 from surrofuse.display.tables import Page, Table
-from surrofuse.errors import FusionError, count, in_words, listing
+from surrofuse.errors import Doubt, FusionError, count, did_you_mean, in_words, listing
+from surrofuse.inference.analysis import parameters_of
+from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.literals import Alternative
-from surrofuse.results.compared import Effect, as_effect
-from surrofuse.results.report.estimates import TO, heading
+from surrofuse.results.base import Results, doubts_of, fits_of
 from surrofuse.results.summary.estimand import Estimand
+from surrofuse.results.summary.single_fit import covariance_label
 from surrofuse.results.views.base import Addition, with_estimator
+
+
+@dataclass(frozen=True)
+class Effect:
+    """An estimate, and what its interval is made from."""
+
+    estimate: Estimates
+    cov_type: str
+    estimator: str = "Given"
+    endpoint: str | None = None
+    """None for one of the user's, which stands beside the fits' endpoint."""
+    doubts: Sequence[Doubt] = ()
+    about: Estimand | None = None
+
+
+def as_effect(item: Any) -> Effect | None:
+    """The effect that an argument of `compare` stands for, if it stands for one."""
+    if isinstance(item, Results):
+        return _of_results(item)
+    if not isinstance(item, tuple | list) or len(item) != 2:
+        return None
+    first, second = item
+    if isinstance(first, Real) and isinstance(second, Real):
+        return Effect(
+            _given(between("estimate", first), between("se", second, low=0), np.inf), "as given"
+        )
+    if all(hasattr(first, name) for name in ("params", "bse", "model")) and isinstance(second, str):
+        return _of_statsmodels(first, second)
+    return None
+
+
+def _given(estimate: float, se: float, df: float) -> Estimates:
+    return Estimates.of(["ate"], [estimate], np.array([[se]]), df)
+
+
+def _of_results(results: Results) -> Effect:
+    analyses = [fit.analysis for fit in fits_of(results)]
+    first, suffix = analyses[0], (", pooled" if len(analyses) > 1 else "")
+    name = (
+        first.equation.name
+        + (" (obs.)" if first.problem.options.population == "obs" else "")
+        + suffix
+    )
+    labels = covariance_label(first) + suffix, name, first.problem.endpoint_name
+    return Effect(
+        parameters_of(analyses).take(["ate"]),
+        *labels,
+        doubts_of(results),
+        Estimand.of(fits_of(results)),
+    )
+
+
+def _of_statsmodels(result: Any, term: str) -> Effect:
+    names = list(
+        result.params.index if hasattr(result.params, "index") else result.model.exog_names
+    )
+    if term not in names:
+        raise FusionError(
+            f"That result has no term {term!r}.{did_you_mean(term, names)} Use one of "
+            f"{listing(names)}."
+        )
+    estimate, se = (
+        float(np.asarray(values)[names.index(term)]) for values in (result.params, result.bse)
+    )
+    df = np.inf
+    if getattr(result, "use_t", False):
+        df = getattr(result, "df_resid_inference", None) or result.df_resid
+    return Effect(
+        _given(estimate, se, df),
+        str(getattr(result, "cov_type", "as given")),
+        type(result.model).__name__,
+    )
+
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,6 +12,7 @@ from surrofuse.arguments import known_keywords, whole_number
 from surrofuse.design.fusion_design import FusionDesign, design_of
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.imputation import observed_and_imputed
+from surrofuse.diagnostics.result_warnings import imputation_doubts
 from surrofuse.display.imputation_plot import imputation_plot
 from surrofuse.display.numbers import number
 from surrofuse.display.printable import Report
@@ -19,7 +20,7 @@ from surrofuse.effects.subgroups import Levels
 from surrofuse.errors import FusionError, warn_of
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.pooling.impute_and_fit import MultipleImputation
-from surrofuse.pooling.poolable import check_poolable, imputation_doubts
+from surrofuse.pooling.poolable import check_poolable
 from surrofuse.results.base import Results, fits_of
 from surrofuse.results.fusion_results import FusionResults
 from surrofuse.results.summary.pooled_fit import summarise_pooled

@@ -8,8 +8,8 @@ from statsmodels.duration.hazard_regression import PHReg
 import surrofuse as sf
 from surrofuse.diagnostics import diagnosed
 from surrofuse.diagnostics.expected_events import _stopping_bound
+from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import ON_REGISTRY, frames, make_design, make_model, silence, words
-from tests.together.study import OBS, RCT, censored
 
 
 @pytest.mark.parametrize("kind", ON_REGISTRY)

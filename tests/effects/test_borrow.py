@@ -7,9 +7,9 @@ from scipy import stats
 import surrofuse as sf
 from surrofuse.effects.borrowing import Borrower
 from surrofuse.inference.estimates import Estimates
+from tests.combinations.study import OBS, RCT, censored
 from tests.derivatives import refit
 from tests.helpers import frames, make_design, make_model, silence, words
-from tests.together.study import OBS, RCT, censored
 
 COVARIANCE = np.array([[0.04, 0.008], [0.008, 0.01]])
 

@@ -9,8 +9,8 @@ from statsmodels.duration.survfunc import CumIncidenceRight
 from statsmodels.stats.weightstats import ttest_ind
 
 import surrofuse as sf
+from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import KINDS, frames, kaplan_meier, make_design, make_model, silence, words
-from tests.together.study import OBS, RCT, censored
 
 
 @pytest.mark.slow

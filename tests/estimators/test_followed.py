@@ -10,6 +10,7 @@ import statsmodels.formula.api as smf
 
 import surrofuse as sf
 from surrofuse.simulation import Specification, run_study
+from tests.combinations.study import OBS, RCT, censored
 from tests.derivatives import assert_is_the_derivative, refit
 from tests.families import FAMILIES
 from tests.helpers import (
@@ -23,7 +24,6 @@ from tests.helpers import (
     silence,
     words,
 )
-from tests.together.study import OBS, RCT, censored
 
 CASE = pd.read_csv(ROOT / "tests" / "reference" / "followed_case.csv")
 RESULTS = pd.read_csv(ROOT / "tests" / "reference" / "followed_results.csv")

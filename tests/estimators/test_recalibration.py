@@ -8,8 +8,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import surrofuse as sf
+from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import ROOT, assert_same, frames, make_design, make_model, silence
-from tests.together.study import OBS, RCT, censored
 
 STUDY = runpy.run_path(str(ROOT / "vignettes" / "studies" / "own_outcomes_study.py"))
 Design, Interim, scored = STUDY["Design"], STUDY["Interim"], STUDY["scored"]

@@ -11,8 +11,8 @@ import pytest
 import surrofuse as sf
 from surrofuse.inference import stacks
 from surrofuse.results.base import fits_of
+from tests.combinations.study import OBS, RCT, blanks, censored
 from tests.helpers import silence
-from tests.together.study import OBS, RCT, blanks, censored
 
 DATA = blanks(RCT[:150]), blanks(OBS[:200])
 TIMES = [0.1, 0.3, 1.5, 3, 4]

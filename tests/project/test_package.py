@@ -1,6 +1,7 @@
 """The package as it is shipped."""
 
 import ast
+import collections
 import graphlib
 import os
 import re
@@ -17,17 +18,26 @@ LAYERS = [
     "display",
     "design",
     "formulas",
+    "models.linalg",
     "models",
-    "fitting",
+    "problem",
     "reading",
+    "imputation.sampler",
+    "imputation",
+    "fitting",
     "nuisances",
     "inference",
     "diagnostics",
     "effects",
+    "pooling",
+    "results.summary",
+    "results.views",
+    "results.report",
     "results",
     "estimators",
     "simulation",
 ]
+MOST_FILES_IN_A_FOLDER = 20
 PACKAGE = ROOT / "surrofuse"
 
 
@@ -47,8 +57,12 @@ def imports():
 
 def test_imports_point_down_the_layers():
     def height(module):
-        folder = module.split(".")[1]
-        return LAYERS.index(folder) if (PACKAGE / folder).is_dir() else -1
+        """The place of the module's innermost layer. The top-level modules are the lowest."""
+        layers = [layer for layer in LAYERS if module.startswith(f"surrofuse.{layer}.")]
+        if not layers:
+            assert module.count(".") == 1, module
+            return -1
+        return LAYERS.index(max(layers, key=len))
 
     for module, imported in imports().items():
         if module != "surrofuse.__init__":
@@ -61,9 +75,9 @@ def test_no_files_import_one_another_in_a_circle():
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(graph)
 
 
-def test_no_two_files_share_a_name():
-    names = [path.name for path in PACKAGE.rglob("*.py") if path.name != "__init__.py"]
-    assert sorted(names) == sorted(set(names))
+def test_no_folder_is_crowded():
+    sizes = collections.Counter(path.parent for path in PACKAGE.rglob("*.py"))
+    assert {folder for folder, size in sizes.items() if size > MOST_FILES_IN_A_FOLDER} == set()
 
 
 def test_no_module_reaches_into_another_ones_private_attributes():

@@ -17,7 +17,6 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, span
 from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key
-from surrofuse.fitting.formula_policy import Left
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.refitting import replacing
 from surrofuse.fitting.submodel import ModelFit
@@ -28,6 +27,7 @@ from surrofuse.inference.units import Covariance, by_unit
 from surrofuse.models.firth import Augmented
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import inverse_propensity
+from surrofuse.problem.nuisance import Left
 from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL
 
 MAX_LEVERAGE = 0.75

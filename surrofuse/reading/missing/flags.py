@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from surrofuse.design.missing_codes import Flag, find_flag
 from surrofuse.errors import Doubt
-from surrofuse.fitting.rare_levels import allowance
 from surrofuse.formulas.formula import Formula
+from surrofuse.problem.sample import allowance
 from surrofuse.reading.missing.imputable import exists
 from surrofuse.reading.selected_rows import SelectedRows
 

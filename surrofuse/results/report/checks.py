@@ -4,32 +4,22 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, watched_rows
 from surrofuse.diagnostics.overlap import BALANCED
+from surrofuse.diagnostics.result_warnings import pooled_check
 from surrofuse.display.check_plots import balance_plot
 from surrofuse.display.document import Item, Picture
-from surrofuse.display.numbers import effect_cells, level, ratio_cells
+from surrofuse.display.numbers import TO, effect_cells, level, p_words, ratio_cells
 from surrofuse.display.tables import Page, Table
-from surrofuse.errors import ARM_NAMES, count
+from surrofuse.errors import count
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.sample import TRIAL
-from surrofuse.results.report.estimates import TO, p_words
-from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.record import Record
-from surrofuse.results.summary.trial_check import not_excluded, pooled_check, shared_gaps
-from surrofuse.results.views.overlap import Overlap, grade_of
-
-
-def labelled_balance(balance: pd.DataFrame, about: Estimand) -> pd.DataFrame:
-    """The frame of standardised differences, with the arms' names and the columns' labels."""
-    arms = {ARM_NAMES[arm]: about.arm(arm) for arm in ARMS}
-    index = [(arms.get(arm, arm), about.wording.term(name)) for arm, name in balance.index]
-    return balance.set_axis(pd.MultiIndex.from_tuples(index, names=balance.index.names))
+from surrofuse.results.summary.trial_check import not_excluded, shared_gaps
+from surrofuse.results.views.overlap import Overlap, grade_of, labelled_balance
 
 
 def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:

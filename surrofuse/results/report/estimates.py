@@ -10,12 +10,20 @@ from scipy import special
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
-from surrofuse.display.numbers import effect_cells, level, p_value, ratio_cells
+from surrofuse.display.numbers import (
+    TO,
+    effect_cells,
+    heading,
+    level,
+    p_value,
+    p_words,
+    ratio_cells,
+)
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.ratios import ratios
 from surrofuse.effects.trial.allocation import Weighting
 from surrofuse.effects.trial.trial_only import TrialOnly, trial_only
-from surrofuse.errors import ARM_NAMES, FusionError, count
+from surrofuse.errors import FusionError, count
 from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
@@ -25,25 +33,6 @@ from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.record import Record
 from surrofuse.results.summary.trial_check import allocation_sentences
-
-TO = "{} to {}"
-"""How a journal prints an interval."""
-
-
-def p_words(value: float) -> str:
-    """'P = 0.012', or 'P < 0.001'."""
-    return f"P < {p_value(value)[1:]}" if value < 0.001 else f"P = {p_value(value)}"
-
-
-def heading(text: str, unit: str = "") -> str:
-    """Words of ours with a capital, and any unit."""
-    after = f", in {unit.removeprefix('in ')}" if text.endswith(")") else f" ({unit})"
-    return text[:1].upper() + text[1:] + (after if unit else "")
-
-
-def capitalised(arm: str) -> str:
-    """'Treated' or 'Control'. A name of the user's, such as 'mFOLFOX6', keeps its spelling."""
-    return heading(arm) if arm in ARM_NAMES.values() else arm
 
 
 def bounded_table(estimates: Estimates, problem: Problem, alpha: float) -> pd.DataFrame:

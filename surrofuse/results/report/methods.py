@@ -4,15 +4,15 @@ from collections.abc import Iterable, Iterator
 
 from surrofuse.display.numbers import level
 from surrofuse.errors import count, in_words
-from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL
+from surrofuse.problem.sample import OBS, TRIAL
 from surrofuse.results.summary.assumptions import assumptions
+from surrofuse.results.summary.models_table import STUDIES, terms_left_out
 from surrofuse.results.summary.record import Model, Record
 
 MOST_NAMED = 15
 """More variables than this are counted, and left to the appendix."""
 MOST_FORMS = 5
 """More kinds of term than this would make a sentence that no one reads."""
-STUDIES = {TRIAL: "trial", OBS: "observational study"}
 REGRESSIONS = {
     "gaussian (identity)": "linear regression",
     "binomial (logit)": "logistic regression",
@@ -20,7 +20,6 @@ REGRESSIONS = {
     "probit (probit)": "probit regression",
     "poisson (log)": "Poisson regression",
 }
-COX_MODELS = {"event": "the event", "competing": "competing events", "censoring": "censoring"}
 
 
 def methods(record: Record, alpha: float) -> list[list[str]]:
@@ -206,20 +205,6 @@ def _trial_cox_models(record: Record) -> str:
     return (
         f"a Cox model for censoring on {censoring}{event and ', and one for the event on '}{event}"
     )
-
-
-def terms_left_out(record: Record) -> Iterator[str]:
-    """Each Cox model that had too few events for its terms."""
-    for model in record.models.values():
-        for arm in () if record.is_idle(model) else model.without_terms:
-            where = "" if arm is None else f"the arm '{record.estimand.arm(arm)}' of "
-            study = STUDIES[TRIAL if model.source == FOLLOWED else OBS]
-            first = ", in the first imputed data set," if record.n_fits > 1 else ""
-            yield (
-                f"The Cox model for {COX_MODELS[model.name.removeprefix('trial_')]} in {where}the "
-                f"{study} had only {count(model.events[arm], 'event')}, so{first} it was fitted "
-                "without its terms."
-            )
 
 
 def _missing(record: Record) -> Iterator[str]:

@@ -11,19 +11,19 @@ import pandas as pd
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.document import Document, Item, Picture
 from surrofuse.display.effect_plots import comparison_plot
-from surrofuse.display.numbers import round_times
+from surrofuse.display.numbers import heading, round_times
 from surrofuse.display.tables import Page
 from surrofuse.effects.curve import estimate_curve, report_times
 from surrofuse.errors import Doubt, FusionError, OverlapWarning, count, in_words
 from surrofuse.inference.wald import interval_table
 from surrofuse.parallel import with_progress
 from surrofuse.results.report.checks import check_section, overlap_section
-from surrofuse.results.report.estimates import Findings, heading
-from surrofuse.results.report.methods import methods, terms_left_out
+from surrofuse.results.report.estimates import Findings
+from surrofuse.results.report.methods import methods
 from surrofuse.results.report.sensitivity import sensitivity_section
 from surrofuse.results.summary.flow_tables import flow_table, follow_up_table, table_one
+from surrofuse.results.summary.models_table import models_table, terms_left_out
 from surrofuse.results.summary.record import Record
-from surrofuse.results.summary.single_fit import models_table
 from surrofuse.results.views.base import section_of
 from surrofuse.results.views.curve import Curve
 from surrofuse.results.views.overlap import Overlap, grade_of

@@ -7,10 +7,10 @@ import pandas as pd
 from scipy.interpolate import BarycentricInterpolator
 
 from surrofuse.display.document import Item
-from surrofuse.display.numbers import effect_cells, level, rounded
+from surrofuse.display.numbers import TO, effect_cells, heading, level, rounded
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.sensitivity import shift_reach, shift_scale, shifted_effects
-from surrofuse.results.report.estimates import TO, Findings, heading
+from surrofuse.results.report.estimates import Findings
 
 ROUND_RATIOS = (
     (1.02, 1.05),

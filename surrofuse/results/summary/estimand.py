@@ -12,10 +12,10 @@ import numpy as np
 from surrofuse.design.fingerprint import Origin
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.result_warnings import doubts_about
 from surrofuse.errors import SOURCE_NAMES, Doubt
 from surrofuse.problem.follow_up import Endpoint
 from surrofuse.problem.problem import Problem
-from surrofuse.results.summary.trial_check import doubts_about
 
 ROLES = ("sampling weights", "allowance for clustering")
 ESTIMATORS = {

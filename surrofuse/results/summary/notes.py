@@ -18,7 +18,7 @@ from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.units import cluster_counts
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import OBS
-from surrofuse.results.report.methods import terms_left_out
+from surrofuse.results.summary.models_table import terms_left_out
 from surrofuse.results.summary.record import Record
 
 NOISIER = 1.3

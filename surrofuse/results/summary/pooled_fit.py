@@ -15,14 +15,10 @@ from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
 from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.results.summary.models_table import models_table
 from surrofuse.results.summary.notes import model_notes
 from surrofuse.results.summary.record import Record
-from surrofuse.results.summary.single_fit import (
-    estimates_table,
-    leading_notes,
-    models_table,
-    opening_tables,
-)
+from surrofuse.results.summary.single_fit import estimates_table, leading_notes, opening_tables
 
 MOST_NAMED = 12
 """More predictors than this would fill several lines of a note."""

@@ -1,6 +1,5 @@
 """What a summary says."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 
@@ -18,10 +17,10 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import wald_table
 from surrofuse.problem.follow_up import Endpoint
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import BOTH, FOLLOWED, OBS, TRIAL
+from surrofuse.problem.sample import FOLLOWED
 from surrofuse.results.summary.assumptions import assumptions
 from surrofuse.results.summary.flow_tables import follow_up_table
-from surrofuse.results.summary.models_table import abbreviated
+from surrofuse.results.summary.models_table import models_table
 from surrofuse.results.summary.notes import (
     inference_notes,
     model_notes,
@@ -116,42 +115,6 @@ def _header(record: Record, more: Mapping[str, str]) -> Table:
 def _of_what(endpoint: Endpoint | None) -> str:
     """A mean time is modelled as the fraction of the horizon that is lost, hence its family."""
     return "" if endpoint is None or endpoint.is_chance else " of time lost/horizon"
-
-
-def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[str]]:
-    """Each model's formula and rows, and the notes that spell out what long formulas share."""
-    known, rows = record.problem.options.known_propensity, []
-    if known is not None:
-        rows.append(
-            ["propensity", f"known: {known if isinstance(known, str) else f'{known:.4g}'}", "", ""]
-        )
-    formulas, notes = abbreviated({name: model.formula for name, model in record.models.items()})
-    sources = {TRIAL: "trial", OBS: "observational" if for_report else "obs.", BOTH: "both"}
-    for name, model in record.models.items():
-        if for_report and record.is_idle(model):
-            continue
-        formula, source = formulas[name], sources.get(model.source, "trial outcomes")
-        if model.is_cox:
-            plain = [arm for arm, n in model.events.items() if not n or arm in model.without_terms]
-            formula = "~ 1" if len(plain) == len(model.events) else formula
-            formula += (
-                " (Cox)"
-                if len(plain) != 1 or len(model.events) == 1
-                else (f" (Cox; no terms in the arm '{record.estimand.arm(plain[0] or 0)}')")
-            )
-        formula += f" by {model.learner}" if model.learner else ""
-        if model.interactions:
-            formula += ", with treatment interactions"
-        if len(model.rows) == 2:
-            shared = model.source in (OBS, BOTH) and not record.problem.options.direct_effect
-            source += ", for each arm" if shared else ", by arm"
-        if for_report:  # only the outcome's left-hand side is a column of the user's
-            formula = formula if name == "outcome" else formula.split("~", 1)[1].strip()
-            formula = re.sub(r"^1(?= \(|$)", "intercept only", formula)
-        label = name.replace("_", " ") if for_report else name
-        rows.append([label, formula, source, "/".join(f"{n:,}" for n in model.rows)])
-    counted = f"{record.unit.capitalize()}s" if for_report else "Rows"
-    return Table(["Model", "Formula", "Fitted on", counted], rows, "lwlr"), notes
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:

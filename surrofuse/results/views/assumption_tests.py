@@ -15,6 +15,7 @@ from surrofuse.diagnostics.exchangeability import (
     gaps,
     watched_rows,
 )
+from surrofuse.diagnostics.result_warnings import other_causes
 from surrofuse.display.numbers import number
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
@@ -22,7 +23,7 @@ from surrofuse.errors import count
 from surrofuse.inference.analysis import Analyses
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
-from surrofuse.results.summary.trial_check import not_excluded, other_causes
+from surrofuse.results.summary.trial_check import not_excluded
 
 
 class AssumptionTest(Report):

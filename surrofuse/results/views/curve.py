@@ -14,7 +14,17 @@ from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.curve_plot import ArmLines, AtRisk, curve_plot
 from surrofuse.display.document import Item, Picture
-from surrofuse.display.numbers import effect_cells, level, round_times, rounded, time_text, typical
+from surrofuse.display.numbers import (
+    TO,
+    capitalised,
+    effect_cells,
+    heading,
+    level,
+    round_times,
+    rounded,
+    time_text,
+    typical,
+)
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.curve import CurveEstimates
 from surrofuse.effects.trial.allocation import Weighting, distinct_imputations, find_allocations
@@ -24,7 +34,6 @@ from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
 from surrofuse.problem.follow_up import MEASURES, ROUNDING, Endpoint
 from surrofuse.problem.sample import FOLLOWED, OBS
-from surrofuse.results.report.estimates import TO, capitalised, heading
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.trial_check import WEIGHTED_BY
 from surrofuse.results.views.base import Addition, with_estimator

@@ -3,13 +3,15 @@
 import numpy as np
 import pandas as pd
 
+from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.overlap import BALANCED, IMBALANCE, overlap_frames
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
-from surrofuse.errors import ROW_NAMES, SOURCE_NAMES
+from surrofuse.errors import ARM_NAMES, ROW_NAMES, SOURCE_NAMES
 from surrofuse.inference.analysis import Analyses
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import FOLLOWED
+from surrofuse.results.summary.estimand import Estimand
 
 MOST_SHOWN = 10
 FEW, MANY = 100, 1000
@@ -118,3 +120,10 @@ def _verdict(
         f"effective sample size of {obs.loc[thinnest, 'ess']:,.0f}."
         + (" The fit also raised an OverlapWarning." if warned else "")
     )
+
+
+def labelled_balance(balance: pd.DataFrame, about: Estimand) -> pd.DataFrame:
+    """The frame of standardised differences, with the arms' names and the columns' labels."""
+    arms = {ARM_NAMES[arm]: about.arm(arm) for arm in ARMS}
+    index = [(arms.get(arm, arm), about.wording.term(name)) for arm, name in balance.index]
+    return balance.set_axis(pd.MultiIndex.from_tuples(index, names=balance.index.names))

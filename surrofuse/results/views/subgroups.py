@@ -16,14 +16,13 @@ from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import ForestLine, subgroup_plot
-from surrofuse.display.numbers import effect_cells, level, p_value, typical
+from surrofuse.display.numbers import TO, effect_cells, heading, level, p_value, typical
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.subgroups import Levels, events_in
 from surrofuse.errors import in_words
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.wald import equality_test, interval_table
 from surrofuse.problem.sample import OBS
-from surrofuse.results.report.estimates import TO, heading
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.views.base import Addition, with_estimator
 

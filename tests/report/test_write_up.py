@@ -16,9 +16,9 @@ from surrofuse.display.document import Picture
 from surrofuse.display.numbers import round_times, rounded
 from surrofuse.effects.curve import estimate_curve
 from surrofuse.results.report import sections as manuscript
+from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import frames, make_design, make_model, silence, words
 from tests.reports import read_back
-from tests.together.study import OBS, RCT, censored
 
 ODD = "_<b>$\\x$ & 50% of {é}</b>"
 LONG = (

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import surrofuse as sf
+from tests.combinations.study import draw
 from tests.derivatives import assert_is_the_derivative
 from tests.helpers import arm_means, assert_same, kaplan_meier, make_design, silence, words
-from tests.together.study import draw
 
 pytestmark = pytest.mark.slow
 

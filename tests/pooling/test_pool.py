@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 import surrofuse as sf
+from tests.combinations.study import OBS, RCT
+from tests.combinations.study import censored as fused
 from tests.helpers import ON_REGISTRY, frames, make_design, make_model, mild_design, silence, words
 from tests.survival_case import CASE
 from tests.survival_case import model as censored
-from tests.together.study import OBS, RCT
-from tests.together.study import censored as fused
 
 
 def imputed(m=5, **options):

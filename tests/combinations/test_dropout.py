@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import surrofuse as sf
+from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import frames, make_design, make_model, silence, words
-from tests.together.study import OBS, RCT, censored
 
 
 def people(rng, n):

@@ -11,9 +11,9 @@ from statsmodels.duration.hazard_regression import PHReg
 
 import surrofuse as sf
 from surrofuse.results.report import sections as manuscript
+from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import arm_means, frames, kaplan_meier, make_design, make_model, silence, words
 from tests.reports import read_back
-from tests.together.study import OBS, RCT, censored
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ import surrofuse as sf
 from surrofuse.pooling import completed_fits
 from surrofuse.results.base import fits_of
 from surrofuse.simulation import Specification, run_study
+from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import (
     ON_REGISTRY,
     ROOT,
@@ -23,7 +24,6 @@ from tests.helpers import (
     silence,
     words,
 )
-from tests.together.study import OBS, RCT, censored
 
 Gaps = runpy.run_path(str(ROOT / "vignettes" / "studies" / "missing_study.py"))["Gaps"]
 TERMS = "x1 + x2 + site + flag"

@@ -11,9 +11,7 @@ import pytest
 import surrofuse as sf
 from surrofuse.display.document import Picture
 from surrofuse.results.report.sections import Writer
-from tests.helpers import silence
-from tests.reports import read_back
-from tests.together.study import (
+from tests.combinations.study import (
     ESTIMATORS,
     HORIZON,
     IDLE,
@@ -25,6 +23,8 @@ from tests.together.study import (
     draw,
     with_checks,
 )
+from tests.helpers import silence
+from tests.reports import read_back
 
 DATA, LARGE = draw(), draw(3000, 3000)
 CASES = with_checks(

@@ -1,0 +1,9 @@
+"""A released import path for the names that declare a nuisance model.
+
+The manual's example of a new estimator has imported from this module, so the path must keep
+working. New code should import from `surrofuse.problem.nuisance`.
+"""
+
+from surrofuse.problem.nuisance import Arms, Columns, Nuisance
+
+__all__ = ["Arms", "Columns", "Nuisance"]
