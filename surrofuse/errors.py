@@ -11,6 +11,8 @@ from typing import Any, SupportsInt
 
 import numpy as np
 
+from surrofuse.sources import OBS, TRIAL
+
 
 class FusionError(ValueError):
     """Input that surrofuse refuses. The message gives the problem and then the fix.
@@ -99,8 +101,8 @@ def warn_of(doubts: Iterable[Doubt], stacklevel: int = 4) -> None:
         warnings.warn(doubt.text, doubt.category, stacklevel)
 
 
-SOURCE_NAMES = {"rct": "trial", "obs": "observational"}
-ROW_NAMES = {"rct": "trial {}", "obs": "observational {}", "followed": "trial {} with an outcome"}
+SOURCE_NAMES = {TRIAL: "trial", OBS: "observational"}
+ROW_NAMES = {TRIAL: "trial {}", OBS: "observational {}", "followed": "trial {} with an outcome"}
 """What to call a source's rows, around a noun."""
 ARM_NAMES = {1: "treated", 0: "control", None: "pooled"}
 

@@ -14,6 +14,7 @@ from surrofuse.design.columns import is_category, kind, personal_phrases, unusab
 from surrofuse.design.spelling import as_text, low_to_high
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES
+from surrofuse.sources import OBS, TRIAL
 
 SKEWED = 1.0
 """Past this skewness, the mean and SD no longer say where most values lie."""
@@ -82,7 +83,7 @@ def _without_personal_phrases(column: pd.Series) -> pd.Series:
 
 def _groups(studies: Studies) -> Iterator[tuple[str, Array]]:
     for source, where in SOURCE_NAMES.items():
-        own = np.repeat([source == "rct", source == "obs"], studies.sizes)
+        own = np.repeat([source == TRIAL, source == OBS], studies.sizes)
         arms = np.full(len(own), np.nan)
         arms[own] = studies.arms.get(source, np.nan)
         for arm in ARMS:

@@ -11,6 +11,7 @@ from surrofuse.design.columns import Parts, is_free_text, kind, refuse_numbers_a
 from surrofuse.design.spelling import DATE_LIKE, as_text, spelling_in
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES, FusionError, listing
+from surrofuse.sources import TRIAL
 
 FEW_VALUES, MOST_LEVELS = 5, 20
 """A number with so few values gets counts. Past so many levels, text may be an identifier."""
@@ -29,7 +30,7 @@ def named_columns(studies: Studies, keyword: str, columns: Any) -> list[str]:
         raise FusionError(f"{keyword}= takes the names of columns, such as ['age', 'sex'].")
     names = list(dict.fromkeys(spelling_in(name, studies.names) for name in given))
     for name in names:
-        for source in studies.sources_with(name) or ["rct"]:
+        for source in studies.sources_with(name) or [TRIAL]:
             if kind(studies.column(name, source)) == "dates":
                 raise FusionError(
                     f"Column {name!r} holds dates. Turn it into a number, such as the year."

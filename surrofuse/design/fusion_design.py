@@ -23,6 +23,7 @@ from surrofuse.design.studies import Studies
 from surrofuse.design.treatment import code_treatment
 from surrofuse.design.wording import Wording
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.sources import OBS, TRIAL
 
 
 class FusionDesign:
@@ -104,16 +105,16 @@ class FusionDesign:
         self.weights = weights
         self._check_names()
 
-        frames = {"rct": own_copy(rct, "trial"), "obs": own_copy(obs, "observational")}
+        frames = {TRIAL: own_copy(rct, "trial"), OBS: own_copy(obs, "observational")}
         index = pd.RangeIndex(sum(map(len, frames.values())))
-        frames["obs"].columns = [spelling_in(n, frames["rct"].columns) for n in frames["obs"]]
-        names = [*frames["rct"], *frames["obs"]]
+        frames[OBS].columns = [spelling_in(n, frames[TRIAL].columns) for n in frames[OBS]]
+        names = [*frames[TRIAL], *frames[OBS]]
         treatment, cluster = spelling_in(treatment, names), spelling_in(cluster, names)
         surrogates = tuple(spelling_in(name, names) for name in self.surrogates)
         roles = treatment, surrogates, source, cluster, Origin(frames), spelling_in(weights, names)
         studies = Studies(frames, index, *roles, wording=Wording.read(labels, time_unit, names))
         self.labels, self.time_unit = None if labels is None else dict(labels), time_unit
-        studies.require(treatment, "rct")
+        studies.require(treatment, TRIAL)
         for part in frames:
             _check_indicator(studies, part)
             for name in surrogates:
@@ -333,7 +334,7 @@ def _with_checked_weights(studies: Studies) -> Studies:
     if (name := studies.weights) is None:
         return studies
     if not studies.sources_with(name):
-        studies.require(name, "obs", "At least one frame must have the weights.")
+        studies.require(name, OBS, "At least one frame must have the weights.")
     parts = []
     for source, where in SOURCE_NAMES.items():
         weights = studies.row_weights(source)
@@ -348,7 +349,7 @@ def _with_checked_weights(studies: Studies) -> Studies:
 def _check_indicator(studies: Studies, part: str) -> None:
     """Allow a column named like the indicator only if it already is the indicator."""
     if studies.source in studies.frames[part]:
-        differs = ~studies.column(studies.source, part).isin([int(part == "rct")])
+        differs = ~studies.column(studies.source, part).isin([int(part == TRIAL)])
         if differs.any():
             raise FusionError(
                 f"The {SOURCE_NAMES[part]} frame has a column {studies.source!r} that differs "

@@ -24,6 +24,7 @@ from surrofuse.design.spelling import as_text
 from surrofuse.design.treatment import OTHER_ARM
 from surrofuse.design.wording import Wording
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
+from surrofuse.sources import OBS, TRIAL
 
 FEW_VALUES = 20
 
@@ -53,7 +54,7 @@ class Studies:
     @property
     def sizes(self) -> tuple[int, int]:
         """The rows of the trial and of the observational study."""
-        return len(self.frames["rct"]), len(self.frames["obs"])
+        return len(self.frames[TRIAL]), len(self.frames[OBS])
 
     @property
     def names(self) -> set[Any]:
@@ -184,5 +185,5 @@ class Studies:
             stacked = pd.concat(parts, ignore_index=True)
         if name == self.treatment and len(parts) == 2 and stacked.notna().all():
             return stacked.astype(int)
-        stacked.index += 0 if "rct" in present else self.sizes[0]
+        stacked.index += 0 if TRIAL in present else self.sizes[0]
         return stacked.reindex(range(sum(self.sizes)))

@@ -9,6 +9,7 @@ from surrofuse.design.columns import Parts, kind, stack
 from surrofuse.design.missing_codes import find_markers
 from surrofuse.design.spelling import as_text, spelling_in
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing, plain
+from surrofuse.sources import TRIAL
 
 OTHER_ARM = -1
 
@@ -23,7 +24,7 @@ def code_treatment(
     if any(kind(part) != "numbers" for part in parts.values()):
         joined = stack(name, parts, as_labels=True)  # refuses labels that differ only in case
         if all(kind(part) == "text" for part in parts.values()):
-            first = len(parts["rct"])
+            first = len(parts[TRIAL])
             parts = dict(zip(parts, (joined[:first], joined[first:]), strict=False))
     values = {  # numpy's own dates cannot be compared with numbers
         source: np.asarray(part.astype(object) if part.dtype.kind in "mM" else part)
@@ -70,9 +71,9 @@ def code_treatment(
             f"That makes {len(labels):,} arms, and surrofuse compares two. Name them with treated= "
             "and control= to set the others aside, and code them the same way in both frames."
         )
-    if len(found["rct"]) < 2:
+    if len(found[TRIAL]) < 2:
         problem = "The trial frame has an empty arm. It needs both treated and control rows."
-        if pd.isna(values["rct"]).any():
+        if pd.isna(values[TRIAL]).any():
             problem += (
                 " If the missing values are the other arm, fill in its label. pandas.read_csv "
                 "reads labels such as 'None' and 'NA' as missing, unless you pass "
@@ -92,7 +93,7 @@ def code_treatment(
         next(label for label in labels if label != other) if own is None else own
         for own, other in ((treated, control), (control, treated))
     )
-    if not {treated, control} <= set(found["rct"]):
+    if not {treated, control} <= set(found[TRIAL]):
         raise refuse("The trial frame has an empty arm. Name two arms that it has.")
     coded = {
         source: pd.Series(

@@ -20,7 +20,8 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.models.pseudo_outcomes import FLOOR
 from surrofuse.problem.follow_up import CAUSE, FollowUp
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL, allowance
+from surrofuse.problem.sample import allowance
+from surrofuse.sources import OBS, TRIAL
 
 FEW_AT_RISK = 10
 
@@ -50,7 +51,9 @@ def fates(follow_up: FollowUp, rows: Index) -> Fates:
 def _follow_up_counts(problem: Problem) -> dict[tuple[str, int | None], Fates]:
     """By source and arm. Of the trial's rows at a landmark, only those with surrogates count."""
     found = {}
-    for source in dict.fromkeys([*problem.sample.survival.endpoint.sources, problem.target_on]):
+    for source in dict.fromkeys(
+        [*problem.sample.survival.endpoint.sources, problem.outcome_source]
+    ):
         for arm in problem.arms_of(source):
             follow_up, rows = problem.follow_up_of(source), problem.summed_rows(source, arm)
             found[source, arm] = fates(
@@ -74,7 +77,7 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
                 f"{start} at risk at landmark={endpoint.landmark:g}, and they stand for all its "
                 "survivors. Use an earlier landmark.",
             )
-        elif row.at_risk < FEW_AT_RISK and row.censored and source == problem.target_on:
+        elif row.at_risk < FEW_AT_RISK and row.censored and source == problem.outcome_source:
             yield Doubt(
                 OverlapWarning,
                 "few at the horizon",
@@ -84,17 +87,17 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
             )
     if analysis.equation.efficient and problem.subgroup is None:
         fits = [fit for fit in analysis.splits[0] if isinstance(fit, ImputationFit)]
-        fits = [fit for fit in fits if fit.block.nuisance.fitted_on == problem.target_on]
+        fits = [fit for fit in fits if fit.block.nuisance.fitted_on == problem.outcome_source]
         rows = sum(fit.imputation.floored.sum() for fit in fits)
         # A trial's outcomes are few, and its censoring model floors a row or two by chance alone.
         few = allowance(sum(len(fit.block.rows) for fit in fits))
-        if rows > (few if problem.target_on == FOLLOWED else 0):
+        if rows > (few if problem.targets_trial else 0):
             yield Doubt(
                 OverlapWarning,
                 "floored",
                 None,
                 f"The chance of remaining uncensored falls below {FLOOR} in "
-                f"{count_of(rows, problem.target_on)}, and is raised to that "
+                f"{count_of(rows, problem.outcome_source)}, and is raised to that "
                 "floor, so the estimate rests on the event models there. Use an earlier horizon, "
                 "or fewer terms in censoring=.",
             )
@@ -107,7 +110,7 @@ def arms_without_variation(
 
     With `from_time_zero`, the trial's events before a landmark count too.
     """
-    source, sample = problem.target_on, problem.sample
+    source, sample = problem.outcome_source, problem.sample
     follow_up = sample.follow_up and problem.follow_up_of(source)
     outcome = sample.outcome if source == OBS else np.asarray(sample.trial_outcome)
     for arm in problem.arms_of(source) if problem.family.can_separate else ():
@@ -122,7 +125,7 @@ def arms_without_variation(
 
 def event_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """An arm in which a risk or a count never varies, so that its residuals show no error."""
-    problem, source = analysis.problem, analysis.problem.target_on
+    problem, source = analysis.problem, analysis.problem.outcome_source
     endpoint = problem.options.endpoint
     for arm, every in arms_without_variation(problem):
         by = "" if endpoint is None else f" by horizon={endpoint.horizon:g}"

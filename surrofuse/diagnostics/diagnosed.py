@@ -16,7 +16,6 @@ from surrofuse.errors import Doubt, FusionError
 from surrofuse.imputation.missing_cells import Imputed
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
-from surrofuse.problem.sample import FOLLOWED
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class DiagnosedAnalysis:
 def diagnose(analysis: Analysis, studies: Studies) -> DiagnosedAnalysis:
     """Look for doubts about an estimate, and check it against any unused outcomes of the trial."""
     doubts, problem = find_doubts(analysis), analysis.problem
-    if problem.target_on == FOLLOWED or not has_trial_outcomes(problem.sample):
+    if problem.targets_trial or not has_trial_outcomes(problem.sample):
         return DiagnosedAnalysis(analysis, studies, doubts, None)
     try:
         return DiagnosedAnalysis(analysis, studies, doubts, gaps(analysis))

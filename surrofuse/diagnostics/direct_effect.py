@@ -21,6 +21,7 @@ from surrofuse.models.linalg.basis import Basis
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.problem.sample import Sample
+from surrofuse.sources import OBS
 
 
 class DirectEffect(NamedTuple):
@@ -39,7 +40,7 @@ def direct_effect(analysis: Analysis) -> DirectEffect:
     A score test needs only the fit without T, so it holds up where a fit with T would separate.
     """
     problem, whole = analysis.problem, analysis.problem.sample
-    if min(len(whole.rows("obs", arm)) for arm in ARMS) < 2:
+    if min(len(whole.rows(OBS, arm)) for arm in ARMS) < 2:
         raise FusionError(
             f"A direct effect can be tested only if the observational frame has both arms of "
             f"{problem.treatment!r}. Add the treatment to that frame."

@@ -18,7 +18,8 @@ from surrofuse.models.cox import Breslow
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED, TRIAL, Sample
+from surrofuse.problem.sample import Sample
+from surrofuse.sources import TRIAL
 
 BEFORE_LANDMARK = 0.0005
 """In each arm, so that one sound fit in a thousand is warned of."""
@@ -75,7 +76,7 @@ def dropout_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Dropout by the covariates before a landmark, or by more than the score in the trial."""
     if analysis.problem.sample.at_risk is not None:
         yield from _before_the_landmark(analysis.problem)
-    if analysis.problem.target_on == FOLLOWED and analysis.problem.options.endpoint is not None:
+    if analysis.problem.targets_trial and analysis.problem.options.endpoint is not None:
         yield from _beyond_the_score(analysis)
 
 

@@ -13,7 +13,8 @@ from surrofuse.inference.equation import CONTRASTS, Equation, Term
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import joint_test
 from surrofuse.nuisances.quantities import Arm
-from surrofuse.problem.sample import OBS, Sample
+from surrofuse.problem.sample import Sample
+from surrofuse.sources import OBS
 
 FEWEST_OUTCOMES = 3
 GAPS = ("treated", "control", "difference")
@@ -78,9 +79,9 @@ def watched_rows(sample: Sample, arm: int | None) -> Index:
 def _untargeted(analysis: Analysis) -> Analysis:
     """A fit that was targeted on these very outcomes has no gap, so go back to its prediction."""
     problem, fits = analysis.problem, analysis.splits[0]
-    if problem.target_on == OBS:
+    if not problem.targets_trial:
         return analysis
-    name, options = problem.outcome.name, replace(problem.options, target_on=OBS)
+    name, options = problem.outcome.name, replace(problem.options, targets_trial=False)
     outcome = replace(problem.outcome, fixed=False)
     problem = replace(problem, nuisances={name: outcome}, options=options)
     blocks = {key: fit for key, fit in fits.blocks.items() if key[0] == name}

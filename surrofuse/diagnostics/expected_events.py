@@ -12,7 +12,7 @@ from surrofuse.inference.units import by_unit
 from surrofuse.models.cox import Breslow, RiskSets
 from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED
+from surrofuse.sources import FOLLOWED
 
 FEWEST_EXPECTED = 1.0
 """Under one expected event, the log of observed over expected is nowhere near normal."""

@@ -31,7 +31,8 @@ from surrofuse.models.linalg.basis import Basis
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.problem.nuisance import Arms
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS, allowance
+from surrofuse.problem.sample import allowance
+from surrofuse.sources import OBS, TRIAL
 
 BEYOND, FAR_BEYOND = 1.2, 3.0
 """Distances from the fitting rows' centre, as multiples of that of the furthest of them."""
@@ -81,7 +82,7 @@ def _rare_levels(block: Block) -> Iterator[Doubt]:
 def _levels_of_one_arm(block: Block) -> Iterator[Doubt]:
     """A penalised outcome model predicts any level, even one that it never saw in that arm."""
     problem = block.problem
-    if block.nuisance is not problem.outcome or block.ridge is None or problem.target_on != OBS:
+    if block.nuisance is not problem.outcome or block.ridge is None or problem.targets_trial:
         return
     doubts = list(_unseen_levels(problem, problem.matrices[block.name]))
     yield from doubts or _unseen_direction(block)
@@ -108,7 +109,7 @@ def _unseen_direction(block: Block) -> Iterator[Doubt]:
 def _unseen_levels(problem: Problem, matrix: Matrix) -> Iterator[Doubt]:
     sample = problem.sample
     for arm in problem.arms_of(OBS):
-        trial, obs = sample.measured("rct", arm), sample.rows("obs", arm)
+        trial, obs = sample.measured(TRIAL, arm), sample.rows(OBS, arm)
         found = {}
         for name, levels in matrix.levels.items():
             new = trial[has_new_level(levels, obs, trial)]
@@ -241,7 +242,7 @@ def _imbalance(fit: ModelFit) -> Iterator[Doubt]:
         gaps[j] = abs(signed @ values) / (spread or np.abs(values).max() or 1)
     # Rows with the outcome differ from the rest by chance too, and the SE allows for that.
     chance = 3.5 * np.sqrt(max(1 / other.sum() - 1 / trial.sum(), 0)) * (trial & other).any()
-    name = ROW_NAMES[block.problem.target_on].format("rows")
+    name = ROW_NAMES[block.problem.outcome_source].format("rows")
     worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > max(IMBALANCE, chance)]
     if worst:
         found = ", ".join(f"{block.matrix.names[j]!r} ({gaps[j]:.2f})" for j in worst)

@@ -30,6 +30,7 @@ from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.units import cluster_counts
 from surrofuse.models.families import Linear
 from surrofuse.nuisances.quantities import Arm
+from surrofuse.sources import TRIAL
 
 MANY_SEPARATED, MANY_FAILED = 0.10, 0.02
 FEW_CLUSTERS, FEW_IN_AN_ARM = 10, 5
@@ -135,7 +136,7 @@ def _clusters(analysis: Analysis) -> Iterator[Doubt]:
                 f"The {SOURCE_NAMES[source]} frame has only {count(number, 'cluster')}, so the "
                 "standard errors are themselves very uncertain.",
             )
-        elif source == "rct" or analysis.problem.options.direct_effect:
+        elif source == TRIAL or analysis.problem.options.direct_effect:
             sample = analysis.problem.sample
             for arm in ARMS:
                 if (

@@ -9,6 +9,7 @@ from surrofuse.diagnostics.overlap import selection_weights, term_weights, with_
 from surrofuse.errors import ARM_NAMES, Doubt, OverlapWarning, count_of
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.standard import SELECTION
+from surrofuse.sources import TRIAL
 
 FEW_ROWS = 3
 HANDFUL, SMALL_SHARE = 15, 0.05
@@ -49,7 +50,7 @@ def _selection_weights(analysis: Analysis) -> list[tuple[int, str, Array]]:
     if SELECTION.name in problem.nuisances or problem.subgroup is not None:
         return []
     for block in (fit.block for fit in fits if fit.block.nuisance is problem.outcome):
-        centre = block.matrix.values[problem.sample.measured("rct", block.arm)].mean(axis=0)
+        centre = block.matrix.values[problem.sample.measured(TRIAL, block.arm)].mean(axis=0)
         # Normal columns at a squared Mahalanobis distance d leave a share exp(−d) of the rows.
         distance = len(block.rows) * ((centre @ block.basis.transform) ** 2).sum() - 1
         if len(block.rows) * np.exp(-2 * distance) < 5 * HANDFUL:

@@ -8,7 +8,7 @@ import pandas as pd
 from surrofuse.arguments import one_of
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import SOURCE_NAMES, FusionError
-from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.sources import SOURCES
 
 
 def observed_and_imputed(fits: Sequence[DiagnosedAnalysis], column: str | None) -> pd.DataFrame:

@@ -10,6 +10,7 @@ from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
 from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, listing
 from surrofuse.problem.problem import Problem
+from surrofuse.sources import TRIAL
 
 OTHER_UNITS = 8.0
 """A ratio of spreads that entry criteria can hardly give, and that cm against mm exceeds."""
@@ -29,7 +30,7 @@ def input_doubts(problem: Problem) -> Iterator[Doubt]:
 
 
 def _unlikely_propensity(problem: Problem) -> Iterator[Doubt]:
-    sample, rows = problem.sample, problem.sample.rows("rct")
+    sample, rows = problem.sample, problem.sample.rows(TRIAL)
     if sample.known_propensity is not None:
         known, share = sample.known_propensity[rows].mean(), sample.treatment[rows].mean()
         if abs(share - known) > FAR * np.sqrt(known * (1 - known) / sample.units(rows)):
@@ -79,7 +80,7 @@ def _repeated_rows(problem: Problem) -> Iterator[Doubt]:
     columns = {name: getattr(values, "codes", values) for name, values in sample.variables.items()}
     outcome = sample.outcome if sample.follow_up is None else sample.follow_up.time
     for source, name in SOURCE_NAMES.items():
-        rows = slice(sample.n_rct) if source == "rct" else slice(sample.n_rct, None)
+        rows = slice(sample.n_rct) if source == TRIAL else slice(sample.n_rct, None)
         moving = _changes_by_visit(outcome[rows], {k: v[rows] for k, v in columns.items()})
         patterns = {"used": (), "but the surrogates": problem.surrogates}
         patterns |= {f"but {listing(moving)}": moving} if moving else {}

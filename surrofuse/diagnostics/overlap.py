@@ -18,7 +18,7 @@ from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.standard import SELECTION
 from surrofuse.nuisances.trial_targeted import followed_weight
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL
+from surrofuse.sources import OBS, TRIAL
 
 BALANCED, IMBALANCE = 0.1, 0.25
 """Standardised differences: the usual bound for balance, and Rubin's for trusting a regression."""
@@ -49,7 +49,7 @@ def with_selection(analysis: Analysis) -> FittedNuisances:
 def zero_weight_rows(analysis: Analysis) -> int:
     """How many observational rows get no selection weight, being unlike any trial row."""
     problem, fits = analysis.problem, analysis.splits[0]
-    rows = (Quantities(fits, arm, problem.sample.rows("obs", arm)) for arm in problem.arms_of(OBS))
+    rows = (Quantities(fits, arm, problem.sample.rows(OBS, arm)) for arm in problem.arms_of(OBS))
     return sum(int(part.outside_trial.sum()) for part in rows)
 
 
@@ -65,18 +65,18 @@ def score_values(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]
     """Each score's name, arm, source and values."""
     problem, sample = fits.problem, fits.problem.sample
     for arm in ARMS:
-        chance = Arm(fits, 1).at(sample.rows("rct", arm)).propensity
+        chance = Arm(fits, 1).at(sample.rows(TRIAL, arm)).propensity
         yield "propensity", ARM_NAMES[arm], "trial", chance
     roles = [("selection", arm) for arm in compared_arms(problem)]
-    for role, group in roles + [("participation", None)] * (problem.options.population == "obs"):
-        for source in (TRIAL, problem.target_on):
+    for role, group in roles + [("participation", None)] * (problem.options.population == OBS):
+        for source in (TRIAL, problem.outcome_source):
             index = (
                 sample.measured(TRIAL, group) if source == TRIAL else problem.rows(source, group)
             )
             if role == "participation":  # This model also has the rows without an outcome.
                 index = sample.rows(source)
             rows = Quantities(fits, group, index)
-            if problem.target_on == FOLLOWED:  # a weight is one over the chance of being followed
+            if problem.targets_trial:  # a weight is one over the chance of being followed
                 score = np.minimum(1 / rows.selection_odds, 1)
             else:
                 score = np.where(rows.outside_trial, 0, rows.mean(role))
@@ -89,7 +89,7 @@ def term_weights(analysis: Analysis, fits: FittedNuisances) -> Iterator[tuple[in
         with np.errstate(all="ignore"):
             terms = analysis.equation.in_full.terms(Arm(fits, arm))
         for term in (term for term in terms if np.ndim(term.weight)):
-            source = TRIAL if term is terms[0] else fits.problem.target_on
+            source = TRIAL if term is terms[0] else fits.problem.outcome_source
             weights = fits.problem.summed(fits.problem.sample.weights)[term.rows.index]
             yield arm, source, (term.weight * weights)[weights > 0]
 
@@ -98,7 +98,7 @@ def selection_weights(fits: FittedNuisances) -> Iterator[tuple[int, str, Array]]
     """Each arm's selection odds, on the rows that they weight."""
     for arm in ARMS:
         obs = Arm(fits, arm).obs
-        yield arm, "obs", obs.selection_odds * obs.sample.weights[obs.index]
+        yield arm, OBS, obs.selection_odds * obs.sample.weights[obs.index]
 
 
 def capped_rows(fits: FittedNuisances, arm: int) -> int:
@@ -115,12 +115,12 @@ def comparisons(problem: Problem) -> Iterator[tuple[str, Index, Index, dict]]:
         yield (
             ARM_NAMES[arm],
             sample.measured(TRIAL, arm),
-            problem.rows(problem.target_on, arm),
+            problem.rows(problem.outcome_source, arm),
             shared,
         )
-    if options.population == "obs":
+    if options.population == OBS:
         covariates = {name: v for name, v in shared.items() if name not in problem.surrogates}
-        yield "population", sample.rows("obs"), sample.rows("rct"), covariates
+        yield "population", sample.rows(OBS), sample.rows(TRIAL), covariates
 
 
 def beyond_range(values: Array | pd.Categorical, rows: Index, cover: Index, by: float = 0) -> Array:
@@ -145,7 +145,7 @@ def _weights(analysis: Analysis, fits: FittedNuisances) -> pd.DataFrame:
     records = []
     for arm, source, weight in sorted(weights, key=lambda entry: -entry[0]):
         share = weight / weight.sum()
-        capped = capped_rows(fits, arm) if source == "obs" else 0
+        capped = capped_rows(fits, arm) if source == OBS else 0
         labels = ARM_NAMES[arm], SOURCE_NAMES.get(source, source)
         records.append((*labels, len(share), 1 / (share**2).sum(), share.max(), capped))
     columns = ["arm", "source", "rows", "ess", "largest_share", "capped"]
@@ -167,7 +167,7 @@ def _balance(fits: FittedNuisances) -> pd.DataFrame:
     for label, rows, cover, variables in comparisons(fits.problem):
         covering = Arm(fits, int(label != "control")).at(cover)
         weight = covering.transport if label == "population" else covering.selection_odds
-        weight = followed_weight(covering) if fits.problem.target_on == FOLLOWED else weight
+        weight = followed_weight(covering) if fits.problem.targets_trial else weight
         sampled = [fits.problem.sample.weights[index] for index in (rows, cover)]
         target = 1 if label == "population" else _target_weights(covering, rows)
         sign = -1 if label == "population" else 1

@@ -15,7 +15,7 @@ from surrofuse.inference.units import sum_within_units
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.nuisances.trial_targeted import BALANCE_FOLLOWED, whitened_terms
-from surrofuse.problem.sample import FOLLOWED
+from surrofuse.sources import FOLLOWED
 
 ROWS_A_TERM = 3.5
 """In simulations a real imbalance left little bias with 5 outcomes a term, and much with 2.5."""
@@ -26,7 +26,7 @@ ONE_TERM, ALL_TERMS = 0.012, 0.004
 def followed_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Few rows with the outcome, or too few for the terms in which they differ beyond chance."""
     problem, fits = analysis.problem, analysis.splits[0]
-    if problem.target_on != FOLLOWED:
+    if not problem.targets_trial:
         return
     sizes = {arm: len(problem.summed_rows(FOLLOWED, arm)) for arm in ARMS}
     for arm in (arm for arm in ARMS if sizes[arm] < FEW_AT_RISK):

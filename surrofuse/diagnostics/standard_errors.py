@@ -18,7 +18,7 @@ from surrofuse.inference.small_samples.small_arms import (
 from surrofuse.inference.units import sum_within_units
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS, TRIAL
+from surrofuse.sources import OBS, TRIAL
 
 FEWEST_DEGREES_OF_FREEDOM = 2.5
 FEWEST_ROWS = 8

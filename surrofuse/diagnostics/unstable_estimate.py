@@ -9,7 +9,7 @@ from surrofuse.display.numbers import number
 from surrofuse.errors import Doubt, OverlapWarning
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.quantities import Quantities
-from surrofuse.problem.sample import FOLLOWED
+from surrofuse.sources import FOLLOWED, TRIAL
 
 FEW_ROWS, MOST_OF_THE_VARIANCE = 3, 0.75
 INFLATED, UNUSABLE = 3.0, 10.0
@@ -33,7 +33,7 @@ def unstable_estimate(analysis: Analysis) -> Iterator[Doubt]:
     spread = unit * (1 if analysis.problem.family.binary else np.ptp(outcomes))
     ratio = min(se, analysis.normalized_se or np.inf) / plain
     size = f"standard error, {number(se)}, is {se / plain:.3g} times that of plain means"
-    fewest = min(sample.n_rct, len(analysis.problem.rows(analysis.problem.target_on, None)))
+    fewest = min(sample.n_rct, len(analysis.problem.rows(analysis.problem.outcome_source, None)))
     if ratio > UNUSABLE or (analysis.problem.family.binary and se > spread / 2):
         verdict = f"The estimate is unusable: its {size}. "
     elif abs(estimate.effect) > spread and not analysis.normalized_se:
@@ -61,7 +61,7 @@ def plain_se(analysis: Analysis) -> float:
     study the rest. Each gets at least a tenth, in case the model fits by accident.
     """
     problem, sample, fits = analysis.problem, analysis.problem.sample, analysis.splits[0]
-    source = problem.target_on
+    source = problem.outcome_source
     known = Quantities(fits, None, problem.rows(source, None))
     variance, unexplained = known.observed.var(), 1.0
     if source != FOLLOWED:  # the observational study may explain nothing of the trial's outcomes
@@ -69,9 +69,9 @@ def plain_se(analysis: Analysis) -> float:
             share = np.var(known.observed - known.mean("outcome")) / variance
         unexplained = np.clip(np.nan_to_num(share), 0.1, 0.9)
     if problem.family.binary:  # risks may be nearer a half in the trial
-        risk = np.nan_to_num(Quantities(fits, None, sample.rows("rct")).outcome).clip(0, 1).mean()
+        risk = np.nan_to_num(Quantities(fits, None, sample.rows(TRIAL)).outcome).clip(0, 1).mean()
         variance = max(variance, risk * (1 - risk))
-    trial = sum(1 / sample.effective_size(sample.rows("rct", arm)) for arm in ARMS)
+    trial = sum(1 / sample.effective_size(sample.rows(TRIAL, arm)) for arm in ARMS)
     other = sum(1 / sample.effective_size(problem.rows(source, arm)) for arm in ARMS)
     other *= 2 / len(problem.arms_of(source))  # rows that serve both arms are half of each
     if sample.follow_up is not None:  # a censored row tells less than one whose outcome is known

@@ -14,7 +14,7 @@ from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.sandwich import contributions
-from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.sources import SOURCES, TRIAL
 
 
 def paired(trusted: Sequence[DiagnosedAnalysis], other: Sequence[DiagnosedAnalysis]) -> Estimates:
@@ -109,7 +109,7 @@ def _check_rows(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> None:
         a, b = one.frames[source], two.frames[source]
         imputed = [fit.imputed.cells for fit in (first, second) if fit.imputed]
         free = {name for cells in imputed for own, name in cells if own == source}
-        free |= later | {*first.analysis.problem.outcome_columns * (source == "rct")}
+        free |= later | {*first.analysis.problem.outcome_columns * (source == TRIAL)}
         differs = f"has {count(len(a), 'row')} in one fit and {len(b):,} in the other"
         if len(a) == len(b):
             names = [n for n in a if n in b and n not in free and not _same_values(a[n], b[n])]

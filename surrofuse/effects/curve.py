@@ -25,8 +25,8 @@ from surrofuse.nuisances.standard import PROPENSITY, inverse_propensity
 from surrofuse.parallel import with_progress
 from surrofuse.problem.follow_up import FollowUp
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS, TRIAL
 from surrofuse.reading.survival import check_follow_up
+from surrofuse.sources import TRIAL
 
 DEFAULT_TIMES = 10
 
@@ -110,7 +110,7 @@ def report_times(problem: Problem, year: float | None) -> list[float]:
         )
 
     *times, horizon = round_times(endpoint.horizon, year)
-    early, late = first_events(TRIAL), first_events(problem.target_on)
+    early, late = first_events(TRIAL), first_events(problem.outcome_source)
     landmark = endpoint.landmark or 0
     return [time for time in times if time > (early if time <= landmark else late)] + [horizon]
 
@@ -124,7 +124,7 @@ def _at_horizon(stack: Stack, horizon: float) -> Analyses | None:
     if horizon <= (old.landmark or 0):
         return None
     problem = analysis.problem.until(replace(old, horizon=horizon))
-    source = problem.target_on
+    source = problem.outcome_source
     if not problem.follow_up_of(source).outcome[problem.rows(source, None)].any():
         return None
     check_follow_up(problem.sample.survival, problem.options)
@@ -143,7 +143,7 @@ def trial_alone(analysis: Analysis, time: float) -> Estimates:
     if endpoint.landmark:
         sample = replace(whole.sample, follow_up=replace(whole.sample.survival, unmeasured=False))
         kept = {k: n for k, n in whole.nuisances.items() if k in (PROPENSITY.name, RETENTION.name)}
-        options = replace(whole.options, normalize=True, target_on=OBS)
+        options = replace(whole.options, normalize=True, targets_trial=False)
         problem = replace(whole, sample=sample, nuisances=kept, options=options).until(endpoint)
         if problem.sample.survival.outcome[: sample.n_rct].any():
             equation = Equation("Kaplan-Meier", _own_outcome, efficient=False)

@@ -16,7 +16,6 @@ from surrofuse.display.numbers import number
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import ALTERNATIVES, critical_value
-from surrofuse.problem.sample import FOLLOWED
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +77,7 @@ class Forecast:
             sample.follow_up.left_out if sample.follow_up else 0
         )  # a new study would have them too
         own, m = min(analysis.followed_share, share), len(sample.followed())
-        m *= analysis.problem.target_on == FOLLOWED
+        m *= analysis.problem.targets_trial
         return cls(
             (share - own) * variance * n1,
             (1 - share) * variance * n0,

@@ -111,8 +111,9 @@ def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
     for arm, every in arms_without_variation(problem, from_time_zero=True):
         # With only events a survival is 0, and otherwise a risk is 1, which a risk ratio allows.
         if high == 1 or every == (problem.scale[1] < 0):
+            arm_name = arm_of_frame(problem.outcome_source, arm)
             raise FusionError(
-                f"{arm_of_frame(problem.target_on, arm)} has {'only' if every else 'no'} events, "
+                f"{arm_name} has {'only' if every else 'no'} events, "
                 f"so the data give the {what} no finite interval. Report the difference, or use "
                 "a commoner endpoint."
             )

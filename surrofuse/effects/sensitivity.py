@@ -22,7 +22,6 @@ from surrofuse.nuisances.quantities import Arm
 from surrofuse.parallel import with_progress
 from surrofuse.problem.nuisance import Terms
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED
 
 ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
     "treated": lambda shift: (shift, 0.0),
@@ -34,7 +33,7 @@ POOLED_TOGETHER = 64
 
 def check_shiftable(problem: Problem) -> None:
     """A shift is a breach of an assumption about the observational study."""
-    if problem.target_on == FOLLOWED:
+    if problem.targets_trial:
         raise FusionError(
             "With target_on='trial' the estimate assumes nothing of the observational study, so "
             "there is no shift to try: the trial's own outcomes would undo it. For how much a "

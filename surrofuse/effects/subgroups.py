@@ -27,9 +27,9 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.nuisances.censored import RETENTION
 from surrofuse.parallel import with_progress
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import BOTH, OBS, TRIAL, Sample
-from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.problem.sample import Sample
 from surrofuse.reading.subgroup_variable import grouping_doubts, read_grouping
+from surrofuse.sources import BOTH, OBS, SOURCES, TRIAL
 
 FEW_ROWS = 10
 
@@ -71,9 +71,9 @@ def estimate_subgroups(fits: Sequence[DiagnosedAnalysis], text: str) -> Levels:
 
 def _by_level(fit: DiagnosedAnalysis, text: str) -> Levels:
     analysis, problem, sample = fit.analysis, fit.analysis.problem, fit.analysis.problem.sample
-    sources = SOURCES if analysis.equation.efficient and problem.target_on == OBS else SOURCES[:1]
+    sources = SOURCES if analysis.equation.efficient and not problem.targets_trial else SOURCES[:1]
     groups, columns = read_grouping(text, fit.studies, problem, sources)
-    if "obs" not in sources:
+    if OBS not in sources:
         groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
     notes = list(_variable_notes(problem, text, groups, columns, sources))
     doubts = [
@@ -83,13 +83,13 @@ def _by_level(fit: DiagnosedAnalysis, text: str) -> Levels:
     labels = with_progress(groups.categories.tolist(), "Subgroups", analysis.method.progress)
     for label, parts in zip(labels, _parts(groups, sample), strict=True):
         name, level = f"Level {as_text(label)!r} of {text!r}", replace(problem, subgroup=parts)
-        sizes[label] = len(level.summed_rows("rct", None))
-        if (groups.codes[problem.rows(problem.target_on, None)] >= 0).any() and (
+        sizes[label] = len(level.summed_rows(TRIAL, None))
+        if (groups.codes[problem.rows(problem.outcome_source, None)] >= 0).any() and (
             seen := events_in(level)
         ):
             events[label] = seen
         fewest, where = _smallest_arm(
-            level, [TRIAL, problem.target_on][: 1 + analysis.equation.efficient]
+            level, [TRIAL, problem.outcome_source][: 1 + analysis.equation.efficient]
         )
         if fewest < FEW_ROWS and (sample.cluster is None or fewest < 2):
             verdict = "so it has no estimate" if fewest < 2 else "so its interval is rough"
@@ -120,7 +120,7 @@ def _by_level(fit: DiagnosedAnalysis, text: str) -> Levels:
 
 def events_in(problem: Problem) -> tuple[int, int] | None:
     """The events among the rows whose outcomes the estimate trusts, and those rows; or None."""
-    source, sample = problem.target_on, problem.sample
+    source, sample = problem.outcome_source, problem.sample
     rows = problem.summed_rows(source, None)
     y = (sample.outcome if source == OBS else np.asarray(sample.trial_outcome))[rows]
     binary = problem.family.binary and (sample.follow_up is not None or np.isin(y, (0, 1)).all())
@@ -151,7 +151,7 @@ def _variable_notes(
     columns: Sequence[str],
     sources: Sequence[str],
 ) -> Iterator[str]:
-    if problem.target_on == OBS and (
+    if not problem.targets_trial and (
         absent := [name for name in columns if not problem.matrices["outcome"].has(name)]
     ):
         yield (
@@ -167,7 +167,7 @@ def _variable_notes(
 
 
 def _not_followed(level: Problem) -> bool:
-    source = level.target_on
+    source = level.outcome_source
     arms = (level.summed_rows(source, arm) for arm in level.arms_of(source))
     return bool(level.options.endpoint) and any(map(level.follow_up_of(source).stops_short, arms))
 

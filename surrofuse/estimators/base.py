@@ -33,7 +33,6 @@ from surrofuse.nuisances.quantities import Quantities
 from surrofuse.pooling.impute_and_fit import MultipleImputation
 from surrofuse.problem.nuisance import Nuisance
 from surrofuse.problem.problem import Options, Problem
-from surrofuse.problem.sample import OBS
 from surrofuse.reading.read_problem import read_problem
 from surrofuse.results.base import doubts_of
 from surrofuse.results.fusion_results import FusionResults
@@ -85,7 +84,7 @@ class Estimator(Generic[Result, OnMissing]):
         n_repeats: Any = 1,
         population: str = "rct",
         direct_effect: bool = True,
-        target_on: str = OBS,
+        targets_trial: bool = False,
         censored: CensoredKeywords | None = None,
     ) -> None:
         studies = studies_of(design)
@@ -99,7 +98,7 @@ class Estimator(Generic[Result, OnMissing]):
             normalize=flag("normalize", normalize),
             missing=one_of("missing", missing, get_args(Missing)),
             direct_effect=direct_effect,
-            target_on=target_on,
+            targets_trial=targets_trial,
             population=population,
             weight_cap=None if weight_cap is None else between("weight_cap", weight_cap, low=0),
             learners=read_learners(learners, fitted),

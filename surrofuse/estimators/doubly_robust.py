@@ -20,8 +20,8 @@ from surrofuse.nuisances.standard import (
     SELECTION,
 )
 from surrofuse.problem.nuisance import Arms, Nuisance
-from surrofuse.problem.sample import BOTH, OBS, TRIAL
 from surrofuse.results.fusion_results import FusionResults
+from surrofuse.sources import BOTH, OBS, TRIAL
 
 
 def doubly_robust(arm: Arm) -> list[Term]:

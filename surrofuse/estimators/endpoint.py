@@ -10,6 +10,7 @@ from surrofuse.nuisances.censored import censoring_nuisances
 from surrofuse.problem.nuisance import Arms, Left, Nuisance
 from surrofuse.problem.problem import Options
 from surrofuse.reading.survival import read_endpoint
+from surrofuse.sources import TRIAL
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def with_censoring(
         )
     endpoint = read_endpoint(keywords.horizon, keywords.measure, keywords.cause, keywords.landmark)
     counterfactual = any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in formulas)
-    if endpoint.landmark is not None and (options.population != "rct" or counterfactual):
+    if endpoint.landmark is not None and (options.population != TRIAL or counterfactual):
         raise FusionError(
             "landmark= cannot be used with population='obs' or adjust_on='trial': the trial's "
             "early events speak only for their own population and arm. Remove one of them."

@@ -18,8 +18,8 @@ from surrofuse.nuisances.trial_targeted import (
     RECALIBRATION,
     followed_weight,
 )
-from surrofuse.problem.sample import FOLLOWED, OBS
 from surrofuse.results.fusion_results import FusionResults
+from surrofuse.sources import OBS
 
 
 def adjusted_mean(arm: Arm) -> list[Term]:
@@ -30,7 +30,7 @@ def adjusted_mean(arm: Arm) -> list[Term]:
 def influence_function(arm: Arm) -> list[Term]:
     """Theorem 1 at these fits. The balancing weights stand for g_t / ((1 − g_t)·e_t)."""
     trial, target = arm.trial, arm.target
-    if arm.fits.problem.target_on == FOLLOWED:
+    if arm.fits.problem.targets_trial:
         correction = Term(rows := arm.followed, followed_weight(rows), rows.residual)
     else:
         correction = Term(rows := arm.obs, rows.selection_odds, rows.residual)
@@ -138,7 +138,7 @@ class TMLE(Estimator[FusionResults, OnMissing]):
         on_trial = is_trial("target_on", target_on)
         direct_effect, equation = flag("direct_effect", direct_effect), EQUATION
         if on_trial:
-            direct_effect &= studies_of(design).has_both_arms("obs")
+            direct_effect &= studies_of(design).has_both_arms(OBS)
             advice = "Wait for more of the trial's outcomes, or use fewer terms."
             equation = replace(EQUATION, name="TMLE (trial)", if_unstable=advice)
         elif not direct_effect:
@@ -158,6 +158,6 @@ class TMLE(Estimator[FusionResults, OnMissing]):
             normalize=True,
             missing=missing,
             direct_effect=direct_effect,
-            target_on=FOLLOWED if on_trial else OBS,
+            targets_trial=on_trial,
             censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

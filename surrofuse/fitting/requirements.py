@@ -10,7 +10,8 @@ from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listin
 from surrofuse.fitting.submodel import Block
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.problem.problem import WITHOUT_BOTH_ARMS, Problem
-from surrofuse.problem.sample import BOTH, FOLLOWED, Sample, allowance
+from surrofuse.problem.sample import Sample, allowance
+from surrofuse.sources import BOTH, OBS, TRIAL
 
 
 def check_arms(problem: Problem) -> None:
@@ -19,13 +20,13 @@ def check_arms(problem: Problem) -> None:
         for arm in ARMS:
             size = np.count_nonzero(problem.sample.weights[problem.sample.rows(source, arm)])
             if size < 2:
-                other = "" if source == "rct" else f" {WITHOUT_BOTH_ARMS}"
+                other = "" if source == TRIAL else f" {WITHOUT_BOTH_ARMS}"
                 raise FusionError(
                     f"The {ARM_NAMES[arm]} arm of {problem.treatment!r} is empty or nearly so in "
                     f"the {name} frame: it has {count(size, 'complete row')}, and needs at least "
                     f"2. Check the coding and any filter.{other}"
                 )
-    if problem.target_on == FOLLOWED:
+    if problem.targets_trial:
         check_followed(problem)
 
 
@@ -63,7 +64,7 @@ def check_size(block: Block, inputs: Mapping[str, Array]) -> None:
         return
     may_saturate = nuisance.fitted_on == BOTH or nuisance.sparse_data.only_for_variance
     if block.basis.rank == 0 or (block.basis.rank >= len(block.rows) and not may_saturate):
-        source = {"rct": "trial row", "obs": "observational row", "both": "row"}[nuisance.fitted_on]
+        source = {TRIAL: "trial row", OBS: "observational row", "both": "row"}[nuisance.fitted_on]
         raise FusionError(
             f"The {block.title}, {block.matrix.formula!r}, has "
             f"{count(len(block.matrix.names), 'column')} of rank {block.basis.rank} on "

@@ -12,13 +12,12 @@ from surrofuse.fitting.submodel import Block, ModelFit
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.linalg.basis import Basis
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS
 
 
 def is_regular(fits: FittedNuisances) -> bool:
     """Whether no model is singular or separates, and no option needs one fit at a time."""
     problem, sample = fits.problem, fits.problem.sample
-    if problem.options.learners or problem.target_on != OBS or problem.subgroup is not None:
+    if problem.options.learners or problem.targets_trial or problem.subgroup is not None:
         return False
     if sample.weighted or sample.cluster is not None or fits.separated:
         return False

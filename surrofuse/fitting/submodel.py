@@ -20,7 +20,7 @@ from surrofuse.models.linalg.sparse import FEWEST_COLUMNS
 from surrofuse.problem.follow_up import FollowUp
 from surrofuse.problem.nuisance import Arms, Columns, Nuisance, Predicts
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS
+from surrofuse.sources import OBS, TRIAL
 
 HUGE_CELLS = 4_000_000
 
@@ -119,7 +119,9 @@ class Block:
         """The number of rows whose outcomes correct its arm: observational, or the trial's."""
         problem = self.problem
         weights = problem.counted(self.nuisance, problem.sample.weights)
-        return np.count_nonzero(weights[..., problem.rows(problem.target_on, self.arm)], axis=-1)
+        return np.count_nonzero(
+            weights[..., problem.rows(problem.outcome_source, self.arm)], axis=-1
+        )
 
     @property
     def family(self) -> Family:
@@ -142,9 +144,9 @@ class Block:
         sample, predicts = self.problem.sample, self.nuisance.sparse_data.predicts
         if predicts is Predicts.TRIAL:
             both = any(r.arms is Arms.COUNTERFACTUAL for r in self.problem.readers(self.name))
-            return sample.measured("rct", None if both else self.arm)
+            return sample.measured(TRIAL, None if both else self.arm)
         if predicts is Predicts.TARGET:
-            return sample.rows("rct" if self.problem.options.population == "rct" else "both")
+            return sample.rows(TRIAL if self.problem.options.population == TRIAL else "both")
         return self.rows[:0]
 
     @cached_property

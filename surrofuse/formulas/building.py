@@ -19,6 +19,7 @@ from surrofuse.formulas.formula import Formula
 from surrofuse.formulas.limits import check_size
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.formulas.recipe import Recipe
+from surrofuse.sources import OBS, TRIAL
 
 Values = Mapping[Factor, Array | Categories]
 
@@ -98,7 +99,7 @@ def _with_counterfactuals(
     own, flipped = matrix.values[:n], matrix.values[n:]
     counterfactual = {arm: own.copy() for arm in ARMS}
     for arm, under in counterfactual.items():
-        other = np.flatnonzero(table.parts[treatment]["rct"] != arm)
+        other = np.flatnonzero(table.parts[treatment][TRIAL] != arm)
         under[other] = flipped[other]
     return replace(matrix, values=own, counterfactual=counterfactual)
 
@@ -107,8 +108,8 @@ def _with_flipped_trial(values: Values, table: Table, treatment: str, where: str
     """Append the trial's rows again, in the opposite arm. Other factors are not recomputed."""
     parts = {}
     for name, part in table.parts.items():
-        again = 1 - part["rct"] if name == treatment else part["rct"]
-        parts[name] = {**part, "obs": pd.concat([part["obs"], again], ignore_index=True)}
+        again = 1 - part[TRIAL] if name == treatment else part[TRIAL]
+        parts[name] = {**part, OBS: pd.concat([part[OBS], again], ignore_index=True)}
     longer = Table(parts, table.n_rct, table.n_rows + table.n_rct)
     rows = np.r_[: table.n_rows, : table.n_rct]
 

@@ -16,6 +16,7 @@ from surrofuse.design.spelling import as_text
 from surrofuse.errors import FusionError, listing
 from surrofuse.formulas.evaluate import Categories, Table, evaluate
 from surrofuse.formulas.factor import read_factor
+from surrofuse.sources import OBS
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +109,9 @@ def _coded(code: str, coding: Coding | int, rows: pd.DataFrame) -> Array:
     factor = read_factor(code, {}, rows.columns, ())
     if absent := [name for name in factor.columns if name not in rows]:
         raise FusionError(f"The frame to predict lacks {listing(absent)}. Add it.")
-    parts = {name: {"obs": standardise(rows[name], "new")} for name in factor.columns}
+    parts = {name: {OBS: standardise(rows[name], "new")} for name in factor.columns}
     if factor.bare and not isinstance(coding, int):
-        values: Any = parts[factor.columns[0]]["obs"]
+        values: Any = parts[factor.columns[0]][OBS]
     else:
         values = evaluate(factor, Table(parts, 0, len(rows)), "fitted model")
         values = values.values if isinstance(values, Categories) else values

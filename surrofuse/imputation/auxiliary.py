@@ -15,6 +15,7 @@ from surrofuse.formulas.formula import read_expression
 from surrofuse.imputation.missing_cells import Gaps, Imputed, can_be_modelled
 from surrofuse.problem.problem import Problem
 from surrofuse.reading.subgroup_variable import read_grouping
+from surrofuse.sources import TRIAL
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def extras_for_subgroups(
     """What to impute with, to compare some subgroups; or None if the imputation had it all."""
     if not record.cells:
         return None
-    groups, columns = read_grouping(text, completed, problem, ["rct"])
+    groups, columns = read_grouping(text, completed, problem, [TRIAL])
     gaps, sources = record.gaps, {source for source, _ in record.cells}
     is_column = spelling_in(text, completed.names) in columns
     name = columns[0] if is_column else text
@@ -93,7 +94,7 @@ def extras_for_subgroups(
             return None
     # Levels that depend on an imputed column must follow its draws, if its chain can compute them.
     follows = any(imputed in columns for _, imputed in record.cells) and (groups.codes >= 0).all()
-    dates = (kind(completed.column(n, "rct")) == "dates" for n in columns)
+    dates = (kind(completed.column(n, TRIAL)) == "dates" for n in columns)
     if not follows or any(dates) or not {*columns} <= {*auxiliary, *gaps.in_terms}:
         return Extras(auxiliary, groups)
     code = f"Q({name!r})" if is_column else text

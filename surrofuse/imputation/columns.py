@@ -19,7 +19,8 @@ from surrofuse.imputation.factor_values import NumericFactor
 from surrofuse.imputation.missing_cells import Cells, Drawn, filled_column
 from surrofuse.imputation.sampler.inputs import Incomplete, Scale
 from surrofuse.reading.missing.imputable import exists
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.sources import SOURCES
 
 FEW_VALUES = 5
 """A number with no more values than this is drawn as levels, since no normal curve suits it."""

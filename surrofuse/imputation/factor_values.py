@@ -14,6 +14,7 @@ from surrofuse.formulas.evaluate import Table, compute
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.freeze_aggregates import with_summaries_of
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
+from surrofuse.sources import OBS
 
 Columns = Mapping[str, pd.Series]
 
@@ -33,7 +34,7 @@ class NumericFactor:
 
     def __init__(self, factor: Factor, columns: Columns) -> None:
         self.columns = {name: columns[name].reset_index(drop=True) for name in factor.columns}
-        parts = {name: {"obs": column} for name, column in self.columns.items()}
+        parts = {name: {OBS: column} for name, column in self.columns.items()}
         size = len(self.columns[factor.columns[0]])
         self.factor = with_summaries_of(factor, Table(parts, 0, size))
         cells, is_label = self._cells(self.columns)

@@ -23,7 +23,8 @@ from surrofuse.reading.missing.early_deaths import find_early_deaths
 from surrofuse.reading.missing.flags import flag_doubts
 from surrofuse.reading.missing.imputable import arms_of, can_be_modelled, exists
 from surrofuse.reading.read_problem import read_needs, read_problem
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.sources import SOURCES
 
 Cells = Mapping[tuple[str, str], Array]
 """Flags for some of a frame's rows, by source and column."""

@@ -14,8 +14,8 @@ from surrofuse.imputation.missing_cells import Gaps
 from surrofuse.imputation.sampler.inputs import Scale
 from surrofuse.imputation.starting_values import starting_values
 from surrofuse.reading.missing.imputable import can_be_modelled
-from surrofuse.reading.selected_rows import SOURCES
 from surrofuse.reading.subgroup_variable import MOST_VALUES
+from surrofuse.sources import SOURCES
 
 
 class Predictors:

@@ -14,6 +14,7 @@ from surrofuse.parallel import stream
 from surrofuse.problem.problem import Problem
 from surrofuse.reading.missing.imputable import exists
 from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.sources import OBS
 
 TRIES = 60
 """At values that a term can take. By the last, they reach several standard deviations past the
@@ -46,7 +47,7 @@ def starting_values(
     for key, flags in cells.items():
         drawn[key] = donors(*key, flags.sum(), 0)
     if outcome is not None:
-        terms = {**terms, (outcome,): terms.get((outcome,), ("obs",))}
+        terms = {**terms, (outcome,): terms.get((outcome,), (OBS,))}
     for term, sources in terms.items():
         for factor in (factor for factor in term if not factor.bare):
             bounded.setdefault(factor, set()).update(sources)

@@ -22,7 +22,7 @@ from surrofuse.imputation.sampler.inputs import Outcome, Scale, Stratum
 from surrofuse.imputation.sampler.posterior import NORMAL
 from surrofuse.problem.problem import Problem
 from surrofuse.reading.missing.imputable import arms_of
-from surrofuse.reading.selected_rows import SOURCES
+from surrofuse.sources import SOURCES
 
 SPARE_ROWS = 10
 """How many more observed rows than predictors an arm needs for models of its own. With fewer, a

@@ -39,7 +39,7 @@ from surrofuse.parallel import with_progress
 from surrofuse.problem.follow_up import Endpoint
 from surrofuse.problem.nuisance import downstream
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED, TRIAL
+from surrofuse.sources import TRIAL
 
 Item = TypeVar("Item")
 TOGETHER = 1_000_000
@@ -132,7 +132,7 @@ class Analysis:
         """The degrees of freedom that the number of clusters, or of trial outcomes, allows."""
         problem = self.problem
         counts = [np.inf, *(cluster_counts(problem).values() if self.clustered else ())]
-        if problem.target_on == FOLLOWED:
+        if problem.targets_trial:
             counts += [max(effective_outcomes(self.splits[0], arm), 2) for arm in ARMS]
         return min(counts) - 1.0
 
@@ -266,11 +266,7 @@ class Analysis:
     @cached_property
     def followed_share(self) -> float:
         """The variance share of the trial's residuals, which falls as more outcomes are known."""
-        return (
-            followed_share(self.equation, self.splits[0])
-            if self.problem.target_on == FOLLOWED
-            else 0.0
-        )
+        return followed_share(self.equation, self.splits[0]) if self.problem.targets_trial else 0.0
 
     @cached_property
     def components(self) -> pd.Series:
@@ -284,7 +280,7 @@ class Analysis:
         parts = [plugin(self.equation, fits) for fits in self.splits]
         trial = n1 * float(np.mean([part.trial_part for part in parts]))
         obs = n1 * float(np.mean([((EFFECT @ np.hstack(p.factors[1:])) ** 2).sum() for p in parts]))
-        if problem.target_on == FOLLOWED:  # then the last part is that of the trial's outcomes
+        if problem.targets_trial:  # then the last part is that of the trial's outcomes
             total, obs = trial + obs, (trial + obs) * self.followed_share
             trial = total - obs
         if not self.equation.efficient and problem.sample.known_propensity is not None:

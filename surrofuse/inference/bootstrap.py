@@ -20,6 +20,7 @@ from surrofuse.inference.equation import Equation, arm_means
 from surrofuse.inference.units import strata
 from surrofuse.parallel import run_pieces, stream
 from surrofuse.problem.sample import Sample
+from surrofuse.sources import OBS, TRIAL
 
 BATCH_CELLS = 2**17
 """Replicates times rows in one batch: enough to hide Python's overhead, and to stay in cache."""
@@ -89,10 +90,10 @@ def replicate(
         lost = ~varied.converged | ~(np.abs(means) < 1e150).all(axis=1)
         summed = variant.problem.summed(weights)
         for arm in (0, 1):
-            lost |= ~summed[:, sample.measured("rct", arm)].any(axis=1)
-            lost |= ~summed[:, point.problem.rows(point.problem.target_on, arm)].any(axis=1)
+            lost |= ~summed[:, sample.measured(TRIAL, arm)].any(axis=1)
+            lost |= ~summed[:, point.problem.rows(point.problem.outcome_source, arm)].any(axis=1)
             if point.problem.options.direct_effect:
-                lost |= ~weights[:, sample.rows("obs", arm)].any(axis=1)
+                lost |= ~weights[:, sample.rows(OBS, arm)].any(axis=1)
         means[lost] = np.nan
         results.append(Replicates(means, separated & ~lost))
     return results

@@ -18,6 +18,7 @@ from surrofuse.parallel import run_pieces, stream
 from surrofuse.problem.nuisance import Nuisance
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
+from surrofuse.sources import OBS
 
 CERTAIN_LOG_ODDS = 27.0
 """Just inside the bound at which a learner's probabilities are clipped."""
@@ -97,7 +98,7 @@ def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
     infinite = 0
     for arm in ARMS:
         rows = Quantities(
-            fits, arm, sample.rows("obs" if nuisance.sparse_data.is_odds else "both", arm)
+            fits, arm, sample.rows(OBS if nuisance.sparse_data.is_odds else "both", arm)
         )
         eta = rows.eta(nuisance.name)
         certain = nuisance.sparse_data.unbounded(

@@ -11,7 +11,7 @@ from surrofuse.inference.influence import differentiate, direct_influence, total
 from surrofuse.inference.units import Covariance, source_means
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS
+from surrofuse.sources import OBS
 
 
 def plugin(equation: Equation, fits: FittedNuisances) -> Covariance:
@@ -22,7 +22,7 @@ def plugin(equation: Equation, fits: FittedNuisances) -> Covariance:
     the influence passes through every fit.
     """
     sample, n1 = fits.problem.sample, fits.problem.sample.n_rct
-    if equation.efficient and fits.problem.target_on == OBS:
+    if equation.efficient and not fits.problem.targets_trial:
         rows = direct_influence(equation.in_full, fits).rows
         return by_source(rows[..., :n1], [rows[..., n1:]], rows)
 

@@ -9,7 +9,7 @@ from surrofuse.inference.influence import total_influence
 from surrofuse.inference.units import by_unit, sum_within_units
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.trial_targeted import followed_weight
-from surrofuse.problem.sample import FOLLOWED
+from surrofuse.sources import FOLLOWED
 
 
 def effective_outcomes(fits: FittedNuisances, arm: int) -> float:

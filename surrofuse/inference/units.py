@@ -7,6 +7,7 @@ import numpy as np
 from surrofuse.arrays import Array, Index, flip
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
+from surrofuse.sources import OBS, TRIAL
 
 FEWEST_IN_A_STRATUM = 5
 
@@ -75,7 +76,7 @@ def strata(sample: Sample) -> list[Index]:
     all clusters are drawn together.
     """
     if sample.cluster is None:
-        return [sample.rows("rct"), sample.rows("obs")]
+        return [sample.rows(TRIAL), sample.rows(OBS)]
     trial, obs = by_unit(np.stack([sample.in_trial, ~sample.in_trial]), sample) > 0
     groups = [np.flatnonzero(flags) for flags in (trial & ~obs, obs & ~trial, trial & obs)]
     if groups[2].size and any(0 < len(group) < FEWEST_IN_A_STRATUM for group in groups):
@@ -88,4 +89,4 @@ def cluster_counts(problem: Problem) -> dict[str, int]:
     if problem.sample.cluster is None:
         return {}
     sample = problem.sample
-    return {s: sample.units(problem.in_subgroup(sample.rows(s))) for s in ("rct", "obs")}
+    return {s: sample.units(problem.in_subgroup(sample.rows(s))) for s in (TRIAL, OBS)}

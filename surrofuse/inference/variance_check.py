@@ -18,7 +18,7 @@ from surrofuse.arrays import Array
 from surrofuse.inference.equation import CONTRASTS
 from surrofuse.inference.units import Covariance
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS
+from surrofuse.sources import OBS
 
 SIGNIFICANCE_LEVEL = 0.0025
 """The level of each test, in each tail."""

@@ -28,7 +28,8 @@ from surrofuse.problem.nuisance import (
     Terms,
 )
 from surrofuse.problem.problem import Options
-from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL, allowance
+from surrofuse.problem.sample import allowance
+from surrofuse.sources import FOLLOWED, OBS, TRIAL
 
 MANY_LOST = 0.05
 """The share of its rows whose censoring a Cox model may fit exactly."""
@@ -131,7 +132,7 @@ def censoring_nuisances(
 ) -> Mapping[Nuisance, Any]:
     """The declarations to add to any estimator's, each with its formula."""
     added: dict[Nuisance, Any]
-    if options.target_on == FOLLOWED:  # only the trial's outcomes are corrected for censoring
+    if options.targets_trial:  # only the trial's outcomes are corrected for censoring
         added = {replace(each, fixed=True): None for each in _survival_models(endpoint, OBS, None)}
         added |= _survival_models(endpoint, FOLLOWED, censoring)
     else:

@@ -12,7 +12,7 @@ from surrofuse.fitting.rows import Rows
 from surrofuse.models.families import LOGISTIC, derivative
 from surrofuse.nuisances.unbounded_weights import one_if_impossible, outside_trial
 from surrofuse.problem.follow_up import FollowUp
-from surrofuse.problem.sample import FOLLOWED, OBS
+from surrofuse.sources import FOLLOWED, OBS, TRIAL
 
 MAX_LOG_ODDS = 200.0
 """Keeps the weights of a separated fit finite, so that a row weight of zero still removes them."""
@@ -116,7 +116,7 @@ class Quantities(Rows):
 
         For its own that is the censoring weight, and for the observational one (1 − π) / π.
         """
-        if self.fits.problem.options.population == "rct":
+        if self.fits.problem.options.population == TRIAL:
             return self.censoring_weight
         return one_if_impossible(self, "participation", np.exp(-self._log_odds("participation")))
 
@@ -167,7 +167,7 @@ class Arm:
     @cached_property
     def trial(self) -> Quantities:
         """The trial's rows in this arm."""
-        return self.at(self.fits.problem.sample.rows("rct", self.arm))
+        return self.at(self.fits.problem.sample.rows(TRIAL, self.arm))
 
     @property
     def obs(self) -> Quantities:

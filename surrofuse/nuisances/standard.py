@@ -20,7 +20,8 @@ from surrofuse.problem.nuisance import (
     Terms,
     any_fitted_row,
 )
-from surrofuse.problem.sample import BOTH, OBS, TRIAL, allowance
+from surrofuse.problem.sample import allowance
+from surrofuse.sources import BOTH, OBS, TRIAL
 
 
 def inverse_propensity(rows: Quantities) -> Values:

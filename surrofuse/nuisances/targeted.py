@@ -22,7 +22,7 @@ from surrofuse.models.targeting import targeting
 from surrofuse.nuisances import standard
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.problem.nuisance import NO_FORMULA, Arms, FormulaPolicy, Left, Nuisance, Terms
-from surrofuse.problem.sample import BOTH, OBS
+from surrofuse.sources import BOTH, OBS
 
 # 1. Propensity: T on [1, z], over the trial alone.
 

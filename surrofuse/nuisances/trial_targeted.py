@@ -26,7 +26,7 @@ from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.nuisances.targeted import BALANCE, OUTCOME, TARGET
 from surrofuse.problem.nuisance import Arms, Columns
-from surrofuse.problem.sample import FOLLOWED, TRIAL
+from surrofuse.sources import FOLLOWED, TRIAL
 
 LOOSE, TIGHTENING = 4.0, 8.0
 """Balancing away a chance imbalance only adds variance, so the ridge starts at 4p/m, which leaves

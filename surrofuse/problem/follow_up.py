@@ -9,6 +9,7 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.models.cox import RiskSets
+from surrofuse.sources import OBS, TRIAL
 
 CENSORED, CAUSE, COMPETING = 0, 1, 2
 MEASURES = {
@@ -53,7 +54,7 @@ class Endpoint:
     @property
     def sources(self) -> tuple[str, ...]:
         """The frames in which every row needs a time and a status."""
-        return ("obs",) if self.landmark is None else ("rct", "obs")
+        return (OBS,) if self.landmark is None else (TRIAL, OBS)
 
     def outcome_of_event(self, time: Array) -> Array:
         """Y for an event of the cause: 1, or the fraction of the horizon that is lost."""

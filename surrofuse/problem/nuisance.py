@@ -10,7 +10,7 @@ from surrofuse.dual import Values
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.families import Family
 from surrofuse.models.linalg.ridge import Ridge
-from surrofuse.problem.sample import BOTH
+from surrofuse.sources import BOTH
 
 
 class Terms(Enum):

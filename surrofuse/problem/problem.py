@@ -17,7 +17,8 @@ from surrofuse.models.learners import Learner
 from surrofuse.models.linalg.ridge import Whitening
 from surrofuse.problem.follow_up import Endpoint, FollowUp
 from surrofuse.problem.nuisance import Arms, Left, Nuisance
-from surrofuse.problem.sample import BOTH, FOLLOWED, OBS, TRIAL, Sample
+from surrofuse.problem.sample import Sample
+from surrofuse.sources import BOTH, FOLLOWED, OBS, TRIAL
 
 WITHOUT_BOTH_ARMS = (
     "If that study never saw the treatment, use TMLE(target_on='trial'), which needs some of the "
@@ -38,9 +39,9 @@ class Options:
     missing: str = "raise"
     direct_effect: bool = True
     """Whether the observational models may depend on T. If not, all its rows serve each arm."""
-    target_on: str = OBS
-    """Whose outcomes correct the outcome model: `OBS`, or the trial's own, `FOLLOWED`."""
-    population: str = "rct"
+    targets_trial: bool = False
+    """Whether the trial's own outcomes correct the outcome model, as target_on="trial" asks."""
+    population: str = TRIAL
     weight_cap: float | None = None
     learners: Mapping[str, Learner] = field(default_factory=dict)
     n_folds: int = 5
@@ -136,15 +137,20 @@ class Problem:
         return rows if self.subgroup is None else rows[self.subgroup[rows] > 0]
 
     @property
-    def target_on(self) -> str:
+    def targets_trial(self) -> bool:
+        """Whether the trial's own outcomes correct the outcome model."""
+        return self.options.targets_trial
+
+    @property
+    def outcome_source(self) -> str:
         """The rows whose outcomes the estimate finally trusts: `OBS` or `FOLLOWED`."""
-        return self.options.target_on
+        return FOLLOWED if self.targets_trial else OBS
 
     @property
     def trusted_outcomes(self) -> Array:
-        """The outcomes of the rows of `target_on`; if censored, those seen, and otherwise 0."""
+        """The outcomes of the rows of `outcome_source`. A censored outcome counts as 0."""
         sample = self.sample
-        if self.target_on == OBS:
+        if not self.targets_trial:
             return sample.outcome[..., span(sample.with_outcome())]
         return np.asarray(sample.trial_outcome)[sample.followed()]
 
@@ -220,7 +226,7 @@ class Problem:
         """Flag the rows that have, in a model behind the weights, a level that the trial lacks."""
         flags = np.zeros(self.sample.n, dtype=bool)
         for matrix in self.weight_matrices:
-            flags |= matrix.unseen(self.sample.rows("rct"))
+            flags |= matrix.unseen(self.sample.rows(TRIAL))
         return flags
 
     def take(self, rows: Index) -> Problem:

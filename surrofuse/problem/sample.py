@@ -13,8 +13,7 @@ import pandas as pd
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import listing
 from surrofuse.problem.follow_up import Endpoint, FollowUp
-
-TRIAL, OBS, BOTH, FOLLOWED = "rct", "obs", "both", "followed"
+from surrofuse.sources import OBS, TRIAL
 
 
 @dataclass(frozen=True)
@@ -94,8 +93,8 @@ class Sample:
         A row that lacks the outcome belongs to its source, but to neither arm.
         """
         if (source, arm) not in self._rows:
-            start = self.n_rct if source == "obs" else 0
-            stop = self.n_rct if source == "rct" else self.n
+            start = self.n_rct if source == OBS else 0
+            stop = self.n_rct if source == TRIAL else self.n
             rows = np.arange(start, stop)
             if arm is not None:
                 rows = self._except_lacking_outcome(rows[self.treatment[start:stop] == arm])
@@ -122,7 +121,7 @@ class Sample:
 
     def followed(self, arm: int | None = None) -> Index:
         """The trial's rows whose outcome is known, or was watched for past any landmark."""
-        rows = self.rows("rct", arm)
+        rows = self.rows(TRIAL, arm)
         return (
             rows[:0] if self.trial_outcome is None else rows[np.isfinite(self.trial_outcome[rows])]
         )

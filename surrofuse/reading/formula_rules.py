@@ -9,7 +9,7 @@ from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.nuisance import Left, Nuisance, Terms
 from surrofuse.problem.problem import Options
-from surrofuse.problem.sample import FOLLOWED
+from surrofuse.sources import TRIAL
 
 
 def check_formulas(
@@ -24,7 +24,7 @@ def check_formulas(
     ]
     outcome = _outcome_factor(main, studies)
     # In I(gfr5 / gfr0) the baseline gfr0 is a fair covariate; gfr5 is what the trial lacks.
-    trial = studies.frames["rct"]
+    trial = studies.frames[TRIAL]
     unseen = [
         name for name in outcome.columns if name not in trial or trial[name].isna().mean() > 0.5
     ]
@@ -54,7 +54,7 @@ def check_formulas(
                 f"{why} Remove it from that formula."
             )
 
-    if not studies.surrogates and options.target_on != FOLLOWED:
+    if not studies.surrogates and not options.targets_trial:
         raise FusionError(
             "The design's surrogates is empty, so the trial would say nothing about the effect. "
             "Name at least one surrogate column; if surviving to a landmark is the only one, add "
@@ -64,7 +64,7 @@ def check_formulas(
         raise FusionError(
             f"The {main.title} has no surrogate, so the trial would say nothing "
             f"about the effect. Add {listing(studies.surrogates)} to its right-hand side."
-            + (" To do without, pass surrogates=[]." if options.target_on == FOLLOWED else "")
+            + (" To do without, pass surrogates=[]." if options.targets_trial else "")
         )
     return outcome, tuple(dict.fromkeys(unseen or sorted(set(outcome.columns) - named)))
 

@@ -12,6 +12,7 @@ from surrofuse.problem.problem import Options
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.status_checks import dropped_by_status, status_doubts
 from surrofuse.reading.survival import read_status, read_times
+from surrofuse.sources import OBS, TRIAL
 
 
 def select_followed(
@@ -23,7 +24,7 @@ def select_followed(
     """
     sources = endpoint.sources
     advice = "With a landmark, the trial needs the time and the status too, up to the landmark."
-    rows.read_terms(formula.survival, ["obs"])
+    rows.read_terms(formula.survival, [OBS])
     rows.read_terms(formula.survival, sources, advice)
     before = {source: rows.kept[source] for source in sources}
     if options.keeps_rows_without_outcome:
@@ -43,9 +44,9 @@ def select_followed(
             f"No observational row is at risk at landmark={endpoint.landmark:g}. Use an earlier "
             "one, in the same unit as the times."
         )
-    rows.at_risk, rows.left_out = rows.kept["rct"].copy(), int((~obs).sum())
-    rows.at_risk[rows.kept["rct"]] = trial
-    rows.kept["obs"][rows.kept["obs"]] = obs
+    rows.at_risk, rows.left_out = rows.kept[TRIAL].copy(), int((~obs).sum())
+    rows.at_risk[rows.kept[TRIAL]] = trial
+    rows.kept[OBS][rows.kept[OBS]] = obs
     rows.notes.append(
         f"Left out {count((~obs).sum(), 'observational row')} not at risk at the landmark. The "
         "trial's own events count until then."
@@ -60,14 +61,14 @@ def read_follow_up(
     The rows of any other source get a time of 0 and no event. A row that is kept without its
     outcome gets a time of NaN, so it counts neither as an event nor as censored.
     """
-    (time, status), n_rct = formula.survival, rows.size("rct")
+    (time, status), n_rct = formula.survival, rows.size(TRIAL)
     timed = rows.with_outcome()
-    unread = np.zeros(n_rct * ("rct" not in sources), dtype=int)
+    unread = np.zeros(n_rct * (TRIAL not in sources), dtype=int)
     times = np.r_[unread, read_times(time, timed.table(time.columns, sources))]
     codes = np.r_[unread, read_status(formula, timed.table(status.columns, sources), endpoint)]
     times = rows.spread_outcome(times, np.nan)
     codes = rows.spread_outcome(codes, CENSORED)
-    unmeasured = np.r_[rows.unmeasured[rows.kept["rct"]], np.zeros(rows.size("obs"), dtype=bool)]
+    unmeasured = np.r_[rows.unmeasured[rows.kept[TRIAL]], np.zeros(rows.size(OBS), dtype=bool)]
     return replace(
         FollowUp.of(endpoint, times, codes, n_rct, rows.treatment()),
         unmeasured=unmeasured,

@@ -16,8 +16,8 @@ from surrofuse.formulas.formula import Formula, read_formula
 from surrofuse.formulas.inheritance import expand_dot, has_dot, without
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.problem.nuisance import Arms, Left, Nuisance, Terms
-from surrofuse.problem.sample import BOTH, OBS
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.sources import BOTH, OBS, SOURCES, TRIAL
 
 
 def read_formulas(fitted: Mapping[Nuisance, Any], studies: Studies) -> dict[Nuisance, Formula]:
@@ -72,7 +72,7 @@ def build_matrices(
         table = rows.table(formula.columns, sources_of(nuisance), measured)
         matrices[name] = build_matrix(formula, table, studies, name in counterfactual)
         if nuisance.formula.reaches == OBS:  # the trial's rows are never used, and repeat another
-            places = np.r_[np.zeros(rows.size("rct"), dtype=int), : table.n_rows]
+            places = np.r_[np.zeros(rows.size(TRIAL), dtype=int), : table.n_rows]
             matrices[name] = replace(matrices[name].take(places, 0, trial_only=False), levels={})
         elif measured is not None and not measured.all():
             # A trial row without surrogates has no weight in this model. It repeats another row.

@@ -13,7 +13,7 @@ from surrofuse.formulas.formula import Formula
 from surrofuse.models.families import LOGISTIC
 from surrofuse.problem.nuisance import Left, Nuisance, in_order
 from surrofuse.problem.problem import WITHOUT_BOTH_ARMS, Options, Problem
-from surrofuse.problem.sample import FOLLOWED, Sample
+from surrofuse.problem.sample import Sample
 from surrofuse.reading.formula_rules import check_formulas
 from surrofuse.reading.landmarks import read_follow_up, select_followed
 from surrofuse.reading.matrices import build_matrices, formula_doubts, read_formulas, sources_of
@@ -29,9 +29,10 @@ from surrofuse.reading.missing.target_population import (
     shifted_population,
 )
 from surrofuse.reading.outcome import choose_family, read_outcome
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.survival import check_events, check_follow_up
 from surrofuse.reading.trial_outcomes import trial_values, whole_trial, with_trial_outcomes
+from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
 def read_problem(
@@ -44,11 +45,11 @@ def read_problem(
     _handle_missing_values(rows, formulas, texts, options)
     outcome, fitted = main.left[0][0], _fitted(texts, options)
 
-    n_rct, follow_up, at_risk = rows.size("rct"), None, None
+    n_rct, follow_up, at_risk = rows.size(TRIAL), None, None
     if endpoint is None:
-        observed = rows.with_outcome().table(outcome.columns, ["obs"])
+        observed = rows.with_outcome().table(outcome.columns, [OBS])
         y = read_outcome(outcome, observed)
-        also = trial_values(rows, outcome) if options.target_on == FOLLOWED else y[:0]
+        also = trial_values(rows, outcome) if options.targets_trial else y[:0]
         family, notes, doubts = choose_family(options.family, y, outcome.code, also)
         rows.doubts += [*doubts, *absent_levels(outcome, observed, "outcome formula")]
         y = rows.spread_outcome(np.concatenate([np.full(n_rct, np.nan), y]), np.nan)
@@ -82,7 +83,7 @@ def read_problem(
     if sample.lacks_outcome is not None:
         rows.notes.append(kept_without_outcome_note(sample.lacks_outcome.sum()))
     sample, trial_doubts = with_trial_outcomes(sample, rows, main, family)
-    rows.doubts += trial_doubts if options.target_on == FOLLOWED else []
+    rows.doubts += trial_doubts if options.targets_trial else []
     if reused := [name for name in outcome.columns if name in sample.variables]:
         rows.notes.append(f"{listing(reused)} is in the endpoint and is also used to predict it.")
     # A subsample, as the simulations take it, has only the plain arrays of a sample.
@@ -127,7 +128,7 @@ def _handle_missing_values(
     if early_deaths is not None:
         rows.doubts.append(early_deaths.as_doubt())
     rows.doubts += flag_doubts(rows, formulas.values(), "drop")
-    if options.population != "obs":
+    if options.population != OBS:
         rows.drop_incomplete("drop")
         return
     can_impute = early_deaths is None and imputing_would_work(rows, options)
@@ -156,8 +157,8 @@ def read_needs(
     if options.endpoint is not None:
         select_followed(rows, next(iter(formulas.values())), options.endpoint, options)
     elif options.missing == "impute":
-        rows.read([n for n in outcome_columns if n not in outcome.tolerant], ["obs"])
-        rows.read_terms([outcome] * bool(outcome.tolerant), ["obs"])
+        rows.read([n for n in outcome_columns if n not in outcome.tolerant], [OBS])
+        rows.read_terms([outcome] * bool(outcome.tolerant), [OBS])
         if options.keeps_rows_without_outcome:
             rows.excuse_missing_outcomes()
         rows.drop_without_outcome(options.missing)
@@ -210,7 +211,7 @@ def _read_columns(
         )
         rows.read_terms(formula.factors, sources_of(nuisance), advice)
         if nuisance.formula.left is Left.OUTCOME and not formula.survival:
-            rows.read_terms([outcome], ["obs"], advice)
+            rows.read_terms([outcome], [OBS], advice)
     for nuisance in declared:
         if nuisance.formula.may_be_known and isinstance(options.known_propensity, str):
             advice = (

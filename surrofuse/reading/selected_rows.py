@@ -16,8 +16,7 @@ from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, count, listing
 from surrofuse.formulas.evaluate import BlankTermError, Table, evaluate
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.matrix import Matrix
-
-SOURCES = ("rct", "obs")
+from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
 class SelectedRows:
@@ -104,28 +103,28 @@ class SelectedRows:
     def missing_outcomes(self) -> Array:
         """Flag the kept rows of the observational frame that lack the outcome."""
         flags = np.zeros(self.studies.sizes[1], dtype=bool)
-        for name, (missing, _) in self.gaps("obs").items():
+        for name, (missing, _) in self.gaps(OBS).items():
             if name in self.outcome_names:
                 flags |= missing
         return flags
 
     def excuse_missing_outcomes(self) -> None:
         """Let the observational rows that lack the outcome stay, once the outcome has been read."""
-        self.check_some_row_is_complete("obs", self.required_gaps("obs"))
+        self.check_some_row_is_complete(OBS, self.required_gaps(OBS))
         self.excused = self.missing_outcomes()
 
     def with_outcome(self) -> "SelectedRows":
         """Give a view without the excused rows, from which the outcome can be read."""
         view = copy.copy(self)
-        view.kept = {"rct": self.kept["rct"], "obs": self.kept["obs"] & ~self.excused}
+        view.kept = {TRIAL: self.kept[TRIAL], OBS: self.kept[OBS] & ~self.excused}
         return view
 
     def lacks_outcome(self) -> Array | None:
         """Flag the excused rows among the kept rows of both frames, or give None if none is."""
-        excused = self.excused[self.kept["obs"]]
+        excused = self.excused[self.kept[OBS]]
         if not excused.any():
             return None
-        return np.concatenate([np.zeros(self.size("rct"), dtype=bool), excused])
+        return np.concatenate([np.zeros(self.size(TRIAL), dtype=bool), excused])
 
     def spread_outcome(self, values: Array, filler: float) -> Array:
         """Extend values from the rows of `with_outcome` in both frames to all the kept rows."""
@@ -142,7 +141,7 @@ class SelectedRows:
         for name, (flags, columns) in self.gaps(source).items():
             if self._is_needed_only_at_risk(columns, source):
                 flags = flags & self.at_risk
-            if source == "obs" and name in self.outcome_names:
+            if source == OBS and name in self.outcome_names:
                 flags = flags & ~self.excused
             required[name] = flags
         return required
@@ -150,12 +149,12 @@ class SelectedRows:
     def _is_needed_only_at_risk(self, columns: Collection[str], source: str) -> bool:
         """Tell whether a term has a surrogate, which only trial rows that reach a landmark need."""
         has_surrogate = not set(columns).isdisjoint(self.studies.surrogates)
-        return has_surrogate and source == "rct" and self.at_risk is not None
+        return has_surrogate and source == TRIAL and self.at_risk is not None
 
     def drop_without_outcome(self, missing: str) -> None:
         """Drop the rows that lack the outcome and are not excused. Only it has been read so far."""
-        self.drop_incomplete(missing, ["rct"])
-        self.drop_incomplete("drop", ["obs"])
+        self.drop_incomplete(missing, [TRIAL])
+        self.drop_incomplete("drop", [OBS])
 
     def drop_incomplete(self, missing: str, sources: Iterable[str] = SOURCES) -> None:
         """Drop the rows with a missing value. Under missing="impute", none may be left by now.
@@ -166,7 +165,7 @@ class SelectedRows:
         for source in sources:
             gaps = self.required_gaps(source)
             late = {}
-            if missing == "drop" and source == "rct" and self.at_risk is not None:
+            if missing == "drop" and source == TRIAL and self.at_risk is not None:
                 for name, (_, columns) in self.gaps(source).items():
                     if self._is_needed_only_at_risk(columns, source):
                         late[name] = gaps.pop(name)
@@ -224,9 +223,9 @@ class SelectedRows:
     ) -> Table:
         """Some columns on the kept rows, or on those of the trial's that `in_trial` flags."""
         kept = {source: self.kept[source] for source in SOURCES if source in sources}
-        if in_trial is not None and "rct" in kept:
-            kept["rct"] = kept["rct"].copy()
-            kept["rct"][kept["rct"]] = in_trial
+        if in_trial is not None and TRIAL in kept:
+            kept[TRIAL] = kept[TRIAL].copy()
+            kept[TRIAL][kept[TRIAL]] = in_trial
         return self.table_of(names, kept)
 
     def table_of(self, names: Iterable[str], kept: Mapping[str, Array]) -> Table:
@@ -236,7 +235,7 @@ class SelectedRows:
         }
         sizes = {source: int(flags.sum()) for source, flags in kept.items()}
         built = self._built.setdefault(tuple(sizes.items()), [])
-        return Table(parts, sizes.get("rct", 0), sum(sizes.values()), built)
+        return Table(parts, sizes.get(TRIAL, 0), sum(sizes.values()), built)
 
     def treatment(self) -> Array:
         """1, 0, or NaN where the observational frame does not say."""
@@ -299,7 +298,7 @@ class SelectedRows:
             if matrix.uses[j] == {name}
         }
         for name in dict.fromkeys(name for factor in factors for name in factor.columns):
-            if "rct" not in self.columns[name]:
+            if TRIAL not in self.columns[name]:
                 continue
             size = sum(self.size(source) for source in self.columns[name])
             if name != self.studies.treatment and (name, size) in held:

@@ -16,7 +16,8 @@ from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import read_expression
 from surrofuse.formulas.freeze_aggregates import with_summaries_of
 from surrofuse.problem.problem import Problem
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.sources import OBS, SOURCES, TRIAL
 
 MOST_VALUES = 10
 """A number with more distinct values than this is taken for continuous."""
@@ -39,7 +40,7 @@ def read_grouping(
     try:  # the checks use the observational rows' levels even where the sums do not
         return _levels(text, factor, studies, problem, SOURCES), factor.columns
     except FusionError:
-        if "obs" in sources:
+        if OBS in sources:
             raise
     return _levels(text, factor, studies, problem, sources), factor.columns
 
@@ -50,7 +51,7 @@ def grouping_doubts(text: str, studies: Studies, problem: Problem) -> Iterator[D
     kept = problem.sample.kept
     assert kept is not None
     in_fit = kept[: studies.sizes[0]]
-    parts = {name: {"rct": studies.column(name, "rct")[in_fit]} for name in factor.columns}
+    parts = {name: {TRIAL: studies.column(name, TRIAL)[in_fit]} for name in factor.columns}
     n_rct = problem.sample.n_rct
     for markers in markers_in(factor, Table(parts, n_rct, n_rct)):
         yield markers.warning()
@@ -62,7 +63,7 @@ def grouping_doubts(text: str, studies: Studies, problem: Problem) -> Iterator[D
 
 def _grouping_factor(text: str, studies: Studies) -> Factor:
     """Read the name of a column, which needs no Q(...), or an expression."""
-    name = spelling_in(text, studies.frames["rct"].columns)
+    name = spelling_in(text, studies.frames[TRIAL].columns)
     return read_expression(f"Q({name!r})" if studies.sources_with(name) else text, studies)
 
 
@@ -71,14 +72,14 @@ def _levels(
 ) -> pd.Categorical:
     rows, kept = SelectedRows(studies), problem.sample.kept
     assert kept is not None
-    rows.kept = {"rct": kept[: studies.sizes[0]], "obs": kept[studies.sizes[0] :]}
+    rows.kept = {TRIAL: kept[: studies.sizes[0]], OBS: kept[studies.sizes[0] :]}
     advice = "Add it to the frames; a result read from a pickle keeps only some columns."
     rows.read_terms([factor], sources, advice)
     for source, blank in rows.blank_in(factor, sources).items():
         rows.kept[source] = rows.kept[source] & ~blank
         if not rows.size(source):
             raise FusionError(f"{text!r} is blank in every {SOURCE_NAMES[source]} row. Fill it in.")
-    table, trial = (rows.table(factor.columns, each) for each in (sources, ["rct"]))
+    table, trial = (rows.table(factor.columns, each) for each in (sources, [TRIAL]))
     values = _as_in_the_trial(factor, table, trial)
     if not isinstance(values, Categories):
         distinct = np.unique(values)

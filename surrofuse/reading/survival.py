@@ -19,7 +19,6 @@ from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING, MEASURES, Endpoint, FollowUp
 from surrofuse.problem.problem import Options
-from surrofuse.problem.sample import FOLLOWED
 
 
 def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endpoint:
@@ -147,7 +146,7 @@ def check_follow_up(follow_up: FollowUp, options: Options) -> None:
                 f"{ARM_NAMES[arm]} arm has {count(at_risk, 'row')} at risk then, and its last time "
                 f"is {follow_up.time[trial].max():g}. Use an earlier landmark, in the same unit."
             )
-    if options.target_on == FOLLOWED:  # the risk as far as that study goes still ranks the patients
+    if options.targets_trial:  # the risk as far as that study goes still ranks the patients
         return
     arms = {f"{ARM_NAMES[arm]} arm of the ": obs & (treatment == arm) for arm in ARMS}
     for name, flags in arms.items() if options.direct_effect else [("", obs)]:

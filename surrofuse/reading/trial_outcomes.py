@@ -19,8 +19,9 @@ from surrofuse.problem.follow_up import CENSORED, FollowUp
 from surrofuse.problem.sample import Sample
 from surrofuse.reading.landmarks import read_follow_up
 from surrofuse.reading.outcome import read_outcome
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.status_checks import dropped_by_status, status_doubts
+from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
 def with_trial_outcomes(
@@ -33,9 +34,9 @@ def with_trial_outcomes(
     try:
         if (own := followed_rows(rows, factors)) is None:
             return sample, []
-        known = own.kept["rct"][rows.kept["rct"]]
+        known = own.kept[TRIAL][rows.kept[TRIAL]]
         if formula.survival:
-            return _censored(sample, own, formula, known, rows.kept["rct"])
+            return _censored(sample, own, formula, known, rows.kept[TRIAL])
         y = np.full(sample.n_rct, np.nan)
         y[known] = _uncensored(sample, own, factors[0], family)
         return replace(sample, trial_outcome=y), []
@@ -47,7 +48,7 @@ def trial_values(rows: SelectedRows, outcome: Factor) -> Array:
     """The uncensored outcomes that the trial has; none if they cannot be read."""
     try:
         if (own := followed_rows(rows, [outcome])) is not None:
-            return read_outcome(outcome, own.table(outcome.columns, SOURCES))[: own.size("rct")]
+            return read_outcome(outcome, own.table(outcome.columns, SOURCES))[: own.size(TRIAL)]
     except FusionError:  # `with_trial_outcomes` meets it too, and keeps its text
         pass
     return np.empty(0)
@@ -58,23 +59,23 @@ def whole_trial(
 ) -> Sample | None:
     """The sample with the trial rows that only a model's columns lost; None if there are none."""
     studies, every = rows.studies, SelectedRows(rows.studies)
-    if rows.size("rct") == every.size("rct") or sample.trial_outcome is None:
+    if rows.size(TRIAL) == every.size(TRIAL) or sample.trial_outcome is None:
         return None
-    every.kept["obs"], every.columns = rows.kept["obs"], rows.columns
+    every.kept[OBS], every.columns = rows.kept[OBS], rows.columns
     every.excused = rows.excused
     roles = (studies.treatment, studies.cluster, studies.weights, known)
-    every.read([n for n in roles if isinstance(n, str) and rows.needs(n, "rct")], ["rct"])
-    every.read_terms(formula.survival if sample.at_risk is not None else (), ["rct"])
+    every.read([n for n in roles if isinstance(n, str) and rows.needs(n, TRIAL)], [TRIAL])
+    every.read_terms(formula.survival if sample.at_risk is not None else (), [TRIAL])
     try:
-        every.drop_incomplete("drop", ["rct"])
+        every.drop_incomplete("drop", [TRIAL])
         follow_up = sample.follow_up
         if follow_up is not None:
             endpoint = follow_up.endpoint
             follow_up = read_follow_up(every, formula, endpoint, endpoint.sources)
         whole = Sample(
-            n_rct=every.size("rct"),
+            n_rct=every.size(TRIAL),
             treatment=every.treatment(),
-            outcome=np.r_[np.full(every.size("rct"), np.nan), sample.outcome[sample.n_rct :]],
+            outcome=np.r_[np.full(every.size(TRIAL), np.nan), sample.outcome[sample.n_rct :]],
             weights=every.weights(),
             index=studies.index[every.positions],
             cluster=every.clusters(),
@@ -89,22 +90,22 @@ def whole_trial(
 
 def followed_rows(rows: SelectedRows, factors: Sequence[Factor]) -> SelectedRows | None:
     """Select the kept rows that have the outcome, or give None if no trial row has it."""
-    if not all(name in rows.studies.frames["rct"] for factor in factors for name in factor.columns):
+    if not all(name in rows.studies.frames[TRIAL] for factor in factors for name in factor.columns):
         return None
     own = SelectedRows(rows.studies)
     own.kept = rows.with_outcome().kept
     own.read_terms(factors, SOURCES)
     # Not even a term that fills its blanks may turn "not known" into an outcome.
-    blank = np.all([unusable(own.columns[name]["rct"]) for name in factors[0].columns], axis=0)
-    own.kept["rct"] = own.kept["rct"] & ~blank
+    blank = np.all([unusable(own.columns[name][TRIAL]) for name in factors[0].columns], axis=0)
+    own.kept[TRIAL] = own.kept[TRIAL] & ~blank
     for factor in factors:
-        own.kept["rct"] = own.kept["rct"] & ~own.blank_in(factor, SOURCES)["rct"]
-    return own if own.size("rct") else None
+        own.kept[TRIAL] = own.kept[TRIAL] & ~own.blank_in(factor, SOURCES)[TRIAL]
+    return own if own.size(TRIAL) else None
 
 
 def _uncensored(sample: Sample, own: SelectedRows, factor: Factor, family: Family) -> Array:
     trial, obs = np.split(
-        read_outcome(factor, own.table(factor.columns, SOURCES)), [own.size("rct")]
+        read_outcome(factor, own.table(factor.columns, SOURCES)), [own.size(TRIAL)]
     )
     if not np.array_equal(obs, sample.outcome[sample.with_outcome()]):
         raise FusionError(
@@ -128,7 +129,7 @@ def _censored(
     time[known], status[known] = both.time[: both.n_rct], both.status[: both.n_rct]
     doubts = [
         *status_doubts(formula, own.table(formula.survival[1].columns, SOURCES), both),
-        *dropped_by_status(own, formula, {"rct": kept}),
+        *dropped_by_status(own, formula, {TRIAL: kept}),
     ]
     return _followed_up(sample, time, status, known), doubts
 

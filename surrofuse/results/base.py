@@ -41,7 +41,6 @@ from surrofuse.inference.pooled_statistics import averaged
 from surrofuse.inference.wald import interval_table, p_values, wald_table, wald_test
 from surrofuse.literals import Alternative, IntervalMethod, Score
 from surrofuse.parallel import with_progress
-from surrofuse.problem.sample import FOLLOWED
 from surrofuse.results.report.write import Analysed, Reporter
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.single_fit import name_of_target
@@ -622,7 +621,7 @@ class Results:
             If matplotlib is not installed.
         """
         balance = labelled_balance(self.overlap().balance, Estimand.of(self._fits))
-        on_trial = self._analyses[0].problem.target_on == FOLLOWED
+        on_trial = self._analyses[0].problem.targets_trial
         return balance_plot(balance, "those with an outcome" if on_trial else "observational", ax)
 
     @known_keywords

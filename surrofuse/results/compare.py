@@ -34,6 +34,7 @@ from surrofuse.results.base import Results, doubts_of, fits_of
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.single_fit import covariance_label
 from surrofuse.results.views.base import Addition, with_estimator
+from surrofuse.sources import OBS
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ def _of_results(results: Results) -> Effect:
     first, suffix = analyses[0], (", pooled" if len(analyses) > 1 else "")
     name = (
         first.equation.name
-        + (" (obs.)" if first.problem.options.population == "obs" else "")
+        + (" (obs.)" if first.problem.options.population == OBS else "")
         + suffix
     )
     labels = covariance_label(first) + suffix, name, first.problem.endpoint_name

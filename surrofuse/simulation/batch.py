@@ -17,7 +17,6 @@ from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis, Method, analyse
 from surrofuse.inference.equation import Equation
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS
 from surrofuse.results.base import fits_of
 from surrofuse.simulation.scenario import Draw, Scenario, design_on
 from surrofuse.simulation.specification import Specification, imputes, pooled_on, specified
@@ -59,7 +58,7 @@ def run_batch(
     if not all(_same_outcome(problem, own) for own in studies):
         return _run_apart(scenario, specification, draws, seeds)
     plain = not problem.options.learners and problem.sample.cluster is None
-    plain &= problem.target_on == OBS  # each draw follows rows of its own
+    plain &= not problem.targets_trial  # each draw follows rows of its own
     stackable = plain and method.cov_type != "bootstrap"
     done = _run_stack(equation, problem, method, studies) if stackable else {}
     return [

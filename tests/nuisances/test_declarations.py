@@ -12,7 +12,7 @@ from surrofuse.inference.equation import Equation, Term
 from surrofuse.models.families import LEAST_SQUARES
 from surrofuse.nuisances.standard import OUTCOME, PROPENSITY, SELECTION
 from surrofuse.problem.nuisance import Arms, FormulaPolicy, Nuisance
-from surrofuse.problem.sample import BOTH, OBS, TRIAL
+from surrofuse.sources import BOTH, OBS, TRIAL
 from tests.derivatives import assert_is_the_derivative
 from tests.helpers import arm_means, mild_design
 

@@ -26,7 +26,8 @@ from surrofuse.models.glm import GLM
 from surrofuse.models.linalg.basis import Basis
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import TRIAL, Sample
+from surrofuse.problem.sample import Sample
+from surrofuse.sources import TRIAL
 
 SIGNIFICANCE = 0.005
 """The test's level, and so the share of ordinary trials whose comparison is weighted by chance."""

@@ -13,7 +13,7 @@ from surrofuse.effects.trial.allocation import Allocation
 from surrofuse.inference.equation import CONTRASTS, PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.units import sum_within_units
-from surrofuse.problem.sample import TRIAL
+from surrofuse.sources import TRIAL
 
 ArmEstimator = Callable[[Index, Array], tuple[float, Array]]
 """Takes one arm's rows and their weights, which sum to 1. Returns the arm's estimate, and each

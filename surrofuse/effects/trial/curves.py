@@ -11,7 +11,8 @@ from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.effects.trial.allocation import Allocation
 from surrofuse.models.cox import Breslow, RiskSets
 from surrofuse.problem.follow_up import CAUSE, COMPETING, FollowUp
-from surrofuse.problem.sample import TRIAL, Sample
+from surrofuse.problem.sample import Sample
+from surrofuse.sources import TRIAL
 
 
 @dataclass(frozen=True)

@@ -17,8 +17,9 @@ from surrofuse.formulas.formula import read_formula
 from surrofuse.formulas.scope import ScopedText
 from surrofuse.nuisances.standard import PROPENSITY
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import TRIAL, Sample
+from surrofuse.problem.sample import Sample
 from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.sources import TRIAL
 
 
 @dataclass(frozen=True)

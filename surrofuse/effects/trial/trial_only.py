@@ -17,6 +17,7 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.problem.follow_up import FollowUp
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
+from surrofuse.sources import TRIAL
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,7 @@ def _weighted_rows(problem: Problem, allocation: Allocation) -> dict[int, Index]
 
 def _known_rows(problem: Problem, sample: Sample) -> dict[int, Index]:
     """Each arm's rows with an outcome, if they can bear an estimate."""
-    if problem.options.population != "rct":
+    if problem.options.population != TRIAL:
         raise FusionError(
             "trial_only() estimates the effect in the trial's population, and this fit's is the "
             "observational one. Ask a fit with population='rct'."

@@ -28,7 +28,7 @@ from surrofuse.models.firth import Augmented
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.problem.nuisance import Left
-from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL
+from surrofuse.sources import FOLLOWED, OBS, TRIAL
 
 MAX_LEVERAGE = 0.75
 """Fay and Graubard's bound, which keeps a unit that is fitted exactly from a division by zero."""
@@ -48,7 +48,7 @@ def inflation(influence: Influence, fits: FittedNuisances) -> Array:
     sample = fits.problem.sample
     trial_rows, all_rows = by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
     power = 1 - 0.5 * trial_rows / all_rows
-    if fits.problem.target_on == FOLLOWED:  # the observational rows then have no influence
+    if fits.problem.targets_trial:  # the observational rows then have no influence
         power = 0.5 if _binary_outcome_fits(fits) else BETWEEN_HC2_AND_HC3
     # A propensity score that is fitted to few treated (or few control) rows gives them very uneven
     # weights. A weighted regression passes close to its heaviest rows, and the correction for the
@@ -134,7 +134,7 @@ def added_rows(influence: Influence, fits: FittedNuisances) -> list[Array]:
 def only_a_floor(fits: FittedNuisances) -> bool:
     """Whether the added events and non-events are in the fit already."""
     penalised = any(fit.glm.ridge is not None for fit in _binary_outcome_fits(fits))
-    return penalised and fits.problem.target_on == OBS
+    return penalised and not fits.problem.targets_trial
 
 
 def floored(covariance: Covariance, added: list[Array]) -> list[Array]:
@@ -150,7 +150,7 @@ def _binary_outcome_fits(fits: FittedNuisances) -> list[RegressionFit]:
     y, endpoint = fits.problem.trusted_outcomes, fits.problem.options.endpoint
     if not (((y == 0) | (y == 1)).all() if endpoint is None else endpoint.is_chance):
         return []
-    on_trial = fits.problem.target_on == FOLLOWED
+    on_trial = fits.problem.targets_trial
     return [
         fit
         for fit in fits

@@ -11,7 +11,7 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS, TRIAL
+from surrofuse.sources import OBS, TRIAL
 
 ALWAYS_SMALL = 15
 """Without clusters, an arm with fewer rows than this is small, whatever the other arm's size."""
@@ -35,7 +35,7 @@ class StudyArm(NamedTuple):
 def study_arms(problem: Problem) -> list[StudyArm]:
     """List the arms whose rows are averaged separately in the estimate."""
     sources = [TRIAL]
-    if problem.options.direct_effect and problem.target_on == OBS:
+    if problem.options.direct_effect and not problem.targets_trial:
         sources.append(OBS)
     return [StudyArm(source, arm) for source in sources for arm in ARMS]
 

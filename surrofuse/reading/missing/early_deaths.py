@@ -25,8 +25,9 @@ from surrofuse.reading.missing.measurement_time import (
     find_measurement_time,
     first_landmark_after,
 )
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows
+from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.trial_outcomes import followed_rows
+from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ def _missing_surrogates(rows: SelectedRows) -> dict[tuple[str, str], Array]:
 def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dict[str, Exits]:
     """Read the follow-up of the observational study, and of the trial if it has any."""
     timed = rows.with_outcome()
-    sources: tuple[str, ...] = ("obs",)
+    sources: tuple[str, ...] = (OBS,)
     follow_up = read_follow_up(timed, formula, endpoint, sources)
     # Without a landmark the trial's follow-up is optional, so a fault in it must not stop the fit.
     with contextlib.suppress(FusionError):
@@ -122,7 +123,7 @@ def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dic
             timed = with_trial
             sources = SOURCES
 
-    stacked = {"rct": slice(follow_up.n_rct), "obs": slice(follow_up.n_rct, None)}
+    stacked = {TRIAL: slice(follow_up.n_rct), OBS: slice(follow_up.n_rct, None)}
     exits = {}
     for source in sources:
         at_risk = follow_up.at_risk[stacked[source]]
@@ -136,10 +137,10 @@ def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dic
 
 def _trial_reach(rows: SelectedRows, exits: Mapping[str, Exits]) -> float:
     """Find the latest landmark at which each arm of the trial still has two rows at risk."""
-    if "rct" not in exits:
+    if TRIAL not in exits:
         return math.inf
-    trial = exits["rct"]
-    treatment = np.asarray(rows.studies.arms["rct"])[trial.positions]
+    trial = exits[TRIAL]
+    treatment = np.asarray(rows.studies.arms[TRIAL])[trial.positions]
     last_at_risk = np.where(trial.had_event, np.nextafter(trial.time, 0), trial.time)
     reach = math.inf
     for arm in ARMS:
@@ -227,7 +228,7 @@ def _trial_requirements(
 ) -> list[str]:
     """Say what follow-up the trial frame lacks for that landmark, if any."""
     every_row_is_timed = rows.at_risk is not None or (
-        "rct" in exits and len(exits["rct"].positions) == rows.size("rct")
+        TRIAL in exits and len(exits[TRIAL].positions) == rows.size(TRIAL)
     )
     if every_row_is_timed and landmark <= trial_reach:
         return []
@@ -241,7 +242,7 @@ def _trial_requirements(
 def _conflicting_keywords(nuisances: Iterable[Nuisance], options: Options) -> list[str]:
     """Name the keywords of this analysis that cannot be combined with a landmark."""
     keywords = []
-    if options.population == "obs":
+    if options.population == OBS:
         keywords.append("population='obs'")
     if any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in nuisances):
         keywords.append("adjust_on='trial'")

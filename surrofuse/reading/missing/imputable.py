@@ -8,6 +8,7 @@ from surrofuse.design.columns import kind, unusable
 from surrofuse.formulas.evaluate import MANY_LEVELS
 from surrofuse.problem.problem import Options
 from surrofuse.reading.selected_rows import SelectedRows, in_any_gap
+from surrofuse.sources import OBS, TRIAL
 
 
 def exists(rows: SelectedRows, name: str, source: str) -> Array:
@@ -15,9 +16,9 @@ def exists(rows: SelectedRows, name: str, source: str) -> Array:
 
     A surrogate needs them to reach any landmark, and the outcome needs them not to be excused.
     """
-    if source == "obs" and name in rows.outcome_names:
+    if source == OBS and name in rows.outcome_names:
         return rows.kept[source] & ~rows.excused
-    if source == "rct" and rows.at_risk is not None and name in rows.studies.surrogates:
+    if source == TRIAL and rows.at_risk is not None and name in rows.studies.surrogates:
         return rows.kept[source] & rows.at_risk
     return rows.kept[source]
 
@@ -32,7 +33,7 @@ def can_be_modelled(column: pd.Series) -> bool:
 def arms_of(rows: SelectedRows, source: str, options: Options) -> dict[int | None, Index]:
     """Each arm's rows, in the order in which the arms first occur; or all, if they are pooled."""
     kept = np.flatnonzero(rows.kept[source])
-    if source == "obs" and not options.direct_effect:
+    if source == OBS and not options.direct_effect:
         return {None: kept}
     arm = np.asarray(rows.studies.arms[source])[kept]
     if np.isnan(arm).any():  # the reader refuses that, once the other gaps are filled
@@ -43,12 +44,12 @@ def arms_of(rows: SelectedRows, source: str, options: Options) -> dict[int | Non
 def imputing_would_work(rows: SelectedRows, options: Options) -> bool:
     """Tell whether missing="impute" would accept every missing value in both frames."""
     # A trial row that has been dropped by now lacks its follow-up to the landmark.
-    if any(source == "rct" for source, _ in rows.dropped):
+    if any(source == TRIAL for source, _ in rows.dropped):
         return False
-    if in_any_gap(_unimputable_gaps(rows, "rct", options)).any():
+    if in_any_gap(_unimputable_gaps(rows, TRIAL, options)).any():
         return False
     # An observational row without an outcome is dropped if it cannot be completed.
-    blocking = in_any_gap(_unimputable_gaps(rows, "obs", options)) & ~rows.missing_outcomes()
+    blocking = in_any_gap(_unimputable_gaps(rows, OBS, options)) & ~rows.missing_outcomes()
     return not blocking.any()
 
 
@@ -56,17 +57,17 @@ def drop_unimputable_without_outcome(rows: SelectedRows, options: Options) -> No
     """Drop the excused rows that also lack a value that is never imputed, such as the treatment."""
     if not rows.excused.any():
         return
-    gaps = _unimputable_gaps(rows, "obs", options)
+    gaps = _unimputable_gaps(rows, OBS, options)
     gaps = {name: flags & rows.excused for name, flags in gaps.items()}
     if in_any_gap(gaps).any():
-        rows.drop("obs", gaps)
+        rows.drop(OBS, gaps)
 
 
 def _unimputable_gaps(rows: SelectedRows, source: str, options: Options) -> dict[str, Array]:
     """Flag, by column or term, the missing values that are never imputed, besides the outcome."""
     gaps = {}
     for name, (missing, columns) in rows.gaps(source).items():
-        if not missing.any() or (source == "obs" and name in rows.outcome_names):
+        if not missing.any() or (source == OBS and name in rows.outcome_names):
             continue
         for column in columns:
             missing = missing & exists(rows, column, source)
@@ -89,7 +90,7 @@ def _can_be_imputed(rows: SelectedRows, name: str, source: str, options: Options
     column = rows.columns[name][source]
     needed = exists(rows, name, source)
     observed = needed & ~unusable(column)
-    if source == "obs":
+    if source == OBS:
         observed &= ~rows.missing_outcomes()
     arms = arms_of(rows, source, options).values()
     return can_be_modelled(column[needed]) and all(observed[arm].any() for arm in arms)

@@ -10,7 +10,8 @@ from surrofuse.problem.problem import Options
 from surrofuse.reading.missing.early_deaths import EarlyDeaths
 from surrofuse.reading.missing.flags import find_flags
 from surrofuse.reading.missing.imputable import imputing_would_work
-from surrofuse.reading.selected_rows import SOURCES, SelectedRows, describe_gaps, in_any_gap
+from surrofuse.reading.selected_rows import SelectedRows, describe_gaps, in_any_gap
+from surrofuse.sources import OBS, SOURCES
 
 
 def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeaths | None) -> None:
@@ -54,7 +55,7 @@ def _options_for_gaps(
     """Say what each value of `missing` that works would do with these gaps."""
     names = {name for name, flags in gaps.items() if flags.any()}
     in_outcome = names & rows.outcome_names
-    stays_in_population = bool(in_outcome) and options.population == "obs"
+    stays_in_population = bool(in_outcome) and options.population == OBS
     models = "the outcome model" if stays_in_population else "every model"
     drop = f"missing='drop' to leave {count(in_any_gap(gaps).sum(), 'row')} out of {models}"
     if not can_impute or in_outcome == names:
@@ -75,7 +76,7 @@ def _remain_with_landmark(
     explained = early_deaths.explained[source]
     for name, flags in gaps.items():
         # A landmark leaves out the early observational rows, whatever they lack.
-        if source == "obs" or name in rows.studies.surrogates:
+        if source == OBS or name in rows.studies.surrogates:
             flags = flags & ~explained
         if np.any(flags):
             return True

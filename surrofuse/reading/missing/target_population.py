@@ -14,6 +14,7 @@ from surrofuse.arrays import Array
 from surrofuse.design.columns import kind, unusable
 from surrofuse.errors import Doubt, InputWarning, count
 from surrofuse.reading.selected_rows import SelectedRows
+from surrofuse.sources import OBS
 
 MATERIAL_SHIFT = 0.05
 """The change in a covariate's mean, in standard deviations, that counts as another population."""
@@ -34,15 +35,15 @@ def kept_without_outcome_note(n_rows: int) -> str:
 def shifted_population(rows: SelectedRows, columns: Iterable[str], can_impute: bool) -> list[Doubt]:
     """Warn if dropping incomplete observational rows has clearly moved a covariate's mean."""
     studies = rows.studies
-    kept = rows.kept["obs"]
-    dropped = (studies.row_weights("obs") != 0) & ~kept
+    kept = rows.kept[OBS]
+    dropped = (studies.row_weights(OBS) != 0) & ~kept
     if not dropped.any():
         return []
     shifts = {}
     for name in columns:
         is_covariate = name != studies.treatment and name not in studies.surrogates
-        if is_covariate and "obs" in rows.columns[name]:
-            shifts[name] = _clear_shift(rows.columns[name]["obs"], kept, dropped)
+        if is_covariate and OBS in rows.columns[name]:
+            shifts[name] = _clear_shift(rows.columns[name][OBS], kept, dropped)
     if max(shifts.values(), default=0) < MATERIAL_SHIFT:
         return []
 

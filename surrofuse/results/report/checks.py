@@ -16,20 +16,20 @@ from surrofuse.display.tables import Page, Table
 from surrofuse.errors import count
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
-from surrofuse.problem.sample import TRIAL
 from surrofuse.results.summary.record import Record
 from surrofuse.results.summary.trial_check import not_excluded, shared_gaps
 from surrofuse.results.views.overlap import Overlap, grade_of, labelled_balance
+from surrofuse.sources import TRIAL
 
 
 def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
     """How well the rows whose outcomes are trusted cover the trial, once they are weighted."""
     units, about = f"{record.unit}s", record.estimand
-    whose = f"trial {units} with the outcome" if record.on_trial else f"observational {units}"
+    whose = f"trial {units} with the outcome" if record.targets_trial else f"observational {units}"
     balance = labelled_balance(overlap.balance, about)
     left = balance["after"].abs()
     why = "" if "selection" in record.models else "For this check only, "
-    trial = "whole trial" if record.on_trial else "trial"
+    trial = "whole trial" if record.targets_trial else "trial"
     start = f"{why}the {whose} were weighted to resemble the {trial}."
     if "participation" in record.models:
         start += " The trial was also weighted to resemble the observational study."
@@ -57,7 +57,7 @@ def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
         "Standardised differences before and after weighting. The grey band spans 0.1 each way."
     )
     caption += " The 30 largest are shown." if len(balance) > 30 else ""
-    other = "those with the outcome" if record.on_trial else "observational"
+    other = "those with the outcome" if record.targets_trial else "observational"
     size = 6.5, 1.3 + 0.22 * min(len(balance), 30)
     yield Picture.of(partial(balance_plot, balance, other), size, caption)
 

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 
 from surrofuse.display.numbers import level
 from surrofuse.errors import count, in_words
-from surrofuse.problem.sample import OBS, TRIAL
 from surrofuse.results.summary.assumptions import assumptions
 from surrofuse.results.summary.models_table import STUDIES, terms_left_out
 from surrofuse.results.summary.record import Model, Record
+from surrofuse.sources import OBS, TRIAL
 
 MOST_NAMED = 15
 """More variables than this are counted, and left to the appendix."""
@@ -116,7 +116,7 @@ def _estimator(record: Record) -> Iterator[str]:
         yield f"The model's terms included {in_words(outcome.forms)}."
     balanced = _named(record, models["selection"].columns) if "selection" in models else ""
     on = "the same variables" if balanced == terms else balanced or "no variable"
-    if record.on_trial:
+    if record.targets_trial:
         m, n = models["targeting"].rows[0], sum(models["selection"].rows)
         have = "with follow-up" if options.endpoint else "whose outcome was known"
         have = "at risk at the landmark" if problem.sample.at_risk is not None else have
@@ -170,13 +170,13 @@ def _weighting(record: Record) -> str:
 def _censoring(record: Record) -> Iterator[str]:
     if (endpoint := record.estimand.endpoint) is None:
         return
-    source, prefix = (TRIAL, "trial_") if record.on_trial else (OBS, "")
+    source, prefix = (TRIAL, "trial_") if record.targets_trial else (OBS, "")
     if not sum(record.models[f"{prefix}censoring"].events.values()):
         late = "" if endpoint.landmark is None else "after the landmark and "
         yield f"No one in the {STUDIES[source]} was censored {late}before the horizon."
     elif record.analysis.equation.efficient:
         how = "Cox models for the event and for censoring"
-        if record.on_trial:
+        if record.targets_trial:
             how = _trial_cox_models(record)
         elif not record.models["censoring"].columns:
             how = "a Cox model for the event and a Kaplan-Meier curve for censoring"
@@ -247,16 +247,16 @@ def _kept_without_outcome(record: Record) -> Iterator[str]:
 
 def _inference(record: Record, alpha: float) -> Iterator[str]:
     analysis, method = record.analysis, record.analysis.method
-    fitted = "the trial's models" if record.on_trial else "every model"
+    fitted = "the trial's models" if record.targets_trial else "every model"
     how = {
         "plugin": "the estimator's influence function",
         "sandwich": f"the sandwich estimator, which allows for the fitting of {fitted}"
         + (", with a small-sample correction" if method.small_sample else ""),
         "bootstrap": f"{method.n_boot:,} bootstrap resamples, in which {fitted} "
-        f"{'were' if record.on_trial else 'was'} fitted again",
+        f"{'were' if record.targets_trial else 'was'} fitted again",
     }[method.cov_type]
     yield f"Standard errors are from {how}."
-    if record.on_trial:
+    if record.targets_trial:
         yield "They are conditional on the observational study's prediction."
     if record.studies.cluster is not None:
         does = "allow for" if analysis.clustered else "ignore"

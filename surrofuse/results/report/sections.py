@@ -156,7 +156,9 @@ class Writer:
     def overlap(self) -> Overlap | None:
         """None where no row is weighted: every trial row that could has its own outcome."""
         models = self.record.models
-        if self.record.on_trial and models["targeting"].rows[0] == sum(models["selection"].rows):
+        if self.record.targets_trial and models["targeting"].rows[0] == sum(
+            models["selection"].rows
+        ):
             return None
         if not self.record.variables:
             return None
@@ -180,7 +182,7 @@ class Writer:
         if self.findings.alone is not None:
             adjustment = self.findings.alone_adjustment
             last.append(f"For comparison we give the {adjustment} estimate from the trial alone.")
-        if not self.record.on_trial:
+        if not self.record.targets_trial:
             last.append(
                 "In a sensitivity analysis we let the outcome in the trial's arm "
                 f"'{self.record.estimand.arm(1)}' depart from its prediction."
@@ -217,7 +219,7 @@ class Writer:
 
     def sensitivity(self) -> Iterable[Item]:
         """The trial's own outcomes assume nothing of the observational study, so have none."""
-        return () if self.record.on_trial else sensitivity_section(self.findings)
+        return () if self.record.targets_trial else sensitivity_section(self.findings)
 
     def warnings(self) -> Iterator[Item]:
         """Each in full, without the labels of any rows."""
@@ -243,6 +245,6 @@ class Writer:
             notes.append(
                 "Two counts are for the arms '{}' and '{}'.".format(*self.record.estimand.arms)
             )
-        if self.record.on_trial:
+        if self.record.targets_trial:
             notes.append("The score is the outcome model's linear predictor, standardised.")
         yield Page("The models, in R's notation", [table], [*notes, *terms_left_out(self.record)])

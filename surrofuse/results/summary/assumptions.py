@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from surrofuse.results.summary.record import Record
+from surrofuse.sources import OBS
 
 
 def assumptions(record: Record) -> Iterator[str]:
@@ -13,7 +14,7 @@ def assumptions(record: Record) -> Iterator[str]:
     given, study = "the terms of the Cox models", "observational study"
     if not record.analysis.equation.efficient:
         given = "the outcome model's terms"
-    elif record.on_trial:
+    elif record.targets_trial:
         study, model = "trial", record.models["trial_censoring"]
         terms = "the censoring model's terms" if model.columns else "the prognostic score"
         given = f"the arm and {terms}" if model.columns or "score" in model.formula else "the arm"
@@ -26,14 +27,14 @@ def assumptions(record: Record) -> Iterator[str]:
 
 def _identification(record: Record) -> str:
     options, models = record.problem.options, record.models
-    if options.population == "obs":
+    if options.population == OBS:
         return (
             "The estimate is of the effect in the observational population. It assumes that, given "
             "the covariates, the potential outcomes are alike in both studies; that given the "
             "surrogates too, the observational treatment is unconfounded; and that the trial "
             "covers that population (Assumptions 4 and 5 of Hu, Zhou and Wu)."
         )
-    if record.on_trial:
+    if record.targets_trial:
         start = "The estimate does not assume that the observational study is unbiased."
         if models["targeting"].rows[0] == sum(models["selection"].rows):
             return start

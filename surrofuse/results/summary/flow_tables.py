@@ -13,8 +13,8 @@ from surrofuse.design.columns import kind
 from surrofuse.display.numbers import time_text
 from surrofuse.display.printable import page_of
 from surrofuse.display.tables import Page, Table
-from surrofuse.problem.sample import OBS, TRIAL
 from surrofuse.results.summary.record import Record
+from surrofuse.sources import OBS, TRIAL
 
 REASONS = {
     "other_arms": "In another arm",

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Mapping
 from surrofuse.display.tables import Table
 from surrofuse.errors import count
 from surrofuse.formulas.parse import QUOTED
-from surrofuse.problem.sample import BOTH, FOLLOWED, OBS, TRIAL
 from surrofuse.results.summary.record import Record
+from surrofuse.sources import BOTH, FOLLOWED, OBS, TRIAL
 
 
 def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[str]]:

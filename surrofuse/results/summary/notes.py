@@ -17,9 +17,9 @@ from surrofuse.inference.analysis import Analyses, Analysis, Fallback
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.units import cluster_counts
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import OBS
 from surrofuse.results.summary.models_table import terms_left_out
 from surrofuse.results.summary.record import Record
+from surrofuse.sources import TRIAL
 
 NOISIER = 1.3
 
@@ -83,7 +83,7 @@ def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
     for name, values in levels.items():
         if len(values.categories) == 1:
             yield f"{name!r} is constant, so it adjusts for nothing."
-        alone = values[has_new_level(values, problem.sample.rows("rct"))]
+        alone = values[has_new_level(values, problem.sample.rows(TRIAL))]
         if len(alone):
             yield (
                 f"{name!r} is {listing(alone.unique(), most=3)} in "
@@ -137,7 +137,7 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
     elif (
         analysis.method.cov_type == "plugin"
         and analysis.equation.efficient
-        and analysis.problem.target_on == OBS
+        and not analysis.problem.targets_trial
     ):
         yield "The plug-in standard error needs every model to be right. The sandwich does not."
     counts, cluster = cluster_counts(analysis.problem), analysis.problem.sample.cluster

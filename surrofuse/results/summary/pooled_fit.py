@@ -14,11 +14,11 @@ from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
-from surrofuse.reading.selected_rows import SOURCES
 from surrofuse.results.summary.models_table import models_table
 from surrofuse.results.summary.notes import model_notes
 from surrofuse.results.summary.record import Record
 from surrofuse.results.summary.single_fit import estimates_table, leading_notes, opening_tables
+from surrofuse.sources import OBS, SOURCES
 
 MOST_NAMED = 12
 """More predictors than this would fill several lines of a note."""
@@ -37,7 +37,7 @@ def summarise_pooled(
     tables += [models, estimates_table(wald_table(estimates, alpha), alpha), _cost(estimates)]
     notes = leading_notes(fits, record, doubts, alpha)
     if first.imputed:
-        left_out = bool(record.problem.dropped.get(("obs", True)))
+        left_out = bool(record.problem.dropped.get((OBS, True)))
         notes += _imputation_notes(first.imputed, first.analysis.method.seed, left_out)
     if m < (wanted := int(100 * estimates.missing_information[0])) and _differ(estimates):
         notes.append(

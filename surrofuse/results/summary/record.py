@@ -20,9 +20,9 @@ from surrofuse.effects.trial.curves import trial_follow_up
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.problem.nuisance import Arms
-from surrofuse.problem.sample import FOLLOWED, OBS, TRIAL
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.term_descriptions import forms_in
+from surrofuse.sources import OBS, TRIAL
 
 
 @dataclass(frozen=True)
@@ -105,9 +105,9 @@ class Record:
         self.estimand = Estimand.of(fits)
 
     @property
-    def on_trial(self) -> bool:
+    def targets_trial(self) -> bool:
         """Whether the estimate rests on the trial's own outcomes."""
-        return self.problem.target_on == FOLLOWED
+        return self.problem.targets_trial
 
     @property
     def unit(self) -> str:
@@ -196,7 +196,9 @@ class Record:
 
     def is_idle(self, model: Model) -> bool:
         """Whether a model was fitted but has no part in the estimate, as no pseudo-outcome does."""
-        return model.name == "censoring" and (self.on_trial or not self.analysis.equation.efficient)
+        return model.name == "censoring" and (
+            self.targets_trial or not self.analysis.equation.efficient
+        )
 
     @property
     def variables(self) -> list[str]:

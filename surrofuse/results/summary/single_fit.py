@@ -17,7 +17,6 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import wald_table
 from surrofuse.problem.follow_up import Endpoint
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED
 from surrofuse.results.summary.assumptions import assumptions
 from surrofuse.results.summary.flow_tables import follow_up_table
 from surrofuse.results.summary.models_table import models_table
@@ -28,6 +27,7 @@ from surrofuse.results.summary.notes import (
 )
 from surrofuse.results.summary.record import Record
 from surrofuse.results.summary.trial_check import check_notes
+from surrofuse.sources import OBS, TRIAL
 
 V1 = Symbol("V1", "V₁", "$V_1$")
 LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
@@ -58,7 +58,7 @@ def leading_notes(
     """What matters most: warnings, what the trial's outcomes say, ratios and assumptions."""
     notes = [*map(str, doubts), *check_notes(fits, alpha)]
     notes += ratio_notes([fit.analysis for fit in fits], alpha)
-    pointer = "" if record.on_trial else " See sensitivity()."
+    pointer = "" if record.targets_trial else " See sensitivity()."
     first, *others = assumptions(record)
     return [*notes, " ".join([first + pointer, *others])]
 
@@ -85,7 +85,7 @@ def _header(record: Record, more: Mapping[str, str]) -> Table:
         "Estimator": analysis.equation.name,
         "Outcome": analysis.problem.outcome_name,
         "Family": analysis.problem.family.description + _of_what(options.endpoint),
-        "Population": {"rct": "trial", "obs": "observational"}[options.population],
+        "Population": {TRIAL: "trial", OBS: "observational"}[options.population],
         "Covariance": covariance_label(analysis),
         "Weights": "normalized" if options.normalize else "not normalized",
     }
@@ -99,7 +99,7 @@ def _header(record: Record, more: Mapping[str, str]) -> Table:
         right[f"{name} rows"] = f"{flow.analysed:,}"
         if flow.by_arm:
             right[f"{short} treated/control"] = "/".join(f"{n:,}" for n in flow.by_arm.values())
-    if record.on_trial and options.endpoint is None:
+    if record.targets_trial and options.endpoint is None:
         known = (f"{len(record.problem.sample.followed(arm)):,}" for arm in ARMS)
         right["Outcomes, treated/control"] = "/".join(known)
     if trial.clusters is not None:
@@ -169,4 +169,4 @@ def _variance_notes(analysis: Analysis) -> Iterator[str]:
 
 def name_of_target(problem: Problem) -> str:
     """Where the last part of the variance comes from."""
-    return "the trial's outcomes" if problem.target_on == FOLLOWED else "the observational study"
+    return "the trial's outcomes" if problem.targets_trial else "the observational study"

@@ -22,7 +22,7 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.follow_up import CAUSE
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import TRIAL
+from surrofuse.sources import TRIAL
 
 PLAIN = Wording()
 WEIGHTED_BY = {

@@ -33,10 +33,10 @@ from surrofuse.errors import ARM_NAMES, Doubt, count
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
 from surrofuse.problem.follow_up import MEASURES, ROUNDING, Endpoint
-from surrofuse.problem.sample import FOLLOWED, OBS
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.trial_check import WEIGHTED_BY
 from surrofuse.results.views.base import Addition, with_estimator
+from surrofuse.sources import FOLLOWED, OBS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ class Curve(Addition):
         table = table.join(interval_table(effects, alpha).set_axis(index))
         table["band_lower"] = table["estimate"] - self.critical_value * table["se"]
         table["band_upper"] = table["estimate"] + self.critical_value * table["se"]
-        problem, source = fit.analysis.problem, fit.analysis.problem.target_on
+        problem, source = fit.analysis.problem, fit.analysis.problem.outcome_source
         follow_up = problem.follow_up_of(source)
         times = {
             "all" if arm is None else ARM_NAMES[arm]: follow_up.time[problem.rows(source, arm)]

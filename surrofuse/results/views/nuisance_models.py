@@ -106,7 +106,7 @@ def _balancing_report(fit: RegressionFit, labels: pd.Index) -> ModelReport:
     table = pd.DataFrame({"coef": block.basis.transform @ glm.coef}, block.matrix.names)
     table = table.iloc[block.matrix.as_shown(np.arange(len(table)))]
     note = (
-        f"The weight of each {ROW_NAMES[block.problem.target_on].format('row')} has the "
+        f"The weight of each {ROW_NAMES[block.problem.outcome_source].format('row')} has the "
         "exponential of these terms as a factor."
     )
     return ModelReport(f"Balancing weights: {block.title}", table, [note], weights=shares)

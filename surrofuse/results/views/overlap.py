@@ -10,8 +10,8 @@ from surrofuse.display.tables import Table
 from surrofuse.errors import ARM_NAMES, ROW_NAMES, SOURCE_NAMES
 from surrofuse.inference.analysis import Analyses
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import FOLLOWED
 from surrofuse.results.summary.estimand import Estimand
+from surrofuse.sources import FOLLOWED, OBS
 
 MOST_SHOWN = 10
 FEW, MANY = 100, 1000
@@ -40,7 +40,7 @@ class Overlap(Report):
         notes = [
             "ess is the effective sample size of the weights.",
             "before and after are standardised differences, trial minus "
-            f"{ROW_NAMES[problem.target_on].format('rows')}, without and with the selection "
+            f"{ROW_NAMES[problem.outcome_source].format('rows')}, without and with the selection "
             "weights. Under 0.1 in size is usually taken for balance.",
         ]
         if "selection" not in analysis.problem.matrices:
@@ -48,7 +48,7 @@ class Overlap(Report):
                 "This estimator has no selection model. One with the outcome formula's terms was "
                 "fitted for this check alone."
             )
-        if problem.options.population == "obs":
+        if problem.options.population == OBS:
             notes.append(
                 "The rows marked 'population' look the other way, from the observational "
                 "covariates to the trial's, with the weights (1 - pi)/pi."
@@ -65,14 +65,10 @@ class Overlap(Report):
         self._grade = _grade(self.balance, self.weights, warned, problem)
         self.verdict = _verdict(self._grade, self.balance, self.weights, warned, problem)
         shown = [terms[:MOST_SHOWN], self.weights, self.scores]
-        if None in problem.arms_of(problem.target_on):
+        if None in problem.arms_of(problem.outcome_source):
             notes.append("The arms are the trial's. All the observational rows serve each of them.")
             shown = [frame.rename({"observational": "all of obs."}) for frame in shown]
-        between = (
-            "the trial and those with an outcome"
-            if problem.target_on == FOLLOWED
-            else "the studies"
-        )
+        between = "the trial and those with an outcome" if problem.targets_trial else "the studies"
         tables = [Table.of(frame) for frame in shown]
         super().__init__(f"Overlap between {between}", tables, notes, self.verdict)
 
@@ -94,10 +90,10 @@ def grade_of(overlap: Overlap) -> str:
 
 
 def _grade(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem) -> str:
-    other = weights.xs(SOURCE_NAMES.get(problem.target_on, FOLLOWED), level="source")
+    other = weights.xs(SOURCE_NAMES.get(problem.outcome_source, FOLLOWED), level="source")
     left, kept = balance["after"].abs().max(), other["ess"] / other["rows"]
     # A few rows with the outcome differ from the rest by chance, and the SE allows for that.
-    chance = 3 / np.sqrt(other["rows"].min()) if problem.target_on == FOLLOWED else 0
+    chance = 3 / np.sqrt(other["rows"].min()) if problem.targets_trial else 0
     if left > max(IMBALANCE, chance) or ((kept < 0.1) & (other["ess"] < FEW)).any():
         return "poor"
     fair = left > BALANCED or ((kept < 0.5) & (other["ess"] < MANY)).any() or warned
@@ -107,10 +103,10 @@ def _grade(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: 
 def _verdict(
     grade: str, balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem
 ) -> str:
-    other = SOURCE_NAMES.get(problem.target_on, FOLLOWED)
+    other = SOURCE_NAMES.get(problem.outcome_source, FOLLOWED)
     left, obs = balance["after"].abs(), weights.xs(other, level="source")
     (arm, variable), thinnest = left.idxmax(), (obs["ess"] / obs["rows"]).idxmin()
-    by_arm = None not in problem.arms_of(problem.target_on)
+    by_arm = None not in problem.arms_of(problem.outcome_source)
     where, whose = (f" ({arm})", f" {thinnest} arm's") if by_arm else ("", "")
     so = ", so the estimate leans on the outcome model" if grade == "poor" else ""
     return (

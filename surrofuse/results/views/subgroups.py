@@ -22,9 +22,9 @@ from surrofuse.effects.subgroups import Levels, events_in
 from surrofuse.errors import in_words
 from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.wald import equality_test, interval_table
-from surrofuse.problem.sample import OBS
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.views.base import Addition, with_estimator
+from surrofuse.sources import TRIAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,7 +65,7 @@ class Subgroups(Addition):
         ]
         overall = overall.assign(n_rct=problem.sample.n_rct).loc["ate"]
         self._lines.append(ForestLine("Overall", overall, _fraction(events_in(problem))))
-        self._alpha, self._whose = alpha, "Obs." if problem.target_on == OBS else "Trial"
+        self._alpha, self._whose = alpha, "Obs." if not problem.targets_trial else "Trial"
         self._about, wording = [Estimand.of(fits)], fits[0].studies.wording
         self._variables = [wording.expression(levels.variable) for levels in found]
         self._units = "Participants" if problem.sample.cluster is None else "Records"
@@ -168,9 +168,9 @@ def _lines(levels: Levels, table: pd.DataFrame, studies: Studies) -> Iterator[Fo
     text = levels.variable
     shown = studies.wording.expression(text) if studies.wording.labels else text
     yield ForestLine(shown, None, pvalue=table["pvalue"].iloc[0])
-    is_truth = text in studies.frames["rct"] and studies.frames["rct"][text].dtype.kind == "b"
+    is_truth = text in studies.frames[TRIAL] and studies.frames[TRIAL][text].dtype.kind == "b"
     rows = dict(zip(levels.n_rct, (row for _, row in table.iterrows()), strict=True))
-    column = studies.frames["rct"].get(text)
+    column = studies.frames[TRIAL].get(text)
     declared = column is None or isinstance(column.dtype, pd.CategoricalDtype)
     is_text = not declared and all(isinstance(label, str) for label in rows)
     for label in low_to_high(list(rows)) if is_text else rows:  # as in Table 1
