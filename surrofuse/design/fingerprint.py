@@ -5,12 +5,23 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Collection, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from surrofuse.design.columns import standardise
-from surrofuse.errors import SOURCE_NAMES, FusionError, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError
+
+
+class DataDifference(NamedTuple):
+    """How one study's frame differs between two designs."""
+
+    source: str
+    n_rows: int
+    n_other_rows: int
+    columns: list[Any]
+    """The columns whose values differ. The list is empty if the numbers of rows differ."""
 
 
 class Origin:
@@ -30,6 +41,9 @@ class Origin:
                     column = standardise(frame[name], source)
                 except FusionError:  # an unused column may hold anything
                     continue
+                if column.dtype.kind == "f":
+                    # The hash reads bits, so 0.0 and -0.0, and all NaNs, must first be made alike.
+                    column = pd.Series(np.where(column.isna(), np.nan, column + 0.0))
                 if column.notna().any():
                     cells = pd.util.hash_pandas_object(column, index=False).to_numpy()
                     found[source, name] = hashlib.sha256(cells.tobytes()).digest()
@@ -38,18 +52,27 @@ class Origin:
     def __getstate__(self) -> dict[str, Any]:
         return {"sizes": self.sizes, "digests": self.digests}
 
-    def differing(self, other: Origin) -> set[tuple[str, Any]]:
-        """The columns that both have, with other values."""
+    def differing(self, other: Origin) -> list[tuple[str, Any]]:
+        """List the source and name of each column that both have, but with different values."""
         if other is self:
-            return set()
-        return {key for key, own in self.digests.items() if other.digests.get(key, own) != own}
+            return []
+        shared = [key for key in self.digests if key in other.digests]
+        return [key for key in shared if self.digests[key] != other.digests[key]]
 
-    def difference(self, other: Origin, imputed: Collection[tuple[str, Any]]) -> str:
-        """How the other's data differ, but for some `imputed` columns; empty if they do not."""
-        differing = self.differing(other).difference(imputed)
-        for source, where in SOURCE_NAMES.items():
-            if (size := other.sizes[source]) != self.sizes[source]:
-                return f"its {where} frame has {size:,} rows, and not {self.sizes[source]:,}"
-            if names := sorted(str(name) for own, name in differing if own == source):
-                return f"its {where} frame differs in {listing(names)}"
-        return ""
+    def difference(
+        self, other: Origin, ignored: Collection[tuple[str, Any]]
+    ) -> DataDifference | None:
+        """Describe the first frame that differs from the other's, or return None if none does.
+
+        `ignored` lists the columns that may differ, as pairs of a source and a column's name.
+        """
+        differing = [key for key in self.differing(other) if key not in ignored]
+        for source in SOURCE_NAMES:
+            n_rows = self.sizes[source]
+            n_other_rows = other.sizes[source]
+            if n_rows != n_other_rows:
+                return DataDifference(source, n_rows, n_other_rows, columns=[])
+            columns = [name for frame, name in differing if frame == source]
+            if columns:
+                return DataDifference(source, n_rows, n_other_rows, columns)
+        return None

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array
+from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import (
     identifiers,
     is_free_text,
     join,
     kind,
     personal_phrases,
+    stack,
     standardise,
 )
 from surrofuse.design.fingerprint import Origin
@@ -24,7 +25,7 @@ from surrofuse.design.spelling import as_text
 from surrofuse.design.treatment import OTHER_ARM
 from surrofuse.design.wording import Wording
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
-from surrofuse.sources import OBS, TRIAL
+from surrofuse.sources import OBS, SOURCES, TRIAL
 
 FEW_VALUES = 20
 
@@ -91,6 +92,19 @@ class Studies:
     def clusters(self, source: str) -> pd.Series:
         """One source's cluster labels."""
         return identifiers(self.frames[source][self.cluster], SOURCE_NAMES[source])
+
+    def cluster_codes(self, kept: Mapping[str, Array] | None = None) -> Index:
+        """Number the clusters from 0, in the sorted order of their labels.
+
+        The result has one code for each row, the trial's rows first. A missing label gets -1. If
+        `kept` flags some rows of each source, only those rows are numbered.
+        """
+        assert self.cluster is not None
+        labels = {source: self.clusters(source) for source in SOURCES}
+        if kept is not None:
+            labels = {source: labels[source][kept[source]] for source in SOURCES}
+        stacked = stack(self.cluster, labels, as_labels=True, case_matters=True)
+        return pd.factorize(stacked, sort=True)[0]
 
     def row_weights(self, source: str) -> Array:
         """One source's sampling weights; 1 if it has none. They may be missing in some rows."""

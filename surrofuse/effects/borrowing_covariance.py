@@ -1,13 +1,14 @@
 """The joint covariance of the effects of two fits on the same patients."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import stack, standardise
+from surrofuse.design.fingerprint import Origin
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
 from surrofuse.inference.analysis import parameters_of
@@ -46,7 +47,12 @@ def paired(trusted: Sequence[DiagnosedAnalysis], other: Sequence[DiagnosedAnalys
 
 
 def _correlation(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> float:
-    a, b = (_by_unit_of_the_design(fit) for fit in (first, second))
+    """Return the correlation of two effects' influence values, summed within any clusters."""
+    a, b = (_by_row_of_the_design(fit) for fit in (first, second))
+    if first.studies.cluster is not None:
+        # Adding 1 gives a bin to the rows without a cluster, whose code is -1.
+        bins = first.studies.cluster_codes() + 1
+        a, b = (np.bincount(bins, values) for values in (a, b))
     return float(np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1, 1))
 
 
@@ -71,15 +77,6 @@ def _by_row_of_the_design(fit: DiagnosedAnalysis) -> Array:
     return values
 
 
-def _by_unit_of_the_design(fit: DiagnosedAnalysis) -> Array:
-    values, studies = _by_row_of_the_design(fit), fit.studies
-    if studies.cluster is None:
-        return values
-    parts = {source: studies.clusters(source) for source in SOURCES}
-    labels = stack(studies.cluster, parts, as_labels=True, case_matters=True)
-    return np.bincount(pd.factorize(labels)[0] + 1, values)
-
-
 def _check_estimand(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> None:
     def described(fit: DiagnosedAnalysis) -> dict[str, Any]:
         problem, endpoint = fit.analysis.problem, fit.analysis.problem.options.endpoint
@@ -102,31 +99,37 @@ def _check_estimand(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> None
 
 
 def _check_rows(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> None:
-    """The frames must agree, but for what a later landmark, follow-up or imputation changes."""
-    one, two = first.studies, second.studies
-    later = {*one.surrogates, *two.surrogates}
-    for source, where in SOURCE_NAMES.items():
-        a, b = one.frames[source], two.frames[source]
-        imputed = [fit.imputed.cells for fit in (first, second) if fit.imputed]
-        free = {name for cells in imputed for own, name in cells if own == source}
-        free |= later | {*first.analysis.problem.outcome_columns * (source == TRIAL)}
-        differs = f"has {count(len(a), 'row')} in one fit and {len(b):,} in the other"
-        if len(a) == len(b):
-            names = [n for n in a if n in b and n not in free and not _same_values(a[n], b[n])]
-            differs = f"differs between them in {listing(names)}" if names else ""
-        if differs:
-            raise FusionError(
-                f"borrow() pairs the two fits row by row, but the {where} frame {differs}. Fit "
-                "both on one FusionDesign."
-            )
+    """Raise an error unless the two fits have the same rows in the same order."""
+    frames, other_frames = (_frames_as_given(fit) for fit in (first, second))
+    if frames is other_frames:
+        return
+    # A design's own fingerprint includes the rows of other arms, which are not paired.
+    difference = Origin(frames).difference(Origin(other_frames), _free_columns(first, second))
+    if difference is None:
+        return
+    if difference.columns:
+        how = f"differs between them in {listing(difference.columns)}"
+    else:
+        how = (
+            f"has {count(difference.n_rows, 'row')} in one fit and "
+            f"{difference.n_other_rows:,} in the other"
+        )
+    raise FusionError(
+        f"borrow() pairs the two fits row by row, but the {SOURCE_NAMES[difference.source]} frame "
+        f"{how}. Fit both on one FusionDesign."
+    )
 
 
-def _same_values(first: pd.Series, second: pd.Series) -> bool:
-    """Compare two columns as a model would read them."""
-    # This quick test fails on equal columns if they are Arrow-backed and hold NaN.
-    if first.array.equals(second.array):
-        return True
-    try:
-        return bool(standardise(first, "").equals(standardise(second, "")))
-    except FusionError:  # No model can read this column, so neither fit depends on it.
-        return True
+def _frames_as_given(fit: DiagnosedAnalysis) -> Mapping[str, pd.DataFrame]:
+    """Return a fit's frames by source, without any imputed values."""
+    return fit.imputed.given.frames if fit.imputed else fit.studies.frames
+
+
+def _free_columns(first: DiagnosedAnalysis, second: DiagnosedAnalysis) -> set[tuple[str, Any]]:
+    """Return the columns that a later landmark, longer follow-up or imputation may change."""
+    free = {(TRIAL, name) for name in first.analysis.problem.outcome_columns}
+    for fit in (first, second):
+        free.update(itertools.product(SOURCES, fit.studies.surrogates))
+        if fit.imputed:
+            free.update(fit.imputed.cells)
+    return free

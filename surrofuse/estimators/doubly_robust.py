@@ -138,7 +138,12 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
             raise FusionError("participation= needs population='obs'. Pass that, or remove it.")
         super().__init__(
             design,
-            Equation("Doubly robust", doubly_robust, efficient=True),
+            Equation(
+                "Doubly robust",
+                doubly_robust,
+                efficient=True,
+                full_name="the doubly robust (augmented inverse probability weighted) estimator",
+            ),
             formulas | {adjusting: adjustment},
             family=family,
             normalize=normalize,

@@ -96,7 +96,12 @@ class IPW(Estimator[IPWResults, OnMissing]):
     ) -> None:
         super().__init__(
             design,
-            Equation("IPW", weighted_outcome, efficient=False),
+            Equation(
+                "IPW",
+                weighted_outcome,
+                efficient=False,
+                full_name="the inverse probability weighted estimator",
+            ),
             {TRIAL_PROPENSITY: propensity, OUTCOME: outcome},
             family=family,
             normalize=normalize,

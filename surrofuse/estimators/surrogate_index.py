@@ -21,6 +21,8 @@ from surrofuse.nuisances.standard import (
 from surrofuse.problem.nuisance import Nuisance
 from surrofuse.results.fusion_results import FusionResults
 
+AUTHORS = "Athey, Chetty, Imbens and Kang"
+
 
 def efficient_index(arm: Arm) -> list[Term]:
     """Every observational row enters both arms, by its chance r_t of belonging to each."""
@@ -90,7 +92,13 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
         formulas: dict[Nuisance, Any]
         if surrogate_score is None and selection is None and weight_cap is None:
             formulas = {TRIAL_PROPENSITY: propensity, OUTCOME: outcome}
-            equation = Equation("Surrogate index", weighted_outcome, efficient=False)
+            equation = Equation(
+                "Surrogate index",
+                weighted_outcome,
+                efficient=False,
+                full_name="the surrogate index",
+                authors=AUTHORS,
+            )
         elif surrogate_score is None or selection is None:
             raise FusionError(
                 "The efficient form needs both surrogate_score= and selection=. Give both, or "
@@ -104,7 +112,13 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
                 SELECTION: selection,
                 ADJUSTMENT: None,
             }
-            equation = Equation("Efficient surrogate index", efficient_index, efficient=True)
+            equation = Equation(
+                "Efficient surrogate index",
+                efficient_index,
+                efficient=True,
+                full_name="the efficient surrogate index",
+                authors=AUTHORS,
+            )
         super().__init__(
             design,
             equation,

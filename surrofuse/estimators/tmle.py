@@ -41,6 +41,7 @@ def influence_function(arm: Arm) -> list[Term]:
     ]
 
 
+FULL_NAME = "targeted maximum likelihood estimation (TMLE)"
 EQUATION = Equation(
     "TMLE",
     adjusted_mean,
@@ -48,6 +49,7 @@ EQUATION = Equation(
     influence_terms=influence_function,
     bounded=True,
     if_unstable="Use fewer terms, or keep the trial's rows that the observational study covers.",
+    full_name=FULL_NAME,
 )
 
 
@@ -140,9 +142,18 @@ class TMLE(Estimator[FusionResults, OnMissing]):
         if on_trial:
             direct_effect &= studies_of(design).has_both_arms(OBS)
             advice = "Wait for more of the trial's outcomes, or use fewer terms."
-            equation = replace(EQUATION, name="TMLE (trial)", if_unstable=advice)
+            equation = replace(
+                EQUATION,
+                name="TMLE (trial)",
+                full_name=f"{FULL_NAME} on the trial's own outcomes",
+                if_unstable=advice,
+            )
         elif not direct_effect:
-            equation = replace(EQUATION, name="TMLE (no direct effect)")
+            equation = replace(
+                EQUATION,
+                name="TMLE (no direct effect)",
+                full_name=f"{FULL_NAME} under no direct effect",
+            )
         steps = {
             PROPENSITY: propensity,
             PREDICTION if on_trial else OUTCOME: outcome,

@@ -85,6 +85,8 @@ class Imputed:
     """The sources whose arms were too small for imputation models of their own."""
     doubts: tuple[Doubt, ...]
     """About the imputing itself."""
+    term_names: frozenset[str] = frozenset()
+    """Those of `predictors` that are terms or columns, and not phrases such as "the outcome"."""
 
     @property
     def cells(self) -> Cells:
@@ -110,10 +112,7 @@ class Imputed:
         kept = self.given.keeping({*self.gaps.columns, *self.auxiliary})
         if (name := kept.cluster) and name not in self.given.keeping(self.gaps.in_terms).names:
             # The labels of many clusters may identify patients, and numbers serve as well.
-            parts = {source: kept.clusters(source) for source in SOURCES}
-            codes = pd.factorize(stack(name, parts, as_labels=True, case_matters=True), sort=True)[
-                0
-            ]
+            codes = kept.cluster_codes()
             numbers = np.split(np.where(codes < 0, np.nan, codes), kept.sizes[:1])
             frames = zip(SOURCES, numbers, strict=True)
             kept = replace(kept, frames={s: kept.frames[s].assign(**{name: n}) for s, n in frames})

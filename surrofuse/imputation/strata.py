@@ -57,6 +57,8 @@ class Strata:
     parts : list of Part
     names : dict of list of str
         The predictors of each source that has gaps.
+    term_names : set of str
+        Those of `names` that are terms or columns, and not phrases such as "the outcome".
     shared_arms : list of str
         The sources whose arms are too small to be imputed apart.
     doubts : list of Doubt
@@ -66,6 +68,7 @@ class Strata:
         self.gaps, self.problem, self.extras = gaps, problem, extras
         self.sample, self.predictors = problem.sample, Predictors(gaps, extras)
         self.names: dict[str, list[str]] = {}
+        self.term_names: set[str] = set()
         self.shared_arms, self.doubts = list[str](), list[Doubt]()
         incomplete = {source for source, _ in gaps.cells}
         self.parts = [part for s in SOURCES if s in incomplete for part in self._parts_of(s)]
@@ -97,6 +100,7 @@ class Strata:
         imputed = [predictors.columns[name] for own, name in self.gaps.cells if own == source]
         products = self._computable(everyone)
         self.names[source] = list(map(predictors.name_of, products))
+        self.term_names.update(self.names[source])
         width = sum(
             math.prod(block.width for block in product)
             for product in products

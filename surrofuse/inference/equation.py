@@ -39,6 +39,7 @@ class Equation:
     """An estimator of the mean outcome under each arm."""
 
     name: str
+    """The short name, for tables."""
     terms: Callable[[Arm], list[Term]]
     """The first term is the one over the arm's own trial rows."""
     efficient: bool
@@ -49,6 +50,15 @@ class Equation:
     """Whether an arm mean is kept within the outcome's range."""
     if_unstable: str = "Use TMLE, which is made for sparse data, or fewer terms."
     """The advice when the estimate is unstable."""
+    full_name: str | None = None
+    """The name to use in a sentence, with any article, such as "the surrogate index"."""
+    authors: str = "Hu, Zhou and Wu"
+    """The authors to whom a report credits the method."""
+
+    @property
+    def name_in_prose(self) -> str:
+        """The words that name the estimator in a sentence."""
+        return self.full_name or f"the estimator {self.name}"
 
     @property
     def reduced_by(self) -> str:

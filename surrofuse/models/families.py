@@ -9,6 +9,18 @@ from statsmodels.genmod import families as sm
 from surrofuse.arrays import Array, row_dots
 from surrofuse.models.linalg.regressors import Regressors
 
+_REGRESSION_NAMES = {
+    ("gaussian", "identity"): "linear regression",
+    ("binomial", "logit"): "logistic regression",
+    ("binomial", "probit"): "probit regression",
+    ("poisson", "log"): "Poisson regression",
+}
+"""The usual names of regressions, by the class names of their statsmodels family and link.
+
+The key is not the class itself, because statsmodels has a second class for each link, named in
+lower case, and derives the probit link from the logit link.
+"""
+
 
 def expit(eta: Array) -> Array:
     """1 / (1 + exp(−η)). In place, since this is most of the bootstrap's arithmetic."""
@@ -43,6 +55,8 @@ class Family:
     def __init__(self, glm: Any, name: str | None = None) -> None:
         self.glm = glm
         self.name = name or type(glm).__name__.lower()
+        class_names = (type(glm).__name__.lower(), type(glm.link).__name__.lower())
+        self.regression_name = _REGRESSION_NAMES.get(class_names)
         self.binary = isinstance(glm, sm.Binomial)
         self.fixed_scale = isinstance(glm, sm.Binomial | sm.Poisson | sm.NegativeBinomial)
         self._positive = isinstance(glm, sm.Gamma | sm.InverseGaussian)
@@ -53,6 +67,13 @@ class Family:
     def description(self) -> str:
         """The family and its link, as a summary shows them."""
         return f"{self.name} ({type(self.glm.link).__name__.lower()})"
+
+    def name_in_prose(self, penalised: bool) -> str:
+        """Return the words that name the regression in a sentence, as in "probit regression"."""
+        general_name = f"generalized linear model of the family {self.description}"
+        if penalised:
+            return f"penalised {self.regression_name or general_name}"
+        return self.regression_name or f"a {general_name}"
 
     @property
     def support(self) -> str:

@@ -46,6 +46,7 @@ class Firth(Augmented, Logistic):
 
     def __init__(self) -> None:
         super().__init__(Logistic(sm.Binomial()), tolerance=1e-16)
+        self.regression_name = "Firth's logistic regression"
 
     def augmented(self, x: Regressors, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
         """The response and weights on which plain logistic regression gives this fit."""

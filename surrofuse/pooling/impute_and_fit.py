@@ -121,6 +121,7 @@ class MultipleImputation:
             settled=not unsettled,
             shared_arms=tuple(strata.shared_arms),
             doubts=tuple(dict.fromkeys(doubts)),
+            term_names=frozenset(strata.term_names),
         )
 
     def _stacks(self, stratum: Stratum) -> list[Array]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import kind, stack, unusable
+from surrofuse.design.columns import kind, unusable
 from surrofuse.design.spelling import as_text
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, count, listing
@@ -252,17 +252,14 @@ class SelectedRows:
         """Cluster numbers, counted from 0."""
         if (name := self.studies.cluster) is None:
             return None
-        parts = {
-            source: _cut(self.studies.clusters(source), self.kept[source]) for source in SOURCES
-        }
-        for source, part in parts.items():
-            if part.nunique() < 2:
+        for source in SOURCES:
+            if self.studies.clusters(source)[self.kept[source]].nunique() < 2:
                 raise FusionError(
                     f"Cluster column {name!r} has 1 cluster in the {SOURCE_NAMES[source]} frame, "
                     "and a variance needs at least 2. Use finer clusters, or give each row its own "
                     "label."
                 )
-        return pd.factorize(stack(name, parts, as_labels=True, case_matters=True), sort=True)[0]
+        return self.studies.cluster_codes(self.kept)
 
     def known_propensity(self, known: float | str | None) -> Array | None:
         """A probability for each row of the sources that it was read from."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from statsmodels.genmod.families import Binomial, links
 
 import surrofuse as sf
 from surrofuse.display.document import Picture
@@ -233,6 +234,20 @@ def test_the_second_format_fits_nothing_and_no_change_leaves_it_stale(read, monk
     assert "90% CI" in read(fit, alpha=0.1)[1] and "of relapse" in read(fit, endpoint="relapse")[1]
     stored = pickle.dumps(fit)
     assert b"Methods" not in stored and len(stored) < 1.5 * size
+
+
+@pytest.mark.parametrize(
+    ("family", "name"),
+    [
+        ("probit", "by probit regression"),
+        ("firth", "by Firth's logistic regression"),
+        (Binomial(links.CLogLog()), "by a generalized linear model of the family binomial (cl"),
+    ],
+)
+def test_the_methods_name_the_regression(read, family, name):
+    design = sf.simulation.paper_case(1).design(seed=1)
+    model = sf.IPW(design, outcome="I(s + x1 - y > 0) ~ x2 + s", propensity=0.5, family=family)
+    assert name in read(model.fit())[1]
 
 
 def test_the_methods_name_each_transformation_and_interaction(read):

@@ -118,8 +118,10 @@ class Findings:
         """The table, with its ratios and notes."""
         about, problem, notes = self.about, self.record.problem, []
         rows = self._rows(self.table, f"{heading(about.measure)}, {{}}", "Difference")
+        has_hazard_ratio = False
         try:
             for label, ratio in ratios(self.analyses, self.alpha).items():
+                has_hazard_ratio = has_hazard_ratio or ratio.name == "hazard_ratio"
                 estimate, interval = ratio_cells(ratio, TO)
                 rows.append([label, estimate, "", interval, p_value(ratio["pvalue"])])
         except FusionError:
@@ -127,7 +129,7 @@ class Findings:
                 "No ratio is given: an arm has no events, or an estimate at or past a bound."
             )
         notes.insert(0, f"The difference is {about.contrast}.")
-        if rows[-1][0] == "Hazard ratio":
+        if has_hazard_ratio:
             competing = any(each.fates.competing for each in self.record.follow_up)
             notes.append(
                 "The hazard ratio is the ratio of the cumulative "

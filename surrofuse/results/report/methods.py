@@ -13,13 +13,6 @@ MOST_NAMED = 15
 """More variables than this are counted, and left to the appendix."""
 MOST_FORMS = 5
 """More kinds of term than this would make a sentence that no one reads."""
-REGRESSIONS = {
-    "gaussian (identity)": "linear regression",
-    "binomial (logit)": "logistic regression",
-    "firth (logit)": "Firth's logistic regression",
-    "probit (probit)": "probit regression",
-    "poisson (log)": "Poisson regression",
-}
 
 
 def methods(record: Record, alpha: float) -> list[list[str]]:
@@ -95,14 +88,14 @@ def _exclusions(record: Record) -> Iterator[str]:
 
 def _estimator(record: Record) -> Iterator[str]:
     problem, options, models = record.problem, record.problem.options, record.models
-    name, outcome, units = record.analysis.equation.name, models["outcome"], f"{record.unit}s"
-    source = "of Athey, Chetty, Imbens and Kang" if "index" in name else "of Hu, Zhou and Wu"
-    if targeted := "targeting" in models:
+    outcome = models["outcome"]
+    units = f"{record.unit}s"
+    targeted = "targeting" in models
+    source = f"of {record.analysis.equation.authors}"
+    if targeted:
         source = "in a form that extends the doubly robust estimator " + source
     yield f"We used {record.estimand.estimator}{',' if targeted else ''} {source}."
-    family = problem.family.description
-    kind = REGRESSIONS.get(family, f"a generalized linear model of the family {family}")
-    kind = outcome.learner or (f"penalised {kind.removeprefix('a ')}" if targeted else kind)
+    kind = outcome.learner or problem.family.name_in_prose(penalised=targeted)
     terms = _named(record, outcome.columns) or "an intercept"
     yield (
         f"The outcome was modelled in the observational study by {kind} on {terms}, "

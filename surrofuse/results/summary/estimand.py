@@ -18,16 +18,6 @@ from surrofuse.problem.follow_up import Endpoint
 from surrofuse.problem.problem import Problem
 
 ROLES = ("sampling weights", "allowance for clustering")
-ESTIMATORS = {
-    "TMLE": "targeted maximum likelihood estimation (TMLE)",
-    "TMLE (trial)": "targeted maximum likelihood estimation (TMLE) on the trial's own outcomes",
-    "TMLE (no direct effect)": "targeted maximum likelihood estimation (TMLE) "
-    "under no direct effect",
-    "Doubly robust": "the doubly robust (augmented inverse probability weighted) estimator",
-    "IPW": "the inverse probability weighted estimator",
-    "Surrogate index": "the surrogate index",
-    "Efficient surrogate index": "the efficient surrogate index",
-}
 _QUANTITIES = {
     "risk": "risk of {} at {}",
     "survival": "probability of freedom from {} at {}",
@@ -74,11 +64,8 @@ class Estimand:
     @classmethod
     def of(cls, fits: Sequence[DiagnosedAnalysis]) -> Estimand:
         """The estimand of one fit, or of several that are pooled."""
-        studies, problem, name = (
-            fits[0].studies,
-            fits[0].analysis.problem,
-            fits[0].analysis.equation.name,
-        )
+        studies = fits[0].studies
+        problem = fits[0].analysis.problem
         two_valued = np.isin(problem.trusted_outcomes, (0, 1)).all()
         imputed = fits[0].imputed
         return cls(
@@ -88,7 +75,7 @@ class Estimand:
             is_risk=bool(two_valued),
             arms=(studies.arm_name(1), studies.arm_name(0)),
             population=SOURCE_NAMES[problem.options.population],
-            estimator=ESTIMATORS.get(name, f"the estimator {name}"),
+            estimator=fits[0].analysis.equation.name_in_prose,
             wording=studies.wording,
             origin=studies.origin,
             imputed=frozenset().union(*(studies.origin.differing(f.studies.origin) for f in fits)),

@@ -63,8 +63,8 @@ def _imputation_notes(record: Imputed, seed: int, left_out: bool) -> Iterator[st
     bare = {n for n in gaps.in_terms if any(form.format(n) in predictors for form in wrapped)}
     shown = [name for name in predictors if name not in bare]
     if len(shown) > MOST_NAMED:
-        own = [name for name in shown if name in record.auxiliary or name.startswith("the ")]
-        shown = ["the formulas' terms", *own]
+        formula_terms = record.term_names.difference(record.auxiliary)
+        shown = ["the formulas' terms", *(name for name in shown if name not in formula_terms)]
     chains = "The pattern of blanks is monotone, so the draws needed no iteration."
     if record.sweeps > 1:
         verb = "settled" if record.settled else "had not settled"

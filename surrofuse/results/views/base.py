@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from surrofuse.display.document import Item
 from surrofuse.display.numbers import level
 from surrofuse.display.printable import Report
-from surrofuse.errors import FusionError, count, in_words
+from surrofuse.errors import SOURCE_NAMES, FusionError, count, in_words, listing
 from surrofuse.results.summary.estimand import Estimand
 
 
@@ -38,13 +38,25 @@ def fits_behind(addition: Addition) -> Sequence[Estimand]:
 
 
 def check_same_data(heading: str, others: Sequence[Estimand], main: Estimand) -> None:
-    """Refuse what the report's flow and Table 1 would not describe."""
-    found = [main.origin.difference(each.origin, main.imputed | each.imputed) for each in others]
-    if how := next(filter(None, found), "" if others else "it has no fit of this package's"):
-        raise FusionError(
-            f"also[{heading!r}] comes from other data than this fit: {how}. A report describes one "
-            "pair of studies, so fit it on the same design, or give it a report of its own."
-        )
+    """Raise an error if an addition comes from data that the report's Table 1 does not describe."""
+    if not others:
+        raise _other_data_error(heading, "it has no fit of this package's")
+    for other in others:
+        difference = main.origin.difference(other.origin, main.imputed | other.imputed)
+        if difference is None:
+            continue
+        if difference.columns:
+            how = f"differs in {listing(sorted(map(str, difference.columns)))}"
+        else:
+            how = f"has {difference.n_other_rows:,} rows, and not {difference.n_rows:,}"
+        raise _other_data_error(heading, f"its {SOURCE_NAMES[difference.source]} frame {how}")
+
+
+def _other_data_error(heading: str, reason: str) -> FusionError:
+    return FusionError(
+        f"also[{heading!r}] comes from other data than this fit: {reason}. A report describes one "
+        "pair of studies, so fit it on the same design, or give it a report of its own."
+    )
 
 
 def with_estimator(about: Estimand, main: Estimand) -> str:
