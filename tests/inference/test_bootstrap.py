@@ -9,7 +9,6 @@ from nbclient import NotebookClient
 from scipy.optimize import linprog
 
 import surrofuse as sf
-from surrofuse.fitting import rare_levels
 from surrofuse.inference.bootstrap import replicate, resample
 from surrofuse.models.linalg import regressors
 from tests.derivatives import clustered_design, refit
@@ -63,7 +62,8 @@ def test_replicates_equal_our_own_refits_when_levels_go_missing(options, monkeyp
     for means, data in zip(refit(fit, weights), drawn, strict=True):
         again = sf.FusionDesign.from_stacked(data, treatment="t", surrogates="s")
         with silence(sf.FusionWarning), monkeypatch.context() as patch:
-            patch.setattr(rare_levels, "SMALL_SHARE", 1)  # no resample is refused for a level
+            # No resample is refused for a level.
+            patch.setattr("surrofuse.problem.sample.SMALL_SHARE", 1)
             expected = make_model("dr", again, **options).fit().params[1:]
         np.testing.assert_allclose(means, expected, rtol=1e-6)
 
