@@ -1,6 +1,10 @@
-"""Predictors that only help to impute: those of `auxiliary=`, and the variable of a subgroup."""
+"""Choose and check the predictors that serve only the imputation, and that no formula has.
 
-from collections.abc import Iterable
+These are the columns of `fit(auxiliary=...)`, and the variable that defines subgroups. An
+imputation that ignored that variable would pull the subgroups' effects together.
+"""
+
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,27 +16,34 @@ from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError, did_you_mean
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import read_expression
-from surrofuse.imputation.missing_cells import Gaps, Imputed, can_be_modelled
+from surrofuse.imputation.missing_cells import Gaps, Imputed
 from surrofuse.problem.problem import Problem
+from surrofuse.reading.missing.imputable import can_be_modelled
 from surrofuse.reading.subgroup_variable import read_grouping
 from surrofuse.sources import TRIAL
 
 
 @dataclass(frozen=True)
 class Extras:
-    """Predictors that no formula has."""
+    """The imputation's predictors that no formula has."""
 
     columns: tuple[str, ...] = ()
-    """Auxiliary ones. Their own blanks are imputed in the chains, and stay blank in the frames."""
+    """The auxiliary columns. The sampler imputes their missing values for its own use, but those
+    values stay missing in the completed frames."""
     grouping: Factor | pd.Categorical | None = None
-    """The subgroups of an analysis: their expression if it has imputed columns, or their levels."""
+    """The subgroups of an analysis. This is their expression if it must be recomputed from imputed
+    columns, and otherwise each row's subgroup."""
 
 
 def read_auxiliary(given: Any, gaps: Gaps) -> tuple[str, ...]:
-    """Check the argument of `fit`. A column that the analysis reads is a predictor already."""
+    """Check the `auxiliary` argument of `fit`, and return its columns as the frames spell them.
+
+    Columns such as the treatment or the outcome are omitted, as the imputation has them already.
+    """
     if given is None:
         return ()
-    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    is_collection = isinstance(given, Iterable) and not isinstance(given, str)
+    names = list(given) if is_collection else [given]
     if isinstance(given, pd.DataFrame) or not all(isinstance(name, str) for name in names):
         raise FusionError(
             "auxiliary= takes the names of columns, such as ['weight', 'site']. Put the values in "
@@ -47,63 +58,101 @@ def read_auxiliary(given: Any, gaps: Gaps) -> tuple[str, ...]:
                 f"{did_you_mean(name, studies.names)} Add it to a frame, or correct the name."
             )
     names = [name for name in names if name not in gaps.roles]
-    for name in (name for name in names if name not in gaps.columns):
-        _check_column(name, studies)
+    for name in names:
+        if name not in gaps.columns:  # The analysis checks the columns that it reads.
+            _check_can_predict(name, studies)
     return tuple(names)
 
 
 def auxiliary_column(name: str, studies: Studies, source: str) -> pd.Series:
-    """One source's part of it, with any dates as numbers of days."""
+    """Return an auxiliary column from one study's frame, with dates converted to days."""
     column = studies.column(name, source)
     if column.dtype.kind in "mM":
         return ((column - column.min()) / pd.Timedelta(days=1)).astype(float)
     return column
 
 
-def _check_column(name: str, studies: Studies) -> None:
-    parts = {s: auxiliary_column(name, studies, s) for s in studies.sources_with(name)}
-    stack(name, parts, as_labels=False)
-    for part in (part for part in parts.values() if not can_be_modelled(part)):
-        what = "holds dates as objects" if kind(part) == "dates" else "looks like an identifier"
-        raise FusionError(
-            f"Auxiliary column {name!r} {what}, with {part.nunique():,} distinct values, so it "
-            "would predict nothing. Convert it to numbers or to a few levels, or leave it out."
-        )
+def _check_can_predict(name: str, studies: Studies) -> None:
+    """Raise an error if a column is badly coded, or holds identifiers or date objects."""
+    sources = studies.sources_with(name)
+    parts = {source: auxiliary_column(name, studies, source) for source in sources}
+    stack(name, parts, as_labels=False)  # This raises the errors about the coding.
+    for part in parts.values():
+        if not can_be_modelled(part):
+            what = "holds dates as objects" if kind(part) == "dates" else "looks like an identifier"
+            raise FusionError(
+                f"Auxiliary column {name!r} {what}, with {part.nunique():,} distinct values, so it "
+                "would predict nothing. Convert it to numbers or to a few levels, or leave it out."
+            )
+
+
+def _can_predict(name: str, studies: Studies) -> bool:
+    """Say whether a column would be accepted as an auxiliary column."""
+    try:
+        _check_can_predict(name, studies)
+    except FusionError:
+        return False
+    return True
 
 
 def extras_for_subgroups(
     text: str, record: Imputed, completed: Studies, problem: Problem
 ) -> Extras | None:
-    """What to impute with, to compare some subgroups; or None if the imputation had it all."""
+    """Return the extra predictors with which to impute again, before comparing some subgroups.
+
+    `text` is the column or expression that defines the subgroups. `completed` and `problem` belong
+    to any one of the imputations in `record`. The result is None if those imputations will do.
+    """
     if not record.cells:
         return None
+    gaps = record.gaps
     groups, columns = read_grouping(text, completed, problem, [TRIAL])
-    gaps, sources = record.gaps, {source for source, _ in record.cells}
     is_column = spelling_in(text, completed.names) in columns
     name = columns[0] if is_column else text
-    helpful = [n for n in columns if n not in gaps.roles and _can_help(n, record.given)]
-    auxiliary = tuple(dict.fromkeys([*record.auxiliary, *helpful]))
+
+    candidates = [column for column in columns if column not in gaps.roles]
+    usable = [column for column in candidates if _can_predict(column, record.given)]
+    auxiliary = tuple(dict.fromkeys([*record.auxiliary, *usable]))
     if is_column and name in auxiliary and name not in gaps.columns:
-        return None if auxiliary == record.auxiliary else Extras(auxiliary)
-    # A number with over two values is in the models as a line, unless a formula has its levels.
-    has_levels = any(name in matrix.levels for matrix in problem.matrices.values())
-    if has_levels or len(groups.categories) <= 2:
-        wanted = {name, f"C({name})", f"I({name})"}
-        own = (s for s in sources if all(n in completed.frames[s] for n in columns))
-        if all(wanted.intersection(record.predictors[source]) for source in own):
+        # A column that no formula has needs only to be an auxiliary column.
+        if auxiliary == record.auxiliary:
             return None
-    # Levels that depend on an imputed column must follow its draws, if its chain can compute them.
-    follows = any(imputed in columns for _, imputed in record.cells) and (groups.codes >= 0).all()
-    dates = (kind(completed.column(n, TRIAL)) == "dates" for n in columns)
-    if not follows or any(dates) or not {*columns} <= {*auxiliary, *gaps.in_terms}:
+        return Extras(auxiliary)
+
+    # A number with more than two values enters the models linearly, unless a formula has its
+    # levels. A linear term does not give each subgroup a mean of its own.
+    has_levels = any(name in matrix.levels for matrix in problem.matrices.values())
+    separates_groups = has_levels or len(groups.categories) <= 2
+    if separates_groups and _was_predictor(name, columns, record, completed):
+        return None
+
+    if not _must_follow_draws(groups, columns, auxiliary, record, completed):
         return Extras(auxiliary, groups)
     code = f"Q({name!r})" if is_column else text
     return Extras(auxiliary, read_expression(f"C({code})", completed))
 
 
-def _can_help(name: str, studies: Studies) -> bool:
-    try:
-        _check_column(name, studies)
-    except FusionError:
-        return False
+def _was_predictor(name: str, columns: Sequence[str], record: Imputed, completed: Studies) -> bool:
+    """Say whether a column or expression was a predictor in each imputed study that has it."""
+    spellings = {name, f"C({name})", f"I({name})"}
+    for source in {source for source, _ in record.cells}:
+        has_columns = all(column in completed.frames[source] for column in columns)
+        if has_columns and spellings.isdisjoint(record.predictors[source]):
+            return False
     return True
+
+
+def _must_follow_draws(
+    groups: pd.Categorical,
+    columns: Sequence[str],
+    auxiliary: Sequence[str],
+    record: Imputed,
+    completed: Studies,
+) -> bool:
+    """Say whether the subgroups depend on an imputed column, and the sampler can recompute them."""
+    uses_imputed_column = any(name in columns for _, name in record.cells)
+    if not uses_imputed_column or (groups.codes < 0).any():
+        return False
+    if any(kind(completed.column(name, TRIAL)) == "dates" for name in columns):
+        return False
+    return set(columns) <= {*auxiliary, *record.gaps.in_terms}

@@ -1,10 +1,13 @@
-"""Compute a factor again and again, at the values that an imputation proposes for its columns.
+"""Compute a factor repeatedly, at the values that the imputation proposes for its columns.
 
-Unlike `evaluate`, nothing here refuses. A value that the factor cannot take gives NaN.
+A factor is one expression of a formula, such as `log(x)`, `bs(age, df=4)` or `C(site)`. Unlike
+`formulas.evaluate`, this module raises no error for a value that the factor cannot take. It gives
+NaN, and the sampler then rejects that value.
 """
 
 import re
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,141 +17,217 @@ from surrofuse.formulas.evaluate import Table, compute
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.freeze_aggregates import with_summaries_of
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
+from surrofuse.imputation.sampler.inputs import IDENTITY_POWER, LOG_POWER, ROOT_POWER
 from surrofuse.sources import OBS
 
-Columns = Mapping[str, pd.Series]
+ColumnData = Mapping[str, pd.Series]
+"""A factor's columns by name, all with the same rows."""
 
 END_SHARE = 0.05
-"""Past the data, a tabulated factor continues the slope of this outer share of its range."""
+"""Beyond the data, an interpolated factor keeps the slope of this outer share of its range."""
+
+N_PROBES = 7
+MIN_PROBES = 4
+"""A log or a root is recognised from the factor's values at 7 points. With fewer than 4 distinct
+values, almost any curve could pass through them."""
+
+NUMBER_IN_CODE = re.compile(r"(?<![\w.])\d*\.?\d+(?:[eE][-+]?\d+)?")
+
+
+class PowerTransform(NamedTuple):
+    """The transform log(x + shift) for the power 0, or sqrt(x + shift) for the power 0.5."""
+
+    power: float
+    shift: float
+
+
+IDENTITY = PowerTransform(IDENTITY_POWER, shift=0.0)
 
 
 class NumericFactor:
-    """A factor as columns of numbers, with an indicator for each level but the first.
+    """A factor as numeric predictors, with an indicator for each level but the first.
 
     Parameters
     ----------
     factor : Factor
+        The expression to compute.
     columns : mapping of Series
-        Its columns, on rows in which it has a value. They fix its levels, and any summaries in it.
+        Its columns, in the rows where it has a value. These rows fix its levels, and any summary in
+        it, such as the mean in `I(x - x.mean())`.
+
+    Attributes
+    ----------
+    levels : Index or None
+        The factor's levels, or None if it is numeric.
+    values : array
+        The predictors in the given rows, of shape (rows, predictors).
     """
 
-    def __init__(self, factor: Factor, columns: Columns) -> None:
+    def __init__(self, factor: Factor, columns: ColumnData) -> None:
         self.columns = {name: columns[name].reset_index(drop=True) for name in factor.columns}
+        # A `Table` holds two studies. Which one a row is in does not matter here.
         parts = {name: {OBS: column} for name, column in self.columns.items()}
-        size = len(self.columns[factor.columns[0]])
-        self.factor = with_summaries_of(factor, Table(parts, 0, size))
-        cells, is_label = self._cells(self.columns)
-        self.levels = pd.Index(pd.unique(cells[pd.notna(cells)]), object) if is_label else None
-        self.values = self._coded(cells)
-        """The term's columns, on the rows as they are."""
+        n_rows = len(self.columns[factor.columns[0]])
+        self.factor = with_summaries_of(factor, Table(parts, 0, n_rows))
+        raw, is_categorical = self._compute(self.columns)
+        self.levels = pd.Index(pd.unique(raw[pd.notna(raw)]), object) if is_categorical else None
+        self.values = self._encode(raw)
 
-    def _cells(self, columns: Columns) -> tuple[Array, bool]:
-        with np.errstate(all="ignore"):
-            value = compute(self.factor, dict(columns))
-        data = value.data if isinstance(value, Labels) else value
-        cells = np.asarray(data)
-        declared = isinstance(getattr(data, "dtype", None), pd.CategoricalDtype)
-        return cells, isinstance(value, Labels) or declared or cells.dtype.kind not in "biuf"
-
-    def _coded(self, cells: Array) -> Array:
-        if self.levels is None:
-            return cells.astype(float).reshape(len(cells), -1)
-        codes = self.levels.get_indexer(pd.Index(cells, object))
-        return np.where(
-            codes[:, None] < 0, np.nan, codes[:, None] == np.arange(1, len(self.levels))
-        )
-
-    def at(self, columns: Columns) -> Array:
-        """The term's columns in other rows."""
+    def evaluate(self, columns: ColumnData) -> Array:
+        """Return the predictors at other values, as (rows, predictors), with NaN where it fails."""
+        failed = None
         try:
-            return self._coded(self._cells(columns)[0])
+            raw, _ = self._compute(columns)
+            return self._encode(raw)
         except MissingInComparisonError as error:
-            usable = ~error.rows
-        except Exception:  # such as a spline's, for a value outside its bounds
-            usable = np.array(False)
-        values = np.full((len(columns[self.factor.columns[0]]), self.values.shape[1]), np.nan)
-        if usable.shape == values.shape[:1] and usable.any():
-            values[usable] = self.at(_rows_of(columns, usable))
+            failed = error.rows
+        except Exception:
+            # A spline, for example, raises an error for a value outside its bounds. Such an error
+            # does not say which rows caused it, so they all get NaN.
+            pass
+        n_rows = len(columns[self.factor.columns[0]])
+        values = np.full((n_rows, self.values.shape[1]), np.nan)
+        if failed is not None and failed.shape == (n_rows,) and not failed.all():
+            values[~failed] = self.evaluate(_take_rows(columns, ~failed))
         return values
 
     @property
     def is_rowwise(self) -> bool:
-        """Whether a row's value is the same whichever other rows it is computed with."""
-        return self.factor.rowwise or all(
-            np.allclose(self.at(_rows_of(self.columns, part)), self.values[part], equal_nan=True)
-            for part in (slice(5), slice(-50, None))
-        )
+        """Whether a row's value is the same whichever other rows it is computed with.
 
-    def tabulated(self, keys: Array) -> Callable[[Array], Array]:
-        """A factor of one column, by interpolation between its rows, whose numbers are `keys`.
-
-        That fixes a spline's knots, or a centre, where the rows have them.
+        Unless the code shows this, it is tested by computing two small sets of rows on their own.
         """
-        knots, first = np.unique(keys, return_index=True)
-        table = self.values[first]
+        if self.factor.rowwise:
+            return True
+        for rows in (slice(5), slice(-50, None)):
+            computed_alone = self.evaluate(_take_rows(self.columns, rows))
+            if not np.allclose(computed_alone, self.values[rows], equal_nan=True):
+                return False
+        return True
 
-        def between(wanted: Array) -> Array:
-            values = np.empty((len(wanted), table.shape[1]))
-            for j, column in enumerate(table.T):
-                values[:, j] = np.interp(wanted, knots, column)
+    def interpolator(self, numbers: Array) -> Callable[[Array], Array]:
+        """Return a function that computes a factor of one column by linear interpolation.
+
+        `numbers` holds the column's value or label code in each given row. The function maps m such
+        numbers to predictors of shape (m, predictors). Unlike the factor's code, it keeps a
+        spline's knots, or a centre, where the given rows put them.
+        """
+        grid, first_rows = np.unique(numbers, return_index=True)
+        table = self.values[first_rows]
+        slope_below, slope_above = self._outward_slopes(grid, table)
+
+        def predictors_at(points: Array) -> Array:
+            """Interpolate within the data, and extrapolate linearly beyond it."""
+            values = _interpolate(points, grid, table)
+            below = points < grid[0]
+            values[below] += (grid[0] - points[below, None]) * slope_below
+            above = points > grid[-1]
+            values[above] += (points[above, None] - grid[-1]) * slope_above
             return values
 
-        reach = END_SHARE * (knots[-1] - knots[0]) or 1.0
-        inner = between(np.array([knots[0] + reach, knots[-1] - reach]))
-        slopes = (table[[0, -1]] - inner) / reach * (self.levels is None)
-        for side, end in enumerate((knots[0] - reach / END_SHARE, knots[-1] + reach / END_SHARE)):
-            if not self._can_take(end):
-                slopes[side] = np.nan
+        return predictors_at
 
-        def look_up(wanted: Array) -> Array:
-            values = between(wanted)
-            for slope, beyond in zip(slopes, (knots[0] - wanted, wanted - knots[-1]), strict=True):
-                values[beyond > 0] += beyond[beyond > 0, None] * slope
-            return values
+    def power_transform(self, name: str) -> PowerTransform | None:
+        """Return the log or the root of a column in which the factor is linear, if there is one.
 
-        return look_up
-
-    def _can_take(self, number: float) -> bool:
-        [(name, column)] = self.columns.items()
-        if column.dtype.kind != "f":
-            return False
-        longer = pd.Series(np.append(column, number), name=name)
-        try:
-            cells = self._cells({name: longer})[0][-1:]
-        except Exception:
-            return False
-        return bool(np.isfinite(cells).all() if cells.dtype.kind == "f" else pd.notna(cells).all())
-
-    def transform_of(self, name: str) -> tuple[float, float] | None:
-        """The power (0 for a log) and the shift, if the factor is linear in such a transform."""
+        The test is numerical, so it also recognises `log10(x)` or `log(x / baseline)`.
+        """
         column = self.columns[name]
         if self.factor.bare or self.levels is not None or self.values.shape[1] != 1:
             return None
         if column.dtype.kind != "f" or not np.isfinite(column).all():
             return None
-        distinct, first = np.unique(column, return_index=True)
-        probes = first[np.unique(np.linspace(0, len(first) - 1, 7).astype(int))]
-        if len(probes) < 4:  # any curve could pass through fewer
+        distinct, first_rows = np.unique(column, return_index=True)
+        evenly_spaced = np.unique(np.linspace(0, len(distinct) - 1, N_PROBES).astype(int))
+        probe_rows = first_rows[evenly_spaced]
+        if len(probe_rows) < MIN_PROBES:
             return None
-        numbers, values = column.to_numpy()[probes], self.values[probes, 0]
+
+        x = column.to_numpy()[probe_rows]
+        y = self.values[probe_rows, 0]
         if len(self.columns) > 1:
-            others = _rows_of(self.columns, np.zeros(len(probes), dtype=int))
-            values = self.at({**others, name: pd.Series(numbers, name=name)})[:, 0]
-        if not np.isfinite(values).all() or _is_linear(values, numbers):
+            # The other columns are held at their values in the first row.
+            held_fixed = _take_rows(self.columns, np.zeros(len(x), dtype=int))
+            y = self.evaluate({**held_fixed, name: pd.Series(x, name=name)})[:, 0]
+        if not np.isfinite(y).all() or _is_linear(y, x):
             return None
-        written = map(float, re.findall(r"(?<![\w.])\d*\.?\d+(?:[eE][-+]?\d+)?", self.factor.code))
-        for shift in (0.0, 1.0, *self.factor.constants, *written):
-            if distinct[0] + shift > 0 and _is_linear(values, np.log(numbers + shift)):
-                return 0.0, shift
-            if distinct[0] + shift >= 0 and _is_linear(values, np.sqrt(numbers + shift)):
-                return 0.5, shift
+
+        written_numbers = [float(text) for text in NUMBER_IN_CODE.findall(self.factor.code)]
+        for shift in (0.0, 1.0, *self.factor.constants, *written_numbers):
+            if distinct[0] + shift > 0 and _is_linear(y, np.log(x + shift)):
+                return PowerTransform(LOG_POWER, shift)
+            if distinct[0] + shift >= 0 and _is_linear(y, np.sqrt(x + shift)):
+                return PowerTransform(ROOT_POWER, shift)
         return None
 
+    def _compute(self, columns: ColumnData) -> tuple[Array, bool]:
+        """Run the factor's code. Return its raw values, and whether they are categorical."""
+        with np.errstate(all="ignore"):
+            result = compute(self.factor, dict(columns))
+        if isinstance(result, Labels):
+            return np.asarray(result.data), True
+        raw = np.asarray(result)
+        is_declared_categorical = isinstance(getattr(result, "dtype", None), pd.CategoricalDtype)
+        return raw, is_declared_categorical or raw.dtype.kind not in "biuf"
 
-def _is_linear(values: Array, numbers: Array) -> bool:
-    y, x = values - values.mean(), numbers - numbers.mean()
+    def _encode(self, raw: Array) -> Array:
+        """Convert raw values to floats of shape (rows, predictors). A new level gives NaN."""
+        if self.levels is None:
+            return raw.astype(float).reshape(len(raw), -1)
+        codes = self.levels.get_indexer(pd.Index(raw, object))[:, None]
+        indicators = codes == np.arange(1, len(self.levels))
+        return np.where(codes < 0, np.nan, indicators)
+
+    def _outward_slopes(self, grid: Array, table: Array) -> Array:
+        """Return the slopes with which to extrapolate below and above `grid`, as (2, predictors).
+
+        A slope is NaN if the factor cannot be computed far out on that side. That keeps the imputed
+        values from passing the data there.
+        """
+        end_width = END_SHARE * (grid[-1] - grid[0])
+        if end_width == 0:
+            end_width = 1.0
+        inner = _interpolate(np.array([grid[0] + end_width, grid[-1] - end_width]), grid, table)
+        slopes = (table[[0, -1]] - inner) / end_width
+        if self.levels is not None:
+            slopes *= 0  # The outermost level continues.
+        whole_range = end_width / END_SHARE
+        if not self._can_take(grid[0] - whole_range):
+            slopes[0] = np.nan
+        if not self._can_take(grid[-1] + whole_range):
+            slopes[1] = np.nan
+        return slopes
+
+    def _can_take(self, number: float) -> bool:
+        """Say whether a factor of one column has a value at a number that is added to its data."""
+        [(name, column)] = self.columns.items()
+        if column.dtype.kind != "f":
+            return False
+        extended = pd.Series(np.append(column, number), name=name)
+        try:
+            raw, _ = self._compute({name: extended})
+            last = raw[-1:]
+        except Exception:
+            return False
+        if last.dtype.kind == "f":
+            return bool(np.isfinite(last).all())
+        return bool(pd.notna(last).all())
+
+
+def _interpolate(points: Array, grid: Array, table: Array) -> Array:
+    """Interpolate a table of shape (grid, predictors) linearly, to give (points, predictors)."""
+    values = np.empty((len(points), table.shape[1]))
+    for j, predictor in enumerate(table.T):
+        values[:, j] = np.interp(points, grid, predictor)
+    return values
+
+
+def _is_linear(y: Array, x: Array) -> bool:
+    """Say whether the squared correlation of two vectors is 1, up to rounding error."""
+    y = y - y.mean()
+    x = x - x.mean()
     return bool((x @ y) ** 2 >= (1 - 1e-12) * (x @ x) * (y @ y))
 
 
-def _rows_of(columns: Columns, rows: Array | slice) -> dict[str, pd.Series]:
+def _take_rows(columns: ColumnData, rows: Array | slice) -> dict[str, pd.Series]:
     return {name: column.iloc[rows].reset_index(drop=True) for name, column in columns.items()}

@@ -1,10 +1,15 @@
-"""Which cells `missing="impute"` fills, and the frames once they are filled."""
+"""Find the cells that `missing="impute"` must fill in, and put imputed values into the frames.
+
+A source is one of the two studies: the trial or the observational study. A factor is one Python
+expression of a formula, such as `log(x)`, and a term is a product of factors. A doubt is a warning
+that is kept as data until the fit reports it.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,27 +31,41 @@ from surrofuse.reading.read_problem import read_needs, read_problem
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import SOURCES
 
-Cells = Mapping[tuple[str, str], Array]
-"""Flags for some of a frame's rows, by source and column."""
-Drawn = Mapping[tuple[str, str], Array]
-"""What goes in such cells: floats, or as integers the rows whose values they take."""
-Terms = Mapping[Term, tuple[str, ...]]
-"""The terms of the formulas, with the sources that each is read from."""
+MissingCells = Mapping[tuple[str, str], Array]
+"""For each source and column name, flags for the rows of the frame that are to be imputed."""
+
+CellValues = Mapping[tuple[str, str], Array]
+"""For each source and column name, what goes into those rows. Floats are the values themselves.
+Integers, which are used for labels, are the positions of the rows whose values are to be copied."""
+
+TermSources = Mapping[Term, tuple[str, ...]]
+"""The terms of all the formulas, each with the sources in which it is evaluated."""
+
+
+class AnalysisNeeds(NamedTuple):
+    """The rows and the terms that an analysis uses."""
+
+    rows: SelectedRows
+    terms: TermSources
+    outcome: Factor | None
+    """The left-hand side of the outcome formula, or None if the outcome is censored."""
 
 
 @dataclass(frozen=True)
 class Gaps:
-    """An analysis of incomplete frames: what it must fill in, and how to read them afterwards."""
+    """An analysis of incomplete frames: the cells to impute, and how to read completed frames."""
 
     studies: Studies
-    """The studies as they were given, with their blanks."""
+    """The studies as they were given, with their missing values."""
     formulas: Mapping[Nuisance, Any]
+    """Each nuisance model's formula, as the user gave it."""
     options: Options
     quantities: type
-    cells: Cells
+    cells: MissingCells
     n_incomplete: int
-    """The rows that have a cell to impute."""
+    """The number of rows that have a cell to impute."""
     n_rows: int
+    """The number of analysed rows in both studies."""
     in_terms: frozenset[str]
     """The columns that the formulas' terms use."""
     roles: frozenset[Any]
@@ -55,156 +74,256 @@ class Gaps:
 
     @property
     def columns(self) -> frozenset[str]:
-        """All that the analysis reads."""
+        """All the columns that the analysis reads."""
         return self.in_terms | self.roles
 
     def read(self, studies: Studies) -> Problem:
-        """The problem on completed frames."""
+        """Build the analysis's matrices from completed frames."""
         return read_problem(studies, self.formulas, self.options, self.quantities)
 
-    def needs(self) -> tuple[SelectedRows, Terms, Factor | None]:
-        """The rows that are analysed, the terms, and the outcome unless it is censored."""
+    def analysis_needs(self) -> AnalysisNeeds:
+        """Read the analysed rows and the terms afresh, so that the caller may change them."""
         rows, formulas, _ = read_needs(self.studies, self.formulas, self.options)
-        return rows, *_terms_of(formulas)
+        return AnalysisNeeds(rows, _collect_terms(formulas), _uncensored_outcome(formulas))
 
 
 @dataclass(frozen=True)
 class Imputed:
-    """The record of what `missing="impute"` did, which the fits to its completed data share."""
+    """The record of what `missing="impute"` did. All the fits to the completed data share it."""
 
     gaps: Gaps
-    drawn: Drawn
-    """With a row for each imputation."""
+    drawn: CellValues
+    """The imputed values. Each array has the shape (imputations, missing cells)."""
     predictors: Mapping[str, tuple[str, ...]]
-    """The terms and columns that the imputation models had, by source."""
+    """For each source, the names of the imputation models' predictors."""
     auxiliary: tuple[str, ...]
+    """The columns that the imputation was given in addition to the formulas."""
     sweeps: int
-    """The most that any chain ran. It is 1 for a monotone pattern, whose draws are exact."""
+    """The length of the longest chain. It is 1 for a monotone pattern, whose draws are exact."""
     settled: bool
+    """Whether all the chains converged."""
     shared_arms: tuple[str, ...]
     """The sources whose arms were too small for imputation models of their own."""
     doubts: tuple[Doubt, ...]
-    """About the imputing itself."""
+    """The warnings about the imputation itself."""
     term_names: frozenset[str] = frozenset()
-    """Those of `predictors` that are terms or columns, and not phrases such as "the outcome"."""
+    """The `predictors` that are terms or columns, and not phrases such as "the outcome"."""
 
     @property
-    def cells(self) -> Cells:
-        """The cells that were filled."""
+    def cells(self) -> MissingCells:
+        """The cells that were imputed."""
         return self.gaps.cells
 
     @property
     def given(self) -> Studies:
-        """The frames with their blanks."""
+        """The studies as they were given, with their missing values."""
         return self.gaps.studies
 
     @property
     def counts(self) -> dict[tuple[str, str], int]:
-        """How many cells were filled, by source and column."""
+        """The number of imputed cells, by source and column."""
         return {key: int(flags.sum()) for key, flags in self.cells.items()}
 
     def completed(self, k: int, only: str | None = None) -> Studies:
-        """The frames with the k-th imputation in them, or in that of `only` one source."""
-        drawn = {key: each[k] for key, each in self.drawn.items() if only in (None, key[0])}
-        return filled(self.given, self.cells, drawn)
+        """Return the studies with the k-th imputation filled in, in both sources or `only` one."""
+        values = {}
+        for (source, name), imputations in self.drawn.items():
+            if only is None or source == only:
+                values[source, name] = imputations[k]
+        return fill_studies(self.given, self.cells, values)
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = self.given.keeping({*self.gaps.columns, *self.auxiliary})
-        if (name := kept.cluster) and name not in self.given.keeping(self.gaps.in_terms).names:
-            # The labels of many clusters may identify patients, and numbers serve as well.
-            codes = kept.cluster_codes()
-            numbers = np.split(np.where(codes < 0, np.nan, codes), kept.sizes[:1])
-            frames = zip(SOURCES, numbers, strict=True)
-            kept = replace(kept, frames={s: kept.frames[s].assign(**{name: n}) for s, n in frames})
-        return vars(self) | {"gaps": replace(self.gaps, studies=kept)}
+        """Pickle the record without the unused columns and labels that may identify patients."""
+        studies = self.given.keeping({*self.gaps.columns, *self.auxiliary})
+        cluster = studies.cluster
+        if cluster and cluster not in self.given.keeping(self.gaps.in_terms).names:
+            studies = _with_numbered_clusters(studies, cluster)
+        return vars(self) | {"gaps": replace(self.gaps, studies=studies)}
+
+
+def _with_numbered_clusters(studies: Studies, cluster: str) -> Studies:
+    """Replace the clusters' labels, which may identify patients, by numbers that serve as well."""
+    codes = studies.cluster_codes()
+    numbers = np.where(codes < 0, np.nan, codes)
+    frames = {}
+    for source, part in zip(SOURCES, np.split(numbers, studies.sizes[:1]), strict=True):
+        frames[source] = studies.frames[source].assign(**{cluster: part})
+    return replace(studies, frames=frames)
 
 
 def find_gaps(
     studies: Studies, texts: Mapping[Nuisance, Any], options: Options, quantities: type
 ) -> Gaps:
-    """Find the blanks of the covariates and surrogates, and refuse any that cannot be imputed."""
-    texts = {n: ScopedText.capture(t) if isinstance(t, str) else t for n, t in texts.items()}
+    """Find the missing covariates and surrogates, and raise an error if they cannot be imputed.
+
+    `texts` holds each nuisance model's formula, with the outcome formula first.
+    """
+    texts = _capture_scopes(texts)
     rows, formulas, outcome_columns = read_needs(studies, texts, options)
-    terms, outcome = _terms_of(formulas)
-    factors = [*(factor for term in terms for factor in term), *filter(None, [outcome])]
-    never = {studies.treatment, studies.cluster, studies.weights, options.known_propensity}
-    never |= {*outcome_columns}
-    cells, doubts = {}, list[Doubt]()
+    factors = [factor for term in _collect_terms(formulas) for factor in term]
+    outcome = _uncensored_outcome(formulas)
+    if outcome is not None:
+        factors.append(outcome)
+    survival_factors = [factor for formula in formulas.values() for factor in formula.survival]
+    never_imputed = {studies.treatment, studies.cluster, studies.weights, options.known_propensity}
+    never_imputed.update(outcome_columns)
+
+    doubts = []
     early_deaths = find_early_deaths(rows, next(iter(formulas.values())), texts, options)
     if early_deaths is not None:
         doubts.append(early_deaths.as_doubt())
     doubts += flag_doubts(rows, formulas.values(), "impute")
-    for name in dict.fromkeys(name for factor in factors for name in factor.columns):
-        if name in never:
+
+    cells = {}
+    in_terms = column_names(factors)
+    for name in in_terms:
+        if name in never_imputed:
             continue
-        parts = {s: column[exists(rows, name, s)] for s, column in rows.columns[name].items()}
-        blank = {s: unusable(rows.columns[name][s]) & exists(rows, name, s) for s in parts}
-        if not any(flags.any() for flags in blank.values()):
-            continue
-        # A fault is refused now, while its count is of the user's own cells.
-        stack(name, parts, as_labels=all(name in f.labels for f in factors if name in f.columns))
-        for source, flags in blank.items():
-            if flags.any() and rows.needs(name, source) and can_be_modelled(parts[source]):
-                cells[source, name] = flags
-                doubts += _check_gaps(rows, options, source, name, flags)
-    by_source = ([flags for (own, _), flags in cells.items() if own == s] for s in SOURCES)
-    incomplete = sum(int(np.any(flags, axis=0).sum()) for flags in by_source)
-    times = [factor for formula in formulas.values() for factor in formula.survival]
-    used = {name for factor in [*factors, *times] for name in factor.namespace}
-    size, columns = sum(map(rows.size, SOURCES)), frozenset(n for f in factors for n in f.columns)
-    texts = {n: t.keeping(used) if isinstance(t, ScopedText) else t for n, t in texts.items()}
-    roles = frozenset(never).union(*(factor.columns for factor in times)) - (columns - never)
+        for source, missing in _cells_to_impute(rows, name, factors).items():
+            cells[source, name] = missing
+            doubts += _check_share_missing(rows, options, source, name, missing)
+
+    only_in_survival = set(column_names(survival_factors)) - set(in_terms)
     return Gaps(
-        studies, texts, options, quantities, cells, incomplete, size, columns, roles, tuple(doubts)
+        studies=studies,
+        formulas=_trim_scopes(texts, [*factors, *survival_factors]),
+        options=options,
+        quantities=quantities,
+        cells=cells,
+        n_incomplete=_count_incomplete_rows(cells),
+        n_rows=sum(rows.size(source) for source in SOURCES),
+        in_terms=frozenset(in_terms),
+        roles=frozenset(never_imputed | only_in_survival),
+        doubts=tuple(doubts),
     )
 
 
-def _terms_of(formulas: Mapping[Nuisance, Formula]) -> tuple[Terms, Factor | None]:
+def column_names(factors: Iterable[Factor]) -> list[str]:
+    """List the columns that some factors use, each once, in order of first use."""
+    return list(dict.fromkeys(name for factor in factors for name in factor.columns))
+
+
+def _capture_scopes(texts: Mapping[Nuisance, Any]) -> dict[Nuisance, Any]:
+    """Attach the caller's variables to each formula, which is read again for each imputation."""
+    captured = dict(texts)
+    for nuisance, text in texts.items():
+        if isinstance(text, str):
+            captured[nuisance] = ScopedText.capture(text)
+    return captured
+
+
+def _trim_scopes(texts: Mapping[Nuisance, Any], factors: Iterable[Factor]) -> dict[Nuisance, Any]:
+    """Remove from each formula's scope the caller's data that none of the factors uses."""
+    used = {name for factor in factors for name in factor.namespace}
+    trimmed = dict(texts)
+    for nuisance, text in texts.items():
+        if isinstance(text, ScopedText):
+            trimmed[nuisance] = text.keeping(used)
+    return trimmed
+
+
+def _collect_terms(formulas: Mapping[Nuisance, Formula]) -> TermSources:
+    """Return all the formulas' terms except the intercept, each with the sources that need it."""
     terms: dict[Term, tuple[str, ...]] = {}
     for nuisance, formula in formulas.items():
-        for term in filter(None, formula.terms):
-            known = {*terms.get(term, ()), *sources_of(nuisance)}
-            terms[term] = tuple(source for source in SOURCES if source in known)
-    main = next(iter(formulas.values()))
-    return terms, None if main.survival else main.left[0][0]
+        for term in formula.terms:
+            if term:
+                needed_in = {*terms.get(term, ()), *sources_of(nuisance)}
+                terms[term] = tuple(source for source in SOURCES if source in needed_in)
+    return terms
 
 
-def _check_gaps(
-    rows: SelectedRows, options: Options, source: str, name: str, gaps: Array
-) -> Iterator[Doubt]:
+def _uncensored_outcome(formulas: Mapping[Nuisance, Formula]) -> Factor | None:
+    """Return the left-hand side of the outcome formula, or None if the outcome is censored."""
+    outcome_formula = next(iter(formulas.values()))
+    if outcome_formula.survival:
+        return None
+    return outcome_formula.left[0][0]
+
+
+def _cells_to_impute(rows: SelectedRows, name: str, factors: Sequence[Factor]) -> dict[str, Array]:
+    """Flag the rows in which a column is to be imputed, for each source that has such rows.
+
+    A column is not imputed if it holds dates or identifiers, or if all its terms handle missing
+    values themselves, as `x.fillna(0)` does.
+    """
+    analysed = {}
+    missing = {}
+    for source, column in rows.columns[name].items():
+        applies = exists(rows, name, source)
+        analysed[source] = column[applies]
+        flags = unusable(column) & applies
+        if flags.any():
+            missing[source] = flags
+    if not missing:
+        return {}
+
+    # Stacking raises an error for badly coded values. It is done before any cell is filled in, so
+    # that the message counts only the user's own cells.
+    only_as_labels = all(name in factor.labels for factor in factors if name in factor.columns)
+    stack(name, analysed, as_labels=only_as_labels)
+    return {
+        source: flags
+        for source, flags in missing.items()
+        if rows.needs(name, source) and can_be_modelled(analysed[source])
+    }
+
+
+def _check_share_missing(
+    rows: SelectedRows, options: Options, source: str, name: str, missing: Array
+) -> list[Doubt]:
+    """Raise an error if an arm lacks a column entirely, and warn if it lacks more than half."""
     if name in rows.studies.surrogates:
         rows = rows.with_outcome()  # No model uses the surrogates of a row without an outcome.
-    for arm, own in arms_of(rows, source, options).items():
-        missing, size = gaps[own].sum(), exists(rows, name, source)[own].sum()
-        side = "" if arm is None else f"{ARM_NAMES[arm]} arm of the "
+    doubts = []
+    for arm, arm_rows in arms_of(rows, source, options).items():
+        n_missing = missing[arm_rows].sum()
+        n_rows = exists(rows, name, source)[arm_rows].sum()
+        arm_phrase = "" if arm is None else f"{ARM_NAMES[arm]} arm of the "
         start = (
-            f"Column {name!r} is missing in {missing:,} of the {count(size, 'row')} of the "
-            f"{side}{SOURCE_NAMES[source]} frame"
+            f"Column {name!r} is missing in {n_missing:,} of the {count(n_rows, 'row')} of the "
+            f"{arm_phrase}{SOURCE_NAMES[source]} frame"
         )
-        if missing == size > 0:
+        if n_rows > 0 and n_missing == n_rows:
             raise FusionError(
                 f"{start}, so there is nothing to impute it from. Fill it in, or remove its terms."
             )
-        if 2 * missing > size:
+        if 2 * n_missing > n_rows:
             text = f"{start}. The estimate then rests heavily on the imputation model."
-            yield Doubt(InputWarning, "mostly missing", (name, source), text)
+            doubts.append(Doubt(InputWarning, "mostly missing", (name, source), text))
+    return doubts
 
 
-def filled(studies: Studies, cells: Cells, drawn: Drawn) -> Studies:
-    """The frames with a draw in them. Other columns are shared, and none is changed."""
+def _count_incomplete_rows(cells: MissingCells) -> int:
+    """Count the rows of both studies that have at least one cell to impute."""
+    total = 0
+    for source in SOURCES:
+        columns = [flags for (cell_source, _), flags in cells.items() if cell_source == source]
+        total += int(np.any(columns, axis=0).sum())
+    return total
+
+
+def fill_studies(studies: Studies, cells: MissingCells, values: CellValues) -> Studies:
+    """Return the studies with one set of values filled in. The original frames do not change.
+
+    The new frames share their other columns with the original frames.
+    """
     frames = {source: frame.copy(deep=False) for source, frame in studies.frames.items()}
-    for (source, name), values in drawn.items():
-        column = filled_column(studies.column(name, source), cells[source, name], values)
+    for (source, name), cell_values in values.items():
+        column = fill_column(studies.column(name, source), cells[source, name], cell_values)
         frames[source][name] = column.array
     return replace(studies, frames=frames)
 
 
-def filled_column(column: pd.Series, gaps: Array, values: Array) -> pd.Series:
-    """A copy with floats in its gaps, or with the values of the rows that integers point to."""
+def fill_column(column: pd.Series, missing: Array, values: Array) -> pd.Series:
+    """Return a copy of a column in which the `missing` rows are filled in.
+
+    Float `values` are used as they are. Integers are the positions of the rows to copy from.
+    """
     if values.dtype.kind == "f":
         numbers = column.to_numpy(dtype=float, copy=True)
-        numbers[gaps] = values
+        numbers[missing] = values
         return pd.Series(numbers, name=column.name, copy=False)
-    rows = np.arange(len(column))
-    rows[gaps] = values
-    return column.take(rows).reset_index(drop=True)
+    positions = np.arange(len(column))
+    positions[missing] = values
+    return column.take(positions).reset_index(drop=True)

@@ -1,110 +1,172 @@
-"""What the observed values say of the form that a column's imputation model needs.
+"""Choose the form of the imputation models from the observed values, before any chain starts.
 
 The formulas say how the outcome depends on a surrogate, but not how the surrogate depends on the
-covariates. So that is read from the data, before any chain starts.
+covariates. Three choices are therefore made from the data: which squares and products to add as
+predictors, the order of a categorical column's levels, and whether the two arms of a cluster share
+a random intercept.
 """
 
 import itertools
+import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
 
 from surrofuse.arrays import Array, Index
-from surrofuse.imputation.sampler.inputs import Incomplete
+from surrofuse.imputation.sampler.inputs import IncompleteVariable
 from surrofuse.imputation.sampler.predictor_matrix import independent_columns
 
-CURVED = 0.002
-"""The chance that a linear column is given any product. One that is missed at this level biases an
-estimate by a fraction of its standard error, and a needless one only adds noise."""
-MOST_PRODUCTS, MOST_CELLS = 6, 4_000_000
-"""To add for one column; and rows times candidates to search, past which the rows are thinned."""
-ROWS_A_PRODUCT = 20
-"""A score statistic from fewer rows than this, or than this for each predictor, is not normal."""
-HETEROGENEOUS = 0.1
-"""Lax, because to miss clusters that differ in their effect would make the interval too short."""
+PRODUCT_SIGNIFICANCE = 0.002
+"""The probability that a column with a linear mean is given any product. A product that is missed
+at this level biases an estimate by a fraction of its standard error. A needless one adds noise."""
+
+MAX_PRODUCTS = 6
+"""The most products that one incomplete column can add."""
+
+MAX_SEARCH_CELLS = 4_000_000
+"""If rows times candidate products exceeds this number, the search uses only every k-th row."""
+
+MIN_ROWS_PER_PREDICTOR = 20
+"""With fewer rows for each predictor, a score statistic is not approximately normal."""
+
+INTERACTION_SIGNIFICANCE = 0.1
+"""The level is lax, because overlooking clusters that differ in their treatment effect would make
+the confidence interval too short."""
+
+Pair = tuple[int, int]
+"""The positions of the two predictors in a product. They are equal for a square."""
 
 
-def needed_products(complete: Array, variables: tuple[Incomplete, ...]) -> Array:
-    """The squares and products of the complete predictors on which some column clearly depends.
+def select_products(complete: Array, variables: Sequence[IncompleteVariable]) -> Array:
+    """Return the squares and products of complete predictors on which a variable clearly depends.
 
-    A subgroup's own slope is one such product. They are chosen one by one, by robust score tests.
+    A subgroup's own slope is one such product. `complete` has the shape (rows, predictors), with
+    the intercept first. The result has the shape (rows, selected products).
     """
     x = complete[:, independent_columns(complete)][:, 1:]
     x = (x - x.mean(axis=0)) / x.std(axis=0)
-    pairs = list(itertools.combinations_with_replacement(range(x.shape[1]), 2))
-    chosen: list[tuple[int, int]] = []
-    for variable in variables if pairs else ():
+    n_predictors = x.shape[1]
+    pairs = list(itertools.combinations_with_replacement(range(n_predictors), 2))
+    if not pairs:
+        return _products(x, [])
+
+    selected: set[Pair] = set()
+    for variable in variables:
         rows = np.flatnonzero(variable.observed)
-        rows = rows[:: -(-len(rows) * len(pairs) // MOST_CELLS)]
-        if variable.is_amount and len(rows) >= ROWS_A_PRODUCT * (x.shape[1] + 1):
-            y = variable.start[rows]
-            y = y if variable.scale is None else variable.scale.forward(y)
-            chosen += _selected(x[rows], y, pairs) if np.isfinite(y).all() else []
-    return _products(x, sorted(set(chosen)))
+        stride = math.ceil(len(rows) * len(pairs) / MAX_SEARCH_CELLS)
+        rows = rows[::stride]
+        if not variable.is_numeric or len(rows) < MIN_ROWS_PER_PREDICTOR * (n_predictors + 1):
+            continue
+        y = variable.start[rows]
+        if variable.scale is not None:
+            y = variable.scale.transform(y)
+        if np.isfinite(y).all():
+            selected.update(_forward_selection(x[rows], y, pairs))
+    return _products(x, sorted(selected))
 
 
-def _products(x: Array, pairs: list[tuple[int, int]]) -> Array:
+def _products(x: Array, pairs: Sequence[Pair]) -> Array:
+    """Multiply pairs of the columns of (rows, predictors), to give (rows, pairs)."""
     first, second = np.array(pairs, dtype=int).reshape(-1, 2).T
     return np.asarray(x[:, first] * x[:, second])
 
 
-def _selected(x: Array, y: Array, pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    basis, chosen = np.linalg.qr(np.c_[np.ones(len(x)), x])[0], []
-    candidates, limit = _products(x, pairs), special.ndtri(CURVED / 2 / len(pairs)) ** 2
-    least, residual = 1e-9 * (candidates**2).sum(axis=0), (y - y.mean()) / (y.std() or 1)
-    for _ in range(MOST_PRODUCTS):
+def _forward_selection(x: Array, y: Array, pairs: Sequence[Pair]) -> list[Pair]:
+    """Add products to the linear regression of y on x, one at a time, by robust score tests.
+
+    With the residual r, and a candidate product c from which the model so far has been projected
+    out, the statistic is (Σ r·c)² / Σ r²·c². Its critical value has a Bonferroni correction.
+    """
+    critical_value = special.ndtri(PRODUCT_SIGNIFICANCE / 2 / len(pairs)) ** 2
+    # This is an orthonormal basis of the predictors that have not been projected out yet.
+    basis, _ = np.linalg.qr(np.column_stack([np.ones(len(x)), x]))
+    candidates = _products(x, pairs)
+    min_sum_of_squares = 1e-9 * (candidates**2).sum(axis=0)
+    residual = y - y.mean()
+    if y.std() > 0:
+        residual = residual / y.std()
+
+    selected = []
+    for _ in range(MAX_PRODUCTS):
         candidates = candidates - basis @ (basis.T @ candidates)
         residual = residual - basis @ (basis.T @ residual)
         squares = candidates**2
-        # The robust variance is too small for a product that only a few rows have.
-        variance = np.maximum(residual**2 @ squares, np.mean(residual**2) * squares.sum(axis=0))
-        usable = (squares.sum(axis=0) > least) & (variance > 1e-12)
-        statistics = (residual @ candidates) ** 2 / np.where(usable, variance, np.inf)
-        if statistics[best := int(statistics.argmax())] < limit:
+        sum_of_squares = squares.sum(axis=0)
+        # The robust variance is too small for a product that only a few rows have, so the usual
+        # variance is a lower limit.
+        variance = np.maximum(residual**2 @ squares, np.mean(residual**2) * sum_of_squares)
+        testable = (sum_of_squares > min_sum_of_squares) & (variance > 1e-12)
+        statistics = (residual @ candidates) ** 2 / np.where(testable, variance, np.inf)
+        best = int(statistics.argmax())
+        if statistics[best] < critical_value:
             break
-        chosen.append(pairs[best])
+        selected.append(pairs[best])
         basis = candidates[:, [best]] / np.linalg.norm(candidates[:, best])
-    return chosen
+    return selected
 
 
-def level_order(variable: Incomplete, complete: Array) -> Array:
-    """A column's levels in the order in which its logistic regressions are to take them.
+def order_levels(variable: IncompleteVariable, complete: Array) -> Array:
+    """Return a categorical variable's levels in the order for its logistic regressions.
 
-    Each tests one level against the later ones. A level that lay between those would be most likely
-    at middling values of a predictor, which no logistic curve can show. So numbers go by size, and
-    labels along the direction in which their rows' predictors differ most.
+    Each regression compares one level with all the later ones. A level that lay between those would
+    be most likely at middle values of a predictor, which no logistic curve can show. So numbers are
+    ordered by size, and labels along the direction in which their rows' predictors differ most. The
+    order begins at the end whose level is more common. `complete` has the shape (rows, predictors).
     """
     values = variable.start[variable.observed]
-    levels, place, sizes = np.unique(values, return_inverse=True, return_counts=True)
-    order, x = np.arange(len(levels)), complete[variable.observed]
-    if not variable.is_amount and len(levels) > 2:
-        x = (x - x.mean(axis=0)) / np.where(x.std(axis=0) > 0, x.std(axis=0), np.inf)
-        means = np.array([x[place == k].mean(axis=0) for k in order])
-        direction = np.linalg.svd(means * np.sqrt(sizes)[:, None], full_matrices=False)[2][0]
-        order = np.lexsort((-sizes, (means @ direction).round(9)))
-    return np.asarray(levels[order if sizes[order[0]] >= sizes[order[-1]] else order[::-1]])
+    levels, row_level, sizes = np.unique(values, return_inverse=True, return_counts=True)
+    order = np.arange(len(levels))
+    if not variable.is_numeric and len(levels) > 2:
+        positions = _level_positions(complete[variable.observed], row_level, sizes)
+        # Among levels at the same position, the more common level comes first.
+        order = np.lexsort((-sizes, positions.round(9)))
+    if sizes[order[0]] < sizes[order[-1]]:
+        order = order[::-1]
+    return np.asarray(levels[order])
 
 
-def arms_share_clusters(values: Array, observed: Array, cluster: Index, arm: Array) -> bool:
-    """Whether a cluster seems to move a column alike in both arms, by the F test of their product.
+def _level_positions(x: Array, row_level: Index, sizes: Array) -> Array:
+    """Return each level's score on the first principal component of the levels' mean predictors."""
+    sd = x.std(axis=0)
+    x = (x - x.mean(axis=0)) / np.where(sd > 0, sd, np.inf)
+    means = np.array([x[row_level == level].mean(axis=0) for level in range(len(sizes))])
+    _, _, directions = np.linalg.svd(means * np.sqrt(sizes)[:, None], full_matrices=False)
+    return np.asarray(means @ directions[0])
 
-    Clusters with nothing observed must then draw one effect. One for each arm would add noise that
-    randomizing within clusters had removed.
+
+def arms_share_cluster_effects(values: Array, observed: Array, cluster: Index, arm: Array) -> bool:
+    """Say whether a cluster seems to shift a column equally in both arms.
+
+    This is the F test of the cluster-by-arm interaction. If the arms do share the effect, then a
+    cluster with no observed value must draw one effect for both. An effect for each arm would add
+    noise that randomizing within clusters had removed. Each argument has an entry for each row.
     """
-    cell = 2 * np.unique(cluster[observed], return_inverse=True)[1] + arm[observed].astype(int)
-    y, length = values[observed], cell.max() // 2 * 2 + 2
-    sizes = np.bincount(cell, minlength=length)
-    means = np.bincount(cell, y, length) / np.maximum(sizes, 1)
-    both = (sizes.reshape(-1, 2) > 0).all(axis=1)
-    if both.sum() < 2:
+    y = values[observed]
+    _, cluster_number = np.unique(cluster[observed], return_inverse=True)
+    # A cell is one arm of one cluster.
+    cell = 2 * cluster_number + arm[observed].astype(int)
+    n_cells = 2 * (cluster_number.max() + 1)
+    cell_sizes = np.bincount(cell, minlength=n_cells)
+    cell_means = np.bincount(cell, y, n_cells) / np.maximum(cell_sizes, 1)
+    has_both_arms = (cell_sizes.reshape(-1, 2) > 0).all(axis=1)
+    if has_both_arms.sum() < 2:
         return False
-    gaps, precision = (
-        np.diff(means.reshape(-1, 2)[both])[:, 0],
-        1 / (1 / sizes.reshape(-1, 2)[both]).sum(axis=1),
-    )
-    between = precision @ (gaps - np.average(gaps, weights=precision)) ** 2 / (len(gaps) - 1)
-    df = len(y) - np.count_nonzero(sizes)
-    if df == 0 or between <= 1e-12 * y.var():  # matched pairs, or a trait of the cluster itself
-        return True
-    within = ((y - means[cell]) ** 2).sum() / df
-    return bool(within > 0 and special.fdtrc(len(gaps) - 1, df, between / within) > HETEROGENEOUS)
+
+    # These have the shape (clusters with both arms, 2 arms).
+    means = cell_means.reshape(-1, 2)[has_both_arms]
+    sizes = cell_sizes.reshape(-1, 2)[has_both_arms]
+    differences = means[:, 1] - means[:, 0]
+    precisions = 1 / (1 / sizes).sum(axis=1)
+    deviations = differences - np.average(differences, weights=precisions)
+    between_df = len(differences) - 1
+    between = precisions @ deviations**2 / between_df
+    within_df = len(y) - np.count_nonzero(cell_sizes)
+    if within_df == 0 or between <= 1e-12 * y.var():
+        return True  # The clusters are matched pairs, or the column describes the cluster itself.
+
+    within = ((y - cell_means[cell]) ** 2).sum() / within_df
+    if within == 0:
+        return False
+    p_value = special.fdtrc(between_df, within_df, between / within)
+    return bool(p_value > INTERACTION_SIGNIFICANCE)

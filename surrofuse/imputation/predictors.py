@@ -1,141 +1,187 @@
-"""Gather the imputation's predictors: every formula's terms, their columns, and any extras."""
+"""Gather the imputation's predictors: every formula's terms, their columns, and any extras.
 
-from collections.abc import Iterator
+A factor is one expression of a formula, such as `log(x)`, and a term is a product of factors. A
+source is the trial or the observational study. Rows are numbered among the analysed rows of both
+sources, with the trial's first.
+"""
+
+import itertools
 
 import numpy as np
 
-from surrofuse.arrays import Index
-from surrofuse.design.columns import spelled, unusable
-from surrofuse.errors import Doubt, InputWarning, count, plain
+from surrofuse.arrays import Array, Index
+from surrofuse.design.columns import unusable
 from surrofuse.formulas.factor import Factor, read_factor
 from surrofuse.imputation.auxiliary import Extras, auxiliary_column
-from surrofuse.imputation.columns import Block, Column, Product, with_margins
-from surrofuse.imputation.missing_cells import Gaps
-from surrofuse.imputation.sampler.inputs import Scale
+from surrofuse.imputation.columns import ImputationColumn
+from surrofuse.imputation.missing_cells import Gaps, TermSources, column_names
+from surrofuse.imputation.sampler.inputs import IDENTITY_POWER, LOG_POWER, VariableScale
 from surrofuse.imputation.starting_values import starting_values
+from surrofuse.imputation.terms import FactorPredictors, PredictorTerm, with_lower_order_terms
 from surrofuse.reading.missing.imputable import can_be_modelled
 from surrofuse.reading.subgroup_variable import MOST_VALUES
-from surrofuse.sources import SOURCES
+from surrofuse.sources import SOURCES, TRIAL
 
 
 class Predictors:
-    """The imputation's predictors in both studies, on the analysed rows.
+    """The imputation's predictors in both studies.
 
     Parameters
     ----------
     gaps : Gaps
+        The analysis, and its cells to impute.
     extras : Extras
+        The auxiliary columns and the subgroups.
 
     Attributes
     ----------
     rows : SelectedRows
+        The analysed rows of each frame.
     outcome : Factor or None
-        None if it is censored.
-    columns : dict of Column
-    scales : dict of Scale or None
-        For each column that can be modelled, its scale, or None if it has levels.
-    products : list of tuple of Block
-        The terms, with their margins, and each column on its scale.
+        The left-hand side of the outcome formula, or None if the outcome is censored.
+    columns : dict of ImputationColumn
+        The columns that the terms use, and the auxiliary columns.
+    scales : dict of VariableScale or None
+        The scale of each column that can have an imputation model. None means categorical.
+    terms : list of PredictorTerm
+        The formulas' terms with their lower-order terms, and a main effect for each of `scales`.
     """
 
     def __init__(self, gaps: Gaps, extras: Extras) -> None:
-        self.rows, given, self.outcome = gaps.needs()
-        self._studies, self._auxiliary = gaps.studies, extras.columns
-        terms, cells = dict(given), dict(gaps.cells)
+        needs = gaps.analysis_needs()
+        self.rows = needs.rows
+        self.outcome = needs.outcome
+        self.studies = gaps.studies
+        self._auxiliary = extras.columns
+
+        cells = dict(gaps.cells)
         for name in extras.columns:
-            for source in self._read_auxiliary(name):
-                blank = unusable(self.rows.columns[name][source]) & self.rows.kept[source]
-                cells |= {(source, name): blank} if blank.any() else {}
-        start = starting_values(cells, self.rows, terms, self.outcome)
-        if isinstance(grouping := extras.grouping, Factor):
-            parts = [self.rows.columns[name] for name in grouping.columns]
-            terms[grouping,] = tuple(s for s in SOURCES if all(s in part for part in parts))
-        terms = {term: sources for term, sources in terms.items() if sources}
-        in_terms = (name for term in terms for factor in term for name in factor.columns)
-        self.columns = {
-            name: Column.read(name, self.rows, cells, start)
-            for name in dict.fromkeys([*in_terms, *extras.columns])
-            if self.rows.columns[name]
+            cells |= self._read_auxiliary(name)
+        start = starting_values(cells, needs)
+
+        term_sources = self._with_subgroup_term(needs.terms, extras)
+        factors = list(dict.fromkeys(itertools.chain.from_iterable(term_sources)))
+        self.columns: dict[str, ImputationColumn] = {}
+        for name in dict.fromkeys([*column_names(factors), *extras.columns]):
+            if self.rows.columns[name]:  # An auxiliary column may have no value in either study.
+                self.columns[name] = ImputationColumn.read(name, self.rows, cells, start)
+
+        self._formula_factors = {
+            factor: FactorPredictors(factor, self.columns, self._rows_using(factor, term_sources))
+            for factor in factors
         }
-        source_of_row = np.repeat(SOURCES, [self.rows.size(source) for source in SOURCES])
-        self._blocks = {}
-        for factor in dict.fromkeys(factor for term in terms for factor in term):
-            read_from = [s for term, sources in terms.items() if factor in term for s in sources]
-            self._blocks[factor] = Block(factor, self.columns, np.isin(source_of_row, read_from))
         self.scales = {
-            name: column.scale([b for b in self._blocks.values() if name in b.columns])
+            name: self._choose_scale(column)
             for name, column in self.columns.items()
-            if self._is_modelled(column)
+            if self._can_have_model(column)
         }
-        written = [tuple(self._blocks[factor] for factor in term) for term in terms]
-        alone = (self._on_its_scale(self.columns[n], scale) for n, scale in self.scales.items())
-        self.products = with_margins([*written, *filter(None, alone)])
+        self.terms = self._collect_terms(term_sources)
 
-    def name_of(self, product: Product) -> str:
-        """A term as it was written, or a column's name."""
-        return ":".join(
-            block.factor.code if block in self._blocks.values() else block.factor.columns[0]
-            for block in product
-        )
+    def term_name(self, term: PredictorTerm) -> str:
+        """Return a term as the user wrote it, or the column's name for an added main effect."""
+        names = []
+        for predictors in term:
+            if predictors in self._formula_factors.values():
+                names.append(predictors.factor.code)
+            else:
+                names.append(predictors.factor.columns[0])
+        return ":".join(names)
 
-    def _read_auxiliary(self, name: str) -> Iterator[str]:
-        """Take in a column from each source that has some of it, and no formula reads it from."""
+    def frame_positions(self, source: str, rows: Index) -> Index:
+        """Convert the numbers of some analysed rows to their positions in the source's frame."""
+        first_row = 0 if source == TRIAL else self.rows.size(TRIAL)
+        return np.flatnonzero(self.rows.kept[source])[rows - first_row]
+
+    def _read_auxiliary(self, name: str) -> dict[tuple[str, str], Array]:
+        """Add an auxiliary column to `rows`, and return flags for its missing cells.
+
+        A source is skipped if a formula reads the column from it already, or if it has no value.
+        """
         parts = self.rows.columns.setdefault(name, {})
-        for source in (s for s in self._studies.sources_with(name) if s not in parts):
-            column = auxiliary_column(name, self._studies, source)
-            if not unusable(column)[self.rows.kept[source]].all():
-                parts[source] = column
-                yield source
+        cells = {}
+        for source in self.studies.sources_with(name):
+            if source in parts:
+                continue
+            column = auxiliary_column(name, self.studies, source)
+            kept = self.rows.kept[source]
+            missing = unusable(column) & kept
+            if missing[kept].all():
+                continue
+            parts[source] = column
+            if missing.any():
+                cells[source, name] = missing
+        return cells
 
-    def _is_modelled(self, column: Column) -> bool:
-        """A column whose blanks a term deals with predicts through that term alone."""
-        has_blanks = (unusable(column.series) & column.exists).any()
-        is_treatment = column.name == self._studies.treatment
-        return not (has_blanks or is_treatment) and can_be_modelled(column.series)
+    def _with_subgroup_term(self, terms: TermSources, extras: Extras) -> TermSources:
+        """Add any expression of subgroups as a term, and drop the terms that no source has."""
+        terms = dict(terms)
+        if isinstance(extras.grouping, Factor):
+            sources = list(SOURCES)
+            for name in extras.grouping.columns:
+                sources = [source for source in sources if source in self.rows.columns[name]]
+            terms[(extras.grouping,)] = tuple(sources)
+        return {term: sources for term, sources in terms.items() if sources}
 
-    def _on_its_scale(self, column: Column, scale: Scale | None) -> Product:
-        """A column that is only in I(age > 60), say, predicts as a number too."""
+    def _rows_using(self, factor: Factor, term_sources: TermSources) -> Array:
+        """Flag the rows of the sources in which some term needs a factor."""
+        needed_in: list[str] = []
+        for term, sources in term_sources.items():
+            if factor in term:
+                needed_in += sources
+        row_sources = np.repeat(SOURCES, [self.rows.size(source) for source in SOURCES])
+        return np.isin(row_sources, needed_in)
+
+    def _can_have_model(self, column: ImputationColumn) -> bool:
+        """Say whether a column can be modelled, and can be a predictor in its own right.
+
+        A column that still has missing values is in a term that handles them, such as
+        `x.fillna(0)`. It predicts only through that term.
+        """
+        if column.name == self.studies.treatment:
+            return False
+        if (unusable(column.series) & column.exists).any():
+            return False
+        return can_be_modelled(column.series)
+
+    def _choose_scale(self, column: ImputationColumn) -> VariableScale | None:
+        """Return the scale on which the formulas use a column, or None if it is categorical."""
+        uses = [use for use in self._formula_factors.values() if column.name in use.columns]
+        if not column.looks_continuous or any(use.treats_as_levels(column.name) for use in uses):
+            return None
+        transforms = [use.numeric.power_transform(column.name) for use in uses]
+        return column.continuous_scale([transform for transform in transforms if transform])
+
+    def _collect_terms(self, term_sources: TermSources) -> list[PredictorTerm]:
+        """Return the formulas' terms, their lower-order terms, and the columns' main effects.
+
+        The main effects let a column that appears only in `I(age > 60)`, for example, predict as a
+        number too.
+        """
+        terms = []
+        for term in term_sources:
+            terms.append(tuple(self._formula_factors[factor] for factor in term))
+        for name, scale in self.scales.items():
+            column = self.columns[name]
+            factor = self._main_effect(column, scale)
+            if not self._is_in_a_formula(factor, column.exists):
+                terms.append((FactorPredictors(factor, self.columns, column.exists),))
+        return with_lower_order_terms(terms)
+
+    def _main_effect(self, column: ImputationColumn, scale: VariableScale | None) -> Factor:
+        """Return the factor that is a column on its own scale."""
         code = f"Q({column.name!r})"
-        has_levels = column.name in self._auxiliary and len(column.distinct) <= MOST_VALUES
-        if scale is not None and scale.power != 1:
-            code = f"np.{'sqrt' if scale.power else 'log'}({code} + {scale.shift!r})"
-        elif column.is_number and has_levels:  # as subgroups() would take it
+        is_auxiliary_number = column.name in self._auxiliary and column.is_numeric
+        if scale is not None and scale.power != IDENTITY_POWER:
+            function = "log" if scale.power == LOG_POWER else "sqrt"
+            code = f"np.{function}({code} + {scale.shift!r})"
+        elif is_auxiliary_number and len(column.distinct) <= MOST_VALUES:
+            # `subgroups()` would take such a column as categorical, so the imputation does too.
             code = f"C({code})"
-        own = read_factor(code, {}, self._studies.names, ())
-        for block in self._blocks.values():
-            if block.factor.source == own.source and (block.exists == column.exists).all():
-                return ()
-        return (Block(own, self.columns, column.exists),)
+        return read_factor(code, {}, self.studies.names, ())
 
-
-BY_CHANCE = 1e-4
-"""A level whose rows would all be blank less often than this by chance is blank by design. It is
-small because every level of every column is looked at."""
-
-
-def skipped_levels(
-    column: Column, predictors: Predictors, rows: Index, noun: str
-) -> Iterator[Doubt]:
-    """The levels of other columns in which none of some rows has a value. `noun` names a row."""
-    rows = rows[column.exists[rows]]
-    for name, scale in predictors.scales.items():
-        other = predictors.columns[name]
-        if other is column or (scale is not None and len(other.distinct) > MOST_VALUES):
-            continue
-        own = rows[other.observed[rows]]
-        levels, place, sizes = np.unique(
-            other.numbers[own], return_inverse=True, return_counts=True
+    def _is_in_a_formula(self, factor: Factor, rows: Array) -> bool:
+        """Say whether a formula has the same factor already, in exactly the flagged rows."""
+        return any(
+            predictors.factor.source == factor.source and (predictors.exists == rows).all()
+            for predictors in self._formula_factors.values()
         )
-        blank = np.bincount(place, column.missing[own], len(levels))
-        # The other rows' share of blanks, by Laplace's rule, so that it is never 0 or 1.
-        share = (blank.sum() - blank + 1) / (len(own) - sizes + 2)
-        for k in np.flatnonzero((blank == sizes) & (share**sizes < BY_CHANCE))[:1]:
-            level = plain(other.labelled(levels[k : k + 1]).iloc[0])
-            filler = "0" if column.is_number else "'none'"
-            text = (
-                f"Column {column.name!r} is missing in all {count(sizes[k], noun)} in which "
-                f"{name!r} is {level!r}, so they are imputed from rows unlike them. If it does not "
-                "apply to them, as when a question is skipped, fill in what it means for them, "
-                f"in the frames or with a term such as {spelled(column.name)}.fillna({filler})."
-            )
-            yield Doubt(InputWarning, "blank by design", (column.name, name), text)

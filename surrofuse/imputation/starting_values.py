@@ -1,4 +1,9 @@
-"""Fill the gaps with any values that the formulas can take, for the chains to start from."""
+"""Fill the missing cells with arbitrary values at which every term of the formulas is finite.
+
+These starting values let the formulas be evaluated and checked before anything is imputed, and the
+Markov chains begin from them. A source is the trial or the observational study. A factor is one
+expression of a formula, such as `log(late - early)`.
+"""
 
 import itertools
 
@@ -9,75 +14,106 @@ from surrofuse.design.columns import unusable
 from surrofuse.errors import FusionError
 from surrofuse.formulas.evaluate import MANY_LEVELS, BlankTermError, evaluate
 from surrofuse.formulas.factor import Factor
-from surrofuse.imputation.missing_cells import Cells, Drawn, Gaps, Terms, filled, filled_column
+from surrofuse.imputation.missing_cells import (
+    AnalysisNeeds,
+    CellValues,
+    Gaps,
+    MissingCells,
+    fill_column,
+    fill_studies,
+)
 from surrofuse.parallel import stream
 from surrofuse.problem.problem import Problem
 from surrofuse.reading.missing.imputable import exists
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import OBS
 
-TRIES = 60
-"""At values that a term can take. By the last, they reach several standard deviations past the
-observed ones."""
+MAX_ATTEMPTS = 60
+ATTEMPTS_WITHOUT_NOISE = 20
+"""Later attempts add noise that grows by a tenth of a standard deviation each time. By the last
+attempt, the values reach several standard deviations past the observed ones."""
 
 
 def rough_problem(gaps: Gaps) -> Problem:
-    """The problem with starting values in place, so that bad input is refused before any fit."""
-    return gaps.read(filled(gaps.studies, gaps.cells, starting_values(gaps.cells, *gaps.needs())))
+    """Read the analysis with starting values, so that bad input raises an error before any fit."""
+    values = starting_values(gaps.cells, gaps.analysis_needs())
+    return gaps.read(fill_studies(gaps.studies, gaps.cells, values))
 
 
-def starting_values(
-    cells: Cells, rows: SelectedRows, terms: Terms, outcome: Factor | None
-) -> Drawn:
-    """For each gap, the value of any observed row, provided that every term can take it.
+def starting_values(cells: MissingCells, needs: AnalysisNeeds) -> CellValues:
+    """Give each missing cell the value of a random observed row, such that every term is finite.
 
-    A term such as log(late − early) may refuse them all, so later tries add growing noise.
+    A cell that makes a term missing or infinite is drawn again. A term such as `log(late - early)`
+    may accept no observed value at all, so the later attempts add noise.
     """
-    rng, drawn, bounded = stream(0), dict[tuple[str, str], Array](), dict[Factor, set[str]]()
+    rng = stream(0)
+    values = {}
+    for (source, name), missing in cells.items():
+        values[source, name] = _draw_observed(needs.rows, source, name, missing.sum(), 0, rng)
 
-    def donors(source: str, name: str, size: int, noise: float) -> Array:
-        column = rows.columns[name][source]
-        seen = np.flatnonzero(~unusable(column) & exists(rows, name, source))
-        if column.dtype.kind != "f":
-            return rng.choice(seen, size)
-        values = column.to_numpy()[seen]
-        noise *= values.std() * (len(np.unique(values)) > MANY_LEVELS)
-        return rng.choice(values, size) + noise * rng.standard_normal(size)
-
-    for key, flags in cells.items():
-        drawn[key] = donors(*key, flags.sum(), 0)
-    if outcome is not None:
-        terms = {**terms, (outcome,): terms.get((outcome,), (OBS,))}
-    for term, sources in terms.items():
-        for factor in (factor for factor in term if not factor.bare):
-            bounded.setdefault(factor, set()).update(sources)
-    for attempt in range(TRIES):
-        refused = False
-        for factor, (source, name) in itertools.product(bounded, cells):
-            if source in bounded[factor] and name in factor.columns:
-                bad = _refused_rows(factor, source, rows, cells, drawn)[cells[source, name]]
-                noise = max(attempt - TRIES / 3, 0) / 10
-                drawn[source, name][bad] = donors(source, name, bad.sum(), noise)
-                refused |= bool(bad.any())
-        if not refused:
+    factor_sources = _computed_factors(needs)
+    for attempt in range(MAX_ATTEMPTS):
+        noise = max(attempt - ATTEMPTS_WITHOUT_NOISE, 0) / 10
+        n_redrawn = 0
+        for factor, (source, name) in itertools.product(factor_sources, cells):
+            if source in factor_sources[factor] and name in factor.columns:
+                invalid_rows = _invalid_rows(factor, source, needs.rows, cells, values)
+                invalid = invalid_rows[cells[source, name]]
+                redrawn = _draw_observed(needs.rows, source, name, invalid.sum(), noise, rng)
+                values[source, name][invalid] = redrawn
+                n_redrawn += len(redrawn)
+        if n_redrawn == 0:
             break
-    return drawn
+    return values
 
 
-def _refused_rows(
-    factor: Factor, source: str, rows: SelectedRows, cells: Cells, drawn: Drawn
+def _draw_observed(
+    rows: SelectedRows, source: str, name: str, size: int, noise: float, rng: np.random.Generator
 ) -> Array:
-    """Flag the rows in which a term is not finite. Any other fault is for the reader to raise."""
-    own, refused = SelectedRows(rows.studies), np.zeros(len(rows.kept[source]), dtype=bool)
+    """Draw from a column's observed rows: their values if numeric, and otherwise their positions.
+
+    Only a numeric column with many distinct values gets `noise`, which is in standard deviations.
+    """
+    column = rows.columns[name][source]
+    observed_rows = np.flatnonzero(~unusable(column) & exists(rows, name, source))
+    if column.dtype.kind != "f":
+        return rng.choice(observed_rows, size)
+    observed = column.to_numpy()[observed_rows]
+    is_continuous = len(np.unique(observed)) > MANY_LEVELS
+    noise_sd = noise * observed.std() if is_continuous else 0.0
+    return rng.choice(observed, size) + noise_sd * rng.standard_normal(size)
+
+
+def _computed_factors(needs: AnalysisNeeds) -> dict[Factor, set[str]]:
+    """Return the factors that are more than a plain column, each with the sources that use it."""
+    terms = dict(needs.terms)
+    if needs.outcome is not None:
+        terms.setdefault((needs.outcome,), (OBS,))
+    factor_sources: dict[Factor, set[str]] = {}
+    for term, sources in terms.items():
+        for factor in term:
+            if not factor.bare:
+                factor_sources.setdefault(factor, set()).update(sources)
+    return factor_sources
+
+
+def _invalid_rows(
+    factor: Factor, source: str, rows: SelectedRows, cells: MissingCells, values: CellValues
+) -> Array:
+    """Flag the rows of one frame in which a factor is not finite, once `values` are filled in."""
+    completed = SelectedRows(rows.studies)
     for name in factor.columns:
-        column, key = rows.columns[name][source], (source, name)
-        column = filled_column(column, cells[key], drawn[key]) if key in cells else column
-        own.columns[name] = {source: column}
-    used = np.all([exists(rows, name, source) for name in factor.columns], axis=0)
+        column = rows.columns[name][source]
+        if (source, name) in cells:
+            column = fill_column(column, cells[source, name], values[source, name])
+        completed.columns[name] = {source: column}
+
+    applies = np.all([exists(rows, name, source) for name in factor.columns], axis=0)
+    invalid = np.zeros(len(rows.kept[source]), dtype=bool)
     try:
-        evaluate(factor, own.table_of(factor.columns, {source: used}), "formula")
+        evaluate(factor, completed.table_of(factor.columns, {source: applies}), "formula")
     except BlankTermError as error:
-        refused[used] = error.rows
+        invalid[applies] = error.rows
     except FusionError:
-        pass
-    return refused
+        pass  # Any other error is raised again when the completed frames are read.
+    return invalid

@@ -251,7 +251,7 @@ def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch)
     drawn = np.mean([obs_of(result, k).s[gone] for k in range(4)])
     assert drawn == pytest.approx(right, abs=0.12)
 
-    monkeypatch.setattr(convergence, "MOST_SWEEPS", 4)
+    monkeypatch.setattr(convergence, "MAX_SWEEPS", 4)
     with pytest.warns(sf.FusionWarning) as caught:
         result = fit(rct, gaps, m=12)
     [said] = [str(w.message) for w in caught if w.category is sf.ConvergenceWarning]

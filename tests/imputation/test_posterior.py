@@ -7,14 +7,15 @@ from scipy import stats
 from scipy.special import expit
 
 from surrofuse.imputation.sampler.chains import Chains
-from surrofuse.imputation.sampler.inputs import Incomplete, Outcome, Scale, Stratum
-from surrofuse.imputation.sampler.posterior import (
-    BINOMIAL,
-    NORMAL,
-    POISSON,
-    BayesianRegression,
-    Clusters,
+from surrofuse.imputation.sampler.clusters import ClusterIndex
+from surrofuse.imputation.sampler.inputs import (
+    IncompleteVariable,
+    ModelledOutcome,
+    Stratum,
+    VariableScale,
 )
+from surrofuse.imputation.sampler.likelihoods import BINOMIAL, NORMAL, POISSON
+from surrofuse.imputation.sampler.posterior import BayesianRegression
 from surrofuse.imputation.sampler.residual_shape import ResidualShape
 
 CHAINS = 1000
@@ -55,7 +56,7 @@ def test_random_intercepts_are_those_of_a_mixed_model():
     x = sm.add_constant(rng.normal(size=400))
     y = x @ [0.2, 0.5] + 0.8 * rng.normal(size=50)[site] + rng.normal(size=400)
     right = sm.MixedLM(y[:392], x[:392], site[:392]).fit()
-    found = draws(NORMAL, x, y, 1.0 * (site < 49), Clusters(site))
+    found = draws(NORMAL, x, y, 1.0 * (site < 49), ClusterIndex(site))
     np.testing.assert_allclose(found.mode[0], right.fe_params, atol=0.005)
     np.testing.assert_allclose(found.coef.std(axis=0), right.bse_fe, rtol=0.09)
     assert found.effects[:, -1].std() == pytest.approx(right.cov_re[0, 0] ** 0.5, rel=0.09)
@@ -66,10 +67,10 @@ def test_residuals_keep_their_skew_and_their_scores_invert(sign):
     rng, scores = np.random.default_rng(0), stats.norm.ppf(np.linspace(0, 1, 20001)[1:-1])
     residuals, chain = sign * (rng.gamma(2, size=(1, 5000)) - 2), np.zeros(len(scores), dtype=int)
     shape = ResidualShape(residuals, rng.normal(size=(1, 5000)), np.ones((1, 5000)))
-    drawn = shape.residual(scores, 0 * scores, chain)
+    drawn = shape.residual_at(scores, 0 * scores, chain)
     np.testing.assert_allclose([drawn.mean(), drawn.std()], [0, 1], atol=0.01)
     assert stats.skew(drawn) == pytest.approx(sign * 2**0.5, rel=0.15)
-    np.testing.assert_allclose(shape.score(drawn, 0 * scores, chain), scores, atol=1e-8)
+    np.testing.assert_allclose(shape.score_at(drawn, 0 * scores, chain), scores, atol=1e-8)
 
 
 @pytest.mark.parametrize("noise", [1, 0.02])
@@ -78,13 +79,17 @@ def test_a_normal_pair_is_imputed_from_its_exact_conditional(noise):
     s = rng.normal(size=n)
     y = s + noise * rng.normal(size=n)
     gone = rng.random(n) < expit(y - 1)
-    variable = Incomplete(np.where(gone, rng.choice(s[~gone], n), s), ~gone, gone, Scale())
-    outcome, ones = Outcome(NORMAL, y, np.ones(n, dtype=bool)), np.ones(n)
+    variable = IncompleteVariable(
+        np.where(gone, rng.choice(s[~gone], n), s), ~gone, gone, VariableScale()
+    )
+    outcome, ones = ModelledOutcome(NORMAL, y, np.ones(n, dtype=bool)), np.ones(n)
     stratum = Stratum(ones[:, None], (variable,), (lambda v, _: v[0][:, None],), (outcome,), ones)
     chains = Chains(stratum, 4, rng)
     for _ in range(10):
         chains.sweep()
     # Being missing depends on y alone, so the complete rows give the likelihood's maximum.
     right = sm.OLS(s[~gone], sm.add_constant(y[~gone])).fit()
-    scores = (chains.imputed()[0] - right.predict(sm.add_constant(y[gone]))) / right.scale**0.5
+    scores = (
+        chains.imputed_values()[0] - right.predict(sm.add_constant(y[gone]))
+    ) / right.scale**0.5
     np.testing.assert_allclose([scores.mean(), scores.std()], [0, 1], atol=0.08)

@@ -1,105 +1,94 @@
-"""Draw a regression's parameters from their posterior, for a stack of chains at once.
+"""Draw a regression's parameters from their posterior, for several Markov chains at once.
 
-The prior is normal and weakly informative, so every draw is finite, whatever is collinear or
-separates. With H the penalised information at the posterior mode,
+The prior is normal and weakly informative, so every draw is finite, even with collinear predictors
+or separation. With H the penalised information at the posterior mode,
 
-    draw = mode + H⁻¹ · (a simulated score + a draw from the prior's score)
+    draw = mode + H⁻¹ · (a simulated score of the data + a simulated score of the prior).
 
-That is the exact posterior of a linear model, and its normal approximation for the others. Under
-sampling weights its covariance is the sandwich. Clusters have random intercepts, fitted by
-penalised quasi-likelihood (Breslow and Clayton, 1993).
+This is the exact posterior of a linear model, and the normal approximation for the other models.
+Under sampling weights, the draw has the sandwich covariance. The Newton step towards the mode is
+H⁻¹ times the actual score, so one linear system with two right-hand sides gives the step and the
+draw. An axis called `sides` holds these two, the actual score first.
+
+Clusters have random intercepts, called effects here. They are fitted by penalised quasi-likelihood
+(Breslow and Clayton, 1993).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from surrofuse.arrays import Array, Index, diagonal, flip, times, weighted_gram
-from surrofuse.models.families import expit
+from surrofuse.imputation.sampler.clusters import MIN_DF, ClusterIndex, between_cluster_variance
+from surrofuse.imputation.sampler.likelihoods import NORMAL, Likelihood
 
-NEWTON_STEPS = 30
-"""For a chain's first fit. Each later one takes a single step, since its data barely change."""
-LONGEST_STEP = 2.0
-"""In a standardised coefficient. A longer step can overshoot under a log or a logit link."""
-FEWEST_DF = 4
-"""With fewer degrees of freedom, a drawn variance would now and then be enormous."""
-LEAST_DISPERSION = 1e-8
-"""Keeps the density finite for a column that the others determine exactly."""
-MOST_CLUSTER_VARIANCE = 9.0
-"""Three standard deviations of a number, or three logits. A few clusters cannot bound it."""
+MAX_NEWTON_STEPS = 30
+"""The limit for a chain's first fit. Each later fit takes one step, as its data barely change."""
 
+STEP_TOLERANCE = 0.1
+DISPERSION_TOLERANCE = 0.05
+"""The first fit ends when every step is under 0.1 standard errors, and the dispersion changes by at
+most 5%."""
 
-@dataclass(frozen=True)
-class Likelihood:
-    """A row's log-likelihood at a dispersion of 1, as a function of y and the linear predictor."""
+MAX_STEP = 2.0
+"""A longer step in a standardised coefficient can overshoot under a log or a logit link."""
 
-    name: str
-    log_density: Callable[[Array, Array], Array]
-    derivatives: Callable[[Array, Array], tuple[Array, Array]]
-    """The likelihood's score, and its expected information."""
-    prior_sd: float
-    """Of a standardised column's coefficient."""
-    dispersed: bool = False
-    """Whether a dispersion is estimated."""
+MIN_DISPERSION = 1e-8
+"""This keeps the density finite for a response that the predictors determine exactly."""
 
 
-def _exp(eta: Array) -> Array:
-    return np.exp(eta.clip(-200, 200))  # its square is still a finite float
+class _RegressionData(NamedTuple):
+    """The completed data. All but `x` broadcast to the shape (chains, rows)."""
+
+    x: Array
+    """The predictors, of shape (chains, rows, predictors)."""
+    y: Array
+    weights: Array
+    offset: Array | float
 
 
-def _linear(y: Array, eta: Array) -> tuple[Array, Array]:
-    return y - eta, np.ones_like(eta)
+class _NewtonSystem(NamedTuple):
+    """The equations hessian · solution = gradient + xᵀ · row_scores, for each chain."""
+
+    hessian: Array
+    """The penalised information, of shape (chains, predictors, predictors)."""
+    gradient: Array
+    """The part of the score that is not in `row_scores`, of shape (chains, predictors, sides)."""
+    row_scores: Array
+    """Each row's score for its linear predictor, of shape (chains, rows, sides)."""
+    row_precisions: Array
+    """Each row's information about its linear predictor, of shape (chains, rows)."""
 
 
-def _gamma(y: Array, eta: Array) -> tuple[Array, Array]:
-    return y * _exp(-eta) - 1, np.ones_like(eta)
+class _ClusterSums(NamedTuple):
+    """What is needed to solve for the clusters' effects, once the coefficients are known."""
 
-
-def _logistic(y: Array, eta: Array) -> tuple[Array, Array]:
-    mean = expit(eta)
-    return y - mean, mean * (1 - mean) + 1e-12
-
-
-def _poisson(y: Array, eta: Array) -> tuple[Array, Array]:
-    mean = _exp(eta)
-    return y - mean, mean
-
-
-# A standardised response seldom moves by over 1 for a standard deviation of a column, nor a log
-# rate. For log odds, 2.5 is the scale of Gelman, Jakulin, Pittau and Su (2008).
-NORMAL = Likelihood("normal", lambda y, eta: -0.5 * (y - eta) ** 2, _linear, 1.0, dispersed=True)
-BINOMIAL = Likelihood("binomial", lambda y, eta: y * eta - np.logaddexp(0, eta), _logistic, 2.5)
-POISSON = Likelihood("Poisson", lambda y, eta: y * eta - _exp(eta), _poisson, 1.0)
-QUASI_POISSON = Likelihood("quasi-Poisson", POISSON.log_density, _poisson, 1.0, dispersed=True)
-GAMMA = Likelihood("gamma", lambda y, eta: -y * _exp(-eta) - eta, _gamma, 1.0, dispersed=True)
-
-
-class Clusters:
-    """Each row's cluster, numbered from 0 with none left out."""
-
-    def __init__(self, labels: Index) -> None:
-        self.labels, self.count = labels, int(labels.max()) + 1
-        self._order = np.argsort(labels, kind="stable")
-        self._starts = np.searchsorted(labels[self._order], np.arange(self.count))
-
-    def sums(self, values: Array) -> Array:
-        """Sum each chain's rows, which lie on the second axis, by cluster."""
-        return np.add.reduceat(values[:, self._order], self._starts, axis=1)
+    precisions: Array
+    """The sums of the rows' precisions, of shape (chains, clusters)."""
+    scores: Array
+    """The sums of the rows' actual scores without the effects, of shape (chains, clusters)."""
+    x: Array
+    """The sums of precision times predictor, of shape (chains, clusters, predictors)."""
+    posterior_variances: Array
+    """The variance of each effect given the coefficients, of shape (chains, clusters)."""
 
 
 class BayesianRegression:
-    """One regression's parameters in each of several chains, which `draw` replaces.
+    """The parameters of one regression in each of several chains. `draw` updates them.
 
     Parameters
     ----------
     likelihood : Likelihood
+        The distribution of the response, and its link.
     columns : array of int
-        The columns of the chains' matrix that it uses. They are standardised.
+        The columns of the standardised predictor matrix that the regression uses.
     penalty : array
-        The prior precision of each one's coefficient.
+        The prior precision of each of those columns' coefficients.
     n_chains : int
-    clusters : Clusters or None
+        The number of chains.
+    clusters : ClusterIndex or None
+        The clusters that get random intercepts.
     """
 
     def __init__(
@@ -108,18 +97,31 @@ class BayesianRegression:
         columns: Index,
         penalty: Array,
         n_chains: int,
-        clusters: Clusters | None,
+        clusters: ClusterIndex | None,
     ) -> None:
-        self.likelihood, self.columns, self.penalty = likelihood, columns, penalty
-        self.clusters, self._started, self._has_baseline = clusters, False, False
-        self.mode = self.coef = self.se = np.zeros((n_chains, len(columns)))
-        self.mode_dispersion = self.dispersion = np.ones((n_chains, 1))
-        self.cluster_variance = self.effect_variance = np.zeros((n_chains, 1))
-        """The variance of the clusters' effects: its estimate, and its draw."""
-        self.mode_effects = self.effects = np.zeros((n_chains, clusters.count if clusters else 1))
+        self.likelihood = likelihood
+        self.columns = columns
+        self.penalty = penalty
+        self.clusters = clusters
+        self._has_been_fitted = False
+        self._has_baseline = False
+        n_clusters = 1 if clusters is None else clusters.count
+
+        # These are the estimates from the completed data, at the posterior mode.
+        self.mode = np.zeros((n_chains, len(columns)))
+        self.se = np.zeros((n_chains, len(columns)))
+        self.mode_dispersion = np.ones((n_chains, 1))
+        self.mode_effects = np.zeros((n_chains, n_clusters))
+        self.mode_effect_variance = np.zeros((n_chains, 1))
+        self.residual_df = np.ones((n_chains, 1))
         self.fitted = np.zeros((n_chains, 1))
-        """Each row's linear predictor at the mode."""
-        self.df = np.ones((n_chains, 1))
+        """The linear predictor at the mode. After a fit, it has the shape (chains, rows)."""
+
+        # These are the draws, with which the missing values are imputed.
+        self.coef = np.zeros((n_chains, len(columns)))
+        self.dispersion = np.ones((n_chains, 1))
+        self.effects = np.zeros((n_chains, n_clusters))
+        self.effect_variance = np.zeros((n_chains, 1))
 
     def draw(
         self,
@@ -127,112 +129,175 @@ class BayesianRegression:
         y: Array,
         weights: Array,
         rng: np.random.Generator,
-        offset: Callable[[Array], Array] | None = None,
+        log_baseline: Callable[[Array], Array] | None = None,
     ) -> None:
-        """Fit each chain's completed rows, and draw.
+        """Fit the regression to each chain's completed data, and draw its parameters.
 
-        `offset` maps the fitted values to the log of a baseline, such as a cumulative hazard.
+        `matrix` has the shape (chains, rows, all predictors). `y` and `weights` have the shape
+        (rows,) or (chains, rows), and a row with weight 0 is excluded. A Cox model passes
+        `log_baseline`, which computes its offset from the linear predictor before each step.
         """
-        whole = len(self.columns) == matrix.shape[-1]
-        x = matrix if whole else matrix[..., self.columns]
-        used = np.count_nonzero(weights, axis=-1, keepdims=True)
-        weights = weights * used / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
-        self.fitted = self._predicted(x)
-        for number in range(1 if self._started else NEWTON_STEPS):
-            before = self.mode_dispersion
-            shift = 0.0 if offset is None else offset(self.fitted)
-            step, noise = self._newton_step(x, y, weights, shift, rng)
-            steady = np.allclose(self.mode_dispersion, before, rtol=0.05, atol=0)
-            if number and steady and (np.abs(step) < 0.1 * self.se).all():
+        uses_all_columns = len(self.columns) == matrix.shape[-1]
+        x = matrix if uses_all_columns else matrix[..., self.columns]
+        # The weights are scaled to average 1, so that they add up to the number of rows used.
+        n_used = np.count_nonzero(weights, axis=-1, keepdims=True)
+        weights = weights * n_used / np.maximum(weights.sum(axis=-1, keepdims=True), 1e-300)
+
+        self.fitted = self._linear_predictor(x)
+        max_steps = 1 if self._has_been_fitted else MAX_NEWTON_STEPS
+        for iteration in range(max_steps):
+            previous_dispersion = self.mode_dispersion
+            offset = 0.0 if log_baseline is None else log_baseline(self.fitted)
+            data = _RegressionData(x, y, weights, offset)
+            step, noise = self._newton_step(data, rng)
+            if iteration > 0 and self._is_at_mode(step, previous_dispersion):
                 break
-        self._started, self._has_baseline = True, offset is not None
-        if self.likelihood.dispersed:
-            self.dispersion = self.mode_dispersion * self.df / rng.chisquare(self.df)
-            noise = noise * np.sqrt(self.dispersion / before)
+        self._has_been_fitted = True
+        self._has_baseline = log_baseline is not None
+
+        if self.likelihood.has_dispersion:
+            df = self.residual_df
+            self.dispersion = self.mode_dispersion * df / rng.chisquare(df)
+            # The noise was simulated at the dispersion from before the last step.
+            noise = noise * np.sqrt(self.dispersion / previous_dispersion)
         self.coef = self.mode + noise
         if self.clusters is not None:
-            self._draw_effects(x, y, weights, shift, rng)
+            self._draw_effects(data, self.clusters, rng)
 
-    def _predicted(self, x: Array) -> Array:
+    def monitored_estimates(self) -> tuple[Array, Array]:
+        """Return the estimates by which convergence is judged, and their standard errors.
+
+        They are the coefficients and any log dispersion, with the shape (chains, parameters).
+        """
+        if self._has_baseline:
+            # A baseline hazard absorbs the intercept, which is therefore free to drift.
+            return self.mode[:, 1:], self.se[:, 1:]
+        if not self.likelihood.has_dispersion:
+            return self.mode, self.se
+        log_dispersion = np.log(self.mode_dispersion)
+        log_dispersion_se = np.sqrt(2 / self.residual_df)
+        return np.hstack([self.mode, log_dispersion]), np.hstack([self.se, log_dispersion_se])
+
+    def _linear_predictor(self, x: Array) -> Array:
+        """Return the linear predictor at the mode, without any offset, as (chains, rows)."""
         eta = times(x, self.mode)
-        return eta if self.clusters is None else eta + self.mode_effects[:, self.clusters.labels]
+        if self.clusters is None:
+            return eta
+        return eta + self.mode_effects[:, self.clusters.labels]
 
-    def _newton_step(
-        self, x: Array, y: Array, weights: Array, offset: Array | float, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Move the mode. Return that step, and a draw of the coefficients' error."""
-        score, information = self.likelihood.derivatives(y, self.fitted + offset)
-        precision = weights * information / self.mode_dispersion
-        simulated = np.sqrt(weights * precision) * rng.standard_normal(precision.shape)
-        scores = np.stack([weights * score / self.mode_dispersion, simulated], axis=-1)
-        prior = np.sqrt(self.penalty) * rng.standard_normal(self.mode.shape)
-        hessian = weighted_gram(x, precision) + diagonal(self.penalty)
-        gradient = np.stack([-self.penalty * self.mode, prior], axis=-1)
-        if (clusters := self.clusters) is not None:  # eliminate their effects from the system
-            drawn = np.sqrt(self.cluster_variance) * rng.standard_normal(self.effects.shape)
-            effects = np.stack([self.mode_effects, drawn], axis=-1)
-            scores += precision[..., None] * effects[:, clusters.labels]
-            sizes, totals = clusters.sums(precision), clusters.sums(scores)
-            x_totals = clusters.sums(precision[..., None] * x)
-            variance = self.cluster_variance / (1 + self.cluster_variance * sizes)
-            hessian -= weighted_gram(x_totals, variance)
-            gradient -= flip(x_totals) @ (variance[..., None] * totals)
-        inverse = np.linalg.inv(hessian)
-        step, noise = np.moveaxis(inverse @ (gradient + flip(x) @ scores), -1, 0)
+    def _derivatives(self, data: _RegressionData) -> tuple[Array, Array]:
+        """Return each row's unweighted score and information at the mode, as (chains, rows)."""
+        return self.likelihood.derivatives(data.y, self.fitted + data.offset)
+
+    def _is_at_mode(self, step: Array, previous_dispersion: Array) -> bool:
+        """Say whether the last Newton step changed the fit very little in every chain."""
+        dispersion_is_stable = np.allclose(
+            self.mode_dispersion, previous_dispersion, rtol=DISPERSION_TOLERANCE, atol=0
+        )
+        return dispersion_is_stable and bool((np.abs(step) < STEP_TOLERANCE * self.se).all())
+
+    def _newton_step(self, data: _RegressionData, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Update the estimates by one Newton step.
+
+        Return the step and a draw of the coefficients' error, both of shape (chains, predictors).
+        """
+        system = self._build_system(data, rng)
+        cluster_sums = None
+        if self.clusters is not None:
+            cluster_sums = self._eliminate_effects(system, data.x, self.clusters, rng)
+
+        inverse = np.linalg.inv(system.hessian)
+        solution = inverse @ (system.gradient + flip(data.x) @ system.row_scores)
+        step = solution[..., 0]
+        noise = solution[..., 1]
         if self.likelihood.name != NORMAL.name:
-            step = step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / LONGEST_STEP, 1)
-        variances = np.abs(np.einsum("cjj->cj", inverse))
-        self.mode, self.se = self.mode + step, np.sqrt(variances)
-        spent = (1 - variances * self.penalty).sum(axis=1, keepdims=True)
-        if clusters is not None:
-            residuals = totals[..., 0] - times(x_totals, step)
-            self.mode_effects = variance * residuals
-            self.cluster_variance = _between_clusters(residuals, sizes, None)
-            spent += (variance * sizes).sum(axis=1, keepdims=True)
-        self.fitted = self._predicted(x)
-        if self.likelihood.dispersed:
-            score, information = self.likelihood.derivatives(y, self.fitted + offset)
-            pearson = (weights * score**2 / information).sum(axis=1, keepdims=True)
-            self.df = np.maximum(weights.sum(axis=-1, keepdims=True) - spent, FEWEST_DF)
-            self.mode_dispersion = np.maximum(pearson / self.df, LEAST_DISPERSION)
+            longest = np.abs(step).max(axis=1, keepdims=True)
+            step = step / np.maximum(longest / MAX_STEP, 1)
+        variances = np.abs(np.diagonal(inverse, axis1=1, axis2=2))
+        self.mode = self.mode + step
+        self.se = np.sqrt(variances)
+
+        # A parameter uses less than one degree of freedom, as far as its prior determines it.
+        model_df = (1 - variances * self.penalty).sum(axis=1, keepdims=True)
+        if cluster_sums is not None:
+            self._update_effects(cluster_sums, step)
+            effect_df = cluster_sums.posterior_variances * cluster_sums.precisions
+            model_df += effect_df.sum(axis=1, keepdims=True)
+        self.fitted = self._linear_predictor(data.x)
+        if self.likelihood.has_dispersion:
+            self._update_dispersion(data, model_df)
         return step, noise
 
+    def _build_system(self, data: _RegressionData, rng: np.random.Generator) -> _NewtonSystem:
+        """Set up the equations for the Newton step and the noise, as if there were no clusters."""
+        score, information = self._derivatives(data)
+        precisions = data.weights * information / self.mode_dispersion
+        actual_scores = data.weights * score / self.mode_dispersion
+        # The weight enters the score's variance twice, which gives the sandwich covariance.
+        score_sd = np.sqrt(data.weights * precisions)
+        simulated_scores = score_sd * rng.standard_normal(precisions.shape)
+        actual_prior_score = -self.penalty * self.mode
+        simulated_prior_score = np.sqrt(self.penalty) * rng.standard_normal(self.mode.shape)
+        return _NewtonSystem(
+            hessian=weighted_gram(data.x, precisions) + diagonal(self.penalty),
+            gradient=np.stack([actual_prior_score, simulated_prior_score], axis=-1),
+            row_scores=np.stack([actual_scores, simulated_scores], axis=-1),
+            row_precisions=precisions,
+        )
+
+    def _eliminate_effects(
+        self, system: _NewtonSystem, x: Array, clusters: ClusterIndex, rng: np.random.Generator
+    ) -> _ClusterSums:
+        """Eliminate the clusters' effects from the equations, which are changed in place.
+
+        The effects' block of the joint information is diagonal, so its Schur complement needs only
+        sums by cluster.
+        """
+        hessian, gradient, row_scores, row_precisions = system
+        prior_variance = self.mode_effect_variance
+        # The effects are put back into the residuals. The simulated residuals get simulated ones.
+        simulated_effects = np.sqrt(prior_variance) * rng.standard_normal(self.effects.shape)
+        effects = np.stack([self.mode_effects, simulated_effects], axis=-1)
+        row_scores += row_precisions[..., None] * effects[:, clusters.labels]
+
+        precisions = clusters.sums(row_precisions)
+        scores = clusters.sums(row_scores)
+        x_sums = clusters.sums(row_precisions[..., None] * x)
+        posterior_variances = prior_variance / (1 + prior_variance * precisions)
+        hessian -= weighted_gram(x_sums, posterior_variances)
+        gradient -= flip(x_sums) @ (posterior_variances[..., None] * scores)
+        return _ClusterSums(precisions, scores[..., 0], x_sums, posterior_variances)
+
+    def _update_effects(self, sums: _ClusterSums, step: Array) -> None:
+        """Estimate the clusters' effects and their variance, after a step of the coefficients."""
+        remaining_scores = sums.scores - times(sums.x, step)
+        self.mode_effects = sums.posterior_variances * remaining_scores
+        self.mode_effect_variance = between_cluster_variance(remaining_scores, sums.precisions)
+
+    def _update_dispersion(self, data: _RegressionData, model_df: Array) -> None:
+        """Estimate the dispersion by Pearson's statistic divided by its degrees of freedom."""
+        score, information = self._derivatives(data)
+        pearson = (data.weights * score**2 / information).sum(axis=1, keepdims=True)
+        n_rows = data.weights.sum(axis=-1, keepdims=True)
+        self.residual_df = np.maximum(n_rows - model_df, MIN_DF)
+        self.mode_dispersion = np.maximum(pearson / self.residual_df, MIN_DISPERSION)
+
     def _draw_effects(
-        self, x: Array, y: Array, weights: Array, offset: Array | float, rng: np.random.Generator
+        self, data: _RegressionData, clusters: ClusterIndex, rng: np.random.Generator
     ) -> None:
-        """Given the drawn coefficients. A cluster without rows draws from the effects' prior."""
-        assert self.clusters is not None
-        score, information = self.likelihood.derivatives(y, self.fitted + offset)
-        sizes = self.clusters.sums(weights * information / self.dispersion)
-        totals = self.clusters.sums(weights * score / self.dispersion) + sizes * self.mode_effects
-        self.effect_variance = _between_clusters(totals, sizes, rng)
-        moved = weights * information / self.dispersion * times(x, self.coef - self.mode)
-        variance = self.effect_variance / (1 + self.effect_variance * sizes)
-        noise = np.sqrt(variance) * rng.standard_normal(sizes.shape)
-        self.effects = variance * (totals - self.clusters.sums(moved)) + noise
+        """Draw the effects' variance, and then the effects given the drawn coefficients.
 
-    def monitored(self) -> tuple[Array, Array]:
-        """The completed data's estimates, and their standard errors, to judge convergence by."""
-        if self._has_baseline:  # which absorbs the intercept, so that is free to wander
-            return self.mode[:, 1:], self.se[:, 1:]
-        if not self.likelihood.dispersed:
-            return self.mode, self.se
-        log_dispersion, its_se = np.log(self.mode_dispersion), np.sqrt(2 / self.df)
-        return np.hstack([self.mode, log_dispersion]), np.hstack([self.se, its_se])
+        A cluster that has no row in the fit draws its effect from the prior.
+        """
+        score, information = self._derivatives(data)
+        row_precisions = data.weights * information / self.dispersion
+        precisions = clusters.sums(row_precisions)
+        residual_scores = clusters.sums(data.weights * score / self.dispersion)
+        scores = residual_scores + precisions * self.mode_effects
+        self.effect_variance = between_cluster_variance(scores, precisions, rng)
 
-
-def _between_clusters(totals: Array, sizes: Array, rng: np.random.Generator | None) -> Array:
-    """DerSimonian and Laird's estimate of the effects' variance; with `rng`, a draw of it.
-
-    `totals` over `sizes` is each cluster's mean residual, and `sizes` is its precision.
-    """
-
-    def total(values: Array) -> Array:
-        return values.sum(axis=1, keepdims=True)
-
-    whole, df = total(sizes) + 1e-300, total(sizes > 0) - 1
-    cochran = total(totals**2 / (sizes + 1e-300)) - total(totals) ** 2 / whole
-    if rng is not None:
-        cochran = cochran * np.maximum(df, FEWEST_DF) / rng.chisquare(np.maximum(df, FEWEST_DF))
-    variance = (cochran - df) / np.maximum(whole - total(sizes**2) / whole, 1e-300)
-    return np.where(df > 0, variance.clip(0, MOST_CLUSTER_VARIANCE), 0)
+        # The scores are those at the mode, so they are moved to the drawn coefficients.
+        score_shift = clusters.sums(row_precisions * times(data.x, self.coef - self.mode))
+        posterior_variances = self.effect_variance / (1 + self.effect_variance * precisions)
+        noise = np.sqrt(posterior_variances) * rng.standard_normal(precisions.shape)
+        self.effects = posterior_variances * (scores - score_shift) + noise

@@ -1,0 +1,141 @@
+"""The imputation's models of an outcome, given all the predictors.
+
+An outcome is never imputed. Its likelihood tells the sampler which values of a row's missing
+predictors agree with the outcome that the row had. Each model holds the parameters of several
+Markov chains, and a case is one row in one chain.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from surrofuse.arrays import Array, Index
+from surrofuse.imputation.sampler.inputs import ModelledOutcome
+from surrofuse.imputation.sampler.likelihoods import BINOMIAL, NORMAL, QUASI_POISSON
+from surrofuse.imputation.sampler.predictor_matrix import RegressionFactory
+
+MAX_LOG_RATE = 30
+"""A log mean or a log relative hazard is limited to this size before it is exponentiated."""
+
+MIN_OVERDISPERSION = 1e-6
+"""The negative binomial density needs a positive α. At this value it is practically Poisson."""
+
+
+class OutcomeRegression:
+    """A generalised linear model of an outcome.
+
+    Parameters
+    ----------
+    outcome : ModelledOutcome
+        The outcome to model.
+    new_regression : callable
+        Creates a regression on all the predictors.
+    """
+
+    def __init__(self, outcome: ModelledOutcome, new_regression: RegressionFactory) -> None:
+        self.outcome = outcome
+        known = outcome.values[outcome.observed]
+        # Rows without the outcome have weight 0, but they still need a finite response.
+        self.y = np.where(outcome.observed, outcome.values, known[0])
+        n_informative = float(len(known))
+        if outcome.likelihood.name == NORMAL.name:
+            self.y = (self.y - known.mean()) / known.std()
+        elif outcome.likelihood.name == BINOMIAL.name:
+            n_informative = min(known.sum(), (1 - known).sum())
+        elif outcome.time is not None:
+            n_informative = known.sum()
+        else:
+            # Under a log link, this puts the intercept's estimate near its starting value of 0.
+            self._unit = np.abs(known).mean()
+            self.y = self.y / self._unit
+        self.regression = new_regression(outcome.likelihood, outcome.observed, n_informative)
+
+    def draw_parameters(self, x: Array, weights: Array, rng: np.random.Generator) -> None:
+        """Draw the parameters, given `x` of shape (chains, rows, predictors) and row weights."""
+        self.regression.draw(x, self.y, weights, rng)
+
+    def log_density(self, eta: Array, rows: Index, chain: Index) -> Array:
+        """Return the log density of the cases' outcomes up to a constant, or 0 if not observed.
+
+        The arguments are vectors that give each case's linear predictor, row and chain.
+        """
+        return np.where(self.outcome.observed[rows], self._log_density(eta, rows, chain), 0)
+
+    def _log_density(self, eta: Array, rows: Index, chain: Index) -> Array:
+        """Return the log density as if every case's outcome were observed."""
+        log_density = self.outcome.likelihood.log_density(self.y[rows], eta)
+        return log_density / self.regression.dispersion[chain, 0]
+
+
+class CountRegression(OutcomeRegression):
+    """A negative binomial model, for counts that may vary more than Poisson counts do.
+
+    The coefficients come from a quasi-Poisson fit. The α of Var(Y) = μ + α·μ² is then estimated by
+    the method of moments:
+
+        α = Σ w·((Y − μ)² − μ) / (μ + 1)²  /  Σ w·μ² / (μ + 1)².
+    """
+
+    def draw_parameters(self, x: Array, weights: Array, rng: np.random.Generator) -> None:
+        """Draw the coefficients, and estimate each chain's α."""
+        super().draw_parameters(x, weights, rng)
+        # Both y and its mean are counts divided by `_unit`.
+        mean = np.exp(self.regression.fitted.clip(-MAX_LOG_RATE, MAX_LOG_RATE))
+        mean_plus_one = mean + 1 / self._unit
+        excess = ((self.y - mean) ** 2 - mean / self._unit) / mean_plus_one**2
+        numerator = (weights * excess).sum(axis=1)
+        denominator = (weights * (mean / mean_plus_one) ** 2).sum(axis=1)
+        self._alpha = (numerator / denominator).clip(MIN_OVERDISPERSION)
+
+    def _log_density(self, eta: Array, rows: Index, chain: Index) -> Array:
+        """Return Y·log(μ) − (Y + 1/α)·log(1 + α·μ) up to a constant, where μ = unit·exp(eta)."""
+        alpha = self._alpha[chain]
+        counts = self.y[rows] * self._unit
+        log_alpha_mu = eta + np.log(alpha * self._unit)
+        return counts * eta - (counts + 1 / alpha) * np.logaddexp(0, log_alpha_mu)
+
+
+class HazardRegression(OutcomeRegression):
+    """A Cox model, fitted as a Poisson regression of the event indicator.
+
+    The regression's offset is the log of Breslow's cumulative baseline hazard at the row's time.
+    """
+
+    def __init__(self, outcome: ModelledOutcome, new_regression: RegressionFactory) -> None:
+        super().__init__(outcome, new_regression)
+        assert outcome.time is not None
+        self._time_order = np.argsort(outcome.time, kind="stable")
+        sorted_times = outcome.time[self._time_order]
+        # Both hold positions in the sorted times. The first has an entry for each sorted row, and
+        # the second for each row in its original order.
+        self._first_tied = np.searchsorted(sorted_times, sorted_times, "left")
+        self._last_tied = np.searchsorted(sorted_times, outcome.time, "right") - 1
+
+    def draw_parameters(self, x: Array, weights: Array, rng: np.random.Generator) -> None:
+        """Draw the coefficients. The baseline hazard is estimated again before each Newton step."""
+        self.regression.draw(x, self.y, weights, rng, partial(self._update_baseline, weights))
+
+    def _update_baseline(self, weights: Array, eta: Array) -> Array:
+        """Store and return the log cumulative baseline hazard, of eta's shape (chains, rows)."""
+        risks = (weights * np.exp(eta.clip(-MAX_LOG_RATE, MAX_LOG_RATE)))[:, self._time_order]
+        risk_from_here_on = risks[:, ::-1].cumsum(axis=1)[:, ::-1]
+        risk_set_totals = risk_from_here_on[:, self._first_tied]
+        jumps = (weights * self.y)[self._time_order] / (risk_set_totals + 1e-300)
+        self._log_baseline = np.log(jumps.cumsum(axis=1)[:, self._last_tied] + 1e-300)
+        return self._log_baseline
+
+    def _log_density(self, eta: Array, rows: Index, chain: Index) -> Array:
+        return super()._log_density(eta + self._log_baseline[chain, rows], rows, chain)
+
+
+def build_outcome_model(
+    outcome: ModelledOutcome, new_regression: RegressionFactory
+) -> OutcomeRegression:
+    """Return the model that suits an outcome: a time to an event, a count, or anything else."""
+    if outcome.time is not None:
+        return HazardRegression(outcome, new_regression)
+    if outcome.likelihood.name == QUASI_POISSON.name:
+        has_fractions = (outcome.values[outcome.observed] % 1).any()
+        if not has_fractions:
+            return CountRegression(outcome, new_regression)
+    return OutcomeRegression(outcome, new_regression)
