@@ -13,7 +13,6 @@ from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.exchangeability import gaps, has_trial_outcomes
 from surrofuse.diagnostics.fit_warnings import find_doubts
 from surrofuse.errors import Doubt, FusionError
-from surrofuse.imputation.missing_cells import Imputed
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
 
@@ -27,11 +26,8 @@ class DiagnosedAnalysis:
     doubts: list[Doubt]
     check: Estimates | str | None
     """The gaps in the trial's unused outcomes; why they give none; or None if there are none."""
-    imputed: Imputed | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        if self.imputed:  # its frames are a view of that record's, which leaves out columns itself
-            return vars(self)
         matrices = self.analysis.problem.matrices.values()
         used = {name for matrix in matrices for uses in matrix.uses for name in uses}
         return vars(self) | {"studies": self.studies.keeping(used)}

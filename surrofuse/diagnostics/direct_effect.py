@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import special
 
 from surrofuse.arrays import ARMS, Array, inverse_root, row_dots, weighted_gram
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.pooled_statistics import pooled_chi_square
 from surrofuse.inference.small_samples.sandwich_corrections import MAX_LEVERAGE
@@ -105,9 +106,9 @@ def _score(family: Family, x: Array, eta: Array, z: Array, sample: Sample) -> tu
     return statistic, df, special.chdtrc(df, statistic)
 
 
-def pooled_direct_effect(analyses: Analyses) -> DirectEffect:
+def pooled_direct_effect(fits: FitSet) -> DirectEffect:
     """The coefficient by Rubin's rules, and the score tests by D2."""
-    found = list(map(direct_effect, analyses))
+    found = list(map(direct_effect, fits))
     if len(found) == 1:
         return found[0]
     table, rows = found[0].table.copy(), [each.table.loc["constant"] for each in found]

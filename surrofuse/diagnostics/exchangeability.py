@@ -11,6 +11,7 @@ from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.equation import CONTRASTS, Equation, Term
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.variance import analytic_estimate
 from surrofuse.inference.wald import joint_test
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.problem.sample import Sample
@@ -104,7 +105,7 @@ def _mean_gaps(analysis: Analysis, known: Mapping[int, Index]) -> tuple[Array, A
         analysis.method, cov_type="plugin" if learned else "sandwich", small_sample=True
     )
     means = Analysis(Equation("Gap", gap, efficient=learned), analysis.splits, method)
-    estimate = means.normalized().analytic()
+    estimate = analytic_estimate(means.normalized())
     added = np.diag([_shortfall(analysis, y, known[arm], arm) for arm in ARMS]) ** 0.5
     return estimate.means, np.hstack([*estimate.factors, added])
 

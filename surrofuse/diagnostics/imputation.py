@@ -1,19 +1,17 @@
 """The values that were imputed, beside those that were observed."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import one_of
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import SOURCE_NAMES, FusionError
 from surrofuse.sources import SOURCES
 
 
-def observed_and_imputed(fits: Sequence[DiagnosedAnalysis], column: str | None) -> pd.DataFrame:
+def observed_and_imputed(fits: FitSet, column: str | None) -> pd.DataFrame:
     """A row for each value, with its `column`, `group`, `value` and whether it is `imputed`."""
-    record, sample = fits[0].imputed, fits[0].analysis.problem.sample
+    record, sample = fits.imputed, fits.problem.sample
     if record is None or not record.cells:
         raise FusionError(
             "This result imputed nothing itself. Only a fit with missing='impute' knows which "
@@ -26,7 +24,7 @@ def observed_and_imputed(fits: Sequence[DiagnosedAnalysis], column: str | None) 
     for (source, name), gaps in (
         (key, gaps) for key, gaps in record.cells.items() if key[1] in names
     ):
-        for arm in fits[0].analysis.problem.arms_of(source):
+        for arm in fits.problem.arms_of(source):
             own = kept[source] & (arm is None or np.asarray(studies.arms[source] == arm))
             group = SOURCE_NAMES[source].capitalize() + (
                 "" if arm is None else f", {studies.arm_name(arm)}"

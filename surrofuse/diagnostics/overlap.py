@@ -1,6 +1,6 @@
 """Examine Assumption 2: how well the observational rows cover the trial's."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from surrofuse.errors import ARM_NAMES, SOURCE_NAMES
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.formulas.matrix import has_new_level
-from surrofuse.inference.analysis import Analyses, Analysis
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.pooled_statistics import averaged
 from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.standard import SELECTION
@@ -24,7 +24,7 @@ BALANCED, IMBALANCE = 0.1, 0.25
 """Standardised differences: the usual bound for balance, and Rubin's for trusting a regression."""
 
 
-def overlap_frames(analyses: Analyses) -> list[pd.DataFrame]:
+def overlap_frames(analyses: Iterable[Analysis]) -> list[pd.DataFrame]:
     """The scores, the weights, the rows outside and the balance, averaged over any imputations."""
     found = []
     for analysis in analyses:

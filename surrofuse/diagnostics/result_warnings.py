@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
+from surrofuse.diagnostics.diagnosed import pooled_doubts
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.numbers import effect_cells, level, p_statement
 from surrofuse.errors import AssumptionWarning, Doubt, InferenceWarning
-from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
@@ -23,15 +23,16 @@ SHARED_ALARM = 0.001
 """For a gap in both arms' hazards that moves their difference: a third chance, so stricter yet."""
 
 
-def doubts_about(fits: Sequence[DiagnosedAnalysis]) -> list[Doubt]:
+def doubts_about(fits: FitSet) -> list[Doubt]:
     """All that a result warns of: any imputation, then the assumptions, then the fits."""
     imputation = imputation_doubts(fits) if len(fits) > 1 else []
-    return [*imputation, *_assumption_doubts(fits), *pooled_doubts([fit.doubts for fit in fits])]
+    about_fits = pooled_doubts([summary.doubts for summary in fits.summaries])
+    return [*imputation, *_assumption_doubts(fits), *about_fits]
 
 
-def _assumption_doubts(fits: Sequence[DiagnosedAnalysis]) -> Iterator[Doubt]:
+def _assumption_doubts(fits: FitSet) -> Iterator[Doubt]:
     """A gap in the effect, or in that on competing events, that chance would seldom give."""
-    found, problem = pooled_check(fits), fits[0].analysis.problem
+    found, problem = pooled_check(fits), fits.problem
     if not isinstance(found, Estimates):
         return
     table = interval_table(found, 0.05, "two-sided")
@@ -54,15 +55,15 @@ def _assumption_doubts(fits: Sequence[DiagnosedAnalysis]) -> Iterator[Doubt]:
         )
 
 
-def _moves_the_difference(found: Estimates, fits: Sequence[DiagnosedAnalysis]) -> bool:
+def _moves_the_difference(found: Estimates, fits: FitSet) -> bool:
     """Whether the gaps in the arms' log hazards clearly bias the effect, by a standard error.
 
     A gap moves an arm's risk F by about −(1 − F)·log(1 − F) times itself.
     """
-    problem = fits[0].analysis.problem
+    problem = fits.problem
     if problem.options.endpoint is None:
         return False
-    estimates, (origin, unit) = parameters_of([fit.analysis for fit in fits]), problem.scale
+    estimates, (origin, unit) = fits.parameters, problem.scale
     survival = (1 - (estimates.values[1:] - origin) / unit).clip(1e-9, 1)
     slopes = abs(unit) * survival * np.log(survival) * [-1, 1]
     bias = found.take(GAPS[:2]).linear(slopes[None], ["bias"])
@@ -77,11 +78,14 @@ def other_causes(problem: Problem) -> str:
     return "a wrong outcome formula or non-proportional hazards"
 
 
-def pooled_check(fits: Sequence[DiagnosedAnalysis]) -> Estimates | str | None:
+def pooled_check(fits: FitSet) -> Estimates | str | None:
     """The gaps over any imputations; why there are none; or None without any outcome."""
-    others = [fit.check for fit in fits if not isinstance(fit.check, Estimates)]
-    found = (fit.check for fit in fits if isinstance(fit.check, Estimates))
-    return others[0] if others else Estimates.pooled(found)
+    gaps = []
+    for summary in fits.summaries:
+        if not isinstance(summary.check, Estimates):
+            return summary.check
+        gaps.append(summary.check)
+    return Estimates.pooled(gaps)
 
 
 def _differences(found: Estimates) -> list[str]:
@@ -101,12 +105,12 @@ def _gaps(found: Estimates, which: Sequence[str], problem: Problem, alpha: float
     return "; and ".join(parts)
 
 
-def imputation_doubts(fits: Sequence[DiagnosedAnalysis]) -> list[Doubt]:
+def imputation_doubts(fits: FitSet) -> list[Doubt]:
     """The doubts about the imputation itself, as against the fits to the completed data."""
-    if record := fits[0].imputed:
+    if record := fits.imputed:
         return list(record.doubts)
-    values = np.array([fit.analysis.parameters.values for fit in fits])
-    if (np.ptp(values, axis=0) > 1e-10 * fits[0].analysis.parameters.se).any():  # beyond rounding
+    values = np.array([summary.parameters.values for summary in fits.summaries])
+    if (np.ptp(values, axis=0) > 1e-10 * fits.first.parameters.se).any():  # beyond rounding
         return []
     text = (
         f"The {len(fits)} fits have identical estimates, so the standard errors treat any imputed "

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,14 +11,15 @@ import numpy as np
 from surrofuse.arguments import finite_numbers
 from surrofuse.arrays import Array
 from surrofuse.diagnostics.diagnosed import pooled_doubts
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.fit_warnings import horizon_doubts
 from surrofuse.display.numbers import round_times
+from surrofuse.effects.stacks import Stack, Stacks
 from surrofuse.errors import Doubt, FusionError
-from surrofuse.inference.analysis import Analyses, Analysis, analyse
+from surrofuse.inference.analysis import Analysis, analyse
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.equation import PARAMETERS, Equation, Term
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.stacks import Stack, Stacks
 from surrofuse.nuisances.censored import RETENTION
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import PROPENSITY, inverse_propensity
@@ -45,9 +46,9 @@ class CurveEstimates:
         return self.estimates.take((place, parameter) for place in range(len(self.times)))
 
 
-def estimate_curve(analyses: Analyses, times: Any) -> CurveEstimates:
+def estimate_curve(fits: FitSet, times: Any) -> CurveEstimates:
     """Fit again at each horizon."""
-    follow_up = analyses[0].problem.sample.follow_up
+    follow_up = fits.problem.sample.follow_up
     if follow_up is None:
         raise FusionError("A curve needs a censored outcome: outcome='Surv(time, status) ~ ...'.")
     times = np.unique(
@@ -55,7 +56,7 @@ def estimate_curve(analyses: Analyses, times: Any) -> CurveEstimates:
     )
     if times[0] < 0:
         raise FusionError(f"times has {times[0]:g}. Count them from the start of follow-up, at 0.")
-    found = Stacks.of(analyses, len(times)).each(lambda stack: _curves(stack, times.tolist()))
+    found = Stacks.of(fits, len(times)).each(lambda stack: _curves(stack, times.tolist()))
     curves, doubts = zip(*found, strict=True)
     return CurveEstimates(times, Estimates.pooled(curves), pooled_doubts(doubts))
 
@@ -69,8 +70,10 @@ def _curves(stack: Stack, times: list[float]) -> Iterator[tuple[Estimates, list[
         for time, doubts in zip(times, found, strict=True):
             for doubt in dict.fromkeys(doubts):
                 raised[doubt].append(time)
+        curve = Estimates.joined(points, itertools.product(range(len(times)), PARAMETERS))
         yield (
-            Estimates.joined(points, itertools.product(range(len(times)), PARAMETERS)),
+            # The source has a column for each row, which is too much to keep for every imputation.
+            replace(curve, source=None),
             [
                 replace(doubt, text=f"At time {', '.join(f'{t:g}' for t in at)}: {doubt.text}")
                 for doubt, at in raised.items()
@@ -115,7 +118,7 @@ def report_times(problem: Problem, year: float | None) -> list[float]:
     return [time for time in times if time > (early if time <= landmark else late)] + [horizon]
 
 
-def _at_horizon(stack: Stack, horizon: float) -> Analyses | None:
+def _at_horizon(stack: Stack, horizon: float) -> Sequence[Analysis] | None:
     """The fits at that horizon; None if there is no event past any landmark by then."""
     analysis = stack.members[0]
     old = analysis.problem.sample.survival.endpoint

@@ -15,6 +15,7 @@ from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.variance_parts import trial_outcomes_share, trial_share
 from surrofuse.inference.wald import ALTERNATIVES, critical_value
 
 
@@ -71,12 +72,12 @@ class Forecast:
     @classmethod
     def of(cls, analysis: Analysis) -> Forecast:
         """Split a fit's variance between its sources."""
-        sample, share = analysis.problem.sample, analysis.trial_share()
+        sample, share = analysis.problem.sample, trial_share(analysis)
         variance, n1, n0 = float(analysis.estimate.se) ** 2, sample.n_rct, sample.n_obs
         n0 += (
             sample.follow_up.left_out if sample.follow_up else 0
         )  # a new study would have them too
-        own, m = min(analysis.followed_share, share), len(sample.followed())
+        own, m = min(trial_outcomes_share(analysis), share), len(sample.followed())
         m *= analysis.problem.targets_trial
         return cls(
             (share - own) * variance * n1,

@@ -1,6 +1,6 @@
 """Ratios of the two arms, each a difference on a log scale."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -8,23 +8,23 @@ import pandas as pd
 from scipy import special
 
 from surrofuse.diagnostics.at_risk import arm_of_frame, arms_without_variation
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.outcome_scale import Scale, outcome_scale
 from surrofuse.errors import Doubt, FusionError, OutcomeWarning
-from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.equation import EFFECT, PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
 
 
-def risk_ratio(analyses: Analyses, alpha: float) -> pd.Series:
+def risk_ratio(fits: FitSet, alpha: float) -> pd.Series:
     """Divide the treated mean by the control mean, using geometric means for a logged outcome."""
-    scale = outcome_scale(analyses[0].problem)
+    scale = outcome_scale(fits.problem)
     if scale.is_logged:
-        effect = parameters_of(analyses).take(["ate"])
+        effect = fits.parameters.take(["ate"])
         log_ratio = effect.linear(1 / scale.log_multiple, ["ratio_of_geometric_means"])
         return _exponentiate(log_ratio, alpha)
-    means = _means_within(analyses, "risk ratio", np.inf)
+    means = _means_within(fits.problem, _stored_parameters(fits), "risk ratio", np.inf)
     return _ratio("risk_ratio", means, np.log, np.reciprocal, alpha)
 
 
@@ -50,16 +50,16 @@ def ratio_doubts(problem: Problem) -> list[Doubt]:
     return [Doubt(OutcomeWarning, "transformed ratio", problem.outcome_name, text)]
 
 
-def odds_ratio(analyses: Analyses, alpha: float) -> pd.Series:
+def odds_ratio(fits: FitSet, alpha: float) -> pd.Series:
     """The ratio of the arms' odds."""
-    if outcome_scale(analyses[0].problem).is_logged:
+    if outcome_scale(fits.problem).is_logged:
         raise FusionError(
-            f"An odds ratio needs a probability, but outcome {analyses[0].problem.outcome_name!r} "
+            f"An odds ratio needs a probability, but outcome {fits.problem.outcome_name!r} "
             "is a logarithm. Use risk_ratio(), which gives the ratio of geometric means."
         )
-    sample, (origin, unit) = analyses[0].problem.sample, analyses[0].problem.scale
-    y = origin + unit * analyses[0].problem.trusted_outcomes
-    if y.min() < 0 or y.max() > 1 or (sample.follow_up and not analyses[0].problem.is_chance):
+    sample, (origin, unit) = fits.problem.sample, fits.problem.scale
+    y = origin + unit * fits.problem.trusted_outcomes
+    if y.min() < 0 or y.max() > 1 or (sample.follow_up and not fits.problem.is_chance):
         advice = "Report the difference."
         if y.min() >= 0:
             advice = "Use risk_ratio() for a ratio of means."
@@ -67,47 +67,57 @@ def odds_ratio(analyses: Analyses, alpha: float) -> pd.Series:
             f"An odds ratio needs an outcome in [0, 1], but this one runs from {y.min():g} to "
             f"{y.max():g}. {advice}"
         )
-    risks = _means_within(analyses, "odds ratio", 1)
+    risks = _means_within(fits.problem, _stored_parameters(fits), "odds ratio", 1)
     return _ratio("odds_ratio", risks, special.logit, lambda p: 1 / (p - p**2), alpha)
 
 
-def hazard_ratio(analyses: Analyses, alpha: float) -> pd.Series:
+def hazard_ratio(fits: FitSet, alpha: float) -> pd.Series:
     """The ratio of the cumulative hazards at the horizon: log S₁ / log S₀."""
-    if (endpoint := analyses[0].problem.options.endpoint) is None:
+    if (endpoint := fits.problem.options.endpoint) is None:
         raise FusionError(
             "A hazard ratio needs a censored outcome: outcome='Surv(time, status) ~ ...'. For a "
             "0/1 outcome, use risk_ratio() or odds_ratio()."
         )
+    problem = fits.problem
+    parameters: Iterable[Estimates] = _stored_parameters(fits)
     if not endpoint.is_chance:  # the same models give the risk, at the cost of one more fit
         endpoint = replace(endpoint, measure="risk")
-        analyses = [analysis.until(endpoint) for analysis in analyses]
-    means, (origin, unit) = _means_within(analyses, "hazard ratio", 1), endpoint.scale
+        problem = problem.until(endpoint)
+        parameters = (analysis.until(endpoint).parameters for analysis in fits)
+    means = _means_within(problem, parameters, "hazard ratio", 1)
+    origin, unit = endpoint.scale
     survival = means.function(lambda m: (1 - (m - origin) / unit, -np.eye(2) / unit), means.labels)
     return _ratio(
         "hazard_ratio", survival, lambda s: np.log(-np.log(s)), lambda s: 1 / (s * np.log(s)), alpha
     )
 
 
-def ratios(analyses: Analyses, alpha: float) -> dict[str, pd.Series]:
+def ratios(fits: FitSet, alpha: float) -> dict[str, pd.Series]:
     """Return the ratios that suit a probability, a count or a logged outcome, by name."""
-    problem, endpoint = analyses[0].problem, analyses[0].problem.options.endpoint
+    problem, endpoint = fits.problem, fits.problem.options.endpoint
     kind = outcome_scale(problem).kind
     if kind is Scale.LOG:
-        return {"Ratio of geometric means": risk_ratio(analyses, alpha)}
+        return {"Ratio of geometric means": risk_ratio(fits, alpha)}
     if kind is not Scale.PLAIN:
         return {}
     if not problem.is_chance:
         positive = endpoint is None and problem.family.impossible(np.array(-1.0))
-        return {"Ratio of means": risk_ratio(analyses, alpha)} if positive else {}
+        return {"Ratio of means": risk_ratio(fits, alpha)} if positive else {}
     first = "Survival ratio" if endpoint and endpoint.measure == "survival" else "Risk ratio"
     if endpoint is None and (problem.trusted_outcomes % 1).any():  # proportions
         first = "Ratio of means"
-    found = {first: risk_ratio(analyses, alpha), "Odds ratio": odds_ratio(analyses, alpha)}
-    return found | ({"Hazard ratio": hazard_ratio(analyses, alpha)} if endpoint else {})
+    found = {first: risk_ratio(fits, alpha), "Odds ratio": odds_ratio(fits, alpha)}
+    return found | ({"Hazard ratio": hazard_ratio(fits, alpha)} if endpoint else {})
 
 
-def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
-    problem = analyses[0].problem
+def _stored_parameters(fits: FitSet) -> list[Estimates]:
+    return [summary.parameters for summary in fits.summaries]
+
+
+def _means_within(
+    problem: Problem, parameters: Iterable[Estimates], what: str, high: float
+) -> Estimates:
+    """Return the pooled arm means, or raise an error unless every fit's lie in (0, `high`)."""
     for arm, every in arms_without_variation(problem, from_time_zero=True):
         # With only events a survival is 0, and otherwise a risk is 1, which a risk ratio allows.
         if high == 1 or every == (problem.scale[1] < 0):
@@ -117,7 +127,10 @@ def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
                 f"so the data give the {what} no finite interval. Report the difference, or use "
                 "a commoner endpoint."
             )
-    for means in (analysis.parameters.values[1:] for analysis in analyses):
+    by_fit = []
+    for estimates in parameters:
+        by_fit.append(estimates)
+        means = estimates.values[1:]
         if not ((means > 0) & (means < high)).all():
             advice = "Report the difference."
             if not problem.options.normalize and problem.trusted_outcomes.min() >= 0:
@@ -126,7 +139,7 @@ def _means_within(analyses: Analyses, what: str, high: float) -> Estimates:
                 f"The {what} needs both arm means in (0, {high:g}), but they are {means[0]:.4g} "
                 f"and {means[1]:.4g}. {advice}"
             )
-    return parameters_of(analyses).take(PARAMETERS[1:])
+    return Estimates.pooled(by_fit).take(PARAMETERS[1:])
 
 
 def _ratio(name: str, means: Estimates, log: Callable, slope: Callable, alpha: float) -> pd.Series:

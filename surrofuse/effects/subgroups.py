@@ -1,6 +1,6 @@
 """The effect within the levels of a baseline variable."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,9 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.spelling import as_text
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, pooled_doubts
+from surrofuse.diagnostics.diagnosed import pooled_doubts
 from surrofuse.diagnostics.dropout import dropout_differs
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.fit_warnings import subgroup_doubts
 from surrofuse.errors import (
     ARM_NAMES,
@@ -22,8 +23,9 @@ from surrofuse.errors import (
     count_of,
     listing,
 )
-from surrofuse.inference.analysis import in_turn
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.variance import estimate_variants
 from surrofuse.nuisances.censored import RETENTION
 from surrofuse.parallel import with_progress
 from surrofuse.problem.problem import Problem
@@ -60,24 +62,29 @@ def expressions(by: Any) -> list[str]:
     return texts
 
 
-def estimate_subgroups(fits: Sequence[DiagnosedAnalysis], text: str) -> Levels:
+def estimate_subgroups(fits: FitSet, text: str) -> Levels:
     """The effect in each level of a column or an expression, pooled over any imputations."""
-    found = [_by_level(fit, text) for fit in in_turn(fits, fits[0].analysis.method)]
+    found = [_by_level(fits, k, text) for k in fits.positions_with_progress()]
     labels = dict.fromkeys(label for each in found for label in each.n_rct)
     sizes = {key: round(np.mean([each.n_rct.get(key, 0) for each in found])) for key in labels}
     effects, doubts = Estimates.pooled(e.effects for e in found), [e.doubts for e in found]
     return Levels(text, effects, sizes, found[0].events, found[0].notes, pooled_doubts(doubts))
 
 
-def _by_level(fit: DiagnosedAnalysis, text: str) -> Levels:
-    analysis, problem, sample = fit.analysis, fit.analysis.problem, fit.analysis.problem.sample
+def _by_level(fits: FitSet, k: int, text: str) -> Levels:
+    """Estimate the effect in each level of a column or an expression, from the k-th fit."""
+    analysis = fits.analysis(k)
+    problem = analysis.problem
+    sample = problem.sample
+    studies = fits.completed_studies(k)
+    already_raised = fits.summaries[k].doubts
     sources = SOURCES if analysis.equation.efficient and not problem.targets_trial else SOURCES[:1]
-    groups, columns = read_grouping(text, fit.studies, problem, sources)
+    groups, columns = read_grouping(text, studies, problem, sources)
     if OBS not in sources:
         groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
     notes = list(_variable_notes(problem, text, groups, columns, sources))
     doubts = [
-        doubt for doubt in grouping_doubts(text, fit.studies, problem) if doubt not in fit.doubts
+        doubt for doubt in grouping_doubts(text, studies, problem) if doubt not in already_raised
     ]
     variants, sizes, events = {}, {}, {}
     labels = with_progress(groups.categories.tolist(), "Subgroups", analysis.method.progress)
@@ -111,11 +118,20 @@ def _by_level(fit: DiagnosedAnalysis, text: str) -> Levels:
         doubts += [
             replace(doubt, about=(name, doubt.about), text=f"{name}: {doubt.text}")
             for doubt in dict.fromkeys(subgroup_doubts(variants[label]))
-            if doubt not in fit.doubts
+            if doubt not in already_raised
         ]
-    effects = analysis.effects(analysis.estimates_of(list(variants.values())), variants)
-    effects = replace(effects, df=np.array([variant.df for variant in variants.values()]))
-    return Levels(text, effects, sizes, events, notes, doubts)
+    return Levels(text, joint_effects(analysis, variants), sizes, events, notes, doubts)
+
+
+def joint_effects(analysis: Analysis, subgroups: Mapping[Any, Analysis]) -> Estimates:
+    """Estimate the effects in an analysis's subgroups, by label, with their joint covariance."""
+    variants = list(subgroups.values())
+    effects = [
+        means.labelled(variant.df, ["ate"])
+        for means, variant in zip(estimate_variants(analysis, variants), variants, strict=True)
+    ]
+    # The source has a column for each row, which is too much to keep for every imputation.
+    return replace(Estimates.joined(effects, subgroups), source=None)
 
 
 def events_in(problem: Problem) -> tuple[int, int] | None:

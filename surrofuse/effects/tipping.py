@@ -10,6 +10,7 @@ from numpy.polynomial import Chebyshev
 from scipy.optimize import brentq
 
 from surrofuse.arrays import ARMS, Array
+from surrofuse.diagnostics.fit_set import FitSet, RefitError
 from surrofuse.effects.sensitivity import (
     ARM_SHIFTS,
     effect_at,
@@ -17,12 +18,11 @@ from surrofuse.effects.sensitivity import (
     is_possible,
     rates,
 )
+from surrofuse.effects.stacks import Stacks
 from surrofuse.errors import FusionError
 from surrofuse.fitting.refitting import shifted
-from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.bootstrap import KeptResamples
 from surrofuse.inference.equation import EFFECT
-from surrofuse.inference.stacks import Stacks
 from surrofuse.inference.wald import critical_value, interval_table
 from surrofuse.models.families import Linear
 from surrofuse.parallel import with_progress
@@ -35,12 +35,12 @@ MAX_KEPT = 5_000_000
 """The most resamples times rows whose fits are kept in memory for a direct search."""
 
 
-def tipping_points(analyses: Analyses, alpha: float) -> pd.DataFrame:
+def tipping_points(fits: FitSet, alpha: float) -> pd.DataFrame:
     """For each shifted arm, where the estimate and each end of its interval is zero."""
-    search = _Search(Stacks.of(analyses, 2 * NODES), alpha)
+    search = _Search(Stacks.of(fits, 2 * NODES), alpha)
     points = {arm: dict.fromkeys(SIDES, np.nan) for arm in ARM_SHIFTS}
     wanted = [(arm, side) for arm in ARM_SHIFTS for side in SIDES]
-    for arm, side in with_progress(wanted, "Tipping points", analyses[0].method.progress):
+    for arm, side in with_progress(wanted, "Tipping points", fits.first.method.progress):
         points[arm][side] = search.root(arm, SIDES[side])
     return pd.DataFrame(points).T.rename_axis("shifted_arm")
 
@@ -52,8 +52,10 @@ class _Search:
     resamples. A root that this does not pin down is searched for directly.
     """
 
-    def __init__(self, analyses: Analyses, alpha: float) -> None:
-        self.analyses, self.alpha, self.rates = analyses, alpha, rates(analyses)
+    def __init__(self, fits: FitSet, alpha: float) -> None:
+        self.fits = fits
+        self.alpha = alpha
+        self.rates = rates(fits.first, functools.partial(effect_at, fits))
         self.margin = functools.cache(self._margin)
         self.effect = functools.cache(self._effect)
         self.curves = self._curves()
@@ -73,7 +75,7 @@ class _Search:
 
     def _effect(self, arm: str, size: float) -> float:
         shift = ARM_SHIFTS[arm](size)
-        return effect_at(self.analyses, shift) if is_possible(self.analyses, shift) else np.nan
+        return effect_at(self.fits, shift) if is_possible(self.fits, shift) else np.nan
 
     def _exact(self, arm: str, side: int, size: float) -> float:
         if side == 0 or np.isnan(self.effect(arm, size)):
@@ -82,12 +84,12 @@ class _Search:
 
     def _margin(self, arm: str, size: float) -> float:
         """Half the interval's length."""
-        analysis, shift = self.analyses[0], ARM_SHIFTS[arm](size)
-        draws = analysis.estimate.replicates if len(self.analyses) == 1 else None
+        analysis, shift = self.fits.first, ARM_SHIFTS[arm](size)
+        draws = analysis.estimate.replicates if len(self.fits) == 1 else None
         if not size:
-            return float(_margins(interval_table(parameters_of(self.analyses), self.alpha))[0])
+            return float(_margins(interval_table(self.fits.parameters, self.alpha))[0])
         if draws is None or len(draws.means) * analysis.problem.sample.n > MAX_KEPT:
-            return float(_margins(effects_under(self.analyses, [shift], self.alpha))[0])
+            return float(_margins(effects_under(self.fits, [shift], self.alpha))[0])
         means, place = draws.means.copy(), list(ARM_SHIFTS).index(arm)
         means[:, place] = self._kept.mean(shifted(analysis.splits[0], shift), ARMS[place])
         with np.errstate(all="ignore"):
@@ -96,12 +98,12 @@ class _Search:
 
     @functools.cached_property
     def _kept(self) -> KeptResamples:
-        analysis, method = self.analyses[0], self.analyses[0].method
+        analysis, method = self.fits.first, self.fits.first.method
         return KeptResamples(analysis.equation, analysis.splits[0], method.n_boot, method.seed)
 
     def _curves(self) -> dict[str, tuple[Chebyshev, Chebyshev]]:
-        linear = isinstance(self.analyses[0].problem.family, Linear)
-        quadratic = linear and len(self.analyses) == 1  # as the margin's square then is
+        linear = isinstance(self.fits.problem.family, Linear)
+        quadratic = linear and len(self.fits) == 1  # as the margin's square then is
         unit = np.cos(np.linspace(np.pi, 0, 5 if quadratic else NODES))
         nodes = {}
         for arm in ARM_SHIFTS:
@@ -111,7 +113,9 @@ class _Search:
                 nodes[arm] = (low + high) / 2 + (high - low) / 2 * unit
         shifts = [ARM_SHIFTS[arm](size) for arm, sizes in nodes.items() for size in sizes.tolist()]
         try:
-            effects = effects_under(self.analyses, shifts, self.alpha)
+            effects = effects_under(self.fits, shifts, self.alpha)
+        except RefitError:
+            raise
         except FusionError:
             return {}
         curves = {}
@@ -155,6 +159,8 @@ def _zero_of(function: Callable[[float], float], rate: float, precision: float) 
     for step in range(30):
         try:
             value = function(far)
+        except RefitError:
+            raise
         except FusionError:
             value = np.nan
         if value * np.sign(start) <= 0:

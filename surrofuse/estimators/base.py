@@ -25,8 +25,9 @@ from surrofuse.errors import FusionError, plain, warn_of
 from surrofuse.estimators.endpoint import CensoredKeywords, with_censoring
 from surrofuse.imputation.missing_cells import find_gaps
 from surrofuse.imputation.starting_values import rough_problem
-from surrofuse.inference.analysis import Method, analyse
+from surrofuse.inference.analysis import analyse
 from surrofuse.inference.equation import Equation
+from surrofuse.inference.method import Method
 from surrofuse.literals import CovType, Missing, OnMissing
 from surrofuse.models.registry import outcome_family, read_learners
 from surrofuse.nuisances.quantities import Quantities
@@ -226,7 +227,6 @@ class Estimator(Generic[Result, OnMissing]):
             seed=fixed_seed(seed),
             n_jobs=job_count(n_jobs),
             progress=progress,
-            overall_progress=progress,
         )
         if self._gaps is not None:  # the four steps below, for each completed data set
             imputation = MultipleImputation.of(

@@ -1,6 +1,7 @@
 """The independent units of a sample: its clusters, or else its rows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,24 @@ from surrofuse.problem.sample import Sample
 from surrofuse.sources import OBS, TRIAL
 
 FEWEST_IN_A_STRATUM = 5
+
+
+class Contributions(NamedTuple):
+    """What the data contribute to the two arm means. Each array has shape (..., 2, n_columns)."""
+
+    rows: Array
+    """Each row's influence, before any correction."""
+    factors: tuple[Array, ...]
+    """The independent contributions, in columns, from which the covariance is made."""
+
+    def with_control_of(self, other: "Contributions") -> "Contributions":
+        """Return these contributions to the treated mean with another's to the control mean."""
+
+        def join(treated: Array, control: Array) -> Array:
+            return np.stack([treated.take(0, axis=-2), control.take(1, axis=-2)], axis=-2)
+
+        factors = tuple(map(join, self.factors, other.factors))
+        return Contributions(join(self.rows, other.rows), factors)
 
 
 @dataclass(frozen=True)

@@ -1,104 +1,121 @@
-"""The fits to completed data sets, kept as their imputed cells and made again when asked for.
+"""The fits to the data sets that missing="impute" completed.
 
-A fit holds several times its frames, in matrices and fitted values. Its estimates take next to
-nothing, and are all that a summary needs.
+A fit's matrices and fitted values take several times the memory of its data frames. So of a large
+fit only the imputed values and a summary are kept, and the model is fitted again when it is needed.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import pandas as pd
+import numpy as np
 
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis, diagnose
+from surrofuse.design.studies import Studies
+from surrofuse.diagnostics.diagnosed import diagnose
+from surrofuse.diagnostics.fit_set import FitSet, FitSummary, RefitError
+from surrofuse.errors import FusionError
 from surrofuse.imputation.missing_cells import Imputed
-from surrofuse.inference.analysis import Analysis, Method, analyse
-from surrofuse.inference.equation import Equation
-from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.analysis import Analysis, analyse
+from surrofuse.inference.equation import CONTRASTS, Equation
+from surrofuse.inference.method import Method
 from surrofuse.parallel import one_blas_thread
 
-SMALL = 40_000
-"""A fit whose outcome matrix has no more cells than this takes a few MB, and is kept from the
-start."""
-REMEMBERED = 2_000_000
-"""Larger fits are kept once they have been asked for, up to so many cells in all: some 200 MB."""
+MAX_STORED_CELLS = 40_000
+"""A fit whose outcome matrix has at most this many cells takes a few MB, and is always kept."""
+MAX_CACHED_CELLS = 2_000_000
+"""Larger fits are cached once they have been refitted, up to this many cells: about 200 MB."""
+REFIT_TOLERANCE = 1e-4
+"""How far a refit may be from the stored estimate, in standard errors. It allows for rounding on
+another machine."""
 
 
-class CompletedFits:
-    """Makes the fit to any one of the completed data sets, and remembers a bounded few.
+class CompletedFit(NamedTuple):
+    """What is kept of the fit to one completed data set."""
 
-    Parameters
-    ----------
-    record : Imputed
-    equation : Equation
-    method : Method
-    cells : int
-        The size of the outcome model's matrix.
-    """
+    summary: FitSummary
+    analysis: Analysis | None
+    """None if the analysis is too large to keep."""
 
-    def __init__(self, record: Imputed, equation: Equation, method: Method, cells: int) -> None:
-        self.record, self.equation, self.cells = record, equation, cells
-        self.method = replace(method, n_jobs=1, progress=False)
-        self._kept: dict[int, Analysis] = {}
-        self._last: dict[int, Analysis] = {}
 
-    def fit(self, k: int) -> Analysis:
-        """The k-th, from its frames."""
-        return analyse(self.equation, self.record.gaps.read(self.record.completed(k)), self.method)
+@dataclass(frozen=True)
+class CompletedDataFitter:
+    """Fits the model to any one of the completed data sets. It is sent to parallel workers."""
+
+    imputed: Imputed
+    equation: Equation
+    method: Method
+    n_cells: int
+    """The size of the outcome model's matrix."""
+
+    def analyse(self, k: int) -> Analysis:
+        """Read the k-th completed data set, and fit its nuisance models."""
+        problem = self.imputed.gaps.read(self.imputed.completed(k))
+        return analyse(self.equation, problem, self.method)
+
+    def fit(self, k: int) -> CompletedFit:
+        """Fit the k-th completed data set, with its variance and its diagnostics."""
+        analysis = self.analyse(k)
+        fit = diagnose(analysis.with_variance(analysis.means()), self.imputed.given)
+        # The first analysis describes all the fits, so it is kept whatever its size.
+        is_kept = k == 0 or self.n_cells <= MAX_STORED_CELLS
+        return CompletedFit(FitSummary.from_fit(fit), fit.analysis if is_kept else None)
+
+
+class CompletedFits(FitSet):
+    """The fits to all the completed data sets, of which a bounded number are in memory."""
+
+    def __init__(
+        self, fitter: CompletedDataFitter, fits: Sequence[CompletedFit], progress: bool | None
+    ) -> None:
+        super().__init__([fit.summary for fit in fits], fitter.imputed, progress)
+        self._fitter = fitter
+        self._stored = [fit.analysis for fit in fits]
+        self._cache: dict[int, Analysis] = {}
+
+    def given_studies(self, k: int) -> Studies:
+        """Return the data with their missing values, which are the same for every fit."""
+        return self._fitter.imputed.given
 
     def analysis(self, k: int) -> Analysis:
-        """The k-th, from memory if it is there."""
-        if k not in self._kept and k not in self._last:
-            self._last = {}
-            room = k == 0 or len(self._kept) * self.cells < REMEMBERED
-            with one_blas_thread():  # as it was first fitted, to the last digit
-                (self._kept if room else self._last)[k] = self.fit(k)
-        return self._kept[k] if k in self._kept else self._last[k]
+        """Return the k-th analysis, from memory if it is there."""
+        stored = self._stored[k]
+        if stored is not None:
+            return stored
+        if k not in self._cache:
+            # A full cache drops its newest entry. Work goes through the fits in order, so dropping
+            # the oldest would always drop the one that the next pass needs first.
+            if (len(self._cache) - 1) * self._fitter.n_cells >= MAX_CACHED_CELLS:
+                self._cache.popitem()
+            self._cache[k] = self.refit(k)
+        return self._cache[k]
 
-    def summarised(self, k: int) -> tuple[Any, ...]:
-        """What a worker sends back. The first fit describes them all, so it comes whole."""
-        analysis = self.fit(k)
-        fit = diagnose(analysis.with_variance(analysis.means()), self.record.given)
-        whole = fit.analysis if k == 0 or self.cells <= SMALL else None
-        return whole, fit.analysis.parameters, fit.doubts, fit.check
+    def refit(self, k: int) -> Analysis:
+        """Fit the k-th data set again, and raise an error unless that gives the stored estimate.
 
-    def fitted(self, k: int, summary: tuple[Any, ...]) -> DiagnosedAnalysis:
-        """The k-th as a result holds it, from what `summarised` gave."""
-        whole, parameters, doubts, check = summary
-        analysis = whole or cast(Analysis, _AnalysisOnDemand(self, k, parameters))
-        studies = replace(self.record.given, frames=_FramesOnDemand(self.record, k))
-        return DiagnosedAnalysis(analysis, studies, doubts, check, self.record)
+        The formulas are evaluated again, so they see any change to a function that they call.
+        """
+        try:
+            # The first fit also used one thread, so the two agree to the last digit.
+            with one_blas_thread():
+                analysis = self._fitter.analyse(k)
+        except FusionError as error:
+            raise _refit_error(f"the fit now fails ({error})") from error
+        stored = self.summaries[k].parameters
+        values = CONTRASTS @ analysis.means().mean(axis=0)
+        if not (np.abs(values - stored.values) <= REFIT_TOLERANCE * stored.se.max()).all():
+            raise _refit_error(
+                f"it now gives the arm means {values[1]:.6g} and {values[2]:.6g}, where it first "
+                f"gave {stored.values[1]:.6g} and {stored.values[2]:.6g}"
+            )
+        return analysis
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": {}, "_last": {}}
+        return vars(self) | {"_cache": {}}
 
 
-@dataclass(frozen=True, eq=False)
-class _AnalysisOnDemand:
-    """Stands for an `Analysis`. Asking it for anything but its `parameters` makes that again."""
-
-    fits: CompletedFits
-    k: int
-    parameters: Estimates
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or name == "fits":  # pickle asks before the fields are set
-            raise AttributeError(name)
-        return getattr(self.fits.analysis(self.k), name)
-
-
-@dataclass(frozen=True, eq=False)
-class _FramesOnDemand(Mapping[str, pd.DataFrame]):
-    """The frames of one completed data set, which are filled in each time that they are read."""
-
-    record: Imputed
-    k: int
-
-    def __getitem__(self, source: str) -> pd.DataFrame:
-        return self.record.completed(self.k, source).frames[source]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.record.given.frames)
-
-    def __len__(self) -> int:
-        return len(self.record.given.frames)
+def _refit_error(what_happened: str) -> RefitError:
+    return RefitError(
+        f"This needs the model to be fitted to an imputed data set again, but {what_happened}. "
+        "A function or variable that a formula uses may have changed since fit(), or a learner may "
+        "draw random numbers without a seed. Undo the change, or create and fit the model again."
+    )

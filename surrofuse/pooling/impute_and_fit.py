@@ -11,7 +11,7 @@ import numpy as np
 
 from surrofuse.arguments import whole_number
 from surrofuse.arrays import Array
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.subgroups import Levels, estimate_subgroups
 from surrofuse.errors import SOURCE_NAMES, ConvergenceWarning, Doubt, FusionError, listing
 from surrofuse.formulas.factor import Factor
@@ -20,10 +20,10 @@ from surrofuse.imputation.missing_cells import Gaps, Imputed
 from surrofuse.imputation.sampler.convergence import FEWEST_CHAINS, Run, run_chains
 from surrofuse.imputation.sampler.inputs import Stratum
 from surrofuse.imputation.strata import Strata
-from surrofuse.inference.analysis import Method
 from surrofuse.inference.equation import Equation
+from surrofuse.inference.method import Method
 from surrofuse.parallel import run_pieces, stream
-from surrofuse.pooling.completed_fits import CompletedFits
+from surrofuse.pooling.completed_fits import CompletedDataFitter, CompletedFits
 from surrofuse.problem.problem import Problem
 
 MOST_IMPUTATIONS = 1000
@@ -56,25 +56,30 @@ class MultipleImputation:
             )
         return cls(equation, method, int(n_imputations), Extras(read_auxiliary(auxiliary, gaps)))
 
-    def fits(self, gaps: Gaps, problem: Problem) -> list[DiagnosedAnalysis]:
+    def fits(self, gaps: Gaps, problem: Problem) -> CompletedFits:
         """Impute, and fit each completed data set. `problem` is that of any completed data."""
         record = self._impute(gaps, problem)
-        size = problem.matrices[problem.outcome.name].values.size
-        completed = CompletedFits(record, self.equation, self.method, size)
-        draws = range(self.number if gaps.cells else 1)
-        done = self._run(completed.summarised, draws, [1] * len(draws), "Imputations")
-        fits = [completed.fitted(k, summary) for k, summary in enumerate(done)]
-        return fits * (self.number // len(fits))
+        n_cells = problem.matrices[problem.outcome.name].values.size
+        # The imputations are run in parallel and under one progress bar, so a single fit is not.
+        method = replace(self.method, n_jobs=1, progress=False)
+        fitter = CompletedDataFitter(record, self.equation, method, n_cells)
+        n_distinct = self.number if gaps.cells else 1
+        fits = list(self._run(fitter.fit, range(n_distinct), [1] * n_distinct, "Imputations"))
+        return CompletedFits(fitter, fits * (self.number // n_distinct), self.method.progress)
 
-    def subgroups(self, fits: Sequence[DiagnosedAnalysis], text: str) -> Levels:
+    def subgroups(self, fits: FitSet, text: str) -> Levels:
         """Imputing without a grouping would pull its effects together, so impute again with it."""
-        record, problem = fits[0].imputed, fits[0].analysis.problem
+        assert isinstance(fits, CompletedFits)
+        record = fits.imputed
         assert record is not None
-        extras = extras_for_subgroups(text, record, fits[0].studies, problem)
+        extras = extras_for_subgroups(text, record, fits.completed_studies(0), fits.problem)
         if extras is None:
             return estimate_subgroups(fits, text)
-        again = replace(self, extras=extras).fits(record.gaps, problem)
-        levels, fresh = estimate_subgroups(again, text), again[0].imputed
+        # The new fits evaluate the formulas again, so check that these still give the same model.
+        fits.refit(0)
+        again = replace(self, extras=extras).fits(record.gaps, fits.problem)
+        levels = estimate_subgroups(again, text)
+        fresh = again.imputed
         assert fresh is not None
         if isinstance(extras.grouping, Factor) and not levels.effects.labels:
             raise FusionError(

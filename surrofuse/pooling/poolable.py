@@ -1,18 +1,19 @@
 """Which fits may be pooled, and the doubts about the imputations behind them."""
 
-from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any
 
 from surrofuse.design.studies import Studies
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis
 
 
-def check_poolable(fits: Sequence[DiagnosedAnalysis]) -> None:
+def check_poolable(fits: FitSet) -> None:
     """Refuse fits that differ in more than their imputed values."""
-    first, *others = (_specification(fit.analysis, fit.studies) for fit in fits)
+    first, *others = (
+        _specification(fits.analysis(k), fits.given_studies(k)) for k in range(len(fits))
+    )
     for place, other in enumerate(others, 2):
         for key in (key for key in {**first, **other} if first.get(key) != other.get(key)):
             raise FusionError(

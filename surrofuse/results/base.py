@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -12,7 +11,7 @@ import pandas as pd
 
 from surrofuse.arguments import between, known_keywords, one_of
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.overlap import score_values, with_selection
 from surrofuse.diagnostics.result_warnings import doubts_about
 from surrofuse.display.check_plots import (
@@ -34,14 +33,13 @@ from surrofuse.effects.subgroups import Levels, estimate_subgroups, expressions
 from surrofuse.effects.tipping import tipping_points
 from surrofuse.effects.trial.trial_only import trial_only
 from surrofuse.errors import ARM_NAMES, Doubt, FusionError, OverlapWarning, warn_of
-from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.pooled_statistics import averaged
 from surrofuse.inference.wald import interval_table, p_values, wald_table, wald_test
 from surrofuse.literals import Alternative, IntervalMethod, Score
 from surrofuse.parallel import with_progress
-from surrofuse.results.report.write import Analysed, Reporter
+from surrofuse.results.report.write import write_report
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.single_fit import name_of_target
 from surrofuse.results.views.assumption_tests import (
@@ -61,14 +59,13 @@ if TYPE_CHECKING:
 class Results:
     """The estimates, the effects derived from them, and the checks."""
 
-    def __init__(self, fits: Sequence[DiagnosedAnalysis]) -> None:
-        self._fits = tuple(fits)
-        self._analyses = [fit.analysis for fit in fits]
-        self._estimates = parameters_of(self._analyses)
+    def __init__(self, fits: FitSet) -> None:
+        self._fits = fits
+        self._estimates = fits.parameters
         self._doubts = doubts_about(fits)
-        self.cov_type = self._analyses[0].method.cov_type
-        self.family = self._analyses[0].problem.family.description
-        self.nobs = self._analyses[0].problem.sample.n
+        self.cov_type = self._fits.first.method.cov_type
+        self.family = self._fits.problem.family.description
+        self.nobs = self._fits.problem.sample.n
 
     @property
     def params(self) -> pd.Series:
@@ -125,7 +122,7 @@ class Results:
             return self.summary_frame(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
         if len(self._fits) > 1:
             raise FusionError("Rubin's rules pool no percentiles. Use method='normal'.")
-        return percentile_intervals(self._analyses[0].estimate, alpha)
+        return percentile_intervals(self._fits.first.estimate, alpha)
 
     @known_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -150,7 +147,7 @@ class Results:
         FusionError
             If `alpha` is not strictly between 0 and 1.
         """
-        use_t = len(self._fits) > 1 or self._analyses[0].design_df < float("inf")
+        use_t = len(self._fits) > 1 or self._fits.first.design_df < float("inf")
         return wald_table(self._estimates, alpha, use_t)
 
     @known_keywords
@@ -205,8 +202,8 @@ class Results:
             If the formula transforms the outcome so that the ratio may depend on its unit or its
             zero, as `log1p(y)` and `center(y)` do.
         """
-        warn_of(ratio_doubts(self._analyses[0].problem))
-        return risk_ratio(self._analyses, alpha)
+        warn_of(ratio_doubts(self._fits.problem))
+        return risk_ratio(self._fits, alpha)
 
     @known_keywords
     def odds_ratio(self, alpha: float = 0.05) -> pd.Series:
@@ -228,8 +225,8 @@ class Results:
             If the arm means are not probabilities strictly between 0 and 1, or an arm has no
             events.
         """
-        ratio = odds_ratio(self._analyses, alpha)
-        warn_of(ratio_doubts(self._analyses[0].problem))
+        ratio = odds_ratio(self._fits, alpha)
+        warn_of(ratio_doubts(self._fits.problem))
         return ratio
 
     @known_keywords
@@ -255,7 +252,7 @@ class Results:
         FusionError
             If the measure is not a risk or a survival probability, or an arm has no events.
         """
-        return hazard_ratio(self._analyses, alpha)
+        return hazard_ratio(self._fits, alpha)
 
     @known_keywords
     def trial_only(self, alpha: float = 0.05) -> pd.Series:
@@ -323,7 +320,7 @@ class Results:
         5.0          0.365         0.525    -0.160  0.053
         """
         between("alpha", alpha, 0, 1)
-        found = estimate_curve(self._analyses, times)
+        found = estimate_curve(self._fits, times)
         warn_of(doubt for doubt in found.doubts if doubt not in self._doubts)
         return Curve(self._fits, found, alpha, self._doubts)
 
@@ -363,7 +360,7 @@ class Results:
         True        2.24  0.32      1.61      2.87    100
         """
         between("alpha", alpha, 0, 1)
-        progress = self._fits[0].analysis.method.overall_progress
+        progress = self._fits.progress
         found = [*map(self._levels_of, with_progress(expressions(by), "Variables", progress))]
         warn_of(doubt for levels in found for doubt in levels.doubts)
         return Subgroups(self._fits, found, not isinstance(by, str), alpha)
@@ -380,7 +377,7 @@ class Results:
             It prints a verdict and the worst terms, and has the frames `scores`, `weights`,
             `outside` and `balance`.
         """
-        return Overlap(self._analyses, any(d.category is OverlapWarning for d in self._doubts))
+        return Overlap(self._fits, any(d.category is OverlapWarning for d in self._doubts))
 
     @known_keywords
     def sensitivity(
@@ -421,7 +418,7 @@ class Results:
         >>> (table["estimate"] - fit.params["ate"]).round(6).tolist()
         [-1.5, -0.5, 0.5]
         """
-        return shifted_effects(self._analyses, treated, control, alpha)
+        return shifted_effects(self._fits, treated, control, alpha)
 
     @known_keywords
     def tipping_points(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -443,7 +440,7 @@ class Results:
         FusionError
             For a fit with target_on="trial", which assumes nothing that a shift could breach.
         """
-        return tipping_points(self._analyses, alpha)
+        return tipping_points(self._fits, alpha)
 
     @known_keywords
     def tipping_sentence(self, alpha: float = 0.05) -> str:
@@ -472,7 +469,7 @@ class Results:
         The estimated effect is 2.258, and its 95% interval excludes zero. ... The interval would
         reach zero if, in the trial, its treated patients' mean outcome were 1.726 lower, or ...
         """
-        return tipping_sentence(self._analyses, alpha)
+        return tipping_sentence(self._fits, alpha)
 
     def test_exchangeability(self) -> AssumptionTest:
         """Test mean exchangeability (Assumption 3) on the trial rows that have the outcome.
@@ -518,7 +515,7 @@ class Results:
         removes from it. V_obs is the observational study's part: ρB1ᵀI⁻¹B1 for `IPW`. For
         `TMLE(target_on="trial")` it is the part of the trial's own outcomes instead.
         """
-        return pd.DataFrame([each.components for each in self._analyses]).mean()
+        return pd.DataFrame([each.components for each in self._fits]).mean()
 
     def omit_covariates(self) -> pd.DataFrame:
         """Put a scale on the shifts: leave each covariate out of the outcome and selection models.
@@ -534,7 +531,7 @@ class Results:
         FusionError
             For a fit with target_on="trial", which assumes nothing that a shift could breach.
         """
-        return averaged(list(map(omit_covariates, self._analyses)))
+        return averaged(list(map(omit_covariates, self._fits)))
 
     def test_direct_effect(self) -> AssumptionTest:
         """Test whether Y depends on T given X and S. If it does, the surrogate index is biased.
@@ -549,7 +546,7 @@ class Results:
         FusionError
             If the observational study lacks the treatment or an arm.
         """
-        return direct_effect_report(self._analyses)
+        return direct_effect_report(self._fits)
 
     @known_keywords
     def plot_variance(self, ax: Axes | None = None) -> Axes:
@@ -571,8 +568,8 @@ class Results:
         """
         return variance_plot(
             self.variance_components,
-            self._analyses[0].equation.reduced_by,
-            name_of_target(self._analyses[0].problem),
+            self._fits.first.equation.reduced_by,
+            name_of_target(self._fits.problem),
             ax,
         )
 
@@ -595,8 +592,8 @@ class Results:
         FusionError
             If the fit has no such score, or matplotlib is not installed.
         """
-        names = {ARM_NAMES[arm]: self._fits[0].studies.arm_name(arm) for arm in ARMS}
-        scores = score_values(with_selection(self._analyses[0]))
+        names = {ARM_NAMES[arm]: self._fits.studies.arm_name(arm) for arm in ARMS}
+        scores = score_values(with_selection(self._fits.first))
         entries = [(kind, capitalised(names.get(arm, arm)), by, v) for kind, arm, by, v in scores]
         return overlap_plot(entries, score, ax)
 
@@ -621,7 +618,7 @@ class Results:
             If matplotlib is not installed.
         """
         balance = labelled_balance(self.overlap().balance, Estimand.of(self._fits))
-        on_trial = self._analyses[0].problem.targets_trial
+        on_trial = self._fits.problem.targets_trial
         return balance_plot(balance, "those with an outcome" if on_trial else "observational", ax)
 
     @known_keywords
@@ -652,8 +649,8 @@ class Results:
             If a grid has under two shifts, the fit has target_on="trial", or matplotlib is not
             installed.
         """
-        frame = shifted_surface(self._analyses, treated, control, alpha)
-        return sensitivity_plot(frame, shift_scale(self._analyses[0]), alpha, ax)
+        frame = shifted_surface(self._fits, treated, control, alpha)
+        return sensitivity_plot(frame, shift_scale(self._fits.problem), alpha, ax)
 
     @known_keywords
     def report(
@@ -696,18 +693,15 @@ class Results:
         OSError
             If the file is read-only, or cannot be written.
         """
-        return self._reporter.write(path, alpha, title, endpoint, also, _analysed)
-
-    @cached_property
-    def _reporter(self) -> Reporter:
-        return Reporter(Analysed(self._fits, self._doubts))
-
-
-def _analysed(thing: Any) -> Analysed | None:
-    return Analysed(thing._fits, thing._doubts) if isinstance(thing, Results) else None
+        if isinstance(also, Mapping):
+            also = {
+                heading: fits_of(addition) if isinstance(addition, Results) else addition
+                for heading, addition in also.items()
+            }
+        return write_report(self._fits, path, alpha, title, endpoint, also)
 
 
-def fits_of(results: Results) -> tuple[DiagnosedAnalysis, ...]:
+def fits_of(results: Results) -> FitSet:
     """What a result holds, for the functions that combine results."""
     return results._fits
 

@@ -59,7 +59,7 @@ class Borrowed(Addition):
         gap = interval_table(pair.linear([-1, 1], ["difference"]), alpha, "two-sided")
         self.difference, self.breakdown = gap.loc["difference"], borrower.breakdown()
 
-        names = [fits_of(each)[0].analysis.equation.name for each in (trusted, other)]
+        names = [fits_of(each).first.equation.name for each in (trusted, other)]
         labels = [f"Trusted: {names[0]}", f"Other: {names[1]}", "Other - trusted"]
         effects = pd.concat([interval_table(pair, alpha), gap])
         header = ["Effect", "SE", f"{level(alpha)} interval"]
@@ -83,9 +83,7 @@ class Borrowed(Addition):
             for d in doubts_of(other)
             if d.category is not AssumptionWarning
         ]
-        title = (
-            f"Effect on {fits_of(trusted)[0].analysis.problem.endpoint_name}, by bound on the bias"
-        )
+        title = f"Effect on {fits_of(trusted).problem.endpoint_name}, by bound on the bias"
         super().__init__(title, tables, notes)
 
     def _rows(self, labels: list[str], form: str) -> tuple[list[list[str]], list[list[str]]]:

@@ -26,7 +26,6 @@ from surrofuse.display.numbers import (
 )
 from surrofuse.display.tables import Page, Table
 from surrofuse.errors import Doubt, FusionError, count, did_you_mean, in_words, listing
-from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.literals import Alternative
@@ -71,8 +70,8 @@ def _given(estimate: float, se: float, df: float) -> Estimates:
 
 
 def _of_results(results: Results) -> Effect:
-    analyses = [fit.analysis for fit in fits_of(results)]
-    first, suffix = analyses[0], (", pooled" if len(analyses) > 1 else "")
+    fits = fits_of(results)
+    first, suffix = fits.first, (", pooled" if len(fits) > 1 else "")
     name = (
         first.equation.name
         + (" (obs.)" if first.problem.options.population == OBS else "")
@@ -80,10 +79,10 @@ def _of_results(results: Results) -> Effect:
     )
     labels = covariance_label(first) + suffix, name, first.problem.endpoint_name
     return Effect(
-        parameters_of(analyses).take(["ate"]),
+        fits.parameters.take(["ate"]),
         *labels,
         doubts_of(results),
-        Estimand.of(fits_of(results)),
+        Estimand.of(fits),
     )
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from surrofuse.arguments import between, finite_numbers, known_keywords
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import StoredFits
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.display.check_plots import bootstrap_plot
 from surrofuse.display.numbers import number
@@ -16,6 +17,7 @@ from surrofuse.display.printable import Report
 from surrofuse.effects.planning import Forecast, TrialSize, power_of, se_for_power
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
+from surrofuse.inference.variance_parts import plugin_influence
 from surrofuse.literals import Alternative, IntervalMethod
 from surrofuse.results.base import Results
 from surrofuse.results.summary.single_fit import summarise
@@ -47,7 +49,8 @@ class FusionResults(Results):
     """
 
     def __init__(self, fit: DiagnosedAnalysis) -> None:
-        super().__init__([fit])
+        super().__init__(StoredFits([fit]))
+        self._diagnosed = fit
         self._analysis = fit.analysis
         self.df_inference = fit.analysis.df
 
@@ -91,7 +94,7 @@ class FusionResults(Results):
         Name: influence, dtype: float64
         """
         index = self._analysis.problem.sample.index
-        return pd.Series(self._analysis.influence(), index, name="influence")
+        return pd.Series(plugin_influence(self._analysis), index, name="influence")
 
     @cached_property
     def nuisance(self) -> dict[str, dict[str, Any]]:
@@ -277,4 +280,9 @@ class FusionResults(Results):
         FusionError
             If `alpha` is not strictly between 0 and 1.
         """
-        return summarise(self._fits[0], self._doubts, alpha)
+        return summarise(self._fits, self._doubts, alpha)
+
+
+def diagnosed_fit(results: FusionResults) -> DiagnosedAnalysis:
+    """Return the single fit that a result holds, so that `pool` can combine it with others."""
+    return results._diagnosed

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from surrofuse.arguments import known_keywords, whole_number
 from surrofuse.design.fusion_design import FusionDesign, design_of
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet, StoredFits
 from surrofuse.diagnostics.imputation import observed_and_imputed
 from surrofuse.diagnostics.result_warnings import imputation_doubts
 from surrofuse.display.imputation_plot import imputation_plot
@@ -21,8 +20,8 @@ from surrofuse.errors import FusionError, warn_of
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.pooling.impute_and_fit import MultipleImputation
 from surrofuse.pooling.poolable import check_poolable
-from surrofuse.results.base import Results, fits_of
-from surrofuse.results.fusion_results import FusionResults
+from surrofuse.results.base import Results
+from surrofuse.results.fusion_results import FusionResults, diagnosed_fit
 from surrofuse.results.summary.pooled_fit import summarise_pooled
 
 if TYPE_CHECKING:
@@ -46,9 +45,7 @@ class PooledResults(Results):
         Those of the first fit.
     """
 
-    def __init__(
-        self, fits: Sequence[DiagnosedAnalysis], imputation: MultipleImputation | None = None
-    ) -> None:
+    def __init__(self, fits: FitSet, imputation: MultipleImputation | None = None) -> None:
         super().__init__(fits)
         self._imputation = imputation
         self.n_imputations = len(fits)
@@ -126,8 +123,7 @@ class PooledResults(Results):
                 f"k={k} cannot be used, since there are {self.n_imputations} imputations. Pass an "
                 f"integer from 0 to {self.n_imputations - 1}."
             )
-        studies = self._fits[k].studies
-        return design_of(replace(studies, frames=dict(studies.frames)))
+        return design_of(self._fits.completed_studies(k))
 
     @known_keywords
     def plot_imputations(self, column: str | None = None, ax: Axes | None = None) -> Axes:
@@ -187,7 +183,7 @@ def pool(fits: Iterable[FusionResults]) -> PooledResults:
     given = list(fits) if isinstance(fits, Iterable) else [fits]
     if len(given) < 2 or not all(isinstance(fit, FusionResults) for fit in given):
         raise FusionError("pool() takes a list of at least 2 results of fit(), one an imputation.")
-    parts = [fits_of(fit)[0] for fit in given]
+    parts = StoredFits([diagnosed_fit(fit) for fit in given])
     check_poolable(parts)
     results = PooledResults(parts)
     warn_of(imputation_doubts(parts))

@@ -14,8 +14,10 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import Analysis, Method, analyse
+from surrofuse.inference.analysis import Analysis, analyse
 from surrofuse.inference.equation import Equation
+from surrofuse.inference.method import Method
+from surrofuse.inference.variance import analytic_estimate
 from surrofuse.problem.problem import Problem
 from surrofuse.results.base import fits_of
 from surrofuse.simulation.scenario import Draw, Scenario, design_on
@@ -74,12 +76,12 @@ def _run_stack(
     if fits is None:
         return {}
     analysis = Analysis(equation, (fits,), method)
-    estimate, separated = analysis.analytic(), fits.separated
+    estimate, separated = analytic_estimate(analysis), fits.separated
     effect, se, sound = estimate.effect, estimate.se, fits.converged & estimate.varies
     reasons = {reason: flags for reason, flags in analysis.fallbacks().items() if flags.any()}
     if reasons:
         falls_back = np.any(list(reasons.values()), axis=0)
-        robust = analysis.with_sandwich(next(iter(reasons))).analytic()
+        robust = analytic_estimate(analysis.with_sandwich(next(iter(reasons))))
         se = np.where(falls_back, robust.se, se)
         sound &= robust.varies | ~falls_back
     df = analysis.parameter_df[:, 0]
@@ -123,7 +125,7 @@ def _run_imputed(
         pooled = pooled_on(specification, design_on(scenario, *draw), seed)
     except FusionError as error:
         return Outcome(failure=str(error))
-    separated = any(fit.analysis.splits[0].separated.any() for fit in fits_of(pooled))
+    separated = any(analysis.splits[0].separated.any() for analysis in fits_of(pooled))
     return Outcome(pooled.params["ate"], pooled.bse["ate"], pooled.df_inference["ate"], separated)
 
 

@@ -9,8 +9,8 @@ from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError, FusionWarning, did_you_mean
 from surrofuse.estimators.base import Estimator, choose_method, parts_of
 from surrofuse.formulas.scope import ScopedText
-from surrofuse.inference.analysis import Method
 from surrofuse.inference.equation import Equation
+from surrofuse.inference.method import Method
 from surrofuse.models.registry import resolve
 from surrofuse.problem.problem import Problem
 from surrofuse.results.pooled_results import PooledResults

@@ -192,7 +192,8 @@ def test_an_imputed_stratum_is_pooled_by_rubins_rules():
 
 
 def test_any_column_of_the_trial_can_be_compared():
-    [allocation] = find_allocations(*distinct_imputations(fits_of(model().fit()), {"s"}))
+    fits = fits_of(model().fit())
+    [allocation] = find_allocations(fits, distinct_imputations(fits, {"s"}))
     found = compare_means(allocation, RCT["s"].to_numpy())
     assert found.values[0] == pytest.approx(weighted_difference(RCT, column="s"))
 

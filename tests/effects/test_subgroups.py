@@ -9,6 +9,7 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 import surrofuse as sf
+from surrofuse.effects.subgroups import joint_effects
 from surrofuse.inference.bootstrap import replicate
 from tests.helpers import ON_REGISTRY, PUBLISHED, frames, make_design, make_model, mild_design
 from tests.survival_case import model as censored
@@ -75,7 +76,7 @@ def test_the_covariance_counts_the_shared_fits(kind):
     slopes = (effects(1 + 0.01 * np.eye(560)) - effects(1 - 0.01 * np.eye(560))) / 0.02
     for rows in (slice(160), slice(160, None)):
         slopes[:, rows] -= slopes[:, rows].mean(axis=1, keepdims=True)
-    covariance = analysis.effects(analysis.estimates_of(variants), range(len(variants))).covariance
+    covariance = joint_effects(analysis, dict(enumerate(variants))).covariance
     np.testing.assert_allclose(covariance, slopes @ slopes.T, atol=2e-4 * covariance.max())
 
 

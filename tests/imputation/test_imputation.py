@@ -43,7 +43,8 @@ def model(rct, obs, kind="tmle", design=None, **options):
 
 
 def completed(result, source):
-    return [fit.studies.frames[source] for fit in fits_of(result)]
+    fits = fits_of(result)
+    return [fits.completed_studies(k).frames[source] for k in range(len(fits))]
 
 
 @pytest.mark.slow
@@ -260,10 +261,10 @@ def test_bad_arguments_of_fit(how, pattern):
 def test_a_large_fit_keeps_its_cells_and_makes_the_rest_again(monkeypatch):
     specified = model(*with_gaps(frames(n_obs=1000), ["s"]))
     whole = specified.fit(n_imputations=3, seed=0)
-    monkeypatch.setattr(completed_fits, "SMALL", 0)
-    monkeypatch.setattr(completed_fits, "REMEMBERED", 0)
+    monkeypatch.setattr(completed_fits, "MAX_STORED_CELLS", 0)
+    monkeypatch.setattr(completed_fits, "MAX_CACHED_CELLS", 0)
     two, six, lean = (specified.fit(n_imputations=m, seed=0) for m in (2, 6, 3))
-    cells = sum(fits_of(lean)[0].imputed.counts.values())
+    cells = sum(fits_of(lean).imputed.counts.values())
     assert (len(pickle.dumps(six)) - len(pickle.dumps(two))) / 4 < 8 * cells + 3000
     for result in (lean, pickle.loads(pickle.dumps(lean))):
         assert words(result.summary()) == words(whole.summary())
@@ -284,7 +285,7 @@ def test_a_pickle_keeps_the_record_and_nothing_that_identifies_anyone():
     saved = pickle.dumps(result)
     assert b"patient" not in saved and b"street" not in saved
     again = pickle.loads(saved)
-    record = fits_of(again)[0].imputed
+    record = fits_of(again).imputed
     assert record.counts == {("rct", "s"): rct.s.isna().sum(), ("obs", "s"): obs.s.isna().sum()}
     assert record.given.frames["obs"].s.equals(obs.s) and record.settled
     assert {"bs(x1, df=4)", "x2", "the outcome"} <= set(record.predictors["obs"])

@@ -14,6 +14,7 @@ from sklearn.svm import LinearSVC
 from sklearn.tree import DecisionTreeClassifier
 
 import surrofuse as sf
+from surrofuse.inference.variance import analytic_estimate
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.simulation import Scenario, Specification, run_study
 from tests.derivatives import clustered_design
@@ -152,7 +153,8 @@ def test_seeds_repeats_and_the_callers_learner():
 
     analysis = fit._analysis
     singles = [
-        type(analysis)(analysis.equation, (s,), analysis.method).analytic() for s in analysis.splits
+        analytic_estimate(type(analysis)(analysis.equation, (s,), analysis.method))
+        for s in analysis.splits
     ]
     effects, errors = np.array([(single.effect, single.se) for single in singles]).T
     assert fit.params["ate"] == pytest.approx(effects.mean())

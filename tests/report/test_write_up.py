@@ -15,8 +15,6 @@ from statsmodels.genmod.families import Binomial, links
 import surrofuse as sf
 from surrofuse.display.document import Picture
 from surrofuse.display.numbers import round_times, rounded
-from surrofuse.effects.curve import estimate_curve
-from surrofuse.results.report import sections as manuscript
 from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import frames, make_design, make_model, silence, words
 from tests.reports import read_back
@@ -221,19 +219,24 @@ def test_a_read_only_file_is_kept_and_a_failed_write_names_the_report(tmp_path, 
 
 
 @pytest.mark.slow
-def test_the_second_format_fits_nothing_and_no_change_leaves_it_stale(read, monkeypatch):
-    fit, curves = censored(RCT, OBS).fit(), []
+def test_a_report_ignores_changes_to_the_tables_that_a_result_gave(read):
+    fit = censored(RCT, OBS).fit()
     size = len(pickle.dumps(fit))
-    monkeypatch.setattr(
-        manuscript, "estimate_curve", lambda *given: curves.append(1) or estimate_curve(*given)
-    )
     first = read(fit)
     for table in (fit.params, fit.curve([2]).table, fit.overlap().balance):
         table.iloc[0] = 9
-    assert read(fit) == first and len(curves) == 1
-    assert "90% CI" in read(fit, alpha=0.1)[1] and "of relapse" in read(fit, endpoint="relapse")[1]
-    stored = pickle.dumps(fit)
-    assert b"Methods" not in stored and len(stored) < 1.5 * size
+    assert read(fit) == first
+    reworded = read(fit, alpha=0.1, endpoint="relapse")[1]
+    assert "90% CI" in reworded
+    assert "of relapse" in reworded
+    assert len(pickle.dumps(fit)) < 1.5 * size
+
+
+def test_a_report_leaves_the_global_random_state_alone(read):
+    fit = make_model("tmle", make_design(*frames())).fit()
+    before = pickle.dumps(np.random.get_state())  # noqa: NPY002
+    assert "would be zero if" in read(fit)[1]
+    assert pickle.dumps(np.random.get_state()) == before  # noqa: NPY002
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg, special
 
 from surrofuse.arrays import Array, Index, row_dots
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.trial.propensity_terms import (
     PropensityTerms,
     propensity_columns,
@@ -107,18 +107,16 @@ class Allocation:
         return rows[self.weights[rows] > 0]
 
 
-def find_allocations(
-    fits: Sequence[DiagnosedAnalysis], problems: Sequence[Problem]
-) -> list[Allocation]:
+def find_allocations(fits: FitSet, problems: Sequence[Problem]) -> list[Allocation]:
     """Return the allocation in each imputation. One pooled test decides for them all.
 
-    `problems` has one problem for each fit, as `distinct_imputations` chooses them.
+    `problems` has one problem for each imputation, as `distinct_imputations` chooses them.
     """
     samples = [problem.whole_trial or problem.sample for problem in problems]
     if not propensity_columns(problems[0]):
         return [_known_allocation(sample) for sample in samples]
 
-    terms = [propensity_terms(fit, problem) for fit, problem in zip(fits, problems, strict=True)]
+    terms = [propensity_terms(fits, k, problem) for k, problem in enumerate(problems)]
     pvalue = _allocation_pvalue(terms)
     if pvalue is not None and pvalue < SIGNIFICANCE:
         return [_fitted_allocation(each, pvalue) for each in terms]
@@ -128,21 +126,19 @@ def find_allocations(
     ]
 
 
-def distinct_imputations(
-    fits: Sequence[DiagnosedAnalysis], columns: set[str]
-) -> tuple[Sequence[DiagnosedAnalysis], list[Problem]]:
-    """Choose the fits, and their problems, that a comparison of the trial's arms must pool.
+def distinct_imputations(fits: FitSet, columns: set[str]) -> list[Problem]:
+    """Return a problem for each of the first fits that a comparison of the trial's arms must pool.
 
     `columns` are the data columns that are compared. A large imputed data set is fitted again
     whenever its problem is asked for, so the first one stands in wherever it can.
     """
-    first = fits[0].analysis.problem
-    if fits[0].imputed is not None:
-        imputed = {name for source, name in fits[0].imputed.cells if source == TRIAL}
+    first = fits.problem
+    if fits.imputed is not None:
+        imputed = {name for source, name in fits.imputed.cells if source == TRIAL}
         if not imputed & columns:
-            needed = fits if imputed & propensity_columns(first) else fits[:1]
-            return needed, [first] * len(needed)
-    return fits, [fit.analysis.problem for fit in fits]
+            n_needed = len(fits) if imputed & propensity_columns(first) else 1
+            return [first] * n_needed
+    return [analysis.problem for analysis in fits]
 
 
 def _known_allocation(sample: Sample) -> Allocation:

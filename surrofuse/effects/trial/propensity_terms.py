@@ -10,7 +10,7 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.design.studies import Studies
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import FusionError
 from surrofuse.formulas.building import build_matrix
 from surrofuse.formulas.formula import read_formula
@@ -40,17 +40,17 @@ def propensity_columns(problem: Problem) -> set[str]:
     return {name for names in problem.matrices[PROPENSITY.name].uses for name in names}
 
 
-def propensity_terms(fit: DiagnosedAnalysis, problem: Problem) -> PropensityTerms:
-    """Evaluate the propensity formula on the trial frame of one fit.
+def propensity_terms(fits: FitSet, k: int, problem: Problem) -> PropensityTerms:
+    """Evaluate the propensity formula on the trial frame of the k-th fit.
 
     `problem` is the fit's own, or that of another imputation of the same rows. The second choice
     saves fitting a large imputed data set again.
     """
-    if problem.whole_trial is not None or fit.imputed is not None:
-        terms = _evaluate_again(problem, fit.studies)
+    if problem.whole_trial is not None or fits.imputed is not None:
+        terms = _evaluate_again(problem, fits.completed_studies(k, only=TRIAL))
         if terms is not None:
             return terms
-    own = fit.analysis.problem
+    own = fits.analysis(k).problem
     rows = own.sample.rows(TRIAL)
     values = own.matrices[PROPENSITY.name].with_intercept().values[rows]
     return PropensityTerms(own.sample, rows, values)

@@ -1,14 +1,13 @@
 """The effect from the trial's own outcomes, with no outcome model and no observational study."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.trial.allocation import Allocation, distinct_imputations, find_allocations
 from surrofuse.effects.trial.arm_comparison import compare_arms, compare_means
 from surrofuse.effects.trial.curves import Incidence, trial_follow_up
@@ -35,9 +34,9 @@ class TrialOnly:
     allocation: Allocation
 
 
-def trial_only(fits: Sequence[DiagnosedAnalysis]) -> TrialOnly:
+def trial_only(fits: FitSet) -> TrialOnly:
     """The difference of the arms' means, or of their Kaplan-Meier or Aalen-Johansen estimates."""
-    fits, problems = distinct_imputations(fits, _outcome_columns(fits[0]))
+    problems = distinct_imputations(fits, _outcome_columns(fits))
     # Most trials have no outcomes, so look for them before testing the allocation.
     known = [_known_rows(problem, problem.whole_trial or problem.sample) for problem in problems]
     n_known = sum(len(rows) for rows in known[0].values())
@@ -48,10 +47,10 @@ def trial_only(fits: Sequence[DiagnosedAnalysis]) -> TrialOnly:
     return replace(found[0], estimates=Estimates.pooled(each.estimates for each in found))
 
 
-def _outcome_columns(fit: DiagnosedAnalysis) -> set[str]:
+def _outcome_columns(fits: FitSet) -> set[str]:
     """Return the names that appear in the outcome's expression, which include any baseline."""
-    expression = fit.analysis.problem.outcome_name
-    names = {name for name in fit.studies.names if isinstance(name, str)}
+    expression = fits.problem.outcome_name
+    names = {name for name in fits.studies.names if isinstance(name, str)}
     return {name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression)}
 
 

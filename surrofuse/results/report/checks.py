@@ -1,12 +1,12 @@
 """A report's sections on overlap, and on the check against the trial's own outcomes."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, watched_rows
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.overlap import BALANCED
 from surrofuse.diagnostics.result_warnings import pooled_check
 from surrofuse.display.check_plots import balance_plot
@@ -62,9 +62,7 @@ def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
     yield Picture.of(partial(balance_plot, balance, other), size, caption)
 
 
-def check_section(
-    fits: Sequence[DiagnosedAnalysis], record: Record, alpha: float
-) -> Iterator[Item]:
+def check_section(fits: FitSet, record: Record, alpha: float) -> Iterator[Item]:
     """What the trial's outcomes say of a fit that did not use them."""
     found, problem = pooled_check(fits), record.problem
     if found is None:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet, RefitError
 from surrofuse.display.numbers import (
     TO,
     effect_cells,
@@ -24,10 +24,8 @@ from surrofuse.effects.ratios import ratios
 from surrofuse.effects.trial.allocation import Weighting
 from surrofuse.effects.trial.trial_only import TrialOnly, trial_only
 from surrofuse.errors import FusionError, count
-from surrofuse.inference.analysis import Analyses, parameters_of
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.stacks import Stacks
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
@@ -57,14 +55,9 @@ def bounded_table(estimates: Estimates, problem: Problem, alpha: float) -> pd.Da
 class Findings:
     """One fit's estimates, beside the trial's own."""
 
-    fits: Sequence[DiagnosedAnalysis]
+    fits: FitSet
     record: Record
     alpha: float
-
-    @cached_property
-    def analyses(self) -> Analyses:
-        """One analysis, or one for each imputation. A report's sections share their stacks."""
-        return Stacks.of([fit.analysis for fit in self.fits], variants=4)  # the shifts, at least
 
     @property
     def about(self) -> Estimand:
@@ -74,13 +67,15 @@ class Findings:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The effect and the arm means."""
-        return bounded_table(parameters_of(self.analyses), self.record.problem, self.alpha)
+        return bounded_table(self.fits.parameters, self.record.problem, self.alpha)
 
     @cached_property
     def alone(self) -> TrialOnly | None:
         """What the trial says alone, if it can say anything."""
         try:
             return trial_only(self.fits)
+        except RefitError:
+            raise
         except FusionError:
             return None
 
@@ -120,10 +115,12 @@ class Findings:
         rows = self._rows(self.table, f"{heading(about.measure)}, {{}}", "Difference")
         has_hazard_ratio = False
         try:
-            for label, ratio in ratios(self.analyses, self.alpha).items():
+            for label, ratio in ratios(self.fits, self.alpha).items():
                 has_hazard_ratio = has_hazard_ratio or ratio.name == "hazard_ratio"
                 estimate, interval = ratio_cells(ratio, TO)
                 rows.append([label, estimate, "", interval, p_value(ratio["pvalue"])])
+        except RefitError:
+            raise
         except FusionError:
             notes.append(
                 "No ratio is given: an arm has no events, or an estimate at or past a bound."
@@ -156,7 +153,7 @@ class Findings:
             weighting = allocation_sentences(self.alone, self.record.unit, p_words)
             notes.append(" ".join([assumption, *weighting]))
         if self.about.n_imputations:
-            share = parameters_of(self.analyses).missing_information[0]
+            share = self.fits.parameters.missing_information[0]
             notes.append(
                 f"The fraction of missing information about the difference was {share:.1%}."
             )

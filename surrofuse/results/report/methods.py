@@ -1,6 +1,6 @@
 """A paper's methods, written from the record of one fit."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from surrofuse.display.numbers import level
 from surrofuse.errors import count, in_words
@@ -107,8 +107,10 @@ def _estimator(record: Record) -> Iterator[str]:
         yield "The model had transformations or interactions of those, as the appendix shows."
     elif outcome.forms:
         yield f"The model's terms included {in_words(outcome.forms)}."
-    balanced = _named(record, models["selection"].columns) if "selection" in models else ""
-    on = "the same variables" if balanced == terms else balanced or "no variable"
+    balanced = models["selection"].columns if "selection" in models else ()
+    on = _named(record, balanced) or "no variable"
+    if balanced and _are_same_variables(balanced, outcome.columns):
+        on = "the same variables"
     if record.targets_trial:
         m, n = models["targeting"].rows[0], sum(models["selection"].rows)
         have = "with follow-up" if options.endpoint else "whose outcome was known"
@@ -120,7 +122,7 @@ def _estimator(record: Record) -> Iterator[str]:
             f"The observational {units} were weighted to resemble each arm of the trial on {on} "
             "(entropy balancing), and the predictions were updated with their weighted residuals."
         )
-    elif balanced or "selection" in models:
+    elif "selection" in models:
         cap = "" if options.weight_cap is None else f", capped at {options.weight_cap:g}"
         yield (
             f"The predictions were corrected with the observational {units}' residuals, weighted "
@@ -140,6 +142,13 @@ def _estimator(record: Record) -> Iterator[str]:
         yield f"The {model.name} model was {model.learner}."
     if options.learners:
         yield f"Every model was cross-fitted in {options.n_folds} folds."
+
+
+def _are_same_variables(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Tell whether two models have the same variables, in the same order if those are named."""
+    if len(first) > MOST_NAMED:
+        return set(first) == set(second)
+    return first == second
 
 
 def _treatment_in(model: Model) -> str:
@@ -189,7 +198,7 @@ def _censoring(record: Record) -> Iterator[str]:
 
 def _trial_cox_models(record: Record) -> str:
     score = "the prediction (a prognostic score)"
-    event = score if "score" in record.models["trial_event"].formula else ""
+    event = score if "score" in record.models["trial_event"].matrix_columns else ""
     censoring = _named(record, record.models["trial_censoring"].columns) or event
     if not censoring:
         return "Kaplan-Meier curves"

@@ -2,19 +2,21 @@
 
 import platform
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from importlib import import_module
 
 import pandas as pd
 
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
+from surrofuse.diagnostics.result_warnings import doubts_about
 from surrofuse.display.document import Document, Item, Picture
 from surrofuse.display.effect_plots import comparison_plot
 from surrofuse.display.numbers import heading, round_times
 from surrofuse.display.tables import Page
 from surrofuse.effects.curve import estimate_curve, report_times
-from surrofuse.errors import Doubt, FusionError, OverlapWarning, count, in_words
+from surrofuse.effects.stacks import Stacks
+from surrofuse.errors import FusionError, OverlapWarning, count, in_words
 from surrofuse.inference.wald import interval_table
 from surrofuse.parallel import with_progress
 from surrofuse.results.report.checks import check_section, overlap_section
@@ -47,17 +49,9 @@ Sections = dict[str, tuple[Item, ...]]
 Write = Callable[[], Iterable[Item]]
 
 
-@dataclass(frozen=True)
-class Written:
-    """Some sections, and whether none of them failed."""
-
-    sections: Sections
-    whole: bool
-
-
-def written(parts: Mapping[str, Write], progress: bool | None) -> Written:
-    """A section that fails keeps what it had by then, and says why."""
-    sections, whole = Sections(), True
+def written(parts: Mapping[str, Write], progress: bool | None) -> Sections:
+    """Write each section. One that fails keeps what it had by then, and says why."""
+    sections = Sections()
     for name in with_progress(list(parts), "Report", progress):
         items: list[Item] = []
         try:
@@ -66,17 +60,16 @@ def written(parts: Mapping[str, Write], progress: bool | None) -> Written:
         except Exception as error:
             cause = error if isinstance(error, FusionError) else repr(error)
             items.append(f"This part could not be completed: {cause}")
-            whole = False
-        sections |= {name: tuple(items)} if items else {}
-    return Written(sections, whole)
+        if items:
+            sections[name] = tuple(items)
+    return sections
 
 
-def manuscript(title: str, own: Sections, added: Sections) -> Document:
-    """The fit's own sections, with the added ones before the last few."""
+def manuscript(title: str, own: Sections, added: Sections, appendices: Sections) -> Document:
+    """Put the added sections before the fit's last few, and the added appendices at the end."""
     first = {name: items for name, items in own.items() if name not in LAST}
-    appendices = {name: items for name, items in added.items() if name.startswith(LAST[-1])}
-    added = {name: items for name, items in added.items() if name not in appendices}
-    return Document(title, first | added | {name: own[name] for name in LAST} | appendices)
+    last = {name: own[name] for name in LAST}
+    return Document(title, first | added | last | appendices)
 
 
 def _seeds_were(seeds: Sequence[str]) -> str:
@@ -86,18 +79,15 @@ def _seeds_were(seeds: Sequence[str]) -> str:
 class Writer:
     """Writes of one result. `endpoint` is what to call its outcome."""
 
-    def __init__(
-        self,
-        fits: Sequence[DiagnosedAnalysis],
-        doubts: Sequence[Doubt],
-        alpha: float,
-        endpoint: str | None,
-    ) -> None:
-        self.fits, self.doubts, self.alpha, self.record = fits, doubts, alpha, Record(fits)
+    def __init__(self, fits: FitSet, alpha: float, endpoint: str | None) -> None:
+        # The sections share one set of stacks. The sensitivity analysis alone has four variants.
+        self.fits = Stacks.of(fits, variants=4)
+        self.doubts = doubts_about(fits)
+        self.alpha = alpha
+        self.record = Record(fits)
         if endpoint is not None:
             self.record.estimand = replace(self.record.estimand, outcome=endpoint)
-        self.findings = Findings(fits, self.record, alpha)
-        self.analyses = self.findings.analyses
+        self.findings = Findings(self.fits, self.record, alpha)
 
     @property
     def parts(self) -> dict[str, Write]:
@@ -162,7 +152,7 @@ class Writer:
             return None
         if not self.record.variables:
             return None
-        return Overlap(self.analyses, any(d.category is OverlapWarning for d in self.doubts))
+        return Overlap(self.fits, any(d.category is OverlapWarning for d in self.doubts))
 
     def result(self, warnings_at: str = "listed under Warnings") -> Iterator[Item]:
         """The estimate, and at once any reason to distrust it."""
@@ -207,7 +197,7 @@ class Writer:
         """A censored outcome at round times."""
         if (about := self.record.estimand).endpoint is not None:
             times = report_times(self.record.problem, about.wording.year)
-            found = estimate_curve(self.analyses, times)
+            found = estimate_curve(self.fits, times)
             yield from section_of(
                 Curve(self.fits, found, self.alpha, self.doubts), about, self.alpha
             )

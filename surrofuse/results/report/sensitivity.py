@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BarycentricInterpolator
+from scipy.interpolate import KroghInterpolator
 
 from surrofuse.display.document import Item
 from surrofuse.display.numbers import TO, effect_cells, heading, level, rounded
 from surrofuse.display.tables import Page, Table
-from surrofuse.effects.sensitivity import shift_reach, shift_scale, shifted_effects
+from surrofuse.effects.sensitivity import shift_link, shift_reach, shift_scale, shifted_effects
 from surrofuse.results.report.estimates import Findings
 
 ROUND_RATIOS = (
@@ -28,31 +28,36 @@ SMOOTH = 1.2
 
 def sensitivity_section(findings: Findings) -> Iterator[Item]:
     """How far the assumption would have to fail in the treated arm to change the conclusion."""
-    analyses, about, scale = findings.analyses, findings.about, shift_scale(findings.analyses[0])
-    is_ratio, reach = scale in ("log odds", "log scale"), shift_reach(analyses)
+    fits = findings.fits
+    about = findings.about
+    link = shift_link(fits.problem)
+    scale = shift_scale(fits.problem)
+    is_ratio = link in ("logit", "log")
+    is_odds = link == "logit"
+    reach = shift_reach(fits)
     if is_ratio:
         pair = next((pair for pair in ROUND_RATIOS if np.log(pair[1]) >= reach), ROUND_RATIOS[-1])
         shifts = np.log([round(1 / pair[1], 2), round(1 / pair[0], 2), 1, *pair])
     else:
         power = 10 ** np.floor(np.log10(reach / 2))
         shifts = np.arange(-2, 3) * np.ceil(reach / 2 / power) * power
-    table = shifted_effects(analyses, shifts, 0, findings.alpha).set_index("treated")
+    table = shifted_effects(fits, shifts, 0, findings.alpha).set_index("treated")
     effect = findings.table.loc["ate"]
     excludes = not effect["ci_lower"] <= 0 <= effect["ci_upper"]
     near = "ci_lower" if effect["estimate"] > 0 else "ci_upper"
     known, roots = table, _roots(table, near)
-    if scale != "outcome's units" and shifts[-1] > SMOOTH and np.isfinite(roots).any():
-        more = shifted_effects(analyses, roots[np.isfinite(roots)], 0, findings.alpha)
+    if link != "identity" and shifts[-1] > SMOOTH and np.isfinite(roots).any():
+        more = shifted_effects(fits, roots[np.isfinite(roots)], 0, findings.alpha)
         known = pd.concat([table, more.set_index("treated")])
         roots = _roots(known[~pd.Index(known.index.to_numpy().round(6)).duplicated()], near)
 
-    what = _what_shifts(findings, scale)
+    what = _what_shifts(findings, is_odds)
     predicted = "the observational study predicts"
 
     def size(shift: float) -> str:
         if is_ratio:
             return f"{rounded(np.exp(shift), np.exp(shift) * min(2 * abs(shift), 1))} times what"
-        on = "" if scale == "outcome's units" else f" on the {scale}"
+        on = "" if link == "identity" else f" on the {scale}"
         return f"{rounded(abs(shift), abs(shift))} {'higher' if shift > 0 else 'lower'}{on} than"
 
     goal = f"{level(findings.alpha)} CI would {'include' if excludes else 'exclude'} zero"
@@ -63,7 +68,7 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
     first = f"The {level(findings.alpha)} CI would still {still} zero throughout the table below."
     if np.isfinite(roots[0]):
         first = f"The {goal} if {subject} were {size(roots[0])} {predicted}."
-        subject = "they" if what.startswith("odds") else "it"
+        subject = "they" if is_odds else "it"
     second = "The estimate itself would not reach zero in the range of the table."
     if np.isfinite(roots[1]):
         second = (
@@ -76,11 +81,11 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
         [f"{value:g}", *effect_cells(row, effect["se"], TO)]
         for value, (_, row) in zip(shown, table.iterrows(), strict=True)
     ]
-    name = {"log odds": "Odds ratio", "log scale": "Ratio of means"}.get(scale, f"Shift ({scale})")
+    name = {"logit": "Odds ratio", "log": "Ratio of means"}.get(link, f"Shift ({scale})")
     direct = "" if findings.record.problem.options.direct_effect else " That is a direct effect."
     note = (
         f"Each line supposes that the {what} in the "
-        f"trial's arm '{about.arm(1)}' differ{'' if what.startswith('odds') else 's'} by that much "
+        f"trial's arm '{about.arm(1)}' differ{'' if is_odds else 's'} by that much "
         f"from what {predicted} for the same covariates and surrogates, while the other arm is as "
         f"predicted.{direct} At {1 if is_ratio else 0} the assumption holds."
     )
@@ -88,9 +93,9 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
     yield Page("The difference if the main assumption fails", [Table(header, rows, "lrrr")], [note])
 
 
-def _what_shifts(findings: Findings, scale: str) -> str:
+def _what_shifts(findings: Findings, is_odds: bool) -> str:
     about = findings.about
-    if scale != "log odds":
+    if not is_odds:
         return about.quantity if about.endpoint is None else f"risk of {about.outcome}"
     if about.endpoint is not None and not about.endpoint.is_chance:
         return f"odds of the fraction of time lost to {about.outcome}"
@@ -102,7 +107,8 @@ def _roots(table: pd.DataFrame, near: str) -> np.ndarray:
     table, found = table.dropna().sort_index(), np.full(2, np.nan)
     grid = np.linspace(table.index[0], table.index[-1], 4001)
     for place, column in enumerate((near, "estimate") if len(table) > 2 else ()):
-        values = BarycentricInterpolator(table.index, table[column])(grid)
+        # scipy's BarycentricInterpolator would draw from numpy's global random state.
+        values = KroghInterpolator(table.index, table[column])(grid)
         if (before := np.flatnonzero(np.diff(np.sign(values)))).size:
             steps = values[before] / (values[before] - values[before + 1])
             crossings = grid[before] + steps * (grid[1] - grid[0])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from surrofuse.design.fingerprint import Origin
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.result_warnings import doubts_about
 from surrofuse.errors import SOURCE_NAMES, Doubt
 from surrofuse.problem.follow_up import Endpoint
@@ -62,12 +62,12 @@ class Estimand:
     """The fit's warnings, without the labels of any rows."""
 
     @classmethod
-    def of(cls, fits: Sequence[DiagnosedAnalysis]) -> Estimand:
+    def of(cls, fits: FitSet) -> Estimand:
         """The estimand of one fit, or of several that are pooled."""
-        studies = fits[0].studies
-        problem = fits[0].analysis.problem
+        studies = fits.studies
+        problem = fits.problem
         two_valued = np.isin(problem.trusted_outcomes, (0, 1)).all()
-        imputed = fits[0].imputed
+        imputed = fits.imputed
         return cls(
             code=problem.outcome_name,
             outcome=_outcome(problem, studies.wording),
@@ -75,12 +75,12 @@ class Estimand:
             is_risk=bool(two_valued),
             arms=(studies.arm_name(1), studies.arm_name(0)),
             population=SOURCE_NAMES[problem.options.population],
-            estimator=fits[0].analysis.equation.name_in_prose,
+            estimator=fits.first.equation.name_in_prose,
             wording=studies.wording,
             origin=studies.origin,
-            imputed=frozenset().union(*(studies.origin.differing(f.studies.origin) for f in fits)),
+            imputed=_differing_columns(fits),
             roles=dict(
-                zip(ROLES, (studies.weights is not None, fits[0].analysis.clustered), strict=True)
+                zip(ROLES, (studies.weights is not None, fits.first.clustered), strict=True)
             ),
             n_imputations=len(fits) if len(fits) > 1 and (not imputed or imputed.cells) else 0,
             n_incomplete=sum(n for (_, outcome), n in problem.dropped.items() if not outcome),
@@ -147,12 +147,20 @@ class Estimand:
         return f"{self.arms[0]} minus {self.arms[1]}"
 
 
-def _seeds(fits: Sequence[DiagnosedAnalysis]) -> tuple[str, ...]:
-    imputed, first = fits[0].imputed, fits[0].analysis
+def _differing_columns(fits: FitSet) -> frozenset[tuple[str, Any]]:
+    """Return the source and name of each column in which the fits' given data differ."""
+    columns: set[tuple[str, Any]] = set()
+    for k in range(len(fits)):
+        columns.update(fits.studies.origin.differing(fits.given_studies(k).origin))
+    return frozenset(columns)
+
+
+def _seeds(fits: FitSet) -> tuple[str, ...]:
+    imputed, first = fits.imputed, fits.first
     resampled = first.method.cov_type == "bootstrap" or first.problem.options.learners
     if not (resampled or (imputed and imputed.cells)):
         return ()
-    seeds = (fit.analysis.method.seed for fit in (fits[:1] if imputed else fits))
+    seeds = [first.method.seed] if imputed else [analysis.method.seed for analysis in fits]
     return tuple(dict.fromkeys(map(str, seeds)))
 
 

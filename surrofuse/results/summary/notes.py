@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
 from surrofuse.display.numbers import level, number, ratio_cells
 from surrofuse.effects.ratios import ratios
@@ -13,8 +14,9 @@ from surrofuse.errors import ARM_NAMES, FusionError, count, listing
 from surrofuse.fitting.requirements import what_is_lacking
 from surrofuse.fitting.submodel import Block, ModelFit
 from surrofuse.formulas.matrix import has_new_level
-from surrofuse.inference.analysis import Analyses, Analysis, Fallback
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.arm_means import percentile_intervals
+from surrofuse.inference.method import Fallback
 from surrofuse.inference.units import cluster_counts
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.models_table import terms_left_out
@@ -154,14 +156,14 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
         yield f"Intervals use the t distribution with {analysis.df:,.0f} degrees of freedom."
 
 
-def ratio_notes(analyses: Analyses, alpha: float) -> Iterator[str]:
+def ratio_notes(fits: FitSet, alpha: float) -> Iterator[str]:
     """The ratios of a probability or a count."""
     try:
-        found = ratios(analyses, alpha)
+        found = ratios(fits, alpha)
     except FusionError as error:
-        means = np.array([analysis.parameters.values[1:] for analysis in analyses])
+        means = np.array([summary.parameters.values[1:] for summary in fits.summaries])
         outside = (abs(means - 0.5) >= 0.5).any(axis=0)
-        if not (outside.any() and analyses[0].problem.is_chance):
+        if not (outside.any() and fits.problem.is_chance):
             yield str(error)
             return
         yield (

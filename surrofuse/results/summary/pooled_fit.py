@@ -4,13 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.numbers import number
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import SOURCE_NAMES, Doubt, count
 from surrofuse.imputation.missing_cells import Imputed
-from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
@@ -26,19 +25,18 @@ MANY_DF = 1000
 """Past so many degrees of freedom, the t quantile is the normal one to two decimals."""
 
 
-def summarise_pooled(
-    fits: Sequence[DiagnosedAnalysis], doubts: Sequence[Doubt], alpha: float
-) -> Report:
+def summarise_pooled(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -> Report:
     """A fit's summary, with what was imputed and its cost in place of the variance's parts."""
-    first, record, m = fits[0], Record(fits), len(fits)
-    estimates, (models, terms) = parameters_of([fit.analysis for fit in fits]), models_table(record)
+    record = Record(fits)
+    m = len(fits)
+    estimates, (models, terms) = fits.parameters, models_table(record)
     tables = opening_tables(record, {"Imputations": f"{m:,}"})
-    tables += [imputed_table(first)] if first.imputed and first.imputed.cells else []
+    tables += [imputed_table(fits)] if fits.imputed and fits.imputed.cells else []
     tables += [models, estimates_table(wald_table(estimates, alpha), alpha), _cost(estimates)]
     notes = leading_notes(fits, record, doubts, alpha)
-    if first.imputed:
+    if fits.imputed:
         left_out = bool(record.problem.dropped.get((OBS, True)))
-        notes += _imputation_notes(first.imputed, first.analysis.method.seed, left_out)
+        notes += _imputation_notes(fits.imputed, fits.first.method.seed, left_out)
     if m < (wanted := int(100 * estimates.missing_information[0])) and _differ(estimates):
         notes.append(
             f"The missing values held {wanted}% of the information, so about {wanted} imputations "
@@ -92,9 +90,9 @@ def _imputation_notes(record: Imputed, seed: int, left_out: bool) -> Iterator[st
         )
 
 
-def imputed_table(fit: DiagnosedAnalysis) -> Table:
+def imputed_table(fits: FitSet) -> Table:
     """How many values were filled in, by column and frame."""
-    cells, sample = fit.imputed.cells if fit.imputed else {}, fit.analysis.problem.sample
+    cells, sample = fits.imputed.cells if fits.imputed else {}, fits.problem.sample
 
     def cell(source: str, name: str) -> str:
         filled = cells[source, name].sum() if (source, name) in cells else 0

@@ -15,7 +15,7 @@ import pandas as pd
 from surrofuse.arrays import ARMS
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.at_risk import Fates, fates
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.trial.curves import trial_follow_up
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.fitting.survival_fits import CoxFit
@@ -66,6 +66,8 @@ class Model:
     formula: str
     columns: tuple[str, ...]
     """The data columns behind its terms, without the treatment."""
+    matrix_columns: tuple[str, ...]
+    """The names of the columns of its design matrix."""
     forms: tuple[str, ...]
     """Its transformations and interactions of those, in words."""
     source: str
@@ -96,11 +98,12 @@ class Period:
 class Record:
     """The facts of one fit; of the first, where several are pooled."""
 
-    def __init__(self, fits: Sequence[DiagnosedAnalysis]) -> None:
-        first = fits[0]
-        self.analysis, self.imputed, self.n_fits = first.analysis, first.imputed, len(fits)
-        self.problem = first.analysis.problem
-        self.studies: Studies = first.imputed.given if first.imputed else first.studies
+    def __init__(self, fits: FitSet) -> None:
+        self.analysis = fits.first
+        self.imputed = fits.imputed
+        self.n_fits = len(fits)
+        self.problem = fits.problem
+        self.studies: Studies = fits.studies
         """With any imputed values blank again."""
         self.estimand = Estimand.of(fits)
 
@@ -183,6 +186,7 @@ class Record:
             name=block.name,
             formula=block.matrix.formula,
             columns=tuple(dict.fromkeys(used)),
+            matrix_columns=tuple(block.matrix.names),
             forms=tuple(forms_in(matrix, treatment, self.studies.wording)),
             source=block.nuisance.fitted_on,
             rows=tuple(len(fit.block.rows) for fit in fits[: 1 + by_arm]),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.learner_checks import learner_losses
 from surrofuse.display.numbers import number, p_value
 from surrofuse.display.printable import Report
@@ -37,9 +37,10 @@ THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
 
 
-def summarise(fit: DiagnosedAnalysis, doubts: Sequence[Doubt], alpha: float) -> Report:
+def summarise(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -> Report:
     """The header, the models, the estimates, the variance and the notes."""
-    analysis, record = fit.analysis, Record([fit])
+    analysis = fits.first
+    record = Record(fits)
     models, terms = models_table(record)
     tables = [*opening_tables(record, {}), models]
     if analysis.problem.options.learners:
@@ -47,17 +48,15 @@ def summarise(fit: DiagnosedAnalysis, doubts: Sequence[Doubt], alpha: float) -> 
         names = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
         tables.append(Table.of(losses.drop(columns="learner").rename(columns=names)))
     tables += [estimates_table(wald_table(analysis.parameters, alpha), alpha), _variance(analysis)]
-    notes = [*leading_notes([fit], record, doubts, alpha), *model_notes(record), *terms]
+    notes = [*leading_notes(fits, record, doubts, alpha), *model_notes(record), *terms]
     notes += [*inference_notes(analysis, alpha), *_variance_notes(analysis)]
     return Report("Long-term Treatment Effect", tables, notes)
 
 
-def leading_notes(
-    fits: Sequence[DiagnosedAnalysis], record: Record, doubts: Sequence[Doubt], alpha: float
-) -> list[str]:
+def leading_notes(fits: FitSet, record: Record, doubts: Sequence[Doubt], alpha: float) -> list[str]:
     """What matters most: warnings, what the trial's outcomes say, ratios and assumptions."""
     notes = [*map(str, doubts), *check_notes(fits, alpha)]
-    notes += ratio_notes([fit.analysis for fit in fits], alpha)
+    notes += ratio_notes(fits, alpha)
     pointer = "" if record.targets_trial else " See sensitivity()."
     first, *others = assumptions(record)
     return [*notes, " ".join([first + pointer, *others])]

@@ -1,13 +1,13 @@
 """What the trial's unused outcomes say of a fit. The check is weak, so it never says "passed"."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, both_arms, watched_rows
 from surrofuse.diagnostics.expected_events import seen_until
+from surrofuse.diagnostics.fit_set import FitSet, RefitError
 from surrofuse.diagnostics.result_warnings import (
     ALARMS,
     _differences,
@@ -31,13 +31,13 @@ WEIGHTED_BY = {
 }
 
 
-def check_notes(fits: Sequence[DiagnosedAnalysis], alpha: float) -> Iterator[str]:
+def check_notes(fits: FitSet, alpha: float) -> Iterator[str]:
     """What the trial's outcomes say alone, and what they show of a fit that did not use them."""
     yield from trial_only_note(fits, alpha)
-    found, problem = pooled_check(fits), fits[0].analysis.problem
+    found, problem = pooled_check(fits), fits.problem
     if found is None:
         return
-    helps = fits[0].imputed and any(source == TRIAL for source, _ in fits[0].imputed.cells)
+    helps = fits.imputed and any(source == TRIAL for source, _ in fits.imputed.cells)
     use = "only helps to impute here" if helps else "is never used to estimate here"
     start = f"The trial has {unused_outcomes(problem)}, which {use}"
     if isinstance(found, str):
@@ -71,10 +71,13 @@ def shared_gaps(found: Estimates, problem: Problem) -> Iterator[str]:
             )
 
 
-def trial_only_note(fits: Sequence[DiagnosedAnalysis], alpha: float) -> Iterator[str]:
+def trial_only_note(fits: FitSet, alpha: float) -> Iterator[str]:
     """What the trial says alone, if it can say anything."""
     try:
         found = trial_only(fits)
+    except RefitError as error:
+        yield f"The trial-only estimate is not shown. {error}"
+        return
     except FusionError:
         return
     estimate, _, interval = effect_cells(interval_table(found.estimates, alpha).loc["ate"])

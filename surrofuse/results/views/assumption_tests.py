@@ -1,12 +1,9 @@
 """The tests of the assumptions, as tables with their reading."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.direct_effect import pooled_direct_effect
 from surrofuse.diagnostics.exchangeability import (
     COMPETING_GAPS,
@@ -15,12 +12,12 @@ from surrofuse.diagnostics.exchangeability import (
     gaps,
     watched_rows,
 )
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.result_warnings import other_causes
 from surrofuse.display.numbers import number
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import count
-from surrofuse.inference.analysis import Analyses
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.results.summary.trial_check import not_excluded
@@ -44,9 +41,9 @@ class AssumptionTest(Report):
         super().__init__(title, [Table.of(table)], notes)
 
 
-def direct_effect_report(analyses: Analyses) -> AssumptionTest:
+def direct_effect_report(fits: FitSet) -> AssumptionTest:
     """Whether the outcome depends on the treatment, given X and S."""
-    table, sample, sound = pooled_direct_effect(analyses)
+    table, sample, sound = pooled_direct_effect(fits)
     notes = [
         f"Score tests on {count(sample.n, 'observational row')}. 'constant' adds the treatment "
         "to the outcome formula, on the link scale; 'any' adds its interactions too.",
@@ -55,7 +52,7 @@ def direct_effect_report(analyses: Analyses) -> AssumptionTest:
         "Confounding of the treatment and the outcome, or a wrong form of the outcome formula, "
         "also shows as a direct effect.",
     ]
-    if "outcome" in analyses[0].problem.options.learners:
+    if "outcome" in fits.problem.options.learners:
         notes.append("The test fits the formula as a GLM, not with the learner.")
     if 2 * table["df"].max() > (units := sample.units(np.arange(sample.n))):
         notes.append(
@@ -67,10 +64,13 @@ def direct_effect_report(analyses: Analyses) -> AssumptionTest:
     return AssumptionTest("Test for a direct effect of the treatment", table, notes)
 
 
-def exchangeability_report(fits: Sequence[DiagnosedAnalysis]) -> AssumptionTest:
+def exchangeability_report(fits: FitSet) -> AssumptionTest:
     """Whether the trial's own outcomes are what the observational study predicts."""
-    parts = (f.check if isinstance(f.check, Estimates) else gaps(f.analysis) for f in fits)
-    found, problem = Estimates.pooled(parts), fits[0].analysis.problem
+    parts = (
+        summary.check if isinstance(summary.check, Estimates) else gaps(fits.analysis(k))
+        for k, summary in enumerate(fits.summaries)
+    )
+    found, problem = Estimates.pooled(parts), fits.problem
     table = interval_table(found, 0.05, "two-sided").rename_axis("gap in")
     table = table.assign(statistic=(table["estimate"] / table["se"]) ** 2, df=1)
     table = table[["estimate", "se", "statistic", "df", "pvalue"]]

@@ -11,7 +11,7 @@ import pandas as pd
 from surrofuse.arguments import known_keywords
 from surrofuse.arrays import ARMS
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.curve_plot import ArmLines, AtRisk, curve_plot
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.numbers import (
@@ -59,19 +59,19 @@ class Curve(Addition):
 
     def __init__(
         self,
-        fits: Sequence[DiagnosedAnalysis],
+        fits: FitSet,
         found: CurveEstimates,
         alpha: float,
         told: Sequence[Doubt],
     ) -> None:
-        fit, self._about = fits[0], [Estimand.of(fits)]
+        self._about = [Estimand.of(fits)]
         effects, index = found.of("ate"), pd.Index(found.times, name="time")
         self.critical_value = simultaneous_critical_value(effects, alpha)
         table = pd.DataFrame({name: found.of(name).values for name in PARAMETERS[1:]}, index)
         table = table.join(interval_table(effects, alpha).set_axis(index))
         table["band_lower"] = table["estimate"] - self.critical_value * table["se"]
         table["band_upper"] = table["estimate"] + self.critical_value * table["se"]
-        problem, source = fit.analysis.problem, fit.analysis.problem.outcome_source
+        problem, source = fits.problem, fits.problem.outcome_source
         follow_up = problem.follow_up_of(source)
         times = {
             "all" if arm is None else ARM_NAMES[arm]: follow_up.time[problem.rows(source, arm)]
@@ -88,7 +88,7 @@ class Curve(Addition):
         self._table = table.copy()
         self._untold = [str(doubt.anonymous()) for doubt in found.doubts if doubt not in told]
         own_curves, self._weighting = _own_curves(fits, found.times[-1])
-        self._lines, self._at_risk = _figure_parts(fit, table, own_curves)
+        self._lines, self._at_risk = _figure_parts(fits, table, own_curves)
         notes = [
             f"Each row is the fit at that horizon. The {level(alpha)} band covers the effect at "
             f"all {len(index)} times at once; its critical value is {self.critical_value:.2f}.",
@@ -170,13 +170,11 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> I
         )
 
 
-def _own_curves(
-    fits: Sequence[DiagnosedAnalysis], until: float
-) -> tuple[dict[int, OwnCurve], Weighting]:
+def _own_curves(fits: FitSet, until: float) -> tuple[dict[int, OwnCurve], Weighting]:
     """Return the trial's own curves, and how they are weighted. Imputed fits show the first's."""
-    if fits[0].analysis.problem.sample.trial_follow_up is None:
+    if fits.problem.sample.trial_follow_up is None:
         return {}, Weighting.NONE
-    allocation = find_allocations(*distinct_imputations(fits, columns=set()))[0]
+    allocation = find_allocations(fits, distinct_imputations(fits, columns=set()))[0]
     return trial_curves(allocation, until), allocation.weighting
 
 
@@ -188,13 +186,13 @@ def _own_curves_caption(weighting: Weighting) -> str:
 
 
 def _figure_parts(
-    fit: DiagnosedAnalysis, table: pd.DataFrame, own: dict[int, OwnCurve]
+    fits: FitSet, table: pd.DataFrame, own: dict[int, OwnCurve]
 ) -> tuple[list[ArmLines], list[AtRisk]]:
-    problem, times = fit.analysis.problem, table.index.to_numpy()
+    problem, times = fits.problem, table.index.to_numpy()
     follow_up = problem.sample.survival
     landmark, lines, at_risk = follow_up.endpoint.landmark or 0.0, [], []
     for arm in ARMS:
-        name, curve = fit.studies.arm_name(arm), own.get(arm)
+        name, curve = fits.studies.arm_name(arm), own.get(arm)
         x, y = np.zeros(1), np.full(1, float(follow_up.endpoint.measure == "survival"))
         if curve is not None and (landmark := min(landmark, times[-1])):
             # Up to the landmark, the estimate is the trial's own.
@@ -209,7 +207,7 @@ def _figure_parts(
         lines.append(ArmLines(capitalised(name), estimated, len(x), curve and (curve.x, curve.y)))
         at_risk += [AtRisk(f"Trial, {name}", curve.times, 0.0)] if curve else []
     for group in problem.arms_of(OBS):
-        name = "Observational" if group is None else f"Obs., {fit.studies.arm_name(group)}"
+        name = "Observational" if group is None else f"Obs., {fits.studies.arm_name(group)}"
         at_risk.append(
             AtRisk(
                 name, follow_up.time[problem.rows(OBS, group)], follow_up.endpoint.landmark or 0.0

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.overlap import BALANCED, IMBALANCE, overlap_frames
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import ARM_NAMES, ROW_NAMES, SOURCE_NAMES
-from surrofuse.inference.analysis import Analyses
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.sources import FOLLOWED, OBS
@@ -34,9 +34,9 @@ class Overlap(Report):
         Standardised differences between the sources, before and after weighting.
     """
 
-    def __init__(self, analyses: Analyses, warned: bool) -> None:
-        analysis, problem = analyses[0], analyses[0].problem
-        self.scores, self.weights, self.outside, self.balance = overlap_frames(analyses)
+    def __init__(self, fits: FitSet, warned: bool) -> None:
+        analysis, problem = fits.first, fits.problem
+        self.scores, self.weights, self.outside, self.balance = overlap_frames(fits)
         notes = [
             "ess is the effective sample size of the weights.",
             "before and after are standardised differences, trial minus "

@@ -13,14 +13,13 @@ from surrofuse.arguments import known_keywords
 from surrofuse.design.spelling import as_text, low_to_high
 from surrofuse.design.studies import Studies
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import ForestLine, subgroup_plot
 from surrofuse.display.numbers import TO, effect_cells, heading, level, p_value, typical
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.subgroups import Levels, events_in
 from surrofuse.errors import in_words
-from surrofuse.inference.analysis import parameters_of
 from surrofuse.inference.wald import equality_test, interval_table
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.views.base import Addition, with_estimator
@@ -44,7 +43,7 @@ class Subgroups(Addition):
 
     def __init__(
         self,
-        fits: Sequence[DiagnosedAnalysis],
+        fits: FitSet,
         found: Sequence[Levels],
         several: bool,
         alpha: float,
@@ -56,17 +55,15 @@ class Subgroups(Addition):
         pvalues = pd.Series({text: table["pvalue"].iloc[0] for text, table in tables.items()})
         self.table = whole if several else tables[first].drop(columns="pvalue")
         self.pvalue = pvalues.rename("pvalue") if several else float(pvalues[first])
-        analyses = [fit.analysis for fit in fits]
-        problem, overall = analyses[0].problem, interval_table(parameters_of(analyses), alpha)
+        problem, overall = fits.problem, interval_table(fits.parameters, alpha)
+        completed = fits.completed_studies(0, only=TRIAL)
         self._lines = [
-            line
-            for levels in found
-            for line in _lines(levels, tables[levels.variable], fits[0].studies)
+            line for levels in found for line in _lines(levels, tables[levels.variable], completed)
         ]
         overall = overall.assign(n_rct=problem.sample.n_rct).loc["ate"]
         self._lines.append(ForestLine("Overall", overall, _fraction(events_in(problem))))
         self._alpha, self._whose = alpha, "Obs." if not problem.targets_trial else "Trial"
-        self._about, wording = [Estimand.of(fits)], fits[0].studies.wording
+        self._about, wording = [Estimand.of(fits)], fits.studies.wording
         self._variables = [wording.expression(levels.variable) for levels in found]
         self._units = "Participants" if problem.sample.cluster is None else "Records"
         self._notes = _distinct_notes(found, anonymous=True)

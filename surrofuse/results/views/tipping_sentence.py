@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.numbers import level, number
-from surrofuse.effects.sensitivity import shift_scale
+from surrofuse.effects.sensitivity import shift_link, shift_scale
 from surrofuse.effects.tipping import tipping_points
-from surrofuse.inference.analysis import Analyses, Analysis, parameters_of
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import interval_table
 
 ASSUMED = {
@@ -16,10 +17,10 @@ ASSUMED = {
 }
 
 
-def tipping_sentence(analyses: Analyses, alpha: float) -> str:
+def tipping_sentence(fits: FitSet, alpha: float) -> str:
     """How far the assumption would have to fail to change the conclusion."""
-    points, analysis = tipping_points(analyses, alpha), analyses[0]
-    effect, _, low, high = interval_table(parameters_of(analyses), alpha).loc["ate"]
+    points, analysis = tipping_points(fits, alpha), fits.first
+    effect, _, low, high = interval_table(fits.parameters, alpha).loc["ate"]
     significant = not low <= 0 <= high
     goals = {
         "ci_lower": "interval would lie above zero",
@@ -55,14 +56,17 @@ def tipping_sentence(analyses: Analyses, alpha: float) -> str:
 
 
 def _change(analysis: Analysis, size: float) -> str:
-    scale, endpoint = shift_scale(analysis), analysis.problem.options.endpoint
+    link = shift_link(analysis.problem)
+    endpoint = analysis.problem.options.endpoint
     times, by = (
         f"{np.exp(min(size, 700)):.3g} times as high",
         f"{number(abs(size))} {'higher' if size > 0 else 'lower'}",
     )
-    if scale == "log odds":
+    if link == "logit":
         what = "the outcome" if endpoint is None else "the event"
         what = "their share of time lost" if endpoint and not endpoint.is_chance else what
         return f"odds of {what} were {times}"
-    on_scale = {"log scale": times, "outcome's units": by}.get(scale, f"{by} on the {scale}")
+    on_scale = {"log": times, "identity": by}.get(
+        link, f"{by} on the {shift_scale(analysis.problem)}"
+    )
     return f"mean outcome were {on_scale}"

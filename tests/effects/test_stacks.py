@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import surrofuse as sf
-from surrofuse.inference import stacks
+from surrofuse.effects import stacks
 from surrofuse.results.base import fits_of
 from tests.combinations.study import OBS, RCT, blanks, censored
 from tests.helpers import silence
@@ -36,7 +36,7 @@ def imputed(data=DATA, number=4, **options):
 
 def sizes(fit, variants=100):
     """The size of the stack that each imputation is in."""
-    analyses = stacks.Stacks.of([each.analysis for each in fits_of(fit)], variants)
+    analyses = stacks.Stacks.of(fits_of(fit), variants)
     return analyses.each(lambda stack: [len(stack.members)] * len(stack.members))
 
 
@@ -104,7 +104,7 @@ def test_stacks_are_bounded_and_a_result_keeps_none(monkeypatch):
     monkeypatch.setattr(stacks, "STACKED_CELLS", 8 * 10 * fit.nobs)
     assert sizes(fit) == [5] * 5 + [4] * 4 and sizes(fit, variants=1) == [1] * 9
     pd.testing.assert_frame_equal(fit.tipping_points(), whole, rtol=1e-7)
-    assert len(stored := pickle.dumps(fit)) == size and b"inference.stacks" not in stored
+    assert len(stored := pickle.dumps(fit)) == size and b"effects.stacks" not in stored
 
 
 @pytest.mark.slow

@@ -16,12 +16,16 @@ from typing import TypeVar
 import numpy as np
 
 from surrofuse.arrays import Array
+from surrofuse.design.studies import Studies
+from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import Shift
 from surrofuse.fitting.stacking import can_stack, has_full_rank, is_regular, member_of, stacked
-from surrofuse.inference.analysis import Analyses, Analysis, in_turn
+from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.arm_means import ArmMeans
+from surrofuse.inference.shift_grid import estimate_shifts
+from surrofuse.inference.variance import analytic_estimate
 from surrofuse.problem.follow_up import Endpoint
 
 Value = TypeVar("Value")
@@ -55,7 +59,7 @@ class Stack:
 
     def effects(self, shifts: Sequence[Shift]) -> Array:
         """The effect and its standard error, in the shape (members, shifts, 2)."""
-        estimates = (self.whole or self.members[0]).estimates(shifts)
+        estimates = estimate_shifts(self.whole or self.members[0], shifts)
         found = np.array([(each.effect, each.se) for each in estimates])
         return found.reshape(len(shifts), 2, len(self.members)).transpose(2, 0, 1)
 
@@ -66,7 +70,7 @@ class Stack:
             return [self.members[0].until(endpoint)]
         problem, done = self.whole.problem.until(endpoint), self.whole.untimed_fits
         fits = fit_nuisances(problem, check=False, done=done)
-        estimate = replace(self.whole, splits=(fits,)).analytic()
+        estimate = analytic_estimate(replace(self.whole, splits=(fits,)))
         sound, found = fits.converged & ~fits.separated & estimate.varies, []
         for k, member in enumerate(self.members):
             if sound[k] and not member.method.fell_back:
@@ -81,54 +85,64 @@ Placed = tuple[list[int], Stack]
 """A stack, after the places of its members among all the analyses."""
 
 
-class Stacks(tuple[Analysis, ...]):
-    """Analyses that keep their stacks, for as long as one piece of work holds them."""
+class Stacks(FitSet):
+    """A set of fits that keeps its stacks, for as long as one piece of work holds the set."""
 
-    _alone = False
+    def __init__(self, fits: FitSet, variants: int) -> None:
+        super().__init__(fits.summaries, fits.imputed, fits.progress)
+        self._fits = fits
+        self._alone = variants < FEWEST_VARIANTS or variants * len(fits) < FEWEST_FITS
+        # None stands for an analysis that is varied alone. Keeping such an analysis here would
+        # keep every large fit in memory.
+        self._made: dict[int, Placed | None] = {}
 
     @classmethod
-    def of(cls, analyses: Analyses, variants: int) -> Stacks:
-        """The same analyses, for work that will vary each about so many times."""
-        if isinstance(analyses, cls):
-            return analyses
-        stacks = cls(analyses)
-        stacks._alone = variants < FEWEST_VARIANTS or variants * len(analyses) < FEWEST_FITS
-        return stacks
+    def of(cls, fits: FitSet, variants: int) -> Stacks:
+        """Return the same fits, ready for work that will vary each about `variants` times."""
+        return fits if isinstance(fits, cls) else cls(fits, variants)
+
+    def analysis(self, k: int) -> Analysis:
+        """Return the k-th analysis."""
+        return self._fits.analysis(k)
+
+    def given_studies(self, k: int) -> Studies:
+        """Return the k-th fit's data as the user gave them."""
+        return self._fits.given_studies(k)
 
     def each(self, work: Callable[[Stack], Iterable[Value]]) -> list[Value]:
         """What `work` gives for each member of each stack, in the order of the analyses."""
         found: dict[int, Value] = {}
-        for place in in_turn(range(len(self)), self[0].method):
+        for place in self.positions_with_progress():
             if place not in found:
-                places, stack = self._stack_with(place)
-                found.update(zip(places, work(stack), strict=True))
+                found.update(self._work_on_stack_with(place, work))
         return [found[place] for place in range(len(self))]
 
-    def _stack_with(self, place: int) -> Placed:
+    def _work_on_stack_with(
+        self, place: int, work: Callable[[Stack], Iterable[Value]]
+    ) -> dict[int, Value]:
+        """Apply `work` to the stack that holds one analysis, and return its values by position."""
         if place not in self._made:
             piece = next(piece for piece in self._pieces if place in piece)
-            progress = len(self._pieces) == 1 and self[0].method.overall_progress
+            progress = len(self._pieces) == 1 and self.progress
             for places, stack in self._stacked(piece, progress):
-                self._made.update(dict.fromkeys(places, (places, stack)))
-        return self._made[place]
-
-    @cached_property
-    def _made(self) -> dict[int, Placed]:
-        return {}
+                placed = None if stack.whole is None else (places, stack)
+                self._made.update(dict.fromkeys(places, placed))
+        places, stack = self._made[place] or ([place], Stack((self.analysis(place),)))
+        return dict(zip(places, work(stack), strict=True))
 
     @cached_property
     def _pieces(self) -> list[list[int]]:
         """The places of the analyses, in runs that are small enough to stack."""
-        problem, places = self[0].problem, np.arange(len(self))
+        problem, places = self.problem, np.arange(len(self))
         cells = max(problem.matrices[problem.outcome.name].values.size, 10 * problem.sample.n)
         size = STACKED_CELLS // cells
-        alone = self._alone or size < FEWEST or self[0].method.cov_type == "bootstrap"
+        alone = self._alone or size < FEWEST or self.first.method.cov_type == "bootstrap"
         number = len(self) if alone else -(-len(self) // size)
         return [piece.tolist() for piece in np.array_split(places, number)]
 
     def _stacked(self, places: list[int], progress: bool | None) -> Iterator[Placed]:
         """One stack of as many as it reproduces, and the others alone."""
-        members, whole = tuple(self[place] for place in places), None
+        members, whole = tuple(map(self.analysis, places)), None
         served = np.array([len(members) > 1 and is_regular(each.splits[0]) for each in members])
         if served.all():
             whole, served = _as_one(members)
@@ -150,7 +164,7 @@ def _as_one(members: Sequence[Analysis]) -> tuple[Analysis | None, Array]:
     try:
         fits = fit_nuisances(stacked(problems), check=False)
         whole = replace(members[0], splits=(fits,))
-        estimate = whole.analytic()
+        estimate = analytic_estimate(whole)
     except (FusionError, np.linalg.LinAlgError):  # a singular matrix can overflow what reads it
         return None, none
     same = [_agree(estimate.member(k), member.estimate) for k, member in enumerate(members)]

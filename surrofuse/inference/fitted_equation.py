@@ -1,0 +1,53 @@
+"""An estimator's equation with its fitted nuisance models: the input of every variance formula.
+
+A split is one set of fitted nuisance models. There is one split, unless cross-fitting is repeated.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from surrofuse.arrays import Array
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.inference.equation import Equation, arm_means
+from surrofuse.inference.method import Method
+from surrofuse.inference.plugin import plugin
+from surrofuse.inference.units import Covariance
+from surrofuse.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class FittedEquation:
+    """An equation, the fitted nuisance models of each split, and the choice of variance."""
+
+    equation: Equation
+    splits: tuple[FittedNuisances, ...]
+    method: Method
+
+    @property
+    def problem(self) -> Problem:
+        """The rows, matrices and options."""
+        return self.splits[0].problem
+
+    @property
+    def clustered(self) -> bool:
+        """Whether there are clusters, and the variance respects them."""
+        return self.problem.sample.cluster is not None and not self.uses_papers_formula
+
+    @property
+    def uses_papers_formula(self) -> bool:
+        """Whether the variance is the paper's plug-in formula, which trusts the fitted GLMs."""
+        return self.method.cov_type == "plugin" and not self.problem.options.learners
+
+    @np.errstate(all="ignore")
+    def means(self) -> Array:
+        """Return the treated and the control mean of each split, with shape (n_splits, ..., 2)."""
+        weights = self.problem.sample.weights
+        return np.stack([arm_means(self.equation, split, weights) for split in self.splits])
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def first_plugin(self) -> Covariance:
+        """The first split's plug-in covariance, which is both checked and reported."""
+        return plugin(self.equation, self.splits[0])
