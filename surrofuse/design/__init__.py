@@ -1,1 +1,1 @@
-"""`FusionDesign` and the checks on its frames and columns."""
+"""`FusionDesign`, the checks on its data frames and columns, and Table 1."""

@@ -1,180 +1,325 @@
-"""The numbers of Table 1: each column described in each study and arm."""
+"""Compute the numbers of Table 1, which describes the participants of the two studies.
+
+A group is one arm of one study, and has a column of the table. The last column compares the two
+studies, each with its arms pooled, by the standardised mean difference
+
+    SMD = (mean_trial - mean_obs) / sqrt((variance_trial + variance_obs) / 2).
+
+Counts are unweighted, and every other statistic uses the sampling weights. Arrays have the shape
+(rows,) unless another is stated. They run over the rows of both studies, with the trial's first.
+"""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.design.baseline_columns import FEW_VALUES, stacked_column
+from surrofuse.design.baseline_columns import MAX_DISCRETE_VALUES, stacked_column
 from surrofuse.design.columns import is_category, kind, personal_phrases, unusable
 from surrofuse.design.spelling import as_text, low_to_high
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES
 from surrofuse.sources import OBS, TRIAL
 
-SKEWED = 1.0
-"""Past this skewness, the mean and SD no longer say where most values lie."""
-SMALLEST_GROUP = 5
-"""The usual threshold of disclosure control. Three values are their own median and quartiles."""
+MAX_SKEWNESS = 1.0
+"""Above this absolute skewness, the mean and SD no longer say where most values lie."""
+
+MIN_GROUP_SIZE = 5
+"""A group with fewer values gets no statistics. This is the usual threshold of disclosure control:
+the median and quartiles of three values, for example, would reveal all three."""
+
 HIDDEN_PHRASE = "(other)"
-SIZES = ("n", "", "count")
-Key = tuple[str, str, str]
-"""A variable, any level, and a statistic."""
+"""The level that replaces any text that could identify a person."""
+
+GROUP_SIZE_KEY = ("n", "", "count")
+
+Lines = dict[tuple[str, str, str], list[float]]
+"""Lines of the table, keyed by variable, level and statistic. The level may be empty. A line has a
+number for each group, and then the SMD."""
 
 
 @dataclass(frozen=True)
 class Request:
-    """What Table 1 is to describe."""
+    """The columns and the rows that Table 1 is to describe."""
 
     names: Sequence[str]
+    """The columns to describe, in order."""
     categorical: Collection[str] = ()
+    """The columns that get counts, even if they hold numbers."""
     nonnormal: Collection[str] = ()
+    """The columns that get a median and quartiles, even if they are not skewed."""
     kept: Array | bool = True
-    """Flags for the rows, among those of the stacked frames."""
-    only: Mapping[str, Array] = field(default_factory=dict)
-    """For a column that some rows cannot have, flags for those that can."""
-    most_levels: int | None = None
-    """Past so many, the rarest levels are counted together."""
+    """A mask of the rows to describe, or True for all rows."""
+    eligible_rows: Mapping[str, Array] = field(default_factory=dict)
+    """For each column that cannot be measured in some rows, a mask of the rows in which it can."""
+    max_levels: int | None = None
+    """If a column has more levels than this, its rarest levels are counted together."""
     unreviewed: Collection[str] = ()
-    """The columns that the user did not ask for. Their `personal_phrases` are not shown."""
+    """The columns that the user did not ask for. Text in them that could identify a person is
+    hidden."""
 
 
-def describe(studies: Studies, request: Request) -> pd.DataFrame:
-    """A row for each statistic, and a column for each study and arm and for their difference."""
+class _Masks(NamedTuple):
+    """The rows from which one variable's statistics are computed."""
+
+    groups: list[Array]
+    """A mask for each group."""
+    studies: list[Array]
+    """A mask for the trial and a mask for the observational study, for the SMD."""
+
+
+class _LevelSummary(NamedTuple):
+    """The statistics of a categorical variable in one set of rows, each of shape (levels,)."""
+
+    counts: Array
+    proportions: Array
+    variances: Array
+    """The variance of each level's 0/1 indicator."""
+
+
+def baseline_statistics(studies: Studies, request: Request) -> pd.DataFrame:
+    """Return Table 1 as numbers: a row for each statistic, and a column for each group and SMD."""
     weights = np.concatenate([studies.row_weights(source) for source in SOURCE_NAMES])
-    used = np.isfinite(weights) & (weights > 0) & request.kept
-    in_trial = np.arange(len(used)) < studies.sizes[0]
-    groups = {name: flags & used for name, flags in _groups(studies) if (flags & used).any()}
-    rows: dict[Key, Any] = {SIZES: [*(g.sum() for g in groups.values()), np.nan]}
+    included = np.isfinite(weights) & (weights > 0) & request.kept
+    in_trial = np.arange(len(included)) < studies.sizes[0]
+    groups = {
+        heading: mask & included for heading, mask in _groups(studies) if (mask & included).any()
+    }
+
+    lines: Lines = {GROUP_SIZE_KEY: [*(mask.sum() for mask in groups.values()), np.nan]}
     for name in request.names:
-        column, able = stacked_column(studies, name), used & request.only.get(name, True)
+        column = stacked_column(studies, name)
         if name in request.unreviewed:
-            column = _without_personal_phrases(column)
-        seen = able & ~unusable(column)
-        parts = [flags & seen for flags in (*groups.values(), in_trial, ~in_trial)]
-        parts = [flags & (flags.sum() >= SMALLEST_GROUP) for flags in parts]
-        numeric = kind(column) == "numbers" and name not in request.categorical
-        counted = is_category(column) or column[seen].nunique() <= FEW_VALUES
-        if numeric and (name in request.nonnormal or not counted):
+            column = _hide_personal_phrases(column)
+        eligible = included & request.eligible_rows.get(name, True)
+        observed = eligible & ~unusable(column)
+        masks = _Masks(
+            groups=[_empty_if_small(mask & observed) for mask in groups.values()],
+            studies=[_empty_if_small(mask & observed) for mask in (in_trial, ~in_trial)],
+        )
+        if _is_continuous(name, column, observed, request):
             values = column.to_numpy(dtype=float)
-            skewed = name in request.nonnormal or _skewed(values[seen])
-            rows |= _measured(name, values, skewed, weights, parts)
+            skewed = name in request.nonnormal or _is_skewed(values[observed])
+            lines |= _continuous_lines(name, values, skewed, weights, masks)
         else:
-            rows |= _counted(name, column.where(seen), request.most_levels, weights, parts)
-        having = np.repeat([name in frame for frame in studies.frames.values()], studies.sizes)
-        if (blank := able & ~seen & having).any():
-            shown = [(g & having).sum() >= SMALLEST_GROUP for g in groups.values()]
-            counts = [(g & blank).sum() for g in groups.values()]
-            rows[name, "", "missing"] = [*np.where(shown, counts, np.nan), np.nan]
-    index = pd.MultiIndex.from_tuples(rows, names=["variable", "level", "statistic"])
-    return pd.DataFrame(rows.values(), index, [*groups, "smd"], dtype=float)
+            observed_column = column.where(observed)
+            lines |= _categorical_lines(name, observed_column, request.max_levels, weights, masks)
+        lines |= _missing_line(name, studies, eligible & ~observed, groups.values())
+
+    index = pd.MultiIndex.from_tuples(lines, names=["variable", "level", "statistic"])
+    return pd.DataFrame(lines.values(), index=index, columns=[*groups, "smd"], dtype=float)
 
 
-def _without_personal_phrases(column: pd.Series) -> pd.Series:
+def _groups(studies: Studies) -> Iterator[tuple[str, Array]]:
+    """Yield the heading and the mask of each group, even if the group is empty.
+
+    Each study has three groups: its two arms, and the rows whose treatment is not recorded.
+    """
+    for source, source_name in SOURCE_NAMES.items():
+        heading = source_name.capitalize()
+        in_study = np.repeat([source == TRIAL, source == OBS], studies.sizes)
+        treatment = np.full(len(in_study), np.nan)
+        treatment[in_study] = studies.arms.get(source, np.nan)
+        for arm in ARMS:
+            yield f"{heading}, {studies.arm_name(arm)}", treatment == arm
+        arm_unknown = in_study & np.isnan(treatment)
+        if (in_study & ~arm_unknown).any():
+            yield f"{heading}, arm unknown", arm_unknown
+        else:
+            yield heading, arm_unknown
+
+
+def _hide_personal_phrases(column: pd.Series) -> pd.Series:
+    """Replace the phrases that occur in only one row, because they could identify a person."""
     phrases = personal_phrases(column)
     if not phrases:
         return column
     return column.mask(column.isin(phrases), HIDDEN_PHRASE)
 
 
-def _groups(studies: Studies) -> Iterator[tuple[str, Array]]:
-    for source, where in SOURCE_NAMES.items():
-        own = np.repeat([source == TRIAL, source == OBS], studies.sizes)
-        arms = np.full(len(own), np.nan)
-        arms[own] = studies.arms.get(source, np.nan)
-        for arm in ARMS:
-            yield f"{where.capitalize()}, {studies.arm_name(arm)}", arms == arm
-        unknown = own & np.isnan(arms)
-        yield where.capitalize() + (", arm unknown" if (own & ~unknown).any() else ""), unknown
+def _empty_if_small(mask: Array) -> Array:
+    """Return the mask, or a mask of no rows if it has too few rows for statistics to be shown."""
+    if mask.sum() < MIN_GROUP_SIZE:
+        return np.zeros_like(mask)
+    return mask
 
 
-def _skewed(values: Array) -> bool:
-    return abs(np.mean(((values - values.mean()) / (values.std() or 1)) ** 3)) > SKEWED
+def _is_continuous(name: str, column: pd.Series, observed: Array, request: Request) -> bool:
+    """Say whether a column gets a centre and a spread, rather than a count for each level."""
+    if kind(column) != "numbers" or name in request.categorical:
+        return False
+    if name in request.nonnormal:
+        return True
+    return not is_category(column) and column[observed].nunique() > MAX_DISCRETE_VALUES
 
 
-def _measured(
-    name: str, values: Array, skewed: bool, weights: Array, parts: Sequence[Array]
-) -> dict[Key, list[float]]:
-    """A number's statistics. `parts` flags each group's rows, and then each study's."""
-    chosen: dict[str, Callable] = {"mean": _mean, "sd": _sd}
+def _is_skewed(values: Array) -> bool:
+    """Say whether the unweighted skewness is too large, in either direction, for a mean and SD."""
+    z_scores = (values - values.mean()) / (values.std() or 1)
+    return abs(np.mean(z_scores**3)) > MAX_SKEWNESS
+
+
+def _continuous_lines(
+    name: str, values: Array, skewed: bool, weights: Array, masks: _Masks
+) -> Lines:
+    """Return the lines of a variable's mean and SD or, if it is skewed, its median and quartiles.
+
+    The SMD is on the first of these lines. It compares the means even if the variable is skewed.
+    """
+
+    def evaluate(statistic: Callable, subsets: Sequence[Array]) -> list[float]:
+        """Compute a statistic in each subset of the rows. An empty subset gets NaN."""
+        return [
+            statistic(values[mask], weights[mask]) if mask.any() else np.nan for mask in subsets
+        ]
+
+    study_means = np.array(evaluate(_mean, masks.studies))
+    study_variances = np.square(evaluate(_sd, masks.studies))
+    smd = float(_standardised_difference(study_means, study_variances))
     if skewed:
-        shares = {"median": 0.5, "q1": 0.25, "q3": 0.75}
-        chosen = {key: partial(_quantile, share) for key, share in shares.items()}
-
-    def each(statistic: Callable, among: Sequence[Array]) -> list[float]:
-        return [statistic(values[p], weights[p]) if p.any() else np.nan for p in among]
-
-    smd = _difference(np.array(each(_mean, parts[-2:])), np.square(each(_sd, parts[-2:])))
+        return {
+            (name, "", "median"): [*evaluate(partial(_quantile, 0.5), masks.groups), smd],
+            (name, "", "q1"): [*evaluate(partial(_quantile, 0.25), masks.groups), np.nan],
+            (name, "", "q3"): [*evaluate(partial(_quantile, 0.75), masks.groups), np.nan],
+        }
     return {
-        (name, "", key): [*each(statistic, parts[:-2]), np.nan if place else smd]
-        for place, (key, statistic) in enumerate(chosen.items())
+        (name, "", "mean"): [*evaluate(_mean, masks.groups), smd],
+        (name, "", "sd"): [*evaluate(_sd, masks.groups), np.nan],
     }
 
 
-def _counted(
-    name: str, column: pd.Series, most: int | None, weights: Array, parts: Sequence[Array]
-) -> dict[Key, list[float]]:
-    """Each level's count and percentage, from one pass over each group's rows."""
-    levels = pd.Categorical(column).remove_unused_categories()
+def _categorical_lines(
+    name: str, column: pd.Series, max_levels: int | None, weights: Array, masks: _Masks
+) -> Lines:
+    """Return a line of counts and a line of percentages for each level. The second has the SMD."""
+    codes, labels = _code_levels(name, column, max_levels)
+    n_codes = max(labels, default=0) + 1
+    groups = [_summarise_levels(codes[mask], weights[mask], n_codes) for mask in masks.groups]
+    studies = [_summarise_levels(codes[mask], weights[mask], n_codes) for mask in masks.studies]
+    smd = _standardised_difference(
+        np.array([study.proportions for study in studies]),
+        np.array([study.variances for study in studies]),
+    )
+    lines: Lines = {}
+    for code, label in labels.items():
+        counts = [group.counts[code] for group in groups]
+        percentages = [100 * group.proportions[code] for group in groups]
+        lines[name, label, "count"] = [*counts, np.nan]
+        lines[name, label, "percent"] = [*percentages, smd[code]]
+    return lines
+
+
+def _code_levels(
+    name: str, column: pd.Series, max_levels: int | None
+) -> tuple[Array, dict[int, str]]:
+    """Return each row's level as an integer code, and the label of each code that is to be shown.
+
+    The code of a missing value has no meaning, so the caller must leave those rows out.
+    """
+    categorical = pd.Categorical(column).remove_unused_categories()
     if not is_category(column) and kind(column) == "text":
-        levels = levels.reorder_categories(low_to_high(levels.categories.tolist()))
-    values, codes = levels.categories.tolist(), np.array(levels.codes, dtype=int)
-    labels = [as_text(float(f"{v:.6g}") if isinstance(v, float) and v % 1 else v) for v in values]
-    labels = labels if len(set(labels)) == len(labels) else list(map(as_text, values))
-    if most is not None and len(labels) > most:
-        common = np.sort(np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")[: most - 1])
-        places = np.full(len(labels), most - 1)
-        places[common] = np.arange(most - 1)
-        labels = [*(labels[k] for k in common), f"{len(labels) - most + 1:,} other levels"]
-        codes = places[codes]
-    shown = dict(enumerate(labels))
-    if values and set(values) <= {0, 1}:  # yes or no, of which one line tells all
-        # A column called n must not take the key of the groups' sizes.
-        codes, shown = 1 * np.asarray(column == 1), {1: "1" if name == SIZES[0] else ""}
-    size = max(len(labels), 2)
-    counts, shares = np.full((2, len(parts), size), np.nan)
-    bessel = np.ones((len(parts), 1))
-    for place, rows in enumerate(parts):
-        if rows.any():
-            own = weights[rows] / weights[rows].sum()
-            counts[place] = np.bincount(codes[rows], minlength=size)
-            shares[place] = np.where(
-                counts[place] == rows.sum(), 1, np.bincount(codes[rows], own, size)
-            )
-            bessel[place] = 1 - own @ own
-    smd = _difference(shares[-2:], (shares * (1 - shares) / bessel)[-2:])
-    found = {}
-    for k, label in shown.items():
-        found[name, label, "count"] = [*counts[:-2, k], np.nan]
-        found[name, label, "percent"] = [*100 * shares[:-2, k], smd[k]]
-    return found
+        categorical = categorical.reorder_categories(low_to_high(categorical.categories.tolist()))
+    levels = categorical.categories.tolist()
+
+    if levels and set(levels) <= {0, 1}:
+        # The count of 1s describes a 0/1 variable fully, and needs no label. The exception is a
+        # column called "n", whose line would then have the same key as the groups' sizes.
+        label = "1" if name == GROUP_SIZE_KEY[0] else ""
+        return np.asarray(column == 1).astype(int), {1: label}
+
+    codes = np.array(categorical.codes, dtype=int)
+    labels = _level_labels(levels)
+    if max_levels is not None and len(labels) > max_levels:
+        codes, labels = _merge_rare_levels(codes, labels, max_levels)
+    return codes, dict(enumerate(labels))
+
+
+def _level_labels(levels: Sequence[object]) -> list[str]:
+    """Write levels as text. Fractions get six significant digits, unless two would then match."""
+    labels = []
+    for level in levels:
+        if isinstance(level, float) and level % 1:
+            level = float(f"{level:.6g}")
+        labels.append(as_text(level))
+    if len(set(labels)) < len(labels):
+        return [as_text(level) for level in levels]
+    return labels
+
+
+def _merge_rare_levels(codes: Array, labels: list[str], max_levels: int) -> tuple[Array, list[str]]:
+    """Merge the rarest levels into one last level, and return the new codes and labels.
+
+    The other levels keep their order, and `max_levels` levels remain in all.
+    """
+    n_common = max_levels - 1
+    by_frequency = np.argsort(-np.bincount(codes[codes >= 0]), kind="stable")
+    common_codes = np.sort(by_frequency[:n_common])
+    new_codes = np.full(len(labels), n_common)
+    new_codes[common_codes] = np.arange(n_common)
+    new_labels = [labels[code] for code in common_codes]
+    new_labels.append(f"{len(labels) - n_common:,} other levels")
+    return new_codes[codes], new_labels
+
+
+def _summarise_levels(codes: Array, weights: Array, n_codes: int) -> _LevelSummary:
+    """Count every level in one pass over a set of rows. If there is no row, all results are NaN."""
+    if len(codes) == 0:
+        unknown = np.full(n_codes, np.nan)
+        return _LevelSummary(unknown, unknown, unknown)
+    weights = weights / weights.sum()
+    counts = np.bincount(codes, minlength=n_codes)
+    # A sum of weights has rounding error, but a level that all rows have must get exactly 1.
+    proportions = np.where(counts == len(codes), 1, np.bincount(codes, weights, n_codes))
+    # With equal weights, this is Bessel's correction (n - 1) / n.
+    bessel = 1 - weights @ weights
+    return _LevelSummary(counts, proportions, proportions * (1 - proportions) / bessel)
+
+
+def _missing_line(name: str, studies: Studies, missing: Array, groups: Collection[Array]) -> Lines:
+    """Return the line that counts a variable's missing values, or no line if none is missing.
+
+    The rows of a study that lacks the whole column are not counted as missing.
+    """
+    has_column = np.repeat([name in frame for frame in studies.frames.values()], studies.sizes)
+    missing = missing & has_column
+    if not missing.any():
+        return {}
+    large_enough = [(mask & has_column).sum() >= MIN_GROUP_SIZE for mask in groups]
+    counts = [(mask & missing).sum() for mask in groups]
+    return {(name, "", "missing"): [*np.where(large_enough, counts, np.nan), np.nan]}
 
 
 def _mean(values: Array, weights: Array) -> float:
-    """About the first value, so that a constant has no rounding error."""
+    """Return the weighted mean. Centring on the first value makes a constant's mean exact."""
     return float(values[0] + np.average(values - values[0], weights=weights))
 
 
 def _sd(values: Array, weights: Array) -> float:
+    """Return the weighted standard deviation, which is exactly 0 for a constant."""
     return float(np.sqrt(np.cov(values - values[0], aweights=weights)))
 
 
-def _quantile(share: float, values: Array, weights: Array) -> float:
-    """With equal weights it is pandas' own, which interpolates between neighbours."""
+def _quantile(probability: float, values: Array, weights: Array) -> float:
+    """Return a weighted quantile. With equal weights, it is the same as pandas' quantile.
+
+    Each sorted value is placed at the middle of its share of the cumulative weight, and the
+    quantile is interpolated between neighbouring values.
+    """
     order = np.lexsort((weights, values))
-    middles = weights[order].cumsum() - weights[order] / 2
-    return float(np.interp(middles[0] + share * np.ptp(middles), middles, values[order]))
+    midpoints = weights[order].cumsum() - weights[order] / 2
+    position = midpoints[0] + probability * np.ptp(midpoints)
+    return float(np.interp(position, midpoints, values[order]))
 
 
-def _difference(means: Array, variances: Array) -> Any:
-    """The trial's mean less the other study's, over the root of their mean variance.
+def _standardised_difference(means: Array, variances: Array) -> Array:
+    """Return the SMD, of shape (...), from means and variances of shape (2 studies, ...).
 
-    It is infinite where each study has one value, and they differ.
+    The SMD is infinite if the variable is constant in each study and the two constants differ.
     """
     with np.errstate(divide="ignore", invalid="ignore"):
-        gap = means[0] - means[1]
-        return np.where(gap == 0, 0.0, gap / np.sqrt(variances.mean(axis=0)))[()]
+        difference = means[0] - means[1]
+        return np.where(difference == 0, 0.0, difference / np.sqrt(variances.mean(axis=0)))

@@ -1,4 +1,10 @@
-"""Which columns Table 1 describes, and why it leaves each of the others out."""
+"""Choose the columns that Table 1 describes, and give the reason for leaving out each other one.
+
+By default the table describes the columns that both studies have. It leaves out identifiers, dates
+and free text, which it recognises by their names and their values.
+
+A source is one of the two studies. A part is one source's rows of a column.
+"""
 
 import re
 from collections.abc import Collection, Iterable
@@ -13,129 +19,206 @@ from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES, FusionError, listing
 from surrofuse.sources import TRIAL
 
-FEW_VALUES, MOST_LEVELS = 5, 20
-"""A number with so few values gets counts. Past so many levels, text may be an identifier."""
-_ID_NAME = re.compile(
+MAX_DISCRETE_VALUES = 5
+"""A column with at most this many distinct values gets counts, even if it holds numbers."""
+
+MOST_LEVELS = 20
+"""A column with more levels than this may be an identifier, rather than a categorical variable."""
+
+MAX_ROWS_PER_PATIENT = 5
+"""Many levels are taken for identifiers if they average fewer rows than this."""
+
+_IDENTIFIER_NAME = re.compile(
     r"(?i:(^|[\W_])(id|mrn|ssn)($|[\W_])|subjid|^(pid|patid|pidnum|rownames|unnamed: 0)$)"
     r"|[a-z]I[dD]$"
 )
+"""Matches column names such as "patient_id", "USUBJID" and "patientId"."""
+
 _RECORD_NUMBER = re.compile(r"[A-Za-z\d]*[-_ #]?\d{5,}[A-Za-z]?")
+"""Matches labels with five or more digits in a row, such as "MRN-004217"."""
 
 
-def named_columns(studies: Studies, keyword: str, columns: Any) -> list[str]:
-    """An argument of `baseline_table` that names columns, checked."""
-    several = isinstance(columns, Iterable) and not isinstance(columns, str)
-    given = [] if columns is None else list(columns) if several else [columns]
+def read_column_names(studies: Studies, keyword: str, columns: Any) -> list[str]:
+    """Check an argument of `baseline_table` that names columns, and return the distinct names."""
+    if columns is None:
+        given = []
+    elif isinstance(columns, Iterable) and not isinstance(columns, str):
+        given = list(columns)
+    else:
+        given = [columns]
     if not all(isinstance(name, str) for name in given):
         raise FusionError(f"{keyword}= takes the names of columns, such as ['age', 'sex'].")
+
     names = list(dict.fromkeys(spelling_in(name, studies.names) for name in given))
     for name in names:
-        for source in studies.sources_with(name) or [TRIAL]:
-            if kind(studies.column(name, source)) == "dates":
-                raise FusionError(
-                    f"Column {name!r} holds dates. Turn it into a number, such as the year."
-                )
+        # If neither frame has the column, asking the trial for it raises the usual error.
+        sources = studies.sources_with(name) or [TRIAL]
+        if any(kind(studies.column(name, source)) == "dates" for source in sources):
+            raise FusionError(
+                f"Column {name!r} holds dates. Turn it into a number, such as the year."
+            )
     return names
 
 
-def chosen_columns(
+def choose_columns(
     studies: Studies, columns: Any, categorical: Collection[str], nonnormal: Collection[str]
 ) -> tuple[list[str], dict[Any, str]]:
-    """The columns to describe, and by default the reason for leaving out each of the others."""
-    if both := [name for name in categorical if name in nonnormal]:
-        raise FusionError(f"{listing(both)} is in both categorical= and nonnormal=. Choose one.")
+    """Return the names of the columns to describe, and the reason for skipping each other column.
+
+    Reasons are given only if `columns` is None, which asks for the default choice. The columns in
+    `categorical` and `nonnormal` are always described.
+    """
+    in_both = [name for name in categorical if name in nonnormal]
+    if in_both:
+        raise FusionError(f"{listing(in_both)} is in both categorical= and nonnormal=. Choose one.")
+
+    requested = [*categorical, *nonnormal]
     if columns is None:
-        every = dict.fromkeys(name for frame in studies.frames.values() for name in frame)
-        asked = {*categorical, *nonnormal}
-        reasons = {name: "" if name in asked else reason_to_skip(studies, name) for name in every}
-        names = [name for name, reason in reasons.items() if reason == ""]
-        skipped = {name: reason for name, reason in reasons.items() if reason}
+        names, skipped = _default_columns(studies, requested)
     else:
-        names, skipped = named_columns(studies, "columns", columns), {}
-        names += [name for name in (*categorical, *nonnormal) if name not in names]
-    for name in (name for name in names if name not in categorical):
-        column = stacked_column(studies, name)
-        if kind(column) != "numbers" and (name in nonnormal or _numbers_as_text(column)):
-            for source in studies.sources_with(name):
-                part = studies.column(name, source)
-                if kind(part) == "text":
-                    refuse_numbers_as_text(name, part, source, "name the column in categorical=")
-            raise FusionError(
-                f"Column {name!r} holds text, so it has no median or mean. Convert it with "
-                "pandas.to_numeric, or name it in categorical=."
-            )
+        names = read_column_names(studies, "columns", columns)
+        names += [name for name in requested if name not in names]
+        skipped = {}
+
+    for name in names:
+        if name not in categorical:
+            _check_numbers_are_not_text(studies, name, needs_median=name in nonnormal)
     return names, skipped
 
 
-def reason_to_skip(studies: Studies, name: Any) -> str | None:
-    """Why the default table leaves a column out: empty if it does not, and None for the arms."""
-    if name in (studies.treatment, studies.source):
-        return None
-    if name in (studies.cluster, studies.weights):
-        return "the clusters" if name == studies.cluster else "the weights"
-    try:
-        parts = {s: studies.column(name, s).dropna() for s in studies.sources_with(name)}
-        column = stacked_column(studies, name).dropna()
-    except FusionError:
-        return "values that cannot be read, or levels that differ only in case or spaces"
-    if len(having := [source for source, part in parts.items() if len(part)]) < 2:
-        return f"only in the {SOURCE_NAMES[having[0]]} frame" if having else "blank"
-    if any(map(_holds_dates, parts.values())):
-        return "dates or durations"
-    if kind(column) == "text":
-        if _numbers_as_text(column):
-            return "numbers stored as text"
-        if is_free_text(column) or _labels_are_identifiers(str(name), parts):
-            return "free text or identifiers"
-        return ""
-    return "identifiers" if any(_counts_rows(str(name), part) for part in parts.values()) else ""
-
-
 def stacked_column(studies: Studies, name: str) -> pd.Series:
-    """A column over both frames. A frame that lacks it has it blank."""
-    parts = {
-        source: studies.column(name, source)
-        if name in frame
-        else pd.Series(np.full(len(frame), np.nan))
-        for source, frame in studies.frames.items()
-    }
+    """Return a column for the rows of both studies. It is missing in a study that lacks it."""
+    parts = {}
+    for source, frame in studies.frames.items():
+        if name in frame:
+            parts[source] = studies.column(name, source)
+        else:
+            parts[source] = pd.Series(np.full(len(frame), np.nan))
     return stack(name, parts, as_labels=True)
 
 
+def _default_columns(
+    studies: Studies, requested: Collection[str]
+) -> tuple[list[str], dict[Any, str]]:
+    """Sort the frames' columns into those to describe and those to skip, each with its reason."""
+    all_names = dict.fromkeys(name for frame in studies.frames.values() for name in frame)
+    names = []
+    skipped = {}
+    for name in all_names:
+        if name in requested:
+            names.append(name)
+            continue
+        if name in (studies.treatment, studies.source):
+            # These two define the table's groups, so their absence needs no explanation.
+            continue
+        reason = _reason_to_skip(studies, name)
+        if reason is None:
+            names.append(name)
+        else:
+            skipped[name] = reason
+    return names, skipped
+
+
+def _reason_to_skip(studies: Studies, name: Any) -> str | None:
+    """Return the reason why the default table leaves a column out, or None if it does not."""
+    if name == studies.cluster:
+        return "the clusters"
+    if name == studies.weights:
+        return "the weights"
+    try:
+        sources = studies.sources_with(name)
+        parts = {source: studies.column(name, source).dropna() for source in sources}
+        column = stacked_column(studies, name).dropna()
+    except FusionError:
+        return "values that cannot be read, or levels that differ only in case or spaces"
+
+    sources_with_values = [source for source, part in parts.items() if len(part)]
+    if not sources_with_values:
+        return "blank"
+    if len(sources_with_values) == 1:
+        return f"only in the {SOURCE_NAMES[sources_with_values[0]]} frame"
+    if any(_holds_dates(part) for part in parts.values()):
+        return "dates or durations"
+    if kind(column) == "text":
+        if _holds_numbers_as_text(column):
+            return "numbers stored as text"
+        if is_free_text(column) or _labels_are_identifiers(str(name), parts):
+            return "free text or identifiers"
+    elif any(_numbers_are_identifiers(str(name), part) for part in parts.values()):
+        return "identifiers"
+    return None
+
+
+def _check_numbers_are_not_text(studies: Studies, name: str, needs_median: bool) -> None:
+    """Raise an error for a text column that needs a median, or that seems to hold measurements."""
+    column = stacked_column(studies, name)
+    if kind(column) == "numbers":
+        return
+    if needs_median or _holds_numbers_as_text(column):
+        # Where it applies, this error is more helpful, because it names the cells at fault.
+        for source in studies.sources_with(name):
+            part = studies.column(name, source)
+            if kind(part) == "text":
+                refuse_numbers_as_text(name, part, source, "name the column in categorical=")
+        raise FusionError(
+            f"Column {name!r} holds text, so it has no median or mean. Convert it with "
+            "pandas.to_numeric, or name it in categorical=."
+        )
+
+
 def _holds_dates(part: pd.Series) -> bool:
+    """Say whether a part without missing values holds dates, even if they are stored as text."""
     if kind(part) != "text":
         return kind(part) == "dates"
-    return bool(pd.Series(part.unique()).map(as_text).astype(object).str.fullmatch(DATE_LIKE).all())
+    labels = pd.Series(part.unique()).map(as_text).astype(object)
+    return bool(labels.str.fullmatch(DATE_LIKE).all())
 
 
-def _numbers_as_text(column: pd.Series) -> bool:
-    values = pd.Series(column.dropna().unique(), dtype=object).str.replace(",", ".")
-    return len(values) > MOST_LEVELS and pd.to_numeric(values, errors="coerce").notna().mean() > 0.5
+def _holds_numbers_as_text(column: pd.Series) -> bool:
+    """Say whether a text column has many distinct values, most of which can be read as numbers."""
+    labels = pd.Series(column.dropna().unique(), dtype=object).str.replace(",", ".")
+    if len(labels) <= MOST_LEVELS:
+        return False
+    return pd.to_numeric(labels, errors="coerce").notna().mean() > 0.5
 
 
 def _labels_are_identifiers(name: str, parts: Parts) -> bool:
-    """Check whether the labels of a text column name patients, who may each have several rows."""
-    trial, obs = ({as_text(label) for label in part.unique()} for part in parts.values())
-    labels = trial | obs
-    if len(labels) <= FEW_VALUES:
+    """Say whether the labels of a text column name patients, who may each have several rows."""
+    trial_labels, obs_labels = (set(map(as_text, part.unique())) for part in parts.values())
+    labels = trial_labels | obs_labels
+    if len(labels) <= MAX_DISCRETE_VALUES:
         return False
-    if _ID_NAME.search(name) or all(_RECORD_NUMBER.fullmatch(label) for label in labels):
+    if _IDENTIFIER_NAME.search(name) or all(_RECORD_NUMBER.fullmatch(label) for label in labels):
         return True
-    if any(MOST_LEVELS < part.nunique() > len(part) / 5 for part in parts.values()):
+    if any(_has_many_small_levels(part) for part in parts.values()):
         return True
     # The two studies share categories such as countries, but they seldom share patients.
-    shared_by_few = 2 * len(trial & obs) < min(len(trial), len(obs))
-    return len(labels) > MOST_LEVELS and shared_by_few
+    n_shared = len(trial_labels & obs_labels)
+    few_are_shared = 2 * n_shared < min(len(trial_labels), len(obs_labels))
+    return len(labels) > MOST_LEVELS and few_are_shared
 
 
-def _counts_rows(name: str, part: pd.Series) -> bool:
-    """Whether whole numbers name the rows, and measure nothing."""
-    values, distinct = part.astype(float), part.nunique()
-    if distinct <= FEW_VALUES or ((values % 1).any() and part.dtype.kind == "f"):
+def _numbers_are_identifiers(name: str, part: pd.Series) -> bool:
+    """Say whether the numbers of a part name its rows or its patients, and measure nothing."""
+    values = part.astype(float)
+    n_distinct = part.nunique()
+    if n_distinct <= MAX_DISCRETE_VALUES:
         return False
-    if part.dtype.kind != "f":  # declared categories
-        return bool(MOST_LEVELS < distinct > len(part) / 5 or _ID_NAME.search(name))
-    counted = distinct == len(part) >= MOST_LEVELS and (
-        part.is_monotonic_increasing or np.ptp(part.to_numpy()) < 2 * len(part)
-    )
-    return bool(counted or _ID_NAME.search(name))
+    has_identifier_name = bool(_IDENTIFIER_NAME.search(name))
+    declared_categorical = part.dtype.kind != "f"
+    if declared_categorical:
+        return has_identifier_name or _has_many_small_levels(part)
+    if (values % 1).any():
+        return False
+    if has_identifier_name:
+        return True
+    if n_distinct < len(part) or len(part) < MOST_LEVELS:
+        return False
+    # Distinct integers are row numbers if they are sorted, or if they fill over half their range.
+    return bool(part.is_monotonic_increasing or np.ptp(part.to_numpy()) < 2 * len(part))
+
+
+def _has_many_small_levels(part: pd.Series) -> bool:
+    """Say whether a part has many levels with only a few rows each, as patients' labels do."""
+    n_levels = part.nunique()
+    return n_levels > MOST_LEVELS and n_levels > len(part) / MAX_ROWS_PER_PATIENT

@@ -1,4 +1,8 @@
-"""Table 1, as a journal prints it."""
+"""Lay out Table 1 as a journal prints it, with cells such as "38.4 (6.9)" and notes below.
+
+The numbers come from `baseline.py`. Each line of them has a value for each group, which is one arm
+of one study, and then the standardised mean difference (SMD) between the two studies.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,55 +13,143 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.baseline import HIDDEN_PHRASE, SMALLEST_GROUP, Request, describe
+from surrofuse.design.baseline import HIDDEN_PHRASE, MIN_GROUP_SIZE, Request, baseline_statistics
 from surrofuse.design.studies import Studies
 from surrofuse.display.numbers import rounded
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import in_words, listing
 
+_CELL_DESCRIPTIONS = {
+    "mean": "mean (SD)",
+    "median": "median [quartiles]",
+    "percent": "count (% of those with a value)",
+}
+
 
 class BaselineTable(Report):
-    """The two studies' characteristics, by arm. It prints, and has `as_html` and `as_latex`.
+    """The characteristics of the two studies, by arm.
+
+    Print the table, or export it with `as_html` or `as_latex`.
 
     Attributes
     ----------
     table : DataFrame
-        Indexed by variable, level and statistic: `mean` and `sd`; or `median`, `q1` and `q3`; or
-        `count` and `percent`; and `missing`. It has a column for each study and arm, and `smd`, the
-        standardised difference between the studies. Its variables keep the columns' own names.
+        The numbers, indexed by variable, level and statistic. A variable has the statistics `mean`
+        and `sd`; or `median`, `q1` and `q3`; or a `count` and a `percent` for each level. It also
+        has `missing` if any value is missing. There is a column for each study and arm, and a
+        column `smd` for the standardised mean difference between the studies. The variables have
+        their names in the data, even if the design has `labels`.
     """
 
     def __init__(self, studies: Studies, request: Request, skipped: Mapping[Any, str]) -> None:
-        self.table = describe(studies, request)
-        groups = [name.partition(", ") for name in self.table.columns[:-1]]
-        header = [study.replace("Observational", "Obs.") + "".join(arm) for study, *arm in groups]
-        rows = [["n", *(f"{size:,.0f}" for size in self.table.iloc[0, :-1]), ""]]
-        for name, part in self.table[1:].groupby("variable", sort=False):
-            rows += _rows(studies.wording.of(name), part.droplevel("variable"))
-        table = Table(["", *header, "SMD"], rows, "l" + "r" * (len(header) + 1))
-        notes = list(_notes(self.table, studies, request, skipped))
+        self.table = baseline_statistics(studies, request)
+        headings = [_abbreviate_study(group) for group in self.table.columns[:-1]]
+
+        # The first line holds the sizes of the groups, and the other lines describe variables.
+        group_sizes = self.table.iloc[0, :-1]
+        rows = [["n", *(f"{size:,.0f}" for size in group_sizes), ""]]
+        for name, statistics in self.table[1:].groupby("variable", sort=False):
+            rows += _variable_rows(studies.wording.of(name), statistics.droplevel("variable"))
+
+        alignment = "l" + "r" * (len(headings) + 1)
+        table = Table(["", *headings, "SMD"], rows, alignment)
+        notes = [*_notes_on_cells(self.table, request), *_notes_on_data(studies, request, skipped)]
         super().__init__("Characteristics of the two studies", [table], notes)
 
 
-def _notes(
-    table: pd.DataFrame, studies: Studies, request: Request, skipped: Mapping[Any, str]
-) -> Iterator[str]:
-    statistics, label = set(table.index.get_level_values("statistic")), studies.wording.of
-    kinds = {
-        "mean": "mean (SD)",
-        "median": "median [quartiles]",
-        "percent": "count (% of those with a value)",
-    }
-    shown = in_words([text for key, text in kinds.items() if key in statistics], "or")
-    yield (
-        (f"Values are {shown}. " if shown else "")
-        + "SMD is the standardised mean difference, trial less observational study (Obs.), over "
+def _abbreviate_study(heading: str) -> str:
+    """Shorten 'Observational, treated' to 'Obs., treated'. The arm's label is never changed."""
+    study, comma, arm = heading.partition(", ")
+    return study.replace("Observational", "Obs.") + comma + arm
+
+
+def _variable_rows(label: str, statistics: pd.DataFrame) -> Iterator[list[str]]:
+    """Yield the printed rows of one variable, from its numbers indexed by level and statistic."""
+    lines = dict(zip(statistics.index, statistics.to_numpy(), strict=True))
+
+    if ("", "mean") in lines:
+        means = lines["", "mean"]
+        sds = lines["", "sd"]
+        yield _format_row(label, "{} ({})", [means, sds], _choose_rounding(sds, means))
+    elif ("", "median") in lines:
+        medians = lines["", "median"]
+        q1 = lines["", "q1"]
+        q3 = lines["", "q3"]
+        rounding = _choose_rounding(q3 - q1, medians, skewed=True)
+        yield _format_row(label, "{} [{}, {}]", [medians, q1, q3], rounding)
+    elif ("", "count") not in lines:
+        # The variable's label is a heading, and its levels follow on indented rows.
+        yield [label] + [""] * statistics.shape[1]
+
+    levels = [level for level, statistic in lines if statistic == "count"]
+    for level in levels:
+        # A 0/1 variable has a single level without a name, which takes the variable's label.
+        row_label = f"  {level}" if level else label
+        counts_and_percentages = [lines[level, "count"], lines[level, "percent"]]
+        yield _format_row(row_label, "{:,.0f} ({:.1f}%)", counts_and_percentages)
+
+    if ("", "missing") in lines:
+        yield _format_row("  missing", "{:,.0f}", [lines["", "missing"]])
+
+
+def _format_row(
+    label: str, template: str, lines: Sequence[Array], convert: Callable[[float], Any] = float
+) -> list[str]:
+    """Combine lines of numbers, each of shape (groups + 1,), into one printed row.
+
+    A group's cell is the `template`, filled with the group's value from each line after `convert`
+    has been applied to the value. The SMD is taken from the first line that has one.
+    """
+    *values_by_group, smds = zip(*lines, strict=True)
+    row = [label]
+    for values in values_by_group:
+        if np.isnan(values[0]):
+            row.append("-")
+        else:
+            row.append(template.format(*map(convert, values)))
+    smd_text = next((f"{smd:.2f}" for smd in smds if not np.isnan(smd)), "")
+    row.append(smd_text.replace("-0.00", "0.00"))
+    return row
+
+
+def _choose_rounding(
+    spreads: Array, centres: Array, skewed: bool = False
+) -> Callable[[float], str]:
+    """Return a function that rounds a variable's statistics to suit the groups' typical spread.
+
+    Both arrays have the shape (groups + 1,), and their last entry, the SMD, is ignored. If no group
+    has any spread, the typical centre sets the digits instead. The centre of a skewed variable also
+    does so if it is the smaller, because such a median may be far smaller than the spread.
+    """
+    spread = _median_of_positive(spreads[:-1])
+    centre = _median_of_positive(np.abs(centres[:-1]))
+    if skewed or spread == np.inf:
+        return partial(rounded, spread=min(spread, centre))
+    return partial(rounded, spread=spread)
+
+
+def _median_of_positive(values: Array) -> float:
+    """Return the median of the positive values, or infinity if there is none."""
+    positive = values[values > 0]
+    return np.median(positive) if positive.size else np.inf
+
+
+def _notes_on_cells(table: pd.DataFrame, request: Request) -> Iterator[str]:
+    """Yield the notes that explain the statistics and the symbols in the table."""
+    statistics = set(table.index.get_level_values("statistic"))
+    descriptions = [text for key, text in _CELL_DESCRIPTIONS.items() if key in statistics]
+    legend = (
+        "SMD is the standardised mean difference, trial less observational study (Obs.), over "
         "both arms."
     )
+    if descriptions:
+        legend = f"Values are {in_words(descriptions, 'or')}. {legend}"
+    yield legend
+
     if table.iloc[:, :-1].isna().any(axis=None):
         yield (
-            f"A dash marks a group with fewer than {SMALLEST_GROUP} values, which could reveal a "
+            f"A dash marks a group with fewer than {MIN_GROUP_SIZE} values, which could reveal a "
             "person's own."
         )
     if request.unreviewed and HIDDEN_PHRASE in table.index.get_level_values("level"):
@@ -67,50 +159,23 @@ def _notes(
         )
     if np.isinf(table["smd"]).any():
         yield "An SMD of inf means that the two studies do not overlap at all in that line."
+
+
+def _notes_on_data(studies: Studies, request: Request, skipped: Mapping[Any, str]) -> Iterator[str]:
+    """Yield the notes on the weights, on the surrogates, and on the columns that were skipped."""
     if studies.weights is not None:
-        yield f"Counts are unweighted. Every other figure is weighted by {label(studies.weights)}."
-    if later := [label(name) for name in request.names if name in studies.surrogates]:
-        yield f"Measured after treatment began: {in_words(later)}."
-    by_reason = defaultdict(list)
+        weights_label = studies.wording.of(studies.weights)
+        yield f"Counts are unweighted. Every other figure is weighted by {weights_label}."
+
+    surrogates = [studies.wording.of(name) for name in request.names if name in studies.surrogates]
+    if surrogates:
+        yield f"Measured after treatment began: {in_words(surrogates)}."
+
+    names_by_reason = defaultdict(list)
     for name, reason in skipped.items():
-        by_reason[reason].append(name)
-    if by_reason:
-        parts = (f"{listing(names, len(names))} ({why})" for why, names in by_reason.items())
-        yield f"Left out: {'; '.join(parts)}."
-
-
-def _rows(name: str, part: pd.DataFrame) -> Iterator[list[str]]:
-    found = dict(zip(part.index, part.to_numpy(), strict=True))
-
-    def row(label: str, form: str, keys: Sequence[tuple[str, str]], show: Callable) -> list[str]:
-        *cells, differences = zip(*(found[key] for key in keys), strict=True)
-        smd = next((f"{value:.2f}" for value in differences if not np.isnan(value)), "")
-        shown = ("-" if np.isnan(each[0]) else form.format(*map(show, each)) for each in cells)
-        return [label, *shown, smd.replace("-0.00", "0.00")]
-
-    if ("", "mean") in found:
-        keys = [("", "mean"), ("", "sd")]
-        yield row(name, "{} ({})", keys, _to_match(found["", "sd"], found["", "mean"]))
-    elif ("", "median") in found:
-        keys, spreads = [("", "median"), ("", "q1"), ("", "q3")], found["", "q3"] - found["", "q1"]
-        yield row(name, "{} [{}, {}]", keys, _to_match(spreads, found["", "median"], finer=True))
-    elif ("", "count") not in found:
-        yield [name, *[""] * part.shape[1]]
-    for label in (label for label, statistic in found if statistic == "count"):
-        keys = [(label, "count"), (label, "percent")]
-        yield row(f"  {label}" if label else name, "{:,.0f} ({:.1f}%)", keys, float)
-    if ("", "missing") in found:
-        yield row("  missing", "{:,.0f}", [("", "missing")], float)
-
-
-def _to_match(spreads: Array, centres: Array, finer: bool = False) -> Callable[[float], str]:
-    """A format for the groups' typical spread; for their centre if they have none.
-
-    A skewed column's median may be far smaller than its spread, and then keeps `finer` digits.
-    """
-    spread, centre = (
-        np.median(each[each > 0]) if (each > 0).any() else np.inf
-        for each in (spreads[:-1], np.abs(centres[:-1]))
-    )
-    size = min(spread, centre) if finer or spread == np.inf else spread
-    return partial(rounded, spread=size)
+        names_by_reason[reason].append(name)
+    if names_by_reason:
+        clauses = [
+            f"{listing(names, len(names))} ({reason})" for reason, names in names_by_reason.items()
+        ]
+        yield f"Left out: {'; '.join(clauses)}."

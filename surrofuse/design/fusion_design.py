@@ -1,4 +1,11 @@
-"""The two studies, side by side."""
+"""`FusionDesign`, the public class that holds the trial and the observational study.
+
+The class checks the user's data frames and the roles of their columns. It keeps the result in a
+`Studies` object, which is what the rest of the package reads.
+
+A source is one of the two studies, `TRIAL` or `OBS`. The public argument `source=` is different:
+it names the indicator column G, which is 1 on the trial's rows and 0 on the others.
+"""
 
 from __future__ import annotations
 
@@ -11,14 +18,15 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
+from surrofuse.arrays import Array
 from surrofuse.design.baseline import Request
-from surrofuse.design.baseline_columns import chosen_columns, named_columns
+from surrofuse.design.baseline_columns import choose_columns, read_column_names
 from surrofuse.design.baseline_table import BaselineTable
 from surrofuse.design.columns import standardise
 from surrofuse.design.fingerprint import Origin
-from surrofuse.design.frames import absent_column, own_copy
+from surrofuse.design.frames import absent_column, checked_copy
 from surrofuse.design.spelling import spelling_in
-from surrofuse.design.stray_rows import refuse_stray_rows
+from surrofuse.design.stray_rows import check_no_stray_rows
 from surrofuse.design.studies import Studies
 from surrofuse.design.treatment import code_treatment
 from surrofuse.design.wording import Wording
@@ -29,45 +37,63 @@ from surrofuse.sources import OBS, TRIAL
 class FusionDesign:
     """A randomized trial and an observational study, stacked with the indicator G.
 
-    The design holds no outcome: each estimator names its own in a formula, so one design
-    serves many endpoints. Both frames are copied, and neither is ever changed.
+    The design does not name an outcome. Each estimator names one in a formula, so one design can
+    be used for many outcomes. Both frames are copied, and neither is ever changed.
 
     Parameters
     ----------
     rct, obs : DataFrame
-        The trial and the observational study, as pandas or polars frames. `obs` may lack
-        the treatment or an arm, for `SurrogateIndex` and for two options of `TMLE`.
+        The trial and the observational study, as pandas or polars frames. For `SurrogateIndex` and
+        for two options of `TMLE`, `obs` may lack the treatment column or one of the arms.
     treatment : str
-        The treatment column. Formulas see it as 1 for treated and 0 for control.
+        The treatment column. In formulas it is 1 for treated and 0 for control.
     surrogates : str or list of str
-        The short-term outcomes, measured after treatment in both studies. Only
-        `TMLE(target_on="trial")` can do with an empty list.
+        The short-term outcomes, measured after treatment in both studies. The list may be empty
+        only for `TMLE(target_on="trial")`.
     source : str, default "g"
-        The name of the indicator, which is 1 on trial rows.
+        The name of the indicator, which is 1 on trial rows and 0 on observational rows.
     treated : scalar, optional
-        The treated arm's label. Needed unless the treatment is 0/1 or True/False.
+        The treated arm's label. It is needed unless the treatment is 0/1 or True/False.
     cluster : str, optional
         A column of cluster labels. A label that occurs in both frames is one cluster.
     control : scalar, optional
-        The control arm's label. With `treated` it picks two arms of several, and the other rows
-        are set aside. A known propensity is then the chance of the treated arm, given one of the
-        two.
+        The control arm's label. If there are more than two arms, `treated` and `control` choose
+        the two to compare, and the rows of the other arms are excluded. A known propensity score
+        is then the probability of the treated arm, given that a participant is in one of the two.
     weights : str, optional
-        A column of sampling weights. They enter every fit and every sum, after each frame's are
-        scaled to a mean of 1. A frame without the column has weight 1.
+        A column of sampling weights. They are scaled to a mean of 1 in each frame, and are then
+        used in every fit and every sum. The rows of a frame without the column have weight 1.
     labels : dict, optional
-        What Table 1, the figures, subgroups and the report call each column, such as pyreadstat's
-        `column_names_to_labels`. Blank labels and unused columns are passed over. Summaries and
-        formulas keep the columns' own names.
+        A label for each column, to be shown in Table 1, the figures, the subgroups and the report.
+        You can pass pyreadstat's `column_names_to_labels`. Empty labels, and the labels of unused
+        columns, are ignored. Summaries and formulas use the columns' names.
     time_unit : str, optional
         The unit of a censored outcome's times, such as "days", for the same tables and figures.
 
     Attributes
     ----------
-    treatment, surrogates, source, treated, cluster, control, weights, labels, time_unit
-        As given, with `surrogates` as a tuple.
-    n_rct, n_obs : int
-        The rows of each frame, less any that were set aside.
+    treatment : str
+        The name of the treatment column.
+    surrogates : tuple of str
+        The names of the surrogates.
+    source : str
+        The name of the indicator.
+    treated : scalar or None
+        The treated arm's label, if it was given.
+    cluster : str or None
+        The name of the column of cluster labels.
+    control : scalar or None
+        The control arm's label, if it was given.
+    weights : str or None
+        The name of the column of sampling weights.
+    labels : dict or None
+        The columns' labels, as they were given.
+    time_unit : str or None
+        The unit of the times.
+    n_rct : int
+        The number of trial rows, without those of any excluded arm.
+    n_obs : int
+        The number of observational rows, without those of any excluded arm.
 
     Examples
     --------
@@ -95,8 +121,9 @@ class FusionDesign:
         labels: Mapping[str, str | None] | None = None,
         time_unit: str | None = None,
     ) -> None:
-        several = isinstance(surrogates, Iterable) and not isinstance(surrogates, str)
-        self.surrogates: tuple[Any, ...] = tuple(surrogates) if several else (surrogates,)
+        if isinstance(surrogates, str) or not isinstance(surrogates, Iterable):
+            surrogates = [surrogates]
+        self.surrogates: tuple[Any, ...] = tuple(surrogates)
         self.treatment = treatment
         self.source = source
         self.treated = treated
@@ -105,29 +132,28 @@ class FusionDesign:
         self.weights = weights
         self._check_names()
 
-        frames = {TRIAL: own_copy(rct, "trial"), OBS: own_copy(obs, "observational")}
-        index = pd.RangeIndex(sum(map(len, frames.values())))
-        frames[OBS].columns = [spelling_in(n, frames[TRIAL].columns) for n in frames[OBS]]
-        names = [*frames[TRIAL], *frames[OBS]]
-        treatment, cluster = spelling_in(treatment, names), spelling_in(cluster, names)
-        surrogates = tuple(spelling_in(name, names) for name in self.surrogates)
-        roles = treatment, surrogates, source, cluster, Origin(frames), spelling_in(weights, names)
-        studies = Studies(frames, index, *roles, wording=Wording.read(labels, time_unit, names))
-        self.labels, self.time_unit = None if labels is None else dict(labels), time_unit
-        studies.require(treatment, TRIAL)
-        for part in frames:
-            _check_indicator(studies, part)
-            for name in surrogates:
-                studies.require(name, part)
-            refuse_stray_rows(frames[part], SOURCE_NAMES[part], (treatment, *surrogates))
-            if cluster is not None:
-                studies.require(
-                    cluster, part, "If that study has no clusters, give each row its own label."
-                )
-        raw = {part: studies.column(treatment, part) for part in studies.sources_with(treatment)}
-        arms, arm_labels = code_treatment(treatment, raw, treated, control)
-        studies = replace(studies, arms=arms, labels=arm_labels)
-        self._studies = _with_checked_weights(studies.without_other_arms())
+        frames = {TRIAL: checked_copy(rct, "trial"), OBS: checked_copy(obs, "observational")}
+        # One name can be encoded in several ways, so all names take the trial frame's spelling.
+        frames[OBS].columns = [spelling_in(name, frames[TRIAL].columns) for name in frames[OBS]]
+        columns = [*frames[TRIAL], *frames[OBS]]
+        studies = Studies(
+            frames=frames,
+            index=pd.RangeIndex(len(frames[TRIAL]) + len(frames[OBS])),
+            treatment=spelling_in(treatment, columns),
+            surrogates=tuple(spelling_in(name, columns) for name in self.surrogates),
+            source=source,
+            cluster=spelling_in(cluster, columns),
+            origin=Origin(frames),
+            weights=spelling_in(weights, columns),
+            wording=Wording.from_arguments(labels, time_unit, columns),
+        )
+        self.labels = None if labels is None else dict(labels)
+        self.time_unit = time_unit
+
+        _check_columns(studies)
+        studies = _with_coded_treatment(studies, treated, control)
+        studies = studies.without_other_arms()
+        self._studies = _with_checked_weights(studies)
         self.n_rct, self.n_obs = self._studies.sizes
 
     @classmethod
@@ -151,7 +177,8 @@ class FusionDesign:
         Parameters
         ----------
         data : DataFrame
-            Both studies. Its rows keep their index labels in `data` and in `influence`.
+            The rows of both studies. They keep their index labels in the design's `data` and in a
+            result's `influence`.
         treatment, surrogates, source, treated, cluster, control, weights, labels, time_unit
             As for `FusionDesign`. The `source` column is 1 or True on trial rows.
 
@@ -162,26 +189,19 @@ class FusionDesign:
         Raises
         ------
         FusionError
-            If the indicator is not 0 or 1 in every row, or `FusionDesign` would refuse the frames.
+            If the indicator is not 0 or 1 in every row, or if the rows of either study fail the
+            checks of `FusionDesign`.
         """
-        data = own_copy(data, "stacked")
-        if not isinstance(source, str) or source not in data:
-            raise absent_column(str(source), data, "stacked", "Name the indicator with source=.")
-        indicator = standardise(data[source], "stacked")
-        in_trial = indicator.isin([1]).to_numpy()
-        other = ~indicator.isin([0, 1])
-        if other.any():
-            raise FusionError(
-                f"Source indicator {source!r} has {listing(indicator[other].unique())} in "
-                f"{count(other.sum(), 'row')} of the stacked frame. Code it as 1 on trial rows "
-                "and 0 on observational rows, and drop any empty rows."
-            )
-        rct, obs = data[in_trial], data[~in_trial]
+        data = checked_copy(data, "stacked")
+        in_trial = _read_indicator(data, source)
+        rct = data[in_trial]
+        obs = data[~in_trial]
         if isinstance(weights, str) and weights in data and data[weights].notna().any():
-            # Stacking leaves the weights blank on all the rows of a study that has none.
-            rct, obs = (
-                f if f[weights].notna().any() else f.drop(columns=weights) for f in (rct, obs)
-            )
+            # Stacking leaves the weights missing on all the rows of a study that has none.
+            if rct[weights].isna().all():
+                rct = rct.drop(columns=weights)
+            if obs[weights].isna().all():
+                obs = obs.drop(columns=weights)
         design = cls(
             rct,
             obs,
@@ -195,6 +215,7 @@ class FusionDesign:
             labels=labels,
             time_unit=time_unit,
         )
+        # So far, the design's index holds the positions of the rows that it has kept.
         index = rct.index.append(obs.index)[design._studies.index]
         design._studies = replace(design._studies, index=index)
         return design
@@ -212,26 +233,31 @@ class FusionDesign:
         categorical: str | Sequence[str] | None = None,
         nonnormal: str | Sequence[str] | None = None,
     ) -> BaselineTable:
-        """Table 1: each study and arm, with the standardised difference between the studies.
+        """Make Table 1, which describes each study and arm and compares the two studies.
 
-        A number gets its mean and SD, or its median and quartiles if its skewness is past 1.
-        Levels, and numbers with up to 5 values, get counts and percentages. Weights are respected.
-        A group with fewer than 5 values of a column shows none.
+        A numeric column gets its mean and SD, or its median and quartiles if its absolute skewness
+        is above 1. A categorical column, or a numeric column with up to 5 distinct values, gets
+        counts and percentages. The studies are compared by the standardised mean difference.
+
+        All statistics except the counts use the sampling weights. No statistic is shown for a group
+        that has fewer than 5 values of a column.
 
         Parameters
         ----------
         columns : str or list of str, optional
-            By default those that both frames have, without identifiers, dates and free text. A
-            note names each column that is left out, with the reason.
+            The columns to describe. The default is the columns that both frames have, except for
+            identifiers, dates and free text. A note then names each column that is left out, with
+            the reason.
         categorical : str or list of str, optional
-            Columns that get counts, whatever they hold.
+            Columns that get counts and percentages, even if they hold numbers.
         nonnormal : str or list of str, optional
-            Columns that get their median and quartiles.
+            Columns that get their median and quartiles, even if they are not skewed.
 
         Returns
         -------
         BaselineTable
-            It prints, and has `table`, `as_html` and `as_latex`.
+            A printable table. It has the numbers in `table`, and the methods `as_html` and
+            `as_latex`.
 
         Raises
         ------
@@ -261,33 +287,36 @@ class FusionDesign:
             both arms.
         """
         studies = self._studies
-        counted = named_columns(studies, "categorical", categorical)
-        skewed = named_columns(studies, "nonnormal", nonnormal)
-        names, skipped = chosen_columns(studies, columns, counted, skewed)
-        request = Request(names, counted, skewed)
+        categorical = read_column_names(studies, "categorical", categorical)
+        nonnormal = read_column_names(studies, "nonnormal", nonnormal)
+        names, skipped = choose_columns(studies, columns, categorical, nonnormal)
+        request = Request(names, categorical, nonnormal)
         if columns is None:
-            request = replace(request, unreviewed=set(names) - set(counted))
+            request = replace(request, unreviewed=set(names) - set(categorical))
         return BaselineTable(studies, request, skipped)
 
     def __repr__(self) -> str:
-        options = {key: getattr(self, key) for key in ("treated", "control", "cluster", "weights")}
-        extra = "".join(f", {key}={value!r}" for key, value in options.items() if value is not None)
-        lines = [
-            f"FusionDesign(treatment={self.treatment!r}, surrogates={list(self.surrogates)!r}, "
-            f"source={self.source!r}{extra})"
+        arguments = [
+            f"treatment={self.treatment!r}",
+            f"surrogates={list(self.surrogates)!r}",
+            f"source={self.source!r}",
         ]
-        for part, frame in self._studies.frames.items():
-            arms = "treatment not recorded"
-            coded = self._studies.arms.get(part)
-            if coded is not None and coded.notna().any():
-                arms = f"{(coded == 1).sum():,} treated, {(coded == 0).sum():,} control"
-                arms += f", {coded.isna().sum():,} missing" if coded.isna().any() else ""
-            lines.append(f"  {SOURCE_NAMES[part] + ':':<14} {count(len(frame), 'row')} ({arms})")
+        for option in ("treated", "control", "cluster", "weights"):
+            value = getattr(self, option)
+            if value is not None:
+                arguments.append(f"{option}={value!r}")
+        lines = [f"FusionDesign({', '.join(arguments)})"]
+        for source, frame in self._studies.frames.items():
+            heading = f"{SOURCE_NAMES[source]}:"
+            arm_sizes = _describe_arm_sizes(self._studies.arms.get(source))
+            lines.append(f"  {heading:<14} {count(len(frame), 'row')} ({arm_sizes})")
         return "\n".join(lines)
 
     def _check_names(self) -> None:
-        names = [self.treatment, *self.surrogates, self.source]
-        for name in [*names, *(name for name in (self.cluster, self.weights) if name is not None)]:
+        """Raise an error if a column is not named by a string, or has two of the main roles."""
+        required = [self.treatment, *self.surrogates, self.source]
+        optional = [name for name in (self.cluster, self.weights) if name is not None]
+        for name in required + optional:
             if isinstance(name, Integral):
                 raise FusionError(
                     f"Columns are named by text here, and {name!r} is a number. Rename them in "
@@ -298,7 +327,7 @@ class FusionDesign:
                     "treatment, surrogates, source, cluster and weights take column names, not "
                     f"{type(name).__name__} objects. Put the values in the frames and name them."
                 )
-            if names.count(name) > 1:
+            if required.count(name) > 1:
                 raise FusionError(
                     f"Column {name!r} is named twice among the treatment, the surrogates and the "
                     "source indicator. Give each its own column; source= renames the indicator."
@@ -306,7 +335,7 @@ class FusionDesign:
 
 
 def studies_of(design: Any) -> Studies:
-    """What a design holds, for the layers above."""
+    """Return the `Studies` inside a design. Raise an error if the argument is not a design."""
     if not isinstance(design, FusionDesign):
         raise FusionError(
             f"The first argument is a {type(design).__name__}, not a design. Make one with "
@@ -316,43 +345,104 @@ def studies_of(design: Any) -> Studies:
 
 
 def design_of(studies: Studies) -> FusionDesign:
-    """The design that holds frames which have been checked already."""
+    """Wrap studies that have already been checked in a design, without checking them again."""
     design = object.__new__(FusionDesign)
-    design._studies, (design.n_rct, design.n_obs) = studies, studies.sizes
-    for role in ("treatment", "surrogates", "source", "cluster", "weights"):
-        setattr(design, role, getattr(studies, role))
-    design.treated, design.control = (None, None) if studies.labels == (1, 0) else studies.labels
-    design.labels, design.time_unit = (
-        dict(studies.wording.labels) or None,
-        studies.wording.time_unit,
-    )
+    design._studies = studies
+    design.n_rct, design.n_obs = studies.sizes
+    design.treatment = studies.treatment
+    design.surrogates = studies.surrogates
+    design.source = studies.source
+    design.cluster = studies.cluster
+    design.weights = studies.weights
+    if studies.labels == (1, 0):
+        # This is the default coding, for which a user names no arm.
+        design.treated = None
+        design.control = None
+    else:
+        design.treated, design.control = studies.labels
+    design.labels = dict(studies.wording.labels) or None
+    design.time_unit = studies.wording.time_unit
     return design
 
 
+def _read_indicator(data: pd.DataFrame, name: Any) -> Array:
+    """Check the indicator column of a stacked frame, and return a mask of the trial's rows."""
+    if not isinstance(name, str) or name not in data:
+        raise absent_column(str(name), data, "stacked", "Name the indicator with source=.")
+    indicator = standardise(data[name], "stacked")
+    invalid = ~indicator.isin([0, 1])
+    if invalid.any():
+        raise FusionError(
+            f"Source indicator {name!r} has {listing(indicator[invalid].unique())} in "
+            f"{count(invalid.sum(), 'row')} of the stacked frame. Code it as 1 on trial rows "
+            "and 0 on observational rows, and drop any empty rows."
+        )
+    return indicator.isin([1]).to_numpy()
+
+
+def _check_columns(studies: Studies) -> None:
+    """Raise an error if a frame lacks a column that it needs, or has a row of units or totals."""
+    studies.require(studies.treatment, TRIAL)
+    for source, frame in studies.frames.items():
+        _check_existing_indicator(studies, source)
+        for name in studies.surrogates:
+            studies.require(name, source)
+        check_no_stray_rows(frame, SOURCE_NAMES[source], (studies.treatment, *studies.surrogates))
+        if studies.cluster is not None:
+            advice = "If that study has no clusters, give each row its own label."
+            studies.require(studies.cluster, source, advice)
+
+
+def _check_existing_indicator(studies: Studies, source: str) -> None:
+    """Raise an error if a frame has a column with the indicator's name but with other values."""
+    name = studies.source
+    if name not in studies.frames[source]:
+        return
+    expected = int(source == TRIAL)
+    differs = ~studies.column(name, source).isin([expected])
+    if differs.any():
+        raise FusionError(
+            f"The {SOURCE_NAMES[source]} frame has a column {name!r} that differs "
+            f"from the source indicator of that name in {count(differs.sum(), 'row')}. "
+            "Rename the column, or name the indicator otherwise with source='in_trial'."
+        )
+
+
+def _with_coded_treatment(studies: Studies, treated: Any, control: Any) -> Studies:
+    """Return the studies with the treatment coded as 0/1, and with the two arms' labels."""
+    name = studies.treatment
+    parts = {source: studies.column(name, source) for source in studies.sources_with(name)}
+    arms, arm_labels = code_treatment(name, parts, treated, control)
+    return replace(studies, arms=arms, labels=arm_labels)
+
+
 def _with_checked_weights(studies: Studies) -> Studies:
-    """Refuse weights that are no sampling weights, and say which frames have them."""
-    if (name := studies.weights) is None:
+    """Check any sampling weights, and return the studies with a note on how they are used."""
+    name = studies.weights
+    if name is None:
         return studies
     if not studies.sources_with(name):
         studies.require(name, OBS, "At least one frame must have the weights.")
-    parts = []
-    for source, where in SOURCE_NAMES.items():
-        weights = studies.row_weights(source)
+
+    sentences = [f"Every fit and sum uses the sampling weights {name!r}."]
+    for source, source_name in SOURCE_NAMES.items():
         if name not in studies.frames[source]:
-            parts.append(f"The {where} frame has no such column, so its rows have weight 1.")
-        elif zeros := np.count_nonzero(weights == 0):
-            parts.append(f"Left out {count(zeros, where + ' row')} of weight zero.")
-    note = " ".join([f"Every fit and sum uses the sampling weights {name!r}.", *parts])
-    return replace(studies, notes=(*studies.notes, note))
-
-
-def _check_indicator(studies: Studies, part: str) -> None:
-    """Allow a column named like the indicator only if it already is the indicator."""
-    if studies.source in studies.frames[part]:
-        differs = ~studies.column(studies.source, part).isin([int(part == TRIAL)])
-        if differs.any():
-            raise FusionError(
-                f"The {SOURCE_NAMES[part]} frame has a column {studies.source!r} that differs "
-                f"from the source indicator of that name in {count(differs.sum(), 'row')}. "
-                "Rename the column, or name the indicator otherwise with source='in_trial'."
+            sentences.append(
+                f"The {source_name} frame has no such column, so its rows have weight 1."
             )
+            continue
+        # Reading the weights raises an error if they are not valid sampling weights.
+        n_zero = np.count_nonzero(studies.row_weights(source) == 0)
+        if n_zero:
+            sentences.append(f"Left out {count(n_zero, source_name + ' row')} of weight zero.")
+    return replace(studies, notes=(*studies.notes, " ".join(sentences)))
+
+
+def _describe_arm_sizes(treatment: pd.Series | None) -> str:
+    """Count the rows of each arm in a study's 0/1 treatment, as in '30 treated, 28 control'."""
+    if treatment is None or treatment.isna().all():
+        return "treatment not recorded"
+    text = f"{(treatment == 1).sum():,} treated, {(treatment == 0).sum():,} control"
+    if treatment.isna().any():
+        text += f", {treatment.isna().sum():,} missing"
+    return text

@@ -3,6 +3,9 @@
 A marker, such as "." or "NULL", looks like a value but means that the value is missing. A flag that
 is "Y" or empty looks incomplete, but its empty cells mean "no". Neither is converted
 automatically, because "NA" can also be a region, and an empty cell can also be unknown.
+
+A source is one of the two studies, and a part is one source's rows of a column. The parts have been
+through `columns.standardise`.
 """
 
 import re
@@ -41,7 +44,7 @@ class Markers:
     column: str
     labels: tuple[str, ...]
     n_rows: Mapping[str, int]
-    """The number of rows that have a marker, in each source that has any."""
+    """The number of rows that have a marker, in each source in which the column holds text."""
 
     @property
     def problem(self) -> str:
@@ -60,7 +63,7 @@ class Markers:
         )
 
     def warning(self) -> Doubt:
-        """Warn that the markers were analysed as ordinary values."""
+        """Return the warning that the markers were analysed as ordinary values."""
         text = (
             f"{self.problem} It was analysed as an ordinary value. {self.fix} If it is a real "
             "category, give it a name such as 'not applicable'."
@@ -73,11 +76,12 @@ def find_markers(
 ) -> Markers | None:
     """Find the markers in a standardised column, apart from any `intended` labels.
 
-    The word "missing" is a marker only `in_outcome`. In a covariate it is a deliberate category.
+    Return None if there is no marker. The word "missing" is a marker only if `in_outcome` is true,
+    because in a covariate it is a deliberate category.
     """
     text_parts = {source: part for source, part in parts.items() if kind(part) == "text"}
-    labels = [label for part in text_parts.values() for label in part.dropna().unique()]
-    labels = list(dict.fromkeys(labels))
+    all_labels = [label for part in text_parts.values() for label in part.dropna().unique()]
+    labels = list(dict.fromkeys(all_labels))
     candidates = [label for label in labels if MARKER.fullmatch(label.strip())]
     if in_outcome:
         candidates += [label for label in labels if label.strip().casefold() == "missing"]
@@ -123,31 +127,31 @@ class Flag:
         )
 
     def warning(self, consequence: str) -> Doubt:
-        """Warn about the flag. The `consequence` is a sentence on what it did to the analysis."""
+        """Return the warning. `consequence` is a sentence on the flag's effect on the analysis."""
         return Doubt(InputWarning, "yes or missing", self.column, f"{self.advice} {consequence}")
 
 
 def find_flag(name: str, parts: Parts, frames: Mapping[str, pd.DataFrame]) -> Flag | None:
-    """Check whether a standardised column looks like a flag in any source.
+    """Describe a column that looks like a flag in any source, or return None if it does not.
 
     If the other source has further values, the single value may be an entry criterion, as in a
     trial of women. The column then counts as a flag only if that value is a usual word for "yes".
     """
-    values = {source: list(part[~unusable(part)].unique()) for source, part in parts.items()}
-    all_values = {value for distinct in values.values() for value in distinct}
+    distinct = {source: list(part[~unusable(part)].unique()) for source, part in parts.items()}
+    has_one_value_overall = len(set().union(*distinct.values())) == 1
     n_missing = {}
-    spelling = None
+    original_value = None
     for source, part in parts.items():
-        if len(values[source]) != 1 or not part.isna().any():
+        if len(distinct[source]) != 1 or not part.isna().any():
             continue
-        word = str(plain(values[source][0])).strip().casefold()
-        if word in YES or (len(all_values) == 1 and word not in NO):
+        word = str(plain(distinct[source][0])).strip().casefold()
+        if word in YES or (has_one_value_overall and word not in NO):
             n_missing[source] = int(part.isna().sum())
             # A standardised column is indexed by its rows' positions in the frame.
-            spelling = plain(frames[source][name].iloc[part.first_valid_index()])
+            original_value = plain(frames[source][name].iloc[part.first_valid_index()])
     if not n_missing:
         return None
-    return Flag(name, spelling, n_missing)
+    return Flag(name, original_value, n_missing)
 
 
 def _rows_in_words(n_rows: Mapping[str, int]) -> str:

@@ -1,8 +1,7 @@
-"""What a reader is to call the columns and the times: `labels=` and `time_unit=`."""
+"""Name columns and times in the user's words, as given by `labels=` and `time_unit=`."""
 
 from __future__ import annotations
 
-import itertools
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -17,8 +16,20 @@ from surrofuse.display.numbers import time_text
 from surrofuse.errors import FusionError
 
 _QUOTED = r"""(?:"[^"]*"|'[^']*')"""
-_TOKEN = re.compile(rf"Q\(({_QUOTED})\)|({_QUOTED})|(==)|(?<![\w.])([^\W\d][\w.]*)")
-_A_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0}
+_TOKEN = re.compile(
+    rf"Q\((?P<quoted_column>{_QUOTED})\)"
+    rf"|(?P<string>{_QUOTED})"
+    r"|(?P<equals>==)"
+    r"|(?<![\w.])(?P<name>[^\W\d][\w.]*)"
+)
+"""Matches the pieces of a formula's code that are reworded for a reader."""
+
+_UNITS_PER_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0}
+
+_UNITS_WITH_PLURALS = (*_UNITS_PER_YEAR, "year", "hour", "minute")
+
+_WHOLE_YEAR_TOLERANCE = 0.004
+"""A time this close to a whole number of years is called that number. It is about 1.5 days."""
 
 
 @dataclass(frozen=True)
@@ -26,85 +37,135 @@ class Wording:
     """The user's words, for tables, figures and the report. Summaries do not use them."""
 
     labels: Mapping[str, str] = field(default_factory=dict)
+    """The label of each column that has one."""
     time_unit: str | None = None
+    """The unit of a censored outcome's times, such as "days"."""
 
     @classmethod
-    def read(cls, labels: Any, time_unit: Any, columns: Collection[Any]) -> Wording:
-        """Check the arguments. A blank label, or one of a column that is absent, is passed over."""
+    def from_arguments(cls, labels: Any, time_unit: Any, columns: Collection[Any]) -> Wording:
+        """Check the user's `labels=` and `time_unit=`, and return the wording that they give."""
         if labels is not None and not isinstance(labels, Mapping | pd.Series):
             raise FusionError(
                 f"labels={plain_repr(labels)} cannot be used. Pass a dict from a column's name to "
                 "its label, such as {'gfr0': 'GFR at baseline'}."
             )
-        if time_unit is not None and not (isinstance(time_unit, str) and time_unit.strip()):
-            raise FusionError(
-                f"time_unit={plain_repr(time_unit)} cannot be used. Pass the unit of the times as "
-                "a word, such as 'days'."
-            )
-        found = {}
-        for key, label in () if labels is None else labels.items():
-            name = spelling_in(key, columns)
-            if name not in columns or (pd.api.types.is_scalar(label) and pd.isna(label)):
-                continue
-            if not isinstance(label, str | bytes):
+        if time_unit is not None:
+            if not isinstance(time_unit, str) or not time_unit.strip():
                 raise FusionError(
-                    f"The label of column {name!r} is {plain_repr(label)}. Give it as text; the "
-                    "labels of a column's values go in the column itself, as with Series.map."
+                    f"time_unit={plain_repr(time_unit)} cannot be used. Pass the unit of the times "
+                    "as a word, such as 'days'."
                 )
-            if text := as_text(label).strip():
-                found[name] = text
-        tally = Counter(found.values())  # two columns of one label could not be told apart
-        found = {n: text if tally[text] == 1 else f"{text} ({n})" for n, text in found.items()}
-        return cls(found, time_unit and time_unit.strip())
+            time_unit = time_unit.strip()
+        if labels is None:
+            return cls({}, time_unit)
+        return cls(_make_distinct(_read_labels(labels, columns)), time_unit)
 
     def of(self, name: Any) -> str:
-        """A column's label, or else its name."""
+        """Return a column's label, or its name if it has no label."""
         return self.labels.get(name, str(name))
 
     def expression(self, code: str) -> str:
-        """A formula's factor without its syntax: 'Response = good' for I(m4 == "good")."""
+        """Reword a formula's code for a reader, with labels and without the formula's syntax.
+
+        If the column m4 has the label "Response", I(m4 == "good") becomes 'Response = good'.
+        """
         if code in self.labels:
             return self.labels[code]
-        whole = re.fullmatch(r"\s*[IC]\((.*)\)\s*", code, re.DOTALL)
-        if whole and _balanced(re.sub(_QUOTED, "", whole[1])):
-            code = whole[1]
+        return _TOKEN.sub(self._reword_token, _without_wrapper(code)).strip()
 
-        def word(match: re.Match[str]) -> str:
-            column, text, equals, name = match.groups()
-            if column or text:
-                return self.of(column[1:-1]) if column else text[1:-1]
-            return "=" if equals else self.labels.get(name, name.removeprefix("np."))
-
-        return _TOKEN.sub(word, code).strip()
+    def _reword_token(self, token: re.Match[str]) -> str:
+        """Return the words for one match of `_TOKEN`. Quotes and the prefix "np." are removed."""
+        if token["quoted_column"]:
+            return self.of(token["quoted_column"][1:-1])
+        if token["string"]:
+            return token["string"][1:-1]
+        if token["equals"]:
+            return "="
+        name = token["name"]
+        return self.labels.get(name, name.removeprefix("np."))
 
     def term(self, name: str) -> str:
-        """A variable, or a level of one that is written 'variable = level'."""
+        """Put a column's label in place of its name, in either 'column' or 'column = level'."""
+        if name in self.labels:
+            return self.of(name)
         column, equals, level = name.partition(" = ")
-        return self.of(name) if name in self.labels else self.of(column) + equals + level
+        return self.of(column) + equals + level
 
     @property
     def year(self) -> float | None:
-        """A year in the unit of the times, if that is a shorter one."""
-        return _A_YEAR.get((self.time_unit or "").casefold().removesuffix("s"))
+        """The length of a year in the time unit, or None unless that is days, weeks or months."""
+        if self.time_unit is None:
+            return None
+        return _UNITS_PER_YEAR.get(self.time_unit.casefold().removesuffix("s"))
 
     @property
     def time_axis(self) -> str:
-        """The heading of a column of times, or of an axis."""
+        """The heading of a time axis, or of a column of times."""
         return "Time" if self.time_unit is None else f"Time ({self.time_unit})"
 
     def time(self, value: float, in_years: bool = False) -> str:
-        """'450 days', or 'time 450' if there is no unit. `in_years` adds any whole years."""
-        shown, unit = time_text(value), self.time_unit
+        """Write a time as '450 days', or as 'time 450' if there is no unit.
+
+        With `in_years`, a whole number of years is given too, as in '730 days (2 years)'.
+        """
+        number = time_text(value)
+        unit = self.time_unit
         if unit is None:
-            return f"time {shown}"
-        if unit.casefold().removesuffix("s") in (*_A_YEAR, "year", "hour", "minute"):
-            unit = unit.removesuffix("s") + ("" if shown == "1" else "s")
-        years = value / (self.year or 1)
-        if in_years and self.year and round(years) and abs(years - round(years)) < 0.004:
-            return f"{shown} {unit} ({round(years)} year{'' if round(years) == 1 else 's'})"
-        return f"{shown} {unit}"
+            return f"time {number}"
+        if unit.casefold().removesuffix("s") in _UNITS_WITH_PLURALS:
+            singular = unit.removesuffix("s")
+            unit = singular if number == "1" else f"{singular}s"
+        text = f"{number} {unit}"
+
+        if in_years and self.year is not None:
+            years = value / self.year
+            whole_years = round(years)
+            if whole_years != 0 and abs(years - whole_years) < _WHOLE_YEAR_TOLERANCE:
+                noun = "year" if whole_years == 1 else "years"
+                text += f" ({whole_years} {noun})"
+        return text
 
 
-def _balanced(code: str) -> bool:
-    """Whether no bracket closes before it opens, as one would inside 'I(a) + I(b)'."""
-    return min(itertools.accumulate((c == "(") - (c == ")") for c in f" {code}")) >= 0
+def _read_labels(labels: Mapping[Any, Any] | pd.Series, columns: Collection[Any]) -> dict[str, str]:
+    """Return the labels as text, without empty labels and the labels of absent columns."""
+    texts = {}
+    for given_name, label in labels.items():
+        name = spelling_in(given_name, columns)
+        if name not in columns or (pd.api.types.is_scalar(label) and pd.isna(label)):
+            continue
+        if not isinstance(label, str | bytes):
+            raise FusionError(
+                f"The label of column {name!r} is {plain_repr(label)}. Give it as text; the "
+                "labels of a column's values go in the column itself, as with Series.map."
+            )
+        text = as_text(label).strip()
+        if text:
+            texts[name] = text
+    return texts
+
+
+def _make_distinct(labels: Mapping[str, str]) -> dict[str, str]:
+    """Add the column's name to a label that several columns share, to tell the columns apart."""
+    n_columns = Counter(labels.values())
+    return {
+        name: label if n_columns[label] == 1 else f"{label} ({name})"
+        for name, label in labels.items()
+    }
+
+
+def _without_wrapper(code: str) -> str:
+    """Remove an I(...) or a C(...) that encloses the whole of a formula's code."""
+    wrapper = re.fullmatch(r"\s*[IC]\((.*)\)\s*", code, re.DOTALL)
+    if wrapper is None:
+        return code
+    inside = wrapper[1]
+    depth = 0
+    for character in re.sub(_QUOTED, "", inside):
+        if character == "(":
+            depth += 1
+        elif character == ")":
+            depth -= 1
+        if depth < 0:
+            # The first bracket closes before the end, as it does in 'I(a) + I(b)'.
+            return code
+    return inside
