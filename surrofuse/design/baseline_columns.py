@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.design.columns import Parts, is_free_text, kind, refuse_numbers_as_text, stack
+from surrofuse.design.columns import Parts, check_no_numbers_as_text, is_free_text, kind, stack
 from surrofuse.design.spelling import DATE_LIKE, as_text, spelling_in
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES, FusionError, listing
@@ -82,7 +82,7 @@ def choose_columns(
 
     for name in names:
         if name not in categorical:
-            _check_numbers_are_not_text(studies, name, needs_median=name in nonnormal)
+            _check_text_column(studies, name, needs_median=name in nonnormal)
     return names, skipped
 
 
@@ -149,7 +149,7 @@ def _reason_to_skip(studies: Studies, name: Any) -> str | None:
     return None
 
 
-def _check_numbers_are_not_text(studies: Studies, name: str, needs_median: bool) -> None:
+def _check_text_column(studies: Studies, name: str, needs_median: bool) -> None:
     """Raise an error for a text column that needs a median, or that seems to hold measurements."""
     column = stacked_column(studies, name)
     if kind(column) == "numbers":
@@ -159,7 +159,7 @@ def _check_numbers_are_not_text(studies: Studies, name: str, needs_median: bool)
         for source in studies.sources_with(name):
             part = studies.column(name, source)
             if kind(part) == "text":
-                refuse_numbers_as_text(name, part, source, "name the column in categorical=")
+                check_no_numbers_as_text(name, part, source, "name the column in categorical=")
         raise FusionError(
             f"Column {name!r} holds text, so it has no median or mean. Convert it with "
             "pandas.to_numeric, or name it in categorical=."

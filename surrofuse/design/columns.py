@@ -117,7 +117,7 @@ def _standardise_objects(series: pd.Series, frame_name: str) -> pd.Series:
     return pd.Series(converted[codes], name=series.name, dtype=converted.dtype)
 
 
-def identifiers(series: pd.Series, frame_name: str) -> pd.Series:
+def standardise_identifiers(series: pd.Series, frame_name: str) -> pd.Series:
     """Standardise a column of identifiers. Integers too long for a float are kept as text."""
     standardised = standardise(series, frame_name)
     if kind(standardised) == "numbers":
@@ -229,7 +229,7 @@ def _check_kinds(name: str, parts: Parts, kinds: Mapping[str, str]) -> None:
     for source, part_kind in kinds.items():
         if part_kind == "text":
             advice = f"write C({spelled(name)}) on the right-hand side of a formula"
-            refuse_numbers_as_text(name, parts[source], source, advice)
+            check_no_numbers_as_text(name, parts[source], source, advice)
     if len(set(kinds.values())) > 1:
         contents = [
             f"{kinds[source]} in the {SOURCE_NAMES[source]} frame "
@@ -277,7 +277,7 @@ def _restrict(levels: list[Any], allowed: Container[Any]) -> list[Any]:
     return [level for level in levels if level in allowed]
 
 
-def refuse_numbers_as_text(name: str, part: pd.Series, source: str, if_labels: str) -> None:
+def check_no_numbers_as_text(name: str, part: pd.Series, source: str, if_labels: str) -> None:
     """Raise an error if a text part seems to hold measurements that were stored as text.
 
     `if_labels` ends the message. It tells the user what to do if the values really are labels.

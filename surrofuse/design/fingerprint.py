@@ -1,4 +1,8 @@
-"""Tell whether two results come from the same data, without keeping the data."""
+"""Tell whether two results come from the same data, without keeping the data.
+
+Each column is reduced to a digest, which is a SHA-256 hash of its values. A column is identified by
+its source, which is one of the two studies, and by its name.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,10 @@ class DataDifference(NamedTuple):
 
 
 class Origin:
-    """The frames that a design was given. A pickle holds only a digest of each column."""
+    """A fingerprint of the frames that a design was given.
+
+    A pickle of this object holds the frames' sizes and the columns' digests, but not the frames.
+    """
 
     def __init__(self, frames: Mapping[str, pd.DataFrame]) -> None:
         self._frames = dict(frames)
@@ -33,21 +40,18 @@ class Origin:
 
     @cached_property
     def digests(self) -> dict[tuple[str, Any], bytes]:
-        """By source and column, for each column that has values."""
-        found = {}
+        """The digest of each column that has any values, keyed by source and name."""
+        digests = {}
         for source, frame in self._frames.items():
             for name in frame:
                 try:
                     column = standardise(frame[name], source)
-                except FusionError:  # an unused column may hold anything
+                except FusionError:
+                    # A column that no model uses may hold anything, such as lists.
                     continue
-                if column.dtype.kind == "f":
-                    # The hash reads bits, so 0.0 and -0.0, and all NaNs, must first be made alike.
-                    column = pd.Series(np.where(column.isna(), np.nan, column + 0.0))
                 if column.notna().any():
-                    cells = pd.util.hash_pandas_object(column, index=False).to_numpy()
-                    found[source, name] = hashlib.sha256(cells.tobytes()).digest()
-        return found
+                    digests[source, name] = _digest(column)
+        return digests
 
     def __getstate__(self) -> dict[str, Any]:
         return {"sizes": self.sizes, "digests": self.digests}
@@ -72,7 +76,16 @@ class Origin:
             n_other_rows = other.sizes[source]
             if n_rows != n_other_rows:
                 return DataDifference(source, n_rows, n_other_rows, columns=[])
-            columns = [name for frame, name in differing if frame == source]
+            columns = [name for column_source, name in differing if column_source == source]
             if columns:
                 return DataDifference(source, n_rows, n_other_rows, columns)
         return None
+
+
+def _digest(column: pd.Series) -> bytes:
+    """Hash the values of a standardised column, in order and without the index."""
+    if column.dtype.kind == "f":
+        # The hash reads bits, so 0.0 and -0.0, and all NaNs, must first be made alike.
+        column = pd.Series(np.where(column.isna(), np.nan, column + 0.0))
+    row_hashes = pd.util.hash_pandas_object(column, index=False).to_numpy()
+    return hashlib.sha256(row_hashes.tobytes()).digest()

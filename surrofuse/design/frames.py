@@ -50,7 +50,9 @@ def checked_copy(frame: Any, frame_name: str) -> pd.DataFrame:
     return frame.copy(deep=pandas_major_version < 3)
 
 
-def absent_column(name: str, frame: pd.DataFrame, frame_name: str, advice: str = "") -> FusionError:
+def absent_column_error(
+    name: str, frame: pd.DataFrame, frame_name: str, advice: str = ""
+) -> FusionError:
     """Return the error for a column that a frame lacks, with the most likely cause.
 
     If the frame seems to have been read correctly, the message suggests similar names and gives

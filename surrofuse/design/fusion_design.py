@@ -24,7 +24,7 @@ from surrofuse.design.baseline_columns import choose_columns, read_column_names
 from surrofuse.design.baseline_table import BaselineTable
 from surrofuse.design.columns import standardise
 from surrofuse.design.fingerprint import Origin
-from surrofuse.design.frames import absent_column, checked_copy
+from surrofuse.design.frames import absent_column_error, checked_copy
 from surrofuse.design.spelling import spelling_in
 from surrofuse.design.stray_rows import check_no_stray_rows
 from surrofuse.design.studies import Studies
@@ -368,7 +368,7 @@ def design_of(studies: Studies) -> FusionDesign:
 def _read_indicator(data: pd.DataFrame, name: Any) -> Array:
     """Check the indicator column of a stacked frame, and return a mask of the trial's rows."""
     if not isinstance(name, str) or name not in data:
-        raise absent_column(str(name), data, "stacked", "Name the indicator with source=.")
+        raise absent_column_error(str(name), data, "stacked", "Name the indicator with source=.")
     indicator = standardise(data[name], "stacked")
     invalid = ~indicator.isin([0, 1])
     if invalid.any():

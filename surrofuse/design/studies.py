@@ -1,4 +1,9 @@
-"""The two frames and the roles of their columns, as the layers above read them."""
+"""`Studies`, through which the rest of the package reads the data of a `FusionDesign`.
+
+A source is one of the two studies, `TRIAL` or `OBS`. The stacked frame has the trial's rows and
+then the observational study's. A standardised column holds float64 numbers, text, dates or declared
+categories, and is indexed by its rows' positions.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +16,29 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import (
-    identifiers,
     is_free_text,
     join,
     kind,
     personal_phrases,
     stack,
     standardise,
+    standardise_identifiers,
 )
 from surrofuse.design.fingerprint import Origin
-from surrofuse.design.frames import absent_column
+from surrofuse.design.frames import absent_column_error
 from surrofuse.design.spelling import as_text
 from surrofuse.design.treatment import OTHER_ARM
 from surrofuse.design.wording import Wording
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
-FEW_VALUES = 20
+MAX_ANONYMOUS_VALUES = 20
+"""A column with more distinct values than this is treated as able to identify a person."""
 
 
 @dataclass(frozen=True)
 class Studies:
-    """What a `FusionDesign` holds. Mappings are keyed by source: 'rct' and 'obs'."""
+    """The two data frames and the roles of their columns. Every mapping is keyed by source."""
 
     frames: Mapping[str, pd.DataFrame]
     index: pd.Index
@@ -40,58 +46,70 @@ class Studies:
     treatment: str
     surrogates: tuple[str, ...]
     source: str
+    """The name of the indicator G, which is 1 on trial rows. The frames need not have it."""
     cluster: str | None
     origin: Origin
+    """A fingerprint of the frames as they were given, before any rows were excluded."""
     weights: str | None = None
+    """The name of the column of sampling weights."""
     arms: Mapping[str, pd.Series] = field(default_factory=dict)
     """The treatment as 0/1, in each source that records it."""
     labels: tuple[Any, Any] = (1, 0)
-    """What the frames call the treated arm and the control arm."""
+    """The labels of the treated arm and of the control arm in the user's frames."""
     notes: tuple[str, ...] = ()
+    """Notes for the summary, on the excluded arms and on the weights."""
     set_aside: tuple[int, ...] = (0, 0)
-    """The rows of other arms that each source had."""
+    """The number of rows that each source had in arms other than the two that are compared."""
     wording: Wording = field(default_factory=Wording)
+    """The user's labels for the columns, and the unit of time."""
 
     @property
     def sizes(self) -> tuple[int, int]:
-        """The rows of the trial and of the observational study."""
+        """The numbers of rows in the trial and in the observational study."""
         return len(self.frames[TRIAL]), len(self.frames[OBS])
 
     @property
     def names(self) -> set[Any]:
-        """Every column that a formula could name."""
+        """The names of all the columns that a formula could use, including the indicator."""
         return {self.source, *(name for frame in self.frames.values() for name in frame)}
 
     def sources_with(self, name: str) -> list[str]:
-        """The sources that have a column."""
+        """List the sources whose frames have a column."""
         return [source for source, frame in self.frames.items() if name in frame]
 
     def has_both_arms(self, source: str) -> bool:
-        """Whether a source records the treatment, and has at least two rows of each arm."""
+        """Say whether a source records the treatment, and has at least two rows of each arm."""
         return source in self.arms and all((self.arms[source] == arm).sum() >= 2 for arm in (0, 1))
 
     def arm_name(self, arm: int) -> str:
-        """The arm's own label; for a treatment of 1s and 0s, words that say which is which."""
-        label = self.labels[1 - arm]
+        """Return the name of arm 1 (treated) or arm 0 (control), for display.
+
+        The name is the user's label, unless the labels are 0 and 1, which tell a reader little.
+        """
+        treated_label, control_label = self.labels
+        label = treated_label if arm == 1 else control_label
         if set(self.labels) != {0, 1}:
             return as_text(label)
-        return ARM_NAMES[arm] if label == arm else f"{self.treatment} = {as_text(label)}"
+        if label == arm:
+            return ARM_NAMES[arm]
+        # The user has reversed the usual coding, with treated=0.
+        return f"{self.treatment} = {as_text(label)}"
 
     def require(self, name: str, source: str, advice: str = "") -> None:
-        """Refuse a source that lacks a column."""
+        """Raise an error if a source lacks a column. `advice` tells the user what to do then."""
         if name not in self.frames[source]:
-            raise absent_column(name, self.frames[source], SOURCE_NAMES[source], advice)
+            raise absent_column_error(name, self.frames[source], SOURCE_NAMES[source], advice)
 
     def column(self, name: str, source: str, advice: str = "") -> pd.Series:
-        """One source's column as the formulas see it."""
+        """Return one source's standardised column. The treatment is 0/1, once it has been coded."""
         self.require(name, source, advice)
         if name == self.treatment and self.arms:
             return self.arms[source]
         return standardise(self.frames[source][name], SOURCE_NAMES[source])
 
     def clusters(self, source: str) -> pd.Series:
-        """One source's cluster labels."""
-        return identifiers(self.frames[source][self.cluster], SOURCE_NAMES[source])
+        """Return the cluster label of each of one source's rows."""
+        return standardise_identifiers(self.frames[source][self.cluster], SOURCE_NAMES[source])
 
     def cluster_codes(self, kept: Mapping[str, Array] | None = None) -> Index:
         """Number the clusters from 0, in the sorted order of their labels.
@@ -107,97 +125,124 @@ class Studies:
         return pd.factorize(stacked, sort=True)[0]
 
     def row_weights(self, source: str) -> Array:
-        """One source's sampling weights; 1 if it has none. They may be missing in some rows."""
+        """Check and return one source's sampling weights, with shape (rows,).
+
+        The weights are not scaled, and may be missing in some rows. They are all 1 if the source
+        has no column of weights.
+        """
         if self.weights is None or self.weights not in self.frames[source]:
             return np.ones(len(self.frames[source]))
-        name, column = self.weights, self.column(self.weights, source)
-        start, fix = f"Weight column {name!r} of the {SOURCE_NAMES[source]} frame", ""
+        column = self.column(self.weights, source)
+        subject = f"Weight column {self.weights!r} of the {SOURCE_NAMES[source]} frame"
         if kind(column) != "numbers":
             raise FusionError(
-                f"{start} holds {kind(column)}. Convert it with pandas.to_numeric, after "
+                f"{subject} holds {kind(column)}. Convert it with pandas.to_numeric, after "
                 "correcting any cells that are not numbers or marking them as missing."
             )
         weights = column.to_numpy(dtype=float)
-        if (bad := weights < 0).any():
-            fix = f"is negative in {count(bad.sum(), 'row')}. Sampling weights are 0 or more"
-        elif not (np.isfinite(weights) & (weights > 0)).any():
-            what = "missing" if weights.all() else "zero"
-            fix = f"is {what} in every row. Check it, or leave the column out of that frame"
-        if fix:
-            raise FusionError(f"{start} {fix}.")
+        n_negative = (weights < 0).sum()
+        if n_negative:
+            raise FusionError(
+                f"{subject} is negative in {count(n_negative, 'row')}. Sampling weights are 0 or "
+                "more."
+            )
+        if not (np.isfinite(weights) & (weights > 0)).any():
+            fault = "zero" if (weights == 0).any() else "missing"
+            raise FusionError(
+                f"{subject} is {fault} in every row. Check it, or leave the column out of that "
+                "frame."
+            )
         return weights
 
     def without_other_arms(self) -> Studies:
-        """Set aside the rows of any arm but the two compared."""
-        frames, arms, notes, kept = dict(self.frames), dict(self.arms), list(self.notes), []
-        for source, frame in self.frames.items():
-            other = (
-                np.asarray(arms[source] == OTHER_ARM)
-                if source in arms
-                else np.zeros(len(frame), bool)
-            )
-            kept.append(~other)
-            if other.all():
+        """Return the studies with only the two arms that are compared, and a note on the rest."""
+        excluded = {source: self._in_other_arms(source) for source in self.frames}
+        if not any(mask.any() for mask in excluded.values()):
+            return self
+
+        frames = dict(self.frames)
+        arms = dict(self.arms)
+        notes = list(self.notes)
+        for source, mask in excluded.items():
+            if mask.all():
                 raise FusionError(
                     f"Neither arm of {self.treatment!r} is in the {SOURCE_NAMES[source]} frame. "
                     "Code it the same way in both frames, or drop the column from a study that "
                     "never saw either."
                 )
-            if other.any():
-                notes.append(
-                    f"Set aside {count(other.sum(), SOURCE_NAMES[source] + ' row')} of other arms: "
-                    f"{listing(frame[self.treatment][other].unique())}."
-                )
-                frames[source], arms[source] = (
-                    frame[~other],
-                    arms[source][~other].reset_index(drop=True),
-                )
-        if len(notes) == len(self.notes):
-            return self
-        index = self.index[np.concatenate(kept)]
-        aside = tuple(int((~flags).sum()) for flags in kept)
+            if mask.any():
+                rows = count(mask.sum(), f"{SOURCE_NAMES[source]} row")
+                other_labels = frames[source][self.treatment][mask].unique()
+                notes.append(f"Set aside {rows} of other arms: {listing(other_labels)}.")
+                frames[source] = frames[source][~mask]
+                arms[source] = arms[source][~mask].reset_index(drop=True)
         return replace(
-            self, frames=frames, arms=arms, index=index, notes=tuple(notes), set_aside=aside
+            self,
+            frames=frames,
+            arms=arms,
+            index=self.index[~np.concatenate(list(excluded.values()))],
+            notes=tuple(notes),
+            set_aside=tuple(int(mask.sum()) for mask in excluded.values()),
         )
 
+    def _in_other_arms(self, source: str) -> Array:
+        """Return a mask of a source's rows whose arm is neither of the two that are compared."""
+        if source not in self.arms:
+            return np.zeros(len(self.frames[source]), dtype=bool)
+        return np.asarray(self.arms[source] == OTHER_ARM)
+
     def keeping(self, names: Collection[str]) -> Studies:
-        """The studies with only the `used` columns, the weights, and any that identify no one."""
-        wanted = {*names, self.weights}
+        """Return the studies without the columns that could identify a person, for pickling.
 
-        def few_values(column: pd.Series) -> bool:
-            try:
-                column = standardise(column, "")
-            except FusionError:
-                return False
-            if column.nunique() > FEW_VALUES:
-                return False
-            return kind(column) != "text" or not (is_free_text(column) or personal_phrases(column))
-
-        frames = {
-            source: frame[[name for name in frame if name in wanted or few_values(frame[name])]]
-            for source, frame in self.frames.items()
-        }
+        The columns in `names` and the weights are always kept.
+        """
+        needed = {*names, self.weights}
+        frames = {}
+        for source, frame in self.frames.items():
+            kept = [name for name in frame if name in needed or _is_anonymous(frame[name])]
+            frames[source] = frame[kept]
         return replace(self, frames=frames)
 
     def stacked(self) -> pd.DataFrame:
-        """The two frames as one, with the indicator of the study."""
+        """Return the two frames as one, with the indicator as its first column."""
         names = dict.fromkeys(name for frame in self.frames.values() for name in frame.columns)
         columns = {self.source: np.repeat([1, 0], self.sizes)}
-        columns |= {name: self._stacked(name) for name in names if name != self.source}
+        for name in names:
+            if name != self.source:
+                columns[name] = self._stack_column(name)
         return pd.DataFrame(columns).set_axis(self.index)
 
-    def _stacked(self, name: str) -> pd.Series:
-        """Unused columns may hold anything, so this never refuses."""
-        present = self.sources_with(name)
-        parts = [self.frames[source][name] for source in present]
-        if name == self.treatment or len(parts) == 1 or parts[0].dtype != parts[1].dtype:
+    def _stack_column(self, name: str) -> pd.Series:
+        """Return one column of the stacked frame. It is missing in a source that lacks it.
+
+        A column that no model uses may hold anything, so no content makes this raise an error.
+        """
+        sources = self.sources_with(name)
+        parts = [self.frames[source][name] for source in sources]
+        in_both = len(sources) == 2
+        if in_both and parts[0].dtype == parts[1].dtype and name != self.treatment:
+            # The column needs no conversion, so it keeps the user's dtype.
+            stacked = pd.concat(parts, ignore_index=True)
+        else:
             try:
-                stacked = join([self.column(name, source) for source in present])
+                stacked = join([self.column(name, source) for source in sources])
             except (FusionError, TypeError):
                 stacked = pd.concat([part.astype(object) for part in parts], ignore_index=True)
-        else:
-            stacked = pd.concat(parts, ignore_index=True)
-        if name == self.treatment and len(parts) == 2 and stacked.notna().all():
+        if name == self.treatment and in_both and stacked.notna().all():
             return stacked.astype(int)
-        stacked.index += 0 if TRIAL in present else self.sizes[0]
+        if TRIAL not in sources:
+            stacked.index += len(self.frames[TRIAL])
         return stacked.reindex(range(sum(self.sizes)))
+
+
+def _is_anonymous(column: pd.Series) -> bool:
+    """Say whether a column has few distinct values, and no text that could identify a person."""
+    try:
+        column = standardise(column, frame_name="")
+    except FusionError:
+        return False
+    if column.nunique() > MAX_ANONYMOUS_VALUES:
+        return False
+    if kind(column) != "text":
+        return True
+    return not is_free_text(column) and not personal_phrases(column)
