@@ -54,9 +54,9 @@ class Request:
     """The columns that get a median and quartiles, even if they are not skewed."""
     kept: Array | bool = True
     """A mask of the rows to describe, or True for all rows."""
-    eligible_rows: Mapping[str, Array] = field(default_factory=dict)
+    only: Mapping[str, Array] = field(default_factory=dict)
     """For each column that cannot be measured in some rows, a mask of the rows in which it can."""
-    max_levels: int | None = None
+    most_levels: int | None = None
     """If a column has more levels than this, its rarest levels are counted together."""
     unreviewed: Collection[str] = ()
     """The columns that the user did not ask for. Text in them that could identify a person is
@@ -95,7 +95,7 @@ def baseline_statistics(studies: Studies, request: Request) -> pd.DataFrame:
         column = stacked_column(studies, name)
         if name in request.unreviewed:
             column = _hide_personal_phrases(column)
-        eligible = included & request.eligible_rows.get(name, True)
+        eligible = included & request.only.get(name, True)
         observed = eligible & ~unusable(column)
         masks = _Masks(
             groups=[_empty_if_small(mask & observed) for mask in groups.values()],
@@ -107,7 +107,7 @@ def baseline_statistics(studies: Studies, request: Request) -> pd.DataFrame:
             lines |= _continuous_lines(name, values, skewed, weights, masks)
         else:
             observed_column = column.where(observed)
-            lines |= _categorical_lines(name, observed_column, request.max_levels, weights, masks)
+            lines |= _categorical_lines(name, observed_column, request.most_levels, weights, masks)
         lines |= _missing_line(name, studies, eligible & ~observed, groups.values())
 
     index = pd.MultiIndex.from_tuples(lines, names=["variable", "level", "statistic"])
