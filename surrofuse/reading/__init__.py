@@ -1,1 +1,1 @@
-"""From frames and formulas to rows and arrays: outcomes, follow-up and missing values."""
+"""Check the data frames and the formulas, and turn them into the arrays of a `Problem`."""

@@ -1,6 +1,13 @@
-"""What each nuisance's formula may name. Breaking these rules would change the estimand."""
+"""Check which columns each formula uses. Breaking these rules would change the estimand.
 
-from collections.abc import Mapping
+Each nuisance model (the outcome model, the propensity score, and so on) declares in its `formula`
+attribute what its left-hand side must be, and whether its right-hand side may have surrogates or
+the treatment. No formula may have the outcome as a predictor. The same is true of the source
+indicator, which is the column that says which study a row belongs to.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 from surrofuse.design.columns import spelled
 from surrofuse.design.studies import Studies
@@ -9,68 +16,48 @@ from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.nuisance import Left, Nuisance, Terms
 from surrofuse.problem.problem import Options
+from surrofuse.reading.nuisance_formulas import get_outcome_formula, list_predictors
 from surrofuse.sources import TRIAL
+
+MAX_BASELINE_MISSING = 0.5
+"""A column of the outcome is taken for a baseline only if the trial lacks at most this share."""
+
+
+class OutcomeDefinition(NamedTuple):
+    """The left-hand side of the outcome formula."""
+
+    factor: Factor
+    """The whole expression, such as `y` or `I(late - early)`."""
+    columns: tuple[str, ...]
+    """The columns that hold the outcome, without any baseline that it is measured from."""
+
+
+class ForbiddenPredictor(NamedTuple):
+    """The words of an error message about a column that a formula may not use."""
+
+    role: str
+    reason: str
 
 
 def check_formulas(
     formulas: Mapping[Nuisance, Formula], studies: Studies, options: Options
-) -> tuple[Factor, tuple[str, ...]]:
-    """Refuse a wrong left-hand side, or a column that a formula may not use.
-
-    Return the outcome, and the columns that hold it.
-    """
-    [main] = [
-        formula for nuisance, formula in formulas.items() if nuisance.formula.left is Left.OUTCOME
-    ]
-    outcome = _outcome_factor(main, studies)
-    # In I(gfr5 / gfr0) the baseline gfr0 is a fair covariate; gfr5 is what the trial lacks.
-    trial = studies.frames[TRIAL]
-    unseen = [
-        name for name in outcome.columns if name not in trial or trial[name].isna().mean() > 0.5
-    ]
-    named = {name for formula in formulas.values() for name in formula.columns}
-    if not unseen and named.issuperset(outcome.columns):
-        unseen = list(outcome.columns)
-    if main.survival:  # with a landmark the trial has these too, but they are no covariates
-        time, status = main.survival
-        unseen += [*status.columns, *time.columns * time.bare]
+) -> OutcomeDefinition:
+    """Check both sides of every formula, and return the outcome and the columns that hold it."""
+    outcome_formula = get_outcome_formula(formulas)
+    outcome_factor = _read_outcome_factor(outcome_formula, studies)
+    predictors = set(list_predictors(formulas.values()))
+    outcome_columns = _find_outcome_columns(outcome_formula, outcome_factor, predictors, studies)
 
     for nuisance, formula in formulas.items():
-        _check_left(nuisance.formula.left, formula, studies)
-        banned = dict.fromkeys(unseen, ("the outcome", "It cannot predict itself."))
-        banned[studies.source] = ("the source indicator", "No model may depend on the source.")
-        if nuisance.formula.terms is Terms.BASELINE:
-            why = "That model takes baseline covariates only; a surrogate comes after treatment."
-            banned |= dict.fromkeys(studies.surrogates, ("a surrogate", why))
-        if nuisance.formula.terms is not Terms.TREATMENT:
-            banned[studies.treatment] = ("the treatment", "That model may not depend on it.")
-        elif not options.direct_effect:
-            why = "This fit pools the observational rows, so it can estimate no direct effect."
-            banned[studies.treatment] = ("the treatment", why)
-        for name in (name for name in formula.columns if name in banned):
-            what, why = banned[name]
-            raise FusionError(
-                f"The {formula.title} has {name!r}, which is {what}, on its right-hand side. "
-                f"{why} Remove it from that formula."
-            )
-
-    if not studies.surrogates and not options.targets_trial:
-        raise FusionError(
-            "The design's surrogates is empty, so the trial would say nothing about the effect. "
-            "Name at least one surrogate column; if surviving to a landmark is the only one, add "
-            "a column that says so. Only TMLE(target_on='trial') needs none."
-        )
-    if studies.surrogates and not set(studies.surrogates) & set(main.columns):
-        raise FusionError(
-            f"The {main.title} has no surrogate, so the trial would say nothing "
-            f"about the effect. Add {listing(studies.surrogates)} to its right-hand side."
-            + (" To do without, pass surrogates=[]." if options.targets_trial else "")
-        )
-    return outcome, tuple(dict.fromkeys(unseen or sorted(set(outcome.columns) - named)))
+        _check_left_side(formula, nuisance.formula.left, studies)
+        forbidden = _forbidden_predictors(nuisance.formula.terms, outcome_columns, studies, options)
+        _check_right_side(formula, forbidden)
+    _check_has_surrogate(outcome_formula, studies, options)
+    return OutcomeDefinition(outcome_factor, outcome_columns)
 
 
-def _outcome_factor(formula: Formula, studies: Studies) -> Factor:
-    """The outcome formula's left-hand side."""
+def _read_outcome_factor(formula: Formula, studies: Studies) -> Factor:
+    """Return the left-hand side of the outcome formula, after checking that it is one outcome."""
     if len(formula.left) != 1 or len(formula.left[0]) != 1:
         raise FusionError(
             f"The {formula.title} needs one outcome on its left-hand side. "
@@ -78,7 +65,8 @@ def _outcome_factor(formula: Formula, studies: Studies) -> Factor:
         )
     factor = formula.left[0][0]
     columns = set(factor.columns)
-    if columns & {studies.treatment, studies.source} or columns <= set(studies.surrogates):
+    has_treatment_or_source = studies.treatment in columns or studies.source in columns
+    if has_treatment_or_source or columns.issubset(studies.surrogates):
         raise FusionError(
             f"The {formula.title} has {factor.code!r} on its left-hand side, which is the "
             "treatment, a surrogate or the source indicator. Put the long-term outcome there."
@@ -86,19 +74,118 @@ def _outcome_factor(formula: Formula, studies: Studies) -> Factor:
     return factor
 
 
-def _check_left(left: Left, formula: Formula, studies: Studies) -> None:
-    if left is Left.OUTCOME or not formula.left:
+def _find_outcome_columns(
+    formula: Formula, outcome_factor: Factor, predictors: set[str], studies: Studies
+) -> tuple[str, ...]:
+    """Tell the columns that hold the long-term outcome from any baseline in the same expression.
+
+    In I(gfr5 / gfr0), the baseline gfr0 is a valid covariate. The outcome gfr5 is recognised as the
+    column that the trial lacks. If the trial has every column, the outcome is in those that no
+    formula uses as a predictor.
+    """
+    trial = studies.frames[TRIAL]
+    columns = [
+        name
+        for name in outcome_factor.columns
+        if name not in trial or trial[name].isna().mean() > MAX_BASELINE_MISSING
+    ]
+    if not columns and predictors.issuperset(outcome_factor.columns):
+        # They cannot all be baselines, so the check of the predictors will raise an error.
+        columns = list(outcome_factor.columns)
+    if formula.survival:
+        # With a landmark the trial has the time and the status too, but they are not covariates.
+        time, status = formula.survival
+        columns += status.columns
+        if time.bare:
+            columns += time.columns
+    if not columns:
+        columns = sorted(set(outcome_factor.columns) - predictors)
+    return tuple(dict.fromkeys(columns))
+
+
+def _check_left_side(formula: Formula, expected: Left, studies: Studies) -> None:
+    """Raise an error if a formula other than the outcome's has a wrong left-hand side.
+
+    An empty left-hand side is always accepted.
+    """
+    if expected is Left.OUTCOME or not formula.left:
         return
     factors = [factor for term in formula.left for factor in term]
-    fix = "Leave that side empty: the response comes from the other models."
-    if left is not Left.EMPTY:
-        of_treatment = left is Left.TREATMENT
-        wanted = studies.treatment if of_treatment else studies.source
-        if len(factors) == 1 and factors[0].bare and factors[0].columns == (wanted,):
+    if expected is Left.EMPTY:
+        fix = "Leave that side empty: the response comes from the other models."
+    elif expected is Left.TREATMENT:
+        if _is_just_column(factors, studies.treatment):
             return
-        what = "treatment" if of_treatment else "source indicator"
-        fix = f"Put the {what} there: {spelled(wanted)} ~ ...."
+        fix = f"Put the treatment there: {spelled(studies.treatment)} ~ ...."
+    else:
+        if _is_just_column(factors, studies.source):
+            return
+        fix = f"Put the source indicator there: {spelled(studies.source)} ~ ...."
     raise FusionError(
         f"The {formula.title} has {listing(factor.code for factor in factors)} on its "
         f"left-hand side. {fix}"
     )
+
+
+def _is_just_column(factors: list[Factor], name: str) -> bool:
+    """Tell whether the factors are the named column alone, with no function around it."""
+    return len(factors) == 1 and factors[0].bare and factors[0].columns == (name,)
+
+
+def _forbidden_predictors(
+    allowed: Terms, outcome_columns: Iterable[str], studies: Studies, options: Options
+) -> dict[str, ForbiddenPredictor]:
+    """Return the columns that a model may not use as predictors, each with the reason.
+
+    `allowed` says whether the model takes baseline covariates only, surrogates too, or also the
+    treatment.
+    """
+    forbidden = {}
+    for name in outcome_columns:
+        forbidden[name] = ForbiddenPredictor("the outcome", "It cannot predict itself.")
+    forbidden[studies.source] = ForbiddenPredictor(
+        "the source indicator", "No model may depend on the source."
+    )
+    if allowed is Terms.BASELINE:
+        reason = "That model takes baseline covariates only; a surrogate comes after treatment."
+        for name in studies.surrogates:
+            forbidden[name] = ForbiddenPredictor("a surrogate", reason)
+    if allowed is not Terms.TREATMENT:
+        reason = "That model may not depend on it."
+        forbidden[studies.treatment] = ForbiddenPredictor("the treatment", reason)
+    elif not options.direct_effect:
+        reason = "This fit pools the observational rows, so it can estimate no direct effect."
+        forbidden[studies.treatment] = ForbiddenPredictor("the treatment", reason)
+    return forbidden
+
+
+def _check_right_side(formula: Formula, forbidden: Mapping[str, ForbiddenPredictor]) -> None:
+    """Raise an error for the first forbidden column among a formula's predictors."""
+    for name in formula.columns:
+        if name in forbidden:
+            role, reason = forbidden[name]
+            raise FusionError(
+                f"The {formula.title} has {name!r}, which is {role}, on its right-hand side. "
+                f"{reason} Remove it from that formula."
+            )
+
+
+def _check_has_surrogate(outcome_formula: Formula, studies: Studies, options: Options) -> None:
+    """Raise an error if the outcome formula has no surrogate.
+
+    A design with no surrogates at all is accepted if the fit uses the trial's own outcomes.
+    """
+    if not studies.surrogates and not options.targets_trial:
+        raise FusionError(
+            "The design's surrogates is empty, so the trial would say nothing about the effect. "
+            "Name at least one surrogate column; if surviving to a landmark is the only one, add "
+            "a column that says so. Only TMLE(target_on='trial') needs none."
+        )
+    if studies.surrogates and set(studies.surrogates).isdisjoint(outcome_formula.columns):
+        message = (
+            f"The {outcome_formula.title} has no surrogate, so the trial would say nothing "
+            f"about the effect. Add {listing(studies.surrogates)} to its right-hand side."
+        )
+        if options.targets_trial:
+            message += " To do without, pass surrogates=[]."
+        raise FusionError(message)

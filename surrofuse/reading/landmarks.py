@@ -1,4 +1,10 @@
-"""Read each row's follow-up, and keep the rows that a landmark lets through."""
+"""Read each row's follow-up for a censored outcome, and select the rows that can be analysed.
+
+The *landmark* is the time at which the surrogates are measured. A row is *at risk* if it is still
+followed and free of events at that time, and only such rows have surrogates. With a landmark, the
+observational rows that are not at risk are left out. The trial keeps all its rows, because its own
+events count until the landmark. Without a landmark, the trial needs no time or status.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,46 +15,60 @@ from surrofuse.errors import FusionError, count
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.follow_up import CENSORED, Endpoint, FollowUp
 from surrofuse.problem.problem import Options
+from surrofuse.reading.row_arrays import read_treatment
 from surrofuse.reading.selected_rows import SelectedRows
-from surrofuse.reading.status_checks import dropped_by_status, status_doubts
+from surrofuse.reading.status_checks import dropped_follow_up_doubts, status_doubts
 from surrofuse.reading.survival import read_status, read_times
 from surrofuse.sources import OBS, TRIAL
 
 
-def select_followed(
+def select_rows_with_follow_up(
     rows: SelectedRows, formula: Formula, endpoint: Endpoint, options: Options
 ) -> None:
-    """Set aside the rows without a time or status, and observational rows that miss the landmark.
+    """Drop the rows without a time or a status, and then apply the landmark if there is one.
 
-    With population="obs", which excludes a landmark, rows without a time or status are kept.
+    With population="obs", which cannot be combined with a landmark, the rows without a time or a
+    status stay in the target population. Any warnings are added to `rows.doubts`.
     """
     sources = endpoint.sources
-    advice = "With a landmark, the trial needs the time and the status too, up to the landmark."
+    # The observational frame is read first, because the advice is only about the trial.
     rows.read_terms(formula.survival, [OBS])
+    advice = "With a landmark, the trial needs the time and the status too, up to the landmark."
     rows.read_terms(formula.survival, sources, advice)
-    before = {source: rows.kept[source] for source in sources}
+
+    kept_before = {source: rows.kept[source] for source in sources}
     if options.keeps_rows_without_outcome:
         rows.excuse_missing_outcomes()
     rows.drop_without_outcome(options.missing)
-    timed = rows.with_outcome()
-    follow_up = read_follow_up(timed, formula, endpoint, sources)
-    rows.doubts += dropped_by_status(timed, formula, before)
-    rows.doubts += status_doubts(
-        formula, timed.table(formula.survival[1].columns, sources), follow_up
-    )
-    if endpoint.landmark is None:
-        return
-    trial, obs = np.split(follow_up.at_risk, [follow_up.n_rct])
-    if not obs.any():
+
+    rows_with_outcome = rows.with_outcome()
+    follow_up = read_follow_up(rows_with_outcome, formula, endpoint, sources)
+    rows.doubts += dropped_follow_up_doubts(rows_with_outcome, formula, kept_before)
+    _, status = formula.survival
+    status_table = rows_with_outcome.table(status.columns, sources)
+    rows.doubts += status_doubts(formula, status_table, follow_up)
+
+    if endpoint.landmark is not None:
+        _apply_landmark(rows, follow_up)
+
+
+def _apply_landmark(rows: SelectedRows, follow_up: FollowUp) -> None:
+    """Record which trial rows are at risk, and leave out the observational rows that are not."""
+    trial_at_risk, obs_at_risk = np.split(follow_up.at_risk, [follow_up.n_rct])
+    if not obs_at_risk.any():
         raise FusionError(
-            f"No observational row is at risk at landmark={endpoint.landmark:g}. Use an earlier "
-            "one, in the same unit as the times."
+            f"No observational row is at risk at landmark={follow_up.endpoint.landmark:g}. Use an "
+            "earlier one, in the same unit as the times."
         )
-    rows.at_risk, rows.left_out = rows.kept[TRIAL].copy(), int((~obs).sum())
-    rows.at_risk[rows.kept[TRIAL]] = trial
-    rows.kept[OBS][rows.kept[OBS]] = obs
+    # `follow_up` has only the kept rows, while the flags in `rows` cover every row of a frame.
+    rows.trial_at_risk = rows.kept[TRIAL].copy()
+    rows.trial_at_risk[rows.kept[TRIAL]] = trial_at_risk
+    obs_positions = np.flatnonzero(rows.kept[OBS])
+    rows.kept[OBS][obs_positions] = obs_at_risk
+
+    rows.n_left_out = int((~obs_at_risk).sum())
     rows.notes.append(
-        f"Left out {count((~obs).sum(), 'observational row')} not at risk at the landmark. The "
+        f"Left out {count(rows.n_left_out, 'observational row')} not at risk at the landmark. The "
         "trial's own events count until then."
     )
 
@@ -56,21 +76,25 @@ def select_followed(
 def read_follow_up(
     rows: SelectedRows, formula: Formula, endpoint: Endpoint, sources: Sequence[str]
 ) -> FollowUp:
-    """Read the follow-up of the kept rows.
+    """Read the time and the status of the kept rows of both frames, with the trial's first.
 
-    The rows of any other source get a time of 0 and no event. A row that is kept without its
-    outcome gets a time of NaN, so it counts neither as an event nor as censored.
+    If the trial is not among `sources`, its rows get a time of 0 and no event. A row that is kept
+    without its outcome gets a time of NaN, so it counts neither as an event nor as censored.
     """
-    (time, status), n_rct = formula.survival, rows.size(TRIAL)
-    timed = rows.with_outcome()
-    unread = np.zeros(n_rct * (TRIAL not in sources), dtype=int)
-    times = np.r_[unread, read_times(time, timed.table(time.columns, sources))]
-    codes = np.r_[unread, read_status(formula, timed.table(status.columns, sources), endpoint)]
-    times = rows.spread_outcome(times, np.nan)
-    codes = rows.spread_outcome(codes, CENSORED)
-    unmeasured = np.r_[rows.unmeasured[rows.kept[TRIAL]], np.zeros(rows.size(OBS), dtype=bool)]
-    return replace(
-        FollowUp.of(endpoint, times, codes, n_rct, rows.treatment()),
-        unmeasured=unmeasured,
-        left_out=rows.left_out,
-    )
+    time_factor, status_factor = formula.survival
+    rows_with_outcome = rows.with_outcome()
+    time = read_times(time_factor, rows_with_outcome.table(time_factor.columns, sources))
+    status = read_status(formula, rows_with_outcome.table(status_factor.columns, sources), endpoint)
+
+    n_rct = rows.size(TRIAL)
+    if TRIAL not in sources:
+        time = np.concatenate([np.zeros(n_rct), time])
+        status = np.concatenate([np.full(n_rct, CENSORED), status])
+    time = rows.insert_excused_rows(time, np.nan)
+    status = rows.insert_excused_rows(status, CENSORED)
+
+    # Only a trial row can be kept although it is at risk and lacks a surrogate.
+    trial_unmeasured = rows.unmeasured[rows.kept[TRIAL]]
+    unmeasured = np.concatenate([trial_unmeasured, np.zeros(rows.size(OBS), dtype=bool)])
+    follow_up = FollowUp.of(endpoint, time, status, n_rct, read_treatment(rows))
+    return replace(follow_up, unmeasured=unmeasured, left_out=rows.n_left_out)

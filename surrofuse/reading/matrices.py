@@ -1,8 +1,17 @@
-"""Each nuisance's formula, as given or inherited, and its matrix."""
+"""Build the design matrix of each nuisance model, such as the outcome or the selection model.
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+A matrix has the kept rows of the trial first, and then those of the observational study. A model
+that is evaluated only in the trial has only the trial's rows. Where a model never uses a row and
+cannot evaluate it, a copy of another row is a placeholder, so that a position means the same row
+in every matrix.
+
+A model's `formula` attribute holds the rules for its formula. If the user omits the formula, the
+model either *inherits* some terms of another model or *shares* that model's whole matrix.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,117 +21,155 @@ from surrofuse.design.missing_codes import find_markers
 from surrofuse.design.studies import Studies
 from surrofuse.errors import Doubt, InputWarning, listing
 from surrofuse.formulas.building import build_matrix
-from surrofuse.formulas.formula import Formula, read_formula
-from surrofuse.formulas.inheritance import expand_dot, has_dot, without
+from surrofuse.formulas.formula import Formula
+from surrofuse.formulas.inheritance import has_dot
 from surrofuse.formulas.matrix import Matrix
-from surrofuse.problem.nuisance import Arms, Left, Nuisance, Terms
+from surrofuse.problem.nuisance import Arms, Nuisance
+from surrofuse.reading.nuisance_formulas import (
+    get_outcome_formula,
+    inherit_formula,
+    read_dot_formula,
+)
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import BOTH, OBS, SOURCES, TRIAL
 
 
-def read_formulas(fitted: Mapping[Nuisance, Any], studies: Studies) -> dict[Nuisance, Formula]:
-    """The formulas that were given, with the outcome's first."""
-    [first] = [nuisance for nuisance in fitted if nuisance.formula.left is Left.OUTCOME]
-    main = read_formula(first.name, fitted[first], studies, first.formula.example)
-    formulas = {first: main}
-    for nuisance in (each for each in fitted if each.formula.exists and each is not first):
-        text, policy = fitted[nuisance], nuisance.formula
-        if has_dot(text):
-            formulas[nuisance] = _with_dot(nuisance, fitted, main, (), studies)
-        elif text is not None or not (policy.inherits or policy.shares):
-            formulas[nuisance] = read_formula(nuisance.name, text, studies, policy.example)
-    return formulas
+class ModelMatrices(NamedTuple):
+    """The design matrices of an analysis, and the formulas that they were built from."""
+
+    formulas: dict[Nuisance, Formula]
+    """The formulas that the user gave, followed by the inherited ones."""
+    matrices: dict[str, Matrix]
+    """Each model's matrix, by the model's name."""
 
 
 def sources_of(nuisance: Nuisance) -> tuple[str, ...]:
-    """The frames that need its columns."""
-    return SOURCES if nuisance.formula.reaches == BOTH else (nuisance.formula.reaches,)
+    """Return the studies in which a model is evaluated. Only their frames need its columns."""
+    if nuisance.formula.reaches == BOTH:
+        return SOURCES
+    return (nuisance.formula.reaches,)
 
 
 def build_matrices(
     rows: SelectedRows,
-    fitted: Mapping[Nuisance, Any],
-    formulas: dict[Nuisance, Formula],
-    at_risk: Array | None,
-) -> dict[str, Matrix]:
-    """Build each nuisance's matrix. An omitted formula is added to `formulas`."""
-    studies, n = rows.studies, len(rows.positions)
-    counterfactual = {name for n in fitted if n.arms is Arms.COUNTERFACTUAL for name in n.reads}
+    texts: Mapping[Nuisance, Any],
+    given_formulas: Mapping[Nuisance, Formula],
+    trial_at_risk: Array | None,
+) -> ModelMatrices:
+    """Build the design matrix of every model in `texts`.
+
+    `texts` has the user's formula for each model, or None where it was omitted, and
+    `given_formulas` has the parsed ones. For a censored outcome, `trial_at_risk` flags the kept
+    trial rows that were followed until the surrogates were measured, and have them.
+    """
+    # A counterfactual model uses other models' predictions for each trial row under both arms.
+    predicted_in_both_arms: set[str] = set()
+    for nuisance in texts:
+        if nuisance.arms is Arms.COUNTERFACTUAL:
+            predicted_in_both_arms.update(nuisance.reads)
+
+    formulas = dict(given_formulas)
     matrices: dict[str, Matrix] = {}
-    for nuisance in dict.fromkeys([*formulas, *fitted]):
-        name = nuisance.name
-        if not nuisance.formula.exists:
-            matrices[name] = Matrix.intercept(n)
-            continue
-        if nuisance not in formulas and nuisance.formula.shares:
-            shared = matrices[nuisance.formula.shares]
-            matrices[name] = replace(shared, formula="~" + shared.formula.split("~", 1)[1])
-            continue
-        if nuisance not in formulas:
-            [source] = [each for n, each in formulas.items() if n.name == nuisance.formula.inherits]
-            formulas[nuisance] = _inherited(
-                nuisance, source, matrices[source.role].categorical, studies
-            )
-        elif has_dot(fitted[nuisance]):  # only now is it known which factors nest others
-            main = next(iter(formulas.values()))
-            nesting = matrices[main.role].categorical
-            formulas[nuisance] = _with_dot(nuisance, fitted, main, nesting, studies)
-        formula = formulas[nuisance]
-        measured = at_risk if nuisance.formula.has_surrogates else None
-        table = rows.table(formula.columns, sources_of(nuisance), measured)
-        matrices[name] = build_matrix(formula, table, studies, name in counterfactual)
-        if nuisance.formula.reaches == OBS:  # the trial's rows are never used, and repeat another
-            places = np.r_[np.zeros(rows.size(TRIAL), dtype=int), : table.n_rows]
-            matrices[name] = replace(matrices[name].take(places, 0, trial_only=False), levels={})
-        elif measured is not None and not measured.all():
-            # A trial row without surrogates has no weight in this model. It repeats another row.
-            places = np.r_[measured.cumsum().clip(1) - 1, table.n_rct : table.n_rows]
-            matrices[name] = matrices[name].take(places, len(measured), trial_only=False)
-    return matrices
+    # The given formulas come first, because the other models take their terms from them.
+    other_models = [nuisance for nuisance in texts if nuisance not in given_formulas]
+    for nuisance in [*given_formulas, *other_models]:
+        rules = nuisance.formula
+        if not rules.exists:
+            matrix = Matrix.intercept(len(rows.positions))
+        elif rules.shares and nuisance not in given_formulas:
+            matrix = _without_left_side(matrices[rules.shares])
+        else:
+            formula = _complete_formula(nuisance, texts, formulas, matrices, rows.studies)
+            formulas[nuisance] = formula
+            both_arms = nuisance.name in predicted_in_both_arms
+            matrix = _build_on_kept_rows(rows, nuisance, formula, trial_at_risk, both_arms)
+        matrices[nuisance.name] = matrix
+    return ModelMatrices(formulas, matrices)
 
 
-def _inherited(
-    nuisance: Nuisance, source: Formula, categorical: Collection[str], studies: Studies
-) -> Formula:
-    """The terms of another formula that a nuisance takes: those that it may use, without T."""
-    banned = [*studies.surrogates * (nuisance.formula.terms is Terms.BASELINE)]
-    banned += [] if nuisance.formula.shares else [studies.treatment]
-    left = {Left.SOURCE: studies.source, Left.TREATMENT: studies.treatment}.get(
-        nuisance.formula.left
-    )
-    return without(source, banned, categorical, nuisance.name, spelled(left) if left else "")
+def _without_left_side(matrix: Matrix) -> Matrix:
+    """Return the same matrix, described by the right-hand side of its formula alone."""
+    right_side = matrix.formula.split("~", 1)[1]
+    return replace(matrix, formula="~" + right_side)
 
 
-def _with_dot(
+def _complete_formula(
     nuisance: Nuisance,
     texts: Mapping[Nuisance, Any],
-    outcome: Formula,
-    categorical: Collection[str],
+    formulas: Mapping[Nuisance, Formula],
+    matrices: Mapping[str, Matrix],
     studies: Studies,
 ) -> Formula:
-    terms = _inherited(nuisance, outcome, categorical, studies)
-    [source] = [text for each, text in texts.items() if each.formula.left is Left.OUTCOME]
-    left = terms.text.split("~")[0].strip()
-    return expand_dot(nuisance.name, texts[nuisance], studies, terms, source, left)
+    """Return a model's formula, with any terms that it takes from another model filled in.
+
+    This step has to wait for the other model's matrix. Only the matrix shows which factors are
+    categorical, and so which terms are nested in others.
+    """
+    if nuisance not in formulas:
+        parent_name = nuisance.formula.inherits
+        [parent] = [formula for model, formula in formulas.items() if model.name == parent_name]
+        return inherit_formula(nuisance, parent, matrices[parent.role].categorical, studies)
+    if has_dot(texts[nuisance]):
+        parent = get_outcome_formula(formulas)
+        return read_dot_formula(nuisance, texts, parent, matrices[parent.role].categorical, studies)
+    return formulas[nuisance]
+
+
+def _build_on_kept_rows(
+    rows: SelectedRows,
+    nuisance: Nuisance,
+    formula: Formula,
+    trial_at_risk: Array | None,
+    both_arms: bool,
+) -> Matrix:
+    """Evaluate a formula on the rows that can have its columns, and add placeholders for the rest.
+
+    With `both_arms`, the matrix also holds each trial row as it would be under the other arm.
+    """
+    measured = trial_at_risk if nuisance.formula.has_surrogates else None
+    table = rows.table(formula.columns, sources_of(nuisance), measured)
+    matrix = build_matrix(formula, table, rows.studies, both_arms)
+
+    if nuisance.formula.reaches == OBS:
+        # The model never uses the trial's rows, so each repeats the first observational row.
+        trial_positions = np.zeros(rows.size(TRIAL), dtype=int)
+        positions = np.concatenate([trial_positions, np.arange(table.n_rows)])
+        return replace(matrix.take(positions, 0, trial_only=False), levels={})
+    if measured is not None and not measured.all():
+        # A trial row without surrogates has no weight in this model. It repeats the last row
+        # before it that has surrogates, or else the first such row.
+        trial_positions = measured.cumsum().clip(min=1) - 1
+        positions = np.concatenate([trial_positions, np.arange(table.n_rct, table.n_rows)])
+        return matrix.take(positions, len(measured), trial_only=False)
+    return matrix
 
 
 def formula_doubts(
     studies: Studies, formulas: Iterable[Formula], matrices: Mapping[str, Matrix]
 ) -> Iterator[Doubt]:
-    """Signs that a formula or a column is not what was meant."""
+    """Yield a warning for each sign that a formula or a column is not what the user meant."""
     if studies.cluster is not None:
         clusters = {source: studies.clusters(source) for source in SOURCES}
-        markers = find_markers(studies.cluster, clusters)
-        if markers is not None:
-            yield markers.warning()
+        missing_markers = find_markers(studies.cluster, clusters)
+        if missing_markers is not None:
+            yield missing_markers.warning()
     for formula in formulas:
-        yield from (*formula.doubts, *matrices[formula.role].doubts)
-        for name in (factor.columns[0] for factor in formula.factors if factor.bare):
-            for source in studies.sources_with(name):
-                if labelled := partly_labelled(studies.frames[source][name]):
-                    text = (
-                        f"Column {name!r} has numbers, and labels for some ({listing(labelled)}), "
-                        "so each value is fitted as a level. If it is a measurement, read the file "
-                        f"with convert_categoricals=False; if not, write C({spelled(name)})."
-                    )
-                    yield Doubt(InputWarning, "partly labelled", name, text)
+        yield from formula.doubts
+        yield from matrices[formula.role].doubts
+        for factor in formula.factors:
+            # A bare factor is a column's name alone, with no function such as C(...) around it.
+            if factor.bare:
+                yield from _partly_labelled_doubts(studies, factor.columns[0])
+
+
+def _partly_labelled_doubts(studies: Studies, name: str) -> Iterator[Doubt]:
+    """Warn about a numeric column that became categorical because some values have labels."""
+    for source in studies.sources_with(name):
+        labels = partly_labelled(studies.frames[source][name])
+        if labels:
+            text = (
+                f"Column {name!r} has numbers, and labels for some ({listing(labels)}), "
+                "so each value is fitted as a level. If it is a measurement, read the file "
+                f"with convert_categoricals=False; if not, write C({spelled(name)})."
+            )
+            yield Doubt(InputWarning, "partly labelled", name, text)

@@ -1,4 +1,10 @@
-"""Read the outcome, and match it with a family."""
+"""Read an uncensored outcome as numbers, and check or choose the GLM family that is fitted to it.
+
+The outcome is a `Factor`: the expression on the left of the outcome formula, such as `y` or
+`I(y > 12)`. A `Table` holds the columns that the expression needs, on the rows to be read.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,98 +16,133 @@ from surrofuse.formulas.factor import Factor
 from surrofuse.models.families import Family
 from surrofuse.models.registry import outcome_family
 
+MAX_STRAY_CODES = 3
+MAX_STRAY_SHARE = 0.3
+"""An outcome looks binary if, besides its two values, it has at most 3 other whole numbers, and
+these are in under 30% of the rows."""
+
+SCREENED_ROWS = 1000
+"""The first rows are enough to rule out a continuous outcome, which saves sorting all of them."""
+
+
+class FamilyChoice(NamedTuple):
+    """The family that was chosen for an outcome, because the user named none."""
+
+    family: Family
+    note: str
+    """The sentence of the summary that explains the choice."""
+    doubts: tuple[Doubt, ...] = ()
+    """The warnings to issue, if the choice may be wrong."""
+
 
 def read_outcome(factor: Factor, table: Table) -> Array:
-    """The outcome as one column of numbers, with True as 1."""
-    value = evaluate(factor, table, "outcome formula")
+    """Return the outcome as floats of shape (rows of the table,), with True as 1."""
+    values = evaluate(factor, table, "outcome formula")
     refuse_markers_in_outcome(factor, table)
-    if isinstance(value, Categories):
-        if (numbers := value.as_numbers()) is None:
-            levels = value.values.categories
+    if isinstance(values, Categories):
+        numbers = values.as_numbers()
+        if numbers is None:
+            levels = values.values.categories
             raise FusionError(
                 f"Outcome {factor.code!r} is text ({listing(levels)}) in "
-                f"{table.tally(np.array(True))}. Say which label is the event: write "
+                f"{_describe_all_rows(table)}. Say which label is the event: write "
                 f"I({factor.code} == label) ~ ..., after making any label for 'unknown' missing."
             )
-        value = numbers
-    if value.size != len(value):
-        raise FusionError(f"Outcome {factor.code!r} has {value.shape[1]} columns. Give just one.")
-    if (value == 1).all():
+        values = numbers
+    if values.size != len(values):
+        raise FusionError(f"Outcome {factor.code!r} has {values.shape[1]} columns. Give just one.")
+    _check_outcome_varies(values, factor.code, table)
+    return values.ravel()
+
+
+def _check_outcome_varies(values: Array, name: str, table: Table) -> None:
+    """Raise an error if the outcome is constant, or too small or too large to compute with."""
+    if (values == 1).all():
         raise FusionError(
-            f"Outcome {factor.code!r} runs from 1 to 1 in {table.tally(np.array(True))}, so no "
+            f"Outcome {name!r} runs from 1 to 1 in {_describe_all_rows(table)}, so no "
             "effect can be computed. It must vary. If it is a flag whose missing values mean 'no', "
             "fill them in before the analysis. Otherwise check how the endpoint is defined."
         )
-    if not 1e-100 < np.ptp(value) < 1e100 or np.abs(value).max() > 1e100:
+    has_usable_range = 1e-100 < np.ptp(values) < 1e100
+    if not has_usable_range or np.abs(values).max() > 1e100:
         raise FusionError(
-            f"Outcome {factor.code!r} runs from {value.min():g} to {value.max():g} in "
-            f"{table.tally(np.array(True))}, so no effect can be computed. It must vary, on a "
+            f"Outcome {name!r} runs from {values.min():g} to {values.max():g} in "
+            f"{_describe_all_rows(table)}, so no effect can be computed. It must vary, on a "
             "scale between 1e-100 and 1e100. Check how the endpoint is defined."
         )
-    return value.ravel()
 
 
-def choose_family(
-    family: Family | None, y: Array, name: str, in_trial: Array
-) -> tuple[Family, list[str], tuple[Doubt, ...]]:
-    """Check the family that was asked for, or pick one. Also return notes and warnings.
+def _describe_all_rows(table: Table) -> str:
+    """Count a table's rows in words, as in '20 trial rows and 300 observational rows'."""
+    return table.tally(np.ones(table.n_rows, dtype=bool))
 
-    `in_trial` has the trial's outcomes if the fit rests on them. They then help to choose.
+
+def check_family(family: Family, obs_values: Array, name: str) -> None:
+    """Raise an error if the user's family cannot have one of the observational outcomes."""
+    impossible = family.impossible(obs_values)
+    if impossible.any():
+        raise FusionError(
+            f"Outcome {name!r} has {listing(np.unique(obs_values[impossible]), most=3)} in "
+            f"{count(impossible.sum(), 'observational row')}, but the {family.name} family needs "
+            f"{family.support}. Recode it, as I({name} == 2) does for a 1/2 outcome, or "
+            "choose another family."
+        )
+
+
+def choose_family(obs_values: Array, trial_values: Array, name: str) -> FamilyChoice:
+    """Choose the binomial family for a 0/1 outcome, and the Gaussian family for any other.
+
+    `trial_values` has the trial's outcomes if the estimate depends on them, and is empty otherwise.
     """
-    if family is not None:
-        bad = family.impossible(y)
-        if bad.any():
-            raise FusionError(
-                f"Outcome {name!r} has {listing(np.unique(y[bad]), most=3)} in "
-                f"{count(bad.sum(), 'observational row')}, but the {family.name} family needs "
-                f"{family.support}. Recode it, as I({name} == 2) does for a 1/2 outcome, or "
-                "choose another family."
+    if len(np.unique(trial_values)) == 2 and np.isin(obs_values, (0, 1)).all():
+        # With two values in each frame, the outcome is binary. If the trial codes it differently,
+        # that must raise an error later, and must not make the family Gaussian.
+        trial_values = np.empty(0)
+    values = np.concatenate([trial_values, obs_values])
+    low = values.min()
+    high = values.max()
+    has_two_values = ((values == low) | (values == high)).all()
+    if has_two_values and low == 0 and high == 1:
+        note = "The outcome is 0/1, so the family is binomial."
+        return FamilyChoice(outcome_family("binomial"), note)
+
+    doubts = []
+    if has_two_values:
+        text = (
+            f"Outcome {name!r} has only the values {low:g} and {high:g}, and is fitted as "
+            f"Gaussian. If it is binary, write I({name} == {high:g}); if not, pass "
+            "family='gaussian'."
+        )
+        doubts.append(Doubt(OutcomeWarning, "two values", name, text))
+    else:
+        is_stray = _flag_stray_codes(values)
+        if is_stray.any():
+            row_noun = "row" if trial_values.size else "observational row"
+            text = (
+                f"Outcome {name!r} is binary but for {listing(np.unique(values[is_stray]))} in "
+                f"{count(is_stray.sum(), row_noun)}, and is fitted as Gaussian. If that "
+                "is a code for 'unknown', make it missing; if not, pass family='gaussian'."
             )
-        return family, [], ()
-    if len(np.unique(in_trial)) == 2 and np.isin(y, (0, 1)).all():
-        in_trial = y[:0]  # two values in each frame are a 0/1 outcome, or a coding to be refused
-    y, where = np.r_[in_trial, y], "row" if in_trial.size else "observational row"
-    low, high = y.min(), y.max()
-    two_valued = ((y == low) | (y == high)).all()
-    if two_valued and (low, high) == (0, 1):
-        return outcome_family("binomial"), ["The outcome is 0/1, so the family is binomial."], ()
-    doubts: tuple[Doubt, ...] = ()
-    if two_valued:
-        doubts = (
-            Doubt(
-                OutcomeWarning,
-                "two values",
-                name,
-                f"Outcome {name!r} has only the values {low:g} and {high:g}, and is fitted as "
-                f"Gaussian. If it is binary, write I({name} == {high:g}); if not, pass "
-                "family='gaussian'.",
-            ),
-        )
-    elif (stray := _stray_codes(y)).any():
-        doubts = (
-            Doubt(
-                OutcomeWarning,
-                "stray codes",
-                name,
-                f"Outcome {name!r} is binary but for {listing(np.unique(y[stray]))} in "
-                f"{count(stray.sum(), where)}, and is fitted as Gaussian. If that "
-                "is a code for 'unknown', make it missing; if not, pass family='gaussian'.",
-            ),
-        )
-    return (
-        outcome_family("gaussian"),
-        ["The outcome is not 0/1, so the family is gaussian."],
-        doubts,
-    )
+            doubts.append(Doubt(OutcomeWarning, "stray codes", name, text))
+    note = "The outcome is not 0/1, so the family is gaussian."
+    return FamilyChoice(outcome_family("gaussian"), note, tuple(doubts))
 
 
-def _stray_codes(y: Array) -> Array:
-    """Flag a few odd values, such as 9 or -1, in what is otherwise 0/1 or 1/2."""
-    if len(pd.unique(y[:1000])) <= 5:
-        for low in (0, 1):
-            stray = (y != low) & (y != low + 1)
-            odd = np.unique(y[stray])
-            counts_on = low + 2 in odd or (low == 1 and 0 in odd)
-            if 0 < len(odd) <= 3 and stray.mean() < 0.3 and not counts_on and not (odd % 1).any():
-                return stray
-    return np.zeros(len(y), dtype=bool)
+def _flag_stray_codes(values: Array) -> Array:
+    """Flag the few odd values, such as 9 or -1, of an outcome that is otherwise 0/1 or 1/2.
+
+    No row is flagged if the outcome does not look like that.
+    """
+    no_rows = np.zeros(len(values), dtype=bool)
+    if len(pd.unique(values[:SCREENED_ROWS])) > 2 + MAX_STRAY_CODES:
+        return no_rows
+    for low in (0, 1):
+        is_stray = (values != low) & (values != low + 1)
+        codes = np.unique(values[is_stray])
+        are_few = 0 < len(codes) <= MAX_STRAY_CODES and is_stray.mean() < MAX_STRAY_SHARE
+        are_whole_numbers = (codes % 1 == 0).all()
+        # Values such as 0, 1, 2 or 1, 2, 3 are a count or a score, and not codes for "unknown".
+        looks_like_count = low + 2 in codes or (low == 1 and 0 in codes)
+        if are_few and are_whole_numbers and not looks_like_count:
+            return is_stray
+    return no_rows

@@ -1,6 +1,12 @@
-"""Signs that Surv(time, status) does not read the frames as their owner means."""
+"""Look for signs that Surv(time, status) does not read the data as the user means.
+
+The usual mistakes are a reversed coding of the status, two frames that differ in their coding or
+their unit of time, and a missing value that really means "no event". Valid data can look the same,
+so each check gives a `Doubt`, which is later issued as a warning, and never an error.
+"""
 
 from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,131 +20,227 @@ from surrofuse.formulas.formula import Formula
 from surrofuse.problem.follow_up import CENSORED, FollowUp
 from surrofuse.problem.sample import allowance
 from surrofuse.reading.selected_rows import SelectedRows
-from surrofuse.reading.survival import status_labels
+from surrofuse.reading.survival import read_status_labels
+from surrofuse.sources import OBS, TRIAL
 
-REVERSED_NAMES = ("cnsr", "censored", "is_censored")
-OTHER_RATE, SURELY = 5.0, 3.0
-"""A ratio of the frames' event rates that months for years exceeds, and one that it must be
-clearly past."""
+CENSORING_COLUMN_NAMES = ("cnsr", "censored", "is_censored")
+"""A column with one of these names usually has 1 for censored, and not for an event."""
+
+SUSPICIOUS_RATE_RATIO = 5.0
+"""Times in months in one frame and in years in the other give a larger ratio of event rates."""
+NULL_RATE_RATIO = 3.0
+RATE_TEST_LEVEL = 0.01
+"""The ratio of event rates must also be significantly above 3, at this level."""
+
+MATERIAL_CENSORING_GAP = 0.25
+"""The dropped and the kept rows differ materially if their shares of censored rows differ by more
+than this."""
+
+
+class StatusCoding(NamedTuple):
+    """The distinct values of the status column in one frame."""
+
+    values: set[Any]
+    event_values: set[Any]
+    """The values that are read as events."""
+
+
+class EventRate(NamedTuple):
+    """The numerator and the denominator of one study's event rate."""
+
+    n_events: float
+    person_time: float
 
 
 def status_doubts(formula: Formula, table: Table, follow_up: FollowUp) -> Iterator[Doubt]:
-    """The doubts about the status in `table`, whose rows are the last of `follow_up`'s."""
-    factor, events = formula.survival[1], follow_up.status[-table.n_rows :] != CENSORED
-    yield from absent_levels(factor, table, "outcome formula")
-    labels = status_labels(formula, table)[0]
-    for label in (label for label in formula.censored if label not in labels):
-        text = (
-            f"Surv has censored={label!r}, which {factor.code!r} is in no row."
-            f"{did_you_mean(label, labels)} It has {listing(labels)}."
-        )
-        yield Doubt(InputWarning, "absent level", (factor.code, label), text)
-    if len(factor.columns) == 1 and factor.columns[0] not in formula.survival[0].columns:
-        [name] = factor.columns
-        values = np.asarray(table.column(name, as_labels=True))
-        parts = zip(np.split(values, [table.n_rct]), np.split(events, [table.n_rct]), strict=True)
-        held = {
-            where: (set(pd.unique(own[pd.notna(own)])), set(pd.unique(own[flags])))
-            for where, (own, flags) in zip(SOURCE_NAMES.values(), parts, strict=True)
-        }
-        # With hardly any 2s, R's coding would leave no deaths to analyse.
-        few_twos = (values == 2).sum() <= allowance(table.n_rows)
-        yield from () if formula.censored else _other_coding(name, held, few_twos)
-        yield from _other_labels(name, held)
-    if table.n_rct:
-        yield from _other_rates(formula, follow_up)
+    """Yield the warnings about how the status is coded, and about the unit of time.
 
-
-def _other_coding(
-    name: str, held: Mapping[str, tuple[set, set]], few_twos: bool
-) -> Iterator[Doubt]:
-    """`held` has each frame's values of the column, and those of them that count as events."""
-    for where, (values, events) in held.items():
-        if values == {1, 2} and 1 in events and not few_twos:
-            yield Doubt(
-                InputWarning,
-                "status coding",
-                name,
-                f"The status {name!r} has only 1s and 2s in the {where} frame, and 1 is read as an "
-                f"event. In R's coding 1 is censored: if so, write {spelled(name)} == 2. If it is "
-                "right as it is, say so with Surv(..., censored=0).",
-            )
-        elif name.casefold() in REVERSED_NAMES and events - {0}:
-            yield Doubt(
-                InputWarning,
-                "status coding",
-                name,
-                f"The status {name!r} is read with 1 as an event, but a column of that name "
-                f"usually has 1 for censored, as in CDISC. If so, write {spelled(name)} == 0.",
-            )
-
-
-def _other_labels(name: str, held: Mapping[str, tuple[set, set]]) -> Iterator[Doubt]:
-    """An event's label that one frame lacks, while it has another of its own."""
-    (trial, trial_events), (obs, obs_events) = held.values()
-    if trial - obs and obs - trial and (trial_events - obs or obs_events - trial):
-        yield Doubt(
-            InputWarning,
-            "status labels",
-            name,
-            f"The status {name!r} has {listing(sorted(trial - obs))} only in the trial frame, and "
-            f"{listing(sorted(obs - trial))} only in the observational frame, so the trial's "
-            "events may be misread. Give both frames one coding.",
-        )
-
-
-def _other_rates(formula: Formula, follow_up: FollowUp) -> Iterator[Doubt]:
-    """Compare the frames' events up to the end of the follow-up that both use."""
-    end = follow_up.endpoint.landmark or follow_up.endpoint.horizon
-    events = (follow_up.status != CENSORED) & (follow_up.time <= end)
-    counts = np.add.reduceat(events, [0, follow_up.n_rct], dtype=float)
-    spans = np.add.reduceat(follow_up.time.clip(max=end), [0, follow_up.n_rct])
-    for high, low in ((0, 1), (1, 0)):
-        share = SURELY * spans[high] / (SURELY * spans[high] + spans[low])
-        chance = special.bdtr(counts[low], int(counts.sum()), 1 - share)
-        far = counts[high] * spans[low] > OTHER_RATE * counts[low] * spans[high]
-        # A registry that enrols survivors has no early events, which is no fault.
-        if far and chance < 0.01 and (high == 1 or counts[low]):
-            time, status = (factor.code for factor in formula.survival)
-            yield Doubt(
-                InputWarning,
-                "event rates",
-                None,
-                f"Up to time {end:g}, the trial has {count(counts[0], 'event')} where the "
-                f"observational rate would give {counts[1] * spans[0] / spans[1]:.3g}. Check that "
-                f"{time!r} has one unit in both frames, and {status!r} one coding.",
-            )
-
-
-def dropped_by_status(
-    rows: SelectedRows, formula: Formula, before: Mapping[str, Array]
-) -> Iterator[Doubt]:
-    """A blank time or status often means that nothing happened, and then must not be dropped."""
+    `table` has the columns of the status, in both frames or in the observational frame alone.
+    `follow_up` always has the rows of both frames, with the trial's first.
+    """
     time, status = formula.survival
-    for source, had in before.items():
-        dropped = had & ~rows.kept[source]
-        if dropped.sum() <= allowance(had.sum()):
+    yield from absent_levels(status, table, "outcome formula")
+    yield from _absent_censoring_label_doubts(formula, table)
+
+    # A status such as died.notna() is computed from the time, and has no coding of its own.
+    if len(status.columns) == 1 and status.columns[0] not in time.columns:
+        is_event = follow_up.status[-table.n_rows :] != CENSORED
+        yield from _coding_doubts(formula, status.columns[0], table, is_event)
+    if table.n_rct > 0:
+        yield from _event_rate_doubts(formula, follow_up)
+
+
+def _absent_censoring_label_doubts(formula: Formula, table: Table) -> Iterator[Doubt]:
+    """Warn about each label in Surv's censored= argument that no row has."""
+    _, status = formula.survival
+    labels = read_status_labels(formula, table).labels
+    for label in formula.censored:
+        if label not in labels:
+            text = (
+                f"Surv has censored={label!r}, which {status.code!r} is in no row."
+                f"{did_you_mean(label, labels)} It has {listing(labels)}."
+            )
+            yield Doubt(InputWarning, "absent level", (status.code, label), text)
+
+
+def _coding_doubts(formula: Formula, name: str, table: Table, is_event: Array) -> Iterator[Doubt]:
+    """Warn if the status column seems to be reversed, or to be coded differently in the frames.
+
+    `is_event` flags the rows of `table` that are read as events.
+    """
+    values = np.asarray(table.column(name, as_labels=True))
+    n_rct = table.n_rct
+    codings = {
+        TRIAL: _find_coding(values[:n_rct], is_event[:n_rct]),
+        OBS: _find_coding(values[n_rct:], is_event[n_rct:]),
+    }
+    # A user who passes censored= has said how the status is coded.
+    if not formula.censored:
+        # With hardly any 2s, R's coding would leave no deaths to analyse, so it is not suspected.
+        has_many_twos = (values == 2).sum() > allowance(table.n_rows)
+        yield from _reversed_coding_doubts(name, codings, has_many_twos)
+    yield from _different_labels_doubts(name, codings[TRIAL], codings[OBS])
+
+
+def _find_coding(values: Array, is_event: Array) -> StatusCoding:
+    """Collect the distinct status values of one frame. Both arrays have shape (frame's rows,)."""
+    observed = values[pd.notna(values)]
+    return StatusCoding(set(pd.unique(observed)), set(pd.unique(values[is_event])))
+
+
+def _reversed_coding_doubts(
+    name: str, codings: Mapping[str, StatusCoding], has_many_twos: bool
+) -> Iterator[Doubt]:
+    """Warn if 1 is read as an event where it probably means censored, as in R or in CDISC data."""
+    for source, coding in codings.items():
+        if coding.values == {1, 2} and 1 in coding.event_values and has_many_twos:
+            text = (
+                f"The status {name!r} has only 1s and 2s in the {SOURCE_NAMES[source]} frame, and "
+                "1 is read as an event. In R's coding 1 is censored: if so, write "
+                f"{spelled(name)} == 2. If it is right as it is, say so with Surv(..., censored=0)."
+            )
+            yield Doubt(InputWarning, "status coding", name, text)
+        elif name.casefold() in CENSORING_COLUMN_NAMES and coding.event_values - {0}:
+            text = (
+                f"The status {name!r} is read with 1 as an event, but a column of that name "
+                f"usually has 1 for censored, as in CDISC. If so, write {spelled(name)} == 0."
+            )
+            yield Doubt(InputWarning, "status coding", name, text)
+
+
+def _different_labels_doubts(name: str, trial: StatusCoding, obs: StatusCoding) -> Iterator[Doubt]:
+    """Warn if each frame has a label that the other lacks, and one such label means an event."""
+    only_in_trial = trial.values - obs.values
+    only_in_obs = obs.values - trial.values
+    unshared_events = (trial.event_values - obs.values) | (obs.event_values - trial.values)
+    if only_in_trial and only_in_obs and unshared_events:
+        text = (
+            f"The status {name!r} has {listing(sorted(only_in_trial))} only in the trial frame, "
+            f"and {listing(sorted(only_in_obs))} only in the observational frame, so the trial's "
+            "events may be misread. Give both frames one coding."
+        )
+        yield Doubt(InputWarning, "status labels", name, text)
+
+
+def _event_rate_doubts(formula: Formula, follow_up: FollowUp) -> Iterator[Doubt]:
+    """Warn if the two studies have very different event rates.
+
+    The rates are compared over the time for which both studies are used. That time ends at the
+    landmark (when the surrogates are measured) if there is one, and otherwise at the horizon.
+    """
+    end = follow_up.endpoint.landmark or follow_up.endpoint.horizon
+    is_event = (follow_up.status != CENSORED) & (follow_up.time <= end)
+    # Each of these sums has two elements: the trial's total and the observational study's.
+    first_rows = [0, follow_up.n_rct]
+    n_events = np.add.reduceat(is_event, first_rows, dtype=float)
+    person_time = np.add.reduceat(follow_up.time.clip(max=end), first_rows)
+    trial = EventRate(n_events[0], person_time[0])
+    obs = EventRate(n_events[1], person_time[1])
+
+    # An observational study that enrols only survivors has no early events, which is not a mistake.
+    trial_is_higher = _has_far_higher_rate(trial, obs) and obs.n_events > 0
+    if trial_is_higher or _has_far_higher_rate(obs, trial):
+        time, status = formula.survival
+        expected = obs.n_events * trial.person_time / obs.person_time
+        text = (
+            f"Up to time {end:g}, the trial has {count(trial.n_events, 'event')} where the "
+            f"observational rate would give {expected:.3g}. Check that "
+            f"{time.code!r} has one unit in both frames, and {status.code!r} one coding."
+        )
+        yield Doubt(InputWarning, "event rates", None, text)
+
+
+def _has_far_higher_rate(study: EventRate, other: EventRate) -> bool:
+    """Tell whether the event rate of `study` is far above that of `other`, beyond chance.
+
+    This is the exact test of two Poisson rates. Given the total number of events, the number in
+    `other` is binomial, with a probability that depends on the rate ratio and the person-times.
+    """
+    weighted_time = NULL_RATE_RATIO * study.person_time
+    null_share = weighted_time / (weighted_time + other.person_time)
+    total_events = int(study.n_events + other.n_events)
+    pvalue = special.bdtr(other.n_events, total_events, 1 - null_share)
+    # The rates are cross-multiplied, so that nothing is divided by a count of zero.
+    ratio_is_suspicious = (
+        study.n_events * other.person_time
+        > SUSPICIOUS_RATE_RATIO * other.n_events * study.person_time
+    )
+    return bool(ratio_is_suspicious and pvalue < RATE_TEST_LEVEL)
+
+
+def dropped_follow_up_doubts(
+    rows: SelectedRows, formula: Formula, kept_before: Mapping[str, Array]
+) -> Iterator[Doubt]:
+    """Warn if the rows that were dropped for a missing time or status differ from the kept rows.
+
+    A missing time or status often means that nothing happened, and such a row must not be dropped.
+    The signs are that no kept row is censored, or that a different share of the dropped rows is.
+    `kept_before` flags, in each frame to be checked, the rows that were kept before the dropping.
+    """
+    time, status = formula.survival
+    for source, was_kept in kept_before.items():
+        dropped = was_kept & ~rows.kept[source]
+        if dropped.sum() <= allowance(was_kept.sum()):
+            # So few rows cannot matter.
             continue
-        readable = had & ~np.any(
-            [unusable(rows.columns[n][source]) for n in status.columns], axis=0
+        kept_censored, dropped_censored = _flag_censored_rows(rows, formula, source, dropped)
+        if kept_censored.any() and not _shares_differ(dropped_censored, kept_censored):
+            continue
+
+        shares = f"{kept_censored.mean():.0%} of those kept are censored"
+        if dropped_censored.size:
+            shares += f", and {dropped_censored.mean():.0%} of those dropped that have a status"
+        text = (
+            f"Dropping {count(dropped.sum(), SOURCE_NAMES[source] + ' row')} for a blank "
+            f"{time.code!r} or {status.code!r} may bias the estimate: {shares}. If a blank means "
+            "that no event was seen, fill it in, as in Surv(died.fillna(last_seen), died.notna())."
         )
-        readable |= rows.kept[source]
-        labels, codes, censored = status_labels(
-            formula, rows.table_of(status.columns, {source: readable})
-        )
-        left = np.array([label in censored for label in labels])[codes]
-        kept, lost = left[~dropped[readable]], left[dropped[readable]]
-        gap = abs(lost.mean() - kept.mean()) if lost.size else 0
-        if not kept.any() or (gap > 0.25 and gap > 2 * np.sqrt(1 / len(lost) + 1 / len(kept))):
-            seen = (
-                f", and {lost.mean():.0%} of those dropped that have a status" if lost.size else ""
-            )
-            yield Doubt(
-                InputWarning,
-                "dropped by status",
-                source,
-                f"Dropping {count(dropped.sum(), SOURCE_NAMES[source] + ' row')} for a blank "
-                f"{time.code!r} or {status.code!r} may bias the estimate: {kept.mean():.0%} of "
-                f"those kept are censored{seen}. If a blank means that no event was seen, fill it "
-                "in, as in Surv(died.fillna(last_seen), died.notna()).",
-            )
+        yield Doubt(InputWarning, "dropped by status", source, text)
+
+
+def _flag_censored_rows(
+    rows: SelectedRows, formula: Formula, source: str, dropped: Array
+) -> tuple[Array, Array]:
+    """Flag the censored rows among a frame's kept rows, and among its dropped rows with a status.
+
+    `dropped` has one flag for each row of the frame.
+    """
+    _, factor = formula.survival
+    lacks_status = np.any([unusable(rows.columns[name][source]) for name in factor.columns], axis=0)
+    has_status = rows.kept[source] | (dropped & ~lacks_status)
+    status = read_status_labels(formula, rows.table_of(factor.columns, {source: has_status}))
+
+    label_is_censored = np.array([label in status.censored for label in status.labels])
+    is_censored = label_is_censored[status.codes]
+    is_dropped = dropped[has_status]
+    return is_censored[~is_dropped], is_censored[is_dropped]
+
+
+def _shares_differ(dropped_censored: Array, kept_censored: Array) -> bool:
+    """Tell whether the two groups' shares of censored rows differ materially and beyond chance."""
+    if dropped_censored.size == 0:
+        return False
+    gap = abs(dropped_censored.mean() - kept_censored.mean())
+    # A proportion has a variance of at most 1 / (4 n), so this is at least four standard errors.
+    chance_limit = 2 * np.sqrt(1 / len(dropped_censored) + 1 / len(kept_censored))
+    return bool(gap > MATERIAL_CENSORING_GAP and gap > chance_limit)

@@ -1,11 +1,15 @@
-"""Read the variable of a subgroup analysis, on the rows that a fit has kept."""
+"""Read the variable of a subgroup analysis, on the rows that a fit has kept.
+
+The user gives the variable as text: the name of a column, or an expression such as "age >= 65".
+A "source" is one of the two studies. Wherever both are read, the trial's rows come first.
+"""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array
+from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import spelled
 from surrofuse.design.missing_codes import find_flag
 from surrofuse.design.spelling import spelling_in
@@ -20,110 +24,183 @@ from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
 MOST_VALUES = 10
-"""A number with more distinct values than this is taken for continuous."""
+"""A numeric variable with more distinct values than this is treated as continuous."""
 
 
 def read_grouping(
     text: str, studies: Studies, problem: Problem, sources: Sequence[str]
 ) -> tuple[pd.Categorical, tuple[str, ...]]:
-    """Each row's level, or a blank, and the columns behind it. Those `sources` must have them."""
-    factor = _grouping_factor(text, studies)
-    banned = dict.fromkeys(problem.outcome_columns, "the outcome")
-    banned |= dict.fromkeys(studies.surrogates, "a surrogate")
-    banned |= {studies.treatment: "the treatment", studies.source: "the source indicator"}
-    for column in (column for column in factor.columns if column in banned):
-        raise FusionError(
-            f"Subgroups cannot be formed by {column!r}, which is {banned[column]}. Only within "
-            "groups that are fixed before treatment is the comparison randomized."
-        )
+    """Return the subgroup of each row of the fit, and the columns that define the subgroups.
 
-    try:  # the checks use the observational rows' levels even where the sums do not
-        return _levels(text, factor, studies, problem, SOURCES), factor.columns
+    The subgroup is missing for a row that has no value of the variable. The frames of `sources`
+    must have the variable, and the observational frame is read in any case if that is possible.
+    """
+    factor = _parse_variable(text, studies)
+    _check_fixed_before_treatment(factor, studies, problem)
+    # The diagnostics use the observational rows' subgroups even if the estimator does not.
+    try:
+        return _read_levels(text, factor, studies, problem, SOURCES), factor.columns
     except FusionError:
         if OBS in sources:
             raise
-    return _levels(text, factor, studies, problem, sources), factor.columns
+    return _read_levels(text, factor, studies, problem, sources), factor.columns
 
 
 def grouping_doubts(text: str, studies: Studies, problem: Problem) -> Iterator[Doubt]:
-    """Warn if the trial's rows have missing-value markers, or a flag, in a subgroup's columns."""
-    factor = _grouping_factor(text, studies)
-    kept = problem.sample.kept
-    assert kept is not None
-    in_fit = kept[: studies.sizes[0]]
-    parts = {name: {TRIAL: studies.column(name, TRIAL)[in_fit]} for name in factor.columns}
+    """Warn if the variable's columns seem to code missing values wrongly in the trial.
+
+    A marker is a value such as "NULL" that should be missing. A flag is a column that is "Y" or
+    empty, whose missing values should be "no".
+    """
+    factor = _parse_variable(text, studies)
+    in_fit = _kept_rows(studies, problem)[TRIAL]
+    columns = {name: {TRIAL: studies.column(name, TRIAL)[in_fit]} for name in factor.columns}
     n_rct = problem.sample.n_rct
-    for markers in markers_in(factor, Table(parts, n_rct, n_rct)):
+    for markers in markers_in(factor, Table(columns, n_rct, n_rct)):
         yield markers.warning()
     for name in factor.columns:
-        flag = find_flag(name, parts[name], studies.frames)
+        flag = find_flag(name, columns[name], studies.frames)
+        # The expression handles the missing values of a tolerant column itself, as x.isna() does.
         if flag is not None and name not in factor.tolerant:
             yield flag.warning("The rows with a missing value are in no subgroup.")
 
 
-def _grouping_factor(text: str, studies: Studies) -> Factor:
-    """Read the name of a column, which needs no Q(...), or an expression."""
+def _parse_variable(text: str, studies: Studies) -> Factor:
+    """Parse an expression, or the name of a column. Such a name needs no Q(...) around it."""
     name = spelling_in(text, studies.frames[TRIAL].columns)
-    return read_expression(f"Q({name!r})" if studies.sources_with(name) else text, studies)
+    if studies.sources_with(name):
+        return read_expression(f"Q({name!r})", studies)
+    return read_expression(text, studies)
 
 
-def _levels(
+def _check_fixed_before_treatment(factor: Factor, studies: Studies, problem: Problem) -> None:
+    """Raise an error if the variable uses a column that is not a baseline covariate."""
+    roles = dict.fromkeys(problem.outcome_columns, "the outcome")
+    for name in studies.surrogates:
+        roles[name] = "a surrogate"
+    roles[studies.treatment] = "the treatment"
+    roles[studies.source] = "the source indicator"
+    for name in factor.columns:
+        if name in roles:
+            raise FusionError(
+                f"Subgroups cannot be formed by {name!r}, which is {roles[name]}. Only within "
+                "groups that are fixed before treatment is the comparison randomized."
+            )
+
+
+def _kept_rows(studies: Studies, problem: Problem) -> dict[str, Array]:
+    """Flag the rows of each frame that the fit has kept."""
+    kept = problem.sample.kept
+    assert kept is not None
+    n_trial_rows = studies.sizes[0]
+    return {TRIAL: kept[:n_trial_rows], OBS: kept[n_trial_rows:]}
+
+
+def _read_levels(
     text: str, factor: Factor, studies: Studies, problem: Problem, sources: Sequence[str]
 ) -> pd.Categorical:
-    rows, kept = SelectedRows(studies), problem.sample.kept
-    assert kept is not None
-    rows.kept = {TRIAL: kept[: studies.sizes[0]], OBS: kept[studies.sizes[0] :]}
+    """Return the variable's level in each row of the fit. It is missing outside `sources`."""
+    rows = SelectedRows(studies)
+    rows.kept = _kept_rows(studies, problem)
+    fit_positions = rows.positions
     advice = "Add it to the frames; a result read from a pickle keeps only some columns."
     rows.read_terms([factor], sources, advice)
-    for source, blank in rows.blank_in(factor, sources).items():
-        rows.kept[source] = rows.kept[source] & ~blank
-        if not rows.size(source):
+    for source, missing in rows.flag_missing_term(factor, sources).items():
+        rows.kept[source] = rows.kept[source] & ~missing
+        if rows.size(source) == 0:
             raise FusionError(f"{text!r} is blank in every {SOURCE_NAMES[source]} row. Fill it in.")
-    table, trial = (rows.table(factor.columns, each) for each in (sources, [TRIAL]))
-    values = _as_in_the_trial(factor, table, trial)
-    if not isinstance(values, Categories):
-        distinct = np.unique(values)
-        if values.ndim > 1 or len(distinct) > MOST_VALUES:
-            code = spelled(factor.columns[0]) if factor.bare else factor.code
-            cut = f"{code} >= {_cut_point(values[: trial.n_rows])}"
-            raise FusionError(
-                f"{text!r} is continuous, with {count(len(distinct), 'value')}. Cut it, as "
-                f"in subgroups({cut!r}), or add a column made with "
-                f"pandas.cut. If each value is a level, write C({code})."
-            )
-        values = Categories(pd.Categorical(values).rename_categories([*map(plain, distinct)]))
-    codes = np.full(len(kept), -1)
-    codes[rows.positions[: table.n_rows]] = values.values.codes
-    return pd.Categorical.from_codes(codes[kept], values.values.categories)
+
+    table = rows.table(factor.columns, sources)
+    trial_table = rows.table(factor.columns, [TRIAL])
+    values = _evaluate_with_trial_cut_points(factor, table, trial_table)
+    if isinstance(values, Categories):
+        levels = values.values
+    else:
+        levels = _numbers_as_levels(text, factor, values, trial_table.n_rows)
+
+    # `codes` covers every row of both frames. pandas reads a code of -1 as missing.
+    codes = np.full(sum(studies.sizes), -1)
+    codes[rows.positions[: table.n_rows]] = levels.codes
+    return pd.Categorical.from_codes(codes[fit_positions], levels.categories)
 
 
-def _cut_point(values: Array) -> str:
+def _numbers_as_levels(text: str, factor: Factor, values: Array, n_rct: int) -> pd.Categorical:
+    """Make each distinct number a level, or raise an error if the variable is continuous."""
+    distinct = np.unique(values)
+    if values.ndim > 1 or len(distinct) > MOST_VALUES:
+        code = spelled(factor.columns[0]) if factor.bare else factor.code
+        example = f"{code} >= {_suggest_cut_point(values[:n_rct])}"
+        raise FusionError(
+            f"{text!r} is continuous, with {count(len(distinct), 'value')}. Cut it, as "
+            f"in subgroups({example!r}), or add a column made with "
+            f"pandas.cut. If each value is a level, write C({code})."
+        )
+    return pd.Categorical(values).rename_categories([plain(value) for value in distinct])
+
+
+def _suggest_cut_point(values: Array) -> str:
     """Suggest a short number near the median, with some values below it and some at or above it."""
+    lowest = values.min()
+    highest = values.max()
     middle = np.median(values)
-    if middle == values.min() < values.max():
+    if middle == lowest and lowest < highest:
+        # No value is below the median, so the next larger value is the target.
         middle = values[values > middle].min()
-    spread = np.ptp(values)
     for digits in range(3, 17):
         cut = float(f"{middle:.{digits}g}")
-        if values.min() < cut <= values.max() and abs(cut - middle) < 0.01 * spread:
+        splits_values = lowest < cut <= highest
+        if splits_values and abs(cut - middle) < 0.01 * (highest - lowest):
             break
     return str(plain(cut))
 
 
-def _as_in_the_trial(factor: Factor, table: Table, trial: Table) -> Array | Categories:
-    """A variable such as x > x.median() is cut where the trial's rows alone would cut it."""
-    factor = with_summaries_of(factor, trial)
-    values, own = (evaluate(factor, each, "subgroups") for each in (table, trial))
-    both, alone = (getattr(each, "values", each) for each in (values, own))
-    if np.array_equal(np.asarray(both)[: trial.n_rows], np.asarray(alone)):
+def _evaluate_with_trial_cut_points(
+    factor: Factor, table: Table, trial_table: Table
+) -> Array | Categories:
+    """Evaluate the variable on `table`, with any cut points taken from the trial's rows alone.
+
+    For example, x > x.median() uses the trial's median in both frames. `trial_table` has the rows
+    of the trial, which are also the first rows of `table`.
+    """
+    factor = with_summaries_of(factor, trial_table)
+    values = evaluate(factor, table, "subgroups")
+    trial_values = evaluate(factor, trial_table, "subgroups")
+    n_rct = trial_table.n_rows
+    if np.array_equal(_as_array(values)[:n_rct], _as_array(trial_values)):
         return values
-    # A rank or a quantile's bin: each other row takes that of the trial row nearest to it.
-    if len(factor.columns) > 1 or (numbers := table.numbers(factor.columns[0])) is None:
+
+    # The variable still depends on the other rows, as a rank or a quantile's bin does. Each
+    # observational row then takes the value of the trial row that is nearest to it.
+    numbers = None
+    if len(factor.columns) == 1:
+        numbers = table.numbers(factor.columns[0])
+    if numbers is None:
         raise FusionError(
             f"{factor.code!r} depends on the other rows, so the two frames would be cut unlike the "
             "trial. Add it to both frames as a column."
         )
-    order = np.argsort(numbers[: trial.n_rows], kind="stable")
-    nearest = order[np.searchsorted((numbers[order][1:] + numbers[order][:-1]) / 2, numbers)]
-    nearest[: trial.n_rows] = np.arange(trial.n_rows)
-    return Categories(own.values[nearest]) if isinstance(own, Categories) else own[nearest]
+    nearest = _nearest_trial_rows(numbers, n_rct)
+    if isinstance(trial_values, Categories):
+        return Categories(trial_values.values[nearest])
+    return trial_values[nearest]
+
+
+def _as_array(values: Array | Categories) -> Array:
+    """Return each row's number or label in a plain array."""
+    if isinstance(values, Categories):
+        return np.asarray(values.values)
+    return values
+
+
+def _nearest_trial_rows(numbers: Array, n_rct: int) -> Index:
+    """Return, for each row, the position of the trial row whose number is nearest to its own.
+
+    `numbers` and the result have shape (n,), and the first `n_rct` rows are the trial's.
+    """
+    order = np.argsort(numbers[:n_rct], kind="stable")
+    sorted_trial = numbers[order]
+    midpoints = (sorted_trial[1:] + sorted_trial[:-1]) / 2
+    nearest = order[np.searchsorted(midpoints, numbers)]
+    # A trial row is matched with itself, even if another trial row has the same number.
+    nearest[:n_rct] = np.arange(n_rct)
+    return nearest

@@ -1,6 +1,11 @@
-"""Read `Surv(time, status)` and its keywords, and refuse follow-up that cannot bear them."""
+"""Read a censored outcome, `Surv(time, status)`, and check that the follow-up is long enough.
 
-from typing import Any
+The *horizon* is the time at which the arms are compared. The *landmark*, if there is one, is the
+earlier time at which the surrogates are measured. The *cause* is the kind of event that is of
+interest, and any other kind is a competing event. An `Endpoint` holds these keywords.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,31 +26,44 @@ from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING, MEASURES, En
 from surrofuse.problem.problem import Options
 
 
+class StatusLabels(NamedTuple):
+    """The status of Surv(time, status), as the user coded it."""
+
+    labels: list[Any]
+    """The distinct values, which may be numbers or text."""
+    codes: Index
+    """For each row, the position of its value in `labels`."""
+    censored: tuple[Any, ...]
+    """The values that mean censored."""
+
+
 def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endpoint:
-    """Check the keywords."""
+    """Check the keywords of a censored outcome. None stands for a keyword that was not given."""
     if horizon is None:
         raise FusionError(
             "A censored outcome needs horizon=: the time, in the unit of Surv's first argument, "
             "at which to compare the arms."
         )
-    endpoint = Endpoint(
-        horizon=between("horizon", horizon, low=0),
-        measure=one_of("measure", "risk" if measure is None else measure, MEASURES),
-        cause=plain(cause)
-        if cause is None or isinstance(cause, str)
-        else whole_number("cause", plain(cause), least=0),
-        landmark=None if landmark is None else between("landmark", landmark, low=0),
-    )
-    if endpoint.landmark is not None and endpoint.landmark >= endpoint.horizon:
-        raise FusionError(
-            f"landmark={endpoint.landmark:g} is not before horizon={endpoint.horizon:g}. The "
-            "landmark is when the surrogates are measured; up to then the trial needs no help."
-        )
-    return endpoint
+    horizon = between("horizon", horizon, low=0)
+    if measure is None:
+        measure = "risk"
+    measure = one_of("measure", measure, MEASURES)
+    if cause is None or isinstance(cause, str):
+        cause = plain(cause)
+    else:
+        cause = whole_number("cause", plain(cause), least=0)
+    if landmark is not None:
+        landmark = between("landmark", landmark, low=0)
+        if landmark >= horizon:
+            raise FusionError(
+                f"landmark={landmark:g} is not before horizon={horizon:g}. The "
+                "landmark is when the surrogates are measured; up to then the trial needs no help."
+            )
+    return Endpoint(horizon=horizon, measure=measure, cause=cause, landmark=landmark)
 
 
 def read_times(factor: Factor, table: Table) -> Array:
-    """Surv's first argument."""
+    """Return the time of Surv(time, status), with shape (rows of the table,)."""
     try:
         time = evaluate(factor, table, "outcome formula")
     except DatesError:
@@ -55,8 +73,10 @@ def read_times(factor: Factor, table: Table) -> Array:
             "pandas.to_datetime if the dates are text."
         ) from None
     if isinstance(time, Categories) and factor.bare:
+        # A column of numbers is a valid time even if pandas stores it as categorical.
         column = table.column(factor.columns[0])
-        time = column.to_numpy(dtype=float) if kind(column) == "numbers" else time
+        if kind(column) == "numbers":
+            time = column.to_numpy(dtype=float)
     if isinstance(time, Categories) or time.ndim != 1:
         raise FusionError(f"The time {factor.code!r} is not a number. Write Surv(time, status).")
     if (time < 0).any():
@@ -68,15 +88,65 @@ def read_times(factor: Factor, table: Table) -> Array:
 
 
 def read_status(formula: Formula, table: Table, endpoint: Endpoint) -> Array:
-    """Surv's second argument, as `CENSORED`, `CAUSE` and `COMPETING`."""
-    factor, cause = formula.survival[1], endpoint.cause
-    labels, codes, censored = status_labels(formula, table)
-    name, causes = f"The status {factor.code!r}", [v for v in labels if v not in censored]
-    if cause is None and len(causes) > 1:
-        raise _several_causes(formula, labels, causes)
-    if cause is not None and cause not in causes:
+    """Return each row's status as `CENSORED`, `CAUSE` or `COMPETING`."""
+    status = read_status_labels(formula, table)
+    _check_cause(formula, status, endpoint)
+    meanings = []
+    for label in status.labels:
+        if label in status.censored:
+            meanings.append(CENSORED)
+        elif endpoint.cause is None or endpoint.cause == label:
+            meanings.append(CAUSE)
+        else:
+            meanings.append(COMPETING)
+    return np.array(meanings)[status.codes]
+
+
+def read_status_labels(formula: Formula, table: Table) -> StatusLabels:
+    """Evaluate the status of Surv(time, status), in the user's own coding.
+
+    Without Surv's `censored=` argument, the status must be whole numbers, with 0 for censored.
+    """
+    _, factor = formula.survival
+    status = evaluate(factor, table, "outcome formula")
+    refuse_markers_in_outcome(factor, table, intended=formula.censored)
+    if isinstance(status, Categories):
+        levels = status.values.categories
+        if formula.censored:
+            return StatusLabels(list(levels), status.values.codes, formula.censored)
+        numbers = status.as_numbers()
+        if numbers is None:
+            raise FusionError(
+                f"The status {factor.code!r} is text ({listing(levels)}). Say which label is the "
+                f"event, as in Surv(time, {factor.code} == label), or which is not, as in "
+                f"Surv(time, {factor.code}, censored=label)."
+            )
+        status = numbers
+
+    invalid = status % 1 != 0
+    if not formula.censored:
+        invalid = invalid | (status < 0)
+    if invalid.any():
         raise FusionError(
-            f"{name} is never {cause!r} as an event. Pass as cause= one of {listing(causes)}."
+            f"The status {factor.code!r} has {listing(np.unique(status[invalid]), most=3)} in "
+            f"{table.tally(invalid)}. Code it 0 for censored and 1, 2, ... for the causes; the "
+            "time comes first in Surv."
+        )
+    distinct, codes = np.unique(status, return_inverse=True)
+    labels = [plain(value) for value in distinct]
+    return StatusLabels(labels, codes, formula.censored or (0,))
+
+
+def _check_cause(formula: Formula, status: StatusLabels, endpoint: Endpoint) -> None:
+    """Raise an error if cause= or measure= does not suit the kinds of event in the data."""
+    _, factor = formula.survival
+    causes = [label for label in status.labels if label not in status.censored]
+    if endpoint.cause is None and len(causes) > 1:
+        raise _several_causes_error(formula, status.labels, causes)
+    if endpoint.cause is not None and endpoint.cause not in causes:
+        raise FusionError(
+            f"The status {factor.code!r} is never {endpoint.cause!r} as an event. Pass as cause= "
+            f"one of {listing(causes)}."
         )
     if len(causes) > 1 and endpoint.measure not in ("risk", "rmtl"):
         raise FusionError(
@@ -84,13 +154,9 @@ def read_status(formula: Formula, table: Table, endpoint: Endpoint) -> Array:
             f"{listing(causes)}. Use measure='rmtl' for the time lost to one, or 'risk', or make "
             "the status true for any event."
         )
-    meaning = [
-        CENSORED if v in censored else CAUSE if cause in (None, v) else COMPETING for v in labels
-    ]
-    return np.array(meaning)[codes]
 
 
-def _several_causes(formula: Formula, labels: list[Any], causes: list[Any]) -> FusionError:
+def _several_causes_error(formula: Formula, labels: list[Any], causes: list[Any]) -> FusionError:
     """Build the error for a status that has several kinds of event, when no cause= was given."""
     time, status = formula.survival
     any_event = f"{status.code} > 0"
@@ -108,63 +174,61 @@ def _several_causes(formula: Formula, labels: list[Any], causes: list[Any]) -> F
     return FusionError(message)
 
 
-def status_labels(formula: Formula, table: Table) -> tuple[list[Any], Index, tuple[Any, ...]]:
-    """The status's values, which of them each row has, and those that mean censored."""
-    factor = formula.survival[1]
-    status, name = evaluate(factor, table, "outcome formula"), f"The status {factor.code!r}"
-    refuse_markers_in_outcome(factor, table, intended=formula.censored)
-    if isinstance(status, Categories) and formula.censored:
-        return list(status.values.categories), status.values.codes, formula.censored
-    if isinstance(status, Categories):
-        if (numbers := status.as_numbers()) is None:
-            levels = status.values.categories
-            raise FusionError(
-                f"{name} is text ({listing(levels)}). Say which label is the event, as in "
-                f"Surv(time, {factor.code} == label), or which is not, as in "
-                f"Surv(time, {factor.code}, censored=label)."
-            )
-        status = numbers
-    if (odd := ((status < 0) & (not formula.censored)) | (status % 1 != 0)).any():
-        raise FusionError(
-            f"{name} has {listing(np.unique(status[odd]), most=3)} in {table.tally(odd)}. Code it "
-            "0 for censored and 1, 2, ... for the causes; the time comes first in Surv."
-        )
-    values, codes = np.unique(status, return_inverse=True)
-    return list(map(plain, values)), codes, formula.censored or (0,)
-
-
 def check_follow_up(follow_up: FollowUp, options: Options) -> None:
-    """The trial must reach the landmark, and the other study the horizon."""
-    endpoint, treatment = follow_up.endpoint, follow_up.arm
-    in_trial = np.arange(len(treatment)) < follow_up.n_rct
-    obs = ~in_trial & np.isfinite(follow_up.time)
-    for arm in ARMS:
-        trial = in_trial & (treatment == arm)
-        if trial.sum() >= 2 > (at_risk := follow_up.at_risk[trial].sum()):
-            raise FusionError(
-                f"landmark={endpoint.landmark:g} is past the trial's follow-up: its "
-                f"{ARM_NAMES[arm]} arm has {count(at_risk, 'row')} at risk then, and its last time "
-                f"is {follow_up.time[trial].max():g}. Use an earlier landmark, in the same unit."
-            )
-    if options.targets_trial:  # the risk as far as that study goes still ranks the patients
+    """Check that the trial reaches the landmark, and the observational study the horizon."""
+    in_trial = np.arange(len(follow_up.arm)) < follow_up.n_rct
+    _check_trial_reaches_landmark(follow_up, in_trial)
+    if options.targets_trial:
+        # The trial's own outcomes correct the outcome model. The risk up to the end of a shorter
+        # observational follow-up still ranks the patients, which is enough.
         return
-    arms = {f"{ARM_NAMES[arm]} arm of the ": obs & (treatment == arm) for arm in ARMS}
-    for name, flags in arms.items() if options.direct_effect else [("", obs)]:
-        if follow_up.stops_short(rows := np.flatnonzero(flags)):
-            times = follow_up.time[rows]
+
+    # The time is NaN in a row that is kept without its outcome.
+    has_obs_follow_up = ~in_trial & np.isfinite(follow_up.time)
+    if not options.direct_effect:
+        _check_reaches_horizon(follow_up, has_obs_follow_up, "observational frame")
+        return
+    for arm in ARMS:
+        in_arm = has_obs_follow_up & (follow_up.arm == arm)
+        group_name = f"{ARM_NAMES[arm]} arm of the observational frame"
+        _check_reaches_horizon(follow_up, in_arm, group_name)
+
+
+def _check_trial_reaches_landmark(follow_up: FollowUp, in_trial: Array) -> None:
+    """Raise an error if the landmark leaves fewer than two rows at risk in an arm of the trial."""
+    landmark = follow_up.endpoint.landmark
+    for arm in ARMS:
+        in_arm = in_trial & (follow_up.arm == arm)
+        n_at_risk = follow_up.at_risk[in_arm].sum()
+        # If the arm has fewer than two rows in all, the landmark is not the cause.
+        if in_arm.sum() >= 2 and n_at_risk < 2:
             raise FusionError(
-                f"horizon={endpoint.horizon:g} is past the last follow-up of the {name}"
-                f"observational frame, at {times.max():g}. Use an earlier horizon, in "
-                "the same unit as the times."
+                f"landmark={landmark:g} is past the trial's follow-up: its {ARM_NAMES[arm]} arm "
+                f"has {count(n_at_risk, 'row')} at risk then, and its last time is "
+                f"{follow_up.time[in_arm].max():g}. Use an earlier landmark, in the same unit."
             )
+
+
+def _check_reaches_horizon(follow_up: FollowUp, in_group: Array, group_name: str) -> None:
+    """Raise an error if the longest follow-up in a group is censored before the horizon."""
+    positions = np.flatnonzero(in_group)
+    if follow_up.stops_short(positions):
+        raise FusionError(
+            f"horizon={follow_up.endpoint.horizon:g} is past the last follow-up of the "
+            f"{group_name}, at {follow_up.time[positions].max():g}. Use an earlier horizon, in "
+            "the same unit as the times."
+        )
 
 
 def check_events(follow_up: FollowUp) -> None:
-    """The observational study must have some."""
+    """Raise an error if the observational study has no event of interest by the horizon."""
     endpoint = follow_up.endpoint
-    if not follow_up.outcome[follow_up.n_rct :].any():
-        after = "" if endpoint.landmark is None else " and after the landmark"
+    obs_outcomes = follow_up.outcome[follow_up.n_rct :]
+    if not obs_outcomes.any():
+        period = f"by horizon={endpoint.horizon:g}"
+        if endpoint.landmark is not None:
+            period += " and after the landmark"
         raise FusionError(
-            f"No row of the observational frame has an event by horizon={endpoint.horizon:g}"
-            f"{after}, so no effect can be computed. Use a later horizon, or check the status."
+            f"No row of the observational frame has an event {period}, so no effect can be "
+            "computed. Use a later horizon, or check the status."
         )

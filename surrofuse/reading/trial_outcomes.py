@@ -1,7 +1,11 @@
-"""Read whatever outcomes the trial has. A blank one means that it is not yet known.
+"""Read the long-term outcomes that the trial has. A missing one means that it is not yet known.
 
-Most fits use them only for a check, so a fault in them must never stop one. It is kept as text, for
-whatever cannot do without them to raise.
+Most fits use these outcomes only to check the outcome model, so a fault in them must never stop a
+fit. The error message is stored in `Sample.trial_fault` instead, and any method that needs the
+outcomes raises it later.
+
+A *landmark* is the time at which the surrogates are measured, for a censored outcome. A row is *at
+risk* if it is still followed and free of events then.
 """
 
 from collections.abc import Sequence
@@ -19,127 +23,212 @@ from surrofuse.problem.follow_up import CENSORED, FollowUp
 from surrofuse.problem.sample import Sample
 from surrofuse.reading.landmarks import read_follow_up
 from surrofuse.reading.outcome import read_outcome
+from surrofuse.reading.row_arrays import (
+    read_clusters,
+    read_known_propensity,
+    read_treatment,
+    read_weights,
+)
 from surrofuse.reading.selected_rows import SelectedRows
-from surrofuse.reading.status_checks import dropped_by_status, status_doubts
+from surrofuse.reading.status_checks import dropped_follow_up_doubts, status_doubts
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
-def with_trial_outcomes(
+def add_trial_outcomes(
     sample: Sample, rows: SelectedRows, formula: Formula, family: Family
 ) -> tuple[Sample, list[Doubt]]:
-    """The sample with the trial's outcomes, and doubts that matter only to a fit that uses them."""
-    factors = formula.survival or formula.left[0]
+    """Return a copy of the sample with the trial's outcomes, and the warnings about them.
+
+    `formula` is the outcome formula. The warnings matter only if the estimate uses these outcomes.
+    """
     if sample.at_risk is not None:
-        return _past_the_landmark(sample), []
+        return _add_follow_up_after_landmark(sample), []
+
+    factors = formula.survival or formula.left[0]
     try:
-        if (own := followed_rows(rows, factors)) is None:
+        observed_rows = select_observed_outcomes(rows, factors)
+        if observed_rows is None:
             return sample, []
-        known = own.kept[TRIAL][rows.kept[TRIAL]]
+        # This has one flag for each trial row of the sample.
+        is_observed = observed_rows.kept[TRIAL][rows.kept[TRIAL]]
         if formula.survival:
-            return _censored(sample, own, formula, known, rows.kept[TRIAL])
-        y = np.full(sample.n_rct, np.nan)
-        y[known] = _uncensored(sample, own, factors[0], family)
-        return replace(sample, trial_outcome=y), []
+            return _add_censored_outcomes(sample, rows, observed_rows, formula, is_observed)
+        outcomes = np.full(sample.n_rct, np.nan)
+        outcomes[is_observed] = _read_uncensored_outcomes(sample, observed_rows, factors[0], family)
+        return replace(sample, trial_outcome=outcomes), []
     except FusionError as error:
         return replace(sample, trial_fault=str(error)), []
 
 
-def trial_values(rows: SelectedRows, outcome: Factor) -> Array:
-    """The uncensored outcomes that the trial has; none if they cannot be read."""
+def readable_trial_outcomes(rows: SelectedRows, factor: Factor) -> Array:
+    """Return the uncensored outcomes that the trial has, or none if they cannot be read."""
     try:
-        if (own := followed_rows(rows, [outcome])) is not None:
-            return read_outcome(outcome, own.table(outcome.columns, SOURCES))[: own.size(TRIAL)]
-    except FusionError:  # `with_trial_outcomes` meets it too, and keeps its text
-        pass
-    return np.empty(0)
+        observed_rows = select_observed_outcomes(rows, [factor])
+        if observed_rows is None:
+            return np.empty(0)
+        outcomes = read_outcome(factor, observed_rows.table(factor.columns, SOURCES))
+    except FusionError:
+        # `add_trial_outcomes` meets the same error, and stores its message.
+        return np.empty(0)
+    return outcomes[: observed_rows.size(TRIAL)]
 
 
-def whole_trial(
-    sample: Sample, rows: SelectedRows, formula: Formula, family: Family, known: float | str | None
-) -> Sample | None:
-    """The sample with the trial rows that only a model's columns lost; None if there are none."""
-    studies, every = rows.studies, SelectedRows(rows.studies)
-    if rows.size(TRIAL) == every.size(TRIAL) or sample.trial_outcome is None:
+def select_observed_outcomes(rows: SelectedRows, factors: Sequence[Factor]) -> SelectedRows | None:
+    """Select the kept rows of both frames that have the outcome. Return None if no trial row does.
+
+    `factors` holds the expression of an uncensored outcome, or the time and then the status.
+    """
+    outcome_columns = [name for factor in factors for name in factor.columns]
+    if not all(name in rows.studies.frames[TRIAL] for name in outcome_columns):
         return None
-    every.kept[OBS], every.columns = rows.kept[OBS], rows.columns
-    every.excused = rows.excused
-    roles = (studies.treatment, studies.cluster, studies.weights, known)
-    every.read([n for n in roles if isinstance(n, str) and rows.needs(n, TRIAL)], [TRIAL])
-    every.read_terms(formula.survival if sample.at_risk is not None else (), [TRIAL])
-    try:
-        every.drop_incomplete("drop", [TRIAL])
-        follow_up = sample.follow_up
-        if follow_up is not None:
-            endpoint = follow_up.endpoint
-            follow_up = read_follow_up(every, formula, endpoint, endpoint.sources)
-        whole = Sample(
-            n_rct=every.size(TRIAL),
-            treatment=every.treatment(),
-            outcome=np.r_[np.full(every.size(TRIAL), np.nan), sample.outcome[sample.n_rct :]],
-            weights=every.weights(),
-            index=studies.index[every.positions],
-            cluster=every.clusters(),
-            known_propensity=every.known_propensity(known),
-            follow_up=follow_up,
-            lacks_outcome=every.lacks_outcome(),
-        )
-    except FusionError as error:
-        return replace(sample, trial_fault=str(error))
-    return with_trial_outcomes(whole, every, formula, family)[0]
+    selected = SelectedRows(rows.studies)
+    selected.kept = rows.with_outcome().kept
+    selected.read_terms(factors, SOURCES)
 
-
-def followed_rows(rows: SelectedRows, factors: Sequence[Factor]) -> SelectedRows | None:
-    """Select the kept rows that have the outcome, or give None if no trial row has it."""
-    if not all(name in rows.studies.frames[TRIAL] for factor in factors for name in factor.columns):
-        return None
-    own = SelectedRows(rows.studies)
-    own.kept = rows.with_outcome().kept
-    own.read_terms(factors, SOURCES)
-    # Not even a term that fills its blanks may turn "not known" into an outcome.
-    blank = np.all([unusable(own.columns[name][TRIAL]) for name in factors[0].columns], axis=0)
-    own.kept[TRIAL] = own.kept[TRIAL] & ~blank
+    # If all the columns of the outcome, or of the time, are missing, the outcome is not yet known.
+    # Not even an expression that fills in missing values, such as y.fillna(0), may change that.
+    missing = [unusable(selected.columns[name][TRIAL]) for name in factors[0].columns]
+    selected.kept[TRIAL] = selected.kept[TRIAL] & ~np.all(missing, axis=0)
     for factor in factors:
-        own.kept[TRIAL] = own.kept[TRIAL] & ~own.blank_in(factor, SOURCES)[TRIAL]
-    return own if own.size(TRIAL) else None
+        selected.kept[TRIAL] = (
+            selected.kept[TRIAL] & ~selected.flag_missing_term(factor, SOURCES)[TRIAL]
+        )
+    if selected.size(TRIAL) == 0:
+        return None
+    return selected
 
 
-def _uncensored(sample: Sample, own: SelectedRows, factor: Factor, family: Family) -> Array:
-    trial, obs = np.split(
-        read_outcome(factor, own.table(factor.columns, SOURCES)), [own.size(TRIAL)]
-    )
-    if not np.array_equal(obs, sample.outcome[sample.with_outcome()]):
+def _read_uncensored_outcomes(
+    sample: Sample, observed_rows: SelectedRows, factor: Factor, family: Family
+) -> Array:
+    """Return the outcomes of the trial rows in `observed_rows`, after checking their values."""
+    outcomes = read_outcome(factor, observed_rows.table(factor.columns, SOURCES))
+    trial_outcomes, obs_outcomes = np.split(outcomes, [observed_rows.size(TRIAL)])
+
+    # An outcome such as I(y > y.median()) changes when the trial's rows are included.
+    if not np.array_equal(obs_outcomes, sample.outcome[sample.with_outcome()]):
         raise FusionError(
             f"Outcome {factor.code!r} depends on other rows. Compute it as a column first."
         )
-    if (bad := family.impossible(trial)).any():
+    impossible = family.impossible(trial_outcomes)
+    if impossible.any():
         raise FusionError(
-            f"Outcome {factor.code!r} has {listing(np.unique(trial[bad]), most=3)} in "
-            f"{count(bad.sum(), 'trial row')}, but the {family.name} family needs "
+            f"Outcome {factor.code!r} has {listing(np.unique(trial_outcomes[impossible]), most=3)} "
+            f"in {count(impossible.sum(), 'trial row')}, but the {family.name} family needs "
             f"{family.support}. Code it as the observational frame does, and blank where it is "
             "unknown."
         )
-    return trial
+    return trial_outcomes
 
 
-def _censored(
-    sample: Sample, own: SelectedRows, formula: Formula, known: Array, kept: Array
+def _add_censored_outcomes(
+    sample: Sample,
+    rows: SelectedRows,
+    observed_rows: SelectedRows,
+    formula: Formula,
+    is_observed: Array,
 ) -> tuple[Sample, list[Doubt]]:
-    both = read_follow_up(own, formula, sample.survival.endpoint, SOURCES)
-    time, status = np.zeros(sample.n_rct), np.full(sample.n_rct, CENSORED)
-    time[known], status[known] = both.time[: both.n_rct], both.status[: both.n_rct]
+    """Add the trial's times and statuses when there is no landmark, and return any warnings.
+
+    `is_observed` has shape (n_rct,), and flags the sample's trial rows that are in `observed_rows`.
+    """
+    follow_up = read_follow_up(observed_rows, formula, sample.survival.endpoint, SOURCES)
+    time = np.zeros(sample.n_rct)
+    time[is_observed] = follow_up.time[: follow_up.n_rct]
+    status = np.full(sample.n_rct, CENSORED)
+    status[is_observed] = follow_up.status[: follow_up.n_rct]
+
+    _, status_factor = formula.survival
+    status_table = observed_rows.table(status_factor.columns, SOURCES)
     doubts = [
-        *status_doubts(formula, own.table(formula.survival[1].columns, SOURCES), both),
-        *dropped_by_status(own, formula, {TRIAL: kept}),
+        *status_doubts(formula, status_table, follow_up),
+        *dropped_follow_up_doubts(observed_rows, formula, {TRIAL: rows.kept[TRIAL]}),
     ]
-    return _followed_up(sample, time, status, known), doubts
+    return _attach_trial_follow_up(sample, time, status, is_observed), doubts
 
 
-def _past_the_landmark(sample: Sample) -> Sample:
-    whole, trial = sample.survival, slice(sample.n_rct)
-    known = whole.at_risk[trial]
-    return _followed_up(sample, whole.time[trial] * known, whole.status[trial] * known, known)
+def _add_follow_up_after_landmark(sample: Sample) -> Sample:
+    """Add the outcomes of the trial rows that are at risk at the landmark.
+
+    With a landmark, the sample already holds the time and the status of every trial row.
+    """
+    follow_up = sample.survival
+    at_risk = follow_up.at_risk[: sample.n_rct]
+    time = np.where(at_risk, follow_up.time[: sample.n_rct], 0.0)
+    status = np.where(at_risk, follow_up.status[: sample.n_rct], CENSORED)
+    return _attach_trial_follow_up(sample, time, status, at_risk)
 
 
-def _followed_up(sample: Sample, time: Array, status: Array, known: Array) -> Sample:
-    own = FollowUp(sample.survival.endpoint, time, status, 0, sample.treatment[: sample.n_rct])
-    return replace(sample, trial_follow_up=own, trial_outcome=np.where(known, own.outcome, np.nan))
+def _attach_trial_follow_up(
+    sample: Sample, time: Array, status: Array, is_observed: Array
+) -> Sample:
+    """Return a copy of the sample with the trial's follow-up, and its outcomes at the horizon.
+
+    The arrays have shape (n_rct,). A row that is not observed must be censored at time 0.
+    """
+    # A `FollowUp` uses its first n_rct rows only until the landmark. With n_rct=0, every row is
+    # used until the horizon.
+    follow_up = FollowUp(
+        sample.survival.endpoint, time, status, n_rct=0, arm=sample.treatment[: sample.n_rct]
+    )
+    outcomes = np.where(is_observed, follow_up.outcome, np.nan)
+    return replace(sample, trial_follow_up=follow_up, trial_outcome=outcomes)
+
+
+def restore_dropped_trial_rows(
+    sample: Sample,
+    rows: SelectedRows,
+    formula: Formula,
+    family: Family,
+    known_propensity: float | str | None,
+) -> Sample | None:
+    """Return a sample that also has the trial rows dropped for a missing covariate or surrogate.
+
+    An estimate from the trial's outcomes alone does not need those columns, so it can use these
+    rows. The result is None if no trial row was dropped, or if the trial has no outcomes.
+    """
+    restored_rows = SelectedRows(rows.studies)
+    if rows.size(TRIAL) == restored_rows.size(TRIAL) or sample.trial_outcome is None:
+        return None
+    restored_rows.kept[OBS] = rows.kept[OBS]
+    restored_rows.excused = rows.excused
+    restored_rows.columns = rows.columns
+
+    # A restored row still needs the columns of the design, and its follow-up to any landmark.
+    studies = rows.studies
+    for name in (studies.treatment, studies.cluster, studies.weights, known_propensity):
+        if isinstance(name, str) and rows.needs(name, TRIAL):
+            restored_rows.read_columns([name], [TRIAL])
+    if sample.at_risk is not None:
+        restored_rows.read_terms(formula.survival, [TRIAL])
+
+    try:
+        restored_rows.drop_incomplete("drop", [TRIAL])
+        restored = _build_restored_sample(sample, restored_rows, formula, known_propensity)
+    except FusionError as error:
+        return replace(sample, trial_fault=str(error))
+    restored, _ = add_trial_outcomes(restored, restored_rows, formula, family)
+    return restored
+
+
+def _build_restored_sample(
+    sample: Sample, rows: SelectedRows, formula: Formula, known_propensity: float | str | None
+) -> Sample:
+    """Build a sample without covariates on `rows`, whose observational rows are `sample`'s."""
+    follow_up = None
+    if sample.follow_up is not None:
+        endpoint = sample.follow_up.endpoint
+        follow_up = read_follow_up(rows, formula, endpoint, endpoint.sources)
+    n_rct = rows.size(TRIAL)
+    obs_outcomes = sample.outcome[sample.n_rct :]
+    return Sample(
+        n_rct=n_rct,
+        treatment=read_treatment(rows),
+        outcome=np.concatenate([np.full(n_rct, np.nan), obs_outcomes]),
+        weights=read_weights(rows),
+        index=rows.studies.index[rows.positions],
+        cluster=read_clusters(rows),
+        known_propensity=read_known_propensity(rows, known_propensity),
+        follow_up=follow_up,
+        lacks_outcome=rows.flag_excused_rows(),
+    )

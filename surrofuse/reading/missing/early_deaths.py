@@ -2,7 +2,11 @@
 
 A patient who dies before a surrogate is measured has no value of it. Dropping such patients keeps
 only the survivors, which causes immortal-time bias. Imputing invents a value that never existed,
-and the trial's early deaths are then not counted. The remedy is `landmark=`.
+and the trial's early deaths are then not counted. The remedy is `landmark=`, the time at which the
+surrogates are measured. Only the rows that are still *at risk* at that time then need surrogates.
+
+A *source* is one of the two studies. In this file, `missing` holds the flags of the rows that lack
+each surrogate, by source and name, with one flag for each row of that source's frame.
 """
 
 import contextlib
@@ -26,7 +30,7 @@ from surrofuse.reading.missing.measurement_time import (
     first_landmark_after,
 )
 from surrofuse.reading.selected_rows import SelectedRows
-from surrofuse.reading.trial_outcomes import followed_rows
+from surrofuse.reading.trial_outcomes import select_observed_outcomes
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
@@ -49,7 +53,7 @@ class Exits:
     """When and how follow-up ended, for the rows of one frame that must have the surrogates."""
 
     positions: Index
-    """Where these rows are in the frame. The other arrays have the same shape."""
+    """The positions of these rows in the frame. The other arrays have the same shape."""
     time: Array
     had_event: Array
 
@@ -61,7 +65,7 @@ class Exits:
 def find_early_deaths(
     rows: SelectedRows, outcome_formula: Formula, nuisances: Iterable[Nuisance], options: Options
 ) -> EarlyDeaths | None:
-    """Look in each frame for a surrogate that is missing for nearly all who left it early."""
+    """Look in each frame for a surrogate that is missing for nearly all with a short follow-up."""
     endpoint = options.endpoint
     if endpoint is None:
         return None
@@ -70,13 +74,7 @@ def find_early_deaths(
         return None
 
     exits = _read_exits(rows, outcome_formula, endpoint)
-    ranges = {}
-    for (source, name), flags in missing.items():
-        if source in exits:
-            own = exits[source]
-            found = find_measurement_time(own.time, own.had_event, flags[own.positions])
-            if found is not None:
-                ranges[source, name] = found
+    ranges = _find_measurement_times(exits, missing)
     if not ranges:
         return None
 
@@ -88,14 +86,11 @@ def find_early_deaths(
 
     sentences = [
         _describe_pattern(source, name, exits[source], missing[source, name], landmark),
-        *_recommend(landmark, endpoint),
-        *_trial_requirements(rows, exits, outcome_formula, landmark, trial_reach),
-        *_conflicting_keywords(nuisances, options),
+        *_recommend_landmark(landmark, endpoint),
+        *_describe_trial_requirements(rows, exits, outcome_formula, landmark, trial_reach),
+        *_describe_conflicting_keywords(nuisances, options),
     ]
-    explained = {each: rows.kept[each].copy() for each in SOURCES}
-    for each, own in exits.items():
-        explained[each][own.positions] = own.ended_by(landmark)
-    return EarlyDeaths(" ".join(sentences), explained)
+    return EarlyDeaths(" ".join(sentences), _flag_explained_rows(rows, exits, landmark))
 
 
 def _missing_surrogates(rows: SelectedRows) -> dict[tuple[str, str], Array]:
@@ -112,15 +107,15 @@ def _missing_surrogates(rows: SelectedRows) -> dict[tuple[str, str], Array]:
 
 def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dict[str, Exits]:
     """Read the follow-up of the observational study, and of the trial if it has any."""
-    timed = rows.with_outcome()
+    rows_with_time = rows.with_outcome()
     sources: tuple[str, ...] = (OBS,)
-    follow_up = read_follow_up(timed, formula, endpoint, sources)
+    follow_up = read_follow_up(rows_with_time, formula, endpoint, sources)
     # Without a landmark the trial's follow-up is optional, so a fault in it must not stop the fit.
     with contextlib.suppress(FusionError):
-        with_trial = followed_rows(rows, formula.survival)
+        with_trial = select_observed_outcomes(rows, formula.survival)
         if with_trial is not None:
             follow_up = read_follow_up(with_trial, formula, endpoint, SOURCES)
-            timed = with_trial
+            rows_with_time = with_trial
             sources = SOURCES
 
     stacked = {TRIAL: slice(follow_up.n_rct), OBS: slice(follow_up.n_rct, None)}
@@ -128,11 +123,38 @@ def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dic
     for source in sources:
         at_risk = follow_up.at_risk[stacked[source]]
         exits[source] = Exits(
-            positions=np.flatnonzero(timed.kept[source])[at_risk],
+            positions=np.flatnonzero(rows_with_time.kept[source])[at_risk],
             time=follow_up.time[stacked[source]][at_risk],
             had_event=follow_up.status[stacked[source]][at_risk] != CENSORED,
         )
     return exits
+
+
+def _find_measurement_times(
+    exits: Mapping[str, Exits], missing: Mapping[tuple[str, str], Array]
+) -> dict[tuple[str, str], TimeRange]:
+    """Estimate when each surrogate was measured, in each source where the data show such a time."""
+    ranges = {}
+    for (source, name), flags in missing.items():
+        if source not in exits:
+            continue
+        frame_exits = exits[source]
+        time_range = find_measurement_time(
+            frame_exits.time, frame_exits.had_event, flags[frame_exits.positions]
+        )
+        if time_range is not None:
+            ranges[source, name] = time_range
+    return ranges
+
+
+def _flag_explained_rows(
+    rows: SelectedRows, exits: Mapping[str, Exits], landmark: float
+) -> dict[str, Array]:
+    """Flag each frame's kept rows, except those that are known to be at risk at the landmark."""
+    explained = {source: rows.kept[source].copy() for source in SOURCES}
+    for source, frame_exits in exits.items():
+        explained[source][frame_exits.positions] = frame_exits.ended_by(landmark)
+    return explained
 
 
 def _trial_reach(rows: SelectedRows, exits: Mapping[str, Exits]) -> float:
@@ -141,6 +163,7 @@ def _trial_reach(rows: SelectedRows, exits: Mapping[str, Exits]) -> float:
         return math.inf
     trial = exits[TRIAL]
     treatment = np.asarray(rows.studies.arms[TRIAL])[trial.positions]
+    # A row with an event is at risk only until just before its time.
     last_at_risk = np.where(trial.had_event, np.nextafter(trial.time, 0), trial.time)
     reach = math.inf
     for arm in ARMS:
@@ -166,9 +189,10 @@ def _choose_landmark(
     last_missing = 0.0
     for (source, _), flags in missing.items():
         if source in exits:
-            own = exits[source]
-            landmarks = first_landmark_after(own.time, own.had_event)
-            last_missing = landmarks[flags[own.positions]].max(initial=last_missing)
+            frame_exits = exits[source]
+            landmarks = first_landmark_after(frame_exits.time, frame_exits.had_event)
+            lacks_surrogate = flags[frame_exits.positions]
+            last_missing = landmarks[lacks_surrogate].max(initial=last_missing)
     earliest = plausible.earliest
     if last_missing <= latest:
         earliest = max(earliest, last_missing)
@@ -176,11 +200,16 @@ def _choose_landmark(
 
 
 def _roundest_number(low: float, high: float) -> float:
-    """Find the positive number from `low` to `high` that has the fewest digits."""
+    """Find the positive number from `low` to `high` that has the fewest digits.
+
+    Ever finer steps are tried, such as 50, 10, 5, 1 and 0.5, until a multiple of one is in the
+    range. If none is, the result is `low`.
+    """
     if high > 0:
         magnitude = math.floor(math.log10(high))
         for exponent in range(magnitude, magnitude - 9, -1):
             for step in (5 * 10.0**exponent, 10.0**exponent):
+                # The 1e-9 keeps a rounding error from skipping a multiple that equals `low`.
                 multiple = max(math.ceil(low / step - 1e-9), 1)
                 candidate = round(multiple * step, -exponent)
                 if candidate <= high:
@@ -202,7 +231,7 @@ def _describe_pattern(source: str, name: str, exits: Exits, missing: Array, land
     )
 
 
-def _recommend(landmark: float, endpoint: Endpoint) -> list[str]:
+def _recommend_landmark(landmark: float, endpoint: Endpoint) -> list[str]:
     """Say which landmark to pass."""
     if landmark >= endpoint.horizon:
         return [
@@ -219,7 +248,7 @@ def _recommend(landmark: float, endpoint: Endpoint) -> list[str]:
     return sentences
 
 
-def _trial_requirements(
+def _describe_trial_requirements(
     rows: SelectedRows,
     exits: Mapping[str, Exits],
     formula: Formula,
@@ -227,7 +256,7 @@ def _trial_requirements(
     trial_reach: float,
 ) -> list[str]:
     """Say what follow-up the trial frame lacks for that landmark, if any."""
-    every_row_is_timed = rows.at_risk is not None or (
+    every_row_is_timed = rows.trial_at_risk is not None or (
         TRIAL in exits and len(exits[TRIAL].positions) == rows.size(TRIAL)
     )
     if every_row_is_timed and landmark <= trial_reach:
@@ -239,8 +268,8 @@ def _trial_requirements(
     ]
 
 
-def _conflicting_keywords(nuisances: Iterable[Nuisance], options: Options) -> list[str]:
-    """Name the keywords of this analysis that cannot be combined with a landmark."""
+def _describe_conflicting_keywords(nuisances: Iterable[Nuisance], options: Options) -> list[str]:
+    """Ask the user to remove the keywords that cannot be combined with a landmark."""
     keywords = []
     if options.population == OBS:
         keywords.append("population='obs'")

@@ -1,4 +1,8 @@
-"""Find the columns whose missing values probably mean "no", as in a flag that is "Y" or empty."""
+"""Find the columns whose missing values probably mean "no", as in a flag that is "Y" or empty.
+
+Dropping the incomplete rows of such a column keeps only the rows with "Y", and imputing gives "Y"
+to every row. `design/missing_codes.py` recognises a flag, and this file chooses where to look.
+"""
 
 from collections.abc import Iterable
 
@@ -7,19 +11,21 @@ from surrofuse.errors import Doubt
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.sample import allowance
 from surrofuse.reading.missing.imputable import exists
+from surrofuse.reading.nuisance_formulas import list_predictors
 from surrofuse.reading.selected_rows import SelectedRows
 
 CONSEQUENCES = {
     "drop": "Those rows were dropped, so the analysis uses only the rows that have the value.",
     "impute": "Imputation gives that value to every row, because it has seen no other.",
 }
+"""The sentence of the warning that says what each value of `missing` did to a flag."""
 
 
 def find_flags(rows: SelectedRows, names: Iterable[str]) -> list[Flag]:
     """Find the flags among some columns, before their incomplete rows are dropped or imputed.
 
-    A column is passed over where its term handles the missing values, or if they are too few to
-    change the population.
+    A column is skipped in a frame where its term handles the missing values, as x.fillna(0) does.
+    It is also skipped if the missing values are too few to change the population.
     """
     flags = []
     for name in dict.fromkeys(names):
@@ -28,7 +34,8 @@ def find_flags(rows: SelectedRows, names: Iterable[str]) -> list[Flag]:
             for source, column in rows.columns.get(name, {}).items()
             if rows.needs(name, source)
         }
-        if not any(part.isna().sum() > allowance(len(part)) for part in parts.values()):
+        has_many_missing = any(part.isna().sum() > allowance(len(part)) for part in parts.values())
+        if not has_many_missing:
             continue
         flag = find_flag(name, parts, rows.studies.frames)
         if flag is not None:
@@ -38,5 +45,5 @@ def find_flags(rows: SelectedRows, names: Iterable[str]) -> list[Flag]:
 
 def flag_doubts(rows: SelectedRows, formulas: Iterable[Formula], missing: str) -> list[Doubt]:
     """Warn about the flags among the predictors, under missing="drop" or missing="impute"."""
-    predictors = [name for formula in formulas for name in formula.columns]
-    return [flag.warning(CONSEQUENCES[missing]) for flag in find_flags(rows, predictors)]
+    flags = find_flags(rows, list_predictors(formulas))
+    return [flag.warning(CONSEQUENCES[missing]) for flag in flags]

@@ -1,4 +1,12 @@
-"""Decide which missing values `missing="impute"` can fill in."""
+"""Decide which missing values `missing="impute"` can fill in.
+
+It fills in covariates and surrogates. It never fills in the outcome, the treatment, a weight, a
+cluster or a known propensity score.
+
+A *source* is one of the two studies, and an array of flags has one element for each row of its
+frame. An *excused* row is an observational row that is kept without an outcome, because it belongs
+to the target population. A *landmark* is the time at which the surrogates are measured.
+"""
 
 import numpy as np
 import pandas as pd
@@ -12,44 +20,54 @@ from surrofuse.sources import OBS, TRIAL
 
 
 def exists(rows: SelectedRows, name: str, source: str) -> Array:
-    """Flag the analysed rows that can have a column.
+    """Flag the kept rows that are expected to have a value of a column.
 
-    A surrogate needs them to reach any landmark, and the outcome needs them not to be excused.
+    A trial row has no surrogates if its follow-up ended before the landmark, and an excused row has
+    no outcome.
     """
     if source == OBS and name in rows.outcome_names:
         return rows.kept[source] & ~rows.excused
-    if source == TRIAL and rows.at_risk is not None and name in rows.studies.surrogates:
-        return rows.kept[source] & rows.at_risk
+    if source == TRIAL and rows.trial_at_risk is not None and name in rows.studies.surrogates:
+        return rows.kept[source] & rows.trial_at_risk
     return rows.kept[source]
 
 
 def can_be_modelled(column: pd.Series) -> bool:
-    """Whether a column is neither dates nor an identifier."""
+    """Tell whether a column can be in an imputation model, as dates and identifiers cannot."""
     if column.dtype.kind == "f":
         return True
-    return kind(column) != "dates" and not MANY_LEVELS < column.nunique() > column.count() / 2
+    if kind(column) == "dates":
+        return False
+    n_levels = column.nunique()
+    is_identifier = n_levels > MANY_LEVELS and n_levels > column.count() / 2
+    return not is_identifier
 
 
 def arms_of(rows: SelectedRows, source: str, options: Options) -> dict[int | None, Index]:
-    """Each arm's rows, in the order in which the arms first occur; or all, if they are pooled."""
+    """Return the positions in a frame of each arm's kept rows, by arm.
+
+    The arms are in the order in which they first occur. If the analysis pools the arms of this
+    source, all its kept rows are under the key None.
+    """
     kept = np.flatnonzero(rows.kept[source])
     if source == OBS and not options.direct_effect:
         return {None: kept}
-    arm = np.asarray(rows.studies.arms[source])[kept]
-    if np.isnan(arm).any():  # the reader refuses that, once the other gaps are filled
+    treatment = np.asarray(rows.studies.arms[source])[kept]
+    if np.isnan(treatment).any():
+        # A missing treatment raises an error later, once the other values have been imputed.
         return {None: kept}
-    return {int(each): kept[arm == each] for each in pd.unique(arm)}
+    return {int(arm): kept[treatment == arm] for arm in pd.unique(treatment)}
 
 
 def imputing_would_work(rows: SelectedRows, options: Options) -> bool:
     """Tell whether missing="impute" would accept every missing value in both frames."""
     # A trial row that has been dropped by now lacks its follow-up to the landmark.
-    if any(source == TRIAL for source, _ in rows.dropped):
+    if any(dropped.source == TRIAL for dropped in rows.dropped):
         return False
     if in_any_gap(_unimputable_gaps(rows, TRIAL, options)).any():
         return False
     # An observational row without an outcome is dropped if it cannot be completed.
-    blocking = in_any_gap(_unimputable_gaps(rows, OBS, options)) & ~rows.missing_outcomes()
+    blocking = in_any_gap(_unimputable_gaps(rows, OBS, options)) & ~rows.flag_missing_outcomes()
     return not blocking.any()
 
 
@@ -72,7 +90,8 @@ def _unimputable_gaps(rows: SelectedRows, source: str, options: Options) -> dict
         for column in columns:
             missing = missing & exists(rows, column, source)
         if not rows.needs(name, source):
-            # This is a term that deals with blanks. It is to blame unless another column is blank.
+            # This is a term that handles missing values itself, such as x.fillna(z). Imputation
+            # can repair it only in the rows where one of its needed columns is missing.
             for column in columns:
                 if rows.needs(column, source):
                     missing = missing & ~unusable(rows.columns[column][source])
@@ -91,6 +110,6 @@ def _can_be_imputed(rows: SelectedRows, name: str, source: str, options: Options
     needed = exists(rows, name, source)
     observed = needed & ~unusable(column)
     if source == OBS:
-        observed &= ~rows.missing_outcomes()
+        observed &= ~rows.flag_missing_outcomes()
     arms = arms_of(rows, source, options).values()
-    return can_be_modelled(column[needed]) and all(observed[arm].any() for arm in arms)
+    return can_be_modelled(column[needed]) and all(observed[positions].any() for positions in arms)

@@ -2,7 +2,11 @@
 
 If a surrogate is measured at time L, it is missing for everyone whose follow-up ends before L. So
 the rate of missing values, as a function of the follow-up time, falls in one step at L. This module
-finds the most likely place for such a step, and tests it.
+finds the most likely place for such a step, and tests it. The rows before the step are called
+*early*, and the others *later*.
+
+The time L is called the *landmark*. A row is *at risk* at a landmark if its follow-up is longer, or
+if it is censored exactly then.
 """
 
 from dataclasses import dataclass
@@ -54,6 +58,7 @@ def find_measurement_time(time: Array, had_event: Array, missing: Array) -> Time
     if _step_pvalue(had_event, missing, n_early) > SIGNIFICANCE:
         return None
 
+    # Element k of the log-likelihood is for a step between the sorted rows k and k + 1.
     plausible = np.flatnonzero(log_likelihood >= log_likelihood.max() - LIKELIHOOD_MARGIN)
     last_early = plausible[0]
     first_later = plausible[-1] + 1
@@ -62,7 +67,8 @@ def find_measurement_time(time: Array, had_event: Array, missing: Array) -> Time
 
 
 def first_landmark_after(time: Array, had_event: Array) -> Array:
-    """Give the earliest landmark at which each row is no longer at risk."""
+    """Return the earliest landmark at which each row is no longer at risk."""
+    # A censored row is at risk at its own time, and at any time that differs only by rounding.
     return np.where(had_event, time, time * (1 + 4 * ROUNDING))
 
 
@@ -81,18 +87,18 @@ def _step_log_likelihoods(time: Array, had_event: Array, missing: Array) -> Arra
 
     splits_no_tie = (np.diff(time) > 0) | (had_event[:-1] != had_event[1:])
     nearly_all_missing = early_rate >= MIN_EARLY_MISSING
-    steep = 1 - later_rate > MIN_OBSERVED_RATIO * (1 - early_rate)
+    is_steep = 1 - later_rate > MIN_OBSERVED_RATIO * (1 - early_rate)
     log_likelihood = -n_early * _entropy(early_rate) - n_later * _entropy(later_rate)
-    return np.where(splits_no_tie & nearly_all_missing & steep, log_likelihood, -np.inf)
+    return np.where(splits_no_tie & nearly_all_missing & is_steep, log_likelihood, -np.inf)
 
 
 def _entropy(rate: Array) -> Array:
-    """Give the entropy of a Bernoulli variable, which is minus its mean log-likelihood."""
+    """Return the entropy of a Bernoulli variable, which is minus its mean log-likelihood."""
     return special.entr(rate) + special.entr(1 - rate)
 
 
 def _step_pvalue(had_event: Array, missing: Array, n_early: int) -> float:
-    """Test the step among all rows and among the rows with an event, and give the larger p-value.
+    """Test the step among all rows and among the rows with an event, and return the larger p-value.
 
     The second test is needed because missingness may depend on the status, and because it is the
     early events whose loss biases the estimate.
@@ -107,6 +113,7 @@ def _step_pvalue(had_event: Array, missing: Array, n_early: int) -> float:
         among_events = _two_sample_pvalue(early_events, later_events)
     else:
         # A trial whose follow-up stops at the measurement has no later events to compare with.
+        # The early events are tested against a smoothed rate instead, which is at least one half.
         rate = max(0.5, (later_events.sum() + 1) / (len(later_events) + 2))
         among_events = stats.binom.sf(early_events.sum() - 1, len(early_events), rate)
     return float(max(among_all, among_events))

@@ -1,8 +1,12 @@
-"""Raise the error of `missing="raise"`, with only the advice that would work."""
+"""Raise the error of `missing="raise"`, with only the advice that would work.
+
+A frame's *gaps* map the name of each column or term to the flags of the rows in which it is
+missing. Two findings change the advice. A *flag column* is one that is "Y" or empty, whose missing
+values probably mean "no". `EarlyDeaths` says that a surrogate is missing because follow-up ended
+before it was measured. The fix is then `landmark=`, the time at which it is measured.
+"""
 
 from collections.abc import Mapping
-
-import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError, count
@@ -10,19 +14,18 @@ from surrofuse.problem.problem import Options
 from surrofuse.reading.missing.early_deaths import EarlyDeaths
 from surrofuse.reading.missing.flags import find_flags
 from surrofuse.reading.missing.imputable import imputing_would_work
-from surrofuse.reading.selected_rows import SelectedRows, describe_gaps, in_any_gap
+from surrofuse.reading.selected_rows import SelectedRows, SourceGaps, describe_gaps, in_any_gap
 from surrofuse.sources import OBS, SOURCES
 
 
 def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeaths | None) -> None:
     """Raise an error if the analysis needs a value that is missing in either frame."""
-    # Rows without a time or a status were set aside before the other columns were read.
-    found = [*rows.dropped, *((source, rows.required_gaps(source)) for source in SOURCES)]
-    found = [(source, gaps) for source, gaps in found if in_any_gap(gaps).any()]
-    if not found:
+    all_gaps = _collect_gaps(rows)
+    if not all_gaps:
         return
 
-    source, gaps = found[0]
+    # The message describes only the first set of gaps.
+    source, gaps = all_gaps[0]
     rows.check_some_row_is_complete(source, gaps)
     sentences = [describe_gaps(source, gaps)]
     incomplete = rows.studies.frames[source][in_any_gap(gaps)]
@@ -30,38 +33,49 @@ def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeat
     if n_empty:
         sentences.append(f"It has {count(n_empty, 'empty row')}; dropna(how='all') removes them.")
 
-    roles = {rows.studies.cluster, rows.studies.weights, options.known_propensity}
-    incomplete_columns = [name for name in gaps if gaps[name].any() and name not in roles]
-    flags = find_flags(rows, incomplete_columns)
-    if flags and early_deaths is None:
-        sentences.append(flags[0].advice)
+    design_columns = {rows.studies.cluster, rows.studies.weights, options.known_propensity}
+    incomplete_columns = [name for name in gaps if gaps[name].any() and name not in design_columns]
+    flag_columns = find_flags(rows, incomplete_columns)
+    if flag_columns and early_deaths is None:
+        sentences.append(flag_columns[0].advice)
         sentences.append("Otherwise fill in the missing values, or remove those rows.")
         raise FusionError(" ".join(sentences))
 
     can_impute = imputing_would_work(rows, options)
     if early_deaths is None:
-        sentences += _options_for_gaps(rows, gaps, options, can_impute)
+        sentences += _advise_on_gaps(rows, gaps, options, can_impute)
     else:
         sentences.append(early_deaths.message)
-        if any(_remain_with_landmark(rows, *each, early_deaths) for each in found):
+        if any(_remain_with_landmark(rows, source_gaps, early_deaths) for source_gaps in all_gaps):
             keywords = "missing='impute' or missing='drop'" if can_impute else "missing='drop'"
             sentences.append(f"Some other values are missing too. For those, also pass {keywords}.")
     raise FusionError(" ".join(sentences))
 
 
-def _options_for_gaps(
+def _collect_gaps(rows: SelectedRows) -> list[SourceGaps]:
+    """List the gaps that make any row incomplete, in the order in which they were met."""
+    # Rows without a time or a status were dropped before the other columns were read.
+    candidates = list(rows.dropped)
+    for source in SOURCES:
+        candidates.append(SourceGaps(source, rows.required_gaps(source)))
+    return [candidate for candidate in candidates if in_any_gap(candidate.gaps).any()]
+
+
+def _advise_on_gaps(
     rows: SelectedRows, gaps: Mapping[str, Array], options: Options, can_impute: bool
 ) -> list[str]:
-    """Say what each value of `missing` that works would do with these gaps."""
+    """Write the sentences that offer missing="drop", and missing="impute" if it would help."""
     names = {name for name, flags in gaps.items() if flags.any()}
     in_outcome = names & rows.outcome_names
     stays_in_population = bool(in_outcome) and options.population == OBS
     models = "the outcome model" if stays_in_population else "every model"
-    drop = f"missing='drop' to leave {count(in_any_gap(gaps).sum(), 'row')} out of {models}"
+    drop_advice = f"missing='drop' to leave {count(in_any_gap(gaps).sum(), 'row')} out of {models}"
     if not can_impute or in_outcome == names:
-        sentences = [f"Fill them in, or pass {drop}."]
+        sentences = [f"Fill them in, or pass {drop_advice}."]
     else:
-        sentences = [f"Pass missing='impute' to fill them in by multiple imputation, or {drop}."]
+        sentences = [
+            f"Pass missing='impute' to fill them in by multiple imputation, or {drop_advice}."
+        ]
         if in_outcome:
             sentences.append("The outcome itself is never imputed.")
     if stays_in_population:
@@ -70,14 +84,15 @@ def _options_for_gaps(
 
 
 def _remain_with_landmark(
-    rows: SelectedRows, source: str, gaps: Mapping[str, Array], early_deaths: EarlyDeaths
+    rows: SelectedRows, source_gaps: SourceGaps, early_deaths: EarlyDeaths
 ) -> bool:
     """Tell whether any of a frame's gaps would still stop the analysis with the landmark."""
+    source, gaps = source_gaps
     explained = early_deaths.explained[source]
     for name, flags in gaps.items():
         # A landmark leaves out the early observational rows, whatever they lack.
         if source == OBS or name in rows.studies.surrogates:
             flags = flags & ~explained
-        if np.any(flags):
+        if flags.any():
             return True
     return False

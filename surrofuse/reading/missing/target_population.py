@@ -1,8 +1,8 @@
 """Say what missing values do to the target population of `population="obs"`.
 
-A row that lacks only the outcome stays in that population. Under `missing="drop"`, a row that lacks
-anything else leaves it, and the estimate is then for a different population if such rows are
-unlike the others.
+With that option, the effect is averaged over the people in the observational study. A row that
+lacks only the outcome stays in that population. Under `missing="drop"`, a row that lacks anything
+else is removed. If such rows are unlike the others, the estimate is for a different population.
 """
 
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ from surrofuse.sources import OBS
 
 MATERIAL_SHIFT = 0.05
 """The change in a covariate's mean, in standard deviations, that counts as another population."""
-CLEAR_Z = 4.0
+SIGNIFICANT_Z = 4.0
 """Dropped and kept rows differ beyond chance at this z statistic. Many columns may be tested."""
 
 
@@ -32,8 +32,13 @@ def kept_without_outcome_note(n_rows: int) -> str:
     )
 
 
-def shifted_population(rows: SelectedRows, columns: Iterable[str], can_impute: bool) -> list[Doubt]:
-    """Warn if dropping incomplete observational rows has clearly moved a covariate's mean."""
+def population_shift_doubts(
+    rows: SelectedRows, columns: Iterable[str], can_impute: bool
+) -> list[Doubt]:
+    """Warn if dropping incomplete observational rows has clearly moved a covariate's mean.
+
+    `columns` are the predictors of all the formulas. `can_impute` chooses the advice.
+    """
     studies = rows.studies
     kept = rows.kept[OBS]
     dropped = (studies.row_weights(OBS) != 0) & ~kept
@@ -43,11 +48,11 @@ def shifted_population(rows: SelectedRows, columns: Iterable[str], can_impute: b
     for name in columns:
         is_covariate = name != studies.treatment and name not in studies.surrogates
         if is_covariate and OBS in rows.columns[name]:
-            shifts[name] = _clear_shift(rows.columns[name][OBS], kept, dropped)
+            shifts[name] = _significant_shift(rows.columns[name][OBS], kept, dropped)
     if max(shifts.values(), default=0) < MATERIAL_SHIFT:
         return []
 
-    name = max(shifts, key=shifts.__getitem__)
+    name = max(shifts, key=lambda covariate: shifts[covariate])
     remedy = "pass missing='impute'" if can_impute else "fill in their missing values"
     text = (
         f"Dropping {count(dropped.sum(), 'incomplete observational row')} changes the target "
@@ -57,7 +62,7 @@ def shifted_population(rows: SelectedRows, columns: Iterable[str], can_impute: b
     return [Doubt(InputWarning, "population shifted", None, text)]
 
 
-def _clear_shift(column: pd.Series, kept: Array, dropped: Array) -> float:
+def _significant_shift(column: pd.Series, kept: Array, dropped: Array) -> float:
     """Measure how far dropping moves a column's mean, in standard deviations.
 
     The result is 0 if chance explains the move. For labels, it is the largest move in the indicator
@@ -81,4 +86,4 @@ def _clear_shift(column: pd.Series, kept: Array, dropped: Array) -> float:
     shift = np.max(np.abs(kept_means - means)[varies] / spreads[varies], initial=0)
     # This is the shift's standard error if the rows are dropped completely at random.
     standard_error = np.sqrt(1 / (~is_dropped).sum() - 1 / len(is_dropped))
-    return float(shift) if shift > CLEAR_Z * standard_error else 0.0
+    return float(shift) if shift > SIGNIFICANT_Z * standard_error else 0.0
