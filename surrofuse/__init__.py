@@ -1,7 +1,7 @@
 """Estimate a treatment's long-term effect from a trial's surrogates and an observational study.
 
-The method is that of Hu, Zhou and Wu. The public names are those of `__all__`, here and in
-`surrofuse.simulation`; every other module may change.
+The method is that of Hu, Zhou and Wu. The public names are listed in `__all__`, here and in
+`surrofuse.simulation`. Every other module is internal and may change.
 
 >>> import surrofuse as sf
 >>> rct, obs = sf.simulation.paper_case(1).draw(n_rct=200, n_obs=500, seed=1)

@@ -1,4 +1,8 @@
-"""Checks on the arguments of public functions."""
+"""Check the arguments of public functions.
+
+Each check takes the name of an argument and the value that the user passed. It returns the value as
+a plain Python or numpy object, or raises a `FusionError` that says what to pass instead.
+"""
 
 import functools
 import inspect
@@ -13,41 +17,42 @@ from surrofuse.literals import Study
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_ELSEWHERE = {
+_WEIGHTS_HINT = " Sampling weights are named on the design: FusionDesign(..., weights='w')."
+_CLUSTER_HINT = " Clusters are named on the design: FusionDesign(..., cluster='id')."
+_OFFSET_HINT = " Offsets are not supported."
+_TMLE_HINT = " Only TMLE has that, as an argument of TMLE(...)."
+
+_KEYWORD_HINTS = {
     **dict.fromkeys(
-        ("weights", "weight", "sample_weight", "freq_weights", "var_weights"),
-        " Sampling weights are named on the design: FusionDesign(..., weights='w').",
+        ("weights", "weight", "sample_weight", "freq_weights", "var_weights"), _WEIGHTS_HINT
     ),
-    **dict.fromkeys(
-        ("cluster", "clusters", "groups", "cov_kwds"),
-        " Clusters are named on the design: FusionDesign(..., cluster='id').",
-    ),
-    **dict.fromkeys(("offset", "exposure"), " Offsets are not supported."),
-    **dict.fromkeys(
-        ("target_on", "direct_effect"), " Only TMLE has that, as an argument of TMLE(...)."
-    ),
+    **dict.fromkeys(("cluster", "clusters", "groups", "cov_kwds"), _CLUSTER_HINT),
+    **dict.fromkeys(("offset", "exposure"), _OFFSET_HINT),
+    **dict.fromkeys(("target_on", "direct_effect"), _TMLE_HINT),
     "random_state": " Pass seed= to fit().",
 }
-"""Keywords of other packages, for which the nearest of ours would be the wrong advice."""
+"""Advice for keywords that belong to another package or another function. Suggesting the keyword
+with the most similar spelling would mislead the user in these cases."""
 
 
 class KeywordError(FusionError, TypeError):
-    """An unknown keyword: a refusal like any other, and a `TypeError` as Python's own is."""
+    """A function was given an unknown keyword. It is also a `TypeError`, as in plain Python."""
 
 
 def known_keywords(function: Function) -> Function:
-    """Make a function answer an unknown keyword with the nearest one that it has."""
-    names = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
-    owner = function.__qualname__.removesuffix(".__init__")
+    """Decorate a function, so that an unknown keyword raises an error that suggests a valid one."""
+    parameters = inspect.signature(function).parameters
+    valid_names = [name for name in parameters if name not in ("self", "cls")]
+    function_name = function.__qualname__.removesuffix(".__init__")
 
     @functools.wraps(function)
     def checked(*args: Any, **keywords: Any) -> Any:
         for name in keywords:
-            if name not in names:
-                hint = _ELSEWHERE.get(name) or did_you_mean(name, names)
+            if name not in valid_names:
+                hint = _KEYWORD_HINTS.get(name, did_you_mean(name, valid_names))
                 raise KeywordError(
-                    f"{owner}() has no keyword {name!r}.{hint} "
-                    f"Use one of {listing(names, most=len(names))}."
+                    f"{function_name}() has no keyword {name!r}.{hint} "
+                    f"Use one of {listing(valid_names, most=len(valid_names))}."
                 )
         return function(*args, **keywords)
 
@@ -55,7 +60,7 @@ def known_keywords(function: Function) -> Function:
 
 
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
-    """Return the value if it is one of the choices."""
+    """Check that the value is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise FusionError(
             f"{name}={value!r} is not known.{did_you_mean(value, choices)} "
@@ -65,26 +70,26 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def is_trial(name: str, value: Any) -> bool:
-    """Whether an option names the trial, by either spelling, and not the observational study."""
+    """Check that the value names a study. Return True for "rct" or "trial", and False for "obs"."""
     return one_of(name, value, get_args(Study)) != "obs"
 
 
 def flag(name: str, value: Any) -> bool:
-    """Return the value if it is True or False; the text 'False' would count as true."""
+    """Check that the value is True or False, since a string such as 'False' would count as true."""
     if not isinstance(value, bool | np.bool_):
         raise FusionError(f"{name}={value!r} is not a truth value. Pass True or False.")
     return bool(value)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """Return the value if it is an integer of at least `least`."""
+    """Check that the value is an integer that is no smaller than the given minimum."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise FusionError(f"{name}={value!r} cannot be used. Pass an integer of at least {least}.")
     return int(value)
 
 
 def between(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
-    """Return the value if it is a number strictly between the bounds."""
+    """Check that the value is a number strictly between `low` and `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise FusionError(
             f"{name}={plain_repr(value)} cannot be used. "
@@ -93,16 +98,24 @@ def between(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -
     return float(value)
 
 
-def plain_repr(value: Any) -> str:
-    """Show a scalar as it was typed, and anything larger by its type."""
-    return listing([value]) if np.isscalar(value) or value is None else f"<{type(value).__name__}>"
+def finite_numbers(name: str, value: Any) -> np.ndarray:
+    """Check that the value is one or more finite numbers, and return them as an array of floats."""
+    values = np.asarray(value)
+    is_numeric = values.dtype.kind in "iuf"
+    if not is_numeric or values.size == 0 or not np.isfinite(values).all():
+        raise FusionError(
+            f"{name}={plain_repr(value)} cannot be used. Pass a finite number, or a list of them."
+        )
+    return values.astype(float)
 
 
 def job_count(n_jobs: Any) -> int | None:
-    """Return `n_jobs` if joblib can take it."""
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+    """Check that `n_jobs` is a value that joblib accepts: None, or any integer except 0."""
+    if n_jobs is None:
+        return None
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise FusionError(f"n_jobs={n_jobs!r} cannot be used. Pass a count, or -1 for every core.")
-    return None if n_jobs is None else int(n_jobs)
+    return int(n_jobs)
 
 
 def fixed_seed(seed: Any) -> int:
@@ -114,11 +127,8 @@ def fixed_seed(seed: Any) -> int:
     return whole_number("seed", seed, least=0)
 
 
-def finite_numbers(name: str, value: Any) -> np.ndarray:
-    """Return a number, or a grid of them, as an array."""
-    values = np.asarray(value)
-    if values.dtype.kind not in "iuf" or not values.size or not np.isfinite(values).all():
-        raise FusionError(
-            f"{name}={plain_repr(value)} cannot be used. Pass a finite number, or a list of them."
-        )
-    return values.astype(float)
+def plain_repr(value: Any) -> str:
+    """Describe a value for a message: a scalar as the user typed it, anything else by its type."""
+    if np.isscalar(value) or value is None:
+        return listing([value])
+    return f"<{type(value).__name__}>"

@@ -1,4 +1,10 @@
-"""The arrays that pass between the layers, and products that broadcast over replicates."""
+"""The package's conventions for arrays, and matrix operations that follow them.
+
+A replicate is one of several versions of an analysis that are computed together, such as bootstrap
+resamples, cross-fitting folds or simulated studies. An array that differs between replicates has a
+leading replicate axis, which is written as "..." in a shape. So a vector with a value for each of
+n rows has the shape (..., n), and a design matrix with p columns has the shape (..., n, p).
+"""
 
 from typing import Any, TypeAlias
 
@@ -6,77 +12,88 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
-"""Numbers or flags. Rows lie on the last axis; any axis before it counts replicates."""
+"""An array of numbers or of Boolean flags."""
 
 Index: TypeAlias = NDArray[Any]
-"""Positions of rows in the stacked sample, in which the trial's rows come first."""
+"""An array of integer positions. The trial's rows are numbered before the observational rows."""
 
 ARMS = (1, 0)
-"""Treated, then control: the order of every axis that runs over the arms."""
+"""The treated arm and the control arm. Every axis that runs over the arms has this order."""
 
-CHUNK = 4096
+CHUNK_ROWS = 4096
+"""A large matrix is processed this many rows at a time. The rows then stay in the processor's
+cache, so that the time grows only linearly with the number of rows."""
 
 
 def replicate(values: Any, k: Any) -> Any:
-    """Some replicates' part of a vector that each of them has, unless all share one."""
+    """Select the replicates `k` from vectors of shape (replicates, n).
+
+    A scalar, or a vector of shape (n,), is shared by all replicates and is returned unchanged.
+    """
     return values[k] if np.ndim(values) == 2 else values
 
 
 def flip(matrices: Array) -> Array:
-    """Transpose a matrix, or each of a stack."""
+    """Transpose matrices of shape (..., n, p), giving the shape (..., p, n)."""
     return matrices.swapaxes(-1, -2)
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    """Multiply vectors by one shared matrix, or each by its own."""
+    """Multiply matrices of shape (..., n, p) by vectors of shape (..., p), giving (..., n)."""
     if matrices.ndim == 2:
+        # All replicates share the matrix, so one matrix product handles all the vectors.
         return vectors @ matrices.T
     return (matrices @ vectors[..., None])[..., 0]
 
 
 def weighted_gram(x: Array, weights: Array) -> Array:
-    """XᵀWX, for one matrix or each of a stack."""
-    if x.shape[-2] <= CHUNK:
+    """Return XᵀWX, of shape (..., p, p), for X of shape (..., n, p) and weights of (..., n)."""
+    n_rows = x.shape[-2]
+    if n_rows <= CHUNK_ROWS:
         return (flip(x) * weights[..., None, :]) @ x
-    parts = [
+    partial_sums = [
         (flip(x[..., rows, :]) * weights[..., None, rows]) @ x[..., rows, :]
-        for rows in chunks(x.shape[-2])
+        for rows in chunks(n_rows)
     ]
-    return np.sum(parts, axis=0)
+    return np.sum(partial_sums, axis=0)
 
 
 def chunks(n: int) -> list[slice]:
-    """Split rows into runs that stay in the processor's cache, so that time grows linearly."""
-    return [slice(start, start + CHUNK) for start in range(0, max(n, 1), CHUNK)]
+    """Split n rows into slices of `CHUNK_ROWS` rows. There is always at least one slice."""
+    return [slice(start, start + CHUNK_ROWS) for start in range(0, max(n, 1), CHUNK_ROWS)]
 
 
 def take_rows(matrices: Array, rows: Index) -> Array:
-    """A copy of some rows, in which each column is contiguous."""
-    return (
-        flip(flip(matrices).take(rows, axis=-1))
-        if matrices.ndim == 2
-        else matrices.take(rows, axis=-2)
-    )
+    """Copy some rows of matrices of shape (..., n, p).
+
+    The copy of a single matrix has each of its columns contiguous in memory.
+    """
+    if matrices.ndim == 2:
+        return flip(flip(matrices).take(rows, axis=-1))
+    return matrices.take(rows, axis=-2)
 
 
 def row_dots(first: Array, second: Array) -> Array:
-    """The dot product of each pair of rows."""
+    """Return the dot products along the last axis of two arrays of shape (..., p)."""
     return np.einsum("...j,...j->...", first, second)
 
 
 def span(rows: Index) -> Index | slice:
-    """Increasing positions as a slice if they are consecutive, which indexes much faster."""
-    consecutive = len(rows) > 0 and rows[-1] - rows[0] == len(rows) - 1
-    return slice(rows[0], rows[-1] + 1) if consecutive else rows
+    """Turn increasing positions into a slice if they are consecutive, since that is much faster."""
+    if len(rows) > 0 and rows[-1] - rows[0] == len(rows) - 1:
+        return slice(rows[0], rows[-1] + 1)
+    return rows
 
 
 def inverse_root(information: Array) -> Array:
-    """R with R Rᵀ = H⁻¹. Under separation H is singular to rounding, hence the floor."""
-    values, vectors = np.linalg.eigh(np.where(np.isfinite(information), information, 0))
-    floor = 1e-15 * values[..., -1:] + 1e-300
-    return vectors / np.sqrt(np.maximum(np.abs(values), floor))[..., None, :]
+    """Return R such that R Rᵀ = H⁻¹, for information matrices H of shape (..., p, p)."""
+    eigenvalues, eigenvectors = np.linalg.eigh(np.where(np.isfinite(information), information, 0))
+    # Under separation H is singular up to rounding error, so its eigenvalues are kept away from 0.
+    largest = eigenvalues[..., -1:]
+    floor = 1e-15 * largest + 1e-300
+    return eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), floor))[..., None, :]
 
 
 def diagonal(values: Array) -> Array:
-    """A diagonal matrix, or one for each replicate."""
+    """Return diagonal matrices of shape (..., p, p), from their diagonals of shape (..., p)."""
     return values[..., None] * np.eye(values.shape[-1])

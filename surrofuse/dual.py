@@ -1,8 +1,19 @@
 """Dual numbers: arrays that carry their derivatives through row-by-row arithmetic.
 
-An estimator's equation, and a nuisance's response, weights and offset, are written on plain
-arrays. Run on dual numbers, the same code also gives each row's derivative by each prediction
-that went into it. So no estimator and no nuisance supplies derivatives of its own.
+An estimator's equation, and a nuisance model's response, weights and offset, are written as if for
+plain arrays. When the same code runs on dual numbers, it also gives each row's derivative with
+respect to each prediction that was used. This is forward-mode automatic differentiation. The
+sandwich variance needs these derivatives, so no estimator or model has to supply them by hand.
+
+For example, the derivative of 1/e with respect to e is −1/e²:
+
+>>> import numpy as np
+>>> propensity = Dual(np.array([0.5, 0.25]), {"e": 1.0})
+>>> weight = 1 / propensity
+>>> weight.value
+array([2., 4.])
+>>> weight.slopes["e"]
+array([ -4., -16.])
 """
 
 from collections.abc import Callable, Hashable, Mapping
@@ -16,7 +27,7 @@ from surrofuse.arrays import Array
 Values: TypeAlias = Any
 """One number for each row: an array, a `Dual`, or a scalar that all rows share."""
 
-_PARTIALS: dict[np.ufunc, tuple[Callable[..., Any], ...]] = {
+_PARTIAL_DERIVATIVES: dict[np.ufunc, tuple[Callable[..., Any], ...]] = {
     np.add: (lambda a, b: 1.0, lambda a, b: 1.0),
     np.subtract: (lambda a, b: 1.0, lambda a, b: -1.0),
     np.multiply: (lambda a, b: b, lambda a, b: a),
@@ -29,65 +40,95 @@ _PARTIALS: dict[np.ufunc, tuple[Callable[..., Any], ...]] = {
     np.log: (np.reciprocal,),
     np.sqrt: (lambda a: 0.5 / np.sqrt(a),),
 }
+"""The supported numpy functions, each with its derivative with respect to each of its arguments."""
 
 
 class Dual(NDArrayOperatorsMixin):
-    """An array, and each row's slope in each variable that it depends on."""
+    """An array with its derivatives, which supports arithmetic as a numpy array does.
+
+    Attributes
+    ----------
+    value : array
+        The numbers, with shape (..., rows).
+    slopes : mapping
+        For each variable that the numbers depend on, the derivative of each row's number with
+        respect to the same row's value of that variable. Any hashable object can be a variable.
+    """
 
     def __init__(self, value: Array, slopes: Mapping[Any, Any]) -> None:
-        self.value, self.slopes = value, slopes
+        self.value = value
+        self.slopes = slopes
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *arguments: Any) -> Any:
-        if method != "__call__" or ufunc not in _PARTIALS:
+        """Evaluate and differentiate a function. numpy calls this for `a * b`, `np.exp(a)`, etc."""
+        if method != "__call__" or ufunc not in _PARTIAL_DERIVATIVES:
             return NotImplemented
         values = [value_of(argument) for argument in arguments]
-        pairs = zip(arguments, _PARTIALS[ufunc], strict=True)
-        return _chain(ufunc(*values), [(a, d(*values)) for a, d in pairs if isinstance(a, Dual)])
+        result = ufunc(*values)
+        partials = [
+            (argument, derivative(*values))
+            for argument, derivative in zip(arguments, _PARTIAL_DERIVATIVES[ufunc], strict=True)
+            if isinstance(argument, Dual)
+        ]
+        return _chain_rule(result, partials)
 
 
 def value_of(values: Values) -> Any:
-    """The numbers alone."""
+    """Return the numbers without any derivatives."""
     return values.value if isinstance(values, Dual) else values
 
 
 def slopes_of(values: Values) -> Mapping[Any, Any]:
-    """The slopes by variable; none for a plain array."""
+    """Return the derivatives with respect to each variable. A plain array has none."""
     return values.slopes if isinstance(values, Dual) else {}
 
 
 def apply(function: Callable[[Array], Array], slope: Callable[[Array], Any], x: Values) -> Values:
-    """A function of each row, given with its derivative."""
+    """Apply an elementwise function, whose derivative is `slope`, to an array or a dual number."""
     if not isinstance(x, Dual):
         return function(x)
-    return _chain(function(x.value), [(x, slope(x.value))])
+    return _chain_rule(function(x.value), [(x, slope(x.value))])
 
 
 def where(flags: Array, chosen: Values, otherwise: Values) -> Values:
-    """`numpy.where`, for dual numbers too."""
+    """Choose each row's value as `numpy.where` does, and keep the derivatives of that value."""
     value = np.where(flags, value_of(chosen), value_of(otherwise))
     slopes: dict[Hashable, Any] = {}
-    for side, taken in ((chosen, flags), (otherwise, ~flags)):
-        for variable, slope in slopes_of(side).items():
-            slopes[variable] = slopes.get(variable, 0) + np.where(taken, slope, 0)
+    for branch, is_chosen in ((chosen, flags), (otherwise, ~flags)):
+        for variable, slope in slopes_of(branch).items():
+            slopes[variable] = slopes.get(variable, 0) + np.where(is_chosen, slope, 0)
     return Dual(value, slopes) if slopes else value
 
 
 def padded(values: Values, length: int, size: int, filler: float) -> Values:
-    """Extend the values of the first `length` rows to `size` rows, with a constant."""
+    """Extend values of shape (..., length) to (..., size), by appending the constant `filler`.
+
+    The derivatives are zero in the appended rows.
+    """
 
     def pad(array: Any, constant: float) -> Array:
-        whole = np.full((*np.shape(array)[:-1], size), constant)
-        whole[..., :length] = array
-        return whole
+        """Extend one plain array, or a scalar that the given rows share."""
+        extended = np.full((*np.shape(array)[:-1], size), constant)
+        extended[..., :length] = array
+        return extended
 
     slopes = {variable: pad(slope, 0.0) for variable, slope in slopes_of(values).items()}
-    return Dual(pad(values.value, filler), slopes) if slopes else pad(values, filler)
+    if not slopes:
+        return pad(values, filler)
+    return Dual(pad(values.value, filler), slopes)
 
 
-def _chain(value: Array, arguments: list[tuple[Dual, Any]]) -> Dual:
+def _chain_rule(value: Array, partials: list[tuple[Dual, Any]]) -> Dual:
+    """Attach derivatives to the value of a function f, by df/dv = Σ_a (∂f/∂a)·(da/dv).
+
+    `partials` pairs each argument a that is a dual number with ∂f/∂a.
+    """
     slopes: dict[Hashable, Any] = {}
-    for argument, partial in arguments:
+    for argument, partial in partials:
         for variable, slope in argument.slopes.items():
-            part = partial * slope
-            slopes[variable] = slopes[variable] + part if variable in slopes else part
+            term = partial * slope
+            if variable in slopes:
+                slopes[variable] = slopes[variable] + term
+            else:
+                slopes[variable] = term
     return Dual(value, slopes)

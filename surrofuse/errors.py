@@ -1,4 +1,4 @@
-"""The package's error, its named warnings, and the wording that their messages share."""
+"""The package's error and warning classes, and the functions that help to word their messages."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from typing import Any, SupportsInt
 
 import numpy as np
 
-from surrofuse.sources import OBS, TRIAL
+from surrofuse.sources import FOLLOWED, OBS, TRIAL
 
 
 class FusionError(ValueError):
-    """Input that surrofuse refuses. The message gives the problem and then the fix.
+    """The error for input that cannot be used. Its message gives the problem and then the fix.
 
     Examples
     --------
@@ -30,7 +30,7 @@ class FusionError(ValueError):
 
 
 class FusionWarning(UserWarning):
-    """Base class of every doubt about a fit. Each is repeated in the summary's notes.
+    """The base class of all warnings about a fit. Each is repeated in the summary's notes.
 
     Examples
     --------
@@ -38,7 +38,7 @@ class FusionWarning(UserWarning):
     >>> design = sf.simulation.paper_case(1).design(seed=1)
     >>> import warnings
     >>> with warnings.catch_warnings():
-    ...     warnings.simplefilter("error", sf.FusionWarning)  # stop at the first doubt
+    ...     warnings.simplefilter("error", sf.FusionWarning)  # stop at the first warning
     ...     fit = sf.IPW(design, outcome="y ~ x1 + x2 + s", propensity=0.5).fit()
     """
 
@@ -64,98 +64,142 @@ class OutcomeWarning(FusionWarning):
 
 
 class InferenceWarning(FusionWarning):
-    """The standard errors are in doubt: bad resamples or learners, or few or ignored clusters."""
+    """The standard errors may be unreliable.
+
+    Possible causes are failed bootstrap resamples, machine-learning models that fit poorly, too few
+    clusters, and clustering that the analysis ignores.
+    """
 
 
 class AssumptionWarning(FusionWarning):
-    """The trial's own outcomes contradict what the observational study predicts of them."""
+    """The outcomes observed in the trial contradict the observational study's predictions."""
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """A reason to distrust a result. Two are the same if all but their wording is."""
+    """A warning about a result, kept as data until it is raised or printed.
+
+    Two of these compare equal if they differ only in their wording.
+    """
 
     category: type[FusionWarning]
     kind: str
+    """A short identifier of the problem that was found."""
     about: Hashable
-    """The term, model, frame or arm that it concerns."""
+    """The term, model, data frame or arm that has the problem."""
     text: str = field(compare=False)
+    """The message."""
     private: str = field(default="", compare=False)
-    """The words of `text` that point to single rows, and are kept out of a report."""
+    """The part of the message that names individual rows. A written report leaves it out."""
 
     def __str__(self) -> str:
         return f"{self.category.__name__}: {self.text}"
 
     def anonymous(self) -> Doubt:
-        """The doubt without the labels of any rows, which may identify patients."""
-        return (
-            replace(self, text=self.text.replace(self.private, "a few rows"), private="")
-            if self.private
-            else self
-        )
+        """Return the warning without any row labels, since they may identify patients."""
+        if not self.private:
+            return self
+        return replace(self, text=self.text.replace(self.private, "a few rows"), private="")
 
 
 def warn_of(doubts: Iterable[Doubt], stacklevel: int = 4) -> None:
-    """Raise each as a warning, at the line of the user's that called a public method."""
+    """Raise the warnings, and attribute them to the user's line that called a public method.
+
+    The default `stacklevel` skips this function, the public method, and the decorator that checks
+    the method's keywords.
+    """
     for doubt in doubts:
         warnings.warn(doubt.text, doubt.category, stacklevel)
 
 
-SOURCE_NAMES = {TRIAL: "trial", OBS: "observational"}
-ROW_NAMES = {TRIAL: "trial {}", OBS: "observational {}", "followed": "trial {} with an outcome"}
-"""What to call a source's rows, around a noun."""
-ARM_NAMES = {1: "treated", 0: "control", None: "pooled"}
-
-
-def count(number: SupportsInt, noun: str) -> str:
-    """Say how many: '1 row', '1,200 rows'."""
-    return f"{int(number):,} {noun}{'' if number == 1 else 's'}"
-
-
-def count_of(number: SupportsInt, source: str, noun: str = "row") -> str:
-    """Say how many of a source's: '3 trial rows with an outcome'."""
-    return f"{int(number):,} " + ROW_NAMES[source].format(noun if number == 1 else f"{noun}s")
-
-
-def listing(values: Iterable[Any], most: int = 5) -> str:
-    """Quote the first few values as a user would type them."""
-    shown = [repr(plain(value)) for value in values]
-    more = f" and {len(shown) - most:,} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more
-
-
-def in_words(items: Sequence[str], last: str = "and") -> str:
-    """A list as a sentence has it: 'a, b and c'. Semicolons part items that have commas."""
-    comma = "; " if any(", " in item for item in items) else ", "
-    return f" {last} ".join(filter(None, [comma.join(items[:-1]), *items[-1:]]))
-
-
-def plain(value: Any) -> Any:
-    """Turn a numpy scalar into a Python one, and a whole float into an integer."""
-    value = value.item() if isinstance(value, np.generic) else value
-    whole = isinstance(value, float) and value.is_integer() and abs(value) < 2**53
-    return int(value) if whole else value
-
-
-def did_you_mean(name: Any, candidates: Iterable[Any]) -> str:
-    """Suggest near names, whatever their case or outer spaces; empty if there is none."""
-    folded = {str(other).strip().casefold(): other for other in candidates if other != name}
-    wanted = str(name).strip().casefold()
-    near = [wanted] if wanted in folded else difflib.get_close_matches(wanted, folded, cutoff=0.7)
-    return f" Did you mean {' or '.join(repr(folded[key]) for key in near)}?" if near else ""
-
-
 class MissingExtraError(FusionError, ImportError):
-    """A feature needs a package that is not installed."""
+    """A feature needs an optional package that is not installed."""
 
 
 @contextlib.contextmanager
-def needing(extra: str, package: str, what: str) -> Iterator[None]:
-    """Around an optional import, turn its failure into advice."""
+def optional_import(package: str, extra: str, needed_for: str) -> Iterator[None]:
+    """Turn a failed import in the `with` block into an error that says what to install.
+
+    `extra` is the optional dependency group that has the package. `needed_for` is a plural noun
+    that starts the message, such as "Plots".
+    """
     try:
         yield
     except ImportError:
         raise MissingExtraError(
-            f"{what} need {package}, which is surrofuse's {extra!r} extra. Install it with: pip "
-            f"install {package}"
+            f"{needed_for} need {package}, which is surrofuse's {extra!r} extra. Install it with: "
+            f"pip install {package}"
         ) from None
+
+
+SOURCE_NAMES = {TRIAL: "trial", OBS: "observational"}
+"""The adjective for each study in a message."""
+
+ROW_NAMES = {TRIAL: "trial {}", OBS: "observational {}", FOLLOWED: "trial {} with an outcome"}
+"""The phrase for each group of rows. The braces take a noun, such as "rows" or "clusters"."""
+
+ARM_NAMES = {1: "treated", 0: "control", None: "pooled"}
+"""The adjective for each arm. The key None stands for both arms together."""
+
+
+def count(number: SupportsInt, noun: str) -> str:
+    """Write a count with its noun, such as '1 row' or '1,200 rows'."""
+    return f"{int(number):,} {_inflect(noun, number)}"
+
+
+def count_of(number: SupportsInt, source: str, noun: str = "row") -> str:
+    """Write a count in one of the groups of `ROW_NAMES`, such as '3 trial rows with an outcome'."""
+    return f"{int(number):,} " + ROW_NAMES[source].format(_inflect(noun, number))
+
+
+def _inflect(noun: str, number: SupportsInt) -> str:
+    """Put a regular noun in the plural, unless the number is 1."""
+    return noun if number == 1 else f"{noun}s"
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """List the first few values as a user would type them, such as "'a', 'b' and 3 more"."""
+    quoted = [repr(plain(value)) for value in values]
+    text = ", ".join(quoted[:most])
+    if len(quoted) > most:
+        text += f" and {len(quoted) - most:,} more"
+    return text
+
+
+def in_words(items: Sequence[str], last: str = "and") -> str:
+    """Join items as in a sentence: 'a, b and c'. If an item has a comma, semicolons are used."""
+    separator = "; " if any(", " in item for item in items) else ", "
+    parts = [separator.join(items[:-1]), *items[-1:]]
+    return f" {last} ".join(part for part in parts if part)
+
+
+def plain(value: Any) -> Any:
+    """Turn a numpy scalar into a Python one, and a float such as 2.0 into an integer."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    # From 2**53 on, every float is an integer, but its last digits are rounding error.
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return int(value)
+    return value
+
+
+def did_you_mean(name: Any, candidates: Iterable[Any]) -> str:
+    """Return a sentence that suggests the candidates which resemble a misspelt name.
+
+    The comparison ignores case and surrounding spaces. The sentence starts with a space, so that it
+    can be appended to a message. If no candidate is similar, the result is an empty string.
+    """
+    by_spelling = {
+        str(candidate).strip().casefold(): candidate
+        for candidate in candidates
+        if candidate != name
+    }
+    spelling = str(name).strip().casefold()
+    if spelling in by_spelling:
+        matches = [spelling]
+    else:
+        matches = difflib.get_close_matches(spelling, by_spelling, cutoff=0.7)
+    if not matches:
+        return ""
+    suggestions = " or ".join(repr(by_spelling[match]) for match in matches)
+    return f" Did you mean {suggestions}?"

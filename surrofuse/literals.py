@@ -1,4 +1,4 @@
-"""The values that each option takes, for type checkers and for the checks at run time."""
+"""The allowed values of each option, which type checkers and the checks at run time both use."""
 
 from typing import TYPE_CHECKING, Literal, TypeVar
 
@@ -10,10 +10,12 @@ Measure = Literal["risk", "survival", "rmst", "rmtl"]
 Missing = Literal["raise", "drop", "impute"]
 Score = Literal["selection", "propensity", "participation"]
 Study = Literal["rct", "trial", "obs"]
-"""The first two are spellings of the trial."""
+"""The values "rct" and "trial" both mean the trial, and "obs" the observational study."""
 
-# An estimator's type carries its `missing`, which decides what `fit` returns.
-if TYPE_CHECKING:  # only the checker needs the default, which `typing` has from Python 3.13
+# An estimator's type records its `missing` option in the type variable `OnMissing`. A type checker
+# can then tell whether `fit` returns a single result or one that is pooled over imputations.
+if TYPE_CHECKING:
+    # Only a type checker needs the default, which `typing` does not support before Python 3.13.
     import typing_extensions
 
     OnMissing = typing_extensions.TypeVar(

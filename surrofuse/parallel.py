@@ -1,4 +1,10 @@
-"""Seeded work in pieces, through joblib, with a progress bar."""
+"""Run long computations in pieces, in parallel through joblib, and show a progress bar.
+
+The results do not depend on the number of workers. Each piece has its own random numbers, and its
+linear algebra runs on one thread.
+
+The argument `progress` is False for no bar. With None, a bar appears only if the work is slow.
+"""
 
 import functools
 import sys
@@ -16,11 +22,17 @@ Piece = TypeVar("Piece")
 Value = TypeVar("Value")
 
 QUIET_SECONDS = 2.0
-"""How long a run may take before a bar appears unasked."""
+"""Work that takes longer than this gets a progress bar, even if the user did not ask for one."""
+
+TASKS_PER_WORKER = 4
+"""If joblib cannot return results one at a time, each batch has this many tasks per worker."""
 
 
 def stream(seed: int, *key: int) -> np.random.Generator:
-    """The random stream of one piece of work. It depends on the key, never on the worker."""
+    """Return the random generator for the piece of work that `key` identifies.
+
+    It depends only on the seed and the key, and never on the worker that runs the piece.
+    """
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
 
 
@@ -33,27 +45,38 @@ def run_pieces(
     n_jobs: int | None,
     progress: bool | None,
 ) -> Iterator[Value]:
-    """Yield `work(piece)` for each piece, in order. `sizes` are the bar's steps."""
-    bar = _bar(sum(sizes), label, progress)
-    # Libraries change the warning filters in passing, and threads can leave them changed.
+    """Yield `work(piece)` for each piece, in order, using `n_jobs` workers.
+
+    `sizes` says how far each piece advances the progress bar, and `label` is the bar's title. With
+    `progress=True`, the bar appears at once.
+    """
+    bar = _import_tqdm()(
+        total=sum(sizes),
+        desc=label,
+        disable=not _may_show_bar(progress),
+        delay=0 if progress else QUIET_SECONDS,
+    )
+    # Some libraries change the warning filters temporarily, and in threads the change can persist.
+    # `catch_warnings` restores the user's filters.
     with bar, one_blas_thread(), warnings.catch_warnings():
-        tasks = [delayed(_on_one_thread)(work, piece) for piece in pieces]
+        tasks = [delayed(_run_on_one_thread)(work, piece) for piece in pieces]
         # Closing the generator is what stops joblib's workers after an interrupt.
-        with closing(_as_they_come(tasks, n_jobs)) as values:
-            for value, size in zip(values, sizes, strict=True):
+        with closing(_run_tasks(tasks, n_jobs)) as results:
+            for result, size in zip(results, sizes, strict=True):
                 bar.update(size)
-                yield value
+                yield result
 
 
 def with_progress(items: Collection[Piece], label: str, progress: bool | None) -> Iterator[Piece]:
-    """Yield the items of a loop, with a bar if it turns out to be slow."""
-    bar, start = None, time.monotonic()
+    """Yield the items of an ordinary loop, and show a bar if the loop turns out to be slow."""
+    bar = None
+    start = time.monotonic()
     try:
-        for done, item in enumerate(items):
+        for n_done, item in enumerate(items):
             if bar is not None:
                 bar.update()
             elif _may_show_bar(progress) and time.monotonic() - start > QUIET_SECONDS:
-                bar = _tqdm()(total=len(items), desc=label, initial=done)
+                bar = _import_tqdm()(total=len(items), desc=label, initial=n_done)
             yield item
         if bar is not None:
             bar.update()
@@ -62,49 +85,52 @@ def with_progress(items: Collection[Piece], label: str, progress: bool | None) -
             bar.close()
 
 
-def _bar(total: int, label: str, progress: bool | None) -> Any:
-    delay = 0 if progress else QUIET_SECONDS
-    return _tqdm()(total=total, desc=label, disable=not _may_show_bar(progress), delay=delay)
+def one_blas_thread() -> Any:
+    """Return a context manager that limits the linear algebra library (BLAS) to one thread.
+
+    BLAS splits a sum among its threads. Without this limit, the last digits of a result would
+    depend on the number of cores and on `n_jobs`.
+    """
+    return _thread_controller().limit(limits=1, user_api="blas")
+
+
+def _run_on_one_thread(work: Callable[[Piece], Value], piece: Piece) -> Value:
+    """Run one piece. The worker may be another process, so it limits its own BLAS threads."""
+    with one_blas_thread():
+        return work(piece)
+
+
+def _run_tasks(tasks: list[Any], n_jobs: int | None) -> Generator[Any, None, None]:
+    """Run joblib tasks, and yield their results in order as they become available."""
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:
+        # This backend returns its results only all at once. Small batches keep the bar moving.
+        with Parallel(n_jobs=n_jobs) as parallel:
+            batch_size = TASKS_PER_WORKER * effective_n_jobs(n_jobs)
+            for start in range(0, len(tasks), batch_size):
+                yield from parallel(tasks[start : start + batch_size])
+    else:
+        yield from parallel(tasks)
 
 
 def _may_show_bar(progress: bool | None) -> bool:
-    """Check that a bar is allowed and has somewhere to go. Under pythonw, sys.stderr is None."""
+    """Say whether a bar is allowed and can be printed. Under pythonw, sys.stderr is None."""
     has_stream = sys.stderr is not None and not getattr(sys.stderr, "closed", False)
     return has_stream and progress is not False
 
 
 @functools.cache
-def _tqdm() -> Any:
+def _import_tqdm() -> Any:
+    """Return the class of progress bar that suits the environment: a terminal or Jupyter."""
     with warnings.catch_warnings():
-        # Without ipywidgets, tqdm draws a text bar in Jupyter, which serves as well.
+        # Without ipywidgets, tqdm draws a text bar in Jupyter, which works just as well.
         warnings.filterwarnings("ignore", message="IProgress not found")
         from tqdm.auto import tqdm
     return tqdm
 
 
-def _as_they_come(tasks: list[Any], n_jobs: int | None) -> Generator[Any, None, None]:
-    try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # this backend gives its results only all at once
-        with Parallel(n_jobs=n_jobs) as parallel:
-            step = 4 * effective_n_jobs(n_jobs)
-            for start in range(0, len(tasks), step):
-                yield from parallel(tasks[start : start + step])
-    else:
-        yield from parallel(tasks)
-
-
-def _on_one_thread(work: Callable[[Piece], Value], piece: Piece) -> Value:
-    # BLAS splits sums by its thread count, which would make the last digits depend on n_jobs.
-    with one_blas_thread():
-        return work(piece)
-
-
-def one_blas_thread() -> Any:
-    """A context in which sums come out the same to the last digit, on any number of cores."""
-    return _controller().limit(limits=1, user_api="blas")
-
-
 @functools.cache
-def _controller() -> Any:
+def _thread_controller() -> Any:
+    """Return this process's controller of thread pools, which is created only once."""
     return ThreadpoolController()

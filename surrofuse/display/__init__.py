@@ -1,1 +1,1 @@
-"""Tables, notes and figures, in each format. Nothing here does any statistics."""
+"""Print tables and draw figures, as text, HTML, LaTeX or Word. Nothing is estimated here."""

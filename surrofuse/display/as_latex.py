@@ -1,14 +1,21 @@
-"""A page as LaTeX."""
+"""Render a page (a title, tables and notes) as LaTeX."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
 
-from surrofuse.display.as_text import WIDTH, text_width
-from surrofuse.display.tables import Cell, Page, Symbol, cell_text
+from surrofuse.display.as_text import STANDARD_WIDTH, page_width
+from surrofuse.display.tables import INDENT, WRAPPED, Cell, Page, Symbol, Table, cell_text
 
-_LATEX = {
+
+def _greek_name(letter: str) -> str:
+    """Return the last word of a Greek letter's Unicode name, such as "ALPHA"."""
+    return unicodedata.name(letter).split()[-1]
+
+
+_REPLACEMENTS = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
+    # At the start of a row, a bare [ or * would be read as an option of the preceding \\.
     **{sign: "{" + sign + "}" for sign in "[]*"},
     "\\": r"\textbackslash{}",
     "~": r"$\sim$",
@@ -21,39 +28,56 @@ _LATEX = {
     "≥": r"$\geq$",
     "≤": r"$\leq$",
     "−": "$-$",
-    **{c: f"$\\{unicodedata.name(c).split()[-1].lower()}$" for c in "αβγδεζηθικμνξπρστυφχψω"},
-    **{c: f"$\\{unicodedata.name(c).split()[-1].title()}$" for c in "ΓΔΘΞΠΣΦΨΩ"},
-    "λ": r"$\lambda$",
+    **{letter: f"$\\{_greek_name(letter).lower()}$" for letter in "αβγδεζηθικμνξπρστυφχψω"},
+    **{letter: f"$\\{_greek_name(letter).title()}$" for letter in "ΓΔΘΞΠΣΦΨΩ"},
+    "λ": r"$\lambda$",  # Unicode spells this letter "LAMDA".
 }
+"""The LaTeX for each character that cannot be written as it is."""
+
+_HYPHEN_AS_MINUS = re.compile(r"(?<![\w)])-(?=\d)")
+"""This matches the hyphen of a negative number such as -0.5, but not that of "1-2" or "IL-6"."""
 
 
-def page_latex(page: Page) -> str:
-    """A fragment that needs the booktabs package."""
-    size = r"\footnotesize" if text_width(page) > WIDTH else r"\small"
+def render_latex(page: Page) -> str:
+    """Return the page as a LaTeX fragment, which needs the booktabs package."""
+    font_size = r"\footnotesize" if page_width(page) > STANDARD_WIDTH else r"\small"
     lines = [
-        rf"\begin{{center}}{size}\setlength{{\tabcolsep}}{{3pt}}",
-        rf"\textbf{{{_latex(page.title)}}}\par\smallskip",
+        rf"\begin{{center}}{font_size}\setlength{{\tabcolsep}}{{3pt}}",
+        rf"\textbf{{{_escape(page.title)}}}\par\smallskip",
     ]
-    lines += [rf"\parbox{{\linewidth}}{{{_latex(page.lead)}}}\par\smallskip"] * bool(page.lead)
+    if page.lead:
+        lines.append(rf"\parbox{{\linewidth}}{{{_escape(page.lead)}}}\par\smallskip")
     for table in page.tables:
-        columns = table.align.replace("w", r"p{0.5\linewidth}")
-        spread = r"@{\extracolsep{\fill}}"
-        lines += [rf"\begin{{tabular*}}{{\linewidth}}{{{spread}{columns}@{{}}}}", r"\toprule"]
-        if table.header:
-            lines += [_latex_row(table.header), r"\midrule"]
-        lines += [*map(_latex_row, table.rows), r"\bottomrule", r"\end{tabular*}\par\smallskip"]
+        lines += _render_table(table)
     if page.notes:
-        notes = (_latex(f"[{place}] {note}") for place, note in enumerate(page.notes, 1))
+        notes = [_escape(f"[{number}] {note}") for number, note in enumerate(page.notes, 1)]
         lines.append(r"\parbox{\linewidth}{\footnotesize " + "\\par\n".join(notes) + "}")
-    return "\n".join([*lines, r"\end{center}"])
+    lines.append(r"\end{center}")
+    return "\n".join(lines)
 
 
-def _latex(cell: Cell) -> str:
+def _render_table(table: Table) -> list[str]:
+    """Return the lines of a tabular* environment, which is stretched to the width of the text."""
+    columns = table.align.replace(WRAPPED, r"p{0.5\linewidth}")
+    stretch = r"@{\extracolsep{\fill}}"
+    lines = [rf"\begin{{tabular*}}{{\linewidth}}{{{stretch}{columns}@{{}}}}", r"\toprule"]
+    if table.header:
+        lines += [_render_row(table.header), r"\midrule"]
+    lines += [_render_row(row) for row in table.rows]
+    lines += [r"\bottomrule", r"\end{tabular*}\par\smallskip"]
+    return lines
+
+
+def _render_row(row: Sequence[Cell]) -> str:
+    return " & ".join(_escape(cell) for cell in row) + r" \\"
+
+
+def _escape(cell: Cell) -> str:
+    """Return a cell or other text as LaTeX, keeping any indent and using true minus signs."""
     if isinstance(cell, Symbol):
         return cell.latex
-    text = re.sub(r"(?<![\w)])-(?=\d)", "−", cell_text(cell))
-    return (r"\quad " if text.startswith("  ") else "") + text.translate(str.maketrans(_LATEX))
-
-
-def _latex_row(row: Sequence[Cell]) -> str:
-    return " & ".join(map(_latex, row)) + r" \\"
+    text = _HYPHEN_AS_MINUS.sub("−", cell_text(cell))
+    escaped = text.translate(str.maketrans(_REPLACEMENTS))
+    if text.startswith(INDENT):
+        return r"\quad " + escaped
+    return escaped

@@ -1,9 +1,13 @@
-"""The figures that check a fit."""
+"""Draw the diagnostic figures of a fit: overlap, balance, variance, bootstrap and sensitivity.
+
+Each function draws on the axes `ax`, or in a new figure if `ax` is None, and returns the axes.
+In the labels, X stands for the covariates and S for the surrogates.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,70 +15,120 @@ import pandas as pd
 from surrofuse.arguments import one_of
 from surrofuse.arrays import Array
 from surrofuse.display.numbers import level
-from surrofuse.display.plot_style import BLUE, COLOURS, GREY, LEGEND, ORANGE, axes, label_rows
+from surrofuse.display.plot_style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    LEGEND_ABOVE,
+    ORANGE,
+    label_rows,
+    prepare_axes,
+)
+from surrofuse.errors import SOURCE_NAMES
+from surrofuse.sources import FOLLOWED, TRIAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SCORES = {
+MAX_BALANCE_ROWS = 30
+"""The balance plot shows at most this many rows: those with the largest differences."""
+
+_SCORE_LABELS = {
     "propensity": "Propensity score, P(treated | X) in the trial",
     "selection": "Selection score, P(trial | S, X, arm)",
     "participation": "Participation score, P(trial | X)",
 }
 
 
+class _ScoreGroup(NamedTuple):
+    """The values of one score in one group of rows, which make one histogram."""
+
+    score: str
+    """A key of `_SCORE_LABELS`."""
+    arm: str
+    """The arm's name, as it is printed."""
+    source: str
+    """This is "trial", "observational", or "followed" for the trial rows with an outcome."""
+    values: Array
+
+
 def overlap_plot(
     entries: Sequence[tuple[str, str, str, Array]], score: str, ax: Axes | None
 ) -> Axes:
-    """For each arm, a histogram of the trial's scores above one of the observational scores."""
-    name = _SCORES[one_of("score", score, dict.fromkeys(entry[0] for entry in entries))]
-    if score == "selection" and any(entry[2] == "followed" for entry in entries):
-        name = "Chance that the outcome is known, given S, X and the arm"
-    scores = [entry[1:] for entry in entries if entry[0] == score]
-    arms = list(dict.fromkeys(arm for arm, _, _ in scores))
-    ax = axes(ax, 1.4 + 1.3 * len(arms))
+    """Draw mirrored histograms of a score in each arm, with the trial's on top.
+
+    Each of the `entries` has the fields of a `_ScoreGroup`. Only those of `score` are drawn.
+    """
+    all_groups = [_ScoreGroup(*entry) for entry in entries]
+    one_of("score", score, dict.fromkeys(group.score for group in all_groups))
+    x_label = _SCORE_LABELS[score]
+    if score == "selection" and any(group.source == FOLLOWED for group in all_groups):
+        x_label = "Chance that the outcome is known, given S, X and the arm"
+    groups = [group for group in all_groups if group.score == score]
+    arms = list(dict.fromkeys(group.arm for group in groups))
+
+    ax = prepare_axes(ax, 1.4 + 1.3 * len(arms))
     edges = np.linspace(0, 1, 26)
-    # The square root keeps the rare high-weight rows visible beside the bulk near zero.
-    heights = [np.sqrt(np.histogram(values, edges)[0] / len(values)) for _, _, values in scores]
-    tallest = max(height.max() for height in heights)
-    for (arm, source, _), height in zip(scores, heights, strict=True):
-        trial = source == "trial"
+    shares = [np.histogram(group.values, edges)[0] / len(group.values) for group in groups]
+    # The square root keeps the few rows with large weights visible next to the many near zero.
+    heights = np.sqrt(shares)
+    for group, bar_heights in zip(groups, heights, strict=True):
+        # Each arm has half a unit of space on either side. The y axis points down.
+        if group.source == SOURCE_NAMES[TRIAL]:
+            tallest_bar = -0.46
+            colour = BLUE
+            hatch = None
+        else:
+            tallest_bar = 0.46
+            colour = "white"
+            hatch = "////"
         ax.bar(
             edges[:-1],
-            (-0.46 if trial else 0.46) * height / tallest,
+            tallest_bar * bar_heights / heights.max(),
             width=edges[1],
-            bottom=arms.index(arm),
+            bottom=arms.index(group.arm),
             align="edge",
-            color=BLUE if trial else "white",
+            color=colour,
             edgecolor="black",
-            hatch=None if trial else "////",
+            hatch=hatch,
             linewidth=0.5,
-            label=source.capitalize() if arm == arms[0] else None,
+            label=group.source.capitalize() if group.arm == arms[0] else None,
         )
-    label_rows(ax, arms, even=True)
-    ax.set(xlim=(0, 1), xlabel=name, ylabel="Share of rows (square-root scale)")
-    ax.legend(ncols=2, **LEGEND)
+    label_rows(ax, arms, equal_heights=True)
+    ax.set(xlim=(0, 1), xlabel=x_label, ylabel="Share of rows (square-root scale)")
+    ax.legend(ncols=2, **LEGEND_ABOVE)
     return ax
 
 
 def balance_plot(frame: pd.DataFrame, other: str, ax: Axes | None) -> Axes:
-    """Standardised differences before and after weighting."""
-    frame = frame[frame.abs().max(axis=1).rank(ascending=False, method="first") <= 30]
-    ax, places = axes(ax, 1.4 + 0.26 * len(frame)), np.arange(len(frame))
+    """Draw each variable's standardised difference, before and after weighting.
+
+    `frame` is indexed by arm and variable, and has the columns `before` and `after`. `other` names
+    the rows that the trial is compared with.
+    """
+    rank = frame.abs().max(axis=1).rank(ascending=False, method="first")
+    frame = frame[rank <= MAX_BALANCE_ROWS]
+    rows = np.arange(len(frame))
+
+    ax = prepare_axes(ax, 1.4 + 0.26 * len(frame))
     ax.axvspan(-0.1, 0.1, color="0.9", zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.hlines(places, frame["before"], frame["after"], color=GREY, linewidth=0.8)
-    ax.plot(frame["before"], places, "o", mfc="white", mec="black", label="Unweighted")
-    ax.plot(frame["after"], places, "s", color=BLUE, label="Weighted")
+    ax.hlines(rows, frame["before"], frame["after"], color=GREY, linewidth=0.8)
+    ax.plot(frame["before"], rows, "o", mfc="white", mec="black", label="Unweighted")
+    ax.plot(frame["after"], rows, "s", color=BLUE, label="Weighted")
     label_rows(ax, [f"{variable} ({arm})" for arm, variable in frame.index])
     ax.set_xlabel(f"Standardised difference,\ntrial − {other} (band: ±0.1)")
-    ax.legend(ncols=2, **LEGEND)
+    ax.legend(ncols=2, **LEGEND_ABOVE)
     return ax
 
 
 def variance_plot(components: pd.Series, reduced_by: str, informant: str, ax: Axes | None) -> Axes:
-    """A waterfall from V1, less V2, plus V_obs, to the total."""
-    ax = axes(ax, 2.8)
+    """Draw the decomposition n₁·SE² = V1 − V2 + V_obs as a waterfall chart.
+
+    n₁ is the size of the trial. `components` holds V1, V2, V_obs and the total, in that order.
+    `reduced_by` names what reduces the variance by V2, and `informant` names the source of V_obs.
+    """
+    ax = prepare_axes(ax, 2.8)
     v1, v2, v_obs, total = components
     labels = [
         "$V_1$: weighting the trial",
@@ -82,14 +136,25 @@ def variance_plot(components: pd.Series, reduced_by: str, informant: str, ax: Ax
         r"$V_\mathrm{obs}$: " + informant,
         "Total",
     ]
-    starts, widths = [0, v1, v1 - v2, 0], [v1, -v2, v_obs, total]
-    fills, hatches = [BLUE, "white", ORANGE, GREY], ["", "////", "", ""]
-    ax.barh(range(4), widths, 0.6, starts, color=fills, hatch=hatches, edgecolor="black", lw=0.6)
-    for place, (start, width) in enumerate(zip(starts, widths, strict=True)):
+    starts = [0, v1, v1 - v2, 0]
+    widths = [v1, -v2, v_obs, total]
+    ax.barh(
+        range(4),
+        widths,
+        height=0.6,
+        left=starts,
+        color=[BLUE, "white", ORANGE, GREY],
+        hatch=["", "////", "", ""],
+        edgecolor="black",
+        lw=0.6,
+    )
+    for row, (start, width) in enumerate(zip(starts, widths, strict=True)):
+        # Adding 0.0 turns -0.0 into 0.0.
         text = f"{width + 0.0:.3g}".replace("-", "−")
-        end = max(start, start + width)
-        ax.annotate(text, (end, place), (4, 0), textcoords="offset points", va="center")
+        right_end = max(start, start + width)
+        ax.annotate(text, (right_end, row), xytext=(4, 0), textcoords="offset points", va="center")
     label_rows(ax, labels)
+    # `label_rows` escapes dollar signs, but these labels are meant to be typeset as mathematics.
     ax.set_yticklabels(labels)
     ax.set(xlim=(0, 1.15 * max(v1, total)), xlabel=r"Contribution to $n_1\,\mathrm{SE}^2$")
     return ax
@@ -98,42 +163,63 @@ def variance_plot(components: pd.Series, reduced_by: str, informant: str, ax: Ax
 def bootstrap_plot(
     effects: Array, estimate: float, limits: Mapping[str, Array], alpha: float, ax: Axes | None
 ) -> Axes:
-    """The replicates, the estimate, and each kind of interval."""
-    ax = axes(ax, 3.6)
+    """Draw a histogram of the resamples' effects, with the estimate and its intervals.
+
+    `limits` has the lower and upper limit of each kind of interval, under the interval's name.
+    """
+    ax = prepare_axes(ax, 3.6)
+    # The histogram covers three times the range of the middle 95%, and omits more extreme values.
     low, high = np.quantile(effects, [0.025, 0.975])
     shown = effects[np.abs(effects - (low + high) / 2) <= 1.5 * (high - low)]
     ax.hist(shown, bins=30, color="0.8", edgecolor="white")
     ax.axvline(estimate, color="black", label="Estimate")
-    for (name, ends), style, colour in zip(limits.items(), ("--", ":"), COLOURS, strict=False):
-        ax.axvline(
-            ends[0], color=colour, linestyle=style, linewidth=1.8, label=f"{level(alpha)} {name}"
-        )
-        ax.axvline(ends[1], color=colour, linestyle=style, linewidth=1.8)
-    hidden = len(effects) - len(shown)
-    beyond = f" ({hidden} extreme not shown)" if hidden else ""
-    ax.set(xlabel=f"Effect in the resample{beyond}", ylabel="Resamples")
-    ax.legend(ncols=3, **LEGEND)
+    for name, linestyle, colour in zip(limits, ("--", ":"), COLOURS, strict=False):
+        lower, upper = limits[name]
+        label = f"{level(alpha)} {name}"
+        ax.axvline(lower, color=colour, linestyle=linestyle, linewidth=1.8, label=label)
+        ax.axvline(upper, color=colour, linestyle=linestyle, linewidth=1.8)
+
+    x_label = "Effect in the resample"
+    n_hidden = len(effects) - len(shown)
+    if n_hidden:
+        x_label += f" ({n_hidden} extreme not shown)"
+    ax.set(xlabel=x_label, ylabel="Resamples")
+    ax.legend(ncols=3, **LEGEND_ABOVE)
     return ax
 
 
 def sensitivity_plot(frame: pd.DataFrame, scale: str, alpha: float, ax: Axes | None) -> Axes:
-    """Contours of the estimate over both shifts, shaded where the interval contains zero."""
-    ax = axes(ax, 4.8)
+    """Draw contours of the estimate, and shade the region in which its interval contains zero.
+
+    The sensitivity analysis shifts the predicted outcomes in each arm of the trial. `frame` has the
+    estimate and its interval for each pair of shifts, `treated` and `control`. `scale` names the
+    scale on which the shifts are measured.
+    """
+    ax = prepare_axes(ax, 4.8)
     grid = frame.pivot_table(index="control", columns="treated")
     estimate = grid["estimate"]
-    x, y = estimate.columns.to_numpy(float), estimate.index.to_numpy(float)
-    # Interpolating the ratio, which is smooth, gives a clean edge on a coarse grid.
-    ratio = estimate / ((grid["ci_upper"] - grid["ci_lower"]) / 2)
-    ax.contourf(x, y, ratio, [-1, 1], colors=["0.85"])
-    lines = ax.contour(x, y, estimate, 8, colors=BLUE, linewidths=0.8, linestyles="solid")
-    ax.clabel(lines, [value for value in lines.levels if value], fontsize=8)
+    treated = estimate.columns.to_numpy(float)
+    control = estimate.index.to_numpy(float)
+
+    # The interval contains zero where this ratio is between −1 and 1. The ratio is smooth, so
+    # interpolating it gives the region a clean edge even on a coarse grid.
+    half_width = (grid["ci_upper"] - grid["ci_lower"]) / 2
+    ax.contourf(treated, control, estimate / half_width, [-1, 1], colors=["0.85"])
+
+    contours = ax.contour(
+        treated, control, estimate, 8, colors=BLUE, linewidths=0.8, linestyles="solid"
+    )
+    ax.clabel(contours, [value for value in contours.levels if value != 0], fontsize=8)
     if estimate.min(axis=None) < 0 < estimate.max(axis=None):
-        ax.contour(x, y, estimate, [0], colors="black", linewidths=2)
+        ax.contour(treated, control, estimate, [0], colors="black", linewidths=2)
+
+    # Contours get no entries in a legend, so these empty plots supply them.
     ax.plot([], [], color=BLUE, linewidth=0.8, label="Estimate")
     ax.plot([], [], color="black", linewidth=2, label="Estimate is zero")
     ax.fill([], [], color="0.85", label=f"{level(alpha)} interval contains zero")
+
     ax.plot(0, 0, "D", color="black", mfc="white", label="As assumed")
     ax.set_xlabel(f"Shift in the trial's treated arm ({scale})")
     ax.set_ylabel(f"Shift in the trial's control arm ({scale})")
-    ax.legend(ncols=2, **LEGEND)
+    ax.legend(ncols=2, **LEGEND_ABOVE)
     return ax

@@ -1,8 +1,12 @@
-"""Effects with their intervals: forest plots, and the plot of `borrow`."""
+"""Draw estimated effects with their intervals: for subgroups, `compare` and `borrow`.
+
+Each public function draws on the axes `ax`, or in a new figure if `ax` is None, and returns the
+axes. Its argument `effect` is the label of the effect's axis, and 1 − `alpha` is the confidence
+level. A table of effects has the columns `estimate`, `se`, `ci_lower` and `ci_upper`.
+"""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,119 +18,175 @@ from surrofuse.display.plot_style import (
     BLUE,
     COLOURS,
     GREY,
-    LEGEND,
+    LEGEND_ABOVE,
     MARKERS,
     VERMILION,
-    axes,
+    add_legend,
+    escape_label,
     label_rows,
-    legend_of,
-    literal,
+    prepare_axes,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+CHARACTER_POINTS = 5.6
+COLUMN_GAP_POINTS = 10
+"""The width of a character, and of the gap between columns, in the text beside a forest plot."""
+
 
 class ForestLine(NamedTuple):
-    """A variable's heading with its test, a level, or last of all the whole study."""
+    """One line of a forest plot: a variable's heading, one of its subgroups, or the whole study."""
 
     label: str
     row: pd.Series | None
+    """The line's row of a table of effects, with its trial size `n_rct`. A heading has None."""
     events: str = ""
+    """The number of events and of rows, as text. It is empty if the outcome has no events."""
     pvalue: float = np.nan
+    """For a heading, the P value of the test for interaction."""
+
+
+class _TextColumn(NamedTuple):
+    """A column of text beside a forest plot, with one cell for each line of the plot."""
+
+    heading: str
+    cells: list[str]
 
 
 def subgroup_plot(
     lines: Sequence[ForestLine], effect: str, whose: str, alpha: float, ax: Axes | None
 ) -> Axes:
-    """The intervals, with columns of numbers to their right."""
-    overall, has_events = lines[-1].row, any(line.events for line in lines)
+    """Draw a forest plot of subgroups, with columns of numbers to its right.
+
+    The last of the `lines` is the whole study. `whose` names the study in which events are counted.
+    """
+    overall = lines[-1].row
     assert overall is not None
-    se = typical([line.row["se"] for line in lines if line.row is not None])
-    ax = axes(ax, 1.1 + 0.3 * len(lines), width=8.4)
+    ax = prepare_axes(ax, 1.1 + 0.3 * len(lines), width=8.4)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.axvline(overall["estimate"], color=GREY, linewidth=0.8, linestyle="--")
-    cells = [
-        [
-            "Trial\nn",
-            f"{whose}\nevents/n",
-            f"Effect\n[{level(alpha)} interval]",
-            "P for\ninteraction",
-        ]
-    ]
-    for place, line in enumerate(lines):
-        if (row := line.row) is None:
-            cells.append(["", "", "", p_value(line.pvalue)])
-            continue
-        estimate, low, high = row[["estimate", "ci_lower", "ci_upper"]]
-        shown = " ".join(effect_cells(row, se)[::2]).replace("-", "−")
-        cells.append(
-            [
-                f"{int(row['n_rct']):,}",
-                line.events,
-                shown if np.isfinite(estimate) else "no estimate",
-                "",
-            ]
-        )
-        if row is overall:
-            ax.fill([low, estimate, high, estimate], place + np.array([0, 0.3, 0, -0.3]), "k")
-        elif np.isfinite(estimate):
-            size = 4 + 5 * np.sqrt(row["n_rct"] / overall["n_rct"])
-            ax.errorbar(estimate, place, xerr=high - estimate, fmt="s", color=BLUE, ms=size)
+    for y, line in enumerate(lines):
+        if line.row is not None:
+            _draw_interval(ax, y, line.row, overall)
+
     label_rows(ax, [line.label for line in lines], width=30)
-    for tick, line in zip(ax.get_yticklabels(), lines, strict=True):
-        tick.set_fontweight("bold" if line.row is None or line.row is overall else "normal")
-    offset = 0.0
-    for column in itertools.compress(zip(*cells, strict=True), (True, has_events, True, True)):
-        offset += 10 + 5.6 * max(len(part) for text in column for part in text.split("\n"))
-        for place, text in enumerate(column, -1):
-            style: dict[str, Any] = (
-                {"weight": "bold", "size": 8, "va": "bottom"}
-                if place < 0
-                else {"size": 9, "va": "center"}
-            )
-            ax.annotate(
-                text,
-                (1, max(place, -0.5)),
-                (offset, 0),
-                ("axes fraction", "data"),
-                "offset points",
-                ha="right",
-                annotation_clip=False,
-                **style,
-            )
+    for tick_label, line in zip(ax.get_yticklabels(), lines, strict=True):
+        is_subgroup = line.row is not None and line.row is not overall
+        tick_label.set_fontweight("normal" if is_subgroup else "bold")
+    _write_text_columns(ax, _build_text_columns(lines, whose, alpha))
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
-    ax.set_xlabel(literal(effect, 36))
+    ax.set_xlabel(escape_label(effect, 36))
     return ax
 
 
+def _draw_interval(ax: Axes, y: int, row: pd.Series, overall: pd.Series) -> None:
+    """Draw the overall effect as a diamond, or a subgroup's as a square that shows its size."""
+    estimate, lower, upper = row[["estimate", "ci_lower", "ci_upper"]]
+    if row is overall:
+        ax.fill([lower, estimate, upper, estimate], y + np.array([0, 0.3, 0, -0.3]), "k")
+    elif np.isfinite(estimate):
+        marker_size = 4 + 5 * np.sqrt(row["n_rct"] / overall["n_rct"])
+        ax.errorbar(estimate, y, xerr=upper - estimate, fmt="s", color=BLUE, ms=marker_size)
+
+
+def _build_text_columns(
+    lines: Sequence[ForestLine], events_study: str, alpha: float
+) -> list[_TextColumn]:
+    """Return the columns of trial sizes, events (if there are any), effects and P values."""
+    sizes = _TextColumn("Trial\nn", [])
+    events = _TextColumn(f"{events_study}\nevents/n", [])
+    effects = _TextColumn(f"Effect\n[{level(alpha)} interval]", [])
+    p_values = _TextColumn("P for\ninteraction", [])
+    shared_se = typical([line.row["se"] for line in lines if line.row is not None])
+    for line in lines:
+        if line.row is None:
+            sizes.cells.append("")
+            events.cells.append("")
+            effects.cells.append("")
+            p_values.cells.append(p_value(line.pvalue))
+        else:
+            sizes.cells.append(f"{int(line.row['n_rct']):,}")
+            events.cells.append(line.events)
+            effects.cells.append(_format_effect(line.row, shared_se))
+            p_values.cells.append("")
+    if any(line.events for line in lines):
+        return [sizes, events, effects, p_values]
+    return [sizes, effects, p_values]
+
+
+def _format_effect(row: pd.Series, shared_se: float) -> str:
+    """Format an estimate and its interval with true minus signs, to the digits of `shared_se`."""
+    if not np.isfinite(row["estimate"]):
+        return "no estimate"
+    cells = effect_cells(row, shared_se)
+    return f"{cells.estimate} {cells.interval}".replace("-", "−")
+
+
+def _write_text_columns(ax: Axes, columns: Sequence[_TextColumn]) -> None:
+    """Write the columns from left to right, starting at the right edge of the axes."""
+    offset = 0.0
+    for column in columns:
+        text_lines = "\n".join([column.heading, *column.cells]).split("\n")
+        offset += COLUMN_GAP_POINTS + CHARACTER_POINTS * max(map(len, text_lines))
+        _write_beside_axes(ax, column.heading, offset, -0.5, weight="bold", size=8, va="bottom")
+        for y, text in enumerate(column.cells):
+            _write_beside_axes(ax, text, offset, y, size=9, va="center")
+
+
+def _write_beside_axes(ax: Axes, text: str, offset: float, y: float, **style: Any) -> None:
+    """Write text at height `y`, so that it ends `offset` points to the right of the axes."""
+    ax.annotate(
+        text,
+        xy=(1, y),
+        xycoords=("axes fraction", "data"),
+        xytext=(offset, 0),
+        textcoords="offset points",
+        ha="right",
+        annotation_clip=False,
+        **style,
+    )
+
+
 def comparison_plot(frame: pd.DataFrame, alpha: float, effect: str, ax: Axes | None) -> Axes:
-    """Estimates and intervals, grouped by endpoint."""
-    endpoints, estimators = (list(frame.index.unique(key)) for key in ("endpoint", "estimator"))
-    ax = axes(ax, 1.6 + 0.2 * len(frame) + 0.1 * len(endpoints))
+    """Draw a forest plot with a row for each endpoint, and a marker in it for each estimator.
+
+    `frame` is a table of effects whose index has the levels `endpoint` and `estimator`. If the only
+    estimator's name is empty, there is no legend.
+    """
+    endpoints = list(frame.index.unique("endpoint"))
+    estimators = list(frame.index.unique("estimator"))
+    ax = prepare_axes(ax, 1.6 + 0.2 * len(frame) + 0.1 * len(endpoints))
     ax.axvline(0, color=GREY, linewidth=0.8)
-    entries = []
-    for place, (name, part) in enumerate(frame.groupby("estimator", sort=False)):
-        rows = np.array([endpoints.index(e) for e in part.index.get_level_values("endpoint")])
-        colour = COLOURS[place % len(COLOURS)]
+
+    legend_entries = []
+    for position, (estimator, effects) in enumerate(frame.groupby("estimator", sort=False)):
+        fitted_endpoints = effects.index.get_level_values("endpoint")
+        rows = np.array([endpoints.index(endpoint) for endpoint in fitted_endpoints])
+        # The estimators are spaced evenly over the middle three quarters of a row.
+        offset = 0.75 * ((position + 0.5) / len(estimators) - 0.5)
+        colour = COLOURS[position % len(COLOURS)]
+        # When the shapes run out, they are used again with a white fill.
+        fill = colour if position < len(MARKERS) else "white"
         bars = ax.errorbar(
-            part["estimate"],
-            rows + 0.75 * ((place + 0.5) / len(estimators) - 0.5),
-            xerr=(part["ci_upper"] - part["ci_lower"]) / 2,
-            fmt=MARKERS[place % len(MARKERS)],
+            effects["estimate"],
+            rows + offset,
+            xerr=(effects["ci_upper"] - effects["ci_lower"]) / 2,
+            fmt=MARKERS[position % len(MARKERS)],
             color=colour,
-            mfc=colour if place < len(MARKERS) else "white",
+            mfc=fill,
             linewidth=1.2,
-            label=literal(name),
+            label=escape_label(estimator),
         )
-        entries.append((bars, name))
+        legend_entries.append((bars, estimator))
+
     for row in range(1, len(endpoints), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     label_rows(ax, endpoints)
-    ax.set_xlabel(literal(f"{effect} and {level(alpha)} interval", 45))
+    ax.set_xlabel(escape_label(f"{effect} and {level(alpha)} interval", 45))
     if estimators != [""]:
-        legend_of(ax, entries)
+        add_legend(ax, legend_entries)
     return ax
 
 
@@ -139,31 +199,37 @@ def borrowing_plot(
     effect: str,
     ax: Axes | None,
 ) -> Axes:
-    """The interval against the bound on the bias, between the trusted fit's limits."""
-    ax, bounds = axes(ax, 4.2), table.index.to_numpy()
-    low, high, estimate = (table[name].to_numpy() for name in ("ci_lower", "ci_upper", "estimate"))
-    ax.fill_between(
-        bounds, low, high, color=BLUE, alpha=0.22, lw=0, label=f"{level(alpha)} interval"
-    )
-    ax.plot(bounds, estimate, color=BLUE, label="Estimate")
-    ends = trusted[["ci_lower", "ci_upper"]].to_numpy()
-    ax.hlines(ends, 0, bounds[-1], "black", "dashed", lw=1, label="Trusted fit's interval")
+    """Draw the estimate and interval of `borrow` against the assumed bound on the bias.
+
+    `borrow` combines a trusted fit with another fit, whose bias is assumed to be within a bound.
+    `table` has the combined effect for each bound, and `trusted` has the trusted fit's effect.
+    `breakdown` is the smallest bound at which the interval contains zero. The difference between
+    the two fits contradicts any bound below `least_bias`.
+    """
+    ax = prepare_axes(ax, 4.2)
+    bounds = table.index.to_numpy()
+    largest_bound = bounds[-1]
+    lower = table["ci_lower"].to_numpy()
+    upper = table["ci_upper"].to_numpy()
+    label = f"{level(alpha)} interval"
+    ax.fill_between(bounds, lower, upper, color=BLUE, alpha=0.22, lw=0, label=label)
+    ax.plot(bounds, table["estimate"].to_numpy(), color=BLUE, label="Estimate")
+
+    trusted_limits = trusted[["ci_lower", "ci_upper"]].to_numpy()
+    label = "Trusted fit's interval"
+    ax.hlines(trusted_limits, 0, largest_bound, "black", "dashed", lw=1, label=label)
     ax.axhline(0, color=GREY, linewidth=0.8)
+
     if least_bias > 0:
-        style: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.75", "hatch": "//", "lw": 0}
-        ax.axvspan(0, min(least_bias, bounds[-1]), label="Bounds that the data contradict", **style)
-    if 0 < breakdown <= bounds[-1]:
-        ax.plot(
-            breakdown,
-            0,
-            "D",
-            color=VERMILION,
-            label=f"Contains zero from {rounded(breakdown, typical(table['se']))}",
-        )
-    ax.set(
-        xlim=(0, bounds[-1]),
-        xlabel="Largest bias allowed in the other fit",
-        ylabel=literal(effect, 36),
-    )
-    ax.legend(ncols=2, **LEGEND)
+        end = min(least_bias, largest_bound)
+        label = "Bounds that the data contradict"
+        ax.axvspan(0, end, facecolor="none", edgecolor="0.75", hatch="//", lw=0, label=label)
+    if 0 < breakdown <= largest_bound:
+        label = f"Contains zero from {rounded(breakdown, typical(table['se']))}"
+        ax.plot(breakdown, 0, "D", color=VERMILION, label=label)
+
+    ax.set_xlim(0, largest_bound)
+    ax.set_xlabel("Largest bias allowed in the other fit")
+    ax.set_ylabel(escape_label(effect, 36))
+    ax.legend(ncols=2, **LEGEND_ABOVE)
     return ax

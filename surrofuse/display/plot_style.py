@@ -1,4 +1,8 @@
-"""The look of every figure. Series differ in shape, fill or line, so none depends on colour."""
+"""The colours, axes, labels and legends that all figures share.
+
+The series in a figure differ in shape, fill or line style, so that no figure depends on colour.
+matplotlib is optional, so it is imported only when a figure is drawn.
+"""
 
 from __future__ import annotations
 
@@ -9,32 +13,85 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from surrofuse.errors import FusionError, needing
+from surrofuse.arrays import Array
+from surrofuse.errors import FusionError, optional_import
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BLUE, VERMILION, ORANGE, GREY = "#0072B2", "#D55E00", "#E69F00", "#666666"
-COLOURS = (BLUE, VERMILION, "#000000", "#009E73", "#CC79A7", ORANGE)  # Okabe and Ito's palette
-OWN = "surrofuse"
-"""Marks a figure that was made here, and so may grow to fit its labels."""
-ROW_CHARACTERS, LEGEND_CHARACTERS, LINE_INCHES = 36, 30, 0.16
-"""A longer label of a row is wrapped, and a longer one of a legend gets a line to itself."""
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+ORANGE = "#E69F00"
+GREY = "#666666"
+
+COLOURS = (BLUE, VERMILION, "#000000", "#009E73", "#CC79A7", ORANGE)
+"""The colours of successive series, from Okabe and Ito's palette for colour-blind readers."""
+
+MARKERS = "os^DvP"
+"""The matplotlib markers of successive series."""
+
+LEGEND_ABOVE: dict[str, Any] = {
+    "frameon": False,
+    "loc": "lower center",
+    "bbox_to_anchor": (0.5, 1.0),
+}
+"""The keywords that centre a legend above the axes."""
+
+RESIZABLE_FIGURE_ID = "surrofuse"
+"""The `gid` of a figure that this package created. Only such a figure may grow to fit its text."""
+
+ROW_LABEL_CHARACTERS = 36
+"""A row's label is wrapped if it is longer than this."""
+
+LEGEND_LABEL_CHARACTERS = 30
+"""If a label in a legend is longer than this, the legend has only one column."""
+
+TEXT_LINE_INCHES = 0.16
+"""The height of one line of text."""
 
 
-def axes(ax: Axes | None, height: float, width: float = 6.4) -> Axes:
-    """The axes to draw on, in a new figure if none are given."""
+def prepare_axes(ax: Axes | None, height: float, width: float = 6.4) -> Axes:
+    """Style and return the user's axes, or those of a new figure of this size in inches."""
     if ax is None:
-        with needing("plot", "matplotlib", "Plots"):
+        with optional_import("matplotlib", extra="plot", needed_for="Plots"):
             from matplotlib import pyplot
         figure, ax = pyplot.subplots(figsize=(width, height), layout="constrained")
-        figure.set_gid(OWN)
-    ax.spines[["top", "right"]].set_visible(False)
+        figure.set_gid(RESIZABLE_FIGURE_ID)
+    _hide_top_and_right_spines(ax)
     return ax
 
 
+def prepare_panels(
+    ax: Axes | None, height_ratios: Sequence[float], height: float, share_x: bool
+) -> list[Axes]:
+    """Return panels that lie one above another, from the top down.
+
+    If the user gives axes, their space is divided among the panels, and they become the top panel.
+    Otherwise a new figure is created, with the given height in inches.
+    """
+    top = prepare_axes(ax, height)
+    n_panels = len(height_ratios)
+    if n_panels == 1:
+        return [top]
+    space = top.get_subplotspec()
+    if space is None:
+        raise FusionError(
+            f"This figure takes {n_panels} panels. Pass axes made by subplots(), or none."
+        )
+    # A layout engine makes room for the labels between panels. Without one, the gap must hold them.
+    gap = 0.06 if top.figure.get_layout_engine() else 0.5
+    grid = space.subgridspec(n_panels, 1, height_ratios=height_ratios, hspace=gap)
+    top.set_subplotspec(grid[0])
+    panels = [top]
+    for position in range(1, n_panels):
+        panel = top.figure.add_subplot(grid[position], sharex=top if share_x else None)
+        _hide_top_and_right_spines(panel)
+        panels.append(panel)
+    return panels
+
+
 def current_style() -> str:
-    """All of matplotlib's settings, on which a drawn figure depends; empty without matplotlib."""
+    """Describe all the matplotlib settings that a figure depends on, or "" without matplotlib."""
     try:
         import matplotlib
     except ImportError:
@@ -42,71 +99,78 @@ def current_style() -> str:
     return repr([item for item in dict.items(matplotlib.rcParams) if item[0] != "backend"])
 
 
-def grow(ax: Axes, lines: float) -> None:
-    """Make room for more lines of text, unless the figure is the user's."""
+def grow_figure(ax: Axes, n_lines: float) -> None:
+    """Make the figure taller by some lines of text, unless the user created the figure."""
     figure: Any = ax.figure
-    if lines and figure.get_gid() == OWN:
-        figure.set_figheight(figure.get_figheight() + LINE_INCHES * lines)
+    if n_lines and figure.get_gid() == RESIZABLE_FIGURE_ID:
+        figure.set_figheight(figure.get_figheight() + TEXT_LINE_INCHES * n_lines)
+
+
+def escape_label(label: Any, width: int = 80) -> str:
+    """Turn a name into text that matplotlib shows literally, wrapped at `width` characters.
+
+    Dollar signs are escaped, since matplotlib would typeset the text between two as mathematics.
+    """
+    text = "".join(character if character.isprintable() else " " for character in str(label))
+    if len(text) > width:
+        text = textwrap.fill(text, width)
+    return text.replace("$", r"\$")
 
 
 def label_rows(
-    ax: Axes, labels: Sequence[Any], width: int = ROW_CHARACTERS, even: bool = False
+    ax: Axes, labels: Sequence[Any], width: int = ROW_LABEL_CHARACTERS, equal_heights: bool = False
 ) -> None:
-    """Name the rows of a figure, from the top down. Unless `even`, each is as high as its label."""
-    texts = [literal(label, width) for label in labels]
-    more = np.array([text.count("\n") for text in texts])
-    if more.any() and not even:
-        edges, heights = np.arange(len(texts) + 1) - 0.5, np.r_[0, (1 + 0.7 * more).cumsum()]
-        edges, heights = (np.r_[v[0] - 1e3, v, v[-1] + 1e3] for v in (edges, heights))
-        stretch = partial(np.interp, xp=edges, fp=heights), partial(np.interp, xp=heights, fp=edges)
-        ax.set_yscale("function", functions=stretch)
+    """Label the rows that are drawn at y = 0, 1, 2, ..., and put row 0 at the top.
+
+    A label is wrapped at `width` characters. Its row then gets more height, unless `equal_heights`.
+    """
+    texts = [escape_label(label, width) for label in labels]
+    extra_lines = np.array([text.count("\n") for text in texts])
+    if extra_lines.any() and not equal_heights:
+        _set_row_heights(ax, 1 + 0.7 * extra_lines)
         ax.tick_params(axis="y", labelsize=9)
-        grow(ax, more.sum())
+        grow_figure(ax, extra_lines.sum())
     ax.set_yticks(range(len(labels)), texts)
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def legend_of(ax: Axes, entries: Sequence[tuple[Any, Any]], **style: Any) -> None:
-    """A legend of the user's names, of which matplotlib skips any with a leading underscore."""
-    texts = [literal(label, 2 * LEGEND_CHARACTERS) for _, label in entries]
-    columns = 1 if max(map(len, texts)) > LEGEND_CHARACTERS else 2
-    # A wide legend ends where the axes do, since their row labels leave room only on the left.
-    wide = {"loc": "lower right", "bbox_to_anchor": (1.0, 1.0)} if columns == 1 else {}
-    style = LEGEND | wide | {"ncols": columns} | style
-    legend = ax.legend([handle for handle, _ in entries], ["-"] * len(texts), **style)
-    for shown, text in zip(legend.get_texts(), texts, strict=True):
-        shown.set_text(text)
-    grow(ax, sum(text.count("\n") + 0.5 for text in texts) if columns == 1 else 0)
+def add_legend(ax: Axes, entries: Sequence[tuple[Any, Any]], n_columns: int | None = None) -> None:
+    """Add a legend above the axes, from pairs of an artist and a name that the user chose.
+
+    By default the legend has two columns, or one if any name is long.
+    """
+    texts = [escape_label(name, 2 * LEGEND_LABEL_CHARACTERS) for _, name in entries]
+    has_long_name = max(map(len, texts)) > LEGEND_LABEL_CHARACTERS
+    style = LEGEND_ABOVE | {"ncols": 2}
+    if has_long_name:
+        # A wide legend ends where the axes end, since the row labels leave room only on the left.
+        style |= {"ncols": 1, "loc": "lower right", "bbox_to_anchor": (1.0, 1.0)}
+    if n_columns is not None:
+        style["ncols"] = n_columns
+
+    # matplotlib skips a label that starts with an underscore, so the names are filled in later.
+    artists = [artist for artist, _ in entries]
+    legend = ax.legend(artists, ["-" for _ in entries], **style)
+    for placeholder, text in zip(legend.get_texts(), texts, strict=True):
+        placeholder.set_text(text)
+    if has_long_name:
+        grow_figure(ax, sum(text.count("\n") + 0.5 for text in texts))
 
 
-MARKERS = "os^DvP"
-
-LEGEND: dict[str, Any] = {"frameon": False, "loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
-
-
-def literal(label: Any, width: int = 80) -> str:
-    """A user's name as wrapped text, which matplotlib would typeset between dollar signs."""
-    text = "".join(c if c.isprintable() else " " for c in str(label))
-    return (text if len(text) <= width else textwrap.fill(text, width)).replace("$", r"\$")
+def _hide_top_and_right_spines(ax: Axes) -> None:
+    ax.spines[["top", "right"]].set_visible(False)
 
 
-def stacked_axes(
-    ax: Axes | None, ratios: Sequence[float], height: float, share_x: bool
-) -> list[Axes]:
-    """Panels above one another. Axes that are given become the first, and share their place."""
-    top = axes(ax, height)
-    if len(ratios) == 1:
-        return [top]
-    if (place := top.get_subplotspec()) is None:
-        raise FusionError(
-            f"This figure takes {len(ratios)} panels. Pass axes made by subplots(), or none."
-        )
-    grid = place.subgridspec(
-        len(ratios), 1, height_ratios=ratios, hspace=0.06 if top.figure.get_layout_engine() else 0.5
-    )
-    top.set_subplotspec(grid[0])
-    shared = top if share_x else None
-    return [
-        top,
-        *(axes(top.figure.add_subplot(grid[k], sharex=shared), 0) for k in range(1, len(ratios))),
-    ]
+def _set_row_heights(ax: Axes, heights: Array) -> None:
+    """Give the y axis a piecewise linear scale, on which the rows have these relative heights."""
+    # Row i extends from y = i − 0.5 to y = i + 0.5.
+    data_edges = _add_distant_ends(np.arange(len(heights) + 1) - 0.5)
+    drawn_edges = _add_distant_ends(np.r_[0, heights.cumsum()])
+    forward = partial(np.interp, xp=data_edges, fp=drawn_edges)
+    inverse = partial(np.interp, xp=drawn_edges, fp=data_edges)
+    ax.set_yscale("function", functions=(forward, inverse))
+
+
+def _add_distant_ends(edges: Array) -> Array:
+    """Add a distant point at each end, since `np.interp` is constant beyond its last points."""
+    return np.r_[edges[0] - 1e3, edges, edges[-1] + 1e3]

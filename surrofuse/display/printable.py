@@ -1,15 +1,15 @@
-"""What every printed result has in common."""
+"""The base class of the objects that print themselves, such as a fit's summary."""
 
 from collections.abc import Sequence
 
-from surrofuse.display.as_html import page_html
-from surrofuse.display.as_latex import page_latex
-from surrofuse.display.as_text import page_text
+from surrofuse.display.as_html import render_html
+from surrofuse.display.as_latex import render_latex
+from surrofuse.display.as_text import render_text
 from surrofuse.display.tables import Page, Table
 
 
 class Report:
-    """Tables under a title, then notes. It prints itself in a terminal and in Jupyter."""
+    """Tables with a title and notes, which print as text in a terminal and as HTML in Jupyter."""
 
     def __init__(
         self, title: str, tables: Sequence[Table], notes: Sequence[str] = (), lead: str = ""
@@ -17,31 +17,31 @@ class Report:
         self._page = Page(title, tuple(tables), tuple(notes), lead)
 
     def as_text(self) -> str:
-        """The report as plain text, which is ASCII unless your own names are not.
+        """Return the report as plain text, which is ASCII unless your own names are not.
 
         Returns
         -------
         str
         """
-        return page_text(self._page)
+        return render_text(self._page)
 
     def as_html(self) -> str:
-        """The report as HTML tables.
+        """Return the report as HTML tables.
 
         Returns
         -------
         str
         """
-        return page_html(self._page)
+        return render_html(self._page)
 
     def as_latex(self) -> str:
-        """The report as a LaTeX fragment. It needs the booktabs package.
+        """Return the report as a LaTeX fragment. It needs the booktabs package.
 
         Returns
         -------
         str
         """
-        return page_latex(self._page)
+        return render_latex(self._page)
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -51,5 +51,5 @@ class Report:
 
 
 def page_of(report: Report) -> Page:
-    """What a report shows, for a document to take in."""
+    """Return a printable object's title, tables and notes, so that a document can include them."""
     return report._page

@@ -1,4 +1,4 @@
-"""Write a document to a file, whole or not at all."""
+"""Save a written report as an HTML or Word file, without ever leaving a partly written file."""
 
 import contextlib
 import errno
@@ -11,12 +11,53 @@ from typing import Any
 
 from surrofuse.arguments import plain_repr
 from surrofuse.display.document import Document
-from surrofuse.display.web_page import web_page
-from surrofuse.errors import FusionError, needing
+from surrofuse.display.web_page import render_web_page
+from surrofuse.errors import FusionError, optional_import
 
 
 def destination(path: Any) -> tuple[Path, Callable[[Document], bytes]]:
-    """The file and what renders it, or a refusal before any work is done."""
+    """Check the user's path, and return it with the function that renders its file format.
+
+    This is called before the report is built, so that a bad path or a missing package raises an
+    error before any slow work is done.
+    """
+    target = _check_path(path)
+    if target.suffix.lower() == ".html":
+        return target, render_web_page
+    with optional_import("python-docx", extra="word", needed_for="Word reports"):
+        import docx  # noqa: F401
+
+        from surrofuse.display.word import render_word_file
+    return target, render_word_file
+
+
+def save(target: Path, content: bytes) -> Path:
+    """Write the content to `target`, and return that path.
+
+    The content goes to a temporary file in the same folder, which is then renamed. If anything
+    fails, an existing file therefore stays as it was.
+    """
+    # If the target is a symbolic link, the file that it points to is replaced.
+    resolved = target.resolve()
+    temporary = resolved.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        temporary.write_bytes(content)
+        if resolved.exists():
+            shutil.copymode(resolved, temporary)
+        temporary.replace(resolved)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # The message should name the user's file, and not the temporary one.
+        raise OSError(error.errno, error.strerror, str(target)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+    return target
+
+
+def _check_path(path: Any) -> Path:
+    """Check that the path names a .docx or .html file that may be written, and return it."""
     if not isinstance(path, str | os.PathLike):
         raise FusionError(
             f"path={plain_repr(path)} cannot be used. Pass a name such as 'report.docx'."
@@ -30,31 +71,7 @@ def destination(path: Any) -> tuple[Path, Callable[[Document], bytes]]:
         raise FusionError(
             f"{str(target)!r} is a folder, or is in none. Make its folder, or choose another path."
         )
-    if target.exists() and not os.access(target, os.W_OK):  # a rename would replace it all the same
+    # `save` renames a temporary file, which would replace even a read-only file.
+    if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, "The file is read-only", str(target))
-    if target.suffix.lower() == ".html":
-        return target, web_page
-    with needing("word", "python-docx", "Word reports"):
-        import docx  # noqa: F401
-
-        from surrofuse.display.word import word_file
-    return target, word_file
-
-
-def save(target: Path, content: bytes) -> Path:
-    """Write beside the file and then rename, so that a failure leaves the old one as it was."""
-    real = target.resolve()
-    draft = real.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        draft.write_bytes(content)
-        if real.exists():
-            shutil.copymode(real, draft)
-        draft.replace(real)
-    except OSError as error:
-        if error.errno is None:
-            raise
-        raise OSError(error.errno, error.strerror, str(target)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
     return target

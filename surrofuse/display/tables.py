@@ -1,18 +1,30 @@
-"""Tables and notes as data, which the other files here render."""
+"""Describe tables and their notes as plain data, which is independent of the output format.
+
+A `Page` is what one result prints. `as_text.py`, `as_html.py` and `as_latex.py` render it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from surrofuse.display.numbers import number, p_value
 
+LEFT = "l"
+RIGHT = "r"
+WRAPPED = "w"
+"""The letters of `Table.align`. A wrapped column is aligned left, and may take several lines."""
+
+INDENT = "  "
+"""A cell that starts with two spaces is indented in every format, as a level of a variable is."""
+
 
 @dataclass(frozen=True)
 class Symbol:
-    """A cell with its own spelling in each format. Every other cell is escaped."""
+    """A mathematical symbol, written out for each format. Unlike a string, it is not escaped."""
 
     text: str
     html: str
@@ -24,35 +36,45 @@ Cell = str | Symbol
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of cells. `align` has a letter for each column: l, r, or w for one that may wrap."""
+    """A table whose numbers have already been formatted as text."""
 
     header: Sequence[Cell]
+    """The column headings. A table without headings has an empty sequence."""
     rows: Sequence[Sequence[Cell]]
     align: str
+    """One letter for each column: `LEFT`, `RIGHT` or `WRAPPED`. An example is "lrr"."""
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> Table:
-        """A frame, with its index as the first columns."""
+        """Format a data frame as a table, with the frame's index as the first columns."""
         flat = frame.reset_index()
         header = [str(name or "") for name in (*frame.index.names, *frame.columns)]
-        shown = [p_value if name == "pvalue" else number for name in header]
-        rows = [
-            [show(v) for show, v in zip(shown, row, strict=True)]
-            for row in flat.itertuples(index=False)
-        ]
-        return cls(header, rows, "".join("r" if t.kind in "iuf" else "l" for t in flat.dtypes))
+        rows = []
+        for values in flat.itertuples(index=False):
+            named_values = zip(header, values, strict=True)
+            rows.append([_format_value(column, value) for column, value in named_values])
+        align = "".join(RIGHT if dtype.kind in "iuf" else LEFT for dtype in flat.dtypes)
+        return cls(header, rows, align)
 
 
 @dataclass(frozen=True)
 class Page:
-    """A title, any leading paragraph, tables, and numbered notes."""
+    """Tables under one title, followed by notes."""
 
     title: str
     tables: Sequence[Table]
     notes: Sequence[str] = ()
     lead: str = ""
+    """An optional paragraph that comes before the tables."""
 
 
 def cell_text(cell: Cell) -> str:
-    """A cell on one line, without any markup."""
-    return cell.text if isinstance(cell, Symbol) else " ".join(cell.splitlines())
+    """Return a cell's text on one line, without any markup."""
+    if isinstance(cell, Symbol):
+        return cell.text
+    return " ".join(cell.splitlines())
+
+
+def _format_value(column: str, value: Any) -> str:
+    """Format one value from the named column of a data frame."""
+    return p_value(value) if column == "pvalue" else number(value)

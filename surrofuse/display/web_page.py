@@ -1,11 +1,13 @@
-"""A document as one web page, which loads nothing from elsewhere."""
+"""Render a written report as one HTML file, which contains its own styles and images."""
 
 import base64
 import html
-from collections.abc import Iterator
 
-from surrofuse.display.as_html import table_rows
-from surrofuse.display.document import Document, Item, Picture
+from surrofuse.display.as_html import render_table_contents
+from surrofuse.display.document import Document, Picture
+from surrofuse.display.tables import Page
+
+CSS_PIXELS_PER_INCH = 96
 
 _STYLE = """
 body { font: 16px/1.5 Georgia, serif; color: #1a1a1a; max-width: 54em; margin: 2em auto;
@@ -22,33 +24,46 @@ figure { margin: 1.5em 0; break-inside: avoid } img { max-width: 100% }
 """
 
 
-def web_page(document: Document) -> bytes:
-    """The whole file."""
+def render_web_page(document: Document) -> bytes:
+    """Return the contents of the HTML file, encoded as UTF-8."""
     title = html.escape(document.title)
     lines = [
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>",
     ]
-    for heading, items in document.numbered():
+    for heading, items in document.numbered_sections():
         lines.append(f"<h2>{html.escape(heading)}</h2>")
-        lines += [line for item in items for line in _item(item)]
-    return "\n".join([*lines, "</body></html>\n"]).encode("utf-8", "replace")
+        for item in items:
+            if isinstance(item, str):
+                lines.append(f"<p>{html.escape(item)}</p>")
+            elif isinstance(item, Picture):
+                lines += _render_picture(item)
+            else:
+                lines += _render_tables(item)
+    lines.append("</body></html>\n")
+    return "\n".join(lines).encode("utf-8", "replace")
 
 
-def _item(item: Item) -> Iterator[str]:
-    if isinstance(item, str):
-        yield f"<p>{html.escape(item)}</p>"
-    elif isinstance(item, Picture):
-        data, caption = base64.b64encode(item.png).decode(), html.escape(item.caption)
-        yield f'<figure><img alt="{caption}" width="{96 * item.inches:.0f}"'
-        yield f'src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>'
-    else:
-        for place, table in enumerate(item.tables):
-            caption = (
-                f"<caption>{html.escape(item.title)}</caption>"
-                if place == 0 and bool(item.title)
-                else ""
-            )
-            yield f'<div class="wide"><table>{caption}{table_rows(table)}</table></div>'
-        yield from (f'<p class="note">{html.escape(note)}</p>' for note in item.notes)
+def _render_picture(picture: Picture) -> list[str]:
+    """Return the lines of a <figure> element, with the image embedded in it."""
+    data = base64.b64encode(picture.png).decode()
+    caption = html.escape(picture.caption)
+    width = CSS_PIXELS_PER_INCH * picture.width_inches
+    return [
+        f'<figure><img alt="{caption}" width="{width:.0f}"',
+        f'src="data:image/png;base64,{data}"><figcaption>{caption}</figcaption></figure>',
+    ]
+
+
+def _render_tables(page: Page) -> list[str]:
+    """Return the lines of a page's tables and notes. The title is the first table's caption."""
+    lines = []
+    for position, table in enumerate(page.tables):
+        caption = ""
+        if position == 0 and page.title:
+            caption = f"<caption>{html.escape(page.title)}</caption>"
+        contents = render_table_contents(table)
+        lines.append(f'<div class="wide"><table>{caption}{contents}</table></div>')
+    lines += [f'<p class="note">{html.escape(note)}</p>' for note in page.notes]
+    return lines
