@@ -1,1 +1,1 @@
-"""The data types that `reading` produces and `fitting` consumes."""
+"""The data types that describe an analysis. `reading` builds them, and `fitting` fits them."""

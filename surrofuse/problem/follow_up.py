@@ -1,4 +1,16 @@
-"""A censored outcome, as its value at a horizon."""
+"""Describe a censored time-to-event outcome, and turn it into one number Y at a time horizon.
+
+Y is 0 for a row that has no event of the cause of interest by the horizon. For an event at time T,
+
+    Y = 1                  if the measure is the risk or the survival probability,
+    Y = 1 − T / horizon    if it is the restricted mean survival time (RMST) or time lost (RMTL).
+
+Each measure is then a linear function of the mean of Y.
+
+The landmark is an optional time at which the surrogates are measured. A row whose follow-up ends
+before the landmark has no surrogates. A row "exits" when it has an event or is censored. The hazard
+models are fitted on a grid of exit times, which is made coarser for very large studies.
+"""
 
 from __future__ import annotations
 
@@ -11,57 +23,76 @@ from surrofuse.arrays import Array, Index
 from surrofuse.models.cox import RiskSets
 from surrofuse.sources import OBS, TRIAL
 
-CENSORED, CAUSE, COMPETING = 0, 1, 2
+CENSORED = 0
+CAUSE = 1
+COMPETING = 2
+"""The status codes: censored, an event of the cause of interest, and a competing event."""
+
 MEASURES = {
     "risk": "risk",
     "survival": "survival",
     "rmst": "restricted mean survival time",
     "rmtl": "mean time lost",
 }
+"""The values of the option `measure`, each with its name in a sentence."""
 
 ROUNDING = 5e-7
-"""The relative error of a time that was worked out in single precision."""
+"""The relative rounding error of a time that was computed in single precision."""
+
 MAX_CELLS = 10_000_000
-"""Past so many rows times distinct times, the times are put on a coarser grid."""
-STEP, FEWEST_STEPS, MOST_STEPS = 0.01, 12, 64
-"""A step of that grid holds this share of an arm's rows, within limits on each arm's steps."""
+"""The grid is made coarser if the number of rows times the number of exit times exceeds this."""
+
+SHARE_PER_STEP = 0.01
+MIN_STEPS_PER_ARM = 12
+MAX_STEPS_PER_ARM = 64
+"""In an average step of a coarse grid, 1% of an arm's rows exit, within these limits."""
 
 
 @dataclass(frozen=True)
 class Endpoint:
-    """The keywords that turn a time and a status into one number."""
+    """The options that define Y from a time and a status."""
 
     horizon: float
     measure: str = "risk"
+    """A key of `MEASURES`."""
     cause: int | str | None = None
+    """With competing risks, the user's label of the status that is the event of interest."""
     landmark: float | None = None
     augmented: bool = True
-    """Whether the estimator takes pseudo-outcomes, which also mend a grid's error."""
+    """Whether the estimator uses pseudo-outcomes, which are augmented inverse probability of
+    censoring weighted outcomes. They also correct the error that a coarse grid causes."""
 
     @property
     def scale(self) -> tuple[float, float]:
-        """The reported mean is the first plus the second times the mean of Y."""
-        h = self.horizon
-        return {"risk": (0.0, 1.0), "survival": (1.0, -1.0), "rmtl": (0.0, h), "rmst": (h, -h)}[
-            self.measure
-        ]
+        """The intercept a and the slope b for which the reported measure is a + b·E[Y]."""
+        by_measure = {
+            "risk": (0.0, 1.0),
+            "survival": (1.0, -1.0),
+            "rmtl": (0.0, self.horizon),
+            "rmst": (self.horizon, -self.horizon),
+        }
+        return by_measure[self.measure]
 
     @property
     def is_chance(self) -> bool:
-        """Whether the measure is a probability, and not a mean time."""
+        """Whether the measure is a probability, as opposed to a mean time."""
         return self.measure in ("risk", "survival")
 
     @property
     def sources(self) -> tuple[str, ...]:
-        """The frames in which every row needs a time and a status."""
-        return (OBS,) if self.landmark is None else (TRIAL, OBS)
+        """The studies in which every row needs a time and a status."""
+        if self.landmark is None:
+            return (OBS,)
+        return (TRIAL, OBS)
 
     def outcome_of_event(self, time: Array) -> Array:
-        """Y for an event of the cause: 1, or the fraction of the horizon that is lost."""
-        return np.ones_like(time) if self.is_chance else 1 - time / self.horizon
+        """Return Y for an event of the cause at each time: 1, or the share of time that is lost."""
+        if self.is_chance:
+            return np.ones_like(time)
+        return 1 - time / self.horizon
 
     def at_risk(self, time: Array, censored: Array) -> Array:
-        """Flag the rows that live to have their surrogates measured."""
+        """Flag the rows that reach the landmark without an event. With no landmark, all rows do."""
         if self.landmark is None:
             return np.ones(len(time), dtype=bool)
         return (time > self.landmark) | ((time == self.landmark) & censored)
@@ -69,153 +100,217 @@ class Endpoint:
 
 @dataclass(frozen=True)
 class FollowUp:
-    """Each row's time and status. The trial's are known only with a landmark."""
+    """Each row's time and status. The arrays have the shape (rows,), with the trial's rows first.
+
+    An observational row is followed until the horizon. A trial row is followed only until the
+    landmark, and not at all if there is no landmark. If the trial also has later follow-up, that is
+    kept in a second `FollowUp` with `n_rct=0`, which treats the trial's rows as observational rows.
+    """
 
     endpoint: Endpoint
     time: Array
-    """NaN on an observational row that is kept without its outcome."""
+    """The time of the event or of censoring. It is NaN if the row's outcome is missing."""
     status: Array
     """`CENSORED`, `CAUSE` or `COMPETING`."""
     n_rct: int
+    """The number of trial rows."""
     arm: Array
+    """The treatment: 1, 0, or NaN if it is unknown."""
     left_out: int = 0
-    """The observational rows that were not at risk at the landmark."""
+    """The number of observational rows that were excluded for not reaching the landmark."""
     unmeasured: Array | bool = False
-    """Flags for the trial rows that reach the landmark without surrogates. They count as censored
-    just after it, so the rest of their arm stand in for them."""
+    """Flags for the trial rows that reach the landmark but whose surrogates are missing. They count
+    as censored just after the landmark, so the other rows of their arm represent them."""
 
     @classmethod
     def of(cls, endpoint: Endpoint, time: Array, status: Array, n_rct: int, arm: Array) -> FollowUp:
-        """Take times that differ only by rounding error for equal."""
-        distinct, places = np.unique(time, return_inverse=True)
-        apart = ~(np.diff(distinct, prepend=-np.inf) <= 1e-12 * distinct + 1e-10 * endpoint.horizon)
-        time = distinct[apart][apart.cumsum() - 1][places]
-        return cls(endpoint, time, status, n_rct, arm).until(endpoint)
+        """Build the follow-up, treating times that differ only by rounding error as tied."""
+        distinct, positions = np.unique(time, return_inverse=True)
+        tolerance = 1e-12 * distinct + 1e-10 * endpoint.horizon
+        ties_with_previous = np.diff(distinct, prepend=-np.inf) <= tolerance
+        # Every time is replaced by the first time of its group of ties.
+        starts_group = ~ties_with_previous
+        group = starts_group.cumsum() - 1
+        merged_time = distinct[starts_group][group][positions]
+        return cls(endpoint, merged_time, status, n_rct, arm).until(endpoint)
 
     def until(self, endpoint: Endpoint) -> FollowUp:
-        """The follow-up with another horizon or landmark. A time that is all but at one, is."""
+        """Return the follow-up for another horizon or landmark.
+
+        A time that is within rounding error of the horizon or the landmark is set equal to it.
+        """
         time = self.time
-        for mark in filter(None, (endpoint.landmark, endpoint.horizon)):
-            time = np.where(np.abs(time - mark) <= ROUNDING * mark, mark, time)
+        for cutoff in (endpoint.landmark, endpoint.horizon):
+            if cutoff:
+                time = np.where(np.abs(time - cutoff) <= ROUNDING * cutoff, cutoff, time)
         return replace(self, endpoint=endpoint, time=time)
 
     @cached_property
     def at_risk(self) -> Array:
-        """Flag the rows that have surrogates."""
-        return self.endpoint.at_risk(self.time, self.status == CENSORED) & ~np.asarray(
-            self.unmeasured
-        )
-
-    @cached_property
-    def _end(self) -> Array:
-        """Until when each row's follow-up is used."""
-        trial = np.arange(len(self.time)) < self.n_rct
-        return np.where(trial, self.endpoint.landmark or 0.0, self.endpoint.horizon)
+        """Flags for the rows that reach the landmark and have their surrogates measured."""
+        reaches_landmark = self.endpoint.at_risk(self.time, self.status == CENSORED)
+        return reaches_landmark & ~np.asarray(self.unmeasured)
 
     @cached_property
     def ended(self) -> Array:
-        """Flag the rows with an event of any cause in the follow-up that is used."""
-        return (self.status != CENSORED) & (self.time <= self._end)
+        """Flags for the rows that have an event of any cause while they are followed."""
+        return (self.status != CENSORED) & (self.time <= self._followed_until)
 
     @cached_property
     def censored(self) -> Array:
-        """Flag the rows that are censored before the end of the follow-up that is used."""
-        return (self.status == CENSORED) & (self.time < self._end) | self.unmeasured
+        """Flags for the rows that are censored while they should still be followed."""
+        censored_early = (self.status == CENSORED) & (self.time < self._followed_until)
+        return censored_early | self.unmeasured
 
     @cached_property
     def outcome(self) -> Array:
-        """Y, and 0 where it is not seen."""
-        return np.where(
-            self.ended & (self.status == CAUSE), self.endpoint.outcome_of_event(self.time), 0.0
-        )
+        """Each row's Y. A row without an observed event of the cause has 0, even if censored."""
+        has_event = self.ended & (self.status == CAUSE)
+        return np.where(has_event, self.endpoint.outcome_of_event(self.time), 0.0)
 
     @property
     def obs_outcome(self) -> Array:
-        """`outcome`, but NaN on the trial's rows and on rows without any follow-up."""
-        in_trial = np.arange(len(self.time)) < self.n_rct
-        return np.where(in_trial | np.isnan(self.time), np.nan, self.outcome)
+        """Each observational row's Y. It is NaN on trial rows, and where the outcome is missing."""
+        return np.where(self._in_trial | np.isnan(self.time), np.nan, self.outcome)
 
-    @cached_property
-    def _exits(self) -> Index:
-        """The observational rows with an event or censoring up to the horizon."""
-        return self.n_rct + np.flatnonzero((self.ended | self.censored)[self.n_rct :])
+    def stops_short(self, rows: Index) -> bool:
+        """Say whether the longest follow-up among some rows is censored before the horizon.
 
-    @cached_property
-    def _distinct(self) -> Array:
-        return np.unique(self.time[self._exits])
+        The data then say nothing about the time between that censoring and the horizon.
+        """
+        time = self.time[rows]
+        if time.size == 0:
+            return False
+        return bool(self.censored[rows][time == time.max()].any())
 
     @cached_property
     def grid(self) -> Array:
-        """The observational rows' distinct times before the horizon, or some of them.
+        """The increasing times at which the hazards are estimated, with shape (grid times,).
 
-        No step holds much of either arm's rows, however small the arm, or much of the time.
+        These are all the observational rows' exit times up to the horizon, unless there are too
+        many. A coarse grid combines three subsets of them: one for each arm, and one that is evenly
+        spaced. So no step covers much of the time, or many of an arm's rows, however small the arm.
         """
-        distinct, treated = self._distinct, self.arm == 1
-        # Uncorrected, that error does not shrink with the standard error, so the steps must.
-        timed = np.isfinite(self.time)
-        n = timed.sum() - self.n_rct
-        finer = 1 if self.endpoint.augmented else np.clip(np.sqrt(n / 4000), 1, 5)
-        if len(distinct) <= max(MAX_CELLS / n, 3 * MOST_STEPS * finer):
-            return distinct
-        parts = []
-        for own in (timed & treated, timed & ~treated):
-            if (times := self.time[self._exits[own[self._exits]]]).size:
-                steps = np.clip(
-                    len(times) / own[self.n_rct :].sum() / STEP, FEWEST_STEPS, MOST_STEPS
-                )
-                # An exit tells more when few are left, so the steps then hold fewer.
-                mass = np.cumsum((own[self.n_rct :].sum() - np.arange(len(times))) ** -0.8)
-                places = np.searchsorted(mass, np.linspace(0, mass[-1], int(steps * finer) + 1)[1:])
-                parts.append(np.sort(times)[places])
-        even = np.linspace(distinct[0], distinct[-1], max(map(len, parts)), endpoint=False)
-        return np.unique(np.hstack([distinct[np.searchsorted(distinct, even)], *parts]))
+        exit_times = self._distinct_exit_times
+        has_time = np.isfinite(self.time)
+        n_obs = has_time.sum() - self.n_rct
+        refinement = self._grid_refinement(n_obs)
+        largest_coarse_grid = 3 * MAX_STEPS_PER_ARM * refinement
+        if len(exit_times) <= max(MAX_CELLS / n_obs, largest_coarse_grid):
+            return exit_times
+
+        treated = self.arm == 1
+        arm_grids = [
+            self._coarse_grid_for_arm(in_arm, refinement)
+            for in_arm in (has_time & treated, has_time & ~treated)
+        ]
+        n_even = max(len(arm_grid) for arm_grid in arm_grids)
+        even_times = np.linspace(exit_times[0], exit_times[-1], n_even, endpoint=False)
+        even_grid = exit_times[np.searchsorted(exit_times, even_times)]
+        return np.unique(np.hstack([even_grid, *arm_grids]))
 
     @property
     def coarsened(self) -> bool:
         """Whether the grid has fewer times than the data."""
-        return len(self.grid) < len(self._distinct)
+        return len(self.grid) < len(self._distinct_exit_times)
 
     def outcome_of_event(self, rows: Index) -> Array:
-        """Y for an event at each time; on a coarser grid, the mean of those rows' own."""
-        y = self.endpoint.outcome_of_event(self.grid)
+        """Return Y for an event of the cause at each time of the grid, with shape (grid times,).
+
+        On a coarse grid, this is the mean Y of those of the `rows` whose event is in that step.
+        """
+        at_grid_times = self.endpoint.outcome_of_event(self.grid)
         if not self.coarsened:
-            return y
+            return at_grid_times
         sets = self.risk_sets(rows, CAUSE)
-        number, total = sets.at_last(np.stack([sets.event, self.outcome[rows]]))
-        return np.where(number > 0, total / np.maximum(number, 1), y)
+        n_events, outcome_sums = sets.at_last(np.stack([sets.event, self.outcome[rows]]))
+        return np.where(n_events > 0, outcome_sums / np.maximum(n_events, 1), at_grid_times)
 
     def last(self, rows: Index) -> Index:
-        """How many of the grid's times each observational row is at risk of an event at."""
-        time, grid = self.time[rows], self.grid
-        last = np.minimum(np.searchsorted(grid, time) + 1, len(grid))
+        """Count, for each of some observational rows, the grid times at which it is at risk."""
+        time = self.time[rows]
+        grid = self.grid
+        n_times = np.minimum(np.searchsorted(grid, time) + 1, len(grid))
         if self.coarsened:
-            # Events move up to the grid. Censoring moves to the nearer time, or the rows at risk
-            # would be overcounted by half a step's censored rows.
-            nearer_below = (last > 1) & (time < (grid[last - 1] + grid[last - 2]) / 2)
-            last -= self.censored[rows] & nearer_below
-        return last
+            # An event moves up to the next grid time, but censoring moves to the nearer one.
+            # Otherwise each risk set would be too large by half of a step's censored rows.
+            midpoint = (grid[n_times - 1] + grid[n_times - 2]) / 2
+            moves_down = self.censored[rows] & (n_times > 1) & (time < midpoint)
+            n_times[moves_down] -= 1
+        return n_times
 
     def steps_until(self, time: Array) -> Index:
-        """How many of the grid's times some other times reach; on a coarser grid, the nearest."""
-        grid = self.grid
-        marks = np.r_[grid[0], (grid[1:] + grid[:-1]) / 2] if self.coarsened else grid
-        return np.searchsorted(marks, time * (1 + 1e-9), side="right")
+        """Count the grid times up to each of the given times, which may be another study's.
+
+        On a coarse grid, a time after the first grid time is first moved to the nearest one.
+        """
+        thresholds = self.grid
+        if self.coarsened:
+            midpoints = (self.grid[1:] + self.grid[:-1]) / 2
+            thresholds = np.r_[self.grid[0], midpoints]
+        # The factor lets a time reach a grid time that it equals up to rounding error.
+        return np.searchsorted(thresholds, time * (1 + 1e-9), side="right")
 
     def risk_sets(self, rows: Index, status: int) -> RiskSets:
-        """The risk sets of one of the three Cox models. At a tie, events come before censoring."""
+        """Return some observational rows' risk sets, for the Cox model of the given status."""
         if status == CENSORED:
-            return RiskSets(len(self.grid), self.last(rows) - self.ended[rows], self.censored[rows])
-        event = self.ended[rows] & (self.status[rows] == status)
-        return RiskSets(len(self.grid), self.last(rows), event)
+            # At a tie, events come before censoring. So a row with an event is not at risk of
+            # censoring at its last time.
+            n_times_at_risk = self.last(rows) - self.ended[rows]
+            return RiskSets(len(self.grid), n_times_at_risk, self.censored[rows])
+        has_event = self.ended[rows] & (self.status[rows] == status)
+        return RiskSets(len(self.grid), self.last(rows), has_event)
 
     def trial_risk_sets(self, rows: Index) -> RiskSets:
-        """The risk sets for censoring in the trial before the landmark."""
-        time, censored = np.minimum(self.time, self._end)[rows], self.censored[rows]
+        """Return some trial rows' risk sets for being censored before the landmark."""
+        censored = self.censored[rows]
+        time = np.minimum(self.time, self._followed_until)[rows]
+        # A row that reaches the landmark with its surrogates is in every risk set.
         time = np.where(self.at_risk[rows], np.inf, time)
-        grid = np.unique(time[censored])
-        return RiskSets(len(grid), np.searchsorted(grid, time) + censored, censored)
+        censoring_times = np.unique(time[censored])
+        # A row is at risk at all earlier times, and at its own time only if it is censored then.
+        n_times_at_risk = np.searchsorted(censoring_times, time) + censored
+        return RiskSets(len(censoring_times), n_times_at_risk, censored)
 
-    def stops_short(self, rows: Index) -> bool:
-        """Whether the last of some rows is censored before the horizon, so the rest is unknown."""
-        time = self.time[rows]
-        return bool(time.size and self.censored[rows][time == time.max()].any())
+    @property
+    def _in_trial(self) -> Array:
+        return np.arange(len(self.time)) < self.n_rct
+
+    @cached_property
+    def _followed_until(self) -> Array:
+        """The time up to which each row's follow-up is used."""
+        return np.where(self._in_trial, self.endpoint.landmark or 0.0, self.endpoint.horizon)
+
+    @cached_property
+    def _exit_rows(self) -> Index:
+        """The positions of the observational rows that exit by the horizon."""
+        return self.n_rct + np.flatnonzero((self.ended | self.censored)[self.n_rct :])
+
+    @cached_property
+    def _distinct_exit_times(self) -> Array:
+        return np.unique(self.time[self._exit_rows])
+
+    def _grid_refinement(self, n_obs: int) -> float:
+        """Return the factor, from 1 to 5, by which a coarse grid's number of steps is increased."""
+        if self.endpoint.augmented:
+            return 1
+        # Without pseudo-outcomes, nothing corrects the grid's error. The steps must then shrink as
+        # the standard error does, in proportion to 1/√n.
+        return np.clip(np.sqrt(n_obs / 4000), 1, 5)
+
+    def _coarse_grid_for_arm(self, in_arm: Array, refinement: float) -> Array:
+        """Choose grid times among the exit times of the arm whose rows `in_arm` flags."""
+        exit_rows = self._exit_rows[in_arm[self._exit_rows]]
+        exit_times = np.sort(self.time[exit_rows])
+        if exit_times.size == 0:
+            return exit_times
+        n_rows = in_arm[self.n_rct :].sum()
+        share_exiting = len(exit_times) / n_rows
+        n_steps = np.clip(share_exiting / SHARE_PER_STEP, MIN_STEPS_PER_ARM, MAX_STEPS_PER_ARM)
+
+        # An exit matters more when few rows are still at risk, so it gets a larger weight. All
+        # steps have the same total weight, so the later steps hold fewer exits.
+        n_at_risk = n_rows - np.arange(len(exit_times))
+        cumulative_weight = np.cumsum(n_at_risk**-0.8)
+        step_ends = np.linspace(0, cumulative_weight[-1], int(n_steps * refinement) + 1)[1:]
+        return exit_times[np.searchsorted(cumulative_weight, step_ends)]

@@ -1,4 +1,13 @@
-"""An analysis that is ready to fit: its nuisances, their matrices, the rows and the options."""
+"""An analysis that is ready to fit: its models, their design matrices, the rows and the options.
+
+A nuisance model is a model that the estimator needs, such as the propensity score or the outcome
+regression. A "source" is one of the groups of rows that `surrofuse.sources` names, and an arm is
+1 (treated), 0 (control) or None (both). Row weights have the shape (..., rows), where any leading
+axis runs over resamples, folds or stacked data sets.
+
+A time-to-event outcome is evaluated at a time horizon. It may also have a landmark, which is the
+time at which the surrogates are measured. A row whose follow-up ends earlier has no surrogates.
+"""
 
 from __future__ import annotations
 
@@ -25,29 +34,38 @@ WITHOUT_BOTH_ARMS = (
     "trial's own outcomes; or TMLE(direct_effect=False) or SurrogateIndex, which assume that the "
     "treatment acts only through the surrogates."
 )
+"""The advice in an error message about an observational study that does not have both arms."""
 
 
 @dataclass(frozen=True)
 class Options:
-    """An estimator's keywords, once they have been checked."""
+    """The keyword arguments of an estimator, after they have been checked."""
 
     family: Family | None = None
-    """None lets the outcome's values decide."""
+    """The outcome's GLM family. If it is None, the family is chosen from the outcome's values."""
     known_propensity: float | str | None = None
-    """A probability, a column of them, or None when a formula estimates it."""
+    """A known probability of treatment, or the name of a column of them. If None, it is fitted."""
     normalize: bool = False
+    """Whether weighted sums are divided by the sum of their weights."""
     missing: str = "raise"
+    """What to do about missing values: "raise", "drop" or "impute"."""
     direct_effect: bool = True
-    """Whether the observational models may depend on T. If not, all its rows serve each arm."""
+    """Whether the treatment may affect the outcome other than through the surrogates. If not, the
+    observational study's models ignore the treatment, and all its rows are used for each arm."""
     targets_trial: bool = False
-    """Whether the trial's own outcomes correct the outcome model, as target_on="trial" asks."""
+    """Whether outcomes observed in the trial correct the outcome model (`target_on="trial"`)."""
     population: str = TRIAL
+    """The study in whose population the effect is estimated: `TRIAL` or `OBS`."""
     weight_cap: float | None = None
+    """An upper limit on the observational rows' weights."""
     learners: Mapping[str, Learner] = field(default_factory=dict)
+    """The machine-learning models that replace GLMs, under the names of the nuisance models."""
     n_folds: int = 5
+    """The number of folds for cross-fitting the machine-learning models."""
     n_repeats: int = 1
+    """How often the cross-fitting is repeated with new folds."""
     endpoint: Endpoint | None = None
-    """For a censored outcome."""
+    """The horizon, measure, cause and landmark of a time-to-event outcome."""
 
     @property
     def keeps_rows_without_outcome(self) -> bool:
@@ -57,37 +75,69 @@ class Options:
 
 @dataclass(frozen=True)
 class Problem:
-    """Everything that fitting needs, as arrays."""
+    """Everything that is needed to fit one estimator to one data set, as arrays."""
 
     nuisances: Mapping[str, Nuisance]
-    """The declarations by name, in the order of fitting."""
+    """The nuisance models' declarations, by name and in the order of fitting."""
     matrices: Mapping[str, Matrix]
+    """Each model's design matrix. It has only the trial's rows if the model needs no others."""
     sample: Sample
     options: Options
     quantities: type
-    """The subclass of `Rows` in whose words the declarations are written."""
+    """The class whose instances are passed to the declarations' functions, such as `response`. It
+    is defined in `nuisances/quantities.py`, a later layer that this one may not import."""
     family: Family
-    """The outcome's."""
+    """The outcome's GLM family."""
     outcome_name: str
     treatment: str
+    """The name of the treatment column."""
     surrogates: tuple[str, ...]
+    """The names of the surrogate columns."""
     rowwise: bool
-    """Whether every term's value in a row surely depends on that row alone."""
+    """Whether every term's value in a row is known to depend on that row alone, unlike a spline's.
+    A subsample's design matrices are then simply some rows of these matrices."""
     notes: tuple[str, ...] = ()
+    """The notes for the summary that arose while the data were read."""
     doubts: tuple[Doubt, ...] = ()
+    """The warnings that arose while the data were read."""
     outcome_columns: tuple[str, ...] = ()
-    """The columns that hold the outcome, without any baseline that it is measured from."""
+    """The columns that hold the outcome. For a change from baseline, the baseline is not listed."""
     subgroup: Array | None = None
-    """Each row's part in the estimator's sums, if they run over a subgroup alone."""
+    """In a subgroup analysis, each row's factor in the estimator's sums. It is 0 for other rows."""
     dropped: Mapping[tuple[str, bool], int] = field(default_factory=dict)
-    """The rows dropped for a missing value, by source and by whether it was the outcome."""
+    """The numbers of rows that were dropped for a missing value. Each key has the study, and
+    whether the missing value was the outcome."""
     whole_trial: Sample | None = None
-    """If trial rows were dropped for a covariate or a surrogate, the sample that still has them."""
+    """If trial rows were dropped for a missing covariate or surrogate, a sample that has them."""
+
+    # The outcome.
+
+    @property
+    def outcome(self) -> Nuisance:
+        """The declaration of the outcome model."""
+        return next(
+            nuisance
+            for nuisance in self.nuisances.values()
+            if nuisance.formula.left is Left.OUTCOME
+        )
+
+    @property
+    def endpoint_name(self) -> str:
+        """The outcome's name. For a time to an event, it includes the measure and the horizon."""
+        endpoint = self.options.endpoint
+        if endpoint is None:
+            return self.outcome_name
+        name = self.outcome_name
+        if endpoint.cause is not None:
+            name += f", cause {endpoint.cause}"
+        return f"{name}, {endpoint.measure} at {endpoint.horizon:g}"
 
     @property
     def scale(self) -> tuple[float, float]:
-        """A reported mean is the first plus the second times the mean of what is modelled."""
-        return (0.0, 1.0) if self.options.endpoint is None else self.options.endpoint.scale
+        """The intercept a and slope b for which a reported mean is a + b·E[modelled outcome]."""
+        if self.options.endpoint is None:
+            return (0.0, 1.0)
+        return self.options.endpoint.scale
 
     @property
     def is_chance(self) -> bool:
@@ -96,24 +146,33 @@ class Problem:
         return self.family.binary and (endpoint is None or endpoint.is_chance)
 
     @property
-    def outcome(self) -> Nuisance:
-        """The declaration of the outcome model."""
-        return next(n for n in self.nuisances.values() if n.formula.left is Left.OUTCOME)
+    def targets_trial(self) -> bool:
+        """Whether the outcomes observed in the trial correct the outcome model."""
+        return self.options.targets_trial
 
     @property
-    def endpoint_name(self) -> str:
-        """The outcome, with the measure and the horizon of a censored one."""
-        if (endpoint := self.options.endpoint) is None:
-            return self.outcome_name
-        cause = "" if endpoint.cause is None else f", cause {endpoint.cause}"
-        return f"{self.outcome_name}{cause}, {endpoint.measure} at {endpoint.horizon:g}"
+    def outcome_source(self) -> str:
+        """The rows whose outcomes the estimate ultimately relies on: `OBS` or `FOLLOWED`."""
+        return FOLLOWED if self.targets_trial else OBS
 
-    def summed(self, weights: Array) -> Array:
-        """Row weights as they enter the estimator's sums."""
-        return weights if self.subgroup is None else weights * self.subgroup
+    @property
+    def trusted_outcomes(self) -> Array:
+        """The outcomes in the rows of `outcome_source`. A censored outcome counts as 0."""
+        sample = self.sample
+        if self.targets_trial:
+            return np.asarray(sample.trial_outcome)[sample.followed()]
+        return sample.outcome[..., span(sample.with_outcome())]
+
+    def follow_up_of(self, source: str) -> FollowUp:
+        """Return the times and statuses that a model which is fitted on this source uses."""
+        if source == FOLLOWED and self.sample.trial_follow_up is not None:
+            return self.sample.trial_follow_up
+        return self.sample.survival
+
+    # The rows and their weights.
 
     def rows(self, source: str, arm: int | None) -> Index:
-        """The rows that serve an arm, from a source, from both, or from the trial's `FOLLOWED`.
+        """Return the positions of a source's rows that are used to estimate an arm's mean.
 
         For `OBS`, these are only the rows that have an outcome.
         """
@@ -124,125 +183,148 @@ class Problem:
             return sample.followed(arm)
         if self.options.direct_effect or source == TRIAL or arm is None:
             return sample.rows(source, arm)
-        return (
-            np.r_[sample.rows(TRIAL, arm), sample.rows(OBS)] if source == BOTH else sample.rows(OBS)
-        )
+        # Without a direct effect, all the observational rows are used for each arm.
+        if source == BOTH:
+            return np.r_[sample.rows(TRIAL, arm), sample.rows(OBS)]
+        return sample.rows(OBS)
 
     def summed_rows(self, source: str, arm: int | None) -> Index:
-        """The rows that serve an arm and are in the subgroup, if there is one."""
+        """Return the same positions as `rows`, but only within the subgroup if there is one."""
         return self.in_subgroup(self.rows(source, arm))
 
     def in_subgroup(self, rows: Index) -> Index:
         """Keep those of the rows that are in the subgroup, or all of them if there is none."""
-        return rows if self.subgroup is None else rows[self.subgroup[rows] > 0]
-
-    @property
-    def targets_trial(self) -> bool:
-        """Whether the trial's own outcomes correct the outcome model."""
-        return self.options.targets_trial
-
-    @property
-    def outcome_source(self) -> str:
-        """The rows whose outcomes the estimate finally trusts: `OBS` or `FOLLOWED`."""
-        return FOLLOWED if self.targets_trial else OBS
-
-    @property
-    def trusted_outcomes(self) -> Array:
-        """The outcomes of the rows of `outcome_source`. A censored outcome counts as 0."""
-        sample = self.sample
-        if not self.targets_trial:
-            return sample.outcome[..., span(sample.with_outcome())]
-        return np.asarray(sample.trial_outcome)[sample.followed()]
+        if self.subgroup is None:
+            return rows
+        return rows[self.subgroup[rows] > 0]
 
     def arms_of(self, source: str) -> tuple[int | None, ...]:
-        """A source's arms; None for all the observational rows, where they serve both."""
-        return ARMS if self.options.direct_effect or source != OBS else (None,)
+        """Return the arms into which a source is split, or (None,) if it is not split."""
+        if source == OBS and not self.options.direct_effect:
+            return (None,)
+        return ARMS
 
-    def follow_up_of(self, source: str) -> FollowUp:
-        """The follow-up of a censored outcome, as far as it is used for those rows."""
-        own = self.sample.trial_follow_up if source == FOLLOWED else None
-        return own or self.sample.survival
+    def summed(self, weights: Array) -> Array:
+        """Return the row weights for the estimator's sums, which are 0 outside any subgroup."""
+        if self.subgroup is None:
+            return weights
+        return weights * self.subgroup
 
     def counted(self, nuisance: Nuisance, weights: Array) -> Array:
-        """Give the row weights as they enter a nuisance's fit.
+        """Return the row weights with which a nuisance model is fitted.
 
-        A model that may use surrogates gives no weight to a row that ended before a landmark, or to
-        an observational row without an outcome. The selection odds must carry just the rows with a
-        residual to the trial, and so they also correct for which outcomes are missing.
+        A model that may use surrogates gives no weight to a row that ended before the landmark, or
+        to an observational row without an outcome. The selection model is one of these. Its odds
+        must reweight exactly the rows that have a residual so that they resemble the trial, and in
+        this way the odds also correct for which outcomes are missing.
         """
-        if nuisance.formula.has_surrogates and self.sample.lacks_outcome is not None:
-            weights = weights * ~self.sample.lacks_outcome
-        if nuisance.formula.has_surrogates and self.sample.at_risk is not None:
-            weights = weights * self.sample.at_risk
-        return self.summed(weights) if nuisance.by_subgroup else weights
+        if nuisance.formula.has_surrogates:
+            if self.sample.lacks_outcome is not None:
+                weights = weights * ~self.sample.lacks_outcome
+            if self.sample.at_risk is not None:
+                weights = weights * self.sample.at_risk
+        if nuisance.by_subgroup:
+            return self.summed(weights)
+        return weights
+
+    # The nuisance models.
 
     def arms(self, nuisance: Nuisance) -> tuple[int | None, ...]:
-        """The arms for which a nuisance is fitted. None stands for one fit across both."""
-        if nuisance.arms is Arms.BY_FORMULA:
-            by_arm = self.options.direct_effect and not self.matrices[nuisance.name].has(
-                self.treatment
-            )
-            return ARMS if by_arm else (None,)
-        return (None,) if nuisance.arms in (Arms.POOLED, Arms.INTERACTED) else ARMS
+        """Return the arms in which a model is fitted, or (None,) for a single fit across both."""
+        if nuisance.arms in (Arms.POOLED, Arms.INTERACTED):
+            return (None,)
+        if nuisance.arms is Arms.BY_FORMULA and (
+            not self.options.direct_effect or self.matrices[nuisance.name].has(self.treatment)
+        ):
+            return (None,)
+        return ARMS
 
     def family_of(self, nuisance: Nuisance) -> Family:
-        """The family that a nuisance is fitted with."""
-        family = nuisance.family or self.family
-        return family if isinstance(family, Family) else family(self.family)
+        """Return the GLM family with which a model is fitted."""
+        if nuisance.family is None:
+            return self.family
+        if isinstance(nuisance.family, Family):
+            return nuisance.family
+        return nuisance.family(self.family)
+
+    def readers(self, name: str) -> list[Nuisance]:
+        """List the models that directly use the predictions of the named model."""
+        return [nuisance for nuisance in self.nuisances.values() if name in nuisance.reads]
 
     def whitening(self, name: str) -> Whitening:
-        """The whitening of a nuisance's columns, over all the rows of its matrix."""
+        """Return the transformation that standardises and decorrelates a model's columns.
+
+        It is computed from all the rows of the model's matrix, even in a subgroup analysis.
+        """
+        nuisance = self.nuisances[name]
         matrix = self.matrices[name]
-        key = matrix.values.ctypes.data, matrix.values.shape, self.nuisances[name].formula.terms
+        # Models share a whitening if their matrices are the same array in memory, and their rows
+        # have the same weights. Those weights depend on the terms that a model may use.
+        address = matrix.values.ctypes.data
+        key = (address, matrix.values.shape, nuisance.formula.terms)
         if key not in self._whitenings:
-            everyone = replace(self.nuisances[name], by_subgroup=False)
-            weights = self.counted(everyone, self.sample.weights)[..., : matrix.n]
+            without_subgroup = replace(nuisance, by_subgroup=False)
+            weights = self.counted(without_subgroup, self.sample.weights)[..., : matrix.n]
             matrix = matrix.with_intercept()
             self._whitenings[key] = Whitening.of(matrix.values, weights, matrix.related)
         return self._whitenings[key]
+
+    @property
+    def weight_matrices(self) -> list[Matrix]:
+        """The design matrices of the models that give the observational rows their weights."""
+        return [
+            matrix
+            for name, matrix in self.matrices.items()
+            if self.nuisances[name].sparse_data.unbounded and matrix.n == self.sample.n
+        ]
+
+    @cached_property
+    def new_levels(self) -> Array:
+        """Flags for the rows with a level, in any of `weight_matrices`, that the trial lacks."""
+        flags = np.zeros(self.sample.n, dtype=bool)
+        for matrix in self.weight_matrices:
+            flags |= matrix.unseen(self.sample.rows(TRIAL))
+        return flags
+
+    # Modified copies.
+
+    def take(self, rows: Index) -> Problem:
+        """Return the problem for the subsample at the given positions, with the trial's first.
+
+        If `rows` has the shape (subsamples, size), the subsamples are stacked into one problem.
+        """
+        sample = self.sample.take(rows)
+        matrices = {}
+        for name, matrix in self.matrices.items():
+            trial_only = matrix.n < self.sample.n
+            matrices[name] = matrix.take(rows, sample.n_rct, trial_only)
+        return replace(self, sample=sample, matrices=matrices)
+
+    def until(self, endpoint: Endpoint) -> Problem:
+        """Return the problem with its time-to-event outcome evaluated at another horizon."""
+        whole_trial = None
+        if self.whole_trial is not None:
+            whole_trial = self.whole_trial.until(endpoint)
+        return self.varied(
+            sample=self.sample.until(endpoint),
+            options=replace(self.options, endpoint=endpoint),
+            whole_trial=whole_trial,
+        )
+
+    def varied(self, **changes: Any) -> Problem:
+        """Copy the problem as `dataclasses.replace` does, but reuse the cached whitenings.
+
+        The changes must leave the design matrices and the row weights as they are.
+        """
+        changed = replace(self, **changes)
+        changed._whitenings.update(self._whitenings)
+        return changed
 
     @cached_property
     def _whitenings(self) -> dict[tuple, Whitening]:
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
-        cached = "_whitenings", "new_levels"
-        return {name: value for name, value in vars(self).items() if name not in cached}
-
-    def readers(self, name: str) -> list[Nuisance]:
-        """The nuisances that read this one directly."""
-        return [nuisance for nuisance in self.nuisances.values() if name in nuisance.reads]
-
-    @property
-    def weight_matrices(self) -> list[Matrix]:
-        """The matrices of the models behind the observational rows' weights."""
-        behind = (
-            m for name, m in self.matrices.items() if self.nuisances[name].sparse_data.unbounded
-        )
-        return [matrix for matrix in behind if matrix.n == self.sample.n]
-
-    @cached_property
-    def new_levels(self) -> Array:
-        """Flag the rows that have, in a model behind the weights, a level that the trial lacks."""
-        flags = np.zeros(self.sample.n, dtype=bool)
-        for matrix in self.weight_matrices:
-            flags |= matrix.unseen(self.sample.rows(TRIAL))
-        return flags
-
-    def take(self, rows: Index) -> Problem:
-        """The problem on a subsample, or on one for each row of `rows`."""
-        sample, n = self.sample.take(rows), self.sample.n
-        matrices = {name: m.take(rows, sample.n_rct, m.n < n) for name, m in self.matrices.items()}
-        return replace(self, sample=sample, matrices=matrices)
-
-    def until(self, endpoint: Endpoint) -> Problem:
-        """The problem with another horizon."""
-        whole = self.whole_trial and self.whole_trial.until(endpoint)
-        options = replace(self.options, endpoint=endpoint)
-        return self.varied(sample=self.sample.until(endpoint), options=options, whole_trial=whole)
-
-    def varied(self, **changes: Any) -> Problem:
-        """`dataclasses.replace`, for changes that leave the whitened columns as they are."""
-        moved = replace(self, **changes)
-        moved._whitenings.update(self._whitenings)
-        return moved
+        """Pickle without the caches. A memory address as a key is invalid in another process."""
+        caches = ("_whitenings", "new_levels")
+        return {name: value for name, value in vars(self).items() if name not in caches}

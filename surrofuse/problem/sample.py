@@ -1,4 +1,11 @@
-"""The rows of an analysis, as arrays."""
+"""Hold the rows of an analysis as arrays, and select them by study and by arm.
+
+The two studies are stacked: first the trial's rows, then the observational study's. A "source" is
+one of the names in `surrofuse.sources`, and an arm is 1 (treated), 0 (control) or None (both).
+
+A time-to-event outcome is evaluated at a time horizon. It may also have a landmark, which is the
+time at which the surrogates are measured. A row whose follow-up ends earlier has no surrogates.
+"""
 
 from __future__ import annotations
 
@@ -15,46 +22,63 @@ from surrofuse.errors import listing
 from surrofuse.problem.follow_up import Endpoint, FollowUp
 from surrofuse.sources import OBS, TRIAL
 
+RARE_LEVEL_ROWS = 2
+RARE_LEVEL_SHARE = 0.02
+"""A level of a categorical variable is rare if it has at most 2 rows, or at most 2% of the rows."""
+
+
+def allowance(n: Any) -> Any:
+    """Return the largest number of rows, out of n, that a rare level can have."""
+    return np.maximum(RARE_LEVEL_ROWS, RARE_LEVEL_SHARE * n)
+
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows that every model shares: first the trial's, then the observational study's."""
+    """The rows that all the models of an analysis share.
+
+    An array has the shape (n,) unless its description says otherwise. Several data sets with the
+    same layout, such as simulated studies, can be analysed together. `weights` then has the shape
+    (data sets, n), and the other arrays may have that leading axis too.
+    """
 
     n_rct: int
+    """The number of trial rows."""
     treatment: Array
-    """1, 0, or NaN on observational rows whose treatment is unknown."""
+    """The treatment: 1, 0, or NaN on an observational row whose treatment is unknown."""
     outcome: Array
-    """NaN on trial rows, so that no estimate uses a trial outcome unless it asks for one. It is
-    also NaN on the rows of `lacks_outcome`."""
+    """The long-term outcome. It is NaN on every trial row, so that no estimator uses the trial's
+    outcomes by accident. It is also NaN on the rows that `lacks_outcome` flags."""
     weights: Array
-    """The row weights of the point estimate. With a leading axis, the other arrays may have one."""
+    """The row weights of the point estimate."""
     index: pd.Index
     """Each row's label in `FusionDesign.data`."""
     cluster: Index | None = None
-    """Cluster numbers, counted from 0."""
+    """Each row's cluster, numbered from 0. It is None if the rows are independent."""
     known_propensity: Array | None = None
+    """The known probability of treatment, for all rows or for the trial's rows only."""
     variables: Mapping[str, Array | pd.Categorical] = field(default_factory=dict)
-    """The covariates and surrogates in use, for messages and diagnostics."""
+    """The covariates and surrogates that the models use, for messages and diagnostics."""
     trial_outcome: Array | None = None
-    """The outcome on trial rows, NaN where it is not known; None if it never is."""
+    """The outcomes observed in the trial, with shape (n_rct,) and NaN where one is missing. It is
+    None if the trial has no outcomes."""
     trial_fault: str = ""
-    """Why outcomes that the trial has could not be read."""
+    """If the trial has outcomes that could not be read, the error message that says why."""
     trial_follow_up: FollowUp | None = None
-    """For a censored outcome, that of the trial's rows as far as the horizon."""
+    """For a time-to-event outcome, the follow-up of the trial's rows up to the horizon."""
     follow_up: FollowUp | None = None
-    """For a censored outcome. `outcome` then holds the values that were seen, and else 0."""
+    """For a time-to-event outcome, the times and statuses. `outcome` is then 0 if censored."""
     weighted: bool = False
-    """Whether the weights are sampling weights."""
+    """Whether the user gave sampling weights."""
     kept: Array | None = None
-    """Flags for these rows, among those of the stacked frames."""
+    """A flag for each row of the user's stacked data frames, which says whether it is used."""
     lacks_outcome: Array | None = None
-    """Flags for the observational rows that only count towards the target population, or None if
-    there are none. Their covariates are used, but they serve neither arm."""
-    _rows: dict[tuple[str, int | None], Index] = field(default_factory=dict, init=False)
+    """Flags for the observational rows whose outcome is missing, or None if there are none. They
+    are part of the target population, so their covariates are used, but they are in neither arm."""
+    _cached_rows: dict[tuple[str, int | None], Index] = field(default_factory=dict, init=False)
 
     @property
     def n(self) -> int:
-        """The number of rows in both sources."""
+        """The number of rows in both studies."""
         return len(self.treatment)
 
     @property
@@ -64,112 +88,145 @@ class Sample:
 
     @property
     def in_trial(self) -> Array:
-        """The indicator G."""
+        """Flags for the trial's rows, which the paper calls G."""
         return np.arange(self.n) < self.n_rct
 
     @property
     def survival(self) -> FollowUp:
-        """`follow_up`, where the outcome is known to be censored."""
+        """The same as `follow_up`, but never None. Use it only for a time-to-event outcome."""
         assert self.follow_up is not None
         return self.follow_up
 
+    @property
+    def at_risk(self) -> Array | None:
+        """Flags for the rows with surrogates at the landmark, or None if there is no landmark."""
+        if self.follow_up is None or self.follow_up.endpoint.landmark is None:
+            return None
+        return self.follow_up.at_risk
+
     @cached_property
     def event_weight(self) -> float:
-        """The mean weight of the observational rows that have the rarer of two outcomes.
+        """The mean weight of the observational rows that have the rarer value of a binary outcome.
 
-        A penalty counts in rows of this weight, or it would swamp a case-control sample's cases.
+        Penalties are measured in rows of this weight. The cases of a case-control sample have small
+        weights, and a penalty that is measured in average rows would overwhelm them. The value is 1
+        without sampling weights, or if the outcome is neither binary nor a time to an event.
         """
         if not self.weighted:
             return 1.0
-        y = self.outcome[self.with_outcome()]
-        weights = self.weights[self.with_outcome()]
-        rarer = (y > 0) == (np.average(y > 0, weights=weights) <= 0.5)
-        two_kinds = self.follow_up is not None or np.isin(y, (0, 1)).all()
-        return float(weights[rarer].mean()) if two_kinds and rarer.any() else 1.0
+        rows = self.with_outcome()
+        outcome = self.outcome[rows]
+        weights = self.weights[rows]
+        has_event = outcome > 0
+        events_are_rarer = np.average(has_event, weights=weights) <= 0.5
+        has_rarer_value = has_event if events_are_rarer else ~has_event
+        counts_events = self.follow_up is not None or np.isin(outcome, (0, 1)).all()
+        if counts_events and has_rarer_value.any():
+            return float(weights[has_rarer_value].mean())
+        return 1.0
 
     def rows(self, source: str, arm: int | None = None) -> Index:
-        """Give the positions of a whole source ('rct', 'obs' or 'both'), or of one arm's rows.
+        """Return the positions of the rows of `TRIAL`, `OBS` or `BOTH`, optionally in one arm.
 
-        A row that lacks the outcome belongs to its source, but to neither arm.
+        An observational row without an outcome belongs to its study, but to neither arm.
         """
-        if (source, arm) not in self._rows:
+        if (source, arm) not in self._cached_rows:
             start = self.n_rct if source == OBS else 0
             stop = self.n_rct if source == TRIAL else self.n
             rows = np.arange(start, stop)
             if arm is not None:
-                rows = self._except_lacking_outcome(rows[self.treatment[start:stop] == arm])
-            self._rows[source, arm] = rows
-        return self._rows[source, arm]
+                rows = self._drop_rows_without_outcome(rows[self.treatment[start:stop] == arm])
+            self._cached_rows[source, arm] = rows
+        return self._cached_rows[source, arm]
 
     def with_outcome(self) -> Index:
-        """Give the positions of the observational rows that have an outcome, in either arm."""
-        return self._except_lacking_outcome(self.rows(OBS))
-
-    def _except_lacking_outcome(self, rows: Index) -> Index:
-        return rows if self.lacks_outcome is None else rows[~self.lacks_outcome[rows]]
-
-    @property
-    def at_risk(self) -> Array | None:
-        """With a landmark, flags for the rows that reach it, and so have surrogates."""
-        landmark = self.follow_up is not None and self.follow_up.endpoint.landmark is not None
-        return self.follow_up.at_risk if self.follow_up and landmark else None
+        """Return the positions of the observational rows that have an outcome, in either arm."""
+        return self._drop_rows_without_outcome(self.rows(OBS))
 
     def measured(self, source: str, arm: int | None = None) -> Index:
-        """The rows of a source and an arm that have surrogates."""
+        """Return the positions of those rows of a source and an arm that have surrogates."""
         rows = self.rows(source, arm)
-        return rows if self.at_risk is None else rows[self.at_risk[rows]]
+        if self.at_risk is None:
+            return rows
+        return rows[self.at_risk[rows]]
 
     def followed(self, arm: int | None = None) -> Index:
-        """The trial's rows whose outcome is known, or was watched for past any landmark."""
+        """Return the positions of the trial's rows that have an observed outcome.
+
+        For a time-to-event outcome, these are the rows that have follow-up beyond any landmark.
+        """
         rows = self.rows(TRIAL, arm)
-        return (
-            rows[:0] if self.trial_outcome is None else rows[np.isfinite(self.trial_outcome[rows])]
-        )
+        if self.trial_outcome is None:
+            return rows[:0]
+        return rows[np.isfinite(self.trial_outcome[rows])]
 
     def effective_size(self, rows: Index) -> float:
-        """A lower bound on the effective sample size of some rows, given weights and clusters."""
+        """Return a cautious effective sample size for some rows.
+
+        It is Kish's (Σw)² / Σw², or the number of clusters if that is smaller.
+        """
         weights = self.weights[rows]
         return min(self.units(rows), weights.sum() ** 2 / (weights @ weights))
 
     def units(self, rows: Index) -> int:
-        """How many independent units some rows are: their clusters, or else themselves."""
-        return len(rows if self.cluster is None else np.unique(self.cluster[rows]))
+        """Count the independent units among some rows: the clusters, or else the rows."""
+        if self.cluster is None:
+            return len(rows)
+        return len(np.unique(self.cluster[rows]))
 
     def named(self, rows: Index) -> str:
-        """How a message points to rows."""
-        return (
-            f"row{'s' if len(rows) > 1 else ''} {listing(self.index[rows], most=3)} of design.data"
-        )
+        """Name some rows for a message, such as 'rows 4, 17 of design.data'."""
+        noun = "rows" if len(rows) > 1 else "row"
+        return f"{noun} {listing(self.index[rows], most=3)} of design.data"
 
     def until(self, endpoint: Endpoint) -> Sample:
-        """The sample with its censored outcome at another horizon."""
+        """Return the sample with its time-to-event outcome evaluated at another horizon."""
         follow_up = self.survival.until(endpoint)
         outcome = np.broadcast_to(follow_up.obs_outcome, self.outcome.shape).copy()
         sample = replace(self, follow_up=follow_up, outcome=outcome)
         if self.trial_follow_up is None or self.trial_outcome is None:
             return sample
-        own = self.trial_follow_up.until(endpoint)
-        known = np.where(np.isnan(self.trial_outcome), np.nan, own.outcome)
-        return replace(sample, trial_follow_up=own, trial_outcome=known)
+        trial_follow_up = self.trial_follow_up.until(endpoint)
+        trial_outcome = np.where(np.isnan(self.trial_outcome), np.nan, trial_follow_up.outcome)
+        return replace(sample, trial_follow_up=trial_follow_up, trial_outcome=trial_outcome)
 
     def take(self, rows: Index) -> Sample:
-        """A subsample with the trial's rows first, or one for each row of `rows`, laid alike."""
+        """Return the subsample at the given positions, in which the trial's must come first.
+
+        If `rows` has the shape (subsamples, size), the subsamples are stacked. They must then have
+        the same study and arm at each position. Follow-up times and `variables` are not kept.
+        """
         if self.lacks_outcome is not None and self.lacks_outcome[rows].any():
             raise ValueError("A subsample cannot hold observational rows without an outcome.")
-        first, cluster, known = np.atleast_2d(rows)[0], self.cluster, self.known_propensity
-        n_rct = int((first < self.n_rct).sum())
-        if cluster is not None:
-            cluster = np.unique(cluster[rows], return_inverse=True)[1]
-        if known is not None:
-            known = known[rows if len(known) == self.n else rows[..., :n_rct]]
-        arrays = self.treatment[first], self.outcome[rows], self.weights[rows], self.index[first]
-        own = None if self.trial_outcome is None else self.trial_outcome[rows[..., :n_rct]]
-        return Sample(n_rct, *arrays, cluster=cluster, known_propensity=known, trial_outcome=own)
+        first_subsample = np.atleast_2d(rows)[0]
+        n_rct = int((first_subsample < self.n_rct).sum())
+        trial_rows = rows[..., :n_rct]
 
+        cluster = None
+        if self.cluster is not None:
+            # The remaining clusters are numbered from 0 again.
+            _, cluster = np.unique(self.cluster[rows], return_inverse=True)
+        known_propensity = None
+        if self.known_propensity is not None:
+            covers_both_studies = len(self.known_propensity) == self.n
+            known_propensity = self.known_propensity[rows if covers_both_studies else trial_rows]
+        trial_outcome = None
+        if self.trial_outcome is not None:
+            trial_outcome = self.trial_outcome[trial_rows]
 
-FEW_ROWS, SMALL_SHARE = 2, 0.02
+        return Sample(
+            n_rct=n_rct,
+            treatment=self.treatment[first_subsample],
+            outcome=self.outcome[rows],
+            weights=self.weights[rows],
+            index=self.index[first_subsample],
+            cluster=cluster,
+            known_propensity=known_propensity,
+            trial_outcome=trial_outcome,
+        )
 
-
-def allowance(n: Any) -> Any:
-    """How many of n rows may have a level that still counts as rare."""
-    return np.maximum(FEW_ROWS, SMALL_SHARE * n)
+    def _drop_rows_without_outcome(self, rows: Index) -> Index:
+        """Remove the observational rows whose outcome is missing."""
+        if self.lacks_outcome is None:
+            return rows
+        return rows[~self.lacks_outcome[rows]]

@@ -63,7 +63,7 @@ def test_replicates_equal_our_own_refits_when_levels_go_missing(options, monkeyp
         again = sf.FusionDesign.from_stacked(data, treatment="t", surrogates="s")
         with silence(sf.FusionWarning), monkeypatch.context() as patch:
             # No resample is refused for a level.
-            patch.setattr("surrofuse.problem.sample.SMALL_SHARE", 1)
+            patch.setattr("surrofuse.problem.sample.RARE_LEVEL_SHARE", 1)
             expected = make_model("dr", again, **options).fit().params[1:]
         np.testing.assert_allclose(means, expected, rtol=1e-6)
 
