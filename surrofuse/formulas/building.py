@@ -1,10 +1,18 @@
-"""Build a formula's design matrix, once, for every row that its model fits or predicts."""
+"""Build a formula's design matrix, once, for every row that its model fits or predicts.
+
+A formula is a sum of terms, and a term is a product of factors, such as `x` or `C(site)`. Each
+factor is computed once on the stacked rows: those of the trial, and then those of the observational
+study. patsy chooses the matrix's columns and contrasts, and a `Recipe` fills in the numbers.
+
+A "margin" of a term is what remains when some of its categorical factors are removed. The term
+`site:x` gives each site a slope, so its columns also span the margin `x`.
+"""
 
 import itertools
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,200 +20,347 @@ import patsy
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.studies import Studies
-from surrofuse.errors import FusionError
-from surrofuse.formulas.evaluate import Categories, Table, doubts_about, evaluate
+from surrofuse.errors import Doubt, FusionError
+from surrofuse.formulas.evaluate import (
+    Categories,
+    FactorValue,
+    Table,
+    as_array,
+    evaluate,
+    factor_doubts,
+    is_constant,
+)
 from surrofuse.formulas.factor import Factor
-from surrofuse.formulas.formula import Formula
+from surrofuse.formulas.formula import Formula, Term, format_term
 from surrofuse.formulas.limits import check_size
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.formulas.recipe import Recipe
 from surrofuse.sources import OBS, TRIAL
 
-Values = Mapping[Factor, Array | Categories]
+FactorValues = Mapping[Factor, FactorValue]
 
 SHARED_CELLS = 2_000_000
-"""A matrix this large shares its columns with another of the same rows, where it can."""
+"""A matrix with more cells than this shares memory with another on the same rows, if it can."""
+
+MAX_SUM_OF_SQUARES = 1e200
+"""A column's sum of squares must be below this, so its values must be below about 1e100."""
+
+
+class _ColumnPlan(NamedTuple):
+    """The columns that patsy has chosen for a formula, before their numbers are filled in."""
+
+    recipe: Recipe
+    patsy_order: list[str]
+    """The columns' names in patsy's order."""
+    formula_order: list[str]
+    """The same names in the order of the formula's terms."""
+    terms: dict[str, str]
+    """The name of each column's term."""
+    uses: dict[str, frozenset[str]]
+    """The data columns from which each column is computed."""
 
 
 def build_matrix(formula: Formula, table: Table, studies: Studies, both_arms: bool) -> Matrix:
-    """Evaluate a formula. `both_arms` also gives each trial row under the other arm."""
-    where, n, treatment = f"{formula.role} formula", table.n_rows, studies.treatment
+    """Compute a formula's design matrix on the rows of a table.
+
+    If `both_arms` is true, the matrix also has counterfactual values: each trial row as it would
+    be under treatment and under control.
+    """
     if not formula.terms:
         raise FusionError(f"The {formula.title} has no terms. Write ~ 1 for an intercept alone.")
-    check_size(f"The {formula.title}", len(formula.terms), n)
-    values, width = {}, 0
-    for factor in formula.factors:
-        value = values[factor] = evaluate(factor, table, where)
-        cells = value.values.codes if isinstance(value, Categories) else value
-        width += cells.size // n
-        check_size(f"The {formula.title}", width, n)
-        if factor.columns == (treatment,) and (cells == cells[0]).all():
-            raise FusionError(
-                f"Term {factor.code!r} of the {where} is the same in all {n:,} rows. Formulas see "
-                f"{treatment!r} as 1 for treated and 0 for control, so write it alone."
-            )
-    check_size(f"The {formula.title}", _count_columns(formula, values), n)
-    doubts = [
-        doubt for f, value in values.items() for doubt in doubts_about(f, value, table, where)
-    ]
-    categorical = {factor: v.values for factor, v in values.items() if isinstance(v, Categories)}
-    described: dict[str, Any] = {
-        "levels": _named_levels(categorical),
-        "categorical": frozenset(factor.code for factor in categorical),
-        "doubts": tuple(doubts),
-    }
+    check_size(f"The {formula.title}", len(formula.terms), table.n_rows)
+    values = _evaluate_factors(formula, table, studies.treatment)
+    check_size(f"The {formula.title}", _count_columns(formula, values), table.n_rows)
 
-    def build(formula: Formula) -> Matrix:
-        return replace(
-            _with_counterfactuals(formula, values, table, studies, both_arms), **described
-        )
-
-    unnested = _unnested(formula, categorical)
-    return replace(build(formula), unnested=build(unnested) if unnested else None)
-
-
-def _named_levels(categorical: Mapping[Factor, pd.Categorical]) -> dict[str, pd.Categorical]:
-    """Each categorical factor, under its column's name if it is the first of that column."""
-    levels: dict[str, pd.Categorical] = {}
-    for factor, values in categorical.items():
-        name = str(factor.columns[0]) if len(factor.labels) == 1 or factor.bare else factor.code
-        levels[factor.code if name in levels else name] = values
-    return levels
-
-
-def _unnested(formula: Formula, categorical: Collection[Factor]) -> Formula | None:
-    """Add the margins that a term such as site:x spans, unless the formula has them all."""
-    terms = {frozenset(term): term for term in formula.terms}
-    for term in formula.terms:
-        nesting = [factor for factor in term if factor in categorical]
-        for size in range(1, len(nesting) + 1):
-            for gone in itertools.combinations(nesting, size):
-                if margin := tuple(factor for factor in term if factor not in gone):
-                    terms.setdefault(frozenset(margin), margin)
-    return (
-        replace(formula, terms=tuple(terms.values())) if len(terms) > len(formula.terms) else None
-    )
-
-
-def _with_counterfactuals(
-    formula: Formula, values: Values, table: Table, studies: Studies, both_arms: bool
-) -> Matrix:
-    where, n, treatment = f"{formula.role} formula", table.n_rows, studies.treatment
-    if not (both_arms and treatment in formula.columns):
-        return _code(formula, values, n, table.built, {treatment, *studies.surrogates})
-    matrix = _code(
-        formula, _with_flipped_trial(values, table, treatment, where), n + table.n_rct, [], ()
-    )
-    own, flipped = matrix.values[:n], matrix.values[n:]
-    counterfactual = {arm: own.copy() for arm in ARMS}
-    for arm, under in counterfactual.items():
-        other = np.flatnonzero(table.parts[treatment][TRIAL] != arm)
-        under[other] = flipped[other]
-    return replace(matrix, values=own, counterfactual=counterfactual)
-
-
-def _with_flipped_trial(values: Values, table: Table, treatment: str, where: str) -> Values:
-    """Append the trial's rows again, in the opposite arm. Other factors are not recomputed."""
-    parts = {}
-    for name, part in table.parts.items():
-        again = 1 - part[TRIAL] if name == treatment else part[TRIAL]
-        parts[name] = {**part, OBS: pd.concat([part[OBS], again], ignore_index=True)}
-    longer = Table(parts, table.n_rct, table.n_rows + table.n_rct)
-    rows = np.r_[: table.n_rows, : table.n_rct]
-
-    def extend(factor: Factor, value: Array | Categories) -> Array | Categories:
-        if treatment in factor.columns:
-            return evaluate(factor, longer, where)
+    doubts: list[Doubt] = []
+    categorical = {}
+    for factor, value in values.items():
+        doubts.extend(factor_doubts(factor, value, table, f"{formula.role} formula"))
         if isinstance(value, Categories):
-            return replace(value, values=value.values[rows])
-        return value[rows]
+            categorical[factor] = value.values
+    levels = _name_categorical_factors(categorical)
 
-    return {factor: extend(factor, value) for factor, value in values.items()}
+    def build(version: Formula) -> Matrix:
+        """Build the matrix of the formula, or of another version with the same factors."""
+        if both_arms and studies.treatment in version.columns:
+            matrix = _assemble_with_counterfactuals(version, values, table, studies.treatment)
+        else:
+            not_baseline = {studies.treatment, *studies.surrogates}
+            matrix = _assemble(version, values, table.n_rows, table.built, not_baseline)
+        codes = frozenset(factor.code for factor in categorical)
+        return replace(matrix, levels=levels, categorical=codes, doubts=tuple(doubts))
+
+    matrix = build(formula)
+    terms_with_margins = _add_margins(formula.terms, categorical)
+    if len(terms_with_margins) <= len(formula.terms):
+        return matrix
+    return replace(matrix, unnested=build(replace(formula, terms=terms_with_margins)))
 
 
-def _count_columns(formula: Formula, values: Values) -> int:
-    """Count the columns that patsy would build, without building them."""
-    pieces = {}
+def _evaluate_factors(formula: Formula, table: Table, treatment: str) -> FactorValues:
+    """Compute each factor, and stop as soon as the factors alone exceed the size limit."""
+    where = f"{formula.role} formula"
+    values = {}
+    n_columns = 0
+    for factor in formula.factors:
+        value = evaluate(factor, table, where)
+        values[factor] = value
+        n_columns += as_array(value).size // table.n_rows
+        check_size(f"The {formula.title}", n_columns, table.n_rows)
+        if factor.columns == (treatment,) and is_constant(value):
+            raise FusionError(
+                f"Term {factor.code!r} of the {where} is the same in all {table.n_rows:,} rows. "
+                f"Formulas see {treatment!r} as 1 for treated and 0 for control, so write it alone."
+            )
+    return values
+
+
+def _count_columns(formula: Formula, values: FactorValues) -> int:
+    """Count the columns that patsy would build, and raise an error if one term is too large.
+
+    A term spans its own contrasts and those of all its margins. A factor with k levels has k − 1
+    contrasts, and a margin that several terms span is counted once.
+    """
+    columns_by_margin = {}
     for term in formula.terms:
-        levels, widths = {}, {}
-        for factor, value in ((factor, values[factor]) for factor in term):
+        n_levels = {}
+        numeric_widths = {}
+        for factor in term:
+            value = values[factor]
             if isinstance(value, Categories):
-                levels[factor] = len(value.values.categories)
+                n_levels[factor] = len(value.values.categories)
             else:
-                widths[factor] = value.size // len(value)
-        width = math.prod(widths.values())
-        cells = width * math.prod(max(number, 2) for number in levels.values())
-        check_size(f"Term {':'.join(f.code for f in term)!r} of the {formula.role} formula", cells)
-        # A categorical interaction spans its own contrasts and those of all its margins.
-        for size in range(len(levels) + 1):
-            for margin in itertools.combinations(levels, size):
-                contrasts = math.prod(levels[factor] - 1 for factor in margin)
-                pieces[frozenset([*widths, *margin])] = width * contrasts
-    return sum(pieces.values())
+                numeric_widths[factor] = value.size // len(value)
+        n_numeric_columns = math.prod(numeric_widths.values())
+
+        # Each factor counts as at least two levels here, which also limits the number of margins.
+        n_combinations = math.prod(max(count, 2) for count in n_levels.values())
+        subject = f"Term {format_term(term)!r} of the {formula.role} formula"
+        check_size(subject, n_numeric_columns * n_combinations)
+
+        for subset in _subsets(list(n_levels)):
+            n_contrasts = math.prod(n_levels[factor] - 1 for factor in subset)
+            margin = frozenset([*numeric_widths, *subset])
+            columns_by_margin[margin] = n_numeric_columns * n_contrasts
+    return sum(columns_by_margin.values())
 
 
-def _code(
-    formula: Formula, values: Values, n_rows: int, built: list[Matrix], later: Collection[str]
+def _subsets(factors: Sequence[Factor]) -> Iterator[tuple[Factor, ...]]:
+    """Yield every subset of the factors, from the empty one to the complete one."""
+    for size in range(len(factors) + 1):
+        yield from itertools.combinations(factors, size)
+
+
+def _add_margins(terms: Sequence[Term], categorical: Collection[Factor]) -> tuple[Term, ...]:
+    """Return the terms, followed by any margins that they lack, apart from the intercept."""
+    # The keys are sets, because a:b and b:a are the same term.
+    all_terms = {frozenset(term): term for term in terms}
+    for term in terms:
+        categorical_factors = [factor for factor in term if factor in categorical]
+        for removed in _subsets(categorical_factors):
+            margin = tuple(factor for factor in term if factor not in removed)
+            if margin:
+                all_terms.setdefault(frozenset(margin), margin)
+    return tuple(all_terms.values())
+
+
+def _name_categorical_factors(
+    categorical: Mapping[Factor, pd.Categorical],
+) -> dict[str, pd.Categorical]:
+    """Key the values of the categorical factors by name.
+
+    A factor such as `site` or `C(site)` takes the name of its data column, unless an earlier factor
+    has taken that name. Any other factor is named by its code.
+    """
+    named: dict[str, pd.Categorical] = {}
+    for factor, values in categorical.items():
+        column = str(factor.columns[0])
+        stands_for_column = len(factor.labels) == 1 or factor.bare
+        if stands_for_column and column not in named:
+            named[column] = values
+        else:
+            named[factor.code] = values
+    return named
+
+
+def _assemble_with_counterfactuals(
+    formula: Formula, values: FactorValues, table: Table, treatment: str
 ) -> Matrix:
-    """Have patsy choose the columns, and fill them in.
+    """Build a matrix that also has the values of every trial row under each arm.
 
-    A large matrix has the columns that use the `later` variables last, so that a model of X alone
-    can share the others. It is added to those `built` on the same rows.
+    One longer matrix is built, in which the trial's rows appear again in the opposite arm. The
+    observed and the counterfactual rows therefore have the same levels, knots and contrasts.
+    """
+    longer = _assemble(
+        formula,
+        _append_opposite_arm(values, table, treatment, f"{formula.role} formula"),
+        table.n_rows + table.n_rct,
+        built=[],
+        not_baseline=(),
+    )
+    observed = longer.values[: table.n_rows]
+    opposite = longer.values[table.n_rows :]
+    counterfactual = {}
+    for arm in ARMS:
+        rows_in_other_arm = np.flatnonzero(table.parts[treatment][TRIAL] != arm)
+        counterfactual[arm] = observed.copy()
+        counterfactual[arm][rows_in_other_arm] = opposite[rows_in_other_arm]
+    return replace(longer, values=observed, counterfactual=counterfactual)
+
+
+def _append_opposite_arm(
+    values: FactorValues, table: Table, treatment: str, where: str
+) -> FactorValues:
+    """Extend each factor's value with a copy of the trial's rows, in the opposite arm.
+
+    Only the factors that use the treatment are computed again. `where` names the formula in errors.
+    """
+    longer_parts = {}
+    for name, by_study in table.parts.items():
+        trial_copy = by_study[TRIAL]
+        if name == treatment:
+            trial_copy = 1 - trial_copy
+        # The observational rows are stacked last, so the copy is appended to them.
+        last_rows = pd.concat([by_study[OBS], trial_copy], ignore_index=True)
+        longer_parts[name] = {**by_study, OBS: last_rows}
+    longer_table = Table(longer_parts, table.n_rct, table.n_rows + table.n_rct)
+    rows = np.concatenate([np.arange(table.n_rows), np.arange(table.n_rct)])
+
+    extended: dict[Factor, FactorValue] = {}
+    for factor, value in values.items():
+        if treatment in factor.columns:
+            extended[factor] = evaluate(factor, longer_table, where)
+        elif isinstance(value, Categories):
+            extended[factor] = replace(value, values=value.values[rows])
+        else:
+            extended[factor] = value[rows]
+    return extended
+
+
+def _assemble(
+    formula: Formula,
+    values: FactorValues,
+    n_rows: int,
+    built: list[Matrix],
+    not_baseline: Collection[str],
+) -> Matrix:
+    """Multiply the factors' values into a matrix, and append that matrix to `built`.
+
+    `built` lists the earlier matrices on the same rows. To save memory, a large matrix is a view of
+    the first columns of an earlier one if they are the same. To make that likely, a large matrix
+    stores last the columns that use the data columns in `not_baseline`, which are the treatment and
+    the surrogates. A model of the baseline covariates alone can then share the columns before them.
     """
     if not values:
         return Matrix.intercept(n_rows, formula.text)
 
-    first_row = {
-        factor.code: patsy.builtins.C(value.values[:1], value.contrast)
-        if isinstance(value, Categories)
-        else value[:1]
-        for factor, value in values.items()
-    }
-    uses = {
-        patsy.Term([patsy.LookupFactor(factor.code) for factor in term]): frozenset(
-            name for factor in term for name in factor.columns
-        )
-        for term in formula.terms
-    }
-    try:
-        with np.errstate(all="ignore"):
-            [info] = patsy.design_matrix_builders(
-                [list(uses)], lambda: iter([first_row]), patsy.EvalEnvironment([])
-            )
-    except Exception as error:
-        raise FusionError(
-            f"The {formula.title} could not be coded ({getattr(error, 'message', error)}). "
-            "Check the contrasts and reference levels in its C(...) terms."
-        ) from None
-    recipe = Recipe.of(info, frozenset(factor.code for factor in values if factor.repeatable))
-    term_of = {
-        name: term for term, span in info.term_slices.items() for name in info.column_names[span]
-    }
-    names, cells = list(term_of), None
-    if large := n_rows * len(names) > SHARED_CELLS:
-        names.sort(key=lambda name: not uses[term_of[name]].isdisjoint(later))
-        for other in built:
-            start = other.names[: len(names)]
-            if {name: other.recipe.columns[name] for name in start} == recipe.columns:
-                names, cells = list(start), other.values[:, : len(names)]
+    plan = _plan_columns(formula, values)
+    names = list(plan.patsy_order)
+    cells = None
+    display_positions = {}
+    if n_rows * len(names) > SHARED_CELLS:
+        display_positions = {name: j for j, name in enumerate(plan.patsy_order)}
+        donor = _find_matrix_to_share(plan.recipe, built)
+        if donor is None:
+            names.sort(key=lambda name: not plan.uses[name].isdisjoint(not_baseline))
+        else:
+            names = list(donor.names[: len(names)])
+            cells = donor.values[:, : len(names)]
     if cells is None:
-        cells = recipe.fill(names, {factor.code: value for factor, value in values.items()}, n_rows)
-    too_large = ~(np.einsum("ij,ij->j", cells, cells) < 1e200)
-    if too_large.any():
-        raise FusionError(
-            f"Term {term_of[names[too_large.argmax()]].name()!r} of the {formula.role} formula has "
-            "values of about 1e100 or more, too large to compute with. Rescale its columns."
-        )
-    place = {name: j for j, name in enumerate(names)}
+        values_by_code = {factor.code: value for factor, value in values.items()}
+        cells = plan.recipe.fill(names, values_by_code, n_rows)
+
+    terms = tuple(plan.terms[name] for name in names)
+    _check_magnitudes(cells, terms, formula.role)
+    positions = {name: j for j, name in enumerate(names)}
     matrix = Matrix(
         formula=formula.text,
         values=cells,
         names=tuple(names),
-        terms=tuple(term_of[name].name() for name in names),
-        uses=tuple(uses[term_of[name]] for name in names),
-        order=tuple(place[n] for term in uses for n in info.column_names[info.term_slices[term]]),
-        shown={name: j for j, name in enumerate(term_of)} if large else {},
-        recipe=recipe,
+        terms=terms,
+        uses=tuple(plan.uses[name] for name in names),
+        order=tuple(positions[name] for name in plan.formula_order),
+        display_positions=display_positions,
+        recipe=plan.recipe,
     )
     built.append(matrix)
     return matrix
+
+
+def _plan_columns(formula: Formula, values: FactorValues) -> _ColumnPlan:
+    """Let patsy choose a formula's columns, and record the origin of each column."""
+    uses_by_term = {}
+    for term in formula.terms:
+        patsy_term = patsy.Term([patsy.LookupFactor(factor.code) for factor in term])
+        uses_by_term[patsy_term] = frozenset(name for factor in term for name in factor.columns)
+    design_info = _run_patsy(list(uses_by_term), values, formula.title)
+
+    terms = {}
+    uses = {}
+    for patsy_term, span in design_info.term_slices.items():
+        for name in design_info.column_names[span]:
+            terms[name] = patsy_term.name()
+            uses[name] = uses_by_term[patsy_term]
+
+    formula_order = []
+    for patsy_term in uses_by_term:
+        formula_order.extend(design_info.column_names[design_info.term_slices[patsy_term]])
+
+    repeatable = frozenset(factor.code for factor in values if factor.repeatable)
+    return _ColumnPlan(
+        recipe=Recipe.from_patsy(design_info, repeatable),
+        patsy_order=design_info.column_names,
+        formula_order=formula_order,
+        terms=terms,
+        uses=uses,
+    )
+
+
+def _run_patsy(terms: list[patsy.Term], values: FactorValues, title: str) -> patsy.DesignInfo:
+    """Return patsy's description of the columns of some terms. `title` names the formula in errors.
+
+    patsy is given only the first row. That row shows how many columns a numeric factor has, and a
+    categorical value carries all its levels with it.
+    """
+    first_row: dict[str, Any] = {}
+    for factor, value in values.items():
+        if isinstance(value, Categories):
+            first_row[factor.code] = patsy.builtins.C(value.values[:1], value.contrast)
+        else:
+            first_row[factor.code] = value[:1]
+    try:
+        with np.errstate(all="ignore"):
+            [design_info] = patsy.design_matrix_builders(
+                [terms], lambda: iter([first_row]), patsy.EvalEnvironment([])
+            )
+    except Exception as error:
+        raise FusionError(
+            f"The {title} could not be coded ({getattr(error, 'message', error)}). "
+            "Check the contrasts and reference levels in its C(...) terms."
+        ) from None
+    return design_info
+
+
+def _find_matrix_to_share(recipe: Recipe, built: Sequence[Matrix]) -> Matrix | None:
+    """Return the latest matrix whose first columns are the recipe's columns, in any order."""
+    for matrix in reversed(built):
+        first_names = matrix.names[: len(recipe.columns)]
+        first_columns = {name: matrix.recipe.columns[name] for name in first_names}
+        if first_columns == recipe.columns:
+            return matrix
+    return None
+
+
+def _check_magnitudes(cells: Array, terms: Sequence[str], role: str) -> None:
+    """Raise an error if a column is too large to compute with.
+
+    `cells` has the shape (rows, columns), and `terms` names the term of each column.
+    """
+    sums_of_squares = np.einsum("ij,ij->j", cells, cells)
+    # The comparison is negated so that a NaN, which an overflow can cause, is flagged too.
+    is_too_large = ~(sums_of_squares < MAX_SUM_OF_SQUARES)
+    if is_too_large.any():
+        raise FusionError(
+            f"Term {terms[is_too_large.argmax()]!r} of the {role} formula has values of about "
+            "1e100 or more, too large to compute with. Rescale its columns."
+        )

@@ -1,6 +1,14 @@
-"""Compute a factor on the stacked rows, and refuse a value that would mislead a model."""
+"""Compute a factor on the data, and check for values that would mislead a model.
 
-import re
+A factor is one Python expression in a formula, such as `x`, `C(site)` or `I(age > 60)`. It is
+computed on the stacked rows: those of the trial, followed by those of the observational study.
+A value that cannot be used raises an error. A suspicious value gives a `Doubt`, which is a warning
+that is stored and raised later.
+
+Throughout this file, `where` names the formula in a message, as in "outcome formula". `subject`
+is the start of a message, as in "Term 'log(x)' of the outcome formula".
+"""
+
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,213 +17,365 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import is_category, kind, spelled, stack, standardise
+from surrofuse.design.columns import is_category, kind, stack, standardise
 from surrofuse.design.missing_codes import Markers, find_markers
 from surrofuse.design.spelling import DATE_LIKE, looks_like
 from surrofuse.errors import Doubt, FusionError, InputWarning, count, did_you_mean, listing, plain
-from surrofuse.formulas.factor import COLUMNS, RANDOM_EFFECTS, Factor
+from surrofuse.formulas.advice import RANDOM_EFFECTS_ADVICE
+from surrofuse.formulas.factor import COLUMNS, Factor
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
-from surrofuse.formulas.ordering import UnorderedTextError
+from surrofuse.formulas.ordering import UnorderedTextError, ordering_advice
 
-MANY_LEVELS, FEW_ROWS_A_LEVEL = 20, 5
-"""Text with more levels than this, and fewer rows a level than this, is taken for an identifier."""
+MANY_LEVELS = 20
+FEW_ROWS_PER_LEVEL = 5
+"""A factor with over 20 levels, and under 5 rows per level, is taken to be an identifier."""
 
 
 class DatesError(FusionError):
-    """A term holds dates or times."""
+    """A factor holds dates or times."""
 
 
 class BlankTermError(FusionError):
-    """A term is missing or infinite in the rows that `rows` flags."""
+    """A factor has missing or infinite values. The boolean array `rows` flags them."""
 
     rows: Array
 
 
 @dataclass(frozen=True)
 class Categories:
-    """The value of a categorical factor."""
+    """The value of a categorical factor: each row's level, and any contrast given in `C(...)`."""
 
     values: pd.Categorical
     contrast: Any = None
 
     def as_numbers(self) -> Array | None:
-        """Each row's level as a number, or None if any level is text."""
+        """Return each row's level as a float, or None if any level is not a number."""
         levels = self.values.categories
         if not all(isinstance(level, int | float) for level in levels):
             return None
         return levels.to_numpy(dtype=float)[self.values.codes]
 
 
+FactorValue = Array | Categories
+"""A factor's value is categorical, or an array of floats with the shape (rows,) or (rows, k)."""
+
+
 @dataclass(frozen=True)
 class Table:
-    """Columns as one model sees them: each source's part, with missing rows already gone."""
+    """The data columns of one model, after any rows with missing values have been removed."""
 
     parts: Mapping[str, Mapping[str, pd.Series]]
+    """`parts[name][source]` holds one column's values in one study. The trial comes first."""
     n_rct: int
+    """The number of trial rows."""
     n_rows: int
+    """The number of rows in both studies together."""
     built: list[Any] = field(default_factory=list, compare=False)
-    """The matrices that have been built on these same rows."""
+    """The design matrices that have been built on these rows. A new matrix may share columns."""
 
     def column(self, name: str, as_labels: bool = False) -> pd.Series:
-        """The stacked column."""
+        """Return a stacked column. `as_labels` says that its values are meant as categories."""
         return stack(name, self.parts[name], as_labels=as_labels)
 
     def numbers(self, name: str) -> Array | None:
-        """The stacked column, if it is plain finite numbers."""
-        if all(part.dtype.kind == "f" for part in self.parts[name].values()):
-            values = np.concatenate([part.to_numpy() for part in self.parts[name].values()])
-            return values if np.isfinite(values).all() else None
-        return None
+        """Return a stacked column as an array, or None unless it holds only finite floats."""
+        parts = self.parts[name].values()
+        if not all(part.dtype.kind == "f" for part in parts):
+            return None
+        values = np.concatenate([part.to_numpy() for part in parts])
+        if not np.isfinite(values).all():
+            return None
+        return values
 
     def tally(self, flags: Array) -> str:
-        """Count flagged rows by source: '2 trial rows and 1 observational row'."""
+        """Describe the flagged rows, as in '2 trial rows and 1 observational row'.
+
+        `flags` has the shape (rows,), or is one flag for all rows.
+        """
         flags = np.broadcast_to(flags, self.n_rows)
         counts = {"trial": flags[: self.n_rct].sum(), "observational": flags[self.n_rct :].sum()}
-        return " and ".join(count(n, f"{source} row") for source, n in counts.items() if n)
+        return " and ".join(count(n, f"{study} row") for study, n in counts.items() if n > 0)
 
 
-def evaluate(factor: Factor, table: Table, where: str) -> Array | Categories:
-    """A factor's value: finite float64 columns, or categories. `where` names its formula."""
-    term = f"Term {factor.code!r} of the {where}"
-    if factor.bare and (numbers := table.numbers(factor.columns[0])) is not None:
-        return numbers
-    value = _run(factor, table, term)
-    meant = isinstance(value, Labels)
-    contrast, levels = (value.contrast, value.levels) if meant else (None, None)
-    value = value.data if meant else value
+def as_array(value: FactorValue) -> Array:
+    """Return a numeric factor's values, or the integer code of each row's level."""
+    if isinstance(value, Categories):
+        return value.values.codes
+    return value
+
+
+def is_constant(value: FactorValue) -> bool:
+    """Check whether a factor has the same value in every row."""
+    array = as_array(value)
+    return bool((array == array[0]).all())
+
+
+def evaluate(factor: Factor, table: Table, where: str) -> FactorValue:
+    """Compute a factor and check its value, which is either categories or finite float64 numbers.
+
+    Booleans, text and anything inside `C(...)` become categories.
+    """
+    if factor.bare:
+        numbers = table.numbers(factor.columns[0])
+        if numbers is not None:
+            return numbers
+
+    subject = _name_factor(factor, where)
+    value = _compute_or_explain(factor, table, subject)
+    c_call = None
+    if isinstance(value, Labels):
+        c_call = value
+        value = c_call.data
+
     if np.ndim(value) not in (1, 2) or len(value) != table.n_rows:
         raise FusionError(
-            f"{term} has shape {np.shape(value)}, but needs one value for each of "
+            f"{subject} has shape {np.shape(value)}, but needs one value for each of "
             f"{count(table.n_rows, 'row')}. Make it a function of each row's columns."
         )
-    if np.ndim(value) == 2:
-        value = np.asarray(value)
-        if value.dtype.kind not in "biuf" or meant:
-            raise FusionError(f"{term} has several columns that are not numbers. Split it up.")
-        _refuse_not_finite(~np.isfinite(value).all(axis=1), table, term)
-        return value.astype(float, copy=False)
+    if np.ndim(value) == 1:
+        return _convert_single_column(value, c_call, factor, table, subject)
 
-    raw = pd.Series(value, name=factor.code, copy=False)
-    series = standardise(raw, "stacked")
-    numeric = series.dtype.kind == "f"
-    _refuse_not_finite(np.asarray(~np.isfinite(series) if numeric else series.isna()), table, term)
-    if raw.dtype.kind == "b":
-        series = series.astype(bool)
-    elif numeric and not meant:
-        return series.to_numpy()
-    categories = _categorical(series, levels, table, term)
-    if not meant:
-        _refuse_unmeant_categories(factor, series, categories, table, term)
-    return Categories(categories, contrast)
+    # The factor has several columns, as a spline basis does.
+    value = np.asarray(value)
+    is_numeric = value.dtype.kind in "biuf"
+    if not is_numeric or c_call is not None:
+        raise FusionError(f"{subject} has several columns that are not numbers. Split it up.")
+    _check_no_missing_rows(~np.isfinite(value).all(axis=1), table, subject)
+    return value.astype(float, copy=False)
 
 
-def _run(factor: Factor, table: Table, term: str) -> Any:
+def _name_factor(factor: Factor, where: str) -> str:
+    return f"Term {factor.code!r} of the {where}"
+
+
+def _compute_or_explain(factor: Factor, table: Table, subject: str) -> Any:
+    """Compute a factor, and turn any failure into an error that names the cause and the fix."""
     columns = {name: table.column(name, name in factor.labels) for name in factor.columns}
     if factor.bare:
         return columns[factor.columns[0]]
-    for name, constant in factor.compared:
-        held = kind(columns[name])
-        if held != "dates" and isinstance(constant, str) != (held == "text"):
-            raise FusionError(
-                f"{term} compares {name!r}, which holds {held}, with {constant!r}, so they differ "
-                f"in all {count(table.n_rows, 'row')}. Compare it with one of "
-                f"{listing(columns[name].unique(), most=3)}. Formulas see the treatment as 0/1."
-            )
+    _check_compared_types(factor, columns, table.n_rows, subject)
     try:
         with np.errstate(all="ignore"):
             return compute(factor, columns)
     except MissingInComparisonError as error:
-        raise _not_finite(error.rows, table, term) from None
+        raise _missing_rows_error(error.rows, table, subject) from None
     except UnorderedTextError as error:
-        raise FusionError(_ordering_advice(term, error.labels, columns)) from None
+        raise FusionError(ordering_advice(subject, error.labels, columns)) from None
     except FusionError:
         raise
     except Exception as error:
-        kinds = ", ".join(
-            f"{name!r} holds {'categories' if is_category(column) else kind(column)}"
-            for name, column in columns.items()
-        )
-        raise FusionError(
-            f"{term} could not be computed ({getattr(error, 'message', error)}). "
-            + (RANDOM_EFFECTS if factor.is_bar else f"Check its arguments and columns: {kinds}.")
-        ) from None
+        cause = getattr(error, "message", error)
+        advice = _failure_advice(factor, columns)
+        raise FusionError(f"{subject} could not be computed ({cause}). {advice}") from None
 
 
-def _ordering_advice(term: str, labels: list[str], columns: Mapping[str, pd.Series]) -> str:
-    """Explain that a term orders text, and say how to give that text an order."""
-    text_columns = [name for name, column in columns.items() if kind(column) == "text"]
-    name = next(iter(text_columns or columns))
-    problem = f"{term} orders the text in {name!r} ({listing(labels)}) by the alphabet"
-    if any(re.fullmatch(DATE_LIKE, label) for label in labels):
-        return (
-            f"{problem}, which is the order of time only for dates written as '2020-06-30'. "
-            "Convert the column in both frames with pandas.to_datetime, and give its format=."
-        )
-    return (
-        f"{problem}, which may not be the order that you mean. List the labels, as in "
-        f"{spelled(name)}.isin([...]), or declare the same order in both frames with "
-        f"pd.Categorical(frame[{name!r}], [lowest, ..., highest], ordered=True)."
-    )
+def _check_compared_types(
+    factor: Factor, columns: Mapping[str, pd.Series], n_rows: int, subject: str
+) -> None:
+    """Raise an error if a factor tests whether text equals a number, which is never true."""
+    for name, constant in factor.equality_tests:
+        column_kind = kind(columns[name])
+        if column_kind == "dates":
+            continue
+        column_is_text = column_kind == "text"
+        if isinstance(constant, str) != column_is_text:
+            raise FusionError(
+                f"{subject} compares {name!r}, which holds {column_kind}, with {constant!r}, so "
+                f"they differ in all {count(n_rows, 'row')}. Compare it with one of "
+                f"{listing(columns[name].unique(), most=3)}. Formulas see the treatment as 0/1."
+            )
+
+
+def _failure_advice(factor: Factor, columns: Mapping[str, pd.Series]) -> str:
+    """Suggest what to check when a factor's code has raised an unexpected exception."""
+    if factor.looks_like_random_effect:
+        return RANDOM_EFFECTS_ADVICE
+    descriptions = []
+    for name, column in columns.items():
+        contents = "categories" if is_category(column) else kind(column)
+        descriptions.append(f"{name!r} holds {contents}")
+    return f"Check its arguments and columns: {', '.join(descriptions)}."
 
 
 def compute(factor: Factor, columns: dict[str, pd.Series]) -> Any:
-    """Whatever a factor's code gives on some columns, with no check."""
+    """Run a factor's code on the given columns, and return the result without checking it.
 
-    def run(columns: dict[str, pd.Series]) -> Any:
-        exact = {name: _exact(column, factor.constants) for name, column in columns.items()}
-        return eval(factor.source, {**factor.namespace, COLUMNS: exact})
-
-    # SPSS and Stata files make a column of numbers categorical as soon as it has value labels.
-    # Nor can a categorical one be filled with a new level.
-    types = {
-        name: float if kind(column) == "numbers" else object
-        for name, column in columns.items()
-        if is_category(column) and (kind(column) == "numbers" or name in factor.tolerant)
-    }
+    If the code fails, it is tried again with some categorical columns converted to plain ones.
+    """
     try:
-        return run(columns)
+        return _run_code(factor, columns)
     except Exception:
-        if not types:
+        converted = _convert_categorical_columns(factor, columns)
+        if not converted:
             raise
-    return run(columns | {name: columns[name].astype(to) for name, to in types.items()})
+    return _run_code(factor, columns | converted)
 
 
-def _exact(column: pd.Series, constants: tuple[float, ...]) -> pd.Series:
-    """Read a float32 7.1, which is 7.0999999 as a float64, as the 7.1 that the term has."""
-    for constant in constants if column.dtype.kind == "f" else ():
-        narrow = float(np.float32(constant))
-        if not narrow.is_integer():
-            column = column.mask(column == narrow, constant).mask(column == -narrow, -constant)
+def _convert_categorical_columns(
+    factor: Factor, columns: Mapping[str, pd.Series]
+) -> dict[str, pd.Series]:
+    """Return plain copies of the categorical columns that may have made a factor fail."""
+    converted = {}
+    for name, column in columns.items():
+        if not is_category(column):
+            continue
+        if kind(column) == "numbers":
+            # SPSS and Stata files make a numeric column categorical as soon as it has value
+            # labels, and pandas does no arithmetic on a categorical column.
+            converted[name] = column.astype(float)
+        elif name in factor.tolerant:
+            # The missing values of a categorical column cannot be filled with a new level.
+            converted[name] = column.astype(object)
+    return converted
+
+
+def _run_code(factor: Factor, columns: Mapping[str, pd.Series]) -> Any:
+    """Evaluate a factor's rewritten code, which reads the columns from the variable `COLUMNS`."""
+    restored = {
+        name: _undo_float32_rounding(column, factor.constants) for name, column in columns.items()
+    }
+    return eval(factor.source, {**factor.namespace, COLUMNS: restored})
+
+
+def _undo_float32_rounding(column: pd.Series, constants: tuple[float, ...]) -> pd.Series:
+    """Replace each value that is the float32 version of a factor's constant by that constant.
+
+    A 7.1 that was stored as a float32 is 7.0999999 as a float64, so it would fail `x >= 7.1`.
+    """
+    if column.dtype.kind != "f":
+        return column
+    for constant in constants:
+        rounded = float(np.float32(constant))
+        if not rounded.is_integer():
+            # The code -7.1 is parsed as a minus sign and the constant 7.1, so both signs are tried.
+            column = column.mask(column == rounded, constant).mask(column == -rounded, -constant)
     return column
 
 
-def doubts_about(
-    factor: Factor, value: Array | Categories, table: Table, where: str
-) -> Iterator[Doubt]:
-    """Signs that a term does not say what was meant."""
+def _convert_single_column(
+    value: Any, c_call: Labels | None, factor: Factor, table: Table, subject: str
+) -> FactorValue:
+    """Convert a value with the shape (rows,) to floats or to categories.
+
+    `c_call` holds the arguments of `C(...)`, or is None if the factor is not such a call.
+    """
+    raw = pd.Series(value, name=factor.code, copy=False)
+    series = standardise(raw, "stacked")
+    is_numeric = series.dtype.kind == "f"
+    is_missing = ~np.isfinite(series) if is_numeric else series.isna()
+    _check_no_missing_rows(np.asarray(is_missing), table, subject)
+
+    if raw.dtype.kind == "b":
+        # Standardising made the booleans 0/1, but their levels should be False and True.
+        series = series.astype(bool)
+    elif is_numeric and c_call is None:
+        return series.to_numpy()
+
+    values = pd.Categorical(series).remove_unused_categories()
+    values = values.rename_categories(pd.Index(map(plain, values.categories), dtype=object))
+    if c_call is None:
+        _check_meant_as_categories(factor, series, values, table, subject)
+        return Categories(values)
+    if c_call.levels is not None:
+        values = _set_levels(values, c_call.levels, table, subject)
+    return Categories(values, c_call.contrast)
+
+
+def _set_levels(values: pd.Categorical, levels: Any, table: Table, subject: str) -> pd.Categorical:
+    """Apply the levels of `C(x, levels=...)`, which must include every value that occurs."""
+    levels = pd.Index(list(dict.fromkeys(levels)), dtype=object)
+    is_unlisted = ~np.asarray(values.isin(levels))
+    if is_unlisted.any():
+        raise FusionError(
+            f"{subject} has {listing(values[is_unlisted].unique())} in "
+            f"{table.tally(is_unlisted)}, but not in its levels=. List every level."
+        )
+    return values.set_categories(levels)
+
+
+def _check_meant_as_categories(
+    factor: Factor, series: pd.Series, values: pd.Categorical, table: Table, subject: str
+) -> None:
+    """Raise an error if a factor without `C(...)` was probably not meant to be categorical.
+
+    Dates and identifiers would become hundreds of dummy columns, so the user must ask for that.
+    """
+    levels = pd.Series(values.categories, dtype=object)
+    n_levels = len(levels)
+    size = f"{count(n_levels, 'distinct value')} in {table.tally(np.array(True))}"
+    if_intended = f"If one dummy for each is meant, write C({factor.code})."
+    value_kind = kind(series)
+
+    is_dates_as_text = value_kind == "text" and levels.str.fullmatch(DATE_LIKE).all()
+    if value_kind == "dates" or is_dates_as_text:
+        raise DatesError(
+            f"{subject} holds dates or times: {size}. Convert it to a number, such as days since "
+            f"entry. {if_intended}"
+        )
+    if n_levels > MANY_LEVELS and n_levels > table.n_rows / FEW_ROWS_PER_LEVEL:
+        raise FusionError(
+            f"{subject} looks like an identifier: it has {size}. Remove it, or convert it to "
+            f"numbers if it is a measurement. {if_intended}"
+        )
+    # With only two levels, a slope and a dummy column give the same fit.
+    if factor.bare and value_kind == "numbers" and n_levels > 2:
+        is_categorical = [is_category(part) for part in table.parts[factor.columns[0]].values()]
+        if any(is_categorical) and not all(is_categorical):
+            raise FusionError(
+                f"{subject} is categorical in one frame and numeric in the other, with {size}. "
+                f"Give it one type in both. {if_intended}"
+            )
+
+
+def _check_no_missing_rows(is_missing: Array, table: Table, subject: str) -> None:
+    if is_missing.any():
+        raise _missing_rows_error(is_missing, table, subject)
+
+
+def _missing_rows_error(is_missing: Array, table: Table, subject: str) -> BlankTermError:
+    """Return the error for a factor that is missing or infinite in the flagged rows."""
+    if is_missing.shape != (table.n_rows,):
+        # The missing value was not in a column, as in a comparison with a scalar NaN.
+        is_missing = np.ones(table.n_rows, dtype=bool)
+    error = BlankTermError(
+        f"{subject} makes missing or infinite values in {table.tally(is_missing)}. Change the "
+        "term, as log(x + 1) does for log(x), or remove those rows from the frames."
+    )
+    error.rows = is_missing
+    return error
+
+
+def factor_doubts(factor: Factor, value: FactorValue, table: Table, where: str) -> Iterator[Doubt]:
+    """Yield warnings that a factor with this value may not say what the user meant."""
     for markers in markers_in(factor, table):
         yield markers.warning()
     if factor.bare:
         return
-    term = f"Term {factor.code!r} of the {where}"
-    if absent := list(absent_levels(factor, table, where)):
-        yield from absent
-        return
-    cells = value.values.codes if isinstance(value, Categories) else value
-    if factor.is_bar:
-        yield Doubt(InputWarning, "bar", factor.code, f"{term} is read as 'or'. {RANDOM_EFFECTS}")
-    elif not factor.labels and (cells == cells[0]).all():
-        text = f"{term} is constant in all {count(table.n_rows, 'row')}, so it adjusts for nothing."
+
+    subject = _name_factor(factor, where)
+    level_doubts = list(absent_levels(factor, table, where))
+    if level_doubts:
+        yield from level_doubts
+    elif factor.looks_like_random_effect:
+        text = f"{subject} is read as 'or'. {RANDOM_EFFECTS_ADVICE}"
+        yield Doubt(InputWarning, "bar", factor.code, text)
+    elif not factor.labels and is_constant(value):
+        all_rows = count(table.n_rows, "row")
+        text = f"{subject} is constant in all {all_rows}, so it adjusts for nothing."
         yield Doubt(InputWarning, "constant term", factor.code, text)
 
 
 def markers_in(
     factor: Factor, table: Table, intended: Collection[Any] = (), in_outcome: bool = False
 ) -> Iterator[Markers]:
-    """Find the missing-value markers in a term's columns, unless the term itself names them."""
-    named = {*intended, *factor.quoted, *(label for _, label in factor.compared)}
+    """Yield the missing-value markers, which are codes such as "NA", in each column of a factor.
+
+    A value is not a marker if it is in `intended`, or if the factor's code names it.
+    """
+    compared_constants = [test.constant for test in factor.equality_tests]
+    named_values = {*intended, *factor.string_literals, *compared_constants}
     for name in factor.columns:
-        markers = find_markers(name, table.parts[name], named, in_outcome)
+        markers = find_markers(name, table.parts[name], named_values, in_outcome)
         if markers is not None:
             yield markers
 
@@ -231,84 +391,29 @@ def refuse_markers_in_outcome(factor: Factor, table: Table, intended: Collection
 
 
 def absent_levels(factor: Factor, table: Table, where: str) -> Iterator[Doubt]:
-    """The values that a term looks for, and that no row has or that some rows spell otherwise."""
-    for name, constant in factor.compared:
-        held = table.column(name, as_labels=True).dropna().unique()
-        if constant not in held:
-            yield Doubt(
-                InputWarning,
-                "absent level",
-                (name, constant),
-                f"Term {factor.code!r} of the {where} looks for {constant!r}, which {name!r} is in "
-                f"no row.{did_you_mean(constant, held[:100]) * isinstance(constant, str)} "
-                f"It has {listing(held)}.",
+    """Yield a warning for each test such as `site == "A"` that may miss the rows it is meant for.
+
+    Either no row has the value, or some rows have it in a slightly different spelling.
+    """
+    subject = _name_factor(factor, where)
+    for name, constant in factor.equality_tests:
+        levels = table.column(name, as_labels=True).dropna().unique()
+        if constant not in levels:
+            suggestion = did_you_mean(constant, levels[:100]) if isinstance(constant, str) else ""
+            text = (
+                f"{subject} looks for {constant!r}, which {name!r} is in no row.{suggestion} "
+                f"It has {listing(levels)}."
             )
+            yield Doubt(InputWarning, "absent level", (name, constant), text)
         elif isinstance(constant, str):
-            wanted = [label for column, label in factor.compared if column == name]
-            missed = [
-                label for label in held if label not in wanted and looks_like(label, constant)
+            tested = [test.constant for test in factor.equality_tests if test.column == name]
+            other_spellings = [
+                level for level in levels if level not in tested and looks_like(level, constant)
             ]
-            if missed:
+            if other_spellings:
                 text = (
-                    f"Term {factor.code!r} of the {where} looks for {constant!r}, so it does not "
-                    f"match {listing(missed)} in column {name!r}. If they mean the same, give "
+                    f"{subject} looks for {constant!r}, so it does not match "
+                    f"{listing(other_spellings)} in column {name!r}. If they mean the same, give "
                     "them one spelling."
                 )
                 yield Doubt(InputWarning, "other spelling", (name, constant), text)
-
-
-def _refuse_not_finite(bad: Array, table: Table, term: str) -> None:
-    if bad.any():
-        raise _not_finite(bad, table, term)
-
-
-def _not_finite(bad: Array, table: Table, term: str) -> FusionError:
-    bad = bad if bad.shape == (table.n_rows,) else np.ones(table.n_rows, dtype=bool)
-    error = BlankTermError(
-        f"{term} makes missing or infinite values in {table.tally(bad)}. Change the term, as "
-        "log(x + 1) does for log(x), or remove those rows from the frames."
-    )
-    error.rows = bad
-    return error
-
-
-def _categorical(series: pd.Series, levels: Any, table: Table, term: str) -> pd.Categorical:
-    values = pd.Categorical(series).remove_unused_categories()
-    values = values.rename_categories(pd.Index(map(plain, values.categories), dtype=object))
-    if levels is None:
-        return values
-    levels = pd.Index(list(dict.fromkeys(levels)), dtype=object)
-    outside = ~np.asarray(values.isin(levels))
-    if outside.any():
-        raise FusionError(
-            f"{term} has {listing(values[outside].unique())} in {table.tally(outside)}, but not "
-            "in its levels=. List every level."
-        )
-    return values.set_categories(levels)
-
-
-def _refuse_unmeant_categories(
-    factor: Factor, series: pd.Series, values: pd.Categorical, table: Table, term: str
-) -> None:
-    """Dates and identifiers become hundreds of dummies, which `C(...)` must ask for."""
-    levels = pd.Series(values.categories, dtype=object)
-    found = f"{count(len(levels), 'distinct value')} in {table.tally(np.array(True))}"
-    say_so = f"If one dummy for each is meant, write C({factor.code})."
-    held = kind(series)
-    if held == "dates" or (held == "text" and levels.str.fullmatch(DATE_LIKE).all()):
-        raise DatesError(
-            f"{term} holds dates or times: {found}. Convert it to a number, such as days since "
-            f"entry. {say_so}"
-        )
-    if MANY_LEVELS < len(levels) > table.n_rows / FEW_ROWS_A_LEVEL:
-        raise FusionError(
-            f"{term} looks like an identifier: it has {found}. Remove it, or convert it to "
-            f"numbers if it is a measurement. {say_so}"
-        )
-    if factor.bare and held == "numbers" and len(levels) > 2:
-        declared = {is_category(part) for part in table.parts[factor.columns[0]].values()}
-        if len(declared) > 1:
-            raise FusionError(
-                f"{term} is categorical in one frame and numeric in the other, with {found}. "
-                f"Give it one type in both. {say_so}"
-            )

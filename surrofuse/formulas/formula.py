@@ -1,6 +1,11 @@
-"""A formula as terms and factors."""
+"""Read the text of a formula into a `Formula`, without computing anything on the data.
 
-from collections.abc import Callable, Sequence
+A formula is a sum of terms, and a term is a product of factors. A factor is one Python expression:
+"y ~ x + log(x):C(site)" has the factors `y`, `x`, `log(x)` and `C(site)`. A `Doubt` is a warning
+that is stored, and raised later.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,11 +13,20 @@ from typing import Any
 from surrofuse.design.studies import Studies
 from surrofuse.errors import Doubt, FusionError, InputWarning
 from surrofuse.formulas.factor import Factor, read_factor
-from surrofuse.formulas.parse import is_censored, parse, refuse_split_names, survival_arguments
+from surrofuse.formulas.parse import (
+    ParsedFormula,
+    check_column_names_are_quoted,
+    is_censored,
+    parse,
+    parse_survival_call,
+)
 from surrofuse.formulas.scope import ScopedText
 
 Term = tuple[Factor, ...]
-"""A product of factors. The intercept is the empty one."""
+"""A product of factors."""
+
+INTERCEPT: Term = ()
+"""The intercept is the product of no factors."""
 
 
 @dataclass(frozen=True)
@@ -20,84 +34,138 @@ class Formula:
     """The formula of one nuisance model."""
 
     role: str
+    """The model's name, such as "outcome" or "propensity"."""
     text: str
     left: tuple[Term, ...]
+    """The terms of the left-hand side, which may be empty."""
     terms: tuple[Term, ...]
+    """The terms of the right-hand side."""
     doubts: tuple[Doubt, ...] = ()
-    """Signs that it does not say what was meant."""
+    """Warnings that the formula may not say what the user meant."""
     survival: tuple[Factor, ...] = ()
     """The time and the status, if the left-hand side is Surv(time, status)."""
     censored: tuple[Any, ...] = ()
-    """The labels that Surv's censored= gives. Without any, a status of 0 is censored."""
+    """The labels given as Surv's censored=. If there are none, a status of 0 means censored."""
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        """The right-hand side's factors, each once."""
+        """The distinct factors of the right-hand side."""
         return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that the right-hand side uses."""
-        return tuple(dict.fromkeys(name for factor in self.factors for name in factor.columns))
+        """The distinct data columns that the right-hand side uses."""
+        return _distinct_columns(self.factors)
 
     @property
     def title(self) -> str:
-        """How a message names the formula."""
-        return _title(self.role, self.text)
+        """The formula's name in a message, such as "outcome formula 'y ~ s + x'"."""
+        return _format_title(self.role, self.text)
 
 
 def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formula:
-    """Parse a formula, and tell its columns from the caller's functions and scalars."""
+    """Parse a formula, and decide which of its names are columns and which are user variables.
+
+    `example` is a valid formula for this role. The error shows it if `text` is not a formula.
+    """
     if not isinstance(text, str) or "~" not in text:
+        given = repr(text) if isinstance(text, str) else f"a {type(text).__name__}"
         raise FusionError(
-            f"{role} must be a formula with a '~', such as {example!r}, but it is "
-            f"{repr(text) if isinstance(text, str) else 'a ' + type(text).__name__}."
+            f"{role} must be a formula with a '~', such as {example!r}, but it is {given}."
         )
-    read, text = _factor_reader(text, studies), str(text).strip()
+    # The reader is made first, because a stripped copy of the text has lost any captured scope.
+    read = _make_factor_reader(text, studies)
+    text = str(text).strip()
     try:
-        refuse_split_names(text, studies.names)
-        parsed = parse(text)
-        sides, idle = (parsed.left, parsed.right), parsed.idle
-        codes = {code for side in sides for term in side for code in term}
-        factors, survival, censored = {}, tuple[Factor, ...](), tuple[Any, ...]()
-        if is_censored(text) and len(parsed.left) == 1:
-            [[code]] = parsed.left
-            time, status, censored = survival_arguments(code)
-            survival = read(time), read(status)
-            columns = tuple(dict.fromkeys(name for factor in survival for name in factor.columns))
-            factors[code] = replace(survival[0], code=code, source=code, columns=columns)
-        factors |= {code: read(code) for code in sorted(codes - set(factors))}
+        check_column_names_are_quoted(text, studies.names)
+        return _read_factors(role, text, parse(text), read)
     except FusionError as error:
-        raise FusionError(f"The {_title(role, text)} cannot be used. {error}") from None
-    left, right = (tuple(tuple(factors[code] for code in term) for term in side) for side in sides)
-    doubts = [
-        Doubt(
-            InputWarning,
-            "idle subtraction",
-            (role, code),
-            f"The {_title(role, text)} subtracts {code!r}, which it does not have, so that does "
-            f"nothing. For a difference, write I(a - {code}).",
-        )
-        for code in idle
-    ]
-    return Formula(role, text, left, right, tuple(doubts), survival, censored)
-
-
-def written(terms: Sequence[Term]) -> str:
-    """Terms as a formula's right-hand side."""
-    products = [":".join(factor.code for factor in term) for term in terms if term]
-    return " + ".join(["0"] * (() not in terms) + products) or "1"
+        raise FusionError(f"The {_format_title(role, text)} cannot be used. {error}") from None
 
 
 def read_expression(text: str, studies: Studies) -> Factor:
-    """One factor, outside any formula."""
-    return _factor_reader(text, studies)(text)
+    """Read one factor that is not part of a formula, such as the definition of a subgroup."""
+    read = _make_factor_reader(text, studies)
+    return read(text)
 
 
-def _factor_reader(text: str, studies: Studies) -> Callable[[str], Factor]:
-    scope, sizes = ScopedText.capture(text).scope, {*studies.sizes, sum(studies.sizes)}
-    return partial(read_factor, scope=scope, columns=studies.names, sizes=sizes)
+def format_terms(terms: Sequence[Term]) -> str:
+    """Write terms as the right-hand side of a formula."""
+    summands = [format_term(term) for term in terms if term != INTERCEPT]
+    if INTERCEPT not in terms:
+        summands.insert(0, "0")
+    if not summands:
+        return "1"
+    return " + ".join(summands)
 
 
-def _title(role: str, text: str) -> str:
-    return f"{role} formula {text if len(text) < 200 else text[:160] + ' ...'!r}"
+def format_term(term: Term) -> str:
+    """Write a product of factors as `a:b`."""
+    return ":".join(factor.code for factor in term)
+
+
+def _make_factor_reader(text: str, studies: Studies) -> Callable[[str], Factor]:
+    """Return a function that reads a factor's code, with the user's variables that `text` names."""
+    scope = ScopedText.capture(text).scope
+    data_lengths = {*studies.sizes, sum(studies.sizes)}
+    return partial(read_factor, scope=scope, columns=studies.names, sizes=data_lengths)
+
+
+def _read_factors(
+    role: str, text: str, parsed: ParsedFormula, read: Callable[[str], Factor]
+) -> Formula:
+    """Build a `Formula` by reading each distinct factor of a parsed formula once."""
+    factors: dict[str, Factor] = {}
+    survival: tuple[Factor, ...] = ()
+    censored_labels: tuple[Any, ...] = ()
+    if is_censored(text) and len(parsed.left) == 1:
+        [[code]] = parsed.left
+        call = parse_survival_call(code)
+        survival = (read(call.time), read(call.status))
+        censored_labels = call.censored_labels
+        # Surv is not a function that can be run, so this factor only lists the columns in it.
+        columns = _distinct_columns(survival)
+        factors[code] = replace(survival[0], code=code, source=code, columns=columns)
+
+    codes = {code for term in [*parsed.left, *parsed.right] for code in term}
+    for code in sorted(codes - set(factors)):
+        factors[code] = read(code)
+
+    doubts = [_idle_subtraction_doubt(role, text, code) for code in parsed.idle_subtractions]
+    return Formula(
+        role=role,
+        text=text,
+        left=_look_up_terms(parsed.left, factors),
+        terms=_look_up_terms(parsed.right, factors),
+        doubts=tuple(doubts),
+        survival=survival,
+        censored=censored_labels,
+    )
+
+
+def _look_up_terms(side: list[list[str]], factors: Mapping[str, Factor]) -> tuple[Term, ...]:
+    """Replace the code of each factor, on one side of a parsed formula, by its `Factor`."""
+    terms = []
+    for codes in side:
+        terms.append(tuple(factors[code] for code in codes))
+    return tuple(terms)
+
+
+def _idle_subtraction_doubt(role: str, text: str, code: str) -> Doubt:
+    """Return the warning for a formula such as "~ a - b", in which `- b` removes no term."""
+    message = (
+        f"The {_format_title(role, text)} subtracts {code!r}, which it does not have, so that does "
+        f"nothing. For a difference, write I(a - {code})."
+    )
+    return Doubt(InputWarning, "idle subtraction", (role, code), message)
+
+
+def _distinct_columns(factors: Sequence[Factor]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for factor in factors for name in factor.columns))
+
+
+def _format_title(role: str, text: str) -> str:
+    """Name a formula in a message, and shorten its text if that is long."""
+    if len(text) >= 200:
+        text = text[:160] + " ..."
+    return f"{role} formula {text!r}"

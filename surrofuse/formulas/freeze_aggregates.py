@@ -1,4 +1,8 @@
-"""Fix the summaries in an expression, such as a median, at their values on some rows."""
+"""Replace the aggregates in a factor, such as a median, by their values on a given set of rows.
+
+The factor `I(x > x.median())` would otherwise use another median for each set of rows on which it
+is computed. Subgroups and imputation need the factor to keep one meaning.
+"""
 
 import ast
 from dataclasses import replace
@@ -11,26 +15,39 @@ from surrofuse.formulas.factor import COLUMNS, Factor
 
 
 def with_summaries_of(factor: Factor, table: Table) -> Factor:
-    """The factor with each call that sums up its columns replaced by what it gives on `table`."""
+    """Return a copy of the factor in which each aggregate is fixed at its value on `table`."""
     if factor.rowwise:
         return factor
-    columns = {name: table.column(name, name in factor.labels) for name in factor.columns}
-    namespace = dict(factor.namespace)
+    freezer = _AggregateFreezer(factor, table)
+    tree = freezer.visit(ast.parse(factor.source, mode="eval"))
+    return replace(factor, source=ast.unparse(tree), namespace=freezer.namespace)
 
-    class Fixed(ast.NodeTransformer):
-        def visit_Call(self, node: ast.Call) -> ast.AST:
-            self.generic_visit(node)
-            try:
-                with np.errstate(all="ignore"):
-                    value = eval(ast.unparse(node), {**namespace, COLUMNS: columns})
-            except Exception:  # `evaluate` reports it, if the whole factor fails too
-                return node
-            is_array = isinstance(value, np.ndarray | pd.Series)
-            if not (np.isscalar(value) or (is_array and value.size != table.n_rows)):
-                return node
-            name = f"__summary_{len(namespace)}__"
-            namespace[name] = value
-            return ast.Name(name)
 
-    source = ast.unparse(Fixed().visit(ast.parse(factor.source, mode="eval")))
-    return replace(factor, source=source, namespace=namespace)
+class _AggregateFreezer(ast.NodeTransformer):
+    """Replace each call that returns an aggregate by a new variable, stored in `namespace`."""
+
+    def __init__(self, factor: Factor, table: Table) -> None:
+        self.columns = {name: table.column(name, name in factor.labels) for name in factor.columns}
+        self.n_rows = table.n_rows
+        self.namespace = dict(factor.namespace)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Run a call, after the calls inside it, and freeze the result if it is an aggregate."""
+        self.generic_visit(node)
+        try:
+            with np.errstate(all="ignore"):
+                value = eval(ast.unparse(node), {**self.namespace, COLUMNS: self.columns})
+        except Exception:
+            # If the complete factor fails too, `evaluate` will report the error.
+            return node
+        if not self._is_aggregate(value):
+            return node
+        name = f"__summary_{len(self.namespace)}__"
+        self.namespace[name] = value
+        return ast.Name(name)
+
+    def _is_aggregate(self, value: object) -> bool:
+        """Check for a scalar, or for an array that does not have one value for each row."""
+        if isinstance(value, np.ndarray | pd.Series):
+            return value.size != self.n_rows
+        return np.isscalar(value)

@@ -1,4 +1,9 @@
-"""The functions that a formula can call without an import."""
+"""Define the functions that are available when a formula is computed.
+
+`FUNCTIONS` holds those that the user can call without an import, such as `log`, `C` and `bs`. The
+three guards `require_not_missing`, `as_number` and `as_boolean` are not called by the user:
+`rewriting.py` puts them around the operands of each operator.
+"""
 
 import functools
 import inspect
@@ -16,7 +21,7 @@ from surrofuse.formulas.limits import check_size
 
 @dataclass(frozen=True)
 class Labels:
-    """What `C(...)` returns: values that are meant as categories."""
+    """The result of `C(data, contrast, levels)`, which marks values as categorical."""
 
     data: Any
     contrast: Any = None
@@ -24,95 +29,97 @@ class Labels:
 
 
 class MissingInComparisonError(Exception):
-    """A comparison met NaN, which it would have read as False."""
+    """A comparison received missing values. The boolean array `rows` flags them."""
 
     def __init__(self, rows: Any) -> None:
         self.rows = rows
 
 
-def compared(value: Any) -> Any:
-    """Pass on one side of a comparison, unless it holds NaN."""
+def require_not_missing(value: Any) -> Any:
+    """Return one side of a comparison unchanged, or raise an error if it has missing values.
+
+    Without this guard, `x > 0` would be False wherever `x` is NaN.
+    """
     array = np.asarray(value)
-    if array.dtype.kind in "fOM" and (blank := np.asarray(pd.isna(array))).any():
-        raise MissingInComparisonError(blank)
+    can_be_missing = array.dtype.kind in "fOM"  # These are floats, objects and dates.
+    if can_be_missing:
+        is_missing = np.asarray(pd.isna(array))
+        if is_missing.any():
+            raise MissingInComparisonError(is_missing)
     return value
 
 
 def as_number(value: Any) -> Any:
-    """Count True as 1 in a sum, as R does. numpy would take the sum of two bools as their OR."""
-    return value.astype(float) if getattr(value, "dtype", None) == np.dtype(bool) else value
+    """Convert a boolean operand of arithmetic to 0/1, and leave any other operand unchanged.
+
+    True then counts as 1 in a sum, as in R. numpy would take the sum of two booleans as their OR.
+    """
+    if getattr(value, "dtype", None) == np.dtype(bool):
+        return value.astype(float)
+    return value
 
 
-def as_truth(value: Any) -> Any:
-    """Read a 0/1 column as a truth value under `&`, `|` and `~`."""
+def as_boolean(value: Any) -> Any:
+    """Convert a 0/1 operand of `&`, `|` or `~` to booleans."""
     if not np.isin(value, (0, 1)).all():
         raise ValueError("'&', '|' and '~' need 0/1 values; put each comparison in brackets")
-    return value == 1 if np.ndim(value) else np.bool_(value)
+    if np.ndim(value) == 0:
+        return np.bool_(value)
+    return value == 1
 
 
-def _spline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Check a spline's size before patsy allocates its basis."""
+def _with_size_check(spline: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap one of patsy's splines, so that the size of its basis is checked before it is built."""
 
-    @functools.wraps(function)
-    def guarded(x: Any, df: Any = None, knots: Any = None, *args: Any, **keywords: Any) -> Any:
-        width = max(df or 0, 0 if knots is None else np.size(knots), keywords.get("degree", 0))
-        check_size(f"The spline {function.__name__}(...)", int(width), len(x))
-        return function(x, df, knots, *args, **keywords)
+    @functools.wraps(spline)
+    def checked(x: Any, df: Any = None, knots: Any = None, *args: Any, **keywords: Any) -> Any:
+        """Check the approximate number of columns, and then build the basis."""
+        n_knots = 0 if knots is None else np.size(knots)
+        n_columns = max(df or 0, n_knots, keywords.get("degree", 0))
+        check_size(f"The spline {spline.__name__}(...)", int(n_columns), len(x))
+        return spline(x, df, knots, *args, **keywords)
 
-    return guarded
+    return checked
 
 
-def _tensor(*bases: Any, **keywords: Any) -> Any:
-    width = math.prod(np.shape(basis)[1] if np.ndim(basis) == 2 else 1 for basis in bases)
-    check_size("The spline te(...)", width, len(bases[0]))
+def _tensor_product(*bases: Any, **keywords: Any) -> Any:
+    """Call patsy's `te` after checking its size. Each basis has the shape (rows, k) or (rows,)."""
+    n_columns = math.prod(np.shape(basis)[1] for basis in bases if np.ndim(basis) == 2)
+    check_size("The spline te(...)", n_columns, len(bases[0]))
     return patsy.builtins.te(*bases, **keywords)
 
 
 RESERVED: dict[str, Any] = {"C": Labels, "I": patsy.builtins.I}
-"""Functions that neither a column nor a variable of the caller's can shadow."""
+"""These functions are used even if a column or a variable of the user's has the same name."""
 
 FUNCTIONS: dict[str, Any] = {
+    # Q("name") is never called, because it is rewritten as a column before the factor is run.
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__ if name != "Q"},
-    **{name: _spline(getattr(patsy.builtins, name)) for name in ("bs", "cr", "cc")},
+    **{name: _with_size_check(getattr(patsy.builtins, name)) for name in ("bs", "cr", "cc")},
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "sqrt")},
-    "te": _tensor,
+    "te": _tensor_product,
     "np": np,
     **RESERVED,
 }
-
-R_SPELLINGS = {
-    "factor": "C(x)",
-    "as.factor": "C(x)",
-    "relevel": "C(x, Treatment('reference'))",
-    "poly": "x + I(x**2), and so on to the degree wanted",
-    "ns": "cr(x, df=4), patsy's natural cubic spline",
-    "s": "cr(x, df=4) or bs(x, df=5)",
-    "ifelse": "np.where(condition, a, b)",
-    "as.numeric": "the column alone, after pandas.to_numeric",
-    "cut": "C(np.digitize(x, [1, 2]))",
-    "pmin": "np.minimum(a, b)",
-    "pmax": "np.maximum(a, b)",
-}
-"""R functions, and what to write in their place."""
-
-R_SPECIALS = {
-    "offset": "Offsets are not supported. Make it an ordinary term, whose slope is then estimated, "
-    "or put it in the outcome, as in I(y - x) or I(events / years).",
-    "cluster": "Clusters are named on the design: FusionDesign(..., cluster='id').",
-    "frailty": "Random effects are not supported. Use FusionDesign(..., cluster='id').",
-    "Error": "Random effects are not supported. Use FusionDesign(..., cluster='id').",
-    "strata": "Strata are not supported. Write C(x) for an effect of each level.",
-    "cbind": "Give one row for each patient, with a 0/1 outcome.",
-    "c": "Write a list: [1, 2].",
-}
-"""Terms that mean something else to R's models than a column to fit a slope to."""
+"""The names that a formula can use without an import."""
 
 
-def shadows_default(name: str, value: Any) -> bool:
-    """Whether a value of the caller's should stand in for the default of the same name."""
+def is_usable_variable(name: str, value: Any) -> bool:
+    """Check whether a formula may use a variable of the user's, which could hide one of ours."""
     if name not in FUNCTIONS:
         return True
-    origin = getattr(value, "__module__", None) or ""
-    ours_serves_better = origin == "math" or origin.startswith("patsy")
-    usable = callable(value) or inspect.ismodule(value)
-    return usable and name not in RESERVED and not ours_serves_better
+    if name in RESERVED:
+        return False
+    # Our versions are better than these: `math.log` cannot take a column, and patsy's splines do
+    # not check their size.
+    module = getattr(value, "__module__", None) or ""
+    if module == "math" or module.startswith("patsy"):
+        return False
+    return callable(value) or inspect.ismodule(value)
+
+
+def add_to_namespace(function: Callable[..., Any], namespace: dict[str, Any]) -> str:
+    """Store a function under a name that a user would not choose, and return that name."""
+    name = f"__{function.__name__}__"
+    namespace[name] = function
+    return name

@@ -1,4 +1,9 @@
-"""Formulas that take their terms from the outcome's: by default, or through '.'."""
+"""Derive other models' formulas from the terms of the outcome formula.
+
+A model inherits these terms if the user gives it no formula, or writes '.' in its formula, as in
+"~ . + z". A model's "role" is its name, such as "propensity". A term is a product of factors, and a
+factor is one expression, such as `x` or `C(site)`.
+"""
 
 import re
 from collections.abc import Collection
@@ -6,42 +11,65 @@ from dataclasses import replace
 from typing import Any
 
 from surrofuse.design.studies import Studies
-from surrofuse.formulas.formula import Formula, read_formula, written
+from surrofuse.formulas.factor import Factor
+from surrofuse.formulas.formula import INTERCEPT, Formula, Term, format_terms, read_formula
 from surrofuse.formulas.parse import QUOTED
 from surrofuse.formulas.scope import ScopedText
 
-_DOT = re.compile(QUOTED + r"|(?<![\w.)\]])(\.)(?![\w.])")
+_QUOTED_OR_DOT = re.compile(QUOTED + r"|(?<![\w.)\]])(?P<dot>\.)(?![\w.])")
+"""This matches a dot that stands alone, unlike those of `0.5` and `np.log`. It also matches quoted
+text, so that a dot between quotes is skipped."""
 
 
 def has_dot(text: Any) -> bool:
-    """Whether a formula has '.' as a term."""
-    return isinstance(text, str) and "~" in text and any(_DOT.findall(text))
+    """Check whether a value is a formula that has '.' as a term."""
+    if not isinstance(text, str) or "~" not in text:
+        return False
+    return any(match["dot"] for match in _QUOTED_OR_DOT.finditer(text))
 
 
 def expand_dot(
     role: str, text: str, studies: Studies, terms: Formula, source: str, left: str
 ) -> Formula:
-    """Read a formula with `terms` for '.', and write it out. They came from `source`."""
-    before, right = text.split("~", 1)
-    inherited = f"({written(terms.terms)})"
-    left = left if before.strip() == "." else before.strip()
-    expanded = ScopedText(f"{left} ~ {_DOT.sub(lambda m: inherited if m[1] else m[0], right)}")
+    """Read the formula `text`, with each '.' replaced by what it stands for.
+
+    A dot on the right-hand side stands for the terms of the formula `terms`, and a dot on the
+    left-hand side stands for `left`. `source` is the text from which those terms were inherited.
+    It is needed because the terms may name the user's variables that were captured with it.
+    """
+    left_side, right_side = text.split("~", 1)
+    left_side = left_side.strip()
+    if left_side == ".":
+        left_side = left
+
+    inherited = f"({format_terms(terms.terms)})"
+    right_side = _QUOTED_OR_DOT.sub(
+        lambda match: inherited if match["dot"] else match[0], right_side
+    )
+    expanded = ScopedText(f"{left_side} ~ {right_side}")
     expanded.scope = ScopedText.capture(source).scope | ScopedText.capture(text).scope
+
     formula = read_formula(role, expanded, studies, example="")
-    return replace(formula, text=f"{left} ~ {written(formula.terms)}".strip())
+    return replace(formula, text=f"{left_side} ~ {format_terms(formula.terms)}".strip())
 
 
 def without(
     formula: Formula, columns: Collection[str], categorical: Collection[str], role: str, left: str
 ) -> Formula:
-    """A formula for another role: an intercept, and the terms that avoid those columns.
+    """Return a formula for another role, with an intercept and the terms that avoid `columns`.
 
-    A term's `categorical` factors nest the rest of it, so that rest stays if only they go.
+    A term that uses one of the `columns` is dropped, with one exception. If only categorical
+    factors use them, the rest of the term is kept: `C(t):x` includes the main effect of `x`, so it
+    becomes `x` when `t` is removed. `categorical` holds the code of each categorical factor, and
+    `left` is the text of the new left-hand side.
     """
-    kept: dict[frozenset, tuple] = {frozenset(): ()}
+    # The keys are sets, because a:b and b:a are the same term.
+    kept: dict[frozenset[Factor], Term] = {frozenset(): INTERCEPT}
     for term in formula.terms:
-        rest = tuple(factor for factor in term if set(factor.columns).isdisjoint(columns))
-        if all(factor in rest or factor.code in categorical for factor in term):
-            kept.setdefault(frozenset(rest), rest)
+        remaining = tuple(factor for factor in term if set(factor.columns).isdisjoint(columns))
+        removed = [factor for factor in term if factor not in remaining]
+        if all(factor.code in categorical for factor in removed):
+            kept.setdefault(frozenset(remaining), remaining)
     terms = tuple(kept.values())
-    return Formula(role, f"{left} ~ {written(terms)}".strip(), (), terms)
+    text = f"{left} ~ {format_terms(terms)}".strip()
+    return Formula(role, text, left=(), terms=terms)

@@ -1,4 +1,12 @@
-"""A design matrix, with what each of its columns stands for."""
+"""A design matrix, together with the meaning of each of its columns.
+
+The rows are stacked: those of the trial come first, and those of the observational study follow.
+The matrix of a model that uses only the trial has only the trial's rows. An array may have a
+leading replicate axis, with one entry for each resample or data set that is fitted in a batch.
+
+A "data column" is a column of the user's frames, and a "factor" is one expression in a formula,
+such as `x` or `C(site)`. An arm is 1 for treated and 0 for control.
+"""
 
 from __future__ import annotations
 
@@ -18,41 +26,57 @@ from surrofuse.formulas.recipe import Recipe
 
 @dataclass(frozen=True)
 class Matrix:
-    """A design matrix as plain arrays. One for the trial alone stops after the trial's rows."""
+    """The design matrix of one model, as plain arrays."""
 
     formula: str
+    """The text of the formula."""
     values: Array
+    """The numbers, with the shape (..., rows, columns)."""
     names: tuple[str, ...]
+    """The name of each column, such as "C(site)[T.b]"."""
     terms: tuple[str, ...]
-    """The term behind each column."""
+    """The term that each column belongs to, such as "C(site)"."""
     uses: tuple[frozenset[str], ...]
-    """The data columns behind each column."""
+    """The data columns from which each column is computed. The intercept has none."""
     levels: Mapping[str, pd.Categorical] = field(default_factory=dict)
-    """Each categorical factor, by name."""
+    """Each row's level of each categorical factor, by the data column's name or else its code."""
     counterfactual: Mapping[int, Array] = field(default_factory=dict)
-    """`values` with every trial row put in one arm, where a model must predict that."""
+    """For each arm, `values` with every trial row assigned to that arm. This is empty unless the
+    formula uses the treatment and the model must predict under both arms."""
     order: tuple[int, ...] = (0,)
-    """The columns in the order of the formula's terms, which patsy does not keep."""
-    shown: Mapping[str, int] = field(default_factory=dict)
-    """Each column's place in patsy's order, where a large matrix is stored in another."""
+    """The columns' positions in the order of the formula's terms, which patsy does not keep."""
+    display_positions: Mapping[str, int] = field(default_factory=dict)
+    """Each column's position in patsy's order, by name. Only a large matrix has these, because it
+    may be stored in another order."""
     recipe: Recipe = field(default_factory=lambda: Recipe({}, frozenset()))
+    """The instructions for computing the same columns on new rows."""
     categorical: frozenset[str] = frozenset()
     """The code of each categorical factor."""
     unnested: Matrix | None = None
-    """The model with every margin as a term of its own, if the formula nests some."""
+    """The same model with its implied lower-order terms written out, as `x + site:x` is for
+    `site:x`. This is None if the formula has all of those terms already."""
     doubts: tuple[Doubt, ...] = ()
+    """Warnings that a factor may not say what the user meant."""
 
     @classmethod
     def intercept(cls, n: int, formula: str = "~ 1") -> Matrix:
-        """The matrix of a formula with no terms."""
-        return cls(formula, np.ones((n, 1)), ("Intercept",), ("1",), (frozenset(),))
+        """Return a matrix with `n` rows whose only column is the intercept."""
+        return cls(
+            formula, np.ones((n, 1)), names=("Intercept",), terms=("1",), uses=(frozenset(),)
+        )
 
     @classmethod
     def of_columns(cls, formula: str, columns: Sequence[tuple[str, Array]]) -> Matrix:
-        """A matrix of named columns that were computed, and not read from the frames."""
+        """Return a matrix of columns that the package has computed, given as (name, values)."""
         names, values = zip(*columns, strict=True)
-        uses = tuple(frozenset([name]) for name in names)
-        return cls(formula, np.stack(values).T, names, names, uses, order=tuple(range(len(names))))
+        return cls(
+            formula=formula,
+            values=np.stack(values).T,
+            names=names,
+            terms=names,
+            uses=tuple(frozenset([name]) for name in names),
+            order=tuple(range(len(names))),
+        )
 
     @property
     def n(self) -> int:
@@ -61,50 +85,75 @@ class Matrix:
 
     @property
     def versions(self) -> list[Array]:
-        """Every set of values that the model predicts from."""
-        return list(self.counterfactual.values()) or [self.values]
+        """The arrays that the model predicts from: one for each arm, or `values` alone."""
+        if self.counterfactual:
+            return list(self.counterfactual.values())
+        return [self.values]
 
     @property
     def related(self) -> Array:
-        """Flag the columns that share a numeric variable with another."""
-        tally = Counter(name for uses in self.uses for name in uses if name not in self.levels)
-        return np.array([any(tally[name] > 1 for name in uses) for uses in self.uses])
+        """Flags for the columns that share a numeric data column with another, like x and x**2."""
+        n_uses = Counter(name for uses in self.uses for name in uses if name not in self.levels)
+        shared = {name for name, count in n_uses.items() if count > 1}
+        return np.array([not shared.isdisjoint(uses) for uses in self.uses])
 
     def under(self, arm: int | None) -> Array:
-        """The values from which to predict under that arm."""
-        return self.values if arm is None else self.counterfactual.get(arm, self.values)
+        """Return the values with every trial row assigned to an arm, or as observed for None."""
+        if arm is None:
+            return self.values
+        return self.counterfactual.get(arm, self.values)
 
     def has(self, column: str) -> bool:
-        """Whether any term uses a data column."""
+        """Check whether any term uses the given data column."""
         return any(column in uses for uses in self.uses)
 
     def as_shown(self, columns: Index) -> Index:
-        """Some columns, in the order in which the user expects them."""
-        places = [self.shown.get(self.names[j], len(self.shown) + j) for j in columns]
-        return columns[np.argsort(places)]
+        """Sort column positions into patsy's order, which is the order that the user expects."""
+        # Columns without a display position come last, in the order in which they are stored.
+        n_listed = len(self.display_positions)
+        positions = [self.display_positions.get(self.names[j], n_listed + j) for j in columns]
+        return columns[np.argsort(positions)]
 
     def unseen(self, rows: Index) -> Array:
-        """Flag the rows that have a level which none of `rows` has."""
+        """Flag each row of the matrix that has a level which none of the given `rows` has."""
         flags = np.zeros(self.n, dtype=bool)
         for values in self.levels.values():
             flags |= has_new_level(values, rows)
         return flags
 
     def take(self, rows: Index, n_rct: int, trial_only: bool) -> Matrix:
-        """The matrix of a subsample with `n_rct` trial rows, or of one for each row of `rows`."""
-        rows = rows[..., :n_rct] if trial_only else rows
+        """Return the matrix of a subsample whose first `n_rct` rows are from the trial.
+
+        `rows` has the shape (rows,), or (replicates, rows) for a batch of subsamples. If
+        `trial_only` is true, only the trial's rows are taken.
+        """
+        if trial_only:
+            rows = rows[..., :n_rct]
+        unnested = None
+        if self.unnested is not None:
+            unnested = self.unnested.take(rows, n_rct, trial_only)
+        # A pandas Categorical has only one dimension, so a batch has no levels.
+        levels = {}
+        if rows.ndim == 1:
+            levels = {name: values[rows] for name, values in self.levels.items()}
         return replace(
             self,
             values=self.values.take(rows, axis=0),
-            unnested=self.unnested and self.unnested.take(rows, n_rct, trial_only),
-            levels={name: v[rows] for name, v in self.levels.items() if rows.ndim == 1},
-            counterfactual={arm: v.take(rows, axis=0) for arm, v in self.counterfactual.items()},
+            unnested=unnested,
+            levels=levels,
+            counterfactual={
+                arm: values.take(rows, axis=0) for arm, values in self.counterfactual.items()
+            },
         )
 
     def with_intercept(self) -> Matrix:
-        """The matrix with a constant as its first column."""
-        if not self.uses[0]:
+        """Return the matrix with an intercept as its first column, which is added if necessary."""
+        starts_with_intercept = not self.uses[0]
+        if starts_with_intercept:
             return self
+        display_positions = self.display_positions
+        if display_positions:
+            display_positions = {"Intercept": -1, **display_positions}
         ones = np.ones((*self.values.shape[:-1], 1))
         return replace(
             self,
@@ -112,59 +161,74 @@ class Matrix:
             names=("Intercept", *self.names),
             terms=("Intercept", *self.terms),
             uses=(frozenset(), *self.uses),
-            shown=self.shown and {"Intercept": -1, **self.shown},
+            display_positions=display_positions,
         )
 
     def interacted(self, name: str, treatment: Array) -> Matrix:
-        """The columns, and then each of them times T − ½."""
+        """Return the matrix [X, (T − ½)·X], where X is this matrix and starts with an intercept.
+
+        `name` is the treatment's data column, and `treatment` holds T, with the shape (rows,).
+        """
         code = f"I({spelled(name)} - 0.5)"
-        labels = (code, *(f"{code}:{column}" for column in self.names[1:]))
-        p = len(self.names)
-        source = dict(zip(labels, self.names, strict=True))
-        after = {new: p + self.shown[old] for new, old in source.items() if old in self.shown}
+        # The product with the intercept is T − ½ itself.
+        product_names = (code, *(f"{code}:{column}" for column in self.names[1:]))
+        originals = dict(zip(product_names, self.names, strict=True))
+
+        display_positions = dict(self.display_positions)
+        for product, original in originals.items():
+            if original in self.display_positions:
+                display_positions[product] = len(self.names) + self.display_positions[original]
         return replace(
             self,
             values=with_products(self.values, treatment),
-            shown={**self.shown, **after},
-            names=(*self.names, *labels),
-            terms=self.terms * 2,
+            display_positions=display_positions,
+            names=(*self.names, *product_names),
+            terms=(*self.terms, *self.terms),
             uses=(*self.uses, *(uses | {name} for uses in self.uses)),
-            recipe=self.recipe.interacted(code, source),
+            recipe=self.recipe.with_interactions(code, originals),
         )
 
     def without(self, column: str) -> Matrix:
-        """The matrix less every term that uses a data column, with an intercept."""
+        """Drop every term that uses a data column. A reduced matrix always has an intercept."""
         if not self.has(column):
             return self
         if self.unnested is not None:
+            # Dropping `site` from `site:x` must leave `x`, which only the unnested matrix has.
             return self.unnested.without(column)
+        # The intercept, which uses no data column, is left out here and added again below.
         kept = [j for j in self.order if self.uses[j] and column not in self.uses[j]]
 
-        def cut(values: Array) -> Array:
+        def select_columns(values: Array) -> Array:
             return np.column_stack([np.ones(len(values)), values[:, kept]])
 
         return Matrix(
             formula=f"{self.formula} without {column}",
-            values=cut(self.values),
+            values=select_columns(self.values),
             names=("Intercept", *(self.names[j] for j in kept)),
             terms=("Intercept", *(self.terms[j] for j in kept)),
             uses=(frozenset(), *(self.uses[j] for j in kept)),
             order=tuple(range(len(kept) + 1)),
             levels={name: values for name, values in self.levels.items() if name != column},
-            counterfactual={arm: cut(values) for arm, values in self.counterfactual.items()},
+            counterfactual={
+                arm: select_columns(values) for arm, values in self.counterfactual.items()
+            },
         )
 
 
 def has_new_level(values: pd.Categorical, known: Index, rows: Index | slice = slice(None)) -> Array:
-    """Flag those of `rows` whose level none of the `known` rows has."""
+    """Flag each of the `rows` (by default, all rows) whose level is in none of the `known` rows."""
     return ~np.isin(values.codes[rows], values.codes[known])
 
 
 def with_products(values: Array, treatment: Array) -> Array:
-    """Columns, and then each of them times T − ½, with each column contiguous."""
-    n, p = values.shape[-2:]
-    check_size("With treatment interactions, the outcome formula", 2 * p, n)
-    cells = flip(np.empty((*values.shape[:-2], 2 * p, n)))
-    cells[..., :p] = values
-    np.multiply(values, (treatment - 0.5)[:, None], out=cells[..., p:])
-    return cells
+    """Return [X, (T − ½)·X] for X = `values` and T = `treatment`.
+
+    The shapes are (..., rows, p) for X, (rows,) for T, and (..., rows, 2p) for the result. Each
+    column of the result is contiguous in memory.
+    """
+    n_rows, n_columns = values.shape[-2:]
+    check_size("With treatment interactions, the outcome formula", 2 * n_columns, n_rows)
+    result = flip(np.empty((*values.shape[:-2], 2 * n_columns, n_rows)))
+    result[..., :n_columns] = values
+    np.multiply(values, (treatment - 0.5)[:, None], out=result[..., n_columns:])
+    return result

@@ -1,11 +1,17 @@
-"""Build a fitted model's columns again, for rows that the user wants predictions of."""
+"""Record how each column of a design matrix is computed from the formula's factors.
+
+A factor is one Python expression in a formula, such as `x` or `C(site)`. Each column of the matrix
+is a product with one part from each factor of its term. For example, the column `x:C(site)[T.b]` is
+`x` times the dummy for site b. A `Recipe` lists those parts. It is used to fill in the matrix, and
+later to build the same columns for new rows that the user wants predictions for.
+"""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,110 +20,162 @@ from surrofuse.arrays import Array
 from surrofuse.design.columns import standardise
 from surrofuse.design.spelling import as_text
 from surrofuse.errors import FusionError, listing
-from surrofuse.formulas.evaluate import Categories, Table, evaluate
+from surrofuse.formulas.evaluate import Categories, FactorValue, Table, evaluate
 from surrofuse.formulas.factor import read_factor
 from surrofuse.sources import OBS
 
 
 @dataclass(frozen=True, eq=False)
-class Coding:
-    """One column of a categorical factor's contrasts."""
+class ContrastColumn:
+    """One column of a categorical factor's contrast matrix, such as the dummy for one level."""
 
-    levels: Mapping[str, int]
-    contrast: Array
+    level_positions: Mapping[str, int]
+    """The position in `values` of each level, by its label."""
+    values: Array
+    """The column's value at each level, with the shape (levels,)."""
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Coding) and np.array_equal(self.contrast, other.contrast)
+        return isinstance(other, ContrastColumn) and np.array_equal(self.values, other.values)
 
 
-Part = tuple[str, Coding | int]
-"""A factor's code, with its coding, or else which of its columns."""
+class ProductPart(NamedTuple):
+    """What one factor contributes to a column of the design matrix."""
+
+    code: str
+    """The factor as the user wrote it."""
+    column: ContrastColumn | int
+    """A contrast if the factor is categorical, or the position of one of its numeric columns."""
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Each column of a matrix as a product of factors. Unlike patsy's own, it can be pickled."""
+    """The products behind a matrix's columns. Unlike patsy's `DesignInfo`, it can be pickled."""
 
-    columns: Mapping[str, tuple[Part, ...]]
+    columns: Mapping[str, tuple[ProductPart, ...]]
+    """The parts to multiply for each column, by the column's name. The intercept has none."""
     repeatable: frozenset[str]
-    """The factors that depend on nothing but a row's own values."""
+    """The code of each factor that depends only on a row's values, and so works on new rows."""
 
     @classmethod
-    def of(cls, info: Any, repeatable: frozenset[str]) -> Recipe:
-        """Read patsy's `DesignInfo`."""
-        products: list[tuple[Part, ...]] = []
-        for subterm in (subterm for coding in info.term_codings.values() for subterm in coding):
-            choices = [_parts(info, subterm, factor) for factor in reversed(subterm.factors)]
-            products += itertools.product(*choices)  # the first factor varies fastest
-        return cls(dict(zip(info.column_names, products, strict=True)), repeatable)
+    def from_patsy(cls, design_info: Any, repeatable: frozenset[str]) -> Recipe:
+        """Read the columns that patsy has chosen from its `DesignInfo`."""
+        products: list[tuple[ProductPart, ...]] = []
+        # patsy splits a term into subterms. Each has a column for every combination of its parts.
+        for subterms in design_info.term_codings.values():
+            for subterm in subterms:
+                # The first factor varies fastest in patsy, but the last does in itertools.product.
+                factors = reversed(subterm.factors)
+                choices = [_list_parts(design_info, subterm, factor) for factor in factors]
+                products.extend(itertools.product(*choices))
+        return cls(dict(zip(design_info.column_names, products, strict=True)), repeatable)
 
     @np.errstate(all="ignore")
-    def fill(self, names: Sequence[str], values: Mapping[str, Array | Categories], n: int) -> Array:
-        """The matrix's columns from the factors' values, each contiguous in memory."""
-        cells = np.ones((len(names), n))
-        for column, name in zip(cells, names, strict=True):
-            for code, coding in self.columns[name]:
-                value = values[code]
-                if isinstance(coding, int):
-                    column *= np.asarray(value).reshape(n, -1)[:, coding]
-                elif isinstance(value, Categories):
-                    column *= coding.contrast[value.values.codes]
-        return cells.T
+    def fill(self, names: Sequence[str], values: Mapping[str, FactorValue], n_rows: int) -> Array:
+        """Multiply the factors' `values`, which are keyed by code, into the named columns.
 
-    def interacted(self, code: str, columns: Mapping[str, str]) -> Recipe:
-        """Add columns that are a numeric factor times others, given by name."""
-        products = {new: ((code, 0), *self.columns.get(old, ())) for new, old in columns.items()}
-        return Recipe({**self.columns, **products}, self.repeatable | {code})
+        The result has the shape (rows, names), and each of its columns is contiguous in memory.
+        """
+        columns = np.ones((len(names), n_rows))
+        for product, name in zip(columns, names, strict=True):
+            for part in self.columns[name]:
+                value = values[part.code]
+                if isinstance(part.column, int):
+                    product *= np.asarray(value).reshape(n_rows, -1)[:, part.column]
+                elif isinstance(value, Categories):
+                    product *= part.column.values[value.values.codes]
+        return columns.T
+
+    def with_interactions(self, code: str, originals: Mapping[str, str]) -> Recipe:
+        """Return a recipe that also has the products of the numeric factor `code` with columns.
+
+        `originals` maps the name of each new column to the name of the column that is multiplied.
+        """
+        columns = dict(self.columns)
+        for name, original in originals.items():
+            columns[name] = (ProductPart(code, 0), *self.columns.get(original, ()))
+        return Recipe(columns, self.repeatable | {code})
 
     def build(self, names: Sequence[str], rows: Any) -> Any:
-        """The matrix's columns, from a frame that has them or the variables behind them."""
+        """Return a data frame of the named columns for new rows.
+
+        `rows` is a data frame, a mapping, or a series that holds one row. It may have the matrix's
+        columns, or the variables from which they are computed. Input without names, such as an
+        array, is returned as it is, because its columns can only be matched by position.
+        """
         if isinstance(rows, Mapping):
             rows = pd.DataFrame({name: np.atleast_1d(value) for name, value in rows.items()})
         elif isinstance(rows, pd.Series) and not pd.api.types.is_numeric_dtype(rows.index):
             rows = rows.to_frame().T
-        if not isinstance(rows, pd.DataFrame) or not any(isinstance(c, str) for c in rows):
-            return rows  # without names, positions are all there is
-        return pd.DataFrame({name: self._column(name, rows) for name in names}, rows.index)
+        has_names = isinstance(rows, pd.DataFrame) and any(isinstance(name, str) for name in rows)
+        if not has_names:
+            return rows
+        return pd.DataFrame({name: self._build_column(name, rows) for name in names}, rows.index)
 
-    def _column(self, name: str, rows: pd.DataFrame) -> Array:
+    def _build_column(self, name: str, rows: pd.DataFrame) -> Array:
+        """Take one column of the matrix from the new rows if they have it, or else compute it."""
         if name in rows:
             return rows[name].to_numpy(dtype=float)
-        column = np.ones(len(rows))
-        for code, coding in self.columns.get(name, ()):
-            if code not in self.repeatable:
+        product = np.ones(len(rows))
+        for part in self.columns.get(name, ()):
+            if part.code not in self.repeatable:
                 raise FusionError(
-                    f"Term {code!r} depends on the other rows, or on a variable of yours, so it "
-                    f"cannot be computed again. Give the frame a column {name!r}."
+                    f"Term {part.code!r} depends on the other rows, or on a variable of yours, so "
+                    f"it cannot be computed again. Give the frame a column {name!r}."
                 )
-            column = column * _coded(code, coding, rows)
-        return column
+            product = product * _compute_part(part, rows)
+        return product
 
 
-def _parts(info: Any, subterm: Any, factor: Any) -> list[Part]:
-    known = info.factor_infos[factor]
-    if known.type == "numerical":
-        return [(factor.name(), j) for j in range(known.num_columns)]
-    levels = {_label(level): place for place, level in enumerate(known.categories)}
-    return [(factor.name(), Coding(levels, c)) for c in subterm.contrast_matrices[factor].matrix.T]
+def _list_parts(design_info: Any, subterm: Any, factor: Any) -> list[ProductPart]:
+    """List the columns that one of patsy's factors can contribute to a subterm."""
+    code = factor.name()
+    factor_info = design_info.factor_infos[factor]
+    if factor_info.type == "numerical":
+        return [ProductPart(code, position) for position in range(factor_info.num_columns)]
+    labels = [_level_label(level) for level in factor_info.categories]
+    level_positions = {label: position for position, label in enumerate(labels)}
+    contrasts = subterm.contrast_matrices[factor].matrix  # The shape is (levels, contrasts).
+    return [ProductPart(code, ContrastColumn(level_positions, column)) for column in contrasts.T]
 
 
-def _label(level: Any) -> str:
-    return as_text(int(level) if isinstance(level, bool | np.bool_) else level)
+def _level_label(level: Any) -> str:
+    """Spell a level as text, so that True, 1, 1.0 and "1" are the same level."""
+    if isinstance(level, bool | np.bool_):
+        level = int(level)
+    return as_text(level)
 
 
-def _coded(code: str, coding: Coding | int, rows: pd.DataFrame) -> Array:
-    factor = read_factor(code, {}, rows.columns, ())
-    if absent := [name for name in factor.columns if name not in rows]:
+def _compute_part(part: ProductPart, rows: pd.DataFrame) -> Array:
+    """Compute one factor's contribution to a column on new rows, with the shape (rows,)."""
+    values = _evaluate_on_new_rows(part, rows)
+    if isinstance(part.column, int):
+        return np.asarray(values, dtype=float).reshape(len(rows), -1)[:, part.column]
+
+    level_positions = part.column.level_positions
+    labels = [_level_label(value) for value in values]
+    new_labels = [label for label in dict.fromkeys(labels) if label not in level_positions]
+    if new_labels:
+        raise FusionError(
+            f"Term {part.code!r} has {listing(new_labels)}, which the model never saw."
+        )
+    return part.column.values[[level_positions[label] for label in labels]]
+
+
+def _evaluate_on_new_rows(part: ProductPart, rows: pd.DataFrame) -> Any:
+    """Return the numbers or the levels that a part's factor has in new rows."""
+    factor = read_factor(part.code, scope={}, columns=rows.columns, sizes=())
+    absent = [name for name in factor.columns if name not in rows]
+    if absent:
         raise FusionError(f"The frame to predict lacks {listing(absent)}. Add it.")
-    parts = {name: {OBS: standardise(rows[name], "new")} for name in factor.columns}
-    if factor.bare and not isinstance(coding, int):
-        values: Any = parts[factor.columns[0]][OBS]
-    else:
-        values = evaluate(factor, Table(parts, 0, len(rows)), "fitted model")
-        values = values.values if isinstance(values, Categories) else values
-    if isinstance(coding, int):
-        return np.asarray(values, dtype=float).reshape(len(rows), -1)[:, coding]
-    labels = [_label(value) for value in values]
-    if new := [label for label in dict.fromkeys(labels) if label not in coding.levels]:
-        raise FusionError(f"Term {code!r} has {listing(new)}, which the model never saw.")
-    return coding.contrast[[coding.levels[label] for label in labels]]
+
+    columns = {name: standardise(rows[name], "new") for name in factor.columns}
+    if factor.bare and isinstance(part.column, ContrastColumn):
+        # The column was categorical in the fit, so its values are levels whatever their type here.
+        return columns[factor.columns[0]]
+
+    # A table holds its rows by study. The new rows are entered as observational ones.
+    table = Table({name: {OBS: column} for name, column in columns.items()}, 0, len(rows))
+    value = evaluate(factor, table, "fitted model")
+    if isinstance(value, Categories):
+        return value.values
+    return value
