@@ -174,13 +174,13 @@ def _check_compared_types(
 ) -> None:
     """Raise an error if a factor tests whether text equals a number, which is never true."""
     for name, constant in factor.equality_tests:
-        column_kind = kind(columns[name])
-        if column_kind == "dates":
+        contents = kind(columns[name])
+        if contents == "dates":
             continue
-        column_is_text = column_kind == "text"
+        column_is_text = contents == "text"
         if isinstance(constant, str) != column_is_text:
             raise FusionError(
-                f"{subject} compares {name!r}, which holds {column_kind}, with {constant!r}, so "
+                f"{subject} compares {name!r}, which holds {contents}, with {constant!r}, so "
                 f"they differ in all {count(n_rows, 'row')}. Compare it with one of "
                 f"{listing(columns[name].unique(), most=3)}. Formulas see the treatment as 0/1."
             )
@@ -319,8 +319,8 @@ def _check_meant_as_categories(
         )
     # With only two levels, a slope and a dummy column give the same fit.
     if factor.bare and value_kind == "numbers" and n_levels > 2:
-        is_categorical = [is_category(part) for part in table.parts[factor.columns[0]].values()]
-        if any(is_categorical) and not all(is_categorical):
+        declared = [is_category(part) for part in table.parts[factor.columns[0]].values()]
+        if any(declared) and not all(declared):
             raise FusionError(
                 f"{subject} is categorical in one frame and numeric in the other, with {size}. "
                 f"Give it one type in both. {if_intended}"
