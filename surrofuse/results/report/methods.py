@@ -112,10 +112,12 @@ def _estimator(record: Record) -> Iterator[str]:
     if balanced and _are_same_variables(balanced, outcome.columns):
         on = "the same variables"
     if record.targets_trial:
-        m, n = models["targeting"].rows[0], sum(models["selection"].rows)
+        m = models["targeting"].rows[0]
         have = "with follow-up" if options.endpoint else "whose outcome was known"
         have = "at risk at the landmark" if problem.sample.at_risk is not None else have
-        weighted = f", weighted to resemble their arm on {on} (entropy balancing)" if m < n else ""
+        weighted = f", weighted to resemble their arm on {on} (entropy balancing)"
+        if record.uses_complete_trial_outcomes:
+            weighted = ""
         yield f"The prediction was recalibrated on the {m:,} trial {units} {have}{weighted}."
     elif targeted:
         yield (

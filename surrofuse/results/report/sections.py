@@ -145,10 +145,7 @@ class Writer:
     @cached_property
     def overlap(self) -> Overlap | None:
         """None where no row is weighted: every trial row that could has its own outcome."""
-        models = self.record.models
-        if self.record.targets_trial and models["targeting"].rows[0] == sum(
-            models["selection"].rows
-        ):
+        if self.record.uses_complete_trial_outcomes:
             return None
         if not self.record.variables:
             return None

@@ -26,7 +26,7 @@ def assumptions(record: Record) -> Iterator[str]:
 
 
 def _identification(record: Record) -> str:
-    options, models = record.problem.options, record.models
+    options = record.problem.options
     if options.population == OBS:
         return (
             "The estimate is of the effect in the observational population. It assumes that, given "
@@ -36,7 +36,7 @@ def _identification(record: Record) -> str:
         )
     if record.targets_trial:
         start = "The estimate does not assume that the observational study is unbiased."
-        if models["targeting"].rows[0] == sum(models["selection"].rows):
+        if record.uses_complete_trial_outcomes:
             return start
         return (
             f"{start} It assumes that the trial's outcomes are missing at random, given the arm "

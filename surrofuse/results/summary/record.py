@@ -113,6 +113,18 @@ class Record:
         return self.problem.targets_trial
 
     @property
+    def uses_complete_trial_outcomes(self) -> bool:
+        """Whether the estimate targets the trial's outcomes, and none of them is missing.
+
+        The targeting model is fitted on the trial rows with an observed outcome, and the selection
+        model on all the trial rows that could have one. If these rows are the same, no row has to
+        be weighted to represent another.
+        """
+        if not self.targets_trial:
+            return False
+        return self.models["targeting"].rows[0] == sum(self.models["selection"].rows)
+
+    @property
     def unit(self) -> str:
         """What a row is called in a report. In a cluster it may be one eye, or one visit."""
         return "participant" if self.problem.sample.cluster is None else "record"
