@@ -90,15 +90,6 @@ def prepare_panels(
     return panels
 
 
-def current_style() -> str:
-    """Describe all the matplotlib settings that a figure depends on, or "" without matplotlib."""
-    try:
-        import matplotlib
-    except ImportError:
-        return ""
-    return repr([item for item in dict.items(matplotlib.rcParams) if item[0] != "backend"])
-
-
 def grow_figure(ax: Axes, n_lines: float) -> None:
     """Make the figure taller by some lines of text, unless the user created the figure."""
     figure: Any = ax.figure
