@@ -1,1 +1,5 @@
-"""Arrays in, a fit out. A model knows nothing of frames, formulas, arms or roles."""
+"""GLM, Cox and machine-learning fits on arrays.
+
+Nothing here depends on formulas, on treatment arms, or on the role that a model has in an
+estimator.
+"""

@@ -1,4 +1,14 @@
-"""Entropy balancing (Hainmueller, 2012): a selection model that is fitted by its moments."""
+"""Entropy balancing (Hainmueller, 2012), written as a family for the GLM solver.
+
+The rows with y = 0 are reweighted by exp(η), where η = xᵀβ, so that their totals of x equal those
+of the rows with y = 1. The coefficients solve
+
+    Σ w·x·(y − (1 − y)·exp(η)) = 0.
+
+This is a logistic model for y, with odds exp(η), that is fitted by its moments and not by maximum
+likelihood. The targeted estimator uses it to weight the observational study (y = 0) to the trial
+(y = 1).
+"""
 
 import numpy as np
 from statsmodels.genmod import families as sm
@@ -9,11 +19,11 @@ from surrofuse.models.linalg.regressors import Regressors
 
 
 class Balancing(Logistic):
-    """Weights exp(η) that give the rows with y = 0 the totals of x that those with y = 1 have.
+    """The estimating equation of entropy balancing.
 
-    The score is Σ w·x·(y − (1 − y)·exp(η)). The first column of x must be constant, so the weights
-    have the right sum. A ridge is per unit of that sum, and makes the balance approximate. A row
-    that is on both sides has y = ½, and twice its weight.
+    The first column of x must be constant, so that the balancing weights sum to Σ w·y. A ridge is
+    per unit of that sum, and makes the balance approximate. A row that belongs to both groups has
+    y = ½ and twice its weight.
     """
 
     starts_at_zero = True
@@ -23,37 +33,43 @@ class Balancing(Logistic):
         self.can_separate = False
 
     def ridge_share(self, y: Array) -> Array:
-        """The rows with y = 1 carry the ridge."""
+        """Return y, since the ridge is per unit of Σ w·y."""
         return y
 
     def score(self, y: Array, eta: Array) -> Array:
-        """Y − (1 − y)·exp(η)."""
+        """Return y − (1 − y)·exp(η)."""
         return y - self.curvature(y, eta)
 
     def curvature(self, y: Array, eta: Array) -> Array:
-        """(1 − y)·exp(η)."""
+        """Return (1 − y)·exp(η), which is 0 where y = 1 even if exp(η) would overflow."""
         return (1 - y) * np.exp(np.where(y < 1, eta, -np.inf))
 
     def newton_system(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        """The score and information with the intercept solved for, so that nothing overflows."""
-        balancing, _ = _normalized(y, weights, eta)
-        return x.project(weights * y - balancing), x.gram(balancing)
+        """Return the score and information with the intercept solved for, so nothing overflows."""
+        balancing_weights, _ = _normalise_weights(y, weights, eta)
+        return x.project(weights * y - balancing_weights), x.gram(balancing_weights)
 
     def finished(self, x: Regressors, y: Array, weights: Array, coef: Array) -> Array:
-        """Put in that intercept."""
-        coef[:, :1] += _normalized(y, weights, x.predict(coef))[1]
+        """Add to `coef`, in place, the intercept that `newton_system` solved for."""
+        _, intercept = _normalise_weights(y, weights, x.predict(coef))
+        coef[:, :1] += intercept
         return coef
 
 
-def _normalized(y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
-    """w·(1 − y)·exp(η + α), and the α at which that sums to Σ w·y."""
+def _normalise_weights(y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
+    """Return the weights w·(1 − y)·exp(η + α), and the intercept α that makes them sum to Σ w·y.
+
+    The weights have the shape (replicates, rows), and α has (replicates, 1). A replicate is one of
+    several fits that are solved together.
+    """
     eta = np.where((y < 1) & (weights > 0), eta, -np.inf)
-    top = eta.max(axis=1, keepdims=True)
-    raw = weights * (1 - y) * np.exp(eta - top)
-    factor = (weights * y).sum(axis=1, keepdims=True) / raw.sum(axis=1, keepdims=True)
-    return raw * factor, np.log(factor) - top
+    largest_eta = eta.max(axis=1, keepdims=True)
+    unnormalised = weights * (1 - y) * np.exp(eta - largest_eta)
+    target_total = (weights * y).sum(axis=1, keepdims=True)
+    factor = target_total / unnormalised.sum(axis=1, keepdims=True)
+    return unnormalised * factor, np.log(factor) - largest_eta
 
 
 BALANCING = Balancing()

@@ -1,4 +1,22 @@
-"""Cox's model with Breslow's ties and baseline, under any row weights."""
+"""Cox's model with Breslow's handling of ties and Breslow's baseline hazard, under row weights.
+
+Row i has the weight w_i, the linear predictor η_i = x_iᵀβ and the event indicator δ_i. At each time
+u_k of a grid, with sums over the rows that are at risk then,
+
+    d_k = Σ w_i·1{row i has its event at u_k}     the weight of the events
+    S_k = Σ w_i·exp(η_i)                          the total risk
+    h_k = d_k / S_k                               the baseline hazard
+    m_k = Σ w_i·exp(η_i)·x_i / S_k                the mean of x in the risk set
+
+Row i's hazard at u_k is h_k·exp(η_i). With H_i the sum of h_k over the times at which row i is at
+risk, the partial likelihood has
+
+    score       = Σ_i w_i·x_i·(δ_i − exp(η_i)·H_i)
+    information = Σ_i w_i·exp(η_i)·H_i·x_i·x_iᵀ − Σ_k d_k·m_k·m_kᵀ.
+
+Several replicates of a fit, such as bootstrap resamples or imputed data sets, can be solved at
+once. In the shapes below, "..." is the replicate axis, which is present if the weights have one.
+"""
 
 from __future__ import annotations
 
@@ -16,154 +34,197 @@ from surrofuse.models.families import Canonical
 from surrofuse.models.linalg.regressors import Regressors, StackedRegressors
 
 RIDGE = 1e-9
-"""On the orthonormal basis. It fixes the intercept, which the partial likelihood lacks, and keeps
-the coefficient of a level with no events finite, at a hazard that is zero to six digits."""
+"""The default ridge, on the orthonormal basis. It fixes the intercept, which the partial likelihood
+does not determine. It also keeps the coefficient of a level with no events finite, at a hazard that
+is zero to six digits."""
 
-NO_TERMS = 1e15
-"""The ridge of a model with too few events for its terms. It leaves the Nelson-Aalen hazard."""
+NO_TERMS_RIDGE = 1e15
+"""The ridge of a model that has too few events for its terms. It shrinks the coefficients to zero,
+which leaves the Nelson-Aalen hazard."""
+
 FEW_EVENTS = 3
+"""With at most this many events, even a model with one term is checked for a finite maximum."""
 
-INFINITE = 12.0
-"""A log hazard ratio this far from the median row's is on its way to infinity."""
+INFINITE_LOG_HAZARD_RATIO = 12.0
+"""A linear predictor that is this far from the median row's is taken to tend to infinity."""
+
+MAX_RANGE_OF_START = 10
+"""A fit provides starting values for a refit only if its linear predictor has a smaller range."""
 
 
 @dataclass(frozen=True)
 class RiskSets:
-    """Who is at risk at each of some times, and who then has the event."""
+    """The rows that are at risk at each time of a grid, and the rows that have the event.
+
+    The methods turn arrays with shape (..., rows) into arrays with shape (..., times), or the
+    reverse. They accept any number of leading axes.
+    """
 
     n_times: int
     last: Index
-    """A row is at risk at the first `last` times."""
+    """The number of times at which each row is at risk. These are the first times of the grid."""
     event: Array
-    """Whether a row has the event, at the last time that it is at risk."""
+    """Whether each row has the event, which then occurs at the last time that it is at risk."""
 
     def at_last(self, values: Array) -> Array:
-        """For each time, the sum over the rows whose last time it is."""
-        flat = values.reshape(-1, values.shape[-1])
-        if len(flat) == 1:
-            sums = np.bincount(self.last, flat[0], self.n_times + 1)
-            return sums[1:].reshape(*values.shape[:-1], self.n_times)
-        return (self._by_last @ flat.T).T[:, 1:].reshape(*values.shape[:-1], self.n_times)
+        """For each time, sum the values of the rows that are at risk for the last time then."""
+        vectors = values.reshape(-1, values.shape[-1])
+        if len(vectors) == 1:
+            sums = np.bincount(self.last, vectors[0], self.n_times + 1)
+        else:
+            sums = (self._last_time_indicators @ vectors.T).T
+        # The first sum is that of the rows that are never at risk.
+        return sums[..., 1:].reshape(*values.shape[:-1], self.n_times)
 
     def at_risk(self, values: Array) -> Array:
-        """For each time, the sum over the rows at risk."""
-        return self.at_last(values)[..., ::-1].cumsum(axis=-1)[..., ::-1]
+        """For each time, sum the values of the rows that are at risk."""
+        latest_first = self.at_last(values)[..., ::-1]
+        return latest_first.cumsum(axis=-1)[..., ::-1]
 
-    def own(self, by_time: Array) -> Array:
-        """For each row, the value at its last time, or 0 if it has none."""
-        zero = np.zeros((*by_time.shape[:-1], 1))
-        return np.concatenate([zero, by_time], axis=-1)[..., self.last]
+    def value_at_last_time(self, time_values: Array) -> Array:
+        """For each row, take the value at its last time at risk, or 0 if it is never at risk."""
+        zero = np.zeros((*time_values.shape[:-1], 1))
+        return np.concatenate([zero, time_values], axis=-1)[..., self.last]
 
-    def so_far(self, by_time: Array) -> Array:
-        """For each row, the sum over the times at which it is at risk."""
-        return self.own(by_time.cumsum(axis=-1))
+    def so_far(self, time_values: Array) -> Array:
+        """For each row, sum the values of the times at which it is at risk."""
+        return self.value_at_last_time(time_values.cumsum(axis=-1))
 
-    def too_few_for(self, rank: int) -> bool:
-        """Whether a model with so many columns, one of them constant, could fit every event."""
+    def has_few_events(self, rank: int) -> bool:
+        """Say whether a model with `rank` columns, one of them constant, could fit every event."""
         return bool(np.count_nonzero(self.event) <= max(FEW_EVENTS, rank - 1))
 
     @cached_property
-    def _by_last(self) -> sparse.csr_array:
-        n = len(self.last)
-        return sparse.csr_array((np.ones(n), (self.last, np.arange(n))), (self.n_times + 1, n))
+    def _last_time_indicators(self) -> sparse.csr_array:
+        """A sparse matrix with shape (1 + times, rows), which has a 1 at each row's last time."""
+        n_rows = len(self.last)
+        positions = (self.last, np.arange(n_rows))
+        return sparse.csr_array((np.ones(n_rows), positions), (self.n_times + 1, n_rows))
 
 
 @dataclass(frozen=True)
 class Breslow:
-    """The sums behind the baseline hazard, for one linear predictor and set of row weights."""
+    """The sums over the risk sets, at given row weights and a given linear predictor.
+
+    With η = 0, the baseline hazard is the Nelson-Aalen estimate.
+    """
 
     sets: RiskSets
     weights: Array
     eta: Array
-    """The linear predictor, shifted so that its largest is 0 and nothing overflows."""
+    """The linear predictor, with shape (..., rows). A fit shifts it to avoid overflow."""
 
     @classmethod
-    def at(cls, sets: RiskSets, weights: Array, eta: Array) -> Breslow:
-        """Shift the linear predictor, and bound it for rows that have no say."""
-        counted = np.where((weights > 0) & (sets.last > 0), eta, -np.inf)
-        top = np.nan_to_num(counted.max(axis=-1, keepdims=True), neginf=0.0)
-        return cls(sets, weights, (eta - top).clip(-500, 50))
+    def from_linear_predictor(cls, sets: RiskSets, weights: Array, eta: Array) -> Breslow:
+        """Subtract the largest η from every η. The baseline hazard absorbs that shift.
+
+        Rows that have no weight, or are never at risk, are ignored in finding the largest η. They
+        could still overflow, so η is also bounded.
+        """
+        contributing_eta = np.where((weights > 0) & (sets.last > 0), eta, -np.inf)
+        largest_eta = np.nan_to_num(contributing_eta.max(axis=-1, keepdims=True), neginf=0.0)
+        return cls(sets, weights, (eta - largest_eta).clip(-500, 50))
 
     @cached_property
-    def risk(self) -> Array:
-        """w·exp(η)."""
+    def row_risk(self) -> Array:
+        """Each row's weighted relative risk w·exp(η), with shape (..., rows)."""
         return self.weights * np.exp(self.eta)
 
     @cached_property
     def events(self) -> Array:
-        """The weight of the events at each time."""
+        """The weight d_k of the events at each time, with shape (..., times)."""
         return self.sets.at_last(self.weights * self.sets.event)
 
     @cached_property
-    def total(self) -> Array:
-        """The risk of the rows at risk at each time."""
-        return np.maximum(self.sets.at_risk(self.risk), 1e-300)
+    def total_risk(self) -> Array:
+        """The total risk S_k, with shape (..., times). It stays positive in an empty risk set."""
+        return np.maximum(self.sets.at_risk(self.row_risk), 1e-300)
 
     @cached_property
     def hazard(self) -> Array:
-        """The baseline's step at each time."""
-        return self.events / self.total
+        """The baseline hazard h_k, with shape (..., times)."""
+        return self.events / self.total_risk
 
-    def means(self, x: Array) -> Array:
-        """The mean of each column over each risk set, in the shape (columns, times)."""
-        sums = [self.sets.at_risk(self.risk * column) for column in np.moveaxis(x, -1, 0)]
-        return np.stack(sums, axis=-2) / self.total[..., None, :]
+    def risk_set_means(self, x: Array) -> Array:
+        """Return the means m_k as (..., columns, times), for x with shape (..., rows, columns)."""
+        sums = [self.sets.at_risk(self.row_risk * column) for column in np.moveaxis(x, -1, 0)]
+        return np.stack(sums, axis=-2) / self.total_risk[..., None, :]
 
     def system(self, x: Regressors) -> tuple[Array, Array]:
-        """The partial likelihood's score and information."""
-        expected, means = self.risk * self.sets.so_far(self.hazard), self.means(x.values)
-        score = x.project(self.weights * self.sets.event - expected)
-        between = (means * self.events[..., None, :]) @ flip(means)
-        return score, x.gram(np.atleast_2d(expected)).reshape(between.shape) - between
+        """Return the partial likelihood's score (..., rank) and information (..., rank, rank)."""
+        expected_events = self.row_risk * self.sets.so_far(self.hazard)
+        means = self.risk_set_means(x.values)
+        score = x.project(self.weights * self.sets.event - expected_events)
+        squared_means = (means * self.events[..., None, :]) @ flip(means)
+        second_moments = x.gram(np.atleast_2d(expected_events)).reshape(squared_means.shape)
+        return score, second_moments - squared_means
 
     def score_residuals(self, x: Array) -> Array:
-        """Each row's part in the score of each column, ∫ (x − x̄(u)) dM(u): (columns, rows)."""
-        sets, means, sums = self.sets, self.means(x), self._broadcast
-        seen = sums.weights * sets.event * (flip(x) - sets.own(means))
-        return seen - sums.risk * (
+        """Return each row's contribution to the score, with shape (..., columns, rows).
+
+        `x` has the shape (..., rows, columns). Row i contributes w_i·∫ (x_i − m(u)) dM_i(u), where
+        M_i is its martingale. That is its observed term, at its own event, minus the expected term
+        w_i·exp(η_i)·Σ (x_i − m_k)·h_k over the times at which it is at risk.
+        """
+        sets = self.sets
+        means = self.risk_set_means(x)
+        sums = self._with_extra_axis()
+        observed = sums.weights * sets.event * (flip(x) - sets.value_at_last_time(means))
+        expected = sums.row_risk * (
             flip(x) * sets.so_far(sums.hazard) - sets.so_far(means * sums.hazard)
         )
+        return observed - expected
 
     def influence(self, by_log_hazard: Array) -> Array:
-        """Turn derivatives by the baseline's log steps into ones by log weights, with η fixed."""
-        sets, sums = self.sets, self._broadcast
-        per_event = by_log_hazard / np.where(sums.events > 0, sums.events, np.inf)
-        own = sums.weights * sets.event * sets.own(per_event)
-        return own - sums.risk * sets.so_far(by_log_hazard / sums.total)
+        """Return the derivatives of some functions of the baseline by the rows' log weights.
 
-    @property
-    def _broadcast(self) -> Breslow:
-        """The sums with room, after any replicate axis, for one that runs over functions."""
+        `by_log_hazard` holds the functions' derivatives by each log h_k, as (..., functions,
+        times). The result has the shape (..., functions, rows). Since log h_k = log d_k − log S_k,
+        a row's weight acts through its own event and through its risk. Here η is held fixed.
+        """
+        sets = self.sets
+        sums = self._with_extra_axis()
+        by_event_weight = by_log_hazard / np.where(sums.events > 0, sums.events, np.inf)
+        through_event = sums.weights * sets.event * sets.value_at_last_time(by_event_weight)
+        through_risk = sums.row_risk * sets.so_far(by_log_hazard / sums.total_risk)
+        return through_event - through_risk
+
+    def _with_extra_axis(self) -> Breslow:
+        """Return sums that broadcast over an axis of functions or columns, after any replicates."""
         if self.weights.ndim == 1:
             return self
         return Breslow(self.sets, self.weights[:, None], self.eta[:, None])
 
 
 class _PartialLikelihood(Canonical):
-    """Lets the GLMs' solver, which halves bad steps, find Cox's coefficients."""
+    """The partial likelihood as a family, so that the GLM solver and its step halving apply."""
 
     starts_at_zero = True
     tolerance = 1e-10
 
     def __init__(self, sets: RiskSets) -> None:
         super().__init__(sm.Poisson(), "cox")
-        self.sets, self.can_separate = sets, False
+        self.sets = sets
+        self.can_separate = False
 
     def newton_system(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        return Breslow.at(self.sets, weights, eta).system(x)
+        """Return each replicate's score and information. The risk sets take the place of `y`."""
+        return Breslow.from_linear_predictor(self.sets, weights, eta).system(x)
 
 
 @dataclass(frozen=True)
 class Cox:
-    """A fitted Cox model. With no events, its hazard is zero."""
+    """A fitted Cox model. If there are no events, its hazard is zero."""
 
     coef: Array
+    """The coefficients of the regressors, with shape (..., rank)."""
     converged: Array
     sums: Breslow
+    """The sums at the fitted coefficients, which include the baseline hazard."""
     ridge: Any
-    """One number, or a column of them for replicates that each have a matrix."""
+    """A number, or an array with shape (replicates, 1) if each replicate has its own matrix."""
 
     @classmethod
     def fit(
@@ -174,56 +235,77 @@ class Cox:
         near: Cox | None = None,
         ridge: float = RIDGE,
     ) -> Cox:
-        """Solve for each row of `weights`. A refit starts from `near`, and has terms if it does.
+        """Fit the model under `weights`, which have the shape (rows,) or (replicates, rows).
 
-        If a few events give the likelihood no maximum, the terms are left out.
+        If there are few events and the likelihood has no maximum, the model is fitted without its
+        terms. For a refit, `near` is the original fit. The refit then has the same ridge, and so
+        keeps its terms exactly when the original fit does.
         """
         if near is not None:
-            start = near.coef if np.ptp(near.sums.eta) < 10 else None
+            start = near.coef if np.ptp(near.sums.eta) < MAX_RANGE_OF_START else None
             return cls._solve(x, sets, weights, start, near.ridge)
+
         fit = cls._solve(x, sets, weights, None, ridge)
-        if not sets.too_few_for(x.rank):
+        if not sets.has_few_events(x.rank):
             return fit
-        failed = fit.infinite.any(axis=-1) | ~fit.converged
-        if not failed.any():
+        has_no_maximum = fit.infinite.any(axis=-1) | ~fit.converged
+        if not has_no_maximum.any():
             return fit
-        apart = isinstance(x, StackedRegressors)  # each is then a point fit, and not a fold of one
-        ridges = np.where(failed[:, None], NO_TERMS, ridge) if apart else NO_TERMS
-        return cls._solve(x, sets, weights, None, ridges)
+        if isinstance(x, StackedRegressors):
+            # These replicates are separate analyses, and not folds of one, so each decides alone.
+            ridges = np.where(has_no_maximum[:, None], NO_TERMS_RIDGE, ridge)
+            return cls._solve(x, sets, weights, None, ridges)
+        return cls._solve(x, sets, weights, None, NO_TERMS_RIDGE)
 
     @classmethod
     def _solve(
         cls, x: Regressors, sets: RiskSets, weights: Array, start: Array | None, ridge: Any
     ) -> Cox:
-        family, ridges = _PartialLikelihood(sets), ridge * np.ones(x.rank)
-        root = newton.solve(family, x, sets.event, np.atleast_2d(weights), start, ridge=ridges)
-        coef = root.coef.reshape(*weights.shape[:-1], x.rank)
-        sums = Breslow.at(sets, weights, x.predict(coef))
-        return cls(coef, root.converged.reshape(weights.shape[:-1]), sums, ridge)
+        """Maximise the penalised partial likelihood by Newton's method."""
+        family = _PartialLikelihood(sets)
+        solution = newton.solve(
+            family, x, sets.event, np.atleast_2d(weights), start, ridge=ridge * np.ones(x.rank)
+        )
+        replicate_shape = weights.shape[:-1]
+        coef = solution.coef.reshape(*replicate_shape, x.rank)
+        sums = Breslow.from_linear_predictor(sets, weights, x.predict(coef))
+        return cls(coef, solution.converged.reshape(replicate_shape), sums, ridge)
 
     def member(self, k: int) -> Cox:
-        """The k-th replicate alone."""
+        """Return replicate k as a single fit."""
         sums = Breslow(self.sums.sets, self.sums.weights[k], self.sums.eta[k])
-        return Cox(self.coef[k], self.converged[k], sums, np.max(replicate(self.ridge, k)))
+        # The replicate's ridge is a number or an array of length 1, and max gives a number.
+        ridge = np.max(replicate(self.ridge, k))
+        return Cox(self.coef[k], self.converged[k], sums, ridge)
 
     @property
     def has_terms(self) -> bool:
-        """False if the terms were left out for want of events."""
-        return self.ridge < NO_TERMS
+        """False if the model was fitted without its terms because it had too few events."""
+        return self.ridge < NO_TERMS_RIDGE
 
     @property
     def infinite(self) -> Array:
-        """Under a monotone likelihood, the sign of the infinity to which each row's η runs."""
-        eta = self.sums.eta - np.median(self.sums.eta, axis=-1, keepdims=True)
-        return np.sign(eta) * (np.abs(eta) > INFINITE)
+        """For each row, +1 or −1 if a monotone likelihood sends its η to ±∞, and otherwise 0."""
+        centred_eta = self.sums.eta - np.median(self.sums.eta, axis=-1, keepdims=True)
+        return np.sign(centred_eta) * (np.abs(centred_eta) > INFINITE_LOG_HAZARD_RATIO)
 
     def covariance(self, x: Regressors) -> Array:
-        """The inverse of the information."""
-        root = inverse_root(self.sums.system(x)[1] + diagonal(self.ridge * np.ones(x.rank)))
+        """Return the inverse of the penalised information, with shape (..., rank, rank)."""
+        _, information = self.sums.system(x)
+        root = inverse_root(information + diagonal(self.ridge * np.ones(x.rank)))
         return root @ flip(root)
 
     def influence(self, x: Regressors, by_coef: Array, by_log_hazard: Array) -> Array:
-        """Turn derivatives by the coefficients and by the baseline into ones by log weights."""
-        solved = (by_coef - by_log_hazard @ flip(self.sums.means(x.values))) @ self.covariance(x)
-        residuals = self.sums.score_residuals(x.values @ flip(np.atleast_2d(solved)))
-        return residuals.reshape(*solved.shape[:-1], -1) + self.sums.influence(by_log_hazard)
+        """Return the derivatives of some functions of the fit by the rows' log weights.
+
+        `by_coef` holds the functions' derivatives by β, as (..., functions, rank), and
+        `by_log_hazard` those by each log h_k, as (..., functions, times). The result has the shape
+        (..., functions, rows).
+        """
+        # The coefficients also move the baseline: the derivative of log h_k by β is −m_k.
+        total_by_coef = by_coef - by_log_hazard @ flip(self.sums.risk_set_means(x.values))
+        by_score = total_by_coef @ self.covariance(x)
+        # Score residuals are linear in x, so they are needed for only one column per function.
+        residuals = self.sums.score_residuals(x.values @ flip(np.atleast_2d(by_score)))
+        through_coef = residuals.reshape(*by_score.shape[:-1], -1)
+        return through_coef + self.sums.influence(by_log_hazard)

@@ -1,4 +1,14 @@
-"""Firth's bias-reduced logistic regression, whose estimates are finite under separation."""
+"""Firth's bias-reduced logistic regression, whose estimates are finite under separation.
+
+Firth's estimate maximises the log-likelihood plus the penalty ½·log det I(β), where I is the
+information. Its score is that of a logistic regression on augmented data, in which each row gains
+h/2 events and h/2 non-events:
+
+    U(β) = Σ x·(w·(y − μ) + h·(½ − μ)),    where h = w·μ(1 − μ)·xᵀI⁻¹x is the row's leverage.
+
+If the model also has a ridge λ, then I includes diag(λ). In the shapes below, "..." is an optional
+axis of replicates, which are fits that are solved together, such as bootstrap resamples.
+"""
 
 import numpy as np
 from statsmodels.genmod import families as sm
@@ -8,90 +18,127 @@ from surrofuse.models.families import Family, Linearised, Logistic
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.models.newton import LARGE
 
-MAX_WORK = 1e9
-"""Rows times the cube of the columns."""
+MAX_EXACT_COST = 1e9
+"""The penalty's exact derivatives take time in proportion to rows × columns³. They are approximated
+if that product is larger than this."""
 
 
 class Augmented(Family):
-    """A binomial model in which each row gains h/2 events and h/2 non-events, h its leverage.
+    """A binomial model with any link, in which each row gains h/2 events and h/2 non-events.
 
-    The score is Σ x · gain · (y − μ + h (½ − μ)). Under the logit link this is Firth's estimator.
+    Each row's term of the score is multiplied by the link's factor (dμ/dη) / V(μ). Under the logit
+    link that factor is 1, and the result is Firth's estimator.
     """
 
     accelerate = True
 
     def __init__(self, base: Family, tolerance: float) -> None:
         super().__init__(base.glm, "firth")
-        self.base, self.tolerance, self.can_separate = base, tolerance, False
+        self.base = base
+        self.tolerance = tolerance
+        self.can_separate = False
 
     def newton_system(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        """Each replicate's score and information, on its augmented rows."""
+        """Return each replicate's score and information on the augmented data."""
         mean = self.base.mean(eta)
         variance = mean * (1 - mean)
-        gain = 1.0 if isinstance(self.base, Logistic) else self.base.gain(eta)
-        fisher = variance if isinstance(self.base, Logistic) else variance * gain**2
-        information = x.gram(weights * fisher)
-        leverage = weights * fisher * x.quadratic(_inverse(information, ridge))
+        gain: Array | float = 1.0
+        working_weights = variance
+        if not isinstance(self.base, Logistic):
+            gain = self.base.gain(eta)
+            working_weights = variance * gain**2
+
+        information = x.gram(weights * working_weights)
+        leverage = weights * working_weights * x.quadratic(_invert_information(information, ridge))
         score = x.project(gain * (weights * (y - mean) + leverage * (0.5 - mean)))
+        # A mean outside [0, 1] has a negative variance. A NaN makes the solver halve its step.
         score[(variance < 0).any(axis=1)] = np.nan
-        if x.n >= LARGE and leverage.max() < 0.01:  # the added rows hardly bend the step
+
+        if x.n >= LARGE and leverage.max() < 0.01:
+            # The added events would hardly change the step, so we save a second XᵀWX.
             return score, information
-        return score, x.gram((weights + leverage) * fisher)
+        return score, x.gram((weights + leverage) * working_weights)
 
 
 class Firth(Augmented, Logistic):
-    """Maximise the log-likelihood plus ½ log det I(β)."""
+    """Firth's logistic regression, with the derivatives that its sandwich variance needs."""
 
     def __init__(self) -> None:
         super().__init__(Logistic(sm.Binomial()), tolerance=1e-16)
         self.regression_name = "Firth's logistic regression"
 
     def augmented(self, x: Regressors, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
-        """The response and weights on which plain logistic regression gives this fit."""
+        """Return the response and the weights on which plain logistic regression gives this fit."""
+        # The array first holds the working weights, and is turned into the leverages in place.
         leverage = weights * self.slope(eta)
-        leverage *= x.quadratic(_inverse(x.gram(leverage), None))
-        return (weights * y + leverage / 2) / (weights + leverage), weights + leverage
+        leverage *= x.quadratic(_invert_information(x.gram(leverage), ridge=None))
+        augmented_weights = weights + leverage
+        return (weights * y + leverage / 2) / augmented_weights, augmented_weights
 
     def linearise(
-        self,
-        regressors: Regressors,
-        y: Array,
-        weights: Array,
-        eta: Array,
-        ridge: Array | None = None,
+        self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> Linearised:
-        """How the score moves with the row weights and with β.
+        """Return the derivatives of the score by the row weights and by β.
 
-        The penalty's score is ½ tr(I⁻¹ ∂I/∂β), and both I and ∂I/∂β move with either. Past
-        `MAX_WORK` the leverages are held fixed instead, which is exact for a saturated model and
-        otherwise errs by a part of the order of p/n.
+        The leverages depend on β and on every row's weight. If allowing for that would cost too
+        much, they are held fixed. That is exact for a saturated model, and otherwise has a relative
+        error of the order of columns / rows.
         """
-        mean, variance = self.mean(eta), self.slope(eta)
-        fisher = weights * variance
-        information = regressors.gram(fisher)
-        inverse = _inverse(information, ridge)
-        leverage = fisher * regressors.quadratic(inverse)
+        mean = self.mean(eta)
+        variance = self.slope(eta)
+        working_weights = weights * variance
+        information = x.gram(working_weights)
+        inverse = _invert_information(information, ridge)
+        leverage = working_weights * x.quadratic(inverse)
         scores = weights * (y - mean) + leverage * (0.5 - mean)
-        if regressors.n * regressors.rank**3 > MAX_WORK:
-            return Linearised(scores, information + regressors.gram(leverage * variance))
-        x, relative = regressors.values, []
-        solved, extra = x @ inverse, np.empty_like(x)
-        for k in range(x.shape[-1]):
-            change = weighted_gram(x, fisher * (1 - 2 * mean) * x[..., k])
-            extra[..., k] = -0.5 * fisher * row_dots(solved @ change, solved)
-            relative.append(inverse @ change)
-        traces = np.einsum("k...ij,l...ij->...kl", relative, flip(np.array(relative)))
-        penalty = weighted_gram(x, leverage * (1 - 6 * variance)) - traces
-        return Linearised(scores, information - 0.5 * penalty, extra)
+        if x.n * x.rank**3 > MAX_EXACT_COST:
+            return Linearised(scores, information + x.gram(leverage * variance))
+
+        # The penalty's Hessian is ½·[tr(I⁻¹·∂²I/∂β_k∂β_l) − tr(I⁻¹·D_k·I⁻¹·D_l)], where D_k is
+        # ∂I/∂β_k. The first trace equals Σ h·(1 − 6μ(1 − μ))·x_k·x_l.
+        values = x.values
+        by_log_weight, second_trace = _derivatives_through_inverse(
+            values, mean, working_weights, inverse
+        )
+        first_trace = weighted_gram(values, leverage * (1 - 6 * variance))
+        penalty_hessian = 0.5 * (first_trace - second_trace)
+        return Linearised(scores, information - penalty_hessian, extra=by_log_weight)
 
 
-def _inverse(information: Array, ridge: Array | None) -> Array:
-    # The floor only keeps a resample that lacks a level from being singular.
-    floor = 1e-13 * np.einsum("...kk->...", information)[..., None] + 1e-300
-    added = floor + (np.zeros(information.shape[-1]) if ridge is None else ridge)
-    return np.linalg.inv(information + diagonal(added))
+def _derivatives_through_inverse(
+    x: Array, mean: Array, working_weights: Array, inverse: Array
+) -> tuple[Array, Array]:
+    """Return the parts of the derivatives of the penalty's score that arise because I⁻¹ changes.
+
+    The penalty's score for β_k is ½·tr(I⁻¹·D_k). With the working weights v = w·μ(1 − μ),
+
+        D_k = ∂I/∂β_k = Σ v·(1 − 2μ)·x_k·x·xᵀ.
+
+    The first result has the shape of `x`, (..., rows, rank). It is the derivative by row i's log
+    weight, −½·v_i·x_iᵀ·I⁻¹·D_k·I⁻¹·x_i. The second result is tr(I⁻¹·D_k·I⁻¹·D_l), with shape
+    (..., rank, rank), which is −2 times the derivative by β_l.
+    """
+    x_inverse = x @ inverse
+    by_log_weight = np.empty_like(x)
+    inverse_times_d = []
+    for k in range(x.shape[-1]):
+        d_k = weighted_gram(x, working_weights * (1 - 2 * mean) * x[..., k])
+        by_log_weight[..., k] = -0.5 * working_weights * row_dots(x_inverse @ d_k, x_inverse)
+        inverse_times_d.append(inverse @ d_k)
+    traces = np.einsum("k...ij,l...ij->...kl", inverse_times_d, flip(np.array(inverse_times_d)))
+    return by_log_weight, traces
+
+
+def _invert_information(information: Array, ridge: Array | None) -> Array:
+    """Return the inverse of the information plus any ridge, with shape (..., rank, rank)."""
+    if ridge is None:
+        ridge = np.zeros(information.shape[-1])
+    # This tiny further ridge only keeps the matrix invertible when a resample lacks a level.
+    trace = np.einsum("...kk->...", information)
+    floor = 1e-13 * trace[..., None] + 1e-300
+    return np.linalg.inv(information + diagonal(floor + ridge))
 
 
 FIRTH = Firth()

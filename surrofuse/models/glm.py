@@ -1,10 +1,23 @@
-"""A fitted GLM, and how a function of its coefficients moves with each row's inputs."""
+"""A fitted GLM, and the derivatives of its coefficients that the sandwich variance needs.
+
+The coefficients β solve the estimating equation
+
+    U(β) = Σ w_i·x_i·score(y_i, x_iᵀβ + offset_i) − λβ = 0,
+
+where the family supplies the score, and λ is an optional ridge penalty. Let H = −∂U/∂β be the
+observed information. If a change in a row's weight, response or offset changes U by dU, then it
+changes a function of β with gradient B by BᵀH⁻¹dU. A row's influence on that function is the
+derivative by the row's log weight.
+
+Several replicates of a fit, such as bootstrap resamples, can be solved at once. In the shapes
+below, "..." is the replicate axis, which is present if the row weights have one.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,39 +29,41 @@ from surrofuse.models.linalg.regressors import Regressors
 
 @dataclass(frozen=True)
 class Derivatives:
-    """How some functions of a fit move with its inputs. Arrays end in (functions, rows)."""
+    """The derivatives of some functions of a fit by its inputs, as (..., functions, rows)."""
 
     influence: Array
     """The derivative by each row's log weight."""
     by_input: dict[str, Array]
-    """The derivative by each other input, such as the response."""
+    """The derivative by each row's value of another input, such as "response" or "offset"."""
     leverage: Array | None = None
-    """Each row's share of the information, or with clusters each cluster's."""
+    """Each row's share of the information, as (..., rows). With clusters, each cluster's share."""
     row_leverage: Array | None = None
+    """Each row's share of the information, whether or not there are clusters."""
 
 
 @dataclass(frozen=True)
 class GLM:
-    """A GLM's estimating equation, Σ w·x·score(y, xβ + offset) = 0, and its root.
-
-    The root has a leading replicate axis if the weights have one.
-    """
+    """A GLM's data and fitted coefficients. The regressors are large, so they are not stored."""
 
     family: Family
     y: Array
     weights: Array
+    """The row weights, with shape (..., rows). Replicates may share `y` and `offset`."""
     offset: Array | None
     coef: Array
+    """The coefficients of the regressors, with shape (..., rank)."""
     converged: Array
+    """Whether each replicate reached an optimum, or was found to be separated."""
     divergence: Array
-    """Under separation, the direction in which the coefficients run to infinity; else zero."""
+    """Under separation, the direction in which `coef` tends to infinity, and otherwise zeros."""
     unidentified: Array | None = None
-    """Each replicate's projector onto the directions that its rows lack, if any lacks one."""
+    """The projector onto the directions of β that each replicate's rows do not identify, with
+    shape (replicates, rank, rank). It is None if there are no such directions."""
     information: Any = None
-    """A single fit's, at Newton's last iterate."""
+    """For a fit without replicates, the information at the last iteration of Newton's method."""
     iterations: int = 0
     ridge: Array | None = None
-    """Each coefficient's λ, which takes λβ from the score."""
+    """The ridge of each coefficient, as it was given. See `penalty` for λ."""
 
     @classmethod
     def fit(
@@ -61,95 +76,150 @@ class GLM:
         near: GLM | None = None,
         ridge: Array | None = None,
     ) -> GLM:
-        """Solve for each row of `weights`, starting from the fit `near` if it is sound."""
-        start = near.coef if near is not None and near.sound else None
-        several = weights.ndim == 2
-        if (
-            start is None
-            and not several
-            and x.n >= 5 * newton.LARGE
-            and not isinstance(family, Linear)
-            and _no_row_stands_out(x)
-        ):
-            rows = slice(None, None, x.n // newton.LARGE)
-            some = y[rows], weights[rows] * rows.step, None if offset is None else offset[rows]
-            rough = cls.fit(family, x.at(rows), *some, ridge=ridge)
-            if rough.sound and (fit := cls.fit(family, x, y, weights, offset, rough, ridge)).sound:
-                return fit
-        unidentified = (
-            newton.unidentified_directions(x, weights) if several and ridge is None else None
+        """Fit the model under `weights`, which have the shape (rows,) or (replicates, rows).
+
+        `near` is a similar fit, whose coefficients are the starting values if it has a finite
+        optimum.
+        """
+        has_replicates = weights.ndim == 2
+        start = None
+        if near is not None and near.sound:
+            start = near.coef
+        elif not has_replicates and _should_start_from_subsample(family, x):
+            rough_fit = _fit_subsample(family, x, y, weights, offset, ridge)
+            if rough_fit.sound:
+                fit = cls.fit(family, x, y, weights, offset, rough_fit, ridge)
+                if fit.sound:
+                    return fit
+
+        unidentified = None
+        if has_replicates and ridge is None:
+            unidentified = newton.unidentified_directions(x, weights)
+        penalty = _total_ridge(family, y, weights, ridge)
+        solution = newton.solve(
+            family, x, y, np.atleast_2d(weights), start, unidentified, offset, penalty
         )
-        penalty, each = _whole_ridge(family, y, weights, ridge), np.atleast_2d(weights)
-        root = newton.solve(family, x, y, each, start, unidentified, offset, penalty)
-        which: Any = slice(None) if several else 0
-        solved = root.coef[which], root.converged[which], root.divergence[which]
-        information = None if several else root.information[0]
+        # The solver always returns a replicate axis, which a single fit drops.
+        replicates: Any = slice(None) if has_replicates else 0
         return cls(
-            family, y, weights, offset, *solved, unidentified, information, root.iterations, ridge
+            family,
+            y,
+            weights,
+            offset,
+            coef=solution.coef[replicates],
+            converged=solution.converged[replicates],
+            divergence=solution.divergence[replicates],
+            unidentified=unidentified,
+            information=None if has_replicates else solution.information[0],
+            iterations=solution.iterations,
+            ridge=ridge,
         )
 
     def member(self, k: int) -> GLM:
-        """The k-th replicate alone."""
-        y, offset, ridge = (replicate(each, k) for each in (self.y, self.offset, self.ridge))
-        solved = self.coef[k], self.converged[k], self.divergence[k]
-        return GLM(self.family, y, self.weights[k], offset, *solved, ridge=ridge)
+        """Return replicate k as a single fit."""
+        return GLM(
+            self.family,
+            y=replicate(self.y, k),
+            weights=self.weights[k],
+            offset=replicate(self.offset, k),
+            coef=self.coef[k],
+            converged=self.converged[k],
+            divergence=self.divergence[k],
+            ridge=replicate(self.ridge, k),
+        )
 
     @property
     def sound(self) -> bool:
-        """Whether the fit has reached a finite optimum."""
+        """Whether every replicate has reached a finite optimum."""
         return bool(self.converged.all() and not self.divergence.any())
 
     @property
     def penalty(self) -> Array | None:
-        """The ridge, times the weight that carries it if the family has it so."""
-        return _whole_ridge(self.family, self.y, self.weights, self.ridge)
+        """The λ of the estimating equation, with shape (..., rank), or None without a ridge."""
+        return _total_ridge(self.family, self.y, self.weights, self.ridge)
 
     def eta(self, x: Regressors) -> Array:
-        """The linear predictor on the fitting rows."""
+        """Return the linear predictor of the fitting rows `x`, including any offset."""
         eta = x.predict(self.coef)
-        return eta if self.offset is None else eta + self.offset
+        if self.offset is None:
+            return eta
+        return eta + self.offset
 
     def dispersion(self, x: Regressors) -> Array:
-        """Pearson's estimate, or 1 where the family fixes it."""
+        """Return Pearson's estimate of the dispersion, or 1 if the family fixes it."""
         return self.family.dispersion(self.y, self.eta(x), self.weights, x.rank)
 
     def linearised(self, x: Regressors, cluster: Index | None) -> Linearisation:
-        """All that the derivatives of any function of β need."""
-        family, eta = self.family, self.eta(x)
-        scores, information, extra = family.linearise(x, self.y, self.weights, eta, self.penalty)
-        carried = None
-        if self.penalty is not None:
-            information = information + diagonal(self.penalty)
-            if (share := family.ridge_share(self.y)) is not None:
-                carried = self.weights * share, self.ridge * self.coef
-        root, curvature = inverse_root(information), self.weights * family.curvature(self.y, eta)
-        leverage = by_row = curvature * x.squared_lengths(root)
+        """Compute the parts of the derivatives that are the same for every function of β.
+
+        `x` holds the fitting rows, and `cluster` the number of each row's cluster, if any.
+        """
+        eta = self.eta(x)
+        penalty = self.penalty
+        scores, information, extra = self.family.linearise(x, self.y, self.weights, eta, penalty)
+        ridge_by_row = None
+        if penalty is not None:
+            information = information + diagonal(penalty)
+            ridge_share = self.family.ridge_share(self.y)
+            if ridge_share is not None:
+                ridge_by_row = RidgeByRow(self.weights * ridge_share, self.ridge * self.coef)
+
+        root = inverse_root(information)
+        curvature = self.weights * self.family.curvature(self.y, eta)
+        row_leverage = curvature * x.squared_lengths(root)
+        leverage = row_leverage
         if cluster is not None:
-            whole = x.values * scores[:, None] + (0 if extra is None else extra)
-            whole -= 0 if carried is None else np.outer(*carried)
-            leverage = _cluster_leverage(x.values @ root, whole @ root, curvature, cluster)
-        return Linearisation(self, x, root, scores, extra, carried, leverage, by_row)
+            row_scores = x.values * scores[:, None]
+            if extra is not None:
+                row_scores += extra
+            if ridge_by_row is not None:
+                row_scores -= np.outer(ridge_by_row.weights, ridge_by_row.gradient)
+            leverage = _cluster_leverage(x.values @ root, row_scores @ root, curvature, cluster)
+        return Linearisation(self, x, root, scores, extra, ridge_by_row, leverage, row_leverage)
+
+
+class RidgeByRow(NamedTuple):
+    """A ridge that is per unit of row weight. Row i subtracts `weights[i] * gradient` from U."""
+
+    weights: Array
+    """The part of each row's weight that counts towards the ridge, with shape (..., rows)."""
+    gradient: Array
+    """The ridge per unit of weight times β, with shape (..., rank)."""
 
 
 @dataclass(frozen=True)
 class Linearisation:
-    """A change dU in a GLM's score moves a function of β by Bᵀ H⁻¹ dU, where B is its gradient."""
+    """The parts of BᵀH⁻¹dU that do not depend on the gradient B.
+
+    The derivative of U by row i's log weight is `x[i] * scores[i] + extra[i]`, minus the row's part
+    of the ridge.
+    """
 
     glm: GLM
     x: Regressors
     root: Array
-    """Of H⁻¹, the inverse of the observed information."""
+    """A matrix R with RRᵀ = H⁻¹, with shape (..., rank, rank)."""
     scores: Array
+    """Each row's weighted score, with shape (..., rows)."""
     extra: Array | None
-    carried: tuple[Array, Array] | None
-    """Where the rows carry the ridge: each one's part of it, and λβ."""
+    """A term with shape (..., rows, rank) that only some families have, such as Firth's."""
+    ridge_by_row: RidgeByRow | None
     leverage: Array
+    """The leverage of each row, or of each cluster if there are clusters."""
     row_leverage: Array
 
     def derivatives(self, gradient: Array, wanted: Collection[str]) -> Derivatives:
-        """The derivatives by the row weights, and by the `wanted` inputs."""
-        glm, solved = self.glm, gradient @ self.root @ flip(self.root)
-        by_score, by_input = self.x.predict(solved), {}
+        """Differentiate some functions of β by the rows' log weights and by the `wanted` inputs.
+
+        `gradient` is B, with shape (..., functions, rank). `wanted` may include "response" and
+        "offset".
+        """
+        glm = self.glm
+        # The derivatives by U are BᵀH⁻¹, and those by row i's weighted score are BᵀH⁻¹x_i.
+        by_equation = gradient @ self.root @ flip(self.root)
+        by_score = self.x.predict(by_equation)
+
+        by_input = {}
         if wanted:
             eta = glm.eta(self.x)
             if "response" in wanted:
@@ -157,39 +227,71 @@ class Linearisation:
             if "offset" in wanted:
                 curvature = glm.weights * glm.family.curvature(glm.y, eta)
                 by_input["offset"] = -by_score * curvature[..., None, :]
+
         influence = by_score * self.scores[..., None, :]
         if self.extra is not None:
-            influence += solved @ flip(self.extra)
-        if self.carried is not None:
-            influence -= (solved @ self.carried[1][..., None]) * self.carried[0][..., None, :]
+            influence += by_equation @ flip(self.extra)
+        if self.ridge_by_row is not None:
+            per_unit_of_weight = by_equation @ self.ridge_by_row.gradient[..., None]
+            influence -= per_unit_of_weight * self.ridge_by_row.weights[..., None, :]
         return Derivatives(influence, by_input, self.leverage, self.row_leverage)
 
 
-def _whole_ridge(family: Family, y: Array, weights: Array, ridge: Array | None) -> Array | None:
-    share = family.ridge_share(y)
-    return ridge if ridge is None or share is None else ridge * row_dots(weights, share)[..., None]
+def _total_ridge(family: Family, y: Array, weights: Array, ridge: Array | None) -> Array | None:
+    """Return λ. If the family's ridge is per unit of row weight, multiply it by that weight."""
+    ridge_share = family.ridge_share(y)
+    if ridge is None or ridge_share is None:
+        return ridge
+    return ridge * row_dots(weights, ridge_share)[..., None]
 
 
-def _no_row_stands_out(x: Regressors) -> bool:
-    """Whether any subsample is like the whole.
+def _should_start_from_subsample(family: Family, x: Regressors) -> bool:
+    """Say whether a fit to a subsample would give starting values that are both useful and safe.
 
-    One far row can give Firth's likelihood two peaks. A start from a subsample would then choose
-    between them by the order of the rows.
+    No row may have a high leverage, so that any subsample resembles the whole. One outlying row can
+    give Firth's likelihood two peaks, and the order of the rows would then decide between them.
     """
-    lengths = x.squared_lengths(np.eye(x.rank))
-    return bool(lengths.max() < 0.01 * lengths.sum() / x.rank)
+    if x.n < 5 * newton.LARGE or isinstance(family, Linear):
+        return False
+    squared_lengths = x.squared_lengths(np.eye(x.rank))
+    return bool(squared_lengths.max() < 0.01 * squared_lengths.sum() / x.rank)
+
+
+def _fit_subsample(
+    family: Family,
+    x: Regressors,
+    y: Array,
+    weights: Array,
+    offset: Array | None,
+    ridge: Array | None,
+) -> GLM:
+    """Fit the model to evenly spaced rows, which are weighted to represent all the rows."""
+    spacing = x.n // newton.LARGE
+    rows = slice(None, None, spacing)
+    if offset is not None:
+        offset = offset[rows]
+    return GLM.fit(
+        family, x.select_rows(rows), y[rows], weights[rows] * spacing, offset, ridge=ridge
+    )
 
 
 def _cluster_leverage(x: Array, scores: Array, curvature: Array, cluster: Index) -> Array:
-    """Each cluster's share of the information, in the direction of its own score.
+    """Return each cluster's share of the information, in the direction of its own score.
 
-    `x` and `scores` are in coordinates that make H the identity. For a single row this is its
-    leverage. A direction that only one cluster informs, such as its own dummy, has no score.
+    `x` and `scores` have the shape (rows, rank), in coordinates that make H the identity. For a
+    cluster whose rows' scores sum to s, the share is
+
+        Σ curvature_i·(x_iᵀs)² / sᵀs.
+
+    A direction that only one cluster informs, such as that cluster's own dummy variable, has a
+    score of zero and so does not count. A cluster with a single row gets that row's leverage.
     """
-    totals = np.stack([np.bincount(cluster, column) for column in scores.T], axis=1)
-    along = np.bincount(cluster, curvature * row_dots(x, totals[cluster]) ** 2)
-    rounding = 1e-10 * np.bincount(cluster, row_dots(scores, scores))
-    alone = np.bincount(cluster, curvature * row_dots(x, x))
-    return np.where(
-        np.bincount(cluster) == 1, alone, along / (row_dots(totals, totals) + rounding + 1e-300)
-    )
+    cluster_scores = np.stack([np.bincount(cluster, column) for column in scores.T], axis=1)
+    information = np.bincount(cluster, curvature * row_dots(x, cluster_scores[cluster]) ** 2)
+    # If a cluster's scores cancel, s is only rounding error. This term then makes the share 0.
+    rounding_error = 1e-10 * np.bincount(cluster, row_dots(scores, scores))
+    shares = information / (row_dots(cluster_scores, cluster_scores) + rounding_error + 1e-300)
+
+    summed_row_leverage = np.bincount(cluster, curvature * row_dots(x, x))
+    has_one_row = np.bincount(cluster) == 1
+    return np.where(has_one_row, summed_row_leverage, shares)

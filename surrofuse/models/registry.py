@@ -1,4 +1,8 @@
-"""Names for the models that can fit a nuisance: GLM families and scikit-learn learners."""
+"""Turn the arguments `family=` and `learners=` into the objects that fit the models.
+
+A user may give a name, a statsmodels family or a learner, which is a scikit-learn estimator that
+replaces a GLM. A name is either built in, or has been registered with `register_model`.
+"""
 
 import copy
 from collections.abc import Collection, Mapping
@@ -22,6 +26,12 @@ _BUILT_IN: dict[str, Family] = {
 }
 _REGISTERED: dict[str, Family | Learner] = {}
 
+_CLOSED_FORMS: dict[tuple[type, type], type[Family]] = {
+    (sm.Binomial, sm.links.Logit): Logistic,
+    (sm.Gaussian, sm.links.Identity): Linear,
+}
+"""The subclasses of `Family` that have closed forms, by statsmodels family and link."""
+
 
 @known_keywords
 def register_model(name: str, model: Any) -> None:
@@ -31,10 +41,10 @@ def register_model(name: str, model: Any) -> None:
     ----------
     name : str
         The name to pass as `family=`, or as a value of `learners=`. Case does not matter.
-        The built-in names are binomial, gaussian, poisson, gamma, probit and firth; they cannot
-        be replaced, but a name of your own can.
+        The built-in names are binomial, gaussian, poisson, gamma, probit and firth. They cannot
+        be replaced, but a name that you registered can be registered again.
     model : statsmodels family or scikit-learn estimator
-        It is copied.
+        The model that the name stands for. It is copied, so later changes to it have no effect.
 
     Raises
     ------
@@ -60,7 +70,7 @@ def register_model(name: str, model: Any) -> None:
 
 
 def outcome_family(family: Any) -> Family:
-    """The family that `family=` names."""
+    """Return the family for the argument `family=`. Raise an error if it is a learner."""
     model = resolve("family", family)
     if isinstance(model, Learner):
         raise FusionError(
@@ -71,11 +81,16 @@ def outcome_family(family: Any) -> Family:
 
 
 def read_learners(learners: Any, roles: Collection[str]) -> dict[str, Learner]:
-    """The learners that `learners=` names. `roles` are the nuisances that this fit estimates."""
-    if learners is not None and not isinstance(learners, Mapping):
+    """Check the argument `learners=`, and return its learners by the name of the nuisance model.
+
+    `roles` names the nuisance models that this fit estimates from a formula, such as "outcome".
+    """
+    if learners is None:
+        return {}
+    if not isinstance(learners, Mapping):
         raise FusionError("learners must be a dict by nuisance, such as {'outcome': Ridge()}.")
-    found = {}
-    for role, value in (learners or {}).items():
+    learner_by_role = {}
+    for role, value in learners.items():
         if role not in roles:
             raise FusionError(
                 f"learners has the key {role!r}, which is not a nuisance that this fit estimates "
@@ -87,28 +102,37 @@ def read_learners(learners: Any, roles: Collection[str]) -> dict[str, Learner]:
                 f"learners[{role!r}] is a GLM family. Pass a scikit-learn estimator there, and the "
                 "outcome's family as family=."
             )
-        found[role] = model
-    return found
+        learner_by_role[role] = model
+    return learner_by_role
 
 
 def resolve(argument: str, model: Any) -> Family | Learner:
-    """The model that a name, a statsmodels family or a scikit-learn estimator stands for."""
+    """Return the model that a name, a statsmodels family or a scikit-learn estimator stands for.
+
+    `argument` is the name of the user's argument, for error messages.
+    """
     if isinstance(model, Family | Learner):
         return model
     if isinstance(model, str):
         known = _BUILT_IN | _REGISTERED
         return known[one_of(argument, model.lower(), known)]
     if isinstance(model, type) and issubclass(model, sm.Family) and model is not sm.Family:
+        # The user passed a family's class, such as Poisson, and not an instance.
         model = model()
     if isinstance(model, sm.Family):
-        closed_forms: dict[tuple[type, type], type[Family]] = {
-            (sm.Binomial, sm.links.Logit): Logistic,
-            (sm.Gaussian, sm.links.Identity): Linear,
-        }
-        return closed_forms.get((type(model), type(model.link)), Family)(copy.deepcopy(model))
-    if hasattr(model, "fit") and (hasattr(model, "predict") or "predict" in dir(type(model))):
+        family_class = _CLOSED_FORMS.get((type(model), type(model.link)), Family)
+        return family_class(copy.deepcopy(model))
+    if _is_estimator(model):
         return Learner.copy_of(model)
     raise FusionError(
         f"{argument}={model!r} is not a registered name, a statsmodels family or a scikit-learn "
         "estimator. Pass one of those, such as 'binomial' or Binomial(links.Probit())."
     )
+
+
+def _is_estimator(model: Any) -> bool:
+    """Say whether an object has the methods `fit` and `predict`."""
+    if not hasattr(model, "fit"):
+        return False
+    # Some estimators, such as StackingRegressor, hide `predict` until they have been fitted.
+    return hasattr(model, "predict") or "predict" in dir(type(model))

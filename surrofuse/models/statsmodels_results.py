@@ -1,4 +1,8 @@
-"""The point fit by statsmodels, and its results in the user's own columns."""
+"""Present a fitted GLM as statsmodels results, with coefficients for the user's own columns.
+
+This package fits a GLM with its own solver, on a transformation of the user's columns. The results
+object that is built here lets the user call `summary`, `predict` and so on, as in statsmodels.
+"""
 
 import copy
 from collections.abc import Callable
@@ -16,25 +20,33 @@ from surrofuse.models.linalg.regressors import Regressors
 
 
 class GLM(sm.GLM):
-    """statsmodels' GLM on columns of full rank, which may be given its information."""
+    """statsmodels' GLM, for columns that are known to have full rank.
+
+    The class keeps the name GLM because statsmodels prints that name in a summary.
+    """
 
     known_information: Array | None = None
+    """The information matrix, if the model is only to take one Newton step with it."""
 
     def initialize(self) -> None:
-        """Count the degrees of freedom without a search for the rank."""
-        self.wnobs, rank = self.exog.shape
-        self.df_model, self.df_resid = rank - 1, self.wnobs - rank
+        """Set the degrees of freedom without computing the rank of the matrix."""
+        n_rows, rank = self.exog.shape
+        self.wnobs = n_rows
+        self.df_model = rank - 1
+        self.df_resid = n_rows - rank
 
     def loglike(self, params: Array, scale: float | None = None) -> float:
-        """The log-likelihood. A Newton step never uses it, so there it is skipped."""
-        return np.nan if self.known_information is not None else super().loglike(params, scale)
+        """Return the log-likelihood, or NaN during a Newton step, which does not need it."""
+        if self.known_information is not None:
+            return np.nan
+        return super().loglike(params, scale)
 
     def score(self, params: Array, scale: float | None = None) -> Array:
-        """The score, without a copy of the matrix."""
+        """Return the score, without copying the matrix."""
         return self.score_factor(params, scale=scale) @ self.exog
 
     def hessian(self, params: Array, *args: Any, **keywords: Any) -> Array:
-        """The Hessian of the log-likelihood."""
+        """Return the Hessian of the log-likelihood."""
         if self.known_information is None:
             return super().hessian(params, *args, **keywords)
         return -self.known_information
@@ -43,30 +55,33 @@ class GLM(sm.GLM):
 class NamedResults(sm.GLMResults):
     """statsmodels results that match a frame's columns by name, and not by position."""
 
-    columns_of: Callable[[Any], Any]
+    build_columns: Callable[[Any], Any]
+    """The function that turns the user's new data into the model's columns."""
 
     def predict(self, exog: Any = None, *args: Any, **keywords: Any) -> Any:
-        """As in statsmodels. `exog` may have the formula's variables, or the fit's own columns."""
-        return super().predict(self.columns_of(exog), *args, **keywords)
+        """Predict as in statsmodels, from the formula's variables or the model's own columns."""
+        return super().predict(self.build_columns(exog), *args, **keywords)
 
     def get_prediction(self, exog: Any = None, *args: Any, **keywords: Any) -> Any:
-        """As in statsmodels, with `exog` as for `predict`."""
-        return super().get_prediction(self.columns_of(exog), *args, **keywords)
+        """Return predictions with their intervals. `exog` is as for `predict`."""
+        return super().get_prediction(self.build_columns(exog), *args, **keywords)
 
 
 def polished(fit: glm.GLM, x: Regressors) -> glm.GLM:
-    """The point fit: statsmodels takes the last Newton step, on its own score.
+    """Let statsmodels take one last Newton step on a single fit, with its own score.
 
-    statsmodels alone neither halves a bad step nor notices quasi-separation, so it starts where
-    our solver ended. A fit that has no optimum, or has a ridge, is left there.
+    statsmodels neither halves a bad step nor detects quasi-separation, so it starts where our
+    solver ended. A fit that has no finite optimum, or has a ridge, is returned unchanged.
     """
     if not fit.sound or fit.ridge is not None:
         return fit
-    y, weights = fit.y, fit.weights
+    y = fit.y
+    weights = fit.weights
     if isinstance(fit.family, Firth):
         y, weights = fit.family.augmented(x, y, weights, fit.eta(x))
     with np.errstate(all="ignore"):
-        model = GLM(y, x.values, _family(fit), fit.offset, var_weights=weights, hasconst=False)
+        family = _statsmodels_family(fit)
+        model = GLM(y, x.values, family, fit.offset, var_weights=weights, hasconst=False)
         model.known_information = fit.information
         options = {"maxiter": 1, "ridge_factor": 0, "warn_convergence": False}
         try:
@@ -83,33 +98,60 @@ def as_statsmodels(
     x: Regressors,
     columns: pd.DataFrame,
     transform: Array,
-    name: str,
-    columns_of: Callable[[Any], Any],
+    response_name: str,
+    build_columns: Callable[[Any], Any],
 ) -> Any:
-    """The fit as statsmodels results for `columns`, which `transform` turns into `x`."""
-    family, eta, weights = fit.family, fit.eta(x), fit.weights
-    response = pd.Series(fit.y, columns.index, name=name)
-    model = GLM(response, columns, _family(fit), fit.offset, var_weights=weights)
+    """Return a single fit as statsmodels results, without fitting it again.
+
+    `columns` has the user's columns on the fitting rows. The model was fitted on the regressors
+    `x`, which equal `columns @ transform`. `build_columns` makes those columns from new data.
+    """
+    family = fit.family
+    eta = fit.eta(x)
+    response = pd.Series(fit.y, columns.index, name=response_name)
+    model = GLM(response, columns, _statsmodels_family(fit), fit.offset, var_weights=fit.weights)
+
+    # Set the attributes that statsmodels would have set while fitting.
+    weights = fit.weights
     if isinstance(family, Firth):
-        weights = family.augmented(x, fit.y, weights, eta)[1]
-    model.mu, model.weights = family.mean(eta), weights * family.fisher(eta)
+        _, weights = family.augmented(x, fit.y, weights, eta)
+    model.mu = family.mean(eta)
+    model.weights = weights * family.fisher(eta)
     model.scale = float(fit.dispersion(x))
+    model.df_model = x.rank - 1
+    model.df_resid = max(len(eta) - x.rank, 1)
+
     information = x.gram(np.asarray(model.weights))
-    information += 0 if fit.penalty is None else np.diag(fit.penalty)
-    covariance = transform @ np.linalg.pinv(information) @ transform.T
-    model.df_model, model.df_resid = x.rank - 1, max(len(eta) - x.rank, 1)
-    result = NamedResults(model, transform @ fit.coef, covariance, model.scale)
-    result.columns_of = columns_of
-    penalties = ["Firth"] * isinstance(family, Firth) + ["ridge"] * (fit.ridge is not None)
-    result.method = " + ".join(penalties) or "Newton"
+    if fit.penalty is not None:
+        information += np.diag(fit.penalty)
+    unscaled_covariance = transform @ np.linalg.pinv(information) @ transform.T
+
+    result = NamedResults(model, transform @ fit.coef, unscaled_covariance, model.scale)
+    result.build_columns = build_columns
+    result.method = _method_name(fit)
     result.converged = fit.sound
     result.fit_history = {"iteration": fit.iterations}
     result.mle_settings = {"optimizer": "newton"}
     return sm.GLMResultsWrapper(result)
 
 
-def _family(fit: glm.GLM) -> Any:
-    """A copy that takes its link without a warning. Impossible means are checked for here."""
+def _method_name(fit: glm.GLM) -> str:
+    """Return the text of the summary's "Method" line, which names the fit's penalties if any."""
+    penalties = []
+    if isinstance(fit.family, Firth):
+        penalties.append("Firth")
+    if fit.ridge is not None:
+        penalties.append("ridge")
+    if not penalties:
+        return "Newton"
+    return " + ".join(penalties)
+
+
+def _statsmodels_family(fit: glm.GLM) -> Any:
+    """Return a copy of the fit's statsmodels family that does not warn about its link.
+
+    statsmodels warns if a link can give impossible means. This package checks the means itself.
+    """
     family = copy.copy(fit.family.glm)
     family.safe_links = [type(family.link)]
     return family

@@ -1,4 +1,13 @@
-"""The targeting step (van der Laan and Rubin, 2006): move a fit until its residuals cancel."""
+"""The targeting step of TMLE (van der Laan and Rubin, 2006), as a family for the GLM solver.
+
+Targeted maximum likelihood estimation (TMLE) updates an initial fit until its weighted residuals
+cancel. With the initial linear predictor as an offset, the update ε solves
+
+    Σ w·x·(y − μ(η)) = 0,    where η = offset + xᵀε.
+
+Under a canonical link this is the GLM's own score equation. Under any other link the score has a
+further factor (dμ/dη)/V(μ), which the targeting step must leave out.
+"""
 
 import numpy as np
 
@@ -7,48 +16,60 @@ from surrofuse.models.families import Family, Linear
 
 
 class Targeting(Family):
-    """The equation Σ w·x·(y − μ(η)) = 0, which is the score only under a canonical link.
+    """The targeting equation, with the mean function μ of the outcome's family `base`.
 
-    With `per_weight`, a ridge is per unit of weight.
+    If `ridge_per_weight` is true, any ridge is multiplied by the sum of the row weights.
     """
 
-    def __init__(self, base: Family, per_weight: bool) -> None:
+    def __init__(self, base: Family, ridge_per_weight: bool) -> None:
         super().__init__(base.glm, base.name)
-        self.base, self.per_weight = base, per_weight
+        self.base = base
+        self.ridge_per_weight = ridge_per_weight
 
     def ridge_share(self, y: Array) -> Array | None:
-        """Every row carries the ridge, if it is per unit of weight."""
-        return np.ones_like(y) if self.per_weight else None
+        """Return 1 for every row if the ridge is per unit of weight, and otherwise None."""
+        return np.ones_like(y) if self.ridge_per_weight else None
 
     def mean(self, eta: Array) -> Array:
-        """The mean μ(η)."""
+        """Return the mean μ(η)."""
         return self.base.mean(eta)
 
     def slope(self, eta: Array) -> Array:
-        """The slope dμ/dη."""
+        """Return dμ/dη."""
         return self.base.slope(eta)
 
     def gain(self, eta: Array) -> Array:
-        """1, or −1 for a link that falls, so that the information is positive."""
+        """Return the factor of y − μ: 1, or −1 for a decreasing link to keep curvature positive."""
         return np.copysign(1.0, self.slope(eta))
 
     def curvature(self, y: Array, eta: Array) -> Array:
-        """The curvature |dμ/dη|."""
+        """Return minus the derivative of a row's term by η, which is |dμ/dη|."""
         return np.abs(self.slope(eta))
 
     def unit(self, y: Array, weights: Array) -> Array:
-        """The base family's, in this equation's scale."""
+        """Return the scale of each replicate's convergence tolerance.
+
+        This equation lacks the factor `base.gain`, so the usual scale is divided by that factor at
+        the mean of y.
+        """
         if self.fixed_scale:
             return super().unit(y, weights)
-        eta = self.link((weights * y).sum(axis=1) / weights.sum(axis=1))
-        return super().unit(y, weights) / np.abs(self.base.gain(eta))
+        mean_y = (weights * y).sum(axis=1) / weights.sum(axis=1)
+        return super().unit(y, weights) / np.abs(self.base.gain(self.link(mean_y)))
 
 
 def targeting(family: Family) -> Family:
-    """The targeting step for an outcome of that family."""
-    return family if isinstance(family, Linear) else Targeting(family, per_weight=True)
+    """Return the targeting equation for an outcome's family, with a ridge per unit of weight.
+
+    Least squares already solves the targeting equation, so it is returned unchanged.
+    """
+    if isinstance(family, Linear):
+        return family
+    return Targeting(family, ridge_per_weight=True)
 
 
 def recalibrating(family: Family) -> Family:
-    """The targeting equation under an ordinary ridge, for a step that also refits slopes."""
-    return family if isinstance(family, Linear) else Targeting(family, per_weight=False)
+    """Return the targeting equation with an ordinary ridge, for a step that also refits slopes."""
+    if isinstance(family, Linear):
+        return family
+    return Targeting(family, ridge_per_weight=False)

@@ -1,7 +1,11 @@
 """An orthonormal basis for a design matrix.
 
-Models are fitted on the basis, not on the user's columns. Units, offsets and repeated columns
-then cannot affect a fit, and what the fitting rows leave undetermined is known exactly.
+Models are fitted on the basis, and not on the user's columns. The columns' units and origins, and
+any redundant columns, then cannot affect a fit.
+
+The basis also shows exactly what the fitting rows leave undetermined. A null direction is a vector
+v with Xv = 0 on those rows. Adding v to the coefficients does not change the fit, so a new row x
+can be predicted only if xᵀv = 0.
 """
 
 from __future__ import annotations
@@ -10,65 +14,84 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrofuse.arrays import Array, chunks
-from surrofuse.models.linalg.sparse import Split
+from surrofuse.arrays import Array, Index, chunks
+from surrofuse.models.linalg.sparse import SparseSplit
 
 NEARLY_SINGULAR = 1e-6
+"""Once the columns have been scaled, a singular value below this is treated as nearly zero."""
 
 
 @dataclass(frozen=True)
 class Basis:
-    """The span of a matrix on its fitting rows."""
+    """The span of a design matrix X on the rows to which a model is fitted."""
 
     transform: Array
-    """`values @ transform` has orthonormal columns on the fitting rows."""
+    """`X @ transform` has orthonormal columns on the fitting rows. The shape is (columns, rank),
+    or (replicates, columns, rank) if each replicate of a fit has its own matrix."""
     kept: Array
-    """The columns that are not combinations of others."""
+    """The positions of the columns that are not linear combinations of other columns."""
     null: Array
-    """`values @ null` is zero on the fitting rows. Its columns have unit length once scaled."""
+    """The null directions, with shape (columns, directions). Each has length 1 after it is
+    multiplied by `scale`."""
     scale: Array
-    slack: Array | float = 0.0
-    """How far from zero `values @ null` may be, in a direction that is only nearly null."""
+    """The root mean square of each column."""
+    null_tolerance: Array | float = 0.0
+    """How far from zero `X @ null` may be, if some directions are only nearly null."""
 
     @classmethod
-    def of(cls, fitted: Array, everywhere: Array) -> Basis:
-        """Factor the fitting rows. `everywhere` also has the rows to predict, to set the scale."""
-        if fitted.ndim == 3:
-            return cls._of_stack(fitted)
-        n, p = fitted.shape
-        scale = np.sqrt(np.einsum("ij,ij->j", everywhere, everywhere) / len(everywhere))
+    def of(cls, fitting_rows: Array, all_rows: Array) -> Basis:
+        """Find the basis of `fitting_rows`, which has the shape ([replicates,] rows, columns).
+
+        `all_rows` also includes the rows that will be predicted. It sets the columns' scale.
+        """
+        if fitting_rows.ndim == 3:
+            return cls._for_each_replicate(fitting_rows)
+        n_rows, n_columns = fitting_rows.shape
+        scale = np.sqrt(np.einsum("ij,ij->j", all_rows, all_rows) / len(all_rows))
         scale[scale == 0] = 1.0
-        factor = triangle(fitted) / scale
-        _, singular, right = np.linalg.svd(factor)
-        rank = int((singular > singular[0] * 10 * np.sqrt(n + 100) * np.finfo(float).eps).sum())
-        null, slack = right[rank:].T, np.zeros(p - rank)
-        if (weak := _barely_determined(factor, _independent_columns(null), everywhere, scale)).size:
-            null = np.linalg.qr(np.hstack([null, weak]))[0]
-            slack = 100 * np.abs(fitted @ (null / scale[:, None])).max(axis=0)
+        factor = triangular_factor(fitting_rows) / scale
+
+        null = _null_directions(factor, n_rows)
+        null_tolerance = np.zeros(null.shape[1])
+        nearly_null = _nearly_null_directions(factor, _independent_columns(null), all_rows, scale)
+        if nearly_null.size:
+            null = np.linalg.qr(np.hstack([null, nearly_null]))[0]
+            null_tolerance = 100 * np.abs(fitting_rows @ (null / scale[:, None])).max(axis=0)
+
+        # If the independent columns are QR, then multiplying them by R⁻¹ gives the orthonormal Q.
         kept = _independent_columns(null)
-        if len(kept) < p:
-            factor = triangle(factor[:, kept])
-        transform = np.zeros((p, len(kept)))
-        transform[kept] = np.linalg.inv(factor[: len(kept)]) / scale[kept, None]
-        return cls(transform, kept, null / scale[:, None], scale, slack)
+        rank = len(kept)
+        if rank < n_columns:
+            factor = triangular_factor(factor[:, kept])
+        transform = np.zeros((n_columns, rank))
+        transform[kept] = np.linalg.inv(factor[:rank]) / scale[kept, None]
+        return cls(transform, kept, null / scale[:, None], scale, null_tolerance)
 
     @classmethod
     def given(cls, transform: Array) -> Basis:
-        """The coordinates of a penalised model, whose ridge determines every coefficient."""
-        p = transform.shape[-2]
-        return cls(transform, np.arange(p), np.empty((p, 0)), np.ones(p))
+        """Return a basis with this transform, which need not be orthonormal, and no null direction.
+
+        This suits a penalised model, whose ridge determines every coefficient.
+        """
+        n_columns = transform.shape[-2]
+        return cls(
+            transform,
+            kept=np.arange(n_columns),
+            null=np.empty((n_columns, 0)),
+            scale=np.ones(n_columns),
+        )
 
     @classmethod
-    def _of_stack(cls, fitted: Array) -> Basis:
-        """Factor each of a stack of matrices. The transform is zero unless its rank is full."""
-        p = fitted.shape[-1]
-        factor = np.zeros((len(fitted), p, p))
-        factor[:, : fitted.shape[1]] = np.linalg.qr(fitted, mode="r")
-        scale = np.linalg.norm(factor, axis=1, keepdims=True)
-        singular = np.linalg.svd(factor / np.maximum(scale, 1e-300), compute_uv=False)
-        full = singular[:, -1] > NEARLY_SINGULAR
+    def _for_each_replicate(cls, fitting_rows: Array) -> Basis:
+        """Find each matrix's basis. A matrix without full rank gets a transform of zeros."""
+        n_replicates, n_rows, n_columns = fitting_rows.shape
+        factor = np.zeros((n_replicates, n_columns, n_columns))
+        factor[:, :n_rows] = np.linalg.qr(fitting_rows, mode="r")
+        lengths = np.linalg.norm(factor, axis=1, keepdims=True)
+        singular_values = np.linalg.svd(factor / np.maximum(lengths, 1e-300), compute_uv=False)
+        full_rank = singular_values[:, -1] > NEARLY_SINGULAR
         transform = np.zeros_like(factor)
-        transform[full] = np.linalg.inv(factor[full])
+        transform[full_rank] = np.linalg.inv(factor[full_rank])
         return cls.given(transform)
 
     @property
@@ -77,44 +100,80 @@ class Basis:
         return self.transform.shape[-1]
 
     def undetermined(self, values: Array) -> Array:
-        """Flag the rows that lie outside the span, whose predictions would be invented."""
+        """Flag the rows of `values` that lie outside the span, and so cannot be predicted."""
         if not self.null.size:
             return np.zeros(values.shape[-2], dtype=bool)
-        length = np.sqrt(np.einsum("ij,ij,j->i", values, values, self.scale**-2.0))
-        return np.any(np.abs(values @ self.null) > 1e-9 * length[:, None] + self.slack, axis=1)
+        scaled_lengths = np.sqrt(np.einsum("ij,ij,j->i", values, values, self.scale**-2.0))
+        rounding_error = 1e-9 * scaled_lengths[:, None]
+        return np.any(np.abs(values @ self.null) > rounding_error + self.null_tolerance, axis=1)
 
 
-def triangle(values: Array) -> Array:
-    """R of the QR factorisation, which has the same cross-products as the rows."""
-    if (split := Split.of(values)) is not None and (root := split.root()) is not None:
-        values = root
-    parts = [np.linalg.qr(values[rows], mode="r") for rows in chunks(len(values))]
-    return np.asarray(parts[0] if len(parts) == 1 else np.linalg.qr(np.vstack(parts), mode="r"))
+def triangular_factor(values: Array) -> Array:
+    """Return R of the QR factorisation of a matrix X with shape (rows, columns).
 
-
-def _barely_determined(factor: Array, kept: Array, everywhere: Array, scale: Array) -> Array:
-    """The directions that are nearly null on the fitting rows, and far from it on the others.
-
-    One that is nearly null everywhere, as a large offset makes it, predicts well and is kept.
+    RᵀR = XᵀX, so R can replace X wherever only cross-products matter. R has at most as many rows
+    as columns.
     """
-    length = np.linalg.norm(factor[:, kept], axis=0)
-    _, singular, right = np.linalg.svd(factor[:, kept] / length, full_matrices=False)
-    weak = singular < NEARLY_SINGULAR * singular.max(initial=0)
-    directions = np.zeros((len(scale), weak.sum()))
-    if weak.any():
-        directions[kept] = right[weak].T / singular[weak] / length[:, None]
-        _, growth, mix = np.linalg.svd(triangle(everywhere @ (directions / scale[:, None])))
-        directions = directions @ mix[growth**2 > 1 / NEARLY_SINGULAR].T
-    return directions
+    split = SparseSplit.from_matrix(values)
+    if split is not None:
+        root = split.gram_root()
+        if root is not None:
+            values = root
+    factors = [np.linalg.qr(values[rows], mode="r") for rows in chunks(len(values))]
+    if len(factors) == 1:
+        return np.asarray(factors[0])
+    return np.asarray(np.linalg.qr(np.vstack(factors), mode="r"))
 
 
-def _independent_columns(null: Array) -> Array:
-    """Drop one column for each null direction: the last that takes a real part in it, as R does."""
-    kept = np.ones(len(null), dtype=bool)
-    for _ in range(null.shape[1]):
-        part = np.linalg.norm(null, axis=1)
-        last = np.flatnonzero(part > 0.01 * part.max())[-1]
-        kept[last] = False
-        direction = null[last] / part[last]
+def _null_directions(factor: Array, n_rows: int) -> Array:
+    """Return the directions that are null up to rounding error, as (columns, directions).
+
+    `factor` is the triangular factor of a matrix with `n_rows` rows.
+    """
+    _, singular_values, right_vectors = np.linalg.svd(factor)
+    rounding_error = singular_values[0] * 10 * np.sqrt(n_rows + 100) * np.finfo(float).eps
+    rank = int((singular_values > rounding_error).sum())
+    return right_vectors[rank:].T
+
+
+def _nearly_null_directions(factor: Array, kept: Index, all_rows: Array, scale: Array) -> Array:
+    """Return the directions that are nearly null on the fitting rows, but not on the other rows.
+
+    A direction that is nearly null on all rows, as when a column's mean is far from zero, does no
+    harm to predictions and is not returned. `factor` is the triangular factor of the fitting rows
+    divided by `scale`, and `kept` lists its independent columns. The result has the shape
+    (columns, directions).
+    """
+    lengths = np.linalg.norm(factor[:, kept], axis=0)
+    _, singular_values, right_vectors = np.linalg.svd(
+        factor[:, kept] / lengths, full_matrices=False
+    )
+    is_small = singular_values < NEARLY_SINGULAR * singular_values.max(initial=0)
+    directions = np.zeros((len(scale), is_small.sum()))
+    if not is_small.any():
+        return directions
+
+    # Scale each direction v so that Xv has length 1 on the fitting rows. Then find the
+    # combinations of those directions for which Xv is far longer on all rows.
+    directions[kept] = right_vectors[is_small].T / singular_values[is_small] / lengths[:, None]
+    factor_on_all_rows = triangular_factor(all_rows @ (directions / scale[:, None]))
+    _, growth, combinations = np.linalg.svd(factor_on_all_rows)
+    return directions @ combinations[growth**2 > 1 / NEARLY_SINGULAR].T
+
+
+def _independent_columns(null: Array) -> Index:
+    """Return the columns that remain after one is dropped for each direction in `null`.
+
+    As in R, the column that is dropped is the last one with a non-negligible part in a null
+    direction. `null` has the shape (columns, directions).
+    """
+    n_columns, n_directions = null.shape
+    is_kept = np.ones(n_columns, dtype=bool)
+    for _ in range(n_directions):
+        involvement = np.linalg.norm(null, axis=1)
+        dropped = np.flatnonzero(involvement > 0.01 * involvement.max())[-1]
+        is_kept[dropped] = False
+        # Keep only the null directions that do not involve the dropped column.
+        direction = null[dropped] / involvement[dropped]
         null = null - np.outer(null @ direction, direction)
-    return np.flatnonzero(kept)
+    return np.flatnonzero(is_kept)

@@ -1,4 +1,13 @@
-"""Ridge penalties on whitened columns, which units, reference levels and repeats cannot change."""
+"""Ridge penalties on whitened columns.
+
+Whitening replaces the columns of a design matrix by [1, z], where the columns z have mean 0,
+variance 1 and no correlation. A ridge penalty on z does not depend on the original columns' units,
+on the reference levels of factors, or on redundant columns.
+
+An interacted model has the columns [1, z], followed by the same columns multiplied by a centred
+indicator such as T − ½. In the shapes below, "..." is an optional leading axis of replicates, which
+are several data sets, such as imputed ones. Each replicate gets its own whitening.
+"""
 
 from __future__ import annotations
 
@@ -10,69 +19,109 @@ import numpy as np
 from surrofuse.arrays import Array, chunks, flip, times
 from surrofuse.models.linalg.basis import NEARLY_SINGULAR, Basis
 
+ROUNDING_ERROR = 1e-13
+"""The relative error of a column that was computed in double precision."""
+
 
 @dataclass(frozen=True)
 class Ridge:
-    """Each λ adds λ·β²/2 to the summed loss, for each coefficient of its kind."""
+    """The penalty λ for each kind of coefficient β, which adds λ·β²/2 to the summed loss.
+
+    Each λ is a number, or an array with one number for each replicate.
+    """
 
     slopes: Any = 0.0
     interactions: Any = 0.0
-    """On the products of the slopes with a centred indicator, where a model has them."""
+    """The penalty on the products of z with the indicator, in an interacted model."""
     intercept: Any = 0.0
 
 
 @dataclass(frozen=True)
 class Whitening:
-    """Turns columns, of which the first is constant, into [1, z].
-
-    The z have mean 0, variance 1 and no correlation. With a matrix for each replicate, those of
-    lower rank are filled up with columns of zeros.
-    """
+    """The linear map from a design matrix, whose first column is the intercept, to [1, z]."""
 
     transform: Array
+    """`X @ transform` is [1, z]. The shape is (..., columns, 1 + columns of z). A replicate with a
+    lower rank than the others is padded with columns of zeros."""
     p: Array
-    """The number of z."""
+    """The number of columns of z in each replicate, without any padding."""
 
     @classmethod
     def of(cls, values: Array, weights: Array, related: Array) -> Whitening:
-        """Whiten on the rows that have weight.
+        """Whiten `values`, with shape (..., rows, columns), under `weights` with (..., rows).
 
-        Columns that agree to six digits are taken to be rounded copies. But the `related` ones were
-        computed here from one variable, as the powers of a calendar year are, and are good to 13.
+        `related` flags the columns that were computed from the same variable as another column.
         """
-        share, columns = weights / weights.sum(axis=-1, keepdims=True), values[..., 1:]
-        mean = times(flip(columns), share)
-        parts = [
-            np.linalg.qr(
-                (columns[..., r, :] - mean[..., None, :]) * share[..., r, None] ** 0.5, "r"
-            )
-            for r in chunks(columns.shape[-2])
-        ]
-        factor = np.concatenate(parts, axis=-2)
-        sd = np.linalg.norm(factor, axis=-2)
-        sd = np.where(sd > 1e-13 * np.abs(mean), sd, np.inf)
-        _, singular, right = np.linalg.svd(factor / sd[..., None, :], full_matrices=False)
-        kept = singular > NEARLY_SINGULAR * singular[..., :1]
-        rounding = times(np.abs(right), 1e-13 * (1 + np.abs(mean) / sd))
-        kept |= (right**2 @ related[1:] > 0.25) & (singular > rounding)
-        slopes = flip(right) / np.where(kept, singular, np.inf)[..., None, :] / sd[..., None]
-        slopes = slopes[..., np.atleast_2d(kept).any(axis=0)]
-        transform = np.zeros((*slopes.shape[:-2], 1 + slopes.shape[-2], 1 + slopes.shape[-1]))
-        transform[..., 0, 0], transform[..., 1:, 1:] = 1, slopes
-        transform[..., 0, 1:] = -times(flip(slopes), mean)
-        return cls(transform, kept.sum(axis=-1))
+        shares = weights / weights.sum(axis=-1, keepdims=True)
+        columns = values[..., 1:]
+        mean = times(flip(columns), shares)
+        root = _covariance_root(columns, mean, shares)
+
+        # Dividing by infinity removes a constant column here, and a dropped direction below.
+        sd = np.linalg.norm(root, axis=-2)
+        sd = np.where(sd > ROUNDING_ERROR * np.abs(mean), sd, np.inf)
+        _, singular_values, directions = np.linalg.svd(root / sd[..., None, :], full_matrices=False)
+        is_kept = _real_directions(singular_values, directions, np.abs(mean) / sd, related[1:])
+        direction_sd = np.where(is_kept, singular_values, np.inf)
+
+        # z = (columns − mean) @ loadings.
+        loadings = flip(directions) / direction_sd[..., None, :] / sd[..., None]
+        kept_in_any_replicate = np.atleast_2d(is_kept).any(axis=0)
+        loadings = loadings[..., kept_in_any_replicate]
+
+        *replicate_shape, n_columns, n_directions = loadings.shape
+        transform = np.zeros((*replicate_shape, 1 + n_columns, 1 + n_directions))
+        transform[..., 0, 0] = 1
+        transform[..., 0, 1:] = -times(flip(loadings), mean)
+        transform[..., 1:, 1:] = loadings
+        return cls(transform, is_kept.sum(axis=-1))
 
     def basis(self, interacted: bool) -> Basis:
-        """The coordinates to fit on. An `interacted` matrix has its columns twice."""
-        transform = self.transform
-        if interacted:
-            zero = np.zeros_like(transform)
-            transform = np.block([[transform, zero], [zero, transform]])
-        return Basis.given(transform)
+        """Return the basis on which to fit. Both halves of an interacted model are whitened."""
+        if not interacted:
+            return Basis.given(self.transform)
+        zeros = np.zeros_like(self.transform)
+        return Basis.given(np.block([[self.transform, zeros], [zeros, self.transform]]))
 
     def penalties(self, ridge: Ridge, interacted: bool) -> Array:
-        """The λ of each coordinate of the basis."""
-        is_slope = np.arange(self.transform.shape[-1]) > 0
-        pairs = [(ridge.slopes, ridge.intercept), (ridge.interactions, 0.0)][: 1 + interacted]
-        parts = [np.where(is_slope, *(np.asarray(v)[..., None] for v in pair)) for pair in pairs]
-        return np.concatenate(np.broadcast_arrays(*parts), axis=-1)
+        """Return λ for each coefficient on the basis, with shape (..., coefficients)."""
+        main_effects = self._penalty_vector(ridge.intercept, ridge.slopes)
+        if not interacted:
+            return main_effects
+        # The indicator's own coefficient is not penalised.
+        interactions = self._penalty_vector(0.0, ridge.interactions)
+        return np.concatenate(np.broadcast_arrays(main_effects, interactions), axis=-1)
+
+    def _penalty_vector(self, on_constant: Any, on_z: Any) -> Array:
+        """Return the penalty on each column of [1, z]."""
+        is_z = np.arange(self.transform.shape[-1]) > 0
+        return np.where(is_z, np.asarray(on_z)[..., None], np.asarray(on_constant)[..., None])
+
+
+def _covariance_root(columns: Array, mean: Array, shares: Array) -> Array:
+    """Return a short matrix A for which AᵀA is the weighted covariance matrix of the columns.
+
+    `shares` are row weights that sum to 1. A stacks the triangular factors of chunks of rows.
+    """
+    factors = []
+    for rows in chunks(columns.shape[-2]):
+        deviations = (columns[..., rows, :] - mean[..., None, :]) * shares[..., rows, None] ** 0.5
+        factors.append(np.linalg.qr(deviations, "r"))
+    return np.concatenate(factors, axis=-2)
+
+
+def _real_directions(
+    singular_values: Array, directions: Array, mean_in_sds: Array, related: Array
+) -> Array:
+    """Flag the principal directions of the standardised columns that are not rounding error.
+
+    Columns that agree to 6 digits are taken to be rounded copies of one another. But `related`
+    columns, such as the powers of a calendar year, were computed by this package from one variable
+    and are accurate to 13 digits. A direction that lies largely in those columns may therefore be
+    much smaller. `directions` has the shape (..., directions, columns).
+    """
+    is_large = singular_values > NEARLY_SINGULAR * singular_values[..., :1]
+    in_related_columns = directions**2 @ related > 0.25
+    # Centring loses digits when a column's mean is large compared with its standard deviation.
+    rounding_error = times(np.abs(directions), ROUNDING_ERROR * (1 + mean_in_sds))
+    return is_large | (in_related_columns & (singular_values > rounding_error))

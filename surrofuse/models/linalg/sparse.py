@@ -1,7 +1,7 @@
-"""Linear algebra for a matrix that is mostly a factor's dummies.
+"""Linear algebra for a design matrix that consists mostly of a factor's dummy variables.
 
-Its few dense columns are orthogonalised as usual, since their units and offsets can ruin any
-cross-product. The dummies stay sparse, and their cross-products are safe.
+The few dense columns are orthogonalised as usual, because their units and origins can make their
+cross-products inaccurate. The dummies stay sparse, and their cross-products are safe to use.
 """
 
 from __future__ import annotations
@@ -14,52 +14,88 @@ from scipy import sparse
 
 from surrofuse.arrays import Array, Index
 
-FEWEST_COLUMNS, FEWEST_ROWS, DENSITY = 64, 2_000, 0.05
-"""A sparse matrix pays only with so many columns, at most so dense, and so many rows."""
+MAX_DENSITY = 0.05
+"""A column counts as sparse if at most this share of its entries are non-zero."""
+
+FEWEST_ROWS = 2_000
+FEWEST_COLUMNS = 64
+MIN_SPARSE_SHARE = 0.75
+"""Sparse storage saves time only for a matrix with this many rows and this many sparse columns, in
+which the sparse columns are this share of all columns."""
 
 
 @dataclass(frozen=True)
-class Split:
-    """A matrix as Q·R on its `dense` columns, and `rest` on the others."""
+class SparseSplit:
+    """A matrix X, stored as the QR factorisation of its dense columns and a sparse remainder S."""
 
-    dense: Index
-    others: Index
+    dense_columns: Index
+    sparse_columns: Index
     q: Array
+    """Q, with shape (rows, dense columns)."""
     r: Array
-    rest: Any
+    """R, with shape (dense columns, dense columns)."""
+    sparse_part: Any
+    """S, a scipy sparse array with shape (rows, sparse columns)."""
 
     @classmethod
-    def of(cls, values: Array) -> Split | None:
-        """None if the matrix is too small or too dense."""
-        n, p = values.shape
-        if p < FEWEST_COLUMNS or n < FEWEST_ROWS:
+    def from_matrix(cls, values: Array) -> SparseSplit | None:
+        """Split a matrix with shape (rows, columns). Return None if it is too small or dense."""
+        n_rows, n_columns = values.shape
+        if n_columns < FEWEST_COLUMNS or n_rows < FEWEST_ROWS:
             return None
-        filled = [np.flatnonzero(column) for column in values.T]
-        rare = np.array([len(rows) <= DENSITY * n for rows in filled])
-        if rare.sum() < max(FEWEST_COLUMNS, 0.75 * p):
+        nonzero_rows = [np.flatnonzero(column) for column in values.T]
+        is_sparse = np.array([len(rows) <= MAX_DENSITY * n_rows for rows in nonzero_rows])
+        if is_sparse.sum() < max(FEWEST_COLUMNS, MIN_SPARSE_SHARE * n_columns):
             return None
-        dense, others = np.flatnonzero(~rare), np.flatnonzero(rare)
-        cells = np.concatenate([values[filled[j], j] for j in others])
-        starts = np.cumsum([0, *(len(filled[j]) for j in others)])
-        rows = np.concatenate([filled[j] for j in others])
-        rest = sparse.csc_array((cells, rows, starts), shape=(n, len(others)))
-        return cls(dense, others, *np.linalg.qr(values[:, dense]), rest)
+        dense_columns = np.flatnonzero(~is_sparse)
+        sparse_columns = np.flatnonzero(is_sparse)
 
-    def factored(self, transform: Array) -> tuple[Any, Array]:
-        """A sparse matrix and a small one, whose product is `values @ transform`."""
-        both = sparse.csr_array(sparse.hstack([sparse.csc_array(self.q), self.rest]))
-        return both, np.vstack([self.r @ transform[self.dense], transform[self.others]])
+        entries = np.concatenate([values[nonzero_rows[j], j] for j in sparse_columns])
+        entry_rows = np.concatenate([nonzero_rows[j] for j in sparse_columns])
+        column_sizes = [len(nonzero_rows[j]) for j in sparse_columns]
+        column_starts = np.cumsum([0, *column_sizes])
+        sparse_part = sparse.csc_array(
+            (entries, entry_rows, column_starts), shape=(n_rows, len(sparse_columns))
+        )
+        q, r = np.linalg.qr(values[:, dense_columns])
+        return cls(dense_columns, sparse_columns, q, r, sparse_part)
 
-    def root(self) -> Array | None:
-        """A square matrix with the same cross-products; None if they leave its rank in doubt."""
-        shared, gram = (self.rest.T @ self.q).T, (self.rest.T @ self.rest).toarray()
-        length = np.sqrt(np.diag(gram))
-        scale = np.where(length > 0, length, 1)
-        values, vectors = np.linalg.eigh((gram - shared.T @ shared) / np.outer(scale, scale))
-        null = values < 1e-13
-        if (values[~null] < 1e-6).any():
+    def factor_product(self, transform: Array) -> tuple[Any, Array]:
+        """Return a sparse matrix and a small dense one, whose product is `X @ transform`.
+
+        The sparse matrix is [Q, S]. The dense one has the shape of `transform`, (columns, rank).
+        """
+        left = sparse.csr_array(sparse.hstack([sparse.csc_array(self.q), self.sparse_part]))
+        right = np.vstack([self.r @ transform[self.dense_columns], transform[self.sparse_columns]])
+        return left, right
+
+    def gram_root(self) -> Array | None:
+        """Return a square matrix A with AᵀA = XᵀX, or None if the rank of X is in doubt.
+
+        With the dense columns first,
+
+            A = | R  QᵀS |    where BᵀB = SᵀS − (QᵀS)ᵀ(QᵀS).
+                | 0   B  |
+
+        BᵀB is the cross-product of the sparse columns' residuals on the dense columns.
+        """
+        projections = (self.sparse_part.T @ self.q).T
+        gram = (self.sparse_part.T @ self.sparse_part).toarray()
+        lengths = np.sqrt(np.diag(gram))
+        scale = np.where(lengths > 0, lengths, 1)
+        eigenvalues, eigenvectors = np.linalg.eigh(
+            (gram - projections.T @ projections) / np.outer(scale, scale)
+        )
+        # The rank is clear only if each eigenvalue is either rounding error or far above it.
+        is_zero = eigenvalues < 1e-13
+        if (eigenvalues[~is_zero] < 1e-6).any():
             return None
-        k, root = len(self.dense), np.zeros((len(self.dense) + len(self.others),) * 2)
-        root[:k, self.dense], root[:k, self.others] = self.r, shared
-        root[k:, self.others] = (vectors * np.sqrt(np.where(null, 0, values))).T * length
+        singular_values = np.sqrt(np.where(is_zero, 0, eigenvalues))
+
+        n_dense = len(self.dense_columns)
+        n_columns = n_dense + len(self.sparse_columns)
+        root = np.zeros((n_columns, n_columns))
+        root[:n_dense, self.dense_columns] = self.r
+        root[:n_dense, self.sparse_columns] = projections
+        root[n_dense:, self.sparse_columns] = (eigenvectors * singular_values).T * lengths
         return root

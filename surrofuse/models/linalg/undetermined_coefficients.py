@@ -1,9 +1,14 @@
-"""Choose the coefficients that a fit's rows leave undetermined: zero, on centred columns.
+"""Choose values for the coefficients that a model's fitting rows leave undetermined.
 
-Of all the coefficient vectors that fit equally well, take the one whose terms vary least over the
-rows. A level that the fit never saw then gets the average of the other levels' effects, and its
-rows keep the effects of their other covariates. Each term is taken whole, and net of the terms
-that it contains, so units, reference levels and the order of the columns change nothing.
+If a factor's level does not occur in the fitting rows, many coefficient vectors fit equally well.
+They differ by a null direction, which is a vector v with Xv = 0 on those rows. We choose the
+coefficients that minimise the sum of the terms' variances over the rows. In effect, the
+undetermined coefficients are set to zero after the columns are centred. The new level then gets the
+average of the other levels' effects, and its rows keep the effects of their other covariates.
+
+A term here is all the columns that use the same set of variables. Its margins are the terms that it
+contains, as a:b contains a and b. Each term's variance is taken after its margins are regressed
+out, so the choice does not depend on units, reference levels or the order of the columns.
 """
 
 import itertools
@@ -12,58 +17,85 @@ from collections.abc import Sequence
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.models.linalg.basis import triangle
+from surrofuse.models.linalg.basis import triangular_factor
 
 
 def undetermined_part(
-    values: Array, weights: Array, uses: Sequence[frozenset], null: Array, scale: Array
+    values: Array, weights: Array, column_variables: Sequence[frozenset], null: Array, scale: Array
 ) -> Array:
-    """The projector P onto the directions `null`, for which β − Pβ is that choice.
+    """Return the projector P for which β − Pβ is the chosen vector, given any β that fits.
 
-    `uses` has the variables behind each column of `values`, and `scale` its typical size.
+    `values` has the shape (rows, columns), and `weights` has (rows,). `column_variables` holds the
+    variables that each column uses, and `scale` each column's typical size. `null` holds the null
+    directions, with shape (columns, directions). P has the shape (columns, columns).
     """
-    if all(len(group) < 2 for group in uses):  # then only the terms that `null` touches matter
-        size = np.abs(null).T * scale
-        moved = (size > 1e-12 * size.max(axis=1, keepdims=True)).any(axis=0)
-        touched = set(itertools.compress(uses, moved))
-        own, projector = (
-            [j for j, group in enumerate(uses) if group in touched],
-            np.zeros((len(uses),) * 2),
-        )
-        projector[np.ix_(own, own)] = _projector(
-            values[:, own], weights, [uses[j] for j in own], null[own]
-        )
-        return projector
-    return _projector(values, weights, uses, null)
+    if any(len(variables) > 1 for variables in column_variables):
+        return _least_variance_projector(values, weights, column_variables, null)
+
+    # Without interactions, only the terms that have a part in a null direction matter.
+    sizes = np.abs(null).T * scale
+    is_involved = (sizes > 1e-12 * sizes.max(axis=1, keepdims=True)).any(axis=0)
+    involved_terms = set(itertools.compress(column_variables, is_involved))
+    columns = [j for j, term in enumerate(column_variables) if term in involved_terms]
+    projector = np.zeros((len(column_variables), len(column_variables)))
+    projector[np.ix_(columns, columns)] = _least_variance_projector(
+        values[:, columns], weights, [column_variables[j] for j in columns], null[columns]
+    )
+    return projector
 
 
-def _projector(values: Array, weights: Array, uses: Sequence[frozenset], null: Array) -> Array:
+def _least_variance_projector(
+    values: Array, weights: Array, column_variables: Sequence[frozenset], null: Array
+) -> Array:
+    """Return P = N(RN)⁺R, where N holds the null directions and |Rβ|² is the variance to minimise.
+
+    Minimising |R(β − Nc)|² over c is a least squares problem, whose solution is c = (RN)⁺Rβ.
+    """
     mean = weights @ values / weights.sum()
-    spread = triangle((values - mean) * np.sqrt(weights / weights.sum())[:, None])
-    scale = np.linalg.norm(spread, axis=0)
-    constant = scale <= 1e-13 * np.abs(mean)
-    scale[constant] = np.where(mean == 0, 1, np.abs(mean))[constant]
-    root = _terms_apart(spread / scale * ~constant, uses)
+    covariance_root = triangular_factor((values - mean) * np.sqrt(weights / weights.sum())[:, None])
+
+    # Work on standardised columns. A constant column has no spread, so its mean sets its scale.
+    scale = np.linalg.norm(covariance_root, axis=0)
+    is_constant = scale <= 1e-13 * np.abs(mean)
+    scale[is_constant] = np.where(mean == 0, 1, np.abs(mean))[is_constant]
+    correlation_root = covariance_root / scale * np.where(is_constant, 0.0, 1.0)
+    root = _term_variance_root(correlation_root, column_variables)
     directions = np.linalg.qr(null * scale[:, None])[0]
-    left, singular, right = np.linalg.svd(root @ directions, full_matrices=False)
-    varies = singular > 1e-8
-    least = right[varies].T / singular[varies] @ left[:, varies].T @ root
-    return (directions @ least) * scale / scale[:, None]
+
+    left, singular_values, right = np.linalg.svd(root @ directions, full_matrices=False)
+    is_nonzero = singular_values > 1e-8
+    pseudo_inverse = (right[is_nonzero].T / singular_values[is_nonzero]) @ left[:, is_nonzero].T
+    projector = directions @ (pseudo_inverse @ root)
+    return projector * scale / scale[:, None]
 
 
-def _terms_apart(spread: Array, uses: Sequence[frozenset]) -> Array:
-    """R such that |Rβ|² is the sum of the terms' variances, each net of its margins."""
-    groups = {
-        group: [j for j, own in enumerate(uses) if own == group]
-        for group in sorted(dict.fromkeys(uses), key=len)
-    }
-    net, mixing = spread.copy(), np.eye(len(uses))
-    for group, own in groups.items():
-        margins = [
-            j for other, columns in groups.items() if other and other < group for j in columns
-        ]
+def _term_variance_root(correlation_root: Array, column_variables: Sequence[frozenset]) -> Array:
+    """Return R for which |Rβ|² is the sum of the terms' variances, each without its margins.
+
+    The cross-product of `correlation_root` is the columns' correlation matrix, so regressions among
+    its columns are regressions among the design matrix's columns.
+    """
+    # Terms with fewer variables come first, so that margins are handled before their interactions.
+    term_columns: dict[frozenset, list[int]] = {}
+    for term in sorted(dict.fromkeys(column_variables), key=len):
+        term_columns[term] = [j for j, used in enumerate(column_variables) if used == term]
+
+    # Throughout the loop, correlation_root = residuals @ loadings.
+    residuals = correlation_root.copy()
+    loadings = np.eye(len(column_variables))
+    for term, columns in term_columns.items():
+        margins = []
+        for other_term, other_columns in term_columns.items():
+            if other_term and other_term < term:
+                margins += other_columns
         if margins:
-            shared = np.linalg.lstsq(net[:, margins], spread[:, own], rcond=1e-10)[0]
-            net[:, own] -= net[:, margins] @ shared
-            mixing[np.ix_(margins, own)] = shared
-    return np.vstack([triangle(net[:, own]) @ mixing[own] for own in groups.values()])
+            term_values = correlation_root[:, columns]
+            slopes = np.linalg.lstsq(residuals[:, margins], term_values, rcond=1e-10)[0]
+            residuals[:, columns] -= residuals[:, margins] @ slopes
+            loadings[np.ix_(margins, columns)] = slopes
+
+    term_roots = [
+        triangular_factor(residuals[:, columns]) @ loadings[columns]
+        for columns in term_columns.values()
+    ]
+    return np.vstack(term_roots)
