@@ -18,7 +18,7 @@ from surrofuse.models.families import Family, Linearised, Logistic
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.models.newton import LARGE
 
-MAX_EXACT_COST = 1e9
+MAX_WORK = 1e9
 """The penalty's exact derivatives take time in proportion to rows × columns³. They are approximated
 if that product is larger than this."""
 
@@ -93,7 +93,7 @@ class Firth(Augmented, Logistic):
         inverse = _invert_information(information, ridge)
         leverage = working_weights * x.quadratic(inverse)
         scores = weights * (y - mean) + leverage * (0.5 - mean)
-        if x.n * x.rank**3 > MAX_EXACT_COST:
+        if x.n * x.rank**3 > MAX_WORK:
             return Linearised(scores, information + x.gram(leverage * variance))
 
         # The penalty's Hessian is ½·[tr(I⁻¹·∂²I/∂β_k∂β_l) − tr(I⁻¹·D_k·I⁻¹·D_l)], where D_k is

@@ -33,7 +33,7 @@ FLOOR = 0.05
 """The floor of G_k. No censoring weight exceeds 20, which trades a little bias for a bounded
 variance."""
 
-BATCH_CELLS = 2**17
+CELLS = 2**17
 """Rows are processed in batches. A batch's arrays have about this many entries, which is few enough
 to stay in the processor's cache."""
 
@@ -175,7 +175,7 @@ class ExpectedOutcomes:
         """
         rows = rows[np.argsort(self.n_times_at_risk[rows], kind="stable")]
         n_replicates = self.hazards["event"].eta.size // len(self.n_times_at_risk)
-        cells_per_time = max(BATCH_CELLS // (len(self._active_times) + 1), 1024)
+        cells_per_time = max(CELLS // (len(self._active_times) + 1), 1024)
         batch_size = cells_per_time // n_replicates + 1
         for start in range(0, len(rows), batch_size):
             yield rows[start : start + batch_size]

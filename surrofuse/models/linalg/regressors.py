@@ -22,7 +22,7 @@ MAX_PRODUCT_CELLS = 2**22
 """The largest table of the columns' pairwise products to store. If the table would be larger, each
 replicate's XᵀWX is computed separately."""
 
-CPU_CACHE_CELLS = 2**18
+CACHED_CELLS = 2**18
 FEW_REPLICATES = 5
 """A table that does not fit in the processor's cache is slow to read, so it is used only for more
 than a few replicates."""
@@ -116,7 +116,7 @@ class Regressors:
         They allow a quick check of the rank: if these rows have full rank, so does the whole
         matrix.
         """
-        if self.n < 50 * self.rank or self.values.size < CPU_CACHE_CELLS // 8:
+        if self.n < 50 * self.rank or self.values.size < CACHED_CELLS // 8:
             return None
         # On an orthonormal basis, a row's leverage is its squared length.
         leverage = self.squared_lengths(np.eye(self.rank))
@@ -135,7 +135,7 @@ class Regressors:
         n_cells = self.n * self.rank * (self.rank + 1) // 2
         if n_cells > MAX_PRODUCT_CELLS:
             return False
-        if n_cells > CPU_CACHE_CELLS:
+        if n_cells > CACHED_CELLS:
             return n_replicates > FEW_REPLICATES
         return n_replicates > 1
 

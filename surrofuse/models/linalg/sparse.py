@@ -14,7 +14,7 @@ from scipy import sparse
 
 from surrofuse.arrays import Array, Index
 
-MAX_DENSITY = 0.05
+DENSITY = 0.05
 """A column counts as sparse if at most this share of its entries are non-zero."""
 
 FEWEST_ROWS = 2_000
@@ -44,7 +44,7 @@ class SparseSplit:
         if n_columns < FEWEST_COLUMNS or n_rows < FEWEST_ROWS:
             return None
         nonzero_rows = [np.flatnonzero(column) for column in values.T]
-        is_sparse = np.array([len(rows) <= MAX_DENSITY * n_rows for rows in nonzero_rows])
+        is_sparse = np.array([len(rows) <= DENSITY * n_rows for rows in nonzero_rows])
         if is_sparse.sum() < max(FEWEST_COLUMNS, MIN_SPARSE_SHARE * n_columns):
             return None
         dense_columns = np.flatnonzero(~is_sparse)
