@@ -1,11 +1,16 @@
-"""What the follow-up of a censored outcome can bear."""
+"""Warn of too little follow-up for a time-to-event outcome, and of an arm that has no events.
+
+The horizon is the time at which a time-to-event outcome is evaluated. The landmark is an optional
+earlier time at which the surrogates are measured. A problem's `outcome_source` is the group of rows
+whose outcomes the estimate relies on: the observational study, or the trial rows with an outcome.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import Index
+from surrofuse.arrays import Array, Index
 from surrofuse.errors import (
     ARM_NAMES,
     SOURCE_NAMES,
@@ -18,16 +23,17 @@ from surrofuse.errors import (
 from surrofuse.fitting.survival_fits import ImputationFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.pseudo_outcomes import FLOOR
-from surrofuse.problem.follow_up import CAUSE, FollowUp
+from surrofuse.problem.follow_up import CAUSE, Endpoint, FollowUp
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import allowance
 from surrofuse.sources import OBS, TRIAL
 
-FEW_AT_RISK = 10
+MIN_AT_RISK = 10
+"""An arm gets a warning if it has fewer rows at risk at the landmark or at the horizon."""
 
 
 class Fates(NamedTuple):
-    """What became of some rows."""
+    """The numbers of rows that have the event, have a competing event, are censored, or remain."""
 
     events: int
     competing: int
@@ -36,111 +42,135 @@ class Fates(NamedTuple):
 
 
 def fates(follow_up: FollowUp, rows: Index) -> Fates:
-    """What became of some rows, by the end of the follow-up that is used of them."""
-    ended, unmeasured = (
-        follow_up.ended[rows],
-        np.broadcast_to(follow_up.unmeasured, len(follow_up.time)),
-    )
-    events = int((ended & (follow_up.status[rows] == CAUSE)).sum())
-    censored = int((follow_up.censored[rows] & ~unmeasured[rows]).sum())
+    """Count the rows by their status at the end of the follow-up that the analysis uses."""
+    has_any_event = follow_up.ended[rows]
+    n_any_event = int(has_any_event.sum())
+    n_events = int((has_any_event & (follow_up.status[rows] == CAUSE)).sum())
+    # The estimator treats a row that lacks its surrogates as censored, but it did not drop out.
+    lacks_surrogates = np.broadcast_to(follow_up.unmeasured, len(follow_up.time))[rows]
+    n_censored = int((follow_up.censored[rows] & ~lacks_surrogates).sum())
     return Fates(
-        events, int(ended.sum()) - events, censored, len(rows) - int(ended.sum()) - censored
+        events=n_events,
+        competing=n_any_event - n_events,
+        censored=n_censored,
+        at_risk=len(rows) - n_any_event - n_censored,
     )
-
-
-def _follow_up_counts(problem: Problem) -> dict[tuple[str, int | None], Fates]:
-    """By source and arm. Of the trial's rows at a landmark, only those with surrogates count."""
-    found = {}
-    for source in dict.fromkeys(
-        [*problem.sample.survival.endpoint.sources, problem.outcome_source]
-    ):
-        for arm in problem.arms_of(source):
-            follow_up, rows = problem.follow_up_of(source), problem.summed_rows(source, arm)
-            found[source, arm] = fates(
-                follow_up, rows[follow_up.at_risk[rows]] if source == TRIAL else rows
-            )
-    return found
 
 
 def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Few rows at the landmark or the horizon, or rows with next to no chance of full follow-up."""
+    """Warn if few rows reach the landmark or the horizon, or if censoring weights are truncated."""
     problem = analysis.problem
-    if (endpoint := problem.options.endpoint) is None:
+    if problem.options.endpoint is None:
         return
-    for (source, arm), row in _follow_up_counts(problem).items():
-        start = f"{arm_of_frame(source, arm)} has only {count(row.at_risk, 'row')}"
-        if row.at_risk < FEW_AT_RISK and source == TRIAL:
-            yield Doubt(
-                OverlapWarning,
-                "few at the landmark",
-                arm,
-                f"{start} at risk at landmark={endpoint.landmark:g}, and they stand for all its "
-                "survivors. Use an earlier landmark.",
-            )
-        elif row.at_risk < FEW_AT_RISK and row.censored and source == problem.outcome_source:
-            yield Doubt(
-                OverlapWarning,
-                "few at the horizon",
-                (source, arm),
-                f"{start} still at risk at horizon={endpoint.horizon:g}, so the last part of its "
-                "curve is barely known. Use an earlier horizon.",
-            )
+    yield from _few_at_risk_doubts(problem, problem.options.endpoint)
     if analysis.equation.efficient and problem.subgroup is None:
-        fits = [fit for fit in analysis.splits[0] if isinstance(fit, ImputationFit)]
-        fits = [fit for fit in fits if fit.block.nuisance.fitted_on == problem.outcome_source]
-        rows = sum(fit.imputation.floored.sum() for fit in fits)
-        # A trial's outcomes are few, and its censoring model floors a row or two by chance alone.
-        few = allowance(sum(len(fit.block.rows) for fit in fits))
-        if rows > (few if problem.targets_trial else 0):
-            yield Doubt(
-                OverlapWarning,
-                "floored",
-                None,
-                f"The chance of remaining uncensored falls below {FLOOR} in "
-                f"{count_of(rows, problem.outcome_source)}, and is raised to that "
-                "floor, so the estimate rests on the event models there. Use an earlier horizon, "
-                "or fewer terms in censoring=.",
-            )
+        yield from _truncated_weight_doubts(analysis)
+
+
+def _few_at_risk_doubts(problem: Problem, endpoint: Endpoint) -> Iterator[Doubt]:
+    """Warn of each arm with few rows at the landmark, or that censoring leaves few at the end."""
+    for source in dict.fromkeys([*endpoint.sources, problem.outcome_source]):
+        follow_up = problem.follow_up_of(source)
+        for arm in problem.arms_of(source):
+            rows = problem.summed_rows(source, arm)
+            if source == TRIAL:
+                # Only the rows that have surrogates can represent the arm after the landmark.
+                rows = rows[follow_up.at_risk[rows]]
+            counts = fates(follow_up, rows)
+            if counts.at_risk >= MIN_AT_RISK:
+                continue
+            opening = f"{arm_of_frame(source, arm)} has only {count(counts.at_risk, 'row')}"
+            if source == TRIAL:
+                message = (
+                    f"{opening} at risk at landmark={endpoint.landmark:g}, and they stand for all "
+                    "its survivors. Use an earlier landmark."
+                )
+                yield Doubt(OverlapWarning, "few at the landmark", arm, message)
+            elif counts.censored and source == problem.outcome_source:
+                message = (
+                    f"{opening} still at risk at horizon={endpoint.horizon:g}, so the last part of "
+                    "its curve is barely known. Use an earlier horizon."
+                )
+                yield Doubt(OverlapWarning, "few at the horizon", (source, arm), message)
+
+
+def _truncated_weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn if some rows' probability of remaining uncensored was raised to its lower limit."""
+    problem = analysis.problem
+    source = problem.outcome_source
+    fits = [
+        fit
+        for fit in analysis.splits[0]
+        if isinstance(fit, ImputationFit) and fit.block.nuisance.fitted_on == source
+    ]
+    n_truncated = sum(fit.imputation.floored.sum() for fit in fits)
+    n_tolerated = 0
+    if problem.targets_trial:
+        # A trial has few outcomes, so its censoring model truncates a row or two by chance alone.
+        n_tolerated = allowance(sum(len(fit.block.rows) for fit in fits))
+    if n_truncated > n_tolerated:
+        message = (
+            f"The chance of remaining uncensored falls below {FLOOR} in "
+            f"{count_of(n_truncated, source)}, and is raised to that floor, so the estimate rests "
+            "on the event models there. Use an earlier horizon, or fewer terms in censoring=."
+        )
+        yield Doubt(OverlapWarning, "floored", None, message)
+
+
+def event_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn of an arm with no events or only events, whose residuals cannot show sampling error."""
+    problem = analysis.problem
+    source = problem.outcome_source
+    endpoint = problem.options.endpoint
+    for arm, only_events in arms_without_variation(problem):
+        how_many = "only" if only_events else "no"
+        by_horizon = "" if endpoint is None else f" by horizon={endpoint.horizon:g}"
+        message = (
+            f"{arm_of_frame(source, arm)} has {how_many} events{by_horizon}, in "
+            f"{count(len(problem.summed_rows(source, arm)), 'row')}. Its mean then rests on the "
+            "model alone, and its interval may be far too narrow. Check the coding, or use a "
+            "commoner endpoint."
+        )
+        yield Doubt(OutcomeWarning, "no events", arm, message)
 
 
 def arms_without_variation(
     problem: Problem, from_time_zero: bool = False
 ) -> Iterator[tuple[int | None, bool]]:
-    """Each arm whose trusted rows have no events or only events, and whether it is the latter.
+    """Yield each arm that has no events or only events, with True if it has only events.
 
-    With `from_time_zero`, the trial's events before a landmark count too.
+    This applies to binary, count and time-to-event outcomes. With `from_time_zero`, the trial's
+    events before a landmark count too.
     """
-    source, sample = problem.outcome_source, problem.sample
-    follow_up = sample.follow_up and problem.follow_up_of(source)
-    outcome = sample.outcome if source == OBS else np.asarray(sample.trial_outcome)
-    for arm in problem.arms_of(source) if problem.family.can_separate else ():
-        rows = problem.summed_rows(source, arm)
-        y = outcome[rows if follow_up is None else rows[~follow_up.censored[rows]]]
+    if not problem.family.can_separate:
+        return
+    sample = problem.sample
+    for arm in problem.arms_of(problem.outcome_source):
+        outcomes = _uncensored_outcomes(problem, arm)
         if from_time_zero and sample.at_risk is not None:
-            early = sample.rows(TRIAL, arm)
-            y = np.r_[y, sample.survival.outcome[early[sample.survival.ended[early]]]]
-        if not y.any() or (problem.family.binary and (y == 1).all()):
-            yield arm, bool(y.any())
+            trial_rows = sample.rows(TRIAL, arm)
+            early_events = trial_rows[sample.survival.ended[trial_rows]]
+            outcomes = np.r_[outcomes, sample.survival.outcome[early_events]]
+        if not outcomes.any():
+            yield arm, False
+        elif problem.family.binary and (outcomes == 1).all():
+            yield arm, True
 
 
-def event_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """An arm in which a risk or a count never varies, so that its residuals show no error."""
-    problem, source = analysis.problem, analysis.problem.outcome_source
-    endpoint = problem.options.endpoint
-    for arm, every in arms_without_variation(problem):
-        by = "" if endpoint is None else f" by horizon={endpoint.horizon:g}"
-        yield Doubt(
-            OutcomeWarning,
-            "no events",
-            arm,
-            f"{arm_of_frame(source, arm)} has {'only' if every else 'no'} events{by}, in "
-            f"{count(len(problem.summed_rows(source, arm)), 'row')}. Its mean then rests on the "
-            "model alone, and its interval may be far too narrow. Check the coding, or use a "
-            "commoner endpoint.",
-        )
+def _uncensored_outcomes(problem: Problem, arm: int | None) -> Array:
+    """Return the outcomes of one arm of the outcome source, without the censored rows."""
+    source = problem.outcome_source
+    rows = problem.summed_rows(source, arm)
+    if problem.sample.follow_up is not None:
+        rows = rows[~problem.follow_up_of(source).censored[rows]]
+    if source == OBS:
+        return problem.sample.outcome[rows]
+    return np.asarray(problem.sample.trial_outcome)[rows]
 
 
 def arm_of_frame(source: str, arm: int | None) -> str:
-    """How a sentence about one arm's rows begins."""
+    """Return the subject of a sentence, such as "The treated arm of the trial frame"."""
     frame = f"{SOURCE_NAMES.get(source, 'trial')} frame"
-    return f"The {frame}" if arm is None else f"The {ARM_NAMES[arm]} arm of the {frame}"
+    if arm is None:
+        return f"The {frame}"
+    return f"The {ARM_NAMES[arm]} arm of the {frame}"

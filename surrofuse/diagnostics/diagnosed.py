@@ -1,4 +1,4 @@
-"""A finished fit, with what is needed to question it."""
+"""Run the checks on a finished analysis, and keep what they find together with the analysis."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.exchangeability import gaps, has_trial_outcomes
-from surrofuse.diagnostics.fit_warnings import find_doubts
+from surrofuse.diagnostics.fit_warnings import collect_fit_doubts
 from surrofuse.errors import Doubt, FusionError
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
@@ -19,37 +19,47 @@ from surrofuse.inference.estimates import Estimates
 
 @dataclass(frozen=True)
 class DiagnosedAnalysis:
-    """An analysis, the frames that it was read from, and the doubts about it."""
+    """An analysis, the data frames that it was read from, and the warnings about it."""
 
     analysis: Analysis
     studies: Studies
     doubts: list[Doubt]
     check: Estimates | str | None
-    """The gaps in the trial's unused outcomes; why they give none; or None if there are none."""
+    """The gaps between the trial's observed outcomes and the observational study's predictions.
+    If they cannot be estimated, this is the error message that says why. It is None if the trial
+    has no outcomes, or if the estimate itself uses them."""
 
     def __getstate__(self) -> dict[str, Any]:
-        matrices = self.analysis.problem.matrices.values()
-        used = {name for matrix in matrices for uses in matrix.uses for name in uses}
-        return vars(self) | {"studies": self.studies.keeping(used)}
+        """Leave out of a pickle any unused columns that could identify participants."""
+        used_columns: set[str] = set()
+        for matrix in self.analysis.problem.matrices.values():
+            used_columns.update(*matrix.uses)
+        return vars(self) | {"studies": self.studies.keeping(used_columns)}
 
 
 def diagnose(analysis: Analysis, studies: Studies) -> DiagnosedAnalysis:
-    """Look for doubts about an estimate, and check it against any unused outcomes of the trial."""
-    doubts, problem = find_doubts(analysis), analysis.problem
+    """Collect an analysis's warnings, and compare it with any trial outcomes that it left out."""
+    doubts = collect_fit_doubts(analysis)
+    problem = analysis.problem
     if problem.targets_trial or not has_trial_outcomes(problem.sample):
-        return DiagnosedAnalysis(analysis, studies, doubts, None)
+        return DiagnosedAnalysis(analysis, studies, doubts, check=None)
     try:
-        return DiagnosedAnalysis(analysis, studies, doubts, gaps(analysis))
+        return DiagnosedAnalysis(analysis, studies, doubts, check=gaps(analysis))
     except (FusionError, np.linalg.LinAlgError) as error:
-        return DiagnosedAnalysis(analysis, studies, doubts, str(error))
+        # The comparison is only a check, so its failure must not stop the fit.
+        return DiagnosedAnalysis(analysis, studies, doubts, check=str(error))
 
 
-def pooled_doubts(found: Sequence[Sequence[Doubt]]) -> list[Doubt]:
-    """Each imputation's doubts, given once with their count."""
-    tally = Counter(doubt for doubts in found for doubt in dict.fromkeys(doubts))
-    if len(found) == 1:
+def pooled_doubts(doubts_by_imputation: Sequence[Sequence[Doubt]]) -> list[Doubt]:
+    """Return each distinct warning once, with the number of imputations in which it arose."""
+    tally: Counter[Doubt] = Counter()
+    for doubts in doubts_by_imputation:
+        distinct_doubts = list(dict.fromkeys(doubts))
+        tally.update(distinct_doubts)
+    n_imputations = len(doubts_by_imputation)
+    if n_imputations == 1:
         return list(tally)
     return [
-        replace(doubt, text=f"In {times} of {len(found)} imputations: {doubt.text}")
+        replace(doubt, text=f"In {times} of {n_imputations} imputations: {doubt.text}")
         for doubt, times in tally.items()
     ]

@@ -1,4 +1,10 @@
-"""Test in the observational study whether the treatment acts other than through S."""
+"""Test in the observational study whether the treatment T has a direct effect on the outcome.
+
+A direct effect is one that remains given the covariates X and the surrogates S. The null model is a
+GLM of the outcome formula without T, fitted to both arms together. Two robust score tests extend
+it: "constant" adds T, and "any" adds T and its interaction with every term. A score test needs only
+the null model, so it still works where a model with T would separate.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -26,97 +32,136 @@ from surrofuse.sources import OBS
 
 
 class DirectEffect(NamedTuple):
-    """The two tests."""
+    """The results of the two tests."""
 
     table: pd.DataFrame
+    """One row for each test. The row "constant" also has T's coefficient and standard error."""
     sample: Sample
     """The rows that the tests use."""
     sound: bool
-    """Whether the model without the treatment has a finite optimum."""
+    """Whether the null model has a finite optimum."""
 
 
-def direct_effect(analysis: Analysis) -> DirectEffect:
-    """Robust score tests for adding T, and T with its interactions, to a pooled outcome model.
+class _OutcomeGLM(NamedTuple):
+    """An unpenalised GLM of the outcome, fitted to all the rows of `sample`."""
 
-    A score test needs only the fit without T, so it holds up where a fit with T would separate.
-    """
-    problem, whole = analysis.problem, analysis.problem.sample
-    if min(len(whole.rows(OBS, arm)) for arm in ARMS) < 2:
+    family: Family
+    sample: Sample
+    x: Array
+    """An orthonormal basis of the model's columns, with shape (rows, rank)."""
+    eta: Array
+    """The linear predictor, with shape (rows,)."""
+    has_finite_optimum: bool
+
+
+def pooled_direct_effect(fits: FitSet) -> DirectEffect:
+    """Test each fit, and pool over imputations: by Rubin's rules, and the tests by the D2 rule."""
+    results = list(map(_test_direct_effect, fits))
+    if len(results) == 1:
+        return results[0]
+    table = results[0].table.copy()
+
+    constant_rows = [result.table.loc["constant"] for result in results]
+    coefficient = Estimates.pooled(
+        Estimates.of([0], [row["estimate"]], np.array([[row["se"]]]), np.inf)
+        for row in constant_rows
+    )
+    table.loc["constant", ["estimate", "se"]] = [coefficient.values[0], coefficient.se[0]]
+
+    for test_name, df in table["df"].items():
+        statistics = np.array([result.table.loc[test_name, "statistic"] for result in results])
+        table.loc[test_name, ["statistic", "pvalue"]] = pooled_chi_square(statistics, df)
+    return DirectEffect(table, results[0].sample, all(result.sound for result in results))
+
+
+def _test_direct_effect(analysis: Analysis) -> DirectEffect:
+    """Run both score tests on the observational rows of one analysis."""
+    problem = analysis.problem
+    if min(len(problem.sample.rows(OBS, arm)) for arm in ARMS) < 2:
         raise FusionError(
             f"A direct effect can be tested only if the observational frame has both arms of "
             f"{problem.treatment!r}. Add the treatment to that frame."
         )
-    rows = whole.with_outcome()
-    rows = rows[np.isfinite(whole.treatment[rows])]
-    # Censored rows enter by their corrected outcome, which the Cox models' errors hardly move.
-    sample = replace(
-        whole.take(rows), outcome=Quantities(analysis.splits[0], None, rows).pseudo_outcome
-    )
-    values = problem.matrices["outcome"].without(problem.treatment).values[rows]
-    family = problem.family.base if isinstance(problem.family, Augmented) else problem.family
+    rows = problem.sample.with_outcome()
+    rows = rows[np.isfinite(problem.sample.treatment[rows])]
+    sample = problem.sample.take(rows)
+    # A censored outcome is replaced by its doubly robust pseudo-outcome. Errors in the Cox models
+    # have little effect on that, so the tests treat it as observed.
+    sample = replace(sample, outcome=Quantities(analysis.splits[0], None, rows).pseudo_outcome)
+
+    columns = problem.matrices["outcome"].without(problem.treatment).values[rows]
+    family = problem.family
+    if isinstance(family, Augmented):
+        # The tests use the ordinary likelihood, without Firth's penalty.
+        family = family.base
+    null_model = _fit_glm(family, columns, sample)
+
     t = sample.treatment[:, None]
-
-    x, eta, sound = _fit(family, values, sample)
     records = {
-        "constant": (*_coefficient(family, x, t, sample), *_score(family, x, eta, t, sample)),
-        "any": (np.nan, np.nan, *_score(family, x, eta, np.hstack([t, t * x]), sample)),
+        "constant": (*_estimate_coefficient(null_model, t), *_score_test(null_model, t)),
+        "any": (np.nan, np.nan, *_score_test(null_model, np.hstack([t, t * null_model.x]))),
     }
-    columns = ["estimate", "se", "statistic", "df", "pvalue"]
-    table = pd.DataFrame(records.values(), pd.Index(records, name="direct effect"), columns)
-    return DirectEffect(table, sample, sound)
+    table = pd.DataFrame(
+        records.values(),
+        index=pd.Index(records, name="direct effect"),
+        columns=["estimate", "se", "statistic", "df", "pvalue"],
+    )
+    return DirectEffect(table, sample, null_model.has_finite_optimum)
 
 
-def _fit(family: Family, values: Array, sample: Sample) -> tuple[Array, Array, bool]:
-    x = values @ Basis.of(values, values).transform
+def _fit_glm(family: Family, columns: Array, sample: Sample) -> _OutcomeGLM:
+    """Regress the sample's outcome on `columns`, which has shape (rows, columns)."""
+    x = columns @ Basis.of(columns, columns).transform
     fit = GLM.fit(family, Regressors(x), sample.outcome, sample.weights)
-    return x, x @ fit.coef, fit.sound
+    return _OutcomeGLM(family, sample, x, x @ fit.coef, fit.sound)
 
 
-def _partial_scores(
-    family: Family, x: Array, eta: Array, z: Array, sample: Sample
-) -> tuple[Array, Array, Array]:
-    """What `x` leaves of the columns `z`, each row's score, and one minus its leverage."""
-    fisher = sample.weights * family.fisher(eta)
-    x = x @ inverse_root(weighted_gram(x, fisher))
-    score = sample.weights * family.score(sample.outcome, eta)
-    left = z - x @ ((x.T * fisher) @ z)
-    return left, score, 1 - (fisher * row_dots(x, x)).clip(0, MAX_LEVERAGE)
+def _partial_out(model: _OutcomeGLM, x: Array, z: Array) -> tuple[Array, Array, Array]:
+    """Regress the columns `z` on the columns `x`, with the model's working weights.
+
+    Return the residuals, of the same shape as `z`. Also return each row's score for the linear
+    predictor, and 1 minus its leverage in `x`, for the HC2 correction. Both have shape (rows,).
+    """
+    sample = model.sample
+    working_weights = sample.weights * model.family.fisher(model.eta)
+    x = x @ inverse_root(weighted_gram(x, working_weights))
+    score = sample.weights * model.family.score(sample.outcome, model.eta)
+    z_residuals = z - x @ ((x.T * working_weights) @ z)
+    leverage = (working_weights * row_dots(x, x)).clip(0, MAX_LEVERAGE)
+    return z_residuals, score, 1 - leverage
 
 
-def _coefficient(family: Family, x: Array, t: Array, sample: Sample) -> tuple[float, float]:
-    """The treatment's coefficient and its robust standard error; NaN under separation."""
-    values = np.hstack([x, t])
-    basis, eta, sound = _fit(family, values, sample)
-    if not sound or basis.shape[1] == x.shape[1]:
+def _estimate_coefficient(null_model: _OutcomeGLM, t: Array) -> tuple[float, float]:
+    """Add the column `t`, of shape (rows, 1), and return its coefficient and robust standard error.
+
+    Both are NaN if the larger model separates, or if `t` is collinear with the other columns.
+    """
+    sample = null_model.sample
+    columns = np.hstack([null_model.x, t])
+    model = _fit_glm(null_model.family, columns, sample)
+    if not model.has_finite_optimum or model.x.shape[1] == null_model.x.shape[1]:
         return np.nan, np.nan
-    left, score, room = _partial_scores(family, x, eta, t, sample)
-    influence = left.T * score / np.sqrt(room) / (sample.weights * family.fisher(eta) @ left**2)
-    coefficient = np.linalg.lstsq(values, eta, rcond=None)[0][-1]
+    t_residuals, score, one_minus_leverage = _partial_out(model, null_model.x, t)
+    information = (sample.weights * model.family.fisher(model.eta)) @ t_residuals**2
+    influence = t_residuals.T * score / np.sqrt(one_minus_leverage) / information
+    # The model was fitted on a basis, so the coefficient is recovered from the linear predictor.
+    coefficient = np.linalg.lstsq(columns, model.eta, rcond=None)[0][-1]
     return coefficient, float(np.linalg.norm(by_unit(influence, sample)))
 
 
-def _score(family: Family, x: Array, eta: Array, z: Array, sample: Sample) -> tuple[float, ...]:
-    both = np.hstack([x, z])
-    new = both[:, Basis.of(both, both).kept[x.shape[1] :]]
-    left, score, room = _partial_scores(family, x, eta, new, sample)
-    units, df = by_unit(left.T * score / np.sqrt(room), sample), new.shape[1]
-    if not 0 < df < units.shape[1] - 1:  # the scores' covariance would be singular, or nearly
+def _score_test(null_model: _OutcomeGLM, z: Array) -> tuple[float, int, float]:
+    """Test the added columns `z`, and return the chi-square statistic, its df and its p-value."""
+    all_columns = np.hstack([null_model.x, z])
+    independent = Basis.of(all_columns, all_columns).kept
+    new_columns = all_columns[:, independent[null_model.x.shape[1] :]]
+    residuals, score, one_minus_leverage = _partial_out(null_model, null_model.x, new_columns)
+
+    # A unit is a cluster, or a row if there are no clusters.
+    unit_scores = by_unit(residuals.T * score / np.sqrt(one_minus_leverage), null_model.sample)
+    df, n_units = unit_scores.shape
+    if not 0 < df < n_units - 1:
+        # The scores' covariance matrix would be singular, or nearly so.
         return np.nan, df, np.nan
-    statistic = ((left.T @ score @ inverse_root(units @ units.T)) ** 2).sum()
+    whitened_score = residuals.T @ score @ inverse_root(unit_scores @ unit_scores.T)
+    statistic = (whitened_score**2).sum()
     return statistic, df, special.chdtrc(df, statistic)
-
-
-def pooled_direct_effect(fits: FitSet) -> DirectEffect:
-    """The coefficient by Rubin's rules, and the score tests by D2."""
-    found = list(map(direct_effect, fits))
-    if len(found) == 1:
-        return found[0]
-    table, rows = found[0].table.copy(), [each.table.loc["constant"] for each in found]
-    pooled = Estimates.pooled(
-        Estimates.of([0], [r["estimate"]], np.array([[r["se"]]]), np.inf) for r in rows
-    )
-    table.loc["constant", ["estimate", "se"]] = pooled.values[0], pooled.se[0]
-    for name, df in table["df"].items():
-        statistics = np.array([each.table.loc[name, "statistic"] for each in found])
-        table.loc[name, ["statistic", "pvalue"]] = pooled_chi_square(statistics, df)
-    return DirectEffect(table, found[0].sample, all(each.sound for each in found))

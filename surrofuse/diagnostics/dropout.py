@@ -1,4 +1,14 @@
-"""Dropout from the trial that depends on more than its censoring weights allow for."""
+"""Warn if dropout from the trial depends on variables that its censoring weights ignore.
+
+Such dropout can bias the estimate of a time-to-event outcome in two places:
+
+1. Before the landmark, which is the time at which the surrogates are measured. The censoring
+   weights there come from each arm's Kaplan-Meier curve, and so ignore the covariates.
+2. In the trial's own outcomes, with `target_on="trial"`. By default the censoring model has one
+   term, the prognostic score, which is the observational study's prediction for the row.
+
+Each check is a score test for adding columns to a Cox model of the censoring times.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,8 +18,8 @@ import numpy as np
 from scipy import special
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.diagnostics.extrapolation import MATERIAL
-from surrofuse.diagnostics.overlap import numeric_columns
+from surrofuse.diagnostics.extrapolation import MATERIAL_SHIFT_IN_SES
+from surrofuse.diagnostics.overlap import as_numeric_columns
 from surrofuse.errors import ARM_NAMES, Doubt, InputWarning
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.inference.analysis import Analysis
@@ -17,129 +27,192 @@ from surrofuse.inference.units import sum_within_units
 from surrofuse.models.cox import Breslow
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.nuisances.quantities import Quantities
+from surrofuse.problem.follow_up import FollowUp
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.sources import TRIAL
 
-BEFORE_LANDMARK = 0.0005
-"""In each arm, so that one sound fit in a thousand is warned of."""
-BETWEEN_SUBGROUPS = 0.01
-"""Lax, since all that follows is a subgroup's own Kaplan-Meier weights, which are valid too."""
-BEYOND_THE_SCORE, PROGNOSTIC = 0.005, 0.05
-"""Bias needs both: terms that predict dropout, and that predict the event too."""
+LANDMARK_TEST_LEVEL = 0.0005
+"""The significance level in each of the two arms, so that one fit in 1,000 gets a false alarm."""
+
+SUBGROUP_TEST_LEVEL = 0.01
+"""This level can be lenient, because a rejection only gives the subgroup its own Kaplan-Meier
+weights, which are valid too."""
+
+DROPOUT_TEST_LEVEL = 0.005
+EVENT_TEST_LEVEL = 0.05
+"""Terms cause bias only if they predict both dropout and the event, so both tests must reject."""
 
 
-class ScoreTest(NamedTuple):
-    """The score test for adding some columns to a Cox model. With no terms, the log-rank test."""
+class _ScoreTest(NamedTuple):
+    """The result of a score test for adding columns to a Cox model."""
 
     pvalue: float
-    direction: Array
-    """One Newton step in their coefficients."""
-    strongest: int
-    """The column with the largest score, in its own SDs."""
-    gain: float = 0.0
-    """The score times that step."""
-
-
-def score_test(
-    sample: Sample, rows: Index, sums: Breslow, new: Array, old: Array | None = None
-) -> ScoreTest:
-    """Test the `new` columns, given the `old` ones that the model has.
-
-    The model's own variance misleads with weights, clusters or one event in a rare level, and the
-    robust one where a level has no events. So the smaller statistic is taken.
-    """
-    k, spread = 0 if old is None else old.shape[1], new.std(axis=0)
-    x = (new - new.mean(axis=0)) / np.where(
-        spread > 1e-12 * np.abs(new).max(axis=0), spread, np.inf
-    )
-    x = x if old is None else np.hstack([old, x])
-    information = sums.system(Regressors(x))[1]
-    partial = np.eye(x.shape[1])[:, k:]
-    partial[:k] = -np.linalg.pinv(information[:k, :k]) @ information[:k, k:]
-    information = partial.T @ information @ partial
-    units = sum_within_units(partial.T @ sums.score_residuals(x), sample, rows)
-    values, vectors = np.linalg.eigh(information)
-    kept = values > 1e-8 * max(sums.events.sum(), 1e-300)
-    if not kept.any():
-        return ScoreTest(1.0, np.zeros(new.shape[1]), 0)
-    root, score = vectors[:, kept] / np.sqrt(values[kept]), units.sum(axis=1)
-    white, each = score @ root, root.T @ units
-    by_model = white @ white * np.mean(sums.weights) / np.mean(sums.weights**2)
-    statistic = min(by_model, white @ np.linalg.pinv(each @ each.T) @ white)
-    direction = root @ white / np.where(spread > 0, spread, np.inf)
-    pvalue = float(special.chdtrc(kept.sum(), statistic))
-    return ScoreTest(pvalue, direction, int(np.abs(score).argmax()), white @ white)
+    newton_step: Array
+    """The first Newton step from zero in the new columns' coefficients, with shape (columns,)."""
+    strongest_column: int
+    """The position of the new column with the largest score, after standardising the columns."""
+    score_times_step: float
+    """The inner product of the new columns' score and the Newton step."""
 
 
 def dropout_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Dropout by the covariates before a landmark, or by more than the score in the trial."""
-    if analysis.problem.sample.at_risk is not None:
-        yield from _before_the_landmark(analysis.problem)
-    if analysis.problem.targets_trial and analysis.problem.options.endpoint is not None:
-        yield from _beyond_the_score(analysis)
+    """Run whichever of the two checks apply to the analysis."""
+    problem = analysis.problem
+    if problem.sample.at_risk is not None:
+        yield from _dropout_before_landmark_doubts(problem)
+    if problem.targets_trial and problem.options.endpoint is not None:
+        yield from _dropout_beyond_score_doubts(analysis)
 
 
 def dropout_differs(problem: Problem, subgroup: Array) -> bool:
-    """Whether a subgroup drops out of the trial before the landmark unlike the rest of its arm."""
+    """Say whether a subgroup's dropout before the landmark differs from the rest of either arm.
+
+    `subgroup` has shape (all rows,), and is positive on the subgroup's rows.
+    """
     sample = problem.sample
-    for rows in (sample.rows(TRIAL, arm) for arm in ARMS if sample.at_risk is not None):
-        sums = Breslow(sample.survival.trial_risk_sets(rows), sample.weights[rows], 0.0 * rows)
-        if score_test(sample, rows, sums, 1.0 * (subgroup[rows, None] > 0))[0] < BETWEEN_SUBGROUPS:
+    if sample.at_risk is None:
+        return False
+    for arm in ARMS:
+        rows = sample.rows(TRIAL, arm)
+        indicator = (subgroup[rows, None] > 0).astype(float)
+        if _log_rank_test(sample, sample.survival, rows, indicator).pvalue < SUBGROUP_TEST_LEVEL:
             return True
     return False
 
 
-def _before_the_landmark(problem: Problem) -> Iterator[Doubt]:
-    sample, follow_up = problem.sample, replace(problem.sample.survival, unmeasured=False)
-    baseline = {k: v for k, v in sample.variables.items() if k not in problem.surrogates}
-    if not baseline or not follow_up.censored[: sample.n_rct].any():
+def _dropout_before_landmark_doubts(problem: Problem) -> Iterator[Doubt]:
+    """Warn if the baseline covariates predict an arm's censoring before the landmark."""
+    sample = problem.sample
+    # A row that reaches the landmark but lacks its surrogates is not a dropout.
+    follow_up = replace(sample.survival, unmeasured=False)
+    covariates = {
+        name: values for name, values in sample.variables.items() if name not in problem.surrogates
+    }
+    if not covariates or not follow_up.censored[: sample.n_rct].any():
         return
-    names, columns = zip(*numeric_columns(baseline), strict=True)
+    names, columns = zip(*as_numeric_columns(covariates), strict=True)
     for arm in ARMS:
         rows = sample.rows(TRIAL, arm)
-        sums = Breslow(follow_up.trial_risk_sets(rows), sample.weights[rows], 0.0 * rows)
-        test = score_test(sample, rows, sums, np.column_stack([each[rows] for each in columns]))
-        if test.pvalue < BEFORE_LANDMARK:
-            yield Doubt(
-                InputWarning,
-                "dropout before the landmark",
-                None,
+        arm_columns = np.column_stack([column[rows] for column in columns])
+        test = _log_rank_test(sample, follow_up, rows, arm_columns)
+        if test.pvalue < LANDMARK_TEST_LEVEL:
+            message = (
                 f"In the trial's {ARM_NAMES[arm]} arm, censoring before the landmark depends on "
-                f"the covariates, most on {names[test.strongest]!r} (p<0.001). The censoring "
-                "weights are the whole arm's, so the estimate may be biased. If that column only "
-                "marks when patients enrolled, leave it out of the formulas. Otherwise use an "
-                "earlier landmark, or subgroups() by it, which weights each level on its own.",
+                f"the covariates, most on {names[test.strongest_column]!r} (p<0.001). The "
+                "censoring weights are the whole arm's, so the estimate may be biased. If that "
+                "column only marks when patients enrolled, leave it out of the formulas. Otherwise "
+                "use an earlier landmark, or subgroups() by it, which weights each level on its "
+                "own."
             )
+            yield Doubt(InputWarning, "dropout before the landmark", None, message)
 
 
-def _beyond_the_score(analysis: Analysis) -> Iterator[Doubt]:
-    fits, sample = analysis.splits[0], analysis.problem.sample
-    terms = analysis.problem.matrices["outcome"].without(analysis.problem.treatment)
+def _dropout_beyond_score_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn if, given the prognostic score, the outcome's terms predict both dropout and the event.
+
+    The warning also needs the resulting bias to be a material part of the standard error.
+    """
+    problem = analysis.problem
+    terms = problem.matrices["outcome"].without(problem.treatment)
     for arm in ARMS:
-        censoring, event = (fits.blocks[name, arm] for name in ("trial_censoring", "trial_event"))
-        assert isinstance(censoring, CoxFit) and isinstance(event, CoxFit)
-        if censoring.block.nuisance.formula.exists:  # the user has named its terms
+        censoring_fit = analysis.splits[0].blocks["trial_censoring", arm]
+        event_fit = analysis.splits[0].blocks["trial_event", arm]
+        assert isinstance(censoring_fit, CoxFit) and isinstance(event_fit, CoxFit)
+        if censoring_fit.block.nuisance.formula.exists:
+            # The user has chosen the censoring model's terms.
             return
-        rows, score = event.block.rows, event.block.regressors.values
-        dropout = score_test(sample, rows, censoring.cox.sums, terms.values[rows], score)
-        if dropout.pvalue >= BEYOND_THE_SCORE:
+        rows = event_fit.block.rows
+        prognostic_score = event_fit.block.regressors.values
+        dropout_test = _score_test(
+            problem.sample, rows, censoring_fit.cox.sums, terms.values[rows], prognostic_score
+        )
+        if dropout_test.pvalue >= DROPOUT_TEST_LEVEL:
             continue
-        along = terms.values[rows] @ dropout.direction[:, None]
-        events = score_test(sample, rows, event.cox.sums, along, score)
-        # To first order the bias is the censored rows' excess of that direction, times what it adds
-        # to their chance of the event, and times their weight in the pseudo-outcome.
-        censored, weights = event.block.follow_up.censored[rows], sample.weights[rows]
-        chance = np.mean(Quantities(fits, arm, rows).observed[censored])
-        bias = dropout.gain * events.direction.item() * chance * (1 - chance) / weights.sum()
-        bias *= analysis.problem.scale[1] / (1 - censored.mean() / 2)
-        if events.pvalue < PROGNOSTIC and abs(bias) > MATERIAL * analysis.estimate.se:
-            yield Doubt(
-                InputWarning,
-                "selective dropout",
-                arm,
+
+        dropout_predictor = terms.values[rows] @ dropout_test.newton_step[:, None]
+        event_test = _score_test(
+            problem.sample, rows, event_fit.cox.sums, dropout_predictor, prognostic_score
+        )
+        bias = _approximate_bias(analysis, event_fit, dropout_test, event_test)
+        tolerated_bias = MATERIAL_SHIFT_IN_SES * analysis.estimate.se
+        if event_test.pvalue < EVENT_TEST_LEVEL and abs(bias) > tolerated_bias:
+            message = (
                 f"In the trial's {ARM_NAMES[arm]} arm, censoring and the event both depend on "
-                f"terms that the prognostic score misses, most on "
-                f"{terms.names[dropout.strongest]!r}, which biases the estimate. Name the terms on "
-                "which censoring depends, as in censoring='~ .'.",
+                "terms that the prognostic score misses, most on "
+                f"{terms.names[dropout_test.strongest_column]!r}, which biases the estimate. Name "
+                "the terms on which censoring depends, as in censoring='~ .'."
             )
+            yield Doubt(InputWarning, "selective dropout", arm, message)
+
+
+def _approximate_bias(
+    analysis: Analysis, event_fit: CoxFit, dropout_test: _ScoreTest, event_test: _ScoreTest
+) -> float:
+    """Approximate to first order the bias that dropout causes in the mean of `event_fit`'s arm.
+
+    The dropout predictor is the combination of terms that `dropout_test` found. The bias is the
+    product of the censored rows' excess of that predictor, its effect on their probability of the
+    event, and their weight in the pseudo-outcome.
+    """
+    block = event_fit.block
+    censored = block.follow_up.censored[block.rows]
+    risk = np.mean(Quantities(analysis.splits[0], block.arm, block.rows).observed[censored])
+    total_weight = analysis.problem.sample.weights[block.rows].sum()
+    excess = dropout_test.score_times_step
+    log_hazard_ratio = event_test.newton_step.item()
+    bias = excess * log_hazard_ratio * risk * (1 - risk) / total_weight
+    _, outcome_unit = analysis.problem.scale
+    return bias * (outcome_unit / (1 - censored.mean() / 2))
+
+
+def _log_rank_test(sample: Sample, follow_up: FollowUp, rows: Index, columns: Array) -> _ScoreTest:
+    """Test whether `columns`, of shape (rows, columns), predict censoring before the landmark."""
+    risk_sets = follow_up.trial_risk_sets(rows)
+    model_without_terms = Breslow(risk_sets, sample.weights[rows], eta=np.zeros(len(rows)))
+    return _score_test(sample, rows, model_without_terms, columns)
+
+
+def _score_test(
+    sample: Sample, rows: Index, sums: Breslow, new: Array, old: Array | None = None
+) -> _ScoreTest:
+    """Test the `new` columns, given the `old` columns of the Cox model whose `sums` are given.
+
+    Both arrays have shape (rows, columns). The model-based variance is misleading with weights,
+    clusters, or a single event in a rare level. The robust variance is misleading if a level has no
+    events. So the test uses the smaller of the two statistics.
+    """
+    sd = new.std(axis=0)
+    varies = sd > 1e-12 * np.abs(new).max(axis=0)
+    x = (new - new.mean(axis=0)) / np.where(varies, sd, np.inf)
+    n_old = 0
+    if old is not None:
+        x = np.hstack([old, x])
+        n_old = old.shape[1]
+
+    # The efficient score is the new columns' score, minus its regression on the old columns' score.
+    _, information = sums.system(Regressors(x))
+    to_efficient = np.eye(x.shape[1])[:, n_old:]
+    old_covariance = np.linalg.pinv(information[:n_old, :n_old])
+    to_efficient[:n_old] = -old_covariance @ information[:n_old, n_old:]
+    information = to_efficient.T @ information @ to_efficient
+    unit_scores = sum_within_units(to_efficient.T @ sums.score_residuals(x), sample, rows)
+    score = unit_scores.sum(axis=1)
+
+    # Whiten the score, in those directions about which the data have any information.
+    eigenvalues, eigenvectors = np.linalg.eigh(information)
+    informative = eigenvalues > 1e-8 * max(sums.events.sum(), 1e-300)
+    if not informative.any():
+        return _ScoreTest(1.0, np.zeros(new.shape[1]), strongest_column=0, score_times_step=0.0)
+    whitening = eigenvectors[:, informative] / np.sqrt(eigenvalues[informative])
+    z = score @ whitening
+    z_by_unit = whitening.T @ unit_scores
+
+    model_statistic = z @ z * np.mean(sums.weights) / np.mean(sums.weights**2)
+    robust_statistic = z @ np.linalg.pinv(z_by_unit @ z_by_unit.T) @ z
+    return _ScoreTest(
+        pvalue=float(special.chdtrc(informative.sum(), min(model_statistic, robust_statistic))),
+        newton_step=whitening @ z / np.where(sd > 0, sd, np.inf),
+        strongest_column=int(np.abs(score).argmax()),
+        score_times_step=z @ z,
+    )

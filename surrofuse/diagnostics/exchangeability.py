@@ -1,4 +1,14 @@
-"""Check mean exchangeability (Assumption 3) against the outcomes that the trial has."""
+"""Test mean exchangeability (Assumption 3) with the outcomes that were observed in the trial.
+
+The assumption is that the mean outcome, given the covariates X, the surrogates S and the treatment,
+is the same in both studies. The observational model μ_t(S, X) must then also predict the trial's
+outcomes. The "gap" in arm t measures how far it fails:
+
+    gap_t = the mean of Y − μ_t(S, X) over the arm's trial rows that have an outcome.
+
+For a time-to-event outcome, the gap is the log of the ratio of observed to expected events, after
+any landmark (the time at which the surrogates are measured). Competing events get their own gaps.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,7 +16,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.diagnostics.expected_events import observed_over_expected
+from surrofuse.diagnostics.expected_events import compare_with_expected_events
 from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.equation import CONTRASTS, Equation, Term
@@ -14,111 +24,160 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.variance import analytic_estimate
 from surrofuse.inference.wald import joint_test
 from surrofuse.nuisances.quantities import Arm
+from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.sources import OBS
 
-FEWEST_OUTCOMES = 3
+MIN_UNITS_PER_ARM = 3
+"""The test needs this many independent units (clusters, or else rows) with an outcome per arm."""
+
 GAPS = ("treated", "control", "difference")
 COMPETING_GAPS = tuple(f"competing, {name}" for name in GAPS)
+"""The labels of the estimated gaps: for the outcome, and for any competing events."""
 
 
 def has_trial_outcomes(sample: Sample) -> bool:
-    """Whether the trial has any, past any landmark, even if they cannot be read."""
-    own = sample.trial_follow_up
-    if own is not None:
-        return bool((own.time > (own.endpoint.landmark or 0)).any())
+    """Say whether the trial has any outcomes after any landmark, even if they cannot be read."""
+    follow_up = sample.trial_follow_up
+    if follow_up is not None:
+        return bool((follow_up.time > (follow_up.endpoint.landmark or 0)).any())
     return sample.trial_outcome is not None or bool(sample.trial_fault)
+
+
+def watched_rows(sample: Sample, arm: int | None) -> Index:
+    """Return the trial rows that have an outcome, or some follow-up after any landmark."""
+    rows = sample.followed(arm)
+    follow_up = sample.trial_follow_up
+    if follow_up is None:
+        return rows
+    return rows[follow_up.time[rows] > (follow_up.endpoint.landmark or 0)]
 
 
 @np.errstate(all="ignore")
 def gaps(analysis: Analysis) -> Estimates:
-    """How far the trial's outcomes are from the observational model's, in each arm and between."""
-    problem, sample = analysis.problem, analysis.problem.sample
-    if sample.trial_fault or not has_trial_outcomes(sample):
-        after = " past the landmark" if sample.at_risk is not None else ""
-        none = (
-            f"Outcome {problem.outcome_name!r} is known in 0 trial rows{after}. Add it to that "
-            "frame."
+    """Estimate each arm's gap and their difference, or raise an error that says why it cannot."""
+    sample = analysis.problem.sample
+    _check_outcomes_available(analysis.problem)
+    rows_by_arm = {arm: watched_rows(sample, arm) for arm in ARMS}
+    _check_enough_outcomes(sample, rows_by_arm)
+
+    if sample.follow_up is None:
+        arm_gaps, factor = _estimate_mean_gaps(_without_trial_targeting(analysis), rows_by_arm)
+    else:
+        arm_gaps, factor = compare_with_expected_events(analysis.splits[0], rows_by_arm)
+
+    df = [sample.units(rows) - 1 for rows in rows_by_arm.values()]
+    df.append(sample.units(np.concatenate(list(rows_by_arm.values()))) - 2)
+    # Each kind of event has a pair of arm gaps, which becomes the three values named in GAPS.
+    n_event_kinds = len(arm_gaps) // 2
+    contrasts = np.kron(np.eye(n_event_kinds), CONTRASTS[[1, 2, 0]])
+    labels = (GAPS + COMPETING_GAPS)[: len(contrasts)]
+    estimates = Estimates.of(
+        labels, contrasts @ arm_gaps, contrasts @ factor, np.tile(df, n_event_kinds)
+    )
+    if not (np.isfinite(estimates.covariance).all() and (estimates.se > 0).all()):
+        raise FusionError(
+            "Exchangeability cannot be tested: the gaps have no finite standard error."
         )
-        raise FusionError(f"Exchangeability cannot be tested. {sample.trial_fault or none}")
-    observational = (problem.rows(OBS, arm) for arm in problem.arms_of(OBS))
-    if sample.follow_up is not None and any(map(sample.follow_up.stops_short, observational)):
+    return replace(estimates, source=None)
+
+
+def both_arms(estimates: Estimates, labels: Sequence[str] = GAPS[:2]) -> tuple[float, float]:
+    """Test whether all the gaps with these labels are zero. Return the F ratio and the p-value."""
+    complete_data_estimates = estimates.imputations or [estimates]
+    df = min(imputation.df[-1] for imputation in complete_data_estimates)
+    return joint_test(estimates.take(labels), df)
+
+
+def _check_outcomes_available(problem: Problem) -> None:
+    """Raise an error if the trial has no usable outcomes, or the other study ends too early."""
+    sample = problem.sample
+    if sample.trial_fault:
+        raise FusionError(f"Exchangeability cannot be tested. {sample.trial_fault}")
+    if not has_trial_outcomes(sample):
+        when = " past the landmark" if sample.at_risk is not None else ""
+        raise FusionError(
+            f"Exchangeability cannot be tested. Outcome {problem.outcome_name!r} is known in 0 "
+            f"trial rows{when}. Add it to that frame."
+        )
+    if sample.follow_up is None:
+        return
+    if any(sample.follow_up.stops_short(problem.rows(OBS, arm)) for arm in problem.arms_of(OBS)):
         raise FusionError(
             "Exchangeability cannot be tested: the observational study's follow-up ends before the "
             "horizon. Use an earlier one."
         )
-    known = {arm: watched_rows(sample, arm) for arm in ARMS}
-    for arm, rows in known.items():
-        if sample.units(rows) < FEWEST_OUTCOMES:
+
+
+def _check_enough_outcomes(sample: Sample, rows_by_arm: Mapping[int, Index]) -> None:
+    """Raise an error if an arm has too few outcomes to estimate the variance of its gap."""
+    for arm, rows in rows_by_arm.items():
+        if sample.units(rows) < MIN_UNITS_PER_ARM:
             raise FusionError(
                 f"The outcome is known in {count(len(rows), ARM_NAMES[arm] + ' trial row')}. The "
-                f"test needs {FEWEST_OUTCOMES} rows or clusters in each arm, and many more for "
+                f"test needs {MIN_UNITS_PER_ARM} rows or clusters in each arm, and many more for "
                 "any power."
             )
-    if sample.follow_up is None:
-        means, source = _mean_gaps(_untargeted(analysis), known)
-    else:
-        means, source = observed_over_expected(analysis.splits[0], known)
-    df = [sample.units(known[arm]) - 1 for arm in ARMS]
-    df.append(sample.units(np.concatenate(list(known.values()))) - 2)
-    kinds = len(means) // 2
-    contrasts, labels = np.kron(np.eye(kinds), CONTRASTS[[1, 2, 0]]), GAPS + COMPETING_GAPS
-    found = Estimates.of(labels[: 3 * kinds], contrasts @ means, contrasts @ source, df * kinds)
-    if not (np.isfinite(found.covariance).all() and (found.se > 0).all()):
-        raise FusionError(
-            "Exchangeability cannot be tested: the gaps have no finite standard error."
-        )
-    return replace(found, source=None)
 
 
-def watched_rows(sample: Sample, arm: int | None) -> Index:
-    """The trial's rows with an outcome, or with some follow-up past any landmark."""
-    rows, own = sample.followed(arm), sample.trial_follow_up
-    return rows if own is None else rows[own.time[rows] > (own.endpoint.landmark or 0)]
+def _without_trial_targeting(analysis: Analysis) -> Analysis:
+    """Return the analysis with the observational study's uncorrected outcome model.
 
-
-def _untargeted(analysis: Analysis) -> Analysis:
-    """A fit that was targeted on these very outcomes has no gap, so go back to its prediction."""
-    problem, fits = analysis.problem, analysis.splits[0]
+    With `target_on="trial"` the model was corrected on these same outcomes, so it has no gap.
+    """
+    problem = analysis.problem
     if not problem.targets_trial:
         return analysis
-    name, options = problem.outcome.name, replace(problem.options, targets_trial=False)
-    outcome = replace(problem.outcome, fixed=False)
-    problem = replace(problem, nuisances={name: outcome}, options=options)
-    blocks = {key: fit for key, fit in fits.blocks.items() if key[0] == name}
-    return replace(analysis, splits=(replace(fits, problem=problem, blocks=blocks),))
+    name = problem.outcome.name
+    # The model is no longer held fixed, so that its sampling error enters the variance.
+    problem = replace(
+        problem,
+        nuisances={name: replace(problem.outcome, fixed=False)},
+        options=replace(problem.options, targets_trial=False),
+    )
+    fits = analysis.splits[0]
+    outcome_fits = {key: fit for key, fit in fits.blocks.items() if key[0] == name}
+    return replace(analysis, splits=(replace(fits, problem=problem, blocks=outcome_fits),))
 
 
-def _mean_gaps(analysis: Analysis, known: Mapping[int, Index]) -> tuple[Array, Array]:
-    """Each is one more estimating equation, so the sandwich adds the model's error to it."""
-    problem, y = analysis.problem, np.asarray(analysis.problem.sample.trial_outcome)
-    learned = bool(problem.options.learners)
+def _estimate_mean_gaps(
+    analysis: Analysis, rows_by_arm: Mapping[int, Index]
+) -> tuple[Array, Array]:
+    """Return the two arms' gaps, and a matrix F of shape (2, k) for which FFᵀ is their covariance.
 
-    def gap(arm: Arm) -> list[Term]:
-        rows = arm.at(known[arm.arm])
+    Each gap is written as one more estimating equation, so that the sandwich variance includes the
+    sampling error of the outcome model.
+    """
+    y = np.asarray(analysis.problem.sample.trial_outcome)
+    uses_learners = bool(analysis.problem.options.learners)
+
+    def gap_terms(arm: Arm) -> list[Term]:
+        """Return the weighted means whose sum is one arm's gap."""
+        rows = arm.at(rows_by_arm[arm.arm])
         terms = [Term(rows, 1.0, y[rows.index] - rows.outcome)]
-        if learned:  # reweighted residuals stand in for a learner's estimating equation
+        if uses_learners:
+            # A machine-learning model has no estimating equation. Its reweighted observational
+            # residuals account for its error instead.
             terms.append(Term(arm.obs, arm.obs.selection_odds, -arm.obs.residual))
         return terms
 
-    method = replace(
-        analysis.method, cov_type="plugin" if learned else "sandwich", small_sample=True
-    )
-    means = Analysis(Equation("Gap", gap, efficient=learned), analysis.splits, method)
-    estimate = analytic_estimate(means.normalized())
-    added = np.diag([_shortfall(analysis, y, known[arm], arm) for arm in ARMS]) ** 0.5
-    return estimate.means, np.hstack([*estimate.factors, added])
+    cov_type = "plugin" if uses_learners else "sandwich"
+    method = replace(analysis.method, cov_type=cov_type, small_sample=True)
+    equation = Equation("Gap", gap_terms, efficient=uses_learners)
+    estimate = analytic_estimate(Analysis(equation, analysis.splits, method).normalized())
+    shortfalls = [_variance_shortfall(analysis, y, rows_by_arm[arm], arm) for arm in ARMS]
+    return estimate.means, np.hstack([*estimate.factors, np.diag(shortfalls) ** 0.5])
 
 
-def both_arms(found: Estimates, gaps: Sequence[str] = GAPS[:2]) -> tuple[float, float]:
-    """The F ratio and the p-value of the test that all of some arms' gaps are zero."""
-    df = min(part.df[-1] for part in found.imputations or [found])
-    return joint_test(found.take(gaps), df)
+def _variance_shortfall(analysis: Analysis, y: Array, rows: Index, arm: int) -> float:
+    """Return the variance to add to an arm's gap if its 0/1 outcomes vary less than they should.
 
-
-def _shortfall(analysis: Analysis, y: Array, rows: Index, arm: int) -> float:
-    """A few binary outcomes may happen not to vary, but under the null their variance is known."""
+    A few binary outcomes may all be equal by chance. Under the null hypothesis, however, their
+    variance is known to be μ(1 − μ).
+    """
     if not (analysis.problem.family.binary and np.isin(y[rows], (0, 1)).all()):
         return 0.0
-    mean = Arm(analysis.splits[0], arm).at(rows).outcome
-    return max((mean * (1 - mean)).mean() - (y[rows] - mean).var(ddof=1), 0) / len(rows)
+    predicted = Arm(analysis.splits[0], arm).at(rows).outcome
+    null_variance = (predicted * (1 - predicted)).mean()
+    observed_variance = (y[rows] - predicted).var(ddof=1)
+    return max(null_variance - observed_variance, 0) / len(rows)

@@ -1,6 +1,16 @@
-"""Compare the trial's events with those that the observational study's Cox models expect."""
+"""Compare the trial's events with those that the observational study's Cox models expect.
+
+This is the test of mean exchangeability for a time-to-event outcome. O is an arm's weighted number
+of observed events. E is the weighted sum of its rows' predicted cumulative hazards, each over the
+row's own follow-up up to the horizon. If the models apply to the trial, log(O/E) is near zero.
+
+A row's follow-up is stopped once its cumulative hazard reaches a bound, for O and E alike. That
+time depends only on the covariates, so O and E keep the same mean, and no single survivor with a
+very high predicted risk can outweigh the other rows.
+"""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,72 +24,125 @@ from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import FOLLOWED
 
-FEWEST_EXPECTED = 1.0
-"""Under one expected event, the log of observed over expected is nowhere near normal."""
-STILL_FOLLOWED = 0.1
-"""Past the time to which this share of an arm is followed, its events say next to nothing."""
+MIN_EXPECTED_EVENTS = 1.0
+"""With fewer expected events, log(O/E) is far from normally distributed."""
+MIN_SHARE_FOLLOWED = 0.1
+"""Once a smaller share of an arm is still followed, its events carry almost no information."""
 STOPPING_PROBABILITY = 0.005
-"""If the event model is right, some row of an arm reaches the common bound at most this often."""
+"""If the model is correct, some row of an arm reaches the common bound at most this often."""
 EXTREME_DISTANCE = 2.0
 """A trial row is extreme at this multiple of the furthest observational row's distance."""
 BOUND_OF_EXTREME_ROWS = 1.0
 """The model's prediction for an extreme row is a guess, so the row counts for at most one event."""
 
 
-def observed_over_expected(
-    fits: FittedNuisances, known: Mapping[int, Index]
-) -> tuple[Array, Array]:
-    """Each arm's log(O/E) for the cause, then for any competing events, and their influence.
+class _LogRatio(NamedTuple):
+    """The estimate of log(O/E) for one kind of event in one arm."""
 
-    A row is expected to have its cumulative hazard, over its own follow-up up to the horizon. Its
-    follow-up stops once that hazard reaches the row's bound, for observed and expected events
-    alike. That time depends on the covariates alone, so both counts keep the same mean, and no one
-    survivor can outweigh the other rows. A count of none is taken as half an event, whose log has a
-    variance of 2.
+    value: float
+    influence: Array
+    """The influence of every row of both studies, with shape (all rows,)."""
+    extra_variance: float
+    """The variance that is added because O or E was replaced by half an event."""
+
+
+def compare_with_expected_events(
+    fits: FittedNuisances, rows_by_arm: Mapping[int, Index]
+) -> tuple[Array, Array]:
+    """Return each arm's log(O/E) for the event of interest, and then for any competing events.
+
+    Also return a matrix F, with one row for each of those values, such that FFᵀ is their
+    covariance. `rows_by_arm` gives the trial rows that have follow-up.
     """
-    sample, own = fits.problem.sample, fits.problem.follow_up_of(FOLLOWED)
-    competing = any((f.ended & (f.status == COMPETING)).any() for f in (own, sample.survival))
-    cells = [(name, arm) for name in ("event", "competing")[: 1 + competing] for arm in known]
-    logs, rows, added = np.zeros(len(cells)), np.zeros((len(cells), sample.n)), np.zeros(len(cells))
-    for place, (name, arm) in enumerate(cells):
-        fit, index = fits.of(name, arm), known[arm]
-        assert isinstance(fit, CoxFit)
-        block, sums, weights = fit.block, fit.cox.sums, sample.weights[index]
-        x, top = block.matrix.values[index] @ block.basis.transform, sums.eta.argmax()
-        shift = block.regressors.values[top] @ fit.cox.coef - sums.eta[top]
-        relative_risk = np.exp(np.minimum(x @ fit.cox.coef - shift, 50))
-        sets = RiskSets(sums.sets.n_times, sample.survival.steps_until(own.time[index]), index[:0])
-        cumulative_hazard = relative_risk * sets.so_far(sums.hazard)
-        common_bound = _stopping_bound(relative_risk * sums.hazard.sum())
-        bounds = np.where(_is_extreme(fit, x), BOUND_OF_EXTREME_ROWS, common_bound)
-        stopped = cumulative_hazard > bounds
-        expected = weights * np.minimum(cumulative_hazard, bounds)
-        half = weights.mean() / 2
-        if fit.status == CAUSE and not expected.sum() >= FEWEST_EXPECTED * weights.mean():
-            raise FusionError(
-                f"The {count(len(index), ARM_NAMES[arm] + ' trial row')} with later follow-up "
-                f"would be expected to have only {expected.sum() / weights.mean():.2g} events. "
-                "The test needs more."
-            )
-        events = weights * ((own.ended & (own.status == fit.status))[index] & ~stopped)
-        observed, total = events.sum() or half, max(expected.sum(), half)
-        logs[place] = np.log(observed / total)
-        added[place] = 2 * (not events.any()) + 2 * (expected.sum() < half)
-        rows[place, index] = events / observed - expected / total
-        model_weights = weights * _share_of_model_error(fit, x, cumulative_hazard, bounds)
-        by_coefficients = (model_weights * cumulative_hazard) @ x
-        by_baseline = sets.at_risk(model_weights * relative_risk) * sums.hazard
-        rows[place, block.rows] = (
-            -fit.cox.influence(block.regressors, by_coefficients, by_baseline) / total
+    problem = fits.problem
+    model_names = ["event"]
+    follow_ups = (problem.follow_up_of(FOLLOWED), problem.sample.survival)
+    if any((follow_up.ended & (follow_up.status == COMPETING)).any() for follow_up in follow_ups):
+        model_names.append("competing")
+
+    ratios = []
+    for name in model_names:
+        for arm, rows in rows_by_arm.items():
+            fit = fits.of(name, arm)
+            assert isinstance(fit, CoxFit)
+            ratios.append(_estimate_log_ratio(problem, fit, arm, rows))
+
+    unit_influence = by_unit(np.array([ratio.influence for ratio in ratios]), problem.sample)
+    extra_sds = np.sqrt([ratio.extra_variance for ratio in ratios])
+    factor = np.hstack([unit_influence, np.diag(extra_sds)])
+    return np.array([ratio.value for ratio in ratios]), factor
+
+
+def _estimate_log_ratio(problem: Problem, fit: CoxFit, arm: int, rows: Index) -> _LogRatio:
+    """Compare the events of some trial rows with those that one Cox model predicts."""
+    sample = problem.sample
+    follow_up = problem.follow_up_of(FOLLOWED)
+    weights = sample.weights[rows]
+    baseline_hazard = fit.cox.sums.hazard
+    x = fit.block.matrix.values[rows] @ fit.block.basis.transform
+    relative_risk = _predict_relative_risk(fit, x)
+    # These risk sets only serve to sum hazards over each row's follow-up, so they list no events.
+    n_times_at_risk = sample.survival.steps_until(follow_up.time[rows])
+    risk_sets = RiskSets(fit.cox.sums.sets.n_times, n_times_at_risk, rows[:0])
+    cumulative_hazard = relative_risk * risk_sets.so_far(baseline_hazard)
+    common_bound = _stopping_bound(relative_risk * baseline_hazard.sum())
+    bounds = np.where(_is_extreme(fit, x), BOUND_OF_EXTREME_ROWS, common_bound)
+
+    expected = weights * np.minimum(cumulative_hazard, bounds)
+    if fit.status == CAUSE:
+        _check_enough_expected(expected, weights, arm)
+    has_event = follow_up.ended[rows] & (follow_up.status[rows] == fit.status)
+    stopped = cumulative_hazard > bounds
+    observed = weights * (has_event & ~stopped)
+
+    # A total of zero, or an E near zero, is replaced by half an event, whose log has variance 2.
+    half_event = weights.mean() / 2
+    total_observed = observed.sum()
+    total_expected = expected.sum()
+    extra_variance = 0.0
+    if not observed.any():
+        total_observed = half_event
+        extra_variance += 2
+    if total_expected < half_event:
+        total_expected = half_event
+        extra_variance += 2
+
+    influence = np.zeros(sample.n)
+    influence[rows] = observed / total_observed - expected / total_expected
+    # The observational rows influence E through the Cox model's coefficients and baseline hazard.
+    model_weights = weights * _share_of_model_error(fit, x, cumulative_hazard, bounds)
+    by_coefficients = (model_weights * cumulative_hazard) @ x
+    by_baseline = risk_sets.at_risk(model_weights * relative_risk) * baseline_hazard
+    on_expected = fit.cox.influence(fit.block.regressors, by_coefficients, by_baseline)
+    influence[fit.block.rows] = -on_expected / total_expected
+    return _LogRatio(np.log(total_observed / total_expected), influence, extra_variance)
+
+
+def _predict_relative_risk(fit: CoxFit, x: Array) -> Array:
+    """Return each row's factor on the baseline hazard. `x` has shape (rows, coefficients)."""
+    # The baseline belongs to a linear predictor that was shifted to avoid overflow. Any fitted row
+    # shows the size of that shift.
+    shifted_eta = fit.cox.sums.eta
+    top_row = shifted_eta.argmax()
+    shift = fit.block.regressors.values[top_row] @ fit.cox.coef - shifted_eta[top_row]
+    return np.exp(np.minimum(x @ fit.cox.coef - shift, 50))
+
+
+def _check_enough_expected(expected: Array, weights: Array, arm: int) -> None:
+    """Raise an error if the weighted `expected` counts, of shape (rows,), sum to too few events."""
+    if not expected.sum() >= MIN_EXPECTED_EVENTS * weights.mean():
+        raise FusionError(
+            f"The {count(len(expected), ARM_NAMES[arm] + ' trial row')} with later follow-up "
+            f"would be expected to have only {expected.sum() / weights.mean():.2g} events. "
+            "The test needs more."
         )
-    return logs, np.hstack([by_unit(rows, sample), np.diag(np.sqrt(added))])
 
 
 def _stopping_bound(hazard_at_horizon: Array) -> float:
     """Choose the cumulative hazard at which an ordinary row's follow-up is stopped.
 
     `hazard_at_horizon` has shape (rows,), and is each row's cumulative hazard if it were followed
-    to the horizon. If the model is right, a row survives to a cumulative hazard of c with
+    to the horizon. If the model is correct, a row survives to a cumulative hazard of c with
     probability exp(-c). So if at most k rows can reach c = log(k / STOPPING_PROBABILITY), the
     probability that any of them does is at most STOPPING_PROBABILITY. The bound is the smallest
     such c. It is 5.3 if only one row has a very high risk.
@@ -117,12 +180,17 @@ def _share_of_model_error(fit: CoxFit, x: Array, cumulative_hazard: Array, bound
 
 
 def seen_until(problem: Problem) -> float:
-    """The time, at most the horizon, to which a fair share of each arm of the trial is followed."""
-    own = problem.follow_up_of(FOLLOWED)
-    ends = [own.endpoint.horizon]
-    for rows in map(problem.sample.followed, ARMS):
-        rows = rows[own.time[rows] > (own.endpoint.landmark or 0)]
-        sums = Breslow(own.risk_sets(rows, CENSORED), np.ones(len(rows)), np.zeros(len(rows)))
-        # The reverse Kaplan-Meier curve, so that early events do not pass for short follow-up.
-        ends += own.grid[(1 - sums.hazard).cumprod() < STILL_FOLLOWED][:1].tolist()
-    return min(ends)
+    """Return the time, at most the horizon, until which both trial arms have enough follow-up."""
+    follow_up = problem.follow_up_of(FOLLOWED)
+    end = follow_up.endpoint.horizon
+    for arm in ARMS:
+        rows = problem.sample.followed(arm)
+        rows = rows[follow_up.time[rows] > (follow_up.endpoint.landmark or 0)]
+        # This is the reverse Kaplan-Meier curve, so early events do not count as short follow-up.
+        risk_sets = follow_up.risk_sets(rows, CENSORED)
+        censoring_hazard = Breslow(risk_sets, np.ones(len(rows)), np.zeros(len(rows))).hazard
+        share_followed = (1 - censoring_hazard).cumprod()
+        times_with_too_few = follow_up.grid[share_followed < MIN_SHARE_FOLLOWED]
+        if times_with_too_few.size:
+            end = min(end, times_with_too_few[0].item())
+    return end

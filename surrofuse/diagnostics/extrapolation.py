@@ -1,11 +1,20 @@
-"""Judge overlap by what it does to the estimate: extrapolation, where positivity is in doubt.
+"""Warn if the estimate relies on a model's extrapolation, which puts positivity in doubt.
 
-A skewed column's largest value often lies in the trial by chance. That is no reason to warn, so a
-row must be far out on the model's own terms, and must move the estimate or its variance too.
+A `Block` is one nuisance model in one arm, or in both arms. It is fitted on some rows, and must
+predict others, usually the trial's. The checks look for four problems:
+
+1. A row to predict has a level that the fitting rows lack.
+2. The same happens to a penalised outcome model, whose penalty hides the problem.
+3. A row to predict lies far outside the fitting rows.
+4. Balancing weights leave the two studies different.
+
+The largest value of a skewed column often lies in the trial by chance, which is no reason to warn.
+So a far row must be far out in the model's own columns, and must also matter to the estimate.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -34,223 +43,338 @@ from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import allowance
 from surrofuse.sources import OBS, TRIAL
 
-BEYOND, FAR_BEYOND = 1.2, 3.0
-"""Distances from the fitting rows' centre, as multiples of that of the furthest of them."""
-HIGH_LEVERAGE = 0.5
-"""At 1, a row's prediction is as uncertain as one observation."""
-MATERIAL = 0.25
-"""The share of a standard error by which extrapolation may move the estimate unremarked."""
+FAR_DISTANCE = 3.0
+FAR_DISTANCE_IF_MANY = 1.2
+"""A row is far at this multiple of the furthest fitting row's distance from the centre. The lower
+limit applies if more rows exceed it than a rare level could have."""
 
-MANY_ROWS = 10
+HIGH_LEVERAGE = 0.5
+"""At a leverage of 1, a row's prediction is as uncertain as a single observation."""
+
+MATERIAL_SHIFT_IN_SES = 0.25
+"""A change in the estimate of less than this many standard errors does not justify a warning."""
+
+MANY_TRIAL_ROWS = 10
+"""An unseen level with this many trial rows gets a warning even if it is rare in a large trial."""
+
+
+class _Extent(NamedTuple):
+    """Where a model's fitting rows lie. Both arrays have the shape (columns,)."""
+
+    centre: Array
+    radius: Array
+    """The furthest row's distance from the centre. It is infinite for a constant column."""
+
+
+class _FarRows(NamedTuple):
+    """The rows that lie far outside a model's fitting rows. Distances are in units of a radius."""
+
+    rows: Index
+    values: Array
+    """Their rows of the design matrix, with shape (far rows, columns)."""
+    column_distances: Array
+    """Their distance from the centre in each column, with the same shape."""
+    distances: Array
+    """Their overall distance, with shape (far rows,)."""
 
 
 def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Every sign that the estimate rests on no rows like the trial's."""
+    """Run the four checks on every fitted model."""
     for fit in analysis.splits[0]:
-        yield from _rare_levels(fit.block)
-        yield from _levels_of_one_arm(fit.block)
-        yield from _far_rows(analysis, fit)
-        yield from _imbalance(fit)
+        yield from _rare_level_doubts(fit.block)
+        yield from _penalised_model_doubts(fit.block)
+        yield from _far_row_doubts(analysis, fit)
+        yield from _imbalance_doubts(fit)
 
 
-def _needed(block: Block, rows: Index) -> Index:
-    """Leave out the trial rows of a model that only reduces their variance."""
-    return (
-        rows[rows >= block.problem.sample.n_rct]
-        if block.nuisance.sparse_data.only_for_variance
-        else rows
+def _rows_that_can_bias(block: Block, rows: Index) -> Index:
+    """Drop the trial's rows if the model's predictions for them only reduce the variance."""
+    if block.nuisance.sparse_data.only_for_variance:
+        return rows[rows >= block.problem.sample.n_rct]
+    return rows
+
+
+def _rare_level_doubts(block: Block) -> Iterator[Doubt]:
+    """Warn of rows whose prediction the fitting rows do not determine, and say what was done."""
+    unpredicted = _rows_that_can_bias(block, block.unpredicted)
+    if not unpredicted.size:
+        return
+    cause, action = what_is_lacking(block, unpredicted)
+    handling = "is taken as average"
+    if block.learner is not None:
+        handling = "is left to the learner"
+    elif block.nuisance.sparse_data.borrows and block.arm is not None:
+        handling = "comes from the other arm's fit, or else " + handling
+    message = (
+        f"{cause}, so the {block.title} cannot predict them. What it lacks {handling}. "
+        f"{action} to avoid this."
     )
+    yield Doubt(OverlapWarning, "rare level", block.title, message)
 
 
-def _rare_levels(block: Block) -> Iterator[Doubt]:
-    if (lost := _needed(block, block.unpredicted)).size:
-        cause, action = what_is_lacking(block, lost)
-        how = "is taken as average"
-        if block.learner is not None:
-            how = "is left to the learner"
-        elif block.nuisance.sparse_data.borrows and block.arm is not None:
-            how = "comes from the other arm's fit, or else " + how
-        yield Doubt(
-            OverlapWarning,
-            "rare level",
-            block.title,
-            f"{cause}, so the {block.title} cannot predict them. What it lacks {how}. "
-            f"{action} to avoid this.",
-        )
-
-
-def _levels_of_one_arm(block: Block) -> Iterator[Doubt]:
-    """A penalised outcome model predicts any level, even one that it never saw in that arm."""
+def _penalised_model_doubts(block: Block) -> list[Doubt]:
+    """Warn if a penalised outcome model predicts for trial rows that are unlike any it has seen."""
     problem = block.problem
     if block.nuisance is not problem.outcome or block.ridge is None or problem.targets_trial:
-        return
-    doubts = list(_unseen_levels(problem, problem.matrices[block.name]))
-    yield from doubts or _unseen_direction(block)
+        return []
+    doubts = list(_unseen_level_doubts(problem, problem.matrices[block.name]))
+    if doubts:
+        return doubts
+    return list(_collinear_term_doubts(block))
 
 
-def _unseen_direction(block: Block) -> Iterator[Doubt]:
-    """Terms that are collinear in the observational study, and that differ in the trial."""
-    values, sample = block.matrix.values, block.problem.sample
-    some = block.rows[:: 1 + len(block.rows) // (50 * values.shape[1])]
-    if len(some) < 2 * values.shape[1] or not Basis.of(values[some], values[some]).null.size:
-        return  # what some rows determine all do, and with few rows only the ridge determines any
-    plain = replace(block, nuisance=replace(block.nuisance, ridge=None, arms=Arms.POOLED))
-    if len(lost := plain.unpredicted) > max(allowance(sample.n_rct), MANY_ROWS):
-        cause, action = what_is_lacking(plain, lost)
-        yield Doubt(
-            OverlapWarning,
-            "unseen level",
-            None,
-            f"{cause}. Their predictions rest on the penalty, and the standard error does not "
-            f"count that guess. {action}, or drop the rows.",
-        )
-
-
-def _unseen_levels(problem: Problem, matrix: Matrix) -> Iterator[Doubt]:
+def _unseen_level_doubts(problem: Problem, matrix: Matrix) -> Iterator[Doubt]:
+    """Warn of a level that is common in a trial arm, but absent from that observational arm."""
     sample = problem.sample
     for arm in problem.arms_of(OBS):
-        trial, obs = sample.measured(TRIAL, arm), sample.rows(OBS, arm)
-        found = {}
-        for name, levels in matrix.levels.items():
-            new = trial[has_new_level(levels, obs, trial)]
-            found[name] = f"{name!r} is {listing(pd.unique(np.asarray(levels[new])))}", len(new)
-        for name, uses, column in zip(matrix.terms, matrix.uses, matrix.values.T, strict=True):
-            if uses.isdisjoint(matrix.levels) and name not in found and _constant(column, obs):
-                differ = int(np.count_nonzero(column[trial] != column[obs[0]]))
-                found[name] = f"{name!r} differs from {column[obs[0]]:g}", differ
-        side = "" if arm is None else f"{ARM_NAMES[arm]} "
-        for name, (what, rows) in found.items():
-            if rows >= MANY_ROWS or rows > allowance(sample.n_rct):
-                yield Doubt(
-                    OverlapWarning,
-                    "unseen level",
-                    (name, arm),
-                    f"Term {what} in {count(rows, side + 'trial row')}, but in no "
-                    f"{side}observational row. Their predictions rest on other rows, and the "
-                    "standard error does not count that guess. Merge the level, or drop the rows.",
+        unseen = _find_unseen_values(matrix, sample.measured(TRIAL, arm), sample.rows(OBS, arm))
+        arm_name = "" if arm is None else f"{ARM_NAMES[arm]} "
+        for term, (description, n_rows) in unseen.items():
+            if n_rows >= MANY_TRIAL_ROWS or n_rows > allowance(sample.n_rct):
+                message = (
+                    f"Term {description} in {count(n_rows, arm_name + 'trial row')}, but in no "
+                    f"{arm_name}observational row. Their predictions rest on other rows, and the "
+                    "standard error does not count that guess. Merge the level, or drop the rows."
                 )
+                yield Doubt(OverlapWarning, "unseen level", (term, arm), message)
 
 
-def _constant(column: Array, rows: Index) -> bool:
-    return all(np.ptp(column[some]) == 0 for some in (rows[:100], rows))
+def _find_unseen_values(matrix: Matrix, trial: Index, obs: Index) -> dict[str, tuple[str, int]]:
+    """Map terms to a description of their values that only trial rows have, and a count of rows.
+
+    The terms are the categorical ones, and numeric ones that are constant in the `obs` rows.
+    """
+    unseen = {}
+    for term, levels in matrix.levels.items():
+        new_rows = trial[has_new_level(levels, obs, trial)]
+        new_levels = pd.unique(np.asarray(levels[new_rows]))
+        unseen[term] = (f"{term!r} is {listing(new_levels)}", len(new_rows))
+    for term, variables, column in zip(matrix.terms, matrix.uses, matrix.values.T, strict=True):
+        is_numeric = variables.isdisjoint(matrix.levels)
+        if is_numeric and term not in unseen and _is_constant(column, obs):
+            constant = column[obs[0]]
+            n_different = int(np.count_nonzero(column[trial] != constant))
+            unseen[term] = (f"{term!r} differs from {constant:g}", n_different)
+    return unseen
 
 
-def _far_rows(analysis: Analysis, fit: ModelFit) -> Iterator[Doubt]:
-    block, sample = fit.block, analysis.problem.sample
-    rows = _needed(block, block.predicted)
-    if not rows.size or block.nuisance.sparse_data.unbounded:  # weights are judged by their shares
+def _is_constant(column: Array, rows: Index) -> bool:
+    """Say whether a column is constant in some rows. For speed, the first rows are tried first."""
+    return bool(np.ptp(column[rows[:100]]) == 0 and np.ptp(column[rows]) == 0)
+
+
+def _collinear_term_doubts(block: Block) -> Iterator[Doubt]:
+    """Warn of terms that are collinear in the observational study, but not in many trial rows."""
+    values = block.matrix.values
+    n_columns = values.shape[1]
+    step = 1 + len(block.rows) // (50 * n_columns)
+    subsample = block.rows[::step]
+    if len(subsample) < 2 * n_columns:
+        # With so few rows, it is the penalty that determines the coefficients in any case.
         return
-    size, rows = len(rows), rows[~block.undetermined[rows]]
-    whole, (centre, reach), distance = (
-        block.matrix.under(block.arm),
-        _extent(block),
-        np.zeros(len(rows)),
-    )
-    for column, middle, furthest in zip(whole.T, centre, reach, strict=True):
-        np.maximum(distance, np.abs(column[rows] - middle) / furthest, out=distance)
-    if block.learner is None and block.ridge is None:
-        leverage = Regressors(whole[rows]).squared_lengths(block.basis.transform)
-        high = leverage > HIGH_LEVERAGE
-        own = block.regressors.squared_lengths(np.eye(block.basis.rank)).max() if high.any() else 1
-        distance = np.maximum(distance, np.sqrt(leverage / own) * high)
-    far = distance > (BEYOND if (distance > BEYOND).sum() > allowance(size) else FAR_BEYOND)
-    if not far.any():
+    if not Basis.of(values[subsample], values[subsample]).null.size:
+        # If these rows have full rank, so does the whole matrix.
         return
-    values = whole[rows[far]]
-    by_column = np.abs(values - centre) / reach
+    unpenalised = replace(block, nuisance=replace(block.nuisance, ridge=None, arms=Arms.POOLED))
+    unpredicted = unpenalised.unpredicted
+    if len(unpredicted) > max(allowance(block.problem.sample.n_rct), MANY_TRIAL_ROWS):
+        cause, action = what_is_lacking(unpenalised, unpredicted)
+        message = (
+            f"{cause}. Their predictions rest on the penalty, and the standard error does not "
+            f"count that guess. {action}, or drop the rows."
+        )
+        yield Doubt(OverlapWarning, "unseen level", None, message)
+
+
+def _far_row_doubts(analysis: Analysis, fit: ModelFit) -> Iterator[Doubt]:
+    """Warn of rows to predict that lie far outside the fitting rows, if they matter.
+
+    For a GLM, they matter if they affect the estimate. For other models, they must not be rare.
+    """
+    block = fit.block
+    rows = _rows_that_can_bias(block, block.predicted)
+    # A model that gives weights is judged by the size of those weights, in `heavy_weights.py`.
+    if not rows.size or block.nuisance.sparse_data.unbounded:
+        return
+    n_predicted = len(rows)
+    rows = rows[~block.undetermined[rows]]
+    extent = _measure_extent(block)
+    distances = _relative_distances(block, rows, extent)
+    is_far = distances > FAR_DISTANCE_IF_MANY
+    if is_far.sum() <= allowance(n_predicted):
+        is_far = distances > FAR_DISTANCE
+    if not is_far.any():
+        return
+
+    values = block.matrix.under(block.arm)[rows[is_far]]
+    column_distances = np.abs(values - extent.centre) / extent.radius
+    far = _FarRows(rows[is_far], values, column_distances, distances[is_far])
     if isinstance(fit, RegressionFit):
-        # Draw a row in along the columns in which it is out, or along all if it is out in none.
-        out = np.where(by_column.max(axis=1, keepdims=True) > 1, by_column, distance[far, None])
-        inside = centre + (values - centre) / out.clip(1)
-        share = 1 / np.bincount(np.isin(sample.treatment[rows], 1), minlength=2).clip(1)
-        weights = (share * [-1, 1])[1 * (sample.treatment[rows] == 1)]
-        weights = weights if block.arm is None else np.full(len(rows), 1 / size)
-        weights = weights * analysis.problem.scale[1]
-        total = np.array([weights @ column[rows] for column in whole.T])
-        before, after = (block.expanded(each, rows[far]) for each in (values, inside))
-        if not _material(fit, before, after, weights[far], total, float(analysis.estimate.se)):
-            return
-    elif far.sum() <= allowance(size):
-        return
-    terms = np.array(block.matrix.terms)[by_column.argmax(axis=1)]
-    single = by_column.max(axis=1) > 1
-    names, tallies = np.unique(terms[single], return_counts=True)
-    found = [f"{str(names[k])!r} in {count(tallies[k], 'row')}" for k in np.argsort(-tallies)[:3]]
-    found += [f"a combination of terms in {count((~single).sum(), 'row')}"] * int(not single.all())
-    named = sample.named(rows[far][np.argsort(-distance[far])])
-    inner, outer = (
-        SOURCE_NAMES.values() if rows[far][0] < sample.n_rct else ("observational", "trial")
-    )
-    yield Doubt(
-        OverlapWarning,
-        "far rows",
-        block.title,
-        f"Some {inner} rows lie well outside the {outer} rows of the {block.title}: "
-        f"{', '.join(found)} ({named}). The "
-        "estimate rests on its extrapolation there. Check those rows, transform or drop the term, "
-        "or see overlap().",
-        named,
-    )
+        weights = _weights_in_estimate(analysis.problem, block.arm, rows, n_predicted)
+        column_totals = np.array(
+            [weights @ column[rows] for column in block.matrix.under(block.arm).T]
+        )
+        se = float(analysis.estimate.se)
+        matters = _affects_estimate(fit, far, extent, weights[is_far], column_totals, se)
+    else:
+        matters = is_far.sum() > allowance(n_predicted)
+    if matters:
+        yield _describe_far_rows(block, far)
 
 
-def _extent(block: Block) -> tuple[Array, Array]:
-    """The fitting rows' centre, and how far from it the furthest of them is, by column."""
-    centre, reach = np.empty((2, len(block.matrix.names)))
-    # A prediction that the trial's outcomes correct rests on those rows too.
-    rows = (
-        np.r_[block.problem.sample.followed(), block.rows] if block.nuisance.fixed else block.rows
-    )
+def _measure_extent(block: Block) -> _Extent:
+    """Return the centre and the radius of the fitting rows in each column."""
+    rows = block.rows
+    if block.nuisance.fixed:
+        # The trial's outcomes correct this model's predictions, so those rows support them too.
+        rows = np.r_[block.problem.sample.followed(), rows]
+    centre = np.empty(len(block.matrix.names))
+    radius = np.empty(len(block.matrix.names))
     for j, column in enumerate(block.matrix.values.T):
         fitted = column[span(rows)]
         centre[j] = fitted.mean()
-        reach[j] = max(fitted.max() - centre[j], centre[j] - fitted.min())
-    return centre, np.where(reach > 1e-12 * np.abs(centre), reach, np.inf)
+        radius[j] = max(fitted.max() - centre[j], centre[j] - fitted.min())
+    return _Extent(centre, np.where(radius > 1e-12 * np.abs(centre), radius, np.inf))
 
 
-def _material(
-    fit: RegressionFit, values: Array, inside: Array, weights: Array, total: Array, se: float
-) -> bool:
-    """Whether drawing the far rows in would move the estimate, or halve the fit's part in it.
+def _relative_distances(block: Block, rows: Index, extent: _Extent) -> Array:
+    """Return each row's distance from the centre, as a multiple of the furthest fitting row's.
 
-    `total` is the weighted sum of all the predicted rows, with the far ones where they are.
+    The distance is the largest one in any single column. For an unpenalised model, a high leverage
+    counts too, because it reveals an unusual combination of columns.
     """
-    transform, family = fit.block.basis.transform, fit.glm.family
+    values = block.matrix.under(block.arm)
+    distances = np.zeros(len(rows))
+    for column, centre, radius in zip(values.T, extent.centre, extent.radius, strict=True):
+        np.maximum(distances, np.abs(column[rows] - centre) / radius, out=distances)
+    if block.learner is not None or block.ridge is not None:
+        return distances
+
+    leverage = Regressors(values[rows]).squared_lengths(block.basis.transform)
+    is_high = leverage > HIGH_LEVERAGE
+    if is_high.any():
+        largest_fitted = block.regressors.squared_lengths(np.eye(block.basis.rank)).max()
+        by_leverage = np.sqrt(leverage[is_high] / largest_fitted)
+        distances[is_high] = np.maximum(distances[is_high], by_leverage)
+    return distances
+
+
+def _weights_in_estimate(problem: Problem, arm: int | None, rows: Index, n_predicted: int) -> Array:
+    """Approximate the weight of each row's prediction in the effect, with shape (rows,).
+
+    A model of one arm contributes the mean of its predictions. A model of both arms contributes
+    the difference between the arms' means.
+    """
+    if arm is None:
+        treated = problem.sample.treatment[rows] == 1
+        n_control, n_treated = np.bincount(treated, minlength=2).clip(1)
+        weights = np.where(treated, 1 / n_treated, -1 / n_control)
+    else:
+        weights = np.full(len(rows), 1 / n_predicted)
+    _, outcome_unit = problem.scale
+    return weights * outcome_unit
+
+
+def _affects_estimate(
+    fit: RegressionFit, far: _FarRows, extent: _Extent, weights: Array, totals: Array, se: float
+) -> bool:
+    """Say whether it would matter if the far rows were moved in to the edge of the fitting rows.
+
+    It matters if the estimate would move, or if the model's part of the variance would be halved.
+    `weights` has shape (far rows,). `totals` has shape (columns,), and is the weighted sum of all
+    the predicted rows before any is moved.
+    """
+    block = fit.block
+    # A row is moved in the columns in which it is outside, or in all if it is outside in none.
+    outside_in_a_column = far.column_distances.max(axis=1, keepdims=True) > 1
+    divisors = np.where(outside_in_a_column, far.column_distances, far.distances[:, None]).clip(1)
+    before = block.expanded(far.values, far.rows)
+    after = block.expanded(extent.centre + (far.values - extent.centre) / divisors, far.rows)
+
+    transform = block.basis.transform
     coef = times(transform, np.atleast_2d(fit.glm.coef).mean(axis=0))
     with np.errstate(all="ignore"):
-        moved = weights @ (family.mean(values @ coef) - family.mean(inside @ coef))
-    if not abs(moved) < MATERIAL * se:
+        shift = weights @ (fit.glm.family.mean(before @ coef) - fit.glm.family.mean(after @ coef))
+    # The comparison is written so that a shift of NaN, from an overflow, counts as large.
+    if not abs(shift) < MATERIAL_SHIFT_IN_SES * se:
         return True
-    if fit.block.ridge is not None:
+    if block.ridge is not None:
         return False
-    now, drawn_in = (
-        ((x @ transform) ** 2).sum() for x in (total, total + weights @ (inside - values))
+
+    # On the orthonormal basis, the variance of a sum of predictions grows as its squared length.
+    variance_before = ((totals @ transform) ** 2).sum()
+    variance_after = (((totals + weights @ (after - before)) @ transform) ** 2).sum()
+    return bool(variance_before > 2 * variance_after)
+
+
+def _describe_far_rows(block: Block, far: _FarRows) -> Doubt:
+    """Word the warning about far rows. It names up to three terms, and the furthest rows."""
+    furthest_terms = np.array(block.matrix.terms)[far.column_distances.argmax(axis=1)]
+    outside_in_a_column = far.column_distances.max(axis=1) > 1
+    terms, n_rows = np.unique(furthest_terms[outside_in_a_column], return_counts=True)
+    causes = [f"{str(terms[k])!r} in {count(n_rows[k], 'row')}" for k in np.argsort(-n_rows)[:3]]
+    if not outside_in_a_column.all():
+        causes.append(f"a combination of terms in {count((~outside_in_a_column).sum(), 'row')}")
+
+    sample = block.problem.sample
+    row_labels = sample.named(far.rows[np.argsort(-far.distances)])
+    far_source = TRIAL if far.rows[0] < sample.n_rct else OBS
+    fitted_source = OBS if far_source == TRIAL else TRIAL
+    message = (
+        f"Some {SOURCE_NAMES[far_source]} rows lie well outside the {SOURCE_NAMES[fitted_source]} "
+        f"rows of the {block.title}: {', '.join(causes)} ({row_labels}). The estimate rests on its "
+        "extrapolation there. Check those rows, transform or drop the term, or see overlap()."
     )
-    return bool(now > 2 * drawn_in)
+    return Doubt(OverlapWarning, "far rows", block.title, message, row_labels)
 
 
-def _imbalance(fit: ModelFit) -> Iterator[Doubt]:
-    """Balancing is approximate, and gives way where the trial lies outside the other study."""
+def _imbalance_doubts(fit: ModelFit) -> Iterator[Doubt]:
+    """Warn if balancing weights leave a large standardised difference in some column.
+
+    The balance is only approximate, and fails where the trial lies outside the weighted rows.
+    """
     if not (isinstance(fit, RegressionFit) and isinstance(fit.glm.family, Balancing)):
         return
-    block, glm = fit.block, fit.glm
-    trial, other = glm.y > 0, glm.y < 1
-    signed = glm.weights * glm.family.score(glm.y, fit.predict("eta", block.rows, None))
-    signed, gaps = signed / (glm.weights @ glm.y), np.zeros(len(block.matrix.names))
+    block = fit.block
+    # The response is 1 for a trial row, 0 for a row to weight, and ½ for a row that is both.
+    in_trial = fit.glm.y > 0
+    is_weighted = fit.glm.y < 1
+    differences = _remaining_differences(fit, in_trial, is_weighted)
+
+    limit = IMBALANCE
+    if (in_trial & is_weighted).any():
+        # The trial rows with an outcome also differ from the rest by chance, and the standard error
+        # allows for that. So a difference must exceed 3.5 of its own standard errors too.
+        null_se = np.sqrt(max(1 / is_weighted.sum() - 1 / in_trial.sum(), 0))
+        limit = max(IMBALANCE, 3.5 * null_se)
+    worst = [j for j in np.argsort(-differences)[:3] if differences[j] > limit]
+    if worst:
+        columns = ", ".join(f"{block.matrix.names[j]!r} ({differences[j]:.2f})" for j in worst)
+        weighted_rows = ROW_NAMES[block.problem.outcome_source].format("rows")
+        message = (
+            f"The weights of the {block.title} leave large standardised differences: {columns}. "
+            f"The trial lies partly outside the {weighted_rows} there, so the estimate rests on "
+            "the outcome model. See overlap()."
+        )
+        yield Doubt(OverlapWarning, "imbalance", block.title, message)
+
+
+def _remaining_differences(fit: RegressionFit, in_trial: Array, is_weighted: Array) -> Array:
+    """Return each column's absolute standardised difference after weighting, with shape (columns,).
+
+    The two arrays of flags have the shape (fitting rows,).
+    """
+    block = fit.block
+    glm = fit.glm
+    # The balancing score is positive for the trial's rows, and negative for the weighted rows.
+    signed_weights = glm.weights * glm.family.score(glm.y, fit.predict("eta", block.rows, None))
+    signed_weights = signed_weights / (glm.weights @ glm.y)
+    differences = np.zeros(len(block.matrix.names))
     for j, column in enumerate(block.matrix.values.T):
         values = column[block.rows] - column[block.rows[0]]
-        spread = np.sqrt((values[trial].var() + values[other].var()) / 2)
-        gaps[j] = abs(signed @ values) / (spread or np.abs(values).max() or 1)
-    # Rows with the outcome differ from the rest by chance too, and the SE allows for that.
-    chance = 3.5 * np.sqrt(max(1 / other.sum() - 1 / trial.sum(), 0)) * (trial & other).any()
-    name = ROW_NAMES[block.problem.outcome_source].format("rows")
-    worst = [j for j in np.argsort(-gaps)[:3] if gaps[j] > max(IMBALANCE, chance)]
-    if worst:
-        found = ", ".join(f"{block.matrix.names[j]!r} ({gaps[j]:.2f})" for j in worst)
-        yield Doubt(
-            OverlapWarning,
-            "imbalance",
-            block.title,
-            f"The weights of the {block.title} leave large standardised differences: {found}. The "
-            f"trial lies partly outside the {name} there, so the estimate rests on the "
-            "outcome model. See overlap().",
-        )
+        scale = np.sqrt((values[in_trial].var() + values[is_weighted].var()) / 2)
+        if scale == 0:
+            # The column is constant within each group, but the two constants may differ.
+            scale = np.abs(values).max() or 1
+        differences[j] = abs(signed_weights @ values) / scale
+    return differences

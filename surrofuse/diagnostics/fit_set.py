@@ -36,7 +36,7 @@ class FitSummary(NamedTuple):
     """The effect and the two arm means."""
     doubts: list[Doubt]
     check: Estimates | str | None
-    """The check against the trial's own outcomes, as in `DiagnosedAnalysis`."""
+    """The comparison with the trial's observed outcomes, as in `DiagnosedAnalysis`."""
 
     @classmethod
     def from_fit(cls, fit: DiagnosedAnalysis) -> "FitSummary":

@@ -1,4 +1,8 @@
-"""Find the reasons to doubt a fit. Each is raised as a warning and repeated in the summary."""
+"""Run all the checks on one fit. The warnings are raised later, and repeated in the summary.
+
+Most checks have their own files. This file also has three short groups of checks: of impossible
+means, of the number of clusters, and of the bootstrap's resamples.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,10 +16,10 @@ from surrofuse.diagnostics.extrapolation import overlap_doubts
 from surrofuse.diagnostics.heavy_weights import weight_doubts
 from surrofuse.diagnostics.input_checks import input_doubts
 from surrofuse.diagnostics.learner_checks import learner_doubts
-from surrofuse.diagnostics.selective_follow_up import followed_doubts
-from surrofuse.diagnostics.separation import model_doubts, structural_cause
+from surrofuse.diagnostics.selective_follow_up import trial_outcome_doubts
+from surrofuse.diagnostics.separation import convergence_doubts, describe_structural_cause
 from surrofuse.diagnostics.standard_errors import model_variance_doubts, small_arm_doubts
-from surrofuse.diagnostics.unstable_estimate import unstable_estimate
+from surrofuse.diagnostics.unstable_estimate import instability_doubts
 from surrofuse.errors import (
     ARM_NAMES,
     SOURCE_NAMES,
@@ -30,157 +34,180 @@ from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.units import cluster_counts
 from surrofuse.models.families import Linear
 from surrofuse.nuisances.quantities import Arm
+from surrofuse.problem.problem import Problem
 from surrofuse.sources import TRIAL
 
-MANY_SEPARATED, MANY_FAILED = 0.10, 0.02
-FEW_CLUSTERS, FEW_IN_AN_ARM = 10, 5
+MAX_SHARE_FAILED = 0.02
+MAX_SHARE_SEPARATED = 0.10
+"""The shares of bootstrap resamples that may fail, or may separate, without a warning."""
+
+MIN_CLUSTERS_PER_STUDY = 10
+MIN_CLUSTERS_PER_ARM = 5
 
 
-def find_doubts(analysis: Analysis) -> list[Doubt]:
-    """Every doubt that applies, each once."""
-    estimate = analysis.estimate
-    found = [
+def collect_fit_doubts(analysis: Analysis) -> list[Doubt]:
+    """Return every warning about an analysis, without repeats."""
+    replicates = analysis.estimate.replicates
+    doubts = [
         *input_doubts(analysis.problem),
-        *model_doubts(analysis),
+        *convergence_doubts(analysis),
         *learner_doubts(analysis),
-        *_impossible_means(analysis),
-        *_bounded_means(analysis),
+        *_impossible_prediction_doubts(analysis),
+        *_bounded_mean_doubts(analysis),
         *overlap_doubts(analysis),
         *weight_doubts(analysis),
         *follow_up_doubts(analysis),
-        *followed_doubts(analysis),
+        *trial_outcome_doubts(analysis),
         *dropout_doubts(analysis),
-        *(doubt for doubt in event_doubts(analysis) if not analysis.splits[0].separated.any()),
-        *unstable_estimate(analysis),
+        *_event_doubts_unless_separated(analysis),
+        *instability_doubts(analysis),
         *_sample_size_doubts(analysis),
         *model_variance_doubts(analysis),
-        *(_resamples(analysis, estimate.replicates) if estimate.replicates else ()),
     ]
-    return list(dict.fromkeys(found))
+    if replicates is not None:
+        doubts += _bootstrap_doubts(analysis, replicates)
+    return list(dict.fromkeys(doubts))
 
 
 def horizon_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """The doubts that another horizon can give rise to."""
-    for check in (model_doubts, _bounded_means, follow_up_doubts, event_doubts, unstable_estimate):
-        yield from check(analysis)
+    """Run only the checks whose result can change with the time horizon."""
+    yield from convergence_doubts(analysis)
+    yield from _bounded_mean_doubts(analysis)
+    yield from follow_up_doubts(analysis)
+    yield from event_doubts(analysis)
+    yield from instability_doubts(analysis)
 
 
 def subgroup_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """The doubts that a subgroup's own rows can give rise to."""
-    for check in (
-        _bounded_means,
-        follow_up_doubts,
-        followed_doubts,
-        event_doubts,
-        weight_doubts,
-        _sample_size_doubts,
-        model_variance_doubts,
-    ):
-        yield from check(analysis)
+    """Run only the checks whose result depends on a subgroup's own rows."""
+    yield from _bounded_mean_doubts(analysis)
+    yield from follow_up_doubts(analysis)
+    yield from trial_outcome_doubts(analysis)
+    yield from event_doubts(analysis)
+    yield from weight_doubts(analysis)
+    yield from _sample_size_doubts(analysis)
+    yield from model_variance_doubts(analysis)
 
 
-def _impossible_means(analysis: Analysis) -> Iterator[Doubt]:
+def _event_doubts_unless_separated(analysis: Analysis) -> list[Doubt]:
+    """Warn of an arm without events, unless a model separates, which has its own warning."""
+    doubts = list(event_doubts(analysis))
+    if doubts and analysis.splits[0].separated.any():
+        return []
+    return doubts
+
+
+def _impossible_prediction_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn if a trial row's predicted outcome is impossible, such as a risk above 1."""
     family = analysis.problem.family
     with np.errstate(all="ignore"):
-        means = [Arm(analysis.splits[0], arm).trial.outcome for arm in ARMS]
-    rows = family.impossible(np.concatenate(means)).sum()
-    if rows:
-        yield Doubt(
-            OutcomeWarning,
-            "impossible mean",
-            None,
-            f"The outcome model predicts an impossible mean in {count(rows, 'trial row')}: the "
-            f"{family.name} family needs {family.support}. Choose a link that keeps to them.",
+        predictions = [Arm(analysis.splits[0], arm).trial.outcome for arm in ARMS]
+    n_impossible = family.impossible(np.concatenate(predictions)).sum()
+    if n_impossible:
+        message = (
+            f"The outcome model predicts an impossible mean in {count(n_impossible, 'trial row')}: "
+            f"the {family.name} family needs {family.support}. Choose a link that keeps to them."
         )
+        yield Doubt(OutcomeWarning, "impossible mean", None, message)
 
 
-def _bounded_means(analysis: Analysis) -> Iterator[Doubt]:
+def _bounded_mean_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn if an arm's estimated mean fell outside the outcome's range, and was moved into it."""
     family = analysis.problem.family
-    if analysis.equation.bounded and not isinstance(family, Linear):
-        free = replace(analysis, equation=replace(analysis.equation, bounded=False)).means()[0]
-        origin, unit = analysis.problem.scale
-        free = (free - origin) / unit
-        for place in np.flatnonzero(family.impossible(free)):
-            yield Doubt(
-                OutcomeWarning,
-                "bounded mean",
-                place,
-                f"The linear adjustment takes the {ARM_NAMES[ARMS[place]]} mean to "
-                f"{origin + unit * free[place]:.4g}, so it is put at "
-                f"{origin + unit * family.bounded(free)[place]:g}. Its standard "
-                "error is that of the value before. Use fewer terms in adjustment=.",
-            )
+    if not analysis.equation.bounded or isinstance(family, Linear):
+        return
+    unbounded_analysis = replace(analysis, equation=replace(analysis.equation, bounded=False))
+    # The family's range applies on the scale of the model, and the message uses the reported scale.
+    intercept, slope = analysis.problem.scale
+    means = (unbounded_analysis.means()[0] - intercept) / slope
+    for position in np.flatnonzero(family.impossible(means)):
+        before = intercept + slope * means[position]
+        after = intercept + slope * family.bounded(means)[position]
+        message = (
+            f"The linear adjustment takes the {ARM_NAMES[ARMS[position]]} mean to {before:.4g}, so "
+            f"it is put at {after:g}. Its standard error is that of the value before. Use fewer "
+            "terms in adjustment=."
+        )
+        yield Doubt(OutcomeWarning, "bounded mean", position, message)
 
 
 def _sample_size_doubts(analysis: Analysis) -> list[Doubt]:
     """Warn of too few clusters, or else of a small arm. One of the two warnings is enough."""
-    return list(_clusters(analysis)) or list(small_arm_doubts(analysis))
+    return list(_cluster_doubts(analysis)) or list(small_arm_doubts(analysis))
 
 
-def _clusters(analysis: Analysis) -> Iterator[Doubt]:
-    counts = cluster_counts(analysis.problem)
+def _cluster_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn if the variance ignores the clusters, or if there are too few of them to estimate it."""
+    problem = analysis.problem
+    counts = cluster_counts(problem)
     if counts and not analysis.clustered:
-        yield Doubt(
-            InferenceWarning,
-            "clusters ignored",
-            None,
-            "cov_type='plugin' ignores the design's clusters. Use 'sandwich' or 'bootstrap'.",
-        )
+        message = "cov_type='plugin' ignores the design's clusters. Use 'sandwich' or 'bootstrap'."
+        yield Doubt(InferenceWarning, "clusters ignored", None, message)
         return
-    for source, number in counts.items():
-        if number < FEW_CLUSTERS:
-            yield Doubt(
-                InferenceWarning,
-                "few clusters",
-                source,
-                f"The {SOURCE_NAMES[source]} frame has only {count(number, 'cluster')}, so the "
-                "standard errors are themselves very uncertain.",
+    for source, n_clusters in counts.items():
+        if n_clusters < MIN_CLUSTERS_PER_STUDY:
+            message = (
+                f"The {SOURCE_NAMES[source]} frame has only {count(n_clusters, 'cluster')}, so the "
+                "standard errors are themselves very uncertain."
             )
-        elif source == TRIAL or analysis.problem.options.direct_effect:
-            sample = analysis.problem.sample
-            for arm in ARMS:
-                if (
-                    number := sample.units(analysis.problem.summed_rows(source, arm))
-                ) < FEW_IN_AN_ARM:
-                    yield Doubt(
-                        InferenceWarning,
-                        "few clusters",
-                        (source, arm),
-                        f"The {ARM_NAMES[arm]} arm of the {SOURCE_NAMES[source]} frame has only "
-                        f"{count(number, 'cluster')}, so the standard errors may be far too small.",
-                    )
+            yield Doubt(InferenceWarning, "few clusters", source, message)
+        elif source == TRIAL or problem.options.direct_effect:
+            # Without a direct effect, the observational study is not split into arms.
+            yield from _arm_cluster_doubts(problem, source)
 
 
-def _resamples(analysis: Analysis, replicates: Replicates) -> Iterator[Doubt]:
-    n_boot, failed, separated = len(replicates.means), replicates.failed, replicates.separated
-    if failed.mean() > MANY_FAILED:
-        yield Doubt(
-            InferenceWarning,
-            "failed resamples",
-            None,
-            f"{failed.sum():,} of {n_boot:,} bootstrap resamples could not be estimated and are "
-            "left out, which may bias the standard errors. Use fewer terms, or "
-            "cov_type='sandwich'.",
+def _arm_cluster_doubts(problem: Problem, source: str) -> Iterator[Doubt]:
+    """Warn of each arm of one study that has too few clusters."""
+    for arm in ARMS:
+        n_clusters = problem.sample.units(problem.summed_rows(source, arm))
+        if n_clusters < MIN_CLUSTERS_PER_ARM:
+            message = (
+                f"The {ARM_NAMES[arm]} arm of the {SOURCE_NAMES[source]} frame has only "
+                f"{count(n_clusters, 'cluster')}, so the standard errors may be far too small."
+            )
+            yield Doubt(InferenceWarning, "few clusters", (source, arm), message)
+
+
+def _bootstrap_doubts(analysis: Analysis, replicates: Replicates) -> Iterator[Doubt]:
+    """Warn if many resamples fail or separate, or if a few dominate the standard error."""
+    n_boot = len(replicates.means)
+    if replicates.failed.mean() > MAX_SHARE_FAILED:
+        message = (
+            f"{replicates.failed.sum():,} of {n_boot:,} bootstrap resamples could not be estimated "
+            "and are left out, which may bias the standard errors. Use fewer terms, or "
+            "cov_type='sandwich'."
         )
-    if separated.mean() > MANY_SEPARATED and not any(map(structural_cause, analysis.splits[0])):
-        firth = " For the outcome model, family='firth' avoids this."
-        yield Doubt(
-            InferenceWarning,
-            "separated resamples",
-            None,
-            f"A model separates in {separated.sum():,} of {n_boot:,} bootstrap resamples. They are "
-            f"kept.{firth * analysis.problem.family.binary}",
+        yield Doubt(InferenceWarning, "failed resamples", None, message)
+
+    # Separation is expected in every resample if one variable really determines the outcome.
+    many_separate = replicates.separated.mean() > MAX_SHARE_SEPARATED
+    if many_separate and not any(describe_structural_cause(fit) for fit in analysis.splits[0]):
+        message = (
+            f"A model separates in {replicates.separated.sum():,} of {n_boot:,} bootstrap "
+            "resamples. They are kept."
         )
+        if analysis.problem.family.binary:
+            message += " For the outcome model, family='firth' avoids this."
+        yield Doubt(InferenceWarning, "separated resamples", None, message)
+
+    if _has_extreme_resamples(analysis, replicates):
+        message = (
+            "A few extreme resamples dominate the bootstrap standard error. Use "
+            "conf_int(method='percentile'), or the sandwich."
+        )
+        yield Doubt(InferenceWarning, "extreme resamples", None, message)
+
+
+def _has_extreme_resamples(analysis: Analysis, replicates: Replicates) -> bool:
+    """Say whether the resampled effects' SD is over twice a value that outliers do not affect.
+
+    That value is the SD of a normal distribution with the same central 95% range, or 1.5 times the
+    analytic standard error if that is smaller.
+    """
     effects = replicates.usable @ EFFECT
     low, high = np.quantile(effects, [0.025, 0.975])
-    usual = min((high - low) / 3.92, 1.5 * np.linalg.norm(analysis.row_influence))
-    if effects.std() > 2 * usual and (
-        not analysis.clustered or effects.std() > (high - low) / 1.96
-    ):
-        yield Doubt(
-            InferenceWarning,
-            "extreme resamples",
-            None,
-            "A few extreme resamples dominate the bootstrap standard error. Use "
-            "conf_int(method='percentile'), or the sandwich.",
-        )
+    robust_sd = (high - low) / (2 * 1.96)
+    if not analysis.clustered:
+        # This standard error treats the rows as independent, so it is no guide with clusters.
+        robust_sd = min(robust_sd, 1.5 * np.linalg.norm(analysis.row_influence))
+    return bool(effects.std() > 2 * robust_sd)

@@ -1,58 +1,91 @@
-"""Doubts about weights that fall on a few rows."""
+"""Warn if the weights in one arm of a study are concentrated on a few rows.
+
+The estimate then depends on those rows alone, or on the outcome model's extrapolation. The
+selection weights are the odds that make the observational rows resemble the trial's.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from surrofuse.arrays import Array
-from surrofuse.diagnostics.overlap import selection_weights, term_weights, with_selection
+from surrofuse.diagnostics.overlap import (
+    ArmWeights,
+    estimator_arm_weights,
+    selection_weights,
+    with_selection,
+)
 from surrofuse.errors import ARM_NAMES, Doubt, OverlapWarning, count_of
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.standard import SELECTION
 from surrofuse.sources import TRIAL
 
-FEW_ROWS = 3
-HANDFUL, SMALL_SHARE = 15, 0.05
-"""Extreme weights have an effective sample size under both: so many rows, and this share."""
+N_HEAVIEST_ROWS = 3
+"""A warning is given if this many rows, or fewer in a small arm, carry over half of the weight."""
+
+MIN_EFFECTIVE_SIZE = 15
+MIN_EFFECTIVE_SHARE = 0.05
+"""A warning is also given if the effective sample size is under 15 and under 5% of the rows."""
 
 
 def weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """At most one for each arm of each study."""
-    advice = f"See overlap(). {analysis.equation.if_unstable}"
-    own = [entry for split in analysis.splits for entry in term_weights(analysis, split)]
-    for place, (arm, source, weight) in enumerate([*own, *_selection_weights(analysis)]):
-        few, rows = (
-            min(FEW_ROWS, len(weight) // 10 + 1),
-            count_of(len(weight), source),
-        )
-        if len(weight) <= 4 or not weight.any():
-            continue
-        shares = weight / weight.sum()
-        heaviest, effective = np.partition(shares, -few)[-few:].sum(), 1 / (shares @ shares)
-        if heaviest > 0.5 and place < len(own):
-            text = f"{heaviest:.0%} of the weight falls on {few} of {rows}. {advice}"
-        elif effective < min(HANDFUL, SMALL_SHARE * len(weight)):
-            text = (
-                f"the {rows} have an effective sample size of {effective:.0f} once weighted like "
-                "the trial's, so the estimate rests on the outcome model's extrapolation. See "
-                "overlap()."
-            )
-        else:
-            continue
-        yield Doubt(
-            OverlapWarning, "heavy weights", (arm, source), f"For the {ARM_NAMES[arm]} arm, {text}"
-        )
+    """Check the estimator's weights, and the selection weights of an estimator that uses none."""
+    for fits in analysis.splits:
+        for arm_weights in estimator_arm_weights(analysis, fits):
+            yield from _concentration_doubts(analysis, arm_weights, used_by_estimator=True)
+    if _should_fit_selection_model(analysis):
+        for arm_weights in selection_weights(with_selection(analysis)):
+            yield from _concentration_doubts(analysis, arm_weights, used_by_estimator=False)
 
 
-def _selection_weights(analysis: Analysis) -> list[tuple[int, str, Array]]:
-    """The selection weights that an estimator without any would need, if the studies differ."""
-    fits, problem = analysis.splits[0], analysis.problem
+def _concentration_doubts(
+    analysis: Analysis, arm_weights: ArmWeights, used_by_estimator: bool
+) -> Iterator[Doubt]:
+    """Yield at most one warning about the weights of one arm of one study."""
+    arm, source, weights = arm_weights
+    n_rows = len(weights)
+    if n_rows <= 4 or not weights.any():
+        return
+    shares = weights / weights.sum()
+    n_heaviest = min(N_HEAVIEST_ROWS, n_rows // 10 + 1)
+    heaviest_share = np.partition(shares, -n_heaviest)[-n_heaviest:].sum()
+    effective_size = 1 / (shares @ shares)
+
+    if used_by_estimator and heaviest_share > 0.5:
+        finding = (
+            f"{heaviest_share:.0%} of the weight falls on {n_heaviest} of "
+            f"{count_of(n_rows, source)}. See overlap(). {analysis.equation.if_unstable}"
+        )
+    elif effective_size < min(MIN_EFFECTIVE_SIZE, MIN_EFFECTIVE_SHARE * n_rows):
+        finding = (
+            f"the {count_of(n_rows, source)} have an effective sample size of {effective_size:.0f} "
+            "once weighted like the trial's, so the estimate rests on the outcome model's "
+            "extrapolation. See overlap()."
+        )
+    else:
+        return
+    message = f"For the {ARM_NAMES[arm]} arm, {finding}"
+    yield Doubt(OverlapWarning, "heavy weights", (arm, source), message)
+
+
+def _should_fit_selection_model(analysis: Analysis) -> bool:
+    """Say whether the estimator has no selection model, although the studies differ greatly.
+
+    This is a quick screen that avoids an extra fit. If the columns are normal, and the studies'
+    means are at a squared Mahalanobis distance d, the effective sample size is n·exp(−d). The
+    screen leaves a wide margin: it doubles d, and multiplies the limit by 5.
+    """
+    problem = analysis.problem
     if SELECTION.name in problem.nuisances or problem.subgroup is not None:
-        return []
-    for block in (fit.block for fit in fits if fit.block.nuisance is problem.outcome):
-        centre = block.matrix.values[problem.sample.measured(TRIAL, block.arm)].mean(axis=0)
-        # Normal columns at a squared Mahalanobis distance d leave a share exp(−d) of the rows.
-        distance = len(block.rows) * ((centre @ block.basis.transform) ** 2).sum() - 1
-        if len(block.rows) * np.exp(-2 * distance) < 5 * HANDFUL:
-            return list(selection_weights(with_selection(analysis)))
-    return []
+        return False
+    for fit in analysis.splits[0]:
+        block = fit.block
+        if block.nuisance is not problem.outcome:
+            continue
+        n_rows = len(block.rows)
+        trial_mean = block.matrix.values[problem.sample.measured(TRIAL, block.arm)].mean(axis=0)
+        # A point's leverage is (1 + d) / n.
+        leverage = ((trial_mean @ block.basis.transform) ** 2).sum()
+        squared_distance = n_rows * leverage - 1
+        if n_rows * np.exp(-2 * squared_distance) < 5 * MIN_EFFECTIVE_SIZE:
+            return True
+    return False

@@ -1,41 +1,71 @@
-"""The values that were imputed, beside those that were observed."""
+"""Tabulate the imputed values together with the observed ones, for `plot_imputations`."""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import one_of
+from surrofuse.arrays import Array
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import SOURCE_NAMES, FusionError
+from surrofuse.imputation.missing_cells import Imputed
+from surrofuse.problem.problem import Problem
 from surrofuse.sources import SOURCES
 
 
 def observed_and_imputed(fits: FitSet, column: str | None) -> pd.DataFrame:
-    """A row for each value, with its `column`, `group`, `value` and whether it is `imputed`."""
-    record, sample = fits.imputed, fits.problem.sample
+    """Return a long table of the values of one imputed column, or of all of them for None.
+
+    Each row has a `value`, its `column`, its `group` (a study and an arm), and whether it was
+    `imputed`. A missing cell gives one row for each imputation.
+    """
+    record = fits.imputed
     if record is None or not record.cells:
         raise FusionError(
             "This result imputed nothing itself. Only a fit with missing='impute' knows which "
             "values were filled in."
         )
-    studies, names = record.given, list(dict.fromkeys(name for _, name in record.cells))
-    names = names if column is None else [one_of("column", column, names)]
-    kept = dict(zip(SOURCES, np.split(np.asarray(sample.kept), [studies.sizes[0]]), strict=True))
-    parts = []
-    for (source, name), gaps in (
-        (key, gaps) for key, gaps in record.cells.items() if key[1] in names
-    ):
-        for arm in fits.problem.arms_of(source):
-            own = kept[source] & (arm is None or np.asarray(studies.arms[source] == arm))
-            group = SOURCE_NAMES[source].capitalize() + (
-                "" if arm is None else f", {studies.arm_name(arm)}"
-            )
-            given, drawn = studies.column(name, source), record.drawn[source, name][:, own[gaps]]
-            filled = (
-                pd.Series(drawn.ravel()) if drawn.dtype.kind == "f" else given.take(drawn.ravel())
-            )
-            for imputed, values in ((False, given[own & ~gaps].dropna()), (True, filled)):
-                frame = pd.DataFrame({"value": values.astype(object)})
-                parts.append(
-                    frame.assign(column=studies.wording.of(name), group=group, imputed=imputed)
-                )
-    return pd.concat(parts, ignore_index=True)
+    names = list(dict.fromkeys(name for _, name in record.cells))
+    if column is not None:
+        names = [one_of("column", column, names)]
+
+    tables = []
+    for source, name in record.cells:
+        if name not in names:
+            continue
+        for group, in_group in _split_into_groups(fits.problem, record, source):
+            labels = {"column": record.given.wording.of(name), "group": group}
+            observed, imputed = _select_values(record, source, name, in_group)
+            tables.append(pd.DataFrame({"value": observed}).assign(**labels, imputed=False))
+            tables.append(pd.DataFrame({"value": imputed}).assign(**labels, imputed=True))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _split_into_groups(
+    problem: Problem, record: Imputed, source: str
+) -> Iterator[tuple[str, Array]]:
+    """Yield a label for each arm of a study, with flags for its analysed rows in the data frame."""
+    studies = record.given
+    analysed_by_study = np.split(np.asarray(problem.sample.kept), [studies.sizes[0]])
+    analysed = analysed_by_study[SOURCES.index(source)]
+    study_name = SOURCE_NAMES[source].capitalize()
+    for arm in problem.arms_of(source):
+        if arm is None:
+            yield study_name, analysed
+        else:
+            in_arm = np.asarray(studies.arms[source] == arm)
+            yield f"{study_name}, {studies.arm_name(arm)}", analysed & in_arm
+
+
+def _select_values(
+    record: Imputed, source: str, name: str, in_group: Array
+) -> tuple[pd.Series, pd.Series]:
+    """Return a column's observed values in the flagged rows, and all its imputed values there."""
+    values = record.given.column(name, source)
+    is_missing = record.cells[source, name]
+    observed = values[in_group & ~is_missing].dropna()
+    draws = record.drawn[source, name][:, in_group[is_missing]].ravel()
+    # A number is stored as itself, and a label as the position of a row that has that label.
+    imputed = pd.Series(draws) if draws.dtype.kind == "f" else values.take(draws)
+    return observed.astype(object), imputed.astype(object)

@@ -1,7 +1,11 @@
-"""Warnings about frames that can be fitted, but are probably not what the user believes."""
+"""Warn of data that can be fitted, but that probably contain a mistake.
+
+The checks look for a column with different units in the two studies, for participants who appear in
+several rows, and for a known propensity score that disagrees with the share of treated rows.
+"""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,143 +14,192 @@ from surrofuse.arrays import Array
 from surrofuse.display.numbers import number
 from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, listing
 from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import Sample
 from surrofuse.sources import TRIAL
 
-OTHER_UNITS = 8.0
-"""A ratio of spreads that entry criteria can hardly give, and that cm against mm exceeds."""
-MANY_REPEATED = 0.2
-FAR = 3.0
-"""Standard errors between a known propensity and the share that was treated."""
+MAX_SPREAD_RATIO = 8.0
+"""Entry criteria can hardly change a column's spread by this factor, but mm against cm does."""
+
+MAX_SHARE_REPEATED = 0.2
+"""Repeated rows get a warning only if more than this share of the distinct rows have a copy."""
+
+MAX_PROPENSITY_Z = 3.0
+"""The share of treated rows may be this many standard errors from the known propensity score."""
+
 ENOUGH_ROWS = 20_000
-"""How many rows it takes to judge a spread."""
+"""This many rows are enough to judge a column, so a larger study is not read in full."""
 
 
 def input_doubts(problem: Problem) -> Iterator[Doubt]:
-    """The doubts found on reading the frames, and on comparing their rows."""
+    """Yield the warnings that arose while the data were read, and then those of the checks here."""
     yield from problem.doubts
-    yield from _other_units(problem)
-    yield from _repeated_rows(problem)
-    yield from _unlikely_propensity(problem)
+    yield from _unit_doubts(problem.sample)
+    yield from _repeated_row_doubts(problem)
+    yield from _known_propensity_doubts(problem.sample)
 
 
-def _unlikely_propensity(problem: Problem) -> Iterator[Doubt]:
-    sample, rows = problem.sample, problem.sample.rows(TRIAL)
-    if sample.known_propensity is not None:
-        known, share = sample.known_propensity[rows].mean(), sample.treatment[rows].mean()
-        if abs(share - known) > FAR * np.sqrt(known * (1 - known) / sample.units(rows)):
-            yield Doubt(
-                InputWarning,
-                "unlikely propensity",
-                None,
-                f"The known propensity is {known:.3g}, but {share:.1%} of the trial's "
-                f"{count(len(rows), 'row')} are treated. It must be the chance of the treated arm "
-                "among the two arms compared. Correct it, or estimate it with a formula.",
-            )
+def _known_propensity_doubts(sample: Sample) -> Iterator[Doubt]:
+    """Warn if the share of treated trial rows is unlikely under the known propensity score."""
+    if sample.known_propensity is None:
+        return
+    rows = sample.rows(TRIAL)
+    propensity = sample.known_propensity[rows].mean()
+    share_treated = sample.treatment[rows].mean()
+    se = np.sqrt(propensity * (1 - propensity) / sample.units(rows))
+    if abs(share_treated - propensity) > MAX_PROPENSITY_Z * se:
+        message = (
+            f"The known propensity is {propensity:.3g}, but {share_treated:.1%} of the trial's "
+            f"{count(len(rows), 'row')} are treated. It must be the chance of the treated arm "
+            "among the two arms compared. Correct it, or estimate it with a formula."
+        )
+        yield Doubt(InputWarning, "unlikely propensity", None, message)
 
 
-def _other_units(problem: Problem) -> Iterator[Doubt]:
-    sample = problem.sample
+def _unit_doubts(sample: Sample) -> Iterator[Doubt]:
+    """Warn of a numeric column that is far more spread out in one study, by both measures."""
     for name, values in sample.variables.items():
-        if isinstance(values, np.ndarray) and len(values) == sample.n:
-            trial, obs = _spread(values[: sample.n_rct]), _spread(values[sample.n_rct :])
-            if (
-                min(*trial, *obs) > 0
-                and max((trial / obs).min(), (obs / trial).min()) > OTHER_UNITS
-            ):
-                yield Doubt(
-                    InputWarning,
-                    "other units",
-                    name,
-                    f"Column {name!r} has a standard deviation of {number(trial[0])} in the trial "
-                    f"frame and {number(obs[0])} in the observational frame. Check that it is in "
-                    "the same units in both.",
-                )
+        if not isinstance(values, np.ndarray) or len(values) != sample.n:
+            continue
+        trial = _sd_and_iqr(values[: sample.n_rct])
+        obs = _sd_and_iqr(values[sample.n_rct :])
+        varies_in_both = min(*trial, *obs) > 0
+        if varies_in_both and max((trial / obs).min(), (obs / trial).min()) > MAX_SPREAD_RATIO:
+            message = (
+                f"Column {name!r} has a standard deviation of {number(trial[0])} in the trial "
+                f"frame and {number(obs[0])} in the observational frame. Check that it is in "
+                "the same units in both."
+            )
+            yield Doubt(InputWarning, "other units", name, message)
 
 
-def _spread(values: Array) -> Array:
-    """The standard deviation, and the interquartile range, which no single row can move."""
-    values = values[:: 1 + len(values) // ENOUGH_ROWS]
+def _sd_and_iqr(values: Array) -> Array:
+    """Return the standard deviation and the interquartile range, or zeros for too few values.
+
+    The interquartile range is needed because a single outlier can inflate the standard deviation.
+    """
+    step = 1 + len(values) // ENOUGH_ROWS
+    values = values[::step]
     values = np.sort(values[np.isfinite(values)])
-    if len(values) < 10:
+    n = len(values)
+    if n < 10:
         return np.zeros(2)
-    return np.array([values.std(), values[3 * len(values) // 4] - values[len(values) // 4]])
+    return np.array([values.std(), values[3 * n // 4] - values[n // 4]])
 
 
-def _repeated_rows(problem: Problem) -> Iterator[Doubt]:
-    """Copies of a patient agree in every column, or in all but what changes from visit to visit."""
+def _repeated_row_doubts(problem: Problem) -> Iterator[Doubt]:
+    """Warn if many of a study's rows look like copies of a participant, and there are no clusters.
+
+    Copies agree in every column, or in all but those that can change from one visit to the next.
+    """
     sample = problem.sample
     if sample.cluster is not None:
         return
-    columns = {name: getattr(values, "codes", values) for name, values in sample.variables.items()}
     outcome = sample.outcome if sample.follow_up is None else sample.follow_up.time
-    for source, name in SOURCE_NAMES.items():
+    for source, study_name in SOURCE_NAMES.items():
         rows = slice(sample.n_rct) if source == TRIAL else slice(sample.n_rct, None)
-        moving = _changes_by_visit(outcome[rows], {k: v[rows] for k, v in columns.items()})
-        patterns = {"used": (), "but the surrogates": problem.surrogates}
-        patterns |= {f"but {listing(moving)}": moving} if moving else {}
-        for words, skipped in patterns.items():
-            own = [outcome, *(v for key, v in columns.items() if key not in skipped)]
-            if copies := _copies([v[rows] for v in (*own, sample.treatment) if len(v[rows])]):
-                yield Doubt(
-                    InputWarning,
-                    "repeated rows",
-                    source,
-                    f"The {name} frame has {count(copies, 'row')} that repeat another row in every "
-                    f"column {words}, which makes the standard errors too small. If a merge or a "
-                    "long format made the copies, drop them or name their cluster=.",
+        variables = _numeric_variables(sample, rows)
+
+        # Each entry has the message's words for a comparison, and the variables that it ignores.
+        comparisons: dict[str, Collection[str]] = {
+            "used": (),
+            "but the surrogates": problem.surrogates,
+        }
+        changing = _find_variables_changing_by_visit(outcome[rows], variables)
+        if changing:
+            comparisons[f"but {listing(changing)}"] = changing
+
+        for description, ignored in comparisons.items():
+            compared = [values for name, values in variables.items() if name not in ignored]
+            n_copies = _count_copies([outcome[rows], *compared, sample.treatment[rows]])
+            if n_copies:
+                message = (
+                    f"The {study_name} frame has {count(n_copies, 'row')} that repeat another row "
+                    f"in every column {description}, which makes the standard errors too small. If "
+                    "a merge or a long format made the copies, drop them or name their cluster=."
                 )
+                yield Doubt(InputWarning, "repeated rows", source, message)
                 break
 
 
-def _changes_by_visit(outcome: Array, columns: Mapping[str, Array]) -> tuple[str, ...]:
-    """The columns that vary among rows which look like one patient's; none if no rows do.
+def _numeric_variables(sample: Sample, rows: slice) -> dict[str, Array]:
+    """Return the variables that one study's rows have, with categories as integer codes."""
+    variables = {}
+    for name, values in sample.variables.items():
+        numbers = values.codes if isinstance(values, pd.Categorical) else values
+        if len(numbers[rows]):
+            variables[name] = numbers[rows]
+    return variables
 
-    Those rows agree, well beyond chance, in the outcome and in the most varied column that repeats.
+
+def _find_variables_changing_by_visit(outcome: Array, variables: Mapping[str, Array]) -> list[str]:
+    """Name the variables that differ between rows which seem to belong to one participant.
+
+    Such rows agree in the outcome and in an anchor, which is the most varied of the variables that
+    often repeat. The list is empty unless rows agree in both well beyond chance.
     """
-    n = len(outcome)
-    if not np.isfinite(outcome).all() or _seldom_repeats(outcome):
-        return ()
-    repeating = {k: v for k, v in columns.items() if len(v) and not _seldom_repeats(v)}
+    if not np.isfinite(outcome).all() or _is_mostly_distinct(outcome[:ENOUGH_ROWS]):
+        return []
+    repeating = {
+        name: values
+        for name, values in variables.items()
+        if not _is_mostly_distinct(values[:ENOUGH_ROWS])
+    }
     if not repeating:
-        return ()
-    anchor = max(repeating.values(), key=lambda column: len(pd.unique(column)))
-    pairs = _pairs([outcome, anchor])
-    if pairs <= 1.5 * _pairs([outcome]) * _pairs([anchor]) / (n * (n - 1) / 2):
-        return ()
-    stable = {k for k, v in repeating.items() if _pairs([outcome, anchor, v]) > 0.8 * pairs}
-    return tuple(name for name, column in columns.items() if len(column) and name not in stable)
+        return []
+    anchor = max(repeating.values(), key=lambda values: len(pd.unique(values)))
+
+    n = len(outcome)
+    n_pairs = _count_equal_pairs([outcome, anchor])
+    pairs_in_outcome = _count_equal_pairs([outcome])
+    pairs_in_anchor = _count_equal_pairs([anchor])
+    if n_pairs <= 1.5 * pairs_in_outcome * pairs_in_anchor / (n * (n - 1) / 2):
+        return []
+    stable = {
+        name
+        for name, values in repeating.items()
+        if _count_equal_pairs([outcome, anchor, values]) > 0.8 * n_pairs
+    }
+    return [name for name in variables if name not in stable]
 
 
-def _seldom_repeats(column: Array) -> bool:
-    return len(pd.unique(column[:ENOUGH_ROWS])) > 0.9 * len(column[:ENOUGH_ROWS])
+def _count_copies(columns: list[Array]) -> int:
+    """Count the rows that repeat another row, or return 0 if they are few or could be chance.
 
-
-def _copies(columns: list[Array]) -> int:
-    """How many rows repeat another, if many do and chance cannot explain it.
-
-    Chance is judged by the two most varied columns. Rows that agree in both must be far more common
-    than independence would make them, and must nearly always agree in the other columns too.
+    Chance is judged by the two most varied columns. Pairs of rows that agree in both must be far
+    more common than under independence, and must nearly always agree in the other columns too.
     """
-    varied = (c for c in columns if len(pd.unique(c[:100])) > 0.9 * len(c[:100]))
-    if any(len(pd.unique(c)) > 0.9 * len(c) for c in itertools.islice(varied, 2)):
-        return 0  # a quick way out: a continuous column seldom repeats
-    n, copies = len(columns[0]), pd.Series(_fingerprint(columns)).value_counts()
-    if len(columns) < 2 or len(copies) <= 10 or (copies > 1).mean() <= MANY_REPEATED:
+    # This is a shortcut: if a continuous column seldom repeats, then so do the rows.
+    seem_continuous = (column for column in columns if _is_mostly_distinct(column[:100]))
+    if any(_is_mostly_distinct(column) for column in itertools.islice(seem_continuous, 2)):
         return 0
-    first, second, *_ = sorted(columns, key=lambda column: _pairs([column]))
-    by_chance, pairs = _pairs([first]) * _pairs([second]) / (n * (n - 1) / 2), _pairs(columns)
-    beyond_chance = pairs > 5 * by_chance and pairs > 0.8 * _pairs([first, second])
-    return n - len(copies) if beyond_chance else 0
+
+    group_sizes = pd.Series(_hash_rows(columns)).value_counts()
+    n_distinct = len(group_sizes)
+    if len(columns) < 2 or n_distinct <= 10 or (group_sizes > 1).mean() <= MAX_SHARE_REPEATED:
+        return 0
+
+    n = len(columns[0])
+    first, second = sorted(columns, key=lambda column: _count_equal_pairs([column]))[:2]
+    pairs_by_chance = _count_equal_pairs([first]) * _count_equal_pairs([second]) / (n * (n - 1) / 2)
+    n_pairs = _count_equal_pairs(columns)
+    if n_pairs > 5 * pairs_by_chance and n_pairs > 0.8 * _count_equal_pairs([first, second]):
+        return n - n_distinct
+    return 0
 
 
-def _pairs(columns: list[Array]) -> float:
-    """The number of pairs of rows that agree in those columns."""
-    sizes = pd.Series(_fingerprint(columns)).value_counts().to_numpy(dtype=float)
-    return float(sizes @ (sizes - 1) / 2)
+def _is_mostly_distinct(values: Array) -> bool:
+    return len(pd.unique(values)) > 0.9 * len(values)
 
 
-def _fingerprint(columns: list[Array]) -> Array:
-    mixed = np.zeros(len(columns[0]), dtype=np.uint64)
+def _count_equal_pairs(columns: list[Array]) -> float:
+    """Count the pairs of rows that agree in all these columns, each of shape (rows,)."""
+    group_sizes = pd.Series(_hash_rows(columns)).value_counts().to_numpy(dtype=float)
+    return float(group_sizes @ (group_sizes - 1) / 2)
+
+
+def _hash_rows(columns: list[Array]) -> Array:
+    """Return one integer for each row, which is equal for rows that agree in all the columns."""
+    hashes = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        mixed = pd.util.hash_array(mixed) ^ column.astype(float).view(np.uint64)
-    return mixed
+        hashes = pd.util.hash_array(hashes) ^ column.astype(float).view(np.uint64)
+    return hashes

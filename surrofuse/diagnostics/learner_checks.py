@@ -1,6 +1,12 @@
-"""How well each learner predicts the rows that it did not see."""
+"""Measure how well each learner predicts held-out rows, and warn of one that predicts poorly.
+
+A learner is a machine-learning model that replaces a nuisance model's GLM. It is cross-fitted: the
+rows are split into folds, and each fold is predicted by a fit to the others. The split may be
+repeated. The loss is the log loss for a binary response, and otherwise the squared error.
+"""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,68 +21,95 @@ from surrofuse.fitting.rare_levels import completed
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.quantities import Quantities
 
-RIVALS = {"a constant": 1.02, "the GLM of the same formula": 1.25}
-"""By what factor a learner's loss may exceed each rival's."""
+MAX_RATIO_TO_CONSTANT = 1.02
+MAX_RATIO_TO_GLM = 1.25
+"""A learner's loss may be these multiples of the loss of a constant, and of the GLM's loss."""
+
+
+class _Losses(NamedTuple):
+    """The out-of-fold losses of three ways to predict. Each array has the shape (fitting rows,)."""
+
+    learner: Array
+    constant: Array
+    glm: Array
 
 
 def learner_losses(analysis: Analysis) -> pd.DataFrame:
-    """Each learner's out-of-fold loss, beside those of a constant and of the GLM."""
+    """Tabulate each learner's mean out-of-fold loss, with those of a constant and of the GLM."""
     records = []
-    for fit, losses in _losses(analysis):
-        block, metric = fit.block, "log loss" if fit.block.family.binary else "MSE"
-        labels = block.name, ARM_NAMES[block.arm], fit.learner.description, metric
-        records.append((*labels, *losses.mean(axis=1)))
+    for fit, losses in _losses_by_learner(analysis):
+        block = fit.block
+        metric = "log loss" if block.family.binary else "MSE"
+        means = [row_losses.mean() for row_losses in losses]
+        records.append((block.name, ARM_NAMES[block.arm], fit.learner.description, metric, *means))
     columns = ["nuisance", "arm", "learner", "metric", "loss", "loss_of_constant", "loss_of_glm"]
-    return pd.DataFrame(records, columns=columns).set_index(columns[:2])
+    return pd.DataFrame(records, columns=columns).set_index(["nuisance", "arm"])
 
 
 def learner_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """A learner that is not refitted, or that is clearly worse than doing without it."""
+    """Warn of a learner that was already fitted, or is clearly worse than a simpler model."""
     for name, learner in analysis.problem.options.learners.items():
         if learner.prefitted:
-            yield Doubt(
-                InferenceWarning,
-                "frozen learner",
-                name,
+            message = (
                 f"The {name} learner is frozen, in whole or in part, so it is not cross-fitted. "
                 "If it was fitted on any of these rows, the standard errors are too small. Pass "
-                "it unfitted.",
+                "it unfitted."
             )
-    for fit, (own, *others) in _losses(analysis):
-        for (rival, factor), other in zip(RIVALS.items(), others, strict=True):
-            excess = own - other
-            clear = excess.mean() > 2 * excess.std() / np.sqrt(len(excess))
-            if own.mean() > factor * other.mean() and (clear or own.mean() > 2 * other.mean()):
-                yield Doubt(
-                    InferenceWarning,
-                    "poor learner",
-                    fit.block.title,
-                    f"The learner of the {fit.block.title}, {fit.learner.description}, predicts "
-                    f"worse than {rival}: its out-of-fold loss is {number(own.mean())} against "
-                    f"{number(other.mean())}. The estimate cannot be trusted with it. Tune or "
-                    "regularise it, or leave it out of learners=.",
-                )
-                break
+            yield Doubt(InferenceWarning, "frozen learner", name, message)
+
+    for fit, losses in _losses_by_learner(analysis):
+        if _is_clearly_worse(losses.learner, losses.constant, MAX_RATIO_TO_CONSTANT):
+            rival = "a constant"
+            rival_loss = losses.constant.mean()
+        elif _is_clearly_worse(losses.learner, losses.glm, MAX_RATIO_TO_GLM):
+            rival = "the GLM of the same formula"
+            rival_loss = losses.glm.mean()
+        else:
+            continue
+        message = (
+            f"The learner of the {fit.block.title}, {fit.learner.description}, predicts worse "
+            f"than {rival}: its out-of-fold loss is {number(losses.learner.mean())} against "
+            f"{number(rival_loss)}. The estimate cannot be trusted with it. Tune or regularise it, "
+            "or leave it out of learners=."
+        )
+        yield Doubt(InferenceWarning, "poor learner", fit.block.title, message)
 
 
-def _losses(analysis: Analysis) -> Iterator[tuple[LearnerFit, Array]]:
-    """Each row's loss under the learner and its rivals, averaged over the splits."""
+def _is_clearly_worse(losses: Array, rival_losses: Array, max_ratio: float) -> bool:
+    """Say whether the mean loss exceeds `max_ratio` times a rival's, and not just by chance.
+
+    The excess must be over two standard errors, unless the loss is more than twice the rival's.
+    """
+    excess = losses - rival_losses
+    significant = excess.mean() > 2 * excess.std() / np.sqrt(len(excess))
+    doubled = losses.mean() > 2 * rival_losses.mean()
+    return bool(losses.mean() > max_ratio * rival_losses.mean() and (significant or doubled))
+
+
+def _losses_by_learner(analysis: Analysis) -> Iterator[tuple[LearnerFit, _Losses]]:
+    """Yield each fitted learner with its rows' losses, averaged over the repeated splits."""
     for key, fit in analysis.splits[0].blocks.items():
         if isinstance(fit, LearnerFit):
-            per_split = [_row_losses(fits, key) for fits in analysis.splits]
-            shortest = min(losses.shape[1] for losses in per_split)
-            yield fit, np.mean([losses[:, :shortest] for losses in per_split], axis=0)
+            by_split = [_out_of_fold_losses(fits, key) for fits in analysis.splits]
+            # The splits can differ in their number of fitting rows.
+            n_rows = min(losses.shape[1] for losses in by_split)
+            yield fit, _Losses(*np.mean([losses[:, :n_rows] for losses in by_split], axis=0))
 
 
 @np.errstate(all="ignore")
-def _row_losses(fits: FittedNuisances, key: tuple[str, int | None]) -> Array:
+def _out_of_fold_losses(fits: FittedNuisances, key: tuple[str, int | None]) -> Array:
+    """Return one split's losses for the learner, a constant and the GLM, with shape (3, rows)."""
     fit = fits.blocks[key]
     assert isinstance(fit, LearnerFit) and fits.fold is not None
-    block, rows = fit.block, fit.block.rows
-    held_out = fits.fold[rows], np.arange(len(rows))
+    block = fit.block
+    rows = block.rows
+    # From an array of shape (folds, rows), this index takes each row's value in its own fold.
+    held_out = (fits.fold[rows], np.arange(len(rows)))
     y = np.broadcast_to(fit.inputs["response"], fit.inputs["weights"].shape)[held_out]
+
+    # The GLM is cross-fitted on the same folds, with the usual rule for levels that a fold lacks.
     [glm] = completed([fit_regression(block, fit.inputs, None, False)], fits.weights, True)
-    guesses = np.stack(
+    predictions = np.stack(
         [
             Quantities(fits, block.arm, rows).mean(block.name),
             np.full(len(y), y.mean()),
@@ -84,6 +117,6 @@ def _row_losses(fits: FittedNuisances, key: tuple[str, int | None]) -> Array:
         ]
     )
     if not block.family.binary:
-        return (y - guesses) ** 2
-    guesses = guesses.clip(1e-12, 1 - 1e-12)
-    return -y * np.log(guesses) - (1 - y) * np.log1p(-guesses)
+        return (y - predictions) ** 2
+    predictions = predictions.clip(1e-12, 1 - 1e-12)
+    return -y * np.log(predictions) - (1 - y) * np.log1p(-predictions)

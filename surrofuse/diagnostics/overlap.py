@@ -1,7 +1,19 @@
-"""Examine Assumption 2: how well the observational rows cover the trial's."""
+"""Describe how well the observational rows cover the trial's (positivity, Assumption 2).
 
-from collections.abc import Iterable, Iterator
+This file computes the tables and scores behind `overlap()` and its plots. It uses three scores:
+
+- The propensity score is the probability of treatment in the trial.
+- The selection score g is the probability that a row is in the trial, given its covariates and
+  surrogates. Weighting the observational rows by the odds g / (1 − g) makes them like the trial's.
+- The participation score π is that probability given the covariates alone. With
+  `population="obs"`, the weights (1 − π) / π make the trial like the observational study.
+
+With `target_on="trial"`, the trial rows that have an outcome replace the observational rows.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,183 +32,271 @@ from surrofuse.nuisances.trial_targeted import followed_weight
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS, TRIAL
 
-BALANCED, IMBALANCE = 0.1, 0.25
-"""Standardised differences: the usual bound for balance, and Rubin's for trusting a regression."""
+BALANCED = 0.1
+"""The usual limit on a standardised difference that counts as balanced."""
+
+IMBALANCE = 0.25
+"""Rubin's limit on a standardised difference that a regression can be trusted to adjust for."""
+
+Variables = Mapping[str, Array | pd.Categorical]
+
+
+class ArmWeights(NamedTuple):
+    """The weights of the rows in one arm of one source, which is a study or a part of one."""
+
+    arm: int
+    source: str
+    weights: Array
+
+
+class _Coverage(NamedTuple):
+    """Two groups of rows to compare. The covering rows are weighted to resemble the target rows."""
+
+    label: str
+    arm: int | None
+    target_rows: Index
+    covering_rows: Index
+    variables: Variables
+    trial_covers_obs: bool = False
 
 
 def overlap_frames(analyses: Iterable[Analysis]) -> list[pd.DataFrame]:
-    """The scores, the weights, the rows outside and the balance, averaged over any imputations."""
-    found = []
+    """Return four tables, averaged over any imputations: scores, weights, ranges and balance."""
+    tables_by_imputation = []
     for analysis in analyses:
         fits = with_selection(analysis)
-        found.append(
-            (_scores(fits), _weights(analysis, fits), _outside(fits.problem), _balance(fits))
-        )
-    return [averaged(frames) for frames in zip(*found, strict=True)]
+        tables = [
+            _score_table(fits),
+            _weight_table(analysis, fits),
+            _out_of_range_table(fits.problem),
+            _balance_table(fits),
+        ]
+        tables_by_imputation.append(tables)
+    return [averaged(versions) for versions in zip(*tables_by_imputation, strict=True)]
 
 
 def with_selection(analysis: Analysis) -> FittedNuisances:
-    """The fitted nuisances, with a selection model added if the estimator has none."""
+    """Return the fitted models. If there is no selection model, fit one on the outcome's terms."""
     problem = analysis.problem
     if SELECTION.name in problem.nuisances:
         return analysis.splits[0]
-    declared = {**problem.nuisances, SELECTION.name: SELECTION}
+    nuisances = {**problem.nuisances, SELECTION.name: SELECTION}
     matrices = {**problem.matrices, SELECTION.name: problem.matrices["outcome"]}
-    problem = replace(problem, nuisances=declared, matrices=matrices)
+    problem = replace(problem, nuisances=nuisances, matrices=matrices)
     return fit_nuisances(problem, check=False, done=analysis.splits[0].blocks)
 
 
 def zero_weight_rows(analysis: Analysis) -> int:
-    """How many observational rows get no selection weight, being unlike any trial row."""
-    problem, fits = analysis.problem, analysis.splits[0]
-    rows = (Quantities(fits, arm, problem.sample.rows(OBS, arm)) for arm in problem.arms_of(OBS))
-    return sum(int(part.outside_trial.sum()) for part in rows)
-
-
-def compared_arms(problem: Problem) -> tuple[int | None, ...]:
-    """The trial's arms that are each compared with other rows; None for the trial as a whole."""
-    each = problem.options.direct_effect or None not in problem.arms(
-        problem.nuisances[SELECTION.name]
-    )
-    return ARMS if each else (None,)
-
-
-def score_values(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]:
-    """Each score's name, arm, source and values."""
-    problem, sample = fits.problem, fits.problem.sample
-    for arm in ARMS:
-        chance = Arm(fits, 1).at(sample.rows(TRIAL, arm)).propensity
-        yield "propensity", ARM_NAMES[arm], "trial", chance
-    roles = [("selection", arm) for arm in compared_arms(problem)]
-    for role, group in roles + [("participation", None)] * (problem.options.population == OBS):
-        for source in (TRIAL, problem.outcome_source):
-            index = (
-                sample.measured(TRIAL, group) if source == TRIAL else problem.rows(source, group)
-            )
-            if role == "participation":  # This model also has the rows without an outcome.
-                index = sample.rows(source)
-            rows = Quantities(fits, group, index)
-            if problem.targets_trial:  # a weight is one over the chance of being followed
-                score = np.minimum(1 / rows.selection_odds, 1)
-            else:
-                score = np.where(rows.outside_trial, 0, rows.mean(role))
-            yield role, ARM_NAMES[group], SOURCE_NAMES.get(source, source), score
-
-
-def term_weights(analysis: Analysis, fits: FittedNuisances) -> Iterator[tuple[int, str, Array]]:
-    """The weights that the estimator gives to each arm's trial rows and observational rows."""
-    for arm in ARMS:
-        with np.errstate(all="ignore"):
-            terms = analysis.equation.in_full.terms(Arm(fits, arm))
-        for term in (term for term in terms if np.ndim(term.weight)):
-            source = TRIAL if term is terms[0] else fits.problem.outcome_source
-            weights = fits.problem.summed(fits.problem.sample.weights)[term.rows.index]
-            yield arm, source, (term.weight * weights)[weights > 0]
-
-
-def selection_weights(fits: FittedNuisances) -> Iterator[tuple[int, str, Array]]:
-    """Each arm's selection odds, on the rows that they weight."""
-    for arm in ARMS:
-        obs = Arm(fits, arm).obs
-        yield arm, OBS, obs.selection_odds * obs.sample.weights[obs.index]
+    """Count the observational rows whose weight is zero because the trial has no similar row."""
+    problem = analysis.problem
+    n_rows = 0
+    for arm in problem.arms_of(OBS):
+        rows = Quantities(analysis.splits[0], arm, problem.sample.rows(OBS, arm))
+        n_rows += int(rows.outside_trial.sum())
+    return n_rows
 
 
 def capped_rows(fits: FittedNuisances, arm: int) -> int:
-    """How many of an arm's selection weights the cap lowers."""
+    """Count the selection weights in an arm that `weight_cap` lowers."""
     cap = fits.problem.options.weight_cap
-    return 0 if cap is None else int((Arm(fits, arm).obs.uncapped_odds > cap).sum())
+    if cap is None:
+        return 0
+    return int((Arm(fits, arm).obs.uncapped_odds > cap).sum())
 
 
-def comparisons(problem: Problem) -> Iterator[tuple[str, Index, Index, dict]]:
-    """Each check's label, the rows to be covered, the rows that cover them, and the variables."""
-    sample, options = problem.sample, problem.options
-    shared = {name: v for name, v in sample.variables.items() if len(v) == sample.n}
-    for arm in compared_arms(problem):
-        yield (
-            ARM_NAMES[arm],
-            sample.measured(TRIAL, arm),
-            problem.rows(problem.outcome_source, arm),
-            shared,
-        )
-    if options.population == OBS:
-        covariates = {name: v for name, v in shared.items() if name not in problem.surrogates}
-        yield "population", sample.rows(OBS), sample.rows(TRIAL), covariates
+def score_values(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]:
+    """Yield the name of a score, the names of an arm and a source, and the scores of those rows."""
+    problem = fits.problem
+    sample = problem.sample
+    for arm in ARMS:
+        probability_of_treatment = Arm(fits, 1).at(sample.rows(TRIAL, arm)).propensity
+        yield "propensity", ARM_NAMES[arm], "trial", probability_of_treatment
+
+    source = problem.outcome_source
+    for group in _compared_arms(problem):
+        yield _predict_score(fits, "selection", group, TRIAL, sample.measured(TRIAL, group))
+        yield _predict_score(fits, "selection", group, source, problem.rows(source, group))
+    if problem.options.population == OBS:
+        # This model is also fitted on the rows that have no outcome.
+        yield _predict_score(fits, "participation", None, TRIAL, sample.rows(TRIAL))
+        yield _predict_score(fits, "participation", None, source, sample.rows(source))
 
 
-def beyond_range(values: Array | pd.Categorical, rows: Index, cover: Index, by: float = 0) -> Array:
-    """Flag the rows outside the covering rows' range, by more than that share of its width."""
-    if isinstance(values, pd.Categorical):
-        return has_new_level(values, cover, rows)
-    covered, own = values[cover], values[rows]
-    low, high = covered.min(), covered.max()
-    return (own < low - by * (high - low)) | (own > high + by * (high - low))
+def _predict_score(
+    fits: FittedNuisances, model_name: str, arm: int | None, source: str, rows: Index
+) -> tuple[str, str, str, Array]:
+    """Return one entry of `score_values`, for the selection or the participation model."""
+    quantities = Quantities(fits, arm, rows)
+    if fits.problem.targets_trial:
+        # Here a row's weight is the inverse of its probability of having an observed outcome.
+        scores = np.minimum(1 / quantities.selection_odds, 1)
+    else:
+        scores = np.where(quantities.outside_trial, 0, quantities.mean(model_name))
+    return model_name, ARM_NAMES[arm], SOURCE_NAMES.get(source, source), scores
 
 
-def _scores(fits: FittedNuisances) -> pd.DataFrame:
-    records = [(*key, *np.quantile(v, [0, 0.5, 1])) for *key, v in score_values(fits)]
-    keys = ["score", "arm", "source"]
-    return pd.DataFrame(records, columns=[*keys, "min", "median", "max"]).set_index(keys)
+def estimator_arm_weights(analysis: Analysis, fits: FittedNuisances) -> Iterator[ArmWeights]:
+    """Yield the weights of each weighted sum in the estimator, including any sampling weights."""
+    problem = fits.problem
+    for arm in ARMS:
+        with np.errstate(all="ignore"):
+            terms = analysis.equation.in_full.terms(Arm(fits, arm))
+        for term in terms:
+            if np.ndim(term.weight) == 0:
+                # The term is an unweighted mean.
+                continue
+            # An equation's first term is always the sum over the arm's trial rows.
+            source = TRIAL if term is terms[0] else problem.outcome_source
+            row_weights = problem.summed(problem.sample.weights)[term.rows.index]
+            yield ArmWeights(arm, source, (term.weight * row_weights)[row_weights > 0])
 
 
-def _weights(analysis: Analysis, fits: FittedNuisances) -> pd.DataFrame:
-    weights = list(term_weights(analysis, fits))
-    if not analysis.equation.efficient:
-        weights += selection_weights(fits)
-    records = []
-    for arm, source, weight in sorted(weights, key=lambda entry: -entry[0]):
-        share = weight / weight.sum()
-        capped = capped_rows(fits, arm) if source == OBS else 0
-        labels = ARM_NAMES[arm], SOURCE_NAMES.get(source, source)
-        records.append((*labels, len(share), 1 / (share**2).sum(), share.max(), capped))
-    columns = ["arm", "source", "rows", "ess", "largest_share", "capped"]
-    return pd.DataFrame(records, columns=columns).set_index(columns[:2])
+def selection_weights(fits: FittedNuisances) -> Iterator[ArmWeights]:
+    """Yield the selection odds of each arm's observational rows, times any sampling weights."""
+    for arm in ARMS:
+        obs = Arm(fits, arm).obs
+        yield ArmWeights(arm, OBS, obs.selection_odds * obs.sample.weights[obs.index])
 
 
-def _outside(problem: Problem) -> pd.DataFrame:
-    records = []
-    for label, rows, cover, variables in comparisons(problem):
-        flags = {name: beyond_range(values, rows, cover) for name, values in variables.items()}
-        flags["(any)"] = np.logical_or.reduce([np.zeros(len(rows), dtype=bool), *flags.values()])
-        records += [(label, name, flag.sum(), flag.mean()) for name, flag in flags.items()]
-    columns = ["arm", "variable", "rows_outside", "share_outside"]
-    return pd.DataFrame(records, columns=columns).set_index(columns[:2])
+def as_numeric_columns(variables: Variables) -> Iterator[tuple[str, Array]]:
+    """Yield each variable with its name, and a categorical one as an indicator for each level.
 
-
-def _balance(fits: FittedNuisances) -> pd.DataFrame:
-    records = []
-    for label, rows, cover, variables in comparisons(fits.problem):
-        covering = Arm(fits, int(label != "control")).at(cover)
-        weight = covering.transport if label == "population" else covering.selection_odds
-        weight = followed_weight(covering) if fits.problem.targets_trial else weight
-        sampled = [fits.problem.sample.weights[index] for index in (rows, cover)]
-        target = 1 if label == "population" else _target_weights(covering, rows)
-        sign = -1 if label == "population" else 1
-        for name, values in numeric_columns(variables):
-            own, other = values[rows], values[cover]
-            spread = np.sqrt((own.var(ddof=1) + other.var(ddof=1)) / 2)
-            before, after = (
-                np.average(own, weights=sampled[0] * a) - np.average(other, weights=sampled[1] * b)
-                for a, b in ((1, 1), (target, weight))
-            )
-            gaps = sign * np.array([before, after])
-            records.append((label, name, *(gaps / spread if spread else np.zeros(2))))
-    columns = ["arm", "variable", "before", "after"]
-    return pd.DataFrame(records, columns=columns).set_index(columns[:2])
-
-
-def _target_weights(covering: Quantities, trial: Index) -> Array:
-    """The weights that the selection model gives to the trial's rows."""
-    inputs = covering.fits.problem.nuisances[SELECTION.name].inputs
-    rows = replace(covering, index=trial)
-    return inputs["response"](rows) * (inputs["weights"](rows) if "weights" in inputs else 1)
-
-
-def numeric_columns(variables: dict) -> Iterator[tuple[str, Array]]:
-    """Each variable; for a categorical one, an indicator of each level, or of the second of two."""
+    A variable with two levels gives only the indicator of the second.
+    """
     for name, values in variables.items():
         if not isinstance(values, pd.Categorical):
             yield name, values
             continue
         levels = list(enumerate(values.categories))
-        for code, level in levels[1:] if len(levels) == 2 else levels:
-            yield f"{name} = {as_text(level)}", 1.0 * (values.codes == code)
+        if len(levels) == 2:
+            levels = levels[1:]
+        for code, level in levels:
+            yield f"{name} = {as_text(level)}", (values.codes == code).astype(float)
+
+
+def _compared_arms(problem: Problem) -> tuple[int | None, ...]:
+    """Return the trial arms to compare with the other rows, or (None,) for the whole trial."""
+    selection_is_pooled = None in problem.arms(problem.nuisances[SELECTION.name])
+    if selection_is_pooled and not problem.options.direct_effect:
+        return (None,)
+    return ARMS
+
+
+def _list_coverages(problem: Problem) -> Iterator[_Coverage]:
+    """Yield a comparison for each arm, and with `population="obs"` one in the other direction."""
+    sample = problem.sample
+    in_both = {name: values for name, values in sample.variables.items() if len(values) == sample.n}
+    for arm in _compared_arms(problem):
+        covering_rows = problem.rows(problem.outcome_source, arm)
+        yield _Coverage(ARM_NAMES[arm], arm, sample.measured(TRIAL, arm), covering_rows, in_both)
+    if problem.options.population == OBS:
+        covariates = {name: in_both[name] for name in in_both if name not in problem.surrogates}
+        yield _Coverage(
+            label="population",
+            arm=None,
+            target_rows=sample.rows(OBS),
+            covering_rows=sample.rows(TRIAL),
+            variables=covariates,
+            trial_covers_obs=True,
+        )
+
+
+def _score_table(fits: FittedNuisances) -> pd.DataFrame:
+    """Tabulate the minimum, median and maximum of each score."""
+    records = [
+        (*labels, *np.quantile(scores, [0, 0.5, 1])) for *labels, scores in score_values(fits)
+    ]
+    keys = ["score", "arm", "source"]
+    return pd.DataFrame(records, columns=[*keys, "min", "median", "max"]).set_index(keys)
+
+
+def _weight_table(analysis: Analysis, fits: FittedNuisances) -> pd.DataFrame:
+    """Tabulate the effective sample size and the largest share of each group's weights."""
+    groups = list(estimator_arm_weights(analysis, fits))
+    if not analysis.equation.efficient:
+        # Such an estimator does not weight the observational rows, so show what that would take.
+        groups += selection_weights(fits)
+    treated_first = sorted(groups, key=lambda group: -group.arm)
+    records = []
+    for arm, source, weights in treated_first:
+        shares = weights / weights.sum()
+        effective_size = 1 / (shares**2).sum()
+        n_capped = capped_rows(fits, arm) if source == OBS else 0
+        labels = (ARM_NAMES[arm], SOURCE_NAMES.get(source, source))
+        records.append((*labels, len(shares), effective_size, shares.max(), n_capped))
+    columns = ["arm", "source", "rows", "ess", "largest_share", "capped"]
+    return pd.DataFrame(records, columns=columns).set_index(["arm", "source"])
+
+
+def _out_of_range_table(problem: Problem) -> pd.DataFrame:
+    """Count the target rows outside the covering rows' range, in each variable and in any."""
+    records = []
+    for coverage in _list_coverages(problem):
+        flags = {
+            name: _is_out_of_range(values, coverage) for name, values in coverage.variables.items()
+        }
+        no_rows = np.zeros(len(coverage.target_rows), dtype=bool)
+        flags["(any)"] = np.logical_or.reduce([no_rows, *flags.values()])
+        for name, is_outside in flags.items():
+            records.append((coverage.label, name, is_outside.sum(), is_outside.mean()))
+    columns = ["arm", "variable", "rows_outside", "share_outside"]
+    return pd.DataFrame(records, columns=columns).set_index(["arm", "variable"])
+
+
+def _is_out_of_range(values: Array | pd.Categorical, coverage: _Coverage) -> Array:
+    """Flag the target rows with a level that no covering row has, or a value beyond their range."""
+    if isinstance(values, pd.Categorical):
+        return has_new_level(values, coverage.covering_rows, coverage.target_rows)
+    covering = values[coverage.covering_rows]
+    target = values[coverage.target_rows]
+    return (target < covering.min()) | (target > covering.max())
+
+
+def _balance_table(fits: FittedNuisances) -> pd.DataFrame:
+    """Tabulate the standardised differences (trial minus other rows) before and after weighting."""
+    records = []
+    for coverage in _list_coverages(fits.problem):
+        target_before = fits.problem.sample.weights[coverage.target_rows]
+        covering_before = fits.problem.sample.weights[coverage.covering_rows]
+        target_factor, covering_factor = _model_weights(fits, coverage)
+        target_after = target_before * target_factor
+        covering_after = covering_before * covering_factor
+        sign = -1 if coverage.trial_covers_obs else 1
+
+        for name, values in as_numeric_columns(coverage.variables):
+            target = values[coverage.target_rows]
+            covering = values[coverage.covering_rows]
+            pooled_sd = np.sqrt((target.var(ddof=1) + covering.var(ddof=1)) / 2)
+            before = np.average(target, weights=target_before)
+            before -= np.average(covering, weights=covering_before)
+            after = np.average(target, weights=target_after)
+            after -= np.average(covering, weights=covering_after)
+            differences = np.zeros(2)
+            if pooled_sd != 0:
+                differences = sign * np.array([before, after]) / pooled_sd
+            records.append((coverage.label, name, *differences))
+    columns = ["arm", "variable", "before", "after"]
+    return pd.DataFrame(records, columns=columns).set_index(["arm", "variable"])
+
+
+def _model_weights(fits: FittedNuisances, coverage: _Coverage) -> tuple[Array | int, Array]:
+    """Return the weights that the fitted models give to the target rows and the covering rows."""
+    # The weights of a comparison of both arms together are the same under either arm.
+    arm = 1 if coverage.arm is None else coverage.arm
+    covering = Arm(fits, arm).at(coverage.covering_rows)
+    if fits.problem.targets_trial:
+        covering_weights = followed_weight(covering)
+    elif coverage.trial_covers_obs:
+        covering_weights = covering.transport
+    else:
+        covering_weights = covering.selection_odds
+    if coverage.trial_covers_obs:
+        return 1, covering_weights
+
+    # In the selection model's equation, a trial row has the weight response × weights.
+    inputs = fits.problem.nuisances[SELECTION.name].inputs
+    target = Arm(fits, arm).at(coverage.target_rows)
+    target_weights = inputs["response"](target)
+    if "weights" in inputs:
+        target_weights = target_weights * inputs["weights"](target)
+    return target_weights, covering_weights

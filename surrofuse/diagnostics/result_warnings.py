@@ -1,4 +1,10 @@
-"""Collect the warnings about a whole result, which may be pooled from several fits."""
+"""Collect the warnings about a whole result, which may be pooled from one fit per imputation.
+
+Besides the warnings of each fit, a result can have two of its own: that its imputations are
+identical, and that the trial's observed outcomes contradict the observational study's predictions.
+The second is judged by the "gaps" of `exchangeability.py`, which are observed minus predicted means
+in each arm or, for a time-to-event outcome, log ratios of observed to expected events.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -15,71 +21,44 @@ from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
 
 ALARMS = {GAPS[2]: 0.01, COMPETING_GAPS[2]: 0.005}
-"""The p-values that warn. Competing events get a stricter one, as they are a second chance of a
-false alarm."""
+"""The significance levels at which a difference between the arms' gaps gives a warning. The level
+for competing events is stricter, because a second test adds to the risk of a false alarm."""
 
-
-SHARED_ALARM = 0.001
-"""For a gap in both arms' hazards that moves their difference: a third chance, so stricter yet."""
+SHARED_GAP_LEVEL = 0.001
+"""The level for the bias from a gap in both arms' hazards. As a third test, it is stricter yet."""
 
 
 def doubts_about(fits: FitSet) -> list[Doubt]:
-    """All that a result warns of: any imputation, then the assumptions, then the fits."""
-    imputation = imputation_doubts(fits) if len(fits) > 1 else []
+    """Return all of a result's warnings: about any imputation, the assumptions, and the fits."""
+    about_imputation = imputation_doubts(fits) if len(fits) > 1 else []
     about_fits = pooled_doubts([summary.doubts for summary in fits.summaries])
-    return [*imputation, *_assumption_doubts(fits), *about_fits]
+    return [*about_imputation, *_assumption_doubts(fits), *about_fits]
 
 
-def _assumption_doubts(fits: FitSet) -> Iterator[Doubt]:
-    """A gap in the effect, or in that on competing events, that chance would seldom give."""
-    found, problem = pooled_check(fits), fits.problem
-    if not isinstance(found, Estimates):
-        return
-    table = interval_table(found, 0.05, "two-sided")
-    wide = [gap for gap in _differences(found) if table.loc[gap, "pvalue"] < ALARMS[gap]]
-    if wide or _moves_the_difference(found, fits):
-        seen = _gaps(found, wide, problem, 0.05) or (
-            "both arms' hazards differ from those predicted, which biases a difference in risk or "
-            "in mean time even where the hazard ratio is right"
-        )
-        what = "the assumption of no direct effect"
-        if problem.options.direct_effect:
-            what = "mean exchangeability across the studies (Assumption 3)"
-        yield Doubt(
-            AssumptionWarning,
-            "gap",
-            None,
-            f"The trial's own outcomes contradict {what}, or else show {other_causes(problem)}: "
-            f"{seen}. TMLE(target_on='trial') relies on none of "
-            "these, and borrow() combines it with this fit under a bound on the bias.",
-        )
+def imputation_doubts(fits: FitSet) -> list[Doubt]:
+    """Return the warnings about the imputation itself, and not about the completed data's fits.
 
-
-def _moves_the_difference(found: Estimates, fits: FitSet) -> bool:
-    """Whether the gaps in the arms' log hazards clearly bias the effect, by a standard error.
-
-    A gap moves an arm's risk F by about −(1 − F)·log(1 − F) times itself.
+    If the user imputed the data, the only possible check is that the estimates differ.
     """
-    problem = fits.problem
-    if problem.options.endpoint is None:
-        return False
-    estimates, (origin, unit) = fits.parameters, problem.scale
-    survival = (1 - (estimates.values[1:] - origin) / unit).clip(1e-9, 1)
-    slopes = abs(unit) * survival * np.log(survival) * [-1, 1]
-    bias = found.take(GAPS[:2]).linear(slopes[None], ["bias"])
-    limit = -special.ndtri(SHARED_ALARM / 2) * bias.se[0]
-    return bool(abs(bias.values[0]) > max(limit, estimates.se[0]))
-
-
-def other_causes(problem: Problem) -> str:
-    """What gives a gap although the observational study is sound."""
-    if problem.options.endpoint is None:
-        return "a wrong outcome formula"
-    return "a wrong outcome formula or non-proportional hazards"
+    if fits.imputed is not None:
+        return list(fits.imputed.doubts)
+    estimates = np.array([summary.parameters.values for summary in fits.summaries])
+    rounding_error = 1e-10 * fits.first.parameters.se
+    if (np.ptp(estimates, axis=0) > rounding_error).any():
+        return []
+    message = (
+        f"The {len(fits)} fits have identical estimates, so the standard errors treat any imputed "
+        "values as observed. Each imputation must be a random draw with a seed of its own, and not "
+        "a mean or a prediction; missing='impute' makes such draws."
+    )
+    return [Doubt(InferenceWarning, "identical imputations", None, message)]
 
 
 def pooled_check(fits: FitSet) -> Estimates | str | None:
-    """The gaps over any imputations; why there are none; or None without any outcome."""
+    """Return the gaps, pooled over any imputations.
+
+    If a fit's gaps could not be estimated, return the reason. Return None if no check was due.
+    """
     gaps = []
     for summary in fits.summaries:
         if not isinstance(summary.check, Estimates):
@@ -88,33 +67,76 @@ def pooled_check(fits: FitSet) -> Estimates | str | None:
     return Estimates.pooled(gaps)
 
 
-def _differences(found: Estimates) -> list[str]:
-    return [gap for gap in ALARMS if gap in found.labels]
-
-
-def _gaps(found: Estimates, which: Sequence[str], problem: Problem, alpha: float) -> str:
-    table, parts = interval_table(found, alpha, "two-sided"), []
-    for gap in which:
-        estimate, _, interval = effect_cells(table.loc[gap])
-        what = "effect" if problem.options.endpoint is None else "log hazard ratio"
-        what += " of the competing events" if gap in COMPETING_GAPS else ""
-        parts.append(
-            f"the gap in the {what}, observed less predicted, is {estimate} ({level(alpha)} "
-            f"interval {interval}, {p_statement(table['pvalue'][gap])})"
+def _assumption_doubts(fits: FitSet) -> Iterator[Doubt]:
+    """Warn if the arms' gaps differ significantly, or if a gap in both arms biases the effect."""
+    gaps = pooled_check(fits)
+    if not isinstance(gaps, Estimates):
+        return
+    problem = fits.problem
+    pvalues = interval_table(gaps, 0.05, "two-sided")["pvalue"]
+    significant = [label for label in _differences(gaps) if pvalues[label] < ALARMS[label]]
+    if significant:
+        evidence = _gaps(gaps, significant, problem, 0.05)
+    elif _hazard_gaps_bias_effect(gaps, fits):
+        evidence = (
+            "both arms' hazards differ from those predicted, which biases a difference in risk or "
+            "in mean time even where the hazard ratio is right"
         )
-    return "; and ".join(parts)
+    else:
+        return
 
-
-def imputation_doubts(fits: FitSet) -> list[Doubt]:
-    """The doubts about the imputation itself, as against the fits to the completed data."""
-    if record := fits.imputed:
-        return list(record.doubts)
-    values = np.array([summary.parameters.values for summary in fits.summaries])
-    if (np.ptp(values, axis=0) > 1e-10 * fits.first.parameters.se).any():  # beyond rounding
-        return []
-    text = (
-        f"The {len(fits)} fits have identical estimates, so the standard errors treat any imputed "
-        "values as observed. Each imputation must be a random draw with a seed of its own, and not "
-        "a mean or a prediction; missing='impute' makes such draws."
+    assumption = "the assumption of no direct effect"
+    if problem.options.direct_effect:
+        assumption = "mean exchangeability across the studies (Assumption 3)"
+    message = (
+        f"The trial's own outcomes contradict {assumption}, or else show {other_causes(problem)}: "
+        f"{evidence}. TMLE(target_on='trial') relies on none of these, and borrow() combines it "
+        "with this fit under a bound on the bias."
     )
-    return [Doubt(InferenceWarning, "identical imputations", None, text)]
+    yield Doubt(AssumptionWarning, "gap", None, message)
+
+
+def _hazard_gaps_bias_effect(gaps: Estimates, fits: FitSet) -> bool:
+    """Say whether the gaps in log hazard imply a significant bias of over one standard error.
+
+    A gap g in an arm's log hazard changes its risk F by about −g·(1 − F)·log(1 − F). So even equal
+    gaps bias the difference between two arms whose risks differ.
+    """
+    if fits.problem.options.endpoint is None:
+        return False
+    intercept, slope = fits.problem.scale
+    arm_means = fits.parameters.values[1:]
+    survival = (1 - (arm_means - intercept) / slope).clip(1e-9, 1)
+    bias_per_gap = abs(slope) * survival * np.log(survival) * np.array([-1, 1])
+    bias = gaps.take(GAPS[:2]).linear(bias_per_gap[None], ["bias"])
+    critical_bias = -special.ndtri(SHARED_GAP_LEVEL / 2) * bias.se[0]
+    effect_se = fits.parameters.se[0]
+    return bool(abs(bias.values[0]) > max(critical_bias, effect_se))
+
+
+def other_causes(problem: Problem) -> str:
+    """Name what can cause a gap even if the observational study is unbiased."""
+    if problem.options.endpoint is None:
+        return "a wrong outcome formula"
+    return "a wrong outcome formula or non-proportional hazards"
+
+
+def _differences(gaps: Estimates) -> list[str]:
+    """Return the labels of those gaps that are differences between the arms."""
+    return [label for label in ALARMS if label in gaps.labels]
+
+
+def _gaps(gaps: Estimates, labels: Sequence[str], problem: Problem, alpha: float) -> str:
+    """Describe the labelled differences in a clause, each with its interval and p-value."""
+    table = interval_table(gaps, alpha, "two-sided")
+    clauses = []
+    for label in labels:
+        estimate, _, interval = effect_cells(table.loc[label])
+        quantity = "effect" if problem.options.endpoint is None else "log hazard ratio"
+        if label in COMPETING_GAPS:
+            quantity += " of the competing events"
+        clauses.append(
+            f"the gap in the {quantity}, observed less predicted, is {estimate} ({level(alpha)} "
+            f"interval {interval}, {p_statement(table['pvalue'][label])})"
+        )
+    return "; and ".join(clauses)

@@ -1,4 +1,10 @@
-"""Doubts about the trial's own outcomes: too few of them, or too unlike the rest of their arm."""
+"""Warn if the trial's observed outcomes are too few to correct the observational study.
+
+These checks apply to `target_on="trial"`. That estimator weights the trial rows that have an
+outcome so that they resemble their whole arm in the terms of the selection formula. If those rows
+really differ from the rest, and are few for the number of terms, the weights correct only part of
+the difference. Part of any bias in the observational study then remains.
+"""
 
 from collections.abc import Iterator
 
@@ -6,10 +12,9 @@ import numpy as np
 from scipy import special
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.diagnostics.at_risk import FEW_AT_RISK, arm_of_frame
+from surrofuse.diagnostics.at_risk import arm_of_frame
 from surrofuse.errors import Doubt, InferenceWarning, OverlapWarning, count
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
-from surrofuse.fitting.submodel import Block
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.units import sum_within_units
 from surrofuse.nuisances.quantities import Quantities
@@ -17,74 +22,104 @@ from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.nuisances.trial_targeted import BALANCE_FOLLOWED, whitened_terms
 from surrofuse.sources import FOLLOWED
 
-ROWS_A_TERM = 3.5
-"""In simulations a real imbalance left little bias with 5 outcomes a term, and much with 2.5."""
-ONE_TERM, ALL_TERMS = 0.012, 0.004
-"""The levels of the two tests. Selection usually follows one term, so that test gets the most."""
+MIN_OUTCOMES_PER_ARM = 10
+
+MIN_OUTCOMES_PER_TERM = 3.5
+"""In simulations, a real imbalance left little bias with 5 outcomes per term, and much with 2.5."""
+
+SINGLE_TERM_LEVEL = 0.012
+JOINT_LEVEL = 0.004
+"""The significance levels of the test of the most imbalanced term, and of the test of all terms.
+Selection usually depends on one term, so the first test gets most of the total level."""
 
 
-def followed_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Few rows with the outcome, or too few for the terms in which they differ beyond chance."""
-    problem, fits = analysis.problem, analysis.splits[0]
+def trial_outcome_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn of an arm with few outcomes, and of outcomes that are selected and few for the terms."""
+    problem = analysis.problem
     if not problem.targets_trial:
         return
-    sizes = {arm: len(problem.summed_rows(FOLLOWED, arm)) for arm in ARMS}
-    for arm in (arm for arm in ARMS if sizes[arm] < FEW_AT_RISK):
-        yield Doubt(
-            InferenceWarning,
-            "few followed",
-            arm,
-            f"{arm_of_frame(FOLLOWED, arm)} has only {count(sizes[arm], 'row')} with the outcome, "
-            "so the standard errors are themselves very uncertain. Follow more, or see borrow().",
+    n_outcomes = {arm: len(problem.summed_rows(FOLLOWED, arm)) for arm in ARMS}
+    for arm in ARMS:
+        if n_outcomes[arm] < MIN_OUTCOMES_PER_ARM:
+            message = (
+                f"{arm_of_frame(FOLLOWED, arm)} has only {count(n_outcomes[arm], 'row')} with the "
+                "outcome, so the standard errors are themselves very uncertain. Follow more, or "
+                "see borrow()."
+            )
+            yield Doubt(InferenceWarning, "few followed", arm, message)
+
+    n_terms = int(problem.whitening(BALANCE_FOLLOWED.name).p)
+    if min(n_outcomes.values()) >= MIN_OUTCOMES_PER_TERM * n_terms:
+        return
+    column = _find_selective_column(analysis.splits[0], n_terms)
+    if column:
+        message = (
+            "The trial rows that have the outcome differ from the rest beyond chance, most in "
+            f"{column!r}, and are too few ({n_outcomes[1]:,} treated and {n_outcomes[0]:,} "
+            f"control) to correct for {count(n_terms, 'term')}. So the estimate keeps part of any "
+            "bias in the observational study. Name in selection= only the terms on which follow-up "
+            "depends, or follow more."
         )
-    p = int(problem.whitening(BALANCE_FOLLOWED.name).p)
-    if min(sizes.values()) < ROWS_A_TERM * p and (term := _selected_on(fits, p)):
-        yield Doubt(
-            OverlapWarning,
-            "selective follow-up",
-            None,
-            f"The trial rows that have the outcome differ from the rest beyond chance, most in "
-            f"{term!r}, and are too few ({sizes[1]:,} treated and {sizes[0]:,} control) to correct "
-            f"for {count(p, 'term')}. So the estimate keeps part of any bias in the observational "
-            "study. Name in selection= only the terms on which follow-up depends, or follow more.",
-        )
+        yield Doubt(OverlapWarning, "selective follow-up", None, message)
 
 
-def _selected_on(fits: FittedNuisances, p: int) -> str | None:
-    """The column in which those with an outcome differ most, if one or all exceed chance."""
+def _find_selective_column(fits: FittedNuisances, n_terms: int) -> str | None:
+    """Name the column that best predicts who has an outcome, or return None if no test rejects.
+
+    One test is of that column alone, with Bonferroni's correction, and the other is of all columns
+    jointly. Both add up the chi-square statistics of the arms in which some outcomes are missing.
+    """
     blocks = [fits.blocks[BALANCE_FOLLOWED.name, arm].block for arm in ARMS]
-    blocks = [block for block in blocks if block.m < len(block.rows)]
-    if not blocks:
+    incomplete_arms = [block for block in blocks if block.m < len(block.rows)]
+    if not incomplete_arms:
         return None
-    single, joint = np.zeros(len(blocks[0].matrix.names) - 1), 0.0
-    for block in blocks:
+
+    # The first column is the intercept.
+    names = incomplete_arms[0].matrix.names[1:]
+    column_statistics = np.zeros(len(names))
+    joint_statistic = 0.0
+    for block in incomplete_arms:
         rows = Quantities(fits, block.arm, block.rows)
-        single += _squared_gaps(block, rows, block.matrix.values[block.rows, 1:], together=False)
-        joint += _squared_gaps(block, rows, whitened_terms(rows), together=True).sum()
-    one = special.chdtrc(len(blocks), single.max()) * len(single) < ONE_TERM
-    if one or special.chdtrc(len(blocks) * p, joint) < ALL_TERMS:
-        return blocks[0].matrix.names[1 + single.argmax()]
+        columns = block.matrix.values[block.rows, 1:]
+        column_statistics += _score_statistics(rows, columns, decorrelate=False)
+        joint_statistic += _score_statistics(rows, whitened_terms(rows), decorrelate=True).sum()
+
+    n_arms = len(incomplete_arms)
+    single_pvalue = special.chdtrc(n_arms, column_statistics.max()) * len(names)
+    joint_pvalue = special.chdtrc(n_arms * n_terms, joint_statistic)
+    if single_pvalue < SINGLE_TERM_LEVEL or joint_pvalue < JOINT_LEVEL:
+        return names[column_statistics.argmax()]
     return None
 
 
-def _squared_gaps(block: Block, rows: Quantities, x: Array, together: bool) -> Array:
-    """Each column's squared score statistic for predicting who has the outcome, in one arm.
+def _score_statistics(rows: Quantities, x: Array, decorrelate: bool) -> Array:
+    """Return each column's chi-square score statistic for predicting who has an outcome in an arm.
 
-    Its variance is that of drawing the rows at random, or whole clusters if that is larger. With
-    `together`, the columns are first made uncorrelated.
+    `x` has shape (rows, columns). With `decorrelate`, it is first replaced by an orthonormal basis,
+    so that the statistics can be added. The variance is that of drawing rows at random, or of
+    drawing whole clusters if that is larger.
     """
-    sample, followed = rows.sample, rows.followed
-    v = sample.weights[block.rows] * inverse_propensity(rows)
-    x, share = x - v @ x / v.sum(), v @ followed / v.sum()
-    x = x * v[:, None] * (x.std(axis=0) > 1e-12 * np.abs(x).max(axis=0, initial=1e-300))
-    if together:
-        x, lengths, _ = np.linalg.svd(x, full_matrices=False)
-        x = x[:, lengths > 1e-8 * lengths[0]]
-    parts, variance = x.T * (followed - share), share * (1 - share) * (x**2).sum(axis=0)
+    sample = rows.sample
+    has_outcome = rows.followed
+    weights = sample.weights[rows.index] * inverse_propensity(rows)
+    share_with_outcome = weights @ has_outcome / weights.sum()
+
+    x = x - weights @ x / weights.sum()
+    varies = x.std(axis=0) > 1e-12 * np.abs(x).max(axis=0, initial=1e-300)
+    x = x * weights[:, None] * varies
+    if decorrelate:
+        basis, singular_values, _ = np.linalg.svd(x, full_matrices=False)
+        x = basis[:, singular_values > 1e-8 * singular_values[0]]
+
+    row_scores = x.T * (has_outcome - share_with_outcome)
+    variance = share_with_outcome * (1 - share_with_outcome) * (x**2).sum(axis=0)
     if sample.cluster is not None:
-        clustered = (sum_within_units(parts, sample, block.rows) ** 2).sum(axis=1)
-        variance = np.maximum(variance, clustered)
-    # A rare level or a long tail is far from normal, so no row counts for over 3/4 of an SE.
+        cluster_variance = (sum_within_units(row_scores, sample, rows.index) ** 2).sum(axis=1)
+        variance = np.maximum(variance, cluster_variance)
+
+    # The score of a rare level or a long-tailed column is far from normal, so no single row may
+    # add more than 3/4 of a standard error to it.
     limit = 0.75 * np.sqrt(variance)[:, None]
-    gaps = np.minimum(*(np.abs(each.sum(axis=1)) for each in (parts, parts.clip(-limit, limit))))
-    return gaps**2 / np.maximum(variance, 1e-300)
+    clipped_score = row_scores.clip(-limit, limit).sum(axis=1)
+    score = np.minimum(np.abs(row_scores.sum(axis=1)), np.abs(clipped_score))
+    return score**2 / np.maximum(variance, 1e-300)

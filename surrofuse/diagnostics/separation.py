@@ -1,4 +1,9 @@
-"""Warn of a model that separates or does not converge, with advice that fits the cause."""
+"""Warn of a model that separates or does not converge, with advice that suits the cause.
+
+A model separates if it predicts some rows perfectly, so that a coefficient tends to infinity. That
+is usually an accident of a small sample, which fewer terms or a penalty can cure. But separation
+can also be structural: one variable may really determine the outcome, and a penalty would add bias.
+"""
 
 from collections.abc import Iterator
 
@@ -12,89 +17,121 @@ from surrofuse.fitting.submodel import ModelFit
 from surrofuse.inference.analysis import Analysis
 from surrofuse.problem.nuisance import Left
 
-BY_CHANCE = 1e-4
-"""Rows that all have one outcome with a smaller chance than this have it for a reason."""
+STRUCTURAL_LEVEL = 1e-4
+"""If some rows would share one outcome with a smaller probability than this, it is not chance."""
 
 
-def model_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """One for each fit that has no finite optimum, where that matters."""
+def convergence_doubts(analysis: Analysis) -> Iterator[Doubt]:
+    """Warn of each model that separates in a way that matters, or else that did not converge."""
     for fits in analysis.splits:
-        for fit in (fit for fit in fits if not fit.block.nuisance.fixed):
-            rows = np.atleast_2d(fit.separated_rows(fits.weights)).any(axis=0).sum()
-            if rows or _loses_rows(analysis, fit):
-                yield Doubt(
-                    SeparationWarning,
-                    "separation",
-                    fit.block.title,
-                    f"The {fit.block.title} separates: it predicts some rows perfectly, so its "
-                    f"coefficients have no finite estimate. {_remedy(fit, analysis)}",
+        for fit in fits:
+            if fit.block.nuisance.fixed:
+                # Inference is conditional on this fit, and is valid whatever it predicts.
+                continue
+            title = fit.block.title
+            if fit.separated_rows(fits.weights).any() or _propensity_omits_rows(analysis, fit):
+                message = (
+                    f"The {title} separates: it predicts some rows perfectly, so its coefficients "
+                    f"have no finite estimate. {_advise_on_separation(analysis, fit)}"
                 )
+                yield Doubt(SeparationWarning, "separation", title, message)
             elif not fit.converged.all():
-                yield Doubt(
-                    ConvergenceWarning,
-                    "no convergence",
-                    fit.block.title,
-                    f"The {fit.block.title} did not converge, so the estimate cannot be trusted. "
-                    "Use fewer terms, or another family or link.",
+                message = (
+                    f"The {title} did not converge, so the estimate cannot be trusted. Use fewer "
+                    "terms, or another family or link."
                 )
+                yield Doubt(ConvergenceWarning, "no convergence", title, message)
 
 
-def _loses_rows(analysis: Analysis, fit: ModelFit) -> bool:
-    """A rare level in one arm alone is missing from the other's sum, unless that is normalized."""
+def _propensity_omits_rows(analysis: Analysis, fit: ModelFit) -> bool:
+    """Say whether a separated propensity model biases a weighted sum by over half a standard error.
+
+    If a rare level occurs in only one arm, the other arm's sum has no rows to represent it. That
+    sum is then biased towards zero, unless the estimator is normalized or is doubly robust.
+    """
     if fit.limit is None or fit.block.nuisance.formula.left is not Left.TREATMENT:
         return False
-    options, estimate = analysis.problem.options, analysis.estimate
-    if analysis.equation.efficient or options.normalize:
+    if analysis.equation.efficient or analysis.problem.options.normalize:
         return False
-    share = np.mean(fit.limit[..., fit.block.rows] != 0)
-    return bool(
-        share * np.abs(estimate.means - analysis.problem.scale[0]).max() > 0.5 * estimate.se
-    )
+    share_separated = np.mean(fit.limit[..., fit.block.rows] != 0)
+    intercept, _ = analysis.problem.scale
+    bias = share_separated * np.abs(analysis.estimate.means - intercept).max()
+    return bool(bias > 0.5 * analysis.estimate.se)
 
 
-def _remedy(fit: ModelFit, analysis: Analysis) -> str:
-    remedy, problem = fit.block.nuisance.sparse_data.remedy, analysis.problem
-    if cause := structural_cause(fit):
-        remedy = (
+def _advise_on_separation(analysis: Analysis, fit: ModelFit) -> str:
+    """Return the sentences that say what to do about a model that separates."""
+    cause = describe_structural_cause(fit)
+    remedy = fit.block.nuisance.sparse_data.remedy
+    if cause:
+        advice = (
             f"{cause}, which is no accident of a small sample: those predictions are right, and a "
             "penalty would bias them. If that is expected, nothing needs to change."
         )
-    elif not isinstance(remedy, str):
-        remedy = remedy(fit.block, problem.treatment)
-    unsafe = analysis.method.cov_type == "plugin" and not problem.options.learners
-    return remedy + unsafe * " The plug-in standard error is unreliable here; use the sandwich."
+    elif isinstance(remedy, str):
+        advice = remedy
+    else:
+        advice = remedy(fit.block, analysis.problem.treatment)
+    if analysis.method.cov_type == "plugin" and not analysis.problem.options.learners:
+        advice += " The plug-in standard error is unreliable here; use the sandwich."
+    return advice
 
 
-def structural_cause(fit: ModelFit) -> str:
-    """Name a surrogate that settles many outcomes, or a covariate that does so in both arms."""
-    block, sample = fit.block, fit.block.problem.sample
-    if (
-        block.nuisance.formula.left is not Left.OUTCOME
-        or not isinstance(fit, RegressionFit)
-        or sample.follow_up
-    ):
+def describe_structural_cause(fit: ModelFit) -> str:
+    """Say which variable of an outcome GLM determines many outcomes, or return "" if none does.
+
+    A surrogate needs to do so only in the model's own rows. A covariate must do so in both arms.
+    """
+    block = fit.block
+    sample = block.problem.sample
+    is_outcome_glm = block.nuisance.formula.left is Left.OUTCOME and isinstance(fit, RegressionFit)
+    if not is_outcome_glm or sample.follow_up is not None:
         return ""
     for name, values in sample.variables.items():
-        if block.matrix.has(name):
-            rows = block.rows if name in block.problem.surrogates else sample.with_outcome()
-            if settled := _settled(values[rows], sample.outcome[rows]):
-                return f"{name!r} alone determines the outcome in {count(settled, 'row')}"
+        if not block.matrix.has(name):
+            continue
+        rows = block.rows if name in block.problem.surrogates else sample.with_outcome()
+        n_determined = _count_determined_rows(values[rows], sample.outcome[rows])
+        if n_determined:
+            return f"{name!r} alone determines the outcome in {count(n_determined, 'row')}"
     return ""
 
 
-def _settled(values: Array | pd.Categorical, y: Array) -> int:
-    """How many rows, in whole levels or past a threshold, have one outcome beyond any chance."""
-    distinct, cell = np.unique(getattr(values, "codes", values), return_inverse=True)
-    sizes, total = np.bincount(cell), 0
-    always = {outcome: np.bincount(cell, y == outcome) == sizes for outcome in (0, 1)}
-    for outcome, pure in always.items():
-        if isinstance(values, pd.Categorical) or len(distinct) <= 2:
-            rows = sizes[pure].max(initial=0)
-        else:  # a steep slope leaves pure tails too, so a threshold must split the rows in two
-            ends = [np.logical_and.accumulate(pure), np.logical_and.accumulate(pure[::-1])[::-1]]
-            few_values = len(distinct) <= len(y) / 10
-            rows = max(
-                sizes[end].sum() * (few_values or always[1 - outcome][~end].all()) for end in ends
-            )
-        total += rows * (np.mean(y == outcome) ** rows < BY_CHANCE)
-    return int(total)
+def _count_determined_rows(values: Array | pd.Categorical, y: Array) -> int:
+    """Count the rows that a variable shows to have y = 0, or y = 1, beyond any chance.
+
+    Such rows form a whole level, or lie beyond a threshold. Both arrays have the shape (rows,).
+    """
+    numbers = values.codes if isinstance(values, pd.Categorical) else values
+    # A cell is the group of rows that share one value. The cells are in increasing order.
+    _, cell = np.unique(numbers, return_inverse=True)
+    cell_sizes = np.bincount(cell)
+    always = {outcome: np.bincount(cell, y == outcome) == cell_sizes for outcome in (0, 1)}
+
+    n_determined = 0
+    for outcome in (0, 1):
+        if isinstance(values, pd.Categorical) or len(cell_sizes) <= 2:
+            n_rows = cell_sizes[always[outcome]].max(initial=0)
+        else:
+            n_rows = _count_beyond_threshold(cell_sizes, always[outcome], always[1 - outcome])
+        if np.mean(y == outcome) ** n_rows < STRUCTURAL_LEVEL:
+            n_determined += n_rows
+    return int(n_determined)
+
+
+def _count_beyond_threshold(cell_sizes: Array, has_outcome: Array, has_opposite: Array) -> int:
+    """Count the rows in the longer of a numeric variable's two tails that has a single outcome.
+
+    The arrays have the shape (cells,). The flags mark the cells in which every row has that
+    outcome, and in which every row has the opposite one.
+    """
+    lower_tail = np.logical_and.accumulate(has_outcome)
+    upper_tail = np.logical_and.accumulate(has_outcome[::-1])[::-1]
+    is_discrete = len(cell_sizes) <= cell_sizes.sum() / 10
+    n_rows = 0
+    for tail in (lower_tail, upper_tail):
+        # A steep but finite slope gives such tails too. So for a continuous variable, all the rows
+        # outside the tail must have the opposite outcome.
+        if is_discrete or has_opposite[~tail].all():
+            n_rows = max(n_rows, cell_sizes[tail].sum())
+    return n_rows

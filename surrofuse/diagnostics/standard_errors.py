@@ -1,4 +1,10 @@
-"""Warn of a standard error that a small arm or a wrong variance function makes unreliable."""
+"""Warn of a standard error that a small arm or a wrong variance function makes unreliable.
+
+The plug-in variance is the paper's formula, which assumes that the outcome model is correct. A
+unit is a cluster, or a row if there are no clusters. For an arm with few units, the interval is
+normally widened by the Welch-Satterthwaite degrees of freedom. A warning is given if that
+correction is switched off or is not enough. `inference/small_samples/` says which arms are small.
+"""
 
 from collections.abc import Iterator
 
@@ -20,15 +26,15 @@ from surrofuse.nuisances.quantities import Arm
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS, TRIAL
 
-FEWEST_DEGREES_OF_FREEDOM = 2.5
-FEWEST_ROWS = 8
+MIN_DEGREES_OF_FREEDOM = 2.5
+MIN_ROWS_PER_ARM = 8
 """With fewer degrees of freedom or rows in an arm, simulations did not reach 93% coverage."""
 
 UNITS_PER_SQUARED_SKEWNESS = 8
 """By the Edgeworth expansion, a 95% t interval for the mean of m values with skewness γ has a
 coverage of about 0.95 − 0.2·γ²/m. It falls under 92.5% if m < 8γ²."""
 
-LARGE_SHARE = 0.25
+MIN_SHARE_OF_VARIANCE = 0.25
 """A small observational arm is warned of only if it has this share of the effect's variance."""
 
 
@@ -56,15 +62,15 @@ def small_arm_doubts(analysis: Analysis) -> Iterator[Doubt]:
             continue
         # A trial arm with a saturated model has residuals of zero, so its estimated share of the
         # variance cannot show that it is unimportant.
-        if study_arm.source == OBS and df.shares[study_arm] < LARGE_SHARE:
+        if study_arm.source == OBS and df.shares[study_arm] < MIN_SHARE_OF_VARIANCE:
             continue
-        consequence = _consequence(analysis, df, study_arm)
+        consequence = _describe_consequence(analysis, df, study_arm)
         if consequence:
             size = _describe_size(analysis.problem, study_arm)
             yield Doubt(InferenceWarning, "small arm", study_arm, f"{size}{consequence}")
 
 
-def _consequence(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm) -> str:
+def _describe_consequence(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm) -> str:
     """Finish the sentence about a small arm, or return "" if the interval can be trusted."""
     problem = analysis.problem
     if not analysis.corrects_for_small_arms:
@@ -73,7 +79,7 @@ def _consequence(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm) 
             "small_sample=True, which corrects for a small arm."
         )
     arm_df = df.arms[study_arm]
-    if arm_df < FEWEST_DEGREES_OF_FREEDOM or count_rows(problem, study_arm) < FEWEST_ROWS:
+    if arm_df < MIN_DEGREES_OF_FREEDOM or count_rows(problem, study_arm) < MIN_ROWS_PER_ARM:
         text = (
             f", which leave about {arm_df:.1f} degrees of freedom to estimate its variance. The "
             "interval is widened for that, but its coverage may still be too low."
@@ -90,7 +96,7 @@ def _consequence(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm) 
 
 
 def _is_too_skewed(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm) -> bool:
-    """Say whether an outnumbered trial arm is too small for the skewness of its values.
+    """Say whether a trial arm, which the other far outnumbers, is too small for skewed values.
 
     The skewness is estimated in the larger arm. The small arm's own values look symmetric in just
     those samples that miss the long tail, which are the ones whose intervals fail.
@@ -104,9 +110,11 @@ def _is_too_skewed(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm
     expected_share = df.shares[larger_arm] * n_large / n_small
     obs_share = 1 - df.shares[larger_arm] - df.shares[study_arm]
     if max(expected_share, df.shares[study_arm]) < obs_share:
+        # The observational study contributes more of the variance than the small arm does.
         return False
 
     skewness = _skewness_of_residuals(analysis, larger_arm)
+    # The sample skewness of n normal values has a standard error of about √(6/n).
     beyond_chance = abs(skewness) > 3 * np.sqrt(6 / n_large)
     return bool(beyond_chance and n_small < UNITS_PER_SQUARED_SKEWNESS * skewness**2)
 
