@@ -1,1 +1,1 @@
-"""What is derived from a fit: ratios, curves, subgroups, sensitivity, borrowing, planning."""
+"""Quantities derived from a fit: ratios, curves, subgroups, sensitivity, borrowing and planning."""

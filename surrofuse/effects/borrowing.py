@@ -1,18 +1,19 @@
-"""The shortest interval that covers for any bias up to a bound (Armstrong and Kolesár, 2021).
+"""Combine a trusted estimate with a more precise one whose bias is bounded.
 
-With an unbiased estimate a, and another b whose bias is at most B::
+The method is the shortest interval of Armstrong and Kolesár (2021), which keeps its coverage for
+any bias up to the bound. Let a be an unbiased estimate, and b another whose bias is at most B::
 
     estimate(w)   = (1 − w)·a + w·b,  with standard error s(w)
     half-width(w) = s(w) · the (1 − alpha) quantile of |N(w·B/s(w), 1)|
 
-The w in [0, 1] with the least half-width is taken. It depends on the variances, and not on how far
-apart a and b happen to be, which is why the interval keeps its coverage.
+The weight w in [0, 1] with the smallest half-width is chosen. It depends on the variances, and not
+on how far apart a and b happen to be, which is why the interval keeps its coverage.
 """
 
 import itertools
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,50 +26,66 @@ from surrofuse.errors import FusionError
 from surrofuse.inference.estimates import Estimates
 from surrofuse.parallel import with_progress
 
-COLUMNS = ["weight", "estimate", "se", "ci_lower", "ci_upper"]
-MOST_BOUNDS = 100_000
-"""So many take a few minutes."""
-STOPS_HELPING = 0.98
-"""The share of the trusted interval's length at which the default bounds end."""
+MAX_BOUNDS = 100_000
+"""The limit on the number of bounds in one table. So many take a few minutes."""
+NO_GAIN_RATIO = 0.98
+"""The default bounds end where the interval is this share of the trusted interval's length."""
 SEARCH_TOLERANCE = 1e-6
 """How closely the best weight is located before it is refined."""
 INVERSE_DF_STEP = 1e-5
 """The step in 1/df for the numerical derivative of the t distribution's tails."""
 
 
+class CombinedInterval(NamedTuple):
+    """The combined estimate for one bound on the bias. The fields are the table's columns."""
+
+    weight: float
+    estimate: float
+    se: float
+    ci_lower: float
+    ci_upper: float
+
+
 @dataclass(frozen=True)
 class Borrower:
-    """Two estimates of one effect, the trusted one first."""
+    """The shortest intervals from two estimates of one effect, for any bound on the bias."""
 
     pair: Estimates
+    """The trusted estimate a and the other estimate b, with their joint covariance."""
     alpha: float
 
     def se(self, weight: float) -> float:
-        """The standard error s(w) of the combined estimate."""
+        """Return the standard error s(w) of the combined estimate."""
         mix = np.array([1 - weight, weight])
         return float(np.sqrt(max(mix @ self.pair.covariance @ mix, 1e-300)))
 
     def half_width(self, weight: float, bound: float) -> float:
-        """With finite degrees of freedom, t takes the normal's place."""
+        """Return the half-width, with the t distribution in place of the normal if df is finite."""
         df = self._df(weight)
         se = self.se(weight)
+        # The bias is in standard errors. A weight of 0 has none, even if the bound is infinite.
         bias = weight * bound / se if weight else 0.0
 
-        def missed(beyond: float) -> float:
-            return special.stdtr(df, -beyond) + special.stdtr(df, -beyond - 2 * bias) - self.alpha
+        def excess_error_rate(z: float) -> float:
+            """Return the probability that the half-width se·(bias + z) misses, minus alpha."""
+            return special.stdtr(df, -z) + special.stdtr(df, -z - 2 * bias) - self.alpha
 
+        # The root is the two-sided critical value with no bias, and the one-sided one with much.
         one_sided, two_sided = -special.stdtrit(df, [self.alpha, self.alpha / 2])
-        return se * (bias + brentq(missed, one_sided - 0.01, two_sided + 0.01))
+        return se * (bias + brentq(excess_error_rate, one_sided - 0.01, two_sided + 0.01))
 
-    def weight(self, bound: float) -> float:
-        """The one with the least half-width."""
+    def best_weight(self, bound: float) -> float:
+        """Return the weight that gives the smallest half-width."""
         if bound == np.inf:
             return 0.0
         width = partial(self.half_width, bound=bound)
         options = {"xatol": SEARCH_TOLERANCE}
-        inner = minimize_scalar(width, bounds=(0, 1), method="bounded", options=options)
-        best = min((1.0, self._refine_weight(float(inner.x), bound)), key=width)
-        return best if width(best) < (1 - 1e-12) * width(0.0) else 0.0
+        interior = minimize_scalar(width, bounds=(0, 1), method="bounded", options=options)
+        # That search never tries the ends. A weight of 0 wins any tie within rounding error.
+        best = min((1.0, self._refine_weight(float(interior.x), bound)), key=width)
+        if width(best) < (1 - 1e-12) * width(0.0):
+            return best
+        return 0.0
 
     def _df(self, weight: float) -> float:
         """Return the degrees of freedom of the combined estimate, as a finite number."""
@@ -111,42 +128,49 @@ class Borrower:
         through_df = se * inverse_df_slope * _tail_slope(limits, df)
         return float((through_bias_and_se + through_df) / density.sum())
 
-    def at(self, bound: float) -> list[float]:
-        """The values of `COLUMNS`."""
-        weight = self.weight(bound)
-        estimate, margin = (
-            float(self.pair.values @ [1 - weight, weight]),
-            self.half_width(weight, bound),
-        )
-        return [weight, estimate, self.se(weight), estimate - margin, estimate + margin]
+    def interval(self, bound: float) -> CombinedInterval:
+        """Return the shortest interval for one bound on the bias."""
+        weight = self.best_weight(bound)
+        estimate = float(self.pair.values @ [1 - weight, weight])
+        margin = self.half_width(weight, bound)
+        se = self.se(weight)
+        return CombinedInterval(weight, estimate, se, estimate - margin, estimate + margin)
 
     def table(self, bounds: Array) -> pd.DataFrame:
-        """A row for each bound."""
-        rows = map(self.at, with_progress(bounds, "Bounds", None))
-        return pd.DataFrame(rows, pd.Index(bounds, name="max_bias"), COLUMNS)
+        """Tabulate the shortest interval for each bound."""
+        rows = [self.interval(bound) for bound in with_progress(bounds, "Bounds", None)]
+        return pd.DataFrame(rows, pd.Index(bounds, name="max_bias"), list(CombinedInterval._fields))
 
     def default_bounds(self) -> Array:
-        """Round steps from 0 to where borrowing has stopped helping."""
-        end, enough = self.pair.se[0], STOPS_HELPING * self.half_width(0, 0)
-        while self.half_width(self.weight(end), end) < enough:
+        """Return round bounds, in equal steps from 0 to where borrowing has stopped helping."""
+        no_gain_width = NO_GAIN_RATIO * self.half_width(0, 0)
+        end = self.pair.se[0]
+        while self.half_width(self.best_weight(end), end) < no_gain_width:
             end *= 1.2
-        power = 10 ** np.floor(np.log10(end / 12))
-        step = next(k * power for k in (1, 2, 2.5, 5, 10) if k * power >= end / 12)
-        return np.array([float(f"{k * step:.12g}") for k in range(int(np.ceil(end / step)) + 1)])
+
+        # Take the smallest round step that reaches the end in at most 12 steps.
+        min_step = end / 12
+        power_of_ten = 10 ** np.floor(np.log10(min_step))
+        round_steps = [factor * power_of_ten for factor in (1, 2, 2.5, 5, 10)]
+        step = min(step for step in round_steps if step >= min_step)
+        n_steps = int(np.ceil(end / step))
+        return np.array([float(f"{k * step:.12g}") for k in range(n_steps + 1)])
 
     def breakdown(self) -> float:
-        """The least bound at which the interval contains zero."""
-        low, high = self.at(0)[-2:]
-        if low <= 0 <= high:
+        """Return the smallest bound at which the interval contains zero. It may be infinite."""
+        unbiased = self.interval(0)
+        if unbiased.ci_lower <= 0 <= unbiased.ci_upper:
             return 0.0
 
-        def clearance(bound: float) -> float:
-            return self.at(bound)[-2] if low > 0 else -self.at(bound)[-1]
+        def distance_from_zero(bound: float) -> float:
+            interval = self.interval(bound)
+            return interval.ci_lower if unbiased.ci_lower > 0 else -interval.ci_upper
 
-        bounds = [0, *self.pair.se[0] * np.r_[np.geomspace(0.05, 20, 30), 1e2, 1e4, 1e6]]
+        in_standard_errors = np.r_[np.geomspace(0.05, 20, 30), 1e2, 1e4, 1e6]
+        bounds = [0, *(self.pair.se[0] * in_standard_errors)]
         for near, far in itertools.pairwise(bounds):
-            if clearance(far) <= 0:
-                return float(brentq(clearance, near, far, xtol=1e-9 * far))
+            if distance_from_zero(far) <= 0:
+                return float(brentq(distance_from_zero, near, far, xtol=1e-9 * far))
         return np.inf
 
 
@@ -159,16 +183,17 @@ def _tail_slope(limits: Array, df: float) -> float:
 
 
 def read_bounds(max_bias: Any) -> Array:
-    """The argument, as sorted numbers."""
+    """Check the argument `max_bias`, and return its distinct values in increasing order."""
     bounds = np.asarray(max_bias)
     if bounds.dtype.kind not in "iuf" or not bounds.size or not (bounds >= 0).all():
         raise FusionError(
             f"max_bias={plain_repr(max_bias)} cannot be used. Pass the largest bias to allow for, "
             "in the effect's units: a number of 0 or more, or a list of them."
         )
-    if len(bounds := np.unique(bounds.astype(float))) > MOST_BOUNDS:
+    bounds = np.unique(bounds.astype(float))
+    if len(bounds) > MAX_BOUNDS:
         raise FusionError(
             f"max_bias has {len(bounds):,} bounds, and each takes a search of its own. Pass at "
-            f"most {MOST_BOUNDS:,}: the interval is smooth in the bound, so a few dozen show it."
+            f"most {MAX_BOUNDS:,}: the interval is smooth in the bound, so a few dozen show it."
         )
     return bounds

@@ -1,4 +1,9 @@
-"""The joint covariance of the effects of two fits on the same patients."""
+"""Estimate the joint covariance of the effects from two fits to the same participants.
+
+`borrow` needs this covariance to combine a trusted fit with another. Each effect keeps its own
+standard error, and their correlation is that of the rows' or the clusters' influence values. Either
+fit may be "pooled" over imputed data sets, and is otherwise "plain".
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -20,100 +25,119 @@ from surrofuse.sources import SOURCES, TRIAL
 
 
 def paired(trusted: FitSet, other: FitSet) -> Estimates:
-    """Each keeps its own standard error. Their correlation is that of the units' influence."""
+    """Return the two effects, labelled "trusted" and "other", with their joint covariance."""
     _check_estimand(trusted, other)
     # A plain fit is paired with each imputation of a pooled one.
-    pairs = [(k % len(trusted), k % len(other)) for k in range(max(len(trusted), len(other)))]
+    n_pairs = max(len(trusted), len(other))
+    pairs = [(k % len(trusted), k % len(other)) for k in range(n_pairs)]
     _check_rows(trusted, other, pairs)
+
+    # Each of these variances has shape (2,). The last two are the parts of Rubin's rules.
     effects = [fits.parameters.take(["ate"]) for fits in (trusted, other)]
-    total, within = (
-        np.array([getattr(e, name)[0, 0] for e in effects]) for name in ("covariance", "within")
-    )
+    total = np.array([effect.covariance[0, 0] for effect in effects])
+    within = np.array([effect.within[0, 0] for effect in effects])
+    between = (total - within).clip(0)
+
     correlations = [
         _correlation(trusted.analysis(i), other.analysis(j), trusted.given_studies(i))
         for i, j in pairs
     ]
-    shared = np.mean(correlations) * np.sqrt(within.prod())
-    # Two pooled fits miss the same values. To take their errors for one is the safe side.
-    shared += np.sqrt((total - within).clip(0).prod())
-    for plain, pooled, place in ((trusted, other, 0), (other, trusted, 1)):
-        if len(plain) == 1 < len(pooled):
-            # So does a fit that dropped those rows. Its loss is taken for the same error, but for
-            # no more of it than leaves nothing to gain from the pair.
-            loss = total[place] * _share_dropped(plain.problem, pooled.first)
-            same = np.sqrt(loss * max((total - within)[1 - place], 0))
-            shared = max(shared, min(shared + same, total.min()))
-    values, df = (np.hstack([getattr(e, name) for e in effects]) for name in ("values", "df"))
-    return Estimates(("trusted", "other"), values, np.diag(total - shared) + shared, df)
+    covariance = np.mean(correlations) * np.sqrt(within.prod())
+    # Two pooled fits lack the same values. The cautious choice is to treat the errors that this
+    # causes as perfectly correlated.
+    covariance += np.sqrt(between.prod())
+
+    # A plain fit that dropped the incomplete rows lacks those values too. The variance that it lost
+    # is treated in the same way, but only up to the covariance at which combining gains nothing.
+    fit_sets = (trusted, other)
+    for plain, pooled in ((0, 1), (1, 0)):
+        if len(fit_sets[plain]) == 1 and len(fit_sets[pooled]) > 1:
+            lost = total[plain] * _share_dropped(fit_sets[plain].problem, fit_sets[pooled].first)
+            with_lost_rows = covariance + np.sqrt(lost * between[pooled])
+            covariance = max(covariance, min(with_lost_rows, total.min()))
+
+    values = np.hstack([effect.values for effect in effects])
+    df = np.hstack([effect.df for effect in effects])
+    return Estimates(("trusted", "other"), values, np.diag(total - covariance) + covariance, df)
 
 
 def _correlation(first: Analysis, second: Analysis, studies: Studies) -> float:
     """Return the correlation of two effects' influence values, summed within any clusters."""
-    a, b = (_by_row_of_the_design(fit) for fit in (first, second))
+    a = _influence_on_all_rows(first)
+    b = _influence_on_all_rows(second)
     if studies.cluster is not None:
         # Adding 1 gives a bin to the rows without a cluster, whose code is -1.
         bins = studies.cluster_codes() + 1
-        a, b = (np.bincount(bins, values) for values in (a, b))
+        a = np.bincount(bins, a)
+        b = np.bincount(bins, b)
     return float(np.clip(a @ b / np.sqrt((a @ a) * (b @ b)), -1, 1))
 
 
-def _share_dropped(problem: Problem, completed: Analysis) -> float:
-    """The share of a completed fit's variance in the rows that a plain fit dropped for a blank."""
-    squares = _by_row_of_the_design(completed) ** 2
-    if problem.options.missing != "drop":
+def _share_dropped(plain: Problem, completed: Analysis) -> float:
+    """Return the share of an imputed fit's variance in the rows that a plain fit has dropped."""
+    if plain.options.missing != "drop":
         return 0.0
-    used = np.array(problem.sample.kept)
-    if problem.sample.follow_up is not None:
-        used[used] = ~np.broadcast_to(problem.sample.follow_up.unmeasured, problem.sample.n)
-    return float(squares[~used].sum() / squares.sum())
+    is_used = np.array(plain.sample.kept)
+    if plain.sample.follow_up is not None:
+        # A row that was censored for lacking its surrogates counts as dropped.
+        is_used[is_used] = ~np.broadcast_to(plain.sample.follow_up.unmeasured, plain.sample.n)
+    squares = _influence_on_all_rows(completed) ** 2
+    return float(squares[~is_used].sum() / squares.sum())
 
 
-def _by_row_of_the_design(analysis: Analysis) -> Array:
-    """The effect's influence values, with zeros for the rows that this fit left out."""
-    if (rows := analysis.estimate.rows) is None:
-        rows = contributions(analysis.equation, analysis.splits, small_sample=False)[0].rows
+def _influence_on_all_rows(analysis: Analysis) -> Array:
+    """Return the effect's influence value for each row of the design, and 0 for an unused row."""
+    by_arm = analysis.estimate.rows  # This has the shape (2 arms, rows of the fit).
+    if by_arm is None:  # The bootstrap keeps no influence values.
+        by_arm = contributions(analysis.equation, analysis.splits, small_sample=False)[0].rows
     kept = np.asarray(analysis.problem.sample.kept)
-    values = np.zeros(len(kept))
-    values[kept] = EFFECT @ rows
-    return values
+    influence = np.zeros(len(kept))
+    influence[kept] = EFFECT @ by_arm
+    return influence
 
 
-def _check_estimand(first: FitSet, second: FitSet) -> None:
-    def described(fit: FitSet) -> dict[str, Any]:
-        problem, endpoint = fit.problem, fit.problem.options.endpoint
-        return {
-            "outcome": "".join(problem.outcome_name.split()),
-            "pair of arms": fit.studies.labels,
-            "population": problem.options.population,
-            **{key: getattr(endpoint, key, None) for key in ("horizon", "measure", "cause")},
-            "column of weights": fit.studies.weights,
-            "column of clusters": fit.studies.cluster,
-        }
+def _check_estimand(trusted: FitSet, other: FitSet) -> None:
+    """Raise an error unless the two fits estimate the same effect."""
+    trusted_estimand = _describe_estimand(trusted)
+    other_estimand = _describe_estimand(other)
+    for name, value in trusted_estimand.items():
+        if value != other_estimand[name]:
+            raise FusionError(
+                f"borrow() needs two fits of one effect, but the {name} is {value!r} in the "
+                f"trusted fit and {other_estimand[name]!r} in the other. Fit them alike, or set "
+                "them side by side with compare()."
+            )
 
-    one, two = described(first), described(second)
-    for key in (key for key in one if one[key] != two[key]):
-        raise FusionError(
-            f"borrow() needs two fits of one effect, but the {key} is {one[key]!r} in the trusted "
-            f"fit and {two[key]!r} in the other. Fit them alike, or set them side by side with "
-            "compare()."
-        )
+
+def _describe_estimand(fits: FitSet) -> dict[str, Any]:
+    """Return the settings that define a fit's effect, under their names in an error message."""
+    problem = fits.problem
+    endpoint = problem.options.endpoint  # This is None unless the outcome is censored.
+    return {
+        "outcome": "".join(problem.outcome_name.split()),
+        "pair of arms": fits.studies.labels,
+        "population": problem.options.population,
+        **{name: getattr(endpoint, name, None) for name in ("horizon", "measure", "cause")},
+        "column of weights": fits.studies.weights,
+        "column of clusters": fits.studies.cluster,
+    }
 
 
 def _check_rows(first: FitSet, second: FitSet, pairs: Sequence[tuple[int, int]]) -> None:
     """Raise an error unless the two fits of each pair have the same rows in the same order."""
-    free = _free_columns(first, second)
+    ignored = _columns_that_may_differ(first, second)
     if first.imputed and second.imputed:
         pairs = pairs[:1]  # Every pair then has the same data as given.
     for i, j in pairs:
-        _check_frames(first.given_studies(i), second.given_studies(j), free)
+        _check_frames(first.given_studies(i), second.given_studies(j), ignored)
 
 
-def _check_frames(first: Studies, second: Studies, free: set[tuple[str, Any]]) -> None:
-    """Raise an error if two designs differ in their rows, or in a column that is not `free`."""
+def _check_frames(first: Studies, second: Studies, ignored: set[tuple[str, Any]]) -> None:
+    """Raise an error if two designs differ in their rows, or in a column that is not ignored."""
     if first.frames is second.frames:
         return
     # A design's own fingerprint includes the rows of other arms, which are not paired.
-    difference = Origin(first.frames).difference(Origin(second.frames), free)
+    difference = Origin(first.frames).difference(Origin(second.frames), ignored)
     if difference is None:
         return
     if difference.columns:
@@ -129,11 +153,15 @@ def _check_frames(first: Studies, second: Studies, free: set[tuple[str, Any]]) -
     )
 
 
-def _free_columns(first: FitSet, second: FitSet) -> set[tuple[str, Any]]:
-    """Return the columns that a later landmark, longer follow-up or imputation may change."""
-    free = {(TRIAL, name) for name in first.problem.outcome_columns}
-    for fit in (first, second):
-        free.update(itertools.product(SOURCES, fit.studies.surrogates))
-        if fit.imputed:
-            free.update(fit.imputed.cells)
-    return free
+def _columns_that_may_differ(first: FitSet, second: FitSet) -> set[tuple[str, Any]]:
+    """Return the (study, column) pairs that may differ between two fits to the same participants.
+
+    Longer follow-up changes the trial's outcomes, a later measurement changes the surrogates, and
+    imputation changes the incomplete columns.
+    """
+    columns = {(TRIAL, name) for name in first.problem.outcome_columns}
+    for fits in (first, second):
+        columns.update(itertools.product(SOURCES, fits.studies.surrogates))
+        if fits.imputed:
+            columns.update(fits.imputed.cells)
+    return columns

@@ -1,10 +1,15 @@
-"""The effect on a censored outcome at many horizons."""
+"""Estimate the effect on a censored time-to-event outcome at many time horizons.
+
+The models are fitted again at each horizon. A fit may have a landmark, which is the time at which
+the surrogates are measured. Up to the landmark, the curve comes from the trial's own follow-up.
+A "doubt" is a warning that has not been raised yet.
+"""
 
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,12 +29,12 @@ from surrofuse.nuisances.censored import RETENTION
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import PROPENSITY, inverse_propensity
 from surrofuse.parallel import with_progress
-from surrofuse.problem.follow_up import FollowUp
+from surrofuse.problem.follow_up import Endpoint, FollowUp
 from surrofuse.problem.problem import Problem
 from surrofuse.reading.survival import check_follow_up
 from surrofuse.sources import TRIAL
 
-DEFAULT_TIMES = 10
+N_DEFAULT_TIMES = 10
 
 
 @dataclass(frozen=True)
@@ -38,120 +43,171 @@ class CurveEstimates:
 
     times: Array
     estimates: Estimates
-    """Labelled by the time's place and the parameter."""
+    """Each label is a pair of a position in `times` and a parameter's name."""
     doubts: list[Doubt]
 
     def of(self, parameter: str) -> Estimates:
-        """The effect or one arm's mean, at every time."""
-        return self.estimates.take((place, parameter) for place in range(len(self.times)))
+        """Return the effect, or one arm's mean, at every time."""
+        return self.estimates.take((position, parameter) for position in range(len(self.times)))
+
+
+class _CurvePoint(NamedTuple):
+    """One fit's effect and arm means at one time, and the doubts about them."""
+
+    estimates: Estimates
+    doubts: list[Doubt]
 
 
 def estimate_curve(fits: FitSet, times: Any) -> CurveEstimates:
-    """Fit again at each horizon."""
+    """Estimate the curve at the given times, or at default ones, pooled over any imputations."""
     follow_up = fits.problem.sample.follow_up
     if follow_up is None:
         raise FusionError("A curve needs a censored outcome: outcome='Surv(time, status) ~ ...'.")
-    times = np.unique(
-        _default_times(follow_up) if times is None else finite_numbers("times", times)
-    )
+    if times is None:
+        times = np.unique(_default_times(follow_up))
+    else:
+        times = np.unique(finite_numbers("times", times))
     if times[0] < 0:
         raise FusionError(f"times has {times[0]:g}. Count them from the start of follow-up, at 0.")
-    found = Stacks.of(fits, len(times)).each(lambda stack: _curves(stack, times.tolist()))
-    curves, doubts = zip(*found, strict=True)
-    return CurveEstimates(times, Estimates.pooled(curves), pooled_doubts(doubts))
+
+    curves = Stacks.of(fits, len(times)).map_stacks(lambda stack: _member_curves(stack, times))
+    estimates = Estimates.pooled(curve.estimates for curve in curves)
+    return CurveEstimates(times, estimates, pooled_doubts([curve.doubts for curve in curves]))
 
 
-def _curves(stack: Stack, times: list[float]) -> Iterator[tuple[Estimates, list[Doubt]]]:
-    """Each member's curve, and its doubts with the times that they apply to."""
-    by_time = [_points(stack, time) for time in with_progress(times, "Horizons", stack.progress)]
-    for own in zip(*by_time, strict=True):
-        points, found = zip(*own, strict=True)
-        raised = defaultdict(list)
-        for time, doubts in zip(times, found, strict=True):
-            for doubt in dict.fromkeys(doubts):
-                raised[doubt].append(time)
-        curve = Estimates.joined(points, itertools.product(range(len(times)), PARAMETERS))
-        yield (
-            # The source has a column for each row, which is too much to keep for every imputation.
-            replace(curve, source=None),
-            [
-                replace(doubt, text=f"At time {', '.join(f'{t:g}' for t in at)}: {doubt.text}")
-                for doubt, at in raised.items()
-            ],
-        )
+def _member_curves(stack: Stack, times: Array) -> Iterator[CurveEstimates]:
+    """Yield the curve of each analysis in a stack, which is a group that is computed together."""
+    horizons = with_progress(times.tolist(), "Horizons", stack.progress)
+    points_by_time = [_member_points(stack, horizon) for horizon in horizons]
+    for points in zip(*points_by_time, strict=True):
+        labels = itertools.product(range(len(times)), PARAMETERS)
+        estimates = Estimates.joined([point.estimates for point in points], labels)
+        # The source has a column for each row, which is too much to keep for every imputation.
+        yield CurveEstimates(times, replace(estimates, source=None), _merge_doubts(times, points))
 
 
-def _points(stack: Stack, time: float) -> list[tuple[Estimates, list[Doubt]]]:
-    """Each member's estimate at one time, and the doubts about it."""
-    if (fused := _at_horizon(stack, time)) is None:
-        return [(trial_alone(analysis, time), []) for analysis in stack.members]
+def _merge_doubts(times: Array, points: Sequence[_CurvePoint]) -> list[Doubt]:
+    """List each doubt about a curve once, with the times at which it applies."""
+    times_by_doubt = defaultdict(list)
+    for time, point in zip(times, points, strict=True):
+        for doubt in dict.fromkeys(point.doubts):
+            times_by_doubt[doubt].append(f"{time:g}")
     return [
-        (each.estimate.labelled(each.parameter_df), list(horizon_doubts(each))) for each in fused
+        replace(doubt, text=f"At time {', '.join(doubt_times)}: {doubt.text}")
+        for doubt, doubt_times in times_by_doubt.items()
     ]
 
 
-def _default_times(follow_up: FollowUp) -> Array:
-    """Even steps up to the horizon, from the first event on."""
-    start, obs = follow_up.endpoint.landmark or 0.0, slice(follow_up.n_rct, None)
-    times = np.linspace(start, follow_up.endpoint.horizon, DEFAULT_TIMES + 1)[1:]
-    times = np.array([*(float(f"{time:.12g}") for time in times[:-1]), times[-1]])
-    first = follow_up.time[obs][follow_up.outcome[obs] > 0].min()
-    return np.append(times[:-1][times[:-1] > first], times[-1])
+def _member_points(stack: Stack, time: float) -> list[_CurvePoint]:
+    """Return the point of the curve at one time, for each analysis in a stack."""
+    analyses = _fit_at_horizon(stack, time)
+    if analyses is None:
+        return [_CurvePoint(_early_estimates(member, time), []) for member in stack.members]
+    points = []
+    for analysis in analyses:
+        estimates = analysis.estimate.labelled(analysis.parameter_df)
+        points.append(_CurvePoint(estimates, list(horizon_doubts(analysis))))
+    return points
 
 
-def report_times(problem: Problem, year: float | None) -> list[float]:
-    """Round times up to the horizon, less any by which an arm has had no event to estimate from."""
-    endpoint = problem.sample.survival.endpoint
+def _fit_at_horizon(stack: Stack, horizon: float) -> Sequence[Analysis] | None:
+    """Fit a stack's analyses at a horizon. Return None if there is no event to fit by then.
 
-    def first_events(source: str) -> float:
-        follow_up, rows = (
-            problem.follow_up_of(source),
-            (problem.rows(source, arm) for arm in problem.arms_of(source)),
-        )
-        return max(
-            follow_up.time[own][follow_up.outcome[own] > 0].min(initial=np.inf) for own in rows
-        )
-
-    *times, horizon = round_times(endpoint.horizon, year)
-    early, late = first_events(TRIAL), first_events(problem.outcome_source)
-    landmark = endpoint.landmark or 0
-    return [time for time in times if time > (early if time <= landmark else late)] + [horizon]
-
-
-def _at_horizon(stack: Stack, horizon: float) -> Sequence[Analysis] | None:
-    """The fits at that horizon; None if there is no event past any landmark by then."""
-    analysis = stack.members[0]
-    old = analysis.problem.sample.survival.endpoint
-    if horizon == old.horizon:
+    Only the events after any landmark count.
+    """
+    original = stack.members[0].problem
+    endpoint = original.sample.survival.endpoint
+    if horizon == endpoint.horizon:
         return stack.members
-    if horizon <= (old.landmark or 0):
+    if horizon <= (endpoint.landmark or 0):
         return None
-    problem = analysis.problem.until(replace(old, horizon=horizon))
+    endpoint = replace(endpoint, horizon=horizon)
+    problem = original.until(endpoint)
     source = problem.outcome_source
     if not problem.follow_up_of(source).outcome[problem.rows(source, None)].any():
         return None
     check_follow_up(problem.sample.survival, problem.options)
-    return stack.until(replace(old, horizon=horizon))
+    return stack.at_horizon(endpoint)
 
 
-def _own_outcome(arm: Arm) -> list[Term]:
+def _early_estimates(analysis: Analysis, time: float) -> Estimates:
+    """Estimate the curve at a time by which there is no event after the landmark.
+
+    This is the trial's own Kaplan-Meier or Aalen-Johansen estimate, from its follow-up until the
+    landmark. With no landmark, or no trial event, it is the measure's value for a risk of zero.
+    """
+    fitted_endpoint = analysis.problem.sample.survival.endpoint
+    landmark = min(time, fitted_endpoint.landmark or 0)
+    endpoint = replace(fitted_endpoint, horizon=time, landmark=landmark)
+    if landmark:
+        problem = _trial_problem(analysis.problem, endpoint)
+        if problem.sample.survival.outcome[: problem.sample.n_rct].any():
+            equation = Equation("Kaplan-Meier", _trial_outcome_terms, efficient=False)
+            trial_analysis = analyse(equation, problem, replace(analysis.method, progress=False))
+            return trial_analysis.estimate.labelled(analysis.parameter_df)
+    without_events, _ = endpoint.scale
+    no_variance = (np.zeros((2, 1)),)
+    return ArmMeans(np.full(2, without_events), no_variance).labelled(analysis.parameter_df)
+
+
+def _trial_problem(problem: Problem, endpoint: Endpoint) -> Problem:
+    """Reduce a problem to the models of the trial's treatment and of its early censoring."""
+    # The surrogates are not used here, so a row that lacks them does not count as censored.
+    follow_up = replace(problem.sample.survival, unmeasured=False)
+    nuisances = {
+        name: nuisance
+        for name, nuisance in problem.nuisances.items()
+        if name in (PROPENSITY.name, RETENTION.name)
+    }
+    reduced = replace(
+        problem,
+        sample=replace(problem.sample, follow_up=follow_up),
+        nuisances=nuisances,
+        options=replace(problem.options, normalize=True, targets_trial=False),
+    )
+    return reduced.until(endpoint)
+
+
+def _trial_outcome_terms(arm: Arm) -> list[Term]:
+    """Define an arm's mean as the inverse probability weighted mean of its trial outcomes."""
     trial = arm.trial
     return [Term(trial, inverse_propensity(trial), trial.follow_up.outcome[trial.index])]
 
 
-def trial_alone(analysis: Analysis, time: float) -> Estimates:
-    """Up to a landmark, the trial's own Kaplan-Meier or Aalen-Johansen estimate. Else no events."""
-    whole, old = analysis.problem, analysis.problem.sample.survival.endpoint
-    endpoint = replace(old, horizon=time, landmark=min(time, old.landmark or 0))
-    if endpoint.landmark:
-        sample = replace(whole.sample, follow_up=replace(whole.sample.survival, unmeasured=False))
-        kept = {k: n for k, n in whole.nuisances.items() if k in (PROPENSITY.name, RETENTION.name)}
-        options = replace(whole.options, normalize=True, targets_trial=False)
-        problem = replace(whole, sample=sample, nuisances=kept, options=options).until(endpoint)
-        if problem.sample.survival.outcome[: sample.n_rct].any():
-            equation = Equation("Kaplan-Meier", _own_outcome, efficient=False)
-            own = analyse(equation, problem, replace(analysis.method, progress=False))
-            return own.estimate.labelled(analysis.parameter_df)
-    return ArmMeans(np.full(2, endpoint.scale[0]), (np.zeros((2, 1)),)).labelled(
-        analysis.parameter_df
-    )
+def _default_times(follow_up: FollowUp) -> Array:
+    """Return evenly spaced times up to the horizon, from the first observational event on."""
+    start = follow_up.endpoint.landmark or 0.0
+    grid = np.linspace(start, follow_up.endpoint.horizon, N_DEFAULT_TIMES + 1)
+    # Rounding turns a time such as 0.30000000000000004 into 0.3. The horizon must stay exact.
+    inner_times = np.array([float(f"{time:.12g}") for time in grid[1:-1]])
+    obs = slice(follow_up.n_rct, None)
+    first_event = follow_up.time[obs][follow_up.outcome[obs] > 0].min()
+    return np.append(inner_times[inner_times > first_event], grid[-1])
+
+
+def report_times(problem: Problem, year: float | None) -> list[float]:
+    """Choose round times for a report, leaving out those by which some arm has had no event.
+
+    The horizon is always included. `year` is the length of a year in the data's unit, if known.
+    """
+    endpoint = problem.sample.survival.endpoint
+    *round_numbers, horizon = round_times(endpoint.horizon, year)
+    trial_start = _time_of_events_in_all_arms(problem, TRIAL)
+    later_start = _time_of_events_in_all_arms(problem, problem.outcome_source)
+    times = []
+    for time in round_numbers:
+        start = trial_start if time <= (endpoint.landmark or 0) else later_start
+        if time > start:
+            times.append(time)
+    return [*times, horizon]
+
+
+def _time_of_events_in_all_arms(problem: Problem, source: str) -> float:
+    """Return the first time by which every arm of a source has had an event. It may be infinite."""
+    follow_up = problem.follow_up_of(source)
+    first_events = []
+    for arm in problem.arms_of(source):
+        rows = problem.rows(source, arm)
+        event_times = follow_up.time[rows][follow_up.outcome[rows] > 0]
+        first_events.append(event_times.min(initial=np.inf))
+    return max(first_events)

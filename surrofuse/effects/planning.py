@@ -1,4 +1,12 @@
-"""Plan a study from a fitted one. Each source's part of the variance falls as one over its size."""
+"""Plan a new study from a fitted one: forecast its standard error and power, or find its size.
+
+The fit's variance is split into parts, each of which falls as one over its number of rows:
+
+    SE² = trial_part / n_rct + obs_part / n_obs + followed_part / n_followed.
+
+"Followed" rows are the trial's rows that have an observed outcome. Their part is zero unless the
+estimate uses those outcomes, as it does with `target_on="trial"`.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +26,11 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.variance_parts import trial_outcomes_share, trial_share
 from surrofuse.inference.wald import ALTERNATIVES, critical_value
 
+MIN_TRIAL_ROWS = 4
+"""The smallest trial that is ever proposed."""
+MAX_SIGNAL = 50
+"""The largest effect, in standard errors, that is searched for a given power."""
+
 
 @dataclass(frozen=True, repr=False)
 class TrialSize:
@@ -26,15 +39,15 @@ class TrialSize:
     Attributes
     ----------
     n_rct : int or None
-        None if no trial is large enough.
+        The number of trial rows that is needed, or None if no trial is large enough.
     n_obs : float
-        The observational size that was assumed.
+        The number of observational rows that was assumed.
     se : float
         The standard error that the target needs.
     floor : float
         The standard error with an infinite trial, which is the observational part alone.
     least_n_obs : int
-        The observational size below which no trial is large enough.
+        The number of observational rows below which no trial is large enough.
     """
 
     n_rct: int | None
@@ -59,90 +72,117 @@ class TrialSize:
 
 @dataclass(frozen=True)
 class Forecast:
-    """SE² = trial / n1 + obs / n0 + followed / m, with the present sizes as defaults."""
+    """The three parts of the variance in the module's equation, and the fitted study's sizes."""
 
-    trial: float
-    obs: float
-    followed: float
+    trial_part: float
+    obs_part: float
+    followed_part: float
     n_rct: int
     n_obs: int
     n_followed: int
-    """m, for a fit that is targeted on the trial, and otherwise 0."""
+    """This is 0 if the estimate does not use the trial's outcomes."""
 
     @classmethod
     def of(cls, analysis: Analysis) -> Forecast:
-        """Split a fit's variance between its sources."""
-        sample, share = analysis.problem.sample, trial_share(analysis)
-        variance, n1, n0 = float(analysis.estimate.se) ** 2, sample.n_rct, sample.n_obs
-        n0 += (
-            sample.follow_up.left_out if sample.follow_up else 0
-        )  # a new study would have them too
-        own, m = min(trial_outcomes_share(analysis), share), len(sample.followed())
-        m *= analysis.problem.targets_trial
+        """Split a fit's variance into its parts."""
+        sample = analysis.problem.sample
+        n_obs = sample.n_obs
+        if sample.follow_up is not None:
+            # A new study would also have rows that end before the surrogates are measured.
+            n_obs += sample.follow_up.left_out
+        n_followed = len(sample.followed()) if analysis.problem.targets_trial else 0
+
+        variance = float(analysis.estimate.se) ** 2
+        whole_trial_share = trial_share(analysis)
+        followed_share = min(trial_outcomes_share(analysis), whole_trial_share)
         return cls(
-            (share - own) * variance * n1,
-            (1 - share) * variance * n0,
-            own * variance * m,
-            n1,
-            n0,
-            m,
+            trial_part=(whole_trial_share - followed_share) * variance * sample.n_rct,
+            obs_part=(1 - whole_trial_share) * variance * n_obs,
+            followed_part=followed_share * variance * n_followed,
+            n_rct=sample.n_rct,
+            n_obs=n_obs,
+            n_followed=n_followed,
         )
 
     def se(self, n_rct: Any, n_obs: Any, n_followed: Any) -> Any:
-        """The standard error at other sizes, which may be arrays."""
-        sizes = _size("n_rct", n_rct, self.n_rct), _size("n_obs", n_obs, self.n_obs)
+        """Forecast the standard error at other sizes, which may be arrays.
+
+        A study's size of None stays as it is. If `n_followed` is None, its share stays as it is.
+        """
+        n_rct = _check_sizes("n_rct", self.n_rct if n_rct is None else n_rct)
+        n_obs = _check_sizes("n_obs", self.n_obs if n_obs is None else n_obs)
         if n_followed is None:
-            return _unwrap(np.sqrt(self._per_trial_row / sizes[0] + self.obs / sizes[1]))
-        if not self.n_followed:
+            variance = self._whole_trial_part / n_rct + self.obs_part / n_obs
+            return _scalar_or_array(np.sqrt(variance))
+
+        if self.n_followed == 0:
             raise FusionError(
                 "n_followed= is for a fit that uses the trial's own outcomes. Fit "
                 "TMLE(target_on='trial'), or remove it."
             )
-        if ((m := _size("n_followed", n_followed, 0)) > sizes[0]).any():
+        n_followed = _check_sizes("n_followed", n_followed)
+        if (n_followed > n_rct).any():
             raise FusionError("n_followed exceeds the trial's rows. Lower it, or raise n_rct.")
-        return _unwrap(np.sqrt(self.trial / sizes[0] + self.obs / sizes[1] + self.followed / m))
+        variance = self.trial_part / n_rct + self.obs_part / n_obs + self.followed_part / n_followed
+        return _scalar_or_array(np.sqrt(variance))
 
     @property
-    def _per_trial_row(self) -> float:
-        """The trial's whole part, if the same share of it is followed."""
-        return self.trial + self.followed * self.n_rct / max(self.n_followed, 1)
+    def _whole_trial_part(self) -> float:
+        """The coefficient of 1/n_rct, if the same share of the trial is always followed."""
+        return self.trial_part + self.followed_part * self.n_rct / max(self.n_followed, 1)
 
     def trial_size(self, se: float, n_obs: Any) -> TrialSize:
-        """The trial that gives that standard error."""
-        size = self.n_obs if n_obs is None else n_obs
-        if not (isinstance(size, float) and size == np.inf):
-            size = between("n_obs", size, low=0)
-        room = se**2 - self.obs / size
-        n_rct = max(math.ceil(self._per_trial_row / room), 4) if room > 0 else None
-        return TrialSize(n_rct, size, se, math.sqrt(self.obs / size), int(self.obs / se**2) + 1)
+        """Find the smallest trial that gives this standard error. `n_obs` may be infinite."""
+        if n_obs is None:
+            n_obs = self.n_obs
+        is_unlimited = isinstance(n_obs, float) and n_obs == np.inf
+        if not is_unlimited:
+            n_obs = between("n_obs", n_obs, low=0)
+
+        obs_variance = self.obs_part / n_obs
+        variance_left_for_trial = se**2 - obs_variance
+        n_rct = None
+        if variance_left_for_trial > 0:
+            n_rct = max(math.ceil(self._whole_trial_part / variance_left_for_trial), MIN_TRIAL_ROWS)
+        least_n_obs = int(self.obs_part / se**2) + 1
+        return TrialSize(n_rct, n_obs, se, floor=math.sqrt(obs_variance), least_n_obs=least_n_obs)
 
 
 def power_of(signal: Any, alpha: float, alternative: str) -> Any:
-    """The power of the Wald test when the effect is `signal` standard errors."""
-    two_sided = one_of("alternative", alternative, ALTERNATIVES) == "two-sided"
-    bar = critical_value(alpha, np.inf, sides=1 + two_sided)
-    above, below = ndtr(signal - bar), ndtr(-signal - bar)
-    return _unwrap({"two-sided": above + below, "larger": above, "smaller": below}[alternative])
+    """Return the power of the Wald test when the true effect is `signal` standard errors."""
+    is_two_sided = one_of("alternative", alternative, ALTERNATIVES) == "two-sided"
+    critical = critical_value(alpha, np.inf, sides=2 if is_two_sided else 1)
+    above = ndtr(signal - critical)
+    below = ndtr(-signal - critical)
+    by_alternative = {"two-sided": above + below, "larger": above, "smaller": below}
+    return _scalar_or_array(by_alternative[alternative])
 
 
 def se_for_power(effect: float, power: float, alpha: float, alternative: str) -> float:
-    """The standard error at which the test has that power."""
-    between("power", power, between("alpha", alpha, 0, 1), 1)
+    """Return the standard error at which the Wald test has this power against this effect."""
+    lowest_power = between("alpha", alpha, 0, 1)
+    between("power", power, lowest_power, 1)
     sign = np.sign(between("effect", effect))
-    if power_of(50 * sign, alpha, alternative) < power:
+
+    def excess_power(signal: float) -> float:
+        return power_of(sign * signal, alpha, alternative) - power
+
+    if excess_power(MAX_SIGNAL) < 0:
         raise FusionError(
             f"No study has that power for effect={effect} with alternative={alternative!r}. "
             "Pass an effect that is not zero, on the side that is tested."
         )
-    return abs(effect) / brentq(lambda z: power_of(sign * z, alpha, alternative) - power, 0, 50)
+    return abs(effect) / brentq(excess_power, 0, MAX_SIGNAL)
 
 
-def _size(name: str, value: Any, default: int) -> Array:
-    sizes = np.asarray(default if value is None else value)
+def _check_sizes(name: str, value: Any) -> Array:
+    """Return an argument as an array, or raise an error unless it holds positive numbers."""
+    sizes = np.asarray(value)
     if sizes.dtype.kind not in "iuf" or not (sizes > 0).all():
         raise FusionError(f"{name}={plain_repr(value)} cannot be used. Pass a positive size.")
     return sizes
 
 
-def _unwrap(values: Any) -> Any:
+def _scalar_or_array(values: Any) -> Any:
+    """Turn a NumPy scalar into a Python float, and leave an array as it is."""
     return float(values) if np.ndim(values) == 0 else values

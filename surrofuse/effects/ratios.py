@@ -1,4 +1,9 @@
-"""Ratios of the two arms, each a difference on a log scale."""
+"""Compute the risk ratio, the odds ratio and the hazard ratio from a fit's two arm means.
+
+Each ratio is exp(g(treated mean) − g(control mean)) for some function g, such as the logarithm or
+the logit. The difference gets its standard error by the delta method. It is pooled over any
+imputations, and only then exponentiated.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
@@ -7,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from surrofuse.arrays import Array
 from surrofuse.diagnostics.at_risk import arm_of_frame, arms_without_variation
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.outcome_scale import Scale, outcome_scale
@@ -24,7 +30,7 @@ def risk_ratio(fits: FitSet, alpha: float) -> pd.Series:
         effect = fits.parameters.take(["ate"])
         log_ratio = effect.linear(1 / scale.log_multiple, ["ratio_of_geometric_means"])
         return _exponentiate(log_ratio, alpha)
-    means = _means_within(fits.problem, _stored_parameters(fits), "risk ratio", np.inf)
+    means = _checked_means(fits.problem, _stored_parameters(fits), "risk ratio", upper=np.inf)
     return _ratio("risk_ratio", means, np.log, np.reciprocal, alpha)
 
 
@@ -51,15 +57,17 @@ def ratio_doubts(problem: Problem) -> list[Doubt]:
 
 
 def odds_ratio(fits: FitSet, alpha: float) -> pd.Series:
-    """The ratio of the arms' odds."""
-    if outcome_scale(fits.problem).is_logged:
+    """Divide the treated arm's odds by the control arm's odds."""
+    problem = fits.problem
+    if outcome_scale(problem).is_logged:
         raise FusionError(
-            f"An odds ratio needs a probability, but outcome {fits.problem.outcome_name!r} "
+            f"An odds ratio needs a probability, but outcome {problem.outcome_name!r} "
             "is a logarithm. Use risk_ratio(), which gives the ratio of geometric means."
         )
-    sample, (origin, unit) = fits.problem.sample, fits.problem.scale
-    y = origin + unit * fits.problem.trusted_outcomes
-    if y.min() < 0 or y.max() > 1 or (sample.follow_up and not fits.problem.is_chance):
+    intercept, slope = problem.scale
+    y = intercept + slope * problem.trusted_outcomes
+    is_mean_time = problem.sample.follow_up is not None and not problem.is_chance
+    if y.min() < 0 or y.max() > 1 or is_mean_time:
         advice = "Report the difference."
         if y.min() >= 0:
             advice = "Use risk_ratio() for a ratio of means."
@@ -67,91 +75,124 @@ def odds_ratio(fits: FitSet, alpha: float) -> pd.Series:
             f"An odds ratio needs an outcome in [0, 1], but this one runs from {y.min():g} to "
             f"{y.max():g}. {advice}"
         )
-    risks = _means_within(fits.problem, _stored_parameters(fits), "odds ratio", 1)
+    risks = _checked_means(problem, _stored_parameters(fits), "odds ratio", upper=1)
     return _ratio("odds_ratio", risks, special.logit, lambda p: 1 / (p - p**2), alpha)
 
 
 def hazard_ratio(fits: FitSet, alpha: float) -> pd.Series:
-    """The ratio of the cumulative hazards at the horizon: log S₁ / log S₀."""
-    if (endpoint := fits.problem.options.endpoint) is None:
+    """Divide the arms' cumulative hazards at the horizon: log S₁ / log S₀, for survival S."""
+    problem = fits.problem
+    endpoint = problem.options.endpoint
+    if endpoint is None:
         raise FusionError(
             "A hazard ratio needs a censored outcome: outcome='Surv(time, status) ~ ...'. For a "
             "0/1 outcome, use risk_ratio() or odds_ratio()."
         )
-    problem = fits.problem
     parameters: Iterable[Estimates] = _stored_parameters(fits)
-    if not endpoint.is_chance:  # the same models give the risk, at the cost of one more fit
+    if not endpoint.is_chance:
+        # The fit is of a mean time. The same models give the risk, at the cost of one more fit.
         endpoint = replace(endpoint, measure="risk")
         problem = problem.until(endpoint)
         parameters = (analysis.until(endpoint).parameters for analysis in fits)
-    means = _means_within(problem, parameters, "hazard ratio", 1)
-    origin, unit = endpoint.scale
-    survival = means.function(lambda m: (1 - (m - origin) / unit, -np.eye(2) / unit), means.labels)
+    means = _checked_means(problem, parameters, "hazard ratio", upper=1)
+    intercept, slope = endpoint.scale
+
+    def survival_and_jacobian(values: Array) -> tuple[Array, Array]:
+        risks = (values - intercept) / slope
+        return 1 - risks, -np.eye(2) / slope
+
+    survival = means.function(survival_and_jacobian, means.labels)
     return _ratio(
-        "hazard_ratio", survival, lambda s: np.log(-np.log(s)), lambda s: 1 / (s * np.log(s)), alpha
+        "hazard_ratio",
+        survival,
+        transform=lambda s: np.log(-np.log(s)),
+        derivative=lambda s: 1 / (s * np.log(s)),
+        alpha=alpha,
     )
 
 
 def ratios(fits: FitSet, alpha: float) -> dict[str, pd.Series]:
-    """Return the ratios that suit a probability, a count or a logged outcome, by name."""
-    problem, endpoint = fits.problem, fits.problem.options.endpoint
+    """Return the ratios that suit a probability, a count or a logged outcome, by heading."""
+    problem = fits.problem
+    endpoint = problem.options.endpoint
     kind = outcome_scale(problem).kind
     if kind is Scale.LOG:
         return {"Ratio of geometric means": risk_ratio(fits, alpha)}
     if kind is not Scale.PLAIN:
         return {}
     if not problem.is_chance:
-        positive = endpoint is None and problem.family.impossible(np.array(-1.0))
-        return {"Ratio of means": risk_ratio(fits, alpha)} if positive else {}
-    first = "Survival ratio" if endpoint and endpoint.measure == "survival" else "Risk ratio"
-    if endpoint is None and (problem.trusted_outcomes % 1).any():  # proportions
-        first = "Ratio of means"
-    found = {first: risk_ratio(fits, alpha), "Odds ratio": odds_ratio(fits, alpha)}
-    return found | ({"Hazard ratio": hazard_ratio(fits, alpha)} if endpoint else {})
+        # A ratio of means is offered only for a family whose mean cannot be negative.
+        if endpoint is None and problem.family.impossible(np.array(-1.0)):
+            return {"Ratio of means": risk_ratio(fits, alpha)}
+        return {}
+
+    heading = "Risk ratio"
+    if endpoint is not None and endpoint.measure == "survival":
+        heading = "Survival ratio"
+    elif endpoint is None and (problem.trusted_outcomes % 1).any():
+        heading = "Ratio of means"  # The outcomes are proportions, and not events.
+    by_heading = {heading: risk_ratio(fits, alpha), "Odds ratio": odds_ratio(fits, alpha)}
+    if endpoint is not None:
+        by_heading["Hazard ratio"] = hazard_ratio(fits, alpha)
+    return by_heading
 
 
 def _stored_parameters(fits: FitSet) -> list[Estimates]:
+    """List each fit's effect and arm means, which are known without fitting it again."""
     return [summary.parameters for summary in fits.summaries]
 
 
-def _means_within(
-    problem: Problem, parameters: Iterable[Estimates], what: str, high: float
+def _checked_means(
+    problem: Problem, parameters: Iterable[Estimates], ratio_name: str, upper: float
 ) -> Estimates:
-    """Return the pooled arm means, or raise an error unless every fit's lie in (0, `high`)."""
-    for arm, every in arms_without_variation(problem, from_time_zero=True):
-        # With only events a survival is 0, and otherwise a risk is 1, which a risk ratio allows.
-        if high == 1 or every == (problem.scale[1] < 0):
-            arm_name = arm_of_frame(problem.outcome_source, arm)
-            raise FusionError(
-                f"{arm_name} has {'only' if every else 'no'} events, "
-                f"so the data give the {what} no finite interval. Report the difference, or use "
-                "a commoner endpoint."
-            )
+    """Return the pooled arm means, or raise an error unless every fit's lie in (0, `upper`)."""
+    _check_events(problem, ratio_name, upper)
     by_fit = []
     for estimates in parameters:
         by_fit.append(estimates)
         means = estimates.values[1:]
-        if not ((means > 0) & (means < high)).all():
+        if not ((means > 0) & (means < upper)).all():
             advice = "Report the difference."
             if not problem.options.normalize and problem.trusted_outcomes.min() >= 0:
                 advice = "Report the difference, or try normalize=True."
             raise FusionError(
-                f"The {what} needs both arm means in (0, {high:g}), but they are {means[0]:.4g} "
-                f"and {means[1]:.4g}. {advice}"
+                f"The {ratio_name} needs both arm means in (0, {upper:g}), but they are "
+                f"{means[0]:.4g} and {means[1]:.4g}. {advice}"
             )
     return Estimates.pooled(by_fit).take(PARAMETERS[1:])
 
 
-def _ratio(name: str, means: Estimates, log: Callable, slope: Callable, alpha: float) -> pd.Series:
-    logged = means.function(lambda values: (EFFECT @ log(values), EFFECT * slope(values)), [name])
-    return _exponentiate(logged, alpha)
+def _check_events(problem: Problem, ratio_name: str, upper: float) -> None:
+    """Raise an error if an arm's outcomes put its mean at 0, or at an upper limit of 1."""
+    _, slope = problem.scale
+    falls_with_events = slope < 0  # This holds for a survival probability or survival time.
+    for arm, only_events in arms_without_variation(problem, from_time_zero=True):
+        mean_is_zero = only_events if falls_with_events else not only_events
+        # If the mean is not 0 then it is as large as it can be, which a risk ratio allows.
+        if mean_is_zero or upper == 1:
+            events = "only events" if only_events else "no events"
+            raise FusionError(
+                f"{arm_of_frame(problem.outcome_source, arm)} has {events}, so the data give the "
+                f"{ratio_name} no finite interval. Report the difference, or use a commoner "
+                "endpoint."
+            )
+
+
+def _ratio(
+    name: str, means: Estimates, transform: Callable, derivative: Callable, alpha: float
+) -> pd.Series:
+    """Return the ratio whose logarithm is the difference of the two transformed arm means."""
+
+    def difference_and_gradient(values: Array) -> tuple[Array, Array]:
+        return EFFECT @ transform(values), EFFECT * derivative(values)
+
+    return _exponentiate(means.function(difference_and_gradient, [name]), alpha)
 
 
 def _exponentiate(log_ratio: Estimates, alpha: float) -> pd.Series:
     """Turn the estimate of a log ratio into the ratio, with its interval and its p-value."""
     row = interval_table(log_ratio, alpha, "two-sided").iloc[0].copy()
+    columns = ["estimate", "ci_lower", "ci_upper"]
     with np.errstate(over="ignore"):
-        row[["estimate", "ci_lower", "ci_upper"]] = np.exp(
-            row[["estimate", "ci_lower", "ci_upper"]]
-        )
+        row[columns] = np.exp(row[columns])
     return row.rename({"se": "se_log"})

@@ -1,10 +1,16 @@
-"""How far the estimate moves if Assumption 3 fails."""
+"""Show how the estimate moves if mean exchangeability (the paper's Assumption 3) fails.
+
+That assumption says that E[Y | X, S, T] is the same in the trial and the observational study. A
+"shift" is a pair of numbers (δ_treated, δ_control) that replaces it by
+
+    link(E[Y | X, S, T = t, trial]) = link(E[Y | X, S, T = t, observational study]) + δ_t.
+"""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,16 +31,56 @@ from surrofuse.parallel import with_progress
 from surrofuse.problem.nuisance import Terms
 from surrofuse.problem.problem import Problem
 
-ARM_SHIFTS: dict[str, Callable[[float], Shift]] = {
-    "treated": lambda shift: (shift, 0.0),
-    "control": lambda shift: (0.0, shift),
-}
-POOLED_TOGETHER = 64
-"""A table of shifts needs no covariance between them, which would grow as their number squared."""
+SHIFTED_ARMS = ("treated", "control")
+"""The arms' names, in their order within a shift."""
+
+SHIFTS_PER_BATCH = 64
+"""Shifts are pooled in batches, because the size of their covariance matrix grows as the square of
+their number, and a table needs only its diagonal."""
 
 
-def check_shiftable(problem: Problem) -> None:
-    """A shift is a breach of an assumption about the observational study."""
+class _FitEffects(NamedTuple):
+    """One fit's effect and its standard error under some shifts, each with shape (shifts,)."""
+
+    effects: Array
+    se: Array
+    df: float
+
+
+def shift_one_arm(arm: str, size: float) -> Shift:
+    """Return the shift that moves only the "treated" or only the "control" arm."""
+    return (size, 0.0) if arm == "treated" else (0.0, size)
+
+
+def shifted_effects(fits: FitSet, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
+    """Tabulate the effect and its interval for every pair of a treated and a control shift.
+
+    The row is NaN for a shift that is impossible, or too large to compute.
+    """
+    between("alpha", alpha, 0, 1)
+    _check_shiftable(fits.problem)
+    treated_sizes = finite_numbers("treated", treated).ravel().tolist()
+    control_sizes = finite_numbers("control", control).ravel().tolist()
+    shifts = list(itertools.product(treated_sizes, control_sizes))
+    table = pd.DataFrame(shifts, columns=["treated", "control"])
+    possible = np.array([is_possible(fits, shift) for shift in shifts])
+    effects = _effects_or_nan(fits, list(itertools.compress(shifts, possible)), alpha)
+    return table.join(effects.set_axis(table.index[possible]))
+
+
+def shifted_surface(fits: FitSet, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
+    """Return `shifted_effects` on a grid for a contour plot. None stands for a default grid."""
+    if treated is None:
+        treated = np.linspace(-1, 1, 11) * shift_reach(fits)
+    if control is None:
+        control = np.linspace(-1, 1, 11) * shift_reach(fits)
+    if min(len(np.unique(treated)), len(np.unique(control))) < 2:
+        raise FusionError("A contour needs at least 2 shifts in each of treated= and control=.")
+    return shifted_effects(fits, treated, control, alpha)
+
+
+def _check_shiftable(problem: Problem) -> None:
+    """Raise an error if the estimate does not assume mean exchangeability."""
     if problem.targets_trial:
         raise FusionError(
             "With target_on='trial' the estimate assumes nothing of the observational study, so "
@@ -44,27 +90,35 @@ def check_shiftable(problem: Problem) -> None:
         )
 
 
-def shifted_effects(fits: FitSet, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
-    """The estimate and its interval for each pair of shifts."""
-    between("alpha", alpha, 0, 1)
-    check_shiftable(fits.problem)
-    grids = finite_numbers("treated", treated), finite_numbers("control", control)
-    shifts: Any = list(itertools.product(*(grid.ravel().tolist() for grid in grids)))
-    frame = pd.DataFrame(shifts, columns=["treated", "control"])
-    possible = np.array([is_possible(fits, shift) for shift in shifts])
-    effects = _effects_or_nan(fits, list(itertools.compress(shifts, possible)), alpha)
-    return frame.join(effects.set_axis(frame.index[possible]))
+def is_possible(fits: FitSet, shift: Shift) -> bool:
+    """Tell whether a shift keeps the trial's predictions within the range of the outcome's family.
+
+    Only some links can fail this. For example, a log link can take a risk above 1.
+    """
+    family = fits.problem.family
+    sizes_by_arm = {arm: size for arm, size in zip(ARMS, shift, strict=True) if size != 0}
+    if not sizes_by_arm or isinstance(family, Linear | Logistic):
+        return True
+    for analysis in fits:
+        for arm, size in sizes_by_arm.items():
+            eta = Arm(analysis.splits[0], arm).trial.eta("outcome")
+            with np.errstate(all="ignore"):
+                impossible_before = family.impossible(family.mean(eta))
+                impossible_after = family.impossible(family.mean(eta + size))
+            if (impossible_after & ~impossible_before).any():
+                return False
+    return True
 
 
 def _effects_or_nan(fits: FitSet, shifts: Sequence[Shift], alpha: float) -> pd.DataFrame:
-    """Return `effects_under` the shifts, with NaN for each shift that is too large to compute.
+    """Return the table of `effect_intervals`, with NaN for each shift that is too large to compute.
 
     The fit itself succeeded, so a failure here is caused by a shift: the predictions overflow, or
     they lose all their variation to rounding. Shifts are computed together because they share
     much work, so the ones that fail are found by halving the list.
     """
     try:
-        return effects_under(fits, shifts, alpha)
+        return effect_intervals(fits, shifts, alpha)
     except RefitError:
         raise
     except FusionError:
@@ -76,86 +130,109 @@ def _effects_or_nan(fits: FitSet, shifts: Sequence[Shift], alpha: float) -> pd.D
     return pd.concat([_effects_or_nan(fits, half, alpha) for half in halves])
 
 
-def effects_under(fits: FitSet, shifts: Sequence[Shift], alpha: float) -> pd.DataFrame:
-    """The effect and its interval under each shift, pooled over any imputations."""
-    moved = np.array([shift != NO_SHIFT for shift in shifts], dtype=bool)
-    wanted = list(itertools.compress(shifts, moved))
+def effect_intervals(fits: FitSet, shifts: Sequence[Shift], alpha: float) -> pd.DataFrame:
+    """Tabulate the effect and its interval under each shift, pooled over any imputations."""
+    is_nonzero = np.array([shift != NO_SHIFT for shift in shifts], dtype=bool)
+    nonzero_shifts = list(itertools.compress(shifts, is_nonzero))
 
-    def effects(stack: Stack) -> Iterator[tuple[Array, float]]:
-        for each, under in zip(stack.members, stack.effects(wanted), strict=True):
-            own = np.tile([each.estimate.effect, each.estimate.se], (len(shifts), 1))
-            own[moved] = under
-            yield own, each.df
+    def estimate_stack(stack: Stack) -> Iterator[_FitEffects]:
+        """Yield the effects for each member of a stack of fits, which are computed together."""
+        shifted = stack.shifted_effects(nonzero_shifts)
+        for member, member_shifted in zip(stack.members, shifted, strict=True):
+            # A shift of zero keeps the fit's own estimate and standard error.
+            rows = np.tile([member.estimate.effect, member.estimate.se], (len(shifts), 1))
+            rows[is_nonzero] = member_shifted
+            yield _FitEffects(rows[:, 0], rows[:, 1], member.df)
 
-    found, tables = Stacks.of(fits, len(wanted)).each(effects), []
-    for start in range(0, max(len(shifts), 1), POOLED_TOGETHER):
-        run = slice(start, start + POOLED_TOGETHER)
-        labels = range(len(shifts))[run]
-        parts = (Estimates.of(labels, own[run, 0], np.diag(own[run, 1]), df) for own, df in found)
-        tables.append(interval_table(Estimates.pooled(parts), alpha))
+    by_fit = Stacks.of(fits, len(nonzero_shifts)).map_stacks(estimate_stack)
+    tables = []
+    # With no shifts there is still one empty batch, which gives the table its columns.
+    for start in range(0, max(len(shifts), 1), SHIFTS_PER_BATCH):
+        batch = slice(start, start + SHIFTS_PER_BATCH)
+        labels = range(len(shifts))[batch]
+        pooled = Estimates.pooled(
+            Estimates.of(labels, fit.effects[batch], np.diag(fit.se[batch]), fit.df)
+            for fit in by_fit
+        )
+        tables.append(interval_table(pooled, alpha))
     return pd.concat(tables)
 
 
-def is_possible(fits: FitSet, shift: Shift) -> bool:
-    """Whether a shift keeps the trial's means in the family's range, which some links do not."""
-    family = fits.problem.family
-    shifted_arms = [(arm, size) for arm, size in zip(ARMS, shift, strict=True) if size]
-    if not shifted_arms or isinstance(family, Linear | Logistic):
-        return True
-    for analysis in fits:
-        for arm, size in shifted_arms:
-            eta = Arm(analysis.splits[0], arm).trial.eta("outcome")
-            with np.errstate(all="ignore"):
-                before, after = (family.impossible(family.mean(at)) for at in (eta, eta + size))
-            if (after & ~before).any():
-                return False
-    return True
+def pooled_effect(fits: FitSet, shift: Shift) -> float:
+    """Return the effect under a shift, averaged over any imputations, without its variance."""
+    with np.errstate(all="ignore"):
+        stacks = Stacks.of(fits, variants=1)
+        return float(np.mean(stacks.map_stacks(lambda stack: stack.shifted_means(shift) @ EFFECT)))
+
+
+@np.errstate(all="ignore")
+def _single_effect(analysis: Analysis, shift: Shift = NO_SHIFT) -> float:
+    """Return one analysis's effect under a shift, without its variance."""
+    return float((Stack((analysis,)).shifted_means(shift) @ EFFECT)[0])
+
+
+def effect_slopes(analysis: Analysis, effect_under: Callable[[Shift], float]) -> dict[str, float]:
+    """Return the derivative of `effect_under` by each arm's shift, at zero.
+
+    `analysis` only sets the step of the central difference.
+    """
+    problem = analysis.problem
+    _check_shiftable(problem)
+    eta = Arm(analysis.splits[0], 1).trial.eta("outcome")
+    typical_eta = float(np.abs(eta).mean())
+    if typical_eta == 0:
+        typical_eta = 1.0
+    if not isinstance(problem.family, Linear):
+        typical_eta = min(typical_eta, 1.0)
+    step = 0.01 * typical_eta
+
+    slopes = {}
+    for arm in SHIFTED_ARMS:
+        change = effect_under(shift_one_arm(arm, step)) - effect_under(shift_one_arm(arm, -step))
+        slopes[arm] = change / (2 * step)
+    return slopes
+
+
+def shift_reach(fits: FitSet) -> float:
+    """Return the size of a shift that takes the estimate about two standard errors past zero."""
+    # This only chooses a grid, so the slopes of one imputation are enough.
+    slopes = effect_slopes(fits.first, partial(_single_effect, fits.first))
+    slope = np.mean(np.abs(list(slopes.values())))
+    distance = abs(fits.parameters.values[0]) + 2 * fits.parameters.se[0]
+    size = distance / max(slope, 1e-300)
+    if fits.problem.family.can_separate:  # The outcome is a probability or a count.
+        size = min(size, 3)
+    return float(size)
 
 
 def omit_covariates(analysis: Analysis) -> pd.DataFrame:
-    """Refit without each covariate in the models that Assumption 3 is about: outcome, selection.
+    """Tabulate how the estimate changes without each covariate, and the shift that does the same.
 
-    It stays in the other models, where leaving it out would only add the trial's chance imbalance.
+    The covariate is removed only from the outcome and selection models, which are those that mean
+    exchangeability concerns. Removing it from the others would add the trial's chance imbalance.
     """
-    check_shiftable(problem := analysis.problem)
-    models = {
+    problem = analysis.problem
+    _check_shiftable(problem)
+    # Those models, with any hazard models, are the ones whose formulas may use the treatment.
+    matrices = {
         name: matrix
         for name, matrix in problem.matrices.items()
         if problem.nuisances[name].formula.terms is Terms.TREATMENT
     }
+    method = replace(analysis.method, progress=False)
     estimates = {}
-    quiet = replace(analysis.method, progress=False)
     for column in with_progress(problem.sample.variables, "Covariates", analysis.method.progress):
-        if column not in problem.surrogates and any(m.has(column) for m in models.values()):
-            fewer = {name: matrix.without(column) for name, matrix in models.items()}
-            reduced = replace(problem, matrices={**problem.matrices, **fewer})
-            estimates[column] = _single_effect(analyse(analysis.equation, reduced, quiet))
-    frame = pd.Series(estimates, dtype=float).rename_axis("omitted").to_frame("estimate")
-    frame["change"] = frame["estimate"] - _single_effect(analysis)
-    for arm, rate in rates(analysis, partial(_single_effect, analysis)).items():
-        frame[f"as_{arm}_shift"] = frame["change"] / rate
-    return frame
+        is_used = any(matrix.has(column) for matrix in matrices.values())
+        if is_used and column not in problem.surrogates:
+            reduced_matrices = {name: matrix.without(column) for name, matrix in matrices.items()}
+            reduced = replace(problem, matrices={**problem.matrices, **reduced_matrices})
+            estimates[column] = _single_effect(analyse(analysis.equation, reduced, method))
 
-
-def shift_reach(fits: FitSet) -> float:
-    """A shift that takes the estimate about two standard errors past zero."""
-    # It only chooses a grid, so one imputation's rate will do.
-    by_arm = rates(fits.first, partial(_single_effect, fits.first))
-    rate = np.mean(np.abs(list(by_arm.values())))
-    fitted = fits.parameters
-    reach = (abs(fitted.values[0]) + 2 * fitted.se[0]) / max(rate, 1e-300)
-    return float(min(reach, 3) if fits.problem.family.can_separate else reach)
-
-
-def shifted_surface(fits: FitSet, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
-    """`shifted_effects` on a grid that contours can be drawn on."""
-    grids = [
-        np.linspace(-1, 1, 11) * shift_reach(fits) if grid is None else grid
-        for grid in (treated, control)
-    ]
-    if min(len(np.unique(grid)) for grid in grids) < 2:
-        raise FusionError("A contour needs at least 2 shifts in each of treated= and control=.")
-    return shifted_effects(fits, grids[0], grids[1], alpha)
+    table = pd.Series(estimates, dtype=float).rename_axis("omitted").to_frame("estimate")
+    table["change"] = table["estimate"] - _single_effect(analysis)
+    for arm, slope in effect_slopes(analysis, partial(_single_effect, analysis)).items():
+        table[f"as_{arm}_shift"] = table["change"] / slope
+    return table
 
 
 def shift_link(problem: Problem) -> str:
@@ -164,34 +241,6 @@ def shift_link(problem: Problem) -> str:
 
 
 def shift_scale(problem: Problem) -> str:
-    """The unit of a shift, in words."""
+    """Return the unit of a shift in words, such as "log odds"."""
     link = shift_link(problem)
     return {"identity": "outcome's units", "logit": "log odds"}.get(link, f"{link} scale")
-
-
-def rates(analysis: Analysis, effect_under: Callable[[Shift], float]) -> dict[str, float]:
-    """Return how fast `effect_under` moves with a small shift in each arm.
-
-    `analysis` only sets the size of that small shift.
-    """
-    problem = analysis.problem
-    check_shiftable(problem)
-    eta = Arm(analysis.splits[0], 1).trial.eta("outcome")
-    size = float(np.abs(eta).mean()) or 1.0
-    step = 0.01 * (size if isinstance(problem.family, Linear) else min(size, 1.0))
-    return {
-        arm: (effect_under(shift(step)) - effect_under(shift(-step))) / (2 * step)
-        for arm, shift in ARM_SHIFTS.items()
-    }
-
-
-@np.errstate(all="ignore")
-def _single_effect(analysis: Analysis, shift: Shift = NO_SHIFT) -> float:
-    """Return one analysis's estimate under a shift, without its variance."""
-    return float((Stack((analysis,)).means(shift) @ EFFECT)[0])
-
-
-def effect_at(fits: FitSet, shift: Shift) -> float:
-    """The estimate alone, under a shift."""
-    with np.errstate(all="ignore"):
-        return float(np.mean(Stacks.of(fits, 1).each(lambda stack: stack.means(shift) @ EFFECT)))

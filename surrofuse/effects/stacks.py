@@ -1,17 +1,19 @@
-"""Vary the analyses of many completed data sets at once.
+"""Compute a variant of many imputations' analyses at once, to save time.
 
-Imputations share their rows, and differ only in some cells of their matrices. So they are
-replicates with a matrix each, as simulated studies are, and one run of the estimator's code gives
-them all at another horizon or under a shift. Each imputation's own fit stays the authority: it
-joins a stack only if the stack reproduces its estimate, and is otherwise varied alone.
+A variant is the same analysis at another time horizon, or under a sensitivity shift. Imputed data
+sets have the same rows, and differ only in some cells of their design matrices. So their matrices
+can be stacked along a leading axis, as those of simulated studies are, and one run of the
+estimator's code then gives the variant for all of them. An imputation joins a stack only if the
+stack reproduces the imputation's own estimate. Otherwise its variants are computed separately.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -30,75 +32,99 @@ from surrofuse.problem.follow_up import Endpoint
 
 Value = TypeVar("Value")
 
-STACKED_CELLS = 160_000
-"""Imputations times the cells of the outcome matrix, counting at least ten columns to a row."""
-FEWEST = 8
-"""Fewer than so many fit in a stack only where arithmetic, and not Python, takes the time."""
-FEWEST_VARIANTS, FEWEST_FITS = 3, 16
-"""Making a stack costs about two variants, so it pays only for so many, and so many in all."""
-ROUNDING = 1e-8
+MAX_STACK_CELLS = 160_000
+"""The limit on a stack's imputations times the cells of the outcome model's matrix."""
+MIN_STACK_CAPACITY = 8
+"""Do not stack if fewer imputations than this fit within that limit. With data so large, the time
+goes into arithmetic and not into Python's overhead, so stacking gains nothing."""
+MIN_VARIANTS_PER_FIT = 3
+MIN_VARIANTS_IN_ALL = 16
+"""Building a stack costs about as much as two variants, so it pays only from these numbers on."""
+AGREEMENT_TOLERANCE = 1e-8
 """How far a stack may be from an imputation's own fit, as a share of its standard errors."""
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Some analyses, and all of them as one. An analysis that is varied alone has no `whole`."""
+    """Some analyses whose variants are computed together."""
 
     members: tuple[Analysis, ...]
-    whole: Analysis | None = None
+    joined: Analysis | None = None
+    """All the members as one analysis with a leading axis. It is None if there is one member."""
+
+    @property
+    def _analysis(self) -> Analysis:
+        """The analysis that does the computing for all the members."""
+        return self.members[0] if self.joined is None else self.joined
 
     @property
     def progress(self) -> bool | None:
-        """Whether the work on this stack shows a bar of its own."""
-        return (self.whole or self.members[0]).method.progress
+        """Whether the work on this stack shows a progress bar of its own."""
+        return self._analysis.method.progress
 
-    def means(self, shift: Shift) -> Array:
-        """Each member's arm means under a shift."""
-        means = (self.whole or self.members[0]).shifted(shift).means()
-        return np.atleast_2d(means.mean(axis=0))
+    def shifted_means(self, shift: Shift) -> Array:
+        """Return the arm means under a shift, with shape (members, 2 arms)."""
+        means_by_split = self._analysis.shifted(shift).means()
+        return np.atleast_2d(means_by_split.mean(axis=0))
 
-    def effects(self, shifts: Sequence[Shift]) -> Array:
-        """The effect and its standard error, in the shape (members, shifts, 2)."""
-        estimates = estimate_shifts(self.whole or self.members[0], shifts)
-        found = np.array([(each.effect, each.se) for each in estimates])
-        return found.reshape(len(shifts), 2, len(self.members)).transpose(2, 0, 1)
+    def shifted_effects(self, shifts: Sequence[Shift]) -> Array:
+        """Return the effect and its standard error, with shape (members, shifts, 2)."""
+        estimates = estimate_shifts(self._analysis, shifts)
+        by_shift = np.array([(estimate.effect, estimate.se) for estimate in estimates])
+        return by_shift.reshape(len(shifts), 2, len(self.members)).transpose(2, 0, 1)
 
     @np.errstate(all="ignore")
-    def until(self, endpoint: Endpoint) -> list[Analysis]:
-        """Each member at another horizon. One that separates there, or fails, is fitted alone."""
-        if self.whole is None:
+    def at_horizon(self, endpoint: Endpoint) -> list[Analysis]:
+        """Return each member's analysis at another horizon.
+
+        A member whose models separate or fail at that horizon is fitted again by itself.
+        """
+        if self.joined is None:
             return [self.members[0].until(endpoint)]
-        problem, done = self.whole.problem.until(endpoint), self.whole.untimed_fits
-        fits = fit_nuisances(problem, check=False, done=done)
-        estimate = analytic_estimate(replace(self.whole, splits=(fits,)))
-        sound, found = fits.converged & ~fits.separated & estimate.varies, []
+        problem = self.joined.problem.until(endpoint)
+        fits = fit_nuisances(problem, check=False, done=self.joined.untimed_fits)
+        estimate = analytic_estimate(replace(self.joined, splits=(fits,)))
+        succeeded = fits.converged & ~fits.separated & estimate.varies
+
+        analyses = []
         for k, member in enumerate(self.members):
-            if sound[k] and not member.method.fell_back:
-                own = member_of(fits, k, member.problem.until(endpoint), member.untimed_fits)
-                found.append(replace(member, splits=(own,)).with_estimate(estimate.member(k)))
+            if succeeded[k] and not member.method.fell_back:
+                member_fits = member_of(
+                    fits, k, member.problem.until(endpoint), member.untimed_fits
+                )
+                analysis = replace(member, splits=(member_fits,))
+                analyses.append(analysis.with_estimate(estimate.member(k)))
             else:
-                found.append(member.until(endpoint))
-        return found
+                analyses.append(member.until(endpoint))
+        return analyses
 
 
-Placed = tuple[list[int], Stack]
-"""A stack, after the places of its members among all the analyses."""
+class _PlacedStack(NamedTuple):
+    """A stack, with the positions of its members in the whole set of fits."""
+
+    positions: list[int]
+    stack: Stack
 
 
 class Stacks(FitSet):
-    """A set of fits that keeps its stacks, for as long as one piece of work holds the set."""
+    """A set of fits that builds its stacks when they are first needed, and then keeps them.
+
+    It lives only as long as one task, such as a report, so a result never holds a stack.
+    """
 
     def __init__(self, fits: FitSet, variants: int) -> None:
         super().__init__(fits.summaries, fits.imputed, fits.progress)
         self._fits = fits
-        self._alone = variants < FEWEST_VARIANTS or variants * len(fits) < FEWEST_FITS
-        # None stands for an analysis that is varied alone. Keeping such an analysis here would
+        self._has_enough_variants = (
+            variants >= MIN_VARIANTS_PER_FIT and variants * len(fits) >= MIN_VARIANTS_IN_ALL
+        )
+        # None stands for an analysis that shares no stack. Keeping such an analysis here would
         # keep every large fit in memory.
-        self._made: dict[int, Placed | None] = {}
+        self._stack_at: dict[int, _PlacedStack | None] = {}
 
     @classmethod
     def of(cls, fits: FitSet, variants: int) -> Stacks:
-        """Return the same fits, ready for work that will vary each about `variants` times."""
+        """Return the same fits, ready for a task that needs about so many variants of each."""
         return fits if isinstance(fits, cls) else cls(fits, variants)
 
     def analysis(self, k: int) -> Analysis:
@@ -109,71 +135,87 @@ class Stacks(FitSet):
         """Return the k-th fit's data as the user gave them."""
         return self._fits.given_studies(k)
 
-    def each(self, work: Callable[[Stack], Iterable[Value]]) -> list[Value]:
-        """What `work` gives for each member of each stack, in the order of the analyses."""
-        found: dict[int, Value] = {}
-        for place in self.positions_with_progress():
-            if place not in found:
-                found.update(self._work_on_stack_with(place, work))
-        return [found[place] for place in range(len(self))]
+    def map_stacks(self, work: Callable[[Stack], Iterable[Value]]) -> list[Value]:
+        """Call `work` on each stack, and return its values, one for each member, in fit order."""
+        values: dict[int, Value] = {}
+        for position in self.positions_with_progress():
+            if position not in values:
+                values.update(self._work_on_stack_at(position, work))
+        return [values[position] for position in range(len(self))]
 
-    def _work_on_stack_with(
-        self, place: int, work: Callable[[Stack], Iterable[Value]]
+    def _work_on_stack_at(
+        self, position: int, work: Callable[[Stack], Iterable[Value]]
     ) -> dict[int, Value]:
-        """Apply `work` to the stack that holds one analysis, and return its values by position."""
-        if place not in self._made:
-            piece = next(piece for piece in self._pieces if place in piece)
-            progress = len(self._pieces) == 1 and self.progress
-            for places, stack in self._stacked(piece, progress):
-                placed = None if stack.whole is None else (places, stack)
-                self._made.update(dict.fromkeys(places, placed))
-        places, stack = self._made[place] or ([place], Stack((self.analysis(place),)))
-        return dict(zip(places, work(stack), strict=True))
+        """Call `work` on the stack that holds one analysis, and return its values by position."""
+        if position not in self._stack_at:
+            batch = next(batch for batch in self._batches if position in batch)
+            progress = self.progress if len(self._batches) == 1 else False
+            for built in self._build_stacks(batch, progress):
+                kept = None if built.stack.joined is None else built
+                self._stack_at.update(dict.fromkeys(built.positions, kept))
+        placed = self._stack_at[position]
+        if placed is None:
+            placed = _PlacedStack([position], Stack((self.analysis(position),)))
+        return dict(zip(placed.positions, work(placed.stack), strict=True))
 
     @cached_property
-    def _pieces(self) -> list[list[int]]:
-        """The places of the analyses, in runs that are small enough to stack."""
-        problem, places = self.problem, np.arange(len(self))
-        cells = max(problem.matrices[problem.outcome.name].values.size, 10 * problem.sample.n)
-        size = STACKED_CELLS // cells
-        alone = self._alone or size < FEWEST or self.first.method.cov_type == "bootstrap"
-        number = len(self) if alone else -(-len(self) // size)
-        return [piece.tolist() for piece in np.array_split(places, number)]
+    def _batches(self) -> list[list[int]]:
+        """The positions of the analyses, in consecutive groups that are small enough to stack."""
+        problem = self.problem
+        # A row counts as at least ten cells, however few columns the matrix has.
+        n_cells = max(problem.matrices[problem.outcome.name].values.size, 10 * problem.sample.n)
+        capacity = MAX_STACK_CELLS // n_cells
+        is_bootstrap = self.first.method.cov_type == "bootstrap"
+        n_batches = len(self)
+        if self._has_enough_variants and capacity >= MIN_STACK_CAPACITY and not is_bootstrap:
+            n_batches = math.ceil(len(self) / capacity)
+        return [batch.tolist() for batch in np.array_split(np.arange(len(self)), n_batches)]
 
-    def _stacked(self, places: list[int], progress: bool | None) -> Iterator[Placed]:
-        """One stack of as many as it reproduces, and the others alone."""
-        members, whole = tuple(map(self.analysis, places)), None
-        served = np.array([len(members) > 1 and is_regular(each.splits[0]) for each in members])
-        if served.all():
-            whole, served = _as_one(members)
-        if whole is not None and served.all():
-            method = replace(whole.method, progress=progress)
-            yield places, Stack(members, replace(whole, method=method))
+    def _build_stacks(self, positions: list[int], progress: bool | None) -> Iterator[_PlacedStack]:
+        """Yield one stack of as many analyses as possible, and a stack of one for each other."""
+        members = tuple(self.analysis(position) for position in positions)
+        if len(members) == 1:
+            yield _PlacedStack(positions, Stack(members))
             return
-        yield from (([places[k]], Stack((members[k],))) for k in np.flatnonzero(~served))
-        if served.any():
-            yield from self._stacked([places[k] for k in np.flatnonzero(served)], progress)
+        is_stackable = np.array([is_regular(member.splits[0]) for member in members])
+        if is_stackable.all():
+            joined, is_stackable = _join(members)
+            if joined is not None and is_stackable.all():
+                joined = replace(joined, method=replace(joined.method, progress=progress))
+                yield _PlacedStack(positions, Stack(members, joined))
+                return
+
+        for k in np.flatnonzero(~is_stackable):
+            yield _PlacedStack([positions[k]], Stack((members[k],)))
+        remaining = [positions[k] for k in np.flatnonzero(is_stackable)]
+        if remaining:
+            yield from self._build_stacks(remaining, progress)
 
 
 @np.errstate(all="ignore")
-def _as_one(members: Sequence[Analysis]) -> tuple[Analysis | None, Array]:
-    """The analyses as one, if they can be, and flags for those that it reproduces."""
-    none = np.zeros(len(members), dtype=bool)
-    if not can_stack(problems := [member.problem for member in members]):
-        return None, none
+def _join(members: Sequence[Analysis]) -> tuple[Analysis | None, Array]:
+    """Fit the analyses as one, or else give None, and flag the members that this reproduces."""
+    none_reproduced = np.zeros(len(members), dtype=bool)
+    problems = [member.problem for member in members]
+    if not can_stack(problems):
+        return None, none_reproduced
     try:
         fits = fit_nuisances(stacked(problems), check=False)
-        whole = replace(members[0], splits=(fits,))
-        estimate = analytic_estimate(whole)
-    except (FusionError, np.linalg.LinAlgError):  # a singular matrix can overflow what reads it
-        return None, none
-    same = [_agree(estimate.member(k), member.estimate) for k, member in enumerate(members)]
-    return whole, has_full_rank(fits) & fits.converged & ~fits.separated & same
+        joined = replace(members[0], splits=(fits,))
+        estimate = analytic_estimate(joined)
+    except (FusionError, np.linalg.LinAlgError):
+        # One member's singular matrix can cause an overflow in the code that uses it.
+        return None, none_reproduced
+    agrees = [_agree(estimate.member(k), member.estimate) for k, member in enumerate(members)]
+    return joined, has_full_rank(fits) & fits.converged & ~fits.separated & agrees
 
 
-def _agree(stacked: ArmMeans, own: ArmMeans) -> bool:
-    variance = np.trace(own.covariance)
+def _agree(from_stack: ArmMeans, original: ArmMeans) -> bool:
+    """Tell whether two estimates have the same means and covariance, up to rounding error."""
+    variance = np.trace(original.covariance)
+    mean_errors = np.abs(from_stack.means - original.means)
+    covariance_errors = np.abs(from_stack.covariance - original.covariance)
     return bool(
-        (np.abs(stacked.means - own.means) <= ROUNDING * variance**0.5).all()
-        and (np.abs(stacked.covariance - own.covariance) <= ROUNDING * variance).all()
+        (mean_errors <= AGREEMENT_TOLERANCE * variance**0.5).all()
+        and (covariance_errors <= AGREEMENT_TOLERANCE * variance).all()
     )

@@ -1,8 +1,13 @@
-"""The effect within the levels of a baseline variable."""
+"""Estimate the effect within each level of a baseline variable.
+
+The user gives the variable as text: a column's name, or an expression such as "age >= 65". Each
+level's estimate comes from the whole fit, with the estimator's sums restricted to the level's rows.
+A "doubt" is a warning that has not been raised yet.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,9 +36,17 @@ from surrofuse.parallel import with_progress
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.reading.subgroup_variable import grouping_doubts, read_grouping
-from surrofuse.sources import BOTH, OBS, SOURCES, TRIAL
+from surrofuse.sources import BOTH, SOURCES, TRIAL
 
-FEW_ROWS = 10
+SMALL_ARM_ROWS = 10
+"""A level with fewer rows than this in some arm gets a note that its interval is rough."""
+
+
+class EventCount(NamedTuple):
+    """The number of events among the rows that have an outcome."""
+
+    n_events: int
+    n_rows: int
 
 
 @dataclass(frozen=True)
@@ -42,18 +55,27 @@ class Levels:
 
     variable: str
     effects: Estimates
-    """By level, for those that have one."""
+    """The effects, labelled by level. A level that has no estimate is left out."""
     n_rct: dict[Any, int]
-    """The trial's rows in every level."""
-    events: dict[Any, tuple[int, int]]
-    """For a risk, its events and its rows that have the outcome, where those are known."""
+    """The number of trial rows in every level."""
+    events: dict[Any, EventCount]
+    """Each level's events. It is empty unless the outcome is an event and the counts are known."""
+    notes: list[str]
+    doubts: list[Doubt]
+
+
+class _LevelAnalysis(NamedTuple):
+    """One level's analysis, which is None if it has no estimate, with the remarks about it."""
+
+    analysis: Analysis | None
     notes: list[str]
     doubts: list[Doubt]
 
 
 def expressions(by: Any) -> list[str]:
-    """The argument of `subgroups`, as a list."""
-    texts = list(by) if isinstance(by, Iterable) and not isinstance(by, str) else [by]
+    """Check the argument of `subgroups`, and return it as a list of names or expressions."""
+    is_list = isinstance(by, Iterable) and not isinstance(by, str)
+    texts = list(by) if is_list else [by]
     if not texts or not all(isinstance(text, str) for text in texts):
         raise FusionError(
             "subgroups() takes a column's name, an expression such as 'age >= 65', or a list "
@@ -63,64 +85,95 @@ def expressions(by: Any) -> list[str]:
 
 
 def estimate_subgroups(fits: FitSet, text: str) -> Levels:
-    """The effect in each level of a column or an expression, pooled over any imputations."""
-    found = [_by_level(fits, k, text) for k in fits.positions_with_progress()]
-    labels = dict.fromkeys(label for each in found for label in each.n_rct)
-    sizes = {key: round(np.mean([each.n_rct.get(key, 0) for each in found])) for key in labels}
-    effects, doubts = Estimates.pooled(e.effects for e in found), [e.doubts for e in found]
-    return Levels(text, effects, sizes, found[0].events, found[0].notes, pooled_doubts(doubts))
+    """Estimate the effect in each level of a variable, pooled over any imputations."""
+    by_fit = [_estimate_in_one_fit(fits, k, text) for k in fits.positions_with_progress()]
+    # If the variable was imputed, a level's size differs between the fits.
+    labels = dict.fromkeys(label for levels in by_fit for label in levels.n_rct)
+    n_rct = {}
+    for label in labels:
+        n_rct[label] = round(np.mean([levels.n_rct.get(label, 0) for levels in by_fit]))
+    return replace(
+        by_fit[0],
+        effects=Estimates.pooled(levels.effects for levels in by_fit),
+        n_rct=n_rct,
+        doubts=pooled_doubts([levels.doubts for levels in by_fit]),
+    )
 
 
-def _by_level(fits: FitSet, k: int, text: str) -> Levels:
-    """Estimate the effect in each level of a column or an expression, from the k-th fit."""
+def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> Levels:
+    """Estimate the effect in each level of a variable, from the k-th fit."""
     analysis = fits.analysis(k)
     problem = analysis.problem
-    sample = problem.sample
     studies = fits.completed_studies(k)
     already_raised = fits.summaries[k].doubts
-    sources = SOURCES if analysis.equation.efficient and not problem.targets_trial else SOURCES[:1]
+
+    # The observational rows need the variable only if the estimator sums over them.
+    sums_obs_rows = analysis.equation.efficient and not problem.targets_trial
+    sources = SOURCES if sums_obs_rows else (TRIAL,)
     groups, columns = read_grouping(text, studies, problem, sources)
-    if OBS not in sources:
-        groups = groups.set_categories(groups[: sample.n_rct].remove_unused_categories().categories)
+    if not sums_obs_rows:
+        trial_groups = groups[: problem.sample.n_rct].remove_unused_categories()
+        groups = groups.set_categories(trial_groups.categories)
+    can_count_events = (groups.codes[problem.rows(problem.outcome_source, None)] >= 0).any()
+
     notes = list(_variable_notes(problem, text, groups, columns, sources))
-    doubts = [
-        doubt for doubt in grouping_doubts(text, studies, problem) if doubt not in already_raised
-    ]
-    variants, sizes, events = {}, {}, {}
+    variable_doubts = grouping_doubts(text, studies, problem)
+    doubts = [doubt for doubt in variable_doubts if doubt not in already_raised]
+    analyses = {}
+    n_rct = {}
+    events = {}
     labels = with_progress(groups.categories.tolist(), "Subgroups", analysis.method.progress)
-    for label, parts in zip(labels, _parts(groups, sample), strict=True):
-        name, level = f"Level {as_text(label)!r} of {text!r}", replace(problem, subgroup=parts)
-        sizes[label] = len(level.summed_rows(TRIAL, None))
-        if (groups.codes[problem.rows(problem.outcome_source, None)] >= 0).any() and (
-            seen := events_in(level)
-        ):
-            events[label] = seen
-        fewest, where = _smallest_arm(
-            level, [TRIAL, problem.outcome_source][: 1 + analysis.equation.efficient]
+    for label, membership in zip(labels, _memberships(groups, problem.sample), strict=True):
+        level_problem = replace(problem, subgroup=membership)
+        n_rct[label] = len(level_problem.summed_rows(TRIAL, None))
+        event_count = events_in(level_problem) if can_count_events else None
+        if event_count is not None:
+            events[label] = event_count
+        name = f"Level {as_text(label)!r} of {text!r}"
+        level = _analyse_level(analysis, membership, name, already_raised)
+        notes += level.notes
+        doubts += level.doubts
+        if level.analysis is not None:
+            analyses[label] = level.analysis
+    return Levels(text, joint_effects(analysis, analyses), n_rct, events, notes, doubts)
+
+
+def _analyse_level(
+    analysis: Analysis, membership: Array, name: str, already_raised: Sequence[Doubt]
+) -> _LevelAnalysis:
+    """Restrict an analysis to one level, unless that has too few rows or too little follow-up."""
+    problem = replace(analysis.problem, subgroup=membership)
+    sources = [TRIAL]
+    if analysis.equation.efficient:
+        sources.append(problem.outcome_source)
+    n_units, description = _smallest_arm(problem, sources)
+    if n_units < 2:
+        return _LevelAnalysis(None, [f"{name} has {description}, so it has no estimate."], [])
+    notes = []
+    if n_units < SMALL_ARM_ROWS and problem.sample.cluster is None:
+        notes.append(f"{name} has {description}, so its interval is rough.")
+
+    if _ends_before_horizon(problem):
+        message = (
+            f"{name} has an arm that is not followed to the horizon, so it has no estimate. "
+            "Use an earlier one."
         )
-        if fewest < FEW_ROWS and (sample.cluster is None or fewest < 2):
-            verdict = "so it has no estimate" if fewest < 2 else "so its interval is rough"
-            notes.append(f"{name} has {where}, {verdict}.")
-        if fewest < 2:
-            continue
-        if _not_followed(level):
-            said = f"{name} has an arm that is not followed to the horizon, so it has no estimate."
-            doubts.append(
-                Doubt(OverlapWarning, "not followed", name, f"{said} Use an earlier one.")
-            )
-            continue
-        if own_dropout := dropout_differs(problem, parts):
-            notes.append(
-                f"{name} is censored before the landmark at another rate than the rest of the "
-                "trial, so it has censoring weights of its own."
-            )
-        variants[label] = analysis.within(parts, [RETENTION.name] if own_dropout else [])
-        doubts += [
-            replace(doubt, about=(name, doubt.about), text=f"{name}: {doubt.text}")
-            for doubt in dict.fromkeys(subgroup_doubts(variants[label]))
-            if doubt not in already_raised
-        ]
-    return Levels(text, joint_effects(analysis, variants), sizes, events, notes, doubts)
+        return _LevelAnalysis(None, notes, [Doubt(OverlapWarning, "not followed", name, message)])
+
+    models_to_refit = []
+    if dropout_differs(analysis.problem, membership):
+        models_to_refit.append(RETENTION.name)
+        notes.append(
+            f"{name} is censored before the landmark at another rate than the rest of the "
+            "trial, so it has censoring weights of its own."
+        )
+    in_level = analysis.within(membership, models_to_refit)
+    doubts = [
+        replace(doubt, about=(name, doubt.about), text=f"{name}: {doubt.text}")
+        for doubt in dict.fromkeys(subgroup_doubts(in_level))
+        if doubt not in already_raised
+    ]
+    return _LevelAnalysis(in_level, notes, doubts)
 
 
 def joint_effects(analysis: Analysis, subgroups: Mapping[Any, Analysis]) -> Estimates:
@@ -134,30 +187,42 @@ def joint_effects(analysis: Analysis, subgroups: Mapping[Any, Analysis]) -> Esti
     return replace(Estimates.joined(effects, subgroups), source=None)
 
 
-def events_in(problem: Problem) -> tuple[int, int] | None:
-    """The events among the rows whose outcomes the estimate trusts, and those rows; or None."""
-    source, sample = problem.outcome_source, problem.sample
-    rows = problem.summed_rows(source, None)
-    y = (sample.outcome if source == OBS else np.asarray(sample.trial_outcome))[rows]
-    binary = problem.family.binary and (sample.follow_up is not None or np.isin(y, (0, 1)).all())
-    return (int((y > 0).sum()), len(rows)) if binary else None
+def events_in(problem: Problem) -> EventCount | None:
+    """Count the events among the outcomes that the estimate uses. Other outcomes give None."""
+    sample = problem.sample
+    rows = problem.summed_rows(problem.outcome_source, None)
+    outcomes = np.asarray(sample.trial_outcome) if problem.targets_trial else sample.outcome
+    y = outcomes[rows]
+    if problem.family.binary and (sample.follow_up is not None or np.isin(y, (0, 1)).all()):
+        return EventCount(int((y > 0).sum()), len(rows))
+    return None
 
 
-def _parts(groups: pd.Categorical, sample: Sample) -> Iterator[Array]:
-    """Each row's part in each level's sums: 1 or 0, unless the variable has blanks.
+def _memberships(groups: pd.Categorical, sample: Sample) -> Iterator[Array]:
+    """Yield, for each level, every row's factor in the estimator's sums, with shape (n,).
 
-    Then an observational arm's rows with a value stand for as many as the trial's do. Where none
-    has one, the estimator sums over none, and its checks look at them all.
+    The factor is 1 in the level and 0 outside it, unless the variable has missing values. In each
+    observational arm, the rows with a value are then rescaled to make up the same share of the arm
+    as the trial's rows with a value make up of the trial.
     """
-    known, scale = groups.codes >= 0, np.ones(sample.n)
-    in_trial = np.average(known[: sample.n_rct], weights=sample.weights[: sample.n_rct])
-    arms = np.nan_to_num(sample.treatment, nan=-1)
-    for rows in (~sample.in_trial & (arms == arm) for arm in (*ARMS, -1)):
-        if known[rows].any():
-            scale[rows] = in_trial / np.average(known[rows], weights=sample.weights[rows])
-    unread = ~sample.in_trial & ~known[sample.n_rct :].any()
+    has_value = groups.codes >= 0
+    trial_share = np.average(has_value[: sample.n_rct], weights=sample.weights[: sample.n_rct])
+    scale = np.ones(sample.n)
+    unknown_arm = -1
+    arms = np.nan_to_num(sample.treatment, nan=unknown_arm)
+    for arm in (*ARMS, unknown_arm):
+        in_arm = ~sample.in_trial & (arms == arm)
+        if has_value[in_arm].any():
+            arm_share = np.average(has_value[in_arm], weights=sample.weights[in_arm])
+            scale[in_arm] = trial_share / arm_share
+
+    # If no observational row has a value, the estimator is one that does not sum over those rows.
+    # Its diagnostics then use all of them for every level.
+    in_every_level = np.zeros(sample.n, dtype=bool)
+    if not has_value[sample.n_rct :].any():
+        in_every_level = ~sample.in_trial
     for code in range(len(groups.categories)):
-        yield scale * ((groups.codes == code) | unread)
+        yield scale * ((groups.codes == code) | in_every_level)
 
 
 def _variable_notes(
@@ -167,34 +232,47 @@ def _variable_notes(
     columns: Sequence[str],
     sources: Sequence[str],
 ) -> Iterator[str]:
-    if not problem.targets_trial and (
-        absent := [name for name in columns if not problem.matrices["outcome"].has(name)]
-    ):
-        yield (
-            f"{listing(absent)} is not in the outcome model, so mean exchangeability must hold "
-            "within its levels, and the outcome model must be right in each."
-        )
-    for source in sources:
-        if blank := (groups.codes[problem.sample.rows(source)] < 0).sum():
+    """Yield notes on the further assumptions that an analysis by this variable makes."""
+    if not problem.targets_trial:
+        absent = [name for name in columns if not problem.matrices["outcome"].has(name)]
+        if absent:
             yield (
-                f"{text!r} is missing in {count(blank, SOURCE_NAMES[source] + ' row')}, which are "
-                "in no level. That assumes that they are missing completely at random."
+                f"{listing(absent)} is not in the outcome model, so mean exchangeability must hold "
+                "within its levels, and the outcome model must be right in each."
+            )
+    for source in sources:
+        n_missing = (groups.codes[problem.sample.rows(source)] < 0).sum()
+        if n_missing:
+            yield (
+                f"{text!r} is missing in {count(n_missing, SOURCE_NAMES[source] + ' row')}, which "
+                "are in no level. That assumes that they are missing completely at random."
             )
 
 
-def _not_followed(level: Problem) -> bool:
+def _ends_before_horizon(level: Problem) -> bool:
+    """Tell whether the outcome is censored, and an arm's follow-up ends before the horizon."""
+    if level.options.endpoint is None:
+        return False
     source = level.outcome_source
-    arms = (level.summed_rows(source, arm) for arm in level.arms_of(source))
-    return bool(level.options.endpoint) and any(map(level.follow_up_of(source).stops_short, arms))
+    follow_up = level.follow_up_of(source)
+    arms = level.arms_of(source)
+    return any(follow_up.stops_short(level.summed_rows(source, arm)) for arm in arms)
 
 
 def _smallest_arm(level: Problem, sources: Sequence[str]) -> tuple[int, str]:
-    """The fewest rows or clusters that a level has in any arm of some sources, and in words."""
-    sample, sizes = level.sample, []
+    """Return the number of rows or clusters in a level's smallest arm, and a phrase for them.
+
+    Only rows that have their surrogates count. An example of the phrase is "3 treated trial rows".
+    """
+    sample = level.sample
+    noun = "row" if sample.cluster is None else "cluster"
+    sizes = []
     for source in sources:
         for arm in level.arms_of(source):
             rows = np.intersect1d(level.summed_rows(source, arm), sample.measured(BOTH))
-            number, noun = sample.units(rows), "row" if sample.cluster is None else "cluster"
-            where = "" if arm is None else f"{ARM_NAMES[arm]} "
-            sizes.append((number, count_of(number, source, noun).replace(" ", f" {where}", 1)))
+            n_units = sample.units(rows)
+            phrase = count_of(n_units, source, noun)
+            if arm is not None:  # The arm's name goes after the number.
+                phrase = phrase.replace(" ", f" {ARM_NAMES[arm]} ", 1)
+            sizes.append((n_units, phrase))
     return min(sizes)

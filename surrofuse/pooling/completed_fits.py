@@ -39,13 +39,13 @@ class CompletedFit(NamedTuple):
 
 @dataclass(frozen=True)
 class CompletedDataFitter:
-    """Fits the model to any one of the completed data sets. It is sent to parallel workers."""
+    """All that is needed to fit any one completed data set. It is sent to parallel workers."""
 
     imputed: Imputed
     equation: Equation
     method: Method
     n_cells: int
-    """The size of the outcome model's matrix."""
+    """The number of cells in the outcome model's design matrix."""
 
     def analyse(self, k: int) -> Analysis:
         """Read the k-th completed data set, and fit its nuisance models."""
@@ -110,10 +110,12 @@ class CompletedFits(FitSet):
         return analysis
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle without the cached fits."""
         return vars(self) | {"_cache": {}}
 
 
 def _refit_error(what_happened: str) -> RefitError:
+    """Build the error for a refit that failed or that gave another estimate."""
     return RefitError(
         f"This needs the model to be fitted to an imputed data set again, but {what_happened}. "
         "A function or variable that a formula uses may have changed since fit(), or a learner may "

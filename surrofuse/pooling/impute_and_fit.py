@@ -1,11 +1,17 @@
-"""Impute the missing values many times over, and fit an estimator to each completed data set."""
+"""Impute the missing values many times, and fit an estimator to each completed data set.
+
+Each imputation comes from its own Markov chain. The rows are divided into strata, such as one arm
+of one study, and each stratum is imputed separately. A stratum's chains are run in batches, which
+may go to parallel workers. A "doubt" is a warning that has not been raised yet.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,139 +26,213 @@ from surrofuse.imputation.missing_cells import Gaps, Imputed
 from surrofuse.imputation.sampler.convergence import FEWEST_CHAINS, Run, run_chains
 from surrofuse.imputation.sampler.inputs import Stratum
 from surrofuse.imputation.strata import Strata
+from surrofuse.imputation.stratum_builder import StudyPart
 from surrofuse.inference.equation import Equation
 from surrofuse.inference.method import Method
 from surrofuse.parallel import run_pieces, stream
 from surrofuse.pooling.completed_fits import CompletedDataFitter, CompletedFits
 from surrofuse.problem.problem import Problem
 
-MOST_IMPUTATIONS = 1000
+MAX_IMPUTATIONS = 1000
 """With so many, the Monte Carlo error is at most 3% of the standard error, whatever is missing."""
-STACKED_CELLS = 1_000_000
-"""Chains times rows times predictors in one stack: 8 MB, and a few times that in a fit."""
+MAX_BATCH_CELLS = 1_000_000
+"""The limit on chains times rows times predictors in a batch: 8 MB, and a few times that to fit."""
+
+
+class _ChainBatch(NamedTuple):
+    """Some chains of one stratum, which are run together."""
+
+    part: StudyPart
+    imputations: Array
+    """The positions of the imputations that these chains supply."""
+
+
+class _SamplerTask(NamedTuple):
+    """The part of a batch that is sent to a worker."""
+
+    batch_number: int
+    stratum: Stratum
+    n_chains: int
+
+
+class _Draws(NamedTuple):
+    """The output of all the chains."""
+
+    values: dict[tuple[str, str], Array]
+    """For each study and column, the imputed values, with shape (imputations, missing cells)."""
+    n_sweeps: int
+    """The length of the longest chain."""
+    not_converged: dict[str, list[str]]
+    """For each study, the columns whose chains did not converge."""
 
 
 @dataclass(frozen=True)
 class MultipleImputation:
-    """A call of `fit` with missing="impute". It can be made again, with more predictors."""
+    """The settings of a `fit` with missing="impute". A result keeps them, to impute again."""
 
     equation: Equation
     method: Method
-    number: int
+    n_imputations: int
     extras: Extras
+    """The predictors that the imputation uses in addition to the formulas' terms."""
 
     @classmethod
     def of(
         cls, gaps: Gaps, equation: Equation, method: Method, n_imputations: Any, auxiliary: Any
     ) -> MultipleImputation:
-        """Check the arguments of `fit`."""
+        """Check the arguments `n_imputations` and `auxiliary` of `fit`, and store the settings."""
         if n_imputations is None:
-            n_imputations = default_number(gaps)
-        elif whole_number("n_imputations", n_imputations, least=2) > MOST_IMPUTATIONS:
+            n_imputations = _default_n_imputations(gaps)
+        elif whole_number("n_imputations", n_imputations, least=2) > MAX_IMPUTATIONS:
             raise FusionError(
                 f"n_imputations={n_imputations:,} is more than could be of use. Pass at most "
-                f"{MOST_IMPUTATIONS:,}, which leaves a Monte Carlo error of 3% of the standard "
+                f"{MAX_IMPUTATIONS:,}, which leaves a Monte Carlo error of 3% of the standard "
                 "error at the most."
             )
         return cls(equation, method, int(n_imputations), Extras(read_auxiliary(auxiliary, gaps)))
 
     def fits(self, gaps: Gaps, problem: Problem) -> CompletedFits:
-        """Impute, and fit each completed data set. `problem` is that of any completed data."""
+        """Impute the missing cells, and fit each completed data set.
+
+        `problem` is the analysis of the same data with any values filled in.
+        """
         record = self._impute(gaps, problem)
         n_cells = problem.matrices[problem.outcome.name].values.size
         # The imputations are run in parallel and under one progress bar, so a single fit is not.
         method = replace(self.method, n_jobs=1, progress=False)
         fitter = CompletedDataFitter(record, self.equation, method, n_cells)
-        n_distinct = self.number if gaps.cells else 1
-        fits = list(self._run(fitter.fit, range(n_distinct), [1] * n_distinct, "Imputations"))
-        return CompletedFits(fitter, fits * (self.number // n_distinct), self.method.progress)
+        n_distinct = self.n_imputations if gaps.cells else 1
+        fits = list(self._run_in_parallel(fitter.fit, range(n_distinct), "Imputations"))
+        if not gaps.cells:  # No value is missing, so the one fit stands for all.
+            fits = [fits[0]] * self.n_imputations
+        return CompletedFits(fitter, fits, self.method.progress)
 
     def subgroups(self, fits: FitSet, text: str) -> Levels:
-        """Imputing without a grouping would pull its effects together, so impute again with it."""
+        """Estimate the effects in the levels of a variable, after imputing again if necessary.
+
+        An imputation model that ignores the variable would pull the levels' effects together.
+        """
         assert isinstance(fits, CompletedFits)
         record = fits.imputed
         assert record is not None
         extras = extras_for_subgroups(text, record, fits.completed_studies(0), fits.problem)
         if extras is None:
             return estimate_subgroups(fits, text)
+
         # The new fits evaluate the formulas again, so check that these still give the same model.
         fits.refit(0)
-        again = replace(self, extras=extras).fits(record.gaps, fits.problem)
-        levels = estimate_subgroups(again, text)
-        fresh = again.imputed
-        assert fresh is not None
+        new_fits = replace(self, extras=extras).fits(record.gaps, fits.problem)
+        levels = estimate_subgroups(new_fits, text)
         if isinstance(extras.grouping, Factor) and not levels.effects.labels:
             raise FusionError(
                 f"No level of {text!r} has an estimate in every imputation. If the levels are "
                 "named for cut points that move with the imputed values, cut at fixed numbers, or "
                 "pass labels= to qcut."
             )
+        assert new_fits.imputed is not None
+        new_doubts = [doubt for doubt in new_fits.imputed.doubts if doubt not in record.doubts]
         note = f"The missing values were imputed afresh, with {text!r} as a predictor."
-        doubts = [doubt for doubt in fresh.doubts if doubt not in record.doubts]
-        return replace(levels, notes=[*levels.notes, note], doubts=[*doubts, *levels.doubts])
+        return replace(levels, notes=[*levels.notes, note], doubts=[*new_doubts, *levels.doubts])
 
-    def _run(
-        self, work: Any, pieces: Sequence[Any], sizes: Sequence[int], label: str
-    ) -> Iterable[Any]:
-        n_jobs, progress = self.method.n_jobs, self.method.progress
-        return run_pieces(work, pieces, sizes, label=label, n_jobs=n_jobs, progress=progress)
+    def _run_in_parallel(self, work: Callable, tasks: Sequence[Any], label: str) -> Iterable[Any]:
+        """Yield `work(task)` for each task, with the user's choice of workers and progress bar."""
+        sizes = [1] * len(tasks)
+        return run_pieces(
+            work,
+            tasks,
+            sizes,
+            label=label,
+            n_jobs=self.method.n_jobs,
+            progress=self.method.progress,
+        )
 
     def _impute(self, gaps: Gaps, problem: Problem) -> Imputed:
-        """Each stack of chains has a random stream of its own, so `n_jobs` changes no number."""
+        """Run all the chains, and return the record of the imputed values."""
         if not gaps.cells:
-            return Imputed(gaps, {}, {}, self.extras.columns, 0, True, (), ())
+            return Imputed(
+                gaps=gaps,
+                drawn={},
+                predictors={},
+                auxiliary=self.extras.columns,
+                sweeps=0,
+                settled=True,
+                shared_arms=(),
+                doubts=(),
+            )
         strata = Strata(gaps, problem, self.extras)
-        places = [(part, chains) for part in strata.parts for chains in self._stacks(part.stratum)]
-        pieces = [(key, part.stratum, len(chains)) for key, (part, chains) in enumerate(places)]
-        runs = self._run(partial(_run_stack, self.method.seed), pieces, [1] * len(pieces), "Chains")
-        drawn, sweeps, unsettled = dict[tuple[str, str], Array](), 0, dict[str, list[str]]()
-        for (part, chains), run in zip(places, runs, strict=True):
-            sweeps = max(sweeps, run.sweeps)
-            for key, cells, values in strata.cells_of(part, run.imputed):
-                shape = self.number, int(gaps.cells[key].sum())
-                if key not in drawn:
-                    drawn[key] = np.zeros(shape, values.dtype)
-                drawn[key][np.ix_(chains, cells)] = values
-                if not run.settled:
-                    unsettled.setdefault(part.source, []).append(key[1])
+        draws = self._draw_values(gaps, strata)
         doubts = [*gaps.doubts, *strata.doubts]
-        doubts += [_not_settled(source, names, sweeps) for source, names in unsettled.items()]
+        for source, names in draws.not_converged.items():
+            doubts.append(_convergence_doubt(source, names, draws.n_sweeps))
+        predictors = {source: tuple(dict.fromkeys(names)) for source, names in strata.names.items()}
         return Imputed(
             gaps=gaps,
-            drawn=drawn,
-            predictors={s: tuple(dict.fromkeys(names)) for s, names in strata.names.items()},
+            drawn=draws.values,
+            predictors=predictors,
             auxiliary=self.extras.columns,
-            sweeps=sweeps,
-            settled=not unsettled,
+            sweeps=draws.n_sweeps,
+            settled=not draws.not_converged,
             shared_arms=tuple(strata.shared_arms),
             doubts=tuple(dict.fromkeys(doubts)),
             term_names=frozenset(strata.term_names),
         )
 
-    def _stacks(self, stratum: Stratum) -> list[Array]:
-        """The imputations' numbers, in stacks of bounded size that can each judge convergence."""
-        cells = len(stratum.weights) * (stratum.complete.shape[1] + 2 * len(stratum.variables))
-        wanted = -(-self.number * cells // STACKED_CELLS)
-        return np.array_split(
-            np.arange(self.number), max(min(wanted, self.number // FEWEST_CHAINS), 1)
-        )
+    def _draw_values(self, gaps: Gaps, strata: Strata) -> _Draws:
+        """Run every stratum's chains, and collect their values by study and column."""
+        batches = []
+        for part in strata.parts:
+            batches += [_ChainBatch(part, chains) for chains in self._split_chains(part.stratum)]
+        tasks = [
+            _SamplerTask(number, batch.part.stratum, len(batch.imputations))
+            for number, batch in enumerate(batches)
+        ]
+        runs = self._run_in_parallel(partial(_run_sampler, self.method.seed), tasks, "Chains")
+
+        drawn: dict[tuple[str, str], Array] = {}
+        not_converged: dict[str, list[str]] = {}
+        n_sweeps = 0
+        for batch, run in zip(batches, runs, strict=True):
+            n_sweeps = max(n_sweeps, run.sweeps)
+            for (source, name), cells, values in strata.cells_of(batch.part, run.imputed):
+                if (source, name) not in drawn:
+                    n_missing = int(gaps.cells[source, name].sum())
+                    drawn[source, name] = np.zeros((self.n_imputations, n_missing), values.dtype)
+                drawn[source, name][np.ix_(batch.imputations, cells)] = values
+                if not run.settled:
+                    not_converged.setdefault(source, []).append(name)
+        return _Draws(drawn, n_sweeps, not_converged)
+
+    def _split_chains(self, stratum: Stratum) -> list[Array]:
+        """Split the imputations' positions into batches that are small enough to run together."""
+        n_predictors = stratum.complete.shape[1] + 2 * len(stratum.variables)
+        n_cells = self.n_imputations * len(stratum.weights) * n_predictors
+        n_batches = math.ceil(n_cells / MAX_BATCH_CELLS)
+        # Each batch judges its own convergence, for which it needs several chains.
+        n_batches = min(n_batches, self.n_imputations // FEWEST_CHAINS)
+        return np.array_split(np.arange(self.n_imputations), max(n_batches, 1))
 
 
-def default_number(gaps: Gaps) -> int:
-    """One for each per cent of incomplete rows (White, Royston and Wood, 2011), from 20 to 100."""
+def _default_n_imputations(gaps: Gaps) -> int:
+    """Return one imputation for each per cent of incomplete rows (White, Royston and Wood, 2011).
+
+    The number is rounded up to a multiple of 5, and kept between 20 and 100.
+    """
+    if gaps.n_incomplete == 0:
+        return 2
     percent = 100 * gaps.n_incomplete / gaps.n_rows
-    return int(np.clip(5 * np.ceil(percent / 5), 20, 100)) if percent else 2
+    return int(np.clip(5 * np.ceil(percent / 5), 20, 100))
 
 
-def _run_stack(seed: int, piece: tuple[int, Stratum, int]) -> Run:
-    key, stratum, n_chains = piece
-    return run_chains(stratum, n_chains, stream(seed, key, 1))
+def _run_sampler(seed: int, task: _SamplerTask) -> Run:
+    """Run a batch of chains. It has its own random stream, so `n_jobs` changes no number."""
+    return run_chains(task.stratum, task.n_chains, stream(seed, task.batch_number, 1))
 
 
-def _not_settled(source: str, names: Sequence[str], sweeps: int) -> Doubt:
+def _convergence_doubt(source: str, names: Sequence[str], n_sweeps: int) -> Doubt:
+    """Build the warning that the chains for some columns of one study did not converge."""
     text = (
         f"The chains that impute {listing(dict.fromkeys(names))} in the {SOURCE_NAMES[source]} "
-        f"frame had not settled after {sweeps} sweeps, so the estimate may depend on where they "
+        f"frame had not settled after {n_sweeps} sweeps, so the estimate may depend on where they "
         "started. That happens where the complete rows say little about the others. Add "
         "auxiliary= columns that predict the missing values, or remove the term that has most."
     )

@@ -1,4 +1,4 @@
-"""Which fits may be pooled, and the doubts about the imputations behind them."""
+"""Check that the fits which a user passes to `pool` are of one model, as Rubin's rules need."""
 
 from dataclasses import fields
 from typing import Any
@@ -10,32 +10,46 @@ from surrofuse.inference.analysis import Analysis
 
 
 def check_poolable(fits: FitSet) -> None:
-    """Refuse fits that differ in more than their imputed values."""
-    first, *others = (
-        _specification(fits.analysis(k), fits.given_studies(k)) for k in range(len(fits))
-    )
-    for place, other in enumerate(others, 2):
-        for key in (key for key in {**first, **other} if first.get(key) != other.get(key)):
-            raise FusionError(
-                f"Only fits of one model can be pooled, but the {key} is {first.get(key)!r} in fit "
-                f"1 and {other.get(key)!r} in fit {place}. To set them side by side, use compare()."
-            )
+    """Raise an error if the fits differ in anything but the values of their data."""
+    settings = [_model_settings(fits.analysis(k), fits.given_studies(k)) for k in range(len(fits))]
+    first = settings[0]
+    for number, other in enumerate(settings[1:], start=2):
+        for name in first | other:
+            if first.get(name) != other.get(name):
+                raise FusionError(
+                    f"Only fits of one model can be pooled, but the {name} is {first.get(name)!r} "
+                    f"in fit 1 and {other.get(name)!r} in fit {number}. To set them side by side, "
+                    "use compare()."
+                )
 
 
-def _specification(analysis: Analysis, studies: Studies) -> dict[str, Any]:
-    problem, method = analysis.problem, analysis.method
+def _model_settings(analysis: Analysis, studies: Studies) -> dict[str, Any]:
+    """Return the settings that pooled fits must share, under their names in an error message."""
+    problem = analysis.problem
+    method = analysis.method
+    formulas = {
+        f"{name} formula": "".join(matrix.formula.split())
+        for name, matrix in problem.matrices.items()
+        if problem.nuisances[name].formula.exists
+    }
     options = {
         field.name: getattr(problem.options, field.name) for field in fields(problem.options)
     }
+    # Each fit has its own family and learner objects, so their descriptions are compared.
     options["family"] = problem.family.description
-    options["learners"] = {name: repr(each.template) for name, each in options["learners"].items()}
-    written = {n: m for n, m in problem.matrices.items() if problem.nuisances[n].formula.exists}
-    formulas = {f"{n} formula": "".join(m.formula.split()) for n, m in written.items()}
+    options["learners"] = {
+        name: repr(learner.template) for name, learner in problem.options.learners.items()
+    }
+    arm_handling = {
+        f"way of fitting the {name}": nuisance.arms.name
+        for name, nuisance in problem.nuisances.items()
+    }
     return {
         "estimator": analysis.equation.name,
         **formulas,
         **options,
-        **{f"way of fitting the {n}": each.arms.name for n, each in problem.nuisances.items()},
+        **arm_handling,
+        # The data can make one fit replace the default variance, which is no change of model.
         "covariance": "plugin" if method.fell_back else method.cov_type,
         "small_sample": method.small_sample,
         "column of clusters": studies.cluster,

@@ -32,7 +32,7 @@ def test_the_worked_example():
 
 @pytest.mark.parametrize("bound", [0.05, 0.3, 5])
 def test_it_covers_exactly_with_the_bias_at_the_bound(bound):
-    weight, estimate, se, low, _ = borrower().at(bound)
+    weight, estimate, se, low, _ = borrower().interval(bound)
     assert stats.foldnorm(weight * bound / se, scale=se).cdf(estimate - low) == pytest.approx(0.95)
     assert estimate - low < 1.96 * 0.2
 
@@ -41,8 +41,8 @@ def test_the_breakdown_point():
     assert borrower().breakdown() == np.inf and borrower(0.1, 0.1).breakdown() == 0
     for fits in (borrower(0.2, 0.6), borrower(-0.2, -0.6)):
         bound = fits.breakdown()
-        assert min(map(abs, fits.at(bound)[-2:])) == pytest.approx(0, abs=1e-6)
-        assert np.prod(fits.at(0.9 * bound)[-2:]) > 0
+        assert min(map(abs, fits.interval(bound)[-2:])) == pytest.approx(0, abs=1e-6)
+        assert np.prod(fits.interval(0.9 * bound)[-2:]) > 0
 
 
 def pair(design, **fit):
@@ -123,14 +123,14 @@ def test_bad_arguments():
 def test_the_best_weight_has_full_precision():
     # With no bias the best weight minimises the variance, which has a closed form.
     least_variance = (0.04 - 0.008) / (0.04 + 0.01 - 2 * 0.008)
-    assert borrower().weight(0) == pytest.approx(least_variance, abs=1e-13)
+    assert borrower().best_weight(0) == pytest.approx(least_variance, abs=1e-13)
 
 
 @pytest.mark.parametrize("df", [(np.inf, np.inf), (9, np.inf), (np.inf, 3), (20, 40)])
 def test_the_half_width_is_level_at_the_best_weight(df):
     pair = Estimates(("a", "b"), np.array([0.5, 0.8]), COVARIANCE, np.array(df, dtype=float))
     fits = Borrower(pair, 0.05)
-    weight = fits.weight(0.2)
+    weight = fits.best_weight(0.2)
     step = 1e-5
     slope = (fits.half_width(weight + step, 0.2) - fits.half_width(weight - step, 0.2)) / (2 * step)
     assert abs(slope) < 1e-9

@@ -37,7 +37,7 @@ def imputed(data=DATA, number=4, **options):
 def sizes(fit, variants=100):
     """The size of the stack that each imputation is in."""
     analyses = stacks.Stacks.of(fits_of(fit), variants)
-    return analyses.each(lambda stack: [len(stack.members)] * len(stack.members))
+    return analyses.map_stacks(lambda stack: [len(stack.members)] * len(stack.members))
 
 
 def answers(fit):
@@ -49,7 +49,7 @@ def answers(fit):
 
 def assert_as_alone(fit, monkeypatch):
     tables, said = answers(fit)
-    monkeypatch.setattr(stacks, "STACKED_CELLS", 0)
+    monkeypatch.setattr(stacks, "MAX_STACK_CELLS", 0)
     assert set(sizes(fit)) == {1}
     expected, expected_said = answers(fit)
     for table, own in zip(tables, expected, strict=True):
@@ -101,7 +101,7 @@ def test_fits_with_other_follow_up_or_with_clusters_share_no_stack():
 def test_stacks_are_bounded_and_a_result_keeps_none(monkeypatch):
     fit = imputed(number=9)
     whole, size = fit.tipping_points(), len(pickle.dumps(fit))
-    monkeypatch.setattr(stacks, "STACKED_CELLS", 8 * 10 * fit.nobs)
+    monkeypatch.setattr(stacks, "MAX_STACK_CELLS", 8 * 10 * fit.nobs)
     assert sizes(fit) == [5] * 5 + [4] * 4 and sizes(fit, variants=1) == [1] * 9
     pd.testing.assert_frame_equal(fit.tipping_points(), whole, rtol=1e-7)
     assert len(stored := pickle.dumps(fit)) == size and b"effects.stacks" not in stored

@@ -31,7 +31,7 @@ from surrofuse.sources import TRIAL
 
 SIGNIFICANCE = 0.005
 """The test's level, and so the share of ordinary trials whose comparison is weighted by chance."""
-CERTAIN = 1e-6
+SEPARATION_TOLERANCE = 1e-6
 """Under separation, a fitted probability this close to 0 or 1 marks a stratum with only one arm."""
 
 
@@ -52,7 +52,7 @@ class PropensityFit:
     glm: GLM
 
     @classmethod
-    def of(cls, sample: Sample, rows: Index, values: Array) -> "PropensityFit":
+    def fit(cls, sample: Sample, rows: Index, values: Array) -> "PropensityFit":
         """Fit the model. `values` has shape (len(rows), columns)."""
         x = Regressors(values @ Basis.of(values, values).transform)
         return cls(rows, x, GLM.fit(LOGISTIC, x, sample.treatment[rows], sample.weights[rows]))
@@ -99,11 +99,12 @@ class Allocation:
     differs between rows. It is 0 for a row that lacks a term of the fitted propensity score, and
     for a row in a stratum that has only one arm."""
     pvalue: float | None = None
-    """That of the test that allocation is the same for everyone; None if there was no test."""
+    """The p-value for equal allocation in all rows, or None if there was no test."""
     model: PropensityFit | None = None
+    """The fitted propensity score, if the weights come from one."""
 
     def usable(self, rows: Index) -> Index:
-        """Return those of some trial rows that take part in the comparison."""
+        """Keep only those of the given trial rows that take part in the comparison."""
         return rows[self.weights[rows] > 0]
 
 
@@ -116,10 +117,10 @@ def find_allocations(fits: FitSet, problems: Sequence[Problem]) -> list[Allocati
     if not propensity_columns(problems[0]):
         return [_known_allocation(sample) for sample in samples]
 
-    terms = [propensity_terms(fits, k, problem) for k, problem in enumerate(problems)]
-    pvalue = _allocation_pvalue(terms)
+    terms_by_fit = [propensity_terms(fits, k, problem) for k, problem in enumerate(problems)]
+    pvalue = _allocation_pvalue(terms_by_fit)
     if pvalue is not None and pvalue < SIGNIFICANCE:
-        return [_fitted_allocation(each, pvalue) for each in terms]
+        return [_fitted_allocation(terms, pvalue) for terms in terms_by_fit]
     return [
         Allocation(sample, Weighting.NONE, sample.weights[: sample.n_rct], pvalue)
         for sample in samples
@@ -127,10 +128,11 @@ def find_allocations(fits: FitSet, problems: Sequence[Problem]) -> list[Allocati
 
 
 def distinct_imputations(fits: FitSet, columns: set[str]) -> list[Problem]:
-    """Return a problem for each of the first fits that a comparison of the trial's arms must pool.
+    """Return a problem for each imputation over which a comparison of the trial's arms must pool.
 
-    `columns` are the data columns that are compared. A large imputed data set is fitted again
-    whenever its problem is asked for, so the first one stands in wherever it can.
+    `columns` are the data columns that are compared. One imputation is enough if neither these nor
+    the propensity formula's columns were imputed in the trial. A large imputed data set is fitted
+    again whenever its problem is asked for, so the first problem stands in wherever it can.
     """
     first = fits.problem
     if fits.imputed is not None:
@@ -142,25 +144,25 @@ def distinct_imputations(fits: FitSet, columns: set[str]) -> list[Problem]:
 
 
 def _known_allocation(sample: Sample) -> Allocation:
-    """Weight by the known probabilities of treatment, unless there are none that differ."""
+    """Weight by any known probabilities of treatment, if they differ between rows."""
     trial = sample.rows(TRIAL)
     if sample.known_propensity is None or np.ptp(sample.known_propensity[trial]) == 0:
         return Allocation(sample, Weighting.NONE, sample.weights[trial])
-    treated = sample.known_propensity[trial]
-    own_arm = np.where(sample.treatment[trial] == 1, treated, 1 - treated)
-    return Allocation(sample, Weighting.KNOWN, sample.weights[trial] / own_arm)
+    propensity = sample.known_propensity[trial]
+    arm_probability = np.where(sample.treatment[trial] == 1, propensity, 1 - propensity)
+    return Allocation(sample, Weighting.KNOWN, sample.weights[trial] / arm_probability)
 
 
 def _fitted_allocation(terms: PropensityTerms, pvalue: float) -> Allocation:
     """Weight by a fitted propensity score, leaving out the strata that have only one arm."""
     sample = terms.sample
     weights = np.zeros(sample.n_rct)
-    model = PropensityFit.of(sample, terms.rows, terms.values)
+    model = PropensityFit.fit(sample, terms.rows, terms.values)
     if not model.glm.sound:
-        comparable = np.abs(model.residuals) > CERTAIN
+        comparable = np.abs(model.residuals) > SEPARATION_TOLERANCE
         if not comparable.any():
             return Allocation(sample, Weighting.FITTED, weights, pvalue)
-        model = PropensityFit.of(sample, terms.rows[comparable], terms.values[comparable])
+        model = PropensityFit.fit(sample, terms.rows[comparable], terms.values[comparable])
     weights[model.rows] = sample.weights[model.rows] / (1 - np.abs(model.residuals))
     return Allocation(sample, Weighting.FITTED, weights, pvalue, model)
 

@@ -55,10 +55,10 @@ def compare_arms(
     means = np.zeros(2)
     shares = np.zeros((2, sample.n_rct))
     influence = np.zeros((2, sample.n_rct))
-    for place, arm in enumerate(ARMS):
+    for k, arm in enumerate(ARMS):
         rows = rows_by_arm[arm]
-        shares[place, rows] = allocation.weights[rows] / allocation.weights[rows].sum()
-        means[place], influence[place, rows] = estimator(rows, shares[place, rows])
+        shares[k, rows] = allocation.weights[rows] / allocation.weights[rows].sum()
+        means[k], influence[k, rows] = estimator(rows, shares[k, rows])
     if allocation.model is not None:
         influence = allocation.model.correct_influence(influence, sample)
 
@@ -82,7 +82,7 @@ def _degrees_of_freedom(allocation: Allocation, influence: Array, shares: Array)
         effective_size = 1 / (shares**2).sum(axis=1)
         arm_df = np.maximum(effective_size - 1, 1)
     variances = (influence**2).sum(axis=1)
-    with np.errstate(invalid="ignore"):  # The caller refuses a column that does not vary.
+    with np.errstate(invalid="ignore"):  # The caller rejects a column that does not vary.
         welch_df = variances.sum() ** 2 / (variances**2 / arm_df).sum()
     if allocation.sample.cluster is not None:  # A cluster with both arms must count only once.
         welch_df = min(welch_df, shares.any(axis=0).sum() - 1)

@@ -1,4 +1,9 @@
-"""What the trial's own follow-up shows: Kaplan-Meier and Aalen-Johansen curves."""
+"""Estimate Kaplan-Meier and Aalen-Johansen curves from the trial's own follow-up.
+
+Let h_j and c_j be the hazards, at the j-th distinct time, of the cause of interest and of competing
+causes. The probability of no event by that time is S_j = Π_{k ≤ j} (1 − h_k − c_k), and the risk of
+the cause rises there by S_{j−1}·h_j. With no competing events, the risk is 1 minus Kaplan-Meier's.
+"""
 
 from __future__ import annotations
 
@@ -16,75 +21,107 @@ from surrofuse.sources import TRIAL
 
 
 @dataclass(frozen=True)
-class Incidence:
-    """The Aalen-Johansen estimate, which with one cause is 1 less Kaplan-Meier's."""
+class AalenJohansen:
+    """The Aalen-Johansen estimate of the cumulative incidence of one cause."""
 
     times: Array
+    """The distinct times, in increasing order."""
     cause: Breslow
     competing: Breslow
 
     @classmethod
-    def of(cls, time: Array, status: Array, weights: Array) -> Incidence:
-        """Estimate the two hazards at each distinct time."""
-        times, last = np.unique(time, return_inverse=True)
-        cause, competing = (
-            Breslow(RiskSets(len(times), last + 1, status == each), weights, np.zeros(len(time)))
-            for each in (CAUSE, COMPETING)
-        )
-        return cls(times, cause, competing)
+    def fit(cls, time: Array, status: Array, weights: Array) -> AalenJohansen:
+        """Estimate the two hazards at each distinct time. The arguments have shape (rows,)."""
+        times, time_positions = np.unique(time, return_inverse=True)
+
+        def nelson_aalen(has_event: Array) -> Breslow:
+            """Return the Nelson-Aalen hazard, which is Breslow's with a linear predictor of 0."""
+            risk_sets = RiskSets(len(times), time_positions + 1, has_event)
+            return Breslow(risk_sets, weights, np.zeros(len(time)))
+
+        return cls(times, nelson_aalen(status == CAUSE), nelson_aalen(status == COMPETING))
 
     @property
     def event_free(self) -> Array:
-        """The chance of no event of any cause: 1, and then that just after each time."""
+        """S, at the start and then just after each time, with shape (times + 1,)."""
         return np.r_[1, (1 - self.cause.hazard - self.competing.hazard).clip(0).cumprod()]
 
     @property
-    def steps(self) -> Array:
-        """The chance of an event of the cause at each time."""
+    def risk_steps(self) -> Array:
+        """The probability of an event of the cause at each time, with shape (times,)."""
         return self.event_free[:-1] * self.cause.hazard
 
     def mean(self, outcomes: Array) -> tuple[float, Array]:
-        """The mean of Y, given its value for an event at each time, and each row's influence."""
-        parts, free = self.steps * outcomes, self.event_free
-        later = np.r_[parts[::-1].cumsum()[::-1][1:], 0]
-        forgone = free[:-1] * later / np.where(free[1:] > 0, free[1:], np.inf)
-        influence = self.cause.influence(parts - self.cause.hazard * forgone)
-        return parts.sum(), influence - self.competing.influence(self.competing.hazard * forgone)
+        """Return the mean of an outcome Y, and each row's influence on it, with shape (rows,).
+
+        `outcomes` has the value of Y for an event of the cause at each time. Otherwise Y is 0.
+        """
+        terms = self.risk_steps * outcomes
+        later_terms = np.r_[terms[::-1].cumsum()[::-1][1:], 0]
+        # Each later term has the factor 1 − h_j − c_j = S_j / S_{j−1}. So as either hazard at time
+        # j rises, their sum falls at this rate.
+        event_free = self.event_free
+        event_free_after = np.where(event_free[1:] > 0, event_free[1:], np.inf)
+        later_loss = event_free[:-1] * later_terms / event_free_after
+        # These calls take the derivatives by the logarithms of the hazards.
+        through_cause = self.cause.influence(terms - self.cause.hazard * later_loss)
+        through_competing = self.competing.influence(self.competing.hazard * later_loss)
+        return terms.sum(), through_cause - through_competing
 
 
 def trial_follow_up(sample: Sample, arm: int | None) -> tuple[FollowUp, Index]:
-    """The trial's follow-up from time 0 to the horizon, and the rows of an arm that have any."""
+    """Return the trial's follow-up from time 0 to the horizon, and an arm's rows that have any."""
     if sample.at_risk is None:
         assert sample.trial_follow_up is not None
         return sample.trial_follow_up, sample.followed(arm)
-    whole, trial = sample.survival, slice(sample.n_rct)
-    own = FollowUp(whole.endpoint, whole.time[trial], whole.status[trial], 0, whole.arm[trial])
-    return own, sample.rows(TRIAL, arm)
+    # The surrogates are measured at a landmark time, so every trial row has a time and a status.
+    # With n_rct=0, these rows are followed up to the horizon, and not just up to the landmark.
+    both_studies = sample.survival
+    trial = slice(sample.n_rct)
+    follow_up = FollowUp(
+        both_studies.endpoint,
+        both_studies.time[trial],
+        both_studies.status[trial],
+        n_rct=0,
+        arm=both_studies.arm[trial],
+    )
+    return follow_up, sample.rows(TRIAL, arm)
 
 
 class OwnCurve(NamedTuple):
-    """One arm's Kaplan-Meier or Aalen-Johansen curve, on the fit's scale, and its rows' times."""
+    """One arm's Kaplan-Meier or Aalen-Johansen curve, as the corners of a line to plot."""
 
     x: Array
     y: Array
+    """The fit's measure at each time in `x`, such as the risk or the restricted mean time."""
     times: Array
+    """The follow-up time of each of the arm's rows."""
 
 
 def trial_curves(allocation: Allocation, until: float) -> dict[int, OwnCurve]:
-    """Each arm's curve, as far as it is followed. There are none if the trial has no follow-up."""
+    """Return the curve of each arm that has follow-up, up to `until` or its last time."""
     sample = allocation.sample
-    found = {}
-    for arm in ARMS if sample.trial_follow_up is not None else ():
+    if sample.trial_follow_up is None:
+        return {}
+    curves = {}
+    for arm in ARMS:
         follow_up, rows = trial_follow_up(sample, arm)
         rows = allocation.usable(rows)
         if rows.size:
-            time = follow_up.time[rows]
-            curve = Incidence.of(time, follow_up.status[rows], allocation.weights[rows])
-            end = min(until, time.max())
-            shown = (curve.cause.hazard > 0) & (curve.times <= end)
-            x = np.r_[0, curve.times[shown].repeat(2), end]  # two corners at each step
-            risk = np.r_[0, curve.steps.cumsum()[shown]].repeat(2)
-            lost = np.r_[0, (np.diff(x) * risk[:-1]).cumsum()]
-            on_scale = {"risk": risk, "survival": 1 - risk, "rmtl": lost, "rmst": x - lost}
-            found[arm] = OwnCurve(x, on_scale[follow_up.endpoint.measure], time)
-    return found
+            curves[arm] = _arm_curve(follow_up, rows, allocation.weights[rows], until)
+    return curves
+
+
+def _arm_curve(follow_up: FollowUp, rows: Index, weights: Array, until: float) -> OwnCurve:
+    """Estimate the curve of some rows, which have the given weights."""
+    time = follow_up.time[rows]
+    estimate = AalenJohansen.fit(time, follow_up.status[rows], weights)
+    end = min(until, time.max())
+    has_step = (estimate.cause.hazard > 0) & (estimate.times <= end)
+    # The line has two corners at each step.
+    x = np.r_[0, estimate.times[has_step].repeat(2), end]
+    risk = np.r_[0, estimate.risk_steps.cumsum()[has_step]].repeat(2)
+    # The mean time lost is the area under the risk curve.
+    time_lost = np.r_[0, (np.diff(x) * risk[:-1]).cumsum()]
+    by_measure = {"risk": risk, "survival": 1 - risk, "rmtl": time_lost, "rmst": x - time_lost}
+    return OwnCurve(x, by_measure[follow_up.endpoint.measure], time)

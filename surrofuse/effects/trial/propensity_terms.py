@@ -50,10 +50,11 @@ def propensity_terms(fits: FitSet, k: int, problem: Problem) -> PropensityTerms:
         terms = _evaluate_again(problem, fits.completed_studies(k, only=TRIAL))
         if terms is not None:
             return terms
-    own = fits.analysis(k).problem
-    rows = own.sample.rows(TRIAL)
-    values = own.matrices[PROPENSITY.name].with_intercept().values[rows]
-    return PropensityTerms(own.sample, rows, values)
+    # No row was dropped, or the formula cannot be evaluated again. So use the fit's own matrix.
+    fitted = fits.analysis(k).problem
+    rows = fitted.sample.rows(TRIAL)
+    values = fitted.matrices[PROPENSITY.name].with_intercept().values[rows]
+    return PropensityTerms(fitted.sample, rows, values)
 
 
 def _evaluate_again(problem: Problem, studies: Studies) -> PropensityTerms | None:
@@ -84,7 +85,7 @@ def _evaluate_again(problem: Problem, studies: Studies) -> PropensityTerms | Non
 
 
 def _flag_frame_rows(sample: Sample, studies: Studies) -> Array | None:
-    """Flag the rows of the trial frame that a sample has. Return None if labels cannot tell."""
+    """Flag the rows of the trial frame that a sample has. Return None if that is ambiguous."""
     labels = studies.index[: studies.sizes[0]]
     flags = labels.isin(sample.index[: sample.n_rct])
     if flags.sum() != sample.n_rct:

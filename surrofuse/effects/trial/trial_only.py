@@ -1,4 +1,9 @@
-"""The effect from the trial's own outcomes, with no outcome model and no observational study."""
+"""Estimate the effect from the trial's observed outcomes alone, with no outcome model.
+
+The estimate is the difference between the arms' means or, for a censored outcome, between their
+Kaplan-Meier or Aalen-Johansen estimates. If the probability of treatment differs between
+participants, the rows are weighted by the `Allocation`.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,10 +15,10 @@ from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.trial.allocation import Allocation, distinct_imputations, find_allocations
 from surrofuse.effects.trial.arm_comparison import compare_arms, compare_means
-from surrofuse.effects.trial.curves import Incidence, trial_follow_up
+from surrofuse.effects.trial.curves import AalenJohansen, trial_follow_up
 from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.inference.estimates import Estimates
-from surrofuse.problem.follow_up import FollowUp
+from surrofuse.problem.follow_up import COMPETING, FollowUp
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.sources import TRIAL
@@ -21,30 +26,37 @@ from surrofuse.sources import TRIAL
 
 @dataclass(frozen=True)
 class TrialOnly:
-    """The answer of the trial alone."""
+    """The estimate from the trial alone, and how it was made."""
 
     estimates: Estimates
     """The effect and the two arm means."""
     n: int
-    """The rows behind the estimates."""
+    """The number of rows that the estimates use."""
     n_left_out: int
-    """The rows that have an outcome, but could not be weighted for their allocation."""
+    """The number of rows that have an outcome, but could not be weighted for their allocation."""
     method: str
-    """What an arm's estimate is, in words."""
+    """The kind of estimate in each arm, such as "means" or "Kaplan-Meier estimates"."""
     allocation: Allocation
 
 
 def trial_only(fits: FitSet) -> TrialOnly:
-    """The difference of the arms' means, or of their Kaplan-Meier or Aalen-Johansen estimates."""
+    """Compare the trial's arms by their observed outcomes, pooled over any imputations."""
     problems = distinct_imputations(fits, _outcome_columns(fits))
     # Most trials have no outcomes, so look for them before testing the allocation.
-    known = [_known_rows(problem, problem.whole_trial or problem.sample) for problem in problems]
-    n_known = sum(len(rows) for rows in known[0].values())
+    rows_by_fit = [
+        _rows_with_outcome(problem, problem.whole_trial or problem.sample) for problem in problems
+    ]
+    n_with_outcome = sum(len(rows) for rows in rows_by_fit[0].values())
+
     allocations = find_allocations(fits, problems)
-    found = [_compare_outcomes(problems[0], allocation, n_known) for allocation in allocations]
-    if all(np.array_equal(each.estimates.values, found[0].estimates.values) for each in found):
-        return found[0]  # the imputations left the trial's outcomes alone
-    return replace(found[0], estimates=Estimates.pooled(each.estimates for each in found))
+    by_fit = [
+        _compare_outcomes(problems[0], allocation, n_with_outcome) for allocation in allocations
+    ]
+    first = by_fit[0]
+    estimates = [comparison.estimates for comparison in by_fit]
+    if all(np.array_equal(other.values, first.estimates.values) for other in estimates):
+        return first  # The imputed values play no part in the comparison.
+    return replace(first, estimates=Estimates.pooled(estimates))
 
 
 def _outcome_columns(fits: FitSet) -> set[str]:
@@ -54,38 +66,43 @@ def _outcome_columns(fits: FitSet) -> set[str]:
     return {name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression)}
 
 
-def _compare_outcomes(problem: Problem, allocation: Allocation, n_known: int) -> TrialOnly:
-    """Compare the arms of one data set, in which `n_known` trial rows have an outcome."""
+def _compare_outcomes(problem: Problem, allocation: Allocation, n_with_outcome: int) -> TrialOnly:
+    """Compare the arms of one data set, in which so many trial rows have an outcome."""
     sample = allocation.sample
     rows_by_arm = _weighted_rows(problem, allocation)
-    everyone = np.concatenate(list(rows_by_arm.values()))
+    used_rows = np.concatenate(list(rows_by_arm.values()))
     if sample.follow_up is None:
         method = "means"
         estimates = compare_means(allocation, np.asarray(sample.trial_outcome))
     else:
-        follow_up = trial_follow_up(sample, None)[0]
-        competing = follow_up.status[everyone].max() > 1
+        follow_up, _ = trial_follow_up(sample, None)
+        competing = (follow_up.status[used_rows] == COMPETING).any()
         method = "Aalen-Johansen estimates" if competing else "Kaplan-Meier estimates"
         # Without clusters the variance is Greenwood's, which goes with the normal distribution.
         clustered = sample.cluster is not None
         estimator = partial(_censored_mean, follow_up)
         estimates = compare_arms(allocation, rows_by_arm, estimator, small_sample=clustered)
-    if not estimates.se[0] > 1e-12 * np.abs(estimates.values[1:]).sum():
+    rounding_error = 1e-12 * np.abs(estimates.values[1:]).sum()
+    if not estimates.se[0] > rounding_error:
         raise FusionError(
             "The trial's outcomes do not vary within its arms, so they give no standard error. "
             "It takes more rows with the outcome, or more events."
         )
-    return TrialOnly(estimates, len(everyone), n_known - len(everyone), method, allocation)
+    n_left_out = n_with_outcome - len(used_rows)
+    return TrialOnly(estimates, len(used_rows), n_left_out, method, allocation)
 
 
 def _weighted_rows(problem: Problem, allocation: Allocation) -> dict[int, Index]:
     """Return each arm's rows that have both an outcome and a weight, if they are enough."""
     sample = allocation.sample
     rows_by_arm = {}
-    for arm, known in _known_rows(problem, sample).items():
-        rows = allocation.usable(known)
-        too_few = sample.units(rows) < 2
-        if too_few or (sample.follow_up and trial_follow_up(sample, arm)[0].stops_short(rows)):
+    for arm, with_outcome in _rows_with_outcome(problem, sample).items():
+        rows = allocation.usable(with_outcome)
+        are_enough = sample.units(rows) >= 2
+        if are_enough and sample.follow_up is not None:
+            follow_up, _ = trial_follow_up(sample, arm)
+            are_enough = not follow_up.stops_short(rows)
+        if not are_enough:
             raise FusionError(
                 "The trial's allocation depends on the terms of the propensity formula, so "
                 "trial_only() can compare only participants who have those terms and could have "
@@ -96,8 +113,8 @@ def _weighted_rows(problem: Problem, allocation: Allocation) -> dict[int, Index]
     return rows_by_arm
 
 
-def _known_rows(problem: Problem, sample: Sample) -> dict[int, Index]:
-    """Each arm's rows with an outcome, if they can bear an estimate."""
+def _rows_with_outcome(problem: Problem, sample: Sample) -> dict[int, Index]:
+    """Return each arm's rows with an outcome, or raise an error if they can give no estimate."""
     if problem.options.population != TRIAL:
         raise FusionError(
             "trial_only() estimates the effect in the trial's population, and this fit's is the "
@@ -105,10 +122,13 @@ def _known_rows(problem: Problem, sample: Sample) -> dict[int, Index]:
         )
     if sample.trial_fault:
         raise FusionError(f"trial_only() needs the trial's outcomes. {sample.trial_fault}")
-    known = {}
+    rows_by_arm = {}
     for arm in ARMS:
-        censored = sample.follow_up is not None and sample.trial_follow_up is not None
-        follow_up, rows = trial_follow_up(sample, arm) if censored else (None, sample.followed(arm))
+        if sample.follow_up is not None and sample.trial_follow_up is not None:
+            follow_up, rows = trial_follow_up(sample, arm)
+        else:
+            follow_up = None
+            rows = sample.followed(arm)
         if sample.units(rows) < 2:
             raise FusionError(
                 f"trial_only() needs {problem.outcome_name!r} in at least 2 rows or clusters of "
@@ -123,15 +143,16 @@ def _known_rows(problem: Problem, sample: Sample) -> dict[int, Index]:
                 f"{follow_up.time[rows].max():g}. So the trial alone has no answer. Fit with an "
                 "earlier horizon to compare the two."
             )
-        known[arm] = rows
-    return known
+        rows_by_arm[arm] = rows
+    return rows_by_arm
 
 
 def _censored_mean(follow_up: FollowUp, rows: Index, shares: Array) -> tuple[float, Array]:
     """Return one arm's risk or mean time on the reported scale, and each row's influence on it."""
     endpoint = follow_up.endpoint
-    curve = Incidence.of(follow_up.time[rows], follow_up.status[rows], shares)
+    curve = AalenJohansen.fit(follow_up.time[rows], follow_up.status[rows], shares)
+    # An event after the horizon counts as no event.
     outcomes = endpoint.outcome_of_event(curve.times) * (curve.times <= endpoint.horizon)
     mean, influence = curve.mean(outcomes)
-    origin, unit = endpoint.scale
-    return origin + unit * mean, unit * influence
+    intercept, slope = endpoint.scale
+    return intercept + slope * mean, slope * influence
