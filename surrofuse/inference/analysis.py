@@ -1,4 +1,12 @@
-"""An equation, its fitted nuisances and a variance method: all that a result is made from."""
+"""Hold one fitted estimator, from which a result computes everything that it reports.
+
+An `Analysis` has the estimator's equation, its fitted nuisance models and a variance method. A
+split is one set of those models, and there is one split unless cross-fitting is repeated. A variant
+is the same analysis under a sensitivity shift, or within a subgroup.
+
+Several data sets with the same layout, such as imputed or simulated ones, can be analysed as one
+stack. Arrays then have a leading axis over the data sets, which is written "..." in a shape.
+"""
 
 from __future__ import annotations
 
@@ -14,15 +22,15 @@ from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import Key, Shift
 from surrofuse.fitting.refitting import shifted, within
 from surrofuse.fitting.submodel import ModelFit
-from surrofuse.inference.arm_means import ArmMeans, checked
+from surrofuse.inference.arm_means import ArmMeans, require_usable
 from surrofuse.inference.crossfit import cross_fit
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.fitted_equation import FittedEquation
 from surrofuse.inference.method import Fallback, Method
-from surrofuse.inference.small_samples.satterthwaite import DegreesOfFreedom, satterthwaite
+from surrofuse.inference.small_samples.satterthwaite import DegreesOfFreedom, satterthwaite_df
 from surrofuse.inference.small_samples.small_arms import has_small_arm
-from surrofuse.inference.trial_outcome_variance import effective_outcomes
+from surrofuse.inference.trial_outcome_variance import effective_outcome_count
 from surrofuse.inference.units import cluster_counts
 from surrofuse.inference.variance import (
     ArmPair,
@@ -40,7 +48,62 @@ from surrofuse.sources import TRIAL
 
 @dataclass(frozen=True)
 class Analysis(FittedEquation):
-    """A fitted estimator. It caches its estimate, and makes variants of itself."""
+    """A fitted estimator, which computes its estimate on demand and caches it."""
+
+    # The estimate.
+
+    @cached_property
+    def estimate(self) -> ArmMeans:
+        """The arm means and their covariance. A variant computes them only if they are used."""
+        return estimate_variants(self, [self])[0]
+
+    def with_variance(self, means: Array) -> Analysis:
+        """Return a copy whose `estimate` is ready, given the result of `self.means()`."""
+        estimates = estimate_pairs(self, [self], [means], [ArmPair(treated=0, control=0)])
+        return self.with_estimate(next(estimates))
+
+    def with_estimate(self, estimate: ArmMeans) -> Analysis:
+        """Return a copy whose `estimate` is the given one, which was computed elsewhere."""
+        copy = replace(self)
+        # A cached property keeps its value in the instance's dictionary, so this fills the caches.
+        vars(copy)["estimate"] = require_usable(estimate)
+        if "contradicts_model_variance" in vars(self):
+            vars(copy)["contradicts_model_variance"] = self.contradicts_model_variance
+        return copy
+
+    @cached_property
+    def parameters(self) -> Estimates:
+        """The labelled effect and arm means, without the covariance's columns for each row."""
+        return replace(self.estimate.labelled(self.parameter_df), source=None)
+
+    @cached_property
+    def components(self) -> pd.Series:
+        """The parts of n1·SE² = V1 − V2 + V_obs and their total, averaged over the splits."""
+        return variance_components(self)
+
+    @property
+    def row_influence(self) -> Array:
+        """Each row's influence on the effect, with shape (n_rows,).
+
+        It comes from this fit's variance method. The bootstrap has none, so it uses the plug-in's.
+        """
+        if self.estimate.rows is None:
+            return plugin_influence(self) / self.problem.sample.n
+        return EFFECT @ self.estimate.rows
+
+    @cached_property
+    def normalized_se(self) -> float | None:
+        """The plug-in standard error that `normalize=True` would give.
+
+        It is None except for an unnormalized weighting estimator with a known propensity score.
+        """
+        options = self.problem.options
+        if self.equation.efficient or options.normalize or options.known_propensity is None:
+            return None
+        method = replace(self.method, cov_type="plugin")
+        return float(analytic_estimate(replace(self.normalized(), method=method)).se)
+
+    # The degrees of freedom.
 
     @property
     def df(self) -> float:
@@ -49,13 +112,26 @@ class Analysis(FittedEquation):
 
     @cached_property
     def parameter_df(self) -> Array:
-        """The degrees of freedom of the effect, the treated mean and the control mean."""
+        """The degrees of freedom of the effect and the two arm means, with shape (..., 3)."""
         df = np.full((*self.problem.sample.weights.shape[:-1], 3), self.design_df)
         if not self.corrects_for_small_arms or self.small_arm_df is None:
             return df
-        # In a stack, only some of the replicates may have a small arm.
+        # In a stack, only some of the data sets may have a small arm.
         is_small = has_small_arm(self.problem)[..., None]
         return np.where(is_small, np.minimum(df, self.small_arm_df.parameters), df)
+
+    @cached_property
+    def design_df(self) -> float:
+        """The degrees of freedom that the numbers of clusters and of trial outcomes allow.
+
+        They are the smallest of the counts that apply, minus 1, and are infinite if none applies.
+        """
+        counts = [np.inf]
+        if self.clustered:
+            counts.extend(cluster_counts(self.problem).values())
+        if self.problem.targets_trial:
+            counts.extend(max(effective_outcome_count(self.splits[0], arm), 2) for arm in ARMS)
+        return min(counts) - 1.0
 
     @property
     def corrects_for_small_arms(self) -> bool:
@@ -71,96 +147,21 @@ class Analysis(FittedEquation):
         """The Welch-Satterthwaite degrees of freedom, or None if no arm is small."""
         if not has_small_arm(self.problem).any():
             return None
-        return satterthwaite(self.equation, self.splits[0])
+        return satterthwaite_df(self.equation, self.splits[0])
 
-    @cached_property
-    def design_df(self) -> float:
-        """The degrees of freedom that the number of clusters, or of trial outcomes, allows."""
-        problem = self.problem
-        counts = [np.inf, *(cluster_counts(problem).values() if self.clustered else ())]
-        if problem.targets_trial:
-            counts += [max(effective_outcomes(self.splits[0], arm), 2) for arm in ARMS]
-        return min(counts) - 1.0
-
-    def shifted(self, shift: Shift) -> Analysis:
-        """The analysis under a breach of mean exchangeability."""
-        return replace(self, splits=tuple(shifted(split, shift) for split in self.splits))
-
-    def within(self, subgroup: Array, also: Collection[str] = ()) -> Analysis:
-        """The analysis with the estimator's sums, and `also` some fits, on a subgroup."""
-        return replace(self, splits=tuple(within(split, subgroup, also) for split in self.splits))
-
-    def until(self, endpoint: Endpoint) -> Analysis:
-        """The analysis at another horizon."""
-        method = replace(self.method, progress=False)
-        return analyse(self.equation, self.problem.until(endpoint), method, self.untimed_fits)
-
-    @property
-    def untimed_fits(self) -> dict[Key, ModelFit]:
-        """The fits that never see the follow-up to the horizon, and so serve any other."""
-        nuisances = self.problem.nuisances.values()
-        timed = {n.name for n in nuisances if n.solver is not None and n.fitted_on != TRIAL}
-        timed |= {nuisance.name for nuisance in downstream(nuisances, timed)}
-        return {key: fit for key, fit in self.splits[0].blocks.items() if key[0] not in timed}
-
-    def with_variance(self, means: Array) -> Analysis:
-        """The analysis with its `estimate` in place: its own `means`, and their covariance."""
-        return self.with_estimate(next(estimate_pairs(self, [self], [means], [ArmPair(0, 0)])))
-
-    def with_estimate(self, estimate: ArmMeans) -> Analysis:
-        """The analysis with its `estimate` in place, where that has been worked out already."""
-        done = replace(self)
-        vars(done)["estimate"] = checked(estimate)
-        if "contradicts_model_variance" in vars(self):
-            vars(done)["contradicts_model_variance"] = self.contradicts_model_variance
-        return done
-
-    @cached_property
-    def estimate(self) -> ArmMeans:
-        """The arm means and their covariance. A variant works them out only if it is asked."""
-        return estimate_variants(self, [self])[0]
-
-    @cached_property
-    def parameters(self) -> Estimates:
-        """The effect and the arm means."""
-        return replace(self.estimate.labelled(self.parameter_df), source=None)
-
-    @cached_property
-    def components(self) -> pd.Series:
-        """V1, V2, V_obs and their total, averaged over the splits."""
-        return variance_components(self)
-
-    @property
-    def row_influence(self) -> Array:
-        """Each row's influence on the effect, by this fit's own method unless it resamples."""
-        rows = self.estimate.rows
-        return plugin_influence(self) / self.problem.sample.n if rows is None else EFFECT @ rows
-
-    @cached_property
-    def normalized_se(self) -> float | None:
-        """For plain sums with a known propensity, the standard error if they were normalized."""
-        options = self.problem.options
-        if self.equation.efficient or options.normalize or options.known_propensity is None:
-            return None
-        method = replace(self.method, cov_type="plugin")
-        return float(analytic_estimate(replace(self.normalized(), method=method)).se)
-
-    def normalized(self) -> Analysis:
-        """The analysis with each of the equation's sums divided by its weights."""
-        problem = replace(self.problem, options=replace(self.problem.options, normalize=True))
-        return replace(self, splits=tuple(replace(fits, problem=problem) for fits in self.splits))
+    # When the sandwich replaces the plug-in variance.
 
     @cached_property
     def contradicts_model_variance(self) -> Array:
-        """Whether the variance trusts a variance function that the residuals contradict."""
+        """Whether the standard error assumes a variance function that the residuals contradict."""
         if self.equation.efficient or not self.uses_papers_formula:
             return np.asarray(False)
-        return contradicts_model_variance(self.first_plugin, self.problem)
+        return contradicts_model_variance(self.first_plugin_covariance, self.problem)
 
     def fallbacks(self) -> dict[Fallback, Array]:
-        """For each reason to replace a default plug-in variance, whether the reason applies.
+        """Say, for each reason to replace a default plug-in variance, whether the reason applies.
 
-        A stack has one flag for each replicate. The result is empty for any other variance.
+        A stack has one flag for each data set. The result is empty for any other variance.
         """
         if not (self.uses_papers_formula and self.method.by_default):
             return {}
@@ -171,20 +172,69 @@ class Analysis(FittedEquation):
         }
 
     def with_sandwich(self, reason: Fallback) -> Analysis:
-        """The analysis with the sandwich in place of its default plug-in variance."""
+        """Return the analysis with the sandwich in place of its default plug-in variance."""
         return replace(self, method=replace(self.method, cov_type="sandwich", fell_back=reason))
+
+    # Modified analyses.
+
+    def shifted(self, shift: Shift) -> Analysis:
+        """Return the analysis under a violation of mean exchangeability between the studies.
+
+        `shift` has a number for each arm, which is added to the outcome model's linear predictor.
+        """
+        return replace(self, splits=tuple(shifted(split, shift) for split in self.splits))
+
+    def within(self, subgroup: Array, also: Collection[str] = ()) -> Analysis:
+        """Return the analysis of a subgroup, given as a factor of shape (n_rows,) on the weights.
+
+        The estimator's sums are restricted to the subgroup. A nuisance model is refitted there if
+        its declaration says so, if `also` names it, or if it depends on a model that `also` names.
+        """
+        return replace(self, splits=tuple(within(split, subgroup, also) for split in self.splits))
+
+    def normalized(self) -> Analysis:
+        """Return the analysis with each of the equation's terms divided by its total weight."""
+        problem = replace(self.problem, options=replace(self.problem.options, normalize=True))
+        return replace(self, splits=tuple(replace(split, problem=problem) for split in self.splits))
+
+    def until(self, endpoint: Endpoint) -> Analysis:
+        """Return the analysis of a time-to-event outcome at another time horizon."""
+        method = replace(self.method, progress=False)
+        return analyse(self.equation, self.problem.until(endpoint), method, self.untimed_fits)
+
+    @property
+    def untimed_fits(self) -> dict[Key, ModelFit]:
+        """The fits that do not depend on the time horizon, and so can be reused at another one."""
+        nuisances = self.problem.nuisances.values()
+        # The survival models have their own solver. Those that are fitted on all the trial's rows
+        # describe the time before the surrogates are measured, and the others reach the horizon.
+        depend_on_horizon = {
+            nuisance.name
+            for nuisance in nuisances
+            if nuisance.solver is not None and nuisance.fitted_on != TRIAL
+        }
+        dependents = downstream(nuisances, depend_on_horizon)
+        depend_on_horizon |= {nuisance.name for nuisance in dependents}
+        return {
+            (name, arm): fit
+            for (name, arm), fit in self.splits[0].blocks.items()
+            if name not in depend_on_horizon
+        }
 
 
 def analyse(
     equation: Equation, problem: Problem, method: Method, done: Mapping[Key, ModelFit] | None = None
 ) -> Analysis:
-    """Fit a problem's nuisances but for any that are `done`; with learners, by cross-fitting."""
+    """Fit a problem's nuisance models, and return the analysis with its final variance method.
+
+    If any model is a machine-learning model, they are all cross-fitted. Otherwise the fits in
+    `done` are reused, and only the other models are fitted.
+    """
     if problem.options.learners:
         splits = cross_fit(problem, method.seed, method.n_jobs, method.progress)
         return Analysis(equation, splits, method)
-    analysis = Analysis(
-        equation, (fit_nuisances(problem, progress=method.progress, done=done),), method
-    )
+    fits = fit_nuisances(problem, progress=method.progress, done=done)
+    analysis = Analysis(equation, (fits,), method)
     for reason, applies in analysis.fallbacks().items():
         if applies:
             return analysis.with_sandwich(reason)

@@ -1,4 +1,7 @@
-"""What an estimator's equation gives: the mean under each arm, with their covariance."""
+"""Hold an estimate of the mean outcome under each arm, together with its covariance.
+
+In a shape, "..." is an optional axis of stacked data sets, such as imputed or simulated ones.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ from surrofuse.errors import FusionError
 from surrofuse.inference.bootstrap import Replicates
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.units import outer_products
+from surrofuse.inference.variance_methods.covariance import sum_outer_products
 
 
 @dataclass(frozen=True)
@@ -21,46 +24,51 @@ class ArmMeans:
     """The treated and the control mean, and their covariance."""
 
     means: Array
+    """The treated mean and then the control mean, with shape (..., 2)."""
     factors: tuple[Array, ...]
-    """Matrices whose outer products add up to the covariance."""
+    """Matrices F of shape (..., 2, n_columns), for which the covariance is Σ F Fᵀ."""
     replicates: Replicates | None = None
+    """The means of the resamples, if the covariance comes from the bootstrap."""
     rows: Array | None = None
-    """Each row's influence on the means, where the covariance is made of that."""
+    """Each row's influence on the means, with shape (..., 2, n_rows). The bootstrap has None."""
 
     @cached_property
     def covariance(self) -> Array:
-        """The covariance of the two means."""
-        return outer_products(self.factors)
+        """The covariance of the two means, with shape (..., 2, 2)."""
+        return sum_outer_products(self.factors)
 
     @property
     def effect(self) -> Array:
-        """The estimated effect τ̂."""
+        """The estimated effect, which is the treated mean minus the control mean."""
         return self.means @ EFFECT
 
     @property
     def se(self) -> Array:
-        """The standard error of τ̂."""
+        """The standard error of the effect."""
         return np.sqrt(np.maximum(self.covariance @ EFFECT @ EFFECT, 0))
 
     @property
     def varies(self) -> Array:
-        """Whether the standard error is more than rounding error. It is False for NaN."""
-        arms = np.sqrt(np.abs(np.einsum("...kk->...", self.covariance)))
-        return self.se > 1e-7 * arms + 1e-14 * np.abs(self.means).sum(axis=-1)
+        """Whether the standard error is larger than rounding error. It is False for NaN."""
+        trace = np.einsum("...kk->...", self.covariance)
+        # The covariance and the means are both rounded, each in proportion to its own size.
+        rounding_error = 1e-7 * np.sqrt(np.abs(trace)) + 1e-14 * np.abs(self.means).sum(axis=-1)
+        return self.se > rounding_error
 
     def member(self, k: int) -> "ArmMeans":
-        """Of a stack's arm means, the k-th replicate's."""
+        """Return the estimate of the k-th data set in a stack."""
         factors = tuple(factor[k] for factor in self.factors)
-        return ArmMeans(self.means[k], factors, None, None if self.rows is None else self.rows[k])
+        rows = None if self.rows is None else self.rows[k]
+        return ArmMeans(self.means[k], factors, rows=rows)
 
     def labelled(self, df: float | Array, names: Sequence[str] = PARAMETERS) -> Estimates:
-        """The effect and the two means, or those of them that are named."""
+        """Return the named parameters as `Estimates`: by default, the effect and the two means."""
         contrasts = CONTRASTS[[PARAMETERS.index(name) for name in names]]
         source = np.hstack([contrasts @ factor for factor in self.factors])
         return Estimates.of(names, contrasts @ self.means, source, df)
 
     def resamples(self, wanted_for: str) -> Replicates:
-        """The replicates, for something that cannot do without them."""
+        """Return the bootstrap replicates, or raise an error that says `wanted_for` needs them."""
         if self.replicates is None:
             raise FusionError(
                 f"{wanted_for} needs resamples. Fit with cov_type='bootstrap', which is available "
@@ -69,8 +77,9 @@ class ArmMeans:
         return self.replicates
 
 
-def checked(estimate: ArmMeans) -> ArmMeans:
-    """Refuse an estimate that no interval can be given for."""
+def require_usable(estimate: ArmMeans) -> ArmMeans:
+    """Return the estimate unchanged, or raise an error if no interval can be given for it."""
+    # The comparison is false for NaN, and for a covariance that is close to overflowing.
     if not (np.isfinite(estimate.means).all() and (np.abs(estimate.covariance) < 1e290).all()):
         raise FusionError(
             "The estimate or its variance is not finite: a model's predictions or weights "
@@ -88,7 +97,8 @@ def checked(estimate: ArmMeans) -> ArmMeans:
 
 
 def percentile_intervals(estimate: ArmMeans, alpha: float) -> pd.DataFrame:
-    """Quantiles of the resamples."""
+    """Return the bootstrap percentile intervals, with a row for the effect and each arm mean."""
     tail = between("alpha", alpha, 0, 1) / 2
-    values = estimate.resamples("A percentile interval").usable @ CONTRASTS.T
-    return pd.DataFrame(np.quantile(values, [tail, 1 - tail], axis=0).T, PARAMETERS)
+    parameters = estimate.resamples("A percentile interval").usable @ CONTRASTS.T
+    limits = np.quantile(parameters, [tail, 1 - tail], axis=0)
+    return pd.DataFrame(limits.T, index=PARAMETERS)

@@ -1,6 +1,11 @@
-"""The bootstrap of section 4.1: resample within each source, and refit every nuisance.
+"""Bootstrap the arm means: resample within each study, and refit every nuisance model.
 
-A resample is the same matrices under other row weights, so a batch of them is solved together.
+This is the bootstrap of the paper's section 4.1. No rows are copied. A resample is the original
+design matrices under other row weights, which count how often each row was drawn. Many resamples
+are therefore fitted together, with weights of shape (n_resamples, n_rows).
+
+`point` is always the set of models that were fitted to the original sample. A variant is the same
+fit under a sensitivity shift, or within a subgroup. All the variants share the same resamples.
 """
 
 from __future__ import annotations
@@ -8,23 +13,30 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import Array
+from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.refitting import varied_as
-from surrofuse.inference.equation import Equation, arm_means
-from surrofuse.inference.units import strata
+from surrofuse.inference.equation import Equation, evaluate_equation
+from surrofuse.inference.units import by_unit
 from surrofuse.parallel import run_pieces, stream
+from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.sources import OBS, TRIAL
 
 BATCH_CELLS = 2**17
-"""Replicates times rows in one batch: enough to hide Python's overhead, and to stay in cache."""
-MAX_BATCH = 100
+"""The number of resamples times rows in one batch. It is large enough to hide Python's overhead,
+and small enough for a batch to stay in the processor's cache."""
+
+MAX_BATCH_SIZE = 100
+
+MIN_STRATUM_SIZE = 5
+"""If some clusters are in both studies, a stratum needs this many clusters to be drawn alone."""
 
 
 @dataclass(frozen=True)
@@ -32,71 +44,41 @@ class Replicates:
     """The arm means of each resample."""
 
     means: Array
-    """Shape (n_boot, 2), and NaN where the resample could not be estimated."""
+    """The treated and the control mean, with shape (n_boot, 2). A failed resample has NaN."""
     separated: Array
+    """Flags of shape (n_boot,) for the usable resamples in which a model separates."""
 
     @property
     def failed(self) -> Array:
-        """Flag the resamples that could not be estimated."""
+        """Flags of shape (n_boot,) for the resamples that could not be estimated."""
         return np.isnan(self.means[:, 0])
 
     @property
     def usable(self) -> Array:
-        """The arm means of the others."""
+        """The arm means of the resamples that did not fail, with shape (n_usable, 2)."""
         return self.means[~self.failed]
 
-    def with_control_of(self, other: Replicates) -> Replicates:
-        """The treated means, with the control means of the same resamples in another variant."""
-        lost = self.failed | other.failed
-        means = np.column_stack([self.means[:, 0], other.means[:, 1]])
-        return Replicates(np.where(lost[:, None], np.nan, means), self.separated & ~lost)
-
     @property
-    def factor(self) -> Array:
-        """Each resample's contribution to the covariance; none from one that failed."""
-        return np.nan_to_num(self.means - self.usable.mean(axis=0)).T / np.sqrt(
-            len(self.usable) - 1
-        )
+    def covariance_factor(self) -> Array:
+        """The matrix F of shape (2, n_boot) for which F Fᵀ is the covariance of the arm means.
+
+        The column of a failed resample is zero.
+        """
+        deviations = np.nan_to_num(self.means - self.usable.mean(axis=0))
+        return deviations.T / np.sqrt(len(self.usable) - 1)
+
+    def replace_control_arm(self, other: Replicates) -> Replicates:
+        """Pair these treated means with the same resamples' control means in another variant."""
+        failed = self.failed | other.failed
+        means = np.column_stack([self.means[:, 0], other.means[:, 1]])
+        return Replicates(np.where(failed[:, None], np.nan, means), self.separated & ~failed)
 
 
-def resample(sample: Sample, size: int, rng: np.random.Generator) -> Array:
-    """How many times each row is drawn into each of `size` resamples."""
-    groups = strata(sample)
-    n_units = sum(len(group) for group in groups)
-    drawn = np.hstack([g[rng.integers(len(g), size=(size, len(g)))] for g in groups])
-    drawn += n_units * np.arange(size)[:, None]
-    counts = np.bincount(drawn.ravel(), minlength=size * n_units).reshape(size, n_units)
-    return (counts if sample.cluster is None else counts[:, sample.cluster]).astype(float)
+class _Batch(NamedTuple):
+    """Some resamples that are drawn from one random stream, which `number` selects."""
 
-
-def refit(point: FittedNuisances, counts: Array) -> FittedNuisances:
-    """Fit every nuisance to each resample."""
-    sample = point.problem.sample
-    return fit_nuisances(
-        point.problem, counts * sample.weights if sample.weighted else counts, near=point
-    )
-
-
-def replicate(
-    equation: Equation, point: FittedNuisances, counts: Array, variants: Sequence[FittedNuisances]
-) -> list[Replicates]:
-    """Refit and re-estimate under each row of `counts`, for each variant of the point fits."""
-    sample, fits = point.problem.sample, refit(point, counts)
-    weights, separated = fits.weights, fits.separated
-    results = []
-    for variant in variants:
-        varied = varied_as(fits, variant, point)
-        means = arm_means(equation, varied, weights)
-        lost = ~varied.converged | ~(np.abs(means) < 1e150).all(axis=1)
-        summed = variant.problem.summed(weights)
-        for arm in (0, 1):
-            lost |= ~summed[:, sample.measured(TRIAL, arm)].any(axis=1)
-            lost |= ~summed[:, point.problem.rows(point.problem.outcome_source, arm)].any(axis=1)
-            if point.problem.options.direct_effect:
-                lost |= ~weights[:, sample.rows(OBS, arm)].any(axis=1)
-        means[lost] = np.nan
-        results.append(Replicates(means, separated & ~lost))
-    return results
+    number: int
+    size: int
 
 
 def bootstrap(
@@ -109,62 +91,164 @@ def bootstrap(
     n_jobs: int | None,
     progress: bool | None,
 ) -> list[Replicates]:
-    """Draw the resamples. The batches depend on the data alone, so `n_jobs` changes no number."""
-    pieces = _pieces(point, n_boot)
-    sizes = [sum(size for _, size in piece) for piece in pieces]
-    work = functools.partial(_batch, equation, point, variants, seed)
-    batches = list(
-        run_pieces(work, pieces, sizes, label="Bootstrap", n_jobs=n_jobs, progress=progress)
+    """Return the replicates of each variant, from `n_boot` resamples.
+
+    The batches and their random streams do not depend on `n_jobs`, so it changes no number.
+    """
+    groups = _plan_batches(point, n_boot)
+    sizes = [sum(batch.size for batch in group) for group in groups]
+    work = functools.partial(_run_batches, equation, point, variants, seed)
+    by_group = list(
+        run_pieces(work, groups, sizes, label="Bootstrap", n_jobs=n_jobs, progress=progress)
     )
-    return [
-        Replicates(
-            np.concatenate([part.means for part in parts]),
-            np.concatenate([part.separated for part in parts]),
-        )
-        for parts in zip(*batches, strict=True)
-    ]
+    by_variant = []
+    for parts in zip(*by_group, strict=True):
+        means = np.concatenate([part.means for part in parts])
+        separated = np.concatenate([part.separated for part in parts])
+        by_variant.append(Replicates(means, separated))
+    return by_variant
 
 
 class KeptResamples:
-    """Resamples with their fits in memory, to try one shift of one arm after another."""
+    """The bootstrap's resamples, with their fitted models kept in memory.
+
+    A search for a tipping point tries one sensitivity shift after another. With these fits at hand,
+    each attempt refits only the models that the shift affects.
+    """
 
     def __init__(self, equation: Equation, point: FittedNuisances, n_boot: int, seed: int) -> None:
-        counts = np.vstack([_counts(point, seed, piece) for piece in _pieces(point, n_boot)])
-        batches = np.array_split(counts, 1 + counts.size // (2 * BATCH_CELLS))
-        self.equation, self.point = equation, point
-        self.fits = [refit(point, batch) for batch in batches if len(batch)]
+        self.equation = equation
+        self.point = point
+        groups = _plan_batches(point, n_boot)
+        counts = np.vstack([_draw_batches(point.problem.sample, seed, group) for group in groups])
+        chunks = np.array_split(counts, 1 + counts.size // (2 * BATCH_CELLS))
+        self.fits_by_chunk = [_refit_nuisances(point, chunk) for chunk in chunks if len(chunk)]
 
     def mean(self, variant: FittedNuisances, arm: int) -> Array:
-        """One arm's mean in each resample."""
-        varied = (varied_as(fits, variant, self.point) for fits in self.fits)
-        return np.hstack(
-            [arm_means(self.equation, f, f.weights, [arm])[:, 1 - arm] for f in varied]
-        )
+        """Return one arm's mean under a variant in each resample, with shape (n_boot,)."""
+        means = []
+        for fits in self.fits_by_chunk:
+            varied = varied_as(fits, variant, self.point)
+            both_means = evaluate_equation(self.equation, varied, varied.weights, [arm])
+            means.append(both_means[:, ARMS.index(arm)])
+        return np.hstack(means)
 
 
-def _pieces(point: FittedNuisances, n_boot: int) -> list[list[tuple[int, int]]]:
-    """The number and size of each batch, in the groups that are solved together."""
-    widest = max((f.block.basis.rank for f in point if isinstance(f, RegressionFit)), default=1)
-    size = int(np.clip(BATCH_CELLS // max(point.problem.sample.n, widest**2 // 8), 1, MAX_BATCH))
-    batches = list(enumerate(min(size, n_boot - start) for start in range(0, n_boot, size)))
-    # A wide model's products take as long to read as to use, and a short one's steps are
-    # mostly Python's overhead. Either way, more resamples should share them.
-    step = max(min(widest // 8, MAX_BATCH // size, len(batches) // 4), 1) if size > 1 else 1
-    step = max(
-        step, min(2 * BATCH_CELLS // (size * point.problem.sample.n), 2) * (size == MAX_BATCH)
+# Drawing the resamples.
+
+
+def resample(sample: Sample, size: int, rng: np.random.Generator) -> Array:
+    """Draw `size` resamples, and return how often each row is in each, as (size, n_rows)."""
+    strata = _resampling_strata(sample)
+    n_units = sum(len(units) for units in strata)
+    drawn = np.hstack(
+        [units[rng.integers(len(units), size=(size, len(units)))] for units in strata]
     )
-    return [batches[start : start + step] for start in range(0, len(batches), step)]
+    # Each resample gets its own range of unit numbers, so that one call can count all of them.
+    drawn += n_units * np.arange(size)[:, None]
+    counts = np.bincount(drawn.ravel(), minlength=size * n_units).reshape(size, n_units)
+    if sample.cluster is not None:
+        counts = counts[:, sample.cluster]
+    return counts.astype(float)
 
 
-def _counts(point: FittedNuisances, seed: int, piece: list[tuple[int, int]]) -> Array:
-    return np.vstack([resample(point.problem.sample, size, stream(seed, k)) for k, size in piece])
+def _resampling_strata(sample: Sample) -> list[Index]:
+    """Return the groups of units (clusters, or else rows) to draw within: one for each study.
+
+    Clusters that have rows in both studies form a third group. If that leaves any group too small
+    to resample, all the clusters are drawn together.
+    """
+    if sample.cluster is None:
+        return [sample.rows(TRIAL), sample.rows(OBS)]
+    in_trial, in_obs = by_unit(np.stack([sample.in_trial, ~sample.in_trial]), sample) > 0
+    in_both = in_trial & in_obs
+    memberships = [in_trial & ~in_obs, in_obs & ~in_trial, in_both]
+    strata = [np.flatnonzero(flags) for flags in memberships if flags.any()]
+    if in_both.any() and any(len(units) < MIN_STRATUM_SIZE for units in strata):
+        return [np.arange(len(in_trial))]
+    return strata
 
 
-def _batch(
+def _plan_batches(point: FittedNuisances, n_boot: int) -> list[list[_Batch]]:
+    """Divide the resamples into batches, and the batches into groups that are fitted together."""
+    ranks = [fit.block.basis.rank for fit in point if isinstance(fit, RegressionFit)]
+    n_coefficients = max(ranks, default=1)
+    cells_per_resample = max(point.problem.sample.n, n_coefficients**2 // 8)
+    batch_size = int(np.clip(BATCH_CELLS // cells_per_resample, 1, MAX_BATCH_SIZE))
+    batches = [
+        _Batch(number, min(batch_size, n_boot - start))
+        for number, start in enumerate(range(0, n_boot, batch_size))
+    ]
+
+    if batch_size == 1:
+        group_size = 1
+    elif batch_size == MAX_BATCH_SIZE:
+        # With few rows, a step of a fit is mostly Python's overhead, so more resamples share it.
+        group_size = 2
+    else:
+        # With many coefficients, the products of the columns take as long to read from memory as
+        # to use, so more resamples share each reading.
+        limit = min(n_coefficients // 8, MAX_BATCH_SIZE // batch_size, len(batches) // 4)
+        group_size = max(limit, 1)
+    return [batches[start : start + group_size] for start in range(0, len(batches), group_size)]
+
+
+def _draw_batches(sample: Sample, seed: int, batches: list[_Batch]) -> Array:
+    """Return the row counts of some batches' resamples, with shape (n_resamples, n_rows)."""
+    counts = [resample(sample, batch.size, stream(seed, batch.number)) for batch in batches]
+    return np.vstack(counts)
+
+
+# Estimating in the resamples.
+
+
+def _run_batches(
     equation: Equation,
     point: FittedNuisances,
     variants: Sequence[FittedNuisances],
     seed: int,
-    piece: list[tuple[int, int]],
+    batches: list[_Batch],
 ) -> list[Replicates]:
-    return replicate(equation, point, _counts(point, seed, piece), variants)
+    """Draw and estimate one group of batches. This is the task that a parallel worker runs."""
+    counts = _draw_batches(point.problem.sample, seed, batches)
+    return replicate(equation, point, counts, variants)
+
+
+def replicate(
+    equation: Equation, point: FittedNuisances, counts: Array, variants: Sequence[FittedNuisances]
+) -> list[Replicates]:
+    """Refit the models and estimate each variant, for row counts of shape (n_resamples, n_rows)."""
+    fits = _refit_nuisances(point, counts)
+    separated = fits.separated
+    by_variant = []
+    for variant in variants:
+        varied = varied_as(fits, variant, point)
+        means = evaluate_equation(equation, varied, fits.weights)
+        # The comparison is false for NaN, and for a mean whose square is close to overflowing.
+        is_finite = (np.abs(means) < 1e150).all(axis=1)
+        failed = ~varied.converged | ~is_finite | _lacks_an_arm(variant.problem, fits.weights)
+        means[failed] = np.nan
+        by_variant.append(Replicates(means, separated & ~failed))
+    return by_variant
+
+
+def _refit_nuisances(point: FittedNuisances, counts: Array) -> FittedNuisances:
+    """Fit every nuisance model to each resample, starting from the point estimate's fits."""
+    sample = point.problem.sample
+    weights = counts * sample.weights if sample.weighted else counts
+    return fit_nuisances(point.problem, weights, near=point)
+
+
+def _lacks_an_arm(problem: Problem, weights: Array) -> Array:
+    """Flag each resample that lacks a needed arm, for weights of shape (n_resamples, n_rows)."""
+    sample = problem.sample
+    subgroup_weights = problem.summed(weights)
+    lacks_arm = np.zeros(len(weights), dtype=bool)
+    for arm in ARMS:
+        # The estimate needs trial rows with surrogates, and rows with outcomes, in any subgroup.
+        lacks_arm |= ~subgroup_weights[:, sample.measured(TRIAL, arm)].any(axis=1)
+        lacks_arm |= ~subgroup_weights[:, problem.rows(problem.outcome_source, arm)].any(axis=1)
+        if problem.options.direct_effect:
+            # The outcome model needs both observational arms, but not within the subgroup.
+            lacks_arm |= ~weights[:, sample.rows(OBS, arm)].any(axis=1)
+    return lacks_arm

@@ -1,13 +1,15 @@
-"""Cross-fitting: every row is predicted by nuisances that were fitted without its fold.
+"""Cross-fit the nuisance models: each row is predicted by models fitted without that row's fold.
 
-A fold's training set is one more set of row weights, so the folds are fitted as replicates.
+Cross-fitting is used when a learner, which is a machine-learning model, replaces a GLM. A training
+set is the whole sample with the weight zero on one fold. So all the folds are fitted together, with
+row weights of shape (n_folds, n_rows). A split is one random division of the rows into folds.
 """
 
 import functools
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, Index
+from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.errors import ARM_NAMES, FusionError, count
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
@@ -18,98 +20,124 @@ from surrofuse.parallel import run_pieces, stream
 from surrofuse.problem.nuisance import Nuisance
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
-from surrofuse.sources import OBS
+from surrofuse.sources import BOTH, OBS
 
 CERTAIN_LOG_ODDS = 27.0
-"""Just inside the bound at which a learner's probabilities are clipped."""
-
-
-def assign_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> Index:
-    """Deal the units to folds, so that each gets its share of every source and arm."""
-    cell = (2 * sample.in_trial + sample.treatment).astype(int)
-    sizes = by_unit(np.eye(4)[:, cell], sample).T
-    _check_fold_count(sample, n_folds, (sizes > 0).sum(axis=0))
-    order = rng.permutation(len(sizes))
-    fold = np.empty(len(sizes), dtype=int)
-    if sample.cluster is None:
-        fold[order[np.argsort(cell[order], kind="stable")]] = np.arange(sample.n) % n_folds
-        return fold
-    shares, load = sizes / sizes.sum(axis=0), np.zeros((n_folds, 4))
-    for unit in order:
-        fold[unit] = np.argmin(load @ shares[unit] + 1e-9 * load.sum(axis=1))
-        load[fold[unit]] += shares[unit]
-    return fold[sample.cluster]
-
-
-def _check_fold_count(sample: Sample, n_folds: int, n_units: Index) -> None:
-    """Check that every fold can have a unit from each arm of each source.
-
-    `n_units` has shape (4,). It counts the control and treated units of the observational study,
-    and then those of the trial.
-    """
-    smallest = int(n_units.argmin())
-    fewest = int(n_units[smallest])
-    if fewest >= n_folds:
-        return
-    source = ("observational", "trial")[smallest // 2]
-    unit = "row" if sample.cluster is None else "cluster"
-    fix = f"Use fewer folds, such as n_folds={fewest}."
-    if fewest < 2:
-        fix = "Cross-fitting needs at least 2, so remove learners=."
-    raise FusionError(
-        f"n_folds={n_folds} is too many: the {ARM_NAMES[smallest % 2]} arm of the {source} "
-        f"frame has {count(fewest, unit)}. {fix}"
-    )
+"""Log odds beyond ±27 stand for a probability of 0 or 1. The value is just inside the bound at
+which a learner's probabilities are clipped."""
 
 
 def cross_fit(
     problem: Problem, seed: int, n_jobs: int | None, progress: bool | None
 ) -> tuple[FittedNuisances, ...]:
-    """Fit the nuisances on each repeated split."""
+    """Return the fitted nuisance models of each of the `n_repeats` splits."""
     check_arms(problem)
     repeats = range(problem.options.n_repeats)
-    work = functools.partial(_split, problem, seed, progress if len(repeats) == 1 else False)
-    return tuple(
-        run_pieces(
-            work, repeats, [1] * len(repeats), label="Splits", n_jobs=n_jobs, progress=progress
-        )
-    )
+    # With several splits, the bar that counts the splits is the only one.
+    progress_within_split = progress if len(repeats) == 1 else False
+    work = functools.partial(_fit_split, problem, seed, progress_within_split)
+    sizes = [1 for _ in repeats]
+    return tuple(run_pieces(work, repeats, sizes, label="Splits", n_jobs=n_jobs, progress=progress))
 
 
-def _split(problem: Problem, seed: int, progress: bool | None, repeat: int) -> FittedNuisances:
+def _fit_split(problem: Problem, seed: int, progress: bool | None, repeat: int) -> FittedNuisances:
+    """Draw the folds of one split, and fit the nuisance models without each fold."""
     rng = stream(seed, repeat)
-    fold = assign_folds(problem.sample, problem.options.n_folds, rng)
-    training = (fold != np.arange(problem.options.n_folds)[:, None]) * problem.sample.weights
-    fits = fit_nuisances(
-        problem, training, fold=fold, seed=int(rng.integers(2**30)), progress=progress
-    )
+    n_folds = problem.options.n_folds
+    fold = _assign_folds(problem.sample, n_folds, rng)
+    in_training_set = fold != np.arange(n_folds)[:, None]
+    weights = in_training_set * problem.sample.weights
+    learner_seed = int(rng.integers(2**30))
+    fits = fit_nuisances(problem, weights, fold=fold, seed=learner_seed, progress=progress)
     for name in problem.options.learners:
         _check_finite_weights(fits, problem.nuisances[name])
     return fits
 
 
-def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
-    """Refuse a learner that is certain, and wrong, about a row whose weight divides by it."""
-    sample, options = fits.problem.sample, fits.problem.options
-    if nuisance.sparse_data.unbounded is None or (
-        nuisance.sparse_data.is_odds and options.weight_cap is not None
-    ):
+def _assign_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> Index:
+    """Return each row's fold, with shape (n_rows,). The rows of a cluster are in the same fold.
+
+    The folds are stratified, so that each gets its share of every arm of both studies.
+    """
+    # Strata 0 and 1 are the observational control and treated rows, and 2 and 3 are the trial's.
+    stratum = (2 * sample.in_trial + sample.treatment).astype(int)
+    # This counts the rows of each unit (cluster, or else row) in each stratum, as (n_units, 4).
+    unit_sizes = by_unit(np.eye(4)[:, stratum], sample).T
+    _check_fold_count(sample, n_folds, (unit_sizes > 0).sum(axis=0))
+    random_order = rng.permutation(len(unit_sizes))
+    if sample.cluster is not None:
+        return _assign_clusters(unit_sizes, random_order, n_folds)[sample.cluster]
+
+    # Sort the shuffled rows by stratum, and then give them to the folds in turn.
+    sorted_rows = random_order[np.argsort(stratum[random_order], kind="stable")]
+    fold = np.empty(sample.n, dtype=int)
+    fold[sorted_rows] = np.arange(sample.n) % n_folds
+    return fold
+
+
+def _assign_clusters(sizes: Array, order: Index, n_folds: int) -> Index:
+    """Return each cluster's fold, given its numbers of rows in the strata, as (n_clusters, 4).
+
+    The clusters are taken in `order`. Each joins the fold that has the least of its strata so far.
+    """
+    shares = sizes / sizes.sum(axis=0)
+    fold_shares = np.zeros((n_folds, 4))
+    fold = np.empty(len(sizes), dtype=int)
+    for cluster in order:
+        # The small second term breaks a tie in favour of the emptier fold.
+        crowding = fold_shares @ shares[cluster] + 1e-9 * fold_shares.sum(axis=1)
+        fold[cluster] = np.argmin(crowding)
+        fold_shares[fold[cluster]] += shares[cluster]
+    return fold
+
+
+def _check_fold_count(sample: Sample, n_folds: int, n_units: Index) -> None:
+    """Check that every fold can have a unit from each arm of each study.
+
+    `n_units` has shape (4,). It counts the control and treated units of the observational study,
+    and then those of the trial.
+    """
+    smallest_stratum = int(n_units.argmin())
+    fewest = int(n_units[smallest_stratum])
+    if fewest >= n_folds:
         return
-    infinite = 0
+    study = "trial" if smallest_stratum >= 2 else "observational"
+    arm = smallest_stratum % 2
+    unit = "row" if sample.cluster is None else "cluster"
+    fix = f"Use fewer folds, such as n_folds={fewest}."
+    if fewest < 2:
+        fix = "Cross-fitting needs at least 2, so remove learners=."
+    raise FusionError(
+        f"n_folds={n_folds} is too many: the {ARM_NAMES[arm]} arm of the {study} "
+        f"frame has {count(fewest, unit)}. {fix}"
+    )
+
+
+def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
+    """Raise an error if a learner's probability of 0 or 1 gives some row an infinite weight."""
+    options = fits.problem.options
+    policy = nuisance.sparse_data
+    is_capped = policy.is_odds and options.weight_cap is not None
+    if policy.unbounded is None or is_capped:
+        return
+
+    # A model's odds weight only the observational rows.
+    source = OBS if policy.is_odds else BOTH
+    n_infinite = 0
     for arm in ARMS:
-        rows = Quantities(
-            fits, arm, sample.rows(OBS if nuisance.sparse_data.is_odds else "both", arm)
-        )
-        eta = rows.eta(nuisance.name)
-        certain = nuisance.sparse_data.unbounded(
-            np.sign(eta) * (np.abs(eta) > CERTAIN_LOG_ODDS), arm
-        )
-        weighted = rows.uncapped_odds > np.exp(-CERTAIN_LOG_ODDS)
-        infinite += int((certain & (weighted | (rows.in_trial == 1))).sum())
-    if infinite:
+        rows = Quantities(fits, arm, fits.problem.sample.rows(source, arm))
+        log_odds = rows.eta(nuisance.name)
+        # This is +1 where the probability is 1, −1 where it is 0, and 0 elsewhere.
+        limit = np.sign(log_odds) * (np.abs(log_odds) > CERTAIN_LOG_ODDS)
+        is_infinite = policy.unbounded(limit, arm)
+        # An observational row whose selection odds are zero has no weight in any case.
+        has_weight = (rows.uncapped_odds > np.exp(-CERTAIN_LOG_ODDS)) | (rows.in_trial == 1)
+        n_infinite += int((is_infinite & has_weight).sum())
+    if n_infinite:
+        other_fix = ", or weight_cap=" if policy.is_odds else ""
         raise FusionError(
             f"The {nuisance.name} learner {options.learners[nuisance.name].description} gives a "
-            f"probability of 0 or 1 in {count(infinite, 'row')}, whose weight is then "
+            f"probability of 0 or 1 in {count(n_infinite, 'row')}, whose weight is then "
             "infinite. Use a smoother learner (a larger min_samples_leaf, or "
-            f"CalibratedClassifierCV){', or weight_cap=' if nuisance.sparse_data.is_odds else ''}."
+            f"CalibratedClassifierCV){other_fix}."
         )

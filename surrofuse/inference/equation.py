@@ -1,7 +1,16 @@
-"""An estimator is a sum of weighted means in each arm. This module adds them up.
+"""Write an estimator as a sum of weighted means, and evaluate that sum.
+
+An `Equation` gives a list of terms for each arm. A `Term` has some rows i, and a weight a_i and a
+value v_i for each of them. With the row weights r_i, the estimated mean outcome under the arm is
+
+    Σ_terms (Σ_i r_i·a_i·v_i) / N,
+
+where N is the sum of r_i over the target population. With `normalize=True`, each term is divided
+by its own Σ_i r_i·a_i in place of N. For example, inverse probability weighting has one term, over
+the arm's trial rows. Its a_i is 1 / P(this arm | X), and its v_i is the predicted outcome.
 
 The point estimate, the bootstrap, cross-fitting, sensitivity analysis and the simulations all
-evaluate the same equation, on other predictions and row weights.
+evaluate the same equation. Only the predictions and the row weights differ.
 """
 
 from __future__ import annotations
@@ -16,17 +25,22 @@ from surrofuse.dual import Values
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.nuisances.quantities import Arm, Quantities
 
-CONTRASTS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
-"""From the two arm means to the reported parameters."""
-EFFECT = CONTRASTS[0]
 PARAMETERS = ("ate", "mean_treated", "mean_control")
+"""The reported parameters: the average treatment effect, and the mean outcome under each arm."""
+
+CONTRASTS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
+"""The matrix that turns the treated and the control mean into the three `PARAMETERS`."""
+
+EFFECT = CONTRASTS[0]
+"""The vector that turns the two arm means into the effect."""
 
 
 @dataclass(frozen=True)
 class Term:
-    """Σ weight · value over some rows, divided by the target population's size.
+    """The sum of weight·value over some rows, divided by the size of the target population.
 
-    With `normalize` it is divided by Σ weight instead.
+    With `normalize=True`, it is divided by the sum of the weights instead. The weight and the value
+    each have the shape (..., rows), or are one number that all the rows share.
     """
 
     rows: Quantities
@@ -41,15 +55,17 @@ class Equation:
     name: str
     """The short name, for tables."""
     terms: Callable[[Arm], list[Term]]
-    """The first term is the one over the arm's own trial rows."""
+    """The function that lists an arm's terms. The first term of the influence function must be the
+    one over the arm's own trial rows, since the variance component V1 is read from its weight."""
     efficient: bool
-    """Whether the influence function is that of Theorem 1."""
+    """Whether the estimator has the efficient influence function, of the paper's Theorem 1."""
     influence_terms: Callable[[Arm], list[Term]] | None = None
-    """The influence function's terms, where `terms` leaves out those that the fits make vanish."""
+    """The terms of the influence function, if they differ from `terms`. For example, TMLE's fits
+    make some terms sum to zero, so its estimate omits those terms but its variance needs them."""
     bounded: bool = False
     """Whether an arm mean is kept within the outcome's range."""
     if_unstable: str = "Use TMLE, which is made for sparse data, or fewer terms."
-    """The advice when the estimate is unstable."""
+    """The advice in a warning that the estimate is unstable."""
     full_name: str | None = None
     """The name to use in a sentence, with any article, such as "the surrogate index"."""
     authors: str = "Hu, Zhou and Wu"
@@ -62,7 +78,7 @@ class Equation:
 
     @property
     def reduced_by(self) -> str:
-        """What removes V2 from the variance, in words."""
+        """The words for the step that removes V2 from the variance n1·SE² = V1 − V2 + V_obs."""
         return "adjusting for X" if self.efficient else "estimating the propensity"
 
     @property
@@ -72,20 +88,29 @@ class Equation:
 
 
 @np.errstate(all="ignore")
-def arm_means(
+def evaluate_equation(
     equation: Equation, fits: FittedNuisances, weights: Array, arms: Collection[int] = ARMS
 ) -> Array:
-    """The treated and the control mean, for each row of `weights`. Only `arms` are worked out."""
+    """Return the treated and the control mean, of shape (..., 2), for row weights (..., n_rows).
+
+    Only the means of `arms` are computed, and the entry of any other arm has no meaning.
+    """
     problem = fits.problem
     weights = problem.summed(weights)
-    size = weights[..., problem.sample.rows(problem.options.population)].sum(axis=-1)
+    population_size = weights[..., problem.sample.rows(problem.options.population)].sum(axis=-1)
     means = np.zeros((*weights.shape[:-1], 2))
-    for place, arm in enumerate(ARMS):
-        for term in equation.terms(Arm(fits, arm)) if arm in arms else ():
-            weight = weights.take(term.rows.index, axis=-1) * term.weight
-            total = row_dots(weight, term.value)
-            means[..., place] += total / (
-                weight.sum(axis=-1) if problem.options.normalize else size
-            )
-    origin, unit = problem.scale
-    return origin + unit * (problem.family.bounded(means) if equation.bounded else means)
+    for position, arm in enumerate(ARMS):
+        if arm not in arms:
+            continue
+        for term in equation.terms(Arm(fits, arm)):
+            term_weights = weights.take(term.rows.index, axis=-1) * term.weight
+            total = row_dots(term_weights, term.value)
+            if problem.options.normalize:
+                means[..., position] += total / term_weights.sum(axis=-1)
+            else:
+                means[..., position] += total / population_size
+    if equation.bounded:
+        means = problem.family.bounded(means)
+    # A time-to-event measure is reported as a linear function of the modelled outcome's mean.
+    intercept, slope = problem.scale
+    return intercept + slope * means

@@ -1,6 +1,7 @@
-"""An estimator's equation with its fitted nuisance models: the input of every variance formula.
+"""Join an estimator's equation to its fitted nuisance models, as the input of every variance.
 
 A split is one set of fitted nuisance models. There is one split, unless cross-fitting is repeated.
+A learner is a machine-learning model that replaces a GLM.
 """
 
 from dataclasses import dataclass
@@ -10,10 +11,10 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
-from surrofuse.inference.equation import Equation, arm_means
+from surrofuse.inference.equation import Equation, evaluate_equation
 from surrofuse.inference.method import Method
-from surrofuse.inference.plugin import plugin
-from surrofuse.inference.units import Covariance
+from surrofuse.inference.plugin import plugin_covariance
+from surrofuse.inference.variance_methods.covariance import Covariance
 from surrofuse.problem.problem import Problem
 
 
@@ -44,10 +45,10 @@ class FittedEquation:
     def means(self) -> Array:
         """Return the treated and the control mean of each split, with shape (n_splits, ..., 2)."""
         weights = self.problem.sample.weights
-        return np.stack([arm_means(self.equation, split, weights) for split in self.splits])
+        return np.stack([evaluate_equation(self.equation, split, weights) for split in self.splits])
 
     @cached_property
     @np.errstate(all="ignore")
-    def first_plugin(self) -> Covariance:
-        """The first split's plug-in covariance, which is both checked and reported."""
-        return plugin(self.equation, self.splits[0])
+    def first_plugin_covariance(self) -> Covariance:
+        """The first split's plug-in covariance, cached because it is both checked and reported."""
+        return plugin_covariance(self.equation, self.splits[0])

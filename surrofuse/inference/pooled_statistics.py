@@ -1,4 +1,4 @@
-"""Combine what has no standard error over imputations: tables, and chi-square statistics."""
+"""Pool results that have no standard error over multiple imputations: tables and chi-squares."""
 
 from collections.abc import Sequence
 
@@ -10,19 +10,27 @@ from surrofuse.arrays import Array
 
 
 def averaged(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The mean of each cell, with counts kept whole."""
+    """Return the mean of each cell over some tables. Columns of counts are rounded to integers."""
     if len(frames) == 1:
         return frames[0]
     mean = pd.concat(frames).groupby(level=frames[0].index.names, sort=False).mean()
-    counts = frames[0].select_dtypes("integer").columns
-    return mean.assign(**{name: mean[name].round().astype(int) for name in counts})
+    count_columns = frames[0].select_dtypes("integer").columns
+    return mean.assign(**{name: mean[name].round().astype(int) for name in count_columns})
 
 
 def pooled_chi_square(statistics: Array, k: float) -> tuple[float, float]:
-    """The test D2 of Li, Meng, Raghunathan and Rubin (1991): k times its F ratio, and its p."""
+    """Pool the chi-square statistics of m imputations, each of which has k degrees of freedom.
+
+    This is the F test D2 of Li, Meng, Raghunathan and Rubin (1991). Return k times its F ratio,
+    which is on the scale of a chi-square, and its p-value. `statistics` has the shape (m,).
+    """
     m = len(statistics)
-    rise = (1 + 1 / m) * np.var(np.sqrt(statistics), ddof=1)
-    ratio = np.maximum(statistics.mean() / k - (m + 1) / (m - 1) * rise, 0) / (1 + rise)
-    if rise < 1e-12:
-        return k * ratio, special.chdtrc(k, k * ratio)
-    return k * ratio, special.fdtrc(k, k ** (-3 / m) * (m - 1) * (1 + 1 / rise) ** 2, ratio)
+    # r estimates the relative increase in variance that the missing values cause.
+    r = (1 + 1 / m) * np.var(np.sqrt(statistics), ddof=1)
+    f_ratio = np.maximum(statistics.mean() / k - (m + 1) / (m - 1) * r, 0) / (1 + r)
+    chi_square = k * f_ratio
+    if r < 1e-12:
+        # The imputations agree, so the denominator has infinite degrees of freedom.
+        return chi_square, special.chdtrc(k, chi_square)
+    denominator_df = k ** (-3 / m) * (m - 1) * (1 + 1 / r) ** 2
+    return chi_square, special.fdtrc(k, denominator_df, f_ratio)

@@ -1,42 +1,73 @@
-"""The sandwich covariance of the stacked estimating equations, with n1 and n0 fixed."""
+"""Compute the sandwich covariance of the arm means, which is valid even if a model is misspecified.
+
+Stack the estimating equations ψ of every nuisance model and of the two means. The sandwich is
+A⁻¹ B A⁻ᵀ, where the bread A is the Jacobian of Σ ψ_i, and the meat B is Σ ψ_i ψ_iᵀ. That equals the
+sum of the outer products of the rows' influences −A⁻¹ ψ_i, which `influence.py` computes. The steps
+that remain are these:
+
+1. Centre the influences within each study, because the sizes n1 and n0 are fixed.
+2. Sum them within each independent unit, which is a cluster or else a row.
+3. Make the small-sample corrections of `sandwich_corrections.py`, if they are wanted.
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
+import numpy as np
+
+from surrofuse.arrays import Array
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import Equation
 from surrofuse.inference.influence import total_influences
 from surrofuse.inference.small_samples import sandwich_corrections as corrections
-from surrofuse.inference.units import (
-    Contributions,
-    Covariance,
-    by_unit,
-    covariance_of,
-    source_means,
-)
+from surrofuse.inference.units import by_unit, study_means
+from surrofuse.inference.variance_methods.covariance import Contributions, Covariance
+from surrofuse.problem.sample import Sample
 
 
 def contributions(
     equation: Equation, variants: Sequence[FittedNuisances], small_sample: bool
 ) -> list[Contributions]:
-    """For each variant, what each row, each unit and any added rows give the two arm means."""
-    variants = [corrections.bias_reduced(fits) if small_sample else fits for fits in variants]
-    found = []
+    """Return the contributions to the sandwich for each variant of a fit, such as a subgroup.
+
+    The first factor is the units' influence, with shape (..., 2, n_units). Any others are those of
+    the events and non-events that the small-sample correction adds for a binary outcome.
+    """
+    if small_sample:
+        variants = [corrections.move_to_firth_estimate(fits) for fits in variants]
+    by_variant = []
     for fits, influence in zip(variants, total_influences(equation, variants), strict=True):
-        sample, rows = fits.problem.sample, influence.rows
-        rows -= source_means(rows, sample)
-        units = by_unit(rows, sample)
+        sample = fits.problem.sample
+        influence.rows -= study_means(influence.rows, sample)
+        unit_sums = by_unit(influence.rows, sample)
+        added_factors = []
         if small_sample:
-            units = units * corrections.inflation(influence, fits)[..., None, :]
-        added = corrections.added_rows(influence, fits) if small_sample else ()
-        found.append(Contributions(rows, (units, *added)))
-    return found
+            unit_sums = unit_sums * corrections.leverage_inflation(influence, fits)[..., None, :]
+            added_factors = corrections.added_row_factors(influence, fits)
+        by_variant.append(Contributions(influence.rows, (unit_sums, *added_factors)))
+    return by_variant
 
 
-def sandwich(parts: Contributions, fits: FittedNuisances) -> Covariance:
-    """The covariance of the arm means, from what `contributions` gives."""
-    units, *added = parts.factors
-    covariance = covariance_of(units, parts.rows, fits.problem.sample)
-    if added and corrections.only_a_floor(fits):
-        added = corrections.floored(covariance, added)
-    return replace(covariance, factors=(units, *added))
+def build_sandwich(parts: Contributions, fits: FittedNuisances) -> Covariance:
+    """Return the covariance of the arm means, given one variant's `contributions`."""
+    unit_influence, *added_factors = parts.factors
+    trial_variance = _trial_variance(unit_influence, parts.rows, fits.problem.sample)
+    if added_factors and corrections.added_rows_are_a_floor(fits):
+        without_added_rows = Covariance((unit_influence,), trial_variance, parts.rows)
+        added_factors = corrections.scale_to_floor(added_factors, without_added_rows)
+    return Covariance((unit_influence, *added_factors), trial_variance, parts.rows)
+
+
+def _trial_variance(unit_influence: Array, row_influence: Array, sample: Sample) -> Array:
+    """Return the part of the effect's variance that comes from the trial.
+
+    The influences on the two arm means have the shapes (..., 2, n_units) and (..., 2, n_rows).
+    """
+    unit_variances = (unit_influence[..., 0, :] - unit_influence[..., 1, :]) ** 2
+    if sample.cluster is None:
+        return unit_variances[..., : sample.n_rct].sum(axis=-1)
+    # A cluster may have rows in both studies. Its variance is then divided between the studies in
+    # proportion to the squares of its two sums.
+    in_study = np.stack([sample.in_trial, ~sample.in_trial])
+    effect_by_study = (row_influence[0] - row_influence[1]) * in_study
+    trial_squares, obs_squares = by_unit(effect_by_study, sample) ** 2
+    return unit_variances @ (trial_squares / np.maximum(trial_squares + obs_squares, 1e-300))

@@ -1,41 +1,68 @@
-"""What it costs that only some of the trial's rows have the outcome."""
+"""Measure the precision that is lost because only some trial rows have an observed outcome.
+
+This applies to `target_on="trial"`, in which those outcomes correct the outcome model. The rows
+that have them, called the followed rows, are weighted so that they resemble their whole arm in
+some balancing terms z. Those terms are the columns of the selection model.
+"""
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, weighted_gram
+from surrofuse.arrays import ARMS, Array, weighted_gram
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.influence import total_influence
 from surrofuse.inference.units import by_unit, sum_within_units
-from surrofuse.nuisances.quantities import Arm
+from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.trial_targeted import followed_weight
 from surrofuse.sources import FOLLOWED
 
 
-def effective_outcomes(fits: FittedNuisances, arm: int) -> float:
-    """The effective sample size (Σu)²/Σu² of an arm's rows, or clusters, that have the outcome."""
-    sample, index = fits.problem.sample, fits.problem.summed_rows(FOLLOWED, arm)
-    weights = sample.weights[index] * followed_weight(Arm(fits, arm).at(index))
-    units = sum_within_units(weights[None], sample, index)
-    return round(float(units.sum() ** 2 / (units**2).sum()), 9)
+def effective_outcome_count(fits: FittedNuisances, arm: int) -> float:
+    """Return Kish's effective sample size (Σu)² / Σu² of an arm's followed rows.
 
-
-def followed_share(equation: Equation, fits: FittedNuisances) -> float:
-    """The variance share of the trial's residuals, less what the balancing terms predict.
-
-    The predicted part is averaged over the whole trial, so it does not fall as more are followed.
+    Here u is the weight of a row, or with clusters the total weight of a cluster.
     """
-    problem, influence = fits.problem, total_influence(equation, fits)
-    by_y, parts = EFFECT @ influence.slopes[None]["y", None], np.zeros(problem.sample.n)
+    sample = fits.problem.sample
+    rows = fits.problem.summed_rows(FOLLOWED, arm)
+    weights = sample.weights[rows] * followed_weight(Arm(fits, arm).at(rows))
+    unit_weights = sum_within_units(weights[None], sample, rows)
+    # Rounding makes equal weights give a whole number.
+    return round(float(unit_weights.sum() ** 2 / (unit_weights**2).sum()), 9)
+
+
+def residual_variance_share(equation: Equation, fits: FittedNuisances) -> float:
+    """Return the share of the effect's variance that falls as more trial outcomes are observed.
+
+    It comes from the followed rows' residuals, minus what the balancing terms predict of them. The
+    predicted part is averaged over the whole trial, so it does not fall with more outcomes.
+    """
+    sample = fits.problem.sample
+    influence = total_influence(equation, fits)
+    # These are the derivatives of the effect with respect to each row's outcome, as (n_rows,).
+    outcome_slopes = EFFECT @ influence.outcome_slopes
+    residual_influence = np.zeros(sample.n)
     for arm in ARMS:
-        rows, block = Arm(fits, arm).followed, fits.blocks["selection", arm].block
-        assert block.ridge is not None
-        z = block.matrix.values[rows.index] @ block.basis.transform
-        u = np.abs(by_y[rows.index]) / (np.abs(by_y[rows.index]).sum() or 1)
-        residual = rows.pseudo_outcome - rows.outcome
-        slopes = np.linalg.pinv(weighted_gram(z, u) + np.diag(block.ridge)) @ (u * residual @ z)
-        parts[rows.index] = by_y[rows.index] * (residual - z @ slopes)
-    part, whole = (by_unit(np.stack([parts, EFFECT @ influence.rows]), problem.sample) ** 2).sum(
-        axis=1
-    )
-    return float(min(part / whole, 1))
+        rows = Arm(fits, arm).followed
+        slopes = outcome_slopes[rows.index]
+        residual_influence[rows.index] = slopes * _unexplained_residuals(rows, np.abs(slopes))
+
+    influences = np.stack([residual_influence, EFFECT @ influence.rows])
+    residual_variance, total_variance = (by_unit(influences, sample) ** 2).sum(axis=1)
+    return float(min(residual_variance / total_variance, 1))
+
+
+def _unexplained_residuals(rows: Quantities, weights: Array) -> Array:
+    """Return one arm's residuals, minus their weighted ridge regression on the balancing terms.
+
+    `rows` are the arm's followed rows. The weights and the result have a value for each of them.
+    """
+    balancing = rows.fits.blocks["selection", rows.arm].block
+    assert balancing.ridge is not None
+    z = balancing.matrix.values[rows.index] @ balancing.basis.transform
+    total_weight = weights.sum()
+    if total_weight != 0:
+        weights = weights / total_weight
+    residuals = rows.pseudo_outcome - rows.outcome
+    penalised_gram = weighted_gram(z, weights) + np.diag(balancing.ridge)
+    coefficients = np.linalg.pinv(penalised_gram) @ ((weights * residuals) @ z)
+    return residuals - z @ coefficients

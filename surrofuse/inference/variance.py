@@ -2,7 +2,8 @@
 
 A variant is the same fit under a sensitivity shift, or within a subgroup. Several variants are
 computed together, because they share much of the sandwich, and all of the bootstrap's resamples.
-A split is one set of fitted nuisance models; repeated cross-fitting has several.
+A split is one set of fitted nuisance models. There is one split, unless cross-fitting is repeated
+for a learner, which is a machine-learning model that replaces a GLM.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,18 +14,19 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
-from surrofuse.inference.arm_means import ArmMeans, checked
+from surrofuse.inference.arm_means import ArmMeans, require_usable
 from surrofuse.inference.bootstrap import bootstrap
 from surrofuse.inference.fitted_equation import FittedEquation
-from surrofuse.inference.plugin import by_source, plugin
-from surrofuse.inference.sandwich import contributions, sandwich
-from surrofuse.inference.units import Contributions, Covariance, by_unit, source_means
+from surrofuse.inference.plugin import combine_studies, plugin_covariance
+from surrofuse.inference.sandwich import build_sandwich, contributions
+from surrofuse.inference.units import by_unit, study_means
+from surrofuse.inference.variance_methods.covariance import Contributions, Covariance
 from surrofuse.parallel import with_progress
 
 Item = TypeVar("Item")
 
 MAX_BATCH_CELLS = 1_000_000
-"""The most variants times rows whose sandwiches are computed together."""
+"""The limit on the number of variants times rows, for sandwiches that are computed together."""
 
 
 class ArmPair(NamedTuple):
@@ -40,13 +42,14 @@ class AnalyticParts(NamedTuple):
     means: Array
     """The arm means, with shape (n_splits, ..., 2)."""
     by_split: list[Contributions]
+    """The contributions of the data to each split's means."""
 
-    def with_control_of(self, other: "AnalyticParts") -> "AnalyticParts":
+    def replace_control_arm(self, other: "AnalyticParts") -> "AnalyticParts":
         """Return the parts with this variant's treated arm and another's control arm."""
         if other is self:
             return self
         pairs = zip(self.by_split, other.by_split, strict=True)
-        by_split = [treated.with_control_of(control) for treated, control in pairs]
+        by_split = [treated.replace_control_arm(control) for treated, control in pairs]
         return AnalyticParts(_join_arms(self.means, other.means), by_split)
 
 
@@ -80,7 +83,7 @@ def estimate_pairs(
 
     `means` holds each variant's arm means, with shape (n_splits, ..., 2).
     """
-    if fit.method.cov_type == "bootstrap" and variants:
+    if fit.method.cov_type == "bootstrap" and len(variants) > 0:
         return iter(_bootstrap_estimates(fit, variants, means, pairs))
     parts = _analytic_parts(fit, variants, means)
     # Each estimate has a column for every row of the data, so they are made one at a time.
@@ -92,10 +95,11 @@ def estimate_pairs(
 
 def in_batches(fit: FittedEquation, variants: Sequence[Item]) -> Iterable[Sequence[Item]]:
     """Divide some variants of a fit into batches that take a bounded amount of memory."""
-    size = max(MAX_BATCH_CELLS // fit.problem.sample.weights.size, 1)
     if fit.method.cov_type == "bootstrap":
         # One batch takes them all, so that the resamples are drawn and fitted only once.
         size = max(len(variants), 1)
+    else:
+        size = max(MAX_BATCH_CELLS // fit.problem.sample.weights.size, 1)
     batches = [variants[start : start + size] for start in range(0, len(variants), size)]
     return with_progress(batches, "Variances", fit.method.progress)
 
@@ -118,7 +122,9 @@ def _bootstrap_estimates(
         n_jobs=method.n_jobs,
         progress=method.progress,
     )
-    by_pair = [by_variant[pair.treated].with_control_of(by_variant[pair.control]) for pair in pairs]
+    by_pair = [
+        by_variant[treated].replace_control_arm(by_variant[control]) for treated, control in pairs
+    ]
     if min(len(replicates.usable) for replicates in by_pair) < 2:
         raise FusionError(
             f"Fewer than 2 of the {method.n_boot:,} resamples could be estimated: they lack an "
@@ -128,7 +134,8 @@ def _bootstrap_estimates(
     for pair, replicates in zip(pairs, by_pair, strict=True):
         # A bootstrap fit has no learners, and so only one split.
         pair_means = _join_arms(means[pair.treated], means[pair.control])[0]
-        estimates.append(checked(ArmMeans(pair_means, (replicates.factor,), replicates)))
+        estimate = ArmMeans(pair_means, (replicates.covariance_factor,), replicates)
+        estimates.append(require_usable(estimate))
     return estimates
 
 
@@ -154,7 +161,7 @@ def _analytic_parts(
 @np.errstate(all="ignore")
 def _estimate_pair(fit: FittedEquation, treated: AnalyticParts, control: AnalyticParts) -> ArmMeans:
     """Return the estimate with one variant's treated arm and another's control arm."""
-    return checked(_combine_splits(fit, treated.with_control_of(control)))
+    return require_usable(_combine_splits(fit, treated.replace_control_arm(control)))
 
 
 def _combine_splits(fit: FittedEquation, parts: AnalyticParts) -> ArmMeans:
@@ -162,33 +169,38 @@ def _combine_splits(fit: FittedEquation, parts: AnalyticParts) -> ArmMeans:
     covariances = [_covariance(fit, split) for split in parts.by_split]
     n_splits = len(covariances)
     if n_splits == 1:
-        return ArmMeans(parts.means[0], covariances[0].factors, None, covariances[0].rows)
+        return ArmMeans(parts.means[0], covariances[0].factors, rows=covariances[0].rows)
     average = parts.means.mean(axis=0)
     factors = [(parts.means - average).T]
     for covariance in covariances:
         factors.extend(covariance.factors)
     rows = np.mean([covariance.rows for covariance in covariances], axis=0)
-    return ArmMeans(average, tuple(factor / n_splits**0.5 for factor in factors), None, rows)
+    # Dividing the factors by √n_splits turns the sum of their outer products into a mean.
+    return ArmMeans(average, tuple(factor / n_splits**0.5 for factor in factors), rows=rows)
 
 
 def _split_contributions(fit: FittedEquation, split: FittedNuisances) -> Contributions:
     """Return what the rows and the independent units contribute to one split's arm means."""
     if fit.method.cov_type != "plugin":
         return contributions(fit.equation, [split], fit.method.small_sample)[0]
-    covariance = fit.first_plugin if split is fit.splits[0] else plugin(fit.equation, split)
+    if split is fit.splits[0]:
+        covariance = fit.first_plugin_covariance
+    else:
+        covariance = plugin_covariance(fit.equation, split)
     if not fit.clustered:
         return Contributions(covariance.rows, covariance.factors)
+    # With learners and clusters, the influence function is centred and summed within the clusters.
     sample = fit.problem.sample
-    rows = covariance.rows - source_means(covariance.rows, sample)
+    rows = covariance.rows - study_means(covariance.rows, sample)
     return Contributions(rows, (by_unit(rows, sample),))
 
 
 def _covariance(fit: FittedEquation, parts: Contributions) -> Covariance:
     """Turn one split's contributions into the covariance of its arm means."""
     if fit.method.cov_type == "plugin" and not fit.clustered:
-        trial, *observational = parts.factors
-        return by_source(trial, observational, parts.rows)
-    return sandwich(parts, fit.splits[0])
+        trial_factor, obs_factor = parts.factors
+        return combine_studies(trial_factor, obs_factor, parts.rows)
+    return build_sandwich(parts, fit.splits[0])
 
 
 def _join_arms(treated: Array, control: Array) -> Array:

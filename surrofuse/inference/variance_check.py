@@ -2,7 +2,7 @@
 
 Observational row i adds k_i to the plug-in variance, where k_i is computed from the variance that
 the model claims for Y_i. With the row's own residual it would add k_i·r_i, where r_i is its squared
-Pearson residual. If the model's variance is right, then each r_i has mean 1, and so has
+Pearson residual. If the model's variance is correct, each r_i has mean 1, and so does
 
     R = Σ k_i·r_i / Σ k_i.
 
@@ -16,7 +16,7 @@ from scipy import special
 
 from surrofuse.arrays import Array
 from surrofuse.inference.equation import CONTRASTS
-from surrofuse.inference.units import Covariance
+from surrofuse.inference.variance_methods.covariance import Covariance
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS
 
@@ -33,7 +33,7 @@ plug-in's, which lowers the coverage to under 94%, or under 0.85 times the plug-
 def contradicts_model_variance(plugin: Covariance, problem: Problem) -> Array:
     """Say whether the residuals clearly contradict the plug-in variance of any parameter.
 
-    A stack of problems gets one flag for each replicate.
+    A stack of data sets gets one flag for each data set.
     """
     if problem.family.binary:
         # The variance of a 0/1 outcome follows from its mean, so it cannot be wrong by itself.
@@ -73,7 +73,7 @@ def _differs_from_one(ratio: Array, null_variance: Array, obs_share: Array) -> A
 
 
 def _null_variance_of_ratio(claimed: Array, squared_residuals: Array, problem: Problem) -> Array:
-    """Return the variance of R if the model is right, with shape (..., 3 parameters).
+    """Return the variance of R if the model is correct, with shape (..., 3 parameters).
 
     The variance of r_i is estimated from the residuals, as in Koenker's (1981) test, so that errors
     with heavy tails and a constant variance are not taken for a contradiction.

@@ -1,4 +1,7 @@
-"""Intervals, bands and tests, for any `Estimates`."""
+"""Compute Wald intervals, simultaneous bands and tests for any `Estimates`.
+
+They use the t distribution, and infinite degrees of freedom stand for the normal distribution.
+"""
 
 from typing import Any, get_args
 
@@ -14,31 +17,44 @@ from surrofuse.literals import Alternative
 ALTERNATIVES = get_args(Alternative)
 
 
+# One estimate at a time.
+
+
 def critical_value(alpha: float, df: Any, sides: int = 2) -> Any:
-    """The upper quantile of the t distribution, which is the normal one for infinite `df`."""
+    """Return the upper alpha / sides quantile of the t distribution. `df` may be an array."""
     tail = between("alpha", alpha, 0, 1) / sides
-    finite = np.isfinite(df)
-    return -np.where(finite, special.stdtrit(np.where(finite, df, 1), tail), special.ndtri(tail))
+    is_finite = np.isfinite(df)
+    t_quantile = special.stdtrit(np.where(is_finite, df, 1), tail)
+    return -np.where(is_finite, t_quantile, special.ndtri(tail))
 
 
 def p_values(statistic: Any, df: Any, alternative: str = "two-sided") -> Any:
-    """The p-value of a t or z statistic."""
+    """Return the p-value of a t or z statistic, or of each in an array."""
     one_of("alternative", alternative, ALTERNATIVES)
-    lower = {"two-sided": -np.abs(statistic), "larger": -statistic, "smaller": statistic}
-    return (1 + (alternative == "two-sided")) * _below(lower[alternative], df)
+    if alternative == "two-sided":
+        return 2 * _t_cdf(-np.abs(statistic), df)
+    if alternative == "larger":
+        return _t_cdf(-statistic, df)
+    return _t_cdf(statistic, df)
 
 
-def _below(value: Any, df: Any) -> Any:
-    """The t distribution function, which is the normal one for infinite `df`."""
-    finite = np.isfinite(df)
-    return np.where(finite, special.stdtr(np.where(finite, df, 1), value), special.ndtr(value))[()]
+def _t_cdf(value: Any, df: Any) -> Any:
+    """Return the distribution function of the t distribution, for numbers or arrays."""
+    is_finite = np.isfinite(df)
+    t_probability = special.stdtr(np.where(is_finite, df, 1), value)
+    # The index () turns an array with no axes into a number, and leaves any other as it is.
+    return np.where(is_finite, t_probability, special.ndtr(value))[()]
 
 
 def interval_table(
     estimates: Estimates, alpha: float, alternative: str | None = None
 ) -> pd.DataFrame:
-    """A row for each, with its interval, and with an `alternative` its p-value against zero."""
-    values, se = estimates.values, estimates.se
+    """Return a table with each estimate, its standard error and its 1 − alpha interval.
+
+    If an `alternative` is given, a further column has the p-value for a true value of zero.
+    """
+    values = estimates.values
+    se = estimates.se
     margin = critical_value(alpha, estimates.df) * se
     columns = {
         "estimate": values,
@@ -49,71 +65,93 @@ def interval_table(
     if alternative is not None:
         with np.errstate(all="ignore"):
             columns["pvalue"] = p_values(values / se, estimates.df, alternative)
-    return pd.DataFrame(columns, pd.Index(estimates.labels, tupleize_cols=False))
+    return pd.DataFrame(columns, index=pd.Index(estimates.labels, tupleize_cols=False))
 
 
 def wald_table(estimates: Estimates, alpha: float, use_t: bool | None = None) -> pd.DataFrame:
-    """Estimates, tests and intervals, in the columns of statsmodels' `t_test`.
+    """Return the estimates, tests and intervals, in the columns of statsmodels' `t_test`.
 
-    `use_t` chooses between the labels "t" and "z". By default they follow the degrees of freedom.
+    `use_t` chooses between the headings "t" and "z". The default is "t" if the estimates are pooled
+    over imputations, or if any of them has finite degrees of freedom.
     """
     table = interval_table(estimates, alpha, "two-sided")
+    table["statistic"] = table["estimate"] / table["se"]
     if use_t is None:
         use_t = bool(np.isfinite(estimates.df).any() or estimates.imputations)
-    z = "t" if use_t else "z"
-    table["statistic"] = table["estimate"] / table["se"]
-    names = {"estimate": "coef", "se": "std err", "statistic": z, "pvalue": f"P>|{z}|"}
-    names |= {"ci_lower": "Conf. Int. Low", "ci_upper": "Conf. Int. Upp."}
-    return table[list(names)].rename(columns=names)
+    letter = "t" if use_t else "z"
+    headings = {
+        "estimate": "coef",
+        "se": "std err",
+        "statistic": letter,
+        "pvalue": f"P>|{letter}|",
+        "ci_lower": "Conf. Int. Low",
+        "ci_upper": "Conf. Int. Upp.",
+    }
+    return table[list(headings)].rename(columns=headings)
 
 
 def wald_test(estimate: Estimates, value: float, alternative: str) -> pd.Series:
-    """The test that a single estimate equals a value."""
-    statistic = (estimate.values[0] - between("value", value)) / estimate.se[0]
+    """Test whether a single estimate equals `value`. The result is named for the alternative."""
+    point_estimate = estimate.values[0]
+    se = estimate.se[0]
+    statistic = (point_estimate - between("value", value)) / se
     pvalue = p_values(statistic, estimate.df[0], alternative)
     sign = {"two-sided": "!=", "larger": ">", "smaller": "<"}[alternative]
-    found = {"estimate": estimate.values[0], "se": estimate.se[0], "statistic": statistic}
-    name = f"H1: {estimate.labels[0]} {sign} {value:g}"
-    return pd.Series(found | {"pvalue": pvalue}, dtype=float, name=name)
+    return pd.Series(
+        {"estimate": point_estimate, "se": se, "statistic": statistic, "pvalue": pvalue},
+        dtype=float,
+        name=f"H1: {estimate.labels[0]} {sign} {value:g}",
+    )
+
+
+# Several estimates together.
 
 
 def joint_test(estimates: Estimates, df: float) -> tuple[float, float]:
-    """The F ratio of the test that all are zero, and its p-value on `df` degrees of freedom.
+    """Test whether all k estimates are zero, and return the F ratio and its p-value.
 
-    For pooled estimates it is the test D1 of Li, Raghunathan and Rubin (1991), and `df` is the
-    degrees of freedom that the test would have with complete data.
+    The ratio is θᵀ V⁻¹ θ / k, for estimates θ with the covariance V. It has k and `df` degrees of
+    freedom. For pooled estimates this is the test D1 of Li, Raghunathan and Rubin (1991). V and
+    `df` are then the covariance and the degrees of freedom that complete data would have.
     """
-    k, m, root = len(estimates.values), len(estimates.imputations), inverse_root(estimates.within)
-    ratio = ((estimates.values @ root) ** 2).sum() / k
-    if m and (rise := np.trace(root.T @ estimates.covariance @ root) / k - 1) > 1e-12:
-        ratio = ratio / (1 + rise)
-        df = _d1_df(k, m, rise, df)
-    return ratio, float(special.fdtrc(k, df, ratio) if df < 1e9 else special.chdtrc(k, k * ratio))
+    k = len(estimates.values)
+    root = inverse_root(estimates.within)
+    f_ratio = ((estimates.values @ root) ** 2).sum() / k
+    if estimates.imputations:
+        # r is the average relative increase in variance that the missing values cause.
+        r = np.trace(root.T @ estimates.covariance @ root) / k - 1
+        if r > 1e-12:
+            f_ratio = f_ratio / (1 + r)
+            df = _d1_df(k, len(estimates.imputations), r, df)
+    if df < 1e9:
+        return f_ratio, float(special.fdtrc(k, df, f_ratio))
+    # As df tends to infinity, k times the F ratio tends to a chi-square variable.
+    return f_ratio, float(special.chdtrc(k, k * f_ratio))
 
 
-def _d1_df(k: int, m: int, rise: float, complete_df: float) -> float:
+def _d1_df(k: int, m: int, r: float, complete_df: float) -> float:
     """Return the denominator degrees of freedom of D1, for k hypotheses and m imputations.
 
-    `rise` is the average relative increase in variance that the missing values cause. With finite
+    `r` is the average relative increase in variance that the missing values cause. With finite
     `complete_df` the result is that of Reiter (2007), wherever his formula is defined.
     """
     t = k * (m - 1)
     if t > 4:
-        large_sample_df = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2
+        large_sample_df = 4 + (t - 4) * (1 + (1 - 2 / t) / r) ** 2
     else:
-        large_sample_df = t * (1 + 1 / k) * (1 + 1 / rise) ** 2 / 2
+        large_sample_df = t * (1 + 1 / k) * (1 + 1 / r) ** 2 / 2
     if np.isinf(complete_df):
         return large_sample_df
 
     adjusted_df = complete_df * (complete_df + 1) / (complete_df + 3)
     if t > 4:
-        a = rise * t / (t - 2)
+        a = r * t / (t - 2)
         if adjusted_df > 4 * (1 + a):
             return _reiter_df(t, a, adjusted_df)
 
     # Reiter matches the variance of an F distribution, which is finite only above 4 degrees of
     # freedom. Barnard and Rubin's (1999) rule needs no variance, so it serves for the rest.
-    observed_df = adjusted_df / (1 + rise)
+    observed_df = adjusted_df / (1 + r)
     return 1 / (1 / large_sample_df + 1 / observed_df)
 
 
@@ -133,32 +171,50 @@ def _reiter_df(t: int, a: float, adjusted_df: float) -> float:
 
 
 def equality_test(estimates: Estimates) -> float:
-    """The p-value of the test that all are equal. With finite degrees of freedom, Hotelling's."""
+    """Return the p-value of the test that all the estimates are equal, or NaN if there is no test.
+
+    This tests whether the k successive differences are zero. With finite degrees of freedom it is
+    Hotelling's test, in which T²·(df − k + 1) / (df·k) has the distribution F(k, df − k + 1).
+    """
     k = len(estimates.values) - 1
-    df = min(part.df.min(initial=np.inf) for part in estimates.imputations or [estimates])
+    df = estimates.complete_data_df.min(initial=np.inf)
     if not 0 < k <= df:
         return np.nan
     differences = estimates.linear(np.diff(np.eye(k + 1), axis=0), range(k))
+    denominator_df = df - k + 1
     if df < np.inf:
-        differences = differences.function(
-            lambda values: (values * np.sqrt((df - k + 1) / df), np.eye(k)), range(k)
-        )
-    return joint_test(differences, df - k + 1)[1]
+        # Shrinking the differences multiplies T² by Hotelling's factor. The identity is passed as
+        # the Jacobian so that their covariance stays as it is.
+        shrinkage = np.sqrt(denominator_df / df)
+        differences = differences.function(lambda values: (values * shrinkage, np.eye(k)), range(k))
+    _, pvalue = joint_test(differences, denominator_df)
+    return pvalue
 
 
 def simultaneous_critical_value(estimates: Estimates, alpha: float) -> float:
-    """The upper quantile of the largest absolute statistic, from a fixed set of random draws."""
-    varies, df = estimates.se > 0, estimates.df.min()
-    se, pointwise = estimates.se[varies], float(critical_value(alpha, df))
-    if len(se) <= 1:
+    """Return the c for which all the intervals estimate ± c·SE have joint coverage 1 − alpha.
+
+    This is the upper alpha quantile of the largest absolute t statistic. It is simulated with a
+    fixed seed, so the same estimates always get the same value.
+    """
+    df = estimates.df.min()
+    pointwise = float(critical_value(alpha, df))
+    has_variance = estimates.se > 0
+    se = estimates.se[has_variance]
+    k = len(se)
+    if k <= 1:
         return pointwise
-    values, vectors = np.linalg.eigh(
-        estimates.covariance[np.ix_(varies, varies)] / np.outer(se, se)
-    )
-    root, rng = vectors * np.sqrt(values.clip(0)) @ vectors.T, np.random.default_rng(0)
-    largest = np.hstack(
-        [np.abs(rng.normal(size=(10_000, len(se))) @ root).max(axis=1) for _ in range(20)]
-    )
-    largest /= 1 if df == np.inf else np.sqrt(rng.chisquare(df, len(largest)) / df)
-    bonferroni = float(critical_value(alpha / len(se), df))
+
+    correlation = estimates.covariance[np.ix_(has_variance, has_variance)] / np.outer(se, se)
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    root = (eigenvectors * np.sqrt(eigenvalues.clip(0))) @ eigenvectors.T
+    rng = np.random.default_rng(0)
+    # The 200,000 vectors of statistics are drawn in 20 batches, to limit the memory.
+    batches = [np.abs(rng.normal(size=(10_000, k)) @ root).max(axis=1) for _ in range(20)]
+    largest = np.hstack(batches)
+    if df != np.inf:
+        largest /= np.sqrt(rng.chisquare(df, len(largest)) / df)
+
+    # The exact value lies between these two bounds, so clipping only removes simulation error.
+    bonferroni = float(critical_value(alpha / k, df))
     return float(np.clip(np.quantile(largest, 1 - alpha), pointwise, bonferroni))

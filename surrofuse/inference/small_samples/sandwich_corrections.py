@@ -1,16 +1,20 @@
-"""The sandwich's two small-sample corrections. Both fade as the sample grows.
+"""Make the sandwich's two small-sample corrections. Both vanish as the sample grows.
 
-**Leverage.** A fit follows its own rows, so their residuals understate their errors. Each unit's
-influence is scaled up by its largest leverage h in any fit or weighted mean. One factor for the
-whole influence keeps the cancellations between its parts, such as that of the outcome's origin.
+**Leverage.** A fit is drawn towards its own rows, so their residuals understate their errors. The
+influence of each unit (a cluster, or else a row) is therefore multiplied by a power of 1 / (1 − h),
+where h is the unit's largest leverage in any fit or weighted mean. Using one multiplier for the
+whole influence keeps the cancellations between its parts, such as that of a constant added to Y.
 
 **Sparse binary outcomes.** Where the model predicts almost perfectly, the residuals are small just
 when the fit is least certain, and under separation they vanish. So the sandwich is evaluated at
-Firth's estimate, and counts the h/2 events and h/2 non-events that it adds to a row of leverage h.
-These total one row for each coefficient. The point estimate is not affected. A penalised fit has
-those rows in it already, and its residuals show most of its error. There they serve only as a floor
-under the observational part of the variance. When the trial's own outcomes are targeted, the rows
-are added to the step that recalibrates.
+Firth's estimate. It also counts the "added rows": the h/2 events and h/2 non-events that Firth's
+method adds to a row of leverage h. These total one row for each coefficient. The point estimate is
+not affected. There are two special cases:
+
+- A penalised fit already contains the added rows, and its residuals show most of its error. The
+  added rows then serve only as a floor under the observational part of the variance.
+- With `target_on="trial"`, the rows are added to the model that recalibrates the predictions on
+  the trial's own outcomes.
 """
 
 import numpy as np
@@ -23,7 +27,8 @@ from surrofuse.fitting.submodel import ModelFit
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import Influence
 from surrofuse.inference.small_samples.small_arms import StudyArm, is_outnumbered, rows_of
-from surrofuse.inference.units import Covariance, by_unit
+from surrofuse.inference.units import by_unit
+from surrofuse.inference.variance_methods.covariance import Covariance
 from surrofuse.models.firth import Augmented
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import inverse_propensity
@@ -31,25 +36,35 @@ from surrofuse.problem.nuisance import Left
 from surrofuse.sources import FOLLOWED, OBS, TRIAL
 
 MAX_LEVERAGE = 0.75
-"""Fay and Graubard's bound, which keeps a unit that is fitted exactly from a division by zero."""
+"""Fay and Graubard's bound, which prevents a division by zero for a unit that is fitted exactly."""
+
 BETWEEN_HC2_AND_HC3 = 0.75
 """The power of 1/(1 − h) for the trial's own outcomes, which are both balanced and regressed on the
-same terms. In simulations HC2 covered 91% with as many terms as outcomes, and HC3 up to 98%."""
+same terms. In simulations, HC2 had 91% coverage with as many terms as outcomes, and HC3 had up to
+98% coverage."""
 
 
-def inflation(influence: Influence, fits: FittedNuisances) -> Array:
-    """The factor for each unit: (1 − h)^(−1/2) in the trial, and 1/(1 − h) in the other study.
+# The correction for leverage.
 
-    These are HC2 and HC3. The first is about unbiased where randomization bounds the weights.
-    The observational weights have heavy tails, and need the second. The trial's own outcomes lie
-    between, unless they are 0/1 and get added rows instead. So does a small arm of the trial whose
-    weights come from a fitted propensity score.
+
+def leverage_inflation(influence: Influence, fits: FittedNuisances) -> Array:
+    """Return the multiplier (1 − h)^(−power) of each unit's influence, with shape (..., n_units).
+
+    The trial gets the power 1/2, as in HC2, which is about unbiased where randomization bounds the
+    weights. The observational weights have heavy tails, so they need the power 1, as in HC3. Two
+    cases get a power in between. One is the use of the trial's own outcomes, unless they are 0/1
+    and get added rows instead. The other is a small trial arm with a fitted propensity score.
     """
     sample = fits.problem.sample
-    trial_rows, all_rows = by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
-    power = 1 - 0.5 * trial_rows / all_rows
-    if fits.problem.targets_trial:  # the observational rows then have no influence
-        power = 0.5 if _binary_outcome_fits(fits) else BETWEEN_HC2_AND_HC3
+    if not fits.problem.targets_trial:
+        # A cluster that is in both studies gets the mean of its rows' powers.
+        n_trial_rows, n_rows = by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
+        power = 1 - 0.5 * n_trial_rows / n_rows
+    elif _binary_outcome_fits(fits):
+        # With target_on="trial" the observational rows have no influence, so one power is enough.
+        power = 0.5
+    else:
+        power = BETWEEN_HC2_AND_HC3
     # A propensity score that is fitted to few treated (or few control) rows gives them very uneven
     # weights. A weighted regression passes close to its heaviest rows, and the correction for the
     # fitted score removes a further part of their residuals. HC2 allows for neither effect.
@@ -60,21 +75,21 @@ def inflation(influence: Influence, fits: FittedNuisances) -> Array:
 
 
 def unit_leverage(influence: Influence, fits: FittedNuisances) -> Array:
-    """Return each unit's largest leverage in any fit or weighted mean, with shape (..., units)."""
-    leverage = np.array(influence.share)
-    for fit, (in_this_fit, _) in influence.leverage.items():
+    """Return each unit's largest leverage in any fit or weighted mean, as (..., n_units)."""
+    leverage = np.array(influence.leverage_in_terms)
+    for fit, in_fit in influence.leverage_in_fits.items():
         if fits.problem.sample.cluster is None:
             units = span(fit.block.rows)
         else:
-            units = slice(len(in_this_fit))
-        leverage[..., units] = np.maximum(leverage[..., units], in_this_fit)
+            units = slice(len(in_fit.units))
+        leverage[..., units] = np.maximum(leverage[..., units], in_fit.units)
     # A fitted propensity score makes an arm's weights add up to about n1, as if they were
     # normalized. So a unit of a small arm has at least the leverage of its share of those weights.
     return np.maximum(leverage, _share_of_fitted_weights(fits))
 
 
 def _share_of_fitted_weights(fits: FittedNuisances) -> Array:
-    """Return each unit's share of the weights in an outnumbered arm of the trial.
+    """Return each unit's share of the weights in a trial arm that is much the smaller one.
 
     The share is zero for every other unit, and for all units if the propensity score is known.
     """
@@ -85,14 +100,14 @@ def _share_of_fitted_weights(fits: FittedNuisances) -> Array:
     for arm in ARMS:
         outnumbered = is_outnumbered(problem, StudyArm(TRIAL, arm))
         if outnumbered.any():
-            weights = unit_weights_in(fits, StudyArm(TRIAL, arm))
+            weights = unit_weights_in_arm(fits, StudyArm(TRIAL, arm))
             in_this_arm = weights / weights.sum(axis=-1, keepdims=True)
             shares = np.maximum(shares, in_this_arm * outnumbered[..., None])
     return shares
 
 
-def unit_weights_in(fits: FittedNuisances, study_arm: StudyArm) -> Array:
-    """Return each unit's weight in an arm's mean, which is zero for the units outside the arm."""
+def unit_weights_in_arm(fits: FittedNuisances, study_arm: StudyArm) -> Array:
+    """Return each unit's weight in an arm's mean, with shape (..., n_units). Other units get 0."""
     problem = fits.problem
     sample = problem.sample
     rows = rows_of(problem, study_arm)
@@ -104,61 +119,83 @@ def unit_weights_in(fits: FittedNuisances, study_arm: StudyArm) -> Array:
     return by_unit(weights[None], sample)[0]
 
 
-def bias_reduced(fits: FittedNuisances) -> FittedNuisances:
-    """The fitted nuisances, with a binary outcome's model moved to Firth's estimate."""
-    moved: dict[Key, ModelFit] = {
-        (fit.block.name, fit.block.arm): fit.bias_reduced
-        for fit in _binary_outcome_fits(fits)
-        if not isinstance(fit.glm.family, Augmented) and fit.glm.ridge is None
-    }
-    return replacing(fits, moved) if moved else fits
+# The correction for sparse binary outcomes.
 
 
-def added_rows(influence: Influence, fits: FittedNuisances) -> list[Array]:
-    """The added events' and non-events' contributions to the covariance of the arm means."""
+def move_to_firth_estimate(fits: FittedNuisances) -> FittedNuisances:
+    """Move each unpenalised model of a binary outcome to Firth's estimate.
+
+    The models that use its predictions are fitted again.
+    """
+    moved: dict[Key, ModelFit] = {}
+    for fit in _binary_outcome_fits(fits):
+        is_firth_already = isinstance(fit.glm.family, Augmented)
+        if not is_firth_already and fit.glm.ridge is None:
+            moved[fit.block.name, fit.block.arm] = fit.bias_reduced
+    if not moved:
+        return fits
+    return replacing(fits, moved)
+
+
+def added_row_factors(influence: Influence, fits: FittedNuisances) -> list[Array]:
+    """Return the added rows' contributions to the arm means, for each fit of a binary outcome.
+
+    Each has the shape (..., 2, fit's rows), and its outer product is added to the covariance.
+    """
+    sample = fits.problem.sample
     factors = []
     for fit in _binary_outcome_fits(fits):
-        by_y = influence.slopes[None]["y", None][..., span(fit.block.rows)]
-        eta = fit.predict("eta", fit.block.rows, None)
-        mean = fit.glm.family.mean(eta if fit.glm.offset is None else eta + fit.glm.offset)
-        leverage = np.clip(influence.leverage.get(fit, (0, 0))[1], 0, 1)
-        squares = leverage / 2 * ((1 - mean) ** 2 + mean**2)
-        if fits.problem.sample.weighted:  # an added row does not have the weight of its neighbour
-            sample = fits.problem.sample
-            unit = sample.event_weight if fit.block.nuisance.fitted_on == OBS else 1
-            squares = squares * (unit / sample.weights[fit.block.rows]) ** 2
-        factors.append(by_y * np.sqrt(squares)[..., None, :])
+        rows = fit.block.rows
+        outcome_slopes = influence.outcome_slopes[..., span(rows)]
+        eta = fit.predict("eta", rows, None)
+        if fit.glm.offset is not None:
+            eta = eta + fit.glm.offset
+        probability = fit.glm.family.mean(eta)
+        leverage = 0.0
+        if fit in influence.leverage_in_fits:
+            leverage = np.clip(influence.leverage_in_fits[fit].rows, 0, 1)
+        # The h/2 events have the residual 1 − p, and the h/2 non-events have the residual −p.
+        squared_residuals = leverage / 2 * ((1 - probability) ** 2 + probability**2)
+        if sample.weighted:
+            # An added row does not have the sampling weight of the row that it is added to.
+            added_weight = sample.event_weight if fit.block.nuisance.fitted_on == OBS else 1
+            squared_residuals = squared_residuals * (added_weight / sample.weights[rows]) ** 2
+        factors.append(outcome_slopes * np.sqrt(squared_residuals)[..., None, :])
     return factors
 
 
-def only_a_floor(fits: FittedNuisances) -> bool:
-    """Whether the added events and non-events are in the fit already."""
-    penalised = any(fit.glm.ridge is not None for fit in _binary_outcome_fits(fits))
-    return penalised and not fits.problem.targets_trial
+def added_rows_are_a_floor(fits: FittedNuisances) -> bool:
+    """Say whether a penalised fit already contains the added rows, so they are only a floor."""
+    is_penalised = any(fit.glm.ridge is not None for fit in _binary_outcome_fits(fits))
+    return is_penalised and not fits.problem.targets_trial
 
 
-def floored(covariance: Covariance, added: list[Array]) -> list[Array]:
-    """As much of the added rows as brings the observational part up to theirs."""
-    seen = covariance.matrix @ EFFECT @ EFFECT - covariance.trial_part
-    floor = sum(((EFFECT @ factor) ** 2).sum(axis=-1) for factor in added)
-    short = np.sqrt(np.maximum(1 - seen / floor, 0))[..., None, None]
-    return [factor * short for factor in added]
+def scale_to_floor(added_factors: list[Array], covariance: Covariance) -> list[Array]:
+    """Shrink the added rows' factors, so that they only raise the variance to a floor.
+
+    `covariance` is the sandwich without the added rows. With the shrunken factors, its
+    observational part of the effect's variance is at least that of the added rows alone.
+    """
+    obs_variance = covariance.matrix @ EFFECT @ EFFECT - covariance.trial_variance
+    floor = sum(((EFFECT @ factor) ** 2).sum(axis=-1) for factor in added_factors)
+    shrinkage = np.sqrt(np.maximum(1 - obs_variance / floor, 0))[..., None, None]
+    return [factor * shrinkage for factor in added_factors]
 
 
 def _binary_outcome_fits(fits: FittedNuisances) -> list[RegressionFit]:
-    """The fits of a 0/1 outcome, which may be censored. Proportions have no events to add."""
-    y, endpoint = fits.problem.trusted_outcomes, fits.problem.options.endpoint
-    if not (((y == 0) | (y == 1)).all() if endpoint is None else endpoint.is_chance):
+    """List the GLM fits of a 0/1 outcome, which may be censored."""
+    problem = fits.problem
+    if problem.options.endpoint is None:
+        # Proportions may have a binomial model too, but they have no events to add.
+        outcomes = problem.trusted_outcomes
+        is_binary = ((outcomes == 0) | (outcomes == 1)).all()
+    else:
+        is_binary = problem.options.endpoint.is_chance
+    if not is_binary:
         return []
-    on_trial = fits.problem.targets_trial
-    return [
-        fit
-        for fit in fits
-        if isinstance(fit, RegressionFit)
-        and (
-            fit.block.nuisance.fitted_on == FOLLOWED
-            if on_trial
-            else fit.block.nuisance.formula.left is Left.OUTCOME
-        )
-        and fit.glm.family.binary
+    binomial_fits = [
+        fit for fit in fits if isinstance(fit, RegressionFit) and fit.glm.family.binary
     ]
+    if problem.targets_trial:
+        return [fit for fit in binomial_fits if fit.block.nuisance.fitted_on == FOLLOWED]
+    return [fit for fit in binomial_fits if fit.block.nuisance.formula.left is Left.OUTCOME]

@@ -1,11 +1,11 @@
-"""The Welch-Satterthwaite degrees of freedom, for an analysis that has a small arm.
+"""Compute the Welch-Satterthwaite degrees of freedom, for an analysis that has a small arm.
 
 The variance of an estimate is a sum of parts v_a, one for each arm of each study. If part a has
 d_a degrees of freedom, then the sum has about
 
     df = (Σ v_a)² / Σ (v_a² / d_a).
 
-For a plain difference of two means this is Welch's t test.
+For a plain difference of two means this is Welch's t test. A unit is a cluster, or else a row.
 """
 
 from dataclasses import dataclass
@@ -17,23 +17,23 @@ from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import CONTRASTS, Equation
 from surrofuse.inference.influence import Influence, direct_influence, total_influence
 from surrofuse.inference.small_samples.sandwich_corrections import (
-    inflation,
+    leverage_inflation,
     unit_leverage,
-    unit_weights_in,
+    unit_weights_in_arm,
 )
-from surrofuse.inference.small_samples.small_arms import StudyArm, rows_of, study_arms
-from surrofuse.inference.units import by_unit, source_means
+from surrofuse.inference.small_samples.small_arms import StudyArm, list_study_arms, rows_of
+from surrofuse.inference.units import by_unit, study_means
 
 
 @dataclass(frozen=True)
 class DegreesOfFreedom:
     """The degrees of freedom of the reported parameters, and of the arms behind them.
 
-    For a stack of problems, each array has a leading replicate axis.
+    For a stack of data sets, each array has a leading axis over the data sets.
     """
 
     parameters: Array
-    """Shape (3,): for the effect, the treated mean and the control mean."""
+    """The degrees of freedom of the effect and of the two arm means, with shape (..., 3)."""
     arms: dict[StudyArm, Array]
     """The degrees of freedom d_a of each arm's part of the variance."""
     shares: dict[StudyArm, Array]
@@ -41,7 +41,7 @@ class DegreesOfFreedom:
 
 
 @np.errstate(all="ignore")
-def satterthwaite(equation: Equation, fits: FittedNuisances) -> DegreesOfFreedom:
+def satterthwaite_df(equation: Equation, fits: FittedNuisances) -> DegreesOfFreedom:
     """Compute the degrees of freedom from the influence of each arm's units."""
     if fits.problem.options.learners:
         # A cross-fitted model is not fitted on the rows that it predicts, so it has no leverage.
@@ -50,10 +50,15 @@ def satterthwaite(equation: Equation, fits: FittedNuisances) -> DegreesOfFreedom
         influence = total_influence(equation, fits)
     leverage = unit_leverage(influence, fits)
     shares = _variance_shares(influence, fits)
-    arm_df = {each: _arm_degrees_of_freedom(fits, each, leverage) for each in shares}
-    inverse_df = np.sum([shares[each] ** 2 / arm_df[each][..., None] for each in shares], axis=0)
-    effect_shares = {each: share[..., 0] for each, share in shares.items()}
-    return DegreesOfFreedom(1 / inverse_df, arm_df, effect_shares)
+    arm_df = {}
+    effect_shares = {}
+    summands = []
+    for study_arm, share in shares.items():
+        arm_df[study_arm] = _arm_degrees_of_freedom(fits, study_arm, leverage)
+        effect_shares[study_arm] = share[..., 0]
+        summands.append(share**2 / arm_df[study_arm][..., None])
+    # Each share is v_a / Σ v_a, so the formula becomes df = 1 / Σ (share² / d_a).
+    return DegreesOfFreedom(1 / np.sum(summands, axis=0), arm_df, effect_shares)
 
 
 def _variance_shares(influence: Influence, fits: FittedNuisances) -> dict[StudyArm, Array]:
@@ -64,13 +69,14 @@ def _variance_shares(influence: Influence, fits: FittedNuisances) -> dict[StudyA
     """
     problem = fits.problem
     sample = problem.sample
-    by_row = CONTRASTS @ (influence.rows - source_means(influence.rows, sample))
-    unit_variances = (by_unit(by_row, sample) * inflation(influence, fits)[..., None, :]) ** 2
+    by_row = CONTRASTS @ (influence.rows - study_means(influence.rows, sample))
+    inflation = leverage_inflation(influence, fits)
+    unit_variances = (by_unit(by_row, sample) * inflation[..., None, :]) ** 2
     total_variance = unit_variances.sum(axis=-1)
 
     squares = {}
     in_no_arm = np.ones(sample.n, dtype=bool)
-    for study_arm in study_arms(problem):
+    for study_arm in list_study_arms(problem):
         in_arm = np.zeros(sample.n, dtype=bool)
         in_arm[rows_of(problem, study_arm)] = True
         in_no_arm &= ~in_arm
@@ -90,7 +96,7 @@ def _arm_degrees_of_freedom(fits: FittedNuisances, study_arm: StudyArm, leverage
     With m units of equal weight and a regression on k columns, this is m − k. `leverage` has one
     value for each unit of the sample.
     """
-    unit_weights = unit_weights_in(fits, study_arm)
+    unit_weights = unit_weights_in_arm(fits, study_arm)
     effective_size = unit_weights.sum(axis=-1) ** 2 / (unit_weights**2).sum(axis=-1)
     in_arm = unit_weights > 0
     mean_leverage = (leverage * in_arm).sum(axis=-1) / in_arm.sum(axis=-1)

@@ -32,7 +32,7 @@ class StudyArm(NamedTuple):
     arm: int
 
 
-def study_arms(problem: Problem) -> list[StudyArm]:
+def list_study_arms(problem: Problem) -> list[StudyArm]:
     """List the arms whose rows are averaged separately in the estimate."""
     sources = [TRIAL]
     if problem.options.direct_effect and not problem.targets_trial:
@@ -41,8 +41,8 @@ def study_arms(problem: Problem) -> list[StudyArm]:
 
 
 def has_small_arm(problem: Problem) -> Array:
-    """Say whether any arm is small. A stack of problems gets one flag for each replicate."""
-    return np.any([is_small(problem, each) for each in study_arms(problem)], axis=0)
+    """Say whether any arm is small. A stack of data sets gets one flag for each data set."""
+    return np.any([is_small(problem, study_arm) for study_arm in list_study_arms(problem)], axis=0)
 
 
 def is_small(problem: Problem, study_arm: StudyArm) -> Array:

@@ -1,0 +1,1 @@
+"""The parts from which the covariance of the two arm means is computed."""
