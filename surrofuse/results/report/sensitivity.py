@@ -3,13 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
-from scipy.interpolate import KroghInterpolator
 
 from surrofuse.display.document import Item
 from surrofuse.display.numbers import TO, effect_cells, heading, level, rounded
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.sensitivity import shift_link, shift_reach, shift_scale, shifted_effects
+from surrofuse.effects.tipping import tipping_points
 from surrofuse.results.report.estimates import Findings
 
 ROUND_RATIOS = (
@@ -22,8 +21,6 @@ ROUND_RATIOS = (
     (2, 5),
     (3, 10),
 )
-SMOOTH = 1.2
-"""Up to this shift on a log scale, five points give a tipping point to the digits shown."""
 
 
 def sensitivity_section(findings: Findings) -> Iterator[Item]:
@@ -45,11 +42,10 @@ def sensitivity_section(findings: Findings) -> Iterator[Item]:
     effect = findings.table.loc["ate"]
     excludes = not effect["ci_lower"] <= 0 <= effect["ci_upper"]
     near = "ci_lower" if effect["estimate"] > 0 else "ci_upper"
-    known, roots = table, _roots(table, near)
-    if link != "identity" and shifts[-1] > SMOOTH and np.isfinite(roots).any():
-        more = shifted_effects(fits, roots[np.isfinite(roots)], 0, findings.alpha)
-        known = pd.concat([table, more.set_index("treated")])
-        roots = _roots(known[~pd.Index(known.index.to_numpy().round(6)).duplicated()], near)
+    points = tipping_points(fits, findings.alpha).loc["treated", [near, "estimate"]]
+    # The sentences describe the table, so they leave out a tipping point beyond its range.
+    computed = table.dropna().index
+    roots = points.where(points.between(computed.min(), computed.max())).to_numpy()
 
     what = _what_shifts(findings, is_odds)
     predicted = "the observational study predicts"
@@ -100,17 +96,3 @@ def _what_shifts(findings: Findings, is_odds: bool) -> str:
     if about.endpoint is not None and not about.endpoint.is_chance:
         return f"odds of the fraction of time lost to {about.outcome}"
     return f"odds {'that' if about.is_statement else 'of'} {about.outcome}"
-
-
-def _roots(table: pd.DataFrame, near: str) -> np.ndarray:
-    """The shifts nearest to 0 at which that end of the interval, and the estimate, are zero."""
-    table, found = table.dropna().sort_index(), np.full(2, np.nan)
-    grid = np.linspace(table.index[0], table.index[-1], 4001)
-    for place, column in enumerate((near, "estimate") if len(table) > 2 else ()):
-        # scipy's BarycentricInterpolator would draw from numpy's global random state.
-        values = KroghInterpolator(table.index, table[column])(grid)
-        if (before := np.flatnonzero(np.diff(np.sign(values)))).size:
-            steps = values[before] / (values[before] - values[before + 1])
-            crossings = grid[before] + steps * (grid[1] - grid[0])
-            found[place] = crossings[np.abs(crossings).argmin()]
-    return found
