@@ -10,7 +10,7 @@ import pytest
 
 import surrofuse as sf
 from surrofuse.display.document import Picture
-from surrofuse.results.report.sections import Writer
+from surrofuse.results.report.sections import SectionWriter
 from tests.combinations.study import (
     ESTIMATORS,
     HORIZON,
@@ -99,8 +99,8 @@ def test_options_together(case, checked, tmp_path, monkeypatch):
 
     monkeypatch.setattr(Picture, "of", lambda draw, size, caption: caption)  # drawing is slow
     if resampled or isinstance(result, sf.PooledResults):  # and so are these, asked for above
-        for section in ("curve", "sensitivity"):
-            monkeypatch.setattr(Writer, section, lambda self: ())
+        for section in ("write_curve", "write_sensitivity"):
+            monkeypatch.setattr(SectionWriter, section, lambda self: ())
     _, rows, text, _ = read_back(result.report(tmp_path / "report.html"))
     assert "could not be completed" not in text
     shown = {row[0]: row[1:] for row in rows}

@@ -1,15 +1,25 @@
-"""A report's sections on overlap, and on the check against the trial's own outcomes."""
+"""Write a report's two sections of diagnostics: overlap, and the check against the trial.
+
+The overlap section says how well the rows that supply the outcomes resemble the trial once they are
+weighted. These are the observational rows or, if the fit targets the trial (`target_on="trial"`),
+the trial rows that have an observed outcome.
+
+The check applies if some trial rows have an outcome that the estimate did not use. In each arm, the
+"gap" is the observed minus the predicted outcome. For a censored outcome it is the log of the ratio
+of observed to expected events. The difference between the arms' gaps estimates the effect's bias.
+"""
 
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, watched_rows
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.overlap import BALANCED
 from surrofuse.diagnostics.result_warnings import pooled_check
-from surrofuse.display.check_plots import balance_plot
+from surrofuse.display.check_plots import MAX_BALANCE_ROWS, balance_plot
 from surrofuse.display.document import Item, Picture
 from surrofuse.display.numbers import TO, effect_cells, level, p_words, ratio_cells
 from surrofuse.display.tables import Page, Table
@@ -18,88 +28,153 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.results.summary.record import Record
 from surrofuse.results.summary.trial_check import not_excluded, shared_gaps
-from surrofuse.results.views.overlap import Overlap, grade_of, labelled_balance
+from surrofuse.results.views.overlap import Overlap, labelled_balance, overlap_grade
+from surrofuse.results.views.tipping_sentence import MAX_EXPONENT
 from surrofuse.sources import TRIAL
+
+GAP_DIFFERENCE = GAPS[2]
+COMPETING_GAP_DIFFERENCE = COMPETING_GAPS[2]
+"""The labels of the difference between the arms' gaps, for the outcome and for competing events."""
 
 
 def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
-    """How well the rows whose outcomes are trusted cover the trial, once they are weighted."""
-    units, about = f"{record.unit}s", record.estimand
-    whose = f"trial {units} with the outcome" if record.targets_trial else f"observational {units}"
-    balance = labelled_balance(overlap.balance, about)
-    left = balance["after"].abs()
-    why = "" if "selection" in record.models else "For this check only, "
-    trial = "whole trial" if record.targets_trial else "trial"
-    start = f"{why}the {whose} were weighted to resemble the {trial}."
-    if "participation" in record.models:
-        start += " The trial was also weighted to resemble the observational study."
-    most = f"{left.max():.{3 if abs(left.max() - BALANCED) < 0.005 else 2}f}"
-    most = f"{most}, for {left.idxmax()[1]}" if left.max() >= 0.01 else "under 0.01"
-    mean = " These are averages over the imputations." if record.n_fits > 1 else ""
-    yield (
-        f"{start[0].upper()}{start[1:]} Overlap was {grade_of(overlap)}: after weighting, "
-        f"{(left > BALANCED).sum()} of {count(len(left), 'standardised difference')} exceeded "
-        f"{BALANCED}, and the largest was {most}.{mean}"
-    )
-    rows = [
-        [
-            about.arm(int(arm == "treated")),
-            f"{row['rows']:,.0f}",
-            f"{row['ess']:,.0f}",
-            f"{row['largest_share']:.1%}",
-        ]
-        for (arm, source), row in overlap.weights.iterrows()
-        if source != "trial"
+    """Yield a paragraph on overlap, a table of the weights, and a figure of the balance."""
+    balance = labelled_balance(overlap.balance, record.estimand)
+    sentences = [
+        *_describe_weighting(record),
+        _describe_balance(balance, overlap_grade(overlap)),
     ]
-    header = ["Arm of the trial", units.capitalize(), "Effective sample size", "Largest weight"]
-    yield Page(f"Weights of the {whose}", [Table(header, rows, "lrrr")])
+    if record.n_fits > 1:
+        sentences.append("These are averages over the imputations.")
+    yield " ".join(sentences)
+    yield _weights_page(overlap.weights, record)
+    yield _balance_figure(balance, record)
+
+
+def _name_weighted_rows(record: Record) -> str:
+    """Name the rows that are weighted to resemble the trial."""
+    if record.targets_trial:
+        return f"trial {record.unit}s with the outcome"
+    return f"observational {record.unit}s"
+
+
+def _describe_weighting(record: Record) -> Iterator[str]:
+    """Say which rows were weighted, and which rows they were made to resemble."""
+    # If the estimator has no selection model, the weights were fitted only to assess the overlap.
+    opening = "The" if "selection" in record.models else "For this check only, the"
+    target = "whole trial" if record.targets_trial else "trial"
+    yield f"{opening} {_name_weighted_rows(record)} were weighted to resemble the {target}."
+    if "participation" in record.models:
+        yield "The trial was also weighted to resemble the observational study."
+
+
+def _describe_balance(balance: pd.DataFrame, grade: str) -> str:
+    """State the grade of the overlap, and the standardised differences after weighting."""
+    differences = balance["after"].abs()
+    largest = differences.max()
+    if largest >= 0.01:
+        # Near the threshold, two decimals would not show whether the difference exceeds it.
+        decimals = 3 if abs(largest - BALANCED) < 0.005 else 2
+        _, variable = differences.idxmax()
+        largest_text = f"{largest:.{decimals}f}, for {variable}"
+    else:
+        largest_text = "under 0.01"
+    return (
+        f"Overlap was {grade}: after weighting, {(differences > BALANCED).sum()} of "
+        f"{count(len(differences), 'standardised difference')} exceeded {BALANCED}, and the "
+        f"largest was {largest_text}."
+    )
+
+
+def _weights_page(weights: pd.DataFrame, record: Record) -> Page:
+    """Tabulate the weighted rows' number, effective sample size and largest weight, by arm."""
+    rows = []
+    for (arm, source), row in weights.iterrows():
+        if source == "trial":
+            continue
+        arm_name = record.estimand.arm(1 if arm == "treated" else 0)
+        rows.append(
+            [arm_name, f"{row['rows']:,.0f}", f"{row['ess']:,.0f}", f"{row['largest_share']:.1%}"]
+        )
+    units = f"{record.unit}s".capitalize()
+    header = ["Arm of the trial", units, "Effective sample size", "Largest weight"]
+    return Page(f"Weights of the {_name_weighted_rows(record)}", [Table(header, rows, "lrrr")])
+
+
+def _balance_figure(balance: pd.DataFrame, record: Record) -> Picture:
+    """Draw the standardised differences before and after weighting."""
     caption = (
         "Standardised differences before and after weighting. The grey band spans 0.1 each way."
     )
-    caption += " The 30 largest are shown." if len(balance) > 30 else ""
-    other = "those with the outcome" if record.targets_trial else "observational"
-    size = 6.5, 1.3 + 0.22 * min(len(balance), 30)
-    yield Picture.of(partial(balance_plot, balance, other), size, caption)
+    if len(balance) > MAX_BALANCE_ROWS:
+        caption += f" The {MAX_BALANCE_ROWS} largest are shown."
+    compared_with = "those with the outcome" if record.targets_trial else "observational"
+    height_inches = 1.3 + 0.22 * min(len(balance), MAX_BALANCE_ROWS)
+    return Picture.of(partial(balance_plot, balance, compared_with), (6.5, height_inches), caption)
 
 
-def check_section(fits: FitSet, record: Record, alpha: float) -> Iterator[Item]:
-    """What the trial's outcomes say of a fit that did not use them."""
-    found, problem = pooled_check(fits), record.problem
-    if found is None:
+def trial_check_section(fits: FitSet, record: Record, alpha: float) -> Iterator[Item]:
+    """Yield the comparison of the trial's unused outcomes with their predictions, if it has any."""
+    gaps = pooled_check(fits)
+    if gaps is None:
         return
-    if not isinstance(found, Estimates):
+    if not isinstance(gaps, Estimates):
         yield "The trial's own long-term outcomes were too few, or not in a form, to check against."
         return
-    table, size = interval_table(found, alpha, "two-sided"), len(watched_rows(problem.sample, None))
-    who, ci = count(size, f"trial {record.unit}"), f"{level(alpha)} CI"
-    who += (
-        ", which served only to impute,"
-        if record.flow[TRIAL].imputed
-        else ", which the estimate did not use,"
-    )
+
+    problem = record.problem
+    table = interval_table(gaps, alpha, "two-sided")
     if problem.options.endpoint is None:
-        estimate, _, interval = effect_cells(gap := table.loc[GAPS[2]], form=TO)
-        seen = (
-            f"We compared the outcomes of {who} with those that "
-            "the observational study predicts. The difference between the arms, observed minus "
-            f"predicted, was {estimate} ({ci} {interval}; {p_words(gap['pvalue'])})."
-        )
+        comparison = _describe_outcome_gap(table, record, alpha)
     else:
-        after = " after the landmark" if problem.sample.at_risk is not None else ""
-        seen = (
-            f"We compared the events{after} of {who} with those "
-            "that the observational study's Cox models predict."
-        )
-        for label, of in ((GAPS[2], ""), (COMPETING_GAPS[2], " of the competing events")):
-            if label in table.index:
-                gap = table.loc[label]
-                estimate, interval = ratio_cells(
-                    {**np.exp(gap.clip(upper=700)), "se_log": gap["se"]}, TO
-                )
-                seen += (
-                    f" The observed hazard ratio{of} was {estimate} times the predicted one "
-                    f"({ci} {interval}; {p_words(gap['pvalue'])})."
-                )
-    bound = not_excluded(found, problem, alpha, record.estimand.wording, "these data")
-    yield " ".join([seen, bound, *shared_gaps(found, problem)])
+        comparison = _describe_event_gaps(table, record, alpha)
+    possible_bias = not_excluded(gaps, problem, alpha, record.estimand.wording, "these data")
+    yield " ".join([*comparison, possible_bias, *shared_gaps(gaps, problem)])
     yield "This check is weak: it can reveal a biased study, but cannot show that one is sound."
+
+
+def _name_checked_rows(record: Record) -> str:
+    """Count the trial rows that have an outcome, and say what use the estimate made of them."""
+    n_rows = len(watched_rows(record.problem.sample, None))
+    rows = count(n_rows, f"trial {record.unit}")
+    if record.flow[TRIAL].imputed:
+        return f"{rows}, which served only to impute,"
+    return f"{rows}, which the estimate did not use,"
+
+
+def _describe_outcome_gap(table: pd.DataFrame, record: Record, alpha: float) -> Iterator[str]:
+    """Describe the check of an uncensored outcome. `table` has a row for each gap."""
+    yield (
+        f"We compared the outcomes of {_name_checked_rows(record)} with those that the "
+        "observational study predicts."
+    )
+    gap = table.loc[GAP_DIFFERENCE]
+    cells = effect_cells(gap, form=TO)
+    yield (
+        f"The difference between the arms, observed minus predicted, was {cells.estimate} "
+        f"({level(alpha)} CI {cells.interval}; {p_words(gap['pvalue'])})."
+    )
+
+
+def _describe_event_gaps(table: pd.DataFrame, record: Record, alpha: float) -> Iterator[str]:
+    """Describe the check of a censored outcome. `table` has the gaps, which are log ratios."""
+    has_landmark = record.problem.sample.at_risk is not None
+    events = "events after the landmark" if has_landmark else "events"
+    yield (
+        f"We compared the {events} of {_name_checked_rows(record)} with those that the "
+        "observational study's Cox models predict."
+    )
+    ratio_names = {
+        GAP_DIFFERENCE: "hazard ratio",
+        COMPETING_GAP_DIFFERENCE: "hazard ratio of the competing events",
+    }
+    for label, ratio_name in ratio_names.items():
+        if label not in table.index:
+            continue
+        gap = table.loc[label]
+        ratio = np.exp(gap.clip(upper=MAX_EXPONENT))
+        estimate, interval = ratio_cells({**ratio, "se_log": gap["se"]}, TO)
+        yield (
+            f"The observed {ratio_name} was {estimate} times the predicted one "
+            f"({level(alpha)} CI {interval}; {p_words(gap['pvalue'])})."
+        )

@@ -1,4 +1,9 @@
-"""A report's sentences and table of estimates."""
+"""Write a report's sentences on the result, and its table of estimates.
+
+Both give the two arm means and their difference. If the trial has enough observed outcomes, they
+also give the trial-only estimate, which makes no use of the observational study. All the means and
+differences are rounded by the standard error of the main effect, so they have the same decimals.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from surrofuse.arrays import ARMS
+from surrofuse.arrays import ARMS, Array
 from surrofuse.diagnostics.fit_set import FitSet, RefitError
 from surrofuse.display.numbers import (
     TO,
@@ -31,144 +36,219 @@ from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.record import Record
 from surrofuse.results.summary.trial_check import allocation_sentences
+from surrofuse.results.views.base import table_title
+
+ARM_MEANS = PARAMETERS[1:]
+"""The labels of the treated arm's and the control arm's mean. The effect's label is "ate"."""
 
 
-def bounded_table(estimates: Estimates, problem: Problem, alpha: float) -> pd.DataFrame:
-    """`interval_table`, with each arm's interval inside the range of a risk or a mean time.
+def _bounded_table(estimates: Estimates, problem: Problem, alpha: float) -> pd.DataFrame:
+    """Tabulate the effect and the arm means, with each arm's interval inside its possible range.
 
-    It is made on the logit scale. Within one standard error of an end that scale fails, since the
-    interval would span the whole range, and the plain interval is cut there instead.
+    A risk lies between 0 and 1, and a restricted mean time between 0 and the horizon. Their
+    intervals are made on the logit scale. That scale fails within one standard error of a bound,
+    where the interval would span the whole range, so there the plain interval is cut at the bound.
+    The interval of a mean count is cut at 0.
     """
     table = interval_table(estimates, alpha, "two-sided")
-    top = abs(problem.scale[1]) if problem.family.binary else np.inf
-    for name in PARAMETERS[1:] if problem.family.can_separate else ():
-        mean, se, *limits = table.loc[name].iloc[:4]
-        if top < np.inf and 0 < se < min(mean, top - mean):
-            share = mean / top
-            steps = (np.array(limits) - mean) / top / (share * (1 - share))
-            limits = top * special.expit(special.logit(share) + steps)
-        table.loc[name, ["ci_lower", "ci_upper"]] = np.clip(limits, 0, top) if se else np.nan
+    # The families in which separation can occur are the bounded ones: binary outcomes and counts.
+    if not problem.family.can_separate:
+        return table
+
+    # A reported mean is the modelled mean times this slope, plus a constant.
+    _, slope = problem.scale
+    upper_bound = abs(slope) if problem.family.binary else np.inf
+    for name in ARM_MEANS:
+        mean = table.loc[name, "estimate"]
+        se = table.loc[name, "se"]
+        limits = np.array([table.loc[name, "ci_lower"], table.loc[name, "ci_upper"]])
+        if se == 0:
+            limits = np.full(2, np.nan)
+        elif upper_bound < np.inf and se < min(mean, upper_bound - mean):
+            limits = _logit_interval(mean, limits, upper_bound)
+        table.loc[name, ["ci_lower", "ci_upper"]] = np.clip(limits, 0, upper_bound)
     return table
+
+
+def _logit_interval(mean: float, limits: Array, upper_bound: float) -> Array:
+    """Convert the two limits of a plain interval to those of an interval on the logit scale.
+
+    Let p be the mean as a share of its upper bound. By the delta method, a distance d from p
+    becomes the distance d / (p·(1 − p)) from logit(p).
+    """
+    p = mean / upper_bound
+    logit_distances = (limits - mean) / upper_bound / (p * (1 - p))
+    return upper_bound * special.expit(special.logit(p) + logit_distances)
 
 
 @dataclass(frozen=True)
 class Findings:
-    """One fit's estimates, beside the trial's own."""
+    """One fit's estimates and the trial-only estimates, which several report sections share."""
 
     fits: FitSet
     record: Record
     alpha: float
 
     @property
-    def about(self) -> Estimand:
-        """The words for the estimates."""
+    def estimand(self) -> Estimand:
+        """The words for the outcome, the arms and the effect."""
         return self.record.estimand
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The effect and the arm means."""
-        return bounded_table(self.fits.parameters, self.record.problem, self.alpha)
+        """The effect and the arm means, with their standard errors, intervals and P values."""
+        return _bounded_table(self.fits.parameters, self.record.problem, self.alpha)
+
+    @property
+    def effect(self) -> pd.Series:
+        """The effect's row of the table."""
+        return self.table.loc["ate"]
 
     @cached_property
-    def alone(self) -> TrialOnly | None:
-        """What the trial says alone, if it can say anything."""
+    def trial_alone(self) -> TrialOnly | None:
+        """The trial-only estimates, or None if the trial's outcomes do not allow any."""
         try:
             return trial_only(self.fits)
         except RefitError:
+            # A fit that cannot be reproduced puts every estimate in doubt, so it is not hidden.
             raise
         except FusionError:
             return None
 
     @property
-    def alone_adjustment(self) -> str:
+    def trial_alone_adjective(self) -> str:
         """The adjective for the trial-only estimate, which says whether it is weighted."""
-        if self.alone is None or self.alone.allocation.weighting is Weighting.NONE:
+        if self.trial_alone is None or self.trial_alone.allocation.weighting is Weighting.NONE:
             return "unadjusted"
         return "inverse-probability-weighted"
 
-    def _difference(self, row: pd.Series) -> str:
-        estimate, _, interval = effect_cells(row, self.table.loc["ate", "se"], TO)
-        unit = self.about.unit and f" {self.about.unit}"
-        return f"{estimate}{unit} ({level(self.alpha)} CI {interval}; {p_words(row['pvalue'])})"
-
-    def sentences(self) -> Iterator[str]:
-        """The result, and the trial-only result."""
-        about, se = self.about, self.table.loc["ate", "se"]
-        treated, control = (effect_cells(self.table.loc[name], se)[0] for name in PARAMETERS[1:])
-        unit = about.unit and f" {about.unit}"
+    def result_sentences(self) -> Iterator[str]:
+        """Yield a sentence on the fit's result, and another on any trial-only result."""
+        estimand = self.estimand
+        treated = self._format_estimate(self.table.loc["mean_treated"])
+        control = self._format_estimate(self.table.loc["mean_control"])
         yield (
-            f"The estimated {about.quantity} was {treated}{unit} in the arm '{about.arm(1)}' and "
-            f"{control}{unit} in the arm '{about.arm(0)}', a difference of "
-            f"{self._difference(self.table.loc['ate'])}."
+            f"The estimated {estimand.quantity} was {treated} in the arm '{estimand.arm(1)}' and "
+            f"{control} in the arm '{estimand.arm(0)}', a difference of "
+            f"{self._format_difference(self.effect)}."
         )
-        if self.alone is not None:
-            own = interval_table(self.alone.estimates, self.alpha, "two-sided").loc["ate"]
+
+        trial = self.trial_alone
+        if trial is not None:
+            trial_effect = interval_table(trial.estimates, self.alpha, "two-sided").loc["ate"]
             yield (
-                f"In the trial alone, the {self.alone_adjustment} difference in "
-                f"{self.alone.method} ({count(self.alone.n, self.record.unit)}) was "
-                f"{self._difference(own)}."
+                f"In the trial alone, the {self.trial_alone_adjective} difference in "
+                f"{trial.method} ({count(trial.n, self.record.unit)}) was "
+                f"{self._format_difference(trial_effect)}."
             )
 
-    def page(self) -> Page:
-        """The table, with its ratios and notes."""
-        about, problem, notes = self.about, self.record.problem, []
-        rows = self._rows(self.table, f"{heading(about.measure)}, {{}}", "Difference")
-        has_hazard_ratio = False
+    def _format_estimate(self, row: pd.Series) -> str:
+        """Format the estimate in a row of a table, with its unit if it has one."""
+        estimate = effect_cells(row, self.effect["se"]).estimate
+        if self.estimand.unit:
+            return f"{estimate} {self.estimand.unit}"
+        return estimate
+
+    def _format_difference(self, row: pd.Series) -> str:
+        """Format a difference for a sentence: "0.52 years (95% CI 0.11 to 0.93; P = 0.013)"."""
+        interval = effect_cells(row, self.effect["se"], TO).interval
+        return (
+            f"{self._format_estimate(row)} ({level(self.alpha)} CI {interval}; "
+            f"{p_words(row['pvalue'])})"
+        )
+
+    def estimates_page(self) -> Page:
+        """Return the table of the arm means, their difference and ratios, with its notes."""
+        estimand = self.estimand
+        rows = self._format_rows(self.table, heading(estimand.measure), "Difference")
+        notes = [f"The difference is {estimand.contrast}."]
+
+        ratio_rows, ratio_notes = self._ratio_rows_and_notes()
+        rows += ratio_rows
+        notes += ratio_notes
+        notes += self._interval_notes()
+
+        trial = self.trial_alone
+        if trial is not None:
+            trial_table = _bounded_table(trial.estimates, self.record.problem, self.alpha)
+            rows += self._format_rows(trial_table, "Trial only", "Trial only, difference")
+            notes.append(self._trial_alone_note(trial))
+        if estimand.n_imputations:
+            fraction = self.fits.parameters.missing_information[0]
+            notes.append(
+                f"The fraction of missing information about the difference was {fraction:.1%}."
+            )
+
+        title = table_title(f"estimated {estimand.quantity}", estimand.unit)
+        header = ["", "Estimate", "SE", f"{level(self.alpha)} CI", "P"]
+        return Page(title, [Table(header, rows, "lrrrr")], notes)
+
+    def _format_rows(
+        self, table: pd.DataFrame, mean_label: str, difference_label: str
+    ) -> list[Sequence[str]]:
+        """Format a row for each arm's mean, and a row for the difference with its P value."""
+        se = self.effect["se"]
+        rows: list[Sequence[str]] = []
+        for arm, name in zip(ARMS, ARM_MEANS, strict=True):
+            label = f"{mean_label}, {self.estimand.arm(arm)}"
+            rows.append([label, *effect_cells(table.loc[name], se, TO), ""])
+        difference = table.loc["ate"]
+        cells = effect_cells(difference, se, TO)
+        rows.append([difference_label, *cells, p_value(difference["pvalue"])])
+        return rows
+
+    def _ratio_rows_and_notes(self) -> tuple[list[Sequence[str]], list[str]]:
+        """Format a row for each ratio that suits the outcome, and return any notes on them."""
         try:
-            for label, ratio in ratios(self.fits, self.alpha).items():
-                has_hazard_ratio = has_hazard_ratio or ratio.name == "hazard_ratio"
-                estimate, interval = ratio_cells(ratio, TO)
-                rows.append([label, estimate, "", interval, p_value(ratio["pvalue"])])
+            ratio_by_label = ratios(self.fits, self.alpha)
         except RefitError:
             raise
         except FusionError:
-            notes.append(
-                "No ratio is given: an arm has no events, or an estimate at or past a bound."
-            )
-        notes.insert(0, f"The difference is {about.contrast}.")
-        if has_hazard_ratio:
-            competing = any(each.fates.competing for each in self.record.follow_up)
-            notes.append(
-                "The hazard ratio is the ratio of the cumulative "
-                f"{'subdistribution ' if competing else ''}"
-                "hazards at the horizon. It is the usual one if those hazards are proportional."
-            )
-        if problem.family.binary:
-            notes.append(
+            note = "No ratio is given: an arm has no events, or an estimate at or past a bound."
+            return [], [note]
+
+        rows: list[Sequence[str]] = []
+        notes = []
+        for label, ratio in ratio_by_label.items():
+            estimate, interval = ratio_cells(ratio, TO)
+            rows.append([label, estimate, "", interval, p_value(ratio["pvalue"])])
+            if ratio.name == "hazard_ratio":
+                notes.append(self._hazard_ratio_note())
+        return rows, notes
+
+    def _hazard_ratio_note(self) -> str:
+        """Define the hazard ratio, which does not come from a Cox model."""
+        has_competing_events = any(period.fates.competing for period in self.record.follow_up)
+        hazards = "subdistribution hazards" if has_competing_events else "hazards"
+        return (
+            f"The hazard ratio is the ratio of the cumulative {hazards} at the horizon. It is the "
+            "usual one if those hazards are proportional."
+        )
+
+    def _interval_notes(self) -> Iterator[str]:
+        """Explain how `_bounded_table` changed the arms' intervals, if it did."""
+        family = self.record.problem.family
+        lower_limits = self.table.loc[list(ARM_MEANS), "ci_lower"]
+        if family.binary:
+            yield (
                 "Each arm's interval is made on the logit scale, or is cut at a bound that lies "
                 "within one standard error (SE)."
             )
-        elif problem.family.can_separate and (self.table["ci_lower"].iloc[1:] == 0).any():
-            notes.append("An arm's interval is cut at 0, below which no mean count can lie.")
-        if self.alone is not None:
-            own = bounded_table(self.alone.estimates, problem, self.alpha)
-            rows += self._rows(own, "Trial only, {}", "Trial only, difference")
-            assumption = (
-                f"Trial only: the {self.alone_adjustment} {self.alone.method} of the "
-                f"{count(self.alone.n, 'trial ' + self.record.unit)} with "
-                f"{'follow-up' if about.endpoint else 'the outcome'}. They assume that "
-                f"{'censoring is' if about.endpoint else 'any missing outcomes are missing'} "
-                "completely at random within each arm."
-            )
-            weighting = allocation_sentences(self.alone, self.record.unit, p_words)
-            notes.append(" ".join([assumption, *weighting]))
-        if self.about.n_imputations:
-            share = self.fits.parameters.missing_information[0]
-            notes.append(
-                f"The fraction of missing information about the difference was {share:.1%}."
-            )
-        table = Table(["", "Estimate", "SE", f"{level(self.alpha)} CI", "P"], rows, "lrrrr")
-        return Page(
-            heading(f"estimated {about.quantity}", about.unit and f"in {about.unit}"),
-            [table],
-            notes,
-        )
+        elif family.can_separate and (lower_limits == 0).any():
+            yield "An arm's interval is cut at 0, below which no mean count can lie."
 
-    def _rows(self, table: pd.DataFrame, arm_label: str, label: str) -> list[Sequence[str]]:
-        se, start = self.table.loc["ate", "se"], arm_label.partition("{}")[0]
-        rows: list[Sequence[str]] = [
-            [start + self.about.arm(arm), *effect_cells(table.loc[name], se, TO), ""]
-            for arm, name in zip(ARMS, PARAMETERS[1:], strict=True)
+    def _trial_alone_note(self, trial: TrialOnly) -> str:
+        """Describe the rows, the assumption and any weights of the trial-only estimates."""
+        if self.estimand.endpoint is None:
+            observed = "the outcome"
+            assumption = "any missing outcomes are missing completely at random"
+        else:
+            observed = "follow-up"
+            assumption = "censoring is completely at random"
+        rows = count(trial.n, f"trial {self.record.unit}")
+        sentences = [
+            f"Trial only: the {self.trial_alone_adjective} {trial.method} of the {rows} with "
+            f"{observed}. They assume that {assumption} within each arm.",
+            *allocation_sentences(trial, self.record.unit, p_words),
         ]
-        effect = table.loc["ate"]
-        return [*rows, [label, *effect_cells(effect, se, TO), p_value(effect["pvalue"])]]
+        return " ".join(sentences)

@@ -1,7 +1,17 @@
-"""The sections of `report`. Each yields what it has, and nothing if it does not apply."""
+"""List the sections of a report, and write those that have no file of their own.
+
+A section is a sequence of items: paragraphs, tables (`Page`) and figures (`Picture`). A section
+that does not apply to a fit yields no items, and is left out of the report.
+
+The facts about the fit come from its `Record`, and the words for its effect from the record's
+`Estimand`. A `Doubt` is a warning that the fit raised. A fit "targets the trial" if it was made
+with `target_on="trial"`, so that the trial's observed outcomes correct the outcome model.
+"""
+
+from __future__ import annotations
 
 import platform
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from importlib import import_module
@@ -10,77 +20,71 @@ import pandas as pd
 
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.result_warnings import doubts_about
-from surrofuse.display.document import Document, Item, Picture
+from surrofuse.display.document import Item, Picture
 from surrofuse.display.effect_plots import comparison_plot
 from surrofuse.display.numbers import heading, round_times
 from surrofuse.display.tables import Page
 from surrofuse.effects.curve import estimate_curve, report_times
 from surrofuse.effects.stacks import Stacks
-from surrofuse.errors import FusionError, OverlapWarning, count, in_words
+from surrofuse.errors import (
+    AssumptionWarning,
+    ConvergenceWarning,
+    InferenceWarning,
+    InputWarning,
+    OutcomeWarning,
+    OverlapWarning,
+    SeparationWarning,
+    count,
+    in_words,
+)
 from surrofuse.inference.wald import interval_table
-from surrofuse.parallel import with_progress
-from surrofuse.results.report.checks import check_section, overlap_section
+from surrofuse.results.report.checks import overlap_section, trial_check_section
 from surrofuse.results.report.estimates import Findings
-from surrofuse.results.report.methods import methods
+from surrofuse.results.report.methods import describe_methods
 from surrofuse.results.report.sensitivity import sensitivity_section
+from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.flow_tables import flow_table, follow_up_table, table_one
 from surrofuse.results.summary.models_table import models_table, terms_left_out
 from surrofuse.results.summary.record import Record
-from surrofuse.results.views.base import section_of
+from surrofuse.results.views.base import addition_section
 from surrofuse.results.views.curve import Curve
-from surrofuse.results.views.overlap import Overlap, grade_of
+from surrofuse.results.views.overlap import Overlap, overlap_grade
 
 CITATION = (
     "Wenjie Hu, Xiao-Hua Zhou and Peng Wu. Identification and estimation of treatment effects on "
     "long-term outcomes in clinical trials with external observational data. Statistica Sinica."
 )
-CONCERNS = {
-    "AssumptionWarning": "the trial's own outcomes contradict the observational study's prediction",
-    "OverlapWarning": "the estimate may rest on extrapolation or on few observations",
-    "SeparationWarning": "a model had complete or quasi-complete separation",
-    "ConvergenceWarning": "a computation did not converge",
-    "InputWarning": "the data may not be what the analysis takes them for",
-    "OutcomeWarning": "the outcome may not suit its model",
-    "InferenceWarning": "the standard errors are in doubt",
+
+CONCERNS: dict[type[Warning], str] = {
+    AssumptionWarning: "the trial's own outcomes contradict the observational study's prediction",
+    OverlapWarning: "the estimate may rest on extrapolation or on few observations",
+    SeparationWarning: "a model had complete or quasi-complete separation",
+    ConvergenceWarning: "a computation did not converge",
+    InputWarning: "the data may not be what the analysis takes them for",
+    OutcomeWarning: "the outcome may not suit its model",
+    InferenceWarning: "the standard errors are in doubt",
 }
-LAST = ("Warnings", "Software and citation", "Appendix: the models")
-"""The sections that follow any of `also`."""
-Sections = dict[str, tuple[Item, ...]]
+"""A clause that sums up each category of warning, for the caution that follows the result."""
+
+WARNINGS = "Warnings"
+SOFTWARE = "Software and citation"
+APPENDIX = "Appendix: the models"
+CLOSING_HEADINGS = (WARNINGS, SOFTWARE, APPENDIX)
+"""These sections come after any that the user adds with `also`."""
+
 Write = Callable[[], Iterable[Item]]
+"""A function that writes one section."""
 
 
-def written(parts: Mapping[str, Write], progress: bool | None) -> Sections:
-    """Write each section. One that fails keeps what it had by then, and says why."""
-    sections = Sections()
-    for name in with_progress(list(parts), "Report", progress):
-        items: list[Item] = []
-        try:
-            for item in parts[name]():
-                items.append(item)
-        except Exception as error:
-            cause = error if isinstance(error, FusionError) else repr(error)
-            items.append(f"This part could not be completed: {cause}")
-        if items:
-            sections[name] = tuple(items)
-    return sections
+class SectionWriter:
+    """Build the report sections for one result.
 
-
-def manuscript(title: str, own: Sections, added: Sections, appendices: Sections) -> Document:
-    """Put the added sections before the fit's last few, and the added appendices at the end."""
-    first = {name: items for name, items in own.items() if name not in LAST}
-    last = {name: own[name] for name in LAST}
-    return Document(title, first | added | last | appendices)
-
-
-def _seeds_were(seeds: Sequence[str]) -> str:
-    return f"random {'seed was' if len(seeds) == 1 else 'seeds were'} {in_words(seeds)}"
-
-
-class Writer:
-    """Writes of one result. `endpoint` is what to call its outcome."""
+    `endpoint` is the user's name for the outcome, or None for the default name.
+    """
 
     def __init__(self, fits: FitSet, alpha: float, endpoint: str | None) -> None:
-        # The sections share one set of stacks. The sensitivity analysis alone has four variants.
+        # Stacks let many imputations be refitted together. They pay off only if each fit is varied
+        # several times, so the sections share them. The sensitivity table alone has four variants.
         self.fits = Stacks.of(fits, variants=4)
         self.doubts = doubts_about(fits)
         self.alpha = alpha
@@ -90,148 +94,228 @@ class Writer:
         self.findings = Findings(self.fits, self.record, alpha)
 
     @property
-    def parts(self) -> dict[str, Write]:
-        """What writes each section of a whole report."""
+    def sections(self) -> dict[str, Write]:
+        """The function that writes each section of a full report, by heading and in order."""
         return {
-            "Result": self.result,
-            "Methods": self.methods,
-            "Participants": self.participants,
-            "Estimates": lambda: [self.findings.page()],
-            "Effect over time": self.curve,
-            "Overlap": lambda: overlap_section(self.overlap, self.record) if self.overlap else (),
-            "Check against the trial's own outcomes": partial(
-                check_section, self.fits, self.record, self.alpha
-            ),
-            "Sensitivity analysis": self.sensitivity,
-            LAST[0]: lambda: self.warnings() if self.doubts else ["The main analysis raised none."],
-            LAST[1]: self.software,
-            LAST[2]: self.appendix,
+            "Result": self.write_result,
+            "Methods": self.write_methods,
+            "Participants": self.write_participants,
+            "Estimates": self.write_estimates,
+            "Effect over time": self.write_curve,
+            "Overlap": self.write_overlap,
+            "Check against the trial's own outcomes": self.write_trial_check,
+            "Sensitivity analysis": self.write_sensitivity,
+            WARNINGS: self.write_warnings,
+            SOFTWARE: self.write_software,
+            APPENDIX: self.write_appendix,
         }
-
-    def as_addition(self, first: "Writer") -> Iterator[Item]:
-        """One section, for a fit that is not the report's own. It repeats few of the `first`'s."""
-        main, headline = first.record.estimand, first.findings.table.loc["ate"]
-        about = self.record.estimand = self.record.estimand.worded_as(main)
-        said = {text for paragraph in methods(first.record, first.alpha) for text in paragraph}
-        data, estimator, assumed, inference = methods(self.record, self.alpha)
-        own = [text for text in (*data[1:], *inference) if text not in said]
-        if unlike := about.unlike(main):
-            own.append(f"Unlike the main analysis, it was done {in_words(unlike)}.")
-        if main.endpoint and main.endpoint.landmark and not getattr(about.endpoint, "landmark", 1):
-            own.append("Unlike the main analysis, it had no landmark.")
-        if about.seeds not in ((), main.seeds):
-            own.append(f"Its {_seeds_were(about.seeds)}.")
-        yield " ".join([data[0], *estimator, *assumed, *own])
-        yield from self.result(warnings_at="listed below")
-        yield self.findings.page()
-        rows = {"This analysis": self.findings.table.loc["ate"]}
-        same = ("quantity", "arms", "population")
-        if all(getattr(about, name) == getattr(main, name) for name in same):
-            rows = {"Main analysis": headline} | rows
-        if (alone := self.findings.alone) is not None:
-            rows["Trial only"] = interval_table(alone.estimates, self.alpha).loc["ate"]
-        index = pd.MultiIndex.from_product([[""], rows], names=["estimator", "endpoint"])
-        frame, what = (
-            pd.DataFrame(list(rows.values()), index),
-            f"difference in the {about.quantity}",
-        )
-        caption = f"The {what}, {about.contrast}."
-        draw = partial(
-            comparison_plot, frame, self.alpha, heading(f"difference in {about.measure}")
-        )
-        yield Picture.of(draw, (6.5, 1.1 + 0.35 * len(rows)), caption)
-        yield from self.warnings()
 
     @cached_property
     def overlap(self) -> Overlap | None:
-        """None where no row is weighted: every trial row that could has its own outcome."""
-        if self.record.uses_complete_trial_outcomes:
+        """The overlap diagnostics, or None if no row is weighted or the models have no variable."""
+        if self.record.uses_complete_trial_outcomes or not self.record.variables:
             return None
-        if not self.record.variables:
-            return None
-        return Overlap(self.fits, any(d.category is OverlapWarning for d in self.doubts))
+        warned = any(doubt.category is OverlapWarning for doubt in self.doubts)
+        return Overlap(self.fits, warned)
 
-    def result(self, warnings_at: str = "listed under Warnings") -> Iterator[Item]:
-        """The estimate, and at once any reason to distrust it."""
-        yield " ".join(self.findings.sentences())
-        concerns = list(dict.fromkeys(CONCERNS[doubt.category.__name__] for doubt in self.doubts))
-        if concerns:
+    def write_result(self, where_warnings_are: str = "listed under Warnings") -> Iterator[Item]:
+        """Yield the estimate, followed at once by any reason to distrust it."""
+        yield " ".join(self.findings.result_sentences())
+        if self.doubts:
+            concerns = list(dict.fromkeys(CONCERNS[doubt.category] for doubt in self.doubts))
             yield (
                 f"Caution: {in_words(concerns)}. The analysis raised "
-                f"{count(len(self.doubts), 'warning')}, {warnings_at}."
+                f"{count(len(self.doubts), 'warning')}, {where_warnings_are}."
             )
-        if self.overlap is not None and grade_of(self.overlap) == "poor":
+        if self.overlap is not None and overlap_grade(self.overlap) == "poor":
             yield "Overlap was poor, so the estimate relies on the outcome model's extrapolation."
 
-    def methods(self) -> Iterator[Item]:
-        """The fit's own, and what else the report shows."""
-        *paragraphs, last = methods(self.record, self.alpha)
-        if self.findings.alone is not None:
-            adjustment = self.findings.alone_adjustment
-            last.append(f"For comparison we give the {adjustment} estimate from the trial alone.")
+    def write_methods(self) -> Iterator[Item]:
+        """Yield the methods of the fit, and mention the other analyses that the report shows."""
+        methods = describe_methods(self.record, self.alpha)
+        last_paragraph = methods.inference
+        if self.findings.trial_alone is not None:
+            adjective = self.findings.trial_alone_adjective
+            last_paragraph.append(
+                f"For comparison we give the {adjective} estimate from the trial alone."
+            )
         if not self.record.targets_trial:
-            last.append(
+            last_paragraph.append(
                 "In a sensitivity analysis we let the outcome in the trial's arm "
                 f"'{self.record.estimand.arm(1)}' depart from its prediction."
             )
-        return map(" ".join, [*paragraphs, last])
+        for sentences in methods:
+            yield " ".join(sentences)
 
-    def participants(self) -> Iterator[Item]:
-        """The flow, Table 1 and any follow-up."""
-        record, about = self.record, self.record.estimand
-        known = "The outcome is known after an event by the horizon, or follow-up to it."
-        yield Page("", [flow_table(record)], [known] if about.endpoint else [])
-        yield table_one(record)
-        if about.endpoint is not None:
+    def write_participants(self) -> Iterator[Item]:
+        """Yield the flow of participants, Table 1, and the follow-up of a censored outcome."""
+        estimand = self.record.estimand
+        flow_notes = []
+        if estimand.endpoint is not None:
+            flow_notes.append(
+                "The outcome is known after an event by the horizon, or follow-up to it."
+            )
+        yield Page("", [flow_table(self.record)], flow_notes)
+        yield table_one(self.record)
+
+        if estimand.endpoint is not None:
             note = (
                 "Events and censoring are counted within each period. At risk: followed to its end "
                 "without an event. The counts are unweighted."
             )
-            table = follow_up_table(record, about.arm, about.wording.time_axis)
+            table = follow_up_table(self.record, estimand.arm, estimand.wording.time_axis)
             yield Page("Follow-up", [table], [note])
 
-    def curve(self) -> Iterator[Item]:
-        """A censored outcome at round times."""
-        if (about := self.record.estimand).endpoint is not None:
-            times = report_times(self.record.problem, about.wording.year)
-            found = estimate_curve(self.fits, times)
-            yield from section_of(
-                Curve(self.fits, found, self.alpha, self.doubts), about, self.alpha
-            )
-            if skipped := sorted(
-                {*round_times(about.endpoint.horizon, about.wording.year)} - {*times, 0}
-            ):
-                when = in_words([*map(about.wording.time, skipped)], "or")
-                yield f"There is no estimate at {when}, since an arm had no event by then."
+    def write_estimates(self) -> Iterator[Item]:
+        """Yield the table of estimates."""
+        yield self.findings.estimates_page()
 
-    def sensitivity(self) -> Iterable[Item]:
-        """The trial's own outcomes assume nothing of the observational study, so have none."""
-        return () if self.record.targets_trial else sensitivity_section(self.findings)
+    def write_curve(self) -> Iterator[Item]:
+        """Yield the effect on a censored outcome at round times up to the horizon."""
+        estimand = self.record.estimand
+        if estimand.endpoint is None:
+            return
+        wording = estimand.wording
+        times = report_times(self.record.problem, wording.year)
+        curve = Curve(self.fits, estimate_curve(self.fits, times), self.alpha, self.doubts)
+        yield from addition_section(curve, estimand, self.alpha)
 
-    def warnings(self) -> Iterator[Item]:
-        """Each in full, without the labels of any rows."""
-        return (str(doubt.anonymous()) for doubt in self.doubts)
+        all_times = round_times(estimand.endpoint.horizon, wording.year)
+        skipped_times = sorted(set(all_times) - {0, *times})
+        if skipped_times:
+            when = in_words([wording.time(time) for time in skipped_times], "or")
+            yield f"There is no estimate at {when}, since an arm had no event by then."
 
-    def software(self) -> Iterator[Item]:
-        """The versions, any seed, and the citation."""
-        names = "surrofuse", "numpy", "scipy", "pandas", "statsmodels", "patsy"
-        versions = in_words([f"{name} {import_module(name).__version__}" for name in names])
-        seed = f" The {_seeds_were(seeds)}." if (seeds := self.record.estimand.seeds) else ""
-        yield f"The analysis used {versions}, on Python {platform.python_version()}.{seed}"
+    def write_overlap(self) -> Iterator[Item]:
+        """Yield the section on overlap, if there is any overlap to assess."""
+        if self.overlap is not None:
+            yield from overlap_section(self.overlap, self.record)
+
+    def write_trial_check(self) -> Iterator[Item]:
+        """Yield the comparison of the trial's observed outcomes with their predictions."""
+        return trial_check_section(self.fits, self.record, self.alpha)
+
+    def write_sensitivity(self) -> Iterator[Item]:
+        """Yield the sensitivity analysis for bias in the observational study."""
+        # A fit that targets the trial does not assume that the observational study is unbiased.
+        if not self.record.targets_trial:
+            yield from sensitivity_section(self.findings)
+
+    def write_warnings(self) -> Iterator[Item]:
+        """Yield every warning in full, or say that there was none."""
+        if not self.doubts:
+            yield "The main analysis raised none."
+        yield from self._warning_texts()
+
+    def write_software(self) -> Iterator[Item]:
+        """Yield the versions of the software, any random seeds, and the citation."""
+        packages = ("surrofuse", "numpy", "scipy", "pandas", "statsmodels", "patsy")
+        versions = in_words([f"{name} {import_module(name).__version__}" for name in packages])
+        paragraph = f"The analysis used {versions}, on Python {platform.python_version()}."
+        if self.record.estimand.seeds:
+            paragraph += f" The {_describe_seeds(self.record.estimand.seeds)}."
+        yield paragraph
         yield f"The method: {CITATION}"
         if "targeting" in self.record.models:
             yield "The targeted form is surrofuse's own addition, and is not in that paper."
 
-    def appendix(self) -> Iterator[Item]:
-        """Each model's formula, in the columns' own names."""
-        table, notes = models_table(self.record, for_report=True)
-        labels, names = self.record.studies.wording.labels, self.record.variables
-        if key := [f"{name} is {labels[name]}" for name in names if name in labels]:
-            notes.append(f"In the formulas, {'; '.join(key)}.")
-        if any(len(model.rows) == 2 for model in self.record.models.values()):
-            notes.append(
-                "Two counts are for the arms '{}' and '{}'.".format(*self.record.estimand.arms)
-            )
-        if self.record.targets_trial:
+    def write_appendix(self) -> Iterator[Item]:
+        """Yield each model's formula. Formulas use column names, so a note gives their labels."""
+        record = self.record
+        table, notes = models_table(record, for_report=True)
+        labels = record.studies.wording.labels
+        definitions = [f"{name} is {labels[name]}" for name in record.variables if name in labels]
+        if definitions:
+            notes.append(f"In the formulas, {'; '.join(definitions)}.")
+        # A model that is fitted separately by arm has two counts of rows.
+        if any(len(model.rows) == 2 for model in record.models.values()):
+            treated, control = record.estimand.arms
+            notes.append(f"Two counts are for the arms '{treated}' and '{control}'.")
+        if record.targets_trial:
             notes.append("The score is the outcome model's linear predictor, standardised.")
-        yield Page("The models, in R's notation", [table], [*notes, *terms_left_out(self.record)])
+        yield Page("The models, in R's notation", [table], [*notes, *terms_left_out(record)])
+
+    def write_as_addition(self, main: SectionWriter) -> Iterator[Item]:
+        """Yield a single section on this fit, for a report whose main fit is that of `main`."""
+        # If both fits have the same outcome, this fit adopts the main fit's name for it.
+        self.record.estimand = self.record.estimand.worded_as(main.record.estimand)
+        yield self._short_methods(main)
+        yield from self.write_result(where_warnings_are="listed below")
+        yield self.findings.estimates_page()
+        yield self._comparison_figure(main)
+        yield from self._warning_texts()
+
+    def _short_methods(self, main: SectionWriter) -> str:
+        """Return one paragraph of methods, which repeats little of the main fit's methods.
+
+        The estimand, the estimator and the assumptions are always stated. Any other sentence is
+        left out if the main fit's methods already have it.
+        """
+        main_sentences = set()
+        for paragraph in describe_methods(main.record, main.alpha):
+            main_sentences.update(paragraph)
+
+        methods = describe_methods(self.record, self.alpha)
+        estimand_sentence, *data_sentences = methods.data
+        sentences = [estimand_sentence, *methods.estimator, *methods.assumptions]
+        for sentence in (*data_sentences, *methods.inference):
+            if sentence not in main_sentences:
+                sentences.append(sentence)
+        sentences += _describe_differences(self.record.estimand, main.record.estimand)
+        return " ".join(sentences)
+
+    def _comparison_figure(self, main: SectionWriter) -> Picture:
+        """Draw this fit's effect, the main fit's if comparable, and any trial-only effect."""
+        estimand = self.record.estimand
+        effects = {}
+        if _is_same_effect(estimand, main.record.estimand):
+            effects["Main analysis"] = main.findings.effect
+        effects["This analysis"] = self.findings.effect
+        trial_alone = self.findings.trial_alone
+        if trial_alone is not None:
+            effects["Trial only"] = interval_table(trial_alone.estimates, self.alpha).loc["ate"]
+
+        # The plot has a row for each "endpoint". One estimator without a name gives no legend.
+        index = pd.MultiIndex.from_product([[""], effects], names=["estimator", "endpoint"])
+        frame = pd.DataFrame(list(effects.values()), index)
+        axis_label = heading(f"difference in {estimand.measure}")
+        draw = partial(comparison_plot, frame, self.alpha, axis_label)
+        caption = f"The difference in the {estimand.quantity}, {estimand.contrast}."
+        height_inches = 1.1 + 0.35 * len(effects)
+        return Picture.of(draw, (6.5, height_inches), caption)
+
+    def _warning_texts(self) -> Iterator[str]:
+        """Yield the text of each warning, without the labels of any rows of the data."""
+        for doubt in self.doubts:
+            yield str(doubt.anonymous())
+
+
+def _is_same_effect(first: Estimand, second: Estimand) -> bool:
+    """Say whether two fits estimate the same quantity, for the same arms and population."""
+    return (
+        first.quantity == second.quantity
+        and first.arms == second.arms
+        and first.population == second.population
+    )
+
+
+def _describe_differences(estimand: Estimand, main: Estimand) -> Iterator[str]:
+    """Say how an added fit's weights, clusters, landmark and seeds differ from the main fit's."""
+    differences = estimand.unlike(main)
+    if differences:
+        yield f"Unlike the main analysis, it was done {in_words(differences)}."
+    if estimand.endpoint is not None and _has_landmark(main) and not _has_landmark(estimand):
+        yield "Unlike the main analysis, it had no landmark."
+    if estimand.seeds and estimand.seeds != main.seeds:
+        yield f"Its {_describe_seeds(estimand.seeds)}."
+
+
+def _has_landmark(estimand: Estimand) -> bool:
+    """Say whether the fit has a landmark: a time after 0 at which the surrogates are measured."""
+    return estimand.endpoint is not None and bool(estimand.endpoint.landmark)
+
+
+def _describe_seeds(seeds: Sequence[str]) -> str:
+    """Return a phrase such as "random seed was 1" or "random seeds were 1 and 2"."""
+    subject = "random seed was" if len(seeds) == 1 else "random seeds were"
+    return f"{subject} {in_words(seeds)}"

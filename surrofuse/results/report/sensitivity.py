@@ -1,15 +1,29 @@
-"""A report's sensitivity analysis: two sentences, and a table of round shifts."""
+"""Write a report's sensitivity analysis: two sentences on tipping points, and a table of shifts.
+
+The analysis supposes that the outcome in the trial's treated arm differs from what the
+observational study predicts, while the control arm is as predicted. The difference is a shift on
+the scale of the outcome model's link. For example, under the logit link a shift δ multiplies the
+odds by exp(δ). A tipping point is the shift at which the estimate, or a limit of its confidence
+interval (CI), becomes zero.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
+from surrofuse.arrays import Array
 from surrofuse.display.document import Item
 from surrofuse.display.numbers import TO, effect_cells, heading, level, rounded
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.sensitivity import shift_link, shift_reach, shift_scale, shifted_effects
 from surrofuse.effects.tipping import tipping_points
+from surrofuse.problem.problem import Problem
 from surrofuse.results.report.estimates import Findings
+from surrofuse.results.summary.estimand import Estimand
+
+RATIO_NAMES = {"logit": "Odds ratio", "log": "Ratio of means"}
+"""Under these links, a shift δ is shown as the ratio exp(δ)."""
 
 ROUND_RATIOS = (
     (1.02, 1.05),
@@ -21,78 +35,169 @@ ROUND_RATIOS = (
     (2, 5),
     (3, 10),
 )
+"""The choices for the table's two ratios above 1, from the narrowest range to the widest."""
 
 
 def sensitivity_section(findings: Findings) -> Iterator[Item]:
-    """How far the assumption would have to fail in the treated arm to change the conclusion."""
+    """Yield the paragraph on tipping points, and the table of the effect under five shifts."""
     fits = findings.fits
-    about = findings.about
-    link = shift_link(fits.problem)
-    scale = shift_scale(fits.problem)
-    is_ratio = link in ("logit", "log")
-    is_odds = link == "logit"
+    # The table should extend this far, which takes the estimate about two SEs past zero.
     reach = shift_reach(fits)
-    if is_ratio:
-        pair = next((pair for pair in ROUND_RATIOS if np.log(pair[1]) >= reach), ROUND_RATIOS[-1])
-        shifts = np.log([round(1 / pair[1], 2), round(1 / pair[0], 2), 1, *pair])
+    if _is_shown_as_ratio(fits.problem):
+        shifts = _round_log_ratios(reach)
     else:
-        power = 10 ** np.floor(np.log10(reach / 2))
-        shifts = np.arange(-2, 3) * np.ceil(reach / 2 / power) * power
-    table = shifted_effects(fits, shifts, 0, findings.alpha).set_index("treated")
-    effect = findings.table.loc["ate"]
-    excludes = not effect["ci_lower"] <= 0 <= effect["ci_upper"]
-    near = "ci_lower" if effect["estimate"] > 0 else "ci_upper"
-    points = tipping_points(fits, findings.alpha).loc["treated", [near, "estimate"]]
-    # The sentences describe the table, so they leave out a tipping point beyond its range.
-    computed = table.dropna().index
-    roots = points.where(points.between(computed.min(), computed.max())).to_numpy()
+        shifts = _round_differences(reach)
 
-    what = _what_shifts(findings, is_odds)
-    predicted = "the observational study predicts"
+    effects = shifted_effects(fits, treated=shifts, control=0, alpha=findings.alpha)
+    effects = effects.set_index("treated")
+    yield _describe_tipping_points(findings, effects)
+    yield _shifts_page(findings, shifts, effects)
 
-    def size(shift: float) -> str:
-        if is_ratio:
-            return f"{rounded(np.exp(shift), np.exp(shift) * min(2 * abs(shift), 1))} times what"
-        on = "" if link == "identity" else f" on the {scale}"
-        return f"{rounded(abs(shift), abs(shift))} {'higher' if shift > 0 else 'lower'}{on} than"
 
-    goal = f"{level(findings.alpha)} CI would {'include' if excludes else 'exclude'} zero"
-    if about.endpoint is not None and about.endpoint.landmark is not None:
-        what += " after the landmark"
-    subject = f"the {what} in the trial's arm '{about.arm(1)}'"
-    still = "exclude" if excludes else "include"
-    first = f"The {level(findings.alpha)} CI would still {still} zero throughout the table below."
-    if np.isfinite(roots[0]):
-        first = f"The {goal} if {subject} were {size(roots[0])} {predicted}."
-        subject = "they" if is_odds else "it"
-    second = "The estimate itself would not reach zero in the range of the table."
-    if np.isfinite(roots[1]):
-        second = (
-            f"The estimate itself would be zero if {subject} were {size(roots[1])} {predicted}."
+def _is_shown_as_ratio(problem: Problem) -> bool:
+    return shift_link(problem) in RATIO_NAMES
+
+
+def _shifts_odds(problem: Problem) -> bool:
+    return shift_link(problem) == "logit"
+
+
+def _round_log_ratios(reach: float) -> Array:
+    """Return the logs of five round ratios around 1. They extend to `reach` if any choice does."""
+    wide_enough = [pair for pair in ROUND_RATIOS if np.log(pair[1]) >= reach]
+    small, large = wide_enough[0] if wide_enough else ROUND_RATIOS[-1]
+    return np.log([round(1 / large, 2), round(1 / small, 2), 1, small, large])
+
+
+def _round_differences(reach: float) -> Array:
+    """Return five evenly spaced shifts around 0, of which the largest is at least `reach`.
+
+    Their spacing is half of `reach`, rounded up to one significant digit.
+    """
+    power_of_ten = 10 ** np.floor(np.log10(reach / 2))
+    leading_digit = np.ceil(reach / 2 / power_of_ten)
+    return np.arange(-2, 3) * leading_digit * power_of_ten
+
+
+def _tipping_points_in_table(findings: Findings, effects: pd.DataFrame) -> tuple[float, float]:
+    """Return the shifts at which the CI's limit nearer to zero, and the estimate, become zero.
+
+    `effects` is the table, indexed by shift. The report's sentences describe only the range of
+    that table, so a tipping point outside the range is returned as NaN.
+    """
+    points = tipping_points(findings.fits, findings.alpha).loc["treated"]
+    # The row of a shift is NaN if that shift is impossible or too large to compute.
+    computed_shifts = effects.dropna().index
+    points = points.where(points.between(computed_shifts.min(), computed_shifts.max()))
+    nearer_limit = "ci_lower" if findings.effect["estimate"] > 0 else "ci_upper"
+    return points[nearer_limit], points["estimate"]
+
+
+def _describe_tipping_points(findings: Findings, effects: pd.DataFrame) -> str:
+    """Say which shift would change the CI's conclusion, and which would make the estimate zero."""
+    problem = findings.fits.problem
+    interval_shift, estimate_shift = _tipping_points_in_table(findings, effects)
+    includes_zero = findings.effect["ci_lower"] <= 0 <= findings.effect["ci_upper"]
+    verb_now = "include" if includes_zero else "exclude"
+    verb_tipped = "exclude" if includes_zero else "include"
+    interval = f"{level(findings.alpha)} CI"
+    subject = f"the {_name_shifted_quantity(problem, findings.estimand)}"
+
+    if np.isfinite(interval_shift):
+        first = (
+            f"The {interval} would {verb_tipped} zero if {subject} were "
+            f"{_describe_shift(problem, interval_shift)} the observational study predicts."
         )
-    yield f"{first} {second}"
+        # The second sentence need not name the quantity again.
+        subject = "they" if _shifts_odds(problem) else "it"
+    else:
+        first = f"The {interval} would still {verb_now} zero throughout the table below."
 
-    shown = np.exp(shifts) if is_ratio else shifts + 0.0
-    rows = [
-        [f"{value:g}", *effect_cells(row, effect["se"], TO)]
-        for value, (_, row) in zip(shown, table.iterrows(), strict=True)
-    ]
-    name = {"logit": "Odds ratio", "log": "Ratio of means"}.get(link, f"Shift ({scale})")
-    direct = "" if findings.record.problem.options.direct_effect else " That is a direct effect."
-    note = (
-        f"Each line supposes that the {what} in the "
-        f"trial's arm '{about.arm(1)}' differ{'' if is_odds else 's'} by that much "
-        f"from what {predicted} for the same covariates and surrogates, while the other arm is as "
-        f"predicted.{direct} At {1 if is_ratio else 0} the assumption holds."
+    if np.isfinite(estimate_shift):
+        second = (
+            f"The estimate itself would be zero if {subject} were "
+            f"{_describe_shift(problem, estimate_shift)} the observational study predicts."
+        )
+    else:
+        second = "The estimate itself would not reach zero in the range of the table."
+    return f"{first} {second}"
+
+
+def _describe_shift(problem: Problem, shift: float) -> str:
+    """Word a shift as a comparison, such as "1.25 times what" or "0.30 lower than"."""
+    if _is_shown_as_ratio(problem):
+        ratio = np.exp(shift)
+        # A ratio that is close to 1 needs more decimals to show how far it is from 1.
+        spread = ratio * min(2 * abs(shift), 1)
+        return f"{rounded(ratio, spread)} times what"
+
+    size = rounded(abs(shift), spread=abs(shift))
+    direction = "higher" if shift > 0 else "lower"
+    if shift_link(problem) == "identity":
+        return f"{size} {direction} than"
+    return f"{size} {direction} on the {shift_scale(problem)} than"
+
+
+def _name_shifted_quantity(problem: Problem, estimand: Estimand) -> str:
+    """Name what a shift changes, such as "odds of death in the trial's arm 'drug'"."""
+    endpoint = estimand.endpoint
+    if _shifts_odds(problem):
+        quantity = _name_odds(estimand)
+    elif endpoint is None:
+        quantity = estimand.quantity
+    else:
+        quantity = f"risk of {estimand.outcome}"
+
+    # Before the landmark the trial's own events are used, so there is no prediction to shift.
+    if endpoint is not None and endpoint.landmark is not None:
+        quantity += " after the landmark"
+    return f"{quantity} in the trial's arm '{estimand.arm(1)}'"
+
+
+def _name_odds(estimand: Estimand) -> str:
+    """Name the odds that a shift on the logit scale multiplies."""
+    if estimand.endpoint is not None and not estimand.endpoint.is_chance:
+        # A restricted mean time is modelled as the share of the horizon that is lost to the event.
+        return f"odds of the fraction of time lost to {estimand.outcome}"
+    if estimand.is_statement:
+        # The outcome is worded as a comparison, such as "score > 3".
+        return f"odds that {estimand.outcome}"
+    return f"odds of {estimand.outcome}"
+
+
+def _shifts_page(findings: Findings, shifts: Array, effects: pd.DataFrame) -> Page:
+    """Format the table of `effects`, which has one row for each of the `shifts`."""
+    problem = findings.fits.problem
+    if _is_shown_as_ratio(problem):
+        shift_heading = RATIO_NAMES[shift_link(problem)]
+        shown_shifts = np.exp(shifts)
+    else:
+        shift_heading = f"Shift ({shift_scale(problem)})"
+        # Adding 0.0 turns a negative zero into a zero that prints without a sign.
+        shown_shifts = shifts + 0.0
+
+    rows = []
+    for shift, (_, effect) in zip(shown_shifts, effects.iterrows(), strict=True):
+        rows.append([f"{shift:g}", *effect_cells(effect, findings.effect["se"], TO)])
+    effect_heading = heading("difference", findings.estimand.unit)
+    header = [shift_heading, effect_heading, "SE", f"{level(findings.alpha)} CI"]
+    return Page(
+        "The difference if the main assumption fails",
+        [Table(header, rows, "lrrr")],
+        [_explain_table(problem, findings.estimand)],
     )
-    header = [name, heading("difference", about.unit), "SE", f"{level(findings.alpha)} CI"]
-    yield Page("The difference if the main assumption fails", [Table(header, rows, "lrrr")], [note])
 
 
-def _what_shifts(findings: Findings, is_odds: bool) -> str:
-    about = findings.about
-    if not is_odds:
-        return about.quantity if about.endpoint is None else f"risk of {about.outcome}"
-    if about.endpoint is not None and not about.endpoint.is_chance:
-        return f"odds of the fraction of time lost to {about.outcome}"
-    return f"odds {'that' if about.is_statement else 'of'} {about.outcome}"
+def _explain_table(problem: Problem, estimand: Estimand) -> str:
+    """Return the note that says what each line of the table supposes."""
+    verb = "differ" if _shifts_odds(problem) else "differs"
+    sentences = [
+        f"Each line supposes that the {_name_shifted_quantity(problem, estimand)} {verb} by that "
+        "much from what the observational study predicts for the same covariates and surrogates, "
+        "while the other arm is as predicted."
+    ]
+    if not problem.options.direct_effect:
+        sentences.append("That is a direct effect.")
+    no_shift = 1 if _is_shown_as_ratio(problem) else 0
+    sentences.append(f"At {no_shift} the assumption holds.")
+    return " ".join(sentences)

@@ -1,4 +1,8 @@
-"""`report`: check its arguments, gather the sections, and save the file."""
+"""The steps of `report()`: check its arguments, write the sections, and save the file.
+
+The result whose `report()` was called is the main fit. The argument `also` adds sections for other
+results of the same data, and for objects such as a curve or subgroups.
+"""
 
 from __future__ import annotations
 
@@ -9,16 +13,26 @@ from typing import Any, NamedTuple
 
 from surrofuse.arguments import between, plain_repr
 from surrofuse.diagnostics.fit_set import FitSet
+from surrofuse.display.document import Document, Item
 from surrofuse.display.saving import destination, save
 from surrofuse.errors import FusionError
-from surrofuse.results.report.sections import LAST, Write, Writer, manuscript, written
-from surrofuse.results.views.base import Addition, check_same_data, fits_behind, section_of
+from surrofuse.parallel import with_progress
+from surrofuse.results.report.sections import APPENDIX, CLOSING_HEADINGS, SectionWriter, Write
+from surrofuse.results.views.base import (
+    Addition,
+    addition_estimands,
+    addition_section,
+    check_same_data,
+)
+
+Sections = dict[str, tuple[Item, ...]]
+"""The paragraphs, tables and figures of each section, by heading."""
 
 
-class Additions(NamedTuple):
-    """What writes each section that `also` adds to a report, by heading."""
+class AddedSections(NamedTuple):
+    """The functions that write what `also` adds to a report, by heading."""
 
-    sections: dict[str, Write]
+    body: dict[str, Write]
     appendices: dict[str, Write]
 
 
@@ -27,58 +41,96 @@ def write_report(
 ) -> Path:
     """Write the report of one result. Every argument is checked before any work is done.
 
-    In `also`, another result is represented by its set of fits.
+    The arguments are those of `report()`. In `also`, another result is represented by its set of
+    fits.
     """
     between("alpha", alpha, 0, 1)
-    title = _text("title", title)
-    endpoint = _text("endpoint", endpoint)
+    title = _read_optional_text("title", title)
+    endpoint = _read_optional_text("endpoint", endpoint)
     target, render = destination(path)
-    writer = Writer(fits, alpha, endpoint)
-    additions = _additions(also, writer)
+    writer = SectionWriter(fits, alpha, endpoint)
+    added = _read_also(also, writer)
 
-    document = manuscript(
-        title or f"Effect of treatment on the {writer.record.estimand.quantity}",
-        own=written(writer.parts, fits.progress),
-        added=written(additions.sections, fits.progress),
-        appendices=written(additions.appendices, fits.progress),
+    if title is None:
+        title = f"Effect of treatment on the {writer.record.estimand.quantity}"
+    sections = _order_sections(
+        main=_write_sections(writer.sections, fits.progress),
+        added=_write_sections(added.body, fits.progress),
+        added_appendices=_write_sections(added.appendices, fits.progress),
     )
-    return save(target, render(document))
+    return save(target, render(Document(title, sections)))
 
 
-def _text(name: str, value: Any) -> str | None:
-    if value is not None and not (isinstance(value, str) and value.strip()):
+def _read_optional_text(name: str, value: Any) -> str | None:
+    """Check that the argument `name` is None or some text, and strip any spaces around the text."""
+    if value is None:
+        return None
+    if not isinstance(value, str) or not value.strip():
         raise FusionError(
             f"{name}={plain_repr(value)} cannot be used. Pass some text, or leave it out."
         )
-    return value and value.strip()
+    return value.strip()
 
 
-def _additions(also: Any, writer: Writer) -> Additions:
-    """Check the argument `also`, and return what writes its sections."""
-    if also is not None and not isinstance(also, Mapping):
+def _read_also(also: Any, main_writer: SectionWriter) -> AddedSections:
+    """Check the argument `also`, and return the functions that write its sections."""
+    added = AddedSections(body={}, appendices={})
+    if also is None:
+        return added
+    if not isinstance(also, Mapping):
         raise FusionError(
             f"also={plain_repr(also)} cannot be used. Pass a dict by heading, such as "
             "{'Subgroups': fit.subgroups('sex')}."
         )
-    main = writer.record.estimand
-    additions = Additions(sections={}, appendices={})
-    for heading, thing in (also or {}).items():
-        if not isinstance(heading, str) or not heading.strip() or heading in writer.parts:
+
+    main = main_writer.record.estimand
+    for heading, content in also.items():
+        if not isinstance(heading, str) or not heading.strip() or heading in main_writer.sections:
             raise FusionError(
                 f"also has the heading {plain_repr(heading)}, which is not text, or is one of the "
                 "report's own. Choose another."
             )
-        if isinstance(thing, FitSet):
-            other = Writer(thing, writer.alpha, None)
-            check_same_data(heading, [other.record.estimand], main)
-            additions.sections[heading] = partial(other.as_addition, writer)
-            additions.appendices[f"{LAST[-1]} of '{heading}'"] = other.appendix
-        elif isinstance(thing, Addition):
-            check_same_data(heading, fits_behind(thing), main)
-            additions.sections[heading] = partial(section_of, thing, main, writer.alpha)
+        if isinstance(content, FitSet):
+            writer = SectionWriter(content, main_writer.alpha, endpoint=None)
+            check_same_data(heading, [writer.record.estimand], main)
+            added.body[heading] = partial(writer.write_as_addition, main_writer)
+            added.appendices[f"{APPENDIX} of '{heading}'"] = writer.write_appendix
+        elif isinstance(content, Addition):
+            check_same_data(heading, addition_estimands(content), main)
+            added.body[heading] = partial(addition_section, content, main, main_writer.alpha)
         else:
             raise FusionError(
-                f"also[{heading!r}] is a {type(thing).__name__}. Pass a result of fit() or pool(), "
-                "or what borrow(), subgroups(), curve() or compare() returns."
+                f"also[{heading!r}] is a {type(content).__name__}. Pass a result of fit() or "
+                "pool(), or what borrow(), subgroups(), curve() or compare() returns."
             )
-    return additions
+    return added
+
+
+def _write_sections(writers: Mapping[str, Write], progress: bool | None) -> Sections:
+    """Write each section, and leave out the sections that turn out to be empty."""
+    sections = Sections()
+    for heading in with_progress(list(writers), "Report", progress):
+        items = _write_section(writers[heading])
+        if items:
+            sections[heading] = items
+    return sections
+
+
+def _write_section(write: Write) -> tuple[Item, ...]:
+    """Collect a section's items. If it fails, keep the items so far and add the reason."""
+    items: list[Item] = []
+    try:
+        for item in write():
+            items.append(item)
+    except Exception as error:
+        # A FusionError's message is written for the user. Any other error needs its type too.
+        reason = error if isinstance(error, FusionError) else repr(error)
+        items.append(f"This part could not be completed: {reason}")
+    return tuple(items)
+
+
+def _order_sections(main: Sections, added: Sections, added_appendices: Sections) -> Sections:
+    """Put the added sections before the main fit's closing sections, and their appendices last."""
+    opening = {heading: items for heading, items in main.items() if heading not in CLOSING_HEADINGS}
+    closing = {heading: main[heading] for heading in CLOSING_HEADINGS}
+    return opening | added | closing | added_appendices

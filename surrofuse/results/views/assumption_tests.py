@@ -1,9 +1,19 @@
-"""The tests of the assumptions, as tables with their reading."""
+"""Present the tests of two assumptions as tables, with notes on how to interpret them.
+
+- No direct effect: given the covariates X and the surrogates S, the outcome does not depend on the
+  treatment. The surrogate index needs this assumption. It is tested in the observational study.
+- Mean exchangeability (Assumption 3 of the paper): given X, S and the treatment, the mean outcome
+  is the same in both studies. It is tested on the trial rows that have an observed outcome. A "gap"
+  is the difference between their outcomes and the observational study's predictions for them.
+
+The tests themselves are computed in `surrofuse.diagnostics`.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.direct_effect import pooled_direct_effect
 from surrofuse.diagnostics.exchangeability import (
     COMPETING_GAPS,
@@ -20,19 +30,24 @@ from surrofuse.display.tables import Table
 from surrofuse.errors import count
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
+from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.trial_check import not_excluded
+
+ALPHA = 0.05
+"""The note on the bias that the trial cannot exclude is based on a 95% interval."""
 
 
 class AssumptionTest(Report):
-    """A table of tests that prints with its reading.
+    """A table of hypothesis tests, which prints with notes on how to interpret them.
 
     Attributes
     ----------
     table : DataFrame
-        For each hypothesis, any `estimate` with its `se`, and the `statistic` (a chi-square
-        or F ratio), its `df` and its `pvalue`.
+        One row for each hypothesis, with the test `statistic` (a chi-square or an F ratio), its
+        degrees of freedom `df` and its `pvalue`. A test of a single parameter also has that
+        parameter's `estimate` and `se`.
     pvalue : float
-        That of the joint test, in the last row.
+        The P value of the joint test, which is in the table's last row.
     """
 
     def __init__(self, title: str, table: pd.DataFrame, notes: list[str]) -> None:
@@ -42,8 +57,8 @@ class AssumptionTest(Report):
 
 
 def direct_effect_report(fits: FitSet) -> AssumptionTest:
-    """Whether the outcome depends on the treatment, given X and S."""
-    table, sample, sound = pooled_direct_effect(fits)
+    """Test whether the outcome depends on the treatment, given the covariates and surrogates."""
+    table, sample, null_model_converged = pooled_direct_effect(fits)
     notes = [
         f"Score tests on {count(sample.n, 'observational row')}. 'constant' adds the treatment "
         "to the outcome formula, on the link scale; 'any' adds its interactions too.",
@@ -54,46 +69,80 @@ def direct_effect_report(fits: FitSet) -> AssumptionTest:
     ]
     if "outcome" in fits.problem.options.learners:
         notes.append("The test fits the formula as a GLM, not with the learner.")
-    if 2 * table["df"].max() > (units := sample.units(np.arange(sample.n))):
+
+    n_independent_units = sample.units(np.arange(sample.n))
+    if n_independent_units < 2 * table["df"].max():
+        unit = "row" if sample.cluster is None else "cluster"
         notes.append(
-            f"{count(units, 'row' if sample.cluster is None else 'cluster')} give a test with so "
-            "many degrees of freedom little power, and too few give none. Read 'constant'."
+            f"{count(n_independent_units, unit)} give a test with so many degrees of freedom "
+            "little power, and too few give none. Read 'constant'."
         )
-    if not sound:
+    if not null_model_converged:
         notes.append("The model without the treatment separates or did not converge.")
     return AssumptionTest("Test for a direct effect of the treatment", table, notes)
 
 
 def exchangeability_report(fits: FitSet) -> AssumptionTest:
-    """Whether the trial's own outcomes are what the observational study predicts."""
-    parts = (
-        summary.check if isinstance(summary.check, Estimates) else gaps(fits.analysis(k))
-        for k, summary in enumerate(fits.summaries)
-    )
-    found, problem = Estimates.pooled(parts), fits.problem
-    table = interval_table(found, 0.05, "two-sided").rename_axis("gap in")
+    """Test whether the trial's observed outcomes are what the observational study predicts."""
+    pooled_gaps = Estimates.pooled(_gaps_by_fit(fits))
+    table = _exchangeability_table(pooled_gaps)
+    notes = _exchangeability_notes(pooled_gaps, fits.problem)
+    return AssumptionTest("Test of Assumption 3 (mean exchangeability)", table, notes)
+
+
+def _gaps_by_fit(fits: FitSet) -> Iterator[Estimates]:
+    """Yield each fit's gaps: in the treated arm, in the control arm, and their difference."""
+    for k, summary in enumerate(fits.summaries):
+        if isinstance(summary.check, Estimates):
+            yield summary.check
+        else:
+            # The fit stored no gaps. If there are none to compute, this call raises an error.
+            yield gaps(fits.analysis(k))
+
+
+def _has_competing_events(pooled_gaps: Estimates) -> bool:
+    return COMPETING_GAPS[0] in pooled_gaps.labels
+
+
+def _exchangeability_table(pooled_gaps: Estimates) -> pd.DataFrame:
+    """Tabulate a test of each gap, and joint tests that the gaps in both arms are zero."""
+    table = interval_table(pooled_gaps, ALPHA, "two-sided").rename_axis("gap in")
     table = table.assign(statistic=(table["estimate"] / table["se"]) ** 2, df=1)
     table = table[["estimate", "se", "statistic", "df", "pvalue"]]
-    ratio, pvalue = both_arms(found)
-    table.loc["both arms"] = np.nan, np.nan, ratio, 2, pvalue
-    if competing := COMPETING_GAPS[0] in found.labels:
-        ratio, pvalue = both_arms(found, GAPS[:2] + COMPETING_GAPS[:2])
+
+    # A joint test has no estimate and no standard error.
+    f_ratio, pvalue = both_arms(pooled_gaps)
+    table.loc["both arms"] = np.nan, np.nan, f_ratio, 2, pvalue
+    if _has_competing_events(pooled_gaps):
+        # The first two labels of each cause are its arms. The third is their difference.
+        f_ratio, pvalue = both_arms(pooled_gaps, GAPS[:2] + COMPETING_GAPS[:2])
         table = table.loc[[*GAPS, "both arms", *COMPETING_GAPS]]
-        table.loc["all causes"] = np.nan, np.nan, ratio, 4, pvalue
-    treated, control = (len(watched_rows(problem.sample, arm)) for arm in ARMS)
-    gap = "the observed minus the predicted outcome, on the outcome's scale"
-    what = "effect"
-    if problem.options.endpoint is not None:
-        gap = "the log of the observed over the expected events, over each row's own follow-up"
-        what = "cause-specific log hazard ratio" if competing else "log hazard ratio"
-    notes = [
-        f"The gap is {gap}, in {treated:,} treated and {control:,} control trial rows. Its "
-        "standard error includes the observational model's error. The statistics are F ratios.",
-        f"The difference, {number(found.values[2])}, estimates how much the {what} is "
+        table.loc["all causes"] = np.nan, np.nan, f_ratio, 4, pvalue
+    return table.astype({"df": int})
+
+
+def _exchangeability_notes(pooled_gaps: Estimates, problem: Problem) -> list[str]:
+    """Explain what the gaps are, and what the test can and cannot show."""
+    if problem.options.endpoint is None:
+        definition = "the observed minus the predicted outcome, on the outcome's scale"
+        effect = "effect"
+    else:
+        definition = (
+            "the log of the observed over the expected events, over each row's own follow-up"
+        )
+        effect = "log hazard ratio"
+        if _has_competing_events(pooled_gaps):
+            effect = "cause-specific log hazard ratio"
+
+    n_treated = len(watched_rows(problem.sample, 1))
+    n_control = len(watched_rows(problem.sample, 0))
+    difference = pooled_gaps.values[GAPS.index("difference")]
+    return [
+        f"The gap is {definition}, in {n_treated:,} treated and {n_control:,} control trial rows. "
+        "Its standard error includes the observational model's error. The statistics are F ratios.",
+        f"The difference, {number(difference)}, estimates how much the {effect} is "
         "understated, if those rows are a random part of the trial. "
-        f"{not_excluded(found, problem, 0.05)}",
+        f"{not_excluded(pooled_gaps, problem, ALPHA)}",
         "The test is weak, so a large p-value proves nothing.",
         f"{other_causes(problem).capitalize()} can show as a gap too.",
     ]
-    title = "Test of Assumption 3 (mean exchangeability)"
-    return AssumptionTest(title, table.astype({"df": int}), notes)

@@ -1,79 +1,127 @@
-"""What a report can take in besides its own fit, through `also=`."""
+"""The base class of the objects that can be added to a report, and phrases for their sections.
+
+`fit.report(also={heading: ...})` adds a section for a curve, subgroups, a comparison or a borrowing
+analysis. Such an object is called an addition, and `fit` is the report's main fit. An addition may
+come from another fit of the same data, so its section must say how that fit differs.
+
+An `Estimand` describes a fit in words: its outcome, arms, estimator, warnings and so on. In this
+file, `main` is always the estimand of the main fit.
+"""
 
 from collections.abc import Iterator, Sequence
 
+from surrofuse.design.fingerprint import DataDifference
 from surrofuse.display.document import Item
-from surrofuse.display.numbers import level
+from surrofuse.display.numbers import heading, level
 from surrofuse.display.printable import Report
 from surrofuse.errors import SOURCE_NAMES, FusionError, count, in_words, listing
 from surrofuse.results.summary.estimand import Estimand
 
 
 class Addition(Report):
-    """A printed result that can write a section of a report."""
+    """A printable object that can also write a section of a report."""
 
     _about: Sequence[Estimand]
-    """The fits that it was made from."""
+    """The estimand of each fit that the object was computed from."""
     _alpha: float
+    """The object's intervals have the confidence level 1 − alpha."""
 
     def _section(self, main: Estimand) -> Iterator[Item]:
-        """A sentence of methods, a table and a figure, in the words of the main fit."""
+        """Yield a paragraph of methods, a table and a figure, worded as the main fit is."""
         raise NotImplementedError
 
 
-def section_of(addition: Addition, main: Estimand, alpha: float) -> Iterator[Item]:
-    """The items of its section, and then any warning about its fits that the main one lacks."""
+def addition_section(addition: Addition, main: Estimand, alpha: float) -> Iterator[Item]:
+    """Yield an addition's section, followed by any warnings that the main fit did not raise.
+
+    The section also states its confidence level, if that differs from the report's 1 − `alpha`.
+    """
     yield from addition._section(main)
     if addition._alpha != alpha:
         yield f"The intervals of this section are at the {level(addition._alpha)} level."
-    told = set(map(str, main.doubts))
-    for doubt in dict.fromkeys(str(each) for about in addition._about for each in about.doubts):
-        if doubt not in told:
-            yield f"Caution, about an analysis behind this section. {doubt}"
+
+    already_shown = {str(doubt) for doubt in main.doubts}
+    for estimand in addition._about:
+        for warning in map(str, estimand.doubts):
+            if warning not in already_shown:
+                already_shown.add(warning)
+                yield f"Caution, about an analysis behind this section. {warning}"
 
 
-def fits_behind(addition: Addition) -> Sequence[Estimand]:
-    """The fits that it was made from."""
+def addition_estimands(addition: Addition) -> Sequence[Estimand]:
+    """Return the estimand of each fit that an addition was computed from."""
     return addition._about
 
 
-def check_same_data(heading: str, others: Sequence[Estimand], main: Estimand) -> None:
-    """Raise an error if an addition comes from data that the report's Table 1 does not describe."""
+def check_same_data(section: str, others: Sequence[Estimand], main: Estimand) -> None:
+    """Raise an error if the fits behind an added section used other data than the main fit.
+
+    The report's Table 1 would not describe those data. `section` is the heading in `also`.
+    """
     if not others:
-        raise _other_data_error(heading, "it has no fit of this package's")
+        raise _other_data_error(section, "it has no fit of this package's")
     for other in others:
+        # Imputed data sets differ in their imputed columns, so those columns are not compared.
         difference = main.origin.difference(other.origin, main.imputed | other.imputed)
-        if difference is None:
-            continue
-        if difference.columns:
-            how = f"differs in {listing(sorted(map(str, difference.columns)))}"
-        else:
-            how = f"has {difference.n_other_rows:,} rows, and not {difference.n_rows:,}"
-        raise _other_data_error(heading, f"its {SOURCE_NAMES[difference.source]} frame {how}")
+        if difference is not None:
+            raise _other_data_error(section, _describe_difference(difference))
 
 
-def _other_data_error(heading: str, reason: str) -> FusionError:
+def _describe_difference(difference: DataDifference) -> str:
+    """Say how an added fit's data frame differs from the main fit's."""
+    frame = f"its {SOURCE_NAMES[difference.source]} frame"
+    if difference.columns:
+        return f"{frame} differs in {listing(sorted(map(str, difference.columns)))}"
+    return f"{frame} has {difference.n_other_rows:,} rows, and not {difference.n_rows:,}"
+
+
+def _other_data_error(section: str, reason: str) -> FusionError:
+    """Build the error for an added section that does not come from the main fit's data."""
     return FusionError(
-        f"also[{heading!r}] comes from other data than this fit: {reason}. A report describes one "
+        f"also[{section!r}] comes from other data than this fit: {reason}. A report describes one "
         "pair of studies, so fit it on the same design, or give it a report of its own."
     )
 
 
-def with_estimator(about: Estimand, main: Estimand) -> str:
-    """How a section says which fit it comes from: 'by ...', with what else is not as in `main`."""
-    arms = "" if about.arms == main.arms else f", for {about.contrast}"
-    where = "" if about.population == main.population else f", in the {about.population} population"
-    return f"by {about.estimator}{arms}{where}{how_unlike(about, main)}"
+def with_estimator(estimand: Estimand, main: Estimand) -> str:
+    """Return the phrase "by <estimator>", followed by each way in which a fit differs from `main`.
+
+    It ends a sentence such as "We estimated the difference in risk, ...".
+    """
+    phrase = f"by {estimand.estimator}"
+    if estimand.arms != main.arms:
+        phrase += f", for {estimand.contrast}"
+    if estimand.population != main.population:
+        phrase += f", in the {estimand.population} population"
+    return phrase + how_unlike(estimand, main)
 
 
-def how_unlike(about: Estimand, main: Estimand) -> str:
-    """Clauses, each after a comma, for the roles, missing values and seed that are not `main`'s."""
-    clauses = about.unlike(main)
-    if about.n_imputations not in (0, main.n_imputations):
-        clauses.append(f"pooled over {about.n_imputations:,} imputations of the missing values")
-    if about.n_incomplete != main.n_incomplete and (about.n_incomplete or not about.n_imputations):
-        rows = count(about.n_incomplete, "record") if about.n_incomplete else "no record"
-        clauses.append(f"leaving out {rows} for a missing value")
-    if about.seeds not in ((), main.seeds):
-        clauses.append(f"with random seed{'s' * (len(about.seeds) > 1)} {in_words(about.seeds)}")
+def how_unlike(estimand: Estimand, main: Estimand) -> str:
+    """Describe how a fit differs from `main` in its weights, clusters, missing values and seeds.
+
+    Each clause starts with a comma, as in ", with sampling weights, with random seed 1". The text
+    is empty if the fits do not differ.
+    """
+    clauses = estimand.unlike(main)
+    if estimand.n_imputations and estimand.n_imputations != main.n_imputations:
+        clauses.append(f"pooled over {estimand.n_imputations:,} imputations of the missing values")
+
+    if estimand.n_incomplete != main.n_incomplete:
+        if estimand.n_incomplete:
+            clauses.append(
+                f"leaving out {count(estimand.n_incomplete, 'record')} for a missing value"
+            )
+        elif not estimand.n_imputations:
+            clauses.append("leaving out no record for a missing value")
+
+    if estimand.seeds and estimand.seeds != main.seeds:
+        noun = "seeds" if len(estimand.seeds) > 1 else "seed"
+        clauses.append(f"with random {noun} {in_words(estimand.seeds)}")
     return "".join(f", {clause}" for clause in clauses)
+
+
+def table_title(text: str, unit: str) -> str:
+    """Capitalise a title and append its unit, if it has one: 'Mean survival (in months)'."""
+    if not unit:
+        return heading(text)
+    return heading(text, f"in {unit}")

@@ -1,4 +1,12 @@
-"""A curve, as a table and a figure."""
+"""Present the effect on a time-to-event outcome at several times, as a table and a figure.
+
+The estimate at each time comes from fitting the model again with that time as the horizon. The
+landmark, if there is one, is the time at which the surrogates are measured. Until the landmark, the
+estimates use only the events that were observed in the trial.
+
+For comparison, the figure also shows the trial's own curves: its Kaplan-Meier curves, or its
+Aalen-Johansen curves if there are competing events.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arguments import known_keywords
-from surrofuse.arrays import ARMS
+from surrofuse.arrays import ARMS, Array
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.curve_plot import ArmLines, AtRisk, curve_plot
@@ -33,13 +41,17 @@ from surrofuse.errors import ARM_NAMES, Doubt, count
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
 from surrofuse.problem.follow_up import MEASURES, ROUNDING, Endpoint
+from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.trial_check import WEIGHTED_BY
-from surrofuse.results.views.base import Addition, with_estimator
-from surrofuse.sources import FOLLOWED, OBS
+from surrofuse.results.views.base import Addition, table_title, with_estimator
+from surrofuse.sources import OBS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+ARM_MEANS = PARAMETERS[1:]
+"""The names of the columns that hold the treated arm's and the control arm's mean."""
 
 
 class Curve(Addition):
@@ -48,70 +60,69 @@ class Curve(Addition):
     Attributes
     ----------
     table : DataFrame
-        Indexed by time, with `mean_treated`, `mean_control`, the effect's `estimate` and `se`, its
-        pointwise `ci_lower` and `ci_upper`, its simultaneous `band_lower` and `band_upper`, and the
-        observational rows `at_risk_treated` and `at_risk_control`, or `at_risk_all` if they have no
-        arms. Those count only rows that reach any landmark. Targeted on the trial, they are all of
-        the trial's own.
+        One row for each time. The columns `mean_treated` and `mean_control` are the arm means, and
+        `estimate` and `se` are the effect and its standard error. `ci_lower` and `ci_upper` are the
+        pointwise interval, and `band_lower` and `band_upper` are the simultaneous band.
+
+        `at_risk_treated` and `at_risk_control` count the observational rows at risk. If the
+        analysis ignores the observational study's arms, there is one column `at_risk_all`. With a
+        landmark, only the rows that reach it are counted. With ``target_on="trial"``, the counts
+        are of all the trial's rows instead.
     critical_value : float
-        The band is the estimate ± this times `se`. It covers the effect at all the times at once.
+        The band is `estimate` ± `critical_value` times `se`. With the stated confidence, it
+        contains the true effect at all the times at once.
     """
 
     def __init__(
         self,
         fits: FitSet,
-        found: CurveEstimates,
+        estimates: CurveEstimates,
         alpha: float,
-        told: Sequence[Doubt],
+        fit_doubts: Sequence[Doubt],
     ) -> None:
-        self._about = [Estimand.of(fits)]
-        effects, index = found.of("ate"), pd.Index(found.times, name="time")
-        self.critical_value = simultaneous_critical_value(effects, alpha)
-        table = pd.DataFrame({name: found.of(name).values for name in PARAMETERS[1:]}, index)
-        table = table.join(interval_table(effects, alpha).set_axis(index))
-        table["band_lower"] = table["estimate"] - self.critical_value * table["se"]
-        table["band_upper"] = table["estimate"] + self.critical_value * table["se"]
-        problem, source = fits.problem, fits.problem.outcome_source
-        follow_up = problem.follow_up_of(source)
-        times = {
-            "all" if arm is None else ARM_NAMES[arm]: follow_up.time[problem.rows(source, arm)]
-            for arm in problem.arms_of(source)
-        }
-        if source == FOLLOWED:  # before a landmark, those who will not reach it are at risk too
-            own = {ARM_NAMES[arm]: trial_follow_up(problem.sample, arm) for arm in ARMS}
-            times = {arm: whole.time[rows] for arm, (whole, rows) in own.items()}
-        for arm, followed in times.items():
-            table[f"at_risk_{arm}"] = (followed[:, None] >= found.times * (1 - ROUNDING)).sum(
-                axis=0
-            )
-        self.table, self._endpoint, self._alpha = table, follow_up.endpoint, alpha
-        self._table = table.copy()
-        self._untold = [str(doubt.anonymous()) for doubt in found.doubts if doubt not in told]
-        own_curves, self._weighting = _own_curves(fits, found.times[-1])
-        self._lines, self._at_risk = _figure_parts(fits, table, own_curves)
+        problem = fits.problem
+        estimand = Estimand.of(fits)
+        self._about = [estimand]
+        self._alpha = alpha
+        self._endpoint = problem.follow_up_of(problem.outcome_source).endpoint
+
+        self.critical_value = simultaneous_critical_value(estimates.of("ate"), alpha)
+        effects = _effects_table(estimates, alpha, self.critical_value)
+        self.table = effects.assign(**_count_at_risk(problem, estimates.times))
+        # The figure and the report use a copy, because the user may change the public table.
+        self._table = self.table.copy()
+
+        # A report already lists the fit's warnings, so its section on the curve adds only new ones.
+        self._new_warnings = [
+            str(doubt.anonymous()) for doubt in estimates.doubts if doubt not in fit_doubts
+        ]
+        observed_curves, self._weighting = _observed_trial_curves(fits, estimates.times[-1])
+        self._lines = [_arm_lines(fits, arm, effects, observed_curves.get(arm)) for arm in ARMS]
+        self._at_risk = _at_risk_groups(fits, observed_curves)
+
         notes = [
             f"Each row is the fit at that horizon. The {level(alpha)} band covers the effect at "
-            f"all {len(index)} times at once; its critical value is {self.critical_value:.2f}.",
-            *_curve_notes(table, self._endpoint, self._about[0].wording),
-            *map(str, found.doubts),
+            f"all {len(effects)} times at once; its critical value is {self.critical_value:.2f}.",
+            *_curve_notes(effects, self._endpoint, estimand.wording),
+            *map(str, estimates.doubts),
         ]
-        shown = table.iloc[:, :8].rename(columns=lambda name: name.removeprefix("mean_"))
-        shown = shown.rename(index=lambda time: f"{time:g}")
+        printed = effects.rename(columns=lambda name: name.removeprefix("mean_"))
+        printed = printed.rename(index=lambda time: f"{time:g}")
         title = f"Effect on the {MEASURES[self._endpoint.measure]}, by horizon"
-        super().__init__(title, [Table.of(shown)], notes)
+        super().__init__(title, [Table.of(printed)], notes)
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw both arms' curves from time 0, their difference, and the numbers at risk.
 
-        Where the trial has follow-up, its own Kaplan-Meier curves are drawn over them, weighted as
-        in `trial_only`. It needs matplotlib. Axes that are given keep the arms' curves, and give up
-        the lower part of their place.
+        Where the trial has follow-up, its Kaplan-Meier curves are drawn too. They are weighted as
+        in `trial_only`. This method needs matplotlib.
 
         Parameters
         ----------
         ax : Axes, optional
-            Where to draw. By default a new figure is made.
+            Where to draw the arms' curves. These axes shrink, and the other two panels take the
+            lower part of their space. By default a new figure is made.
 
         Returns
         -------
@@ -122,38 +133,90 @@ class Curve(Addition):
         FusionError
             If matplotlib is not installed.
         """
-        about, landmark = self._about[0], self._endpoint.landmark
-        names = heading(about.measure, about.unit), about.wording.time_axis
-        ticks = round_times(self._table.index[-1] or 1, about.wording.year)
-        lines = self._lines, self._at_risk
-        return curve_plot(self._table, *lines, names, ticks, landmark, self._alpha, ax)
+        estimand = self._about[0]
+        axis_labels = (heading(estimand.measure, estimand.unit), estimand.wording.time_axis)
+        # A curve that has only the time 0 still needs an axis of some length.
+        axis_end = self._table.index[-1] or 1
+        ticks = round_times(axis_end, estimand.wording.year)
+        landmark = self._endpoint.landmark
+        return curve_plot(
+            self._table, self._lines, self._at_risk, axis_labels, ticks, landmark, self._alpha, ax
+        )
 
     def _section(self, main: Estimand) -> Iterator[Item]:
-        about, table, ci = self._about[0].worded_as(main), self._table, level(self._alpha)
+        """Yield a report's paragraph, table and figure, worded as the report's main fit is."""
+        estimand = self._about[0].worded_as(main)
+        confidence = level(self._alpha)
         yield (
-            f"At each of {count(len(table), 'time')} we estimated the {about.over_time} in each "
-            f"arm, and the difference, {with_estimator(about, main)}."
+            f"At each of {count(len(self._table), 'time')} we estimated the {estimand.over_time} "
+            f"in each arm, and the difference, {with_estimator(estimand, main)}."
         )
-        se = typical(table["se"])
-        rows = [
-            [
-                time_text(time),
-                *(rounded(row[name], se) for name in PARAMETERS[1:]),
-                *effect_cells(row, se, TO)[::2],
-            ]
-            for time, row in table.iterrows()
-        ]
-        header = [about.wording.time_axis, *map(capitalised, about.arms), "Difference", f"{ci} CI"]
-        title = heading(f"estimated {about.over_time}, by time", about.unit and f"in {about.unit}")
-        notes = [*_curve_notes(table, self._endpoint, about.wording), *self._untold]
-        yield Page(title, [Table(header, rows, "lrrrr")], notes)
-        caption = f"{title}, and the difference, with its {ci} simultaneous confidence band."
+
+        title = table_title(f"estimated {estimand.over_time}, by time", estimand.unit)
+        arm_names = [capitalised(name) for name in estimand.arms]
+        header = [estimand.wording.time_axis, *arm_names, "Difference", f"{confidence} CI"]
+        table = Table(header, _format_report_rows(self._table), "lrrrr")
+        notes = [*_curve_notes(self._table, self._endpoint, estimand.wording), *self._new_warnings]
+        yield Page(title, [table], notes)
+
+        caption = (
+            f"{title}, and the difference, with its {confidence} simultaneous confidence band."
+        )
         if any(line.seen is not None for line in self._lines):
-            caption += f" {_own_curves_caption(self._weighting)}"
+            caption += f" {_describe_trial_curves(self._weighting)}"
         yield Picture.of(self.plot, (6.5, 6.6), caption)
 
 
+def _effects_table(estimates: CurveEstimates, alpha: float, critical_value: float) -> pd.DataFrame:
+    """Tabulate the arm means, and the effect with its pointwise interval and its band, by time."""
+    times = pd.Index(estimates.times, name="time")
+    table = pd.DataFrame({name: estimates.of(name).values for name in ARM_MEANS}, times)
+    table = table.join(interval_table(estimates.of("ate"), alpha).set_axis(times))
+    table["band_lower"] = table["estimate"] - critical_value * table["se"]
+    table["band_upper"] = table["estimate"] + critical_value * table["se"]
+    return table
+
+
+def _count_at_risk(problem: Problem, times: Array) -> dict[str, Array]:
+    """Return the table's `at_risk_...` columns. Each has the shape of `times`."""
+    # A row whose follow-up ends at one of the times, up to rounding error, is still at risk then.
+    cutoffs = times * (1 - ROUNDING)
+    columns = {}
+    for group, end_times in _end_of_follow_up(problem).items():
+        columns[f"at_risk_{group}"] = (end_times[:, None] >= cutoffs).sum(axis=0)
+    return columns
+
+
+def _end_of_follow_up(problem: Problem) -> dict[str, Array]:
+    """Return the follow-up time of each row whose outcome the estimate relies on, by arm."""
+    end_times = {}
+    if problem.targets_trial:
+        # This takes every trial row. Before a landmark, those that will not reach it are at risk.
+        for arm in ARMS:
+            follow_up, rows = trial_follow_up(problem.sample, arm)
+            end_times[ARM_NAMES[arm]] = follow_up.time[rows]
+        return end_times
+
+    follow_up = problem.follow_up_of(OBS)
+    for obs_arm in problem.arms_of(OBS):
+        group = "all" if obs_arm is None else ARM_NAMES[obs_arm]
+        end_times[group] = follow_up.time[problem.rows(OBS, obs_arm)]
+    return end_times
+
+
+def _format_report_rows(table: pd.DataFrame) -> list[list[str]]:
+    """Format the time, both arm means, the effect and its interval, with the same decimals."""
+    typical_se = typical(table["se"])
+    rows = []
+    for time, row in table.iterrows():
+        means = [rounded(row[name], typical_se) for name in ARM_MEANS]
+        effect = effect_cells(row, typical_se, TO)
+        rows.append([time_text(time), *means, effect.estimate, effect.interval])
+    return rows
+
+
 def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> Iterator[str]:
+    """Yield a note for each feature of the table that could puzzle a reader."""
     if endpoint.landmark is not None and table.index[0] <= endpoint.landmark:
         yield (
             f"Up to the landmark at {wording.time(endpoint.landmark)}, the estimates are the "
@@ -161,56 +224,85 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> I
         )
     if (table["se"] == 0).any():
         yield "Before the first event, the data show no difference and no standard error."
-    means = table[list(PARAMETERS[1:])]
-    sign, way = (-1, "rises") if endpoint.measure == "survival" else (1, "falls")
-    if (sign * means.diff() < -1e-9).any(axis=None):
+
+    # A true survival curve never rises. A risk or a restricted mean time never falls.
+    changes = table[list(ARM_MEANS)].diff()
+    if endpoint.measure == "survival":
+        wrong_direction = "rises"
+        is_reversal = changes > 1e-9
+    else:
+        wrong_direction = "falls"
+        is_reversal = changes < -1e-9
+    if is_reversal.any(axis=None):
         yield (
-            f"An arm's curve {way} between two times, although the true one cannot. Each time is "
-            "estimated on its own, so small reversals are noise."
+            f"An arm's curve {wrong_direction} between two times, although the true one cannot. "
+            "Each time is estimated on its own, so small reversals are noise."
         )
 
 
-def _own_curves(fits: FitSet, until: float) -> tuple[dict[int, OwnCurve], Weighting]:
-    """Return the trial's own curves, and how they are weighted. Imputed fits show the first's."""
+def _observed_trial_curves(fits: FitSet, until: float) -> tuple[dict[int, OwnCurve], Weighting]:
+    """Return the trial's own curve in each arm that has one, and how the curves are weighted.
+
+    If there are several imputations, the curves are those of the first.
+    """
     if fits.problem.sample.trial_follow_up is None:
         return {}, Weighting.NONE
     allocation = find_allocations(fits, distinct_imputations(fits, columns=set()))[0]
     return trial_curves(allocation, until), allocation.weighting
 
 
-def _own_curves_caption(weighting: Weighting) -> str:
-    """Say what the trial's own curves in the figure are."""
+def _describe_trial_curves(weighting: Weighting) -> str:
+    """Return the caption's sentence about the trial's own curves."""
     if weighting is Weighting.NONE:
         return "The pale steps are the trial's own unadjusted curves."
     return f"The pale steps are the trial's own curves, weighted by {WEIGHTED_BY[weighting]}."
 
 
-def _figure_parts(
-    fits: FitSet, table: pd.DataFrame, own: dict[int, OwnCurve]
-) -> tuple[list[ArmLines], list[AtRisk]]:
-    problem, times = fits.problem, table.index.to_numpy()
-    follow_up = problem.sample.survival
-    landmark, lines, at_risk = follow_up.endpoint.landmark or 0.0, [], []
+def _arm_lines(fits: FitSet, arm: int, table: pd.DataFrame, observed: OwnCurve | None) -> ArmLines:
+    """Return one arm's estimated curve from time 0, together with the trial's `observed` curve."""
+    times = table.index.to_numpy()
+    means = table[f"mean_{ARM_NAMES[arm]}"].to_numpy()
+    endpoint = fits.problem.sample.survival.endpoint
+    lead_times, lead_values = _lead_in(endpoint, observed, last_time=times[-1])
+
+    is_later = times > lead_times[-1]
+    estimated = (np.r_[lead_times, times[is_later]], np.r_[lead_values, means[is_later]])
+    seen = None if observed is None else (observed.x, observed.y)
+    return ArmLines(capitalised(fits.studies.arm_name(arm)), estimated, len(lead_times), seen)
+
+
+def _lead_in(
+    endpoint: Endpoint, observed: OwnCurve | None, last_time: float
+) -> tuple[Array, Array]:
+    """Return the times and the values with which an arm's estimated curve starts.
+
+    Up to a landmark the estimate is the trial's own, so it follows the `observed` curve. Without a
+    landmark, there is only the point at time 0.
+    """
+    end = min(endpoint.landmark or 0.0, last_time)
+    if observed is None or end == 0:
+        initial_value = 1.0 if endpoint.measure == "survival" else 0.0
+        return np.zeros(1), np.full(1, initial_value)
+
+    is_earlier = observed.x < end
+    times = np.r_[observed.x[is_earlier], end]
+    values = np.r_[observed.y[is_earlier], np.interp(end, observed.x, observed.y)]
+    return times, values
+
+
+def _at_risk_groups(fits: FitSet, observed_curves: dict[int, OwnCurve]) -> list[AtRisk]:
+    """List the groups whose numbers at risk the figure shows: the trial's, and then the others."""
+    problem = fits.problem
+    groups = []
     for arm in ARMS:
-        name, curve = fits.studies.arm_name(arm), own.get(arm)
-        x, y = np.zeros(1), np.full(1, float(follow_up.endpoint.measure == "survival"))
-        if curve is not None and (landmark := min(landmark, times[-1])):
-            # Up to the landmark, the estimate is the trial's own.
-            early = curve.x < landmark
-            x, y = (
-                np.r_[curve.x[early], landmark],
-                np.r_[curve.y[early], np.interp(landmark, curve.x, curve.y)],
-            )
-        later = times > x[-1]
-        means = table[f"mean_{ARM_NAMES[arm]}"].to_numpy()[later]
-        estimated = np.r_[x, times[later]], np.r_[y, means]
-        lines.append(ArmLines(capitalised(name), estimated, len(x), curve and (curve.x, curve.y)))
-        at_risk += [AtRisk(f"Trial, {name}", curve.times, 0.0)] if curve else []
-    for group in problem.arms_of(OBS):
-        name = "Observational" if group is None else f"Obs., {fits.studies.arm_name(group)}"
-        at_risk.append(
-            AtRisk(
-                name, follow_up.time[problem.rows(OBS, group)], follow_up.endpoint.landmark or 0.0
-            )
-        )
-    return lines, at_risk
+        if arm in observed_curves:
+            name = f"Trial, {fits.studies.arm_name(arm)}"
+            groups.append(AtRisk(name, observed_curves[arm].times, 0.0))
+
+    # The observational rows enter the analysis at the landmark.
+    follow_up = problem.sample.survival
+    entry_time = follow_up.endpoint.landmark or 0.0
+    for obs_arm in problem.arms_of(OBS):
+        name = "Observational" if obs_arm is None else f"Obs., {fits.studies.arm_name(obs_arm)}"
+        groups.append(AtRisk(name, follow_up.time[problem.rows(OBS, obs_arm)], entry_time))
+    return groups

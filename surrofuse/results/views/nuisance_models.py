@@ -1,4 +1,14 @@
-"""The fitted nuisances, as the user gets to inspect them."""
+"""Turn the fitted nuisance models into the objects that the user inspects in `fit.nuisance`.
+
+A GLM becomes a statsmodels results object, and a machine-learning model is returned as it is. The
+balancing weights and the Cox models become a `ModelReport`.
+
+A fit's `block` holds its rows and its design matrix. The fit's coefficients do not belong to the
+columns of that matrix, but to a basis for them, `matrix.values @ basis.transform`. Users expect
+coefficients for the columns of their formula, so this file converts them back:
+
+    formula coefficients = basis.transform @ fitted coefficients.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,13 +18,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import ARMS
+from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import ARM_NAMES, ROW_NAMES, count
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.learner_fit import LearnerFit
+from surrofuse.fitting.submodel import ModelFit
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.models.balancing import Balancing
 from surrofuse.models.glm import GLM
@@ -23,20 +34,21 @@ from surrofuse.problem.follow_up import CAUSE, CENSORED
 
 
 class ModelReport(Report):
-    """A fitted nuisance that is no GLM: the balancing weights, or a Cox model.
+    """A fitted nuisance model that is not a GLM: the balancing weights, or a Cox model.
 
     Attributes
     ----------
     params : Series
         The coefficients of the formula's columns.
     table : DataFrame
-        They, with whatever else the summary shows of each.
+        The coefficients, with the other columns that the summary shows.
     weights : Series or None
-        Of a balancing fit: each observational row's weight. They sum to 1.
+        For balancing weights, the weight of each observational row. The weights sum to 1.
     bse : Series or None
-        Of a Cox model: the standard errors from its partial likelihood.
+        For a Cox model, the standard errors from its partial likelihood.
     baseline : Series or None
-        Of a Cox model: Breslow's cumulative hazard at each time, where every column is zero.
+        For a Cox model, Breslow's cumulative hazard at each time, for a row whose columns are all
+        zero.
     """
 
     def __init__(
@@ -48,12 +60,16 @@ class ModelReport(Report):
         weights: pd.Series | None = None,
         baseline: pd.Series | None = None,
     ) -> None:
-        self.table, self.params, self.bse = table, table["coef"], table.get("std err")
-        self.weights, self.baseline = weights, baseline
-        super().__init__(title, [Table.of(table)] if len(table) else [], notes)
+        self.table = table
+        self.params = table["coef"]
+        self.bse = table.get("std err")
+        self.weights = weights
+        self.baseline = baseline
+        tables = [Table.of(table)] if len(table) else []
+        super().__init__(title, tables, notes)
 
     def summary(self) -> Report:
-        """The fit, as a report that prints.
+        """Return a printable summary of the fit.
 
         Returns
         -------
@@ -63,46 +79,80 @@ class ModelReport(Report):
 
 
 def fitted_models(fits: FittedNuisances) -> dict[str, dict[str, Any]]:
-    """The listed models by name and arm; when cross-fitting, a list with one for each fold."""
-    found: dict[str, dict[str, Any]] = {}
-    for fit in (fit for fit in fits if fit.block.nuisance.listed):
-        value: Any
-        if isinstance(fit, LearnerFit):
-            value = list(fit.models)
-        elif isinstance(fit, CoxFit):
-            value = _cox_report(fit)
-        elif isinstance(fit, RegressionFit) and fits.fold is not None:
-            value = [_regression(_alone(fit, fold)) for fold in range(len(fits.weights))]
+    """Return the models that are shown to the user, by model name and then by arm.
+
+    A cross-fitted model is a list, with one fit for each fold.
+    """
+    models: dict[str, dict[str, Any]] = {}
+    for fit in fits:
+        block = fit.block
+        if not block.nuisance.listed:
+            continue
+        by_arm = models.setdefault(block.name, {})
+        if isinstance(fit, RegressionFit) and block.columns is not None:
+            # This is the recalibration on the trial's outcomes: one fit with an intercept for each
+            # arm. It is shown under both arms.
+            for arm in ARMS:
+                by_arm[ARM_NAMES[arm]] = _present_regression(fit, intercept_arm=arm)
         else:
-            value = _regression(fit) if isinstance(fit, RegressionFit) else None
-        found.setdefault(fit.block.name, {})[ARM_NAMES[fit.block.arm]] = value
-        if isinstance(fit, RegressionFit) and fit.block.columns is not None:
-            # One fit recalibrates both arms. Under each, "Intercept" is that arm's own.
-            found[fit.block.name] = {ARM_NAMES[a]: _regression(fit, ARM_NAMES[a]) for a in ARMS}
-    return found
+            by_arm[ARM_NAMES[block.arm]] = _present_model(fit, fits)
+    return models
 
 
-def _regression(fit: RegressionFit, arm: str = "") -> Any:
-    """Statsmodels results, with coefficients for the user's own columns."""
-    block, problem = fit.block, fit.block.problem
-    labels = problem.sample.index[block.rows]
+def _present_model(fit: ModelFit, fits: FittedNuisances) -> Any:
+    """Return the object that shows one of the `fits`, or a list with one object for each fold."""
+    if isinstance(fit, LearnerFit):
+        return list(fit.models)
+    if isinstance(fit, CoxFit):
+        return _present_cox_model(fit)
+    if not isinstance(fit, RegressionFit):
+        return None
+    if fits.fold is None:
+        return _present_regression(fit)
+    n_folds = len(fits.weights)
+    return [_present_regression(_extract_fold(fit, fold)) for fold in range(n_folds)]
+
+
+def _present_regression(fit: RegressionFit, intercept_arm: int | None = None) -> Any:
+    """Return statsmodels results for a GLM, or a `ModelReport` for balancing weights.
+
+    If the model has an intercept for each arm, the one of `intercept_arm` is named "Intercept".
+    """
+    block = fit.block
+    problem = block.problem
+    row_labels = problem.sample.index[block.rows]
     if isinstance(fit.glm.family, Balancing):
-        return _balancing_report(fit, labels)
+        return _present_balancing_weights(fit, row_labels)
+
     matrix = block.matrix.take(block.rows, 0, trial_only=False)
     if block.interacted:
         matrix = matrix.interacted(problem.treatment, problem.sample.treatment[block.rows])
+
+    # The basis keeps only the columns that are not combinations of other columns.
     kept = matrix.as_shown(block.basis.kept)
-    names = [matrix.names[j].replace(f"Intercept[{arm}]", "Intercept") for j in kept]
-    columns = pd.DataFrame(matrix.values[:, kept], labels, names)
-    name = matrix.formula.split("~")[0].strip() or "fitted outcome"
-    transform, build = block.basis.transform[kept], partial(matrix.recipe.build, names)
-    return as_statsmodels(fit.glm, block.regressors, columns, transform, name, build)
+    names = [matrix.names[j] for j in kept]
+    if intercept_arm is not None:
+        arm_intercept = f"Intercept[{ARM_NAMES[intercept_arm]}]"
+        names = [name.replace(arm_intercept, "Intercept") for name in names]
+    columns = pd.DataFrame(matrix.values[:, kept], row_labels, names)
+
+    response_name = matrix.formula.split("~")[0].strip() or "fitted outcome"
+    transform = block.basis.transform[kept]
+    build_columns = partial(matrix.recipe.build, names)
+    return as_statsmodels(
+        fit.glm, block.regressors, columns, transform, response_name, build_columns
+    )
 
 
-def _balancing_report(fit: RegressionFit, labels: pd.Index) -> ModelReport:
-    block, glm = fit.block, fit.glm
+def _present_balancing_weights(fit: RegressionFit, row_labels: pd.Index) -> ModelReport:
+    """Report the coefficients of an entropy balancing fit, and the weights that they give."""
+    block = fit.block
+    glm = fit.glm
+    # The rows with y = 1 are the target of the balancing, and the other rows are weighted. In this
+    # family the curvature is (1 − y)·exp(η), which is the balancing weight.
     weights = glm.weights * glm.family.curvature(glm.y, glm.eta(block.regressors))
-    shares = pd.Series(weights / weights.sum(), labels, name="weight")[glm.y < 1]
+    shares = pd.Series(weights / weights.sum(), row_labels, name="weight")[glm.y < 1]
+
     table = pd.DataFrame({"coef": block.basis.transform @ glm.coef}, block.matrix.names)
     table = table.iloc[block.matrix.as_shown(np.arange(len(table)))]
     note = (
@@ -112,50 +162,99 @@ def _balancing_report(fit: RegressionFit, labels: pd.Index) -> ModelReport:
     return ModelReport(f"Balancing weights: {block.title}", table, [note], weights=shares)
 
 
-def _alone(fit: RegressionFit, fold: int) -> RegressionFit:
-    """One replicate, as a plain fit on the rows that it used."""
-    glm, used = fit.glm, fit.glm.weights[fold] > 0
-    block = replace(fit.block, rows=fit.block.rows[used])
+def _extract_fold(fit: RegressionFit, fold: int) -> RegressionFit:
+    """Return one fold of a cross-fitted GLM, as an ordinary fit on that fold's training rows.
 
-    def own(values: Any) -> Any:
-        return None if values is None else np.broadcast_to(values, glm.weights.shape)[fold, used]
+    All folds are fitted at once, with weights of shape (folds, rows). The rows that a fold holds
+    out have the weight zero.
+    """
+    glm = fit.glm
+    is_training_row = glm.weights[fold] > 0
+    block = replace(fit.block, rows=fit.block.rows[is_training_row])
 
-    coef = block.regressors.project(fit.predict("eta", block.rows, None)[fold])
-    inputs = own(glm.y), own(glm.weights), own(glm.offset)
-    state = glm.converged[fold], glm.divergence[fold]
-    return RegressionFit(block, GLM(glm.family, *inputs, coef, *state))
+    def on_training_rows(values: Array) -> Array:
+        return np.broadcast_to(values, glm.weights.shape)[fold, is_training_row]
+
+    # The new block has a new basis. It is orthonormal, so projecting the fold's linear predictor
+    # onto it gives the coefficients.
+    eta = fit.predict("eta", block.rows, None)[fold]
+    coef = block.regressors.project(eta)
+    fold_glm = GLM(
+        glm.family,
+        on_training_rows(glm.y),
+        on_training_rows(glm.weights),
+        None if glm.offset is None else on_training_rows(glm.offset),
+        coef,
+        glm.converged[fold],
+        glm.divergence[fold],
+    )
+    return RegressionFit(block, fold_glm)
 
 
-def _cox_report(fit: CoxFit) -> ModelReport:
-    """The coefficients of the user's own columns, and the baseline."""
-    block, sums, basis = fit.block, fit.cox.sums, fit.block.basis
+def _present_cox_model(fit: CoxFit) -> ModelReport:
+    """Report a Cox model's coefficients for the formula's columns, and its baseline hazard."""
+    block = fit.block
     values = block.matrix.values[block.rows]
-    # The baseline absorbs a constant. Without an intercept, the first level is the reference.
-    constant = basis.transform @ block.regressors.values.sum(axis=0)
-    transform, kept = basis.transform, block.matrix.as_shown(basis.kept)
-    if np.allclose(values @ constant, 1):
-        first = kept[np.abs(constant * basis.scale)[kept] > 1e-6][0]
-        transform = transform - np.outer(constant, transform[first]) / constant[first]
-        kept = kept[kept != first]
-    coef = transform[kept] @ fit.cox.coef
-    covariance = transform[kept] @ fit.cox.covariance(block.regressors) @ transform[kept].T
+    kept, transform = _identified_cox_columns(fit, values)
+
+    coef = transform @ fit.cox.coef
+    covariance = transform @ fit.cox.covariance(block.regressors) @ transform.T
     se = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):
         columns = {"coef": coef, "exp(coef)": np.exp(coef), "std err": se, "z": coef / se}
-        top = sums.eta.argmax()
-        baseline = sums.hazard.cumsum() * np.exp(sums.eta[top] - values[top, kept] @ coef)
+        baseline = _baseline_hazard(fit, values, kept, coef)
     table = pd.DataFrame(columns, [block.matrix.names[j] for j in kept])
-    what = {CAUSE: "event", CENSORED: "censored row"}.get(fit.status, "competing event")
-    events = int(sums.sets.event.sum())
+
+    n_events = int(fit.cox.sums.sets.event.sum())
+    ending = {CAUSE: "an event", CENSORED: "a censored row"}.get(fit.status, "a competing event")
     notes = [
-        f"{count(len(block.rows), 'row')}, of which {events:,} end in "
-        f"{'an' if what == 'event' else 'a'} {what} before the horizon. Ties and the baseline "
-        "are Breslow's. These standard errors are the partial likelihood's own."
+        f"{count(len(block.rows), 'row')}, of which {n_events:,} end in {ending} before the "
+        "horizon. Ties and the baseline are Breslow's. These standard errors are the partial "
+        "likelihood's own."
     ]
-    if not events:
-        table, notes = table[:0], [*notes, "With none, its hazard is zero."]
+    if not n_events:
+        table = table[:0]
+        notes.append("With none, its hazard is zero.")
     elif not fit.cox.has_terms:
-        table, notes = table[:0], [*notes, "With so few, it is fitted without its terms."]
-    times = pd.Index(block.follow_up.grid, name="time")
-    cumulative = pd.Series(baseline, times, name="cumulative hazard")
-    return ModelReport(f"Cox model: {block.title}", table, notes, baseline=cumulative)
+        table = table[:0]
+        notes.append("With so few, it is fitted without its terms.")
+    return ModelReport(f"Cox model: {block.title}", table, notes, baseline=baseline)
+
+
+def _identified_cox_columns(fit: CoxFit, values: Array) -> tuple[Index, Array]:
+    """Choose the columns that get a coefficient, given that the baseline absorbs any constant.
+
+    `values` is the design matrix, with shape (rows, columns). Return the positions of the chosen
+    columns, and the matrix of shape (chosen columns, basis columns) that turns the fitted
+    coefficients into theirs.
+    """
+    block = fit.block
+    basis = block.basis
+    transform = basis.transform
+    kept = block.matrix.as_shown(basis.kept)
+
+    # These are the coefficients of the regression of a column of ones on the formula's columns.
+    constant = basis.transform @ block.regressors.values.sum(axis=0)
+    if np.allclose(values @ constant, 1):
+        # The columns span the constant, so the first column that contributes to it is dropped. It
+        # is the intercept or, in a formula without one, a factor's first level, which becomes the
+        # reference. Subtracting a multiple of `constant` makes its coefficient zero.
+        contributes = np.abs(constant * basis.scale)[kept] > 1e-6
+        reference = kept[contributes][0]
+        transform = transform - np.outer(constant, transform[reference]) / constant[reference]
+        kept = kept[kept != reference]
+    return kept, transform[kept]
+
+
+def _baseline_hazard(fit: CoxFit, values: Array, kept: Index, coef: Array) -> pd.Series:
+    """Return the cumulative hazard at each time, for a row whose `kept` columns are all zero.
+
+    `values` has shape (rows, columns), and `coef` has one coefficient for each kept column.
+    """
+    # The fit's linear predictor η differs from the reported x·coef by a constant, which must move
+    # into the baseline. It is read from the row with the largest η.
+    sums = fit.cox.sums
+    row = sums.eta.argmax()
+    constant = sums.eta[row] - values[row, kept] @ coef
+    times = pd.Index(fit.block.follow_up.grid, name="time")
+    return pd.Series(sums.hazard.cumsum() * np.exp(constant), times, name="cumulative hazard")

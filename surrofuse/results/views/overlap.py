@@ -1,4 +1,12 @@
-"""Overlap, as a verdict and tables."""
+"""Present the overlap between the two studies as a verdict and tables.
+
+The rows that supply the outcomes are weighted to resemble the trial. These are the observational
+rows or, with `target_on="trial"`, the trial rows that have an observed outcome. The weights come
+from the selection model. Overlap is good if the weighted rows match the trial on every variable,
+and the weights leave a large effective sample size (ESS), which is (Σw)²/Σw².
+
+`surrofuse.diagnostics.overlap` computes the frames. This file grades them and words the verdict.
+"""
 
 import numpy as np
 import pandas as pd
@@ -13,113 +21,171 @@ from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.sources import FOLLOWED, OBS
 
-MOST_SHOWN = 10
-FEW, MANY = 100, 1000
-"""Effective rows. Past these, a broad registry is not faulted for the rows that it can spare."""
+MAX_PRINTED_TERMS = 10
+
+POOR_ESS_SHARE = 0.1
+POOR_ESS = 100
+FAIR_ESS_SHARE = 0.5
+FAIR_ESS = 1000
+"""The grade drops to poor or fair if an arm's ESS is below both of that grade's limits: a share of
+the arm's rows, and a number of rows. The second limit protects a large and broad observational
+study, which can give many rows little weight and still have enough left."""
 
 
 class Overlap(Report):
-    """Overlap by arm. It prints a verdict and the worst terms, and its frames have every term.
+    """The overlap between the studies, by arm.
+
+    It prints a verdict and the worst balanced terms. Its frames have every term.
 
     Attributes
     ----------
     verdict : str
+        A short paragraph that grades the overlap as good, fair or poor, and gives the evidence.
     scores : DataFrame
-        The smallest, median and largest propensity and selection score in each source.
+        The smallest, median and largest propensity score and selection score in each source.
     weights : DataFrame
-        The weights' effective sample size (Σw)²/Σw², their largest share, and the rows capped.
+        The effective sample size (Σw)²/Σw² of the weights, the largest weight's share of their
+        sum, and the number of rows whose weight was capped.
     outside : DataFrame
-        How many rows lie outside the other source's range, by variable and for any.
+        The number of rows that lie outside the other source's range, for each variable and for
+        any variable.
     balance : DataFrame
         Standardised differences between the sources, before and after weighting.
     """
 
     def __init__(self, fits: FitSet, warned: bool) -> None:
-        analysis, problem = fits.first, fits.problem
+        # `warned` says whether the fit raised an OverlapWarning.
+        problem = fits.problem
         self.scores, self.weights, self.outside, self.balance = overlap_frames(fits)
-        notes = [
-            "ess is the effective sample size of the weights.",
-            "before and after are standardised differences, trial minus "
-            f"{ROW_NAMES[problem.outcome_source].format('rows')}, without and with the selection "
-            "weights. Under 0.1 in size is usually taken for balance.",
-        ]
-        if "selection" not in analysis.problem.matrices:
-            notes.append(
-                "This estimator has no selection model. One with the outcome formula's terms was "
-                "fitted for this check alone."
-            )
-        if problem.options.population == OBS:
-            notes.append(
-                "The rows marked 'population' look the other way, from the observational "
-                "covariates to the trial's, with the weights (1 - pi)/pi."
-            )
-        if len(analysis.splits) > 1:
-            notes.append("The scores and weights are those of the first split.")
-        terms = _worst_terms(self.balance, self.outside)
-        if len(terms) > MOST_SHOWN:
-            notes.insert(
-                0,
-                f"These are the worst {MOST_SHOWN} of {len(terms)}. The frames balance and "
-                "outside have all.",
-            )
-        self._grade = _grade(self.balance, self.weights, warned, problem)
-        self.verdict = _verdict(self._grade, self.balance, self.weights, warned, problem)
-        shown = [terms[:MOST_SHOWN], self.weights, self.scores]
-        if None in problem.arms_of(problem.outcome_source):
-            notes.append("The arms are the trial's. All the observational rows serve each of them.")
-            shown = [frame.rename({"observational": "all of obs."}) for frame in shown]
-        between = "the trial and those with an outcome" if problem.targets_trial else "the studies"
-        tables = [Table.of(frame) for frame in shown]
-        super().__init__(f"Overlap between {between}", tables, notes, self.verdict)
+        self._grade = _choose_grade(self.balance, self.weights, warned, problem)
+        self.verdict = _write_verdict(self._grade, self.balance, self.weights, warned, problem)
+
+        terms = _rank_terms(self.balance, self.outside)
+        frames = [terms[:MAX_PRINTED_TERMS], self.weights, self.scores]
+        if not _is_compared_by_arm(problem):
+            frames = [frame.rename({"observational": "all of obs."}) for frame in frames]
+        tables = [Table.of(frame) for frame in frames]
+
+        groups = "the trial and those with an outcome" if problem.targets_trial else "the studies"
+        notes = _write_notes(fits, n_terms=len(terms))
+        super().__init__(f"Overlap between {groups}", tables, notes, self.verdict)
 
 
-def _worst_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
-    """By the imbalance that is left. A level shows its variable's count of rows outside."""
-    counts = outside["rows_outside"].to_dict()
-    found = [
-        counts.get((arm, name), counts.get((arm, name.split(" = ")[0]), 0))
-        for arm, name in balance.index
-    ]
-    order = np.argsort(-balance["after"].abs().round(6).to_numpy(), kind="stable")
-    return balance.assign(rows_outside=found).iloc[order]
-
-
-def grade_of(overlap: Overlap) -> str:
-    """'good', 'fair' or 'poor'."""
+def overlap_grade(overlap: Overlap) -> str:
+    """Return the grade in the verdict: 'good', 'fair' or 'poor'."""
     return overlap._grade
 
 
-def _grade(balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem) -> str:
-    other = weights.xs(SOURCE_NAMES.get(problem.outcome_source, FOLLOWED), level="source")
-    left, kept = balance["after"].abs().max(), other["ess"] / other["rows"]
-    # A few rows with the outcome differ from the rest by chance, and the SE allows for that.
-    chance = 3 / np.sqrt(other["rows"].min()) if problem.targets_trial else 0
-    if left > max(IMBALANCE, chance) or ((kept < 0.1) & (other["ess"] < FEW)).any():
+def labelled_balance(balance: pd.DataFrame, estimand: Estimand) -> pd.DataFrame:
+    """Relabel the standardised differences with the user's names for the arms and variables."""
+    arm_names = {ARM_NAMES[arm]: estimand.arm(arm) for arm in ARMS}
+    labels = [(arm_names.get(arm, arm), estimand.wording.term(term)) for arm, term in balance.index]
+    return balance.set_axis(pd.MultiIndex.from_tuples(labels, names=balance.index.names))
+
+
+def _is_compared_by_arm(problem: Problem) -> bool:
+    """Say whether the weighted rows are split by arm. If not, all of them serve each trial arm."""
+    return None not in problem.arms_of(problem.outcome_source)
+
+
+def _weighted_source_name(problem: Problem) -> str:
+    """Return the label that the frames give to the rows that are weighted to resemble the trial."""
+    return SOURCE_NAMES.get(problem.outcome_source, FOLLOWED)
+
+
+def _choose_grade(
+    balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem
+) -> str:
+    """Grade the overlap by the imbalance after weighting and by each arm's ESS."""
+    arms = weights.xs(_weighted_source_name(problem), level="source")
+    ess_share = arms["ess"] / arms["rows"]
+    largest_difference = balance["after"].abs().max()
+
+    poor_difference = IMBALANCE
+    if problem.targets_trial:
+        # If few trial rows have an outcome, they differ from the other trial rows by chance. The
+        # standard error allows for such differences, so they do not make the overlap poor.
+        poor_difference = max(IMBALANCE, 3 / np.sqrt(arms["rows"].min()))
+
+    has_poor_ess = ((ess_share < POOR_ESS_SHARE) & (arms["ess"] < POOR_ESS)).any()
+    if largest_difference > poor_difference or has_poor_ess:
         return "poor"
-    fair = left > BALANCED or ((kept < 0.5) & (other["ess"] < MANY)).any() or warned
-    return "fair" if fair else "good"
+    has_fair_ess = ((ess_share < FAIR_ESS_SHARE) & (arms["ess"] < FAIR_ESS)).any()
+    if largest_difference > BALANCED or has_fair_ess or warned:
+        return "fair"
+    return "good"
 
 
-def _verdict(
+def _write_verdict(
     grade: str, balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem
 ) -> str:
-    other = SOURCE_NAMES.get(problem.outcome_source, FOLLOWED)
-    left, obs = balance["after"].abs(), weights.xs(other, level="source")
-    (arm, variable), thinnest = left.idxmax(), (obs["ess"] / obs["rows"]).idxmin()
-    by_arm = None not in problem.arms_of(problem.outcome_source)
-    where, whose = (f" ({arm})", f" {thinnest} arm's") if by_arm else ("", "")
-    so = ", so the estimate leans on the outcome model" if grade == "poor" else ""
-    return (
-        f"Overlap is {grade}{so}. After weighting, {(left > BALANCED).sum()} of {len(left)} "
-        f"standardised differences exceed {BALANCED}; the largest is {left.max():.2f}, for "
-        f"{variable!r}{where}. The{whose} {obs.loc[thinnest, 'rows']:,} {other} rows have an "
-        f"effective sample size of {obs.loc[thinnest, 'ess']:,.0f}."
-        + (" The fit also raised an OverlapWarning." if warned else "")
+    """State the grade, the largest imbalance, and the ESS of the arm that keeps the least share."""
+    differences = balance["after"].abs()
+    worst_arm, worst_term = differences.idxmax()
+    source = _weighted_source_name(problem)
+    arms = weights.xs(source, level="source")
+    thinnest_arm = (arms["ess"] / arms["rows"]).idxmin()
+
+    term = repr(worst_term)
+    rows = f"{arms.loc[thinnest_arm, 'rows']:,} {source} rows"
+    if _is_compared_by_arm(problem):
+        term += f" ({worst_arm})"
+        rows = f"{thinnest_arm} arm's {rows}"
+
+    consequence = ", so the estimate leans on the outcome model" if grade == "poor" else ""
+    verdict = (
+        f"Overlap is {grade}{consequence}. After weighting, {(differences > BALANCED).sum()} of "
+        f"{len(differences)} standardised differences exceed {BALANCED}; the largest is "
+        f"{differences.max():.2f}, for {term}. The {rows} have an effective sample size of "
+        f"{arms.loc[thinnest_arm, 'ess']:,.0f}."
     )
+    if warned:
+        verdict += " The fit also raised an OverlapWarning."
+    return verdict
 
 
-def labelled_balance(balance: pd.DataFrame, about: Estimand) -> pd.DataFrame:
-    """The frame of standardised differences, with the arms' names and the columns' labels."""
-    arms = {ARM_NAMES[arm]: about.arm(arm) for arm in ARMS}
-    index = [(arms.get(arm, arm), about.wording.term(name)) for arm, name in balance.index]
-    return balance.set_axis(pd.MultiIndex.from_tuples(index, names=balance.index.names))
+def _rank_terms(balance: pd.DataFrame, outside: pd.DataFrame) -> pd.DataFrame:
+    """Sort the terms from the worst balanced after weighting, and add their rows out of range."""
+    counts = outside["rows_outside"].to_dict()
+    rows_outside = []
+    for arm, term in balance.index:
+        # A level, such as "stage = II", shows the count of its whole variable.
+        variable = term if (arm, term) in counts else term.split(" = ")[0]
+        rows_outside.append(counts.get((arm, variable), 0))
+
+    # Terms that differ only by rounding error keep their order.
+    sizes = balance["after"].abs().round(6).to_numpy()
+    order = np.argsort(-sizes, kind="stable")
+    return balance.assign(rows_outside=rows_outside).iloc[order]
+
+
+def _write_notes(fits: FitSet, n_terms: int) -> list[str]:
+    """Explain the printed tables. `n_terms` is the number of rows in the whole balance frame."""
+    problem = fits.problem
+    notes = []
+    if n_terms > MAX_PRINTED_TERMS:
+        notes.append(
+            f"These are the worst {MAX_PRINTED_TERMS} of {n_terms}. The frames balance and "
+            "outside have all."
+        )
+    notes.append("ess is the effective sample size of the weights.")
+    notes.append(
+        "before and after are standardised differences, trial minus "
+        f"{ROW_NAMES[problem.outcome_source].format('rows')}, without and with the selection "
+        "weights. Under 0.1 in size is usually taken for balance."
+    )
+    if "selection" not in problem.matrices:
+        notes.append(
+            "This estimator has no selection model. One with the outcome formula's terms was "
+            "fitted for this check alone."
+        )
+    if problem.options.population == OBS:
+        notes.append(
+            "The rows marked 'population' look the other way, from the observational "
+            "covariates to the trial's, with the weights (1 - pi)/pi."
+        )
+    if len(fits.first.splits) > 1:
+        notes.append("The scores and weights are those of the first split.")
+    if not _is_compared_by_arm(problem):
+        notes.append("The arms are the trial's. All the observational rows serve each of them.")
+    return notes

@@ -1,10 +1,17 @@
-"""Subgroups, as a table and a forest plot."""
+"""Present the effects in subgroups, as a table and a forest plot.
+
+Each grouping variable is a column such as "sex", or an expression such as "age >= 65". Its levels
+are the subgroups, and a `Levels` object holds their estimated effects.
+
+The printed table, the report's table and the forest plot all show the same list of lines: for each
+variable a heading and then its levels, and finally the overall effect.
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,12 +28,18 @@ from surrofuse.display.tables import Page, Table
 from surrofuse.effects.subgroups import Levels, events_in
 from surrofuse.errors import in_words
 from surrofuse.inference.wald import equality_test, interval_table
+from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.views.base import Addition, with_estimator
 from surrofuse.sources import TRIAL
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+SINGLE_COMPARISON = re.compile(r"([^<>=!&|~]+?)\s*([<>]=?|[=!]=)\s*([^<>=!&|~]+)")
+"""This matches the left side, the operator and the right side of a text such as "age >= 65"."""
+
+OPPOSITE_OPERATORS = {">=": "<", ">": "<=", "<=": ">", "<": ">=", "==": "!=", "!=": "=="}
 
 
 class Subgroups(Addition):
@@ -38,72 +51,69 @@ class Subgroups(Addition):
         A row for each level, with `estimate`, `se`, `ci_lower`, `ci_upper` and `n_rct`. For a list
         of variables it is indexed by variable and level, and has each variable's `pvalue` too.
     pvalue : float or Series
-        That of the Wald test that the effects are equal; for a list, one for each variable.
+        The P value of the Wald test that the effect is the same in every level. For a list of
+        variables, there is one P value for each variable.
     """
 
     def __init__(
         self,
         fits: FitSet,
-        found: Sequence[Levels],
+        variables: Sequence[Levels],
         several: bool,
         alpha: float,
     ) -> None:
-        tables = {levels.variable: _table(levels, alpha) for levels in found}
-        keys = [(text, label) for text, table in tables.items() for label in table.index]
-        index = pd.MultiIndex.from_tuples(keys, names=["variable", "level"])
-        whole, first = pd.concat(tables.values()).set_axis(index), found[0].variable
-        pvalues = pd.Series({text: table["pvalue"].iloc[0] for text, table in tables.items()})
-        self.table = whole if several else tables[first].drop(columns="pvalue")
-        self.pvalue = pvalues.rename("pvalue") if several else float(pvalues[first])
-        problem, overall = fits.problem, interval_table(fits.parameters, alpha)
-        completed = fits.completed_studies(0, only=TRIAL)
-        self._lines = [
-            line for levels in found for line in _lines(levels, tables[levels.variable], completed)
-        ]
-        overall = overall.assign(n_rct=problem.sample.n_rct).loc["ate"]
-        self._lines.append(ForestLine("Overall", overall, _fraction(events_in(problem))))
-        self._alpha, self._whose = alpha, "Obs." if not problem.targets_trial else "Trial"
-        self._about, wording = [Estimand.of(fits)], fits.studies.wording
-        self._variables = [wording.expression(levels.variable) for levels in found]
-        self._units = "Participants" if problem.sample.cluster is None else "Records"
-        self._notes = _distinct_notes(found, anonymous=True)
-        header = ["Subgroup", "Trial rows", "Effect", "SE", f"{level(alpha)} interval", "P, equal"]
-        notes = [
-            "The models are fitted on all rows. P is the Wald test that a variable's effects are "
-            "equal, and is not adjusted for the number of variables.",
-            *_distinct_notes(found, anonymous=False),
-        ]
-        self._own_rows = any(
-            nuisance.by_subgroup and nuisance.listed for nuisance in problem.nuisances.values()
-        )
-        if self._own_rows:
-            notes.insert(
-                1,
-                "Each level is balanced, targeted and adjusted on its own rows, so the levels "
-                "need not average to the overall effect.",
-            )
-        what = problem.endpoint_name if wording == Wording() else f"the {self._about[0].quantity}"
-        table = Table(header, self._rows("[{}, {}]"), "lrrrrr")
-        super().__init__(f"Effect on {what}, by subgroup", [table], notes)
+        # `several` says whether the user passed a list of variables, even a list of one.
+        tables = {levels.variable: _effects_table(levels, alpha) for levels in variables}
+        pvalues = pd.Series({name: table["pvalue"].iloc[0] for name, table in tables.items()})
+        if several:
+            self.table = _stack_tables(tables)
+            self.pvalue = pvalues.rename("pvalue")
+        else:
+            name = variables[0].variable
+            self.table = tables[name].drop(columns="pvalue")
+            self.pvalue = float(pvalues[name])
 
-    def _rows(self, form: str) -> list[list[str]]:
-        *levels, overall = self._lines
-        se = typical([line.row["se"] for line in self._lines if line.row is not None])
-        return [
-            [line.label, "", "", "", "", p_value(line.pvalue)]
-            if line.row is None
-            else [
-                line.label if line is overall else f"  {line.label}",
-                f"{int(line.row['n_rct']):,}",
-                *effect_cells(line.row, se, form),
-                "",
-            ]
-            for line in (overall, *levels)
-        ]
+        problem = fits.problem
+        wording = fits.studies.wording
+        self._lines = _forest_lines(fits, variables, tables, alpha)
+        self._alpha = alpha
+        self._about = [Estimand.of(fits)]
+        self._events_study = "Trial" if problem.targets_trial else "Obs."
+        self._variable_labels = [wording.expression(levels.variable) for levels in variables]
+        self._units = "Participants" if problem.sample.cluster is None else "Records"
+        self._report_notes = _report_notes(problem, variables)
+
+        # A user who gave no labels or units sees the outcome as the formula has it.
+        outcome = problem.endpoint_name
+        if wording != Wording():
+            outcome = f"the {self._about[0].quantity}"
+        header = ["Subgroup", "Trial rows", "Effect", "SE", f"{level(alpha)} interval", "P, equal"]
+        table = Table(header, self._format_rows("[{}, {}]"), "lrrrrr")
+        notes = _printed_notes(problem, variables)
+        super().__init__(f"Effect on {outcome}, by subgroup", [table], notes)
+
+    def _format_rows(self, interval_format: str) -> list[list[str]]:
+        """Format the lines as the rows of a table, with the overall effect first."""
+        *subgroup_lines, overall = self._lines
+        typical_se = typical([line.row["se"] for line in self._lines if line.row is not None])
+        rows = []
+        for line in (overall, *subgroup_lines):
+            if line.row is None:
+                # This line is a variable's heading, which has only the test of equal effects.
+                rows.append([line.label, "", "", "", "", p_value(line.pvalue)])
+            else:
+                label = line.label if line is overall else f"  {line.label}"
+                n_trial_rows = f"{int(line.row['n_rct']):,}"
+                effect = effect_cells(line.row, typical_se, interval_format)
+                rows.append([label, n_trial_rows, *effect, ""])
+        return rows
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw a forest plot, with rows, events and the overall effect. It needs matplotlib.
+        """Draw a forest plot of the subgroups and the overall effect.
+
+        The numbers of rows and events are printed next to the intervals. This method needs
+        matplotlib.
 
         Parameters
         ----------
@@ -119,75 +129,179 @@ class Subgroups(Addition):
         FusionError
             If matplotlib is not installed.
         """
-        about = self._about[0]
-        effect = heading(f"difference in {about.measure}", about.unit)
-        return subgroup_plot(self._lines, effect, self._whose, self._alpha, ax)
+        estimand = self._about[0]
+        axis_label = heading(f"difference in {estimand.measure}", estimand.unit)
+        return subgroup_plot(self._lines, axis_label, self._events_study, self._alpha, ax)
 
     def _section(self, main: Estimand) -> Iterator[Item]:
-        about = self._about[0].worded_as(main)
+        """Yield a report's paragraph, table and figure, worded as the report's main fit is."""
+        estimand = self._about[0].worded_as(main)
         yield (
-            f"Within subgroups by {in_words(self._variables)} we estimated the difference in the "
-            f"{about.quantity}, {with_estimator(about, main)}. The outcome model was shared by the "
-            "subgroups. Interaction was assessed by Wald tests, with no adjustment for "
-            "multiplicity."
+            f"Within subgroups by {in_words(self._variable_labels)} we estimated the difference in "
+            f"the {estimand.quantity}, {with_estimator(estimand, main)}. The outcome model was "
+            "shared by the subgroups. Interaction was assessed by Wald tests, with no adjustment "
+            "for multiplicity."
         )
-        header = ["Subgroup", f"{self._units} in the trial", "Difference", "SE"]
-        header += [f"{level(self._alpha)} CI", "P for interaction"]
-        own = "Each subgroup is adjusted on its own, so they need not average to the whole."
-        title = heading(f"difference in the {about.quantity}, by subgroup", about.unit)
-        yield Page(
-            title, [Table(header, self._rows(TO), "wrrrrr")], [own] * self._own_rows + self._notes
-        )
+
+        title = heading(f"difference in the {estimand.quantity}, by subgroup", estimand.unit)
+        header = [
+            "Subgroup",
+            f"{self._units} in the trial",
+            "Difference",
+            "SE",
+            f"{level(self._alpha)} CI",
+            "P for interaction",
+        ]
+        yield Page(title, [Table(header, self._format_rows(TO), "wrrrrr")], self._report_notes)
+
         caption = f"{title}. The dashed line is the overall estimate."
-        yield Picture.of(self.plot, (8.4, 1.1 + 0.3 * len(self._lines)), caption)
+        height_inches = 1.1 + 0.3 * len(self._lines)
+        yield Picture.of(self.plot, (8.4, height_inches), caption)
 
 
-def _distinct_notes(found: Sequence[Levels], anonymous: bool) -> list[str]:
-    """List every variable's notes and warnings. Two cuts of one column may share a note."""
-    notes = []
-    for levels in found:
-        notes += levels.notes
-        for doubt in levels.doubts:
-            notes.append(str(doubt.anonymous() if anonymous else doubt))
-    return list(dict.fromkeys(notes))
+def _effects_table(levels: Levels, alpha: float) -> pd.DataFrame:
+    """Tabulate the effect in each level of one variable. A level without an estimate gets NaN."""
+    estimated_rows = interval_table(levels.effects, alpha).to_numpy()
+    row_by_level = dict(zip(levels.effects.labels, estimated_rows, strict=True))
 
-
-def _table(levels: Levels, alpha: float) -> pd.DataFrame:
-    rows = interval_table(levels.effects, alpha).to_numpy()
-    found = dict(zip(levels.effects.labels, rows, strict=True))
-    index = pd.Index(list(levels.n_rct), name=levels.variable)
-    cells = [found.get(label, np.full(4, np.nan)) for label in levels.n_rct]
-    table = pd.DataFrame(cells, index, ["estimate", "se", "ci_lower", "ci_upper"])
+    # `n_rct` has every level as a key, whether or not the level has an estimate.
+    columns = ["estimate", "se", "ci_lower", "ci_upper"]
+    rows = [row_by_level.get(value, np.full(len(columns), np.nan)) for value in levels.n_rct]
+    table = pd.DataFrame(rows, pd.Index(list(levels.n_rct), name=levels.variable), columns)
     return table.assign(n_rct=list(levels.n_rct.values()), pvalue=equality_test(levels.effects))
 
 
-def _lines(levels: Levels, table: pd.DataFrame, studies: Studies) -> Iterator[ForestLine]:
-    text = levels.variable
-    shown = studies.wording.expression(text) if studies.wording.labels else text
-    yield ForestLine(shown, None, pvalue=table["pvalue"].iloc[0])
-    is_truth = text in studies.frames[TRIAL] and studies.frames[TRIAL][text].dtype.kind == "b"
-    rows = dict(zip(levels.n_rct, (row for _, row in table.iterrows()), strict=True))
-    column = studies.frames[TRIAL].get(text)
-    declared = column is None or isinstance(column.dtype, pd.CategoricalDtype)
-    is_text = not declared and all(isinstance(label, str) for label in rows)
-    for label in low_to_high(list(rows)) if is_text else rows:  # as in Table 1
-        name, row = as_text(label), rows[label]
-        if is_truth or isinstance(label, bool):
-            name = _truth(text, bool(label))
-            name = studies.wording.expression(name) if shown != text and " " in name else name
-        name = f"{shown} = {name}" if name in ("0", "1") and text.isidentifier() else name
-        yield ForestLine(name, row, _fraction(levels.events.get(label)))
+def _stack_tables(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Join the variables' tables into one, which is indexed by variable and level."""
+    keys = []
+    for variable, table in tables.items():
+        keys += [(variable, value) for value in table.index]
+    index = pd.MultiIndex.from_tuples(keys, names=["variable", "level"])
+    return pd.concat(tables.values()).set_axis(index)
 
 
-def _truth(text: str, holds: bool) -> str:
-    """'age < 65' for the rows in which 'age >= 65' is False."""
-    opposite = {">=": "<", ">": "<=", "<=": ">", "<": ">=", "==": "!=", "!=": "=="}
-    if match := re.fullmatch(r"([^<>=!&|~]+?)\s*([<>]=?|[=!]=)\s*([^<>=!&|~]+)", text.strip()):
-        left, sign, right = match.groups()
-        if all(side.count("(") == side.count(")") for side in (left, right)):
-            return f"{left} {(sign if holds else opposite[sign]).replace('==', '=')} {right}"
-    return "Yes" if holds else "No"
+def _printed_notes(problem: Problem, variables: Sequence[Levels]) -> list[str]:
+    """Return the notes under the printed table."""
+    notes = [
+        "The models are fitted on all rows. P is the Wald test that a variable's effects are "
+        "equal, and is not adjusted for the number of variables."
+    ]
+    if _refits_within_levels(problem):
+        notes.append(
+            "Each level is balanced, targeted and adjusted on its own rows, so the levels "
+            "need not average to the overall effect."
+        )
+    return notes + _variable_notes(variables, anonymous=False)
 
 
-def _fraction(events: tuple[int, int] | None) -> str:
-    return "" if events is None else "{:,}/{:,}".format(*events)
+def _report_notes(problem: Problem, variables: Sequence[Levels]) -> list[str]:
+    """Return the notes under the table in a report."""
+    notes = []
+    if _refits_within_levels(problem):
+        notes.append("Each subgroup is adjusted on its own, so they need not average to the whole.")
+    return notes + _variable_notes(variables, anonymous=True)
+
+
+def _refits_within_levels(problem: Problem) -> bool:
+    """Say whether a model that is shown to the user is fitted again within each subgroup."""
+    return any(nuisance.by_subgroup and nuisance.listed for nuisance in problem.nuisances.values())
+
+
+def _variable_notes(variables: Sequence[Levels], anonymous: bool) -> list[str]:
+    """List every variable's notes and warnings. An `anonymous` warning names no row of the data."""
+    notes = []
+    for levels in variables:
+        notes += levels.notes
+        for doubt in levels.doubts:
+            notes.append(str(doubt.anonymous() if anonymous else doubt))
+    # Two variables that cut the same column may have the same note, which is shown only once.
+    return list(dict.fromkeys(notes))
+
+
+def _forest_lines(
+    fits: FitSet, variables: Sequence[Levels], tables: dict[str, pd.DataFrame], alpha: float
+) -> list[ForestLine]:
+    """List the lines of every variable, followed by the line of the overall effect."""
+    studies = fits.completed_studies(0, only=TRIAL)
+    lines: list[ForestLine] = []
+    for levels in variables:
+        lines += _variable_lines(levels, tables[levels.variable], studies)
+
+    problem = fits.problem
+    overall = interval_table(fits.parameters, alpha).assign(n_rct=problem.sample.n_rct).loc["ate"]
+    lines.append(ForestLine("Overall", overall, _format_events(events_in(problem))))
+    return lines
+
+
+def _variable_lines(levels: Levels, table: pd.DataFrame, studies: Studies) -> Iterator[ForestLine]:
+    """Yield one variable's heading, and then a line for each of its levels."""
+    variable = levels.variable
+    yield ForestLine(
+        _label_variable(variable, studies.wording), None, pvalue=table["pvalue"].iloc[0]
+    )
+
+    # This is None if the variable is an expression.
+    column = studies.frames[TRIAL].get(variable)
+    is_boolean_column = column is not None and column.dtype.kind == "b"
+    rows = [row for _, row in table.iterrows()]
+    row_by_level = dict(zip(levels.n_rct, rows, strict=True))
+    for value in _order_levels(list(row_by_level), column):
+        label = _label_level(variable, value, is_boolean_column, studies.wording)
+        yield ForestLine(label, row_by_level[value], _format_events(levels.events.get(value)))
+
+
+def _order_levels(values: list[Any], column: pd.Series | None) -> list[Any]:
+    """Order the levels of a plain text column as Table 1 does. Other levels keep their order."""
+    if column is None or isinstance(column.dtype, pd.CategoricalDtype):
+        return values
+    if all(isinstance(value, str) for value in values):
+        return low_to_high(values)
+    return values
+
+
+def _label_variable(variable: str, wording: Wording) -> str:
+    """Word a variable with the user's labels. If there are no labels, it stays as it was typed."""
+    return wording.expression(variable) if wording.labels else variable
+
+
+def _label_level(variable: str, value: Any, is_boolean_column: bool, wording: Wording) -> str:
+    """Return the label of one subgroup, such as "female", "age < 65", "Yes" or "smoker = 1"."""
+    variable_label = _label_variable(variable, wording)
+    if is_boolean_column or isinstance(value, bool):
+        comparison = _comparison_that_holds(variable, bool(value))
+        if comparison is None:
+            return "Yes" if value else "No"
+        if variable_label != variable:
+            return wording.expression(comparison)
+        return comparison
+
+    label = as_text(value)
+    if label in ("0", "1") and variable.isidentifier():
+        return f"{variable_label} = {label}"
+    return label
+
+
+def _comparison_that_holds(expression: str, is_true: bool) -> str | None:
+    """Return the comparison that holds in the rows where `expression` has the value `is_true`.
+
+    For example, "age < 65" holds where "age >= 65" is False. Return None if the expression is not a
+    single comparison.
+    """
+    match = SINGLE_COMPARISON.fullmatch(expression.strip())
+    if match is None:
+        return None
+    left, operator, right = match.groups()
+    if any(side.count("(") != side.count(")") for side in (left, right)):
+        # The operator is inside parentheses, as in "I(age >= 65)".
+        return None
+    if not is_true:
+        operator = OPPOSITE_OPERATORS[operator]
+    return f"{left} {operator.replace('==', '=')} {right}"
+
+
+def _format_events(counts: tuple[int, int] | None) -> str:
+    """Format the numbers of events and of rows as "12/80". None gives an empty text."""
+    if counts is None:
+        return ""
+    n_events, n_rows = counts
+    return f"{n_events:,}/{n_rows:,}"

@@ -1,72 +1,114 @@
-"""The tipping points, in words that a report can quote."""
+"""Describe the tipping points of the sensitivity analysis in a paragraph that a paper can quote.
+
+The sensitivity analysis supposes that the outcome in one arm of the trial differs from what the
+observational study predicts, by a shift on the scale of the outcome model's link. A tipping point
+is the shift at which the estimate, or one limit of its confidence interval, becomes zero.
+"""
 
 import numpy as np
+import pandas as pd
 
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.numbers import level, number
 from surrofuse.effects.sensitivity import shift_link, shift_scale
 from surrofuse.effects.tipping import tipping_points
-from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import interval_table
+from surrofuse.problem.problem import Problem
 
-ASSUMED = {
-    True: "This assumes that patients with the same covariates, surrogates and treatment fare "
-    "alike in the trial and the observational study.",
-    False: "This assumes that the treatment has no direct effect: that in either arm, patients "
-    "fare as those in the observational study with the same covariates and surrogates do.",
-}
+MAX_EXPONENT = 700
+"""The exponential function overflows a little above this value."""
 
 
 def tipping_sentence(fits: FitSet, alpha: float) -> str:
-    """How far the assumption would have to fail to change the conclusion."""
-    points, analysis = tipping_points(fits, alpha), fits.first
-    effect, _, low, high = interval_table(fits.parameters, alpha).loc["ate"]
-    significant = not low <= 0 <= high
-    goals = {
-        "ci_lower": "interval would lie above zero",
-        "ci_upper": "interval would lie below zero",
-    }
-    if significant:
-        goals = {"ci_lower" if effect > 0 else "ci_upper": "interval would reach zero"}
-    goals["estimate"] = "estimate itself would be zero"
-    endpoint, direct_effect = (
-        analysis.problem.options.endpoint,
-        analysis.problem.options.direct_effect,
-    )
+    """Say how far the identifying assumption would have to fail to change the conclusion."""
+    points = tipping_points(fits, alpha)
+    problem = fits.problem
+    effect = interval_table(fits.parameters, alpha).loc["ate"]
+    is_significant = not effect["ci_lower"] <= 0 <= effect["ci_upper"]
+
+    verb = "excludes" if is_significant else "includes"
     sentences = [
-        f"The estimated effect is {number(effect)}, and its {level(alpha)} "
-        f"interval {'excludes' if significant else 'includes'} zero. {ASSUMED[direct_effect]}"
+        f"The estimated effect is {number(effect['estimate'])}, and its {level(alpha)} "
+        f"interval {verb} zero.",
+        *_describe_assumption(problem),
     ]
+    for column, consequence in _consequences(effect["estimate"], is_significant).items():
+        sentences.append(_describe_tipping_point(problem, points[column], consequence))
+    return " ".join(sentences)
+
+
+def _describe_assumption(problem: Problem) -> list[str]:
+    """Return sentences on the assumption that a shift would violate."""
+    if problem.options.direct_effect:
+        sentences = [
+            "This assumes that patients with the same covariates, surrogates and treatment fare "
+            "alike in the trial and the observational study."
+        ]
+    else:
+        sentences = [
+            "This assumes that the treatment has no direct effect: that in either arm, patients "
+            "fare as those in the observational study with the same covariates and surrogates do."
+        ]
+
+    # The landmark is the time at which the surrogates are measured.
+    endpoint = problem.options.endpoint
     if endpoint is not None and endpoint.landmark is not None:
         sentences.append(
             f"That concerns only those still at risk after the landmark at {endpoint.landmark:g}, "
             "since the trial saw its own events until then."
         )
-    for column, goal in goals.items():
-        ways = [
-            f"its {arm} patients' {_change(analysis, size)}"
-            + (" through a direct effect" if arm == "treated" and not direct_effect else "")
-            for arm, size in points[column].dropna().items()
-        ]
-        if ways:
-            sentences.append(f"The {goal} if, in the trial, {', or '.join(ways)}.")
-        else:
-            sentences.append(f"There is no such difference in one arm alone at which the {goal}.")
-    return " ".join(sentences)
+    return sentences
 
 
-def _change(analysis: Analysis, size: float) -> str:
-    link = shift_link(analysis.problem)
-    endpoint = analysis.problem.options.endpoint
-    times, by = (
-        f"{np.exp(min(size, 700)):.3g} times as high",
-        f"{number(abs(size))} {'higher' if size > 0 else 'lower'}",
-    )
-    if link == "logit":
-        what = "the outcome" if endpoint is None else "the event"
-        what = "their share of time lost" if endpoint and not endpoint.is_chance else what
-        return f"odds of {what} were {times}"
-    on_scale = {"log": times, "identity": by}.get(
-        link, f"{by} on the {shift_scale(analysis.problem)}"
-    )
-    return f"mean outcome were {on_scale}"
+def _consequences(estimate: float, is_significant: bool) -> dict[str, str]:
+    """Choose the columns of `tipping_points` to describe, and say what would happen at each."""
+    if is_significant:
+        nearer_limit = "ci_lower" if estimate > 0 else "ci_upper"
+        consequences = {nearer_limit: "interval would reach zero"}
+    else:
+        consequences = {
+            "ci_lower": "interval would lie above zero",
+            "ci_upper": "interval would lie below zero",
+        }
+    consequences["estimate"] = "estimate itself would be zero"
+    return consequences
+
+
+def _describe_tipping_point(problem: Problem, shift_by_arm: pd.Series, consequence: str) -> str:
+    """Say which shift in each arm would have a consequence. NaN means that no shift would."""
+    conditions = []
+    for arm, shift in shift_by_arm.dropna().items():
+        condition = f"its {arm} patients' {_describe_shift(problem, shift)}"
+        if arm == "treated" and not problem.options.direct_effect:
+            condition += " through a direct effect"
+        conditions.append(condition)
+
+    if not conditions:
+        return f"There is no such difference in one arm alone at which the {consequence}."
+    return f"The {consequence} if, in the trial, {', or '.join(conditions)}."
+
+
+def _describe_shift(problem: Problem, shift: float) -> str:
+    """Put a shift into words, such as "odds of the event were 1.3 times as high"."""
+    link = shift_link(problem)
+    if link in ("logit", "log"):
+        quantity = _name_odds(problem) if link == "logit" else "mean outcome"
+        ratio = np.exp(min(shift, MAX_EXPONENT))
+        return f"{quantity} were {ratio:.3g} times as high"
+
+    direction = "higher" if shift > 0 else "lower"
+    phrase = f"mean outcome were {number(abs(shift))} {direction}"
+    if link != "identity":
+        phrase += f" on the {shift_scale(problem)}"
+    return phrase
+
+
+def _name_odds(problem: Problem) -> str:
+    """Name the odds that a shift on the logit scale multiplies."""
+    endpoint = problem.options.endpoint
+    if endpoint is None:
+        return "odds of the outcome"
+    if endpoint.is_chance:
+        return "odds of the event"
+    # A restricted mean time is modelled as the share of the horizon that is lost to the event.
+    return "odds of their share of time lost"

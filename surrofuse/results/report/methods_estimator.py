@@ -1,0 +1,255 @@
+"""Write the paragraph of a report's methods that describes the estimator and its models.
+
+The sentences are built from the `Record` of a fit. `record.models` has those of the following
+models that the estimator uses.
+
+- outcome: predicts the outcome from the covariates and surrogates, in the observational study.
+- selection: weights the rows that have an outcome, so that they resemble the trial.
+- targeting: updates the predictions, in the targeted maximum likelihood estimator (TMLE).
+- propensity: gives the probability of treatment in the trial.
+- adjustment: adjusts the comparison of the trial's arms for the covariates.
+- participation: carries the effect over to the observational population.
+- censoring, trial_censoring, trial_event: Cox models for a censored outcome.
+
+A fit "targets the trial" if the targeting uses the outcomes that were observed in the trial, and
+not those of the observational study. A learner is a machine-learning model that replaces a GLM. The
+landmark is the time at which the surrogates are measured.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from surrofuse.errors import in_words
+from surrofuse.results.summary.models_table import STUDIES, terms_left_out
+from surrofuse.results.summary.record import Model, Record
+from surrofuse.sources import OBS, TRIAL
+
+MAX_NAMED_VARIABLES = 15
+"""A sentence only counts a longer list of variables, and refers to the appendix for their names."""
+
+MAX_LISTED_FORMS = 5
+"""A longer list of a model's transformations and interactions would be too long to read."""
+
+
+def list_variables(record: Record, names: Iterable[str]) -> str:
+    """List columns by their labels, as in "age, sex and stage". No columns give an empty text."""
+    labels = [record.studies.wording.of(name) for name in names]
+    if len(labels) > MAX_NAMED_VARIABLES:
+        return f"{len(labels)} variables (see the appendix)"
+    return in_words(labels)
+
+
+def describe_estimator(record: Record) -> Iterator[str]:
+    """Yield the paragraph's sentences, in the order of the estimator's steps."""
+    yield _name_estimator(record)
+    yield from _describe_outcome_model(record)
+    yield from _describe_correction(record)
+    yield _describe_comparison(record)
+    yield from _describe_population_weights(record)
+    yield from _describe_learners(record)
+    yield from _describe_censoring(record)
+
+
+def _name_estimator(record: Record) -> str:
+    """Name the estimator and credit its authors."""
+    estimator = record.estimand.estimator
+    authors = record.analysis.equation.authors
+    if "targeting" in record.models:
+        return (
+            f"We used {estimator}, in a form that extends the doubly robust estimator of {authors}."
+        )
+    return f"We used {estimator} of {authors}."
+
+
+def _describe_outcome_model(record: Record) -> Iterator[str]:
+    """Describe the kind of outcome model, its variables and the form of its terms."""
+    problem = record.problem
+    model = record.models["outcome"]
+    kind = model.learner or problem.family.name_in_prose(penalised="targeting" in record.models)
+    terms = list_variables(record, model.columns) or "an intercept"
+    yield (
+        f"The outcome was modelled in the observational study by {kind} on {terms}, "
+        f"{_describe_role_of_treatment(model)}, and was predicted for the trial's {record.unit}s."
+    )
+
+    endpoint = problem.options.endpoint
+    if endpoint is not None and not endpoint.is_chance:
+        # The endpoint is a restricted mean time.
+        yield "That model's response was the fraction of the horizon that was lost to the event."
+    if len(model.forms) > MAX_LISTED_FORMS:
+        yield "The model had transformations or interactions of those, as the appendix shows."
+    elif model.forms:
+        yield f"The model's terms included {in_words(model.forms)}."
+
+
+def _describe_role_of_treatment(model: Model) -> str:
+    """Return a phrase that says how the treatment enters a model."""
+    if model.interactions:
+        return "with treatment interactions"
+    if len(model.rows) == 2:
+        return "separately by arm"
+    if model.names_treatment:
+        return "with the treatment as a term"
+    return "without the treatment"
+
+
+def _describe_correction(record: Record) -> Iterator[str]:
+    """Say how the outcome model's predictions were corrected, if the estimator corrects them."""
+    if record.targets_trial:
+        yield _describe_recalibration(record)
+    elif "targeting" in record.models:
+        yield (
+            f"The observational {record.unit}s were weighted to resemble each arm of the trial on "
+            f"{_list_selection_variables(record)} (entropy balancing), and the predictions were "
+            "updated with their weighted residuals."
+        )
+    elif "selection" in record.models:
+        weight_cap = record.problem.options.weight_cap
+        cap = "" if weight_cap is None else f", capped at {weight_cap:g}"
+        yield (
+            f"The predictions were corrected with the observational {record.unit}s' residuals, "
+            "weighted by their odds of being in the trial given "
+            f"{_list_selection_variables(record)}{cap}."
+        )
+
+
+def _describe_recalibration(record: Record) -> str:
+    """Say which trial rows corrected the predictions of a fit that targets the trial."""
+    problem = record.problem
+    if problem.sample.at_risk is not None:
+        which = "at risk at the landmark"
+    elif problem.options.endpoint is not None:
+        which = "with follow-up"
+    else:
+        which = "whose outcome was known"
+
+    n_rows = record.models["targeting"].rows[0]
+    sentence = f"The prediction was recalibrated on the {n_rows:,} trial {record.unit}s {which}"
+    if not record.uses_complete_trial_outcomes:
+        variables = _list_selection_variables(record)
+        sentence += f", weighted to resemble their arm on {variables} (entropy balancing)"
+    return f"{sentence}."
+
+
+def _list_selection_variables(record: Record) -> str:
+    """List the selection model's variables, without repeating the outcome model's list."""
+    variables = record.models["selection"].columns
+    if not variables:
+        return "no variable"
+    if _are_same_variables(variables, record.models["outcome"].columns):
+        return "the same variables"
+    return list_variables(record, variables)
+
+
+def _are_same_variables(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Say whether two models have the same variables. If they are named, the order counts too."""
+    if len(first) > MAX_NAMED_VARIABLES:
+        return set(first) == set(second)
+    return first == second
+
+
+def _describe_comparison(record: Record) -> str:
+    """Say how the trial's arms were weighted and adjusted when they were compared."""
+    sentence = f"The arms were compared with inverse weighting by {_name_propensity_score(record)}"
+    adjustment = record.models.get("adjustment")
+    if adjustment is not None and adjustment.columns:
+        sentence += f", and adjusted for {list_variables(record, adjustment.columns)}"
+    return f"{sentence}."
+
+
+def _name_propensity_score(record: Record) -> str:
+    """Name the probability of treatment: an estimate, a known column, or a known number."""
+    known = record.problem.options.known_propensity
+    if known is None:
+        variables = record.models["propensity"].columns
+        if not variables:
+            return "the share that was treated"
+        return f"a propensity score that was estimated from {list_variables(record, variables)}"
+    if isinstance(known, str):
+        return f"the known probability of treatment ({record.studies.wording.of(known)})"
+    return f"the known probability of treatment ({known:.3g})"
+
+
+def _describe_population_weights(record: Record) -> Iterator[str]:
+    """Describe the extra weights of an estimate for the observational population."""
+    if "participation" not in record.models:
+        return
+    variables = list_variables(record, record.models["participation"].columns) or "no variable"
+    yield (
+        "To carry the result to the observational population, the residuals of both studies "
+        f"were also weighted by the odds of being in the observational study given {variables}, "
+        f"and the adjusted predictions were averaged over that study's {record.unit}s."
+    )
+
+
+def _describe_learners(record: Record) -> Iterator[str]:
+    """Name any machine-learning models, and the number of folds in their cross-fitting."""
+    for model in record.models.values():
+        if model.learner:
+            yield f"The {model.name} model was {model.learner}."
+    options = record.problem.options
+    if options.learners:
+        yield f"Every model was cross-fitted in {options.n_folds} folds."
+
+
+def _describe_censoring(record: Record) -> Iterator[str]:
+    """Say how censoring was handled, if the outcome is a time to an event."""
+    endpoint = record.estimand.endpoint
+    if endpoint is None:
+        return
+    if record.targets_trial:
+        study = STUDIES[TRIAL]
+        censoring_model = record.models["trial_censoring"]
+    else:
+        study = STUDIES[OBS]
+        censoring_model = record.models["censoring"]
+
+    # The "events" of a censoring model are the censored rows.
+    n_censored = sum(censoring_model.events.values())
+    if n_censored == 0:
+        when = "before the horizon"
+        if endpoint.landmark is not None:
+            when = "after the landmark and before the horizon"
+        yield f"No one in the {study} was censored {when}."
+    elif record.analysis.equation.efficient:
+        yield (
+            f"Censoring in the {study} was handled by augmented inverse probability of "
+            f"censoring weighting, with {_name_survival_models(record)}."
+        )
+    else:
+        yield (
+            f"The outcome of censored observational {record.unit}s was replaced by its expected "
+            "value under a Cox model."
+        )
+
+    before_landmark = [period for period in record.follow_up if period.end == endpoint.landmark]
+    if any(period.fates.censored for period in before_landmark):
+        yield "Censoring in the trial before the landmark was handled by Kaplan-Meier weights."
+    yield from terms_left_out(record)
+
+
+def _name_survival_models(record: Record) -> str:
+    """Name the models for the event and for censoring, in the study whose outcomes are used."""
+    if record.targets_trial:
+        return _name_trial_survival_models(record)
+    if record.models["censoring"].columns:
+        return "Cox models for the event and for censoring"
+    return "a Cox model for the event and a Kaplan-Meier curve for censoring"
+
+
+def _name_trial_survival_models(record: Record) -> str:
+    """Name the trial's models for the event and for censoring, with their terms.
+
+    The event model's only possible term is the prognostic score, which is the outcome model's
+    prediction. The censoring model has the same term, unless the user gave it variables.
+    """
+    score = "the prediction (a prognostic score)"
+    uses_score = "score" in record.models["trial_event"].matrix_columns
+    censoring_variables = record.models["trial_censoring"].columns
+    if censoring_variables:
+        phrase = f"a Cox model for censoring on {list_variables(record, censoring_variables)}"
+        if uses_score:
+            phrase += f", and one for the event on {score}"
+        return phrase
+    if uses_score:
+        return f"Cox models for the event and for censoring on {score}"
+    return "Kaplan-Meier curves"
