@@ -148,6 +148,30 @@ def cases(seed):
     )
 
 
+COMBINATIONS = [
+    {"estimator": name, **case} for seed, name in enumerate(ESTIMATORS) for case in cases(seed)
+]
+
+
+def settings_of(case):
+    """Look up the setting for each option's value in a case."""
+    return {option: values[case[option]] for option, values in OPTIONS.items()}
+
+
+def covering_imputation(cases):
+    """Choose a few cases in which every estimator and every option's value meets imputation.
+
+    Imputed fits have the most code for large data. The other values of `missing` and `pooling`
+    occur at least once.
+    """
+
+    def parts(case):
+        own = {("missing", case["missing"]), ("pooling", case["pooling"])}
+        return own | set(case.items()) if case["missing"] == "impute" else own
+
+    return covering(cases, parts, cost)
+
+
 def with_checks(cases):
     """Each case, and those of its options to check by themselves there.
 
