@@ -1,1 +1,4 @@
-"""What a declaration is, and the loop that fits declarations in order."""
+"""Fit an estimator's nuisance models in order, and give their predictions and derivatives.
+
+Start with `fit_nuisances.py`. `submodel.py` defines the unit that it fits.
+"""

@@ -1,4 +1,11 @@
-"""The loop that fits the nuisances in order: for the point estimate, resamples or folds."""
+"""Fit the nuisance models in order, for the point estimate, for resamples or for folds.
+
+A submodel is one nuisance model in one arm, or in both arms if they are pooled. Its inputs are its
+response, weights and offset, and they may depend on the predictions of earlier models.
+
+Bootstrap resamples and cross-fitting folds differ only in their row weights. Many such replicates
+are therefore fitted at once, from weights of shape (replicates, rows).
+"""
 
 from collections.abc import Mapping
 
@@ -9,7 +16,7 @@ from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key
 from surrofuse.fitting.glm_fit import fit_regression
 from surrofuse.fitting.learner_fit import fit_learner
 from surrofuse.fitting.rare_levels import completed
-from surrofuse.fitting.requirements import check_arms, check_predictions, check_size
+from surrofuse.fitting.requirements import check_arms, check_can_be_fitted, check_can_predict
 from surrofuse.fitting.submodel import Block, ModelFit
 from surrofuse.parallel import with_progress
 from surrofuse.problem.nuisance import Arms, Nuisance
@@ -27,88 +34,140 @@ def fit_nuisances(
     progress: bool | None = False,
     done: Mapping[Key, ModelFit] | None = None,
 ) -> FittedNuisances:
-    """Fit every nuisance in order, under the sample's weights or under each row of `weights`.
+    """Fit all the nuisance models of a problem.
 
-    Replicates keep the blocks of the fits `near`, and start from them. Otherwise each block is
-    laid out in turn, and with `check` one that cannot do its job is refused. Any fits that
-    are `done` stay as they are.
+    Parameters
+    ----------
+    problem : Problem
+        The models' declarations and design matrices, and the rows.
+    weights : array, optional
+        The row weights, with shape (replicates, rows). By default they are the sample's weights.
+    near : FittedNuisances, optional
+        For resamples, the fits of the point estimate. Their submodels are reused, and their
+        coefficients are the starting values. A model that is declared `fixed` is not refitted.
+    fold : array, optional
+        For cross-fitting, each row's fold.
+    seed : int
+        The seed of any machine-learning models.
+    check : bool
+        Whether to raise an error if the rows cannot support a model. Resamples are never checked.
+    progress : bool or None
+        Whether to show a progress bar.
+    done : mapping, optional
+        Submodel fits that already exist, and are kept as they are.
     """
-    blocks = dict(done or {})
+    if weights is None:
+        weights = problem.sample.weights
+    submodel_fits = dict(done or {})
     if near is not None:
-        blocks |= {key: fit for key, fit in near.blocks.items() if fit.block.nuisance.fixed}
-    fits = FittedNuisances(
-        problem, problem.sample.weights if weights is None else weights, blocks, fold, seed
-    )
-    if check and near is None:
+        submodel_fits |= {key: fit for key, fit in near.blocks.items() if fit.block.nuisance.fixed}
+    elif check:
         check_arms(problem)
+
+    # `fits` shares the dictionary that the loop fills, so each model can read the earlier ones.
+    fits = FittedNuisances(problem, weights, submodel_fits, fold, seed)
     for nuisance in with_progress(list(problem.nuisances.values()), "Models", progress):
-        arms = problem.arms(nuisance)
-        if (nuisance.name, arms[0]) in blocks:
+        first_arm = problem.arms(nuisance)[0]
+        if (nuisance.name, first_arm) in submodel_fits:
             continue
         if near is None:
-            laid_out = [lay_out(fits, nuisance, arm) for arm in arms]
+            submodel_fits |= _fit_from_scratch(fits, nuisance, check)
         else:
-            kept = [near.blocks[nuisance.name, arm].block for arm in arms]
-            laid_out = [(b, inputs_of(fits, nuisance, b.arm, b.rows)) for b in kept]
-        if check and near is None:
-            for block, inputs in laid_out:
-                check_size(block, inputs)
-            check_predictions([block for block, _ in laid_out])
-        for block, inputs in laid_out:
-            key = block.name, block.arm
-            blocks[key] = fit_block(fits, block, inputs, near.blocks[key] if near else None, True)
-        blocks |= filled_in(fits, nuisance)
+            submodel_fits |= _fit_to_resamples(fits, nuisance, near)
+        submodel_fits |= resolve_rare_levels(fits, nuisance)
     return fits
 
 
+def _fit_from_scratch(
+    fits: FittedNuisances, nuisance: Nuisance, check: bool
+) -> dict[Key, ModelFit]:
+    """Build the submodels of one nuisance model, check them if asked to, and fit them."""
+    built = [build_submodel(fits, nuisance, arm) for arm in fits.problem.arms(nuisance)]
+    if check:
+        for submodel, inputs in built:
+            check_can_be_fitted(submodel, inputs)
+        check_can_predict([submodel for submodel, _ in built])
+    return {
+        (nuisance.name, submodel.arm): fit_submodel(fits, submodel, inputs, polish=True)
+        for submodel, inputs in built
+    }
+
+
+def _fit_to_resamples(
+    fits: FittedNuisances, nuisance: Nuisance, point_fits: FittedNuisances
+) -> dict[Key, ModelFit]:
+    """Fit one nuisance model under the weights of `fits`, starting from its point estimate."""
+    new_fits = {}
+    for arm in fits.problem.arms(nuisance):
+        point_fit = point_fits.blocks[nuisance.name, arm]
+        submodel = point_fit.block
+        inputs = compute_inputs(fits, nuisance, arm, submodel.rows)
+        new_fits[nuisance.name, arm] = fit_submodel(fits, submodel, inputs, point_fit, polish=True)
+    return new_fits
+
+
 @np.errstate(all="ignore")
-def fit_block(
+def fit_submodel(
     fits: FittedNuisances,
-    block: Block,
+    submodel: Block,
     inputs: Mapping[str, Array],
-    near: ModelFit | None = None,
+    start_from: ModelFit | None = None,
     polish: bool = False,
 ) -> ModelFit:
-    """Fit one block to its declared inputs, of which 'weights' includes the row weights."""
-    if block.learner is not None:
-        return fit_learner(block, inputs, fits.weights == 0, fits.seed)
-    return (block.nuisance.solver or fit_regression)(block, inputs, near, polish)
+    """Fit one submodel by a machine-learning model, by its declared solver, or else as a GLM."""
+    if submodel.learner is not None:
+        return fit_learner(submodel, inputs, held_out=fits.weights == 0, seed=fits.seed)
+    solver = submodel.nuisance.solver or fit_regression
+    return solver(submodel, inputs, start_from, polish)
 
 
-def lay_out(
+def build_submodel(
     fits: FittedNuisances, nuisance: Nuisance, arm: int | None
 ) -> tuple[Block, dict[str, Array]]:
-    """A block on the declared rows that have any weight, and its inputs."""
-    sample = fits.problem.sample
-    rows = fits.problem.rows(
-        nuisance.fitted_on, None if nuisance.arms is Arms.COUNTERFACTUAL else arm
-    )
-    inputs = inputs_of(fits, nuisance, arm, rows)
-    weighted = np.atleast_2d(inputs["weights"] != 0).any(axis=0)
-    if not weighted.all():
-        rows = rows[weighted]
-        inputs = inputs_of(fits, nuisance, arm, rows)
-    used = inputs["weights"] != 0 if sample.weights.ndim == 2 else None
-    own = fits.problem.quantities(fits, arm, rows, reader=nuisance, out_of_fold=False)
-    columns, constants = (held and held(own) for held in (nuisance.columns, nuisance.constants))
-    return Block(fits.problem, nuisance, arm, rows, used, columns, constants), inputs
+    """Return a nuisance model's submodel in one arm, and its inputs.
+
+    The submodel has those of the declared rows that have a weight in at least one replicate.
+    """
+    problem = fits.problem
+    # A counterfactual model is fitted on the rows of both arms, as if they were all in this arm.
+    arm_of_rows = None if nuisance.arms is Arms.COUNTERFACTUAL else arm
+    rows = problem.rows(nuisance.fitted_on, arm_of_rows)
+    inputs = compute_inputs(fits, nuisance, arm, rows)
+    has_weight = np.atleast_2d(inputs["weights"] != 0).any(axis=0)
+    if not has_weight.all():
+        rows = rows[has_weight]
+        inputs = compute_inputs(fits, nuisance, arm, rows)
+
+    is_stack_of_data_sets = problem.sample.weights.ndim == 2
+    rows_in_use = inputs["weights"] != 0 if is_stack_of_data_sets else None
+    quantities = problem.quantities(fits, arm, rows, reader=nuisance, out_of_fold=False)
+    columns = None if nuisance.columns is None else nuisance.columns(quantities)
+    constants = None if nuisance.constants is None else nuisance.constants(quantities)
+    return Block(problem, nuisance, arm, rows, rows_in_use, columns, constants), inputs
 
 
 @np.errstate(all="ignore")
-def inputs_of(
-    fits: FittedNuisances, nuisance: Nuisance, arm: int | None, index: Index
+def compute_inputs(
+    fits: FittedNuisances, nuisance: Nuisance, arm: int | None, rows: Index
 ) -> dict[str, Array]:
-    """What a nuisance's equation takes from some rows."""
-    rows = fits.problem.quantities(fits, arm, index, reader=nuisance, out_of_fold=False)
-    inputs = {name: function(rows) for name, function in nuisance.inputs.items()}
-    weights = fits.problem.counted(nuisance, fits.weights).take(index, axis=-1)
-    factor = inputs.get("weights", 1.0)
-    inputs["weights"] = weights if np.ndim(factor) == 0 and factor == 1 else weights * factor
+    """Evaluate a nuisance model's declared inputs at some rows, as arrays of shape (..., rows).
+
+    The result always has "weights", which are the row weights times any declared weights.
+    """
+    quantities = fits.problem.quantities(fits, arm, rows, reader=nuisance, out_of_fold=False)
+    inputs = {name: function(quantities) for name, function in nuisance.inputs.items()}
+    row_weights = fits.problem.counted(nuisance, fits.weights).take(rows, axis=-1)
+    declared_weights = inputs.get("weights", 1.0)
+    if np.ndim(declared_weights) == 0 and declared_weights == 1:
+        inputs["weights"] = row_weights
+    else:
+        inputs["weights"] = row_weights * declared_weights
     return inputs
 
 
-def filled_in(fits: FittedNuisances, nuisance: Nuisance) -> dict[Key, ModelFit]:
-    """A nuisance's fits, with what their rows leave undetermined settled."""
+def resolve_rare_levels(fits: FittedNuisances, nuisance: Nuisance) -> dict[Key, ModelFit]:
+    """Return a nuisance model's fits, with a value for every undetermined coefficient."""
     keys = [(nuisance.name, arm) for arm in fits.problem.arms(nuisance)]
-    whole = completed([fits.blocks[key] for key in keys], fits.weights, fits.fold is not None)
-    return dict(zip(keys, whole, strict=True))
+    arm_fits = [fits.blocks[key] for key in keys]
+    resolved = completed(arm_fits, fits.weights, cross_fitted=fits.fold is not None)
+    return dict(zip(keys, resolved, strict=True))

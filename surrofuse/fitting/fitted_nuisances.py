@@ -1,4 +1,9 @@
-"""The fitted nuisances of one analysis."""
+"""Hold the fitted nuisance models of one analysis.
+
+A submodel is one nuisance model in one arm, or in both arms if they are pooled. A replicate is one
+of several versions of the analysis that are fitted together, such as bootstrap resamples or
+cross-fitting folds.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -10,40 +15,54 @@ from surrofuse.fitting.submodel import ModelFit
 from surrofuse.problem.problem import Problem
 
 Shift = tuple[float, float]
-"""How far the trial's outcome exceeds the observational one on the link scale: treated, control."""
+"""The assumption of a sensitivity analysis, for the treated arm and the control arm: how far the
+trial's mean outcome exceeds the observational study's at the same covariates and surrogates, on
+the scale of the link function."""
 
 NO_SHIFT: Shift = (0.0, 0.0)
 
 Key = tuple[str, int | None]
-"""A nuisance's name, and its arm."""
+"""What identifies a submodel: the nuisance model's name, and the arm (1, 0, or None if pooled)."""
 
 
 @dataclass(frozen=True)
 class FittedNuisances:
-    """Fitted nuisances, with one replicate for each row of `weights` if it has several."""
+    """The fits of all the submodels. Iterating gives them in the order of fitting."""
 
     problem: Problem
     weights: Array
+    """The row weights under which they were fitted, with shape (rows,) or (replicates, rows)."""
     blocks: Mapping[Key, ModelFit]
+    """Each submodel's fit."""
     fold: Index | None = None
     """When cross-fitting, each row's fold. Replicate k is the fit that left fold k out."""
     seed: int = 0
+    """The seed of any machine-learning models."""
     shift: Shift = NO_SHIFT
+    """What a sensitivity analysis adds to the outcome model's linear predictor."""
 
     def __iter__(self) -> Iterator[ModelFit]:
         return iter(self.blocks.values())
 
     def of(self, name: str, arm: int | None) -> ModelFit | None:
-        """The fit that predicts a nuisance in that arm. None if each arm has its own."""
+        """Return the named model's fit in an arm, or else its pooled fit.
+
+        The result is None if there is no such model, or if `arm` is None and it is not pooled.
+        """
         return self.blocks.get((name, arm)) or self.blocks.get((name, None))
 
     @property
     def converged(self) -> Array:
-        """Whether every model that is not fixed converged, in each replicate."""
-        flags = (fit.converged for fit in self if not fit.block.nuisance.fixed)
-        return np.all([np.broadcast_to(each, self.weights.shape[:-1]) for each in flags], axis=0)
+        """A flag for each replicate: whether all the models converged, except those held fixed."""
+        replicate_shape = self.weights.shape[:-1]
+        flags = [
+            np.broadcast_to(fit.converged, replicate_shape)
+            for fit in self
+            if not fit.block.nuisance.fixed
+        ]
+        return np.all(flags, axis=0)
 
     @property
     def separated(self) -> Array:
-        """Whether any model separates where that matters, in each replicate."""
+        """A flag for each replicate: whether any model has separation in rows where it matters."""
         return np.any([fit.separated_rows(self.weights).any(axis=-1) for fit in self], axis=0)

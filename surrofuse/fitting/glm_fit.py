@@ -1,4 +1,13 @@
-"""A block fitted as a GLM."""
+"""Fit a submodel as a generalized linear model (GLM), and predict and differentiate with the fit.
+
+A submodel is one nuisance model in one arm, or in both arms if they are pooled. The GLM is fitted
+on a basis of the design matrix, so `glm.coef` are not the coefficients β of the formula's columns.
+A matrix maps the first to the second, and the linear predictor is
+
+    η = Xβ,    β = coefficient map · glm.coef.
+
+In a shape, "..." is an optional axis of replicates, such as bootstrap resamples or folds.
+"""
 
 from __future__ import annotations
 
@@ -17,71 +26,74 @@ from surrofuse.models.newton import LARGE
 from surrofuse.models.statsmodels_results import polished
 
 FIRTH_TOLERANCE = 1e-10
-DIVERGING = 0.01
-"""Under separation the last Newton step moves η by about 1 in the rows that it reaches."""
+
+MIN_DIVERGING_STEP = 0.01
+"""A row counts as separated if the last Newton step moved its η by more than this. Under
+separation, that step moves η by about 1 in the separated rows."""
 
 
 @dataclass(frozen=True, eq=False)
 class RegressionFit(ModelFit):
-    """A GLM on the block's basis, and its predictions for the matrix's rows."""
+    """A submodel that was fitted as a GLM.
+
+    Its output "eta" is the linear predictor without any offset. It may also have the output
+    "lent", which is the part of the other arm's linear predictor that comes from this fit because
+    that arm lacks a rare level. `rare_levels.py` explains this.
+    """
 
     block: Block
     glm: GLM
-    maps: Mapping[str, Array] | None = None
-    """For each output, what turns the fit's coefficients into those of the matrix's columns.
-    None where the basis does, because no prediction is undetermined."""
+    coefficient_maps: Mapping[str, Array] | None = None
+    """Each output's coefficient map, with shape (..., columns, rank). This is None if no prediction
+    is undetermined, and the map is then the basis's own transform."""
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """The linear predictor without any offset, or the part that it lends to the other arm."""
-        return self.block.times(times(self._map(output), self.glm.coef), rows, arm)
+        """Return "eta" or "lent" at some rows, with shape (..., rows)."""
+        beta = times(self._coefficient_map(output), self.glm.coef)
+        return self.block.linear_predictor(beta, rows, arm)
 
-    def member(self, k: int, block: Block) -> RegressionFit:
-        """The k-th replicate alone, as a fit of `block`."""
-        return RegressionFit(block, self.glm.member(k))
+    def member(self, k: int, submodel: Block) -> RegressionFit:
+        """Return replicate k alone, as a fit of the given submodel."""
+        return RegressionFit(submodel, self.glm.member(k))
 
     @property
-    def lends(self) -> bool:
-        """Whether the other arm takes what it does not determine from this fit."""
-        return self.maps is not None and "lent" in self.maps
+    def lends_to_other_arm(self) -> bool:
+        """Whether the other arm takes its undetermined coefficients from this fit."""
+        return self.coefficient_maps is not None and "lent" in self.coefficient_maps
 
     def gradient(self, slopes: Slopes) -> Array:
-        """Turn derivatives by its predictions into derivatives by its coefficients."""
+        """Turn derivatives with respect to the predictions into those with respect to `glm.coef`.
+
+        The shapes go from (..., arm means, rows) to (..., arm means, rank).
+        """
         parts = [
-            self.block.project(values, arm) @ self._map(output)
-            for (output, arm), values in slopes.items()
+            self.block.weighted_column_sums(by_prediction, arm) @ self._coefficient_map(output)
+            for (output, arm), by_prediction in slopes.items()
         ]
         return np.sum(parts, axis=0)
 
-    def _map(self, output: str) -> Array:
-        return self.block.basis.transform if self.maps is None else self.maps[output]
-
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
-        """From its predictions back to its rows' weights, responses and offsets."""
-        linearised = self._linearise() if self.block.is_huge else self._linearised
-        return linearised.derivatives(self.gradient(slopes), wanted)
-
-    @cached_property
-    def _linearised(self) -> Linearisation:
-        return self._linearise()
-
-    def _linearise(self) -> Linearisation:
-        block, cluster = self.block, self.block.problem.sample.cluster
-        return self.glm.linearised(
-            block.regressors, None if cluster is None else cluster[block.rows]
-        )
+        """Apply the chain rule from the predictions back to the weights, response and offset."""
+        # A linearisation holds the regressors, so it is not cached if they are too large to keep.
+        if self.block.is_too_large_to_cache:
+            linearisation = self._linearise()
+        else:
+            linearisation = self._cached_linearisation
+        return linearisation.derivatives(self.gradient(slopes), wanted)
 
     @cached_property
     def bias_reduced(self) -> RegressionFit:
-        """A binomial fit, moved to Firth's estimate."""
-        glm, x = self.glm, self.block.regressors
-        family, near = Augmented(glm.family, FIRTH_TOLERANCE), glm if x.n >= LARGE else None
-        firth = GLM.fit(family, x, glm.y, glm.weights, glm.offset, near)
-        # An iterate that is still creeping along a flat ridge serves as well as the optimum.
-        coef = np.where(np.isfinite(firth.coef).all(axis=-1, keepdims=True), firth.coef, glm.coef)
+        """A copy of a binomial fit, with Firth's bias-reduced estimates as its coefficients."""
+        glm = self.glm
+        x = self.block.regressors
+        family = Augmented(glm.family, FIRTH_TOLERANCE)
+        start_from = glm if x.n >= LARGE else None
+        firth = GLM.fit(family, x, glm.y, glm.weights, glm.offset, start_from)
+        # Convergence is not required. An iterate that is still moving slowly along a flat ridge of
+        # the likelihood is as useful as the optimum.
+        is_finite = np.isfinite(firth.coef).all(axis=-1, keepdims=True)
+        coef = np.where(is_finite, firth.coef, glm.coef)
         return replace(self, glm=replace(glm, coef=coef))
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def converged(self) -> Array:
@@ -90,33 +102,69 @@ class RegressionFit(ModelFit):
 
     @cached_property
     def undetermined(self) -> Array:
-        """The block's, with any rows that a replicate lacks the like of."""
-        block, lacking = self.block, self.glm.unidentified
-        if lacking is None or block.used is not None:
-            return block.undetermined
-        flags = np.tile(block.undetermined, (len(lacking), 1))
-        for values in block.matrix.versions:
-            everywhere = values @ block.basis.transform
-            length = row_dots(everywhere, everywhere)
-            for b in np.flatnonzero(lacking.any(axis=(1, 2))):
-                flags[b] |= row_dots(everywhere @ lacking[b], everywhere) > 1e-8 * length
+        """Flags of shape (..., rows) for the rows whose prediction the fit does not determine.
+
+        A resample or a fold may lack a rare level that the submodel has, and so flag more rows.
+        """
+        submodel = self.block
+        # Each replicate has a projector P onto the directions that its own rows do not determine.
+        projectors = self.glm.unidentified
+        if projectors is None or submodel.rows_in_use is not None:
+            return submodel.undetermined
+        flags = np.tile(submodel.undetermined, (len(projectors), 1))
+        for values in submodel.matrix.versions:
+            x = values @ submodel.basis.transform
+            squared_length = row_dots(x, x)
+            for replicate in np.flatnonzero(projectors.any(axis=(1, 2))):
+                # A row x is undetermined if xᵀPx is more than rounding error.
+                flags[replicate] |= row_dots(x @ projectors[replicate], x) > 1e-8 * squared_length
         return flags
 
     @cached_property
     def limit(self) -> Array | None:
-        """Under separation, the sign of the infinity to which each row's η runs, or 0."""
+        """Under separation, +1 or −1 for each row whose η tends to +∞ or −∞, and 0 for others."""
         if not self.glm.divergence.any():
             return None
-        direction = times(self.block.basis.transform, self.glm.divergence)
-        step = self.block.times(direction, np.arange(self.block.matrix.n), None)
-        return np.sign(step) * (np.abs(step) > DIVERGING)
+        submodel = self.block
+        direction = times(submodel.basis.transform, self.glm.divergence)
+        step = submodel.linear_predictor(direction, np.arange(submodel.matrix.n), None)
+        return np.sign(step) * (np.abs(step) > MIN_DIVERGING_STEP)
+
+    def _coefficient_map(self, output: str) -> Array:
+        """Return the matrix that turns `glm.coef` into an output's coefficients β."""
+        if self.coefficient_maps is None:
+            return self.block.basis.transform
+        return self.coefficient_maps[output]
+
+    def _linearise(self) -> Linearisation:
+        """Compute the scores, information and leverages, which all the derivatives need."""
+        cluster = self.block.problem.sample.cluster
+        if cluster is not None:
+            cluster = cluster[self.block.rows]
+        return self.glm.linearised(self.block.regressors, cluster)
+
+    @cached_property
+    def _cached_linearisation(self) -> Linearisation:
+        return self._linearise()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle the fields without the cached properties."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def fit_regression(
-    block: Block, inputs: Mapping[str, Array], near: ModelFit | None, polish: bool
+    submodel: Block, inputs: Mapping[str, Array], start_from: ModelFit | None, polish: bool
 ) -> RegressionFit:
-    """Fit under each set of weights. `polish` has statsmodels finish a single fit."""
-    x, start = block.regressors, near.glm if isinstance(near, RegressionFit) else None
-    y, weights, offset = inputs["response"], inputs["weights"], inputs.get("offset")
-    glm = GLM.fit(block.family, x, y, weights, offset, start, block.ridge)
-    return RegressionFit(block, polished(glm, x) if polish and weights.ndim == 1 else glm)
+    """Fit a submodel's GLM under each replicate's weights.
+
+    `inputs` has the response, the weights and any offset, with shape (..., fitting rows). With
+    `polish`, statsmodels takes the last step of a fit that has no replicates.
+    """
+    x = submodel.regressors
+    start = start_from.glm if isinstance(start_from, RegressionFit) else None
+    weights = inputs["weights"]
+    offset = inputs.get("offset")
+    glm = GLM.fit(submodel.family, x, inputs["response"], weights, offset, start, submodel.ridge)
+    if polish and weights.ndim == 1:
+        glm = polished(glm, x)
+    return RegressionFit(submodel, glm)

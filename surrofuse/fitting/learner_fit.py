@@ -1,4 +1,9 @@
-"""A block fitted by a learner, once for each fold."""
+"""Cross-fit a submodel with a learner, which is a scikit-learn model that replaces the GLM.
+
+A submodel is one nuisance model in one arm, or in both arms if they are pooled. The learner is
+fitted once for each fold, on the rows that are not in that fold. Only the predictions that will be
+used are computed.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,70 +18,130 @@ from surrofuse.fitting.submodel import Block, ModelFit
 from surrofuse.formulas.matrix import Matrix
 from surrofuse.models.learners import Learner, predict_mean
 
+MeansByArm = dict[int | None, Array]
+"""Predicted means. Under None each row is in its own arm. If the formula has the treatment, the
+keys 1 and 0 give the means with every trial row assigned to that arm."""
+
 
 @dataclass(frozen=True, eq=False)
 class LearnerFit(ModelFit):
-    """One fitted learner for each fold, and their predictions."""
+    """A submodel's fitted learners, one for each fold, with their predictions."""
 
     block: Block
     learner: Learner
     inputs: Mapping[str, Array]
+    """The response and the weights on the fitting rows."""
     models: list[Any]
-    means: dict[int | None, Array]
-    """Each fold's prediction of each row that is wanted from it, by counterfactual arm."""
+    """Each fold's fitted scikit-learn model."""
+    means: MeansByArm
+    """The predictions, with shape (folds, rows). Those that are not needed are NaN."""
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """The predictions on the link scale, kept inside the family's range."""
+        """Return the predictions on the scale of the link function, with shape (folds, rows)."""
         family = self.block.family
-        mean = self.means[arm if arm in self.means else None][:, rows]
-        if family.impossible(np.array(-1.0)):
-            mean = np.clip(mean, 1e-12, 1 - 1e-12 if family.binary else None)
+        if arm not in self.means:
+            arm = None
+        mean = self.means[arm][:, rows]
+        # A learner may predict a mean outside the family's range, where the link is not defined.
+        cannot_be_negative = family.impossible(np.array(-1.0))
+        if cannot_be_negative:
+            upper_limit = 1 - 1e-12 if family.binary else None
+            mean = np.clip(mean, 1e-12, upper_limit)
         return family.link(mean)
 
 
 def fit_learner(
-    block: Block, inputs: Mapping[str, Array], held_out: Array, seed: int
+    submodel: Block, inputs: Mapping[str, Array], held_out: Array, seed: int
 ) -> LearnerFit:
-    """Fit each fold's learner, and predict the rows held out and those that later fits read."""
-    learner, matrix, sample = block.learner, block.matrix, block.problem.sample
-    assert learner is not None
-    read = np.zeros(sample.n, dtype=bool)
-    for reader in block.problem.readers(block.name):
-        read[sample.rows(reader.fitted_on)] = True
-    read[sample.rows(block.nuisance.fitted_on)] = False
-    arms: list[int | None] = [None, *matrix.counterfactual]
-    means = {arm: np.full(held_out.shape, np.nan) for arm in arms}
+    """Fit each fold's learner, and predict its held-out rows and the rows that later models need.
+
+    `held_out` has the shape (folds, rows), and the weights in `inputs` (folds, fitting rows).
+    """
+    assert submodel.learner is not None
+    matrix = submodel.matrix
+    needed_later = _flag_rows_needed_by_later_models(submodel)
+    means: MeansByArm = {
+        arm: np.full(held_out.shape, np.nan) for arm in [None, *matrix.counterfactual]
+    }
     models = []
-    for fold, y in enumerate(np.broadcast_to(inputs["response"], inputs["weights"].shape)):
+    responses = np.broadcast_to(inputs["response"], inputs["weights"].shape)
+    for fold, response in enumerate(responses):
         weights = inputs["weights"][fold]
-        used, wanted = weights > 0, np.flatnonzero((held_out[fold] | read)[: matrix.n])
-        groups = None if sample.cluster is None else sample.cluster[block.rows[used]]
-        errors = []
-        for named in (False, True):  # an array, unless the learner asks for columns by name
-            try:
-                features = _features(matrix, None, block.rows[used], named)
-                model = learner.fit(features, y[used], seed + fold, weights[used], groups)
-                for arm in arms:
-                    means[arm][fold, wanted] = predict_mean(
-                        model, _features(matrix, arm, wanted, named)
-                    )
-                models.append(model)
-                break
-            except FusionError:
-                raise
-            except Exception as error:
-                errors.append(error)
-        else:
-            raise FusionError(
-                f"The learner of the {block.title}, {learner.description}, failed on "
-                f"{used.sum():,} training rows: {errors[-1]}. It gets the formula's columns, "
-                f"{listing(features.columns)}. Check its settings, or use more folds."
-            ) from errors[-1]
-    return LearnerFit(block, learner, inputs, models, means)
+        rows_to_predict = np.flatnonzero((held_out[fold] | needed_later)[: matrix.n])
+        model, predictions = _fit_fold(submodel, response, weights, rows_to_predict, seed + fold)
+        models.append(model)
+        for arm, predicted in predictions.items():
+            means[arm][fold, rows_to_predict] = predicted
+    return LearnerFit(submodel, submodel.learner, inputs, models, means)
 
 
-def _features(matrix: Matrix, arm: int | None, rows: Index, named: bool) -> Any:
-    """Every column in the formula's order but the intercept, unless that is all there is."""
-    columns = [j for j in matrix.order if matrix.uses[j]] or [0]
+def _flag_rows_needed_by_later_models(submodel: Block) -> Array:
+    """Flag the rows on which a model that reads this one is fitted, in any study but its own."""
+    sample = submodel.problem.sample
+    needed = np.zeros(sample.n, dtype=bool)
+    for reader in submodel.problem.readers(submodel.name):
+        needed[sample.rows(reader.fitted_on)] = True
+    needed[sample.rows(submodel.nuisance.fitted_on)] = False
+    return needed
+
+
+def _fit_fold(
+    submodel: Block, response: Array, weights: Array, rows_to_predict: Index, seed: int
+) -> tuple[Any, MeansByArm]:
+    """Fit the learner on the rows with a positive weight, and return it with its predictions.
+
+    `response` and `weights` have the shape (fitting rows,).
+    """
+    learner = submodel.learner
+    assert learner is not None
+    matrix = submodel.matrix
+    is_training = weights > 0
+    training_rows = submodel.rows[is_training]
+    cluster = submodel.problem.sample.cluster
+    groups = None if cluster is None else cluster[training_rows]
+
+    def fit_and_predict(as_frame: bool) -> tuple[Any, MeansByArm]:
+        """Give the learner its features as a data frame, or else as an array."""
+        features = _build_features(matrix, None, training_rows, as_frame)
+        model = learner.fit(features, response[is_training], seed, weights[is_training], groups)
+        predictions = {
+            arm: predict_mean(model, _build_features(matrix, arm, rows_to_predict, as_frame))
+            for arm in [None, *matrix.counterfactual]
+        }
+        return model, predictions
+
+    try:
+        return fit_and_predict(as_frame=False)
+    except FusionError:
+        raise
+    except Exception:
+        pass  # The learner may select its columns by name, so try again with a data frame.
+
+    try:
+        return fit_and_predict(as_frame=True)
+    except FusionError:
+        raise
+    except Exception as error:
+        names = [matrix.names[column] for column in _feature_columns(matrix)]
+        raise FusionError(
+            f"The learner of the {submodel.title}, {learner.description}, failed on "
+            f"{len(training_rows):,} training rows: {error}. It gets the formula's columns, "
+            f"{listing(names)}. Check its settings, or use more folds."
+        ) from error
+
+
+def _feature_columns(matrix: Matrix) -> list[int]:
+    """List the columns in the formula's order, without the intercept unless it is the only one."""
+    columns = [column for column in matrix.order if matrix.uses[column]]
+    return columns or [0]
+
+
+def _build_features(
+    matrix: Matrix, arm: int | None, rows: Index, as_frame: bool
+) -> Array | pd.DataFrame:
+    """Return the learner's features at some rows, with shape (rows, features)."""
+    columns = _feature_columns(matrix)
     values = matrix.under(arm)[np.ix_(rows, np.array(columns))]
-    return pd.DataFrame(values, columns=[matrix.names[j] for j in columns]) if named else values
+    if as_frame:
+        return pd.DataFrame(values, columns=[matrix.names[column] for column in columns])
+    return values

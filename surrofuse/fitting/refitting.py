@@ -1,72 +1,111 @@
-"""Vary a set of fits, and fit again only what the change reaches."""
+"""Make a variant of some fitted nuisance models, and refit only the models that it affects.
+
+A variant is a sensitivity analysis, a subgroup analysis, or the analysis with some fits replaced.
+It shares all the unaffected fits with the original, which is never modified.
+
+Each function puts a copy of the dictionary of fits into the new `FittedNuisances`, and then updates
+that copy in the order of fitting. So each refitted model reads the new fits of the earlier ones.
+"""
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.fitting.fit_nuisances import filled_in, fit_block, inputs_of, lay_out
+from surrofuse.fitting.fit_nuisances import (
+    build_submodel,
+    compute_inputs,
+    fit_submodel,
+    resolve_rare_levels,
+)
 from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key, Shift
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.problem.nuisance import downstream
 
 
 def shifted(fits: FittedNuisances, shift: Shift) -> FittedNuisances:
-    """The fits under a breach of Assumption 3, which moves the outcome model's predictions."""
-    arms = [arm for arm, old, new in zip(ARMS, fits.shift, shift, strict=True) if old != new]
-    return _refit(replace(fits, shift=shift), {fits.problem.outcome.name}, arms) if arms else fits
+    """Return the fits for a sensitivity analysis that shifts the outcome model's predictions.
 
-
-def within(whole: FittedNuisances, subgroup: Array, also: Collection[str] = ()) -> FittedNuisances:
-    """The fits for a subgroup's effect.
-
-    Only what is declared so is fitted again, and those that `also` names, with all that read them.
+    The shift is a violation of mean exchangeability, which is the paper's Assumption 3.
     """
-    declared, blocks = dict(whole.problem.nuisances), dict(whole.blocks)
-    for name in [*also, *(each.name for each in downstream(declared.values(), also))]:
-        declared[name] = replace(declared[name], by_subgroup=True)
-    problem = whole.problem.varied(subgroup=subgroup, nuisances=declared)
-    fits = replace(whole, problem=problem, blocks=blocks)
-    for nuisance in (each for each in declared.values() if each.by_subgroup):
+    changed_arms = [
+        arm for arm, old, new in zip(ARMS, fits.shift, shift, strict=True) if old != new
+    ]
+    if not changed_arms:
+        return fits
+    return _refit_dependents(replace(fits, shift=shift), {fits.problem.outcome.name}, changed_arms)
+
+
+def replacing(fits: FittedNuisances, new_fits: Mapping[Key, ModelFit]) -> FittedNuisances:
+    """Replace some of the fits, and refit the models that depend on them."""
+    changed_names = {name for name, _ in new_fits}
+    return _refit_dependents(replace(fits, blocks={**fits.blocks, **new_fits}), changed_names, ARMS)
+
+
+def _refit_dependents(
+    fits: FittedNuisances, changed_names: Collection[str], changed_arms: Collection[int]
+) -> FittedNuisances:
+    """Refit the models that depend on the named ones, whose predictions changed in some arms."""
+    submodel_fits = dict(fits.blocks)
+    variant = replace(fits, blocks=submodel_fits)
+    for nuisance in downstream(variant.problem.nuisances.values(), changed_names):
+        for arm in variant.problem.arms(nuisance):
+            if arm is None:
+                # A pooled fit passes a change in one arm on to both arms.
+                changed_arms = ARMS
+            elif arm not in changed_arms:
+                continue
+            submodel = submodel_fits[nuisance.name, arm].block
+            inputs = compute_inputs(variant, nuisance, arm, submodel.rows)
+            submodel_fits[nuisance.name, arm] = fit_submodel(variant, submodel, inputs)
+        submodel_fits |= resolve_rare_levels(variant, nuisance)
+    return variant
+
+
+def within(
+    fits: FittedNuisances, subgroup: Array, also_refit: Collection[str] = ()
+) -> FittedNuisances:
+    """Return the fits for the effect in a subgroup.
+
+    `subgroup` has a factor for each row's weight, which is 0 outside the subgroup. The models that
+    are declared `by_subgroup` are refitted on the subgroup's rows. So are the models named in
+    `also_refit`, and all that depend on those.
+    """
+    nuisances = dict(fits.problem.nuisances)
+    dependent_names = [nuisance.name for nuisance in downstream(nuisances.values(), also_refit)]
+    for name in [*also_refit, *dependent_names]:
+        nuisances[name] = replace(nuisances[name], by_subgroup=True)
+    problem = fits.problem.varied(subgroup=subgroup, nuisances=nuisances)
+
+    submodel_fits = dict(fits.blocks)
+    variant = replace(fits, problem=problem, blocks=submodel_fits)
+    for nuisance in nuisances.values():
+        if not nuisance.by_subgroup:
+            continue
         for arm in problem.arms(nuisance):
-            blocks[nuisance.name, arm] = fit_block(fits, *lay_out(fits, nuisance, arm))
-        blocks |= filled_in(fits, nuisance)
-    return fits
+            submodel, inputs = build_submodel(variant, nuisance, arm)
+            submodel_fits[nuisance.name, arm] = fit_submodel(variant, submodel, inputs)
+        submodel_fits |= resolve_rare_levels(variant, nuisance)
+    return variant
 
 
 def varied_as(
-    replicates: FittedNuisances, variant: FittedNuisances, point: FittedNuisances
+    resamples: FittedNuisances, variant: FittedNuisances, point_fits: FittedNuisances
 ) -> FittedNuisances:
-    """Do to replicates of `point` what made `variant` of it: a shift, or a subgroup."""
-    blocks = dict(replicates.blocks)
-    fits = replace(replicates, problem=variant.problem, shift=variant.shift, blocks=blocks)
+    """Apply the shift or the subgroup of `variant` to the fits of some bootstrap resamples.
+
+    `variant` and `resamples` were both made from `point_fits`. The submodels that the variant
+    refitted are now refitted to the resamples, starting from the variant's estimates.
+    """
+    submodel_fits = dict(resamples.blocks)
+    varied = replace(resamples, problem=variant.problem, shift=variant.shift, blocks=submodel_fits)
     for nuisance in variant.problem.nuisances.values():
-        keys = [(nuisance.name, arm) for arm in point.problem.arms(nuisance)]
-        changed = [key for key in keys if variant.blocks[key] is not point.blocks[key]]
-        for key in changed:
-            near = variant.blocks[key]
-            inputs = inputs_of(fits, nuisance, near.block.arm, near.block.rows)
-            blocks[key] = fit_block(fits, near.block, inputs, near)
-        blocks |= filled_in(fits, nuisance) if changed else {}
-    return fits
-
-
-def replacing(fits: FittedNuisances, others: Mapping[Key, ModelFit]) -> FittedNuisances:
-    """Put other fits in place."""
-    moved = replace(fits, blocks={**fits.blocks, **others})
-    return _refit(moved, {name for name, _ in others}, ARMS)
-
-
-def _refit(
-    start: FittedNuisances, changed: Collection[str], arms: Collection[int]
-) -> FittedNuisances:
-    blocks = dict(start.blocks)
-    fits = replace(start, blocks=blocks)
-    for nuisance in downstream(fits.problem.nuisances.values(), changed):
-        for arm in fits.problem.arms(nuisance):
-            if arm is None or arm in arms:
-                block = blocks[nuisance.name, arm].block
-                inputs = inputs_of(fits, nuisance, arm, block.rows)
-                blocks[nuisance.name, arm] = fit_block(fits, block, inputs)
-                arms = ARMS if arm is None else arms
-        blocks |= filled_in(fits, nuisance)
-    return fits
+        keys = [(nuisance.name, arm) for arm in point_fits.problem.arms(nuisance)]
+        changed_keys = [key for key in keys if variant.blocks[key] is not point_fits.blocks[key]]
+        for key in changed_keys:
+            start_from = variant.blocks[key]
+            submodel = start_from.block
+            inputs = compute_inputs(varied, nuisance, submodel.arm, submodel.rows)
+            submodel_fits[key] = fit_submodel(varied, submodel, inputs, start_from)
+        if changed_keys:
+            submodel_fits |= resolve_rare_levels(varied, nuisance)
+    return varied

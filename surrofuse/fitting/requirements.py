@@ -1,6 +1,11 @@
-"""Refuse an analysis whose rows cannot support its models, and say what they lack."""
+"""Raise an error if an analysis's rows cannot support its models, and say what the rows lack.
+
+A submodel is one nuisance model in one arm, or in both arms if they are pooled. Its prediction for
+a row is undetermined if, for example, that row has a level which none of the fitting rows has.
+"""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,125 +19,190 @@ from surrofuse.problem.sample import Sample, allowance
 from surrofuse.sources import BOTH, OBS, TRIAL
 
 
+class UndeterminedCause(NamedTuple):
+    """Why some rows' predictions are undetermined, as two phrases for a message."""
+
+    cause: str
+    action: str
+    """What the user can do, such as "Merge that level"."""
+
+
 def check_arms(problem: Problem) -> None:
-    """Refuse a trial without both arms; with a direct effect, an observational study too."""
-    for source, name in list(SOURCE_NAMES.items())[: 1 + problem.options.direct_effect]:
-        for arm in ARMS:
-            size = np.count_nonzero(problem.sample.weights[problem.sample.rows(source, arm)])
-            if size < 2:
-                other = "" if source == TRIAL else f" {WITHOUT_BOTH_ARMS}"
-                raise FusionError(
-                    f"The {ARM_NAMES[arm]} arm of {problem.treatment!r} is empty or nearly so in "
-                    f"the {name} frame: it has {count(size, 'complete row')}, and needs at least "
-                    f"2. Check the coding and any filter.{other}"
-                )
+    """Raise an error if an arm that the estimator needs has fewer than two rows."""
+    _check_study_has_both_arms(problem, TRIAL)
+    if problem.options.direct_effect:
+        _check_study_has_both_arms(problem, OBS)
     if problem.targets_trial:
-        check_followed(problem)
+        _check_trial_outcomes(problem)
 
 
-def check_followed(problem: Problem) -> None:
-    """To target on the trial, each arm needs some rows with an outcome, up to any horizon."""
-    sample, own = problem.sample, problem.sample.trial_follow_up
+def _check_study_has_both_arms(problem: Problem, source: str) -> None:
+    """Raise an error if an arm of `TRIAL` or `OBS` has fewer than two rows with a weight."""
+    sample = problem.sample
+    for arm in ARMS:
+        n_rows = np.count_nonzero(sample.weights[sample.rows(source, arm)])
+        if n_rows < 2:
+            message = (
+                f"The {ARM_NAMES[arm]} arm of {problem.treatment!r} is empty or nearly so in the "
+                f"{SOURCE_NAMES[source]} frame: it has {count(n_rows, 'complete row')}, and needs "
+                "at least 2. Check the coding and any filter."
+            )
+            if source == OBS:
+                message += f" {WITHOUT_BOTH_ARMS}"
+            raise FusionError(message)
+
+
+def _check_trial_outcomes(problem: Problem) -> None:
+    """Raise an error unless each arm of the trial has some outcomes, up to any time horizon."""
+    sample = problem.sample
+    follow_up = sample.trial_follow_up
     if sample.trial_fault:
         raise FusionError(f"target_on='trial' needs the trial's outcomes. {sample.trial_fault}")
     for arm in ARMS:
-        rows, name = sample.followed(arm), ARM_NAMES[arm]
+        rows = sample.followed(arm)
         if sample.units(rows) < 2:
             raise FusionError(
                 f"target_on='trial' needs {problem.outcome_name!r} in at least 2 rows or clusters "
-                f"of each arm of the trial frame, and the {name} arm has it in "
+                f"of each arm of the trial frame, and the {ARM_NAMES[arm]} arm has it in "
                 f"{count(len(rows), 'row')}. Add the outcome to that frame, blank where it is not "
                 "known."
             )
-        if own is not None and own.stops_short(rows):
+        if follow_up is not None and follow_up.stops_short(rows):
+            last_time = follow_up.time[rows].max()
             raise FusionError(
-                f"No one in the trial's {name} arm is followed to "
-                f"horizon={own.endpoint.horizon:g}: its last time is {own.time[rows].max():g}. "
+                f"No one in the trial's {ARM_NAMES[arm]} arm is followed to "
+                f"horizon={follow_up.endpoint.horizon:g}: its last time is {last_time:g}. "
                 "Use an earlier horizon; or keep target_on='obs' with a later landmark=, so that "
                 "the trial's own events count for as long as it has them."
             )
 
 
-def check_size(block: Block, inputs: Mapping[str, Array]) -> None:
-    """A GLM needs more rows than coefficients, and a learner a response that suits it."""
-    nuisance = block.nuisance
-    if block.learner is not None:
+def check_can_be_fitted(submodel: Block, inputs: Mapping[str, Array]) -> None:
+    """Raise an error if an unpenalised GLM has too few rows, or a classifier no 0/1 response."""
+    nuisance = submodel.nuisance
+    if submodel.learner is not None:
         response = inputs["response"]
-        block.learner.check_response(block.name, bool(((response == 0) | (response == 1)).all()))
+        is_binary = bool(((response == 0) | (response == 1)).all())
+        submodel.learner.check_response(submodel.name, is_binary)
         return
     if nuisance.ridge or nuisance.solver or not nuisance.formula.exists:
         return
-    may_saturate = nuisance.fitted_on == BOTH or nuisance.sparse_data.only_for_variance
-    if block.basis.rank == 0 or (block.basis.rank >= len(block.rows) and not may_saturate):
-        source = {TRIAL: "trial row", OBS: "observational row", "both": "row"}[nuisance.fitted_on]
+    rank = submodel.basis.rank
+    is_saturated = rank >= len(submodel.rows)
+    may_be_saturated = nuisance.fitted_on == BOTH or nuisance.sparse_data.only_for_variance
+    if rank == 0 or (is_saturated and not may_be_saturated):
+        noun = {TRIAL: "trial row", OBS: "observational row", BOTH: "row"}[nuisance.fitted_on]
         raise FusionError(
-            f"The {block.title}, {block.matrix.formula!r}, has "
-            f"{count(len(block.matrix.names), 'column')} of rank {block.basis.rank} on "
-            f"{count(len(block.rows), source)}. It needs more rows than coefficients, and a "
+            f"The {submodel.title}, {submodel.matrix.formula!r}, has "
+            f"{count(len(submodel.matrix.names), 'column')} of rank {rank} on "
+            f"{count(len(submodel.rows), noun)}. It needs more rows than coefficients, and a "
             "column that is not all zero. Use fewer terms."
         )
 
 
-def check_predictions(blocks: Sequence[Block]) -> None:
-    """Refuse a nuisance that cannot predict more than a few of the rows that it must."""
-    nuisance, problem = blocks[0].nuisance, blocks[0].problem
-    sample, lost = problem.sample, [block.unpredicted for block in blocks]
-    trial, obs = ([rows[(rows < sample.n_rct) == side] for rows in lost] for side in (True, False))
-    if not nuisance.sparse_data.only_for_variance and len(np.unique(np.hstack(trial))) > allowance(
-        sample.n_rct
-    ):
-        worst = int(np.argmax([len(rows) for rows in trial]))
-        block, rows = blocks[worst], trial[worst]
-        fix = f"or remove the term from the {block.name} formula"
-        if nuisance.sparse_data.borrows and block.arm is not None:
-            fix = f"or pool the arms by adding {problem.treatment!r} to the {block.name} formula"
-    elif min(map(len, obs)) > allowance(sample.n_obs) and (
-        len(rows := np.intersect1d(obs[0], obs[-1])) > allowance(sample.n_obs)
-    ):
-        block, fix = blocks[0], "or use population='rct', which needs no overlap that way"
-    else:
+def check_can_predict(submodels: Sequence[Block]) -> None:
+    """Raise an error if more than a few of a nuisance model's predictions are undetermined.
+
+    `submodels` has the model's pooled submodel, or its submodel in each arm.
+    """
+    n_rct = submodels[0].problem.sample.n_rct
+    undetermined = [submodel.unpredicted for submodel in submodels]
+    if not submodels[0].nuisance.sparse_data.only_for_variance:
+        _check_trial_predictions(submodels, [rows[rows < n_rct] for rows in undetermined])
+    _check_obs_predictions(submodels, [rows[rows >= n_rct] for rows in undetermined])
+
+
+def _check_trial_predictions(submodels: Sequence[Block], undetermined: list[Index]) -> None:
+    """Raise an error if too many trial rows are undetermined in at least one of the submodels."""
+    problem = submodels[0].problem
+    if len(np.unique(np.hstack(undetermined))) <= allowance(problem.sample.n_rct):
         return
-    cause, action = what_is_lacking(block, rows)
-    raise FusionError(
-        f"{cause}, so the {block.name} model cannot predict them. {action}, drop those rows, {fix}."
+    worst = int(np.argmax([len(rows) for rows in undetermined]))
+    submodel = submodels[worst]
+    if submodel.nuisance.sparse_data.borrows and submodel.arm is not None:
+        fix = f"or pool the arms by adding {problem.treatment!r} to the {submodel.name} formula"
+    else:
+        fix = f"or remove the term from the {submodel.name} formula"
+    raise _cannot_predict_error(submodel, undetermined[worst], fix)
+
+
+def _check_obs_predictions(submodels: Sequence[Block], undetermined: list[Index]) -> None:
+    """Raise an error if too many observational rows are undetermined in all the submodels."""
+    max_rows = allowance(submodels[0].problem.sample.n_obs)
+    if any(len(rows) <= max_rows for rows in undetermined):
+        return
+    in_all_submodels = np.intersect1d(undetermined[0], undetermined[-1])
+    if len(in_all_submodels) > max_rows:
+        fix = "or use population='rct', which needs no overlap that way"
+        raise _cannot_predict_error(submodels[0], in_all_submodels, fix)
+
+
+def _cannot_predict_error(submodel: Block, rows: Index, last_fix: str) -> FusionError:
+    """Return the error for some rows whose predictions are undetermined."""
+    cause, action = what_is_lacking(submodel, rows)
+    return FusionError(
+        f"{cause}, so the {submodel.name} model cannot predict them. {action}, drop those rows, "
+        f"{last_fix}."
     )
 
 
-def what_is_lacking(block: Block, lost: Index) -> tuple[str, str]:
-    """Name the levels or terms that some rows have and the fitting rows lack, and the remedy."""
-    sample, matrix, fitted = block.problem.sample, block.matrix, block.rows
-    causes, left = [], lost
-    for name, values in matrix.levels.items():
-        new = has_new_level(values, fitted, lost)
-        if new.any():
-            levels, left = pd.unique(np.asarray(values[lost[new]])), np.setdiff1d(left, lost[new])
-            causes.append(
-                f"column {name!r} has level{'s' if len(levels) > 1 else ''} {listing(levels)} in "
-                f"{count(new.sum(), _kind_of(lost[new], sample))} but in no "
-                f"{_kind_of(fitted, sample)}"
-            )
-            action = "Merge that level" if len(levels) == len(causes) == 1 else "Merge those levels"
-    if left.size:
-        # Project the rows onto the null space, to skip directions that every row shares.
-        null = block.basis.null * block.basis.scale[:, None]
-        along = [values[left] @ block.basis.null @ null.T for values in matrix.versions]
-        part = np.abs(np.vstack(along)).max(axis=0)
-        terms = dict.fromkeys(np.array(matrix.terms)[part >= 1e-3 * part.max()].tolist())
-        terms.pop("Intercept", None)
+def what_is_lacking(submodel: Block, rows: Index) -> UndeterminedCause:
+    """Name the levels or terms that make the predictions for some rows undetermined."""
+    sample = submodel.problem.sample
+    fitting_noun = _row_noun(submodel.rows, sample)
+    causes = []
+    unexplained = rows
+    n_new_levels = 0
+    for name, values in submodel.matrix.levels.items():
+        affected = rows[has_new_level(values, submodel.rows, rows)]
+        if not affected.size:
+            continue
+        levels = pd.unique(np.asarray(values[affected]))
+        n_new_levels += len(levels)
+        unexplained = np.setdiff1d(unexplained, affected)
+        level_noun = "levels" if len(levels) > 1 else "level"
+        causes.append(
+            f"column {name!r} has {level_noun} {listing(levels)} in "
+            f"{count(len(affected), _row_noun(affected, sample))} but in no {fitting_noun}"
+        )
+
+    if unexplained.size:
+        terms = _find_collinear_terms(submodel, unexplained)
         causes.append(
             f"term {listing(terms)} is constant or collinear in the "
-            f"{count(len(fitted), _kind_of(fitted, sample))} but not in "
-            f"{count(len(left), _kind_of(left, sample))}"
+            f"{count(len(submodel.rows), fitting_noun)} but not in "
+            f"{count(len(unexplained), _row_noun(unexplained, sample))}"
         )
         action = "Simplify the term"
+    elif n_new_levels == 1:
+        action = "Merge that level"
+    else:
+        action = "Merge those levels"
     cause = "; ".join(causes)
-    return cause[0].upper() + cause[1:], action
+    return UndeterminedCause(cause[0].upper() + cause[1:], action)
 
 
-def _kind_of(rows: Index, sample: Sample) -> str:
-    """Describe rows by what they share: 'treated trial row'."""
-    arms, sources = np.unique(sample.treatment[rows]), np.unique(rows < sample.n_rct)
-    words = [ARM_NAMES[int(arms[0])]] if len(arms) == 1 and np.isfinite(arms[0]) else []
-    if len(sources) == 1:
-        words.append("trial" if sources[0] else "observational")
+def _find_collinear_terms(submodel: Block, rows: Index) -> list[str]:
+    """List the terms that are constant or collinear in the fitting rows, but not in these rows."""
+    matrix = submodel.matrix
+    basis = submodel.basis
+    # Project the rows onto the null space of the fitting rows. A collinearity that holds in these
+    # rows too then contributes nothing. Each projection has the shape (rows, columns).
+    scaled_null = basis.null * basis.scale[:, None]
+    projections = [values[rows] @ basis.null @ scaled_null.T for values in matrix.versions]
+    size_by_column = np.abs(np.vstack(projections)).max(axis=0)
+    is_involved = size_by_column >= 1e-3 * size_by_column.max()
+    distinct_terms = dict.fromkeys(np.array(matrix.terms)[is_involved].tolist())
+    return [term for term in distinct_terms if term != "Intercept"]
+
+
+def _row_noun(rows: Index, sample: Sample) -> str:
+    """Return a noun that names any arm and study that the rows share, like "treated trial row"."""
+    words = []
+    arms = np.unique(sample.treatment[rows])
+    if len(arms) == 1 and np.isfinite(arms[0]):
+        words.append(ARM_NAMES[int(arms[0])])
+    in_trial = np.unique(rows < sample.n_rct)
+    if len(in_trial) == 1:
+        words.append("trial" if in_trial[0] else "observational")
     return " ".join([*words, "row"])

@@ -1,4 +1,11 @@
-"""Any nuisance's predictions at some rows, as arrays or as dual numbers."""
+"""Look up the fitted nuisance models' predictions at a set of rows.
+
+The predictions have the shape (..., rows), where "..." is an optional axis of replicates, such as
+bootstrap resamples or folds. They are plain arrays, or dual numbers when the sandwich variance is
+computed. A dual number is an array that carries its derivatives through later arithmetic.
+
+`Quantities` in `nuisances/quantities.py` extends `Rows` with the quantities of the paper.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,102 +22,127 @@ from surrofuse.problem.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
-class Variable:
-    """What a dual number's slope is in: a fit's output at some rows, or with no fit, their Y."""
+class DualVariable:
+    """What a dual number is differentiated with respect to: one output of a fit, at some rows."""
 
     fit: ModelFit | None
+    """If this is None, the variable is the rows' observed outcome Y."""
     output: str
     arm: int | None
+    """The arm that the rows were assumed to be in."""
     index: Index
+    """The positions of the rows."""
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Some rows, under one arm t."""
+    """Some rows of the sample, with the models' predictions for them under one arm."""
 
     fits: FittedNuisances
     arm: int | None
-    """None leaves each row in its own arm."""
+    """The arm that the rows are assumed to be in: 1, 0, or None for each row's own arm."""
     index: Index
+    """The positions of the rows, in increasing order, so that the trial's rows come first."""
     differentiate: bool = False
-    """Whether to give dual numbers."""
+    """Whether the predictions are dual numbers."""
     reader: Nuisance | None = None
-    """The nuisance whose inputs these are. It may read only what it declares."""
+    """The model whose inputs are being computed, if any. It may use only the models that its
+    declaration lists in `reads`."""
     out_of_fold: bool = True
-    """When cross-fitting, whether each row gets only the fit that left it out."""
+    """When cross-fitting, whether each row gets only the prediction of the fit that left it out.
+    Otherwise it gets one prediction from each fold's fit."""
+
+    # The data.
 
     @property
     def sample(self) -> Sample:
-        """All the rows."""
+        """The whole sample that the rows belong to."""
         return self.fits.problem.sample
 
+    @property
+    def treatment(self) -> Array:
+        """The treatment T that each row received."""
+        return self.sample.treatment[self.index]
+
+    @property
+    def in_trial(self) -> Array:
+        """The indicator G, which is 1 for a trial row and 0 for an observational row."""
+        return (self.index < self.sample.n_rct).astype(float)
+
+    @property
+    def arms(self) -> Array | int:
+        """The arm that each row is assumed to be in."""
+        return self.treatment if self.arm is None else self.arm
+
+    # The predictions.
+
     def eta(self, name: str) -> Values:
-        """A nuisance's linear predictor, with its offset."""
-        nuisance = self._latest(name)
+        """Return the named model's linear predictor η, including any offset."""
+        nuisance = self._latest_update(name)
         eta = self.output(nuisance.name, "eta")
         if nuisance.offset is None:
             return eta
         return eta + nuisance.offset(replace(self, reader=nuisance))
 
     def mean(self, name: str) -> Values:
-        """A nuisance's prediction of its response."""
-        family = self.fits.problem.family_of(self._latest(name))
+        """Return the named model's predicted mean, which is the inverse link of η."""
+        family = self.fits.problem.family_of(self._latest_update(name))
         return apply(family.mean, family.slope, self.eta(name))
 
     def output(self, name: str, output: str) -> Values:
-        """Any output of a nuisance's fit."""
+        """Return one output of the named model's fit, such as "eta", without any offset."""
         if self.reader is not None and name not in self.reader.reads:
             raise LookupError(f"Nuisance {self.reader.name!r} must list {name!r} in its reads.")
         fit = self.fits.of(name, self.arm)
         if fit is None:
-            treated, control = (replace(self, arm=arm).output(name, output) for arm in (1, 0))
-            return where(self.treatment == 1, treated, control)
-        values = self._predicted(fit, output)
-        if fit.lends and self.arm is not None:
-            values = values + self._predicted(self.fits.blocks[name, 1 - self.arm], "lent")
+            # Each arm has its own fit, and each row is in its own arm.
+            if_treated = replace(self, arm=1).output(name, output)
+            if_control = replace(self, arm=0).output(name, output)
+            return where(self.treatment == 1, if_treated, if_control)
+        values = self._predict(fit, output)
+        if fit.lends_to_other_arm and self.arm is not None:
+            # Lending is mutual, so the other arm's fit supplies the levels that this arm lacks.
+            other_arms_fit = self.fits.blocks[name, 1 - self.arm]
+            values = values + self._predict(other_arms_fit, "lent")
         return values
 
     def on_trial(self, function: Callable[[Any], Values], otherwise: float) -> Values:
-        """A function of those rows that are the trial's, and a constant on the others."""
-        trial = self.index[self.index < self.sample.n_rct]
-        return padded(function(replace(self, index=trial)), len(trial), len(self.index), otherwise)
-
-    @property
-    def treatment(self) -> Array:
-        """The treatment T."""
-        return self.sample.treatment[self.index]
-
-    @property
-    def in_trial(self) -> Array:
-        """The indicator G of the trial."""
-        return 1.0 * (self.index < self.sample.n_rct)
-
-    @property
-    def arms(self) -> Array | int:
-        """The arm that each row is taken to be in."""
-        return self.treatment if self.arm is None else self.arm
+        """Evaluate a function on those rows that are in the trial. The others get `otherwise`."""
+        trial_rows = self.index[self.index < self.sample.n_rct]
+        trial_values = function(replace(self, index=trial_rows))
+        return padded(trial_values, len(trial_rows), len(self.index), otherwise)
 
     def held_out(self, values: Array) -> Array:
-        """Of each fold's values, those from the fit that left the row out."""
+        """Select each row's value from the fit that left it out, going from (folds, rows) to rows.
+
+        The values are returned unchanged unless out-of-fold predictions are wanted.
+        """
         fold = self.fits.fold
         if fold is None or not self.out_of_fold or values.ndim == 1:
             return values
         return values[fold[self.index], np.arange(len(self.index))]
 
-    def variable(self, values: Array, fit: ModelFit | None, output: str) -> Values:
-        """Values that the sandwich follows back to that output of that fit."""
+    def track(self, values: Array, fit: ModelFit | None, output: str) -> Values:
+        """If derivatives are wanted, make the values a dual number that stands for that output."""
         if not self.differentiate:
             return values
-        return Dual(values, {Variable(fit, output, self.arm, self.index): 1.0})
+        return Dual(values, {DualVariable(fit, output, self.arm, self.index): 1.0})
 
-    def _latest(self, name: str) -> Nuisance:
-        """The nuisance of that name, or a readable one that updates it."""
+    def _latest_update(self, name: str) -> Nuisance:
+        """Return the last readable model that updates the named one, or else the named one.
+
+        For example, TMLE's targeting step updates the outcome model.
+        """
         nuisances = self.fits.problem.nuisances
         readable = nuisances if self.reader is None else self.reader.reads
-        updates = [n for n in nuisances.values() if n.updates == name and n.name in readable]
-        return updates[-1] if updates else nuisances[name]
+        for nuisance in reversed(list(nuisances.values())):
+            if nuisance.updates == name and nuisance.name in readable:
+                return nuisance
+        return nuisances[name]
 
-    def _predicted(self, fit: ModelFit, output: str) -> Values:
+    def _predict(self, fit: ModelFit, output: str) -> Values:
+        """Return an output of one fit. A model that is declared `fixed` has no derivatives."""
         values = self.held_out(fit.predict(output, self.index, self.arm))
-        fixed = self.fits.problem.nuisances[fit.block.name].fixed
-        return values if fixed else self.variable(values, fit, output)
+        if self.fits.problem.nuisances[fit.block.name].fixed:
+            return values
+        return self.track(values, fit, output)

@@ -1,4 +1,10 @@
-"""Join problems that differ only in their matrices' values, and take their fits apart again."""
+"""Join the analyses of several imputed data sets into one, so that they are fitted together.
+
+Imputed data sets have the same rows and outcomes, and differ only in the values of their design
+matrices. In a stack, each data set is one replicate: the matrices have the shape (data sets, rows,
+columns), and the weights and the outcome have the shape (data sets, rows). After fitting, each
+data set's fits can be taken out of the stack again.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -15,50 +21,47 @@ from surrofuse.problem.problem import Problem
 
 
 def is_regular(fits: FittedNuisances) -> bool:
-    """Whether no model is singular or separates, and no option needs one fit at a time."""
-    problem, sample = fits.problem, fits.problem.sample
+    """Check that no option, separation or singular matrix keeps an analysis out of a stack."""
+    problem = fits.problem
+    sample = problem.sample
     if problem.options.learners or problem.targets_trial or problem.subgroup is not None:
         return False
     if sample.weighted or sample.cluster is not None or fits.separated:
         return False
-    return not any(basis.null.size for basis in _bases(fits))
+    return not any(basis.null.size for basis in _formula_bases(fits))
 
 
 def can_stack(problems: Sequence[Problem]) -> bool:
-    """Whether they have the same rows, outcomes and columns."""
-    shared = _shared(problems[0])
-    return all(
-        np.array_equal(own, theirs, equal_nan=np.asarray(own).dtype.kind == "f")
-        for problem in problems[1:]
-        for own, theirs in zip(_shared(problem), shared, strict=True)
-    )
+    """Check that the problems have the same rows, outcomes and columns."""
+    expected_parts = _parts_that_must_agree(problems[0])
+    for problem in problems[1:]:
+        for part, expected in zip(_parts_that_must_agree(problem), expected_parts, strict=True):
+            can_have_nan = np.asarray(part).dtype.kind == "f"
+            if not np.array_equal(part, expected, equal_nan=can_have_nan):
+                return False
+    return True
 
 
-def _shared(problem: Problem) -> list[Any]:
-    """What a stack takes from its first problem."""
-    sample, follow_up = problem.sample, problem.sample.follow_up
-    found = [sample.n_rct, sample.treatment, sample.outcome, sample.weights, problem.new_levels]
-    found += [sample.known_propensity, *(matrix.names for matrix in problem.matrices.values())]
-    if follow_up is not None:
-        found += [follow_up.time, follow_up.status, follow_up.unmeasured]
-    return found
+def _parts_that_must_agree(problem: Problem) -> list[Any]:
+    """List the parts of a problem that a stack takes from its first data set only."""
+    sample = problem.sample
+    parts = [
+        sample.n_rct,
+        sample.treatment,
+        sample.outcome,
+        sample.weights,
+        problem.new_levels,
+        sample.known_propensity,
+    ]
+    parts += [matrix.names for matrix in problem.matrices.values()]
+    if sample.follow_up is not None:
+        parts += [sample.follow_up.time, sample.follow_up.status, sample.follow_up.unmeasured]
+    return parts
 
 
 def stacked(problems: Sequence[Problem]) -> Problem:
-    """One problem, with each of those as a replicate."""
-    first, joined = problems[0], dict[tuple[int, ...], Array]()
-
-    def together(arrays: list[Array]) -> Array:
-        """Models that share their columns go on sharing them."""
-        if (key := tuple(map(id, arrays))) not in joined:
-            joined[key] = np.stack(arrays)
-        return joined[key]
-
-    def matrix(each: list[Matrix]) -> Matrix:
-        under = {arm: together([m.under(arm) for m in each]) for arm in each[0].counterfactual}
-        values = together([m.values for m in each])
-        return replace(each[0], values=values, counterfactual=under, unnested=None)
-
+    """Return one problem that has each of the given problems as a replicate."""
+    first = problems[0]
     sample = replace(
         first.sample,
         weights=np.tile(first.sample.weights, (len(problems), 1)),
@@ -67,28 +70,61 @@ def stacked(problems: Sequence[Problem]) -> Problem:
         trial_outcome=None,
         trial_follow_up=None,
     )
-    matrices = {name: matrix([p.matrices[name] for p in problems]) for name in first.matrices}
+    cache: dict[tuple[int, ...], Array] = {}
+    matrices = {
+        name: _stack_matrices([problem.matrices[name] for problem in problems], cache)
+        for name in first.matrices
+    }
     return replace(first, sample=sample, matrices=matrices, whole_trial=None)
 
 
+def _stack_matrices(matrices: list[Matrix], cache: dict[tuple[int, ...], Array]) -> Matrix:
+    """Stack one model's design matrices from all the data sets.
+
+    `cache` holds the arrays that were stacked before, so that two models which share an array in
+    each data set also share one in the stack.
+    """
+
+    def stack_once(arrays: list[Array]) -> Array:
+        """Stack the arrays, unless the very same arrays have been stacked already."""
+        key = tuple(id(array) for array in arrays)
+        if key not in cache:
+            cache[key] = np.stack(arrays)
+        return cache[key]
+
+    counterfactual = {}
+    for arm in matrices[0].counterfactual:
+        counterfactual[arm] = stack_once([matrix.under(arm) for matrix in matrices])
+    values = stack_once([matrix.values for matrix in matrices])
+    return replace(matrices[0], values=values, counterfactual=counterfactual, unnested=None)
+
+
 def has_full_rank(fits: FittedNuisances) -> Array:
-    """Flag the replicates that determine all their coefficients. A stack fits no others."""
-    return np.all([basis.transform.any(axis=(-2, -1)) for basis in _bases(fits)], axis=0)
+    """Flag the data sets of a stack whose matrices all have full rank. It cannot fit the others."""
+    # In a stack, the basis of a singular matrix has a transform of zeros.
+    return np.all([basis.transform.any(axis=(-2, -1)) for basis in _formula_bases(fits)], axis=0)
 
 
-def _bases(fits: FittedNuisances) -> list[Basis]:
+def _formula_bases(fits: FittedNuisances) -> list[Basis]:
+    """List the bases of the design matrices, for the models that have a formula."""
     return [fit.block.basis for fit in fits if fit.block.nuisance.formula.exists]
 
 
 def member_of(
-    fits: FittedNuisances, k: int, problem: Problem, own: Mapping[Key, ModelFit]
+    stack: FittedNuisances, k: int, problem: Problem, existing_fits: Mapping[Key, ModelFit]
 ) -> FittedNuisances:
-    """The k-th replicate's fits as those of its own `problem`, but for any that it has already."""
-    blocks = dict(own)
-    for key, fit in fits.blocks.items():
-        if key not in blocks:
-            block = Block(problem, fit.block.nuisance, fit.block.arm, fit.block.rows)
-            if "basis" in vars(fit.block):  # the coefficients are on that basis
-                vars(block)["basis"] = Basis.given(fit.block.basis.transform[k])
-            blocks[key] = fit.member(k, block)
-    return FittedNuisances(problem, problem.sample.weights, blocks)
+    """Take the fits of data set k out of a stack, as fits of that data set's own `problem`.
+
+    The `existing_fits` of that data set are kept, in place of the stack's fits of the same models.
+    """
+    submodel_fits = dict(existing_fits)
+    for key, fit in stack.blocks.items():
+        if key in submodel_fits:
+            continue
+        submodel = Block(problem, fit.block.nuisance, fit.block.arm, fit.block.rows)
+        # `basis` is a cached property. If the stack has computed it, the coefficients refer to
+        # that basis, so it is put in the new submodel's cache.
+        if "basis" in vars(fit.block):
+            vars(submodel)["basis"] = Basis.given(fit.block.basis.transform[k])
+        submodel_fits[key] = fit.member(k, submodel)
+    return FittedNuisances(problem, problem.sample.weights, submodel_fits)

@@ -1,4 +1,15 @@
-"""One block of the stacked equations: a nuisance in one arm, or across both."""
+"""A submodel, which is the unit that is fitted, and the interface that all of its fits share.
+
+A submodel is one nuisance model in one arm, or in both arms if they are pooled. It contributes one
+block of the stacked estimating equations. An arm is 1 (treated), 0 (control) or None (both).
+
+A GLM is not fitted on the columns of its design matrix, but on a basis of them. The basis is
+orthonormal, or for a model with a ridge penalty it is whitened: its columns have mean 0, variance 1
+and no correlation. The "regressors" are the fitting rows, expressed in that basis.
+
+In a shape, "..." is an optional axis of replicates. These are versions of the analysis that are
+fitted together: bootstrap resamples, cross-fitting folds, or a stack of data sets.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,240 +31,302 @@ from surrofuse.models.linalg.sparse import FEWEST_COLUMNS
 from surrofuse.problem.follow_up import FollowUp
 from surrofuse.problem.nuisance import Arms, Columns, Nuisance, Predicts
 from surrofuse.problem.problem import Problem
-from surrofuse.sources import OBS, TRIAL
+from surrofuse.sources import BOTH, OBS, TRIAL
 
 HUGE_CELLS = 4_000_000
+"""Regressors with more entries than this may be computed again for each use, to save memory."""
 
 Slopes = Mapping[tuple[str, int | None], Array]
-"""The arm means' derivative by each of a fit's predictions, by output and by the arm assumed."""
+"""The derivatives of the two estimated arm means with respect to a fit's predictions.
+
+Each key has the name of an output, and the arm that the rows were assumed to be in. Each array has
+the shape (..., 2, rows), and covers all the rows of the sample.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Where one model is fitted. A resample is the same block under other row weights."""
+    """The rows and columns on which one nuisance model is fitted in one arm, or in both.
+
+    A submodel has no row weights, so all the bootstrap resamples use the same one.
+    """
 
     problem: Problem
     nuisance: Nuisance
     arm: int | None
     rows: Index
-    """The rows that it is fitted on."""
-    used: Array | None = None
-    """If each replicate has its own matrix, flags for the rows that each is fitted on."""
+    """The positions of the fitting rows."""
+    rows_in_use: Array | None = None
+    """In a stack of data sets, flags of shape (data sets, fitting rows) for the rows that have a
+    weight in each data set. Otherwise it is None."""
     columns: Columns | None = None
+    """A design matrix that the declaration built in place of the formula's."""
     constants: Any = None
-    """What the declaration's `constants` gave in the point fit."""
+    """The value of the declaration's function `constants`, computed for the point estimate."""
+
+    # What is fitted.
 
     @property
     def name(self) -> str:
-        """The nuisance's."""
+        """The name of the nuisance model."""
         return self.nuisance.name
 
     @property
     def title(self) -> str:
-        """How a message names the fit."""
-        where = "" if self.arm is None else f" in the {ARM_NAMES[self.arm]} arm"
-        return f"{self.name} model{where}"
+        """The submodel's name in a message, such as "outcome model in the treated arm"."""
+        if self.arm is None:
+            return f"{self.name} model"
+        return f"{self.name} model in the {ARM_NAMES[self.arm]} arm"
 
     @property
-    def interacted(self) -> bool:
-        """Whether each of the formula's columns is also taken times T − ½."""
-        named = self.problem.matrices[self.name].has(self.problem.treatment)
-        return (
-            self.nuisance.arms is Arms.INTERACTED
-            and self.problem.options.direct_effect
-            and not named
-        )
+    def family(self) -> Family:
+        """The GLM family."""
+        return self.problem.family_of(self.nuisance)
+
+    @property
+    def learner(self) -> Learner | None:
+        """The machine-learning model that replaces the GLM, if there is one."""
+        return self.problem.options.learners.get(self.name)
+
+    @property
+    def follow_up(self) -> FollowUp:
+        """For a time-to-event outcome, the times and statuses, which `rows` can index."""
+        return self.problem.follow_up_of(self.nuisance.fitted_on)
+
+    @property
+    def m(self) -> Array:
+        """The number of this arm's rows whose outcomes are used, with shape (...).
+
+        They are observational rows, or trial rows with `target_on="trial"`.
+        """
+        problem = self.problem
+        weights = problem.counted(self.nuisance, problem.sample.weights)
+        outcome_rows = problem.rows(problem.outcome_source, self.arm)
+        return np.count_nonzero(weights[..., outcome_rows], axis=-1)
+
+    # The columns.
 
     @cached_property
     def matrix(self) -> Matrix:
-        """The formula's columns. An `interacted` model has each twice, but that is never kept."""
+        """The design matrix, which has the rows to predict as well as the fitting rows."""
         if self.columns is not None:
             return self.columns.matrix
         matrix = self.problem.matrices[self.name]
         return matrix.with_intercept() if self.nuisance.ridge else matrix
 
+    @property
+    def interacted(self) -> bool:
+        """Whether the model also has the product of each column with T − ½.
+
+        Those products are not stored in `matrix`, but are computed when they are needed.
+        """
+        if self.nuisance.arms is not Arms.INTERACTED or not self.problem.options.direct_effect:
+            return False
+        return not self.problem.matrices[self.name].has(self.problem.treatment)
+
     def expanded(self, values: Array, rows: Index) -> Array:
-        """Some rows of the formula's columns, as the model has them."""
-        return (
-            with_products(values, self.problem.sample.treatment[rows])
-            if self.interacted
-            else values
-        )
+        """Append any products with T − ½ to some rows of the matrix, (..., rows, columns)."""
+        if not self.interacted:
+            return values
+        return with_products(values, self.problem.sample.treatment[rows])
 
-    def times(self, beta: Array, rows: Index, arm: int | None) -> Array:
-        """The model's columns at some rows, times its coefficients."""
+    def linear_predictor(self, beta: Array, rows: Index, arm: int | None) -> Array:
+        """Return Xβ with shape (..., rows), for coefficients β of shape (..., model's columns)."""
         values = self.matrix.under(arm)
-
-        def part(own: Array) -> Array:
-            if own.ndim == 1 and 8 * len(rows) > len(values):  # cheaper than copying the rows
-                return (values @ own)[span(rows)]
-            return times(values[..., span(rows), :], own)
-
         if not self.interacted:
-            return part(beta)
-        main, products = np.split(beta, 2, axis=-1)
-        return part(main) + (self.problem.sample.treatment[rows] - 0.5) * part(products)
+            return _multiply_rows(values, rows, beta)
+        main_effects, interactions = np.split(beta, 2, axis=-1)
+        centred_treatment = self.problem.sample.treatment[rows] - 0.5
+        interaction_part = centred_treatment * _multiply_rows(values, rows, interactions)
+        return _multiply_rows(values, rows, main_effects) + interaction_part
 
-    def project(self, by_row: Array, arm: int | None) -> Array:
-        """The transpose of `times`: sums over every row of each of the model's columns."""
-        by_row, values = by_row[..., : self.matrix.n], self.matrix.under(arm)
+    def weighted_column_sums(self, weights: Array, arm: int | None) -> Array:
+        """Return wᵀX, with shape (..., model's columns), for weights w on the sample's rows."""
+        values = self.matrix.under(arm)
+        weights = weights[..., : self.matrix.n]
         if not self.interacted:
-            return by_row @ values
-        centred = self.problem.sample.treatment - 0.5
-        return np.concatenate([by_row @ values, (by_row * centred) @ values], axis=-1)
+            return weights @ values
+        centred_treatment = self.problem.sample.treatment - 0.5
+        return np.concatenate([weights @ values, (weights * centred_treatment) @ values], axis=-1)
+
+    # The basis, and the penalty on its coefficients.
 
     @property
     def whitening(self) -> Whitening:
-        """The whitening of the formula's columns."""
+        """The transformation that whitens the formula's columns."""
         return self.problem.whitening(self.name)
 
     @cached_property
-    def ridge(self) -> Array | None:
-        """The penalty on each coordinate. A resample keeps that of the whole sample."""
-        if self.nuisance.ridge is None:
-            return None if self.columns is None else self.columns.ridge
-        return self.whitening.penalties(self.nuisance.ridge(self), self.interacted)
-
-    @property
-    def m(self) -> Array:
-        """The number of rows whose outcomes correct its arm: observational, or the trial's."""
-        problem = self.problem
-        weights = problem.counted(self.nuisance, problem.sample.weights)
-        return np.count_nonzero(
-            weights[..., problem.rows(problem.outcome_source, self.arm)], axis=-1
-        )
-
-    @property
-    def family(self) -> Family:
-        """The declaration's, or else the outcome's."""
-        return self.problem.family_of(self.nuisance)
-
-    @property
-    def follow_up(self) -> FollowUp:
-        """Every row's, for a censored outcome."""
-        return self.problem.follow_up_of(self.nuisance.fitted_on)
-
-    @property
-    def learner(self) -> Learner | None:
-        """What stands in for the GLM, if anything."""
-        return self.problem.options.learners.get(self.name)
-
-    @cached_property
-    def predicted(self) -> Index:
-        """The rows that it must be able to predict."""
-        sample, predicts = self.problem.sample, self.nuisance.sparse_data.predicts
-        if predicts is Predicts.TRIAL:
-            both = any(r.arms is Arms.COUNTERFACTUAL for r in self.problem.readers(self.name))
-            return sample.measured(TRIAL, None if both else self.arm)
-        if predicts is Predicts.TARGET:
-            return sample.rows(TRIAL if self.problem.options.population == TRIAL else "both")
-        return self.rows[:0]
-
-    @cached_property
     def basis(self) -> Basis:
-        """The span of the matrix on the fitting rows, or under a ridge its whitened columns."""
+        """The basis on which the model is fitted."""
         if self.columns is not None:
             return Basis.given(self.columns.transform)
         if self.nuisance.ridge:
             return self.whitening.basis(self.interacted)
-        return Basis.of(self._values(), self.matrix.values)
+        return Basis.of(self._fitting_values(), self.matrix.values)
+
+    @cached_property
+    def ridge(self) -> Array | None:
+        """The ridge penalty on each coefficient of the basis, with shape (..., rank), or None.
+
+        A resample keeps the penalty of the whole sample.
+        """
+        if self.nuisance.ridge is not None:
+            return self.whitening.penalties(self.nuisance.ridge(self), self.interacted)
+        if self.columns is not None:
+            return self.columns.ridge
+        return None
 
     @property
     def regressors(self) -> Regressors:
-        """The fitting rows on that basis."""
-        if (kept := vars(self).get("_regressors")) is None:
-            kept = regressors(self._values(), self.basis.transform)
-            if not self.is_huge:
-                vars(self)["_regressors"] = kept
-        return kept
+        """The fitting rows in the basis, with shape (..., fitting rows, rank)."""
+        # This acts as a `cached_property` does, except that a very large value is not stored.
+        cache = vars(self)
+        if "_regressors" in cache:
+            return cache["_regressors"]
+        x = regressors(self._fitting_values(), self.basis.transform)
+        if not self.is_too_large_to_cache:
+            cache["_regressors"] = x
+        return x
 
     @property
-    def is_huge(self) -> bool:
-        """Whether the regressors are better made again than kept, as all blocks' would add up."""
-        dear = self.nuisance.solver or (self.nuisance.ridge and self.nuisance.fitted_on == OBS)
-        narrow = self.basis.rank < FEWEST_COLUMNS and not dear
-        return narrow and len(self.rows) * self.basis.rank > HUGE_CELLS
+    def is_too_large_to_cache(self) -> bool:
+        """Whether to compute the regressors for each use, since all submodels' memory adds up.
+
+        The regressors are always kept for a model with many columns, and for the costly models.
+        """
+        nuisance = self.nuisance
+        has_many_columns = self.basis.rank >= FEWEST_COLUMNS
+        is_penalised_obs_model = nuisance.ridge is not None and nuisance.fitted_on == OBS
+        if has_many_columns or is_penalised_obs_model or nuisance.solver is not None:
+            return False
+        return len(self.rows) * self.basis.rank > HUGE_CELLS
+
+    def _fitting_values(self) -> Array:
+        """Return the model's columns at the fitting rows, with zeros in any unused rows."""
+        values = self.expanded(take_rows(self.matrix.values, self.rows), self.rows)
+        if self.rows_in_use is None:
+            return values
+        return values * self.rows_in_use[..., None]
+
+    # The rows to predict.
+
+    @cached_property
+    def predicted(self) -> Index:
+        """The positions of the rows that the submodel must be able to predict."""
+        problem = self.problem
+        must_predict = self.nuisance.sparse_data.predicts
+        if must_predict is Predicts.TRIAL:
+            readers = problem.readers(self.name)
+            needs_both_arms = any(reader.arms is Arms.COUNTERFACTUAL for reader in readers)
+            return problem.sample.measured(TRIAL, None if needs_both_arms else self.arm)
+        if must_predict is Predicts.TARGET:
+            return problem.sample.rows(TRIAL if problem.options.population == TRIAL else BOTH)
+        return self.rows[:0]
 
     @cached_property
     def undetermined(self) -> Array:
-        """Flag the rows whose prediction the fitting rows do not determine."""
+        """Flags for the matrix's rows whose predictions the fitting rows do not determine."""
         if self.learner is not None:
             return self.matrix.unseen(self.rows)
         if self.ridge is not None:
+            # A ridge penalty determines every coefficient.
             return np.zeros(self.matrix.n, dtype=bool)
-        return np.logical_or.reduce([self.basis.undetermined(v) for v in self.matrix.versions])
+        flags_by_arm = [self.basis.undetermined(values) for values in self.matrix.versions]
+        return np.logical_or.reduce(flags_by_arm)
 
     @property
     def unpredicted(self) -> Index:
-        """The rows that the block must predict, although its own rows do not determine them."""
+        """The positions of the rows that must be predicted, but are undetermined."""
         rows = self.predicted
         return rows[self.undetermined[rows] & (self.problem.sample.weights[rows] > 0)]
 
     def flags(self, rows: Index) -> Array:
-        """Positions as flags on the matrix's rows."""
+        """Return a flag for each of the matrix's rows, which is true at the given positions."""
         flags = np.zeros(self.matrix.n, dtype=bool)
         flags[rows] = True
         return flags
 
-    def _values(self) -> Array:
-        values = self.expanded(take_rows(self.matrix.values, self.rows), self.rows)
-        return values if self.used is None else values * self.used[..., None]
-
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle without the cached regressors."""
         return {name: value for name, value in vars(self).items() if name != "_regressors"}
 
 
+def _multiply_rows(values: Array, rows: Index, beta: Array) -> Array:
+    """Multiply some rows of a matrix (..., rows, columns) by coefficients (..., columns)."""
+    if beta.ndim == 1 and 8 * len(rows) > len(values):
+        # Multiplying the whole matrix is cheaper than copying so many of its rows.
+        return (values @ beta)[span(rows)]
+    return times(values[..., span(rows), :], beta)
+
+
 class ModelFit:
-    """A fitted block. Its arrays have a leading replicate axis if its weights had one."""
+    """The base class of a fitted submodel, which may be a GLM, a learner or a survival model.
+
+    A fit has named outputs, such as its linear predictor "eta". Its arrays have a leading axis of
+    replicates if its weights had one.
+    """
 
     block: Block
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """One of its outputs, such as the linear predictor 'eta', with the rows put in `arm`."""
+        """Return an output at some rows, as if they were in `arm`, with shape (..., rows)."""
         raise NotImplementedError
 
-    def member(self, k: int, block: Block) -> "ModelFit":
-        """The k-th replicate alone, as a fit of `block`."""
+    def member(self, k: int, submodel: Block) -> "ModelFit":
+        """Return replicate k alone, as a fit of the given submodel."""
         raise NotImplementedError
-
-    @property
-    def lends(self) -> bool:
-        """Whether the fit has an output 'lent': its part in the other arm's linear predictor."""
-        return False
 
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
-        """One step of the chain rule: from its predictions back to the `wanted` inputs."""
+        """Take one step of the chain rule that gives the sandwich variance.
+
+        `slopes` has the arm means' derivatives with respect to this fit's predictions. The result
+        has their derivatives with respect to each fitting row's log weight, and with respect to the
+        `wanted` inputs, such as "response". Those have the shape (..., 2, fitting rows).
+        """
         raise NotImplementedError
 
     def derivatives_of(
-        self, several: Sequence[Slopes], wanted: Collection[str]
+        self, slopes_by_estimate: Sequence[Slopes], wanted: Collection[str]
     ) -> list[Derivatives]:
-        """The chain rule's step for several estimates, which a costly fit may take together."""
-        return [self.derivatives(slopes, wanted) for slopes in several]
+        """Return `derivatives` for several estimates. A costly fit may compute them together."""
+        return [self.derivatives(slopes, wanted) for slopes in slopes_by_estimate]
+
+    @property
+    def lends_to_other_arm(self) -> bool:
+        """Whether the fit has an output "lent", to add to the other arm's linear predictor."""
+        return False
 
     @property
     def depends_on_arm(self) -> bool:
-        """Whether a row's prediction changes with the arm that it is put in."""
+        """Whether a row's prediction depends on the arm that it is assumed to be in."""
         return bool(self.block.matrix.counterfactual)
 
     @property
     def converged(self) -> Array:
-        """Whether the fit's iterations ended at a solution."""
+        """Whether the fit converged, in each replicate."""
         return np.asarray(True)
 
     @property
     def undetermined(self) -> Array:
-        """Flag the rows whose prediction its rows do not determine."""
+        """Flags of shape (..., rows) for the rows whose prediction the fit does not determine."""
         return self.block.undetermined
 
     @property
     def limit(self) -> Array | None:
-        """Under separation, the sign of the infinity to which each row's η runs, or 0."""
+        """Under separation, +1 or −1 for each row whose linear predictor tends to +∞ or −∞.
+
+        The other rows have 0, and the shape is (..., rows). Without separation this is None.
+        """
         return None
 
     def separated_rows(self, weights: Array) -> Array:
-        """Flag the rows in which separation matters."""
-        if self.limit is None or self.block.nuisance.fixed:
+        """Flag the rows in which separation matters, by the rule in the model's declaration.
+
+        `weights` has the shape (..., rows). If nothing is separated, the result may have no rows.
+        """
+        nuisance = self.block.nuisance
+        if self.limit is None or nuisance.fixed:
             return np.zeros((*weights.shape[:-1], 0), dtype=bool)
-        reached = weights[..., : self.limit.shape[-1]]
-        return self.block.nuisance.sparse_data.separates(self.limit, self.block, reached)
+        n_matrix_rows = self.limit.shape[-1]
+        return nuisance.sparse_data.separates(self.limit, self.block, weights[..., :n_matrix_rows])

@@ -1,4 +1,13 @@
-"""Blocks fitted by the survival models, with their steps of the chain rule."""
+"""The fits that a censored outcome needs: Cox models, expected outcomes and censoring weights.
+
+Each class fits a submodel, which is one nuisance model in one arm or in both. It predicts its named
+outputs, and takes its step of the chain rule for the sandwich variance. That step starts from the
+`Slopes`, which are the derivatives of the two estimated arm means with respect to the predictions.
+A name such as `by_eta` holds derivatives with respect to η, with shape (..., arm means, rows).
+
+In a shape, "..." is an optional axis of replicates, such as bootstrap resamples. The `fit` methods
+have the arguments of a declaration's `solver`, although they do not need all of them.
+"""
 
 from __future__ import annotations
 
@@ -15,62 +24,63 @@ from surrofuse.models.glm import Derivatives
 from surrofuse.models.pseudo_outcomes import MODELS, ExpectedOutcomes, Hazard
 
 
-def _spread(block: Block, values: Array, rows: Index) -> Array:
-    """Values on the fitting rows, at other rows; 0 where those are not among them."""
-    if rows is block.rows:
-        return values
-    everywhere = np.zeros((*values.shape[:-1], block.problem.sample.n))
-    everywhere[..., span(block.rows)] = values
-    return everywhere[..., rows]
-
-
-def _joined(several: Sequence[Slopes], output: str, rows: Index | slice) -> Array:
-    """Several estimates' derivatives by one output, with each one's two arm means in turn."""
-    return np.concatenate([slopes[output, None][..., rows] for slopes in several], axis=-2)
-
-
 @dataclass(frozen=True, eq=False)
 class CoxFit(ModelFit):
-    """A Cox model, with the outputs 'eta' for each row and 'log_baseline' for each time."""
+    """A Cox model, whose hazard for a row at a time is exp(log_baseline + eta).
+
+    Its outputs are "eta" for each row, and "log_baseline" for each time.
+    """
 
     block: Block
     cox: Cox
     status: int
+    """The status whose hazard is modelled: the cause of interest, another cause, or censoring."""
 
     @classmethod
     def fit(
         cls,
         status: int,
-        block: Block,
+        submodel: Block,
         inputs: Mapping[str, Array],
-        near: ModelFit | None,
+        start_from: ModelFit | None,
         polish: bool,
     ) -> CoxFit:
-        """Fit the hazard of one status."""
-        start = near.cox if isinstance(near, CoxFit) else None
-        sets = start.sums.sets if start else block.follow_up.risk_sets(block.rows, status)
-        ridge = RIDGE if block.ridge is None else block.ridge.item()
-        return cls(block, Cox.fit(block.regressors, sets, inputs["weights"], start, ridge), status)
+        """Fit the hazard of one status. A refit reuses the risk sets of `start_from`."""
+        if isinstance(start_from, CoxFit):
+            original = start_from.cox
+            risk_sets = original.sums.sets
+        else:
+            original = None
+            risk_sets = submodel.follow_up.risk_sets(submodel.rows, status)
+        ridge = RIDGE if submodel.ridge is None else submodel.ridge.item()
+        cox = Cox.fit(submodel.regressors, risk_sets, inputs["weights"], original, ridge)
+        return cls(submodel, cox, status)
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """The linear predictor, or the log of the baseline's steps."""
+        """Return "eta" with shape (..., rows), or "log_baseline" with shape (..., times)."""
         if output == "eta":
-            return _spread(self.block, self.cox.sums.eta, rows)
+            return _values_at_rows(self.block, self.cox.sums.eta, rows)
         with np.errstate(divide="ignore"):
             return np.log(self.cox.sums.hazard)
 
-    def member(self, k: int, block: Block) -> CoxFit:
-        """The k-th replicate alone, as a fit of `block`."""
-        return CoxFit(block, self.cox.member(k), self.status)
+    def member(self, k: int, submodel: Block) -> CoxFit:
+        """Return replicate k alone, as a fit of the given submodel."""
+        return CoxFit(submodel, self.cox.member(k), self.status)
 
     def derivatives_of(
-        self, several: Sequence[Slopes], wanted: Collection[str]
+        self, slopes_by_estimate: Sequence[Slopes], wanted: Collection[str]
     ) -> list[Derivatives]:
-        """Through the coefficients and through the baseline, with one information for all."""
-        x, times = self.block.regressors, slice(self.cox.sums.sets.n_times)
-        by_eta = _joined(several, "eta", self.block.rows)
-        found = self.cox.influence(x, by_eta @ x.values, _joined(several, "log_baseline", times))
-        return [Derivatives(part, {}) for part in np.split(found, len(several), axis=-2)]
+        """Apply the chain rule through the coefficients and the baseline hazard to the weights.
+
+        The estimates are handled together, so that the information matrix is computed only once.
+        """
+        x = self.block.regressors
+        all_times = slice(self.cox.sums.sets.n_times)
+        by_eta = _join_slopes(slopes_by_estimate, "eta", self.block.rows)
+        by_log_baseline = _join_slopes(slopes_by_estimate, "log_baseline", all_times)
+        influence = self.cox.influence(x, by_eta @ x.values, by_log_baseline)
+        parts = np.split(influence, len(slopes_by_estimate), axis=-2)
+        return [Derivatives(part, {}) for part in parts]
 
     @property
     def converged(self) -> Array:
@@ -84,102 +94,149 @@ class CoxFit(ModelFit):
 
     @cached_property
     def limit(self) -> Array | None:
-        """Under a monotone likelihood, the sign of the infinity to which each row's η runs."""
-        sign = self.cox.infinite
-        return _spread(self.block, sign, np.arange(self.block.matrix.n)) if sign.any() else None
+        """If the likelihood is monotone, +1 or −1 for each row whose η tends to +∞ or −∞."""
+        signs = self.cox.infinite
+        if not signs.any():
+            return None
+        return _values_at_rows(self.block, signs, np.arange(self.block.matrix.n))
 
 
 @dataclass(frozen=True, eq=False)
 class ImputationFit(ModelFit):
-    """The outputs 'imputed' and 'pseudo_outcome' of the Cox models. It has no coefficients."""
+    """The outcomes that the Cox models imply for censored data. It has no coefficients.
+
+    Its output "imputed" is Ỹ, which is the outcome Y, or its expected value for a censored row.
+    Its output "pseudo_outcome" is Y*, the augmented inverse probability of censoring weighted
+    outcome. `models/pseudo_outcomes.py` gives the equations.
+    """
 
     block: Block
     imputation: ExpectedOutcomes
 
     @classmethod
     def fit(
-        cls, block: Block, inputs: Mapping[str, Array], near: ModelFit | None, polish: bool
+        cls, submodel: Block, inputs: Mapping[str, Array], start_from: ModelFit | None, polish: bool
     ) -> ImputationFit:
-        """Take each Cox model's predictions."""
-        rows, follow_up = block.rows, block.follow_up
+        """Combine the rows' follow-up with the Cox models' outputs, which are in `inputs`."""
+        rows = submodel.rows
+        follow_up = submodel.follow_up
         hazards = {
             name: Hazard(inputs[f"{name} eta"], inputs[f"{name} log_baseline"])
             for name in MODELS
             if f"{name} eta" in inputs
         }
-        seen = follow_up.ended[rows], follow_up.censored[rows], follow_up.outcome[rows]
-        return cls(
-            block,
-            ExpectedOutcomes(
-                hazards, follow_up.outcome_of_event(rows), follow_up.last(rows), *seen
-            ),
+        expected_outcomes = ExpectedOutcomes(
+            hazards,
+            follow_up.outcome_of_event(rows),
+            follow_up.last(rows),
+            follow_up.ended[rows],
+            follow_up.censored[rows],
+            follow_up.outcome[rows],
         )
+        return cls(submodel, expected_outcomes)
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """The imputed outcome Ỹ, or the pseudo-outcome Y*."""
-        return _spread(self.block, getattr(self.imputation, output), rows)
+        """Return "imputed" or "pseudo_outcome" at some rows, with shape (..., rows)."""
+        return _values_at_rows(self.block, getattr(self.imputation, output), rows)
 
-    def member(self, k: int, block: Block) -> ImputationFit:
-        """The k-th replicate alone, as a fit of `block`."""
-        return ImputationFit(block, self.imputation.member(k))
+    def member(self, k: int, submodel: Block) -> ImputationFit:
+        """Return replicate k alone, as a fit of the given submodel."""
+        return ImputationFit(submodel, self.imputation.member(k))
 
     def derivatives_of(
-        self, several: Sequence[Slopes], wanted: Collection[str]
+        self, slopes_by_estimate: Sequence[Slopes], wanted: Collection[str]
     ) -> list[Derivatives]:
-        """Back to the Cox models' predictions, in one pass over the rows and times."""
+        """Apply the chain rule back to the Cox models' outputs, in one pass for all estimates."""
         rows = self.block.rows
-        by_imputed, by_pseudo = (
-            _joined(several, output, rows) if (output, None) in several[0] else None
+        by_output = {
+            output: _join_slopes(slopes_by_estimate, output, rows)
             for output in ("imputed", "pseudo_outcome")
+            if (output, None) in slopes_by_estimate[0]
+        }
+        by_hazard = self.imputation.derivatives(
+            by_output.get("imputed"), by_output.get("pseudo_outcome")
         )
-        found = self.imputation.derivatives(by_imputed, by_pseudo)
-        return [
-            Derivatives(
-                np.zeros((2, len(rows))),
-                {
-                    f"{name} {part}": values[..., k : k + 2, :]
-                    for name, by in found.items()
-                    for part, values in vars(by).items()
-                },
-            )
-            for k in range(0, 2 * len(several), 2)
-        ]
+
+        derivatives = []
+        for estimate in range(len(slopes_by_estimate)):
+            arm_means = slice(2 * estimate, 2 * estimate + 2)
+            by_input = {}
+            for name, by_model in by_hazard.items():
+                by_input[f"{name} eta"] = by_model.eta[..., arm_means, :]
+                by_input[f"{name} log_baseline"] = by_model.log_baseline[..., arm_means, :]
+            # Nothing is estimated here, so the row weights have no effect of their own.
+            by_log_weight = np.zeros((2, len(rows)))
+            derivatives.append(Derivatives(by_log_weight, by_input))
+        return derivatives
 
 
 @dataclass(frozen=True, eq=False)
 class KaplanMeierFit(ModelFit):
-    """The censoring weight: one over the chance of not being censored, or 0 for a row that was.
+    """The weights that correct one arm of the trial for censoring before the landmark.
 
-    An observational row gets that of the trial's rows that are at risk at the landmark.
+    The landmark is the time at which the surrogates are measured. If c_k is the hazard of censoring
+    at the k-th time, the output "weight" is 0 for a censored trial row, and otherwise
+
+        1 / Π_k (1 − c_k),
+
+    over the times at which the row is at risk. An observational row gets the product over all the
+    times, which is the weight of the trial's rows that reach the landmark.
     """
 
     block: Block
     sums: Breslow
+    """The sums of a Cox model without terms, whose baseline hazard is c_k."""
 
     @classmethod
     def fit(
-        cls, block: Block, inputs: Mapping[str, Array], near: ModelFit | None, polish: bool
+        cls, submodel: Block, inputs: Mapping[str, Array], start_from: ModelFit | None, polish: bool
     ) -> KaplanMeierFit:
-        """The product-limit estimate in one arm of the trial."""
-        sets, weights = block.follow_up.trial_risk_sets(block.rows), inputs["weights"]
-        return cls(block, Breslow(sets, weights, np.zeros_like(weights)))
+        """Estimate the hazard of censoring in one arm of the trial."""
+        risk_sets = submodel.follow_up.trial_risk_sets(submodel.rows)
+        weights = inputs["weights"]
+        return cls(submodel, Breslow(risk_sets, weights, np.zeros_like(weights)))
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
-        """The censoring weight of each of the rows."""
-        sets, in_trial = self.sums.sets, rows < self.block.problem.sample.n_rct
-        log_weights = -np.log(self._stays)
-        own = _spread(self.block, np.exp(sets.so_far(log_weights)) * ~sets.event, rows)
-        return np.where(in_trial, own, np.exp(log_weights.sum(axis=-1, keepdims=True)))
+        """Return the censoring weights at some rows, with shape (..., rows)."""
+        risk_sets = self.sums.sets
+        log_factors = -np.log(self._uncensored_probability)
+        is_uncensored = ~risk_sets.event
+        trial_weights = np.exp(risk_sets.so_far(log_factors)) * is_uncensored
+        weight_at_landmark = np.exp(log_factors.sum(axis=-1, keepdims=True))
+        in_trial = rows < self.block.problem.sample.n_rct
+        return np.where(
+            in_trial, _values_at_rows(self.block, trial_weights, rows), weight_at_landmark
+        )
 
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
-        """Through the hazard of censoring at each time."""
-        sample, sums = self.block.problem.sample, self.sums
-        weight = self.predict("weight", np.arange(sample.n), None)
-        by_log = slopes["weight", None] * weight[..., None, :]
-        later = sums.sets.at_risk(by_log[..., self.block.rows])
-        later = later + by_log[..., sample.n_rct :].sum(axis=-1, keepdims=True)
-        return Derivatives(sums.influence(later * (sums.hazard / self._stays)[..., None, :]), {})
+        """Apply the chain rule through the hazard of censoring at each time to the row weights."""
+        sample = self.block.problem.sample
+        censoring_weights = self.predict("weight", np.arange(sample.n), None)
+        by_log_prediction = slopes["weight", None] * censoring_weights[..., None, :]
+        # The factor 1 / (1 − c_k) is in the weight of each trial row that is at risk at time k, and
+        # of every observational row. The derivative of its log by log c_k is c_k / (1 − c_k).
+        from_trial = self.sums.sets.at_risk(by_log_prediction[..., self.block.rows])
+        from_obs = by_log_prediction[..., sample.n_rct :].sum(axis=-1, keepdims=True)
+        censoring_odds = self.sums.hazard / self._uncensored_probability
+        by_log_hazard = (from_trial + from_obs) * censoring_odds[..., None, :]
+        return Derivatives(self.sums.influence(by_log_hazard), {})
 
     @property
-    def _stays(self) -> Array:
+    def _uncensored_probability(self) -> Array:
+        """The values 1 − c_k, with shape (..., times). A 0 becomes 1, so weights stay finite."""
         return np.where(self.sums.hazard < 1, 1 - self.sums.hazard, 1)
+
+
+def _values_at_rows(submodel: Block, values: Array, rows: Index) -> Array:
+    """Look up values of shape (..., fitting rows) at the given rows. Any other row gets 0."""
+    if rows is submodel.rows:
+        return values
+    on_all_rows = np.zeros((*values.shape[:-1], submodel.problem.sample.n))
+    on_all_rows[..., span(submodel.rows)] = values
+    return on_all_rows[..., rows]
+
+
+def _join_slopes(slopes_by_estimate: Sequence[Slopes], output: str, rows: Index | slice) -> Array:
+    """Join several estimates' slopes for one output, into the shape (..., 2 · estimates, rows)."""
+    parts = [slopes[output, None][..., rows] for slopes in slopes_by_estimate]
+    return np.concatenate(parts, axis=-2)
