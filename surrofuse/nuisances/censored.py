@@ -1,4 +1,13 @@
-"""What a censored outcome adds: Cox models, an imputation, and a landmark's weights."""
+"""Declare the extra nuisance models that a censored time-to-event outcome needs.
+
+- Cox models estimate the hazards of the event, of any competing events, and of censoring.
+- An "imputation" step uses those hazards to give every row an outcome at the time horizon.
+- A landmark is an optional time at which the surrogates are measured. With one, the trial's rows
+  are also weighted for censoring before that time.
+
+The Cox models are fitted on the observational study (`OBS`). With `target_on="trial"`, a second set
+is fitted on the trial's rows that have follow-up (`FOLLOWED`). Their names start with "trial_".
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +25,7 @@ from surrofuse.models.families import LEAST_SQUARES
 from surrofuse.models.pseudo_outcomes import MODELS
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
-from surrofuse.nuisances.trial_targeted import score_alone
+from surrofuse.nuisances.trial_targeted import prognostic_score_column
 from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING, Endpoint
 from surrofuse.problem.nuisance import (
     NO_FORMULA,
@@ -31,91 +40,21 @@ from surrofuse.problem.problem import Options
 from surrofuse.problem.sample import allowance
 from surrofuse.sources import FOLLOWED, OBS, TRIAL
 
-MANY_LOST = 0.05
-"""The share of its rows whose censoring a Cox model may fit exactly."""
-
-
-def _many_hazards_run_up(status: int, limit: Array, block: Block, weights: Array) -> Array:
-    """Flag the censored rows whose hazard is infinite, since theirs are the outcomes to impute.
-
-    A level with no events has no hazard, which is a fair estimate. And a censoring model with a
-    handful of dropouts fits just those rows, which the event models still impute.
-    """
-    n = len(block.rows)
-    flags = (limit > 0) & (weights > 0) & block.follow_up.censored
-    most = max(allowance(n), MANY_LOST * n * (status == CENSORED))
-    return flags & (flags.sum(axis=-1, keepdims=True) > most)
-
-
-def _cox(name: str, status: int, source: str, formula: FormulaPolicy) -> Nuisance:
-    return Nuisance(
-        name,
-        fitted_on=source,
-        response=None,
-        arms=Arms.BY_FORMULA if source == OBS else Arms.EACH,
-        solver=partial(CoxFit.fit, status),
-        reads=() if source == OBS else ("outcome",),
-        columns=None if formula.exists else score_alone,
-        by_subgroup=source == FOLLOWED,
-        formula=formula,
-        sparse_data=SparseData(
-            separates=partial(_many_hazards_run_up, status),
-            remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
-        ),
-    )
-
-
-def _linear_predictor(name: str, rows: Quantities) -> Values:
-    return rows.output(name, "eta")
-
-
-def _log_baseline(name: str, source: str, rows: Quantities) -> Values:
-    times = np.arange(len(rows.fits.problem.follow_up_of(source).grid))
-    return replace(rows, index=times).output(name, "log_baseline")
-
-
-def _survival_models(endpoint: Endpoint, source: str, censoring: Any) -> dict[Nuisance, Any]:
-    """The Cox models of some rows, and the imputation that reads them.
-
-    The trial's have the prognostic score as their one term, unless `censoring` gives others.
-    """
-    prefix, declared = ("trial_" if source == FOLLOWED else ""), dict[Nuisance, Any]()
-    policy = FormulaPolicy(Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome", reaches=OBS)
-    inputs: dict[str, RowFunction] = {}
-    for model, status in zip(MODELS, (CAUSE, COMPETING, CENSORED), strict=True):
-        if status != COMPETING or endpoint.cause is not None:
-            text, own = censoring if status == CENSORED else None, policy
-            if source == FOLLOWED:
-                own = NO_FORMULA if text is None else replace(policy, reaches=TRIAL)
-            declared[_cox(prefix + model, status, source, own)] = text
-            inputs[f"{model} eta"] = partial(_linear_predictor, prefix + model)
-            inputs[f"{model} log_baseline"] = partial(_log_baseline, prefix + model, source)
-    imputation = Nuisance(
-        prefix + "imputation",
-        fitted_on=source,
-        response=None,
-        arms=Arms.BY_FORMULA if source == OBS else Arms.EACH,
-        reads=tuple(cox.name for cox in declared),
-        solver=ImputationFit.fit,
-        extra_inputs=inputs,
-        by_subgroup=source == FOLLOWED,
-        formula=NO_FORMULA,
-    )
-    return declared | {imputation: None}
-
+MAX_EXACTLY_FITTED_SHARE = 0.05
+"""The censoring model may fit the censoring of this share of its rows exactly, with no warning."""
 
 RETENTION = Nuisance(
-    "retention",  # the Kaplan-Meier chance of not being censored in the trial before the landmark
+    "retention",
     fitted_on=TRIAL,
     response=None,
     arms=Arms.EACH,
     solver=KaplanMeierFit.fit,
     formula=NO_FORMULA,
 )
-
+"""The Kaplan-Meier probability that a trial row is not censored before the landmark."""
 
 SHARE_AT_RISK = Nuisance(
-    "share_at_risk",  # the chance of reaching the landmark under that arm
+    "share_at_risk",
     fitted_on=TRIAL,
     response=attrgetter("at_risk"),
     family=LEAST_SQUARES,
@@ -125,18 +64,116 @@ SHARE_AT_RISK = Nuisance(
     by_subgroup=True,
     formula=NO_FORMULA,
 )
+"""The probability of reaching the landmark without an event, in each arm of the trial."""
 
 
 def censoring_nuisances(
-    endpoint: Endpoint, censoring: Any, options: Options
+    endpoint: Endpoint, censoring_formula: Any, options: Options
 ) -> Mapping[Nuisance, Any]:
-    """The declarations to add to any estimator's, each with its formula."""
-    added: dict[Nuisance, Any]
-    if options.targets_trial:  # only the trial's outcomes are corrected for censoring
-        added = {replace(each, fixed=True): None for each in _survival_models(endpoint, OBS, None)}
-        added |= _survival_models(endpoint, FOLLOWED, censoring)
+    """Return the declarations to add to any estimator's, each with the user's formula or None."""
+    formulas: dict[Nuisance, Any]
+    if options.targets_trial:
+        # Only the trial's outcomes are corrected for censoring, so the user's formula is for the
+        # trial. The observational models only supply a prediction, and are held fixed.
+        obs_models = _declare_survival_models(endpoint, OBS, None)
+        formulas = {replace(nuisance, fixed=True): None for nuisance in obs_models}
+        formulas |= _declare_survival_models(endpoint, FOLLOWED, censoring_formula)
     else:
-        added = _survival_models(endpoint, OBS, censoring)
+        formulas = _declare_survival_models(endpoint, OBS, censoring_formula)
     if endpoint.landmark is not None:
-        added |= dict.fromkeys([RETENTION, SHARE_AT_RISK][: 1 + options.normalize])
-    return added
+        formulas[RETENTION] = None
+        if options.normalize:
+            formulas[SHARE_AT_RISK] = None
+    return formulas
+
+
+def _declare_survival_models(
+    endpoint: Endpoint, source: str, censoring_formula: Any
+) -> dict[Nuisance, Any]:
+    """Declare the Cox models of `OBS` or `FOLLOWED`, and the imputation step that reads them."""
+    prefix = "trial_" if source == FOLLOWED else ""
+    formulas: dict[Nuisance, Any] = {}
+    imputation_inputs: dict[str, RowFunction] = {}
+    for model, status in zip(MODELS, (CAUSE, COMPETING, CENSORED), strict=True):
+        if status == COMPETING and endpoint.cause is None:
+            continue
+        name = prefix + model
+        formula = censoring_formula if status == CENSORED else None
+        cox_model = _declare_cox_model(name, status, source, has_user_formula=formula is not None)
+        formulas[cox_model] = formula
+        imputation_inputs[f"{model} eta"] = partial(_linear_predictor, name)
+        imputation_inputs[f"{model} log_baseline"] = partial(_log_baseline_hazard, name, source)
+
+    imputation = Nuisance(
+        prefix + "imputation",
+        fitted_on=source,
+        response=None,
+        arms=Arms.BY_FORMULA if source == OBS else Arms.EACH,
+        reads=tuple(nuisance.name for nuisance in formulas),
+        solver=ImputationFit.fit,
+        extra_inputs=imputation_inputs,
+        by_subgroup=source == FOLLOWED,
+        formula=NO_FORMULA,
+    )
+    formulas[imputation] = None
+    return formulas
+
+
+def _declare_cox_model(name: str, status: int, source: str, has_user_formula: bool) -> Nuisance:
+    """Declare the Cox model for the hazard of one status.
+
+    Without a formula from the user, an observational model has the outcome model's terms. A trial
+    model then has one term, the prognostic score, which is the outcome model's prediction.
+    """
+    obs_model = Nuisance(
+        name,
+        fitted_on=OBS,
+        response=None,
+        arms=Arms.BY_FORMULA,
+        solver=partial(CoxFit.fit, status),
+        formula=FormulaPolicy(
+            Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome", reaches=OBS
+        ),
+        sparse_data=SparseData(
+            separates=partial(_flag_infinite_hazards, status),
+            remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
+        ),
+    )
+    if source == OBS:
+        return obs_model
+    trial_model = replace(
+        obs_model, fitted_on=FOLLOWED, arms=Arms.EACH, reads=("outcome",), by_subgroup=True
+    )
+    if has_user_formula:
+        return replace(trial_model, formula=replace(obs_model.formula, reaches=TRIAL))
+    return replace(trial_model, formula=NO_FORMULA, columns=prognostic_score_column)
+
+
+def _flag_infinite_hazards(status: int, limit: Array, submodel: Block, weights: Array) -> Array:
+    """Flag the censored rows whose fitted hazard is infinite, if there are more than a few.
+
+    Only censored rows matter, since theirs are the outcomes to impute. A hazard of zero is not
+    flagged, because it is a fair estimate for a level without events. A censoring model with only a
+    handful of dropouts may fit just those rows exactly, and the event models can still impute them.
+
+    The arrays have the shape (..., rows). `limit` is +1 where the log hazard tends to +∞.
+    """
+    n_rows = len(submodel.rows)
+    max_rows = allowance(n_rows)
+    if status == CENSORED:
+        max_rows = max(max_rows, MAX_EXACTLY_FITTED_SHARE * n_rows)
+    flags = (limit > 0) & (weights > 0) & submodel.follow_up.censored
+    are_many = flags.sum(axis=-1, keepdims=True) > max_rows
+    return flags & are_many
+
+
+def _linear_predictor(name: str, rows: Quantities) -> Values:
+    """Return the named Cox model's linear predictor, with shape (..., rows)."""
+    return rows.output(name, "eta")
+
+
+def _log_baseline_hazard(name: str, source: str, rows: Quantities) -> Values:
+    """Return the named Cox model's log baseline hazard, with shape (..., times)."""
+    # This output has a value for each time, so the times take the place of the rows.
+    n_times = len(rows.fits.problem.follow_up_of(source).grid)
+    return replace(rows, index=np.arange(n_times)).output(name, "log_baseline")

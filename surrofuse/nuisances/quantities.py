@@ -1,4 +1,17 @@
-"""The words in which an estimator's equation, and a nuisance's inputs, are written."""
+"""The quantities in which the estimators' equations and the nuisance models' inputs are written.
+
+The notation is the paper's. X are the covariates, S the surrogates, T the treatment and Y the
+long-term outcome. G is 1 in the trial and 0 in the observational study. For an arm t,
+
+    μ_t(S, X) = E[Y | S, X, T = t]                  is the outcome model,
+    μ_t(X)    = E[μ_t(S, X) | X, T = t, G = 1]      is the adjustment model,
+    e_t(X)    = P(T = t | X, G = 1)                 is the propensity score,
+    g_t(S, X) = P(G = 1 | S, X, T = t)              is the selection model,
+    π(X)      = P(G = 1 | X)                        is the participation model.
+
+A time-to-event outcome may have a landmark, which is the time at which the surrogates are measured.
+A row whose follow-up ends earlier has no surrogates.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,111 +23,130 @@ from surrofuse.dual import Values, apply, where
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.rows import Rows
 from surrofuse.models.families import LOGISTIC, derivative
-from surrofuse.nuisances.unbounded_weights import one_if_impossible, outside_trial
+from surrofuse.nuisances.unbounded_weights import flag_rows_outside_trial, one_if_impossible
 from surrofuse.problem.follow_up import FollowUp
 from surrofuse.sources import FOLLOWED, OBS, TRIAL
 
 MAX_LOG_ODDS = 200.0
-"""Keeps the weights of a separated fit finite, so that a row weight of zero still removes them."""
+"""This limit keeps a separated fit's weights finite, so that a row weight of 0 removes them."""
 
 
 class Quantities(Rows):
-    """The paper's quantities under one arm t, at some rows. Each is computed when it is read."""
+    """The paper's quantities at some rows, under one arm t. Each is computed when it is read.
 
-    # The data
+    A quantity has the shape (..., rows), where "..." runs over any resamples or folds. For the
+    sandwich variance it is a dual number, which is an array that carries its derivatives.
+    """
+
+    # The data.
 
     @property
     def follow_up(self) -> FollowUp:
-        """Every row's, for a censored outcome."""
+        """For a time-to-event outcome, the times and statuses of the whole sample."""
         return self.sample.survival
 
     @property
     def at_risk(self) -> Array:
-        """1 on the rows that reach the landmark."""
-        return 1.0 * self.follow_up.at_risk[self.index]
+        """An indicator, 1 or 0, of reaching the landmark and having the surrogates measured."""
+        return self.follow_up.at_risk[self.index].astype(float)
 
     @property
     def followed(self) -> Array:
-        """1 on the trial rows whose outcome is known."""
-        return 1.0 * np.isin(self.index, self.sample.followed(), kind="table")
+        """An indicator, 1 or 0, of being a trial row whose outcome was observed."""
+        return np.isin(self.index, self.sample.followed(), kind="table").astype(float)
 
     @property
     def observed(self) -> Values:
-        """Y on observational rows or on the trial's that have it, imputed where it is censored."""
-        return self._outcome("imputed")
+        """The outcome Y, on rows that have one. A censored row gets its expected outcome."""
+        return self._outcome_values(if_censored="imputed")
 
     @property
     def pseudo_outcome(self) -> Values:
-        """Y again, but where there is censoring with the correction that makes it doubly robust."""
-        return self._outcome("pseudo_outcome")
+        """The outcome Y, with a doubly robust correction for censoring if there is any."""
+        return self._outcome_values(if_censored="pseudo_outcome")
 
-    # The quantities of the paper's equations
+    # The quantities of the paper's equations.
 
     @property
     def outcome(self) -> Values:
-        """μ_t(S, X), as it is in the trial; its own Y for a row that ended before a landmark."""
-        family, at_risk = self.fits.problem.family, self.sample.at_risk
-        mean = apply(family.mean, family.slope, self.eta("outcome") + self._shift)
-        if at_risk is None:
-            return mean
-        return where(at_risk[self.index], mean, self.follow_up.outcome[self.index])
+        """The predicted outcome μ_t(S, X) in the trial, after any sensitivity shift.
+
+        A row whose follow-up ended before the landmark has its own Y instead.
+        """
+        family = self.fits.problem.family
+        prediction = apply(family.mean, family.slope, self.eta("outcome") + self._shift)
+        has_surrogates = self.sample.at_risk
+        if has_surrogates is None:
+            return prediction
+        return where(has_surrogates[self.index], prediction, self.follow_up.outcome[self.index])
 
     @property
     def residual(self) -> Values:
-        """Y − μ_t(S, X), on rows that have Y.
+        """The residual Y − μ_t(S, X) of the unshifted outcome model, on rows that have Y.
 
-        Under a sensitivity shift it is multiplied by dμ_trial/dμ_obs, so that it still cancels
-        the first-order error of the outcome model. A normalized sum past a landmark is a mean over
-        those who reach it, so there it is multiplied by their share.
+        A sensitivity analysis assumes that the trial's linear predictor is η + shift. The residual
+        is then multiplied by dμ_trial/dμ_obs, so that it still cancels the first-order error of the
+        outcome model.
         """
-        family, eta, shift = self.fits.problem.family, self.eta("outcome"), self._shift
+        family = self.fits.problem.family
+        eta = self.eta("outcome")
         residual = self.pseudo_outcome - apply(family.mean, family.slope, eta)
         if "share_at_risk" in self.fits.problem.nuisances:
+            # With normalized weights and a landmark, the sum of the residuals is a mean over the
+            # rows that reach the landmark. It must be multiplied by the share of rows that do.
             residual = residual * self.mean("share_at_risk")
+        shift = self._shift
         if not np.any(shift):
             return residual
 
-        def tilt(eta: Array) -> Array:
+        def slope_ratio(eta: Array) -> Array:
+            """Return dμ_trial/dμ_obs, or 1 where μ_obs does not change with η."""
             slope = family.slope(eta)
-            return np.divide(family.slope(eta + shift), slope, np.ones_like(eta), where=slope != 0)
+            shifted_slope = family.slope(eta + shift)
+            return np.divide(shifted_slope, slope, out=np.ones_like(eta), where=slope != 0)
 
-        return apply(tilt, lambda eta: derivative(tilt, eta), eta) * residual
+        return apply(slope_ratio, lambda eta: derivative(slope_ratio, eta), eta) * residual
 
     @property
     def adjustment(self) -> Values:
-        """The adjustment μ_t(X)."""
+        """The adjustment model's prediction μ_t(X)."""
         return self.mean("adjustment")
 
     @property
     def propensity(self) -> Values:
-        """e_t(X): the probability of this arm in the trial."""
+        """The propensity score e_t(X), which is the probability of this arm in the trial."""
         known = self.sample.known_propensity
         if known is None:
-            return one_if_impossible(self, "propensity", self._chance_of_arm("propensity"))
+            return one_if_impossible(self, "propensity", self._probability_of_arm("propensity"))
         return np.where(self.arms == 1, known[..., self.index], 1 - known[..., self.index])
 
     @property
     def surrogate_score(self) -> Values:
-        """r_t(S, X): the probability of this arm in the trial, given the surrogates too."""
-        return self._chance_of_arm("surrogate_score")
+        """The surrogate score r_t(S, X) = P(T = t | S, X, G = 1)."""
+        return self._probability_of_arm("surrogate_score")
 
     @property
     def selection_odds(self) -> Values:
-        """g_t / (1 − g_t), after any cap."""
+        """The odds g_t / (1 − g_t) that weight an observational row, up to any `weight_cap`."""
         cap = self.fits.problem.options.weight_cap
-        return self.uncapped_odds if cap is None else np.minimum(self.uncapped_odds, cap)
+        if cap is None:
+            return self.uncapped_odds
+        return np.minimum(self.uncapped_odds, cap)
 
     @property
     def uncapped_odds(self) -> Values:
-        """g_t / (1 − g_t), which is zero on rows of a kind that the trial lacks."""
-        odds, outside = np.exp(self._log_odds("selection")), self.outside_trial
-        return where(outside, 0.0, odds) if outside.any() else odds
+        """The odds g_t / (1 − g_t) before any cap. They are 0 on the rows `outside_trial`."""
+        odds = np.exp(self._log_odds("selection"))
+        if not self.outside_trial.any():
+            return odds
+        return where(self.outside_trial, 0.0, odds)
 
     @property
     def transport(self) -> Values:
-        """What carries the trial's uncensored rows to the target population.
+        """The weight that makes the trial's uncensored rows represent the target population.
 
-        For its own that is the censoring weight, and for the observational one (1 − π) / π.
+        For the trial's own population, this is the censoring weight. For the observational study's
+        population, it is (1 − π) / π.
         """
         if self.fits.problem.options.population == TRIAL:
             return self.censoring_weight
@@ -122,35 +154,51 @@ class Quantities(Rows):
 
     @property
     def censoring_weight(self) -> Values:
-        """d: one over the chance of staying in the trial until a landmark, or else 1."""
-        return 1.0 if self.sample.at_risk is None else self.output("retention", "weight")
+        """The inverse probability of not being censored before the landmark, or 1 without one."""
+        if self.sample.at_risk is None:
+            return 1.0
+        return self.output("retention", "weight")
 
     @cached_property
     def outside_trial(self) -> Array:
-        """Flag the observational rows of a kind that the trial lacks."""
-        return outside_trial(self)
+        """Flags for the observational rows that are unlike any trial row, as with a new level."""
+        return flag_rows_outside_trial(self)
 
     @property
     def within_trial(self) -> Array | float:
-        """0 on the rows that lie outside the trial, and 1 on the others."""
-        return 1.0 - self.outside_trial if self.outside_trial.any() else 1.0
+        """An indicator that is 0 on the rows `outside_trial`, and 1 on all the others."""
+        if not self.outside_trial.any():
+            return 1.0
+        return 1.0 - self.outside_trial
 
-    def _outcome(self, output: str) -> Values:
-        sample, own = self.sample, self.index.size and self.index[-1] < self.sample.n_rct
+    def _outcome_values(self, if_censored: str) -> Values:
+        """Return Y, or for a time-to-event outcome the named output of the imputation step."""
+        sample = self.sample
+        # The positions increase and the trial's come first, so only the last needs to be checked.
+        all_in_trial = self.index.size > 0 and self.index[-1] < sample.n_rct
         if sample.follow_up is not None:
-            imputed = self.output("trial_imputation" if own else "imputation", output)
-            return imputed + self.variable(np.zeros(()), None, "y")
-        y = sample.trial_outcome if own and sample.trial_outcome is not None else sample.outcome
-        return self.variable(y[..., self.index], None, "y")
+            model = "trial_imputation" if all_in_trial else "imputation"
+            # The added zero stands for Y, so that derivatives with respect to Y exist here too.
+            return self.output(model, if_censored) + self.track(np.zeros(()), None, "y")
+        y = sample.outcome
+        if all_in_trial and sample.trial_outcome is not None:
+            y = sample.trial_outcome
+        return self.track(y[..., self.index], None, "y")
 
     @property
     def _shift(self) -> Array:
-        return np.where(self.arms == 1, *self.fits.shift)
+        """What a sensitivity analysis adds to the outcome model's linear predictor in each row."""
+        treated_shift, control_shift = self.fits.shift
+        return np.where(self.arms == 1, treated_shift, control_shift)
 
-    def _chance_of_arm(self, name: str) -> Values:
-        return apply(LOGISTIC.mean, LOGISTIC.slope, (2 * self.arms - 1) * self._log_odds(name))
+    def _probability_of_arm(self, name: str) -> Values:
+        """Return the probability of each row's arm, from the named logistic model of T."""
+        # The log odds of the control arm are minus those of the treated arm.
+        sign = 2 * self.arms - 1
+        return apply(LOGISTIC.mean, LOGISTIC.slope, sign * self._log_odds(name))
 
     def _log_odds(self, name: str) -> Values:
+        """Return the named model's clipped linear predictor. Derivatives ignore the clipping."""
         return apply(
             lambda eta: eta.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS), lambda eta: 1.0, self.eta(name)
         )
@@ -158,11 +206,13 @@ class Quantities(Rows):
 
 @dataclass(frozen=True)
 class Arm:
-    """The groups of rows over which the mean outcome under one arm is summed."""
+    """The groups of rows over which an estimator sums, for the mean outcome under one arm."""
 
     fits: FittedNuisances
     arm: int
+    """1 for the treated arm, and 0 for the control arm."""
     differentiate: bool = False
+    """Whether the quantities are dual numbers."""
 
     @cached_property
     def trial(self) -> Quantities:
@@ -171,20 +221,20 @@ class Arm:
 
     @property
     def obs(self) -> Quantities:
-        """The observational rows in this arm; all of them, if there is no direct effect."""
+        """The observational rows in this arm, or all of them with `direct_effect=False`."""
         return self.at(self.fits.problem.rows(OBS, self.arm))
 
     @property
     def followed(self) -> Quantities:
-        """The trial's rows in this arm whose outcome is known."""
+        """The trial's rows in this arm whose outcome was observed."""
         return self.at(self.fits.problem.rows(FOLLOWED, self.arm))
 
     @property
     def target(self) -> Quantities:
-        """Every row of the population whose effect is wanted, whichever arm it is in."""
+        """All the rows of the target population, in both arms, as if they were in this arm."""
         problem = self.fits.problem
         return self.at(problem.sample.rows(problem.options.population))
 
     def at(self, index: Index) -> Quantities:
-        """Any other rows."""
+        """Return the quantities at the given positions, as if those rows were in this arm."""
         return Quantities(self.fits, self.arm, index, self.differentiate)

@@ -1,4 +1,9 @@
-"""The nuisances of the paper, and of the estimators that it compares with."""
+"""Declare the nuisance models of the paper's estimators, and of the surrogate index.
+
+X are the covariates, S the surrogates, T the treatment and Y the long-term outcome. G is 1 in the
+trial and 0 in the observational study. `Nuisance` in `problem/nuisance.py` explains each field of a
+declaration. A response such as `attrgetter("treatment")` reads that property of `Quantities`.
+"""
 
 from dataclasses import replace
 from operator import attrgetter
@@ -25,50 +30,68 @@ from surrofuse.sources import BOTH, OBS, TRIAL
 
 
 def inverse_propensity(rows: Quantities) -> Values:
-    """A trial row's weight 1 / e_t, times its censoring weight if there is a landmark."""
+    """Return the weight 1 / e_t(X) of some trial rows, times their censoring weight if any."""
     return rows.censoring_weight / rows.propensity
 
 
-def in_units_of_events(rows: Quantities) -> float:
-    """Scale the sampling weights of a 0/1 outcome, so that an event counts about as one row."""
-    return 1 / rows.sample.event_weight if rows.fits.problem.family.binary else 1.0
+def _event_weight_scale(rows: Quantities) -> float:
+    """Return a factor for the sampling weights, so that an event counts as about one row."""
+    if not rows.fits.problem.family.binary:
+        return 1.0
+    return 1 / rows.sample.event_weight
 
 
-def _never(limit: Array, arm: Array | int) -> Array:
+# The functions below describe separation. Their argument `limit` has the shape (..., rows). It is
+# +1 or −1 where a model's linear predictor tends to +∞ or −∞, and 0 elsewhere.
+#
+# These four flag the rows to which a separated logistic model gives an infinite weight.
+
+
+def _flag_no_rows(limit: Array, arm: Array | int) -> Array:
     return np.zeros(limit.shape, dtype=bool)
 
 
-def _towards_one(limit: Array, arm: Array | int) -> Array:
+def _flag_probability_one(limit: Array, arm: Array | int) -> Array:
     return limit > 0
 
 
-def _towards_zero(limit: Array, arm: Array | int) -> Array:
+def _flag_probability_zero(limit: Array, arm: Array | int) -> Array:
     return limit < 0
 
 
-def _away_from_own_arm(limit: Array, arm: Array | int) -> Array:
+def _flag_impossible_arm(limit: Array, arm: Array | int) -> Array:
+    """Flag the rows in which the probability of the given arm tends to 0."""
     return limit * (2 * arm - 1) < 0
 
 
-# Assumption 2 allows observational rows of a kind that the trial lacks. So the outcome and
-# selection models count as separated only if that reaches the trial's rows.
-def _in_predicted_rows(limit: Array, block: Block, weights: Array) -> Array:
-    return (limit != 0) & block.flags(block.predicted)
+# These two flag the rows in which separation matters. The paper's overlap assumption (Assumption 2)
+# allows observational rows that are unlike any trial row. So the outcome and selection models count
+# as separated only if trial rows are affected.
 
 
-def _in_many_trial_rows(limit: Array, block: Block, weights: Array) -> Array:
-    """A rare level does no harm to the weights, which are zero where they would be unbounded."""
-    sample = block.problem.sample
-    flags = any_fitted_row(limit, block, weights) & sample.in_trial[: limit.shape[-1]]
-    size = np.count_nonzero(sample.weights[..., : sample.n_rct], axis=-1, keepdims=True)
-    return flags & (flags.sum(axis=-1, keepdims=True) > allowance(size))
+def _flag_separated_predictions(limit: Array, submodel: Block, weights: Array) -> Array:
+    """Flag the separated rows among those that the submodel must predict."""
+    return (limit != 0) & submodel.flags(submodel.predicted)
 
 
-def _outcome_remedy(block: Block, treatment: str) -> str:
-    ways = ["family='firth' keeps them finite"] if block.family.binary else ["Use fewer terms"]
-    if block.arm is not None:
-        ways.append(f"adding {treatment!r} to the formula pools the arms")
-    return ", and ".join(ways) + "."
+def _flag_many_separated_trial_rows(limit: Array, submodel: Block, weights: Array) -> Array:
+    """Flag the separated trial rows, if there are more of them than a rare level has.
+
+    A rare level does no harm, because the weights are set to 0 where they would be infinite.
+    """
+    sample = submodel.problem.sample
+    flags = any_fitted_row(limit, submodel, weights) & sample.in_trial[: limit.shape[-1]]
+    n_trial_rows = np.count_nonzero(sample.weights[..., : sample.n_rct], axis=-1, keepdims=True)
+    are_many = flags.sum(axis=-1, keepdims=True) > allowance(n_trial_rows)
+    return flags & are_many
+
+
+def _outcome_separation_advice(submodel: Block, treatment: str) -> str:
+    """Return the advice for a warning that the outcome model has infinite coefficients."""
+    advice = "family='firth' keeps them finite" if submodel.family.binary else "Use fewer terms"
+    if submodel.arm is not None:
+        advice += f", and adding {treatment!r} to the formula pools the arms"
+    return advice + "."
 
 
 PROPENSITY = Nuisance(
@@ -79,14 +102,14 @@ PROPENSITY = Nuisance(
     formula=FormulaPolicy(left=Left.TREATMENT, example="t ~ x1 + x2", may_be_known=True),
     sparse_data=SparseData(
         predicts=Predicts.TARGET,
-        unbounded=_away_from_own_arm,
-        separates=_in_many_trial_rows,
+        unbounded=_flag_impossible_arm,
+        separates=_flag_many_separated_trial_rows,
         remedy="Use fewer terms, or pass the trial's known probability.",
     ),
 )
 
 TRIAL_PROPENSITY = replace(PROPENSITY, formula=replace(PROPENSITY.formula, reaches=TRIAL))
-"""The propensity, for an estimator that never weights an observational row by it."""
+"""The propensity score, for an estimator that does not need it on the observational rows."""
 
 SURROGATE_SCORE = Nuisance(
     "surrogate_score",  # r(S, X) = P(T = 1 | S, X, G = 1)
@@ -94,7 +117,7 @@ SURROGATE_SCORE = Nuisance(
     response=attrgetter("treatment"),
     family=LOGISTIC,
     formula=FormulaPolicy(left=Left.TREATMENT, terms=Terms.SURROGATES, example="t ~ s + x1 + x2"),
-    sparse_data=SparseData(unbounded=_never, separates=_in_many_trial_rows),
+    sparse_data=SparseData(unbounded=_flag_no_rows, separates=_flag_many_separated_trial_rows),
 )
 
 OUTCOME = Nuisance(
@@ -103,10 +126,13 @@ OUTCOME = Nuisance(
     response=attrgetter("observed"),
     arms=Arms.BY_FORMULA,
     reads=("imputation",),
-    weights=in_units_of_events,
+    weights=_event_weight_scale,
     formula=FormulaPolicy(left=Left.OUTCOME, terms=Terms.TREATMENT, example="y ~ x1 + x2 + s"),
     sparse_data=SparseData(
-        predicts=Predicts.TRIAL, borrows=True, separates=_in_predicted_rows, remedy=_outcome_remedy
+        predicts=Predicts.TRIAL,
+        borrows=True,
+        separates=_flag_separated_predictions,
+        remedy=_outcome_separation_advice,
     ),
 )
 
@@ -122,9 +148,9 @@ SELECTION = Nuisance(
         left=Left.SOURCE, terms=Terms.TREATMENT, example="g ~ s + x1 + x2", inherits="outcome"
     ),
     sparse_data=SparseData(
-        unbounded=_towards_one,
+        unbounded=_flag_probability_one,
         is_odds=True,
-        separates=_in_many_trial_rows,
+        separates=_flag_many_separated_trial_rows,
         remedy="Some trial rows are unlike any observational row. Use fewer terms, or drop them.",
     ),
 )
@@ -135,7 +161,7 @@ PARTICIPATION = Nuisance(
     response=attrgetter("in_trial"),
     family=LOGISTIC,
     formula=FormulaPolicy(left=Left.SOURCE, example="g ~ x1 + x2", inherits="selection"),
-    sparse_data=SparseData(unbounded=_towards_zero),
+    sparse_data=SparseData(unbounded=_flag_probability_zero),
 )
 
 ADJUSTMENT = Nuisance(

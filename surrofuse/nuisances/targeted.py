@@ -1,7 +1,8 @@
-"""The five steps of the targeted estimator, as declarations.
+"""Declare the five steps of the targeted maximum likelihood estimator (TMLE).
 
-Each is fitted on whitened columns z, of which there are p, with a ridge that does not grow with the
-sample. So every fit exists, and the penalty's effect fades as 1/n.
+Each step is fitted on p whitened columns z, which have mean 0, variance 1 and no correlation. It
+has a ridge penalty that does not grow with the sample. So every fit exists, and the penalty's
+effect fades as 1/n. T is the treatment, and m is the number of observational rows in an arm.
 
 A ridge λ is a normal prior with variance 1/λ on each coefficient. So λ ∝ p fixes the prior variance
 of the whole linear predictor, however many terms share it.
@@ -24,12 +25,12 @@ from surrofuse.nuisances.quantities import Quantities
 from surrofuse.problem.nuisance import NO_FORMULA, Arms, FormulaPolicy, Left, Nuisance, Terms
 from surrofuse.sources import BOTH, OBS
 
-# 1. Propensity: T on [1, z], over the trial alone.
+# 1. Propensity score: regress T on [1, z], over the trial alone.
 
 
-def _propensity_ridge(block: Block) -> Ridge:
-    """A row's information is at most ¼, so p/4 is p rows that say that T was randomized."""
-    return Ridge(slopes=block.whitening.p / 4)
+def _propensity_ridge(submodel: Block) -> Ridge:
+    """Return p/4, which acts like p rows of a randomized T, each with information at most ¼."""
+    return Ridge(slopes=submodel.whitening.p / 4)
 
 
 PROPENSITY = replace(
@@ -38,26 +39,32 @@ PROPENSITY = replace(
     sparse_data=replace(standard.PROPENSITY.sparse_data, unbounded=None),
 )
 
-# 2. Outcome: one GLM on [1, T − ½, z, (T − ½)·z], so each arm borrows from the other.
+# 2. Outcome: fit one GLM on [1, T − ½, z, (T − ½)·z], so each arm borrows from the other.
 
 
 def _with_firths_penalty(family: Family) -> Family:
+    """Replace logistic regression by Firth's bias-reduced version."""
     return FIRTH if isinstance(family, Logistic) else family
 
 
-def _outcome_ridge(block: Block) -> Ridge:
-    """The slopes are shrunk only enough to exist, since shrinking them would bias the estimate.
+def _outcome_ridge(submodel: Block) -> Ridge:
+    """Return the penalties on the slopes and on their interactions with T − ½.
 
-    The interactions get p rows that say that the arms are alike: (T − ½)² is ¼, so those are p/4
-    times a row's working weight, and p/16 for a 0/1 outcome. The slopes get a tenth of a row, or a
-    hundredth where Firth's penalty already keeps them finite.
+    Shrinking the slopes would bias the estimate, so their penalty is only enough to make the fit
+    exist. It is worth a tenth of a row, or a hundredth if Firth's penalty keeps them finite.
+
+    The penalty on the interactions is worth p rows in which the arms have the same slopes. Since
+    (T − ½)² is ¼, that is p/4 times a row's working weight, or p/16 for a binary outcome.
     """
-    family, sample, p = block.family, block.problem.sample, block.whitening.p
+    family = submodel.family
+    p = submodel.whitening.p
     if isinstance(family, Logistic):
         return Ridge(slopes=0.0025, interactions=p / 16)
-    y, weights = sample.outcome[..., block.rows], sample.weights[..., block.rows]
-    working = family.fisher(family.link(np.average(y, axis=-1, weights=weights)))
-    return Ridge(slopes=0.1 * working, interactions=p / 4 * working)
+    sample = submodel.problem.sample
+    weights = sample.weights[..., submodel.rows]
+    mean_outcome = np.average(sample.outcome[..., submodel.rows], axis=-1, weights=weights)
+    working_weight = family.fisher(family.link(mean_outcome))
+    return Ridge(slopes=0.1 * working_weight, interactions=p / 4 * working_weight)
 
 
 OUTCOME = replace(
@@ -75,12 +82,13 @@ OUTCOME = replace(
 
 
 def _balance_weights(rows: Quantities) -> Values:
+    """Weight a trial row by its inverse propensity score, and an observational row by 1."""
     return rows.on_trial(standard.inverse_propensity, otherwise=1.0)
 
 
-def _balance_ridge(block: Block) -> Ridge:
-    """The loss is a mean over m rows, so p/m is p rows that need no weighting."""
-    return Ridge(slopes=block.whitening.p / block.m)
+def _balance_ridge(submodel: Block) -> Ridge:
+    """Return p/m. The loss is a mean over m rows, so this is like p rows that need no weighting."""
+    return Ridge(slopes=submodel.whitening.p / submodel.m)
 
 
 BALANCE = Nuisance(
@@ -102,13 +110,16 @@ BALANCE = Nuisance(
 
 
 def _initial_fit(rows: Quantities) -> Values:
+    """Return the linear predictor of step 2."""
     return rows.eta("outcome")
 
 
-def _target_ridge(block: Block) -> Ridge:
-    """Keeps ε finite in an arm without events, as a tenth of an event would."""
-    size = block.m / block.problem.sample.event_weight
-    return Ridge(intercept=0.1 / size if block.family.binary else 0.0)
+def _target_ridge(submodel: Block) -> Ridge:
+    """Return a penalty that keeps ε finite in an arm without events, as 0.1 events would."""
+    if not submodel.family.binary:
+        return Ridge(intercept=0.0)
+    arm_size = submodel.m / submodel.problem.sample.event_weight
+    return Ridge(intercept=0.1 / arm_size)
 
 
 TARGET = Nuisance(
@@ -129,8 +140,8 @@ TARGET = Nuisance(
 # 5. Adjust: regress the targeted predictions on [1, z] in each arm of the trial.
 
 
-def _adjustment_ridge(block: Block) -> Ridge:
-    """A tenth of a row: only so that the fit exists when an arm lacks a level."""
+def _adjustment_ridge(submodel: Block) -> Ridge:
+    """Return a penalty worth a tenth of a row, so that the fit exists if an arm lacks a level."""
     return Ridge(slopes=0.1)
 
 

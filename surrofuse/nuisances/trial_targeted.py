@@ -1,12 +1,13 @@
-"""Steps 3 and 4 of the targeted estimator, on the trial's own outcomes.
+"""Declare the steps of the targeted estimator (TMLE) that change with `target_on="trial"`.
 
-The observational study then only supplies a prediction η, and the trial's outcomes correct it. The
-idea is that of Kallus and Mao (2020), and of prediction-powered inference (Angelopoulos and others,
-2023). An arm has n rows, of which m have the outcome. The p columns z are whitened over the trial,
-and v = 1/e_t.
+The observational study then only supplies a prediction η, and the outcomes observed in the trial
+correct it. The idea is that of Kallus and Mao (2020), and of prediction-powered inference
+(Angelopoulos and others, 2023). The steps are numbered as in `targeted.py`. Steps 1 and 5 are the
+same as there.
 
-The estimate must be valid for whatever prediction the observational study gives, so inference is
-conditional on that study: its models are `fixed`.
+An arm of the trial has n rows. Of these, m are "followed", which means that their outcome was
+observed. A row's weight v = 1/e_t is its inverse propensity score. The p columns z are the terms of
+the selection formula, whitened over the trial: they have mean 0, variance 1 and no correlation.
 """
 
 from dataclasses import replace
@@ -28,148 +29,229 @@ from surrofuse.nuisances.targeted import BALANCE, OUTCOME, TARGET
 from surrofuse.problem.nuisance import Arms, Columns
 from surrofuse.sources import FOLLOWED, TRIAL
 
-LOOSE, TIGHTENING = 4.0, 8.0
-"""Balancing away a chance imbalance only adds variance, so the ridge starts at 4p/m, which leaves
-most of it. It falls 9 times once the squared imbalance is twice what chance gives."""
-SCORE_RIDGE = 2.0
-"""Two rows' worth: enough to steady the score's slope, and too little to keep a useless score."""
-TERM_RIDGE = 3.0
-"""Times p. The terms keep the observational study's slopes until about 3p rows say otherwise."""
-INTERCEPT_RIDGE = 0.1
-"""Keeps the log odds of an arm without events finite."""
-WIDEST_PREDICTION = 2.0
-"""In SDs of the trial's outcomes. A sound prediction spreads less than they do."""
+BALANCE_RIDGE = 4.0
+"""The ridge of step 3 is at most this number times p/m. That leaves most of a chance imbalance in
+place, since removing such an imbalance would only add variance."""
 
-# 2. Outcome: as usual, on the observational rows.
+BALANCE_TIGHTENING = 8.0
+"""This makes the ridge of step 3 nine times smaller if the squared imbalance is twice as large as
+would be expected by chance."""
+
+SCORE_RIDGE = 2.0
+"""The ridge on the prognostic score is worth two rows. That is enough to make the score's slope
+stable, and too little to keep a useless score."""
+
+TERM_RIDGE = 3.0
+"""The ridge on z is this number times p. So the terms keep the observational study's slopes until
+about 3p followed rows disagree with them."""
+
+INTERCEPT_RIDGE = 0.1
+"""For a binary outcome, this keeps the log odds of an arm without events finite."""
+
+MAX_PREDICTION_SD = 2.0
+"""The largest standard deviation (SD) of a linear prediction, in SDs of the trial's outcomes. A
+good prediction varies less than the outcomes do."""
+
+# 2. Outcome: fit the usual model on the observational rows. The estimate must be valid whatever
+# prediction that study gives, so inference is conditional on it, and the model is held fixed.
 
 PREDICTION = replace(OUTCOME, fixed=True)
 
 
 def _centred_prediction(rows: Quantities) -> tuple[Array, float]:
-    """η over the trial, centred in each arm, and its SD; or 0 for that if it is constant."""
+    """Return η at all the trial's rows, centred within each arm, and its SD.
+
+    The SD is exactly 0 if η is constant within the arms, up to rounding error.
+    """
     sample = rows.sample
     trial = replace(rows, arm=None, index=sample.rows(TRIAL), differentiate=False)
-    eta, weights = trial.output("outcome", "eta"), sample.weights[trial.index]
-    weights = weights if sample.at_risk is None else weights * trial.at_risk
-    centres = [np.average(eta, weights=weights * (trial.treatment == arm)) for arm in ARMS]
-    centred = eta - np.where(trial.treatment == 1, *centres)
+    eta = trial.output("outcome", "eta")
+    weights = sample.weights[trial.index]
+    if sample.at_risk is not None:
+        weights = weights * trial.at_risk
+    treated_mean = np.average(eta, weights=weights * (trial.treatment == 1))
+    control_mean = np.average(eta, weights=weights * (trial.treatment == 0))
+    centred = eta - np.where(trial.treatment == 1, treated_mean, control_mean)
     sd = float(np.sqrt(np.average(centred**2, weights=weights)))
-    return centred, sd if sd > 1e-10 * np.abs(eta).max() else 0.0
+    if sd > 1e-10 * np.abs(eta).max():
+        return centred, sd
+    return centred, 0.0
 
 
 def prognostic_score(rows: Quantities) -> Array | None:
-    """η over the trial, centred in each arm and scaled to an SD of 1; None if it is constant."""
+    """Return η at all the trial's rows, centred within each arm and scaled to an SD of 1.
+
+    The result is None if η is constant.
+    """
     centred, sd = _centred_prediction(rows)
-    return centred / sd if sd else None
+    return None if sd == 0 else centred / sd
 
 
-# 3. Balance: weight each arm's m rows with an outcome to that whole arm's mean of z, and the
-# harder, the more they really differ from it. Such a row is on both sides of that equation, so it
-# counts twice: once as the trial, and once as a row to weight.
+def prognostic_score_column(rows: Quantities) -> Columns | None:
+    """Return the prognostic score as the only column of the trial's Cox models.
+
+    The result is None, and the models have no terms, if the score is constant or if the user asks
+    for Kaplan-Meier estimates with censoring="~ 1".
+    """
+    problem = rows.fits.problem
+    score = prognostic_score(rows)
+    has_censoring_formula = problem.nuisances["trial_censoring"].formula.exists
+    wants_kaplan_meier = has_censoring_formula and not any(problem.matrices["trial_censoring"].uses)
+    if score is None or wants_kaplan_meier:
+        return None
+    matrix = Matrix.of_columns("~ score", [("score", score)])
+    return Columns(matrix, np.eye(1), np.array([SCORE_RIDGE]))
 
 
-class Imbalance(NamedTuple):
-    """What one arm's balancing takes from the point fit. Neither reads an outcome."""
+# 3. Balance: in each arm, weight the followed rows so that their mean of z approaches the whole
+# arm's mean z̄. The coefficients θ minimise
+#
+#     log Σ_followed v·exp(zᵀθ) − θᵀz̄ + r·θᵀθ/2,    r = (4p/m) / (1 + 8k),
+#
+# where k measures the imbalance. So the balance is closer if the followed rows really differ.
+#
+# A followed row is on both sides of the balance: it is part of the arm, and it is a row to weight.
+# The balancing family therefore gets it with the response ½ and twice its weight. Any other row
+# has the response 1.
 
-    excess: float
-    """k: how far the squared imbalance exceeds that of chance, as a multiple of it."""
-    scale: float
-    """m / Σv, which makes the weights u sum to m."""
+
+class BalanceConstants(NamedTuple):
+    """The values that resamples take from one arm's point estimate. Neither uses an outcome."""
+
+    excess_imbalance: float
+    """k, the excess of the squared imbalance over its value by chance, divided by that value."""
+    weight_scale: float
+    """m / Σv, which makes the followed rows' weights sum to m."""
 
 
 def whitened_terms(rows: Quantities) -> Array:
-    """The columns z of the selection formula, at some of the trial's rows."""
+    """Return z at some of the trial's rows, with shape (rows, p)."""
     problem = rows.fits.problem
     values = problem.matrices[BALANCE.name].with_intercept().values[rows.index]
     return values @ problem.whitening(BALANCE.name).transform[:, 1:]
 
 
-def _imbalance(rows: Quantities) -> Imbalance:
-    z, followed = whitened_terms(rows), rows.followed == 1
+def _balance_constants(rows: Quantities) -> BalanceConstants:
+    """Compare the followed rows' mean of z with the mean of all the rows of their arm."""
+    is_followed = rows.followed == 1
+    m = is_followed.sum()
+    n = len(is_followed)
     v = rows.sample.weights[rows.index] * inverse_propensity(rows)
+    z = whitened_terms(rows)
     z -= v @ z / v.sum()
-    m, n = followed.sum(), len(followed)
-    gap = v[followed] @ z[followed] / v[followed].sum()
+
+    imbalance = v[is_followed] @ z[is_followed] / v[is_followed].sum()
+    # This is the expected squared imbalance if the followed rows are a random sample of the arm.
     by_chance = (1 / m - 1 / n) * (v @ (z**2).sum(axis=1)) / v.sum()
-    return Imbalance(max(gap @ gap / by_chance - 1, 0) if by_chance > 1e-20 else 0.0, m / v.sum())
+    excess = 0.0
+    if by_chance > 1e-20:
+        excess = max(imbalance @ imbalance / by_chance - 1, 0)
+    return BalanceConstants(excess, weight_scale=m / v.sum())
 
 
-def _share_as_trial(rows: Quantities) -> Values:
+def _balance_response(rows: Quantities) -> Values:
+    """Return ½ for a followed row, and 1 for any other."""
     return 1 / (1 + rows.followed)
 
 
-def _counted_on_each_side(rows: Quantities) -> Values:
+def _balance_weights(rows: Quantities) -> Values:
+    """Return 2v for a followed row, and v for any other."""
     return (1 + rows.followed) * inverse_propensity(rows)
 
 
-def _balance_ridge(block: Block) -> Ridge:
-    loose = LOOSE * block.whitening.p / block.m
-    return Ridge(slopes=loose / (1 + TIGHTENING * block.constants.excess))
+def _balance_ridge(submodel: Block) -> Ridge:
+    """Return the penalty r."""
+    largest = BALANCE_RIDGE * submodel.whitening.p / submodel.m
+    return Ridge(slopes=largest / (1 + BALANCE_TIGHTENING * submodel.constants.excess_imbalance))
 
 
 BALANCE_FOLLOWED = replace(
     BALANCE,
     fitted_on=TRIAL,
-    response=_share_as_trial,
-    weights=_counted_on_each_side,
-    constants=_imbalance,
+    response=_balance_response,
+    weights=_balance_weights,
+    constants=_balance_constants,
     ridge=_balance_ridge,
     formula=replace(BALANCE.formula, reaches=TRIAL),
 )
 
-# 4. Recalibrate: one GLM over both arms, with the offset η, on [T, 1 − T, score, z]. So a useless
-# prediction is scaled away, and a wrong slope is fitted again.
+# 4. Recalibrate: fit one GLM to the followed rows of both arms, with the weights u from step 3, the
+# offset η, and the columns [T, 1 − T, prognostic score, z]. The score's coefficient can cancel a
+# useless prediction, and those of z correct any wrong slopes.
 
 
 def followed_weight(rows: Quantities) -> Values:
-    """The weight u ∝ v·exp(zᵀθ)."""
-    scales = (rows.fits.blocks[BALANCE.name, arm].block.constants.scale for arm in ARMS)
-    return rows.selection_odds * inverse_propensity(rows) * np.where(rows.arms == 1, *scales)
+    """Return the weights u ∝ v·exp(zᵀθ) of some followed rows. They sum to m in each arm."""
+    scales = {arm: rows.fits.blocks[BALANCE.name, arm].block.constants.weight_scale for arm in ARMS}
+    scale = np.where(rows.arms == 1, scales[1], scales[0])
+    return rows.selection_odds * inverse_propensity(rows) * scale
 
 
-def _share_of_prediction(rows: Quantities) -> float:
-    """1, unless a linear prediction spreads far more than the outcomes, as in a smaller unit.
+def _offset_factor(rows: Quantities) -> float:
+    """Return 1, or a smaller factor for a linear prediction that varies far more than the outcomes.
 
-    The ridge keeps a little of the offset, and a little of such a one would swamp them.
+    That happens if the observational study has the outcome in a smaller unit. The ridge keeps a
+    little of the offset, and even a little of such a prediction would overwhelm the outcomes.
     """
-    if not isinstance(rows.fits.problem.family, Linear):
+    problem = rows.fits.problem
+    if not isinstance(problem.family, Linear):
         return 1.0
-    widest = WIDEST_PREDICTION * rows.fits.problem.trusted_outcomes.std()
-    return float(widest / sd) if 0 < widest < (sd := _centred_prediction(rows)[1]) else 1.0
+    max_sd = MAX_PREDICTION_SD * problem.trusted_outcomes.std()
+    _, sd = _centred_prediction(rows)
+    if 0 < max_sd < sd:
+        return float(max_sd / sd)
+    return 1.0
 
 
-def _offset(rows: Quantities) -> Values:
-    """The point fit works out the share, and its resamples and variants keep that one."""
-    block = getattr(rows.fits.blocks.get((TARGET.name, None)), "block", None)
-    return rows.eta("outcome") * (_share_of_prediction(rows) if block is None else block.constants)
+def _recalibration_offset(rows: Quantities) -> Values:
+    """Return η times its factor. Once this step is fitted, the factor that it stored is reused."""
+    fit = rows.fits.blocks.get((TARGET.name, None))
+    factor = _offset_factor(rows) if fit is None else fit.block.constants
+    return rows.eta("outcome") * factor
 
 
 def _working_weight(rows: Quantities) -> float:
-    """A row's information about η, which puts the ridges in units of rows."""
+    """Return one row's information about η. A ridge of this size is worth one row."""
     family = rows.fits.problem.family
     if family.binary:
         return 0.25
     mean = np.average(rows.observed, weights=rows.sample.weights[rows.index])
-    # Counts that are all zero have no information, and half an event stands in for their mean.
-    mean = 0.5 / len(rows.index) if family.can_separate and not mean else mean
+    if family.can_separate and mean == 0:
+        # Counts that are all zero have no information, so half an event is added to their total.
+        mean = 0.5 / len(rows.index)
     return float(np.abs(family.slope(family.link(np.array([mean]))))[0])
 
 
 def _recalibration_columns(rows: Quantities) -> Columns:
-    problem, score = rows.fits.problem, prognostic_score(rows)
-    terms, whitening = problem.matrices[BALANCE.name], problem.whitening(BALANCE.name)
-    terms, treated = terms.with_intercept(), rows.sample.treatment[: terms.n]
-    own = {"Intercept[treated]": treated, "Intercept[control]": 1 - treated}
-    own |= {} if score is None else {"score": score}
-    transform = block_diag(np.eye(len(own)), whitening.transform[1:, 1:])
-    transform[:2, len(own) :] = whitening.transform[0, 1:]  # the two intercepts centre z
-    p, working = int(whitening.p), _working_weight(rows)
-    ridge = [INTERCEPT_RIDGE * problem.family.binary] * 2
-    ridge += [SCORE_RIDGE * working] * (len(own) - 2) + [TERM_RIDGE * p * working] * p
-    right = terms.formula.split("~", 1)[1].strip()
-    text = f"~ arm{'' if score is None else ' + score'} + {right}"
-    columns = [*own.items(), *zip(terms.names[1:], terms.values.T[1:], strict=True)]
-    return Columns(Matrix.of_columns(text, columns), transform, np.array(ridge))
+    """Build the columns [T, 1 − T, prognostic score, z] for the trial's rows, and their ridges."""
+    problem = rows.fits.problem
+    score = prognostic_score(rows)
+    terms = problem.matrices[BALANCE.name].with_intercept()
+    whitening = problem.whitening(BALANCE.name)
+    working_weight = _working_weight(rows)
+
+    treated = rows.sample.treatment[: terms.n]
+    columns = [("Intercept[treated]", treated), ("Intercept[control]", 1 - treated)]
+    intercept_ridge = INTERCEPT_RIDGE if problem.family.binary else 0.0
+    ridges = [intercept_ridge, intercept_ridge]
+    formula = "~ arm"
+    if score is not None:
+        columns.append(("score", score))
+        ridges.append(SCORE_RIDGE * working_weight)
+        formula += " + score"
+    n_leading = len(columns)
+
+    # The matrix has the selection formula's terms as the user wrote them, without their intercept.
+    p = int(whitening.p)
+    columns += zip(terms.names[1:], terms.values.T[1:], strict=True)
+    ridges += [TERM_RIDGE * p * working_weight] * p
+    right_hand_side = terms.formula.split("~", 1)[1].strip()
+    formula += f" + {right_hand_side}"
+
+    # The transform turns those terms into z. The two intercepts sum to 1, so they can centre z.
+    transform = block_diag(np.eye(n_leading), whitening.transform[1:, 1:])
+    transform[:2, n_leading:] = whitening.transform[0, 1:]
+    return Columns(Matrix.of_columns(formula, columns), transform, np.array(ridges))
 
 
 RECALIBRATION = replace(
@@ -179,18 +261,8 @@ RECALIBRATION = replace(
     family=recalibrating,
     weights=followed_weight,
     reads=("outcome", "selection", "propensity", "retention", "trial_imputation"),
-    offset=_offset,
-    constants=_share_of_prediction,
+    offset=_recalibration_offset,
+    constants=_offset_factor,
     ridge=None,
     columns=_recalibration_columns,
 )
-
-
-def score_alone(rows: Quantities) -> Columns | None:
-    """The one term of the trial's Cox models, unless censoring='~ 1' asks for Kaplan-Meier."""
-    problem, score = rows.fits.problem, prognostic_score(rows)
-    asked = problem.nuisances["trial_censoring"].formula.exists
-    if score is None or (asked and not any(problem.matrices["trial_censoring"].uses)):
-        return None
-    matrix = Matrix.of_columns("~ score", [("score", score)])
-    return Columns(matrix, np.eye(1), np.array([SCORE_RIDGE]))

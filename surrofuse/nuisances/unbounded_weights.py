@@ -1,6 +1,11 @@
-"""Rows whose weight would be unbounded, or 0/0, because the trial has none like them."""
+"""Handle the rows whose weight would be infinite or 0/0, because the trial has no rows like them.
 
-from collections.abc import Iterator
+The weights are computed from logistic models, such as the propensity score and the selection model.
+Under separation, such a model's linear predictor tends to infinity in some rows. Each model's
+declaration says which direction makes a weight infinite.
+
+Flags have the shape (..., rows), where "..." runs over any resamples or folds.
+"""
 
 import numpy as np
 
@@ -10,41 +15,51 @@ from surrofuse.fitting.rows import Rows
 from surrofuse.fitting.submodel import ModelFit
 
 
-def outside_trial(rows: Rows) -> Array:
-    """Flag the observational rows of a kind that the trial lacks.
+def flag_rows_outside_trial(rows: Rows) -> Array:
+    """Flag the observational rows that are unlike any trial row.
 
-    They have a new level, or a model behind the weights cannot predict them, or it separates so
-    that their weight is unbounded. That is so where only the trial's other arm has their level:
-    this arm then has no such row for them to stand in for.
+    A row is flagged if it has a level that the trial lacks, if a model for the weights does not
+    determine its prediction, or if such a model gives it an infinite weight. The last happens when
+    only the trial's other arm has the row's level: this arm then has no row for it to represent.
     """
     flags = rows.fits.problem.new_levels[rows.index]
-    for fit, own in _weight_models(rows):
-        lacking = rows.held_out(fit.undetermined[..., rows.index]) | _unbounded(rows, fit)
-        flags = flags | (own & lacking)
-    return flags & (rows.index >= rows.sample.n_rct)
+    for fit in rows.fits:
+        if not _is_weight_model(rows, fit):
+            continue
+        uses_this_fit = fit.block.arm is None or rows.arms == fit.block.arm
+        if np.any(uses_this_fit):
+            undetermined = rows.held_out(fit.undetermined[..., rows.index])
+            flags = flags | (uses_this_fit & (undetermined | _flag_infinite_weights(rows, fit)))
+    is_observational = rows.index >= rows.sample.n_rct
+    return flags & is_observational
 
 
 def one_if_impossible(rows: Rows, name: str, values: Values) -> Values:
-    """Let a held-out row stand for itself alone, if its fold's fit holds it impossible."""
+    """In cross-fitting, set to 1 the values of the rows that the named model finds impossible.
+
+    A fold's fit may give probability 0 to a held-out row's own arm or study. The row then gets
+    weight 1, so that it represents only itself.
+    """
     if rows.fits.fold is None:
         return values
-    return where(_unbounded(rows, rows.fits.of(name, rows.arm)), 1.0, values)
+    fit = rows.fits.of(name, rows.arm)
+    return where(_flag_infinite_weights(rows, fit), 1.0, values)
 
 
-def _unbounded(rows: Rows, fit: ModelFit | None) -> Array:
-    if fit is None or fit.limit is None or fit.block.nuisance.sparse_data.unbounded is None:
-        return np.zeros(len(rows.index), dtype=bool)
-    return fit.block.nuisance.sparse_data.unbounded(
-        rows.held_out(fit.limit[..., rows.index]), rows.arms
-    )
+def _is_weight_model(rows: Rows, fit: ModelFit) -> bool:
+    """Check that a fit is used for the observational rows' weights, and that `rows` may read it."""
+    submodel = fit.block
+    if submodel.nuisance.sparse_data.unbounded is None:
+        return False
+    if rows.reader is not None and submodel.name not in rows.reader.reads:
+        return False
+    return submodel.matrix.n == rows.sample.n
 
 
-def _weight_models(rows: Rows) -> Iterator[tuple[ModelFit, Array | bool]]:
-    """The readable fits behind the weights, and flags for the rows that each one serves."""
-    for fit in rows.fits:
-        block = fit.block
-        readable = rows.reader is None or block.name in rows.reader.reads
-        if block.nuisance.sparse_data.unbounded and readable and block.matrix.n == rows.sample.n:
-            own = block.arm is None or rows.arms == block.arm
-            if np.any(own):
-                yield fit, own
+def _flag_infinite_weights(rows: Rows, fit: ModelFit | None) -> Array:
+    """Flag the rows to which a separated fit gives an infinite weight."""
+    if fit is not None and fit.limit is not None:
+        is_infinite = fit.block.nuisance.sparse_data.unbounded
+        if is_infinite is not None:
+            return is_infinite(rows.held_out(fit.limit[..., rows.index]), rows.arms)
+    return np.zeros(len(rows.index), dtype=bool)
