@@ -1,13 +1,17 @@
-"""Run one estimator on a batch of simulated studies.
+"""Run one estimator on a batch of draws. A draw is one simulated trial and observational study.
 
-The equation and the variance are the estimator's own. To save time, the formulas are evaluated
-once on all the studies together, and where possible the studies are fitted as one stack.
+The estimate and the variance come from the estimator's own code. There are three ways to run it,
+and each draw takes the fastest one that gives the same result as an ordinary fit:
+
+1. The formulas are evaluated once on the rows of all the draws, and the draws are fitted together
+   as one stack (see `stack.py`).
+2. The formulas are evaluated once, but the draw is fitted alone.
+3. The draw gets its own design, and is fitted alone.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,142 +24,224 @@ from surrofuse.inference.method import Method
 from surrofuse.inference.variance import analytic_estimate
 from surrofuse.problem.problem import Problem
 from surrofuse.results.base import fits_of
-from surrofuse.simulation.scenario import Draw, Scenario, design_on
-from surrofuse.simulation.specification import Specification, imputes, pooled_on, specified
+from surrofuse.simulation.scenario import Draw, Scenario, build_design
+from surrofuse.simulation.specification import (
+    Specification,
+    fit_with_imputation,
+    prepare_fit,
+    uses_imputation,
+)
 from surrofuse.simulation.stack import fit_stack
+
+StudyData: TypeAlias = dict[str, Array] | pd.DataFrame
+"""The trial or the observational study of one draw."""
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """What one fit gave."""
+class DrawResult:
+    """The estimated effect in one draw, or the reason that there is none."""
 
     estimate: float = np.nan
     se: float = np.nan
     df: float = np.inf
+    """The degrees of freedom of the confidence interval."""
     separated: bool = False
+    """Whether a nuisance model had separation."""
     failure: str | None = None
+    """The error message, if the fit failed."""
 
 
 def run_batch(
     scenario: Scenario, specification: Specification, draws: Sequence[Draw], seeds: Sequence[int]
-) -> list[Outcome]:
-    """Fit each draw. `seeds` are for its resamples or folds."""
-    if imputes(specification):
-        return list(map(partial(_run_imputed, scenario, specification), draws, seeds))
-    sides = [[_columns(study) for study in side] for side in zip(*draws, strict=True)]
-    if not all(map(_alike, sides)):
-        return _run_apart(scenario, specification, draws, seeds)
-    (rct, trial_sizes), (obs, obs_sizes) = map(_concatenate, sides)
-    try:
-        equation, problem, method = specified(specification, design_on(scenario, rct, obs))
-    except FusionError:  # some draw is at fault
-        return _run_apart(scenario, specification, draws, seeds)
-    if not problem.rowwise or problem.sample.trial_fault:  # a spline depends on the other rows
-        return _run_apart(scenario, specification, draws, seeds)
-
-    study = np.repeat(np.tile(np.arange(len(draws)), 2), [*trial_sizes, *obs_sizes])
-    study = study[problem.sample.index]  # less any rows dropped for missing values
-    ends = np.bincount(study, minlength=len(draws)).cumsum()[:-1]
-    studies = np.split(np.argsort(study, kind="stable"), ends)
-    if not all(_same_outcome(problem, own) for own in studies):
-        return _run_apart(scenario, specification, draws, seeds)
-    plain = not problem.options.learners and problem.sample.cluster is None
-    plain &= not problem.targets_trial  # each draw follows rows of its own
-    stackable = plain and method.cov_type != "bootstrap"
-    done = _run_stack(equation, problem, method, studies) if stackable else {}
+) -> list[DrawResult]:
+    """Fit each draw. Each has a seed for its resamples, folds or imputations."""
+    if uses_imputation(specification):
+        fit_alone = _impute_and_fit
+    else:
+        results = _fit_with_shared_formulas(scenario, specification, draws, seeds)
+        if results is not None:
+            return results
+        fit_alone = _read_and_fit
     return [
-        done.get(place) or _run_one(equation, problem.take(own), replace(method, seed=seed))
-        for place, (own, seed) in enumerate(zip(studies, seeds, strict=True))
+        fit_alone(scenario, specification, draw, seed)
+        for draw, seed in zip(draws, seeds, strict=True)
     ]
 
 
-def _run_stack(
-    equation: Equation, problem: Problem, method: Method, studies: list[Index]
-) -> dict[int, Outcome]:
-    fits, places = fit_stack(problem, studies)
-    if fits is None:
+def _fit_with_shared_formulas(
+    scenario: Scenario, specification: Specification, draws: Sequence[Draw], seeds: Sequence[int]
+) -> list[DrawResult] | None:
+    """Evaluate the formulas once on all the draws' rows, and then fit each draw.
+
+    The result is None if joining the draws fails, or could change the analysis of any of them.
+    """
+    trials = [_as_study_data(rct) for rct, _ in draws]
+    obs_studies = [_as_study_data(obs) for _, obs in draws]
+    if not (_have_same_columns(trials) and _have_same_columns(obs_studies)):
+        return None
+    rct, trial_sizes = _concatenate(trials)
+    obs, obs_sizes = _concatenate(obs_studies)
+    try:
+        equation, problem, method = prepare_fit(specification, build_design(scenario, rct, obs))
+    except FusionError:
+        # Fitting the draws one at a time shows which of them cause the error.
+        return None
+    # A term such as a spline is not row-wise, so its values would depend on the other draws.
+    if not problem.rowwise or problem.sample.trial_fault:
+        return None
+    rows_by_draw = _split_rows_by_draw(problem, trial_sizes, obs_sizes)
+    if not all(_outcome_suits_joint_family(problem, rows) for rows in rows_by_draw):
+        return None
+
+    stacked_results = {}
+    if _can_fit_as_stack(problem, method):
+        stacked_results = _fit_as_stack(equation, problem, method, rows_by_draw)
+    results = []
+    for position, (rows, seed) in enumerate(zip(rows_by_draw, seeds, strict=True)):
+        if position in stacked_results:
+            results.append(stacked_results[position])
+        else:
+            results.append(_fit_problem(equation, problem.take(rows), replace(method, seed=seed)))
+    return results
+
+
+# Joining the draws.
+
+
+def _as_study_data(study: Any) -> StudyData:
+    """Keep a dictionary of plain arrays, which is fast to join. Make anything else a data frame."""
+    if isinstance(study, dict) and all(type(column) is np.ndarray for column in study.values()):
+        return study
+    return pd.DataFrame(study)
+
+
+def _have_same_columns(studies: Sequence[StudyData]) -> bool:
+    """Check that the studies have the same columns, of types that joining them does not change."""
+    first_types = _column_types(studies[0])
+    return all(
+        type(study) is type(studies[0]) and _column_types(study) == first_types for study in studies
+    )
+
+
+def _column_types(study: StudyData) -> dict[str, Any]:
+    """Return each categorical column's dtype, and for any other column whether it is numeric."""
+    types = {}
+    for name in study:
+        dtype = study[name].dtype
+        types[name] = dtype if dtype.name == "category" else dtype.kind in "biuf"
+    return types
+
+
+def _concatenate(studies: Sequence[StudyData]) -> tuple[pd.DataFrame, list[int]]:
+    """Return one data frame with the rows of all the studies, and each study's number of rows."""
+    if not isinstance(studies[0], dict):
+        return pd.concat(studies, ignore_index=True), [len(frame) for frame in studies]
+    names = list(studies[0])
+    columns = {name: np.concatenate([study[name] for study in studies]) for name in names}
+    return pd.DataFrame(columns), [len(study[names[0]]) for study in studies]
+
+
+def _split_rows_by_draw(
+    problem: Problem, trial_sizes: list[int], obs_sizes: list[int]
+) -> list[Index]:
+    """Return the positions of each draw's rows in the joint problem, with its trial's first."""
+    n_draws = len(trial_sizes)
+    # The joint data have the rows of all the trials, and then those of all the other studies.
+    draw_by_row = np.repeat(np.tile(np.arange(n_draws), 2), [*trial_sizes, *obs_sizes])
+    # The problem lacks any rows that were dropped for a missing value.
+    draw_by_row = draw_by_row[problem.sample.index]
+    boundaries = np.bincount(draw_by_row, minlength=n_draws).cumsum()[:-1]
+    return np.split(np.argsort(draw_by_row, kind="stable"), boundaries)
+
+
+def _outcome_suits_joint_family(problem: Problem, rows: Index) -> bool:
+    """Check that a draw's outcome varies, and would get the same GLM family if fitted alone."""
+    outcome = problem.sample.outcome[rows[rows >= problem.sample.n_rct]]
+    if not outcome.size or np.ptp(outcome) == 0:
+        return False
+    if problem.options.family is not None or problem.family.binary:
+        return True
+    # On its own, an outcome with only the values 0 and 1 would get the binomial family.
+    return not ((outcome == 0) | (outcome == 1)).all()
+
+
+# Fitting.
+
+
+def _can_fit_as_stack(problem: Problem, method: Method) -> bool:
+    """Check that no option needs the draws to be fitted one at a time."""
+    if problem.options.learners or problem.sample.cluster is not None:
+        return False
+    # Each draw observes the outcomes of different trial rows, so the draws have no common layout.
+    if problem.targets_trial:
+        return False
+    return method.cov_type != "bootstrap"
+
+
+def _fit_as_stack(
+    equation: Equation, problem: Problem, method: Method, rows_by_draw: list[Index]
+) -> dict[int, DrawResult]:
+    """Fit the draws together, and return the usable results by the draws' positions."""
+    stack = fit_stack(problem, rows_by_draw)
+    if stack is None:
         return {}
-    analysis = Analysis(equation, (fits,), method)
-    estimate, separated = analytic_estimate(analysis), fits.separated
-    effect, se, sound = estimate.effect, estimate.se, fits.converged & estimate.varies
-    reasons = {reason: flags for reason, flags in analysis.fallbacks().items() if flags.any()}
-    if reasons:
-        falls_back = np.any(list(reasons.values()), axis=0)
-        robust = analytic_estimate(analysis.with_sandwich(next(iter(reasons))))
-        se = np.where(falls_back, robust.se, se)
-        sound &= robust.varies | ~falls_back
+    analysis = Analysis(equation, (stack.fits,), method)
+    # Each of these arrays has one value for each replicate, which is one draw in the stack.
+    estimate = analytic_estimate(analysis)
+    effect = estimate.effect
+    se = estimate.se
+    separated = stack.fits.separated
+    is_usable = stack.fits.converged & estimate.varies
+
+    # An ordinary fit sometimes replaces its default plug-in variance with the sandwich variance.
+    fallbacks = {reason: flags for reason, flags in analysis.fallbacks().items() if flags.any()}
+    if fallbacks:
+        needs_sandwich = np.any(list(fallbacks.values()), axis=0)
+        first_reason = next(iter(fallbacks))
+        sandwich = analytic_estimate(analysis.with_sandwich(first_reason))
+        se = np.where(needs_sandwich, sandwich.se, se)
+        is_usable = is_usable & np.where(needs_sandwich, sandwich.varies, True)
+
     df = analysis.parameter_df[:, 0]
     return {
-        place: Outcome(effect[k], se[k], df[k], separated[k])
-        for k, place in places.items()
-        if sound[k]
+        position: DrawResult(effect[replicate], se[replicate], df[replicate], separated[replicate])
+        for replicate, position in stack.draw_positions.items()
+        if is_usable[replicate]
     }
 
 
-def _run_one(equation: Equation, problem: Problem, method: Method) -> Outcome:
+def _fit_problem(equation: Equation, problem: Problem, method: Method) -> DrawResult:
+    """Fit one draw whose formulas have been evaluated."""
     try:
         analysis = analyse(equation, problem, method)
         estimate = analysis.estimate
     except FusionError as error:
-        return Outcome(failure=str(error))
+        return DrawResult(failure=str(error))
     if not all(fits.converged.all() for fits in analysis.splits):
-        return Outcome(failure="A model did not converge.")
+        return DrawResult(failure="A model did not converge.")
     separated = any(fits.separated.any() for fits in analysis.splits)
-    return Outcome(float(estimate.effect), float(estimate.se), analysis.df, separated)
+    return DrawResult(float(estimate.effect), float(estimate.se), analysis.df, separated)
 
 
-def _run_apart(
-    scenario: Scenario, specification: Specification, draws: Sequence[Draw], seeds: Sequence[int]
-) -> list[Outcome]:
-    outcomes = []
-    for draw, seed in zip(draws, seeds, strict=True):
-        try:
-            equation, problem, method = specified(specification, design_on(scenario, *draw))
-        except FusionError as error:
-            outcomes.append(Outcome(failure=str(error)))
-        else:
-            outcomes.append(_run_one(equation, problem, replace(method, seed=seed)))
-    return outcomes
-
-
-def _run_imputed(
+def _read_and_fit(
     scenario: Scenario, specification: Specification, draw: Draw, seed: int
-) -> Outcome:
+) -> DrawResult:
+    """Evaluate the formulas on one draw alone, and fit it."""
     try:
-        pooled = pooled_on(specification, design_on(scenario, *draw), seed)
+        equation, problem, method = prepare_fit(specification, build_design(scenario, *draw))
     except FusionError as error:
-        return Outcome(failure=str(error))
+        return DrawResult(failure=str(error))
+    return _fit_problem(equation, problem, replace(method, seed=seed))
+
+
+def _impute_and_fit(
+    scenario: Scenario, specification: Specification, draw: Draw, seed: int
+) -> DrawResult:
+    """Fit one draw by multiple imputation, and return the pooled estimate."""
+    try:
+        pooled = fit_with_imputation(specification, build_design(scenario, *draw), seed)
+    except FusionError as error:
+        return DrawResult(failure=str(error))
     separated = any(analysis.splits[0].separated.any() for analysis in fits_of(pooled))
-    return Outcome(pooled.params["ate"], pooled.bse["ate"], pooled.df_inference["ate"], separated)
-
-
-def _same_outcome(problem: Problem, study: Index) -> bool:
-    """Whether a draw's own outcome varies, and calls for the family that all draws' together do."""
-    y = problem.sample.outcome[study[study >= problem.sample.n_rct]]
-    if not y.size or np.ptp(y) == 0:
-        return False
-    chosen = problem.options.family is not None or problem.family.binary
-    return chosen or not ((y == 0) | (y == 1)).all()
-
-
-def _columns(study: Any) -> dict[str, Array] | pd.DataFrame:
-    plain = isinstance(study, dict) and all(type(column) is np.ndarray for column in study.values())
-    return study if plain else pd.DataFrame(study)
-
-
-def _alike(studies: Sequence[Any]) -> bool:
-    """Whether the draws have the same columns, of types that joining them leaves as they are."""
-
-    def types(study: Any) -> dict[str, Any]:
-        dtypes = {name: study[name].dtype for name in study}
-        return {n: t if t.name == "category" else t.kind in "biuf" for n, t in dtypes.items()}
-
-    first = types(studies[0])
-    return all(type(study) is type(studies[0]) and types(study) == first for study in studies)
-
-
-def _concatenate(studies: Sequence[Any]) -> tuple[pd.DataFrame, list[int]]:
-    if isinstance(studies[0], dict):
-        columns = {name: np.concatenate([study[name] for study in studies]) for name in studies[0]}
-        return pd.DataFrame(columns), [len(next(iter(study.values()))) for study in studies]
-    return pd.concat(studies, ignore_index=True), [len(frame) for frame in studies]
+    df = pooled.df_inference["ate"]
+    return DrawResult(pooled.params["ate"], pooled.bse["ate"], df, separated)

@@ -1,4 +1,8 @@
-"""A synthetic study with the shape of the paper's application. No patient is real."""
+"""A synthetic kidney study that resembles the paper's application. No patient is real.
+
+GFR is the glomerular filtration rate, which measures kidney function. Proteinuria is protein in the
+urine, which is a sign of kidney damage.
+"""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +10,10 @@ import pandas as pd
 from surrofuse.arguments import fixed_seed, flag, known_keywords, whole_number
 from surrofuse.arrays import Array
 
-TREATED_SHARE = 91 / 547
-YEARS = (3, 4, 5)
+OBS_TREATED_SHARE = 91 / 547
+"""The share of treated patients in the paper's observational study."""
+
+FOLLOW_UP_YEARS = (3, 4, 5)
 
 
 @known_keywords
@@ -18,17 +24,20 @@ def synthetic_kidney_study(
     n_obs: int = 547,
     follow_trial: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Draw a SYNTHETIC kidney trial and registry, shaped like those of the paper's section 6.
+    """Draw a SYNTHETIC kidney trial and observational study, like those of the paper's section 6.
 
     The paper's data are private. Only the sample sizes and the kinds of variable come from it:
-    every value and effect here is invented, and says nothing about any treatment. Unmeasured
-    disease activity drives the registry's treatment and the surrogate, so Assumption 3 holds
-    while the naive comparison fails. The treatment also has a direct effect.
+    every value and effect here is invented, and says nothing about any treatment.
+
+    Unmeasured disease activity affects the surrogate, and the treatment in the observational study.
+    A naive comparison of that study's arms is therefore biased, but mean exchangeability (the
+    paper's Assumption 3) holds. The treatment also has a direct effect on the outcome, which is
+    the glomerular filtration rate (GFR).
 
     ======================  ================================================================
     Column                  Meaning
     ======================  ================================================================
-    treated                 1 for the added therapy: half the trial, 91 in 547 of the registry
+    treated                 1 for the added therapy: half the trial, and 91 in 547 otherwise
     sex, lesions            Text: female or male; mild or severe on biopsy
     age                     Years
     proteinuria, gfr0       At baseline: g/day, and ml/min per 1.73 m²
@@ -41,15 +50,18 @@ def synthetic_kidney_study(
     Parameters
     ----------
     seed : int or numpy.random.Generator, optional
-    n_rct, n_obs : int
-        The sizes; the paper's by default.
+        The seed of the random numbers.
+    n_rct : int, default 60
+        The number of patients in the trial. The default is the paper's.
+    n_obs : int, default 547
+        The number of patients in the observational study. The default is the paper's.
     follow_trial : bool, default False
-        Also give the trial its later GFR. With a large `n_rct` this shows the true effects.
+        Whether the trial also has the later GFR. With a large `n_rct`, this shows the true effects.
 
     Returns
     -------
     rct, obs : DataFrame
-        Each has ``attrs["synthetic"]`` set.
+        The trial and the observational study. In both, ``attrs["synthetic"]`` is True.
 
     Raises
     ------
@@ -64,36 +76,38 @@ def synthetic_kidney_study(
     (60, 547, 91)
     """
     rng = np.random.default_rng(fixed_seed(seed))
-    rct = _patients(rng, whole_number("n_rct", n_rct, least=2), trial=True)
-    obs = _patients(rng, whole_number("n_obs", n_obs, least=6), trial=False)
+    rct = _draw_patients(rng, whole_number("n_rct", n_rct, least=2), trial=True)
+    obs = _draw_patients(rng, whole_number("n_obs", n_obs, least=6), trial=False)
     if not flag("follow_trial", follow_trial):
-        rct = rct.drop(columns=[f"gfr{year}" for year in YEARS])
-    rct.attrs["synthetic"] = obs.attrs["synthetic"] = True
+        rct = rct.drop(columns=[f"gfr{year}" for year in FOLLOW_UP_YEARS])
+    rct.attrs["synthetic"] = True
+    obs.attrs["synthetic"] = True
     return rct, obs
 
 
-def _patients(rng: np.random.Generator, n: int, trial: bool) -> pd.DataFrame:
-    spread = 0.75 if trial else 1.0  # entry criteria narrow the trial
-    male, severe = rng.random((2, n)) < [[0.55], [0.4]]
+def _draw_patients(rng: np.random.Generator, n: int, trial: bool) -> pd.DataFrame:
+    """Draw all the columns for the n patients of one study."""
+    # The trial's entry criteria make its patients more alike.
+    spread = 0.75 if trial else 1.0
+    male = rng.random(n) < 0.55
+    severe = rng.random(n) < 0.4
     age = np.round(39 + 10 * spread * rng.normal(size=n)).clip(18, 80)
     proteinuria = np.round(1.6 * np.exp(0.45 * spread * rng.normal(size=n)), 2)
     gfr0 = np.round(50 * np.exp(0.35 * spread * rng.normal(size=n) - 0.1 * severe), 1)
-    activity = rng.normal(size=n)
+    disease_activity = rng.normal(size=n)
 
-    need = 0 if trial else 0.7 * activity + 0.8 * np.log(proteinuria) + 0.4 * severe
-    treated = _top(need + rng.gumbel(size=n), round(n * (0.5 if trial else TREATED_SHARE)))
-    change = np.round(-8 - 28 * treated + 16 * activity + 16 * rng.normal(size=n), 1).clip(-95)
+    # A fixed number of patients are treated. Outside the trial, sicker patients have priority.
+    priority = rng.gumbel(size=n)
+    if trial:
+        n_treated = round(n * 0.5)
+    else:
+        n_treated = round(n * OBS_TREATED_SHARE)
+        priority += 0.7 * disease_activity + 0.8 * np.log(proteinuria) + 0.4 * severe
+    treated = _indicate_highest(priority, n_treated)
 
-    yearly_loss = 0.115 + 0.0016 * change - 0.03 * treated + 0.025 * (proteinuria - 1.6)
-    yearly_loss += 0.04 * severe + 0.01 * male + 0.0005 * (age - 39) - 0.0012 * (gfr0 - 50)
-    yearly_loss += 0.065 * rng.logistic(size=n)
-    later = {
-        f"gfr{year}": np.round(
-            gfr0 * np.exp(0.05 * rng.normal(size=n) - year * yearly_loss.clip(0)), 1
-        )
-        for year in YEARS
-    }
-    baseline = {
+    change = -8 - 28 * treated + 16 * disease_activity + 16 * rng.normal(size=n)
+    change = np.round(change, 1).clip(-95)
+    columns = {
         "treated": treated,
         "sex": np.where(male, "male", "female"),
         "age": age.astype(int),
@@ -102,9 +116,18 @@ def _patients(rng: np.random.Generator, n: int, trial: bool) -> pd.DataFrame:
         "gfr0": gfr0,
         "proteinuria_change": change,
     }
-    return pd.DataFrame(baseline | later)
+
+    # The log of GFR falls at a constant rate for each patient, and is measured with error.
+    yearly_loss = 0.115 + 0.0016 * change - 0.03 * treated + 0.025 * (proteinuria - 1.6)
+    yearly_loss += 0.04 * severe + 0.01 * male + 0.0005 * (age - 39) - 0.0012 * (gfr0 - 50)
+    yearly_loss += 0.065 * rng.logistic(size=n)
+    for year in FOLLOW_UP_YEARS:
+        log_ratio = 0.05 * rng.normal(size=n) - year * yearly_loss.clip(0)
+        columns[f"gfr{year}"] = np.round(gfr0 * np.exp(log_ratio), 1)
+    return pd.DataFrame(columns)
 
 
-def _top(scores: Array, number: int) -> Array:
-    """1 for the highest scores, and 0 for the rest."""
-    return 1 * (scores.argsort().argsort() >= len(scores) - number)
+def _indicate_highest(scores: Array, n_highest: int) -> Array:
+    """Return 1 for the given number of highest scores, and 0 for the rest."""
+    ranks = scores.argsort().argsort()
+    return (ranks >= len(scores) - n_highest).astype(int)

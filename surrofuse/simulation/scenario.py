@@ -1,4 +1,4 @@
-"""A way to draw a trial and an observational study, with a known effect."""
+"""A simulation scenario, which draws a trial and an observational study with a known effect."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +11,8 @@ from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 
 Draw = tuple[Any, Any]
+"""One simulated trial and observational study. Each is a data frame or a dictionary of arrays."""
+
 Generate = Callable[[np.random.Generator, int, int], Draw]
 
 
@@ -20,14 +22,25 @@ class Scenario:
     Parameters
     ----------
     name : str or int
-        Its label in a study's results. It also keys its random numbers there.
+        The scenario's label in the table from `run_study`. The random numbers that `run_study`
+        uses for the scenario also depend on its name.
     generate : callable
-        `generate(rng, n_rct, n_obs)` returns the trial and the observational study, each a
-        frame or, faster, a dict of arrays. It must draw from `rng` alone.
+        `generate(rng, n_rct, n_obs)` returns the trial and the observational study. Each is a data
+        frame or a dict of arrays, which is faster. All its random numbers must come from `rng`.
     tau : float
         The true effect, in the population that the estimators will target.
-    treatment, surrogates, treated, cluster, control, weights
-        As for `FusionDesign`; the first two default to "t" and "s".
+    treatment : str, default "t"
+        The name of the treatment column.
+    surrogates : str or list of str, default "s"
+        The names of the surrogate columns.
+    treated : optional
+        The label of the treated arm, as for `FusionDesign`.
+    cluster : str, optional
+        The name of a column that identifies clusters, as for `FusionDesign`.
+    control : optional
+        The label of the control arm, as for `FusionDesign`.
+    weights : str, optional
+        The name of a column of sampling weights, as for `FusionDesign`.
 
     Examples
     --------
@@ -61,7 +74,7 @@ class Scenario:
         self.name = name
         self.tau = between("tau", tau)
         self._generate = generate
-        self._roles: dict[str, Any] = {
+        self._design_options: dict[str, Any] = {
             "treatment": treatment,
             "surrogates": surrogates,
             "treated": treated,
@@ -77,58 +90,66 @@ class Scenario:
     def draw(
         self, n_rct: int = 200, n_obs: int = 500, seed: int | np.random.Generator | None = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Draw the two frames.
+        """Draw one trial and one observational study.
 
         Parameters
         ----------
-        n_rct, n_obs : int
-            The rows of the trial and of the observational study.
+        n_rct : int, default 200
+            The number of rows in the trial.
+        n_obs : int, default 500
+            The number of rows in the observational study.
         seed : int or numpy.random.Generator, optional
+            The seed of the random numbers, or the generator to draw them from.
 
         Returns
         -------
         rct, obs : DataFrame
+            The trial and the observational study.
 
         Raises
         ------
         FusionError
             If a size is not a positive integer.
         """
-        given = isinstance(seed, np.random.Generator)
-        rng = np.random.default_rng(seed if given else fixed_seed(seed))
-        rct, obs = generated(
-            self, rng, whole_number("n_rct", n_rct, 1), whole_number("n_obs", n_obs, 1)
-        )
+        if not isinstance(seed, np.random.Generator):
+            seed = fixed_seed(seed)
+        rng = np.random.default_rng(seed)
+        n_rct = whole_number("n_rct", n_rct, least=1)
+        n_obs = whole_number("n_obs", n_obs, least=1)
+        rct, obs = generate_draw(self, rng, n_rct, n_obs)
         return pd.DataFrame(rct), pd.DataFrame(obs)
 
     @known_keywords
     def design(
         self, n_rct: int = 200, n_obs: int = 500, seed: int | np.random.Generator | None = None
     ) -> FusionDesign:
-        """Draw the two frames, as `draw` does, and make their design.
+        """Draw one trial and one observational study, and return them as a `FusionDesign`.
 
         Parameters
         ----------
-        n_rct : int
-            The rows of the trial.
-        n_obs : int
-            The rows of the observational study.
+        n_rct : int, default 200
+            The number of rows in the trial.
+        n_obs : int, default 500
+            The number of rows in the observational study.
         seed : int or numpy.random.Generator, optional
+            The seed of the random numbers, or the generator to draw them from.
 
         Returns
         -------
         FusionDesign
+            The design of the data that `draw` returns for the same arguments.
 
         Raises
         ------
         FusionError
             If a size is not a positive integer.
         """
-        return design_on(self, *self.draw(n_rct, n_obs, seed))
+        rct, obs = self.draw(n_rct, n_obs, seed)
+        return build_design(self, rct, obs)
 
 
-def generated(scenario: Scenario, rng: np.random.Generator, n_rct: int, n_obs: int) -> Draw:
-    """One draw, as the scenario's function returns it."""
+def generate_draw(scenario: Scenario, rng: np.random.Generator, n_rct: int, n_obs: int) -> Draw:
+    """Call the scenario's function, and check that it returns two studies."""
     pair = scenario._generate(rng, n_rct, n_obs)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise FusionError(
@@ -138,6 +159,6 @@ def generated(scenario: Scenario, rng: np.random.Generator, n_rct: int, n_obs: i
     return pair[0], pair[1]
 
 
-def design_on(scenario: Scenario, rct: Any, obs: Any) -> FusionDesign:
-    """The design of a draw."""
-    return FusionDesign(pd.DataFrame(rct), pd.DataFrame(obs), **scenario._roles)
+def build_design(scenario: Scenario, rct: Any, obs: Any) -> FusionDesign:
+    """Return the design of two studies, with the columns' roles that the scenario gives."""
+    return FusionDesign(pd.DataFrame(rct), pd.DataFrame(obs), **scenario._design_options)

@@ -1,7 +1,8 @@
-"""An estimator and its options, waiting for data."""
+"""An estimator with its options but without data, so that a simulation can fit it to each draw."""
 
 import inspect
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 from surrofuse.arguments import KeywordError
@@ -17,16 +18,22 @@ from surrofuse.results.pooled_results import PooledResults
 
 
 class Specification:
-    """An estimator with everything but its design, for `run_study`.
+    """An estimator with all its options but no design, for `run_study`.
 
     Parameters
     ----------
     estimator : class
         `TMLE`, `IPW`, `DoublyRobust` or `SurrogateIndex`.
-    cov_type, small_sample, n_boot, n_imputations
-        As for the estimator's `fit`.
+    cov_type : {"plugin", "sandwich", "bootstrap"}, optional
+        How the variance is estimated, as for the estimator's `fit`.
+    small_sample : bool, default True
+        Whether to make the small-sample corrections, as for the estimator's `fit`.
+    n_boot : int, optional
+        The number of bootstrap resamples for each draw.
+    n_imputations : int, optional
+        With missing="impute", the number of imputations for each draw.
     **options
-        The estimator's own keywords. They are checked against it at once.
+        The keyword arguments of the estimator, such as `outcome`. Their names are checked at once.
     """
 
     def __init__(
@@ -44,57 +51,83 @@ class Specification:
                 f"{estimator!r} is not an estimator class. Pass TMLE, IPW, DoublyRobust or "
                 "SurrogateIndex itself, without calling it."
             )
-        signature = inspect.signature(estimator)
-        try:
-            signature.bind(None, **options)
-        except TypeError as error:
-            near = "".join(
-                did_you_mean(name, signature.parameters)
-                for name in options
-                if name not in signature.parameters
-            )
-            raise KeywordError(f"{estimator.__name__} cannot be made: {error}.{near}") from None
+        _check_option_names(estimator, options)
         self._estimator: Any = estimator
-        self._fit = (cov_type, small_sample, n_boot)
+        self._cov_type = cov_type
+        self._small_sample = small_sample
+        self._n_boot = n_boot
         self._n_imputations = n_imputations
-        self._shown = ", ".join(f"{name}={value!r}" for name, value in options.items())
-        # A worker process has neither the caller's variables nor the names that were registered.
-        self._options = {
-            name: ScopedText.capture(value) if isinstance(value, str) and "~" in value else value
-            for name, value in options.items()
-        }
-        if options.get("family") is not None:
-            self._options["family"] = resolve("family", options["family"])
-        if isinstance(options.get("learners"), dict):
-            self._options["learners"] = {
-                role: resolve(f"learners[{role!r}]", value)
-                for role, value in options["learners"].items()
-            }
+        self._options_text = ", ".join(f"{name}={value!r}" for name, value in options.items())
+        self._options = _make_self_contained(options)
 
     def __repr__(self) -> str:
-        return f"Specification({self._estimator.__name__}, {self._shown})"
+        return f"Specification({self._estimator.__name__}, {self._options_text})"
 
 
-def specified(
+def _check_option_names(estimator: type[Estimator], options: Mapping[str, Any]) -> None:
+    """Raise an error if an option is unknown to the estimator, or a required one is missing."""
+    signature = inspect.signature(estimator)
+    try:
+        # None takes the place of the design.
+        signature.bind(None, **options)
+    except TypeError as error:
+        unknown_names = [name for name in options if name not in signature.parameters]
+        hints = "".join(did_you_mean(name, signature.parameters) for name in unknown_names)
+        raise KeywordError(f"{estimator.__name__} cannot be made: {error}.{hints}") from None
+
+
+def _make_self_contained(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy of the options that also works in a worker process.
+
+    A worker has neither the caller's variables, which a formula may use, nor the names that the
+    caller registered for families and learners. So both are looked up now.
+    """
+    contained = dict(options)
+    for name, value in options.items():
+        if isinstance(value, str) and "~" in value:
+            contained[name] = ScopedText.capture(value)
+    if options.get("family") is not None:
+        contained["family"] = resolve("family", options["family"])
+    if isinstance(options.get("learners"), dict):
+        contained["learners"] = {
+            role: resolve(f"learners[{role!r}]", learner)
+            for role, learner in options["learners"].items()
+        }
+    return contained
+
+
+def prepare_fit(
     specification: Specification, design: FusionDesign
 ) -> tuple[Equation, Problem, Method]:
-    """All that it takes to fit the estimator to a design."""
+    """Return the estimator's equation, its models and data, and its method for the variance."""
     equation, problem = parts_of(specification._estimator(design, **specification._options))
-    return equation, problem, choose_method(equation, problem, *specification._fit)
+    method = choose_method(
+        equation,
+        problem,
+        specification._cov_type,
+        specification._small_sample,
+        specification._n_boot,
+    )
+    return equation, problem, method
 
 
-def imputes(specification: Specification) -> bool:
-    """Whether each draw takes several fits, and so cannot be batched."""
+def uses_imputation(specification: Specification) -> bool:
+    """Check whether missing values are imputed. A draw then needs several fits, and no batching."""
     return bool(specification._options.get("missing") == "impute")
 
 
-def pooled_on(specification: Specification, design: FusionDesign, seed: int) -> PooledResults:
-    """The result of such a one."""
-    model, (cov_type, small_sample, n_boot) = (
-        specification._estimator(design, **specification._options),
-        specification._fit,
-    )
-    how = {"small_sample": small_sample, "n_boot": n_boot, "seed": seed, "progress": False}
+def fit_with_imputation(
+    specification: Specification, design: FusionDesign, seed: int
+) -> PooledResults:
+    """Fit an estimator that imputes missing values, with the warnings of its fit suppressed."""
+    estimator = specification._estimator(design, **specification._options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FusionWarning)
-        return model.fit(cov_type, n_imputations=specification._n_imputations, **how)
+        return estimator.fit(
+            specification._cov_type,
+            small_sample=specification._small_sample,
+            n_boot=specification._n_boot,
+            n_imputations=specification._n_imputations,
+            seed=seed,
+            progress=False,
+        )
