@@ -8,44 +8,91 @@ from collections.abc import Iterator, Mapping
 from surrofuse.display.tables import Table
 from surrofuse.errors import count
 from surrofuse.formulas.parse import QUOTED
-from surrofuse.results.summary.record import Record
+from surrofuse.results.summary.record import Model, Record
 from surrofuse.sources import BOTH, FOLLOWED, OBS, TRIAL
 
 
 def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[str]]:
-    """Each model's formula and rows, and the notes that spell out what long formulas share."""
-    known, rows = record.problem.options.known_propensity, []
-    if known is not None:
-        rows.append(
-            ["propensity", f"known: {known if isinstance(known, str) else f'{known:.4g}'}", "", ""]
-        )
+    """Return the table of nuisance models, and the notes that spell out its abbreviations."""
     formulas, notes = abbreviated({name: model.formula for name, model in record.models.items()})
-    sources = {TRIAL: "trial", OBS: "observational" if for_report else "obs.", BOTH: "both"}
+    if for_report:
+        return _table_for_report(record, formulas), notes
+    return _table_for_summary(record, formulas), notes
+
+
+def _table_for_summary(record: Record, formulas: Mapping[str, str]) -> Table:
+    """List every model under its name in the code, with its whole formula."""
+    rows = _known_propensity_rows(record)
     for name, model in record.models.items():
-        if for_report and record.is_idle(model):
+        formula = _annotate_formula(record, model, formulas[name])
+        fitted_on = _describe_fitting_rows(record, model, obs_name="obs.")
+        rows.append([name, formula, fitted_on, _format_row_counts(model)])
+    return Table(["Model", "Formula", "Fitted on", "Rows"], rows, "lwlr")
+
+
+def _table_for_report(record: Record, formulas: Mapping[str, str]) -> Table:
+    """List the models that affect the estimate, for a reader who does not know the package."""
+    rows = _known_propensity_rows(record)
+    for name, model in record.models.items():
+        if record.is_idle(model):
             continue
-        formula, source = formulas[name], sources.get(model.source, "trial outcomes")
-        if model.is_cox:
-            plain = [arm for arm, n in model.events.items() if not n or arm in model.without_terms]
-            formula = "~ 1" if len(plain) == len(model.events) else formula
-            formula += (
-                " (Cox)"
-                if len(plain) != 1 or len(model.events) == 1
-                else (f" (Cox; no terms in the arm '{record.estimand.arm(plain[0] or 0)}')")
-            )
-        formula += f" by {model.learner}" if model.learner else ""
-        if model.interactions:
-            formula += ", with treatment interactions"
-        if len(model.rows) == 2:
-            shared = model.source in (OBS, BOTH) and not record.problem.options.direct_effect
-            source += ", for each arm" if shared else ", by arm"
-        if for_report:  # only the outcome's left-hand side is a column of the user's
-            formula = formula if name == "outcome" else formula.split("~", 1)[1].strip()
-            formula = re.sub(r"^1(?= \(|$)", "intercept only", formula)
-        label = name.replace("_", " ") if for_report else name
-        rows.append([label, formula, source, "/".join(f"{n:,}" for n in model.rows)])
-    counted = f"{record.unit.capitalize()}s" if for_report else "Rows"
-    return Table(["Model", "Formula", "Fitted on", counted], rows, "lwlr"), notes
+        formula = _annotate_formula(record, model, formulas[name])
+        if name != "outcome":
+            # Only the outcome formula is sure to have one of the user's columns on its left.
+            formula = formula.split("~", 1)[1].strip()
+        formula = re.sub(r"^1(?= \(|$)", "intercept only", formula)
+        fitted_on = _describe_fitting_rows(record, model, obs_name="observational")
+        rows.append([name.replace("_", " "), formula, fitted_on, _format_row_counts(model)])
+    return Table(["Model", "Formula", "Fitted on", f"{record.unit.capitalize()}s"], rows, "lwlr")
+
+
+def _known_propensity_rows(record: Record) -> list[list[str]]:
+    """Return the table's row for a known propensity score, or no row if the score is estimated."""
+    known = record.problem.options.known_propensity
+    if known is None:
+        return []
+    column_or_value = known if isinstance(known, str) else f"{known:.4g}"
+    return [["propensity", f"known: {column_or_value}", "", ""]]
+
+
+def _annotate_formula(record: Record, model: Model, formula: str) -> str:
+    """Add to a formula how the model was fitted, if it is not a plain GLM."""
+    if model.is_cox:
+        formula = _annotate_cox_formula(record, model, formula)
+    if model.learner:
+        formula += f" by {model.learner}"
+    if model.interactions:
+        formula += ", with treatment interactions"
+    return formula
+
+
+def _annotate_cox_formula(record: Record, model: Model, formula: str) -> str:
+    """Mark a formula as that of a Cox model, and show where too few events left it no terms."""
+    arms_without_terms = [
+        arm for arm, n_events in model.events.items() if not n_events or arm in model.without_terms
+    ]
+    if len(arms_without_terms) == len(model.events):
+        return "~ 1 (Cox)"
+    if len(arms_without_terms) == 1:
+        arm_name = record.estimand.arm(arms_without_terms[0] or 0)
+        return f"{formula} (Cox; no terms in the arm '{arm_name}')"
+    return f"{formula} (Cox)"
+
+
+def _describe_fitting_rows(record: Record, model: Model, obs_name: str) -> str:
+    """Name the study that a model was fitted on, and say whether each arm has its own fit."""
+    source_names = {TRIAL: "trial", OBS: obs_name, BOTH: "both"}
+    source = source_names.get(model.source, "trial outcomes")
+    if len(model.rows) != 2:
+        return source
+    if model.source in (OBS, BOTH) and not record.problem.options.direct_effect:
+        # The observational treatment is ignored, so both fits use the same observational rows.
+        return f"{source}, for each arm"
+    return f"{source}, by arm"
+
+
+def _format_row_counts(model: Model) -> str:
+    return "/".join(f"{n:,}" for n in model.rows)
 
 
 STUDIES = {TRIAL: "trial", OBS: "observational study"}
