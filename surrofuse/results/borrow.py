@@ -65,10 +65,6 @@ class Borrowed(Addition):
         header = ["Effect", "SE", f"{level(alpha)} interval"]
         self._about = [Estimand.of(fits_of(each)) for each in (trusted, other)]
         self._effects, self._table, self._breakdown = effects, self.table.copy(), self.breakdown
-        self._raised = [
-            *doubts_of(trusted),
-            *(d for d in doubts_of(other) if d.category is not AssumptionWarning),
-        ]
         fits, bounds = self._rows(labels, "[{}, {}]")
         tables = [
             Table(["Fit", *header], fits, "lrrr"),
