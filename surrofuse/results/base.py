@@ -41,7 +41,7 @@ from surrofuse.literals import Alternative, IntervalMethod, Score
 from surrofuse.parallel import with_progress
 from surrofuse.results.report.write import write_report
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.summary.single_fit import name_of_target
+from surrofuse.results.summary.single_fit import name_source_of_v_obs
 from surrofuse.results.views.assumption_tests import (
     AssumptionTest,
     direct_effect_report,
@@ -569,7 +569,7 @@ class Results:
         return variance_plot(
             self.variance_components,
             self._fits.first.equation.reduced_by,
-            name_of_target(self._fits.problem),
+            name_source_of_v_obs(self._fits.problem),
             ax,
         )
 

@@ -20,7 +20,7 @@ from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
 from surrofuse.inference.variance_parts import plugin_influence
 from surrofuse.literals import Alternative, IntervalMethod
 from surrofuse.results.base import Results
-from surrofuse.results.summary.single_fit import summarise
+from surrofuse.results.summary.single_fit import summarise_fit
 from surrofuse.results.views.nuisance_models import fitted_models
 
 if TYPE_CHECKING:
@@ -280,7 +280,7 @@ class FusionResults(Results):
         FusionError
             If `alpha` is not strictly between 0 and 1.
         """
-        return summarise(self._fits, self._doubts, alpha)
+        return summarise_fit(self._fits, self._doubts, alpha)
 
 
 def diagnosed_fit(results: FusionResults) -> DiagnosedAnalysis:

@@ -22,7 +22,7 @@ from surrofuse.pooling.impute_and_fit import MultipleImputation
 from surrofuse.pooling.poolable import check_poolable
 from surrofuse.results.base import Results
 from surrofuse.results.fusion_results import FusionResults, diagnosed_fit
-from surrofuse.results.summary.pooled_fit import summarise_pooled
+from surrofuse.results.summary.pooled_fit import summarise_pooled_fits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +80,7 @@ class PooledResults(Results):
         FusionError
             If `alpha` is not strictly between 0 and 1.
         """
-        return summarise_pooled(self._fits, self._doubts, alpha)
+        return summarise_pooled_fits(self._fits, self._doubts, alpha)
 
     @known_keywords
     def completed(self, k: int) -> FusionDesign:

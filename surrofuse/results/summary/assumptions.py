@@ -1,4 +1,4 @@
-"""What an estimate assumes, in words that serve both the summary and the report."""
+"""State the assumptions of an estimate, in sentences that both the summary and the report print."""
 
 from collections.abc import Iterator
 
@@ -7,25 +7,14 @@ from surrofuse.sources import OBS
 
 
 def assumptions(record: Record) -> Iterator[str]:
-    """The assumption that identifies the effect, and then any about censoring."""
-    yield _identification(record)
-    if (endpoint := record.estimand.endpoint) is None:
-        return
-    given, study = "the terms of the Cox models", "observational study"
-    if not record.analysis.equation.efficient:
-        given = "the outcome model's terms"
-    elif record.targets_trial:
-        study, model = "trial", record.models["trial_censoring"]
-        terms = "the censoring model's terms" if model.columns else "the prognostic score"
-        given = f"the arm and {terms}" if model.columns or "score" in model.formula else "the arm"
-    early = any(each.fates.censored for each in record.follow_up if each.end == endpoint.landmark)
-    yield (
-        f"It assumes that censoring in the {study} is independent of the event, given {given}"
-        + ("; and in the trial before the landmark, given the arm alone." if early else ".")
-    )
+    """Yield the assumption that identifies the effect, and then any assumption about censoring."""
+    yield _identifying_assumption(record)
+    if record.estimand.endpoint is not None:
+        yield _censoring_assumption(record, record.estimand.endpoint.landmark)
 
 
-def _identification(record: Record) -> str:
+def _identifying_assumption(record: Record) -> str:
+    """State the assumption under which the data identify the effect."""
     options = record.problem.options
     if options.population == OBS:
         return (
@@ -35,12 +24,12 @@ def _identification(record: Record) -> str:
             "covers that population (Assumptions 4 and 5 of Hu, Zhou and Wu)."
         )
     if record.targets_trial:
-        start = "The estimate does not assume that the observational study is unbiased."
+        first_sentence = "The estimate does not assume that the observational study is unbiased."
         if record.uses_complete_trial_outcomes:
-            return start
+            return first_sentence
         return (
-            f"{start} It assumes that the trial's outcomes are missing at random, given the arm "
-            "and the terms that were balanced."
+            f"{first_sentence} It assumes that the trial's outcomes are missing at random, given "
+            "the arm and the terms that were balanced."
         )
     if options.direct_effect:
         return (
@@ -52,3 +41,35 @@ def _identification(record: Record) -> str:
         "surrogates, and that given them and the covariates the mean outcome is the same in both "
         "studies. That is a strong assumption."
     )
+
+
+def _censoring_assumption(record: Record, landmark: float | None) -> str:
+    """State the variables given which censoring must be independent of the event.
+
+    The landmark, if there is one, is the time at which the surrogates are measured.
+    """
+    if not record.analysis.equation.efficient:
+        study = "observational study"
+        given = "the outcome model's terms"
+    elif record.targets_trial:
+        study = "trial"
+        given = _name_trial_censoring_terms(record)
+    else:
+        study = "observational study"
+        given = "the terms of the Cox models"
+
+    claim = f"It assumes that censoring in the {study} is independent of the event, given {given}"
+    if any(period.fates.censored for period in record.follow_up if period.end == landmark):
+        return f"{claim}; and in the trial before the landmark, given the arm alone."
+    return f"{claim}."
+
+
+def _name_trial_censoring_terms(record: Record) -> str:
+    """Name the variables of the trial's censoring model, which is fitted in each arm."""
+    model = record.models["trial_censoring"]
+    if model.columns:
+        return "the arm and the censoring model's terms"
+    if "score" in model.formula:
+        # The package adds the term "score", which is the outcome model's prediction.
+        return "the arm and the prognostic score"
+    return "the arm"

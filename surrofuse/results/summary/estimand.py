@@ -1,4 +1,9 @@
-"""What a fit estimates, by what, and from which data, in a reader's words. It holds no row."""
+"""Describe what a fit estimates, with which estimator and from which data, in a reader's words.
+
+A description holds no rows of data, so a curve or a table of subgroups can keep one cheaply. A
+report has one main fit and may add other results. It compares their descriptions with the main
+fit's, to check that they share its data and to say how their analyses differ.
+"""
 
 from __future__ import annotations
 
@@ -17,14 +22,15 @@ from surrofuse.errors import SOURCE_NAMES, Doubt
 from surrofuse.problem.follow_up import Endpoint
 from surrofuse.problem.problem import Problem
 
-ROLES = ("sampling weights", "allowance for clustering")
-_QUANTITIES = {
+# These name each measure of a censored outcome: in full, with places for the event and the horizon,
+# and then briefly.
+_QUANTITY_TEMPLATES = {
     "risk": "risk of {} at {}",
     "survival": "probability of freedom from {} at {}",
     "rmst": "restricted mean survival time free of {} up to {}",
     "rmtl": "restricted mean time lost to {} up to {}",
 }
-_MEASURES = {
+_MEASURE_NAMES = {
     "risk": "risk",
     "survival": "survival",
     "rmst": "restricted mean survival time",
@@ -34,116 +40,131 @@ _MEASURES = {
 
 @dataclass(frozen=True)
 class Estimand:
-    """The words for one fit's effect."""
+    """The description of one result's treatment effect, and of the analysis that estimated it."""
 
     code: str
-    """The outcome, as the formula has it."""
+    """The outcome as it is written in the formula."""
     outcome: str
-    """What a reader is to call it, or its event."""
+    """The name of the outcome for a reader. For a censored outcome it names the event."""
     endpoint: Endpoint | None
+    """The horizon and the measure of a censored outcome, or None for any other outcome."""
     is_risk: bool
+    """Whether the outcome takes only the values 0 and 1."""
     arms: tuple[str, str]
-    """The treated and the control arm."""
+    """The names of the treated arm and the control arm."""
     population: str
     estimator: str
     wording: Wording
+    """The user's labels for the columns, and the unit of time."""
     origin: Origin
+    """A fingerprint of the data frames."""
     imputed: frozenset[tuple[str, Any]]
-    """The columns in which the fits that `pool` was given differ."""
+    """The study and the name of each column that differs between the fits given to `pool`."""
     roles: Mapping[str, bool]
-    """Whether it has each of `ROLES`."""
+    """Whether the analysis has sampling weights, and whether it allows for clusters. Each key is
+    the phrase for that feature in a report."""
     n_imputations: int
-    """0 if no value was imputed."""
+    """The number of imputations, or 0 if no value was imputed."""
     n_incomplete: int
-    """The rows that were left out for a blank in anything but the outcome."""
+    """The number of rows that were excluded for a missing value other than the outcome."""
     seeds: tuple[str, ...]
-    """Empty if nothing was drawn at random, and several only for fits that `pool` was given."""
+    """The seed, if anything was drawn at random. The fits given to `pool` may have several."""
     doubts: tuple[Doubt, ...]
-    """The fit's warnings, without the labels of any rows."""
+    """The result's warnings, without the labels of any rows."""
 
     @classmethod
     def of(cls, fits: FitSet) -> Estimand:
-        """The estimand of one fit, or of several that are pooled."""
+        """Describe one fit, or several fits that are pooled."""
         studies = fits.studies
         problem = fits.problem
-        two_valued = np.isin(problem.trusted_outcomes, (0, 1)).all()
-        imputed = fits.imputed
         return cls(
             code=problem.outcome_name,
-            outcome=_outcome(problem, studies.wording),
+            outcome=_name_outcome(problem, studies.wording),
             endpoint=problem.options.endpoint,
-            is_risk=bool(two_valued),
+            is_risk=bool(np.isin(problem.trusted_outcomes, (0, 1)).all()),
             arms=(studies.arm_name(1), studies.arm_name(0)),
             population=SOURCE_NAMES[problem.options.population],
             estimator=fits.first.equation.name_in_prose,
             wording=studies.wording,
             origin=studies.origin,
             imputed=_differing_columns(fits),
-            roles=dict(
-                zip(ROLES, (studies.weights is not None, fits.first.clustered), strict=True)
-            ),
-            n_imputations=len(fits) if len(fits) > 1 and (not imputed or imputed.cells) else 0,
-            n_incomplete=sum(n for (_, outcome), n in problem.dropped.items() if not outcome),
-            seeds=_seeds(fits),
+            roles={
+                "sampling weights": studies.weights is not None,
+                "allowance for clustering": fits.first.clustered,
+            },
+            n_imputations=_count_imputations(fits),
+            n_incomplete=sum(n for (_, is_outcome), n in problem.dropped.items() if not is_outcome),
+            seeds=_list_seeds(fits),
             doubts=tuple(doubt.anonymous() for doubt in doubts_about(fits)),
         )
 
     def same_outcome(self, other: Estimand) -> bool:
-        """Whether both are of one outcome, or of one event at any times."""
-        causes = [each.endpoint and each.endpoint.cause for each in (self, other)]
-        return self.code.replace(" ", "") == other.code.replace(" ", "") and len(set(causes)) == 1
+        """Tell whether both describe the same outcome. An event may have different horizons."""
+        same_code = self.code.replace(" ", "") == other.code.replace(" ", "")
+        return same_code and self._cause == other._cause
+
+    @property
+    def _cause(self) -> Any:
+        return None if self.endpoint is None else self.endpoint.cause
 
     def worded_as(self, main: Estimand) -> Estimand:
-        """In the words of a report's main fit, if it is of the same outcome."""
+        """Take the outcome's name from a report's main fit, if that fit has the same outcome."""
         return replace(self, outcome=main.outcome) if self.same_outcome(main) else self
 
     def unlike(self, main: Estimand) -> list[str]:
-        """The roles that it has and a report's main fit lacks, or the reverse."""
-        differing = (role for role in ROLES if self.roles[role] != main.roles[role])
-        return [f"{'with' if self.roles[role] else 'without'} {role}" for role in differing]
+        """List how the `roles` differ from the main fit's, as in 'with sampling weights'."""
+        phrases = []
+        for role, is_used in self.roles.items():
+            if is_used != main.roles[role]:
+                phrases.append(f"with {role}" if is_used else f"without {role}")
+        return phrases
 
     def arm(self, arm: int) -> str:
-        """An arm's name."""
+        """Return the name of arm 1 (treated) or arm 0 (control)."""
         return self.arms[1 - arm]
 
     @property
     def measure(self) -> str:
-        """What an arm's mean is, in a word or a few."""
+        """The short name of what is estimated in each arm, such as 'risk' or 'mean'."""
         if self.endpoint is not None:
-            return _MEASURES[self.endpoint.measure]
+            return _MEASURE_NAMES[self.endpoint.measure]
         return "risk" if self.is_risk else "mean"
 
     @property
     def is_statement(self) -> bool:
-        """Whether the outcome is still worded as its formula's comparison, such as 'm4 = good'."""
-        compares = self.is_risk and self.endpoint is None and not {*self.code}.isdisjoint("=<>")
-        return compares and self.outcome == self.wording.expression(self.code)
+        """Whether the outcome's name is a comparison from the formula, such as 'm4 = good'."""
+        if not self.is_risk or self.endpoint is not None:
+            return False
+        is_comparison = any(operator in self.code for operator in "=<>")
+        return is_comparison and self.outcome == self.wording.expression(self.code)
 
     @property
     def quantity(self) -> str:
-        """What is estimated, in full: 'risk of death at 5 years'."""
+        """The full name of what is estimated in each arm, such as 'risk of death at 5 years'."""
         if self.is_statement:
             return f"probability that {self.outcome}"
         if self.endpoint is None:
             return f"risk of {self.outcome}" if self.is_risk else f"mean {self.outcome}"
-        when = self.wording.time(self.endpoint.horizon, in_years=True)
-        return _QUANTITIES[self.endpoint.measure].format(self.outcome, when)
+        horizon = self.wording.time(self.endpoint.horizon, in_years=True)
+        return _QUANTITY_TEMPLATES[self.endpoint.measure].format(self.outcome, horizon)
 
     @property
     def over_time(self) -> str:
-        """The quantity without its horizon."""
+        """The quantity of a censored outcome without its horizon, such as 'risk of death'."""
         assert self.endpoint is not None
-        return _QUANTITIES[self.endpoint.measure].partition("{}")[0] + self.outcome
+        words_before_event = _QUANTITY_TEMPLATES[self.endpoint.measure].partition("{}")[0]
+        return words_before_event + self.outcome
 
     @property
     def unit(self) -> str:
-        """The unit of a mean time, or else nothing."""
-        timed = self.endpoint is not None and not self.endpoint.is_chance
-        return (self.wording.time_unit or "") if timed else ""
+        """The unit of time if the quantity is a mean time, and otherwise an empty string."""
+        if self.endpoint is None or self.endpoint.is_chance:
+            return ""
+        return self.wording.time_unit or ""
 
     @property
     def contrast(self) -> str:
-        """Which way the difference runs."""
+        """The direction of the difference, such as 'drug minus placebo'."""
         return f"{self.arms[0]} minus {self.arms[1]}"
 
 
@@ -155,24 +176,46 @@ def _differing_columns(fits: FitSet) -> frozenset[tuple[str, Any]]:
     return frozenset(columns)
 
 
-def _seeds(fits: FitSet) -> tuple[str, ...]:
-    imputed, first = fits.imputed, fits.first
-    resampled = first.method.cov_type == "bootstrap" or first.problem.options.learners
-    if not (resampled or (imputed and imputed.cells)):
+def _count_imputations(fits: FitSet) -> int:
+    """Return the number of imputed data sets, or 0 if no value was imputed."""
+    nothing_was_missing = fits.imputed is not None and not fits.imputed.cells
+    if len(fits) == 1 or nothing_was_missing:
+        return 0
+    return len(fits)
+
+
+def _list_seeds(fits: FitSet) -> tuple[str, ...]:
+    """Return the distinct seeds behind any resamples, cross-fitting folds or imputations."""
+    first = fits.first
+    draws_rows = first.method.cov_type == "bootstrap" or first.problem.options.learners
+    draws_values = fits.imputed is not None and fits.imputed.cells
+    if not (draws_rows or draws_values):
         return ()
-    seeds = [first.method.seed] if imputed else [analysis.method.seed for analysis in fits]
-    return tuple(dict.fromkeys(map(str, seeds)))
+    if fits.imputed is not None:
+        return (str(first.method.seed),)
+    return tuple(dict.fromkeys(str(analysis.method.seed) for analysis in fits))
 
 
-def _outcome(problem: Problem, wording: Wording) -> str:
-    if (endpoint := problem.options.endpoint) is None:
+def _name_outcome(problem: Problem, wording: Wording) -> str:
+    """Return a reader's name for the outcome, or for the event of a censored outcome."""
+    endpoint = problem.options.endpoint
+    if endpoint is None:
         return wording.expression(problem.outcome_name)
     try:
-        call: Any = ast.parse(code := problem.outcome_name.strip(), mode="eval").body
-        named = [each.value for each in call.keywords if each.arg in ("status", "event")]
-        status = wording.expression(ast.get_source_segment(code, [*call.args[1:], *named][0]) or "")
+        status = wording.expression(_extract_status(problem.outcome_name.strip()))
     except (SyntaxError, AttributeError, IndexError):
         return "the event"
     if endpoint.cause is not None:
         return f"the event ({status} = {endpoint.cause})"
-    return "the event" if status in ("status", "event") else f"the event ({status})"
+    if status in ("status", "event"):
+        # Such a column name would tell the reader nothing.
+        return "the event"
+    return f"the event ({status})"
+
+
+def _extract_status(code: str) -> str:
+    """Return the text of the status in "Surv(time, status)", whether it is positional or named."""
+    call: Any = ast.parse(code, mode="eval").body
+    named = [keyword.value for keyword in call.keywords if keyword.arg in ("status", "event")]
+    candidates = [*call.args[1:], *named]
+    return ast.get_source_segment(code, candidates[0]) or ""

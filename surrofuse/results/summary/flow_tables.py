@@ -1,4 +1,7 @@
-"""The tables of who was analysed: the flow of rows, Table 1, and the follow-up."""
+"""Build the tables that describe who was analysed: the flow of rows, Table 1 and the follow-up.
+
+A censored outcome may have a landmark, which is the time at which the surrogates are measured.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,82 +19,108 @@ from surrofuse.display.tables import Page, Table
 from surrofuse.results.summary.record import Record
 from surrofuse.sources import OBS, TRIAL
 
-REASONS = {
-    "other_arms": "In another arm",
-    "weightless": "With a weight of zero",
-    "without_outcome": "Without the outcome",
-    "before_landmark": "Not at risk at the landmark",
-    "incomplete": "With a missing value",
-}
-
 
 def flow_table(record: Record) -> Table:
-    """A line for each step that applies."""
-    flows, label = [record.flow[TRIAL], record.flow[OBS]], record.studies.wording.of
+    """Count each study's rows from input to analysis. A line that counts no row is omitted."""
+    trial = record.flow[TRIAL]
+    obs = record.flow[OBS]
+    label = record.studies.wording.of
 
-    def each(name: str) -> list[int | None]:
-        return [getattr(flow, name) for flow in flows]
+    lines: list[tuple[str, int | None, int | None]] = [
+        ("Given", trial.given, obs.given),
+        ("Left out", trial.left_out, obs.left_out),
+        ("  In another arm", trial.other_arms, obs.other_arms),
+        ("  With a weight of zero", trial.weightless, obs.weightless),
+        ("  Without the outcome", trial.without_outcome, obs.without_outcome),
+        ("  Not at risk at the landmark", trial.before_landmark, obs.before_landmark),
+        ("  With a missing value", trial.incomplete, obs.incomplete),
+        ("Analysed", trial.analysed, obs.analysed),
+    ]
+    for arm in ARMS:
+        text = f"  Arm '{record.estimand.arm(arm)}'"
+        lines.append((text, trial.by_arm.get(arm), obs.by_arm.get(arm)))
+    lines += [
+        ("  With the long-term outcome known", trial.outcome_known, obs.outcome_known),
+        ("  In the target population only", trial.in_population_only, obs.in_population_only),
+        ("  At the landmark without a surrogate", trial.unmeasured, obs.unmeasured),
+    ]
+    for name in trial.imputed | obs.imputed:
+        text = f"  With {label(name)} imputed"
+        lines.append((text, trial.imputed.get(name, 0), obs.imputed.get(name, 0)))
+    if trial.clusters is not None:
+        text = f"Clusters analysed ({label(record.studies.cluster)})"
+        lines.append((text, trial.clusters, obs.clusters))
 
-    lines = [("Given", each("given")), ("Left out", each("left_out"))]
-    lines += [(f"  {text}", each(reason)) for reason, text in REASONS.items()]
-    lines.append(("Analysed", each("analysed")))
-    lines += [(f"  Arm '{record.estimand.arm(a)}'", [f.by_arm.get(a) for f in flows]) for a in ARMS]
-    lines.append(("  With the long-term outcome known", each("outcome_known")))
-    lines.append(("  In the target population only", each("in_population_only")))
-    lines.append(("  At the landmark without a surrogate", each("unmeasured")))
-    for name in dict.fromkeys(name for flow in flows for name in flow.imputed):
-        lines.append((f"  With {label(name)} imputed", [f.imputed.get(name, 0) for f in flows]))
-    lines.append((f"Clusters analysed ({label(record.studies.cluster)})", each("clusters")))
     rows = [
-        [text, *("" if n is None else f"{n:,}" for n in counts)]
-        for text, counts in lines
-        if any(counts)
+        [text, _format_count(n_trial), _format_count(n_obs)]
+        for text, n_trial, n_obs in lines
+        if n_trial or n_obs
     ]
     return Table([f"Flow of {record.unit}s", "Trial", "Observational study"], rows, "lrr")
 
 
+def _format_count(n: int | None) -> str:
+    return "" if n is None else f"{n:,}"
+
+
 def table_one(record: Record) -> Page:
-    """Every variable of the models, as the formulas took it, in the rows that were analysed."""
-    studies, sample, names = record.studies, record.problem.sample, record.variables
-    dates = {
-        name: "dates"
-        for name in names
-        if kind(studies.column(name, studies.sources_with(name)[0])) == "dates"
-    }
-    kept, only, notes = np.asarray(sample.kept), {}, []
+    """Describe the models' variables in the analysed rows, as numbers or as categories.
+
+    A variable is described as categorical if the formulas treat it so. Dates are not described.
+    """
+    studies = record.studies
+    sample = record.problem.sample
+    variables = record.variables
+    omitted = {}
+    for name in variables:
+        if kind(studies.column(name, studies.sources_with(name)[0])) == "dates":
+            omitted[name] = "dates"
+
+    # The masks have one entry for each row of the user's stacked data frames.
+    analysed = np.asarray(sample.kept)
+    eligible_rows = {}
+    notes = []
     if sample.at_risk is not None and studies.surrogates:
-        reached = kept.copy()
-        reached[kept] = sample.at_risk | sample.survival.unmeasured
-        only = dict.fromkeys(studies.surrogates, reached)
+        reached_landmark = analysed.copy()
+        reached_landmark[analysed] = sample.at_risk | sample.survival.unmeasured
+        eligible_rows = dict.fromkeys(studies.surrogates, reached_landmark)
         notes.append("The surrogates are described among those who reached the landmark.")
     if record.imputed is not None and record.imputed.cells:
         notes.append("Imputed values are counted as missing here.")
     elif record.imputed is None and record.n_fits > 1:
         notes.append(f"This is the first of {record.n_fits} imputed data sets, as it was given.")
-    shown = [name for name in names if name not in dates]
-    request = Request(shown, record.categorical, (), kept, only, MOST_LEVELS)
-    page = page_of(BaselineTable(studies, request, dates))
+
+    request = Request(
+        names=[name for name in variables if name not in omitted],
+        categorical=record.categorical,
+        kept=analysed,
+        only=eligible_rows,
+        most_levels=MOST_LEVELS,
+    )
+    page = page_of(BaselineTable(studies, request, omitted))
     title = f"Characteristics of the {record.unit}s analysed"
     return replace(page, title=title, notes=[*page.notes, *notes])
 
 
-def follow_up_table(record: Record, arm_name: Callable[[int], str], period: str) -> Table:
-    """What became of each arm's rows. `period` heads the column of times."""
-    competing = any(each.fates.competing for each in record.follow_up)
-    shown = {
+def follow_up_table(record: Record, arm_name: Callable[[int], str], time_heading: str) -> Table:
+    """Count the events, the censored rows and the rows still at risk, in each study and arm."""
+    has_competing_events = any(period.fates.competing for period in record.follow_up)
+    field_by_heading = {
         "Events": "events",
         "Competing": "competing",
         "Censored": "censored",
         "At risk": "at_risk",
     }
-    shown = {head: name for head, name in shown.items() if competing or name != "competing"}
-    rows = [
-        [
-            ("Obs." if each.source == OBS else "Trial")
-            + ("" if each.arm is None else f", {arm_name(each.arm)}"),
-            f"{time_text(each.start)} to {time_text(each.end)}",
-            *(f"{getattr(each.fates, name):,}" for name in shown.values()),
-        ]
-        for each in record.follow_up
-    ]
-    return Table(["Follow-up", period, *shown], rows, "ll" + "r" * len(shown))
+    if not has_competing_events:
+        del field_by_heading["Competing"]
+
+    rows = []
+    for period in record.follow_up:
+        group = "Obs." if period.source == OBS else "Trial"
+        if period.arm is not None:
+            group += f", {arm_name(period.arm)}"
+        times = f"{time_text(period.start)} to {time_text(period.end)}"
+        counts = [f"{getattr(period.fates, field):,}" for field in field_by_heading.values()]
+        rows.append([group, times, *counts])
+    header = ["Follow-up", time_heading, *field_by_heading]
+    return Table(header, rows, "ll" + "r" * len(field_by_heading))

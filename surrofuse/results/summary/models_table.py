@@ -1,20 +1,28 @@
-"""Show long formulas in a few lines, by naming the runs of terms that they share."""
+"""Build the table of a fit's nuisance models: their formulas, and the rows they were fitted on."""
 
 import re
-import string
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from surrofuse.display.tables import Table
 from surrofuse.errors import count
-from surrofuse.formulas.parse import QUOTED
+from surrofuse.results.summary.long_formulas import abbreviate_formulas
 from surrofuse.results.summary.record import Model, Record
 from surrofuse.sources import BOTH, FOLLOWED, OBS, TRIAL
+
+STUDIES = {TRIAL: "trial", OBS: "observational study"}
+"""The name of each study in a sentence."""
+
+_COX_MODEL_SUBJECTS = {
+    "event": "the event",
+    "competing": "competing events",
+    "censoring": "censoring",
+}
 
 
 def models_table(record: Record, for_report: bool = False) -> tuple[Table, list[str]]:
     """Return the table of nuisance models, and the notes that spell out its abbreviations."""
-    formulas, notes = abbreviated({name: model.formula for name, model in record.models.items()})
+    full_formulas = {name: model.formula for name, model in record.models.items()}
+    formulas, notes = abbreviate_formulas(full_formulas)
     if for_report:
         return _table_for_report(record, formulas), notes
     return _table_for_summary(record, formulas), notes
@@ -95,61 +103,20 @@ def _format_row_counts(model: Model) -> str:
     return "/".join(f"{n:,}" for n in model.rows)
 
 
-STUDIES = {TRIAL: "trial", OBS: "observational study"}
-
-
-COX_MODELS = {"event": "the event", "competing": "competing events", "censoring": "censoring"}
-
-
 def terms_left_out(record: Record) -> Iterator[str]:
-    """Each Cox model that had too few events for its terms."""
+    """Yield a note for each Cox model that had too few events to be fitted with its terms."""
+    which_data = ", in the first imputed data set," if record.n_fits > 1 else ""
     for model in record.models.values():
-        for arm in () if record.is_idle(model) else model.without_terms:
-            where = "" if arm is None else f"the arm '{record.estimand.arm(arm)}' of "
+        if record.is_idle(model):
+            continue
+        for arm in model.without_terms:
+            subject = _COX_MODEL_SUBJECTS[model.name.removeprefix("trial_")]
             study = STUDIES[TRIAL if model.source == FOLLOWED else OBS]
-            first = ", in the first imputed data set," if record.n_fits > 1 else ""
+            group = f"the {study}"
+            if arm is not None:
+                group = f"the arm '{record.estimand.arm(arm)}' of {group}"
             yield (
-                f"The Cox model for {COX_MODELS[model.name.removeprefix('trial_')]} in {where}the "
-                f"{study} had only {count(model.events[arm], 'event')}, so{first} it was fitted "
-                "without its terms."
+                f"The Cox model for {subject} in {group} had only "
+                f"{count(model.events[arm], 'event')}, so{which_data} it was fitted without its "
+                "terms."
             )
-
-
-LONG, FEWEST_IN_A_GROUP, MOST_LISTED = 100, 5, 60
-"""Characters in a formula; terms that make a group; terms that a note spells out."""
-
-
-def abbreviated(formulas: Mapping[str, str]) -> tuple[dict[str, str], list[str]]:
-    """The formulas with labels such as [A] in them, and a note that spells out each label."""
-    if all(len(text) <= LONG for text in formulas.values()):
-        return dict(formulas), []
-    terms = {name: _summands(text.split("~", 1)[1]) for name, text in formulas.items()}
-    groups = defaultdict(list)
-    for term in dict.fromkeys(term for own in terms.values() for term in own):
-        if not re.search(r"-(?![^(]*\))", term):  # a subtraction must stay where it is
-            groups[frozenset(name for name, own in terms.items() if term in own)].append(term)
-    large = [group for group in groups.values() if len(group) >= FEWEST_IN_A_GROUP]
-    label: dict[str, str] = {}
-    notes = []
-    for letter, group in zip(string.ascii_uppercase, large, strict=False):
-        label |= dict.fromkeys(group, f"[{letter}]")
-        more = f" + {len(group) - MOST_LISTED:,} more" if len(group) > MOST_LISTED else ""
-        notes.append(f"[{letter}] is {len(group)} terms: {' + '.join(group[:MOST_LISTED])}{more}.")
-    short = {
-        name: f"{formulas[name].split('~')[0].strip()} ~ ".lstrip()
-        + " + ".join(dict.fromkeys(label.get(term, term) for term in own))
-        for name, own in terms.items()
-    }
-    return short, notes
-
-
-def _summands(text: str) -> list[str]:
-    """Split at the plus signs that are outside any brackets or quotes."""
-    parts, depth = [""], 0
-    for token in re.findall(QUOTED + "|.", text, flags=re.DOTALL):
-        depth += (token in ("(", "[")) - (token in (")", "]"))
-        if token == "+" and not depth:
-            parts.append("")
-        else:
-            parts[-1] += token
-    return [part.strip() for part in parts]

@@ -1,9 +1,9 @@
-"""A summary's notes: each choice that was made for the user."""
+"""Write the notes of a summary, which tell the user each choice that the package made."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.fit_set import FitSet
@@ -23,7 +23,8 @@ from surrofuse.results.summary.models_table import terms_left_out
 from surrofuse.results.summary.record import Record
 from surrofuse.sources import TRIAL
 
-NOISIER = 1.3
+MIN_NORMALIZATION_GAIN = 1.3
+"""A note suggests normalize=True if that would divide the standard error by more than this."""
 
 FALLBACK_REASONS = {
     Fallback.SEPARATION: "A model separates",
@@ -36,36 +37,110 @@ FALLBACK_REASONS = {
 
 
 def model_notes(record: Record) -> Iterator[str]:
-    """On the rows and the models."""
-    analysis, problem, options = record.analysis, record.problem, record.problem.options
-    if (follow_up := problem.sample.follow_up) is not None:
-        if not analysis.equation.efficient:
-            yield (
-                "The censoring model has no effect on this estimator, which imputes from the event "
-                "models alone. TMLE and DoublyRobust use both."
-            )
-        if follow_up.coarsened:
-            yield f"To save time, the Cox models put the times on a grid of {len(follow_up.grid)}."
-    yield from problem.notes
-    yield from _levels_outside_the_trial(problem)
-    if outside := zero_weight_rows(analysis):
+    """Yield the notes on the data, the weights and the nuisance models."""
+    analysis = record.analysis
+    yield from _censoring_notes(analysis)
+    yield from record.problem.notes
+    yield from _category_notes(record.problem)
+    yield from _selection_weight_notes(analysis)
+    yield from terms_left_out(record)
+    # Only cross-fitting has more than one split of the data. The notes describe the first.
+    for fit in analysis.splits[0]:
+        yield from _undetermined_term_notes(fit.block)
+        yield from _harmless_separation_notes(fit, analysis)
+    yield from _normalization_notes(analysis)
+
+
+def _censoring_notes(analysis: Analysis) -> Iterator[str]:
+    """Note how the Cox models of a censored outcome were used."""
+    follow_up = analysis.problem.sample.follow_up
+    if follow_up is None:
+        return
+    if not analysis.equation.efficient:
         yield (
-            f"Zero selection weight goes to {count(outside, 'observational row')} "
+            "The censoring model has no effect on this estimator, which imputes from the event "
+            "models alone. TMLE and DoublyRobust use both."
+        )
+    if follow_up.coarsened:
+        yield f"To save time, the Cox models put the times on a grid of {len(follow_up.grid)}."
+
+
+def _category_notes(problem: Problem) -> Iterator[str]:
+    """Note a constant categorical variable, and levels that the trial lacks, which may be typos."""
+    variables: dict[str, pd.Categorical] = {}
+    for matrix in problem.matrices.values():
+        if matrix.n == problem.sample.n:  # The matrix has the rows of both studies.
+            variables.update(matrix.levels)
+    for name, values in variables.items():
+        if len(values.categories) == 1:
+            yield f"{name!r} is constant, so it adjusts for nothing."
+        not_in_trial = values[has_new_level(values, problem.sample.rows(TRIAL))]
+        if len(not_in_trial):
+            yield (
+                f"{name!r} is {listing(not_in_trial.unique(), most=3)} in "
+                f"{count(len(not_in_trial), 'observational row')}, and in no trial row."
+            )
+
+
+def _selection_weight_notes(analysis: Analysis) -> Iterator[str]:
+    """Count the observational rows whose selection weight is zero, or was lowered to the cap."""
+    n_zero = zero_weight_rows(analysis)
+    if n_zero:
+        yield (
+            f"Zero selection weight goes to {count(n_zero, 'observational row')} "
             "with a level or pattern that the trial, or their arm of it, lacks."
         )
-    if options.weight_cap is not None:
-        arms = ARMS if options.direct_effect else ARMS[:1]
-        touched = max(sum(capped_rows(split, arm) for arm in arms) for split in analysis.splits)
-        most = "up to " if len(analysis.splits) > 1 else ""
+    options = analysis.problem.options
+    if options.weight_cap is None:
+        return
+    # Without a direct effect both arms use the same observational rows, which are counted once.
+    arms = ARMS if options.direct_effect else ARMS[:1]
+    n_capped_by_split = [sum(capped_rows(split, arm) for arm in arms) for split in analysis.splits]
+    up_to = "up to " if len(analysis.splits) > 1 else ""
+    yield (
+        f"Selection weights are capped at {options.weight_cap:g}, which lowers {up_to}"
+        f"{count(max(n_capped_by_split), 'observational row')}."
+    )
+
+
+def _undetermined_term_notes(block: Block) -> Iterator[str]:
+    """Note the terms of one model whose coefficients its fitting rows do not determine."""
+    unpredicted_rows = block.unpredicted
+    is_glm = block.learner is None and block.nuisance.solver is None
+    if block.nuisance.sparse_data.only_for_variance and unpredicted_rows.size:
+        cause, _ = what_is_lacking(block, unpredicted_rows)
         yield (
-            f"Selection weights are capped at {options.weight_cap:g}, which lowers {most}"
-            f"{count(touched, 'observational row')}."
+            f"{cause}. The {block.title} takes that effect as average, which randomization makes "
+            "harmless."
         )
-    yield from terms_left_out(record)
-    for fit in analysis.splits[0]:
-        yield from _left_out(fit.block)
-        yield from _one_arm_only(fit, analysis)
-    if analysis.normalized_se and (gain := analysis.estimate.se / analysis.normalized_se) > NOISIER:
+    elif is_glm and block.basis.null.size:
+        names = np.delete(block.matrix.names, block.basis.kept).tolist()
+        yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
+
+
+def _harmless_separation_notes(fit: ModelFit, analysis: Analysis) -> Iterator[str]:
+    """Note separation by a rare level, if it does no harm and so has raised no warning."""
+    sample = analysis.problem.sample
+    # Under separation, `limit` is non-zero on the rows whose linear predictor runs to infinity.
+    if fit.limit is None or fit.limit.ndim != 1:
+        return
+    if fit.separated_rows(sample.weights).any():
+        return
+    trial_rows = fit.block.rows[fit.block.rows < sample.n_rct]
+    n_certain = np.count_nonzero(fit.limit[trial_rows])
+    if n_certain:
+        yield (
+            f"The {fit.block.title} is certain of {count(n_certain, 'trial row')} with a rare "
+            "level or pattern. No row gets an unbounded weight from that."
+        )
+
+
+def _normalization_notes(analysis: Analysis) -> Iterator[str]:
+    """Suggest normalized weights if they would give a much smaller standard error."""
+    if not analysis.normalized_se:
+        return
+    gain = analysis.estimate.se / analysis.normalized_se
+    if gain > MIN_NORMALIZATION_GAIN:
         yield (
             f"normalize=True would divide the standard error by about {gain:.1f}. With a known "
             "propensity, plain sums multiply any chance imbalance in the arms' sizes by the "
@@ -73,78 +148,42 @@ def model_notes(record: Record) -> Iterator[str]:
         )
 
 
-def _levels_outside_the_trial(problem: Problem) -> Iterator[str]:
-    """Note levels that only the observational study has, which may be misspellings."""
-    matrices = problem.matrices.values()
-    levels = {
-        name: values
-        for matrix in matrices
-        for name, values in matrix.levels.items()
-        if matrix.n == problem.sample.n
-    }
-    for name, values in levels.items():
-        if len(values.categories) == 1:
-            yield f"{name!r} is constant, so it adjusts for nothing."
-        alone = values[has_new_level(values, problem.sample.rows(TRIAL))]
-        if len(alone):
-            yield (
-                f"{name!r} is {listing(alone.unique(), most=3)} in "
-                f"{count(len(alone), 'observational row')}, and in no trial row."
-            )
-
-
-def _left_out(block: Block) -> Iterator[str]:
-    lost = block.unpredicted
-    if block.nuisance.sparse_data.only_for_variance and lost.size:
-        yield (
-            f"{what_is_lacking(block, lost)[0]}. The {block.title} takes that effect as average, "
-            "which randomization makes harmless."
-        )
-    elif block.learner is None and block.nuisance.solver is None and block.basis.null.size:
-        names = np.delete(block.matrix.names, block.basis.kept).tolist()
-        yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
-
-
-def _one_arm_only(fit: ModelFit, analysis: Analysis) -> Iterator[str]:
-    """Separation by a rare level, which is no cause for a warning."""
-    sample = analysis.problem.sample
-    if (
-        fit.limit is not None
-        and fit.limit.ndim == 1
-        and not fit.separated_rows(sample.weights).any()
-    ):
-        rows = fit.block.rows[fit.block.rows < sample.n_rct]
-        if certain := np.count_nonzero(fit.limit[rows]):
-            yield (
-                f"The {fit.block.title} is certain of {count(certain, 'trial row')} with a rare "
-                "level or pattern. No row gets an unbounded weight from that."
-            )
-
-
 def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
-    """On the standard errors."""
-    draws = analysis.estimate.replicates
-    if draws is not None:
+    """Yield the notes on how the standard errors and the intervals were computed."""
+    method = analysis.method
+    problem = analysis.problem
+    replicates = analysis.estimate.replicates
+    if replicates is not None:
         low, high = map(number, percentile_intervals(analysis.estimate, alpha).loc["ate"])
         yield (
-            f"Bootstrap with seed {analysis.method.seed}: {draws.separated.sum():,} resamples "
-            f"separated and are kept; {draws.failed.sum():,} failed and are left out. The "
+            f"Bootstrap with seed {method.seed}: {replicates.separated.sum():,} resamples "
+            f"separated and are kept; {replicates.failed.sum():,} failed and are left out. The "
             f"{level(alpha)} percentile interval of the effect is [{low}, {high}]."
         )
-    if analysis.method.fell_back:
-        reason = FALLBACK_REASONS[analysis.method.fell_back]
+    if method.fell_back:
+        reason = FALLBACK_REASONS[method.fell_back]
         yield f"{reason}, so the sandwich is used in place of the default plug-in."
-    if analysis.problem.options.learners:
-        yield f"Every nuisance is cross-fitted, with seed {analysis.method.seed}."
-    elif (
-        analysis.method.cov_type == "plugin"
-        and analysis.equation.efficient
-        and not analysis.problem.targets_trial
-    ):
+    if problem.options.learners:
+        yield f"Every nuisance is cross-fitted, with seed {method.seed}."
+    elif method.cov_type == "plugin" and analysis.equation.efficient and not problem.targets_trial:
         yield "The plug-in standard error needs every model to be right. The sandwich does not."
-    counts, cluster = cluster_counts(analysis.problem), analysis.problem.sample.cluster
-    if cluster is not None and (shared := sum(counts.values()) - cluster.max() - 1):
-        yield f"Both frames have {count(shared, 'cluster label')} in common; each is one cluster."
+    yield from _shared_cluster_notes(problem)
+    yield from _degrees_of_freedom_notes(analysis)
+
+
+def _shared_cluster_notes(problem: Problem) -> Iterator[str]:
+    """Note the cluster labels that occur in both studies."""
+    cluster = problem.sample.cluster
+    if cluster is None:
+        return
+    n_distinct = cluster.max() + 1  # The clusters are numbered from 0.
+    n_shared = sum(cluster_counts(problem).values()) - n_distinct
+    if n_shared:
+        yield f"Both frames have {count(n_shared, 'cluster label')} in common; each is one cluster."
+
+
+def _degrees_of_freedom_notes(analysis: Analysis) -> Iterator[str]:
+    """Give the degrees of freedom, if the intervals use the t distribution."""
     if (analysis.parameter_df < analysis.design_df).any():
         effect, treated, control = (f"{df:,.1f}" for df in analysis.parameter_df)
         yield (
@@ -157,21 +196,25 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
 
 
 def ratio_notes(fits: FitSet, alpha: float) -> Iterator[str]:
-    """The ratios of a probability or a count."""
+    """Give the ratios of the arm means that suit the outcome, or say why they do not exist."""
     try:
-        found = ratios(fits, alpha)
+        ratios_by_name = ratios(fits, alpha)
     except FusionError as error:
-        means = np.array([summary.parameters.values[1:] for summary in fits.summaries])
-        outside = (abs(means - 0.5) >= 0.5).any(axis=0)
-        if not (outside.any() and fits.problem.is_chance):
-            yield str(error)
-            return
-        yield (
-            f"The {' and '.join(ARM_NAMES[arm] for arm in itertools.compress(ARMS, outside))} "
-            "mean is outside (0, 1), which weighting and the correction terms do not rule out. "
-            "No risk or odds ratio is shown."
-        )
+        yield _explain_missing_ratios(fits, error)
         return
-    parts = [" ".join([name, *ratio_cells(ratio)]) for name, ratio in found.items()]
+    parts = [" ".join([name, *ratio_cells(ratio)]) for name, ratio in ratios_by_name.items()]
     if parts:
         yield "; ".join(parts).capitalize() + "."
+
+
+def _explain_missing_ratios(fits: FitSet, error: FusionError) -> str:
+    """Name any arm whose estimated probability is outside (0, 1), or else quote the error."""
+    means = np.array([summary.parameters.values[1:] for summary in fits.summaries])  # (fits, 2)
+    is_outside = (abs(means - 0.5) >= 0.5).any(axis=0)
+    if not (is_outside.any() and fits.problem.is_chance):
+        return str(error)
+    arms = [ARM_NAMES[arm] for arm, outside in zip(ARMS, is_outside, strict=True) if outside]
+    return (
+        f"The {' and '.join(arms)} mean is outside (0, 1), which weighting and the correction "
+        "terms do not rule out. No risk or odds ratio is shown."
+    )

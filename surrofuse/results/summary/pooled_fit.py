@@ -1,4 +1,4 @@
-"""What the summary of pooled fits says."""
+"""Build the summary of fits to multiply imputed data, which are pooled by Rubin's rules."""
 
 from collections.abc import Iterator, Sequence
 
@@ -13,109 +13,140 @@ from surrofuse.imputation.missing_cells import Imputed
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
+from surrofuse.problem.sample import Sample
 from surrofuse.results.summary.models_table import models_table
 from surrofuse.results.summary.notes import model_notes
 from surrofuse.results.summary.record import Record
 from surrofuse.results.summary.single_fit import estimates_table, leading_notes, opening_tables
 from surrofuse.sources import OBS, SOURCES
 
-MOST_NAMED = 12
+MAX_PREDICTORS_NAMED = 12
 """More predictors than this would fill several lines of a note."""
-MANY_DF = 1000
-"""Past so many degrees of freedom, the t quantile is the normal one to two decimals."""
+MAX_DF_SHOWN = 1000
+"""With more degrees of freedom than this, the t quantile equals the normal one to two decimals."""
 
 
-def summarise_pooled(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -> Report:
-    """A fit's summary, with what was imputed and its cost in place of the variance's parts."""
+def summarise_pooled_fits(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -> Report:
+    """Build a summary like that of a single fit, with the result's warnings (`doubts`) as notes.
+
+    In place of the parts of the variance, it shows what was imputed and the information lost.
+    """
     record = Record(fits)
-    m = len(fits)
-    estimates, (models, terms) = fits.parameters, models_table(record)
-    tables = opening_tables(record, {"Imputations": f"{m:,}"})
-    tables += [imputed_table(fits)] if fits.imputed and fits.imputed.cells else []
-    tables += [models, estimates_table(wald_table(estimates, alpha), alpha), _cost(estimates)]
+    estimates = fits.parameters
+    imputed = fits.imputed  # This is None if the user imputed the data and called `pool`.
+    models, formula_notes = models_table(record)
+
+    tables = opening_tables(record, {"Imputations": f"{len(fits):,}"})
+    if imputed is not None and imputed.cells:
+        tables.append(_imputed_values_table(imputed, fits.problem.sample))
+    tables.append(models)
+    tables.append(estimates_table(wald_table(estimates, alpha), alpha))
+    tables.append(_missing_information_table(estimates))
+
     notes = leading_notes(fits, record, doubts, alpha)
-    if fits.imputed:
-        left_out = bool(record.problem.dropped.get((OBS, True)))
-        notes += _imputation_notes(fits.imputed, fits.first.method.seed, left_out)
-    if m < (wanted := int(100 * estimates.missing_information[0])) and _differ(estimates):
-        notes.append(
-            f"The missing values held {wanted}% of the information, so about {wanted} imputations "
-            "would give a standard error that another seed repeats."
-        )
-    notes += [*model_notes(record), *terms]
+    if imputed is not None:
+        notes += _imputation_notes(record, imputed)
+    notes += _too_few_imputations_notes(estimates, len(fits))
+    notes += model_notes(record)
+    notes += formula_notes
     return Report("Long-term Treatment Effect, Pooled over Imputations", tables, notes)
 
 
-def _differ(estimates: Estimates) -> bool:
-    return bool(np.ptp([part.values[0] for part in estimates.imputations]) > 0)
+def _too_few_imputations_notes(estimates: Estimates, n_imputations: int) -> Iterator[str]:
+    """Advise one imputation for each per cent of missing information, if there are fewer."""
+    per_cent_missing = int(100 * estimates.missing_information[0])
+    if n_imputations >= per_cent_missing:
+        return
+    effects = [imputation.values[0] for imputation in estimates.imputations]
+    if np.ptp(effects) > 0:
+        yield (
+            f"The missing values held {per_cent_missing}% of the information, so about "
+            f"{per_cent_missing} imputations would give a standard error that another seed repeats."
+        )
 
 
-def _imputation_notes(record: Imputed, seed: int, left_out: bool) -> Iterator[str]:
-    if not record.cells:
+def _imputation_notes(record: Record, imputed: Imputed) -> Iterator[str]:
+    """Say how the package imputed the missing values, and what that assumes."""
+    if not imputed.cells:
         yield "No value needed to be imputed."
         return
-    gaps = record.gaps
-    predictors = dict.fromkeys(name for names in record.predictors.values() for name in names)
-    # A column is a predictor on its term's scale, so to name both would say it twice.
-    wrapped = ("log({})", "sqrt({})", "C({})")
-    bare = {n for n in gaps.in_terms if any(form.format(n) in predictors for form in wrapped)}
-    shown = [name for name in predictors if name not in bare]
-    if len(shown) > MOST_NAMED:
-        formula_terms = record.term_names.difference(record.auxiliary)
-        shown = ["the formulas' terms", *(name for name in shown if name not in formula_terms)]
-    chains = "The pattern of blanks is monotone, so the draws needed no iteration."
-    if record.sweeps > 1:
-        verb = "settled" if record.settled else "had not settled"
-        chains = f"The chains {verb} within {record.sweeps} sweeps."
-    *others, last = [
-        "the study",
-        "the arm" if gaps.options.direct_effect else "the trial's arm",
-        *shown,
-    ]
+    gaps = imputed.gaps
+    arm = "the arm" if gaps.options.direct_effect else "the trial's arm"
+    *others, last = ["the study", arm, *_name_predictors(imputed)]
     yield (
         f"Values were imputed in {count(gaps.n_incomplete, 'row')} "
-        f"({gaps.n_incomplete / gaps.n_rows:.1%}) with seed {seed}, assuming that they are missing "
-        f"at random given {', '.join(others)} and {last}. {chains}"
+        f"({gaps.n_incomplete / gaps.n_rows:.1%}) with seed {record.analysis.method.seed}, "
+        f"assuming that they are missing at random given {', '.join(others)} and {last}. "
+        f"{_describe_convergence(imputed)}"
     )
-    if left_out:
+    # The key is the study, and whether the missing value was the outcome.
+    if record.problem.dropped.get((OBS, True)):
         yield (
             "Observational rows without the outcome were left out before imputing. That assumes "
             "that having it depends only on the outcome model's terms, and not on an auxiliary "
             "column or on which values are missing."
         )
-    for source in record.shared_arms:
+    for source in imputed.shared_arms:
         yield (
             f"An arm of the {SOURCE_NAMES[source]} frame has too few rows for imputation models of "
             "its own, so both arms share them, with the treatment as a term."
         )
 
 
-def imputed_table(fits: FitSet) -> Table:
-    """How many values were filled in, by column and frame."""
-    cells, sample = fits.imputed.cells if fits.imputed else {}, fits.problem.sample
+def _name_predictors(imputed: Imputed) -> list[str]:
+    """List the predictors of the imputation models. A long list is shortened."""
+    predictors = dict.fromkeys(name for names in imputed.predictors.values() for name in names)
+    # A column predicts on the scale of its term, so naming both x and log(x) would be repetition.
+    repeated_columns = set()
+    for column in imputed.gaps.in_terms:
+        if any(f"{function}({column})" in predictors for function in ("log", "sqrt", "C")):
+            repeated_columns.add(column)
+    names = [name for name in predictors if name not in repeated_columns]
+    if len(names) <= MAX_PREDICTORS_NAMED:
+        return names
+    formula_terms = imputed.term_names.difference(imputed.auxiliary)
+    return ["the formulas' terms", *(name for name in names if name not in formula_terms)]
 
-    def cell(source: str, name: str) -> str:
-        filled = cells[source, name].sum() if (source, name) in cells else 0
-        return f"{filled:,} ({filled / len(sample.rows(source)):.1%})"
 
-    names = dict.fromkeys(name for _, name in cells)
-    rows = [[name, *(cell(source, name) for source in SOURCES)] for name in names]
+def _describe_convergence(imputed: Imputed) -> str:
+    """Say whether the Markov chains that drew the imputed values converged."""
+    if imputed.sweeps <= 1:
+        return "The pattern of blanks is monotone, so the draws needed no iteration."
+    if imputed.settled:
+        return f"The chains settled within {imputed.sweeps} sweeps."
+    return f"The chains had not settled within {imputed.sweeps} sweeps."
+
+
+def _imputed_values_table(imputed: Imputed, sample: Sample) -> Table:
+    """Count the imputed values of each column in each study."""
+    cells = imputed.cells
+    rows = []
+    for column in dict.fromkeys(column for _, column in cells):
+        row = [column]
+        for source in SOURCES:
+            n_imputed = cells[source, column].sum() if (source, column) in cells else 0
+            row.append(f"{n_imputed:,} ({n_imputed / len(sample.rows(source)):.1%})")
+        rows.append(row)
     return Table(["Imputed", "Trial", "Observational"], rows, "lrr")
 
 
-def _cost(estimates: Estimates) -> Table:
-    values = np.array([part.values for part in estimates.imputations])
-    errors = (values - values[0]).std(axis=0, ddof=1) / np.sqrt(len(values))
-    columns = zip(PARAMETERS, estimates.missing_information, errors, estimates.df, strict=True)
+def _missing_information_table(estimates: Estimates) -> Table:
+    """Show what the missing values cost the effect and each arm mean."""
+    values = np.array([part.values for part in estimates.imputations])  # (imputations, 3)
+    # Subtracting the first row makes the error exactly 0 if all the imputations agree.
+    monte_carlo_errors = (values - values[0]).std(axis=0, ddof=1) / np.sqrt(len(values))
     rows = [
-        [name, f"{share:.1%}", number(error, 4), _degrees(df)] for name, share, error, df in columns
+        [name, f"{fraction:.1%}", number(error, 4), _format_df(df)]
+        for name, fraction, error, df in zip(
+            PARAMETERS, estimates.missing_information, monte_carlo_errors, estimates.df, strict=True
+        )
     ]
-    return Table(
-        ["", "Fraction of missing information", "Monte Carlo error", "Deg. of freedom"],
-        rows,
-        "lrrr",
-    )
+    header = ["", "Fraction of missing information", "Monte Carlo error", "Deg. of freedom"]
+    return Table(header, rows, "lrrr")
 
 
-def _degrees(df: float) -> str:
-    return f"> {MANY_DF:,}" if df > MANY_DF else f"{df:.0f}" if df >= 100 else f"{df:.1f}"
+def _format_df(df: float) -> str:
+    """Format degrees of freedom, with a decimal only below 100."""
+    if df > MAX_DF_SHOWN:
+        return f"> {MAX_DF_SHOWN:,}"
+    return f"{df:.0f}" if df >= 100 else f"{df:.1f}"

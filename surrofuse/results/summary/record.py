@@ -1,11 +1,16 @@
-"""One record of what a fit did: who was given, who was left out and why, and what was fitted.
+"""Collect the facts about a fit: which rows it analysed, which it excluded and why, and its models.
 
-The summary, the flow, Table 1 and the methods all read their facts here, so they cannot disagree.
+The summary and the report's flow table, Table 1 and methods all read these facts from one `Record`,
+so they cannot disagree.
+
+A source is one of the two studies, and an arm is 1 (treated), 0 (control) or None (both). A
+censored outcome is evaluated at a time horizon. It may also have a landmark, which is the time at
+which the surrogates are measured.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,82 +26,95 @@ from surrofuse.fitting.submodel import ModelFit
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.problem.nuisance import Arms
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.summary.term_descriptions import forms_in
-from surrofuse.sources import OBS, TRIAL
+from surrofuse.results.summary.term_descriptions import describe_terms
+from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
 @dataclass(frozen=True)
 class Flow:
-    """What became of one study's rows. Each row that was left out counts under one reason."""
+    """The counts of one study's rows. Each excluded row is counted under exactly one reason."""
 
     given: int
+    """All the rows of the user's data frame."""
     other_arms: int
+    """Rows excluded because they are in neither of the two arms that are compared."""
     weightless: int
+    """Rows excluded for a sampling weight of zero."""
     without_outcome: int
+    """Rows excluded for a missing outcome."""
     before_landmark: int
+    """Observational rows excluded because their follow-up ended by the landmark."""
     incomplete: int
+    """Rows excluded for a missing value other than the outcome."""
     by_arm: dict[int, int]
-    """Empty where the analysis ignores the arms."""
+    """The analysed rows in each arm. It is empty if the analysis ignores this study's arms."""
     clusters: int | None
+    """The analysed clusters, or None if the design has no clusters."""
     unmeasured: int
     """Trial rows that reach the landmark without a surrogate, and are kept."""
     in_population_only: int
     """Observational rows that lack the outcome, and are kept in the target population."""
     outcome_known: int
-    """If it is censored: those with an event by the horizon, or followed to it."""
+    """Rows with an observed outcome. For a censored outcome, these are the rows that have an event
+    by the horizon or are followed up to it."""
     imputed: dict[str, int]
+    """The number of imputed values in each column."""
 
     @property
     def left_out(self) -> int:
-        """For any reason."""
-        lacking = self.without_outcome + self.before_landmark + self.incomplete
-        return self.other_arms + self.weightless + lacking
+        """The number of rows that were excluded for any reason."""
+        n_lacking_data = self.without_outcome + self.before_landmark + self.incomplete
+        return self.other_arms + self.weightless + n_lacking_data
 
     @property
     def analysed(self) -> int:
-        """The rest."""
+        """The number of rows that were not excluded."""
         return self.given - self.left_out
 
 
 @dataclass(frozen=True)
 class Model:
-    """One nuisance model, as it was fitted."""
+    """The description of one nuisance model, as it was fitted."""
 
     name: str
     formula: str
     columns: tuple[str, ...]
-    """The data columns behind its terms, without the treatment."""
+    """The data columns that its terms use, apart from the treatment."""
     matrix_columns: tuple[str, ...]
     """The names of the columns of its design matrix."""
     forms: tuple[str, ...]
-    """Its transformations and interactions of those, in words."""
+    """Its transformations and interactions in words, such as "a spline in age"."""
     source: str
+    """The rows that it was fitted on, as one of the names in `surrofuse.sources`."""
     rows: tuple[int, ...]
-    """One count, or one for each arm if it is fitted separately by arm."""
+    """The number of those rows, or one number for each arm if the arms are fitted separately."""
     interactions: bool
-    """Whether each term was also multiplied by the treatment."""
+    """Whether the package added each term's interaction with the treatment."""
     names_treatment: bool
+    """Whether the formula itself has the treatment."""
     learner: str | None
+    """The machine-learning model that was used in place of a GLM, if any."""
     is_cox: bool
     events: dict[int | None, int]
-    """For a Cox model, by arm."""
+    """For a Cox model, the number of events in each arm."""
     without_terms: tuple[int | None, ...]
-    """The arms in which a Cox model had some events, but too few for its terms."""
+    """The arms in which a Cox model had some events, but too few to be fitted with its terms."""
 
 
 @dataclass(frozen=True)
 class Period:
-    """One group's follow-up, between two times."""
+    """The follow-up of one study's arm between two times."""
 
     source: str
     arm: int | None
     start: float
     end: float
     fates: Fates
+    """The numbers of events, competing events, censored rows and rows still at risk at the end."""
 
 
 class Record:
-    """The facts of one fit; of the first, where several are pooled."""
+    """The facts about one fit. If several fits are pooled, they are the facts about the first."""
 
     def __init__(self, fits: FitSet) -> None:
         self.analysis = fits.first
@@ -104,12 +122,12 @@ class Record:
         self.n_fits = len(fits)
         self.problem = fits.problem
         self.studies: Studies = fits.studies
-        """With any imputed values blank again."""
+        """The data as the user gave them, so any value that the package imputed is missing here."""
         self.estimand = Estimand.of(fits)
 
     @property
     def targets_trial(self) -> bool:
-        """Whether the estimate rests on the trial's own outcomes."""
+        """Whether the estimate relies on the trial's own outcomes, as with target_on="trial"."""
         return self.problem.targets_trial
 
     @property
@@ -126,107 +144,165 @@ class Record:
 
     @property
     def unit(self) -> str:
-        """What a row is called in a report. In a cluster it may be one eye, or one visit."""
+        """What a report calls a row. With clusters, a row may be one eye or one visit."""
         return "participant" if self.problem.sample.cluster is None else "record"
 
     @cached_property
     def flow(self) -> dict[str, Flow]:
-        """By source."""
-        return {source: self._flow(place, source) for place, source in enumerate((TRIAL, OBS))}
+        """The counts of each source's rows, with the trial's first."""
+        return {source: self._count_rows(source) for source in SOURCES}
 
-    def _flow(self, place: int, source: str) -> Flow:
-        problem, studies, sample = self.problem, self.studies, self.problem.sample
-        rows, follow_up = sample.rows(source), sample.follow_up
-        by_arm = source == TRIAL or problem.options.direct_effect
-        known = len(sample.with_outcome() if source == OBS else sample.followed())
-        in_population_only = len(rows) - known if source == OBS else 0
-        if follow_up is not None:
-            own = (p.fates for p in self.follow_up if p.source == source and p.end == self._horizon)
-            known = sum(each.events + each.competing + each.at_risk for each in own)
-        counts = self.imputed.counts if self.imputed else {}
+    def _count_rows(self, source: str) -> Flow:
+        """Count one source's excluded and analysed rows."""
+        problem = self.problem
+        sample = problem.sample
+        studies = self.studies
+        follow_up = sample.follow_up
+        rows = sample.rows(source)
+        position = SOURCES.index(source)
+
+        by_arm = {}
+        if source == TRIAL or problem.options.direct_effect:
+            by_arm = {arm: int(np.sum(sample.treatment[rows] == arm)) for arm in ARMS}
+        n_before_landmark = 0
+        n_in_population_only = 0
+        n_unmeasured = 0
+        if source == OBS:
+            n_in_population_only = len(rows) - len(sample.with_outcome())
+            if follow_up is not None:
+                n_before_landmark = follow_up.left_out
+        elif follow_up is not None:
+            n_unmeasured = int(np.sum(follow_up.unmeasured))
+        n_imputed = {} if self.imputed is None else self.imputed.counts
+
+        # A key of `dropped` is the source, and whether the missing value was the outcome.
         return Flow(
-            given=studies.sizes[place] + studies.set_aside[place],
-            other_arms=studies.set_aside[place],
+            given=studies.sizes[position] + studies.set_aside[position],
+            other_arms=studies.set_aside[position],
             weightless=int(np.sum(studies.row_weights(source) == 0)),
             without_outcome=problem.dropped.get((source, True), 0),
-            before_landmark=follow_up.left_out if follow_up and source == OBS else 0,
+            before_landmark=n_before_landmark,
             incomplete=problem.dropped.get((source, False), 0),
-            by_arm={arm: int(np.sum(sample.treatment[rows] == arm)) for arm in ARMS if by_arm},
+            by_arm=by_arm,
             clusters=None if sample.cluster is None else sample.units(rows),
-            unmeasured=int(np.sum(follow_up.unmeasured)) if follow_up and source == TRIAL else 0,
-            in_population_only=in_population_only,
-            outcome_known=known,
-            imputed={name: n for (own, name), n in counts.items() if own == source},
+            unmeasured=n_unmeasured,
+            in_population_only=n_in_population_only,
+            outcome_known=self._count_known_outcomes(source),
+            imputed={name: n for (study, name), n in n_imputed.items() if study == source},
         )
 
-    @property
-    def _horizon(self) -> float:
-        return self.problem.sample.survival.endpoint.horizon
+    def _count_known_outcomes(self, source: str) -> int:
+        """Count one source's analysed rows whose outcome is neither missing nor censored."""
+        sample = self.problem.sample
+        if sample.follow_up is None:
+            return len(sample.with_outcome() if source == OBS else sample.followed())
+        n_known = 0
+        for period in self.follow_up:
+            if period.source == source and period.end == sample.follow_up.endpoint.horizon:
+                n_known += period.fates.events + period.fates.competing + period.fates.at_risk
+        return n_known
 
     @cached_property
     def follow_up(self) -> list[Period]:
-        """For a censored outcome: the trial's to any landmark and to the horizon, and the rest."""
-        return list(self._periods()) if self.problem.options.endpoint else []
+        """The periods of follow-up that the data have. Only a censored outcome has any.
 
-    def _periods(self) -> Iterator[Period]:
-        problem, sample = self.problem, self.problem.sample
-        whole, landmark = sample.survival, sample.survival.endpoint.landmark or 0.0
-        for arm in ARMS if landmark else ():
-            yield Period(TRIAL, arm, 0.0, landmark, fates(whole, sample.rows(TRIAL, arm)))
-        for arm in ARMS if sample.trial_follow_up is not None else ():
-            yield Period(TRIAL, arm, 0.0, self._horizon, fates(*trial_follow_up(sample, arm)))
-        for own in problem.arms_of(OBS):
-            yield Period(OBS, own, landmark, self._horizon, fates(whole, problem.rows(OBS, own)))
+        The trial's arms may have a period up to the landmark, and a period up to the horizon. The
+        observational study is followed from the landmark, or from time 0, to the horizon.
+        """
+        problem = self.problem
+        if problem.options.endpoint is None:
+            return []
+        sample = problem.sample
+        follow_up = sample.survival
+        landmark = follow_up.endpoint.landmark or 0.0
+        horizon = follow_up.endpoint.horizon
+
+        periods = []
+        if landmark:
+            for arm in ARMS:
+                counts = fates(follow_up, sample.rows(TRIAL, arm))
+                periods.append(Period(TRIAL, arm, 0.0, landmark, counts))
+        if sample.trial_follow_up is not None:
+            for arm in ARMS:
+                counts = fates(*trial_follow_up(sample, arm))
+                periods.append(Period(TRIAL, arm, 0.0, horizon, counts))
+        for obs_arm in problem.arms_of(OBS):
+            counts = fates(follow_up, problem.rows(OBS, obs_arm))
+            periods.append(Period(OBS, obs_arm, landmark, horizon, counts))
+        return periods
 
     @cached_property
     def models(self) -> dict[str, Model]:
-        """The models that a reader should know of, in the order of fitting."""
-        fits, found = self.analysis.splits[0], {}
-        for name in (name for name, each in self.problem.nuisances.items() if each.listed):
-            found[name] = self._model([fit for fit in fits if fit.block.name == name])
-        return found
+        """The nuisance models that are shown to a reader, by name and in the order of fitting."""
+        # Only cross-fitting has more than one split of the data.
+        all_fits = self.analysis.splits[0]
+        models = {}
+        for name, nuisance in self.problem.nuisances.items():
+            if nuisance.listed:
+                fits = [fit for fit in all_fits if fit.block.name == name]
+                models[name] = self._describe_model(fits)
+        return models
 
-    def _model(self, fits: Sequence[ModelFit]) -> Model:
-        block, treatment = fits[0].block, self.problem.treatment
-        by_arm = len(fits) == 2 and block.nuisance.arms is not Arms.COUNTERFACTUAL
-        coxes = {fit.block.arm: fit.cox for fit in fits if isinstance(fit, CoxFit)}
-        events = {arm: int(cox.sums.sets.event.sum()) for arm, cox in coxes.items()}
-        matrix = self.problem.matrices[block.name]
-        used = (name for j in matrix.order for name in sorted(matrix.uses[j]) if name != treatment)
-        lost = (arm for arm, cox in coxes.items() if events[arm] and not cox.has_terms)
+    def _describe_model(self, fits: Sequence[ModelFit]) -> Model:
+        """Describe a nuisance model from its single fit, or from its fit in each arm."""
+        block = fits[0].block
+        treatment = self.problem.treatment
+        # `block.matrix` can have further columns, which the package added to the formula's.
+        formula_matrix = self.problem.matrices[block.name]
+        columns = []
+        for j in formula_matrix.order:
+            columns += [name for name in sorted(formula_matrix.uses[j]) if name != treatment]
+
+        # A counterfactual model has a fit for each arm, but both fits use the rows of both arms.
+        has_rows_by_arm = len(fits) == 2 and block.nuisance.arms is not Arms.COUNTERFACTUAL
+        counted_fits = fits if has_rows_by_arm else fits[:1]
+
+        cox_by_arm = {fit.block.arm: fit.cox for fit in fits if isinstance(fit, CoxFit)}
+        events = {arm: int(cox.sums.sets.event.sum()) for arm, cox in cox_by_arm.items()}
+        without_terms = []
+        if any(block.matrix.uses):  # Some term uses a data column.
+            without_terms = [
+                arm for arm, cox in cox_by_arm.items() if events[arm] and not cox.has_terms
+            ]
+
         return Model(
             name=block.name,
             formula=block.matrix.formula,
-            columns=tuple(dict.fromkeys(used)),
+            columns=tuple(dict.fromkeys(columns)),
             matrix_columns=tuple(block.matrix.names),
-            forms=tuple(forms_in(matrix, treatment, self.studies.wording)),
+            forms=tuple(describe_terms(formula_matrix, treatment, self.studies.wording)),
             source=block.nuisance.fitted_on,
-            rows=tuple(len(fit.block.rows) for fit in fits[: 1 + by_arm]),
+            rows=tuple(len(fit.block.rows) for fit in counted_fits),
             interactions=block.interacted,
-            names_treatment=matrix.has(treatment),
+            names_treatment=formula_matrix.has(treatment),
             learner=None if block.learner is None else block.learner.description,
-            is_cox=bool(coxes),
+            is_cox=bool(cox_by_arm),
             events=events,
-            without_terms=tuple(lost) if any(block.matrix.uses) else (),
+            without_terms=tuple(without_terms),
         )
 
     def is_idle(self, model: Model) -> bool:
-        """Whether a model was fitted but has no part in the estimate, as no pseudo-outcome does."""
-        return model.name == "censoring" and (
-            self.targets_trial or not self.analysis.equation.efficient
-        )
+        """Tell whether a model was fitted but has no effect on the estimate.
+
+        The observational censoring model serves only to make pseudo-outcomes. Those are not used by
+        an estimator that is not efficient, or by one that targets the trial's outcomes.
+        """
+        uses_pseudo_outcomes = self.analysis.equation.efficient and not self.targets_trial
+        return model.name == "censoring" and not uses_pseudo_outcomes
 
     @property
     def variables(self) -> list[str]:
-        """Every column of any model's terms: the covariates, and then the surrogates."""
+        """The data columns that any model uses: first the covariates, and then the surrogates."""
+        # The outcome model comes first, so that its formula decides the order.
         models = [self.models[self.problem.outcome.name], *self.models.values()]
         names = dict.fromkeys(name for model in models for name in model.columns)
         return sorted(names, key=lambda name: name in self.problem.surrogates)
 
     @property
     def categorical(self) -> list[str]:
-        """The fit's variables that the formulas take as levels."""
-        variables, matrices = self.problem.sample.variables, self.problem.matrices.values()
-        factors = {name for matrix in matrices for name in matrix.levels}
-        factors |= {name for name, v in variables.items() if isinstance(v, pd.Categorical)}
-        return [name for name in self.variables if name in factors]
+        """The `variables` that the formulas treat as categorical."""
+        names = {name for matrix in self.problem.matrices.values() for name in matrix.levels}
+        for name, values in self.problem.sample.variables.items():
+            if isinstance(values, pd.Categorical):
+                names.add(name)
+        return [name for name in self.variables if name in names]

@@ -1,4 +1,13 @@
-"""What a summary says."""
+"""Build the summary of a single fit. The summary of pooled fits reuses several of its parts.
+
+One table splits the plug-in variance into parts, for a trial of n1 rows::
+
+    n1·SE² = V1 − V2 + V_obs
+
+V1 is the variance from the trial under weighting alone. V2 is the amount that is removed by
+estimating the propensity score, or by adjusting for the covariates. V_obs is the variance from the
+observational study.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
@@ -9,137 +18,183 @@ import pandas as pd
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.learner_checks import learner_losses
-from surrofuse.display.numbers import number, p_value
+from surrofuse.display.numbers import heading, number, p_value
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Cell, Symbol, Table
 from surrofuse.errors import ARM_NAMES, Doubt
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import wald_table
-from surrofuse.problem.follow_up import Endpoint
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.assumptions import assumptions
 from surrofuse.results.summary.flow_tables import follow_up_table
 from surrofuse.results.summary.models_table import models_table
-from surrofuse.results.summary.notes import (
-    inference_notes,
-    model_notes,
-    ratio_notes,
-)
+from surrofuse.results.summary.notes import inference_notes, model_notes, ratio_notes
 from surrofuse.results.summary.record import Record
-from surrofuse.results.summary.trial_check import check_notes
+from surrofuse.results.summary.trial_check import trial_outcome_notes
 from surrofuse.sources import OBS, TRIAL
 
 V1 = Symbol("V1", "V₁", "$V_1$")
-LESS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
-TRIAL_PART = Symbol("V1 - V2", "V₁ − V₂", "$V_1 - V_2$")
+MINUS_V2 = Symbol("-V2", "−V₂", "$-V_2$")
+V1_MINUS_V2 = Symbol("V1 - V2", "V₁ − V₂", "$V_1 - V_2$")
 V_OBS = Symbol("V_obs", "V<sub>obs</sub>", r"$V_{\mathrm{obs}}$")
-THIRD_TERM = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^{-1} B_1$")
+V_OBS_THEOREM_3 = Symbol("rho*B1'I^-1*B1", "ρB₁ᵀI⁻¹B₁", r"$\rho B_1^\top I^{-1} B_1$")
 TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
 
 
-def summarise(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -> Report:
-    """The header, the models, the estimates, the variance and the notes."""
+def summarise_fit(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -> Report:
+    """Build the summary's tables and notes. `doubts` are the warnings that the fit raised."""
     analysis = fits.first
     record = Record(fits)
-    models, terms = models_table(record)
+    models, formula_notes = models_table(record)
+
     tables = [*opening_tables(record, {}), models]
     if analysis.problem.options.learners:
-        losses = learner_losses(analysis)
-        names = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
-        tables.append(Table.of(losses.drop(columns="learner").rename(columns=names)))
-    tables += [estimates_table(wald_table(analysis.parameters, alpha), alpha), _variance(analysis)]
-    notes = [*leading_notes(fits, record, doubts, alpha), *model_notes(record), *terms]
-    notes += [*inference_notes(analysis, alpha), *_variance_notes(analysis)]
+        tables.append(_learner_losses_table(analysis))
+    tables.append(estimates_table(wald_table(analysis.parameters, alpha), alpha))
+    tables.append(_variance_table(analysis))
+
+    notes = leading_notes(fits, record, doubts, alpha)
+    notes += model_notes(record)
+    notes += formula_notes
+    notes += inference_notes(analysis, alpha)
+    notes += _variance_notes(analysis)
     return Report("Long-term Treatment Effect", tables, notes)
 
 
 def leading_notes(fits: FitSet, record: Record, doubts: Sequence[Doubt], alpha: float) -> list[str]:
-    """What matters most: warnings, what the trial's outcomes say, ratios and assumptions."""
-    notes = [*map(str, doubts), *check_notes(fits, alpha)]
+    """Return the most important notes: warnings, the trial's outcomes, ratios and assumptions."""
+    notes = [str(doubt) for doubt in doubts]
+    notes += trial_outcome_notes(fits, alpha)
     notes += ratio_notes(fits, alpha)
-    pointer = "" if record.targets_trial else " See sensitivity()."
-    first, *others = assumptions(record)
-    return [*notes, " ".join([first + pointer, *others])]
+    main_assumption, *other_assumptions = assumptions(record)
+    if not record.targets_trial:
+        main_assumption += " See sensitivity()."
+    notes.append(" ".join([main_assumption, *other_assumptions]))
+    return notes
 
 
-def opening_tables(record: Record, more: Mapping[str, str]) -> list[Table]:
-    """The header, and for a censored outcome the follow-up."""
-    follow_up = [follow_up_table(record, ARM_NAMES.__getitem__, "Time")] if record.follow_up else []
-    return [_header(record, more), *follow_up]
+def opening_tables(record: Record, extra_counts: Mapping[str, str]) -> list[Table]:
+    """Return the header, which ends with `extra_counts`, and any table of follow-up."""
+    tables = [_header_table(_list_settings(record), {**_list_counts(record), **extra_counts})]
+    if record.follow_up:
+        tables.append(follow_up_table(record, lambda arm: ARM_NAMES[arm], "Time"))
+    return tables
 
 
 def covariance_label(analysis: Analysis) -> str:
-    """The covariance type, with what qualifies it."""
+    """Name the kind of covariance, as in 'sandwich, clustered'."""
     method = analysis.method
     label = "influence function" if analysis.problem.options.learners else method.cov_type
     if method.cov_type == "sandwich" and not method.small_sample:
         label += ", uncorrected"
-    return label + (", clustered" if analysis.clustered else "")
+    if analysis.clustered:
+        label += ", clustered"
+    return label
 
 
-def _header(record: Record, more: Mapping[str, str]) -> Table:
-    """What was estimated, and from how many rows."""
-    analysis, options = record.analysis, record.problem.options
-    left = {
-        "Estimator": analysis.equation.name,
-        "Outcome": analysis.problem.outcome_name,
-        "Family": analysis.problem.family.description + _of_what(options.endpoint),
+def _header_table(left: Mapping[str, str], right: Mapping[str, str]) -> Table:
+    """Lay out two lists of labelled values side by side, as a statsmodels summary does."""
+    rows = []
+    for left_entry, right_entry in zip_longest(left.items(), right.items(), fillvalue=("", "")):
+        left_label, left_value = left_entry
+        right_label, right_value = right_entry
+        if right_label:
+            right_label += ":"
+        rows.append([f"{left_label}:", left_value, right_label, right_value])
+    return Table([], rows, "lllr")
+
+
+def _list_settings(record: Record) -> dict[str, str]:
+    """Return the left half of the header, which says what was estimated and how."""
+    problem = record.problem
+    options = problem.options
+    endpoint = options.endpoint
+    family = problem.family.description
+    if endpoint is not None and not endpoint.is_chance:
+        # A mean time is modelled as the fraction of the horizon that is lost to the event.
+        family += " of time lost/horizon"
+
+    settings = {
+        "Estimator": record.analysis.equation.name,
+        "Outcome": problem.outcome_name,
+        "Family": family,
         "Population": {TRIAL: "trial", OBS: "observational"}[options.population],
-        "Covariance": covariance_label(analysis),
+        "Covariance": covariance_label(record.analysis),
         "Weights": "normalized" if options.normalize else "not normalized",
     }
-    if (endpoint := options.endpoint) is not None:
-        cause = "" if endpoint.cause is None else f" of cause {endpoint.cause}"
-        left |= {"Measure": endpoint.measure + cause, "Horizon": f"{endpoint.horizon:g}"}
-        left |= {} if endpoint.landmark is None else {"Landmark": f"{endpoint.landmark:g}"}
-    right = {}
-    trial, obs = record.flow.values()
-    for flow, name, short in ((trial, "Trial", "Trial"), (obs, "Observational", "Obs.")):
-        right[f"{name} rows"] = f"{flow.analysed:,}"
-        if flow.by_arm:
-            right[f"{short} treated/control"] = "/".join(f"{n:,}" for n in flow.by_arm.values())
+    if endpoint is not None:
+        settings["Measure"] = endpoint.measure
+        if endpoint.cause is not None:
+            settings["Measure"] += f" of cause {endpoint.cause}"
+        settings["Horizon"] = f"{endpoint.horizon:g}"
+        if endpoint.landmark is not None:
+            settings["Landmark"] = f"{endpoint.landmark:g}"
+    return settings
+
+
+def _list_counts(record: Record) -> dict[str, str]:
+    """Return the right half of the header, which counts rows, clusters, resamples and folds."""
+    options = record.problem.options
+    method = record.analysis.method
+    trial = record.flow[TRIAL]
+    obs = record.flow[OBS]
+
+    counts = {
+        "Trial rows": f"{trial.analysed:,}",
+        "Trial treated/control": _join_counts(*trial.by_arm.values()),
+        "Observational rows": f"{obs.analysed:,}",
+    }
+    if obs.by_arm:
+        counts["Obs. treated/control"] = _join_counts(*obs.by_arm.values())
     if record.targets_trial and options.endpoint is None:
-        known = (f"{len(record.problem.sample.followed(arm)):,}" for arm in ARMS)
-        right["Outcomes, treated/control"] = "/".join(known)
+        n_outcomes = [len(record.problem.sample.followed(arm)) for arm in ARMS]
+        counts["Outcomes, treated/control"] = _join_counts(*n_outcomes)
     if trial.clusters is not None:
-        right["Clusters, trial/obs."] = f"{trial.clusters:,}/{obs.clusters:,}"
-    if analysis.method.cov_type == "bootstrap":
-        right["Resamples"] = f"{analysis.method.n_boot:,}"
+        counts["Clusters, trial/obs."] = f"{trial.clusters:,}/{obs.clusters:,}"
+    if method.cov_type == "bootstrap":
+        counts["Resamples"] = f"{method.n_boot:,}"
     if options.learners:
-        right["Folds x splits"] = f"{options.n_folds} x {options.n_repeats}"
-    pairs = zip_longest(left.items(), (right | dict(more)).items(), fillvalue=("", ""))
-    return Table([], [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "lllr")
+        counts["Folds x splits"] = f"{options.n_folds} x {options.n_repeats}"
+    return counts
 
 
-def _of_what(endpoint: Endpoint | None) -> str:
-    """A mean time is modelled as the fraction of the horizon that is lost, hence its family."""
-    return "" if endpoint is None or endpoint.is_chance else " of time lost/horizon"
+def _join_counts(n_treated: int, n_control: int) -> str:
+    return f"{n_treated:,}/{n_control:,}"
+
+
+def _learner_losses_table(analysis: Analysis) -> Table:
+    """Compare each machine-learning model's loss with that of a constant and of a GLM."""
+    headings = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
+    return Table.of(learner_losses(analysis).drop(columns="learner").rename(columns=headings))
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
-    """A `summary_frame`, as it is printed."""
+    """Format a frame of estimates that has the columns of a result's `summary_frame`."""
     header = ["", *frame.columns[:4], f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    rows = [
-        [name, number(coef, 4, se), number(se, 4), number(z, se=1), p_value(p)]
-        + [number(limit, se=se) for limit in limits]
-        for name, coef, se, z, p, *limits in frame.itertuples()
-    ]
+    rows = []
+    for name, coef, se, statistic, pvalue, lower, upper in frame.itertuples():
+        estimate = [number(coef, 4, se), number(se, 4)]
+        test = [number(statistic, se=1), p_value(pvalue)]
+        interval = [number(lower, se=se), number(upper, se=se)]
+        rows.append([name, *estimate, *test, *interval])
     return Table(header, rows, "lrrrrrr")
 
 
-def _variance(analysis: Analysis) -> Table:
-    efficient = analysis.equation.efficient
+def _variance_table(analysis: Analysis) -> Table:
+    """Show the parts of the plug-in variance, and each study's share of the total."""
     v1, v2, v_obs, total = analysis.components
-    terms: list[tuple[Cell, str, float, bool]] = [
-        (V1, "weighting the trial", v1, False),
-        (LESS_V2, analysis.equation.reduced_by, 0.0 - v2, False),
-        (TRIAL_PART, "the trial", v1 - v2, True),
-        (V_OBS if efficient else THIRD_TERM, name_of_target(analysis.problem), v_obs, True),
-        (TOTAL, f"both (plug-in SE {number(_plugin_se(analysis), 4)})", total, True),
-    ]
-    rows = [
-        [term, meaning, number(value, 4), f"{value / total:.1%}" if is_part and total else ""]
-        for term, meaning, value, is_part in terms
+    v_obs_symbol = V_OBS if analysis.equation.efficient else V_OBS_THEOREM_3
+    minus_v2 = 0.0 - v2  # Unlike -v2, this is not printed as "-0" if V2 is zero.
+
+    def value_and_share(value: float) -> list[str]:
+        return [number(value, 4), f"{value / total:.1%}" if total else ""]
+
+    rows: list[list[Cell]] = [
+        [V1, "weighting the trial", number(v1, 4), ""],
+        [MINUS_V2, analysis.equation.reduced_by, number(minus_v2, 4), ""],
+        [V1_MINUS_V2, "the trial", *value_and_share(v1 - v2)],
+        [v_obs_symbol, name_source_of_v_obs(analysis.problem), *value_and_share(v_obs)],
+        [TOTAL, f"both (plug-in SE {number(_plugin_se(analysis), 4)})", *value_and_share(total)],
     ]
     return Table(["Plug-in variance", "From", "Value", "Share"], rows, "llrr")
 
@@ -149,14 +204,12 @@ def _plugin_se(analysis: Analysis) -> float:
 
 
 def _variance_notes(analysis: Analysis) -> Iterator[str]:
+    """Explain V2, and say which standard error to report if the table of parts shows another."""
     v1, v2 = analysis.components[["V1", "V2"]]
-    if v2 and v1:
-        how = analysis.equation.reduced_by
-        did = f"removed {v2 / v1:.1%} of" if v2 > 0 else f"added {-v2 / v1:.1%} to"
-        yield (
-            f"{how[0].upper()}{how[1:]} {did} the variance that the trial would have with "
-            "weighting alone."
-        )
+    if v1 and v2:
+        cause = heading(analysis.equation.reduced_by)
+        change = f"removed {v2 / v1:.1%} of" if v2 > 0 else f"added {-v2 / v1:.1%} to"
+        yield f"{cause} {change} the variance that the trial would have with weighting alone."
     if analysis.method.cov_type != "plugin" or analysis.clustered:
         yield (
             "Report the standard error beside the estimate, "
@@ -166,6 +219,6 @@ def _variance_notes(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def name_of_target(problem: Problem) -> str:
-    """Where the last part of the variance comes from."""
+def name_source_of_v_obs(problem: Problem) -> str:
+    """Name the data that V_obs comes from. With target_on="trial" they are the trial's outcomes."""
     return "the trial's outcomes" if problem.targets_trial else "the observational study"

@@ -1,4 +1,4 @@
-"""How a model's terms bend or combine its variables, in a reader's words."""
+"""Describe a model's non-linear terms and interactions in words, such as "a spline in age"."""
 
 import re
 from collections.abc import Iterator
@@ -7,31 +7,54 @@ from surrofuse.design.wording import Wording
 from surrofuse.errors import in_words
 from surrofuse.formulas.matrix import Matrix
 
-FORMS = {
+_PHRASE_BY_PATTERN = {
     r"\b(bs|cr|cc|te|ns)\(": "a spline in {}",
     r"[<>]|[=!]=|cut\(": "categories of {}",
     r"\*\*|\^|poly\(": "powers of {}",
     r"\blog\w*\(": "the logarithm of {}",
     r"\bsqrt\(": "the square root of {}",
+    # This matches a call of any function, except those that only recode or rescale a variable.
     r"\b(?!(C|Q|factor|Treatment|center|scale|standardize)\()\w+\(": "a transformation of {}",
 }
-"""The first pattern that a factor matches describes it."""
-_LEVELS_AND_TEXT = re.compile(r"""(?<=[\w)])\[.*?\](?=:|$)|"[^"]*"|'[^']*'|`[^`]*`""")
+"""The first pattern that a term matches gives its phrase."""
+
+_LEVELS_AND_QUOTED_TEXT = re.compile(r"""(?<=[\w)])\[.*?\](?=:|$)|"[^"]*"|'[^']*'|`[^`]*`""")
+"""A level such as [T.>65], or quoted text, may look like an operator, so it is removed first."""
 
 
-def forms_in(matrix: Matrix, treatment: str, wording: Wording) -> Iterator[str]:
-    """Each way in which the columns are more than the variables themselves."""
-    found: dict[str, dict[str, None]] = {}
+def describe_terms(matrix: Matrix, treatment: str, wording: Wording) -> Iterator[str]:
+    """Yield a phrase for each interaction, and for each kind of transformation, in a design matrix.
+
+    Variables that are transformed alike share a phrase, as in "the logarithm of age and dose".
+    """
+    # An interaction's phrase is already complete, so it has no labels to fill in.
+    labels_by_phrase: dict[str, list[str]] = {}
     for j in matrix.order:
-        code = _LEVELS_AND_TEXT.sub("", matrix.names[j])
-        labels = [wording.of(name) for name in sorted(matrix.uses[j]) if name != treatment]
-        if not labels or matrix.names[j] in matrix.uses[j]:
+        column_name = matrix.names[j]
+        variables = matrix.uses[j]
+        labels = [wording.of(name) for name in sorted(variables) if name != treatment]
+        is_plain_variable = column_name in variables
+        if not labels or is_plain_variable:
             continue
-        if len(matrix.uses[j]) > 1 and ":" in code:
-            others = ["the treatment"] if treatment in matrix.uses[j] else []
-            found[f"an interaction between {in_words([*labels, *others])}"] = {}
-        elif form := next((f for pattern, f in FORMS.items() if re.search(pattern, code)), None):
-            form = form if len(labels) == 1 else "a function of {}"
-            found.setdefault(form, {}).update(dict.fromkeys(labels))
-    for form, names in found.items():
-        yield form.format(in_words(list(names))) if names else form
+
+        code = _LEVELS_AND_QUOTED_TEXT.sub("", column_name)
+        if len(variables) > 1 and ":" in code:
+            if treatment in variables:
+                labels.append("the treatment")
+            labels_by_phrase[f"an interaction between {in_words(labels)}"] = []
+            continue
+        phrase = _choose_phrase(code, len(labels))
+        if phrase is not None:
+            labels_by_phrase.setdefault(phrase, []).extend(labels)
+
+    for phrase, labels in labels_by_phrase.items():
+        distinct_labels = list(dict.fromkeys(labels))
+        yield phrase.format(in_words(distinct_labels)) if distinct_labels else phrase
+
+
+def _choose_phrase(code: str, n_variables: int) -> str | None:
+    """Return the phrase for a term's transformation, or None if it has none worth describing."""
+    for pattern, phrase in _PHRASE_BY_PATTERN.items():
+        if re.search(pattern, code):
+            return phrase if n_variables == 1 else "a function of {}"
+    return None

@@ -1,19 +1,23 @@
-"""What the trial's unused outcomes say of a fit. The check is weak, so it never says "passed"."""
+"""Write the sentences about any long-term outcomes that were observed in the trial.
+
+These outcomes give a trial-only estimate of the effect. They also give a check of a fit that did
+not use them. A gap measures how far the trial's outcomes are from the outcome model's predictions:
+it is observed minus predicted, or for a censored outcome the log of observed over expected events.
+There is a gap for each arm, and a third for the difference between the arms.
+
+The check has low power, so no sentence says that a fit has passed it.
+"""
 
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, both_arms, watched_rows
 from surrofuse.diagnostics.expected_events import seen_until
 from surrofuse.diagnostics.fit_set import FitSet, RefitError
-from surrofuse.diagnostics.result_warnings import (
-    ALARMS,
-    _differences,
-    _gaps,
-    pooled_check,
-)
+from surrofuse.diagnostics.result_warnings import ALARMS, _differences, _gaps, pooled_check
 from surrofuse.display.numbers import effect_cells, p_statement, rounded
 from surrofuse.effects.trial.allocation import SIGNIFICANCE, Weighting
 from surrofuse.effects.trial.trial_only import TrialOnly, trial_only
@@ -24,76 +28,60 @@ from surrofuse.problem.follow_up import CAUSE
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import TRIAL
 
-PLAIN = Wording()
 WEIGHTED_BY = {
     Weighting.KNOWN: "the inverse of the known probability of each participant's arm",
     Weighting.FITTED: "the inverse of the fitted probability of each participant's arm",
 }
 
+_DEFAULT_WORDING = Wording()
+_MAX_EXPONENT = 700
+"""The exponential of a much larger number would overflow."""
 
-def check_notes(fits: FitSet, alpha: float) -> Iterator[str]:
-    """What the trial's outcomes say alone, and what they show of a fit that did not use them."""
-    yield from trial_only_note(fits, alpha)
-    found, problem = pooled_check(fits), fits.problem
-    if found is None:
+
+def trial_outcome_notes(fits: FitSet, alpha: float) -> Iterator[str]:
+    """Yield a summary's notes on the trial-only estimate, and then on the check of the fit."""
+    yield from _trial_only_notes(fits, alpha)
+    gaps = pooled_check(fits)
+    if gaps is None:
         return
-    helps = fits.imputed and any(source == TRIAL for source, _ in fits.imputed.cells)
-    use = "only helps to impute here" if helps else "is never used to estimate here"
-    start = f"The trial has {unused_outcomes(problem)}, which {use}"
-    if isinstance(found, str):
-        yield f"{start}, and cannot check against. {found}"
+    problem = fits.problem
+    use = "is never used to estimate here"
+    if fits.imputed is not None and any(source == TRIAL for source, _ in fits.imputed.cells):
+        use = "only helps to impute here"
+    opening = f"The trial has {_describe_trial_outcomes(problem)}, which {use}"
+    if isinstance(gaps, str):  # The text says why the gaps could not be estimated.
+        yield f"{opening}, and cannot check against. {gaps}"
         return
-    seen = _gaps(found, _differences(found), problem, alpha)
-    yield f"{start}. As a check, {seen}. {not_excluded(found, problem, alpha)}"
-    yield from shared_gaps(found, problem)
+    finding = _gaps(gaps, _differences(gaps), problem, alpha)
+    yield f"{opening}. As a check, {finding}. {not_excluded(gaps, problem, alpha)}"
+    yield from shared_gaps(gaps, problem)
 
 
-def shared_gaps(found: Estimates, problem: Problem) -> Iterator[str]:
-    """Gaps in the arms that cancel in their difference."""
-    table, censored = interval_table(found, 0.05, "two-sided"), problem.options.endpoint
-    for *arms, gap in (GAPS, COMPETING_GAPS):
-        if gap in found.labels and both_arms(found, arms)[1] < ALARMS[gap] <= table["pvalue"][gap]:
-            values, errors = table.loc[arms, ["estimate", "se"]].to_numpy().T
-            values, errors = (
-                (np.exp(values), np.exp(values) * errors) if censored else (values, errors)
-            )
-            treated, control = (rounded(value, errors.min()) for value in values)
-            how = "observed over expected" if censored else "observed less predicted"
-            how += " competing events" if gap in COMPETING_GAPS else ""
-            yield (
-                f"The trial's arms differ from the observational model ({how}: "
-                f"{treated} treated, {control} control). So the arm "
-                + (
-                    "means are off, and their difference may be, even if the hazard ratio is not."
-                    if censored
-                    else "means and the ratios are off, even if the difference is not."
-                )
-            )
-
-
-def trial_only_note(fits: FitSet, alpha: float) -> Iterator[str]:
-    """What the trial says alone, if it can say anything."""
+def _trial_only_notes(fits: FitSet, alpha: float) -> Iterator[str]:
+    """Give the trial-only estimate, if the trial has enough outcomes for one."""
     try:
-        found = trial_only(fits)
+        comparison = trial_only(fits)
     except RefitError as error:
         yield f"The trial-only estimate is not shown. {error}"
         return
     except FusionError:
         return
-    estimate, _, interval = effect_cells(interval_table(found.estimates, alpha).loc["ate"])
-    allocation = found.allocation
-    how = "with no model" if allocation.weighting is Weighting.NONE else "weighted for allocation"
-    sentences = [f"Trial only, {how}: {estimate} {interval}, from {count(found.n, 'row')}."]
-    sentences += allocation_sentences(found, "row", p_statement)
-    if allocation.weighting is Weighting.NONE and allocation.pvalue is not None:
+    estimate, _, interval = effect_cells(interval_table(comparison.estimates, alpha).loc["ate"])
+    is_unweighted = comparison.allocation.weighting is Weighting.NONE
+    method = "with no model" if is_unweighted else "weighted for allocation"
+    sentences = [f"Trial only, {method}: {estimate} {interval}, from {count(comparison.n, 'row')}."]
+    sentences += allocation_sentences(comparison, "row", p_statement)
+    if is_unweighted and comparison.allocation.pvalue is not None:
         sentences.append("If it did, pass a column of the known probabilities as propensity=.")
     yield " ".join(sentences)
 
 
-def allocation_sentences(found: TrialOnly, unit: str, p_words: Callable[[float], str]) -> list[str]:
+def allocation_sentences(
+    comparison: TrialOnly, unit: str, format_p: Callable[[float], str]
+) -> list[str]:
     """Say whether and why the trial-only comparison is weighted. `unit` is what a row is called."""
-    weighting = found.allocation.weighting
-    pvalue = found.allocation.pvalue
+    weighting = comparison.allocation.weighting
+    pvalue = comparison.allocation.pvalue
     if weighting is Weighting.KNOWN:
         return [f"The weights are {WEIGHTED_BY[weighting]}."]
     if pvalue is None:
@@ -101,58 +89,110 @@ def allocation_sentences(found: TrialOnly, unit: str, p_words: Callable[[float],
     if weighting is Weighting.NONE:
         return [
             "The comparison is unadjusted, because the data do not show clearly that allocation "
-            f"depended on the terms of the propensity model ({p_words(pvalue)}, against a "
+            f"depended on the terms of the propensity model ({format_p(pvalue)}, against a "
             f"threshold of {SIGNIFICANCE})."
         ]
     sentences = [
-        f"Allocation depended on the terms of the propensity model ({p_words(pvalue)}), so the "
+        f"Allocation depended on the terms of the propensity model ({format_p(pvalue)}), so the "
         f"weights are {WEIGHTED_BY[weighting]}."
     ]
-    if found.n_left_out:
+    if comparison.n_left_out:
         sentences.append(
-            f"The comparison excludes {count(found.n_left_out, unit)} for whom that probability "
-            "could not be fitted or was 1."
+            f"The comparison excludes {count(comparison.n_left_out, unit)} for whom that "
+            "probability could not be fitted or was 1."
         )
     return sentences
 
 
-def unused_outcomes(problem: Problem) -> str:
-    """How many there are, in words."""
-    sample, own = problem.sample, problem.sample.trial_follow_up
+def _describe_trial_outcomes(problem: Problem) -> str:
+    """Count the trial's outcomes, or its follow-up and events, to complete "The trial has ..."."""
+    sample = problem.sample
+    follow_up = sample.trial_follow_up
     rows = watched_rows(sample, None)
-    if own is None:
-        return f"the outcome {problem.outcome_name!r}" + (
-            f" in {count(len(rows), 'row')}" if len(rows) else ""
-        )
-    events = (own.ended & (own.status == CAUSE))[rows].sum()
-    after = " past the landmark" if sample.at_risk is not None else ""
-    return f"follow-up{after} in {count(len(rows), 'row')}, with {count(events, 'event')}"
+    if follow_up is None:
+        outcome = f"the outcome {problem.outcome_name!r}"
+        return f"{outcome} in {count(len(rows), 'row')}" if len(rows) else outcome
+    has_event = follow_up.ended & (follow_up.status == CAUSE)
+    n_events = has_event[rows].sum()
+    period = "follow-up" if sample.at_risk is None else "follow-up past the landmark"
+    return f"{period} in {count(len(rows), 'row')}, with {count(n_events, 'event')}"
+
+
+def shared_gaps(gaps: Estimates, problem: Problem) -> Iterator[str]:
+    """Yield a note if the arms have clear gaps that cancel in their difference."""
+    table = interval_table(gaps, 0.05, "two-sided")
+    for *arm_labels, difference in (GAPS, COMPETING_GAPS):
+        if difference not in gaps.labels:
+            continue
+        _, pvalue_for_arms = both_arms(gaps, arm_labels)
+        threshold = ALARMS[difference]
+        if pvalue_for_arms < threshold <= table["pvalue"][difference]:
+            yield _describe_arm_gaps(table.loc[arm_labels], problem, difference in COMPETING_GAPS)
+
+
+def _describe_arm_gaps(table: pd.DataFrame, problem: Problem, of_competing_events: bool) -> str:
+    """State the treated and the control gap, which are the table's rows, and what they bias."""
+    values = table["estimate"].to_numpy()
+    errors = table["se"].to_numpy()
+    if problem.options.endpoint is None:
+        scale = "observed less predicted"
+        consequence = "means and the ratios are off, even if the difference is not."
+    else:
+        values = np.exp(values)
+        errors = values * errors  # This is the delta method.
+        scale = "observed over expected"
+        consequence = "means are off, and their difference may be, even if the hazard ratio is not."
+    if of_competing_events:
+        scale += " competing events"
+    treated, control = (rounded(value, errors.min()) for value in values)
+    return (
+        f"The trial's arms differ from the observational model ({scale}: {treated} treated, "
+        f"{control} control). So the arm {consequence}"
+    )
 
 
 def not_excluded(
-    found: Estimates, problem: Problem, alpha: float, wording: Wording = PLAIN, who: str = "they"
+    gaps: Estimates,
+    problem: Problem,
+    alpha: float,
+    wording: Wording = _DEFAULT_WORDING,
+    subject: str = "they",
 ) -> str:
-    """How large a bias is left open. `who` is what to call the trial's outcomes."""
-    limits = interval_table(found, alpha).loc[_differences(found), ["ci_lower", "ci_upper"]]
-    reach, endpoint = limits.abs().max(axis=1), problem.options.endpoint
+    """State the largest bias that the trial's outcomes cannot exclude.
+
+    That bias is the confidence limit of the gap in the effect that lies farther from zero.
+    `subject` is what the sentence calls the trial's outcomes.
+    """
+    limits = interval_table(gaps, alpha).loc[_differences(gaps), ["ci_lower", "ci_upper"]]
+    largest_biases = limits.abs().max(axis=1)
+    endpoint = problem.options.endpoint
     if endpoint is None:
-        most = rounded(reach.iloc[0], found.se[2])
-        said = f"{who.capitalize()} cannot exclude a bias in the effect of up to {most}"
+        se_of_difference = gaps.se[2]
+        bias = rounded(largest_biases.iloc[0], se_of_difference)
+        claim = f"{subject.capitalize()} cannot exclude a bias in the effect of up to {bias}"
         if len(problem.sample.followed()) == problem.sample.n_rct:
-            return f"{said}."
-        return f"{said}, or more if those with an outcome are unlike the rest."
-    own, *competing = (
-        rounded(each, min(each - 1, each / 2)) for each in np.exp(reach.clip(upper=700))
-    )
-    bound = f"the hazard ratio by a factor of up to {own}"
-    if competing:
-        bound = (
-            f"the cause-specific hazard ratio by a factor of up to {own}, and in that of the "
-            f"competing events by up to {competing[0]}"
-        )
-    if (end := seen_until(problem)) >= endpoint.horizon:
-        return f"{who.capitalize()} cannot exclude a bias in {bound}."
+            return f"{claim}."
+        return f"{claim}, or more if those with an outcome are unlike the rest."
+
+    bias = _describe_hazard_ratio_bias(largest_biases)
+    end = seen_until(problem)
+    if end >= endpoint.horizon:
+        return f"{subject.capitalize()} cannot exclude a bias in {bias}."
+    rounded_end = float(f"{end:.3g}")
     return (
-        f"Until {wording.time(float(f'{end:.3g}'))} {who} cannot exclude a bias in {bound}. Few or "
+        f"Until {wording.time(rounded_end)} {subject} cannot exclude a bias in {bias}. Few or "
         "none are followed beyond that, so there is no bound on the bias at the horizon."
+    )
+
+
+def _describe_hazard_ratio_bias(log_biases: pd.Series) -> str:
+    """Express as factors the bias in the event's log hazard ratio, and in any competing event's."""
+    factors = np.exp(log_biases.clip(upper=_MAX_EXPONENT))
+    # A factor that is close to 1 gets enough decimals to differ from 1.
+    texts = [rounded(factor, min(factor - 1, factor / 2)) for factor in factors]
+    if len(texts) == 1:
+        return f"the hazard ratio by a factor of up to {texts[0]}"
+    return (
+        f"the cause-specific hazard ratio by a factor of up to {texts[0]}, and in that of the "
+        f"competing events by up to {texts[1]}"
     )
