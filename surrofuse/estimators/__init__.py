@@ -1,1 +1,1 @@
-"""One file an estimator: its options, and its equation."""
+"""The estimators. Each has its own file, with its equation and its options."""

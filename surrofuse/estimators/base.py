@@ -1,4 +1,12 @@
-"""What the estimators share: reading their options, and `fit`."""
+"""Define the base class of the estimators, which checks their options and fits them.
+
+An estimator is an equation for the mean outcome under each arm, together with the nuisance models
+whose predictions the equation uses, such as the outcome model and the propensity score.
+
+Creating an estimator reads the data and the formulas into a `Problem`, so that bad input raises an
+error at once. Calling `fit` then fits the models and returns the results. A learner is a
+machine-learning model that takes the place of a nuisance model's GLM.
+"""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -22,8 +30,8 @@ from surrofuse.arguments import (
 from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.diagnostics.diagnosed import diagnose
 from surrofuse.errors import FusionError, plain, warn_of
-from surrofuse.estimators.endpoint import CensoredKeywords, with_censoring
-from surrofuse.imputation.missing_cells import find_gaps
+from surrofuse.estimators.endpoint import CensoredKeywords, add_censoring
+from surrofuse.imputation.missing_cells import Gaps, find_gaps
 from surrofuse.imputation.starting_values import rough_problem
 from surrofuse.inference.analysis import analyse
 from surrofuse.inference.equation import Equation
@@ -35,40 +43,51 @@ from surrofuse.pooling.impute_and_fit import MultipleImputation
 from surrofuse.problem.nuisance import Nuisance
 from surrofuse.problem.problem import Options, Problem
 from surrofuse.reading.read_problem import read_problem
-from surrofuse.results.base import doubts_of
+from surrofuse.results.base import get_doubts
 from surrofuse.results.fusion_results import FusionResults
 from surrofuse.results.pooled_results import PooledResults
 
 Result = TypeVar("Result", bound=FusionResults)
 Seed = int | np.random.Generator | np.random.RandomState | None
 
+DEFAULT_N_BOOT = 1000
 
-def specification(init: Function) -> Function:
-    """Make an estimator's `__init__` refuse unknown keywords, and keep the others for `repr`."""
-    checked = known_keywords(init)
+
+def estimator_constructor(init: Function) -> Function:
+    """Decorate an `__init__`, so that it checks its keywords and records them for `repr`."""
+    checked_init = known_keywords(init)
 
     @functools.wraps(init)
-    def remembering(self: "Estimator[Any, Any]", *args: Any, **keywords: Any) -> None:
-        checked(self, *args, **keywords)
-        self._given = {name: _as_typed(v) for name, v in keywords.items() if name != "design"}
+    def recording_init(self: "Estimator[Any, Any]", *args: Any, **keywords: Any) -> None:
+        checked_init(self, *args, **keywords)
+        self._arguments = {
+            name: _format_argument(value) for name, value in keywords.items() if name != "design"
+        }
 
-    return cast(Function, remembering)
+    return cast(Function, recording_init)
 
 
-def _as_typed(value: Any) -> str:
-    link = getattr(value, "link", None)  # a statsmodels family has no repr of its own
-    return f"{type(value).__name__}({type(link).__name__}())" if link else repr(plain(value))
+def _format_argument(value: Any) -> str:
+    """Format a value as the user would type it."""
+    link = getattr(value, "link", None)
+    if link:  # The value is a statsmodels family, which has no readable repr of its own.
+        return f"{type(value).__name__}({type(link).__name__}())"
+    return repr(plain(value))
 
 
 class Estimator(Generic[Result, OnMissing]):
-    """A specification: an equation and the nuisances that it reads. `fit` gives the results.
+    """An estimator that has read its data and is ready to be fitted.
 
-    `formulas` has each nuisance's declaration, with the formula that the user gave for it. The
-    keywords are the fields of `Options`, as the user gave them, and `censored` has those of a
-    censored outcome if the estimator takes one.
+    A subclass passes its `equation`, and `formulas`, which maps the declaration of each nuisance
+    model to the user's formula for it. The other keywords are the fields of `Options`, as the user
+    gave them. `censored` has the keywords for a censored outcome, and is None if the estimator
+    does not support one.
+
+    The two type parameters are the class of the results and the value of `missing`. They let a type
+    checker work out what `fit` returns.
     """
 
-    _results: type[Any] = FusionResults
+    _results_class: type[Any] = FusionResults
 
     def __init__(
         self,
@@ -89,38 +108,50 @@ class Estimator(Generic[Result, OnMissing]):
         censored: CensoredKeywords | None = None,
     ) -> None:
         studies = studies_of(design)
-        known = next((_known(text) for n, text in formulas.items() if n.formula.may_be_known), None)
-        fitted = [n.name for n in formulas if known is None or not n.formula.may_be_known]
+        known_propensity = _read_known_propensity(formulas)
+        fitted_models = [
+            nuisance.name
+            for nuisance in formulas
+            if known_propensity is None or not nuisance.formula.may_be_known
+        ]
         if whole_number("n_repeats", n_repeats, least=1) > 1 and not learners:
             raise FusionError("n_repeats= repeats the splits of learners=. Pass one, or remove it.")
         options = Options(
             family=None if family is None else outcome_family(family),
-            known_propensity=known,
+            known_propensity=known_propensity,
             normalize=flag("normalize", normalize),
             missing=one_of("missing", missing, get_args(Missing)),
             direct_effect=direct_effect,
             targets_trial=targets_trial,
             population=population,
             weight_cap=None if weight_cap is None else between("weight_cap", weight_cap, low=0),
-            learners=read_learners(learners, fitted),
+            learners=read_learners(learners, fitted_models),
             n_folds=whole_number("n_folds", n_folds, least=2),
             n_repeats=n_repeats,
         )
-        formulas, options = with_censoring(formulas, options, censored, equation.efficient)
+        formulas, options = add_censoring(formulas, options, censored, equation.efficient)
+
         self.design = design
         self._equation = equation
-        self._gaps = (
-            find_gaps(studies, formulas, options, Quantities) if missing == "impute" else None
-        )
-        self._problem = (
-            rough_problem(self._gaps)
-            if self._gaps
-            else read_problem(studies, formulas, options, Quantities)
-        )
-        self._given = {n.name: repr(text) for n, text in formulas.items() if text is not None}
+        self._incomplete: Gaps | None = None
+        if missing == "impute":
+            # `fit` will impute the missing cells. Until then they hold rough starting values.
+            self._incomplete = find_gaps(studies, formulas, options, Quantities)
+            self._problem = rough_problem(self._incomplete)
+        else:
+            self._problem = read_problem(studies, formulas, options, Quantities)
+        # `estimator_constructor` replaces these by the user's keywords, if a subclass uses it.
+        self._arguments = {
+            nuisance.name: repr(formula)
+            for nuisance, formula in formulas.items()
+            if formula is not None
+        }
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in self._given.items())})"
+        arguments = ", ".join(f"{name}={text}" for name, text in self._arguments.items())
+        return f"{type(self).__name__}({arguments})"
+
+    # These signatures tell a type checker that the results are pooled only with missing="impute".
 
     @overload
     def fit(
@@ -182,110 +213,140 @@ class Estimator(Generic[Result, OnMissing]):
         Parameters
         ----------
         cov_type : {"plugin", "sandwich", "bootstrap"}, optional
-            "plugin" is the paper's formula, which needs the models to be right. "sandwich" and
-            "bootstrap" do not, and they respect clusters. The default is "plugin" for `IPW` and
-            the index form of `SurrogateIndex`, and otherwise "sandwich", as it always is with
-            clusters, sampling weights or a censored outcome.
-            A default "plugin" is replaced by the sandwich if a model separates, if the residuals
-            contradict the outcome model's variance, or if an arm is small. The summary says so.
-            With learners only "plugin", the influence function's variance, is valid.
+            How to estimate the variance. "plugin" is the paper's formula, which is valid only if
+            the models are correctly specified. "sandwich" and "bootstrap" do not need that, and
+            they allow for clusters.
+
+            The default is "plugin" for `IPW` and the index form of `SurrogateIndex`. It is
+            "sandwich" for the other estimators, and for any estimator with clusters, sampling
+            weights or a censored outcome. A default "plugin" is replaced by "sandwich" if a model
+            has separation, if the residuals contradict the outcome model's variance, or if an arm
+            is small. The summary then says so.
+
+            With `learners` (machine-learning models), "plugin" is the default and the only valid
+            choice. It then means the variance of the influence function, which allows for clusters.
         small_sample : bool, default True
             Whether to correct the sandwich for leverage and for sparse binary outcomes, and the
             degrees of freedom for a small arm.
         n_boot : int, optional
-            The number of resamples; 1,000 if omitted. Without a `cov_type`, giving it selects
-            the bootstrap.
+            The number of bootstrap resamples, which is 1,000 by default. If you give `n_boot`
+            without a `cov_type`, the bootstrap is used.
         seed : int, numpy.random.Generator or RandomState, optional
-            Seeds the resamples, folds, learners and imputations. If omitted, the summary shows the
-            one that was drawn.
+            The seed for the resamples, the cross-fitting folds, the learners and the imputations.
+            By default a seed is drawn at random, and the summary shows it.
         n_jobs : int, optional
-            joblib workers for resamples, splits or imputations. It changes no number.
+            The number of parallel joblib workers for the resamples, the cross-fitting splits or
+            the imputations. Use -1 for all cores. The results do not depend on it.
         progress : bool, optional
-            Whether to show a progress bar. By default one appears after two seconds.
+            Whether to show a progress bar. By default a bar appears after two seconds.
         n_imputations : int, optional
-            With missing="impute", how many completed data sets to fit. By default about one for
-            each per cent of the rows that are incomplete, from 20 to 100. The most is 1,000.
+            With missing="impute", the number of imputed data sets, which can be at most 1,000. By
+            default it is about the percentage of rows that are incomplete, but at least 20 and at
+            most 100.
         auxiliary : str or list of str, optional
-            With missing="impute", columns in no formula that help to predict the missing values, or
-            why they are missing. Each serves in the frames that have it, and may have blanks.
+            With missing="impute", columns that are in no formula, but help to predict the missing
+            values or to explain why they are missing. A column is used in each study whose data
+            frame has it, and may have missing values itself.
 
         Returns
         -------
-        FusionResults
-            Or with missing="impute" a `PooledResults`, as `pool` returns.
+        FusionResults or PooledResults
+            The results, which are a `PooledResults` if the estimator has missing="impute".
 
         Raises
         ------
         FusionError
-            If a model cannot predict more than a few of the rows that it must.
+            If more than a few rows need a prediction that a model cannot give, for example because
+            they have a category that is absent from the rows on which the model was fitted.
         """
-        equation, problem = parts_of(self)
+        equation = self._equation
+        problem = self._problem
         method = choose_method(equation, problem, cov_type, small_sample, n_boot)
-        progress = None if progress is None else flag("progress", progress)
-        method = replace(
-            method,
-            seed=fixed_seed(seed),
-            n_jobs=job_count(n_jobs),
-            progress=progress,
-        )
-        if self._gaps is not None:  # the four steps below, for each completed data set
-            imputation = MultipleImputation.of(
-                self._gaps, equation, method, n_imputations, auxiliary
-            )
-            results = PooledResults(imputation.fits(self._gaps, problem), imputation)
-        elif n_imputations is not None or auxiliary is not None:
-            keyword = "auxiliary" if n_imputations is None else "n_imputations"
-            raise FusionError(
-                f"{keyword}= needs missing='impute'. Pass that to the estimator, or remove it."
-            )
-        else:
+        if progress is not None:
+            progress = flag("progress", progress)
+        method = replace(method, seed=fixed_seed(seed), n_jobs=job_count(n_jobs), progress=progress)
+
+        if self._incomplete is None:
+            _check_no_imputation_keywords(n_imputations, auxiliary)
             analysis = analyse(equation, problem, method)  # 1. Fit the nuisance models.
             means = analysis.means()  # 2. Evaluate the estimator's equation at those fits.
-            analysis = analysis.with_variance(means)  # 3. Plug-in, sandwich or bootstrap.
-            diagnosed = diagnose(analysis, studies_of(self.design))  # 4. Look for doubts.
-            results = self._results(diagnosed)
-        warn_of(doubts_of(results))
+            analysis = analysis.with_variance(means)  # 3. Estimate the variance.
+            diagnosed = diagnose(analysis, studies_of(self.design))  # 4. Run the diagnostics.
+            results = self._results_class(diagnosed)
+        else:
+            # This takes the same four steps for each imputed data set.
+            imputation = MultipleImputation.of(
+                self._incomplete, equation, method, n_imputations, auxiliary
+            )
+            results = PooledResults(imputation.fits(self._incomplete, problem), imputation)
+        warn_of(get_doubts(results))
         return results
 
 
 def parts_of(estimator: Estimator[Any, Any]) -> tuple[Equation, Problem]:
-    """What an estimator specifies, for the study runner."""
+    """Return an estimator's equation and problem, so that a simulation can fit many at once."""
     return estimator._equation, estimator._problem
 
 
 def choose_method(
     equation: Equation, problem: Problem, cov_type: Any, small_sample: Any, n_boot: Any
 ) -> Method:
-    """Check how the variance is asked for, and fill in the defaults."""
-    learners, by_default = problem.options.learners, cov_type is None
-    if cov_type is None:
-        sample = problem.sample
-        robust = equation.efficient or sample.cluster is not None
-        robust |= sample.weighted or sample.follow_up is not None
-        cov_type = "sandwich" if robust and not learners else "plugin"
-        cov_type = cov_type if n_boot is None else "bootstrap"
+    """Check the arguments of `fit` that concern the variance, and fill in their defaults."""
+    is_default = cov_type is None
+    if is_default:
+        cov_type = _default_cov_type(equation, problem) if n_boot is None else "bootstrap"
     one_of("cov_type", cov_type, get_args(CovType))
-    if learners and cov_type != "plugin":
-        why = {
+    if problem.options.learners and cov_type != "plugin":
+        reasons = {
             "sandwich": "a learner has no estimating equation to stack",
             "bootstrap": "resampling repeats rows, which distorts a learner's fit and would "
             "put copies of a row on both sides of a split",
         }
         raise FusionError(
-            f"cov_type={cov_type!r} is not valid with learners: {why[cov_type]}. Leave "
+            f"cov_type={cov_type!r} is not valid with learners: {reasons[cov_type]}. Leave "
             "cov_type out for the influence function's variance, which respects clusters."
         )
+    if n_boot is None:
+        n_boot = DEFAULT_N_BOOT
     return Method(
         cov_type=cov_type,
-        by_default=by_default,
+        by_default=is_default,
         small_sample=flag("small_sample", small_sample),
-        n_boot=whole_number("n_boot", 1000 if n_boot is None else n_boot, least=2),
+        n_boot=whole_number("n_boot", n_boot, least=2),
     )
 
 
-def _known(propensity: Any) -> float | str | None:
+def _default_cov_type(equation: Equation, problem: Problem) -> str:
+    """Return the covariance type to use if the user gave neither `cov_type` nor `n_boot`."""
+    if problem.options.learners:
+        return "plugin"
+    sample = problem.sample
+    is_clustered = sample.cluster is not None
+    is_censored = sample.follow_up is not None
+    if equation.efficient or is_clustered or sample.weighted or is_censored:
+        return "sandwich"
+    return "plugin"
+
+
+def _check_no_imputation_keywords(n_imputations: Any, auxiliary: Any) -> None:
+    """Raise an error if `fit` was given a keyword that needs missing="impute"."""
+    if n_imputations is None and auxiliary is None:
+        return
+    keyword = "auxiliary" if n_imputations is None else "n_imputations"
+    raise FusionError(
+        f"{keyword}= needs missing='impute'. Pass that to the estimator, or remove it."
+    )
+
+
+def _read_known_propensity(formulas: Mapping[Nuisance, Any]) -> float | str | None:
+    """Return the known propensity score or the name of its column, or None if it is estimated."""
+    values = [value for nuisance, value in formulas.items() if nuisance.formula.may_be_known]
+    if not values:
+        return None
+    propensity = values[0]
     if isinstance(propensity, str):
-        return None if "~" in propensity else str(propensity)
+        is_formula = "~" in propensity
+        return None if is_formula else str(propensity)
     if isinstance(propensity, Real):
         return between("propensity", propensity, 0, 1)
     raise FusionError(

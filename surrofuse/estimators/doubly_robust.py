@@ -1,4 +1,4 @@
-"""The efficient, doubly robust estimator (section 4.1 of the paper)."""
+"""The efficient, doubly robust estimator, from section 4.1 of the paper."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any, get_args
 from surrofuse.arguments import is_trial, one_of
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator, specification
+from surrofuse.estimators.base import Estimator, estimator_constructor
 from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.literals import AdjustOn, Measure, OnMissing, Study
@@ -25,8 +25,14 @@ from surrofuse.sources import BOTH, OBS, TRIAL
 
 
 def doubly_robust(arm: Arm) -> list[Term]:
-    """Theorem 1, solved for τ_t. `transport` is 1 for the trial's population, with no landmark."""
-    trial, obs, target = arm.trial, arm.obs, arm.target
+    """Return the three sums of one arm's mean, as in the equation of `DoublyRobust` (Theorem 1).
+
+    `target` is the rows of the target population. The weight `transport` is 1 if that population is
+    the trial's, unless a censored outcome has a landmark.
+    """
+    trial = arm.trial
+    obs = arm.obs
+    target = arm.target
     return [
         Term(trial, trial.transport / trial.propensity, trial.outcome - trial.adjustment),
         Term(target, 1.0, target.adjustment),
@@ -37,49 +43,93 @@ def doubly_robust(arm: Arm) -> list[Term]:
 class DoublyRobust(Estimator[FusionResults, OnMissing]):
     """Correct the trial's predicted outcomes with reweighted observational residuals.
 
-    This is the augmented inverse probability weighted (AIPW) estimator, for two studies::
+    This is the augmented inverse probability weighted (AIPW) estimator for two studies. For a trial
+    of n1 rows, it estimates the mean outcome under arm t by::
 
         n1·τ̂_t = Σ_trial [ 1{T=t} · (μ_t(S,X) − μ_t(X)) / e_t + μ_t(X) ]
                 + Σ_obs     1{T=t} · g_t/(1 − g_t) · (Y − μ_t(S,X)) / e_t
 
-    τ̂ = τ̂_1 − τ̂_0 is consistent when any one pair is right: μ_t(S,X) and μ_t(X); μ_t(S,X)
-    and e; or g_t and e. When all are right it attains the efficiency bound.
+    Here Y is the long-term outcome, T the treatment, X the covariates and S the surrogates. G is 1
+    in the trial and 0 in the observational study. There are four nuisance models:
+
+    - The outcome model μ_t(S,X) is the mean of Y given S and X, in arm t.
+    - The adjustment model μ_t(X) is the mean of μ_t(S,X) given X, in arm t of the trial.
+    - The propensity score e_t is the probability of arm t in the trial, given X.
+    - The selection model g_t is P(G = 1 | S, X, T = t).
+
+    The estimated effect τ̂_1 − τ̂_0 is consistent if any one of three pairs of models is correctly
+    specified: outcome and adjustment, outcome and propensity, or selection and propensity. If all
+    four are correctly specified, the estimator attains the efficiency bound.
 
     Parameters
     ----------
     design : FusionDesign
-    outcome, propensity, family, normalize, missing
-        As for `IPW`. A column of known propensities must be in both frames.
+        The trial and the observational study, with the roles of their columns.
+    outcome : str
+        The formula of the outcome model, such as "y ~ x1 + x2 + s" or "Surv(time, status) ~ x + s".
+        The model is fitted separately in each arm, unless the formula includes the treatment.
+    propensity : str or float
+        The probability of treatment in the trial. Give a formula to estimate it, such as
+        "t ~ x1 + x2". If it is known, give its value or the name of a column of values. Such a
+        column must be in both data frames.
     selection : str, optional
-        The formula of g_t = P(G = 1 | S, X, T = t), such as "g ~ s + x1 + x2". Like `outcome`,
-        it is fitted in each arm separately unless it names the treatment. By default it has the
-        outcome's terms without T.
+        The formula of the selection model, such as "g ~ s + x1 + x2". The model is fitted
+        separately in each arm, unless the formula includes the treatment. By default it has the
+        terms of the outcome formula, without the treatment.
     adjustment : str, optional
-        The formula of μ_t(X), such as "~ x1 + x2", fitted by least squares to the trial's
-        μ_t(S,X). By default it has the outcome's terms without S and T.
+        The formula of the adjustment model, such as "~ x1 + x2". The model is fitted by least
+        squares to the trial's predicted outcomes. By default it has the terms of the outcome
+        formula, without the surrogates and the treatment.
     adjust_on : {"arm", "trial"}, default "arm"
-        Fit μ_t(X) on the trial rows of arm t, as its definition asks, or on all trial rows,
-        as the authors' code does.
+        The rows on which μ_t(X) is fitted. "arm" uses the trial's rows in arm t, as the definition
+        of μ_t(X) requires. "trial" uses all the trial's rows, as the code of the paper's authors
+        does.
     population : {"rct", "trial", "obs"}, default "rct"
-        Whose effect to estimate; the first two are the trial's. "obs" needs the paper's stronger
-        Assumptions 4 and 5. Both residual terms are then weighted by (1 − π)/π, μ_t(X) is summed
-        over the observational rows, and the divisor is n0. Under missing="drop" or "impute", rows
-        that lack only the outcome stay in that sum, in n0 and in the fit of π.
+        The population in which to estimate the effect. "rct" and "trial" both mean the trial's.
+        "obs" means the observational study's, and needs the paper's stronger Assumptions 4 and 5.
+
+        With "obs", both residual terms are weighted by (1 − π)/π, where π is the participation
+        model. The sum of μ_t(X) is taken over the observational rows, and their number n0 replaces
+        n1. With missing="drop" or "impute", a row that lacks only the outcome still counts in that
+        sum, in n0 and in the fit of π.
     participation : str, optional
-        For population="obs", the formula of π = P(G = 1 | X). By default it has the selection
-        formula's terms without S and T.
+        With population="obs", the formula of the participation model π = P(G = 1 | X). By default
+        it has the terms of the selection formula, without the surrogates and the treatment.
+    family : str or statsmodels family, optional
+        The outcome model's family, such as "binomial" or "poisson". `IPW` lists the choices. By
+        default it is binomial for a 0/1 outcome and gaussian otherwise.
+    normalize : bool, default False
+        Whether to divide each weighted sum by the sum of its weights, in place of the sample size.
+    missing : {"raise", "impute", "drop"}, default "raise"
+        How to handle missing values: raise an error, use multiple imputation, or exclude the
+        incomplete rows. See `IPW`.
     weight_cap : float, optional
-        An upper limit on the selection weights g_t/(1 − g_t). It trades bias for variance.
+        An upper limit on the selection weights g_t/(1 − g_t). A limit lowers the variance, but it
+        can add bias.
     learners : dict, optional
-        scikit-learn estimators, or their registered names, by nuisance: "outcome", "selection",
-        "propensity", "adjustment" or "participation". The formulas still build the features.
-        Every nuisance is then cross-fitted, and those not named stay GLMs.
+        Machine-learning models to use in place of GLMs. Each key is "outcome", "selection",
+        "propensity", "adjustment" or "participation". Each value is a scikit-learn estimator, or a
+        name given to `register_model`. The formulas still define the features. All the nuisance
+        models are then cross-fitted, including those that remain GLMs.
     n_folds : int, default 5
-        The folds for cross-fitting, stratified by source and arm, with clusters kept whole.
+        The number of folds for cross-fitting. The folds are stratified by study and arm, and no
+        cluster is divided between folds.
     n_repeats : int, default 1
-        How many random splits to average. Their spread is added to the variance.
-    censoring, horizon, measure, cause, landmark
-        For a censored outcome, as for `IPW`.
+        The number of random splits into folds. Their estimates are averaged, and the variation
+        between them is added to the variance.
+    censoring : str, optional
+        For a censored outcome, the terms of the censoring model. `IPW` gives the details of this
+        parameter and the next four.
+    horizon : float, optional
+        For a censored outcome, the time at which the arms are compared.
+    measure : {"risk", "survival", "rmst", "rmtl"}, optional
+        For a censored outcome, what to estimate: the risk (the default), the survival probability,
+        the restricted mean survival time (RMST) or the restricted mean time lost (RMTL).
+    cause : int or str, optional
+        For a censored outcome with competing events, the status of the event of interest.
+    landmark : float, optional
+        For a censored outcome, the time at which the surrogates are measured, if events can occur
+        before then.
 
     Examples
     --------
@@ -98,7 +148,7 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
     mean_control -1.98 -0.05
     """
 
-    @specification
+    @estimator_constructor
     def __init__(
         self,
         design: FusionDesign,
@@ -128,14 +178,18 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
             OUTCOME: outcome,
             SELECTION: selection,
         }
-        adjusting = ADJUSTMENT
+        adjustment_model = ADJUSTMENT
         if one_of("adjust_on", adjust_on, get_args(AdjustOn)) == "trial":
-            adjusting = replace(adjusting, arms=Arms.COUNTERFACTUAL)
-        if not (in_trial := is_trial("population", population)):
+            adjustment_model = replace(adjustment_model, arms=Arms.COUNTERFACTUAL)
+        target_population = TRIAL if is_trial("population", population) else OBS
+        if target_population == OBS:
             formulas[PARTICIPATION] = participation
-            adjusting = replace(adjusting, formula=replace(adjusting.formula, reaches=BOTH))
+            # The adjustment model must then predict the observational rows too.
+            on_both_studies = replace(adjustment_model.formula, reaches=BOTH)
+            adjustment_model = replace(adjustment_model, formula=on_both_studies)
         elif participation is not None:
             raise FusionError("participation= needs population='obs'. Pass that, or remove it.")
+        formulas[adjustment_model] = adjustment
         super().__init__(
             design,
             Equation(
@@ -144,7 +198,7 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
                 efficient=True,
                 full_name="the doubly robust (augmented inverse probability weighted) estimator",
             ),
-            formulas | {adjusting: adjustment},
+            formulas,
             family=family,
             normalize=normalize,
             missing=missing,
@@ -152,6 +206,6 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
             learners=learners,
             n_folds=n_folds,
             n_repeats=n_repeats,
-            population=TRIAL if in_trial else OBS,
+            population=target_population,
             censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

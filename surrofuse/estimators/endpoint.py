@@ -1,4 +1,9 @@
-"""What a censored outcome adds to any estimator, and what it cannot be combined with."""
+"""Extend any estimator to a censored outcome, which is written as Surv(time, status).
+
+A censored outcome needs an endpoint, which says what to estimate: a measure, such as the risk, at
+a time horizon. It may also have a landmark, which is the time at which the surrogates are measured.
+It needs further nuisance models too, such as Cox models for the event and for censoring.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,7 +20,7 @@ from surrofuse.sources import TRIAL
 
 @dataclass(frozen=True)
 class CensoredKeywords:
-    """The keywords of a censored outcome, as the user gave them."""
+    """An estimator's keywords for a censored outcome, unchecked. Each is None if not given."""
 
     censoring: Any
     horizon: Any
@@ -23,27 +28,49 @@ class CensoredKeywords:
     cause: Any
     landmark: Any
 
+    def given_names(self) -> list[str]:
+        """Return the names of the keywords that the user gave."""
+        return [name for name, value in vars(self).items() if value is not None]
 
-def with_censoring(
+
+def add_censoring(
     formulas: Mapping[Nuisance, Any],
     options: Options,
     keywords: CensoredKeywords | None,
     augmented: bool,
 ) -> tuple[Mapping[Nuisance, Any], Options]:
-    """If the outcome is Surv(time, status), add its nuisances and its endpoint."""
-    if not any(is_censored(text) for n, text in formulas.items() if n.formula.left is Left.OUTCOME):
-        for name in (
-            name
-            for name, value in (vars(keywords) if keywords else {}).items()
-            if value is not None
-        ):
+    """Return the formulas and options with a censored outcome's models and endpoint added.
+
+    They are returned unchanged for any other outcome. `keywords` is None if the estimator does not
+    support a censored outcome. `augmented` says whether the estimator uses the censoring model to
+    correct the outcomes that the event model imputes, as the efficient estimators do.
+    """
+    has_censored_outcome = any(
+        nuisance.formula.left is Left.OUTCOME and is_censored(formula)
+        for nuisance, formula in formulas.items()
+    )
+    if not has_censored_outcome:
+        given = [] if keywords is None else keywords.given_names()
+        if given:
             raise FusionError(
-                f"{name}= is for a censored outcome. Write Surv(time, status) on the left of the "
-                "outcome formula, or remove it."
+                f"{given[0]}= is for a censored outcome. Write Surv(time, status) on the left of "
+                "the outcome formula, or remove it."
             )
         return formulas, options
+
     if keywords is None:
         raise FusionError("This estimator takes no censored outcome. Use TMLE.")
+    _check_model_options(options)
+    endpoint = read_endpoint(keywords.horizon, keywords.measure, keywords.cause, keywords.landmark)
+    if endpoint.landmark is not None:
+        _check_landmark_is_allowed(formulas, options)
+    censoring_formulas = censoring_nuisances(endpoint, keywords.censoring, options)
+    endpoint = replace(endpoint, augmented=augmented)
+    return {**formulas, **censoring_formulas}, replace(options, endpoint=endpoint)
+
+
+def _check_model_options(options: Options) -> None:
+    """Raise an error for machine-learning models, or for a family that is not binomial."""
     if options.learners:
         raise FusionError(
             "learners= cannot be used with a censored outcome: its Cox models are not "
@@ -56,12 +83,14 @@ def with_censoring(
             f"{options.family.name} family does not suit. Leave family= out, or pass a binomial "
             "one."
         )
-    endpoint = read_endpoint(keywords.horizon, keywords.measure, keywords.cause, keywords.landmark)
-    counterfactual = any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in formulas)
-    if endpoint.landmark is not None and (options.population != TRIAL or counterfactual):
+
+
+def _check_landmark_is_allowed(formulas: Mapping[Nuisance, Any], options: Options) -> None:
+    """Raise an error if events before the landmark would stand for another population or arm."""
+    # With adjust_on="trial", each arm's adjustment model is fitted on the rows of both arms.
+    adjusts_on_both_arms = any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in formulas)
+    if options.population != TRIAL or adjusts_on_both_arms:
         raise FusionError(
             "landmark= cannot be used with population='obs' or adjust_on='trial': the trial's "
             "early events speak only for their own population and arm. Remove one of them."
         )
-    added = censoring_nuisances(endpoint, keywords.censoring, options)
-    return {**formulas, **added}, replace(options, endpoint=replace(endpoint, augmented=augmented))

@@ -1,10 +1,10 @@
-"""The surrogate index of Athey, Chetty, Imbens and Kang: the paper's comparator."""
+"""The surrogate index of Athey, Chetty, Imbens and Kang, which the paper uses for comparison."""
 
 from typing import Any
 
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator, specification
+from surrofuse.estimators.base import Estimator, estimator_constructor
 from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.estimators.ipw import weighted_outcome
 from surrofuse.inference.equation import Equation, Term
@@ -25,8 +25,14 @@ AUTHORS = "Athey, Chetty, Imbens and Kang"
 
 
 def efficient_index(arm: Arm) -> list[Term]:
-    """Every observational row enters both arms, by its chance r_t of belonging to each."""
-    trial, obs, target = arm.trial, arm.obs, arm.target
+    """Return the three sums of one arm's mean, for the efficient form of `SurrogateIndex`.
+
+    The observational treatment is not used. Every observational row enters both arms' means, and is
+    weighted by its surrogate score, which is its probability of being in that arm given S and X.
+    """
+    trial = arm.trial
+    obs = arm.obs
+    target = arm.target
     odds_of_arm = obs.selection_odds * obs.surrogate_score
     return [
         Term(trial, trial.transport / trial.propensity, trial.outcome - trial.adjustment),
@@ -38,28 +44,65 @@ def efficient_index(arm: Arm) -> list[Term]:
 class SurrogateIndex(Estimator[FusionResults, OnMissing]):
     """Estimate the part of the effect that passes through the surrogates.
 
-    With h(S,X) = E[Y | S, X, G = 0] fitted across arms, the index form is the trial mean of
-    (T/e − (1 − T)/(1 − e))·h, and the efficient form is::
+    This estimator does not need the treatment in the observational study. It is biased if the
+    treatment has a direct effect, which is one that does not pass through the surrogates.
+
+    Let Y be the long-term outcome, T the treatment, X the covariates, S the surrogates and e the
+    propensity score. G is 1 in the trial and 0 in the observational study. The surrogate index is
+    the outcome model h(S,X) = E[Y | S, X, G = 0]. The index form of the estimator is::
+
+        τ̂ = mean over the trial of (T/e − (1 − T)/(1 − e)) · h
+
+    If you give `surrogate_score` (r) and `selection` (g), you get the efficient form. For a trial
+    of n1 rows it is::
 
         n1·τ̂ = Σ_trial [ T(h − h_1)/e − (1 − T)(h − h_0)/(1 − e) + h_1 − h_0 ]
               + Σ_obs     g/(1 − g) · (r − e)/(e(1 − e)) · (Y − h)
 
-    where h_t(X) is the regression of h on the outcome's terms without S, in arm t of the trial.
-    It needs no treatment in the observational study, and is biased by any direct effect.
+    Here h_t(X) is the regression of h, in arm t of the trial, on the terms of the outcome formula
+    without the surrogates.
 
     Parameters
     ----------
     design : FusionDesign
-    outcome, propensity, family, normalize, missing
-        As for `IPW`, but `outcome` may not name the treatment and is fitted once.
+        The trial and the observational study, with the roles of their columns.
+    outcome : str
+        The formula of the outcome model, such as "y ~ x1 + x2 + s" or "Surv(time, status) ~ x + s".
+        It may not include the treatment. The model is fitted once for both arms, and so are the Cox
+        models of a censored outcome.
+    propensity : str or float
+        The probability of treatment in the trial. Give a formula to estimate it, such as
+        "t ~ x1 + x2". If it is known, give its value or the name of a column of values. For the
+        efficient form, such a column must be in both data frames.
     surrogate_score : str, optional
-        The formula of r = P(T = 1 | S, X, G = 1), such as "t ~ s + x1 + x2".
+        For the efficient form, the formula of the surrogate score r = P(T = 1 | S, X, G = 1), such
+        as "t ~ s + x1 + x2".
     selection : str, optional
-        The formula of g = P(G = 1 | S, X). With `surrogate_score` it gives the efficient form.
+        For the efficient form, the formula of the selection model g = P(G = 1 | S, X), such as
+        "g ~ s + x1 + x2".
+    family : str or statsmodels family, optional
+        The outcome model's family, such as "binomial" or "poisson". `IPW` lists the choices. By
+        default it is binomial for a 0/1 outcome and gaussian otherwise.
+    normalize : bool, default False
+        Whether to divide each weighted sum by the sum of its weights, in place of the sample size.
+    missing : {"raise", "impute", "drop"}, default "raise"
+        How to handle missing values: raise an error, use multiple imputation, or exclude the
+        incomplete rows. See `IPW`.
     weight_cap : float, optional
-        In the efficient form, an upper limit on the selection weights g/(1 − g).
-    censoring, horizon, measure, cause, landmark
-        For a censored outcome, as for `IPW`. The Cox models are fitted across the arms too.
+        For the efficient form, an upper limit on the selection weights g/(1 − g).
+    censoring : str, optional
+        For a censored outcome, the terms of the censoring model. `IPW` gives the details of this
+        parameter and the next four.
+    horizon : float, optional
+        For a censored outcome, the time at which the arms are compared.
+    measure : {"risk", "survival", "rmst", "rmtl"}, optional
+        For a censored outcome, what to estimate: the risk (the default), the survival probability,
+        the restricted mean survival time (RMST) or the restricted mean time lost (RMTL).
+    cause : int or str, optional
+        For a censored outcome with competing events, the status of the event of interest.
+    landmark : float, optional
+        For a censored outcome, the time at which the surrogates are measured, if events can occur
+        before then.
 
     Examples
     --------
@@ -70,7 +113,7 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
     <FusionResults: Surrogate index, ate = 1.402, SE 0.222 (plugin)>
     """
 
-    @specification
+    @estimator_constructor
     def __init__(
         self,
         design: FusionDesign,

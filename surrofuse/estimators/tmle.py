@@ -1,4 +1,8 @@
-"""The targeted estimator: this package's own addition to the paper, for trials of real size."""
+"""Targeted maximum likelihood estimation (TMLE), which this package adds to the paper's methods.
+
+The docstring of `TMLE` lists the five steps. `nuisances/targeted.py` declares the model of each
+step, and `nuisances/trial_targeted.py` has the versions for target_on="trial".
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -6,7 +10,7 @@ from typing import Any
 from surrofuse.arguments import flag, is_trial
 from surrofuse.design.fusion_design import FusionDesign, studies_of
 from surrofuse.errors import FusionError
-from surrofuse.estimators.base import Estimator, specification
+from surrofuse.estimators.base import Estimator, estimator_constructor
 from surrofuse.estimators.endpoint import CensoredKeywords
 from surrofuse.inference.equation import Equation, Term
 from surrofuse.literals import Measure, OnMissing, Study
@@ -23,17 +27,27 @@ from surrofuse.sources import OBS
 
 
 def adjusted_mean(arm: Arm) -> list[Term]:
-    """The trial's mean of μ_t(X). Steps 4 and 5 have made Theorem 1's other two sums vanish."""
+    """Return the single term of one arm's mean, which is the trial's mean of μ_t(X).
+
+    The doubly robust estimator (the paper's Theorem 1) also has two weighted sums of residuals.
+    They are not needed here, because steps 4 and 5 make them vanish.
+    """
     return [Term(arm.target, 1.0, arm.target.adjustment)]
 
 
 def influence_function(arm: Arm) -> list[Term]:
-    """Theorem 1 at these fits. The balancing weights stand for g_t / ((1 − g_t)·e_t)."""
-    trial, target = arm.trial, arm.target
+    """Return all three sums of the doubly robust estimator, from which the variance is computed.
+
+    The balancing weights of step 3 take the place of its weights g_t / ((1 − g_t)·e_t).
+    """
+    trial = arm.trial
+    target = arm.target
     if arm.fits.problem.targets_trial:
-        correction = Term(rows := arm.followed, followed_weight(rows), rows.residual)
+        rows = arm.followed  # These are the trial rows with an observed outcome.
+        correction = Term(rows, followed_weight(rows), rows.residual)
     else:
-        correction = Term(rows := arm.obs, rows.selection_odds, rows.residual)
+        rows = arm.obs
+        correction = Term(rows, rows.selection_odds, rows.residual)
     return [
         Term(trial, trial.transport / trial.propensity, trial.outcome - trial.adjustment),
         Term(target, 1.0, target.adjustment),
@@ -51,53 +65,115 @@ EQUATION = Equation(
     if_unstable="Use fewer terms, or keep the trial's rows that the observational study covers.",
     full_name=FULL_NAME,
 )
+# The variants have the same terms, but other names and advice.
+TRIAL_EQUATION = replace(
+    EQUATION,
+    name="TMLE (trial)",
+    full_name=f"{FULL_NAME} on the trial's own outcomes",
+    if_unstable="Wait for more of the trial's outcomes, or use fewer terms.",
+)
+NO_DIRECT_EFFECT_EQUATION = replace(
+    EQUATION,
+    name="TMLE (no direct effect)",
+    full_name=f"{FULL_NAME} under no direct effect",
+)
 
 
 class TMLE(Estimator[FusionResults, OnMissing]):
-    """Balance, target and adjust: the doubly robust estimator, made steady in small samples.
+    """Estimate the long-term effect by targeted maximum likelihood estimation (TMLE).
 
-    ::
+    TMLE is a form of `DoublyRobust` that is more stable in small samples. Let Y be the long-term
+    outcome, T the treatment, X the covariates and S the surrogates. The mean outcome under arm t is
+    estimated in five steps:
 
-        1. Propensity   e_t(X): known, or a ridge logistic fit in the trial
-        2. Outcome      η(S, X, T): one penalised GLM, in which each arm borrows from the other
-        3. Balance      weights u ∝ exp(zᵀθ) that match each observational arm to the trial's
-        4. Target       ε such that Σ_obs u·(Y − mean(η + ε)) = 0, and μ*_t = mean(η + ε)
-        5. Adjust       τ̂_t = trial mean of the regression of μ*_t on X, with weights 1/e_t
+    1. **Propensity.** The propensity score e_t(X) is known, or is estimated in the trial by ridge
+       logistic regression.
+    2. **Outcome.** One penalised GLM with the linear predictor η(S, X, T) is fitted in the
+       observational study. The penalty lets each arm borrow information from the other.
+    3. **Balance.** Each observational arm gets weights u ∝ exp(zᵀθ), so that its means of the
+       selection terms z match those of the same arm in the trial.
+    4. **Target.** The predictions are updated to μ*_t = m(η + ε), where m is the inverse link and ε
+       solves Σ_obs u·(Y − m(η + ε)) = 0.
+    5. **Adjust.** The adjustment model regresses μ*_t on X in arm t of the trial, with weights
+       1/e_t. The estimate τ̂_t is the mean of its predictions over the whole trial.
 
-    It has the influence function of `DoublyRobust` when every model is right. It is consistent if
-    the outcome formula is right, or if the selection terms are. Every fit exists, even with more
-    columns than rows. An arm mean that step 5 takes outside the outcome's range, such as [0, 1],
-    is put at the nearer end, with a warning.
+    The estimate is consistent if both of these conditions hold:
+
+    - The outcome model or the selection terms are correctly specified.
+    - The propensity score or the adjustment model is correctly specified.
+
+    The adjustment model is fitted to the outcome model's predictions, so in general it can be
+    correct only if the outcome model is correct. A known propensity score always meets the second
+    condition. If all the models are correctly specified, TMLE has the same influence function as
+    `DoublyRobust`.
+
+    The models are penalised, so their fits always exist, even with more columns than rows. If step
+    5 gives an arm mean outside the outcome's range, such as [0, 1] for a risk, the mean is moved to
+    the nearer end of the range and a warning is raised.
 
     Parameters
     ----------
     design : FusionDesign
+        The trial and the observational study, with the roles of their columns.
     outcome : str
-        Such as "y ~ x1 + x2 + s". Each term gets a penalised interaction with the treatment,
-        unless the formula names the treatment; then it is fitted as written.
-    propensity, family, missing
-        As for `IPW`.
+        The formula of the outcome model, such as "y ~ x1 + x2 + s" or "Surv(time, status) ~ x + s".
+        Each term gets a penalised interaction with the treatment. If the formula includes the
+        treatment, no interactions are added.
+    propensity : str or float
+        The probability of treatment in the trial. Give a formula to estimate it, such as
+        "t ~ x1 + x2". If it is known, give its value or the name of a column of values.
     selection : str, optional
-        The terms to balance, such as "g ~ s + x1 + x2". By default the outcome's, without T.
+        The terms that step 3 balances, such as "g ~ s + x1 + x2". By default they are the terms of
+        the outcome formula, without the treatment.
     adjustment : str, optional
-        As for `DoublyRobust`.
+        The formula of the adjustment model in step 5, such as "~ x1 + x2". By default it has the
+        terms of the outcome formula, without the surrogates and the treatment.
+    family : str or statsmodels family, optional
+        The outcome model's family, such as "binomial" or "poisson". `IPW` lists the choices. By
+        default it is binomial for a 0/1 outcome and gaussian otherwise.
+    missing : {"raise", "impute", "drop"}, default "raise"
+        How to handle missing values: raise an error, use multiple imputation, or exclude the
+        incomplete rows. See `IPW`.
     target_on : {"obs", "trial", "rct"}, default "obs"
-        Whose outcomes steps 3 and 4 use. With "trial", or "rct", the other study only supplies a
-        prediction: the trial's rows that have the outcome are balanced to their arm, and one GLM
-        recalibrates the prediction on them. That study may then be biased, and needs no treatment,
-        and the design needs no surrogate. A blank outcome in the trial must be missing at random
-        given T and the selection terms. If those rows are both selected and few for the terms,
-        some bias remains, and the fit warns. With a censored outcome the prediction is the one
-        term of the trial's Cox models. `censoring` gives the censoring model other terms in its
-        place, and censoring="~ 1" takes it out of them all.
+        Which study's outcomes are used to correct the outcome model, in steps 3 and 4. "obs" uses
+        the observational study's. It assumes mean exchangeability: that both studies have the same
+        mean outcome, given X, S and T.
+
+        "trial", or its synonym "rct", uses the outcomes observed so far in the trial. The rows with
+        an observed outcome are weighted to resemble their whole arm, and one GLM recalibrates the
+        outcome model's predictions on those rows. The observational study only supplies the
+        predictions, so it may be biased and does not need the treatment. The design does not need a
+        surrogate.
+
+        With "trial", the trial's outcomes must be missing at random, given the treatment and the
+        selection terms. Some bias remains if the observed outcomes are not a random sample and are
+        also few compared with the number of terms. The fit then raises a warning.
     direct_effect : bool, default True
-        False assumes that the treatment acts on the outcome only through X and S, which is far
-        stronger than mean exchangeability. The observational treatment is then ignored, and may be
-        absent.
-    population, learners
-        Only `DoublyRobust` has these, and any other value than the default is refused.
-    censoring, horizon, measure, cause, landmark
-        For a censored outcome, as for `IPW`.
+        Whether the treatment may affect the outcome directly, given X and S. False assumes that it
+        does not, which is a far stronger assumption than mean exchangeability. The observational
+        study's treatment is then ignored, and may be absent.
+    population : {"rct", "trial"}, default "rct"
+        The population in which to estimate the effect. Both choices mean the trial's. "obs" raises
+        an error, so use `DoublyRobust` for the observational population.
+    learners : None
+        Any other value raises an error. Use `DoublyRobust` for machine-learning models.
+    censoring : str, optional
+        For a censored outcome, the terms of the censoring model. `IPW` gives the details of this
+        parameter and the next four.
+
+        With target_on="trial", the trial's Cox models have by default a single term, which is the
+        outcome model's prediction. `censoring` replaces that term in the censoring model, and
+        censoring="~ 1" removes it from all of the trial's Cox models.
+    horizon : float, optional
+        For a censored outcome, the time at which the arms are compared.
+    measure : {"risk", "survival", "rmst", "rmtl"}, optional
+        For a censored outcome, what to estimate: the risk (the default), the survival probability,
+        the restricted mean survival time (RMST) or the restricted mean time lost (RMTL).
+    cause : int or str, optional
+        For a censored outcome with competing events, the status of the event of interest.
+    landmark : float, optional
+        For a censored outcome, the time at which the surrogates are measured, if events can occur
+        before then.
 
     Examples
     --------
@@ -111,7 +187,7 @@ class TMLE(Estimator[FusionResults, OnMissing]):
     mean_control -1.99 -0.05
     """
 
-    @specification
+    @estimator_constructor
     def __init__(
         self,
         design: FusionDesign,
@@ -137,30 +213,28 @@ class TMLE(Estimator[FusionResults, OnMissing]):
                 "TMLE estimates the effect in the trial's population, with penalised GLMs. "
                 "For population='obs' or learners=, use DoublyRobust."
             )
-        on_trial = is_trial("target_on", target_on)
-        direct_effect, equation = flag("direct_effect", direct_effect), EQUATION
-        if on_trial:
-            direct_effect &= studies_of(design).has_both_arms(OBS)
-            advice = "Wait for more of the trial's outcomes, or use fewer terms."
-            equation = replace(
-                EQUATION,
-                name="TMLE (trial)",
-                full_name=f"{FULL_NAME} on the trial's own outcomes",
-                if_unstable=advice,
-            )
-        elif not direct_effect:
-            equation = replace(
-                EQUATION,
-                name="TMLE (no direct effect)",
-                full_name=f"{FULL_NAME} under no direct effect",
-            )
-        steps = {
-            PROPENSITY: propensity,
-            PREDICTION if on_trial else OUTCOME: outcome,
-            BALANCE_FOLLOWED if on_trial else BALANCE: selection,
-            RECALIBRATION if on_trial else TARGET: None,
-            ADJUSTMENT: adjustment,
-        }
+        targets_trial = is_trial("target_on", target_on)
+        direct_effect = flag("direct_effect", direct_effect)
+        if targets_trial:
+            # The prediction can depend on the treatment only if both observational arms exist.
+            direct_effect = direct_effect and studies_of(design).has_both_arms(OBS)
+            equation = TRIAL_EQUATION
+            steps = {
+                PROPENSITY: propensity,
+                PREDICTION: outcome,
+                BALANCE_FOLLOWED: selection,
+                RECALIBRATION: None,
+                ADJUSTMENT: adjustment,
+            }
+        else:
+            equation = EQUATION if direct_effect else NO_DIRECT_EFFECT_EQUATION
+            steps = {
+                PROPENSITY: propensity,
+                OUTCOME: outcome,
+                BALANCE: selection,
+                TARGET: None,
+                ADJUSTMENT: adjustment,
+            }
         super().__init__(
             design,
             equation,
@@ -169,6 +243,6 @@ class TMLE(Estimator[FusionResults, OnMissing]):
             normalize=True,
             missing=missing,
             direct_effect=direct_effect,
-            targets_trial=on_trial,
+            targets_trial=targets_trial,
             censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

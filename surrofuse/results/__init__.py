@@ -1,1 +1,1 @@
-"""The result objects, and the summaries and reports that present them."""
+"""The objects that `fit`, `pool`, `borrow` and `compare` return."""

@@ -1,4 +1,9 @@
-"""What every result answers, pooled or not. Each method hands its question to a lower layer."""
+"""Define the methods that all results share, whether they hold one fit or several pooled fits.
+
+The docstrings here are the API reference. Each method only passes the result's fits to a function
+in a lower layer, which does the work. A "doubt" is a warning that is stored as data, so that it can
+be raised once and then repeated in a summary.
+"""
 
 from __future__ import annotations
 
@@ -57,7 +62,7 @@ if TYPE_CHECKING:
 
 
 class Results:
-    """The estimates, the effects derived from them, and the checks."""
+    """The estimates of a fit, the effects that are derived from them, and the diagnostics."""
 
     def __init__(self, fits: FitSet) -> None:
         self._fits = fits
@@ -69,7 +74,7 @@ class Results:
 
     @property
     def params(self) -> pd.Series:
-        """The estimates of `ate`, `mean_treated` and `mean_control`."""
+        """The estimated effect (`ate`) and arm means (`mean_treated` and `mean_control`)."""
         return pd.Series(self._estimates.values, PARAMETERS, copy=True)
 
     @property
@@ -79,59 +84,63 @@ class Results:
 
     @property
     def tvalues(self) -> pd.Series:
-        """The estimates over their standard errors."""
+        """The estimates divided by their standard errors."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values against zero. `test` gives one-sided ones."""
+        """The two-sided p-values for a true value of zero. Use `test` for a one-sided p-value."""
         return pd.Series(p_values(self.tvalues, self._estimates.df), PARAMETERS)
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of `params`. It has rank 2, since `ate` is the means' difference.
+        """Return the covariance matrix of `params`.
 
         Returns
         -------
         DataFrame
-            Three by three, labelled as `params` is.
+            A 3 × 3 matrix with the labels of `params`. It has rank 2, because `ate` is the
+            difference between the two arm means.
         """
         return pd.DataFrame(self._estimates.covariance, PARAMETERS, PARAMETERS, copy=True)
 
     @known_keywords
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "normal") -> pd.DataFrame:
-        """Confidence intervals for the effect and the arm means.
+        """Return confidence intervals for the effect and the arm means.
 
         Parameters
         ----------
         alpha : float, default 0.05
+            The significance level. Confidence intervals have the level 1 − alpha.
         method : {"normal", "percentile"}, default "normal"
-            "normal" is the estimate ± a quantile times its standard error. The quantile is
-            from the t distribution if `df_inference` is finite. "percentile" needs the bootstrap.
+            "normal" gives the estimate ± a quantile times the standard error. The quantile is from
+            the t distribution if `df_inference` is finite. "percentile" gives the percentiles of
+            the bootstrap estimates, and needs a fit with cov_type="bootstrap".
 
         Returns
         -------
         DataFrame
-            A row for each of `params`, with its limits in the columns 0 and 1.
+            A row for each of `params`. Column 0 has the lower limit, and column 1 the upper limit.
 
         Raises
         ------
         FusionError
-            If "percentile" is asked of a fit without resamples, or of a pooled one.
+            If the method is "percentile", and the result is pooled or has no bootstrap resamples.
         """
         if one_of("method", method, get_args(IntervalMethod)) == "normal":
-            return self.summary_frame(alpha).iloc[:, -2:].set_axis([0, 1], axis=1)
+            limits = self.summary_frame(alpha).iloc[:, -2:]
+            return limits.set_axis([0, 1], axis=1)
         if len(self._fits) > 1:
             raise FusionError("Rubin's rules pool no percentiles. Use method='normal'.")
         return percentile_intervals(self._fits.first.estimate, alpha)
 
     @known_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The summary's table of estimates.
+        """Return the summary's table of estimates as a data frame.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the level of the intervals.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
@@ -139,8 +148,7 @@ class Results:
             A row for each of `params`, with the columns of statsmodels' `t_test`. The statistic is
             labelled "t" with clusters, imputations or target_on="trial", and "z" otherwise. The
             labels never depend on the sizes of the arms, so that a script can rely on them. If an
-            arm is small, the p-values and intervals come from the t distribution
-            under either label.
+            arm is small, the p-values and intervals use the t distribution under either label.
 
         Raises
         ------
@@ -152,29 +160,31 @@ class Results:
 
     @known_keywords
     def test(self, value: float = 0.0, alternative: Alternative = "two-sided") -> pd.Series:
-        """Test whether the effect equals a value.
+        """Test whether the effect equals a given value, with a Wald test.
 
         Parameters
         ----------
         value : float, default 0
             The effect under the null hypothesis.
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            The alternative hypothesis: that the effect differs from `value`, is larger than it, or
+            is smaller than it.
 
         Returns
         -------
         Series
-            `estimate`, `se`, `statistic` and `pvalue`.
+            The `estimate`, its standard error `se`, the test `statistic` and the `pvalue`.
 
         Raises
         ------
         FusionError
-            If the value is not a finite number, or the alternative is not known.
+            If `value` is not a finite number, or `alternative` is not one of the choices.
         """
         return wald_test(self._estimates.take(["ate"]), value, alternative)
 
     @known_keywords
     def risk_ratio(self, alpha: float = 0.05) -> pd.Series:
-        """The treated mean divided by the control mean, with an interval made on the log scale.
+        """Estimate the treated mean divided by the control mean.
 
         If the formula takes the outcome's logarithm, as in `log(y)`, `log10(y / baseline)` or
         `I(log(y) - log(baseline))`, the result is the ratio of geometric means, and the Series is
@@ -184,12 +194,13 @@ class Results:
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the level of the intervals.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Series
-            `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue` against 1.
+            The `estimate`, the standard error of its logarithm (`se_log`), `ci_lower`, `ci_upper`
+            and the two-sided `pvalue` for a ratio of 1. The interval is computed on the log scale.
 
         Raises
         ------
@@ -207,17 +218,18 @@ class Results:
 
     @known_keywords
     def odds_ratio(self, alpha: float = 0.05) -> pd.Series:
-        """The marginal odds ratio of a binary outcome, with an interval made on the log scale.
+        """Estimate the marginal odds ratio of a binary outcome, for treated versus control.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the level of the intervals.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Series
-            `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue` against 1.
+            The `estimate`, the standard error of its logarithm (`se_log`), `ci_lower`, `ci_upper`
+            and the two-sided `pvalue` for a ratio of 1. The interval is computed on the log scale.
 
         Raises
         ------
@@ -231,26 +243,30 @@ class Results:
 
     @known_keywords
     def hazard_ratio(self, alpha: float = 0.05) -> pd.Series:
-        """The ratio of the arms' cumulative hazards at the horizon, log(1 − F₁) / log(1 − F₀).
+        """Estimate the ratio of the arms' cumulative hazards at the horizon.
 
-        It is the usual hazard ratio only if the hazards are proportional. With competing events F
-        is the cause's cumulative incidence, so it is Fine and Gray's subdistribution hazard ratio,
-        and not the cause-specific one.
+        The ratio is log(1 − F₁) / log(1 − F₀), where F₁ and F₀ are the risks of the event by the
+        horizon under treatment and control. It equals the usual hazard ratio only if the hazards
+        are proportional. With competing events, F is the cumulative incidence of the event of
+        interest. The ratio is then Fine and Gray's subdistribution hazard ratio, and not the
+        cause-specific hazard ratio.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the level of the intervals.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Series
-            `estimate`, `se_log`, `ci_lower`, `ci_upper` and the two-sided `pvalue` against 1.
+            The `estimate`, the standard error of its logarithm (`se_log`), `ci_lower`, `ci_upper`
+            and the two-sided `pvalue` for a ratio of 1. The interval is computed on the log scale.
 
         Raises
         ------
         FusionError
-            If the measure is not a risk or a survival probability, or an arm has no events.
+            If the outcome is not censored, an arm has no events, or an estimated risk is not
+            strictly between 0 and 1.
         """
         return hazard_ratio(self._fits, alpha)
 
@@ -272,40 +288,45 @@ class Results:
         Parameters
         ----------
         alpha : float, default 0.05
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Series
-            `estimate`, `se`, `ci_lower`, `ci_upper` and the two-sided `pvalue`.
+            The `estimate`, its standard error `se`, `ci_lower`, `ci_upper` and the two-sided
+            `pvalue`.
 
         Raises
         ------
         FusionError
-            If an arm has under two outcomes, or no one who is followed to the horizon.
+            If an arm of the trial has fewer than two observed outcomes, or has no participant who
+            is followed up to the horizon.
         """
         table = interval_table(trial_only(self._fits).estimates, alpha, "two-sided")
         return table.loc["ate"].rename("trial_only")
 
     @known_keywords
     def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:
-        """Estimate a censored outcome's arm means and effect at several horizons.
+        """Estimate the arm means and the effect of a censored outcome at several time horizons.
 
         Parameters
         ----------
         times : list of float, optional
-            The horizons. By default ten even steps from any landmark up to this fit's.
+            The horizons. By default there are ten equal steps from the landmark, or from time 0, to
+            this fit's horizon. Any steps before the first observational event are omitted.
         alpha : float, default 0.05
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Curve
-            It prints, and has `plot` and a `table`, in which each row is what a fit at that horizon
-            gives.
+            A printable object with a `plot` method and a `table`. Each row of the table has the
+            estimates that a fit with that horizon would give.
 
         Raises
         ------
         FusionError
-            If the outcome is not censored, or a time is negative or past an arm's follow-up.
+            If the outcome is not censored, or a time is negative or beyond an arm's follow-up.
 
         Examples
         --------
@@ -320,33 +341,39 @@ class Results:
         5.0          0.365         0.525    -0.160  0.053
         """
         between("alpha", alpha, 0, 1)
-        found = estimate_curve(self._fits, times)
-        warn_of(doubt for doubt in found.doubts if doubt not in self._doubts)
-        return Curve(self._fits, found, alpha, self._doubts)
+        estimates = estimate_curve(self._fits, times)
+        warn_of(doubt for doubt in estimates.doubts if doubt not in self._doubts)
+        return Curve(self._fits, estimates, alpha, self._doubts)
 
     @known_keywords
     def subgroups(self, by: str | Sequence[str], alpha: float = 0.05) -> Subgroups:
         """Estimate the effect within each level of a baseline variable.
 
-        The models are fitted once, on all rows, and the estimator's sums run over the subgroup's.
-        `TMLE` balances, targets and adjusts within it. The covariance counts the shared fits. With
-        missing="impute", values are imputed afresh if the grouping was no predictor of them.
+        The models are fitted once, on all rows, and the estimator's sums are then taken over each
+        subgroup's rows. `TMLE` also repeats its balancing, targeting and adjustment steps in each
+        subgroup. The covariance allows for the models that the subgroups share. With
+        missing="impute", the values are imputed again if the subgroup variable was not a predictor
+        in the imputation models.
 
         Parameters
         ----------
         by : str or list of str
-            A column, or an expression such as "age >= 65". It need not be in any formula.
+            A column or an expression, such as "age >= 65", or a list of them. It does not have to
+            be in any formula.
         alpha : float, default 0.05
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Subgroups
-            It prints, and has `table`, `pvalue` and `plot`.
+            A printable object with a `table`, a `plot` method, and the `pvalue` of the test that
+            the subgroups have the same effect.
 
         Raises
         ------
         FusionError
-            If a variable is not measured at baseline, or is continuous and not cut.
+            If a variable is not measured at baseline, or is continuous and has not been cut into
+            groups.
 
         Examples
         --------
@@ -360,24 +387,27 @@ class Results:
         True        2.24  0.32      1.61      2.87    100
         """
         between("alpha", alpha, 0, 1)
-        progress = self._fits.progress
-        found = [*map(self._levels_of, with_progress(expressions(by), "Variables", progress))]
-        warn_of(doubt for levels in found for doubt in levels.doubts)
-        return Subgroups(self._fits, found, not isinstance(by, str), alpha)
+        variables = with_progress(expressions(by), "Variables", self._fits.progress)
+        by_variable = [self._estimate_subgroups(variable) for variable in variables]
+        warn_of(doubt for effects in by_variable for doubt in effects.doubts)
+        given_as_list = not isinstance(by, str)
+        return Subgroups(self._fits, by_variable, given_as_list, alpha)
 
-    def _levels_of(self, text: str) -> Levels:
-        return estimate_subgroups(self._fits, text)
+    def _estimate_subgroups(self, variable: str) -> Levels:
+        """Estimate the effect in each level of one variable. `PooledResults` overrides this."""
+        return estimate_subgroups(self._fits, variable)
 
     def overlap(self) -> Overlap:
-        """Examine positivity (Assumption 2): whether the two studies overlap, in each arm.
+        """Check positivity (Assumption 2), by examining how the two studies overlap in each arm.
 
         Returns
         -------
         Overlap
-            It prints a verdict and the worst terms, and has the frames `scores`, `weights`,
-            `outside` and `balance`.
+            An object that prints a verdict and the least balanced terms. It has the data frames
+            `scores`, `weights`, `outside` and `balance`.
         """
-        return Overlap(self._fits, any(d.category is OverlapWarning for d in self._doubts))
+        has_warned = any(doubt.category is OverlapWarning for doubt in self._doubts)
+        return Overlap(self._fits, has_warned)
 
     @known_keywords
     def sensitivity(
@@ -385,29 +415,35 @@ class Results:
     ) -> pd.DataFrame:
         """Estimate the effect if mean exchangeability (Assumption 3) fails by a given amount.
 
-        ::
+        Mean exchangeability says that both studies have the same mean outcome Y, given the
+        covariates X, the surrogates S and the treatment T. This method allows a shift in arm t::
 
             link(E[Y | X, S, T = t, trial]) = link(E[Y | X, S, T = t, observational]) + shift_t
 
-        For a fit that assumes no direct effect, a shift in the treated arm is such an effect.
+        If the fit assumes that the treatment has no direct effect, a shift in the treated arm
+        represents a direct effect.
 
         Parameters
         ----------
-        treated, control : float or list of float, default 0
-            The shifts, on the link scale. Every pair from the two lists is tried.
+        treated : float or list of float, default 0
+            The shifts in the treated arm, on the scale of the outcome model's link.
+        control : float or list of float, default 0
+            The shifts in the control arm. Each is combined with every shift in `treated`.
         alpha : float, default 0.05
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         DataFrame
-            `treated`, `control`, `estimate`, `se`, `ci_lower` and `ci_upper`, under this fit's
-            `cov_type`. They are NaN where a shift would make a trial row's mean impossible, as a
-            log link can take a risk past 1, and where a shift is too large to compute with.
+            A row for each pair of shifts, with the columns `treated`, `control`, `estimate`, `se`,
+            `ci_lower` and `ci_upper`. The standard errors use this fit's `cov_type`. The results
+            are NaN if a shift is too large to compute with, or would give a trial row an impossible
+            mean, such as a risk above 1 under a log link.
 
         Raises
         ------
         FusionError
-            For a fit with target_on="trial", which assumes nothing that a shift could breach.
+            If the fit has target_on="trial". Such a fit does not assume mean exchangeability.
 
         Examples
         --------
@@ -422,43 +458,47 @@ class Results:
 
     @known_keywords
     def tipping_points(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The shift, in one arm alone, that brings the estimate or its interval to zero.
+        """Find the shifts at which the estimate or a confidence limit becomes zero.
+
+        A shift is a violation of mean exchangeability, as in `sensitivity`. One arm is shifted at a
+        time.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the level of the intervals.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         DataFrame
-            For each shifted arm, the shift at which the `estimate`, `ci_lower` and `ci_upper` are
-            zero. NaN means that no shift gets there, as can happen with a bounded outcome.
+            For each shifted arm, the shifts at which the `estimate`, `ci_lower` and `ci_upper` are
+            zero. NaN means that there is no such shift, which can happen with a bounded outcome.
 
         Raises
         ------
         FusionError
-            For a fit with target_on="trial", which assumes nothing that a shift could breach.
+            If the fit has target_on="trial". Such a fit does not assume mean exchangeability.
         """
         return tipping_points(self._fits, alpha)
 
     @known_keywords
     def tipping_sentence(self, alpha: float = 0.05) -> str:
-        """The tipping points in plain words, for a report to quote.
+        """Describe the `tipping_points` in plain words, for use in a report.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the level of the intervals.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         str
+            A short paragraph.
 
         Raises
         ------
         FusionError
-            For a fit with target_on="trial", which assumes nothing that a shift could breach.
+            If the fit has target_on="trial". Such a fit does not assume mean exchangeability.
 
         Examples
         --------
@@ -472,23 +512,26 @@ class Results:
         return tipping_sentence(self._fits, alpha)
 
     def test_exchangeability(self) -> AssumptionTest:
-        """Test mean exchangeability (Assumption 3) on the trial rows that have the outcome.
+        """Test mean exchangeability (Assumption 3) with the outcomes observed in the trial.
 
-        Give the trial frame the outcome column, missing where it is unknown. Whether it is known
-        must not depend on its value. For a censored outcome the trial's events are compared with
-        the number expected over each row's own follow-up, so no row need reach the horizon. A row's
-        follow-up stops once its expected number reaches a bound, so that one survivor with an
+        The test compares those outcomes with the predictions from the observational study. The
+        trial's data frame must have the outcome column, with missing values where the outcome is
+        unknown. Whether an outcome is observed must not depend on its value.
+
+        For a censored outcome, the trial's events are compared with the number that is expected
+        during each row's follow-up, so no row has to reach the horizon. A row's follow-up is
+        truncated when its expected number of events reaches a limit, so that one survivor with an
         extreme covariate cannot decide the test.
 
         Returns
         -------
         AssumptionTest
-            It prints as a report, and has `table` and the joint `pvalue`.
+            A printable object with a `table` and the joint `pvalue`.
 
         Raises
         ------
         FusionError
-            If an arm of the trial has too few outcomes.
+            If an arm of the trial has too few observed outcomes.
 
         Examples
         --------
@@ -509,57 +552,69 @@ class Results:
 
     @property
     def variance_components(self) -> pd.Series:
-        """The plug-in decomposition n1·SE² = V1 − V2 + V_obs, whatever `cov_type` is.
+        """The parts of the plug-in variance, n1·SE² = V1 − V2 + V_obs, for a trial of n1 rows.
 
-        V1 is the trial variance of w·h. V2 is what estimating the propensity, or adjusting for X,
-        removes from it. V_obs is the observational study's part: ρB1ᵀI⁻¹B1 for `IPW`. For
-        `TMLE(target_on="trial")` it is the part of the trial's own outcomes instead.
+        V1 is the variance over the trial of the predicted outcome times its inverse probability
+        weight. V2 is the amount that is removed from V1 by estimating the propensity score, or by
+        adjusting for the covariates. V_obs is the observational study's part, which for `IPW` is
+        ρB1ᵀI⁻¹B1. For `TMLE(target_on="trial")`, V_obs is the part that comes from the trial's
+        own outcomes.
+
+        These are always the parts of the plug-in variance, whatever the fit's `cov_type` is.
         """
-        return pd.DataFrame([each.components for each in self._fits]).mean()
+        return pd.DataFrame([analysis.components for analysis in self._fits]).mean()
 
     def omit_covariates(self) -> pd.DataFrame:
-        """Put a scale on the shifts: leave each covariate out of the outcome and selection models.
+        """Refit without each covariate, to judge which shifts in `sensitivity` are plausible.
+
+        The covariate is removed from the outcome and selection models. The change in the estimate
+        shows how much bias an unmeasured covariate of similar importance could cause.
 
         Returns
         -------
         DataFrame
-            For each covariate, the `estimate` without it, the `change`, and the shift in either arm
-            that would move the estimate as much, to first order.
+            A row for each covariate, with the `estimate` without it and the `change` from this
+            fit's estimate. `as_treated_shift` and `as_control_shift` are the shifts in one arm that
+            would cause the same change, to first order.
 
         Raises
         ------
         FusionError
-            For a fit with target_on="trial", which assumes nothing that a shift could breach.
+            If the fit has target_on="trial". Such a fit does not assume mean exchangeability.
         """
-        return averaged(list(map(omit_covariates, self._fits)))
+        return averaged([omit_covariates(analysis) for analysis in self._fits])
 
     def test_direct_effect(self) -> AssumptionTest:
-        """Test whether Y depends on T given X and S. If it does, the surrogate index is biased.
+        """Test whether the treatment has a direct effect, which would bias the surrogate index.
+
+        A direct effect means that the outcome depends on the treatment, given the covariates and
+        the surrogates.
 
         Returns
         -------
         AssumptionTest
-            It prints as a report, and has `table` and the joint `pvalue`.
+            A printable object with a `table` and the joint `pvalue`.
 
         Raises
         ------
         FusionError
-            If the observational study lacks the treatment or an arm.
+            If the observational study has no treatment column, or has only one arm.
         """
         return direct_effect_report(self._fits)
 
     @known_keywords
     def plot_variance(self, ax: Axes | None = None) -> Axes:
-        """Plot the plug-in decomposition V1 − V2 + V_obs.
+        """Plot the `variance_components`, which are the parts of the plug-in variance.
 
         Parameters
         ----------
         ax : Axes, optional
-            Where to draw. By default a new figure is made.
+            The matplotlib axes to draw on. By default a new figure is made.
 
         Returns
         -------
         Axes
+            The axes that were drawn on.
 
         Raises
         ------
@@ -575,42 +630,49 @@ class Results:
 
     @known_keywords
     def plot_overlap(self, ax: Axes | None = None, *, score: Score = "selection") -> Axes:
-        """Plot a score's distribution by arm and source.
+        """Plot the distribution of a fitted probability in each arm and study.
 
         Parameters
         ----------
         ax : Axes, optional
+            The matplotlib axes to draw on. By default a new figure is made.
         score : {"selection", "propensity", "participation"}, default "selection"
-            The last is for population="obs".
+            The model whose probabilities are plotted. Only a fit with population="obs" has a
+            participation model.
 
         Returns
         -------
         Axes
+            The axes that were drawn on.
 
         Raises
         ------
         FusionError
             If the fit has no such score, or matplotlib is not installed.
         """
-        names = {ARM_NAMES[arm]: self._fits.studies.arm_name(arm) for arm in ARMS}
-        scores = score_values(with_selection(self._fits.first))
-        entries = [(kind, capitalised(names.get(arm, arm)), by, v) for kind, arm, by, v in scores]
+        # The scores come with the names "treated" and "control", which the user's names replace.
+        user_names = {ARM_NAMES[arm]: self._fits.studies.arm_name(arm) for arm in ARMS}
+        entries = []
+        for score_name, arm_name, source, values in score_values(with_selection(self._fits.first)):
+            label = capitalised(user_names.get(arm_name, arm_name))
+            entries.append((score_name, label, source, values))
         return overlap_plot(entries, score, ax)
 
     @known_keywords
     def plot_balance(self, ax: Axes | None = None) -> Axes:
-        """Plot the standardised differences between sources, before and after weighting.
+        """Plot the standardised differences between the studies, before and after weighting.
 
-        Of more than 30 terms, it shows those with the largest differences.
+        If there are more than 30 terms, the plot shows those with the largest differences.
 
         Parameters
         ----------
         ax : Axes, optional
-            Where to draw. By default a new figure is made.
+            The matplotlib axes to draw on. By default a new figure is made.
 
         Returns
         -------
         Axes
+            The axes that were drawn on.
 
         Raises
         ------
@@ -618,8 +680,9 @@ class Results:
             If matplotlib is not installed.
         """
         balance = labelled_balance(self.overlap().balance, Estimand.of(self._fits))
-        on_trial = self._fits.problem.targets_trial
-        return balance_plot(balance, "those with an outcome" if on_trial else "observational", ax)
+        targets_trial = self._fits.problem.targets_trial
+        weighted_group = "those with an outcome" if targets_trial else "observational"
+        return balance_plot(balance, weighted_group, ax)
 
     @known_keywords
     def plot_sensitivity(
@@ -630,23 +693,29 @@ class Results:
         control: Any = None,
         alpha: float = 0.05,
     ) -> Axes:
-        """Plot contours of the estimate over the shifts of `sensitivity`.
+        """Plot contours of the estimate against the two shifts of `sensitivity`.
 
         Parameters
         ----------
         ax : Axes, optional
-        treated, control : list of float, optional
-            The grids. By default they reach about to where the estimate is zero.
+            The matplotlib axes to draw on. By default a new figure is made.
+        treated : list of float, optional
+            The grid of shifts in the treated arm. By default it is centred on 0, and usually
+            reaches a little beyond the shift at which the estimate is zero.
+        control : list of float, optional
+            The grid of shifts in the control arm, with the same default.
         alpha : float, default 0.05
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Axes
+            The axes that were drawn on.
 
         Raises
         ------
         FusionError
-            If a grid has under two shifts, the fit has target_on="trial", or matplotlib is not
+            If a grid has fewer than two shifts, the fit has target_on="trial", or matplotlib is not
             installed.
         """
         frame = shifted_surface(self._fits, treated, control, alpha)
@@ -664,32 +733,40 @@ class Results:
     ) -> Path:
         """Write the whole analysis as a Word file, or as one self-contained web page.
 
-        It has the result, the methods, the flow of participants, Table 1, the estimates, any curve,
-        the overlap, the check, the sensitivity analysis, every warning and the formulas, but no
-        patient's row. A part that fails says why. If the write fails, an existing file is left as
-        it was. The design's `labels` and `time_unit` word it.
+        The report has the result, the methods, the flow of participants, Table 1, the estimates and
+        any curve over time. It also has the overlap, the check against the trial's outcomes, the
+        sensitivity analysis, every warning and the formulas. It contains no participant's row of
+        data. Its text uses the design's `labels` and `time_unit`.
+
+        If a section cannot be computed, the report says why. If the file cannot be written, any
+        existing file is left unchanged.
 
         Parameters
         ----------
         path : str or Path
-            It ends in ".docx", which needs the "word" extra, or in ".html".
+            The file to write. Its name must end in ".html" or ".docx". A Word file needs the
+            package's "word" extra.
         alpha : float, default 0.05
+            The significance level. Confidence intervals have the level 1 − alpha.
         title : str, optional
+            The report's title. By default it names the quantity that was estimated.
         endpoint : str, optional
-            What to call the outcome or its event. "death from any cause" gives "the risk of death
-            from any cause at 5 years".
+            The name of the outcome or its event. For example, "death from any cause" gives "the
+            risk of death from any cause at 5 years".
         also : dict, optional
-            More sections, by heading: other fits, and what `borrow`, `subgroups`, `curve` and
-            `compare` return. Each gets its methods, its table and its figure.
+            Further sections. Each key is a heading. Each value is another fit, or a result of
+            `borrow`, `subgroups`, `curve` or `compare`, and is shown with its methods, its table
+            and its figure.
 
         Returns
         -------
         Path
+            The file that was written.
 
         Raises
         ------
         FusionError
-            If the path or an argument cannot be used, or a part of `also` is from other data.
+            If the path or another argument is not valid, or an entry of `also` is from other data.
         OSError
             If the file is read-only, or cannot be written.
         """
@@ -702,10 +779,10 @@ class Results:
 
 
 def fits_of(results: Results) -> FitSet:
-    """What a result holds, for the functions that combine results."""
+    """Return the fits behind a result, for the package's functions that combine results."""
     return results._fits
 
 
-def doubts_of(results: Results) -> list[Doubt]:
-    """The doubts that its fit raised."""
+def get_doubts(results: Results) -> list[Doubt]:
+    """Return the warnings about a result, as data."""
     return results._doubts

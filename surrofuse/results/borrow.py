@@ -1,8 +1,13 @@
-"""Borrow precision from a fit that may be biased, under a bound on its bias."""
+"""Define `borrow` and its result, which combines an unbiased fit with a more precise one.
+
+The first fit is called the trusted fit. The other fit may be biased, but its bias is assumed to be
+within a bound. `effects/borrowing.py` chooses the weights of the two fits, and this file presents
+the result.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,7 +30,7 @@ from surrofuse.effects.borrowing import Borrower, read_bounds
 from surrofuse.effects.borrowing_covariance import paired
 from surrofuse.errors import AssumptionWarning, FusionError
 from surrofuse.inference.wald import interval_table
-from surrofuse.results.base import Results, doubts_of, fits_of
+from surrofuse.results.base import Results, fits_of, get_doubts
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.views.base import Addition, how_unlike
 
@@ -34,129 +39,141 @@ if TYPE_CHECKING:
 
 
 class Borrowed(Addition):
-    """What `borrow` returns. It prints, and has `as_text`, `as_html` and `as_latex`.
+    """The result of `borrow`: the combined estimate for each bound on the other fit's bias.
+
+    It prints as a table, and has the methods `as_text`, `as_html` and `as_latex`.
 
     Attributes
     ----------
     table : DataFrame
-        Indexed by `max_bias`, with the `weight` on the other fit, the `estimate`, its `se`, and
-        `ci_lower` and `ci_upper`, which allow for the bias too.
+        A row for each bound `max_bias`, with the `weight` of the other fit, the combined `estimate`
+        and its standard error `se`. The limits `ci_lower` and `ci_upper` also allow for the bias.
     difference : Series
-        The other fit's effect less the trusted one's: `estimate`, `se`, `ci_lower`, `ci_upper` and
-        `pvalue`. It estimates the bias.
+        The other fit's effect minus the trusted fit's, which estimates the bias. It has `estimate`,
+        `se`, `ci_lower`, `ci_upper` and `pvalue`.
     breakdown : float
-        The least bound at which the interval contains zero: 0 if it does at once, and infinite if
-        it never does.
+        The smallest bound at which the interval contains zero. It is 0 if the interval contains
+        zero even without bias, and infinite if the interval never contains zero.
     """
 
     def __init__(self, trusted: Results, other: Results, max_bias: Any, alpha: float) -> None:
-        pair = paired(fits_of(trusted), fits_of(other))
-        self._borrower = borrower = Borrower(pair, between("alpha", alpha, 0, 1))
-        self.table = borrower.table(
-            borrower.default_bounds() if max_bias is None else read_bounds(max_bias)
-        )
-        self._alpha = alpha
-        gap = interval_table(pair.linear([-1, 1], ["difference"]), alpha, "two-sided")
-        self.difference, self.breakdown = gap.loc["difference"], borrower.breakdown()
+        trusted_fits = fits_of(trusted)
+        other_fits = fits_of(other)
+        pair = paired(trusted_fits, other_fits)  # The two effects, with their joint covariance.
+        self._alpha = between("alpha", alpha, 0, 1)
+        self._borrower = Borrower(pair, self._alpha)
+        bounds = self._borrower.default_bounds() if max_bias is None else read_bounds(max_bias)
+        self.table = self._borrower.table(bounds)
+        difference = interval_table(pair.linear([-1, 1], ["difference"]), alpha, "two-sided")
+        self.difference = difference.loc["difference"]
+        self.breakdown = self._borrower.breakdown()
 
-        names = [fits_of(each).first.equation.name for each in (trusted, other)]
-        labels = [f"Trusted: {names[0]}", f"Other: {names[1]}", "Other - trusted"]
-        effects = pd.concat([interval_table(pair, alpha), gap])
+        # The plot and the report read private copies, since a user may change the attributes above.
+        self._table = self.table.copy()
+        self._breakdown = self.breakdown
+        # The rows are the trusted fit's effect, the other fit's effect and their difference.
+        self._effects = pd.concat([interval_table(pair, alpha), difference])
+        self._about = [Estimand.of(trusted_fits), Estimand.of(other_fits)]
+
+        labels = [
+            f"Trusted: {trusted_fits.first.equation.name}",
+            f"Other: {other_fits.first.equation.name}",
+            "Other - trusted",
+        ]
         header = ["Effect", "SE", f"{level(alpha)} interval"]
-        self._about = [Estimand.of(fits_of(each)) for each in (trusted, other)]
-        self._effects, self._table, self._breakdown = effects, self.table.copy(), self.breakdown
-        fits, bounds = self._rows(labels, "[{}, {}]")
         tables = [
-            Table(["Fit", *header], fits, "lrrr"),
-            Table(["Largest bias", "Weight on other", *header], bounds, "lrrrr"),
+            Table(["Fit", *header], self._format_fits(labels, "[{}, {}]"), "lrrr"),
+            Table(
+                ["Largest bias", "Weight on other", *header],
+                self._format_bounds("[{}, {}]"),
+                "lrrrr",
+            ),
         ]
-        notes = [
-            *self._notes(),
-            *(f"The trusted fit raised {doubt}" for doubt in doubts_of(trusted)),
-        ]
-        notes += [
-            f"The other fit raised {d}"
-            for d in doubts_of(other)
-            if d.category is not AssumptionWarning
-        ]
-        title = f"Effect on {fits_of(trusted).problem.endpoint_name}, by bound on the bias"
+        notes = [*self._bound_notes(), *_warning_notes(trusted, other)]
+        title = f"Effect on {trusted_fits.problem.endpoint_name}, by bound on the bias"
         super().__init__(title, tables, notes)
 
-    def _rows(self, labels: list[str], form: str) -> tuple[list[list[str]], list[list[str]]]:
+    def _format_fits(self, labels: Sequence[str], interval_format: str) -> list[list[str]]:
+        """Return the table rows of the two fits and their difference."""
         se = typical(self._table["se"])
-        fits = [
-            [name, *effect_cells(row, se, form)]
-            for name, (_, row) in zip(labels, self._effects.iterrows(), strict=True)
+        return [
+            [label, *effect_cells(row, se, interval_format)]
+            for label, (_, row) in zip(labels, self._effects.iterrows(), strict=True)
         ]
-        bounds = [
-            [f"{bound:g}", f"{row['weight']:.2f}", *effect_cells(row, se, form)]
+
+    def _format_bounds(self, interval_format: str) -> list[list[str]]:
+        """Return a table row for each bound, with the weight and the combined effect."""
+        se = typical(self._table["se"])
+        return [
+            [f"{bound:g}", f"{row['weight']:.2f}", *effect_cells(row, se, interval_format)]
             for bound, row in self._table.iterrows()
         ]
-        return fits, bounds
 
     def _section(self, main: Estimand) -> Iterator[Item]:
-        trusted, other = (each.worded_as(main) for each in self._about)
-        first, second = trusted.estimator, other.estimator
-        if trusted.endpoint and other.endpoint and trusted.endpoint != other.endpoint:
-            first, second = (
-                f"{each.estimator} with "
-                + (
-                    f"a landmark at {each.wording.time(at)}"
-                    if (at := end.landmark)
-                    else "no landmark"
-                )
-                for each, end in ((trusted, trusted.endpoint), (other, other.endpoint))
-            )
+        """Yield the methods, the tables and the figure for a report whose main fit is `main`."""
+        trusted, other = (estimand.worded_as(main) for estimand in self._about)
+        first = _name_estimator(trusted, other) + how_unlike(trusted, main)
+        second = _name_estimator(other, trusted) + how_unlike(other, main)
         yield (
             f"We combined two estimates of the difference in the {trusted.quantity} "
-            f"({trusted.contrast}). The first, by {first}{how_unlike(trusted, main)}, was taken "
-            f"to be unbiased. The bias of the second, by {second}{how_unlike(other, main)}, was "
-            "taken to be at most a given bound. Their weights give the shortest confidence "
-            "interval that covers for every bias up to that bound (the method of Armstrong and "
-            "Kolesár)."
+            f"({trusted.contrast}). The first, by {first}, was taken to be unbiased. The bias of "
+            f"the second, by {second}, was taken to be at most a given bound. Their weights give "
+            "the shortest confidence interval that covers for every bias up to that bound (the "
+            "method of Armstrong and Kolesár)."
         )
-        fits, bounds = self._rows(["First (trusted)", "Second", "Second minus first"], TO)
+        labels = ["First (trusted)", "Second", "Second minus first"]
         header = ["Difference", "SE", f"{level(self._alpha)} CI"]
         tables = [
-            Table(["Estimate", *header], fits, "lrrr"),
-            Table(["Largest bias", "Weight on the second", *header], bounds, "lrrrr"),
+            Table(["Estimate", *header], self._format_fits(labels, TO), "lrrr"),
+            Table(
+                ["Largest bias", "Weight on the second", *header], self._format_bounds(TO), "lrrrr"
+            ),
         ]
-        notes = list(self._notes())
         title = f"Difference in the {trusted.quantity}, by the bound on the bias"
-        yield Page(title, tables, notes)
+        yield Page(title, tables, list(self._bound_notes()))
         yield Picture.of(self.plot, (6.5, 4.2), f"{title}.")
 
     @known_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the interval against the bound. It needs matplotlib.
+        """Plot the combined estimate and its interval against the bound on the bias.
 
         Parameters
         ----------
         ax : Axes, optional
-            Where to draw. By default a new figure is made.
+            The matplotlib axes to draw on. By default a new figure is made.
 
         Returns
         -------
         Axes
+            The axes that were drawn on.
 
         Raises
         ------
         FusionError
             If matplotlib is not installed.
         """
-        borrower, given = self._borrower, self._table.index[np.isfinite(self._table.index)]
-        end = given.max() if len(given) > 1 else max([borrower.default_bounds()[-1], *given])
-        curve, trusted = (borrower.table(b) for b in (np.linspace(0, end, 61), np.array([np.inf])))
-        marks, about = (self._breakdown, self._least_bias), self._about[0]
-        effect = heading(f"difference in {about.measure}", about.unit)
-        return borrowing_plot(curve, trusted.iloc[0], *marks, borrower.alpha, effect, ax)
+        bounds = self._table.index[np.isfinite(self._table.index)]
+        if len(bounds) > 1:
+            largest_bound = bounds.max()
+        else:
+            largest_bound = max([self._borrower.default_bounds()[-1], *bounds])
+        curve = self._borrower.table(np.linspace(0, largest_bound, 61))
+        # With an infinite bound, the trusted fit has all the weight.
+        trusted = self._borrower.table(np.array([np.inf])).iloc[0]
+        estimand = self._about[0]
+        y_label = heading(f"difference in {estimand.measure}", estimand.unit)
+        return borrowing_plot(
+            curve, trusted, self._breakdown, self._least_bias, self._alpha, y_label, ax
+        )
 
     @property
     def _least_bias(self) -> float:
-        gap = self._effects.iloc[-1]
-        return max(gap["ci_lower"], -gap["ci_upper"], 0)
+        """The smallest absolute bias that lies in the confidence interval of the difference."""
+        difference = self._effects.iloc[-1]
+        return max(difference["ci_lower"], -difference["ci_upper"], 0)
 
-    def _notes(self) -> Iterator[str]:
+    def _bound_notes(self) -> Iterator[str]:
+        """Yield the notes that explain how to choose a bound and how to read the table."""
         se = typical(self._table["se"])
         if self._table.index[0] < self._least_bias:
             yield (
@@ -177,28 +194,55 @@ class Borrowed(Addition):
             yield f"The interval first contains zero at a bound of {rounded(self._breakdown, se)}."
 
 
+def _warning_notes(trusted: Results, other: Results) -> Iterator[str]:
+    """Repeat the fits' warnings, except any that the other fit is biased, which is allowed for."""
+    for doubt in get_doubts(trusted):
+        yield f"The trusted fit raised {doubt}"
+    for doubt in get_doubts(other):
+        if doubt.category is not AssumptionWarning:
+            yield f"The other fit raised {doubt}"
+
+
+def _name_estimator(estimand: Estimand, partner: Estimand) -> str:
+    """Name a fit's estimator, and also its landmark if the two fits' endpoints differ.
+
+    The landmark of a censored outcome is the time at which the surrogates are measured.
+    """
+    endpoint = estimand.endpoint
+    if endpoint is None or partner.endpoint is None or endpoint == partner.endpoint:
+        return estimand.estimator
+    if not endpoint.landmark:
+        return f"{estimand.estimator} with no landmark"
+    return f"{estimand.estimator} with a landmark at {estimand.wording.time(endpoint.landmark)}"
+
+
 @known_keywords
 def borrow(trusted: Results, other: Results, max_bias: Any = None, alpha: float = 0.05) -> Borrowed:
-    """Combine an unbiased fit with a more precise one whose bias is bounded.
+    """Combine an unbiased fit with a more precise fit whose bias is assumed to be bounded.
 
-    The interval is the shortest that covers for every bias up to the bound (Armstrong and Kolesár,
-    2021), and is never longer than the trusted fit's. Testing first and then pooling has no such
-    guarantee.
+    The two estimates are weighted to give the shortest confidence interval that keeps its coverage
+    for every bias up to the bound (Armstrong and Kolesár, 2021). This interval is never longer than
+    the trusted fit's. The alternative of testing for bias, and pooling the fits if the test is not
+    significant, has no such guarantee.
 
     Parameters
     ----------
-    trusted, other : results of `fit` or `pool`
-        Two fits of one effect on one design, by any estimators. Usually the first is
-        `TMLE(target_on="trial")`, or has a later landmark.
+    trusted : FusionResults or PooledResults
+        The fit that is assumed to be unbiased. It is usually a fit of `TMLE(target_on="trial")`, or
+        a fit with a later landmark than the other.
+    other : FusionResults or PooledResults
+        The fit that may be biased. It must estimate the same effect from the same design, and may
+        use any estimator.
     max_bias : float or list of float, optional
-        The largest bias of the other fit's effect, in its units. By default a grid, from 0 to where
-        borrowing has stopped helping.
+        The largest absolute bias that the other fit's effect may have, in the units of the effect.
+        By default it is a grid from 0 to the bound at which the other fit hardly helps.
     alpha : float, default 0.05
+        The significance level. Confidence intervals have the level 1 − alpha.
 
     Returns
     -------
     Borrowed
-        It prints, and has `table`, `difference`, `breakdown` and `plot`.
+        A printable object with `table`, `difference`, `breakdown` and a `plot` method.
 
     Raises
     ------

@@ -1,4 +1,4 @@
-"""What `fit` returns: a result, with what only a single fit has."""
+"""Define what `fit` returns for a single fit. `base.py` has what pooled results share with it."""
 
 from __future__ import annotations
 
@@ -28,18 +28,20 @@ if TYPE_CHECKING:
 
 
 class FusionResults(Results):
-    """The results of a fit: estimates, checks, plots and a summary. `fit` makes them.
+    """The results of a fit, with its estimates, diagnostics, plots and summary.
 
-    Results can be pickled, for the same version of the package to read. They hold the analysed
-    rows, so share a pickle only with those who may see the data.
+    An estimator's `fit` method returns this object. It can be pickled, and then read by the same
+    version of the package. It holds the analysed rows, so share a pickle only with people who may
+    see the data.
 
     Attributes
     ----------
     cov_type : str
+        How the covariance was computed: "plugin", "sandwich" or "bootstrap".
     family : str
-        The outcome's family and link.
+        The outcome model's family and link.
     nobs : int
-        The rows used, from both studies.
+        The number of rows that were used, from both studies.
     df_inference : float
         The degrees of freedom for the test and the interval of the effect. They are usually
         infinite, which means the normal distribution. With clusters they are the number of
@@ -55,32 +57,36 @@ class FusionResults(Results):
         self.df_inference = fit.analysis.df
 
     def __repr__(self) -> str:
-        effect, se = number(self.params["ate"]), number(self.bse["ate"])
+        effect = number(self.params["ate"])
+        se = number(self.bse["ate"])
         name = self._analysis.equation.name
         return f"<{type(self).__name__}: {name}, ate = {effect}, SE {se} ({self.cov_type})>"
 
     def __getstate__(self) -> dict[str, Any]:
+        # A pickle omits the cached `nuisance`, which is built again when it is next read.
         return {name: value for name, value in vars(self).items() if name != "nuisance"}
 
     @property
     def replicates(self) -> pd.DataFrame | None:
-        """Each bootstrap resample's estimates, or None for another `cov_type`.
+        """The estimates from each bootstrap resample, or None if the bootstrap was not used.
 
-        The columns `separated` and `failed` flag resamples. A failed one's estimates are NaN.
+        The columns `separated` and `failed` flag the resamples in which a model had separation, or
+        could not be fitted. The estimates of a failed resample are NaN.
         """
-        draws = self._analysis.estimate.replicates
-        if draws is None:
+        replicates = self._analysis.estimate.replicates
+        if replicates is None:
             return None
-        frame = pd.DataFrame(draws.means @ CONTRASTS.T, columns=PARAMETERS)
-        return frame.assign(separated=draws.separated, failed=draws.failed)
+        frame = pd.DataFrame(replicates.means @ CONTRASTS.T, columns=PARAMETERS)
+        return frame.assign(separated=replicates.separated, failed=replicates.failed)
 
     @property
     def influence(self) -> pd.Series:
-        """Each row's influence value φ for the effect, indexed as `FusionDesign.data` is.
+        """Each row's influence value φ for the effect, with the index of `FusionDesign.data`.
 
-        It is the plug-in one whatever `cov_type` is: that of Theorem 1 for the efficient
-        estimators, and of Theorem 3 for the others. Leaving a row out moves the estimate by
-        about −φ/n.
+        Leaving a row out changes the estimate by about −φ/n, where n is `nobs`. The values come
+        from the plug-in influence function, whatever the fit's `cov_type` is. That function is
+        given by the paper's Theorem 1 for the efficient estimators, and by its Theorem 3 for the
+        others.
 
         Examples
         --------
@@ -98,38 +104,50 @@ class FusionResults(Results):
 
     @cached_property
     def nuisance(self) -> dict[str, dict[str, Any]]:
-        """The fitted statsmodels results, by role and then by "treated", "control" or "pooled".
+        """The fitted nuisance models, as in `fit.nuisance["outcome"]["treated"]`.
 
-        With learners, each entry is a list instead, with one fitted learner or statsmodels result
-        for each fold of the first split.
+        The first key is the model's name, and the second is "treated", "control" or "pooled". The
+        entry for a GLM is a statsmodels result.
+
+        If the estimator was given `learners` (machine-learning models), each entry is a list. It
+        has one fitted learner or statsmodels result for each fold of the first cross-fitting split.
         """
         return fitted_models(self._analysis.splits[0])
 
     @property
     def learner_losses(self) -> pd.DataFrame | None:
-        """Each learner's out-of-fold loss beside a constant's and the GLM's, or None."""
-        learners = self._analysis.problem.options.learners
-        return learner_losses(self._analysis) if learners else None
+        """The out-of-fold loss of each machine-learning model, or None if the fit has none.
+
+        For comparison, the table also has the losses of a constant prediction and of the GLM.
+        """
+        if not self._analysis.problem.options.learners:
+            return None
+        return learner_losses(self._analysis)
 
     @known_keywords
     def forecast_se(self, n_rct: Any = None, n_obs: Any = None, n_followed: Any = None) -> Any:
-        """The standard error of the effect to expect at other sample sizes.
+        """Forecast the standard error of the effect at other sample sizes.
 
-        The trial's part of this fit's variance is scaled by n1/`n_rct`, and the observational
-        part by n0/`n_obs`. Clusters are taken to keep their sizes.
+        If this fit has n1 trial rows and n0 observational rows, the trial's part of its variance is
+        multiplied by n1/`n_rct`, and the observational part by n0/`n_obs`. The forecast assumes
+        that any clusters keep their sizes.
 
         Parameters
         ----------
-        n_rct, n_obs : number or array, optional
-            The present sizes by default. Either may be infinite.
+        n_rct : number or array, optional
+            The size of the trial, which may be infinite. By default it is the present size.
+        n_obs : number or array, optional
+            The size of the observational study, which may be infinite. By default it is the
+            present size.
         n_followed : number or array, optional
-            For `TMLE(target_on="trial")`, how many of the trial's rows have the outcome; if it is
-            censored, with as much follow-up as now. By default the present share.
+            For `TMLE(target_on="trial")`, the number of trial rows with an observed outcome. For a
+            censored outcome, these rows are assumed to have as much follow-up as they have now. By
+            default their share of the trial stays the same.
 
         Returns
         -------
         float or array
-            In the shape that the sizes broadcast to.
+            The standard error, in the shape that the sizes broadcast to.
 
         Raises
         ------
@@ -157,29 +175,36 @@ class FusionResults(Results):
         alpha: float = 0.05,
         alternative: Alternative = "two-sided",
     ) -> Any:
-        """The chance of rejecting no effect, by the normal approximation.
+        """Compute the power to reject the hypothesis of no effect, by the normal approximation.
 
         Parameters
         ----------
         effect : number or array
-            The true effect to plan for. The variance is taken to stay as in this fit.
-        n_rct, n_obs, n_followed : number or array, optional
-            As for `forecast_se`.
+            The true effect to plan for. The variance is assumed not to change with the effect.
+        n_rct : number or array, optional
+            The size of the trial. By default it is the present size.
+        n_obs : number or array, optional
+            The size of the observational study. By default it is the present size.
+        n_followed : number or array, optional
+            The number of trial rows with an observed outcome, as in `forecast_se`.
         alpha : float, default 0.05
+            The significance level of the test.
         alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            The alternative hypothesis: that the effect is non-zero, positive or negative.
 
         Returns
         -------
         float or array
-            In the shape that the effect and the sizes broadcast to.
+            The power, in the shape that the effect and the sizes broadcast to.
 
         Raises
         ------
         FusionError
-            If the effect is not finite, or `forecast_se` would refuse a size.
+            If the effect is not finite, or a size is not valid for `forecast_se`.
         """
-        signal = finite_numbers("effect", effect) / self._forecast.se(n_rct, n_obs, n_followed)
-        return power_of(signal, alpha, alternative)
+        effects = finite_numbers("effect", effect)
+        se = self._forecast.se(n_rct, n_obs, n_followed)
+        return power_of(effects / se, alpha, alternative)
 
     @known_keywords
     def trial_size(
@@ -192,23 +217,29 @@ class FusionResults(Results):
         alpha: float = 0.05,
         alternative: Alternative = "two-sided",
     ) -> TrialSize:
-        """The smallest trial that reaches a power, or a standard error.
+        """Find the smallest trial that has a given power, or a given standard error.
 
         Parameters
         ----------
         effect : float, optional
-            The true effect to plan for. Give this or `se`.
+            The true effect to plan for. Give either `effect` or `se`.
         power : float, default 0.8
+            The power to reach for that effect.
         se : float, optional
             The standard error to reach.
-        n_obs, alpha, alternative
-            As for `power`.
+        n_obs : float, optional
+            The size of the observational study, which may be infinite. By default it is the
+            present size.
+        alpha : float, default 0.05
+            The significance level of the test.
+        alternative : {"two-sided", "larger", "smaller"}, default "two-sided"
+            The alternative hypothesis: that the effect is non-zero, positive or negative.
 
         Returns
         -------
         TrialSize
-            It prints as a sentence. Its `n_rct` is None when the observational part alone exceeds
-            the target.
+            An object that prints as a sentence. Its `n_rct` is the size of the trial. That is None
+            if the observational study's part of the variance alone exceeds the target.
 
         Raises
         ------
@@ -237,43 +268,47 @@ class FusionResults(Results):
 
     @known_keywords
     def plot_bootstrap(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
-        """Plot the bootstrap distribution of the effect, with both kinds of interval.
+        """Plot the bootstrap distribution of the effect, with its normal and percentile intervals.
 
         Parameters
         ----------
         ax : Axes, optional
-            Where to draw. By default a new figure is made.
+            The matplotlib axes to draw on. By default a new figure is made.
         alpha : float, default 0.05
-            One less the level of the intervals.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Axes
+            The axes that were drawn on.
 
         Raises
         ------
         FusionError
-            If the fit has no resamples, or matplotlib is not installed.
+            If the fit did not use the bootstrap, or matplotlib is not installed.
         """
-        effects = self._analysis.estimate.resamples("This plot").usable @ EFFECT
+        replicates = self._analysis.estimate.resamples("This plot")
+        effects = replicates.usable @ EFFECT  # The arm means have the shape (resamples, 2).
         limits = {
-            m: self.conf_int(alpha, m).loc["ate"].to_numpy() for m in get_args(IntervalMethod)
+            method: self.conf_int(alpha, method).loc["ate"].to_numpy()
+            for method in get_args(IntervalMethod)
         }
         return bootstrap_plot(effects, self.params["ate"], limits, alpha, ax)
 
     @known_keywords
     def summary(self, alpha: float = 0.05) -> Report:
-        """Summarise the fit: its models, estimates and variance, and notes in order of importance.
+        """Summarise the fit's models, estimates and variance, with notes in order of importance.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            One less the level of the intervals.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Report
-            It prints, renders in Jupyter, and has `as_text`, `as_html` and `as_latex`.
+            An object that prints as text and displays as HTML in Jupyter. It has the methods
+            `as_text`, `as_html` and `as_latex`.
 
         Raises
         ------

@@ -1,6 +1,8 @@
-"""The results of IPW, which add the pieces of Theorem 3."""
+"""Define the results of `IPW`, which also give the terms of the paper's Theorem 3."""
 
+from collections import defaultdict
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,15 +11,32 @@ from scipy.linalg import block_diag
 from surrofuse.arrays import weighted_gram
 from surrofuse.errors import ARM_NAMES
 from surrofuse.fitting.glm_fit import RegressionFit
+from surrofuse.fitting.submodel import Slopes
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.influence import direct_influence
 from surrofuse.results.fusion_results import FusionResults
 
 
-class IPWResults(FusionResults):
-    """`FusionResults`, with the pieces of V_obs = ρ·B1ᵀI(κ)⁻¹B1 and V2 → B2ᵀI(γ)⁻¹B2.
+class _VarianceTerms(NamedTuple):
+    """What the variance formula needs from one model with p coefficients."""
 
-    Vectors and matrices are labelled by term, as in "x1 [treated]" for a fit in one arm.
+    gradient: pd.Series
+    """The derivative of the estimated effect by the coefficients, of shape (p,)."""
+    information: pd.DataFrame
+    """The Fisher information summed over the model's rows, of shape (p, p)."""
+
+
+class IPWResults(FusionResults):
+    """The results of inverse probability weighting (IPW), with the terms of its variance.
+
+    It has everything that `FusionResults` has. By the paper's Theorem 3, the variance for a trial
+    of n1 rows is::
+
+        n1·SE² = V1 − V2 + V_obs,   V_obs = ρ·B1ᵀI(κ)⁻¹B1,   V2 → B2ᵀI(γ)⁻¹B2 in large samples
+
+    where κ is the outcome model's coefficients and γ is the propensity model's. Vectors and
+    matrices are labelled by term. For a model that is fitted in each arm, a label also names the
+    arm, as in "x1 [treated]".
 
     Examples
     --------
@@ -32,54 +51,80 @@ class IPWResults(FusionResults):
 
     @property
     def rho(self) -> float:
-        """ρ = n1/n0."""
+        """The ratio ρ of the number of trial rows to the number of observational rows."""
         sample = self._analysis.problem.sample
         return sample.n_rct / sample.n_obs
 
     @property
     def B1(self) -> pd.Series:
-        """The trial mean of w·∂h/∂κ: how the estimate moves with the outcome's coefficients."""
-        return self._pieces["outcome"][0].rename("B1")
+        """The derivative of the estimated effect by the outcome model's coefficients κ.
+
+        It is the trial mean of w·∂h/∂κ, where h is the predicted outcome and w is its inverse
+        probability weight, which is negative in the control arm.
+        """
+        return self._terms["outcome"].gradient.rename("B1")
 
     @property
     def B2(self) -> pd.Series | None:
-        """Minus the estimate's derivative by the propensity's coefficients; None if it is known."""
-        pieces = self._pieces.get("propensity")
-        return None if pieces is None else -pieces[0].rename("B2")
+        """Minus the derivative of the estimated effect by the propensity model's coefficients γ.
+
+        It is None if the propensity score is known.
+        """
+        if "propensity" not in self._terms:
+            return None
+        return -self._terms["propensity"].gradient.rename("B2")
 
     @property
     def outcome_information(self) -> pd.DataFrame:
-        """I(κ): the outcome model's Fisher information for each observational row."""
-        return self._pieces["outcome"][1] / self._analysis.problem.sample.n_obs
+        """The outcome model's Fisher information I(κ), per observational row."""
+        return self._terms["outcome"].information / self._analysis.problem.sample.n_obs
 
     @property
     def propensity_information(self) -> pd.DataFrame | None:
-        """I(γ): the propensity model's Fisher information for each trial row; None if known."""
-        pieces = self._pieces.get("propensity")
-        return None if pieces is None else pieces[1] / self._analysis.problem.sample.n_rct
+        """The propensity model's Fisher information I(γ), per trial row.
+
+        It is None if the propensity score is known.
+        """
+        if "propensity" not in self._terms:
+            return None
+        return self._terms["propensity"].information / self._analysis.problem.sample.n_rct
 
     @cached_property
-    def _pieces(self) -> dict[str, tuple[pd.Series, pd.DataFrame]]:
-        """Each role's gradient and total information, for the user's own columns."""
+    def _terms(self) -> dict[str, _VarianceTerms]:
+        """The gradient and the information of each regression model, by the model's name."""
         fits = self._analysis.splits[0]
         slopes = direct_influence(self._analysis.equation, fits).slopes
-        parts: dict[str, list] = {}
-        for fit in (fit for fit in fits if isinstance(fit, RegressionFit)):
-            block, glm, kept = fit.block, fit.glm, fit.block.matrix.as_shown(fit.block.basis.kept)
-            weights = glm.weights * glm.family.fisher(glm.eta(block.regressors))
-            fisher = weighted_gram(block.matrix.values[np.ix_(block.rows, kept)], weights)
-            fisher /= glm.dispersion(block.regressors)
-            arm = "" if block.arm is None else f" [{ARM_NAMES[block.arm]}]"
-            labels = [block.matrix.names[j] + arm for j in kept]
-            on_basis = EFFECT @ fit.gradient(slopes[fit])
-            gradient = pd.Series(np.linalg.solve(block.basis.transform[kept].T, on_basis), labels)
-            parts.setdefault(block.name, []).append((gradient, fisher))
-        pieces = {}
-        for role, entries in parts.items():
-            gradients, informations = zip(*entries, strict=True)
-            joined = pd.concat(gradients)
-            pieces[role] = (
-                joined,
-                pd.DataFrame(block_diag(*informations), joined.index, joined.index),
-            )
-        return pieces
+        terms_by_model = defaultdict(list)
+        for fit in fits:
+            if isinstance(fit, RegressionFit):
+                terms_by_model[fit.block.name].append(_compute_terms(fit, slopes[fit]))
+        return {name: _join_arms(by_arm) for name, by_arm in terms_by_model.items()}
+
+
+def _compute_terms(fit: RegressionFit, slopes: Slopes) -> _VarianceTerms:
+    """Return one fit's gradient and information, for the columns of the user's formula.
+
+    `slopes` has the derivatives of the two arm means by the fit's predictions.
+    """
+    block = fit.block
+    glm = fit.glm
+    # Redundant columns are omitted, and the others are put in the order that the user expects.
+    columns = block.matrix.as_shown(block.basis.kept)
+    arm_suffix = "" if block.arm is None else f" [{ARM_NAMES[block.arm]}]"
+    labels = [block.matrix.names[j] + arm_suffix for j in columns]
+
+    working_weights = glm.weights * glm.family.fisher(glm.eta(block.regressors))
+    information = weighted_gram(block.matrix.values[np.ix_(block.rows, columns)], working_weights)
+    information /= glm.dispersion(block.regressors)
+
+    # The model was fitted on an orthonormal basis of the columns, so its gradient is converted.
+    gradient_on_basis = EFFECT @ fit.gradient(slopes)
+    gradient = np.linalg.solve(block.basis.transform[columns].T, gradient_on_basis)
+    return _VarianceTerms(pd.Series(gradient, labels), pd.DataFrame(information, labels, labels))
+
+
+def _join_arms(by_arm: list[_VarianceTerms]) -> _VarianceTerms:
+    """Join a model's fits in the arms. They share no rows, so the information is block diagonal."""
+    gradient = pd.concat([terms.gradient for terms in by_arm])
+    information = block_diag(*(terms.information.to_numpy() for terms in by_arm))
+    return _VarianceTerms(gradient, pd.DataFrame(information, gradient.index, gradient.index))

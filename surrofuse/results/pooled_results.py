@@ -1,4 +1,4 @@
-"""The result of fits on multiply imputed data."""
+"""Define the result of fits to multiply imputed data, and `pool`, which combines such fits."""
 
 from __future__ import annotations
 
@@ -29,20 +29,27 @@ if TYPE_CHECKING:
 
 
 class PooledResults(Results):
-    """What `pool` returns, and `fit` with missing="impute".
+    """The pooled results of fits to multiply imputed data.
 
-    Estimates, ratios, curves, subgroups and tests are pooled by Rubin's rules, and the overlap's
-    frames are averaged. `plot_overlap` shows the first imputation.
+    `pool` returns this object, and so does `fit` if the estimator has missing="impute". Estimates,
+    ratios, curves, subgroups and tests are pooled by Rubin's rules. The data frames of `overlap`
+    are averaged over the imputations, and `plot_overlap` shows the first imputation.
 
     Attributes
     ----------
     df_inference : Series
-        Rubin's degrees of freedom, or Barnard and Rubin's where the fits have finite ones.
+        The degrees of freedom for each of `params`. They are Rubin's, or Barnard and Rubin's if the
+        individual fits have finite degrees of freedom.
     fmi : Series
-        The fraction of missing information.
+        The fraction of missing information for each of `params`.
     n_imputations : int
-    cov_type, family, nobs
-        Those of the first fit.
+        The number of imputed data sets.
+    cov_type : str
+        How the first fit's covariance was computed: "plugin", "sandwich" or "bootstrap".
+    family : str
+        The family and link of the first fit's outcome model.
+    nobs : int
+        The number of rows that the first fit used, from both studies.
     """
 
     def __init__(self, fits: FitSet, imputation: MultipleImputation | None = None) -> None:
@@ -53,27 +60,30 @@ class PooledResults(Results):
         self.fmi = pd.Series(self._estimates.missing_information, PARAMETERS)
 
     def __repr__(self) -> str:
-        effect, se = number(self.params["ate"]), number(self.bse["ate"])
+        effect = number(self.params["ate"])
+        se = number(self.bse["ate"])
         return f"<PooledResults: {self.n_imputations} imputations, ate = {effect}, SE {se}>"
 
-    def _levels_of(self, text: str) -> Levels:
-        if self._imputation is None:
-            return super()._levels_of(text)
-        return self._imputation.subgroups(self._fits, text)
+    def _estimate_subgroups(self, variable: str) -> Levels:
+        """Estimate the effect in each level of one variable, imputing again if that is needed."""
+        if self._imputation is None:  # The user imputed the data and called `pool`.
+            return super()._estimate_subgroups(variable)
+        return self._imputation.subgroups(self._fits, variable)
 
     @known_keywords
     def summary(self, alpha: float = 0.05) -> Report:
-        """Summarise the pooled fit, with what was imputed and the information that it held.
+        """Summarise the pooled fit, with what was imputed and the fraction of missing information.
 
         Parameters
         ----------
         alpha : float, default 0.05
-            The intervals have the level 1 − alpha.
+            The significance level. Confidence intervals have the level 1 − alpha.
 
         Returns
         -------
         Report
-            It prints, and has `as_text`, `as_html` and `as_latex`.
+            An object that prints as text and displays as HTML in Jupyter. It has the methods
+            `as_text`, `as_html` and `as_latex`.
 
         Raises
         ------
@@ -84,21 +94,21 @@ class PooledResults(Results):
 
     @known_keywords
     def completed(self, k: int) -> FusionDesign:
-        """One of the completed data sets, as a design.
+        """Return one of the completed data sets, as a design.
 
-        Fitting the same model to each, and pooling the fits with `pool`, gives this result's
-        numbers. Rows that the analysis left out keep their blanks, so a fit to it needs
-        missing="drop" if the observational study lacks some outcomes.
+        If you fit the same model to each completed data set and combine the fits with `pool`, you
+        get this result's numbers. Rows that the analysis excluded keep their missing values. Such a
+        fit therefore needs missing="drop" if some observational outcomes are missing.
 
         Parameters
         ----------
         k : int
-            Which one, from 0 to `n_imputations` − 1.
+            The number of the imputation, from 0 to `n_imputations` − 1.
 
         Returns
         -------
         FusionDesign
-            Its `data` has the imputed values in place.
+            A design whose `data` has the imputed values in place of the missing values.
 
         Raises
         ------
@@ -127,27 +137,28 @@ class PooledResults(Results):
 
     @known_keywords
     def plot_imputations(self, column: str | None = None, ax: Axes | None = None) -> Axes:
-        """Plot the imputed values beside the observed, in each study and arm. It needs matplotlib.
+        """Plot the imputed values and the observed values, in each study and arm.
 
-        They may rightly differ, where being missing depends on other columns. Look for values that
-        make no sense.
+        The two distributions can differ for a good reason, if the probability that a value is
+        missing depends on other columns. Look for imputed values that are implausible.
 
         Parameters
         ----------
         column : str, optional
-            By default every imputed column has a panel, and the first is returned.
+            The column to plot. By default every imputed column has its own panel.
         ax : Axes, optional
-            Where to draw. By default a new figure is made.
+            The matplotlib axes to draw on. By default a new figure is made.
 
         Returns
         -------
         Axes
-            The first panel.
+            The axes of the first panel.
 
         Raises
         ------
         FusionError
-            If `column` was not imputed, or the result came from `pool`.
+            If `column` was not imputed, the result came from `pool`, or matplotlib is not
+            installed.
         """
         return imputation_plot(observed_and_imputed(self._fits, column), ax)
 
@@ -156,7 +167,7 @@ class PooledResults(Results):
 def pool(fits: Iterable[FusionResults]) -> PooledResults:
     """Combine the fits of one model to multiply imputed data, by Rubin's rules.
 
-    ::
+    For m imputed data sets::
 
         estimate = mean of the m estimates
         variance = mean of their variances + (1 + 1/m) · variance of the estimates
@@ -164,27 +175,29 @@ def pool(fits: Iterable[FusionResults]) -> PooledResults:
     Parameters
     ----------
     fits : list of FusionResults
-        One for each imputed data set, with the same estimator, formulas and options.
+        One fit for each imputed data set, all with the same estimator, formulas and options.
 
     Returns
     -------
     PooledResults
+        The pooled estimates, with most of the methods of a single fit's results.
 
     Raises
     ------
     FusionError
-        If there are fewer than two fits, or they differ in more than their data.
+        If there are fewer than two fits, or they differ in anything other than their data.
 
     Warns
     -----
     InferenceWarning
-        If the fits are all the same, as they are after filling in a mean or a prediction.
+        If all the fits have the same estimates. This happens if missing values were replaced by a
+        mean or a prediction, and not by random draws.
     """
-    given = list(fits) if isinstance(fits, Iterable) else [fits]
-    if len(given) < 2 or not all(isinstance(fit, FusionResults) for fit in given):
+    fit_list = list(fits) if isinstance(fits, Iterable) else [fits]
+    if len(fit_list) < 2 or not all(isinstance(fit, FusionResults) for fit in fit_list):
         raise FusionError("pool() takes a list of at least 2 results of fit(), one an imputation.")
-    parts = StoredFits([diagnosed_fit(fit) for fit in given])
-    check_poolable(parts)
-    results = PooledResults(parts)
-    warn_of(imputation_doubts(parts))
+    fit_set = StoredFits([diagnosed_fit(fit) for fit in fit_list])
+    check_poolable(fit_set)
+    results = PooledResults(fit_set)
+    warn_of(imputation_doubts(fit_set))
     return results
