@@ -42,13 +42,13 @@ _MEASURE_NAMES = {
 class Estimand:
     """The description of one result's treatment effect, and of the analysis that estimated it."""
 
-    code: str
+    outcome_code: str
     """The outcome as it is written in the formula."""
     outcome: str
     """The name of the outcome for a reader. For a censored outcome it names the event."""
     endpoint: Endpoint | None
     """The horizon and the measure of a censored outcome, or None for any other outcome."""
-    is_risk: bool
+    is_binary: bool
     """Whether the outcome takes only the values 0 and 1."""
     arms: tuple[str, str]
     """The names of the treated arm and the control arm."""
@@ -60,7 +60,7 @@ class Estimand:
     """A fingerprint of the data frames."""
     imputed: frozenset[tuple[str, Any]]
     """The study and the name of each column that differs between the fits given to `pool`."""
-    roles: Mapping[str, bool]
+    features: Mapping[str, bool]
     """Whether the analysis has sampling weights, and whether it allows for clusters. Each key is
     the phrase for that feature in a report."""
     n_imputations: int
@@ -78,17 +78,17 @@ class Estimand:
         studies = fits.studies
         problem = fits.problem
         return cls(
-            code=problem.outcome_name,
+            outcome_code=problem.outcome_name,
             outcome=_name_outcome(problem, studies.wording),
             endpoint=problem.options.endpoint,
-            is_risk=bool(np.isin(problem.trusted_outcomes, (0, 1)).all()),
+            is_binary=bool(np.isin(problem.trusted_outcomes, (0, 1)).all()),
             arms=(studies.arm_name(1), studies.arm_name(0)),
             population=SOURCE_NAMES[problem.options.population],
             estimator=fits.first.equation.name_in_prose,
             wording=studies.wording,
             origin=studies.origin,
             imputed=_differing_columns(fits),
-            roles={
+            features={
                 "sampling weights": studies.weights is not None,
                 "allowance for clustering": fits.first.clustered,
             },
@@ -98,9 +98,9 @@ class Estimand:
             doubts=tuple(doubt.anonymous() for doubt in doubts_about(fits)),
         )
 
-    def same_outcome(self, other: Estimand) -> bool:
+    def has_same_outcome(self, other: Estimand) -> bool:
         """Tell whether both describe the same outcome. An event may have different horizons."""
-        same_code = self.code.replace(" ", "") == other.code.replace(" ", "")
+        same_code = self.outcome_code.replace(" ", "") == other.outcome_code.replace(" ", "")
         return same_code and self._cause == other._cause
 
     @property
@@ -109,14 +109,14 @@ class Estimand:
 
     def worded_as(self, main: Estimand) -> Estimand:
         """Take the outcome's name from a report's main fit, if that fit has the same outcome."""
-        return replace(self, outcome=main.outcome) if self.same_outcome(main) else self
+        return replace(self, outcome=main.outcome) if self.has_same_outcome(main) else self
 
     def unlike(self, main: Estimand) -> list[str]:
-        """List how the `roles` differ from the main fit's, as in 'with sampling weights'."""
+        """List how the `features` differ from the main fit's, as in 'with sampling weights'."""
         phrases = []
-        for role, is_used in self.roles.items():
-            if is_used != main.roles[role]:
-                phrases.append(f"with {role}" if is_used else f"without {role}")
+        for feature, is_used in self.features.items():
+            if is_used != main.features[feature]:
+                phrases.append(f"with {feature}" if is_used else f"without {feature}")
         return phrases
 
     def arm(self, arm: int) -> str:
@@ -128,15 +128,15 @@ class Estimand:
         """The short name of what is estimated in each arm, such as 'risk' or 'mean'."""
         if self.endpoint is not None:
             return _MEASURE_NAMES[self.endpoint.measure]
-        return "risk" if self.is_risk else "mean"
+        return "risk" if self.is_binary else "mean"
 
     @property
     def is_statement(self) -> bool:
         """Whether the outcome's name is a comparison from the formula, such as 'm4 = good'."""
-        if not self.is_risk or self.endpoint is not None:
+        if not self.is_binary or self.endpoint is not None:
             return False
-        is_comparison = any(operator in self.code for operator in "=<>")
-        return is_comparison and self.outcome == self.wording.expression(self.code)
+        is_comparison = any(operator in self.outcome_code for operator in "=<>")
+        return is_comparison and self.outcome == self.wording.expression(self.outcome_code)
 
     @property
     def quantity(self) -> str:
@@ -144,7 +144,7 @@ class Estimand:
         if self.is_statement:
             return f"probability that {self.outcome}"
         if self.endpoint is None:
-            return f"risk of {self.outcome}" if self.is_risk else f"mean {self.outcome}"
+            return f"risk of {self.outcome}" if self.is_binary else f"mean {self.outcome}"
         horizon = self.wording.time(self.endpoint.horizon, in_years=True)
         return _QUANTITY_TEMPLATES[self.endpoint.measure].format(self.outcome, horizon)
 

@@ -28,7 +28,7 @@ def flow_table(record: Record) -> Table:
 
     lines: list[tuple[str, int | None, int | None]] = [
         ("Given", trial.given, obs.given),
-        ("Left out", trial.left_out, obs.left_out),
+        ("Left out", trial.excluded, obs.excluded),
         ("  In another arm", trial.other_arms, obs.other_arms),
         ("  With a weight of zero", trial.weightless, obs.weightless),
         ("  Without the outcome", trial.without_outcome, obs.without_outcome),

@@ -42,7 +42,7 @@ def _table_for_report(record: Record, formulas: Mapping[str, str]) -> Table:
     """List the models that affect the estimate, for a reader who does not know the package."""
     rows = _known_propensity_rows(record)
     for name, model in record.models.items():
-        if record.is_idle(model):
+        if record.is_unused(model):
             continue
         formula = _annotate_formula(record, model, formulas[name])
         if name != "outcome":
@@ -76,13 +76,16 @@ def _annotate_formula(record: Record, model: Model, formula: str) -> str:
 
 def _annotate_cox_formula(record: Record, model: Model, formula: str) -> str:
     """Mark a formula as that of a Cox model, and show where too few events left it no terms."""
-    arms_without_terms = [
-        arm for arm, n_events in model.events.items() if not n_events or arm in model.without_terms
+    # An arm's model also has no terms if the arm has no events at all.
+    null_model_arms = [
+        arm
+        for arm, n_events in model.events.items()
+        if not n_events or arm in model.arms_without_terms
     ]
-    if len(arms_without_terms) == len(model.events):
+    if len(null_model_arms) == len(model.events):
         return "~ 1 (Cox)"
-    if len(arms_without_terms) == 1:
-        arm_name = record.estimand.arm(arms_without_terms[0] or 0)
+    if len(null_model_arms) == 1:
+        arm_name = record.estimand.arm(null_model_arms[0] or 0)
         return f"{formula} (Cox; no terms in the arm '{arm_name}')"
     return f"{formula} (Cox)"
 
@@ -107,9 +110,9 @@ def terms_left_out(record: Record) -> Iterator[str]:
     """Yield a note for each Cox model that had too few events to be fitted with its terms."""
     which_data = ", in the first imputed data set," if record.n_fits > 1 else ""
     for model in record.models.values():
-        if record.is_idle(model):
+        if record.is_unused(model):
             continue
-        for arm in model.without_terms:
+        for arm in model.arms_without_terms:
             subject = _COX_MODEL_SUBJECTS[model.name.removeprefix("trial_")]
             study = STUDIES[TRIAL if model.source == FOLLOWED else OBS]
             group = f"the {study}"

@@ -61,7 +61,7 @@ class Flow:
     """The number of imputed values in each column."""
 
     @property
-    def left_out(self) -> int:
+    def excluded(self) -> int:
         """The number of rows that were excluded for any reason."""
         n_lacking_data = self.without_outcome + self.before_landmark + self.incomplete
         return self.other_arms + self.weightless + n_lacking_data
@@ -69,7 +69,7 @@ class Flow:
     @property
     def analysed(self) -> int:
         """The number of rows that were not excluded."""
-        return self.given - self.left_out
+        return self.given - self.excluded
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Model:
     is_cox: bool
     events: dict[int | None, int]
     """For a Cox model, the number of events in each arm."""
-    without_terms: tuple[int | None, ...]
+    arms_without_terms: tuple[int | None, ...]
     """The arms in which a Cox model had some events, but too few to be fitted with its terms."""
 
 
@@ -259,9 +259,9 @@ class Record:
 
         cox_by_arm = {fit.block.arm: fit.cox for fit in fits if isinstance(fit, CoxFit)}
         events = {arm: int(cox.sums.sets.event.sum()) for arm, cox in cox_by_arm.items()}
-        without_terms = []
+        arms_without_terms = []
         if any(block.matrix.uses):  # Some term uses a data column.
-            without_terms = [
+            arms_without_terms = [
                 arm for arm, cox in cox_by_arm.items() if events[arm] and not cox.has_terms
             ]
 
@@ -278,10 +278,10 @@ class Record:
             learner=None if block.learner is None else block.learner.description,
             is_cox=bool(cox_by_arm),
             events=events,
-            without_terms=tuple(without_terms),
+            arms_without_terms=tuple(arms_without_terms),
         )
 
-    def is_idle(self, model: Model) -> bool:
+    def is_unused(self, model: Model) -> bool:
         """Tell whether a model was fitted but has no effect on the estimate.
 
         The observational censoring model serves only to make pseudo-outcomes. Those are not used by
