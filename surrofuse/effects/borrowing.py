@@ -139,7 +139,7 @@ class Borrower:
     def table(self, bounds: Array) -> pd.DataFrame:
         """Tabulate the shortest interval for each bound."""
         rows = [self.interval(bound) for bound in with_progress(bounds, "Bounds", None)]
-        return pd.DataFrame(rows, pd.Index(bounds, name="max_bias"), list(CombinedInterval._fields))
+        return pd.DataFrame(rows, pd.Index(bounds, name="max_bias"))
 
     def default_bounds(self) -> Array:
         """Return round bounds, in equal steps from 0 to where borrowing has stopped helping."""

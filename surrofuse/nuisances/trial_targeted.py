@@ -204,10 +204,8 @@ def _offset_factor(rows: Quantities) -> float:
 
 
 def _recalibration_offset(rows: Quantities) -> Values:
-    """Return η times its factor. Once this step is fitted, the factor that it stored is reused."""
-    fit = rows.fits.blocks.get((TARGET.name, None))
-    factor = _offset_factor(rows) if fit is None else fit.block.constants
-    return rows.eta("outcome") * factor
+    """Return the offset of step 4, which is η times its factor."""
+    return rows.eta("outcome") * _offset_factor(rows)
 
 
 def _working_weight(rows: Quantities) -> float:
@@ -262,7 +260,6 @@ RECALIBRATION = replace(
     weights=followed_weight,
     reads=("outcome", "selection", "propensity", "retention", "trial_imputation"),
     offset=_recalibration_offset,
-    constants=_offset_factor,
     ridge=None,
     columns=_recalibration_columns,
 )
