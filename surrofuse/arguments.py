@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast, get_args
 
 import numpy as np
 
-from surrofuse.errors import FusionError, did_you_mean, listing
+from surrofuse.errors import FusionError, did_you_mean, format_values
 from surrofuse.literals import Study
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -39,7 +39,7 @@ class KeywordError(FusionError, TypeError):
     """A function was given an unknown keyword. It is also a `TypeError`, as in plain Python."""
 
 
-def known_keywords(function: Function) -> Function:
+def check_keywords(function: Function) -> Function:
     """Decorate a function, so that an unknown keyword raises an error that suggests a valid one."""
     parameters = inspect.signature(function).parameters
     valid_names = [name for name in parameters if name not in ("self", "cls")]
@@ -52,64 +52,65 @@ def known_keywords(function: Function) -> Function:
                 hint = _KEYWORD_HINTS.get(name, did_you_mean(name, valid_names))
                 raise KeywordError(
                     f"{function_name}() has no keyword {name!r}.{hint} "
-                    f"Use one of {listing(valid_names, most=len(valid_names))}."
+                    f"Use one of {format_values(valid_names, most=len(valid_names))}."
                 )
         return function(*args, **keywords)
 
     return cast(Function, checked)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     """Check that the value is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise FusionError(
             f"{name}={value!r} is not known.{did_you_mean(value, choices)} "
-            f"Use one of {listing(choices, most=len(choices))}."
+            f"Use one of {format_values(choices, most=len(choices))}."
         )
     return value
 
 
-def is_trial(name: str, value: Any) -> bool:
+def parse_is_trial(name: str, value: Any) -> bool:
     """Check that the value names a study. Return True for "rct" or "trial", and False for "obs"."""
-    return one_of(name, value, get_args(Study)) != "obs"
+    return check_choice(name, value, get_args(Study)) != "obs"
 
 
-def flag(name: str, value: Any) -> bool:
+def check_bool(name: str, value: Any) -> bool:
     """Check that the value is True or False, since a string such as 'False' would count as true."""
     if not isinstance(value, bool | np.bool_):
         raise FusionError(f"{name}={value!r} is not a truth value. Pass True or False.")
     return bool(value)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def check_integer(name: str, value: Any, least: int) -> int:
     """Check that the value is an integer that is no smaller than the given minimum."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise FusionError(f"{name}={value!r} cannot be used. Pass an integer of at least {least}.")
     return int(value)
 
 
-def between(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
+def check_between(name: str, value: Any, low: float = -np.inf, high: float = np.inf) -> float:
     """Check that the value is a number strictly between `low` and `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         raise FusionError(
-            f"{name}={plain_repr(value)} cannot be used. "
+            f"{name}={describe_value(value)} cannot be used. "
             f"Pass a number strictly between {low:g} and {high:g}."
         )
     return float(value)
 
 
-def finite_numbers(name: str, value: Any) -> np.ndarray:
+def check_finite_numbers(name: str, value: Any) -> np.ndarray:
     """Check that the value is one or more finite numbers, and return them as an array of floats."""
     values = np.asarray(value)
     is_numeric = values.dtype.kind in "iuf"
     if not is_numeric or values.size == 0 or not np.isfinite(values).all():
         raise FusionError(
-            f"{name}={plain_repr(value)} cannot be used. Pass a finite number, or a list of them."
+            f"{name}={describe_value(value)} cannot be used. Pass a finite number, "
+            "or a list of them."
         )
     return values.astype(float)
 
 
-def job_count(n_jobs: Any) -> int | None:
+def check_n_jobs(n_jobs: Any) -> int | None:
     """Check that `n_jobs` is a value that joblib accepts: None, or any integer except 0."""
     if n_jobs is None:
         return None
@@ -118,17 +119,17 @@ def job_count(n_jobs: Any) -> int | None:
     return int(n_jobs)
 
 
-def fixed_seed(seed: Any) -> int:
+def resolve_seed(seed: Any) -> int:
     """Turn a seed, a generator or None into an integer that can be reported and used again."""
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**32))
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**32, dtype=np.int64))
-    return whole_number("seed", seed, least=0)
+    return check_integer("seed", seed, least=0)
 
 
-def plain_repr(value: Any) -> str:
+def describe_value(value: Any) -> str:
     """Describe a value for a message: a scalar as the user typed it, anything else by its type."""
     if np.isscalar(value) or value is None:
-        return listing([value])
+        return format_values([value])
     return f"<{type(value).__name__}>"

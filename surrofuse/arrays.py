@@ -25,7 +25,7 @@ CHUNK_ROWS = 4096
 cache, so that the time grows only linearly with the number of rows."""
 
 
-def replicate(values: Any, k: Any) -> Any:
+def select_replicates(values: Any, k: Any) -> Any:
     """Select the replicates `k` from vectors of shape (replicates, n).
 
     A scalar, or a vector of shape (n,), is shared by all replicates and is returned unchanged.
@@ -33,12 +33,12 @@ def replicate(values: Any, k: Any) -> Any:
     return values[k] if np.ndim(values) == 2 else values
 
 
-def flip(matrices: Array) -> Array:
+def transpose(matrices: Array) -> Array:
     """Transpose matrices of shape (..., n, p), giving the shape (..., p, n)."""
     return matrices.swapaxes(-1, -2)
 
 
-def times(matrices: Array, vectors: Array) -> Array:
+def matvec(matrices: Array, vectors: Array) -> Array:
     """Multiply matrices of shape (..., n, p) by vectors of shape (..., p), giving (..., n)."""
     if matrices.ndim == 2:
         # All replicates share the matrix, so one matrix product handles all the vectors.
@@ -50,15 +50,15 @@ def weighted_gram(x: Array, weights: Array) -> Array:
     """Return XᵀWX, of shape (..., p, p), for X of shape (..., n, p) and weights of (..., n)."""
     n_rows = x.shape[-2]
     if n_rows <= CHUNK_ROWS:
-        return (flip(x) * weights[..., None, :]) @ x
+        return (transpose(x) * weights[..., None, :]) @ x
     partial_sums = [
-        (flip(x[..., rows, :]) * weights[..., None, rows]) @ x[..., rows, :]
-        for rows in chunks(n_rows)
+        (transpose(x[..., rows, :]) * weights[..., None, rows]) @ x[..., rows, :]
+        for rows in row_chunks(n_rows)
     ]
     return np.sum(partial_sums, axis=0)
 
 
-def chunks(n: int) -> list[slice]:
+def row_chunks(n: int) -> list[slice]:
     """Split n rows into slices of `CHUNK_ROWS` rows. There is always at least one slice."""
     return [slice(start, start + CHUNK_ROWS) for start in range(0, max(n, 1), CHUNK_ROWS)]
 
@@ -69,7 +69,7 @@ def take_rows(matrices: Array, rows: Index) -> Array:
     The copy of a single matrix has each of its columns contiguous in memory.
     """
     if matrices.ndim == 2:
-        return flip(flip(matrices).take(rows, axis=-1))
+        return transpose(transpose(matrices).take(rows, axis=-1))
     return matrices.take(rows, axis=-2)
 
 
@@ -78,7 +78,7 @@ def row_dots(first: Array, second: Array) -> Array:
     return np.einsum("...j,...j->...", first, second)
 
 
-def span(rows: Index) -> Index | slice:
+def slice_if_consecutive(rows: Index) -> Index | slice:
     """Turn increasing positions into a slice if they are consecutive, since that is much faster."""
     if len(rows) > 0 and rows[-1] - rows[0] == len(rows) - 1:
         return slice(rows[0], rows[-1] + 1)
@@ -94,6 +94,6 @@ def inverse_root(information: Array) -> Array:
     return eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), floor))[..., None, :]
 
 
-def diagonal(values: Array) -> Array:
+def diagonal_matrix(values: Array) -> Array:
     """Return diagonal matrices of shape (..., p, p), from their diagonals of shape (..., p)."""
     return values[..., None] * np.eye(values.shape[-1])

@@ -63,7 +63,7 @@ class Dual(NDArrayOperatorsMixin):
         """Evaluate and differentiate a function. numpy calls this for `a * b`, `np.exp(a)`, etc."""
         if method != "__call__" or ufunc not in _PARTIAL_DERIVATIVES:
             return NotImplemented
-        values = [value_of(argument) for argument in arguments]
+        values = [get_value(argument) for argument in arguments]
         result = ufunc(*values)
         partials = [
             (argument, derivative(*values))
@@ -73,17 +73,19 @@ class Dual(NDArrayOperatorsMixin):
         return _chain_rule(result, partials)
 
 
-def value_of(values: Values) -> Any:
+def get_value(values: Values) -> Any:
     """Return the numbers without any derivatives."""
     return values.value if isinstance(values, Dual) else values
 
 
-def slopes_of(values: Values) -> Mapping[Any, Any]:
+def get_slopes(values: Values) -> Mapping[Any, Any]:
     """Return the derivatives with respect to each variable. A plain array has none."""
     return values.slopes if isinstance(values, Dual) else {}
 
 
-def apply(function: Callable[[Array], Array], slope: Callable[[Array], Any], x: Values) -> Values:
+def apply_elementwise(
+    function: Callable[[Array], Array], slope: Callable[[Array], Any], x: Values
+) -> Values:
     """Apply an elementwise function, whose derivative is `slope`, to an array or a dual number."""
     if not isinstance(x, Dual):
         return function(x)
@@ -92,15 +94,15 @@ def apply(function: Callable[[Array], Array], slope: Callable[[Array], Any], x: 
 
 def where(flags: Array, chosen: Values, otherwise: Values) -> Values:
     """Choose each row's value as `numpy.where` does, and keep the derivatives of that value."""
-    value = np.where(flags, value_of(chosen), value_of(otherwise))
+    value = np.where(flags, get_value(chosen), get_value(otherwise))
     slopes: dict[Hashable, Any] = {}
     for branch, is_chosen in ((chosen, flags), (otherwise, ~flags)):
-        for variable, slope in slopes_of(branch).items():
+        for variable, slope in get_slopes(branch).items():
             slopes[variable] = slopes.get(variable, 0) + np.where(is_chosen, slope, 0)
     return Dual(value, slopes) if slopes else value
 
 
-def padded(values: Values, length: int, size: int, filler: float) -> Values:
+def pad_rows(values: Values, length: int, size: int, filler: float) -> Values:
     """Extend values of shape (..., length) to (..., size), by appending the constant `filler`.
 
     The derivatives are zero in the appended rows.
@@ -112,7 +114,7 @@ def padded(values: Values, length: int, size: int, filler: float) -> Values:
         extended[..., :length] = array
         return extended
 
-    slopes = {variable: pad(slope, 0.0) for variable, slope in slopes_of(values).items()}
+    slopes = {variable: pad(slope, 0.0) for variable, slope in get_slopes(values).items()}
     if not slopes:
         return pad(values, filler)
     return Dual(pad(values.value, filler), slopes)

@@ -11,7 +11,7 @@ from typing import Any, SupportsInt
 
 import numpy as np
 
-from surrofuse.sources import FOLLOWED, OBS, TRIAL
+from surrofuse.sources import OBS, TRIAL, TRIAL_WITH_OUTCOME
 
 
 class FusionError(ValueError):
@@ -89,20 +89,20 @@ class Doubt:
     """The term, model, data frame or arm that has the problem."""
     text: str = field(compare=False)
     """The message."""
-    private: str = field(default="", compare=False)
+    row_labels: str = field(default="", compare=False)
     """The part of the message that names individual rows. A written report leaves it out."""
 
     def __str__(self) -> str:
         return f"{self.category.__name__}: {self.text}"
 
-    def anonymous(self) -> Doubt:
+    def without_row_labels(self) -> Doubt:
         """Return the warning without any row labels, since they may identify patients."""
-        if not self.private:
+        if not self.row_labels:
             return self
-        return replace(self, text=self.text.replace(self.private, "a few rows"), private="")
+        return replace(self, text=self.text.replace(self.row_labels, "a few rows"), row_labels="")
 
 
-def warn_of(doubts: Iterable[Doubt], stacklevel: int = 4) -> None:
+def raise_warnings(doubts: Iterable[Doubt], stacklevel: int = 4) -> None:
     """Raise the warnings, and attribute them to the user's line that called a public method.
 
     The default `stacklevel` skips this function, the public method, and the decorator that checks
@@ -135,19 +135,23 @@ def optional_import(package: str, extra: str, needed_for: str) -> Iterator[None]
 SOURCE_NAMES = {TRIAL: "trial", OBS: "observational"}
 """The adjective for each study in a message."""
 
-ROW_NAMES = {TRIAL: "trial {}", OBS: "observational {}", FOLLOWED: "trial {} with an outcome"}
+ROW_NAMES = {
+    TRIAL: "trial {}",
+    OBS: "observational {}",
+    TRIAL_WITH_OUTCOME: "trial {} with an outcome",
+}
 """The phrase for each group of rows. The braces take a noun, such as "rows" or "clusters"."""
 
 ARM_NAMES = {1: "treated", 0: "control", None: "pooled"}
 """The adjective for each arm. The key None stands for both arms together."""
 
 
-def count(number: SupportsInt, noun: str) -> str:
+def format_count(number: SupportsInt, noun: str) -> str:
     """Write a count with its noun, such as '1 row' or '1,200 rows'."""
     return f"{int(number):,} {_inflect(noun, number)}"
 
 
-def count_of(number: SupportsInt, source: str, noun: str = "row") -> str:
+def format_source_count(number: SupportsInt, source: str, noun: str = "row") -> str:
     """Write a count in one of the groups of `ROW_NAMES`, such as '3 trial rows with an outcome'."""
     return f"{int(number):,} " + ROW_NAMES[source].format(_inflect(noun, number))
 
@@ -157,23 +161,23 @@ def _inflect(noun: str, number: SupportsInt) -> str:
     return noun if number == 1 else f"{noun}s"
 
 
-def listing(values: Iterable[Any], most: int = 5) -> str:
+def format_values(values: Iterable[Any], most: int = 5) -> str:
     """List the first few values as a user would type them, such as "'a', 'b' and 3 more"."""
-    quoted = [repr(plain(value)) for value in values]
+    quoted = [repr(to_python_scalar(value)) for value in values]
     text = ", ".join(quoted[:most])
     if len(quoted) > most:
         text += f" and {len(quoted) - most:,} more"
     return text
 
 
-def in_words(items: Sequence[str], last: str = "and") -> str:
+def join_words(items: Sequence[str], last: str = "and") -> str:
     """Join items as in a sentence: 'a, b and c'. If an item has a comma, semicolons are used."""
     separator = "; " if any(", " in item for item in items) else ", "
     parts = [separator.join(items[:-1]), *items[-1:]]
     return f" {last} ".join(part for part in parts if part)
 
 
-def plain(value: Any) -> Any:
+def to_python_scalar(value: Any) -> Any:
     """Turn a numpy scalar into a Python one, and a float such as 2.0 into an integer."""
     if isinstance(value, np.generic):
         value = value.item()

@@ -28,7 +28,7 @@ TASKS_PER_WORKER = 4
 """If joblib cannot return results one at a time, each batch has this many tasks per worker."""
 
 
-def stream(seed: int, *key: int) -> np.random.Generator:
+def random_stream(seed: int, *key: int) -> np.random.Generator:
     """Return the random generator for the piece of work that `key` identifies.
 
     It depends only on the seed and the key, and never on the worker that runs the piece.

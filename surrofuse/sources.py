@@ -9,7 +9,7 @@ OBS = "obs"
 BOTH = "both"
 """The rows of both studies, with the trial's first."""
 
-FOLLOWED = "followed"
+TRIAL_WITH_OUTCOME = "followed"
 """The trial's rows whose long-term outcome was observed."""
 
 SOURCES = (TRIAL, OBS)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from surrofuse.fitting.refitting import shifted
-from surrofuse.inference.bootstrap import replicate
+from surrofuse.fitting.refitting import refit_with_shift
+from surrofuse.inference.variance_methods.bootstrap import estimate_resamples
 from tests.helpers import (
     frames,
     make_design,
@@ -14,7 +14,9 @@ def refit(fit, weights, shift=(0.0, 0.0)):
     """The arm means under each row of weights, with every nuisance refitted."""
     analysis = fit._analysis
     point = analysis.splits[0]
-    return replicate(analysis.equation, point, weights, [shifted(point, shift)])[0].means
+    return estimate_resamples(analysis.equation, point, weights, [refit_with_shift(point, shift)])[
+        0
+    ].means
 
 
 def numerical_covariance(fit, design, shift=(0.0, 0.0), step=1e-2):

@@ -19,8 +19,13 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.baseline_columns import MAX_DISCRETE_VALUES, stacked_column
-from surrofuse.design.columns import is_category, kind, personal_phrases, unusable
-from surrofuse.design.spelling import as_text, low_to_high
+from surrofuse.design.columns import (
+    column_kind,
+    is_categorical,
+    missing_or_infinite,
+    personal_phrases,
+)
+from surrofuse.design.spelling import as_text, sort_labels
 from surrofuse.design.studies import Studies
 from surrofuse.errors import SOURCE_NAMES
 from surrofuse.sources import OBS, TRIAL
@@ -43,7 +48,7 @@ number for each group, and then the SMD."""
 
 
 @dataclass(frozen=True)
-class Request:
+class BaselineRequest:
     """The columns and the rows that Table 1 is to describe."""
 
     names: Sequence[str]
@@ -54,9 +59,9 @@ class Request:
     """The columns that get a median and quartiles, even if they are not skewed."""
     kept: Array | bool = True
     """A mask of the rows to describe, or True for all rows."""
-    only: Mapping[str, Array] = field(default_factory=dict)
+    eligible_rows: Mapping[str, Array] = field(default_factory=dict)
     """For each column that cannot be measured in some rows, a mask of the rows in which it can."""
-    most_levels: int | None = None
+    max_levels: int | None = None
     """If a column has more levels than this, its rarest levels are counted together."""
     unreviewed: Collection[str] = ()
     """The columns that the user did not ask for. Text in them that could identify a person is
@@ -81,7 +86,7 @@ class _LevelSummary(NamedTuple):
     """The variance of each level's 0/1 indicator."""
 
 
-def baseline_statistics(studies: Studies, request: Request) -> pd.DataFrame:
+def baseline_statistics(studies: Studies, request: BaselineRequest) -> pd.DataFrame:
     """Return Table 1 as numbers: a row for each statistic, and a column for each group and SMD."""
     weights = np.concatenate([studies.row_weights(source) for source in SOURCE_NAMES])
     included = np.isfinite(weights) & (weights > 0) & request.kept
@@ -95,8 +100,8 @@ def baseline_statistics(studies: Studies, request: Request) -> pd.DataFrame:
         column = stacked_column(studies, name)
         if name in request.unreviewed:
             column = _hide_personal_phrases(column)
-        eligible = included & request.only.get(name, True)
-        observed = eligible & ~unusable(column)
+        eligible = included & request.eligible_rows.get(name, True)
+        observed = eligible & ~missing_or_infinite(column)
         masks = _Masks(
             groups=[_empty_if_small(mask & observed) for mask in groups.values()],
             studies=[_empty_if_small(mask & observed) for mask in (in_trial, ~in_trial)],
@@ -107,7 +112,7 @@ def baseline_statistics(studies: Studies, request: Request) -> pd.DataFrame:
             lines |= _continuous_lines(name, values, skewed, weights, masks)
         else:
             observed_column = column.where(observed)
-            lines |= _categorical_lines(name, observed_column, request.most_levels, weights, masks)
+            lines |= _categorical_lines(name, observed_column, request.max_levels, weights, masks)
         lines |= _missing_line(name, studies, eligible & ~observed, groups.values())
 
     index = pd.MultiIndex.from_tuples(lines, names=["variable", "level", "statistic"])
@@ -148,13 +153,13 @@ def _empty_if_small(mask: Array) -> Array:
     return mask
 
 
-def _is_continuous(name: str, column: pd.Series, observed: Array, request: Request) -> bool:
+def _is_continuous(name: str, column: pd.Series, observed: Array, request: BaselineRequest) -> bool:
     """Say whether a column gets a centre and a spread, rather than a count for each level."""
-    if kind(column) != "numbers" or name in request.categorical:
+    if column_kind(column) != "numbers" or name in request.categorical:
         return False
     if name in request.nonnormal:
         return True
-    return not is_category(column) and column[observed].nunique() > MAX_DISCRETE_VALUES
+    return not is_categorical(column) and column[observed].nunique() > MAX_DISCRETE_VALUES
 
 
 def _is_skewed(values: Array) -> bool:
@@ -221,8 +226,8 @@ def _code_levels(
     The code of a missing value has no meaning, so the caller must leave those rows out.
     """
     categorical = pd.Categorical(column).remove_unused_categories()
-    if not is_category(column) and kind(column) == "text":
-        categorical = categorical.reorder_categories(low_to_high(categorical.categories.tolist()))
+    if not is_categorical(column) and column_kind(column) == "text":
+        categorical = categorical.reorder_categories(sort_labels(categorical.categories.tolist()))
     levels = categorical.categories.tolist()
 
     if levels and set(levels) <= {0, 1}:

@@ -13,16 +13,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.design.columns import Parts, check_no_numbers_as_text, is_free_text, kind, stack
-from surrofuse.design.spelling import DATE_LIKE, as_text, spelling_in
+from surrofuse.design.columns import (
+    Parts,
+    check_no_numbers_as_text,
+    column_kind,
+    is_free_text,
+    stack_parts,
+)
+from surrofuse.design.spelling import DATE_LIKE, as_text, match_spelling
 from surrofuse.design.studies import Studies
-from surrofuse.errors import SOURCE_NAMES, FusionError, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError, format_values
 from surrofuse.sources import TRIAL
 
 MAX_DISCRETE_VALUES = 5
 """A column with at most this many distinct values gets counts, even if it holds numbers."""
 
-MOST_LEVELS = 20
+MAX_CATEGORY_LEVELS = 20
 """A column with more levels than this may be an identifier, rather than a categorical variable."""
 
 MAX_ROWS_PER_PATIENT = 5
@@ -49,11 +55,11 @@ def read_column_names(studies: Studies, keyword: str, columns: Any) -> list[str]
     if not all(isinstance(name, str) for name in given):
         raise FusionError(f"{keyword}= takes the names of columns, such as ['age', 'sex'].")
 
-    names = list(dict.fromkeys(spelling_in(name, studies.names) for name in given))
+    names = list(dict.fromkeys(match_spelling(name, studies.column_names) for name in given))
     for name in names:
         # If neither frame has the column, asking the trial for it raises the usual error.
         sources = studies.sources_with(name) or [TRIAL]
-        if any(kind(studies.column(name, source)) == "dates" for source in sources):
+        if any(column_kind(studies.column(name, source)) == "dates" for source in sources):
             raise FusionError(
                 f"Column {name!r} holds dates. Turn it into a number, such as the year."
             )
@@ -70,7 +76,9 @@ def choose_columns(
     """
     in_both = [name for name in categorical if name in nonnormal]
     if in_both:
-        raise FusionError(f"{listing(in_both)} is in both categorical= and nonnormal=. Choose one.")
+        raise FusionError(
+            f"{format_values(in_both)} is in both categorical= and nonnormal=. Choose one."
+        )
 
     requested = [*categorical, *nonnormal]
     if columns is None:
@@ -94,7 +102,7 @@ def stacked_column(studies: Studies, name: str) -> pd.Series:
             parts[source] = studies.column(name, source)
         else:
             parts[source] = pd.Series(np.full(len(frame), np.nan))
-    return stack(name, parts, as_labels=True)
+    return stack_parts(name, parts, as_labels=True)
 
 
 def _default_columns(
@@ -108,7 +116,7 @@ def _default_columns(
         if name in requested:
             names.append(name)
             continue
-        if name in (studies.treatment, studies.source):
+        if name in (studies.treatment, studies.study_indicator):
             # These two define the table's groups, so their absence needs no explanation.
             continue
         reason = _reason_to_skip(studies, name)
@@ -139,7 +147,7 @@ def _reason_to_skip(studies: Studies, name: Any) -> str | None:
         return f"only in the {SOURCE_NAMES[sources_with_values[0]]} frame"
     if any(_holds_dates(part) for part in parts.values()):
         return "dates or durations"
-    if kind(column) == "text":
+    if column_kind(column) == "text":
         if _holds_numbers_as_text(column):
             return "numbers stored as text"
         if is_free_text(column) or _labels_are_identifiers(str(name), parts):
@@ -152,13 +160,13 @@ def _reason_to_skip(studies: Studies, name: Any) -> str | None:
 def _check_text_column(studies: Studies, name: str, needs_median: bool) -> None:
     """Raise an error for a text column that needs a median, or that seems to hold measurements."""
     column = stacked_column(studies, name)
-    if kind(column) == "numbers":
+    if column_kind(column) == "numbers":
         return
     if needs_median or _holds_numbers_as_text(column):
         # Where it applies, this error is more helpful, because it names the cells at fault.
         for source in studies.sources_with(name):
             part = studies.column(name, source)
-            if kind(part) == "text":
+            if column_kind(part) == "text":
                 check_no_numbers_as_text(name, part, source, "name the column in categorical=")
         raise FusionError(
             f"Column {name!r} holds text, so it has no median or mean. Convert it with "
@@ -168,8 +176,8 @@ def _check_text_column(studies: Studies, name: str, needs_median: bool) -> None:
 
 def _holds_dates(part: pd.Series) -> bool:
     """Say whether a part without missing values holds dates, even if they are stored as text."""
-    if kind(part) != "text":
-        return kind(part) == "dates"
+    if column_kind(part) != "text":
+        return column_kind(part) == "dates"
     labels = pd.Series(part.unique()).map(as_text).astype(object)
     return bool(labels.str.fullmatch(DATE_LIKE).all())
 
@@ -177,7 +185,7 @@ def _holds_dates(part: pd.Series) -> bool:
 def _holds_numbers_as_text(column: pd.Series) -> bool:
     """Say whether a text column has many distinct values, most of which can be read as numbers."""
     labels = pd.Series(column.dropna().unique(), dtype=object).str.replace(",", ".")
-    if len(labels) <= MOST_LEVELS:
+    if len(labels) <= MAX_CATEGORY_LEVELS:
         return False
     return pd.to_numeric(labels, errors="coerce").notna().mean() > 0.5
 
@@ -195,7 +203,7 @@ def _labels_are_identifiers(name: str, parts: Parts) -> bool:
     # The two studies share categories such as countries, but they seldom share patients.
     n_shared = len(trial_labels & obs_labels)
     few_are_shared = 2 * n_shared < min(len(trial_labels), len(obs_labels))
-    return len(labels) > MOST_LEVELS and few_are_shared
+    return len(labels) > MAX_CATEGORY_LEVELS and few_are_shared
 
 
 def _numbers_are_identifiers(name: str, part: pd.Series) -> bool:
@@ -212,7 +220,7 @@ def _numbers_are_identifiers(name: str, part: pd.Series) -> bool:
         return False
     if has_identifier_name:
         return True
-    if n_distinct < len(part) or len(part) < MOST_LEVELS:
+    if n_distinct < len(part) or len(part) < MAX_CATEGORY_LEVELS:
         return False
     # Distinct integers are row numbers if they are sorted, or if they fill over half their range.
     return bool(part.is_monotonic_increasing or np.ptp(part.to_numpy()) < 2 * len(part))
@@ -221,4 +229,4 @@ def _numbers_are_identifiers(name: str, part: pd.Series) -> bool:
 def _has_many_small_levels(part: pd.Series) -> bool:
     """Say whether a part has many levels with only a few rows each, as patients' labels do."""
     n_levels = part.nunique()
-    return n_levels > MOST_LEVELS and n_levels > len(part) / MAX_ROWS_PER_PATIENT
+    return n_levels > MAX_CATEGORY_LEVELS and n_levels > len(part) / MAX_ROWS_PER_PATIENT

@@ -13,12 +13,17 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.baseline import HIDDEN_PHRASE, MIN_GROUP_SIZE, Request, baseline_statistics
+from surrofuse.design.baseline import (
+    HIDDEN_PHRASE,
+    MIN_GROUP_SIZE,
+    BaselineRequest,
+    baseline_statistics,
+)
 from surrofuse.design.studies import Studies
-from surrofuse.display.numbers import rounded
+from surrofuse.display.numbers import format_to_spread
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
-from surrofuse.errors import in_words, listing
+from surrofuse.errors import format_values, join_words
 
 _CELL_DESCRIPTIONS = {
     "mean": "mean (SD)",
@@ -42,7 +47,9 @@ class BaselineTable(Report):
         their names in the data, even if the design has `labels`.
     """
 
-    def __init__(self, studies: Studies, request: Request, skipped: Mapping[Any, str]) -> None:
+    def __init__(
+        self, studies: Studies, request: BaselineRequest, skipped: Mapping[Any, str]
+    ) -> None:
         self.table = baseline_statistics(studies, request)
         headings = [_abbreviate_study(group) for group in self.table.columns[:-1]]
 
@@ -50,7 +57,9 @@ class BaselineTable(Report):
         group_sizes = self.table.iloc[0, :-1]
         rows = [["n", *(f"{size:,.0f}" for size in group_sizes), ""]]
         for name, statistics in self.table[1:].groupby("variable", sort=False):
-            rows += _variable_rows(studies.wording.of(name), statistics.droplevel("variable"))
+            rows += _variable_rows(
+                studies.wording.column_label(name), statistics.droplevel("variable")
+            )
 
         alignment = "l" + "r" * (len(headings) + 1)
         table = Table(["", *headings, "SMD"], rows, alignment)
@@ -125,8 +134,8 @@ def _choose_rounding(
     spread = _median_of_positive(spreads[:-1])
     centre = _median_of_positive(np.abs(centres[:-1]))
     if skewed or spread == np.inf:
-        return partial(rounded, spread=min(spread, centre))
-    return partial(rounded, spread=spread)
+        return partial(format_to_spread, spread=min(spread, centre))
+    return partial(format_to_spread, spread=spread)
 
 
 def _median_of_positive(values: Array) -> float:
@@ -135,7 +144,7 @@ def _median_of_positive(values: Array) -> float:
     return np.median(positive) if positive.size else np.inf
 
 
-def _notes_on_cells(table: pd.DataFrame, request: Request) -> Iterator[str]:
+def _notes_on_cells(table: pd.DataFrame, request: BaselineRequest) -> Iterator[str]:
     """Yield the notes that explain the statistics and the symbols in the table."""
     statistics = set(table.index.get_level_values("statistic"))
     descriptions = [text for key, text in _CELL_DESCRIPTIONS.items() if key in statistics]
@@ -144,7 +153,7 @@ def _notes_on_cells(table: pd.DataFrame, request: Request) -> Iterator[str]:
         "both arms."
     )
     if descriptions:
-        legend = f"Values are {in_words(descriptions, 'or')}. {legend}"
+        legend = f"Values are {join_words(descriptions, 'or')}. {legend}"
     yield legend
 
     if table.iloc[:, :-1].isna().any(axis=None):
@@ -161,21 +170,26 @@ def _notes_on_cells(table: pd.DataFrame, request: Request) -> Iterator[str]:
         yield "An SMD of inf means that the two studies do not overlap at all in that line."
 
 
-def _notes_on_data(studies: Studies, request: Request, skipped: Mapping[Any, str]) -> Iterator[str]:
+def _notes_on_data(
+    studies: Studies, request: BaselineRequest, skipped: Mapping[Any, str]
+) -> Iterator[str]:
     """Yield the notes on the weights, on the surrogates, and on the columns that were skipped."""
     if studies.weights is not None:
-        weights_label = studies.wording.of(studies.weights)
+        weights_label = studies.wording.column_label(studies.weights)
         yield f"Counts are unweighted. Every other figure is weighted by {weights_label}."
 
-    surrogates = [studies.wording.of(name) for name in request.names if name in studies.surrogates]
+    surrogates = [
+        studies.wording.column_label(name) for name in request.names if name in studies.surrogates
+    ]
     if surrogates:
-        yield f"Measured after treatment began: {in_words(surrogates)}."
+        yield f"Measured after treatment began: {join_words(surrogates)}."
 
     names_by_reason = defaultdict(list)
     for name, reason in skipped.items():
         names_by_reason[reason].append(name)
     if names_by_reason:
         clauses = [
-            f"{listing(names, len(names))} ({reason})" for reason, names in names_by_reason.items()
+            f"{format_values(names, len(names))} ({reason})"
+            for reason, names in names_by_reason.items()
         ]
         yield f"Left out: {'; '.join(clauses)}."

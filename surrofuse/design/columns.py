@@ -25,7 +25,7 @@ from pandas.api import types
 
 from surrofuse.arrays import Array
 from surrofuse.design.spelling import are_bands, as_text, canonical
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError, format_count, format_values
 
 Parts = Mapping[str, pd.Series]
 """The standardised parts of one column, keyed by source."""
@@ -96,8 +96,8 @@ def _standardise_objects(series: pd.Series, frame_name: str) -> pd.Series:
             n_rows = sum(isinstance(cell, type(value)) for cell in cells)
             raise FusionError(
                 f"Column {series.name!r} holds {type(value).__name__} objects in "
-                f"{count(n_rows, 'row')} of the {frame_name} frame. Convert it to real numbers or "
-                "to text."
+                f"{format_count(n_rows, 'row')} of the {frame_name} frame. Convert it to real "
+                "numbers or to text."
             )
 
     values = [
@@ -120,7 +120,7 @@ def _standardise_objects(series: pd.Series, frame_name: str) -> pd.Series:
 def standardise_identifiers(series: pd.Series, frame_name: str) -> pd.Series:
     """Standardise a column of identifiers. Integers too long for a float are kept as text."""
     standardised = standardise(series, frame_name)
-    if kind(standardised) == "numbers":
+    if column_kind(standardised) == "numbers":
         magnitudes = np.abs(np.asarray(standardised, dtype=float))
         if (magnitudes >= _EXACT_INTEGER_LIMIT).any():
             return standardise(_to_text(series), frame_name)
@@ -132,12 +132,12 @@ def _to_text(series: pd.Series) -> pd.Series:
     return series.astype(object).map(as_text, na_action="ignore")
 
 
-def kind(series: pd.Series) -> str:
+def column_kind(series: pd.Series) -> str:
     """Say whether a standardised column holds 'numbers', 'text' or 'dates'.
 
     A categorical column has the kind of its levels.
     """
-    values = series.cat.categories if is_category(series) else series
+    values = series.cat.categories if is_categorical(series) else series
     if types.is_numeric_dtype(values.dtype):
         return "numbers"
     if types.infer_dtype(values) in ("string", "empty"):
@@ -145,7 +145,7 @@ def kind(series: pd.Series) -> str:
     return "dates"
 
 
-def is_category(series: pd.Series) -> bool:
+def is_categorical(series: pd.Series) -> bool:
     """Say whether the user declared the column categorical."""
     return isinstance(series.dtype, pd.CategoricalDtype)
 
@@ -174,19 +174,19 @@ def personal_phrases(series: pd.Series) -> list[str]:
 
     Such a value may be a rare category, but it may also be a remark that identifies a patient.
     """
-    if is_category(series) or kind(series) != "text":
+    if is_categorical(series) or column_kind(series) != "text":
         return []
     counts = series.value_counts()
     return [text for text in counts.index[counts == 1] if len(text.split()) > 2]
 
 
-def partly_labelled(series: pd.Series) -> list[str]:
+def labels_among_numeric_levels(series: pd.Series) -> list[str]:
     """Return the text levels of a categorical column that also has numeric levels, or else [].
 
     Stata and SPSS files give such a column when only some of its values have labels. The column
     must not have been standardised, because that turns all of its levels into text.
     """
-    if not is_category(series):
+    if not is_categorical(series):
         return []
     levels = list(series.cat.categories)
     if not any(isinstance(level, _NUMBERS) for level in levels):
@@ -194,14 +194,16 @@ def partly_labelled(series: pd.Series) -> list[str]:
     return [level for level in levels if isinstance(level, str)]
 
 
-def unusable(series: pd.Series) -> Array:
+def missing_or_infinite(series: pd.Series) -> Array:
     """Return a mask, of shape (rows,), of a standardised column's missing and infinite values."""
     if series.dtype.kind == "f":
         return ~np.isfinite(series.to_numpy())
     return series.isna().to_numpy()
 
 
-def stack(name: str, parts: Parts, *, as_labels: bool, case_matters: bool = False) -> pd.Series:
+def stack_parts(
+    name: str, parts: Parts, *, as_labels: bool, case_matters: bool = False
+) -> pd.Series:
     """Check that the parts of a column are coded alike, and concatenate them.
 
     If `as_labels` is true, the values are meant as labels, and parts of different kinds are all
@@ -213,7 +215,7 @@ def stack(name: str, parts: Parts, *, as_labels: bool, case_matters: bool = Fals
         return pd.Series(np.concatenate([part.array for part in parts.values()]), name=name)
 
     # A part whose values are all missing can be joined to a part of any kind.
-    kinds = {source: kind(part) for source, part in parts.items() if part.notna().any()}
+    kinds = {source: column_kind(part) for source, part in parts.items() if part.notna().any()}
     if not as_labels:
         _check_kinds(name, parts, kinds)
     elif len(set(kinds.values())) > 1:
@@ -228,12 +230,12 @@ def _check_kinds(name: str, parts: Parts, kinds: Mapping[str, str]) -> None:
     """Raise an error if a part holds numbers stored as text, or if the parts' kinds differ."""
     for source, part_kind in kinds.items():
         if part_kind == "text":
-            advice = f"write C({spelled(name)}) on the right-hand side of a formula"
+            advice = f"write C({name_in_formula(name)}) on the right-hand side of a formula"
             check_no_numbers_as_text(name, parts[source], source, advice)
     if len(set(kinds.values())) > 1:
         contents = [
             f"{kinds[source]} in the {SOURCE_NAMES[source]} frame "
-            f"({count(len(part), 'row')}, such as {listing(part.dropna()[:2])})"
+            f"({format_count(len(part), 'row')}, such as {format_values(part.dropna()[:2])})"
             for source, part in parts.items()
         ]
         raise FusionError(f"Column {name!r} holds {' but '.join(contents)}. Code it alike in both.")
@@ -241,7 +243,7 @@ def _check_kinds(name: str, parts: Parts, kinds: Mapping[str, str]) -> None:
 
 def join(parts: list[pd.Series]) -> pd.Series:
     """Concatenate standardised columns, without checks. The result is categorical if any is."""
-    if any(is_category(part) for part in parts):
+    if any(is_categorical(part) for part in parts):
         return _join_as_categorical(parts)
     if len({part.dtype for part in parts}) > 1:
         parts = [part.astype(object) for part in parts]
@@ -254,7 +256,7 @@ def _join_as_categorical(parts: list[pd.Series]) -> pd.Series:
     The order comes from the part that declares the most levels in use, or from the first such part
     if there is a tie. Any other levels follow in the order in which they occur.
     """
-    declared = [part for part in parts if is_category(part)]
+    declared = [part for part in parts if is_categorical(part)]
     all_ordered = all(part.cat.ordered for part in declared)
     declared_levels = [list(part.cat.categories) for part in declared]
     values = np.concatenate([part.to_numpy(dtype=object) for part in parts])
@@ -289,7 +291,7 @@ def check_no_numbers_as_text(name: str, part: pd.Series, source: str, if_labels:
     counts = _rows_per_value(part)
     values = pd.Series(counts.index.to_numpy(dtype=object), dtype=object)
     number_like = values.str.fullmatch(_NUMBER_LIKE).to_numpy(dtype=bool)
-    if is_category(part) and not values[number_like].str.contains(r"\d[.,]\d").any():
+    if is_categorical(part) and not values[number_like].str.contains(r"\d[.,]\d").any():
         # Whole numbers that were declared to be categories are codes.
         return
     if are_bands(values):
@@ -311,8 +313,9 @@ def check_no_numbers_as_text(name: str, part: pd.Series, source: str, if_labels:
     at_fault = unreadable if unreadable.any() else number_like
     raise FusionError(
         f"Column {name!r} holds numbers stored as text in the {SOURCE_NAMES[source]} frame: "
-        f"{listing(values[at_fault], most=3)} in {count(counts[at_fault].sum(), 'row')}. "
-        f"{fix} If the values are labels, {if_labels}."
+        f"{format_values(values[at_fault], most=3)} in "
+        f"{format_count(counts[at_fault].sum(), 'row')}. {fix} If the values are "
+        f"labels, {if_labels}."
     )
 
 
@@ -338,7 +341,7 @@ def _check_no_near_duplicates(name: str, parts: Parts, case_matters: bool) -> No
     for source, part in parts.items():
         for level, n_rows in part.value_counts().items():
             if n_rows:
-                occurrences[level].append(count(n_rows, f"{SOURCE_NAMES[source]} row"))
+                occurrences[level].append(format_count(n_rows, f"{SOURCE_NAMES[source]} row"))
 
     similar_levels = defaultdict(list)
     for level in occurrences:
@@ -358,7 +361,7 @@ def _check_no_near_duplicates(name: str, parts: Parts, case_matters: bool) -> No
         )
 
 
-def spelled(name: str) -> str:
+def name_in_formula(name: str) -> str:
     """Return a column's name as a formula must write it: in Q(...) unless it is a Python name."""
     if name.isidentifier() and not keyword.iskeyword(name):
         return name

@@ -28,7 +28,7 @@ class DataDifference(NamedTuple):
     """The columns whose values differ. The list is empty if the numbers of rows differ."""
 
 
-class Origin:
+class Fingerprint:
     """A fingerprint of the frames that a design was given.
 
     A pickle of this object holds the frames' sizes and the columns' digests, but not the frames.
@@ -56,21 +56,21 @@ class Origin:
     def __getstate__(self) -> dict[str, Any]:
         return {"sizes": self.sizes, "digests": self.digests}
 
-    def differing(self, other: Origin) -> list[tuple[str, Any]]:
+    def differing_columns(self, other: Fingerprint) -> list[tuple[str, Any]]:
         """List the source and name of each column that both have, but with different values."""
         if other is self:
             return []
         shared = [key for key in self.digests if key in other.digests]
         return [key for key in shared if self.digests[key] != other.digests[key]]
 
-    def difference(
-        self, other: Origin, ignored: Collection[tuple[str, Any]]
+    def first_difference(
+        self, other: Fingerprint, ignored: Collection[tuple[str, Any]]
     ) -> DataDifference | None:
         """Describe the first frame that differs from the other's, or return None if none does.
 
         `ignored` lists the columns that may differ, as pairs of a source and a column's name.
         """
-        differing = [key for key in self.differing(other) if key not in ignored]
+        differing = [key for key in self.differing_columns(other) if key not in ignored]
         for source in SOURCE_NAMES:
             n_rows = self.sizes[source]
             n_other_rows = other.sizes[source]

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from surrofuse.errors import FusionError, count, did_you_mean, listing
+from surrofuse.errors import FusionError, did_you_mean, format_count, format_values
 
 _SEPARATORS = (";", "\t", "|", ",", " ")
 
@@ -37,8 +37,9 @@ def checked_copy(frame: Any, frame_name: str) -> pd.DataFrame:
     if not frame.columns.is_unique:
         repeated = frame.columns[frame.columns.duplicated(keep=False)]
         raise FusionError(
-            f"The {frame_name} frame has duplicate column names: {listing(repeated.unique())} "
-            f"({count(len(repeated), 'column')}). Rename or drop the repeats."
+            f"The {frame_name} frame has duplicate column names: "
+            f"{format_values(repeated.unique())} ({format_count(len(repeated), 'column')}). Rename "
+            "or drop the repeats."
         )
     if len(frame) == 0:
         raise FusionError(
@@ -63,7 +64,7 @@ def absent_column_error(
         advice = advice or "Add it, or correct the name."
         explanation = (
             f"{did_you_mean(name, frame.columns)} {advice} That frame has "
-            f"{count(frame.shape[1], 'column')}: {listing(frame.columns, most=8)}."
+            f"{format_count(frame.shape[1], 'column')}: {format_values(frame.columns, most=8)}."
         )
     return FusionError(f"Column {name!r} is not in the {frame_name} frame.{explanation}")
 

@@ -17,20 +17,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import known_keywords
+from surrofuse.arguments import check_keywords
 from surrofuse.arrays import Array
-from surrofuse.design.baseline import Request
+from surrofuse.design.baseline import BaselineRequest
 from surrofuse.design.baseline_columns import choose_columns, read_column_names
 from surrofuse.design.baseline_table import BaselineTable
 from surrofuse.design.columns import standardise
-from surrofuse.design.fingerprint import Origin
+from surrofuse.design.fingerprint import Fingerprint
 from surrofuse.design.frames import absent_column_error, checked_copy
-from surrofuse.design.spelling import spelling_in
+from surrofuse.design.spelling import match_spelling
 from surrofuse.design.stray_rows import check_no_stray_rows
 from surrofuse.design.studies import Studies
 from surrofuse.design.treatment import code_treatment
 from surrofuse.design.wording import Wording
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError, format_count, format_values
 from surrofuse.sources import OBS, TRIAL
 
 
@@ -105,7 +105,7 @@ class FusionDesign:
       observational: 500 rows (... treated, ... control)
     """
 
-    @known_keywords
+    @check_keywords
     def __init__(
         self,
         rct: Any,
@@ -134,17 +134,17 @@ class FusionDesign:
 
         frames = {TRIAL: checked_copy(rct, "trial"), OBS: checked_copy(obs, "observational")}
         # One name can be encoded in several ways, so all names take the trial frame's spelling.
-        frames[OBS].columns = [spelling_in(name, frames[TRIAL].columns) for name in frames[OBS]]
+        frames[OBS].columns = [match_spelling(name, frames[TRIAL].columns) for name in frames[OBS]]
         columns = [*frames[TRIAL], *frames[OBS]]
         studies = Studies(
             frames=frames,
             index=pd.RangeIndex(len(frames[TRIAL]) + len(frames[OBS])),
-            treatment=spelling_in(treatment, columns),
-            surrogates=tuple(spelling_in(name, columns) for name in self.surrogates),
-            source=source,
-            cluster=spelling_in(cluster, columns),
-            origin=Origin(frames),
-            weights=spelling_in(weights, columns),
+            treatment=match_spelling(treatment, columns),
+            surrogates=tuple(match_spelling(name, columns) for name in self.surrogates),
+            study_indicator=source,
+            cluster=match_spelling(cluster, columns),
+            fingerprint=Fingerprint(frames),
+            weights=match_spelling(weights, columns),
             wording=Wording.from_arguments(labels, time_unit, columns),
         )
         self.labels = None if labels is None else dict(labels)
@@ -157,7 +157,7 @@ class FusionDesign:
         self.n_rct, self.n_obs = self._studies.sizes
 
     @classmethod
-    @known_keywords
+    @check_keywords
     def from_stacked(
         cls,
         data: Any,
@@ -225,7 +225,7 @@ class FusionDesign:
         """A copy of the stacked frame: the trial's rows first, with the treatment as 0/1."""
         return self._studies.stacked()
 
-    @known_keywords
+    @check_keywords
     def baseline_table(
         self,
         columns: str | Sequence[str] | None = None,
@@ -290,7 +290,7 @@ class FusionDesign:
         categorical = read_column_names(studies, "categorical", categorical)
         nonnormal = read_column_names(studies, "nonnormal", nonnormal)
         names, skipped = choose_columns(studies, columns, categorical, nonnormal)
-        request = Request(names, categorical, nonnormal)
+        request = BaselineRequest(names, categorical, nonnormal)
         if columns is None:
             request = replace(request, unreviewed=set(names) - set(categorical))
         return BaselineTable(studies, request, skipped)
@@ -309,7 +309,7 @@ class FusionDesign:
         for source, frame in self._studies.frames.items():
             heading = f"{SOURCE_NAMES[source]}:"
             arm_sizes = _describe_arm_sizes(self._studies.arms.get(source))
-            lines.append(f"  {heading:<14} {count(len(frame), 'row')} ({arm_sizes})")
+            lines.append(f"  {heading:<14} {format_count(len(frame), 'row')} ({arm_sizes})")
         return "\n".join(lines)
 
     def _check_names(self) -> None:
@@ -334,7 +334,7 @@ class FusionDesign:
                 )
 
 
-def studies_of(design: Any) -> Studies:
+def unwrap_design(design: Any) -> Studies:
     """Return the `Studies` inside a design. Raise an error if the argument is not a design."""
     if not isinstance(design, FusionDesign):
         raise FusionError(
@@ -344,22 +344,22 @@ def studies_of(design: Any) -> Studies:
     return design._studies
 
 
-def design_of(studies: Studies) -> FusionDesign:
+def wrap_in_design(studies: Studies) -> FusionDesign:
     """Wrap studies that have already been checked in a design, without checking them again."""
     design = object.__new__(FusionDesign)
     design._studies = studies
     design.n_rct, design.n_obs = studies.sizes
     design.treatment = studies.treatment
     design.surrogates = studies.surrogates
-    design.source = studies.source
+    design.source = studies.study_indicator
     design.cluster = studies.cluster
     design.weights = studies.weights
-    if studies.labels == (1, 0):
+    if studies.arm_labels == (1, 0):
         # This is the default coding, for which a user names no arm.
         design.treated = None
         design.control = None
     else:
-        design.treated, design.control = studies.labels
+        design.treated, design.control = studies.arm_labels
     design.labels = dict(studies.wording.labels) or None
     design.time_unit = studies.wording.time_unit
     return design
@@ -373,29 +373,29 @@ def _read_indicator(data: pd.DataFrame, name: Any) -> Array:
     invalid = ~indicator.isin([0, 1])
     if invalid.any():
         raise FusionError(
-            f"Source indicator {name!r} has {listing(indicator[invalid].unique())} in "
-            f"{count(invalid.sum(), 'row')} of the stacked frame. Code it as 1 on trial rows "
-            "and 0 on observational rows, and drop any empty rows."
+            f"Source indicator {name!r} has {format_values(indicator[invalid].unique())} in "
+            f"{format_count(invalid.sum(), 'row')} of the stacked frame. Code it as 1 on trial "
+            "rows and 0 on observational rows, and drop any empty rows."
         )
     return indicator.isin([1]).to_numpy()
 
 
 def _check_columns(studies: Studies) -> None:
     """Raise an error if a frame lacks a column that it needs, or has a row of units or totals."""
-    studies.require(studies.treatment, TRIAL)
+    studies.require_column(studies.treatment, TRIAL)
     for source, frame in studies.frames.items():
         _check_existing_indicator(studies, source)
         for name in studies.surrogates:
-            studies.require(name, source)
+            studies.require_column(name, source)
         check_no_stray_rows(frame, SOURCE_NAMES[source], (studies.treatment, *studies.surrogates))
         if studies.cluster is not None:
             advice = "If that study has no clusters, give each row its own label."
-            studies.require(studies.cluster, source, advice)
+            studies.require_column(studies.cluster, source, advice)
 
 
 def _check_existing_indicator(studies: Studies, source: str) -> None:
     """Raise an error if a frame has a column with the indicator's name but with other values."""
-    name = studies.source
+    name = studies.study_indicator
     if name not in studies.frames[source]:
         return
     expected = int(source == TRIAL)
@@ -403,7 +403,7 @@ def _check_existing_indicator(studies: Studies, source: str) -> None:
     if differs.any():
         raise FusionError(
             f"The {SOURCE_NAMES[source]} frame has a column {name!r} that differs "
-            f"from the source indicator of that name in {count(differs.sum(), 'row')}. "
+            f"from the source indicator of that name in {format_count(differs.sum(), 'row')}. "
             "Rename the column, or name the indicator otherwise with source='in_trial'."
         )
 
@@ -413,7 +413,7 @@ def _with_coded_treatment(studies: Studies, treated: Any, control: Any) -> Studi
     name = studies.treatment
     parts = {source: studies.column(name, source) for source in studies.sources_with(name)}
     arms, arm_labels = code_treatment(name, parts, treated, control)
-    return replace(studies, arms=arms, labels=arm_labels)
+    return replace(studies, arms=arms, arm_labels=arm_labels)
 
 
 def _with_checked_weights(studies: Studies) -> Studies:
@@ -422,7 +422,7 @@ def _with_checked_weights(studies: Studies) -> Studies:
     if name is None:
         return studies
     if not studies.sources_with(name):
-        studies.require(name, OBS, "At least one frame must have the weights.")
+        studies.require_column(name, OBS, "At least one frame must have the weights.")
 
     sentences = [f"Every fit and sum uses the sampling weights {name!r}."]
     for source, source_name in SOURCE_NAMES.items():
@@ -434,7 +434,9 @@ def _with_checked_weights(studies: Studies) -> Studies:
         # Reading the weights raises an error if they are not valid sampling weights.
         n_zero = np.count_nonzero(studies.row_weights(source) == 0)
         if n_zero:
-            sentences.append(f"Left out {count(n_zero, source_name + ' row')} of weight zero.")
+            sentences.append(
+                f"Left out {format_count(n_zero, source_name + ' row')} of weight zero."
+            )
     return replace(studies, notes=(*studies.notes, " ".join(sentences)))
 
 

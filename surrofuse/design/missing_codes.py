@@ -15,8 +15,16 @@ from typing import Any
 
 import pandas as pd
 
-from surrofuse.design.columns import Parts, kind, unusable
-from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, in_words, listing, plain
+from surrofuse.design.columns import Parts, column_kind, missing_or_infinite
+from surrofuse.errors import (
+    SOURCE_NAMES,
+    Doubt,
+    InputWarning,
+    format_count,
+    format_values,
+    join_words,
+    to_python_scalar,
+)
 
 MARKER = re.compile(
     r"""
@@ -38,7 +46,7 @@ NO = {"n", "no", "false", "0"}
 
 
 @dataclass(frozen=True)
-class Markers:
+class MissingValueMarkers:
     """The missing-value markers in one text column."""
 
     column: str
@@ -50,8 +58,8 @@ class Markers:
     def problem(self) -> str:
         """The sentence of a message that says where the markers are."""
         return (
-            f"Column {self.column!r} has {listing(self.labels)} in {_rows_in_words(self.n_rows)}, "
-            "which looks like a code for a missing value."
+            f"Column {self.column!r} has {format_values(self.labels)} in "
+            f"{_rows_in_words(self.n_rows)}, which looks like a code for a missing value."
         )
 
     @property
@@ -73,13 +81,13 @@ class Markers:
 
 def find_markers(
     name: str, parts: Parts, intended: Collection[Any] = (), in_outcome: bool = False
-) -> Markers | None:
+) -> MissingValueMarkers | None:
     """Find the markers in a standardised column, apart from any `intended` labels.
 
     Return None if there is no marker. The word "missing" is a marker only if `in_outcome` is true,
     because in a covariate it is a deliberate category.
     """
-    text_parts = {source: part for source, part in parts.items() if kind(part) == "text"}
+    text_parts = {source: part for source, part in parts.items() if column_kind(part) == "text"}
     all_labels = [label for part in text_parts.values() for label in part.dropna().unique()]
     labels = list(dict.fromkeys(all_labels))
     candidates = [label for label in labels if MARKER.fullmatch(label.strip())]
@@ -93,7 +101,7 @@ def find_markers(
     if not markers:
         return None
     n_rows = {source: int(part.isin(markers).sum()) for source, part in text_parts.items()}
-    return Markers(name, markers, n_rows)
+    return MissingValueMarkers(name, markers, n_rows)
 
 
 def _is_real_category(label: str, name: str, labels: Collection[str]) -> bool:
@@ -107,7 +115,7 @@ def _is_real_category(label: str, name: str, labels: Collection[str]) -> bool:
 
 
 @dataclass(frozen=True)
-class Flag:
+class YesOrMissingFlag:
     """A column that has a single value or is missing, such as "Y" or empty."""
 
     column: str
@@ -119,7 +127,7 @@ class Flag:
     @property
     def advice(self) -> str:
         """The sentences of a message that describe the flag and say how to recode it."""
-        frames = in_words([f"the {SOURCE_NAMES[source]} frame" for source in self.n_missing])
+        frames = join_words([f"the {SOURCE_NAMES[source]} frame" for source in self.n_missing])
         return (
             f"Column {self.column!r} has only the value {self.value!r} in {frames}, and is missing "
             f"in {_rows_in_words(self.n_missing)}. If a missing value there means 'no', recode the "
@@ -131,29 +139,35 @@ class Flag:
         return Doubt(InputWarning, "yes or missing", self.column, f"{self.advice} {consequence}")
 
 
-def find_flag(name: str, parts: Parts, frames: Mapping[str, pd.DataFrame]) -> Flag | None:
+def find_flag(
+    name: str, parts: Parts, frames: Mapping[str, pd.DataFrame]
+) -> YesOrMissingFlag | None:
     """Describe a column that looks like a flag in any source, or return None if it does not.
 
     If the other source has further values, the single value may be an entry criterion, as in a
     trial of women. The column then counts as a flag only if that value is a usual word for "yes".
     """
-    distinct = {source: list(part[~unusable(part)].unique()) for source, part in parts.items()}
+    distinct = {
+        source: list(part[~missing_or_infinite(part)].unique()) for source, part in parts.items()
+    }
     has_one_value_overall = len(set().union(*distinct.values())) == 1
     n_missing = {}
     original_value = None
     for source, part in parts.items():
         if len(distinct[source]) != 1 or not part.isna().any():
             continue
-        word = str(plain(distinct[source][0])).strip().casefold()
+        word = str(to_python_scalar(distinct[source][0])).strip().casefold()
         if word in YES or (has_one_value_overall and word not in NO):
             n_missing[source] = int(part.isna().sum())
             # A standardised column is indexed by its rows' positions in the frame.
-            original_value = plain(frames[source][name].iloc[part.first_valid_index()])
+            original_value = to_python_scalar(frames[source][name].iloc[part.first_valid_index()])
     if not n_missing:
         return None
-    return Flag(name, original_value, n_missing)
+    return YesOrMissingFlag(name, original_value, n_missing)
 
 
 def _rows_in_words(n_rows: Mapping[str, int]) -> str:
     """Count rows by source, as in '2 trial rows and 1 observational row'."""
-    return in_words([count(n, f"{SOURCE_NAMES[source]} row") for source, n in n_rows.items() if n])
+    return join_words(
+        [format_count(n, f"{SOURCE_NAMES[source]} row") for source, n in n_rows.items() if n]
+    )

@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from surrofuse.errors import plain
+from surrofuse.errors import to_python_scalar
 
 DATE_LIKE = (
     r"\s*(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
@@ -42,7 +42,7 @@ def as_text(value: Any) -> str:
         except UnicodeDecodeError:
             # Latin-1 is the default encoding of SAS.
             return value.decode("latin-1")
-    return str(plain(value))
+    return str(to_python_scalar(value))
 
 
 def _as_bytes(text: str) -> bytes:
@@ -80,7 +80,7 @@ def _visible_text(text: str) -> str:
     return "".join(characters).removesuffix(".")
 
 
-def spelling_in(name: Any, names: Collection[Any]) -> Any:
+def match_spelling(name: Any, names: Collection[Any]) -> Any:
     """Return the member of `names` that is a spelling of `name`, or `name` itself if none is."""
     if name in names:
         return name
@@ -101,7 +101,7 @@ def are_bands(labels: pd.Series) -> bool:
     return bool(len(labels) <= _MAX_BANDS and is_band.any() and not has_decimals.any())
 
 
-def low_to_high(labels: list[str]) -> list[str]:
+def sort_labels(labels: list[str]) -> list[str]:
     """Sort labels such as '<50', '50-64' and '65+' by their numbers, before any other labels."""
     numeric = [label for label in labels if _LEADING_NUMBER.match(label)]
     others = [label for label in labels if not _LEADING_NUMBER.match(label)]

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from surrofuse.errors import FusionError, listing
+from surrofuse.errors import FusionError, format_values
 
 MIN_ROWS = 10
 """A frame with fewer rows than this is not checked."""
@@ -39,8 +39,8 @@ def _check_first_row(frame: pd.DataFrame, frame_name: str, used: Collection[str]
     if len(with_units) > 1 and not set(with_units).isdisjoint(used):
         raise FusionError(
             f"The first row of the {frame_name} frame has text where the others have numbers: "
-            f"{listing(frame[with_units].iloc[0], most=3)}. If it gives units or descriptions "
-            "under the header, read the file again with skiprows=[1]."
+            f"{format_values(frame[with_units].iloc[0], most=3)}. If it gives units or "
+            "descriptions under the header, read the file again with skiprows=[1]."
         )
 
 
@@ -54,7 +54,8 @@ def _check_last_row(frame: pd.DataFrame, frame_name: str, used: Collection[str])
     if len(with_totals) > 1 and 2 * len(with_totals) >= n_numbers:
         raise FusionError(
             f"The last row of the {frame_name} frame holds the totals or means of the other rows, "
-            f"in {listing(with_totals, most=3)}. Drop it, or read the file again with skipfooter=1."
+            f"in {format_values(with_totals, most=3)}. Drop it, or read the file again "
+            "with skipfooter=1."
         )
 
 

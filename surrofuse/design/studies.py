@@ -16,20 +16,20 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import (
+    column_kind,
     is_free_text,
     join,
-    kind,
     personal_phrases,
-    stack,
+    stack_parts,
     standardise,
     standardise_identifiers,
 )
-from surrofuse.design.fingerprint import Origin
+from surrofuse.design.fingerprint import Fingerprint
 from surrofuse.design.frames import absent_column_error
 from surrofuse.design.spelling import as_text
 from surrofuse.design.treatment import OTHER_ARM
 from surrofuse.design.wording import Wording
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, count, listing
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, format_count, format_values
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
 MAX_ANONYMOUS_VALUES = 20
@@ -45,20 +45,20 @@ class Studies:
     """Each row's label in the stacked frame."""
     treatment: str
     surrogates: tuple[str, ...]
-    source: str
+    study_indicator: str
     """The name of the indicator G, which is 1 on trial rows. The frames need not have it."""
     cluster: str | None
-    origin: Origin
+    fingerprint: Fingerprint
     """A fingerprint of the frames as they were given, before any rows were excluded."""
     weights: str | None = None
     """The name of the column of sampling weights."""
     arms: Mapping[str, pd.Series] = field(default_factory=dict)
     """The treatment as 0/1, in each source that records it."""
-    labels: tuple[Any, Any] = (1, 0)
+    arm_labels: tuple[Any, Any] = (1, 0)
     """The labels of the treated arm and of the control arm in the user's frames."""
     notes: tuple[str, ...] = ()
     """Notes for the summary, on the excluded arms and on the weights."""
-    set_aside: tuple[int, ...] = (0, 0)
+    n_in_other_arms: tuple[int, ...] = (0, 0)
     """The number of rows that each source had in arms other than the two that are compared."""
     wording: Wording = field(default_factory=Wording)
     """The user's labels for the columns, and the unit of time."""
@@ -69,9 +69,9 @@ class Studies:
         return len(self.frames[TRIAL]), len(self.frames[OBS])
 
     @property
-    def names(self) -> set[Any]:
+    def column_names(self) -> set[Any]:
         """The names of all the columns that a formula could use, including the indicator."""
-        return {self.source, *(name for frame in self.frames.values() for name in frame)}
+        return {self.study_indicator, *(name for frame in self.frames.values() for name in frame)}
 
     def sources_with(self, name: str) -> list[str]:
         """List the sources whose frames have a column."""
@@ -86,28 +86,28 @@ class Studies:
 
         The name is the user's label, unless the labels are 0 and 1, which tell a reader little.
         """
-        treated_label, control_label = self.labels
+        treated_label, control_label = self.arm_labels
         label = treated_label if arm == 1 else control_label
-        if set(self.labels) != {0, 1}:
+        if set(self.arm_labels) != {0, 1}:
             return as_text(label)
         if label == arm:
             return ARM_NAMES[arm]
         # The user has reversed the usual coding, with treated=0.
         return f"{self.treatment} = {as_text(label)}"
 
-    def require(self, name: str, source: str, advice: str = "") -> None:
+    def require_column(self, name: str, source: str, advice: str = "") -> None:
         """Raise an error if a source lacks a column. `advice` tells the user what to do then."""
         if name not in self.frames[source]:
             raise absent_column_error(name, self.frames[source], SOURCE_NAMES[source], advice)
 
     def column(self, name: str, source: str, advice: str = "") -> pd.Series:
         """Return one source's standardised column. The treatment is 0/1, once it has been coded."""
-        self.require(name, source, advice)
+        self.require_column(name, source, advice)
         if name == self.treatment and self.arms:
             return self.arms[source]
         return standardise(self.frames[source][name], SOURCE_NAMES[source])
 
-    def clusters(self, source: str) -> pd.Series:
+    def cluster_labels(self, source: str) -> pd.Series:
         """Return the cluster label of each of one source's rows."""
         return standardise_identifiers(self.frames[source][self.cluster], SOURCE_NAMES[source])
 
@@ -118,10 +118,10 @@ class Studies:
         `kept` flags some rows of each source, only those rows are numbered.
         """
         assert self.cluster is not None
-        labels = {source: self.clusters(source) for source in SOURCES}
+        labels = {source: self.cluster_labels(source) for source in SOURCES}
         if kept is not None:
             labels = {source: labels[source][kept[source]] for source in SOURCES}
-        stacked = stack(self.cluster, labels, as_labels=True, case_matters=True)
+        stacked = stack_parts(self.cluster, labels, as_labels=True, case_matters=True)
         return pd.factorize(stacked, sort=True)[0]
 
     def row_weights(self, source: str) -> Array:
@@ -134,17 +134,17 @@ class Studies:
             return np.ones(len(self.frames[source]))
         column = self.column(self.weights, source)
         subject = f"Weight column {self.weights!r} of the {SOURCE_NAMES[source]} frame"
-        if kind(column) != "numbers":
+        if column_kind(column) != "numbers":
             raise FusionError(
-                f"{subject} holds {kind(column)}. Convert it with pandas.to_numeric, after "
+                f"{subject} holds {column_kind(column)}. Convert it with pandas.to_numeric, after "
                 "correcting any cells that are not numbers or marking them as missing."
             )
         weights = column.to_numpy(dtype=float)
         n_negative = (weights < 0).sum()
         if n_negative:
             raise FusionError(
-                f"{subject} is negative in {count(n_negative, 'row')}. Sampling weights are 0 or "
-                "more."
+                f"{subject} is negative in {format_count(n_negative, 'row')}. Sampling "
+                "weights are 0 or more."
             )
         if not (np.isfinite(weights) & (weights > 0)).any():
             fault = "zero" if (weights == 0).any() else "missing"
@@ -171,9 +171,9 @@ class Studies:
                     "never saw either."
                 )
             if mask.any():
-                rows = count(mask.sum(), f"{SOURCE_NAMES[source]} row")
+                rows = format_count(mask.sum(), f"{SOURCE_NAMES[source]} row")
                 other_labels = frames[source][self.treatment][mask].unique()
-                notes.append(f"Set aside {rows} of other arms: {listing(other_labels)}.")
+                notes.append(f"Set aside {rows} of other arms: {format_values(other_labels)}.")
                 frames[source] = frames[source][~mask]
                 arms[source] = arms[source][~mask].reset_index(drop=True)
         return replace(
@@ -182,7 +182,7 @@ class Studies:
             arms=arms,
             index=self.index[~np.concatenate(list(excluded.values()))],
             notes=tuple(notes),
-            set_aside=tuple(int(mask.sum()) for mask in excluded.values()),
+            n_in_other_arms=tuple(int(mask.sum()) for mask in excluded.values()),
         )
 
     def _in_other_arms(self, source: str) -> Array:
@@ -191,7 +191,7 @@ class Studies:
             return np.zeros(len(self.frames[source]), dtype=bool)
         return np.asarray(self.arms[source] == OTHER_ARM)
 
-    def keeping(self, names: Collection[str]) -> Studies:
+    def without_identifying_columns(self, names: Collection[str]) -> Studies:
         """Return the studies without the columns that could identify a person, for pickling.
 
         The columns in `names` and the weights are always kept.
@@ -206,9 +206,9 @@ class Studies:
     def stacked(self) -> pd.DataFrame:
         """Return the two frames as one, with the indicator as its first column."""
         names = dict.fromkeys(name for frame in self.frames.values() for name in frame.columns)
-        columns = {self.source: np.repeat([1, 0], self.sizes)}
+        columns = {self.study_indicator: np.repeat([1, 0], self.sizes)}
         for name in names:
-            if name != self.source:
+            if name != self.study_indicator:
                 columns[name] = self._stack_column(name)
         return pd.DataFrame(columns).set_axis(self.index)
 
@@ -243,6 +243,6 @@ def _is_anonymous(column: pd.Series) -> bool:
         return False
     if column.nunique() > MAX_ANONYMOUS_VALUES:
         return False
-    if kind(column) != "text":
+    if column_kind(column) != "text":
         return True
     return not is_free_text(column) and not personal_phrases(column)

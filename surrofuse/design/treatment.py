@@ -13,10 +13,16 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import Parts, kind, stack
+from surrofuse.design.columns import Parts, column_kind, stack_parts
 from surrofuse.design.missing_codes import find_markers
-from surrofuse.design.spelling import as_text, spelling_in
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing, plain
+from surrofuse.design.spelling import as_text, match_spelling
+from surrofuse.errors import (
+    SOURCE_NAMES,
+    FusionError,
+    format_count,
+    format_values,
+    to_python_scalar,
+)
 from surrofuse.sources import OBS, TRIAL
 
 OTHER_ARM = -1
@@ -55,12 +61,14 @@ class _TreatmentColumn:
         tallies = []
         for source, labels in self.labels_by_source.items():
             for label in labels[:_MAX_LABELS_SHOWN]:
-                rows = count((self.values[source] == label).sum(), f"{SOURCE_NAMES[source]} row")
-                tallies.append(f"{listing([label])} in {rows}")
+                rows = format_count(
+                    (self.values[source] == label).sum(), f"{SOURCE_NAMES[source]} row"
+                )
+                tallies.append(f"{format_values([label])} in {rows}")
         for source, values in self.values.items():
             n_missing = pd.isna(values).sum()
             if n_missing:
-                rows = count(n_missing, f"{SOURCE_NAMES[source]} row")
+                rows = format_count(n_missing, f"{SOURCE_NAMES[source]} row")
                 tallies.append(f"a missing value in {rows}")
         return FusionError(f"Treatment {self.name!r} has {', '.join(tallies)}. {problem}")
 
@@ -88,16 +96,16 @@ def code_treatment(
         conditions = [pd.isna(values), values == treated, values == control]
         codes = np.select(conditions, [np.nan, 1, 0], default=OTHER_ARM)
         coded[source] = pd.Series(codes, name=name)
-    return coded, (plain(treated), plain(control))
+    return coded, (to_python_scalar(treated), to_python_scalar(control))
 
 
 def _match_labels_across_sources(name: str, parts: Parts) -> Parts:
     """Return the parts with one encoding for each text label."""
-    kinds = {kind(part) for part in parts.values()}
+    kinds = {column_kind(part) for part in parts.values()}
     if kinds == {"numbers"}:
         return parts
     # Stacking also raises an error if two labels differ only in case or outer spaces.
-    stacked = stack(name, parts, as_labels=True)
+    stacked = stack_parts(name, parts, as_labels=True)
     if kinds != {"text"}:
         return parts
     n_trial = len(parts[TRIAL])
@@ -147,7 +155,7 @@ def _choose_arms(column: _TreatmentColumn, treated: Any, control: Any) -> tuple[
     """Return the labels of the treated and the control arm, from the user's arguments."""
     if treated is None and control is None:
         if set(column.labels) != {0, 1}:
-            choices = " or ".join(f"treated={listing([label])}" for label in column.labels)
+            choices = " or ".join(f"treated={format_values([label])}" for label in column.labels)
             raise column.error(f"Say which label is the treated arm: {choices}.")
         treated = 1
 
@@ -156,7 +164,9 @@ def _choose_arms(column: _TreatmentColumn, treated: Any, control: Any) -> tuple[
     if control is not None:
         control = _find_label(column, "control", control)
     if treated == control:
-        raise column.error(f"treated= and control= are both {listing([treated])}. Name two arms.")
+        raise column.error(
+            f"treated= and control= are both {format_values([treated])}. Name two arms."
+        )
 
     # An arm can be left unnamed only if there are exactly two labels.
     if treated is None:
@@ -171,10 +181,10 @@ def _choose_arms(column: _TreatmentColumn, treated: Any, control: Any) -> tuple[
 def _find_label(column: _TreatmentColumn, keyword: str, label: Any) -> Any:
     """Return the label that the user gave for `keyword`, as the column spells it."""
     if isinstance(label, str | bytes):
-        label = spelling_in(as_text(label), column.labels)
+        label = match_spelling(as_text(label), column.labels)
     if not np.isscalar(label) or label not in column.labels:
         no_label = "neither label" if len(column.labels) == 2 else "none of them"
         raise column.error(
-            f"{keyword}={label!r} is {no_label}. Pass one of {listing(column.labels)}."
+            f"{keyword}={label!r} is {no_label}. Pass one of {format_values(column.labels)}."
         )
     return label

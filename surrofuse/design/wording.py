@@ -10,9 +10,9 @@ from typing import Any
 
 import pandas as pd
 
-from surrofuse.arguments import plain_repr
-from surrofuse.design.spelling import as_text, spelling_in
-from surrofuse.display.numbers import time_text
+from surrofuse.arguments import describe_value
+from surrofuse.design.spelling import as_text, match_spelling
+from surrofuse.display.numbers import format_time
 from surrofuse.errors import FusionError
 
 _QUOTED = r"""(?:"[^"]*"|'[^']*')"""
@@ -46,25 +46,25 @@ class Wording:
         """Check the user's `labels=` and `time_unit=`, and return the wording that they give."""
         if labels is not None and not isinstance(labels, Mapping | pd.Series):
             raise FusionError(
-                f"labels={plain_repr(labels)} cannot be used. Pass a dict from a column's name to "
-                "its label, such as {'gfr0': 'GFR at baseline'}."
+                f"labels={describe_value(labels)} cannot be used. Pass a dict from a column's name "
+                "to its label, such as {'gfr0': 'GFR at baseline'}."
             )
         if time_unit is not None:
             if not isinstance(time_unit, str) or not time_unit.strip():
                 raise FusionError(
-                    f"time_unit={plain_repr(time_unit)} cannot be used. Pass the unit of the times "
-                    "as a word, such as 'days'."
+                    f"time_unit={describe_value(time_unit)} cannot be used. Pass the unit of the "
+                    "times as a word, such as 'days'."
                 )
             time_unit = time_unit.strip()
         if labels is None:
             return cls({}, time_unit)
         return cls(_make_distinct(_read_labels(labels, columns)), time_unit)
 
-    def of(self, name: Any) -> str:
+    def column_label(self, name: Any) -> str:
         """Return a column's label, or its name if it has no label."""
         return self.labels.get(name, str(name))
 
-    def expression(self, code: str) -> str:
+    def expression_label(self, code: str) -> str:
         """Reword a formula's code for a reader, with labels and without the formula's syntax.
 
         If the column m4 has the label "Response", I(m4 == "good") becomes 'Response = good'.
@@ -76,7 +76,7 @@ class Wording:
     def _reword_token(self, token: re.Match[str]) -> str:
         """Return the words for one match of `_TOKEN`. Quotes and the prefix "np." are removed."""
         if token["quoted_column"]:
-            return self.of(token["quoted_column"][1:-1])
+            return self.column_label(token["quoted_column"][1:-1])
         if token["string"]:
             return token["string"][1:-1]
         if token["equals"]:
@@ -84,31 +84,31 @@ class Wording:
         name = token["name"]
         return self.labels.get(name, name.removeprefix("np."))
 
-    def term(self, name: str) -> str:
+    def term_label(self, name: str) -> str:
         """Put a column's label in place of its name, in either 'column' or 'column = level'."""
         if name in self.labels:
-            return self.of(name)
+            return self.column_label(name)
         column, equals, level = name.partition(" = ")
-        return self.of(column) + equals + level
+        return self.column_label(column) + equals + level
 
     @property
-    def year(self) -> float | None:
+    def year_length(self) -> float | None:
         """The length of a year in the time unit, or None unless that is days, weeks or months."""
         if self.time_unit is None:
             return None
         return _UNITS_PER_YEAR.get(self.time_unit.casefold().removesuffix("s"))
 
     @property
-    def time_axis(self) -> str:
+    def time_heading(self) -> str:
         """The heading of a time axis, or of a column of times."""
         return "Time" if self.time_unit is None else f"Time ({self.time_unit})"
 
-    def time(self, value: float, in_years: bool = False) -> str:
+    def format_time(self, value: float, in_years: bool = False) -> str:
         """Write a time as '450 days', or as 'time 450' if there is no unit.
 
         With `in_years`, a whole number of years is given too, as in '730 days (2 years)'.
         """
-        number = time_text(value)
+        number = format_time(value)
         unit = self.time_unit
         if unit is None:
             return f"time {number}"
@@ -117,8 +117,8 @@ class Wording:
             unit = singular if number == "1" else f"{singular}s"
         text = f"{number} {unit}"
 
-        if in_years and self.year is not None:
-            years = value / self.year
+        if in_years and self.year_length is not None:
+            years = value / self.year_length
             whole_years = round(years)
             if whole_years != 0 and abs(years - whole_years) < _WHOLE_YEAR_TOLERANCE:
                 noun = "year" if whole_years == 1 else "years"
@@ -130,12 +130,12 @@ def _read_labels(labels: Mapping[Any, Any] | pd.Series, columns: Collection[Any]
     """Return the labels as text, without empty labels and the labels of absent columns."""
     texts = {}
     for given_name, label in labels.items():
-        name = spelling_in(given_name, columns)
+        name = match_spelling(given_name, columns)
         if name not in columns or (pd.api.types.is_scalar(label) and pd.isna(label)):
             continue
         if not isinstance(label, str | bytes):
             raise FusionError(
-                f"The label of column {name!r} is {plain_repr(label)}. Give it as text; the "
+                f"The label of column {name!r} is {describe_value(label)}. Give it as text; the "
                 "labels of a column's values go in the column itself, as with Series.map."
             )
         text = as_text(label).strip()

@@ -17,22 +17,22 @@ from surrofuse.errors import (
     Doubt,
     OutcomeWarning,
     OverlapWarning,
-    count,
-    count_of,
+    format_count,
+    format_source_count,
 )
-from surrofuse.fitting.survival_fits import ImputationFit
+from surrofuse.fitting.survival_fits import ExpectedOutcomesFit
 from surrofuse.inference.analysis import Analysis
-from surrofuse.models.pseudo_outcomes import FLOOR
+from surrofuse.models.pseudo_outcomes import MIN_UNCENSORED_PROBABILITY
 from surrofuse.problem.follow_up import CAUSE, Endpoint, FollowUp
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import allowance
+from surrofuse.problem.sample import max_rare_rows
 from surrofuse.sources import OBS, TRIAL
 
 MIN_AT_RISK = 10
 """An arm gets a warning if it has fewer rows at risk at the landmark or at the horizon."""
 
 
-class Fates(NamedTuple):
+class StatusCounts(NamedTuple):
     """The numbers of rows that have the event, have a competing event, are censored, or remain."""
 
     events: int
@@ -41,15 +41,15 @@ class Fates(NamedTuple):
     at_risk: int
 
 
-def fates(follow_up: FollowUp, rows: Index) -> Fates:
+def count_statuses(follow_up: FollowUp, rows: Index) -> StatusCounts:
     """Count the rows by their status at the end of the follow-up that the analysis uses."""
-    has_any_event = follow_up.ended[rows]
+    has_any_event = follow_up.has_any_event[rows]
     n_any_event = int(has_any_event.sum())
     n_events = int((has_any_event & (follow_up.status[rows] == CAUSE)).sum())
     # The estimator treats a row that lacks its surrogates as censored, but it did not drop out.
-    lacks_surrogates = np.broadcast_to(follow_up.unmeasured, len(follow_up.time))[rows]
+    lacks_surrogates = np.broadcast_to(follow_up.lacks_surrogates, len(follow_up.time))[rows]
     n_censored = int((follow_up.censored[rows] & ~lacks_surrogates).sum())
-    return Fates(
+    return StatusCounts(
         events=n_events,
         competing=n_any_event - n_events,
         censored=n_censored,
@@ -70,16 +70,18 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
 def _few_at_risk_doubts(problem: Problem, endpoint: Endpoint) -> Iterator[Doubt]:
     """Warn of each arm with few rows at the landmark, or that censoring leaves few at the end."""
     for source in dict.fromkeys([*endpoint.sources, problem.outcome_source]):
-        follow_up = problem.follow_up_of(source)
-        for arm in problem.arms_of(source):
-            rows = problem.summed_rows(source, arm)
+        follow_up = problem.follow_up_for(source)
+        for arm in problem.source_arms(source):
+            rows = problem.estimator_rows(source, arm)
             if source == TRIAL:
                 # Only the rows that have surrogates can represent the arm after the landmark.
-                rows = rows[follow_up.at_risk[rows]]
-            counts = fates(follow_up, rows)
+                rows = rows[follow_up.measured_at_landmark[rows]]
+            counts = count_statuses(follow_up, rows)
             if counts.at_risk >= MIN_AT_RISK:
                 continue
-            opening = f"{arm_of_frame(source, arm)} has only {count(counts.at_risk, 'row')}"
+            opening = (
+                f"{describe_study_arm(source, arm)} has only {format_count(counts.at_risk, 'row')}"
+            )
             if source == TRIAL:
                 message = (
                     f"{opening} at risk at landmark={endpoint.landmark:g}, and they stand for all "
@@ -101,18 +103,19 @@ def _truncated_weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
     fits = [
         fit
         for fit in analysis.splits[0]
-        if isinstance(fit, ImputationFit) and fit.block.nuisance.fitted_on == source
+        if isinstance(fit, ExpectedOutcomesFit) and fit.submodel.nuisance.fitted_on == source
     ]
-    n_truncated = sum(fit.imputation.floored.sum() for fit in fits)
+    n_truncated = sum(fit.expected_outcomes.floored.sum() for fit in fits)
     n_tolerated = 0
     if problem.targets_trial:
         # A trial has few outcomes, so its censoring model truncates a row or two by chance alone.
-        n_tolerated = allowance(sum(len(fit.block.rows) for fit in fits))
+        n_tolerated = max_rare_rows(sum(len(fit.submodel.rows) for fit in fits))
     if n_truncated > n_tolerated:
         message = (
-            f"The chance of remaining uncensored falls below {FLOOR} in "
-            f"{count_of(n_truncated, source)}, and is raised to that floor, so the estimate rests "
-            "on the event models there. Use an earlier horizon, or fewer terms in censoring=."
+            f"The chance of remaining uncensored falls below {MIN_UNCENSORED_PROBABILITY} in "
+            f"{format_source_count(n_truncated, source)}, and is raised to that floor, so the "
+            "estimate rests on the event models there. Use an earlier horizon, or fewer "
+            "terms in censoring=."
         )
         yield Doubt(OverlapWarning, "floored", None, message)
 
@@ -126,10 +129,10 @@ def event_doubts(analysis: Analysis) -> Iterator[Doubt]:
         how_many = "only" if only_events else "no"
         by_horizon = "" if endpoint is None else f" by horizon={endpoint.horizon:g}"
         message = (
-            f"{arm_of_frame(source, arm)} has {how_many} events{by_horizon}, in "
-            f"{count(len(problem.summed_rows(source, arm)), 'row')}. Its mean then rests on the "
-            "model alone, and its interval may be far too narrow. Check the coding, or use a "
-            "commoner endpoint."
+            f"{describe_study_arm(source, arm)} has {how_many} events{by_horizon}, in "
+            f"{format_count(len(problem.estimator_rows(source, arm)), 'row')}. Its mean then rests "
+            "on the model alone, and its interval may be far too narrow. Check the coding, or use "
+            "a commoner endpoint."
         )
         yield Doubt(OutcomeWarning, "no events", arm, message)
 
@@ -145,12 +148,12 @@ def arms_without_variation(
     if not problem.family.can_separate:
         return
     sample = problem.sample
-    for arm in problem.arms_of(problem.outcome_source):
+    for arm in problem.source_arms(problem.outcome_source):
         outcomes = _uncensored_outcomes(problem, arm)
-        if from_time_zero and sample.at_risk is not None:
+        if from_time_zero and sample.measured_at_landmark is not None:
             trial_rows = sample.rows(TRIAL, arm)
-            early_events = trial_rows[sample.survival.ended[trial_rows]]
-            outcomes = np.r_[outcomes, sample.survival.outcome[early_events]]
+            early_events = trial_rows[sample.required_follow_up.has_any_event[trial_rows]]
+            outcomes = np.r_[outcomes, sample.required_follow_up.outcome[early_events]]
         if not outcomes.any():
             yield arm, False
         elif problem.family.binary and (outcomes == 1).all():
@@ -160,15 +163,15 @@ def arms_without_variation(
 def _uncensored_outcomes(problem: Problem, arm: int | None) -> Array:
     """Return the outcomes of one arm of the outcome source, without the censored rows."""
     source = problem.outcome_source
-    rows = problem.summed_rows(source, arm)
+    rows = problem.estimator_rows(source, arm)
     if problem.sample.follow_up is not None:
-        rows = rows[~problem.follow_up_of(source).censored[rows]]
+        rows = rows[~problem.follow_up_for(source).censored[rows]]
     if source == OBS:
         return problem.sample.outcome[rows]
     return np.asarray(problem.sample.trial_outcome)[rows]
 
 
-def arm_of_frame(source: str, arm: int | None) -> str:
+def describe_study_arm(source: str, arm: int | None) -> str:
     """Return the subject of a sentence, such as "The treated arm of the trial frame"."""
     frame = f"{SOURCE_NAMES.get(source, 'trial')} frame"
     if arm is None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from surrofuse.design.studies import Studies
-from surrofuse.diagnostics.exchangeability import gaps, has_trial_outcomes
+from surrofuse.diagnostics.exchangeability import estimate_gaps, has_trial_outcomes
 from surrofuse.diagnostics.fit_warnings import collect_fit_doubts
 from surrofuse.errors import Doubt, FusionError
 from surrofuse.inference.analysis import Analysis
@@ -24,7 +24,7 @@ class DiagnosedAnalysis:
     analysis: Analysis
     studies: Studies
     doubts: list[Doubt]
-    check: Estimates | str | None
+    exchangeability_check: Estimates | str | None
     """The gaps between the trial's observed outcomes and the observational study's predictions.
     If they cannot be estimated, this is the error message that says why. It is None if the trial
     has no outcomes, or if the estimate itself uses them."""
@@ -33,8 +33,8 @@ class DiagnosedAnalysis:
         """Leave out of a pickle any unused columns that could identify participants."""
         used_columns: set[str] = set()
         for matrix in self.analysis.problem.matrices.values():
-            used_columns.update(*matrix.uses)
-        return vars(self) | {"studies": self.studies.keeping(used_columns)}
+            used_columns.update(*matrix.data_columns)
+        return vars(self) | {"studies": self.studies.without_identifying_columns(used_columns)}
 
 
 def diagnose(analysis: Analysis, studies: Studies) -> DiagnosedAnalysis:
@@ -42,15 +42,17 @@ def diagnose(analysis: Analysis, studies: Studies) -> DiagnosedAnalysis:
     doubts = collect_fit_doubts(analysis)
     problem = analysis.problem
     if problem.targets_trial or not has_trial_outcomes(problem.sample):
-        return DiagnosedAnalysis(analysis, studies, doubts, check=None)
+        return DiagnosedAnalysis(analysis, studies, doubts, exchangeability_check=None)
     try:
-        return DiagnosedAnalysis(analysis, studies, doubts, check=gaps(analysis))
+        return DiagnosedAnalysis(
+            analysis, studies, doubts, exchangeability_check=estimate_gaps(analysis)
+        )
     except (FusionError, np.linalg.LinAlgError) as error:
         # The comparison is only a check, so its failure must not stop the fit.
-        return DiagnosedAnalysis(analysis, studies, doubts, check=str(error))
+        return DiagnosedAnalysis(analysis, studies, doubts, exchangeability_check=str(error))
 
 
-def pooled_doubts(doubts_by_imputation: Sequence[Sequence[Doubt]]) -> list[Doubt]:
+def pool_doubts(doubts_by_imputation: Sequence[Sequence[Doubt]]) -> list[Doubt]:
     """Return each distinct warning once, with the number of imputations in which it arose."""
     tally: Counter[Doubt] = Counter()
     for doubts in doubts_by_imputation:

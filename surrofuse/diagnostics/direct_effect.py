@@ -18,12 +18,12 @@ from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.pooled_statistics import pooled_chi_square
+from surrofuse.inference.pooled_statistics import pool_chi_squares
 from surrofuse.inference.small_samples.sandwich_corrections import MAX_LEVERAGE
-from surrofuse.inference.units import by_unit
+from surrofuse.inference.units import sum_by_unit
 from surrofuse.models.families import Family
-from surrofuse.models.firth import Augmented
-from surrofuse.models.glm import GLM
+from surrofuse.models.firth import AugmentedBinomial
+from surrofuse.models.glm import FittedGLM
 from surrofuse.models.linalg.basis import Basis
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.nuisances.quantities import Quantities
@@ -31,14 +31,14 @@ from surrofuse.problem.sample import Sample
 from surrofuse.sources import OBS
 
 
-class DirectEffect(NamedTuple):
+class DirectEffectTests(NamedTuple):
     """The results of the two tests."""
 
     table: pd.DataFrame
     """One row for each test. The row "constant" also has T's coefficient and standard error."""
     sample: Sample
     """The rows that the tests use."""
-    sound: bool
+    has_finite_optimum: bool
     """Whether the null model has a finite optimum."""
 
 
@@ -54,7 +54,7 @@ class _OutcomeGLM(NamedTuple):
     has_finite_optimum: bool
 
 
-def pooled_direct_effect(fits: FitSet) -> DirectEffect:
+def run_direct_effect_tests(fits: FitSet) -> DirectEffectTests:
     """Test each fit, and pool over imputations: by Rubin's rules, and the tests by the D2 rule."""
     results = list(map(_test_direct_effect, fits))
     if len(results) == 1:
@@ -62,19 +62,21 @@ def pooled_direct_effect(fits: FitSet) -> DirectEffect:
     table = results[0].table.copy()
 
     constant_rows = [result.table.loc["constant"] for result in results]
-    coefficient = Estimates.pooled(
-        Estimates.of([0], [row["estimate"]], np.array([[row["se"]]]), np.inf)
+    coefficient = Estimates.pool(
+        Estimates.from_source([0], [row["estimate"]], np.array([[row["se"]]]), np.inf)
         for row in constant_rows
     )
     table.loc["constant", ["estimate", "se"]] = [coefficient.values[0], coefficient.se[0]]
 
     for test_name, df in table["df"].items():
         statistics = np.array([result.table.loc[test_name, "statistic"] for result in results])
-        table.loc[test_name, ["statistic", "pvalue"]] = pooled_chi_square(statistics, df)
-    return DirectEffect(table, results[0].sample, all(result.sound for result in results))
+        table.loc[test_name, ["statistic", "pvalue"]] = pool_chi_squares(statistics, df)
+    return DirectEffectTests(
+        table, results[0].sample, all(result.has_finite_optimum for result in results)
+    )
 
 
-def _test_direct_effect(analysis: Analysis) -> DirectEffect:
+def _test_direct_effect(analysis: Analysis) -> DirectEffectTests:
     """Run both score tests on the observational rows of one analysis."""
     problem = analysis.problem
     if min(len(problem.sample.rows(OBS, arm)) for arm in ARMS) < 2:
@@ -82,16 +84,16 @@ def _test_direct_effect(analysis: Analysis) -> DirectEffect:
             f"A direct effect can be tested only if the observational frame has both arms of "
             f"{problem.treatment!r}. Add the treatment to that frame."
         )
-    rows = problem.sample.with_outcome()
+    rows = problem.sample.obs_rows_with_outcome()
     rows = rows[np.isfinite(problem.sample.treatment[rows])]
     sample = problem.sample.take(rows)
     # A censored outcome is replaced by its doubly robust pseudo-outcome. Errors in the Cox models
     # have little effect on that, so the tests treat it as observed.
     sample = replace(sample, outcome=Quantities(analysis.splits[0], None, rows).pseudo_outcome)
 
-    columns = problem.matrices["outcome"].without(problem.treatment).values[rows]
+    columns = problem.matrices["outcome"].drop_terms_using(problem.treatment).values[rows]
     family = problem.family
-    if isinstance(family, Augmented):
+    if isinstance(family, AugmentedBinomial):
         # The tests use the ordinary likelihood, without Firth's penalty.
         family = family.base
     null_model = _fit_glm(family, columns, sample)
@@ -106,14 +108,14 @@ def _test_direct_effect(analysis: Analysis) -> DirectEffect:
         index=pd.Index(records, name="direct effect"),
         columns=["estimate", "se", "statistic", "df", "pvalue"],
     )
-    return DirectEffect(table, sample, null_model.has_finite_optimum)
+    return DirectEffectTests(table, sample, null_model.has_finite_optimum)
 
 
 def _fit_glm(family: Family, columns: Array, sample: Sample) -> _OutcomeGLM:
     """Regress the sample's outcome on `columns`, which has shape (rows, columns)."""
-    x = columns @ Basis.of(columns, columns).transform
-    fit = GLM.fit(family, Regressors(x), sample.outcome, sample.weights)
-    return _OutcomeGLM(family, sample, x, x @ fit.coef, fit.sound)
+    x = columns @ Basis.from_rows(columns, columns).transform
+    fit = FittedGLM.fit(family, Regressors(x), sample.outcome, sample.weights)
+    return _OutcomeGLM(family, sample, x, x @ fit.coef, fit.has_finite_optimum)
 
 
 def _partial_out(model: _OutcomeGLM, x: Array, z: Array) -> tuple[Array, Array, Array]:
@@ -146,18 +148,18 @@ def _estimate_coefficient(null_model: _OutcomeGLM, t: Array) -> tuple[float, flo
     influence = t_residuals.T * score / np.sqrt(one_minus_leverage) / information
     # The model was fitted on a basis, so the coefficient is recovered from the linear predictor.
     coefficient = np.linalg.lstsq(columns, model.eta, rcond=None)[0][-1]
-    return coefficient, float(np.linalg.norm(by_unit(influence, sample)))
+    return coefficient, float(np.linalg.norm(sum_by_unit(influence, sample)))
 
 
 def _score_test(null_model: _OutcomeGLM, z: Array) -> tuple[float, int, float]:
     """Test the added columns `z`, and return the chi-square statistic, its df and its p-value."""
     all_columns = np.hstack([null_model.x, z])
-    independent = Basis.of(all_columns, all_columns).kept
+    independent = Basis.from_rows(all_columns, all_columns).independent_columns
     new_columns = all_columns[:, independent[null_model.x.shape[1] :]]
     residuals, score, one_minus_leverage = _partial_out(null_model, null_model.x, new_columns)
 
     # A unit is a cluster, or a row if there are no clusters.
-    unit_scores = by_unit(residuals.T * score / np.sqrt(one_minus_leverage), null_model.sample)
+    unit_scores = sum_by_unit(residuals.T * score / np.sqrt(one_minus_leverage), null_model.sample)
     df, n_units = unit_scores.shape
     if not 0 < df < n_units - 1:
         # The scores' covariance matrix would be singular, or nearly so.

@@ -23,8 +23,8 @@ from surrofuse.diagnostics.overlap import as_numeric_columns
 from surrofuse.errors import ARM_NAMES, Doubt, InputWarning
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.units import sum_within_units
-from surrofuse.models.cox import Breslow
+from surrofuse.inference.units import sum_subset_by_unit
+from surrofuse.models.cox import BreslowSums
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.problem.follow_up import FollowUp
@@ -59,24 +59,27 @@ class _ScoreTest(NamedTuple):
 def dropout_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Run whichever of the two checks apply to the analysis."""
     problem = analysis.problem
-    if problem.sample.at_risk is not None:
+    if problem.sample.measured_at_landmark is not None:
         yield from _dropout_before_landmark_doubts(problem)
     if problem.targets_trial and problem.options.endpoint is not None:
         yield from _dropout_beyond_score_doubts(analysis)
 
 
-def dropout_differs(problem: Problem, subgroup: Array) -> bool:
+def subgroup_dropout_differs(problem: Problem, subgroup: Array) -> bool:
     """Say whether a subgroup's dropout before the landmark differs from the rest of either arm.
 
     `subgroup` has shape (all rows,), and is positive on the subgroup's rows.
     """
     sample = problem.sample
-    if sample.at_risk is None:
+    if sample.measured_at_landmark is None:
         return False
     for arm in ARMS:
         rows = sample.rows(TRIAL, arm)
         indicator = (subgroup[rows, None] > 0).astype(float)
-        if _log_rank_test(sample, sample.survival, rows, indicator).pvalue < SUBGROUP_TEST_LEVEL:
+        if (
+            _log_rank_test(sample, sample.required_follow_up, rows, indicator).pvalue
+            < SUBGROUP_TEST_LEVEL
+        ):
             return True
     return False
 
@@ -85,7 +88,7 @@ def _dropout_before_landmark_doubts(problem: Problem) -> Iterator[Doubt]:
     """Warn if the baseline covariates predict an arm's censoring before the landmark."""
     sample = problem.sample
     # A row that reaches the landmark but lacks its surrogates is not a dropout.
-    follow_up = replace(sample.survival, unmeasured=False)
+    follow_up = replace(sample.required_follow_up, lacks_surrogates=False)
     covariates = {
         name: values for name, values in sample.variables.items() if name not in problem.surrogates
     }
@@ -114,16 +117,16 @@ def _dropout_beyond_score_doubts(analysis: Analysis) -> Iterator[Doubt]:
     The warning also needs the resulting bias to be a material part of the standard error.
     """
     problem = analysis.problem
-    terms = problem.matrices["outcome"].without(problem.treatment)
+    terms = problem.matrices["outcome"].drop_terms_using(problem.treatment)
     for arm in ARMS:
-        censoring_fit = analysis.splits[0].blocks["trial_censoring", arm]
-        event_fit = analysis.splits[0].blocks["trial_event", arm]
+        censoring_fit = analysis.splits[0].submodel_fits["trial_censoring", arm]
+        event_fit = analysis.splits[0].submodel_fits["trial_event", arm]
         assert isinstance(censoring_fit, CoxFit) and isinstance(event_fit, CoxFit)
-        if censoring_fit.block.nuisance.formula.exists:
+        if censoring_fit.submodel.nuisance.formula.exists:
             # The user has chosen the censoring model's terms.
             return
-        rows = event_fit.block.rows
-        prognostic_score = event_fit.block.regressors.values
+        rows = event_fit.submodel.rows
+        prognostic_score = event_fit.submodel.regressors.values
         dropout_test = _score_test(
             problem.sample, rows, censoring_fit.cox.sums, terms.values[rows], prognostic_score
         )
@@ -155,26 +158,26 @@ def _approximate_bias(
     product of the censored rows' excess of that predictor, its effect on their probability of the
     event, and their weight in the pseudo-outcome.
     """
-    block = event_fit.block
-    censored = block.follow_up.censored[block.rows]
-    risk = np.mean(Quantities(analysis.splits[0], block.arm, block.rows).observed[censored])
-    total_weight = analysis.problem.sample.weights[block.rows].sum()
+    submodel = event_fit.submodel
+    censored = submodel.follow_up.censored[submodel.rows]
+    risk = np.mean(Quantities(analysis.splits[0], submodel.arm, submodel.rows).observed[censored])
+    total_weight = analysis.problem.sample.weights[submodel.rows].sum()
     excess = dropout_test.score_times_step
     log_hazard_ratio = event_test.newton_step.item()
     bias = excess * log_hazard_ratio * risk * (1 - risk) / total_weight
-    _, outcome_unit = analysis.problem.scale
+    _, outcome_unit = analysis.problem.intercept_and_slope
     return bias * (outcome_unit / (1 - censored.mean() / 2))
 
 
 def _log_rank_test(sample: Sample, follow_up: FollowUp, rows: Index, columns: Array) -> _ScoreTest:
     """Test whether `columns`, of shape (rows, columns), predict censoring before the landmark."""
     risk_sets = follow_up.trial_risk_sets(rows)
-    model_without_terms = Breslow(risk_sets, sample.weights[rows], eta=np.zeros(len(rows)))
+    model_without_terms = BreslowSums(risk_sets, sample.weights[rows], eta=np.zeros(len(rows)))
     return _score_test(sample, rows, model_without_terms, columns)
 
 
 def _score_test(
-    sample: Sample, rows: Index, sums: Breslow, new: Array, old: Array | None = None
+    sample: Sample, rows: Index, sums: BreslowSums, new: Array, old: Array | None = None
 ) -> _ScoreTest:
     """Test the `new` columns, given the `old` columns of the Cox model whose `sums` are given.
 
@@ -191,17 +194,17 @@ def _score_test(
         n_old = old.shape[1]
 
     # The efficient score is the new columns' score, minus its regression on the old columns' score.
-    _, information = sums.system(Regressors(x))
+    _, information = sums.score_and_information(Regressors(x))
     to_efficient = np.eye(x.shape[1])[:, n_old:]
     old_covariance = np.linalg.pinv(information[:n_old, :n_old])
     to_efficient[:n_old] = -old_covariance @ information[:n_old, n_old:]
     information = to_efficient.T @ information @ to_efficient
-    unit_scores = sum_within_units(to_efficient.T @ sums.score_residuals(x), sample, rows)
+    unit_scores = sum_subset_by_unit(to_efficient.T @ sums.score_residuals(x), sample, rows)
     score = unit_scores.sum(axis=1)
 
     # Whiten the score, in those directions about which the data have any information.
     eigenvalues, eigenvectors = np.linalg.eigh(information)
-    informative = eigenvalues > 1e-8 * max(sums.events.sum(), 1e-300)
+    informative = eigenvalues > 1e-8 * max(sums.event_weight.sum(), 1e-300)
     if not informative.any():
         return _ScoreTest(1.0, np.zeros(new.shape[1]), strongest_column=0, score_times_step=0.0)
     whitening = eigenvectors[:, informative] / np.sqrt(eigenvalues[informative])

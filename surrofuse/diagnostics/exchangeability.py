@@ -17,7 +17,7 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.diagnostics.expected_events import compare_with_expected_events
-from surrofuse.errors import ARM_NAMES, FusionError, count
+from surrofuse.errors import ARM_NAMES, FusionError, format_count
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.equation import CONTRASTS, Equation, Term
 from surrofuse.inference.estimates import Estimates
@@ -31,8 +31,8 @@ from surrofuse.sources import OBS
 MIN_UNITS_PER_ARM = 3
 """The test needs this many independent units (clusters, or else rows) with an outcome per arm."""
 
-GAPS = ("treated", "control", "difference")
-COMPETING_GAPS = tuple(f"competing, {name}" for name in GAPS)
+GAP_LABELS = ("treated", "control", "difference")
+COMPETING_GAP_LABELS = tuple(f"competing, {name}" for name in GAP_LABELS)
 """The labels of the estimated gaps: for the outcome, and for any competing events."""
 
 
@@ -41,12 +41,12 @@ def has_trial_outcomes(sample: Sample) -> bool:
     follow_up = sample.trial_follow_up
     if follow_up is not None:
         return bool((follow_up.time > (follow_up.endpoint.landmark or 0)).any())
-    return sample.trial_outcome is not None or bool(sample.trial_fault)
+    return sample.trial_outcome is not None or bool(sample.trial_outcome_error)
 
 
-def watched_rows(sample: Sample, arm: int | None) -> Index:
+def testable_trial_rows(sample: Sample, arm: int | None) -> Index:
     """Return the trial rows that have an outcome, or some follow-up after any landmark."""
-    rows = sample.followed(arm)
+    rows = sample.trial_rows_with_outcome(arm)
     follow_up = sample.trial_follow_up
     if follow_up is None:
         return rows
@@ -54,11 +54,11 @@ def watched_rows(sample: Sample, arm: int | None) -> Index:
 
 
 @np.errstate(all="ignore")
-def gaps(analysis: Analysis) -> Estimates:
+def estimate_gaps(analysis: Analysis) -> Estimates:
     """Estimate each arm's gap and their difference, or raise an error that says why it cannot."""
     sample = analysis.problem.sample
     _check_outcomes_available(analysis.problem)
-    rows_by_arm = {arm: watched_rows(sample, arm) for arm in ARMS}
+    rows_by_arm = {arm: testable_trial_rows(sample, arm) for arm in ARMS}
     _check_enough_outcomes(sample, rows_by_arm)
 
     if sample.follow_up is None:
@@ -66,13 +66,13 @@ def gaps(analysis: Analysis) -> Estimates:
     else:
         arm_gaps, factor = compare_with_expected_events(analysis.splits[0], rows_by_arm)
 
-    df = [sample.units(rows) - 1 for rows in rows_by_arm.values()]
-    df.append(sample.units(np.concatenate(list(rows_by_arm.values()))) - 2)
-    # Each kind of event has a pair of arm gaps, which becomes the three values named in GAPS.
+    df = [sample.count_units(rows) - 1 for rows in rows_by_arm.values()]
+    df.append(sample.count_units(np.concatenate(list(rows_by_arm.values()))) - 2)
+    # Each kind of event has a pair of arm gaps, which becomes the three values named in GAP_LABELS.
     n_event_kinds = len(arm_gaps) // 2
     contrasts = np.kron(np.eye(n_event_kinds), CONTRASTS[[1, 2, 0]])
-    labels = (GAPS + COMPETING_GAPS)[: len(contrasts)]
-    estimates = Estimates.of(
+    labels = (GAP_LABELS + COMPETING_GAP_LABELS)[: len(contrasts)]
+    estimates = Estimates.from_source(
         labels, contrasts @ arm_gaps, contrasts @ factor, np.tile(df, n_event_kinds)
     )
     if not (np.isfinite(estimates.covariance).all() and (estimates.se > 0).all()):
@@ -82,7 +82,9 @@ def gaps(analysis: Analysis) -> Estimates:
     return replace(estimates, source=None)
 
 
-def both_arms(estimates: Estimates, labels: Sequence[str] = GAPS[:2]) -> tuple[float, float]:
+def joint_gap_test(
+    estimates: Estimates, labels: Sequence[str] = GAP_LABELS[:2]
+) -> tuple[float, float]:
     """Test whether all the gaps with these labels are zero. Return the F ratio and the p-value."""
     complete_data_estimates = estimates.imputations or [estimates]
     df = min(imputation.df[-1] for imputation in complete_data_estimates)
@@ -92,17 +94,20 @@ def both_arms(estimates: Estimates, labels: Sequence[str] = GAPS[:2]) -> tuple[f
 def _check_outcomes_available(problem: Problem) -> None:
     """Raise an error if the trial has no usable outcomes, or the other study ends too early."""
     sample = problem.sample
-    if sample.trial_fault:
-        raise FusionError(f"Exchangeability cannot be tested. {sample.trial_fault}")
+    if sample.trial_outcome_error:
+        raise FusionError(f"Exchangeability cannot be tested. {sample.trial_outcome_error}")
     if not has_trial_outcomes(sample):
-        when = " past the landmark" if sample.at_risk is not None else ""
+        when = " past the landmark" if sample.measured_at_landmark is not None else ""
         raise FusionError(
             f"Exchangeability cannot be tested. Outcome {problem.outcome_name!r} is known in 0 "
             f"trial rows{when}. Add it to that frame."
         )
     if sample.follow_up is None:
         return
-    if any(sample.follow_up.stops_short(problem.rows(OBS, arm)) for arm in problem.arms_of(OBS)):
+    if any(
+        sample.follow_up.ends_before_horizon(problem.rows(OBS, arm))
+        for arm in problem.source_arms(OBS)
+    ):
         raise FusionError(
             "Exchangeability cannot be tested: the observational study's follow-up ends before the "
             "horizon. Use an earlier one."
@@ -112,11 +117,11 @@ def _check_outcomes_available(problem: Problem) -> None:
 def _check_enough_outcomes(sample: Sample, rows_by_arm: Mapping[int, Index]) -> None:
     """Raise an error if an arm has too few outcomes to estimate the variance of its gap."""
     for arm, rows in rows_by_arm.items():
-        if sample.units(rows) < MIN_UNITS_PER_ARM:
+        if sample.count_units(rows) < MIN_UNITS_PER_ARM:
             raise FusionError(
-                f"The outcome is known in {count(len(rows), ARM_NAMES[arm] + ' trial row')}. The "
-                f"test needs {MIN_UNITS_PER_ARM} rows or clusters in each arm, and many more for "
-                "any power."
+                "The outcome is known in "
+                f"{format_count(len(rows), ARM_NAMES[arm] + ' trial row')}. The test needs "
+                f"{MIN_UNITS_PER_ARM} rows or clusters in each arm, and many more for any power."
             )
 
 
@@ -128,16 +133,16 @@ def _without_trial_targeting(analysis: Analysis) -> Analysis:
     problem = analysis.problem
     if not problem.targets_trial:
         return analysis
-    name = problem.outcome.name
+    name = problem.outcome_model.name
     # The model is no longer held fixed, so that its sampling error enters the variance.
     problem = replace(
         problem,
-        nuisances={name: replace(problem.outcome, fixed=False)},
+        nuisances={name: replace(problem.outcome_model, fixed=False)},
         options=replace(problem.options, targets_trial=False),
     )
     fits = analysis.splits[0]
-    outcome_fits = {key: fit for key, fit in fits.blocks.items() if key[0] == name}
-    return replace(analysis, splits=(replace(fits, problem=problem, blocks=outcome_fits),))
+    outcome_fits = {key: fit for key, fit in fits.submodel_fits.items() if key[0] == name}
+    return replace(analysis, splits=(replace(fits, problem=problem, submodel_fits=outcome_fits),))
 
 
 def _estimate_mean_gaps(

@@ -15,14 +15,14 @@ from typing import NamedTuple
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index, row_dots
-from surrofuse.errors import ARM_NAMES, FusionError, count
+from surrofuse.errors import ARM_NAMES, FusionError, format_count
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.survival_fits import CoxFit
-from surrofuse.inference.units import by_unit
-from surrofuse.models.cox import Breslow, RiskSets
+from surrofuse.inference.units import sum_by_unit
+from surrofuse.models.cox import BreslowSums, RiskSets
 from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING
 from surrofuse.problem.problem import Problem
-from surrofuse.sources import FOLLOWED
+from surrofuse.sources import TRIAL_WITH_OUTCOME
 
 MIN_EXPECTED_EVENTS = 1.0
 """With fewer expected events, log(O/E) is far from normally distributed."""
@@ -56,18 +56,21 @@ def compare_with_expected_events(
     """
     problem = fits.problem
     model_names = ["event"]
-    follow_ups = (problem.follow_up_of(FOLLOWED), problem.sample.survival)
-    if any((follow_up.ended & (follow_up.status == COMPETING)).any() for follow_up in follow_ups):
+    follow_ups = (problem.follow_up_for(TRIAL_WITH_OUTCOME), problem.sample.required_follow_up)
+    if any(
+        (follow_up.has_any_event & (follow_up.status == COMPETING)).any()
+        for follow_up in follow_ups
+    ):
         model_names.append("competing")
 
     ratios = []
     for name in model_names:
         for arm, rows in rows_by_arm.items():
-            fit = fits.of(name, arm)
+            fit = fits.get_fit(name, arm)
             assert isinstance(fit, CoxFit)
             ratios.append(_estimate_log_ratio(problem, fit, arm, rows))
 
-    unit_influence = by_unit(np.array([ratio.influence for ratio in ratios]), problem.sample)
+    unit_influence = sum_by_unit(np.array([ratio.influence for ratio in ratios]), problem.sample)
     extra_sds = np.sqrt([ratio.extra_variance for ratio in ratios])
     factor = np.hstack([unit_influence, np.diag(extra_sds)])
     return np.array([ratio.value for ratio in ratios]), factor
@@ -76,22 +79,22 @@ def compare_with_expected_events(
 def _estimate_log_ratio(problem: Problem, fit: CoxFit, arm: int, rows: Index) -> _LogRatio:
     """Compare the events of some trial rows with those that one Cox model predicts."""
     sample = problem.sample
-    follow_up = problem.follow_up_of(FOLLOWED)
+    follow_up = problem.follow_up_for(TRIAL_WITH_OUTCOME)
     weights = sample.weights[rows]
-    baseline_hazard = fit.cox.sums.hazard
-    x = fit.block.matrix.values[rows] @ fit.block.basis.transform
+    baseline_hazard = fit.cox.sums.baseline_hazard
+    x = fit.submodel.matrix.values[rows] @ fit.submodel.basis.transform
     relative_risk = _predict_relative_risk(fit, x)
     # These risk sets only serve to sum hazards over each row's follow-up, so they list no events.
-    n_times_at_risk = sample.survival.steps_until(follow_up.time[rows])
-    risk_sets = RiskSets(fit.cox.sums.sets.n_times, n_times_at_risk, rows[:0])
-    cumulative_hazard = relative_risk * risk_sets.so_far(baseline_hazard)
+    n_times_at_risk = sample.required_follow_up.count_grid_times_until(follow_up.time[rows])
+    risk_sets = RiskSets(fit.cox.sums.risk_sets.n_times, n_times_at_risk, rows[:0])
+    cumulative_hazard = relative_risk * risk_sets.sum_while_at_risk(baseline_hazard)
     common_bound = _stopping_bound(relative_risk * baseline_hazard.sum())
     bounds = np.where(_is_extreme(fit, x), BOUND_OF_EXTREME_ROWS, common_bound)
 
     expected = weights * np.minimum(cumulative_hazard, bounds)
     if fit.status == CAUSE:
         _check_enough_expected(expected, weights, arm)
-    has_event = follow_up.ended[rows] & (follow_up.status[rows] == fit.status)
+    has_event = follow_up.has_any_event[rows] & (follow_up.status[rows] == fit.status)
     stopped = cumulative_hazard > bounds
     observed = weights * (has_event & ~stopped)
 
@@ -112,9 +115,9 @@ def _estimate_log_ratio(problem: Problem, fit: CoxFit, arm: int, rows: Index) ->
     # The observational rows influence E through the Cox model's coefficients and baseline hazard.
     model_weights = weights * _share_of_model_error(fit, x, cumulative_hazard, bounds)
     by_coefficients = (model_weights * cumulative_hazard) @ x
-    by_baseline = risk_sets.at_risk(model_weights * relative_risk) * baseline_hazard
-    on_expected = fit.cox.influence(fit.block.regressors, by_coefficients, by_baseline)
-    influence[fit.block.rows] = -on_expected / total_expected
+    by_baseline = risk_sets.sum_over_risk_sets(model_weights * relative_risk) * baseline_hazard
+    on_expected = fit.cox.influence(fit.submodel.regressors, by_coefficients, by_baseline)
+    influence[fit.submodel.rows] = -on_expected / total_expected
     return _LogRatio(np.log(total_observed / total_expected), influence, extra_variance)
 
 
@@ -124,7 +127,7 @@ def _predict_relative_risk(fit: CoxFit, x: Array) -> Array:
     # shows the size of that shift.
     shifted_eta = fit.cox.sums.eta
     top_row = shifted_eta.argmax()
-    shift = fit.block.regressors.values[top_row] @ fit.cox.coef - shifted_eta[top_row]
+    shift = fit.submodel.regressors.values[top_row] @ fit.cox.coef - shifted_eta[top_row]
     return np.exp(np.minimum(x @ fit.cox.coef - shift, 50))
 
 
@@ -132,9 +135,9 @@ def _check_enough_expected(expected: Array, weights: Array, arm: int) -> None:
     """Raise an error if the weighted `expected` counts, of shape (rows,), sum to too few events."""
     if not expected.sum() >= MIN_EXPECTED_EVENTS * weights.mean():
         raise FusionError(
-            f"The {count(len(expected), ARM_NAMES[arm] + ' trial row')} with later follow-up "
-            f"would be expected to have only {expected.sum() / weights.mean():.2g} events. "
-            "The test needs more."
+            f"The {format_count(len(expected), ARM_NAMES[arm] + ' trial row')} with later "
+            f"follow-up would be expected to have only {expected.sum() / weights.mean():.2g} "
+            "events. The test needs more."
         )
 
 
@@ -158,7 +161,7 @@ def _is_extreme(fit: CoxFit, x: Array) -> Array:
 
     The model's columns are orthonormal, so the length of a row is its Mahalanobis distance.
     """
-    fitted = fit.block.regressors.values
+    fitted = fit.submodel.regressors.values
     centre = fitted.mean(axis=0)
     furthest = np.linalg.norm(fitted - centre, axis=1).max()
     return np.linalg.norm(x - centre, axis=1) > EXTREME_DISTANCE * furthest + 1e-9
@@ -172,23 +175,25 @@ def _share_of_model_error(fit: CoxFit, x: Array, cumulative_hazard: Array, bound
     0 and the bound has a standard deviation of at most half the bound. The delta method can give
     far more than that for an extreme covariate, so it is limited to that value.
     """
-    regressors = fit.block.regressors
+    regressors = fit.submodel.regressors
     centred = x - regressors.values.mean(axis=0)
     log_hazard_variance = row_dots(centred @ fit.cox.covariance(regressors), centred)
     largest_count = bounds / np.maximum(2 * np.sqrt(log_hazard_variance.clip(0)), 1)
     return largest_count / np.maximum(cumulative_hazard, largest_count)
 
 
-def seen_until(problem: Problem) -> float:
+def end_of_useful_follow_up(problem: Problem) -> float:
     """Return the time, at most the horizon, until which both trial arms have enough follow-up."""
-    follow_up = problem.follow_up_of(FOLLOWED)
+    follow_up = problem.follow_up_for(TRIAL_WITH_OUTCOME)
     end = follow_up.endpoint.horizon
     for arm in ARMS:
-        rows = problem.sample.followed(arm)
+        rows = problem.sample.trial_rows_with_outcome(arm)
         rows = rows[follow_up.time[rows] > (follow_up.endpoint.landmark or 0)]
         # This is the reverse Kaplan-Meier curve, so early events do not count as short follow-up.
         risk_sets = follow_up.risk_sets(rows, CENSORED)
-        censoring_hazard = Breslow(risk_sets, np.ones(len(rows)), np.zeros(len(rows))).hazard
+        censoring_hazard = BreslowSums(
+            risk_sets, np.ones(len(rows)), np.zeros(len(rows))
+        ).baseline_hazard
         share_followed = (1 - censoring_hazard).cumprod()
         times_with_too_few = follow_up.grid[share_followed < MIN_SHARE_FOLLOWED]
         if times_with_too_few.size:

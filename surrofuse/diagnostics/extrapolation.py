@@ -1,6 +1,6 @@
 """Warn if the estimate relies on a model's extrapolation, which puts positivity in doubt.
 
-A `Block` is one nuisance model in one arm, or in both arms. It is fitted on some rows, and must
+A `Submodel` is one nuisance model in one arm, or in both arms. It is fitted on some rows, and must
 predict others, usually the trial's. The checks look for four problems:
 
 1. A row to predict has a level that the fitting rows lack.
@@ -19,28 +19,28 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array, Index, span, times
-from surrofuse.diagnostics.overlap import IMBALANCE
+from surrofuse.arrays import Array, Index, matvec, slice_if_consecutive
+from surrofuse.diagnostics.overlap import POOR_BALANCE_LIMIT
 from surrofuse.errors import (
     ARM_NAMES,
     ROW_NAMES,
     SOURCE_NAMES,
     Doubt,
     OverlapWarning,
-    count,
-    listing,
+    format_count,
+    format_values,
 )
 from surrofuse.fitting.glm_fit import RegressionFit
-from surrofuse.fitting.requirements import what_is_lacking
-from surrofuse.fitting.submodel import Block, ModelFit
-from surrofuse.formulas.matrix import Matrix, has_new_level
+from surrofuse.fitting.requirements import explain_undetermined_rows
+from surrofuse.fitting.submodel import ModelFit, Submodel
+from surrofuse.formulas.matrix import DesignMatrix, has_new_level
 from surrofuse.inference.analysis import Analysis
 from surrofuse.models.balancing import Balancing
 from surrofuse.models.linalg.basis import Basis
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.problem.nuisance import Arms
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import allowance
+from surrofuse.problem.sample import max_rare_rows
 from surrofuse.sources import OBS, TRIAL
 
 FAR_DISTANCE = 3.0
@@ -81,65 +81,74 @@ class _FarRows(NamedTuple):
 def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Run the four checks on every fitted model."""
     for fit in analysis.splits[0]:
-        yield from _rare_level_doubts(fit.block)
-        yield from _penalised_model_doubts(fit.block)
+        yield from _rare_level_doubts(fit.submodel)
+        yield from _penalised_model_doubts(fit.submodel)
         yield from _far_row_doubts(analysis, fit)
         yield from _imbalance_doubts(fit)
 
 
-def _rows_that_can_bias(block: Block, rows: Index) -> Index:
+def _rows_that_can_bias(submodel: Submodel, rows: Index) -> Index:
     """Drop the trial's rows if the model's predictions for them only reduce the variance."""
-    if block.nuisance.sparse_data.only_for_variance:
-        return rows[rows >= block.problem.sample.n_rct]
+    if submodel.nuisance.sparse_data.only_for_variance:
+        return rows[rows >= submodel.problem.sample.n_rct]
     return rows
 
 
-def _rare_level_doubts(block: Block) -> Iterator[Doubt]:
+def _rare_level_doubts(submodel: Submodel) -> Iterator[Doubt]:
     """Warn of rows whose prediction the fitting rows do not determine, and say what was done."""
-    unpredicted = _rows_that_can_bias(block, block.unpredicted)
+    unpredicted = _rows_that_can_bias(submodel, submodel.unpredictable_rows)
     if not unpredicted.size:
         return
-    cause, action = what_is_lacking(block, unpredicted)
+    cause, action = explain_undetermined_rows(submodel, unpredicted)
     handling = "is taken as average"
-    if block.learner is not None:
+    if submodel.learner is not None:
         handling = "is left to the learner"
-    elif block.nuisance.sparse_data.borrows and block.arm is not None:
+    elif submodel.nuisance.sparse_data.borrows_from_other_arm and submodel.arm is not None:
         handling = "comes from the other arm's fit, or else " + handling
     message = (
-        f"{cause}, so the {block.title} cannot predict them. What it lacks {handling}. "
+        f"{cause}, so the {submodel.title} cannot predict them. What it lacks {handling}. "
         f"{action} to avoid this."
     )
-    yield Doubt(OverlapWarning, "rare level", block.title, message)
+    yield Doubt(OverlapWarning, "rare level", submodel.title, message)
 
 
-def _penalised_model_doubts(block: Block) -> list[Doubt]:
+def _penalised_model_doubts(submodel: Submodel) -> list[Doubt]:
     """Warn if a penalised outcome model predicts for trial rows that are unlike any it has seen."""
-    problem = block.problem
-    if block.nuisance is not problem.outcome or block.ridge is None or problem.targets_trial:
+    problem = submodel.problem
+    if (
+        submodel.nuisance is not problem.outcome_model
+        or submodel.ridge is None
+        or problem.targets_trial
+    ):
         return []
-    doubts = list(_unseen_level_doubts(problem, problem.matrices[block.name]))
+    doubts = list(_unseen_level_doubts(problem, problem.matrices[submodel.name]))
     if doubts:
         return doubts
-    return list(_collinear_term_doubts(block))
+    return list(_collinear_term_doubts(submodel))
 
 
-def _unseen_level_doubts(problem: Problem, matrix: Matrix) -> Iterator[Doubt]:
+def _unseen_level_doubts(problem: Problem, matrix: DesignMatrix) -> Iterator[Doubt]:
     """Warn of a level that is common in a trial arm, but absent from that observational arm."""
     sample = problem.sample
-    for arm in problem.arms_of(OBS):
-        unseen = _find_unseen_values(matrix, sample.measured(TRIAL, arm), sample.rows(OBS, arm))
+    for arm in problem.source_arms(OBS):
+        unseen = _find_unseen_values(
+            matrix, sample.rows_with_surrogates(TRIAL, arm), sample.rows(OBS, arm)
+        )
         arm_name = "" if arm is None else f"{ARM_NAMES[arm]} "
         for term, (description, n_rows) in unseen.items():
-            if n_rows >= MANY_TRIAL_ROWS or n_rows > allowance(sample.n_rct):
+            if n_rows >= MANY_TRIAL_ROWS or n_rows > max_rare_rows(sample.n_rct):
                 message = (
-                    f"Term {description} in {count(n_rows, arm_name + 'trial row')}, but in no "
-                    f"{arm_name}observational row. Their predictions rest on other rows, and the "
-                    "standard error does not count that guess. Merge the level, or drop the rows."
+                    f"Term {description} in {format_count(n_rows, arm_name + 'trial row')}, but in "
+                    f"no {arm_name}observational row. Their predictions rest on other rows, and "
+                    "the standard error does not count that guess. Merge the level, "
+                    "or drop the rows."
                 )
                 yield Doubt(OverlapWarning, "unseen level", (term, arm), message)
 
 
-def _find_unseen_values(matrix: Matrix, trial: Index, obs: Index) -> dict[str, tuple[str, int]]:
+def _find_unseen_values(
+    matrix: DesignMatrix, trial: Index, obs: Index
+) -> dict[str, tuple[str, int]]:
     """Map terms to a description of their values that only trial rows have, and a count of rows.
 
     The terms are the categorical ones, and numeric ones that are constant in the `obs` rows.
@@ -148,8 +157,10 @@ def _find_unseen_values(matrix: Matrix, trial: Index, obs: Index) -> dict[str, t
     for term, levels in matrix.levels.items():
         new_rows = trial[has_new_level(levels, obs, trial)]
         new_levels = pd.unique(np.asarray(levels[new_rows]))
-        unseen[term] = (f"{term!r} is {listing(new_levels)}", len(new_rows))
-    for term, variables, column in zip(matrix.terms, matrix.uses, matrix.values.T, strict=True):
+        unseen[term] = (f"{term!r} is {format_values(new_levels)}", len(new_rows))
+    for term, variables, column in zip(
+        matrix.terms, matrix.data_columns, matrix.values.T, strict=True
+    ):
         is_numeric = variables.isdisjoint(matrix.levels)
         if is_numeric and term not in unseen and _is_constant(column, obs):
             constant = column[obs[0]]
@@ -163,22 +174,24 @@ def _is_constant(column: Array, rows: Index) -> bool:
     return bool(np.ptp(column[rows[:100]]) == 0 and np.ptp(column[rows]) == 0)
 
 
-def _collinear_term_doubts(block: Block) -> Iterator[Doubt]:
+def _collinear_term_doubts(submodel: Submodel) -> Iterator[Doubt]:
     """Warn of terms that are collinear in the observational study, but not in many trial rows."""
-    values = block.matrix.values
+    values = submodel.matrix.values
     n_columns = values.shape[1]
-    step = 1 + len(block.rows) // (50 * n_columns)
-    subsample = block.rows[::step]
+    step = 1 + len(submodel.rows) // (50 * n_columns)
+    subsample = submodel.rows[::step]
     if len(subsample) < 2 * n_columns:
         # With so few rows, it is the penalty that determines the coefficients in any case.
         return
-    if not Basis.of(values[subsample], values[subsample]).null.size:
+    if not Basis.from_rows(values[subsample], values[subsample]).null_directions.size:
         # If these rows have full rank, so does the whole matrix.
         return
-    unpenalised = replace(block, nuisance=replace(block.nuisance, ridge=None, arms=Arms.POOLED))
-    unpredicted = unpenalised.unpredicted
-    if len(unpredicted) > max(allowance(block.problem.sample.n_rct), MANY_TRIAL_ROWS):
-        cause, action = what_is_lacking(unpenalised, unpredicted)
+    unpenalised = replace(
+        submodel, nuisance=replace(submodel.nuisance, ridge=None, arms=Arms.POOLED)
+    )
+    unpredicted = unpenalised.unpredictable_rows
+    if len(unpredicted) > max(max_rare_rows(submodel.problem.sample.n_rct), MANY_TRIAL_ROWS):
+        cause, action = explain_undetermined_rows(unpenalised, unpredicted)
         message = (
             f"{cause}. Their predictions rest on the penalty, and the standard error does not "
             f"count that guess. {action}, or drop the rows."
@@ -191,69 +204,69 @@ def _far_row_doubts(analysis: Analysis, fit: ModelFit) -> Iterator[Doubt]:
 
     For a GLM, they matter if they affect the estimate. For other models, they must not be rare.
     """
-    block = fit.block
-    rows = _rows_that_can_bias(block, block.predicted)
+    submodel = fit.submodel
+    rows = _rows_that_can_bias(submodel, submodel.rows_to_predict)
     # A model that gives weights is judged by the size of those weights, in `heavy_weights.py`.
-    if not rows.size or block.nuisance.sparse_data.unbounded:
+    if not rows.size or submodel.nuisance.sparse_data.has_unbounded_weight:
         return
     n_predicted = len(rows)
-    rows = rows[~block.undetermined[rows]]
-    extent = _measure_extent(block)
-    distances = _relative_distances(block, rows, extent)
+    rows = rows[~submodel.undetermined[rows]]
+    extent = _measure_extent(submodel)
+    distances = _relative_distances(submodel, rows, extent)
     is_far = distances > FAR_DISTANCE_IF_MANY
-    if is_far.sum() <= allowance(n_predicted):
+    if is_far.sum() <= max_rare_rows(n_predicted):
         is_far = distances > FAR_DISTANCE
     if not is_far.any():
         return
 
-    values = block.matrix.under(block.arm)[rows[is_far]]
+    values = submodel.matrix.values_under_arm(submodel.arm)[rows[is_far]]
     column_distances = np.abs(values - extent.centre) / extent.radius
     far = _FarRows(rows[is_far], values, column_distances, distances[is_far])
     if isinstance(fit, RegressionFit):
-        weights = _weights_in_estimate(analysis.problem, block.arm, rows, n_predicted)
+        weights = _weights_in_estimate(analysis.problem, submodel.arm, rows, n_predicted)
         column_totals = np.array(
-            [weights @ column[rows] for column in block.matrix.under(block.arm).T]
+            [weights @ column[rows] for column in submodel.matrix.values_under_arm(submodel.arm).T]
         )
         se = float(analysis.estimate.se)
         matters = _affects_estimate(fit, far, extent, weights[is_far], column_totals, se)
     else:
-        matters = is_far.sum() > allowance(n_predicted)
+        matters = is_far.sum() > max_rare_rows(n_predicted)
     if matters:
-        yield _describe_far_rows(block, far)
+        yield _describe_far_rows(submodel, far)
 
 
-def _measure_extent(block: Block) -> _Extent:
+def _measure_extent(submodel: Submodel) -> _Extent:
     """Return the centre and the radius of the fitting rows in each column."""
-    rows = block.rows
-    if block.nuisance.fixed:
+    rows = submodel.rows
+    if submodel.nuisance.fixed:
         # The trial's outcomes correct this model's predictions, so those rows support them too.
-        rows = np.r_[block.problem.sample.followed(), rows]
-    centre = np.empty(len(block.matrix.names))
-    radius = np.empty(len(block.matrix.names))
-    for j, column in enumerate(block.matrix.values.T):
-        fitted = column[span(rows)]
+        rows = np.r_[submodel.problem.sample.trial_rows_with_outcome(), rows]
+    centre = np.empty(len(submodel.matrix.names))
+    radius = np.empty(len(submodel.matrix.names))
+    for j, column in enumerate(submodel.matrix.values.T):
+        fitted = column[slice_if_consecutive(rows)]
         centre[j] = fitted.mean()
         radius[j] = max(fitted.max() - centre[j], centre[j] - fitted.min())
     return _Extent(centre, np.where(radius > 1e-12 * np.abs(centre), radius, np.inf))
 
 
-def _relative_distances(block: Block, rows: Index, extent: _Extent) -> Array:
+def _relative_distances(submodel: Submodel, rows: Index, extent: _Extent) -> Array:
     """Return each row's distance from the centre, as a multiple of the furthest fitting row's.
 
     The distance is the largest one in any single column. For an unpenalised model, a high leverage
     counts too, because it reveals an unusual combination of columns.
     """
-    values = block.matrix.under(block.arm)
+    values = submodel.matrix.values_under_arm(submodel.arm)
     distances = np.zeros(len(rows))
     for column, centre, radius in zip(values.T, extent.centre, extent.radius, strict=True):
         np.maximum(distances, np.abs(column[rows] - centre) / radius, out=distances)
-    if block.learner is not None or block.ridge is not None:
+    if submodel.learner is not None or submodel.ridge is not None:
         return distances
 
-    leverage = Regressors(values[rows]).squared_lengths(block.basis.transform)
+    leverage = Regressors(values[rows]).squared_lengths(submodel.basis.transform)
     is_high = leverage > HIGH_LEVERAGE
     if is_high.any():
-        largest_fitted = block.regressors.squared_lengths(np.eye(block.basis.rank)).max()
+        largest_fitted = submodel.regressors.squared_lengths(np.eye(submodel.basis.rank)).max()
         by_leverage = np.sqrt(leverage[is_high] / largest_fitted)
         distances[is_high] = np.maximum(distances[is_high], by_leverage)
     return distances
@@ -271,7 +284,7 @@ def _weights_in_estimate(problem: Problem, arm: int | None, rows: Index, n_predi
         weights = np.where(treated, 1 / n_treated, -1 / n_control)
     else:
         weights = np.full(len(rows), 1 / n_predicted)
-    _, outcome_unit = problem.scale
+    _, outcome_unit = problem.intercept_and_slope
     return weights * outcome_unit
 
 
@@ -284,21 +297,23 @@ def _affects_estimate(
     `weights` has shape (far rows,). `totals` has shape (columns,), and is the weighted sum of all
     the predicted rows before any is moved.
     """
-    block = fit.block
+    submodel = fit.submodel
     # A row is moved in the columns in which it is outside, or in all if it is outside in none.
     outside_in_a_column = far.column_distances.max(axis=1, keepdims=True) > 1
     divisors = np.where(outside_in_a_column, far.column_distances, far.distances[:, None]).clip(1)
-    before = block.expanded(far.values, far.rows)
-    after = block.expanded(extent.centre + (far.values - extent.centre) / divisors, far.rows)
+    before = submodel.append_interactions(far.values, far.rows)
+    after = submodel.append_interactions(
+        extent.centre + (far.values - extent.centre) / divisors, far.rows
+    )
 
-    transform = block.basis.transform
-    coef = times(transform, np.atleast_2d(fit.glm.coef).mean(axis=0))
+    transform = submodel.basis.transform
+    coef = matvec(transform, np.atleast_2d(fit.glm.coef).mean(axis=0))
     with np.errstate(all="ignore"):
         shift = weights @ (fit.glm.family.mean(before @ coef) - fit.glm.family.mean(after @ coef))
     # The comparison is written so that a shift of NaN, from an overflow, counts as large.
     if not abs(shift) < MATERIAL_SHIFT_IN_SES * se:
         return True
-    if block.ridge is not None:
+    if submodel.ridge is not None:
         return False
 
     # On the orthonormal basis, the variance of a sum of predictions grows as its squared length.
@@ -307,25 +322,29 @@ def _affects_estimate(
     return bool(variance_before > 2 * variance_after)
 
 
-def _describe_far_rows(block: Block, far: _FarRows) -> Doubt:
+def _describe_far_rows(submodel: Submodel, far: _FarRows) -> Doubt:
     """Word the warning about far rows. It names up to three terms, and the furthest rows."""
-    furthest_terms = np.array(block.matrix.terms)[far.column_distances.argmax(axis=1)]
+    furthest_terms = np.array(submodel.matrix.terms)[far.column_distances.argmax(axis=1)]
     outside_in_a_column = far.column_distances.max(axis=1) > 1
     terms, n_rows = np.unique(furthest_terms[outside_in_a_column], return_counts=True)
-    causes = [f"{str(terms[k])!r} in {count(n_rows[k], 'row')}" for k in np.argsort(-n_rows)[:3]]
+    causes = [
+        f"{str(terms[k])!r} in {format_count(n_rows[k], 'row')}" for k in np.argsort(-n_rows)[:3]
+    ]
     if not outside_in_a_column.all():
-        causes.append(f"a combination of terms in {count((~outside_in_a_column).sum(), 'row')}")
+        causes.append(
+            f"a combination of terms in {format_count((~outside_in_a_column).sum(), 'row')}"
+        )
 
-    sample = block.problem.sample
-    row_labels = sample.named(far.rows[np.argsort(-far.distances)])
+    sample = submodel.problem.sample
+    row_labels = sample.describe_rows(far.rows[np.argsort(-far.distances)])
     far_source = TRIAL if far.rows[0] < sample.n_rct else OBS
     fitted_source = OBS if far_source == TRIAL else TRIAL
     message = (
         f"Some {SOURCE_NAMES[far_source]} rows lie well outside the {SOURCE_NAMES[fitted_source]} "
-        f"rows of the {block.title}: {', '.join(causes)} ({row_labels}). The estimate rests on its "
-        "extrapolation there. Check those rows, transform or drop the term, or see overlap()."
+        f"rows of the {submodel.title}: {', '.join(causes)} ({row_labels}). The estimate rests on "
+        "its extrapolation there. Check those rows, transform or drop the term, or see overlap()."
     )
-    return Doubt(OverlapWarning, "far rows", block.title, message, row_labels)
+    return Doubt(OverlapWarning, "far rows", submodel.title, message, row_labels)
 
 
 def _imbalance_doubts(fit: ModelFit) -> Iterator[Doubt]:
@@ -335,28 +354,28 @@ def _imbalance_doubts(fit: ModelFit) -> Iterator[Doubt]:
     """
     if not (isinstance(fit, RegressionFit) and isinstance(fit.glm.family, Balancing)):
         return
-    block = fit.block
+    submodel = fit.submodel
     # The response is 1 for a trial row, 0 for a row to weight, and ½ for a row that is both.
     in_trial = fit.glm.y > 0
     is_weighted = fit.glm.y < 1
     differences = _remaining_differences(fit, in_trial, is_weighted)
 
-    limit = IMBALANCE
+    limit = POOR_BALANCE_LIMIT
     if (in_trial & is_weighted).any():
         # The trial rows with an outcome also differ from the rest by chance, and the standard error
         # allows for that. So a difference must exceed 3.5 of its own standard errors too.
         null_se = np.sqrt(max(1 / is_weighted.sum() - 1 / in_trial.sum(), 0))
-        limit = max(IMBALANCE, 3.5 * null_se)
+        limit = max(POOR_BALANCE_LIMIT, 3.5 * null_se)
     worst = [j for j in np.argsort(-differences)[:3] if differences[j] > limit]
     if worst:
-        columns = ", ".join(f"{block.matrix.names[j]!r} ({differences[j]:.2f})" for j in worst)
-        weighted_rows = ROW_NAMES[block.problem.outcome_source].format("rows")
+        columns = ", ".join(f"{submodel.matrix.names[j]!r} ({differences[j]:.2f})" for j in worst)
+        weighted_rows = ROW_NAMES[submodel.problem.outcome_source].format("rows")
         message = (
-            f"The weights of the {block.title} leave large standardised differences: {columns}. "
+            f"The weights of the {submodel.title} leave large standardised differences: {columns}. "
             f"The trial lies partly outside the {weighted_rows} there, so the estimate rests on "
             "the outcome model. See overlap()."
         )
-        yield Doubt(OverlapWarning, "imbalance", block.title, message)
+        yield Doubt(OverlapWarning, "imbalance", submodel.title, message)
 
 
 def _remaining_differences(fit: RegressionFit, in_trial: Array, is_weighted: Array) -> Array:
@@ -364,14 +383,14 @@ def _remaining_differences(fit: RegressionFit, in_trial: Array, is_weighted: Arr
 
     The two arrays of flags have the shape (fitting rows,).
     """
-    block = fit.block
+    submodel = fit.submodel
     glm = fit.glm
     # The balancing score is positive for the trial's rows, and negative for the weighted rows.
-    signed_weights = glm.weights * glm.family.score(glm.y, fit.predict("eta", block.rows, None))
+    signed_weights = glm.weights * glm.family.score(glm.y, fit.predict("eta", submodel.rows, None))
     signed_weights = signed_weights / (glm.weights @ glm.y)
-    differences = np.zeros(len(block.matrix.names))
-    for j, column in enumerate(block.matrix.values.T):
-        values = column[block.rows] - column[block.rows[0]]
+    differences = np.zeros(len(submodel.matrix.names))
+    for j, column in enumerate(submodel.matrix.values.T):
+        values = column[submodel.rows] - column[submodel.rows[0]]
         scale = np.sqrt((values[in_trial].var() + values[is_weighted].var()) / 2)
         if scale == 0:
             # The column is constant within each group, but the two constants may differ.

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.errors import Doubt, FusionError
-from surrofuse.imputation.missing_cells import Imputed
+from surrofuse.imputation.missing_cells import ImputationRecord
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
 from surrofuse.parallel import with_progress
@@ -35,13 +35,13 @@ class FitSummary(NamedTuple):
     parameters: Estimates
     """The effect and the two arm means."""
     doubts: list[Doubt]
-    check: Estimates | str | None
+    exchangeability_check: Estimates | str | None
     """The comparison with the trial's observed outcomes, as in `DiagnosedAnalysis`."""
 
     @classmethod
     def from_fit(cls, fit: DiagnosedAnalysis) -> "FitSummary":
         """Summarise a finished fit."""
-        return cls(fit.analysis.parameters, fit.doubts, fit.check)
+        return cls(fit.analysis.parameters, fit.doubts, fit.exchangeability_check)
 
 
 class FitSet(ABC):
@@ -51,14 +51,17 @@ class FitSet(ABC):
     ----------
     summaries : tuple of FitSummary
         One summary for each fit.
-    imputed : Imputed or None
+    imputed : ImputationRecord or None
         The record of the imputation, if the package imputed the missing values itself.
     progress : bool or None
         Whether work on the whole set shows a progress bar, as the user asked in `fit`.
     """
 
     def __init__(
-        self, summaries: Sequence[FitSummary], imputed: Imputed | None, progress: bool | None
+        self,
+        summaries: Sequence[FitSummary],
+        imputed: ImputationRecord | None,
+        progress: bool | None,
     ) -> None:
         self.summaries = tuple(summaries)
         self.imputed = imputed
@@ -106,7 +109,7 @@ class FitSet(ABC):
     @cached_property
     def parameters(self) -> Estimates:
         """The effect and the arm means, pooled by Rubin's rules if there are several fits."""
-        return Estimates.pooled(summary.parameters for summary in self.summaries)
+        return Estimates.pool(summary.parameters for summary in self.summaries)
 
 
 class StoredFits(FitSet):

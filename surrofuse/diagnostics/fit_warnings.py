@@ -26,12 +26,12 @@ from surrofuse.errors import (
     Doubt,
     InferenceWarning,
     OutcomeWarning,
-    count,
+    format_count,
 )
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.bootstrap import Replicates
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.units import cluster_counts
+from surrofuse.inference.variance_methods.bootstrap import Replicates
 from surrofuse.models.families import Linear
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.problem.problem import Problem
@@ -105,8 +105,9 @@ def _impossible_prediction_doubts(analysis: Analysis) -> Iterator[Doubt]:
     n_impossible = family.impossible(np.concatenate(predictions)).sum()
     if n_impossible:
         message = (
-            f"The outcome model predicts an impossible mean in {count(n_impossible, 'trial row')}: "
-            f"the {family.name} family needs {family.support}. Choose a link that keeps to them."
+            "The outcome model predicts an impossible mean in "
+            f"{format_count(n_impossible, 'trial row')}: the {family.name} family needs "
+            f"{family.support}. Choose a link that keeps to them."
         )
         yield Doubt(OutcomeWarning, "impossible mean", None, message)
 
@@ -118,8 +119,8 @@ def _bounded_mean_doubts(analysis: Analysis) -> Iterator[Doubt]:
         return
     unbounded_analysis = replace(analysis, equation=replace(analysis.equation, bounded=False))
     # The family's range applies on the scale of the model, and the message uses the reported scale.
-    intercept, slope = analysis.problem.scale
-    means = (unbounded_analysis.means()[0] - intercept) / slope
+    intercept, slope = analysis.problem.intercept_and_slope
+    means = (unbounded_analysis.compute_means()[0] - intercept) / slope
     for position in np.flatnonzero(family.impossible(means)):
         before = intercept + slope * means[position]
         after = intercept + slope * family.bounded(means)[position]
@@ -147,8 +148,8 @@ def _cluster_doubts(analysis: Analysis) -> Iterator[Doubt]:
     for source, n_clusters in counts.items():
         if n_clusters < MIN_CLUSTERS_PER_STUDY:
             message = (
-                f"The {SOURCE_NAMES[source]} frame has only {count(n_clusters, 'cluster')}, so the "
-                "standard errors are themselves very uncertain."
+                f"The {SOURCE_NAMES[source]} frame has only {format_count(n_clusters, 'cluster')}, "
+                "so the standard errors are themselves very uncertain."
             )
             yield Doubt(InferenceWarning, "few clusters", source, message)
         elif source == TRIAL or problem.options.direct_effect:
@@ -159,11 +160,12 @@ def _cluster_doubts(analysis: Analysis) -> Iterator[Doubt]:
 def _arm_cluster_doubts(problem: Problem, source: str) -> Iterator[Doubt]:
     """Warn of each arm of one study that has too few clusters."""
     for arm in ARMS:
-        n_clusters = problem.sample.units(problem.summed_rows(source, arm))
+        n_clusters = problem.sample.count_units(problem.estimator_rows(source, arm))
         if n_clusters < MIN_CLUSTERS_PER_ARM:
             message = (
                 f"The {ARM_NAMES[arm]} arm of the {SOURCE_NAMES[source]} frame has only "
-                f"{count(n_clusters, 'cluster')}, so the standard errors may be far too small."
+                f"{format_count(n_clusters, 'cluster')}, so the standard errors may "
+                "be far too small."
             )
             yield Doubt(InferenceWarning, "few clusters", (source, arm), message)
 

@@ -11,10 +11,10 @@ import numpy as np
 from surrofuse.diagnostics.overlap import (
     ArmWeights,
     estimator_arm_weights,
+    fits_with_selection_model,
     selection_weights,
-    with_selection,
 )
-from surrofuse.errors import ARM_NAMES, Doubt, OverlapWarning, count_of
+from surrofuse.errors import ARM_NAMES, Doubt, OverlapWarning, format_source_count
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.standard import SELECTION
 from surrofuse.sources import TRIAL
@@ -33,7 +33,7 @@ def weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
         for arm_weights in estimator_arm_weights(analysis, fits):
             yield from _concentration_doubts(analysis, arm_weights, used_by_estimator=True)
     if _should_fit_selection_model(analysis):
-        for arm_weights in selection_weights(with_selection(analysis)):
+        for arm_weights in selection_weights(fits_with_selection_model(analysis)):
             yield from _concentration_doubts(analysis, arm_weights, used_by_estimator=False)
 
 
@@ -53,13 +53,14 @@ def _concentration_doubts(
     if used_by_estimator and heaviest_share > 0.5:
         finding = (
             f"{heaviest_share:.0%} of the weight falls on {n_heaviest} of "
-            f"{count_of(n_rows, source)}. See overlap(). {analysis.equation.if_unstable}"
+            f"{format_source_count(n_rows, source)}. See overlap(). "
+            f"{analysis.equation.advice_if_unstable}"
         )
     elif effective_size < min(MIN_EFFECTIVE_SIZE, MIN_EFFECTIVE_SHARE * n_rows):
         finding = (
-            f"the {count_of(n_rows, source)} have an effective sample size of {effective_size:.0f} "
-            "once weighted like the trial's, so the estimate rests on the outcome model's "
-            "extrapolation. See overlap()."
+            f"the {format_source_count(n_rows, source)} have an effective sample size of "
+            f"{effective_size:.0f} once weighted like the trial's, so the estimate rests on the "
+            "outcome model's extrapolation. See overlap()."
         )
     else:
         return
@@ -78,13 +79,15 @@ def _should_fit_selection_model(analysis: Analysis) -> bool:
     if SELECTION.name in problem.nuisances or problem.subgroup is not None:
         return False
     for fit in analysis.splits[0]:
-        block = fit.block
-        if block.nuisance is not problem.outcome:
+        submodel = fit.submodel
+        if submodel.nuisance is not problem.outcome_model:
             continue
-        n_rows = len(block.rows)
-        trial_mean = block.matrix.values[problem.sample.measured(TRIAL, block.arm)].mean(axis=0)
+        n_rows = len(submodel.rows)
+        trial_mean = submodel.matrix.values[
+            problem.sample.rows_with_surrogates(TRIAL, submodel.arm)
+        ].mean(axis=0)
         # A point's leverage is (1 + d) / n.
-        leverage = ((trial_mean @ block.basis.transform) ** 2).sum()
+        leverage = ((trial_mean @ submodel.basis.transform) ** 2).sum()
         squared_distance = n_rows * leverage - 1
         if n_rows * np.exp(-2 * squared_distance) < 5 * MIN_EFFECTIVE_SIZE:
             return True

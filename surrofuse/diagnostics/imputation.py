@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import one_of
+from surrofuse.arguments import check_choice
 from surrofuse.arrays import Array
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import SOURCE_NAMES, FusionError
-from surrofuse.imputation.missing_cells import Imputed
+from surrofuse.imputation.missing_cells import ImputationRecord
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import SOURCES
 
 
-def observed_and_imputed(fits: FitSet, column: str | None) -> pd.DataFrame:
+def tabulate_observed_and_imputed(fits: FitSet, column: str | None) -> pd.DataFrame:
     """Return a long table of the values of one imputed column, or of all of them for None.
 
     Each row has a `value`, its `column`, its `group` (a study and an arm), and whether it was
@@ -28,14 +28,17 @@ def observed_and_imputed(fits: FitSet, column: str | None) -> pd.DataFrame:
         )
     names = list(dict.fromkeys(name for _, name in record.cells))
     if column is not None:
-        names = [one_of("column", column, names)]
+        names = [check_choice("column", column, names)]
 
     tables = []
     for source, name in record.cells:
         if name not in names:
             continue
         for group, in_group in _split_into_groups(fits.problem, record, source):
-            labels = {"column": record.given.wording.of(name), "group": group}
+            labels = {
+                "column": record.incomplete_studies.wording.column_label(name),
+                "group": group,
+            }
             observed, imputed = _select_values(record, source, name, in_group)
             tables.append(pd.DataFrame({"value": observed}).assign(**labels, imputed=False))
             tables.append(pd.DataFrame({"value": imputed}).assign(**labels, imputed=True))
@@ -43,14 +46,14 @@ def observed_and_imputed(fits: FitSet, column: str | None) -> pd.DataFrame:
 
 
 def _split_into_groups(
-    problem: Problem, record: Imputed, source: str
+    problem: Problem, record: ImputationRecord, source: str
 ) -> Iterator[tuple[str, Array]]:
     """Yield a label for each arm of a study, with flags for its analysed rows in the data frame."""
-    studies = record.given
+    studies = record.incomplete_studies
     analysed_by_study = np.split(np.asarray(problem.sample.kept), [studies.sizes[0]])
     analysed = analysed_by_study[SOURCES.index(source)]
     study_name = SOURCE_NAMES[source].capitalize()
-    for arm in problem.arms_of(source):
+    for arm in problem.source_arms(source):
         if arm is None:
             yield study_name, analysed
         else:
@@ -59,10 +62,10 @@ def _split_into_groups(
 
 
 def _select_values(
-    record: Imputed, source: str, name: str, in_group: Array
+    record: ImputationRecord, source: str, name: str, in_group: Array
 ) -> tuple[pd.Series, pd.Series]:
     """Return a column's observed values in the flagged rows, and all its imputed values there."""
-    values = record.given.column(name, source)
+    values = record.incomplete_studies.column(name, source)
     is_missing = record.cells[source, name]
     observed = values[in_group & ~is_missing].dropna()
     draws = record.drawn[source, name][:, in_group[is_missing]].ravel()

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.display.numbers import number
-from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, listing
+from surrofuse.display.numbers import format_number
+from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, format_count, format_values
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.sources import TRIAL
@@ -45,12 +45,12 @@ def _known_propensity_doubts(sample: Sample) -> Iterator[Doubt]:
     rows = sample.rows(TRIAL)
     propensity = sample.known_propensity[rows].mean()
     share_treated = sample.treatment[rows].mean()
-    se = np.sqrt(propensity * (1 - propensity) / sample.units(rows))
+    se = np.sqrt(propensity * (1 - propensity) / sample.count_units(rows))
     if abs(share_treated - propensity) > MAX_PROPENSITY_Z * se:
         message = (
             f"The known propensity is {propensity:.3g}, but {share_treated:.1%} of the trial's "
-            f"{count(len(rows), 'row')} are treated. It must be the chance of the treated arm "
-            "among the two arms compared. Correct it, or estimate it with a formula."
+            f"{format_count(len(rows), 'row')} are treated. It must be the chance of the treated "
+            "arm among the two arms compared. Correct it, or estimate it with a formula."
         )
         yield Doubt(InputWarning, "unlikely propensity", None, message)
 
@@ -65,9 +65,9 @@ def _unit_doubts(sample: Sample) -> Iterator[Doubt]:
         varies_in_both = min(*trial, *obs) > 0
         if varies_in_both and max((trial / obs).min(), (obs / trial).min()) > MAX_SPREAD_RATIO:
             message = (
-                f"Column {name!r} has a standard deviation of {number(trial[0])} in the trial "
-                f"frame and {number(obs[0])} in the observational frame. Check that it is in "
-                "the same units in both."
+                f"Column {name!r} has a standard deviation of {format_number(trial[0])} in the "
+                f"trial frame and {format_number(obs[0])} in the observational frame. Check that "
+                "it is in the same units in both."
             )
             yield Doubt(InputWarning, "other units", name, message)
 
@@ -106,16 +106,17 @@ def _repeated_row_doubts(problem: Problem) -> Iterator[Doubt]:
         }
         changing = _find_variables_changing_by_visit(outcome[rows], variables)
         if changing:
-            comparisons[f"but {listing(changing)}"] = changing
+            comparisons[f"but {format_values(changing)}"] = changing
 
         for description, ignored in comparisons.items():
             compared = [values for name, values in variables.items() if name not in ignored]
             n_copies = _count_copies([outcome[rows], *compared, sample.treatment[rows]])
             if n_copies:
                 message = (
-                    f"The {study_name} frame has {count(n_copies, 'row')} that repeat another row "
-                    f"in every column {description}, which makes the standard errors too small. If "
-                    "a merge or a long format made the copies, drop them or name their cluster=."
+                    f"The {study_name} frame has {format_count(n_copies, 'row')} that repeat "
+                    f"another row in every column {description}, which makes the standard errors "
+                    "too small. If a merge or a long format made the copies, drop them or "
+                    "name their cluster=."
                 )
                 yield Doubt(InputWarning, "repeated rows", source, message)
                 break

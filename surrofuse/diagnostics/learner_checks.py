@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.display.numbers import number
+from surrofuse.display.numbers import format_number
 from surrofuse.errors import ARM_NAMES, Doubt, InferenceWarning
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.glm_fit import fit_regression
 from surrofuse.fitting.learner_fit import LearnerFit
-from surrofuse.fitting.rare_levels import completed
+from surrofuse.fitting.rare_levels import fill_undetermined_coefficients
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.quantities import Quantities
 
@@ -34,14 +34,16 @@ class _Losses(NamedTuple):
     glm: Array
 
 
-def learner_losses(analysis: Analysis) -> pd.DataFrame:
+def tabulate_learner_losses(analysis: Analysis) -> pd.DataFrame:
     """Tabulate each learner's mean out-of-fold loss, with those of a constant and of the GLM."""
     records = []
     for fit, losses in _losses_by_learner(analysis):
-        block = fit.block
-        metric = "log loss" if block.family.binary else "MSE"
+        submodel = fit.submodel
+        metric = "log loss" if submodel.family.binary else "MSE"
         means = [row_losses.mean() for row_losses in losses]
-        records.append((block.name, ARM_NAMES[block.arm], fit.learner.description, metric, *means))
+        records.append(
+            (submodel.name, ARM_NAMES[submodel.arm], fit.learner.description, metric, *means)
+        )
     columns = ["nuisance", "arm", "learner", "metric", "loss", "loss_of_constant", "loss_of_glm"]
     return pd.DataFrame(records, columns=columns).set_index(["nuisance", "arm"])
 
@@ -67,12 +69,12 @@ def learner_doubts(analysis: Analysis) -> Iterator[Doubt]:
         else:
             continue
         message = (
-            f"The learner of the {fit.block.title}, {fit.learner.description}, predicts worse "
-            f"than {rival}: its out-of-fold loss is {number(losses.learner.mean())} against "
-            f"{number(rival_loss)}. The estimate cannot be trusted with it. Tune or regularise it, "
-            "or leave it out of learners=."
+            f"The learner of the {fit.submodel.title}, {fit.learner.description}, predicts worse "
+            f"than {rival}: its out-of-fold loss is {format_number(losses.learner.mean())} against "
+            f"{format_number(rival_loss)}. The estimate cannot be trusted with it. Tune or "
+            "regularise it, or leave it out of learners=."
         )
-        yield Doubt(InferenceWarning, "poor learner", fit.block.title, message)
+        yield Doubt(InferenceWarning, "poor learner", fit.submodel.title, message)
 
 
 def _is_clearly_worse(losses: Array, rival_losses: Array, max_ratio: float) -> bool:
@@ -88,7 +90,7 @@ def _is_clearly_worse(losses: Array, rival_losses: Array, max_ratio: float) -> b
 
 def _losses_by_learner(analysis: Analysis) -> Iterator[tuple[LearnerFit, _Losses]]:
     """Yield each fitted learner with its rows' losses, averaged over the repeated splits."""
-    for key, fit in analysis.splits[0].blocks.items():
+    for key, fit in analysis.splits[0].submodel_fits.items():
         if isinstance(fit, LearnerFit):
             by_split = [_out_of_fold_losses(fits, key) for fits in analysis.splits]
             # The splits can differ in their number of fitting rows.
@@ -99,24 +101,26 @@ def _losses_by_learner(analysis: Analysis) -> Iterator[tuple[LearnerFit, _Losses
 @np.errstate(all="ignore")
 def _out_of_fold_losses(fits: FittedNuisances, key: tuple[str, int | None]) -> Array:
     """Return one split's losses for the learner, a constant and the GLM, with shape (3, rows)."""
-    fit = fits.blocks[key]
+    fit = fits.submodel_fits[key]
     assert isinstance(fit, LearnerFit) and fits.fold is not None
-    block = fit.block
-    rows = block.rows
+    submodel = fit.submodel
+    rows = submodel.rows
     # From an array of shape (folds, rows), this index takes each row's value in its own fold.
     held_out = (fits.fold[rows], np.arange(len(rows)))
     y = np.broadcast_to(fit.inputs["response"], fit.inputs["weights"].shape)[held_out]
 
     # The GLM is cross-fitted on the same folds, with the usual rule for levels that a fold lacks.
-    [glm] = completed([fit_regression(block, fit.inputs, None, False)], fits.weights, True)
+    [glm] = fill_undetermined_coefficients(
+        [fit_regression(submodel, fit.inputs, None, False)], fits.weights, True
+    )
     predictions = np.stack(
         [
-            Quantities(fits, block.arm, rows).mean(block.name),
+            Quantities(fits, submodel.arm, rows).mean(submodel.name),
             np.full(len(y), y.mean()),
-            block.family.mean(glm.predict("eta", rows, block.arm)[held_out]),
+            submodel.family.mean(glm.predict("eta", rows, submodel.arm)[held_out]),
         ]
     )
-    if not block.family.binary:
+    if not submodel.family.binary:
         return (y - predictions) ** 2
     predictions = predictions.clip(1e-12, 1 - 1e-12)
     return -y * np.log(predictions) - (1 - y) * np.log1p(-predictions)

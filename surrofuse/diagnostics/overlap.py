@@ -25,17 +25,17 @@ from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.pooled_statistics import averaged
+from surrofuse.inference.pooled_statistics import average_tables
 from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.standard import SELECTION
 from surrofuse.nuisances.trial_targeted import followed_weight
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS, TRIAL
 
-BALANCED = 0.1
+BALANCE_LIMIT = 0.1
 """The usual limit on a standardised difference that counts as balanced."""
 
-IMBALANCE = 0.25
+POOR_BALANCE_LIMIT = 0.25
 """Rubin's limit on a standardised difference that a regression can be trusted to adjust for."""
 
 Variables = Mapping[str, Array | pd.Categorical]
@@ -60,11 +60,11 @@ class _Coverage(NamedTuple):
     trial_covers_obs: bool = False
 
 
-def overlap_frames(analyses: Iterable[Analysis]) -> list[pd.DataFrame]:
+def build_overlap_tables(analyses: Iterable[Analysis]) -> list[pd.DataFrame]:
     """Return four tables, averaged over any imputations: scores, weights, ranges and balance."""
     tables_by_imputation = []
     for analysis in analyses:
-        fits = with_selection(analysis)
+        fits = fits_with_selection_model(analysis)
         tables = [
             _score_table(fits),
             _weight_table(analysis, fits),
@@ -72,10 +72,10 @@ def overlap_frames(analyses: Iterable[Analysis]) -> list[pd.DataFrame]:
             _balance_table(fits),
         ]
         tables_by_imputation.append(tables)
-    return [averaged(versions) for versions in zip(*tables_by_imputation, strict=True)]
+    return [average_tables(versions) for versions in zip(*tables_by_imputation, strict=True)]
 
 
-def with_selection(analysis: Analysis) -> FittedNuisances:
+def fits_with_selection_model(analysis: Analysis) -> FittedNuisances:
     """Return the fitted models. If there is no selection model, fit one on the outcome's terms."""
     problem = analysis.problem
     if SELECTION.name in problem.nuisances:
@@ -83,20 +83,20 @@ def with_selection(analysis: Analysis) -> FittedNuisances:
     nuisances = {**problem.nuisances, SELECTION.name: SELECTION}
     matrices = {**problem.matrices, SELECTION.name: problem.matrices["outcome"]}
     problem = replace(problem, nuisances=nuisances, matrices=matrices)
-    return fit_nuisances(problem, check=False, done=analysis.splits[0].blocks)
+    return fit_nuisances(problem, check=False, existing_fits=analysis.splits[0].submodel_fits)
 
 
-def zero_weight_rows(analysis: Analysis) -> int:
+def count_zero_weight_rows(analysis: Analysis) -> int:
     """Count the observational rows whose weight is zero because the trial has no similar row."""
     problem = analysis.problem
     n_rows = 0
-    for arm in problem.arms_of(OBS):
+    for arm in problem.source_arms(OBS):
         rows = Quantities(analysis.splits[0], arm, problem.sample.rows(OBS, arm))
         n_rows += int(rows.outside_trial.sum())
     return n_rows
 
 
-def capped_rows(fits: FittedNuisances, arm: int) -> int:
+def count_capped_rows(fits: FittedNuisances, arm: int) -> int:
     """Count the selection weights in an arm that `weight_cap` lowers."""
     cap = fits.problem.options.weight_cap
     if cap is None:
@@ -104,7 +104,7 @@ def capped_rows(fits: FittedNuisances, arm: int) -> int:
     return int((Arm(fits, arm).obs.uncapped_odds > cap).sum())
 
 
-def score_values(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]:
+def overlap_scores(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]:
     """Yield the name of a score, the names of an arm and a source, and the scores of those rows."""
     problem = fits.problem
     sample = problem.sample
@@ -114,7 +114,9 @@ def score_values(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]
 
     source = problem.outcome_source
     for group in _compared_arms(problem):
-        yield _predict_score(fits, "selection", group, TRIAL, sample.measured(TRIAL, group))
+        yield _predict_score(
+            fits, "selection", group, TRIAL, sample.rows_with_surrogates(TRIAL, group)
+        )
         yield _predict_score(fits, "selection", group, source, problem.rows(source, group))
     if problem.options.population == OBS:
         # This model is also fitted on the rows that have no outcome.
@@ -125,7 +127,7 @@ def score_values(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array]]
 def _predict_score(
     fits: FittedNuisances, model_name: str, arm: int | None, source: str, rows: Index
 ) -> tuple[str, str, str, Array]:
-    """Return one entry of `score_values`, for the selection or the participation model."""
+    """Return one entry of `overlap_scores`, for the selection or the participation model."""
     quantities = Quantities(fits, arm, rows)
     if fits.problem.targets_trial:
         # Here a row's weight is the inverse of its probability of having an observed outcome.
@@ -140,14 +142,14 @@ def estimator_arm_weights(analysis: Analysis, fits: FittedNuisances) -> Iterator
     problem = fits.problem
     for arm in ARMS:
         with np.errstate(all="ignore"):
-            terms = analysis.equation.in_full.terms(Arm(fits, arm))
+            terms = analysis.equation.with_influence_terms.terms(Arm(fits, arm))
         for term in terms:
             if np.ndim(term.weight) == 0:
                 # The term is an unweighted mean.
                 continue
             # An equation's first term is always the sum over the arm's trial rows.
             source = TRIAL if term is terms[0] else problem.outcome_source
-            row_weights = problem.summed(problem.sample.weights)[term.rows.index]
+            row_weights = problem.estimator_weights(problem.sample.weights)[term.rows.index]
             yield ArmWeights(arm, source, (term.weight * row_weights)[row_weights > 0])
 
 
@@ -176,7 +178,7 @@ def as_numeric_columns(variables: Variables) -> Iterator[tuple[str, Array]]:
 
 def _compared_arms(problem: Problem) -> tuple[int | None, ...]:
     """Return the trial arms to compare with the other rows, or (None,) for the whole trial."""
-    selection_is_pooled = None in problem.arms(problem.nuisances[SELECTION.name])
+    selection_is_pooled = None in problem.model_arms(problem.nuisances[SELECTION.name])
     if selection_is_pooled and not problem.options.direct_effect:
         return (None,)
     return ARMS
@@ -188,7 +190,9 @@ def _list_coverages(problem: Problem) -> Iterator[_Coverage]:
     in_both = {name: values for name, values in sample.variables.items() if len(values) == sample.n}
     for arm in _compared_arms(problem):
         covering_rows = problem.rows(problem.outcome_source, arm)
-        yield _Coverage(ARM_NAMES[arm], arm, sample.measured(TRIAL, arm), covering_rows, in_both)
+        yield _Coverage(
+            ARM_NAMES[arm], arm, sample.rows_with_surrogates(TRIAL, arm), covering_rows, in_both
+        )
     if problem.options.population == OBS:
         covariates = {name: in_both[name] for name in in_both if name not in problem.surrogates}
         yield _Coverage(
@@ -204,7 +208,7 @@ def _list_coverages(problem: Problem) -> Iterator[_Coverage]:
 def _score_table(fits: FittedNuisances) -> pd.DataFrame:
     """Tabulate the minimum, median and maximum of each score."""
     records = [
-        (*labels, *np.quantile(scores, [0, 0.5, 1])) for *labels, scores in score_values(fits)
+        (*labels, *np.quantile(scores, [0, 0.5, 1])) for *labels, scores in overlap_scores(fits)
     ]
     keys = ["score", "arm", "source"]
     return pd.DataFrame(records, columns=[*keys, "min", "median", "max"]).set_index(keys)
@@ -221,7 +225,7 @@ def _weight_table(analysis: Analysis, fits: FittedNuisances) -> pd.DataFrame:
     for arm, source, weights in treated_first:
         shares = weights / weights.sum()
         effective_size = 1 / (shares**2).sum()
-        n_capped = capped_rows(fits, arm) if source == OBS else 0
+        n_capped = count_capped_rows(fits, arm) if source == OBS else 0
         labels = (ARM_NAMES[arm], SOURCE_NAMES.get(source, source))
         records.append((*labels, len(shares), effective_size, shares.max(), n_capped))
     columns = ["arm", "source", "rows", "ess", "largest_share", "capped"]

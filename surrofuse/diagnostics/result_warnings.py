@@ -11,16 +11,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import special
 
-from surrofuse.diagnostics.diagnosed import pooled_doubts
-from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS
+from surrofuse.diagnostics.diagnosed import pool_doubts
+from surrofuse.diagnostics.exchangeability import COMPETING_GAP_LABELS, GAP_LABELS
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.display.numbers import effect_cells, level, p_statement
+from surrofuse.display.numbers import (
+    format_confidence_level,
+    format_effect_cells,
+    format_p_for_note,
+)
 from surrofuse.errors import AssumptionWarning, Doubt, InferenceWarning
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
 
-ALARMS = {GAPS[2]: 0.01, COMPETING_GAPS[2]: 0.005}
+GAP_WARNING_LEVELS = {GAP_LABELS[2]: 0.01, COMPETING_GAP_LABELS[2]: 0.005}
 """The significance levels at which a difference between the arms' gaps gives a warning. The level
 for competing events is stricter, because a second test adds to the risk of a false alarm."""
 
@@ -28,10 +32,10 @@ SHARED_GAP_LEVEL = 0.001
 """The level for the bias from a gap in both arms' hazards. As a third test, it is stricter yet."""
 
 
-def doubts_about(fits: FitSet) -> list[Doubt]:
+def collect_result_doubts(fits: FitSet) -> list[Doubt]:
     """Return all of a result's warnings: about any imputation, the assumptions, and the fits."""
     about_imputation = imputation_doubts(fits) if len(fits) > 1 else []
-    about_fits = pooled_doubts([summary.doubts for summary in fits.summaries])
+    about_fits = pool_doubts([summary.doubts for summary in fits.summaries])
     return [*about_imputation, *_assumption_doubts(fits), *about_fits]
 
 
@@ -54,29 +58,31 @@ def imputation_doubts(fits: FitSet) -> list[Doubt]:
     return [Doubt(InferenceWarning, "identical imputations", None, message)]
 
 
-def pooled_check(fits: FitSet) -> Estimates | str | None:
+def pool_gaps(fits: FitSet) -> Estimates | str | None:
     """Return the gaps, pooled over any imputations.
 
     If a fit's gaps could not be estimated, return the reason. Return None if no check was due.
     """
     gaps = []
     for summary in fits.summaries:
-        if not isinstance(summary.check, Estimates):
-            return summary.check
-        gaps.append(summary.check)
-    return Estimates.pooled(gaps)
+        if not isinstance(summary.exchangeability_check, Estimates):
+            return summary.exchangeability_check
+        gaps.append(summary.exchangeability_check)
+    return Estimates.pool(gaps)
 
 
 def _assumption_doubts(fits: FitSet) -> Iterator[Doubt]:
     """Warn if the arms' gaps differ significantly, or if a gap in both arms biases the effect."""
-    gaps = pooled_check(fits)
+    gaps = pool_gaps(fits)
     if not isinstance(gaps, Estimates):
         return
     problem = fits.problem
     pvalues = interval_table(gaps, 0.05, "two-sided")["pvalue"]
-    significant = [label for label in _differences(gaps) if pvalues[label] < ALARMS[label]]
+    significant = [
+        label for label in gap_difference_labels(gaps) if pvalues[label] < GAP_WARNING_LEVELS[label]
+    ]
     if significant:
-        evidence = _gaps(gaps, significant, problem, 0.05)
+        evidence = describe_gap_differences(gaps, significant, problem, 0.05)
     elif _hazard_gaps_bias_effect(gaps, fits):
         evidence = (
             "both arms' hazards differ from those predicted, which biases a difference in risk or "
@@ -89,9 +95,9 @@ def _assumption_doubts(fits: FitSet) -> Iterator[Doubt]:
     if problem.options.direct_effect:
         assumption = "mean exchangeability across the studies (Assumption 3)"
     message = (
-        f"The trial's own outcomes contradict {assumption}, or else show {other_causes(problem)}: "
-        f"{evidence}. TMLE(target_on='trial') relies on none of these, and borrow() combines it "
-        "with this fit under a bound on the bias."
+        f"The trial's own outcomes contradict {assumption}, or else show "
+        f"{describe_other_gap_causes(problem)}: {evidence}. TMLE(target_on='trial') relies on none "
+        "of these, and borrow() combines it with this fit under a bound on the bias."
     )
     yield Doubt(AssumptionWarning, "gap", None, message)
 
@@ -104,39 +110,42 @@ def _hazard_gaps_bias_effect(gaps: Estimates, fits: FitSet) -> bool:
     """
     if fits.problem.options.endpoint is None:
         return False
-    intercept, slope = fits.problem.scale
+    intercept, slope = fits.problem.intercept_and_slope
     arm_means = fits.parameters.values[1:]
     survival = (1 - (arm_means - intercept) / slope).clip(1e-9, 1)
     bias_per_gap = abs(slope) * survival * np.log(survival) * np.array([-1, 1])
-    bias = gaps.take(GAPS[:2]).linear(bias_per_gap[None], ["bias"])
+    bias = gaps.take(GAP_LABELS[:2]).linear_combination(bias_per_gap[None], ["bias"])
     critical_bias = -special.ndtri(SHARED_GAP_LEVEL / 2) * bias.se[0]
     effect_se = fits.parameters.se[0]
     return bool(abs(bias.values[0]) > max(critical_bias, effect_se))
 
 
-def other_causes(problem: Problem) -> str:
+def describe_other_gap_causes(problem: Problem) -> str:
     """Name what can cause a gap even if the observational study is unbiased."""
     if problem.options.endpoint is None:
         return "a wrong outcome formula"
     return "a wrong outcome formula or non-proportional hazards"
 
 
-def _differences(gaps: Estimates) -> list[str]:
+def gap_difference_labels(gaps: Estimates) -> list[str]:
     """Return the labels of those gaps that are differences between the arms."""
-    return [label for label in ALARMS if label in gaps.labels]
+    return [label for label in GAP_WARNING_LEVELS if label in gaps.labels]
 
 
-def _gaps(gaps: Estimates, labels: Sequence[str], problem: Problem, alpha: float) -> str:
+def describe_gap_differences(
+    gaps: Estimates, labels: Sequence[str], problem: Problem, alpha: float
+) -> str:
     """Describe the labelled differences in a clause, each with its interval and p-value."""
     table = interval_table(gaps, alpha, "two-sided")
     clauses = []
     for label in labels:
-        estimate, _, interval = effect_cells(table.loc[label])
+        estimate, _, interval = format_effect_cells(table.loc[label])
         quantity = "effect" if problem.options.endpoint is None else "log hazard ratio"
-        if label in COMPETING_GAPS:
+        if label in COMPETING_GAP_LABELS:
             quantity += " of the competing events"
         clauses.append(
-            f"the gap in the {quantity}, observed less predicted, is {estimate} ({level(alpha)} "
-            f"interval {interval}, {p_statement(table['pvalue'][label])})"
+            f"the gap in the {quantity}, observed less predicted, is {estimate} "
+            f"({format_confidence_level(alpha)} interval {interval}, "
+            f"{format_p_for_note(table['pvalue'][label])})"
         )
     return "; and ".join(clauses)

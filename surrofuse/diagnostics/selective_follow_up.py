@@ -12,15 +12,15 @@ import numpy as np
 from scipy import special
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.diagnostics.at_risk import arm_of_frame
-from surrofuse.errors import Doubt, InferenceWarning, OverlapWarning, count
+from surrofuse.diagnostics.at_risk import describe_study_arm
+from surrofuse.errors import Doubt, InferenceWarning, OverlapWarning, format_count
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.analysis import Analysis
-from surrofuse.inference.units import sum_within_units
+from surrofuse.inference.units import sum_subset_by_unit
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.nuisances.trial_targeted import BALANCE_FOLLOWED, whitened_terms
-from surrofuse.sources import FOLLOWED
+from surrofuse.sources import TRIAL_WITH_OUTCOME
 
 MIN_OUTCOMES_PER_ARM = 10
 
@@ -38,17 +38,17 @@ def trial_outcome_doubts(analysis: Analysis) -> Iterator[Doubt]:
     problem = analysis.problem
     if not problem.targets_trial:
         return
-    n_outcomes = {arm: len(problem.summed_rows(FOLLOWED, arm)) for arm in ARMS}
+    n_outcomes = {arm: len(problem.estimator_rows(TRIAL_WITH_OUTCOME, arm)) for arm in ARMS}
     for arm in ARMS:
         if n_outcomes[arm] < MIN_OUTCOMES_PER_ARM:
             message = (
-                f"{arm_of_frame(FOLLOWED, arm)} has only {count(n_outcomes[arm], 'row')} with the "
-                "outcome, so the standard errors are themselves very uncertain. Follow more, or "
-                "see borrow()."
+                f"{describe_study_arm(TRIAL_WITH_OUTCOME, arm)} has only "
+                f"{format_count(n_outcomes[arm], 'row')} with the outcome, so the standard errors "
+                "are themselves very uncertain. Follow more, or see borrow()."
             )
             yield Doubt(InferenceWarning, "few followed", arm, message)
 
-    n_terms = int(problem.whitening(BALANCE_FOLLOWED.name).p)
+    n_terms = int(problem.whitening(BALANCE_FOLLOWED.name).n_columns)
     if min(n_outcomes.values()) >= MIN_OUTCOMES_PER_TERM * n_terms:
         return
     column = _find_selective_column(analysis.splits[0], n_terms)
@@ -56,9 +56,9 @@ def trial_outcome_doubts(analysis: Analysis) -> Iterator[Doubt]:
         message = (
             "The trial rows that have the outcome differ from the rest beyond chance, most in "
             f"{column!r}, and are too few ({n_outcomes[1]:,} treated and {n_outcomes[0]:,} "
-            f"control) to correct for {count(n_terms, 'term')}. So the estimate keeps part of any "
-            "bias in the observational study. Name in selection= only the terms on which follow-up "
-            "depends, or follow more."
+            f"control) to correct for {format_count(n_terms, 'term')}. So the estimate keeps part "
+            "of any bias in the observational study. Name in selection= only the terms on which "
+            "follow-up depends, or follow more."
         )
         yield Doubt(OverlapWarning, "selective follow-up", None, message)
 
@@ -69,8 +69,10 @@ def _find_selective_column(fits: FittedNuisances, n_terms: int) -> str | None:
     One test is of that column alone, with Bonferroni's correction, and the other is of all columns
     jointly. Both add up the chi-square statistics of the arms in which some outcomes are missing.
     """
-    blocks = [fits.blocks[BALANCE_FOLLOWED.name, arm].block for arm in ARMS]
-    incomplete_arms = [block for block in blocks if block.m < len(block.rows)]
+    submodels = [fits.submodel_fits[BALANCE_FOLLOWED.name, arm].submodel for arm in ARMS]
+    incomplete_arms = [
+        submodel for submodel in submodels if submodel.n_outcome_rows < len(submodel.rows)
+    ]
     if not incomplete_arms:
         return None
 
@@ -78,9 +80,9 @@ def _find_selective_column(fits: FittedNuisances, n_terms: int) -> str | None:
     names = incomplete_arms[0].matrix.names[1:]
     column_statistics = np.zeros(len(names))
     joint_statistic = 0.0
-    for block in incomplete_arms:
-        rows = Quantities(fits, block.arm, block.rows)
-        columns = block.matrix.values[block.rows, 1:]
+    for submodel in incomplete_arms:
+        rows = Quantities(fits, submodel.arm, submodel.rows)
+        columns = submodel.matrix.values[submodel.rows, 1:]
         column_statistics += _score_statistics(rows, columns, decorrelate=False)
         joint_statistic += _score_statistics(rows, whitened_terms(rows), decorrelate=True).sum()
 
@@ -114,7 +116,7 @@ def _score_statistics(rows: Quantities, x: Array, decorrelate: bool) -> Array:
     row_scores = x.T * (has_outcome - share_with_outcome)
     variance = share_with_outcome * (1 - share_with_outcome) * (x**2).sum(axis=0)
     if sample.cluster is not None:
-        cluster_variance = (sum_within_units(row_scores, sample, rows.index) ** 2).sum(axis=1)
+        cluster_variance = (sum_subset_by_unit(row_scores, sample, rows.index) ** 2).sum(axis=1)
         variance = np.maximum(variance, cluster_variance)
 
     # The score of a rare level or a long-tailed column is far from normal, so no single row may

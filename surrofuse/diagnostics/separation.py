@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.errors import ConvergenceWarning, Doubt, SeparationWarning, count
+from surrofuse.errors import ConvergenceWarning, Doubt, SeparationWarning, format_count
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.inference.analysis import Analysis
-from surrofuse.problem.nuisance import Left
+from surrofuse.problem.nuisance import LeftSide
 
 STRUCTURAL_LEVEL = 1e-4
 """If some rows would share one outcome with a smaller probability than this, it is not chance."""
@@ -25,11 +25,11 @@ def convergence_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Warn of each model that separates in a way that matters, or else that did not converge."""
     for fits in analysis.splits:
         for fit in fits:
-            if fit.block.nuisance.fixed:
+            if fit.submodel.nuisance.fixed:
                 # Inference is conditional on this fit, and is valid whatever it predicts.
                 continue
-            title = fit.block.title
-            if fit.separated_rows(fits.weights).any() or _propensity_omits_rows(analysis, fit):
+            title = fit.submodel.title
+            if fit.flag_separated_rows(fits.weights).any() or _propensity_omits_rows(analysis, fit):
                 message = (
                     f"The {title} separates: it predicts some rows perfectly, so its coefficients "
                     f"have no finite estimate. {_advise_on_separation(analysis, fit)}"
@@ -49,12 +49,12 @@ def _propensity_omits_rows(analysis: Analysis, fit: ModelFit) -> bool:
     If a rare level occurs in only one arm, the other arm's sum has no rows to represent it. That
     sum is then biased towards zero, unless the estimator is normalized or is doubly robust.
     """
-    if fit.limit is None or fit.block.nuisance.formula.left is not Left.TREATMENT:
+    if fit.separation_sign is None or fit.submodel.nuisance.formula.left is not LeftSide.TREATMENT:
         return False
     if analysis.equation.efficient or analysis.problem.options.normalize:
         return False
-    share_separated = np.mean(fit.limit[..., fit.block.rows] != 0)
-    intercept, _ = analysis.problem.scale
+    share_separated = np.mean(fit.separation_sign[..., fit.submodel.rows] != 0)
+    intercept, _ = analysis.problem.intercept_and_slope
     bias = share_separated * np.abs(analysis.estimate.means - intercept).max()
     return bool(bias > 0.5 * analysis.estimate.se)
 
@@ -62,7 +62,7 @@ def _propensity_omits_rows(analysis: Analysis, fit: ModelFit) -> bool:
 def _advise_on_separation(analysis: Analysis, fit: ModelFit) -> str:
     """Return the sentences that say what to do about a model that separates."""
     cause = describe_structural_cause(fit)
-    remedy = fit.block.nuisance.sparse_data.remedy
+    remedy = fit.submodel.nuisance.sparse_data.remedy
     if cause:
         advice = (
             f"{cause}, which is no accident of a small sample: those predictions are right, and a "
@@ -71,7 +71,7 @@ def _advise_on_separation(analysis: Analysis, fit: ModelFit) -> str:
     elif isinstance(remedy, str):
         advice = remedy
     else:
-        advice = remedy(fit.block, analysis.problem.treatment)
+        advice = remedy(fit.submodel, analysis.problem.treatment)
     if analysis.method.cov_type == "plugin" and not analysis.problem.options.learners:
         advice += " The plug-in standard error is unreliable here; use the sandwich."
     return advice
@@ -82,18 +82,22 @@ def describe_structural_cause(fit: ModelFit) -> str:
 
     A surrogate needs to do so only in the model's own rows. A covariate must do so in both arms.
     """
-    block = fit.block
-    sample = block.problem.sample
-    is_outcome_glm = block.nuisance.formula.left is Left.OUTCOME and isinstance(fit, RegressionFit)
+    submodel = fit.submodel
+    sample = submodel.problem.sample
+    is_outcome_glm = submodel.nuisance.formula.left is LeftSide.OUTCOME and isinstance(
+        fit, RegressionFit
+    )
     if not is_outcome_glm or sample.follow_up is not None:
         return ""
     for name, values in sample.variables.items():
-        if not block.matrix.has(name):
+        if not submodel.matrix.uses_column(name):
             continue
-        rows = block.rows if name in block.problem.surrogates else sample.with_outcome()
+        rows = (
+            submodel.rows if name in submodel.problem.surrogates else sample.obs_rows_with_outcome()
+        )
         n_determined = _count_determined_rows(values[rows], sample.outcome[rows])
         if n_determined:
-            return f"{name!r} alone determines the outcome in {count(n_determined, 'row')}"
+            return f"{name!r} alone determines the outcome in {format_count(n_determined, 'row')}"
     return ""
 
 

@@ -10,18 +10,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, InferenceWarning, count
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, InferenceWarning, format_count
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.small_samples.satterthwaite import DegreesOfFreedom
 from surrofuse.inference.small_samples.small_arms import (
     StudyArm,
+    arm_rows,
     count_rows,
     count_units,
     is_outnumbered,
     is_small,
-    rows_of,
 )
-from surrofuse.inference.units import sum_within_units
+from surrofuse.inference.units import sum_subset_by_unit
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS, TRIAL
@@ -126,21 +126,21 @@ def _skewness_of_residuals(analysis: Analysis, study_arm: StudyArm) -> float:
     With clusters it is the skewness of their means. It is NaN if the values do not vary.
     """
     problem = analysis.problem
-    positions = rows_of(problem, study_arm)
+    positions = arm_rows(problem, study_arm)
     rows = Arm(analysis.splits[0], study_arm.arm).at(positions)
     values = rows.outcome
     if "adjustment" in problem.nuisances:
         values = values - rows.adjustment
     ones = np.ones(len(positions))
-    sums, sizes = sum_within_units(np.stack([values, ones]), problem.sample, positions)
+    sums, sizes = sum_subset_by_unit(np.stack([values, ones]), problem.sample, positions)
     deviations = sums / sizes - np.mean(sums / sizes)
     return float(np.mean(deviations**3) / np.mean(deviations**2) ** 1.5)
 
 
 def _describe_size(problem: Problem, study_arm: StudyArm) -> str:
     """Start a sentence that says how few rows or clusters an arm has."""
-    size = count(count_rows(problem, study_arm), "row")
+    size = format_count(count_rows(problem, study_arm), "row")
     if problem.sample.cluster is not None:
-        size += f" in {count(count_units(problem, study_arm), 'cluster')}"
+        size += f" in {format_count(count_units(problem, study_arm), 'cluster')}"
     frame = SOURCE_NAMES[study_arm.source]
     return f"The {ARM_NAMES[study_arm.arm]} arm of the {frame} frame has only {size}"

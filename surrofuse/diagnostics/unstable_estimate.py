@@ -9,12 +9,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.display.numbers import number
+from surrofuse.display.numbers import format_number
 from surrofuse.errors import Doubt, OverlapWarning
 from surrofuse.inference.analysis import Analysis
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.problem.sample import Sample
-from surrofuse.sources import FOLLOWED, TRIAL
+from surrofuse.sources import TRIAL, TRIAL_WITH_OUTCOME
 
 N_INFLUENTIAL_ROWS = 3
 MAX_SHARE_OF_VARIANCE = 0.75
@@ -37,10 +37,10 @@ def instability_doubts(analysis: Analysis) -> Iterator[Doubt]:
 
     verdict = _judge_stability(analysis, se, top_share)
     if verdict:
-        row_labels = sample.named(top_rows)
+        row_labels = sample.describe_rows(top_rows)
         message = (
             f"{verdict} {top_share:.0%} of the variance comes from {row_labels}"
-            f"{_describe_outlier(sample, top_rows[0])}. {analysis.equation.if_unstable}"
+            f"{_describe_outlier(sample, top_rows[0])}. {analysis.equation.advice_if_unstable}"
         )
         yield Doubt(OverlapWarning, "unstable estimate", None, message, row_labels)
 
@@ -55,7 +55,7 @@ def _most_influential_rows(row_variances: Array) -> Index:
 def _judge_stability(analysis: Analysis, se: float, top_share: float) -> str:
     """Return a sentence that calls the estimate unusable or unstable, or "" if it is neither."""
     problem = analysis.problem
-    outcome_unit = abs(problem.scale[1])
+    outcome_unit = abs(problem.intercept_and_slope[1])
     plain_se = outcome_unit * _se_of_plain_means(analysis)
     outcome_range = outcome_unit
     if not problem.family.binary:
@@ -66,7 +66,9 @@ def _judge_stability(analysis: Analysis, se: float, top_share: float) -> str:
     normalized_se = analysis.normalized_se
     judged_se = min(se, normalized_se) if normalized_se else se
     se_ratio = judged_se / plain_se
-    comparison = f"standard error, {number(se)}, is {se / plain_se:.3g} times that of plain means"
+    comparison = (
+        f"standard error, {format_number(se)}, is {se / plain_se:.3g} times that of plain means"
+    )
 
     if se_ratio > UNUSABLE_SE_RATIO or (problem.family.binary and se > outcome_range / 2):
         return f"The estimate is unusable: its {comparison}."
@@ -98,7 +100,7 @@ def _se_of_plain_means(analysis: Analysis) -> float:
     with_outcome = Quantities(fits, None, problem.rows(source, None))
     variance = with_outcome.observed.var()
 
-    if source == FOLLOWED:
+    if source == TRIAL_WITH_OUTCOME:
         # The observational study's model may explain none of the variance of the trial's outcomes.
         unexplained = 1.0
     else:
@@ -113,12 +115,12 @@ def _se_of_plain_means(analysis: Analysis) -> float:
 
     trial_term = sum(1 / sample.effective_size(sample.rows(TRIAL, arm)) for arm in ARMS)
     outcome_term = sum(1 / sample.effective_size(problem.rows(source, arm)) for arm in ARMS)
-    if len(problem.arms_of(source)) == 1:
+    if len(problem.source_arms(source)) == 1:
         # The same rows serve both arms, so each arm is credited with half of them.
         outcome_term *= 2
     if sample.follow_up is not None:
         # A censored row carries less information than a row whose outcome is observed.
-        share_censored = problem.follow_up_of(source).censored[with_outcome.index].mean()
+        share_censored = problem.follow_up_for(source).censored[with_outcome.index].mean()
         outcome_term /= max(1 - share_censored, 0.1)
     return float(np.sqrt(variance * ((1 - unexplained) * trial_term + unexplained * outcome_term)))
 

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import one_of
+from surrofuse.arguments import check_choice
 from surrofuse.arrays import Array
-from surrofuse.display.numbers import level
+from surrofuse.display.numbers import format_confidence_level
 from surrofuse.display.plot_style import (
     BLUE,
     COLOURS,
@@ -25,7 +25,7 @@ from surrofuse.display.plot_style import (
     prepare_axes,
 )
 from surrofuse.errors import SOURCE_NAMES
-from surrofuse.sources import FOLLOWED, TRIAL
+from surrofuse.sources import TRIAL, TRIAL_WITH_OUTCOME
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,9 +60,9 @@ def overlap_plot(
     Each of the `entries` has the fields of a `_ScoreGroup`. Only those of `score` are drawn.
     """
     all_groups = [_ScoreGroup(*entry) for entry in entries]
-    one_of("score", score, dict.fromkeys(group.score for group in all_groups))
+    check_choice("score", score, dict.fromkeys(group.score for group in all_groups))
     x_label = _SCORE_LABELS[score]
-    if score == "selection" and any(group.source == FOLLOWED for group in all_groups):
+    if score == "selection" and any(group.source == TRIAL_WITH_OUTCOME for group in all_groups):
         x_label = "Chance that the outcome is known, given S, X and the arm"
     groups = [group for group in all_groups if group.score == score]
     arms = list(dict.fromkeys(group.arm for group in groups))
@@ -175,7 +175,7 @@ def bootstrap_plot(
     ax.axvline(estimate, color="black", label="Estimate")
     for name, linestyle, colour in zip(limits, ("--", ":"), COLOURS, strict=False):
         lower, upper = limits[name]
-        label = f"{level(alpha)} {name}"
+        label = f"{format_confidence_level(alpha)} {name}"
         ax.axvline(lower, color=colour, linestyle=linestyle, linewidth=1.8, label=label)
         ax.axvline(upper, color=colour, linestyle=linestyle, linewidth=1.8)
 
@@ -216,7 +216,7 @@ def sensitivity_plot(frame: pd.DataFrame, scale: str, alpha: float, ax: Axes | N
     # Contours get no entries in a legend, so these empty plots supply them.
     ax.plot([], [], color=BLUE, linewidth=0.8, label="Estimate")
     ax.plot([], [], color="black", linewidth=2, label="Estimate is zero")
-    ax.fill([], [], color="0.85", label=f"{level(alpha)} interval contains zero")
+    ax.fill([], [], color="0.85", label=f"{format_confidence_level(alpha)} interval contains zero")
 
     ax.plot(0, 0, "D", color="black", mfc="white", label="As assumed")
     ax.set_xlabel(f"Shift in the trial's treated arm ({scale})")

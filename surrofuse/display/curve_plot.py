@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.display.numbers import level, time_text
+from surrofuse.display.numbers import format_confidence_level, format_time
 from surrofuse.display.plot_style import (
     BLUE,
     GREY,
@@ -32,19 +32,19 @@ MAX_SIDE_LABEL_CHARACTERS = 20
 go above their numbers, where they take no width from the curves."""
 
 
-class ArmLines(NamedTuple):
+class ArmCurves(NamedTuple):
     """The curves of one arm. Each curve is a pair of arrays: the times and the values."""
 
     name: str
     estimated: tuple[Array, Array]
-    lead_in: int
+    n_unmarked: int
     """The number of points at the start of the estimated curve that get no marker. They lead from
     time 0 to the times at which the curve was estimated."""
-    seen: tuple[Array, Array] | None
+    observed: tuple[Array, Array] | None
     """The curve that was observed in the trial alone, if the trial has any follow-up."""
 
 
-class AtRisk(NamedTuple):
+class AtRiskGroup(NamedTuple):
     """A group of participants, which has one row in the table of numbers at risk."""
 
     name: str
@@ -56,8 +56,8 @@ class AtRisk(NamedTuple):
 
 def curve_plot(
     table: pd.DataFrame,
-    arms: Sequence[ArmLines],
-    at_risk: Sequence[AtRisk],
+    arms: Sequence[ArmCurves],
+    at_risk: Sequence[AtRiskGroup],
     names: tuple[str, str],
     ticks: Sequence[float],
     landmark: float | None,
@@ -88,7 +88,7 @@ def curve_plot(
     last_time = table.index[-1]
     right_limit = 1 if last_time == 0 else 1.04 * last_time
     middle.set(xlabel=escape_label(time_label), xlim=(0, right_limit))
-    middle.set_xticks(all_ticks, [time_text(tick) for tick in all_ticks])
+    middle.set_xticks(all_ticks, [format_time(tick) for tick in all_ticks])
 
     if landmark:
         _mark_landmark(top, middle, landmark)
@@ -98,17 +98,19 @@ def curve_plot(
     return top
 
 
-def _draw_arm_curves(ax: Axes, arms: Sequence[ArmLines]) -> list[tuple[object, str]]:
+def _draw_arm_curves(ax: Axes, arms: Sequence[ArmCurves]) -> list[tuple[object, str]]:
     """Draw each arm's estimated and observed curves, and return the legend's lines and names."""
     legend_entries: list[tuple[object, str]] = []
     for arm, colour, style in zip(arms, (BLUE, VERMILION), ("o-", "s--"), strict=True):
         name = escape_label(arm.name)
-        marked = slice(arm.lead_in, None)
+        marked = slice(arm.n_unmarked, None)
         [line] = ax.plot(*arm.estimated, style, color=colour, ms=4, markevery=marked, label=name)
         legend_entries.append((line, arm.name))
-        if arm.seen is not None:
-            ax.plot(*arm.seen, color=colour, lw=3, alpha=0.35, label=f"{name}, seen in the trial")
-    if any(arm.seen is not None for arm in arms):
+        if arm.observed is not None:
+            ax.plot(
+                *arm.observed, color=colour, lw=3, alpha=0.35, label=f"{name}, seen in the trial"
+            )
+    if any(arm.observed is not None for arm in arms):
         # In the legend, one grey line stands for the observed curves of both arms.
         [line] = ax.plot([], [], color=GREY, lw=3, alpha=0.35)
         legend_entries.append((line, "Seen in the trial"))
@@ -124,11 +126,11 @@ def _draw_difference(ax: Axes, table: pd.DataFrame, alpha: float) -> None:
         table["band_upper"].to_numpy(),
         color="0.87",
         lw=0,
-        label=f"{level(alpha)} simultaneous band",
+        label=f"{format_confidence_level(alpha)} simultaneous band",
     )
     estimate = table["estimate"].to_numpy()
     half_width = table["ci_upper"].to_numpy() - estimate
-    label = f"{level(alpha)} pointwise"
+    label = f"{format_confidence_level(alpha)} pointwise"
     ax.errorbar(times, estimate, yerr=half_width, fmt="o-", color="k", ms=4, lw=1, label=label)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set_ylabel("Difference")
@@ -145,7 +147,7 @@ def _mark_landmark(top: Axes, middle: Axes, landmark: float) -> None:
 
 
 def _draw_numbers_at_risk(
-    ax: Axes, groups: Sequence[AtRisk], times: Sequence[float], names_above: bool
+    ax: Axes, groups: Sequence[AtRiskGroup], times: Sequence[float], names_above: bool
 ) -> None:
     """Write how many of each group are at risk at each time. One unit of y is a line of text."""
     labels = [_group_label(group) for group in groups]
@@ -169,7 +171,7 @@ def _draw_numbers_at_risk(
     ax.spines[:].set_visible(False)
 
 
-def _count_text_lines(group: AtRisk, names_above: bool) -> int:
+def _count_text_lines(group: AtRiskGroup, names_above: bool) -> int:
     """Count a group's lines of text: one for its numbers, and those of any name above them."""
     if not names_above:
         return 1
@@ -177,5 +179,5 @@ def _count_text_lines(group: AtRisk, names_above: bool) -> int:
     return name_lines + 1
 
 
-def _group_label(group: AtRisk) -> str:
+def _group_label(group: AtRiskGroup) -> str:
     return escape_label(group.name, 90)

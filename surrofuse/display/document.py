@@ -24,7 +24,7 @@ class Picture:
     caption: str
 
     @classmethod
-    def of(cls, draw: Callable[[Any], Any], size: tuple[float, float], caption: str) -> Picture:
+    def draw(cls, draw: Callable[[Any], Any], size: tuple[float, float], caption: str) -> Picture:
         """Call `draw(ax)` on a new figure, whose `size` is its width and height in inches.
 
         The figure is made without pyplot, so the user's open figures and backend do not change.
@@ -39,7 +39,7 @@ class Picture:
         return cls(png.getvalue(), size[0], caption)
 
 
-Item = str | Page | Picture
+DocumentItem = str | Page | Picture
 """One part of a section: a paragraph, tables with their caption and notes, or a figure."""
 
 
@@ -48,15 +48,15 @@ class Document:
     """A report with a title and sections."""
 
     title: str
-    sections: Mapping[str, Sequence[Item]]
+    sections: Mapping[str, Sequence[DocumentItem]]
     """The items of each section, under the section's heading."""
 
-    def numbered_sections(self) -> Iterator[tuple[str, list[Item]]]:
+    def numbered_sections(self) -> Iterator[tuple[str, list[DocumentItem]]]:
         """Yield each section's heading and items, with captions such as "Table 2. ..."."""
         n_tables = 0
         n_figures = 0
         for heading, items in self.sections.items():
-            numbered: list[Item] = []
+            numbered: list[DocumentItem] = []
             for item in items:
                 if isinstance(item, Picture):
                     n_figures += 1

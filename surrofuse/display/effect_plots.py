@@ -13,7 +13,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from surrofuse.display.numbers import effect_cells, level, p_value, rounded, typical
+from surrofuse.display.numbers import (
+    format_confidence_level,
+    format_effect_cells,
+    format_p_value,
+    format_to_spread,
+    median_se,
+)
 from surrofuse.display.plot_style import (
     BLUE,
     COLOURS,
@@ -97,15 +103,15 @@ def _build_text_columns(
     """Return the columns of trial sizes, events (if there are any), effects and P values."""
     sizes = _TextColumn("Trial\nn", [])
     events = _TextColumn(f"{events_study}\nevents/n", [])
-    effects = _TextColumn(f"Effect\n[{level(alpha)} interval]", [])
+    effects = _TextColumn(f"Effect\n[{format_confidence_level(alpha)} interval]", [])
     p_values = _TextColumn("P for\ninteraction", [])
-    shared_se = typical([line.row["se"] for line in lines if line.row is not None])
+    shared_se = median_se([line.row["se"] for line in lines if line.row is not None])
     for line in lines:
         if line.row is None:
             sizes.cells.append("")
             events.cells.append("")
             effects.cells.append("")
-            p_values.cells.append(p_value(line.pvalue))
+            p_values.cells.append(format_p_value(line.pvalue))
         else:
             sizes.cells.append(f"{int(line.row['n_rct']):,}")
             events.cells.append(line.events)
@@ -120,7 +126,7 @@ def _format_effect(row: pd.Series, shared_se: float) -> str:
     """Format an estimate and its interval with true minus signs, to the digits of `shared_se`."""
     if not np.isfinite(row["estimate"]):
         return "no estimate"
-    cells = effect_cells(row, shared_se)
+    cells = format_effect_cells(row, shared_se)
     return f"{cells.estimate} {cells.interval}".replace("-", "−")
 
 
@@ -184,7 +190,7 @@ def comparison_plot(frame: pd.DataFrame, alpha: float, effect: str, ax: Axes | N
     for row in range(1, len(endpoints), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     label_rows(ax, endpoints)
-    ax.set_xlabel(escape_label(f"{effect} and {level(alpha)} interval", 45))
+    ax.set_xlabel(escape_label(f"{effect} and {format_confidence_level(alpha)} interval", 45))
     if estimators != [""]:
         add_legend(ax, legend_entries)
     return ax
@@ -211,7 +217,7 @@ def borrowing_plot(
     largest_bound = bounds[-1]
     lower = table["ci_lower"].to_numpy()
     upper = table["ci_upper"].to_numpy()
-    label = f"{level(alpha)} interval"
+    label = f"{format_confidence_level(alpha)} interval"
     ax.fill_between(bounds, lower, upper, color=BLUE, alpha=0.22, lw=0, label=label)
     ax.plot(bounds, table["estimate"].to_numpy(), color=BLUE, label="Estimate")
 
@@ -225,7 +231,7 @@ def borrowing_plot(
         label = "Bounds that the data contradict"
         ax.axvspan(0, end, facecolor="none", edgecolor="0.75", hatch="//", lw=0, label=label)
     if 0 < breakdown <= largest_bound:
-        label = f"Contains zero from {rounded(breakdown, typical(table['se']))}"
+        label = f"Contains zero from {format_to_spread(breakdown, median_se(table['se']))}"
         ax.plot(breakdown, 0, "D", color=VERMILION, label=label)
 
     ax.set_xlim(0, largest_bound)

@@ -16,7 +16,7 @@ from surrofuse.display.plot_style import (
     label_rows,
     prepare_panels,
 )
-from surrofuse.errors import plain
+from surrofuse.errors import to_python_scalar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ def _draw_stacked_bars(ax: Axes, rows: Sequence[_PanelRow]) -> None:
             color=COLOURS[position % len(COLOURS)],
             edgecolor="white",
             hatch=".." if position % 2 else "",
-            label=escape_label(plain(level)) if position < MAX_LEVELS else None,
+            label=escape_label(to_python_scalar(level)) if position < MAX_LEVELS else None,
         )
         starts = starts + widths
     ax.set_xlim(0, 1)

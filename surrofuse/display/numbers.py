@@ -14,7 +14,7 @@ from surrofuse.errors import ARM_NAMES
 
 MISSING = "-"
 
-TO = "{} to {}"
+INTERVAL_FORMAT = "{} to {}"
 """The format in which journals print an interval."""
 
 SMALLEST_P_VALUE = 0.001
@@ -32,13 +32,13 @@ class EffectCells(NamedTuple):
     interval: str
 
 
-def rounded(value: float, spread: float) -> str:
+def format_to_spread(value: float, spread: float) -> str:
     """Format a value to the decimal place of its spread's second significant digit.
 
     If the spread's first digit is 1, its third digit is used instead. Rounding then moves the value
     by at most a fortieth of the spread. Digits before the decimal point are not rounded away.
 
-    >>> rounded(1.23456, spread=0.25), rounded(1.23456, spread=0.15)
+    >>> format_to_spread(1.23456, spread=0.25), format_to_spread(1.23456, spread=0.15)
     ('1.23', '1.235')
     """
     if np.isnan(value):
@@ -59,7 +59,7 @@ def rounded(value: float, spread: float) -> str:
     return f"{value:.{min(mantissa_decimals, 15)}e}"
 
 
-def number(value: Any, decimals: int = 3, se: float = 0.0) -> str:
+def format_number(value: Any, decimals: int = 3, se: float = 0.0) -> str:
     """Format a number with fixed decimals, as in a statsmodels summary.
 
     A small number gets more decimals, so that it has two significant digits in any unit. If its
@@ -78,7 +78,7 @@ def number(value: Any, decimals: int = 3, se: float = 0.0) -> str:
     return f"{value:.2e}"
 
 
-def typical(errors: Any) -> float:
+def median_se(errors: Any) -> float:
     """Return the median of the positive standard errors, or 0 if there are none.
 
     It serves as the spread of a whole table, so that all rows have the same number of decimals.
@@ -88,7 +88,7 @@ def typical(errors: Any) -> float:
     return float(np.median(positive)) if positive.size else 0.0
 
 
-def effect_cells(row: Any, se: float | None = None, form: str = "[{}, {}]") -> EffectCells:
+def format_effect_cells(row: Any, se: float | None = None, form: str = "[{}, {}]") -> EffectCells:
     """Format the estimate, standard error and interval in one row of a table of effects.
 
     `se` is a spread that the table's rows share. By default the row's standard error is used.
@@ -98,11 +98,15 @@ def effect_cells(row: Any, se: float | None = None, form: str = "[{}, {}]") -> E
     if np.isnan(row["ci_lower"]):
         interval = MISSING
     else:
-        interval = form.format(rounded(row["ci_lower"], spread), rounded(row["ci_upper"], spread))
-    return EffectCells(rounded(row["estimate"], spread), rounded(row["se"], spread), interval)
+        interval = form.format(
+            format_to_spread(row["ci_lower"], spread), format_to_spread(row["ci_upper"], spread)
+        )
+    return EffectCells(
+        format_to_spread(row["estimate"], spread), format_to_spread(row["se"], spread), interval
+    )
 
 
-def ratio_cells(row: Any, form: str = "[{}, {}]") -> tuple[str, str]:
+def format_ratio_cells(row: Any, form: str = "[{}, {}]") -> tuple[str, str]:
     """Format a ratio and its interval, from one row of a table of ratios.
 
     There are two decimals. More are added if the interval is narrow, or if its lower limit would
@@ -110,16 +114,16 @@ def ratio_cells(row: Any, form: str = "[{}, {}]") -> tuple[str, str]:
     """
     interval_width = 4 * row["estimate"] * row["se_log"]  # This is approximate, at the 95% level.
     spread = min(0.2, interval_width, 2 * row["ci_lower"])
-    cells = effect_cells({**row, "se": spread}, form=form)
+    cells = format_effect_cells({**row, "se": spread}, form=form)
     return cells.estimate, cells.interval
 
 
-def level(alpha: float) -> str:
+def format_confidence_level(alpha: float) -> str:
     """Format the confidence level 1 − alpha, such as '95%'."""
     return f"{100 * (1 - alpha):g}%"
 
 
-def p_value(value: float) -> str:
+def format_p_value(value: float) -> str:
     """Format a P value for a table: '0.012' or '<0.001'."""
     if np.isnan(value):
         return MISSING
@@ -128,21 +132,21 @@ def p_value(value: float) -> str:
     return f"{value:.3f}"
 
 
-def p_statement(value: float) -> str:
+def format_p_for_note(value: float) -> str:
     """Format a P value for a note or a warning: 'p=0.012' or 'p<0.001'."""
     if value < SMALLEST_P_VALUE:
         return f"p<{SMALLEST_P_VALUE}"
-    return f"p={p_value(value)}"
+    return f"p={format_p_value(value)}"
 
 
-def p_words(value: float) -> str:
+def format_p_for_journal(value: float) -> str:
     """Format a P value as journals do: 'P = 0.012' or 'P < 0.001'."""
     if value < SMALLEST_P_VALUE:
         return f"P < {SMALLEST_P_VALUE}"
-    return f"P = {p_value(value)}"
+    return f"P = {format_p_value(value)}"
 
 
-def time_text(value: float) -> str:
+def format_time(value: float) -> str:
     """Format a time to four significant digits, or to six from 100 on.
 
     This hides rounding error, and cuts short a fraction such as 1/12.
@@ -151,13 +155,13 @@ def time_text(value: float) -> str:
     return np.format_float_positional(value, digits, fractional=False, trim="-")
 
 
-def round_times(end: float, year: float | None = None) -> list[float]:
+def choose_round_times(end: float, year: float | None = None) -> list[float]:
     """List evenly spaced round times between 0 and `end`, followed by `end` itself.
 
     If time is measured in days, weeks or months, `year` is the length of a year in that unit. A
     range of a year or more is then divided into quarters, half years or years.
 
-    >>> round_times(36.0, year=12)
+    >>> choose_round_times(36.0, year=12)
     [6.0, 12.0, 18.0, 24.0, 30.0, 36.0]
     """
     step = _round_step(end, year)
@@ -171,7 +175,7 @@ def round_times(end: float, year: float | None = None) -> list[float]:
     return [*(float(f"{time:.12g}") for time in times), end]
 
 
-def heading(text: str, unit: str = "") -> str:
+def format_heading(text: str, unit: str = "") -> str:
     """Capitalise a heading and append its unit, if it has one: 'Mean survival (months)'."""
     title = text[:1].upper() + text[1:]
     if not unit:
@@ -182,9 +186,9 @@ def heading(text: str, unit: str = "") -> str:
     return f"{title} ({unit})"
 
 
-def capitalised(arm: str) -> str:
+def capitalise_arm_name(arm: str) -> str:
     """Capitalise a default arm name such as 'treated', but not a user's such as 'mFOLFOX6'."""
-    return heading(arm) if arm in ARM_NAMES.values() else arm
+    return format_heading(arm) if arm in ARM_NAMES.values() else arm
 
 
 def _round_step(end: float, year: float | None) -> float:

@@ -50,6 +50,6 @@ class Report:
         return self.as_html()
 
 
-def page_of(report: Report) -> Page:
+def get_page(report: Report) -> Page:
     """Return a printable object's title, tables and notes, so that a document can include them."""
     return report._page

@@ -9,13 +9,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from surrofuse.arguments import plain_repr
+from surrofuse.arguments import describe_value
 from surrofuse.display.document import Document
 from surrofuse.display.web_page import render_web_page
 from surrofuse.errors import FusionError, optional_import
 
 
-def destination(path: Any) -> tuple[Path, Callable[[Document], bytes]]:
+def check_destination(path: Any) -> tuple[Path, Callable[[Document], bytes]]:
     """Check the user's path, and return it with the function that renders its file format.
 
     This is called before the report is built, so that a bad path or a missing package raises an
@@ -31,7 +31,7 @@ def destination(path: Any) -> tuple[Path, Callable[[Document], bytes]]:
     return target, render_word_file
 
 
-def save(target: Path, content: bytes) -> Path:
+def save_atomically(target: Path, content: bytes) -> Path:
     """Write the content to `target`, and return that path.
 
     The content goes to a temporary file in the same folder, which is then renamed. If anything
@@ -60,7 +60,7 @@ def _check_path(path: Any) -> Path:
     """Check that the path names a .docx or .html file that may be written, and return it."""
     if not isinstance(path, str | os.PathLike):
         raise FusionError(
-            f"path={plain_repr(path)} cannot be used. Pass a name such as 'report.docx'."
+            f"path={describe_value(path)} cannot be used. Pass a name such as 'report.docx'."
         )
     target = Path(path).expanduser()
     if target.suffix.lower() not in (".docx", ".html"):
@@ -71,7 +71,7 @@ def _check_path(path: Any) -> Path:
         raise FusionError(
             f"{str(target)!r} is a folder, or is in none. Make its folder, or choose another path."
         )
-    # `save` renames a temporary file, which would replace even a read-only file.
+    # `save_atomically` renames a temporary file, which would replace even a read-only file.
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(errno.EACCES, "The file is read-only", str(target))
     return target

@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from surrofuse.display.numbers import number, p_value
+from surrofuse.display.numbers import format_number, format_p_value
 
 LEFT = "l"
 RIGHT = "r"
@@ -45,7 +45,7 @@ class Table:
     """One letter for each column: `LEFT`, `RIGHT` or `WRAPPED`. An example is "lrr"."""
 
     @classmethod
-    def of(cls, frame: pd.DataFrame) -> Table:
+    def from_frame(cls, frame: pd.DataFrame) -> Table:
         """Format a data frame as a table, with the frame's index as the first columns."""
         flat = frame.reset_index()
         header = [str(name or "") for name in (*frame.index.names, *frame.columns)]
@@ -77,4 +77,4 @@ def cell_text(cell: Cell) -> str:
 
 def _format_value(column: str, value: Any) -> str:
     """Format one value from the named column of a data frame."""
-    return p_value(value) if column == "pvalue" else number(value)
+    return format_p_value(value) if column == "pvalue" else format_number(value)

@@ -20,7 +20,7 @@ import pandas as pd
 from scipy import special
 from scipy.optimize import brentq, minimize_scalar
 
-from surrofuse.arguments import plain_repr
+from surrofuse.arguments import describe_value
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.inference.estimates import Estimates
@@ -182,13 +182,13 @@ def _tail_slope(limits: Array, df: float) -> float:
     return float(change.sum() / (high - low))
 
 
-def read_bounds(max_bias: Any) -> Array:
+def check_max_bias(max_bias: Any) -> Array:
     """Check the argument `max_bias`, and return its distinct values in increasing order."""
     bounds = np.asarray(max_bias)
     if bounds.dtype.kind not in "iuf" or not bounds.size or not (bounds >= 0).all():
         raise FusionError(
-            f"max_bias={plain_repr(max_bias)} cannot be used. Pass the largest bias to allow for, "
-            "in the effect's units: a number of 0 or more, or a list of them."
+            f"max_bias={describe_value(max_bias)} cannot be used. Pass the largest bias to allow "
+            "for, in the effect's units: a number of 0 or more, or a list of them."
         )
     bounds = np.unique(bounds.astype(float))
     if len(bounds) > MAX_BOUNDS:

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.design.fingerprint import Origin
+from surrofuse.design.fingerprint import Fingerprint
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError, format_count, format_values
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.sandwich import contributions
+from surrofuse.inference.variance_methods.sandwich import sandwich_contributions
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import SOURCES, TRIAL
 
 
-def paired(trusted: FitSet, other: FitSet) -> Estimates:
+def pair_effects(trusted: FitSet, other: FitSet) -> Estimates:
     """Return the two effects, labelled "trusted" and "other", with their joint covariance."""
     _check_estimand(trusted, other)
     # A plain fit is paired with each imputation of a pooled one.
@@ -35,7 +35,7 @@ def paired(trusted: FitSet, other: FitSet) -> Estimates:
     # Each of these variances has shape (2,). The last two are the parts of Rubin's rules.
     effects = [fits.parameters.take(["ate"]) for fits in (trusted, other)]
     total = np.array([effect.covariance[0, 0] for effect in effects])
-    within = np.array([effect.within[0, 0] for effect in effects])
+    within = np.array([effect.within_covariance[0, 0] for effect in effects])
     between = (total - within).clip(0)
 
     correlations = [
@@ -80,16 +80,18 @@ def _share_dropped(plain: Problem, completed: Analysis) -> float:
     is_used = np.array(plain.sample.kept)
     if plain.sample.follow_up is not None:
         # A row that was censored for lacking its surrogates counts as dropped.
-        is_used[is_used] = ~np.broadcast_to(plain.sample.follow_up.unmeasured, plain.sample.n)
+        is_used[is_used] = ~np.broadcast_to(plain.sample.follow_up.lacks_surrogates, plain.sample.n)
     squares = _influence_on_all_rows(completed) ** 2
     return float(squares[~is_used].sum() / squares.sum())
 
 
 def _influence_on_all_rows(analysis: Analysis) -> Array:
     """Return the effect's influence value for each row of the design, and 0 for an unused row."""
-    by_arm = analysis.estimate.rows  # This has the shape (2 arms, rows of the fit).
+    by_arm = analysis.estimate.row_influence  # This has the shape (2 arms, rows of the fit).
     if by_arm is None:  # The bootstrap keeps no influence values.
-        by_arm = contributions(analysis.equation, analysis.splits, small_sample=False)[0].rows
+        by_arm = sandwich_contributions(analysis.equation, analysis.splits, small_sample=False)[
+            0
+        ].rows
     kept = np.asarray(analysis.problem.sample.kept)
     influence = np.zeros(len(kept))
     influence[kept] = EFFECT @ by_arm
@@ -115,7 +117,7 @@ def _describe_estimand(fits: FitSet) -> dict[str, Any]:
     endpoint = problem.options.endpoint  # This is None unless the outcome is censored.
     return {
         "outcome": "".join(problem.outcome_name.split()),
-        "pair of arms": fits.studies.labels,
+        "pair of arms": fits.studies.arm_labels,
         "population": problem.options.population,
         **{name: getattr(endpoint, name, None) for name in ("horizon", "measure", "cause")},
         "column of weights": fits.studies.weights,
@@ -137,14 +139,14 @@ def _check_frames(first: Studies, second: Studies, ignored: set[tuple[str, Any]]
     if first.frames is second.frames:
         return
     # A design's own fingerprint includes the rows of other arms, which are not paired.
-    difference = Origin(first.frames).difference(Origin(second.frames), ignored)
+    difference = Fingerprint(first.frames).first_difference(Fingerprint(second.frames), ignored)
     if difference is None:
         return
     if difference.columns:
-        how = f"differs between them in {listing(difference.columns)}"
+        how = f"differs between them in {format_values(difference.columns)}"
     else:
         how = (
-            f"has {count(difference.n_rows, 'row')} in one fit and "
+            f"has {format_count(difference.n_rows, 'row')} in one fit and "
             f"{difference.n_other_rows:,} in the other"
         )
     raise FusionError(

@@ -13,15 +13,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrofuse.arguments import finite_numbers
+from surrofuse.arguments import check_finite_numbers
 from surrofuse.arrays import Array
-from surrofuse.diagnostics.diagnosed import pooled_doubts
+from surrofuse.diagnostics.diagnosed import pool_doubts
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.fit_warnings import horizon_doubts
-from surrofuse.display.numbers import round_times
-from surrofuse.effects.stacks import Stack, Stacks
+from surrofuse.display.numbers import choose_round_times
+from surrofuse.effects.stacks import Stack, StackedFits
 from surrofuse.errors import Doubt, FusionError
-from surrofuse.inference.analysis import Analysis, analyse
+from surrofuse.inference.analysis import Analysis, fit_analysis
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.equation import PARAMETERS, Equation, Term
 from surrofuse.inference.estimates import Estimates
@@ -46,7 +46,7 @@ class CurveEstimates:
     """Each label is a pair of a position in `times` and a parameter's name."""
     doubts: list[Doubt]
 
-    def of(self, parameter: str) -> Estimates:
+    def select_parameter(self, parameter: str) -> Estimates:
         """Return the effect, or one arm's mean, at every time."""
         return self.estimates.take((position, parameter) for position in range(len(self.times)))
 
@@ -66,13 +66,15 @@ def estimate_curve(fits: FitSet, times: Any) -> CurveEstimates:
     if times is None:
         times = np.unique(_default_times(follow_up))
     else:
-        times = np.unique(finite_numbers("times", times))
+        times = np.unique(check_finite_numbers("times", times))
     if times[0] < 0:
         raise FusionError(f"times has {times[0]:g}. Count them from the start of follow-up, at 0.")
 
-    curves = Stacks.of(fits, len(times)).map_stacks(lambda stack: _member_curves(stack, times))
-    estimates = Estimates.pooled(curve.estimates for curve in curves)
-    return CurveEstimates(times, estimates, pooled_doubts([curve.doubts for curve in curves]))
+    curves = StackedFits.wrap(fits, len(times)).map_stacks(
+        lambda stack: _member_curves(stack, times)
+    )
+    estimates = Estimates.pool(curve.estimates for curve in curves)
+    return CurveEstimates(times, estimates, pool_doubts([curve.doubts for curve in curves]))
 
 
 def _member_curves(stack: Stack, times: Array) -> Iterator[CurveEstimates]:
@@ -81,7 +83,7 @@ def _member_curves(stack: Stack, times: Array) -> Iterator[CurveEstimates]:
     points_by_time = [_member_points(stack, horizon) for horizon in horizons]
     for points in zip(*points_by_time, strict=True):
         labels = itertools.product(range(len(times)), PARAMETERS)
-        estimates = Estimates.joined([point.estimates for point in points], labels)
+        estimates = Estimates.concatenate([point.estimates for point in points], labels)
         # The source has a column for each row, which is too much to keep for every imputation.
         yield CurveEstimates(times, replace(estimates, source=None), _merge_doubts(times, points))
 
@@ -105,7 +107,7 @@ def _member_points(stack: Stack, time: float) -> list[_CurvePoint]:
         return [_CurvePoint(_early_estimates(member, time), []) for member in stack.members]
     points = []
     for analysis in analyses:
-        estimates = analysis.estimate.labelled(analysis.parameter_df)
+        estimates = analysis.estimate.to_estimates(analysis.parameter_df)
         points.append(_CurvePoint(estimates, list(horizon_doubts(analysis))))
     return points
 
@@ -116,17 +118,17 @@ def _fit_at_horizon(stack: Stack, horizon: float) -> Sequence[Analysis] | None:
     Only the events after any landmark count.
     """
     original = stack.members[0].problem
-    endpoint = original.sample.survival.endpoint
+    endpoint = original.sample.required_follow_up.endpoint
     if horizon == endpoint.horizon:
         return stack.members
     if horizon <= (endpoint.landmark or 0):
         return None
     endpoint = replace(endpoint, horizon=horizon)
-    problem = original.until(endpoint)
+    problem = original.with_endpoint(endpoint)
     source = problem.outcome_source
-    if not problem.follow_up_of(source).outcome[problem.rows(source, None)].any():
+    if not problem.follow_up_for(source).outcome[problem.rows(source, None)].any():
         return None
-    check_follow_up(problem.sample.survival, problem.options)
+    check_follow_up(problem.sample.required_follow_up, problem.options)
     return stack.at_horizon(endpoint)
 
 
@@ -136,24 +138,26 @@ def _early_estimates(analysis: Analysis, time: float) -> Estimates:
     This is the trial's own Kaplan-Meier or Aalen-Johansen estimate, from its follow-up until the
     landmark. With no landmark, or no trial event, it is the measure's value for a risk of zero.
     """
-    fitted_endpoint = analysis.problem.sample.survival.endpoint
+    fitted_endpoint = analysis.problem.sample.required_follow_up.endpoint
     landmark = min(time, fitted_endpoint.landmark or 0)
     endpoint = replace(fitted_endpoint, horizon=time, landmark=landmark)
     if landmark:
         problem = _trial_problem(analysis.problem, endpoint)
-        if problem.sample.survival.outcome[: problem.sample.n_rct].any():
+        if problem.sample.required_follow_up.outcome[: problem.sample.n_rct].any():
             equation = Equation("Kaplan-Meier", _trial_outcome_terms, efficient=False)
-            trial_analysis = analyse(equation, problem, replace(analysis.method, progress=False))
-            return trial_analysis.estimate.labelled(analysis.parameter_df)
-    without_events, _ = endpoint.scale
+            trial_analysis = fit_analysis(
+                equation, problem, replace(analysis.method, progress=False)
+            )
+            return trial_analysis.estimate.to_estimates(analysis.parameter_df)
+    without_events, _ = endpoint.intercept_and_slope
     no_variance = (np.zeros((2, 1)),)
-    return ArmMeans(np.full(2, without_events), no_variance).labelled(analysis.parameter_df)
+    return ArmMeans(np.full(2, without_events), no_variance).to_estimates(analysis.parameter_df)
 
 
 def _trial_problem(problem: Problem, endpoint: Endpoint) -> Problem:
     """Reduce a problem to the models of the trial's treatment and of its early censoring."""
     # The surrogates are not used here, so a row that lacks them does not count as censored.
-    follow_up = replace(problem.sample.survival, unmeasured=False)
+    follow_up = replace(problem.sample.required_follow_up, lacks_surrogates=False)
     nuisances = {
         name: nuisance
         for name, nuisance in problem.nuisances.items()
@@ -165,7 +169,7 @@ def _trial_problem(problem: Problem, endpoint: Endpoint) -> Problem:
         nuisances=nuisances,
         options=replace(problem.options, normalize=True, targets_trial=False),
     )
-    return reduced.until(endpoint)
+    return reduced.with_endpoint(endpoint)
 
 
 def _trial_outcome_terms(arm: Arm) -> list[Term]:
@@ -185,13 +189,13 @@ def _default_times(follow_up: FollowUp) -> Array:
     return np.append(inner_times[inner_times > first_event], grid[-1])
 
 
-def report_times(problem: Problem, year: float | None) -> list[float]:
+def choose_report_times(problem: Problem, year: float | None) -> list[float]:
     """Choose round times for a report, leaving out those by which some arm has had no event.
 
     The horizon is always included. `year` is the length of a year in the data's unit, if known.
     """
-    endpoint = problem.sample.survival.endpoint
-    *round_numbers, horizon = round_times(endpoint.horizon, year)
+    endpoint = problem.sample.required_follow_up.endpoint
+    *round_numbers, horizon = choose_round_times(endpoint.horizon, year)
     trial_start = _time_of_events_in_all_arms(problem, TRIAL)
     later_start = _time_of_events_in_all_arms(problem, problem.outcome_source)
     times = []
@@ -204,9 +208,9 @@ def report_times(problem: Problem, year: float | None) -> list[float]:
 
 def _time_of_events_in_all_arms(problem: Problem, source: str) -> float:
     """Return the first time by which every arm of a source has had an event. It may be infinite."""
-    follow_up = problem.follow_up_of(source)
+    follow_up = problem.follow_up_for(source)
     first_events = []
-    for arm in problem.arms_of(source):
+    for arm in problem.source_arms(source):
         rows = problem.rows(source, arm)
         event_times = follow_up.time[rows][follow_up.outcome[rows] > 0]
         first_events.append(event_times.min(initial=np.inf))

@@ -18,9 +18,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from surrofuse.arguments import between, one_of, plain_repr
+from surrofuse.arguments import check_between, check_choice, describe_value
 from surrofuse.arrays import Array
-from surrofuse.display.numbers import number
+from surrofuse.display.numbers import format_number
 from surrofuse.errors import FusionError
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.variance_parts import trial_outcomes_share, trial_share
@@ -61,11 +61,13 @@ class TrialSize:
         given = f"With {size} observational rows"
         if self.n_rct is not None:
             return (
-                f"{given}, a trial of {self.n_rct:,} gives a standard error of {number(self.se)}."
+                f"{given}, a trial of {self.n_rct:,} gives a standard error of "
+                f"{format_number(self.se)}."
             )
         return (
-            f"No trial is large enough: the target needs a standard error of {number(self.se)}.\n"
-            f"{given}, their part of the variance sets a floor of {number(self.floor)}.\n"
+            "No trial is large enough: the target needs a standard error of "
+            f"{format_number(self.se)}.\n"
+            f"{given}, their part of the variance sets a floor of {format_number(self.floor)}.\n"
             f"It takes at least {self.least_n_obs:,} of them to bring the target within reach."
         )
 
@@ -83,14 +85,14 @@ class Forecast:
     """This is 0 if the estimate does not use the trial's outcomes."""
 
     @classmethod
-    def of(cls, analysis: Analysis) -> Forecast:
+    def from_analysis(cls, analysis: Analysis) -> Forecast:
         """Split a fit's variance into its parts."""
         sample = analysis.problem.sample
         n_obs = sample.n_obs
         if sample.follow_up is not None:
             # A new study would also have rows that end before the surrogates are measured.
-            n_obs += sample.follow_up.left_out
-        n_followed = len(sample.followed()) if analysis.problem.targets_trial else 0
+            n_obs += sample.follow_up.n_excluded_at_landmark
+        n_followed = len(sample.trial_rows_with_outcome()) if analysis.problem.targets_trial else 0
 
         variance = float(analysis.estimate.se) ** 2
         whole_trial_share = trial_share(analysis)
@@ -137,7 +139,7 @@ class Forecast:
             n_obs = self.n_obs
         is_unlimited = isinstance(n_obs, float) and n_obs == np.inf
         if not is_unlimited:
-            n_obs = between("n_obs", n_obs, low=0)
+            n_obs = check_between("n_obs", n_obs, low=0)
 
         obs_variance = self.obs_part / n_obs
         variance_left_for_trial = se**2 - obs_variance
@@ -148,9 +150,9 @@ class Forecast:
         return TrialSize(n_rct, n_obs, se, floor=math.sqrt(obs_variance), least_n_obs=least_n_obs)
 
 
-def power_of(signal: Any, alpha: float, alternative: str) -> Any:
+def wald_power(signal: Any, alpha: float, alternative: str) -> Any:
     """Return the power of the Wald test when the true effect is `signal` standard errors."""
-    is_two_sided = one_of("alternative", alternative, ALTERNATIVES) == "two-sided"
+    is_two_sided = check_choice("alternative", alternative, ALTERNATIVES) == "two-sided"
     critical = critical_value(alpha, np.inf, sides=2 if is_two_sided else 1)
     above = ndtr(signal - critical)
     below = ndtr(-signal - critical)
@@ -160,12 +162,12 @@ def power_of(signal: Any, alpha: float, alternative: str) -> Any:
 
 def se_for_power(effect: float, power: float, alpha: float, alternative: str) -> float:
     """Return the standard error at which the Wald test has this power against this effect."""
-    lowest_power = between("alpha", alpha, 0, 1)
-    between("power", power, lowest_power, 1)
-    sign = np.sign(between("effect", effect))
+    lowest_power = check_between("alpha", alpha, 0, 1)
+    check_between("power", power, lowest_power, 1)
+    sign = np.sign(check_between("effect", effect))
 
     def excess_power(signal: float) -> float:
-        return power_of(sign * signal, alpha, alternative) - power
+        return wald_power(sign * signal, alpha, alternative) - power
 
     if excess_power(MAX_SIGNAL) < 0:
         raise FusionError(
@@ -179,7 +181,7 @@ def _check_sizes(name: str, value: Any) -> Array:
     """Return an argument as an array, or raise an error unless it holds positive numbers."""
     sizes = np.asarray(value)
     if sizes.dtype.kind not in "iuf" or not (sizes > 0).all():
-        raise FusionError(f"{name}={plain_repr(value)} cannot be used. Pass a positive size.")
+        raise FusionError(f"{name}={describe_value(value)} cannot be used. Pass a positive size.")
     return sizes
 
 

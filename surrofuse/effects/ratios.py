@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from surrofuse.arrays import Array
-from surrofuse.diagnostics.at_risk import arm_of_frame, arms_without_variation
+from surrofuse.diagnostics.at_risk import arms_without_variation, describe_study_arm
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.outcome_scale import Scale, outcome_scale
 from surrofuse.errors import Doubt, FusionError, OutcomeWarning
@@ -28,7 +28,7 @@ def risk_ratio(fits: FitSet, alpha: float) -> pd.Series:
     scale = outcome_scale(fits.problem)
     if scale.is_logged:
         effect = fits.parameters.take(["ate"])
-        log_ratio = effect.linear(1 / scale.log_multiple, ["ratio_of_geometric_means"])
+        log_ratio = effect.linear_combination(1 / scale.log_multiple, ["ratio_of_geometric_means"])
         return _exponentiate(log_ratio, alpha)
     means = _checked_means(fits.problem, _stored_parameters(fits), "risk ratio", upper=np.inf)
     return _ratio("risk_ratio", means, np.log, np.reciprocal, alpha)
@@ -64,9 +64,9 @@ def odds_ratio(fits: FitSet, alpha: float) -> pd.Series:
             f"An odds ratio needs a probability, but outcome {problem.outcome_name!r} "
             "is a logarithm. Use risk_ratio(), which gives the ratio of geometric means."
         )
-    intercept, slope = problem.scale
+    intercept, slope = problem.intercept_and_slope
     y = intercept + slope * problem.trusted_outcomes
-    is_mean_time = problem.sample.follow_up is not None and not problem.is_chance
+    is_mean_time = problem.sample.follow_up is not None and not problem.is_probability
     if y.min() < 0 or y.max() > 1 or is_mean_time:
         advice = "Report the difference."
         if y.min() >= 0:
@@ -89,19 +89,19 @@ def hazard_ratio(fits: FitSet, alpha: float) -> pd.Series:
             "0/1 outcome, use risk_ratio() or odds_ratio()."
         )
     parameters: Iterable[Estimates] = _stored_parameters(fits)
-    if not endpoint.is_chance:
+    if not endpoint.is_probability:
         # The fit is of a mean time. The same models give the risk, at the cost of one more fit.
         endpoint = replace(endpoint, measure="risk")
-        problem = problem.until(endpoint)
-        parameters = (analysis.until(endpoint).parameters for analysis in fits)
+        problem = problem.with_endpoint(endpoint)
+        parameters = (analysis.with_endpoint(endpoint).parameters for analysis in fits)
     means = _checked_means(problem, parameters, "hazard ratio", upper=1)
-    intercept, slope = endpoint.scale
+    intercept, slope = endpoint.intercept_and_slope
 
     def survival_and_jacobian(values: Array) -> tuple[Array, Array]:
         risks = (values - intercept) / slope
         return 1 - risks, -np.eye(2) / slope
 
-    survival = means.function(survival_and_jacobian, means.labels)
+    survival = means.delta_method(survival_and_jacobian, means.labels)
     return _ratio(
         "hazard_ratio",
         survival,
@@ -111,7 +111,7 @@ def hazard_ratio(fits: FitSet, alpha: float) -> pd.Series:
     )
 
 
-def ratios(fits: FitSet, alpha: float) -> dict[str, pd.Series]:
+def suitable_ratios(fits: FitSet, alpha: float) -> dict[str, pd.Series]:
     """Return the ratios that suit a probability, a count or a logged outcome, by heading."""
     problem = fits.problem
     endpoint = problem.options.endpoint
@@ -120,7 +120,7 @@ def ratios(fits: FitSet, alpha: float) -> dict[str, pd.Series]:
         return {"Ratio of geometric means": risk_ratio(fits, alpha)}
     if kind is not Scale.PLAIN:
         return {}
-    if not problem.is_chance:
+    if not problem.is_probability:
         # A ratio of means is offered only for a family whose mean cannot be negative.
         if endpoint is None and problem.family.impossible(np.array(-1.0)):
             return {"Ratio of means": risk_ratio(fits, alpha)}
@@ -159,12 +159,12 @@ def _checked_means(
                 f"The {ratio_name} needs both arm means in (0, {upper:g}), but they are "
                 f"{means[0]:.4g} and {means[1]:.4g}. {advice}"
             )
-    return Estimates.pooled(by_fit).take(PARAMETERS[1:])
+    return Estimates.pool(by_fit).take(PARAMETERS[1:])
 
 
 def _check_events(problem: Problem, ratio_name: str, upper: float) -> None:
     """Raise an error if an arm's outcomes put its mean at 0, or at an upper limit of 1."""
-    _, slope = problem.scale
+    _, slope = problem.intercept_and_slope
     falls_with_events = slope < 0  # This holds for a survival probability or survival time.
     for arm, only_events in arms_without_variation(problem, from_time_zero=True):
         mean_is_zero = only_events if falls_with_events else not only_events
@@ -172,9 +172,9 @@ def _check_events(problem: Problem, ratio_name: str, upper: float) -> None:
         if mean_is_zero or upper == 1:
             events = "only events" if only_events else "no events"
             raise FusionError(
-                f"{arm_of_frame(problem.outcome_source, arm)} has {events}, so the data give the "
-                f"{ratio_name} no finite interval. Report the difference, or use a commoner "
-                "endpoint."
+                f"{describe_study_arm(problem.outcome_source, arm)} has {events}, so the data give "
+                f"the {ratio_name} no finite interval. Report the difference, or use a "
+                "commoner endpoint."
             )
 
 
@@ -186,7 +186,7 @@ def _ratio(
     def difference_and_gradient(values: Array) -> tuple[Array, Array]:
         return EFFECT @ transform(values), EFFECT * derivative(values)
 
-    return _exponentiate(means.function(difference_and_gradient, [name]), alpha)
+    return _exponentiate(means.delta_method(difference_and_gradient, [name]), alpha)
 
 
 def _exponentiate(log_ratio: Estimates, alpha: float) -> pd.Series:

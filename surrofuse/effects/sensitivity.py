@@ -15,20 +15,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import between, finite_numbers
+from surrofuse.arguments import check_between, check_finite_numbers
 from surrofuse.arrays import ARMS, Array
 from surrofuse.diagnostics.fit_set import FitSet, RefitError
-from surrofuse.effects.stacks import Stack, Stacks
+from surrofuse.effects.stacks import Stack, StackedFits
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fitted_nuisances import NO_SHIFT, Shift
-from surrofuse.inference.analysis import Analysis, analyse
+from surrofuse.inference.analysis import Analysis, fit_analysis
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.models.families import Linear, Logistic
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.parallel import with_progress
-from surrofuse.problem.nuisance import Terms
+from surrofuse.problem.nuisance import AllowedTerms
 from surrofuse.problem.problem import Problem
 
 SHIFTED_ARMS = ("treated", "control")
@@ -52,15 +52,15 @@ def shift_one_arm(arm: str, size: float) -> Shift:
     return (size, 0.0) if arm == "treated" else (0.0, size)
 
 
-def shifted_effects(fits: FitSet, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
+def sensitivity_table(fits: FitSet, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
     """Tabulate the effect and its interval for every pair of a treated and a control shift.
 
     The row is NaN for a shift that is impossible, or too large to compute.
     """
-    between("alpha", alpha, 0, 1)
+    check_between("alpha", alpha, 0, 1)
     _check_shiftable(fits.problem)
-    treated_sizes = finite_numbers("treated", treated).ravel().tolist()
-    control_sizes = finite_numbers("control", control).ravel().tolist()
+    treated_sizes = check_finite_numbers("treated", treated).ravel().tolist()
+    control_sizes = check_finite_numbers("control", control).ravel().tolist()
     shifts = list(itertools.product(treated_sizes, control_sizes))
     table = pd.DataFrame(shifts, columns=["treated", "control"])
     possible = np.array([is_possible(fits, shift) for shift in shifts])
@@ -68,15 +68,15 @@ def shifted_effects(fits: FitSet, treated: Any, control: Any, alpha: float) -> p
     return table.join(effects.set_axis(table.index[possible]))
 
 
-def shifted_surface(fits: FitSet, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
-    """Return `shifted_effects` on a grid for a contour plot. None stands for a default grid."""
+def sensitivity_grid(fits: FitSet, treated: Any, control: Any, alpha: float) -> pd.DataFrame:
+    """Return `sensitivity_table` on a grid for a contour plot. None stands for a default grid."""
     if treated is None:
-        treated = np.linspace(-1, 1, 11) * shift_reach(fits)
+        treated = np.linspace(-1, 1, 11) * default_max_shift(fits)
     if control is None:
-        control = np.linspace(-1, 1, 11) * shift_reach(fits)
+        control = np.linspace(-1, 1, 11) * default_max_shift(fits)
     if min(len(np.unique(treated)), len(np.unique(control))) < 2:
         raise FusionError("A contour needs at least 2 shifts in each of treated= and control=.")
-    return shifted_effects(fits, treated, control, alpha)
+    return sensitivity_table(fits, treated, control, alpha)
 
 
 def _check_shiftable(problem: Problem) -> None:
@@ -144,14 +144,14 @@ def effect_intervals(fits: FitSet, shifts: Sequence[Shift], alpha: float) -> pd.
             rows[is_nonzero] = member_shifted
             yield _FitEffects(rows[:, 0], rows[:, 1], member.df)
 
-    by_fit = Stacks.of(fits, len(nonzero_shifts)).map_stacks(estimate_stack)
+    by_fit = StackedFits.wrap(fits, len(nonzero_shifts)).map_stacks(estimate_stack)
     tables = []
     # With no shifts there is still one empty batch, which gives the table its columns.
     for start in range(0, max(len(shifts), 1), SHIFTS_PER_BATCH):
         batch = slice(start, start + SHIFTS_PER_BATCH)
         labels = range(len(shifts))[batch]
-        pooled = Estimates.pooled(
-            Estimates.of(labels, fit.effects[batch], np.diag(fit.se[batch]), fit.df)
+        pooled = Estimates.pool(
+            Estimates.from_source(labels, fit.effects[batch], np.diag(fit.se[batch]), fit.df)
             for fit in by_fit
         )
         tables.append(interval_table(pooled, alpha))
@@ -161,7 +161,7 @@ def effect_intervals(fits: FitSet, shifts: Sequence[Shift], alpha: float) -> pd.
 def pooled_effect(fits: FitSet, shift: Shift) -> float:
     """Return the effect under a shift, averaged over any imputations, without its variance."""
     with np.errstate(all="ignore"):
-        stacks = Stacks.of(fits, variants=1)
+        stacks = StackedFits.wrap(fits, n_variants=1)
         return float(np.mean(stacks.map_stacks(lambda stack: stack.shifted_means(shift) @ EFFECT)))
 
 
@@ -193,7 +193,7 @@ def effect_slopes(analysis: Analysis, effect_under: Callable[[Shift], float]) ->
     return slopes
 
 
-def shift_reach(fits: FitSet) -> float:
+def default_max_shift(fits: FitSet) -> float:
     """Return the size of a shift that takes the estimate about two standard errors past zero."""
     # This only chooses a grid, so the slopes of one imputation are enough.
     slopes = effect_slopes(fits.first, partial(_single_effect, fits.first))
@@ -217,16 +217,18 @@ def omit_covariates(analysis: Analysis) -> pd.DataFrame:
     matrices = {
         name: matrix
         for name, matrix in problem.matrices.items()
-        if problem.nuisances[name].formula.terms is Terms.TREATMENT
+        if problem.nuisances[name].formula.terms is AllowedTerms.TREATMENT
     }
     method = replace(analysis.method, progress=False)
     estimates = {}
     for column in with_progress(problem.sample.variables, "Covariates", analysis.method.progress):
-        is_used = any(matrix.has(column) for matrix in matrices.values())
+        is_used = any(matrix.uses_column(column) for matrix in matrices.values())
         if is_used and column not in problem.surrogates:
-            reduced_matrices = {name: matrix.without(column) for name, matrix in matrices.items()}
+            reduced_matrices = {
+                name: matrix.drop_terms_using(column) for name, matrix in matrices.items()
+            }
             reduced = replace(problem, matrices={**problem.matrices, **reduced_matrices})
-            estimates[column] = _single_effect(analyse(analysis.equation, reduced, method))
+            estimates[column] = _single_effect(fit_analysis(analysis.equation, reduced, method))
 
     table = pd.Series(estimates, dtype=float).rename_axis("omitted").to_frame("estimate")
     table["change"] = table["estimate"] - _single_effect(analysis)
@@ -240,7 +242,7 @@ def shift_link(problem: Problem) -> str:
     return type(problem.family.glm.link).__name__.lower()
 
 
-def shift_scale(problem: Problem) -> str:
+def describe_shift_unit(problem: Problem) -> str:
     """Return the unit of a shift in words, such as "log odds"."""
     link = shift_link(problem)
     return {"identity": "outcome's units", "logit": "log odds"}.get(link, f"{link} scale")

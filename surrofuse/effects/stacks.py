@@ -23,7 +23,13 @@ from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import Shift
-from surrofuse.fitting.stacking import can_stack, has_full_rank, is_regular, member_of, stacked
+from surrofuse.fitting.stacking import (
+    can_join_stack,
+    extract_from_stack,
+    flag_full_rank,
+    have_same_layout,
+    stack_problems,
+)
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.shift_grid import estimate_shifts
@@ -64,7 +70,7 @@ class Stack:
 
     def shifted_means(self, shift: Shift) -> Array:
         """Return the arm means under a shift, with shape (members, 2 arms)."""
-        means_by_split = self._analysis.shifted(shift).means()
+        means_by_split = self._analysis.shifted(shift).compute_means()
         return np.atleast_2d(means_by_split.mean(axis=0))
 
     def shifted_effects(self, shifts: Sequence[Shift]) -> Array:
@@ -80,22 +86,22 @@ class Stack:
         A member whose models separate or fail at that horizon is fitted again by itself.
         """
         if self.joined is None:
-            return [self.members[0].until(endpoint)]
-        problem = self.joined.problem.until(endpoint)
-        fits = fit_nuisances(problem, check=False, done=self.joined.untimed_fits)
+            return [self.members[0].with_endpoint(endpoint)]
+        problem = self.joined.problem.with_endpoint(endpoint)
+        fits = fit_nuisances(problem, check=False, existing_fits=self.joined.fits_for_any_horizon)
         estimate = analytic_estimate(replace(self.joined, splits=(fits,)))
-        succeeded = fits.converged & ~fits.separated & estimate.varies
+        succeeded = fits.converged & ~fits.separated & estimate.has_positive_se
 
         analyses = []
         for k, member in enumerate(self.members):
-            if succeeded[k] and not member.method.fell_back:
-                member_fits = member_of(
-                    fits, k, member.problem.until(endpoint), member.untimed_fits
+            if succeeded[k] and not member.method.fallback_reason:
+                member_fits = extract_from_stack(
+                    fits, k, member.problem.with_endpoint(endpoint), member.fits_for_any_horizon
                 )
                 analysis = replace(member, splits=(member_fits,))
-                analyses.append(analysis.with_estimate(estimate.member(k)))
+                analyses.append(analysis.with_estimate(estimate.select_replicate(k)))
             else:
-                analyses.append(member.until(endpoint))
+                analyses.append(member.with_endpoint(endpoint))
         return analyses
 
 
@@ -106,7 +112,7 @@ class _PlacedStack(NamedTuple):
     stack: Stack
 
 
-class Stacks(FitSet):
+class StackedFits(FitSet):
     """A set of fits that builds its stacks when they are first needed, and then keeps them.
 
     It lives only as long as one task, such as a report, so a result never holds a stack.
@@ -123,9 +129,9 @@ class Stacks(FitSet):
         self._stack_at: dict[int, _PlacedStack | None] = {}
 
     @classmethod
-    def of(cls, fits: FitSet, variants: int) -> Stacks:
+    def wrap(cls, fits: FitSet, n_variants: int) -> StackedFits:
         """Return the same fits, ready for a task that needs about so many variants of each."""
-        return fits if isinstance(fits, cls) else cls(fits, variants)
+        return fits if isinstance(fits, cls) else cls(fits, n_variants)
 
     def analysis(self, k: int) -> Analysis:
         """Return the k-th analysis."""
@@ -163,7 +169,9 @@ class Stacks(FitSet):
         """The positions of the analyses, in consecutive groups that are small enough to stack."""
         problem = self.problem
         # A row counts as at least ten cells, however few columns the matrix has.
-        n_cells = max(problem.matrices[problem.outcome.name].values.size, 10 * problem.sample.n)
+        n_cells = max(
+            problem.matrices[problem.outcome_model.name].values.size, 10 * problem.sample.n
+        )
         capacity = MAX_STACK_CELLS // n_cells
         is_bootstrap = self.first.method.cov_type == "bootstrap"
         n_batches = len(self)
@@ -177,7 +185,7 @@ class Stacks(FitSet):
         if len(members) == 1:
             yield _PlacedStack(positions, Stack(members))
             return
-        is_stackable = np.array([is_regular(member.splits[0]) for member in members])
+        is_stackable = np.array([can_join_stack(member.splits[0]) for member in members])
         if is_stackable.all():
             joined, is_stackable = _join(members)
             if joined is not None and is_stackable.all():
@@ -197,17 +205,19 @@ def _join(members: Sequence[Analysis]) -> tuple[Analysis | None, Array]:
     """Fit the analyses as one, or else give None, and flag the members that this reproduces."""
     none_reproduced = np.zeros(len(members), dtype=bool)
     problems = [member.problem for member in members]
-    if not can_stack(problems):
+    if not have_same_layout(problems):
         return None, none_reproduced
     try:
-        fits = fit_nuisances(stacked(problems), check=False)
+        fits = fit_nuisances(stack_problems(problems), check=False)
         joined = replace(members[0], splits=(fits,))
         estimate = analytic_estimate(joined)
     except (FusionError, np.linalg.LinAlgError):
         # One member's singular matrix can cause an overflow in the code that uses it.
         return None, none_reproduced
-    agrees = [_agree(estimate.member(k), member.estimate) for k, member in enumerate(members)]
-    return joined, has_full_rank(fits) & fits.converged & ~fits.separated & agrees
+    agrees = [
+        _agree(estimate.select_replicate(k), member.estimate) for k, member in enumerate(members)
+    ]
+    return joined, flag_full_rank(fits) & fits.converged & ~fits.separated & agrees
 
 
 def _agree(from_stack: ArmMeans, original: ArmMeans) -> bool:

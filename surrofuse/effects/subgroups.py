@@ -14,8 +14,8 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.spelling import as_text
-from surrofuse.diagnostics.diagnosed import pooled_doubts
-from surrofuse.diagnostics.dropout import dropout_differs
+from surrofuse.diagnostics.diagnosed import pool_doubts
+from surrofuse.diagnostics.dropout import subgroup_dropout_differs
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.fit_warnings import subgroup_doubts
 from surrofuse.errors import (
@@ -24,9 +24,9 @@ from surrofuse.errors import (
     Doubt,
     FusionError,
     OverlapWarning,
-    count,
-    count_of,
-    listing,
+    format_count,
+    format_source_count,
+    format_values,
 )
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.estimates import Estimates
@@ -35,7 +35,7 @@ from surrofuse.nuisances.censored import RETENTION
 from surrofuse.parallel import with_progress
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
-from surrofuse.reading.subgroup_variable import grouping_doubts, read_grouping
+from surrofuse.reading.subgroup_variable import read_subgroup_variable, subgroup_variable_doubts
 from surrofuse.sources import BOTH, SOURCES, TRIAL
 
 SMALL_ARM_ROWS = 10
@@ -50,7 +50,7 @@ class EventCount(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Levels:
+class SubgroupEffects:
     """The effects within the levels of one variable."""
 
     variable: str
@@ -72,7 +72,7 @@ class _LevelAnalysis(NamedTuple):
     doubts: list[Doubt]
 
 
-def expressions(by: Any) -> list[str]:
+def check_subgroup_variables(by: Any) -> list[str]:
     """Check the argument of `subgroups`, and return it as a list of names or expressions."""
     is_list = isinstance(by, Iterable) and not isinstance(by, str)
     texts = list(by) if is_list else [by]
@@ -84,23 +84,23 @@ def expressions(by: Any) -> list[str]:
     return texts
 
 
-def estimate_subgroups(fits: FitSet, text: str) -> Levels:
+def estimate_subgroups(fits: FitSet, text: str) -> SubgroupEffects:
     """Estimate the effect in each level of a variable, pooled over any imputations."""
     by_fit = [_estimate_in_one_fit(fits, k, text) for k in fits.positions_with_progress()]
     # If the variable was imputed, a level's size differs between the fits.
-    labels = dict.fromkeys(label for levels in by_fit for label in levels.n_rct)
+    labels = dict.fromkeys(label for subgroups in by_fit for label in subgroups.n_rct)
     n_rct = {}
     for label in labels:
-        n_rct[label] = round(np.mean([levels.n_rct.get(label, 0) for levels in by_fit]))
+        n_rct[label] = round(np.mean([subgroups.n_rct.get(label, 0) for subgroups in by_fit]))
     return replace(
         by_fit[0],
-        effects=Estimates.pooled(levels.effects for levels in by_fit),
+        effects=Estimates.pool(subgroups.effects for subgroups in by_fit),
         n_rct=n_rct,
-        doubts=pooled_doubts([levels.doubts for levels in by_fit]),
+        doubts=pool_doubts([subgroups.doubts for subgroups in by_fit]),
     )
 
 
-def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> Levels:
+def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> SubgroupEffects:
     """Estimate the effect in each level of a variable, from the k-th fit."""
     analysis = fits.analysis(k)
     problem = analysis.problem
@@ -110,14 +110,14 @@ def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> Levels:
     # The observational rows need the variable only if the estimator sums over them.
     sums_obs_rows = analysis.equation.efficient and not problem.targets_trial
     sources = SOURCES if sums_obs_rows else (TRIAL,)
-    groups, columns = read_grouping(text, studies, problem, sources)
+    groups, columns = read_subgroup_variable(text, studies, problem, sources)
     if not sums_obs_rows:
         trial_groups = groups[: problem.sample.n_rct].remove_unused_categories()
         groups = groups.set_categories(trial_groups.categories)
     can_count_events = (groups.codes[problem.rows(problem.outcome_source, None)] >= 0).any()
 
     notes = list(_variable_notes(problem, text, groups, columns, sources))
-    variable_doubts = grouping_doubts(text, studies, problem)
+    variable_doubts = subgroup_variable_doubts(text, studies, problem)
     doubts = [doubt for doubt in variable_doubts if doubt not in already_raised]
     analyses = {}
     n_rct = {}
@@ -125,8 +125,8 @@ def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> Levels:
     labels = with_progress(groups.categories.tolist(), "Subgroups", analysis.method.progress)
     for label, membership in zip(labels, _memberships(groups, problem.sample), strict=True):
         level_problem = replace(problem, subgroup=membership)
-        n_rct[label] = len(level_problem.summed_rows(TRIAL, None))
-        event_count = events_in(level_problem) if can_count_events else None
+        n_rct[label] = len(level_problem.estimator_rows(TRIAL, None))
+        event_count = count_events(level_problem) if can_count_events else None
         if event_count is not None:
             events[label] = event_count
         name = f"Level {as_text(label)!r} of {text!r}"
@@ -135,7 +135,7 @@ def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> Levels:
         doubts += level.doubts
         if level.analysis is not None:
             analyses[label] = level.analysis
-    return Levels(text, joint_effects(analysis, analyses), n_rct, events, notes, doubts)
+    return SubgroupEffects(text, joint_effects(analysis, analyses), n_rct, events, notes, doubts)
 
 
 def _analyse_level(
@@ -161,13 +161,13 @@ def _analyse_level(
         return _LevelAnalysis(None, notes, [Doubt(OverlapWarning, "not followed", name, message)])
 
     models_to_refit = []
-    if dropout_differs(analysis.problem, membership):
+    if subgroup_dropout_differs(analysis.problem, membership):
         models_to_refit.append(RETENTION.name)
         notes.append(
             f"{name} is censored before the landmark at another rate than the rest of the "
             "trial, so it has censoring weights of its own."
         )
-    in_level = analysis.within(membership, models_to_refit)
+    in_level = analysis.within_subgroup(membership, models_to_refit)
     doubts = [
         replace(doubt, about=(name, doubt.about), text=f"{name}: {doubt.text}")
         for doubt in dict.fromkeys(subgroup_doubts(in_level))
@@ -180,17 +180,17 @@ def joint_effects(analysis: Analysis, subgroups: Mapping[Any, Analysis]) -> Esti
     """Estimate the effects in an analysis's subgroups, by label, with their joint covariance."""
     variants = list(subgroups.values())
     effects = [
-        means.labelled(variant.df, ["ate"])
+        means.to_estimates(variant.df, ["ate"])
         for means, variant in zip(estimate_variants(analysis, variants), variants, strict=True)
     ]
     # The source has a column for each row, which is too much to keep for every imputation.
-    return replace(Estimates.joined(effects, subgroups), source=None)
+    return replace(Estimates.concatenate(effects, subgroups), source=None)
 
 
-def events_in(problem: Problem) -> EventCount | None:
+def count_events(problem: Problem) -> EventCount | None:
     """Count the events among the outcomes that the estimate uses. Other outcomes give None."""
     sample = problem.sample
-    rows = problem.summed_rows(problem.outcome_source, None)
+    rows = problem.estimator_rows(problem.outcome_source, None)
     outcomes = np.asarray(sample.trial_outcome) if problem.targets_trial else sample.outcome
     y = outcomes[rows]
     if problem.family.binary and (sample.follow_up is not None or np.isin(y, (0, 1)).all()):
@@ -234,18 +234,18 @@ def _variable_notes(
 ) -> Iterator[str]:
     """Yield notes on the further assumptions that an analysis by this variable makes."""
     if not problem.targets_trial:
-        absent = [name for name in columns if not problem.matrices["outcome"].has(name)]
+        absent = [name for name in columns if not problem.matrices["outcome"].uses_column(name)]
         if absent:
             yield (
-                f"{listing(absent)} is not in the outcome model, so mean exchangeability must hold "
-                "within its levels, and the outcome model must be right in each."
+                f"{format_values(absent)} is not in the outcome model, so mean exchangeability "
+                "must hold within its levels, and the outcome model must be right in each."
             )
     for source in sources:
         n_missing = (groups.codes[problem.sample.rows(source)] < 0).sum()
         if n_missing:
             yield (
-                f"{text!r} is missing in {count(n_missing, SOURCE_NAMES[source] + ' row')}, which "
-                "are in no level. That assumes that they are missing completely at random."
+                f"{text!r} is missing in {format_count(n_missing, SOURCE_NAMES[source] + ' row')}, "
+                "which are in no level. That assumes that they are missing completely at random."
             )
 
 
@@ -254,9 +254,9 @@ def _ends_before_horizon(level: Problem) -> bool:
     if level.options.endpoint is None:
         return False
     source = level.outcome_source
-    follow_up = level.follow_up_of(source)
-    arms = level.arms_of(source)
-    return any(follow_up.stops_short(level.summed_rows(source, arm)) for arm in arms)
+    follow_up = level.follow_up_for(source)
+    arms = level.source_arms(source)
+    return any(follow_up.ends_before_horizon(level.estimator_rows(source, arm)) for arm in arms)
 
 
 def _smallest_arm(level: Problem, sources: Sequence[str]) -> tuple[int, str]:
@@ -268,10 +268,12 @@ def _smallest_arm(level: Problem, sources: Sequence[str]) -> tuple[int, str]:
     noun = "row" if sample.cluster is None else "cluster"
     sizes = []
     for source in sources:
-        for arm in level.arms_of(source):
-            rows = np.intersect1d(level.summed_rows(source, arm), sample.measured(BOTH))
-            n_units = sample.units(rows)
-            phrase = count_of(n_units, source, noun)
+        for arm in level.source_arms(source):
+            rows = np.intersect1d(
+                level.estimator_rows(source, arm), sample.rows_with_surrogates(BOTH)
+            )
+            n_units = sample.count_units(rows)
+            phrase = format_source_count(n_units, source, noun)
             if arm is not None:  # The arm's name goes after the number.
                 phrase = phrase.replace(" ", f" {ARM_NAMES[arm]} ", 1)
             sizes.append((n_units, phrase))

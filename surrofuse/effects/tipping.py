@@ -27,11 +27,11 @@ from surrofuse.effects.sensitivity import (
     pooled_effect,
     shift_one_arm,
 )
-from surrofuse.effects.stacks import Stacks
+from surrofuse.effects.stacks import StackedFits
 from surrofuse.errors import FusionError
-from surrofuse.fitting.refitting import shifted
-from surrofuse.inference.bootstrap import KeptResamples
+from surrofuse.fitting.refitting import refit_with_shift
 from surrofuse.inference.equation import EFFECT
+from surrofuse.inference.variance_methods.bootstrap import StoredResamples
 from surrofuse.inference.wald import critical_value, interval_table
 from surrofuse.models.families import Linear
 from surrofuse.parallel import with_progress
@@ -40,7 +40,7 @@ SIDES = {"estimate": 0, "ci_lower": -1, "ci_upper": 1}
 
 N_NODES = 12
 """The number of shifts in each arm between which the effect and the margin are interpolated."""
-WIDEST = 4.0
+MAX_INTERPOLATED_RANGE = 4.0
 """The longest range of shifts that so many nodes can follow under a non-linear link."""
 INTERPOLATION_TOLERANCE = 1e-6
 """The largest error of an interpolation that is accepted, relative to the margin."""
@@ -53,7 +53,7 @@ MAX_DOUBLINGS = 7
 
 def tipping_points(fits: FitSet, alpha: float) -> pd.DataFrame:
     """Tabulate the three tipping points of each arm. A point that no shift reaches is NaN."""
-    search = _TippingSearch(Stacks.of(fits, 2 * N_NODES), alpha)
+    search = _TippingSearch(StackedFits.wrap(fits, 2 * N_NODES), alpha)
     points = {arm: dict.fromkeys(SIDES, np.nan) for arm in SHIFTED_ARMS}
     cells = [(arm, column) for arm in SHIFTED_ARMS for column in SIDES]
     for arm, column in with_progress(cells, "Tipping points", fits.first.method.progress):
@@ -134,17 +134,19 @@ class _TippingSearch:
         # The resamples' fits are in memory, and only the shifted arm's mean is computed again.
         means = resamples.means.copy()  # This has the shape (resamples, 2 arms).
         column = SHIFTED_ARMS.index(arm)
-        means[:, column] = self._resamples.mean(shifted(analysis.splits[0], shift), ARMS[column])
+        means[:, column] = self._resamples.estimate_arm_mean(
+            refit_with_shift(analysis.splits[0], shift), ARMS[column]
+        )
         with np.errstate(all="ignore"):
             se = np.std((means @ EFFECT)[~resamples.failed], ddof=1)
         return float(critical_value(self.alpha, analysis.df) * se)
 
     @functools.cached_property
-    def _resamples(self) -> KeptResamples:
+    def _resamples(self) -> StoredResamples:
         """The fit's bootstrap resamples, drawn again with their nuisance models fitted."""
         analysis = self.fits.first
         method = analysis.method
-        return KeptResamples(analysis.equation, analysis.splits[0], method.n_boot, method.seed)
+        return StoredResamples(analysis.equation, analysis.splits[0], method.n_boot, method.seed)
 
     def _interpolate_arms(self) -> dict[str, _Interpolation]:
         """Return an interpolation for each arm in which it is accurate."""
@@ -170,7 +172,7 @@ class _TippingSearch:
     def _choose_nodes(self) -> dict[str, Array]:
         """Return Chebyshev nodes for each arm whose range of shifts can be interpolated."""
         is_linear = isinstance(self.fits.problem.family, Linear)
-        max_range = np.inf if is_linear else WIDEST
+        max_range = np.inf if is_linear else MAX_INTERPOLATED_RANGE
         # For a single linear fit the squared margin is a quadratic, so fewer nodes are enough.
         n_nodes = 5 if is_linear and len(self.fits) == 1 else N_NODES
         unit_nodes = np.cos(np.linspace(np.pi, 0, n_nodes))

@@ -18,24 +18,24 @@ import numpy as np
 
 from surrofuse.arguments import (
     Function,
-    between,
-    fixed_seed,
-    flag,
-    job_count,
-    known_keywords,
-    one_of,
-    plain_repr,
-    whole_number,
+    check_between,
+    check_bool,
+    check_choice,
+    check_integer,
+    check_keywords,
+    check_n_jobs,
+    describe_value,
+    resolve_seed,
 )
-from surrofuse.design.fusion_design import FusionDesign, studies_of
+from surrofuse.design.fusion_design import FusionDesign, unwrap_design
 from surrofuse.diagnostics.diagnosed import diagnose
-from surrofuse.errors import FusionError, plain, warn_of
+from surrofuse.errors import FusionError, raise_warnings, to_python_scalar
 from surrofuse.estimators.endpoint import CensoredKeywords, add_censoring
-from surrofuse.imputation.missing_cells import Gaps, find_gaps
-from surrofuse.imputation.starting_values import rough_problem
-from surrofuse.inference.analysis import analyse
+from surrofuse.imputation.missing_cells import IncompleteAnalysis, find_missing_cells
+from surrofuse.imputation.starting_values import problem_with_starting_values
+from surrofuse.inference.analysis import fit_analysis
 from surrofuse.inference.equation import Equation
-from surrofuse.inference.method import Method
+from surrofuse.inference.method import VarianceMethod
 from surrofuse.literals import CovType, Missing, OnMissing
 from surrofuse.models.registry import outcome_family, read_learners
 from surrofuse.nuisances.quantities import Quantities
@@ -55,7 +55,7 @@ DEFAULT_N_BOOT = 1000
 
 def estimator_constructor(init: Function) -> Function:
     """Decorate an `__init__`, so that it checks its keywords and records them for `repr`."""
-    checked_init = known_keywords(init)
+    checked_init = check_keywords(init)
 
     @functools.wraps(init)
     def recording_init(self: "Estimator[Any, Any]", *args: Any, **keywords: Any) -> None:
@@ -72,7 +72,7 @@ def _format_argument(value: Any) -> str:
     link = getattr(value, "link", None)
     if link:  # The value is a statsmodels family, which has no readable repr of its own.
         return f"{type(value).__name__}({type(link).__name__}())"
-    return repr(plain(value))
+    return repr(to_python_scalar(value))
 
 
 class Estimator(Generic[Result, OnMissing]):
@@ -107,37 +107,39 @@ class Estimator(Generic[Result, OnMissing]):
         targets_trial: bool = False,
         censored: CensoredKeywords | None = None,
     ) -> None:
-        studies = studies_of(design)
+        studies = unwrap_design(design)
         known_propensity = _read_known_propensity(formulas)
         fitted_models = [
             nuisance.name
             for nuisance in formulas
             if known_propensity is None or not nuisance.formula.may_be_known
         ]
-        if whole_number("n_repeats", n_repeats, least=1) > 1 and not learners:
+        if check_integer("n_repeats", n_repeats, least=1) > 1 and not learners:
             raise FusionError("n_repeats= repeats the splits of learners=. Pass one, or remove it.")
         options = Options(
             family=None if family is None else outcome_family(family),
             known_propensity=known_propensity,
-            normalize=flag("normalize", normalize),
-            missing=one_of("missing", missing, get_args(Missing)),
+            normalize=check_bool("normalize", normalize),
+            missing=check_choice("missing", missing, get_args(Missing)),
             direct_effect=direct_effect,
             targets_trial=targets_trial,
             population=population,
-            weight_cap=None if weight_cap is None else between("weight_cap", weight_cap, low=0),
+            weight_cap=None
+            if weight_cap is None
+            else check_between("weight_cap", weight_cap, low=0),
             learners=read_learners(learners, fitted_models),
-            n_folds=whole_number("n_folds", n_folds, least=2),
+            n_folds=check_integer("n_folds", n_folds, least=2),
             n_repeats=n_repeats,
         )
         formulas, options = add_censoring(formulas, options, censored, equation.efficient)
 
         self.design = design
         self._equation = equation
-        self._incomplete: Gaps | None = None
+        self._incomplete: IncompleteAnalysis | None = None
         if missing == "impute":
             # `fit` will impute the missing cells. Until then they hold rough starting values.
-            self._incomplete = find_gaps(studies, formulas, options, Quantities)
-            self._problem = rough_problem(self._incomplete)
+            self._incomplete = find_missing_cells(studies, formulas, options, Quantities)
+            self._problem = problem_with_starting_values(self._incomplete)
         else:
             self._problem = read_problem(studies, formulas, options, Quantities)
         # `estimator_constructor` replaces these by the user's keywords, if a subclass uses it.
@@ -195,7 +197,7 @@ class Estimator(Generic[Result, OnMissing]):
         auxiliary: str | Sequence[str] | None = ...,
     ) -> Result | PooledResults: ...
 
-    @known_keywords
+    @check_keywords
     def fit(
         self,
         cov_type: CovType | None = None,
@@ -261,41 +263,45 @@ class Estimator(Generic[Result, OnMissing]):
         """
         equation = self._equation
         problem = self._problem
-        method = choose_method(equation, problem, cov_type, small_sample, n_boot)
+        method = choose_variance_method(equation, problem, cov_type, small_sample, n_boot)
         if progress is not None:
-            progress = flag("progress", progress)
-        method = replace(method, seed=fixed_seed(seed), n_jobs=job_count(n_jobs), progress=progress)
+            progress = check_bool("progress", progress)
+        method = replace(
+            method, seed=resolve_seed(seed), n_jobs=check_n_jobs(n_jobs), progress=progress
+        )
 
         if self._incomplete is None:
             _check_no_imputation_keywords(n_imputations, auxiliary)
-            analysis = analyse(equation, problem, method)  # 1. Fit the nuisance models.
-            means = analysis.means()  # 2. Evaluate the estimator's equation at those fits.
+            analysis = fit_analysis(equation, problem, method)  # 1. Fit the nuisance models.
+            means = analysis.compute_means()  # 2. Evaluate the estimator's equation at those fits.
             analysis = analysis.with_variance(means)  # 3. Estimate the variance.
-            diagnosed = diagnose(analysis, studies_of(self.design))  # 4. Run the diagnostics.
+            diagnosed = diagnose(analysis, unwrap_design(self.design))  # 4. Run the diagnostics.
             results = self._results_class(diagnosed)
         else:
             # This takes the same four steps for each imputed data set.
-            imputation = MultipleImputation.of(
+            imputation = MultipleImputation.from_arguments(
                 self._incomplete, equation, method, n_imputations, auxiliary
             )
-            results = PooledResults(imputation.fits(self._incomplete, problem), imputation)
-        warn_of(get_doubts(results))
+            results = PooledResults(
+                imputation.impute_and_fit(self._incomplete, problem), imputation
+            )
+        raise_warnings(get_doubts(results))
         return results
 
 
-def parts_of(estimator: Estimator[Any, Any]) -> tuple[Equation, Problem]:
+def get_equation_and_problem(estimator: Estimator[Any, Any]) -> tuple[Equation, Problem]:
     """Return an estimator's equation and problem, so that a simulation can fit many at once."""
     return estimator._equation, estimator._problem
 
 
-def choose_method(
+def choose_variance_method(
     equation: Equation, problem: Problem, cov_type: Any, small_sample: Any, n_boot: Any
-) -> Method:
+) -> VarianceMethod:
     """Check the arguments of `fit` that concern the variance, and fill in their defaults."""
     is_default = cov_type is None
     if is_default:
         cov_type = _default_cov_type(equation, problem) if n_boot is None else "bootstrap"
-    one_of("cov_type", cov_type, get_args(CovType))
+    check_choice("cov_type", cov_type, get_args(CovType))
     if problem.options.learners and cov_type != "plugin":
         reasons = {
             "sandwich": "a learner has no estimating equation to stack",
@@ -308,11 +314,11 @@ def choose_method(
         )
     if n_boot is None:
         n_boot = DEFAULT_N_BOOT
-    return Method(
+    return VarianceMethod(
         cov_type=cov_type,
-        by_default=is_default,
-        small_sample=flag("small_sample", small_sample),
-        n_boot=whole_number("n_boot", n_boot, least=2),
+        is_default=is_default,
+        small_sample=check_bool("small_sample", small_sample),
+        n_boot=check_integer("n_boot", n_boot, least=2),
     )
 
 
@@ -348,8 +354,8 @@ def _read_known_propensity(formulas: Mapping[Nuisance, Any]) -> float | str | No
         is_formula = "~" in propensity
         return None if is_formula else str(propensity)
     if isinstance(propensity, Real):
-        return between("propensity", propensity, 0, 1)
+        return check_between("propensity", propensity, 0, 1)
     raise FusionError(
-        f"propensity={plain_repr(propensity)} cannot be used. Pass a formula, a probability, or "
-        "the name of a column of probabilities; a name cannot fall out of step with the rows."
+        f"propensity={describe_value(propensity)} cannot be used. Pass a formula, a probability, "
+        "or the name of a column of probabilities; a name cannot fall out of step with the rows."
     )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, get_args
 
-from surrofuse.arguments import is_trial, one_of
+from surrofuse.arguments import check_choice, parse_is_trial
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator, estimator_constructor
@@ -179,13 +179,13 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
             SELECTION: selection,
         }
         adjustment_model = ADJUSTMENT
-        if one_of("adjust_on", adjust_on, get_args(AdjustOn)) == "trial":
+        if check_choice("adjust_on", adjust_on, get_args(AdjustOn)) == "trial":
             adjustment_model = replace(adjustment_model, arms=Arms.COUNTERFACTUAL)
-        target_population = TRIAL if is_trial("population", population) else OBS
+        target_population = TRIAL if parse_is_trial("population", population) else OBS
         if target_population == OBS:
             formulas[PARTICIPATION] = participation
             # The adjustment model must then predict the observational rows too.
-            on_both_studies = replace(adjustment_model.formula, reaches=BOTH)
+            on_both_studies = replace(adjustment_model.formula, evaluated_on=BOTH)
             adjustment_model = replace(adjustment_model, formula=on_both_studies)
         elif participation is not None:
             raise FusionError("participation= needs population='obs'. Pass that, or remove it.")

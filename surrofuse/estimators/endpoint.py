@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from surrofuse.errors import FusionError
-from surrofuse.formulas.parse import is_censored
-from surrofuse.nuisances.censored import censoring_nuisances
-from surrofuse.problem.nuisance import Arms, Left, Nuisance
+from surrofuse.formulas.parse import has_survival_outcome
+from surrofuse.nuisances.censored import declare_censoring_nuisances
+from surrofuse.problem.nuisance import Arms, LeftSide, Nuisance
 from surrofuse.problem.problem import Options
 from surrofuse.reading.survival import read_endpoint
 from surrofuse.sources import TRIAL
@@ -46,7 +46,7 @@ def add_censoring(
     correct the outcomes that the event model imputes, as the efficient estimators do.
     """
     has_censored_outcome = any(
-        nuisance.formula.left is Left.OUTCOME and is_censored(formula)
+        nuisance.formula.left is LeftSide.OUTCOME and has_survival_outcome(formula)
         for nuisance, formula in formulas.items()
     )
     if not has_censored_outcome:
@@ -64,8 +64,8 @@ def add_censoring(
     endpoint = read_endpoint(keywords.horizon, keywords.measure, keywords.cause, keywords.landmark)
     if endpoint.landmark is not None:
         _check_landmark_is_allowed(formulas, options)
-    censoring_formulas = censoring_nuisances(endpoint, keywords.censoring, options)
-    endpoint = replace(endpoint, augmented=augmented)
+    censoring_formulas = declare_censoring_nuisances(endpoint, keywords.censoring, options)
+    endpoint = replace(endpoint, uses_pseudo_outcomes=augmented)
     return {**formulas, **censoring_formulas}, replace(options, endpoint=endpoint)
 
 

@@ -7,8 +7,8 @@ step, and `nuisances/trial_targeted.py` has the versions for target_on="trial".
 from dataclasses import replace
 from typing import Any
 
-from surrofuse.arguments import flag, is_trial
-from surrofuse.design.fusion_design import FusionDesign, studies_of
+from surrofuse.arguments import check_bool, parse_is_trial
+from surrofuse.design.fusion_design import FusionDesign, unwrap_design
 from surrofuse.errors import FusionError
 from surrofuse.estimators.base import Estimator, estimator_constructor
 from surrofuse.estimators.endpoint import CensoredKeywords
@@ -62,7 +62,9 @@ EQUATION = Equation(
     efficient=True,
     influence_terms=influence_function,
     bounded=True,
-    if_unstable="Use fewer terms, or keep the trial's rows that the observational study covers.",
+    advice_if_unstable=(
+        "Use fewer terms, or keep the trial's rows that the observational study covers."
+    ),
     full_name=FULL_NAME,
 )
 # The variants have the same terms, but other names and advice.
@@ -70,7 +72,7 @@ TRIAL_EQUATION = replace(
     EQUATION,
     name="TMLE (trial)",
     full_name=f"{FULL_NAME} on the trial's own outcomes",
-    if_unstable="Wait for more of the trial's outcomes, or use fewer terms.",
+    advice_if_unstable="Wait for more of the trial's outcomes, or use fewer terms.",
 )
 NO_DIRECT_EFFECT_EQUATION = replace(
     EQUATION,
@@ -208,16 +210,16 @@ class TMLE(Estimator[FusionResults, OnMissing]):
         cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:
-        if not is_trial("population", population) or learners is not None:
+        if not parse_is_trial("population", population) or learners is not None:
             raise FusionError(
                 "TMLE estimates the effect in the trial's population, with penalised GLMs. "
                 "For population='obs' or learners=, use DoublyRobust."
             )
-        targets_trial = is_trial("target_on", target_on)
-        direct_effect = flag("direct_effect", direct_effect)
+        targets_trial = parse_is_trial("target_on", target_on)
+        direct_effect = check_bool("direct_effect", direct_effect)
         if targets_trial:
             # The prediction can depend on the treatment only if both observational arms exist.
-            direct_effect = direct_effect and studies_of(design).has_both_arms(OBS)
+            direct_effect = direct_effect and unwrap_design(design).has_both_arms(OBS)
             equation = TRIAL_EQUATION
             steps = {
                 PROPENSITY: propensity,

@@ -12,12 +12,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key
+from surrofuse.fitting.fitted_nuisances import FittedNuisances, SubmodelKey
 from surrofuse.fitting.glm_fit import fit_regression
 from surrofuse.fitting.learner_fit import fit_learner
-from surrofuse.fitting.rare_levels import completed
+from surrofuse.fitting.rare_levels import fill_undetermined_coefficients
 from surrofuse.fitting.requirements import check_arms, check_can_be_fitted, check_can_predict
-from surrofuse.fitting.submodel import Block, ModelFit
+from surrofuse.fitting.submodel import ModelFit, Submodel
 from surrofuse.parallel import with_progress
 from surrofuse.problem.nuisance import Arms, Nuisance
 from surrofuse.problem.problem import Problem
@@ -27,12 +27,12 @@ def fit_nuisances(
     problem: Problem,
     weights: Array | None = None,
     *,
-    near: FittedNuisances | None = None,
+    point_fits: FittedNuisances | None = None,
     fold: Index | None = None,
     seed: int = 0,
     check: bool = True,
     progress: bool | None = False,
-    done: Mapping[Key, ModelFit] | None = None,
+    existing_fits: Mapping[SubmodelKey, ModelFit] | None = None,
 ) -> FittedNuisances:
     """Fit all the nuisance models of a problem.
 
@@ -42,7 +42,7 @@ def fit_nuisances(
         The models' declarations and design matrices, and the rows.
     weights : array, optional
         The row weights, with shape (replicates, rows). By default they are the sample's weights.
-    near : FittedNuisances, optional
+    point_fits : FittedNuisances, optional
         For resamples, the fits of the point estimate. Their submodels are reused, and their
         coefficients are the starting values. A model that is declared `fixed` is not refitted.
     fold : array, optional
@@ -53,36 +53,38 @@ def fit_nuisances(
         Whether to raise an error if the rows cannot support a model. Resamples are never checked.
     progress : bool or None
         Whether to show a progress bar.
-    done : mapping, optional
+    existing_fits : mapping, optional
         Submodel fits that already exist, and are kept as they are.
     """
     if weights is None:
         weights = problem.sample.weights
-    submodel_fits = dict(done or {})
-    if near is not None:
-        submodel_fits |= {key: fit for key, fit in near.blocks.items() if fit.block.nuisance.fixed}
+    submodel_fits = dict(existing_fits or {})
+    if point_fits is not None:
+        submodel_fits |= {
+            key: fit for key, fit in point_fits.submodel_fits.items() if fit.submodel.nuisance.fixed
+        }
     elif check:
         check_arms(problem)
 
     # `fits` shares the dictionary that the loop fills, so each model can read the earlier ones.
     fits = FittedNuisances(problem, weights, submodel_fits, fold, seed)
     for nuisance in with_progress(list(problem.nuisances.values()), "Models", progress):
-        first_arm = problem.arms(nuisance)[0]
+        first_arm = problem.model_arms(nuisance)[0]
         if (nuisance.name, first_arm) in submodel_fits:
             continue
-        if near is None:
+        if point_fits is None:
             submodel_fits |= _fit_from_scratch(fits, nuisance, check)
         else:
-            submodel_fits |= _fit_to_resamples(fits, nuisance, near)
+            submodel_fits |= _fit_to_resamples(fits, nuisance, point_fits)
         submodel_fits |= resolve_rare_levels(fits, nuisance)
     return fits
 
 
 def _fit_from_scratch(
     fits: FittedNuisances, nuisance: Nuisance, check: bool
-) -> dict[Key, ModelFit]:
+) -> dict[SubmodelKey, ModelFit]:
     """Build the submodels of one nuisance model, check them if asked to, and fit them."""
-    built = [build_submodel(fits, nuisance, arm) for arm in fits.problem.arms(nuisance)]
+    built = [build_submodel(fits, nuisance, arm) for arm in fits.problem.model_arms(nuisance)]
     if check:
         for submodel, inputs in built:
             check_can_be_fitted(submodel, inputs)
@@ -95,12 +97,12 @@ def _fit_from_scratch(
 
 def _fit_to_resamples(
     fits: FittedNuisances, nuisance: Nuisance, point_fits: FittedNuisances
-) -> dict[Key, ModelFit]:
+) -> dict[SubmodelKey, ModelFit]:
     """Fit one nuisance model under the weights of `fits`, starting from its point estimate."""
     new_fits = {}
-    for arm in fits.problem.arms(nuisance):
-        point_fit = point_fits.blocks[nuisance.name, arm]
-        submodel = point_fit.block
+    for arm in fits.problem.model_arms(nuisance):
+        point_fit = point_fits.submodel_fits[nuisance.name, arm]
+        submodel = point_fit.submodel
         inputs = compute_inputs(fits, nuisance, arm, submodel.rows)
         new_fits[nuisance.name, arm] = fit_submodel(fits, submodel, inputs, point_fit, polish=True)
     return new_fits
@@ -109,7 +111,7 @@ def _fit_to_resamples(
 @np.errstate(all="ignore")
 def fit_submodel(
     fits: FittedNuisances,
-    submodel: Block,
+    submodel: Submodel,
     inputs: Mapping[str, Array],
     start_from: ModelFit | None = None,
     polish: bool = False,
@@ -123,7 +125,7 @@ def fit_submodel(
 
 def build_submodel(
     fits: FittedNuisances, nuisance: Nuisance, arm: int | None
-) -> tuple[Block, dict[str, Array]]:
+) -> tuple[Submodel, dict[str, Array]]:
     """Return a nuisance model's submodel in one arm, and its inputs.
 
     The submodel has those of the declared rows that have a weight in at least one replicate.
@@ -140,10 +142,10 @@ def build_submodel(
 
     is_stack_of_data_sets = problem.sample.weights.ndim == 2
     rows_in_use = inputs["weights"] != 0 if is_stack_of_data_sets else None
-    quantities = problem.quantities(fits, arm, rows, reader=nuisance, out_of_fold=False)
+    quantities = problem.quantities_class(fits, arm, rows, reader=nuisance, out_of_fold=False)
     columns = None if nuisance.columns is None else nuisance.columns(quantities)
     constants = None if nuisance.constants is None else nuisance.constants(quantities)
-    return Block(problem, nuisance, arm, rows, rows_in_use, columns, constants), inputs
+    return Submodel(problem, nuisance, arm, rows, rows_in_use, columns, constants), inputs
 
 
 @np.errstate(all="ignore")
@@ -154,9 +156,9 @@ def compute_inputs(
 
     The result always has "weights", which are the row weights times any declared weights.
     """
-    quantities = fits.problem.quantities(fits, arm, rows, reader=nuisance, out_of_fold=False)
+    quantities = fits.problem.quantities_class(fits, arm, rows, reader=nuisance, out_of_fold=False)
     inputs = {name: function(quantities) for name, function in nuisance.inputs.items()}
-    row_weights = fits.problem.counted(nuisance, fits.weights).take(rows, axis=-1)
+    row_weights = fits.problem.fitting_weights(nuisance, fits.weights).take(rows, axis=-1)
     declared_weights = inputs.get("weights", 1.0)
     if np.ndim(declared_weights) == 0 and declared_weights == 1:
         inputs["weights"] = row_weights
@@ -165,9 +167,11 @@ def compute_inputs(
     return inputs
 
 
-def resolve_rare_levels(fits: FittedNuisances, nuisance: Nuisance) -> dict[Key, ModelFit]:
+def resolve_rare_levels(fits: FittedNuisances, nuisance: Nuisance) -> dict[SubmodelKey, ModelFit]:
     """Return a nuisance model's fits, with a value for every undetermined coefficient."""
-    keys = [(nuisance.name, arm) for arm in fits.problem.arms(nuisance)]
-    arm_fits = [fits.blocks[key] for key in keys]
-    resolved = completed(arm_fits, fits.weights, cross_fitted=fits.fold is not None)
+    keys = [(nuisance.name, arm) for arm in fits.problem.model_arms(nuisance)]
+    arm_fits = [fits.submodel_fits[key] for key in keys]
+    resolved = fill_undetermined_coefficients(
+        arm_fits, fits.weights, cross_fitted=fits.fold is not None
+    )
     return dict(zip(keys, resolved, strict=True))

@@ -21,7 +21,7 @@ the scale of the link function."""
 
 NO_SHIFT: Shift = (0.0, 0.0)
 
-Key = tuple[str, int | None]
+SubmodelKey = tuple[str, int | None]
 """What identifies a submodel: the nuisance model's name, and the arm (1, 0, or None if pooled)."""
 
 
@@ -32,7 +32,7 @@ class FittedNuisances:
     problem: Problem
     weights: Array
     """The row weights under which they were fitted, with shape (rows,) or (replicates, rows)."""
-    blocks: Mapping[Key, ModelFit]
+    submodel_fits: Mapping[SubmodelKey, ModelFit]
     """Each submodel's fit."""
     fold: Index | None = None
     """When cross-fitting, each row's fold. Replicate k is the fit that left fold k out."""
@@ -42,14 +42,14 @@ class FittedNuisances:
     """What a sensitivity analysis adds to the outcome model's linear predictor."""
 
     def __iter__(self) -> Iterator[ModelFit]:
-        return iter(self.blocks.values())
+        return iter(self.submodel_fits.values())
 
-    def of(self, name: str, arm: int | None) -> ModelFit | None:
+    def get_fit(self, name: str, arm: int | None) -> ModelFit | None:
         """Return the named model's fit in an arm, or else its pooled fit.
 
         The result is None if there is no such model, or if `arm` is None and it is not pooled.
         """
-        return self.blocks.get((name, arm)) or self.blocks.get((name, None))
+        return self.submodel_fits.get((name, arm)) or self.submodel_fits.get((name, None))
 
     @property
     def converged(self) -> Array:
@@ -58,11 +58,11 @@ class FittedNuisances:
         flags = [
             np.broadcast_to(fit.converged, replicate_shape)
             for fit in self
-            if not fit.block.nuisance.fixed
+            if not fit.submodel.nuisance.fixed
         ]
         return np.all(flags, axis=0)
 
     @property
     def separated(self) -> Array:
         """A flag for each replicate: whether any model has separation in rows where it matters."""
-        return np.any([fit.separated_rows(self.weights).any(axis=-1) for fit in self], axis=0)
+        return np.any([fit.flag_separated_rows(self.weights).any(axis=-1) for fit in self], axis=0)

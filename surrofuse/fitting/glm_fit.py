@@ -18,11 +18,11 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, row_dots, times
-from surrofuse.fitting.submodel import Block, ModelFit, Slopes
-from surrofuse.models.firth import Augmented
-from surrofuse.models.glm import GLM, Derivatives, Linearisation
-from surrofuse.models.newton import LARGE
+from surrofuse.arrays import Array, Index, matvec, row_dots
+from surrofuse.fitting.submodel import ModelFit, Slopes, Submodel
+from surrofuse.models.firth import AugmentedBinomial
+from surrofuse.models.glm import Derivatives, FittedGLM, Linearisation
+from surrofuse.models.newton import MANY_ROWS
 from surrofuse.models.statsmodels_results import polished
 
 FIRTH_TOLERANCE = 1e-10
@@ -41,20 +41,20 @@ class RegressionFit(ModelFit):
     that arm lacks a rare level. `rare_levels.py` explains this.
     """
 
-    block: Block
-    glm: GLM
+    submodel: Submodel
+    glm: FittedGLM
     coefficient_maps: Mapping[str, Array] | None = None
     """Each output's coefficient map, with shape (..., columns, rank). This is None if no prediction
     is undetermined, and the map is then the basis's own transform."""
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """Return "eta" or "lent" at some rows, with shape (..., rows)."""
-        beta = times(self._coefficient_map(output), self.glm.coef)
-        return self.block.linear_predictor(beta, rows, arm)
+        beta = matvec(self._coefficient_map(output), self.glm.coef)
+        return self.submodel.linear_predictor(beta, rows, arm)
 
-    def member(self, k: int, submodel: Block) -> RegressionFit:
+    def select_replicate(self, k: int, submodel: Submodel) -> RegressionFit:
         """Return replicate k alone, as a fit of the given submodel."""
-        return RegressionFit(submodel, self.glm.member(k))
+        return RegressionFit(submodel, self.glm.select_replicate(k))
 
     @property
     def lends_to_other_arm(self) -> bool:
@@ -67,7 +67,7 @@ class RegressionFit(ModelFit):
         The shapes go from (..., arm means, rows) to (..., arm means, rank).
         """
         parts = [
-            self.block.weighted_column_sums(by_prediction, arm) @ self._coefficient_map(output)
+            self.submodel.weighted_column_sums(by_prediction, arm) @ self._coefficient_map(output)
             for (output, arm), by_prediction in slopes.items()
         ]
         return np.sum(parts, axis=0)
@@ -75,7 +75,7 @@ class RegressionFit(ModelFit):
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """Apply the chain rule from the predictions back to the weights, response and offset."""
         # A linearisation holds the regressors, so it is not cached if they are too large to keep.
-        if self.block.is_too_large_to_cache:
+        if self.submodel.is_too_large_to_cache:
             linearisation = self._linearise()
         else:
             linearisation = self._cached_linearisation
@@ -85,10 +85,10 @@ class RegressionFit(ModelFit):
     def bias_reduced(self) -> RegressionFit:
         """A copy of a binomial fit, with Firth's bias-reduced estimates as its coefficients."""
         glm = self.glm
-        x = self.block.regressors
-        family = Augmented(glm.family, FIRTH_TOLERANCE)
-        start_from = glm if x.n >= LARGE else None
-        firth = GLM.fit(family, x, glm.y, glm.weights, glm.offset, start_from)
+        x = self.submodel.regressors
+        family = AugmentedBinomial(glm.family, FIRTH_TOLERANCE)
+        start_from = glm if x.n >= MANY_ROWS else None
+        firth = FittedGLM.fit(family, x, glm.y, glm.weights, glm.offset, start_from)
         # Convergence is not required. An iterate that is still moving slowly along a flat ridge of
         # the likelihood is as useful as the optimum.
         is_finite = np.isfinite(firth.coef).all(axis=-1, keepdims=True)
@@ -106,13 +106,13 @@ class RegressionFit(ModelFit):
 
         A resample or a fold may lack a rare level that the submodel has, and so flag more rows.
         """
-        submodel = self.block
+        submodel = self.submodel
         # Each replicate has a projector P onto the directions that its own rows do not determine.
         projectors = self.glm.unidentified
         if projectors is None or submodel.rows_in_use is not None:
             return submodel.undetermined
         flags = np.tile(submodel.undetermined, (len(projectors), 1))
-        for values in submodel.matrix.versions:
+        for values in submodel.matrix.prediction_values:
             x = values @ submodel.basis.transform
             squared_length = row_dots(x, x)
             for replicate in np.flatnonzero(projectors.any(axis=(1, 2))):
@@ -121,27 +121,27 @@ class RegressionFit(ModelFit):
         return flags
 
     @cached_property
-    def limit(self) -> Array | None:
+    def separation_sign(self) -> Array | None:
         """Under separation, +1 or −1 for each row whose η tends to +∞ or −∞, and 0 for others."""
         if not self.glm.divergence.any():
             return None
-        submodel = self.block
-        direction = times(submodel.basis.transform, self.glm.divergence)
-        step = submodel.linear_predictor(direction, np.arange(submodel.matrix.n), None)
+        submodel = self.submodel
+        direction = matvec(submodel.basis.transform, self.glm.divergence)
+        step = submodel.linear_predictor(direction, np.arange(submodel.matrix.n_rows), None)
         return np.sign(step) * (np.abs(step) > MIN_DIVERGING_STEP)
 
     def _coefficient_map(self, output: str) -> Array:
         """Return the matrix that turns `glm.coef` into an output's coefficients β."""
         if self.coefficient_maps is None:
-            return self.block.basis.transform
+            return self.submodel.basis.transform
         return self.coefficient_maps[output]
 
     def _linearise(self) -> Linearisation:
         """Compute the scores, information and leverages, which all the derivatives need."""
-        cluster = self.block.problem.sample.cluster
+        cluster = self.submodel.problem.sample.cluster
         if cluster is not None:
-            cluster = cluster[self.block.rows]
-        return self.glm.linearised(self.block.regressors, cluster)
+            cluster = cluster[self.submodel.rows]
+        return self.glm.linearise(self.submodel.regressors, cluster)
 
     @cached_property
     def _cached_linearisation(self) -> Linearisation:
@@ -153,7 +153,7 @@ class RegressionFit(ModelFit):
 
 
 def fit_regression(
-    submodel: Block, inputs: Mapping[str, Array], start_from: ModelFit | None, polish: bool
+    submodel: Submodel, inputs: Mapping[str, Array], start_from: ModelFit | None, polish: bool
 ) -> RegressionFit:
     """Fit a submodel's GLM under each replicate's weights.
 
@@ -164,7 +164,9 @@ def fit_regression(
     start = start_from.glm if isinstance(start_from, RegressionFit) else None
     weights = inputs["weights"]
     offset = inputs.get("offset")
-    glm = GLM.fit(submodel.family, x, inputs["response"], weights, offset, start, submodel.ridge)
+    glm = FittedGLM.fit(
+        submodel.family, x, inputs["response"], weights, offset, start, submodel.ridge
+    )
     if polish and weights.ndim == 1:
         glm = polished(glm, x)
     return RegressionFit(submodel, glm)

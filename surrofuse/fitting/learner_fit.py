@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.errors import FusionError, listing
-from surrofuse.fitting.submodel import Block, ModelFit
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.errors import FusionError, format_values
+from surrofuse.fitting.submodel import ModelFit, Submodel
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.models.learners import Learner, predict_mean
 
 MeansByArm = dict[int | None, Array]
@@ -27,7 +27,7 @@ keys 1 and 0 give the means with every trial row assigned to that arm."""
 class LearnerFit(ModelFit):
     """A submodel's fitted learners, one for each fold, with their predictions."""
 
-    block: Block
+    submodel: Submodel
     learner: Learner
     inputs: Mapping[str, Array]
     """The response and the weights on the fitting rows."""
@@ -38,7 +38,7 @@ class LearnerFit(ModelFit):
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """Return the predictions on the scale of the link function, with shape (folds, rows)."""
-        family = self.block.family
+        family = self.submodel.family
         if arm not in self.means:
             arm = None
         mean = self.means[arm][:, rows]
@@ -51,7 +51,7 @@ class LearnerFit(ModelFit):
 
 
 def fit_learner(
-    submodel: Block, inputs: Mapping[str, Array], held_out: Array, seed: int
+    submodel: Submodel, inputs: Mapping[str, Array], held_out: Array, seed: int
 ) -> LearnerFit:
     """Fit each fold's learner, and predict its held-out rows and the rows that later models need.
 
@@ -67,7 +67,7 @@ def fit_learner(
     responses = np.broadcast_to(inputs["response"], inputs["weights"].shape)
     for fold, response in enumerate(responses):
         weights = inputs["weights"][fold]
-        rows_to_predict = np.flatnonzero((held_out[fold] | needed_later)[: matrix.n])
+        rows_to_predict = np.flatnonzero((held_out[fold] | needed_later)[: matrix.n_rows])
         model, predictions = _fit_fold(submodel, response, weights, rows_to_predict, seed + fold)
         models.append(model)
         for arm, predicted in predictions.items():
@@ -75,7 +75,7 @@ def fit_learner(
     return LearnerFit(submodel, submodel.learner, inputs, models, means)
 
 
-def _flag_rows_needed_by_later_models(submodel: Block) -> Array:
+def _flag_rows_needed_by_later_models(submodel: Submodel) -> Array:
     """Flag the rows on which a model that reads this one is fitted, in any study but its own."""
     sample = submodel.problem.sample
     needed = np.zeros(sample.n, dtype=bool)
@@ -86,7 +86,7 @@ def _flag_rows_needed_by_later_models(submodel: Block) -> Array:
 
 
 def _fit_fold(
-    submodel: Block, response: Array, weights: Array, rows_to_predict: Index, seed: int
+    submodel: Submodel, response: Array, weights: Array, rows_to_predict: Index, seed: int
 ) -> tuple[Any, MeansByArm]:
     """Fit the learner on the rows with a positive weight, and return it with its predictions.
 
@@ -126,22 +126,22 @@ def _fit_fold(
         raise FusionError(
             f"The learner of the {submodel.title}, {learner.description}, failed on "
             f"{len(training_rows):,} training rows: {error}. It gets the formula's columns, "
-            f"{listing(names)}. Check its settings, or use more folds."
+            f"{format_values(names)}. Check its settings, or use more folds."
         ) from error
 
 
-def _feature_columns(matrix: Matrix) -> list[int]:
+def _feature_columns(matrix: DesignMatrix) -> list[int]:
     """List the columns in the formula's order, without the intercept unless it is the only one."""
-    columns = [column for column in matrix.order if matrix.uses[column]]
+    columns = [column for column in matrix.formula_order if matrix.data_columns[column]]
     return columns or [0]
 
 
 def _build_features(
-    matrix: Matrix, arm: int | None, rows: Index, as_frame: bool
+    matrix: DesignMatrix, arm: int | None, rows: Index, as_frame: bool
 ) -> Array | pd.DataFrame:
     """Return the learner's features at some rows, with shape (rows, features)."""
     columns = _feature_columns(matrix)
-    values = matrix.under(arm)[np.ix_(rows, np.array(columns))]
+    values = matrix.values_under_arm(arm)[np.ix_(rows, np.array(columns))]
     if as_frame:
         return pd.DataFrame(values, columns=[matrix.names[column] for column in columns])
     return values

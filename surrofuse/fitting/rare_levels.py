@@ -23,10 +23,12 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.submodel import ModelFit
-from surrofuse.models.linalg.undetermined_coefficients import undetermined_part
+from surrofuse.models.linalg.undetermined_coefficients import undetermined_projector
 
 
-def completed(fits: Sequence[ModelFit], weights: Array, cross_fitted: bool) -> Sequence[ModelFit]:
+def fill_undetermined_coefficients(
+    fits: Sequence[ModelFit], weights: Array, cross_fitted: bool
+) -> Sequence[ModelFit]:
     """Return one nuisance model's fits, with a value for every undetermined coefficient.
 
     `fits` has one pooled fit, or one fit for each arm. `weights` has the shape (..., rows).
@@ -35,7 +37,9 @@ def completed(fits: Sequence[ModelFit], weights: Array, cross_fitted: bool) -> S
     affected = [_has_undetermined_rows(fit, weights, cross_fitted) for fit in glm_fits]
     if not np.any(affected):
         return fits
-    borrows = glm_fits[0].block.nuisance.sparse_data.borrows and len(glm_fits) == 2
+    borrows = (
+        glm_fits[0].submodel.nuisance.sparse_data.borrows_from_other_arm and len(glm_fits) == 2
+    )
     if borrows:
         # The formula for either arm needs the projectors of both.
         in_either_arm = affected[0] | affected[1]
@@ -48,7 +52,7 @@ def completed(fits: Sequence[ModelFit], weights: Array, cross_fitted: bool) -> S
     completed_fits = []
     for position, fit in enumerate(glm_fits):
         # The GLM is fitted on a basis, and β = transform @ glm.coef.
-        transform = fit.block.basis.transform
+        transform = fit.submodel.basis.transform
         maps = {"eta": transform - projectors[position] @ transform}
         if borrows:
             other_arms_projector = projectors[1 - position]
@@ -59,12 +63,12 @@ def completed(fits: Sequence[ModelFit], weights: Array, cross_fitted: bool) -> S
 
 def _has_undetermined_rows(fit: RegressionFit, weights: Array, cross_fitted: bool) -> Array:
     """Flag the replicates that must predict a row which their fit does not determine."""
-    submodel = fit.block
-    if not submodel.predicted.size or not fit.undetermined.any():
+    submodel = fit.submodel
+    if not submodel.rows_to_predict.size or not fit.undetermined.any():
         return np.zeros(weights.shape[:-1], dtype=bool)
     # A resample needs no prediction for a row that it did not draw. But a fold must predict its
     # held-out rows, which have no weight and include some of the submodel's own rows.
-    rows = submodel.predicted
+    rows = submodel.rows_to_predict
     if cross_fitted:
         rows = np.union1d(rows, submodel.rows)
     needs_prediction = (weights[..., rows] > 0) | cross_fitted
@@ -73,14 +77,14 @@ def _has_undetermined_rows(fit: RegressionFit, weights: Array, cross_fitted: boo
 
 def _undetermined_projectors(fit: RegressionFit, weights: Array, is_affected: Array) -> Array:
     """Return P, with shape (..., columns, columns). It is zero for the replicates not flagged."""
-    matrix = fit.block.matrix
-    basis = fit.block.basis
+    matrix = fit.submodel.matrix
+    basis = fit.submodel.basis
     n_columns = len(matrix.names)
     projectors = np.zeros((*is_affected.shape, n_columns, n_columns))
     for replicate in np.ndindex(is_affected.shape):
         if not is_affected[replicate]:
             continue
-        directions = basis.null
+        directions = basis.null_directions
         if fit.glm.unidentified is not None:
             # Add the directions that only this replicate lacks. The GLM has a projector onto them,
             # whose eigenvalues are 1 in those directions and 0 in all others.
@@ -88,8 +92,8 @@ def _undetermined_projectors(fit: RegressionFit, weights: Array, is_affected: Ar
             extra_directions = basis.transform @ eigenvectors[:, eigenvalues > 0.5]
             directions = np.hstack([directions, extra_directions])
         if directions.size:
-            row_weights = weights[replicate][: matrix.n]
-            projectors[replicate] = undetermined_part(
-                matrix.values, row_weights, matrix.uses, directions, basis.scale
+            row_weights = weights[replicate][: matrix.n_rows]
+            projectors[replicate] = undetermined_projector(
+                matrix.values, row_weights, matrix.data_columns, directions, basis.scale
             )
     return projectors

@@ -17,12 +17,12 @@ from surrofuse.fitting.fit_nuisances import (
     fit_submodel,
     resolve_rare_levels,
 )
-from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key, Shift
+from surrofuse.fitting.fitted_nuisances import FittedNuisances, Shift, SubmodelKey
 from surrofuse.fitting.submodel import ModelFit
-from surrofuse.problem.nuisance import downstream
+from surrofuse.problem.nuisance import find_dependents
 
 
-def shifted(fits: FittedNuisances, shift: Shift) -> FittedNuisances:
+def refit_with_shift(fits: FittedNuisances, shift: Shift) -> FittedNuisances:
     """Return the fits for a sensitivity analysis that shifts the outcome model's predictions.
 
     The shift is a violation of mean exchangeability, which is the paper's Assumption 3.
@@ -32,36 +32,42 @@ def shifted(fits: FittedNuisances, shift: Shift) -> FittedNuisances:
     ]
     if not changed_arms:
         return fits
-    return _refit_dependents(replace(fits, shift=shift), {fits.problem.outcome.name}, changed_arms)
+    return _refit_dependents(
+        replace(fits, shift=shift), {fits.problem.outcome_model.name}, changed_arms
+    )
 
 
-def replacing(fits: FittedNuisances, new_fits: Mapping[Key, ModelFit]) -> FittedNuisances:
+def replace_and_refit(
+    fits: FittedNuisances, new_fits: Mapping[SubmodelKey, ModelFit]
+) -> FittedNuisances:
     """Replace some of the fits, and refit the models that depend on them."""
     changed_names = {name for name, _ in new_fits}
-    return _refit_dependents(replace(fits, blocks={**fits.blocks, **new_fits}), changed_names, ARMS)
+    return _refit_dependents(
+        replace(fits, submodel_fits={**fits.submodel_fits, **new_fits}), changed_names, ARMS
+    )
 
 
 def _refit_dependents(
     fits: FittedNuisances, changed_names: Collection[str], changed_arms: Collection[int]
 ) -> FittedNuisances:
     """Refit the models that depend on the named ones, whose predictions changed in some arms."""
-    submodel_fits = dict(fits.blocks)
-    variant = replace(fits, blocks=submodel_fits)
-    for nuisance in downstream(variant.problem.nuisances.values(), changed_names):
-        for arm in variant.problem.arms(nuisance):
+    submodel_fits = dict(fits.submodel_fits)
+    variant = replace(fits, submodel_fits=submodel_fits)
+    for nuisance in find_dependents(variant.problem.nuisances.values(), changed_names):
+        for arm in variant.problem.model_arms(nuisance):
             if arm is None:
                 # A pooled fit passes a change in one arm on to both arms.
                 changed_arms = ARMS
             elif arm not in changed_arms:
                 continue
-            submodel = submodel_fits[nuisance.name, arm].block
+            submodel = submodel_fits[nuisance.name, arm].submodel
             inputs = compute_inputs(variant, nuisance, arm, submodel.rows)
             submodel_fits[nuisance.name, arm] = fit_submodel(variant, submodel, inputs)
         submodel_fits |= resolve_rare_levels(variant, nuisance)
     return variant
 
 
-def within(
+def refit_in_subgroup(
     fits: FittedNuisances, subgroup: Array, also_refit: Collection[str] = ()
 ) -> FittedNuisances:
     """Return the fits for the effect in a subgroup.
@@ -71,24 +77,26 @@ def within(
     `also_refit`, and all that depend on those.
     """
     nuisances = dict(fits.problem.nuisances)
-    dependent_names = [nuisance.name for nuisance in downstream(nuisances.values(), also_refit)]
+    dependent_names = [
+        nuisance.name for nuisance in find_dependents(nuisances.values(), also_refit)
+    ]
     for name in [*also_refit, *dependent_names]:
         nuisances[name] = replace(nuisances[name], by_subgroup=True)
-    problem = fits.problem.varied(subgroup=subgroup, nuisances=nuisances)
+    problem = fits.problem.with_changes(subgroup=subgroup, nuisances=nuisances)
 
-    submodel_fits = dict(fits.blocks)
-    variant = replace(fits, problem=problem, blocks=submodel_fits)
+    submodel_fits = dict(fits.submodel_fits)
+    variant = replace(fits, problem=problem, submodel_fits=submodel_fits)
     for nuisance in nuisances.values():
         if not nuisance.by_subgroup:
             continue
-        for arm in problem.arms(nuisance):
+        for arm in problem.model_arms(nuisance):
             submodel, inputs = build_submodel(variant, nuisance, arm)
             submodel_fits[nuisance.name, arm] = fit_submodel(variant, submodel, inputs)
         submodel_fits |= resolve_rare_levels(variant, nuisance)
     return variant
 
 
-def varied_as(
+def apply_variant_to_resamples(
     resamples: FittedNuisances, variant: FittedNuisances, point_fits: FittedNuisances
 ) -> FittedNuisances:
     """Apply the shift or the subgroup of `variant` to the fits of some bootstrap resamples.
@@ -96,14 +104,18 @@ def varied_as(
     `variant` and `resamples` were both made from `point_fits`. The submodels that the variant
     refitted are now refitted to the resamples, starting from the variant's estimates.
     """
-    submodel_fits = dict(resamples.blocks)
-    varied = replace(resamples, problem=variant.problem, shift=variant.shift, blocks=submodel_fits)
+    submodel_fits = dict(resamples.submodel_fits)
+    varied = replace(
+        resamples, problem=variant.problem, shift=variant.shift, submodel_fits=submodel_fits
+    )
     for nuisance in variant.problem.nuisances.values():
-        keys = [(nuisance.name, arm) for arm in point_fits.problem.arms(nuisance)]
-        changed_keys = [key for key in keys if variant.blocks[key] is not point_fits.blocks[key]]
+        keys = [(nuisance.name, arm) for arm in point_fits.problem.model_arms(nuisance)]
+        changed_keys = [
+            key for key in keys if variant.submodel_fits[key] is not point_fits.submodel_fits[key]
+        ]
         for key in changed_keys:
-            start_from = variant.blocks[key]
-            submodel = start_from.block
+            start_from = variant.submodel_fits[key]
+            submodel = start_from.submodel
             inputs = compute_inputs(varied, nuisance, submodel.arm, submodel.rows)
             submodel_fits[key] = fit_submodel(varied, submodel, inputs, start_from)
         if changed_keys:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.dual import Dual, Values, apply, padded, where
+from surrofuse.dual import Dual, Values, apply_elementwise, pad_rows, where
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.problem.nuisance import Nuisance
@@ -86,14 +86,14 @@ class Rows:
 
     def mean(self, name: str) -> Values:
         """Return the named model's predicted mean, which is the inverse link of η."""
-        family = self.fits.problem.family_of(self._latest_update(name))
-        return apply(family.mean, family.slope, self.eta(name))
+        family = self.fits.problem.model_family(self._latest_update(name))
+        return apply_elementwise(family.mean, family.slope, self.eta(name))
 
     def output(self, name: str, output: str) -> Values:
         """Return one output of the named model's fit, such as "eta", without any offset."""
         if self.reader is not None and name not in self.reader.reads:
             raise LookupError(f"Nuisance {self.reader.name!r} must list {name!r} in its reads.")
-        fit = self.fits.of(name, self.arm)
+        fit = self.fits.get_fit(name, self.arm)
         if fit is None:
             # Each arm has its own fit, and each row is in its own arm.
             if_treated = replace(self, arm=1).output(name, output)
@@ -102,7 +102,7 @@ class Rows:
         values = self._predict(fit, output)
         if fit.lends_to_other_arm and self.arm is not None:
             # Lending is mutual, so the other arm's fit supplies the levels that this arm lacks.
-            other_arms_fit = self.fits.blocks[name, 1 - self.arm]
+            other_arms_fit = self.fits.submodel_fits[name, 1 - self.arm]
             values = values + self._predict(other_arms_fit, "lent")
         return values
 
@@ -110,7 +110,7 @@ class Rows:
         """Evaluate a function on those rows that are in the trial. The others get `otherwise`."""
         trial_rows = self.index[self.index < self.sample.n_rct]
         trial_values = function(replace(self, index=trial_rows))
-        return padded(trial_values, len(trial_rows), len(self.index), otherwise)
+        return pad_rows(trial_values, len(trial_rows), len(self.index), otherwise)
 
     def held_out(self, values: Array) -> Array:
         """Select each row's value from the fit that left it out, going from (folds, rows) to rows.
@@ -143,6 +143,6 @@ class Rows:
     def _predict(self, fit: ModelFit, output: str) -> Values:
         """Return an output of one fit. A model that is declared `fixed` has no derivatives."""
         values = self.held_out(fit.predict(output, self.index, self.arm))
-        if self.fits.problem.nuisances[fit.block.name].fixed:
+        if self.fits.problem.nuisances[fit.submodel.name].fixed:
             return values
         return self.track(values, fit, output)

@@ -4,6 +4,9 @@ The manual's example of a new estimator has imported from this module, so the pa
 working. New code should import from `surrofuse.sources`.
 """
 
-from surrofuse.sources import BOTH, FOLLOWED, OBS, TRIAL
+from surrofuse.sources import BOTH, OBS, TRIAL, TRIAL_WITH_OUTCOME
 
 __all__ = ["BOTH", "FOLLOWED", "OBS", "TRIAL"]
+
+FOLLOWED = TRIAL_WITH_OUTCOME
+"""The released name of `TRIAL_WITH_OUTCOME`."""

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key
-from surrofuse.fitting.submodel import Block, ModelFit
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.fitting.fitted_nuisances import FittedNuisances, SubmodelKey
+from surrofuse.fitting.submodel import ModelFit, Submodel
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.models.linalg.basis import Basis
 from surrofuse.problem.problem import Problem
 
 
-def is_regular(fits: FittedNuisances) -> bool:
+def can_join_stack(fits: FittedNuisances) -> bool:
     """Check that no option, separation or singular matrix keeps an analysis out of a stack."""
     problem = fits.problem
     sample = problem.sample
@@ -28,10 +28,10 @@ def is_regular(fits: FittedNuisances) -> bool:
         return False
     if sample.weighted or sample.cluster is not None or fits.separated:
         return False
-    return not any(basis.null.size for basis in _formula_bases(fits))
+    return not any(basis.null_directions.size for basis in _formula_bases(fits))
 
 
-def can_stack(problems: Sequence[Problem]) -> bool:
+def have_same_layout(problems: Sequence[Problem]) -> bool:
     """Check that the problems have the same rows, outcomes and columns."""
     expected_parts = _parts_that_must_agree(problems[0])
     for problem in problems[1:]:
@@ -55,11 +55,11 @@ def _parts_that_must_agree(problem: Problem) -> list[Any]:
     ]
     parts += [matrix.names for matrix in problem.matrices.values()]
     if sample.follow_up is not None:
-        parts += [sample.follow_up.time, sample.follow_up.status, sample.follow_up.unmeasured]
+        parts += [sample.follow_up.time, sample.follow_up.status, sample.follow_up.lacks_surrogates]
     return parts
 
 
-def stacked(problems: Sequence[Problem]) -> Problem:
+def stack_problems(problems: Sequence[Problem]) -> Problem:
     """Return one problem that has each of the given problems as a replicate."""
     first = problems[0]
     sample = replace(
@@ -75,10 +75,12 @@ def stacked(problems: Sequence[Problem]) -> Problem:
         name: _stack_matrices([problem.matrices[name] for problem in problems], cache)
         for name in first.matrices
     }
-    return replace(first, sample=sample, matrices=matrices, whole_trial=None)
+    return replace(first, sample=sample, matrices=matrices, sample_with_dropped_rows=None)
 
 
-def _stack_matrices(matrices: list[Matrix], cache: dict[tuple[int, ...], Array]) -> Matrix:
+def _stack_matrices(
+    matrices: list[DesignMatrix], cache: dict[tuple[int, ...], Array]
+) -> DesignMatrix:
     """Stack one model's design matrices from all the data sets.
 
     `cache` holds the arrays that were stacked before, so that two models which share an array in
@@ -94,12 +96,12 @@ def _stack_matrices(matrices: list[Matrix], cache: dict[tuple[int, ...], Array])
 
     counterfactual = {}
     for arm in matrices[0].counterfactual:
-        counterfactual[arm] = stack_once([matrix.under(arm) for matrix in matrices])
+        counterfactual[arm] = stack_once([matrix.values_under_arm(arm) for matrix in matrices])
     values = stack_once([matrix.values for matrix in matrices])
     return replace(matrices[0], values=values, counterfactual=counterfactual, unnested=None)
 
 
-def has_full_rank(fits: FittedNuisances) -> Array:
+def flag_full_rank(fits: FittedNuisances) -> Array:
     """Flag the data sets of a stack whose matrices all have full rank. It cannot fit the others."""
     # In a stack, the basis of a singular matrix has a transform of zeros.
     return np.all([basis.transform.any(axis=(-2, -1)) for basis in _formula_bases(fits)], axis=0)
@@ -107,24 +109,24 @@ def has_full_rank(fits: FittedNuisances) -> Array:
 
 def _formula_bases(fits: FittedNuisances) -> list[Basis]:
     """List the bases of the design matrices, for the models that have a formula."""
-    return [fit.block.basis for fit in fits if fit.block.nuisance.formula.exists]
+    return [fit.submodel.basis for fit in fits if fit.submodel.nuisance.formula.exists]
 
 
-def member_of(
-    stack: FittedNuisances, k: int, problem: Problem, existing_fits: Mapping[Key, ModelFit]
+def extract_from_stack(
+    stack: FittedNuisances, k: int, problem: Problem, existing_fits: Mapping[SubmodelKey, ModelFit]
 ) -> FittedNuisances:
     """Take the fits of data set k out of a stack, as fits of that data set's own `problem`.
 
     The `existing_fits` of that data set are kept, in place of the stack's fits of the same models.
     """
     submodel_fits = dict(existing_fits)
-    for key, fit in stack.blocks.items():
+    for key, fit in stack.submodel_fits.items():
         if key in submodel_fits:
             continue
-        submodel = Block(problem, fit.block.nuisance, fit.block.arm, fit.block.rows)
+        submodel = Submodel(problem, fit.submodel.nuisance, fit.submodel.arm, fit.submodel.rows)
         # `basis` is a cached property. If the stack has computed it, the coefficients refer to
         # that basis, so it is put in the new submodel's cache.
-        if "basis" in vars(fit.block):
-            vars(submodel)["basis"] = Basis.given(fit.block.basis.transform[k])
-        submodel_fits[key] = fit.member(k, submodel)
+        if "basis" in vars(fit.submodel):
+            vars(submodel)["basis"] = Basis.from_transform(fit.submodel.basis.transform[k])
+        submodel_fits[key] = fit.select_replicate(k, submodel)
     return FittedNuisances(problem, problem.sample.weights, submodel_fits)

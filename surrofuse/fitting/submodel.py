@@ -18,22 +18,22 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, span, take_rows, times
+from surrofuse.arrays import Array, Index, matvec, slice_if_consecutive, take_rows
 from surrofuse.errors import ARM_NAMES
-from surrofuse.formulas.matrix import Matrix, with_products
+from surrofuse.formulas.matrix import DesignMatrix, append_treatment_interactions
 from surrofuse.models.families import Family
 from surrofuse.models.glm import Derivatives
 from surrofuse.models.learners import Learner
 from surrofuse.models.linalg.basis import Basis
-from surrofuse.models.linalg.regressors import Regressors, regressors
+from surrofuse.models.linalg.regressors import Regressors, build_regressors
 from surrofuse.models.linalg.ridge import Whitening
-from surrofuse.models.linalg.sparse import FEWEST_COLUMNS
+from surrofuse.models.linalg.sparse import MIN_SPARSE_COLUMNS
 from surrofuse.problem.follow_up import FollowUp
-from surrofuse.problem.nuisance import Arms, Columns, Nuisance, Predicts
+from surrofuse.problem.nuisance import Arms, Columns, MustPredict, Nuisance
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import BOTH, OBS, TRIAL
 
-HUGE_CELLS = 4_000_000
+MAX_CACHED_CELLS = 4_000_000
 """Regressors with more entries than this may be computed again for each use, to save memory."""
 
 Slopes = Mapping[tuple[str, int | None], Array]
@@ -45,7 +45,7 @@ the shape (..., 2, rows), and covers all the rows of the sample.
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Submodel:
     """The rows and columns on which one nuisance model is fitted in one arm, or in both.
 
     A submodel has no row weights, so all the bootstrap resamples use the same one.
@@ -81,7 +81,7 @@ class Block:
     @property
     def family(self) -> Family:
         """The GLM family."""
-        return self.problem.family_of(self.nuisance)
+        return self.problem.model_family(self.nuisance)
 
     @property
     def learner(self) -> Learner | None:
@@ -91,23 +91,23 @@ class Block:
     @property
     def follow_up(self) -> FollowUp:
         """For a time-to-event outcome, the times and statuses, which `rows` can index."""
-        return self.problem.follow_up_of(self.nuisance.fitted_on)
+        return self.problem.follow_up_for(self.nuisance.fitted_on)
 
     @property
-    def m(self) -> Array:
+    def n_outcome_rows(self) -> Array:
         """The number of this arm's rows whose outcomes are used, with shape (...).
 
         They are observational rows, or trial rows with `target_on="trial"`.
         """
         problem = self.problem
-        weights = problem.counted(self.nuisance, problem.sample.weights)
+        weights = problem.fitting_weights(self.nuisance, problem.sample.weights)
         outcome_rows = problem.rows(problem.outcome_source, self.arm)
         return np.count_nonzero(weights[..., outcome_rows], axis=-1)
 
     # The columns.
 
     @cached_property
-    def matrix(self) -> Matrix:
+    def matrix(self) -> DesignMatrix:
         """The design matrix, which has the rows to predict as well as the fitting rows."""
         if self.columns is not None:
             return self.columns.matrix
@@ -115,25 +115,25 @@ class Block:
         return matrix.with_intercept() if self.nuisance.ridge else matrix
 
     @property
-    def interacted(self) -> bool:
+    def has_treatment_interactions(self) -> bool:
         """Whether the model also has the product of each column with T − ½.
 
         Those products are not stored in `matrix`, but are computed when they are needed.
         """
         if self.nuisance.arms is not Arms.INTERACTED or not self.problem.options.direct_effect:
             return False
-        return not self.problem.matrices[self.name].has(self.problem.treatment)
+        return not self.problem.matrices[self.name].uses_column(self.problem.treatment)
 
-    def expanded(self, values: Array, rows: Index) -> Array:
+    def append_interactions(self, values: Array, rows: Index) -> Array:
         """Append any products with T − ½ to some rows of the matrix, (..., rows, columns)."""
-        if not self.interacted:
+        if not self.has_treatment_interactions:
             return values
-        return with_products(values, self.problem.sample.treatment[rows])
+        return append_treatment_interactions(values, self.problem.sample.treatment[rows])
 
     def linear_predictor(self, beta: Array, rows: Index, arm: int | None) -> Array:
         """Return Xβ with shape (..., rows), for coefficients β of shape (..., model's columns)."""
-        values = self.matrix.under(arm)
-        if not self.interacted:
+        values = self.matrix.values_under_arm(arm)
+        if not self.has_treatment_interactions:
             return _multiply_rows(values, rows, beta)
         main_effects, interactions = np.split(beta, 2, axis=-1)
         centred_treatment = self.problem.sample.treatment[rows] - 0.5
@@ -142,9 +142,9 @@ class Block:
 
     def weighted_column_sums(self, weights: Array, arm: int | None) -> Array:
         """Return wᵀX, with shape (..., model's columns), for weights w on the sample's rows."""
-        values = self.matrix.under(arm)
-        weights = weights[..., : self.matrix.n]
-        if not self.interacted:
+        values = self.matrix.values_under_arm(arm)
+        weights = weights[..., : self.matrix.n_rows]
+        if not self.has_treatment_interactions:
             return weights @ values
         centred_treatment = self.problem.sample.treatment - 0.5
         return np.concatenate([weights @ values, (weights * centred_treatment) @ values], axis=-1)
@@ -160,10 +160,10 @@ class Block:
     def basis(self) -> Basis:
         """The basis on which the model is fitted."""
         if self.columns is not None:
-            return Basis.given(self.columns.transform)
+            return Basis.from_transform(self.columns.transform)
         if self.nuisance.ridge:
-            return self.whitening.basis(self.interacted)
-        return Basis.of(self._fitting_values(), self.matrix.values)
+            return self.whitening.basis(self.has_treatment_interactions)
+        return Basis.from_rows(self._fitting_values(), self.matrix.values)
 
     @cached_property
     def ridge(self) -> Array | None:
@@ -172,7 +172,9 @@ class Block:
         A resample keeps the penalty of the whole sample.
         """
         if self.nuisance.ridge is not None:
-            return self.whitening.penalties(self.nuisance.ridge(self), self.interacted)
+            return self.whitening.penalties(
+                self.nuisance.ridge(self), self.has_treatment_interactions
+            )
         if self.columns is not None:
             return self.columns.ridge
         return None
@@ -184,7 +186,7 @@ class Block:
         cache = vars(self)
         if "_regressors" in cache:
             return cache["_regressors"]
-        x = regressors(self._fitting_values(), self.basis.transform)
+        x = build_regressors(self._fitting_values(), self.basis.transform)
         if not self.is_too_large_to_cache:
             cache["_regressors"] = x
         return x
@@ -196,15 +198,15 @@ class Block:
         The regressors are always kept for a model with many columns, and for the costly models.
         """
         nuisance = self.nuisance
-        has_many_columns = self.basis.rank >= FEWEST_COLUMNS
+        has_many_columns = self.basis.rank >= MIN_SPARSE_COLUMNS
         is_penalised_obs_model = nuisance.ridge is not None and nuisance.fitted_on == OBS
         if has_many_columns or is_penalised_obs_model or nuisance.solver is not None:
             return False
-        return len(self.rows) * self.basis.rank > HUGE_CELLS
+        return len(self.rows) * self.basis.rank > MAX_CACHED_CELLS
 
     def _fitting_values(self) -> Array:
         """Return the model's columns at the fitting rows, with zeros in any unused rows."""
-        values = self.expanded(take_rows(self.matrix.values, self.rows), self.rows)
+        values = self.append_interactions(take_rows(self.matrix.values, self.rows), self.rows)
         if self.rows_in_use is None:
             return values
         return values * self.rows_in_use[..., None]
@@ -212,15 +214,15 @@ class Block:
     # The rows to predict.
 
     @cached_property
-    def predicted(self) -> Index:
+    def rows_to_predict(self) -> Index:
         """The positions of the rows that the submodel must be able to predict."""
         problem = self.problem
         must_predict = self.nuisance.sparse_data.predicts
-        if must_predict is Predicts.TRIAL:
+        if must_predict is MustPredict.TRIAL:
             readers = problem.readers(self.name)
             needs_both_arms = any(reader.arms is Arms.COUNTERFACTUAL for reader in readers)
-            return problem.sample.measured(TRIAL, None if needs_both_arms else self.arm)
-        if must_predict is Predicts.TARGET:
+            return problem.sample.rows_with_surrogates(TRIAL, None if needs_both_arms else self.arm)
+        if must_predict is MustPredict.TARGET:
             return problem.sample.rows(TRIAL if problem.options.population == TRIAL else BOTH)
         return self.rows[:0]
 
@@ -228,22 +230,24 @@ class Block:
     def undetermined(self) -> Array:
         """Flags for the matrix's rows whose predictions the fitting rows do not determine."""
         if self.learner is not None:
-            return self.matrix.unseen(self.rows)
+            return self.matrix.has_unseen_level(self.rows)
         if self.ridge is not None:
             # A ridge penalty determines every coefficient.
-            return np.zeros(self.matrix.n, dtype=bool)
-        flags_by_arm = [self.basis.undetermined(values) for values in self.matrix.versions]
+            return np.zeros(self.matrix.n_rows, dtype=bool)
+        flags_by_arm = [
+            self.basis.flag_undetermined_rows(values) for values in self.matrix.prediction_values
+        ]
         return np.logical_or.reduce(flags_by_arm)
 
     @property
-    def unpredicted(self) -> Index:
+    def unpredictable_rows(self) -> Index:
         """The positions of the rows that must be predicted, but are undetermined."""
-        rows = self.predicted
+        rows = self.rows_to_predict
         return rows[self.undetermined[rows] & (self.problem.sample.weights[rows] > 0)]
 
-    def flags(self, rows: Index) -> Array:
+    def flag_rows(self, rows: Index) -> Array:
         """Return a flag for each of the matrix's rows, which is true at the given positions."""
-        flags = np.zeros(self.matrix.n, dtype=bool)
+        flags = np.zeros(self.matrix.n_rows, dtype=bool)
         flags[rows] = True
         return flags
 
@@ -256,8 +260,8 @@ def _multiply_rows(values: Array, rows: Index, beta: Array) -> Array:
     """Multiply some rows of a matrix (..., rows, columns) by coefficients (..., columns)."""
     if beta.ndim == 1 and 8 * len(rows) > len(values):
         # Multiplying the whole matrix is cheaper than copying so many of its rows.
-        return (values @ beta)[span(rows)]
-    return times(values[..., span(rows), :], beta)
+        return (values @ beta)[slice_if_consecutive(rows)]
+    return matvec(values[..., slice_if_consecutive(rows), :], beta)
 
 
 class ModelFit:
@@ -267,13 +271,13 @@ class ModelFit:
     replicates if its weights had one.
     """
 
-    block: Block
+    submodel: Submodel
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """Return an output at some rows, as if they were in `arm`, with shape (..., rows)."""
         raise NotImplementedError
 
-    def member(self, k: int, submodel: Block) -> "ModelFit":
+    def select_replicate(self, k: int, submodel: Submodel) -> "ModelFit":
         """Return replicate k alone, as a fit of the given submodel."""
         raise NotImplementedError
 
@@ -286,7 +290,7 @@ class ModelFit:
         """
         raise NotImplementedError
 
-    def derivatives_of(
+    def derivatives_by_estimate(
         self, slopes_by_estimate: Sequence[Slopes], wanted: Collection[str]
     ) -> list[Derivatives]:
         """Return `derivatives` for several estimates. A costly fit may compute them together."""
@@ -300,7 +304,7 @@ class ModelFit:
     @property
     def depends_on_arm(self) -> bool:
         """Whether a row's prediction depends on the arm that it is assumed to be in."""
-        return bool(self.block.matrix.counterfactual)
+        return bool(self.submodel.matrix.counterfactual)
 
     @property
     def converged(self) -> Array:
@@ -310,23 +314,25 @@ class ModelFit:
     @property
     def undetermined(self) -> Array:
         """Flags of shape (..., rows) for the rows whose prediction the fit does not determine."""
-        return self.block.undetermined
+        return self.submodel.undetermined
 
     @property
-    def limit(self) -> Array | None:
+    def separation_sign(self) -> Array | None:
         """Under separation, +1 or −1 for each row whose linear predictor tends to +∞ or −∞.
 
         The other rows have 0, and the shape is (..., rows). Without separation this is None.
         """
         return None
 
-    def separated_rows(self, weights: Array) -> Array:
+    def flag_separated_rows(self, weights: Array) -> Array:
         """Flag the rows in which separation matters, by the rule in the model's declaration.
 
         `weights` has the shape (..., rows). If nothing is separated, the result may have no rows.
         """
-        nuisance = self.block.nuisance
-        if self.limit is None or nuisance.fixed:
+        nuisance = self.submodel.nuisance
+        if self.separation_sign is None or nuisance.fixed:
             return np.zeros((*weights.shape[:-1], 0), dtype=bool)
-        n_matrix_rows = self.limit.shape[-1]
-        return nuisance.sparse_data.separates(self.limit, self.block, weights[..., :n_matrix_rows])
+        n_matrix_rows = self.separation_sign.shape[-1]
+        return nuisance.sparse_data.separation_matters(
+            self.separation_sign, self.submodel, weights[..., :n_matrix_rows]
+        )

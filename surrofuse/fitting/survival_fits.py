@@ -17,11 +17,11 @@ from functools import cached_property
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, span
-from surrofuse.fitting.submodel import Block, ModelFit, Slopes
-from surrofuse.models.cox import RIDGE, Breslow, Cox
+from surrofuse.arrays import Array, Index, slice_if_consecutive
+from surrofuse.fitting.submodel import ModelFit, Slopes, Submodel
+from surrofuse.models.cox import DEFAULT_RIDGE, BreslowSums, Cox
 from surrofuse.models.glm import Derivatives
-from surrofuse.models.pseudo_outcomes import MODELS, ExpectedOutcomes, Hazard
+from surrofuse.models.pseudo_outcomes import HAZARD_MODELS, ExpectedOutcomes, Hazard
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class CoxFit(ModelFit):
     Its outputs are "eta" for each row, and "log_baseline" for each time.
     """
 
-    block: Block
+    submodel: Submodel
     cox: Cox
     status: int
     """The status whose hazard is modelled: the cause of interest, another cause, or censoring."""
@@ -40,7 +40,7 @@ class CoxFit(ModelFit):
     def fit(
         cls,
         status: int,
-        submodel: Block,
+        submodel: Submodel,
         inputs: Mapping[str, Array],
         start_from: ModelFit | None,
         polish: bool,
@@ -48,35 +48,35 @@ class CoxFit(ModelFit):
         """Fit the hazard of one status. A refit reuses the risk sets of `start_from`."""
         if isinstance(start_from, CoxFit):
             original = start_from.cox
-            risk_sets = original.sums.sets
+            risk_sets = original.sums.risk_sets
         else:
             original = None
             risk_sets = submodel.follow_up.risk_sets(submodel.rows, status)
-        ridge = RIDGE if submodel.ridge is None else submodel.ridge.item()
+        ridge = DEFAULT_RIDGE if submodel.ridge is None else submodel.ridge.item()
         cox = Cox.fit(submodel.regressors, risk_sets, inputs["weights"], original, ridge)
         return cls(submodel, cox, status)
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """Return "eta" with shape (..., rows), or "log_baseline" with shape (..., times)."""
         if output == "eta":
-            return _values_at_rows(self.block, self.cox.sums.eta, rows)
+            return _values_at_rows(self.submodel, self.cox.sums.eta, rows)
         with np.errstate(divide="ignore"):
-            return np.log(self.cox.sums.hazard)
+            return np.log(self.cox.sums.baseline_hazard)
 
-    def member(self, k: int, submodel: Block) -> CoxFit:
+    def select_replicate(self, k: int, submodel: Submodel) -> CoxFit:
         """Return replicate k alone, as a fit of the given submodel."""
-        return CoxFit(submodel, self.cox.member(k), self.status)
+        return CoxFit(submodel, self.cox.select_replicate(k), self.status)
 
-    def derivatives_of(
+    def derivatives_by_estimate(
         self, slopes_by_estimate: Sequence[Slopes], wanted: Collection[str]
     ) -> list[Derivatives]:
         """Apply the chain rule through the coefficients and the baseline hazard to the weights.
 
         The estimates are handled together, so that the information matrix is computed only once.
         """
-        x = self.block.regressors
-        all_times = slice(self.cox.sums.sets.n_times)
-        by_eta = _join_slopes(slopes_by_estimate, "eta", self.block.rows)
+        x = self.submodel.regressors
+        all_times = slice(self.cox.sums.risk_sets.n_times)
+        by_eta = _join_slopes(slopes_by_estimate, "eta", self.submodel.rows)
         by_log_baseline = _join_slopes(slopes_by_estimate, "log_baseline", all_times)
         influence = self.cox.influence(x, by_eta @ x.values, by_log_baseline)
         parts = np.split(influence, len(slopes_by_estimate), axis=-2)
@@ -93,16 +93,16 @@ class CoxFit(ModelFit):
         return False
 
     @cached_property
-    def limit(self) -> Array | None:
+    def separation_sign(self) -> Array | None:
         """If the likelihood is monotone, +1 or −1 for each row whose η tends to +∞ or −∞."""
-        signs = self.cox.infinite
+        signs = self.cox.divergence_sign
         if not signs.any():
             return None
-        return _values_at_rows(self.block, signs, np.arange(self.block.matrix.n))
+        return _values_at_rows(self.submodel, signs, np.arange(self.submodel.matrix.n_rows))
 
 
 @dataclass(frozen=True, eq=False)
-class ImputationFit(ModelFit):
+class ExpectedOutcomesFit(ModelFit):
     """The outcomes that the Cox models imply for censored data. It has no coefficients.
 
     Its output "imputed" is Ỹ, which is the outcome Y, or its expected value for a censored row.
@@ -110,26 +110,30 @@ class ImputationFit(ModelFit):
     outcome. `models/pseudo_outcomes.py` gives the equations.
     """
 
-    block: Block
-    imputation: ExpectedOutcomes
+    submodel: Submodel
+    expected_outcomes: ExpectedOutcomes
 
     @classmethod
     def fit(
-        cls, submodel: Block, inputs: Mapping[str, Array], start_from: ModelFit | None, polish: bool
-    ) -> ImputationFit:
+        cls,
+        submodel: Submodel,
+        inputs: Mapping[str, Array],
+        start_from: ModelFit | None,
+        polish: bool,
+    ) -> ExpectedOutcomesFit:
         """Combine the rows' follow-up with the Cox models' outputs, which are in `inputs`."""
         rows = submodel.rows
         follow_up = submodel.follow_up
         hazards = {
             name: Hazard(inputs[f"{name} eta"], inputs[f"{name} log_baseline"])
-            for name in MODELS
+            for name in HAZARD_MODELS
             if f"{name} eta" in inputs
         }
         expected_outcomes = ExpectedOutcomes(
             hazards,
-            follow_up.outcome_of_event(rows),
-            follow_up.last(rows),
-            follow_up.ended[rows],
+            follow_up.event_outcomes_on_grid(rows),
+            follow_up.count_times_at_risk(rows),
+            follow_up.has_any_event[rows],
             follow_up.censored[rows],
             follow_up.outcome[rows],
         )
@@ -137,23 +141,23 @@ class ImputationFit(ModelFit):
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """Return "imputed" or "pseudo_outcome" at some rows, with shape (..., rows)."""
-        return _values_at_rows(self.block, getattr(self.imputation, output), rows)
+        return _values_at_rows(self.submodel, getattr(self.expected_outcomes, output), rows)
 
-    def member(self, k: int, submodel: Block) -> ImputationFit:
+    def select_replicate(self, k: int, submodel: Submodel) -> ExpectedOutcomesFit:
         """Return replicate k alone, as a fit of the given submodel."""
-        return ImputationFit(submodel, self.imputation.member(k))
+        return ExpectedOutcomesFit(submodel, self.expected_outcomes.select_replicate(k))
 
-    def derivatives_of(
+    def derivatives_by_estimate(
         self, slopes_by_estimate: Sequence[Slopes], wanted: Collection[str]
     ) -> list[Derivatives]:
         """Apply the chain rule back to the Cox models' outputs, in one pass for all estimates."""
-        rows = self.block.rows
+        rows = self.submodel.rows
         by_output = {
             output: _join_slopes(slopes_by_estimate, output, rows)
             for output in ("imputed", "pseudo_outcome")
             if (output, None) in slopes_by_estimate[0]
         }
-        by_hazard = self.imputation.derivatives(
+        by_hazard = self.expected_outcomes.derivatives(
             by_output.get("imputed"), by_output.get("pseudo_outcome")
         )
 
@@ -183,56 +187,62 @@ class KaplanMeierFit(ModelFit):
     times, which is the weight of the trial's rows that reach the landmark.
     """
 
-    block: Block
-    sums: Breslow
+    submodel: Submodel
+    sums: BreslowSums
     """The sums of a Cox model without terms, whose baseline hazard is c_k."""
 
     @classmethod
     def fit(
-        cls, submodel: Block, inputs: Mapping[str, Array], start_from: ModelFit | None, polish: bool
+        cls,
+        submodel: Submodel,
+        inputs: Mapping[str, Array],
+        start_from: ModelFit | None,
+        polish: bool,
     ) -> KaplanMeierFit:
         """Estimate the hazard of censoring in one arm of the trial."""
         risk_sets = submodel.follow_up.trial_risk_sets(submodel.rows)
         weights = inputs["weights"]
-        return cls(submodel, Breslow(risk_sets, weights, np.zeros_like(weights)))
+        return cls(submodel, BreslowSums(risk_sets, weights, np.zeros_like(weights)))
 
     def predict(self, output: str, rows: Index, arm: int | None) -> Array:
         """Return the censoring weights at some rows, with shape (..., rows)."""
-        risk_sets = self.sums.sets
+        risk_sets = self.sums.risk_sets
         log_factors = -np.log(self._uncensored_probability)
-        is_uncensored = ~risk_sets.event
-        trial_weights = np.exp(risk_sets.so_far(log_factors)) * is_uncensored
+        is_uncensored = ~risk_sets.has_event
+        trial_weights = np.exp(risk_sets.sum_while_at_risk(log_factors)) * is_uncensored
         weight_at_landmark = np.exp(log_factors.sum(axis=-1, keepdims=True))
-        in_trial = rows < self.block.problem.sample.n_rct
+        in_trial = rows < self.submodel.problem.sample.n_rct
         return np.where(
-            in_trial, _values_at_rows(self.block, trial_weights, rows), weight_at_landmark
+            in_trial, _values_at_rows(self.submodel, trial_weights, rows), weight_at_landmark
         )
 
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
         """Apply the chain rule through the hazard of censoring at each time to the row weights."""
-        sample = self.block.problem.sample
+        sample = self.submodel.problem.sample
         censoring_weights = self.predict("weight", np.arange(sample.n), None)
         by_log_prediction = slopes["weight", None] * censoring_weights[..., None, :]
         # The factor 1 / (1 − c_k) is in the weight of each trial row that is at risk at time k, and
         # of every observational row. The derivative of its log by log c_k is c_k / (1 − c_k).
-        from_trial = self.sums.sets.at_risk(by_log_prediction[..., self.block.rows])
+        from_trial = self.sums.risk_sets.sum_over_risk_sets(
+            by_log_prediction[..., self.submodel.rows]
+        )
         from_obs = by_log_prediction[..., sample.n_rct :].sum(axis=-1, keepdims=True)
-        censoring_odds = self.sums.hazard / self._uncensored_probability
+        censoring_odds = self.sums.baseline_hazard / self._uncensored_probability
         by_log_hazard = (from_trial + from_obs) * censoring_odds[..., None, :]
         return Derivatives(self.sums.influence(by_log_hazard), {})
 
     @property
     def _uncensored_probability(self) -> Array:
         """The values 1 − c_k, with shape (..., times). A 0 becomes 1, so weights stay finite."""
-        return np.where(self.sums.hazard < 1, 1 - self.sums.hazard, 1)
+        return np.where(self.sums.baseline_hazard < 1, 1 - self.sums.baseline_hazard, 1)
 
 
-def _values_at_rows(submodel: Block, values: Array, rows: Index) -> Array:
+def _values_at_rows(submodel: Submodel, values: Array, rows: Index) -> Array:
     """Look up values of shape (..., fitting rows) at the given rows. Any other row gets 0."""
     if rows is submodel.rows:
         return values
     on_all_rows = np.zeros((*values.shape[:-1], submodel.problem.sample.n))
-    on_all_rows[..., span(submodel.rows)] = values
+    on_all_rows[..., slice_if_consecutive(submodel.rows)] = values
     return on_all_rows[..., rows]
 
 

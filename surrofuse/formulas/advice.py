@@ -8,8 +8,8 @@ import re
 from collections.abc import Collection
 from typing import Any
 
-from surrofuse.design.columns import spelled
-from surrofuse.formulas.parse import QUOTED
+from surrofuse.design.columns import name_in_formula
+from surrofuse.formulas.parse import QUOTED_TEXT_PATTERN
 
 RANDOM_EFFECTS_ADVICE = (
     "In lme4, (a | b) is a random effect, and those are not supported: write C(b) for fixed "
@@ -76,7 +76,7 @@ def syntax_advice(code: str, columns: Collection[Any]) -> str:
 def _quote_columns(code: str, columns: Collection[Any]) -> str:
     """Put Q(...) around each column name in the code that Python cannot read."""
     names = [name for name in columns if isinstance(name, str) and name.strip()]
-    unreadable = [name for name in names if spelled(name) != name]
+    unreadable = [name for name in names if name_in_formula(name) != name]
     if not unreadable:
         return code
     # The longest name comes first, so that "body mass index" is not read as "body mass".
@@ -87,9 +87,9 @@ def _quote_columns(code: str, columns: Collection[Any]) -> str:
         """Quote a column's name, but leave text that is already between quotes as it is."""
         if match["column"] is None:
             return match[0]
-        return spelled(match["column"])
+        return name_in_formula(match["column"])
 
-    return re.sub(rf"{QUOTED}|(?<![\w.])`?(?P<column>{any_name})`?(?!\w)", quote, code)
+    return re.sub(rf"{QUOTED_TEXT_PATTERN}|(?<![\w.])`?(?P<column>{any_name})`?(?!\w)", quote, code)
 
 
 def _is_valid_python(code: str) -> bool:

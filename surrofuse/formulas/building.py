@@ -23,17 +23,17 @@ from surrofuse.design.studies import Studies
 from surrofuse.errors import Doubt, FusionError
 from surrofuse.formulas.evaluate import (
     Categories,
+    DataTable,
     FactorValue,
-    Table,
     as_array,
-    evaluate,
+    evaluate_factor,
     factor_doubts,
     is_constant,
 )
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula, Term, format_term
 from surrofuse.formulas.limits import check_size
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.formulas.recipe import Recipe
 from surrofuse.sources import OBS, TRIAL
 
@@ -60,7 +60,9 @@ class _ColumnPlan(NamedTuple):
     """The data columns from which each column is computed."""
 
 
-def build_matrix(formula: Formula, table: Table, studies: Studies, both_arms: bool) -> Matrix:
+def build_matrix(
+    formula: Formula, table: DataTable, studies: Studies, both_arms: bool
+) -> DesignMatrix:
     """Compute a formula's design matrix on the rows of a table.
 
     If `both_arms` is true, the matrix also has counterfactual values: each trial row as it would
@@ -80,15 +82,15 @@ def build_matrix(formula: Formula, table: Table, studies: Studies, both_arms: bo
             categorical[factor] = value.values
     levels = _name_categorical_factors(categorical)
 
-    def build(version: Formula) -> Matrix:
+    def build(version: Formula) -> DesignMatrix:
         """Build the matrix of the formula, or of another version with the same factors."""
         if both_arms and studies.treatment in version.columns:
             matrix = _assemble_with_counterfactuals(version, values, table, studies.treatment)
         else:
             not_baseline = {studies.treatment, *studies.surrogates}
-            matrix = _assemble(version, values, table.n_rows, table.built, not_baseline)
+            matrix = _assemble(version, values, table.n_rows, table.built_matrices, not_baseline)
         codes = frozenset(factor.code for factor in categorical)
-        return replace(matrix, levels=levels, categorical=codes, doubts=tuple(doubts))
+        return replace(matrix, levels=levels, categorical_codes=codes, doubts=tuple(doubts))
 
     matrix = build(formula)
     terms_with_margins = _add_margins(formula.terms, categorical)
@@ -97,13 +99,13 @@ def build_matrix(formula: Formula, table: Table, studies: Studies, both_arms: bo
     return replace(matrix, unnested=build(replace(formula, terms=terms_with_margins)))
 
 
-def _evaluate_factors(formula: Formula, table: Table, treatment: str) -> FactorValues:
+def _evaluate_factors(formula: Formula, table: DataTable, treatment: str) -> FactorValues:
     """Compute each factor, and stop as soon as the factors alone exceed the size limit."""
     where = f"{formula.role} formula"
     values = {}
     n_columns = 0
     for factor in formula.factors:
-        value = evaluate(factor, table, where)
+        value = evaluate_factor(factor, table, where)
         values[factor] = value
         n_columns += as_array(value).size // table.n_rows
         check_size(f"The {formula.title}", n_columns, table.n_rows)
@@ -175,7 +177,7 @@ def _name_categorical_factors(
     named: dict[str, pd.Categorical] = {}
     for factor, values in categorical.items():
         column = str(factor.columns[0])
-        stands_for_column = len(factor.labels) == 1 or factor.bare
+        stands_for_column = len(factor.label_columns) == 1 or factor.is_plain_column
         if stands_for_column and column not in named:
             named[column] = values
         else:
@@ -184,8 +186,8 @@ def _name_categorical_factors(
 
 
 def _assemble_with_counterfactuals(
-    formula: Formula, values: FactorValues, table: Table, treatment: str
-) -> Matrix:
+    formula: Formula, values: FactorValues, table: DataTable, treatment: str
+) -> DesignMatrix:
     """Build a matrix that also has the values of every trial row under each arm.
 
     One longer matrix is built, in which the trial's rows appear again in the opposite arm. The
@@ -209,7 +211,7 @@ def _assemble_with_counterfactuals(
 
 
 def _append_opposite_arm(
-    values: FactorValues, table: Table, treatment: str, where: str
+    values: FactorValues, table: DataTable, treatment: str, where: str
 ) -> FactorValues:
     """Extend each factor's value with a copy of the trial's rows, in the opposite arm.
 
@@ -223,13 +225,13 @@ def _append_opposite_arm(
         # The observational rows are stacked last, so the copy is appended to them.
         last_rows = pd.concat([by_study[OBS], trial_copy], ignore_index=True)
         longer_parts[name] = {**by_study, OBS: last_rows}
-    longer_table = Table(longer_parts, table.n_rct, table.n_rows + table.n_rct)
+    longer_table = DataTable(longer_parts, table.n_rct, table.n_rows + table.n_rct)
     rows = np.concatenate([np.arange(table.n_rows), np.arange(table.n_rct)])
 
     extended: dict[Factor, FactorValue] = {}
     for factor, value in values.items():
         if treatment in factor.columns:
-            extended[factor] = evaluate(factor, longer_table, where)
+            extended[factor] = evaluate_factor(factor, longer_table, where)
         elif isinstance(value, Categories):
             extended[factor] = replace(value, values=value.values[rows])
         else:
@@ -241,9 +243,9 @@ def _assemble(
     formula: Formula,
     values: FactorValues,
     n_rows: int,
-    built: list[Matrix],
+    built: list[DesignMatrix],
     not_baseline: Collection[str],
-) -> Matrix:
+) -> DesignMatrix:
     """Multiply the factors' values into a matrix, and append that matrix to `built`.
 
     `built` lists the earlier matrices on the same rows. To save memory, a large matrix is a view of
@@ -252,7 +254,7 @@ def _assemble(
     the surrogates. A model of the baseline covariates alone can then share the columns before them.
     """
     if not values:
-        return Matrix.intercept(n_rows, formula.text)
+        return DesignMatrix.intercept(n_rows, formula.text)
 
     plan = _plan_columns(formula, values)
     names = list(plan.patsy_order)
@@ -273,13 +275,13 @@ def _assemble(
     terms = tuple(plan.terms[name] for name in names)
     _check_magnitudes(cells, terms, formula.role)
     positions = {name: j for j, name in enumerate(names)}
-    matrix = Matrix(
+    matrix = DesignMatrix(
         formula=formula.text,
         values=cells,
         names=tuple(names),
         terms=terms,
-        uses=tuple(plan.uses[name] for name in names),
-        order=tuple(positions[name] for name in plan.formula_order),
+        data_columns=tuple(plan.uses[name] for name in names),
+        formula_order=tuple(positions[name] for name in plan.formula_order),
         display_positions=display_positions,
         recipe=plan.recipe,
     )
@@ -341,7 +343,7 @@ def _run_patsy(terms: list[patsy.Term], values: FactorValues, title: str) -> pat
     return design_info
 
 
-def _find_matrix_to_share(recipe: Recipe, built: Sequence[Matrix]) -> Matrix | None:
+def _find_matrix_to_share(recipe: Recipe, built: Sequence[DesignMatrix]) -> DesignMatrix | None:
     """Return the latest matrix whose first columns are the recipe's columns, in any order."""
     for matrix in reversed(built):
         first_names = matrix.names[: len(recipe.columns)]

@@ -17,12 +17,20 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import is_category, kind, stack, standardise
-from surrofuse.design.missing_codes import Markers, find_markers
+from surrofuse.design.columns import column_kind, is_categorical, stack_parts, standardise
+from surrofuse.design.missing_codes import MissingValueMarkers, find_markers
 from surrofuse.design.spelling import DATE_LIKE, looks_like
-from surrofuse.errors import Doubt, FusionError, InputWarning, count, did_you_mean, listing, plain
+from surrofuse.errors import (
+    Doubt,
+    FusionError,
+    InputWarning,
+    did_you_mean,
+    format_count,
+    format_values,
+    to_python_scalar,
+)
 from surrofuse.formulas.advice import RANDOM_EFFECTS_ADVICE
-from surrofuse.formulas.factor import COLUMNS, Factor
+from surrofuse.formulas.factor import COLUMNS_VARIABLE, Factor
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
 from surrofuse.formulas.ordering import UnorderedTextError, ordering_advice
 
@@ -61,7 +69,7 @@ FactorValue = Array | Categories
 
 
 @dataclass(frozen=True)
-class Table:
+class DataTable:
     """The data columns of one model, after any rows with missing values have been removed."""
 
     parts: Mapping[str, Mapping[str, pd.Series]]
@@ -70,14 +78,14 @@ class Table:
     """The number of trial rows."""
     n_rows: int
     """The number of rows in both studies together."""
-    built: list[Any] = field(default_factory=list, compare=False)
+    built_matrices: list[Any] = field(default_factory=list, compare=False)
     """The design matrices that have been built on these rows. A new matrix may share columns."""
 
     def column(self, name: str, as_labels: bool = False) -> pd.Series:
         """Return a stacked column. `as_labels` says that its values are meant as categories."""
-        return stack(name, self.parts[name], as_labels=as_labels)
+        return stack_parts(name, self.parts[name], as_labels=as_labels)
 
-    def numbers(self, name: str) -> Array | None:
+    def finite_numbers(self, name: str) -> Array | None:
         """Return a stacked column as an array, or None unless it holds only finite floats."""
         parts = self.parts[name].values()
         if not all(part.dtype.kind == "f" for part in parts):
@@ -87,14 +95,14 @@ class Table:
             return None
         return values
 
-    def tally(self, flags: Array) -> str:
+    def describe_rows(self, flags: Array) -> str:
         """Describe the flagged rows, as in '2 trial rows and 1 observational row'.
 
         `flags` has the shape (rows,), or is one flag for all rows.
         """
         flags = np.broadcast_to(flags, self.n_rows)
         counts = {"trial": flags[: self.n_rct].sum(), "observational": flags[self.n_rct :].sum()}
-        return " and ".join(count(n, f"{study} row") for study, n in counts.items() if n > 0)
+        return " and ".join(format_count(n, f"{study} row") for study, n in counts.items() if n > 0)
 
 
 def as_array(value: FactorValue) -> Array:
@@ -110,13 +118,13 @@ def is_constant(value: FactorValue) -> bool:
     return bool((array == array[0]).all())
 
 
-def evaluate(factor: Factor, table: Table, where: str) -> FactorValue:
+def evaluate_factor(factor: Factor, table: DataTable, where: str) -> FactorValue:
     """Compute a factor and check its value, which is either categories or finite float64 numbers.
 
     Booleans, text and anything inside `C(...)` become categories.
     """
-    if factor.bare:
-        numbers = table.numbers(factor.columns[0])
+    if factor.is_plain_column:
+        numbers = table.finite_numbers(factor.columns[0])
         if numbers is not None:
             return numbers
 
@@ -130,7 +138,7 @@ def evaluate(factor: Factor, table: Table, where: str) -> FactorValue:
     if np.ndim(value) not in (1, 2) or len(value) != table.n_rows:
         raise FusionError(
             f"{subject} has shape {np.shape(value)}, but needs one value for each of "
-            f"{count(table.n_rows, 'row')}. Make it a function of each row's columns."
+            f"{format_count(table.n_rows, 'row')}. Make it a function of each row's columns."
         )
     if np.ndim(value) == 1:
         return _convert_single_column(value, c_call, factor, table, subject)
@@ -148,15 +156,15 @@ def _name_factor(factor: Factor, where: str) -> str:
     return f"Term {factor.code!r} of the {where}"
 
 
-def _compute_or_explain(factor: Factor, table: Table, subject: str) -> Any:
+def _compute_or_explain(factor: Factor, table: DataTable, subject: str) -> Any:
     """Compute a factor, and turn any failure into an error that names the cause and the fix."""
-    columns = {name: table.column(name, name in factor.labels) for name in factor.columns}
-    if factor.bare:
+    columns = {name: table.column(name, name in factor.label_columns) for name in factor.columns}
+    if factor.is_plain_column:
         return columns[factor.columns[0]]
     _check_compared_types(factor, columns, table.n_rows, subject)
     try:
         with np.errstate(all="ignore"):
-            return compute(factor, columns)
+            return compute_unchecked(factor, columns)
     except MissingInComparisonError as error:
         raise _missing_rows_error(error.rows, table, subject) from None
     except UnorderedTextError as error:
@@ -174,15 +182,16 @@ def _check_compared_types(
 ) -> None:
     """Raise an error if a factor tests whether text equals a number, which is never true."""
     for name, constant in factor.equality_tests:
-        contents = kind(columns[name])
+        contents = column_kind(columns[name])
         if contents == "dates":
             continue
         column_is_text = contents == "text"
         if isinstance(constant, str) != column_is_text:
             raise FusionError(
                 f"{subject} compares {name!r}, which holds {contents}, with {constant!r}, so "
-                f"they differ in all {count(n_rows, 'row')}. Compare it with one of "
-                f"{listing(columns[name].unique(), most=3)}. Formulas see the treatment as 0/1."
+                f"they differ in all {format_count(n_rows, 'row')}. Compare it with one of "
+                f"{format_values(columns[name].unique(), most=3)}. Formulas see the "
+                "treatment as 0/1."
             )
 
 
@@ -192,12 +201,12 @@ def _failure_advice(factor: Factor, columns: Mapping[str, pd.Series]) -> str:
         return RANDOM_EFFECTS_ADVICE
     descriptions = []
     for name, column in columns.items():
-        contents = "categories" if is_category(column) else kind(column)
+        contents = "categories" if is_categorical(column) else column_kind(column)
         descriptions.append(f"{name!r} holds {contents}")
     return f"Check its arguments and columns: {', '.join(descriptions)}."
 
 
-def compute(factor: Factor, columns: dict[str, pd.Series]) -> Any:
+def compute_unchecked(factor: Factor, columns: dict[str, pd.Series]) -> Any:
     """Run a factor's code on the given columns, and return the result without checking it.
 
     If the code fails, it is tried again with some categorical columns converted to plain ones.
@@ -217,24 +226,25 @@ def _convert_categorical_columns(
     """Return plain copies of the categorical columns that may have made a factor fail."""
     converted = {}
     for name, column in columns.items():
-        if not is_category(column):
+        if not is_categorical(column):
             continue
-        if kind(column) == "numbers":
+        if column_kind(column) == "numbers":
             # SPSS and Stata files make a numeric column categorical as soon as it has value
             # labels, and pandas does no arithmetic on a categorical column.
             converted[name] = column.astype(float)
-        elif name in factor.tolerant:
+        elif name in factor.columns_allowing_missing:
             # The missing values of a categorical column cannot be filled with a new level.
             converted[name] = column.astype(object)
     return converted
 
 
 def _run_code(factor: Factor, columns: Mapping[str, pd.Series]) -> Any:
-    """Evaluate a factor's rewritten code, which reads the columns from the variable `COLUMNS`."""
+    """Evaluate a factor's rewritten code, which reads the columns from `COLUMNS_VARIABLE`."""
     restored = {
-        name: _undo_float32_rounding(column, factor.constants) for name, column in columns.items()
+        name: _undo_float32_rounding(column, factor.non_integer_constants)
+        for name, column in columns.items()
     }
-    return eval(factor.source, {**factor.namespace, COLUMNS: restored})
+    return eval(factor.rewritten_code, {**factor.namespace, COLUMNS_VARIABLE: restored})
 
 
 def _undo_float32_rounding(column: pd.Series, constants: tuple[float, ...]) -> pd.Series:
@@ -253,7 +263,7 @@ def _undo_float32_rounding(column: pd.Series, constants: tuple[float, ...]) -> p
 
 
 def _convert_single_column(
-    value: Any, c_call: Labels | None, factor: Factor, table: Table, subject: str
+    value: Any, c_call: Labels | None, factor: Factor, table: DataTable, subject: str
 ) -> FactorValue:
     """Convert a value with the shape (rows,) to floats or to categories.
 
@@ -272,7 +282,9 @@ def _convert_single_column(
         return series.to_numpy()
 
     values = pd.Categorical(series).remove_unused_categories()
-    values = values.rename_categories(pd.Index(map(plain, values.categories), dtype=object))
+    values = values.rename_categories(
+        pd.Index(map(to_python_scalar, values.categories), dtype=object)
+    )
     if c_call is None:
         _check_meant_as_categories(factor, series, values, table, subject)
         return Categories(values)
@@ -281,20 +293,22 @@ def _convert_single_column(
     return Categories(values, c_call.contrast)
 
 
-def _set_levels(values: pd.Categorical, levels: Any, table: Table, subject: str) -> pd.Categorical:
+def _set_levels(
+    values: pd.Categorical, levels: Any, table: DataTable, subject: str
+) -> pd.Categorical:
     """Apply the levels of `C(x, levels=...)`, which must include every value that occurs."""
     levels = pd.Index(list(dict.fromkeys(levels)), dtype=object)
     is_unlisted = ~np.asarray(values.isin(levels))
     if is_unlisted.any():
         raise FusionError(
-            f"{subject} has {listing(values[is_unlisted].unique())} in "
-            f"{table.tally(is_unlisted)}, but not in its levels=. List every level."
+            f"{subject} has {format_values(values[is_unlisted].unique())} in "
+            f"{table.describe_rows(is_unlisted)}, but not in its levels=. List every level."
         )
     return values.set_categories(levels)
 
 
 def _check_meant_as_categories(
-    factor: Factor, series: pd.Series, values: pd.Categorical, table: Table, subject: str
+    factor: Factor, series: pd.Series, values: pd.Categorical, table: DataTable, subject: str
 ) -> None:
     """Raise an error if a factor without `C(...)` was probably not meant to be categorical.
 
@@ -302,9 +316,9 @@ def _check_meant_as_categories(
     """
     levels = pd.Series(values.categories, dtype=object)
     n_levels = len(levels)
-    size = f"{count(n_levels, 'distinct value')} in {table.tally(np.array(True))}"
+    size = f"{format_count(n_levels, 'distinct value')} in {table.describe_rows(np.array(True))}"
     if_intended = f"If one dummy for each is meant, write C({factor.code})."
-    value_kind = kind(series)
+    value_kind = column_kind(series)
 
     is_dates_as_text = value_kind == "text" and levels.str.fullmatch(DATE_LIKE).all()
     if value_kind == "dates" or is_dates_as_text:
@@ -318,8 +332,8 @@ def _check_meant_as_categories(
             f"numbers if it is a measurement. {if_intended}"
         )
     # With only two levels, a slope and a dummy column give the same fit.
-    if factor.bare and value_kind == "numbers" and n_levels > 2:
-        declared = [is_category(part) for part in table.parts[factor.columns[0]].values()]
+    if factor.is_plain_column and value_kind == "numbers" and n_levels > 2:
+        declared = [is_categorical(part) for part in table.parts[factor.columns[0]].values()]
         if any(declared) and not all(declared):
             raise FusionError(
                 f"{subject} is categorical in one frame and numeric in the other, with {size}. "
@@ -327,47 +341,49 @@ def _check_meant_as_categories(
             )
 
 
-def _check_no_missing_rows(is_missing: Array, table: Table, subject: str) -> None:
+def _check_no_missing_rows(is_missing: Array, table: DataTable, subject: str) -> None:
     if is_missing.any():
         raise _missing_rows_error(is_missing, table, subject)
 
 
-def _missing_rows_error(is_missing: Array, table: Table, subject: str) -> BlankTermError:
+def _missing_rows_error(is_missing: Array, table: DataTable, subject: str) -> BlankTermError:
     """Return the error for a factor that is missing or infinite in the flagged rows."""
     if is_missing.shape != (table.n_rows,):
         # The missing value was not in a column, as in a comparison with a scalar NaN.
         is_missing = np.ones(table.n_rows, dtype=bool)
     error = BlankTermError(
-        f"{subject} makes missing or infinite values in {table.tally(is_missing)}. Change the "
-        "term, as log(x + 1) does for log(x), or remove those rows from the frames."
+        f"{subject} makes missing or infinite values in {table.describe_rows(is_missing)}. Change "
+        "the term, as log(x + 1) does for log(x), or remove those rows from the frames."
     )
     error.rows = is_missing
     return error
 
 
-def factor_doubts(factor: Factor, value: FactorValue, table: Table, where: str) -> Iterator[Doubt]:
+def factor_doubts(
+    factor: Factor, value: FactorValue, table: DataTable, where: str
+) -> Iterator[Doubt]:
     """Yield warnings that a factor with this value may not say what the user meant."""
-    for markers in markers_in(factor, table):
+    for markers in find_factor_markers(factor, table):
         yield markers.warning()
-    if factor.bare:
+    if factor.is_plain_column:
         return
 
     subject = _name_factor(factor, where)
-    level_doubts = list(absent_levels(factor, table, where))
+    level_doubts = list(absent_level_doubts(factor, table, where))
     if level_doubts:
         yield from level_doubts
     elif factor.looks_like_random_effect:
         text = f"{subject} is read as 'or'. {RANDOM_EFFECTS_ADVICE}"
         yield Doubt(InputWarning, "bar", factor.code, text)
-    elif not factor.labels and is_constant(value):
-        all_rows = count(table.n_rows, "row")
+    elif not factor.label_columns and is_constant(value):
+        all_rows = format_count(table.n_rows, "row")
         text = f"{subject} is constant in all {all_rows}, so it adjusts for nothing."
         yield Doubt(InputWarning, "constant term", factor.code, text)
 
 
-def markers_in(
-    factor: Factor, table: Table, intended: Collection[Any] = (), in_outcome: bool = False
-) -> Iterator[Markers]:
+def find_factor_markers(
+    factor: Factor, table: DataTable, intended: Collection[Any] = (), in_outcome: bool = False
+) -> Iterator[MissingValueMarkers]:
     """Yield the missing-value markers, which are codes such as "NA", in each column of a factor.
 
     A value is not a marker if it is in `intended`, or if the factor's code names it.
@@ -380,9 +396,11 @@ def markers_in(
             yield markers
 
 
-def refuse_markers_in_outcome(factor: Factor, table: Table, intended: Collection[Any] = ()) -> None:
+def check_no_markers_in_outcome(
+    factor: Factor, table: DataTable, intended: Collection[Any] = ()
+) -> None:
     """Raise an error if an outcome or a status would count a missing-value marker as a result."""
-    markers = next(markers_in(factor, table, intended, in_outcome=True), None)
+    markers = next(find_factor_markers(factor, table, intended, in_outcome=True), None)
     if markers is not None:
         raise FusionError(
             f"{markers.problem} {factor.code!r} would count those rows as observed outcomes. "
@@ -390,7 +408,7 @@ def refuse_markers_in_outcome(factor: Factor, table: Table, intended: Collection
         )
 
 
-def absent_levels(factor: Factor, table: Table, where: str) -> Iterator[Doubt]:
+def absent_level_doubts(factor: Factor, table: DataTable, where: str) -> Iterator[Doubt]:
     """Yield a warning for each test such as `site == "A"` that may miss the rows it is meant for.
 
     Either no row has the value, or some rows have it in a slightly different spelling.
@@ -402,7 +420,7 @@ def absent_levels(factor: Factor, table: Table, where: str) -> Iterator[Doubt]:
             suggestion = did_you_mean(constant, levels[:100]) if isinstance(constant, str) else ""
             text = (
                 f"{subject} looks for {constant!r}, which {name!r} is in no row.{suggestion} "
-                f"It has {listing(levels)}."
+                f"It has {format_values(levels)}."
             )
             yield Doubt(InputWarning, "absent level", (name, constant), text)
         elif isinstance(constant, str):
@@ -413,7 +431,7 @@ def absent_levels(factor: Factor, table: Table, where: str) -> Iterator[Doubt]:
             if other_spellings:
                 text = (
                     f"{subject} looks for {constant!r}, so it does not match "
-                    f"{listing(other_spellings)} in column {name!r}. If they mean the same, give "
-                    "them one spelling."
+                    f"{format_values(other_spellings)} in column {name!r}. If they mean the same, "
+                    "give them one spelling."
                 )
                 yield Doubt(InputWarning, "other spelling", (name, constant), text)

@@ -17,7 +17,7 @@ from surrofuse.errors import FusionError
 from surrofuse.formulas.advice import RANDOM_EFFECTS_ADVICE, syntax_advice
 from surrofuse.formulas.missing_values import tolerant_columns
 from surrofuse.formulas.ordering import add_order_checks
-from surrofuse.formulas.rewriting import COLUMNS, EqualityTest, FactorRewriter
+from surrofuse.formulas.rewriting import COLUMNS_VARIABLE, EqualityTest, FactorRewriter
 
 
 @dataclass(frozen=True)
@@ -26,24 +26,24 @@ class Factor:
 
     code: str
     """The expression as the user wrote it."""
-    source: str
+    rewritten_code: str
     """The expression that is run. It reads the column `x` as `__columns__['x']`."""
     columns: tuple[str, ...]
     """The data columns that the factor uses. There is at least one."""
-    labels: frozenset[str]
+    label_columns: frozenset[str]
     """The columns that the factor uses only inside `C(...)`, so that their values are labels."""
     equality_tests: tuple[EqualityTest, ...]
     """Each column that the factor tests for equality with a constant, and that constant."""
     rowwise: bool
     """Whether it is certain that each row's value depends on that row alone."""
     namespace: Mapping[str, Any] = field(compare=False)
-    """The functions and variables that `source` names."""
-    constants: tuple[float, ...] = ()
+    """The functions and variables that `rewritten_code` names."""
+    non_integer_constants: tuple[float, ...] = ()
     """The non-integer numbers in the factor and its variables, such as a threshold of 7.1."""
     repeatable: bool = False
     """Whether `code` alone can compute the factor on new rows: it is `rowwise`, and uses none of
     the user's variables."""
-    tolerant: frozenset[str] = frozenset()
+    columns_allowing_missing: frozenset[str] = frozenset()
     """The columns whose missing values the factor handles itself, as in `x.fillna(0)`."""
     string_literals: frozenset[str] = frozenset()
     """The strings in the code. A label that the user has written out is an intended value."""
@@ -55,9 +55,9 @@ class Factor:
         return isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.BitOr)
 
     @property
-    def bare(self) -> bool:
+    def is_plain_column(self) -> bool:
         """Whether the factor is just a column, with no transformation."""
-        return self.source == f"{COLUMNS}[{self.columns[0]!r}]"
+        return self.rewritten_code == f"{COLUMNS_VARIABLE}[{self.columns[0]!r}]"
 
 
 def read_factor(
@@ -89,15 +89,17 @@ def read_factor(
         code = "Q('Intercept')"
     return Factor(
         code=code,
-        source=source,
+        rewritten_code=source,
         columns=tuple(used_columns),
-        labels=frozenset(name for name, only_inside_c in used_columns.items() if only_inside_c),
+        label_columns=frozenset(
+            name for name, only_inside_c in used_columns.items() if only_inside_c
+        ),
         equality_tests=tuple(rewriter.equality_tests),
         rowwise=rewriter.rowwise,
         namespace=rewriter.namespace,
-        constants=tuple(_find_non_integers([*literals, *rewriter.namespace.values()])),
+        non_integer_constants=tuple(_find_non_integers([*literals, *rewriter.namespace.values()])),
         repeatable=rewriter.rowwise and not rewriter.uses_user_variables(),
-        tolerant=tolerant,
+        columns_allowing_missing=tolerant,
         string_literals=frozenset(value for value in literals if isinstance(value, str)),
     )
 

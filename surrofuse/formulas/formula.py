@@ -16,7 +16,7 @@ from surrofuse.formulas.factor import Factor, read_factor
 from surrofuse.formulas.parse import (
     ParsedFormula,
     check_column_names_are_quoted,
-    is_censored,
+    has_survival_outcome,
     parse,
     parse_survival_call,
 )
@@ -36,7 +36,7 @@ class Formula:
     role: str
     """The model's name, such as "outcome" or "propensity"."""
     text: str
-    left: tuple[Term, ...]
+    left_terms: tuple[Term, ...]
     """The terms of the left-hand side, which may be empty."""
     terms: tuple[Term, ...]
     """The terms of the right-hand side."""
@@ -44,7 +44,7 @@ class Formula:
     """Warnings that the formula may not say what the user meant."""
     survival: tuple[Factor, ...] = ()
     """The time and the status, if the left-hand side is Surv(time, status)."""
-    censored: tuple[Any, ...] = ()
+    censored_labels: tuple[Any, ...] = ()
     """The labels given as Surv's censored=. If there are none, a status of 0 means censored."""
 
     @property
@@ -77,7 +77,7 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
     read = _make_factor_reader(text, studies)
     text = str(text).strip()
     try:
-        check_column_names_are_quoted(text, studies.names)
+        check_column_names_are_quoted(text, studies.column_names)
         return _read_factors(role, text, parse(text), read)
     except FusionError as error:
         raise FusionError(f"The {_format_title(role, text)} cannot be used. {error}") from None
@@ -108,7 +108,7 @@ def _make_factor_reader(text: str, studies: Studies) -> Callable[[str], Factor]:
     """Return a function that reads a factor's code, with the user's variables that `text` names."""
     scope = ScopedText.capture(text).scope
     data_lengths = {*studies.sizes, sum(studies.sizes)}
-    return partial(read_factor, scope=scope, columns=studies.names, sizes=data_lengths)
+    return partial(read_factor, scope=scope, columns=studies.column_names, sizes=data_lengths)
 
 
 def _read_factors(
@@ -118,14 +118,14 @@ def _read_factors(
     factors: dict[str, Factor] = {}
     survival: tuple[Factor, ...] = ()
     censored_labels: tuple[Any, ...] = ()
-    if is_censored(text) and len(parsed.left) == 1:
+    if has_survival_outcome(text) and len(parsed.left) == 1:
         [[code]] = parsed.left
         call = parse_survival_call(code)
         survival = (read(call.time), read(call.status))
         censored_labels = call.censored_labels
         # Surv is not a function that can be run, so this factor only lists the columns in it.
         columns = _distinct_columns(survival)
-        factors[code] = replace(survival[0], code=code, source=code, columns=columns)
+        factors[code] = replace(survival[0], code=code, rewritten_code=code, columns=columns)
 
     codes = {code for term in [*parsed.left, *parsed.right] for code in term}
     for code in sorted(codes - set(factors)):
@@ -135,11 +135,11 @@ def _read_factors(
     return Formula(
         role=role,
         text=text,
-        left=_look_up_terms(parsed.left, factors),
+        left_terms=_look_up_terms(parsed.left, factors),
         terms=_look_up_terms(parsed.right, factors),
         doubts=tuple(doubts),
         survival=survival,
-        censored=censored_labels,
+        censored_labels=censored_labels,
     )
 
 

@@ -10,24 +10,26 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from surrofuse.formulas.evaluate import Table
-from surrofuse.formulas.factor import COLUMNS, Factor
+from surrofuse.formulas.evaluate import DataTable
+from surrofuse.formulas.factor import COLUMNS_VARIABLE, Factor
 
 
-def with_summaries_of(factor: Factor, table: Table) -> Factor:
+def freeze_aggregates(factor: Factor, table: DataTable) -> Factor:
     """Return a copy of the factor in which each aggregate is fixed at its value on `table`."""
     if factor.rowwise:
         return factor
     freezer = _AggregateFreezer(factor, table)
-    tree = freezer.visit(ast.parse(factor.source, mode="eval"))
-    return replace(factor, source=ast.unparse(tree), namespace=freezer.namespace)
+    tree = freezer.visit(ast.parse(factor.rewritten_code, mode="eval"))
+    return replace(factor, rewritten_code=ast.unparse(tree), namespace=freezer.namespace)
 
 
 class _AggregateFreezer(ast.NodeTransformer):
     """Replace each call that returns an aggregate by a new variable, stored in `namespace`."""
 
-    def __init__(self, factor: Factor, table: Table) -> None:
-        self.columns = {name: table.column(name, name in factor.labels) for name in factor.columns}
+    def __init__(self, factor: Factor, table: DataTable) -> None:
+        self.columns = {
+            name: table.column(name, name in factor.label_columns) for name in factor.columns
+        }
         self.n_rows = table.n_rows
         self.namespace = dict(factor.namespace)
 
@@ -36,9 +38,9 @@ class _AggregateFreezer(ast.NodeTransformer):
         self.generic_visit(node)
         try:
             with np.errstate(all="ignore"):
-                value = eval(ast.unparse(node), {**self.namespace, COLUMNS: self.columns})
+                value = eval(ast.unparse(node), {**self.namespace, COLUMNS_VARIABLE: self.columns})
         except Exception:
-            # If the complete factor fails too, `evaluate` will report the error.
+            # If the complete factor fails too, `evaluate_factor` will report the error.
             return node
         if not self._is_aggregate(value):
             return node

@@ -13,10 +13,10 @@ from typing import Any
 from surrofuse.design.studies import Studies
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import INTERCEPT, Formula, Term, format_terms, read_formula
-from surrofuse.formulas.parse import QUOTED
+from surrofuse.formulas.parse import QUOTED_TEXT_PATTERN
 from surrofuse.formulas.scope import ScopedText
 
-_QUOTED_OR_DOT = re.compile(QUOTED + r"|(?<![\w.)\]])(?P<dot>\.)(?![\w.])")
+_QUOTED_OR_DOT = re.compile(QUOTED_TEXT_PATTERN + r"|(?<![\w.)\]])(?P<dot>\.)(?![\w.])")
 """This matches a dot that stands alone, unlike those of `0.5` and `np.log`. It also matches quoted
 text, so that a dot between quotes is skipped."""
 
@@ -53,7 +53,7 @@ def expand_dot(
     return replace(formula, text=f"{left_side} ~ {format_terms(formula.terms)}".strip())
 
 
-def without(
+def inherit_terms(
     formula: Formula, columns: Collection[str], categorical: Collection[str], role: str, left: str
 ) -> Formula:
     """Return a formula for another role, with an intercept and the terms that avoid `columns`.
@@ -72,4 +72,4 @@ def without(
             kept.setdefault(frozenset(remaining), remaining)
     terms = tuple(kept.values())
     text = f"{left} ~ {format_terms(terms)}".strip()
-    return Formula(role, text, left=(), terms=terms)
+    return Formula(role, text, left_terms=(), terms=terms)

@@ -17,15 +17,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array, Index, flip
-from surrofuse.design.columns import spelled
+from surrofuse.arrays import Array, Index, transpose
+from surrofuse.design.columns import name_in_formula
 from surrofuse.errors import Doubt
 from surrofuse.formulas.limits import check_size
 from surrofuse.formulas.recipe import Recipe
 
 
 @dataclass(frozen=True)
-class Matrix:
+class DesignMatrix:
     """The design matrix of one model, as plain arrays."""
 
     formula: str
@@ -36,37 +36,41 @@ class Matrix:
     """The name of each column, such as "C(site)[T.b]"."""
     terms: tuple[str, ...]
     """The term that each column belongs to, such as "C(site)"."""
-    uses: tuple[frozenset[str], ...]
+    data_columns: tuple[frozenset[str], ...]
     """The data columns from which each column is computed. The intercept has none."""
     levels: Mapping[str, pd.Categorical] = field(default_factory=dict)
     """Each row's level of each categorical factor, by the data column's name or else its code."""
     counterfactual: Mapping[int, Array] = field(default_factory=dict)
     """For each arm, `values` with every trial row assigned to that arm. This is empty unless the
     formula uses the treatment and the model must predict under both arms."""
-    order: tuple[int, ...] = (0,)
+    formula_order: tuple[int, ...] = (0,)
     """The columns' positions in the order of the formula's terms, which patsy does not keep."""
     display_positions: Mapping[str, int] = field(default_factory=dict)
     """Each column's position in patsy's order, by name. Only a large matrix has these, because it
     may be stored in another order."""
     recipe: Recipe = field(default_factory=lambda: Recipe({}, frozenset()))
     """The instructions for computing the same columns on new rows."""
-    categorical: frozenset[str] = frozenset()
+    categorical_codes: frozenset[str] = frozenset()
     """The code of each categorical factor."""
-    unnested: Matrix | None = None
+    unnested: DesignMatrix | None = None
     """The same model with its implied lower-order terms written out, as `x + site:x` is for
     `site:x`. This is None if the formula has all of those terms already."""
     doubts: tuple[Doubt, ...] = ()
     """Warnings that a factor may not say what the user meant."""
 
     @classmethod
-    def intercept(cls, n: int, formula: str = "~ 1") -> Matrix:
+    def intercept(cls, n: int, formula: str = "~ 1") -> DesignMatrix:
         """Return a matrix with `n` rows whose only column is the intercept."""
         return cls(
-            formula, np.ones((n, 1)), names=("Intercept",), terms=("1",), uses=(frozenset(),)
+            formula,
+            np.ones((n, 1)),
+            names=("Intercept",),
+            terms=("1",),
+            data_columns=(frozenset(),),
         )
 
     @classmethod
-    def of_columns(cls, formula: str, columns: Sequence[tuple[str, Array]]) -> Matrix:
+    def from_columns(cls, formula: str, columns: Sequence[tuple[str, Array]]) -> DesignMatrix:
         """Return a matrix of columns that the package has computed, given as (name, values)."""
         names, values = zip(*columns, strict=True)
         return cls(
@@ -74,54 +78,56 @@ class Matrix:
             values=np.stack(values).T,
             names=names,
             terms=names,
-            uses=tuple(frozenset([name]) for name in names),
-            order=tuple(range(len(names))),
+            data_columns=tuple(frozenset([name]) for name in names),
+            formula_order=tuple(range(len(names))),
         )
 
     @property
-    def n(self) -> int:
+    def n_rows(self) -> int:
         """The number of rows."""
         return self.values.shape[-2]
 
     @property
-    def versions(self) -> list[Array]:
+    def prediction_values(self) -> list[Array]:
         """The arrays that the model predicts from: one for each arm, or `values` alone."""
         if self.counterfactual:
             return list(self.counterfactual.values())
         return [self.values]
 
     @property
-    def related(self) -> Array:
+    def shares_numeric_variable(self) -> Array:
         """Flags for the columns that share a numeric data column with another, like x and x**2."""
-        n_uses = Counter(name for uses in self.uses for name in uses if name not in self.levels)
+        n_uses = Counter(
+            name for uses in self.data_columns for name in uses if name not in self.levels
+        )
         shared = {name for name, count in n_uses.items() if count > 1}
-        return np.array([not shared.isdisjoint(uses) for uses in self.uses])
+        return np.array([not shared.isdisjoint(uses) for uses in self.data_columns])
 
-    def under(self, arm: int | None) -> Array:
+    def values_under_arm(self, arm: int | None) -> Array:
         """Return the values with every trial row assigned to an arm, or as observed for None."""
         if arm is None:
             return self.values
         return self.counterfactual.get(arm, self.values)
 
-    def has(self, column: str) -> bool:
+    def uses_column(self, column: str) -> bool:
         """Check whether any term uses the given data column."""
-        return any(column in uses for uses in self.uses)
+        return any(column in uses for uses in self.data_columns)
 
-    def as_shown(self, columns: Index) -> Index:
+    def in_display_order(self, columns: Index) -> Index:
         """Sort column positions into patsy's order, which is the order that the user expects."""
         # Columns without a display position come last, in the order in which they are stored.
         n_listed = len(self.display_positions)
         positions = [self.display_positions.get(self.names[j], n_listed + j) for j in columns]
         return columns[np.argsort(positions)]
 
-    def unseen(self, rows: Index) -> Array:
+    def has_unseen_level(self, rows: Index) -> Array:
         """Flag each row of the matrix that has a level which none of the given `rows` has."""
-        flags = np.zeros(self.n, dtype=bool)
+        flags = np.zeros(self.n_rows, dtype=bool)
         for values in self.levels.values():
             flags |= has_new_level(values, rows)
         return flags
 
-    def take(self, rows: Index, n_rct: int, trial_only: bool) -> Matrix:
+    def take(self, rows: Index, n_rct: int, trial_only: bool) -> DesignMatrix:
         """Return the matrix of a subsample whose first `n_rct` rows are from the trial.
 
         `rows` has the shape (rows,), or (replicates, rows) for a batch of subsamples. If
@@ -146,9 +152,9 @@ class Matrix:
             },
         )
 
-    def with_intercept(self) -> Matrix:
+    def with_intercept(self) -> DesignMatrix:
         """Return the matrix with an intercept as its first column, which is added if necessary."""
-        starts_with_intercept = not self.uses[0]
+        starts_with_intercept = not self.data_columns[0]
         if starts_with_intercept:
             return self
         display_positions = self.display_positions
@@ -160,16 +166,16 @@ class Matrix:
             values=np.concatenate([ones, self.values], axis=-1),
             names=("Intercept", *self.names),
             terms=("Intercept", *self.terms),
-            uses=(frozenset(), *self.uses),
+            data_columns=(frozenset(), *self.data_columns),
             display_positions=display_positions,
         )
 
-    def interacted(self, name: str, treatment: Array) -> Matrix:
+    def with_treatment_interactions(self, name: str, treatment: Array) -> DesignMatrix:
         """Return the matrix [X, (T − ½)·X], where X is this matrix and starts with an intercept.
 
         `name` is the treatment's data column, and `treatment` holds T, with the shape (rows,).
         """
-        code = f"I({spelled(name)} - 0.5)"
+        code = f"I({name_in_formula(name)} - 0.5)"
         # The product with the intercept is T − ½ itself.
         product_names = (code, *(f"{code}:{column}" for column in self.names[1:]))
         originals = dict(zip(product_names, self.names, strict=True))
@@ -180,34 +186,38 @@ class Matrix:
                 display_positions[product] = len(self.names) + self.display_positions[original]
         return replace(
             self,
-            values=with_products(self.values, treatment),
+            values=append_treatment_interactions(self.values, treatment),
             display_positions=display_positions,
             names=(*self.names, *product_names),
             terms=(*self.terms, *self.terms),
-            uses=(*self.uses, *(uses | {name} for uses in self.uses)),
+            data_columns=(*self.data_columns, *(uses | {name} for uses in self.data_columns)),
             recipe=self.recipe.with_interactions(code, originals),
         )
 
-    def without(self, column: str) -> Matrix:
+    def drop_terms_using(self, column: str) -> DesignMatrix:
         """Drop every term that uses a data column. A reduced matrix always has an intercept."""
-        if not self.has(column):
+        if not self.uses_column(column):
             return self
         if self.unnested is not None:
             # Dropping `site` from `site:x` must leave `x`, which only the unnested matrix has.
-            return self.unnested.without(column)
+            return self.unnested.drop_terms_using(column)
         # The intercept, which uses no data column, is left out here and added again below.
-        kept = [j for j in self.order if self.uses[j] and column not in self.uses[j]]
+        kept = [
+            j
+            for j in self.formula_order
+            if self.data_columns[j] and column not in self.data_columns[j]
+        ]
 
         def select_columns(values: Array) -> Array:
             return np.column_stack([np.ones(len(values)), values[:, kept]])
 
-        return Matrix(
+        return DesignMatrix(
             formula=f"{self.formula} without {column}",
             values=select_columns(self.values),
             names=("Intercept", *(self.names[j] for j in kept)),
             terms=("Intercept", *(self.terms[j] for j in kept)),
-            uses=(frozenset(), *(self.uses[j] for j in kept)),
-            order=tuple(range(len(kept) + 1)),
+            data_columns=(frozenset(), *(self.data_columns[j] for j in kept)),
+            formula_order=tuple(range(len(kept) + 1)),
             levels={name: values for name, values in self.levels.items() if name != column},
             counterfactual={
                 arm: select_columns(values) for arm, values in self.counterfactual.items()
@@ -220,7 +230,7 @@ def has_new_level(values: pd.Categorical, known: Index, rows: Index | slice = sl
     return ~np.isin(values.codes[rows], values.codes[known])
 
 
-def with_products(values: Array, treatment: Array) -> Array:
+def append_treatment_interactions(values: Array, treatment: Array) -> Array:
     """Return [X, (T − ½)·X] for X = `values` and T = `treatment`.
 
     The shapes are (..., rows, p) for X, (rows,) for T, and (..., rows, 2p) for the result. Each
@@ -228,7 +238,7 @@ def with_products(values: Array, treatment: Array) -> Array:
     """
     n_rows, n_columns = values.shape[-2:]
     check_size("With treatment interactions, the outcome formula", 2 * n_columns, n_rows)
-    result = flip(np.empty((*values.shape[:-2], 2 * n_columns, n_rows)))
+    result = transpose(np.empty((*values.shape[:-2], 2 * n_columns, n_rows)))
     result[..., :n_columns] = values
     np.multiply(values, (treatment - 0.5)[:, None], out=result[..., n_columns:])
     return result

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.design.columns import kind, spelled
+from surrofuse.design.columns import column_kind, name_in_formula
 from surrofuse.design.spelling import DATE_LIKE
-from surrofuse.errors import FusionError, listing
+from surrofuse.errors import FusionError, format_values
 from surrofuse.formulas.functions import add_to_namespace
 
 COMPARISONS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
@@ -124,9 +124,9 @@ def ordering_advice(subject: str, labels: list[str], columns: Mapping[str, pd.Se
 
     `subject` names the factor, and `columns` holds the data columns that it uses.
     """
-    text_columns = [name for name, column in columns.items() if kind(column) == "text"]
+    text_columns = [name for name, column in columns.items() if column_kind(column) == "text"]
     name = text_columns[0] if text_columns else next(iter(columns))
-    problem = f"{subject} orders the text in {name!r} ({listing(labels)}) by the alphabet"
+    problem = f"{subject} orders the text in {name!r} ({format_values(labels)}) by the alphabet"
     if any(re.fullmatch(DATE_LIKE, label) for label in labels):
         return (
             f"{problem}, which is the order of time only for dates written as '2020-06-30'. "
@@ -134,6 +134,6 @@ def ordering_advice(subject: str, labels: list[str], columns: Mapping[str, pd.Se
         )
     return (
         f"{problem}, which may not be the order that you mean. List the labels, as in "
-        f"{spelled(name)}.isin([...]), or declare the same order in both frames with "
+        f"{name_in_formula(name)}.isin([...]), or declare the same order in both frames with "
         f"pd.Categorical(frame[{name!r}], [lowest, ..., highest], ordered=True)."
     )

@@ -26,7 +26,7 @@ from patsy.parse_formula import parse_formula
 from surrofuse.errors import FusionError
 from surrofuse.formulas.limits import MAX_COLUMNS, check_size
 
-QUOTED = r"""'[^']*'|"[^"]*\""""
+QUOTED_TEXT_PATTERN = r"""'[^']*'|"[^"]*\""""
 """A pattern for text between single or double quotes."""
 
 _CALL_ARGUMENTS = r"\w\((?:[^()]|\([^()]*\))*\)"
@@ -93,12 +93,12 @@ def _compose_accents(text: str) -> str:
             return match[0]
         return unicodedata.normalize("NFC", match[0])
 
-    return re.sub(QUOTED + "|[^'\"]+", compose, text)
+    return re.sub(QUOTED_TEXT_PATTERN + "|[^'\"]+", compose, text)
 
 
 def _check_no_r_syntax(text: str) -> None:
     """Raise an error if a formula has R's backticks or its %in% operator."""
-    unquoted = re.sub(QUOTED, "", text)
+    unquoted = re.sub(QUOTED_TEXT_PATTERN, "", text)
     if "`" in unquoted:
         raise FusionError('Backticks are R\'s spelling. Write Q("my column").')
     if re.search(r"%\s*in\s*%", unquoted):
@@ -184,7 +184,7 @@ def _collect_factor_codes(node: Any) -> set[str]:
     return set().union(*map(_collect_factor_codes, node.args))
 
 
-def is_censored(text: Any) -> bool:
+def has_survival_outcome(text: Any) -> bool:
     """Check whether a value is a formula whose left-hand side is Surv(...)."""
     return isinstance(text, str) and re.match(r"\s*Surv\s*\(", text) is not None
 
@@ -237,7 +237,7 @@ def list_items(node: ast.expr) -> list[ast.expr]:
 
 def check_column_names_are_quoted(text: str, columns: Collection[Any]) -> None:
     """Raise an error if a formula has an unquoted column name, such as PD-L1, that needs Q(...)."""
-    unquoted = re.sub(QUOTED, "", text)
+    unquoted = re.sub(QUOTED_TEXT_PATTERN, "", text)
     outside_calls = re.sub(_CALL_ARGUMENTS, "", unquoted)
     for name in columns:
         if not isinstance(name, str) or name not in unquoted:

@@ -19,8 +19,8 @@ import pandas as pd
 from surrofuse.arrays import Array
 from surrofuse.design.columns import standardise
 from surrofuse.design.spelling import as_text
-from surrofuse.errors import FusionError, listing
-from surrofuse.formulas.evaluate import Categories, FactorValue, Table, evaluate
+from surrofuse.errors import FusionError, format_values
+from surrofuse.formulas.evaluate import Categories, DataTable, FactorValue, evaluate_factor
 from surrofuse.formulas.factor import read_factor
 from surrofuse.sources import OBS
 
@@ -95,7 +95,7 @@ class Recipe:
             columns[name] = (ProductPart(code, 0), *self.columns.get(original, ()))
         return Recipe(columns, self.repeatable | {code})
 
-    def build(self, names: Sequence[str], rows: Any) -> Any:
+    def build_for_new_rows(self, names: Sequence[str], rows: Any) -> Any:
         """Return a data frame of the named columns for new rows.
 
         `rows` is a data frame, a mapping, or a series that holds one row. It may have the matrix's
@@ -156,7 +156,7 @@ def _compute_part(part: ProductPart, rows: pd.DataFrame) -> Array:
     new_labels = [label for label in dict.fromkeys(labels) if label not in level_positions]
     if new_labels:
         raise FusionError(
-            f"Term {part.code!r} has {listing(new_labels)}, which the model never saw."
+            f"Term {part.code!r} has {format_values(new_labels)}, which the model never saw."
         )
     return part.column.values[[level_positions[label] for label in labels]]
 
@@ -166,16 +166,16 @@ def _evaluate_on_new_rows(part: ProductPart, rows: pd.DataFrame) -> Any:
     factor = read_factor(part.code, scope={}, columns=rows.columns, sizes=())
     absent = [name for name in factor.columns if name not in rows]
     if absent:
-        raise FusionError(f"The frame to predict lacks {listing(absent)}. Add it.")
+        raise FusionError(f"The frame to predict lacks {format_values(absent)}. Add it.")
 
     columns = {name: standardise(rows[name], "new") for name in factor.columns}
-    if factor.bare and isinstance(part.column, ContrastColumn):
+    if factor.is_plain_column and isinstance(part.column, ContrastColumn):
         # The column was categorical in the fit, so its values are levels whatever their type here.
         return columns[factor.columns[0]]
 
     # A table holds its rows by study. The new rows are entered as observational ones.
-    table = Table({name: {OBS: column} for name, column in columns.items()}, 0, len(rows))
-    value = evaluate(factor, table, "fitted model")
+    table = DataTable({name: {OBS: column} for name, column in columns.items()}, 0, len(rows))
+    value = evaluate_factor(factor, table, "fitted model")
     if isinstance(value, Categories):
         return value.values
     return value

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrofuse.design.spelling import spelling_in
+from surrofuse.design.spelling import match_spelling
 from surrofuse.errors import FusionError
 from surrofuse.formulas.advice import undefined_function_advice
 from surrofuse.formulas.functions import (
@@ -34,7 +34,7 @@ from surrofuse.formulas.functions import (
 from surrofuse.formulas.missing_values import flagged_columns
 from surrofuse.formulas.parse import list_items
 
-COLUMNS = "__columns__"
+COLUMNS_VARIABLE = "__columns__"
 """The name of the mapping from which a rewritten factor reads its columns."""
 
 EQUALITY_METHODS = ("isin", "eq", "ne")
@@ -153,7 +153,7 @@ class FactorRewriter(ast.NodeTransformer):
         """Rewrite `Q("name")` as a column, or resolve another call's function and arguments."""
         name = _dotted_name(node.func)
         if name == "Q":
-            return self._read_column(spelling_in(self._quoted_name(node), self._columns))
+            return self._read_column(match_spelling(self._quoted_name(node), self._columns))
 
         if not isinstance(node.func, ast.Name):
             node.func = self.visit(node.func)
@@ -232,7 +232,7 @@ class FactorRewriter(ast.NodeTransformer):
         """Record a use of a column, and return the node `__columns__[name]`."""
         only_inside_c_so_far = self.used_columns.get(name, True)
         self.used_columns[name] = only_inside_c_so_far and self._inside_c
-        node = ast.Subscript(ast.Name(COLUMNS), ast.Constant(name))
+        node = ast.Subscript(ast.Name(COLUMNS_VARIABLE), ast.Constant(name))
         node.column = name  # type: ignore[attr-defined]
         return node
 
@@ -324,7 +324,7 @@ def _non_ascii_spellings(code: str, columns: Collection[Any]) -> dict[str, Any]:
     """
     words = re.split(r"[\s()\[\],:=<>!&|~+*/%@-]+", code)
     return {
-        unicodedata.normalize("NFKC", word): spelling_in(word, columns)
+        unicodedata.normalize("NFKC", word): match_spelling(word, columns)
         for word in words
         if not word.isascii()
     }

@@ -43,7 +43,7 @@ class ScopedText(str):
             scoped.scope.update({name: namespace[name] for name in names if name in namespace})
         return scoped
 
-    def keeping(self, used: Collection[str]) -> ScopedText:
+    def with_pruned_scope(self, used: Collection[str]) -> ScopedText:
         """Return a copy whose scope has only the `used` names, and strings, numbers and labels.
 
         This drops data that was captured by accident. For example, the word `df` in `bs(x, df=4)`

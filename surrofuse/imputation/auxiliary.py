@@ -10,21 +10,21 @@ from typing import Any
 
 import pandas as pd
 
-from surrofuse.design.columns import kind, stack
-from surrofuse.design.spelling import spelling_in
+from surrofuse.design.columns import column_kind, stack_parts
+from surrofuse.design.spelling import match_spelling
 from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError, did_you_mean
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import read_expression
-from surrofuse.imputation.missing_cells import Gaps, Imputed
+from surrofuse.imputation.missing_cells import ImputationRecord, IncompleteAnalysis
 from surrofuse.problem.problem import Problem
-from surrofuse.reading.missing.imputable import can_be_modelled
-from surrofuse.reading.subgroup_variable import read_grouping
+from surrofuse.reading.missing.imputable import suits_imputation_model
+from surrofuse.reading.subgroup_variable import read_subgroup_variable
 from surrofuse.sources import TRIAL
 
 
 @dataclass(frozen=True)
-class Extras:
+class ExtraPredictors:
     """The imputation's predictors that no formula has."""
 
     columns: tuple[str, ...] = ()
@@ -35,7 +35,7 @@ class Extras:
     columns, and otherwise each row's subgroup."""
 
 
-def read_auxiliary(given: Any, gaps: Gaps) -> tuple[str, ...]:
+def read_auxiliary(given: Any, incomplete: IncompleteAnalysis) -> tuple[str, ...]:
     """Check the `auxiliary` argument of `fit`, and return its columns as the frames spell them.
 
     Columns such as the treatment or the outcome are omitted, as the imputation has them already.
@@ -49,17 +49,18 @@ def read_auxiliary(given: Any, gaps: Gaps) -> tuple[str, ...]:
             "auxiliary= takes the names of columns, such as ['weight', 'site']. Put the values in "
             "the frames and name them."
         )
-    studies = gaps.studies
-    names = list(dict.fromkeys(spelling_in(name, studies.names) for name in names))
+    studies = incomplete.studies
+    names = list(dict.fromkeys(match_spelling(name, studies.column_names) for name in names))
     for name in names:
         if not studies.sources_with(name):
             raise FusionError(
                 f"Auxiliary column {name!r} is in neither frame."
-                f"{did_you_mean(name, studies.names)} Add it to a frame, or correct the name."
+                f"{did_you_mean(name, studies.column_names)} Add it to a frame, or "
+                "correct the name."
             )
-    names = [name for name in names if name not in gaps.roles]
+    names = [name for name in names if name not in incomplete.role_columns]
     for name in names:
-        if name not in gaps.columns:  # The analysis checks the columns that it reads.
+        if name not in incomplete.columns:  # The analysis checks the columns that it reads.
             _check_can_predict(name, studies)
     return tuple(names)
 
@@ -76,10 +77,14 @@ def _check_can_predict(name: str, studies: Studies) -> None:
     """Raise an error if a column is badly coded, or holds identifiers or date objects."""
     sources = studies.sources_with(name)
     parts = {source: auxiliary_column(name, studies, source) for source in sources}
-    stack(name, parts, as_labels=False)  # This raises the errors about the coding.
+    stack_parts(name, parts, as_labels=False)  # This raises the errors about the coding.
     for part in parts.values():
-        if not can_be_modelled(part):
-            what = "holds dates as objects" if kind(part) == "dates" else "looks like an identifier"
+        if not suits_imputation_model(part):
+            what = (
+                "holds dates as objects"
+                if column_kind(part) == "dates"
+                else "looks like an identifier"
+            )
             raise FusionError(
                 f"Auxiliary column {name!r} {what}, with {part.nunique():,} distinct values, so it "
                 "would predict nothing. Convert it to numbers or to a few levels, or leave it out."
@@ -96,8 +101,8 @@ def _can_predict(name: str, studies: Studies) -> bool:
 
 
 def extras_for_subgroups(
-    text: str, record: Imputed, completed: Studies, problem: Problem
-) -> Extras | None:
+    text: str, record: ImputationRecord, completed: Studies, problem: Problem
+) -> ExtraPredictors | None:
     """Return the extra predictors with which to impute again, before comparing some subgroups.
 
     `text` is the column or expression that defines the subgroups. `completed` and `problem` belong
@@ -105,19 +110,19 @@ def extras_for_subgroups(
     """
     if not record.cells:
         return None
-    gaps = record.gaps
-    groups, columns = read_grouping(text, completed, problem, [TRIAL])
-    is_column = spelling_in(text, completed.names) in columns
+    incomplete = record.incomplete
+    groups, columns = read_subgroup_variable(text, completed, problem, [TRIAL])
+    is_column = match_spelling(text, completed.column_names) in columns
     name = columns[0] if is_column else text
 
-    candidates = [column for column in columns if column not in gaps.roles]
-    usable = [column for column in candidates if _can_predict(column, record.given)]
+    candidates = [column for column in columns if column not in incomplete.role_columns]
+    usable = [column for column in candidates if _can_predict(column, record.incomplete_studies)]
     auxiliary = tuple(dict.fromkeys([*record.auxiliary, *usable]))
-    if is_column and name in auxiliary and name not in gaps.columns:
+    if is_column and name in auxiliary and name not in incomplete.columns:
         # A column that no formula has needs only to be an auxiliary column.
         if auxiliary == record.auxiliary:
             return None
-        return Extras(auxiliary)
+        return ExtraPredictors(auxiliary)
 
     # A number with more than two values enters the models linearly, unless a formula has its
     # levels. A linear term does not give each subgroup a mean of its own.
@@ -127,12 +132,14 @@ def extras_for_subgroups(
         return None
 
     if not _must_follow_draws(groups, columns, auxiliary, record, completed):
-        return Extras(auxiliary, groups)
+        return ExtraPredictors(auxiliary, groups)
     code = f"Q({name!r})" if is_column else text
-    return Extras(auxiliary, read_expression(f"C({code})", completed))
+    return ExtraPredictors(auxiliary, read_expression(f"C({code})", completed))
 
 
-def _was_predictor(name: str, columns: Sequence[str], record: Imputed, completed: Studies) -> bool:
+def _was_predictor(
+    name: str, columns: Sequence[str], record: ImputationRecord, completed: Studies
+) -> bool:
     """Say whether a column or expression was a predictor in each imputed study that has it."""
     spellings = {name, f"C({name})", f"I({name})"}
     for source in {source for source, _ in record.cells}:
@@ -146,13 +153,13 @@ def _must_follow_draws(
     groups: pd.Categorical,
     columns: Sequence[str],
     auxiliary: Sequence[str],
-    record: Imputed,
+    record: ImputationRecord,
     completed: Studies,
 ) -> bool:
     """Say whether the subgroups depend on an imputed column, and the sampler can recompute them."""
     uses_imputed_column = any(name in columns for _, name in record.cells)
     if not uses_imputed_column or (groups.codes < 0).any():
         return False
-    if any(kind(completed.column(name, TRIAL)) == "dates" for name in columns):
+    if any(column_kind(completed.column(name, TRIAL)) == "dates" for name in columns):
         return False
-    return set(columns) <= {*auxiliary, *record.gaps.in_terms}
+    return set(columns) <= {*auxiliary, *record.incomplete.term_columns}

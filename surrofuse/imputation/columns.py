@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import stack
+from surrofuse.design.columns import stack_parts
 from surrofuse.imputation.factor_values import IDENTITY, PowerTransform
 from surrofuse.imputation.missing_cells import CellValues, MissingCells, fill_column
 from surrofuse.imputation.sampler.inputs import (
@@ -24,7 +24,7 @@ from surrofuse.imputation.sampler.inputs import (
     IncompleteVariable,
     VariableScale,
 )
-from surrofuse.reading.missing.imputable import exists
+from surrofuse.reading.missing.imputable import flag_rows_expecting_value
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import SOURCES
 
@@ -65,7 +65,7 @@ class ImputationColumn:
             applies = np.zeros_like(kept)
             missing = np.zeros_like(kept)
             if source in rows.columns[name]:
-                applies = exists(rows, name, source)
+                applies = flag_rows_expecting_value(rows, name, source)
                 part = rows.columns[name][source]
                 if (source, name) in cells:
                     missing = cells[source, name]
@@ -75,7 +75,7 @@ class ImputationColumn:
             missing_by_source.append(missing[kept])
 
         has_value = np.concatenate(exists_by_source)
-        series = stack(name, parts, as_labels=True).set_axis(np.flatnonzero(has_value))
+        series = stack_parts(name, parts, as_labels=True).set_axis(np.flatnonzero(has_value))
         series = series.reindex(range(len(has_value)))
         return cls(name, series, has_value, np.concatenate(missing_by_source))
 

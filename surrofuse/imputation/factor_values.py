@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.formulas.evaluate import Table, compute
+from surrofuse.formulas.evaluate import DataTable, compute_unchecked
 from surrofuse.formulas.factor import Factor
-from surrofuse.formulas.freeze_aggregates import with_summaries_of
+from surrofuse.formulas.freeze_aggregates import freeze_aggregates
 from surrofuse.formulas.functions import Labels, MissingInComparisonError
 from surrofuse.imputation.sampler.inputs import IDENTITY_POWER, LOG_POWER, ROOT_POWER
 from surrofuse.sources import OBS
@@ -65,10 +65,10 @@ class NumericFactor:
 
     def __init__(self, factor: Factor, columns: ColumnData) -> None:
         self.columns = {name: columns[name].reset_index(drop=True) for name in factor.columns}
-        # A `Table` holds two studies. Which one a row is in does not matter here.
+        # A `DataTable` holds two studies. Which one a row is in does not matter here.
         parts = {name: {OBS: column} for name, column in self.columns.items()}
         n_rows = len(self.columns[factor.columns[0]])
-        self.factor = with_summaries_of(factor, Table(parts, 0, n_rows))
+        self.factor = freeze_aggregates(factor, DataTable(parts, 0, n_rows))
         raw, is_categorical = self._compute(self.columns)
         self.levels = pd.Index(pd.unique(raw[pd.notna(raw)]), object) if is_categorical else None
         self.values = self._encode(raw)
@@ -133,7 +133,7 @@ class NumericFactor:
         The test is numerical, so it also recognises `log10(x)` or `log(x / baseline)`.
         """
         column = self.columns[name]
-        if self.factor.bare or self.levels is not None or self.values.shape[1] != 1:
+        if self.factor.is_plain_column or self.levels is not None or self.values.shape[1] != 1:
             return None
         if column.dtype.kind != "f" or not np.isfinite(column).all():
             return None
@@ -153,7 +153,7 @@ class NumericFactor:
             return None
 
         written_numbers = [float(text) for text in NUMBER_IN_CODE.findall(self.factor.code)]
-        for shift in (0.0, 1.0, *self.factor.constants, *written_numbers):
+        for shift in (0.0, 1.0, *self.factor.non_integer_constants, *written_numbers):
             if distinct[0] + shift > 0 and _is_linear(y, np.log(x + shift)):
                 return PowerTransform(LOG_POWER, shift)
             if distinct[0] + shift >= 0 and _is_linear(y, np.sqrt(x + shift)):
@@ -163,7 +163,7 @@ class NumericFactor:
     def _compute(self, columns: ColumnData) -> tuple[Array, bool]:
         """Run the factor's code. Return its raw values, and whether they are categorical."""
         with np.errstate(all="ignore"):
-            result = compute(self.factor, dict(columns))
+            result = compute_unchecked(self.factor, dict(columns))
         if isinstance(result, Labels):
             return np.asarray(result.data), True
         raw = np.asarray(result)

@@ -15,19 +15,23 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import stack, unusable
+from surrofuse.design.columns import missing_or_infinite, stack_parts
 from surrofuse.design.studies import Studies
-from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, FusionError, InputWarning, count
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, FusionError, InputWarning, format_count
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula, Term
 from surrofuse.formulas.scope import ScopedText
 from surrofuse.problem.nuisance import Nuisance
 from surrofuse.problem.problem import Options, Problem
-from surrofuse.reading.matrices import sources_of
+from surrofuse.reading.matrices import evaluation_sources
 from surrofuse.reading.missing.early_deaths import find_early_deaths
-from surrofuse.reading.missing.flags import flag_doubts
-from surrofuse.reading.missing.imputable import arms_of, can_be_modelled, exists
-from surrofuse.reading.read_problem import read_needs, read_problem
+from surrofuse.reading.missing.flags import flag_column_doubts
+from surrofuse.reading.missing.imputable import (
+    flag_rows_expecting_value,
+    positions_by_arm,
+    suits_imputation_model,
+)
+from surrofuse.reading.read_problem import read_analysis_inputs, read_problem
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import SOURCES
 
@@ -52,7 +56,7 @@ class AnalysisNeeds(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gaps:
+class IncompleteAnalysis:
     """An analysis of incomplete frames: the cells to impute, and how to read completed frames."""
 
     studies: Studies
@@ -66,43 +70,43 @@ class Gaps:
     """The number of rows that have a cell to impute."""
     n_rows: int
     """The number of analysed rows in both studies."""
-    in_terms: frozenset[str]
+    term_columns: frozenset[str]
     """The columns that the formulas' terms use."""
-    roles: frozenset[Any]
+    role_columns: frozenset[Any]
     """The columns that are neither covariates nor surrogates, and so are never imputed."""
     doubts: tuple[Doubt, ...]
 
     @property
     def columns(self) -> frozenset[str]:
         """All the columns that the analysis reads."""
-        return self.in_terms | self.roles
+        return self.term_columns | self.role_columns
 
-    def read(self, studies: Studies) -> Problem:
+    def read_completed(self, studies: Studies) -> Problem:
         """Build the analysis's matrices from completed frames."""
         return read_problem(studies, self.formulas, self.options, self.quantities)
 
     def analysis_needs(self) -> AnalysisNeeds:
         """Read the analysed rows and the terms afresh, so that the caller may change them."""
-        rows, formulas, _ = read_needs(self.studies, self.formulas, self.options)
+        rows, formulas, _ = read_analysis_inputs(self.studies, self.formulas, self.options)
         return AnalysisNeeds(rows, _collect_terms(formulas), _uncensored_outcome(formulas))
 
 
 @dataclass(frozen=True)
-class Imputed:
+class ImputationRecord:
     """The record of what `missing="impute"` did. All the fits to the completed data share it."""
 
-    gaps: Gaps
+    incomplete: IncompleteAnalysis
     drawn: CellValues
     """The imputed values. Each array has the shape (imputations, missing cells)."""
     predictors: Mapping[str, tuple[str, ...]]
     """For each source, the names of the imputation models' predictors."""
     auxiliary: tuple[str, ...]
     """The columns that the imputation was given in addition to the formulas."""
-    sweeps: int
+    n_sweeps: int
     """The length of the longest chain. It is 1 for a monotone pattern, whose draws are exact."""
-    settled: bool
+    converged: bool
     """Whether all the chains converged."""
-    shared_arms: tuple[str, ...]
+    sources_with_shared_arms: tuple[str, ...]
     """The sources whose arms were too small for imputation models of their own."""
     doubts: tuple[Doubt, ...]
     """The warnings about the imputation itself."""
@@ -112,12 +116,12 @@ class Imputed:
     @property
     def cells(self) -> MissingCells:
         """The cells that were imputed."""
-        return self.gaps.cells
+        return self.incomplete.cells
 
     @property
-    def given(self) -> Studies:
+    def incomplete_studies(self) -> Studies:
         """The studies as they were given, with their missing values."""
-        return self.gaps.studies
+        return self.incomplete.studies
 
     @property
     def counts(self) -> dict[tuple[str, str], int]:
@@ -130,15 +134,23 @@ class Imputed:
         for (source, name), imputations in self.drawn.items():
             if only is None or source == only:
                 values[source, name] = imputations[k]
-        return fill_studies(self.given, self.cells, values)
+        return fill_studies(self.incomplete_studies, self.cells, values)
 
     def __getstate__(self) -> dict[str, Any]:
         """Pickle the record without the unused columns and labels that may identify patients."""
-        studies = self.given.keeping({*self.gaps.columns, *self.auxiliary})
+        studies = self.incomplete_studies.without_identifying_columns(
+            {*self.incomplete.columns, *self.auxiliary}
+        )
         cluster = studies.cluster
-        if cluster and cluster not in self.given.keeping(self.gaps.in_terms).names:
+        if (
+            cluster
+            and cluster
+            not in self.incomplete_studies.without_identifying_columns(
+                self.incomplete.term_columns
+            ).column_names
+        ):
             studies = _with_numbered_clusters(studies, cluster)
-        return vars(self) | {"gaps": replace(self.gaps, studies=studies)}
+        return vars(self) | {"incomplete": replace(self.incomplete, studies=studies)}
 
 
 def _with_numbered_clusters(studies: Studies, cluster: str) -> Studies:
@@ -151,15 +163,15 @@ def _with_numbered_clusters(studies: Studies, cluster: str) -> Studies:
     return replace(studies, frames=frames)
 
 
-def find_gaps(
+def find_missing_cells(
     studies: Studies, texts: Mapping[Nuisance, Any], options: Options, quantities: type
-) -> Gaps:
+) -> IncompleteAnalysis:
     """Find the missing covariates and surrogates, and raise an error if they cannot be imputed.
 
     `texts` holds each nuisance model's formula, with the outcome formula first.
     """
     texts = _capture_scopes(texts)
-    rows, formulas, outcome_columns = read_needs(studies, texts, options)
+    rows, formulas, outcome_columns = read_analysis_inputs(studies, texts, options)
     factors = [factor for term in _collect_terms(formulas) for factor in term]
     outcome = _uncensored_outcome(formulas)
     if outcome is not None:
@@ -172,7 +184,7 @@ def find_gaps(
     early_deaths = find_early_deaths(rows, next(iter(formulas.values())), texts, options)
     if early_deaths is not None:
         doubts.append(early_deaths.as_doubt())
-    doubts += flag_doubts(rows, formulas.values(), "impute")
+    doubts += flag_column_doubts(rows, formulas.values(), "impute")
 
     cells = {}
     in_terms = column_names(factors)
@@ -184,16 +196,16 @@ def find_gaps(
             doubts += _check_share_missing(rows, options, source, name, missing)
 
     only_in_survival = set(column_names(survival_factors)) - set(in_terms)
-    return Gaps(
+    return IncompleteAnalysis(
         studies=studies,
         formulas=_trim_scopes(texts, [*factors, *survival_factors]),
         options=options,
         quantities=quantities,
         cells=cells,
         n_incomplete=_count_incomplete_rows(cells),
-        n_rows=sum(rows.size(source) for source in SOURCES),
-        in_terms=frozenset(in_terms),
-        roles=frozenset(never_imputed | only_in_survival),
+        n_rows=sum(rows.count_kept(source) for source in SOURCES),
+        term_columns=frozenset(in_terms),
+        role_columns=frozenset(never_imputed | only_in_survival),
         doubts=tuple(doubts),
     )
 
@@ -218,7 +230,7 @@ def _trim_scopes(texts: Mapping[Nuisance, Any], factors: Iterable[Factor]) -> di
     trimmed = dict(texts)
     for nuisance, text in texts.items():
         if isinstance(text, ScopedText):
-            trimmed[nuisance] = text.keeping(used)
+            trimmed[nuisance] = text.with_pruned_scope(used)
     return trimmed
 
 
@@ -228,7 +240,7 @@ def _collect_terms(formulas: Mapping[Nuisance, Formula]) -> TermSources:
     for nuisance, formula in formulas.items():
         for term in formula.terms:
             if term:
-                needed_in = {*terms.get(term, ()), *sources_of(nuisance)}
+                needed_in = {*terms.get(term, ()), *evaluation_sources(nuisance)}
                 terms[term] = tuple(source for source in SOURCES if source in needed_in)
     return terms
 
@@ -238,7 +250,7 @@ def _uncensored_outcome(formulas: Mapping[Nuisance, Formula]) -> Factor | None:
     outcome_formula = next(iter(formulas.values()))
     if outcome_formula.survival:
         return None
-    return outcome_formula.left[0][0]
+    return outcome_formula.left_terms[0][0]
 
 
 def _cells_to_impute(rows: SelectedRows, name: str, factors: Sequence[Factor]) -> dict[str, Array]:
@@ -250,9 +262,9 @@ def _cells_to_impute(rows: SelectedRows, name: str, factors: Sequence[Factor]) -
     analysed = {}
     missing = {}
     for source, column in rows.columns[name].items():
-        applies = exists(rows, name, source)
+        applies = flag_rows_expecting_value(rows, name, source)
         analysed[source] = column[applies]
-        flags = unusable(column) & applies
+        flags = missing_or_infinite(column) & applies
         if flags.any():
             missing[source] = flags
     if not missing:
@@ -260,12 +272,14 @@ def _cells_to_impute(rows: SelectedRows, name: str, factors: Sequence[Factor]) -
 
     # Stacking raises an error for badly coded values. It is done before any cell is filled in, so
     # that the message counts only the user's own cells.
-    only_as_labels = all(name in factor.labels for factor in factors if name in factor.columns)
-    stack(name, analysed, as_labels=only_as_labels)
+    only_as_labels = all(
+        name in factor.label_columns for factor in factors if name in factor.columns
+    )
+    stack_parts(name, analysed, as_labels=only_as_labels)
     return {
         source: flags
         for source, flags in missing.items()
-        if rows.needs(name, source) and can_be_modelled(analysed[source])
+        if rows.needs_column(name, source) and suits_imputation_model(analysed[source])
     }
 
 
@@ -274,15 +288,17 @@ def _check_share_missing(
 ) -> list[Doubt]:
     """Raise an error if an arm lacks a column entirely, and warn if it lacks more than half."""
     if name in rows.studies.surrogates:
-        rows = rows.with_outcome()  # No model uses the surrogates of a row without an outcome.
+        rows = (
+            rows.without_excused_rows()
+        )  # No model uses the surrogates of a row without an outcome.
     doubts = []
-    for arm, arm_rows in arms_of(rows, source, options).items():
+    for arm, arm_rows in positions_by_arm(rows, source, options).items():
         n_missing = missing[arm_rows].sum()
-        n_rows = exists(rows, name, source)[arm_rows].sum()
+        n_rows = flag_rows_expecting_value(rows, name, source)[arm_rows].sum()
         arm_phrase = "" if arm is None else f"{ARM_NAMES[arm]} arm of the "
         start = (
-            f"Column {name!r} is missing in {n_missing:,} of the {count(n_rows, 'row')} of the "
-            f"{arm_phrase}{SOURCE_NAMES[source]} frame"
+            f"Column {name!r} is missing in {n_missing:,} of the {format_count(n_rows, 'row')} of "
+            f"the {arm_phrase}{SOURCE_NAMES[source]} frame"
         )
         if n_rows > 0 and n_missing == n_rows:
             raise FusionError(

@@ -171,9 +171,14 @@ def design_predictors(sample: Sample, rows: Index) -> dict[str, Array]:
             predictors["the known propensity"] = _propensity_predictors(scores)
 
     in_trial = rows[0] < sample.n_rct
-    if in_trial and sample.at_risk is not None:
-        follow_up = sample.survival
-        early_course = [sample.at_risk, follow_up.ended, follow_up.outcome > 0, follow_up.outcome]
+    if in_trial and sample.measured_at_landmark is not None:
+        follow_up = sample.required_follow_up
+        early_course = [
+            sample.measured_at_landmark,
+            follow_up.has_any_event,
+            follow_up.outcome > 0,
+            follow_up.outcome,
+        ]
         predictors["follow-up to the landmark"] = np.column_stack(early_course)[rows]
     elif in_trial and sample.trial_outcome is not None:
         has_outcome = np.isfinite(sample.trial_outcome[rows, None])

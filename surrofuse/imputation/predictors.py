@@ -10,16 +10,16 @@ import itertools
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import unusable
+from surrofuse.design.columns import missing_or_infinite
 from surrofuse.formulas.factor import Factor, read_factor
-from surrofuse.imputation.auxiliary import Extras, auxiliary_column
+from surrofuse.imputation.auxiliary import ExtraPredictors, auxiliary_column
 from surrofuse.imputation.columns import ImputationColumn
-from surrofuse.imputation.missing_cells import Gaps, TermSources, column_names
+from surrofuse.imputation.missing_cells import IncompleteAnalysis, TermSources, column_names
 from surrofuse.imputation.sampler.inputs import IDENTITY_POWER, LOG_POWER, VariableScale
 from surrofuse.imputation.starting_values import starting_values
 from surrofuse.imputation.terms import FactorPredictors, PredictorTerm, with_lower_order_terms
-from surrofuse.reading.missing.imputable import can_be_modelled
-from surrofuse.reading.subgroup_variable import MOST_VALUES
+from surrofuse.reading.missing.imputable import suits_imputation_model
+from surrofuse.reading.subgroup_variable import MAX_DISCRETE_VALUES
 from surrofuse.sources import SOURCES, TRIAL
 
 
@@ -28,9 +28,9 @@ class Predictors:
 
     Parameters
     ----------
-    gaps : Gaps
+    incomplete : IncompleteAnalysis
         The analysis, and its cells to impute.
-    extras : Extras
+    extras : ExtraPredictors
         The auxiliary columns and the subgroups.
 
     Attributes
@@ -47,14 +47,14 @@ class Predictors:
         The formulas' terms with their lower-order terms, and a main effect for each of `scales`.
     """
 
-    def __init__(self, gaps: Gaps, extras: Extras) -> None:
-        needs = gaps.analysis_needs()
+    def __init__(self, incomplete: IncompleteAnalysis, extras: ExtraPredictors) -> None:
+        needs = incomplete.analysis_needs()
         self.rows = needs.rows
         self.outcome = needs.outcome
-        self.studies = gaps.studies
+        self.studies = incomplete.studies
         self._auxiliary = extras.columns
 
-        cells = dict(gaps.cells)
+        cells = dict(incomplete.cells)
         for name in extras.columns:
             cells |= self._read_auxiliary(name)
         start = starting_values(cells, needs)
@@ -89,7 +89,7 @@ class Predictors:
 
     def frame_positions(self, source: str, rows: Index) -> Index:
         """Convert the numbers of some analysed rows to their positions in the source's frame."""
-        first_row = 0 if source == TRIAL else self.rows.size(TRIAL)
+        first_row = 0 if source == TRIAL else self.rows.count_kept(TRIAL)
         return np.flatnonzero(self.rows.kept[source])[rows - first_row]
 
     def _read_auxiliary(self, name: str) -> dict[tuple[str, str], Array]:
@@ -104,7 +104,7 @@ class Predictors:
                 continue
             column = auxiliary_column(name, self.studies, source)
             kept = self.rows.kept[source]
-            missing = unusable(column) & kept
+            missing = missing_or_infinite(column) & kept
             if missing[kept].all():
                 continue
             parts[source] = column
@@ -112,7 +112,7 @@ class Predictors:
                 cells[source, name] = missing
         return cells
 
-    def _with_subgroup_term(self, terms: TermSources, extras: Extras) -> TermSources:
+    def _with_subgroup_term(self, terms: TermSources, extras: ExtraPredictors) -> TermSources:
         """Add any expression of subgroups as a term, and drop the terms that no source has."""
         terms = dict(terms)
         if isinstance(extras.grouping, Factor):
@@ -128,7 +128,7 @@ class Predictors:
         for term, sources in term_sources.items():
             if factor in term:
                 needed_in += sources
-        row_sources = np.repeat(SOURCES, [self.rows.size(source) for source in SOURCES])
+        row_sources = np.repeat(SOURCES, [self.rows.count_kept(source) for source in SOURCES])
         return np.isin(row_sources, needed_in)
 
     def _can_have_model(self, column: ImputationColumn) -> bool:
@@ -139,9 +139,9 @@ class Predictors:
         """
         if column.name == self.studies.treatment:
             return False
-        if (unusable(column.series) & column.exists).any():
+        if (missing_or_infinite(column.series) & column.exists).any():
             return False
-        return can_be_modelled(column.series)
+        return suits_imputation_model(column.series)
 
     def _choose_scale(self, column: ImputationColumn) -> VariableScale | None:
         """Return the scale on which the formulas use a column, or None if it is categorical."""
@@ -174,14 +174,15 @@ class Predictors:
         if scale is not None and scale.power != IDENTITY_POWER:
             function = "log" if scale.power == LOG_POWER else "sqrt"
             code = f"np.{function}({code} + {scale.shift!r})"
-        elif is_auxiliary_number and len(column.distinct) <= MOST_VALUES:
+        elif is_auxiliary_number and len(column.distinct) <= MAX_DISCRETE_VALUES:
             # `subgroups()` would take such a column as categorical, so the imputation does too.
             code = f"C({code})"
-        return read_factor(code, {}, self.studies.names, ())
+        return read_factor(code, {}, self.studies.column_names, ())
 
     def _is_in_a_formula(self, factor: Factor, rows: Array) -> bool:
         """Say whether a formula has the same factor already, in exactly the flagged rows."""
         return any(
-            predictors.factor.source == factor.source and (predictors.exists == rows).all()
+            predictors.factor.rewritten_code == factor.rewritten_code
+            and (predictors.exists == rows).all()
             for predictors in self._formula_factors.values()
         )

@@ -7,11 +7,11 @@ observed value, so imputing them would mislead.
 import numpy as np
 
 from surrofuse.arrays import Index
-from surrofuse.design.columns import spelled
-from surrofuse.errors import Doubt, InputWarning, count, plain
+from surrofuse.design.columns import name_in_formula
+from surrofuse.errors import Doubt, InputWarning, format_count, to_python_scalar
 from surrofuse.imputation.columns import ImputationColumn
 from surrofuse.imputation.predictors import Predictors
-from surrofuse.reading.subgroup_variable import MOST_VALUES
+from surrofuse.reading.subgroup_variable import MAX_DISCRETE_VALUES
 
 SIGNIFICANCE_LEVEL = 1e-4
 """A level is reported if the probability that all its rows are missing by chance is below this.
@@ -29,7 +29,7 @@ def skipped_question_doubts(
     doubts = []
     for name, scale in predictors.scales.items():
         other = predictors.columns[name]
-        has_few_levels = scale is None or len(other.distinct) <= MOST_VALUES
+        has_few_levels = scale is None or len(other.distinct) <= MAX_DISCRETE_VALUES
         if other is column or not has_few_levels:
             continue
         compared = rows[other.observed[rows]]
@@ -42,8 +42,10 @@ def skipped_question_doubts(
         is_skipped = (n_missing == sizes) & (share_elsewhere**sizes < SIGNIFICANCE_LEVEL)
         if is_skipped.any():
             first = is_skipped.argmax()
-            level = plain(other.decode(levels[[first]]).iloc[0])
-            doubts.append(_missing_by_design(column, name, level, count(sizes[first], row_noun)))
+            level = to_python_scalar(other.decode(levels[[first]]).iloc[0])
+            doubts.append(
+                _missing_by_design(column, name, level, format_count(sizes[first], row_noun))
+            )
     return doubts
 
 
@@ -56,6 +58,6 @@ def _missing_by_design(
         f"Column {column.name!r} is missing in all {counted_rows} in which "
         f"{other_name!r} is {level!r}, so they are imputed from rows unlike them. If it does not "
         "apply to them, as when a question is skipped, fill in what it means for them, "
-        f"in the frames or with a term such as {spelled(column.name)}.fillna({filler})."
+        f"in the frames or with a term such as {name_in_formula(column.name)}.fillna({filler})."
     )
     return Doubt(InputWarning, "blank by design", (column.name, other_name), text)

@@ -10,21 +10,21 @@ import itertools
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import unusable
+from surrofuse.design.columns import missing_or_infinite
 from surrofuse.errors import FusionError
-from surrofuse.formulas.evaluate import MANY_LEVELS, BlankTermError, evaluate
+from surrofuse.formulas.evaluate import MANY_LEVELS, BlankTermError, evaluate_factor
 from surrofuse.formulas.factor import Factor
 from surrofuse.imputation.missing_cells import (
     AnalysisNeeds,
     CellValues,
-    Gaps,
+    IncompleteAnalysis,
     MissingCells,
     fill_column,
     fill_studies,
 )
-from surrofuse.parallel import stream
+from surrofuse.parallel import random_stream
 from surrofuse.problem.problem import Problem
-from surrofuse.reading.missing.imputable import exists
+from surrofuse.reading.missing.imputable import flag_rows_expecting_value
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import OBS
 
@@ -34,10 +34,10 @@ ATTEMPTS_WITHOUT_NOISE = 20
 attempt, the values reach several standard deviations past the observed ones."""
 
 
-def rough_problem(gaps: Gaps) -> Problem:
+def problem_with_starting_values(incomplete: IncompleteAnalysis) -> Problem:
     """Read the analysis with starting values, so that bad input raises an error before any fit."""
-    values = starting_values(gaps.cells, gaps.analysis_needs())
-    return gaps.read(fill_studies(gaps.studies, gaps.cells, values))
+    values = starting_values(incomplete.cells, incomplete.analysis_needs())
+    return incomplete.read_completed(fill_studies(incomplete.studies, incomplete.cells, values))
 
 
 def starting_values(cells: MissingCells, needs: AnalysisNeeds) -> CellValues:
@@ -46,7 +46,7 @@ def starting_values(cells: MissingCells, needs: AnalysisNeeds) -> CellValues:
     A cell that makes a term missing or infinite is drawn again. A term such as `log(late - early)`
     may accept no observed value at all, so the later attempts add noise.
     """
-    rng = stream(0)
+    rng = random_stream(0)
     values = {}
     for (source, name), missing in cells.items():
         values[source, name] = _draw_observed(needs.rows, source, name, missing.sum(), 0, rng)
@@ -75,7 +75,9 @@ def _draw_observed(
     Only a numeric column with many distinct values gets `noise`, which is in standard deviations.
     """
     column = rows.columns[name][source]
-    observed_rows = np.flatnonzero(~unusable(column) & exists(rows, name, source))
+    observed_rows = np.flatnonzero(
+        ~missing_or_infinite(column) & flag_rows_expecting_value(rows, name, source)
+    )
     if column.dtype.kind != "f":
         return rng.choice(observed_rows, size)
     observed = column.to_numpy()[observed_rows]
@@ -92,7 +94,7 @@ def _computed_factors(needs: AnalysisNeeds) -> dict[Factor, set[str]]:
     factor_sources: dict[Factor, set[str]] = {}
     for term, sources in terms.items():
         for factor in term:
-            if not factor.bare:
+            if not factor.is_plain_column:
                 factor_sources.setdefault(factor, set()).update(sources)
     return factor_sources
 
@@ -108,10 +110,14 @@ def _invalid_rows(
             column = fill_column(column, cells[source, name], values[source, name])
         completed.columns[name] = {source: column}
 
-    applies = np.all([exists(rows, name, source) for name in factor.columns], axis=0)
+    applies = np.all(
+        [flag_rows_expecting_value(rows, name, source) for name in factor.columns], axis=0
+    )
     invalid = np.zeros(len(rows.kept[source]), dtype=bool)
     try:
-        evaluate(factor, completed.table_of(factor.columns, {source: applies}), "formula")
+        evaluate_factor(
+            factor, completed.table_on_rows(factor.columns, {source: applies}), "formula"
+        )
     except BlankTermError as error:
         invalid[applies] = error.rows
     except FusionError:

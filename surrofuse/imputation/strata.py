@@ -16,9 +16,9 @@ import numpy as np
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, Doubt, InputWarning
 from surrofuse.formulas.factor import Factor
-from surrofuse.imputation.auxiliary import Extras
+from surrofuse.imputation.auxiliary import ExtraPredictors
 from surrofuse.imputation.columns import ImputationColumn
-from surrofuse.imputation.missing_cells import Gaps
+from surrofuse.imputation.missing_cells import IncompleteAnalysis
 from surrofuse.imputation.model_selection import arms_share_cluster_effects
 from surrofuse.imputation.predictors import Predictors
 from surrofuse.imputation.skipped_questions import skipped_question_doubts
@@ -35,7 +35,7 @@ from surrofuse.imputation.terms import (
     term_columns,
 )
 from surrofuse.problem.problem import Problem
-from surrofuse.reading.missing.imputable import arms_of
+from surrofuse.reading.missing.imputable import positions_by_arm
 from surrofuse.sources import SOURCES
 
 
@@ -44,45 +44,47 @@ class Strata:
 
     Parameters
     ----------
-    gaps : Gaps
+    incomplete : IncompleteAnalysis
         The analysis, and its cells to impute.
     problem : Problem
         The analysis of any completed data, which gives the outcomes, weights and clusters.
-    extras : Extras
+    extras : ExtraPredictors
         The auxiliary columns and the subgroups.
 
     Attributes
     ----------
     parts : list of StudyPart
         Each stratum, with the rows and columns to which it belongs.
-    names : dict of list of str
+    predictor_names : dict of list of str
         The names of the predictors in each source that has missing values. Names may repeat.
     term_names : set of str
-        Those of `names` that are terms or columns, and not phrases such as "the outcome".
-    shared_arms : list of str
+        Those of `predictor_names` that are terms or columns, and not phrases such as "the outcome".
+    sources_with_shared_arms : list of str
         The sources whose arms are too small to be imputed separately.
     doubts : list of Doubt
         The warnings about the imputation models.
     """
 
-    def __init__(self, gaps: Gaps, problem: Problem, extras: Extras) -> None:
-        self.gaps = gaps
+    def __init__(
+        self, incomplete: IncompleteAnalysis, problem: Problem, extras: ExtraPredictors
+    ) -> None:
+        self.incomplete = incomplete
         self.problem = problem
         self.sample = problem.sample
-        self.predictors = Predictors(gaps, extras)
-        self._builder = StratumBuilder(gaps, problem, extras, self.predictors)
+        self.predictors = Predictors(incomplete, extras)
+        self._builder = StratumBuilder(incomplete, problem, extras, self.predictors)
 
         self.parts: list[StudyPart] = []
-        self.names: dict[str, list[str]] = {}
+        self.predictor_names: dict[str, list[str]] = {}
         self.term_names: set[str] = set()
-        self.shared_arms: list[str] = []
+        self.sources_with_shared_arms: list[str] = []
         self.doubts: list[Doubt] = []
-        incomplete_sources = {source for source, _ in gaps.cells}
+        incomplete_sources = {source for source, _ in incomplete.cells}
         for source in SOURCES:
             if source in incomplete_sources:
                 self._add_study(source)
 
-    def cells_of(
+    def locate_imputed_cells(
         self, part: StudyPart, imputed: Sequence[Array]
     ) -> Iterator[tuple[tuple[str, str], Index, Array]]:
         """Match the sampler's output for one stratum to the missing cells of the frame.
@@ -94,7 +96,7 @@ class Strata:
         study_rows = self.sample.rows(part.source)
         for column, values in zip(part.columns, imputed, strict=True):
             key = (part.source, column.name)
-            if key not in self.gaps.cells:
+            if key not in self.incomplete.cells:
                 continue
             if not column.is_numeric:
                 values = self._donor_positions(column, part.source, values)
@@ -114,17 +116,17 @@ class Strata:
         """Divide one study into strata, and add those that have missing values."""
         study_rows = self.sample.rows(source)
         arms = self._rows_by_arm(source)
-        names = [name for cell_source, name in self.gaps.cells if cell_source == source]
+        names = [name for cell_source, name in self.incomplete.cells if cell_source == source]
         columns = [self.predictors.columns[name] for name in names]
         terms = self._usable_terms(study_rows)
-        self.names[source] = [self.predictors.term_name(term) for term in terms]
-        self.term_names.update(self.names[source])
+        self.predictor_names[source] = [self.predictors.term_name(term) for term in terms]
+        self.term_names.update(self.predictor_names[source])
 
         sharing = ArmSharing.NO_ARM_TERMS
         if len(arms) > 1:
             if self._an_arm_is_too_small(list(arms.values()), columns, terms):
                 sharing = ArmSharing.SLOPES
-                self.shared_arms.append(source)
+                self.sources_with_shared_arms.append(source)
             elif self._arms_must_share_clusters(columns, study_rows):
                 sharing = ArmSharing.CLUSTERS
         if sharing is not ArmSharing.NO_ARM_TERMS:
@@ -141,15 +143,15 @@ class Strata:
                 self.doubts += skipped_question_doubts(column, self.predictors, rows, row_noun)
             part = self._builder.build(source, rows, terms, sharing)
             self.parts.append(part)
-            self.names[source] += part.other_predictors
+            self.predictor_names[source] += part.other_predictors
 
     def _rows_by_arm(self, source: str) -> dict[int | None, Index]:
         """Return each arm's rows, or all the study's rows under None if the analysis pools them."""
         selected = self.predictors.rows
-        positions_by_arm = arms_of(selected, source, self.gaps.options)
+        arm_positions = positions_by_arm(selected, source, self.incomplete.options)
         # This maps a position in the frame to the number of the analysed row.
         row_numbers = self.sample.rows(source)[0] + selected.kept[source].cumsum() - 1
-        return {arm: row_numbers[positions] for arm, positions in positions_by_arm.items()}
+        return {arm: row_numbers[positions] for arm, positions in arm_positions.items()}
 
     def _usable_terms(self, study_rows: Index) -> list[PredictorTerm]:
         """Return the terms that a study has, without those that cannot follow the imputed values.

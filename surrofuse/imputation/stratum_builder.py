@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.imputation.auxiliary import Extras
+from surrofuse.imputation.auxiliary import ExtraPredictors
 from surrofuse.imputation.columns import ImputationColumn
-from surrofuse.imputation.missing_cells import Gaps
+from surrofuse.imputation.missing_cells import IncompleteAnalysis
 from surrofuse.imputation.model_selection import order_levels, select_products
 from surrofuse.imputation.outcomes import (
     design_predictors,
@@ -65,10 +65,10 @@ class StudyPart:
 class StratumBuilder:
     """Builds the sampler's input for any stratum of one analysis."""
 
-    gaps: Gaps
+    incomplete: IncompleteAnalysis
     problem: Problem
     """The analysis of any completed data, which gives the outcomes, weights and clusters."""
-    extras: Extras
+    extras: ExtraPredictors
     predictors: Predictors
 
     def build(
@@ -113,7 +113,7 @@ class StratumBuilder:
         for column in self.predictors.columns.values():
             if not column.missing[rows].any():
                 continue
-            is_auxiliary = (source, column.name) not in self.gaps.cells
+            is_auxiliary = (source, column.name) not in self.incomplete.cells
             if is_auxiliary and column.observed[rows].sum() < MIN_SPARE_ROWS:
                 terms = [term for term in terms if column.name not in term_columns(term)]
             else:

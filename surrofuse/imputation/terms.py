@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.formulas.factor import COLUMNS, Factor
+from surrofuse.formulas.factor import COLUMNS_VARIABLE, Factor
 from surrofuse.imputation.columns import ImputationColumn
 from surrofuse.imputation.factor_values import NumericFactor
 
@@ -56,8 +56,8 @@ class FactorPredictors:
 
     def treats_as_levels(self, name: str) -> bool:
         """Say whether the factor takes each value of a column as a level, as `C(stage)` does."""
-        call = f"C({COLUMNS}[{name!r}]"
-        return f"{call})" in self.factor.source or f"{call}," in self.factor.source
+        call = f"C({COLUMNS_VARIABLE}[{name!r}]"
+        return f"{call})" in self.factor.rewritten_code or f"{call}," in self.factor.rewritten_code
 
     @cached_property
     def can_be_recomputed(self) -> bool:
@@ -88,7 +88,7 @@ class FactorPredictors:
         if len(self.columns) > 1:
             return None
         [column] = self.columns.values()
-        if column.is_numeric and self.factor.bare:
+        if column.is_numeric and self.factor.is_plain_column:
             return lambda numbers: numbers[:, None]
         if column.is_numeric and self.factor.rowwise and not self.treats_as_levels(column.name):
             return None

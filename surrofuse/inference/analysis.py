@@ -19,15 +19,15 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.fitting.fit_nuisances import fit_nuisances
-from surrofuse.fitting.fitted_nuisances import Key, Shift
-from surrofuse.fitting.refitting import shifted, within
+from surrofuse.fitting.fitted_nuisances import Shift, SubmodelKey
+from surrofuse.fitting.refitting import refit_in_subgroup, refit_with_shift
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.inference.arm_means import ArmMeans, require_usable
 from surrofuse.inference.crossfit import cross_fit
 from surrofuse.inference.equation import EFFECT, Equation
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.fitted_equation import FittedEquation
-from surrofuse.inference.method import Fallback, Method
+from surrofuse.inference.method import Fallback, VarianceMethod
 from surrofuse.inference.small_samples.satterthwaite import DegreesOfFreedom, satterthwaite_df
 from surrofuse.inference.small_samples.small_arms import has_small_arm
 from surrofuse.inference.trial_outcome_variance import effective_outcome_count
@@ -38,10 +38,10 @@ from surrofuse.inference.variance import (
     estimate_pairs,
     estimate_variants,
 )
-from surrofuse.inference.variance_check import contradicts_model_variance
+from surrofuse.inference.variance_methods.variance_check import contradicts_model_variance
 from surrofuse.inference.variance_parts import plugin_influence, variance_components
 from surrofuse.problem.follow_up import Endpoint
-from surrofuse.problem.nuisance import downstream
+from surrofuse.problem.nuisance import find_dependents
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import TRIAL
 
@@ -58,7 +58,7 @@ class Analysis(FittedEquation):
         return estimate_variants(self, [self])[0]
 
     def with_variance(self, means: Array) -> Analysis:
-        """Return a copy whose `estimate` is ready, given the result of `self.means()`."""
+        """Return a copy whose `estimate` is ready, given the result of `self.compute_means()`."""
         estimates = estimate_pairs(self, [self], [means], [ArmPair(treated=0, control=0)])
         return self.with_estimate(next(estimates))
 
@@ -74,10 +74,10 @@ class Analysis(FittedEquation):
     @cached_property
     def parameters(self) -> Estimates:
         """The labelled effect and arm means, without the covariance's columns for each row."""
-        return replace(self.estimate.labelled(self.parameter_df), source=None)
+        return replace(self.estimate.to_estimates(self.parameter_df), source=None)
 
     @cached_property
-    def components(self) -> pd.Series:
+    def variance_components(self) -> pd.Series:
         """The parts of n1·SE² = V1 − V2 + V_obs and their total, averaged over the splits."""
         return variance_components(self)
 
@@ -87,9 +87,9 @@ class Analysis(FittedEquation):
 
         It comes from this fit's variance method. The bootstrap has none, so it uses the plug-in's.
         """
-        if self.estimate.rows is None:
+        if self.estimate.row_influence is None:
             return plugin_influence(self) / self.problem.sample.n
-        return EFFECT @ self.estimate.rows
+        return EFFECT @ self.estimate.row_influence
 
     @cached_property
     def normalized_se(self) -> float | None:
@@ -139,7 +139,7 @@ class Analysis(FittedEquation):
 
         A user who asks for the paper's formula, or for small_sample=False, gets exactly that.
         """
-        asked_for_paper = self.uses_papers_formula and not self.method.by_default
+        asked_for_paper = self.uses_papers_formula and not self.method.is_default
         return self.method.small_sample and not asked_for_paper
 
     @cached_property
@@ -158,12 +158,12 @@ class Analysis(FittedEquation):
             return np.asarray(False)
         return contradicts_model_variance(self.first_plugin_covariance, self.problem)
 
-    def fallbacks(self) -> dict[Fallback, Array]:
+    def check_fallback_reasons(self) -> dict[Fallback, Array]:
         """Say, for each reason to replace a default plug-in variance, whether the reason applies.
 
         A stack has one flag for each data set. The result is empty for any other variance.
         """
-        if not (self.uses_papers_formula and self.method.by_default):
+        if not (self.uses_papers_formula and self.method.is_default):
             return {}
         return {
             Fallback.SEPARATION: self.splits[0].separated,
@@ -173,7 +173,9 @@ class Analysis(FittedEquation):
 
     def with_sandwich(self, reason: Fallback) -> Analysis:
         """Return the analysis with the sandwich in place of its default plug-in variance."""
-        return replace(self, method=replace(self.method, cov_type="sandwich", fell_back=reason))
+        return replace(
+            self, method=replace(self.method, cov_type="sandwich", fallback_reason=reason)
+        )
 
     # Modified analyses.
 
@@ -182,28 +184,32 @@ class Analysis(FittedEquation):
 
         `shift` has a number for each arm, which is added to the outcome model's linear predictor.
         """
-        return replace(self, splits=tuple(shifted(split, shift) for split in self.splits))
+        return replace(self, splits=tuple(refit_with_shift(split, shift) for split in self.splits))
 
-    def within(self, subgroup: Array, also: Collection[str] = ()) -> Analysis:
+    def within_subgroup(self, subgroup: Array, also: Collection[str] = ()) -> Analysis:
         """Return the analysis of a subgroup, given as a factor of shape (n_rows,) on the weights.
 
         The estimator's sums are restricted to the subgroup. A nuisance model is refitted there if
         its declaration says so, if `also` names it, or if it depends on a model that `also` names.
         """
-        return replace(self, splits=tuple(within(split, subgroup, also) for split in self.splits))
+        return replace(
+            self, splits=tuple(refit_in_subgroup(split, subgroup, also) for split in self.splits)
+        )
 
     def normalized(self) -> Analysis:
         """Return the analysis with each of the equation's terms divided by its total weight."""
         problem = replace(self.problem, options=replace(self.problem.options, normalize=True))
         return replace(self, splits=tuple(replace(split, problem=problem) for split in self.splits))
 
-    def until(self, endpoint: Endpoint) -> Analysis:
+    def with_endpoint(self, endpoint: Endpoint) -> Analysis:
         """Return the analysis of a time-to-event outcome at another time horizon."""
         method = replace(self.method, progress=False)
-        return analyse(self.equation, self.problem.until(endpoint), method, self.untimed_fits)
+        return fit_analysis(
+            self.equation, self.problem.with_endpoint(endpoint), method, self.fits_for_any_horizon
+        )
 
     @property
-    def untimed_fits(self) -> dict[Key, ModelFit]:
+    def fits_for_any_horizon(self) -> dict[SubmodelKey, ModelFit]:
         """The fits that do not depend on the time horizon, and so can be reused at another one."""
         nuisances = self.problem.nuisances.values()
         # The survival models have their own solver. Those that are fitted on all the trial's rows
@@ -213,29 +219,32 @@ class Analysis(FittedEquation):
             for nuisance in nuisances
             if nuisance.solver is not None and nuisance.fitted_on != TRIAL
         }
-        dependents = downstream(nuisances, depend_on_horizon)
+        dependents = find_dependents(nuisances, depend_on_horizon)
         depend_on_horizon |= {nuisance.name for nuisance in dependents}
         return {
             (name, arm): fit
-            for (name, arm), fit in self.splits[0].blocks.items()
+            for (name, arm), fit in self.splits[0].submodel_fits.items()
             if name not in depend_on_horizon
         }
 
 
-def analyse(
-    equation: Equation, problem: Problem, method: Method, done: Mapping[Key, ModelFit] | None = None
+def fit_analysis(
+    equation: Equation,
+    problem: Problem,
+    method: VarianceMethod,
+    existing_fits: Mapping[SubmodelKey, ModelFit] | None = None,
 ) -> Analysis:
     """Fit a problem's nuisance models, and return the analysis with its final variance method.
 
     If any model is a machine-learning model, they are all cross-fitted. Otherwise the fits in
-    `done` are reused, and only the other models are fitted.
+    `existing_fits` are reused, and only the other models are fitted.
     """
     if problem.options.learners:
         splits = cross_fit(problem, method.seed, method.n_jobs, method.progress)
         return Analysis(equation, splits, method)
-    fits = fit_nuisances(problem, progress=method.progress, done=done)
+    fits = fit_nuisances(problem, progress=method.progress, existing_fits=existing_fits)
     analysis = Analysis(equation, (fits,), method)
-    for reason, applies in analysis.fallbacks().items():
+    for reason, applies in analysis.check_fallback_reasons().items():
         if applies:
             return analysis.with_sandwich(reason)
     return analysis

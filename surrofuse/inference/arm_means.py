@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import between
+from surrofuse.arguments import check_between
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
-from surrofuse.inference.bootstrap import Replicates
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.variance_methods.bootstrap import Replicates
 from surrofuse.inference.variance_methods.covariance import sum_outer_products
 
 
@@ -29,7 +29,7 @@ class ArmMeans:
     """Matrices F of shape (..., 2, n_columns), for which the covariance is Σ F Fᵀ."""
     replicates: Replicates | None = None
     """The means of the resamples, if the covariance comes from the bootstrap."""
-    rows: Array | None = None
+    row_influence: Array | None = None
     """Each row's influence on the means, with shape (..., 2, n_rows). The bootstrap has None."""
 
     @cached_property
@@ -48,26 +48,26 @@ class ArmMeans:
         return np.sqrt(np.maximum(self.covariance @ EFFECT @ EFFECT, 0))
 
     @property
-    def varies(self) -> Array:
+    def has_positive_se(self) -> Array:
         """Whether the standard error is larger than rounding error. It is False for NaN."""
         trace = np.einsum("...kk->...", self.covariance)
         # The covariance and the means are both rounded, each in proportion to its own size.
         rounding_error = 1e-7 * np.sqrt(np.abs(trace)) + 1e-14 * np.abs(self.means).sum(axis=-1)
         return self.se > rounding_error
 
-    def member(self, k: int) -> "ArmMeans":
+    def select_replicate(self, k: int) -> "ArmMeans":
         """Return the estimate of the k-th data set in a stack."""
         factors = tuple(factor[k] for factor in self.factors)
-        rows = None if self.rows is None else self.rows[k]
-        return ArmMeans(self.means[k], factors, rows=rows)
+        rows = None if self.row_influence is None else self.row_influence[k]
+        return ArmMeans(self.means[k], factors, row_influence=rows)
 
-    def labelled(self, df: float | Array, names: Sequence[str] = PARAMETERS) -> Estimates:
+    def to_estimates(self, df: float | Array, names: Sequence[str] = PARAMETERS) -> Estimates:
         """Return the named parameters as `Estimates`: by default, the effect and the two means."""
         contrasts = CONTRASTS[[PARAMETERS.index(name) for name in names]]
         source = np.hstack([contrasts @ factor for factor in self.factors])
-        return Estimates.of(names, contrasts @ self.means, source, df)
+        return Estimates.from_source(names, contrasts @ self.means, source, df)
 
-    def resamples(self, wanted_for: str) -> Replicates:
+    def require_replicates(self, wanted_for: str) -> Replicates:
         """Return the bootstrap replicates, or raise an error that says `wanted_for` needs them."""
         if self.replicates is None:
             raise FusionError(
@@ -86,7 +86,7 @@ def require_usable(estimate: ArmMeans) -> ArmMeans:
             "overflow. Look for extreme values in the frames, use fewer terms, or choose another "
             "family or link."
         )
-    if not estimate.varies.all():
+    if not estimate.has_positive_se.all():
         raise FusionError(
             "The effect's standard error is zero to rounding, so no interval can be given. The "
             "surrogates may be constant in the trial frame, or in other units than in the "
@@ -98,7 +98,7 @@ def require_usable(estimate: ArmMeans) -> ArmMeans:
 
 def percentile_intervals(estimate: ArmMeans, alpha: float) -> pd.DataFrame:
     """Return the bootstrap percentile intervals, with a row for the effect and each arm mean."""
-    tail = between("alpha", alpha, 0, 1) / 2
-    parameters = estimate.resamples("A percentile interval").usable @ CONTRASTS.T
+    tail = check_between("alpha", alpha, 0, 1) / 2
+    parameters = estimate.require_replicates("A percentile interval").usable @ CONTRASTS.T
     limits = np.quantile(parameters, [tail, 1 - tail], axis=0)
     return pd.DataFrame(limits.T, index=PARAMETERS)

@@ -10,13 +10,13 @@ import functools
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.errors import ARM_NAMES, FusionError, count
+from surrofuse.errors import ARM_NAMES, FusionError, format_count
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.requirements import check_arms
-from surrofuse.inference.units import by_unit
+from surrofuse.inference.units import sum_by_unit
 from surrofuse.nuisances.quantities import Quantities
-from surrofuse.parallel import run_pieces, stream
+from surrofuse.parallel import random_stream, run_pieces
 from surrofuse.problem.nuisance import Nuisance
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
@@ -42,7 +42,7 @@ def cross_fit(
 
 def _fit_split(problem: Problem, seed: int, progress: bool | None, repeat: int) -> FittedNuisances:
     """Draw the folds of one split, and fit the nuisance models without each fold."""
-    rng = stream(seed, repeat)
+    rng = random_stream(seed, repeat)
     n_folds = problem.options.n_folds
     fold = _assign_folds(problem.sample, n_folds, rng)
     in_training_set = fold != np.arange(n_folds)[:, None]
@@ -62,7 +62,7 @@ def _assign_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> Ind
     # Strata 0 and 1 are the observational control and treated rows, and 2 and 3 are the trial's.
     stratum = (2 * sample.in_trial + sample.treatment).astype(int)
     # This counts the rows of each unit (cluster, or else row) in each stratum, as (n_units, 4).
-    unit_sizes = by_unit(np.eye(4)[:, stratum], sample).T
+    unit_sizes = sum_by_unit(np.eye(4)[:, stratum], sample).T
     _check_fold_count(sample, n_folds, (unit_sizes > 0).sum(axis=0))
     random_order = rng.permutation(len(unit_sizes))
     if sample.cluster is not None:
@@ -109,7 +109,7 @@ def _check_fold_count(sample: Sample, n_folds: int, n_units: Index) -> None:
         fix = "Cross-fitting needs at least 2, so remove learners=."
     raise FusionError(
         f"n_folds={n_folds} is too many: the {ARM_NAMES[arm]} arm of the {study} "
-        f"frame has {count(fewest, unit)}. {fix}"
+        f"frame has {format_count(fewest, unit)}. {fix}"
     )
 
 
@@ -118,7 +118,7 @@ def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
     options = fits.problem.options
     policy = nuisance.sparse_data
     is_capped = policy.is_odds and options.weight_cap is not None
-    if policy.unbounded is None or is_capped:
+    if policy.has_unbounded_weight is None or is_capped:
         return
 
     # A model's odds weight only the observational rows.
@@ -129,7 +129,7 @@ def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
         log_odds = rows.eta(nuisance.name)
         # This is +1 where the probability is 1, −1 where it is 0, and 0 elsewhere.
         limit = np.sign(log_odds) * (np.abs(log_odds) > CERTAIN_LOG_ODDS)
-        is_infinite = policy.unbounded(limit, arm)
+        is_infinite = policy.has_unbounded_weight(limit, arm)
         # An observational row whose selection odds are zero has no weight in any case.
         has_weight = (rows.uncapped_odds > np.exp(-CERTAIN_LOG_ODDS)) | (rows.in_trial == 1)
         n_infinite += int((is_infinite & has_weight).sum())
@@ -137,7 +137,7 @@ def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
         other_fix = ", or weight_cap=" if policy.is_odds else ""
         raise FusionError(
             f"The {nuisance.name} learner {options.learners[nuisance.name].description} gives a "
-            f"probability of 0 or 1 in {count(n_infinite, 'row')}, whose weight is then "
+            f"probability of 0 or 1 in {format_count(n_infinite, 'row')}, whose weight is then "
             "infinite. Use a smoother learner (a larger min_samples_leaf, or "
             f"CalibratedClassifierCV){other_fix}."
         )

@@ -64,7 +64,7 @@ class Equation:
     make some terms sum to zero, so its estimate omits those terms but its variance needs them."""
     bounded: bool = False
     """Whether an arm mean is kept within the outcome's range."""
-    if_unstable: str = "Use TMLE, which is made for sparse data, or fewer terms."
+    advice_if_unstable: str = "Use TMLE, which is made for sparse data, or fewer terms."
     """The advice in a warning that the estimate is unstable."""
     full_name: str | None = None
     """The name to use in a sentence, with any article, such as "the surrogate index"."""
@@ -77,12 +77,12 @@ class Equation:
         return self.full_name or f"the estimator {self.name}"
 
     @property
-    def reduced_by(self) -> str:
+    def v2_description(self) -> str:
         """The words for the step that removes V2 from the variance n1·SE² = V1 − V2 + V_obs."""
         return "adjusting for X" if self.efficient else "estimating the propensity"
 
     @property
-    def in_full(self) -> Equation:
+    def with_influence_terms(self) -> Equation:
         """The equation with every term of its influence function."""
         return replace(self, terms=self.influence_terms or self.terms)
 
@@ -96,7 +96,7 @@ def evaluate_equation(
     Only the means of `arms` are computed, and the entry of any other arm has no meaning.
     """
     problem = fits.problem
-    weights = problem.summed(weights)
+    weights = problem.estimator_weights(weights)
     population_size = weights[..., problem.sample.rows(problem.options.population)].sum(axis=-1)
     means = np.zeros((*weights.shape[:-1], 2))
     for position, arm in enumerate(ARMS):
@@ -112,5 +112,5 @@ def evaluate_equation(
     if equation.bounded:
         means = problem.family.bounded(means)
     # A time-to-event measure is reported as a linear function of the modelled outcome's mean.
-    intercept, slope = problem.scale
+    intercept, slope = problem.intercept_and_slope
     return intercept + slope * means

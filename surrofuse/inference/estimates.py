@@ -35,14 +35,16 @@ class Estimates:
     """For pooled estimates, the estimates from each completed data set."""
 
     @classmethod
-    def of(cls, labels: Iterable[Hashable], values: Any, source: Array, df: Any) -> Estimates:
+    def from_source(
+        cls, labels: Iterable[Hashable], values: Any, source: Array, df: Any
+    ) -> Estimates:
         """Build estimates with the covariance `source @ source.T`. `df` may be a single number."""
         values = np.asarray(values, dtype=float)
         df = np.zeros(len(values)) + df
         return cls(tuple(labels), values, source @ source.T, df, source)
 
     @classmethod
-    def joined(cls, parts: Sequence[Estimates], labels: Iterable[Hashable]) -> Estimates:
+    def concatenate(cls, parts: Sequence[Estimates], labels: Iterable[Hashable]) -> Estimates:
         """Concatenate several sets of estimates, and compute their joint covariance.
 
         The parts must come from the same data by the same variance method, and have their `source`.
@@ -55,10 +57,10 @@ class Estimates:
         joint_source = np.vstack([np.empty((0, width)), *padded])
         values = np.hstack([[], *(part.values for part in parts)])
         df = np.hstack([[], *(part.df for part in parts)])
-        return cls.of(labels, values, joint_source, df)
+        return cls.from_source(labels, values, joint_source, df)
 
     @classmethod
-    def pooled(cls, imputations: Iterable[Estimates]) -> Estimates:
+    def pool(cls, imputations: Iterable[Estimates]) -> Estimates:
         """Pool the estimates from m completed data sets by Rubin's rules.
 
         Only the labels that every data set has are kept. A single set of estimates only loses its
@@ -91,7 +93,7 @@ class Estimates:
         return np.sqrt(np.diag(self.covariance).clip(0))
 
     @property
-    def within(self) -> Array:
+    def within_covariance(self) -> Array:
         """The within-imputation covariance, which the estimates would have with complete data."""
         return _mean_covariance(self.imputations or [self])
 
@@ -103,7 +105,7 @@ class Estimates:
     @property
     def missing_information(self) -> Array:
         """The fraction of missing information about each estimate, with shape (k,)."""
-        between_share = 1 - np.diag(self.within) / np.diag(self.covariance)
+        between_share = 1 - np.diag(self.within_covariance) / np.diag(self.covariance)
         # A t distribution has 1 − 2 / (df + 3) times the information of a normal one. The part of
         # that loss which complete data would also have is not missing (Barnard and Rubin, 1999).
         pooled_information = (1 - between_share) * (1 - 2 / (self.df + 3))
@@ -114,14 +116,14 @@ class Estimates:
         """Return the estimates that have the given labels, in that order."""
         labels = tuple(labels)
         positions = [self.labels.index(label) for label in labels]
-        return self.linear(np.eye(len(self.labels))[positions], labels)
+        return self.linear_combination(np.eye(len(self.labels))[positions], labels)
 
-    def linear(self, contrasts: Any, labels: Sequence[Hashable]) -> Estimates:
+    def linear_combination(self, contrasts: Any, labels: Sequence[Hashable]) -> Estimates:
         """Return the linear combinations in the rows of `contrasts`, of shape (len(labels), k)."""
         contrasts = np.atleast_2d(contrasts)
-        return self.function(lambda values: (contrasts @ values, contrasts), labels)
+        return self.delta_method(lambda values: (contrasts @ values, contrasts), labels)
 
-    def function(
+    def delta_method(
         self, transform: Callable[[Array], tuple[Any, Any]], labels: Sequence[Hashable]
     ) -> Estimates:
         """Transform the estimates by the delta method.
@@ -131,7 +133,7 @@ class Estimates:
         again, so that a log ratio, for example, is pooled on the log scale.
         """
         if self.imputations:
-            return self.pooled(part.function(transform, labels) for part in self.imputations)
+            return self.pool(part.delta_method(transform, labels) for part in self.imputations)
         values, jacobian = transform(self.values)
         jacobian = np.atleast_2d(jacobian)
         covariance = jacobian @ self.covariance @ jacobian.T

@@ -12,9 +12,9 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import Equation, evaluate_equation
-from surrofuse.inference.method import Method
-from surrofuse.inference.plugin import plugin_covariance
+from surrofuse.inference.method import VarianceMethod
 from surrofuse.inference.variance_methods.covariance import Covariance
+from surrofuse.inference.variance_methods.plugin import plugin_covariance
 from surrofuse.problem.problem import Problem
 
 
@@ -24,7 +24,7 @@ class FittedEquation:
 
     equation: Equation
     splits: tuple[FittedNuisances, ...]
-    method: Method
+    method: VarianceMethod
 
     @property
     def problem(self) -> Problem:
@@ -42,7 +42,7 @@ class FittedEquation:
         return self.method.cov_type == "plugin" and not self.problem.options.learners
 
     @np.errstate(all="ignore")
-    def means(self) -> Array:
+    def compute_means(self) -> Array:
         """Return the treated and the control mean of each split, with shape (n_splits, ..., 2)."""
         weights = self.problem.sample.weights
         return np.stack([evaluate_equation(self.equation, split, weights) for split in self.splits])

@@ -16,7 +16,7 @@ class Fallback(Enum):
 
 
 @dataclass(frozen=True)
-class Method:
+class VarianceMethod:
     """The arguments of `fit`, once they have been checked."""
 
     cov_type: str
@@ -25,9 +25,9 @@ class Method:
     """Whether to make the small-sample corrections."""
     n_boot: int
     """The number of resamples, which only the bootstrap uses."""
-    by_default: bool = False
+    is_default: bool = False
     """Whether the user left the choice of `cov_type` to the package."""
-    fell_back: Fallback | None = None
+    fallback_reason: Fallback | None = None
     """Why the sandwich replaces a default plug-in variance, if it does."""
     seed: int = 0
     """The seed of the bootstrap's resamples, or of the folds of cross-fitting."""

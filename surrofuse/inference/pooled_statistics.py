@@ -9,7 +9,7 @@ from scipy import special
 from surrofuse.arrays import Array
 
 
-def averaged(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+def average_tables(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Return the mean of each cell over some tables. Columns of counts are rounded to integers."""
     if len(frames) == 1:
         return frames[0]
@@ -18,7 +18,7 @@ def averaged(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return mean.assign(**{name: mean[name].round().astype(int) for name in count_columns})
 
 
-def pooled_chi_square(statistics: Array, k: float) -> tuple[float, float]:
+def pool_chi_squares(statistics: Array, k: float) -> tuple[float, float]:
     """Pool the chi-square statistics of m imputations, each of which has k degrees of freedom.
 
     This is the F test D2 of Li, Meng, Raghunathan and Rubin (1991). Return k times its F ratio,

@@ -11,7 +11,7 @@ from surrofuse.fitting.fitted_nuisances import Shift
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.arm_means import ArmMeans
 from surrofuse.inference.variance import ArmPair, estimate_pairs, estimate_variants, in_batches
-from surrofuse.problem.nuisance import downstream
+from surrofuse.problem.nuisance import find_dependents
 from surrofuse.problem.problem import Problem
 
 
@@ -31,7 +31,7 @@ def estimate_shifts(analysis: Analysis, shifts: Sequence[Shift]) -> Iterator[Arm
             yield from estimate_variants(analysis, [analysis.shifted(shift) for shift in batch])
         return
     variants = [analysis.shifted(shift) for shift in diagonal]
-    means = [variant.means() for variant in variants]
+    means = [variant.compute_means() for variant in variants]
     pairs = [
         ArmPair(treated_shifts.index(treated), control_shifts.index(control))
         for treated, control in shifts
@@ -41,5 +41,5 @@ def estimate_shifts(analysis: Analysis, shifts: Sequence[Shift]) -> Iterator[Arm
 
 def _arms_are_separate(problem: Problem) -> bool:
     """Say whether every model that uses the outcome model's predictions is fitted by arm."""
-    readers = downstream(problem.nuisances.values(), {"outcome"})
-    return all(None not in problem.arms(nuisance) for nuisance in readers)
+    readers = find_dependents(problem.nuisances.values(), {"outcome"})
+    return all(None not in problem.model_arms(nuisance) for nuisance in readers)

@@ -10,11 +10,11 @@ import numpy as np
 from surrofuse.arrays import ARMS, Array, weighted_gram
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import EFFECT, Equation
-from surrofuse.inference.influence import total_influence
-from surrofuse.inference.units import by_unit, sum_within_units
+from surrofuse.inference.units import sum_by_unit, sum_subset_by_unit
+from surrofuse.inference.variance_methods.influence import total_influence
 from surrofuse.nuisances.quantities import Arm, Quantities
 from surrofuse.nuisances.trial_targeted import followed_weight
-from surrofuse.sources import FOLLOWED
+from surrofuse.sources import TRIAL_WITH_OUTCOME
 
 
 def effective_outcome_count(fits: FittedNuisances, arm: int) -> float:
@@ -23,9 +23,9 @@ def effective_outcome_count(fits: FittedNuisances, arm: int) -> float:
     Here u is the weight of a row, or with clusters the total weight of a cluster.
     """
     sample = fits.problem.sample
-    rows = fits.problem.summed_rows(FOLLOWED, arm)
+    rows = fits.problem.estimator_rows(TRIAL_WITH_OUTCOME, arm)
     weights = sample.weights[rows] * followed_weight(Arm(fits, arm).at(rows))
-    unit_weights = sum_within_units(weights[None], sample, rows)
+    unit_weights = sum_subset_by_unit(weights[None], sample, rows)
     # Rounding makes equal weights give a whole number.
     return round(float(unit_weights.sum() ** 2 / (unit_weights**2).sum()), 9)
 
@@ -47,7 +47,7 @@ def residual_variance_share(equation: Equation, fits: FittedNuisances) -> float:
         residual_influence[rows.index] = slopes * _unexplained_residuals(rows, np.abs(slopes))
 
     influences = np.stack([residual_influence, EFFECT @ influence.rows])
-    residual_variance, total_variance = (by_unit(influences, sample) ** 2).sum(axis=1)
+    residual_variance, total_variance = (sum_by_unit(influences, sample) ** 2).sum(axis=1)
     return float(min(residual_variance / total_variance, 1))
 
 
@@ -56,7 +56,7 @@ def _unexplained_residuals(rows: Quantities, weights: Array) -> Array:
 
     `rows` are the arm's followed rows. The weights and the result have a value for each of them.
     """
-    balancing = rows.fits.blocks["selection", rows.arm].block
+    balancing = rows.fits.submodel_fits["selection", rows.arm].submodel
     assert balancing.ridge is not None
     z = balancing.matrix.values[rows.index] @ balancing.basis.transform
     total_weight = weights.sum()

@@ -8,7 +8,7 @@ from surrofuse.problem.sample import Sample
 from surrofuse.sources import OBS, TRIAL
 
 
-def by_unit(values: Array, sample: Sample) -> Array:
+def sum_by_unit(values: Array, sample: Sample) -> Array:
     """Sum values of shape (k, n_rows) within units, which gives the shape (k, n_units).
 
     Without clusters, the values may have any leading axes, and are returned unchanged.
@@ -18,7 +18,7 @@ def by_unit(values: Array, sample: Sample) -> Array:
     return np.stack([np.bincount(sample.cluster, weights=vector) for vector in values])
 
 
-def sum_within_units(values: Array, sample: Sample, rows: Index) -> Array:
+def sum_subset_by_unit(values: Array, sample: Sample, rows: Index) -> Array:
     """Sum values of shape (k, len(rows)) within units. A unit with none of the rows is left out."""
     if sample.cluster is None:
         return values
@@ -46,5 +46,6 @@ def cluster_counts(problem: Problem) -> dict[str, int]:
     if sample.cluster is None:
         return {}
     return {
-        source: sample.units(problem.in_subgroup(sample.rows(source))) for source in (TRIAL, OBS)
+        source: sample.count_units(problem.in_subgroup(sample.rows(source)))
+        for source in (TRIAL, OBS)
     }

@@ -15,12 +15,12 @@ from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.arm_means import ArmMeans, require_usable
-from surrofuse.inference.bootstrap import bootstrap
 from surrofuse.inference.fitted_equation import FittedEquation
-from surrofuse.inference.plugin import combine_studies, plugin_covariance
-from surrofuse.inference.sandwich import build_sandwich, contributions
-from surrofuse.inference.units import by_unit, study_means
+from surrofuse.inference.units import study_means, sum_by_unit
+from surrofuse.inference.variance_methods.bootstrap import bootstrap
 from surrofuse.inference.variance_methods.covariance import Contributions, Covariance
+from surrofuse.inference.variance_methods.plugin import combine_studies, plugin_covariance
+from surrofuse.inference.variance_methods.sandwich import build_sandwich, sandwich_contributions
 from surrofuse.parallel import with_progress
 
 Item = TypeVar("Item")
@@ -56,7 +56,7 @@ class AnalyticParts(NamedTuple):
 @np.errstate(all="ignore")
 def analytic_estimate(fit: FittedEquation) -> ArmMeans:
     """Return the arm means with a plug-in or sandwich covariance, which may not be finite."""
-    means = fit.means()
+    means = fit.compute_means()
     by_split = [_split_contributions(fit, split) for split in fit.splits]
     return _combine_splits(fit, AnalyticParts(means, by_split))
 
@@ -68,7 +68,7 @@ def split_covariances(fit: FittedEquation) -> list[Covariance]:
 
 def estimate_variants(fit: FittedEquation, variants: Sequence[FittedEquation]) -> list[ArmMeans]:
     """Return the arm means, with their covariance, of each variant of a fit."""
-    means = [variant.means() for variant in variants]
+    means = [variant.compute_means() for variant in variants]
     pairs = [ArmPair(k, k) for k in range(len(variants))]
     return list(estimate_pairs(fit, variants, means, pairs))
 
@@ -153,7 +153,7 @@ def _analytic_parts(
         else:
             # A sandwich fit has no learners, and so only one split.
             splits = [variant.splits[0] for variant in batch]
-            for only_split in contributions(fit.equation, splits, fit.method.small_sample):
+            for only_split in sandwich_contributions(fit.equation, splits, fit.method.small_sample):
                 by_variant.append([only_split])
     return [AnalyticParts(*parts) for parts in zip(means, by_variant, strict=True)]
 
@@ -169,20 +169,22 @@ def _combine_splits(fit: FittedEquation, parts: AnalyticParts) -> ArmMeans:
     covariances = [_covariance(fit, split) for split in parts.by_split]
     n_splits = len(covariances)
     if n_splits == 1:
-        return ArmMeans(parts.means[0], covariances[0].factors, rows=covariances[0].rows)
+        return ArmMeans(parts.means[0], covariances[0].factors, row_influence=covariances[0].rows)
     average = parts.means.mean(axis=0)
     factors = [(parts.means - average).T]
     for covariance in covariances:
         factors.extend(covariance.factors)
     rows = np.mean([covariance.rows for covariance in covariances], axis=0)
     # Dividing the factors by √n_splits turns the sum of their outer products into a mean.
-    return ArmMeans(average, tuple(factor / n_splits**0.5 for factor in factors), rows=rows)
+    return ArmMeans(
+        average, tuple(factor / n_splits**0.5 for factor in factors), row_influence=rows
+    )
 
 
 def _split_contributions(fit: FittedEquation, split: FittedNuisances) -> Contributions:
     """Return what the rows and the independent units contribute to one split's arm means."""
     if fit.method.cov_type != "plugin":
-        return contributions(fit.equation, [split], fit.method.small_sample)[0]
+        return sandwich_contributions(fit.equation, [split], fit.method.small_sample)[0]
     if split is fit.splits[0]:
         covariance = fit.first_plugin_covariance
     else:
@@ -192,7 +194,7 @@ def _split_contributions(fit: FittedEquation, split: FittedNuisances) -> Contrib
     # With learners and clusters, the influence function is centred and summed within the clusters.
     sample = fit.problem.sample
     rows = covariance.rows - study_means(covariance.rows, sample)
-    return Contributions(rows, (by_unit(rows, sample),))
+    return Contributions(rows, (sum_by_unit(rows, sample),))
 
 
 def _covariance(fit: FittedEquation, parts: Contributions) -> Covariance:

@@ -13,10 +13,10 @@ import pandas as pd
 from surrofuse.arrays import Array
 from surrofuse.inference.equation import EFFECT
 from surrofuse.inference.fitted_equation import FittedEquation
-from surrofuse.inference.plugin import compute_v1, plugin_covariance
 from surrofuse.inference.trial_outcome_variance import residual_variance_share
 from surrofuse.inference.variance import split_covariances
 from surrofuse.inference.variance_methods.covariance import Covariance
+from surrofuse.inference.variance_methods.plugin import compute_v1, plugin_covariance
 
 
 def trial_share(fit: FittedEquation) -> float:
@@ -59,7 +59,7 @@ def variance_components(fit: FittedEquation) -> pd.Series:
     scale = 1.0
     if len(fit.splits) > 1:
         # The variance between the splits scales all three parts alike, so they add up to n1·SE².
-        between_splits = n1 * float(np.var(fit.means() @ EFFECT))
+        between_splits = n1 * float(np.var(fit.compute_means() @ EFFECT))
         if between_splits != 0:
             scale = 1 + between_splits / (v_trial + v_obs)
     return _label_components(v1=scale * v1, v2=scale * (v1 - v_trial), v_obs=scale * v_obs)

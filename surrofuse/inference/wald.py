@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from surrofuse.arguments import between, one_of
+from surrofuse.arguments import check_between, check_choice
 from surrofuse.arrays import inverse_root
 from surrofuse.inference.estimates import Estimates
 from surrofuse.literals import Alternative
@@ -22,7 +22,7 @@ ALTERNATIVES = get_args(Alternative)
 
 def critical_value(alpha: float, df: Any, sides: int = 2) -> Any:
     """Return the upper alpha / sides quantile of the t distribution. `df` may be an array."""
-    tail = between("alpha", alpha, 0, 1) / sides
+    tail = check_between("alpha", alpha, 0, 1) / sides
     is_finite = np.isfinite(df)
     t_quantile = special.stdtrit(np.where(is_finite, df, 1), tail)
     return -np.where(is_finite, t_quantile, special.ndtri(tail))
@@ -30,7 +30,7 @@ def critical_value(alpha: float, df: Any, sides: int = 2) -> Any:
 
 def p_values(statistic: Any, df: Any, alternative: str = "two-sided") -> Any:
     """Return the p-value of a t or z statistic, or of each in an array."""
-    one_of("alternative", alternative, ALTERNATIVES)
+    check_choice("alternative", alternative, ALTERNATIVES)
     if alternative == "two-sided":
         return 2 * _t_cdf(-np.abs(statistic), df)
     if alternative == "larger":
@@ -94,7 +94,7 @@ def wald_test(estimate: Estimates, value: float, alternative: str) -> pd.Series:
     """Test whether a single estimate equals `value`. The result is named for the alternative."""
     point_estimate = estimate.values[0]
     se = estimate.se[0]
-    statistic = (point_estimate - between("value", value)) / se
+    statistic = (point_estimate - check_between("value", value)) / se
     pvalue = p_values(statistic, estimate.df[0], alternative)
     sign = {"two-sided": "!=", "larger": ">", "smaller": "<"}[alternative]
     return pd.Series(
@@ -115,7 +115,7 @@ def joint_test(estimates: Estimates, df: float) -> tuple[float, float]:
     `df` are then the covariance and the degrees of freedom that complete data would have.
     """
     k = len(estimates.values)
-    root = inverse_root(estimates.within)
+    root = inverse_root(estimates.within_covariance)
     f_ratio = ((estimates.values @ root) ** 2).sum() / k
     if estimates.imputations:
         # r is the average relative increase in variance that the missing values cause.
@@ -180,13 +180,15 @@ def equality_test(estimates: Estimates) -> float:
     df = estimates.complete_data_df.min(initial=np.inf)
     if not 0 < k <= df:
         return np.nan
-    differences = estimates.linear(np.diff(np.eye(k + 1), axis=0), range(k))
+    differences = estimates.linear_combination(np.diff(np.eye(k + 1), axis=0), range(k))
     denominator_df = df - k + 1
     if df < np.inf:
         # Shrinking the differences multiplies T² by Hotelling's factor. The identity is passed as
         # the Jacobian so that their covariance stays as it is.
         shrinkage = np.sqrt(denominator_df / df)
-        differences = differences.function(lambda values: (values * shrinkage, np.eye(k)), range(k))
+        differences = differences.delta_method(
+            lambda values: (values * shrinkage, np.eye(k)), range(k)
+        )
     _, pvalue = joint_test(differences, denominator_df)
     return pvalue
 

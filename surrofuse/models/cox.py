@@ -28,12 +28,19 @@ import numpy as np
 from scipy import sparse
 from statsmodels.genmod import families as sm
 
-from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, replicate
+from surrofuse.arrays import (
+    Array,
+    Index,
+    diagonal_matrix,
+    inverse_root,
+    select_replicates,
+    transpose,
+)
 from surrofuse.models import newton
 from surrofuse.models.families import Canonical
 from surrofuse.models.linalg.regressors import Regressors, StackedRegressors
 
-RIDGE = 1e-9
+DEFAULT_RIDGE = 1e-9
 """The default ridge, on the orthonormal basis. It fixes the intercept, which the partial likelihood
 does not determine. It also keeps the coefficient of a level with no events finite, at a hazard that
 is zero to six digits."""
@@ -61,67 +68,67 @@ class RiskSets:
     """
 
     n_times: int
-    last: Index
+    n_times_at_risk: Index
     """The number of times at which each row is at risk. These are the first times of the grid."""
-    event: Array
+    has_event: Array
     """Whether each row has the event, which then occurs at the last time that it is at risk."""
 
-    def at_last(self, values: Array) -> Array:
+    def sum_by_last_time(self, values: Array) -> Array:
         """For each time, sum the values of the rows that are at risk for the last time then."""
         vectors = values.reshape(-1, values.shape[-1])
         if len(vectors) == 1:
-            sums = np.bincount(self.last, vectors[0], self.n_times + 1)
+            sums = np.bincount(self.n_times_at_risk, vectors[0], self.n_times + 1)
         else:
             sums = (self._last_time_indicators @ vectors.T).T
         # The first sum is that of the rows that are never at risk.
         return sums[..., 1:].reshape(*values.shape[:-1], self.n_times)
 
-    def at_risk(self, values: Array) -> Array:
+    def sum_over_risk_sets(self, values: Array) -> Array:
         """For each time, sum the values of the rows that are at risk."""
-        latest_first = self.at_last(values)[..., ::-1]
+        latest_first = self.sum_by_last_time(values)[..., ::-1]
         return latest_first.cumsum(axis=-1)[..., ::-1]
 
     def value_at_last_time(self, time_values: Array) -> Array:
         """For each row, take the value at its last time at risk, or 0 if it is never at risk."""
         zero = np.zeros((*time_values.shape[:-1], 1))
-        return np.concatenate([zero, time_values], axis=-1)[..., self.last]
+        return np.concatenate([zero, time_values], axis=-1)[..., self.n_times_at_risk]
 
-    def so_far(self, time_values: Array) -> Array:
+    def sum_while_at_risk(self, time_values: Array) -> Array:
         """For each row, sum the values of the times at which it is at risk."""
         return self.value_at_last_time(time_values.cumsum(axis=-1))
 
     def has_few_events(self, rank: int) -> bool:
         """Say whether a model with `rank` columns, one of them constant, could fit every event."""
-        return bool(np.count_nonzero(self.event) <= max(FEW_EVENTS, rank - 1))
+        return bool(np.count_nonzero(self.has_event) <= max(FEW_EVENTS, rank - 1))
 
     @cached_property
     def _last_time_indicators(self) -> sparse.csr_array:
         """A sparse matrix with shape (1 + times, rows), which has a 1 at each row's last time."""
-        n_rows = len(self.last)
-        positions = (self.last, np.arange(n_rows))
+        n_rows = len(self.n_times_at_risk)
+        positions = (self.n_times_at_risk, np.arange(n_rows))
         return sparse.csr_array((np.ones(n_rows), positions), (self.n_times + 1, n_rows))
 
 
 @dataclass(frozen=True)
-class Breslow:
+class BreslowSums:
     """The sums over the risk sets, at given row weights and a given linear predictor.
 
     With η = 0, the baseline hazard is the Nelson-Aalen estimate.
     """
 
-    sets: RiskSets
+    risk_sets: RiskSets
     weights: Array
     eta: Array
     """The linear predictor, with shape (..., rows). A fit shifts it to avoid overflow."""
 
     @classmethod
-    def from_linear_predictor(cls, sets: RiskSets, weights: Array, eta: Array) -> Breslow:
+    def from_linear_predictor(cls, sets: RiskSets, weights: Array, eta: Array) -> BreslowSums:
         """Subtract the largest η from every η. The baseline hazard absorbs that shift.
 
         Rows that have no weight, or are never at risk, are ignored in finding the largest η. They
         could still overflow, so η is also bounded.
         """
-        contributing_eta = np.where((weights > 0) & (sets.last > 0), eta, -np.inf)
+        contributing_eta = np.where((weights > 0) & (sets.n_times_at_risk > 0), eta, -np.inf)
         largest_eta = np.nan_to_num(contributing_eta.max(axis=-1, keepdims=True), neginf=0.0)
         return cls(sets, weights, (eta - largest_eta).clip(-500, 50))
 
@@ -131,31 +138,34 @@ class Breslow:
         return self.weights * np.exp(self.eta)
 
     @cached_property
-    def events(self) -> Array:
+    def event_weight(self) -> Array:
         """The weight d_k of the events at each time, with shape (..., times)."""
-        return self.sets.at_last(self.weights * self.sets.event)
+        return self.risk_sets.sum_by_last_time(self.weights * self.risk_sets.has_event)
 
     @cached_property
     def total_risk(self) -> Array:
         """The total risk S_k, with shape (..., times). It stays positive in an empty risk set."""
-        return np.maximum(self.sets.at_risk(self.row_risk), 1e-300)
+        return np.maximum(self.risk_sets.sum_over_risk_sets(self.row_risk), 1e-300)
 
     @cached_property
-    def hazard(self) -> Array:
+    def baseline_hazard(self) -> Array:
         """The baseline hazard h_k, with shape (..., times)."""
-        return self.events / self.total_risk
+        return self.event_weight / self.total_risk
 
     def risk_set_means(self, x: Array) -> Array:
         """Return the means m_k as (..., columns, times), for x with shape (..., rows, columns)."""
-        sums = [self.sets.at_risk(self.row_risk * column) for column in np.moveaxis(x, -1, 0)]
+        sums = [
+            self.risk_sets.sum_over_risk_sets(self.row_risk * column)
+            for column in np.moveaxis(x, -1, 0)
+        ]
         return np.stack(sums, axis=-2) / self.total_risk[..., None, :]
 
-    def system(self, x: Regressors) -> tuple[Array, Array]:
+    def score_and_information(self, x: Regressors) -> tuple[Array, Array]:
         """Return the partial likelihood's score (..., rank) and information (..., rank, rank)."""
-        expected_events = self.row_risk * self.sets.so_far(self.hazard)
+        expected_events = self.row_risk * self.risk_sets.sum_while_at_risk(self.baseline_hazard)
         means = self.risk_set_means(x.values)
-        score = x.project(self.weights * self.sets.event - expected_events)
-        squared_means = (means * self.events[..., None, :]) @ flip(means)
+        score = x.project(self.weights * self.risk_sets.has_event - expected_events)
+        squared_means = (means * self.event_weight[..., None, :]) @ transpose(means)
         second_moments = x.gram(np.atleast_2d(expected_events)).reshape(squared_means.shape)
         return score, second_moments - squared_means
 
@@ -166,12 +176,13 @@ class Breslow:
         M_i is its martingale. That is its observed term, at its own event, minus the expected term
         w_i·exp(η_i)·Σ (x_i − m_k)·h_k over the times at which it is at risk.
         """
-        sets = self.sets
+        sets = self.risk_sets
         means = self.risk_set_means(x)
         sums = self._with_extra_axis()
-        observed = sums.weights * sets.event * (flip(x) - sets.value_at_last_time(means))
+        observed = sums.weights * sets.has_event * (transpose(x) - sets.value_at_last_time(means))
         expected = sums.row_risk * (
-            flip(x) * sets.so_far(sums.hazard) - sets.so_far(means * sums.hazard)
+            transpose(x) * sets.sum_while_at_risk(sums.baseline_hazard)
+            - sets.sum_while_at_risk(means * sums.baseline_hazard)
         )
         return observed - expected
 
@@ -182,18 +193,18 @@ class Breslow:
         times). The result has the shape (..., functions, rows). Since log h_k = log d_k − log S_k,
         a row's weight acts through its own event and through its risk. Here η is held fixed.
         """
-        sets = self.sets
+        sets = self.risk_sets
         sums = self._with_extra_axis()
-        by_event_weight = by_log_hazard / np.where(sums.events > 0, sums.events, np.inf)
-        through_event = sums.weights * sets.event * sets.value_at_last_time(by_event_weight)
-        through_risk = sums.row_risk * sets.so_far(by_log_hazard / sums.total_risk)
+        by_event_weight = by_log_hazard / np.where(sums.event_weight > 0, sums.event_weight, np.inf)
+        through_event = sums.weights * sets.has_event * sets.value_at_last_time(by_event_weight)
+        through_risk = sums.row_risk * sets.sum_while_at_risk(by_log_hazard / sums.total_risk)
         return through_event - through_risk
 
-    def _with_extra_axis(self) -> Breslow:
+    def _with_extra_axis(self) -> BreslowSums:
         """Return sums that broadcast over an axis of functions or columns, after any replicates."""
         if self.weights.ndim == 1:
             return self
-        return Breslow(self.sets, self.weights[:, None], self.eta[:, None])
+        return BreslowSums(self.risk_sets, self.weights[:, None], self.eta[:, None])
 
 
 class _PartialLikelihood(Canonical):
@@ -211,7 +222,7 @@ class _PartialLikelihood(Canonical):
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
         """Return each replicate's score and information. The risk sets take the place of `y`."""
-        return Breslow.from_linear_predictor(self.sets, weights, eta).system(x)
+        return BreslowSums.from_linear_predictor(self.sets, weights, eta).score_and_information(x)
 
 
 @dataclass(frozen=True)
@@ -221,7 +232,7 @@ class Cox:
     coef: Array
     """The coefficients of the regressors, with shape (..., rank)."""
     converged: Array
-    sums: Breslow
+    sums: BreslowSums
     """The sums at the fitted coefficients, which include the baseline hazard."""
     ridge: Any
     """A number, or an array with shape (replicates, 1) if each replicate has its own matrix."""
@@ -232,23 +243,25 @@ class Cox:
         x: Regressors,
         sets: RiskSets,
         weights: Array,
-        near: Cox | None = None,
-        ridge: float = RIDGE,
+        original_fit: Cox | None = None,
+        ridge: float = DEFAULT_RIDGE,
     ) -> Cox:
         """Fit the model under `weights`, which have the shape (rows,) or (replicates, rows).
 
         If there are few events and the likelihood has no maximum, the model is fitted without its
-        terms. For a refit, `near` is the original fit. The refit then has the same ridge, and so
-        keeps its terms exactly when the original fit does.
+        terms. A refit has the same ridge as its `original_fit`, and so keeps its terms exactly when
+        the original fit does.
         """
-        if near is not None:
-            start = near.coef if np.ptp(near.sums.eta) < MAX_RANGE_OF_START else None
-            return cls._solve(x, sets, weights, start, near.ridge)
+        if original_fit is not None:
+            start = (
+                original_fit.coef if np.ptp(original_fit.sums.eta) < MAX_RANGE_OF_START else None
+            )
+            return cls._solve(x, sets, weights, start, original_fit.ridge)
 
         fit = cls._solve(x, sets, weights, None, ridge)
         if not sets.has_few_events(x.rank):
             return fit
-        has_no_maximum = fit.infinite.any(axis=-1) | ~fit.converged
+        has_no_maximum = fit.divergence_sign.any(axis=-1) | ~fit.converged
         if not has_no_maximum.any():
             return fit
         if isinstance(x, StackedRegressors):
@@ -264,18 +277,18 @@ class Cox:
         """Maximise the penalised partial likelihood by Newton's method."""
         family = _PartialLikelihood(sets)
         solution = newton.solve(
-            family, x, sets.event, np.atleast_2d(weights), start, ridge=ridge * np.ones(x.rank)
+            family, x, sets.has_event, np.atleast_2d(weights), start, ridge=ridge * np.ones(x.rank)
         )
         replicate_shape = weights.shape[:-1]
         coef = solution.coef.reshape(*replicate_shape, x.rank)
-        sums = Breslow.from_linear_predictor(sets, weights, x.predict(coef))
+        sums = BreslowSums.from_linear_predictor(sets, weights, x.predict(coef))
         return cls(coef, solution.converged.reshape(replicate_shape), sums, ridge)
 
-    def member(self, k: int) -> Cox:
+    def select_replicate(self, k: int) -> Cox:
         """Return replicate k as a single fit."""
-        sums = Breslow(self.sums.sets, self.sums.weights[k], self.sums.eta[k])
+        sums = BreslowSums(self.sums.risk_sets, self.sums.weights[k], self.sums.eta[k])
         # The replicate's ridge is a number or an array of length 1, and max gives a number.
-        ridge = np.max(replicate(self.ridge, k))
+        ridge = np.max(select_replicates(self.ridge, k))
         return Cox(self.coef[k], self.converged[k], sums, ridge)
 
     @property
@@ -284,16 +297,16 @@ class Cox:
         return self.ridge < NO_TERMS_RIDGE
 
     @property
-    def infinite(self) -> Array:
+    def divergence_sign(self) -> Array:
         """For each row, +1 or −1 if a monotone likelihood sends its η to ±∞, and otherwise 0."""
         centred_eta = self.sums.eta - np.median(self.sums.eta, axis=-1, keepdims=True)
         return np.sign(centred_eta) * (np.abs(centred_eta) > INFINITE_LOG_HAZARD_RATIO)
 
     def covariance(self, x: Regressors) -> Array:
         """Return the inverse of the penalised information, with shape (..., rank, rank)."""
-        _, information = self.sums.system(x)
-        root = inverse_root(information + diagonal(self.ridge * np.ones(x.rank)))
-        return root @ flip(root)
+        _, information = self.sums.score_and_information(x)
+        root = inverse_root(information + diagonal_matrix(self.ridge * np.ones(x.rank)))
+        return root @ transpose(root)
 
     def influence(self, x: Regressors, by_coef: Array, by_log_hazard: Array) -> Array:
         """Return the derivatives of some functions of the fit by the rows' log weights.
@@ -303,9 +316,9 @@ class Cox:
         (..., functions, rows).
         """
         # The coefficients also move the baseline: the derivative of log h_k by β is −m_k.
-        total_by_coef = by_coef - by_log_hazard @ flip(self.sums.risk_set_means(x.values))
+        total_by_coef = by_coef - by_log_hazard @ transpose(self.sums.risk_set_means(x.values))
         by_score = total_by_coef @ self.covariance(x)
         # Score residuals are linear in x, so they are needed for only one column per function.
-        residuals = self.sums.score_residuals(x.values @ flip(np.atleast_2d(by_score)))
+        residuals = self.sums.score_residuals(x.values @ transpose(np.atleast_2d(by_score)))
         through_coef = residuals.reshape(*by_score.shape[:-1], -1)
         return through_coef + self.sums.influence(by_log_hazard)

@@ -164,7 +164,7 @@ class Family:
 
     def curvature(self, y: Array, eta: Array) -> Array:
         """Return each row's observed information about η, which is valid under misspecification."""
-        return self.fisher(eta) - (y - self.mean(eta)) * derivative(self.gain, eta)
+        return self.fisher(eta) - (y - self.mean(eta)) * numerical_derivative(self.gain, eta)
 
     def dispersion(self, y: Array, eta: Array, weights: Array, rank: int) -> Array:
         """Return Pearson's estimate of the dispersion, or 1 if it is fixed, as in statsmodels."""
@@ -226,7 +226,7 @@ class Family:
         return Linearised(scores, information)
 
 
-def derivative(function: Callable[[Array], Array], eta: Array) -> Array:
+def numerical_derivative(function: Callable[[Array], Array], eta: Array) -> Array:
     """Differentiate a smooth function of η by central differences.
 
     The step is proportional to |η|, so that the unit of η does not matter. It has a lower limit,

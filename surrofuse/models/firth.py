@@ -13,17 +13,17 @@ axis of replicates, which are fits that are solved together, such as bootstrap r
 import numpy as np
 from statsmodels.genmod import families as sm
 
-from surrofuse.arrays import Array, diagonal, flip, row_dots, weighted_gram
+from surrofuse.arrays import Array, diagonal_matrix, row_dots, transpose, weighted_gram
 from surrofuse.models.families import Family, Linearised, Logistic
 from surrofuse.models.linalg.regressors import Regressors
-from surrofuse.models.newton import LARGE
+from surrofuse.models.newton import MANY_ROWS
 
-MAX_WORK = 1e9
+MAX_EXACT_COST = 1e9
 """The penalty's exact derivatives take time in proportion to rows × columns³. They are approximated
 if that product is larger than this."""
 
 
-class Augmented(Family):
+class AugmentedBinomial(Family):
     """A binomial model with any link, in which each row gains h/2 events and h/2 non-events.
 
     Each row's term of the score is multiplied by the link's factor (dμ/dη) / V(μ). Under the logit
@@ -56,13 +56,13 @@ class Augmented(Family):
         # A mean outside [0, 1] has a negative variance. A NaN makes the solver halve its step.
         score[(variance < 0).any(axis=1)] = np.nan
 
-        if x.n >= LARGE and leverage.max() < 0.01:
+        if x.n >= MANY_ROWS and leverage.max() < 0.01:
             # The added events would hardly change the step, so we save a second XᵀWX.
             return score, information
         return score, x.gram((weights + leverage) * working_weights)
 
 
-class Firth(Augmented, Logistic):
+class Firth(AugmentedBinomial, Logistic):
     """Firth's logistic regression, with the derivatives that its sandwich variance needs."""
 
     def __init__(self) -> None:
@@ -93,7 +93,7 @@ class Firth(Augmented, Logistic):
         inverse = _invert_information(information, ridge)
         leverage = working_weights * x.quadratic(inverse)
         scores = weights * (y - mean) + leverage * (0.5 - mean)
-        if x.n * x.rank**3 > MAX_WORK:
+        if x.n * x.rank**3 > MAX_EXACT_COST:
             return Linearised(scores, information + x.gram(leverage * variance))
 
         # The penalty's Hessian is ½·[tr(I⁻¹·∂²I/∂β_k∂β_l) − tr(I⁻¹·D_k·I⁻¹·D_l)], where D_k is
@@ -127,7 +127,9 @@ def _derivatives_through_inverse(
         d_k = weighted_gram(x, working_weights * (1 - 2 * mean) * x[..., k])
         by_log_weight[..., k] = -0.5 * working_weights * row_dots(x_inverse @ d_k, x_inverse)
         inverse_times_d.append(inverse @ d_k)
-    traces = np.einsum("k...ij,l...ij->...kl", inverse_times_d, flip(np.array(inverse_times_d)))
+    traces = np.einsum(
+        "k...ij,l...ij->...kl", inverse_times_d, transpose(np.array(inverse_times_d))
+    )
     return by_log_weight, traces
 
 
@@ -138,7 +140,7 @@ def _invert_information(information: Array, ridge: Array | None) -> Array:
     # This tiny further ridge only keeps the matrix invertible when a resample lacks a level.
     trace = np.einsum("...kk->...", information)
     floor = 1e-13 * trace[..., None] + 1e-300
-    return np.linalg.inv(information + diagonal(floor + ridge))
+    return np.linalg.inv(information + diagonal_matrix(floor + ridge))
 
 
 FIRTH = Firth()

@@ -21,7 +21,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, diagonal, flip, inverse_root, replicate, row_dots
+from surrofuse.arrays import (
+    Array,
+    Index,
+    diagonal_matrix,
+    inverse_root,
+    row_dots,
+    select_replicates,
+    transpose,
+)
 from surrofuse.models import newton
 from surrofuse.models.families import Family, Linear
 from surrofuse.models.linalg.regressors import Regressors
@@ -42,7 +50,7 @@ class Derivatives:
 
 
 @dataclass(frozen=True)
-class GLM:
+class FittedGLM:
     """A GLM's data and fitted coefficients. The regressors are large, so they are not stored."""
 
     family: Family
@@ -73,23 +81,23 @@ class GLM:
         y: Array,
         weights: Array,
         offset: Array | None = None,
-        near: GLM | None = None,
+        start_from: FittedGLM | None = None,
         ridge: Array | None = None,
-    ) -> GLM:
+    ) -> FittedGLM:
         """Fit the model under `weights`, which have the shape (rows,) or (replicates, rows).
 
-        `near` is a similar fit, whose coefficients are the starting values if it has a finite
+        `start_from` is a similar fit, whose coefficients are the starting values if it has a finite
         optimum.
         """
         has_replicates = weights.ndim == 2
         start = None
-        if near is not None and near.sound:
-            start = near.coef
+        if start_from is not None and start_from.has_finite_optimum:
+            start = start_from.coef
         elif not has_replicates and _should_start_from_subsample(family, x):
             rough_fit = _fit_subsample(family, x, y, weights, offset, ridge)
-            if rough_fit.sound:
+            if rough_fit.has_finite_optimum:
                 fit = cls.fit(family, x, y, weights, offset, rough_fit, ridge)
-                if fit.sound:
+                if fit.has_finite_optimum:
                     return fit
 
         unidentified = None
@@ -115,21 +123,21 @@ class GLM:
             ridge=ridge,
         )
 
-    def member(self, k: int) -> GLM:
+    def select_replicate(self, k: int) -> FittedGLM:
         """Return replicate k as a single fit."""
-        return GLM(
+        return FittedGLM(
             self.family,
-            y=replicate(self.y, k),
+            y=select_replicates(self.y, k),
             weights=self.weights[k],
-            offset=replicate(self.offset, k),
+            offset=select_replicates(self.offset, k),
             coef=self.coef[k],
             converged=self.converged[k],
             divergence=self.divergence[k],
-            ridge=replicate(self.ridge, k),
+            ridge=select_replicates(self.ridge, k),
         )
 
     @property
-    def sound(self) -> bool:
+    def has_finite_optimum(self) -> bool:
         """Whether every replicate has reached a finite optimum."""
         return bool(self.converged.all() and not self.divergence.any())
 
@@ -149,7 +157,7 @@ class GLM:
         """Return Pearson's estimate of the dispersion, or 1 if the family fixes it."""
         return self.family.dispersion(self.y, self.eta(x), self.weights, x.rank)
 
-    def linearised(self, x: Regressors, cluster: Index | None) -> Linearisation:
+    def linearise(self, x: Regressors, cluster: Index | None) -> Linearisation:
         """Compute the parts of the derivatives that are the same for every function of β.
 
         `x` holds the fitting rows, and `cluster` the number of each row's cluster, if any.
@@ -159,7 +167,7 @@ class GLM:
         scores, information, extra = self.family.linearise(x, self.y, self.weights, eta, penalty)
         ridge_by_row = None
         if penalty is not None:
-            information = information + diagonal(penalty)
+            information = information + diagonal_matrix(penalty)
             ridge_share = self.family.ridge_share(self.y)
             if ridge_share is not None:
                 ridge_by_row = RidgeByRow(self.weights * ridge_share, self.ridge * self.coef)
@@ -195,9 +203,9 @@ class Linearisation:
     of the ridge.
     """
 
-    glm: GLM
+    glm: FittedGLM
     x: Regressors
-    root: Array
+    inverse_information_root: Array
     """A matrix R with RRᵀ = H⁻¹, with shape (..., rank, rank)."""
     scores: Array
     """Each row's weighted score, with shape (..., rows)."""
@@ -216,7 +224,9 @@ class Linearisation:
         """
         glm = self.glm
         # The derivatives by U are BᵀH⁻¹, and those by row i's weighted score are BᵀH⁻¹x_i.
-        by_equation = gradient @ self.root @ flip(self.root)
+        by_equation = (
+            gradient @ self.inverse_information_root @ transpose(self.inverse_information_root)
+        )
         by_score = self.x.predict(by_equation)
 
         by_input = {}
@@ -230,7 +240,7 @@ class Linearisation:
 
         influence = by_score * self.scores[..., None, :]
         if self.extra is not None:
-            influence += by_equation @ flip(self.extra)
+            influence += by_equation @ transpose(self.extra)
         if self.ridge_by_row is not None:
             per_unit_of_weight = by_equation @ self.ridge_by_row.gradient[..., None]
             influence -= per_unit_of_weight * self.ridge_by_row.weights[..., None, :]
@@ -251,7 +261,7 @@ def _should_start_from_subsample(family: Family, x: Regressors) -> bool:
     No row may have a high leverage, so that any subsample resembles the whole. One outlying row can
     give Firth's likelihood two peaks, and the order of the rows would then decide between them.
     """
-    if x.n < 5 * newton.LARGE or isinstance(family, Linear):
+    if x.n < 5 * newton.MANY_ROWS or isinstance(family, Linear):
         return False
     squared_lengths = x.squared_lengths(np.eye(x.rank))
     return bool(squared_lengths.max() < 0.01 * squared_lengths.sum() / x.rank)
@@ -264,13 +274,13 @@ def _fit_subsample(
     weights: Array,
     offset: Array | None,
     ridge: Array | None,
-) -> GLM:
+) -> FittedGLM:
     """Fit the model to evenly spaced rows, which are weighted to represent all the rows."""
-    spacing = x.n // newton.LARGE
+    spacing = x.n // newton.MANY_ROWS
     rows = slice(None, None, spacing)
     if offset is not None:
         offset = offset[rows]
-    return GLM.fit(
+    return FittedGLM.fit(
         family, x.select_rows(rows), y[rows], weights[rows] * spacing, offset, ridge=ridge
     )
 

@@ -25,7 +25,7 @@ class Learner:
     template: Any
 
     @classmethod
-    def copy_of(cls, estimator: Any) -> Learner:
+    def from_estimator(cls, estimator: Any) -> Learner:
         """Copy an estimator, so that the original is never fitted and later edits do not matter."""
         from sklearn.base import clone
 

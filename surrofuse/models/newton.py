@@ -16,13 +16,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, diagonal, replicate, row_dots
+from surrofuse.arrays import Array, Index, diagonal_matrix, row_dots, select_replicates
 from surrofuse.models.families import Family, Linear
 from surrofuse.models.linalg.regressors import Regressors
 
 MAX_ITERATIONS = 200
 
-LARGE = 20_000
+MANY_ROWS = 20_000
 """With this many rows, it is worth looking for better starting values."""
 
 DEVIANCE_TOLERANCE = 1e-8
@@ -105,7 +105,7 @@ def solve(
     penalty = np.zeros((len(weights), x.rank))
     if ridge is not None:
         penalty = penalty + ridge
-    added_information = diagonal(penalty)
+    added_information = diagonal_matrix(penalty)
     if unidentified is not None:
         added_information = added_information + unidentified
 
@@ -144,9 +144,9 @@ class _ScoreEquations(NamedTuple):
         return _ScoreEquations(
             self.family,
             self.x.select_replicates(flags),
-            replicate(self.y, flags),
+            select_replicates(self.y, flags),
             self.weights[flags],
-            replicate(self.offset, flags),
+            select_replicates(self.offset, flags),
             self.penalty[flags],
             self.added_information[flags],
         )

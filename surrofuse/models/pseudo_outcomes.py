@@ -29,15 +29,15 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 
-FLOOR = 0.05
+MIN_UNCENSORED_PROBABILITY = 0.05
 """The floor of G_k. No censoring weight exceeds 20, which trades a little bias for a bounded
 variance."""
 
-CELLS = 2**17
+BATCH_CELLS = 2**17
 """Rows are processed in batches. A batch's arrays have about this many entries, which is few enough
 to stay in the processor's cache."""
 
-MODELS = ("event", "competing", "censoring")
+HAZARD_MODELS = ("event", "competing", "censoring")
 """The names of the Cox models for a_k, b_k and c_k. The model "competing" is optional."""
 
 
@@ -93,7 +93,7 @@ class ExpectedOutcomes:
         """Flags for the rows whose probability of remaining uncensored was raised to the floor."""
         return self._pseudo_outcomes.floored
 
-    def member(self, k: int) -> ExpectedOutcomes:
+    def select_replicate(self, k: int) -> ExpectedOutcomes:
         """Return replicate k alone, with any values that have already been computed for it."""
         hazards = {
             name: Hazard(hazard.eta[k], hazard.log_baseline[k])
@@ -175,7 +175,7 @@ class ExpectedOutcomes:
         """
         rows = rows[np.argsort(self.n_times_at_risk[rows], kind="stable")]
         n_replicates = self.hazards["event"].eta.size // len(self.n_times_at_risk)
-        cells_per_time = max(CELLS // (len(self._active_times) + 1), 1024)
+        cells_per_time = max(BATCH_CELLS // (len(self._active_times) + 1), 1024)
         batch_size = cells_per_time // n_replicates + 1
         for start in range(0, len(rows), batch_size):
             yield rows[start : start + batch_size]
@@ -236,7 +236,10 @@ class _RowBatch:
         """Flag the rows whose G_k was truncated. G_k is smallest at a row's last time at risk."""
         if self.n_times_at_risk[-1] == 0:
             return False
-        return _take_at_times(self._censoring_weights, self.n_times_at_risk - 1) >= 1 / FLOOR
+        return (
+            _take_at_times(self._censoring_weights, self.n_times_at_risk - 1)
+            >= 1 / MIN_UNCENSORED_PROBABILITY
+        )
 
     def differentiate_imputed(self) -> Iterator[tuple[str, Array]]:
         """Yield each event model's name, and the derivatives of Ỹ by its log hazards."""
@@ -301,8 +304,8 @@ class _RowBatch:
             np.maximum(factors, 0, out=factors)
         for product_so_far, factor in itertools.pairwise(factors):
             factor *= product_so_far
-        if uncensored[-1:].min(initial=1) < FLOOR:
-            np.maximum(uncensored, FLOOR, out=uncensored)
+        if uncensored[-1:].min(initial=1) < MIN_UNCENSORED_PROBABILITY:
+            np.maximum(uncensored, MIN_UNCENSORED_PROBABILITY, out=uncensored)
 
         weights = np.reciprocal(uncensored, out=uncensored)
         # Every row is at risk until the first exit, so only later times need zeros.
@@ -365,7 +368,7 @@ class _RowBatch:
         """
         later_terms = self._corrections()[1:]
         if np.any(self.floored()):
-            later_terms *= self._censoring_weights[1:] < 1 / FLOOR
+            later_terms *= self._censoring_weights[1:] < 1 / MIN_UNCENSORED_PROBABILITY
         for sum_after, term in itertools.pairwise(later_terms[::-1]):
             term += sum_after
 

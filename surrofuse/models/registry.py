@@ -10,8 +10,8 @@ from typing import Any
 
 from statsmodels.genmod import families as sm
 
-from surrofuse.arguments import known_keywords, one_of
-from surrofuse.errors import FusionError, did_you_mean, listing
+from surrofuse.arguments import check_choice, check_keywords
+from surrofuse.errors import FusionError, did_you_mean, format_values
 from surrofuse.models.families import LEAST_SQUARES, LOGISTIC, Family, Linear, Logistic
 from surrofuse.models.firth import FIRTH
 from surrofuse.models.learners import Learner
@@ -33,7 +33,7 @@ _CLOSED_FORMS: dict[tuple[type, type], type[Family]] = {
 """The subclasses of `Family` that have closed forms, by statsmodels family and link."""
 
 
-@known_keywords
+@check_keywords
 def register_model(name: str, model: Any) -> None:
     """Give a name to a statsmodels family or a scikit-learn learner.
 
@@ -63,7 +63,7 @@ def register_model(name: str, model: Any) -> None:
     """
     if not isinstance(name, str) or not name or name.lower() in _BUILT_IN:
         raise FusionError(f"{name!r} is a built-in name, or not text. Choose another name.")
-    resolved = copy.copy(resolve("model", model))
+    resolved = copy.copy(resolve_model("model", model))
     if isinstance(resolved, Family):
         resolved.name = name
     _REGISTERED[name.lower()] = resolved
@@ -71,7 +71,7 @@ def register_model(name: str, model: Any) -> None:
 
 def outcome_family(family: Any) -> Family:
     """Return the family for the argument `family=`. Raise an error if it is a learner."""
-    model = resolve("family", family)
+    model = resolve_model("family", family)
     if isinstance(model, Learner):
         raise FusionError(
             f"family={family!r} is a learner. Pass it to DoublyRobust as "
@@ -94,9 +94,9 @@ def read_learners(learners: Any, roles: Collection[str]) -> dict[str, Learner]:
         if role not in roles:
             raise FusionError(
                 f"learners has the key {role!r}, which is not a nuisance that this fit estimates "
-                f"from a formula.{did_you_mean(role, roles)} Use one of {listing(roles)}."
+                f"from a formula.{did_you_mean(role, roles)} Use one of {format_values(roles)}."
             )
-        model = resolve(f"learners[{role!r}]", value)
+        model = resolve_model(f"learners[{role!r}]", value)
         if isinstance(model, Family):
             raise FusionError(
                 f"learners[{role!r}] is a GLM family. Pass a scikit-learn estimator there, and the "
@@ -106,7 +106,7 @@ def read_learners(learners: Any, roles: Collection[str]) -> dict[str, Learner]:
     return learner_by_role
 
 
-def resolve(argument: str, model: Any) -> Family | Learner:
+def resolve_model(argument: str, model: Any) -> Family | Learner:
     """Return the model that a name, a statsmodels family or a scikit-learn estimator stands for.
 
     `argument` is the name of the user's argument, for error messages.
@@ -115,7 +115,7 @@ def resolve(argument: str, model: Any) -> Family | Learner:
         return model
     if isinstance(model, str):
         known = _BUILT_IN | _REGISTERED
-        return known[one_of(argument, model.lower(), known)]
+        return known[check_choice(argument, model.lower(), known)]
     if isinstance(model, type) and issubclass(model, sm.Family) and model is not sm.Family:
         # The user passed a family's class, such as Poisson, and not an instance.
         model = model()
@@ -123,7 +123,7 @@ def resolve(argument: str, model: Any) -> Family | Learner:
         family_class = _CLOSED_FORMS.get((type(model), type(model.link)), Family)
         return family_class(copy.deepcopy(model))
     if _is_estimator(model):
-        return Learner.copy_of(model)
+        return Learner.from_estimator(model)
     raise FusionError(
         f"{argument}={model!r} is not a registered name, a statsmodels family or a scikit-learn "
         "estimator. Pass one of those, such as 'binomial' or Binomial(links.Probit())."

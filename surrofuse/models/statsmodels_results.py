@@ -67,13 +67,13 @@ class NamedResults(sm.GLMResults):
         return super().get_prediction(self.build_columns(exog), *args, **keywords)
 
 
-def polished(fit: glm.GLM, x: Regressors) -> glm.GLM:
+def polished(fit: glm.FittedGLM, x: Regressors) -> glm.FittedGLM:
     """Let statsmodels take one last Newton step on a single fit, with its own score.
 
     statsmodels neither halves a bad step nor detects quasi-separation, so it starts where our
     solver ended. A fit that has no finite optimum, or has a ridge, is returned unchanged.
     """
-    if not fit.sound or fit.ridge is not None:
+    if not fit.has_finite_optimum or fit.ridge is not None:
         return fit
     y = fit.y
     weights = fit.weights
@@ -94,7 +94,7 @@ def polished(fit: glm.GLM, x: Regressors) -> glm.GLM:
 
 
 def as_statsmodels(
-    fit: glm.GLM,
+    fit: glm.FittedGLM,
     x: Regressors,
     columns: pd.DataFrame,
     transform: Array,
@@ -129,13 +129,13 @@ def as_statsmodels(
     result = NamedResults(model, transform @ fit.coef, unscaled_covariance, model.scale)
     result.build_columns = build_columns
     result.method = _method_name(fit)
-    result.converged = fit.sound
+    result.converged = fit.has_finite_optimum
     result.fit_history = {"iteration": fit.iterations}
     result.mle_settings = {"optimizer": "newton"}
     return sm.GLMResultsWrapper(result)
 
 
-def _method_name(fit: glm.GLM) -> str:
+def _method_name(fit: glm.FittedGLM) -> str:
     """Return the text of the summary's "Method" line, which names the fit's penalties if any."""
     penalties = []
     if isinstance(fit.family, Firth):
@@ -147,7 +147,7 @@ def _method_name(fit: glm.GLM) -> str:
     return " + ".join(penalties)
 
 
-def _statsmodels_family(fit: glm.GLM) -> Any:
+def _statsmodels_family(fit: glm.FittedGLM) -> Any:
     """Return a copy of the fit's statsmodels family that does not warn about its link.
 
     statsmodels warns if a link can give impossible means. This package checks the means itself.

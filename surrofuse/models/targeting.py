@@ -58,7 +58,7 @@ class Targeting(Family):
         return super().unit(y, weights) / np.abs(self.base.gain(self.link(mean_y)))
 
 
-def targeting(family: Family) -> Family:
+def targeting_family(family: Family) -> Family:
     """Return the targeting equation for an outcome's family, with a ridge per unit of weight.
 
     Least squares already solves the targeting equation, so it is returned unchanged.
@@ -68,7 +68,7 @@ def targeting(family: Family) -> Family:
     return Targeting(family, ridge_per_weight=True)
 
 
-def recalibrating(family: Family) -> Family:
+def recalibration_family(family: Family) -> Family:
     """Return the targeting equation with an ordinary ridge, for a step that also refits slopes."""
     if isinstance(family, Linear):
         return family

@@ -6,7 +6,8 @@
   are also weighted for censoring before that time.
 
 The Cox models are fitted on the observational study (`OBS`). With `target_on="trial"`, a second set
-is fitted on the trial's rows that have follow-up (`FOLLOWED`). Their names start with "trial_".
+is fitted on the trial's rows that have follow-up (`TRIAL_WITH_OUTCOME`). Their names start with
+"trial_".
 """
 
 from collections.abc import Mapping
@@ -19,26 +20,26 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
-from surrofuse.fitting.submodel import Block
-from surrofuse.fitting.survival_fits import CoxFit, ImputationFit, KaplanMeierFit
+from surrofuse.fitting.submodel import Submodel
+from surrofuse.fitting.survival_fits import CoxFit, ExpectedOutcomesFit, KaplanMeierFit
 from surrofuse.models.families import LEAST_SQUARES
-from surrofuse.models.pseudo_outcomes import MODELS
+from surrofuse.models.pseudo_outcomes import HAZARD_MODELS
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.nuisances.trial_targeted import prognostic_score_column
 from surrofuse.problem.follow_up import CAUSE, CENSORED, COMPETING, Endpoint
 from surrofuse.problem.nuisance import (
     NO_FORMULA,
+    AllowedTerms,
     Arms,
     FormulaPolicy,
     Nuisance,
     RowFunction,
-    SparseData,
-    Terms,
+    SparseDataPolicy,
 )
 from surrofuse.problem.problem import Options
-from surrofuse.problem.sample import allowance
-from surrofuse.sources import FOLLOWED, OBS, TRIAL
+from surrofuse.problem.sample import max_rare_rows
+from surrofuse.sources import OBS, TRIAL, TRIAL_WITH_OUTCOME
 
 MAX_EXACTLY_FITTED_SHARE = 0.05
 """The censoring model may fit the censoring of this share of its rows exactly, with no warning."""
@@ -67,7 +68,7 @@ SHARE_AT_RISK = Nuisance(
 """The probability of reaching the landmark without an event, in each arm of the trial."""
 
 
-def censoring_nuisances(
+def declare_censoring_nuisances(
     endpoint: Endpoint, censoring_formula: Any, options: Options
 ) -> Mapping[Nuisance, Any]:
     """Return the declarations to add to any estimator's, each with the user's formula or None."""
@@ -77,7 +78,7 @@ def censoring_nuisances(
         # trial. The observational models only supply a prediction, and are held fixed.
         obs_models = _declare_survival_models(endpoint, OBS, None)
         formulas = {replace(nuisance, fixed=True): None for nuisance in obs_models}
-        formulas |= _declare_survival_models(endpoint, FOLLOWED, censoring_formula)
+        formulas |= _declare_survival_models(endpoint, TRIAL_WITH_OUTCOME, censoring_formula)
     else:
         formulas = _declare_survival_models(endpoint, OBS, censoring_formula)
     if endpoint.landmark is not None:
@@ -90,11 +91,11 @@ def censoring_nuisances(
 def _declare_survival_models(
     endpoint: Endpoint, source: str, censoring_formula: Any
 ) -> dict[Nuisance, Any]:
-    """Declare the Cox models of `OBS` or `FOLLOWED`, and the imputation step that reads them."""
-    prefix = "trial_" if source == FOLLOWED else ""
+    """Declare the Cox models of `OBS` or `TRIAL_WITH_OUTCOME`, and their imputation step."""
+    prefix = "trial_" if source == TRIAL_WITH_OUTCOME else ""
     formulas: dict[Nuisance, Any] = {}
     imputation_inputs: dict[str, RowFunction] = {}
-    for model, status in zip(MODELS, (CAUSE, COMPETING, CENSORED), strict=True):
+    for model, status in zip(HAZARD_MODELS, (CAUSE, COMPETING, CENSORED), strict=True):
         if status == COMPETING and endpoint.cause is None:
             continue
         name = prefix + model
@@ -110,9 +111,9 @@ def _declare_survival_models(
         response=None,
         arms=Arms.BY_FORMULA if source == OBS else Arms.EACH,
         reads=tuple(nuisance.name for nuisance in formulas),
-        solver=ImputationFit.fit,
+        solver=ExpectedOutcomesFit.fit,
         extra_inputs=imputation_inputs,
-        by_subgroup=source == FOLLOWED,
+        by_subgroup=source == TRIAL_WITH_OUTCOME,
         formula=NO_FORMULA,
     )
     formulas[imputation] = None
@@ -132,37 +133,46 @@ def _declare_cox_model(name: str, status: int, source: str, has_user_formula: bo
         arms=Arms.BY_FORMULA,
         solver=partial(CoxFit.fit, status),
         formula=FormulaPolicy(
-            Terms.TREATMENT, example="~ x1 + x2 + s", shares="outcome", reaches=OBS
+            AllowedTerms.TREATMENT,
+            example="~ x1 + x2 + s",
+            shares_matrix_with="outcome",
+            evaluated_on=OBS,
         ),
-        sparse_data=SparseData(
-            separates=partial(_flag_infinite_hazards, status),
+        sparse_data=SparseDataPolicy(
+            separation_matters=partial(_flag_infinite_hazards, status),
             remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
         ),
     )
     if source == OBS:
         return obs_model
     trial_model = replace(
-        obs_model, fitted_on=FOLLOWED, arms=Arms.EACH, reads=("outcome",), by_subgroup=True
+        obs_model,
+        fitted_on=TRIAL_WITH_OUTCOME,
+        arms=Arms.EACH,
+        reads=("outcome",),
+        by_subgroup=True,
     )
     if has_user_formula:
-        return replace(trial_model, formula=replace(obs_model.formula, reaches=TRIAL))
+        return replace(trial_model, formula=replace(obs_model.formula, evaluated_on=TRIAL))
     return replace(trial_model, formula=NO_FORMULA, columns=prognostic_score_column)
 
 
-def _flag_infinite_hazards(status: int, limit: Array, submodel: Block, weights: Array) -> Array:
+def _flag_infinite_hazards(
+    status: int, separation_sign: Array, submodel: Submodel, weights: Array
+) -> Array:
     """Flag the censored rows whose fitted hazard is infinite, if there are more than a few.
 
     Only censored rows matter, since theirs are the outcomes to impute. A hazard of zero is not
     flagged, because it is a fair estimate for a level without events. A censoring model with only a
     handful of dropouts may fit just those rows exactly, and the event models can still impute them.
 
-    The arrays have the shape (..., rows). `limit` is +1 where the log hazard tends to +∞.
+    The arrays have the shape (..., rows). `separation_sign` is +1 where the log hazard tends to +∞.
     """
     n_rows = len(submodel.rows)
-    max_rows = allowance(n_rows)
+    max_rows = max_rare_rows(n_rows)
     if status == CENSORED:
         max_rows = max(max_rows, MAX_EXACTLY_FITTED_SHARE * n_rows)
-    flags = (limit > 0) & (weights > 0) & submodel.follow_up.censored
+    flags = (separation_sign > 0) & (weights > 0) & submodel.follow_up.censored
     are_many = flags.sum(axis=-1, keepdims=True) > max_rows
     return flags & are_many
 
@@ -175,5 +185,5 @@ def _linear_predictor(name: str, rows: Quantities) -> Values:
 def _log_baseline_hazard(name: str, source: str, rows: Quantities) -> Values:
     """Return the named Cox model's log baseline hazard, with shape (..., times)."""
     # This output has a value for each time, so the times take the place of the rows.
-    n_times = len(rows.fits.problem.follow_up_of(source).grid)
+    n_times = len(rows.fits.problem.follow_up_for(source).grid)
     return replace(rows, index=np.arange(n_times)).output(name, "log_baseline")

@@ -19,13 +19,13 @@ from functools import cached_property
 import numpy as np
 
 from surrofuse.arrays import Array, Index
-from surrofuse.dual import Values, apply, where
+from surrofuse.dual import Values, apply_elementwise, where
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.rows import Rows
-from surrofuse.models.families import LOGISTIC, derivative
+from surrofuse.models.families import LOGISTIC, numerical_derivative
 from surrofuse.nuisances.unbounded_weights import flag_rows_outside_trial, one_if_impossible
 from surrofuse.problem.follow_up import FollowUp
-from surrofuse.sources import FOLLOWED, OBS, TRIAL
+from surrofuse.sources import OBS, TRIAL, TRIAL_WITH_OUTCOME
 
 MAX_LOG_ODDS = 200.0
 """This limit keeps a separated fit's weights finite, so that a row weight of 0 removes them."""
@@ -43,17 +43,19 @@ class Quantities(Rows):
     @property
     def follow_up(self) -> FollowUp:
         """For a time-to-event outcome, the times and statuses of the whole sample."""
-        return self.sample.survival
+        return self.sample.required_follow_up
 
     @property
     def at_risk(self) -> Array:
         """An indicator, 1 or 0, of reaching the landmark and having the surrogates measured."""
-        return self.follow_up.at_risk[self.index].astype(float)
+        return self.follow_up.measured_at_landmark[self.index].astype(float)
 
     @property
     def followed(self) -> Array:
         """An indicator, 1 or 0, of being a trial row whose outcome was observed."""
-        return np.isin(self.index, self.sample.followed(), kind="table").astype(float)
+        return np.isin(self.index, self.sample.trial_rows_with_outcome(), kind="table").astype(
+            float
+        )
 
     @property
     def observed(self) -> Values:
@@ -74,8 +76,8 @@ class Quantities(Rows):
         A row whose follow-up ended before the landmark has its own Y instead.
         """
         family = self.fits.problem.family
-        prediction = apply(family.mean, family.slope, self.eta("outcome") + self._shift)
-        has_surrogates = self.sample.at_risk
+        prediction = apply_elementwise(family.mean, family.slope, self.eta("outcome") + self._shift)
+        has_surrogates = self.sample.measured_at_landmark
         if has_surrogates is None:
             return prediction
         return where(has_surrogates[self.index], prediction, self.follow_up.outcome[self.index])
@@ -90,7 +92,7 @@ class Quantities(Rows):
         """
         family = self.fits.problem.family
         eta = self.eta("outcome")
-        residual = self.pseudo_outcome - apply(family.mean, family.slope, eta)
+        residual = self.pseudo_outcome - apply_elementwise(family.mean, family.slope, eta)
         if "share_at_risk" in self.fits.problem.nuisances:
             # With normalized weights and a landmark, the sum of the residuals is a mean over the
             # rows that reach the landmark. It must be multiplied by the share of rows that do.
@@ -105,7 +107,10 @@ class Quantities(Rows):
             shifted_slope = family.slope(eta + shift)
             return np.divide(shifted_slope, slope, out=np.ones_like(eta), where=slope != 0)
 
-        return apply(slope_ratio, lambda eta: derivative(slope_ratio, eta), eta) * residual
+        return (
+            apply_elementwise(slope_ratio, lambda eta: numerical_derivative(slope_ratio, eta), eta)
+            * residual
+        )
 
     @property
     def adjustment(self) -> Values:
@@ -155,7 +160,7 @@ class Quantities(Rows):
     @property
     def censoring_weight(self) -> Values:
         """The inverse probability of not being censored before the landmark, or 1 without one."""
-        if self.sample.at_risk is None:
+        if self.sample.measured_at_landmark is None:
             return 1.0
         return self.output("retention", "weight")
 
@@ -195,11 +200,11 @@ class Quantities(Rows):
         """Return the probability of each row's arm, from the named logistic model of T."""
         # The log odds of the control arm are minus those of the treated arm.
         sign = 2 * self.arms - 1
-        return apply(LOGISTIC.mean, LOGISTIC.slope, sign * self._log_odds(name))
+        return apply_elementwise(LOGISTIC.mean, LOGISTIC.slope, sign * self._log_odds(name))
 
     def _log_odds(self, name: str) -> Values:
         """Return the named model's clipped linear predictor. Derivatives ignore the clipping."""
-        return apply(
+        return apply_elementwise(
             lambda eta: eta.clip(-MAX_LOG_ODDS, MAX_LOG_ODDS), lambda eta: 1.0, self.eta(name)
         )
 
@@ -227,7 +232,7 @@ class Arm:
     @property
     def followed(self) -> Quantities:
         """The trial's rows in this arm whose outcome was observed."""
-        return self.at(self.fits.problem.rows(FOLLOWED, self.arm))
+        return self.at(self.fits.problem.rows(TRIAL_WITH_OUTCOME, self.arm))
 
     @property
     def target(self) -> Quantities:

@@ -12,20 +12,20 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
-from surrofuse.fitting.submodel import Block
+from surrofuse.fitting.submodel import Submodel
 from surrofuse.models.families import LEAST_SQUARES, LOGISTIC
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.problem.nuisance import (
+    AllowedTerms,
     Arms,
     FormulaPolicy,
-    Left,
+    LeftSide,
+    MustPredict,
     Nuisance,
-    Predicts,
-    SparseData,
-    Terms,
-    any_fitted_row,
+    SparseDataPolicy,
+    flag_separated_fitting_rows,
 )
-from surrofuse.problem.sample import allowance
+from surrofuse.problem.sample import max_rare_rows
 from surrofuse.sources import BOTH, OBS, TRIAL
 
 
@@ -41,27 +41,27 @@ def _event_weight_scale(rows: Quantities) -> float:
     return 1 / rows.sample.event_weight
 
 
-# The functions below describe separation. Their argument `limit` has the shape (..., rows). It is
-# +1 or −1 where a model's linear predictor tends to +∞ or −∞, and 0 elsewhere.
+# The functions below describe separation. Their argument `separation_sign` has the shape
+# (..., rows). It is +1 or −1 where a model's linear predictor tends to +∞ or −∞, and 0 elsewhere.
 #
 # These four flag the rows to which a separated logistic model gives an infinite weight.
 
 
-def _flag_no_rows(limit: Array, arm: Array | int) -> Array:
-    return np.zeros(limit.shape, dtype=bool)
+def _flag_no_rows(separation_sign: Array, arm: Array | int) -> Array:
+    return np.zeros(separation_sign.shape, dtype=bool)
 
 
-def _flag_probability_one(limit: Array, arm: Array | int) -> Array:
-    return limit > 0
+def _flag_probability_one(separation_sign: Array, arm: Array | int) -> Array:
+    return separation_sign > 0
 
 
-def _flag_probability_zero(limit: Array, arm: Array | int) -> Array:
-    return limit < 0
+def _flag_probability_zero(separation_sign: Array, arm: Array | int) -> Array:
+    return separation_sign < 0
 
 
-def _flag_impossible_arm(limit: Array, arm: Array | int) -> Array:
+def _flag_impossible_arm(separation_sign: Array, arm: Array | int) -> Array:
     """Flag the rows in which the probability of the given arm tends to 0."""
-    return limit * (2 * arm - 1) < 0
+    return separation_sign * (2 * arm - 1) < 0
 
 
 # These two flag the rows in which separation matters. The paper's overlap assumption (Assumption 2)
@@ -69,24 +69,31 @@ def _flag_impossible_arm(limit: Array, arm: Array | int) -> Array:
 # as separated only if trial rows are affected.
 
 
-def _flag_separated_predictions(limit: Array, submodel: Block, weights: Array) -> Array:
+def _flag_separated_predictions(
+    separation_sign: Array, submodel: Submodel, weights: Array
+) -> Array:
     """Flag the separated rows among those that the submodel must predict."""
-    return (limit != 0) & submodel.flags(submodel.predicted)
+    return (separation_sign != 0) & submodel.flag_rows(submodel.rows_to_predict)
 
 
-def _flag_many_separated_trial_rows(limit: Array, submodel: Block, weights: Array) -> Array:
+def _flag_many_separated_trial_rows(
+    separation_sign: Array, submodel: Submodel, weights: Array
+) -> Array:
     """Flag the separated trial rows, if there are more of them than a rare level has.
 
     A rare level does no harm, because the weights are set to 0 where they would be infinite.
     """
     sample = submodel.problem.sample
-    flags = any_fitted_row(limit, submodel, weights) & sample.in_trial[: limit.shape[-1]]
+    flags = (
+        flag_separated_fitting_rows(separation_sign, submodel, weights)
+        & sample.in_trial[: separation_sign.shape[-1]]
+    )
     n_trial_rows = np.count_nonzero(sample.weights[..., : sample.n_rct], axis=-1, keepdims=True)
-    are_many = flags.sum(axis=-1, keepdims=True) > allowance(n_trial_rows)
+    are_many = flags.sum(axis=-1, keepdims=True) > max_rare_rows(n_trial_rows)
     return flags & are_many
 
 
-def _outcome_separation_advice(submodel: Block, treatment: str) -> str:
+def _outcome_separation_advice(submodel: Submodel, treatment: str) -> str:
     """Return the advice for a warning that the outcome model has infinite coefficients."""
     advice = "family='firth' keeps them finite" if submodel.family.binary else "Use fewer terms"
     if submodel.arm is not None:
@@ -99,16 +106,16 @@ PROPENSITY = Nuisance(
     fitted_on=TRIAL,
     response=attrgetter("treatment"),
     family=LOGISTIC,
-    formula=FormulaPolicy(left=Left.TREATMENT, example="t ~ x1 + x2", may_be_known=True),
-    sparse_data=SparseData(
-        predicts=Predicts.TARGET,
-        unbounded=_flag_impossible_arm,
-        separates=_flag_many_separated_trial_rows,
+    formula=FormulaPolicy(left=LeftSide.TREATMENT, example="t ~ x1 + x2", may_be_known=True),
+    sparse_data=SparseDataPolicy(
+        predicts=MustPredict.TARGET,
+        has_unbounded_weight=_flag_impossible_arm,
+        separation_matters=_flag_many_separated_trial_rows,
         remedy="Use fewer terms, or pass the trial's known probability.",
     ),
 )
 
-TRIAL_PROPENSITY = replace(PROPENSITY, formula=replace(PROPENSITY.formula, reaches=TRIAL))
+TRIAL_PROPENSITY = replace(PROPENSITY, formula=replace(PROPENSITY.formula, evaluated_on=TRIAL))
 """The propensity score, for an estimator that does not need it on the observational rows."""
 
 SURROGATE_SCORE = Nuisance(
@@ -116,8 +123,12 @@ SURROGATE_SCORE = Nuisance(
     fitted_on=TRIAL,
     response=attrgetter("treatment"),
     family=LOGISTIC,
-    formula=FormulaPolicy(left=Left.TREATMENT, terms=Terms.SURROGATES, example="t ~ s + x1 + x2"),
-    sparse_data=SparseData(unbounded=_flag_no_rows, separates=_flag_many_separated_trial_rows),
+    formula=FormulaPolicy(
+        left=LeftSide.TREATMENT, terms=AllowedTerms.SURROGATES, example="t ~ s + x1 + x2"
+    ),
+    sparse_data=SparseDataPolicy(
+        has_unbounded_weight=_flag_no_rows, separation_matters=_flag_many_separated_trial_rows
+    ),
 )
 
 OUTCOME = Nuisance(
@@ -127,11 +138,13 @@ OUTCOME = Nuisance(
     arms=Arms.BY_FORMULA,
     reads=("imputation",),
     weights=_event_weight_scale,
-    formula=FormulaPolicy(left=Left.OUTCOME, terms=Terms.TREATMENT, example="y ~ x1 + x2 + s"),
-    sparse_data=SparseData(
-        predicts=Predicts.TRIAL,
-        borrows=True,
-        separates=_flag_separated_predictions,
+    formula=FormulaPolicy(
+        left=LeftSide.OUTCOME, terms=AllowedTerms.TREATMENT, example="y ~ x1 + x2 + s"
+    ),
+    sparse_data=SparseDataPolicy(
+        predicts=MustPredict.TRIAL,
+        borrows_from_other_arm=True,
+        separation_matters=_flag_separated_predictions,
         remedy=_outcome_separation_advice,
     ),
 )
@@ -145,12 +158,15 @@ SELECTION = Nuisance(
     reads=("propensity", "surrogate_score"),
     weights=attrgetter("within_trial"),
     formula=FormulaPolicy(
-        left=Left.SOURCE, terms=Terms.TREATMENT, example="g ~ s + x1 + x2", inherits="outcome"
+        left=LeftSide.SOURCE,
+        terms=AllowedTerms.TREATMENT,
+        example="g ~ s + x1 + x2",
+        inherits_terms_from="outcome",
     ),
-    sparse_data=SparseData(
-        unbounded=_flag_probability_one,
+    sparse_data=SparseDataPolicy(
+        has_unbounded_weight=_flag_probability_one,
         is_odds=True,
-        separates=_flag_many_separated_trial_rows,
+        separation_matters=_flag_many_separated_trial_rows,
         remedy="Some trial rows are unlike any observational row. Use fewer terms, or drop them.",
     ),
 )
@@ -160,8 +176,10 @@ PARTICIPATION = Nuisance(
     fitted_on=BOTH,
     response=attrgetter("in_trial"),
     family=LOGISTIC,
-    formula=FormulaPolicy(left=Left.SOURCE, example="g ~ x1 + x2", inherits="selection"),
-    sparse_data=SparseData(unbounded=_flag_probability_zero),
+    formula=FormulaPolicy(
+        left=LeftSide.SOURCE, example="g ~ x1 + x2", inherits_terms_from="selection"
+    ),
+    sparse_data=SparseDataPolicy(has_unbounded_weight=_flag_probability_zero),
 )
 
 ADJUSTMENT = Nuisance(
@@ -172,6 +190,6 @@ ADJUSTMENT = Nuisance(
     arms=Arms.EACH,
     reads=("outcome", "retention"),
     weights=attrgetter("censoring_weight"),
-    formula=FormulaPolicy(inherits="outcome", reaches=TRIAL),
-    sparse_data=SparseData(predicts=Predicts.TARGET, only_for_variance=True),
+    formula=FormulaPolicy(inherits_terms_from="outcome", evaluated_on=TRIAL),
+    sparse_data=SparseDataPolicy(predicts=MustPredict.TARGET, only_for_variance=True),
 )

@@ -14,29 +14,36 @@ from operator import attrgetter
 import numpy as np
 
 from surrofuse.dual import Values
-from surrofuse.fitting.submodel import Block
+from surrofuse.fitting.submodel import Submodel
 from surrofuse.models.balancing import BALANCING
 from surrofuse.models.families import Family, Logistic
 from surrofuse.models.firth import FIRTH
 from surrofuse.models.linalg.ridge import Ridge
-from surrofuse.models.targeting import targeting
+from surrofuse.models.targeting import targeting_family
 from surrofuse.nuisances import standard
 from surrofuse.nuisances.quantities import Quantities
-from surrofuse.problem.nuisance import NO_FORMULA, Arms, FormulaPolicy, Left, Nuisance, Terms
+from surrofuse.problem.nuisance import (
+    NO_FORMULA,
+    AllowedTerms,
+    Arms,
+    FormulaPolicy,
+    LeftSide,
+    Nuisance,
+)
 from surrofuse.sources import BOTH, OBS
 
 # 1. Propensity score: regress T on [1, z], over the trial alone.
 
 
-def _propensity_ridge(submodel: Block) -> Ridge:
+def _propensity_ridge(submodel: Submodel) -> Ridge:
     """Return p/4, which acts like p rows of a randomized T, each with information at most ¼."""
-    return Ridge(slopes=submodel.whitening.p / 4)
+    return Ridge(slopes=submodel.whitening.n_columns / 4)
 
 
 PROPENSITY = replace(
     standard.TRIAL_PROPENSITY,
     ridge=_propensity_ridge,
-    sparse_data=replace(standard.PROPENSITY.sparse_data, unbounded=None),
+    sparse_data=replace(standard.PROPENSITY.sparse_data, has_unbounded_weight=None),
 )
 
 # 2. Outcome: fit one GLM on [1, T − ½, z, (T − ½)·z], so each arm borrows from the other.
@@ -47,7 +54,7 @@ def _with_firths_penalty(family: Family) -> Family:
     return FIRTH if isinstance(family, Logistic) else family
 
 
-def _outcome_ridge(submodel: Block) -> Ridge:
+def _outcome_ridge(submodel: Submodel) -> Ridge:
     """Return the penalties on the slopes and on their interactions with T − ½.
 
     Shrinking the slopes would bias the estimate, so their penalty is only enough to make the fit
@@ -57,7 +64,7 @@ def _outcome_ridge(submodel: Block) -> Ridge:
     (T − ½)² is ¼, that is p/4 times a row's working weight, or p/16 for a binary outcome.
     """
     family = submodel.family
-    p = submodel.whitening.p
+    p = submodel.whitening.n_columns
     if isinstance(family, Logistic):
         return Ridge(slopes=0.0025, interactions=p / 16)
     sample = submodel.problem.sample
@@ -86,9 +93,9 @@ def _balance_weights(rows: Quantities) -> Values:
     return rows.on_trial(standard.inverse_propensity, otherwise=1.0)
 
 
-def _balance_ridge(submodel: Block) -> Ridge:
+def _balance_ridge(submodel: Submodel) -> Ridge:
     """Return p/m. The loss is a mean over m rows, so this is like p rows that need no weighting."""
-    return Ridge(slopes=submodel.whitening.p / submodel.m)
+    return Ridge(slopes=submodel.whitening.n_columns / submodel.n_outcome_rows)
 
 
 BALANCE = Nuisance(
@@ -102,7 +109,10 @@ BALANCE = Nuisance(
     ridge=_balance_ridge,
     by_subgroup=True,
     formula=FormulaPolicy(
-        left=Left.SOURCE, terms=Terms.TREATMENT, example="g ~ s + x1 + x2", inherits="outcome"
+        left=LeftSide.SOURCE,
+        terms=AllowedTerms.TREATMENT,
+        example="g ~ s + x1 + x2",
+        inherits_terms_from="outcome",
     ),
 )
 
@@ -114,11 +124,11 @@ def _initial_fit(rows: Quantities) -> Values:
     return rows.eta("outcome")
 
 
-def _target_ridge(submodel: Block) -> Ridge:
+def _target_ridge(submodel: Submodel) -> Ridge:
     """Return a penalty that keeps ε finite in an arm without events, as 0.1 events would."""
     if not submodel.family.binary:
         return Ridge(intercept=0.0)
-    arm_size = submodel.m / submodel.problem.sample.event_weight
+    arm_size = submodel.n_outcome_rows / submodel.problem.sample.event_weight
     return Ridge(intercept=0.1 / arm_size)
 
 
@@ -126,7 +136,7 @@ TARGET = Nuisance(
     "targeting",
     fitted_on=OBS,
     arms=Arms.EACH,
-    family=targeting,
+    family=targeting_family,
     response=attrgetter("pseudo_outcome"),
     weights=attrgetter("selection_odds"),
     offset=_initial_fit,
@@ -140,7 +150,7 @@ TARGET = Nuisance(
 # 5. Adjust: regress the targeted predictions on [1, z] in each arm of the trial.
 
 
-def _adjustment_ridge(submodel: Block) -> Ridge:
+def _adjustment_ridge(submodel: Submodel) -> Ridge:
     """Return a penalty worth a tenth of a row, so that the fit exists if an arm lacks a level."""
     return Ridge(slopes=0.1)
 

@@ -18,16 +18,16 @@ from scipy.linalg import block_diag
 
 from surrofuse.arrays import ARMS, Array
 from surrofuse.dual import Values
-from surrofuse.fitting.submodel import Block
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.fitting.submodel import Submodel
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.models.families import Linear
 from surrofuse.models.linalg.ridge import Ridge
-from surrofuse.models.targeting import recalibrating
+from surrofuse.models.targeting import recalibration_family
 from surrofuse.nuisances.quantities import Quantities
 from surrofuse.nuisances.standard import inverse_propensity
 from surrofuse.nuisances.targeted import BALANCE, OUTCOME, TARGET
 from surrofuse.problem.nuisance import Arms, Columns
-from surrofuse.sources import FOLLOWED, TRIAL
+from surrofuse.sources import TRIAL, TRIAL_WITH_OUTCOME
 
 BALANCE_RIDGE = 4.0
 """The ridge of step 3 is at most this number times p/m. That leaves most of a chance imbalance in
@@ -67,7 +67,7 @@ def _centred_prediction(rows: Quantities) -> tuple[Array, float]:
     trial = replace(rows, arm=None, index=sample.rows(TRIAL), differentiate=False)
     eta = trial.output("outcome", "eta")
     weights = sample.weights[trial.index]
-    if sample.at_risk is not None:
+    if sample.measured_at_landmark is not None:
         weights = weights * trial.at_risk
     treated_mean = np.average(eta, weights=weights * (trial.treatment == 1))
     control_mean = np.average(eta, weights=weights * (trial.treatment == 0))
@@ -96,10 +96,12 @@ def prognostic_score_column(rows: Quantities) -> Columns | None:
     problem = rows.fits.problem
     score = prognostic_score(rows)
     has_censoring_formula = problem.nuisances["trial_censoring"].formula.exists
-    wants_kaplan_meier = has_censoring_formula and not any(problem.matrices["trial_censoring"].uses)
+    wants_kaplan_meier = has_censoring_formula and not any(
+        problem.matrices["trial_censoring"].data_columns
+    )
     if score is None or wants_kaplan_meier:
         return None
-    matrix = Matrix.of_columns("~ score", [("score", score)])
+    matrix = DesignMatrix.from_columns("~ score", [("score", score)])
     return Columns(matrix, np.eye(1), np.array([SCORE_RIDGE]))
 
 
@@ -159,9 +161,9 @@ def _balance_weights(rows: Quantities) -> Values:
     return (1 + rows.followed) * inverse_propensity(rows)
 
 
-def _balance_ridge(submodel: Block) -> Ridge:
+def _balance_ridge(submodel: Submodel) -> Ridge:
     """Return the penalty r."""
-    largest = BALANCE_RIDGE * submodel.whitening.p / submodel.m
+    largest = BALANCE_RIDGE * submodel.whitening.n_columns / submodel.n_outcome_rows
     return Ridge(slopes=largest / (1 + BALANCE_TIGHTENING * submodel.constants.excess_imbalance))
 
 
@@ -172,7 +174,7 @@ BALANCE_FOLLOWED = replace(
     weights=_balance_weights,
     constants=_balance_constants,
     ridge=_balance_ridge,
-    formula=replace(BALANCE.formula, reaches=TRIAL),
+    formula=replace(BALANCE.formula, evaluated_on=TRIAL),
 )
 
 # 4. Recalibrate: fit one GLM to the followed rows of both arms, with the weights u from step 3, the
@@ -182,7 +184,10 @@ BALANCE_FOLLOWED = replace(
 
 def followed_weight(rows: Quantities) -> Values:
     """Return the weights u ∝ v·exp(zᵀθ) of some followed rows. They sum to m in each arm."""
-    scales = {arm: rows.fits.blocks[BALANCE.name, arm].block.constants.weight_scale for arm in ARMS}
+    scales = {
+        arm: rows.fits.submodel_fits[BALANCE.name, arm].submodel.constants.weight_scale
+        for arm in ARMS
+    }
     scale = np.where(rows.arms == 1, scales[1], scales[0])
     return rows.selection_odds * inverse_propensity(rows) * scale
 
@@ -228,7 +233,7 @@ def _recalibration_columns(rows: Quantities) -> Columns:
     whitening = problem.whitening(BALANCE.name)
     working_weight = _working_weight(rows)
 
-    treated = rows.sample.treatment[: terms.n]
+    treated = rows.sample.treatment[: terms.n_rows]
     columns = [("Intercept[treated]", treated), ("Intercept[control]", 1 - treated)]
     intercept_ridge = INTERCEPT_RIDGE if problem.family.binary else 0.0
     ridges = [intercept_ridge, intercept_ridge]
@@ -240,7 +245,7 @@ def _recalibration_columns(rows: Quantities) -> Columns:
     n_leading = len(columns)
 
     # The matrix has the selection formula's terms as the user wrote them, without their intercept.
-    p = int(whitening.p)
+    p = int(whitening.n_columns)
     columns += zip(terms.names[1:], terms.values.T[1:], strict=True)
     ridges += [TERM_RIDGE * p * working_weight] * p
     right_hand_side = terms.formula.split("~", 1)[1].strip()
@@ -249,14 +254,14 @@ def _recalibration_columns(rows: Quantities) -> Columns:
     # The transform turns those terms into z. The two intercepts sum to 1, so they can centre z.
     transform = block_diag(np.eye(n_leading), whitening.transform[1:, 1:])
     transform[:2, n_leading:] = whitening.transform[0, 1:]
-    return Columns(Matrix.of_columns(formula, columns), transform, np.array(ridges))
+    return Columns(DesignMatrix.from_columns(formula, columns), transform, np.array(ridges))
 
 
 RECALIBRATION = replace(
     TARGET,
-    fitted_on=FOLLOWED,
+    fitted_on=TRIAL_WITH_OUTCOME,
     arms=Arms.POOLED,
-    family=recalibrating,
+    family=recalibration_family,
     weights=followed_weight,
     reads=("outcome", "selection", "propensity", "retention", "trial_imputation"),
     offset=_recalibration_offset,

@@ -26,7 +26,7 @@ def flag_rows_outside_trial(rows: Rows) -> Array:
     for fit in rows.fits:
         if not _is_weight_model(rows, fit):
             continue
-        uses_this_fit = fit.block.arm is None or rows.arms == fit.block.arm
+        uses_this_fit = fit.submodel.arm is None or rows.arms == fit.submodel.arm
         if np.any(uses_this_fit):
             undetermined = rows.held_out(fit.undetermined[..., rows.index])
             flags = flags | (uses_this_fit & (undetermined | _flag_infinite_weights(rows, fit)))
@@ -42,24 +42,24 @@ def one_if_impossible(rows: Rows, name: str, values: Values) -> Values:
     """
     if rows.fits.fold is None:
         return values
-    fit = rows.fits.of(name, rows.arm)
+    fit = rows.fits.get_fit(name, rows.arm)
     return where(_flag_infinite_weights(rows, fit), 1.0, values)
 
 
 def _is_weight_model(rows: Rows, fit: ModelFit) -> bool:
     """Check that a fit is used for the observational rows' weights, and that `rows` may read it."""
-    submodel = fit.block
-    if submodel.nuisance.sparse_data.unbounded is None:
+    submodel = fit.submodel
+    if submodel.nuisance.sparse_data.has_unbounded_weight is None:
         return False
     if rows.reader is not None and submodel.name not in rows.reader.reads:
         return False
-    return submodel.matrix.n == rows.sample.n
+    return submodel.matrix.n_rows == rows.sample.n
 
 
 def _flag_infinite_weights(rows: Rows, fit: ModelFit | None) -> Array:
     """Flag the rows to which a separated fit gives an infinite weight."""
-    if fit is not None and fit.limit is not None:
-        is_infinite = fit.block.nuisance.sparse_data.unbounded
+    if fit is not None and fit.separation_sign is not None:
+        is_infinite = fit.submodel.nuisance.sparse_data.has_unbounded_weight
         if is_infinite is not None:
-            return is_infinite(rows.held_out(fit.limit[..., rows.index]), rows.arms)
+            return is_infinite(rows.held_out(fit.separation_sign[..., rows.index]), rows.arms)
     return np.zeros(len(rows.index), dtype=bool)

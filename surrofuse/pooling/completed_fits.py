@@ -14,10 +14,10 @@ from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.diagnosed import diagnose
 from surrofuse.diagnostics.fit_set import FitSet, FitSummary, RefitError
 from surrofuse.errors import FusionError
-from surrofuse.imputation.missing_cells import Imputed
-from surrofuse.inference.analysis import Analysis, analyse
+from surrofuse.imputation.missing_cells import ImputationRecord
+from surrofuse.inference.analysis import Analysis, fit_analysis
 from surrofuse.inference.equation import CONTRASTS, Equation
-from surrofuse.inference.method import Method
+from surrofuse.inference.method import VarianceMethod
 from surrofuse.parallel import one_blas_thread
 
 MAX_STORED_CELLS = 40_000
@@ -41,21 +41,23 @@ class CompletedFit(NamedTuple):
 class CompletedDataFitter:
     """All that is needed to fit any one completed data set. It is sent to parallel workers."""
 
-    imputed: Imputed
+    imputed: ImputationRecord
     equation: Equation
-    method: Method
+    method: VarianceMethod
     n_cells: int
     """The number of cells in the outcome model's design matrix."""
 
     def analyse(self, k: int) -> Analysis:
         """Read the k-th completed data set, and fit its nuisance models."""
-        problem = self.imputed.gaps.read(self.imputed.completed(k))
-        return analyse(self.equation, problem, self.method)
+        problem = self.imputed.incomplete.read_completed(self.imputed.completed(k))
+        return fit_analysis(self.equation, problem, self.method)
 
     def fit(self, k: int) -> CompletedFit:
         """Fit the k-th completed data set, with its variance and its diagnostics."""
         analysis = self.analyse(k)
-        fit = diagnose(analysis.with_variance(analysis.means()), self.imputed.given)
+        fit = diagnose(
+            analysis.with_variance(analysis.compute_means()), self.imputed.incomplete_studies
+        )
         # The first analysis describes all the fits, so it is kept whatever its size.
         is_kept = k == 0 or self.n_cells <= MAX_STORED_CELLS
         return CompletedFit(FitSummary.from_fit(fit), fit.analysis if is_kept else None)
@@ -74,7 +76,7 @@ class CompletedFits(FitSet):
 
     def given_studies(self, k: int) -> Studies:
         """Return the data with their missing values, which are the same for every fit."""
-        return self._fitter.imputed.given
+        return self._fitter.imputed.incomplete_studies
 
     def analysis(self, k: int) -> Analysis:
         """Return the k-th analysis, from memory if it is there."""
@@ -101,7 +103,7 @@ class CompletedFits(FitSet):
         except FusionError as error:
             raise _refit_error(f"the fit now fails ({error})") from error
         stored = self.summaries[k].parameters
-        values = CONTRASTS @ analysis.means().mean(axis=0)
+        values = CONTRASTS @ analysis.compute_means().mean(axis=0)
         if not (np.abs(values - stored.values) <= REFIT_TOLERANCE * stored.se.max()).all():
             raise _refit_error(
                 f"it now gives the arm means {values[1]:.6g} and {values[2]:.6g}, where it first "

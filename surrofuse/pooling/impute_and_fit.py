@@ -15,21 +15,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrofuse.arguments import whole_number
+from surrofuse.arguments import check_integer
 from surrofuse.arrays import Array
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.effects.subgroups import Levels, estimate_subgroups
-from surrofuse.errors import SOURCE_NAMES, ConvergenceWarning, Doubt, FusionError, listing
+from surrofuse.effects.subgroups import SubgroupEffects, estimate_subgroups
+from surrofuse.errors import SOURCE_NAMES, ConvergenceWarning, Doubt, FusionError, format_values
 from surrofuse.formulas.factor import Factor
-from surrofuse.imputation.auxiliary import Extras, extras_for_subgroups, read_auxiliary
-from surrofuse.imputation.missing_cells import Gaps, Imputed
-from surrofuse.imputation.sampler.convergence import FEWEST_CHAINS, Run, run_chains
+from surrofuse.imputation.auxiliary import ExtraPredictors, extras_for_subgroups, read_auxiliary
+from surrofuse.imputation.missing_cells import ImputationRecord, IncompleteAnalysis
+from surrofuse.imputation.sampler.convergence import MIN_CHAINS, ChainResults, run_chains
 from surrofuse.imputation.sampler.inputs import Stratum
 from surrofuse.imputation.strata import Strata
 from surrofuse.imputation.stratum_builder import StudyPart
 from surrofuse.inference.equation import Equation
-from surrofuse.inference.method import Method
-from surrofuse.parallel import run_pieces, stream
+from surrofuse.inference.method import VarianceMethod
+from surrofuse.parallel import random_stream, run_pieces
 from surrofuse.pooling.completed_fits import CompletedDataFitter, CompletedFits
 from surrofuse.problem.problem import Problem
 
@@ -71,43 +71,53 @@ class MultipleImputation:
     """The settings of a `fit` with missing="impute". A result keeps them, to impute again."""
 
     equation: Equation
-    method: Method
+    method: VarianceMethod
     n_imputations: int
-    extras: Extras
+    extras: ExtraPredictors
     """The predictors that the imputation uses in addition to the formulas' terms."""
 
     @classmethod
-    def of(
-        cls, gaps: Gaps, equation: Equation, method: Method, n_imputations: Any, auxiliary: Any
+    def from_arguments(
+        cls,
+        incomplete: IncompleteAnalysis,
+        equation: Equation,
+        method: VarianceMethod,
+        n_imputations: Any,
+        auxiliary: Any,
     ) -> MultipleImputation:
         """Check the arguments `n_imputations` and `auxiliary` of `fit`, and store the settings."""
         if n_imputations is None:
-            n_imputations = _default_n_imputations(gaps)
-        elif whole_number("n_imputations", n_imputations, least=2) > MAX_IMPUTATIONS:
+            n_imputations = _default_n_imputations(incomplete)
+        elif check_integer("n_imputations", n_imputations, least=2) > MAX_IMPUTATIONS:
             raise FusionError(
                 f"n_imputations={n_imputations:,} is more than could be of use. Pass at most "
                 f"{MAX_IMPUTATIONS:,}, which leaves a Monte Carlo error of 3% of the standard "
                 "error at the most."
             )
-        return cls(equation, method, int(n_imputations), Extras(read_auxiliary(auxiliary, gaps)))
+        return cls(
+            equation,
+            method,
+            int(n_imputations),
+            ExtraPredictors(read_auxiliary(auxiliary, incomplete)),
+        )
 
-    def fits(self, gaps: Gaps, problem: Problem) -> CompletedFits:
+    def impute_and_fit(self, incomplete: IncompleteAnalysis, problem: Problem) -> CompletedFits:
         """Impute the missing cells, and fit each completed data set.
 
         `problem` is the analysis of the same data with any values filled in.
         """
-        record = self._impute(gaps, problem)
-        n_cells = problem.matrices[problem.outcome.name].values.size
+        record = self._impute(incomplete, problem)
+        n_cells = problem.matrices[problem.outcome_model.name].values.size
         # The imputations are run in parallel and under one progress bar, so a single fit is not.
         method = replace(self.method, n_jobs=1, progress=False)
         fitter = CompletedDataFitter(record, self.equation, method, n_cells)
-        n_distinct = self.n_imputations if gaps.cells else 1
+        n_distinct = self.n_imputations if incomplete.cells else 1
         fits = list(self._run_in_parallel(fitter.fit, range(n_distinct), "Imputations"))
-        if not gaps.cells:  # No value is missing, so the one fit stands for all.
+        if not incomplete.cells:  # No value is missing, so the one fit stands for all.
             fits = [fits[0]] * self.n_imputations
         return CompletedFits(fitter, fits, self.method.progress)
 
-    def subgroups(self, fits: FitSet, text: str) -> Levels:
+    def estimate_subgroups(self, fits: FitSet, text: str) -> SubgroupEffects:
         """Estimate the effects in the levels of a variable, after imputing again if necessary.
 
         An imputation model that ignores the variable would pull the levels' effects together.
@@ -121,9 +131,9 @@ class MultipleImputation:
 
         # The new fits evaluate the formulas again, so check that these still give the same model.
         fits.refit(0)
-        new_fits = replace(self, extras=extras).fits(record.gaps, fits.problem)
-        levels = estimate_subgroups(new_fits, text)
-        if isinstance(extras.grouping, Factor) and not levels.effects.labels:
+        new_fits = replace(self, extras=extras).impute_and_fit(record.incomplete, fits.problem)
+        subgroups = estimate_subgroups(new_fits, text)
+        if isinstance(extras.grouping, Factor) and not subgroups.effects.labels:
             raise FusionError(
                 f"No level of {text!r} has an estimate in every imputation. If the levels are "
                 "named for cut points that move with the imputed values, cut at fixed numbers, or "
@@ -132,7 +142,9 @@ class MultipleImputation:
         assert new_fits.imputed is not None
         new_doubts = [doubt for doubt in new_fits.imputed.doubts if doubt not in record.doubts]
         note = f"The missing values were imputed afresh, with {text!r} as a predictor."
-        return replace(levels, notes=[*levels.notes, note], doubts=[*new_doubts, *levels.doubts])
+        return replace(
+            subgroups, notes=[*subgroups.notes, note], doubts=[*new_doubts, *subgroups.doubts]
+        )
 
     def _run_in_parallel(self, work: Callable, tasks: Sequence[Any], label: str) -> Iterable[Any]:
         """Yield `work(task)` for each task, with the user's choice of workers and progress bar."""
@@ -146,38 +158,40 @@ class MultipleImputation:
             progress=self.method.progress,
         )
 
-    def _impute(self, gaps: Gaps, problem: Problem) -> Imputed:
+    def _impute(self, incomplete: IncompleteAnalysis, problem: Problem) -> ImputationRecord:
         """Run all the chains, and return the record of the imputed values."""
-        if not gaps.cells:
-            return Imputed(
-                gaps=gaps,
+        if not incomplete.cells:
+            return ImputationRecord(
+                incomplete=incomplete,
                 drawn={},
                 predictors={},
                 auxiliary=self.extras.columns,
-                sweeps=0,
-                settled=True,
-                shared_arms=(),
+                n_sweeps=0,
+                converged=True,
+                sources_with_shared_arms=(),
                 doubts=(),
             )
-        strata = Strata(gaps, problem, self.extras)
-        draws = self._draw_values(gaps, strata)
-        doubts = [*gaps.doubts, *strata.doubts]
+        strata = Strata(incomplete, problem, self.extras)
+        draws = self._draw_values(incomplete, strata)
+        doubts = [*incomplete.doubts, *strata.doubts]
         for source, names in draws.not_converged.items():
             doubts.append(_convergence_doubt(source, names, draws.n_sweeps))
-        predictors = {source: tuple(dict.fromkeys(names)) for source, names in strata.names.items()}
-        return Imputed(
-            gaps=gaps,
+        predictors = {
+            source: tuple(dict.fromkeys(names)) for source, names in strata.predictor_names.items()
+        }
+        return ImputationRecord(
+            incomplete=incomplete,
             drawn=draws.values,
             predictors=predictors,
             auxiliary=self.extras.columns,
-            sweeps=draws.n_sweeps,
-            settled=not draws.not_converged,
-            shared_arms=tuple(strata.shared_arms),
+            n_sweeps=draws.n_sweeps,
+            converged=not draws.not_converged,
+            sources_with_shared_arms=tuple(strata.sources_with_shared_arms),
             doubts=tuple(dict.fromkeys(doubts)),
             term_names=frozenset(strata.term_names),
         )
 
-    def _draw_values(self, gaps: Gaps, strata: Strata) -> _Draws:
+    def _draw_values(self, incomplete: IncompleteAnalysis, strata: Strata) -> _Draws:
         """Run every stratum's chains, and collect their values by study and column."""
         batches = []
         for part in strata.parts:
@@ -192,13 +206,15 @@ class MultipleImputation:
         not_converged: dict[str, list[str]] = {}
         n_sweeps = 0
         for batch, run in zip(batches, runs, strict=True):
-            n_sweeps = max(n_sweeps, run.sweeps)
-            for (source, name), cells, values in strata.cells_of(batch.part, run.imputed):
+            n_sweeps = max(n_sweeps, run.n_sweeps)
+            for (source, name), cells, values in strata.locate_imputed_cells(
+                batch.part, run.imputed
+            ):
                 if (source, name) not in drawn:
-                    n_missing = int(gaps.cells[source, name].sum())
+                    n_missing = int(incomplete.cells[source, name].sum())
                     drawn[source, name] = np.zeros((self.n_imputations, n_missing), values.dtype)
                 drawn[source, name][np.ix_(batch.imputations, cells)] = values
-                if not run.settled:
+                if not run.converged:
                     not_converged.setdefault(source, []).append(name)
         return _Draws(drawn, n_sweeps, not_converged)
 
@@ -208,32 +224,33 @@ class MultipleImputation:
         n_cells = self.n_imputations * len(stratum.weights) * n_predictors
         n_batches = math.ceil(n_cells / MAX_BATCH_CELLS)
         # Each batch judges its own convergence, for which it needs several chains.
-        n_batches = min(n_batches, self.n_imputations // FEWEST_CHAINS)
+        n_batches = min(n_batches, self.n_imputations // MIN_CHAINS)
         return np.array_split(np.arange(self.n_imputations), max(n_batches, 1))
 
 
-def _default_n_imputations(gaps: Gaps) -> int:
+def _default_n_imputations(incomplete: IncompleteAnalysis) -> int:
     """Return one imputation for each per cent of incomplete rows (White, Royston and Wood, 2011).
 
     The number is rounded up to a multiple of 5, and kept between 20 and 100.
     """
-    if gaps.n_incomplete == 0:
+    if incomplete.n_incomplete == 0:
         return 2
-    percent = 100 * gaps.n_incomplete / gaps.n_rows
+    percent = 100 * incomplete.n_incomplete / incomplete.n_rows
     return int(np.clip(5 * np.ceil(percent / 5), 20, 100))
 
 
-def _run_sampler(seed: int, task: _SamplerTask) -> Run:
+def _run_sampler(seed: int, task: _SamplerTask) -> ChainResults:
     """Run a batch of chains. It has its own random stream, so `n_jobs` changes no number."""
-    return run_chains(task.stratum, task.n_chains, stream(seed, task.batch_number, 1))
+    return run_chains(task.stratum, task.n_chains, random_stream(seed, task.batch_number, 1))
 
 
 def _convergence_doubt(source: str, names: Sequence[str], n_sweeps: int) -> Doubt:
     """Build the warning that the chains for some columns of one study did not converge."""
     text = (
-        f"The chains that impute {listing(dict.fromkeys(names))} in the {SOURCE_NAMES[source]} "
-        f"frame had not settled after {n_sweeps} sweeps, so the estimate may depend on where they "
-        "started. That happens where the complete rows say little about the others. Add "
-        "auxiliary= columns that predict the missing values, or remove the term that has most."
+        f"The chains that impute {format_values(dict.fromkeys(names))} in the "
+        f"{SOURCE_NAMES[source]} frame had not settled after {n_sweeps} sweeps, so the estimate "
+        "may depend on where they started. That happens where the complete rows say little about "
+        "the others. Add auxiliary= columns that predict the missing values, or remove the "
+        "term that has most."
     )
     return Doubt(ConvergenceWarning, "chains", source, text)

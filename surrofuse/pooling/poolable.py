@@ -50,12 +50,12 @@ def _model_settings(analysis: Analysis, studies: Studies) -> dict[str, Any]:
         **options,
         **arm_handling,
         # The data can make one fit replace the default variance, which is no change of model.
-        "covariance": "plugin" if method.fell_back else method.cov_type,
+        "covariance": "plugin" if method.fallback_reason else method.cov_type,
         "small_sample": method.small_sample,
         "column of clusters": studies.cluster,
         "column of weights": studies.weights,
         "treatment": problem.treatment,
-        "treated arm": studies.labels[0],
-        "control arm": studies.labels[1],
+        "treated arm": studies.arm_labels[0],
+        "control arm": studies.arm_labels[1],
         "set of surrogates": sorted(studies.surrogates),
     }

@@ -36,7 +36,7 @@ MEASURES = {
 }
 """The values of the option `measure`, each with its name in a sentence."""
 
-ROUNDING = 5e-7
+TIME_ROUNDING_ERROR = 5e-7
 """The relative rounding error of a time that was computed in single precision."""
 
 MAX_CELLS = 10_000_000
@@ -58,12 +58,12 @@ class Endpoint:
     cause: int | str | None = None
     """With competing risks, the user's label of the status that is the event of interest."""
     landmark: float | None = None
-    augmented: bool = True
+    uses_pseudo_outcomes: bool = True
     """Whether the estimator uses pseudo-outcomes, which are augmented inverse probability of
     censoring weighted outcomes. They also correct the error that a coarse grid causes."""
 
     @property
-    def scale(self) -> tuple[float, float]:
+    def intercept_and_slope(self) -> tuple[float, float]:
         """The intercept a and the slope b for which the reported measure is a + b·E[Y]."""
         by_measure = {
             "risk": (0.0, 1.0),
@@ -74,7 +74,7 @@ class Endpoint:
         return by_measure[self.measure]
 
     @property
-    def is_chance(self) -> bool:
+    def is_probability(self) -> bool:
         """Whether the measure is a probability, as opposed to a mean time."""
         return self.measure in ("risk", "survival")
 
@@ -87,11 +87,11 @@ class Endpoint:
 
     def outcome_of_event(self, time: Array) -> Array:
         """Return Y for an event of the cause at each time: 1, or the share of time that is lost."""
-        if self.is_chance:
+        if self.is_probability:
             return np.ones_like(time)
         return 1 - time / self.horizon
 
-    def at_risk(self, time: Array, censored: Array) -> Array:
+    def reaches_landmark(self, time: Array, censored: Array) -> Array:
         """Flag the rows that reach the landmark without an event. With no landmark, all rows do."""
         if self.landmark is None:
             return np.ones(len(time), dtype=bool)
@@ -116,14 +116,16 @@ class FollowUp:
     """The number of trial rows."""
     arm: Array
     """The treatment: 1, 0, or NaN if it is unknown."""
-    left_out: int = 0
+    n_excluded_at_landmark: int = 0
     """The number of observational rows that were excluded for not reaching the landmark."""
-    unmeasured: Array | bool = False
+    lacks_surrogates: Array | bool = False
     """Flags for the trial rows that reach the landmark but whose surrogates are missing. They count
     as censored just after the landmark, so the other rows of their arm represent them."""
 
     @classmethod
-    def of(cls, endpoint: Endpoint, time: Array, status: Array, n_rct: int, arm: Array) -> FollowUp:
+    def from_times(
+        cls, endpoint: Endpoint, time: Array, status: Array, n_rct: int, arm: Array
+    ) -> FollowUp:
         """Build the follow-up, treating times that differ only by rounding error as tied."""
         distinct, positions = np.unique(time, return_inverse=True)
         tolerance = 1e-12 * distinct + 1e-10 * endpoint.horizon
@@ -132,9 +134,9 @@ class FollowUp:
         starts_group = ~ties_with_previous
         group = starts_group.cumsum() - 1
         merged_time = distinct[starts_group][group][positions]
-        return cls(endpoint, merged_time, status, n_rct, arm).until(endpoint)
+        return cls(endpoint, merged_time, status, n_rct, arm).with_endpoint(endpoint)
 
-    def until(self, endpoint: Endpoint) -> FollowUp:
+    def with_endpoint(self, endpoint: Endpoint) -> FollowUp:
         """Return the follow-up for another horizon or landmark.
 
         A time that is within rounding error of the horizon or the landmark is set equal to it.
@@ -142,17 +144,17 @@ class FollowUp:
         time = self.time
         for cutoff in (endpoint.landmark, endpoint.horizon):
             if cutoff:
-                time = np.where(np.abs(time - cutoff) <= ROUNDING * cutoff, cutoff, time)
+                time = np.where(np.abs(time - cutoff) <= TIME_ROUNDING_ERROR * cutoff, cutoff, time)
         return replace(self, endpoint=endpoint, time=time)
 
     @cached_property
-    def at_risk(self) -> Array:
+    def measured_at_landmark(self) -> Array:
         """Flags for the rows that reach the landmark and have their surrogates measured."""
-        reaches_landmark = self.endpoint.at_risk(self.time, self.status == CENSORED)
-        return reaches_landmark & ~np.asarray(self.unmeasured)
+        reaches_landmark = self.endpoint.reaches_landmark(self.time, self.status == CENSORED)
+        return reaches_landmark & ~np.asarray(self.lacks_surrogates)
 
     @cached_property
-    def ended(self) -> Array:
+    def has_any_event(self) -> Array:
         """Flags for the rows that have an event of any cause while they are followed."""
         return (self.status != CENSORED) & (self.time <= self._followed_until)
 
@@ -160,12 +162,12 @@ class FollowUp:
     def censored(self) -> Array:
         """Flags for the rows that are censored while they should still be followed."""
         censored_early = (self.status == CENSORED) & (self.time < self._followed_until)
-        return censored_early | self.unmeasured
+        return censored_early | self.lacks_surrogates
 
     @cached_property
     def outcome(self) -> Array:
         """Each row's Y. A row without an observed event of the cause has 0, even if censored."""
-        has_event = self.ended & (self.status == CAUSE)
+        has_event = self.has_any_event & (self.status == CAUSE)
         return np.where(has_event, self.endpoint.outcome_of_event(self.time), 0.0)
 
     @property
@@ -173,7 +175,7 @@ class FollowUp:
         """Each observational row's Y. It is NaN on trial rows, and where the outcome is missing."""
         return np.where(self._in_trial | np.isnan(self.time), np.nan, self.outcome)
 
-    def stops_short(self, rows: Index) -> bool:
+    def ends_before_horizon(self, rows: Index) -> bool:
         """Say whether the longest follow-up among some rows is censored before the horizon.
 
         The data then say nothing about the time between that censoring and the horizon.
@@ -210,28 +212,30 @@ class FollowUp:
         return np.unique(np.hstack([even_grid, *arm_grids]))
 
     @property
-    def coarsened(self) -> bool:
+    def has_coarse_grid(self) -> bool:
         """Whether the grid has fewer times than the data."""
         return len(self.grid) < len(self._distinct_exit_times)
 
-    def outcome_of_event(self, rows: Index) -> Array:
+    def event_outcomes_on_grid(self, rows: Index) -> Array:
         """Return Y for an event of the cause at each time of the grid, with shape (grid times,).
 
         On a coarse grid, this is the mean Y of those of the `rows` whose event is in that step.
         """
         at_grid_times = self.endpoint.outcome_of_event(self.grid)
-        if not self.coarsened:
+        if not self.has_coarse_grid:
             return at_grid_times
         sets = self.risk_sets(rows, CAUSE)
-        n_events, outcome_sums = sets.at_last(np.stack([sets.event, self.outcome[rows]]))
+        n_events, outcome_sums = sets.sum_by_last_time(
+            np.stack([sets.has_event, self.outcome[rows]])
+        )
         return np.where(n_events > 0, outcome_sums / np.maximum(n_events, 1), at_grid_times)
 
-    def last(self, rows: Index) -> Index:
+    def count_times_at_risk(self, rows: Index) -> Index:
         """Count, for each of some observational rows, the grid times at which it is at risk."""
         time = self.time[rows]
         grid = self.grid
         n_times = np.minimum(np.searchsorted(grid, time) + 1, len(grid))
-        if self.coarsened:
+        if self.has_coarse_grid:
             # An event moves up to the next grid time, but censoring moves to the nearer one.
             # Otherwise each risk set would be too large by half of a step's censored rows.
             midpoint = (grid[n_times - 1] + grid[n_times - 2]) / 2
@@ -239,13 +243,13 @@ class FollowUp:
             n_times[moves_down] -= 1
         return n_times
 
-    def steps_until(self, time: Array) -> Index:
+    def count_grid_times_until(self, time: Array) -> Index:
         """Count the grid times up to each of the given times, which may be another study's.
 
         On a coarse grid, a time after the first grid time is first moved to the nearest one.
         """
         thresholds = self.grid
-        if self.coarsened:
+        if self.has_coarse_grid:
             midpoints = (self.grid[1:] + self.grid[:-1]) / 2
             thresholds = np.r_[self.grid[0], midpoints]
         # The factor lets a time reach a grid time that it equals up to rounding error.
@@ -256,17 +260,17 @@ class FollowUp:
         if status == CENSORED:
             # At a tie, events come before censoring. So a row with an event is not at risk of
             # censoring at its last time.
-            n_times_at_risk = self.last(rows) - self.ended[rows]
+            n_times_at_risk = self.count_times_at_risk(rows) - self.has_any_event[rows]
             return RiskSets(len(self.grid), n_times_at_risk, self.censored[rows])
-        has_event = self.ended[rows] & (self.status[rows] == status)
-        return RiskSets(len(self.grid), self.last(rows), has_event)
+        has_event = self.has_any_event[rows] & (self.status[rows] == status)
+        return RiskSets(len(self.grid), self.count_times_at_risk(rows), has_event)
 
     def trial_risk_sets(self, rows: Index) -> RiskSets:
         """Return some trial rows' risk sets for being censored before the landmark."""
         censored = self.censored[rows]
         time = np.minimum(self.time, self._followed_until)[rows]
         # A row that reaches the landmark with its surrogates is in every risk set.
-        time = np.where(self.at_risk[rows], np.inf, time)
+        time = np.where(self.measured_at_landmark[rows], np.inf, time)
         censoring_times = np.unique(time[censored])
         # A row is at risk at all earlier times, and at its own time only if it is censored then.
         n_times_at_risk = np.searchsorted(censoring_times, time) + censored
@@ -284,7 +288,7 @@ class FollowUp:
     @cached_property
     def _exit_rows(self) -> Index:
         """The positions of the observational rows that exit by the horizon."""
-        return self.n_rct + np.flatnonzero((self.ended | self.censored)[self.n_rct :])
+        return self.n_rct + np.flatnonzero((self.has_any_event | self.censored)[self.n_rct :])
 
     @cached_property
     def _distinct_exit_times(self) -> Array:
@@ -292,7 +296,7 @@ class FollowUp:
 
     def _grid_refinement(self, n_obs: int) -> float:
         """Return the factor, from 1 to 5, by which a coarse grid's number of steps is increased."""
-        if self.endpoint.augmented:
+        if self.endpoint.uses_pseudo_outcomes:
             return 1
         # Without pseudo-outcomes, nothing corrects the grid's error. The steps must then shrink as
         # the standard error does, in proportion to 1/√n.

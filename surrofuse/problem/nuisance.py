@@ -21,13 +21,13 @@ from typing import Any
 
 from surrofuse.arrays import Array
 from surrofuse.dual import Values
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.models.families import Family
 from surrofuse.models.linalg.ridge import Ridge
 from surrofuse.sources import BOTH
 
 
-class Terms(Enum):
+class AllowedTerms(Enum):
     """The variables that the right-hand side of a formula may use."""
 
     NONE = auto()
@@ -40,7 +40,7 @@ class Terms(Enum):
     """The formula may use X and S, and also T if the estimator allows for a direct effect."""
 
 
-class Left(Enum):
+class LeftSide(Enum):
     """What the left-hand side of a formula must be."""
 
     EMPTY = auto()
@@ -57,37 +57,37 @@ class Left(Enum):
 class FormulaPolicy:
     """The rules for one nuisance model's formula."""
 
-    terms: Terms = Terms.BASELINE
-    left: Left = Left.EMPTY
+    terms: AllowedTerms = AllowedTerms.BASELINE
+    left: LeftSide = LeftSide.EMPTY
     example: str = "~ x1 + x2"
     """A valid formula, which error messages show."""
-    inherits: str | None = None
+    inherits_terms_from: str | None = None
     """The name of another model. If the user gives no formula, this model takes those terms of the
     other model that it is allowed to use."""
-    shares: str | None = None
+    shares_matrix_with: str | None = None
     """The name of another model. If the user gives no formula, this model uses the other model's
     design matrix unchanged."""
     may_be_known: bool = False
     """Whether the user may give a known probability, or a column of them, in place of a formula."""
-    reaches: str = BOTH
+    evaluated_on: str = BOTH
     """The studies in which the model is fitted or predicts: `TRIAL`, `OBS` or `BOTH`. Only their
     data frames need to have the formula's columns."""
 
     @property
     def exists(self) -> bool:
         """Whether the model has a formula."""
-        return self.terms is not Terms.NONE
+        return self.terms is not AllowedTerms.NONE
 
     @property
-    def has_surrogates(self) -> bool:
+    def may_use_surrogates(self) -> bool:
         """Whether the formula may use S, so that the model needs rows in which S was measured."""
-        return self.terms in (Terms.SURROGATES, Terms.TREATMENT)
+        return self.terms in (AllowedTerms.SURROGATES, AllowedTerms.TREATMENT)
 
 
-NO_FORMULA = FormulaPolicy(Terms.NONE)
+NO_FORMULA = FormulaPolicy(AllowedTerms.NONE)
 
 
-class Predicts(Enum):
+class MustPredict(Enum):
     """The rows that a submodel must be able to predict, besides the rows that it is fitted on."""
 
     NONE = auto()
@@ -98,38 +98,39 @@ class Predicts(Enum):
     """Every row of the trial, and every row of the target population."""
 
 
-def any_fitted_row(limit: Array, block: Any, weights: Array) -> Array:
+def flag_separated_fitting_rows(separation_sign: Array, submodel: Any, weights: Array) -> Array:
     """Flag every separated row that the submodel is fitted on with a positive weight.
 
     This is the default rule for where separation matters. The arrays have the shape (..., rows).
-    `limit` is +1 or −1 where η tends to +∞ or −∞, and 0 elsewhere.
+    `separation_sign` is +1 or −1 where η tends to +∞ or −∞, and 0 elsewhere.
     """
-    return (limit != 0) & block.flags(block.rows) & (weights > 0)
+    return (separation_sign != 0) & submodel.flag_rows(submodel.rows) & (weights > 0)
 
 
 @dataclass(frozen=True)
-class SparseData:
+class SparseDataPolicy:
     """How one nuisance model deals with rare levels and with separation.
 
     A row's prediction is undetermined if, for example, it has a level that no fitting row has.
     Under separation, some rows' η tends to infinity. The functions below receive that as an array
-    `limit` of shape (..., rows), which is +1 or −1 where η tends to +∞ or −∞, and 0 elsewhere.
+    `separation_sign` of shape (..., rows), which is +1 or −1 where η tends to +∞ or −∞, and 0
+    elsewhere.
     """
 
-    predicts: Predicts = Predicts.NONE
-    borrows: bool = False
+    predicts: MustPredict = MustPredict.NONE
+    borrows_from_other_arm: bool = False
     """Whether coefficients that one arm's rows do not determine come from the other arm's fit."""
     only_for_variance: bool = False
     """Whether the model's predictions in the trial only reduce the variance. Randomization keeps
     the estimate valid whatever they are, so an undetermined prediction does no harm."""
-    unbounded: Callable[[Array, Array | int], Array] | None = None
-    """For a model from which weights are computed, a function of `limit` and the rows' arms that
-    flags the rows with an infinite weight. `nuisances/unbounded_weights.py` uses it."""
+    has_unbounded_weight: Callable[[Array, Array | int], Array] | None = None
+    """For a model from which weights are computed, a function of `separation_sign` and the rows'
+    arms that flags the rows with an infinite weight. `nuisances/unbounded_weights.py` uses it."""
     is_odds: bool = False
     """Whether the model's odds are the observational rows' weights, which `weight_cap` limits."""
-    separates: Callable[[Array, Any, Array], Array] = any_fitted_row
-    """A function of `limit`, the submodel and the row weights, which flags the rows in which
-    separation matters."""
+    separation_matters: Callable[[Array, Any, Array], Array] = flag_separated_fitting_rows
+    """A function of `separation_sign`, the submodel and the row weights, which flags the rows in
+    which separation matters."""
     remedy: Callable[[Any, str], str] | str = "Use fewer terms, or merge rare levels."
     """The advice in a warning of separation. It may be a function of the submodel and the name of
     the treatment column."""
@@ -166,7 +167,7 @@ class Arms(Enum):
 class Columns:
     """The design matrix of a penalised model, when it comes from earlier fits and not a formula."""
 
-    matrix: Matrix
+    matrix: DesignMatrix
     transform: Array
     """The model is fitted on `matrix.values @ transform`. The shape is (columns, coefficients)."""
     ridge: Array
@@ -212,7 +213,7 @@ class Nuisance:
     name: str
     """The name by which other models, messages and a result's `nuisance` refer to the model."""
     fitted_on: str
-    """The rows to fit on: `TRIAL`, `OBS`, `BOTH` or `FOLLOWED`, from `surrofuse.sources`."""
+    """The rows to fit on: `TRIAL`, `OBS`, `BOTH` or `TRIAL_WITH_OUTCOME` of `surrofuse.sources`."""
     response: RowFunction | None
     """The dependent variable. It may be None if the model has a `solver` that needs none."""
     family: Family | Callable[[Family], Family] | None = None
@@ -253,7 +254,7 @@ class Nuisance:
     """Any values that the `solver` needs besides the response, weights and offset, by name."""
     formula: FormulaPolicy = field(default_factory=FormulaPolicy)
     """The rules for its formula. By default the formula has no left-hand side, and uses only X."""
-    sparse_data: SparseData = field(default_factory=SparseData)
+    sparse_data: SparseDataPolicy = field(default_factory=SparseDataPolicy)
     """What to do about rare levels and separation."""
 
     @property
@@ -273,7 +274,7 @@ class Nuisance:
         return {name: function for name, function in functions.items() if function is not None}
 
 
-def in_order(nuisances: Iterable[Nuisance]) -> tuple[Nuisance, ...]:
+def sort_in_fitting_order(nuisances: Iterable[Nuisance]) -> tuple[Nuisance, ...]:
     """Sort the models so that each comes after those that it reads, and otherwise as given."""
     waiting = {nuisance.name: nuisance for nuisance in nuisances}
     ordered = []
@@ -285,7 +286,7 @@ def in_order(nuisances: Iterable[Nuisance]) -> tuple[Nuisance, ...]:
     return tuple(ordered)
 
 
-def downstream(nuisances: Iterable[Nuisance], names: Collection[str]) -> list[Nuisance]:
+def find_dependents(nuisances: Iterable[Nuisance], names: Collection[str]) -> list[Nuisance]:
     """List the models that depend on any of the named models, directly or through others.
 
     The `nuisances` must be in the order of fitting.

@@ -18,18 +18,18 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, Array, Index, span
+from surrofuse.arrays import ARMS, Array, Index, slice_if_consecutive
 from surrofuse.errors import Doubt
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.models.families import Family
 from surrofuse.models.learners import Learner
 from surrofuse.models.linalg.ridge import Whitening
 from surrofuse.problem.follow_up import Endpoint, FollowUp
-from surrofuse.problem.nuisance import Arms, Left, Nuisance
+from surrofuse.problem.nuisance import Arms, LeftSide, Nuisance
 from surrofuse.problem.sample import Sample
-from surrofuse.sources import BOTH, FOLLOWED, OBS, TRIAL
+from surrofuse.sources import BOTH, OBS, TRIAL, TRIAL_WITH_OUTCOME
 
-WITHOUT_BOTH_ARMS = (
+ONE_ARM_ADVICE = (
     "If that study never saw the treatment, use TMLE(target_on='trial'), which needs some of the "
     "trial's own outcomes; or TMLE(direct_effect=False) or SurrogateIndex, which assume that the "
     "treatment acts only through the surrogates."
@@ -79,11 +79,11 @@ class Problem:
 
     nuisances: Mapping[str, Nuisance]
     """The nuisance models' declarations, by name and in the order of fitting."""
-    matrices: Mapping[str, Matrix]
+    matrices: Mapping[str, DesignMatrix]
     """Each model's design matrix. It has only the trial's rows if the model needs no others."""
     sample: Sample
     options: Options
-    quantities: type
+    quantities_class: type
     """The class whose instances are passed to the declarations' functions, such as `response`. It
     is defined in `nuisances/quantities.py`, a later layer that this one may not import."""
     family: Family
@@ -93,7 +93,7 @@ class Problem:
     """The name of the treatment column."""
     surrogates: tuple[str, ...]
     """The names of the surrogate columns."""
-    rowwise: bool
+    is_rowwise: bool
     """Whether every term's value in a row is known to depend on that row alone, unlike a spline's.
     A subsample's design matrices are then simply some rows of these matrices."""
     notes: tuple[str, ...] = ()
@@ -107,18 +107,18 @@ class Problem:
     dropped: Mapping[tuple[str, bool], int] = field(default_factory=dict)
     """The numbers of rows that were dropped for a missing value. Each key has the study, and
     whether the missing value was the outcome."""
-    whole_trial: Sample | None = None
+    sample_with_dropped_rows: Sample | None = None
     """If trial rows were dropped for a missing covariate or surrogate, a sample that has them."""
 
     # The outcome.
 
     @property
-    def outcome(self) -> Nuisance:
+    def outcome_model(self) -> Nuisance:
         """The declaration of the outcome model."""
         return next(
             nuisance
             for nuisance in self.nuisances.values()
-            if nuisance.formula.left is Left.OUTCOME
+            if nuisance.formula.left is LeftSide.OUTCOME
         )
 
     @property
@@ -133,17 +133,17 @@ class Problem:
         return f"{name}, {endpoint.measure} at {endpoint.horizon:g}"
 
     @property
-    def scale(self) -> tuple[float, float]:
+    def intercept_and_slope(self) -> tuple[float, float]:
         """The intercept a and slope b for which a reported mean is a + b·E[modelled outcome]."""
         if self.options.endpoint is None:
             return (0.0, 1.0)
-        return self.options.endpoint.scale
+        return self.options.endpoint.intercept_and_slope
 
     @property
-    def is_chance(self) -> bool:
+    def is_probability(self) -> bool:
         """Whether the reported means are probabilities."""
         endpoint = self.options.endpoint
-        return self.family.binary and (endpoint is None or endpoint.is_chance)
+        return self.family.binary and (endpoint is None or endpoint.is_probability)
 
     @property
     def targets_trial(self) -> bool:
@@ -152,22 +152,22 @@ class Problem:
 
     @property
     def outcome_source(self) -> str:
-        """The rows whose outcomes the estimate ultimately relies on: `OBS` or `FOLLOWED`."""
-        return FOLLOWED if self.targets_trial else OBS
+        """The rows whose outcomes the estimate relies on: `OBS` or `TRIAL_WITH_OUTCOME`."""
+        return TRIAL_WITH_OUTCOME if self.targets_trial else OBS
 
     @property
     def trusted_outcomes(self) -> Array:
         """The outcomes in the rows of `outcome_source`. A censored outcome counts as 0."""
         sample = self.sample
         if self.targets_trial:
-            return np.asarray(sample.trial_outcome)[sample.followed()]
-        return sample.outcome[..., span(sample.with_outcome())]
+            return np.asarray(sample.trial_outcome)[sample.trial_rows_with_outcome()]
+        return sample.outcome[..., slice_if_consecutive(sample.obs_rows_with_outcome())]
 
-    def follow_up_of(self, source: str) -> FollowUp:
+    def follow_up_for(self, source: str) -> FollowUp:
         """Return the times and statuses that a model which is fitted on this source uses."""
-        if source == FOLLOWED and self.sample.trial_follow_up is not None:
+        if source == TRIAL_WITH_OUTCOME and self.sample.trial_follow_up is not None:
             return self.sample.trial_follow_up
-        return self.sample.survival
+        return self.sample.required_follow_up
 
     # The rows and their weights.
 
@@ -178,9 +178,9 @@ class Problem:
         """
         sample = self.sample
         if source == OBS and arm is None:
-            return sample.with_outcome()
-        if source == FOLLOWED:
-            return sample.followed(arm)
+            return sample.obs_rows_with_outcome()
+        if source == TRIAL_WITH_OUTCOME:
+            return sample.trial_rows_with_outcome(arm)
         if self.options.direct_effect or source == TRIAL or arm is None:
             return sample.rows(source, arm)
         # Without a direct effect, all the observational rows are used for each arm.
@@ -188,7 +188,7 @@ class Problem:
             return np.r_[sample.rows(TRIAL, arm), sample.rows(OBS)]
         return sample.rows(OBS)
 
-    def summed_rows(self, source: str, arm: int | None) -> Index:
+    def estimator_rows(self, source: str, arm: int | None) -> Index:
         """Return the same positions as `rows`, but only within the subgroup if there is one."""
         return self.in_subgroup(self.rows(source, arm))
 
@@ -198,19 +198,19 @@ class Problem:
             return rows
         return rows[self.subgroup[rows] > 0]
 
-    def arms_of(self, source: str) -> tuple[int | None, ...]:
+    def source_arms(self, source: str) -> tuple[int | None, ...]:
         """Return the arms into which a source is split, or (None,) if it is not split."""
         if source == OBS and not self.options.direct_effect:
             return (None,)
         return ARMS
 
-    def summed(self, weights: Array) -> Array:
+    def estimator_weights(self, weights: Array) -> Array:
         """Return the row weights for the estimator's sums, which are 0 outside any subgroup."""
         if self.subgroup is None:
             return weights
         return weights * self.subgroup
 
-    def counted(self, nuisance: Nuisance, weights: Array) -> Array:
+    def fitting_weights(self, nuisance: Nuisance, weights: Array) -> Array:
         """Return the row weights with which a nuisance model is fitted.
 
         A model that may use surrogates gives no weight to a row that ended before the landmark, or
@@ -218,28 +218,29 @@ class Problem:
         must reweight exactly the rows that have a residual so that they resemble the trial, and in
         this way the odds also correct for which outcomes are missing.
         """
-        if nuisance.formula.has_surrogates:
+        if nuisance.formula.may_use_surrogates:
             if self.sample.lacks_outcome is not None:
                 weights = weights * ~self.sample.lacks_outcome
-            if self.sample.at_risk is not None:
-                weights = weights * self.sample.at_risk
+            if self.sample.measured_at_landmark is not None:
+                weights = weights * self.sample.measured_at_landmark
         if nuisance.by_subgroup:
-            return self.summed(weights)
+            return self.estimator_weights(weights)
         return weights
 
     # The nuisance models.
 
-    def arms(self, nuisance: Nuisance) -> tuple[int | None, ...]:
+    def model_arms(self, nuisance: Nuisance) -> tuple[int | None, ...]:
         """Return the arms in which a model is fitted, or (None,) for a single fit across both."""
         if nuisance.arms in (Arms.POOLED, Arms.INTERACTED):
             return (None,)
         if nuisance.arms is Arms.BY_FORMULA and (
-            not self.options.direct_effect or self.matrices[nuisance.name].has(self.treatment)
+            not self.options.direct_effect
+            or self.matrices[nuisance.name].uses_column(self.treatment)
         ):
             return (None,)
         return ARMS
 
-    def family_of(self, nuisance: Nuisance) -> Family:
+    def model_family(self, nuisance: Nuisance) -> Family:
         """Return the GLM family with which a model is fitted."""
         if nuisance.family is None:
             return self.family
@@ -264,18 +265,23 @@ class Problem:
         key = (address, matrix.values.shape, nuisance.formula.terms)
         if key not in self._whitenings:
             without_subgroup = replace(nuisance, by_subgroup=False)
-            weights = self.counted(without_subgroup, self.sample.weights)[..., : matrix.n]
+            weights = self.fitting_weights(without_subgroup, self.sample.weights)[
+                ..., : matrix.n_rows
+            ]
             matrix = matrix.with_intercept()
-            self._whitenings[key] = Whitening.of(matrix.values, weights, matrix.related)
+            self._whitenings[key] = Whitening.from_matrix(
+                matrix.values, weights, matrix.shares_numeric_variable
+            )
         return self._whitenings[key]
 
     @property
-    def weight_matrices(self) -> list[Matrix]:
+    def weight_matrices(self) -> list[DesignMatrix]:
         """The design matrices of the models that give the observational rows their weights."""
         return [
             matrix
             for name, matrix in self.matrices.items()
-            if self.nuisances[name].sparse_data.unbounded and matrix.n == self.sample.n
+            if self.nuisances[name].sparse_data.has_unbounded_weight
+            and matrix.n_rows == self.sample.n
         ]
 
     @cached_property
@@ -283,7 +289,7 @@ class Problem:
         """Flags for the rows with a level, in any of `weight_matrices`, that the trial lacks."""
         flags = np.zeros(self.sample.n, dtype=bool)
         for matrix in self.weight_matrices:
-            flags |= matrix.unseen(self.sample.rows(TRIAL))
+            flags |= matrix.has_unseen_level(self.sample.rows(TRIAL))
         return flags
 
     # Modified copies.
@@ -296,22 +302,22 @@ class Problem:
         sample = self.sample.take(rows)
         matrices = {}
         for name, matrix in self.matrices.items():
-            trial_only = matrix.n < self.sample.n
+            trial_only = matrix.n_rows < self.sample.n
             matrices[name] = matrix.take(rows, sample.n_rct, trial_only)
         return replace(self, sample=sample, matrices=matrices)
 
-    def until(self, endpoint: Endpoint) -> Problem:
+    def with_endpoint(self, endpoint: Endpoint) -> Problem:
         """Return the problem with its time-to-event outcome evaluated at another horizon."""
         whole_trial = None
-        if self.whole_trial is not None:
-            whole_trial = self.whole_trial.until(endpoint)
-        return self.varied(
-            sample=self.sample.until(endpoint),
+        if self.sample_with_dropped_rows is not None:
+            whole_trial = self.sample_with_dropped_rows.with_endpoint(endpoint)
+        return self.with_changes(
+            sample=self.sample.with_endpoint(endpoint),
             options=replace(self.options, endpoint=endpoint),
-            whole_trial=whole_trial,
+            sample_with_dropped_rows=whole_trial,
         )
 
-    def varied(self, **changes: Any) -> Problem:
+    def with_changes(self, **changes: Any) -> Problem:
         """Copy the problem as `dataclasses.replace` does, but reuse the cached whitenings.
 
         The changes must leave the design matrices and the row weights as they are.

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.errors import listing
+from surrofuse.errors import format_values
 from surrofuse.problem.follow_up import Endpoint, FollowUp
 from surrofuse.sources import OBS, TRIAL
 
@@ -27,7 +27,7 @@ RARE_LEVEL_SHARE = 0.02
 """A level of a categorical variable is rare if it has at most 2 rows, or at most 2% of the rows."""
 
 
-def allowance(n: Any) -> Any:
+def max_rare_rows(n: Any) -> Any:
     """Return the largest number of rows, out of n, that a rare level can have."""
     return np.maximum(RARE_LEVEL_ROWS, RARE_LEVEL_SHARE * n)
 
@@ -61,7 +61,7 @@ class Sample:
     trial_outcome: Array | None = None
     """The outcomes observed in the trial, with shape (n_rct,) and NaN where one is missing. It is
     None if the trial has no outcomes."""
-    trial_fault: str = ""
+    trial_outcome_error: str = ""
     """If the trial has outcomes that could not be read, the error message that says why."""
     trial_follow_up: FollowUp | None = None
     """For a time-to-event outcome, the follow-up of the trial's rows up to the horizon."""
@@ -92,17 +92,17 @@ class Sample:
         return np.arange(self.n) < self.n_rct
 
     @property
-    def survival(self) -> FollowUp:
+    def required_follow_up(self) -> FollowUp:
         """The same as `follow_up`, but never None. Use it only for a time-to-event outcome."""
         assert self.follow_up is not None
         return self.follow_up
 
     @property
-    def at_risk(self) -> Array | None:
+    def measured_at_landmark(self) -> Array | None:
         """Flags for the rows with surrogates at the landmark, or None if there is no landmark."""
         if self.follow_up is None or self.follow_up.endpoint.landmark is None:
             return None
-        return self.follow_up.at_risk
+        return self.follow_up.measured_at_landmark
 
     @cached_property
     def event_weight(self) -> float:
@@ -114,7 +114,7 @@ class Sample:
         """
         if not self.weighted:
             return 1.0
-        rows = self.with_outcome()
+        rows = self.obs_rows_with_outcome()
         outcome = self.outcome[rows]
         weights = self.weights[rows]
         has_event = outcome > 0
@@ -139,18 +139,18 @@ class Sample:
             self._cached_rows[source, arm] = rows
         return self._cached_rows[source, arm]
 
-    def with_outcome(self) -> Index:
+    def obs_rows_with_outcome(self) -> Index:
         """Return the positions of the observational rows that have an outcome, in either arm."""
         return self._drop_rows_without_outcome(self.rows(OBS))
 
-    def measured(self, source: str, arm: int | None = None) -> Index:
+    def rows_with_surrogates(self, source: str, arm: int | None = None) -> Index:
         """Return the positions of those rows of a source and an arm that have surrogates."""
         rows = self.rows(source, arm)
-        if self.at_risk is None:
+        if self.measured_at_landmark is None:
             return rows
-        return rows[self.at_risk[rows]]
+        return rows[self.measured_at_landmark[rows]]
 
-    def followed(self, arm: int | None = None) -> Index:
+    def trial_rows_with_outcome(self, arm: int | None = None) -> Index:
         """Return the positions of the trial's rows that have an observed outcome.
 
         For a time-to-event outcome, these are the rows that have follow-up beyond any landmark.
@@ -166,27 +166,27 @@ class Sample:
         It is Kish's (Σw)² / Σw², or the number of clusters if that is smaller.
         """
         weights = self.weights[rows]
-        return min(self.units(rows), weights.sum() ** 2 / (weights @ weights))
+        return min(self.count_units(rows), weights.sum() ** 2 / (weights @ weights))
 
-    def units(self, rows: Index) -> int:
+    def count_units(self, rows: Index) -> int:
         """Count the independent units among some rows: the clusters, or else the rows."""
         if self.cluster is None:
             return len(rows)
         return len(np.unique(self.cluster[rows]))
 
-    def named(self, rows: Index) -> str:
+    def describe_rows(self, rows: Index) -> str:
         """Name some rows for a message, such as 'rows 4, 17 of design.data'."""
         noun = "rows" if len(rows) > 1 else "row"
-        return f"{noun} {listing(self.index[rows], most=3)} of design.data"
+        return f"{noun} {format_values(self.index[rows], most=3)} of design.data"
 
-    def until(self, endpoint: Endpoint) -> Sample:
+    def with_endpoint(self, endpoint: Endpoint) -> Sample:
         """Return the sample with its time-to-event outcome evaluated at another horizon."""
-        follow_up = self.survival.until(endpoint)
+        follow_up = self.required_follow_up.with_endpoint(endpoint)
         outcome = np.broadcast_to(follow_up.obs_outcome, self.outcome.shape).copy()
         sample = replace(self, follow_up=follow_up, outcome=outcome)
         if self.trial_follow_up is None or self.trial_outcome is None:
             return sample
-        trial_follow_up = self.trial_follow_up.until(endpoint)
+        trial_follow_up = self.trial_follow_up.with_endpoint(endpoint)
         trial_outcome = np.where(np.isnan(self.trial_outcome), np.nan, trial_follow_up.outcome)
         return replace(sample, trial_follow_up=trial_follow_up, trial_outcome=trial_outcome)
 

@@ -9,12 +9,12 @@ indicator, which is the column that says which study a row belongs to.
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from surrofuse.design.columns import spelled
+from surrofuse.design.columns import name_in_formula
 from surrofuse.design.studies import Studies
-from surrofuse.errors import FusionError, listing
+from surrofuse.errors import FusionError, format_values
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
-from surrofuse.problem.nuisance import Left, Nuisance, Terms
+from surrofuse.problem.nuisance import AllowedTerms, LeftSide, Nuisance
 from surrofuse.problem.problem import Options
 from surrofuse.reading.nuisance_formulas import get_outcome_formula, list_predictors
 from surrofuse.sources import TRIAL
@@ -58,14 +58,14 @@ def check_formulas(
 
 def _read_outcome_factor(formula: Formula, studies: Studies) -> Factor:
     """Return the left-hand side of the outcome formula, after checking that it is one outcome."""
-    if len(formula.left) != 1 or len(formula.left[0]) != 1:
+    if len(formula.left_terms) != 1 or len(formula.left_terms[0]) != 1:
         raise FusionError(
             f"The {formula.title} needs one outcome on its left-hand side. "
             "Write y ~ ..., or put arithmetic inside I(...), as in I(y - baseline) ~ ...."
         )
-    factor = formula.left[0][0]
+    factor = formula.left_terms[0][0]
     columns = set(factor.columns)
-    has_treatment_or_source = studies.treatment in columns or studies.source in columns
+    has_treatment_or_source = studies.treatment in columns or studies.study_indicator in columns
     if has_treatment_or_source or columns.issubset(studies.surrogates):
         raise FusionError(
             f"The {formula.title} has {factor.code!r} on its left-hand side, which is the "
@@ -96,44 +96,44 @@ def _find_outcome_columns(
         # With a landmark the trial has the time and the status too, but they are not covariates.
         time, status = formula.survival
         columns += status.columns
-        if time.bare:
+        if time.is_plain_column:
             columns += time.columns
     if not columns:
         columns = sorted(set(outcome_factor.columns) - predictors)
     return tuple(dict.fromkeys(columns))
 
 
-def _check_left_side(formula: Formula, expected: Left, studies: Studies) -> None:
+def _check_left_side(formula: Formula, expected: LeftSide, studies: Studies) -> None:
     """Raise an error if a formula other than the outcome's has a wrong left-hand side.
 
     An empty left-hand side is always accepted.
     """
-    if expected is Left.OUTCOME or not formula.left:
+    if expected is LeftSide.OUTCOME or not formula.left_terms:
         return
-    factors = [factor for term in formula.left for factor in term]
-    if expected is Left.EMPTY:
+    factors = [factor for term in formula.left_terms for factor in term]
+    if expected is LeftSide.EMPTY:
         fix = "Leave that side empty: the response comes from the other models."
-    elif expected is Left.TREATMENT:
+    elif expected is LeftSide.TREATMENT:
         if _is_just_column(factors, studies.treatment):
             return
-        fix = f"Put the treatment there: {spelled(studies.treatment)} ~ ...."
+        fix = f"Put the treatment there: {name_in_formula(studies.treatment)} ~ ...."
     else:
-        if _is_just_column(factors, studies.source):
+        if _is_just_column(factors, studies.study_indicator):
             return
-        fix = f"Put the source indicator there: {spelled(studies.source)} ~ ...."
+        fix = f"Put the source indicator there: {name_in_formula(studies.study_indicator)} ~ ...."
     raise FusionError(
-        f"The {formula.title} has {listing(factor.code for factor in factors)} on its "
+        f"The {formula.title} has {format_values(factor.code for factor in factors)} on its "
         f"left-hand side. {fix}"
     )
 
 
 def _is_just_column(factors: list[Factor], name: str) -> bool:
     """Tell whether the factors are the named column alone, with no function around it."""
-    return len(factors) == 1 and factors[0].bare and factors[0].columns == (name,)
+    return len(factors) == 1 and factors[0].is_plain_column and factors[0].columns == (name,)
 
 
 def _forbidden_predictors(
-    allowed: Terms, outcome_columns: Iterable[str], studies: Studies, options: Options
+    allowed: AllowedTerms, outcome_columns: Iterable[str], studies: Studies, options: Options
 ) -> dict[str, ForbiddenPredictor]:
     """Return the columns that a model may not use as predictors, each with the reason.
 
@@ -143,14 +143,14 @@ def _forbidden_predictors(
     forbidden = {}
     for name in outcome_columns:
         forbidden[name] = ForbiddenPredictor("the outcome", "It cannot predict itself.")
-    forbidden[studies.source] = ForbiddenPredictor(
+    forbidden[studies.study_indicator] = ForbiddenPredictor(
         "the source indicator", "No model may depend on the source."
     )
-    if allowed is Terms.BASELINE:
+    if allowed is AllowedTerms.BASELINE:
         reason = "That model takes baseline covariates only; a surrogate comes after treatment."
         for name in studies.surrogates:
             forbidden[name] = ForbiddenPredictor("a surrogate", reason)
-    if allowed is not Terms.TREATMENT:
+    if allowed is not AllowedTerms.TREATMENT:
         reason = "That model may not depend on it."
         forbidden[studies.treatment] = ForbiddenPredictor("the treatment", reason)
     elif not options.direct_effect:
@@ -184,7 +184,7 @@ def _check_has_surrogate(outcome_formula: Formula, studies: Studies, options: Op
     if studies.surrogates and set(studies.surrogates).isdisjoint(outcome_formula.columns):
         message = (
             f"The {outcome_formula.title} has no surrogate, so the trial would say nothing "
-            f"about the effect. Add {listing(studies.surrogates)} to its right-hand side."
+            f"about the effect. Add {format_values(studies.surrogates)} to its right-hand side."
         )
         if options.targets_trial:
             message += " To do without, pass surrogates=[]."

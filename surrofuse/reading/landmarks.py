@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrofuse.errors import FusionError, count
+from surrofuse.errors import FusionError, format_count
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.follow_up import CENSORED, Endpoint, FollowUp
 from surrofuse.problem.problem import Options
@@ -41,7 +41,7 @@ def select_rows_with_follow_up(
         rows.excuse_missing_outcomes()
     rows.drop_without_outcome(options.missing)
 
-    rows_with_outcome = rows.with_outcome()
+    rows_with_outcome = rows.without_excused_rows()
     follow_up = read_follow_up(rows_with_outcome, formula, endpoint, sources)
     rows.doubts += dropped_follow_up_doubts(rows_with_outcome, formula, kept_before)
     _, status = formula.survival
@@ -54,7 +54,7 @@ def select_rows_with_follow_up(
 
 def _apply_landmark(rows: SelectedRows, follow_up: FollowUp) -> None:
     """Record which trial rows are at risk, and leave out the observational rows that are not."""
-    trial_at_risk, obs_at_risk = np.split(follow_up.at_risk, [follow_up.n_rct])
+    trial_at_risk, obs_at_risk = np.split(follow_up.measured_at_landmark, [follow_up.n_rct])
     if not obs_at_risk.any():
         raise FusionError(
             f"No observational row is at risk at landmark={follow_up.endpoint.landmark:g}. Use an "
@@ -68,8 +68,8 @@ def _apply_landmark(rows: SelectedRows, follow_up: FollowUp) -> None:
 
     rows.n_left_out = int((~obs_at_risk).sum())
     rows.notes.append(
-        f"Left out {count(rows.n_left_out, 'observational row')} not at risk at the landmark. The "
-        "trial's own events count until then."
+        f"Left out {format_count(rows.n_left_out, 'observational row')} not at risk at the "
+        "landmark. The trial's own events count until then."
     )
 
 
@@ -82,11 +82,11 @@ def read_follow_up(
     without its outcome gets a time of NaN, so it counts neither as an event nor as censored.
     """
     time_factor, status_factor = formula.survival
-    rows_with_outcome = rows.with_outcome()
+    rows_with_outcome = rows.without_excused_rows()
     time = read_times(time_factor, rows_with_outcome.table(time_factor.columns, sources))
     status = read_status(formula, rows_with_outcome.table(status_factor.columns, sources), endpoint)
 
-    n_rct = rows.size(TRIAL)
+    n_rct = rows.count_kept(TRIAL)
     if TRIAL not in sources:
         time = np.concatenate([np.zeros(n_rct), time])
         status = np.concatenate([np.full(n_rct, CENSORED), status])
@@ -95,6 +95,6 @@ def read_follow_up(
 
     # Only a trial row can be kept although it is at risk and lacks a surrogate.
     trial_unmeasured = rows.unmeasured[rows.kept[TRIAL]]
-    unmeasured = np.concatenate([trial_unmeasured, np.zeros(rows.size(OBS), dtype=bool)])
-    follow_up = FollowUp.of(endpoint, time, status, n_rct, read_treatment(rows))
-    return replace(follow_up, unmeasured=unmeasured, left_out=rows.n_left_out)
+    unmeasured = np.concatenate([trial_unmeasured, np.zeros(rows.count_kept(OBS), dtype=bool)])
+    follow_up = FollowUp.from_times(endpoint, time, status, n_rct, read_treatment(rows))
+    return replace(follow_up, lacks_surrogates=unmeasured, n_excluded_at_landmark=rows.n_left_out)

@@ -16,14 +16,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import partly_labelled, spelled
+from surrofuse.design.columns import labels_among_numeric_levels, name_in_formula
 from surrofuse.design.missing_codes import find_markers
 from surrofuse.design.studies import Studies
-from surrofuse.errors import Doubt, InputWarning, listing
+from surrofuse.errors import Doubt, InputWarning, format_values
 from surrofuse.formulas.building import build_matrix
 from surrofuse.formulas.formula import Formula
 from surrofuse.formulas.inheritance import has_dot
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.problem.nuisance import Arms, Nuisance
 from surrofuse.reading.nuisance_formulas import (
     get_outcome_formula,
@@ -39,15 +39,15 @@ class ModelMatrices(NamedTuple):
 
     formulas: dict[Nuisance, Formula]
     """The formulas that the user gave, followed by the inherited ones."""
-    matrices: dict[str, Matrix]
+    matrices: dict[str, DesignMatrix]
     """Each model's matrix, by the model's name."""
 
 
-def sources_of(nuisance: Nuisance) -> tuple[str, ...]:
+def evaluation_sources(nuisance: Nuisance) -> tuple[str, ...]:
     """Return the studies in which a model is evaluated. Only their frames need its columns."""
-    if nuisance.formula.reaches == BOTH:
+    if nuisance.formula.evaluated_on == BOTH:
         return SOURCES
-    return (nuisance.formula.reaches,)
+    return (nuisance.formula.evaluated_on,)
 
 
 def build_matrices(
@@ -69,15 +69,15 @@ def build_matrices(
             predicted_in_both_arms.update(nuisance.reads)
 
     formulas = dict(given_formulas)
-    matrices: dict[str, Matrix] = {}
+    matrices: dict[str, DesignMatrix] = {}
     # The given formulas come first, because the other models take their terms from them.
     other_models = [nuisance for nuisance in texts if nuisance not in given_formulas]
     for nuisance in [*given_formulas, *other_models]:
         rules = nuisance.formula
         if not rules.exists:
-            matrix = Matrix.intercept(len(rows.positions))
-        elif rules.shares and nuisance not in given_formulas:
-            matrix = _without_left_side(matrices[rules.shares])
+            matrix = DesignMatrix.intercept(len(rows.positions))
+        elif rules.shares_matrix_with and nuisance not in given_formulas:
+            matrix = _without_left_side(matrices[rules.shares_matrix_with])
         else:
             formula = _complete_formula(nuisance, texts, formulas, matrices, rows.studies)
             formulas[nuisance] = formula
@@ -87,7 +87,7 @@ def build_matrices(
     return ModelMatrices(formulas, matrices)
 
 
-def _without_left_side(matrix: Matrix) -> Matrix:
+def _without_left_side(matrix: DesignMatrix) -> DesignMatrix:
     """Return the same matrix, described by the right-hand side of its formula alone."""
     right_side = matrix.formula.split("~", 1)[1]
     return replace(matrix, formula="~" + right_side)
@@ -97,7 +97,7 @@ def _complete_formula(
     nuisance: Nuisance,
     texts: Mapping[Nuisance, Any],
     formulas: Mapping[Nuisance, Formula],
-    matrices: Mapping[str, Matrix],
+    matrices: Mapping[str, DesignMatrix],
     studies: Studies,
 ) -> Formula:
     """Return a model's formula, with any terms that it takes from another model filled in.
@@ -106,12 +106,14 @@ def _complete_formula(
     categorical, and so which terms are nested in others.
     """
     if nuisance not in formulas:
-        parent_name = nuisance.formula.inherits
+        parent_name = nuisance.formula.inherits_terms_from
         [parent] = [formula for model, formula in formulas.items() if model.name == parent_name]
-        return inherit_formula(nuisance, parent, matrices[parent.role].categorical, studies)
+        return inherit_formula(nuisance, parent, matrices[parent.role].categorical_codes, studies)
     if has_dot(texts[nuisance]):
         parent = get_outcome_formula(formulas)
-        return read_dot_formula(nuisance, texts, parent, matrices[parent.role].categorical, studies)
+        return read_dot_formula(
+            nuisance, texts, parent, matrices[parent.role].categorical_codes, studies
+        )
     return formulas[nuisance]
 
 
@@ -121,18 +123,18 @@ def _build_on_kept_rows(
     formula: Formula,
     trial_at_risk: Array | None,
     both_arms: bool,
-) -> Matrix:
+) -> DesignMatrix:
     """Evaluate a formula on the rows that can have its columns, and add placeholders for the rest.
 
     With `both_arms`, the matrix also holds each trial row as it would be under the other arm.
     """
-    measured = trial_at_risk if nuisance.formula.has_surrogates else None
-    table = rows.table(formula.columns, sources_of(nuisance), measured)
+    measured = trial_at_risk if nuisance.formula.may_use_surrogates else None
+    table = rows.table(formula.columns, evaluation_sources(nuisance), measured)
     matrix = build_matrix(formula, table, rows.studies, both_arms)
 
-    if nuisance.formula.reaches == OBS:
+    if nuisance.formula.evaluated_on == OBS:
         # The model never uses the trial's rows, so each repeats the first observational row.
-        trial_positions = np.zeros(rows.size(TRIAL), dtype=int)
+        trial_positions = np.zeros(rows.count_kept(TRIAL), dtype=int)
         positions = np.concatenate([trial_positions, np.arange(table.n_rows)])
         return replace(matrix.take(positions, 0, trial_only=False), levels={})
     if measured is not None and not measured.all():
@@ -145,11 +147,11 @@ def _build_on_kept_rows(
 
 
 def formula_doubts(
-    studies: Studies, formulas: Iterable[Formula], matrices: Mapping[str, Matrix]
+    studies: Studies, formulas: Iterable[Formula], matrices: Mapping[str, DesignMatrix]
 ) -> Iterator[Doubt]:
     """Yield a warning for each sign that a formula or a column is not what the user meant."""
     if studies.cluster is not None:
-        clusters = {source: studies.clusters(source) for source in SOURCES}
+        clusters = {source: studies.cluster_labels(source) for source in SOURCES}
         missing_markers = find_markers(studies.cluster, clusters)
         if missing_markers is not None:
             yield missing_markers.warning()
@@ -158,18 +160,18 @@ def formula_doubts(
         yield from matrices[formula.role].doubts
         for factor in formula.factors:
             # A bare factor is a column's name alone, with no function such as C(...) around it.
-            if factor.bare:
+            if factor.is_plain_column:
                 yield from _partly_labelled_doubts(studies, factor.columns[0])
 
 
 def _partly_labelled_doubts(studies: Studies, name: str) -> Iterator[Doubt]:
     """Warn about a numeric column that became categorical because some values have labels."""
     for source in studies.sources_with(name):
-        labels = partly_labelled(studies.frames[source][name])
+        labels = labels_among_numeric_levels(studies.frames[source][name])
         if labels:
             text = (
-                f"Column {name!r} has numbers, and labels for some ({listing(labels)}), "
+                f"Column {name!r} has numbers, and labels for some ({format_values(labels)}), "
                 "so each value is fitted as a level. If it is a measurement, read the file "
-                f"with convert_categoricals=False; if not, write C({spelled(name)})."
+                f"with convert_categoricals=False; if not, write C({name_in_formula(name)})."
             )
             yield Doubt(InputWarning, "partly labelled", name, text)

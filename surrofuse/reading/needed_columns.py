@@ -8,9 +8,9 @@ from collections.abc import Iterable, Mapping
 
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
-from surrofuse.problem.nuisance import Left, Nuisance
-from surrofuse.problem.problem import WITHOUT_BOTH_ARMS, Options
-from surrofuse.reading.matrices import sources_of
+from surrofuse.problem.nuisance import LeftSide, Nuisance
+from surrofuse.problem.problem import ONE_ARM_ADVICE, Options
+from surrofuse.reading.matrices import evaluation_sources
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
@@ -30,7 +30,7 @@ def read_needed_columns(
     studies = rows.studies
     # Without a direct effect the observational rows are pooled, so their treatment is not used.
     treatment_sources = SOURCES if options.direct_effect else (TRIAL,)
-    rows.read_columns([studies.treatment], treatment_sources, f"Add it. {WITHOUT_BOTH_ARMS}")
+    rows.read_columns([studies.treatment], treatment_sources, f"Add it. {ONE_ARM_ADVICE}")
     _read_formula_columns(rows, formulas, outcome_factor)
     if isinstance(options.known_propensity, str):
         _read_propensity_column(rows, options.known_propensity, nuisances)
@@ -52,8 +52,8 @@ def _read_formula_columns(
             f"The {nuisance.name} formula needs it there, and never reads a variable of yours in "
             "its place. Add the column, correct the name, or remove the term."
         )
-        rows.read_terms(formula.factors, sources_of(nuisance), advice)
-        if nuisance.formula.left is Left.OUTCOME and not formula.survival:
+        rows.read_terms(formula.factors, evaluation_sources(nuisance), advice)
+        if nuisance.formula.left is LeftSide.OUTCOME and not formula.survival:
             rows.read_terms([outcome_factor], [OBS], advice)
 
 
@@ -65,7 +65,7 @@ def _read_propensity_column(rows: SelectedRows, name: str, nuisances: Iterable[N
     )
     for nuisance in nuisances:
         if nuisance.formula.may_be_known:
-            rows.read_columns([name], sources_of(nuisance), advice)
+            rows.read_columns([name], evaluation_sources(nuisance), advice)
 
 
 def _read_cluster_column(rows: SelectedRows, name: str) -> None:
@@ -73,6 +73,6 @@ def _read_cluster_column(rows: SelectedRows, name: str) -> None:
     by_source = rows.columns.setdefault(name, {})
     for source in SOURCES:
         if source not in by_source:
-            by_source[source] = rows.studies.clusters(source)
+            by_source[source] = rows.studies.cluster_labels(source)
     # This marks the column as one that may have no missing values.
     rows.read_columns([name], SOURCES)

@@ -15,11 +15,11 @@ In this file `texts` has the user's formula for each model, or None where it was
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
-from surrofuse.design.columns import spelled
+from surrofuse.design.columns import name_in_formula
 from surrofuse.design.studies import Studies
 from surrofuse.formulas.formula import Formula, read_formula
-from surrofuse.formulas.inheritance import expand_dot, has_dot, without
-from surrofuse.problem.nuisance import Left, Nuisance, Terms
+from surrofuse.formulas.inheritance import expand_dot, has_dot, inherit_terms
+from surrofuse.problem.nuisance import AllowedTerms, LeftSide, Nuisance
 
 
 def read_formulas(texts: Mapping[Nuisance, Any], studies: Studies) -> dict[Nuisance, Formula]:
@@ -36,7 +36,7 @@ def read_formulas(texts: Mapping[Nuisance, Any], studies: Studies) -> dict[Nuisa
         rules = nuisance.formula
         if nuisance is outcome_model or not rules.exists:
             continue
-        has_default = rules.inherits or rules.shares
+        has_default = rules.inherits_terms_from or rules.shares_matrix_with
         if has_dot(text):
             # Which factors are categorical is not known until the outcome model's matrix is built.
             # The formula is expanded again then.
@@ -68,15 +68,15 @@ def inherit_formula(
     """
     rules = nuisance.formula
     excluded: list[str] = []
-    if rules.terms is Terms.BASELINE:
+    if rules.terms is AllowedTerms.BASELINE:
         excluded += studies.surrogates
-    if not rules.shares:
+    if not rules.shares_matrix_with:
         excluded.append(studies.treatment)
 
-    responses = {Left.SOURCE: studies.source, Left.TREATMENT: studies.treatment}
+    responses = {LeftSide.SOURCE: studies.study_indicator, LeftSide.TREATMENT: studies.treatment}
     response = responses.get(rules.left)
-    left_side = spelled(response) if response else ""
-    return without(parent, excluded, categorical, nuisance.name, left_side)
+    left_side = name_in_formula(response) if response else ""
+    return inherit_terms(parent, excluded, categorical, nuisance.name, left_side)
 
 
 def read_dot_formula(
@@ -99,5 +99,7 @@ def read_dot_formula(
 
 def _find_outcome_model(nuisances: Iterable[Nuisance]) -> Nuisance:
     """Return the one model whose formula has the outcome on its left-hand side."""
-    [outcome_model] = [nuisance for nuisance in nuisances if nuisance.formula.left is Left.OUTCOME]
+    [outcome_model] = [
+        nuisance for nuisance in nuisances if nuisance.formula.left is LeftSide.OUTCOME
+    ]
     return outcome_model

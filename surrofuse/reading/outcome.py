@@ -1,7 +1,7 @@
 """Read an uncensored outcome as numbers, and check or choose the GLM family that is fitted to it.
 
 The outcome is a `Factor`: the expression on the left of the outcome formula, such as `y` or
-`I(y > 12)`. A `Table` holds the columns that the expression needs, on the rows to be read.
+`I(y > 12)`. A `DataTable` holds the columns that the expression needs, on the rows to be read.
 """
 
 from typing import NamedTuple
@@ -10,8 +10,13 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.errors import Doubt, FusionError, OutcomeWarning, count, listing
-from surrofuse.formulas.evaluate import Categories, Table, evaluate, refuse_markers_in_outcome
+from surrofuse.errors import Doubt, FusionError, OutcomeWarning, format_count, format_values
+from surrofuse.formulas.evaluate import (
+    Categories,
+    DataTable,
+    check_no_markers_in_outcome,
+    evaluate_factor,
+)
 from surrofuse.formulas.factor import Factor
 from surrofuse.models.families import Family
 from surrofuse.models.registry import outcome_family
@@ -35,16 +40,16 @@ class FamilyChoice(NamedTuple):
     """The warnings to issue, if the choice may be wrong."""
 
 
-def read_outcome(factor: Factor, table: Table) -> Array:
+def read_outcome(factor: Factor, table: DataTable) -> Array:
     """Return the outcome as floats of shape (rows of the table,), with True as 1."""
-    values = evaluate(factor, table, "outcome formula")
-    refuse_markers_in_outcome(factor, table)
+    values = evaluate_factor(factor, table, "outcome formula")
+    check_no_markers_in_outcome(factor, table)
     if isinstance(values, Categories):
         numbers = values.as_numbers()
         if numbers is None:
             levels = values.values.categories
             raise FusionError(
-                f"Outcome {factor.code!r} is text ({listing(levels)}) in "
+                f"Outcome {factor.code!r} is text ({format_values(levels)}) in "
                 f"{_describe_all_rows(table)}. Say which label is the event: write "
                 f"I({factor.code} == label) ~ ..., after making any label for 'unknown' missing."
             )
@@ -55,7 +60,7 @@ def read_outcome(factor: Factor, table: Table) -> Array:
     return values.ravel()
 
 
-def _check_outcome_varies(values: Array, name: str, table: Table) -> None:
+def _check_outcome_varies(values: Array, name: str, table: DataTable) -> None:
     """Raise an error if the outcome is constant, or too small or too large to compute with."""
     if (values == 1).all():
         raise FusionError(
@@ -72,9 +77,9 @@ def _check_outcome_varies(values: Array, name: str, table: Table) -> None:
         )
 
 
-def _describe_all_rows(table: Table) -> str:
+def _describe_all_rows(table: DataTable) -> str:
     """Count a table's rows in words, as in '20 trial rows and 300 observational rows'."""
-    return table.tally(np.ones(table.n_rows, dtype=bool))
+    return table.describe_rows(np.ones(table.n_rows, dtype=bool))
 
 
 def check_family(family: Family, obs_values: Array, name: str) -> None:
@@ -82,9 +87,9 @@ def check_family(family: Family, obs_values: Array, name: str) -> None:
     impossible = family.impossible(obs_values)
     if impossible.any():
         raise FusionError(
-            f"Outcome {name!r} has {listing(np.unique(obs_values[impossible]), most=3)} in "
-            f"{count(impossible.sum(), 'observational row')}, but the {family.name} family needs "
-            f"{family.support}. Recode it, as I({name} == 2) does for a 1/2 outcome, or "
+            f"Outcome {name!r} has {format_values(np.unique(obs_values[impossible]), most=3)} in "
+            f"{format_count(impossible.sum(), 'observational row')}, but the {family.name} family "
+            f"needs {family.support}. Recode it, as I({name} == 2) does for a 1/2 outcome, or "
             "choose another family."
         )
 
@@ -119,8 +124,8 @@ def choose_family(obs_values: Array, trial_values: Array, name: str) -> FamilyCh
         if is_stray.any():
             row_noun = "row" if trial_values.size else "observational row"
             text = (
-                f"Outcome {name!r} is binary but for {listing(np.unique(values[is_stray]))} in "
-                f"{count(is_stray.sum(), row_noun)}, and is fitted as Gaussian. If that "
+                f"Outcome {name!r} is binary but for {format_values(np.unique(values[is_stray]))} "
+                f"in {format_count(is_stray.sum(), row_noun)}, and is fitted as Gaussian. If that "
                 "is a code for 'unknown', make it missing; if not, pass family='gaussian'."
             )
             doubts.append(Doubt(OutcomeWarning, "stray codes", name, text))

@@ -22,21 +22,21 @@ import numpy as np
 
 from surrofuse.arrays import Array
 from surrofuse.design.studies import Studies
-from surrofuse.errors import listing
-from surrofuse.formulas.evaluate import absent_levels
+from surrofuse.errors import format_values
+from surrofuse.formulas.evaluate import absent_level_doubts
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.models.families import LOGISTIC, Family
 from surrofuse.problem.follow_up import Endpoint, FollowUp
-from surrofuse.problem.nuisance import Nuisance, in_order
+from surrofuse.problem.nuisance import Nuisance, sort_in_fitting_order
 from surrofuse.problem.problem import Options, Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.reading.formula_rules import check_formulas
 from surrofuse.reading.landmarks import read_follow_up, select_rows_with_follow_up
 from surrofuse.reading.matrices import build_matrices, formula_doubts
 from surrofuse.reading.missing.early_deaths import find_early_deaths
-from surrofuse.reading.missing.flags import flag_doubts
+from surrofuse.reading.missing.flags import flag_column_doubts
 from surrofuse.reading.missing.imputable import (
     drop_unimputable_without_outcome,
     imputing_would_work,
@@ -97,7 +97,7 @@ class OutcomeData:
         """Flag the kept trial rows that have surrogates. This is None for an uncensored outcome."""
         if self.follow_up is None:
             return None
-        return self.follow_up.at_risk[: self.follow_up.n_rct]
+        return self.follow_up.measured_at_landmark[: self.follow_up.n_rct]
 
 
 def read_problem(
@@ -108,11 +108,11 @@ def read_problem(
     `texts` has the user's formula for each nuisance model, or None where it was omitted.
     `quantities` is only passed on to the `Problem`.
     """
-    rows, given_formulas, outcome_columns = read_needs(studies, texts, options)
+    rows, given_formulas, outcome_columns = read_analysis_inputs(studies, texts, options)
     _handle_missing_values(rows, given_formulas, texts, options)
 
     outcome_formula = get_outcome_formula(given_formulas)
-    outcome_factor = outcome_formula.left[0][0]
+    outcome_factor = outcome_formula.left_terms[0][0]
     if options.endpoint is None:
         outcome = _read_uncensored_outcome(rows, outcome_factor, options)
     else:
@@ -132,25 +132,27 @@ def read_problem(
     )
 
     return Problem(
-        nuisances={nuisance.name: nuisance for nuisance in in_order(texts_to_fit)},
+        nuisances={nuisance.name: nuisance for nuisance in sort_in_fitting_order(texts_to_fit)},
         matrices=matrices,
         sample=sample,
         options=options,
-        quantities=quantities,
+        quantities_class=quantities,
         family=outcome.family,
         outcome_name=outcome_factor.code,
         outcome_columns=outcome_columns,
         dropped=_count_dropped_rows(rows, sample, outcome_formula, outcome_columns),
-        whole_trial=whole_trial,
+        sample_with_dropped_rows=whole_trial,
         treatment=studies.treatment,
         surrogates=studies.surrogates,
-        rowwise=_can_be_subsampled(sample, [outcome_factor, *factors]),
+        is_rowwise=_can_be_subsampled(sample, [outcome_factor, *factors]),
         notes=(*outcome.notes, *rows.notes),
         doubts=(*rows.doubts, *formula_doubts(studies, formulas.values(), matrices)),
     )
 
 
-def read_needs(studies: Studies, texts: Mapping[Nuisance, Any], options: Options) -> AnalysisInputs:
+def read_analysis_inputs(
+    studies: Studies, texts: Mapping[Nuisance, Any], options: Options
+) -> AnalysisInputs:
     """Parse and check the formulas, and read every column that the analysis needs.
 
     Rows with a missing predictor are still kept afterwards, so that the imputation can start from
@@ -191,10 +193,10 @@ def _outcome_names(
     """Name the columns and terms in which a missing value means that the outcome is missing."""
     outcome_formula = get_outcome_formula(formulas)
     names = set(outcome_columns)
-    for factor in outcome_formula.survival or outcome_formula.left[0]:
+    for factor in outcome_formula.survival or outcome_formula.left_terms[0]:
         names.add(factor.code)
         # The baseline of an outcome such as I(late - early) counts too, unless it is imputed.
-        if outcome_formula.survival or factor.tolerant or options.missing == "drop":
+        if outcome_formula.survival or factor.columns_allowing_missing or options.missing == "drop":
             names.update(factor.columns)
     return frozenset(names.difference(list_predictors(formulas.values())))
 
@@ -207,9 +209,11 @@ def _select_rows_with_outcome(
     Their rows are dropped, unless they must stay in the target population.
     """
     # A "tolerant" column is one whose missing values the outcome's expression handles itself.
-    strict_columns = [name for name in outcome_columns if name not in outcome_factor.tolerant]
+    strict_columns = [
+        name for name in outcome_columns if name not in outcome_factor.columns_allowing_missing
+    ]
     rows.read_columns(strict_columns, [OBS])
-    if outcome_factor.tolerant:
+    if outcome_factor.columns_allowing_missing:
         rows.read_terms([outcome_factor], [OBS])
     if options.keeps_rows_without_outcome:
         rows.excuse_missing_outcomes()
@@ -235,7 +239,7 @@ def _handle_missing_values(
 
     if early_deaths is not None:
         rows.doubts.append(early_deaths.as_doubt())
-    rows.doubts += flag_doubts(rows, formulas.values(), "drop")
+    rows.doubts += flag_column_doubts(rows, formulas.values(), "drop")
     if options.population != OBS:
         rows.drop_incomplete("drop")
         return
@@ -247,7 +251,7 @@ def _handle_missing_values(
 
 def _read_uncensored_outcome(rows: SelectedRows, factor: Factor, options: Options) -> OutcomeData:
     """Read an uncensored outcome, and check its family or choose one."""
-    table = rows.with_outcome().table(factor.columns, [OBS])
+    table = rows.without_excused_rows().table(factor.columns, [OBS])
     obs_values = read_outcome(factor, table)
     trial_values = np.empty(0)
     if options.targets_trial:
@@ -262,9 +266,9 @@ def _read_uncensored_outcome(rows: SelectedRows, factor: Factor, options: Option
     else:
         family = options.family
         check_family(family, obs_values, factor.code)
-    rows.doubts += absent_levels(factor, table, "outcome formula")
+    rows.doubts += absent_level_doubts(factor, table, "outcome formula")
 
-    stacked = np.concatenate([np.full(rows.size(TRIAL), np.nan), obs_values])
+    stacked = np.concatenate([np.full(rows.count_kept(TRIAL), np.nan), obs_values])
     return OutcomeData(rows.insert_excused_rows(stacked, np.nan), family, notes)
 
 
@@ -283,7 +287,7 @@ def _build_sample(
     rows: SelectedRows,
     outcome: OutcomeData,
     factors: list[Factor],
-    matrices: Mapping[str, Matrix],
+    matrices: Mapping[str, DesignMatrix],
     options: Options,
 ) -> Sample:
     """Collect the arrays that all models share, with one value for each kept row."""
@@ -297,7 +301,7 @@ def _build_sample(
     reusable_matrices = [] if has_placeholders else list(matrices.values())
 
     return Sample(
-        n_rct=rows.size(TRIAL),
+        n_rct=rows.count_kept(TRIAL),
         treatment=read_treatment(rows),
         outcome=outcome.values,
         weights=read_weights(rows),
@@ -320,7 +324,7 @@ def _outcome_notes(sample: Sample, outcome_factor: Factor) -> list[str]:
     also_predictors = [name for name in outcome_factor.columns if name in sample.variables]
     if also_predictors:
         notes.append(
-            f"{listing(also_predictors)} is in the endpoint and is also used to predict it."
+            f"{format_values(also_predictors)} is in the endpoint and is also used to predict it."
         )
     return notes
 
@@ -330,7 +334,7 @@ def _count_dropped_rows(
 ) -> dict[tuple[str, bool], int]:
     """Count the dropped rows, by study and by whether the missing value was the outcome."""
     names = set()
-    for factor in outcome_formula.survival or outcome_formula.left[0]:
+    for factor in outcome_formula.survival or outcome_formula.left_terms[0]:
         names.add(factor.code)
         names.update(factor.columns)
     # A baseline that is also a predictor counts as a covariate, and not as the outcome.

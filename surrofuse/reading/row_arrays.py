@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import kind, unusable
+from surrofuse.design.columns import column_kind, missing_or_infinite
 from surrofuse.design.spelling import as_text
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError, format_count, format_values
 from surrofuse.formulas.factor import Factor
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import SOURCES, TRIAL
 
@@ -42,7 +42,7 @@ def read_clusters(rows: SelectedRows) -> Index | None:
     if studies.cluster is None:
         return None
     for source in SOURCES:
-        labels = studies.clusters(source)[rows.kept[source]]
+        labels = studies.cluster_labels(source)[rows.kept[source]]
         if labels.nunique() < 2:
             raise FusionError(
                 f"Cluster column {studies.cluster!r} has 1 cluster in the {SOURCE_NAMES[source]} "
@@ -73,20 +73,20 @@ def read_known_propensity(rows: SelectedRows, known: float | str | None) -> Arra
 def _check_probabilities(name: str, column: pd.Series, source: str) -> None:
     """Raise an error unless every value of a column is a number strictly between 0 and 1."""
     values = np.asarray(column)
-    if kind(column) == "numbers":
+    if column_kind(column) == "numbers":
         invalid = (values <= 0) | (values >= 1)
     else:
         invalid = np.ones(len(values), dtype=bool)
     if invalid.any():
         raise FusionError(
-            f"Known propensity {name!r} has {listing(pd.unique(values[invalid]), most=3)} in "
-            f"{count(invalid.sum(), 'row')} of the {SOURCE_NAMES[source]} frame. It must be "
+            f"Known propensity {name!r} has {format_values(pd.unique(values[invalid]), most=3)} in "
+            f"{format_count(invalid.sum(), 'row')} of the {SOURCE_NAMES[source]} frame. It must be "
             "the probability of treatment, strictly between 0 and 1."
         )
 
 
 def read_variables(
-    rows: SelectedRows, factors: list[Factor], matrices: Iterable[Matrix]
+    rows: SelectedRows, factors: list[Factor], matrices: Iterable[DesignMatrix]
 ) -> dict[str, Array | pd.Categorical]:
     """Return the covariates and surrogates that some terms use, for messages and diagnostics.
 
@@ -99,7 +99,7 @@ def read_variables(
     for name in dict.fromkeys(name for factor in factors for name in factor.columns):
         if name == rows.studies.treatment or TRIAL not in rows.columns[name]:
             continue
-        n_rows = sum(rows.size(source) for source in rows.columns[name])
+        n_rows = sum(rows.count_kept(source) for source in rows.columns[name])
         if (name, n_rows) in in_matrices:
             variables[name] = in_matrices[name, n_rows]
             continue
@@ -109,13 +109,13 @@ def read_variables(
     return variables
 
 
-def _find_plain_columns(matrices: Iterable[Matrix]) -> dict[tuple[str, int], Array]:
+def _find_plain_columns(matrices: Iterable[DesignMatrix]) -> dict[tuple[str, int], Array]:
     """Find the matrix columns that are untransformed data columns, by name and number of rows."""
     plain_columns = {}
     for matrix in matrices:
         for position, name in enumerate(matrix.names):
-            if matrix.uses[position] == {name}:
-                plain_columns[name, matrix.n] = matrix.values[:, position]
+            if matrix.data_columns[position] == {name}:
+                plain_columns[name, matrix.n_rows] = matrix.values[:, position]
     return plain_columns
 
 
@@ -126,23 +126,23 @@ def _read_variable(
     column = rows.table([name], sources=rows.columns[name]).column(name, as_labels=True)
     users = [factor for factor in factors if name in factor.columns]
     # A column of numbers is categorical if every term has it inside C(...).
-    is_only_labels = all(name in factor.labels for factor in users)
+    is_only_labels = all(name in factor.label_columns for factor in users)
     is_numeric = column.dtype.kind == "f" and not is_only_labels
 
     # A kept row can have a missing value if its term is tolerant of that, as x.fillna(0) is.
-    if any(name in factor.tolerant for factor in users):
+    if any(name in factor.columns_allowing_missing for factor in users):
         column = _fill_missing(column, is_numeric)
     if is_numeric:
         return column.to_numpy()
-    if kind(column) == "dates":
+    if column_kind(column) == "dates":
         return None
     return pd.Categorical(column).remove_unused_categories()
 
 
 def _fill_missing(column: pd.Series, is_numeric: bool) -> pd.Series:
     """Replace missing numbers by their mean, and missing labels by a level of their own."""
-    missing = unusable(column)
-    if not missing.any() or kind(column) == "dates":
+    missing = missing_or_infinite(column)
+    if not missing.any() or column_kind(column) == "dates":
         return column
     if is_numeric:
         return column.mask(missing, column[~missing].mean())

@@ -25,12 +25,12 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import unusable
+from surrofuse.design.columns import missing_or_infinite
 from surrofuse.design.studies import Studies
-from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, count
-from surrofuse.formulas.evaluate import BlankTermError, Table, evaluate
+from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, format_count
+from surrofuse.formulas.evaluate import BlankTermError, DataTable, evaluate_factor
 from surrofuse.formulas.factor import Factor
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
@@ -97,7 +97,7 @@ class SelectedRows:
         self._tolerant_terms: dict[Factor, set[str]] = {}
         # The design matrices built so far, by their numbers of rows from each source. Large
         # matrices on the same rows share their memory.
-        self._built_matrices: dict[tuple[tuple[str, int], ...], list[Matrix]] = {}
+        self._built_matrices: dict[tuple[tuple[str, int], ...], list[DesignMatrix]] = {}
 
     # Reading columns
 
@@ -117,9 +117,11 @@ class SelectedRows:
     ) -> None:
         """Read the columns of some terms. A column may be incomplete if its term is tolerant."""
         for factor in factors:
-            strict_columns = [name for name in factor.columns if name not in factor.tolerant]
+            strict_columns = [
+                name for name in factor.columns if name not in factor.columns_allowing_missing
+            ]
             self.read_columns(strict_columns, sources, advice)
-            for name, source in itertools.product(sorted(factor.tolerant), sources):
+            for name, source in itertools.product(sorted(factor.columns_allowing_missing), sources):
                 self._store_column(name, source, advice)
                 self._tolerant_terms.setdefault(factor, set()).add(source)
 
@@ -129,7 +131,7 @@ class SelectedRows:
         if source not in by_source:
             by_source[source] = self.studies.column(name, source, advice)
 
-    def needs(self, name: str, source: str) -> bool:
+    def needs_column(self, name: str, source: str) -> bool:
         """Tell whether a column was read from a source as one that may have no missing values."""
         return name in self._needed_columns[source]
 
@@ -138,10 +140,10 @@ class SelectedRows:
     def flag_missing_term(self, factor: Factor, sources: Collection[str]) -> dict[str, Array]:
         """Flag the kept rows in which a term has no value, in each of the sources."""
         has_value = {source: self.kept[source].copy() for source in SOURCES if source in sources}
-        strict_columns = set(factor.columns) - factor.tolerant
+        strict_columns = set(factor.columns) - factor.columns_allowing_missing
         for name, source in itertools.product(strict_columns, has_value):
-            has_value[source] &= ~unusable(self.columns[name][source])
-        if factor.tolerant:
+            has_value[source] &= ~missing_or_infinite(self.columns[name][source])
+        if factor.columns_allowing_missing:
             self._clear_rows_without_value(factor, has_value)
         return {source: self.kept[source] & ~flags for source, flags in has_value.items()}
 
@@ -152,9 +154,9 @@ class SelectedRows:
         remaining rows until it succeeds.
         """
         while any(flags.any() for flags in has_value.values()):
-            table = self.table_of(factor.columns, has_value)
+            table = self.table_on_rows(factor.columns, has_value)
             try:
-                evaluate(factor, table, "formula")
+                evaluate_factor(factor, table, "formula")
                 return
             except BlankTermError as error:
                 missing = {TRIAL: error.rows[: table.n_rct], OBS: error.rows[table.n_rct :]}
@@ -164,11 +166,11 @@ class SelectedRows:
             for source, flags in has_value.items():
                 flags[np.flatnonzero(flags)] = ~missing[source]
 
-    def gaps(self, source: str) -> dict[str, MissingRows]:
+    def find_missing_rows(self, source: str) -> dict[str, MissingRows]:
         """Find the kept rows of a source that lack each needed column or tolerant term."""
         gaps = {}
         for name in self._needed_columns[source]:
-            flags = unusable(self.columns[name][source]) & self.kept[source]
+            flags = missing_or_infinite(self.columns[name][source]) & self.kept[source]
             gaps[name] = MissingRows(flags, [name])
         for factor, sources in self._tolerant_terms.items():
             if source in sources:
@@ -182,7 +184,7 @@ class SelectedRows:
         A trial row that is not at risk needs no surrogates, and an excused row needs no outcome.
         """
         required = {}
-        for name, (flags, columns) in self.gaps(source).items():
+        for name, (flags, columns) in self.find_missing_rows(source).items():
             if self._is_needed_only_at_risk(columns, source):
                 flags = flags & self.trial_at_risk
             if source == OBS and name in self.outcome_names:
@@ -200,7 +202,7 @@ class SelectedRows:
     def flag_missing_outcomes(self) -> Array:
         """Flag the kept rows of the observational frame that lack the outcome."""
         flags = np.zeros(self.studies.sizes[1], dtype=bool)
-        for name, missing in self.gaps(OBS).items():
+        for name, missing in self.find_missing_rows(OBS).items():
             if name in self.outcome_names:
                 flags |= missing.flags
         return flags
@@ -210,7 +212,7 @@ class SelectedRows:
         self.check_some_row_is_complete(OBS, self.required_gaps(OBS))
         self.excused = self.flag_missing_outcomes()
 
-    def with_outcome(self) -> "SelectedRows":
+    def without_excused_rows(self) -> "SelectedRows":
         """Return a shallow copy without the excused rows, from which the outcome can be read."""
         view = copy.copy(self)
         view.kept = {TRIAL: self.kept[TRIAL], OBS: self.kept[OBS] & ~self.excused}
@@ -221,10 +223,10 @@ class SelectedRows:
         excused = self.excused[self.kept[OBS]]
         if not excused.any():
             return None
-        return np.concatenate([np.zeros(self.size(TRIAL), dtype=bool), excused])
+        return np.concatenate([np.zeros(self.count_kept(TRIAL), dtype=bool), excused])
 
     def insert_excused_rows(self, values: Array, filler: float) -> Array:
-        """Extend values from the rows of `with_outcome` to all the kept rows of both frames."""
+        """Extend values from the rows of `without_excused_rows` to both frames' kept rows."""
         is_excused = self.flag_excused_rows()
         if is_excused is None:
             return values
@@ -252,7 +254,7 @@ class SelectedRows:
             gaps = self.required_gaps(source)
             surrogate_gaps = {}
             if missing == "drop" and source == TRIAL and self.trial_at_risk is not None:
-                for name, missing_rows in self.gaps(source).items():
+                for name, missing_rows in self.find_missing_rows(source).items():
                     if self._is_needed_only_at_risk(missing_rows.columns, source):
                         surrogate_gaps[name] = gaps.pop(name)
 
@@ -271,9 +273,9 @@ class SelectedRows:
             return
         self.unmeasured = unmeasured
         self.notes.append(
-            f"Dropped the later course of {count(unmeasured.sum(), 'trial row')} at risk at the "
-            f"landmark, for missing or infinite values: {_list_gaps(gaps)}. The others at risk in "
-            "their arm stand in for them."
+            f"Dropped the later course of {format_count(unmeasured.sum(), 'trial row')} at risk at "
+            f"the landmark, for missing or infinite values: {_list_gaps(gaps)}. The others at risk "
+            "in their arm stand in for them."
         )
 
     def drop(self, source: str, gaps: Mapping[str, Array]) -> None:
@@ -281,14 +283,14 @@ class SelectedRows:
         incomplete = in_any_gap(gaps)
         self.kept[source] = self.kept[source] & ~incomplete
         self.dropped.append(SourceGaps(source, dict(gaps)))
-        dropped_rows = count(incomplete.sum(), f"{SOURCE_NAMES[source]} row")
+        dropped_rows = format_count(incomplete.sum(), f"{SOURCE_NAMES[source]} row")
         self.notes.append(
             f"Dropped {dropped_rows} with missing or infinite values: {_list_gaps(gaps)}."
         )
 
     def check_some_row_is_complete(self, source: str, gaps: Mapping[str, Array]) -> None:
         """Raise an error if dropping the rows with these gaps would leave only excused rows."""
-        usable = self.with_outcome().kept[source]
+        usable = self.without_excused_rows().kept[source]
         if in_any_gap(gaps)[usable].all():
             raise FusionError(
                 f"{describe_gaps(source, gaps)} No row is complete. Fill them in, or drop the "
@@ -307,7 +309,7 @@ class SelectedRows:
 
     # The kept rows
 
-    def size(self, source: str) -> int:
+    def count_kept(self, source: str) -> int:
         """Return the number of kept rows of a source."""
         return int(self.kept[source].sum())
 
@@ -318,7 +320,7 @@ class SelectedRows:
 
     def table(
         self, names: Iterable[str], sources: Iterable[str], trial_subset: Array | None = None
-    ) -> Table:
+    ) -> DataTable:
         """Return some columns on the kept rows of some sources.
 
         `trial_subset` has one flag for each *kept* trial row, and limits the table to those rows.
@@ -327,9 +329,9 @@ class SelectedRows:
         if trial_subset is not None and TRIAL in selected:
             selected[TRIAL] = self.kept[TRIAL].copy()
             selected[TRIAL][self.kept[TRIAL]] = trial_subset
-        return self.table_of(names, selected)
+        return self.table_on_rows(names, selected)
 
-    def table_of(self, names: Iterable[str], selected: Mapping[str, Array]) -> Table:
+    def table_on_rows(self, names: Iterable[str], selected: Mapping[str, Array]) -> DataTable:
         """Return some columns on the rows that `selected` flags in each of its sources."""
         parts = {}
         for name in names:
@@ -339,7 +341,9 @@ class SelectedRows:
             }
         sizes = {source: int(flags.sum()) for source, flags in selected.items()}
         built = self._built_matrices.setdefault(tuple(sizes.items()), [])
-        return Table(parts, n_rct=sizes.get(TRIAL, 0), n_rows=sum(sizes.values()), built=built)
+        return DataTable(
+            parts, n_rct=sizes.get(TRIAL, 0), n_rows=sum(sizes.values()), built_matrices=built
+        )
 
 
 def _take_flagged(column: pd.Series, flags: Array) -> pd.Series:
@@ -362,7 +366,9 @@ def describe_gaps(source: str, gaps: Mapping[str, Array]) -> str:
 def _list_gaps(gaps: Mapping[str, Array]) -> str:
     """List the gaps that are not empty, as in "'age' in 3 rows, 'bmi' in 1 row"."""
     return ", ".join(
-        f"{name!r} in {count(flags.sum(), 'row')}" for name, flags in gaps.items() if flags.any()
+        f"{name!r} in {format_count(flags.sum(), 'row')}"
+        for name, flags in gaps.items()
+        if flags.any()
     )
 
 
@@ -372,5 +378,5 @@ def _not_imputable_error(source: str, gaps: Mapping[str, Array]) -> FusionError:
         f"{describe_gaps(source, gaps)} missing='impute' fills in covariates and surrogates, but "
         "never the treatment, a weight, a cluster, a known propensity, the trial's follow-up, or "
         "the blanks of an identifier or that a term leaves. Fill them in, or remove "
-        f"{count(in_any_gap(gaps).sum(), 'row')} from the frame."
+        f"{format_count(in_any_gap(gaps).sum(), 'row')} from the frame."
     )

@@ -13,12 +13,19 @@ import pandas as pd
 from scipy import special
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import spelled, unusable
-from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, count, did_you_mean, listing
-from surrofuse.formulas.evaluate import Table, absent_levels
+from surrofuse.design.columns import missing_or_infinite, name_in_formula
+from surrofuse.errors import (
+    SOURCE_NAMES,
+    Doubt,
+    InputWarning,
+    did_you_mean,
+    format_count,
+    format_values,
+)
+from surrofuse.formulas.evaluate import DataTable, absent_level_doubts
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.follow_up import CENSORED, FollowUp
-from surrofuse.problem.sample import allowance
+from surrofuse.problem.sample import max_rare_rows
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.survival import read_status_labels
 from surrofuse.sources import OBS, TRIAL
@@ -52,14 +59,14 @@ class EventRate(NamedTuple):
     person_time: float
 
 
-def status_doubts(formula: Formula, table: Table, follow_up: FollowUp) -> Iterator[Doubt]:
+def status_doubts(formula: Formula, table: DataTable, follow_up: FollowUp) -> Iterator[Doubt]:
     """Yield the warnings about how the status is coded, and about the unit of time.
 
     `table` has the columns of the status, in both frames or in the observational frame alone.
     `follow_up` always has the rows of both frames, with the trial's first.
     """
     time, status = formula.survival
-    yield from absent_levels(status, table, "outcome formula")
+    yield from absent_level_doubts(status, table, "outcome formula")
     yield from _absent_censoring_label_doubts(formula, table)
 
     # A status such as died.notna() is computed from the time, and has no coding of its own.
@@ -70,20 +77,22 @@ def status_doubts(formula: Formula, table: Table, follow_up: FollowUp) -> Iterat
         yield from _event_rate_doubts(formula, follow_up)
 
 
-def _absent_censoring_label_doubts(formula: Formula, table: Table) -> Iterator[Doubt]:
+def _absent_censoring_label_doubts(formula: Formula, table: DataTable) -> Iterator[Doubt]:
     """Warn about each label in Surv's censored= argument that no row has."""
     _, status = formula.survival
     labels = read_status_labels(formula, table).labels
-    for label in formula.censored:
+    for label in formula.censored_labels:
         if label not in labels:
             text = (
                 f"Surv has censored={label!r}, which {status.code!r} is in no row."
-                f"{did_you_mean(label, labels)} It has {listing(labels)}."
+                f"{did_you_mean(label, labels)} It has {format_values(labels)}."
             )
             yield Doubt(InputWarning, "absent level", (status.code, label), text)
 
 
-def _coding_doubts(formula: Formula, name: str, table: Table, is_event: Array) -> Iterator[Doubt]:
+def _coding_doubts(
+    formula: Formula, name: str, table: DataTable, is_event: Array
+) -> Iterator[Doubt]:
     """Warn if the status column seems to be reversed, or to be coded differently in the frames.
 
     `is_event` flags the rows of `table` that are read as events.
@@ -95,9 +104,9 @@ def _coding_doubts(formula: Formula, name: str, table: Table, is_event: Array) -
         OBS: _find_coding(values[n_rct:], is_event[n_rct:]),
     }
     # A user who passes censored= has said how the status is coded.
-    if not formula.censored:
+    if not formula.censored_labels:
         # With hardly any 2s, R's coding would leave no deaths to analyse, so it is not suspected.
-        has_many_twos = (values == 2).sum() > allowance(table.n_rows)
+        has_many_twos = (values == 2).sum() > max_rare_rows(table.n_rows)
         yield from _reversed_coding_doubts(name, codings, has_many_twos)
     yield from _different_labels_doubts(name, codings[TRIAL], codings[OBS])
 
@@ -117,13 +126,15 @@ def _reversed_coding_doubts(
             text = (
                 f"The status {name!r} has only 1s and 2s in the {SOURCE_NAMES[source]} frame, and "
                 "1 is read as an event. In R's coding 1 is censored: if so, write "
-                f"{spelled(name)} == 2. If it is right as it is, say so with Surv(..., censored=0)."
+                f"{name_in_formula(name)} == 2. If it is right as it is, say so with "
+                "Surv(..., censored=0)."
             )
             yield Doubt(InputWarning, "status coding", name, text)
         elif name.casefold() in CENSORING_COLUMN_NAMES and coding.event_values - {0}:
             text = (
                 f"The status {name!r} is read with 1 as an event, but a column of that name "
-                f"usually has 1 for censored, as in CDISC. If so, write {spelled(name)} == 0."
+                "usually has 1 for censored, as in CDISC. If so, write "
+                f"{name_in_formula(name)} == 0."
             )
             yield Doubt(InputWarning, "status coding", name, text)
 
@@ -135,9 +146,9 @@ def _different_labels_doubts(name: str, trial: StatusCoding, obs: StatusCoding) 
     unshared_events = (trial.event_values - obs.values) | (obs.event_values - trial.values)
     if only_in_trial and only_in_obs and unshared_events:
         text = (
-            f"The status {name!r} has {listing(sorted(only_in_trial))} only in the trial frame, "
-            f"and {listing(sorted(only_in_obs))} only in the observational frame, so the trial's "
-            "events may be misread. Give both frames one coding."
+            f"The status {name!r} has {format_values(sorted(only_in_trial))} only in the trial "
+            f"frame, and {format_values(sorted(only_in_obs))} only in the observational frame, so "
+            "the trial's events may be misread. Give both frames one coding."
         )
         yield Doubt(InputWarning, "status labels", name, text)
 
@@ -163,7 +174,7 @@ def _event_rate_doubts(formula: Formula, follow_up: FollowUp) -> Iterator[Doubt]
         time, status = formula.survival
         expected = obs.n_events * trial.person_time / obs.person_time
         text = (
-            f"Up to time {end:g}, the trial has {count(trial.n_events, 'event')} where the "
+            f"Up to time {end:g}, the trial has {format_count(trial.n_events, 'event')} where the "
             f"observational rate would give {expected:.3g}. Check that "
             f"{time.code!r} has one unit in both frames, and {status.code!r} one coding."
         )
@@ -200,7 +211,7 @@ def dropped_follow_up_doubts(
     time, status = formula.survival
     for source, was_kept in kept_before.items():
         dropped = was_kept & ~rows.kept[source]
-        if dropped.sum() <= allowance(was_kept.sum()):
+        if dropped.sum() <= max_rare_rows(was_kept.sum()):
             # So few rows cannot matter.
             continue
         kept_censored, dropped_censored = _flag_censored_rows(rows, formula, source, dropped)
@@ -211,7 +222,7 @@ def dropped_follow_up_doubts(
         if dropped_censored.size:
             shares += f", and {dropped_censored.mean():.0%} of those dropped that have a status"
         text = (
-            f"Dropping {count(dropped.sum(), SOURCE_NAMES[source] + ' row')} for a blank "
+            f"Dropping {format_count(dropped.sum(), SOURCE_NAMES[source] + ' row')} for a blank "
             f"{time.code!r} or {status.code!r} may bias the estimate: {shares}. If a blank means "
             "that no event was seen, fill it in, as in Surv(died.fillna(last_seen), died.notna())."
         )
@@ -226,9 +237,11 @@ def _flag_censored_rows(
     `dropped` has one flag for each row of the frame.
     """
     _, factor = formula.survival
-    lacks_status = np.any([unusable(rows.columns[name][source]) for name in factor.columns], axis=0)
+    lacks_status = np.any(
+        [missing_or_infinite(rows.columns[name][source]) for name in factor.columns], axis=0
+    )
     has_status = rows.kept[source] | (dropped & ~lacks_status)
-    status = read_status_labels(formula, rows.table_of(factor.columns, {source: has_status}))
+    status = read_status_labels(formula, rows.table_on_rows(factor.columns, {source: has_status}))
 
     label_is_censored = np.array([label in status.censored for label in status.labels])
     is_censored = label_is_censored[status.codes]

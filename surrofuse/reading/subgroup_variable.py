@@ -10,24 +10,24 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import spelled
+from surrofuse.design.columns import name_in_formula
 from surrofuse.design.missing_codes import find_flag
-from surrofuse.design.spelling import spelling_in
+from surrofuse.design.spelling import match_spelling
 from surrofuse.design.studies import Studies
-from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, count, plain
-from surrofuse.formulas.evaluate import Categories, Table, evaluate, markers_in
+from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, format_count, to_python_scalar
+from surrofuse.formulas.evaluate import Categories, DataTable, evaluate_factor, find_factor_markers
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import read_expression
-from surrofuse.formulas.freeze_aggregates import with_summaries_of
+from surrofuse.formulas.freeze_aggregates import freeze_aggregates
 from surrofuse.problem.problem import Problem
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
-MOST_VALUES = 10
+MAX_DISCRETE_VALUES = 10
 """A numeric variable with more distinct values than this is treated as continuous."""
 
 
-def read_grouping(
+def read_subgroup_variable(
     text: str, studies: Studies, problem: Problem, sources: Sequence[str]
 ) -> tuple[pd.Categorical, tuple[str, ...]]:
     """Return the subgroup of each row of the fit, and the columns that define the subgroups.
@@ -46,7 +46,7 @@ def read_grouping(
     return _read_levels(text, factor, studies, problem, sources), factor.columns
 
 
-def grouping_doubts(text: str, studies: Studies, problem: Problem) -> Iterator[Doubt]:
+def subgroup_variable_doubts(text: str, studies: Studies, problem: Problem) -> Iterator[Doubt]:
     """Warn if the variable's columns seem to code missing values wrongly in the trial.
 
     A marker is a value such as "NULL" that should be missing. A flag is a column that is "Y" or
@@ -56,18 +56,18 @@ def grouping_doubts(text: str, studies: Studies, problem: Problem) -> Iterator[D
     in_fit = _kept_rows(studies, problem)[TRIAL]
     columns = {name: {TRIAL: studies.column(name, TRIAL)[in_fit]} for name in factor.columns}
     n_rct = problem.sample.n_rct
-    for markers in markers_in(factor, Table(columns, n_rct, n_rct)):
+    for markers in find_factor_markers(factor, DataTable(columns, n_rct, n_rct)):
         yield markers.warning()
     for name in factor.columns:
         flag = find_flag(name, columns[name], studies.frames)
         # The expression handles the missing values of a tolerant column itself, as x.isna() does.
-        if flag is not None and name not in factor.tolerant:
+        if flag is not None and name not in factor.columns_allowing_missing:
             yield flag.warning("The rows with a missing value are in no subgroup.")
 
 
 def _parse_variable(text: str, studies: Studies) -> Factor:
     """Parse an expression, or the name of a column. Such a name needs no Q(...) around it."""
-    name = spelling_in(text, studies.frames[TRIAL].columns)
+    name = match_spelling(text, studies.frames[TRIAL].columns)
     if studies.sources_with(name):
         return read_expression(f"Q({name!r})", studies)
     return read_expression(text, studies)
@@ -79,7 +79,7 @@ def _check_fixed_before_treatment(factor: Factor, studies: Studies, problem: Pro
     for name in studies.surrogates:
         roles[name] = "a surrogate"
     roles[studies.treatment] = "the treatment"
-    roles[studies.source] = "the source indicator"
+    roles[studies.study_indicator] = "the source indicator"
     for name in factor.columns:
         if name in roles:
             raise FusionError(
@@ -107,7 +107,7 @@ def _read_levels(
     rows.read_terms([factor], sources, advice)
     for source, missing in rows.flag_missing_term(factor, sources).items():
         rows.kept[source] = rows.kept[source] & ~missing
-        if rows.size(source) == 0:
+        if rows.count_kept(source) == 0:
             raise FusionError(f"{text!r} is blank in every {SOURCE_NAMES[source]} row. Fill it in.")
 
     table = rows.table(factor.columns, sources)
@@ -127,15 +127,15 @@ def _read_levels(
 def _numbers_as_levels(text: str, factor: Factor, values: Array, n_rct: int) -> pd.Categorical:
     """Make each distinct number a level, or raise an error if the variable is continuous."""
     distinct = np.unique(values)
-    if values.ndim > 1 or len(distinct) > MOST_VALUES:
-        code = spelled(factor.columns[0]) if factor.bare else factor.code
+    if values.ndim > 1 or len(distinct) > MAX_DISCRETE_VALUES:
+        code = name_in_formula(factor.columns[0]) if factor.is_plain_column else factor.code
         example = f"{code} >= {_suggest_cut_point(values[:n_rct])}"
         raise FusionError(
-            f"{text!r} is continuous, with {count(len(distinct), 'value')}. Cut it, as "
+            f"{text!r} is continuous, with {format_count(len(distinct), 'value')}. Cut it, as "
             f"in subgroups({example!r}), or add a column made with "
             f"pandas.cut. If each value is a level, write C({code})."
         )
-    return pd.Categorical(values).rename_categories([plain(value) for value in distinct])
+    return pd.Categorical(values).rename_categories([to_python_scalar(value) for value in distinct])
 
 
 def _suggest_cut_point(values: Array) -> str:
@@ -151,20 +151,20 @@ def _suggest_cut_point(values: Array) -> str:
         splits_values = lowest < cut <= highest
         if splits_values and abs(cut - middle) < 0.01 * (highest - lowest):
             break
-    return str(plain(cut))
+    return str(to_python_scalar(cut))
 
 
 def _evaluate_with_trial_cut_points(
-    factor: Factor, table: Table, trial_table: Table
+    factor: Factor, table: DataTable, trial_table: DataTable
 ) -> Array | Categories:
     """Evaluate the variable on `table`, with any cut points taken from the trial's rows alone.
 
     For example, x > x.median() uses the trial's median in both frames. `trial_table` has the rows
     of the trial, which are also the first rows of `table`.
     """
-    factor = with_summaries_of(factor, trial_table)
-    values = evaluate(factor, table, "subgroups")
-    trial_values = evaluate(factor, trial_table, "subgroups")
+    factor = freeze_aggregates(factor, trial_table)
+    values = evaluate_factor(factor, table, "subgroups")
+    trial_values = evaluate_factor(factor, trial_table, "subgroups")
     n_rct = trial_table.n_rows
     if np.array_equal(_as_array(values)[:n_rct], _as_array(trial_values)):
         return values
@@ -173,7 +173,7 @@ def _evaluate_with_trial_cut_points(
     # observational row then takes the value of the trial row that is nearest to it.
     numbers = None
     if len(factor.columns) == 1:
-        numbers = table.numbers(factor.columns[0])
+        numbers = table.finite_numbers(factor.columns[0])
     if numbers is None:
         raise FusionError(
             f"{factor.code!r} depends on the other rows, so the two frames would be cut unlike the "

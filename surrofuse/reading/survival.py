@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrofuse.arguments import between, one_of, whole_number
+from surrofuse.arguments import check_between, check_choice, check_integer
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.design.columns import kind
-from surrofuse.errors import ARM_NAMES, FusionError, count, listing, plain
+from surrofuse.design.columns import column_kind
+from surrofuse.errors import ARM_NAMES, FusionError, format_count, format_values, to_python_scalar
 from surrofuse.formulas.evaluate import (
     Categories,
+    DataTable,
     DatesError,
-    Table,
-    evaluate,
-    refuse_markers_in_outcome,
+    check_no_markers_in_outcome,
+    evaluate_factor,
 )
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
@@ -44,16 +44,16 @@ def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endp
             "A censored outcome needs horizon=: the time, in the unit of Surv's first argument, "
             "at which to compare the arms."
         )
-    horizon = between("horizon", horizon, low=0)
+    horizon = check_between("horizon", horizon, low=0)
     if measure is None:
         measure = "risk"
-    measure = one_of("measure", measure, MEASURES)
+    measure = check_choice("measure", measure, MEASURES)
     if cause is None or isinstance(cause, str):
-        cause = plain(cause)
+        cause = to_python_scalar(cause)
     else:
-        cause = whole_number("cause", plain(cause), least=0)
+        cause = check_integer("cause", to_python_scalar(cause), least=0)
     if landmark is not None:
-        landmark = between("landmark", landmark, low=0)
+        landmark = check_between("landmark", landmark, low=0)
         if landmark >= horizon:
             raise FusionError(
                 f"landmark={landmark:g} is not before horizon={horizon:g}. The "
@@ -62,32 +62,32 @@ def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endp
     return Endpoint(horizon=horizon, measure=measure, cause=cause, landmark=landmark)
 
 
-def read_times(factor: Factor, table: Table) -> Array:
+def read_times(factor: Factor, table: DataTable) -> Array:
     """Return the time of Surv(time, status), with shape (rows of the table,)."""
     try:
-        time = evaluate(factor, table, "outcome formula")
+        time = evaluate_factor(factor, table, "outcome formula")
     except DatesError:
         raise FusionError(
             f"The time {factor.code!r} holds dates or durations, not numbers. Subtract the start "
             "of follow-up and pick a unit, as in Surv((end - start).dt.days, status), after "
             "pandas.to_datetime if the dates are text."
         ) from None
-    if isinstance(time, Categories) and factor.bare:
+    if isinstance(time, Categories) and factor.is_plain_column:
         # A column of numbers is a valid time even if pandas stores it as categorical.
         column = table.column(factor.columns[0])
-        if kind(column) == "numbers":
+        if column_kind(column) == "numbers":
             time = column.to_numpy(dtype=float)
     if isinstance(time, Categories) or time.ndim != 1:
         raise FusionError(f"The time {factor.code!r} is not a number. Write Surv(time, status).")
     if (time < 0).any():
         raise FusionError(
-            f"The time {factor.code!r} is negative in {table.tally(time < 0)}, down to "
+            f"The time {factor.code!r} is negative in {table.describe_rows(time < 0)}, down to "
             f"{time.min():g}. Count it from the start of follow-up, and correct or drop those rows."
         )
     return time
 
 
-def read_status(formula: Formula, table: Table, endpoint: Endpoint) -> Array:
+def read_status(formula: Formula, table: DataTable, endpoint: Endpoint) -> Array:
     """Return each row's status as `CENSORED`, `CAUSE` or `COMPETING`."""
     status = read_status_labels(formula, table)
     _check_cause(formula, status, endpoint)
@@ -102,39 +102,39 @@ def read_status(formula: Formula, table: Table, endpoint: Endpoint) -> Array:
     return np.array(meanings)[status.codes]
 
 
-def read_status_labels(formula: Formula, table: Table) -> StatusLabels:
+def read_status_labels(formula: Formula, table: DataTable) -> StatusLabels:
     """Evaluate the status of Surv(time, status), in the user's own coding.
 
     Without Surv's `censored=` argument, the status must be whole numbers, with 0 for censored.
     """
     _, factor = formula.survival
-    status = evaluate(factor, table, "outcome formula")
-    refuse_markers_in_outcome(factor, table, intended=formula.censored)
+    status = evaluate_factor(factor, table, "outcome formula")
+    check_no_markers_in_outcome(factor, table, intended=formula.censored_labels)
     if isinstance(status, Categories):
         levels = status.values.categories
-        if formula.censored:
-            return StatusLabels(list(levels), status.values.codes, formula.censored)
+        if formula.censored_labels:
+            return StatusLabels(list(levels), status.values.codes, formula.censored_labels)
         numbers = status.as_numbers()
         if numbers is None:
             raise FusionError(
-                f"The status {factor.code!r} is text ({listing(levels)}). Say which label is the "
-                f"event, as in Surv(time, {factor.code} == label), or which is not, as in "
+                f"The status {factor.code!r} is text ({format_values(levels)}). Say which label is "
+                f"the event, as in Surv(time, {factor.code} == label), or which is not, as in "
                 f"Surv(time, {factor.code}, censored=label)."
             )
         status = numbers
 
     invalid = status % 1 != 0
-    if not formula.censored:
+    if not formula.censored_labels:
         invalid = invalid | (status < 0)
     if invalid.any():
         raise FusionError(
-            f"The status {factor.code!r} has {listing(np.unique(status[invalid]), most=3)} in "
-            f"{table.tally(invalid)}. Code it 0 for censored and 1, 2, ... for the causes; the "
-            "time comes first in Surv."
+            f"The status {factor.code!r} has {format_values(np.unique(status[invalid]), most=3)} "
+            f"in {table.describe_rows(invalid)}. Code it 0 for censored and 1, 2, ... for the "
+            "causes; the time comes first in Surv."
         )
     distinct, codes = np.unique(status, return_inverse=True)
-    labels = [plain(value) for value in distinct]
-    return StatusLabels(labels, codes, formula.censored or (0,))
+    labels = [to_python_scalar(value) for value in distinct]
+    return StatusLabels(labels, codes, formula.censored_labels or (0,))
 
 
 def _check_cause(formula: Formula, status: StatusLabels, endpoint: Endpoint) -> None:
@@ -146,13 +146,13 @@ def _check_cause(formula: Formula, status: StatusLabels, endpoint: Endpoint) -> 
     if endpoint.cause is not None and endpoint.cause not in causes:
         raise FusionError(
             f"The status {factor.code!r} is never {endpoint.cause!r} as an event. Pass as cause= "
-            f"one of {listing(causes)}."
+            f"one of {format_values(causes)}."
         )
     if len(causes) > 1 and endpoint.measure not in ("risk", "rmtl"):
         raise FusionError(
             f"measure={endpoint.measure!r} is for one kind of event, and {factor.code!r} has "
-            f"{listing(causes)}. Use measure='rmtl' for the time lost to one, or 'risk', or make "
-            "the status true for any event."
+            f"{format_values(causes)}. Use measure='rmtl' for the time lost to one, or 'risk', or "
+            "make the status true for any event."
         )
 
 
@@ -160,12 +160,12 @@ def _several_causes_error(formula: Formula, labels: list[Any], causes: list[Any]
     """Build the error for a status that has several kinds of event, when no cause= was given."""
     time, status = formula.survival
     any_event = f"{status.code} > 0"
-    if formula.censored:
-        column = status.code if status.bare else f"({status.code})"
-        any_event = f"Surv({time.code}, ~{column}.isin({list(formula.censored)!r}))"
+    if formula.censored_labels:
+        column = status.code if status.is_plain_column else f"({status.code})"
+        any_event = f"Surv({time.code}, ~{column}.isin({list(formula.censored_labels)!r}))"
     message = (
-        f"The status {status.code!r} has the events {listing(causes)}. Name the one of interest "
-        f"with cause=, or write {any_event} for any."
+        f"The status {status.code!r} has the events {format_values(causes)}. Name the one of "
+        f"interest with cause=, or write {any_event} for any."
     )
     if labels == [1, 2]:
         message += (
@@ -199,12 +199,12 @@ def _check_trial_reaches_landmark(follow_up: FollowUp, in_trial: Array) -> None:
     landmark = follow_up.endpoint.landmark
     for arm in ARMS:
         in_arm = in_trial & (follow_up.arm == arm)
-        n_at_risk = follow_up.at_risk[in_arm].sum()
+        n_at_risk = follow_up.measured_at_landmark[in_arm].sum()
         # If the arm has fewer than two rows in all, the landmark is not the cause.
         if in_arm.sum() >= 2 and n_at_risk < 2:
             raise FusionError(
                 f"landmark={landmark:g} is past the trial's follow-up: its {ARM_NAMES[arm]} arm "
-                f"has {count(n_at_risk, 'row')} at risk then, and its last time is "
+                f"has {format_count(n_at_risk, 'row')} at risk then, and its last time is "
                 f"{follow_up.time[in_arm].max():g}. Use an earlier landmark, in the same unit."
             )
 
@@ -212,7 +212,7 @@ def _check_trial_reaches_landmark(follow_up: FollowUp, in_trial: Array) -> None:
 def _check_reaches_horizon(follow_up: FollowUp, in_group: Array, group_name: str) -> None:
     """Raise an error if the longest follow-up in a group is censored before the horizon."""
     positions = np.flatnonzero(in_group)
-    if follow_up.stops_short(positions):
+    if follow_up.ends_before_horizon(positions):
         raise FusionError(
             f"horizon={follow_up.endpoint.horizon:g} is past the last follow-up of the "
             f"{group_name}, at {follow_up.time[positions].max():g}. Use an earlier horizon, in "

@@ -1,8 +1,8 @@
 """Read the long-term outcomes that the trial has. A missing one means that it is not yet known.
 
 Most fits use these outcomes only to check the outcome model, so a fault in them must never stop a
-fit. The error message is stored in `Sample.trial_fault` instead, and any method that needs the
-outcomes raises it later.
+fit. The error message is stored in `Sample.trial_outcome_error` instead, and any method that needs
+the outcomes raises it later.
 
 A *landmark* is the time at which the surrogates are measured, for a censored outcome. A row is *at
 risk* if it is still followed and free of events then.
@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import unusable
-from surrofuse.errors import Doubt, FusionError, count, listing
+from surrofuse.design.columns import missing_or_infinite
+from surrofuse.errors import Doubt, FusionError, format_count, format_values
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 from surrofuse.models.families import Family
@@ -41,10 +41,10 @@ def add_trial_outcomes(
 
     `formula` is the outcome formula. The warnings matter only if the estimate uses these outcomes.
     """
-    if sample.at_risk is not None:
+    if sample.measured_at_landmark is not None:
         return _add_follow_up_after_landmark(sample), []
 
-    factors = formula.survival or formula.left[0]
+    factors = formula.survival or formula.left_terms[0]
     try:
         observed_rows = select_observed_outcomes(rows, factors)
         if observed_rows is None:
@@ -57,7 +57,7 @@ def add_trial_outcomes(
         outcomes[is_observed] = _read_uncensored_outcomes(sample, observed_rows, factors[0], family)
         return replace(sample, trial_outcome=outcomes), []
     except FusionError as error:
-        return replace(sample, trial_fault=str(error)), []
+        return replace(sample, trial_outcome_error=str(error)), []
 
 
 def readable_trial_outcomes(rows: SelectedRows, factor: Factor) -> Array:
@@ -70,7 +70,7 @@ def readable_trial_outcomes(rows: SelectedRows, factor: Factor) -> Array:
     except FusionError:
         # `add_trial_outcomes` meets the same error, and stores its message.
         return np.empty(0)
-    return outcomes[: observed_rows.size(TRIAL)]
+    return outcomes[: observed_rows.count_kept(TRIAL)]
 
 
 def select_observed_outcomes(rows: SelectedRows, factors: Sequence[Factor]) -> SelectedRows | None:
@@ -82,18 +82,18 @@ def select_observed_outcomes(rows: SelectedRows, factors: Sequence[Factor]) -> S
     if not all(name in rows.studies.frames[TRIAL] for name in outcome_columns):
         return None
     selected = SelectedRows(rows.studies)
-    selected.kept = rows.with_outcome().kept
+    selected.kept = rows.without_excused_rows().kept
     selected.read_terms(factors, SOURCES)
 
     # If all the columns of the outcome, or of the time, are missing, the outcome is not yet known.
     # Not even an expression that fills in missing values, such as y.fillna(0), may change that.
-    missing = [unusable(selected.columns[name][TRIAL]) for name in factors[0].columns]
+    missing = [missing_or_infinite(selected.columns[name][TRIAL]) for name in factors[0].columns]
     selected.kept[TRIAL] = selected.kept[TRIAL] & ~np.all(missing, axis=0)
     for factor in factors:
         selected.kept[TRIAL] = (
             selected.kept[TRIAL] & ~selected.flag_missing_term(factor, SOURCES)[TRIAL]
         )
-    if selected.size(TRIAL) == 0:
+    if selected.count_kept(TRIAL) == 0:
         return None
     return selected
 
@@ -103,20 +103,21 @@ def _read_uncensored_outcomes(
 ) -> Array:
     """Return the outcomes of the trial rows in `observed_rows`, after checking their values."""
     outcomes = read_outcome(factor, observed_rows.table(factor.columns, SOURCES))
-    trial_outcomes, obs_outcomes = np.split(outcomes, [observed_rows.size(TRIAL)])
+    trial_outcomes, obs_outcomes = np.split(outcomes, [observed_rows.count_kept(TRIAL)])
 
     # An outcome such as I(y > y.median()) changes when the trial's rows are included.
-    if not np.array_equal(obs_outcomes, sample.outcome[sample.with_outcome()]):
+    if not np.array_equal(obs_outcomes, sample.outcome[sample.obs_rows_with_outcome()]):
         raise FusionError(
             f"Outcome {factor.code!r} depends on other rows. Compute it as a column first."
         )
     impossible = family.impossible(trial_outcomes)
     if impossible.any():
         raise FusionError(
-            f"Outcome {factor.code!r} has {listing(np.unique(trial_outcomes[impossible]), most=3)} "
-            f"in {count(impossible.sum(), 'trial row')}, but the {family.name} family needs "
-            f"{family.support}. Code it as the observational frame does, and blank where it is "
-            "unknown."
+            f"Outcome {factor.code!r} has "
+            f"{format_values(np.unique(trial_outcomes[impossible]), most=3)} in "
+            f"{format_count(impossible.sum(), 'trial row')}, but the {family.name} family needs "
+            f"{family.support}. Code it as the observational frame does, and blank "
+            "where it is unknown."
         )
     return trial_outcomes
 
@@ -132,7 +133,7 @@ def _add_censored_outcomes(
 
     `is_observed` has shape (n_rct,), and flags the sample's trial rows that are in `observed_rows`.
     """
-    follow_up = read_follow_up(observed_rows, formula, sample.survival.endpoint, SOURCES)
+    follow_up = read_follow_up(observed_rows, formula, sample.required_follow_up.endpoint, SOURCES)
     time = np.zeros(sample.n_rct)
     time[is_observed] = follow_up.time[: follow_up.n_rct]
     status = np.full(sample.n_rct, CENSORED)
@@ -152,8 +153,8 @@ def _add_follow_up_after_landmark(sample: Sample) -> Sample:
 
     With a landmark, the sample already holds the time and the status of every trial row.
     """
-    follow_up = sample.survival
-    at_risk = follow_up.at_risk[: sample.n_rct]
+    follow_up = sample.required_follow_up
+    at_risk = follow_up.measured_at_landmark[: sample.n_rct]
     time = np.where(at_risk, follow_up.time[: sample.n_rct], 0.0)
     status = np.where(at_risk, follow_up.status[: sample.n_rct], CENSORED)
     return _attach_trial_follow_up(sample, time, status, at_risk)
@@ -169,7 +170,11 @@ def _attach_trial_follow_up(
     # A `FollowUp` uses its first n_rct rows only until the landmark. With n_rct=0, every row is
     # used until the horizon.
     follow_up = FollowUp(
-        sample.survival.endpoint, time, status, n_rct=0, arm=sample.treatment[: sample.n_rct]
+        sample.required_follow_up.endpoint,
+        time,
+        status,
+        n_rct=0,
+        arm=sample.treatment[: sample.n_rct],
     )
     outcomes = np.where(is_observed, follow_up.outcome, np.nan)
     return replace(sample, trial_follow_up=follow_up, trial_outcome=outcomes)
@@ -188,7 +193,7 @@ def restore_dropped_trial_rows(
     rows. The result is None if no trial row was dropped, or if the trial has no outcomes.
     """
     restored_rows = SelectedRows(rows.studies)
-    if rows.size(TRIAL) == restored_rows.size(TRIAL) or sample.trial_outcome is None:
+    if rows.count_kept(TRIAL) == restored_rows.count_kept(TRIAL) or sample.trial_outcome is None:
         return None
     restored_rows.kept[OBS] = rows.kept[OBS]
     restored_rows.excused = rows.excused
@@ -197,16 +202,16 @@ def restore_dropped_trial_rows(
     # A restored row still needs the columns of the design, and its follow-up to any landmark.
     studies = rows.studies
     for name in (studies.treatment, studies.cluster, studies.weights, known_propensity):
-        if isinstance(name, str) and rows.needs(name, TRIAL):
+        if isinstance(name, str) and rows.needs_column(name, TRIAL):
             restored_rows.read_columns([name], [TRIAL])
-    if sample.at_risk is not None:
+    if sample.measured_at_landmark is not None:
         restored_rows.read_terms(formula.survival, [TRIAL])
 
     try:
         restored_rows.drop_incomplete("drop", [TRIAL])
         restored = _build_restored_sample(sample, restored_rows, formula, known_propensity)
     except FusionError as error:
-        return replace(sample, trial_fault=str(error))
+        return replace(sample, trial_outcome_error=str(error))
     restored, _ = add_trial_outcomes(restored, restored_rows, formula, family)
     return restored
 
@@ -219,7 +224,7 @@ def _build_restored_sample(
     if sample.follow_up is not None:
         endpoint = sample.follow_up.endpoint
         follow_up = read_follow_up(rows, formula, endpoint, endpoint.sources)
-    n_rct = rows.size(TRIAL)
+    n_rct = rows.count_kept(TRIAL)
     obs_outcomes = sample.outcome[sample.n_rct :]
     return Sample(
         n_rct=n_rct,

@@ -14,33 +14,37 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 
-from surrofuse.arguments import between, known_keywords, one_of
+from surrofuse.arguments import check_between, check_choice, check_keywords
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.diagnostics.overlap import score_values, with_selection
-from surrofuse.diagnostics.result_warnings import doubts_about
+from surrofuse.diagnostics.overlap import fits_with_selection_model, overlap_scores
+from surrofuse.diagnostics.result_warnings import collect_result_doubts
 from surrofuse.display.check_plots import (
     balance_plot,
     overlap_plot,
     sensitivity_plot,
     variance_plot,
 )
-from surrofuse.display.numbers import capitalised
+from surrofuse.display.numbers import capitalise_arm_name
 from surrofuse.effects.curve import estimate_curve
 from surrofuse.effects.ratios import hazard_ratio, odds_ratio, ratio_doubts, risk_ratio
 from surrofuse.effects.sensitivity import (
+    describe_shift_unit,
     omit_covariates,
-    shift_scale,
-    shifted_effects,
-    shifted_surface,
+    sensitivity_grid,
+    sensitivity_table,
 )
-from surrofuse.effects.subgroups import Levels, estimate_subgroups, expressions
+from surrofuse.effects.subgroups import (
+    SubgroupEffects,
+    check_subgroup_variables,
+    estimate_subgroups,
+)
 from surrofuse.effects.tipping import tipping_points
 from surrofuse.effects.trial.trial_only import trial_only
-from surrofuse.errors import ARM_NAMES, Doubt, FusionError, OverlapWarning, warn_of
+from surrofuse.errors import ARM_NAMES, Doubt, FusionError, OverlapWarning, raise_warnings
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.equation import PARAMETERS
-from surrofuse.inference.pooled_statistics import averaged
+from surrofuse.inference.pooled_statistics import average_tables
 from surrofuse.inference.wald import interval_table, p_values, wald_table, wald_test
 from surrofuse.literals import Alternative, IntervalMethod, Score
 from surrofuse.parallel import with_progress
@@ -49,8 +53,8 @@ from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.single_fit import name_source_of_v_obs
 from surrofuse.results.views.assumption_tests import (
     AssumptionTest,
-    direct_effect_report,
-    exchangeability_report,
+    direct_effect_test,
+    exchangeability_test,
 )
 from surrofuse.results.views.curve import Curve
 from surrofuse.results.views.overlap import Overlap, labelled_balance
@@ -67,7 +71,7 @@ class Results:
     def __init__(self, fits: FitSet) -> None:
         self._fits = fits
         self._estimates = fits.parameters
-        self._doubts = doubts_about(fits)
+        self._doubts = collect_result_doubts(fits)
         self.cov_type = self._fits.first.method.cov_type
         self.family = self._fits.problem.family.description
         self.nobs = self._fits.problem.sample.n
@@ -103,7 +107,7 @@ class Results:
         """
         return pd.DataFrame(self._estimates.covariance, PARAMETERS, PARAMETERS, copy=True)
 
-    @known_keywords
+    @check_keywords
     def conf_int(self, alpha: float = 0.05, method: IntervalMethod = "normal") -> pd.DataFrame:
         """Return confidence intervals for the effect and the arm means.
 
@@ -126,14 +130,14 @@ class Results:
         FusionError
             If the method is "percentile", and the result is pooled or has no bootstrap resamples.
         """
-        if one_of("method", method, get_args(IntervalMethod)) == "normal":
+        if check_choice("method", method, get_args(IntervalMethod)) == "normal":
             limits = self.summary_frame(alpha).iloc[:, -2:]
             return limits.set_axis([0, 1], axis=1)
         if len(self._fits) > 1:
             raise FusionError("Rubin's rules pool no percentiles. Use method='normal'.")
         return percentile_intervals(self._fits.first.estimate, alpha)
 
-    @known_keywords
+    @check_keywords
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the summary's table of estimates as a data frame.
 
@@ -158,7 +162,7 @@ class Results:
         use_t = len(self._fits) > 1 or self._fits.first.design_df < float("inf")
         return wald_table(self._estimates, alpha, use_t)
 
-    @known_keywords
+    @check_keywords
     def test(self, value: float = 0.0, alternative: Alternative = "two-sided") -> pd.Series:
         """Test whether the effect equals a given value, with a Wald test.
 
@@ -182,7 +186,7 @@ class Results:
         """
         return wald_test(self._estimates.take(["ate"]), value, alternative)
 
-    @known_keywords
+    @check_keywords
     def risk_ratio(self, alpha: float = 0.05) -> pd.Series:
         """Estimate the treated mean divided by the control mean.
 
@@ -213,10 +217,10 @@ class Results:
             If the formula transforms the outcome so that the ratio may depend on its unit or its
             zero, as `log1p(y)` and `center(y)` do.
         """
-        warn_of(ratio_doubts(self._fits.problem))
+        raise_warnings(ratio_doubts(self._fits.problem))
         return risk_ratio(self._fits, alpha)
 
-    @known_keywords
+    @check_keywords
     def odds_ratio(self, alpha: float = 0.05) -> pd.Series:
         """Estimate the marginal odds ratio of a binary outcome, for treated versus control.
 
@@ -238,10 +242,10 @@ class Results:
             events.
         """
         ratio = odds_ratio(self._fits, alpha)
-        warn_of(ratio_doubts(self._fits.problem))
+        raise_warnings(ratio_doubts(self._fits.problem))
         return ratio
 
-    @known_keywords
+    @check_keywords
     def hazard_ratio(self, alpha: float = 0.05) -> pd.Series:
         """Estimate the ratio of the arms' cumulative hazards at the horizon.
 
@@ -270,7 +274,7 @@ class Results:
         """
         return hazard_ratio(self._fits, alpha)
 
-    @known_keywords
+    @check_keywords
     def trial_only(self, alpha: float = 0.05) -> pd.Series:
         """Estimate the same effect from the trial's own outcomes, with no outcome model.
 
@@ -305,7 +309,7 @@ class Results:
         table = interval_table(trial_only(self._fits).estimates, alpha, "two-sided")
         return table.loc["ate"].rename("trial_only")
 
-    @known_keywords
+    @check_keywords
     def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:
         """Estimate the arm means and the effect of a censored outcome at several time horizons.
 
@@ -340,12 +344,12 @@ class Results:
         3.0          0.251         0.339    -0.088  0.044
         5.0          0.365         0.525    -0.160  0.053
         """
-        between("alpha", alpha, 0, 1)
+        check_between("alpha", alpha, 0, 1)
         estimates = estimate_curve(self._fits, times)
-        warn_of(doubt for doubt in estimates.doubts if doubt not in self._doubts)
+        raise_warnings(doubt for doubt in estimates.doubts if doubt not in self._doubts)
         return Curve(self._fits, estimates, alpha, self._doubts)
 
-    @known_keywords
+    @check_keywords
     def subgroups(self, by: str | Sequence[str], alpha: float = 0.05) -> Subgroups:
         """Estimate the effect within each level of a baseline variable.
 
@@ -386,14 +390,14 @@ class Results:
         False       2.27  0.42      1.45      3.10    100
         True        2.24  0.32      1.61      2.87    100
         """
-        between("alpha", alpha, 0, 1)
-        variables = with_progress(expressions(by), "Variables", self._fits.progress)
+        check_between("alpha", alpha, 0, 1)
+        variables = with_progress(check_subgroup_variables(by), "Variables", self._fits.progress)
         by_variable = [self._estimate_subgroups(variable) for variable in variables]
-        warn_of(doubt for effects in by_variable for doubt in effects.doubts)
+        raise_warnings(doubt for effects in by_variable for doubt in effects.doubts)
         given_as_list = not isinstance(by, str)
         return Subgroups(self._fits, by_variable, given_as_list, alpha)
 
-    def _estimate_subgroups(self, variable: str) -> Levels:
+    def _estimate_subgroups(self, variable: str) -> SubgroupEffects:
         """Estimate the effect in each level of one variable. `PooledResults` overrides this."""
         return estimate_subgroups(self._fits, variable)
 
@@ -409,7 +413,7 @@ class Results:
         has_warned = any(doubt.category is OverlapWarning for doubt in self._doubts)
         return Overlap(self._fits, has_warned)
 
-    @known_keywords
+    @check_keywords
     def sensitivity(
         self, treated: Any = 0.0, control: Any = 0.0, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -454,9 +458,9 @@ class Results:
         >>> (table["estimate"] - fit.params["ate"]).round(6).tolist()
         [-1.5, -0.5, 0.5]
         """
-        return shifted_effects(self._fits, treated, control, alpha)
+        return sensitivity_table(self._fits, treated, control, alpha)
 
-    @known_keywords
+    @check_keywords
     def tipping_points(self, alpha: float = 0.05) -> pd.DataFrame:
         """Find the shifts at which the estimate or a confidence limit becomes zero.
 
@@ -481,7 +485,7 @@ class Results:
         """
         return tipping_points(self._fits, alpha)
 
-    @known_keywords
+    @check_keywords
     def tipping_sentence(self, alpha: float = 0.05) -> str:
         """Describe the `tipping_points` in plain words, for use in a report.
 
@@ -548,7 +552,7 @@ class Results:
         difference     0.042  0.141   0.767
         both arms        NaN    NaN   0.000
         """
-        return exchangeability_report(self._fits)
+        return exchangeability_test(self._fits)
 
     @property
     def variance_components(self) -> pd.Series:
@@ -562,7 +566,7 @@ class Results:
 
         These are always the parts of the plug-in variance, whatever the fit's `cov_type` is.
         """
-        return pd.DataFrame([analysis.components for analysis in self._fits]).mean()
+        return pd.DataFrame([analysis.variance_components for analysis in self._fits]).mean()
 
     def omit_covariates(self) -> pd.DataFrame:
         """Refit without each covariate, to judge which shifts in `sensitivity` are plausible.
@@ -582,7 +586,7 @@ class Results:
         FusionError
             If the fit has target_on="trial". Such a fit does not assume mean exchangeability.
         """
-        return averaged([omit_covariates(analysis) for analysis in self._fits])
+        return average_tables([omit_covariates(analysis) for analysis in self._fits])
 
     def test_direct_effect(self) -> AssumptionTest:
         """Test whether the treatment has a direct effect, which would bias the surrogate index.
@@ -600,9 +604,9 @@ class Results:
         FusionError
             If the observational study has no treatment column, or has only one arm.
         """
-        return direct_effect_report(self._fits)
+        return direct_effect_test(self._fits)
 
-    @known_keywords
+    @check_keywords
     def plot_variance(self, ax: Axes | None = None) -> Axes:
         """Plot the `variance_components`, which are the parts of the plug-in variance.
 
@@ -623,12 +627,12 @@ class Results:
         """
         return variance_plot(
             self.variance_components,
-            self._fits.first.equation.reduced_by,
+            self._fits.first.equation.v2_description,
             name_source_of_v_obs(self._fits.problem),
             ax,
         )
 
-    @known_keywords
+    @check_keywords
     def plot_overlap(self, ax: Axes | None = None, *, score: Score = "selection") -> Axes:
         """Plot the distribution of a fitted probability in each arm and study.
 
@@ -653,12 +657,14 @@ class Results:
         # The scores come with the names "treated" and "control", which the user's names replace.
         user_names = {ARM_NAMES[arm]: self._fits.studies.arm_name(arm) for arm in ARMS}
         entries = []
-        for score_name, arm_name, source, values in score_values(with_selection(self._fits.first)):
-            label = capitalised(user_names.get(arm_name, arm_name))
+        for score_name, arm_name, source, values in overlap_scores(
+            fits_with_selection_model(self._fits.first)
+        ):
+            label = capitalise_arm_name(user_names.get(arm_name, arm_name))
             entries.append((score_name, label, source, values))
         return overlap_plot(entries, score, ax)
 
-    @known_keywords
+    @check_keywords
     def plot_balance(self, ax: Axes | None = None) -> Axes:
         """Plot the standardised differences between the studies, before and after weighting.
 
@@ -679,12 +685,12 @@ class Results:
         FusionError
             If matplotlib is not installed.
         """
-        balance = labelled_balance(self.overlap().balance, Estimand.of(self._fits))
+        balance = labelled_balance(self.overlap().balance, Estimand.from_fits(self._fits))
         targets_trial = self._fits.problem.targets_trial
         weighted_group = "those with an outcome" if targets_trial else "observational"
         return balance_plot(balance, weighted_group, ax)
 
-    @known_keywords
+    @check_keywords
     def plot_sensitivity(
         self,
         ax: Axes | None = None,
@@ -718,10 +724,10 @@ class Results:
             If a grid has fewer than two shifts, the fit has target_on="trial", or matplotlib is not
             installed.
         """
-        frame = shifted_surface(self._fits, treated, control, alpha)
-        return sensitivity_plot(frame, shift_scale(self._fits.problem), alpha, ax)
+        frame = sensitivity_grid(self._fits, treated, control, alpha)
+        return sensitivity_plot(frame, describe_shift_unit(self._fits.problem), alpha, ax)
 
-    @known_keywords
+    @check_keywords
     def report(
         self,
         path: str | os.PathLike[str],
@@ -772,13 +778,13 @@ class Results:
         """
         if isinstance(also, Mapping):
             also = {
-                heading: fits_of(addition) if isinstance(addition, Results) else addition
+                heading: get_fits(addition) if isinstance(addition, Results) else addition
                 for heading, addition in also.items()
             }
         return write_report(self._fits, path, alpha, title, endpoint, also)
 
 
-def fits_of(results: Results) -> FitSet:
+def get_fits(results: Results) -> FitSet:
     """Return the fits behind a result, for the package's functions that combine results."""
     return results._fits
 

@@ -13,32 +13,32 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import between, known_keywords
-from surrofuse.display.document import Item, Picture
+from surrofuse.arguments import check_between, check_keywords
+from surrofuse.display.document import DocumentItem, Picture
 from surrofuse.display.effect_plots import borrowing_plot
 from surrofuse.display.numbers import (
-    TO,
-    effect_cells,
-    heading,
-    level,
-    p_statement,
-    rounded,
-    typical,
+    INTERVAL_FORMAT,
+    format_confidence_level,
+    format_effect_cells,
+    format_heading,
+    format_p_for_note,
+    format_to_spread,
+    median_se,
 )
 from surrofuse.display.tables import Page, Table
-from surrofuse.effects.borrowing import Borrower, read_bounds
-from surrofuse.effects.borrowing_covariance import paired
+from surrofuse.effects.borrowing import Borrower, check_max_bias
+from surrofuse.effects.borrowing_covariance import pair_effects
 from surrofuse.errors import AssumptionWarning, FusionError
 from surrofuse.inference.wald import interval_table
-from surrofuse.results.base import Results, fits_of, get_doubts
+from surrofuse.results.base import Results, get_doubts, get_fits
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.views.base import Addition, how_unlike
+from surrofuse.results.views.base import ReportAddition, describe_fit_differences
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Borrowed(Addition):
+class Borrowed(ReportAddition):
     """The result of `borrow`: the combined estimate for each bound on the other fit's bias.
 
     It prints as a table, and has the methods `as_text`, `as_html` and `as_latex`.
@@ -57,14 +57,18 @@ class Borrowed(Addition):
     """
 
     def __init__(self, trusted: Results, other: Results, max_bias: Any, alpha: float) -> None:
-        trusted_fits = fits_of(trusted)
-        other_fits = fits_of(other)
-        pair = paired(trusted_fits, other_fits)  # The two effects, with their joint covariance.
-        self._alpha = between("alpha", alpha, 0, 1)
+        trusted_fits = get_fits(trusted)
+        other_fits = get_fits(other)
+        pair = pair_effects(
+            trusted_fits, other_fits
+        )  # The two effects, with their joint covariance.
+        self._alpha = check_between("alpha", alpha, 0, 1)
         self._borrower = Borrower(pair, self._alpha)
-        bounds = self._borrower.default_bounds() if max_bias is None else read_bounds(max_bias)
+        bounds = self._borrower.default_bounds() if max_bias is None else check_max_bias(max_bias)
         self.table = self._borrower.table(bounds)
-        difference = interval_table(pair.linear([-1, 1], ["difference"]), alpha, "two-sided")
+        difference = interval_table(
+            pair.linear_combination([-1, 1], ["difference"]), alpha, "two-sided"
+        )
         self.difference = difference.loc["difference"]
         self.breakdown = self._borrower.breakdown()
 
@@ -73,14 +77,14 @@ class Borrowed(Addition):
         self._breakdown = self.breakdown
         # The rows are the trusted fit's effect, the other fit's effect and their difference.
         self._effects = pd.concat([interval_table(pair, alpha), difference])
-        self._about = [Estimand.of(trusted_fits), Estimand.of(other_fits)]
+        self._estimands = [Estimand.from_fits(trusted_fits), Estimand.from_fits(other_fits)]
 
         labels = [
             f"Trusted: {trusted_fits.first.equation.name}",
             f"Other: {other_fits.first.equation.name}",
             "Other - trusted",
         ]
-        header = ["Effect", "SE", f"{level(alpha)} interval"]
+        header = ["Effect", "SE", f"{format_confidence_level(alpha)} interval"]
         tables = [
             Table(["Fit", *header], self._format_fits(labels, "[{}, {}]"), "lrrr"),
             Table(
@@ -95,25 +99,25 @@ class Borrowed(Addition):
 
     def _format_fits(self, labels: Sequence[str], interval_format: str) -> list[list[str]]:
         """Return the table rows of the two fits and their difference."""
-        se = typical(self._table["se"])
+        se = median_se(self._table["se"])
         return [
-            [label, *effect_cells(row, se, interval_format)]
+            [label, *format_effect_cells(row, se, interval_format)]
             for label, (_, row) in zip(labels, self._effects.iterrows(), strict=True)
         ]
 
     def _format_bounds(self, interval_format: str) -> list[list[str]]:
         """Return a table row for each bound, with the weight and the combined effect."""
-        se = typical(self._table["se"])
+        se = median_se(self._table["se"])
         return [
-            [f"{bound:g}", f"{row['weight']:.2f}", *effect_cells(row, se, interval_format)]
+            [f"{bound:g}", f"{row['weight']:.2f}", *format_effect_cells(row, se, interval_format)]
             for bound, row in self._table.iterrows()
         ]
 
-    def _section(self, main: Estimand) -> Iterator[Item]:
+    def _write_section(self, main: Estimand) -> Iterator[DocumentItem]:
         """Yield the methods, the tables and the figure for a report whose main fit is `main`."""
-        trusted, other = (estimand.worded_as(main) for estimand in self._about)
-        first = _name_estimator(trusted, other) + how_unlike(trusted, main)
-        second = _name_estimator(other, trusted) + how_unlike(other, main)
+        trusted, other = (estimand.worded_as(main) for estimand in self._estimands)
+        first = _name_estimator(trusted, other) + describe_fit_differences(trusted, main)
+        second = _name_estimator(other, trusted) + describe_fit_differences(other, main)
         yield (
             f"We combined two estimates of the difference in the {trusted.quantity} "
             f"({trusted.contrast}). The first, by {first}, was taken to be unbiased. The bias of "
@@ -122,18 +126,20 @@ class Borrowed(Addition):
             "method of Armstrong and Kolesár)."
         )
         labels = ["First (trusted)", "Second", "Second minus first"]
-        header = ["Difference", "SE", f"{level(self._alpha)} CI"]
+        header = ["Difference", "SE", f"{format_confidence_level(self._alpha)} CI"]
         tables = [
-            Table(["Estimate", *header], self._format_fits(labels, TO), "lrrr"),
+            Table(["Estimate", *header], self._format_fits(labels, INTERVAL_FORMAT), "lrrr"),
             Table(
-                ["Largest bias", "Weight on the second", *header], self._format_bounds(TO), "lrrrr"
+                ["Largest bias", "Weight on the second", *header],
+                self._format_bounds(INTERVAL_FORMAT),
+                "lrrrr",
             ),
         ]
         title = f"Difference in the {trusted.quantity}, by the bound on the bias"
         yield Page(title, tables, list(self._bound_notes()))
-        yield Picture.of(self.plot, (6.5, 4.2), f"{title}.")
+        yield Picture.draw(self.plot, (6.5, 4.2), f"{title}.")
 
-    @known_keywords
+    @check_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Plot the combined estimate and its interval against the bound on the bias.
 
@@ -160,8 +166,8 @@ class Borrowed(Addition):
         curve = self._borrower.table(np.linspace(0, largest_bound, 61))
         # With an infinite bound, the trusted fit has all the weight.
         trusted = self._borrower.table(np.array([np.inf])).iloc[0]
-        estimand = self._about[0]
-        y_label = heading(f"difference in {estimand.measure}", estimand.unit)
+        estimand = self._estimands[0]
+        y_label = format_heading(f"difference in {estimand.measure}", estimand.unit)
         return borrowing_plot(
             curve, trusted, self._breakdown, self._least_bias, self._alpha, y_label, ax
         )
@@ -174,11 +180,11 @@ class Borrowed(Addition):
 
     def _bound_notes(self) -> Iterator[str]:
         """Yield the notes that explain how to choose a bound and how to read the table."""
-        se = typical(self._table["se"])
+        se = median_se(self._table["se"])
         if self._table.index[0] < self._least_bias:
             yield (
-                f"The two fits contradict any bound under {rounded(self._least_bias, se)} "
-                f"({p_statement(self._effects['pvalue'].iloc[-1])} for no bias). Do not use "
+                f"The two fits contradict any bound under {format_to_spread(self._least_bias, se)} "
+                f"({format_p_for_note(self._effects['pvalue'].iloc[-1])} for no bias). Do not use "
                 "those rows."
             )
         yield (
@@ -191,7 +197,10 @@ class Borrowed(Addition):
         elif self._breakdown == np.inf:
             yield "The interval excludes zero at every bound."
         else:
-            yield f"The interval first contains zero at a bound of {rounded(self._breakdown, se)}."
+            yield (
+                "The interval first contains zero at a bound of "
+                f"{format_to_spread(self._breakdown, se)}."
+            )
 
 
 def _warning_notes(trusted: Results, other: Results) -> Iterator[str]:
@@ -213,10 +222,12 @@ def _name_estimator(estimand: Estimand, partner: Estimand) -> str:
         return estimand.estimator
     if not endpoint.landmark:
         return f"{estimand.estimator} with no landmark"
-    return f"{estimand.estimator} with a landmark at {estimand.wording.time(endpoint.landmark)}"
+    return (
+        f"{estimand.estimator} with a landmark at {estimand.wording.format_time(endpoint.landmark)}"
+    )
 
 
-@known_keywords
+@check_keywords
 def borrow(trusted: Results, other: Results, max_bias: Any = None, alpha: float = 0.05) -> Borrowed:
     """Combine an unbiased fit with a more precise fit whose bias is assumed to be bounded.
 

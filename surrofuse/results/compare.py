@@ -12,26 +12,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pandas as pd
 
-from surrofuse.arguments import known_keywords
+from surrofuse.arguments import check_keywords
 from surrofuse.design.wording import Wording
-from surrofuse.display.document import Item, Picture
+from surrofuse.display.document import DocumentItem, Picture
 from surrofuse.display.effect_plots import comparison_plot
 from surrofuse.display.numbers import (
-    TO,
-    effect_cells,
-    heading,
-    level,
-    p_statement,
-    p_value,
-    typical,
+    INTERVAL_FORMAT,
+    format_confidence_level,
+    format_effect_cells,
+    format_heading,
+    format_p_for_note,
+    format_p_value,
+    median_se,
 )
 from surrofuse.display.tables import Page, Table
-from surrofuse.errors import count, in_words, listing
+from surrofuse.errors import format_count, format_values, join_words
 from surrofuse.inference.wald import interval_table
 from surrofuse.literals import Alternative
 from surrofuse.results.compare_arguments import ComparedEffect, EffectKey, read_effects
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.views.base import Addition, with_estimator
+from surrofuse.results.views.base import ReportAddition, describe_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,7 @@ class _Entry(NamedTuple):
     """Whether the endpoint's label came from the fit, and not from the user."""
 
 
-class Comparison(Addition):
+class Comparison(ReportAddition):
     """The result of `compare`: a table of effects by estimator and endpoint.
 
     It prints as a table, and has the methods `as_text`, `as_html` and `as_latex`.
@@ -80,7 +80,7 @@ class Comparison(Addition):
         self._frame = self.frame.copy()
         self._alpha = alpha
         self._alternative = alternative
-        self._about = [entry.estimand for entry in self._entries if entry.estimand is not None]
+        self._estimands = [entry.estimand for entry in self._entries if entry.estimand is not None]
         table = _printed_table(records)
         super().__init__("Long-term Treatment Effects", [table], self._printed_notes(effects))
 
@@ -89,7 +89,7 @@ class Comparison(Addition):
         """The same data frame as `frame`, under the name that the other results use."""
         return self.frame
 
-    @known_keywords
+    @check_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw a forest plot of the effects.
 
@@ -109,7 +109,7 @@ class Comparison(Addition):
             If matplotlib is not installed.
         """
         # If a design was given labels or a unit of time, the endpoints are named with them.
-        labelled = [estimand for estimand in self._about if estimand.wording != Wording()]
+        labelled = [estimand for estimand in self._estimands if estimand.wording != Wording()]
         frame = self._reword_endpoints(labelled[0]) if labelled else self._frame
         return comparison_plot(frame, self._alpha, "Effect", ax)
 
@@ -118,8 +118,9 @@ class Comparison(Addition):
         sided = "two-sided"
         if self._alternative != "two-sided":
             sided = f"one-sided ({self._alternative})"
+        level = format_confidence_level(self._alpha)
         notes = [
-            f"Cells: effect (standard error), {level(self._alpha)} interval, {sided} p.",
+            f"Cells: effect (standard error), {level} interval, {sided} p.",
             f"Covariance: {_describe_cov_types(self._frame)}.",
         ]
         names = dict.fromkeys(name for effect in effects.values() for name in effect.warning_names)
@@ -134,17 +135,20 @@ class Comparison(Addition):
         names = {}
         for entry in self._entries:
             if entry.estimand is not None and entry.has_default_endpoint:
-                names[entry.key.endpoint] = heading(entry.estimand.worded_as(main).quantity)
+                names[entry.key.endpoint] = format_heading(entry.estimand.worded_as(main).quantity)
         if len(set(names.values())) < len(names):
             # Two endpoints would get the same name, so all keep their labels.
             names = {}
         return self._frame.rename(names, level="endpoint")
 
-    def _section(self, main: Estimand) -> Iterator[Item]:
+    def _write_section(self, main: Estimand) -> Iterator[DocumentItem]:
         """Yield the methods, the table and the figure for a report whose main fit is `main`."""
         frame = self._reword_endpoints(main)
         methods = self._describe_methods(main)
-        yield f"We set {count(len(frame), 'estimate')} of the difference side by side: {methods}."
+        yield (
+            f"We set {format_count(len(frame), 'estimate')} of the difference side by "
+            f"side: {methods}."
+        )
 
         notes = []
         if frame["warnings"].any():
@@ -154,7 +158,7 @@ class Comparison(Addition):
         yield Page("The estimates compared", [_report_table(frame, self._alpha)], notes)
 
         draw = partial(comparison_plot, frame, self._alpha, "Difference")
-        yield Picture.of(draw, (6.5, 1.7 + 0.25 * len(frame)), "The estimates compared.")
+        yield Picture.draw(draw, (6.5, 1.7 + 0.25 * len(frame)), "The estimates compared.")
 
     def _describe_methods(self, main: Estimand) -> str:
         """Say how each estimate was made. Estimates that were made alike are listed together."""
@@ -163,12 +167,12 @@ class Comparison(Addition):
             if entry.estimand is None:
                 method = "supplied from outside this analysis"
             else:
-                method = with_estimator(entry.estimand, main)
+                method = describe_fit(entry.estimand, main)
             names = names_by_method.setdefault(method, [])
             name = f"'{entry.key.estimator}'"
             if name not in names:
                 names.append(name)
-        clauses = [f"{in_words(names)}, {method}" for method, names in names_by_method.items()]
+        clauses = [f"{join_words(names)}, {method}" for method, names in names_by_method.items()]
         return "; ".join(clauses)
 
 
@@ -189,9 +193,9 @@ def _format_cell(record: dict | None) -> tuple[str, str, str]:
     """Return the three lines of one effect: its estimate, its interval and its p-value."""
     if record is None:
         return "", "", ""
-    estimate, se, interval = effect_cells(record)
+    estimate, se, interval = format_effect_cells(record)
     warning_mark = "(!) " if record["warnings"] else ""
-    return f"{estimate} ({se})", interval, warning_mark + p_statement(record["pvalue"])
+    return f"{estimate} ({se})", interval, warning_mark + format_p_for_note(record["pvalue"])
 
 
 def _describe_cov_types(frame: pd.DataFrame) -> str:
@@ -207,7 +211,7 @@ def _describe_cov_types(frame: pd.DataFrame) -> str:
     if len(labels_by_type) == 1:
         return labels_by_type.index[0]
     return "; ".join(
-        f"{cov_type} for {listing(names, most=len(names))}"
+        f"{cov_type} for {format_values(names, most=len(names))}"
         for cov_type, names in labels_by_type.items()
     )
 
@@ -217,15 +221,17 @@ def _report_table(frame: pd.DataFrame, alpha: float) -> Table:
     rows = []
     for endpoint, effects in frame.groupby("endpoint", sort=False):
         rows.append([str(endpoint), "", "", "", ""])
-        se = typical(effects["se"])
+        se = median_se(effects["se"])
         for (estimator, _), effect in effects.iterrows():
             warning_mark = " (!)" if effect["warnings"] else ""
-            cells = effect_cells(effect, se, TO)
-            rows.append([f"  {estimator}{warning_mark}", *cells, p_value(effect["pvalue"])])
-    return Table(["Analysis", "Difference", "SE", f"{level(alpha)} CI", "P"], rows, "wrrrr")
+            cells = format_effect_cells(effect, se, INTERVAL_FORMAT)
+            rows.append([f"  {estimator}{warning_mark}", *cells, format_p_value(effect["pvalue"])])
+    return Table(
+        ["Analysis", "Difference", "SE", f"{format_confidence_level(alpha)} CI", "P"], rows, "wrrrr"
+    )
 
 
-@known_keywords
+@check_keywords
 def compare(
     *results: Any, alpha: float = 0.05, alternative: Alternative = "two-sided"
 ) -> Comparison:

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrofuse.arguments import between
-from surrofuse.errors import Doubt, FusionError, did_you_mean, listing
+from surrofuse.arguments import check_between
+from surrofuse.errors import Doubt, FusionError, did_you_mean, format_values
 from surrofuse.inference.estimates import Estimates
-from surrofuse.results.base import Results, fits_of, get_doubts
+from surrofuse.results.base import Results, get_doubts, get_fits
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.single_fit import covariance_label
 from surrofuse.sources import OBS
@@ -59,8 +59,8 @@ def read_effects(arguments: Iterable[Any]) -> dict[EffectKey, ComparedEffect]:
             key = EffectKey(key.estimator, _choose_endpoint(key.estimator, endpoints))
         if key in effects:
             raise FusionError(
-                f"Two results have the labels {listing(key)}. Pass a dict to name them, as in "
-                "compare({'known e': first, 'estimated e': second})."
+                f"Two results have the labels {format_values(key)}. Pass a dict to name them, as "
+                "in compare({'known e': first, 'estimated e': second})."
             )
         effects[key] = effect
     if not effects:
@@ -107,8 +107,8 @@ def _read_effect(item: Any) -> ComparedEffect | None:
         return None
     first, second = item
     if isinstance(first, Real) and isinstance(second, Real):
-        estimate = between("estimate", first)
-        se = between("se", second, low=0)
+        estimate = check_between("estimate", first)
+        se = check_between("se", second, low=0)
         return ComparedEffect(_single_estimate(estimate, se, df=np.inf), cov_type="as given")
     is_statsmodels_result = all(hasattr(first, name) for name in ("params", "bse", "model"))
     if is_statsmodels_result and isinstance(second, str):
@@ -117,12 +117,12 @@ def _read_effect(item: Any) -> ComparedEffect | None:
 
 
 def _single_estimate(estimate: float, se: float, df: float) -> Estimates:
-    return Estimates.of(["ate"], [estimate], np.array([[se]]), df)
+    return Estimates.from_source(["ate"], [estimate], np.array([[se]]), df)
 
 
 def _read_results(results: Results) -> ComparedEffect:
     """Return the effect of a result of `fit` or `pool`."""
-    fits = fits_of(results)
+    fits = get_fits(results)
     estimator = fits.first.equation.name
     cov_type = covariance_label(fits.first)
     if fits.problem.options.population == OBS:
@@ -136,7 +136,7 @@ def _read_results(results: Results) -> ComparedEffect:
         estimator=estimator,
         endpoint=fits.problem.endpoint_name,
         doubts=get_doubts(results),
-        estimand=Estimand.of(fits),
+        estimand=Estimand.from_fits(fits),
     )
 
 
@@ -150,7 +150,7 @@ def _read_statsmodels_term(result: Any, term: str) -> ComparedEffect:
     if term not in names:
         raise FusionError(
             f"That result has no term {term!r}.{did_you_mean(term, names)} Use one of "
-            f"{listing(names)}."
+            f"{format_values(names)}."
         )
     position = names.index(term)
     estimate = float(np.asarray(result.params)[position])

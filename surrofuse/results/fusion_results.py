@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
 
-from surrofuse.arguments import between, finite_numbers, known_keywords
+from surrofuse.arguments import check_between, check_finite_numbers, check_keywords
 from surrofuse.diagnostics.diagnosed import DiagnosedAnalysis
 from surrofuse.diagnostics.fit_set import StoredFits
-from surrofuse.diagnostics.learner_checks import learner_losses
+from surrofuse.diagnostics.learner_checks import tabulate_learner_losses
 from surrofuse.display.check_plots import bootstrap_plot
-from surrofuse.display.numbers import number
+from surrofuse.display.numbers import format_number
 from surrofuse.display.printable import Report
-from surrofuse.effects.planning import Forecast, TrialSize, power_of, se_for_power
+from surrofuse.effects.planning import Forecast, TrialSize, se_for_power, wald_power
 from surrofuse.errors import FusionError
 from surrofuse.inference.equation import CONTRASTS, EFFECT, PARAMETERS
 from surrofuse.inference.variance_parts import plugin_influence
 from surrofuse.literals import Alternative, IntervalMethod
 from surrofuse.results.base import Results
 from surrofuse.results.summary.single_fit import summarise_fit
-from surrofuse.results.views.nuisance_models import fitted_models
+from surrofuse.results.views.nuisance_models import present_fitted_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,8 +57,8 @@ class FusionResults(Results):
         self.df_inference = fit.analysis.df
 
     def __repr__(self) -> str:
-        effect = number(self.params["ate"])
-        se = number(self.bse["ate"])
+        effect = format_number(self.params["ate"])
+        se = format_number(self.bse["ate"])
         name = self._analysis.equation.name
         return f"<{type(self).__name__}: {name}, ate = {effect}, SE {se} ({self.cov_type})>"
 
@@ -112,7 +112,7 @@ class FusionResults(Results):
         If the estimator was given `learners` (machine-learning models), each entry is a list. It
         has one fitted learner or statsmodels result for each fold of the first cross-fitting split.
         """
-        return fitted_models(self._analysis.splits[0])
+        return present_fitted_models(self._analysis.splits[0])
 
     @property
     def learner_losses(self) -> pd.DataFrame | None:
@@ -122,9 +122,9 @@ class FusionResults(Results):
         """
         if not self._analysis.problem.options.learners:
             return None
-        return learner_losses(self._analysis)
+        return tabulate_learner_losses(self._analysis)
 
-    @known_keywords
+    @check_keywords
     def forecast_se(self, n_rct: Any = None, n_obs: Any = None, n_followed: Any = None) -> Any:
         """Forecast the standard error of the effect at other sample sizes.
 
@@ -164,7 +164,7 @@ class FusionResults(Results):
         """
         return self._forecast.se(n_rct, n_obs, n_followed)
 
-    @known_keywords
+    @check_keywords
     def power(
         self,
         effect: Any,
@@ -202,11 +202,11 @@ class FusionResults(Results):
         FusionError
             If the effect is not finite, or a size is not valid for `forecast_se`.
         """
-        effects = finite_numbers("effect", effect)
+        effects = check_finite_numbers("effect", effect)
         se = self._forecast.se(n_rct, n_obs, n_followed)
-        return power_of(effects / se, alpha, alternative)
+        return wald_power(effects / se, alpha, alternative)
 
-    @known_keywords
+    @check_keywords
     def trial_size(
         self,
         effect: float | None = None,
@@ -260,13 +260,13 @@ class FusionResults(Results):
             raise FusionError("Give one target: effect= with its power, or se=.")
         if effect is not None:
             se = se_for_power(effect, power, alpha, alternative)
-        return self._forecast.trial_size(between("se", se, low=0), n_obs)
+        return self._forecast.trial_size(check_between("se", se, low=0), n_obs)
 
     @cached_property
     def _forecast(self) -> Forecast:
-        return Forecast.of(self._analysis)
+        return Forecast.from_analysis(self._analysis)
 
-    @known_keywords
+    @check_keywords
     def plot_bootstrap(self, ax: Axes | None = None, *, alpha: float = 0.05) -> Axes:
         """Plot the bootstrap distribution of the effect, with its normal and percentile intervals.
 
@@ -287,7 +287,7 @@ class FusionResults(Results):
         FusionError
             If the fit did not use the bootstrap, or matplotlib is not installed.
         """
-        replicates = self._analysis.estimate.resamples("This plot")
+        replicates = self._analysis.estimate.require_replicates("This plot")
         effects = replicates.usable @ EFFECT  # The arm means have the shape (resamples, 2).
         limits = {
             method: self.conf_int(alpha, method).loc["ate"].to_numpy()
@@ -295,7 +295,7 @@ class FusionResults(Results):
         }
         return bootstrap_plot(effects, self.params["ate"], limits, alpha, ax)
 
-    @known_keywords
+    @check_keywords
     def summary(self, alpha: float = 0.05) -> Report:
         """Summarise the fit's models, estimates and variance, with notes in order of importance.
 

@@ -13,7 +13,7 @@ from surrofuse.errors import ARM_NAMES
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.submodel import Slopes
 from surrofuse.inference.equation import EFFECT
-from surrofuse.inference.influence import direct_influence
+from surrofuse.inference.variance_methods.influence import direct_influence
 from surrofuse.results.fusion_results import FusionResults
 
 
@@ -97,7 +97,7 @@ class IPWResults(FusionResults):
         terms_by_model = defaultdict(list)
         for fit in fits:
             if isinstance(fit, RegressionFit):
-                terms_by_model[fit.block.name].append(_compute_terms(fit, slopes[fit]))
+                terms_by_model[fit.submodel.name].append(_compute_terms(fit, slopes[fit]))
         return {name: _join_arms(by_arm) for name, by_arm in terms_by_model.items()}
 
 
@@ -106,20 +106,22 @@ def _compute_terms(fit: RegressionFit, slopes: Slopes) -> _VarianceTerms:
 
     `slopes` has the derivatives of the two arm means by the fit's predictions.
     """
-    block = fit.block
+    submodel = fit.submodel
     glm = fit.glm
     # Redundant columns are omitted, and the others are put in the order that the user expects.
-    columns = block.matrix.as_shown(block.basis.kept)
-    arm_suffix = "" if block.arm is None else f" [{ARM_NAMES[block.arm]}]"
-    labels = [block.matrix.names[j] + arm_suffix for j in columns]
+    columns = submodel.matrix.in_display_order(submodel.basis.independent_columns)
+    arm_suffix = "" if submodel.arm is None else f" [{ARM_NAMES[submodel.arm]}]"
+    labels = [submodel.matrix.names[j] + arm_suffix for j in columns]
 
-    working_weights = glm.weights * glm.family.fisher(glm.eta(block.regressors))
-    information = weighted_gram(block.matrix.values[np.ix_(block.rows, columns)], working_weights)
-    information /= glm.dispersion(block.regressors)
+    working_weights = glm.weights * glm.family.fisher(glm.eta(submodel.regressors))
+    information = weighted_gram(
+        submodel.matrix.values[np.ix_(submodel.rows, columns)], working_weights
+    )
+    information /= glm.dispersion(submodel.regressors)
 
     # The model was fitted on an orthonormal basis of the columns, so its gradient is converted.
     gradient_on_basis = EFFECT @ fit.gradient(slopes)
-    gradient = np.linalg.solve(block.basis.transform[columns].T, gradient_on_basis)
+    gradient = np.linalg.solve(submodel.basis.transform[columns].T, gradient_on_basis)
     return _VarianceTerms(pd.Series(gradient, labels), pd.DataFrame(information, labels, labels))
 
 

@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from surrofuse.arguments import known_keywords, whole_number
-from surrofuse.design.fusion_design import FusionDesign, design_of
+from surrofuse.arguments import check_integer, check_keywords
+from surrofuse.design.fusion_design import FusionDesign, wrap_in_design
 from surrofuse.diagnostics.fit_set import FitSet, StoredFits
-from surrofuse.diagnostics.imputation import observed_and_imputed
+from surrofuse.diagnostics.imputation import tabulate_observed_and_imputed
 from surrofuse.diagnostics.result_warnings import imputation_doubts
 from surrofuse.display.imputation_plot import imputation_plot
-from surrofuse.display.numbers import number
+from surrofuse.display.numbers import format_number
 from surrofuse.display.printable import Report
-from surrofuse.effects.subgroups import Levels
-from surrofuse.errors import FusionError, warn_of
+from surrofuse.effects.subgroups import SubgroupEffects
+from surrofuse.errors import FusionError, raise_warnings
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.pooling.impute_and_fit import MultipleImputation
 from surrofuse.pooling.poolable import check_poolable
@@ -60,17 +60,17 @@ class PooledResults(Results):
         self.fmi = pd.Series(self._estimates.missing_information, PARAMETERS)
 
     def __repr__(self) -> str:
-        effect = number(self.params["ate"])
-        se = number(self.bse["ate"])
+        effect = format_number(self.params["ate"])
+        se = format_number(self.bse["ate"])
         return f"<PooledResults: {self.n_imputations} imputations, ate = {effect}, SE {se}>"
 
-    def _estimate_subgroups(self, variable: str) -> Levels:
+    def _estimate_subgroups(self, variable: str) -> SubgroupEffects:
         """Estimate the effect in each level of one variable, imputing again if that is needed."""
         if self._imputation is None:  # The user imputed the data and called `pool`.
             return super()._estimate_subgroups(variable)
-        return self._imputation.subgroups(self._fits, variable)
+        return self._imputation.estimate_subgroups(self._fits, variable)
 
-    @known_keywords
+    @check_keywords
     def summary(self, alpha: float = 0.05) -> Report:
         """Summarise the pooled fit, with what was imputed and the fraction of missing information.
 
@@ -92,7 +92,7 @@ class PooledResults(Results):
         """
         return summarise_pooled_fits(self._fits, self._doubts, alpha)
 
-    @known_keywords
+    @check_keywords
     def completed(self, k: int) -> FusionDesign:
         """Return one of the completed data sets, as a design.
 
@@ -128,14 +128,14 @@ class PooledResults(Results):
         >>> sf.pool(sf.TMLE(fit.completed(k), **options).fit() for k in range(5))
         <PooledResults: 5 imputations, ate = 2.184, SE 0.261>
         """
-        if whole_number("k", k, least=0) >= self.n_imputations:
+        if check_integer("k", k, least=0) >= self.n_imputations:
             raise FusionError(
                 f"k={k} cannot be used, since there are {self.n_imputations} imputations. Pass an "
                 f"integer from 0 to {self.n_imputations - 1}."
             )
-        return design_of(self._fits.completed_studies(k))
+        return wrap_in_design(self._fits.completed_studies(k))
 
-    @known_keywords
+    @check_keywords
     def plot_imputations(self, column: str | None = None, ax: Axes | None = None) -> Axes:
         """Plot the imputed values and the observed values, in each study and arm.
 
@@ -160,10 +160,10 @@ class PooledResults(Results):
             If `column` was not imputed, the result came from `pool`, or matplotlib is not
             installed.
         """
-        return imputation_plot(observed_and_imputed(self._fits, column), ax)
+        return imputation_plot(tabulate_observed_and_imputed(self._fits, column), ax)
 
 
-@known_keywords
+@check_keywords
 def pool(fits: Iterable[FusionResults]) -> PooledResults:
     """Combine the fits of one model to multiply imputed data, by Rubin's rules.
 
@@ -199,5 +199,5 @@ def pool(fits: Iterable[FusionResults]) -> PooledResults:
     fit_set = StoredFits([diagnosed_fit(fit) for fit in fit_list])
     check_poolable(fit_set)
     results = PooledResults(fit_set)
-    warn_of(imputation_doubts(fit_set))
+    raise_warnings(imputation_doubts(fit_set))
     return results

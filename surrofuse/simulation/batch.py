@@ -18,12 +18,12 @@ import pandas as pd
 
 from surrofuse.arrays import Array, Index
 from surrofuse.errors import FusionError
-from surrofuse.inference.analysis import Analysis, analyse
+from surrofuse.inference.analysis import Analysis, fit_analysis
 from surrofuse.inference.equation import Equation
-from surrofuse.inference.method import Method
+from surrofuse.inference.method import VarianceMethod
 from surrofuse.inference.variance import analytic_estimate
 from surrofuse.problem.problem import Problem
-from surrofuse.results.base import fits_of
+from surrofuse.results.base import get_fits
 from surrofuse.simulation.scenario import Draw, Scenario, build_design
 from surrofuse.simulation.specification import (
     Specification,
@@ -87,7 +87,7 @@ def _fit_with_shared_formulas(
         # Fitting the draws one at a time shows which of them cause the error.
         return None
     # A term such as a spline is not row-wise, so its values would depend on the other draws.
-    if not problem.rowwise or problem.sample.trial_fault:
+    if not problem.is_rowwise or problem.sample.trial_outcome_error:
         return None
     rows_by_draw = _split_rows_by_draw(problem, trial_sizes, obs_sizes)
     if not all(_outcome_suits_joint_family(problem, rows) for rows in rows_by_draw):
@@ -168,7 +168,7 @@ def _outcome_suits_joint_family(problem: Problem, rows: Index) -> bool:
 # Fitting.
 
 
-def _can_fit_as_stack(problem: Problem, method: Method) -> bool:
+def _can_fit_as_stack(problem: Problem, method: VarianceMethod) -> bool:
     """Check that no option needs the draws to be fitted one at a time."""
     if problem.options.learners or problem.sample.cluster is not None:
         return False
@@ -179,7 +179,7 @@ def _can_fit_as_stack(problem: Problem, method: Method) -> bool:
 
 
 def _fit_as_stack(
-    equation: Equation, problem: Problem, method: Method, rows_by_draw: list[Index]
+    equation: Equation, problem: Problem, method: VarianceMethod, rows_by_draw: list[Index]
 ) -> dict[int, DrawResult]:
     """Fit the draws together, and return the usable results by the draws' positions."""
     stack = fit_stack(problem, rows_by_draw)
@@ -191,16 +191,18 @@ def _fit_as_stack(
     effect = estimate.effect
     se = estimate.se
     separated = stack.fits.separated
-    is_usable = stack.fits.converged & estimate.varies
+    is_usable = stack.fits.converged & estimate.has_positive_se
 
     # An ordinary fit sometimes replaces its default plug-in variance with the sandwich variance.
-    fallbacks = {reason: flags for reason, flags in analysis.fallbacks().items() if flags.any()}
+    fallbacks = {
+        reason: flags for reason, flags in analysis.check_fallback_reasons().items() if flags.any()
+    }
     if fallbacks:
         needs_sandwich = np.any(list(fallbacks.values()), axis=0)
         first_reason = next(iter(fallbacks))
         sandwich = analytic_estimate(analysis.with_sandwich(first_reason))
         se = np.where(needs_sandwich, sandwich.se, se)
-        is_usable = is_usable & np.where(needs_sandwich, sandwich.varies, True)
+        is_usable = is_usable & np.where(needs_sandwich, sandwich.has_positive_se, True)
 
     df = analysis.parameter_df[:, 0]
     return {
@@ -210,10 +212,10 @@ def _fit_as_stack(
     }
 
 
-def _fit_problem(equation: Equation, problem: Problem, method: Method) -> DrawResult:
+def _fit_problem(equation: Equation, problem: Problem, method: VarianceMethod) -> DrawResult:
     """Fit one draw whose formulas have been evaluated."""
     try:
-        analysis = analyse(equation, problem, method)
+        analysis = fit_analysis(equation, problem, method)
         estimate = analysis.estimate
     except FusionError as error:
         return DrawResult(failure=str(error))
@@ -242,6 +244,6 @@ def _impute_and_fit(
         pooled = fit_with_imputation(specification, build_design(scenario, *draw), seed)
     except FusionError as error:
         return DrawResult(failure=str(error))
-    separated = any(analysis.splits[0].separated.any() for analysis in fits_of(pooled))
+    separated = any(analysis.splits[0].separated.any() for analysis in get_fits(pooled))
     df = pooled.df_inference["ate"]
     return DrawResult(pooled.params["ate"], pooled.bse["ate"], df, separated)

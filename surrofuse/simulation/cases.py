@@ -19,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, roots_hermitenorm
 
-from surrofuse.arguments import whole_number
+from surrofuse.arguments import check_integer
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError
 from surrofuse.simulation.scenario import Scenario
@@ -46,9 +46,9 @@ class Case:
 
     def generate(self, rng: np.random.Generator, n_rct: int, n_obs: int) -> tuple[dict, dict]:
         """Draw the trial and the observational study."""
-        return self.study(rng, n_rct, trial=True), self.study(rng, n_obs, trial=False)
+        return self.draw_study(rng, n_rct, trial=True), self.draw_study(rng, n_obs, trial=False)
 
-    def study(self, rng: np.random.Generator, n: int, trial: bool) -> dict[str, Array]:
+    def draw_study(self, rng: np.random.Generator, n: int, trial: bool) -> dict[str, Array]:
         """Draw the columns of one study with n rows. Only the observational study has Y."""
         x1, x2 = self._draw_covariates(rng, n, trial)
         u_mean, u_sd = (0, 1) if trial else self.obs_u
@@ -205,7 +205,7 @@ def paper_case(number: int) -> Scenario:
     >>> sf.simulation.paper_case(5)
     Scenario(5, tau=1.133)
     """
-    if whole_number("number", number, least=1) not in CASES:
+    if check_integer("number", number, least=1) not in CASES:
         raise FusionError(f"The paper has no case {number}. Pass a number from 1 to 16.")
     return Scenario(int(number), CASES[number].generate, tau=_cached_true_effect(number))
 

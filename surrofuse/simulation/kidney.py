@@ -7,7 +7,7 @@ urine, which is a sign of kidney damage.
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import fixed_seed, flag, known_keywords, whole_number
+from surrofuse.arguments import check_bool, check_integer, check_keywords, resolve_seed
 from surrofuse.arrays import Array
 
 OBS_TREATED_SHARE = 91 / 547
@@ -16,7 +16,7 @@ OBS_TREATED_SHARE = 91 / 547
 FOLLOW_UP_YEARS = (3, 4, 5)
 
 
-@known_keywords
+@check_keywords
 def synthetic_kidney_study(
     seed: int | np.random.Generator | None = None,
     *,
@@ -75,10 +75,10 @@ def synthetic_kidney_study(
     >>> len(rct), len(obs), int(obs["treated"].sum())
     (60, 547, 91)
     """
-    rng = np.random.default_rng(fixed_seed(seed))
-    rct = _draw_patients(rng, whole_number("n_rct", n_rct, least=2), trial=True)
-    obs = _draw_patients(rng, whole_number("n_obs", n_obs, least=6), trial=False)
-    if not flag("follow_trial", follow_trial):
+    rng = np.random.default_rng(resolve_seed(seed))
+    rct = _draw_patients(rng, check_integer("n_rct", n_rct, least=2), trial=True)
+    obs = _draw_patients(rng, check_integer("n_obs", n_obs, least=6), trial=False)
+    if not check_bool("follow_trial", follow_trial):
         rct = rct.drop(columns=[f"gfr{year}" for year in FOLLOW_UP_YEARS])
     rct.attrs["synthetic"] = True
     obs.attrs["synthetic"] = True

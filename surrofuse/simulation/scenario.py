@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import between, fixed_seed, known_keywords, whole_number
+from surrofuse.arguments import check_between, check_integer, check_keywords, resolve_seed
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError
 
@@ -55,7 +55,7 @@ class Scenario:
     Scenario('mine', tau=2)
     """
 
-    @known_keywords
+    @check_keywords
     def __init__(
         self,
         name: str | int,
@@ -72,7 +72,7 @@ class Scenario:
         if not callable(generate):
             raise FusionError("generate must be a function of (rng, n_rct, n_obs).")
         self.name = name
-        self.tau = between("tau", tau)
+        self.tau = check_between("tau", tau)
         self._generate = generate
         self._design_options: dict[str, Any] = {
             "treatment": treatment,
@@ -86,7 +86,7 @@ class Scenario:
     def __repr__(self) -> str:
         return f"Scenario({self.name!r}, tau={self.tau:.4g})"
 
-    @known_keywords
+    @check_keywords
     def draw(
         self, n_rct: int = 200, n_obs: int = 500, seed: int | np.random.Generator | None = None
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -112,14 +112,14 @@ class Scenario:
             If a size is not a positive integer.
         """
         if not isinstance(seed, np.random.Generator):
-            seed = fixed_seed(seed)
+            seed = resolve_seed(seed)
         rng = np.random.default_rng(seed)
-        n_rct = whole_number("n_rct", n_rct, least=1)
-        n_obs = whole_number("n_obs", n_obs, least=1)
+        n_rct = check_integer("n_rct", n_rct, least=1)
+        n_obs = check_integer("n_obs", n_obs, least=1)
         rct, obs = generate_draw(self, rng, n_rct, n_obs)
         return pd.DataFrame(rct), pd.DataFrame(obs)
 
-    @known_keywords
+    @check_keywords
     def design(
         self, n_rct: int = 200, n_obs: int = 500, seed: int | np.random.Generator | None = None
     ) -> FusionDesign:

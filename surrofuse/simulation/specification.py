@@ -8,11 +8,11 @@ from typing import Any
 from surrofuse.arguments import KeywordError
 from surrofuse.design.fusion_design import FusionDesign
 from surrofuse.errors import FusionError, FusionWarning, did_you_mean
-from surrofuse.estimators.base import Estimator, choose_method, parts_of
+from surrofuse.estimators.base import Estimator, choose_variance_method, get_equation_and_problem
 from surrofuse.formulas.scope import ScopedText
 from surrofuse.inference.equation import Equation
-from surrofuse.inference.method import Method
-from surrofuse.models.registry import resolve
+from surrofuse.inference.method import VarianceMethod
+from surrofuse.models.registry import resolve_model
 from surrofuse.problem.problem import Problem
 from surrofuse.results.pooled_results import PooledResults
 
@@ -87,10 +87,10 @@ def _make_self_contained(options: Mapping[str, Any]) -> dict[str, Any]:
         if isinstance(value, str) and "~" in value:
             contained[name] = ScopedText.capture(value)
     if options.get("family") is not None:
-        contained["family"] = resolve("family", options["family"])
+        contained["family"] = resolve_model("family", options["family"])
     if isinstance(options.get("learners"), dict):
         contained["learners"] = {
-            role: resolve(f"learners[{role!r}]", learner)
+            role: resolve_model(f"learners[{role!r}]", learner)
             for role, learner in options["learners"].items()
         }
     return contained
@@ -98,10 +98,12 @@ def _make_self_contained(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def prepare_fit(
     specification: Specification, design: FusionDesign
-) -> tuple[Equation, Problem, Method]:
+) -> tuple[Equation, Problem, VarianceMethod]:
     """Return the estimator's equation, its models and data, and its method for the variance."""
-    equation, problem = parts_of(specification._estimator(design, **specification._options))
-    method = choose_method(
+    equation, problem = get_equation_and_problem(
+        specification._estimator(design, **specification._options)
+    )
+    method = choose_variance_method(
         equation,
         problem,
         specification._cov_type,

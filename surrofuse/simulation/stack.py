@@ -111,7 +111,7 @@ def _flag_usable_replicates(fits: FittedNuisances) -> Array:
     is_usable = np.ones(len(fits.weights), dtype=bool)
     for fit in fits:
         if isinstance(fit, RegressionFit) and fit.glm.ridge is None:
-            basis = fit.block.basis
+            basis = fit.submodel.basis
             # In a stack, the basis of a singular matrix has a transform of zeros.
             has_full_rank = basis.transform.any(axis=(-2, -1))
             n_rows = (fit.glm.weights > 0).sum(axis=1)

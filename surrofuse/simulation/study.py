@@ -14,11 +14,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import between, fixed_seed, job_count, known_keywords, whole_number
+from surrofuse.arguments import (
+    check_between,
+    check_integer,
+    check_keywords,
+    check_n_jobs,
+    resolve_seed,
+)
 from surrofuse.arrays import Array
 from surrofuse.errors import FusionError, InferenceWarning
 from surrofuse.inference.wald import critical_value
-from surrofuse.parallel import run_pieces, stream
+from surrofuse.parallel import random_stream, run_pieces
 from surrofuse.simulation.batch import DrawResult, run_batch
 from surrofuse.simulation.cases import paper_case
 from surrofuse.simulation.scenario import Scenario, generate_draw
@@ -54,7 +60,7 @@ class MonteCarloEstimate(NamedTuple):
     mcse: float
 
 
-@known_keywords
+@check_keywords
 def run_study(
     scenarios: Scenario | int | Iterable[Scenario | int],
     estimators: Mapping[str, Specification],
@@ -126,9 +132,9 @@ def run_study(
     settings = _list_settings(scenarios, n_rct, n_obs)
     if not (settings and estimators):
         raise FusionError("The study is empty. Give at least one scenario, size and estimator.")
-    n_rep = whole_number("n_rep", n_rep, least=2)
-    seed = fixed_seed(seed)
-    between("alpha", alpha, 0, 1)
+    n_rep = check_integer("n_rep", n_rep, least=2)
+    seed = resolve_seed(seed)
+    check_between("alpha", alpha, 0, 1)
 
     batches = []
     for setting in settings:
@@ -138,7 +144,7 @@ def run_study(
         batches,
         [len(batch.draw_numbers) for batch in batches],
         label="Simulation",
-        n_jobs=job_count(n_jobs),
+        n_jobs=check_n_jobs(n_jobs),
         progress=progress,
     )
     table = _tabulate(batches, batch_results, n_rep, alpha)
@@ -152,8 +158,8 @@ def _list_settings(scenarios: Any, n_rct: Any, n_obs: Any) -> list[Setting]:
         scenario if isinstance(scenario, Scenario) else paper_case(scenario)
         for scenario in _as_list(scenarios)
     ]
-    trial_sizes = [whole_number("n_rct", size, least=4) for size in _as_list(n_rct)]
-    obs_sizes = [whole_number("n_obs", size, least=4) for size in _as_list(n_obs)]
+    trial_sizes = [check_integer("n_rct", size, least=4) for size in _as_list(n_rct)]
+    obs_sizes = [check_integer("n_obs", size, least=4) for size in _as_list(n_obs)]
     return [Setting(*values) for values in itertools.product(scenarios, trial_sizes, obs_sizes)]
 
 
@@ -176,7 +182,7 @@ def draw_stream(seed: int, setting: Setting, draw_number: int) -> np.random.Gene
     """Return the random number generator of one draw, which does not depend on any other draw."""
     scenario, n_rct, n_obs = setting
     name_checksum = zlib.crc32(str(scenario.name).encode())
-    return stream(seed, name_checksum, n_rct, n_obs, draw_number)
+    return random_stream(seed, name_checksum, n_rct, n_obs, draw_number)
 
 
 def _draw_and_fit(
@@ -186,7 +192,7 @@ def _draw_and_fit(
     scenario, n_rct, n_obs = batch.setting
     generators = [draw_stream(seed, batch.setting, number) for number in batch.draw_numbers]
     draws = [generate_draw(scenario, rng, n_rct, n_obs) for rng in generators]
-    fit_seeds = [fixed_seed(rng) for rng in generators]
+    fit_seeds = [resolve_seed(rng) for rng in generators]
     return {
         name: run_batch(scenario, specification, draws, fit_seeds)
         for name, specification in estimators.items()

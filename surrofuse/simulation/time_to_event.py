@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, roots_hermitenorm
 
-from surrofuse.arguments import flag, known_keywords, one_of
+from surrofuse.arguments import check_bool, check_choice, check_keywords
 from surrofuse.arrays import Array
 from surrofuse.literals import Measure
 from surrofuse.problem.follow_up import MEASURES
@@ -22,7 +22,7 @@ END_OF_OBS_FOLLOW_UP = 8
 
 
 @dataclass(frozen=True)
-class Censored:
+class CensoredProcess:
     """The data-generating process of `censored_scenario`."""
 
     landmark: bool
@@ -32,9 +32,9 @@ class Censored:
 
     def generate(self, rng: np.random.Generator, n_rct: int, n_obs: int) -> tuple[dict, dict]:
         """Draw the trial and the observational study."""
-        return self.study(rng, n_rct, trial=True), self.study(rng, n_obs, trial=False)
+        return self.draw_study(rng, n_rct, trial=True), self.draw_study(rng, n_obs, trial=False)
 
-    def study(self, rng: np.random.Generator, n: int, trial: bool) -> dict[str, Array]:
+    def draw_study(self, rng: np.random.Generator, n: int, trial: bool) -> dict[str, Array]:
         """Draw the columns of one study with n rows.
 
         X and S are normal in each arm of each study, so the log odds of being in the trial are
@@ -57,7 +57,7 @@ class Censored:
             columns["status"] = (event_time < censoring_time).astype(int)
         return columns
 
-    def mean(self, t: int, measure: str, horizon: float = HORIZON) -> float:
+    def true_mean(self, t: int, measure: str, horizon: float = HORIZON) -> float:
         """Return the true value of a measure under arm t in the trial, by quadrature."""
         # The arrays below have one axis for X, and one for the error in S.
         nodes, weights = roots_hermitenorm(80)
@@ -110,7 +110,7 @@ def _trial_surrogate_mean(x: Array, t: Array | int) -> Array:
     return 0.7 * t + 0.4 * x
 
 
-@known_keywords
+@check_keywords
 def censored_scenario(
     measure: Measure = "risk", *, landmark: bool = False, curved: bool = False
 ) -> Scenario:
@@ -157,12 +157,12 @@ def censored_scenario(
     >>> scenario, model.fit()
     (Scenario('censored', tau=-0.1663), <FusionResults: TMLE, ate = -0.163, SE 0.053 (sandwich)>)
     """
-    one_of("measure", measure, MEASURES)
-    process = Censored(flag("landmark", landmark), flag("curved", curved))
+    check_choice("measure", measure, MEASURES)
+    process = CensoredProcess(check_bool("landmark", landmark), check_bool("curved", curved))
     name = "censored"
     if landmark:
         name += ", landmark"
     if curved:
         name += ", curved"
-    tau = process.mean(1, measure) - process.mean(0, measure)
+    tau = process.true_mean(1, measure) - process.true_mean(0, measure)
     return Scenario(name, process.generate, tau=tau)

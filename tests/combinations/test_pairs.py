@@ -165,7 +165,7 @@ def test_each_question_is_answered_or_raises_the_expected_error(case):
 def test_the_report_is_complete_and_counts_the_rows_correctly(case, tmp_path, monkeypatch):
     result, _ = fitted(case.name)
     # Drawing is slow. So are two sections of these fits, whose questions another test asks.
-    monkeypatch.setattr(Picture, "of", lambda draw, size, caption: caption)
+    monkeypatch.setattr(Picture, "draw", lambda draw, size, caption: caption)
     if case.is_resampled or isinstance(result, sf.PooledResults):
         for section in ("write_curve", "write_sensitivity"):
             monkeypatch.setattr(SectionWriter, section, lambda self: ())

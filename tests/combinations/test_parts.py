@@ -66,7 +66,7 @@ def test_blanks_in_a_subgroup_variable_leave_the_effects_as_they_are(kind, frame
 
 
 def test_a_far_row_does_not_let_the_order_of_a_large_study_matter(monkeypatch):
-    monkeypatch.setattr(newton, "LARGE", 1000)
+    monkeypatch.setattr(newton, "MANY_ROWS", 1000)
     rct, obs = frames("binary", n_obs=6000)
     obs.loc[0, ["s", "y"]] = 99_999, 1
     with silence(sf.FusionWarning):

@@ -8,8 +8,8 @@ from importlib import import_module
 from inspect import getsource
 
 EXACT = {
-    ("simulation/study.py", "BATCH_ROWS"): 1_500,
-    ("simulation/study.py", "MAX_BATCH"): 2,
+    ("simulation/study.py", "MAX_BATCH_ROWS"): 1_500,
+    ("simulation/study.py", "MAX_BATCH_DRAWS"): 2,
     ("pooling/completed_fits.py", "MAX_STORED_CELLS"): 0,
     ("pooling/completed_fits.py", "MAX_CACHED_CELLS"): 0,
     # Two imputations of the test study then form a stack, unless an option rules stacks out.
@@ -20,11 +20,11 @@ EXACT = {
     ("effects/sensitivity.py", "SHIFTS_PER_BATCH"): 2,
     ("effects/tipping.py", "MAX_KEPT_CELLS"): 0,
     ("inference/variance.py", "MAX_BATCH_CELLS"): 0,
-    ("fitting/submodel.py", "HUGE_CELLS"): 0,
-    ("models/newton.py", "LARGE"): 20,
-    ("models/pseudo_outcomes.py", "CELLS"): 0,
+    ("fitting/submodel.py", "MAX_CACHED_CELLS"): 0,
+    ("models/newton.py", "MANY_ROWS"): 20,
+    ("models/pseudo_outcomes.py", "BATCH_CELLS"): 0,
     ("models/linalg/regressors.py", "MAX_PRODUCT_CELLS"): 0,
-    ("models/linalg/regressors.py", "CACHED_CELLS"): 0,
+    ("models/linalg/regressors.py", "CPU_CACHE_CELLS"): 0,
     ("models/linalg/regressors.py", "FEW_REPLICATES"): 1,
     ("formulas/building.py", "SHARED_CELLS"): 0,
     ("arrays.py", "CHUNK_ROWS"): 200,
@@ -34,19 +34,19 @@ EXACT = {
 INEXACT = {
     ("pooling/impute_and_fit.py", "MAX_BATCH_CELLS"): 1,
     ("diagnostics/input_checks.py", "ENOUGH_ROWS"): 200,
-    ("inference/bootstrap.py", "BATCH_CELLS"): 4_000,
-    ("inference/bootstrap.py", "MAX_BATCH_SIZE"): 5,
+    ("inference/variance_methods/bootstrap.py", "BATCH_CELLS"): 4_000,
+    ("inference/variance_methods/bootstrap.py", "MAX_BATCH_SIZE"): 5,
     ("imputation/model_selection.py", "MAX_SEARCH_CELLS"): 100,
     ("imputation/sampler/slice_sampling.py", "PROPOSALS_PER_BATCH"): 1,
     ("problem/follow_up.py", "MAX_CELLS"): 0,
-    ("models/firth.py", "MAX_WORK"): 0,
+    ("models/firth.py", "MAX_EXACT_COST"): 0,
 }
 """These thresholds change the random draws, or select an approximation."""
 
 NOT_LOWERED = [
-    ("models/linalg/sparse.py", "FEWEST_COLUMNS"),
-    ("models/linalg/sparse.py", "FEWEST_ROWS"),
-    ("models/linalg/sparse.py", "DENSITY"),
+    ("models/linalg/sparse.py", "MIN_SPARSE_COLUMNS"),
+    ("models/linalg/sparse.py", "MIN_ROWS"),
+    ("models/linalg/sparse.py", "MAX_DENSITY"),
 ]
 """The test study has no sparse columns. tests/models/test_large_data.py tests that path."""
 

@@ -35,8 +35,10 @@ def test_a_shared_gap_is_a_note_and_so_are_too_few_outcomes():
 
 
 def test_it_runs_once_and_only_where_the_trial_has_outcomes(monkeypatch):
-    calls, gaps = [], diagnosed.gaps
-    monkeypatch.setattr(diagnosed, "gaps", lambda analysis: calls.append(1) or gaps(analysis))
+    calls, gaps = [], diagnosed.estimate_gaps
+    monkeypatch.setattr(
+        diagnosed, "estimate_gaps", lambda analysis: calls.append(1) or gaps(analysis)
+    )
     make_model("tmle", make_design(*frames())).fit().summary()
     assert not calls
     make_model("tmle", make_design(*frames(follow=80))).fit(n_boot=50, seed=0).summary()

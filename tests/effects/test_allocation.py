@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 import surrofuse as sf
 from surrofuse.effects.trial.allocation import distinct_imputations, find_allocations
 from surrofuse.effects.trial.arm_comparison import compare_means
-from surrofuse.results.base import fits_of
+from surrofuse.results.base import get_fits
 from tests.helpers import make_design, silence, words
 
 HORIZON = 2
@@ -192,7 +192,7 @@ def test_an_imputed_stratum_is_pooled_by_rubins_rules():
 
 
 def test_any_column_of_the_trial_can_be_compared():
-    fits = fits_of(model().fit())
+    fits = get_fits(model().fit())
     [allocation] = find_allocations(fits, distinct_imputations(fits, {"s"}))
     found = compare_means(allocation, RCT["s"].to_numpy())
     assert found.values[0] == pytest.approx(weighted_difference(RCT, column="s"))

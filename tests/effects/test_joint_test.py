@@ -12,8 +12,9 @@ def pooled(rise, m, k=2):
     """Pool m sets of k estimates whose relative increase in variance is exactly `rise`."""
     spread = np.arange(m) - (m - 1) / 2
     spread *= np.sqrt(rise / (1 + 1 / m)) / spread.std(ddof=1)
-    return Estimates.pooled(
-        Estimates.of(range(k), np.full(k, 2.3 + step), np.eye(k), np.inf) for step in spread
+    return Estimates.pool(
+        Estimates.from_source(range(k), np.full(k, 2.3 + step), np.eye(k), np.inf)
+        for step in spread
     )
 
 

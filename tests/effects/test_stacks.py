@@ -10,7 +10,7 @@ import pytest
 
 import surrofuse as sf
 from surrofuse.effects import stacks
-from surrofuse.results.base import fits_of
+from surrofuse.results.base import get_fits
 from tests.combinations.study import OBS, RCT, blanks, censored
 from tests.helpers import silence
 
@@ -36,7 +36,7 @@ def imputed(data=DATA, number=4, **options):
 
 def sizes(fit, variants=100):
     """The size of the stack that each imputation is in."""
-    analyses = stacks.Stacks.of(fits_of(fit), variants)
+    analyses = stacks.StackedFits.wrap(get_fits(fit), variants)
     return analyses.map_stacks(lambda stack: [len(stack.members)] * len(stack.members))
 
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 
 import surrofuse as sf
 from surrofuse.effects.subgroups import joint_effects
-from surrofuse.inference.bootstrap import replicate
+from surrofuse.inference.variance_methods.bootstrap import estimate_resamples
 from tests.helpers import ON_REGISTRY, PUBLISHED, frames, make_design, make_model, mild_design
 from tests.survival_case import model as censored
 
@@ -66,11 +66,11 @@ def test_the_covariance_counts_the_shared_fits(kind):
     design = mild_design("binary")
     fit = make_model(kind, design).fit("sandwich", small_sample=False)
     analysis, flag = fit._analysis, design.data["flag"].to_numpy()
-    variants = [analysis.within(flag == level) for level in (0, 1)]
+    variants = [analysis.within_subgroup(flag == level) for level in (0, 1)]
 
     def effects(weights):
         fits = [variant.splits[0] for variant in variants]
-        draws = replicate(analysis.equation, analysis.splits[0], weights, fits)
+        draws = estimate_resamples(analysis.equation, analysis.splits[0], weights, fits)
         return np.array([each.means @ [1, -1] for each in draws])
 
     slopes = (effects(1 + 0.01 * np.eye(560)) - effects(1 - 0.01 * np.eye(560))) / 0.02

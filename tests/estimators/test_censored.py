@@ -69,7 +69,7 @@ def test_rs_survival_package(row):
         )
         return
     obs = Arm(fit._analysis.splits[0], 1).obs
-    origin, unit = fit._analysis.problem.scale
+    origin, unit = fit._analysis.problem.intercept_and_slope
     for values in (obs.observed, obs.pseudo_outcome):
         assert len(values) == row.n
         assert origin + unit * values.mean() == pytest.approx(row.value, rel=1e-9)

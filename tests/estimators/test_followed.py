@@ -94,7 +94,7 @@ def test_with_no_terms_the_censored_form_is_kaplan_meier(measure, landmark):
     expected = [kaplan_meier(RCT[RCT.t == t], 4)[measure == "rmst"] for t in (1, 0)]
     # The ridge of step 4 moves a mean by 0.1 / m times the shift in log odds.
     fit, sizes = model.fit(), RCT[RCT.time > (landmark or 0)].t.value_counts()[[1, 0]]
-    shifts = fit._analysis.splits[0].blocks["targeting", None].glm.coef[:2]
+    shifts = fit._analysis.splits[0].submodel_fits["targeting", None].glm.coef[:2]
     moved = 0.1 * np.abs(shifts) / sizes * (4 if measure == "rmst" else 1)
     assert (abs(arm_means(fit) - expected) <= moved + 1e-9).all() and moved.max() < 0.005
 

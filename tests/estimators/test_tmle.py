@@ -68,7 +68,7 @@ def test_the_derivative_under_each_option(options):
 def test_holding_firths_leverages_fixed_hardly_moves_a_standard_error(monkeypatch):
     model = tmle(mild_design("binary", n_obs=4000))
     exact = model.fit().bse
-    monkeypatch.setattr(firth, "MAX_WORK", 0)
+    monkeypatch.setattr(firth, "MAX_EXACT_COST", 0)
     np.testing.assert_allclose(model.fit().bse, exact, rtol=1e-3)
 
 

@@ -9,7 +9,7 @@ from nbclient import NotebookClient
 from scipy.optimize import linprog
 
 import surrofuse as sf
-from surrofuse.inference.bootstrap import replicate, resample
+from surrofuse.inference.variance_methods.bootstrap import draw_row_counts, estimate_resamples
 from surrofuse.models.linalg import regressors
 from tests.derivatives import clustered_design, refit
 from tests.families import FAMILIES
@@ -27,7 +27,7 @@ from tests.helpers import (
 
 def resamples(fit, design, size):
     """Row weights, and the same resamples as frames."""
-    weights = resample(fit._analysis.problem.sample, size, np.random.default_rng(0))
+    weights = draw_row_counts(fit._analysis.problem.sample, size, np.random.default_rng(0))
     data = design.data
     return weights, [data.loc[data.index.repeat(row.astype(int))] for row in weights]
 
@@ -201,7 +201,7 @@ def test_separation_is_found_exactly_when_a_linear_program_finds_it(case, family
     with silence(sf.FusionWarning):
         fit = make_model("ipw", design, family=family).fit()
     weights, drawn = resamples(fit, design, 30)
-    found = replicate(
+    found = estimate_resamples(
         fit._analysis.equation, fit._analysis.splits[0], weights, fit._analysis.splits
     )[0]
     expected = [

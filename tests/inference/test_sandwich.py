@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from statsmodels.genmod import families
 
 import surrofuse as sf
-from surrofuse.inference.influence import total_influence
+from surrofuse.inference.variance_methods.influence import total_influence
 from surrofuse.simulation import Scenario, Specification, run_study
 from tests.derivatives import (
     assert_is_the_derivative,

@@ -13,7 +13,7 @@ import surrofuse as sf
 from surrofuse import parallel
 from surrofuse.effects import tipping
 from surrofuse.fitting import glm_fit as regression
-from surrofuse.fitting import submodel as block
+from surrofuse.fitting import submodel
 from surrofuse.formulas import building
 from surrofuse.models import firth, newton
 from surrofuse.models.linalg import sparse
@@ -31,9 +31,9 @@ def test_shared_columns_rough_starts_and_unkept_regressors(kind, outcome, monkey
 
     plain = fit()
     monkeypatch.setattr(building, "SHARED_CELLS", 0)
-    monkeypatch.setattr(block, "HUGE_CELLS", 0)
+    monkeypatch.setattr(submodel, "MAX_CACHED_CELLS", 0)
     for module in (newton, firth, regression):
-        monkeypatch.setattr(module, "LARGE", 200)
+        monkeypatch.setattr(module, "MANY_ROWS", 200)
     quick = fit()
     assert_same(quick, plain, rtol=1e-6)
     for name, models in plain.nuisance.items():
@@ -62,9 +62,9 @@ def test_sparse_dummies(outcome, monkeypatch):
 
     quick = fits()
     assert isinstance(
-        quick[0]._analysis.splits[0].of("outcome", 1).block.regressors, SparseRegressors
+        quick[0]._analysis.splits[0].get_fit("outcome", 1).submodel.regressors, SparseRegressors
     )
-    monkeypatch.setattr(sparse, "FEWEST_COLUMNS", 10**6)
+    monkeypatch.setattr(sparse, "MIN_SPARSE_COLUMNS", 10**6)
     for one, other in zip(quick, fits(), strict=True):
         assert_same(one, other, rtol=1e-6)
 
@@ -80,7 +80,7 @@ def test_a_grid_of_shifts_and_the_tipping_points_equal_shifts_one_at_a_time(
     alone = pd.concat([fit.sensitivity(*pair) for pair in grid[["treated", "control"]].to_numpy()])
     np.testing.assert_allclose(grid, alone, rtol=1e-9)
     interpolated = fit.tipping_points()
-    monkeypatch.setattr(tipping, "WIDEST", 0)
+    monkeypatch.setattr(tipping, "MAX_INTERPOLATED_RANGE", 0)
     np.testing.assert_allclose(interpolated, fit.tipping_points(), atol=1e-6)
     shift = interpolated.loc["control", "ci_upper"]
     assert fit.sensitivity(control=shift).loc[0, "ci_upper"] == pytest.approx(0, abs=1e-7)

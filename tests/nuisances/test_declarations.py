@@ -31,7 +31,7 @@ SMOOTH = Nuisance(
     family=LEAST_SQUARES,
     reads=("update",),
     response=lambda rows: rows.mean("update") ** 2,
-    formula=FormulaPolicy(reaches=BOTH),
+    formula=FormulaPolicy(evaluated_on=BOTH),
 )
 
 

@@ -14,7 +14,7 @@ from statsmodels.genmod.families import Binomial, links
 
 import surrofuse as sf
 from surrofuse.display.document import Picture
-from surrofuse.display.numbers import round_times, rounded
+from surrofuse.display.numbers import choose_round_times, format_to_spread
 from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import frames, make_design, make_model, silence, words
 from tests.reports import read_back
@@ -28,7 +28,7 @@ LONG = (
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     """A result's report as rows by their first cell, and as text. Its figures are not drawn."""
-    monkeypatch.setattr(Picture, "of", lambda draw, size, caption: caption)
+    monkeypatch.setattr(Picture, "draw", lambda draw, size, caption: caption)
 
     def run(fit, **options):
         _, rows, text, _ = read_back(fit.report(tmp_path / "report.html", **options))
@@ -101,13 +101,16 @@ def test_an_arms_interval_stays_a_risk(read):
     ],
 )
 def test_digits_follow_the_spread(value, spread, shown):
-    assert rounded(value, spread) == shown
+    assert format_to_spread(value, spread) == shown
 
 
 def test_times_are_round():
-    assert round_times(1826, 365.25) == [365, 730, 1096, 1461, 1826]
-    assert round_times(1826) == [500, 1000, 1500, 1826]
-    assert round_times(24, 12) == list(range(3, 25, 3)) and round_times(0.35)[:2] == [0.05, 0.1]
+    assert choose_round_times(1826, 365.25) == [365, 730, 1096, 1461, 1826]
+    assert choose_round_times(1826) == [500, 1000, 1500, 1826]
+    assert choose_round_times(24, 12) == list(range(3, 25, 3)) and choose_round_times(0.35)[:2] == [
+        0.05,
+        0.1,
+    ]
 
 
 def test_a_count_gets_its_ratio_and_a_pickle_the_same_table(read):

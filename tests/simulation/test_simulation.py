@@ -36,7 +36,7 @@ def test_true_effect(number):
     assert tau == pytest.approx(TAU.get(number, 2), abs=3e-4)
     # The draws agree with the quadrature: randomize the trial, and give it outcomes.
     rng = np.random.default_rng(0)
-    trial = case.study(rng, 400_000, trial=True)
+    trial = case.draw_study(rng, 400_000, trial=True)
     if not case.u_on_y:
         eta = trial["t"] + 3 * (trial["x1"] + trial["x2"]) + trial["s"]
         y = pd.Series(expit(eta) if case.binary else eta).groupby(trial["t"])

@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 import surrofuse as sf
 from surrofuse.effects.trial.allocation import Weighting
 from surrofuse.effects.trial.trial_only import trial_only
-from surrofuse.results.base import fits_of
+from surrofuse.results.base import get_fits
 
 SEED = 2026
 EFFECT = 0.5
@@ -86,7 +86,7 @@ def measure(n, probability, feature, n_rep):
     draws = []
     for _ in range(n_rep):
         fit = fit_one(rng, n, probability, feature)
-        weighting = trial_only(fits_of(fit)).allocation.weighting
+        weighting = trial_only(get_fits(fit)).allocation.weighting
         draws.append({**fit.trial_only(), "weighted": weighting is Weighting.FITTED})
     table = pd.DataFrame(draws)
     covers = (table["ci_lower"] < truth) & (truth < table["ci_upper"])

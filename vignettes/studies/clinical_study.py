@@ -13,7 +13,7 @@ from statsmodels.duration.hazard_regression import PHReg
 import surrofuse as sf
 from surrofuse.problem import follow_up
 from surrofuse.simulation import Scenario, Specification, censored_scenario, run_study
-from surrofuse.simulation.time_to_event import Censored
+from surrofuse.simulation.time_to_event import CensoredProcess
 
 SEED = 2026
 ESTIMATORS = {"IPW": sf.IPW, "DoublyRobust": sf.DoublyRobust, "TMLE": sf.TMLE}
@@ -45,8 +45,8 @@ def censored(n_rep=1000):
 
 def band(n_rep=500):
     """How often the band covers the effect at all five times."""
-    times, model = np.arange(1.0, 6), Censored(landmark=False, curved=False)
-    truth = [model.mean(1, "risk", time) - model.mean(0, "risk", time) for time in times]
+    times, model = np.arange(1.0, 6), CensoredProcess(landmark=False, curved=False)
+    truth = [model.true_mean(1, "risk", time) - model.true_mean(0, "risk", time) for time in times]
 
     def covers(draw):
         warnings.simplefilter("ignore", sf.FusionWarning)

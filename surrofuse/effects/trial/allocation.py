@@ -18,18 +18,18 @@ from surrofuse.effects.trial.propensity_terms import (
     propensity_columns,
     propensity_terms,
 )
-from surrofuse.inference.pooled_statistics import pooled_chi_square
+from surrofuse.inference.pooled_statistics import pool_chi_squares
 from surrofuse.inference.small_samples.sandwich_corrections import MAX_LEVERAGE
-from surrofuse.inference.units import sum_within_units
+from surrofuse.inference.units import sum_subset_by_unit
 from surrofuse.models.families import LOGISTIC
-from surrofuse.models.glm import GLM
+from surrofuse.models.glm import FittedGLM
 from surrofuse.models.linalg.basis import Basis
 from surrofuse.models.linalg.regressors import Regressors
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.sources import TRIAL
 
-SIGNIFICANCE = 0.005
+ALLOCATION_TEST_LEVEL = 0.005
 """The test's level, and so the share of ordinary trials whose comparison is weighted by chance."""
 SEPARATION_TOLERANCE = 1e-6
 """Under separation, a fitted probability this close to 0 or 1 marks a stratum with only one arm."""
@@ -49,13 +49,15 @@ class PropensityFit:
 
     rows: Index
     x: Regressors
-    glm: GLM
+    glm: FittedGLM
 
     @classmethod
     def fit(cls, sample: Sample, rows: Index, values: Array) -> "PropensityFit":
         """Fit the model. `values` has shape (len(rows), columns)."""
-        x = Regressors(values @ Basis.of(values, values).transform)
-        return cls(rows, x, GLM.fit(LOGISTIC, x, sample.treatment[rows], sample.weights[rows]))
+        x = Regressors(values @ Basis.from_rows(values, values).transform)
+        return cls(
+            rows, x, FittedGLM.fit(LOGISTIC, x, sample.treatment[rows], sample.weights[rows])
+        )
 
     @property
     def residuals(self) -> Array:
@@ -72,13 +74,13 @@ class PropensityFit:
         cluster = None
         if sample.cluster is not None:
             cluster = np.unique(sample.cluster[self.rows], return_inverse=True)[1]
-        linearised = self.glm.linearised(self.x, cluster)
+        linearised = self.glm.linearise(self.x, cluster)
         gradient = -(influence[:, self.rows] * self.residuals) @ self.x.values
         through_model = linearised.derivatives(gradient, wanted=()).influence
 
         # The correction takes residuals from a regression on the model's scores. Like any
         # residuals they are too small in a small sample, so they are inflated for their leverage.
-        whitened = self.x.values @ linearised.root
+        whitened = self.x.values @ linearised.inverse_information_root
         score_leverage = self.glm.weights * self.residuals**2 * row_dots(whitened, whitened)
         unit_leverage = linearised.leverage if cluster is None else linearised.leverage[cluster]
         leverage = np.maximum(score_leverage, unit_leverage)
@@ -103,7 +105,7 @@ class Allocation:
     model: PropensityFit | None = None
     """The fitted propensity score, if the weights come from one."""
 
-    def usable(self, rows: Index) -> Index:
+    def usable_rows(self, rows: Index) -> Index:
         """Keep only those of the given trial rows that take part in the comparison."""
         return rows[self.weights[rows] > 0]
 
@@ -113,13 +115,13 @@ def find_allocations(fits: FitSet, problems: Sequence[Problem]) -> list[Allocati
 
     `problems` has one problem for each imputation, as `distinct_imputations` chooses them.
     """
-    samples = [problem.whole_trial or problem.sample for problem in problems]
+    samples = [problem.sample_with_dropped_rows or problem.sample for problem in problems]
     if not propensity_columns(problems[0]):
         return [_known_allocation(sample) for sample in samples]
 
     terms_by_fit = [propensity_terms(fits, k, problem) for k, problem in enumerate(problems)]
     pvalue = _allocation_pvalue(terms_by_fit)
-    if pvalue is not None and pvalue < SIGNIFICANCE:
+    if pvalue is not None and pvalue < ALLOCATION_TEST_LEVEL:
         return [_fitted_allocation(terms, pvalue) for terms in terms_by_fit]
     return [
         Allocation(sample, Weighting.NONE, sample.weights[: sample.n_rct], pvalue)
@@ -158,7 +160,7 @@ def _fitted_allocation(terms: PropensityTerms, pvalue: float) -> Allocation:
     sample = terms.sample
     weights = np.zeros(sample.n_rct)
     model = PropensityFit.fit(sample, terms.rows, terms.values)
-    if not model.glm.sound:
+    if not model.glm.has_finite_optimum:
         comparable = np.abs(model.residuals) > SEPARATION_TOLERANCE
         if not comparable.any():
             return Allocation(sample, Weighting.FITTED, weights, pvalue)
@@ -175,7 +177,7 @@ def _allocation_pvalue(imputations: Sequence[PropensityTerms]) -> float | None:
         return None
     if len(statistics) == 1:
         return float(special.chdtrc(df, statistics[0]))
-    return float(pooled_chi_square(statistics, df)[1])
+    return float(pool_chi_squares(statistics, df)[1])
 
 
 def _score_test(terms: PropensityTerms) -> tuple[float, int]:
@@ -183,13 +185,13 @@ def _score_test(terms: PropensityTerms) -> tuple[float, int]:
     sample = terms.sample
     treatment = sample.treatment[terms.rows]
     weights = sample.weights[terms.rows]
-    x = terms.values @ Basis.of(terms.values, terms.values).transform
+    x = terms.values @ Basis.from_rows(terms.values, terms.values).transform
     weighted_x = weights[:, None] * (x - np.average(x, axis=0, weights=weights))
     residuals = treatment - np.average(treatment, weights=weights)
 
     if _randomized_by_cluster(sample):
-        weighted_x = sum_within_units(weighted_x.T, sample, terms.rows).T
-        totals = sum_within_units(np.stack([weights, weights * residuals]), sample, terms.rows)
+        weighted_x = sum_subset_by_unit(weighted_x.T, sample, terms.rows).T
+        totals = sum_subset_by_unit(np.stack([weights, weights * residuals]), sample, terms.rows)
         weights = totals[0]
         residuals = totals[1] / weights
 

@@ -12,7 +12,7 @@ from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.effects.trial.allocation import Allocation
 from surrofuse.inference.equation import CONTRASTS, PARAMETERS
 from surrofuse.inference.estimates import Estimates
-from surrofuse.inference.units import sum_within_units
+from surrofuse.inference.units import sum_subset_by_unit
 from surrofuse.sources import TRIAL
 
 ArmEstimator = Callable[[Index, Array], tuple[float, Array]]
@@ -33,7 +33,7 @@ def compare_means(allocation: Allocation, values: Array) -> Estimates:
 
     rows_by_arm = {}
     for arm in ARMS:
-        rows = allocation.usable(allocation.sample.rows(TRIAL, arm))
+        rows = allocation.usable_rows(allocation.sample.rows(TRIAL, arm))
         rows_by_arm[arm] = rows[np.isfinite(values[rows])]
     return compare_arms(allocation, rows_by_arm, weighted_mean, small_sample=True)
 
@@ -49,7 +49,8 @@ def compare_arms(
 
     With `small_sample` the variance is HC2 and the degrees of freedom are Welch's, so that plain
     means get Welch's t-test. Without it the interval is normal. The result's `source` has a column
-    for each row or cluster of the trial, so `Estimates.joined` can combine several comparisons.
+    for each row or cluster of the trial, so `Estimates.concatenate` can combine several
+    comparisons.
     """
     sample = allocation.sample
     means = np.zeros(2)
@@ -62,13 +63,13 @@ def compare_arms(
     if allocation.model is not None:
         influence = allocation.model.correct_influence(influence, sample)
 
-    unit_influence = sum_within_units(influence, sample, sample.rows(TRIAL))
+    unit_influence = sum_subset_by_unit(influence, sample, sample.rows(TRIAL))
     df = np.full(3, np.inf)
     if small_sample:
-        unit_shares = sum_within_units(shares, sample, sample.rows(TRIAL))
+        unit_shares = sum_subset_by_unit(shares, sample, sample.rows(TRIAL))
         unit_influence = unit_influence / np.sqrt(1 - unit_shares)
         df = _degrees_of_freedom(allocation, unit_influence, unit_shares)
-    return Estimates.of(PARAMETERS, CONTRASTS @ means, CONTRASTS @ unit_influence, df)
+    return Estimates.from_source(PARAMETERS, CONTRASTS @ means, CONTRASTS @ unit_influence, df)
 
 
 def _degrees_of_freedom(allocation: Allocation, influence: Array, shares: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.effects.trial.allocation import Allocation
-from surrofuse.models.cox import Breslow, RiskSets
+from surrofuse.models.cox import BreslowSums, RiskSets
 from surrofuse.problem.follow_up import CAUSE, COMPETING, FollowUp
 from surrofuse.problem.sample import Sample
 from surrofuse.sources import TRIAL
@@ -26,30 +26,32 @@ class AalenJohansen:
 
     times: Array
     """The distinct times, in increasing order."""
-    cause: Breslow
-    competing: Breslow
+    cause: BreslowSums
+    competing: BreslowSums
 
     @classmethod
     def fit(cls, time: Array, status: Array, weights: Array) -> AalenJohansen:
         """Estimate the two hazards at each distinct time. The arguments have shape (rows,)."""
         times, time_positions = np.unique(time, return_inverse=True)
 
-        def nelson_aalen(has_event: Array) -> Breslow:
+        def nelson_aalen(has_event: Array) -> BreslowSums:
             """Return the Nelson-Aalen hazard, which is Breslow's with a linear predictor of 0."""
             risk_sets = RiskSets(len(times), time_positions + 1, has_event)
-            return Breslow(risk_sets, weights, np.zeros(len(time)))
+            return BreslowSums(risk_sets, weights, np.zeros(len(time)))
 
         return cls(times, nelson_aalen(status == CAUSE), nelson_aalen(status == COMPETING))
 
     @property
     def event_free(self) -> Array:
         """S, at the start and then just after each time, with shape (times + 1,)."""
-        return np.r_[1, (1 - self.cause.hazard - self.competing.hazard).clip(0).cumprod()]
+        return np.r_[
+            1, (1 - self.cause.baseline_hazard - self.competing.baseline_hazard).clip(0).cumprod()
+        ]
 
     @property
     def risk_steps(self) -> Array:
         """The probability of an event of the cause at each time, with shape (times,)."""
-        return self.event_free[:-1] * self.cause.hazard
+        return self.event_free[:-1] * self.cause.baseline_hazard
 
     def mean(self, outcomes: Array) -> tuple[float, Array]:
         """Return the mean of an outcome Y, and each row's influence on it, with shape (rows,).
@@ -64,19 +66,19 @@ class AalenJohansen:
         event_free_after = np.where(event_free[1:] > 0, event_free[1:], np.inf)
         later_loss = event_free[:-1] * later_terms / event_free_after
         # These calls take the derivatives by the logarithms of the hazards.
-        through_cause = self.cause.influence(terms - self.cause.hazard * later_loss)
-        through_competing = self.competing.influence(self.competing.hazard * later_loss)
+        through_cause = self.cause.influence(terms - self.cause.baseline_hazard * later_loss)
+        through_competing = self.competing.influence(self.competing.baseline_hazard * later_loss)
         return terms.sum(), through_cause - through_competing
 
 
 def trial_follow_up(sample: Sample, arm: int | None) -> tuple[FollowUp, Index]:
     """Return the trial's follow-up from time 0 to the horizon, and an arm's rows that have any."""
-    if sample.at_risk is None:
+    if sample.measured_at_landmark is None:
         assert sample.trial_follow_up is not None
-        return sample.trial_follow_up, sample.followed(arm)
+        return sample.trial_follow_up, sample.trial_rows_with_outcome(arm)
     # The surrogates are measured at a landmark time, so every trial row has a time and a status.
     # With n_rct=0, these rows are followed up to the horizon, and not just up to the landmark.
-    both_studies = sample.survival
+    both_studies = sample.required_follow_up
     trial = slice(sample.n_rct)
     follow_up = FollowUp(
         both_studies.endpoint,
@@ -88,17 +90,17 @@ def trial_follow_up(sample: Sample, arm: int | None) -> tuple[FollowUp, Index]:
     return follow_up, sample.rows(TRIAL, arm)
 
 
-class OwnCurve(NamedTuple):
+class TrialCurve(NamedTuple):
     """One arm's Kaplan-Meier or Aalen-Johansen curve, as the corners of a line to plot."""
 
     x: Array
     y: Array
     """The fit's measure at each time in `x`, such as the risk or the restricted mean time."""
-    times: Array
+    follow_up_times: Array
     """The follow-up time of each of the arm's rows."""
 
 
-def trial_curves(allocation: Allocation, until: float) -> dict[int, OwnCurve]:
+def trial_curves(allocation: Allocation, until: float) -> dict[int, TrialCurve]:
     """Return the curve of each arm that has follow-up, up to `until` or its last time."""
     sample = allocation.sample
     if sample.trial_follow_up is None:
@@ -106,22 +108,22 @@ def trial_curves(allocation: Allocation, until: float) -> dict[int, OwnCurve]:
     curves = {}
     for arm in ARMS:
         follow_up, rows = trial_follow_up(sample, arm)
-        rows = allocation.usable(rows)
+        rows = allocation.usable_rows(rows)
         if rows.size:
             curves[arm] = _arm_curve(follow_up, rows, allocation.weights[rows], until)
     return curves
 
 
-def _arm_curve(follow_up: FollowUp, rows: Index, weights: Array, until: float) -> OwnCurve:
+def _arm_curve(follow_up: FollowUp, rows: Index, weights: Array, until: float) -> TrialCurve:
     """Estimate the curve of some rows, which have the given weights."""
     time = follow_up.time[rows]
     estimate = AalenJohansen.fit(time, follow_up.status[rows], weights)
     end = min(until, time.max())
-    has_step = (estimate.cause.hazard > 0) & (estimate.times <= end)
+    has_step = (estimate.cause.baseline_hazard > 0) & (estimate.times <= end)
     # The line has two corners at each step.
     x = np.r_[0, estimate.times[has_step].repeat(2), end]
     risk = np.r_[0, estimate.risk_steps.cumsum()[has_step]].repeat(2)
     # The mean time lost is the area under the risk curve.
     time_lost = np.r_[0, (np.diff(x) * risk[:-1]).cumsum()]
     by_measure = {"risk": risk, "survival": 1 - risk, "rmtl": time_lost, "rmst": x - time_lost}
-    return OwnCurve(x, by_measure[follow_up.endpoint.measure], time)
+    return TrialCurve(x, by_measure[follow_up.endpoint.measure], time)

@@ -37,7 +37,7 @@ def propensity_columns(problem: Problem) -> set[str]:
     """Return the data columns in the propensity formula. A known propensity score has none."""
     if PROPENSITY.name not in problem.matrices:
         return set()
-    return {name for names in problem.matrices[PROPENSITY.name].uses for name in names}
+    return {name for names in problem.matrices[PROPENSITY.name].data_columns for name in names}
 
 
 def propensity_terms(fits: FitSet, k: int, problem: Problem) -> PropensityTerms:
@@ -46,7 +46,7 @@ def propensity_terms(fits: FitSet, k: int, problem: Problem) -> PropensityTerms:
     `problem` is the fit's own, or that of another imputation of the same rows. The second choice
     saves fitting a large imputed data set again.
     """
-    if problem.whole_trial is not None or fits.imputed is not None:
+    if problem.sample_with_dropped_rows is not None or fits.imputed is not None:
         terms = _evaluate_again(problem, fits.completed_studies(k, only=TRIAL))
         if terms is not None:
             return terms
@@ -59,7 +59,7 @@ def propensity_terms(fits: FitSet, k: int, problem: Problem) -> PropensityTerms:
 
 def _evaluate_again(problem: Problem, studies: Studies) -> PropensityTerms | None:
     """Build the matrix from the trial frame. Return None if that cannot be done."""
-    sample = problem.whole_trial or problem.sample
+    sample = problem.sample_with_dropped_rows or problem.sample
     in_sample = _flag_frame_rows(sample, studies)
     if in_sample is None:
         return None
@@ -73,9 +73,9 @@ def _evaluate_again(problem: Problem, studies: Studies) -> PropensityTerms | Non
         formula = read_formula(PROPENSITY.name, text, studies, example="")
         selected.read_terms(formula.factors, [TRIAL])
         has_terms = in_sample.copy()
-        for missing, _ in selected.gaps(TRIAL).values():
+        for missing, _ in selected.find_missing_rows(TRIAL).values():
             has_terms &= ~missing
-        table = selected.table_of(formula.columns, {TRIAL: has_terms})
+        table = selected.table_on_rows(formula.columns, {TRIAL: has_terms})
         matrix = build_matrix(formula, table, studies, both_arms=False)
     except FusionError:
         return None

@@ -16,7 +16,7 @@ from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.trial.allocation import Allocation, distinct_imputations, find_allocations
 from surrofuse.effects.trial.arm_comparison import compare_arms, compare_means
 from surrofuse.effects.trial.curves import AalenJohansen, trial_follow_up
-from surrofuse.errors import ARM_NAMES, FusionError, count
+from surrofuse.errors import ARM_NAMES, FusionError, format_count
 from surrofuse.inference.estimates import Estimates
 from surrofuse.problem.follow_up import COMPETING, FollowUp
 from surrofuse.problem.problem import Problem
@@ -30,9 +30,9 @@ class TrialOnly:
 
     estimates: Estimates
     """The effect and the two arm means."""
-    n: int
+    n_rows: int
     """The number of rows that the estimates use."""
-    n_left_out: int
+    n_excluded: int
     """The number of rows that have an outcome, but could not be weighted for their allocation."""
     method: str
     """The kind of estimate in each arm, such as "means" or "Kaplan-Meier estimates"."""
@@ -44,7 +44,8 @@ def trial_only(fits: FitSet) -> TrialOnly:
     problems = distinct_imputations(fits, _outcome_columns(fits))
     # Most trials have no outcomes, so look for them before testing the allocation.
     rows_by_fit = [
-        _rows_with_outcome(problem, problem.whole_trial or problem.sample) for problem in problems
+        _rows_with_outcome(problem, problem.sample_with_dropped_rows or problem.sample)
+        for problem in problems
     ]
     n_with_outcome = sum(len(rows) for rows in rows_by_fit[0].values())
 
@@ -56,13 +57,13 @@ def trial_only(fits: FitSet) -> TrialOnly:
     estimates = [comparison.estimates for comparison in by_fit]
     if all(np.array_equal(other.values, first.estimates.values) for other in estimates):
         return first  # The imputed values play no part in the comparison.
-    return replace(first, estimates=Estimates.pooled(estimates))
+    return replace(first, estimates=Estimates.pool(estimates))
 
 
 def _outcome_columns(fits: FitSet) -> set[str]:
     """Return the names that appear in the outcome's expression, which include any baseline."""
     expression = fits.problem.outcome_name
-    names = {name for name in fits.studies.names if isinstance(name, str)}
+    names = {name for name in fits.studies.column_names if isinstance(name, str)}
     return {name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression)}
 
 
@@ -97,11 +98,11 @@ def _weighted_rows(problem: Problem, allocation: Allocation) -> dict[int, Index]
     sample = allocation.sample
     rows_by_arm = {}
     for arm, with_outcome in _rows_with_outcome(problem, sample).items():
-        rows = allocation.usable(with_outcome)
-        are_enough = sample.units(rows) >= 2
+        rows = allocation.usable_rows(with_outcome)
+        are_enough = sample.count_units(rows) >= 2
         if are_enough and sample.follow_up is not None:
             follow_up, _ = trial_follow_up(sample, arm)
-            are_enough = not follow_up.stops_short(rows)
+            are_enough = not follow_up.ends_before_horizon(rows)
         if not are_enough:
             raise FusionError(
                 "The trial's allocation depends on the terms of the propensity formula, so "
@@ -120,23 +121,23 @@ def _rows_with_outcome(problem: Problem, sample: Sample) -> dict[int, Index]:
             "trial_only() estimates the effect in the trial's population, and this fit's is the "
             "observational one. Ask a fit with population='rct'."
         )
-    if sample.trial_fault:
-        raise FusionError(f"trial_only() needs the trial's outcomes. {sample.trial_fault}")
+    if sample.trial_outcome_error:
+        raise FusionError(f"trial_only() needs the trial's outcomes. {sample.trial_outcome_error}")
     rows_by_arm = {}
     for arm in ARMS:
         if sample.follow_up is not None and sample.trial_follow_up is not None:
             follow_up, rows = trial_follow_up(sample, arm)
         else:
             follow_up = None
-            rows = sample.followed(arm)
-        if sample.units(rows) < 2:
+            rows = sample.trial_rows_with_outcome(arm)
+        if sample.count_units(rows) < 2:
             raise FusionError(
                 f"trial_only() needs {problem.outcome_name!r} in at least 2 rows or clusters of "
                 f"each arm of the trial frame, and the {ARM_NAMES[arm]} arm has it in "
-                f"{count(len(rows), 'row')}. Add the outcome to that frame, blank where it is "
-                "not known."
+                f"{format_count(len(rows), 'row')}. Add the outcome to that frame, blank where "
+                "it is not known."
             )
-        if follow_up is not None and follow_up.stops_short(rows):
+        if follow_up is not None and follow_up.ends_before_horizon(rows):
             raise FusionError(
                 f"No one in the trial's {ARM_NAMES[arm]} arm is followed to "
                 f"horizon={follow_up.endpoint.horizon:g}: its follow-up ends at "
@@ -154,5 +155,5 @@ def _censored_mean(follow_up: FollowUp, rows: Index, shares: Array) -> tuple[flo
     # An event after the horizon counts as no event.
     outcomes = endpoint.outcome_of_event(curve.times) * (curve.times <= endpoint.horizon)
     mean, influence = curve.mean(outcomes)
-    intercept, slope = endpoint.scale
+    intercept, slope = endpoint.intercept_and_slope
     return intercept + slope * mean, slope * influence

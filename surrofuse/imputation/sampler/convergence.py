@@ -14,7 +14,7 @@ from surrofuse.arrays import Array
 from surrofuse.imputation.sampler.chains import Chains
 from surrofuse.imputation.sampler.inputs import ModelledOutcome, Stratum
 
-FEWEST_CHAINS = 4
+MIN_CHAINS = 4
 """The test needs the spread between chains. If fewer are wanted, the others are discarded."""
 
 MIN_SWEEPS = 4
@@ -35,20 +35,20 @@ NEGLIGIBLE_DRIFT = 0.1
 
 
 @dataclass(frozen=True)
-class Run:
+class ChainResults:
     """The result of running some chains."""
 
     imputed: list[Array]
     """Each variable's imputed values, with the shape (chains, missing values)."""
-    sweeps: int
+    n_sweeps: int
     """The number of sweeps that were made."""
-    settled: bool
+    converged: bool
     """Whether the chains converged."""
 
 
-def run_chains(stratum: Stratum, n_chains: int, rng: np.random.Generator) -> Run:
+def run_chains(stratum: Stratum, n_chains: int, rng: np.random.Generator) -> ChainResults:
     """Draw one imputation of a stratum from each of `n_chains` chains."""
-    chains = Chains(stratum, max(n_chains, FEWEST_CHAINS), rng)
+    chains = Chains(stratum, max(n_chains, MIN_CHAINS), rng)
     if chains.informed.any():
         converged = _sweep_until_converged(chains)
     else:
@@ -56,7 +56,7 @@ def run_chains(stratum: Stratum, n_chains: int, rng: np.random.Generator) -> Run
         chains.sweep()
         converged = True
     imputed = [values[:n_chains] for values in chains.imputed_values()]
-    return Run(imputed, chains.n_sweeps, converged)
+    return ChainResults(imputed, chains.n_sweeps, converged)
 
 
 def _sweep_until_converged(chains: Chains) -> bool:

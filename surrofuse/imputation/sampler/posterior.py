@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, diagonal, flip, times, weighted_gram
+from surrofuse.arrays import Array, Index, diagonal_matrix, matvec, transpose, weighted_gram
 from surrofuse.imputation.sampler.clusters import MIN_DF, ClusterIndex, between_cluster_variance
 from surrofuse.imputation.sampler.likelihoods import NORMAL, Likelihood
 
@@ -180,7 +180,7 @@ class BayesianRegression:
 
     def _linear_predictor(self, x: Array) -> Array:
         """Return the linear predictor at the mode, without any offset, as (chains, rows)."""
-        eta = times(x, self.mode)
+        eta = matvec(x, self.mode)
         if self.clusters is None:
             return eta
         return eta + self.mode_effects[:, self.clusters.labels]
@@ -207,7 +207,7 @@ class BayesianRegression:
             cluster_sums = self._eliminate_effects(system, data.x, self.clusters, rng)
 
         inverse = np.linalg.inv(system.hessian)
-        solution = inverse @ (system.gradient + flip(data.x) @ system.row_scores)
+        solution = inverse @ (system.gradient + transpose(data.x) @ system.row_scores)
         step = solution[..., 0]
         noise = solution[..., 1]
         if self.likelihood.name != NORMAL.name:
@@ -239,7 +239,7 @@ class BayesianRegression:
         actual_prior_score = -self.penalty * self.mode
         simulated_prior_score = np.sqrt(self.penalty) * rng.standard_normal(self.mode.shape)
         return _NewtonSystem(
-            hessian=weighted_gram(data.x, precisions) + diagonal(self.penalty),
+            hessian=weighted_gram(data.x, precisions) + diagonal_matrix(self.penalty),
             gradient=np.stack([actual_prior_score, simulated_prior_score], axis=-1),
             row_scores=np.stack([actual_scores, simulated_scores], axis=-1),
             row_precisions=precisions,
@@ -265,12 +265,12 @@ class BayesianRegression:
         x_sums = clusters.sums(row_precisions[..., None] * x)
         posterior_variances = prior_variance / (1 + prior_variance * precisions)
         hessian -= weighted_gram(x_sums, posterior_variances)
-        gradient -= flip(x_sums) @ (posterior_variances[..., None] * scores)
+        gradient -= transpose(x_sums) @ (posterior_variances[..., None] * scores)
         return _ClusterSums(precisions, scores[..., 0], x_sums, posterior_variances)
 
     def _update_effects(self, sums: _ClusterSums, step: Array) -> None:
         """Estimate the clusters' effects and their variance, after a step of the coefficients."""
-        remaining_scores = sums.scores - times(sums.x, step)
+        remaining_scores = sums.scores - matvec(sums.x, step)
         self.mode_effects = sums.posterior_variances * remaining_scores
         self.mode_effect_variance = between_cluster_variance(remaining_scores, sums.precisions)
 
@@ -297,7 +297,7 @@ class BayesianRegression:
         self.effect_variance = between_cluster_variance(scores, precisions, rng)
 
         # The scores are those at the mode, so they are moved to the drawn coefficients.
-        score_shift = clusters.sums(row_precisions * times(data.x, self.coef - self.mode))
+        score_shift = clusters.sums(row_precisions * matvec(data.x, self.coef - self.mode))
         posterior_variances = self.effect_variance / (1 + self.effect_variance * precisions)
         noise = np.sqrt(posterior_variances) * rng.standard_normal(precisions.shape)
         self.effects = posterior_variances * (scores - score_shift) + noise

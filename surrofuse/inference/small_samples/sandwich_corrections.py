@@ -19,21 +19,21 @@ not affected. There are two special cases:
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, Array, span
-from surrofuse.fitting.fitted_nuisances import FittedNuisances, Key
+from surrofuse.arrays import ARMS, Array, slice_if_consecutive
+from surrofuse.fitting.fitted_nuisances import FittedNuisances, SubmodelKey
 from surrofuse.fitting.glm_fit import RegressionFit
-from surrofuse.fitting.refitting import replacing
+from surrofuse.fitting.refitting import replace_and_refit
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.inference.equation import EFFECT
-from surrofuse.inference.influence import Influence
-from surrofuse.inference.small_samples.small_arms import StudyArm, is_outnumbered, rows_of
-from surrofuse.inference.units import by_unit
+from surrofuse.inference.small_samples.small_arms import StudyArm, arm_rows, is_outnumbered
+from surrofuse.inference.units import sum_by_unit
 from surrofuse.inference.variance_methods.covariance import Covariance
-from surrofuse.models.firth import Augmented
+from surrofuse.inference.variance_methods.influence import Influence
+from surrofuse.models.firth import AugmentedBinomial
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.nuisances.standard import inverse_propensity
-from surrofuse.problem.nuisance import Left
-from surrofuse.sources import FOLLOWED, OBS, TRIAL
+from surrofuse.problem.nuisance import LeftSide
+from surrofuse.sources import OBS, TRIAL, TRIAL_WITH_OUTCOME
 
 MAX_LEVERAGE = 0.75
 """Fay and Graubard's bound, which prevents a division by zero for a unit that is fitted exactly."""
@@ -58,7 +58,7 @@ def leverage_inflation(influence: Influence, fits: FittedNuisances) -> Array:
     sample = fits.problem.sample
     if not fits.problem.targets_trial:
         # A cluster that is in both studies gets the mean of its rows' powers.
-        n_trial_rows, n_rows = by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
+        n_trial_rows, n_rows = sum_by_unit(np.stack([sample.in_trial, np.ones(sample.n)]), sample)
         power = 1 - 0.5 * n_trial_rows / n_rows
     elif _binary_outcome_fits(fits):
         # With target_on="trial" the observational rows have no influence, so one power is enough.
@@ -79,7 +79,7 @@ def unit_leverage(influence: Influence, fits: FittedNuisances) -> Array:
     leverage = np.array(influence.leverage_in_terms)
     for fit, in_fit in influence.leverage_in_fits.items():
         if fits.problem.sample.cluster is None:
-            units = span(fit.block.rows)
+            units = slice_if_consecutive(fit.submodel.rows)
         else:
             units = slice(len(in_fit.units))
         leverage[..., units] = np.maximum(leverage[..., units], in_fit.units)
@@ -110,13 +110,13 @@ def unit_weights_in_arm(fits: FittedNuisances, study_arm: StudyArm) -> Array:
     """Return each unit's weight in an arm's mean, with shape (..., n_units). Other units get 0."""
     problem = fits.problem
     sample = problem.sample
-    rows = rows_of(problem, study_arm)
+    rows = arm_rows(problem, study_arm)
     weights = np.zeros(sample.weights.shape)
-    weights[..., rows] = problem.summed(sample.weights)[..., rows]
+    weights[..., rows] = problem.estimator_weights(sample.weights)[..., rows]
     has_propensity = sample.known_propensity is not None or "propensity" in problem.nuisances
     if study_arm.source == TRIAL and has_propensity:
         weights[..., rows] *= inverse_propensity(Arm(fits, study_arm.arm).at(rows))
-    return by_unit(weights[None], sample)[0]
+    return sum_by_unit(weights[None], sample)[0]
 
 
 # The correction for sparse binary outcomes.
@@ -127,14 +127,14 @@ def move_to_firth_estimate(fits: FittedNuisances) -> FittedNuisances:
 
     The models that use its predictions are fitted again.
     """
-    moved: dict[Key, ModelFit] = {}
+    moved: dict[SubmodelKey, ModelFit] = {}
     for fit in _binary_outcome_fits(fits):
-        is_firth_already = isinstance(fit.glm.family, Augmented)
+        is_firth_already = isinstance(fit.glm.family, AugmentedBinomial)
         if not is_firth_already and fit.glm.ridge is None:
-            moved[fit.block.name, fit.block.arm] = fit.bias_reduced
+            moved[fit.submodel.name, fit.submodel.arm] = fit.bias_reduced
     if not moved:
         return fits
-    return replacing(fits, moved)
+    return replace_and_refit(fits, moved)
 
 
 def added_row_factors(influence: Influence, fits: FittedNuisances) -> list[Array]:
@@ -145,8 +145,8 @@ def added_row_factors(influence: Influence, fits: FittedNuisances) -> list[Array
     sample = fits.problem.sample
     factors = []
     for fit in _binary_outcome_fits(fits):
-        rows = fit.block.rows
-        outcome_slopes = influence.outcome_slopes[..., span(rows)]
+        rows = fit.submodel.rows
+        outcome_slopes = influence.outcome_slopes[..., slice_if_consecutive(rows)]
         eta = fit.predict("eta", rows, None)
         if fit.glm.offset is not None:
             eta = eta + fit.glm.offset
@@ -158,7 +158,7 @@ def added_row_factors(influence: Influence, fits: FittedNuisances) -> list[Array
         squared_residuals = leverage / 2 * ((1 - probability) ** 2 + probability**2)
         if sample.weighted:
             # An added row does not have the sampling weight of the row that it is added to.
-            added_weight = sample.event_weight if fit.block.nuisance.fitted_on == OBS else 1
+            added_weight = sample.event_weight if fit.submodel.nuisance.fitted_on == OBS else 1
             squared_residuals = squared_residuals * (added_weight / sample.weights[rows]) ** 2
         factors.append(outcome_slopes * np.sqrt(squared_residuals)[..., None, :])
     return factors
@@ -190,12 +190,14 @@ def _binary_outcome_fits(fits: FittedNuisances) -> list[RegressionFit]:
         outcomes = problem.trusted_outcomes
         is_binary = ((outcomes == 0) | (outcomes == 1)).all()
     else:
-        is_binary = problem.options.endpoint.is_chance
+        is_binary = problem.options.endpoint.is_probability
     if not is_binary:
         return []
     binomial_fits = [
         fit for fit in fits if isinstance(fit, RegressionFit) and fit.glm.family.binary
     ]
     if problem.targets_trial:
-        return [fit for fit in binomial_fits if fit.block.nuisance.fitted_on == FOLLOWED]
-    return [fit for fit in binomial_fits if fit.block.nuisance.formula.left is Left.OUTCOME]
+        return [
+            fit for fit in binomial_fits if fit.submodel.nuisance.fitted_on == TRIAL_WITH_OUTCOME
+        ]
+    return [fit for fit in binomial_fits if fit.submodel.nuisance.formula.left is LeftSide.OUTCOME]

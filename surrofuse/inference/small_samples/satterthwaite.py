@@ -15,14 +15,18 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import CONTRASTS, Equation
-from surrofuse.inference.influence import Influence, direct_influence, total_influence
 from surrofuse.inference.small_samples.sandwich_corrections import (
     leverage_inflation,
     unit_leverage,
     unit_weights_in_arm,
 )
-from surrofuse.inference.small_samples.small_arms import StudyArm, list_study_arms, rows_of
-from surrofuse.inference.units import by_unit, study_means
+from surrofuse.inference.small_samples.small_arms import StudyArm, arm_rows, list_study_arms
+from surrofuse.inference.units import study_means, sum_by_unit
+from surrofuse.inference.variance_methods.influence import (
+    Influence,
+    direct_influence,
+    total_influence,
+)
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ def satterthwaite_df(equation: Equation, fits: FittedNuisances) -> DegreesOfFree
     """Compute the degrees of freedom from the influence of each arm's units."""
     if fits.problem.options.learners:
         # A cross-fitted model is not fitted on the rows that it predicts, so it has no leverage.
-        influence = direct_influence(equation.in_full, fits)
+        influence = direct_influence(equation.with_influence_terms, fits)
     else:
         influence = total_influence(equation, fits)
     leverage = unit_leverage(influence, fits)
@@ -71,17 +75,17 @@ def _variance_shares(influence: Influence, fits: FittedNuisances) -> dict[StudyA
     sample = problem.sample
     by_row = CONTRASTS @ (influence.rows - study_means(influence.rows, sample))
     inflation = leverage_inflation(influence, fits)
-    unit_variances = (by_unit(by_row, sample) * inflation[..., None, :]) ** 2
+    unit_variances = (sum_by_unit(by_row, sample) * inflation[..., None, :]) ** 2
     total_variance = unit_variances.sum(axis=-1)
 
     squares = {}
     in_no_arm = np.ones(sample.n, dtype=bool)
     for study_arm in list_study_arms(problem):
         in_arm = np.zeros(sample.n, dtype=bool)
-        in_arm[rows_of(problem, study_arm)] = True
+        in_arm[arm_rows(problem, study_arm)] = True
         in_no_arm &= ~in_arm
-        squares[study_arm] = by_unit(by_row * in_arm, sample) ** 2
-    all_squares = sum(squares.values()) + by_unit(by_row * in_no_arm, sample) ** 2
+        squares[study_arm] = sum_by_unit(by_row * in_arm, sample) ** 2
+    all_squares = sum(squares.values()) + sum_by_unit(by_row * in_no_arm, sample) ** 2
 
     shares = {}
     for study_arm, arm_squares in squares.items():

@@ -68,7 +68,7 @@ def is_outnumbered(problem: Problem, study_arm: StudyArm) -> Array:
 
 def count_rows(problem: Problem, study_arm: StudyArm) -> Array:
     """Count an arm's rows. The rows of weight zero that pad a stack are not counted."""
-    weights = problem.sample.weights[..., rows_of(problem, study_arm)]
+    weights = problem.sample.weights[..., arm_rows(problem, study_arm)]
     return np.count_nonzero(weights, axis=-1)
 
 
@@ -76,12 +76,12 @@ def count_units(problem: Problem, study_arm: StudyArm) -> Array:
     """Count an arm's independent units: its clusters, or else its rows."""
     if problem.sample.cluster is None:
         return count_rows(problem, study_arm)
-    return np.asarray(problem.sample.units(rows_of(problem, study_arm)))
+    return np.asarray(problem.sample.count_units(arm_rows(problem, study_arm)))
 
 
-def rows_of(problem: Problem, study_arm: StudyArm) -> Index:
+def arm_rows(problem: Problem, study_arm: StudyArm) -> Index:
     """Return the positions of an arm's rows, within the subgroup if there is one."""
-    return problem.summed_rows(study_arm.source, study_arm.arm)
+    return problem.estimator_rows(study_arm.source, study_arm.arm)
 
 
 def _enough_units(problem: Problem, source: str) -> int:

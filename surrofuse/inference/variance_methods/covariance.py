@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import Array, flip
+from surrofuse.arrays import Array, transpose
 
 
 class Contributions(NamedTuple):
@@ -51,4 +51,4 @@ class Covariance:
 
 def sum_outer_products(factors: tuple[Array, ...]) -> Array:
     """Return Σ F Fᵀ, of shape (..., 2, 2), for factors F of shape (..., 2, n_columns)."""
-    return np.sum([factor @ flip(factor) for factor in factors], axis=0)
+    return np.sum([factor @ transpose(factor) for factor in factors], axis=0)

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, chunks
+from surrofuse.arrays import Array, Index, row_chunks
 from surrofuse.models.linalg.sparse import SparseSplit
 
 NEARLY_SINGULAR = 1e-6
@@ -28,18 +28,18 @@ class Basis:
     transform: Array
     """`X @ transform` has orthonormal columns on the fitting rows. The shape is (columns, rank),
     or (replicates, columns, rank) if each replicate of a fit has its own matrix."""
-    kept: Array
+    independent_columns: Array
     """The positions of the columns that are not linear combinations of other columns."""
-    null: Array
+    null_directions: Array
     """The null directions, with shape (columns, directions). Each has length 1 after it is
     multiplied by `scale`."""
     scale: Array
     """The root mean square of each column."""
     null_tolerance: Array | float = 0.0
-    """How far from zero `X @ null` may be, if some directions are only nearly null."""
+    """How far from zero `X @ null_directions` may be, if some directions are only nearly null."""
 
     @classmethod
-    def of(cls, fitting_rows: Array, all_rows: Array) -> Basis:
+    def from_rows(cls, fitting_rows: Array, all_rows: Array) -> Basis:
         """Find the basis of `fitting_rows`, which has the shape ([replicates,] rows, columns).
 
         `all_rows` also includes the rows that will be predicted. It sets the columns' scale.
@@ -68,7 +68,7 @@ class Basis:
         return cls(transform, kept, null / scale[:, None], scale, null_tolerance)
 
     @classmethod
-    def given(cls, transform: Array) -> Basis:
+    def from_transform(cls, transform: Array) -> Basis:
         """Return a basis with this transform, which need not be orthonormal, and no null direction.
 
         This suits a penalised model, whose ridge determines every coefficient.
@@ -76,8 +76,8 @@ class Basis:
         n_columns = transform.shape[-2]
         return cls(
             transform,
-            kept=np.arange(n_columns),
-            null=np.empty((n_columns, 0)),
+            independent_columns=np.arange(n_columns),
+            null_directions=np.empty((n_columns, 0)),
             scale=np.ones(n_columns),
         )
 
@@ -92,20 +92,22 @@ class Basis:
         full_rank = singular_values[:, -1] > NEARLY_SINGULAR
         transform = np.zeros_like(factor)
         transform[full_rank] = np.linalg.inv(factor[full_rank])
-        return cls.given(transform)
+        return cls.from_transform(transform)
 
     @property
     def rank(self) -> int:
         """The number of coefficients that the fitting rows determine."""
         return self.transform.shape[-1]
 
-    def undetermined(self, values: Array) -> Array:
+    def flag_undetermined_rows(self, values: Array) -> Array:
         """Flag the rows of `values` that lie outside the span, and so cannot be predicted."""
-        if not self.null.size:
+        if not self.null_directions.size:
             return np.zeros(values.shape[-2], dtype=bool)
         scaled_lengths = np.sqrt(np.einsum("ij,ij,j->i", values, values, self.scale**-2.0))
         rounding_error = 1e-9 * scaled_lengths[:, None]
-        return np.any(np.abs(values @ self.null) > rounding_error + self.null_tolerance, axis=1)
+        return np.any(
+            np.abs(values @ self.null_directions) > rounding_error + self.null_tolerance, axis=1
+        )
 
 
 def triangular_factor(values: Array) -> Array:
@@ -119,7 +121,7 @@ def triangular_factor(values: Array) -> Array:
         root = split.gram_root()
         if root is not None:
             values = root
-    factors = [np.linalg.qr(values[rows], mode="r") for rows in chunks(len(values))]
+    factors = [np.linalg.qr(values[rows], mode="r") for rows in row_chunks(len(values))]
     if len(factors) == 1:
         return np.asarray(factors[0])
     return np.asarray(np.linalg.qr(np.vstack(factors), mode="r"))

@@ -15,20 +15,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index, chunks, flip, row_dots, times, weighted_gram
+from surrofuse.arrays import Array, Index, matvec, row_chunks, row_dots, transpose, weighted_gram
 from surrofuse.models.linalg.sparse import SparseSplit
 
 MAX_PRODUCT_CELLS = 2**22
 """The largest table of the columns' pairwise products to store. If the table would be larger, each
 replicate's XᵀWX is computed separately."""
 
-CACHED_CELLS = 2**18
+CPU_CACHE_CELLS = 2**18
 FEW_REPLICATES = 5
 """A table that does not fit in the processor's cache is slow to read, so it is used only for more
 than a few replicates."""
 
 
-def regressors(columns: Array, transform: Array) -> Regressors:
+def build_regressors(columns: Array, transform: Array) -> Regressors:
     """Return X = `columns @ transform` in the storage that suits it. This may overwrite `columns`.
 
     `columns` has the shape (..., rows, columns), and `transform` has (..., columns, rank).
@@ -41,7 +41,7 @@ def regressors(columns: Array, transform: Array) -> Regressors:
     # Writing the product over `columns`, a chunk at a time, avoids a second large matrix.
     rank = transform.shape[1]
     values = columns[:, :rank]
-    for rows in chunks(len(columns)):
+    for rows in row_chunks(len(columns)):
         values[rows] = (transform.T @ columns[rows].T).T
     return Regressors(values)
 
@@ -75,7 +75,7 @@ class Regressors:
 
     def predict(self, coef: Array) -> Array:
         """Return Xβ with shape (..., rows), for coefficients with shape (..., rank)."""
-        return times(self.values, coef)
+        return matvec(self.values, coef)
 
     def project(self, residuals: Array) -> Array:
         """Return Xᵀr with shape (..., rank), for residuals with shape (..., rows)."""
@@ -106,7 +106,7 @@ class Regressors:
 
         This equals xᵀ(RRᵀ)x, but unlike `quadratic` it is accurate when RRᵀ is nearly singular.
         """
-        products = (root.T @ self.values[rows].T for rows in chunks(self.n))
+        products = (root.T @ self.values[rows].T for rows in row_chunks(self.n))
         return np.hstack([np.einsum("ji,ji->i", product, product) for product in products])
 
     @cached_property
@@ -116,7 +116,7 @@ class Regressors:
         They allow a quick check of the rank: if these rows have full rank, so does the whole
         matrix.
         """
-        if self.n < 50 * self.rank or self.values.size < CACHED_CELLS // 8:
+        if self.n < 50 * self.rank or self.values.size < CPU_CACHE_CELLS // 8:
             return None
         # On an orthonormal basis, a row's leverage is its squared length.
         leverage = self.squared_lengths(np.eye(self.rank))
@@ -127,7 +127,7 @@ class Regressors:
         return weighted_gram(self.values, weights)
 
     def _single_quadratic(self, matrix: Array) -> Array:
-        blocks = (self.values[rows].T for rows in chunks(self.n))
+        blocks = (self.values[rows].T for rows in row_chunks(self.n))
         return np.hstack([np.einsum("ji,ji->i", matrix @ block, block) for block in blocks])
 
     def _should_tabulate_products(self, n_replicates: int) -> bool:
@@ -135,7 +135,7 @@ class Regressors:
         n_cells = self.n * self.rank * (self.rank + 1) // 2
         if n_cells > MAX_PRODUCT_CELLS:
             return False
-        if n_cells > CACHED_CELLS:
+        if n_cells > CPU_CACHE_CELLS:
             return n_replicates > FEW_REPLICATES
         return n_replicates > 1
 
@@ -189,7 +189,7 @@ class SparseRegressors(Regressors):
     def squared_lengths(self, root: Array) -> Array:
         """Return |xᵀR|² for each row x."""
         transformed_root = self._transform @ root
-        products = (self._sparse[rows] @ transformed_root for rows in chunks(self.n))
+        products = (self._sparse[rows] @ transformed_root for rows in row_chunks(self.n))
         return np.hstack([row_dots(product, product) for product in products])
 
     def _single_gram(self, weights: Array) -> Array:
@@ -200,7 +200,7 @@ class SparseRegressors(Regressors):
         """Return xᵀMx for each row x, by moving M to the columns of the sparse matrix."""
         transformed = self._transform @ matrix @ self._transform.T
         forms = []
-        for rows in chunks(self.n):
+        for rows in row_chunks(self.n):
             block = self._sparse[rows]
             forms.append(np.ravel(block.multiply(block @ transformed).sum(axis=1)))
         return np.hstack(forms)
@@ -219,17 +219,17 @@ class StackedRegressors(Regressors):
 
     def __init__(self, values: Array) -> None:
         # Each column is made contiguous in memory, where numpy's loops over the rows are fastest.
-        super().__init__(flip(np.ascontiguousarray(flip(values))))
+        super().__init__(transpose(np.ascontiguousarray(transpose(values))))
 
     def select_replicates(self, replicates: Array) -> Regressors:
         """Return the regressors of some replicates."""
-        return StackedRegressors(flip(flip(self.values)[replicates]))
+        return StackedRegressors(transpose(transpose(self.values)[replicates]))
 
     def predict(self, coef: Array) -> Array:
         """Return Xβ. With shape (replicates, vectors, rank), `coef` has several β per replicate."""
         if coef.ndim == 2:
-            return times(self.values, coef)
-        return coef @ flip(self.values)
+            return matvec(self.values, coef)
+        return coef @ transpose(self.values)
 
     def project(self, residuals: Array) -> Array:
         """Return Xᵀr."""
@@ -245,5 +245,5 @@ class StackedRegressors(Regressors):
 
     def squared_lengths(self, root: Array) -> Array:
         """Return |xᵀR|² for each row x."""
-        product = flip(flip(root) @ flip(self.values))
+        product = transpose(transpose(root) @ transpose(self.values))
         return row_dots(product, product)

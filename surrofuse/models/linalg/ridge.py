@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.arrays import Array, chunks, flip, times
+from surrofuse.arrays import Array, matvec, row_chunks, transpose
 from surrofuse.models.linalg.basis import NEARLY_SINGULAR, Basis
 
 ROUNDING_ERROR = 1e-13
@@ -43,18 +43,18 @@ class Whitening:
     transform: Array
     """`X @ transform` is [1, z]. The shape is (..., columns, 1 + columns of z). A replicate with a
     lower rank than the others is padded with columns of zeros."""
-    p: Array
+    n_columns: Array
     """The number of columns of z in each replicate, without any padding."""
 
     @classmethod
-    def of(cls, values: Array, weights: Array, related: Array) -> Whitening:
+    def from_matrix(cls, values: Array, weights: Array, related: Array) -> Whitening:
         """Whiten `values`, with shape (..., rows, columns), under `weights` with (..., rows).
 
         `related` flags the columns that were computed from the same variable as another column.
         """
         shares = weights / weights.sum(axis=-1, keepdims=True)
         columns = values[..., 1:]
-        mean = times(flip(columns), shares)
+        mean = matvec(transpose(columns), shares)
         root = _covariance_root(columns, mean, shares)
 
         # Dividing by infinity removes a constant column here, and a dropped direction below.
@@ -65,23 +65,23 @@ class Whitening:
         direction_sd = np.where(is_kept, singular_values, np.inf)
 
         # z = (columns − mean) @ loadings.
-        loadings = flip(directions) / direction_sd[..., None, :] / sd[..., None]
+        loadings = transpose(directions) / direction_sd[..., None, :] / sd[..., None]
         kept_in_any_replicate = np.atleast_2d(is_kept).any(axis=0)
         loadings = loadings[..., kept_in_any_replicate]
 
         *replicate_shape, n_columns, n_directions = loadings.shape
         transform = np.zeros((*replicate_shape, 1 + n_columns, 1 + n_directions))
         transform[..., 0, 0] = 1
-        transform[..., 0, 1:] = -times(flip(loadings), mean)
+        transform[..., 0, 1:] = -matvec(transpose(loadings), mean)
         transform[..., 1:, 1:] = loadings
         return cls(transform, is_kept.sum(axis=-1))
 
     def basis(self, interacted: bool) -> Basis:
         """Return the basis on which to fit. Both halves of an interacted model are whitened."""
         if not interacted:
-            return Basis.given(self.transform)
+            return Basis.from_transform(self.transform)
         zeros = np.zeros_like(self.transform)
-        return Basis.given(np.block([[self.transform, zeros], [zeros, self.transform]]))
+        return Basis.from_transform(np.block([[self.transform, zeros], [zeros, self.transform]]))
 
     def penalties(self, ridge: Ridge, interacted: bool) -> Array:
         """Return λ for each coefficient on the basis, with shape (..., coefficients)."""
@@ -104,7 +104,7 @@ def _covariance_root(columns: Array, mean: Array, shares: Array) -> Array:
     `shares` are row weights that sum to 1. A stacks the triangular factors of chunks of rows.
     """
     factors = []
-    for rows in chunks(columns.shape[-2]):
+    for rows in row_chunks(columns.shape[-2]):
         deviations = (columns[..., rows, :] - mean[..., None, :]) * shares[..., rows, None] ** 0.5
         factors.append(np.linalg.qr(deviations, "r"))
     return np.concatenate(factors, axis=-2)
@@ -123,5 +123,5 @@ def _real_directions(
     is_large = singular_values > NEARLY_SINGULAR * singular_values[..., :1]
     in_related_columns = directions**2 @ related > 0.25
     # Centring loses digits when a column's mean is large compared with its standard deviation.
-    rounding_error = times(np.abs(directions), ROUNDING_ERROR * (1 + mean_in_sds))
+    rounding_error = matvec(np.abs(directions), ROUNDING_ERROR * (1 + mean_in_sds))
     return is_large | (in_related_columns & (singular_values > rounding_error))

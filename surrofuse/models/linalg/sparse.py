@@ -14,11 +14,11 @@ from scipy import sparse
 
 from surrofuse.arrays import Array, Index
 
-DENSITY = 0.05
+MAX_DENSITY = 0.05
 """A column counts as sparse if at most this share of its entries are non-zero."""
 
-FEWEST_ROWS = 2_000
-FEWEST_COLUMNS = 64
+MIN_ROWS = 2_000
+MIN_SPARSE_COLUMNS = 64
 MIN_SPARSE_SHARE = 0.75
 """Sparse storage saves time only for a matrix with this many rows and this many sparse columns, in
 which the sparse columns are this share of all columns."""
@@ -41,11 +41,11 @@ class SparseSplit:
     def from_matrix(cls, values: Array) -> SparseSplit | None:
         """Split a matrix with shape (rows, columns). Return None if it is too small or dense."""
         n_rows, n_columns = values.shape
-        if n_columns < FEWEST_COLUMNS or n_rows < FEWEST_ROWS:
+        if n_columns < MIN_SPARSE_COLUMNS or n_rows < MIN_ROWS:
             return None
         nonzero_rows = [np.flatnonzero(column) for column in values.T]
-        is_sparse = np.array([len(rows) <= DENSITY * n_rows for rows in nonzero_rows])
-        if is_sparse.sum() < max(FEWEST_COLUMNS, MIN_SPARSE_SHARE * n_columns):
+        is_sparse = np.array([len(rows) <= MAX_DENSITY * n_rows for rows in nonzero_rows])
+        if is_sparse.sum() < max(MIN_SPARSE_COLUMNS, MIN_SPARSE_SHARE * n_columns):
             return None
         dense_columns = np.flatnonzero(~is_sparse)
         sparse_columns = np.flatnonzero(is_sparse)

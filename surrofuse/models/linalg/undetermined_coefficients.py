@@ -20,7 +20,7 @@ from surrofuse.arrays import Array
 from surrofuse.models.linalg.basis import triangular_factor
 
 
-def undetermined_part(
+def undetermined_projector(
     values: Array, weights: Array, column_variables: Sequence[frozenset], null: Array, scale: Array
 ) -> Array:
     """Return the projector P for which β − Pβ is the chosen vector, given any β that fits.

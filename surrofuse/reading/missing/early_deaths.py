@@ -17,8 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.design.columns import unusable
-from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, InputWarning, count
+from surrofuse.design.columns import missing_or_infinite
+from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, InputWarning, format_count
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.follow_up import CENSORED, Endpoint
 from surrofuse.problem.nuisance import Arms, Nuisance
@@ -98,8 +98,8 @@ def _missing_surrogates(rows: SelectedRows) -> dict[tuple[str, str], Array]:
     missing = {}
     for source in SOURCES:
         for name in rows.studies.surrogates:
-            if rows.needs(name, source):
-                flags = unusable(rows.columns[name][source]) & rows.kept[source]
+            if rows.needs_column(name, source):
+                flags = missing_or_infinite(rows.columns[name][source]) & rows.kept[source]
                 if flags.any():
                     missing[source, name] = flags
     return missing
@@ -107,7 +107,7 @@ def _missing_surrogates(rows: SelectedRows) -> dict[tuple[str, str], Array]:
 
 def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dict[str, Exits]:
     """Read the follow-up of the observational study, and of the trial if it has any."""
-    rows_with_time = rows.with_outcome()
+    rows_with_time = rows.without_excused_rows()
     sources: tuple[str, ...] = (OBS,)
     follow_up = read_follow_up(rows_with_time, formula, endpoint, sources)
     # Without a landmark the trial's follow-up is optional, so a fault in it must not stop the fit.
@@ -121,7 +121,7 @@ def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dic
     stacked = {TRIAL: slice(follow_up.n_rct), OBS: slice(follow_up.n_rct, None)}
     exits = {}
     for source in sources:
-        at_risk = follow_up.at_risk[stacked[source]]
+        at_risk = follow_up.measured_at_landmark[stacked[source]]
         exits[source] = Exits(
             positions=np.flatnonzero(rows_with_time.kept[source])[at_risk],
             time=follow_up.time[stacked[source]][at_risk],
@@ -221,7 +221,7 @@ def _describe_pattern(source: str, name: str, exits: Exits, missing: Array, land
     """Say how often the early rows and the later rows lack the surrogate."""
     early = exits.ended_by(landmark)
     lacking = missing[exits.positions]
-    early_rows = count(early.sum(), f"{SOURCE_NAMES[source]} row")
+    early_rows = format_count(early.sum(), f"{SOURCE_NAMES[source]} row")
     return (
         f"Surrogate {name!r} is missing in {lacking[early].sum():,} of the {early_rows} whose "
         f"follow-up ended by time {landmark:.10g}, but in {lacking[~early].sum():,} of the "
@@ -257,7 +257,7 @@ def _describe_trial_requirements(
 ) -> list[str]:
     """Say what follow-up the trial frame lacks for that landmark, if any."""
     every_row_is_timed = rows.trial_at_risk is not None or (
-        TRIAL in exits and len(exits[TRIAL].positions) == rows.size(TRIAL)
+        TRIAL in exits and len(exits[TRIAL].positions) == rows.count_kept(TRIAL)
     )
     if every_row_is_timed and landmark <= trial_reach:
         return []

@@ -6,11 +6,11 @@ to every row. `design/missing_codes.py` recognises a flag, and this file chooses
 
 from collections.abc import Iterable
 
-from surrofuse.design.missing_codes import Flag, find_flag
+from surrofuse.design.missing_codes import YesOrMissingFlag, find_flag
 from surrofuse.errors import Doubt
 from surrofuse.formulas.formula import Formula
-from surrofuse.problem.sample import allowance
-from surrofuse.reading.missing.imputable import exists
+from surrofuse.problem.sample import max_rare_rows
+from surrofuse.reading.missing.imputable import flag_rows_expecting_value
 from surrofuse.reading.nuisance_formulas import list_predictors
 from surrofuse.reading.selected_rows import SelectedRows
 
@@ -21,7 +21,7 @@ CONSEQUENCES = {
 """The sentence of the warning that says what each value of `missing` did to a flag."""
 
 
-def find_flags(rows: SelectedRows, names: Iterable[str]) -> list[Flag]:
+def find_flags(rows: SelectedRows, names: Iterable[str]) -> list[YesOrMissingFlag]:
     """Find the flags among some columns, before their incomplete rows are dropped or imputed.
 
     A column is skipped in a frame where its term handles the missing values, as x.fillna(0) does.
@@ -30,11 +30,13 @@ def find_flags(rows: SelectedRows, names: Iterable[str]) -> list[Flag]:
     flags = []
     for name in dict.fromkeys(names):
         parts = {
-            source: column[exists(rows, name, source)]
+            source: column[flag_rows_expecting_value(rows, name, source)]
             for source, column in rows.columns.get(name, {}).items()
-            if rows.needs(name, source)
+            if rows.needs_column(name, source)
         }
-        has_many_missing = any(part.isna().sum() > allowance(len(part)) for part in parts.values())
+        has_many_missing = any(
+            part.isna().sum() > max_rare_rows(len(part)) for part in parts.values()
+        )
         if not has_many_missing:
             continue
         flag = find_flag(name, parts, rows.studies.frames)
@@ -43,7 +45,9 @@ def find_flags(rows: SelectedRows, names: Iterable[str]) -> list[Flag]:
     return flags
 
 
-def flag_doubts(rows: SelectedRows, formulas: Iterable[Formula], missing: str) -> list[Doubt]:
+def flag_column_doubts(
+    rows: SelectedRows, formulas: Iterable[Formula], missing: str
+) -> list[Doubt]:
     """Warn about the flags among the predictors, under missing="drop" or missing="impute"."""
     flags = find_flags(rows, list_predictors(formulas))
     return [flag.warning(CONSEQUENCES[missing]) for flag in flags]

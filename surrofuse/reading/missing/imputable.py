@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array, Index
-from surrofuse.design.columns import kind, unusable
+from surrofuse.design.columns import column_kind, missing_or_infinite
 from surrofuse.formulas.evaluate import MANY_LEVELS
 from surrofuse.problem.problem import Options
 from surrofuse.reading.selected_rows import SelectedRows, in_any_gap
 from surrofuse.sources import OBS, TRIAL
 
 
-def exists(rows: SelectedRows, name: str, source: str) -> Array:
+def flag_rows_expecting_value(rows: SelectedRows, name: str, source: str) -> Array:
     """Flag the kept rows that are expected to have a value of a column.
 
     A trial row has no surrogates if its follow-up ended before the landmark, and an excused row has
@@ -32,18 +32,18 @@ def exists(rows: SelectedRows, name: str, source: str) -> Array:
     return rows.kept[source]
 
 
-def can_be_modelled(column: pd.Series) -> bool:
+def suits_imputation_model(column: pd.Series) -> bool:
     """Tell whether a column can be in an imputation model, as dates and identifiers cannot."""
     if column.dtype.kind == "f":
         return True
-    if kind(column) == "dates":
+    if column_kind(column) == "dates":
         return False
     n_levels = column.nunique()
     is_identifier = n_levels > MANY_LEVELS and n_levels > column.count() / 2
     return not is_identifier
 
 
-def arms_of(rows: SelectedRows, source: str, options: Options) -> dict[int | None, Index]:
+def positions_by_arm(rows: SelectedRows, source: str, options: Options) -> dict[int | None, Index]:
     """Return the positions in a frame of each arm's kept rows, by arm.
 
     The arms are in the order in which they first occur. If the analysis pools the arms of this
@@ -84,17 +84,17 @@ def drop_unimputable_without_outcome(rows: SelectedRows, options: Options) -> No
 def _unimputable_gaps(rows: SelectedRows, source: str, options: Options) -> dict[str, Array]:
     """Flag, by column or term, the missing values that are never imputed, besides the outcome."""
     gaps = {}
-    for name, (missing, columns) in rows.gaps(source).items():
+    for name, (missing, columns) in rows.find_missing_rows(source).items():
         if not missing.any() or (source == OBS and name in rows.outcome_names):
             continue
         for column in columns:
-            missing = missing & exists(rows, column, source)
-        if not rows.needs(name, source):
+            missing = missing & flag_rows_expecting_value(rows, column, source)
+        if not rows.needs_column(name, source):
             # This is a term that handles missing values itself, such as x.fillna(z). Imputation
             # can repair it only in the rows where one of its needed columns is missing.
             for column in columns:
-                if rows.needs(column, source):
-                    missing = missing & ~unusable(rows.columns[column][source])
+                if rows.needs_column(column, source):
+                    missing = missing & ~missing_or_infinite(rows.columns[column][source])
             gaps[name] = missing
         elif not _can_be_imputed(rows, name, source, options):
             gaps[name] = missing
@@ -107,9 +107,11 @@ def _can_be_imputed(rows: SelectedRows, name: str, source: str, options: Options
     if name in (studies.treatment, studies.cluster, studies.weights, options.known_propensity):
         return False
     column = rows.columns[name][source]
-    needed = exists(rows, name, source)
-    observed = needed & ~unusable(column)
+    needed = flag_rows_expecting_value(rows, name, source)
+    observed = needed & ~missing_or_infinite(column)
     if source == OBS:
         observed &= ~rows.flag_missing_outcomes()
-    arms = arms_of(rows, source, options).values()
-    return can_be_modelled(column[needed]) and all(observed[positions].any() for positions in arms)
+    arms = positions_by_arm(rows, source, options).values()
+    return suits_imputation_model(column[needed]) and all(
+        observed[positions].any() for positions in arms
+    )

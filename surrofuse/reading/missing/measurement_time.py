@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special, stats
 
 from surrofuse.arrays import Array
-from surrofuse.problem.follow_up import ROUNDING
+from surrofuse.problem.follow_up import TIME_ROUNDING_ERROR
 
 MIN_EARLY_MISSING = 0.8
 """At least this share of the early rows must lack the surrogate."""
@@ -69,7 +69,7 @@ def find_measurement_time(time: Array, had_event: Array, missing: Array) -> Time
 def first_landmark_after(time: Array, had_event: Array) -> Array:
     """Return the earliest landmark at which each row is no longer at risk."""
     # A censored row is at risk at its own time, and at any time that differs only by rounding.
-    return np.where(had_event, time, time * (1 + 4 * ROUNDING))
+    return np.where(had_event, time, time * (1 + 4 * TIME_ROUNDING_ERROR))
 
 
 def _step_log_likelihoods(time: Array, had_event: Array, missing: Array) -> Array:

@@ -9,7 +9,7 @@ before it was measured. The fix is then `landmark=`, the time at which it is mea
 from collections.abc import Mapping
 
 from surrofuse.arrays import Array
-from surrofuse.errors import FusionError, count
+from surrofuse.errors import FusionError, format_count
 from surrofuse.problem.problem import Options
 from surrofuse.reading.missing.early_deaths import EarlyDeaths
 from surrofuse.reading.missing.flags import find_flags
@@ -31,7 +31,9 @@ def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeat
     incomplete = rows.studies.frames[source][in_any_gap(gaps)]
     n_empty = incomplete.isna().all(axis=1).sum()
     if n_empty:
-        sentences.append(f"It has {count(n_empty, 'empty row')}; dropna(how='all') removes them.")
+        sentences.append(
+            f"It has {format_count(n_empty, 'empty row')}; dropna(how='all') removes them."
+        )
 
     design_columns = {rows.studies.cluster, rows.studies.weights, options.known_propensity}
     incomplete_columns = [name for name in gaps if gaps[name].any() and name not in design_columns]
@@ -69,7 +71,9 @@ def _advise_on_gaps(
     in_outcome = names & rows.outcome_names
     stays_in_population = bool(in_outcome) and options.population == OBS
     models = "the outcome model" if stays_in_population else "every model"
-    drop_advice = f"missing='drop' to leave {count(in_any_gap(gaps).sum(), 'row')} out of {models}"
+    drop_advice = (
+        f"missing='drop' to leave {format_count(in_any_gap(gaps).sum(), 'row')} out of {models}"
+    )
     if not can_impute or in_outcome == names:
         sentences = [f"Fill them in, or pass {drop_advice}."]
     else:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.design.columns import kind, unusable
-from surrofuse.errors import Doubt, InputWarning, count
+from surrofuse.design.columns import column_kind, missing_or_infinite
+from surrofuse.errors import Doubt, InputWarning, format_count
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.sources import OBS
 
@@ -25,10 +25,10 @@ SIGNIFICANT_Z = 4.0
 def kept_without_outcome_note(n_rows: int) -> str:
     """Write the summary's note on the rows that stay in the population without an outcome."""
     return (
-        f"The outcome is missing in {count(n_rows, 'observational row')}. Such rows stay in the "
-        "target population, but are left out of the outcome and selection models. This assumes "
-        "that the outcome is missing at random, given the covariates, the surrogates and the "
-        "treatment."
+        f"The outcome is missing in {format_count(n_rows, 'observational row')}. Such rows stay in "
+        "the target population, but are left out of the outcome and selection models. This assumes "
+        "that the outcome is missing at random, given the covariates, the surrogates "
+        "and the treatment."
     )
 
 
@@ -55,9 +55,10 @@ def population_shift_doubts(
     name = max(shifts, key=lambda covariate: shifts[covariate])
     remedy = "pass missing='impute'" if can_impute else "fill in their missing values"
     text = (
-        f"Dropping {count(dropped.sum(), 'incomplete observational row')} changes the target "
-        f"population: it moves the mean of {name!r} by {shifts[name]:.2f} standard deviations. The "
-        f"estimate is for people like the rows that are left. To keep the others, {remedy}."
+        f"Dropping {format_count(dropped.sum(), 'incomplete observational row')} changes the "
+        f"target population: it moves the mean of {name!r} by {shifts[name]:.2f} standard "
+        "deviations. The estimate is for people like the rows that are left. To keep the "
+        f"others, {remedy}."
     )
     return [Doubt(InputWarning, "population shifted", None, text)]
 
@@ -68,9 +69,9 @@ def _significant_shift(column: pd.Series, kept: Array, dropped: Array) -> float:
     The result is 0 if chance explains the move. For labels, it is the largest move in the indicator
     of any level. `kept` and `dropped` flag rows of the column.
     """
-    observed = (kept | dropped) & ~unusable(column)
+    observed = (kept | dropped) & ~missing_or_infinite(column)
     is_dropped = dropped[observed]
-    if kind(column) == "dates" or not 0 < is_dropped.sum() < len(is_dropped):
+    if column_kind(column) == "dates" or not 0 < is_dropped.sum() < len(is_dropped):
         return 0.0
     values = column[observed]
     if values.dtype.kind == "f":

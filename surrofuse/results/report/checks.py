@@ -15,29 +15,39 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, watched_rows
+from surrofuse.diagnostics.exchangeability import (
+    COMPETING_GAP_LABELS,
+    GAP_LABELS,
+    testable_trial_rows,
+)
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.diagnostics.overlap import BALANCED
-from surrofuse.diagnostics.result_warnings import pooled_check
+from surrofuse.diagnostics.overlap import BALANCE_LIMIT
+from surrofuse.diagnostics.result_warnings import pool_gaps
 from surrofuse.display.check_plots import MAX_BALANCE_ROWS, balance_plot
-from surrofuse.display.document import Item, Picture
-from surrofuse.display.numbers import TO, effect_cells, level, p_words, ratio_cells
+from surrofuse.display.document import DocumentItem, Picture
+from surrofuse.display.numbers import (
+    INTERVAL_FORMAT,
+    format_confidence_level,
+    format_effect_cells,
+    format_p_for_journal,
+    format_ratio_cells,
+)
 from surrofuse.display.tables import Page, Table
-from surrofuse.errors import count
+from surrofuse.errors import format_count
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
-from surrofuse.results.summary.record import Record
-from surrofuse.results.summary.trial_check import not_excluded, shared_gaps
+from surrofuse.results.summary.record import FitRecord
+from surrofuse.results.summary.trial_check import describe_largest_possible_bias, shared_gap_notes
 from surrofuse.results.views.overlap import Overlap, labelled_balance, overlap_grade
 from surrofuse.results.views.tipping_sentence import MAX_EXPONENT
 from surrofuse.sources import TRIAL
 
-GAP_DIFFERENCE = GAPS[2]
-COMPETING_GAP_DIFFERENCE = COMPETING_GAPS[2]
+GAP_DIFFERENCE = GAP_LABELS[2]
+COMPETING_GAP_DIFFERENCE = COMPETING_GAP_LABELS[2]
 """The labels of the difference between the arms' gaps, for the outcome and for competing events."""
 
 
-def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
+def overlap_section(overlap: Overlap, record: FitRecord) -> Iterator[DocumentItem]:
     """Yield a paragraph on overlap, a table of the weights, and a figure of the balance."""
     balance = labelled_balance(overlap.balance, record.estimand)
     sentences = [
@@ -51,14 +61,14 @@ def overlap_section(overlap: Overlap, record: Record) -> Iterator[Item]:
     yield _balance_figure(balance, record)
 
 
-def _name_weighted_rows(record: Record) -> str:
+def _name_weighted_rows(record: FitRecord) -> str:
     """Name the rows that are weighted to resemble the trial."""
     if record.targets_trial:
-        return f"trial {record.unit}s with the outcome"
-    return f"observational {record.unit}s"
+        return f"trial {record.row_noun}s with the outcome"
+    return f"observational {record.row_noun}s"
 
 
-def _describe_weighting(record: Record) -> Iterator[str]:
+def _describe_weighting(record: FitRecord) -> Iterator[str]:
     """Say which rows were weighted, and which rows they were made to resemble."""
     # If the estimator has no selection model, the weights were fitted only to assess the overlap.
     opening = "The" if "selection" in record.models else "For this check only, the"
@@ -74,34 +84,34 @@ def _describe_balance(balance: pd.DataFrame, grade: str) -> str:
     largest = differences.max()
     if largest >= 0.01:
         # Near the threshold, two decimals would not show whether the difference exceeds it.
-        decimals = 3 if abs(largest - BALANCED) < 0.005 else 2
+        decimals = 3 if abs(largest - BALANCE_LIMIT) < 0.005 else 2
         _, variable = differences.idxmax()
         largest_text = f"{largest:.{decimals}f}, for {variable}"
     else:
         largest_text = "under 0.01"
     return (
-        f"Overlap was {grade}: after weighting, {(differences > BALANCED).sum()} of "
-        f"{count(len(differences), 'standardised difference')} exceeded {BALANCED}, and the "
-        f"largest was {largest_text}."
+        f"Overlap was {grade}: after weighting, {(differences > BALANCE_LIMIT).sum()} of "
+        f"{format_count(len(differences), 'standardised difference')} exceeded {BALANCE_LIMIT}, "
+        f"and the largest was {largest_text}."
     )
 
 
-def _weights_page(weights: pd.DataFrame, record: Record) -> Page:
+def _weights_page(weights: pd.DataFrame, record: FitRecord) -> Page:
     """Tabulate the weighted rows' number, effective sample size and largest weight, by arm."""
     rows = []
     for (arm, source), row in weights.iterrows():
         if source == "trial":
             continue
-        arm_name = record.estimand.arm(1 if arm == "treated" else 0)
+        arm_name = record.estimand.arm_name(1 if arm == "treated" else 0)
         rows.append(
             [arm_name, f"{row['rows']:,.0f}", f"{row['ess']:,.0f}", f"{row['largest_share']:.1%}"]
         )
-    units = f"{record.unit}s".capitalize()
+    units = f"{record.row_noun}s".capitalize()
     header = ["Arm of the trial", units, "Effective sample size", "Largest weight"]
     return Page(f"Weights of the {_name_weighted_rows(record)}", [Table(header, rows, "lrrr")])
 
 
-def _balance_figure(balance: pd.DataFrame, record: Record) -> Picture:
+def _balance_figure(balance: pd.DataFrame, record: FitRecord) -> Picture:
     """Draw the standardised differences before and after weighting."""
     caption = (
         "Standardised differences before and after weighting. The grey band spans 0.1 each way."
@@ -110,12 +120,14 @@ def _balance_figure(balance: pd.DataFrame, record: Record) -> Picture:
         caption += f" The {MAX_BALANCE_ROWS} largest are shown."
     compared_with = "those with the outcome" if record.targets_trial else "observational"
     height_inches = 1.3 + 0.22 * min(len(balance), MAX_BALANCE_ROWS)
-    return Picture.of(partial(balance_plot, balance, compared_with), (6.5, height_inches), caption)
+    return Picture.draw(
+        partial(balance_plot, balance, compared_with), (6.5, height_inches), caption
+    )
 
 
-def trial_check_section(fits: FitSet, record: Record, alpha: float) -> Iterator[Item]:
+def trial_check_section(fits: FitSet, record: FitRecord, alpha: float) -> Iterator[DocumentItem]:
     """Yield the comparison of the trial's unused outcomes with their predictions, if it has any."""
-    gaps = pooled_check(fits)
+    gaps = pool_gaps(fits)
     if gaps is None:
         return
     if not isinstance(gaps, Estimates):
@@ -128,37 +140,40 @@ def trial_check_section(fits: FitSet, record: Record, alpha: float) -> Iterator[
         comparison = _describe_outcome_gap(table, record, alpha)
     else:
         comparison = _describe_event_gaps(table, record, alpha)
-    possible_bias = not_excluded(gaps, problem, alpha, record.estimand.wording, "these data")
-    yield " ".join([*comparison, possible_bias, *shared_gaps(gaps, problem)])
+    possible_bias = describe_largest_possible_bias(
+        gaps, problem, alpha, record.estimand.wording, "these data"
+    )
+    yield " ".join([*comparison, possible_bias, *shared_gap_notes(gaps, problem)])
     yield "This check is weak: it can reveal a biased study, but cannot show that one is sound."
 
 
-def _name_checked_rows(record: Record) -> str:
+def _name_checked_rows(record: FitRecord) -> str:
     """Count the trial rows that have an outcome, and say what use the estimate made of them."""
-    n_rows = len(watched_rows(record.problem.sample, None))
-    rows = count(n_rows, f"trial {record.unit}")
+    n_rows = len(testable_trial_rows(record.problem.sample, None))
+    rows = format_count(n_rows, f"trial {record.row_noun}")
     if record.flow[TRIAL].imputed:
         return f"{rows}, which served only to impute,"
     return f"{rows}, which the estimate did not use,"
 
 
-def _describe_outcome_gap(table: pd.DataFrame, record: Record, alpha: float) -> Iterator[str]:
+def _describe_outcome_gap(table: pd.DataFrame, record: FitRecord, alpha: float) -> Iterator[str]:
     """Describe the check of an uncensored outcome. `table` has a row for each gap."""
     yield (
         f"We compared the outcomes of {_name_checked_rows(record)} with those that the "
         "observational study predicts."
     )
     gap = table.loc[GAP_DIFFERENCE]
-    cells = effect_cells(gap, form=TO)
+    cells = format_effect_cells(gap, form=INTERVAL_FORMAT)
     yield (
         f"The difference between the arms, observed minus predicted, was {cells.estimate} "
-        f"({level(alpha)} CI {cells.interval}; {p_words(gap['pvalue'])})."
+        f"({format_confidence_level(alpha)} CI {cells.interval}; "
+        f"{format_p_for_journal(gap['pvalue'])})."
     )
 
 
-def _describe_event_gaps(table: pd.DataFrame, record: Record, alpha: float) -> Iterator[str]:
+def _describe_event_gaps(table: pd.DataFrame, record: FitRecord, alpha: float) -> Iterator[str]:
     """Describe the check of a censored outcome. `table` has the gaps, which are log ratios."""
-    has_landmark = record.problem.sample.at_risk is not None
+    has_landmark = record.problem.sample.measured_at_landmark is not None
     events = "events after the landmark" if has_landmark else "events"
     yield (
         f"We compared the {events} of {_name_checked_rows(record)} with those that the "
@@ -173,8 +188,9 @@ def _describe_event_gaps(table: pd.DataFrame, record: Record, alpha: float) -> I
             continue
         gap = table.loc[label]
         ratio = np.exp(gap.clip(upper=MAX_EXPONENT))
-        estimate, interval = ratio_cells({**ratio, "se_log": gap["se"]}, TO)
+        estimate, interval = format_ratio_cells({**ratio, "se_log": gap["se"]}, INTERVAL_FORMAT)
         yield (
             f"The observed {ratio_name} was {estimate} times the predicted one "
-            f"({level(alpha)} CI {interval}; {p_words(gap['pvalue'])})."
+            f"({format_confidence_level(alpha)} CI {interval}; "
+            f"{format_p_for_journal(gap['pvalue'])})."
         )

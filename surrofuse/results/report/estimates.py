@@ -16,25 +16,25 @@ from scipy import special
 from surrofuse.arrays import ARMS, Array
 from surrofuse.diagnostics.fit_set import FitSet, RefitError
 from surrofuse.display.numbers import (
-    TO,
-    effect_cells,
-    heading,
-    level,
-    p_value,
-    p_words,
-    ratio_cells,
+    INTERVAL_FORMAT,
+    format_confidence_level,
+    format_effect_cells,
+    format_heading,
+    format_p_for_journal,
+    format_p_value,
+    format_ratio_cells,
 )
 from surrofuse.display.tables import Page, Table
-from surrofuse.effects.ratios import ratios
+from surrofuse.effects.ratios import suitable_ratios
 from surrofuse.effects.trial.allocation import Weighting
 from surrofuse.effects.trial.trial_only import TrialOnly, trial_only
-from surrofuse.errors import FusionError, count
+from surrofuse.errors import FusionError, format_count
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.summary.record import Record
+from surrofuse.results.summary.record import FitRecord
 from surrofuse.results.summary.trial_check import allocation_sentences
 from surrofuse.results.views.base import table_title
 
@@ -56,7 +56,7 @@ def _bounded_table(estimates: Estimates, problem: Problem, alpha: float) -> pd.D
         return table
 
     # A reported mean is the modelled mean times this slope, plus a constant.
-    _, slope = problem.scale
+    _, slope = problem.intercept_and_slope
     upper_bound = abs(slope) if problem.family.binary else np.inf
     for name in ARM_MEANS:
         mean = table.loc[name, "estimate"]
@@ -86,7 +86,7 @@ class Findings:
     """One fit's estimates and the trial-only estimates, which several report sections share."""
 
     fits: FitSet
-    record: Record
+    record: FitRecord
     alpha: float
 
     @property
@@ -128,8 +128,8 @@ class Findings:
         treated = self._format_estimate(self.table.loc["mean_treated"])
         control = self._format_estimate(self.table.loc["mean_control"])
         yield (
-            f"The estimated {estimand.quantity} was {treated} in the arm '{estimand.arm(1)}' and "
-            f"{control} in the arm '{estimand.arm(0)}', a difference of "
+            f"The estimated {estimand.quantity} was {treated} in the arm '{estimand.arm_name(1)}' "
+            f"and {control} in the arm '{estimand.arm_name(0)}', a difference of "
             f"{self._format_difference(self.effect)}."
         )
 
@@ -138,29 +138,29 @@ class Findings:
             trial_effect = interval_table(trial.estimates, self.alpha, "two-sided").loc["ate"]
             yield (
                 f"In the trial alone, the {self.trial_alone_adjective} difference in "
-                f"{trial.method} ({count(trial.n, self.record.unit)}) was "
+                f"{trial.method} ({format_count(trial.n_rows, self.record.row_noun)}) was "
                 f"{self._format_difference(trial_effect)}."
             )
 
     def _format_estimate(self, row: pd.Series) -> str:
         """Format the estimate in a row of a table, with its unit if it has one."""
-        estimate = effect_cells(row, self.effect["se"]).estimate
+        estimate = format_effect_cells(row, self.effect["se"]).estimate
         if self.estimand.unit:
             return f"{estimate} {self.estimand.unit}"
         return estimate
 
     def _format_difference(self, row: pd.Series) -> str:
         """Format a difference for a sentence: "0.52 years (95% CI 0.11 to 0.93; P = 0.013)"."""
-        interval = effect_cells(row, self.effect["se"], TO).interval
+        interval = format_effect_cells(row, self.effect["se"], INTERVAL_FORMAT).interval
         return (
-            f"{self._format_estimate(row)} ({level(self.alpha)} CI {interval}; "
-            f"{p_words(row['pvalue'])})"
+            f"{self._format_estimate(row)} ({format_confidence_level(self.alpha)} CI {interval}; "
+            f"{format_p_for_journal(row['pvalue'])})"
         )
 
     def estimates_page(self) -> Page:
         """Return the table of the arm means, their difference and ratios, with its notes."""
         estimand = self.estimand
-        rows = self._format_rows(self.table, heading(estimand.measure), "Difference")
+        rows = self._format_rows(self.table, format_heading(estimand.measure), "Difference")
         notes = [f"The difference is {estimand.contrast}."]
 
         ratio_rows, ratio_notes = self._ratio_rows_and_notes()
@@ -180,7 +180,7 @@ class Findings:
             )
 
         title = table_title(f"estimated {estimand.quantity}", estimand.unit)
-        header = ["", "Estimate", "SE", f"{level(self.alpha)} CI", "P"]
+        header = ["", "Estimate", "SE", f"{format_confidence_level(self.alpha)} CI", "P"]
         return Page(title, [Table(header, rows, "lrrrr")], notes)
 
     def _format_rows(
@@ -190,17 +190,17 @@ class Findings:
         se = self.effect["se"]
         rows: list[Sequence[str]] = []
         for arm, name in zip(ARMS, ARM_MEANS, strict=True):
-            label = f"{mean_label}, {self.estimand.arm(arm)}"
-            rows.append([label, *effect_cells(table.loc[name], se, TO), ""])
+            label = f"{mean_label}, {self.estimand.arm_name(arm)}"
+            rows.append([label, *format_effect_cells(table.loc[name], se, INTERVAL_FORMAT), ""])
         difference = table.loc["ate"]
-        cells = effect_cells(difference, se, TO)
-        rows.append([difference_label, *cells, p_value(difference["pvalue"])])
+        cells = format_effect_cells(difference, se, INTERVAL_FORMAT)
+        rows.append([difference_label, *cells, format_p_value(difference["pvalue"])])
         return rows
 
     def _ratio_rows_and_notes(self) -> tuple[list[Sequence[str]], list[str]]:
         """Format a row for each ratio that suits the outcome, and return any notes on them."""
         try:
-            ratio_by_label = ratios(self.fits, self.alpha)
+            ratio_by_label = suitable_ratios(self.fits, self.alpha)
         except RefitError:
             raise
         except FusionError:
@@ -210,15 +210,17 @@ class Findings:
         rows: list[Sequence[str]] = []
         notes = []
         for label, ratio in ratio_by_label.items():
-            estimate, interval = ratio_cells(ratio, TO)
-            rows.append([label, estimate, "", interval, p_value(ratio["pvalue"])])
+            estimate, interval = format_ratio_cells(ratio, INTERVAL_FORMAT)
+            rows.append([label, estimate, "", interval, format_p_value(ratio["pvalue"])])
             if ratio.name == "hazard_ratio":
                 notes.append(self._hazard_ratio_note())
         return rows, notes
 
     def _hazard_ratio_note(self) -> str:
         """Define the hazard ratio, which does not come from a Cox model."""
-        has_competing_events = any(period.fates.competing for period in self.record.follow_up)
+        has_competing_events = any(
+            period.status_counts.competing for period in self.record.follow_up
+        )
         hazards = "subdistribution hazards" if has_competing_events else "hazards"
         return (
             f"The hazard ratio is the ratio of the cumulative {hazards} at the horizon. It is the "
@@ -245,10 +247,10 @@ class Findings:
         else:
             observed = "follow-up"
             assumption = "censoring is completely at random"
-        rows = count(trial.n, f"trial {self.record.unit}")
+        rows = format_count(trial.n_rows, f"trial {self.record.row_noun}")
         sentences = [
             f"Trial only: the {self.trial_alone_adjective} {trial.method} of the {rows} with "
             f"{observed}. They assume that {assumption} within each arm.",
-            *allocation_sentences(trial, self.record.unit, p_words),
+            *allocation_sentences(trial, self.record.row_noun, format_p_for_journal),
         ]
         return " ".join(sentences)

@@ -1,8 +1,8 @@
-"""Write the methods section of a report, from the `Record` of one fit.
+"""Write the methods section of a report, from the `FitRecord` of one fit.
 
-The record's `flow` counts what became of each study's rows, and its `unit` is the report's word for
-a row: "participant" or "record". The `endpoint` is None unless the outcome is a time to an event.
-Such an outcome may have a landmark, which is the time at which the surrogates are measured.
+The record's `flow` counts what became of each study's rows, and its `row_noun` is the report's word
+for a row: "participant" or "record". The `endpoint` is None unless the outcome is a time to an
+event. Such an outcome may have a landmark, which is the time at which the surrogates are measured.
 
 The paragraph on the estimator is the longest, and is written in `methods_estimator.py`.
 """
@@ -11,12 +11,12 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from surrofuse.display.numbers import level
-from surrofuse.errors import count, in_words
+from surrofuse.display.numbers import format_confidence_level
+from surrofuse.errors import format_count, join_words
 from surrofuse.results.report.methods_estimator import describe_estimator, list_variables
-from surrofuse.results.summary.assumptions import assumptions
-from surrofuse.results.summary.models_table import STUDIES
-from surrofuse.results.summary.record import Flow, Record
+from surrofuse.results.summary.assumptions import state_assumptions
+from surrofuse.results.summary.models_table import STUDY_NAMES
+from surrofuse.results.summary.record import FitRecord, RowFlow
 from surrofuse.sources import OBS, TRIAL
 
 
@@ -31,7 +31,7 @@ class MethodsParagraphs(NamedTuple):
     """The handling of missing values, the standard errors and the intervals."""
 
 
-def describe_methods(record: Record, alpha: float) -> MethodsParagraphs:
+def describe_methods(record: FitRecord, alpha: float) -> MethodsParagraphs:
     """Write the sentences of the methods. The intervals have the confidence level 1 − `alpha`."""
     return MethodsParagraphs(
         data=[
@@ -40,21 +40,22 @@ def describe_methods(record: Record, alpha: float) -> MethodsParagraphs:
             *_describe_exclusions(record),
         ],
         estimator=list(describe_estimator(record)),
-        assumptions=list(assumptions(record)),
+        assumptions=list(state_assumptions(record)),
         inference=[*_describe_missing_values(record), *_describe_inference(record, alpha)],
     )
 
 
-def _describe_estimand(record: Record) -> str:
+def _describe_estimand(record: FitRecord) -> str:
     """Say which difference was estimated, and in which population."""
     estimand = record.estimand
     return (
         f"We estimated the difference in the {estimand.quantity} between the arms "
-        f"'{estimand.arm(1)}' and '{estimand.arm(0)}', in the {estimand.population} population."
+        f"'{estimand.arm_name(1)}' and '{estimand.arm_name(0)}', in the "
+        f"{estimand.population} population."
     )
 
 
-def _describe_studies(record: Record) -> Iterator[str]:
+def _describe_studies(record: FitRecord) -> Iterator[str]:
     """Describe the studies, their surrogates, and any competing risks, landmark or weights."""
     outcome_variables = record.models["outcome"].columns
     surrogates = [name for name in outcome_variables if name in record.problem.surrogates]
@@ -68,47 +69,50 @@ def _describe_studies(record: Record) -> Iterator[str]:
     yield f"{sentence}."
 
     endpoint = record.estimand.endpoint
-    if endpoint is not None and any(period.fates.competing for period in record.follow_up):
+    if endpoint is not None and any(period.status_counts.competing for period in record.follow_up):
         yield "Other events were treated as competing risks."
     if endpoint is not None and endpoint.landmark is not None:
-        landmark = record.estimand.wording.time(endpoint.landmark)
+        landmark = record.estimand.wording.format_time(endpoint.landmark)
         if surrogates:
             landmark += ", when the surrogates were measured"
         yield f"The landmark was {landmark}, and until then only the trial's own events were used."
 
     studies = record.studies
     if studies.weights is not None:
-        weighted_studies = [STUDIES[source] for source in studies.sources_with(studies.weights)]
+        weighted_studies = [STUDY_NAMES[source] for source in studies.sources_with(studies.weights)]
         yield (
-            f"Sampling weights ({studies.wording.of(studies.weights)}) were applied to the "
-            f"{' and the '.join(weighted_studies)}."
+            f"Sampling weights ({studies.wording.column_label(studies.weights)}) were applied to "
+            f"the {' and the '.join(weighted_studies)}."
         )
 
 
-def _describe_size(record: Record, source: str) -> str:
+def _describe_size(record: FitRecord, source: str) -> str:
     """Give the analysed size of one study, such as "240 records in 40 clusters"."""
     flow = record.flow[source]
-    size = count(flow.analysed, record.unit)
+    size = format_count(flow.analysed, record.row_noun)
     if flow.clusters is None:
         return size
-    return f"{size} in {count(flow.clusters, 'cluster')}"
+    return f"{size} in {format_count(flow.clusters, 'cluster')}"
 
 
-def _describe_exclusions(record: Record) -> Iterator[str]:
+def _describe_exclusions(record: FitRecord) -> Iterator[str]:
     """Yield a sentence for each study from which rows were excluded."""
     for source, flow in record.flow.items():
         exclusions = _list_exclusions(record, flow)
         if exclusions:
-            n_given = count(flow.given, record.unit)
-            yield f"Of the {n_given} in the {STUDIES[source]}, we excluded {in_words(exclusions)}."
+            n_given = format_count(flow.given, record.row_noun)
+            yield (
+                f"Of the {n_given} in the {STUDY_NAMES[source]}, we excluded "
+                f"{join_words(exclusions)}."
+            )
 
 
-def _list_exclusions(record: Record, flow: Flow) -> list[str]:
+def _list_exclusions(record: FitRecord, flow: RowFlow) -> list[str]:
     """List each reason that excluded rows of one study, such as "12 in other arms"."""
     variable = "another variable" if flow.without_outcome else "a variable"
     n_rows_by_reason = {
         "in other arms": flow.other_arms,
-        "with a weight of zero": flow.weightless,
+        "with a weight of zero": flow.zero_weight,
         f"without {_name_outcome_data(record)}": flow.without_outcome,
         "no longer at risk at the landmark": flow.before_landmark,
         f"with a missing value of {variable} that the analysis used": flow.incomplete,
@@ -116,31 +120,32 @@ def _list_exclusions(record: Record, flow: Flow) -> list[str]:
     return [f"{n_rows:,} {reason}" for reason, n_rows in n_rows_by_reason.items() if n_rows]
 
 
-def _name_outcome_data(record: Record) -> str:
+def _name_outcome_data(record: FitRecord) -> str:
     """Name what a row lacks if its outcome is missing."""
     if record.estimand.endpoint is None:
         return "the outcome"
     return "a follow-up time or status"
 
 
-def _describe_missing_values(record: Record) -> Iterator[str]:
+def _describe_missing_values(record: FitRecord) -> Iterator[str]:
     """Say how missing values were handled, and what was assumed about them."""
     yield from _describe_imputation(record)
 
-    n_unmeasured = record.flow[TRIAL].unmeasured
+    n_unmeasured = record.flow[TRIAL].without_surrogates
     if n_unmeasured:
         yield (
-            f"In the trial, {count(n_unmeasured, record.unit)} reached the landmark without a "
-            "surrogate, and the others then at risk in the same arm were weighted to replace them."
+            f"In the trial, {format_count(n_unmeasured, record.row_noun)} reached the landmark "
+            "without a surrogate, and the others then at risk in the same arm were weighted "
+            "to replace them."
         )
 
     n_population_only = record.flow[OBS].in_population_only
     if n_population_only:
         yield (
-            f"In the observational study, {count(n_population_only, record.unit)} without "
-            f"{_name_outcome_data(record)} stayed in the target population, but did not enter the "
-            "outcome model or the weighted residuals. We assumed that the outcome was missing at "
-            "random, given the covariates, the surrogates and the treatment."
+            f"In the observational study, {format_count(n_population_only, record.row_noun)} "
+            f"without {_name_outcome_data(record)} stayed in the target population, but did not "
+            "enter the outcome model or the weighted residuals. We assumed that the outcome was "
+            "missing at random, given the covariates, the surrogates and the treatment."
         )
 
     dropped_rows = any(flow.incomplete or flow.without_outcome for flow in record.flow.values())
@@ -148,7 +153,7 @@ def _describe_missing_values(record: Record) -> Iterator[str]:
         yield "We assumed that leaving out those with missing values did not bias the estimate."
 
 
-def _describe_imputation(record: Record) -> Iterator[str]:
+def _describe_imputation(record: FitRecord) -> Iterator[str]:
     """Describe any multiple imputation, whether the package or the user did it."""
     imputed = record.imputed
     if imputed is None:
@@ -166,13 +171,13 @@ def _describe_imputation(record: Record) -> Iterator[str]:
         method += f" with {list_variables(record, imputed.auxiliary)} as auxiliary data"
     yield (
         f"Missing values of {list_variables(record, columns)} "
-        f"({count(imputed.gaps.n_incomplete, record.unit)}) were imputed {record.n_fits} times "
-        f"within each study, by {method}, assuming that they were missing at random. The estimates "
-        "were pooled by Rubin's rules."
+        f"({format_count(imputed.incomplete.n_incomplete, record.row_noun)}) were imputed "
+        f"{record.n_fits} times within each study, by {method}, assuming that they were missing at "
+        "random. The estimates were pooled by Rubin's rules."
     )
 
 
-def _describe_inference(record: Record, alpha: float) -> Iterator[str]:
+def _describe_inference(record: FitRecord, alpha: float) -> Iterator[str]:
     """Describe the standard errors, the confidence intervals and the P values."""
     analysis = record.analysis
     yield f"Standard errors are from {_name_variance_estimator(record)}."
@@ -182,16 +187,19 @@ def _describe_inference(record: Record, alpha: float) -> Iterator[str]:
     cluster = record.studies.cluster
     if cluster is not None:
         verb = "allow for" if analysis.clustered else "ignore"
-        yield f"They {verb} clustering by {record.studies.wording.of(cluster)}."
+        yield f"They {verb} clustering by {record.studies.wording.column_label(cluster)}."
 
-    sentence = f"We report {level(alpha)} confidence intervals (CI) and two-sided P values"
+    sentence = (
+        f"We report {format_confidence_level(alpha)} confidence intervals (CI) and "
+        "two-sided P values"
+    )
     # Rubin's rules always use the t distribution.
     if analysis.df < math.inf or record.n_fits > 1:
         sentence += ", from the t distribution"
     yield f"{sentence}."
 
 
-def _name_variance_estimator(record: Record) -> str:
+def _name_variance_estimator(record: FitRecord) -> str:
     """Name the method of the standard errors, and the models whose fitting it allows for."""
     method = record.analysis.method
     if method.cov_type == "plugin":

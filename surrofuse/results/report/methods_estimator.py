@@ -1,6 +1,6 @@
 """Write the paragraph of a report's methods that describes the estimator and its models.
 
-The sentences are built from the `Record` of a fit. `record.models` has those of the following
+The sentences are built from the `FitRecord` of a fit. `record.models` has those of the following
 models that the estimator uses.
 
 - outcome: predicts the outcome from the covariates and surrogates, in the observational study.
@@ -18,9 +18,9 @@ landmark is the time at which the surrogates are measured.
 
 from collections.abc import Iterable, Iterator, Sequence
 
-from surrofuse.errors import in_words
-from surrofuse.results.summary.models_table import STUDIES, terms_left_out
-from surrofuse.results.summary.record import Model, Record
+from surrofuse.errors import join_words
+from surrofuse.results.summary.models_table import STUDY_NAMES, cox_without_terms_notes
+from surrofuse.results.summary.record import FitRecord, ModelRecord
 from surrofuse.sources import OBS, TRIAL
 
 MAX_NAMED_VARIABLES = 15
@@ -30,15 +30,15 @@ MAX_LISTED_FORMS = 5
 """A longer list of a model's transformations and interactions would be too long to read."""
 
 
-def list_variables(record: Record, names: Iterable[str]) -> str:
+def list_variables(record: FitRecord, names: Iterable[str]) -> str:
     """List columns by their labels, as in "age, sex and stage". No columns give an empty text."""
-    labels = [record.studies.wording.of(name) for name in names]
+    labels = [record.studies.wording.column_label(name) for name in names]
     if len(labels) > MAX_NAMED_VARIABLES:
         return f"{len(labels)} variables (see the appendix)"
-    return in_words(labels)
+    return join_words(labels)
 
 
-def describe_estimator(record: Record) -> Iterator[str]:
+def describe_estimator(record: FitRecord) -> Iterator[str]:
     """Yield the paragraph's sentences, in the order of the estimator's steps."""
     yield _name_estimator(record)
     yield from _describe_outcome_model(record)
@@ -49,7 +49,7 @@ def describe_estimator(record: Record) -> Iterator[str]:
     yield from _describe_censoring(record)
 
 
-def _name_estimator(record: Record) -> str:
+def _name_estimator(record: FitRecord) -> str:
     """Name the estimator and credit its authors."""
     estimator = record.estimand.estimator
     authors = record.analysis.equation.authors
@@ -60,7 +60,7 @@ def _name_estimator(record: Record) -> str:
     return f"We used {estimator} of {authors}."
 
 
-def _describe_outcome_model(record: Record) -> Iterator[str]:
+def _describe_outcome_model(record: FitRecord) -> Iterator[str]:
     """Describe the kind of outcome model, its variables and the form of its terms."""
     problem = record.problem
     model = record.models["outcome"]
@@ -68,69 +68,70 @@ def _describe_outcome_model(record: Record) -> Iterator[str]:
     terms = list_variables(record, model.columns) or "an intercept"
     yield (
         f"The outcome was modelled in the observational study by {kind} on {terms}, "
-        f"{_describe_role_of_treatment(model)}, and was predicted for the trial's {record.unit}s."
+        f"{_describe_role_of_treatment(model)}, and was predicted for the trial's "
+        f"{record.row_noun}s."
     )
 
     endpoint = problem.options.endpoint
-    if endpoint is not None and not endpoint.is_chance:
+    if endpoint is not None and not endpoint.is_probability:
         # The endpoint is a restricted mean time.
         yield "That model's response was the fraction of the horizon that was lost to the event."
-    if len(model.forms) > MAX_LISTED_FORMS:
+    if len(model.term_descriptions) > MAX_LISTED_FORMS:
         yield "The model had transformations or interactions of those, as the appendix shows."
-    elif model.forms:
-        yield f"The model's terms included {in_words(model.forms)}."
+    elif model.term_descriptions:
+        yield f"The model's terms included {join_words(model.term_descriptions)}."
 
 
-def _describe_role_of_treatment(model: Model) -> str:
+def _describe_role_of_treatment(model: ModelRecord) -> str:
     """Return a phrase that says how the treatment enters a model."""
-    if model.interactions:
+    if model.has_treatment_interactions:
         return "with treatment interactions"
-    if len(model.rows) == 2:
+    if len(model.row_counts) == 2:
         return "separately by arm"
-    if model.names_treatment:
+    if model.formula_has_treatment:
         return "with the treatment as a term"
     return "without the treatment"
 
 
-def _describe_correction(record: Record) -> Iterator[str]:
+def _describe_correction(record: FitRecord) -> Iterator[str]:
     """Say how the outcome model's predictions were corrected, if the estimator corrects them."""
     if record.targets_trial:
         yield _describe_recalibration(record)
     elif "targeting" in record.models:
         yield (
-            f"The observational {record.unit}s were weighted to resemble each arm of the trial on "
-            f"{_list_selection_variables(record)} (entropy balancing), and the predictions were "
+            f"The observational {record.row_noun}s were weighted to resemble each arm of the trial "
+            f"on {_list_selection_variables(record)} (entropy balancing), and the predictions were "
             "updated with their weighted residuals."
         )
     elif "selection" in record.models:
         weight_cap = record.problem.options.weight_cap
         cap = "" if weight_cap is None else f", capped at {weight_cap:g}"
         yield (
-            f"The predictions were corrected with the observational {record.unit}s' residuals, "
+            f"The predictions were corrected with the observational {record.row_noun}s' residuals, "
             "weighted by their odds of being in the trial given "
             f"{_list_selection_variables(record)}{cap}."
         )
 
 
-def _describe_recalibration(record: Record) -> str:
+def _describe_recalibration(record: FitRecord) -> str:
     """Say which trial rows corrected the predictions of a fit that targets the trial."""
     problem = record.problem
-    if problem.sample.at_risk is not None:
+    if problem.sample.measured_at_landmark is not None:
         which = "at risk at the landmark"
     elif problem.options.endpoint is not None:
         which = "with follow-up"
     else:
         which = "whose outcome was known"
 
-    n_rows = record.models["targeting"].rows[0]
-    sentence = f"The prediction was recalibrated on the {n_rows:,} trial {record.unit}s {which}"
+    n_rows = record.models["targeting"].row_counts[0]
+    sentence = f"The prediction was recalibrated on the {n_rows:,} trial {record.row_noun}s {which}"
     if not record.uses_complete_trial_outcomes:
         variables = _list_selection_variables(record)
         sentence += f", weighted to resemble their arm on {variables} (entropy balancing)"
     return f"{sentence}."
 
 
-def _list_selection_variables(record: Record) -> str:
+def _list_selection_variables(record: FitRecord) -> str:
     """List the selection model's variables, without repeating the outcome model's list."""
     variables = record.models["selection"].columns
     if not variables:
@@ -147,7 +148,7 @@ def _are_same_variables(first: Sequence[str], second: Sequence[str]) -> bool:
     return first == second
 
 
-def _describe_comparison(record: Record) -> str:
+def _describe_comparison(record: FitRecord) -> str:
     """Say how the trial's arms were weighted and adjusted when they were compared."""
     sentence = f"The arms were compared with inverse weighting by {_name_propensity_score(record)}"
     adjustment = record.models.get("adjustment")
@@ -156,7 +157,7 @@ def _describe_comparison(record: Record) -> str:
     return f"{sentence}."
 
 
-def _name_propensity_score(record: Record) -> str:
+def _name_propensity_score(record: FitRecord) -> str:
     """Name the probability of treatment: an estimate, a known column, or a known number."""
     known = record.problem.options.known_propensity
     if known is None:
@@ -165,11 +166,11 @@ def _name_propensity_score(record: Record) -> str:
             return "the share that was treated"
         return f"a propensity score that was estimated from {list_variables(record, variables)}"
     if isinstance(known, str):
-        return f"the known probability of treatment ({record.studies.wording.of(known)})"
+        return f"the known probability of treatment ({record.studies.wording.column_label(known)})"
     return f"the known probability of treatment ({known:.3g})"
 
 
-def _describe_population_weights(record: Record) -> Iterator[str]:
+def _describe_population_weights(record: FitRecord) -> Iterator[str]:
     """Describe the extra weights of an estimate for the observational population."""
     if "participation" not in record.models:
         return
@@ -177,11 +178,11 @@ def _describe_population_weights(record: Record) -> Iterator[str]:
     yield (
         "To carry the result to the observational population, the residuals of both studies "
         f"were also weighted by the odds of being in the observational study given {variables}, "
-        f"and the adjusted predictions were averaged over that study's {record.unit}s."
+        f"and the adjusted predictions were averaged over that study's {record.row_noun}s."
     )
 
 
-def _describe_learners(record: Record) -> Iterator[str]:
+def _describe_learners(record: FitRecord) -> Iterator[str]:
     """Name any machine-learning models, and the number of folds in their cross-fitting."""
     for model in record.models.values():
         if model.learner:
@@ -191,16 +192,16 @@ def _describe_learners(record: Record) -> Iterator[str]:
         yield f"Every model was cross-fitted in {options.n_folds} folds."
 
 
-def _describe_censoring(record: Record) -> Iterator[str]:
+def _describe_censoring(record: FitRecord) -> Iterator[str]:
     """Say how censoring was handled, if the outcome is a time to an event."""
     endpoint = record.estimand.endpoint
     if endpoint is None:
         return
     if record.targets_trial:
-        study = STUDIES[TRIAL]
+        study = STUDY_NAMES[TRIAL]
         censoring_model = record.models["trial_censoring"]
     else:
-        study = STUDIES[OBS]
+        study = STUDY_NAMES[OBS]
         censoring_model = record.models["censoring"]
 
     # The "events" of a censoring model are the censored rows.
@@ -217,17 +218,17 @@ def _describe_censoring(record: Record) -> Iterator[str]:
         )
     else:
         yield (
-            f"The outcome of censored observational {record.unit}s was replaced by its expected "
-            "value under a Cox model."
+            f"The outcome of censored observational {record.row_noun}s was replaced by its "
+            "expected value under a Cox model."
         )
 
     before_landmark = [period for period in record.follow_up if period.end == endpoint.landmark]
-    if any(period.fates.censored for period in before_landmark):
+    if any(period.status_counts.censored for period in before_landmark):
         yield "Censoring in the trial before the landmark was handled by Kaplan-Meier weights."
-    yield from terms_left_out(record)
+    yield from cox_without_terms_notes(record)
 
 
-def _name_survival_models(record: Record) -> str:
+def _name_survival_models(record: FitRecord) -> str:
     """Name the models for the event and for censoring, in the study whose outcomes are used."""
     if record.targets_trial:
         return _name_trial_survival_models(record)
@@ -236,7 +237,7 @@ def _name_survival_models(record: Record) -> str:
     return "a Cox model for the event and a Kaplan-Meier curve for censoring"
 
 
-def _name_trial_survival_models(record: Record) -> str:
+def _name_trial_survival_models(record: FitRecord) -> str:
     """Name the trial's models for the event and for censoring, with their terms.
 
     The event model's only possible term is the prognostic score, which is the outcome model's

@@ -13,10 +13,21 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.arrays import Array
-from surrofuse.display.document import Item
-from surrofuse.display.numbers import TO, effect_cells, heading, level, rounded
+from surrofuse.display.document import DocumentItem
+from surrofuse.display.numbers import (
+    INTERVAL_FORMAT,
+    format_confidence_level,
+    format_effect_cells,
+    format_heading,
+    format_to_spread,
+)
 from surrofuse.display.tables import Page, Table
-from surrofuse.effects.sensitivity import shift_link, shift_reach, shift_scale, shifted_effects
+from surrofuse.effects.sensitivity import (
+    default_max_shift,
+    describe_shift_unit,
+    sensitivity_table,
+    shift_link,
+)
 from surrofuse.effects.tipping import tipping_points
 from surrofuse.problem.problem import Problem
 from surrofuse.results.report.estimates import Findings
@@ -38,17 +49,17 @@ ROUND_RATIOS = (
 """The choices for the table's two ratios above 1, from the narrowest range to the widest."""
 
 
-def sensitivity_section(findings: Findings) -> Iterator[Item]:
+def sensitivity_section(findings: Findings) -> Iterator[DocumentItem]:
     """Yield the paragraph on tipping points, and the table of the effect under five shifts."""
     fits = findings.fits
     # The table should extend this far, which takes the estimate about two SEs past zero.
-    reach = shift_reach(fits)
+    reach = default_max_shift(fits)
     if _is_shown_as_ratio(fits.problem):
         shifts = _round_log_ratios(reach)
     else:
         shifts = _round_differences(reach)
 
-    effects = shifted_effects(fits, treated=shifts, control=0, alpha=findings.alpha)
+    effects = sensitivity_table(fits, treated=shifts, control=0, alpha=findings.alpha)
     effects = effects.set_index("treated")
     yield _describe_tipping_points(findings, effects)
     yield _shifts_page(findings, shifts, effects)
@@ -100,7 +111,7 @@ def _describe_tipping_points(findings: Findings, effects: pd.DataFrame) -> str:
     includes_zero = findings.effect["ci_lower"] <= 0 <= findings.effect["ci_upper"]
     verb_now = "include" if includes_zero else "exclude"
     verb_tipped = "exclude" if includes_zero else "include"
-    interval = f"{level(findings.alpha)} CI"
+    interval = f"{format_confidence_level(findings.alpha)} CI"
     subject = f"the {_name_shifted_quantity(problem, findings.estimand)}"
 
     if np.isfinite(interval_shift):
@@ -129,13 +140,13 @@ def _describe_shift(problem: Problem, shift: float) -> str:
         ratio = np.exp(shift)
         # A ratio that is close to 1 needs more decimals to show how far it is from 1.
         spread = ratio * min(2 * abs(shift), 1)
-        return f"{rounded(ratio, spread)} times what"
+        return f"{format_to_spread(ratio, spread)} times what"
 
-    size = rounded(abs(shift), spread=abs(shift))
+    size = format_to_spread(abs(shift), spread=abs(shift))
     direction = "higher" if shift > 0 else "lower"
     if shift_link(problem) == "identity":
         return f"{size} {direction} than"
-    return f"{size} {direction} on the {shift_scale(problem)} than"
+    return f"{size} {direction} on the {describe_shift_unit(problem)} than"
 
 
 def _name_shifted_quantity(problem: Problem, estimand: Estimand) -> str:
@@ -151,15 +162,15 @@ def _name_shifted_quantity(problem: Problem, estimand: Estimand) -> str:
     # Before the landmark the trial's own events are used, so there is no prediction to shift.
     if endpoint is not None and endpoint.landmark is not None:
         quantity += " after the landmark"
-    return f"{quantity} in the trial's arm '{estimand.arm(1)}'"
+    return f"{quantity} in the trial's arm '{estimand.arm_name(1)}'"
 
 
 def _name_odds(estimand: Estimand) -> str:
     """Name the odds that a shift on the logit scale multiplies."""
-    if estimand.endpoint is not None and not estimand.endpoint.is_chance:
+    if estimand.endpoint is not None and not estimand.endpoint.is_probability:
         # A restricted mean time is modelled as the share of the horizon that is lost to the event.
         return f"odds of the fraction of time lost to {estimand.outcome}"
-    if estimand.is_statement:
+    if estimand.is_named_by_comparison:
         # The outcome is worded as a comparison, such as "score > 3".
         return f"odds that {estimand.outcome}"
     return f"odds of {estimand.outcome}"
@@ -172,15 +183,17 @@ def _shifts_page(findings: Findings, shifts: Array, effects: pd.DataFrame) -> Pa
         shift_heading = RATIO_NAMES[shift_link(problem)]
         shown_shifts = np.exp(shifts)
     else:
-        shift_heading = f"Shift ({shift_scale(problem)})"
+        shift_heading = f"Shift ({describe_shift_unit(problem)})"
         # Adding 0.0 turns a negative zero into a zero that prints without a sign.
         shown_shifts = shifts + 0.0
 
     rows = []
     for shift, (_, effect) in zip(shown_shifts, effects.iterrows(), strict=True):
-        rows.append([f"{shift:g}", *effect_cells(effect, findings.effect["se"], TO)])
-    effect_heading = heading("difference", findings.estimand.unit)
-    header = [shift_heading, effect_heading, "SE", f"{level(findings.alpha)} CI"]
+        rows.append(
+            [f"{shift:g}", *format_effect_cells(effect, findings.effect["se"], INTERVAL_FORMAT)]
+        )
+    effect_heading = format_heading("difference", findings.estimand.unit)
+    header = [shift_heading, effect_heading, "SE", f"{format_confidence_level(findings.alpha)} CI"]
     return Page(
         "The difference if the main assumption fails",
         [Table(header, rows, "lrrr")],

@@ -11,21 +11,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from surrofuse.arguments import between, plain_repr
+from surrofuse.arguments import check_between, describe_value
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.display.document import Document, Item
-from surrofuse.display.saving import destination, save
+from surrofuse.display.document import Document, DocumentItem
+from surrofuse.display.saving import check_destination, save_atomically
 from surrofuse.errors import FusionError
 from surrofuse.parallel import with_progress
 from surrofuse.results.report.sections import APPENDIX, CLOSING_HEADINGS, SectionWriter, Write
 from surrofuse.results.views.base import (
-    Addition,
+    ReportAddition,
     addition_estimands,
     addition_section,
     check_same_data,
 )
 
-Sections = dict[str, tuple[Item, ...]]
+Sections = dict[str, tuple[DocumentItem, ...]]
 """The paragraphs, tables and figures of each section, by heading."""
 
 
@@ -44,10 +44,10 @@ def write_report(
     The arguments are those of `report()`. In `also`, another result is represented by its set of
     fits.
     """
-    between("alpha", alpha, 0, 1)
+    check_between("alpha", alpha, 0, 1)
     title = _read_optional_text("title", title)
     endpoint = _read_optional_text("endpoint", endpoint)
-    target, render = destination(path)
+    target, render = check_destination(path)
     writer = SectionWriter(fits, alpha, endpoint)
     added = _read_also(also, writer)
 
@@ -58,7 +58,7 @@ def write_report(
         added=_write_sections(added.body, fits.progress),
         added_appendices=_write_sections(added.appendices, fits.progress),
     )
-    return save(target, render(Document(title, sections)))
+    return save_atomically(target, render(Document(title, sections)))
 
 
 def _read_optional_text(name: str, value: Any) -> str | None:
@@ -67,7 +67,7 @@ def _read_optional_text(name: str, value: Any) -> str | None:
         return None
     if not isinstance(value, str) or not value.strip():
         raise FusionError(
-            f"{name}={plain_repr(value)} cannot be used. Pass some text, or leave it out."
+            f"{name}={describe_value(value)} cannot be used. Pass some text, or leave it out."
         )
     return value.strip()
 
@@ -79,7 +79,7 @@ def _read_also(also: Any, main_writer: SectionWriter) -> AddedSections:
         return added
     if not isinstance(also, Mapping):
         raise FusionError(
-            f"also={plain_repr(also)} cannot be used. Pass a dict by heading, such as "
+            f"also={describe_value(also)} cannot be used. Pass a dict by heading, such as "
             "{'Subgroups': fit.subgroups('sex')}."
         )
 
@@ -87,15 +87,15 @@ def _read_also(also: Any, main_writer: SectionWriter) -> AddedSections:
     for heading, content in also.items():
         if not isinstance(heading, str) or not heading.strip() or heading in main_writer.sections:
             raise FusionError(
-                f"also has the heading {plain_repr(heading)}, which is not text, or is one of the "
-                "report's own. Choose another."
+                f"also has the heading {describe_value(heading)}, which is not text, or is one of "
+                "the report's own. Choose another."
             )
         if isinstance(content, FitSet):
             writer = SectionWriter(content, main_writer.alpha, endpoint=None)
             check_same_data(heading, [writer.record.estimand], main)
             added.body[heading] = partial(writer.write_as_addition, main_writer)
             added.appendices[f"{APPENDIX} of '{heading}'"] = writer.write_appendix
-        elif isinstance(content, Addition):
+        elif isinstance(content, ReportAddition):
             check_same_data(heading, addition_estimands(content), main)
             added.body[heading] = partial(addition_section, content, main, main_writer.alpha)
         else:
@@ -116,9 +116,9 @@ def _write_sections(writers: Mapping[str, Write], progress: bool | None) -> Sect
     return sections
 
 
-def _write_section(write: Write) -> tuple[Item, ...]:
+def _write_section(write: Write) -> tuple[DocumentItem, ...]:
     """Collect a section's items. If it fails, keep the items so far and add the reason."""
-    items: list[Item] = []
+    items: list[DocumentItem] = []
     try:
         for item in write():
             items.append(item)

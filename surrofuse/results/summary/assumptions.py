@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 
-from surrofuse.results.summary.record import Record
+from surrofuse.results.summary.record import FitRecord
 from surrofuse.sources import OBS
 
 
-def assumptions(record: Record) -> Iterator[str]:
+def state_assumptions(record: FitRecord) -> Iterator[str]:
     """Yield the assumption that identifies the effect, and then any assumption about censoring."""
     yield _identifying_assumption(record)
     if record.estimand.endpoint is not None:
         yield _censoring_assumption(record, record.estimand.endpoint.landmark)
 
 
-def _identifying_assumption(record: Record) -> str:
+def _identifying_assumption(record: FitRecord) -> str:
     """State the assumption under which the data identify the effect."""
     options = record.problem.options
     if options.population == OBS:
@@ -43,7 +43,7 @@ def _identifying_assumption(record: Record) -> str:
     )
 
 
-def _censoring_assumption(record: Record, landmark: float | None) -> str:
+def _censoring_assumption(record: FitRecord, landmark: float | None) -> str:
     """State the variables given which censoring must be independent of the event.
 
     The landmark, if there is one, is the time at which the surrogates are measured.
@@ -59,12 +59,12 @@ def _censoring_assumption(record: Record, landmark: float | None) -> str:
         given = "the terms of the Cox models"
 
     claim = f"It assumes that censoring in the {study} is independent of the event, given {given}"
-    if any(period.fates.censored for period in record.follow_up if period.end == landmark):
+    if any(period.status_counts.censored for period in record.follow_up if period.end == landmark):
         return f"{claim}; and in the trial before the landmark, given the arm alone."
     return f"{claim}."
 
 
-def _name_trial_censoring_terms(record: Record) -> str:
+def _name_trial_censoring_terms(record: FitRecord) -> str:
     """Name the variables of the trial's censoring model, which is fitted in each arm."""
     model = record.models["trial_censoring"]
     if model.columns:

@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from surrofuse.design.fingerprint import Origin
+from surrofuse.design.fingerprint import Fingerprint
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.diagnostics.result_warnings import doubts_about
+from surrofuse.diagnostics.result_warnings import collect_result_doubts
 from surrofuse.errors import SOURCE_NAMES, Doubt
 from surrofuse.problem.follow_up import Endpoint
 from surrofuse.problem.problem import Problem
@@ -50,15 +50,15 @@ class Estimand:
     """The horizon and the measure of a censored outcome, or None for any other outcome."""
     is_binary: bool
     """Whether the outcome takes only the values 0 and 1."""
-    arms: tuple[str, str]
+    arm_names: tuple[str, str]
     """The names of the treated arm and the control arm."""
     population: str
     estimator: str
     wording: Wording
     """The user's labels for the columns, and the unit of time."""
-    origin: Origin
+    fingerprint: Fingerprint
     """A fingerprint of the data frames."""
-    imputed: frozenset[tuple[str, Any]]
+    differing_columns: frozenset[tuple[str, Any]]
     """The study and the name of each column that differs between the fits given to `pool`."""
     features: Mapping[str, bool]
     """Whether the analysis has sampling weights, and whether it allows for clusters. Each key is
@@ -73,7 +73,7 @@ class Estimand:
     """The result's warnings, without the labels of any rows."""
 
     @classmethod
-    def of(cls, fits: FitSet) -> Estimand:
+    def from_fits(cls, fits: FitSet) -> Estimand:
         """Describe one fit, or several fits that are pooled."""
         studies = fits.studies
         problem = fits.problem
@@ -82,12 +82,12 @@ class Estimand:
             outcome=_name_outcome(problem, studies.wording),
             endpoint=problem.options.endpoint,
             is_binary=bool(np.isin(problem.trusted_outcomes, (0, 1)).all()),
-            arms=(studies.arm_name(1), studies.arm_name(0)),
+            arm_names=(studies.arm_name(1), studies.arm_name(0)),
             population=SOURCE_NAMES[problem.options.population],
             estimator=fits.first.equation.name_in_prose,
             wording=studies.wording,
-            origin=studies.origin,
-            imputed=_differing_columns(fits),
+            fingerprint=studies.fingerprint,
+            differing_columns=_differing_columns(fits),
             features={
                 "sampling weights": studies.weights is not None,
                 "allowance for clustering": fits.first.clustered,
@@ -95,7 +95,7 @@ class Estimand:
             n_imputations=_count_imputations(fits),
             n_incomplete=sum(n for (_, is_outcome), n in problem.dropped.items() if not is_outcome),
             seeds=_list_seeds(fits),
-            doubts=tuple(doubt.anonymous() for doubt in doubts_about(fits)),
+            doubts=tuple(doubt.without_row_labels() for doubt in collect_result_doubts(fits)),
         )
 
     def has_same_outcome(self, other: Estimand) -> bool:
@@ -111,7 +111,7 @@ class Estimand:
         """Take the outcome's name from a report's main fit, if that fit has the same outcome."""
         return replace(self, outcome=main.outcome) if self.has_same_outcome(main) else self
 
-    def unlike(self, main: Estimand) -> list[str]:
+    def list_differing_features(self, main: Estimand) -> list[str]:
         """List how the `features` differ from the main fit's, as in 'with sampling weights'."""
         phrases = []
         for feature, is_used in self.features.items():
@@ -119,9 +119,9 @@ class Estimand:
                 phrases.append(f"with {feature}" if is_used else f"without {feature}")
         return phrases
 
-    def arm(self, arm: int) -> str:
+    def arm_name(self, arm: int) -> str:
         """Return the name of arm 1 (treated) or arm 0 (control)."""
-        return self.arms[1 - arm]
+        return self.arm_names[1 - arm]
 
     @property
     def measure(self) -> str:
@@ -131,25 +131,25 @@ class Estimand:
         return "risk" if self.is_binary else "mean"
 
     @property
-    def is_statement(self) -> bool:
+    def is_named_by_comparison(self) -> bool:
         """Whether the outcome's name is a comparison from the formula, such as 'm4 = good'."""
         if not self.is_binary or self.endpoint is not None:
             return False
         is_comparison = any(operator in self.outcome_code for operator in "=<>")
-        return is_comparison and self.outcome == self.wording.expression(self.outcome_code)
+        return is_comparison and self.outcome == self.wording.expression_label(self.outcome_code)
 
     @property
     def quantity(self) -> str:
         """The full name of what is estimated in each arm, such as 'risk of death at 5 years'."""
-        if self.is_statement:
+        if self.is_named_by_comparison:
             return f"probability that {self.outcome}"
         if self.endpoint is None:
             return f"risk of {self.outcome}" if self.is_binary else f"mean {self.outcome}"
-        horizon = self.wording.time(self.endpoint.horizon, in_years=True)
+        horizon = self.wording.format_time(self.endpoint.horizon, in_years=True)
         return _QUANTITY_TEMPLATES[self.endpoint.measure].format(self.outcome, horizon)
 
     @property
-    def over_time(self) -> str:
+    def quantity_without_horizon(self) -> str:
         """The quantity of a censored outcome without its horizon, such as 'risk of death'."""
         assert self.endpoint is not None
         words_before_event = _QUANTITY_TEMPLATES[self.endpoint.measure].partition("{}")[0]
@@ -158,21 +158,23 @@ class Estimand:
     @property
     def unit(self) -> str:
         """The unit of time if the quantity is a mean time, and otherwise an empty string."""
-        if self.endpoint is None or self.endpoint.is_chance:
+        if self.endpoint is None or self.endpoint.is_probability:
             return ""
         return self.wording.time_unit or ""
 
     @property
     def contrast(self) -> str:
         """The direction of the difference, such as 'drug minus placebo'."""
-        return f"{self.arms[0]} minus {self.arms[1]}"
+        return f"{self.arm_names[0]} minus {self.arm_names[1]}"
 
 
 def _differing_columns(fits: FitSet) -> frozenset[tuple[str, Any]]:
     """Return the source and name of each column in which the fits' given data differ."""
     columns: set[tuple[str, Any]] = set()
     for k in range(len(fits)):
-        columns.update(fits.studies.origin.differing(fits.given_studies(k).origin))
+        columns.update(
+            fits.studies.fingerprint.differing_columns(fits.given_studies(k).fingerprint)
+        )
     return frozenset(columns)
 
 
@@ -200,9 +202,9 @@ def _name_outcome(problem: Problem, wording: Wording) -> str:
     """Return a reader's name for the outcome, or for the event of a censored outcome."""
     endpoint = problem.options.endpoint
     if endpoint is None:
-        return wording.expression(problem.outcome_name)
+        return wording.expression_label(problem.outcome_name)
     try:
-        status = wording.expression(_extract_status(problem.outcome_name.strip()))
+        status = wording.expression_label(_extract_status(problem.outcome_name.strip()))
     except (SyntaxError, AttributeError, IndexError):
         return "the event"
     if endpoint.cause is not None:

@@ -10,7 +10,7 @@ import string
 from collections import defaultdict
 from collections.abc import Mapping
 
-from surrofuse.formulas.parse import QUOTED
+from surrofuse.formulas.parse import QUOTED_TEXT_PATTERN
 
 MAX_FORMULA_LENGTH = 100
 """The formulas are abbreviated only if one of them has more characters than this."""
@@ -65,7 +65,7 @@ def _split_terms(right_side: str) -> list[str]:
     terms = [""]
     depth = 0
     # A token is a whole quoted text, or else a single character.
-    for token in re.findall(QUOTED + "|.", right_side, flags=re.DOTALL):
+    for token in re.findall(QUOTED_TEXT_PATTERN + "|.", right_side, flags=re.DOTALL):
         if token in ("(", "["):
             depth += 1
         elif token in (")", "]"):

@@ -7,20 +7,20 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.diagnostics.overlap import capped_rows, zero_weight_rows
-from surrofuse.display.numbers import level, number, ratio_cells
-from surrofuse.effects.ratios import ratios
-from surrofuse.errors import ARM_NAMES, FusionError, count, listing
-from surrofuse.fitting.requirements import what_is_lacking
-from surrofuse.fitting.submodel import Block, ModelFit
+from surrofuse.diagnostics.overlap import count_capped_rows, count_zero_weight_rows
+from surrofuse.display.numbers import format_confidence_level, format_number, format_ratio_cells
+from surrofuse.effects.ratios import suitable_ratios
+from surrofuse.errors import ARM_NAMES, FusionError, format_count, format_values
+from surrofuse.fitting.requirements import explain_undetermined_rows
+from surrofuse.fitting.submodel import ModelFit, Submodel
 from surrofuse.formulas.matrix import has_new_level
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.arm_means import percentile_intervals
 from surrofuse.inference.method import Fallback
 from surrofuse.inference.units import cluster_counts
 from surrofuse.problem.problem import Problem
-from surrofuse.results.summary.models_table import terms_left_out
-from surrofuse.results.summary.record import Record
+from surrofuse.results.summary.models_table import cox_without_terms_notes
+from surrofuse.results.summary.record import FitRecord
 from surrofuse.sources import TRIAL
 
 MIN_NORMALIZATION_GAIN = 1.3
@@ -36,17 +36,17 @@ FALLBACK_REASONS = {
 }
 
 
-def model_notes(record: Record) -> Iterator[str]:
+def model_notes(record: FitRecord) -> Iterator[str]:
     """Yield the notes on the data, the weights and the nuisance models."""
     analysis = record.analysis
     yield from _censoring_notes(analysis)
     yield from record.problem.notes
     yield from _category_notes(record.problem)
     yield from _selection_weight_notes(analysis)
-    yield from terms_left_out(record)
+    yield from cox_without_terms_notes(record)
     # Only cross-fitting has more than one split of the data. The notes describe the first.
     for fit in analysis.splits[0]:
-        yield from _undetermined_term_notes(fit.block)
+        yield from _undetermined_term_notes(fit.submodel)
         yield from _harmless_separation_notes(fit, analysis)
     yield from _normalization_notes(analysis)
 
@@ -61,7 +61,7 @@ def _censoring_notes(analysis: Analysis) -> Iterator[str]:
             "The censoring model has no effect on this estimator, which imputes from the event "
             "models alone. TMLE and DoublyRobust use both."
         )
-    if follow_up.coarsened:
+    if follow_up.has_coarse_grid:
         yield f"To save time, the Cox models put the times on a grid of {len(follow_up.grid)}."
 
 
@@ -69,7 +69,7 @@ def _category_notes(problem: Problem) -> Iterator[str]:
     """Note a constant categorical variable, and levels that the trial lacks, which may be typos."""
     variables: dict[str, pd.Categorical] = {}
     for matrix in problem.matrices.values():
-        if matrix.n == problem.sample.n:  # The matrix has the rows of both studies.
+        if matrix.n_rows == problem.sample.n:  # The matrix has the rows of both studies.
             variables.update(matrix.levels)
     for name, values in variables.items():
         if len(values.categories) == 1:
@@ -77,17 +77,17 @@ def _category_notes(problem: Problem) -> Iterator[str]:
         not_in_trial = values[has_new_level(values, problem.sample.rows(TRIAL))]
         if len(not_in_trial):
             yield (
-                f"{name!r} is {listing(not_in_trial.unique(), most=3)} in "
-                f"{count(len(not_in_trial), 'observational row')}, and in no trial row."
+                f"{name!r} is {format_values(not_in_trial.unique(), most=3)} in "
+                f"{format_count(len(not_in_trial), 'observational row')}, and in no trial row."
             )
 
 
 def _selection_weight_notes(analysis: Analysis) -> Iterator[str]:
     """Count the observational rows whose selection weight is zero, or was lowered to the cap."""
-    n_zero = zero_weight_rows(analysis)
+    n_zero = count_zero_weight_rows(analysis)
     if n_zero:
         yield (
-            f"Zero selection weight goes to {count(n_zero, 'observational row')} "
+            f"Zero selection weight goes to {format_count(n_zero, 'observational row')} "
             "with a level or pattern that the trial, or their arm of it, lacks."
         )
     options = analysis.problem.options
@@ -95,43 +95,49 @@ def _selection_weight_notes(analysis: Analysis) -> Iterator[str]:
         return
     # Without a direct effect both arms use the same observational rows, which are counted once.
     arms = ARMS if options.direct_effect else ARMS[:1]
-    n_capped_by_split = [sum(capped_rows(split, arm) for arm in arms) for split in analysis.splits]
+    n_capped_by_split = [
+        sum(count_capped_rows(split, arm) for arm in arms) for split in analysis.splits
+    ]
     up_to = "up to " if len(analysis.splits) > 1 else ""
     yield (
         f"Selection weights are capped at {options.weight_cap:g}, which lowers {up_to}"
-        f"{count(max(n_capped_by_split), 'observational row')}."
+        f"{format_count(max(n_capped_by_split), 'observational row')}."
     )
 
 
-def _undetermined_term_notes(block: Block) -> Iterator[str]:
+def _undetermined_term_notes(submodel: Submodel) -> Iterator[str]:
     """Note the terms of one model whose coefficients its fitting rows do not determine."""
-    unpredicted_rows = block.unpredicted
-    is_glm = block.learner is None and block.nuisance.solver is None
-    if block.nuisance.sparse_data.only_for_variance and unpredicted_rows.size:
-        cause, _ = what_is_lacking(block, unpredicted_rows)
+    unpredicted_rows = submodel.unpredictable_rows
+    is_glm = submodel.learner is None and submodel.nuisance.solver is None
+    if submodel.nuisance.sparse_data.only_for_variance and unpredicted_rows.size:
+        cause, _ = explain_undetermined_rows(submodel, unpredicted_rows)
         yield (
-            f"{cause}. The {block.title} takes that effect as average, which randomization makes "
-            "harmless."
+            f"{cause}. The {submodel.title} takes that effect as average, which "
+            "randomization makes harmless."
         )
-    elif is_glm and block.basis.null.size:
-        names = np.delete(block.matrix.names, block.basis.kept).tolist()
-        yield f"The {block.title} leaves out {listing(names, most=3)}: constant or redundant there."
+    elif is_glm and submodel.basis.null_directions.size:
+        names = np.delete(submodel.matrix.names, submodel.basis.independent_columns).tolist()
+        yield (
+            f"The {submodel.title} leaves out {format_values(names, most=3)}: constant or "
+            "redundant there."
+        )
 
 
 def _harmless_separation_notes(fit: ModelFit, analysis: Analysis) -> Iterator[str]:
     """Note separation by a rare level, if it does no harm and so has raised no warning."""
     sample = analysis.problem.sample
-    # Under separation, `limit` is non-zero on the rows whose linear predictor runs to infinity.
-    if fit.limit is None or fit.limit.ndim != 1:
+    # Under separation, `separation_sign` is non-zero on the rows whose linear predictor runs to
+    # infinity.
+    if fit.separation_sign is None or fit.separation_sign.ndim != 1:
         return
-    if fit.separated_rows(sample.weights).any():
+    if fit.flag_separated_rows(sample.weights).any():
         return
-    trial_rows = fit.block.rows[fit.block.rows < sample.n_rct]
-    n_certain = np.count_nonzero(fit.limit[trial_rows])
+    trial_rows = fit.submodel.rows[fit.submodel.rows < sample.n_rct]
+    n_certain = np.count_nonzero(fit.separation_sign[trial_rows])
     if n_certain:
         yield (
-            f"The {fit.block.title} is certain of {count(n_certain, 'trial row')} with a rare "
-            "level or pattern. No row gets an unbounded weight from that."
+            f"The {fit.submodel.title} is certain of {format_count(n_certain, 'trial row')} with a "
+            "rare level or pattern. No row gets an unbounded weight from that."
         )
 
 
@@ -154,14 +160,15 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
     problem = analysis.problem
     replicates = analysis.estimate.replicates
     if replicates is not None:
-        low, high = map(number, percentile_intervals(analysis.estimate, alpha).loc["ate"])
+        low, high = map(format_number, percentile_intervals(analysis.estimate, alpha).loc["ate"])
         yield (
             f"Bootstrap with seed {method.seed}: {replicates.separated.sum():,} resamples "
             f"separated and are kept; {replicates.failed.sum():,} failed and are left out. The "
-            f"{level(alpha)} percentile interval of the effect is [{low}, {high}]."
+            f"{format_confidence_level(alpha)} percentile interval of the effect is "
+            f"[{low}, {high}]."
         )
-    if method.fell_back:
-        reason = FALLBACK_REASONS[method.fell_back]
+    if method.fallback_reason:
+        reason = FALLBACK_REASONS[method.fallback_reason]
         yield f"{reason}, so the sandwich is used in place of the default plug-in."
     if problem.options.learners:
         yield f"Every nuisance is cross-fitted, with seed {method.seed}."
@@ -179,7 +186,10 @@ def _shared_cluster_notes(problem: Problem) -> Iterator[str]:
     n_distinct = cluster.max() + 1  # The clusters are numbered from 0.
     n_shared = sum(cluster_counts(problem).values()) - n_distinct
     if n_shared:
-        yield f"Both frames have {count(n_shared, 'cluster label')} in common; each is one cluster."
+        yield (
+            f"Both frames have {format_count(n_shared, 'cluster label')} in common; "
+            "each is one cluster."
+        )
 
 
 def _degrees_of_freedom_notes(analysis: Analysis) -> Iterator[str]:
@@ -198,11 +208,11 @@ def _degrees_of_freedom_notes(analysis: Analysis) -> Iterator[str]:
 def ratio_notes(fits: FitSet, alpha: float) -> Iterator[str]:
     """Give the ratios of the arm means that suit the outcome, or say why they do not exist."""
     try:
-        ratios_by_name = ratios(fits, alpha)
+        ratios_by_name = suitable_ratios(fits, alpha)
     except FusionError as error:
         yield _explain_missing_ratios(fits, error)
         return
-    parts = [" ".join([name, *ratio_cells(ratio)]) for name, ratio in ratios_by_name.items()]
+    parts = [" ".join([name, *format_ratio_cells(ratio)]) for name, ratio in ratios_by_name.items()]
     if parts:
         yield "; ".join(parts).capitalize() + "."
 
@@ -211,7 +221,7 @@ def _explain_missing_ratios(fits: FitSet, error: FusionError) -> str:
     """Name any arm whose estimated probability is outside (0, 1), or else quote the error."""
     means = np.array([summary.parameters.values[1:] for summary in fits.summaries])  # (fits, 2)
     is_outside = (abs(means - 0.5) >= 0.5).any(axis=0)
-    if not (is_outside.any() and fits.problem.is_chance):
+    if not (is_outside.any() and fits.problem.is_probability):
         return str(error)
     arms = [ARM_NAMES[arm] for arm, outside in zip(ARMS, is_outside, strict=True) if outside]
     return (

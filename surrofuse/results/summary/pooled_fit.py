@@ -5,18 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.display.numbers import number
+from surrofuse.display.numbers import format_number
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
-from surrofuse.errors import SOURCE_NAMES, Doubt, count
-from surrofuse.imputation.missing_cells import Imputed
+from surrofuse.errors import SOURCE_NAMES, Doubt, format_count
+from surrofuse.imputation.missing_cells import ImputationRecord
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
 from surrofuse.problem.sample import Sample
 from surrofuse.results.summary.models_table import models_table
 from surrofuse.results.summary.notes import model_notes
-from surrofuse.results.summary.record import Record
+from surrofuse.results.summary.record import FitRecord
 from surrofuse.results.summary.single_fit import estimates_table, leading_notes, opening_tables
 from surrofuse.sources import OBS, SOURCES
 
@@ -31,7 +31,7 @@ def summarise_pooled_fits(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -
 
     In place of the parts of the variance, it shows what was imputed and the information lost.
     """
-    record = Record(fits)
+    record = FitRecord(fits)
     estimates = fits.parameters
     imputed = fits.imputed  # This is None if the user imputed the data and called `pool`.
     models, formula_notes = models_table(record)
@@ -65,19 +65,19 @@ def _too_few_imputations_notes(estimates: Estimates, n_imputations: int) -> Iter
         )
 
 
-def _imputation_notes(record: Record, imputed: Imputed) -> Iterator[str]:
+def _imputation_notes(record: FitRecord, imputed: ImputationRecord) -> Iterator[str]:
     """Say how the package imputed the missing values, and what that assumes."""
     if not imputed.cells:
         yield "No value needed to be imputed."
         return
-    gaps = imputed.gaps
-    arm = "the arm" if gaps.options.direct_effect else "the trial's arm"
+    incomplete = imputed.incomplete
+    arm = "the arm" if incomplete.options.direct_effect else "the trial's arm"
     *others, last = ["the study", arm, *_name_predictors(imputed)]
     yield (
-        f"Values were imputed in {count(gaps.n_incomplete, 'row')} "
-        f"({gaps.n_incomplete / gaps.n_rows:.1%}) with seed {record.analysis.method.seed}, "
-        f"assuming that they are missing at random given {', '.join(others)} and {last}. "
-        f"{_describe_convergence(imputed)}"
+        f"Values were imputed in {format_count(incomplete.n_incomplete, 'row')} "
+        f"({incomplete.n_incomplete / incomplete.n_rows:.1%}) with seed "
+        f"{record.analysis.method.seed}, assuming that they are missing at random given "
+        f"{', '.join(others)} and {last}. {_describe_convergence(imputed)}"
     )
     # The key is the study, and whether the missing value was the outcome.
     if record.problem.dropped.get((OBS, True)):
@@ -86,19 +86,19 @@ def _imputation_notes(record: Record, imputed: Imputed) -> Iterator[str]:
             "that having it depends only on the outcome model's terms, and not on an auxiliary "
             "column or on which values are missing."
         )
-    for source in imputed.shared_arms:
+    for source in imputed.sources_with_shared_arms:
         yield (
             f"An arm of the {SOURCE_NAMES[source]} frame has too few rows for imputation models of "
             "its own, so both arms share them, with the treatment as a term."
         )
 
 
-def _name_predictors(imputed: Imputed) -> list[str]:
+def _name_predictors(imputed: ImputationRecord) -> list[str]:
     """List the predictors of the imputation models. A long list is shortened."""
     predictors = dict.fromkeys(name for names in imputed.predictors.values() for name in names)
     # A column predicts on the scale of its term, so naming both x and log(x) would be repetition.
     repeated_columns = set()
-    for column in imputed.gaps.in_terms:
+    for column in imputed.incomplete.term_columns:
         if any(f"{function}({column})" in predictors for function in ("log", "sqrt", "C")):
             repeated_columns.add(column)
     names = [name for name in predictors if name not in repeated_columns]
@@ -108,16 +108,16 @@ def _name_predictors(imputed: Imputed) -> list[str]:
     return ["the formulas' terms", *(name for name in names if name not in formula_terms)]
 
 
-def _describe_convergence(imputed: Imputed) -> str:
+def _describe_convergence(imputed: ImputationRecord) -> str:
     """Say whether the Markov chains that drew the imputed values converged."""
-    if imputed.sweeps <= 1:
+    if imputed.n_sweeps <= 1:
         return "The pattern of blanks is monotone, so the draws needed no iteration."
-    if imputed.settled:
-        return f"The chains settled within {imputed.sweeps} sweeps."
-    return f"The chains had not settled within {imputed.sweeps} sweeps."
+    if imputed.converged:
+        return f"The chains settled within {imputed.n_sweeps} sweeps."
+    return f"The chains had not settled within {imputed.n_sweeps} sweeps."
 
 
-def _imputed_values_table(imputed: Imputed, sample: Sample) -> Table:
+def _imputed_values_table(imputed: ImputationRecord, sample: Sample) -> Table:
     """Count the imputed values of each column in each study."""
     cells = imputed.cells
     rows = []
@@ -136,7 +136,7 @@ def _missing_information_table(estimates: Estimates) -> Table:
     # Subtracting the first row makes the error exactly 0 if all the imputations agree.
     monte_carlo_errors = (values - values[0]).std(axis=0, ddof=1) / np.sqrt(len(values))
     rows = [
-        [name, f"{fraction:.1%}", number(error, 4), _format_df(df)]
+        [name, f"{fraction:.1%}", format_number(error, 4), _format_df(df)]
         for name, fraction, error, df in zip(
             PARAMETERS, estimates.missing_information, monte_carlo_errors, estimates.df, strict=True
         )

@@ -1,7 +1,7 @@
 """Collect the facts about a fit: which rows it analysed, which it excluded and why, and its models.
 
-The summary and the report's flow table, Table 1 and methods all read these facts from one `Record`,
-so they cannot disagree.
+The summary and the report's flow table, Table 1 and methods all read these facts from one
+`FitRecord`, so they cannot disagree.
 
 A source is one of the two studies, and an arm is 1 (treated), 0 (control) or None (both). A
 censored outcome is evaluated at a time horizon. It may also have a landmark, which is the time at
@@ -19,7 +19,7 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS
 from surrofuse.design.studies import Studies
-from surrofuse.diagnostics.at_risk import Fates, fates
+from surrofuse.diagnostics.at_risk import StatusCounts, count_statuses
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.trial.curves import trial_follow_up
 from surrofuse.fitting.submodel import ModelFit
@@ -31,14 +31,14 @@ from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
 @dataclass(frozen=True)
-class Flow:
+class RowFlow:
     """The counts of one study's rows. Each excluded row is counted under exactly one reason."""
 
     given: int
     """All the rows of the user's data frame."""
     other_arms: int
     """Rows excluded because they are in neither of the two arms that are compared."""
-    weightless: int
+    zero_weight: int
     """Rows excluded for a sampling weight of zero."""
     without_outcome: int
     """Rows excluded for a missing outcome."""
@@ -50,7 +50,7 @@ class Flow:
     """The analysed rows in each arm. It is empty if the analysis ignores this study's arms."""
     clusters: int | None
     """The analysed clusters, or None if the design has no clusters."""
-    unmeasured: int
+    without_surrogates: int
     """Trial rows that reach the landmark without a surrogate, and are kept."""
     in_population_only: int
     """Observational rows that lack the outcome, and are kept in the target population."""
@@ -64,7 +64,7 @@ class Flow:
     def excluded(self) -> int:
         """The number of rows that were excluded for any reason."""
         n_lacking_data = self.without_outcome + self.before_landmark + self.incomplete
-        return self.other_arms + self.weightless + n_lacking_data
+        return self.other_arms + self.zero_weight + n_lacking_data
 
     @property
     def analysed(self) -> int:
@@ -73,7 +73,7 @@ class Flow:
 
 
 @dataclass(frozen=True)
-class Model:
+class ModelRecord:
     """The description of one nuisance model, as it was fitted."""
 
     name: str
@@ -82,15 +82,15 @@ class Model:
     """The data columns that its terms use, apart from the treatment."""
     matrix_columns: tuple[str, ...]
     """The names of the columns of its design matrix."""
-    forms: tuple[str, ...]
+    term_descriptions: tuple[str, ...]
     """Its transformations and interactions in words, such as "a spline in age"."""
     source: str
     """The rows that it was fitted on, as one of the names in `surrofuse.sources`."""
-    rows: tuple[int, ...]
+    row_counts: tuple[int, ...]
     """The number of those rows, or one number for each arm if the arms are fitted separately."""
-    interactions: bool
+    has_treatment_interactions: bool
     """Whether the package added each term's interaction with the treatment."""
-    names_treatment: bool
+    formula_has_treatment: bool
     """Whether the formula itself has the treatment."""
     learner: str | None
     """The machine-learning model that was used in place of a GLM, if any."""
@@ -102,18 +102,18 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Period:
+class FollowUpPeriod:
     """The follow-up of one study's arm between two times."""
 
     source: str
     arm: int | None
     start: float
     end: float
-    fates: Fates
+    status_counts: StatusCounts
     """The numbers of events, competing events, censored rows and rows still at risk at the end."""
 
 
-class Record:
+class FitRecord:
     """The facts about one fit. If several fits are pooled, they are the facts about the first."""
 
     def __init__(self, fits: FitSet) -> None:
@@ -123,7 +123,7 @@ class Record:
         self.problem = fits.problem
         self.studies: Studies = fits.studies
         """The data as the user gave them, so any value that the package imputed is missing here."""
-        self.estimand = Estimand.of(fits)
+        self.estimand = Estimand.from_fits(fits)
 
     @property
     def targets_trial(self) -> bool:
@@ -140,19 +140,19 @@ class Record:
         """
         if not self.targets_trial:
             return False
-        return self.models["targeting"].rows[0] == sum(self.models["selection"].rows)
+        return self.models["targeting"].row_counts[0] == sum(self.models["selection"].row_counts)
 
     @property
-    def unit(self) -> str:
+    def row_noun(self) -> str:
         """What a report calls a row. With clusters, a row may be one eye or one visit."""
         return "participant" if self.problem.sample.cluster is None else "record"
 
     @cached_property
-    def flow(self) -> dict[str, Flow]:
+    def flow(self) -> dict[str, RowFlow]:
         """The counts of each source's rows, with the trial's first."""
         return {source: self._count_rows(source) for source in SOURCES}
 
-    def _count_rows(self, source: str) -> Flow:
+    def _count_rows(self, source: str) -> RowFlow:
         """Count one source's excluded and analysed rows."""
         problem = self.problem
         sample = problem.sample
@@ -168,24 +168,24 @@ class Record:
         n_in_population_only = 0
         n_unmeasured = 0
         if source == OBS:
-            n_in_population_only = len(rows) - len(sample.with_outcome())
+            n_in_population_only = len(rows) - len(sample.obs_rows_with_outcome())
             if follow_up is not None:
-                n_before_landmark = follow_up.left_out
+                n_before_landmark = follow_up.n_excluded_at_landmark
         elif follow_up is not None:
-            n_unmeasured = int(np.sum(follow_up.unmeasured))
+            n_unmeasured = int(np.sum(follow_up.lacks_surrogates))
         n_imputed = {} if self.imputed is None else self.imputed.counts
 
         # A key of `dropped` is the source, and whether the missing value was the outcome.
-        return Flow(
-            given=studies.sizes[position] + studies.set_aside[position],
-            other_arms=studies.set_aside[position],
-            weightless=int(np.sum(studies.row_weights(source) == 0)),
+        return RowFlow(
+            given=studies.sizes[position] + studies.n_in_other_arms[position],
+            other_arms=studies.n_in_other_arms[position],
+            zero_weight=int(np.sum(studies.row_weights(source) == 0)),
             without_outcome=problem.dropped.get((source, True), 0),
             before_landmark=n_before_landmark,
             incomplete=problem.dropped.get((source, False), 0),
             by_arm=by_arm,
-            clusters=None if sample.cluster is None else sample.units(rows),
-            unmeasured=n_unmeasured,
+            clusters=None if sample.cluster is None else sample.count_units(rows),
+            without_surrogates=n_unmeasured,
             in_population_only=n_in_population_only,
             outcome_known=self._count_known_outcomes(source),
             imputed={name: n for (study, name), n in n_imputed.items() if study == source},
@@ -195,15 +195,23 @@ class Record:
         """Count one source's analysed rows whose outcome is neither missing nor censored."""
         sample = self.problem.sample
         if sample.follow_up is None:
-            return len(sample.with_outcome() if source == OBS else sample.followed())
+            return len(
+                sample.obs_rows_with_outcome()
+                if source == OBS
+                else sample.trial_rows_with_outcome()
+            )
         n_known = 0
         for period in self.follow_up:
             if period.source == source and period.end == sample.follow_up.endpoint.horizon:
-                n_known += period.fates.events + period.fates.competing + period.fates.at_risk
+                n_known += (
+                    period.status_counts.events
+                    + period.status_counts.competing
+                    + period.status_counts.at_risk
+                )
         return n_known
 
     @cached_property
-    def follow_up(self) -> list[Period]:
+    def follow_up(self) -> list[FollowUpPeriod]:
         """The periods of follow-up that the data have. Only a censored outcome has any.
 
         The trial's arms may have a period up to the landmark, and a period up to the horizon. The
@@ -213,75 +221,79 @@ class Record:
         if problem.options.endpoint is None:
             return []
         sample = problem.sample
-        follow_up = sample.survival
+        follow_up = sample.required_follow_up
         landmark = follow_up.endpoint.landmark or 0.0
         horizon = follow_up.endpoint.horizon
 
         periods = []
         if landmark:
             for arm in ARMS:
-                counts = fates(follow_up, sample.rows(TRIAL, arm))
-                periods.append(Period(TRIAL, arm, 0.0, landmark, counts))
+                counts = count_statuses(follow_up, sample.rows(TRIAL, arm))
+                periods.append(FollowUpPeriod(TRIAL, arm, 0.0, landmark, counts))
         if sample.trial_follow_up is not None:
             for arm in ARMS:
-                counts = fates(*trial_follow_up(sample, arm))
-                periods.append(Period(TRIAL, arm, 0.0, horizon, counts))
-        for obs_arm in problem.arms_of(OBS):
-            counts = fates(follow_up, problem.rows(OBS, obs_arm))
-            periods.append(Period(OBS, obs_arm, landmark, horizon, counts))
+                counts = count_statuses(*trial_follow_up(sample, arm))
+                periods.append(FollowUpPeriod(TRIAL, arm, 0.0, horizon, counts))
+        for obs_arm in problem.source_arms(OBS):
+            counts = count_statuses(follow_up, problem.rows(OBS, obs_arm))
+            periods.append(FollowUpPeriod(OBS, obs_arm, landmark, horizon, counts))
         return periods
 
     @cached_property
-    def models(self) -> dict[str, Model]:
+    def models(self) -> dict[str, ModelRecord]:
         """The nuisance models that are shown to a reader, by name and in the order of fitting."""
         # Only cross-fitting has more than one split of the data.
         all_fits = self.analysis.splits[0]
         models = {}
         for name, nuisance in self.problem.nuisances.items():
             if nuisance.listed:
-                fits = [fit for fit in all_fits if fit.block.name == name]
+                fits = [fit for fit in all_fits if fit.submodel.name == name]
                 models[name] = self._describe_model(fits)
         return models
 
-    def _describe_model(self, fits: Sequence[ModelFit]) -> Model:
+    def _describe_model(self, fits: Sequence[ModelFit]) -> ModelRecord:
         """Describe a nuisance model from its single fit, or from its fit in each arm."""
-        block = fits[0].block
+        submodel = fits[0].submodel
         treatment = self.problem.treatment
-        # `block.matrix` can have further columns, which the package added to the formula's.
-        formula_matrix = self.problem.matrices[block.name]
+        # `submodel.matrix` can have further columns, which the package added to the formula's.
+        formula_matrix = self.problem.matrices[submodel.name]
         columns = []
-        for j in formula_matrix.order:
-            columns += [name for name in sorted(formula_matrix.uses[j]) if name != treatment]
+        for j in formula_matrix.formula_order:
+            columns += [
+                name for name in sorted(formula_matrix.data_columns[j]) if name != treatment
+            ]
 
         # A counterfactual model has a fit for each arm, but both fits use the rows of both arms.
-        has_rows_by_arm = len(fits) == 2 and block.nuisance.arms is not Arms.COUNTERFACTUAL
+        has_rows_by_arm = len(fits) == 2 and submodel.nuisance.arms is not Arms.COUNTERFACTUAL
         counted_fits = fits if has_rows_by_arm else fits[:1]
 
-        cox_by_arm = {fit.block.arm: fit.cox for fit in fits if isinstance(fit, CoxFit)}
-        events = {arm: int(cox.sums.sets.event.sum()) for arm, cox in cox_by_arm.items()}
+        cox_by_arm = {fit.submodel.arm: fit.cox for fit in fits if isinstance(fit, CoxFit)}
+        events = {arm: int(cox.sums.risk_sets.has_event.sum()) for arm, cox in cox_by_arm.items()}
         arms_without_terms = []
-        if any(block.matrix.uses):  # Some term uses a data column.
+        if any(submodel.matrix.data_columns):  # Some term uses a data column.
             arms_without_terms = [
                 arm for arm, cox in cox_by_arm.items() if events[arm] and not cox.has_terms
             ]
 
-        return Model(
-            name=block.name,
-            formula=block.matrix.formula,
+        return ModelRecord(
+            name=submodel.name,
+            formula=submodel.matrix.formula,
             columns=tuple(dict.fromkeys(columns)),
-            matrix_columns=tuple(block.matrix.names),
-            forms=tuple(describe_terms(formula_matrix, treatment, self.studies.wording)),
-            source=block.nuisance.fitted_on,
-            rows=tuple(len(fit.block.rows) for fit in counted_fits),
-            interactions=block.interacted,
-            names_treatment=formula_matrix.has(treatment),
-            learner=None if block.learner is None else block.learner.description,
+            matrix_columns=tuple(submodel.matrix.names),
+            term_descriptions=tuple(
+                describe_terms(formula_matrix, treatment, self.studies.wording)
+            ),
+            source=submodel.nuisance.fitted_on,
+            row_counts=tuple(len(fit.submodel.rows) for fit in counted_fits),
+            has_treatment_interactions=submodel.has_treatment_interactions,
+            formula_has_treatment=formula_matrix.uses_column(treatment),
+            learner=None if submodel.learner is None else submodel.learner.description,
             is_cox=bool(cox_by_arm),
             events=events,
             arms_without_terms=tuple(arms_without_terms),
         )
 
-    def is_unused(self, model: Model) -> bool:
+    def is_unused(self, model: ModelRecord) -> bool:
         """Tell whether a model was fitted but has no effect on the estimate.
 
         The observational censoring model serves only to make pseudo-outcomes. Those are not used by
@@ -294,7 +306,7 @@ class Record:
     def variables(self) -> list[str]:
         """The data columns that any model uses: first the covariates, and then the surrogates."""
         # The outcome model comes first, so that its formula decides the order.
-        models = [self.models[self.problem.outcome.name], *self.models.values()]
+        models = [self.models[self.problem.outcome_model.name], *self.models.values()]
         names = dict.fromkeys(name for model in models for name in model.columns)
         return sorted(names, key=lambda name: name in self.problem.surrogates)
 

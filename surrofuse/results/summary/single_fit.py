@@ -17,19 +17,19 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.diagnostics.learner_checks import learner_losses
-from surrofuse.display.numbers import heading, number, p_value
+from surrofuse.diagnostics.learner_checks import tabulate_learner_losses
+from surrofuse.display.numbers import format_heading, format_number, format_p_value
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Cell, Symbol, Table
 from surrofuse.errors import ARM_NAMES, Doubt
 from surrofuse.inference.analysis import Analysis
 from surrofuse.inference.wald import wald_table
 from surrofuse.problem.problem import Problem
-from surrofuse.results.summary.assumptions import assumptions
+from surrofuse.results.summary.assumptions import state_assumptions
 from surrofuse.results.summary.flow_tables import follow_up_table
 from surrofuse.results.summary.models_table import models_table
 from surrofuse.results.summary.notes import inference_notes, model_notes, ratio_notes
-from surrofuse.results.summary.record import Record
+from surrofuse.results.summary.record import FitRecord
 from surrofuse.results.summary.trial_check import trial_outcome_notes
 from surrofuse.sources import OBS, TRIAL
 
@@ -44,7 +44,7 @@ TOTAL = Symbol("n1*SE^2", "n₁·SE²", r"$n_1 \mathrm{SE}^2$")
 def summarise_fit(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -> Report:
     """Build the summary's tables and notes. `doubts` are the warnings that the fit raised."""
     analysis = fits.first
-    record = Record(fits)
+    record = FitRecord(fits)
     models, formula_notes = models_table(record)
 
     tables = [*opening_tables(record, {}), models]
@@ -61,19 +61,21 @@ def summarise_fit(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -> Report
     return Report("Long-term Treatment Effect", tables, notes)
 
 
-def leading_notes(fits: FitSet, record: Record, doubts: Sequence[Doubt], alpha: float) -> list[str]:
+def leading_notes(
+    fits: FitSet, record: FitRecord, doubts: Sequence[Doubt], alpha: float
+) -> list[str]:
     """Return the most important notes: warnings, the trial's outcomes, ratios and assumptions."""
     notes = [str(doubt) for doubt in doubts]
     notes += trial_outcome_notes(fits, alpha)
     notes += ratio_notes(fits, alpha)
-    main_assumption, *other_assumptions = assumptions(record)
+    main_assumption, *other_assumptions = state_assumptions(record)
     if not record.targets_trial:
         main_assumption += " See sensitivity()."
     notes.append(" ".join([main_assumption, *other_assumptions]))
     return notes
 
 
-def opening_tables(record: Record, extra_counts: Mapping[str, str]) -> list[Table]:
+def opening_tables(record: FitRecord, extra_counts: Mapping[str, str]) -> list[Table]:
     """Return the header, which ends with `extra_counts`, and any table of follow-up."""
     tables = [_header_table(_list_settings(record), {**_list_counts(record), **extra_counts})]
     if record.follow_up:
@@ -104,13 +106,13 @@ def _header_table(left: Mapping[str, str], right: Mapping[str, str]) -> Table:
     return Table([], rows, "lllr")
 
 
-def _list_settings(record: Record) -> dict[str, str]:
+def _list_settings(record: FitRecord) -> dict[str, str]:
     """Return the left half of the header, which says what was estimated and how."""
     problem = record.problem
     options = problem.options
     endpoint = options.endpoint
     family = problem.family.description
-    if endpoint is not None and not endpoint.is_chance:
+    if endpoint is not None and not endpoint.is_probability:
         # A mean time is modelled as the fraction of the horizon that is lost to the event.
         family += " of time lost/horizon"
 
@@ -132,7 +134,7 @@ def _list_settings(record: Record) -> dict[str, str]:
     return settings
 
 
-def _list_counts(record: Record) -> dict[str, str]:
+def _list_counts(record: FitRecord) -> dict[str, str]:
     """Return the right half of the header, which counts rows, clusters, resamples and folds."""
     options = record.problem.options
     method = record.analysis.method
@@ -147,7 +149,7 @@ def _list_counts(record: Record) -> dict[str, str]:
     if obs.by_arm:
         counts["Obs. treated/control"] = _join_counts(*obs.by_arm.values())
     if record.targets_trial and options.endpoint is None:
-        n_outcomes = [len(record.problem.sample.followed(arm)) for arm in ARMS]
+        n_outcomes = [len(record.problem.sample.trial_rows_with_outcome(arm)) for arm in ARMS]
         counts["Outcomes, treated/control"] = _join_counts(*n_outcomes)
     if trial.clusters is not None:
         counts["Clusters, trial/obs."] = f"{trial.clusters:,}/{obs.clusters:,}"
@@ -165,7 +167,9 @@ def _join_counts(n_treated: int, n_control: int) -> str:
 def _learner_losses_table(analysis: Analysis) -> Table:
     """Compare each machine-learning model's loss with that of a constant and of a GLM."""
     headings = {"loss": "out-of-fold loss", "loss_of_constant": "constant", "loss_of_glm": "GLM"}
-    return Table.of(learner_losses(analysis).drop(columns="learner").rename(columns=headings))
+    return Table.from_frame(
+        tabulate_learner_losses(analysis).drop(columns="learner").rename(columns=headings)
+    )
 
 
 def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
@@ -173,49 +177,53 @@ def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
     header = ["", *frame.columns[:4], f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = []
     for name, coef, se, statistic, pvalue, lower, upper in frame.itertuples():
-        estimate = [number(coef, 4, se), number(se, 4)]
-        test = [number(statistic, se=1), p_value(pvalue)]
-        interval = [number(lower, se=se), number(upper, se=se)]
+        estimate = [format_number(coef, 4, se), format_number(se, 4)]
+        test = [format_number(statistic, se=1), format_p_value(pvalue)]
+        interval = [format_number(lower, se=se), format_number(upper, se=se)]
         rows.append([name, *estimate, *test, *interval])
     return Table(header, rows, "lrrrrrr")
 
 
 def _variance_table(analysis: Analysis) -> Table:
     """Show the parts of the plug-in variance, and each study's share of the total."""
-    v1, v2, v_obs, total = analysis.components
+    v1, v2, v_obs, total = analysis.variance_components
     v_obs_symbol = V_OBS if analysis.equation.efficient else V_OBS_THEOREM_3
     minus_v2 = 0.0 - v2  # Unlike -v2, this is not printed as "-0" if V2 is zero.
 
     def value_and_share(value: float) -> list[str]:
-        return [number(value, 4), f"{value / total:.1%}" if total else ""]
+        return [format_number(value, 4), f"{value / total:.1%}" if total else ""]
 
     rows: list[list[Cell]] = [
-        [V1, "weighting the trial", number(v1, 4), ""],
-        [MINUS_V2, analysis.equation.reduced_by, number(minus_v2, 4), ""],
+        [V1, "weighting the trial", format_number(v1, 4), ""],
+        [MINUS_V2, analysis.equation.v2_description, format_number(minus_v2, 4), ""],
         [V1_MINUS_V2, "the trial", *value_and_share(v1 - v2)],
         [v_obs_symbol, name_source_of_v_obs(analysis.problem), *value_and_share(v_obs)],
-        [TOTAL, f"both (plug-in SE {number(_plugin_se(analysis), 4)})", *value_and_share(total)],
+        [
+            TOTAL,
+            f"both (plug-in SE {format_number(_plugin_se(analysis), 4)})",
+            *value_and_share(total),
+        ],
     ]
     return Table(["Plug-in variance", "From", "Value", "Share"], rows, "llrr")
 
 
 def _plugin_se(analysis: Analysis) -> float:
-    return float(np.sqrt(analysis.components["total"] / analysis.problem.sample.n_rct))
+    return float(np.sqrt(analysis.variance_components["total"] / analysis.problem.sample.n_rct))
 
 
 def _variance_notes(analysis: Analysis) -> Iterator[str]:
     """Explain V2, and say which standard error to report if the table of parts shows another."""
-    v1, v2 = analysis.components[["V1", "V2"]]
+    v1, v2 = analysis.variance_components[["V1", "V2"]]
     if v1 and v2:
-        cause = heading(analysis.equation.reduced_by)
+        cause = format_heading(analysis.equation.v2_description)
         change = f"removed {v2 / v1:.1%} of" if v2 > 0 else f"added {-v2 / v1:.1%} to"
         yield f"{cause} {change} the variance that the trial would have with weighting alone."
     if analysis.method.cov_type != "plugin" or analysis.clustered:
         yield (
             "Report the standard error beside the estimate, "
-            f"{number(float(analysis.estimate.se), 4)} ({covariance_label(analysis)}). The "
-            f"plug-in's, {number(_plugin_se(analysis), 4)}, is shown only because it splits into "
-            "parts."
+            f"{format_number(float(analysis.estimate.se), 4)} ({covariance_label(analysis)}). The "
+            f"plug-in's, {format_number(_plugin_se(analysis), 4)}, is shown only because it "
+            "splits into parts."
         )
 
 

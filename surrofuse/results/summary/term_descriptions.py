@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterator
 
 from surrofuse.design.wording import Wording
-from surrofuse.errors import in_words
-from surrofuse.formulas.matrix import Matrix
+from surrofuse.errors import join_words
+from surrofuse.formulas.matrix import DesignMatrix
 
 _PHRASE_BY_PATTERN = {
     r"\b(bs|cr|cc|te|ns)\(": "a spline in {}",
@@ -22,17 +22,17 @@ _LEVELS_AND_QUOTED_TEXT = re.compile(r"""(?<=[\w)])\[.*?\](?=:|$)|"[^"]*"|'[^']*
 """A level such as [T.>65], or quoted text, may look like an operator, so it is removed first."""
 
 
-def describe_terms(matrix: Matrix, treatment: str, wording: Wording) -> Iterator[str]:
+def describe_terms(matrix: DesignMatrix, treatment: str, wording: Wording) -> Iterator[str]:
     """Yield a phrase for each interaction, and for each kind of transformation, in a design matrix.
 
     Variables that are transformed alike share a phrase, as in "the logarithm of age and dose".
     """
     # An interaction's phrase is already complete, so it has no labels to fill in.
     labels_by_phrase: dict[str, list[str]] = {}
-    for j in matrix.order:
+    for j in matrix.formula_order:
         column_name = matrix.names[j]
-        variables = matrix.uses[j]
-        labels = [wording.of(name) for name in sorted(variables) if name != treatment]
+        variables = matrix.data_columns[j]
+        labels = [wording.column_label(name) for name in sorted(variables) if name != treatment]
         is_plain_variable = column_name in variables
         if not labels or is_plain_variable:
             continue
@@ -41,7 +41,7 @@ def describe_terms(matrix: Matrix, treatment: str, wording: Wording) -> Iterator
         if len(variables) > 1 and ":" in code:
             if treatment in variables:
                 labels.append("the treatment")
-            labels_by_phrase[f"an interaction between {in_words(labels)}"] = []
+            labels_by_phrase[f"an interaction between {join_words(labels)}"] = []
             continue
         phrase = _choose_phrase(code, len(labels))
         if phrase is not None:
@@ -49,7 +49,7 @@ def describe_terms(matrix: Matrix, treatment: str, wording: Wording) -> Iterator
 
     for phrase, labels in labels_by_phrase.items():
         distinct_labels = list(dict.fromkeys(labels))
-        yield phrase.format(in_words(distinct_labels)) if distinct_labels else phrase
+        yield phrase.format(join_words(distinct_labels)) if distinct_labels else phrase
 
 
 def _choose_phrase(code: str, n_variables: int) -> str | None:

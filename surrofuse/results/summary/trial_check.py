@@ -14,21 +14,31 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.design.wording import Wording
-from surrofuse.diagnostics.exchangeability import COMPETING_GAPS, GAPS, both_arms, watched_rows
-from surrofuse.diagnostics.expected_events import seen_until
+from surrofuse.diagnostics.exchangeability import (
+    COMPETING_GAP_LABELS,
+    GAP_LABELS,
+    joint_gap_test,
+    testable_trial_rows,
+)
+from surrofuse.diagnostics.expected_events import end_of_useful_follow_up
 from surrofuse.diagnostics.fit_set import FitSet, RefitError
-from surrofuse.diagnostics.result_warnings import ALARMS, _differences, _gaps, pooled_check
-from surrofuse.display.numbers import effect_cells, p_statement, rounded
-from surrofuse.effects.trial.allocation import SIGNIFICANCE, Weighting
+from surrofuse.diagnostics.result_warnings import (
+    GAP_WARNING_LEVELS,
+    describe_gap_differences,
+    gap_difference_labels,
+    pool_gaps,
+)
+from surrofuse.display.numbers import format_effect_cells, format_p_for_note, format_to_spread
+from surrofuse.effects.trial.allocation import ALLOCATION_TEST_LEVEL, Weighting
 from surrofuse.effects.trial.trial_only import TrialOnly, trial_only
-from surrofuse.errors import FusionError, count
+from surrofuse.errors import FusionError, format_count
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.follow_up import CAUSE
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import TRIAL
 
-WEIGHTED_BY = {
+WEIGHT_DESCRIPTIONS = {
     Weighting.KNOWN: "the inverse of the known probability of each participant's arm",
     Weighting.FITTED: "the inverse of the fitted probability of each participant's arm",
 }
@@ -41,7 +51,7 @@ _MAX_EXPONENT = 700
 def trial_outcome_notes(fits: FitSet, alpha: float) -> Iterator[str]:
     """Yield a summary's notes on the trial-only estimate, and then on the check of the fit."""
     yield from _trial_only_notes(fits, alpha)
-    gaps = pooled_check(fits)
+    gaps = pool_gaps(fits)
     if gaps is None:
         return
     problem = fits.problem
@@ -52,9 +62,11 @@ def trial_outcome_notes(fits: FitSet, alpha: float) -> Iterator[str]:
     if isinstance(gaps, str):  # The text says why the gaps could not be estimated.
         yield f"{opening}, and cannot check against. {gaps}"
         return
-    finding = _gaps(gaps, _differences(gaps), problem, alpha)
-    yield f"{opening}. As a check, {finding}. {not_excluded(gaps, problem, alpha)}"
-    yield from shared_gaps(gaps, problem)
+    finding = describe_gap_differences(gaps, gap_difference_labels(gaps), problem, alpha)
+    yield (
+        f"{opening}. As a check, {finding}. {describe_largest_possible_bias(gaps, problem, alpha)}"
+    )
+    yield from shared_gap_notes(gaps, problem)
 
 
 def _trial_only_notes(fits: FitSet, alpha: float) -> Iterator[str]:
@@ -66,11 +78,16 @@ def _trial_only_notes(fits: FitSet, alpha: float) -> Iterator[str]:
         return
     except FusionError:
         return
-    estimate, _, interval = effect_cells(interval_table(comparison.estimates, alpha).loc["ate"])
+    estimate, _, interval = format_effect_cells(
+        interval_table(comparison.estimates, alpha).loc["ate"]
+    )
     is_unweighted = comparison.allocation.weighting is Weighting.NONE
     method = "with no model" if is_unweighted else "weighted for allocation"
-    sentences = [f"Trial only, {method}: {estimate} {interval}, from {count(comparison.n, 'row')}."]
-    sentences += allocation_sentences(comparison, "row", p_statement)
+    sentences = [
+        f"Trial only, {method}: {estimate} {interval}, from "
+        f"{format_count(comparison.n_rows, 'row')}."
+    ]
+    sentences += allocation_sentences(comparison, "row", format_p_for_note)
     if is_unweighted and comparison.allocation.pvalue is not None:
         sentences.append("If it did, pass a column of the known probabilities as propensity=.")
     yield " ".join(sentences)
@@ -83,22 +100,22 @@ def allocation_sentences(
     weighting = comparison.allocation.weighting
     pvalue = comparison.allocation.pvalue
     if weighting is Weighting.KNOWN:
-        return [f"The weights are {WEIGHTED_BY[weighting]}."]
+        return [f"The weights are {WEIGHT_DESCRIPTIONS[weighting]}."]
     if pvalue is None:
         return []
     if weighting is Weighting.NONE:
         return [
             "The comparison is unadjusted, because the data do not show clearly that allocation "
             f"depended on the terms of the propensity model ({format_p(pvalue)}, against a "
-            f"threshold of {SIGNIFICANCE})."
+            f"threshold of {ALLOCATION_TEST_LEVEL})."
         ]
     sentences = [
         f"Allocation depended on the terms of the propensity model ({format_p(pvalue)}), so the "
-        f"weights are {WEIGHTED_BY[weighting]}."
+        f"weights are {WEIGHT_DESCRIPTIONS[weighting]}."
     ]
-    if comparison.n_left_out:
+    if comparison.n_excluded:
         sentences.append(
-            f"The comparison excludes {count(comparison.n_left_out, unit)} for whom that "
+            f"The comparison excludes {format_count(comparison.n_excluded, unit)} for whom that "
             "probability could not be fitted or was 1."
         )
     return sentences
@@ -108,26 +125,28 @@ def _describe_trial_outcomes(problem: Problem) -> str:
     """Count the trial's outcomes, or its follow-up and events, to complete "The trial has ..."."""
     sample = problem.sample
     follow_up = sample.trial_follow_up
-    rows = watched_rows(sample, None)
+    rows = testable_trial_rows(sample, None)
     if follow_up is None:
         outcome = f"the outcome {problem.outcome_name!r}"
-        return f"{outcome} in {count(len(rows), 'row')}" if len(rows) else outcome
-    has_event = follow_up.ended & (follow_up.status == CAUSE)
+        return f"{outcome} in {format_count(len(rows), 'row')}" if len(rows) else outcome
+    has_event = follow_up.has_any_event & (follow_up.status == CAUSE)
     n_events = has_event[rows].sum()
-    period = "follow-up" if sample.at_risk is None else "follow-up past the landmark"
-    return f"{period} in {count(len(rows), 'row')}, with {count(n_events, 'event')}"
+    period = "follow-up" if sample.measured_at_landmark is None else "follow-up past the landmark"
+    return f"{period} in {format_count(len(rows), 'row')}, with {format_count(n_events, 'event')}"
 
 
-def shared_gaps(gaps: Estimates, problem: Problem) -> Iterator[str]:
+def shared_gap_notes(gaps: Estimates, problem: Problem) -> Iterator[str]:
     """Yield a note if the arms have clear gaps that cancel in their difference."""
     table = interval_table(gaps, 0.05, "two-sided")
-    for *arm_labels, difference in (GAPS, COMPETING_GAPS):
+    for *arm_labels, difference in (GAP_LABELS, COMPETING_GAP_LABELS):
         if difference not in gaps.labels:
             continue
-        _, pvalue_for_arms = both_arms(gaps, arm_labels)
-        threshold = ALARMS[difference]
+        _, pvalue_for_arms = joint_gap_test(gaps, arm_labels)
+        threshold = GAP_WARNING_LEVELS[difference]
         if pvalue_for_arms < threshold <= table["pvalue"][difference]:
-            yield _describe_arm_gaps(table.loc[arm_labels], problem, difference in COMPETING_GAPS)
+            yield _describe_arm_gaps(
+                table.loc[arm_labels], problem, difference in COMPETING_GAP_LABELS
+            )
 
 
 def _describe_arm_gaps(table: pd.DataFrame, problem: Problem, of_competing_events: bool) -> str:
@@ -144,14 +163,14 @@ def _describe_arm_gaps(table: pd.DataFrame, problem: Problem, of_competing_event
         consequence = "means are off, and their difference may be, even if the hazard ratio is not."
     if of_competing_events:
         scale += " competing events"
-    treated, control = (rounded(value, errors.min()) for value in values)
+    treated, control = (format_to_spread(value, errors.min()) for value in values)
     return (
         f"The trial's arms differ from the observational model ({scale}: {treated} treated, "
         f"{control} control). So the arm {consequence}"
     )
 
 
-def not_excluded(
+def describe_largest_possible_bias(
     gaps: Estimates,
     problem: Problem,
     alpha: float,
@@ -163,25 +182,25 @@ def not_excluded(
     That bias is the confidence limit of the gap in the effect that lies farther from zero.
     `subject` is what the sentence calls the trial's outcomes.
     """
-    limits = interval_table(gaps, alpha).loc[_differences(gaps), ["ci_lower", "ci_upper"]]
+    limits = interval_table(gaps, alpha).loc[gap_difference_labels(gaps), ["ci_lower", "ci_upper"]]
     largest_biases = limits.abs().max(axis=1)
     endpoint = problem.options.endpoint
     if endpoint is None:
         se_of_difference = gaps.se[2]
-        bias = rounded(largest_biases.iloc[0], se_of_difference)
+        bias = format_to_spread(largest_biases.iloc[0], se_of_difference)
         claim = f"{subject.capitalize()} cannot exclude a bias in the effect of up to {bias}"
-        if len(problem.sample.followed()) == problem.sample.n_rct:
+        if len(problem.sample.trial_rows_with_outcome()) == problem.sample.n_rct:
             return f"{claim}."
         return f"{claim}, or more if those with an outcome are unlike the rest."
 
     bias = _describe_hazard_ratio_bias(largest_biases)
-    end = seen_until(problem)
+    end = end_of_useful_follow_up(problem)
     if end >= endpoint.horizon:
         return f"{subject.capitalize()} cannot exclude a bias in {bias}."
     rounded_end = float(f"{end:.3g}")
     return (
-        f"Until {wording.time(rounded_end)} {subject} cannot exclude a bias in {bias}. Few or "
-        "none are followed beyond that, so there is no bound on the bias at the horizon."
+        f"Until {wording.format_time(rounded_end)} {subject} cannot exclude a bias in {bias}. Few "
+        "or none are followed beyond that, so there is no bound on the bias at the horizon."
     )
 
 
@@ -189,7 +208,7 @@ def _describe_hazard_ratio_bias(log_biases: pd.Series) -> str:
     """Express as factors the bias in the event's log hazard ratio, and in any competing event's."""
     factors = np.exp(log_biases.clip(upper=_MAX_EXPONENT))
     # A factor that is close to 1 gets enough decimals to differ from 1.
-    texts = [rounded(factor, min(factor - 1, factor / 2)) for factor in factors]
+    texts = [format_to_spread(factor, min(factor - 1, factor / 2)) for factor in factors]
     if len(texts) == 1:
         return f"the hazard ratio by a factor of up to {texts[0]}"
     return (

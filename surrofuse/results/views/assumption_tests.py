@@ -14,24 +14,24 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from surrofuse.diagnostics.direct_effect import pooled_direct_effect
+from surrofuse.diagnostics.direct_effect import run_direct_effect_tests
 from surrofuse.diagnostics.exchangeability import (
-    COMPETING_GAPS,
-    GAPS,
-    both_arms,
-    gaps,
-    watched_rows,
+    COMPETING_GAP_LABELS,
+    GAP_LABELS,
+    estimate_gaps,
+    joint_gap_test,
+    testable_trial_rows,
 )
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.diagnostics.result_warnings import other_causes
-from surrofuse.display.numbers import number
+from surrofuse.diagnostics.result_warnings import describe_other_gap_causes
+from surrofuse.display.numbers import format_number
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
-from surrofuse.errors import count
+from surrofuse.errors import format_count
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
-from surrofuse.results.summary.trial_check import not_excluded
+from surrofuse.results.summary.trial_check import describe_largest_possible_bias
 
 ALPHA = 0.05
 """The note on the bias that the trial cannot exclude is based on a 95% interval."""
@@ -53,15 +53,15 @@ class AssumptionTest(Report):
     def __init__(self, title: str, table: pd.DataFrame, notes: list[str]) -> None:
         self.table = table
         self.pvalue = float(table["pvalue"].iloc[-1])
-        super().__init__(title, [Table.of(table)], notes)
+        super().__init__(title, [Table.from_frame(table)], notes)
 
 
-def direct_effect_report(fits: FitSet) -> AssumptionTest:
+def direct_effect_test(fits: FitSet) -> AssumptionTest:
     """Test whether the outcome depends on the treatment, given the covariates and surrogates."""
-    table, sample, null_model_converged = pooled_direct_effect(fits)
+    table, sample, null_model_converged = run_direct_effect_tests(fits)
     notes = [
-        f"Score tests on {count(sample.n, 'observational row')}. 'constant' adds the treatment "
-        "to the outcome formula, on the link scale; 'any' adds its interactions too.",
+        f"Score tests on {format_count(sample.n, 'observational row')}. 'constant' adds the "
+        "treatment to the outcome formula, on the link scale; 'any' adds its interactions too.",
         "A small p-value says that the surrogate index would be biased. A large one does not show "
         "that it is safe: see how large an effect the standard error leaves open.",
         "Confounding of the treatment and the outcome, or a wrong form of the outcome formula, "
@@ -70,21 +70,21 @@ def direct_effect_report(fits: FitSet) -> AssumptionTest:
     if "outcome" in fits.problem.options.learners:
         notes.append("The test fits the formula as a GLM, not with the learner.")
 
-    n_independent_units = sample.units(np.arange(sample.n))
+    n_independent_units = sample.count_units(np.arange(sample.n))
     if n_independent_units < 2 * table["df"].max():
         unit = "row" if sample.cluster is None else "cluster"
         notes.append(
-            f"{count(n_independent_units, unit)} give a test with so many degrees of freedom "
-            "little power, and too few give none. Read 'constant'."
+            f"{format_count(n_independent_units, unit)} give a test with so many degrees of "
+            "freedom little power, and too few give none. Read 'constant'."
         )
     if not null_model_converged:
         notes.append("The model without the treatment separates or did not converge.")
     return AssumptionTest("Test for a direct effect of the treatment", table, notes)
 
 
-def exchangeability_report(fits: FitSet) -> AssumptionTest:
+def exchangeability_test(fits: FitSet) -> AssumptionTest:
     """Test whether the trial's observed outcomes are what the observational study predicts."""
-    pooled_gaps = Estimates.pooled(_gaps_by_fit(fits))
+    pooled_gaps = Estimates.pool(_gaps_by_fit(fits))
     table = _exchangeability_table(pooled_gaps)
     notes = _exchangeability_notes(pooled_gaps, fits.problem)
     return AssumptionTest("Test of Assumption 3 (mean exchangeability)", table, notes)
@@ -93,15 +93,15 @@ def exchangeability_report(fits: FitSet) -> AssumptionTest:
 def _gaps_by_fit(fits: FitSet) -> Iterator[Estimates]:
     """Yield each fit's gaps: in the treated arm, in the control arm, and their difference."""
     for k, summary in enumerate(fits.summaries):
-        if isinstance(summary.check, Estimates):
-            yield summary.check
+        if isinstance(summary.exchangeability_check, Estimates):
+            yield summary.exchangeability_check
         else:
             # The fit stored no gaps. If there are none to compute, this call raises an error.
-            yield gaps(fits.analysis(k))
+            yield estimate_gaps(fits.analysis(k))
 
 
 def _has_competing_events(pooled_gaps: Estimates) -> bool:
-    return COMPETING_GAPS[0] in pooled_gaps.labels
+    return COMPETING_GAP_LABELS[0] in pooled_gaps.labels
 
 
 def _exchangeability_table(pooled_gaps: Estimates) -> pd.DataFrame:
@@ -111,12 +111,12 @@ def _exchangeability_table(pooled_gaps: Estimates) -> pd.DataFrame:
     table = table[["estimate", "se", "statistic", "df", "pvalue"]]
 
     # A joint test has no estimate and no standard error.
-    f_ratio, pvalue = both_arms(pooled_gaps)
+    f_ratio, pvalue = joint_gap_test(pooled_gaps)
     table.loc["both arms"] = np.nan, np.nan, f_ratio, 2, pvalue
     if _has_competing_events(pooled_gaps):
         # The first two labels of each cause are its arms. The third is their difference.
-        f_ratio, pvalue = both_arms(pooled_gaps, GAPS[:2] + COMPETING_GAPS[:2])
-        table = table.loc[[*GAPS, "both arms", *COMPETING_GAPS]]
+        f_ratio, pvalue = joint_gap_test(pooled_gaps, GAP_LABELS[:2] + COMPETING_GAP_LABELS[:2])
+        table = table.loc[[*GAP_LABELS, "both arms", *COMPETING_GAP_LABELS]]
         table.loc["all causes"] = np.nan, np.nan, f_ratio, 4, pvalue
     return table.astype({"df": int})
 
@@ -134,15 +134,15 @@ def _exchangeability_notes(pooled_gaps: Estimates, problem: Problem) -> list[str
         if _has_competing_events(pooled_gaps):
             effect = "cause-specific log hazard ratio"
 
-    n_treated = len(watched_rows(problem.sample, 1))
-    n_control = len(watched_rows(problem.sample, 0))
-    difference = pooled_gaps.values[GAPS.index("difference")]
+    n_treated = len(testable_trial_rows(problem.sample, 1))
+    n_control = len(testable_trial_rows(problem.sample, 0))
+    difference = pooled_gaps.values[GAP_LABELS.index("difference")]
     return [
         f"The gap is {definition}, in {n_treated:,} treated and {n_control:,} control trial rows. "
         "Its standard error includes the observational model's error. The statistics are F ratios.",
-        f"The difference, {number(difference)}, estimates how much the {effect} is "
+        f"The difference, {format_number(difference)}, estimates how much the {effect} is "
         "understated, if those rows are a random part of the trial. "
-        f"{not_excluded(pooled_gaps, problem, ALPHA)}",
+        f"{describe_largest_possible_bias(pooled_gaps, problem, ALPHA)}",
         "The test is weak, so a large p-value proves nothing.",
-        f"{other_causes(problem).capitalize()} can show as a gap too.",
+        f"{describe_other_gap_causes(problem).capitalize()} can show as a gap too.",
     ]

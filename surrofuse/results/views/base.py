@@ -1,8 +1,8 @@
 """The base class of the objects that can be added to a report, and phrases for their sections.
 
-`fit.report(also={heading: ...})` adds a section for a curve, subgroups, a comparison or a borrowing
-analysis. Such an object is called an addition, and `fit` is the report's main fit. An addition may
-come from another fit of the same data, so its section must say how that fit differs.
+`fit.report(also={heading: ...})` adds a section for a curve, subgroups, a comparison or a
+borrowing analysis. Such an object is called an addition, and `fit` is the report's main fit. An
+addition may come from another fit of the same data, so its section must say how that fit differs.
 
 An `Estimand` describes a fit in words: its outcome, arms, estimator, warnings and so on. In this
 file, `main` is always the estimand of the main fit.
@@ -11,46 +11,51 @@ file, `main` is always the estimand of the main fit.
 from collections.abc import Iterator, Sequence
 
 from surrofuse.design.fingerprint import DataDifference
-from surrofuse.display.document import Item
-from surrofuse.display.numbers import heading, level
+from surrofuse.display.document import DocumentItem
+from surrofuse.display.numbers import format_confidence_level, format_heading
 from surrofuse.display.printable import Report
-from surrofuse.errors import SOURCE_NAMES, FusionError, count, in_words, listing
+from surrofuse.errors import SOURCE_NAMES, FusionError, format_count, format_values, join_words
 from surrofuse.results.summary.estimand import Estimand
 
 
-class Addition(Report):
+class ReportAddition(Report):
     """A printable object that can also write a section of a report."""
 
-    _about: Sequence[Estimand]
+    _estimands: Sequence[Estimand]
     """The estimand of each fit that the object was computed from."""
     _alpha: float
     """The object's intervals have the confidence level 1 − alpha."""
 
-    def _section(self, main: Estimand) -> Iterator[Item]:
+    def _write_section(self, main: Estimand) -> Iterator[DocumentItem]:
         """Yield a paragraph of methods, a table and a figure, worded as the main fit is."""
         raise NotImplementedError
 
 
-def addition_section(addition: Addition, main: Estimand, alpha: float) -> Iterator[Item]:
+def addition_section(
+    addition: ReportAddition, main: Estimand, alpha: float
+) -> Iterator[DocumentItem]:
     """Yield an addition's section, followed by any warnings that the main fit did not raise.
 
     The section also states its confidence level, if that differs from the report's 1 − `alpha`.
     """
-    yield from addition._section(main)
+    yield from addition._write_section(main)
     if addition._alpha != alpha:
-        yield f"The intervals of this section are at the {level(addition._alpha)} level."
+        yield (
+            "The intervals of this section are at the "
+            f"{format_confidence_level(addition._alpha)} level."
+        )
 
     already_shown = {str(doubt) for doubt in main.doubts}
-    for estimand in addition._about:
+    for estimand in addition._estimands:
         for warning in map(str, estimand.doubts):
             if warning not in already_shown:
                 already_shown.add(warning)
                 yield f"Caution, about an analysis behind this section. {warning}"
 
 
-def addition_estimands(addition: Addition) -> Sequence[Estimand]:
+def addition_estimands(addition: ReportAddition) -> Sequence[Estimand]:
     """Return the estimand of each fit that an addition was computed from."""
-    return addition._about
+    return addition._estimands
 
 
 def check_same_data(section: str, others: Sequence[Estimand], main: Estimand) -> None:
@@ -62,7 +67,9 @@ def check_same_data(section: str, others: Sequence[Estimand], main: Estimand) ->
         raise _other_data_error(section, "it has no fit of this package's")
     for other in others:
         # Imputed data sets differ in their imputed columns, so those columns are not compared.
-        difference = main.origin.difference(other.origin, main.imputed | other.imputed)
+        difference = main.fingerprint.first_difference(
+            other.fingerprint, main.differing_columns | other.differing_columns
+        )
         if difference is not None:
             raise _other_data_error(section, _describe_difference(difference))
 
@@ -71,7 +78,7 @@ def _describe_difference(difference: DataDifference) -> str:
     """Say how an added fit's data frame differs from the main fit's."""
     frame = f"its {SOURCE_NAMES[difference.source]} frame"
     if difference.columns:
-        return f"{frame} differs in {listing(sorted(map(str, difference.columns)))}"
+        return f"{frame} differs in {format_values(sorted(map(str, difference.columns)))}"
     return f"{frame} has {difference.n_other_rows:,} rows, and not {difference.n_rows:,}"
 
 
@@ -83,45 +90,45 @@ def _other_data_error(section: str, reason: str) -> FusionError:
     )
 
 
-def with_estimator(estimand: Estimand, main: Estimand) -> str:
+def describe_fit(estimand: Estimand, main: Estimand) -> str:
     """Return the phrase "by <estimator>", followed by each way in which a fit differs from `main`.
 
     It ends a sentence such as "We estimated the difference in risk, ...".
     """
     phrase = f"by {estimand.estimator}"
-    if estimand.arms != main.arms:
+    if estimand.arm_names != main.arm_names:
         phrase += f", for {estimand.contrast}"
     if estimand.population != main.population:
         phrase += f", in the {estimand.population} population"
-    return phrase + how_unlike(estimand, main)
+    return phrase + describe_fit_differences(estimand, main)
 
 
-def how_unlike(estimand: Estimand, main: Estimand) -> str:
+def describe_fit_differences(estimand: Estimand, main: Estimand) -> str:
     """Describe how a fit differs from `main` in its weights, clusters, missing values and seeds.
 
     Each clause starts with a comma, as in ", with sampling weights, with random seed 1". The text
     is empty if the fits do not differ.
     """
-    clauses = estimand.unlike(main)
+    clauses = estimand.list_differing_features(main)
     if estimand.n_imputations and estimand.n_imputations != main.n_imputations:
         clauses.append(f"pooled over {estimand.n_imputations:,} imputations of the missing values")
 
     if estimand.n_incomplete != main.n_incomplete:
         if estimand.n_incomplete:
             clauses.append(
-                f"leaving out {count(estimand.n_incomplete, 'record')} for a missing value"
+                f"leaving out {format_count(estimand.n_incomplete, 'record')} for a missing value"
             )
         elif not estimand.n_imputations:
             clauses.append("leaving out no record for a missing value")
 
     if estimand.seeds and estimand.seeds != main.seeds:
         noun = "seeds" if len(estimand.seeds) > 1 else "seed"
-        clauses.append(f"with random {noun} {in_words(estimand.seeds)}")
+        clauses.append(f"with random {noun} {join_words(estimand.seeds)}")
     return "".join(f", {clause}" for clause in clauses)
 
 
 def table_title(text: str, unit: str) -> str:
     """Capitalise a title and append its unit, if it has one: 'Mean survival (in months)'."""
     if not unit:
-        return heading(text)
-    return heading(text, f"in {unit}")
+        return format_heading(text)
+    return format_heading(text, f"in {unit}")

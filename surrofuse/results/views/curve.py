@@ -16,35 +16,35 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import known_keywords
+from surrofuse.arguments import check_keywords
 from surrofuse.arrays import ARMS, Array
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.display.curve_plot import ArmLines, AtRisk, curve_plot
-from surrofuse.display.document import Item, Picture
+from surrofuse.display.curve_plot import ArmCurves, AtRiskGroup, curve_plot
+from surrofuse.display.document import DocumentItem, Picture
 from surrofuse.display.numbers import (
-    TO,
-    capitalised,
-    effect_cells,
-    heading,
-    level,
-    round_times,
-    rounded,
-    time_text,
-    typical,
+    INTERVAL_FORMAT,
+    capitalise_arm_name,
+    choose_round_times,
+    format_confidence_level,
+    format_effect_cells,
+    format_heading,
+    format_time,
+    format_to_spread,
+    median_se,
 )
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.curve import CurveEstimates
 from surrofuse.effects.trial.allocation import Weighting, distinct_imputations, find_allocations
-from surrofuse.effects.trial.curves import OwnCurve, trial_curves, trial_follow_up
-from surrofuse.errors import ARM_NAMES, Doubt, count
+from surrofuse.effects.trial.curves import TrialCurve, trial_curves, trial_follow_up
+from surrofuse.errors import ARM_NAMES, Doubt, format_count
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
-from surrofuse.problem.follow_up import MEASURES, ROUNDING, Endpoint
+from surrofuse.problem.follow_up import MEASURES, TIME_ROUNDING_ERROR, Endpoint
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.summary.trial_check import WEIGHTED_BY
-from surrofuse.results.views.base import Addition, table_title, with_estimator
+from surrofuse.results.summary.trial_check import WEIGHT_DESCRIPTIONS
+from surrofuse.results.views.base import ReportAddition, describe_fit, table_title
 from surrofuse.sources import OBS
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ ARM_MEANS = PARAMETERS[1:]
 """The names of the columns that hold the treated arm's and the control arm's mean."""
 
 
-class Curve(Addition):
+class Curve(ReportAddition):
     """The arm means and the effect over time. It prints, and has `as_html` and `as_latex`.
 
     Attributes
@@ -81,12 +81,12 @@ class Curve(Addition):
         fit_doubts: Sequence[Doubt],
     ) -> None:
         problem = fits.problem
-        estimand = Estimand.of(fits)
-        self._about = [estimand]
+        estimand = Estimand.from_fits(fits)
+        self._estimands = [estimand]
         self._alpha = alpha
-        self._endpoint = problem.follow_up_of(problem.outcome_source).endpoint
+        self._endpoint = problem.follow_up_for(problem.outcome_source).endpoint
 
-        self.critical_value = simultaneous_critical_value(estimates.of("ate"), alpha)
+        self.critical_value = simultaneous_critical_value(estimates.select_parameter("ate"), alpha)
         effects = _effects_table(estimates, alpha, self.critical_value)
         self.table = effects.assign(**_count_at_risk(problem, estimates.times))
         # The figure and the report use a copy, because the user may change the public table.
@@ -94,24 +94,25 @@ class Curve(Addition):
 
         # A report already lists the fit's warnings, so its section on the curve adds only new ones.
         self._new_warnings = [
-            str(doubt.anonymous()) for doubt in estimates.doubts if doubt not in fit_doubts
+            str(doubt.without_row_labels()) for doubt in estimates.doubts if doubt not in fit_doubts
         ]
         observed_curves, self._weighting = _observed_trial_curves(fits, estimates.times[-1])
         self._lines = [_arm_lines(fits, arm, effects, observed_curves.get(arm)) for arm in ARMS]
         self._at_risk = _at_risk_groups(fits, observed_curves)
 
         notes = [
-            f"Each row is the fit at that horizon. The {level(alpha)} band covers the effect at "
-            f"all {len(effects)} times at once; its critical value is {self.critical_value:.2f}.",
+            f"Each row is the fit at that horizon. The {format_confidence_level(alpha)} band "
+            f"covers the effect at all {len(effects)} times at once; its critical value is "
+            f"{self.critical_value:.2f}.",
             *_curve_notes(effects, self._endpoint, estimand.wording),
             *map(str, estimates.doubts),
         ]
         printed = effects.rename(columns=lambda name: name.removeprefix("mean_"))
         printed = printed.rename(index=lambda time: f"{time:g}")
         title = f"Effect on the {MEASURES[self._endpoint.measure]}, by horizon"
-        super().__init__(title, [Table.of(printed)], notes)
+        super().__init__(title, [Table.from_frame(printed)], notes)
 
-    @known_keywords
+    @check_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw both arms' curves from time 0, their difference, and the numbers at risk.
 
@@ -133,28 +134,34 @@ class Curve(Addition):
         FusionError
             If matplotlib is not installed.
         """
-        estimand = self._about[0]
-        axis_labels = (heading(estimand.measure, estimand.unit), estimand.wording.time_axis)
+        estimand = self._estimands[0]
+        axis_labels = (
+            format_heading(estimand.measure, estimand.unit),
+            estimand.wording.time_heading,
+        )
         # A curve that has only the time 0 still needs an axis of some length.
         axis_end = self._table.index[-1] or 1
-        ticks = round_times(axis_end, estimand.wording.year)
+        ticks = choose_round_times(axis_end, estimand.wording.year_length)
         landmark = self._endpoint.landmark
         return curve_plot(
             self._table, self._lines, self._at_risk, axis_labels, ticks, landmark, self._alpha, ax
         )
 
-    def _section(self, main: Estimand) -> Iterator[Item]:
+    def _write_section(self, main: Estimand) -> Iterator[DocumentItem]:
         """Yield a report's paragraph, table and figure, worded as the report's main fit is."""
-        estimand = self._about[0].worded_as(main)
-        confidence = level(self._alpha)
+        estimand = self._estimands[0].worded_as(main)
+        confidence = format_confidence_level(self._alpha)
         yield (
-            f"At each of {count(len(self._table), 'time')} we estimated the {estimand.over_time} "
-            f"in each arm, and the difference, {with_estimator(estimand, main)}."
+            f"At each of {format_count(len(self._table), 'time')} we estimated the "
+            f"{estimand.quantity_without_horizon} in each arm, and the difference, "
+            f"{describe_fit(estimand, main)}."
         )
 
-        title = table_title(f"estimated {estimand.over_time}, by time", estimand.unit)
-        arm_names = [capitalised(name) for name in estimand.arms]
-        header = [estimand.wording.time_axis, *arm_names, "Difference", f"{confidence} CI"]
+        title = table_title(
+            f"estimated {estimand.quantity_without_horizon}, by time", estimand.unit
+        )
+        arm_names = [capitalise_arm_name(name) for name in estimand.arm_names]
+        header = [estimand.wording.time_heading, *arm_names, "Difference", f"{confidence} CI"]
         table = Table(header, _format_report_rows(self._table), "lrrrr")
         notes = [*_curve_notes(self._table, self._endpoint, estimand.wording), *self._new_warnings]
         yield Page(title, [table], notes)
@@ -162,16 +169,18 @@ class Curve(Addition):
         caption = (
             f"{title}, and the difference, with its {confidence} simultaneous confidence band."
         )
-        if any(line.seen is not None for line in self._lines):
+        if any(line.observed is not None for line in self._lines):
             caption += f" {_describe_trial_curves(self._weighting)}"
-        yield Picture.of(self.plot, (6.5, 6.6), caption)
+        yield Picture.draw(self.plot, (6.5, 6.6), caption)
 
 
 def _effects_table(estimates: CurveEstimates, alpha: float, critical_value: float) -> pd.DataFrame:
     """Tabulate the arm means, and the effect with its pointwise interval and its band, by time."""
     times = pd.Index(estimates.times, name="time")
-    table = pd.DataFrame({name: estimates.of(name).values for name in ARM_MEANS}, times)
-    table = table.join(interval_table(estimates.of("ate"), alpha).set_axis(times))
+    table = pd.DataFrame(
+        {name: estimates.select_parameter(name).values for name in ARM_MEANS}, times
+    )
+    table = table.join(interval_table(estimates.select_parameter("ate"), alpha).set_axis(times))
     table["band_lower"] = table["estimate"] - critical_value * table["se"]
     table["band_upper"] = table["estimate"] + critical_value * table["se"]
     return table
@@ -180,7 +189,7 @@ def _effects_table(estimates: CurveEstimates, alpha: float, critical_value: floa
 def _count_at_risk(problem: Problem, times: Array) -> dict[str, Array]:
     """Return the table's `at_risk_...` columns. Each has the shape of `times`."""
     # A row whose follow-up ends at one of the times, up to rounding error, is still at risk then.
-    cutoffs = times * (1 - ROUNDING)
+    cutoffs = times * (1 - TIME_ROUNDING_ERROR)
     columns = {}
     for group, end_times in _end_of_follow_up(problem).items():
         columns[f"at_risk_{group}"] = (end_times[:, None] >= cutoffs).sum(axis=0)
@@ -197,8 +206,8 @@ def _end_of_follow_up(problem: Problem) -> dict[str, Array]:
             end_times[ARM_NAMES[arm]] = follow_up.time[rows]
         return end_times
 
-    follow_up = problem.follow_up_of(OBS)
-    for obs_arm in problem.arms_of(OBS):
+    follow_up = problem.follow_up_for(OBS)
+    for obs_arm in problem.source_arms(OBS):
         group = "all" if obs_arm is None else ARM_NAMES[obs_arm]
         end_times[group] = follow_up.time[problem.rows(OBS, obs_arm)]
     return end_times
@@ -206,12 +215,12 @@ def _end_of_follow_up(problem: Problem) -> dict[str, Array]:
 
 def _format_report_rows(table: pd.DataFrame) -> list[list[str]]:
     """Format the time, both arm means, the effect and its interval, with the same decimals."""
-    typical_se = typical(table["se"])
+    typical_se = median_se(table["se"])
     rows = []
     for time, row in table.iterrows():
-        means = [rounded(row[name], typical_se) for name in ARM_MEANS]
-        effect = effect_cells(row, typical_se, TO)
-        rows.append([time_text(time), *means, effect.estimate, effect.interval])
+        means = [format_to_spread(row[name], typical_se) for name in ARM_MEANS]
+        effect = format_effect_cells(row, typical_se, INTERVAL_FORMAT)
+        rows.append([format_time(time), *means, effect.estimate, effect.interval])
     return rows
 
 
@@ -219,8 +228,8 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> I
     """Yield a note for each feature of the table that could puzzle a reader."""
     if endpoint.landmark is not None and table.index[0] <= endpoint.landmark:
         yield (
-            f"Up to the landmark at {wording.time(endpoint.landmark)}, the estimates are the "
-            "trial's own, weighted by the propensity."
+            f"Up to the landmark at {wording.format_time(endpoint.landmark)}, the estimates are "
+            "the trial's own, weighted by the propensity."
         )
     if (table["se"] == 0).any():
         yield "Before the first event, the data show no difference and no standard error."
@@ -240,7 +249,7 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> I
         )
 
 
-def _observed_trial_curves(fits: FitSet, until: float) -> tuple[dict[int, OwnCurve], Weighting]:
+def _observed_trial_curves(fits: FitSet, until: float) -> tuple[dict[int, TrialCurve], Weighting]:
     """Return the trial's own curve in each arm that has one, and how the curves are weighted.
 
     If there are several imputations, the curves are those of the first.
@@ -255,24 +264,30 @@ def _describe_trial_curves(weighting: Weighting) -> str:
     """Return the caption's sentence about the trial's own curves."""
     if weighting is Weighting.NONE:
         return "The pale steps are the trial's own unadjusted curves."
-    return f"The pale steps are the trial's own curves, weighted by {WEIGHTED_BY[weighting]}."
+    return (
+        f"The pale steps are the trial's own curves, weighted by {WEIGHT_DESCRIPTIONS[weighting]}."
+    )
 
 
-def _arm_lines(fits: FitSet, arm: int, table: pd.DataFrame, observed: OwnCurve | None) -> ArmLines:
+def _arm_lines(
+    fits: FitSet, arm: int, table: pd.DataFrame, observed: TrialCurve | None
+) -> ArmCurves:
     """Return one arm's estimated curve from time 0, together with the trial's `observed` curve."""
     times = table.index.to_numpy()
     means = table[f"mean_{ARM_NAMES[arm]}"].to_numpy()
-    endpoint = fits.problem.sample.survival.endpoint
+    endpoint = fits.problem.sample.required_follow_up.endpoint
     lead_times, lead_values = _lead_in(endpoint, observed, last_time=times[-1])
 
     is_later = times > lead_times[-1]
     estimated = (np.r_[lead_times, times[is_later]], np.r_[lead_values, means[is_later]])
     seen = None if observed is None else (observed.x, observed.y)
-    return ArmLines(capitalised(fits.studies.arm_name(arm)), estimated, len(lead_times), seen)
+    return ArmCurves(
+        capitalise_arm_name(fits.studies.arm_name(arm)), estimated, len(lead_times), seen
+    )
 
 
 def _lead_in(
-    endpoint: Endpoint, observed: OwnCurve | None, last_time: float
+    endpoint: Endpoint, observed: TrialCurve | None, last_time: float
 ) -> tuple[Array, Array]:
     """Return the times and the values with which an arm's estimated curve starts.
 
@@ -290,19 +305,19 @@ def _lead_in(
     return times, values
 
 
-def _at_risk_groups(fits: FitSet, observed_curves: dict[int, OwnCurve]) -> list[AtRisk]:
+def _at_risk_groups(fits: FitSet, observed_curves: dict[int, TrialCurve]) -> list[AtRiskGroup]:
     """List the groups whose numbers at risk the figure shows: the trial's, and then the others."""
     problem = fits.problem
     groups = []
     for arm in ARMS:
         if arm in observed_curves:
             name = f"Trial, {fits.studies.arm_name(arm)}"
-            groups.append(AtRisk(name, observed_curves[arm].times, 0.0))
+            groups.append(AtRiskGroup(name, observed_curves[arm].follow_up_times, 0.0))
 
     # The observational rows enter the analysis at the landmark.
-    follow_up = problem.sample.survival
+    follow_up = problem.sample.required_follow_up
     entry_time = follow_up.endpoint.landmark or 0.0
-    for obs_arm in problem.arms_of(OBS):
+    for obs_arm in problem.source_arms(OBS):
         name = "Observational" if obs_arm is None else f"Obs., {fits.studies.arm_name(obs_arm)}"
-        groups.append(AtRisk(name, follow_up.time[problem.rows(OBS, obs_arm)], entry_time))
+        groups.append(AtRiskGroup(name, follow_up.time[problem.rows(OBS, obs_arm)], entry_time))
     return groups

@@ -3,7 +3,7 @@
 A GLM becomes a statsmodels results object, and a machine-learning model is returned as it is. The
 balancing weights and the Cox models become a `ModelReport`.
 
-A fit's `block` holds its rows and its design matrix. The fit's coefficients do not belong to the
+A fit's `submodel` holds its rows and its design matrix. The fit's coefficients do not belong to the
 columns of that matrix, but to a basis for them, `matrix.values @ basis.transform`. Users expect
 coefficients for the columns of their formula, so this file converts them back:
 
@@ -21,14 +21,14 @@ import pandas as pd
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
-from surrofuse.errors import ARM_NAMES, ROW_NAMES, count
+from surrofuse.errors import ARM_NAMES, ROW_NAMES, format_count
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.learner_fit import LearnerFit
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.fitting.survival_fits import CoxFit
 from surrofuse.models.balancing import Balancing
-from surrofuse.models.glm import GLM
+from surrofuse.models.glm import FittedGLM
 from surrofuse.models.statsmodels_results import as_statsmodels
 from surrofuse.problem.follow_up import CAUSE, CENSORED
 
@@ -65,7 +65,7 @@ class ModelReport(Report):
         self.bse = table.get("std err")
         self.weights = weights
         self.baseline = baseline
-        tables = [Table.of(table)] if len(table) else []
+        tables = [Table.from_frame(table)] if len(table) else []
         super().__init__(title, tables, notes)
 
     def summary(self) -> Report:
@@ -78,24 +78,24 @@ class ModelReport(Report):
         return self
 
 
-def fitted_models(fits: FittedNuisances) -> dict[str, dict[str, Any]]:
+def present_fitted_models(fits: FittedNuisances) -> dict[str, dict[str, Any]]:
     """Return the models that are shown to the user, by model name and then by arm.
 
     A cross-fitted model is a list, with one fit for each fold.
     """
     models: dict[str, dict[str, Any]] = {}
     for fit in fits:
-        block = fit.block
-        if not block.nuisance.listed:
+        submodel = fit.submodel
+        if not submodel.nuisance.listed:
             continue
-        by_arm = models.setdefault(block.name, {})
-        if isinstance(fit, RegressionFit) and block.columns is not None:
+        by_arm = models.setdefault(submodel.name, {})
+        if isinstance(fit, RegressionFit) and submodel.columns is not None:
             # This is the recalibration on the trial's outcomes: one fit with an intercept for each
             # arm. It is shown under both arms.
             for arm in ARMS:
                 by_arm[ARM_NAMES[arm]] = _present_regression(fit, intercept_arm=arm)
         else:
-            by_arm[ARM_NAMES[block.arm]] = _present_model(fit, fits)
+            by_arm[ARM_NAMES[submodel.arm]] = _present_model(fit, fits)
     return models
 
 
@@ -118,18 +118,20 @@ def _present_regression(fit: RegressionFit, intercept_arm: int | None = None) ->
 
     If the model has an intercept for each arm, the one of `intercept_arm` is named "Intercept".
     """
-    block = fit.block
-    problem = block.problem
-    row_labels = problem.sample.index[block.rows]
+    submodel = fit.submodel
+    problem = submodel.problem
+    row_labels = problem.sample.index[submodel.rows]
     if isinstance(fit.glm.family, Balancing):
         return _present_balancing_weights(fit, row_labels)
 
-    matrix = block.matrix.take(block.rows, 0, trial_only=False)
-    if block.interacted:
-        matrix = matrix.interacted(problem.treatment, problem.sample.treatment[block.rows])
+    matrix = submodel.matrix.take(submodel.rows, 0, trial_only=False)
+    if submodel.has_treatment_interactions:
+        matrix = matrix.with_treatment_interactions(
+            problem.treatment, problem.sample.treatment[submodel.rows]
+        )
 
     # The basis keeps only the columns that are not combinations of other columns.
-    kept = matrix.as_shown(block.basis.kept)
+    kept = matrix.in_display_order(submodel.basis.independent_columns)
     names = [matrix.names[j] for j in kept]
     if intercept_arm is not None:
         arm_intercept = f"Intercept[{ARM_NAMES[intercept_arm]}]"
@@ -137,29 +139,29 @@ def _present_regression(fit: RegressionFit, intercept_arm: int | None = None) ->
     columns = pd.DataFrame(matrix.values[:, kept], row_labels, names)
 
     response_name = matrix.formula.split("~")[0].strip() or "fitted outcome"
-    transform = block.basis.transform[kept]
-    build_columns = partial(matrix.recipe.build, names)
+    transform = submodel.basis.transform[kept]
+    build_columns = partial(matrix.recipe.build_for_new_rows, names)
     return as_statsmodels(
-        fit.glm, block.regressors, columns, transform, response_name, build_columns
+        fit.glm, submodel.regressors, columns, transform, response_name, build_columns
     )
 
 
 def _present_balancing_weights(fit: RegressionFit, row_labels: pd.Index) -> ModelReport:
     """Report the coefficients of an entropy balancing fit, and the weights that they give."""
-    block = fit.block
+    submodel = fit.submodel
     glm = fit.glm
     # The rows with y = 1 are the target of the balancing, and the other rows are weighted. In this
     # family the curvature is (1 − y)·exp(η), which is the balancing weight.
-    weights = glm.weights * glm.family.curvature(glm.y, glm.eta(block.regressors))
+    weights = glm.weights * glm.family.curvature(glm.y, glm.eta(submodel.regressors))
     shares = pd.Series(weights / weights.sum(), row_labels, name="weight")[glm.y < 1]
 
-    table = pd.DataFrame({"coef": block.basis.transform @ glm.coef}, block.matrix.names)
-    table = table.iloc[block.matrix.as_shown(np.arange(len(table)))]
+    table = pd.DataFrame({"coef": submodel.basis.transform @ glm.coef}, submodel.matrix.names)
+    table = table.iloc[submodel.matrix.in_display_order(np.arange(len(table)))]
     note = (
-        f"The weight of each {ROW_NAMES[block.problem.outcome_source].format('row')} has the "
+        f"The weight of each {ROW_NAMES[submodel.problem.outcome_source].format('row')} has the "
         "exponential of these terms as a factor."
     )
-    return ModelReport(f"Balancing weights: {block.title}", table, [note], weights=shares)
+    return ModelReport(f"Balancing weights: {submodel.title}", table, [note], weights=shares)
 
 
 def _extract_fold(fit: RegressionFit, fold: int) -> RegressionFit:
@@ -170,16 +172,16 @@ def _extract_fold(fit: RegressionFit, fold: int) -> RegressionFit:
     """
     glm = fit.glm
     is_training_row = glm.weights[fold] > 0
-    block = replace(fit.block, rows=fit.block.rows[is_training_row])
+    submodel = replace(fit.submodel, rows=fit.submodel.rows[is_training_row])
 
     def on_training_rows(values: Array) -> Array:
         return np.broadcast_to(values, glm.weights.shape)[fold, is_training_row]
 
-    # The new block has a new basis. It is orthonormal, so projecting the fold's linear predictor
+    # The new submodel has a new basis. It is orthonormal, so projecting the fold's linear predictor
     # onto it gives the coefficients.
-    eta = fit.predict("eta", block.rows, None)[fold]
-    coef = block.regressors.project(eta)
-    fold_glm = GLM(
+    eta = fit.predict("eta", submodel.rows, None)[fold]
+    coef = submodel.regressors.project(eta)
+    fold_glm = FittedGLM(
         glm.family,
         on_training_rows(glm.y),
         on_training_rows(glm.weights),
@@ -188,28 +190,28 @@ def _extract_fold(fit: RegressionFit, fold: int) -> RegressionFit:
         glm.converged[fold],
         glm.divergence[fold],
     )
-    return RegressionFit(block, fold_glm)
+    return RegressionFit(submodel, fold_glm)
 
 
 def _present_cox_model(fit: CoxFit) -> ModelReport:
     """Report a Cox model's coefficients for the formula's columns, and its baseline hazard."""
-    block = fit.block
-    values = block.matrix.values[block.rows]
+    submodel = fit.submodel
+    values = submodel.matrix.values[submodel.rows]
     kept, transform = _identified_cox_columns(fit, values)
 
     coef = transform @ fit.cox.coef
-    covariance = transform @ fit.cox.covariance(block.regressors) @ transform.T
+    covariance = transform @ fit.cox.covariance(submodel.regressors) @ transform.T
     se = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):
         columns = {"coef": coef, "exp(coef)": np.exp(coef), "std err": se, "z": coef / se}
         baseline = _baseline_hazard(fit, values, kept, coef)
-    table = pd.DataFrame(columns, [block.matrix.names[j] for j in kept])
+    table = pd.DataFrame(columns, [submodel.matrix.names[j] for j in kept])
 
-    n_events = int(fit.cox.sums.sets.event.sum())
+    n_events = int(fit.cox.sums.risk_sets.has_event.sum())
     ending = {CAUSE: "an event", CENSORED: "a censored row"}.get(fit.status, "a competing event")
     notes = [
-        f"{count(len(block.rows), 'row')}, of which {n_events:,} end in {ending} before the "
-        "horizon. Ties and the baseline are Breslow's. These standard errors are the partial "
+        f"{format_count(len(submodel.rows), 'row')}, of which {n_events:,} end in {ending} before "
+        "the horizon. Ties and the baseline are Breslow's. These standard errors are the partial "
         "likelihood's own."
     ]
     if not n_events:
@@ -218,7 +220,7 @@ def _present_cox_model(fit: CoxFit) -> ModelReport:
     elif not fit.cox.has_terms:
         table = table[:0]
         notes.append("With so few, it is fitted without its terms.")
-    return ModelReport(f"Cox model: {block.title}", table, notes, baseline=baseline)
+    return ModelReport(f"Cox model: {submodel.title}", table, notes, baseline=baseline)
 
 
 def _identified_cox_columns(fit: CoxFit, values: Array) -> tuple[Index, Array]:
@@ -228,13 +230,13 @@ def _identified_cox_columns(fit: CoxFit, values: Array) -> tuple[Index, Array]:
     columns, and the matrix of shape (chosen columns, basis columns) that turns the fitted
     coefficients into theirs.
     """
-    block = fit.block
-    basis = block.basis
+    submodel = fit.submodel
+    basis = submodel.basis
     transform = basis.transform
-    kept = block.matrix.as_shown(basis.kept)
+    kept = submodel.matrix.in_display_order(basis.independent_columns)
 
     # These are the coefficients of the regression of a column of ones on the formula's columns.
-    constant = basis.transform @ block.regressors.values.sum(axis=0)
+    constant = basis.transform @ submodel.regressors.values.sum(axis=0)
     if np.allclose(values @ constant, 1):
         # The columns span the constant, so the first column that contributes to it is dropped. It
         # is the intercept or, in a formula without one, a factor's first level, which becomes the
@@ -256,5 +258,7 @@ def _baseline_hazard(fit: CoxFit, values: Array, kept: Index, coef: Array) -> pd
     sums = fit.cox.sums
     row = sums.eta.argmax()
     constant = sums.eta[row] - values[row, kept] @ coef
-    times = pd.Index(fit.block.follow_up.grid, name="time")
-    return pd.Series(sums.hazard.cumsum() * np.exp(constant), times, name="cumulative hazard")
+    times = pd.Index(fit.submodel.follow_up.grid, name="time")
+    return pd.Series(
+        sums.baseline_hazard.cumsum() * np.exp(constant), times, name="cumulative hazard"
+    )

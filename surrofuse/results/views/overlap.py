@@ -13,13 +13,13 @@ import pandas as pd
 
 from surrofuse.arrays import ARMS
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.diagnostics.overlap import BALANCED, IMBALANCE, overlap_frames
+from surrofuse.diagnostics.overlap import BALANCE_LIMIT, POOR_BALANCE_LIMIT, build_overlap_tables
 from surrofuse.display.printable import Report
 from surrofuse.display.tables import Table
 from surrofuse.errors import ARM_NAMES, ROW_NAMES, SOURCE_NAMES
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.sources import FOLLOWED, OBS
+from surrofuse.sources import OBS, TRIAL_WITH_OUTCOME
 
 MAX_PRINTED_TERMS = 10
 
@@ -56,7 +56,7 @@ class Overlap(Report):
     def __init__(self, fits: FitSet, warned: bool) -> None:
         # `warned` says whether the fit raised an OverlapWarning.
         problem = fits.problem
-        self.scores, self.weights, self.outside, self.balance = overlap_frames(fits)
+        self.scores, self.weights, self.outside, self.balance = build_overlap_tables(fits)
         self._grade = _choose_grade(self.balance, self.weights, warned, problem)
         self.verdict = _write_verdict(self._grade, self.balance, self.weights, warned, problem)
 
@@ -64,7 +64,7 @@ class Overlap(Report):
         frames = [terms[:MAX_PRINTED_TERMS], self.weights, self.scores]
         if not _is_compared_by_arm(problem):
             frames = [frame.rename({"observational": "all of obs."}) for frame in frames]
-        tables = [Table.of(frame) for frame in frames]
+        tables = [Table.from_frame(frame) for frame in frames]
 
         groups = "the trial and those with an outcome" if problem.targets_trial else "the studies"
         notes = _write_notes(fits, n_terms=len(terms))
@@ -78,19 +78,21 @@ def overlap_grade(overlap: Overlap) -> str:
 
 def labelled_balance(balance: pd.DataFrame, estimand: Estimand) -> pd.DataFrame:
     """Relabel the standardised differences with the user's names for the arms and variables."""
-    arm_names = {ARM_NAMES[arm]: estimand.arm(arm) for arm in ARMS}
-    labels = [(arm_names.get(arm, arm), estimand.wording.term(term)) for arm, term in balance.index]
+    arm_names = {ARM_NAMES[arm]: estimand.arm_name(arm) for arm in ARMS}
+    labels = [
+        (arm_names.get(arm, arm), estimand.wording.term_label(term)) for arm, term in balance.index
+    ]
     return balance.set_axis(pd.MultiIndex.from_tuples(labels, names=balance.index.names))
 
 
 def _is_compared_by_arm(problem: Problem) -> bool:
     """Say whether the weighted rows are split by arm. If not, all of them serve each trial arm."""
-    return None not in problem.arms_of(problem.outcome_source)
+    return None not in problem.source_arms(problem.outcome_source)
 
 
 def _weighted_source_name(problem: Problem) -> str:
     """Return the label that the frames give to the rows that are weighted to resemble the trial."""
-    return SOURCE_NAMES.get(problem.outcome_source, FOLLOWED)
+    return SOURCE_NAMES.get(problem.outcome_source, TRIAL_WITH_OUTCOME)
 
 
 def _choose_grade(
@@ -101,17 +103,17 @@ def _choose_grade(
     ess_share = arms["ess"] / arms["rows"]
     largest_difference = balance["after"].abs().max()
 
-    poor_difference = IMBALANCE
+    poor_difference = POOR_BALANCE_LIMIT
     if problem.targets_trial:
         # If few trial rows have an outcome, they differ from the other trial rows by chance. The
         # standard error allows for such differences, so they do not make the overlap poor.
-        poor_difference = max(IMBALANCE, 3 / np.sqrt(arms["rows"].min()))
+        poor_difference = max(POOR_BALANCE_LIMIT, 3 / np.sqrt(arms["rows"].min()))
 
     has_poor_ess = ((ess_share < POOR_ESS_SHARE) & (arms["ess"] < POOR_ESS)).any()
     if largest_difference > poor_difference or has_poor_ess:
         return "poor"
     has_fair_ess = ((ess_share < FAIR_ESS_SHARE) & (arms["ess"] < FAIR_ESS)).any()
-    if largest_difference > BALANCED or has_fair_ess or warned:
+    if largest_difference > BALANCE_LIMIT or has_fair_ess or warned:
         return "fair"
     return "good"
 
@@ -134,8 +136,8 @@ def _write_verdict(
 
     consequence = ", so the estimate leans on the outcome model" if grade == "poor" else ""
     verdict = (
-        f"Overlap is {grade}{consequence}. After weighting, {(differences > BALANCED).sum()} of "
-        f"{len(differences)} standardised differences exceed {BALANCED}; the largest is "
+        f"Overlap is {grade}{consequence}. After weighting, {(differences > BALANCE_LIMIT).sum()} "
+        f"of {len(differences)} standardised differences exceed {BALANCE_LIMIT}; the largest is "
         f"{differences.max():.2f}, for {term}. The {rows} have an effective sample size of "
         f"{arms.loc[thinnest_arm, 'ess']:,.0f}."
     )

@@ -1,7 +1,7 @@
 """Present the effects in subgroups, as a table and a forest plot.
 
 Each grouping variable is a column such as "sex", or an expression such as "age >= 65". Its levels
-are the subgroups, and a `Levels` object holds their estimated effects.
+are the subgroups, and a `SubgroupEffects` object holds their estimated effects.
 
 The printed table, the report's table and the forest plot all show the same list of lines: for each
 variable a heading and then its levels, and finally the overall effect.
@@ -16,21 +16,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surrofuse.arguments import known_keywords
-from surrofuse.design.spelling import as_text, low_to_high
+from surrofuse.arguments import check_keywords
+from surrofuse.design.spelling import as_text, sort_labels
 from surrofuse.design.studies import Studies
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.display.document import Item, Picture
+from surrofuse.display.document import DocumentItem, Picture
 from surrofuse.display.effect_plots import ForestLine, subgroup_plot
-from surrofuse.display.numbers import TO, effect_cells, heading, level, p_value, typical
+from surrofuse.display.numbers import (
+    INTERVAL_FORMAT,
+    format_confidence_level,
+    format_effect_cells,
+    format_heading,
+    format_p_value,
+    median_se,
+)
 from surrofuse.display.tables import Page, Table
-from surrofuse.effects.subgroups import Levels, events_in
-from surrofuse.errors import in_words
+from surrofuse.effects.subgroups import SubgroupEffects, count_events
+from surrofuse.errors import join_words
 from surrofuse.inference.wald import equality_test, interval_table
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.views.base import Addition, with_estimator
+from surrofuse.results.views.base import ReportAddition, describe_fit
 from surrofuse.sources import TRIAL
 
 if TYPE_CHECKING:
@@ -42,7 +49,7 @@ SINGLE_COMPARISON = re.compile(r"([^<>=!&|~]+?)\s*([<>]=?|[=!]=)\s*([^<>=!&|~]+)
 OPPOSITE_OPERATORS = {">=": "<", ">": "<=", "<=": ">", "<": ">=", "==": "!=", "!=": "=="}
 
 
-class Subgroups(Addition):
+class Subgroups(ReportAddition):
     """Effects by subgroup. It prints, and has `as_text`, `as_html` and `as_latex`.
 
     Attributes
@@ -58,12 +65,12 @@ class Subgroups(Addition):
     def __init__(
         self,
         fits: FitSet,
-        variables: Sequence[Levels],
+        variables: Sequence[SubgroupEffects],
         several: bool,
         alpha: float,
     ) -> None:
         # `several` says whether the user passed a list of variables, even a list of one.
-        tables = {levels.variable: _effects_table(levels, alpha) for levels in variables}
+        tables = {subgroups.variable: _effects_table(subgroups, alpha) for subgroups in variables}
         pvalues = pd.Series({name: table["pvalue"].iloc[0] for name, table in tables.items()})
         if several:
             self.table = _stack_tables(tables)
@@ -77,17 +84,26 @@ class Subgroups(Addition):
         wording = fits.studies.wording
         self._lines = _forest_lines(fits, variables, tables, alpha)
         self._alpha = alpha
-        self._about = [Estimand.of(fits)]
+        self._estimands = [Estimand.from_fits(fits)]
         self._events_study = "Trial" if problem.targets_trial else "Obs."
-        self._variable_labels = [wording.expression(levels.variable) for levels in variables]
+        self._variable_labels = [
+            wording.expression_label(subgroups.variable) for subgroups in variables
+        ]
         self._units = "Participants" if problem.sample.cluster is None else "Records"
         self._report_notes = _report_notes(problem, variables)
 
         # A user who gave no labels or units sees the outcome as the formula has it.
         outcome = problem.endpoint_name
         if wording != Wording():
-            outcome = f"the {self._about[0].quantity}"
-        header = ["Subgroup", "Trial rows", "Effect", "SE", f"{level(alpha)} interval", "P, equal"]
+            outcome = f"the {self._estimands[0].quantity}"
+        header = [
+            "Subgroup",
+            "Trial rows",
+            "Effect",
+            "SE",
+            f"{format_confidence_level(alpha)} interval",
+            "P, equal",
+        ]
         table = Table(header, self._format_rows("[{}, {}]"), "lrrrrr")
         notes = _printed_notes(problem, variables)
         super().__init__(f"Effect on {outcome}, by subgroup", [table], notes)
@@ -95,20 +111,20 @@ class Subgroups(Addition):
     def _format_rows(self, interval_format: str) -> list[list[str]]:
         """Format the lines as the rows of a table, with the overall effect first."""
         *subgroup_lines, overall = self._lines
-        typical_se = typical([line.row["se"] for line in self._lines if line.row is not None])
+        typical_se = median_se([line.row["se"] for line in self._lines if line.row is not None])
         rows = []
         for line in (overall, *subgroup_lines):
             if line.row is None:
                 # This line is a variable's heading, which has only the test of equal effects.
-                rows.append([line.label, "", "", "", "", p_value(line.pvalue)])
+                rows.append([line.label, "", "", "", "", format_p_value(line.pvalue)])
             else:
                 label = line.label if line is overall else f"  {line.label}"
                 n_trial_rows = f"{int(line.row['n_rct']):,}"
-                effect = effect_cells(line.row, typical_se, interval_format)
+                effect = format_effect_cells(line.row, typical_se, interval_format)
                 rows.append([label, n_trial_rows, *effect, ""])
         return rows
 
-    @known_keywords
+    @check_keywords
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw a forest plot of the subgroups and the overall effect.
 
@@ -129,46 +145,50 @@ class Subgroups(Addition):
         FusionError
             If matplotlib is not installed.
         """
-        estimand = self._about[0]
-        axis_label = heading(f"difference in {estimand.measure}", estimand.unit)
+        estimand = self._estimands[0]
+        axis_label = format_heading(f"difference in {estimand.measure}", estimand.unit)
         return subgroup_plot(self._lines, axis_label, self._events_study, self._alpha, ax)
 
-    def _section(self, main: Estimand) -> Iterator[Item]:
+    def _write_section(self, main: Estimand) -> Iterator[DocumentItem]:
         """Yield a report's paragraph, table and figure, worded as the report's main fit is."""
-        estimand = self._about[0].worded_as(main)
+        estimand = self._estimands[0].worded_as(main)
         yield (
-            f"Within subgroups by {in_words(self._variable_labels)} we estimated the difference in "
-            f"the {estimand.quantity}, {with_estimator(estimand, main)}. The outcome model was "
+            f"Within subgroups by {join_words(self._variable_labels)} we estimated the difference "
+            f"in the {estimand.quantity}, {describe_fit(estimand, main)}. The outcome model was "
             "shared by the subgroups. Interaction was assessed by Wald tests, with no adjustment "
             "for multiplicity."
         )
 
-        title = heading(f"difference in the {estimand.quantity}, by subgroup", estimand.unit)
+        title = format_heading(f"difference in the {estimand.quantity}, by subgroup", estimand.unit)
         header = [
             "Subgroup",
             f"{self._units} in the trial",
             "Difference",
             "SE",
-            f"{level(self._alpha)} CI",
+            f"{format_confidence_level(self._alpha)} CI",
             "P for interaction",
         ]
-        yield Page(title, [Table(header, self._format_rows(TO), "wrrrrr")], self._report_notes)
+        yield Page(
+            title, [Table(header, self._format_rows(INTERVAL_FORMAT), "wrrrrr")], self._report_notes
+        )
 
         caption = f"{title}. The dashed line is the overall estimate."
         height_inches = 1.1 + 0.3 * len(self._lines)
-        yield Picture.of(self.plot, (8.4, height_inches), caption)
+        yield Picture.draw(self.plot, (8.4, height_inches), caption)
 
 
-def _effects_table(levels: Levels, alpha: float) -> pd.DataFrame:
+def _effects_table(subgroups: SubgroupEffects, alpha: float) -> pd.DataFrame:
     """Tabulate the effect in each level of one variable. A level without an estimate gets NaN."""
-    estimated_rows = interval_table(levels.effects, alpha).to_numpy()
-    row_by_level = dict(zip(levels.effects.labels, estimated_rows, strict=True))
+    estimated_rows = interval_table(subgroups.effects, alpha).to_numpy()
+    row_by_level = dict(zip(subgroups.effects.labels, estimated_rows, strict=True))
 
     # `n_rct` has every level as a key, whether or not the level has an estimate.
     columns = ["estimate", "se", "ci_lower", "ci_upper"]
-    rows = [row_by_level.get(value, np.full(len(columns), np.nan)) for value in levels.n_rct]
-    table = pd.DataFrame(rows, pd.Index(list(levels.n_rct), name=levels.variable), columns)
-    return table.assign(n_rct=list(levels.n_rct.values()), pvalue=equality_test(levels.effects))
+    rows = [row_by_level.get(value, np.full(len(columns), np.nan)) for value in subgroups.n_rct]
+    table = pd.DataFrame(rows, pd.Index(list(subgroups.n_rct), name=subgroups.variable), columns)
+    return table.assign(
+        n_rct=list(subgroups.n_rct.values()), pvalue=equality_test(subgroups.effects)
+    )
 
 
 def _stack_tables(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
@@ -180,7 +200,7 @@ def _stack_tables(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(tables.values()).set_axis(index)
 
 
-def _printed_notes(problem: Problem, variables: Sequence[Levels]) -> list[str]:
+def _printed_notes(problem: Problem, variables: Sequence[SubgroupEffects]) -> list[str]:
     """Return the notes under the printed table."""
     notes = [
         "The models are fitted on all rows. P is the Wald test that a variable's effects are "
@@ -194,7 +214,7 @@ def _printed_notes(problem: Problem, variables: Sequence[Levels]) -> list[str]:
     return notes + _variable_notes(variables, anonymous=False)
 
 
-def _report_notes(problem: Problem, variables: Sequence[Levels]) -> list[str]:
+def _report_notes(problem: Problem, variables: Sequence[SubgroupEffects]) -> list[str]:
     """Return the notes under the table in a report."""
     notes = []
     if _refits_within_levels(problem):
@@ -207,35 +227,40 @@ def _refits_within_levels(problem: Problem) -> bool:
     return any(nuisance.by_subgroup and nuisance.listed for nuisance in problem.nuisances.values())
 
 
-def _variable_notes(variables: Sequence[Levels], anonymous: bool) -> list[str]:
+def _variable_notes(variables: Sequence[SubgroupEffects], anonymous: bool) -> list[str]:
     """List every variable's notes and warnings. An `anonymous` warning names no row of the data."""
     notes = []
-    for levels in variables:
-        notes += levels.notes
-        for doubt in levels.doubts:
-            notes.append(str(doubt.anonymous() if anonymous else doubt))
+    for subgroups in variables:
+        notes += subgroups.notes
+        for doubt in subgroups.doubts:
+            notes.append(str(doubt.without_row_labels() if anonymous else doubt))
     # Two variables that cut the same column may have the same note, which is shown only once.
     return list(dict.fromkeys(notes))
 
 
 def _forest_lines(
-    fits: FitSet, variables: Sequence[Levels], tables: dict[str, pd.DataFrame], alpha: float
+    fits: FitSet,
+    variables: Sequence[SubgroupEffects],
+    tables: dict[str, pd.DataFrame],
+    alpha: float,
 ) -> list[ForestLine]:
     """List the lines of every variable, followed by the line of the overall effect."""
     studies = fits.completed_studies(0, only=TRIAL)
     lines: list[ForestLine] = []
-    for levels in variables:
-        lines += _variable_lines(levels, tables[levels.variable], studies)
+    for subgroups in variables:
+        lines += _variable_lines(subgroups, tables[subgroups.variable], studies)
 
     problem = fits.problem
     overall = interval_table(fits.parameters, alpha).assign(n_rct=problem.sample.n_rct).loc["ate"]
-    lines.append(ForestLine("Overall", overall, _format_events(events_in(problem))))
+    lines.append(ForestLine("Overall", overall, _format_events(count_events(problem))))
     return lines
 
 
-def _variable_lines(levels: Levels, table: pd.DataFrame, studies: Studies) -> Iterator[ForestLine]:
+def _variable_lines(
+    subgroups: SubgroupEffects, table: pd.DataFrame, studies: Studies
+) -> Iterator[ForestLine]:
     """Yield one variable's heading, and then a line for each of its levels."""
-    variable = levels.variable
+    variable = subgroups.variable
     yield ForestLine(
         _label_variable(variable, studies.wording), None, pvalue=table["pvalue"].iloc[0]
     )
@@ -244,10 +269,10 @@ def _variable_lines(levels: Levels, table: pd.DataFrame, studies: Studies) -> It
     column = studies.frames[TRIAL].get(variable)
     is_boolean_column = column is not None and column.dtype.kind == "b"
     rows = [row for _, row in table.iterrows()]
-    row_by_level = dict(zip(levels.n_rct, rows, strict=True))
+    row_by_level = dict(zip(subgroups.n_rct, rows, strict=True))
     for value in _order_levels(list(row_by_level), column):
         label = _label_level(variable, value, is_boolean_column, studies.wording)
-        yield ForestLine(label, row_by_level[value], _format_events(levels.events.get(value)))
+        yield ForestLine(label, row_by_level[value], _format_events(subgroups.events.get(value)))
 
 
 def _order_levels(values: list[Any], column: pd.Series | None) -> list[Any]:
@@ -255,13 +280,13 @@ def _order_levels(values: list[Any], column: pd.Series | None) -> list[Any]:
     if column is None or isinstance(column.dtype, pd.CategoricalDtype):
         return values
     if all(isinstance(value, str) for value in values):
-        return low_to_high(values)
+        return sort_labels(values)
     return values
 
 
 def _label_variable(variable: str, wording: Wording) -> str:
     """Word a variable with the user's labels. If there are no labels, it stays as it was typed."""
-    return wording.expression(variable) if wording.labels else variable
+    return wording.expression_label(variable) if wording.labels else variable
 
 
 def _label_level(variable: str, value: Any, is_boolean_column: bool, wording: Wording) -> str:
@@ -272,7 +297,7 @@ def _label_level(variable: str, value: Any, is_boolean_column: bool, wording: Wo
         if comparison is None:
             return "Yes" if value else "No"
         if variable_label != variable:
-            return wording.expression(comparison)
+            return wording.expression_label(comparison)
         return comparison
 
     label = as_text(value)

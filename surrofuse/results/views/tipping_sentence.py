@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.display.numbers import level, number
-from surrofuse.effects.sensitivity import shift_link, shift_scale
+from surrofuse.display.numbers import format_confidence_level, format_number
+from surrofuse.effects.sensitivity import describe_shift_unit, shift_link
 from surrofuse.effects.tipping import tipping_points
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
@@ -28,8 +28,8 @@ def tipping_sentence(fits: FitSet, alpha: float) -> str:
 
     verb = "excludes" if is_significant else "includes"
     sentences = [
-        f"The estimated effect is {number(effect['estimate'])}, and its {level(alpha)} "
-        f"interval {verb} zero.",
+        f"The estimated effect is {format_number(effect['estimate'])}, and its "
+        f"{format_confidence_level(alpha)} interval {verb} zero.",
         *_describe_assumption(problem),
     ]
     for column, consequence in _consequences(effect["estimate"], is_significant).items():
@@ -97,9 +97,9 @@ def _describe_shift(problem: Problem, shift: float) -> str:
         return f"{quantity} were {ratio:.3g} times as high"
 
     direction = "higher" if shift > 0 else "lower"
-    phrase = f"mean outcome were {number(abs(shift))} {direction}"
+    phrase = f"mean outcome were {format_number(abs(shift))} {direction}"
     if link != "identity":
-        phrase += f" on the {shift_scale(problem)}"
+        phrase += f" on the {describe_shift_unit(problem)}"
     return phrase
 
 
@@ -108,7 +108,7 @@ def _name_odds(problem: Problem) -> str:
     endpoint = problem.options.endpoint
     if endpoint is None:
         return "odds of the outcome"
-    if endpoint.is_chance:
+    if endpoint.is_probability:
         return "odds of the event"
     # A restricted mean time is modelled as the share of the horizon that is lost to the event.
     return "odds of their share of time lost"

@@ -25,12 +25,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, Array, Index, span
-from surrofuse.dual import Values, slopes_of, value_of
+from surrofuse.arrays import ARMS, Array, Index, slice_if_consecutive
+from surrofuse.dual import Values, get_slopes, get_value
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
-from surrofuse.fitting.submodel import Block, ModelFit
+from surrofuse.fitting.submodel import ModelFit, Submodel
 from surrofuse.inference.equation import Equation, Term
-from surrofuse.inference.units import by_unit
+from surrofuse.inference.units import sum_by_unit
 from surrofuse.models.glm import Derivatives
 from surrofuse.nuisances.quantities import Arm, Quantities
 
@@ -88,7 +88,7 @@ class Influence:
         `derivative` is that of the arm means which `means` selects, with respect to `values`. It
         has the shape (..., selected means, rows of `values`).
         """
-        for variable, slope in slopes_of(values).items():
+        for variable, slope in get_slopes(values).items():
             fit = variable.fit
             fit_slopes = self.slopes[fit]
             depends_on_arm = fit is not None and fit.depends_on_arm
@@ -126,14 +126,14 @@ def differentiate_term(rows: Quantities, weight: Array | float, product: Array) 
     s_i is the row's share of the denominator D.
     """
     problem = rows.fits.problem
-    row_weights = problem.summed(problem.sample.weights)
-    term_rows = span(rows.index)
+    row_weights = problem.estimator_weights(problem.sample.weights)
+    term_rows = slice_if_consecutive(rows.index)
 
     share = np.zeros(row_weights.shape)
     if problem.options.normalize:
         share[..., term_rows] = weight * row_weights[..., term_rows]
     else:
-        target_rows = span(problem.sample.rows(problem.options.population))
+        target_rows = slice_if_consecutive(problem.sample.rows(problem.options.population))
         share[..., target_rows] = row_weights[..., target_rows]
     denominator = share.sum(axis=-1, keepdims=True)
     share /= denominator
@@ -142,7 +142,7 @@ def differentiate_term(rows: Quantities, weight: Array | float, product: Array) 
     mean = summands.sum(axis=-1, keepdims=True)
     influence = -mean * share
     influence[..., term_rows] += summands
-    _, reporting_slope = problem.scale
+    _, reporting_slope = problem.intercept_and_slope
     influence *= reporting_slope
     return TermDerivative(mean, denominator, influence, share)
 
@@ -153,9 +153,9 @@ def _add_term(influence: Influence, term: Term, position: int) -> None:
     product = term.weight * term.value
 
     # First differentiate with respect to the row weights.
-    derivative = differentiate_term(term.rows, value_of(term.weight), value_of(product))
+    derivative = differentiate_term(term.rows, get_value(term.weight), get_value(product))
     influence.leverage_in_terms = np.maximum(
-        influence.leverage_in_terms, by_unit(derivative.share[None], problem.sample)[0]
+        influence.leverage_in_terms, sum_by_unit(derivative.share[None], problem.sample)[0]
     )
     influence.rows[..., position, :] += derivative.influence
 
@@ -164,8 +164,8 @@ def _add_term(influence: Influence, term: Term, position: int) -> None:
     if problem.options.normalize:
         # The predictions also move the denominator Σ weight, so the quotient rule applies.
         summand = product - derivative.mean * term.weight
-    row_weights = problem.summed(problem.sample.weights).take(term.rows.index, axis=-1)
-    _, reporting_slope = problem.scale
+    row_weights = problem.estimator_weights(problem.sample.weights).take(term.rows.index, axis=-1)
+    _, reporting_slope = problem.intercept_and_slope
     by_summand = row_weights * (reporting_slope / derivative.denominator)
     influence.apply_chain_rule(summand, by_summand[..., None, :], slice(position, position + 1))
 
@@ -192,22 +192,26 @@ def total_influences(equation: Equation, variants: Sequence[FittedNuisances]) ->
     The variants that share a fit go through it together, so that they can share its costly work.
     """
     influences = [direct_influence(equation, fits) for fits in variants]
-    for key in reversed(list(variants[0].blocks)):
+    for key in reversed(list(variants[0].submodel_fits)):
         dependents_by_fit = defaultdict(list)
         for fits, influence in zip(variants, influences, strict=True):
-            fit = fits.blocks[key]
+            fit = fits.submodel_fits[key]
             if fit in influence.slopes:
-                dependents_by_fit[fit].append(_Dependent(influence, _dual_inputs(fits, fit.block)))
+                dependents_by_fit[fit].append(
+                    _Dependent(influence, _dual_inputs(fits, fit.submodel))
+                )
         for fit, dependents in dependents_by_fit.items():
             _backpropagate(fit, dependents)
     return influences
 
 
-def _dual_inputs(fits: FittedNuisances, block: Block) -> dict[str, Values]:
+def _dual_inputs(fits: FittedNuisances, submodel: Submodel) -> dict[str, Values]:
     """Return, as dual numbers, those inputs of a fit that depend on earlier fits or on Y."""
-    rows = Quantities(fits, block.arm, block.rows, differentiate=True, reader=block.nuisance)
-    inputs = {name: function(rows) for name, function in block.nuisance.inputs.items()}
-    return {name: values for name, values in inputs.items() if slopes_of(values)}
+    rows = Quantities(
+        fits, submodel.arm, submodel.rows, differentiate=True, reader=submodel.nuisance
+    )
+    inputs = {name: function(rows) for name, function in submodel.nuisance.inputs.items()}
+    return {name: values for name, values in inputs.items() if get_slopes(values)}
 
 
 def _backpropagate(fit: ModelFit, dependents: list[_Dependent]) -> None:
@@ -215,14 +219,14 @@ def _backpropagate(fit: ModelFit, dependents: list[_Dependent]) -> None:
     slopes_by_variant = [dependent.influence.slopes.pop(fit) for dependent in dependents]
     # The derivative for the weights need not be asked for, because every fit returns it.
     wanted_inputs = dependents[0].inputs.keys() - {"weights"}
-    derivatives_by_variant = fit.derivatives_of(slopes_by_variant, wanted_inputs)
+    derivatives_by_variant = fit.derivatives_by_estimate(slopes_by_variant, wanted_inputs)
     for (influence, inputs), slopes, derivatives in zip(
         dependents, slopes_by_variant, derivatives_by_variant, strict=True
     ):
         if derivatives.leverage is not None and any(slope.any() for slope in slopes.values()):
             leverage = FitLeverage(derivatives.leverage, derivatives.row_leverage)
             influence.leverage_in_fits[fit] = leverage
-        _add_to_rows(influence.rows, fit.block.rows, derivatives.influence)
+        _add_to_rows(influence.rows, fit.submodel.rows, derivatives.influence)
         _pass_to_earlier_fits(influence, inputs, derivatives)
 
 
@@ -233,7 +237,7 @@ def _pass_to_earlier_fits(
     for name, values in inputs.items():
         if name == "weights":
             # The fit's influence is a derivative for log w, and d/dw = (d/d log w) / w.
-            weights = value_of(values)[..., None, :]
+            weights = get_value(values)[..., None, :]
             influence.apply_chain_rule(
                 values, derivatives.influence / np.where(weights == 0, 1, weights)
             )
@@ -245,4 +249,4 @@ def _add_to_rows(total: Array, rows: Index, addend: Array) -> None:
     """Add `addend`, of shape (..., k, len(rows)), to some rows of `total`, of (..., k, n_rows)."""
     # numpy does this faster for one arm mean at a time.
     for position in range(total.shape[-2]):
-        total[..., position, :][..., span(rows)] += addend[..., position, :]
+        total[..., position, :][..., slice_if_consecutive(rows)] += addend[..., position, :]

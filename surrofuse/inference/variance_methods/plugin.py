@@ -19,14 +19,18 @@ the gradients of the estimate with respect to them, and I is the Fisher informat
 
 import numpy as np
 
-from surrofuse.arrays import ARMS, Array, flip, inverse_root, span
+from surrofuse.arrays import ARMS, Array, inverse_root, slice_if_consecutive, transpose
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.fitting.submodel import Slopes
 from surrofuse.inference.equation import EFFECT, Equation
-from surrofuse.inference.influence import differentiate_term, direct_influence, total_influence
 from surrofuse.inference.units import study_means
 from surrofuse.inference.variance_methods.covariance import Covariance
+from surrofuse.inference.variance_methods.influence import (
+    differentiate_term,
+    direct_influence,
+    total_influence,
+)
 from surrofuse.nuisances.quantities import Arm
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS
@@ -41,7 +45,7 @@ def plugin_covariance(equation: Equation, fits: FittedNuisances) -> Covariance:
     n1 = problem.sample.n_rct
     # Theorem 1 needs a correctly specified outcome model, which target_on="trial" does not assume.
     if equation.efficient and not problem.targets_trial:
-        influence = direct_influence(equation.in_full, fits).rows
+        influence = direct_influence(equation.with_influence_terms, fits).rows
         return combine_studies(influence[..., :n1], influence[..., n1:], influence)
 
     if not equation.efficient and _theorem_3_applies(problem):
@@ -68,7 +72,7 @@ def compute_v1(equation: Equation, fits: FittedNuisances) -> float:
     """Return V1, which is n1 times the variance of the trial mean of w·h if w and h are known."""
     influences = []
     for arm in ARMS:
-        trial_term = equation.in_full.terms(Arm(fits, arm))[0]
+        trial_term = equation.with_influence_terms.terms(Arm(fits, arm))[0]
         product = trial_term.weight * trial_term.rows.outcome
         influences.append(differentiate_term(trial_term.rows, trial_term.weight, product).influence)
     treated, control = influences
@@ -85,7 +89,7 @@ def _theorem_3_applies(problem: Problem) -> bool:
     if sample.weighted and np.ptp(sample.weights) > 1e-12:
         return False
     if sample.follow_up is not None:
-        has_landmark = sample.at_risk is not None
+        has_landmark = sample.measured_at_landmark is not None
         if sample.follow_up.censored.any() or has_landmark:
             return False
     has_proportions = problem.family.binary and (sample.outcome[..., sample.n_rct :] % 1).any()
@@ -104,10 +108,10 @@ def _theorem_3_influence(equation: Equation, fits: FittedNuisances) -> tuple[Arr
         model_based, observed = _nuisance_correction(fit, direct.slopes[fit])
         # For the propensity score, this subtracts B2ᵀ I(γ)⁻¹ X (T − e) from w·h. Subtracting
         # B2ᵀ I(γ)⁻¹ B2 from V1 has the same limit, but is often negative in a small trial.
-        influence[..., span(fit.block.rows)] += observed
-        if fit.block.nuisance.fitted_on == OBS:
+        influence[..., slice_if_consecutive(fit.submodel.rows)] += observed
+        if fit.submodel.nuisance.fitted_on == OBS:
             # The squares of these contributions sum to V_obs / n1.
-            obs_factor[..., span(fit.block.rows - n1)] = model_based
+            obs_factor[..., slice_if_consecutive(fit.submodel.rows - n1)] = model_based
     return influence, obs_factor
 
 
@@ -121,11 +125,11 @@ def _nuisance_correction(fit: RegressionFit, slopes: Slopes) -> tuple[Array, Arr
     (..., 2, fit's rows).
     """
     glm = fit.glm
-    x = fit.block.regressors
+    x = fit.submodel.regressors
     eta = glm.eta(x)
     fisher_weights = glm.weights * glm.family.fisher(eta)
     score = glm.weights * glm.family.score(glm.y, eta)
     root = inverse_root(x.gram(fisher_weights))
-    by_score = x.predict(fit.gradient(slopes) @ root @ flip(root))
+    by_score = x.predict(fit.gradient(slopes) @ root @ transpose(root))
     model_score = np.copysign(np.sqrt(fisher_weights * glm.dispersion(x)[..., None]), score)
     return by_score * model_score[..., None, :], by_score * score[..., None, :]

@@ -17,14 +17,14 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import Equation
-from surrofuse.inference.influence import total_influences
 from surrofuse.inference.small_samples import sandwich_corrections as corrections
-from surrofuse.inference.units import by_unit, study_means
+from surrofuse.inference.units import study_means, sum_by_unit
 from surrofuse.inference.variance_methods.covariance import Contributions, Covariance
+from surrofuse.inference.variance_methods.influence import total_influences
 from surrofuse.problem.sample import Sample
 
 
-def contributions(
+def sandwich_contributions(
     equation: Equation, variants: Sequence[FittedNuisances], small_sample: bool
 ) -> list[Contributions]:
     """Return the contributions to the sandwich for each variant of a fit, such as a subgroup.
@@ -38,7 +38,7 @@ def contributions(
     for fits, influence in zip(variants, total_influences(equation, variants), strict=True):
         sample = fits.problem.sample
         influence.rows -= study_means(influence.rows, sample)
-        unit_sums = by_unit(influence.rows, sample)
+        unit_sums = sum_by_unit(influence.rows, sample)
         added_factors = []
         if small_sample:
             unit_sums = unit_sums * corrections.leverage_inflation(influence, fits)[..., None, :]
@@ -48,7 +48,7 @@ def contributions(
 
 
 def build_sandwich(parts: Contributions, fits: FittedNuisances) -> Covariance:
-    """Return the covariance of the arm means, given one variant's `contributions`."""
+    """Return the covariance of the arm means, given one variant's `sandwich_contributions`."""
     unit_influence, *added_factors = parts.factors
     trial_variance = _trial_variance(unit_influence, parts.rows, fits.problem.sample)
     if added_factors and corrections.added_rows_are_a_floor(fits):
@@ -69,5 +69,5 @@ def _trial_variance(unit_influence: Array, row_influence: Array, sample: Sample)
     # proportion to the squares of its two sums.
     in_study = np.stack([sample.in_trial, ~sample.in_trial])
     effect_by_study = (row_influence[0] - row_influence[1]) * in_study
-    trial_squares, obs_squares = by_unit(effect_by_study, sample) ** 2
+    trial_squares, obs_squares = sum_by_unit(effect_by_study, sample) ** 2
     return unit_variances @ (trial_squares / np.maximum(trial_squares + obs_squares, 1e-300))

@@ -21,10 +21,10 @@ from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.glm_fit import RegressionFit
-from surrofuse.fitting.refitting import varied_as
+from surrofuse.fitting.refitting import apply_variant_to_resamples
 from surrofuse.inference.equation import Equation, evaluate_equation
-from surrofuse.inference.units import by_unit
-from surrofuse.parallel import run_pieces, stream
+from surrofuse.inference.units import sum_by_unit
+from surrofuse.parallel import random_stream, run_pieces
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.sources import OBS, TRIAL
@@ -109,7 +109,7 @@ def bootstrap(
     return by_variant
 
 
-class KeptResamples:
+class StoredResamples:
     """The bootstrap's resamples, with their fitted models kept in memory.
 
     A search for a tipping point tries one sensitivity shift after another. With these fits at hand,
@@ -124,11 +124,11 @@ class KeptResamples:
         chunks = np.array_split(counts, 1 + counts.size // (2 * BATCH_CELLS))
         self.fits_by_chunk = [_refit_nuisances(point, chunk) for chunk in chunks if len(chunk)]
 
-    def mean(self, variant: FittedNuisances, arm: int) -> Array:
+    def estimate_arm_mean(self, variant: FittedNuisances, arm: int) -> Array:
         """Return one arm's mean under a variant in each resample, with shape (n_boot,)."""
         means = []
         for fits in self.fits_by_chunk:
-            varied = varied_as(fits, variant, self.point)
+            varied = apply_variant_to_resamples(fits, variant, self.point)
             both_means = evaluate_equation(self.equation, varied, varied.weights, [arm])
             means.append(both_means[:, ARMS.index(arm)])
         return np.hstack(means)
@@ -137,7 +137,7 @@ class KeptResamples:
 # Drawing the resamples.
 
 
-def resample(sample: Sample, size: int, rng: np.random.Generator) -> Array:
+def draw_row_counts(sample: Sample, size: int, rng: np.random.Generator) -> Array:
     """Draw `size` resamples, and return how often each row is in each, as (size, n_rows)."""
     strata = _resampling_strata(sample)
     n_units = sum(len(units) for units in strata)
@@ -160,7 +160,7 @@ def _resampling_strata(sample: Sample) -> list[Index]:
     """
     if sample.cluster is None:
         return [sample.rows(TRIAL), sample.rows(OBS)]
-    in_trial, in_obs = by_unit(np.stack([sample.in_trial, ~sample.in_trial]), sample) > 0
+    in_trial, in_obs = sum_by_unit(np.stack([sample.in_trial, ~sample.in_trial]), sample) > 0
     in_both = in_trial & in_obs
     memberships = [in_trial & ~in_obs, in_obs & ~in_trial, in_both]
     strata = [np.flatnonzero(flags) for flags in memberships if flags.any()]
@@ -171,7 +171,7 @@ def _resampling_strata(sample: Sample) -> list[Index]:
 
 def _plan_batches(point: FittedNuisances, n_boot: int) -> list[list[_Batch]]:
     """Divide the resamples into batches, and the batches into groups that are fitted together."""
-    ranks = [fit.block.basis.rank for fit in point if isinstance(fit, RegressionFit)]
+    ranks = [fit.submodel.basis.rank for fit in point if isinstance(fit, RegressionFit)]
     n_coefficients = max(ranks, default=1)
     cells_per_resample = max(point.problem.sample.n, n_coefficients**2 // 8)
     batch_size = int(np.clip(BATCH_CELLS // cells_per_resample, 1, MAX_BATCH_SIZE))
@@ -195,7 +195,9 @@ def _plan_batches(point: FittedNuisances, n_boot: int) -> list[list[_Batch]]:
 
 def _draw_batches(sample: Sample, seed: int, batches: list[_Batch]) -> Array:
     """Return the row counts of some batches' resamples, with shape (n_resamples, n_rows)."""
-    counts = [resample(sample, batch.size, stream(seed, batch.number)) for batch in batches]
+    counts = [
+        draw_row_counts(sample, batch.size, random_stream(seed, batch.number)) for batch in batches
+    ]
     return np.vstack(counts)
 
 
@@ -211,10 +213,10 @@ def _run_batches(
 ) -> list[Replicates]:
     """Draw and estimate one group of batches. This is the task that a parallel worker runs."""
     counts = _draw_batches(point.problem.sample, seed, batches)
-    return replicate(equation, point, counts, variants)
+    return estimate_resamples(equation, point, counts, variants)
 
 
-def replicate(
+def estimate_resamples(
     equation: Equation, point: FittedNuisances, counts: Array, variants: Sequence[FittedNuisances]
 ) -> list[Replicates]:
     """Refit the models and estimate each variant, for row counts of shape (n_resamples, n_rows)."""
@@ -222,7 +224,7 @@ def replicate(
     separated = fits.separated
     by_variant = []
     for variant in variants:
-        varied = varied_as(fits, variant, point)
+        varied = apply_variant_to_resamples(fits, variant, point)
         means = evaluate_equation(equation, varied, fits.weights)
         # The comparison is false for NaN, and for a mean whose square is close to overflowing.
         is_finite = (np.abs(means) < 1e150).all(axis=1)
@@ -236,17 +238,17 @@ def _refit_nuisances(point: FittedNuisances, counts: Array) -> FittedNuisances:
     """Fit every nuisance model to each resample, starting from the point estimate's fits."""
     sample = point.problem.sample
     weights = counts * sample.weights if sample.weighted else counts
-    return fit_nuisances(point.problem, weights, near=point)
+    return fit_nuisances(point.problem, weights, point_fits=point)
 
 
 def _lacks_an_arm(problem: Problem, weights: Array) -> Array:
     """Flag each resample that lacks a needed arm, for weights of shape (n_resamples, n_rows)."""
     sample = problem.sample
-    subgroup_weights = problem.summed(weights)
+    subgroup_weights = problem.estimator_weights(weights)
     lacks_arm = np.zeros(len(weights), dtype=bool)
     for arm in ARMS:
         # The estimate needs trial rows with surrogates, and rows with outcomes, in any subgroup.
-        lacks_arm |= ~subgroup_weights[:, sample.measured(TRIAL, arm)].any(axis=1)
+        lacks_arm |= ~subgroup_weights[:, sample.rows_with_surrogates(TRIAL, arm)].any(axis=1)
         lacks_arm |= ~subgroup_weights[:, problem.rows(problem.outcome_source, arm)].any(axis=1)
         if problem.options.direct_effect:
             # The outcome model needs both observational arms, but not within the subgroup.

@@ -79,7 +79,7 @@ def _null_variance_of_ratio(claimed: Array, squared_residuals: Array, problem: P
     with heavy tails and a constant variance are not taken for a contradiction.
     """
     variance = np.zeros(claimed.shape[:-1])
-    for arm in problem.arms(problem.outcome):
+    for arm in problem.model_arms(problem.outcome_model):
         rows = problem.rows(OBS, arm) - problem.sample.n_rct
         n_rows, _, residual_variance = _moments(squared_residuals[..., rows])
         contributions = claimed[..., rows]
