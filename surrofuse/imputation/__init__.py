@@ -4,7 +4,7 @@ This package prepares the imputation that `missing="impute"` asks for, and its s
 draws the values. Each incomplete column is regressed on the complete columns and on the incomplete
 columns before it, and the outcome is regressed on the terms of the formulas. Missing values are
 drawn from the product of these models, so they agree with the analysis's transforms and
-interactions. vignettes/manual/missing.rst describes the method for users.
+interactions. vignettes/manual/guide/missing.rst describes the method for users.
 
 The steps, in the order in which they run:
 

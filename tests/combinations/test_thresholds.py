@@ -28,7 +28,9 @@ def test_every_listed_threshold_exists():
 
 
 def test_the_manual_lists_the_same_thresholds():
-    page = (ROOT / "vignettes" / "manual" / "layout.rst").read_text(encoding="utf-8")
+    page = (ROOT / "vignettes" / "manual" / "development" / "layout.rst").read_text(
+        encoding="utf-8"
+    )
     in_manual = set()
     for path, names in re.findall(r"\* - ``(\S+\.py)``\n +- (.+)", page):
         in_manual.update((path, name) for name in re.findall(r"``(\w+)``", names))

@@ -20,7 +20,7 @@ from tests.helpers import ROOT, make_model, mild_design
 
 VIGNETTES = ROOT / "vignettes"
 STUDIES = VIGNETTES / "studies"
-PAGES = [ROOT / "README.rst", *sorted((VIGNETTES / "manual").glob("*.rst"))]
+PAGES = [ROOT / "README.rst", *sorted((VIGNETTES / "manual").rglob("*.rst"))]
 
 
 def run_examples(tests):
@@ -72,7 +72,7 @@ def test_every_public_name_is_documented_and_each_example_runs_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: f"{page.parent.name}/{page.name}")
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
@@ -116,7 +116,7 @@ def test_the_site_builds_with_every_public_name_and_no_dead_link(tmp_path):
     documented = set(re.findall(r'id="surrofuse[\w.]*\.(\w+)"', reference))
     functions = (getattr(m, "fget", getattr(m, "func", m)) for m in public_objects())
     assert {function.__name__ for function in functions} <= documented
-    assert "<mfrac>" in pages[site / "manual" / "methods.html"]
+    assert "<mfrac>" in pages[site / "manual" / "theory" / "estimators.html"]
     for path, text in pages.items():
         for target in re.findall(r'<a [^>]*href="([^"#:]+)["#]', text):
             assert (path.parent / target).exists(), (path, target)

@@ -80,7 +80,8 @@ def coverage_tables():
 def pages():
     """Each page with a new table after its marker."""
     marker = ".. The table below is written by manual_tables.py.\n\n"
-    for name, table in (("paper.rst", paper_table), ("inference.rst", coverage_tables)):
+    tables = {"validation/paper.rst": paper_table, "theory/variance.rst": coverage_tables}
+    for name, table in tables.items():
         path = HERE.parent / "manual" / name
         yield path, path.read_text("utf-8").split(marker)[0] + marker + table()
 
