@@ -55,6 +55,9 @@ DEFAULT_N_BOOT = 1000
 
 def estimator_constructor(init: Function) -> Function:
     """Decorate an `__init__`, so that it checks its keywords and records them for `repr`."""
+    # The type variable is only for type checkers. `help` should show the allowed values instead.
+    if init.__annotations__.get("missing") is OnMissing:
+        init.__annotations__["missing"] = Missing
     checked_init = check_keywords(init)
 
     @functools.wraps(init)
@@ -209,7 +212,7 @@ class Estimator(Generic[Result, OnMissing]):
         progress: bool | None = None,
         n_imputations: int | None = None,
         auxiliary: str | Sequence[str] | None = None,
-    ) -> Result | PooledResults:
+    ) -> FusionResults | PooledResults:
         """Fit the nuisance models, and estimate the effect and its variance.
 
         Parameters

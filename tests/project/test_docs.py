@@ -1,5 +1,6 @@
 """The docstrings, the README, the manual, the notebooks and the scripts all run."""
 
+import ast
 import doctest
 import inspect
 import re
@@ -69,6 +70,24 @@ def test_every_public_name_is_documented_and_each_example_runs_alone():
             assert "Returns\n---" in text or signature.return_annotation in (None, "None"), member
     parser, texts = doctest.DocTestParser(), texts | {sf.__doc__: sf}
     run_examples(parser.get_doctest(t, {}, repr(m), None, 0) for t, m in texts.items())
+
+
+def test_no_public_signature_shows_a_type_variable():
+    """`help` would print a type variable as `+Name` or `~Name`, which tells a user nothing."""
+    for member in public_objects():
+        function = member.__init__ if inspect.isclass(member) else member
+        if inspect.isfunction(function) or inspect.ismethod(function):
+            assert not re.search(r"[+~][A-Z]", str(inspect.signature(function))), member
+
+
+def test_each_documented_attribute_has_a_line_of_its_own():
+    """Sphinx reads "a, b : int" in a list of attributes as one attribute, b, of the type "a,"."""
+    for path in (ROOT / "surrofuse").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                after_heading = (ast.get_docstring(node) or "").partition("Attributes\n---")[2]
+                section = after_heading.partition("\n---")[0]
+                assert not re.findall(r"^\w+(?:, \w+)+(?: :.*)?$", section, re.M), node.name
 
 
 @pytest.mark.slow
