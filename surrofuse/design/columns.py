@@ -30,6 +30,10 @@ from surrofuse.errors import SOURCE_NAMES, FusionError, format_count, format_val
 Parts = Mapping[str, pd.Series]
 """The standardised parts of one column, keyed by source."""
 
+STORED_AS_BYTES = "stored as bytes"
+"""A standardised column has this key in its `attrs` if its text was decoded from bytes. Advice on
+how to edit the user's frame must then spell the values as bytes."""
+
 _NUMBERS = (Real, Decimal, np.bool_)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
 _LABELS = (str, bytes, pd.Interval, UUID, Enum)
@@ -114,7 +118,10 @@ def _standardise_objects(series: pd.Series, frame_name: str) -> pd.Series:
     else:
         texts = [None if value is None else as_text(value) for value in values]
         converted = np.array(texts, dtype=object)
-    return pd.Series(converted[codes], name=series.name, dtype=converted.dtype)
+    standardised = pd.Series(converted[codes], name=series.name, dtype=converted.dtype)
+    if any(isinstance(value, bytes) for value in observed):
+        standardised.attrs[STORED_AS_BYTES] = True
+    return standardised
 
 
 def standardise_identifiers(series: pd.Series, frame_name: str) -> pd.Series:

@@ -15,7 +15,7 @@ from typing import Any
 
 import pandas as pd
 
-from surrofuse.design.columns import Parts, column_kind, missing_or_infinite
+from surrofuse.design.columns import STORED_AS_BYTES, Parts, column_kind, missing_or_infinite
 from surrofuse.errors import (
     SOURCE_NAMES,
     Doubt,
@@ -36,6 +36,9 @@ MARKER = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
+UNKNOWN = {"unknown", "unk", "not known", "nk", "nd", "n/d", "not done", "not recorded"}
+"""In an outcome, these words usually mean that it is missing. Some trials count such rows as
+failures on purpose, so the words get a warning and not an error."""
 REGION_COLUMN = re.compile(r"region|country|continent", re.IGNORECASE)
 REGIONS = {"eu", "eur", "europe", "emea", "asia", "apac", "latam", "row"}
 """Among these labels, "NA" means North America."""
@@ -53,6 +56,8 @@ class MissingValueMarkers:
     labels: tuple[str, ...]
     n_rows: Mapping[str, int]
     """The number of rows that have a marker, in each source in which the column holds text."""
+    stored_as_bytes: bool = False
+    """Whether a frame holds the column as bytes, as pandas does after reading a SAS file."""
 
     @property
     def problem(self) -> str:
@@ -65,9 +70,12 @@ class MissingValueMarkers:
     @property
     def fix(self) -> str:
         """The sentence of a message that says how to make the markers missing."""
+        labels: list[str | bytes] = list(self.labels)
+        if self.stored_as_bytes:
+            labels += [label.encode() for label in self.labels]
         return (
             "If the value is missing, mark it as missing, for example with "
-            f"frame[{self.column!r}].replace({list(self.labels)!r}, np.nan)."
+            f"frame[{self.column!r}].replace({labels!r}, np.nan)."
         )
 
     def warning(self) -> Doubt:
@@ -98,10 +106,32 @@ def find_markers(
         for label in candidates
         if label not in intended and not _is_real_category(label, name, labels)
     )
+    return _describe_markers(name, markers, text_parts)
+
+
+def find_unknown_labels(
+    name: str, parts: Parts, intended: Collection[Any]
+) -> MissingValueMarkers | None:
+    """Find words such as "unknown" in a standardised column, apart from any `intended` labels."""
+    text_parts = {source: part for source, part in parts.items() if column_kind(part) == "text"}
+    all_labels = [label for part in text_parts.values() for label in part.dropna().unique()]
+    words = tuple(
+        label
+        for label in dict.fromkeys(all_labels)
+        if label.strip().casefold() in UNKNOWN and label not in intended
+    )
+    return _describe_markers(name, words, text_parts)
+
+
+def _describe_markers(
+    name: str, markers: tuple[str, ...], text_parts: Parts
+) -> MissingValueMarkers | None:
+    """Count the rows that have the markers, or return None if there are no markers."""
     if not markers:
         return None
     n_rows = {source: int(part.isin(markers).sum()) for source, part in text_parts.items()}
-    return MissingValueMarkers(name, markers, n_rows)
+    stored_as_bytes = any(STORED_AS_BYTES in part.attrs for part in text_parts.values())
+    return MissingValueMarkers(name, markers, n_rows, stored_as_bytes)
 
 
 def _is_real_category(label: str, name: str, labels: Collection[str]) -> bool:
@@ -131,7 +161,8 @@ class YesOrMissingFlag:
         return (
             f"Column {self.column!r} has only the value {self.value!r} in {frames}, and is missing "
             f"in {_rows_in_words(self.n_missing)}. If a missing value there means 'no', recode the "
-            f"column in both frames with frame[{self.column!r}].isin([{self.value!r}])."
+            f"column in both frames with frame[{self.column!r}].isin([{self.value!r}]). The "
+            "result is True or False, so a formula then needs only the column's name."
         )
 
     def warning(self, consequence: str) -> Doubt:

@@ -156,6 +156,9 @@ def _score_test(null_model: _OutcomeGLM, z: Array) -> tuple[float, int, float]:
     all_columns = np.hstack([null_model.x, z])
     independent = Basis.from_rows(all_columns, all_columns).independent_columns
     new_columns = all_columns[:, independent[null_model.x.shape[1] :]]
+    if new_columns.shape[1] == 0:
+        # The outcome formula's terms determine the treatment, so there is nothing to test.
+        return np.nan, 0, np.nan
     residuals, score, one_minus_leverage = _partial_out(null_model, null_model.x, new_columns)
 
     # A unit is a cluster, or a row if there are no clusters.

@@ -1,7 +1,8 @@
 """Warn of data that can be fitted, but that probably contain a mistake.
 
-The checks look for a column with different units in the two studies, for participants who appear in
-several rows, and for a known propensity score that disagrees with the share of treated rows.
+The checks look for a column with different units in the two studies, for a value far beyond all the
+others, for participants who appear in several rows, and for a known propensity score that disagrees
+with the share of treated rows.
 """
 
 import itertools
@@ -10,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from surrofuse.arrays import Array
+from surrofuse.arrays import Array, Index
 from surrofuse.display.numbers import format_number
 from surrofuse.errors import SOURCE_NAMES, Doubt, InputWarning, format_count, format_values
 from surrofuse.problem.problem import Problem
@@ -19,6 +20,13 @@ from surrofuse.sources import TRIAL
 
 MAX_SPREAD_RATIO = 8.0
 """Entry criteria can hardly change a column's spread by this factor, but mm against cm does."""
+
+OUTLIER_GAP = 10.0
+MAX_OUTLIERS = 5
+"""Up to 5 values are outliers if they are over 10 times as far from the median as any other."""
+
+MIN_ORDINARY_VALUES = 30
+"""Outliers are sought only among this many values that differ from the median."""
 
 MAX_SHARE_REPEATED = 0.2
 """Repeated rows get a warning only if more than this share of the distinct rows have a copy."""
@@ -34,6 +42,7 @@ def input_doubts(problem: Problem) -> Iterator[Doubt]:
     """Yield the warnings that arose while the data were read, and then those of the checks here."""
     yield from problem.doubts
     yield from _unit_doubts(problem.sample)
+    yield from _outlier_doubts(problem)
     yield from _repeated_row_doubts(problem)
     yield from _known_propensity_doubts(problem.sample)
 
@@ -84,6 +93,62 @@ def _sd_and_iqr(values: Array) -> Array:
     if n < 10:
         return np.zeros(2)
     return np.array([values.std(), values[3 * n // 4] - values[n // 4]])
+
+
+def _outlier_doubts(problem: Problem) -> Iterator[Doubt]:
+    """Warn of a gross outlier among the outcome model's predictors in the observational study.
+
+    Such a value decides its term's coefficient alone. Its residual is then small, so the checks of
+    influence do not find it. The value is harmless if the formula makes it moderate, as a logarithm
+    does, or if the outcome model is a learner, which may be a tree.
+    """
+    if "outcome" in problem.options.learners:
+        return
+    sample = problem.sample
+    matrix = problem.matrices["outcome"]
+    rows = sample.obs_rows_with_outcome()
+    for name, values in sample.variables.items():
+        columns = [k for k, uses in enumerate(matrix.data_columns) if name in uses]
+        if not columns or not isinstance(values, np.ndarray) or len(values) != sample.n:
+            continue
+        outliers = _find_outliers(values[rows])
+        if len(outliers) == 0:
+            continue
+        in_terms = [_find_outliers(matrix.values[rows, k]) for k in columns]
+        if np.isin(outliers, np.concatenate(in_terms)).any():
+            yield _describe_outliers(sample, name, values, rows, outliers)
+
+
+def _find_outliers(values: Array) -> Index:
+    """Return the positions of the few values that lie far beyond all others, furthest first."""
+    step = 1 + len(values) // ENOUGH_ROWS
+    distances = np.nan_to_num(np.abs(values - np.median(values[::step])))
+    if np.count_nonzero(distances) < MIN_ORDINARY_VALUES:
+        return np.empty(0, dtype=int)
+    candidates = np.flatnonzero(distances > distances.max() / OUTLIER_GAP)
+    if len(candidates) > MAX_OUTLIERS:
+        return np.empty(0, dtype=int)
+
+    furthest = np.argsort(-distances)[: MAX_OUTLIERS + 1]
+    before_gap = np.flatnonzero(distances[furthest[:-1]] > OUTLIER_GAP * distances[furthest[1:]])
+    n_outliers = before_gap.max(initial=-1) + 1
+    return furthest[:n_outliers]
+
+
+def _describe_outliers(
+    sample: Sample, name: str, values: Array, rows: Index, outliers: Index
+) -> Doubt:
+    """Build the warning. `outliers` holds positions within `rows`, the observational rows."""
+    others = np.delete(values[rows], outliers)
+    row_labels = sample.describe_rows(rows[outliers])
+    message = (
+        f"Column {name!r} reaches {format_number(values[rows[outliers[0]]])} in {row_labels}, but "
+        f"its other observational values run from {format_number(np.nanmin(others))} to "
+        f"{format_number(np.nanmax(others))}. So extreme a value can determine a coefficient of "
+        "the outcome model, and bias the estimate. Correct the value if it is an error or a code. "
+        "Otherwise, transform the column, for example with a logarithm."
+    )
+    return Doubt(InputWarning, "outlier", name, message, row_labels)
 
 
 def _repeated_row_doubts(problem: Problem) -> Iterator[Doubt]:

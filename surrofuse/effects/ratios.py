@@ -34,8 +34,9 @@ def risk_ratio(fits: FitSet, alpha: float) -> pd.Series:
     return _ratio("risk_ratio", means, np.log, np.reciprocal, alpha)
 
 
-def ratio_doubts(problem: Problem) -> list[Doubt]:
-    """Return a warning if the outcome's transformation makes its ratio depend on the unit."""
+def ratio_doubts(fits: FitSet) -> list[Doubt]:
+    """Return a warning if the ratio depends on the outcome's unit of measurement."""
+    problem = fits.problem
     kind = outcome_scale(problem).kind
     if kind is Scale.SHIFTED_LOG:
         text = (
@@ -51,9 +52,26 @@ def ratio_doubts(problem: Problem) -> list[Doubt]:
             "depends on the unit of measurement. Report the difference, or model the untransformed "
             "outcome. For a ratio of geometric means, write the outcome as log(...)."
         )
+    elif kind is Scale.LOG and _depends_on_origin(fits):
+        text = (
+            "This ratio of geometric means depends on the outcome's unit of measurement, because "
+            "the weights are not normalized. Refit with normalize=True."
+        )
     else:
         return []
     return [Doubt(OutcomeWarning, "transformed ratio", problem.outcome_name, text)]
+
+
+def _depends_on_origin(fits: FitSet) -> bool:
+    """Say whether adding a constant to the outcome would change the estimate or its error.
+
+    A change of unit adds a constant to a logged outcome. That matters if the weights of a known
+    propensity score are neither normalized nor corrected by an adjustment model.
+    """
+    options = fits.problem.options
+    if options.normalize or options.known_propensity is None:
+        return False
+    return "adjustment" not in fits.problem.nuisances
 
 
 def odds_ratio(fits: FitSet, alpha: float) -> pd.Series:
@@ -116,7 +134,7 @@ def suitable_ratios(fits: FitSet, alpha: float) -> dict[str, pd.Series]:
     problem = fits.problem
     endpoint = problem.options.endpoint
     kind = outcome_scale(problem).kind
-    if kind is Scale.LOG:
+    if kind is Scale.LOG and not _depends_on_origin(fits):
         return {"Ratio of geometric means": risk_ratio(fits, alpha)}
     if kind is not Scale.PLAIN:
         return {}

@@ -89,15 +89,26 @@ def estimate_subgroups(fits: FitSet, text: str) -> SubgroupEffects:
     by_fit = [_estimate_in_one_fit(fits, k, text) for k in fits.positions_with_progress()]
     # If the variable was imputed, a level's size differs between the fits.
     labels = dict.fromkeys(label for subgroups in by_fit for label in subgroups.n_rct)
-    n_rct = {}
-    for label in labels:
-        n_rct[label] = round(np.mean([subgroups.n_rct.get(label, 0) for subgroups in by_fit]))
+    sizes = [[subgroups.n_rct.get(label, 0) for label in labels] for subgroups in by_fit]
+    n_rct = dict(zip(labels, _round_keeping_total(np.mean(sizes, axis=0)), strict=True))
     return replace(
         by_fit[0],
         effects=Estimates.pool(subgroups.effects for subgroups in by_fit),
         n_rct=n_rct,
         doubts=pool_doubts([subgroups.doubts for subgroups in by_fit]),
     )
+
+
+def _round_keeping_total(sizes: Array) -> list[int]:
+    """Round some mean sizes to whole numbers that have the same total.
+
+    Every size is rounded down, and those with the largest remainders are then raised by one.
+    """
+    rounded = np.floor(sizes).astype(int)
+    n_raised = round(sizes.sum()) - rounded.sum()
+    by_remainder = np.argsort(rounded - sizes, kind="stable")
+    rounded[by_remainder[:n_raised]] += 1
+    return list(map(int, rounded))
 
 
 def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> SubgroupEffects:

@@ -18,7 +18,7 @@ import pandas as pd
 
 from surrofuse.arrays import Array
 from surrofuse.design.columns import column_kind, is_categorical, stack_parts, standardise
-from surrofuse.design.missing_codes import MissingValueMarkers, find_markers
+from surrofuse.design.missing_codes import MissingValueMarkers, find_markers, find_unknown_labels
 from surrofuse.design.spelling import DATE_LIKE, looks_like
 from surrofuse.errors import (
     Doubt,
@@ -388,12 +388,33 @@ def find_factor_markers(
 
     A value is not a marker if it is in `intended`, or if the factor's code names it.
     """
-    compared_constants = [test.constant for test in factor.equality_tests]
-    named_values = {*intended, *factor.string_literals, *compared_constants}
+    named_values = {*intended, *_values_named_in(factor)}
     for name in factor.columns:
         markers = find_markers(name, table.parts[name], named_values, in_outcome)
         if markers is not None:
             yield markers
+
+
+def _values_named_in(factor: Factor) -> set[Any]:
+    """Collect the labels that a factor's code names, and so treats deliberately."""
+    compared_constants = [test.constant for test in factor.equality_tests]
+    return {*factor.string_literals, *compared_constants}
+
+
+def unknown_outcome_doubts(
+    factor: Factor, table: DataTable, intended: Collection[Any] = ()
+) -> Iterator[Doubt]:
+    """Warn if an outcome or a status counts a word such as "unknown" as an observed result."""
+    named_values = {*intended, *_values_named_in(factor)}
+    for name in factor.columns:
+        words = find_unknown_labels(name, table.parts[name], named_values)
+        if words is not None:
+            text = (
+                f"{words.problem} {factor.code!r} counts those rows as observed outcomes. "
+                f"{words.fix} If they should count, replace the label by the outcome that you "
+                "assume for them."
+            )
+            yield Doubt(InputWarning, "unknown outcome", name, text)
 
 
 def check_no_markers_in_outcome(

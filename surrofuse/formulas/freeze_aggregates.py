@@ -51,5 +51,5 @@ class _AggregateFreezer(ast.NodeTransformer):
     def _is_aggregate(self, value: object) -> bool:
         """Check for a scalar, or for an array that does not have one value for each row."""
         if isinstance(value, np.ndarray | pd.Series):
-            return value.size != self.n_rows
+            return value.ndim == 0 or len(value) != self.n_rows
         return np.isscalar(value)

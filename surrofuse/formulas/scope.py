@@ -115,12 +115,13 @@ def _caller_frames() -> list[FrameType]:
 
 
 def _count_local_frames(frames: Sequence[FrameType]) -> int:
-    """Count the frames up to and including the first named function, or return 1 if there is none.
+    """Count the frames up to and including the first named function or module.
 
     A comprehension or a lambda can have a separate frame, with a name such as "<lambda>". That
-    frame lacks the variables of the enclosing function, so both frames count as local.
+    frame lacks the variables of the enclosing code, so both frames count as local.
     """
     for n_frames, frame in enumerate(frames, start=1):
-        if not frame.f_code.co_name.startswith("<"):
+        name = frame.f_code.co_name
+        if name == "<module>" or not name.startswith("<"):
             return n_frames
     return 1

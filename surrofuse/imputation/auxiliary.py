@@ -16,6 +16,7 @@ from surrofuse.design.studies import Studies
 from surrofuse.errors import FusionError, did_you_mean
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import read_expression
+from surrofuse.formulas.limits import check_size
 from surrofuse.imputation.missing_cells import ImputationRecord, IncompleteAnalysis
 from surrofuse.problem.problem import Problem
 from surrofuse.reading.missing.imputable import suits_imputation_model
@@ -68,13 +69,18 @@ def read_auxiliary(given: Any, incomplete: IncompleteAnalysis) -> tuple[str, ...
 def auxiliary_column(name: str, studies: Studies, source: str) -> pd.Series:
     """Return an auxiliary column from one study's frame, with dates converted to days."""
     column = studies.column(name, source)
-    if column.dtype.kind in "mM":
-        return ((column - column.min()) / pd.Timedelta(days=1)).astype(float)
-    return column
+    if column.dtype.kind not in "mM":
+        return column
+    # Arrow's dates do not support the arithmetic below, so they are converted to numpy's first.
+    values = column.astype(object).where(column.notna(), None)
+    times = (
+        pd.to_timedelta(values) if column.dtype.kind == "m" else pd.to_datetime(values, utc=True)
+    )
+    return (times - times.min()) / pd.Timedelta(days=1)
 
 
 def _check_can_predict(name: str, studies: Studies) -> None:
-    """Raise an error if a column is badly coded, or holds identifiers or date objects."""
+    """Raise an error if a column is badly coded, or has too many levels or date objects."""
     sources = studies.sources_with(name)
     parts = {source: auxiliary_column(name, studies, source) for source in sources}
     stack_parts(name, parts, as_labels=False)  # This raises the errors about the coding.
@@ -89,6 +95,9 @@ def _check_can_predict(name: str, studies: Studies) -> None:
                 f"Auxiliary column {name!r} {what}, with {part.nunique():,} distinct values, so it "
                 "would predict nothing. Convert it to numbers or to a few levels, or leave it out."
             )
+        is_categorical = part.dtype.kind != "f"
+        if is_categorical:
+            check_size(f"Auxiliary column {name!r}", part.nunique(), len(part))
 
 
 def _can_predict(name: str, studies: Studies) -> bool:

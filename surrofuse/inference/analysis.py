@@ -156,7 +156,7 @@ class Analysis(FittedEquation):
         """Whether the standard error assumes a variance function that the residuals contradict."""
         if self.equation.efficient or not self.uses_papers_formula:
             return np.asarray(False)
-        return contradicts_model_variance(self.first_plugin_covariance, self.problem)
+        return contradicts_model_variance(self.first_plugin_covariance, self.splits[0])
 
     def check_fallback_reasons(self) -> dict[Fallback, Array]:
         """Say, for each reason to replace a default plug-in variance, whether the reason applies.

@@ -23,6 +23,7 @@ from surrofuse.errors import SOURCE_NAMES, ConvergenceWarning, Doubt, FusionErro
 from surrofuse.formulas.factor import Factor
 from surrofuse.imputation.auxiliary import ExtraPredictors, extras_for_subgroups, read_auxiliary
 from surrofuse.imputation.missing_cells import ImputationRecord, IncompleteAnalysis
+from surrofuse.imputation.missing_outcomes import missing_outcome_doubts
 from surrofuse.imputation.sampler.convergence import MIN_CHAINS, ChainResults, run_chains
 from surrofuse.imputation.sampler.inputs import Stratum
 from surrofuse.imputation.strata import Strata
@@ -107,6 +108,8 @@ class MultipleImputation:
         `problem` is the analysis of the same data with any values filled in.
         """
         record = self._impute(incomplete, problem)
+        outcome_doubts = missing_outcome_doubts(incomplete, problem, self.extras.columns)
+        record = replace(record, doubts=(*record.doubts, *outcome_doubts))
         n_cells = problem.matrices[problem.outcome_model.name].values.size
         # The imputations are run in parallel and under one progress bar, so a single fit is not.
         method = replace(self.method, n_jobs=1, progress=False)

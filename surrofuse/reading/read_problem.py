@@ -23,7 +23,7 @@ import numpy as np
 from surrofuse.arrays import Array
 from surrofuse.design.studies import Studies
 from surrofuse.errors import format_values
-from surrofuse.formulas.evaluate import absent_level_doubts
+from surrofuse.formulas.evaluate import absent_level_doubts, unknown_outcome_doubts
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.formula import Formula
 from surrofuse.formulas.matrix import DesignMatrix
@@ -122,7 +122,14 @@ def read_problem(
     formulas, matrices = build_matrices(rows, texts_to_fit, given_formulas, outcome.trial_at_risk)
     factors = [factor for formula in formulas.values() for factor in formula.factors]
 
-    sample = _build_sample(rows, outcome, factors, matrices, options)
+    # The matrix of a model that is evaluated only in the observational study has placeholders on
+    # the trial's rows.
+    complete_matrices = [
+        matrices[nuisance.name]
+        for nuisance in formulas
+        if nuisance.name in matrices and nuisance.formula.evaluated_on != OBS
+    ]
+    sample = _build_sample(rows, outcome, factors, complete_matrices, options)
     sample, trial_doubts = add_trial_outcomes(sample, rows, outcome_formula, outcome.family)
     if options.targets_trial:
         rows.doubts += trial_doubts
@@ -267,6 +274,7 @@ def _read_uncensored_outcome(rows: SelectedRows, factor: Factor, options: Option
         family = options.family
         check_family(family, obs_values, factor.code)
     rows.doubts += absent_level_doubts(factor, table, "outcome formula")
+    rows.doubts += unknown_outcome_doubts(factor, table)
 
     stacked = np.concatenate([np.full(rows.count_kept(TRIAL), np.nan), obs_values])
     return OutcomeData(rows.insert_excused_rows(stacked, np.nan), family, notes)
@@ -287,7 +295,7 @@ def _build_sample(
     rows: SelectedRows,
     outcome: OutcomeData,
     factors: list[Factor],
-    matrices: Mapping[str, DesignMatrix],
+    matrices: list[DesignMatrix],
     options: Options,
 ) -> Sample:
     """Collect the arrays that all models share, with one value for each kept row."""
@@ -298,7 +306,7 @@ def _build_sample(
     # has placeholders for the trial rows without surrogates.
     at_risk = outcome.trial_at_risk
     has_placeholders = at_risk is not None and not at_risk.all()
-    reusable_matrices = [] if has_placeholders else list(matrices.values())
+    reusable_matrices = [] if has_placeholders else matrices
 
     return Sample(
         n_rct=rows.count_kept(TRIAL),

@@ -2,7 +2,8 @@
 
 The usual mistakes are a reversed coding of the status, two frames that differ in their coding or
 their unit of time, and a missing value that really means "no event". Valid data can look the same,
-so each check gives a `Doubt`, which is later issued as a warning, and never an error.
+so a check gives a `Doubt`, which is later issued as a warning. Only the check of the trial's
+optional outcomes raises an error, which stops the methods that use those outcomes and not the fit.
 """
 
 from collections.abc import Iterator, Mapping
@@ -17,15 +18,16 @@ from surrofuse.design.columns import missing_or_infinite, name_in_formula
 from surrofuse.errors import (
     SOURCE_NAMES,
     Doubt,
+    FusionError,
     InputWarning,
     did_you_mean,
     format_count,
     format_values,
 )
-from surrofuse.formulas.evaluate import DataTable, absent_level_doubts
+from surrofuse.formulas.evaluate import DataTable, absent_level_doubts, unknown_outcome_doubts
 from surrofuse.formulas.formula import Formula
 from surrofuse.problem.follow_up import CENSORED, FollowUp
-from surrofuse.problem.sample import max_rare_rows
+from surrofuse.problem.sample import RARE_LEVEL_SHARE, max_rare_rows
 from surrofuse.reading.selected_rows import SelectedRows
 from surrofuse.reading.survival import read_status_labels
 from surrofuse.sources import OBS, TRIAL
@@ -67,6 +69,7 @@ def status_doubts(formula: Formula, table: DataTable, follow_up: FollowUp) -> It
     """
     time, status = formula.survival
     yield from absent_level_doubts(status, table, "outcome formula")
+    yield from unknown_outcome_doubts(status, table, intended=formula.censored_labels)
     yield from _absent_censoring_label_doubts(formula, table)
 
     # A status such as died.notna() is computed from the time, and has no coding of its own.
@@ -205,7 +208,8 @@ def dropped_follow_up_doubts(
     """Warn if the rows that were dropped for a missing time or status differ from the kept rows.
 
     A missing time or status often means that nothing happened, and such a row must not be dropped.
-    The signs are that no kept row is censored, or that a different share of the dropped rows is.
+    One sign is that hardly any kept row is censored. Another is that the dropped rows and the kept
+    rows have different shares of censored rows.
     `kept_before` flags, in each frame to be checked, the rows that were kept before the dropping.
     """
     time, status = formula.survival
@@ -215,7 +219,7 @@ def dropped_follow_up_doubts(
             # So few rows cannot matter.
             continue
         kept_censored, dropped_censored = _flag_censored_rows(rows, formula, source, dropped)
-        if kept_censored.any() and not _shares_differ(dropped_censored, kept_censored):
+        if not _hardly_any(kept_censored) and not _shares_differ(dropped_censored, kept_censored):
             continue
 
         shares = f"{kept_censored.mean():.0%} of those kept are censored"
@@ -227,6 +231,36 @@ def dropped_follow_up_doubts(
             "that no event was seen, fill it in, as in Surv(died.fillna(last_seen), died.notna())."
         )
         yield Doubt(InputWarning, "dropped by status", source, text)
+
+
+def check_trial_status_is_complete(rows: SelectedRows, formula: Formula, was_kept: Array) -> None:
+    """Raise an error if the trial seems to record a status only for the rows with an event.
+
+    A trial row without a status is taken to have no follow-up yet. If those rows are really the
+    censored ones, every analysis of the trial's outcomes would be wrong. `rows` keeps the rows that
+    have both a time and a status, and `was_kept` flags all the analysed rows of the trial frame.
+    """
+    time, status = formula.survival
+    lacks_time = np.any(
+        [missing_or_infinite(rows.columns[name][TRIAL]) for name in time.columns], axis=0
+    )
+    has_only_time = was_kept & ~rows.kept[TRIAL] & ~lacks_time
+    if has_only_time.sum() <= max_rare_rows(was_kept.sum()):
+        return
+    kept_censored, _ = _flag_censored_rows(rows, formula, TRIAL, has_only_time)
+    if _hardly_any(kept_censored):
+        raise FusionError(
+            f"The status {status.code!r} is missing in "
+            f"{format_count(has_only_time.sum(), 'trial row')} with a time, and "
+            f"{1 - kept_censored.mean():.0%} of the rows with a status have an event. If a missing "
+            "status means that no event was seen, fill in the value for censored. If those rows "
+            "have no follow-up yet, make their time missing too."
+        )
+
+
+def _hardly_any(flags: Array) -> bool:
+    """Tell whether so few rows are flagged that they could be stray entries."""
+    return bool(flags.mean() <= RARE_LEVEL_SHARE) if flags.size else True
 
 
 def _flag_censored_rows(

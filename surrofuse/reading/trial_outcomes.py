@@ -30,7 +30,11 @@ from surrofuse.reading.row_arrays import (
     read_weights,
 )
 from surrofuse.reading.selected_rows import SelectedRows
-from surrofuse.reading.status_checks import dropped_follow_up_doubts, status_doubts
+from surrofuse.reading.status_checks import (
+    check_trial_status_is_complete,
+    dropped_follow_up_doubts,
+    status_doubts,
+)
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
@@ -134,6 +138,7 @@ def _add_censored_outcomes(
     `is_observed` has shape (n_rct,), and flags the sample's trial rows that are in `observed_rows`.
     """
     follow_up = read_follow_up(observed_rows, formula, sample.required_follow_up.endpoint, SOURCES)
+    check_trial_status_is_complete(observed_rows, formula, rows.kept[TRIAL])
     time = np.zeros(sample.n_rct)
     time[is_observed] = follow_up.time[: follow_up.n_rct]
     status = np.full(sample.n_rct, CENSORED)

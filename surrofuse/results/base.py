@@ -217,7 +217,7 @@ class Results:
             If the formula transforms the outcome so that the ratio may depend on its unit or its
             zero, as `log1p(y)` and `center(y)` do.
         """
-        raise_warnings(ratio_doubts(self._fits.problem))
+        raise_warnings(ratio_doubts(self._fits))
         return risk_ratio(self._fits, alpha)
 
     @check_keywords
@@ -242,7 +242,7 @@ class Results:
             events.
         """
         ratio = odds_ratio(self._fits, alpha)
-        raise_warnings(ratio_doubts(self._fits.problem))
+        raise_warnings(ratio_doubts(self._fits))
         return ratio
 
     @check_keywords

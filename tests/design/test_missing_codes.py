@@ -214,3 +214,51 @@ def test_an_entry_criterion_with_missing_values_is_not_a_flag():
     design = make_design(rct, obs)
     found = sf.IPW(design, outcome="y ~ x1 + x2 + sex + s", propensity=0.5, missing="drop").fit()
     assert "only the value" not in words(found.summary())
+
+
+DIED = {"outcome": 'Surv(time, status == "dead") ~ x1 + x2 + s', "horizon": 1}
+
+
+@pytest.mark.parametrize("n_stray", [0, 1])
+def test_a_trial_status_that_is_dead_or_empty_is_not_used_without_its_censored_rows(n_stray):
+    is_empty = (RCT["status"] == "alive") & (RCT.index >= n_stray)
+    found = fit(RCT.assign(status=RCT["status"].mask(is_empty)), **DIED)
+    assert_same(found, fit(**DIED))
+    for method in (found.trial_only, found.test_exchangeability):
+        with pytest.raises(sf.FusionError, match="fill in the value for censored"):
+            method()
+
+
+def test_the_error_for_an_observational_status_that_is_dead_or_empty_describes_a_flag():
+    with pytest.raises(sf.FusionError, match="only the value 'dead'") as caught:
+        fit(obs=OBS.replace({"status": {"alive": ""}}), **DIED)
+    assert "missing=" not in str(caught.value)
+
+
+@pytest.mark.parametrize("word", ["UNK", "Unknown", "ND"])
+def test_an_outcome_that_counts_unknown_as_no_event_gives_a_warning(word):
+    with pytest.warns(sf.InputWarning, match=f"'{word}' in 40 observational rows"):
+        fit(obs=marked(OBS, "relapse", word), outcome=RELAPSE)
+    with pytest.warns(sf.InputWarning, match=f"'{word}' in 40 observational rows"):
+        fit(obs=marked(OBS, "status", word), **DIED)
+
+
+def test_the_advice_on_a_marker_works_for_a_column_of_bytes():
+    obs = marked(OBS, "relapse", ".")
+    obs["relapse"] = obs["relapse"].str.encode("ascii")
+    with pytest.raises(sf.FusionError) as caught:
+        fit(obs=obs, outcome=RELAPSE)
+    code = re.search(r"with (frame\[.*np.nan\))", str(caught.value))[1]
+    recoded = obs.assign(relapse=eval(code, {"frame": obs, "np": np}))
+    expected = fit(obs=OBS[OBS.index % 10 != 0], outcome=RELAPSE)
+    assert_same(fit(obs=recoded, outcome=RELAPSE, missing="drop"), expected)
+
+
+def test_a_numeric_code_far_beyond_the_other_values_gives_a_warning():
+    rct, obs = (frame.assign(lab=np.exp(frame["x1"] / 3)) for frame in (RCT, OBS))
+    obs.loc[[3, 50], "lab"] = 999.0
+    with pytest.warns(sf.FusionWarning) as caught:
+        fit(rct, obs, "y ~ lab + x2 + s")
+    assert any("'lab' reaches 999" in str(each.message) for each in caught)
+    # A threshold makes the value as moderate as any other.
+    fit(rct, obs, "y ~ I(lab > 1) + x2 + s")

@@ -81,3 +81,17 @@ def test_a_scale_with_a_true_zero_keeps_the_ratio_of_means(outcome):
 def test_a_logarithm_between_zero_and_one_has_no_odds_ratio():
     with pytest.raises(sf.FusionError, match="is a logarithm"):
         fit("log10(y / 12)").odds_ratio()
+
+
+def test_a_ratio_of_geometric_means_from_unnormalized_weights_warns_of_its_unit():
+    design = make_design(RCT, OBS)
+    unnormalized = sf.IPW(design, outcome="log(y) ~ x1 + s", propensity=0.5).fit()
+    with pytest.warns(sf.OutcomeWarning, match="normalize=True"):
+        unnormalized.risk_ratio()
+    assert "geometric" not in words(unnormalized.summary())
+
+    ratios = [
+        sf.IPW(design, outcome=f"{y} ~ x1 + s", propensity=0.5, normalize=True).fit().risk_ratio()
+        for y in ("log(y)", "log(y / 1000)")
+    ]
+    np.testing.assert_allclose(*ratios)

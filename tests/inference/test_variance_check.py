@@ -55,3 +55,21 @@ def test_an_explicit_plugin_keeps_the_papers_formula_and_warns(outcome):
 def test_a_correct_variance_function_keeps_the_plugin(outcome):
     with silence(sf.OverlapWarning):
         assert {model(outcome, seed=seed).fit().cov_type for seed in range(10)} == {"plugin"}
+
+
+def test_sparse_counts_switch_when_they_are_overdispersed_and_only_then():
+    def share_switched(shape):
+        switched = []
+        for seed in range(20):
+            rng = np.random.default_rng(seed)
+            rows = pd.DataFrame({"s": rng.normal(size=1400), "t": rng.integers(2, size=1400)})
+            frailty = rng.gamma(shape, 1 / shape, size=1400)
+            rows["y"] = rng.poisson(0.3 * np.exp(0.4 * rows["s"]) * frailty)
+            design = make_design(rows[:1100].drop(columns="y"), rows[1100:])
+            with silence():
+                fit = sf.IPW(design, outcome="y ~ s", propensity="t ~ 1", family="poisson").fit()
+            switched.append(fit.cov_type == "sandwich")
+        return np.mean(switched)
+
+    assert share_switched(shape=0.2) >= 0.9
+    assert share_switched(shape=1e6) <= 0.05

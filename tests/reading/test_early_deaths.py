@@ -163,3 +163,13 @@ def test_values_that_are_missing_at_random_raise_no_alarm(if_event, if_censored)
 def test_early_dropout_without_early_events_raises_no_alarm():
     rct, obs = (frame[(frame.time > 1) | (frame.status == 0)] for frame in (RCT, OBS))
     assert "landmark" not in error_of(rct, obs)
+
+
+def test_the_advised_landmark_is_within_a_trial_whose_times_are_whole_months():
+    rct, obs = (draw_study(seed, 1500) for seed in (3, 4))
+    rct, obs = (frame.assign(time=np.ceil(12 * frame.time)) for frame in (rct, obs))
+    rct = stop_at(rct, 12)
+    assert (rct.s.isna() & (rct.time == 12) & (rct.status == 0)).any()
+    message = error_of(rct, obs, horizon=60)
+    assert advised_landmark(message) == 12
+    assert "add to the trial frame" not in message

@@ -12,6 +12,7 @@ from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.effects.trial.allocation import Allocation
 from surrofuse.inference.equation import CONTRASTS, PARAMETERS
 from surrofuse.inference.estimates import Estimates
+from surrofuse.inference.small_samples.small_arms import UNEQUAL_RATIO
 from surrofuse.inference.units import sum_subset_by_unit
 from surrofuse.sources import TRIAL
 
@@ -77,9 +78,13 @@ def _degrees_of_freedom(allocation: Allocation, influence: Array, shares: Array)
 
     `influence` and `shares` have shape (2 arms, units), where a unit is a row or a cluster.
     """
-    if allocation.model is None:
-        arm_df = np.count_nonzero(shares, axis=1) - 1.0
+    n_units = np.count_nonzero(shares, axis=1)
+    arms_are_unequal = n_units.max() > UNEQUAL_RATIO * n_units.min()
+    has_few_clusters_in_one_arm = allocation.sample.cluster is not None and arms_are_unequal
+    if allocation.model is None and not has_few_clusters_in_one_arm:
+        arm_df = n_units - 1.0
     else:
+        # Units of unequal weight carry less information than their number suggests.
         effective_size = 1 / (shares**2).sum(axis=1)
         arm_df = np.maximum(effective_size - 1, 1)
     variances = (influence**2).sum(axis=1)

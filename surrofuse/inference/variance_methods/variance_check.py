@@ -8,15 +8,19 @@ Pearson residual. If the model's variance is correct, each r_i has mean 1, and s
 
 The first test is of R = 1. It finds just those unequal variances that matter to the standard error.
 For a family with a fixed dispersion, such as the Poisson, a second test asks whether the plain mean
-of the r_i is 1. That test has more power against overdispersion.
+of the r_i is 1. That test has more power against overdispersion. Where counts are mostly zero, a
+few huge r_i make both tests weak, so the Poisson family also gets Dean's (1992) score test.
 """
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
+from statsmodels.genmod import families
 
 from surrofuse.arrays import Array
+from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.inference.equation import CONTRASTS
 from surrofuse.inference.variance_methods.covariance import Covariance
+from surrofuse.nuisances.quantities import Quantities
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS
 
@@ -30,11 +34,12 @@ plug-in's, which lowers the coverage to under 94%, or under 0.85 times the plug-
 
 
 @np.errstate(all="ignore")
-def contradicts_model_variance(plugin: Covariance, problem: Problem) -> Array:
+def contradicts_model_variance(plugin: Covariance, fits: FittedNuisances) -> Array:
     """Say whether the residuals clearly contradict the plug-in variance of any parameter.
 
     A stack of data sets gets one flag for each data set.
     """
+    problem = fits.problem
     if problem.family.binary:
         # The variance of a 0/1 outcome follows from its mean, so it cannot be wrong by itself.
         return np.zeros(problem.sample.weights.shape[:-1], dtype=bool)
@@ -55,7 +60,37 @@ def contradicts_model_variance(plugin: Covariance, problem: Problem) -> Array:
         n_rows, dispersion, variance = _moments(squared_residuals)
         null_variance = variance / dispersion**2 / n_rows
         contradicted |= _differs_from_one(dispersion, null_variance, obs_share)
+    if isinstance(problem.family.glm, families.Poisson):
+        contradicted |= _counts_are_overdispersed(fits, obs_share)
     return np.asarray(contradicted.any(axis=-1))
+
+
+def _counts_are_overdispersed(fits: FittedNuisances, obs_share: Array) -> Array:
+    """Run Dean's test, and say whether it is both significant and important for each parameter.
+
+    For a Poisson count, (Y − μ)² − Y has mean 0, variance 2μ² and third cumulant 8μ³ + 4μ². The sum
+    is skewed, so its null distribution is taken to be a shifted gamma with those three moments.
+    """
+    problem = fits.problem
+    counts_by_arm = []
+    means_by_arm = []
+    for arm in problem.model_arms(problem.outcome_model):
+        rows = Quantities(fits, arm, problem.rows(OBS, arm))
+        # The rows that pad a stack have a weight of 0, and get a count and a mean of 0.
+        is_real = problem.sample.weights[..., rows.index] > 0
+        counts_by_arm.append(np.where(is_real, np.asarray(rows.observed), 0))
+        means_by_arm.append(np.where(is_real, np.asarray(rows.mean("outcome")), 0))
+    y = np.concatenate(counts_by_arm, axis=-1)
+    mu = np.concatenate(means_by_arm, axis=-1)
+
+    excess = ((y - mu) ** 2 - y).sum(axis=-1, keepdims=True)
+    variance = (2 * mu**2).sum(axis=-1, keepdims=True)
+    third_cumulant = (8 * mu**3 + 4 * mu**2).sum(axis=-1, keepdims=True)
+    skewness = third_cumulant / variance**1.5
+    upper_tail = stats.pearson3.sf(excess / np.sqrt(variance), skewness)
+
+    se_ratio = np.sqrt(1 + excess / mu.sum(axis=-1, keepdims=True) * obs_share)
+    return np.asarray((upper_tail < SIGNIFICANCE_LEVEL) & (se_ratio > LARGEST_SE_RATIO))
 
 
 def _differs_from_one(ratio: Array, null_variance: Array, obs_share: Array) -> Array:

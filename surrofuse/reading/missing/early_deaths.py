@@ -180,6 +180,11 @@ def _choose_landmark(
     missing: Mapping[tuple[str, str], Array],
 ) -> float:
     """Choose a round landmark in the plausible range, and if possible no later than `limit`."""
+    if limit < plausible.earliest <= first_landmark_after(np.array(limit), np.array(False)):
+        # With rounded times, a row that is censored exactly at the time of measurement may lack the
+        # surrogate. The trial may end at that same time, and then no later landmark would work.
+        return limit
+
     latest = plausible.latest
     if plausible.earliest <= limit:
         latest = min(latest, limit)

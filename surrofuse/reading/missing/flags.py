@@ -4,8 +4,9 @@ Dropping the incomplete rows of such a column keeps only the rows with "Y", and 
 to every row. `design/missing_codes.py` recognises a flag, and this file chooses where to look.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
+from surrofuse.arrays import Array
 from surrofuse.design.missing_codes import YesOrMissingFlag, find_flag
 from surrofuse.errors import Doubt
 from surrofuse.formulas.formula import Formula
@@ -42,6 +43,23 @@ def find_flags(rows: SelectedRows, names: Iterable[str]) -> list[YesOrMissingFla
         flag = find_flag(name, parts, rows.studies.frames)
         if flag is not None:
             flags.append(flag)
+    return flags
+
+
+def find_outcome_flags(
+    rows: SelectedRows, source: str, gaps: Mapping[str, Array]
+) -> list[YesOrMissingFlag]:
+    """Find the flags among the outcome's columns, whose incomplete rows may be dropped already.
+
+    `gaps` flags the rows of one frame that lack each column or term.
+    """
+    flags = []
+    for name, is_missing in gaps.items():
+        is_outcome_column = name in rows.outcome_names and name in rows.columns
+        if is_outcome_column and is_missing.sum() > max_rare_rows(len(is_missing)):
+            flag = find_flag(name, {source: rows.columns[name][source]}, rows.studies.frames)
+            if flag is not None:
+                flags.append(flag)
     return flags
 
 

@@ -12,7 +12,7 @@ from surrofuse.arrays import Array
 from surrofuse.errors import FusionError, format_count
 from surrofuse.problem.problem import Options
 from surrofuse.reading.missing.early_deaths import EarlyDeaths
-from surrofuse.reading.missing.flags import find_flags
+from surrofuse.reading.missing.flags import find_flags, find_outcome_flags
 from surrofuse.reading.missing.imputable import imputing_would_work
 from surrofuse.reading.selected_rows import SelectedRows, SourceGaps, describe_gaps, in_any_gap
 from surrofuse.sources import OBS, SOURCES
@@ -37,7 +37,7 @@ def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeat
 
     design_columns = {rows.studies.cluster, rows.studies.weights, options.known_propensity}
     incomplete_columns = [name for name in gaps if gaps[name].any() and name not in design_columns]
-    flag_columns = find_flags(rows, incomplete_columns)
+    flag_columns = find_flags(rows, incomplete_columns) or find_outcome_flags(rows, source, gaps)
     if flag_columns and early_deaths is None:
         sentences.append(flag_columns[0].advice)
         sentences.append("Otherwise fill in the missing values, or remove those rows.")
