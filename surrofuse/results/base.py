@@ -59,6 +59,7 @@ from surrofuse.results.views.assumption_tests import (
 from surrofuse.results.views.curve import Curve
 from surrofuse.results.views.overlap import Overlap, labelled_balance
 from surrofuse.results.views.subgroups import Subgroups
+from surrofuse.results.views.surrogates import SurrogateEffects
 from surrofuse.results.views.tipping_sentence import tipping_sentence
 
 if TYPE_CHECKING:
@@ -308,6 +309,46 @@ class Results:
         """
         table = interval_table(trial_only(self._fits).estimates, alpha, "two-sided")
         return table.loc["ate"].rename("trial_only")
+
+    @check_keywords
+    def surrogate_effects(self, alpha: float = 0.05) -> SurrogateEffects:
+        """Show whether the treatment changed the surrogates, and whether they predict the outcome.
+
+        The trial's arms are compared in each surrogate, with weights, clusters and allocation
+        treated as in `trial_only`. A surrogate is compared on the scale of its own column, even if
+        a formula transforms it. With a landmark, only the participants who reached the landmark
+        are compared, so the comparison is no longer randomized.
+
+        The outcome model is then fitted to the observational study with and without the
+        surrogates. Good prediction does not establish mean exchangeability.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The significance level. Confidence intervals have the level 1 − alpha.
+
+        Returns
+        -------
+        SurrogateEffects
+            A printable object. Its `table` has the effect on each surrogate, and `explained` has
+            the share of the outcome's deviance that each of the two models explains.
+
+        Raises
+        ------
+        FusionError
+            If the design has no surrogates.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+        >>> fit.surrogate_effects().explained.round(3)
+        without_surrogates    0.988
+        with_surrogates       0.996
+        Name: explained, dtype: float64
+        """
+        return SurrogateEffects(self._fits, alpha)
 
     @check_keywords
     def curve(self, times: Any = None, alpha: float = 0.05) -> Curve:

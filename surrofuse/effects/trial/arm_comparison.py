@@ -4,7 +4,7 @@
 that has influence values, such as a Kaplan-Meier risk.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -37,6 +37,20 @@ def compare_means(allocation: Allocation, values: Array) -> Estimates:
         rows = allocation.usable_rows(allocation.sample.rows(TRIAL, arm))
         rows_by_arm[arm] = rows[np.isfinite(values[rows])]
     return compare_arms(allocation, rows_by_arm, weighted_mean, small_sample=True)
+
+
+def has_variance(comparison: Estimates) -> bool:
+    """Tell whether the standard error of a comparison's difference is more than rounding error."""
+    rounding_error = 1e-12 * np.abs(comparison.values[1:]).sum()
+    return bool(comparison.se[0] > rounding_error)
+
+
+def pool_comparisons(by_imputation: Sequence[Estimates]) -> Estimates:
+    """Pool comparisons by Rubin's rules, unless the imputed values play no part in them."""
+    first = by_imputation[0]
+    if all(np.array_equal(other.values, first.values) for other in by_imputation):
+        return first
+    return Estimates.pool(by_imputation)
 
 
 def compare_arms(

@@ -1,7 +1,6 @@
 """The terms of the propensity formula, on as many of the trial's rows as have them.
 
-A fit drops the trial rows that lack a surrogate or any covariate. Which rows those are may depend
-on the treatment, so a comparison of the trial's arms must put them back.
+Those rows include any that the fit dropped for a missing surrogate or another covariate.
 """
 
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ import numpy as np
 from surrofuse.arrays import Array, Index
 from surrofuse.design.studies import Studies
 from surrofuse.diagnostics.fit_set import FitSet
+from surrofuse.effects.trial.whole_trial import flag_frame_rows
 from surrofuse.errors import FusionError
 from surrofuse.formulas.building import build_matrix
 from surrofuse.formulas.formula import read_formula
@@ -60,7 +60,7 @@ def propensity_terms(fits: FitSet, k: int, problem: Problem) -> PropensityTerms:
 def _evaluate_again(problem: Problem, studies: Studies) -> PropensityTerms | None:
     """Build the matrix from the trial frame. Return None if that cannot be done."""
     sample = problem.sample_with_dropped_rows or problem.sample
-    in_sample = _flag_frame_rows(sample, studies)
+    in_sample = flag_frame_rows(sample, studies)
     if in_sample is None:
         return None
 
@@ -82,12 +82,3 @@ def _evaluate_again(problem: Problem, studies: Studies) -> PropensityTerms | Non
     return PropensityTerms(
         sample, np.flatnonzero(has_terms[in_sample]), matrix.with_intercept().values
     )
-
-
-def _flag_frame_rows(sample: Sample, studies: Studies) -> Array | None:
-    """Flag the rows of the trial frame that a sample has. Return None if that is ambiguous."""
-    labels = studies.index[: studies.sizes[0]]
-    flags = labels.isin(sample.index[: sample.n_rct])
-    if flags.sum() != sample.n_rct:
-        return None
-    return flags

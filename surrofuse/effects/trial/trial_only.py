@@ -14,7 +14,12 @@ import numpy as np
 from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.trial.allocation import Allocation, distinct_imputations, find_allocations
-from surrofuse.effects.trial.arm_comparison import compare_arms, compare_means
+from surrofuse.effects.trial.arm_comparison import (
+    compare_arms,
+    compare_means,
+    has_variance,
+    pool_comparisons,
+)
 from surrofuse.effects.trial.curves import AalenJohansen, trial_follow_up
 from surrofuse.errors import ARM_NAMES, FusionError, format_count
 from surrofuse.inference.estimates import Estimates
@@ -53,11 +58,8 @@ def trial_only(fits: FitSet) -> TrialOnly:
     by_fit = [
         _compare_outcomes(problems[0], allocation, n_with_outcome) for allocation in allocations
     ]
-    first = by_fit[0]
-    estimates = [comparison.estimates for comparison in by_fit]
-    if all(np.array_equal(other.values, first.estimates.values) for other in estimates):
-        return first  # The imputed values play no part in the comparison.
-    return replace(first, estimates=Estimates.pool(estimates))
+    pooled = pool_comparisons([comparison.estimates for comparison in by_fit])
+    return replace(by_fit[0], estimates=pooled)
 
 
 def _outcome_columns(fits: FitSet) -> set[str]:
@@ -83,8 +85,7 @@ def _compare_outcomes(problem: Problem, allocation: Allocation, n_with_outcome: 
         clustered = sample.cluster is not None
         estimator = partial(_censored_mean, follow_up)
         estimates = compare_arms(allocation, rows_by_arm, estimator, small_sample=clustered)
-    rounding_error = 1e-12 * np.abs(estimates.values[1:]).sum()
-    if not estimates.se[0] > rounding_error:
+    if not has_variance(estimates):
         raise FusionError(
             "The trial's outcomes do not vary within its arms, so they give no standard error. "
             "It takes more rows with the outcome, or more events."

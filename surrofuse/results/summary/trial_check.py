@@ -30,6 +30,7 @@ from surrofuse.diagnostics.result_warnings import (
 )
 from surrofuse.display.numbers import format_effect_cells, format_p_for_note, format_to_spread
 from surrofuse.effects.trial.allocation import ALLOCATION_TEST_LEVEL, Weighting
+from surrofuse.effects.trial.surrogates import SurrogateComparisons
 from surrofuse.effects.trial.trial_only import TrialOnly, trial_only
 from surrofuse.errors import FusionError, format_count
 from surrofuse.inference.estimates import Estimates
@@ -94,9 +95,9 @@ def _trial_only_notes(fits: FitSet, alpha: float) -> Iterator[str]:
 
 
 def allocation_sentences(
-    comparison: TrialOnly, unit: str, format_p: Callable[[float], str]
+    comparison: TrialOnly | SurrogateComparisons, unit: str, format_p: Callable[[float], str]
 ) -> list[str]:
-    """Say whether and why the trial-only comparison is weighted. `unit` is what a row is called."""
+    """Say whether and why a comparison of the arms is weighted. `unit` is what a row is called."""
     weighting = comparison.allocation.weighting
     pvalue = comparison.allocation.pvalue
     if weighting is Weighting.KNOWN:
