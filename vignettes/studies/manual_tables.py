@@ -1,12 +1,20 @@
-"""Write the manual's long tables from the files in results/."""
+"""Write the long tables of the manual's validation pages, from the CSV files in results/.
+
+Each page has a marker line. Everything after the marker is replaced by the tables.
+"""
 
 from pathlib import Path
 
 import pandas as pd
 
-HERE = Path(__file__).parent
-MEASURES = ["bias", "sd", "ese", "cp95", "ese_boot", "cp95_boot"]
-INTERVALS = {
+RESULTS = Path(__file__).parent / "results"
+VALIDATION_PAGES = Path(__file__).parent.parent / "manual" / "validation"
+MARKER = ".. The table below is written by manual_tables.py.\n\n"
+
+PAPER_MEASURES = ["bias", "sd", "ese", "cp95", "ese_boot", "cp95_boot"]
+"""The columns of the paper's simulation tables."""
+
+INTERVAL_LABELS = {
     "tmle_default": "TMLE",
     "dr_default": "DoublyRobust",
     "dr_uncorrected": "DoublyRobust, small_sample=False",
@@ -14,76 +22,120 @@ INTERVALS = {
     "ipw_default": "IPW",
     "ipw_sandwich": "IPW, sandwich",
 }
+"""The manual's label for each estimator in coverage.csv."""
+
+DEFAULT_INTERVALS = ["tmle_default", "dr_default", "ipw_default"]
+"""The estimators that also get a table with one row for each case."""
 
 
-def rst(frame):
-    """A frame of text as a simple table."""
+def format_table(frame):
+    """Format a data frame as a simple table in reStructuredText."""
     rows = [list(frame.columns), *frame.astype(str).to_numpy().tolist()]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths = []
+    for column in zip(*rows, strict=True):
+        widths.append(max(len(cell) for cell in column))
+
+    lines = []
+    for row in rows:
+        padded = [cell.ljust(width) for cell, width in zip(row, widths, strict=True)]
+        lines.append("  ".join(padded).rstrip())
     rule = "  ".join("=" * width for width in widths)
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join([rule, lines[0], rule, *lines[1:], rule]) + "\n"
 
 
+def format_number(value):
+    """Format a number with three decimals, or in scientific notation if it is very large."""
+    if abs(value) < 100:
+        return f"{value:.3f}"
+    return f"{value:.0e}"
+
+
+def format_range(values, digits):
+    """Format the smallest and the largest value, as in "0.99 to 1.10"."""
+    return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
+
+
+def format_list(values, digits):
+    """Format one value for each trial size, as in "95.5 / 94.7 / 95.5"."""
+    return " / ".join(f"{value:.{digits}f}" for value in values)
+
+
 def paper_table():
-    ours, theirs = (
-        pd.read_csv(HERE / "results" / f) for f in ("paper_tables.csv", "published.csv")
-    )
+    """Return the table that gives each of our figures, with the paper's figure in brackets."""
+    ours = pd.read_csv(RESULTS / "paper_tables.csv")
+    published = pd.read_csv(RESULTS / "published.csv")
     keys = ["case", "estimator", "n_rct"]
-    both = theirs.merge(ours, on=keys, suffixes=("_paper", ""))
+    both = published.merge(ours, on=keys, suffixes=("_paper", ""))
 
-    def cell(value):
-        return f"{value:.3f}" if abs(value) < 100 else f"{value:.0e}"
+    table = both[keys].copy()
+    for measure in PAPER_MEASURES:
+        our_figures = both[measure].map(format_number)
+        paper_figures = both[f"{measure}_paper"].map(format_number)
+        table[measure] = our_figures + " (" + paper_figures + ")"
+    return format_table(table)
 
-    pairs = {m: both[m].map(cell) + " (" + both[m + "_paper"].map(cell) + ")" for m in MEASURES}
-    return rst(both[keys].assign(**pairs))
+
+def read_coverage_study():
+    """Read coverage.csv, and add the two ratios that the tables show."""
+    study = pd.read_csv(RESULTS / "coverage.csv")
+    design = ["case", "n_rct"]
+    # Each RMSE is compared with that of the better of the paper's two estimators in its design.
+    paper_estimators = study[study["estimator"].isin(["ipw_default", "dr_default"])]
+    best_rmse = paper_estimators.groupby(design)["rmse"].min().rename("best_rmse")
+    study = study.join(best_rmse, on=design)
+    study["relative_rmse"] = study["rmse"] / study["best_rmse"]
+    study["se_ratio"] = study["mean_se"] / study["sd"]
+    return study
+
+
+def coverage_summary(study):
+    """Return the table that gives each interval's range of results over all the designs."""
+    rows = []
+    for estimator, label in INTERVAL_LABELS.items():
+        results = study[study["estimator"] == estimator]
+        rows.append(
+            {
+                "95% interval": label,
+                "Coverage, %": format_range(100 * results["coverage"], 1),
+                "Designs at 94% to 96%": results["coverage"].between(0.94, 0.96).sum(),
+                "Mean SE / SD": format_range(results["se_ratio"], 2),
+                "Relative RMSE": format_range(results["relative_rmse"], 2),
+            }
+        )
+    return format_table(pd.DataFrame(rows))
+
+
+def coverage_by_case(study, estimator):
+    """Return a section with one estimator's results in each of the paper's cases."""
+    rows = []
+    for case, results in study[study["estimator"] == estimator].groupby("case"):
+        rows.append(
+            {
+                "Case": case,
+                "Coverage, %": format_list(100 * results["coverage"], 1),
+                "Mean SE / SD": format_list(results["se_ratio"], 2),
+                "RMSE": format_list(results["rmse"], 3),
+            }
+        )
+    heading = INTERVAL_LABELS[estimator]
+    underline = "~" * len(heading)
+    return f"{heading}\n{underline}\n\n{format_table(pd.DataFrame(rows))}"
 
 
 def coverage_tables():
-    study = pd.read_csv(HERE / "results" / "coverage.csv")
-    rivals = study[study["estimator"].isin(["ipw_default", "dr_default"])]
-    best = rivals.groupby(["case", "n_rct"])["rmse"].min().rename("best")
-    study = study.join(best, on=["case", "n_rct"]).eval("ratio = mean_se / sd")
-
-    def span(values, digits):
-        return f"{values.min():.{digits}f} to {values.max():.{digits}f}"
-
-    def joined(values, form):
-        return " / ".join(format(value, form) for value in values)
-
-    summary, details = [], []
-    for key, name in INTERVALS.items():
-        rows = study[study["estimator"] == key]
-        summary.append(
-            {
-                "95% interval": name,
-                "Coverage, %": span(100 * rows["coverage"], 1),
-                "In 94 to 96": rows["coverage"].between(0.94, 0.96).sum(),
-                "Mean SE / SD": span(rows["ratio"], 2),
-                "Relative RMSE": span(rows["rmse"] / rows["best"], 2),
-            }
-        )
-        if key.endswith("default"):
-            cases = [
-                {
-                    "Case": case,
-                    "Coverage, %": joined(100 * each["coverage"], ".1f"),
-                    "Mean SE / SD": joined(each["ratio"], ".2f"),
-                    "RMSE": joined(each["rmse"], ".3f"),
-                }
-                for case, each in rows.groupby("case")
-            ]
-            details.append(f"{name}\n{'~' * len(name)}\n\n{rst(pd.DataFrame(cases))}")
-    return "\n".join([rst(pd.DataFrame(summary)), *details])
+    """Return the summary of the coverage study, followed by a table for each default interval."""
+    study = read_coverage_study()
+    sections = [coverage_by_case(study, estimator) for estimator in DEFAULT_INTERVALS]
+    return "\n".join([coverage_summary(study), *sections])
 
 
 def pages():
-    """Each page with a new table after its marker."""
-    marker = ".. The table below is written by manual_tables.py.\n\n"
-    tables = {"validation/paper.rst": paper_table, "theory/variance.rst": coverage_tables}
-    for name, table in tables.items():
-        path = HERE.parent / "manual" / name
-        yield path, path.read_text("utf-8").split(marker)[0] + marker + table()
+    """Yield the path of each page, and its text with up-to-date tables."""
+    tables_by_page = {"paper.rst": paper_table(), "coverage.rst": coverage_tables()}
+    for name, tables in tables_by_page.items():
+        path = VALIDATION_PAGES / name
+        text_before_marker = path.read_text("utf-8").split(MARKER)[0]
+        yield path, text_before_marker + MARKER + tables
 
 
 if __name__ == "__main__":
