@@ -32,6 +32,7 @@ from surrofuse.results.summary.trial_check import allocation_sentences
 from surrofuse.sources import TRIAL
 
 COLUMNS = ["mean_treated", "mean_control", "estimate", "se", "ci_lower", "ci_upper", "pvalue"]
+MODELS = ["without_surrogates", "with_surrogates"]
 
 
 class SurrogateEffects(Report):
@@ -54,7 +55,7 @@ class SurrogateEffects(Report):
         check_between("alpha", alpha, 0, 1)
         comparisons = compare_surrogates(fits)
         self.table = _tabulate(comparisons.rows, alpha)
-        self.explained = pd.Series(explained_deviance(fits)._asdict(), name="explained")
+        self.explained = pd.Series(list(explained_deviance(fits)), MODELS, name="explained")
         tables = [_format_effects(self.table, fits, alpha), _format_shares(self.explained)]
         notes = [
             *_comparison_notes(comparisons, fits),
