@@ -143,8 +143,11 @@ def test_the_site_builds_with_every_public_name_and_no_dead_link(tmp_path):
 
 def test_the_readme_shows_the_first_analysis(capsys):
     runpy.run_path(str(STUDIES / "first_analysis.py"))
-    shown = PAGES[0].read_text("utf-8").replace("<BLANKLINE>", "")
-    assert " ".join(capsys.readouterr().out.split("Notes:")[0].split()) in " ".join(shown.split())
+    examples = doctest.DocTestParser().get_examples(PAGES[0].read_text("utf-8"))
+    shown = "".join(example.want for example in examples)
+    assert "rho*B1'I^-1*B1" in shown and "Doubly robust" in shown
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    assert doctest.OutputChecker().check_output(shown, capsys.readouterr().out, flags)
 
 
 @pytest.mark.parametrize("case", [1, 2, 5])

@@ -114,4 +114,4 @@ def test_the_wheel_runs_the_first_analysis_without_any_extra(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert "TMLE" in run.stdout and str(site) in run.stdout, run.stderr
+    assert "Doubly robust" in run.stdout and str(site) in run.stdout, run.stderr
