@@ -11,7 +11,8 @@ from pygments.lexers import PythonLexer
 
 import surrofuse
 
-project, release = "surrofuse", surrofuse.__version__
+project = "surrofuse"
+release = surrofuse.__version__
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.napoleon", "myst_nb"]
 exclude_patterns = ["studies", "**/.ipynb_checkpoints", ".ipynb_checkpoints"]
 default_role = "literal"
@@ -29,7 +30,8 @@ myst_enable_extensions = ["dollarmath"]
 html_theme = "furo"
 html_title = f"surrofuse {release}"
 html_show_copyright = False
-html_static_path, html_css_files = ["static"], ["manual.css"]
+html_static_path = ["static"]
+html_css_files = ["manual.css"]
 html_extra_path = ["studies/results"]
 html_math_renderer = "mathml"
 
@@ -45,7 +47,8 @@ def typeset(writer, node):
 def source_page(app, name, link):
     """Put a linked Python file on the site, and point at the function that the link names."""
     path = (Path(app.srcdir, name).parent / link["refuri"]).resolve()
-    code, page = path.read_text("utf-8"), f"source/{path.stem}.html"
+    code = path.read_text("utf-8")
+    page = f"source/{path.stem}.html"
     style = HtmlFormatter(full=True, title=path.name, lineanchors="line", encoding="utf-8")
     Path(app.outdir, "source").mkdir(parents=True, exist_ok=True)
     Path(app.outdir, page).write_bytes(highlight(code, PythonLexer(), style))
