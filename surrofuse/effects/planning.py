@@ -95,10 +95,16 @@ class Forecast:
         n_followed = len(sample.trial_rows_with_outcome()) if analysis.problem.targets_trial else 0
 
         variance = float(analysis.estimate.se) ** 2
-        whole_trial_share = trial_share(analysis)
+        # Rounding can take a share just above 1.
+        whole_trial_share = min(trial_share(analysis), 1.0)
         followed_share = min(trial_outcomes_share(analysis), whole_trial_share)
+        if analysis.problem.targets_trial:
+            # This standard error is conditional on the observational study. The variance that no
+            # trial row accounts for is the small-sample correction for having few outcomes.
+            followed_share += 1 - whole_trial_share
+            whole_trial_share = 1.0
         return cls(
-            trial_part=(whole_trial_share - followed_share) * variance * sample.n_rct,
+            trial_part=max(whole_trial_share - followed_share, 0) * variance * sample.n_rct,
             obs_part=(1 - whole_trial_share) * variance * n_obs,
             followed_part=followed_share * variance * n_followed,
             n_rct=sample.n_rct,
