@@ -168,14 +168,18 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
             f"[{low}, {high}]."
         )
     if method.fallback_reason:
-        reason = FALLBACK_REASONS[method.fallback_reason]
-        yield f"{reason}, so the sandwich is used in place of the default plug-in."
+        yield describe_fallback(method.fallback_reason)
     if problem.options.learners:
         yield f"Every nuisance is cross-fitted, with seed {method.seed}."
     elif method.cov_type == "plugin" and analysis.equation.efficient and not problem.targets_trial:
         yield "The plug-in standard error needs every model to be right. The sandwich does not."
     yield from _shared_cluster_notes(problem)
     yield from _degrees_of_freedom_notes(analysis)
+
+
+def describe_fallback(reason: Fallback) -> str:
+    """Say why the sandwich variance replaced the default plug-in variance."""
+    return f"{FALLBACK_REASONS[reason]}, so the sandwich is used in place of the default plug-in."
 
 
 def _shared_cluster_notes(problem: Problem) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """Build the summary of fits to multiply imputed data, which are pooled by Rubin's rules."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,9 +14,10 @@ from surrofuse.imputation.missing_cells import ImputationRecord
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import wald_table
+from surrofuse.pooling.completed_fits import MAX_STORED_CELLS
 from surrofuse.problem.sample import Sample
 from surrofuse.results.summary.models_table import models_table
-from surrofuse.results.summary.notes import model_notes
+from surrofuse.results.summary.notes import describe_fallback, model_notes
 from surrofuse.results.summary.record import FitRecord
 from surrofuse.results.summary.single_fit import estimates_table, leading_notes, opening_tables
 from surrofuse.sources import OBS, SOURCES
@@ -49,7 +51,26 @@ def summarise_pooled_fits(fits: FitSet, doubts: Sequence[Doubt], alpha: float) -
     notes += _too_few_imputations_notes(estimates, len(fits))
     notes += model_notes(record)
     notes += formula_notes
+    notes += _fallback_notes(fits)
     return Report("Long-term Treatment Effect, Pooled over Imputations", tables, notes)
+
+
+def _fallback_notes(fits: FitSet) -> Iterator[str]:
+    """Say in which imputations the sandwich variance replaced the default plug-in, and why."""
+    if fits.imputed is not None and fits.problem.matrices["outcome"].values.size > MAX_STORED_CELLS:
+        # Only the first of these large fits is in memory, and a summary must not refit the others.
+        if fits.first.method.fallback_reason:
+            note = describe_fallback(fits.first.method.fallback_reason)
+            yield f"{note} This describes the first imputation, and each one is judged separately."
+        return
+    counts = Counter(analysis.method.fallback_reason for analysis in fits)
+    for reason, count in counts.items():
+        if reason is None:
+            continue
+        if count == len(fits):
+            yield describe_fallback(reason)
+        else:
+            yield f"In {count} of {len(fits)} imputations: {describe_fallback(reason)}"
 
 
 def _too_few_imputations_notes(estimates: Estimates, n_imputations: int) -> Iterator[str]:

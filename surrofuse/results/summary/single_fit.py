@@ -100,10 +100,13 @@ def _header_table(left: Mapping[str, str], right: Mapping[str, str]) -> Table:
     for left_entry, right_entry in zip_longest(left.items(), right.items(), fillvalue=("", "")):
         left_label, left_value = left_entry
         right_label, right_value = right_entry
-        if right_label:
-            right_label += ":"
-        rows.append([f"{left_label}:", left_value, right_label, right_value])
+        rows.append([_add_colon(left_label), left_value, _add_colon(right_label), right_value])
     return Table([], rows, "lllr")
+
+
+def _add_colon(label: str) -> str:
+    """End a label with a colon. The shorter half of the header is padded with empty labels."""
+    return f"{label}:" if label else ""
 
 
 def _list_settings(record: FitRecord) -> dict[str, str]:
