@@ -2,6 +2,25 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import Any, get_args
+
+from surrofuse.arguments import check_choice
+from surrofuse.errors import FusionError
+from surrofuse.literals import CovType
+
+_ROBUST_ADVICE = (
+    "The equivalent is cov_type='sandwich', which is robust to unequal variances and allows for "
+    "every fitted model. It has a small-sample correction unless you pass small_sample=False."
+)
+_STATSMODELS_COV_TYPES = {
+    **dict.fromkeys(("hc0", "hc1", "hc2", "hc3", "robust"), _ROBUST_ADVICE),
+    "cluster": (
+        "The equivalent is cov_type='sandwich', with the clusters named on the design: "
+        "FusionDesign(..., cluster='id')."
+    ),
+    "nonrobust": "The nearest equivalent is cov_type='plugin', which trusts the fitted models.",
+}
+"""Advice for a `cov_type` that a user of statsmodels may type from habit, in lower case."""
 
 
 class Fallback(Enum):
@@ -33,3 +52,11 @@ class VarianceMethod:
     """The seed of the bootstrap's resamples, or of the folds of cross-fitting."""
     n_jobs: int | None = 1
     progress: bool | None = False
+
+
+def check_cov_type(cov_type: Any) -> None:
+    """Raise an error for an unknown `cov_type`. For one of statsmodels', name the equivalent."""
+    if isinstance(cov_type, str) and cov_type.lower() in _STATSMODELS_COV_TYPES:
+        advice = _STATSMODELS_COV_TYPES[cov_type.lower()]
+        raise FusionError(f"cov_type={cov_type!r} is not available. {advice}")
+    check_choice("cov_type", cov_type, get_args(CovType))

@@ -16,6 +16,9 @@ from surrofuse.literals import Alternative
 
 ALTERNATIVES = get_args(Alternative)
 
+NORMAL_DF = 1e9
+"""With this many degrees of freedom, the t distribution is as good as normal."""
+
 
 # One estimate at a time.
 
@@ -110,6 +113,19 @@ def wald_test(estimate: Estimates, value: float, alternative: str) -> pd.Series:
 def joint_test(estimates: Estimates, df: float) -> tuple[float, float]:
     """Test whether all k estimates are zero, and return the F ratio and its p-value.
 
+    `df` is as in `joint_f_ratio`.
+    """
+    k = len(estimates.values)
+    f_ratio, df = joint_f_ratio(estimates, df)
+    if df < NORMAL_DF:
+        return f_ratio, float(special.fdtrc(k, df, f_ratio))
+    # As df tends to infinity, k times the F ratio tends to a chi-square variable.
+    return f_ratio, float(special.chdtrc(k, k * f_ratio))
+
+
+def joint_f_ratio(estimates: Estimates, df: float) -> tuple[float, float]:
+    """Return the F ratio for k estimates being zero, and its denominator degrees of freedom.
+
     The ratio is θᵀ V⁻¹ θ / k, for estimates θ with the covariance V. It has k and `df` degrees of
     freedom. For pooled estimates this is the test D1 of Li, Raghunathan and Rubin (1991). V and
     `df` are then the covariance and the degrees of freedom that complete data would have.
@@ -123,10 +139,7 @@ def joint_test(estimates: Estimates, df: float) -> tuple[float, float]:
         if r > 1e-12:
             f_ratio = f_ratio / (1 + r)
             df = _d1_df(k, len(estimates.imputations), r, df)
-    if df < 1e9:
-        return f_ratio, float(special.fdtrc(k, df, f_ratio))
-    # As df tends to infinity, k times the F ratio tends to a chi-square variable.
-    return f_ratio, float(special.chdtrc(k, k * f_ratio))
+    return f_ratio, df
 
 
 def _d1_df(k: int, m: int, r: float, complete_df: float) -> float:

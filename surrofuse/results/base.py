@@ -9,10 +9,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, get_args
 
 import pandas as pd
+from statsmodels.stats.contrast import ContrastResults
 
 from surrofuse.arguments import check_between, check_choice, check_keywords
 from surrofuse.arrays import ARMS
@@ -27,6 +29,7 @@ from surrofuse.display.check_plots import (
 )
 from surrofuse.display.numbers import capitalise_arm_name
 from surrofuse.effects.curve import estimate_curve
+from surrofuse.effects.hypotheses import run_t_tests, run_wald_test
 from surrofuse.effects.ratios import hazard_ratio, odds_ratio, ratio_doubts, risk_ratio
 from surrofuse.effects.sensitivity import (
     describe_shift_unit,
@@ -57,6 +60,7 @@ from surrofuse.results.views.assumption_tests import (
     exchangeability_test,
 )
 from surrofuse.results.views.curve import Curve
+from surrofuse.results.views.nuisance_summary import NuisanceFits, collect_nuisance_fits
 from surrofuse.results.views.overlap import Overlap, labelled_balance
 from surrofuse.results.views.subgroups import Subgroups
 from surrofuse.results.views.surrogates import SurrogateEffects
@@ -77,6 +81,10 @@ class Results:
         self.family = self._fits.problem.family.description
         self.nobs = self._fits.problem.sample.n
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A pickle omits the cached `nuisance`, which is built again when it is next read.
+        return {name: value for name, value in vars(self).items() if name != "nuisance"}
+
     @property
     def params(self) -> pd.Series:
         """The estimated effect (`ate`) and arm means (`mean_treated` and `mean_control`)."""
@@ -96,6 +104,22 @@ class Results:
     def pvalues(self) -> pd.Series:
         """The two-sided p-values for a true value of zero. Use `test` for a one-sided p-value."""
         return pd.Series(p_values(self.tvalues, self._estimates.df), PARAMETERS)
+
+    @cached_property
+    def nuisance(self) -> dict[str, NuisanceFits]:
+        """The fitted nuisance models, as in `fit.nuisance["outcome"]["treated"]`.
+
+        The first key is the model's name, and the second is "treated", "control" or "pooled". The
+        entry for a GLM is a statsmodels result. `fit.nuisance["outcome"].summary()` shows all of
+        one model's fits.
+
+        If the estimator was given `learners` (machine-learning models), each entry is a list. It
+        has one fitted learner or statsmodels result for each fold of the first cross-fitting split.
+
+        With multiple imputation, these are the fits to the first imputed data set. They are not
+        pooled, so their standard errors do not allow for the missing values.
+        """
+        return collect_nuisance_fits(self._fits)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of `params`.
@@ -186,6 +210,67 @@ class Results:
             If `value` is not a finite number, or `alternative` is not one of the choices.
         """
         return wald_test(self._estimates.take(["ate"]), value, alternative)
+
+    @check_keywords
+    def t_test(self, hypothesis: Any) -> ContrastResults:
+        """Test each of some linear hypotheses about `params`, as statsmodels does.
+
+        A test of the effect, or of one arm's mean, has the degrees of freedom of that parameter's
+        own interval. Any other combination has those of the arm with fewer. Infinite degrees of
+        freedom give a z test.
+
+        Parameters
+        ----------
+        hypothesis : str, array or tuple
+            Equations in `ate`, `mean_treated` and `mean_control`, such as "ate = 0.5", separated
+            by commas. A matrix R with three columns tests R @ params = 0, and a tuple (R, q) tests
+            R @ params = q.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' results, with `effect`, `sd`, `tvalue`, `pvalue`, `conf_int` and
+            `summary_frame`.
+
+        Raises
+        ------
+        FusionError
+            If the hypothesis cannot be read, or the parameters cancel in one of its equations.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> design = sf.simulation.paper_case(1).design(seed=1)
+        >>> fit = sf.DoublyRobust(design, outcome="y ~ x1 + x2 + s", propensity="t ~ .").fit()
+        >>> round(float(fit.t_test("ate = 2").pvalue), 2)
+        0.34
+        """
+        return run_t_tests(self._estimates, hypothesis)
+
+    @check_keywords
+    def wald_test(self, hypothesis: Any) -> ContrastResults:
+        """Test several linear hypotheses about `params` jointly, as statsmodels does.
+
+        Since ate = mean_treated − mean_control, at most two equations are independent. An equation
+        that follows from the others is ignored. The test is an F test if the fit has finite degrees
+        of freedom, and otherwise a chi-square test.
+
+        Parameters
+        ----------
+        hypothesis : str, array or tuple
+            The equations, as for `t_test`.
+
+        Returns
+        -------
+        ContrastResults
+            statsmodels' results, with the `statistic` and the `pvalue`.
+
+        Raises
+        ------
+        FusionError
+            If the hypothesis cannot be read, contradicts itself, or is true by definition.
+        """
+        return run_wald_test(self._estimates, hypothesis)
 
     @check_keywords
     def risk_ratio(self, alpha: float = 0.05) -> pd.Series:

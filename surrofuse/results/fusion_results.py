@@ -21,7 +21,6 @@ from surrofuse.inference.variance_parts import plugin_influence
 from surrofuse.literals import Alternative, IntervalMethod
 from surrofuse.results.base import Results
 from surrofuse.results.summary.single_fit import summarise_fit
-from surrofuse.results.views.nuisance_models import present_fitted_models
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,10 +61,6 @@ class FusionResults(Results):
         name = self._analysis.equation.name
         return f"<{type(self).__name__}: {name}, ate = {effect}, SE {se} ({self.cov_type})>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A pickle omits the cached `nuisance`, which is built again when it is next read.
-        return {name: value for name, value in vars(self).items() if name != "nuisance"}
-
     @property
     def replicates(self) -> pd.DataFrame | None:
         """The estimates from each bootstrap resample, or None if the bootstrap was not used.
@@ -101,18 +96,6 @@ class FusionResults(Results):
         """
         index = self._analysis.problem.sample.index
         return pd.Series(plugin_influence(self._analysis), index, name="influence")
-
-    @cached_property
-    def nuisance(self) -> dict[str, dict[str, Any]]:
-        """The fitted nuisance models, as in `fit.nuisance["outcome"]["treated"]`.
-
-        The first key is the model's name, and the second is "treated", "control" or "pooled". The
-        entry for a GLM is a statsmodels result.
-
-        If the estimator was given `learners` (machine-learning models), each entry is a list. It
-        has one fitted learner or statsmodels result for each fold of the first cross-fitting split.
-        """
-        return present_fitted_models(self._analysis.splits[0])
 
     @property
     def learner_losses(self) -> pd.DataFrame | None:
@@ -307,8 +290,8 @@ class FusionResults(Results):
         Returns
         -------
         Report
-            An object that prints as text and displays as HTML in Jupyter. It has the methods
-            `as_text`, `as_html` and `as_latex`.
+            An object that prints as text and displays as HTML in Jupyter. It has `tables`, and the
+            methods `as_text`, `as_html`, `as_latex` and `as_csv`.
 
         Raises
         ------

@@ -33,7 +33,7 @@ class PooledResults(Results):
 
     `pool` returns this object, and so does `fit` if the estimator has missing="impute". Estimates,
     ratios, curves, subgroups and tests are pooled by Rubin's rules. The data frames of `overlap`
-    are averaged over the imputations, and `plot_overlap` shows the first imputation.
+    are averaged over the imputations, and `plot_overlap` and `nuisance` show the first imputation.
 
     Attributes
     ----------
@@ -82,8 +82,8 @@ class PooledResults(Results):
         Returns
         -------
         Report
-            An object that prints as text and displays as HTML in Jupyter. It has the methods
-            `as_text`, `as_html` and `as_latex`.
+            An object that prints as text and displays as HTML in Jupyter. It has `tables`, and the
+            methods `as_text`, `as_html`, `as_latex` and `as_csv`.
 
         Raises
         ------

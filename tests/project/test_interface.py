@@ -23,7 +23,7 @@ sf.TMLE(design, outcome="y ~ s", propensity=0.5, missing="imput")  # wrong
 sf.TMLE(design, outcome="y ~ s", propensity=0.5, target_on="own")  # wrong
 sf.IPW(design, outcome="y ~ s", propensity=0.5, measure="hazard")  # wrong
 sf.TMLE(design, outcome="y ~ s", propensity=0.5).fit("robust")  # wrong
-pooled.nuisance  # wrong
+pooled.replicates  # wrong
 fit.fmi  # wrong
 """
 
