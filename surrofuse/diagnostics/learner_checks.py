@@ -2,7 +2,8 @@
 
 A learner is a machine-learning model that replaces a nuisance model's GLM. It is cross-fitted: the
 rows are split into folds, and each fold is predicted by a fit to the others. The split may be
-repeated. The loss is the log loss for a binary response, and otherwise the squared error.
+repeated. The loss is the log loss for a binary response, and otherwise the squared error. Mean
+losses use any sampling weights, because the learners are fitted with those weights.
 """
 
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import pandas as pd
 from surrofuse.arrays import Array
 from surrofuse.display.numbers import format_number
 from surrofuse.errors import ARM_NAMES, Doubt, InferenceWarning
-from surrofuse.fitting.fitted_nuisances import FittedNuisances
+from surrofuse.fitting.fitted_nuisances import FittedNuisances, SubmodelKey
 from surrofuse.fitting.glm_fit import fit_regression
 from surrofuse.fitting.learner_fit import LearnerFit
 from surrofuse.fitting.rare_levels import fill_undetermined_coefficients
@@ -32,6 +33,12 @@ class _Losses(NamedTuple):
     learner: Array
     constant: Array
     glm: Array
+    weights: Array
+    """The rows' sampling weights."""
+
+    def average(self, row_losses: Array) -> float:
+        """Return the weighted mean of one of the three arrays of losses."""
+        return float(np.average(row_losses, weights=self.weights))
 
 
 def tabulate_learner_losses(analysis: Analysis) -> pd.DataFrame:
@@ -40,7 +47,7 @@ def tabulate_learner_losses(analysis: Analysis) -> pd.DataFrame:
     for fit, losses in _losses_by_learner(analysis):
         submodel = fit.submodel
         metric = "log loss" if submodel.family.binary else "MSE"
-        means = [row_losses.mean() for row_losses in losses]
+        means = map(losses.average, (losses.learner, losses.constant, losses.glm))
         records.append(
             (submodel.name, ARM_NAMES[submodel.arm], fit.learner.description, metric, *means)
         )
@@ -60,46 +67,67 @@ def learner_doubts(analysis: Analysis) -> Iterator[Doubt]:
             yield Doubt(InferenceWarning, "frozen learner", name, message)
 
     for fit, losses in _losses_by_learner(analysis):
-        if _is_clearly_worse(losses.learner, losses.constant, MAX_RATIO_TO_CONSTANT):
+        if _is_clearly_worse(losses, losses.constant, MAX_RATIO_TO_CONSTANT):
             rival = "a constant"
-            rival_loss = losses.constant.mean()
-        elif _is_clearly_worse(losses.learner, losses.glm, MAX_RATIO_TO_GLM):
+            rival_loss = losses.average(losses.constant)
+        elif _is_clearly_worse(losses, losses.glm, MAX_RATIO_TO_GLM):
             rival = "the GLM of the same formula"
-            rival_loss = losses.glm.mean()
+            rival_loss = losses.average(losses.glm)
         else:
             continue
+        learner_loss = losses.average(losses.learner)
         message = (
             f"The learner of the {fit.submodel.title}, {fit.learner.description}, predicts worse "
-            f"than {rival}: its out-of-fold loss is {format_number(losses.learner.mean())} against "
+            f"than {rival}: its out-of-fold loss is {format_number(learner_loss)} against "
             f"{format_number(rival_loss)}. The estimate cannot be trusted with it. Tune or "
             "regularise it, or leave it out of learners=."
         )
         yield Doubt(InferenceWarning, "poor learner", fit.submodel.title, message)
 
 
-def _is_clearly_worse(losses: Array, rival_losses: Array, max_ratio: float) -> bool:
-    """Say whether the mean loss exceeds `max_ratio` times a rival's, and not just by chance.
+def _is_clearly_worse(losses: _Losses, rival: Array, max_ratio: float) -> bool:
+    """Say whether the learner's loss exceeds `max_ratio` times a rival's, and not just by chance.
 
-    The excess must be over two standard errors, unless the loss is more than twice the rival's.
+    `rival` has the rival's loss in each row. The excess must be over two standard errors, unless
+    the learner's mean loss is more than twice the rival's.
     """
-    excess = losses - rival_losses
-    significant = excess.mean() > 2 * excess.std() / np.sqrt(len(excess))
-    doubled = losses.mean() > 2 * rival_losses.mean()
-    return bool(losses.mean() > max_ratio * rival_losses.mean() and (significant or doubled))
+    learner_loss = losses.average(losses.learner)
+    rival_loss = losses.average(rival)
+    mean_excess = learner_loss - rival_loss
+    deviations = losses.learner - rival - mean_excess
+    standard_error = np.linalg.norm(losses.weights * deviations) / losses.weights.sum()
+    significant = mean_excess > 2 * standard_error
+    doubled = learner_loss > 2 * rival_loss
+    return bool(learner_loss > max_ratio * rival_loss and (significant or doubled))
 
 
 def _losses_by_learner(analysis: Analysis) -> Iterator[tuple[LearnerFit, _Losses]]:
     """Yield each fitted learner with its rows' losses, averaged over the repeated splits."""
     for key, fit in analysis.splits[0].submodel_fits.items():
         if isinstance(fit, LearnerFit):
-            by_split = [_out_of_fold_losses(fits, key) for fits in analysis.splits]
-            # The splits can differ in their number of fitting rows.
-            n_rows = min(losses.shape[1] for losses in by_split)
-            yield fit, _Losses(*np.mean([losses[:, :n_rows] for losses in by_split], axis=0))
+            yield fit, _average_over_splits(analysis, key)
+
+
+def _average_over_splits(analysis: Analysis, key: SubmodelKey) -> _Losses:
+    """Average each row's losses over the splits in which the submodel was fitted on that row.
+
+    The splits can differ in their fitting rows. For example, the selection model excludes an
+    observational row whose level is absent from the trial's rows in the other folds.
+    """
+    sample = analysis.problem.sample
+    totals = np.zeros((3, sample.n))
+    n_splits = np.zeros(sample.n)
+    for fits in analysis.splits:
+        rows = fits.submodel_fits[key].submodel.rows
+        totals[:, rows] += _out_of_fold_losses(fits, key)
+        n_splits[rows] += 1
+    is_used = n_splits > 0
+    learner, constant, glm = totals[:, is_used] / n_splits[is_used]
+    return _Losses(learner, constant, glm, sample.weights[is_used])
 
 
 @np.errstate(all="ignore")
-def _out_of_fold_losses(fits: FittedNuisances, key: tuple[str, int | None]) -> Array:
+def _out_of_fold_losses(fits: FittedNuisances, key: SubmodelKey) -> Array:
     """Return one split's losses for the learner, a constant and the GLM, with shape (3, rows)."""
     fit = fits.submodel_fits[key]
     assert isinstance(fit, LearnerFit) and fits.fold is not None
@@ -116,7 +144,7 @@ def _out_of_fold_losses(fits: FittedNuisances, key: tuple[str, int | None]) -> A
     predictions = np.stack(
         [
             Quantities(fits, submodel.arm, rows).mean(submodel.name),
-            np.full(len(y), y.mean()),
+            np.full(len(y), np.average(y, weights=fits.problem.sample.weights[rows])),
             submodel.family.mean(glm.predict("eta", rows, submodel.arm)[held_out]),
         ]
     )
