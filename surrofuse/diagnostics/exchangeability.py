@@ -163,7 +163,11 @@ def _estimate_mean_gaps(
         if uses_learners:
             # A machine-learning model has no estimating equation. Its reweighted observational
             # residuals account for its error instead.
-            terms.append(Term(arm.obs, arm.obs.selection_odds, -arm.obs.residual))
+            weights = arm.obs.selection_odds
+            if "surrogate_score" in analysis.problem.nuisances:
+                # These odds represent the whole trial, and the surrogate score selects this arm.
+                weights = weights * arm.obs.surrogate_score
+            terms.append(Term(arm.obs, weights, -arm.obs.residual))
         return terms
 
     cov_type = "plugin" if uses_learners else "sandwich"

@@ -117,6 +117,7 @@ class Estimator(Generic[Result, OnMissing]):
             for nuisance in formulas
             if known_propensity is None or not nuisance.formula.may_be_known
         ]
+        learners = read_learners(learners, fitted_models)
         if check_integer("n_repeats", n_repeats, least=1) > 1 and not learners:
             raise FusionError("n_repeats= repeats the splits of learners=. Pass one, or remove it.")
         options = Options(
@@ -130,7 +131,7 @@ class Estimator(Generic[Result, OnMissing]):
             weight_cap=None
             if weight_cap is None
             else check_between("weight_cap", weight_cap, low=0),
-            learners=read_learners(learners, fitted_models),
+            learners=learners,
             n_folds=check_integer("n_folds", n_folds, least=2),
             n_repeats=n_repeats,
         )

@@ -1,5 +1,6 @@
 """The surrogate index of Athey, Chetty, Imbens and Kang, which the paper uses for comparison."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from surrofuse.design.fusion_design import FusionDesign
@@ -53,8 +54,8 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
 
         τ̂ = mean over the trial of (T/e − (1 − T)/(1 − e)) · h
 
-    If you give `surrogate_score` (r) and `selection` (g), you get the efficient form. For a trial
-    of n1 rows it is::
+    If you give `surrogate_score` (r) and `selection` (g), or if you give `learners`, you get the
+    efficient form. For a trial of n1 rows it is::
 
         n1·τ̂ = Σ_trial [ T(h − h_1)/e − (1 − T)(h − h_0)/(1 − e) + h_1 − h_0 ]
               + Σ_obs     g/(1 − g) · (r − e)/(e(1 − e)) · (Y − h)
@@ -76,10 +77,10 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
         efficient form, such a column must be in both data frames.
     surrogate_score : str, optional
         For the efficient form, the formula of the surrogate score r = P(T = 1 | S, X, G = 1), such
-        as "t ~ s + x1 + x2".
+        as "t ~ s + x1 + x2". With `learners`, it has the terms of the outcome formula by default.
     selection : str, optional
         For the efficient form, the formula of the selection model g = P(G = 1 | S, X), such as
-        "g ~ s + x1 + x2".
+        "g ~ s + x1 + x2". With `learners`, it has the terms of the outcome formula by default.
     family : str or statsmodels family, optional
         The outcome model's family, such as "binomial" or "poisson". `IPW` lists the choices. By
         default it is binomial for a 0/1 outcome and gaussian otherwise.
@@ -90,6 +91,18 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
         incomplete rows. See `IPW`.
     weight_cap : float, optional
         For the efficient form, an upper limit on the selection weights g/(1 − g).
+    learners : dict, optional
+        Machine-learning models to use in place of GLMs. Each key is "outcome", "selection",
+        "surrogate_score", "propensity" or "adjustment" (the regressions h_t). Each value is a
+        scikit-learn estimator, or a name given to `register_model`. The formulas still define the
+        features. All the nuisance models are then cross-fitted, including those that remain GLMs.
+        The efficient form is always used, because the index form would keep the learner's bias.
+    n_folds : int, default 5
+        The number of folds for cross-fitting. The folds are stratified by study, and by arm in the
+        trial. No cluster is divided between folds.
+    n_repeats : int, default 1
+        The number of random splits into folds. Their estimates are averaged, and the variation
+        between them is added to the variance.
     censoring : str, optional
         For a censored outcome, the terms of the censoring model. `IPW` gives the details of this
         parameter and the next four.
@@ -126,14 +139,21 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
         normalize: bool = False,
         missing: OnMissing = "raise",  # type: ignore[assignment]
         weight_cap: float | None = None,
+        learners: Mapping[str, Any] | None = None,
+        n_folds: int = 5,
+        n_repeats: int = 1,
         censoring: str | None = None,
         horizon: float | None = None,
         measure: Measure | None = None,
         cause: int | str | None = None,
         landmark: float | None = None,
     ) -> None:
+        has_learners = learners not in (None, {})
+        efficient_keywords = (surrogate_score, selection, weight_cap)
+        is_efficient = has_learners or any(value is not None for value in efficient_keywords)
+
         formulas: dict[Nuisance, Any]
-        if surrogate_score is None and selection is None and weight_cap is None:
+        if not is_efficient:
             formulas = {TRIAL_PROPENSITY: propensity, OUTCOME: outcome}
             equation = Equation(
                 "Surrogate index",
@@ -142,7 +162,7 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
                 full_name="the surrogate index",
                 authors=AUTHORS,
             )
-        elif surrogate_score is None or selection is None:
+        elif not has_learners and (surrogate_score is None or selection is None):
             raise FusionError(
                 "The efficient form needs both surrogate_score= and selection=. Give both, or "
                 "for the index form give neither, and no weight_cap."
@@ -170,6 +190,9 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
             normalize=normalize,
             missing=missing,
             weight_cap=weight_cap,
+            learners=learners,
+            n_folds=n_folds,
+            n_repeats=n_repeats,
             direct_effect=False,
             censored=CensoredKeywords(censoring, horizon, measure, cause, landmark),
         )

@@ -213,7 +213,8 @@ class TMLE(Estimator[FusionResults, OnMissing]):
         if not parse_is_trial("population", population) or learners is not None:
             raise FusionError(
                 "TMLE estimates the effect in the trial's population, with penalised GLMs. "
-                "For population='obs' or learners=, use DoublyRobust."
+                "For population='obs' or learners=, use DoublyRobust. If the observational study "
+                "has no treated rows, pass learners= to SurrogateIndex."
             )
         targets_trial = parse_is_trial("target_on", target_on)
         direct_effect = check_bool("direct_effect", direct_effect)

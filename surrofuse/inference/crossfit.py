@@ -10,7 +10,7 @@ import functools
 import numpy as np
 
 from surrofuse.arrays import ARMS, Array, Index
-from surrofuse.errors import ARM_NAMES, FusionError, format_count
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, FusionError, format_count
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.requirements import check_arms
@@ -19,12 +19,14 @@ from surrofuse.nuisances.quantities import Quantities
 from surrofuse.parallel import random_stream, run_pieces
 from surrofuse.problem.nuisance import Nuisance
 from surrofuse.problem.problem import Problem
-from surrofuse.problem.sample import Sample
-from surrofuse.sources import BOTH, OBS
+from surrofuse.sources import BOTH, OBS, TRIAL
 
 CERTAIN_LOG_ODDS = 27.0
 """Log odds beyond ±27 stand for a probability of 0 or 1. The value is just inside the bound at
 which a learner's probabilities are clipped."""
+
+Stratum = tuple[str, int | None]
+"""A study and one of its arms, or None for the whole study."""
 
 
 def cross_fit(
@@ -44,7 +46,7 @@ def _fit_split(problem: Problem, seed: int, progress: bool | None, repeat: int) 
     """Draw the folds of one split, and fit the nuisance models without each fold."""
     rng = random_stream(seed, repeat)
     n_folds = problem.options.n_folds
-    fold = _assign_folds(problem.sample, n_folds, rng)
+    fold = _assign_folds(problem, rng)
     in_training_set = fold != np.arange(n_folds)[:, None]
     weights = in_training_set * problem.sample.weights
     learner_seed = int(rng.integers(2**30))
@@ -54,34 +56,52 @@ def _fit_split(problem: Problem, seed: int, progress: bool | None, repeat: int) 
     return fits
 
 
-def _assign_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> Index:
+def _assign_folds(problem: Problem, rng: np.random.Generator) -> Index:
     """Return each row's fold, with shape (n_rows,). The rows of a cluster are in the same fold.
 
-    The folds are stratified, so that each gets its share of every arm of both studies.
+    The folds are stratified, so that each fold gets its share of every stratum.
     """
-    # Strata 0 and 1 are the observational control and treated rows, and 2 and 3 are the trial's.
-    stratum = (2 * sample.in_trial + sample.treatment).astype(int)
-    # This counts the rows of each unit (cluster, or else row) in each stratum, as (n_units, 4).
-    unit_sizes = sum_by_unit(np.eye(4)[:, stratum], sample).T
-    _check_fold_count(sample, n_folds, (unit_sizes > 0).sum(axis=0))
-    random_order = rng.permutation(len(unit_sizes))
+    sample = problem.sample
+    n_folds = problem.options.n_folds
+    strata = _list_strata(problem)
+    _check_fold_count(problem, strata)
+
+    # A row that is in none of the strata, because it has no outcome, gets a further number.
+    stratum = np.full(sample.n, len(strata))
+    for number, (source, arm) in enumerate(strata):
+        stratum[problem.rows(source, arm)] = number
+
     if sample.cluster is not None:
-        return _assign_clusters(unit_sizes, random_order, n_folds)[sample.cluster]
+        in_stratum = stratum == np.unique(stratum)[:, None]
+        cluster_sizes = sum_by_unit(in_stratum.astype(float), sample).T
+        random_order = rng.permutation(len(cluster_sizes))
+        return _assign_clusters(cluster_sizes, random_order, n_folds)[sample.cluster]
 
     # Sort the shuffled rows by stratum, and then give them to the folds in turn.
+    random_order = rng.permutation(sample.n)
     sorted_rows = random_order[np.argsort(stratum[random_order], kind="stable")]
     fold = np.empty(sample.n, dtype=int)
     fold[sorted_rows] = np.arange(sample.n) % n_folds
     return fold
 
 
+def _list_strata(problem: Problem) -> list[Stratum]:
+    """List the arms of each study, with the observational study first and the control arm first.
+
+    If the estimator does not use the observational treatment, that study is a single stratum.
+    """
+    return [
+        (source, arm) for source in (OBS, TRIAL) for arm in reversed(problem.source_arms(source))
+    ]
+
+
 def _assign_clusters(sizes: Array, order: Index, n_folds: int) -> Index:
-    """Return each cluster's fold, given its numbers of rows in the strata, as (n_clusters, 4).
+    """Return each cluster's fold, given its numbers of rows, with shape (n_clusters, n_strata).
 
     The clusters are taken in `order`. Each joins the fold that has the least of its strata so far.
     """
     shares = sizes / sizes.sum(axis=0)
-    fold_shares = np.zeros((n_folds, 4))
+    fold_shares = np.zeros((n_folds, sizes.shape[1]))
     fold = np.empty(len(sizes), dtype=int)
     for cluster in order:
         # The small second term breaks a tie in favour of the emptier fold.
@@ -91,25 +111,24 @@ def _assign_clusters(sizes: Array, order: Index, n_folds: int) -> Index:
     return fold
 
 
-def _check_fold_count(sample: Sample, n_folds: int, n_units: Index) -> None:
-    """Check that every fold can have a unit from each arm of each study.
-
-    `n_units` has shape (4,). It counts the control and treated units of the observational study,
-    and then those of the trial.
-    """
-    smallest_stratum = int(n_units.argmin())
-    fewest = int(n_units[smallest_stratum])
+def _check_fold_count(problem: Problem, strata: list[Stratum]) -> None:
+    """Check that every fold can have a unit (a cluster, or else a row) from each stratum."""
+    sample = problem.sample
+    n_folds = problem.options.n_folds
+    n_units = [sample.count_units(problem.rows(source, arm)) for source, arm in strata]
+    fewest = min(n_units)
     if fewest >= n_folds:
         return
-    study = "trial" if smallest_stratum >= 2 else "observational"
-    arm = smallest_stratum % 2
+    source, arm = strata[n_units.index(fewest)]
+    place = f"the {SOURCE_NAMES[source]} frame"
+    if arm is not None:
+        place = f"the {ARM_NAMES[arm]} arm of {place}"
     unit = "row" if sample.cluster is None else "cluster"
     fix = f"Use fewer folds, such as n_folds={fewest}."
     if fewest < 2:
         fix = "Cross-fitting needs at least 2, so remove learners=."
     raise FusionError(
-        f"n_folds={n_folds} is too many: the {ARM_NAMES[arm]} arm of the {study} "
-        f"frame has {format_count(fewest, unit)}. {fix}"
+        f"n_folds={n_folds} is too many: {place} has {format_count(fewest, unit)}. {fix}"
     )
 
 
@@ -123,16 +142,18 @@ def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
 
     # A model's odds weight only the observational rows.
     source = OBS if policy.is_odds else BOTH
-    n_infinite = 0
+    # Without a direct effect an observational row is used in both arms, but it is counted once.
+    has_infinite_weight = np.zeros(fits.problem.sample.n, dtype=bool)
     for arm in ARMS:
-        rows = Quantities(fits, arm, fits.problem.sample.rows(source, arm))
+        rows = Quantities(fits, arm, fits.problem.rows(source, arm))
         log_odds = rows.eta(nuisance.name)
         # This is +1 where the probability is 1, −1 where it is 0, and 0 elsewhere.
         limit = np.sign(log_odds) * (np.abs(log_odds) > CERTAIN_LOG_ODDS)
         is_infinite = policy.has_unbounded_weight(limit, arm)
         # An observational row whose selection odds are zero has no weight in any case.
         has_weight = (rows.uncapped_odds > np.exp(-CERTAIN_LOG_ODDS)) | (rows.in_trial == 1)
-        n_infinite += int((is_infinite & has_weight).sum())
+        has_infinite_weight[rows.index] |= is_infinite & has_weight
+    n_infinite = int(has_infinite_weight.sum())
     if n_infinite:
         other_fix = ", or weight_cap=" if policy.is_odds else ""
         raise FusionError(

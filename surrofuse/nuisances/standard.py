@@ -124,7 +124,10 @@ SURROGATE_SCORE = Nuisance(
     response=attrgetter("treatment"),
     family=LOGISTIC,
     formula=FormulaPolicy(
-        left=LeftSide.TREATMENT, terms=AllowedTerms.SURROGATES, example="t ~ s + x1 + x2"
+        left=LeftSide.TREATMENT,
+        terms=AllowedTerms.SURROGATES,
+        example="t ~ s + x1 + x2",
+        inherits_terms_from="outcome",
     ),
     sparse_data=SparseDataPolicy(
         has_unbounded_weight=_flag_no_rows, separation_matters=_flag_many_separated_trial_rows

@@ -84,7 +84,17 @@ def small():
     yield "500 resamples of 32 terms: times one fit", now["seconds"] / now["single"]
 
 
-PARTS = {part.__name__: part for part in (everyday, large, censored, options, levels, small)}
+def learners():
+    now = measure("learned_index")
+    yield "Index with boosting, 500,000 rows: times the learners' fits", now["total"] / now["fits"]
+    yield "  times their fits and predictions", now["total"] / (now["fits"] + now["predictions"])
+    yield "  seconds", now["total"]
+    yield "  peak GB of the process", now["peak"] / 1e9
+
+
+PARTS = {
+    part.__name__: part for part in (everyday, large, censored, options, levels, small, learners)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

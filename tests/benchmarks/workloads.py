@@ -312,6 +312,68 @@ def wide():
     }
 
 
+def ab_test(n_rct, n_obs):
+    """An experiment and an untreated historical cohort, with 3 covariates and 7 surrogates."""
+    rng = np.random.default_rng(0)
+
+    def study(t, shift):
+        frame = pd.DataFrame(rng.normal(shift, size=(len(t), 3)), columns=["x1", "x2", "x3"])
+        level = frame["x1"] + 0.1 * t
+        for day in range(1, 8):
+            level = 0.8 * level + rng.normal(size=len(t))
+            frame[f"s{day}"] = level
+        return frame
+
+    t = rng.integers(2, size=n_rct)
+    rct = study(t, 0).assign(t=t)
+    obs = study(np.zeros(n_obs), 0.2)
+    mean = 2 * obs["s7"].clip(lower=0) + np.sin(obs["s4"]) + obs["x2"].abs()
+    return rct, obs.assign(y=mean + rng.normal(size=n_obs))
+
+
+def learned_index(n_rct=200_000, n_obs=300_000):
+    """The surrogate index with default gradient boosting, from the frames to the summary.
+
+    The baseline is the time that the same run spends inside the learners' own methods.
+    """
+    from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+
+    spent = {"fits": 0.0, "predictions": 0.0}
+
+    def timed(method, part):
+        @functools.wraps(method)
+        def timed_method(*arguments, **keywords):
+            start = time.process_time()
+            result = method(*arguments, **keywords)
+            spent[part] += time.process_time() - start
+            return result
+
+        return timed_method
+
+    class Regressor(HistGradientBoostingRegressor):
+        fit = timed(HistGradientBoostingRegressor.fit, "fits")
+        predict = timed(HistGradientBoostingRegressor.predict, "predictions")
+
+    class Classifier(HistGradientBoostingClassifier):
+        fit = timed(HistGradientBoostingClassifier.fit, "fits")
+        predict_proba = timed(HistGradientBoostingClassifier.predict_proba, "predictions")
+
+    rct, obs = ab_test(n_rct, n_obs)
+    surrogates = [f"s{day}" for day in range(1, 8)]
+    learners = {"outcome": Regressor(), "selection": Classifier(), "surrogate_score": Classifier()}
+    outcome = "y ~ x1 + x2 + x3 + " + " + ".join(surrogates)
+    options = {"outcome": outcome, "propensity": 0.5, "learners": learners}
+
+    def analyse():
+        index = model(rct, obs, options, "SurrogateIndex", surrogates)
+        return str(index.fit(seed=0, progress=False).summary())
+
+    # The limit is set again, because scikit-learn's thread pool has only now been loaded.
+    with threadpool_limits(1):
+        total = seconds(analyse, 1)
+    return {"total": total, "peak": peak_bytes(), **spent}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # resamples of case 7 often separate
     with threadpool_limits(1):
