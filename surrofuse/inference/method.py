@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import Any, get_args
 
 from surrofuse.arguments import check_choice
-from surrofuse.errors import FusionError
+from surrofuse.errors import FusionError, format_values
 from surrofuse.literals import CovType
 
 _ROBUST_ADVICE = (
@@ -56,7 +56,8 @@ class VarianceMethod:
 
 def check_cov_type(cov_type: Any) -> None:
     """Raise an error for an unknown `cov_type`. For one of statsmodels', name the equivalent."""
+    choices = get_args(CovType)
     if isinstance(cov_type, str) and cov_type.lower() in _STATSMODELS_COV_TYPES:
         advice = _STATSMODELS_COV_TYPES[cov_type.lower()]
-        raise FusionError(f"cov_type={cov_type!r} is not available. {advice}")
-    check_choice("cov_type", cov_type, get_args(CovType))
+        raise FusionError(f"cov_type={cov_type!r} is not one of {format_values(choices)}. {advice}")
+    check_choice("cov_type", cov_type, choices)

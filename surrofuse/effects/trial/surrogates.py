@@ -96,6 +96,7 @@ def _problems_with_whole_trial(fits: FitSet) -> list[Problem]:
     """Return a problem for each data set to pool over, with the trial's dropped rows restored."""
 
     def restore(problem: Problem, studies: Studies) -> Problem:
+        """Give the problem the sample of the whole trial, which `find_allocations` then uses."""
         whole_trial = whole_trial_sample(problem, studies)
         if whole_trial is problem.sample:
             return replace(problem, sample_with_dropped_rows=None)
