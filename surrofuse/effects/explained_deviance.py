@@ -139,16 +139,15 @@ def _uncensored_probability(fits: FittedNuisances) -> Array:
         fit = fits.submodel_fits["censoring", arm]
         rows = fit.submodel.rows
         n_times_at_risk = fit.submodel.follow_up.risk_sets(rows, CENSORED).n_times_at_risk
-        # With cross-fitting, these arrays have a leading axis for the folds.
         eta = fit.predict("eta", rows, arm)
         log_baseline = fit.predict("log_baseline", rows, arm)
 
-        uncensored = np.ones_like(eta)
-        has_censoring = np.isfinite(np.atleast_2d(log_baseline)).any(axis=0)
-        for time in np.flatnonzero(has_censoring):
-            hazard = np.exp(eta + log_baseline[..., time, None]).clip(max=1)
+        # This is the product of 1 − hazard over the times at which a row could be censored.
+        uncensored = np.ones(len(rows))
+        for time in np.flatnonzero(np.isfinite(log_baseline)):
+            hazard = np.exp(eta + log_baseline[time]).clip(max=1)
             uncensored *= np.where(time < n_times_at_risk, 1 - hazard, 1)
-        probability[rows] = Rows(fits, arm, rows).held_out(uncensored)
+        probability[rows] = uncensored
     return probability.clip(min=MIN_UNCENSORED_PROBABILITY)
 
 

@@ -126,6 +126,15 @@ def test_missing_values_other_arms_repeated_labels_and_pickling():
     assert str(pickle.loads(pickle.dumps(fit)).surrogate_effects()) == str(evidence)
 
 
+def test_a_note_counts_the_dropped_rows_that_a_pickle_cannot_restore():
+    rct, obs = (frame.assign(ward=frame.index // 3) for frame in frames())
+    design = make_design(rct.assign(x1=rct.x1.mask(rct.index < 9)), obs, cluster="ward")
+    fit = make_model("ipw", design, missing="drop").fit()
+    assert "the fit dropped" not in words(fit.surrogate_effects())
+    copy = pickle.loads(pickle.dumps(fit))
+    assert "excludes 9 rows that the fit dropped" in words(copy.surrogate_effects())
+
+
 @pytest.mark.parametrize(
     ("outcome", "family"), [("binary", sm.families.Binomial()), ("count", sm.families.Poisson())]
 )

@@ -115,6 +115,12 @@ def _comparison_notes(comparisons: SurrogateComparisons, fits: FitSet) -> Iterat
             f"{format_time(endpoint.landmark)}. The treatment can affect who reaches the landmark, "
             "so this is no longer a randomized comparison."
         ]
+    n_frame_rows = np.count_nonzero(fits.studies.row_weights(TRIAL))
+    n_dropped = n_frame_rows - comparisons.allocation.sample.n_rct
+    if n_dropped:
+        sentences.append(
+            f"It excludes {format_count(n_dropped, 'row')} that the fit dropped for missing values."
+        )
     if any(row.level is not None for row in comparisons.rows):
         sentences.append("The mean of a level is the proportion of rows that have that level.")
     if fits.studies.weights in fits.studies.frames[TRIAL]:
