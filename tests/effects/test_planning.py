@@ -9,7 +9,7 @@ from tests.helpers import silence
 
 @pytest.mark.parametrize("outcome", ["gfr5", "failure"])
 def test_the_size_of_the_observational_study_does_not_change_the_forecast(outcome):
-    rct, obs = sf.simulation.synthetic_kidney_study(1, 400, 2000, follow_trial=True)
+    rct, obs = sf.simulation.synthetic_kidney_study(1, n_rct=400, n_obs=2000, follow_trial=True)
     rct, obs = (frame.assign(failure=1.0 * (frame["gfr5"] < 15)) for frame in (rct, obs))
     rct.loc[40:, ["gfr5", "failure"]] = np.nan
     design = sf.FusionDesign(rct, obs, treatment="treated", surrogates="proteinuria_change")
