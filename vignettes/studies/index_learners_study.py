@@ -17,6 +17,7 @@ import surrofuse as sf
 from surrofuse.simulation import Scenario, Specification, run_study
 
 SEED = 2026
+DEFAULT_KEYWORDS = {"outcome": "y ~ x1 + x2 + s1 + s2", "propensity": 0.5}
 SHIFT = 0.5
 """The treatment's effect on each of the two surrogates."""
 
@@ -50,7 +51,7 @@ def true_mean(t):
 
 
 def list_estimators():
-    """Return the keywords of each estimator, apart from those that all the estimators share."""
+    """Return the keywords that each estimator adds to the default ones."""
     splines = SplineTransformer(n_knots=6, knots="quantile")
     spline_classifier = make_pipeline(splines, LogisticRegression())
     boosted_regressor = HistGradientBoostingRegressor(max_depth=2)
@@ -60,6 +61,11 @@ def list_estimators():
     return {
         "linear": {},
         "linear-efficient": {"selection": "g ~ .", "surrogate_score": "t ~ ."},
+        "true-terms": {
+            "outcome": "y ~ x1 + np.abs(x2) + np.maximum(s1, 0) + np.sin(s2)",
+            "selection": "g ~ x1 + I(x1**2) + s1 + s2",
+            "surrogate_score": "t ~ x1 + s1 + s2",
+        },
         "splines": {
             "learners": {
                 "outcome": make_pipeline(splines, RidgeCV()),
@@ -83,19 +89,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("estimators", nargs="*", help=f"any of {', '.join(keywords)}")
     parser.add_argument("--n-rep", type=int, default=400)
+    parser.add_argument("--n-rct", type=int, default=1000, help="the cohort is twice as large")
     options = parser.parse_args()
 
     estimators = {
-        name: Specification(
-            sf.SurrogateIndex, outcome="y ~ x1 + x2 + s1 + s2", propensity=0.5, **keywords[name]
-        )
+        name: Specification(sf.SurrogateIndex, **(DEFAULT_KEYWORDS | keywords[name]))
         for name in options.estimators or keywords
     }
     effect = true_mean(1) - true_mean(0)
     scenario = Scenario("non-linear index", generate, tau=effect, surrogates=["s1", "s2"])
-    table = run_study(
-        scenario, estimators, n_rct=1000, n_obs=2000, n_rep=options.n_rep, seed=SEED, n_jobs=-1
-    )
+    sizes = {"n_rct": options.n_rct, "n_obs": 2 * options.n_rct, "n_rep": options.n_rep}
+    table = run_study(scenario, estimators, **sizes, seed=SEED, n_jobs=-1)
     columns = ["estimator", "tau", "bias", "bias_mcse", "sd", "mean_se", "coverage", "failed"]
     print(table[columns].round(4).to_string(index=False))
 
