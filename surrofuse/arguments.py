@@ -20,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _WEIGHTS_HINT = " Sampling weights are named on the design: FusionDesign(..., weights='w')."
 _CLUSTER_HINT = " Clusters are named on the design: FusionDesign(..., cluster='id')."
 _OFFSET_HINT = " Offsets are not supported."
-_TMLE_HINT = " Only TMLE has that, as an argument of TMLE(...)."
+_TMLE_HINT = " Only TMLE has that option, and it is an argument of TMLE(...)."
 
 _KEYWORD_HINTS = {
     **dict.fromkeys(
@@ -77,7 +77,7 @@ def parse_is_trial(name: str, value: Any) -> bool:
 def check_bool(name: str, value: Any) -> bool:
     """Check that the value is True or False, since a string such as 'False' would count as true."""
     if not isinstance(value, bool | np.bool_):
-        raise FusionError(f"{name}={value!r} is not a truth value. Pass True or False.")
+        raise FusionError(f"{name}={value!r} cannot be used. Pass True or False.")
     return bool(value)
 
 
@@ -115,7 +115,10 @@ def check_n_jobs(n_jobs: Any) -> int | None:
     if n_jobs is None:
         return None
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise FusionError(f"n_jobs={n_jobs!r} cannot be used. Pass a count, or -1 for every core.")
+        raise FusionError(
+            f"n_jobs={n_jobs!r} cannot be used. Pass the number of workers, or -1 to use every "
+            "core."
+        )
     return int(n_jobs)
 
 

@@ -245,7 +245,9 @@ def _check_kinds(name: str, parts: Parts, kinds: Mapping[str, str]) -> None:
             f"({format_count(len(part), 'row')}, such as {format_values(part.dropna()[:2])})"
             for source, part in parts.items()
         ]
-        raise FusionError(f"Column {name!r} holds {' but '.join(contents)}. Code it alike in both.")
+        raise FusionError(
+            f"Column {name!r} holds {' but '.join(contents)}. Code it the same way in both frames."
+        )
 
 
 def join(parts: list[pd.Series]) -> pd.Series:
@@ -314,7 +316,7 @@ def check_no_numbers_as_text(name: str, part: pd.Series, source: str, if_labels:
     if values[unreadable].str.fullmatch(_DECIMAL_COMMA).any():
         fix = "If the file has decimal commas, read it again with decimal=','."
     elif unreadable.any():
-        fix = "Correct those cells, or read the file again with na_values= to mark them missing."
+        fix = "Correct those cells, or read the file again with na_values= to mark them as missing."
     else:
         fix = "Convert it with pandas.to_numeric."
     at_fault = unreadable if unreadable.any() else number_like

@@ -39,7 +39,7 @@ def checked_copy(frame: Any, frame_name: str) -> pd.DataFrame:
         raise FusionError(
             f"The {frame_name} frame has duplicate column names: "
             f"{format_values(repeated.unique())} ({format_count(len(repeated), 'column')}). Rename "
-            "or drop the repeats."
+            "or drop the duplicates."
         )
     if len(frame) == 0:
         raise FusionError(
@@ -90,8 +90,8 @@ def _explain_misread_file(name: str, frame: pd.DataFrame) -> str | None:
 
     if _is_in_first_rows(name, frame):
         return (
-            " That name is in one of the first rows, so a title or other lines stand above "
-            "the file's header. Read it again with skiprows= or header=."
+            " That name is in one of the first rows, so the file has a title or other lines above "
+            "its header. Read the file again with skiprows= or header=."
         )
 
     names_as_numbers = pd.to_numeric(pd.Series(frame.columns, dtype=object), errors="coerce")

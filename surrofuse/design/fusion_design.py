@@ -319,18 +319,21 @@ class FusionDesign:
         for name in required + optional:
             if isinstance(name, Integral):
                 raise FusionError(
-                    f"Columns are named by text here, and {name!r} is a number. Rename them in "
-                    "both frames, as frame.rename(columns=str) does, and pass the new name."
+                    f"Column names must be text, but {name!r} is a number. Rename the columns in "
+                    "both frames, for example with frame.rename(columns=str), and pass the new "
+                    "name."
                 )
             if not isinstance(name, str):
                 raise FusionError(
                     "treatment, surrogates, source, cluster and weights take column names, not "
-                    f"{type(name).__name__} objects. Put the values in the frames and name them."
+                    f"{type(name).__name__} objects. Add the values to the frames as a column, and "
+                    "pass its name."
                 )
             if required.count(name) > 1:
                 raise FusionError(
                     f"Column {name!r} is named twice among the treatment, the surrogates and the "
-                    "source indicator. Give each its own column; source= renames the indicator."
+                    "source indicator. Each of these needs a separate column. You can rename the "
+                    "indicator with source=."
                 )
 
 
@@ -402,9 +405,9 @@ def _check_existing_indicator(studies: Studies, source: str) -> None:
     differs = ~studies.column(name, source).isin([expected])
     if differs.any():
         raise FusionError(
-            f"The {SOURCE_NAMES[source]} frame has a column {name!r} that differs "
-            f"from the source indicator of that name in {format_count(differs.sum(), 'row')}. "
-            "Rename the column, or name the indicator otherwise with source='in_trial'."
+            f"The {SOURCE_NAMES[source]} frame has a column {name!r} that differs from the source "
+            f"indicator of that name in {format_count(differs.sum(), 'row')}. Rename the column, "
+            "or give the indicator another name, such as source='in_trial'."
         )
 
 
@@ -424,7 +427,7 @@ def _with_checked_weights(studies: Studies) -> Studies:
     if not studies.sources_with(name):
         studies.require_column(name, OBS, "At least one frame must have the weights.")
 
-    sentences = [f"Every fit and sum uses the sampling weights {name!r}."]
+    sentences = [f"Every model and estimate uses the sampling weights {name!r}."]
     for source, source_name in SOURCE_NAMES.items():
         if name not in studies.frames[source]:
             sentences.append(
@@ -435,7 +438,7 @@ def _with_checked_weights(studies: Studies) -> Studies:
         n_zero = np.count_nonzero(studies.row_weights(source) == 0)
         if n_zero:
             sentences.append(
-                f"Left out {format_count(n_zero, source_name + ' row')} of weight zero."
+                f"Excluded {format_count(n_zero, source_name + ' row')} with a weight of zero."
             )
     return replace(studies, notes=(*studies.notes, " ".join(sentences)))
 

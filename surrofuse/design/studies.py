@@ -143,14 +143,19 @@ class Studies:
         n_negative = (weights < 0).sum()
         if n_negative:
             raise FusionError(
-                f"{subject} is negative in {format_count(n_negative, 'row')}. Sampling "
-                "weights are 0 or more."
+                f"{subject} is negative in {format_count(n_negative, 'row')}. Sampling weights "
+                "must be 0 or more."
             )
         if not (np.isfinite(weights) & (weights > 0)).any():
-            fault = "zero" if (weights == 0).any() else "missing"
+            flags_by_fault = {
+                "zero": weights == 0,
+                "missing": np.isnan(weights),
+                "infinite": np.isinf(weights),
+            }
+            faults = [fault for fault, flags in flags_by_fault.items() if flags.any()]
             raise FusionError(
-                f"{subject} is {fault} in every row. Check it, or leave the column out of that "
-                "frame."
+                f"{subject} is {' or '.join(faults)} in every row. Correct the weights, or remove "
+                "the column from that frame."
             )
         return weights
 
@@ -167,13 +172,13 @@ class Studies:
             if mask.all():
                 raise FusionError(
                     f"Neither arm of {self.treatment!r} is in the {SOURCE_NAMES[source]} frame. "
-                    "Code it the same way in both frames, or drop the column from a study that "
-                    "never saw either."
+                    "Code it the same way in both frames, or drop the column from that frame if no "
+                    "one in the study received either treatment."
                 )
             if mask.any():
                 rows = format_count(mask.sum(), f"{SOURCE_NAMES[source]} row")
                 other_labels = frames[source][self.treatment][mask].unique()
-                notes.append(f"Set aside {rows} of other arms: {format_values(other_labels)}.")
+                notes.append(f"Excluded {rows} of other arms: {format_values(other_labels)}.")
                 frames[source] = frames[source][~mask]
                 arms[source] = arms[source][~mask].reset_index(drop=True)
         return replace(

@@ -137,8 +137,9 @@ def _check_number_of_arms(column: _TreatmentColumn, both_named: bool) -> None:
     n_arms = len(column.labels)
     if n_arms > 2 and not both_named:
         raise column.error(
-            f"That makes {n_arms:,} arms, and surrofuse compares two. Name them with treated= "
-            "and control= to set the others aside, and code them the same way in both frames."
+            f"That makes {n_arms:,} arms, but surrofuse compares only two. Name those two with "
+            "treated= and control=, and the other arms will be excluded. Code the arms the same "
+            "way in both frames."
         )
     if len(column.labels_by_source[TRIAL]) < 2:
         problem = "The trial frame has an empty arm. It needs both treated and control rows."
@@ -165,7 +166,7 @@ def _choose_arms(column: _TreatmentColumn, treated: Any, control: Any) -> tuple[
         control = _find_label(column, "control", control)
     if treated == control:
         raise column.error(
-            f"treated= and control= are both {format_values([treated])}. Name two arms."
+            f"treated= and control= are both {format_values([treated])}. Name two different arms."
         )
 
     # An arm can be left unnamed only if there are exactly two labels.
@@ -174,7 +175,9 @@ def _choose_arms(column: _TreatmentColumn, treated: Any, control: Any) -> tuple[
     if control is None:
         control = next(label for label in column.labels if label != treated)
     if not {treated, control} <= set(column.labels_by_source[TRIAL]):
-        raise column.error("The trial frame has an empty arm. Name two arms that it has.")
+        raise column.error(
+            "The trial frame has an empty arm. Name two arms that occur in that frame."
+        )
     return treated, control
 
 

@@ -102,11 +102,11 @@ def _dropout_before_landmark_doubts(problem: Problem) -> Iterator[Doubt]:
         if test.pvalue < LANDMARK_TEST_LEVEL:
             message = (
                 f"In the trial's {ARM_NAMES[arm]} arm, censoring before the landmark depends on "
-                f"the covariates, most on {names[test.strongest_column]!r} (p<0.001). The "
-                "censoring weights are the whole arm's, so the estimate may be biased. If that "
-                "column only marks when patients enrolled, leave it out of the formulas. Otherwise "
-                "use an earlier landmark, or subgroups() by it, which weights each level on its "
-                "own."
+                f"the covariates, most strongly on {names[test.strongest_column]!r} (p<0.001). The "
+                "censoring weights do not depend on the covariates, so the estimate may be biased. "
+                "If that column only marks when patients enrolled, remove it from the formulas. "
+                "Otherwise use an earlier landmark, or call subgroups() with that column, which "
+                "weights each level separately."
             )
             yield Doubt(InputWarning, "dropout before the landmark", None, message)
 
@@ -142,9 +142,10 @@ def _dropout_beyond_score_doubts(analysis: Analysis) -> Iterator[Doubt]:
         if event_test.pvalue < EVENT_TEST_LEVEL and abs(bias) > tolerated_bias:
             message = (
                 f"In the trial's {ARM_NAMES[arm]} arm, censoring and the event both depend on "
-                "terms that the prognostic score misses, most on "
-                f"{terms.names[dropout_test.strongest_column]!r}, which biases the estimate. Name "
-                "the terms on which censoring depends, as in censoring='~ .'."
+                "terms that the prognostic score (the outcome model's prediction) does not "
+                f"capture, most strongly on {terms.names[dropout_test.strongest_column]!r}. This "
+                "biases the estimate. Name the terms on which censoring depends, as in "
+                "censoring='~ .'."
             )
             yield Doubt(InputWarning, "selective dropout", arm, message)
 

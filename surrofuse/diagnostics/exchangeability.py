@@ -77,7 +77,8 @@ def estimate_gaps(analysis: Analysis) -> Estimates:
     )
     if not (np.isfinite(estimates.covariance).all() and (estimates.se > 0).all()):
         raise FusionError(
-            "Exchangeability cannot be tested: the gaps have no finite standard error."
+            "Exchangeability cannot be tested: the gaps between the observed and the predicted "
+            "outcomes have no finite standard error."
         )
     return replace(estimates, source=None)
 
@@ -100,7 +101,7 @@ def _check_outcomes_available(problem: Problem) -> None:
         when = " past the landmark" if sample.measured_at_landmark is not None else ""
         raise FusionError(
             f"Exchangeability cannot be tested. Outcome {problem.outcome_name!r} is known in 0 "
-            f"trial rows{when}. Add it to that frame."
+            f"trial rows{when}. Add the outcome to the trial frame."
         )
     if sample.follow_up is None:
         return
@@ -110,7 +111,7 @@ def _check_outcomes_available(problem: Problem) -> None:
     ):
         raise FusionError(
             "Exchangeability cannot be tested: the observational study's follow-up ends before the "
-            "horizon. Use an earlier one."
+            "horizon. Use an earlier horizon."
         )
 
 
@@ -121,7 +122,8 @@ def _check_enough_outcomes(sample: Sample, rows_by_arm: Mapping[int, Index]) -> 
             raise FusionError(
                 "The outcome is known in "
                 f"{format_count(len(rows), ARM_NAMES[arm] + ' trial row')}. The test needs "
-                f"{MIN_UNITS_PER_ARM} rows or clusters in each arm, and many more for any power."
+                f"{MIN_UNITS_PER_ARM} rows or clusters in each arm, and many more to have useful "
+                "power."
             )
 
 

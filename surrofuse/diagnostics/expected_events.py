@@ -137,7 +137,7 @@ def _check_enough_expected(expected: Array, weights: Array, arm: int) -> None:
         raise FusionError(
             f"The {format_count(len(expected), ARM_NAMES[arm] + ' trial row')} with later "
             f"follow-up would be expected to have only {expected.sum() / weights.mean():.2g} "
-            "events. The test needs more."
+            "events. The test needs more events."
         )
 
 

@@ -100,14 +100,14 @@ def _rare_level_doubts(submodel: Submodel) -> Iterator[Doubt]:
     if not unpredicted.size:
         return
     cause, action = explain_undetermined_rows(submodel, unpredicted)
-    handling = "is taken as average"
+    handling = "is set to the average effect"
     if submodel.learner is not None:
-        handling = "is left to the learner"
+        handling = "is left to the machine-learning model"
     elif submodel.nuisance.sparse_data.borrows_from_other_arm and submodel.arm is not None:
-        handling = "comes from the other arm's fit, or else " + handling
+        handling = "is taken from the other arm's fit if possible, and otherwise " + handling
     message = (
-        f"{cause}, so the {submodel.title} cannot predict them. What it lacks {handling}. "
-        f"{action} to avoid this."
+        f"{cause}, so the {submodel.title} cannot predict those rows. An effect that the model "
+        f"cannot estimate {handling}. {action} to avoid this."
     )
     yield Doubt(OverlapWarning, "rare level", submodel.title, message)
 
@@ -139,9 +139,9 @@ def _unseen_level_doubts(problem: Problem, matrix: DesignMatrix) -> Iterator[Dou
             if n_rows >= MANY_TRIAL_ROWS or n_rows > max_rare_rows(sample.n_rct):
                 message = (
                     f"Term {description} in {format_count(n_rows, arm_name + 'trial row')}, but in "
-                    f"no {arm_name}observational row. Their predictions rest on other rows, and "
-                    "the standard error does not count that guess. Merge the level, "
-                    "or drop the rows."
+                    f"no {arm_name}observational row. The predictions for those trial rows are "
+                    "extrapolated from other rows, and the standard error does not include this "
+                    "uncertainty. Merge the level, or drop the rows."
                 )
                 yield Doubt(OverlapWarning, "unseen level", (term, arm), message)
 
@@ -193,8 +193,8 @@ def _collinear_term_doubts(submodel: Submodel) -> Iterator[Doubt]:
     if len(unpredicted) > max(max_rare_rows(submodel.problem.sample.n_rct), MANY_TRIAL_ROWS):
         cause, action = explain_undetermined_rows(unpenalised, unpredicted)
         message = (
-            f"{cause}. Their predictions rest on the penalty, and the standard error does not "
-            f"count that guess. {action}, or drop the rows."
+            f"{cause}. The predictions for those rows are determined by the penalty, and the "
+            f"standard error does not include this uncertainty. {action}, or drop the rows."
         )
         yield Doubt(OverlapWarning, "unseen level", None, message)
 
@@ -341,8 +341,9 @@ def _describe_far_rows(submodel: Submodel, far: _FarRows) -> Doubt:
     fitted_source = OBS if far_source == TRIAL else TRIAL
     message = (
         f"Some {SOURCE_NAMES[far_source]} rows lie well outside the {SOURCE_NAMES[fitted_source]} "
-        f"rows of the {submodel.title}: {', '.join(causes)} ({row_labels}). The estimate rests on "
-        "its extrapolation there. Check those rows, transform or drop the term, or see overlap()."
+        f"rows of the {submodel.title}: {', '.join(causes)} ({row_labels}). The estimate depends "
+        "on how the model extrapolates to those rows. Check the rows, transform or drop the term, "
+        "or see overlap()."
     )
     return Doubt(OverlapWarning, "far rows", submodel.title, message, row_labels)
 
@@ -372,8 +373,8 @@ def _imbalance_doubts(fit: ModelFit) -> Iterator[Doubt]:
         weighted_rows = ROW_NAMES[submodel.problem.outcome_source].format("rows")
         message = (
             f"The weights of the {submodel.title} leave large standardised differences: {columns}. "
-            f"The trial lies partly outside the {weighted_rows} there, so the estimate rests on "
-            "the outcome model. See overlap()."
+            f"In these terms the trial lies partly outside the {weighted_rows}, so the estimate "
+            "relies on the outcome model to extrapolate. See overlap()."
         )
         yield Doubt(OverlapWarning, "imbalance", submodel.title, message)
 

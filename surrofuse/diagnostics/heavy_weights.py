@@ -59,8 +59,8 @@ def _concentration_doubts(
     elif effective_size < min(MIN_EFFECTIVE_SIZE, MIN_EFFECTIVE_SHARE * n_rows):
         finding = (
             f"the {format_source_count(n_rows, source)} have an effective sample size of "
-            f"{effective_size:.0f} once weighted like the trial's, so the estimate rests on the "
-            "outcome model's extrapolation. See overlap()."
+            f"{effective_size:.0f} after they are weighted to resemble the trial, so the estimate "
+            "relies on the outcome model to extrapolate. See overlap()."
         )
     else:
         return

@@ -57,9 +57,10 @@ def _known_propensity_doubts(sample: Sample) -> Iterator[Doubt]:
     se = np.sqrt(propensity * (1 - propensity) / sample.count_units(rows))
     if abs(share_treated - propensity) > MAX_PROPENSITY_Z * se:
         message = (
-            f"The known propensity is {propensity:.3g}, but {share_treated:.1%} of the trial's "
-            f"{format_count(len(rows), 'row')} are treated. It must be the chance of the treated "
-            "arm among the two arms compared. Correct it, or estimate it with a formula."
+            f"The known propensity score is {propensity:.3g}, but {share_treated:.1%} of the "
+            f"trial's {format_count(len(rows), 'row')} are treated. The score must be the "
+            "probability of the treated arm, among the two arms compared. Correct it, or estimate "
+            "it with a formula."
         )
         yield Doubt(InputWarning, "unlikely propensity", None, message)
 
@@ -144,7 +145,7 @@ def _describe_outliers(
     message = (
         f"Column {name!r} reaches {format_number(values[rows[outliers[0]]])} in {row_labels}, but "
         f"its other observational values run from {format_number(np.nanmin(others))} to "
-        f"{format_number(np.nanmax(others))}. So extreme a value can determine a coefficient of "
+        f"{format_number(np.nanmax(others))}. Such an extreme value can determine a coefficient of "
         "the outcome model, and bias the estimate. Correct the value if it is an error or a code. "
         "Otherwise, transform the column, for example with a logarithm."
     )
@@ -167,7 +168,7 @@ def _repeated_row_doubts(problem: Problem) -> Iterator[Doubt]:
         # Each entry has the message's words for a comparison, and the variables that it ignores.
         comparisons: dict[str, Collection[str]] = {
             "used": (),
-            "but the surrogates": problem.surrogates,
+            "except the surrogates": problem.surrogates,
         }
         changing = _find_variables_changing_by_visit(outcome[rows], variables)
         if changing:
@@ -179,9 +180,9 @@ def _repeated_row_doubts(problem: Problem) -> Iterator[Doubt]:
             if n_copies:
                 message = (
                     f"The {study_name} frame has {format_count(n_copies, 'row')} that repeat "
-                    f"another row in every column {description}, which makes the standard errors "
-                    "too small. If a merge or a long format made the copies, drop them or "
-                    "name their cluster=."
+                    f"another row in every column {description}. Duplicate rows make the standard "
+                    "errors too small. If a merge or a long format made the copies, drop them or "
+                    "pass the participant's identifier to the design as cluster=."
                 )
                 yield Doubt(InputWarning, "repeated rows", source, message)
                 break

@@ -60,9 +60,9 @@ def learner_doubts(analysis: Analysis) -> Iterator[Doubt]:
     for name, learner in analysis.problem.options.learners.items():
         if learner.prefitted:
             message = (
-                f"The {name} learner is frozen, in whole or in part, so it is not cross-fitted. "
-                "If it was fitted on any of these rows, the standard errors are too small. Pass "
-                "it unfitted."
+                f"The {name} learner is frozen (already fitted), in whole or in part, so it is not "
+                "cross-fitted. If it was fitted on any of these rows, the standard errors are too "
+                "small. Pass an unfitted model."
             )
             yield Doubt(InferenceWarning, "frozen learner", name, message)
 
@@ -79,8 +79,8 @@ def learner_doubts(analysis: Analysis) -> Iterator[Doubt]:
         message = (
             f"The learner of the {fit.submodel.title}, {fit.learner.description}, predicts worse "
             f"than {rival}: its out-of-fold loss is {format_number(learner_loss)} against "
-            f"{format_number(rival_loss)}. The estimate cannot be trusted with it. Tune or "
-            "regularise it, or leave it out of learners=."
+            f"{format_number(rival_loss)}. The estimate cannot be trusted with this learner. "
+            "Tune or regularise the learner, or remove it from learners=."
         )
         yield Doubt(InferenceWarning, "poor learner", fit.submodel.title, message)
 

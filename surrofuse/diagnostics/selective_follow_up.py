@@ -43,8 +43,9 @@ def trial_outcome_doubts(analysis: Analysis) -> Iterator[Doubt]:
         if n_outcomes[arm] < MIN_OUTCOMES_PER_ARM:
             message = (
                 f"{describe_study_arm(TRIAL_WITH_OUTCOME, arm)} has only "
-                f"{format_count(n_outcomes[arm], 'row')} with the outcome, so the standard errors "
-                "are themselves very uncertain. Follow more, or see borrow()."
+                f"{format_count(n_outcomes[arm], 'row')} with an observed outcome, so the standard "
+                "errors are themselves very uncertain. Collect more outcomes in the trial, or see "
+                "borrow()."
             )
             yield Doubt(InferenceWarning, "few followed", arm, message)
 
@@ -54,11 +55,11 @@ def trial_outcome_doubts(analysis: Analysis) -> Iterator[Doubt]:
     column = _find_selective_column(analysis.splits[0], n_terms)
     if column:
         message = (
-            "The trial rows that have the outcome differ from the rest beyond chance, most in "
-            f"{column!r}, and are too few ({n_outcomes[1]:,} treated and {n_outcomes[0]:,} "
-            f"control) to correct for {format_count(n_terms, 'term')}. So the estimate keeps part "
-            "of any bias in the observational study. Name in selection= only the terms on which "
-            "follow-up depends, or follow more."
+            "The trial rows with an observed outcome differ significantly from the other trial "
+            f"rows, most strongly in {column!r}. They are too few ({n_outcomes[1]:,} treated and "
+            f"{n_outcomes[0]:,} control) to correct for {format_count(n_terms, 'term')}, so part "
+            "of any bias in the observational study remains in the estimate. List in selection= "
+            "only the terms on which follow-up depends, or collect more outcomes in the trial."
         )
         yield Doubt(OverlapWarning, "selective follow-up", None, message)
 

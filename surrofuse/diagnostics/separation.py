@@ -31,8 +31,8 @@ def convergence_doubts(analysis: Analysis) -> Iterator[Doubt]:
             title = fit.submodel.title
             if fit.flag_separated_rows(fits.weights).any() or _propensity_omits_rows(analysis, fit):
                 message = (
-                    f"The {title} separates: it predicts some rows perfectly, so its coefficients "
-                    f"have no finite estimate. {_advise_on_separation(analysis, fit)}"
+                    f"The {title} has separation: it predicts some rows perfectly, so its "
+                    f"coefficients have no finite estimate. {_advise_on_separation(analysis, fit)}"
                 )
                 yield Doubt(SeparationWarning, "separation", title, message)
             elif not fit.converged.all():
@@ -65,15 +65,15 @@ def _advise_on_separation(analysis: Analysis, fit: ModelFit) -> str:
     remedy = fit.submodel.nuisance.sparse_data.remedy
     if cause:
         advice = (
-            f"{cause}, which is no accident of a small sample: those predictions are right, and a "
-            "penalty would bias them. If that is expected, nothing needs to change."
+            f"{cause}. This pattern is not due to a small sample, so those predictions are correct "
+            "and a penalty would bias them. If you expect the pattern, nothing needs to change."
         )
     elif isinstance(remedy, str):
         advice = remedy
     else:
         advice = remedy(fit.submodel, analysis.problem.treatment)
     if analysis.method.cov_type == "plugin" and not analysis.problem.options.learners:
-        advice += " The plug-in standard error is unreliable here; use the sandwich."
+        advice += " The plug-in standard error is unreliable here, so use cov_type='sandwich'."
     return advice
 
 

@@ -82,7 +82,7 @@ def _describe_consequence(analysis: Analysis, df: DegreesOfFreedom, study_arm: S
     if arm_df < MIN_DEGREES_OF_FREEDOM or count_rows(problem, study_arm) < MIN_ROWS_PER_ARM:
         text = (
             f", which leave about {arm_df:.1f} degrees of freedom to estimate its variance. The "
-            "interval is widened for that, but its coverage may still be too low."
+            "interval is widened to allow for this, but its coverage may still be too low."
         )
         if arm_df < count_units(problem, study_arm) / 2:
             text += " Models with fewer terms would leave more degrees of freedom."

@@ -67,7 +67,8 @@ def _judge_stability(analysis: Analysis, se: float, top_share: float) -> str:
     judged_se = min(se, normalized_se) if normalized_se else se
     se_ratio = judged_se / plain_se
     comparison = (
-        f"standard error, {format_number(se)}, is {se / plain_se:.3g} times that of plain means"
+        f"standard error, {format_number(se)}, is {se / plain_se:.3g} times that of a simple "
+        "comparison of means"
     )
 
     if se_ratio > UNUSABLE_SE_RATIO or (problem.family.binary and se > outcome_range / 2):
@@ -75,11 +76,13 @@ def _judge_stability(analysis: Analysis, se: float, top_share: float) -> str:
     if abs(analysis.estimate.effect) > outcome_range and not normalized_se:
         return "The estimate is unusable: the effect exceeds the outcome's whole range."
     if se_ratio > UNSTABLE_SE_RATIO:
-        return f"The estimate is unstable, as the models have too many terms: its {comparison}."
+        return (
+            f"The estimate is unstable, because the models have too many terms: its {comparison}."
+        )
     # In a very small study, a few rows always account for much of the variance.
     smaller_size = min(problem.sample.n_rct, len(problem.rows(problem.outcome_source, None)))
     if top_share > MAX_SHARE_OF_VARIANCE and smaller_size >= 10 * N_INFLUENTIAL_ROWS:
-        return "The estimate is unstable: it rests on a few influential observations."
+        return "The estimate is unstable: it depends on a few influential observations."
     return ""
 
 
@@ -136,5 +139,8 @@ def _describe_outlier(sample: Sample, row: int) -> str:
         return ""
     name = max(z_scores, key=lambda name: z_scores[name])
     if z_scores[name] > 3:
-        return f"; the first lies {z_scores[name]:.0f} standard deviations out in {name!r}"
+        return (
+            f". In the first row listed, {name!r} is {z_scores[name]:.0f} standard deviations from "
+            "its mean"
+        )
     return ""

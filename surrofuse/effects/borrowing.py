@@ -193,7 +193,8 @@ def check_max_bias(max_bias: Any) -> Array:
     bounds = np.unique(bounds.astype(float))
     if len(bounds) > MAX_BOUNDS:
         raise FusionError(
-            f"max_bias has {len(bounds):,} bounds, and each takes a search of its own. Pass at "
-            f"most {MAX_BOUNDS:,}: the interval is smooth in the bound, so a few dozen show it."
+            f"max_bias has {len(bounds):,} bounds, and each needs a separate search. Pass at most "
+            f"{MAX_BOUNDS:,}. The interval changes smoothly with the bound, so a few dozen bounds "
+            "are enough."
         )
     return bounds

@@ -105,9 +105,9 @@ def _check_estimand(trusted: FitSet, other: FitSet) -> None:
     for name, value in trusted_estimand.items():
         if value != other_estimand[name]:
             raise FusionError(
-                f"borrow() needs two fits of one effect, but the {name} is {value!r} in the "
-                f"trusted fit and {other_estimand[name]!r} in the other. Fit them alike, or set "
-                "them side by side with compare()."
+                f"borrow() needs two fits of the same effect, but the {name} is {value!r} in the "
+                f"trusted fit and {other_estimand[name]!r} in the other. Fit both with the same "
+                "settings, or show them side by side with compare()."
             )
 
 
@@ -151,7 +151,7 @@ def _check_frames(first: Studies, second: Studies, ignored: set[tuple[str, Any]]
         )
     raise FusionError(
         f"borrow() pairs the two fits row by row, but the {SOURCE_NAMES[difference.source]} frame "
-        f"{how}. Fit both on one FusionDesign."
+        f"{how}. Fit both on the same FusionDesign."
     )
 
 

@@ -67,8 +67,8 @@ class TrialSize:
         return (
             "No trial is large enough: the target needs a standard error of "
             f"{format_number(self.se)}.\n"
-            f"{given}, their part of the variance sets a floor of {format_number(self.floor)}.\n"
-            f"It takes at least {self.least_n_obs:,} of them to bring the target within reach."
+            f"{given}, the standard error cannot fall below {format_number(self.floor)}.\n"
+            f"The target needs at least {self.least_n_obs:,} observational rows."
         )
 
 
@@ -126,11 +126,13 @@ class Forecast:
         if self.n_followed == 0:
             raise FusionError(
                 "n_followed= is for a fit that uses the trial's own outcomes. Fit "
-                "TMLE(target_on='trial'), or remove it."
+                "TMLE(target_on='trial'), or remove n_followed=."
             )
         n_followed = _check_sizes("n_followed", n_followed)
         if (n_followed > n_rct).any():
-            raise FusionError("n_followed exceeds the trial's rows. Lower it, or raise n_rct.")
+            raise FusionError(
+                "n_followed exceeds the number of trial rows. Lower n_followed, or raise n_rct."
+            )
         variance = self.trial_part / n_rct + self.obs_part / n_obs + self.followed_part / n_followed
         return _scalar_or_array(np.sqrt(variance))
 

@@ -41,9 +41,9 @@ def ratio_doubts(fits: FitSet) -> list[Doubt]:
     if kind is Scale.SHIFTED_LOG:
         text = (
             f"Outcome {problem.outcome_name!r} adds a constant before taking the logarithm, so "
-            "this is the ratio of geometric means of the values plus that constant. It depends on "
-            "the constant and on the unit of measurement. For a ratio that does not, model the "
-            "untransformed outcome, for example with family='poisson'."
+            "this is the ratio of geometric means of the values plus that constant. The ratio "
+            "depends on the constant and on the unit of measurement. For a ratio that depends on "
+            "neither, model the untransformed outcome, for example with family='poisson'."
         )
     elif kind is Scale.OTHER:
         text = (
@@ -190,9 +190,9 @@ def _check_events(problem: Problem, ratio_name: str, upper: float) -> None:
         if mean_is_zero or upper == 1:
             events = "only events" if only_events else "no events"
             raise FusionError(
-                f"{describe_study_arm(problem.outcome_source, arm)} has {events}, so the data give "
-                f"the {ratio_name} no finite interval. Report the difference, or use a "
-                "commoner endpoint."
+                f"{describe_study_arm(problem.outcome_source, arm)} has {events}, so the "
+                f"{ratio_name} has no finite interval. Report the difference, or use a more common "
+                "endpoint."
             )
 
 

@@ -83,10 +83,10 @@ def _check_shiftable(problem: Problem) -> None:
     """Raise an error if the estimate does not assume mean exchangeability."""
     if problem.targets_trial:
         raise FusionError(
-            "With target_on='trial' the estimate assumes nothing of the observational study, so "
-            "there is no shift to try: the trial's own outcomes would undo it. For how much a "
-            "bounded bias in that study would matter, use borrow(), or ask a fit with "
-            "target_on='obs'."
+            "With target_on='trial', the estimate does not assume that the observational study is "
+            "unbiased, so there is no shift to try. The trial's own outcomes would correct any "
+            "shift. To see how much a bounded bias in that study would matter, use borrow(), or "
+            "call this method on a fit with target_on='obs'."
         )
 
 

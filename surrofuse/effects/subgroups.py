@@ -162,12 +162,12 @@ def _analyse_level(
         return _LevelAnalysis(None, [f"{name} has {description}, so it has no estimate."], [])
     notes = []
     if n_units < SMALL_ARM_ROWS and problem.sample.cluster is None:
-        notes.append(f"{name} has {description}, so its interval is rough.")
+        notes.append(f"{name} has {description}, so its interval is only approximate.")
 
     if _ends_before_horizon(problem):
         message = (
-            f"{name} has an arm that is not followed to the horizon, so it has no estimate. "
-            "Use an earlier one."
+            f"{name} has an arm that is not followed to the horizon, so it has no estimate. Use an "
+            "earlier horizon."
         )
         return _LevelAnalysis(None, notes, [Doubt(OverlapWarning, "not followed", name, message)])
 
@@ -175,8 +175,8 @@ def _analyse_level(
     if subgroup_dropout_differs(analysis.problem, membership):
         models_to_refit.append(RETENTION.name)
         notes.append(
-            f"{name} is censored before the landmark at another rate than the rest of the "
-            "trial, so it has censoring weights of its own."
+            f"{name} is censored before the landmark at a different rate from the rest of the "
+            "trial, so it has its own censoring weights."
         )
     in_level = analysis.within_subgroup(membership, models_to_refit)
     doubts = [
@@ -249,14 +249,16 @@ def _variable_notes(
         if absent:
             yield (
                 f"{format_values(absent)} is not in the outcome model, so mean exchangeability "
-                "must hold within its levels, and the outcome model must be right in each."
+                "must hold within its levels, and the outcome model must be correctly specified in "
+                "each level."
             )
     for source in sources:
         n_missing = (groups.codes[problem.sample.rows(source)] < 0).sum()
         if n_missing:
             yield (
-                f"{text!r} is missing in {format_count(n_missing, SOURCE_NAMES[source] + ' row')}, "
-                "which are in no level. That assumes that they are missing completely at random."
+                f"{text!r} is missing in {format_count(n_missing, SOURCE_NAMES[source] + ' row')}. "
+                "Such rows are in no subgroup. This assumes that the values are missing completely "
+                "at random."
             )
 
 

@@ -119,7 +119,10 @@ class Estimator(Generic[Result, OnMissing]):
         ]
         learners = read_learners(learners, fitted_models)
         if check_integer("n_repeats", n_repeats, least=1) > 1 and not learners:
-            raise FusionError("n_repeats= repeats the splits of learners=. Pass one, or remove it.")
+            raise FusionError(
+                "n_repeats= repeats the cross-fitting splits, so it needs learners=. Pass "
+                "learners=, or remove n_repeats=."
+            )
         options = Options(
             family=None if family is None else outcome_family(family),
             known_propensity=known_propensity,
@@ -308,13 +311,15 @@ def choose_variance_method(
     check_choice("cov_type", cov_type, get_args(CovType))
     if problem.options.learners and cov_type != "plugin":
         reasons = {
-            "sandwich": "a learner has no estimating equation to stack",
+            "sandwich": (
+                "a machine-learning model has no estimating equation, which the sandwich needs"
+            ),
             "bootstrap": "resampling repeats rows, which distorts a learner's fit and would "
             "put copies of a row on both sides of a split",
         }
         raise FusionError(
-            f"cov_type={cov_type!r} is not valid with learners: {reasons[cov_type]}. Leave "
-            "cov_type out for the influence function's variance, which respects clusters."
+            f"cov_type={cov_type!r} is not valid with learners: {reasons[cov_type]}. Omit cov_type "
+            "to get the variance of the influence function, which allows for clusters."
         )
     if n_boot is None:
         n_boot = DEFAULT_N_BOOT
@@ -344,7 +349,8 @@ def _check_no_imputation_keywords(n_imputations: Any, auxiliary: Any) -> None:
         return
     keyword = "auxiliary" if n_imputations is None else "n_imputations"
     raise FusionError(
-        f"{keyword}= needs missing='impute'. Pass that to the estimator, or remove it."
+        f"{keyword}= needs missing='impute'. Pass missing='impute' to the estimator, or remove "
+        f"{keyword}=."
     )
 
 
@@ -361,5 +367,6 @@ def _read_known_propensity(formulas: Mapping[Nuisance, Any]) -> float | str | No
         return check_between("propensity", propensity, 0, 1)
     raise FusionError(
         f"propensity={describe_value(propensity)} cannot be used. Pass a formula, a probability, "
-        "or the name of a column of probabilities; a name cannot fall out of step with the rows."
+        "or the name of a column of probabilities. If you have a probability for each row, add the "
+        "values to the data as a column, so that they stay aligned with the rows."
     )

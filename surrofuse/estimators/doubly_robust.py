@@ -188,7 +188,10 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
             on_both_studies = replace(adjustment_model.formula, evaluated_on=BOTH)
             adjustment_model = replace(adjustment_model, formula=on_both_studies)
         elif participation is not None:
-            raise FusionError("participation= needs population='obs'. Pass that, or remove it.")
+            raise FusionError(
+                "participation= needs population='obs'. Pass population='obs', or remove "
+                "participation=."
+            )
         formulas[adjustment_model] = adjustment
         super().__init__(
             design,

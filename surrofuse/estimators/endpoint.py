@@ -54,12 +54,12 @@ def add_censoring(
         if given:
             raise FusionError(
                 f"{given[0]}= is for a censored outcome. Write Surv(time, status) on the left of "
-                "the outcome formula, or remove it."
+                f"the outcome formula, or remove {given[0]}=."
             )
         return formulas, options
 
     if keywords is None:
-        raise FusionError("This estimator takes no censored outcome. Use TMLE.")
+        raise FusionError("This estimator does not support a censored outcome. Use TMLE.")
     _check_model_options(options)
     endpoint = read_endpoint(keywords.horizon, keywords.measure, keywords.cause, keywords.landmark)
     if endpoint.landmark is not None:
@@ -73,15 +73,15 @@ def _check_model_options(options: Options) -> None:
     """Raise an error for machine-learning models, or for a family that is not binomial."""
     if options.learners:
         raise FusionError(
-            "learners= cannot be used with a censored outcome: its Cox models are not "
-            "cross-fitted, and the variance would leave out their error. Use splines in the "
-            "formulas."
+            "learners= cannot be used with a censored outcome. The Cox models are not "
+            "cross-fitted, and the variance would omit their error. For a flexible model, use "
+            "splines in the formulas."
         )
     if options.family is not None and not options.family.binary:
         raise FusionError(
-            "A censored outcome is modelled by its value at the horizon, in [0, 1], which the "
-            f"{options.family.name} family does not suit. Leave family= out, or pass a binomial "
-            "one."
+            "A censored outcome is modelled by its value at the horizon, which lies in [0, 1]. The "
+            f"{options.family.name} family is not suitable for such values. Omit family=, or pass "
+            "a binomial family."
         )
 
 
@@ -91,6 +91,7 @@ def _check_landmark_is_allowed(formulas: Mapping[Nuisance, Any], options: Option
     adjusts_on_both_arms = any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in formulas)
     if options.population != TRIAL or adjusts_on_both_arms:
         raise FusionError(
-            "landmark= cannot be used with population='obs' or adjust_on='trial': the trial's "
-            "early events speak only for their own population and arm. Remove one of them."
+            "landmark= cannot be used with population='obs' or adjust_on='trial', because the "
+            "trial's events before the landmark describe only the trial's population and the arm "
+            "in which they occur. Remove one of these arguments."
         )

@@ -164,8 +164,8 @@ class SurrogateIndex(Estimator[FusionResults, OnMissing]):
             )
         elif not has_learners and (surrogate_score is None or selection is None):
             raise FusionError(
-                "The efficient form needs both surrogate_score= and selection=. Give both, or "
-                "for the index form give neither, and no weight_cap."
+                "The efficient form needs both surrogate_score= and selection=. Give both of them. "
+                "For the index form, give neither of them and no weight_cap."
             )
         else:
             formulas = {

@@ -63,7 +63,8 @@ EQUATION = Equation(
     influence_terms=influence_function,
     bounded=True,
     advice_if_unstable=(
-        "Use fewer terms, or keep the trial's rows that the observational study covers."
+        "Use fewer terms, or keep only the trial rows that resemble some rows of the observational "
+        "study."
     ),
     full_name=FULL_NAME,
 )

@@ -125,8 +125,8 @@ def _fit_fold(
         names = [matrix.names[column] for column in _feature_columns(matrix)]
         raise FusionError(
             f"The learner of the {submodel.title}, {learner.description}, failed on "
-            f"{len(training_rows):,} training rows: {error}. It gets the formula's columns, "
-            f"{format_values(names)}. Check its settings, or use more folds."
+            f"{len(training_rows):,} training rows: {error}. The learner receives the formula's "
+            f"columns, {format_values(names)}. Check its settings, or use more folds."
         ) from error
 
 

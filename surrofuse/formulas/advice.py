@@ -12,8 +12,8 @@ from surrofuse.design.columns import name_in_formula
 from surrofuse.formulas.parse import QUOTED_TEXT_PATTERN
 
 RANDOM_EFFECTS_ADVICE = (
-    "In lme4, (a | b) is a random effect, and those are not supported: write C(b) for fixed "
-    "effects, or name the design's cluster=. For 'a or b', write I(a | b)."
+    "In R's lme4, (a | b) is a random effect. Random effects are not supported, so write C(b) for "
+    "fixed effects, or pass cluster= to the design. For 'a or b', write I(a | b)."
 )
 
 R_SPELLINGS = {
@@ -32,8 +32,10 @@ R_SPELLINGS = {
 """Each of these R functions has an equivalent that the user can write in its place."""
 
 R_SPECIALS = {
-    "offset": "Offsets are not supported. Make it an ordinary term, whose slope is then estimated, "
-    "or put it in the outcome, as in I(y - x) or I(events / years).",
+    "offset": (
+        "Offsets are not supported. Make the offset an ordinary term, whose slope is then "
+        "estimated, or include it in the outcome, as in I(y - x) or I(events / years)."
+    ),
     "cluster": "Clusters are named on the design: FusionDesign(..., cluster='id').",
     "frailty": "Random effects are not supported. Use FusionDesign(..., cluster='id').",
     "Error": "Random effects are not supported. Use FusionDesign(..., cluster='id').",
@@ -54,22 +56,25 @@ def undefined_function_advice(name: str) -> str:
 def syntax_advice(code: str, columns: Collection[Any]) -> str:
     """Return the error message for a factor that Python cannot parse."""
     if code.strip() == ".":
-        return "'.' stands for the outcome's terms, in the other formulas. List the terms here."
+        return (
+            "'.' stands for the terms of the outcome formula, so it can be used only in the other "
+            "formulas. List the terms here."
+        )
     if "| |" in code:  # patsy writes lme4's (a || b) in this way.
         return RANDOM_EFFECTS_ADVICE
     function = code.partition("(")[0].strip()
     if function in R_SPELLINGS and function.startswith("as."):
-        return f"Term {code!r} is R's spelling. Write {R_SPELLINGS[function]}."
+        return f"Term {code!r} is R syntax. Write {R_SPELLINGS[function]}."
     corrected = _quote_columns(code.strip(), columns)
     if _is_valid_python(corrected):
         return (
             f"Term {code!r} is not valid Python. The name of a column must be quoted if it has "
-            f"spaces or other signs, or is a Python keyword. Write {corrected}."
+            f"spaces or special characters, or is a Python keyword. Write {corrected}."
         )
     example = code.strip() if re.fullmatch(r"[\w ]+", code) else "my column"
     return (
         f"Term {code!r} is not valid Python. Join terms with +, and write the name of a column "
-        f'that has spaces or other signs as Q("{example}").'
+        f'that has spaces or special characters as Q("{example}").'
     )
 
 

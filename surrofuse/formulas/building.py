@@ -111,8 +111,9 @@ def _evaluate_factors(formula: Formula, table: DataTable, treatment: str) -> Fac
         check_size(f"The {formula.title}", n_columns, table.n_rows)
         if factor.columns == (treatment,) and is_constant(value):
             raise FusionError(
-                f"Term {factor.code!r} of the {where} is the same in all {table.n_rows:,} rows. "
-                f"Formulas see {treatment!r} as 1 for treated and 0 for control, so write it alone."
+                f"Term {factor.code!r} of the {where} is the same in all {table.n_rows:,} rows. In "
+                f"formulas, {treatment!r} is 1 for treated and 0 for control, so use the column's "
+                "name alone."
             )
     return values
 
@@ -364,5 +365,5 @@ def _check_magnitudes(cells: Array, terms: Sequence[str], role: str) -> None:
     if is_too_large.any():
         raise FusionError(
             f"Term {terms[is_too_large.argmax()]!r} of the {role} formula has values of about "
-            "1e100 or more, too large to compute with. Rescale its columns."
+            "1e100 or more, which are too large to compute with. Rescale its columns."
         )

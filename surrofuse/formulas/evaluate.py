@@ -147,7 +147,10 @@ def evaluate_factor(factor: Factor, table: DataTable, where: str) -> FactorValue
     value = np.asarray(value)
     is_numeric = value.dtype.kind in "biuf"
     if not is_numeric or c_call is not None:
-        raise FusionError(f"{subject} has several columns that are not numbers. Split it up.")
+        raise FusionError(
+            f"{subject} has several columns that are not numbers. Write a separate term for each "
+            "column."
+        )
     _check_no_missing_rows(~np.isfinite(value).all(axis=1), table, subject)
     return value.astype(float, copy=False)
 
@@ -188,10 +191,10 @@ def _check_compared_types(
         column_is_text = contents == "text"
         if isinstance(constant, str) != column_is_text:
             raise FusionError(
-                f"{subject} compares {name!r}, which holds {contents}, with {constant!r}, so "
-                f"they differ in all {format_count(n_rows, 'row')}. Compare it with one of "
-                f"{format_values(columns[name].unique(), most=3)}. Formulas see the "
-                "treatment as 0/1."
+                f"{subject} compares {name!r}, which holds {contents}, with {constant!r}, so they "
+                f"differ in all {format_count(n_rows, 'row')}. Compare it with one of "
+                f"{format_values(columns[name].unique(), most=3)}. In formulas, the treatment is "
+                "coded as 0/1."
             )
 
 
@@ -302,7 +305,8 @@ def _set_levels(
     if is_unlisted.any():
         raise FusionError(
             f"{subject} has {format_values(values[is_unlisted].unique())} in "
-            f"{table.describe_rows(is_unlisted)}, but not in its levels=. List every level."
+            f"{table.describe_rows(is_unlisted)}, but its levels= argument does not. List every "
+            "level in that argument."
         )
     return values.set_categories(levels)
 
@@ -317,7 +321,7 @@ def _check_meant_as_categories(
     levels = pd.Series(values.categories, dtype=object)
     n_levels = len(levels)
     size = f"{format_count(n_levels, 'distinct value')} in {table.describe_rows(np.array(True))}"
-    if_intended = f"If one dummy for each is meant, write C({factor.code})."
+    if_intended = f"If you want a dummy variable for each value, write C({factor.code})."
     value_kind = column_kind(series)
 
     is_dates_as_text = value_kind == "text" and levels.str.fullmatch(DATE_LIKE).all()
@@ -352,8 +356,8 @@ def _missing_rows_error(is_missing: Array, table: DataTable, subject: str) -> Bl
         # The missing value was not in a column, as in a comparison with a scalar NaN.
         is_missing = np.ones(table.n_rows, dtype=bool)
     error = BlankTermError(
-        f"{subject} makes missing or infinite values in {table.describe_rows(is_missing)}. Change "
-        "the term, as log(x + 1) does for log(x), or remove those rows from the frames."
+        f"{subject} gives missing or infinite values in {table.describe_rows(is_missing)}. Change "
+        "the term, for example from log(x) to log(x + 1), or remove those rows from the frames."
     )
     error.rows = is_missing
     return error
@@ -440,8 +444,8 @@ def absent_level_doubts(factor: Factor, table: DataTable, where: str) -> Iterato
         if constant not in levels:
             suggestion = did_you_mean(constant, levels[:100]) if isinstance(constant, str) else ""
             text = (
-                f"{subject} looks for {constant!r}, which {name!r} is in no row.{suggestion} "
-                f"It has {format_values(levels)}."
+                f"{subject} looks for {constant!r}, but {name!r} does not have that value in any "
+                f"row.{suggestion} The column has {format_values(levels)}."
             )
             yield Doubt(InputWarning, "absent level", (name, constant), text)
         elif isinstance(constant, str):

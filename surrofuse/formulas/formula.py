@@ -154,8 +154,8 @@ def _look_up_terms(side: list[list[str]], factors: Mapping[str, Factor]) -> tupl
 def _idle_subtraction_doubt(role: str, text: str, code: str) -> Doubt:
     """Return the warning for a formula such as "~ a - b", in which `- b` removes no term."""
     message = (
-        f"The {_format_title(role, text)} subtracts {code!r}, which it does not have, so that does "
-        f"nothing. For a difference, write I(a - {code})."
+        f"The {_format_title(role, text)} subtracts {code!r}, which is not one of its terms, so "
+        f"the subtraction has no effect. For an arithmetic difference, write I(a - {code})."
     )
     return Doubt(InputWarning, "idle subtraction", (role, code), message)
 

@@ -126,10 +126,10 @@ def ordering_advice(subject: str, labels: list[str], columns: Mapping[str, pd.Se
     """
     text_columns = [name for name, column in columns.items() if column_kind(column) == "text"]
     name = text_columns[0] if text_columns else next(iter(columns))
-    problem = f"{subject} orders the text in {name!r} ({format_values(labels)}) by the alphabet"
+    problem = f"{subject} orders the text in {name!r} ({format_values(labels)}) alphabetically"
     if any(re.fullmatch(DATE_LIKE, label) for label in labels):
         return (
-            f"{problem}, which is the order of time only for dates written as '2020-06-30'. "
+            f"{problem}, which matches the order in time only for dates written as '2020-06-30'. "
             "Convert the column in both frames with pandas.to_datetime, and give its format=."
         )
     return (

@@ -76,7 +76,9 @@ def parse(text: str) -> ParsedFormula:
         fix = 'Check its brackets and operators, and write a name with spaces as Q("my column").'
         if "^" in text:
             fix = "Write (a + b)**2 for R's (a + b)^2, and I(x**2) for a square."
-        raise FusionError(f"It does not parse: {getattr(error, 'message', error)}. {fix}") from None
+        raise FusionError(
+            f"It could not be parsed: {getattr(error, 'message', error)}. {fix}"
+        ) from None
     finally:
         sys.setrecursionlimit(recursion_limit)
 
@@ -100,9 +102,9 @@ def _check_no_r_syntax(text: str) -> None:
     """Raise an error if a formula has R's backticks or its %in% operator."""
     unquoted = re.sub(QUOTED_TEXT_PATTERN, "", text)
     if "`" in unquoted:
-        raise FusionError('Backticks are R\'s spelling. Write Q("my column").')
+        raise FusionError('Backticks are R syntax. Write Q("my column").')
     if re.search(r"%\s*in\s*%", unquoted):
-        raise FusionError("%in% is R's spelling. Write I(x.isin(['a', 'b'])), or a/b for nesting.")
+        raise FusionError("%in% is R syntax. Write I(x.isin(['a', 'b'])), or a/b for nesting.")
 
 
 def _expand_terms(text: str) -> ParsedFormula:
@@ -113,7 +115,7 @@ def _expand_terms(text: str) -> ParsedFormula:
     if has_left_side and not _is_factor(tree.args[0]):
         left = text.split("~")[0].strip()
         raise FusionError(
-            "It needs one outcome on its left-hand side, where a formula's operators do no "
+            "It needs one outcome on its left-hand side. A formula's operators do not do "
             f"arithmetic. Put arithmetic inside I(...), as in I({left}) ~ ...."
         )
     description = patsy.ModelDesc.from_formula(text)
@@ -160,10 +162,21 @@ def _count_power_terms(node: Any, n_base_terms: int) -> int:
     if n_base_terms == 1:
         raise FusionError(
             f"In a formula, {base}**{power} means {base} crossed with itself, which is just "
-            f"{base}. Write I({base}**{power}) for the power."
+            f"{base}. Write I({_as_arithmetic(node.args[0])}**{power}) for the power."
         )
     highest_order = min(int(power), n_base_terms, MAX_COLUMNS) if power.isdigit() else 1
     return sum(math.comb(n_base_terms, order) for order in range(1, highest_order + 1))
+
+
+def _as_arithmetic(node: Any) -> str:
+    """Write a part of a formula as Python code, in which the interaction a:b becomes (a * b)."""
+    if not node.args:
+        return node.origin.relevant_code()
+    operator = "*" if node.type == ":" else node.type
+    operands = [_as_arithmetic(operand) for operand in node.args]
+    if len(operands) == 1:
+        return f"({operator}{operands[0]})"
+    return f"({operands[0]} {operator} {operands[1]})"
 
 
 def _find_idle_subtractions(node: Any) -> Iterator[str]:
@@ -196,7 +209,7 @@ def parse_survival_call(code: str) -> SurvivalCall:
     except SyntaxError:
         call = None
     if not isinstance(call, ast.Call):
-        raise FusionError(f"{code} does not parse. Write Surv(time, status).")
+        raise FusionError(f"{code} could not be parsed. Write Surv(time, status).")
 
     keywords = {keyword.arg: keyword.value for keyword in call.keywords}
     censoring_type = getattr(keywords.pop("type", None), "value", "right")
@@ -213,7 +226,10 @@ def parse_survival_call(code: str) -> SurvivalCall:
     named_arguments = [keywords[name] for name in ("time", "event", "status") if name in keywords]
     arguments = [*call.args, *named_arguments]
     if len(arguments) != 2:
-        raise FusionError("Surv needs a time and a status, 0 for censored: Surv(time, status).")
+        raise FusionError(
+            "Surv needs a time and a status, where a status of 0 means censored. Write Surv(time, "
+            "status)."
+        )
     time, status = (str(ast.get_source_segment(code, argument)) for argument in arguments)
     return SurvivalCall(time, status, censored_labels)
 
@@ -224,7 +240,8 @@ def _parse_censored_labels(node: ast.expr) -> tuple[Any, ...]:
         return tuple(ast.literal_eval(item) for item in list_items(node))
     except ValueError:
         raise FusionError(
-            'Surv\'s censored= takes a label, or a list of them, written out: censored="alive".'
+            "The censored= argument of Surv takes a label or a list of labels, written directly in "
+            'the formula, as in censored="alive".'
         ) from None
 
 
@@ -246,8 +263,8 @@ def check_column_names_are_quoted(text: str, columns: Collection[Any]) -> None:
             raise FusionError(f'Python cannot read the name of column {name!r}. Write Q("{name}").')
         if _is_misread_as_operators(name, columns, unquoted, outside_calls):
             raise FusionError(
-                f"The signs in the name of column {name!r} would be read as operators. "
-                f'Write Q("{name}").'
+                f"The special characters in the name of column {name!r} would be read as "
+                f'operators. Write Q("{name}").'
             )
 
 

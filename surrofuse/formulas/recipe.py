@@ -119,8 +119,8 @@ class Recipe:
         for part in self.columns.get(name, ()):
             if part.code not in self.repeatable:
                 raise FusionError(
-                    f"Term {part.code!r} depends on the other rows, or on a variable of yours, so "
-                    f"it cannot be computed again. Give the frame a column {name!r}."
+                    f"Term {part.code!r} depends on the other rows, or on a Python variable, so it "
+                    f"cannot be computed again. Add a column {name!r} to the frame."
                 )
             product = product * _compute_part(part, rows)
         return product
@@ -156,7 +156,8 @@ def _compute_part(part: ProductPart, rows: pd.DataFrame) -> Array:
     new_labels = [label for label in dict.fromkeys(labels) if label not in level_positions]
     if new_labels:
         raise FusionError(
-            f"Term {part.code!r} has {format_values(new_labels)}, which the model never saw."
+            f"Term {part.code!r} has {format_values(new_labels)}, which did not occur in the data "
+            "that the model was fitted on."
         )
     return part.column.values[[level_positions[label] for label in labels]]
 
@@ -166,7 +167,10 @@ def _evaluate_on_new_rows(part: ProductPart, rows: pd.DataFrame) -> Any:
     factor = read_factor(part.code, scope={}, columns=rows.columns, sizes=())
     absent = [name for name in factor.columns if name not in rows]
     if absent:
-        raise FusionError(f"The frame to predict lacks {format_values(absent)}. Add it.")
+        raise FusionError(
+            f"The frame for prediction lacks {format_values(absent)}. Add every column that the "
+            "model uses."
+        )
 
     columns = {name: standardise(rows[name], "new") for name in factor.columns}
     if factor.is_plain_column and isinstance(part.column, ContrastColumn):

@@ -244,7 +244,9 @@ class FactorRewriter(ast.NodeTransformer):
                 return argument.value
             if isinstance(argument, ast.Name) and isinstance(self._scope.get(argument.id), str):
                 return self._scope[argument.id]
-        raise FusionError(f'Term {self._code!r} must give Q one name in quotes: Q("my column").')
+        raise FusionError(
+            f'In term {self._code!r}, Q needs one name in quotes, as in Q("my column").'
+        )
 
     def _bind(self, name: str) -> bool:
         """Copy the definition of a name into `namespace`, and return whether there is one."""

@@ -126,7 +126,7 @@ def _check_fold_count(problem: Problem, strata: list[Stratum]) -> None:
     unit = "row" if sample.cluster is None else "cluster"
     fix = f"Use fewer folds, such as n_folds={fewest}."
     if fewest < 2:
-        fix = "Cross-fitting needs at least 2, so remove learners=."
+        fix = "Cross-fitting needs at least 2 folds, so remove learners=."
     raise FusionError(
         f"n_folds={n_folds} is too many: {place} has {format_count(fewest, unit)}. {fix}"
     )

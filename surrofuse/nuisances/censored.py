@@ -140,7 +140,10 @@ def _declare_cox_model(name: str, status: int, source: str, has_user_formula: bo
         ),
         sparse_data=SparseDataPolicy(
             separation_matters=partial(_flag_infinite_hazards, status),
-            remedy="It has too few events for its terms. Use fewer, or pool the arms by adding T.",
+            remedy=(
+                "The model has too few events for its terms. Use fewer terms, or pool the arms by "
+                "adding the treatment to the formula."
+            ),
         ),
     )
     if source == OBS:

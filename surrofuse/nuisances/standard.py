@@ -95,7 +95,11 @@ def _flag_many_separated_trial_rows(
 
 def _outcome_separation_advice(submodel: Submodel, treatment: str) -> str:
     """Return the advice for a warning that the outcome model has infinite coefficients."""
-    advice = "family='firth' keeps them finite" if submodel.family.binary else "Use fewer terms"
+    advice = (
+        "family='firth' keeps the coefficients finite"
+        if submodel.family.binary
+        else "Use fewer terms"
+    )
     if submodel.arm is not None:
         advice += f", and adding {treatment!r} to the formula pools the arms"
     return advice + "."
@@ -170,7 +174,9 @@ SELECTION = Nuisance(
         has_unbounded_weight=_flag_probability_one,
         is_odds=True,
         separation_matters=_flag_many_separated_trial_rows,
-        remedy="Some trial rows are unlike any observational row. Use fewer terms, or drop them.",
+        remedy=(
+            "Some trial rows are unlike any observational row. Use fewer terms, or drop those rows."
+        ),
     ),
 )
 

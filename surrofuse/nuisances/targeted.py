@@ -81,7 +81,7 @@ OUTCOME = replace(
     ridge=_outcome_ridge,
     sparse_data=replace(
         standard.OUTCOME.sparse_data,
-        remedy="An arm has no events. The binomial family keeps them finite.",
+        remedy="An arm has no events. The binomial family keeps the coefficients finite.",
     ),
 )
 

@@ -37,6 +37,9 @@ BALANCE_TIGHTENING = 8.0
 """This makes the ridge of step 3 nine times smaller if the squared imbalance is twice as large as
 would be expected by chance."""
 
+SCORE_COLUMN = "score"
+"""The name of the prognostic score's column in a design matrix."""
+
 SCORE_RIDGE = 2.0
 """The ridge on the prognostic score is worth two rows. That is enough to make the score's slope
 stable, and too little to keep a useless score."""
@@ -101,7 +104,7 @@ def prognostic_score_column(rows: Quantities) -> Columns | None:
     )
     if score is None or wants_kaplan_meier:
         return None
-    matrix = DesignMatrix.from_columns("~ score", [("score", score)])
+    matrix = DesignMatrix.from_columns(f"~ {SCORE_COLUMN}", [(SCORE_COLUMN, score)])
     return Columns(matrix, np.eye(1), np.array([SCORE_RIDGE]))
 
 
@@ -239,9 +242,9 @@ def _recalibration_columns(rows: Quantities) -> Columns:
     ridges = [intercept_ridge, intercept_ridge]
     formula = "~ arm"
     if score is not None:
-        columns.append(("score", score))
+        columns.append((SCORE_COLUMN, score))
         ridges.append(SCORE_RIDGE * working_weight)
-        formula += " + score"
+        formula += f" + {SCORE_COLUMN}"
     n_leading = len(columns)
 
     # The matrix has the selection formula's terms as the user wrote them, without their intercept.

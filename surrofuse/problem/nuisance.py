@@ -281,7 +281,9 @@ def sort_in_fitting_order(nuisances: Iterable[Nuisance]) -> tuple[Nuisance, ...]
     while waiting:
         ready = [name for name in waiting if waiting.keys().isdisjoint(waiting[name].reads)]
         if not ready:
-            raise ValueError(f"The nuisances {list(waiting)} read one another in a circle.")
+            raise ValueError(
+                f"The nuisance models {list(waiting)} depend on one another in a cycle."
+            )
         ordered.append(waiting.pop(ready[0]))
     return tuple(ordered)
 

@@ -30,9 +30,9 @@ from surrofuse.problem.sample import Sample
 from surrofuse.sources import BOTH, OBS, TRIAL, TRIAL_WITH_OUTCOME
 
 ONE_ARM_ADVICE = (
-    "If that study never saw the treatment, use TMLE(target_on='trial'), which needs some of the "
-    "trial's own outcomes; or TMLE(direct_effect=False) or SurrogateIndex, which assume that the "
-    "treatment acts only through the surrogates."
+    "If no one in that study received the treatment, use TMLE(target_on='trial'), which needs some "
+    "observed outcomes in the trial. You can also use TMLE(direct_effect=False) or SurrogateIndex, "
+    "which assume that the treatment acts only through the surrogates."
 )
 """The advice in an error message about an observational study that does not have both arms."""
 

@@ -112,7 +112,7 @@ def _check_left_side(formula: Formula, expected: LeftSide, studies: Studies) -> 
         return
     factors = [factor for term in formula.left_terms for factor in term]
     if expected is LeftSide.EMPTY:
-        fix = "Leave that side empty: the response comes from the other models."
+        fix = "Leave that side empty, because the response is computed from the other models."
     elif expected is LeftSide.TREATMENT:
         if _is_just_column(factors, studies.treatment):
             return
@@ -142,19 +142,24 @@ def _forbidden_predictors(
     """
     forbidden = {}
     for name in outcome_columns:
-        forbidden[name] = ForbiddenPredictor("the outcome", "It cannot predict itself.")
+        forbidden[name] = ForbiddenPredictor(
+            "the outcome", "The outcome cannot be used to predict itself."
+        )
     forbidden[studies.study_indicator] = ForbiddenPredictor(
-        "the source indicator", "No model may depend on the source."
+        "the source indicator", "No model may use that indicator as a predictor."
     )
     if allowed is AllowedTerms.BASELINE:
-        reason = "That model takes baseline covariates only; a surrogate comes after treatment."
+        reason = (
+            "That model may use only baseline covariates, and a surrogate is measured after "
+            "treatment."
+        )
         for name in studies.surrogates:
             forbidden[name] = ForbiddenPredictor("a surrogate", reason)
     if allowed is not AllowedTerms.TREATMENT:
-        reason = "That model may not depend on it."
+        reason = "That model may not use the treatment as a predictor."
         forbidden[studies.treatment] = ForbiddenPredictor("the treatment", reason)
     elif not options.direct_effect:
-        reason = "This fit pools the observational rows, so it can estimate no direct effect."
+        reason = "This fit assumes no direct effect, and pools the observational arms."
         forbidden[studies.treatment] = ForbiddenPredictor("the treatment", reason)
     return forbidden
 
@@ -166,7 +171,7 @@ def _check_right_side(formula: Formula, forbidden: Mapping[str, ForbiddenPredict
             role, reason = forbidden[name]
             raise FusionError(
                 f"The {formula.title} has {name!r}, which is {role}, on its right-hand side. "
-                f"{reason} Remove it from that formula."
+                f"{reason} Remove the column from that formula."
             )
 
 
@@ -177,15 +182,16 @@ def _check_has_surrogate(outcome_formula: Formula, studies: Studies, options: Op
     """
     if not studies.surrogates and not options.targets_trial:
         raise FusionError(
-            "The design's surrogates is empty, so the trial would say nothing about the effect. "
-            "Name at least one surrogate column; if surviving to a landmark is the only one, add "
-            "a column that says so. Only TMLE(target_on='trial') needs none."
+            "The design has no surrogates, so the trial would give no information about the "
+            "effect. Name at least one surrogate column. If survival to a landmark time is the "
+            "only surrogate, add a column that records it. Only TMLE(target_on='trial') can be "
+            "used without a surrogate."
         )
     if studies.surrogates and set(studies.surrogates).isdisjoint(outcome_formula.columns):
         message = (
-            f"The {outcome_formula.title} has no surrogate, so the trial would say nothing "
+            f"The {outcome_formula.title} has no surrogate, so the trial would give no information "
             f"about the effect. Add {format_values(studies.surrogates)} to its right-hand side."
         )
         if options.targets_trial:
-            message += " To do without, pass surrogates=[]."
+            message += " To fit without a surrogate, pass surrogates=[] to the design."
         raise FusionError(message)

@@ -33,7 +33,9 @@ def select_rows_with_follow_up(
     sources = endpoint.sources
     # The observational frame is read first, because the advice is only about the trial.
     rows.read_terms(formula.survival, [OBS])
-    advice = "With a landmark, the trial needs the time and the status too, up to the landmark."
+    advice = (
+        "With a landmark, the trial frame also needs the time and the status, up to the landmark."
+    )
     rows.read_terms(formula.survival, sources, advice)
 
     kept_before = {source: rows.kept[source] for source in sources}
@@ -58,7 +60,7 @@ def _apply_landmark(rows: SelectedRows, follow_up: FollowUp) -> None:
     if not obs_at_risk.any():
         raise FusionError(
             f"No observational row is at risk at landmark={follow_up.endpoint.landmark:g}. Use an "
-            "earlier one, in the same unit as the times."
+            "earlier landmark, in the same unit as the times."
         )
     # `follow_up` has only the kept rows, while the flags in `rows` cover every row of a frame.
     rows.trial_at_risk = rows.kept[TRIAL].copy()
@@ -68,8 +70,8 @@ def _apply_landmark(rows: SelectedRows, follow_up: FollowUp) -> None:
 
     rows.n_left_out = int((~obs_at_risk).sum())
     rows.notes.append(
-        f"Left out {format_count(rows.n_left_out, 'observational row')} not at risk at the "
-        "landmark. The trial's own events count until then."
+        f"Excluded {format_count(rows.n_left_out, 'observational row')} not at risk at the "
+        "landmark. Up to the landmark, the estimate uses the events observed in the trial."
     )
 
 

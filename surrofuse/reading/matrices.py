@@ -170,8 +170,9 @@ def _partly_labelled_doubts(studies: Studies, name: str) -> Iterator[Doubt]:
         labels = labels_among_numeric_levels(studies.frames[source][name])
         if labels:
             text = (
-                f"Column {name!r} has numbers, and labels for some ({format_values(labels)}), "
-                "so each value is fitted as a level. If it is a measurement, read the file "
-                f"with convert_categoricals=False; if not, write C({name_in_formula(name)})."
+                f"Column {name!r} holds numbers, and some of them have labels "
+                f"({format_values(labels)}), so each value is fitted as a separate level. If the "
+                "column is a measurement, read the file with convert_categoricals=False. If it is "
+                f"categorical, write C({name_in_formula(name)})."
             )
             yield Doubt(InputWarning, "partly labelled", name, text)

@@ -49,8 +49,9 @@ def _read_formula_columns(
     """
     for nuisance, formula in formulas.items():
         advice = (
-            f"The {nuisance.name} formula needs it there, and never reads a variable of yours in "
-            "its place. Add the column, correct the name, or remove the term."
+            f"The {nuisance.name} formula needs the column in that frame, and a Python variable of "
+            "the same name is never used instead. Add the column, correct the name, or remove the "
+            "term."
         )
         rows.read_terms(formula.factors, evaluation_sources(nuisance), advice)
         if nuisance.formula.left is LeftSide.OUTCOME and not formula.survival:
@@ -60,8 +61,9 @@ def _read_formula_columns(
 def _read_propensity_column(rows: SelectedRows, name: str, nuisances: Iterable[Nuisance]) -> None:
     """Read the known probabilities of treatment, wherever the estimator evaluates them."""
     advice = (
-        "A propensity without '~' names a column of known probabilities. Add it; on an "
-        "observational row it is the probability that the trial would have used."
+        "If propensity= is text without a '~', it names a column of known probabilities of "
+        "treatment. Add that column. For an observational row, give the probability that the trial "
+        "would have used."
     )
     for nuisance in nuisances:
         if nuisance.formula.may_be_known:

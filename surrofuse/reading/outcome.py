@@ -50,8 +50,8 @@ def read_outcome(factor: Factor, table: DataTable) -> Array:
             levels = values.values.categories
             raise FusionError(
                 f"Outcome {factor.code!r} is text ({format_values(levels)}) in "
-                f"{_describe_all_rows(table)}. Say which label is the event: write "
-                f"I({factor.code} == label) ~ ..., after making any label for 'unknown' missing."
+                f"{_describe_all_rows(table)}. Replace any label for 'unknown' with a missing "
+                f"value. Then say which label is the event: write I({factor.code} == label) ~ ...."
             )
         values = numbers
     if values.size != len(values):
@@ -64,16 +64,16 @@ def _check_outcome_varies(values: Array, name: str, table: DataTable) -> None:
     """Raise an error if the outcome is constant, or too small or too large to compute with."""
     if (values == 1).all():
         raise FusionError(
-            f"Outcome {name!r} runs from 1 to 1 in {_describe_all_rows(table)}, so no "
-            "effect can be computed. It must vary. If it is a flag whose missing values mean 'no', "
-            "fill them in before the analysis. Otherwise check how the endpoint is defined."
+            f"Outcome {name!r} is 1 in {_describe_all_rows(table)}, so no effect can be computed. "
+            "The outcome must vary. If it is a flag whose missing values mean 'no', fill them in "
+            "before the analysis. Otherwise check how the endpoint is defined."
         )
     has_usable_range = 1e-100 < np.ptp(values) < 1e100
     if not has_usable_range or np.abs(values).max() > 1e100:
         raise FusionError(
             f"Outcome {name!r} runs from {values.min():g} to {values.max():g} in "
-            f"{_describe_all_rows(table)}, so no effect can be computed. It must vary, on a "
-            "scale between 1e-100 and 1e100. Check how the endpoint is defined."
+            f"{_describe_all_rows(table)}, so no effect can be computed. The outcome must vary, on "
+            "a scale between 1e-100 and 1e100. Check how the endpoint is defined."
         )
 
 
@@ -89,8 +89,8 @@ def check_family(family: Family, obs_values: Array, name: str) -> None:
         raise FusionError(
             f"Outcome {name!r} has {format_values(np.unique(obs_values[impossible]), most=3)} in "
             f"{format_count(impossible.sum(), 'observational row')}, but the {family.name} family "
-            f"needs {family.support}. Recode it, as I({name} == 2) does for a 1/2 outcome, or "
-            "choose another family."
+            f"needs {family.support}. Recode the outcome, for example as I({name} == 2) if it is "
+            "coded 1/2, or choose another family."
         )
 
 
@@ -115,7 +115,7 @@ def choose_family(obs_values: Array, trial_values: Array, name: str) -> FamilyCh
     if has_two_values:
         text = (
             f"Outcome {name!r} has only the values {low:g} and {high:g}, and is fitted as "
-            f"Gaussian. If it is binary, write I({name} == {high:g}); if not, pass "
+            f"Gaussian. If it is binary, write I({name} == {high:g}). Otherwise pass "
             "family='gaussian'."
         )
         doubts.append(Doubt(OutcomeWarning, "two values", name, text))
@@ -124,9 +124,11 @@ def choose_family(obs_values: Array, trial_values: Array, name: str) -> FamilyCh
         if is_stray.any():
             row_noun = "row" if trial_values.size else "observational row"
             text = (
-                f"Outcome {name!r} is binary but for {format_values(np.unique(values[is_stray]))} "
-                f"in {format_count(is_stray.sum(), row_noun)}, and is fitted as Gaussian. If that "
-                "is a code for 'unknown', make it missing; if not, pass family='gaussian'."
+                f"Outcome {name!r} is binary except for "
+                f"{format_values(np.unique(values[is_stray]))} in "
+                f"{format_count(is_stray.sum(), row_noun)}, and is fitted as Gaussian. If that is "
+                "a code for 'unknown', replace it with a missing value. Otherwise pass "
+                "family='gaussian'."
             )
             doubts.append(Doubt(OutcomeWarning, "stray codes", name, text))
     note = "The outcome is not 0/1, so the family is gaussian."

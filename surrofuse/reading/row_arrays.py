@@ -46,8 +46,8 @@ def read_clusters(rows: SelectedRows) -> Index | None:
         if labels.nunique() < 2:
             raise FusionError(
                 f"Cluster column {studies.cluster!r} has 1 cluster in the {SOURCE_NAMES[source]} "
-                "frame, and a variance needs at least 2. Use finer clusters, or give each row its "
-                "own label."
+                "frame, and a variance needs at least 2. Use smaller clusters, or give each row "
+                "its own label."
             )
     return studies.cluster_codes(rows.kept)
 
@@ -79,7 +79,8 @@ def _check_probabilities(name: str, column: pd.Series, source: str) -> None:
         invalid = np.ones(len(values), dtype=bool)
     if invalid.any():
         raise FusionError(
-            f"Known propensity {name!r} has {format_values(pd.unique(values[invalid]), most=3)} in "
+            f"The known propensity score {name!r} has "
+            f"{format_values(pd.unique(values[invalid]), most=3)} in "
             f"{format_count(invalid.sum(), 'row')} of the {SOURCE_NAMES[source]} frame. It must be "
             "the probability of treatment, strictly between 0 and 1."
         )

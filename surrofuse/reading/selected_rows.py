@@ -273,9 +273,10 @@ class SelectedRows:
             return
         self.unmeasured = unmeasured
         self.notes.append(
-            f"Dropped the later course of {format_count(unmeasured.sum(), 'trial row')} at risk at "
-            f"the landmark, for missing or infinite values: {_list_gaps(gaps)}. The others at risk "
-            "in their arm stand in for them."
+            "Dropped the follow-up after the landmark for "
+            f"{format_count(unmeasured.sum(), 'trial row')} at risk at the landmark, because of "
+            f"missing or infinite values: {_list_gaps(gaps)}. The other rows at risk in the same "
+            "arm are used to represent them."
         )
 
     def drop(self, source: str, gaps: Mapping[str, Array]) -> None:
@@ -293,8 +294,8 @@ class SelectedRows:
         usable = self.without_excused_rows().kept[source]
         if in_any_gap(gaps)[usable].all():
             raise FusionError(
-                f"{describe_gaps(source, gaps)} No row is complete. Fill them in, or drop the "
-                "terms."
+                f"{describe_gaps(source, gaps)} No row is complete. Fill in the missing values, or "
+                "drop the terms."
             )
 
     def count_dropped(self, outcome_names: Collection[str]) -> dict[tuple[str, bool], int]:
@@ -375,8 +376,9 @@ def _list_gaps(gaps: Mapping[str, Array]) -> str:
 def _not_imputable_error(source: str, gaps: Mapping[str, Array]) -> FusionError:
     """Build the error for gaps that imputation does not fill."""
     return FusionError(
-        f"{describe_gaps(source, gaps)} missing='impute' fills in covariates and surrogates, but "
-        "never the treatment, a weight, a cluster, a known propensity, the trial's follow-up, or "
-        "the blanks of an identifier or that a term leaves. Fill them in, or remove "
-        f"{format_count(in_any_gap(gaps).sum(), 'row')} from the frame."
+        f"{describe_gaps(source, gaps)} missing='impute' fills in only covariates and surrogates. "
+        "It never imputes the treatment, a weight, a cluster, a known propensity score, the "
+        "trial's follow-up or an identifier, or a missing value that a term of a formula produces. "
+        f"Fill in these values, or remove {format_count(in_any_gap(gaps).sum(), 'row')} from the "
+        "frame."
     )

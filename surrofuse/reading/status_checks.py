@@ -87,8 +87,8 @@ def _absent_censoring_label_doubts(formula: Formula, table: DataTable) -> Iterat
     for label in formula.censored_labels:
         if label not in labels:
             text = (
-                f"Surv has censored={label!r}, which {status.code!r} is in no row."
-                f"{did_you_mean(label, labels)} It has {format_values(labels)}."
+                f"Surv has censored={label!r}, but {status.code!r} does not have that value in any "
+                f"row.{did_you_mean(label, labels)} The status has {format_values(labels)}."
             )
             yield Doubt(InputWarning, "absent level", (status.code, label), text)
 
@@ -128,8 +128,8 @@ def _reversed_coding_doubts(
         if coding.values == {1, 2} and 1 in coding.event_values and has_many_twos:
             text = (
                 f"The status {name!r} has only 1s and 2s in the {SOURCE_NAMES[source]} frame, and "
-                "1 is read as an event. In R's coding 1 is censored: if so, write "
-                f"{name_in_formula(name)} == 2. If it is right as it is, say so with "
+                "1 is read as an event. If the status uses R's coding, in which 1 means censored, "
+                f"write {name_in_formula(name)} == 2. If 1 does mean an event, confirm this with "
                 "Surv(..., censored=0)."
             )
             yield Doubt(InputWarning, "status coding", name, text)
@@ -151,7 +151,7 @@ def _different_labels_doubts(name: str, trial: StatusCoding, obs: StatusCoding) 
         text = (
             f"The status {name!r} has {format_values(sorted(only_in_trial))} only in the trial "
             f"frame, and {format_values(sorted(only_in_obs))} only in the observational frame, so "
-            "the trial's events may be misread. Give both frames one coding."
+            "the trial's events may be misread. Use the same coding in both frames."
         )
         yield Doubt(InputWarning, "status labels", name, text)
 
@@ -178,8 +178,8 @@ def _event_rate_doubts(formula: Formula, follow_up: FollowUp) -> Iterator[Doubt]
         expected = obs.n_events * trial.person_time / obs.person_time
         text = (
             f"Up to time {end:g}, the trial has {format_count(trial.n_events, 'event')} where the "
-            f"observational rate would give {expected:.3g}. Check that "
-            f"{time.code!r} has one unit in both frames, and {status.code!r} one coding."
+            f"observational rate would give {expected:.3g}. Check that {time.code!r} has the same "
+            f"unit in both frames, and that {status.code!r} has the same coding."
         )
         yield Doubt(InputWarning, "event rates", None, text)
 
@@ -222,13 +222,17 @@ def dropped_follow_up_doubts(
         if not _hardly_any(kept_censored) and not _shares_differ(dropped_censored, kept_censored):
             continue
 
-        shares = f"{kept_censored.mean():.0%} of those kept are censored"
+        shares = f"{kept_censored.mean():.0%} of the remaining rows are censored"
         if dropped_censored.size:
-            shares += f", and {dropped_censored.mean():.0%} of those dropped that have a status"
+            shares += (
+                f", compared with {dropped_censored.mean():.0%} of the dropped rows that have a "
+                "status"
+            )
         text = (
-            f"Dropping {format_count(dropped.sum(), SOURCE_NAMES[source] + ' row')} for a blank "
-            f"{time.code!r} or {status.code!r} may bias the estimate: {shares}. If a blank means "
-            "that no event was seen, fill it in, as in Surv(died.fillna(last_seen), died.notna())."
+            f"Dropping {format_count(dropped.sum(), SOURCE_NAMES[source] + ' row')} with a missing "
+            f"{time.code!r} or {status.code!r} may bias the estimate: {shares}. If a missing value "
+            "means that no event was observed, fill it in, as in Surv(died.fillna(last_seen), "
+            "died.notna())."
         )
         yield Doubt(InputWarning, "dropped by status", source, text)
 
@@ -253,8 +257,8 @@ def check_trial_status_is_complete(rows: SelectedRows, formula: Formula, was_kep
             f"The status {status.code!r} is missing in "
             f"{format_count(has_only_time.sum(), 'trial row')} with a time, and "
             f"{1 - kept_censored.mean():.0%} of the rows with a status have an event. If a missing "
-            "status means that no event was seen, fill in the value for censored. If those rows "
-            "have no follow-up yet, make their time missing too."
+            "status means that no event was observed, fill in the value for censored. If those "
+            "rows have no follow-up yet, make their time missing too."
         )
 
 

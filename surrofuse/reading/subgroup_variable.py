@@ -83,8 +83,8 @@ def _check_fixed_before_treatment(factor: Factor, studies: Studies, problem: Pro
     for name in factor.columns:
         if name in roles:
             raise FusionError(
-                f"Subgroups cannot be formed by {name!r}, which is {roles[name]}. Only within "
-                "groups that are fixed before treatment is the comparison randomized."
+                f"Subgroups cannot be formed by {name!r}, which is {roles[name]}. The comparison "
+                "is randomized only within groups that are fixed before treatment."
             )
 
 
@@ -103,12 +103,17 @@ def _read_levels(
     rows = SelectedRows(studies)
     rows.kept = _kept_rows(studies, problem)
     fit_positions = rows.positions
-    advice = "Add it to the frames; a result read from a pickle keeps only some columns."
+    advice = (
+        "Add the column to the frames. A result that was loaded from a pickle keeps only some of "
+        "the columns."
+    )
     rows.read_terms([factor], sources, advice)
     for source, missing in rows.flag_missing_term(factor, sources).items():
         rows.kept[source] = rows.kept[source] & ~missing
         if rows.count_kept(source) == 0:
-            raise FusionError(f"{text!r} is blank in every {SOURCE_NAMES[source]} row. Fill it in.")
+            raise FusionError(
+                f"{text!r} is missing in every {SOURCE_NAMES[source]} row. Fill in its values."
+            )
 
     table = rows.table(factor.columns, sources)
     trial_table = rows.table(factor.columns, [TRIAL])
@@ -131,9 +136,9 @@ def _numbers_as_levels(text: str, factor: Factor, values: Array, n_rct: int) -> 
         code = name_in_formula(factor.columns[0]) if factor.is_plain_column else factor.code
         example = f"{code} >= {_suggest_cut_point(values[:n_rct])}"
         raise FusionError(
-            f"{text!r} is continuous, with {format_count(len(distinct), 'value')}. Cut it, as "
-            f"in subgroups({example!r}), or add a column made with "
-            f"pandas.cut. If each value is a level, write C({code})."
+            f"{text!r} is continuous, with {format_count(len(distinct), 'value')}. Divide it into "
+            f"groups, as in subgroups({example!r}), or add a column made with pandas.cut. If each "
+            f"value is a level, write C({code})."
         )
     return pd.Categorical(values).rename_categories([to_python_scalar(value) for value in distinct])
 
@@ -176,8 +181,9 @@ def _evaluate_with_trial_cut_points(
         numbers = table.finite_numbers(factor.columns[0])
     if numbers is None:
         raise FusionError(
-            f"{factor.code!r} depends on the other rows, so the two frames would be cut unlike the "
-            "trial. Add it to both frames as a column."
+            f"{factor.code!r} depends on the other rows, so the subgroups of the two frames "
+            "together would differ from those of the trial alone. Add the variable to both frames "
+            "as a column."
         )
     nearest = _nearest_trial_rows(numbers, n_rct)
     if isinstance(trial_values, Categories):

@@ -41,8 +41,8 @@ def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endp
     """Check the keywords of a censored outcome. None stands for a keyword that was not given."""
     if horizon is None:
         raise FusionError(
-            "A censored outcome needs horizon=: the time, in the unit of Surv's first argument, "
-            "at which to compare the arms."
+            "A censored outcome needs horizon=, which is the time at which to compare the arms. "
+            "Give it in the same unit as the times in Surv."
         )
     horizon = check_between("horizon", horizon, low=0)
     if measure is None:
@@ -56,8 +56,9 @@ def read_endpoint(horizon: Any, measure: Any, cause: Any, landmark: Any) -> Endp
         landmark = check_between("landmark", landmark, low=0)
         if landmark >= horizon:
             raise FusionError(
-                f"landmark={landmark:g} is not before horizon={horizon:g}. The "
-                "landmark is when the surrogates are measured; up to then the trial needs no help."
+                f"landmark={landmark:g} is not before horizon={horizon:g}. The landmark is the "
+                "time at which the surrogates are measured, and up to that time the trial alone "
+                "gives the effect. Use a later horizon or an earlier landmark."
             )
     return Endpoint(horizon=horizon, measure=measure, cause=cause, landmark=landmark)
 
@@ -69,8 +70,8 @@ def read_times(factor: Factor, table: DataTable) -> Array:
     except DatesError:
         raise FusionError(
             f"The time {factor.code!r} holds dates or durations, not numbers. Subtract the start "
-            "of follow-up and pick a unit, as in Surv((end - start).dt.days, status), after "
-            "pandas.to_datetime if the dates are text."
+            "of follow-up and pick a unit, as in Surv((end - start).dt.days, status). If the dates "
+            "are text, first convert them with pandas.to_datetime."
         ) from None
     if isinstance(time, Categories) and factor.is_plain_column:
         # A column of numbers is a valid time even if pandas stores it as categorical.
@@ -82,7 +83,8 @@ def read_times(factor: Factor, table: DataTable) -> Array:
     if (time < 0).any():
         raise FusionError(
             f"The time {factor.code!r} is negative in {table.describe_rows(time < 0)}, down to "
-            f"{time.min():g}. Count it from the start of follow-up, and correct or drop those rows."
+            f"{time.min():g}. Measure time from the start of follow-up, and correct or drop those "
+            "rows."
         )
     return time
 
@@ -118,8 +120,8 @@ def read_status_labels(formula: Formula, table: DataTable) -> StatusLabels:
         if numbers is None:
             raise FusionError(
                 f"The status {factor.code!r} is text ({format_values(levels)}). Say which label is "
-                f"the event, as in Surv(time, {factor.code} == label), or which is not, as in "
-                f"Surv(time, {factor.code}, censored=label)."
+                f"the event, as in Surv(time, {factor.code} == label), or which label means "
+                f"censored, as in Surv(time, {factor.code}, censored=label)."
             )
         status = numbers
 
@@ -130,7 +132,7 @@ def read_status_labels(formula: Formula, table: DataTable) -> StatusLabels:
         raise FusionError(
             f"The status {factor.code!r} has {format_values(np.unique(status[invalid]), most=3)} "
             f"in {table.describe_rows(invalid)}. Code it 0 for censored and 1, 2, ... for the "
-            "causes; the time comes first in Surv."
+            "causes. Also check the order of the arguments, which is Surv(time, status)."
         )
     distinct, codes = np.unique(status, return_inverse=True)
     labels = [to_python_scalar(value) for value in distinct]
@@ -145,14 +147,15 @@ def _check_cause(formula: Formula, status: StatusLabels, endpoint: Endpoint) -> 
         raise _several_causes_error(formula, status.labels, causes)
     if endpoint.cause is not None and endpoint.cause not in causes:
         raise FusionError(
-            f"The status {factor.code!r} is never {endpoint.cause!r} as an event. Pass as cause= "
+            f"The status {factor.code!r} has no event coded as {endpoint.cause!r}. Set cause= to "
             f"one of {format_values(causes)}."
         )
     if len(causes) > 1 and endpoint.measure not in ("risk", "rmtl"):
         raise FusionError(
-            f"measure={endpoint.measure!r} is for one kind of event, and {factor.code!r} has "
-            f"{format_values(causes)}. Use measure='rmtl' for the time lost to one, or 'risk', or "
-            "make the status true for any event."
+            f"measure={endpoint.measure!r} needs a single type of event, but {factor.code!r} has "
+            f"{format_values(causes)}. Use measure='rmtl' for the restricted mean time lost to one "
+            "type, or measure='risk'. You can also recode the status so that it is true for any "
+            "event."
         )
 
 
@@ -165,7 +168,7 @@ def _several_causes_error(formula: Formula, labels: list[Any], causes: list[Any]
         any_event = f"Surv({time.code}, ~{column}.isin({list(formula.censored_labels)!r}))"
     message = (
         f"The status {status.code!r} has the events {format_values(causes)}. Name the one of "
-        f"interest with cause=, or write {any_event} for any."
+        f"interest with cause=, or write {any_event} to count any event."
     )
     if labels == [1, 2]:
         message += (

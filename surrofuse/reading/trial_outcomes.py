@@ -120,8 +120,8 @@ def _read_uncensored_outcomes(
             f"Outcome {factor.code!r} has "
             f"{format_values(np.unique(trial_outcomes[impossible]), most=3)} in "
             f"{format_count(impossible.sum(), 'trial row')}, but the {family.name} family needs "
-            f"{family.support}. Code it as the observational frame does, and blank "
-            "where it is unknown."
+            f"{family.support}. Code the outcome as in the observational frame, and leave it "
+            "missing where it is unknown."
         )
     return trial_outcomes
 

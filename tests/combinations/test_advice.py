@@ -521,7 +521,7 @@ OPTIONS = {
         "learners=", lambda: robust(n_repeats=2), lambda: robust(n_repeats=2, learners=LEARNERS)
     ),
     "sandwich with learners": Case(
-        "Leave cov_type out",
+        "Omit cov_type",
         lambda: robust(learners=LEARNERS, cov_type="sandwich"),
         lambda: robust(learners=LEARNERS),
     ),
@@ -559,7 +559,7 @@ OUTCOMES = {
         lambda start: with_outcome(f"{start}'Y')"),
     ),
     "binomial coded 1 and 2": Case(
-        r"as (I\(.*\)) does",
+        r"as (I\(.*\)) if it is",
         lambda: with_outcome("event", ONE_TWO, family="binomial"),
         lambda left: with_outcome(left, ONE_TWO, family="binomial"),
     ),
@@ -577,7 +577,7 @@ OUTCOMES = {
         lambda code: survival(f"Surv(time, vital, {code})"),
     ),
     "dates as times": Case(
-        r"as in (Surv\(.*\)), after",
+        r"as in (Surv\(.*\))\. If the dates",
         lambda: survival("Surv(end, status)"),
         lambda left: survival(left, horizon=100),
     ),
@@ -602,7 +602,9 @@ OUTCOMES = {
         lambda status: survival(f"Surv(time, {status})"),
     ),
     "any labelled cause": Case(
-        r"write (Surv.*) for any", lambda: survival("Surv(time, pain, censored='none')"), survival
+        r"write (Surv.*) to count any",
+        lambda: survival("Surv(time, pain, censored='none')"),
+        survival,
     ),
     "R's status": Case(
         "write (status == 2)",
@@ -610,19 +612,21 @@ OUTCOMES = {
         lambda status: survival(f"Surv(time, {status})", ONE_TWO),
     ),
     "absent cause": Case(
-        r"cause= one of (\d)", lambda: survival(cause=3), lambda cause: survival(cause=int(cause))
+        r"cause= to one of (\d)",
+        lambda: survival(cause=3),
+        lambda cause: survival(cause=int(cause)),
     ),
     "RMST with two causes": option_case(
         "Use (measure='rmtl')", survival, left="Surv(time, code)", cause=1, measure="rmst"
     ),
-    "Gaussian survival": Case("Leave family= out", lambda: survival(family="gaussian"), survival),
+    "Gaussian survival": Case("Omit family=", lambda: survival(family="gaussian"), survival),
     "learners with Surv": Case(
-        "Use splines",
+        "use splines",
         lambda: survival(estimator=sf.DoublyRobust, learners=LEARNERS),
         lambda: robust("Surv(time, status) ~ cr(x1, df=3) + s", horizon=1),
     ),
     "landmark for another population": Case(
-        "Remove one of them",
+        "Remove one of these arguments",
         lambda: survival(estimator=sf.DoublyRobust, landmark=0.5, population="obs"),
         lambda: survival(estimator=sf.DoublyRobust, landmark=0.5),
     ),
@@ -758,9 +762,11 @@ VALUES = {
     ),
     "time unit": value_case("such as 'days'", lambda unit: with_roles(time_unit=unit), 365, "days"),
     "source named twice": value_case(
-        "source= renames", lambda name: with_roles(source=name), "s", "in_trial"
+        "rename the indicator with source=", lambda name: with_roles(source=name), "s", "in_trial"
     ),
-    "treatment in a comparison": value_case("write it alone", treatment_term, "I(arm > 1)", "arm"),
+    "treatment in a comparison": value_case(
+        "use the column's name alone", treatment_term, "I(arm > 1)", "arm"
+    ),
     "absent reference level": term_case(
         "reference levels", "C(site, Treatment('z'))", "C(site, Treatment('b'))"
     ),
@@ -789,7 +795,7 @@ VALUES = {
     ),
     "negative bound": value_case("0 or more, or a list", borrowed, -1, [0, 0.1]),
     "borrowing across designs": value_case(
-        "one FusionDesign",
+        "the same FusionDesign",
         lambda design: borrowed(design=design),
         make_design(RCT, OBS[5:]),
         DESIGN,

@@ -43,7 +43,7 @@ def test_subgroups_that_enrolled_at_different_times_agree_with_their_own_fits(by
     for (_, row), fit in zip(report.table.iterrows(), alone, strict=True):
         assert row["estimate"] == pytest.approx(fit.params["ate"], abs=0.6 * row["se"])
         assert row["se"] == pytest.approx(fit.bse["ate"], rel=0.25)
-    assert "censoring weights of its own" in words(report)
+    assert "its own censoring weights" in words(report)
 
 
 @pytest.mark.slow
@@ -60,7 +60,7 @@ def test_such_a_column_in_the_formula_warns():
     outcome = "Surv(time, status) ~ x + late + s"
     with pytest.warns(sf.InputWarning, match="before the landmark depends.*'late'"):
         censored(*staggered(1000), outcome=outcome, horizon=3, landmark=1).fit()
-    assert "of its own" not in words(censored(landmark=1).fit().subgroups("sex"))
+    assert "its own censoring weights" not in words(censored(landmark=1).fit().subgroups("sex"))
 
 
 def test_the_check_sees_competing_events():

@@ -43,7 +43,7 @@ def test_those_kept_at_the_landmark_stand_in_for_those_dropped():
         for t in (1, 0)
     ]
     np.testing.assert_allclose(arm_means(result), expected, rtol=1e-7)
-    assert "stand in for them" in words(result.summary())
+    assert "used to represent them" in words(result.summary())
 
 
 @every_estimator
@@ -97,8 +97,16 @@ def test_the_blanks_that_a_term_leaves_are_missing():
 @pytest.mark.parametrize(
     ("data", "options", "pattern"),
     [
-        (both(time=lambda d: d.time.where(d.dead == 1)), {"missing": "drop"}, "0% of those kept"),
-        (both(dead=lambda d: d.dead.where(d.dead == 1)), {"missing": "drop"}, "0% of those kept"),
+        (
+            both(time=lambda d: d.time.where(d.dead == 1)),
+            {"missing": "drop"},
+            "0% of the remaining rows",
+        ),
+        (
+            both(dead=lambda d: d.dead.where(d.dead == 1)),
+            {"missing": "drop"},
+            "0% of the remaining rows",
+        ),
         (both(dead=lambda d: d.dead + 1), {"cause": 2}, "R's coding"),
         (both(dead=lambda d: d.dead + 1), {"y": "Surv(time, dead > 0)"}, "R's coding"),
         (both(CNSR=lambda d: 1 - d.dead), {"y": "Surv(time, CNSR)"}, "CDISC"),
@@ -112,7 +120,7 @@ def test_the_blanks_that_a_term_leaves_are_missing():
             {"y": "Surv(time, dead == 1)", "landmark": 2},
             "coding",
         ),
-        ((RCT.assign(time=12 * RCT.time), OBS), {"landmark": 2}, "one unit"),
+        ((RCT.assign(time=12 * RCT.time), OBS), {"landmark": 2}, "the same unit"),
         (
             (
                 RCT.assign(state=RCT.dead.map({0: "alive", 1: "died"})),

@@ -113,7 +113,7 @@ def test_tmle_names_a_level_that_an_arm_of_the_registry_lacks(term):
 def test_visits_in_long_format_warn_and_chance_repeats_do_not():
     rng = np.random.default_rng(0)
     visits = [f.loc[f.index.repeat(3)].assign(s=lambda d: rng.normal(d["s"])) for f in (RCT, OBS)]
-    with pytest.warns(sf.InputWarning, match="every column but the surrogates"):
+    with pytest.warns(sf.InputWarning, match="every column except the surrogates"):
         fit("dr", *visits)
     coarse = [f.assign(x1=(8 * f["x1"]).round(), s=f["s"].round()) for f in (RCT, OBS)]
     result = fit("index", coarse[0], coarse[1].assign(y=OBS["y"] > 2.5), x="x1")

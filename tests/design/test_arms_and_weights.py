@@ -43,7 +43,7 @@ def test_other_arms_are_set_aside(kind):
     fit = make_model(kind, make_design(*data, **NAMED)).fit()
     two = make_design(*(frame[frame["t"] != "low"] for frame in data), control="placebo")
     assert_same(fit, make_model(kind, two).fit())
-    assert "Set aside 100 trial rows of other arms: 'low'" in str(fit.summary())
+    assert "Excluded 100 trial rows of other arms: 'low'" in str(fit.summary())
     stacked = pd.concat([data[0].assign(g=1), data[1].assign(g=0)]).set_axis(range(5, 705))
     again = sf.FusionDesign.from_stacked(stacked, treatment="t", surrogates="s", **NAMED)
     assert again.data.index.equals(stacked.index[stacked["t"] != "low"])
@@ -63,7 +63,7 @@ def test_arms_that_cannot_be_told(options, pattern):
 
 
 def test_a_propensity_of_a_third_warns():
-    with pytest.warns(sf.InputWarning, match="known propensity is 0.333.*two arms compared"):
+    with pytest.warns(sf.InputWarning, match="known propensity score is 0.333.*two arms compared"):
         make_model("ipw", make_design(*three_arms(), **NAMED), propensity=1 / 3).fit()
 
 
@@ -187,7 +187,14 @@ def test_a_frame_without_the_column_has_weight_one(kind):
 
 @pytest.mark.parametrize(
     ("value", "pattern"),
-    [(-1, "negative in 400"), (np.nan, "missing"), (0, "zero in every"), ("a", "text")],
+    [
+        (-1, "negative in 400"),
+        (np.nan, "is missing in every"),
+        (0, "is zero in every"),
+        (np.inf, "is infinite in every"),
+        (np.tile([0, np.nan], 200), "is zero or missing in every"),
+        ("a", "text"),
+    ],
 )
 def test_bad_weights(value, pattern):
     rct, obs = frames()

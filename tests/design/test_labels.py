@@ -62,7 +62,9 @@ def test_a_partly_labelled_number_warns_unless_levels_are_asked_for():
     data = [
         f.assign(k=pd.Categorical(f.index % 4).rename_categories({0: "none"})) for f in frames()
     ]
-    with pytest.warns(sf.InputWarning, match="'k' has numbers, and labels.*'none'"):
+    with pytest.warns(
+        sf.InputWarning, match="'k' holds numbers, and some of them have labels.*'none'"
+    ):
         guessed = fit(*data, x="k")
     assert_same(guessed, fit(*data, x="C(k)"))
 

@@ -157,7 +157,7 @@ def test_the_advice_for_any_event_keeps_every_censoring_label():
     rct = RCT.drop(columns="status")
     with pytest.raises(sf.FusionError) as caught:
         fit(rct, obs, 'Surv(time, status, censored=["alive", "lost"]) ~ x1 + s', horizon=1)
-    advised = re.search("write (Surv.*) for any", str(caught.value))[1]
+    advised = re.search("write (Surv.*) to count any", str(caught.value))[1]
     expected = 'Surv(time, status.isin(["dead", "transplant"]))'
     assert_same(*(fit(rct, obs, f"{left} ~ x1 + s", horizon=1) for left in (advised, expected)))
 

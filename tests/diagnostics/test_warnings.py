@@ -104,7 +104,7 @@ def test_other_units_warn():
 def test_a_stray_code_in_a_binary_outcome_warns(code):
     rct, obs = frames("binary")
     obs.loc[:3, "y"] = code
-    assert f"binary but for {code} in 4" in said(make_model("ipw", make_design(rct, obs)))[1]
+    assert f"binary except for {code} in 4" in said(make_model("ipw", make_design(rct, obs)))[1]
     assert not said(make_model("ipw", mild_design("count")))[1]
 
 

@@ -124,7 +124,7 @@ def test_a_pickle_keeps_no_identifier():
         ("t", "the treatment"),
         ("x1", "continuous.*x1 >= .*pandas.cut"),
         ("sites", "Did you mean 'site'"),
-        ("gap", "blank in every trial row"),
+        ("gap", "missing in every trial row"),
         (3, "a column's name"),
     ],
 )

@@ -206,7 +206,7 @@ def test_blank_outcomes_are_not_dropped_and_few_are_warned_of():
     rct, obs = frames(follow=14)
     with (
         silence(sf.OverlapWarning),
-        pytest.warns(sf.InferenceWarning, match="rows with the outcome"),
+        pytest.warns(sf.InferenceWarning, match="rows with an observed outcome"),
     ):
         fit = tmle(rct, obs, missing="drop", **ON_TRIAL).fit()
     assert fit.nobs == 560 and 1 <= fit.df_inference <= rct.dropna().t.value_counts().min() - 1
@@ -220,7 +220,9 @@ def test_dropout_by_the_surrogate_is_mended_by_the_score_or_else_warned_of():
     left = rct.assign(time=np.minimum(rct.time, end), status=rct.status * (rct.time < end))
     useless, options = obs.assign(s=obs.z), {"horizon": 2} | ON_TRIAL
     with silence(sf.OverlapWarning):
-        with pytest.warns(sf.InputWarning, match="prognostic score misses, most on 's'"):
+        with pytest.warns(
+            sf.InputWarning, match="prognostic score .* does not capture, most strongly on 's'"
+        ):
             naive = censored(left, useless, **options).fit()
         fits = censored(left, obs, **options), censored(left, useless, censoring="~ s", **options)
         fits = [model.fit() for model in fits]

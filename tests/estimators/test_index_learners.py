@@ -140,7 +140,7 @@ def test_the_exchangeability_test_corrects_each_arm_for_a_poor_learner():
         ({"learners": {"selection": DecisionTreeClassifier()}}, "weight is then infinite"),
         ({"learners": {"participation": logistic()}}, "not a nuisance"),
         ({"learners": RandomForestRegressor(), "n_repeats": 2}, "must be a dict"),
-        ({"learners": None, "n_repeats": 2}, "repeats the splits"),
+        ({"learners": None, "n_repeats": 2}, "repeats the cross-fitting splits"),
         ({"outcome": "Surv(time, flag) ~ s", "horizon": 1}, "with a censored outcome"),
         ({"design": make_design(RCT, OBS[:4])}, "the observational frame has 4 rows"),
     ],

@@ -29,7 +29,9 @@ def test_following_by_the_surrogate_leaves_little_bias_and_is_quiet():
 @pytest.mark.slow
 def test_rows_that_are_selected_and_too_few_warn_and_random_ones_do_not():
     model = Design("continuous", 20, 50, "by S", "sound").model(np.random.default_rng(0))
-    with pytest.warns(sf.OverlapWarning, match="beyond chance, most in 's'.*20 terms"):
+    with pytest.warns(
+        sf.OverlapWarning, match="differ significantly.*most strongly in 's'.*20 terms"
+    ):
         model.fit()
     assert scored(Design("continuous", 20, 20, "at random", "sound"), [0], 30)["warns"] <= 10
 
@@ -45,7 +47,7 @@ def test_whole_sites_that_were_followed_differ_only_by_chance():
         design = make_design(rct, obs, cluster="site")
         with silence():
             fit = make_model("trial", design, x=" + ".join(names), propensity=0.5).fit()
-        warned += "beyond chance" in " ".join(str(fit.summary()).split())
+        warned += "differ significantly" in " ".join(str(fit.summary()).split())
     assert warned <= 1
 
 

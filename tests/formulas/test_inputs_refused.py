@@ -85,7 +85,7 @@ BAD_FRAMES = [
     ("rct", assign(t=1), "1 in 160 trial rows.*empty arm"),
     ("obs", lambda f: f[:0], "observational frame is empty"),
     ("obs", assign(y=lambda f: np.where(f["y"] > 0, "dead", "alive")), "'y' is text.*400 obs.*=="),
-    ("obs", assign(y=1.0), "'y' runs from 1 to 1"),
+    ("obs", assign(y=1.0), "'y' is 1 in"),
 ]
 
 
@@ -145,7 +145,7 @@ BAD_OPTIONS = [
     ({"x": "body mass"}, r'Q\("body mass"\)'),
     ({"x": "(1 | site)"}, "could not be computed"),
     ({"x": "nothing(x1)"}, r"nothing\(\), which is not defined"),
-    ({"x": "(x1"}, "does not parse"),
+    ({"x": "(x1"}, "could not be parsed"),
     ({"x": "I(site == 1)"}, "compares 'site', which holds text, with 1"),
     ({"x": "I(x1.mean())"}, "one value for each"),
     ({"x": "C(site, Treatment('z'))"}, "could not be coded"),
@@ -209,7 +209,7 @@ def test_bad_option(kind, options, pattern):
         ("dr", {"population": "all"}, "'rct', 'trial', 'obs'"),
         ("dr", {"weight_cap": 0}, "strictly between 0 and inf"),
         ("dr", {"outcome": "y ~ s + I(t == 2)"}, "same in all 560 rows"),
-        ("ipw", {"outcome": "y ~ s + I(t == 'drug')"}, "treatment as 0/1"),
+        ("ipw", {"outcome": "y ~ s + I(t == 'drug')"}, "treatment is coded as 0/1"),
         ("index", {"outcome": "y ~ s + t"}, "no direct effect"),
         ("index", {"selection": "g ~ s"}, "needs both"),
         ("efficient", {"selection": "g ~ s + t"}, "no direct effect"),
@@ -334,17 +334,19 @@ def test_quasi_separation_warns(kind, family):
     by_arm = kind in ("ipw", "dr")
     obs.loc[(obs["site"] == "a") & ((obs["t"] == 0) | (not by_arm)), "y"] = 0
     model = make_model(kind, make_design(rct, obs), x="x1 + site", family=family)
-    warned(sf.SeparationWarning, f"outcome model{' in the control arm' * by_arm} separates", model)
+    warned(
+        sf.SeparationWarning, f"outcome model{' in the control arm' * by_arm} has separation", model
+    )
 
 
 def test_separation_of_the_scores_warns():
     rct, obs = frames()
     rct.loc[rct["site"] == "a", "t"] = 1
     model = make_model("ipw", make_design(rct, obs), x="site")
-    warned(sf.SeparationWarning, "propensity model separates", model)
+    warned(sf.SeparationWarning, "propensity model has separation", model)
     rct, obs = frames()
     model = make_model("dr", make_design(rct, obs.assign(flag=0)), selection="g ~ s + flag")
-    warned(sf.SeparationWarning, "selection model in the treated arm separates", model)
+    warned(sf.SeparationWarning, "selection model in the treated arm has separation", model)
 
 
 def test_non_convergence_warns(monkeypatch):

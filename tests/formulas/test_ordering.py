@@ -68,9 +68,9 @@ def test_frames_that_declare_different_orders_have_no_order():
 
 def test_outcomes_and_subgroups_follow_the_same_rules():
     outcome = 'I(pain >= "moderate") ~ x1 + s'
-    with pytest.raises(sf.FusionError, match="by the alphabet"):
+    with pytest.raises(sf.FusionError, match="alphabetically"):
         fit(outcome)
-    with pytest.raises(sf.FusionError, match="by the alphabet"):
+    with pytest.raises(sf.FusionError, match="alphabetically"):
         fit("y ~ x1 + s").subgroups('pain >= "moderate"')
 
     assert_same(fit(outcome, declared(SCALE)), fit("I(grade >= 2) ~ x1 + s"))

@@ -33,6 +33,7 @@ def test_patsys_private_parse_tree_is_as_formulas_parse_expects():
     [
         ({"y": "y - x1"}, r"I\(y - x1\) ~"),
         ({"y": "y - 1"}, r"I\(y - 1\) ~"),
+        ({"outcome": "y ~ s + (x1:x2)**2"}, r"Write I\(\(x1 \* x2\)\*\*2\)"),
         ({"y": "-y"}, r"I\(-y\) ~"),
         ({"y": "y / y"}, r"I\(y / y\) ~"),
         ({"propensity": "t - flag ~ x1"}, "left-hand side"),
@@ -112,7 +113,7 @@ def test_a_nuisance_predicts_from_a_frame_by_name(x):
     np.testing.assert_allclose(model.predict(rows[:1]), model.fittedvalues[:1])
     np.testing.assert_allclose(model.predict(model.model.exog), model.fittedvalues)
     np.testing.assert_allclose(model.get_prediction(rows).predicted_mean, model.fittedvalues)
-    with pytest.raises(sf.FusionError, match="never saw"):
+    with pytest.raises(sf.FusionError, match="did not occur in the data"):
         model.predict(rows.assign(site="z"))
 
 

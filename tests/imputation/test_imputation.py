@@ -145,7 +145,11 @@ def test_the_imputed_values_follow_the_outcome_and_the_arm():
 @pytest.mark.parametrize(
     ("change", "design", "pattern"),
     [
-        (lambda f: f.assign(t=f.t.mask(f.index == 0)), {}, "'t' in 1 row.*never the treatment"),
+        (
+            lambda f: f.assign(t=f.t.mask(f.index == 0)),
+            {},
+            "'t' in 1 row.*never imputes the treatment",
+        ),
         (lambda f: f.assign(w=f.x1.abs().mask(f.index == 0)), {"weights": "w"}, "'w' in 1 row"),
         (lambda f: f.assign(c=(f.index % 30).where(f.index > 0)), {"cluster": "c"}, "'c' in 1 row"),
         (

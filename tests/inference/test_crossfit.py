@@ -203,7 +203,7 @@ def test_summary_and_diagnostics():
         ({"learners": {"propensity": DecisionTreeClassifier()}}, {}, "weight is then infinite"),
         ({"learners": {"outcome": RandomForestRegressor(0)}}, {}, "failed on"),
         ({"n_folds": 100}, {}, "Use fewer folds"),
-        ({"learners": None, "n_repeats": 3}, {}, "repeats the splits"),
+        ({"learners": None, "n_repeats": 3}, {}, "repeats the cross-fitting splits"),
     ],
 )
 def test_refusals(options, fit_options, pattern):

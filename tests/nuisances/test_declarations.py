@@ -71,5 +71,5 @@ def test_the_sandwich_follows_responses_weights_and_offsets(outcome):
 def test_a_declaration_cannot_hide_what_it_reads():
     with pytest.raises(LookupError, match="must list 'propensity'"):
         chained(mild_design(), replace(UPDATE, reads=("outcome", "selection"))).fit()
-    with pytest.raises(ValueError, match="in a circle"):
+    with pytest.raises(ValueError, match="in a cycle"):
         chained(mild_design(), replace(UPDATE, reads=("smooth",)))

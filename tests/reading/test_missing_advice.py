@@ -86,7 +86,7 @@ def test_an_outcome_is_never_said_to_be_imputed(column, options):
     rct, obs = complete_frames()
     design = make_design(rct, blank(column)(obs))
     options = {"outcome": "y ~ x1 + s", "propensity": 0.5} | options
-    with pytest.raises(sf.FusionError, match="missing='drop' to leave 16 rows") as caught:
+    with pytest.raises(sf.FusionError, match="missing='drop' to exclude 16 rows") as caught:
         sf.IPW(design, **options)
     assert "impute" not in str(caught.value)
     assert sf.IPW(design, missing="drop", **options).fit().nobs == 360 - 16

@@ -44,7 +44,7 @@ def test_the_hazard_ratio_by_hand_and_from_other_measures():
     )
     with pytest.raises(sf.FusionError, match="needs a censored outcome"):
         make_model("dr", make_design(*frames("binary"))).fit().hazard_ratio()
-    with pytest.raises(sf.FusionError, match="one kind of event"):
+    with pytest.raises(sf.FusionError, match="a single type of event"):
         censored(status="status", cause=1, measure="survival")
 
 

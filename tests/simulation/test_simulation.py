@@ -142,7 +142,7 @@ def test_draws_that_differ_in_their_levels_or_lack_an_event_are_fitted_as_alone(
         options = {"outcome": outcome, "propensity": 0.5}
         fits = by_fit(scenario, sf.IPW, options, {}, 60, 300, 12)
         estimators = {"a": Specification(sf.IPW, **options)}
-        with pytest.warns(sf.InferenceWarning, match="It must vary"):
+        with pytest.warns(sf.InferenceWarning, match="The outcome must vary"):
             row = run_study(scenario, estimators, n_rct=60, n_obs=300, n_rep=12, seed=0).iloc[0]
         assert row["failed"] == 12 - len(fits) > 0
         assert row["bias"] == pytest.approx(fits["estimate"].mean())

@@ -17,7 +17,7 @@ from surrofuse.reading.selected_rows import SelectedRows
 
 CONSEQUENCES = {
     "drop": "Those rows were dropped, so the analysis uses only the rows that have the value.",
-    "impute": "Imputation gives that value to every row, because it has seen no other.",
+    "impute": "Imputation gives that value to every row, because no other value is observed.",
 }
 """The sentence of the warning that says what each value of `missing` did to a flag."""
 

@@ -72,7 +72,7 @@ def _advise_on_gaps(
     stays_in_population = bool(in_outcome) and options.population == OBS
     models = "the outcome model" if stays_in_population else "every model"
     drop_advice = (
-        f"missing='drop' to leave {format_count(in_any_gap(gaps).sum(), 'row')} out of {models}"
+        f"missing='drop' to exclude {format_count(in_any_gap(gaps).sum(), 'row')} from {models}"
     )
     if not can_impute or in_outcome == names:
         sentences = [f"Fill them in, or pass {drop_advice}."]

@@ -26,9 +26,9 @@ def kept_without_outcome_note(n_rows: int) -> str:
     """Write the summary's note on the rows that stay in the population without an outcome."""
     return (
         f"The outcome is missing in {format_count(n_rows, 'observational row')}. Such rows stay in "
-        "the target population, but are left out of the outcome and selection models. This assumes "
-        "that the outcome is missing at random, given the covariates, the surrogates "
-        "and the treatment."
+        "the target population, but are excluded from the outcome and selection models. This "
+        "assumes that the outcome is missing at random, given the covariates, the surrogates and "
+        "the treatment."
     )
 
 
@@ -57,8 +57,8 @@ def population_shift_doubts(
     text = (
         f"Dropping {format_count(dropped.sum(), 'incomplete observational row')} changes the "
         f"target population: it moves the mean of {name!r} by {shifts[name]:.2f} standard "
-        "deviations. The estimate is for people like the rows that are left. To keep the "
-        f"others, {remedy}."
+        "deviations. The estimate is for people like those in the remaining rows. To keep the "
+        f"incomplete rows, {remedy}."
     )
     return [Doubt(InputWarning, "population shifted", None, text)]
 
