@@ -9,7 +9,7 @@ where the side is 0 for the estimate, −1 for the lower limit and +1 for the up
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,11 +51,11 @@ MAX_DOUBLINGS = 7
 """A direct search gives up after so many steps in all, or so many doublings of its first guess."""
 
 
-def tipping_points(fits: FitSet, alpha: float) -> pd.DataFrame:
-    """Tabulate the three tipping points of each arm. A point that no shift reaches is NaN."""
-    search = _TippingSearch(StackedFits.wrap(fits, 2 * N_NODES), alpha)
-    points = {arm: dict.fromkeys(SIDES, np.nan) for arm in SHIFTED_ARMS}
-    cells = [(arm, column) for arm in SHIFTED_ARMS for column in SIDES]
+def tipping_points(fits: FitSet, alpha: float, arms: Sequence[str] = SHIFTED_ARMS) -> pd.DataFrame:
+    """Tabulate the three tipping points of each of the `arms`. One that no shift reaches is NaN."""
+    search = _TippingSearch(StackedFits.wrap(fits, len(arms) * N_NODES), alpha, arms)
+    points = {arm: dict.fromkeys(SIDES, np.nan) for arm in arms}
+    cells = [(arm, column) for arm in arms for column in SIDES]
     for arm, column in with_progress(cells, "Tipping points", fits.first.method.progress):
         points[arm][column] = search.find_root(arm, SIDES[column])
     return pd.DataFrame(points).T.rename_axis("shifted_arm")
@@ -90,8 +90,9 @@ class _TippingSearch:
     resamples. A root that the interpolation does not determine is searched for directly.
     """
 
-    def __init__(self, fits: FitSet, alpha: float) -> None:
+    def __init__(self, fits: FitSet, alpha: float, arms: Sequence[str]) -> None:
         self.fits = fits
+        self.arms = arms
         self.alpha = alpha
         self.slopes = effect_slopes(fits.first, functools.partial(pooled_effect, fits))
         self.margin = functools.cache(self._compute_margin)
@@ -177,7 +178,7 @@ class _TippingSearch:
         n_nodes = 5 if is_linear and len(self.fits) == 1 else N_NODES
         unit_nodes = np.cos(np.linspace(np.pi, 0, n_nodes))
         nodes = {}
-        for arm in SHIFTED_ARMS:
+        for arm in self.arms:
             low, high = self._likely_range(arm)
             if not 0 < high - low < max_range:
                 continue
