@@ -91,6 +91,8 @@ class Doubt:
     """The message."""
     row_labels: str = field(default="", compare=False)
     """The part of the message that names individual rows. A written report leaves it out."""
+    in_every_imputation: bool = field(default=True, compare=False)
+    """This is False for a pooled result's warning that only some of the imputations raised."""
 
     def __str__(self) -> str:
         return f"{self.category.__name__}: {self.text}"

@@ -108,7 +108,9 @@ def baseline_statistics(studies: Studies, request: BaselineRequest) -> pd.DataFr
         )
         if _is_continuous(name, column, observed, request):
             values = column.to_numpy(dtype=float)
-            skewed = name in request.nonnormal or _is_skewed(values[observed])
+            skewed = name in request.nonnormal or (
+                _is_skewed(values[observed]) and not _is_mostly_zero(values, weights, masks.groups)
+            )
             lines |= _continuous_lines(name, values, skewed, weights, masks)
         else:
             observed_column = column.where(observed)
@@ -166,6 +168,16 @@ def _is_skewed(values: Array) -> bool:
     """Say whether the unweighted skewness is too large, in either direction, for a mean and SD."""
     z_scores = (values - values.mean()) / (values.std() or 1)
     return abs(np.mean(z_scores**3)) > MAX_SKEWNESS
+
+
+def _is_mostly_zero(values: Array, weights: Array, groups: Sequence[Array]) -> bool:
+    """Say whether some group's median and quartiles would be 0 [0, 0], although not all are 0."""
+    for mask in groups:
+        if values[mask].any():
+            quartiles = [_quantile(p, values[mask], weights[mask]) for p in (0.25, 0.75)]
+            if quartiles == [0, 0]:
+                return True
+    return False
 
 
 def _continuous_lines(

@@ -19,6 +19,7 @@ from surrofuse.design.baseline import (
     BaselineRequest,
     baseline_statistics,
 )
+from surrofuse.design.prose import label_arm
 from surrofuse.design.studies import Studies
 from surrofuse.display.numbers import format_to_spread
 from surrofuse.display.printable import Report
@@ -68,9 +69,9 @@ class BaselineTable(Report):
 
 
 def _abbreviate_study(heading: str) -> str:
-    """Shorten 'Observational, treated' to 'Obs., treated'. The arm's label is never changed."""
+    """Shorten 'Observational, treated' to 'Obs., treated'. An arm coded as 2 becomes 'arm 2'."""
     study, comma, arm = heading.partition(", ")
-    return study.replace("Observational", "Obs.") + comma + arm
+    return study.replace("Observational", "Obs.") + comma + label_arm(arm)
 
 
 def _variable_rows(label: str, statistics: pd.DataFrame) -> Iterator[list[str]]:
@@ -149,8 +150,8 @@ def _notes_on_cells(table: pd.DataFrame, request: BaselineRequest) -> Iterator[s
     statistics = set(table.index.get_level_values("statistic"))
     descriptions = [text for key, text in _CELL_DESCRIPTIONS.items() if key in statistics]
     legend = (
-        "SMD is the standardised mean difference, trial less observational study (Obs.), over "
-        "both arms."
+        "SMD is the standardised mean difference, trial minus observational study (Obs.), with "
+        "the arms combined."
     )
     if descriptions:
         legend = f"Values are {join_words(descriptions, 'or')}. {legend}"
@@ -158,8 +159,8 @@ def _notes_on_cells(table: pd.DataFrame, request: BaselineRequest) -> Iterator[s
 
     if table.iloc[:, :-1].isna().any(axis=None):
         yield (
-            f"A dash marks a group with fewer than {MIN_GROUP_SIZE} values, which could reveal a "
-            "person's own."
+            f"A dash marks a group with fewer than {MIN_GROUP_SIZE} values, whose statistics "
+            "could reveal an individual's data."
         )
     if request.unreviewed and HIDDEN_PHRASE in table.index.get_level_values("level"):
         yield (
@@ -175,11 +176,13 @@ def _notes_on_data(
 ) -> Iterator[str]:
     """Yield the notes on the weights, on the surrogates, and on the columns that were skipped."""
     if studies.weights is not None:
-        weights_label = studies.wording.column_label(studies.weights)
+        weights_label = studies.wording.label_in_sentence(studies.weights)
         yield f"Counts are unweighted. Every other figure is weighted by {weights_label}."
 
     surrogates = [
-        studies.wording.column_label(name) for name in request.names if name in studies.surrogates
+        studies.wording.label_in_sentence(name)
+        for name in request.names
+        if name in studies.surrogates
     ]
     if surrogates:
         yield f"Measured after treatment began: {join_words(surrogates)}."
@@ -192,4 +195,4 @@ def _notes_on_data(
             f"{format_values(names, len(names))} ({reason})"
             for reason, names in names_by_reason.items()
         ]
-        yield f"Left out: {'; '.join(clauses)}."
+        yield f"Not shown: {'; '.join(clauses)}."

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from surrofuse.arguments import describe_value
+from surrofuse.design.prose import in_sentence
 from surrofuse.design.spelling import as_text, match_spelling
 from surrofuse.display.numbers import format_time
 from surrofuse.errors import FusionError
@@ -26,7 +27,7 @@ _TOKEN = re.compile(
 
 _UNITS_PER_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0}
 
-_UNITS_WITH_PLURALS = (*_UNITS_PER_YEAR, "year", "hour", "minute")
+_UNITS_WITH_PLURALS = (*_UNITS_PER_YEAR, "year", "hour", "minute", "second")
 
 _WHOLE_YEAR_TOLERANCE = 0.004
 """A time this close to a whole number of years is called that number. It is about 1.5 days."""
@@ -55,7 +56,7 @@ class Wording:
                     f"time_unit={describe_value(time_unit)} cannot be used. Pass the unit of the "
                     "times as a word, such as 'days'."
                 )
-            time_unit = time_unit.strip()
+            time_unit = _standardise_time_unit(time_unit)
         if labels is None:
             return cls({}, time_unit)
         return cls(_make_distinct(_read_labels(labels, columns)), time_unit)
@@ -63,6 +64,14 @@ class Wording:
     def column_label(self, name: Any) -> str:
         """Return a column's label, or its name if it has no label."""
         return self.labels.get(name, str(name))
+
+    def label_in_sentence(self, name: Any) -> str:
+        """Return a column's label as it is written in the middle of a sentence."""
+        return self.in_sentence(self.column_label(name))
+
+    def in_sentence(self, text: str) -> str:
+        """Remove the capital from text that starts with a label, unless it belongs to a name."""
+        return in_sentence(text, self.labels.values())
 
     def expression_label(self, code: str) -> str:
         """Reword a formula's code for a reader, with labels and without the formula's syntax.
@@ -89,6 +98,9 @@ class Wording:
         if name in self.labels:
             return self.column_label(name)
         column, equals, level = name.partition(" = ")
+        if level.startswith(("<", ">", "≤", "≥")):
+            # A level such as ">65" already has its own sign.
+            equals = " "
         return self.column_label(column) + equals + level
 
     @property
@@ -96,7 +108,7 @@ class Wording:
         """The length of a year in the time unit, or None unless that is days, weeks or months."""
         if self.time_unit is None:
             return None
-        return _UNITS_PER_YEAR.get(self.time_unit.casefold().removesuffix("s"))
+        return _UNITS_PER_YEAR.get(self.time_unit.removesuffix("s"))
 
     @property
     def time_heading(self) -> str:
@@ -112,9 +124,8 @@ class Wording:
         unit = self.time_unit
         if unit is None:
             return f"time {number}"
-        if unit.casefold().removesuffix("s") in _UNITS_WITH_PLURALS:
-            singular = unit.removesuffix("s")
-            unit = singular if number == "1" else f"{singular}s"
+        if number == "1" and unit.removesuffix("s") in _UNITS_WITH_PLURALS:
+            unit = unit.removesuffix("s")
         text = f"{number} {unit}"
 
         if in_years and self.year_length is not None:
@@ -124,6 +135,12 @@ class Wording:
                 noun = "year" if whole_years == 1 else "years"
                 text += f" ({whole_years} {noun})"
         return text
+
+
+def _standardise_time_unit(unit: str) -> str:
+    """Write a common unit such as "DAYS" or "Day" as "days". Any other unit stays as it is."""
+    singular = unit.strip().casefold().removesuffix("s")
+    return f"{singular}s" if singular in _UNITS_WITH_PLURALS else unit.strip()
 
 
 def _read_labels(labels: Mapping[Any, Any] | pd.Series, columns: Collection[Any]) -> dict[str, str]:

@@ -7,6 +7,7 @@ in each arm or, for a time-to-event outcome, log ratios of observed to expected 
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -35,7 +36,11 @@ SHARED_GAP_LEVEL = 0.001
 def collect_result_doubts(fits: FitSet) -> list[Doubt]:
     """Return all of a result's warnings: about any imputation, the assumptions, and the fits."""
     about_imputation = imputation_doubts(fits) if len(fits) > 1 else []
-    about_fits = pool_doubts([summary.doubts for summary in fits.summaries])
+    doubts_by_fit = [summary.doubts for summary in fits.summaries]
+    about_fits = [
+        replace(doubt, in_every_imputation=all(doubt in doubts for doubts in doubts_by_fit))
+        for doubt in pool_doubts(doubts_by_fit)
+    ]
     return [*about_imputation, *_assumption_doubts(fits), *about_fits]
 
 

@@ -1,5 +1,6 @@
 """Render a page (a title, tables and notes) as LaTeX."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -28,11 +29,31 @@ _REPLACEMENTS = {
     "≥": r"$\geq$",
     "≤": r"$\leq$",
     "−": "$-$",
+    "≠": r"$\neq$",
+    "≈": r"$\approx$",
+    "⩾": r"$\geq$",
+    "⩽": r"$\leq$",
+    "×": r"$\times$",
+    "±": r"$\pm$",
+    "⋅": r"$\cdot$",
+    "∞": r"$\infty$",
+    "√": r"$\surd$",
+    "′": "$'$",
+    "\N{INCREMENT}": r"$\Delta$",
+    "\N{MICRO SIGN}": r"$\mu$",
+    "\N{THIN SPACE}": r"\,",
+    "\N{NARROW NO-BREAK SPACE}": r"\,",
+    "\N{ZERO WIDTH SPACE}": "",
     **{letter: f"$\\{_greek_name(letter).lower()}$" for letter in "αβγδεζηθικμνξπρστυφχψω"},
     **{letter: f"$\\{_greek_name(letter).title()}$" for letter in "ΓΔΘΞΠΣΦΨΩ"},
-    "λ": r"$\lambda$",  # Unicode spells this letter "LAMDA".
+    # Unicode spells this letter "LAMDA".
+    "λ": r"$\lambda$",
+    "Λ": r"$\Lambda$",
 }
 """The LaTeX for each character that cannot be written as it is."""
+
+_SCRIPT_COMMANDS = {"<super>": r"\textsuperscript", "<sub>": r"\textsubscript"}
+"""The command for each of Unicode's tags for a raised or lowered character."""
 
 _HYPHEN_AS_MINUS = re.compile(r"(?<![\w)])-(?=\d)")
 """This matches the hyphen of a negative number such as -0.5, but not that of "1-2" or "IL-6"."""
@@ -77,7 +98,29 @@ def _escape(cell: Cell) -> str:
     if isinstance(cell, Symbol):
         return cell.latex
     text = _HYPHEN_AS_MINUS.sub("−", cell_text(cell))
-    escaped = text.translate(str.maketrans(_REPLACEMENTS))
+    # pdflatex can set an accented letter only if it is one character.
+    text = unicodedata.normalize("NFC", text)
+    escaped = ""
+    for command, characters in itertools.groupby(text, key=_script_command):
+        run = "".join(map(_escape_character, characters))
+        escaped += f"{command}{{{run}}}" if command else run
     if text.startswith(INDENT):
         return r"\quad " + escaped
     return escaped
+
+
+def _script_command(character: str) -> str:
+    """Return the command that raises or lowers a character such as ⁹ or ₂, or else no text."""
+    tag, _, _ = unicodedata.decomposition(character).partition(" ")
+    return _SCRIPT_COMMANDS.get(tag, "")
+
+
+def _escape_character(character: str) -> str:
+    """Return the LaTeX for one character.
+
+    A variant of ordinary characters, such as ⁹, ℃ or Ⅳ, is spelled out as 9, °C or IV.
+    """
+    if character in _REPLACEMENTS:
+        return _REPLACEMENTS[character]
+    ordinary = unicodedata.normalize("NFKC", character).replace("\N{FRACTION SLASH}", "/")
+    return "".join(_REPLACEMENTS.get(part, part) for part in ordinary)

@@ -17,15 +17,17 @@ from surrofuse.arrays import Array
 from surrofuse.display.numbers import format_confidence_level
 from surrofuse.display.plot_style import (
     BLUE,
-    COLOURS,
     GREY,
     LEGEND_ABOVE,
     ORANGE,
+    VERMILION,
+    ink,
     label_rows,
     prepare_axes,
+    shade,
+    turn_off_tex,
+    use_few_x_ticks,
 )
-from surrofuse.errors import SOURCE_NAMES
-from surrofuse.sources import TRIAL, TRIAL_WITH_OUTCOME
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,6 +42,28 @@ _SCORE_LABELS = {
 }
 
 
+class _SourceStyle(NamedTuple):
+    """How the overlap plot shows one source of rows."""
+
+    legend: str
+    is_reference: bool
+    """Whether the other rows are weighted to resemble these, which are then drawn on top."""
+    selection_label: str = _SCORE_LABELS["selection"]
+    """The label of the selection score's axis, if these rows are the weighted ones."""
+
+
+_SOURCE_STYLES = {
+    "trial": _SourceStyle("Trial", is_reference=True),
+    "observational": _SourceStyle("Observational", is_reference=False),
+    "followed": _SourceStyle(
+        "Trial, with the outcome",
+        is_reference=False,
+        selection_label="Probability that the outcome is known, given S, X and the arm",
+    ),
+}
+"""The keys are the values of the level `source` in the frames of `overlap()`."""
+
+
 class _ScoreGroup(NamedTuple):
     """The values of one score in one group of rows, which make one histogram."""
 
@@ -48,7 +72,7 @@ class _ScoreGroup(NamedTuple):
     arm: str
     """The arm's name, as it is printed."""
     source: str
-    """This is "trial", "observational", or "followed" for the trial rows with an outcome."""
+    """A key of `_SOURCE_STYLES`."""
     values: Array
 
 
@@ -61,10 +85,11 @@ def overlap_plot(
     """
     all_groups = [_ScoreGroup(*entry) for entry in entries]
     check_choice("score", score, dict.fromkeys(group.score for group in all_groups))
-    x_label = _SCORE_LABELS[score]
-    if score == "selection" and any(group.source == TRIAL_WITH_OUTCOME for group in all_groups):
-        x_label = "Chance that the outcome is known, given S, X and the arm"
     groups = [group for group in all_groups if group.score == score]
+    styles = [_SOURCE_STYLES[group.source] for group in groups]
+    x_label = _SCORE_LABELS[score]
+    if score == "selection":
+        x_label = next(style.selection_label for style in styles if not style.is_reference)
     arms = list(dict.fromkeys(group.arm for group in groups))
 
     ax = prepare_axes(ax, 1.4 + 1.3 * len(arms))
@@ -72,15 +97,15 @@ def overlap_plot(
     shares = [np.histogram(group.values, edges)[0] / len(group.values) for group in groups]
     # The square root keeps the few rows with large weights visible next to the many near zero.
     heights = np.sqrt(shares)
-    for group, bar_heights in zip(groups, heights, strict=True):
+    for group, style, bar_heights in zip(groups, styles, heights, strict=True):
         # Each arm has half a unit of space on either side. The y axis points down.
-        if group.source == SOURCE_NAMES[TRIAL]:
+        if style.is_reference:
             tallest_bar = -0.46
             colour = BLUE
             hatch = None
         else:
             tallest_bar = 0.46
-            colour = "white"
+            colour = shade(0)
             hatch = "////"
         ax.bar(
             edges[:-1],
@@ -89,14 +114,15 @@ def overlap_plot(
             bottom=arms.index(group.arm),
             align="edge",
             color=colour,
-            edgecolor="black",
+            edgecolor=ink(),
             hatch=hatch,
             linewidth=0.5,
-            label=group.source.capitalize() if group.arm == arms[0] else None,
+            label=style.legend if group.arm == arms[0] else None,
         )
     label_rows(ax, arms, equal_heights=True)
     ax.set(xlim=(0, 1), xlabel=x_label, ylabel="Share of rows (square-root scale)")
     ax.legend(ncols=2, **LEGEND_ABOVE)
+    turn_off_tex(ax)
     return ax
 
 
@@ -111,14 +137,16 @@ def balance_plot(frame: pd.DataFrame, other: str, ax: Axes | None) -> Axes:
     rows = np.arange(len(frame))
 
     ax = prepare_axes(ax, 1.4 + 0.26 * len(frame))
-    ax.axvspan(-0.1, 0.1, color="0.9", zorder=0)
+    ax.axvspan(-0.1, 0.1, color=shade(0.1), zorder=0)
     ax.axvline(0, color=GREY, linewidth=0.8)
     ax.hlines(rows, frame["before"], frame["after"], color=GREY, linewidth=0.8)
-    ax.plot(frame["before"], rows, "o", mfc="white", mec="black", label="Unweighted")
+    ax.plot(frame["before"], rows, "o", mfc=shade(0), mec=ink(), label="Unweighted")
     ax.plot(frame["after"], rows, "s", color=BLUE, label="Weighted")
     label_rows(ax, [f"{variable} ({arm})" for arm, variable in frame.index])
     ax.set_xlabel(f"Standardised difference,\ntrial − {other} (band: ±0.1)")
+    use_few_x_ticks(ax)
     ax.legend(ncols=2, **LEGEND_ABOVE)
+    turn_off_tex(ax)
     return ax
 
 
@@ -143,9 +171,9 @@ def variance_plot(components: pd.Series, reduced_by: str, informant: str, ax: Ax
         widths,
         height=0.6,
         left=starts,
-        color=[BLUE, "white", ORANGE, GREY],
+        color=[BLUE, shade(0), ORANGE, GREY],
         hatch=["", "////", "", ""],
-        edgecolor="black",
+        edgecolor=ink(),
         lw=0.6,
     )
     for row, (start, width) in enumerate(zip(starts, widths, strict=True)):
@@ -157,6 +185,7 @@ def variance_plot(components: pd.Series, reduced_by: str, informant: str, ax: Ax
     # `label_rows` escapes dollar signs, but these labels are meant to be typeset as mathematics.
     ax.set_yticklabels(labels)
     ax.set(xlim=(0, 1.15 * max(v1, total)), xlabel=r"Contribution to $n_1\,\mathrm{SE}^2$")
+    turn_off_tex(ax)
     return ax
 
 
@@ -171,9 +200,9 @@ def bootstrap_plot(
     # The histogram covers three times the range of the middle 95%, and omits more extreme values.
     low, high = np.quantile(effects, [0.025, 0.975])
     shown = effects[np.abs(effects - (low + high) / 2) <= 1.5 * (high - low)]
-    ax.hist(shown, bins=30, color="0.8", edgecolor="white")
-    ax.axvline(estimate, color="black", label="Estimate")
-    for name, linestyle, colour in zip(limits, ("--", ":"), COLOURS, strict=False):
+    ax.hist(shown, bins=30, color=shade(0.2), edgecolor=shade(0))
+    ax.axvline(estimate, color=ink(), label="Estimate")
+    for name, linestyle, colour in zip(limits, ("--", ":"), (BLUE, VERMILION), strict=False):
         lower, upper = limits[name]
         label = f"{format_confidence_level(alpha)} {name}"
         ax.axvline(lower, color=colour, linestyle=linestyle, linewidth=1.8, label=label)
@@ -185,6 +214,7 @@ def bootstrap_plot(
         x_label += f" ({n_hidden} extreme not shown)"
     ax.set(xlabel=x_label, ylabel="Resamples")
     ax.legend(ncols=3, **LEGEND_ABOVE)
+    turn_off_tex(ax)
     return ax
 
 
@@ -204,22 +234,25 @@ def sensitivity_plot(frame: pd.DataFrame, scale: str, alpha: float, ax: Axes | N
     # The interval contains zero where this ratio is between −1 and 1. The ratio is smooth, so
     # interpolating it gives the region a clean edge even on a coarse grid.
     half_width = (grid["ci_upper"] - grid["ci_lower"]) / 2
-    ax.contourf(treated, control, estimate / half_width, [-1, 1], colors=["0.85"])
+    ax.contourf(treated, control, estimate / half_width, [-1, 1], colors=[shade(0.15)])
 
     contours = ax.contour(
         treated, control, estimate, 8, colors=BLUE, linewidths=0.8, linestyles="solid"
     )
     ax.clabel(contours, [value for value in contours.levels if value != 0], fontsize=8)
     if estimate.min(axis=None) < 0 < estimate.max(axis=None):
-        ax.contour(treated, control, estimate, [0], colors="black", linewidths=2)
+        ax.contour(treated, control, estimate, [0], colors=[ink()], linewidths=2)
 
     # Contours get no entries in a legend, so these empty plots supply them.
     ax.plot([], [], color=BLUE, linewidth=0.8, label="Estimate")
-    ax.plot([], [], color="black", linewidth=2, label="Estimate is zero")
-    ax.fill([], [], color="0.85", label=f"{format_confidence_level(alpha)} interval contains zero")
+    ax.plot([], [], color=ink(), linewidth=2, label="Estimate is zero")
+    ax.fill(
+        [], [], color=shade(0.15), label=f"{format_confidence_level(alpha)} interval contains zero"
+    )
 
-    ax.plot(0, 0, "D", color="black", mfc="white", label="As assumed")
+    ax.plot(0, 0, "D", color=ink(), mfc=shade(0), label="As assumed")
     ax.set_xlabel(f"Shift in the trial's treated arm ({scale})")
     ax.set_ylabel(f"Shift in the trial's control arm ({scale})")
     ax.legend(ncols=2, **LEGEND_ABOVE)
+    turn_off_tex(ax)
     return ax

@@ -21,7 +21,10 @@ from surrofuse.display.plot_style import (
     add_legend,
     escape_label,
     grow_figure,
+    ink,
     prepare_panels,
+    shade,
+    turn_off_tex,
 )
 
 if TYPE_CHECKING:
@@ -95,6 +98,7 @@ def curve_plot(
 
     counted_times = [tick for tick in all_ticks if tick <= last_time]
     _draw_numbers_at_risk(bottom, at_risk, counted_times, names_above)
+    turn_off_tex(top, middle, bottom)
     return top
 
 
@@ -113,7 +117,7 @@ def _draw_arm_curves(ax: Axes, arms: Sequence[ArmCurves]) -> list[tuple[object, 
     if any(arm.observed is not None for arm in arms):
         # In the legend, one grey line stands for the observed curves of both arms.
         [line] = ax.plot([], [], color=GREY, lw=3, alpha=0.35)
-        legend_entries.append((line, "Seen in the trial"))
+        legend_entries.append((line, "Observed in the trial"))
     return legend_entries
 
 
@@ -124,14 +128,14 @@ def _draw_difference(ax: Axes, table: pd.DataFrame, alpha: float) -> None:
         times,
         table["band_lower"].to_numpy(),
         table["band_upper"].to_numpy(),
-        color="0.87",
+        color=shade(0.13),
         lw=0,
         label=f"{format_confidence_level(alpha)} simultaneous band",
     )
     estimate = table["estimate"].to_numpy()
     half_width = table["ci_upper"].to_numpy() - estimate
-    label = f"{format_confidence_level(alpha)} pointwise"
-    ax.errorbar(times, estimate, yerr=half_width, fmt="o-", color="k", ms=4, lw=1, label=label)
+    label = f"{format_confidence_level(alpha)} pointwise interval"
+    ax.errorbar(times, estimate, yerr=half_width, fmt="o-", color=ink(), ms=4, lw=1, label=label)
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set_ylabel("Difference")
     ax.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 0.97))

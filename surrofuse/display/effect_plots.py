@@ -19,22 +19,31 @@ from surrofuse.display.numbers import (
     format_p_value,
     format_to_spread,
     median_se,
+    typeset_comparisons,
 )
 from surrofuse.display.plot_style import (
     BLUE,
-    COLOURS,
     GREY,
     LEGEND_ABOVE,
     MARKERS,
     VERMILION,
     add_legend,
     escape_label,
+    ink,
     label_rows,
     prepare_axes,
+    prepare_panels,
+    series_colour,
+    shade,
+    turn_off_tex,
+    use_few_x_ticks,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MIN_FOREST_POINTS = 3
+"""A report has no forest plot of fewer estimates than this."""
 
 CHARACTER_POINTS = 5.6
 COLUMN_GAP_POINTS = 10
@@ -51,6 +60,15 @@ class ForestLine(NamedTuple):
     """The number of events and of rows, as text. It is empty if the outcome has no events."""
     pvalue: float = np.nan
     """For a heading, the P value of the test for interaction."""
+
+
+class ComparisonPanel(NamedTuple):
+    """The effects that share one axis of a comparison, because they have the same unit."""
+
+    frame: pd.DataFrame
+    """A table of effects whose index has the levels `estimator` and `endpoint`."""
+    effect: str
+    """The label of the axis."""
 
 
 class _TextColumn(NamedTuple):
@@ -76,7 +94,7 @@ def subgroup_plot(
         if line.row is not None:
             _draw_interval(ax, y, line.row, overall)
 
-    label_rows(ax, [line.label for line in lines], width=30)
+    label_rows(ax, [typeset_comparisons(line.label) for line in lines], width=30)
     for tick_label, line in zip(ax.get_yticklabels(), lines, strict=True):
         is_subgroup = line.row is not None and line.row is not overall
         tick_label.set_fontweight("normal" if is_subgroup else "bold")
@@ -84,6 +102,8 @@ def subgroup_plot(
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     ax.set_xlabel(escape_label(effect, 36))
+    use_few_x_ticks(ax)
+    turn_off_tex(ax)
     return ax
 
 
@@ -91,7 +111,7 @@ def _draw_interval(ax: Axes, y: int, row: pd.Series, overall: pd.Series) -> None
     """Draw the overall effect as a diamond, or a subgroup's as a square that shows its size."""
     estimate, lower, upper = row[["estimate", "ci_lower", "ci_upper"]]
     if row is overall:
-        ax.fill([lower, estimate, upper, estimate], y + np.array([0, 0.3, 0, -0.3]), "k")
+        ax.fill([lower, estimate, upper, estimate], y + np.array([0, 0.3, 0, -0.3]), color=ink())
     elif np.isfinite(estimate):
         marker_size = 4 + 5 * np.sqrt(row["n_rct"] / overall["n_rct"])
         ax.errorbar(estimate, y, xerr=upper - estimate, fmt="s", color=BLUE, ms=marker_size)
@@ -155,45 +175,68 @@ def _write_beside_axes(ax: Axes, text: str, offset: float, y: float, **style: An
     )
 
 
-def comparison_plot(frame: pd.DataFrame, alpha: float, effect: str, ax: Axes | None) -> Axes:
-    """Draw a forest plot with a row for each endpoint, and a marker in it for each estimator.
+def comparison_heights(panels: Sequence[ComparisonPanel]) -> list[float]:
+    """Return the height of each panel in inches, including its axis and any legend."""
+    heights = []
+    for panel in panels:
+        n_endpoints = len(panel.frame.index.unique("endpoint"))
+        heights.append(0.9 + 0.2 * len(panel.frame) + 0.1 * n_endpoints)
+    heights[0] += 0.7
+    return heights
 
-    `frame` is a table of effects whose index has the levels `endpoint` and `estimator`. If the only
-    estimator's name is empty, there is no legend.
+
+def comparison_plot(panels: Sequence[ComparisonPanel], alpha: float, ax: Axes | None) -> Axes:
+    """Draw forest plots with a row for each endpoint, and a marker in it for each estimator.
+
+    The panels lie one above another, and the top one is returned.
     """
+    height_ratios = [1 + len(panel.frame) for panel in panels]
+    axes = prepare_panels(ax, height_ratios, sum(comparison_heights(panels)), share_x=False)
+    # An estimator has the same marker in every panel, so one legend serves them all.
+    estimators = list(pd.concat([panel.frame for panel in panels]).index.unique("estimator"))
+    markers: dict[Any, Any] = {}
+    for panel, panel_ax in zip(panels, axes, strict=True):
+        markers |= _draw_comparison(panel_ax, panel.frame, estimators)
+        axis_label = f"{panel.effect} and {format_confidence_level(alpha)} interval"
+        panel_ax.set_xlabel(escape_label(axis_label, 45))
+    if estimators != [""]:
+        add_legend(axes[0], [(markers[estimator], estimator) for estimator in estimators])
+    turn_off_tex(*axes)
+    return axes[0]
+
+
+def _draw_comparison(ax: Axes, frame: pd.DataFrame, all_estimators: list[Any]) -> dict[Any, Any]:
+    """Draw one panel of a comparison, and return each of its estimators' markers."""
     endpoints = list(frame.index.unique("endpoint"))
-    estimators = list(frame.index.unique("estimator"))
-    ax = prepare_axes(ax, 1.6 + 0.2 * len(frame) + 0.1 * len(endpoints))
+    n_estimators = len(frame.index.unique("estimator"))
     ax.axvline(0, color=GREY, linewidth=0.8)
 
-    legend_entries = []
+    markers = {}
     for position, (estimator, effects) in enumerate(frame.groupby("estimator", sort=False)):
         fitted_endpoints = effects.index.get_level_values("endpoint")
         rows = np.array([endpoints.index(endpoint) for endpoint in fitted_endpoints])
         # The estimators are spaced evenly over the middle three quarters of a row.
-        offset = 0.75 * ((position + 0.5) / len(estimators) - 0.5)
-        colour = COLOURS[position % len(COLOURS)]
-        # When the shapes run out, they are used again with a white fill.
-        fill = colour if position < len(MARKERS) else "white"
-        bars = ax.errorbar(
+        offset = 0.75 * ((position + 0.5) / n_estimators - 0.5)
+        series = all_estimators.index(estimator)
+        colour = series_colour(series)
+        # When the shapes run out, they are used again without a fill.
+        fill = colour if series < len(MARKERS) else shade(0)
+        markers[estimator] = ax.errorbar(
             effects["estimate"],
             rows + offset,
             xerr=(effects["ci_upper"] - effects["ci_lower"]) / 2,
-            fmt=MARKERS[position % len(MARKERS)],
+            fmt=MARKERS[series % len(MARKERS)],
             color=colour,
             mfc=fill,
             linewidth=1.2,
             label=escape_label(estimator),
         )
-        legend_entries.append((bars, estimator))
 
     for row in range(1, len(endpoints), 2):
-        ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
+        ax.axhspan(row - 0.5, row + 0.5, color=shade(0.05), zorder=0)
     label_rows(ax, endpoints)
-    ax.set_xlabel(escape_label(f"{effect} and {format_confidence_level(alpha)} interval", 45))
-    if estimators != [""]:
-        add_legend(ax, legend_entries)
-    return ax
+    use_few_x_ticks(ax)
+    return markers
 
 
 def borrowing_plot(
@@ -223,13 +266,13 @@ def borrowing_plot(
 
     trusted_limits = trusted[["ci_lower", "ci_upper"]].to_numpy()
     label = "Trusted fit's interval"
-    ax.hlines(trusted_limits, 0, largest_bound, "black", "dashed", lw=1, label=label)
+    ax.hlines(trusted_limits, 0, largest_bound, ink(), "dashed", lw=1, label=label)
     ax.axhline(0, color=GREY, linewidth=0.8)
 
     if least_bias > 0:
         end = min(least_bias, largest_bound)
         label = "Bounds that the data contradict"
-        ax.axvspan(0, end, facecolor="none", edgecolor="0.75", hatch="//", lw=0, label=label)
+        ax.axvspan(0, end, facecolor="none", edgecolor=shade(0.25), hatch="//", lw=0, label=label)
     if 0 < breakdown <= largest_bound:
         label = f"Contains zero from {format_to_spread(breakdown, median_se(table['se']))}"
         ax.plot(breakdown, 0, "D", color=VERMILION, label=label)
@@ -238,4 +281,5 @@ def borrowing_plot(
     ax.set_xlabel("Largest bias allowed in the other fit")
     ax.set_ylabel(escape_label(effect, 36))
     ax.legend(ncols=2, **LEGEND_ABOVE)
+    turn_off_tex(ax)
     return ax

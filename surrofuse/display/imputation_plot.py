@@ -10,11 +10,14 @@ import pandas as pd
 
 from surrofuse.display.plot_style import (
     BLUE,
-    COLOURS,
     VERMILION,
     escape_label,
+    ink,
     label_rows,
     prepare_panels,
+    series_colour,
+    shade,
+    turn_off_tex,
 )
 from surrofuse.errors import to_python_scalar
 
@@ -52,6 +55,7 @@ def imputation_plot(values: pd.DataFrame, ax: Axes | None) -> Axes:
             _draw_stacked_bars(panel, rows)
         label_rows(panel, [row.label for row in rows])
         panel.set_title(escape_label(name, 50), loc="left", size=10, weight="bold")
+    turn_off_tex(*panels)
     return panels[0]
 
 
@@ -69,12 +73,12 @@ def _draw_box_plots(ax: Axes, rows: Sequence[_PanelRow]) -> None:
     for y, row in enumerate(rows):
         quantiles = np.quantile(row.values.astype(float), [0.05, 0.25, 0.5, 0.75, 0.95])
         whisker_start, box_start, median, box_end, whisker_end = quantiles
-        ax.hlines(y, whisker_start, whisker_end, "black", lw=0.8, zorder=1)
+        ax.hlines(y, whisker_start, whisker_end, ink(), lw=0.8, zorder=1)
         fill: dict[str, Any] = {"color": BLUE}
         if row.is_imputed:
-            fill = {"color": "white", "hatch": "////"}
+            fill = {"color": shade(0), "hatch": "////"}
         box_width = box_end - box_start
-        ax.barh(y, box_width, height=0.6, left=box_start, edgecolor="black", lw=0.6, **fill)
+        ax.barh(y, box_width, height=0.6, left=box_start, edgecolor=ink(), lw=0.6, **fill)
         ax.vlines(median, y - 0.3, y + 0.3, VERMILION, lw=2)
     ax.set_xlabel("Median, quartiles, and 5th to 95th percentile", size=9)
 
@@ -92,8 +96,8 @@ def _draw_stacked_bars(ax: Axes, rows: Sequence[_PanelRow]) -> None:
             widths,
             height=0.7,
             left=starts,
-            color=COLOURS[position % len(COLOURS)],
-            edgecolor="white",
+            color=series_colour(position),
+            edgecolor=shade(0),
             hatch=".." if position % 2 else "",
             label=escape_label(to_python_scalar(level)) if position < MAX_LEVELS else None,
         )

@@ -186,6 +186,11 @@ def format_heading(text: str, unit: str = "") -> str:
     return f"{title} ({unit})"
 
 
+def typeset_comparisons(text: str) -> str:
+    """Write comparisons with mathematical signs, for a figure or a report: 'age ≥ 65'."""
+    return text.replace(">=", "≥").replace("<=", "≤").replace("!=", "≠")
+
+
 def capitalise_arm_name(arm: str) -> str:
     """Capitalise a default arm name such as 'treated', but not a user's such as 'mFOLFOX6'."""
     return format_heading(arm) if arm in ARM_NAMES.values() else arm

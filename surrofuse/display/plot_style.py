@@ -1,6 +1,7 @@
 """The colours, axes, labels and legends that all figures share.
 
 The series in a figure differ in shape, fill or line style, so that no figure depends on colour.
+Black, white and grey follow the user's matplotlib style, so that figures also work on a dark one.
 matplotlib is optional, so it is imported only when a figure is drawn.
 """
 
@@ -24,9 +25,6 @@ VERMILION = "#D55E00"
 ORANGE = "#E69F00"
 GREY = "#666666"
 
-COLOURS = (BLUE, VERMILION, "#000000", "#009E73", "#CC79A7", ORANGE)
-"""The colours of successive series, from Okabe and Ito's palette for colour-blind readers."""
-
 MARKERS = "os^DvP"
 """The matplotlib markers of successive series."""
 
@@ -48,6 +46,53 @@ LEGEND_LABEL_CHARACTERS = 30
 
 TEXT_LINE_INCHES = 0.16
 """The height of one line of text."""
+
+
+def ink() -> Any:
+    """Return the colour of text in the current style, which is black by default."""
+    from matplotlib import rcParams
+
+    return rcParams["text.color"]
+
+
+def shade(strength: float) -> Any:
+    """Mix the colour of the background, at a `strength` of 0, with the `ink`, at 1."""
+    from matplotlib import colors, rcParams
+
+    background = rcParams["axes.facecolor"]
+    if colors.to_rgba(background)[3] == 0:
+        # Transparent axes are assumed to lie on white paper.
+        background = "white"
+    start = np.array(colors.to_rgb(background))
+    end = np.array(colors.to_rgb(ink()))
+    return tuple(start + strength * (end - start))
+
+
+def series_colour(position: int) -> Any:
+    """Return the colour of a series, from Okabe and Ito's palette for colour-blind readers."""
+    palette = (BLUE, VERMILION, ink(), "#009E73", "#CC79A7", ORANGE)
+    return palette[position % len(palette)]
+
+
+def turn_off_tex(*panels: Axes) -> None:
+    """Let matplotlib draw the text of finished panels, even if the user has set `text.usetex`.
+
+    TeX would read the % of "95% interval" as the start of a comment, and would stop at many
+    characters that a user's labels may have.
+    """
+    from matplotlib import rcParams
+    from matplotlib.text import Text
+
+    if not rcParams["text.usetex"]:
+        return
+    for panel in panels:
+        for text in panel.findobj(Text):
+            text.set_usetex(False)
+
+
+def use_few_x_ticks(ax: Axes) -> None:
+    """Keep the x axis legible when long row labels leave it little width."""
+    ax.locator_params(axis="x", nbins=4, steps=[1, 2, 5, 10], min_n_ticks=3)
 
 
 def prepare_axes(ax: Axes | None, height: float, width: float = 6.4) -> Axes:

@@ -865,13 +865,14 @@ class Results:
     ) -> Path:
         """Write the whole analysis as a Word file, or as one self-contained web page.
 
-        The report has the result, the methods, the flow of participants, Table 1, the estimates and
-        any curve over time. It also has the overlap, the check against the trial's outcomes, the
-        sensitivity analysis, every warning and the formulas. It contains no participant's row of
+        The report has the result, the methods, Table 1, the flow of participants, the estimates and
+        any curve over time. It also has the evidence on the surrogates, the overlap, the check
+        against the trial's outcomes, the sensitivity analysis and the limitations. Appendices have
+        the formulas and the text of every warning. The report contains no participant's row of
         data. Its text uses the design's `labels` and `time_unit`.
 
-        If a section cannot be computed, the report says why. If the file cannot be written, any
-        existing file is left unchanged.
+        If a section or a figure cannot be made, the rest is still written, and a `FusionWarning`
+        gives the reason. If the file cannot be written, any existing file is left unchanged.
 
         Parameters
         ----------
@@ -887,8 +888,8 @@ class Results:
             risk of death from any cause at 5 years".
         also : dict, optional
             Further sections. Each key is a heading. Each value is another fit, or a result of
-            `borrow`, `subgroups`, `curve` or `compare`, and is shown with its methods, its table
-            and its figure.
+            `borrow`, `subgroups`, `curve` or `compare`, and its section says how it differs from
+            the main analysis.
 
         Returns
         -------

@@ -122,7 +122,7 @@ class Borrowed(ReportAddition):
             f"We combined two estimates of the difference in the {trusted.quantity} "
             f"({trusted.contrast}). The first, by {first}, was taken to be unbiased. The bias of "
             f"the second, by {second}, was taken to be at most a given bound. Their weights give "
-            "the shortest confidence interval that covers for every bias up to that bound (the "
+            "the shortest confidence interval that is valid for every bias up to that bound (the "
             "method of Armstrong and Kolesár)."
         )
         labels = ["First (trusted)", "Second", "Second minus first"]
@@ -136,7 +136,7 @@ class Borrowed(ReportAddition):
             ),
         ]
         title = f"Difference in the {trusted.quantity}, by the bound on the bias"
-        yield Page(title, tables, list(self._bound_notes()))
+        yield Page(title, tables, list(self._bound_notes(for_report=True)))
         yield Picture.draw(self.plot, (6.5, 4.2), f"{title}.")
 
     @check_keywords
@@ -178,20 +178,31 @@ class Borrowed(ReportAddition):
         difference = self._effects.iloc[-1]
         return max(difference["ci_lower"], -difference["ci_upper"], 0)
 
-    def _bound_notes(self) -> Iterator[str]:
+    def _bound_notes(self, for_report: bool = False) -> Iterator[str]:
         """Yield the notes that explain how to choose a bound and how to read the table."""
         se = median_se(self._table["se"])
-        if self._table.index[0] < self._least_bias:
+        if self._table.index[0] < self._least_bias and for_report:
+            yield (
+                "The difference between the two estimates is incompatible with a bound below "
+                f"{format_to_spread(self._least_bias, se)}, so such rows are not valid."
+            )
+        elif self._table.index[0] < self._least_bias:
             yield (
                 f"The two fits contradict any bound under {format_to_spread(self._least_bias, se)} "
                 f"({format_p_for_note(self._effects['pvalue'].iloc[-1])} for no bias). Do not use "
                 "those rows."
             )
-        yield (
-            "Each interval covers the effect if the trusted fit is unbiased and the other's bias "
-            "is at most that bound. The bound must come from what is known of the studies, and not "
-            "from this table."
-        )
+        if for_report:
+            yield (
+                "Each interval is valid if the first estimate is unbiased and the bias of the "
+                "second is at most the stated bound."
+            )
+        else:
+            yield (
+                "Each interval covers the effect if the trusted fit is unbiased and the other's "
+                "bias is at most that bound. The bound must come from what is known of the "
+                "studies, and not from this table."
+            )
         if self._breakdown == 0:
             yield "The interval contains zero even with no bias."
         elif self._breakdown == np.inf:

@@ -6,7 +6,7 @@ an outcome, which for a censored outcome includes the measure and the horizon.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,7 +15,12 @@ import pandas as pd
 from surrofuse.arguments import check_keywords
 from surrofuse.design.wording import Wording
 from surrofuse.display.document import DocumentItem, Picture
-from surrofuse.display.effect_plots import comparison_plot
+from surrofuse.display.effect_plots import (
+    MIN_FOREST_POINTS,
+    ComparisonPanel,
+    comparison_heights,
+    comparison_plot,
+)
 from surrofuse.display.numbers import (
     INTERVAL_FORMAT,
     format_confidence_level,
@@ -31,10 +36,14 @@ from surrofuse.inference.wald import interval_table
 from surrofuse.literals import Alternative
 from surrofuse.results.compare_arguments import ComparedEffect, EffectKey, read_effects
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.views.base import ReportAddition, describe_fit
+from surrofuse.results.views.base import Caveats, ReportAddition, describe_fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+LIMITATION_MARK = "†"
+"""In a report, this marks an analysis that raised a warning."""
 
 
 class _Entry(NamedTuple):
@@ -93,15 +102,19 @@ class Comparison(ReportAddition):
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw a forest plot of the effects.
 
+        Effects that may have different units never share an axis. So there is one panel for all
+        probabilities, one for all mean times, and one for each other outcome.
+
         Parameters
         ----------
         ax : Axes, optional
-            The matplotlib axes to draw on. By default a new figure is made.
+            The matplotlib axes to draw on. Several panels share their space. By default a new
+            figure is made.
 
         Returns
         -------
         Axes
-            The axes that were drawn on.
+            The axes of the top panel.
 
         Raises
         ------
@@ -111,7 +124,24 @@ class Comparison(ReportAddition):
         # If a design was given labels or a unit of time, the endpoints are named with them.
         labelled = [estimand for estimand in self._estimands if estimand.wording != Wording()]
         frame = self._reword_endpoints(labelled[0]) if labelled else self._frame
-        return comparison_plot(frame, self._alpha, "Effect", ax)
+        return comparison_plot(self._split_by_unit(frame, "Effect"), self._alpha, ax)
+
+    def _split_by_unit(self, frame: pd.DataFrame, effect: str) -> list[ComparisonPanel]:
+        """Divide the frame, which has a row for each entry, into panels that have one unit each."""
+        # An estimate from outside the package has the unit of the fits with the same endpoint.
+        unit_by_endpoint: dict[Any, Hashable] = {}
+        for entry in self._entries:
+            if entry.estimand is not None:
+                unit_by_endpoint.setdefault(entry.key.endpoint, _identify_unit(entry.estimand))
+
+        positions_by_unit: dict[Hashable, list[int]] = {}
+        for position, entry in enumerate(self._entries):
+            if entry.estimand is None:
+                unit = unit_by_endpoint.get(entry.key.endpoint, ("external", entry.key.endpoint))
+            else:
+                unit = _identify_unit(entry.estimand)
+            positions_by_unit.setdefault(unit, []).append(position)
+        return [ComparisonPanel(frame.iloc[rows], effect) for rows in positions_by_unit.values()]
 
     def _printed_notes(self, effects: Mapping[EffectKey, ComparedEffect]) -> list[str]:
         """Return the notes that explain the printed table."""
@@ -144,36 +174,71 @@ class Comparison(ReportAddition):
     def _write_section(self, main: Estimand) -> Iterator[DocumentItem]:
         """Yield the methods, the table and the figure for a report whose main fit is `main`."""
         frame = self._reword_endpoints(main)
-        methods = self._describe_methods(main)
         yield (
-            f"We set {format_count(len(frame), 'estimate')} of the difference side by "
-            f"side: {methods}."
+            f"We compared {format_count(len(frame), 'estimate')} of the difference between the "
+            f"arms. {self._describe_methods(main)}"
         )
 
         notes = []
         if frame["warnings"].any():
-            notes.append("(!) marks an analysis that raised a warning.")
+            notes.append(f"{LIMITATION_MARK} This analysis has limitations, which the text states.")
         if self._alternative != "two-sided":
-            notes.append(f"P values are one-sided ({self._alternative}).")
-        yield Page("The estimates compared", [_report_table(frame, self._alpha)], notes)
+            direction = "positive" if self._alternative == "larger" else "negative"
+            notes.append(
+                f"P values are one-sided, for the alternative of a {direction} difference."
+            )
+        yield Page("Comparison of estimates", [_report_table(frame, self._alpha)], notes)
 
-        draw = partial(comparison_plot, frame, self._alpha, "Difference")
-        yield Picture.draw(draw, (6.5, 1.7 + 0.25 * len(frame)), "The estimates compared.")
+        all_panels = self._split_by_unit(frame, "Difference")
+        panels = [panel for panel in all_panels if len(panel.frame) >= MIN_FOREST_POINTS]
+        if not panels:
+            return
+        caption = (
+            "Estimates of the difference between the arms, with "
+            f"{format_confidence_level(self._alpha)} confidence intervals."
+        )
+        if len(panels) < len(all_panels):
+            caption += " The table also has estimates on other scales."
+        size = (6.5, sum(comparison_heights(panels)))
+        yield Picture.draw(partial(comparison_plot, panels, self._alpha), size, caption)
+
+    def _list_caveats(self) -> Iterator[Caveats]:
+        """Yield the warnings of each fit, under the label that the table gives it."""
+        has_several_endpoints = len({entry.key.endpoint for entry in self._entries}) > 1
+        for key, estimand, has_default_endpoint in self._entries:
+            if estimand is None:
+                continue
+            scope = f'the analysis "{key.estimator}"'
+            if has_several_endpoints:
+                endpoint = f"the {estimand.quantity}" if has_default_endpoint else key.endpoint
+                scope += f" of {endpoint}"
+            yield Caveats(scope, estimand.doubts, estimand)
 
     def _describe_methods(self, main: Estimand) -> str:
         """Say how each estimate was made. Estimates that were made alike are listed together."""
         names_by_method: dict[str, list[str]] = {}
         for entry in self._entries:
-            if entry.estimand is None:
-                method = "supplied from outside this analysis"
-            else:
+            method = "elsewhere"
+            if entry.estimand is not None:
                 method = describe_fit(entry.estimand, main)
             names = names_by_method.setdefault(method, [])
-            name = f"'{entry.key.estimator}'"
+            name = f'"{entry.key.estimator}"'
             if name not in names:
                 names.append(name)
-        clauses = [f"{join_words(names)}, {method}" for method, names in names_by_method.items()]
-        return "; ".join(clauses)
+        sentences = []
+        for method, names in names_by_method.items():
+            verb = "was" if len(names) == 1 else "were"
+            sentences.append(f"{join_words(names)} {verb} obtained {method}.")
+        return " ".join(sentences)
+
+
+def _identify_unit(estimand: Estimand) -> Hashable:
+    """Return a key that two fits share only if their effects are sure to have the same unit."""
+    if estimand.endpoint is not None and not estimand.endpoint.is_probability:
+        return ("time", estimand.unit)
+    if estimand.endpoint is not None or estimand.is_binary:
+        return ("probability",)
+    return ("mean", estimand.outcome_code.replace(" ", ""))
 
 
 def _printed_table(records: Mapping[EffectKey, dict]) -> Table:
@@ -223,7 +288,7 @@ def _report_table(frame: pd.DataFrame, alpha: float) -> Table:
         rows.append([str(endpoint), "", "", "", ""])
         se = median_se(effects["se"])
         for (estimator, _), effect in effects.iterrows():
-            warning_mark = " (!)" if effect["warnings"] else ""
+            warning_mark = LIMITATION_MARK if effect["warnings"] else ""
             cells = format_effect_cells(effect, se, INTERVAL_FORMAT)
             rows.append([f"  {estimator}{warning_mark}", *cells, format_p_value(effect["pvalue"])])
     return Table(

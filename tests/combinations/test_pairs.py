@@ -172,8 +172,12 @@ def test_the_report_is_complete_and_counts_the_rows_correctly(case, tmp_path, mo
     _, rows, text, _ = read_back(result.report(tmp_path / "report.html"))
     assert "could not be completed" not in text
     shown = {row[0]: row[1:] for row in rows}
+    flow_header = next(row[1:] for row in rows if "Trial, total" in row)
+    totals = [flow_header.index(f"{study}, total") for study in ("Trial", "Obs.")]
     for label, counts in counted_in_the_frames(case.values, case.settings).items():
-        assert [int(n) for n in shown.get(label, "00") if n] == counts, label
+        cells = shown.get(label, ["0"] * len(flow_header))
+        cells = cells[:-1] if label == "n" else [cells[column] for column in totals]
+        assert [int(n) for n in cells] == counts, label
 
 
 @pytest.mark.parametrize(
@@ -215,7 +219,7 @@ def counted_in_the_frames(case, settings):
         for f in (rct, obs)
     ]
     lines = {
-        "Given": [len(frame) for frame in given],
+        "Available": [len(frame) for frame in given],
         "In another arm": [len(a) - len(b) for a, b in zip(given, compared, strict=True)],
         "Not at risk at the landmark": [0, (~late[1]).sum()],
         "With a missing value": [len(compared[0]) - len(rct), late[1].sum() - len(obs)],

@@ -87,9 +87,9 @@ def test_the_forest_plot_reads_without_the_code():
     )
     ax = report.plot()
     assert [tick.get_text() for tick in ax.get_yticklabels()] == [
-        "x >= 0",
+        "x ≥ 0",
         "x < 0",
-        "x >= 0",
+        "x ≥ 0",
         "old",
         "No",
         "Yes",
@@ -108,7 +108,7 @@ both_formats = pytest.mark.parametrize("name", ["report.docx", "report.html"])
 def test_a_censored_report_has_the_fits_numbers(tmp_path, name):
     fit = censored(landmark=1, measure="survival").fit()
     headings, rows, text, figures = read_back(fit.report(tmp_path / name, alpha=0.1))
-    assert len(headings) == 11 and figures == 2 and "could not" not in text
+    assert len(headings) == 12 and figures == 2 and "could not" not in text
     (low, high), ratio = fit.conf_int(0.1).loc["ate"], fit.hazard_ratio(0.1)
     found = {row[0]: row[1:] for row in rows}
     assert found["Difference"][:3] == [
@@ -117,7 +117,7 @@ def test_a_censored_report_has_the_fits_numbers(tmp_path, name):
         f"{low:.3f} to {high:.3f}",
     ]
     assert found["Hazard ratio"][0] == f"{ratio['estimate']:.2f}"
-    assert found["Analysed"] == ["300", str((OBS.time > 1).sum())]
+    assert found["Analysed"][2::3] == ["300", str((OBS.time > 1).sum())]
     assert found["2.5"][0] == f"{fit.curve([2.5]).table['mean_treated'].iloc[0]:.3f}"
     assert found["Trial only, difference"][0] == f"{fit.trial_only()['estimate']:.3f}"
     near = "ci_lower" if fit.params["ate"] > 0 else "ci_upper"
@@ -138,7 +138,8 @@ def test_an_imputed_report_keeps_names_as_text_and_leaves_out_what_does_not_appl
     headings, rows, text, _ = read_back(fit.report(str(tmp_path / name)))
     assert "Effect over time" not in headings and not any("Check" in h for h in headings)
     assert f"Mean, {odd}" in text and "imputed 2 times" in text and "could not" not in text
-    assert ["With s imputed", "9", "9"] in rows and f"{fit.params['ate']:.3f}" in text
+    assert ["With s imputed", "9", "9"] in [row[::3] for row in rows]
+    assert f"{fit.params['ate']:.3f}" in text
 
 
 def test_warnings_are_reported_without_the_rows_that_they_name(tmp_path):
@@ -155,14 +156,16 @@ def test_warnings_are_reported_without_the_rows_that_they_name(tmp_path):
     assert "patient-" in str(fit.summary()) and "patient-" not in text and "OverlapWarning" in text
 
 
-def test_a_part_that_fails_says_why_and_a_write_that_fails_loses_nothing(tmp_path, monkeypatch):
+def test_a_part_that_fails_warns_and_a_write_that_fails_loses_nothing(tmp_path, monkeypatch):
     def fail(*arguments):
         raise OSError("the disk is full")
 
     fit, path = make_model("dr", make_design(*frames())).fit(), tmp_path / "report.html"
     monkeypatch.setattr(manuscript, "sensitivity_section", fail)
-    headings, _, text, _ = read_back(fit.report(path))
-    assert "could not be completed: OSError" in text and "Software and citation" in headings
+    with pytest.warns(sf.FusionWarning, match="'Sensitivity analysis' is incomplete.*disk is full"):
+        headings, _, text, _ = read_back(fit.report(path))
+    assert "This section could not be completed." in text and "Software and citation" in headings
+    assert "OSError" not in text and "disk is full" not in text
     before = path.read_bytes()
     monkeypatch.setattr(Path, "replace", fail)
     with pytest.raises(OSError, match="disk is full"):

@@ -13,7 +13,6 @@ from matplotlib.figure import Figure
 from statsmodels.genmod.families import Binomial, links
 
 import surrofuse as sf
-from surrofuse.display.document import Picture
 from surrofuse.display.numbers import choose_round_times, format_to_spread
 from tests.combinations.study import OBS, RCT, censored
 from tests.helpers import frames, make_design, make_model, silence, words
@@ -25,26 +24,13 @@ LONG = (
 )
 
 
-@pytest.fixture
-def read(tmp_path, monkeypatch):
-    """A result's report as rows by their first cell, and as text. Its figures are not drawn."""
-    monkeypatch.setattr(Picture, "draw", lambda draw, size, caption: caption)
-
-    def run(fit, **options):
-        _, rows, text, _ = read_back(fit.report(tmp_path / "report.html", **options))
-        assert "could not be completed" not in text
-        return {row[0]: row[1:] for row in rows}, " ".join(text.split())
-
-    return run
-
-
 def test_clustered_rows_are_records_and_their_clusters_are_counted(read):
     rct, obs = (f.assign(patient=f.index // 2 + 1000 * k) for k, f in enumerate(frames()))
     design = make_design(rct, obs.assign(x1=obs.x1.mask(obs.index == 0)), cluster="patient")
     fit = make_model("tmle", design, missing="impute").fit(n_imputations=3, seed=0)
     rows, text = read(fit)
     assert "160 records in 80 clusters" in text and "160 participants" not in text
-    assert rows["Clusters analysed (patient)"] == ["80", "200"] and fit.fmi["ate"] < 0.005
+    assert rows["Clusters analysed (patient)"][2::3] == ["80", "200"] and fit.fmi["ate"] < 0.005
     assert f"missing information about the difference was {fit.fmi['ate']:.1%}." in text
 
 
@@ -52,8 +38,8 @@ def test_exclusions_are_counted_by_their_reason(read):
     rct, obs = frames()
     obs = obs.assign(y=obs.y.mask(obs.index < 50), x1=obs.x1.mask(obs.index % 40 == 0))
     rows, text = read(make_model("tmle", make_design(rct, obs), missing="drop").fit())
-    assert [rows[k][1] for k in ("Without the outcome", "With a missing value")] == ["50", "8"]
-    assert "we excluded 50 without the outcome and 8 with a missing value of another" in text
+    assert [rows[k][-1] for k in ("Without the outcome", "With a missing value")] == ["50", "8"]
+    assert re.search(r"we excluded 50 without the outcome \(.*?\) and 8 with a missing value", text)
     assert "fraction of missing information" not in text
 
 
@@ -61,12 +47,13 @@ def test_rows_without_a_surrogate_are_not_censored_and_early_events_count(read):
     rct = RCT[(RCT.status > 0) | (RCT.time > 1)]
     rct = rct.assign(s=rct.s.mask(rct.u < 0.2).where(rct.time > 1, 99.0))
     fit = censored(rct, landmark=1, missing="drop", target_on="trial").fit()
-    rows, text = read(fit)
+    _, text = read(fit)
     arm = rct[rct.t == 1]
     early, ever = (((arm.status > 0) & (arm.time <= end)).sum() for end in (1, 4))
     assert f"0 to 1 {early} 0 {len(arm) - early}" in text and f"0 to 4 {ever} " in text
     assert f"0 to 1 {early} 0 " in words(fit.summary())
-    assert float(rows["s"][0].split()[0]) == pytest.approx(arm.s[arm.time > 1].mean(), abs=0.006)
+    in_table_one = re.search(r" s ([\d.]+) \(", text)[1]
+    assert float(in_table_one) == pytest.approx(arm.s[arm.time > 1].mean(), abs=0.006)
 
 
 @pytest.mark.slow
@@ -146,7 +133,8 @@ def test_one_file_holds_a_whole_analysis_in_the_users_words(tmp_path, name):
     also |= {"Curve": own.curve([365, 730]), "Side by side": sf.compare(fused, own)}
     path = fused.report(tmp_path / name, title=ODD, endpoint="death from any cause", also=also)
     headings, rows, text, figures = read_back(path)
-    assert headings[-9:-4] == list(also) and figures == 7 and "could not" not in text
+    end = headings.index("Limitations")
+    assert headings[end - 5 : end] == list(also) and figures == 5 and "could not" not in text
     assert (
         "the risk of death from any cause at 1461 days (4 years)" in text
         and "time 1461" not in text
@@ -261,9 +249,9 @@ def test_the_methods_name_each_transformation_and_interaction(read):
     x = "log(x1 + 9) + cr(x2, df=3) + I(x2 > 0) + site * x1 + I(x1**2)"
     design = make_design(rct, obs, labels={"x1": "Age"})
     text = read(make_model("ipw", design, outcome=f"y ~ {x} + s", propensity=0.5).fit())[1]
-    for form in ("the logarithm of Age", "a spline in x2", "categories of x2", "powers of Age"):
+    for form in ("the logarithm of age", "a spline in x2", "categories of x2", "powers of age"):
         assert form in text
-    assert "an interaction between site and Age" in text
+    assert "an interaction between site and age" in text
     assert "terms included" not in read(make_model("ipw", design, x="x1 + C(site)").fit())[1]
 
 
@@ -274,8 +262,9 @@ def test_an_added_analysis_says_how_it_differs_and_brings_its_warnings(read):
     with pytest.warns(sf.AssumptionWarning):
         plain = make_model("tmle", make_design(rct, obs, treated=0, control=1)).fit()
     text = read(main, also={"Plain": plain})[1]
-    assert "it was done without sampling weights" in text and "'t = 0' and 't = 1'" in text
-    assert "Appendix: the models of 'Plain'" in text
+    assert "It was done without sampling weights" in text
+    assert "the t = 0 arm and the t = 1 arm" in text
+    assert 'Appendix: the models for "Plain"' in text
     text = read(main, alpha=0.1, also={"Sites": plain.subgroups("site")})[1]
     assert "without sampling weights" in text and "outcomes contradict" in text
     assert "for t = 0 minus t = 1" in text and "section are at the 95% level" in text
@@ -289,7 +278,7 @@ def test_an_added_section_says_where_its_missing_values_and_seed_differ(read):
     imputed, again = (
         make_model("tmle", design, missing="impute").fit(n_imputations=3, seed=k) for k in (2, 9)
     )
-    left_out, pooled = "leaving out 20 records for a missing value", "pooled over 3 imputations"
+    left_out, pooled = "excluding 20 records for a missing value", "pooled over 3 imputations"
     for derive in (lambda fit: fit.subgroups("x1 > 0"), sf.compare):
         text = read(imputed, also={"More": derive(dropped)})[1]
         assert left_out in text and pooled not in text

@@ -15,6 +15,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from surrofuse.arrays import ARMS
+from surrofuse.design.prose import arm_heading
 from surrofuse.diagnostics.exchangeability import (
     COMPETING_GAP_LABELS,
     GAP_LABELS,
@@ -33,14 +35,20 @@ from surrofuse.display.numbers import (
     format_ratio_cells,
 )
 from surrofuse.display.tables import Page, Table
-from surrofuse.errors import format_count
+from surrofuse.errors import ARM_NAMES, SOURCE_NAMES, format_count, join_words
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.results.summary.record import FitRecord
 from surrofuse.results.summary.trial_check import describe_largest_possible_bias, shared_gap_notes
-from surrofuse.results.views.overlap import Overlap, labelled_balance, overlap_grade
+from surrofuse.results.views.overlap import (
+    FAIR_ESS,
+    FAIR_ESS_SHARE,
+    Overlap,
+    labelled_balance,
+    overlap_grade,
+)
 from surrofuse.results.views.tipping_sentence import MAX_EXPONENT
-from surrofuse.sources import TRIAL
+from surrofuse.sources import TRIAL, TRIAL_WITH_OUTCOME
 
 GAP_DIFFERENCE = GAP_LABELS[2]
 COMPETING_GAP_DIFFERENCE = COMPETING_GAP_LABELS[2]
@@ -50,14 +58,16 @@ COMPETING_GAP_DIFFERENCE = COMPETING_GAP_LABELS[2]
 def overlap_section(overlap: Overlap, record: FitRecord) -> Iterator[DocumentItem]:
     """Yield a paragraph on overlap, a table of the weights, and a figure of the balance."""
     balance = labelled_balance(overlap.balance, record.estimand)
+    weights = _weights_by_arm(overlap, record)
     sentences = [
         *_describe_weighting(record),
-        _describe_balance(balance, overlap_grade(overlap)),
+        _describe_grade(overlap_grade(overlap), balance, weights, record),
+        _describe_balance(balance, record),
     ]
     if record.n_fits > 1:
         sentences.append("These are averages over the imputations.")
     yield " ".join(sentences)
-    yield _weights_page(overlap.weights, record)
+    yield _weights_page(weights, record)
     yield _balance_figure(balance, record)
 
 
@@ -78,44 +88,69 @@ def _describe_weighting(record: FitRecord) -> Iterator[str]:
         yield "The trial was also weighted to resemble the observational study."
 
 
-def _describe_balance(balance: pd.DataFrame, grade: str) -> str:
-    """State the grade of the overlap, and the standardised differences after weighting."""
+def _weights_by_arm(overlap: Overlap, record: FitRecord) -> dict[int, pd.Series]:
+    """Return each arm's row of the table of weights, for the rows that supply the outcomes."""
+    source = SOURCE_NAMES.get(record.problem.outcome_source, TRIAL_WITH_OUTCOME)
+    return {arm: overlap.weights.loc[(ARM_NAMES[arm], source)] for arm in ARMS}
+
+
+def _describe_grade(
+    grade: str, balance: pd.DataFrame, weights: dict[int, pd.Series], record: FitRecord
+) -> str:
+    """State the grade of the overlap, with each reason why it is not good."""
+    if grade == "good":
+        return "Overlap was good."
+    reasons = []
+    if balance["after"].abs().max() > BALANCE_LIMIT:
+        reasons.append("the weights did not balance every variable")
+    uneven = [
+        f"{row['ess']:,.0f} out of {row['rows']:,.0f} for {record.estimand.arm_in_sentence(arm)}"
+        for arm, row in weights.items()
+        if row["ess"] < min(FAIR_ESS_SHARE * row["rows"], FAIR_ESS)
+    ]
+    if uneven:
+        reasons.append(f"the weights were uneven (effective sample size {join_words(uneven)})")
+    if not reasons:
+        reasons.append("the estimate may rest on extreme or few observations (see Limitations)")
+    return f"Overlap was {grade}, because {join_words(reasons)}."
+
+
+def _describe_balance(balance: pd.DataFrame, record: FitRecord) -> str:
+    """Describe the standardised differences after weighting."""
     differences = balance["after"].abs()
     largest = differences.max()
     if largest >= 0.01:
         # Near the threshold, two decimals would not show whether the difference exceeds it.
         decimals = 3 if abs(largest - BALANCE_LIMIT) < 0.005 else 2
         _, variable = differences.idxmax()
-        largest_text = f"{largest:.{decimals}f}, for {variable}"
+        largest_text = (
+            f"{largest:.{decimals}f}, for {record.estimand.wording.in_sentence(variable)}"
+        )
     else:
-        largest_text = "under 0.01"
+        largest_text = "below 0.01"
     return (
-        f"Overlap was {grade}: after weighting, {(differences > BALANCE_LIMIT).sum()} of "
+        f"After weighting, {(differences > BALANCE_LIMIT).sum()} of "
         f"{format_count(len(differences), 'standardised difference')} exceeded {BALANCE_LIMIT}, "
         f"and the largest was {largest_text}."
     )
 
 
-def _weights_page(weights: pd.DataFrame, record: FitRecord) -> Page:
+def _weights_page(weights: dict[int, pd.Series], record: FitRecord) -> Page:
     """Tabulate the weighted rows' number, effective sample size and largest weight, by arm."""
     rows = []
-    for (arm, source), row in weights.iterrows():
-        if source == "trial":
-            continue
-        arm_name = record.estimand.arm_name(1 if arm == "treated" else 0)
+    for arm, row in weights.items():
+        arm_name = arm_heading(record.estimand.arm_name(arm))
         rows.append(
             [arm_name, f"{row['rows']:,.0f}", f"{row['ess']:,.0f}", f"{row['largest_share']:.1%}"]
         )
     units = f"{record.row_noun}s".capitalize()
-    header = ["Arm of the trial", units, "Effective sample size", "Largest weight"]
+    header = ["Arm of the trial", units, "Effective sample size", "Largest share of the weight"]
     return Page(f"Weights of the {_name_weighted_rows(record)}", [Table(header, rows, "lrrr")])
 
 
-def _balance_figure(balance: pd.DataFrame, record: FitRecord) -> Picture:
+def _balance_figure(balance: pd.DataFrame, record: FitRecord) -> DocumentItem:
     """Draw the standardised differences before and after weighting."""
-    caption = (
-        "Standardised differences before and after weighting. The grey band spans 0.1 each way."
-    )
+    caption = "Standardised differences before and after weighting. The band runs from -0.1 to 0.1."
     if len(balance) > MAX_BALANCE_ROWS:
         caption += f" The {MAX_BALANCE_ROWS} largest are shown."
     compared_with = "those with the outcome" if record.targets_trial else "observational"
@@ -131,7 +166,7 @@ def trial_check_section(fits: FitSet, record: FitRecord, alpha: float) -> Iterat
     if gaps is None:
         return
     if not isinstance(gaps, Estimates):
-        yield "The trial's own long-term outcomes were too few, or not in a form, to check against."
+        yield "The long-term outcomes recorded in the trial were not sufficient for this check."
         return
 
     problem = record.problem
@@ -143,8 +178,25 @@ def trial_check_section(fits: FitSet, record: FitRecord, alpha: float) -> Iterat
     possible_bias = describe_largest_possible_bias(
         gaps, problem, alpha, record.estimand.wording, "these data"
     )
-    yield " ".join([*comparison, possible_bias, *shared_gap_notes(gaps, problem)])
-    yield "This check is weak: it can reveal a biased study, but cannot show that one is sound."
+    sentences = [*comparison, possible_bias]
+    if any(shared_gap_notes(gaps, problem)):
+        sentences.append(_describe_shared_gap(record))
+    yield " ".join(sentences)
+    yield (
+        "This check has low power. It can reveal bias in the observational study, but cannot show "
+        "that there is none."
+    )
+
+
+def _describe_shared_gap(record: FitRecord) -> str:
+    """Say what follows if the arms have clear gaps that cancel in their difference."""
+    finding = "Within the arms, the observed outcomes differed significantly from the predictions"
+    if record.estimand.endpoint is None:
+        return f"{finding}, so each arm's estimate may be biased even if the difference is not."
+    return (
+        f"{finding}, so each arm's estimate and their difference may be biased even if the hazard "
+        "ratio is not."
+    )
 
 
 def _name_checked_rows(record: FitRecord) -> str:
@@ -152,7 +204,7 @@ def _name_checked_rows(record: FitRecord) -> str:
     n_rows = len(testable_trial_rows(record.problem.sample, None))
     rows = format_count(n_rows, f"trial {record.row_noun}")
     if record.flow[TRIAL].imputed:
-        return f"{rows}, which served only to impute,"
+        return f"{rows}, which were used only in the imputation,"
     return f"{rows}, which the estimate did not use,"
 
 

@@ -6,7 +6,7 @@ differences are rounded by the standard error of the main effect, so they have t
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,20 +23,31 @@ from surrofuse.display.numbers import (
     format_p_for_journal,
     format_p_value,
     format_ratio_cells,
+    format_to_spread,
 )
 from surrofuse.display.tables import Page, Table
-from surrofuse.effects.ratios import suitable_ratios
+from surrofuse.effects.outcome_scale import Scale, outcome_scale
+from surrofuse.effects.ratios import risk_ratio, suitable_ratios
 from surrofuse.effects.trial.allocation import Weighting
+from surrofuse.effects.trial.curves import trial_follow_up
 from surrofuse.effects.trial.trial_only import TrialOnly, trial_only
 from surrofuse.errors import FusionError, format_count
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
+from surrofuse.results.report.flow import (
+    count_analysed,
+    flag_known_outcomes,
+    has_binary_outcome,
+    observed_outcomes,
+)
 from surrofuse.results.summary.estimand import Estimand
+from surrofuse.results.summary.models_table import STUDY_NAMES
 from surrofuse.results.summary.record import FitRecord
 from surrofuse.results.summary.trial_check import allocation_sentences
 from surrofuse.results.views.base import table_title
+from surrofuse.sources import OBS, TRIAL
 
 ARM_MEANS = PARAMETERS[1:]
 """The labels of the treated arm's and the control arm's mean. The effect's label is "ate"."""
@@ -88,6 +99,7 @@ class Findings:
     fits: FitSet
     record: FitRecord
     alpha: float
+    shows_trial_alone: bool = True
 
     @property
     def estimand(self) -> Estimand:
@@ -107,11 +119,39 @@ class Findings:
     @cached_property
     def trial_alone(self) -> TrialOnly | None:
         """The trial-only estimates, or None if the trial's outcomes do not allow any."""
+        if not self.shows_trial_alone:
+            return None
         try:
             return trial_only(self.fits)
         except RefitError:
             # A fit that cannot be reproduced puts every estimate in doubt, so it is not hidden.
             raise
+        except FusionError:
+            return None
+
+    def has_same_trial_alone(self, other: "Findings") -> bool:
+        """Say whether two fits have the same trial-only estimates."""
+        if self.trial_alone is None or other.trial_alone is None:
+            return False
+        own = self.trial_alone.estimates
+        others = other.trial_alone.estimates
+        return np.allclose([own.values, own.se], [others.values, others.se], rtol=1e-9, atol=0)
+
+    def without_trial_alone(self) -> "Findings":
+        """Return the findings without any trial-only estimates."""
+        return replace(self, shows_trial_alone=False)
+
+    @cached_property
+    def relative_change(self) -> pd.Series | None:
+        """The ratio of the arms' means, for an outcome that is an amount and cannot be negative."""
+        problem = self.record.problem
+        outcomes = problem.trusted_outcomes
+        if self.estimand.endpoint is not None or outcome_scale(problem).kind is not Scale.PLAIN:
+            return None
+        if outcomes.min() < 0 or len(np.unique(outcomes)) <= 2:
+            return None
+        try:
+            return risk_ratio(self.fits, self.alpha)
         except FusionError:
             return None
 
@@ -123,24 +163,64 @@ class Findings:
         return "inverse-probability-weighted"
 
     def result_sentences(self) -> Iterator[str]:
-        """Yield a sentence on the fit's result, and another on any trial-only result."""
+        """Yield sentences on the fit's result, its relative size, and any trial-only result."""
         estimand = self.estimand
         treated = self._format_estimate(self.table.loc["mean_treated"])
         control = self._format_estimate(self.table.loc["mean_control"])
         yield (
-            f"The estimated {estimand.quantity} was {treated} in the arm '{estimand.arm_name(1)}' "
-            f"and {control} in the arm '{estimand.arm_name(0)}', a difference of "
+            f"The estimated {estimand.quantity} was {treated} in {estimand.arm_in_sentence(1)} "
+            f"and {control} in {estimand.arm_in_sentence(0)}, a difference of "
             f"{self._format_difference(self.effect)}."
         )
+        yield from self._describe_relative_effect()
+        yield from self._describe_events()
 
         trial = self.trial_alone
         if trial is not None:
             trial_effect = interval_table(trial.estimates, self.alpha, "two-sided").loc["ate"]
+            rows = format_count(trial.n_rows, self.record.row_noun)
             yield (
                 f"In the trial alone, the {self.trial_alone_adjective} difference in "
-                f"{trial.method} ({format_count(trial.n_rows, self.record.row_noun)}) was "
+                f"{self._name_method(trial)} ({rows}) was "
                 f"{self._format_difference(trial_effect)}."
             )
+
+    def _name_method(self, trial: TrialOnly) -> str:
+        """Name what the trial-only estimate compares. The mean of a 0/1 outcome is a proportion."""
+        return "proportions" if has_binary_outcome(self.record) else trial.method
+
+    def _describe_relative_effect(self) -> Iterator[str]:
+        """Give the ratio of geometric means of a logged outcome, or an amount's relative change."""
+        level = format_confidence_level(self.alpha)
+        if outcome_scale(self.record.problem).kind is Scale.LOG:
+            ratio, interval = format_ratio_cells(risk_ratio(self.fits, self.alpha), INTERVAL_FORMAT)
+            yield f"The ratio of geometric means was {ratio} ({level} CI {interval})."
+        elif self.relative_change is not None:
+            change, interval = _format_percentage_change(self.relative_change)
+            yield (
+                f"Relative to {self.estimand.arm_in_sentence(0)}, this is a change of {change} "
+                f"({level} CI {interval})."
+            )
+
+    def _describe_events(self) -> Iterator[str]:
+        """Count a binary outcome's events in the study whose outcomes the estimate relies on."""
+        record = self.record
+        if not has_binary_outcome(record):
+            return
+        source = TRIAL if record.targets_trial else OBS
+        events = count_analysed(record, source, observed_outcomes(record) == 1)
+        known = count_analysed(record, source, flag_known_outcomes(record))
+
+        def describe_share(arm: int | None) -> str:
+            return f"{events[arm]:,} of {format_count(known[arm], record.row_noun)}"
+
+        if record.flow[source].by_arm:
+            shares = " and ".join(
+                f"{describe_share(arm)} in {self.estimand.arm_in_sentence(arm)}" for arm in ARMS
+            )
+        else:
+            shares = describe_share(None)
+        yield f"In the {STUDY_NAMES[source]}, {shares} had this outcome."
 
     def _format_estimate(self, row: pd.Series) -> str:
         """Format the estimate in a row of a table, with its unit if it has one."""
@@ -166,6 +246,11 @@ class Findings:
         ratio_rows, ratio_notes = self._ratio_rows_and_notes()
         rows += ratio_rows
         notes += ratio_notes
+        if self.relative_change is not None:
+            change, interval = _format_percentage_change(self.relative_change)
+            p_value = format_p_value(self.relative_change["pvalue"])
+            rows.append(["Relative change", change, "", interval, p_value])
+            notes.append("The relative change and its P value are those of the ratio of the means.")
         notes += self._interval_notes()
 
         trial = self.trial_alone
@@ -178,6 +263,8 @@ class Findings:
             notes.append(
                 f"The fraction of missing information about the difference was {fraction:.1%}."
             )
+
+        notes.append("CI, confidence interval; SE, standard error.")
 
         title = table_title(f"estimated {estimand.quantity}", estimand.unit)
         header = ["", "Estimate", "SE", f"{format_confidence_level(self.alpha)} CI", "P"]
@@ -204,7 +291,10 @@ class Findings:
         except RefitError:
             raise
         except FusionError:
-            note = "No ratio is given: an arm has no events, or an estimate at or past a bound."
+            note = (
+                "No ratio is given, because an arm had no events or an estimate at the limit of "
+                "its range."
+            )
             return [], [note]
 
         rows: list[Sequence[str]] = []
@@ -223,8 +313,8 @@ class Findings:
         )
         hazards = "subdistribution hazards" if has_competing_events else "hazards"
         return (
-            f"The hazard ratio is the ratio of the cumulative {hazards} at the horizon. It is the "
-            "usual one if those hazards are proportional."
+            f"The hazard ratio is the ratio of the cumulative {hazards} at the time of the "
+            "estimate. It equals the usual hazard ratio if those hazards are proportional."
         )
 
     def _interval_notes(self) -> Iterator[str]:
@@ -233,11 +323,11 @@ class Findings:
         lower_limits = self.table.loc[list(ARM_MEANS), "ci_lower"]
         if family.binary:
             yield (
-                "Each arm's interval is made on the logit scale, or is cut at a bound that lies "
-                "within one standard error (SE)."
+                "Each arm's interval was computed on the logit scale, or was truncated if the "
+                "estimate lay within one standard error of the limit of its range."
             )
         elif family.can_separate and (lower_limits == 0).any():
-            yield "An arm's interval is cut at 0, below which no mean count can lie."
+            yield "An arm's interval was truncated at 0."
 
     def _trial_alone_note(self, trial: TrialOnly) -> str:
         """Describe the rows, the assumption and any weights of the trial-only estimates."""
@@ -249,8 +339,33 @@ class Findings:
             assumption = "censoring is completely at random"
         rows = format_count(trial.n_rows, f"trial {self.record.row_noun}")
         sentences = [
-            f"Trial only: the {self.trial_alone_adjective} {trial.method} of the {rows} with "
-            f"{observed}. They assume that {assumption} within each arm.",
-            *allocation_sentences(trial, self.record.row_noun, format_p_for_journal),
+            f"Trial only: the {self.trial_alone_adjective} {self._name_method(trial)} of the "
+            f"{rows} with {observed}. They assume that {assumption} within each arm.",
         ]
+        n_restored = trial.n_rows + trial.n_excluded - self._count_analysed_with_outcome()
+        if n_restored > 0:
+            sentences.append(
+                "They need no outcome model, so they do not exclude the "
+                f"{format_count(n_restored, self.record.row_noun)} with missing values whom the "
+                "main estimate excludes."
+            )
+        sentences += allocation_sentences(trial, self.record.row_noun, format_p_for_journal)
         return " ".join(sentences)
+
+    def _count_analysed_with_outcome(self) -> int:
+        """Count the trial rows of the fit itself that have an outcome, or any follow-up."""
+        sample = self.record.problem.sample
+        if sample.trial_follow_up is None:
+            return len(sample.trial_rows_with_outcome())
+        _, rows = trial_follow_up(sample, None)
+        return len(rows)
+
+
+def _format_percentage_change(ratio: pd.Series) -> tuple[str, str]:
+    """Format a ratio as a change in per cent, such as "4.2%", and format its interval likewise."""
+    se = 100 * ratio["estimate"] * ratio["se_log"]
+    change, lower, upper = (
+        format_to_spread(100 * (ratio[column] - 1), se) + "%"
+        for column in ("estimate", "ci_lower", "ci_upper")
+    )
+    return change, INTERVAL_FORMAT.format(lower, upper)

@@ -11,13 +11,17 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from surrofuse.arrays import ARMS
 from surrofuse.display.numbers import format_confidence_level
 from surrofuse.errors import format_count, join_words
+from surrofuse.results.report.flow import Counts, Reason, count_exclusions, flag_missing_values
 from surrofuse.results.report.methods_estimator import describe_estimator, list_variables
 from surrofuse.results.summary.assumptions import state_assumptions
 from surrofuse.results.summary.models_table import STUDY_NAMES
-from surrofuse.results.summary.record import FitRecord, RowFlow
-from surrofuse.sources import OBS, TRIAL
+from surrofuse.results.summary.record import FitRecord
+from surrofuse.sources import BOTH, OBS, SOURCES, TRIAL
 
 
 class MethodsParagraphs(NamedTuple):
@@ -49,8 +53,8 @@ def _describe_estimand(record: FitRecord) -> str:
     """Say which difference was estimated, and in which population."""
     estimand = record.estimand
     return (
-        f"We estimated the difference in the {estimand.quantity} between the arms "
-        f"'{estimand.arm_name(1)}' and '{estimand.arm_name(0)}', in the "
+        f"We estimated the difference between {estimand.arm_in_sentence(1)} and "
+        f"{estimand.arm_in_sentence(0)} in the {estimand.quantity}, for the "
         f"{estimand.population} population."
     )
 
@@ -60,7 +64,7 @@ def _describe_studies(record: FitRecord) -> Iterator[str]:
     outcome_variables = record.models["outcome"].columns
     surrogates = [name for name in outcome_variables if name in record.problem.surrogates]
     sentence = (
-        f"We combined a randomized trial ({_describe_size(record, TRIAL)} analysed) with an "
+        f"We analysed a randomized trial ({_describe_size(record, TRIAL)}) together with an "
         f"observational study ({_describe_size(record, OBS)})"
     )
     if surrogates:
@@ -79,11 +83,9 @@ def _describe_studies(record: FitRecord) -> Iterator[str]:
 
     studies = record.studies
     if studies.weights is not None:
-        weighted_studies = [STUDY_NAMES[source] for source in studies.sources_with(studies.weights)]
-        yield (
-            f"Sampling weights ({studies.wording.column_label(studies.weights)}) were applied to "
-            f"the {' and the '.join(weighted_studies)}."
-        )
+        weighted = [STUDY_NAMES[source] for source in studies.sources_with(studies.weights)]
+        label = studies.wording.label_in_sentence(studies.weights)
+        yield f"Sampling weights ({label}) were applied to the {' and the '.join(weighted)}."
 
 
 def _describe_size(record: FitRecord, source: str) -> str:
@@ -98,7 +100,7 @@ def _describe_size(record: FitRecord, source: str) -> str:
 def _describe_exclusions(record: FitRecord) -> Iterator[str]:
     """Yield a sentence for each study from which rows were excluded."""
     for source, flow in record.flow.items():
-        exclusions = _list_exclusions(record, flow)
+        exclusions = _list_exclusions(record, source)
         if exclusions:
             n_given = format_count(flow.given, record.row_noun)
             yield (
@@ -107,17 +109,32 @@ def _describe_exclusions(record: FitRecord) -> Iterator[str]:
             )
 
 
-def _list_exclusions(record: FitRecord, flow: RowFlow) -> list[str]:
+def _list_exclusions(record: FitRecord, source: str) -> list[str]:
     """List each reason that excluded rows of one study, such as "12 in other arms"."""
-    variable = "another variable" if flow.without_outcome else "a variable"
-    n_rows_by_reason = {
-        "in other arms": flow.other_arms,
-        "with a weight of zero": flow.zero_weight,
-        f"without {_name_outcome_data(record)}": flow.without_outcome,
-        "no longer at risk at the landmark": flow.before_landmark,
-        f"with a missing value of {variable} that the analysis used": flow.incomplete,
+    variable = "another variable" if record.flow[source].without_outcome else "a variable"
+    phrases = {
+        Reason.OTHER_ARM: "in other arms",
+        Reason.ZERO_WEIGHT: "with a weight of zero",
+        Reason.WITHOUT_OUTCOME: f"without {_name_outcome_data(record)}",
+        Reason.BEFORE_LANDMARK: "no longer at risk at the landmark",
+        Reason.INCOMPLETE: f"with a missing value of {variable} that the analysis used",
     }
-    return [f"{n_rows:,} {reason}" for reason, n_rows in n_rows_by_reason.items() if n_rows]
+    exclusions = []
+    for reason, counts in count_exclusions(record, source).items():
+        if counts[None]:
+            exclusions.append(f"{counts[None]:,} {phrases[reason]}{_describe_arms(record, counts)}")
+    return exclusions
+
+
+def _describe_arms(record: FitRecord, counts: Counts) -> str:
+    """Return a parenthesis that divides a count between the arms, or no text if that is unknown."""
+    if any(arm not in counts for arm in ARMS):
+        return ""
+    parts = [f"{counts[arm]:,} in {record.estimand.arm_in_sentence(arm)}" for arm in ARMS]
+    n_without_arm = counts[None] - sum(counts[arm] for arm in ARMS)
+    if n_without_arm:
+        parts.append(f"{n_without_arm:,} whose arm was unknown")
+    return f" ({join_words(parts)})"
 
 
 def _name_outcome_data(record: FitRecord) -> str:
@@ -130,13 +147,14 @@ def _name_outcome_data(record: FitRecord) -> str:
 def _describe_missing_values(record: FitRecord) -> Iterator[str]:
     """Say how missing values were handled, and what was assumed about them."""
     yield from _describe_imputation(record)
+    yield from _describe_filled_values(record)
 
     n_unmeasured = record.flow[TRIAL].without_surrogates
     if n_unmeasured:
         yield (
             f"In the trial, {format_count(n_unmeasured, record.row_noun)} reached the landmark "
             "without a surrogate, and the others then at risk in the same arm were weighted "
-            "to replace them."
+            "to represent them. We assumed that this did not bias the estimate."
         )
 
     n_population_only = record.flow[OBS].in_population_only
@@ -148,9 +166,52 @@ def _describe_missing_values(record: FitRecord) -> Iterator[str]:
             "missing at random, given the covariates, the surrogates and the treatment."
         )
 
-    dropped_rows = any(flow.incomplete or flow.without_outcome for flow in record.flow.values())
-    if n_unmeasured or dropped_rows:
-        yield "We assumed that leaving out those with missing values did not bias the estimate."
+    excluded = []
+    if any(flow.without_outcome for flow in record.flow.values()):
+        excluded.append(f"without {_name_outcome_data(record)}")
+    if any(flow.incomplete for flow in record.flow.values()):
+        excluded.append("with other missing values" if excluded else "with missing values")
+    if excluded:
+        yield f"We assumed that excluding those {' or '.join(excluded)} did not bias the estimate."
+
+
+def _describe_filled_values(record: FitRecord) -> Iterator[str]:
+    """Describe the missing values that a formula handled itself, as `x.fillna(0)` does.
+
+    These are the values that a model needed, which were missing in an analysed row and not imputed.
+    """
+    sample = record.problem.sample
+    is_filled = np.zeros(sample.n, dtype=bool)
+    names = []
+    for name in record.variables:
+        is_missing = flag_missing_values(record, name)
+        for source in _sources_that_need(record, name):
+            rows = sample.rows(source)
+            if name not in record.flow[source].imputed and is_missing[rows].any():
+                is_filled[rows] |= is_missing[rows]
+                names.append(name)
+    if names:
+        yield (
+            f"Missing values of {list_variables(record, dict.fromkeys(names))} "
+            f"({format_count(is_filled.sum(), record.row_noun)}) were handled within the models, "
+            "by a substitute value or an indicator of missingness (see the appendix). The "
+            "assumptions must then hold given these variables as recorded, and not their true "
+            "values."
+        )
+
+
+def _sources_that_need(record: FitRecord, name: str) -> list[str]:
+    """List the studies in which some model reads a column."""
+    sources: set[str] = set()
+    for model in record.models.values():
+        if name not in model.columns:
+            continue
+        # The outcome model is fitted in one study, and makes predictions in the other.
+        if model.name == "outcome" or model.source == BOTH:
+            sources.update(SOURCES)
+        else:
+            sources.add(OBS if model.source == OBS else TRIAL)
+    return [source for source in SOURCES if source in sources]
 
 
 def _describe_imputation(record: FitRecord) -> Iterator[str]:
@@ -182,12 +243,13 @@ def _describe_inference(record: FitRecord, alpha: float) -> Iterator[str]:
     analysis = record.analysis
     yield f"Standard errors are from {_name_variance_estimator(record)}."
     if record.targets_trial:
-        yield "They are conditional on the observational study's prediction."
+        yield "The standard errors are conditional on the observational study's prediction."
 
     cluster = record.studies.cluster
     if cluster is not None:
         verb = "allow for" if analysis.clustered else "ignore"
-        yield f"They {verb} clustering by {record.studies.wording.column_label(cluster)}."
+        label = record.studies.wording.label_in_sentence(cluster)
+        yield f"The standard errors {verb} clustering by {label}."
 
     sentence = (
         f"We report {format_confidence_level(alpha)} confidence intervals (CI) and "

@@ -5,6 +5,7 @@ models that the estimator uses.
 
 - outcome: predicts the outcome from the covariates and surrogates, in the observational study.
 - selection: weights the rows that have an outcome, so that they resemble the trial.
+- surrogate_score: gives the probability of treatment from the surrogates, for the surrogate index.
 - targeting: updates the predictions, in the targeted maximum likelihood estimator (TMLE).
 - propensity: gives the probability of treatment in the trial.
 - adjustment: adjusts the comparison of the trial's arms for the covariates.
@@ -16,7 +17,7 @@ not those of the observational study. A learner is a machine-learning model that
 landmark is the time at which the surrogates are measured.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from surrofuse.errors import join_words
 from surrofuse.results.summary.models_table import STUDY_NAMES, cox_without_terms_notes
@@ -32,7 +33,7 @@ MAX_LISTED_FORMS = 5
 
 def list_variables(record: FitRecord, names: Iterable[str]) -> str:
     """List columns by their labels, as in "age, sex and stage". No columns give an empty text."""
-    labels = [record.studies.wording.column_label(name) for name in names]
+    labels = [record.studies.wording.label_in_sentence(name) for name in names]
     if len(labels) > MAX_NAMED_VARIABLES:
         return f"{len(labels)} variables (see the appendix)"
     return join_words(labels)
@@ -43,7 +44,7 @@ def describe_estimator(record: FitRecord) -> Iterator[str]:
     yield _name_estimator(record)
     yield from _describe_outcome_model(record)
     yield from _describe_correction(record)
-    yield _describe_comparison(record)
+    yield from _describe_comparison(record)
     yield from _describe_population_weights(record)
     yield from _describe_learners(record)
     yield from _describe_censoring(record)
@@ -64,22 +65,30 @@ def _describe_outcome_model(record: FitRecord) -> Iterator[str]:
     """Describe the kind of outcome model, its variables and the form of its terms."""
     problem = record.problem
     model = record.models["outcome"]
-    kind = model.learner or problem.family.name_in_prose(penalised="targeting" in record.models)
-    terms = list_variables(record, model.columns) or "an intercept"
+    if model.learner:
+        kind = f"machine learning ({model.learner})"
+    else:
+        kind = problem.family.name_in_prose(penalised="targeting" in record.models)
     yield (
-        f"The outcome was modelled in the observational study by {kind} on {terms}, "
+        f"The outcome was modelled in the observational study by {kind}, "
         f"{_describe_role_of_treatment(model)}, and was predicted for the trial's "
         f"{record.row_noun}s."
     )
+    if len(model.columns) > 1:
+        yield f"The outcome model's predictors were {list_variables(record, model.columns)}."
+    elif model.columns:
+        yield f"The outcome model's predictor was {list_variables(record, model.columns)}."
+    else:
+        yield "The outcome model had no other predictor."
 
     endpoint = problem.options.endpoint
     if endpoint is not None and not endpoint.is_probability:
         # The endpoint is a restricted mean time.
-        yield "That model's response was the fraction of the horizon that was lost to the event."
+        yield "The outcome model's response was the fraction of the period lost to the event."
     if len(model.term_descriptions) > MAX_LISTED_FORMS:
-        yield "The model had transformations or interactions of those, as the appendix shows."
+        yield "The outcome model included transformations or interactions (see the appendix)."
     elif model.term_descriptions:
-        yield f"The model's terms included {join_words(model.term_descriptions)}."
+        yield f"The outcome model's terms included {join_words(model.term_descriptions)}."
 
 
 def _describe_role_of_treatment(model: ModelRecord) -> str:
@@ -100,8 +109,8 @@ def _describe_correction(record: FitRecord) -> Iterator[str]:
     elif "targeting" in record.models:
         yield (
             f"The observational {record.row_noun}s were weighted to resemble each arm of the trial "
-            f"on {_list_selection_variables(record)} (entropy balancing), and the predictions were "
-            "updated with their weighted residuals."
+            f"on {_list_model_variables(record, 'selection')} (entropy balancing), and the "
+            "predictions were updated with their weighted residuals."
         )
     elif "selection" in record.models:
         weight_cap = record.problem.options.weight_cap
@@ -109,7 +118,13 @@ def _describe_correction(record: FitRecord) -> Iterator[str]:
         yield (
             f"The predictions were corrected with the observational {record.row_noun}s' residuals, "
             "weighted by their odds of being in the trial given "
-            f"{_list_selection_variables(record)}{cap}."
+            f"{_list_model_variables(record, 'selection')}{cap}."
+        )
+    if "surrogate_score" in record.models:
+        yield (
+            "For each arm, those residuals were also weighted by the surrogate score, which is the "
+            "probability of that arm in the trial given "
+            f"{_list_model_variables(record, 'surrogate_score')}."
         )
 
 
@@ -126,35 +141,29 @@ def _describe_recalibration(record: FitRecord) -> str:
     n_rows = record.models["targeting"].row_counts[0]
     sentence = f"The prediction was recalibrated on the {n_rows:,} trial {record.row_noun}s {which}"
     if not record.uses_complete_trial_outcomes:
-        variables = _list_selection_variables(record)
+        variables = _list_model_variables(record, "selection")
         sentence += f", weighted to resemble their arm on {variables} (entropy balancing)"
     return f"{sentence}."
 
 
-def _list_selection_variables(record: FitRecord) -> str:
-    """List the selection model's variables, without repeating the outcome model's list."""
-    variables = record.models["selection"].columns
+def _list_model_variables(record: FitRecord, name: str) -> str:
+    """List a model's variables, without repeating the outcome model's list."""
+    variables = record.models[name].columns
     if not variables:
         return "no variable"
-    if _are_same_variables(variables, record.models["outcome"].columns):
-        return "the same variables"
+    if set(variables) == set(record.models["outcome"].columns):
+        return "the outcome model's predictors"
     return list_variables(record, variables)
 
 
-def _are_same_variables(first: Sequence[str], second: Sequence[str]) -> bool:
-    """Say whether two models have the same variables. If they are named, the order counts too."""
-    if len(first) > MAX_NAMED_VARIABLES:
-        return set(first) == set(second)
-    return first == second
-
-
-def _describe_comparison(record: FitRecord) -> str:
+def _describe_comparison(record: FitRecord) -> Iterator[str]:
     """Say how the trial's arms were weighted and adjusted when they were compared."""
-    sentence = f"The arms were compared with inverse weighting by {_name_propensity_score(record)}"
+    yield f"The arms were compared with inverse weighting by {_name_propensity_score(record)}."
+    if record.problem.options.normalize and "targeting" not in record.models:
+        yield "The weights were normalized."
     adjustment = record.models.get("adjustment")
     if adjustment is not None and adjustment.columns:
-        sentence += f", and adjusted for {list_variables(record, adjustment.columns)}"
-    return f"{sentence}."
+        yield f"The comparison was adjusted for {list_variables(record, adjustment.columns)}."
 
 
 def _name_propensity_score(record: FitRecord) -> str:
@@ -163,10 +172,11 @@ def _name_propensity_score(record: FitRecord) -> str:
     if known is None:
         variables = record.models["propensity"].columns
         if not variables:
-            return "the share that was treated"
+            return "the proportion treated"
         return f"a propensity score that was estimated from {list_variables(record, variables)}"
     if isinstance(known, str):
-        return f"the known probability of treatment ({record.studies.wording.column_label(known)})"
+        label = record.studies.wording.label_in_sentence(known)
+        return f"the known probability of treatment ({label})"
     return f"the known probability of treatment ({known:.3g})"
 
 
@@ -183,13 +193,20 @@ def _describe_population_weights(record: FitRecord) -> Iterator[str]:
 
 
 def _describe_learners(record: FitRecord) -> Iterator[str]:
-    """Name any machine-learning models, and the number of folds in their cross-fitting."""
+    """Name the machine-learning models other than the outcome model, and the cross-fitting."""
     for model in record.models.values():
-        if model.learner:
-            yield f"The {model.name} model was {model.learner}."
+        if model.learner and model.name != "outcome":
+            name = model.name.replace("_", " ")
+            yield f"The {name} model was fitted by machine learning ({model.learner})."
     options = record.problem.options
-    if options.learners:
-        yield f"Every model was cross-fitted in {options.n_folds} folds."
+    if not options.learners:
+        return
+    yield (
+        f"The models were cross-fitted in {options.n_folds} folds, so that each prediction came "
+        "from a model fitted to the other folds."
+    )
+    if options.n_repeats > 1:
+        yield f"The results of {options.n_repeats} random divisions into folds were combined."
 
 
 def _describe_censoring(record: FitRecord) -> Iterator[str]:
@@ -207,9 +224,9 @@ def _describe_censoring(record: FitRecord) -> Iterator[str]:
     # The "events" of a censoring model are the censored rows.
     n_censored = sum(censoring_model.events.values())
     if n_censored == 0:
-        when = "before the horizon"
+        when = f"before {record.estimand.wording.format_time(endpoint.horizon)}"
         if endpoint.landmark is not None:
-            when = "after the landmark and before the horizon"
+            when = f"after the landmark and {when}"
         yield f"No one in the {study} was censored {when}."
     elif record.analysis.equation.efficient:
         yield (

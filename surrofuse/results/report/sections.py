@@ -11,42 +11,32 @@ with `target_on="trial"`, so that the trial's observed outcomes correct the outc
 from __future__ import annotations
 
 import platform
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from importlib import import_module
-
-import pandas as pd
 
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.result_warnings import collect_result_doubts
-from surrofuse.display.document import DocumentItem, Picture
-from surrofuse.display.effect_plots import comparison_plot
-from surrofuse.display.numbers import choose_round_times, format_heading
+from surrofuse.display.document import DocumentItem
+from surrofuse.display.numbers import choose_round_times
 from surrofuse.display.tables import Page
 from surrofuse.effects.curve import choose_report_times, estimate_curve
+from surrofuse.effects.outcome_scale import outcome_scale
 from surrofuse.effects.stacks import StackedFits
-from surrofuse.errors import (
-    AssumptionWarning,
-    ConvergenceWarning,
-    InferenceWarning,
-    InputWarning,
-    OutcomeWarning,
-    OverlapWarning,
-    SeparationWarning,
-    format_count,
-    join_words,
-)
-from surrofuse.inference.wald import interval_table
+from surrofuse.errors import OverlapWarning, join_words
 from surrofuse.results.report.checks import overlap_section, trial_check_section
 from surrofuse.results.report.estimates import Findings
+from surrofuse.results.report.flow import flow_page
+from surrofuse.results.report.limitations import state_limitations, summarise_concerns
 from surrofuse.results.report.methods import describe_methods
 from surrofuse.results.report.sensitivity import sensitivity_section
-from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.summary.flow_tables import flow_table, follow_up_table, table_one
+from surrofuse.results.report.surrogates import surrogates_section
+from surrofuse.results.summary.flow_tables import follow_up_table, table_one
 from surrofuse.results.summary.models_table import cox_without_terms_notes, models_table
 from surrofuse.results.summary.record import FitRecord
-from surrofuse.results.views.base import addition_section
+from surrofuse.results.views.base import Caveats, addition_caveats, addition_section
 from surrofuse.results.views.curve import Curve
 from surrofuse.results.views.overlap import Overlap, overlap_grade
 
@@ -55,21 +45,11 @@ CITATION = (
     "long-term outcomes in clinical trials with external observational data. Statistica Sinica."
 )
 
-CONCERNS: dict[type[Warning], str] = {
-    AssumptionWarning: "the trial's own outcomes contradict the observational study's prediction",
-    OverlapWarning: "the estimate may rest on extrapolation or on few observations",
-    SeparationWarning: "a model had complete or quasi-complete separation",
-    ConvergenceWarning: "a computation did not converge",
-    InputWarning: "the data may not be what the analysis takes them for",
-    OutcomeWarning: "the outcome may not suit its model",
-    InferenceWarning: "the standard errors are in doubt",
-}
-"""A clause that sums up each category of warning, for the caution that follows the result."""
-
-WARNINGS = "Warnings"
+LIMITATIONS = "Limitations"
 SOFTWARE = "Software and citation"
-APPENDIX = "Appendix: the models"
-CLOSING_HEADINGS = (WARNINGS, SOFTWARE, APPENDIX)
+MODELS_APPENDIX = "Appendix: the models"
+WARNINGS_APPENDIX = "Appendix: messages from the software"
+CLOSING_HEADINGS = (LIMITATIONS, SOFTWARE, MODELS_APPENDIX)
 """These sections come after any that the user adds with `also`."""
 
 Write = Callable[[], Iterable[DocumentItem]]
@@ -90,8 +70,13 @@ class SectionWriter:
         self.alpha = alpha
         self.record = FitRecord(fits)
         if endpoint is not None:
+            # Without this, the mean of a logarithm would be presented as the outcome's own mean.
+            is_logged = outcome_scale(fits.problem).is_logged
+            if is_logged and not re.search(r"\b(log|ln\b)", endpoint, re.IGNORECASE):
+                endpoint = f"log-transformed {endpoint}"
             self.record.estimand = replace(self.record.estimand, outcome=endpoint)
         self.findings = Findings(self.fits, self.record, alpha)
+        self._curve_caveats: list[Caveats] = []
 
     @property
     def sections(self) -> dict[str, Write]:
@@ -102,12 +87,13 @@ class SectionWriter:
             "Participants": self.write_participants,
             "Estimates": self.write_estimates,
             "Effect over time": self.write_curve,
+            "Evidence on the surrogates": self.write_surrogates,
             "Overlap": self.write_overlap,
             "Check against the trial's own outcomes": self.write_trial_check,
             "Sensitivity analysis": self.write_sensitivity,
-            WARNINGS: self.write_warnings,
+            LIMITATIONS: self.write_limitations,
             SOFTWARE: self.write_software,
-            APPENDIX: self.write_appendix,
+            MODELS_APPENDIX: self.write_models,
         }
 
     @cached_property
@@ -118,19 +104,29 @@ class SectionWriter:
         warned = any(doubt.category is OverlapWarning for doubt in self.doubts)
         return Overlap(self.fits, warned)
 
-    def write_result(
-        self, where_warnings_are: str = "listed under Warnings"
-    ) -> Iterator[DocumentItem]:
+    @property
+    def limitations(self) -> list[str]:
+        """The fit's warnings, as sentences for the reader."""
+        return list(state_limitations(self.doubts, self.record.estimand))
+
+    def list_messages(self) -> list[str]:
+        """Return the exact text of the fit's warnings, and of any from the curve once written."""
+        return list_messages([Caveats("", self.doubts, None), *self._curve_caveats])
+
+    def write_result(self) -> Iterator[DocumentItem]:
         """Yield the estimate, followed at once by any reason to distrust it."""
         yield " ".join(self.findings.result_sentences())
         if self.doubts:
-            concerns = list(dict.fromkeys(CONCERNS[doubt.category] for doubt in self.doubts))
             yield (
-                f"Caution: {join_words(concerns)}. The analysis raised "
-                f"{format_count(len(self.doubts), 'warning')}, {where_warnings_are}."
+                "This result should be interpreted with caution, because "
+                f"{summarise_concerns(self.doubts)} (see {LIMITATIONS})."
             )
+        yield from self.write_overlap_caution()
+
+    def write_overlap_caution(self) -> Iterator[str]:
+        """Yield a sentence if the overlap was poor."""
         if self.overlap is not None and overlap_grade(self.overlap) == "poor":
-            yield "Overlap was poor, so the estimate relies on the outcome model's extrapolation."
+            yield "Overlap was poor, so the estimate relies on extrapolation by the outcome model."
 
     def write_methods(self) -> Iterator[DocumentItem]:
         """Yield the methods of the fit, and mention the other analyses that the report shows."""
@@ -139,34 +135,32 @@ class SectionWriter:
         if self.findings.trial_alone is not None:
             adjective = self.findings.trial_alone_adjective
             last_paragraph.append(
-                f"For comparison we give the {adjective} estimate from the trial alone."
+                f"For comparison, we give the {adjective} estimate from the trial alone."
             )
         if not self.record.targets_trial:
             last_paragraph.append(
-                "In a sensitivity analysis we let the outcome in the trial's arm "
-                f"'{self.record.estimand.arm_name(1)}' depart from its prediction."
+                "In a sensitivity analysis, we allowed the outcome in "
+                f"{self.record.estimand.arm_in_sentence(1)} of the trial to differ from its "
+                "prediction."
             )
         for sentences in methods:
             yield " ".join(sentences)
 
     def write_participants(self) -> Iterator[DocumentItem]:
-        """Yield the flow of participants, Table 1, and the follow-up of a censored outcome."""
+        """Yield Table 1, the flow of participants, and the follow-up of a censored outcome."""
         estimand = self.record.estimand
-        flow_notes = []
-        if estimand.endpoint is not None:
-            flow_notes.append(
-                "The outcome is known after an event by the horizon, or follow-up to it."
-            )
-        yield Page("", [flow_table(self.record)], flow_notes)
         yield table_one(self.record)
+        yield flow_page(self.record)
 
         if estimand.endpoint is not None:
             note = (
-                "Events and censoring are counted within each period. At risk: followed to its end "
-                "without an event. The counts are unweighted."
+                f"The counts are of the {self.record.row_noun}s analysed, and are unweighted. "
+                "Event-free means followed up to the end of the period without any event."
             )
-            table = follow_up_table(self.record, estimand.arm_name, estimand.wording.time_heading)
-            yield Page("Follow-up", [table], [note])
+            table = follow_up_table(
+                self.record, estimand.arm_name, estimand.wording.time_heading, "Event-free"
+            )
+            yield Page("Events and censoring during follow-up", [table], [note])
 
     def write_estimates(self) -> Iterator[DocumentItem]:
         """Yield the table of estimates."""
@@ -180,13 +174,24 @@ class SectionWriter:
         wording = estimand.wording
         times = choose_report_times(self.record.problem, wording.year_length)
         curve = Curve(self.fits, estimate_curve(self.fits, times), self.alpha, self.doubts)
+        self._curve_caveats = addition_caveats(curve)
         yield from addition_section(curve, estimand, self.alpha)
 
         all_times = choose_round_times(estimand.endpoint.horizon, wording.year_length)
         skipped_times = sorted(set(all_times) - {0, *times})
         if skipped_times:
             when = join_words([wording.format_time(time) for time in skipped_times], "or")
-            yield f"There is no estimate at {when}, since an arm had no event by then."
+            yield f"There is no estimate at {when}, because an arm had no event by then."
+        new_caveats = [
+            caveats._replace(doubts=[doubt for doubt in caveats.doubts if doubt not in self.doubts])
+            for caveats in self._curve_caveats
+        ]
+        yield from write_caveats(new_caveats, already_stated=())
+
+    def write_surrogates(self) -> Iterator[DocumentItem]:
+        """Yield the effects on the surrogates and how well they predict, if the design has any."""
+        if self.record.problem.surrogates:
+            yield from surrogates_section(self.fits, self.record, self.alpha)
 
     def write_overlap(self) -> Iterator[DocumentItem]:
         """Yield the section on overlap, if there is any overlap to assess."""
@@ -203,11 +208,18 @@ class SectionWriter:
         if not self.record.targets_trial:
             yield from sensitivity_section(self.findings)
 
-    def write_warnings(self) -> Iterator[DocumentItem]:
-        """Yield every warning in full, or say that there was none."""
+    def write_limitations(self) -> Iterator[DocumentItem]:
+        """Yield the limitation that every estimate has, and one for each kind of warning."""
+        opening = (
+            "The estimate depends on the assumptions stated in the Methods, which the data cannot "
+            "confirm."
+        )
         if not self.doubts:
-            yield "The main analysis raised none."
-        yield from self._warning_texts()
+            yield f"{opening} The diagnostic checks of the main analysis raised no warning."
+        else:
+            yield f"{opening} The diagnostic checks of the main analysis also showed the following."
+            yield from self.limitations
+        yield from self.write_overlap_caution()
 
     def write_software(self) -> Iterator[DocumentItem]:
         """Yield the versions of the software, any random seeds, and the citation."""
@@ -215,111 +227,63 @@ class SectionWriter:
         versions = join_words([f"{name} {import_module(name).__version__}" for name in packages])
         paragraph = f"The analysis used {versions}, on Python {platform.python_version()}."
         if self.record.estimand.seeds:
-            paragraph += f" The {_describe_seeds(self.record.estimand.seeds)}."
+            paragraph += f" The {describe_seeds(self.record.estimand.seeds)}."
         yield paragraph
-        yield f"The method: {CITATION}"
+        yield f"The method is described in: {CITATION}"
         if "targeting" in self.record.models:
-            yield "The targeted form is surrofuse's own addition, and is not in that paper."
+            yield "The targeted estimator is an extension in surrofuse, and is not in that paper."
 
-    def write_appendix(self) -> Iterator[DocumentItem]:
+    def write_models(self) -> Iterator[DocumentItem]:
         """Yield each model's formula. Formulas use column names, so a note gives their labels."""
         record = self.record
         table, notes = models_table(record, for_report=True)
-        labels = record.studies.wording.labels
-        definitions = [f"{name} is {labels[name]}" for name in record.variables if name in labels]
+        wording = record.studies.wording
+        definitions = []
+        for name in dict.fromkeys([*record.problem.outcome_columns, *record.variables]):
+            if wording.column_label(name).casefold() != name.casefold():
+                definitions.append(f"{name} is {wording.label_in_sentence(name)}")
         if definitions:
             notes.append(f"In the formulas, {'; '.join(definitions)}.")
         # A model that is fitted separately by arm has two counts of rows.
         if any(len(model.row_counts) == 2 for model in record.models.values()):
-            treated, control = record.estimand.arm_names
-            notes.append(f"Two counts are for the arms '{treated}' and '{control}'.")
+            treated, control = (record.estimand.arm_in_sentence(arm) for arm in (1, 0))
+            notes.append(f"Where there are two counts, they are for {treated} and {control}.")
         if record.targets_trial:
             notes.append("The score is the outcome model's linear predictor, standardised.")
         yield Page(
             "The models, in R's notation", [table], [*notes, *cox_without_terms_notes(record)]
         )
 
-    def write_as_addition(self, main: SectionWriter) -> Iterator[DocumentItem]:
-        """Yield a single section on this fit, for a report whose main fit is that of `main`."""
-        # If both fits have the same outcome, this fit adopts the main fit's name for it.
-        self.record.estimand = self.record.estimand.worded_as(main.record.estimand)
-        yield self._short_methods(main)
-        yield from self.write_result(where_warnings_are="listed below")
-        yield self.findings.estimates_page()
-        yield self._comparison_figure(main)
-        yield from self._warning_texts()
 
-    def _short_methods(self, main: SectionWriter) -> str:
-        """Return one paragraph of methods, which repeats little of the main fit's methods.
+def write_caveats(all_caveats: Iterable[Caveats], already_stated: Collection[str]) -> Iterator[str]:
+    """Yield a paragraph of limitations for each part of a section.
 
-        The estimand, the estimator and the assumptions are always stated. Any other sentence is
-        left out if the main fit's methods already have it.
-        """
-        main_sentences = set()
-        for paragraph in describe_methods(main.record, main.alpha):
-            main_sentences.update(paragraph)
-
-        methods = describe_methods(self.record, self.alpha)
-        estimand_sentence, *data_sentences = methods.data
-        sentences = [estimand_sentence, *methods.estimator, *methods.assumptions]
-        for sentence in (*data_sentences, *methods.inference):
-            if sentence not in main_sentences:
-                sentences.append(sentence)
-        sentences += _describe_differences(self.record.estimand, main.record.estimand)
-        return " ".join(sentences)
-
-    def _comparison_figure(self, main: SectionWriter) -> Picture:
-        """Draw this fit's effect, the main fit's if comparable, and any trial-only effect."""
-        estimand = self.record.estimand
-        effects = {}
-        if _is_same_effect(estimand, main.record.estimand):
-            effects["Main analysis"] = main.findings.effect
-        effects["This analysis"] = self.findings.effect
-        trial_alone = self.findings.trial_alone
-        if trial_alone is not None:
-            effects["Trial only"] = interval_table(trial_alone.estimates, self.alpha).loc["ate"]
-
-        # The plot has a row for each "endpoint". One estimator without a name gives no legend.
-        index = pd.MultiIndex.from_product([[""], effects], names=["estimator", "endpoint"])
-        frame = pd.DataFrame(list(effects.values()), index)
-        axis_label = format_heading(f"difference in {estimand.measure}")
-        draw = partial(comparison_plot, frame, self.alpha, axis_label)
-        caption = f"The difference in the {estimand.quantity}, {estimand.contrast}."
-        height_inches = 1.1 + 0.35 * len(effects)
-        return Picture.draw(draw, (6.5, height_inches), caption)
-
-    def _warning_texts(self) -> Iterator[str]:
-        """Yield the text of each warning, without the labels of any rows of the data."""
-        for doubt in self.doubts:
-            yield str(doubt.without_row_labels())
+    `already_stated` has the main fit's limitations, which are not repeated.
+    """
+    paragraphs = []
+    shares_limitations = False
+    for caveats in all_caveats:
+        sentences = list(state_limitations(caveats.doubts, caveats.estimand))
+        new_sentences = [sentence for sentence in sentences if sentence not in already_stated]
+        if len(new_sentences) < len(sentences):
+            shares_limitations = True
+        if new_sentences:
+            paragraphs.append(" ".join([f"Limitations of {caveats.scope}:", *new_sentences]))
+    yield from dict.fromkeys(paragraphs)
+    if shares_limitations:
+        yield f"Limitations of the main analysis also apply here (see {LIMITATIONS})."
 
 
-def _is_same_effect(first: Estimand, second: Estimand) -> bool:
-    """Say whether two fits estimate the same quantity, for the same arms and population."""
-    return (
-        first.quantity == second.quantity
-        and first.arm_names == second.arm_names
-        and first.population == second.population
-    )
+def list_messages(all_caveats: Iterable[Caveats]) -> list[str]:
+    """Return the exact text of each note and warning, without the labels of any data rows."""
+    messages: list[str] = []
+    for caveats in all_caveats:
+        messages += caveats.notes
+        messages += [str(doubt.without_row_labels()) for doubt in caveats.doubts]
+    return list(dict.fromkeys(messages))
 
 
-def _describe_differences(estimand: Estimand, main: Estimand) -> Iterator[str]:
-    """Say how an added fit's weights, clusters, landmark and seeds differ from the main fit's."""
-    differences = estimand.list_differing_features(main)
-    if differences:
-        yield f"Unlike the main analysis, it was done {join_words(differences)}."
-    if estimand.endpoint is not None and _has_landmark(main) and not _has_landmark(estimand):
-        yield "Unlike the main analysis, it had no landmark."
-    if estimand.seeds and estimand.seeds != main.seeds:
-        yield f"Its {_describe_seeds(estimand.seeds)}."
-
-
-def _has_landmark(estimand: Estimand) -> bool:
-    """Say whether the fit has a landmark: a time after 0 at which the surrogates are measured."""
-    return estimand.endpoint is not None and bool(estimand.endpoint.landmark)
-
-
-def _describe_seeds(seeds: Sequence[str]) -> str:
+def describe_seeds(seeds: Sequence[str]) -> str:
     """Return a phrase such as "random seed was 1" or "random seeds were 1 and 2"."""
     subject = "random seed was" if len(seeds) == 1 else "random seeds were"
     return f"{subject} {join_words(seeds)}"

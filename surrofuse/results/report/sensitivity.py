@@ -96,7 +96,7 @@ def _tipping_points_in_table(findings: Findings, effects: pd.DataFrame) -> tuple
     `effects` is the table, indexed by shift. The report's sentences describe only the range of
     that table, so a tipping point outside the range is returned as NaN.
     """
-    points = tipping_points(findings.fits, findings.alpha).loc["treated"]
+    points = tipping_points(findings.fits, findings.alpha, arms=["treated"]).loc["treated"]
     # The row of a shift is NaN if that shift is impossible or too large to compute.
     computed_shifts = effects.dropna().index
     points = points.where(points.between(computed_shifts.min(), computed_shifts.max()))
@@ -150,7 +150,7 @@ def _describe_shift(problem: Problem, shift: float) -> str:
 
 
 def _name_shifted_quantity(problem: Problem, estimand: Estimand) -> str:
-    """Name what a shift changes, such as "odds of death in the trial's arm 'drug'"."""
+    """Name what a shift changes, such as "odds of death in the drug arm of the trial"."""
     endpoint = estimand.endpoint
     if _shifts_odds(problem):
         quantity = _name_odds(estimand)
@@ -162,7 +162,7 @@ def _name_shifted_quantity(problem: Problem, estimand: Estimand) -> str:
     # Before the landmark the trial's own events are used, so there is no prediction to shift.
     if endpoint is not None and endpoint.landmark is not None:
         quantity += " after the landmark"
-    return f"{quantity} in the trial's arm '{estimand.arm_name(1)}'"
+    return f"{quantity} in {estimand.arm_in_sentence(1)} of the trial"
 
 
 def _name_odds(estimand: Estimand) -> str:
@@ -195,7 +195,7 @@ def _shifts_page(findings: Findings, shifts: Array, effects: pd.DataFrame) -> Pa
     effect_heading = format_heading("difference", findings.estimand.unit)
     header = [shift_heading, effect_heading, "SE", f"{format_confidence_level(findings.alpha)} CI"]
     return Page(
-        "The difference if the main assumption fails",
+        "Sensitivity of the difference to departures from the main assumption",
         [Table(header, rows, "lrrr")],
         [_explain_table(problem, findings.estimand)],
     )
@@ -205,12 +205,12 @@ def _explain_table(problem: Problem, estimand: Estimand) -> str:
     """Return the note that says what each line of the table supposes."""
     verb = "differ" if _shifts_odds(problem) else "differs"
     sentences = [
-        f"Each line supposes that the {_name_shifted_quantity(problem, estimand)} {verb} by that "
-        "much from what the observational study predicts for the same covariates and surrogates, "
-        "while the other arm is as predicted."
+        f"Each row supposes that the {_name_shifted_quantity(problem, estimand)} {verb} by the "
+        "stated amount from what the observational study predicts for the same covariates and "
+        "surrogates, while the other arm is as predicted."
     ]
     if not problem.options.direct_effect:
-        sentences.append("That is a direct effect.")
+        sentences.append("Such a departure would be a direct effect of the treatment.")
     no_shift = 1 if _is_shown_as_ratio(problem) else 0
-    sentences.append(f"At {no_shift} the assumption holds.")
+    sentences.append(f"The value {no_shift} corresponds to the main analysis.")
     return " ".join(sentences)

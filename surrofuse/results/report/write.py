@@ -2,38 +2,37 @@
 
 The result whose `report()` was called is the main fit. The argument `also` adds sections for other
 results of the same data, and for objects such as a curve or subgroups.
+
+A section or a figure that fails does not stop the report. The document gets a plain sentence in its
+place, and the caller gets a warning with the reason.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from surrofuse.arguments import check_between, describe_value
 from surrofuse.diagnostics.fit_set import FitSet
-from surrofuse.display.document import Document, DocumentItem
+from surrofuse.display.document import Document, DocumentItem, FinishedItem, MissingPicture
 from surrofuse.display.saving import check_destination, save_atomically
-from surrofuse.errors import FusionError
+from surrofuse.errors import FusionError, FusionWarning
 from surrofuse.parallel import with_progress
-from surrofuse.results.report.sections import APPENDIX, CLOSING_HEADINGS, SectionWriter, Write
-from surrofuse.results.views.base import (
-    ReportAddition,
-    addition_estimands,
-    addition_section,
-    check_same_data,
+from surrofuse.results.report.additions import AddedSection, added_fit, added_object
+from surrofuse.results.report.sections import (
+    CLOSING_HEADINGS,
+    MODELS_APPENDIX,
+    WARNINGS_APPENDIX,
+    SectionWriter,
+    Write,
 )
+from surrofuse.results.views.base import ReportAddition, addition_estimands, check_same_data
 
-Sections = dict[str, tuple[DocumentItem, ...]]
-"""The paragraphs, tables and figures of each section, by heading."""
-
-
-class AddedSections(NamedTuple):
-    """The functions that write what `also` adds to a report, by heading."""
-
-    body: dict[str, Write]
-    appendices: dict[str, Write]
+Outline = dict[str, Sequence[Write]]
+"""The functions that write each section, by heading. Each runs even if an earlier one fails."""
 
 
 def write_report(
@@ -53,12 +52,19 @@ def write_report(
 
     if title is None:
         title = f"Effect of treatment on the {writer.record.estimand.quantity}"
-    sections = _order_sections(
-        main=_write_sections(writer.sections, fits.progress),
-        added=_write_sections(added.body, fits.progress),
-        added_appendices=_write_sections(added.appendices, fits.progress),
-    )
-    return save_atomically(target, render(Document(title, sections)))
+    outline = _build_outline(writer, added)
+    sections = {}
+    failures: list[str] = []
+    for heading in with_progress(list(outline), "Report", fits.progress):
+        items = [item for write in outline[heading] for item in _run(write, heading, failures)]
+        if items:
+            sections[heading] = items
+    saved = save_atomically(target, render(Document(title, sections)))
+
+    # The file is saved first, in case the user has turned warnings into errors.
+    for message in dict.fromkeys(failures):
+        warnings.warn(message, FusionWarning, stacklevel=4)
+    return saved
 
 
 def _read_optional_text(name: str, value: Any) -> str | None:
@@ -72,9 +78,9 @@ def _read_optional_text(name: str, value: Any) -> str | None:
     return value.strip()
 
 
-def _read_also(also: Any, main_writer: SectionWriter) -> AddedSections:
-    """Check the argument `also`, and return the functions that write its sections."""
-    added = AddedSections(body={}, appendices={})
+def _read_also(also: Any, main_writer: SectionWriter) -> dict[str, AddedSection]:
+    """Check the argument `also`, and return its sections by heading."""
+    added: dict[str, AddedSection] = {}
     if also is None:
         return added
     if not isinstance(also, Mapping):
@@ -84,8 +90,9 @@ def _read_also(also: Any, main_writer: SectionWriter) -> AddedSections:
         )
 
     main = main_writer.record.estimand
+    own_headings = {*main_writer.sections, WARNINGS_APPENDIX}
     for heading, content in also.items():
-        if not isinstance(heading, str) or not heading.strip() or heading in main_writer.sections:
+        if not isinstance(heading, str) or not heading.strip() or heading in own_headings:
             raise FusionError(
                 f"also has the heading {describe_value(heading)}, which is not text, or is one of "
                 "the report's own. Choose another."
@@ -93,11 +100,10 @@ def _read_also(also: Any, main_writer: SectionWriter) -> AddedSections:
         if isinstance(content, FitSet):
             writer = SectionWriter(content, main_writer.alpha, endpoint=None)
             check_same_data(heading, [writer.record.estimand], main)
-            added.body[heading] = partial(writer.write_as_addition, main_writer)
-            added.appendices[f"{APPENDIX} of '{heading}'"] = writer.write_appendix
+            added[heading] = added_fit(writer, main_writer)
         elif isinstance(content, ReportAddition):
             check_same_data(heading, addition_estimands(content), main)
-            added.body[heading] = partial(addition_section, content, main, main_writer.alpha)
+            added[heading] = added_object(content, main_writer)
         else:
             raise FusionError(
                 f"also[{heading!r}] is a {type(content).__name__}. Pass a result of fit() or "
@@ -106,31 +112,48 @@ def _read_also(also: Any, main_writer: SectionWriter) -> AddedSections:
     return added
 
 
-def _write_sections(writers: Mapping[str, Write], progress: bool | None) -> Sections:
-    """Write each section, and leave out the sections that turn out to be empty."""
-    sections = Sections()
-    for heading in with_progress(list(writers), "Report", progress):
-        items = _write_section(writers[heading])
-        if items:
-            sections[heading] = items
-    return sections
+def _build_outline(writer: SectionWriter, added: Mapping[str, AddedSection]) -> Outline:
+    """Put the added sections before the main fit's closing sections, and the appendices last."""
+    main: Outline = {heading: [write] for heading, write in writer.sections.items()}
+    outline = {heading: main[heading] for heading in main if heading not in CLOSING_HEADINGS}
+    for heading, section in added.items():
+        outline[heading] = [section.write_results, section.write_limitations]
+    for heading in CLOSING_HEADINGS:
+        outline[heading] = main[heading]
+    for heading, section in added.items():
+        outline[f'{MODELS_APPENDIX} for "{heading}"'] = [section.write_models]
+    outline[WARNINGS_APPENDIX] = [partial(_write_messages, writer, added)]
+    return outline
 
 
-def _write_section(write: Write) -> tuple[DocumentItem, ...]:
-    """Collect a section's items. If it fails, keep the items so far and add the reason."""
-    items: list[DocumentItem] = []
+def _write_messages(
+    writer: SectionWriter, added: Mapping[str, AddedSection]
+) -> Iterator[DocumentItem]:
+    """Yield the exact text of every warning, after the heading of the section that it is about."""
+    main_messages = writer.list_messages()
+    paragraphs = [f"Main analysis. {message}" for message in main_messages]
+    for heading, section in added.items():
+        new_messages = [message for message in section.messages if message not in main_messages]
+        paragraphs += [f"{heading}. {message}" for message in new_messages]
+    if paragraphs:
+        yield "These messages are reproduced as the software gave them to the analyst."
+        yield from paragraphs
+
+
+def _run(write: Write, heading: str, failures: list[str]) -> Iterator[FinishedItem]:
+    """Yield what `write` yields. For each part that fails, add a message to `failures`."""
     try:
         for item in write():
-            items.append(item)
+            if isinstance(item, MissingPicture):
+                failures.append(f"The report lacks a figure. {_explain(item.error)}")
+                yield "The figure for this section could not be drawn."
+            else:
+                yield item
     except Exception as error:
-        # A FusionError's message is written for the user. Any other error needs its type too.
-        reason = error if isinstance(error, FusionError) else repr(error)
-        items.append(f"This part could not be completed: {reason}")
-    return tuple(items)
+        failures.append(f"The report's section {heading!r} is incomplete. {_explain(error)}")
+        yield "This section could not be completed."
 
 
-def _order_sections(main: Sections, added: Sections, added_appendices: Sections) -> Sections:
-    """Put the added sections before the main fit's closing sections, and their appendices last."""
-    opening = {heading: items for heading, items in main.items() if heading not in CLOSING_HEADINGS}
-    closing = {heading: main[heading] for heading in CLOSING_HEADINGS}
-    return opening | added | closing | added_appendices
+def _explain(error: Exception) -> str:
+    """Return a FusionError's message, which is written for the user, or any other error in full."""
+    return str(error) if isinstance(error, FusionError) else f"The cause was {error!r}."

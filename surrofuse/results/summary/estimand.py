@@ -7,7 +7,6 @@ fit's, to check that they share its data and to say how their analyses differ.
 
 from __future__ import annotations
 
-import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +14,9 @@ from typing import Any
 import numpy as np
 
 from surrofuse.design.fingerprint import Fingerprint
+from surrofuse.design.outcome_names import name_condition, name_event, name_outcome
+from surrofuse.design.prose import in_sentence, label_arm, name_arm
+from surrofuse.design.studies import Studies
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.diagnostics.result_warnings import collect_result_doubts
@@ -79,10 +81,10 @@ class Estimand:
         problem = fits.problem
         return cls(
             outcome_code=problem.outcome_name,
-            outcome=_name_outcome(problem, studies.wording),
+            outcome=_name_outcome(problem, studies),
             endpoint=problem.options.endpoint,
             is_binary=bool(np.isin(problem.trusted_outcomes, (0, 1)).all()),
-            arm_names=(studies.arm_name(1), studies.arm_name(0)),
+            arm_names=(label_arm(studies.arm_name(1)), label_arm(studies.arm_name(0))),
             population=SOURCE_NAMES[problem.options.population],
             estimator=fits.first.equation.name_in_prose,
             wording=studies.wording,
@@ -123,6 +125,10 @@ class Estimand:
         """Return the name of arm 1 (treated) or arm 0 (control)."""
         return self.arm_names[1 - arm]
 
+    def arm_in_sentence(self, arm: int) -> str:
+        """Return an arm's name for a sentence, such as 'the placebo arm' or 'arm 2'."""
+        return name_arm(self.arm_name(arm), self.arm_name(1 - arm))
+
     @property
     def measure(self) -> str:
         """The short name of what is estimated in each arm, such as 'risk' or 'mean'."""
@@ -132,11 +138,10 @@ class Estimand:
 
     @property
     def is_named_by_comparison(self) -> bool:
-        """Whether the outcome's name is a comparison from the formula, such as 'm4 = good'."""
+        """Whether the outcome's name is a clause, such as 'pain was above 3'."""
         if not self.is_binary or self.endpoint is not None:
             return False
-        is_comparison = any(operator in self.outcome_code for operator in "=<>")
-        return is_comparison and self.outcome == self.wording.expression_label(self.outcome_code)
+        return self.outcome == name_condition(self.outcome_code, self.wording)
 
     @property
     def quantity(self) -> str:
@@ -165,7 +170,8 @@ class Estimand:
     @property
     def contrast(self) -> str:
         """The direction of the difference, such as 'drug minus placebo'."""
-        return f"{self.arm_names[0]} minus {self.arm_names[1]}"
+        treated, control = self.arm_names
+        return f"{in_sentence(treated, [control])} minus {in_sentence(control, [treated])}"
 
 
 def _differing_columns(fits: FitSet) -> frozenset[tuple[str, Any]]:
@@ -198,26 +204,10 @@ def _list_seeds(fits: FitSet) -> tuple[str, ...]:
     return tuple(dict.fromkeys(str(analysis.method.seed) for analysis in fits))
 
 
-def _name_outcome(problem: Problem, wording: Wording) -> str:
+def _name_outcome(problem: Problem, studies: Studies) -> str:
     """Return a reader's name for the outcome, or for the event of a censored outcome."""
     endpoint = problem.options.endpoint
     if endpoint is None:
-        return wording.expression_label(problem.outcome_name)
-    try:
-        status = wording.expression_label(_extract_status(problem.outcome_name.strip()))
-    except (SyntaxError, AttributeError, IndexError):
-        return "the event"
-    if endpoint.cause is not None:
-        return f"the event ({status} = {endpoint.cause})"
-    if status in ("status", "event"):
-        # Such a column name would tell the reader nothing.
-        return "the event"
-    return f"the event ({status})"
-
-
-def _extract_status(code: str) -> str:
-    """Return the text of the status in "Surv(time, status)", whether it is positional or named."""
-    call: Any = ast.parse(code, mode="eval").body
-    named = [keyword.value for keyword in call.keywords if keyword.arg in ("status", "event")]
-    candidates = [*call.args[1:], *named]
-    return ast.get_source_segment(code, candidates[0]) or ""
+        columns = {*studies.column_names, *problem.outcome_columns}
+        return name_outcome(problem.outcome_name, studies.wording, columns)
+    return name_event(problem.outcome_name, endpoint.cause, studies.wording)

@@ -1,4 +1,4 @@
-"""Build the tables that describe who was analysed: the flow of rows, Table 1 and the follow-up.
+"""Build the tables that describe who was analysed: Table 1 and the follow-up.
 
 A censored outcome may have a landmark, which is the time at which the surrogates are measured.
 """
@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrofuse.arrays import ARMS
 from surrofuse.design.baseline import BaselineRequest
 from surrofuse.design.baseline_columns import MAX_CATEGORY_LEVELS
 from surrofuse.design.baseline_table import BaselineTable
@@ -17,50 +16,7 @@ from surrofuse.display.numbers import format_time
 from surrofuse.display.printable import get_page
 from surrofuse.display.tables import Page, Table
 from surrofuse.results.summary.record import FitRecord
-from surrofuse.sources import OBS, TRIAL
-
-
-def flow_table(record: FitRecord) -> Table:
-    """Count each study's rows from input to analysis. A line that counts no row is omitted."""
-    trial = record.flow[TRIAL]
-    obs = record.flow[OBS]
-    label = record.studies.wording.column_label
-
-    lines: list[tuple[str, int | None, int | None]] = [
-        ("Given", trial.given, obs.given),
-        ("Left out", trial.excluded, obs.excluded),
-        ("  In another arm", trial.other_arms, obs.other_arms),
-        ("  With a weight of zero", trial.zero_weight, obs.zero_weight),
-        ("  Without the outcome", trial.without_outcome, obs.without_outcome),
-        ("  Not at risk at the landmark", trial.before_landmark, obs.before_landmark),
-        ("  With a missing value", trial.incomplete, obs.incomplete),
-        ("Analysed", trial.analysed, obs.analysed),
-    ]
-    for arm in ARMS:
-        text = f"  Arm '{record.estimand.arm_name(arm)}'"
-        lines.append((text, trial.by_arm.get(arm), obs.by_arm.get(arm)))
-    lines += [
-        ("  With the long-term outcome known", trial.outcome_known, obs.outcome_known),
-        ("  In the target population only", trial.in_population_only, obs.in_population_only),
-        ("  At the landmark without a surrogate", trial.without_surrogates, obs.without_surrogates),
-    ]
-    for name in trial.imputed | obs.imputed:
-        text = f"  With {label(name)} imputed"
-        lines.append((text, trial.imputed.get(name, 0), obs.imputed.get(name, 0)))
-    if trial.clusters is not None:
-        text = f"Clusters analysed ({label(record.studies.cluster)})"
-        lines.append((text, trial.clusters, obs.clusters))
-
-    rows = [
-        [text, _format_count(n_trial), _format_count(n_obs)]
-        for text, n_trial, n_obs in lines
-        if n_trial or n_obs
-    ]
-    return Table([f"Flow of {record.row_noun}s", "Trial", "Observational study"], rows, "lrr")
-
-
-def _format_count(n: int | None) -> str:
-    return "" if n is None else f"{n:,}"
+from surrofuse.sources import OBS
 
 
 def table_one(record: FitRecord) -> Page:
@@ -104,14 +60,19 @@ def table_one(record: FitRecord) -> Page:
     return replace(page, title=title, notes=[*page.notes, *notes])
 
 
-def follow_up_table(record: FitRecord, arm_name: Callable[[int], str], time_heading: str) -> Table:
-    """Count the events, the censored rows and the rows still at risk, in each study and arm."""
+def follow_up_table(
+    record: FitRecord,
+    arm_name: Callable[[int], str],
+    time_heading: str,
+    remaining_heading: str = "At risk",
+) -> Table:
+    """Count the events, the censored rows and the rows that remain, in each study and arm."""
     has_competing_events = any(period.status_counts.competing for period in record.follow_up)
     field_by_heading = {
         "Events": "events",
         "Competing": "competing",
         "Censored": "censored",
-        "At risk": "at_risk",
+        remaining_heading: "at_risk",
     }
     if not has_competing_events:
         del field_by_heading["Competing"]

@@ -87,8 +87,8 @@ def _annotate_cox_formula(record: FitRecord, model: ModelRecord, formula: str) -
     if len(null_model_arms) == len(model.events):
         return "~ 1 (Cox)"
     if len(null_model_arms) == 1:
-        arm_name = record.estimand.arm_name(null_model_arms[0] or 0)
-        return f"{formula} (Cox; no terms in the arm '{arm_name}')"
+        arm_name = record.estimand.arm_in_sentence(null_model_arms[0] or 0)
+        return f"{formula} (Cox; no terms in {arm_name})"
     return f"{formula} (Cox)"
 
 
@@ -119,7 +119,7 @@ def cox_without_terms_notes(record: FitRecord) -> Iterator[str]:
             study = STUDY_NAMES[TRIAL if model.source == TRIAL_WITH_OUTCOME else OBS]
             group = f"the {study}"
             if arm is not None:
-                group = f"the arm '{record.estimand.arm_name(arm)}' of {group}"
+                group = f"{record.estimand.arm_in_sentence(arm)} of {group}"
             yield (
                 f"The Cox model for {subject} in {group} had only "
                 f"{format_count(model.events[arm], 'event')}, so{which_data} it was fitted "

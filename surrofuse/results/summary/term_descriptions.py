@@ -13,6 +13,7 @@ _PHRASE_BY_PATTERN = {
     r"\*\*|\^|poly\(": "powers of {}",
     r"\blog\w*\(": "the logarithm of {}",
     r"\bsqrt\(": "the square root of {}",
+    r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\(": "a term for missing values of {}",
     # This matches a call of any function, except those that only recode or rescale a variable.
     r"\b(?!(C|Q|factor|Treatment|center|scale|standardize)\()\w+\(": "a transformation of {}",
 }
@@ -32,7 +33,9 @@ def describe_terms(matrix: DesignMatrix, treatment: str, wording: Wording) -> It
     for j in matrix.formula_order:
         column_name = matrix.names[j]
         variables = matrix.data_columns[j]
-        labels = [wording.column_label(name) for name in sorted(variables) if name != treatment]
+        labels = [
+            wording.label_in_sentence(name) for name in sorted(variables) if name != treatment
+        ]
         is_plain_variable = column_name in variables
         if not labels or is_plain_variable:
             continue

@@ -9,13 +9,33 @@ file, `main` is always the estimand of the main fit.
 """
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from surrofuse.design.fingerprint import DataDifference
 from surrofuse.display.document import DocumentItem
 from surrofuse.display.numbers import format_confidence_level, format_heading
 from surrofuse.display.printable import Report
-from surrofuse.errors import SOURCE_NAMES, FusionError, format_count, format_values, join_words
+from surrofuse.errors import (
+    SOURCE_NAMES,
+    Doubt,
+    FusionError,
+    format_count,
+    format_values,
+    join_words,
+)
 from surrofuse.results.summary.estimand import Estimand
+
+
+class Caveats(NamedTuple):
+    """The warnings about one part of an addition, which a report states as limitations."""
+
+    scope: str
+    """What the warnings apply to, in words that can follow "Limitations of"."""
+    doubts: Sequence[Doubt]
+    estimand: Estimand | None
+    """The fit whose arms and columns the warnings are about, or None to leave those unnamed."""
+    notes: Sequence[str] = ()
+    """Notes for the analyst, which go in the report's appendix with the warnings' own text."""
 
 
 class ReportAddition(Report):
@@ -30,14 +50,16 @@ class ReportAddition(Report):
         """Yield a paragraph of methods, a table and a figure, worded as the main fit is."""
         raise NotImplementedError
 
+    def _list_caveats(self) -> Iterator[Caveats]:
+        """Yield the warnings of the fits behind the object, and any warnings of its own."""
+        for estimand in self._estimands:
+            yield Caveats("an analysis in this section", estimand.doubts, estimand)
+
 
 def addition_section(
     addition: ReportAddition, main: Estimand, alpha: float
 ) -> Iterator[DocumentItem]:
-    """Yield an addition's section, followed by any warnings that the main fit did not raise.
-
-    The section also states its confidence level, if that differs from the report's 1 − `alpha`.
-    """
+    """Yield an addition's section, and its confidence level if that is not 1 − `alpha`."""
     yield from addition._write_section(main)
     if addition._alpha != alpha:
         yield (
@@ -45,12 +67,10 @@ def addition_section(
             f"{format_confidence_level(addition._alpha)} level."
         )
 
-    already_shown = {str(doubt) for doubt in main.doubts}
-    for estimand in addition._estimands:
-        for warning in map(str, estimand.doubts):
-            if warning not in already_shown:
-                already_shown.add(warning)
-                yield f"Caution, about an analysis behind this section. {warning}"
+
+def addition_caveats(addition: ReportAddition) -> list[Caveats]:
+    """Return all the warnings that bear on an addition."""
+    return list(addition._list_caveats())
 
 
 def addition_estimands(addition: ReportAddition) -> Sequence[Estimand]:
@@ -116,10 +136,10 @@ def describe_fit_differences(estimand: Estimand, main: Estimand) -> str:
     if estimand.n_incomplete != main.n_incomplete:
         if estimand.n_incomplete:
             clauses.append(
-                f"leaving out {format_count(estimand.n_incomplete, 'record')} for a missing value"
+                f"excluding {format_count(estimand.n_incomplete, 'record')} for a missing value"
             )
         elif not estimand.n_imputations:
-            clauses.append("leaving out no record for a missing value")
+            clauses.append("excluding no record for a missing value")
 
     if estimand.seeds and estimand.seeds != main.seeds:
         noun = "seeds" if len(estimand.seeds) > 1 else "seed"

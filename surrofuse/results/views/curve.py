@@ -18,13 +18,13 @@ import pandas as pd
 
 from surrofuse.arguments import check_keywords
 from surrofuse.arrays import ARMS, Array
+from surrofuse.design.prose import arm_heading, label_arm
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.curve_plot import ArmCurves, AtRiskGroup, curve_plot
 from surrofuse.display.document import DocumentItem, Picture
 from surrofuse.display.numbers import (
     INTERVAL_FORMAT,
-    capitalise_arm_name,
     choose_round_times,
     format_confidence_level,
     format_effect_cells,
@@ -35,16 +35,22 @@ from surrofuse.display.numbers import (
 )
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.curve import CurveEstimates
-from surrofuse.effects.trial.allocation import Weighting, distinct_imputations, find_allocations
+from surrofuse.effects.trial.allocation import (
+    Allocation,
+    Weighting,
+    distinct_imputations,
+    find_allocations,
+)
 from surrofuse.effects.trial.curves import TrialCurve, trial_curves, trial_follow_up
 from surrofuse.errors import ARM_NAMES, Doubt, format_count
 from surrofuse.inference.equation import PARAMETERS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
 from surrofuse.problem.follow_up import MEASURES, TIME_ROUNDING_ERROR, Endpoint
 from surrofuse.problem.problem import Problem
+from surrofuse.problem.sample import Sample
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.trial_check import WEIGHT_DESCRIPTIONS
-from surrofuse.results.views.base import ReportAddition, describe_fit, table_title
+from surrofuse.results.views.base import Caveats, ReportAddition, describe_fit, table_title
 from surrofuse.sources import OBS
 
 if TYPE_CHECKING:
@@ -93,12 +99,13 @@ class Curve(ReportAddition):
         self._table = self.table.copy()
 
         # A report already lists the fit's warnings, so its section on the curve adds only new ones.
-        self._new_warnings = [
-            str(doubt.without_row_labels()) for doubt in estimates.doubts if doubt not in fit_doubts
-        ]
-        observed_curves, self._weighting = _observed_trial_curves(fits, estimates.times[-1])
+        self._new_doubts = [doubt for doubt in estimates.doubts if doubt not in fit_doubts]
+        observed_curves, self._trial_curves_caption = _observed_trial_curves(
+            fits, estimates.times[-1]
+        )
         self._lines = [_arm_lines(fits, arm, effects, observed_curves.get(arm)) for arm in ARMS]
         self._at_risk = _at_risk_groups(fits, observed_curves)
+        self._has_events_at_horizon = _has_events_at_horizon(problem)
 
         notes = [
             f"Each row is the fit at that horizon. The {format_confidence_level(alpha)} band "
@@ -160,18 +167,32 @@ class Curve(ReportAddition):
         title = table_title(
             f"estimated {estimand.quantity_without_horizon}, by time", estimand.unit
         )
-        arm_names = [capitalise_arm_name(name) for name in estimand.arm_names]
+        arm_names = [arm_heading(name) for name in estimand.arm_names]
         header = [estimand.wording.time_heading, *arm_names, "Difference", f"{confidence} CI"]
         table = Table(header, _format_report_rows(self._table), "lrrrr")
-        notes = [*_curve_notes(self._table, self._endpoint, estimand.wording), *self._new_warnings]
+        notes = [
+            f"The difference is {estimand.contrast}.",
+            *_curve_notes(self._table, self._endpoint, estimand.wording),
+        ]
         yield Page(title, [table], notes)
 
-        caption = (
-            f"{title}, and the difference, with its {confidence} simultaneous confidence band."
-        )
-        if any(line.observed is not None for line in self._lines):
-            caption += f" {_describe_trial_curves(self._weighting)}"
-        yield Picture.draw(self.plot, (6.5, 6.6), caption)
+        caption = [
+            f"{title}. The lower panel shows the difference between the arms, with pointwise "
+            f"{confidence} confidence intervals and a simultaneous {confidence} confidence band.",
+            *self._trial_curves_caption,
+        ]
+        if self._has_events_at_horizon and self._endpoint.horizon in self._table.index:
+            horizon = estimand.wording.format_time(self._endpoint.horizon)
+            caption.append(
+                f"The numbers at risk at {horizon} include those who had an event at exactly that "
+                "time, whom the table of follow-up does not count as event-free."
+            )
+        yield Picture.draw(self.plot, (6.5, 6.6), " ".join(caption))
+
+    def _list_caveats(self) -> Iterator[Caveats]:
+        """Yield the warnings of the fit, and then those that arose only at other times."""
+        yield from super()._list_caveats()
+        yield Caveats("the estimates at one or more times", self._new_doubts, self._estimands[0])
 
 
 def _effects_table(estimates: CurveEstimates, alpha: float, critical_value: float) -> pd.DataFrame:
@@ -229,10 +250,10 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> I
     if endpoint.landmark is not None and table.index[0] <= endpoint.landmark:
         yield (
             f"Up to the landmark at {wording.format_time(endpoint.landmark)}, the estimates are "
-            "the trial's own, weighted by the propensity."
+            "the trial's own, weighted by the inverse of the propensity score."
         )
     if (table["se"] == 0).any():
-        yield "Before the first event, the data show no difference and no standard error."
+        yield "Before the first event, the difference and its standard error are zero."
 
     # A true survival curve never rises. A risk or a restricted mean time never falls.
     changes = table[list(ARM_MEANS)].diff()
@@ -245,28 +266,62 @@ def _curve_notes(table: pd.DataFrame, endpoint: Endpoint, wording: Wording) -> I
     if is_reversal.any(axis=None):
         yield (
             f"An arm's curve {wrong_direction} between two times, although the true one cannot. "
-            "Each time is estimated on its own, so small reversals are noise."
+            "Each time is estimated separately, so small reversals can occur by chance."
         )
 
 
-def _observed_trial_curves(fits: FitSet, until: float) -> tuple[dict[int, TrialCurve], Weighting]:
-    """Return the trial's own curve in each arm that has one, and how the curves are weighted.
+def _observed_trial_curves(fits: FitSet, until: float) -> tuple[dict[int, TrialCurve], list[str]]:
+    """Return the trial's own curve in each arm that has one, and a caption's sentences on them.
 
     If there are several imputations, the curves are those of the first.
     """
-    if fits.problem.sample.trial_follow_up is None:
-        return {}, Weighting.NONE
+    sample = fits.problem.sample
+    if sample.trial_follow_up is None:
+        return {}, []
     allocation = find_allocations(fits, distinct_imputations(fits, columns=set()))[0]
-    return trial_curves(allocation, until), allocation.weighting
+    curves = trial_curves(allocation, until)
+    if not curves:
+        return {}, []
+    return curves, list(_describe_trial_curves(allocation, sample))
 
 
-def _describe_trial_curves(weighting: Weighting) -> str:
-    """Return the caption's sentence about the trial's own curves."""
-    if weighting is Weighting.NONE:
-        return "The pale steps are the trial's own unadjusted curves."
-    return (
-        f"The pale steps are the trial's own curves, weighted by {WEIGHT_DESCRIPTIONS[weighting]}."
-    )
+def _describe_trial_curves(allocation: Allocation, analysed: Sample) -> Iterator[str]:
+    """Say how the trial's own curves are weighted, and how their rows differ from the fit's."""
+    if allocation.weighting is Weighting.NONE:
+        yield "The pale steps are the trial's own unadjusted curves."
+    else:
+        weights = WEIGHT_DESCRIPTIONS[allocation.weighting]
+        yield f"The pale steps are the trial's own curves, weighted by {weights}."
+
+    _, analysed_rows = trial_follow_up(analysed, None)
+    _, followed_rows = trial_follow_up(allocation.sample, None)
+    n_restored = len(followed_rows) - len(analysed_rows)
+    n_unweighted = len(followed_rows) - len(allocation.usable_rows(followed_rows))
+    noun = "participant" if analysed.cluster is None else "record"
+    if n_restored:
+        yield (
+            "Those curves need no outcome model, so they and the trial's numbers at risk start "
+            f"from all {format_count(len(followed_rows), noun)} with follow-up, including the "
+            f"{n_restored:,} excluded from the main analysis for missing values."
+        )
+    if n_unweighted:
+        yield (
+            f"They omit {format_count(n_unweighted, noun)} whose probability of treatment could "
+            "not be estimated or was 0 or 1."
+        )
+
+
+def _has_events_at_horizon(problem: Problem) -> bool:
+    """Say whether any row has an event at exactly the horizon, as happens with rounded times."""
+    sample = problem.sample
+    groups = [(sample.required_follow_up, sample.obs_rows_with_outcome())]
+    if sample.trial_follow_up is not None:
+        groups.append(trial_follow_up(sample, None))
+    for follow_up, rows in groups:
+        is_at_horizon = follow_up.time[rows] == follow_up.endpoint.horizon
+        if (follow_up.has_any_event[rows] & is_at_horizon).any():
+            return True
+    return False
 
 
 def _arm_lines(
@@ -281,9 +336,7 @@ def _arm_lines(
     is_later = times > lead_times[-1]
     estimated = (np.r_[lead_times, times[is_later]], np.r_[lead_values, means[is_later]])
     seen = None if observed is None else (observed.x, observed.y)
-    return ArmCurves(
-        capitalise_arm_name(fits.studies.arm_name(arm)), estimated, len(lead_times), seen
-    )
+    return ArmCurves(arm_heading(fits.studies.arm_name(arm)), estimated, len(lead_times), seen)
 
 
 def _lead_in(
@@ -311,13 +364,15 @@ def _at_risk_groups(fits: FitSet, observed_curves: dict[int, TrialCurve]) -> lis
     groups = []
     for arm in ARMS:
         if arm in observed_curves:
-            name = f"Trial, {fits.studies.arm_name(arm)}"
+            name = f"Trial, {label_arm(fits.studies.arm_name(arm))}"
             groups.append(AtRiskGroup(name, observed_curves[arm].follow_up_times, 0.0))
 
     # The observational rows enter the analysis at the landmark.
     follow_up = problem.sample.required_follow_up
     entry_time = follow_up.endpoint.landmark or 0.0
     for obs_arm in problem.source_arms(OBS):
-        name = "Observational" if obs_arm is None else f"Obs., {fits.studies.arm_name(obs_arm)}"
+        name = "Observational"
+        if obs_arm is not None:
+            name = f"Obs., {label_arm(fits.studies.arm_name(obs_arm))}"
         groups.append(AtRiskGroup(name, follow_up.time[problem.rows(OBS, obs_arm)], entry_time))
     return groups

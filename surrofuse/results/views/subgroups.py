@@ -22,7 +22,7 @@ from surrofuse.design.studies import Studies
 from surrofuse.design.wording import Wording
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.display.document import DocumentItem, Picture
-from surrofuse.display.effect_plots import ForestLine, subgroup_plot
+from surrofuse.display.effect_plots import MIN_FOREST_POINTS, ForestLine, subgroup_plot
 from surrofuse.display.numbers import (
     INTERVAL_FORMAT,
     format_confidence_level,
@@ -30,6 +30,7 @@ from surrofuse.display.numbers import (
     format_heading,
     format_p_value,
     median_se,
+    typeset_comparisons,
 )
 from surrofuse.display.tables import Page, Table
 from surrofuse.effects.subgroups import SubgroupEffects, count_events
@@ -37,7 +38,7 @@ from surrofuse.errors import join_words
 from surrofuse.inference.wald import equality_test, interval_table
 from surrofuse.problem.problem import Problem
 from surrofuse.results.summary.estimand import Estimand
-from surrofuse.results.views.base import ReportAddition, describe_fit
+from surrofuse.results.views.base import Caveats, ReportAddition, describe_fit
 from surrofuse.sources import TRIAL
 
 if TYPE_CHECKING:
@@ -87,7 +88,12 @@ class Subgroups(ReportAddition):
         self._estimands = [Estimand.from_fits(fits)]
         self._events_study = "Trial" if problem.targets_trial else "Obs."
         self._variable_labels = [
-            wording.expression_label(subgroups.variable) for subgroups in variables
+            typeset_comparisons(wording.in_sentence(wording.expression_label(subgroups.variable)))
+            for subgroups in variables
+        ]
+        self._caveats = [
+            Caveats(f"one or more subgroups by {label}", subgroups.doubts, None, subgroups.notes)
+            for label, subgroups in zip(self._variable_labels, variables, strict=True)
         ]
         self._units = "Participants" if problem.sample.cluster is None else "Records"
         self._report_notes = _report_notes(problem, variables)
@@ -168,13 +174,22 @@ class Subgroups(ReportAddition):
             f"{format_confidence_level(self._alpha)} CI",
             "P for interaction",
         ]
-        yield Page(
-            title, [Table(header, self._format_rows(INTERVAL_FORMAT), "wrrrrr")], self._report_notes
-        )
+        rows = [
+            [typeset_comparisons(label), *cells]
+            for label, *cells in self._format_rows(INTERVAL_FORMAT)
+        ]
+        yield Page(title, [Table(header, rows, "wrrrrr")], self._report_notes)
 
         caption = f"{title}. The dashed line is the overall estimate."
         height_inches = 1.1 + 0.3 * len(self._lines)
-        yield Picture.draw(self.plot, (8.4, height_inches), caption)
+        estimates = [line.row["estimate"] for line in self._lines if line.row is not None]
+        if np.isfinite(estimates).sum() >= MIN_FOREST_POINTS:
+            yield Picture.draw(self.plot, (8.4, height_inches), caption)
+
+    def _list_caveats(self) -> Iterator[Caveats]:
+        """Yield the warnings of the whole fit, and then those of each variable's subgroups."""
+        yield from super()._list_caveats()
+        yield from self._caveats
 
 
 def _effects_table(subgroups: SubgroupEffects, alpha: float) -> pd.DataFrame:
@@ -211,15 +226,27 @@ def _printed_notes(problem: Problem, variables: Sequence[SubgroupEffects]) -> li
             "Each level is balanced, targeted and adjusted on its own rows, so the levels "
             "need not average to the overall effect."
         )
-    return notes + _variable_notes(variables, anonymous=False)
+    return notes + _variable_notes(variables)
 
 
 def _report_notes(problem: Problem, variables: Sequence[SubgroupEffects]) -> list[str]:
     """Return the notes under the table in a report."""
     notes = []
     if _refits_within_levels(problem):
-        notes.append("Each subgroup is adjusted on its own, so they need not average to the whole.")
-    return notes + _variable_notes(variables, anonymous=True)
+        notes.append(
+            "Each subgroup was adjusted separately, so the estimates need not average to the "
+            "overall estimate."
+        )
+    if not problem.targets_trial:
+        notes.append("The assumptions of the analysis must hold within each subgroup.")
+    if any(len(subgroups.effects.labels) < len(subgroups.n_rct) for subgroups in variables):
+        notes.append("A dash marks a subgroup with too few participants or too little follow-up.")
+    if any(sum(subgroups.n_rct.values()) < problem.sample.n_rct for subgroups in variables):
+        notes.append(
+            "Those with a missing value of a variable are in none of its subgroups. We assumed "
+            "that such values were missing completely at random."
+        )
+    return notes
 
 
 def _refits_within_levels(problem: Problem) -> bool:
@@ -227,13 +254,12 @@ def _refits_within_levels(problem: Problem) -> bool:
     return any(nuisance.by_subgroup and nuisance.listed for nuisance in problem.nuisances.values())
 
 
-def _variable_notes(variables: Sequence[SubgroupEffects], anonymous: bool) -> list[str]:
-    """List every variable's notes and warnings. An `anonymous` warning names no row of the data."""
+def _variable_notes(variables: Sequence[SubgroupEffects]) -> list[str]:
+    """List every variable's notes and warnings."""
     notes = []
     for subgroups in variables:
         notes += subgroups.notes
-        for doubt in subgroups.doubts:
-            notes.append(str(doubt.without_row_labels() if anonymous else doubt))
+        notes += map(str, subgroups.doubts)
     # Two variables that cut the same column may have the same note, which is shown only once.
     return list(dict.fromkeys(notes))
 
