@@ -65,6 +65,17 @@ def test_a_limitation_of_only_some_imputations_says_so(read):
     assert "between the studies (x2) in some of the imputed data sets, so" in read(pooled)[1]
 
 
+def test_a_subgroups_warning_is_a_limitation_of_its_own_section(read):
+    rct, obs = (f.assign(ward=np.where(f.index < 14, "small", "large")) for f in frames())
+    fit = make_model("tmle", make_design(rct, obs)).fit()
+    with pytest.warns(sf.FusionWarning, match="Level 'small'"):
+        subgroups = fit.subgroups("ward")
+    main_text, _, appendices = read(fit, also={"Wards": subgroups})[1].partition("Appendix: ")
+    assert "Limitations of one or more subgroups by ward: " in main_text
+    assert not re.search(ANALYST_WORDS, main_text.partition("Result")[2])
+    assert re.search(r"Wards\. \w+Warning: Level 'small' of 'ward'", appendices)
+
+
 def test_a_missing_figure_warns_and_leaves_the_text_after_it(tmp_path, monkeypatch):
     design = make_design(*frames(follow=120, breach=(1.2, 0)))
     with pytest.warns(sf.AssumptionWarning):

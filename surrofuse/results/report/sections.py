@@ -182,11 +182,10 @@ class SectionWriter:
         if skipped_times:
             when = join_words([wording.format_time(time) for time in skipped_times], "or")
             yield f"There is no estimate at {when}, because an arm had no event by then."
-        new_caveats = [
-            caveats._replace(doubts=[doubt for doubt in caveats.doubts if doubt not in self.doubts])
-            for caveats in self._curve_caveats
-        ]
-        yield from write_caveats(new_caveats, already_stated=())
+        # The fit's own warnings are stated under Limitations, and need no mention here.
+        for scope, doubts, fit_estimand, _ in self._curve_caveats:
+            new_doubts = [doubt for doubt in doubts if doubt not in self.doubts]
+            yield from write_caveats([Caveats(scope, new_doubts, fit_estimand)], already_stated=())
 
     def write_surrogates(self) -> Iterator[DocumentItem]:
         """Yield the effects on the surrogates and how well they predict, if the design has any."""
