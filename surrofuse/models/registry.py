@@ -120,7 +120,7 @@ def resolve_model(argument: str, model: Any) -> Family | Learner:
         # The user passed a family's class, such as Poisson, and not an instance.
         model = model()
     if isinstance(model, sm.Family):
-        family_class = _CLOSED_FORMS.get((type(model), type(model.link)), Family)
+        family_class = _CLOSED_FORMS.get((type(model), _link_class(model.link)), Family)
         return family_class(copy.deepcopy(model))
     if _is_estimator(model):
         return Learner.from_estimator(model)
@@ -128,6 +128,19 @@ def resolve_model(argument: str, model: Any) -> Family | Learner:
         f"{argument}={model!r} is not a registered name, a statsmodels family or a scikit-learn "
         "estimator. Pass one of those, such as 'binomial' or Binomial(links.Probit())."
     )
+
+
+def _link_class(link: Any) -> type:
+    """Return a link's class, or for a lower-case alias such as `logit` the class that it renames.
+
+    `isinstance` cannot be used, because statsmodels derives the probit link from the logit link.
+    """
+    link_class = type(link)
+    parent = link_class.__bases__[0]
+    is_from_statsmodels = link_class.__module__ == sm.links.__name__
+    if is_from_statsmodels and link_class.__name__ == parent.__name__.lower():
+        return parent
+    return link_class
 
 
 def _is_estimator(model: Any) -> bool:
