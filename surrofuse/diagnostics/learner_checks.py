@@ -139,7 +139,7 @@ def _out_of_fold_losses(fits: FittedNuisances, key: SubmodelKey) -> Array:
 
     # The GLM is cross-fitted on the same folds, with the usual rule for levels that a fold lacks.
     [glm] = fill_undetermined_coefficients(
-        [fit_regression(submodel, fit.inputs, None, False)], fits.weights, True
+        [fit_regression(submodel, fit.inputs, None)], fits.weights, True
     )
     predictions = np.stack(
         [

@@ -13,10 +13,9 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.fitting.fitted_nuisances import FittedNuisances, SubmodelKey
-from surrofuse.fitting.glm_fit import fit_regression
-from surrofuse.fitting.learner_fit import fit_learner
 from surrofuse.fitting.rare_levels import fill_undetermined_coefficients
 from surrofuse.fitting.requirements import check_arms, check_can_be_fitted, check_can_predict
+from surrofuse.fitting.solver_choice import fit_submodel
 from surrofuse.fitting.submodel import ModelFit, Submodel
 from surrofuse.parallel import with_progress
 from surrofuse.problem.nuisance import Arms, Nuisance
@@ -33,6 +32,7 @@ def fit_nuisances(
     check: bool = True,
     progress: bool | None = False,
     existing_fits: Mapping[SubmodelKey, ModelFit] | None = None,
+    is_simulated: bool = False,
 ) -> FittedNuisances:
     """Fit all the nuisance models of a problem.
 
@@ -55,6 +55,8 @@ def fit_nuisances(
         Whether to show a progress bar.
     existing_fits : mapping, optional
         Submodel fits that already exist, and are kept as they are.
+    is_simulated : bool
+        Whether the data are one of a simulation's many draws.
     """
     if weights is None:
         weights = problem.sample.weights
@@ -67,7 +69,7 @@ def fit_nuisances(
         check_arms(problem)
 
     # `fits` shares the dictionary that the loop fills, so each model can read the earlier ones.
-    fits = FittedNuisances(problem, weights, submodel_fits, fold, seed)
+    fits = FittedNuisances(problem, weights, submodel_fits, fold, seed, is_simulated=is_simulated)
     for nuisance in with_progress(list(problem.nuisances.values()), "Models", progress):
         first_arm = problem.model_arms(nuisance)[0]
         if (nuisance.name, first_arm) in submodel_fits:
@@ -90,7 +92,7 @@ def _fit_from_scratch(
             check_can_be_fitted(submodel, inputs)
         check_can_predict([submodel for submodel, _ in built])
     return {
-        (nuisance.name, submodel.arm): fit_submodel(fits, submodel, inputs, polish=True)
+        (nuisance.name, submodel.arm): fit_submodel(fits, submodel, inputs)
         for submodel, inputs in built
     }
 
@@ -104,23 +106,8 @@ def _fit_to_resamples(
         point_fit = point_fits.submodel_fits[nuisance.name, arm]
         submodel = point_fit.submodel
         inputs = compute_inputs(fits, nuisance, arm, submodel.rows)
-        new_fits[nuisance.name, arm] = fit_submodel(fits, submodel, inputs, point_fit, polish=True)
+        new_fits[nuisance.name, arm] = fit_submodel(fits, submodel, inputs, point_fit)
     return new_fits
-
-
-@np.errstate(all="ignore")
-def fit_submodel(
-    fits: FittedNuisances,
-    submodel: Submodel,
-    inputs: Mapping[str, Array],
-    start_from: ModelFit | None = None,
-    polish: bool = False,
-) -> ModelFit:
-    """Fit one submodel by a machine-learning model, by its declared solver, or else as a GLM."""
-    if submodel.learner is not None:
-        return fit_learner(submodel, inputs, held_out=fits.weights == 0, seed=fits.seed)
-    solver = submodel.nuisance.solver or fit_regression
-    return solver(submodel, inputs, start_from, polish)
 
 
 def build_submodel(

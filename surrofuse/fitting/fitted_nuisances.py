@@ -40,6 +40,8 @@ class FittedNuisances:
     """The seed of any machine-learning models."""
     shift: Shift = NO_SHIFT
     """What a sensitivity analysis adds to the outcome model's linear predictor."""
+    is_simulated: bool = False
+    """Whether the data are one of a simulation's many draws, which need the faster solver."""
 
     def __iter__(self) -> Iterator[ModelFit]:
         return iter(self.submodel_fits.values())

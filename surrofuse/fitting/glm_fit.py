@@ -23,7 +23,6 @@ from surrofuse.fitting.submodel import ModelFit, Slopes, Submodel
 from surrofuse.models.firth import AugmentedBinomial
 from surrofuse.models.glm import Derivatives, FittedGLM, Linearisation
 from surrofuse.models.newton import MANY_ROWS
-from surrofuse.models.statsmodels_results import polished
 
 FIRTH_TOLERANCE = 1e-10
 
@@ -97,7 +96,7 @@ class RegressionFit(ModelFit):
 
     @property
     def converged(self) -> Array:
-        """Whether Newton's method ended at an optimum, or on the way to an infinite one."""
+        """Whether the solver ended at an optimum, or on the way to an infinite one."""
         return self.glm.converged
 
     @cached_property
@@ -153,12 +152,11 @@ class RegressionFit(ModelFit):
 
 
 def fit_regression(
-    submodel: Submodel, inputs: Mapping[str, Array], start_from: ModelFit | None, polish: bool
+    submodel: Submodel, inputs: Mapping[str, Array], start_from: ModelFit | None
 ) -> RegressionFit:
-    """Fit a submodel's GLM under each replicate's weights.
+    """Fit a submodel's GLM under each replicate's weights, with the package's own Newton solver.
 
-    `inputs` has the response, the weights and any offset, with shape (..., fitting rows). With
-    `polish`, statsmodels takes the last step of a fit that has no replicates.
+    `inputs` has the response, the weights and any offset, with shape (..., fitting rows).
     """
     x = submodel.regressors
     start = start_from.glm if isinstance(start_from, RegressionFit) else None
@@ -167,6 +165,4 @@ def fit_regression(
     glm = FittedGLM.fit(
         submodel.family, x, inputs["response"], weights, offset, start, submodel.ridge
     )
-    if polish and weights.ndim == 1:
-        glm = polished(glm, x)
     return RegressionFit(submodel, glm)

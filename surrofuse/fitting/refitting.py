@@ -11,13 +11,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 from surrofuse.arrays import ARMS, Array
-from surrofuse.fitting.fit_nuisances import (
-    build_submodel,
-    compute_inputs,
-    fit_submodel,
-    resolve_rare_levels,
-)
+from surrofuse.fitting.fit_nuisances import build_submodel, compute_inputs, resolve_rare_levels
 from surrofuse.fitting.fitted_nuisances import FittedNuisances, Shift, SubmodelKey
+from surrofuse.fitting.solver_choice import fit_submodel
 from surrofuse.fitting.submodel import ModelFit
 from surrofuse.problem.nuisance import find_dependents
 

@@ -43,7 +43,6 @@ class CoxFit(ModelFit):
         submodel: Submodel,
         inputs: Mapping[str, Array],
         start_from: ModelFit | None,
-        polish: bool,
     ) -> CoxFit:
         """Fit the hazard of one status. A refit reuses the risk sets of `start_from`."""
         if isinstance(start_from, CoxFit):
@@ -119,7 +118,6 @@ class ExpectedOutcomesFit(ModelFit):
         submodel: Submodel,
         inputs: Mapping[str, Array],
         start_from: ModelFit | None,
-        polish: bool,
     ) -> ExpectedOutcomesFit:
         """Combine the rows' follow-up with the Cox models' outputs, which are in `inputs`."""
         rows = submodel.rows
@@ -197,7 +195,6 @@ class KaplanMeierFit(ModelFit):
         submodel: Submodel,
         inputs: Mapping[str, Array],
         start_from: ModelFit | None,
-        polish: bool,
     ) -> KaplanMeierFit:
         """Estimate the hazard of censoring in one arm of the trial."""
         risk_sets = submodel.follow_up.trial_risk_sets(submodel.rows)

@@ -233,16 +233,20 @@ def fit_analysis(
     problem: Problem,
     method: VarianceMethod,
     existing_fits: Mapping[SubmodelKey, ModelFit] | None = None,
+    is_simulated: bool = False,
 ) -> Analysis:
     """Fit a problem's nuisance models, and return the analysis with its final variance method.
 
     If any model is a machine-learning model, they are all cross-fitted. Otherwise the fits in
-    `existing_fits` are reused, and only the other models are fitted.
+    `existing_fits` are reused, and only the other models are fitted. `is_simulated` says that the
+    data are one of a simulation's many draws.
     """
     if problem.options.learners:
         splits = cross_fit(problem, method.seed, method.n_jobs, method.progress)
         return Analysis(equation, splits, method)
-    fits = fit_nuisances(problem, progress=method.progress, existing_fits=existing_fits)
+    fits = fit_nuisances(
+        problem, progress=method.progress, existing_fits=existing_fits, is_simulated=is_simulated
+    )
     analysis = Analysis(equation, (fits,), method)
     for reason, applies in analysis.check_fallback_reasons().items():
         if applies:

@@ -67,11 +67,11 @@ class FittedGLM:
     unidentified: Array | None = None
     """The projector onto the directions of β that each replicate's rows do not identify, with
     shape (replicates, rank, rank). It is None if there are no such directions."""
-    information: Any = None
-    """For a fit without replicates, the information at the last iteration of Newton's method."""
     iterations: int = 0
     ridge: Array | None = None
     """The ridge of each coefficient, as it was given. See `penalty` for λ."""
+    fitted_by_statsmodels: bool = False
+    """Whether statsmodels found the coefficients. Otherwise the solver in `newton.py` did."""
 
     @classmethod
     def fit(
@@ -84,7 +84,7 @@ class FittedGLM:
         start_from: FittedGLM | None = None,
         ridge: Array | None = None,
     ) -> FittedGLM:
-        """Fit the model under `weights`, which have the shape (rows,) or (replicates, rows).
+        """Fit the model by Newton's method, under `weights` of shape ([replicates,] rows).
 
         `start_from` is a similar fit, whose coefficients are the starting values if it has a finite
         optimum.
@@ -118,7 +118,6 @@ class FittedGLM:
             converged=solution.converged[replicates],
             divergence=solution.divergence[replicates],
             unidentified=unidentified,
-            information=None if has_replicates else solution.information[0],
             iterations=solution.iterations,
             ridge=ridge,
         )

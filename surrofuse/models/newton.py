@@ -46,8 +46,6 @@ class Solution:
     """Flags for the replicates that reached an optimum, or were found to be separated."""
     divergence: Array
     """Under separation, the last step of the coefficients, and otherwise zeros like `coef`."""
-    information: Array
-    """The information at the last iteration, for only the replicates that were still running."""
     iterations: int
 
 
@@ -180,7 +178,7 @@ def _solve_least_squares(equations: _ScoreEquations) -> Solution:
         information + equations.added_information, equations.x.project(equations.weights * y)
     )
     converged = np.isfinite(coef.sum(axis=1))
-    return Solution(coef, converged, np.zeros(coef.shape), information, iterations=1)
+    return Solution(coef, converged, np.zeros(coef.shape), iterations=1)
 
 
 def _starting_point(equations: _ScoreEquations, start: Array | None) -> _Iterate:
@@ -260,7 +258,7 @@ def _iterate(all_equations: _ScoreEquations, current: _Iterate) -> Solution:
             units = units[continues]
 
     coef = family.finished(all_equations.x, all_equations.y, all_equations.weights, coef)
-    return Solution(coef, converged, divergence, information, iterations)
+    return Solution(coef, converged, divergence, iterations)
 
 
 def _take_step(family: Family, current: _Iterate, score: Array, information: Array) -> _Iterate:

@@ -1,12 +1,11 @@
 """Present a fitted GLM as statsmodels results, with coefficients for the user's own columns.
 
-This package fits a GLM with its own solver, on a transformation of the user's columns. The results
-object that is built here lets the user call `summary`, `predict` and so on, as in statsmodels.
+Both statsmodels and the package's own solver fit a GLM on a transformation of the user's columns.
+The results object that is built here has the same fit in terms of the columns themselves. It lets
+the user call `summary`, `predict` and so on, whichever solver was used.
 """
 
-import copy
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from surrofuse.arrays import Array
 from surrofuse.models import glm
 from surrofuse.models.firth import Firth
 from surrofuse.models.linalg.regressors import Regressors
+from surrofuse.models.statsmodels_fit import statsmodels_family
 
 
 class GLM(sm.GLM):
@@ -25,31 +25,12 @@ class GLM(sm.GLM):
     The class keeps the name GLM because statsmodels prints that name in a summary.
     """
 
-    known_information: Array | None = None
-    """The information matrix, if the model is only to take one Newton step with it."""
-
     def initialize(self) -> None:
         """Set the degrees of freedom without computing the rank of the matrix."""
         n_rows, rank = self.exog.shape
         self.wnobs = n_rows
         self.df_model = rank - 1
         self.df_resid = n_rows - rank
-
-    def loglike(self, params: Array, scale: float | None = None) -> float:
-        """Return the log-likelihood, or NaN during a Newton step, which does not need it."""
-        if self.known_information is not None:
-            return np.nan
-        return super().loglike(params, scale)
-
-    def score(self, params: Array, scale: float | None = None) -> Array:
-        """Return the score, without copying the matrix."""
-        return self.score_factor(params, scale=scale) @ self.exog
-
-    def hessian(self, params: Array, *args: Any, **keywords: Any) -> Array:
-        """Return the Hessian of the log-likelihood."""
-        if self.known_information is None:
-            return super().hessian(params, *args, **keywords)
-        return -self.known_information
 
 
 class NamedResults(sm.GLMResults):
@@ -65,32 +46,6 @@ class NamedResults(sm.GLMResults):
     def get_prediction(self, exog: Any = None, *args: Any, **keywords: Any) -> Any:
         """Return predictions with their intervals. `exog` is as for `predict`."""
         return super().get_prediction(self.build_columns(exog), *args, **keywords)
-
-
-def polished(fit: glm.FittedGLM, x: Regressors) -> glm.FittedGLM:
-    """Let statsmodels take one last Newton step on a single fit, with its own score.
-
-    statsmodels neither halves a bad step nor detects quasi-separation, so it starts where our
-    solver ended. A fit that has no finite optimum, or has a ridge, is returned unchanged.
-    """
-    if not fit.has_finite_optimum or fit.ridge is not None:
-        return fit
-    y = fit.y
-    weights = fit.weights
-    if isinstance(fit.family, Firth):
-        y, weights = fit.family.augmented(x, y, weights, fit.eta(x))
-    with np.errstate(all="ignore"):
-        family = _statsmodels_family(fit)
-        model = GLM(y, x.values, family, fit.offset, var_weights=weights, hasconst=False)
-        model.known_information = fit.information
-        options = {"maxiter": 1, "ridge_factor": 0, "warn_convergence": False}
-        try:
-            coef = model.fit(fit.coef, method="newton", scale=1.0, **options).params
-        except np.linalg.LinAlgError:
-            return fit
-    # Far in a link's tail statsmodels clips the mean, and its score is then not the model's.
-    moved = (coef - fit.coef) @ fit.information @ (coef - fit.coef)
-    return replace(fit, coef=coef) if moved < 1e-8 * fit.dispersion(x) else fit
 
 
 def as_statsmodels(
@@ -109,7 +64,7 @@ def as_statsmodels(
     family = fit.family
     eta = fit.eta(x)
     response = pd.Series(fit.y, columns.index, name=response_name)
-    model = GLM(response, columns, _statsmodels_family(fit), fit.offset, var_weights=fit.weights)
+    model = GLM(response, columns, statsmodels_family(family), fit.offset, var_weights=fit.weights)
 
     # Set the attributes that statsmodels would have set while fitting.
     weights = fit.weights
@@ -131,12 +86,14 @@ def as_statsmodels(
     result.method = _method_name(fit)
     result.converged = fit.has_finite_optimum
     result.fit_history = {"iteration": fit.iterations}
-    result.mle_settings = {"optimizer": "newton"}
+    result.mle_settings = {"optimizer": "IRLS" if fit.fitted_by_statsmodels else "newton"}
     return sm.GLMResultsWrapper(result)
 
 
 def _method_name(fit: glm.FittedGLM) -> str:
-    """Return the text of the summary's "Method" line, which names the fit's penalties if any."""
+    """Return the text of the summary's "Method" line, which names the solver or the penalties."""
+    if fit.fitted_by_statsmodels:
+        return "IRLS"
     penalties = []
     if isinstance(fit.family, Firth):
         penalties.append("Firth")
@@ -145,13 +102,3 @@ def _method_name(fit: glm.FittedGLM) -> str:
     if not penalties:
         return "Newton"
     return " + ".join(penalties)
-
-
-def _statsmodels_family(fit: glm.FittedGLM) -> Any:
-    """Return a copy of the fit's statsmodels family that does not warn about its link.
-
-    statsmodels warns if a link can give impossible means. This package checks the means itself.
-    """
-    family = copy.copy(fit.family.glm)
-    family.safe_links = [type(family.link)]
-    return family

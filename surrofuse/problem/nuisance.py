@@ -247,9 +247,8 @@ class Nuisance:
     """Whether a subgroup analysis refits it on the subgroup's rows, or keeps the overall fit."""
     solver: Callable[..., Any] | None = None
     """For a model that is not a GLM, such as a Cox model, the function that fits it and returns a
-    `ModelFit`. `fitting/fit_nuisances.py` calls it with four arguments: the submodel, the values of
-    its `inputs`, an earlier fit to start from (or None), and a flag that it may ignore, which asks
-    for statsmodels to take the last step of a GLM's fit."""
+    `ModelFit`. `fitting/solver_choice.py` calls it with three arguments: the submodel, the values
+    of its `inputs`, and an earlier fit to start from (or None)."""
     extra_inputs: Mapping[str, RowFunction] = field(default_factory=dict, hash=False)
     """Any values that the `solver` needs besides the response, weights and offset, by name."""
     formula: FormulaPolicy = field(default_factory=FormulaPolicy)

@@ -215,7 +215,7 @@ def _fit_as_stack(
 def _fit_problem(equation: Equation, problem: Problem, method: VarianceMethod) -> DrawResult:
     """Fit one draw whose formulas have been evaluated."""
     try:
-        analysis = fit_analysis(equation, problem, method)
+        analysis = fit_analysis(equation, problem, method, is_simulated=True)
         estimate = analysis.estimate
     except FusionError as error:
         return DrawResult(failure=str(error))

@@ -21,6 +21,7 @@ EXACT = {
     ("effects/tipping.py", "MAX_KEPT_CELLS"): 0,
     ("inference/variance.py", "MAX_BATCH_CELLS"): 0,
     ("fitting/submodel.py", "MAX_CACHED_CELLS"): 0,
+    ("fitting/solver_choice.py", "MAX_STATSMODELS_CELLS"): 0,
     ("models/newton.py", "MANY_ROWS"): 20,
     ("models/pseudo_outcomes.py", "BATCH_CELLS"): 0,
     ("models/linalg/regressors.py", "MAX_PRODUCT_CELLS"): 0,
