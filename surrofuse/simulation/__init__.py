@@ -4,7 +4,7 @@ from surrofuse.simulation.cases import paper_case
 from surrofuse.simulation.kidney import synthetic_kidney_study
 from surrofuse.simulation.scenario import Scenario
 from surrofuse.simulation.specification import Specification
-from surrofuse.simulation.study import run_study
+from surrofuse.simulation.study import run_draws, run_study
 from surrofuse.simulation.time_to_event import censored_scenario
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "Specification",
     "censored_scenario",
     "paper_case",
+    "run_draws",
     "run_study",
     "synthetic_kidney_study",
 ]

@@ -27,14 +27,16 @@ from surrofuse.results.base import get_fits
 from surrofuse.simulation.scenario import Draw, Scenario, build_design
 from surrofuse.simulation.specification import (
     Specification,
-    fit_with_imputation,
+    fit_without_warnings,
     prepare_fit,
     uses_imputation,
 )
-from surrofuse.simulation.stack import fit_stack
+from surrofuse.simulation.stack import fit_stack, stacked_variance_parts
 
 StudyData: TypeAlias = dict[str, Array] | pd.DataFrame
 """The trial or the observational study of one draw."""
+
+VARIANCE_PARTS = ["V1", "V2", "V_obs"]
 
 
 @dataclass(frozen=True)
@@ -49,27 +51,40 @@ class DrawResult:
     """Whether a nuisance model had separation."""
     failure: str | None = None
     """The error message, if the fit failed."""
+    variance_parts: tuple[float, ...] = (np.nan, np.nan, np.nan)
+    """V1, V2 and V_obs, if they were asked for."""
 
 
 def run_batch(
-    scenario: Scenario, specification: Specification, draws: Sequence[Draw], seeds: Sequence[int]
+    scenario: Scenario,
+    specification: Specification,
+    draws: Sequence[Draw],
+    seeds: Sequence[int],
+    with_parts: bool,
 ) -> list[DrawResult]:
-    """Fit each draw. Each has a seed for its resamples, folds or imputations."""
+    """Fit each draw. Each has a seed for its resamples, folds or imputations.
+
+    `with_parts` asks for the parts of the plug-in variance too, which take extra time.
+    """
     if uses_imputation(specification):
         fit_alone = _impute_and_fit
     else:
-        results = _fit_with_shared_formulas(scenario, specification, draws, seeds)
+        results = _fit_with_shared_formulas(scenario, specification, draws, seeds, with_parts)
         if results is not None:
             return results
         fit_alone = _read_and_fit
     return [
-        fit_alone(scenario, specification, draw, seed)
+        fit_alone(scenario, specification, draw, seed, with_parts)
         for draw, seed in zip(draws, seeds, strict=True)
     ]
 
 
 def _fit_with_shared_formulas(
-    scenario: Scenario, specification: Specification, draws: Sequence[Draw], seeds: Sequence[int]
+    scenario: Scenario,
+    specification: Specification,
+    draws: Sequence[Draw],
+    seeds: Sequence[int],
+    with_parts: bool,
 ) -> list[DrawResult] | None:
     """Evaluate the formulas once on all the draws' rows, and then fit each draw.
 
@@ -95,13 +110,14 @@ def _fit_with_shared_formulas(
 
     stacked_results = {}
     if _can_fit_as_stack(problem, method):
-        stacked_results = _fit_as_stack(equation, problem, method, rows_by_draw)
+        stacked_results = _fit_as_stack(equation, problem, method, rows_by_draw, with_parts)
     results = []
     for position, (rows, seed) in enumerate(zip(rows_by_draw, seeds, strict=True)):
         if position in stacked_results:
             results.append(stacked_results[position])
         else:
-            results.append(_fit_problem(equation, problem.take(rows), replace(method, seed=seed)))
+            draw_method = replace(method, seed=seed)
+            results.append(_fit_problem(equation, problem.take(rows), draw_method, with_parts))
     return results
 
 
@@ -179,7 +195,11 @@ def _can_fit_as_stack(problem: Problem, method: VarianceMethod) -> bool:
 
 
 def _fit_as_stack(
-    equation: Equation, problem: Problem, method: VarianceMethod, rows_by_draw: list[Index]
+    equation: Equation,
+    problem: Problem,
+    method: VarianceMethod,
+    rows_by_draw: list[Index],
+    with_parts: bool,
 ) -> dict[int, DrawResult]:
     """Fit the draws together, and return the usable results by the draws' positions."""
     stack = fit_stack(problem, rows_by_draw)
@@ -205,14 +225,25 @@ def _fit_as_stack(
         is_usable = is_usable & np.where(needs_sandwich, sandwich.has_positive_se, True)
 
     df = analysis.parameter_df[:, 0]
+    parts = np.full((len(effect), len(VARIANCE_PARTS)), np.nan)
+    if with_parts:
+        parts = stacked_variance_parts(analysis)
     return {
-        position: DrawResult(effect[replicate], se[replicate], df[replicate], separated[replicate])
+        position: DrawResult(
+            effect[replicate],
+            se[replicate],
+            df[replicate],
+            separated[replicate],
+            variance_parts=tuple(parts[replicate]),
+        )
         for replicate, position in stack.draw_positions.items()
         if is_usable[replicate]
     }
 
 
-def _fit_problem(equation: Equation, problem: Problem, method: VarianceMethod) -> DrawResult:
+def _fit_problem(
+    equation: Equation, problem: Problem, method: VarianceMethod, with_parts: bool
+) -> DrawResult:
     """Fit one draw whose formulas have been evaluated."""
     try:
         analysis = fit_analysis(equation, problem, method, is_simulated=True)
@@ -222,28 +253,34 @@ def _fit_problem(equation: Equation, problem: Problem, method: VarianceMethod) -
     if not all(fits.converged.all() for fits in analysis.splits):
         return DrawResult(failure="A model did not converge.")
     separated = any(fits.separated.any() for fits in analysis.splits)
-    return DrawResult(float(estimate.effect), float(estimate.se), analysis.df, separated)
+    result = DrawResult(float(estimate.effect), float(estimate.se), analysis.df, separated)
+    if not with_parts:
+        return result
+    return replace(result, variance_parts=tuple(analysis.variance_components[VARIANCE_PARTS]))
 
 
 def _read_and_fit(
-    scenario: Scenario, specification: Specification, draw: Draw, seed: int
+    scenario: Scenario, specification: Specification, draw: Draw, seed: int, with_parts: bool
 ) -> DrawResult:
     """Evaluate the formulas on one draw alone, and fit it."""
     try:
         equation, problem, method = prepare_fit(specification, build_design(scenario, *draw))
     except FusionError as error:
         return DrawResult(failure=str(error))
-    return _fit_problem(equation, problem, replace(method, seed=seed))
+    return _fit_problem(equation, problem, replace(method, seed=seed), with_parts)
 
 
 def _impute_and_fit(
-    scenario: Scenario, specification: Specification, draw: Draw, seed: int
+    scenario: Scenario, specification: Specification, draw: Draw, seed: int, with_parts: bool
 ) -> DrawResult:
     """Fit one draw by multiple imputation, and return the pooled estimate."""
     try:
-        pooled = fit_with_imputation(specification, build_design(scenario, *draw), seed)
+        pooled = fit_without_warnings(specification, build_design(scenario, *draw), seed)
     except FusionError as error:
         return DrawResult(failure=str(error))
     separated = any(analysis.splits[0].separated.any() for analysis in get_fits(pooled))
     df = pooled.df_inference["ate"]
-    return DrawResult(pooled.params["ate"], pooled.bse["ate"], df, separated)
+    result = DrawResult(pooled.params["ate"], pooled.bse["ate"], df, separated)
+    if not with_parts:
+        return result
+    return replace(result, variance_parts=tuple(pooled.variance_components[VARIANCE_PARTS]))

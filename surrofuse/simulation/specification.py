@@ -5,20 +5,24 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-from surrofuse.arguments import KeywordError
+import numpy as np
+
+from surrofuse.arguments import KeywordError, check_keywords
 from surrofuse.design.fusion_design import FusionDesign
-from surrofuse.errors import FusionError, FusionWarning, did_you_mean
+from surrofuse.errors import FusionError, FusionWarning, did_you_mean, raise_warnings
 from surrofuse.estimators.base import Estimator, choose_variance_method, get_equation_and_problem
 from surrofuse.formulas.scope import ScopedText
 from surrofuse.inference.equation import Equation
 from surrofuse.inference.method import VarianceMethod
 from surrofuse.models.registry import resolve_model
 from surrofuse.problem.problem import Problem
+from surrofuse.results.base import get_doubts
+from surrofuse.results.fusion_results import FusionResults
 from surrofuse.results.pooled_results import PooledResults
 
 
 class Specification:
-    """An estimator with all its options but no design, for `run_study`.
+    """An estimator with all its options but no design, for `run_study` and `run_draws`.
 
     Parameters
     ----------
@@ -62,6 +66,51 @@ class Specification:
 
     def __repr__(self) -> str:
         return f"Specification({self._estimator.__name__}, {self._options_text})"
+
+    @check_keywords
+    def fit(
+        self,
+        design: FusionDesign,
+        *,
+        seed: int | np.random.Generator | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> FusionResults | PooledResults:
+        """Fit the estimator to one design, with its full results and warnings.
+
+        Parameters
+        ----------
+        design : FusionDesign
+            The data, which may be real or come from a scenario's `design`.
+        seed : int or numpy.random.Generator, optional
+            The seed of any resamples, folds or imputations, as for the estimator's `fit`.
+        n_jobs : int, optional
+            The number of joblib workers, as for the estimator's `fit`.
+        progress : bool, optional
+            Whether to show a progress bar, as for the estimator's `fit`.
+
+        Returns
+        -------
+        FusionResults or PooledResults
+            The results, which are a `PooledResults` if the estimator has missing="impute".
+
+        Raises
+        ------
+        FusionError
+            If the options do not suit the design, or the models cannot be fitted.
+
+        Examples
+        --------
+        >>> import surrofuse as sf
+        >>> ipw = sf.simulation.Specification(sf.IPW, outcome="y ~ x1 + x2 + s", propensity=0.5)
+        >>> fit = ipw.fit(sf.simulation.paper_case(5).design(seed=0))
+        >>> print(f"{fit.params['ate']:.2f}")
+        1.62
+        """
+        results = fit_without_warnings(self, design, seed, n_jobs, progress)
+        # The warnings are raised here, so that they point to the user's line.
+        raise_warnings(get_doubts(results))
+        return results
 
 
 def _check_option_names(estimator: type[Estimator], options: Mapping[str, Any]) -> None:
@@ -118,10 +167,14 @@ def uses_imputation(specification: Specification) -> bool:
     return bool(specification._options.get("missing") == "impute")
 
 
-def fit_with_imputation(
-    specification: Specification, design: FusionDesign, seed: int
-) -> PooledResults:
-    """Fit an estimator that imputes missing values, with the warnings of its fit suppressed."""
+def fit_without_warnings(
+    specification: Specification,
+    design: FusionDesign,
+    seed: int | np.random.Generator | None,
+    n_jobs: int | None = None,
+    progress: bool | None = False,
+) -> Any:
+    """Return the results of the estimator's own `fit`, with the warnings of that fit suppressed."""
     estimator = specification._estimator(design, **specification._options)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FusionWarning)
@@ -131,5 +184,6 @@ def fit_with_imputation(
             n_boot=specification._n_boot,
             n_imputations=specification._n_imputations,
             seed=seed,
-            progress=False,
+            n_jobs=n_jobs,
+            progress=progress,
         )

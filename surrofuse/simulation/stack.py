@@ -12,11 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surrofuse.arrays import Array, Index
+from surrofuse.arrays import ARMS, Array, Index
 from surrofuse.fitting.fit_nuisances import fit_nuisances
 from surrofuse.fitting.fitted_nuisances import FittedNuisances
 from surrofuse.fitting.glm_fit import RegressionFit
 from surrofuse.formulas.matrix import has_new_level
+from surrofuse.inference.analysis import Analysis
+from surrofuse.inference.equation import EFFECT
+from surrofuse.inference.variance_methods.influence import differentiate_term
+from surrofuse.nuisances.quantities import Arm
 from surrofuse.problem.problem import Problem
 from surrofuse.problem.sample import Sample
 
@@ -117,3 +121,32 @@ def _flag_usable_replicates(fits: FittedNuisances) -> Array:
             n_rows = (fit.glm.weights > 0).sum(axis=1)
             is_usable &= has_full_rank & (n_rows > basis.rank)
     return is_usable
+
+
+@np.errstate(all="ignore")
+def stacked_variance_parts(analysis: Analysis) -> Array:
+    """Return V1, V2 and V_obs for each draw of a stack, with shape (draws, 3).
+
+    They are the `variance_components` of each draw's own fit, in which n1·SE² = V1 − V2 + V_obs.
+    """
+    equation = analysis.equation
+    sample = analysis.problem.sample
+    is_real_row = sample.weights[:, : sample.n_rct] > 0
+    n1 = is_real_row.sum(axis=1)
+    covariance = analysis.first_plugin_covariance
+    _, obs_factor = covariance.factors
+    v_trial = n1 * covariance.trial_variance
+    v_obs = n1 * ((EFFECT @ obs_factor) ** 2).sum(axis=-1)
+    if not equation.efficient and sample.known_propensity is not None:
+        return np.column_stack([v_trial, np.zeros_like(v_trial), v_obs])
+
+    # V1 is the variance, over the trial, of the weight times the predicted outcome.
+    influences = []
+    for arm in ARMS:
+        term = equation.with_influence_terms.terms(Arm(analysis.splits[0], arm))[0]
+        product = term.weight * term.rows.outcome
+        influences.append(differentiate_term(term.rows, term.weight, product).influence)
+    treated, control = influences
+    influence = (treated - control)[:, : sample.n_rct]
+    v1 = n1**2 * np.var(influence, axis=1, ddof=1, where=is_real_row)
+    return np.column_stack([v1, v1 - v_trial, v_obs])
