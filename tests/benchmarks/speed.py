@@ -92,8 +92,19 @@ def learners():
     yield "  peak GB of the process", now["peak"] / 1e9
 
 
+def solvers():
+    for shape in ((350, 4), (2000, 12), (8000, 12), (2000, 50), (100_000, 12), (1_000_000, 12)):
+        now = measure("solvers", *shape)
+        size = "{:,} rows, {} columns".format(*shape)
+        yield f"statsmodels, {size}: milliseconds", 1000 * now["statsmodels"]
+        yield "  times our own solver's time", now["statsmodels"] / now["newton"]
+        yield "  added MB", now["statsmodels memory"] / 1e6
+        yield "  times our own solver's memory", now["statsmodels memory"] / now["newton memory"]
+
+
 PARTS = {
-    part.__name__: part for part in (everyday, large, censored, options, levels, small, learners)
+    part.__name__: part
+    for part in (everyday, large, censored, options, levels, small, learners, solvers)
 }
 
 if __name__ == "__main__":

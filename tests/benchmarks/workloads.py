@@ -374,6 +374,30 @@ def learned_index(n_rct=200_000, n_obs=300_000):
     return {"total": total, "peak": peak_bytes(), **spent}
 
 
+def solvers(n_rows, n_columns):
+    """One logistic regression by statsmodels, and by the package's own Newton solver."""
+    from surrofuse.models.families import LOGISTIC
+    from surrofuse.models.glm import FittedGLM
+    from surrofuse.models.linalg.regressors import Regressors
+    from surrofuse.models.statsmodels_fit import fit_with_statsmodels
+
+    rng = np.random.default_rng(0)
+    columns = sm.add_constant(rng.normal(size=(n_rows, n_columns - 1)))
+    y = 1.0 * (rng.random(n_rows) < expit(columns[:, 1] - columns[:, 2]))
+    x = Regressors(np.asfortranarray(np.linalg.qr(columns)[0]))
+    arguments = (LOGISTIC, x, y, np.ones(n_rows), None)
+    repeats = 21 if n_rows < 100_000 else 3
+    found = {}
+    for name, solver in (("statsmodels", fit_with_statsmodels), ("newton", FittedGLM.fit)):
+        work = functools.partial(solver, *arguments)
+        found[name] = seconds(work, repeats)
+        tracemalloc.start()
+        assert work().has_finite_optimum
+        found[f"{name} memory"] = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    return found
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # resamples of case 7 often separate
     with threadpool_limits(1):
