@@ -27,6 +27,10 @@ STEP_TOLERANCE = 1e-7
 MIN_INFORMATION = 1e-6
 """On an orthonormal basis, a smaller eigenvalue of the information may be due to separation."""
 
+MAX_CONDITION_NUMBER = 1e6
+"""A larger ratio of those eigenvalues may be due to a mean on the edge of its range, such as a
+probability of 1 under the identity link. IRLS stops there whether or not it is at the optimum."""
+
 
 @np.errstate(all="ignore")
 def fit_with_statsmodels(
@@ -79,7 +83,7 @@ def fit_with_statsmodels(
 
 
 def _is_finite_optimum(fit: FittedGLM, x: Regressors, dispersion: float) -> bool:
-    """Check that the score is zero, that every mean is possible, and that nothing is separated.
+    """Check that the score is zero, that no mean is on or past the edge of its range.
 
     IRLS can converge elsewhere, because statsmodels clips a mean that is far in a link's tail.
     """
@@ -89,7 +93,9 @@ def _is_finite_optimum(fit: FittedGLM, x: Regressors, dispersion: float) -> bool
     if not (np.isfinite(score).all() and np.isfinite(information).all()):
         return False
     eigenvalues, eigenvectors = np.linalg.eigh(information)
-    if eigenvalues[0] <= (MIN_INFORMATION if family.can_separate else 0):
+    if family.can_separate and eigenvalues[0] < MIN_INFORMATION:
+        return False
+    if eigenvalues[-1] >= MAX_CONDITION_NUMBER * eigenvalues[0]:
         return False
     # The square root of the Newton decrement UᵀH⁻¹U is the distance from the optimum.
     decrement = np.sum((score @ eigenvectors) ** 2 / eigenvalues)

@@ -114,14 +114,15 @@ def test_a_separated_fit_goes_to_the_own_solver_without_foreign_warnings(
         assert_same(fit, fit_without_statsmodels(model, monkeypatch))
 
 
-def test_a_fit_with_impossible_means_is_not_taken_from_statsmodels():
-    rct, obs = frames("binary")
+@pytest.mark.parametrize("seed", range(5))
+def test_a_fit_on_the_edge_of_the_possible_means_is_not_taken_from_statsmodels(seed):
+    rct, obs = frames("binary", seed=seed)
     family = sm.families.Binomial(links.Identity())
     with silence():
-        plain = smf.glm(OUTCOME, obs[obs["t"] == 1], family=family).fit()
         fit = make_model("ipw", make_design(rct, obs), family=family).fit()
-    assert plain.mu.max() > 1
-    assert fit.nuisance["outcome"]["treated"].method == "Newton"
+    for model in fit.nuisance["outcome"].values():
+        assert min(model.mu.min(), 1 - model.mu.max()) < 1e-8
+        assert model.method == "Newton"
 
 
 def test_penalised_and_repeated_fits_do_not_call_statsmodels(statsmodels_fits):
