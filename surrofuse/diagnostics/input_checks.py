@@ -23,10 +23,13 @@ MAX_SPREAD_RATIO = 8.0
 
 OUTLIER_GAP = 10.0
 MAX_OUTLIERS = 5
-"""Up to 5 values are outliers if they are over 10 times as far from the median as any other."""
+"""Up to 5 distinct values are outliers if they are over 10 times as far from the median as any
+other value."""
 
 MIN_ORDINARY_VALUES = 30
-"""Outliers are sought only among this many values that differ from the median."""
+MAX_SHARE_OUTLIERS = 0.25
+"""At least 30 other rows must differ from the median, and they must be at least 4 times as many as
+the outliers. Otherwise the far values may be an ordinary group, such as a high dose."""
 
 MAX_SHARE_REPEATED = 0.2
 """Repeated rows get a warning only if more than this share of the distinct rows have a copy."""
@@ -121,19 +124,27 @@ def _outlier_doubts(problem: Problem) -> Iterator[Doubt]:
 
 
 def _find_outliers(values: Array) -> Index:
-    """Return the positions of the few values that lie far beyond all others, furthest first."""
+    """Return the positions of the values that lie far beyond all others, furthest first.
+
+    Equal values count as one, so that a code such as 999 is found however many rows have it.
+    """
+    no_outliers = np.empty(0, dtype=int)
     step = 1 + len(values) // ENOUGH_ROWS
     distances = np.nan_to_num(np.abs(values - np.median(values[::step])))
-    if np.count_nonzero(distances) < MIN_ORDINARY_VALUES:
-        return np.empty(0, dtype=int)
-    candidates = np.flatnonzero(distances > distances.max() / OUTLIER_GAP)
-    if len(candidates) > MAX_OUTLIERS:
-        return np.empty(0, dtype=int)
+    # Most columns have many values near the furthest, and need not be sorted.
+    near_furthest = distances[distances > distances.max(initial=0) / OUTLIER_GAP]
+    if len(pd.unique(near_furthest)) > MAX_OUTLIERS:
+        return no_outliers
 
-    furthest = np.argsort(-distances)[: MAX_OUTLIERS + 1]
-    before_gap = np.flatnonzero(distances[furthest[:-1]] > OUTLIER_GAP * distances[furthest[1:]])
-    n_outliers = before_gap.max(initial=-1) + 1
-    return furthest[:n_outliers]
+    largest = np.unique(distances[distances > 0])[::-1][: MAX_OUTLIERS + 1]
+    beyond_gap = largest[:-1][largest[:-1] > OUTLIER_GAP * largest[1:]]
+    if len(beyond_gap) == 0:
+        return no_outliers
+    outliers = np.flatnonzero(distances >= beyond_gap.min())
+    n_ordinary = np.count_nonzero(distances) - len(outliers)
+    if n_ordinary < MIN_ORDINARY_VALUES or len(outliers) > MAX_SHARE_OUTLIERS * n_ordinary:
+        return no_outliers
+    return outliers[np.argsort(-distances[outliers], kind="stable")]
 
 
 def _describe_outliers(
@@ -141,7 +152,7 @@ def _describe_outliers(
 ) -> Doubt:
     """Build the warning. `outliers` holds positions within `rows`, the observational rows."""
     others = np.delete(values[rows], outliers)
-    row_labels = sample.describe_rows(rows[outliers])
+    row_labels = sample.describe_rows(rows[outliers[:MAX_OUTLIERS]])
     message = (
         f"Column {name!r} reaches {format_number(values[rows[outliers[0]]])} in {row_labels}, but "
         f"its other observational values run from {format_number(np.nanmin(others))} to "

@@ -254,9 +254,10 @@ def test_the_advice_on_a_marker_works_for_a_column_of_bytes():
     assert_same(fit(obs=recoded, outcome=RELAPSE, missing="drop"), expected)
 
 
-def test_a_numeric_code_far_beyond_the_other_values_gives_a_warning():
+@pytest.mark.parametrize("n_coded", [1, 25])
+def test_a_numeric_code_far_beyond_the_other_values_gives_a_warning(n_coded):
     rct, obs = (frame.assign(lab=np.exp(frame["x1"] / 3)) for frame in (RCT, OBS))
-    obs.loc[[3, 50], "lab"] = 999.0
+    obs.loc[: n_coded - 1, "lab"] = 999.0
     with pytest.warns(sf.FusionWarning) as caught:
         fit(rct, obs, "y ~ lab + x2 + s")
     assert any("'lab' reaches 999" in str(each.message) for each in caught)
