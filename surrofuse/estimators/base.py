@@ -35,7 +35,7 @@ from surrofuse.imputation.missing_cells import IncompleteAnalysis, find_missing_
 from surrofuse.imputation.starting_values import problem_with_starting_values
 from surrofuse.inference.analysis import fit_analysis
 from surrofuse.inference.equation import Equation
-from surrofuse.inference.method import VarianceMethod
+from surrofuse.inference.method import VarianceMethod, check_cov_type
 from surrofuse.literals import CovType, Missing, OnMissing
 from surrofuse.models.registry import outcome_family, read_learners
 from surrofuse.nuisances.quantities import Quantities
@@ -308,7 +308,7 @@ def choose_variance_method(
     is_default = cov_type is None
     if is_default:
         cov_type = _default_cov_type(equation, problem) if n_boot is None else "bootstrap"
-    check_choice("cov_type", cov_type, get_args(CovType))
+    check_cov_type(cov_type)
     if problem.options.learners and cov_type != "plugin":
         reasons = {
             "sandwich": (

@@ -13,7 +13,6 @@ from sklearn.linear_model import Ridge
 from statsmodels.iolib.table import SimpleTable
 
 import surrofuse as sf
-from surrofuse.inference.method import check_cov_type
 from tests.combinations.study import censored
 from tests.helpers import frames, make_design, make_model, mild_design, silence, words
 
@@ -119,4 +118,4 @@ def test_the_header_has_no_colon_without_a_label():
 @pytest.mark.parametrize("cov_type", ["HC0", "HC3", "hc1", "cluster"])
 def test_a_cov_type_of_statsmodels_is_told_its_equivalent(cov_type):
     with pytest.raises(sf.FusionError, match="The equivalent is cov_type='sandwich'"):
-        check_cov_type(cov_type)
+        make_model("ipw", mild_design()).fit(cov_type=cov_type)
