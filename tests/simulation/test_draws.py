@@ -89,12 +89,12 @@ def test_a_failed_draw_keeps_its_row_and_gives_the_cause():
         return rct, obs | {"y": obs["y"] * (rng.random() < 0.6)}
 
     scenario = Scenario("constant", sometimes_constant, tau=0.7)
-    with pytest.warns(sf.InferenceWarning, match="It must vary") as caught:
+    with pytest.warns(sf.InferenceWarning, match="must vary") as caught:
         draws = run_draws(scenario, {"a": Specification(sf.IPW, **WEIGHTING)}, n_rep=30, seed=0)
     assert caught[0].filename == __file__
     failed = draws["failure"].notna()
     assert draws["draw"].tolist() == list(range(30))
-    assert draws.loc[failed, "failure"].str.contains("It must vary").all()
+    assert draws.loc[failed, "failure"].str.contains("must vary").all()
     assert draws.loc[:, "estimate":"V_obs"].isna().eq(failed, axis=0).all(axis=None)
 
 
