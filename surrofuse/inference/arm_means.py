@@ -88,10 +88,10 @@ def require_usable(estimate: ArmMeans) -> ArmMeans:
         )
     if not estimate.has_positive_se.all():
         raise FusionError(
-            "The effect's standard error is zero to rounding, so no interval can be given. The "
-            "surrogates may be constant in the trial frame, or in other units than in the "
-            "observational frame, or the outcome may be an exact function of the covariates. "
-            "Check those columns."
+            "The effect's standard error is zero, apart from rounding error, so no interval can be "
+            "given. The surrogates may be constant in the trial frame, or in different units from "
+            "those in the observational frame, or the outcome may be an exact function of the "
+            "covariates. Check those columns."
         )
     return estimate
 

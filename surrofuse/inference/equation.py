@@ -64,7 +64,7 @@ class Equation:
     make some terms sum to zero, so its estimate omits those terms but its variance needs them."""
     bounded: bool = False
     """Whether an arm mean is kept within the outcome's range."""
-    advice_if_unstable: str = "Use TMLE, which is made for sparse data, or fewer terms."
+    advice_if_unstable: str = "Use fewer terms, or use TMLE, which is designed for sparse data."
     """The advice in a warning that the estimate is unstable."""
     full_name: str | None = None
     """The name to use in a sentence, with any article, such as "the surrogate index"."""
@@ -79,7 +79,9 @@ class Equation:
     @property
     def v2_description(self) -> str:
         """The words for the step that removes V2 from the variance n1·SE² = V1 − V2 + V_obs."""
-        return "adjusting for X" if self.efficient else "estimating the propensity"
+        return (
+            "adjusting for the covariates" if self.efficient else "estimating the propensity score"
+        )
 
     @property
     def with_influence_terms(self) -> Equation:

@@ -18,7 +18,10 @@ _STATSMODELS_COV_TYPES = {
         "The equivalent is cov_type='sandwich', with the clusters named on the design: "
         "FusionDesign(..., cluster='id')."
     ),
-    "nonrobust": "The nearest equivalent is cov_type='plugin', which trusts the fitted models.",
+    "nonrobust": (
+        "The nearest equivalent is cov_type='plugin', which assumes that the models are correctly "
+        "specified."
+    ),
 }
 """Advice for a `cov_type` that a user of statsmodels may type from habit, in lower case."""
 

@@ -127,8 +127,8 @@ def _bootstrap_estimates(
     ]
     if min(len(replicates.usable) for replicates in by_pair) < 2:
         raise FusionError(
-            f"Fewer than 2 of the {method.n_boot:,} resamples could be estimated: they lack an "
-            "arm, or a model does not converge. Use cov_type='sandwich'."
+            f"Fewer than 2 of the {method.n_boot:,} resamples could be estimated. In the others an "
+            "arm is empty, or a model does not converge. Use cov_type='sandwich'."
         )
     estimates = []
     for pair, replicates in zip(pairs, by_pair, strict=True):

@@ -159,7 +159,9 @@ class Results:
             limits = self.summary_frame(alpha).iloc[:, -2:]
             return limits.set_axis([0, 1], axis=1)
         if len(self._fits) > 1:
-            raise FusionError("Rubin's rules pool no percentiles. Use method='normal'.")
+            raise FusionError(
+                "A percentile interval cannot be pooled by Rubin's rules. Use method='normal'."
+            )
         return percentile_intervals(self._fits.first.estimate, alpha)
 
     @check_keywords

@@ -190,7 +190,7 @@ class Borrowed(ReportAddition):
             yield (
                 f"The two fits contradict any bound under {format_to_spread(self._least_bias, se)} "
                 f"({format_p_for_note(self._effects['pvalue'].iloc[-1])} for no bias). Do not use "
-                "those rows."
+                "the rows of the table with a smaller bound."
             )
         if for_report:
             yield (

@@ -195,7 +195,9 @@ def pool(fits: Iterable[FusionResults]) -> PooledResults:
     """
     fit_list = list(fits) if isinstance(fits, Iterable) else [fits]
     if len(fit_list) < 2 or not all(isinstance(fit, FusionResults) for fit in fit_list):
-        raise FusionError("pool() takes a list of at least 2 results of fit(), one an imputation.")
+        raise FusionError(
+            "pool() takes a list of at least 2 results of fit(), one for each imputed data set."
+        )
     fit_set = StoredFits([diagnosed_fit(fit) for fit in fit_list])
     check_poolable(fit_set)
     results = PooledResults(fit_set)

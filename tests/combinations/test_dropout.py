@@ -83,7 +83,9 @@ def test_the_check_sees_competing_events():
 def test_short_follow_up_bounds_no_later_bias():
     short = RCT.assign(time=RCT.time.clip(upper=1.5), status=RCT.status * (RCT.time < 1.5))
     for report in (censored(short).fit().summary(), censored(short).fit().test_exchangeability()):
-        assert "Until time 1.5 they" in words(report) and "no bound on the bias at" in words(report)
+        assert "Until time 1.5, the trial's outcomes" in words(
+            report
+        ) and "no bound on the bias at" in words(report)
     assert "no bound" not in words(censored().fit().summary())
 
 

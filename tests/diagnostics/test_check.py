@@ -28,8 +28,8 @@ def test_a_shared_gap_is_a_note_and_so_are_too_few_outcomes():
     def summary(**options):
         return words(make_model("tmle", make_design(*frames(**options))).fit().summary())
 
-    assert "the arm means and the ratios are off" in summary(follow=120, breach=(1, 1))
-    assert "cannot check against" in summary(follow=3)
+    assert "the arm means and their ratios are biased" in summary(follow=120, breach=(1, 1))
+    assert "cannot be used as a check" in summary(follow=3)
     quiet = summary(follow=120)
     assert "cannot exclude a bias" in quiet and not {"holds", "passed"} & set(quiet.split())
 
@@ -111,7 +111,7 @@ def test_a_hazard_that_is_doubled_in_both_arms_biases_a_risk_difference_and_warn
     with pytest.warns(sf.AssumptionWarning, match="both arms' hazards"):
         fit = sf.TMLE(make_design(study(1), study(2)), **options).fit()
     assert fit.params["ate"] < fit.trial_only()["ci_lower"]
-    assert "even if the difference is not" not in words(fit.summary())
+    assert "even if their difference is not" not in words(fit.summary())
 
 
 def with_survivor(x):

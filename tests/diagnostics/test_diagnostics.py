@@ -81,7 +81,8 @@ def test_the_cap_is_reported():
     fit = make_model("dr", design, weight_cap=0.6).fit()
     capped = fit.overlap().weights["capped"]
     assert capped["treated", "observational"] == (treated_odds(design.data)[2] > 0.6).sum() > 0
-    assert f"capped at 0.6, which lowers {capped.sum()} obs" in " ".join(str(fit.summary()).split())
+    note = f"capped at 0.6, which lowers the weight of {capped.sum()} obs"
+    assert note in " ".join(str(fit.summary()).split())
 
 
 @pytest.mark.slow

@@ -69,7 +69,7 @@ def test_a_risk_difference_with_an_absurd_standard_error_is_called_unusable():
     assert plugin.cov_type == "plugin" and plugin.bse["ate"] > 1 and "unusable" in text
     default, text = said(model)
     assert default.cov_type == "sandwich" and "unusable" not in text
-    assert "sandwich is used in place of the default plug-in" in notes(default)
+    assert "sandwich standard error is used in place of the default plug-in" in notes(default)
     assert_same(default, said(model, cov_type="sandwich")[0])
 
 

@@ -167,7 +167,7 @@ def test_a_trial_outcome_is_used_only_when_asked_for(kind, value):
         return
     result = fit(kind, rct.assign(y=value), obs, y="center(y)")
     assert_same(result, fit(kind, rct, obs, y="center(y)"))
-    assert "never used to estimate" in " ".join(result.summary().as_text().split())
+    assert "estimate does not use these data" in " ".join(result.summary().as_text().split())
 
 
 @pytest.mark.parametrize(

@@ -393,7 +393,7 @@ def test_few_clusters_warn():
 def test_an_effect_with_no_variance_is_refused():
     rct, obs = frames()
     model = make_model("index", make_design(rct.assign(s=1), obs), x="site")
-    refused("zero to rounding.*constant in the trial", model.fit)
+    refused("zero, apart from rounding.*constant in the trial", model.fit)
 
 
 def test_a_partly_known_trial_outcome_is_still_no_covariate():

@@ -256,7 +256,7 @@ def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch)
         result = fit(rct, gaps, m=12)
     [said] = [str(w.message) for w in caught if w.category is sf.ConvergenceWarning]
     assert "'s' in the observational frame had not settled after 4 sweeps" in said
-    assert "had not settled" in words(result.summary())
+    assert "had not converged" in words(result.summary())
 
 
 def against_complete(d, blank, outcome="y ~ x + s", roles=None, **options):

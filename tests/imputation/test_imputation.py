@@ -104,7 +104,9 @@ def test_the_summary_counts_what_was_imputed_and_the_plot_shows_it():
     assert f"s {gaps} ({gaps / 160:.1%}) {obs['s'][10:].isna().sum()} (" in text
     assert "Dropped 10 observational rows" in text and "Monte Carlo error" in text
     assert result.n_imputations == 20 and result.nobs == 550
-    assert re.search(r"x1, x2, site, flag, s and the outcome. The chains settled within \d ", text)
+    assert re.search(
+        r"x1, x2, site, flag, s and the outcome. The chains converged within \d ", text
+    )
     assert len(result.plot_imputations().figure.axes) == 2 and result.plot_imputations("site")
 
 
@@ -172,7 +174,7 @@ def test_warnings_come_once_and_small_arms_share_their_models():
         model(rct, obs.assign(x2=obs.x2.mask(obs.index % 3 > 0))).fit(n_imputations=3, seed=0)
     assert len(caught) == 1
     with silence(sf.OverlapWarning):
-        assert "both arms share them" in words(
+        assert "both arms share the same models" in words(
             model(rct[:30], obs).fit(n_imputations=2, seed=0).summary()
         )
     with pytest.raises(sf.FusionError, match="Pass missing='impute'"):

@@ -142,7 +142,7 @@ def test_a_random_state_is_a_seed():
 def test_a_drawn_seed_is_reported_and_repeats_the_run():
     model = make_model("ipw", mild_design())
     fit = model.fit(n_boot=50)
-    seed = int(fit.summary().as_text().split("seed ")[1].split(":")[0])
+    seed = int(fit.summary().as_text().split("seed ")[1].split(".")[0])
     assert fit.replicates.equals(model.fit(n_boot=50, seed=seed).replicates)
 
 
@@ -160,7 +160,7 @@ def test_failed_and_separated_resamples_are_counted():
     assert separated / 500 == pytest.approx(2 * np.exp(-1) * (1 - np.exp(-1)), abs=0.07)
     assert fit.replicates["ate"].isna().sum() == failed
     text = " ".join(fit.summary().as_text().split())
-    assert f"{separated} resamples separated" in text and f"{failed} failed" in text
+    assert f"resamples, {separated} had separation" in text and f"{failed} failed" in text
     assert len(caught) == 1
 
 

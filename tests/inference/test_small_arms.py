@@ -42,7 +42,7 @@ def test_a_plain_difference_of_means_gets_welchs_interval(sizes):
     for name, values in (("mean_treated", treated), ("mean_control", control)):
         expected = stats.t.interval(0.95, len(values) - 1, values.mean(), stats.sem(values))
         np.testing.assert_allclose(fit.conf_int().loc[name], expected)
-    assert "An arm is small, so the sandwich is used" in words(fit.summary())
+    assert "An arm is small, so the sandwich standard error is used" in words(fit.summary())
     assert "Welch-Satterthwaite" in words(fit.summary())
 
 

@@ -153,9 +153,12 @@ def test_what_also_refuses(tmp_path):
     other = make_model("tmle", make_design(rct, obs.assign(y=obs.y + obs.t))).fit()
     fewer = make_model("tmle", make_design(rct[1:], obs)).fit()
     for also, pattern in (
-        ({"A": other}, "other data.*differs in 'y'"),
+        ({"A": other}, "different data.*differs in 'y'"),
         ({"A": fewer.subgroups("site")}, "159 rows, and not 160"),
-        ({"A": sf.compare({"one": fit, "two": pickle.loads(pickle.dumps(other))})}, "other data"),
+        (
+            {"A": sf.compare({"one": fit, "two": pickle.loads(pickle.dumps(other))})},
+            "different data",
+        ),
         ({"A": fit.overlap()}, "is a Overlap"),
         ({"Methods": fit}, "report's own"),
         ([fit], "dict by heading"),

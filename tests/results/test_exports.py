@@ -96,7 +96,7 @@ def test_a_pooled_result_shows_the_first_imputations_nuisance_models():
 
 
 def test_a_pooled_summary_says_where_the_sandwich_replaced_the_plugin():
-    note = "An arm is small, so the sandwich is used"
+    note = "An arm is small, so the sandwich standard error is used"
     with silence(sf.FusionWarning):
         small = make_model("ipw", mild_design(n_rct=24)).fit()
         large = make_model("ipw", mild_design(n_rct=400)).fit()

@@ -88,7 +88,7 @@ def _compare_outcomes(problem: Problem, allocation: Allocation, n_with_outcome: 
     if not has_variance(estimates):
         raise FusionError(
             "The trial's outcomes do not vary within its arms, so they give no standard error. "
-            "It takes more rows with the outcome, or more events."
+            "More rows with an observed outcome, or more events, are needed."
         )
     n_left_out = n_with_outcome - len(used_rows)
     return TrialOnly(estimates, len(used_rows), n_left_out, method, allocation)
@@ -119,8 +119,8 @@ def _rows_with_outcome(problem: Problem, sample: Sample) -> dict[int, Index]:
     """Return each arm's rows with an outcome, or raise an error if they can give no estimate."""
     if problem.options.population != TRIAL:
         raise FusionError(
-            "trial_only() estimates the effect in the trial's population, and this fit's is the "
-            "observational one. Ask a fit with population='rct'."
+            "trial_only() estimates the effect in the trial's population, but this fit is for the "
+            "observational population. Call it on a fit with population='rct'."
         )
     if sample.trial_outcome_error:
         raise FusionError(f"trial_only() needs the trial's outcomes. {sample.trial_outcome_error}")
@@ -135,15 +135,15 @@ def _rows_with_outcome(problem: Problem, sample: Sample) -> dict[int, Index]:
             raise FusionError(
                 f"trial_only() needs {problem.outcome_name!r} in at least 2 rows or clusters of "
                 f"each arm of the trial frame, and the {ARM_NAMES[arm]} arm has it in "
-                f"{format_count(len(rows), 'row')}. Add the outcome to that frame, blank where "
-                "it is not known."
+                f"{format_count(len(rows), 'row')}. Add the outcome to that frame, with missing "
+                "values where it is not known."
             )
         if follow_up is not None and follow_up.ends_before_horizon(rows):
             raise FusionError(
                 f"No one in the trial's {ARM_NAMES[arm]} arm is followed to "
                 f"horizon={follow_up.endpoint.horizon:g}: its follow-up ends at "
-                f"{follow_up.time[rows].max():g}. So the trial alone has no answer. Fit with an "
-                "earlier horizon to compare the two."
+                f"{follow_up.time[rows].max():g}. So the trial alone gives no estimate. Fit with "
+                "an earlier horizon to compare the two estimates."
             )
         rows_by_arm[arm] = rows
     return rows_by_arm

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from surrofuse.nuisances.trial_targeted import SCORE_COLUMN
 from surrofuse.results.summary.record import FitRecord
 from surrofuse.sources import OBS
 
@@ -18,10 +19,11 @@ def _identifying_assumption(record: FitRecord) -> str:
     options = record.problem.options
     if options.population == OBS:
         return (
-            "The estimate is of the effect in the observational population. It assumes that, given "
-            "the covariates, the potential outcomes are alike in both studies; that given the "
-            "surrogates too, the observational treatment is unconfounded; and that the trial "
-            "covers that population (Assumptions 4 and 5 of Hu, Zhou and Wu)."
+            "The estimate is of the effect in the observational population. It makes three "
+            "assumptions (Assumptions 4 and 5 of Hu, Zhou and Wu). Given the covariates, the "
+            "potential outcomes have the same distribution in both studies. Given the covariates "
+            "and the surrogates, the treatment in the observational study is unconfounded. The "
+            "trial covers the range of covariates in that population."
         )
     if record.targets_trial:
         first_sentence = "The estimate does not assume that the observational study is unbiased."
@@ -34,12 +36,12 @@ def _identifying_assumption(record: FitRecord) -> str:
     if options.direct_effect:
         return (
             "The estimate assumes mean exchangeability across studies: given the covariates, the "
-            "surrogates and the treatment, the mean outcome is the same in both."
+            "surrogates and the treatment, the mean outcome is the same in both studies."
         )
     return (
-        "The estimate assumes no direct effect: that the treatment acts only through the "
-        "surrogates, and that given them and the covariates the mean outcome is the same in both "
-        "studies. That is a strong assumption."
+        "The estimate assumes no direct effect, which is a strong assumption. It means that the "
+        "treatment acts only through the surrogates. The mean outcome, given the surrogates and "
+        "the covariates, must also be the same in both studies."
     )
 
 
@@ -58,9 +60,15 @@ def _censoring_assumption(record: FitRecord, landmark: float | None) -> str:
         study = "observational study"
         given = "the terms of the Cox models"
 
-    claim = f"It assumes that censoring in the {study} is independent of the event, given {given}"
+    claim = (
+        f"The estimate also assumes that censoring in the {study} is independent of the event, "
+        f"given {given}"
+    )
     if any(period.status_counts.censored for period in record.follow_up if period.end == landmark):
-        return f"{claim}; and in the trial before the landmark, given the arm alone."
+        return (
+            f"{claim}. In the trial, censoring before the landmark must be independent of the "
+            "event, given the arm alone."
+        )
     return f"{claim}."
 
 
@@ -69,7 +77,7 @@ def _name_trial_censoring_terms(record: FitRecord) -> str:
     model = record.models["trial_censoring"]
     if model.columns:
         return "the arm and the censoring model's terms"
-    if "score" in model.formula:
-        # The package adds the term "score", which is the outcome model's prediction.
+    if SCORE_COLUMN in model.matrix_columns:
+        # The package adds this column, which is the outcome model's prediction.
         return "the arm and the prognostic score"
     return "the arm"

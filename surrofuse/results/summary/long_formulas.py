@@ -36,7 +36,7 @@ def abbreviate_formulas(formulas: Mapping[str, str]) -> tuple[dict[str, str], li
         listed = " + ".join(group[:MAX_TERMS_IN_NOTE])
         if len(group) > MAX_TERMS_IN_NOTE:
             listed += f" + {len(group) - MAX_TERMS_IN_NOTE:,} more"
-        notes.append(f"[{letter}] is {len(group)} terms: {listed}.")
+        notes.append(f"[{letter}] stands for {len(group)} terms: {listed}.")
 
     abbreviated = {}
     for name, terms in terms_by_model.items():

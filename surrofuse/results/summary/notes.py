@@ -27,7 +27,7 @@ MIN_NORMALIZATION_GAIN = 1.3
 """A note suggests normalize=True if that would divide the standard error by more than this."""
 
 FALLBACK_REASONS = {
-    Fallback.SEPARATION: "A model separates",
+    Fallback.SEPARATION: "A model has separation (it predicts some rows perfectly)",
     Fallback.MODEL_VARIANCE: (
         "The residuals contradict the variance that the outcome model assumes (overdispersion or "
         "unequal variances)"
@@ -58,11 +58,14 @@ def _censoring_notes(analysis: Analysis) -> Iterator[str]:
         return
     if not analysis.equation.efficient:
         yield (
-            "The censoring model has no effect on this estimator, which imputes from the event "
-            "models alone. TMLE and DoublyRobust use both."
+            "The censoring model has no effect on this estimator, which predicts the outcome from "
+            "the event models alone. TMLE and DoublyRobust use both kinds of model."
         )
     if follow_up.has_coarse_grid:
-        yield f"To save time, the Cox models put the times on a grid of {len(follow_up.grid)}."
+        yield (
+            "To save time, the Cox models group the follow-up times on a grid of "
+            f"{len(follow_up.grid)} points."
+        )
 
 
 def _category_notes(problem: Problem) -> Iterator[str]:
@@ -87,8 +90,9 @@ def _selection_weight_notes(analysis: Analysis) -> Iterator[str]:
     n_zero = count_zero_weight_rows(analysis)
     if n_zero:
         yield (
-            f"Zero selection weight goes to {format_count(n_zero, 'observational row')} "
-            "with a level or pattern that the trial, or their arm of it, lacks."
+            f"The selection weight is zero for {format_count(n_zero, 'observational row')} with a "
+            "level, or a combination of values, that does not occur in the trial or in the same "
+            "arm of the trial."
         )
     options = analysis.problem.options
     if options.weight_cap is None:
@@ -100,8 +104,8 @@ def _selection_weight_notes(analysis: Analysis) -> Iterator[str]:
     ]
     up_to = "up to " if len(analysis.splits) > 1 else ""
     yield (
-        f"Selection weights are capped at {options.weight_cap:g}, which lowers {up_to}"
-        f"{format_count(max(n_capped_by_split), 'observational row')}."
+        f"Selection weights are capped at {options.weight_cap:g}, which lowers the weight of "
+        f"{up_to}{format_count(max(n_capped_by_split), 'observational row')}."
     )
 
 
@@ -112,14 +116,14 @@ def _undetermined_term_notes(submodel: Submodel) -> Iterator[str]:
     if submodel.nuisance.sparse_data.only_for_variance and unpredicted_rows.size:
         cause, _ = explain_undetermined_rows(submodel, unpredicted_rows)
         yield (
-            f"{cause}. The {submodel.title} takes that effect as average, which "
-            "randomization makes harmless."
+            f"{cause}. The {submodel.title} sets that effect to the average. This causes no bias, "
+            "because the trial is randomized."
         )
     elif is_glm and submodel.basis.null_directions.size:
         names = np.delete(submodel.matrix.names, submodel.basis.independent_columns).tolist()
         yield (
-            f"The {submodel.title} leaves out {format_values(names, most=3)}: constant or "
-            "redundant there."
+            f"The {submodel.title} omits {format_values(names, most=3)}. An omitted column is "
+            "constant, or collinear with other columns, in the rows that the model is fitted on."
         )
 
 
@@ -136,8 +140,9 @@ def _harmless_separation_notes(fit: ModelFit, analysis: Analysis) -> Iterator[st
     n_certain = np.count_nonzero(fit.separation_sign[trial_rows])
     if n_certain:
         yield (
-            f"The {fit.submodel.title} is certain of {format_count(n_certain, 'trial row')} with a "
-            "rare level or pattern. No row gets an unbounded weight from that."
+            f"The {fit.submodel.title} predicts a probability of 0 or 1 for "
+            f"{format_count(n_certain, 'trial row')} with a rare level or combination of values. "
+            "This does not give any row an unbounded weight."
         )
 
 
@@ -148,9 +153,9 @@ def _normalization_notes(analysis: Analysis) -> Iterator[str]:
     gain = analysis.estimate.se / analysis.normalized_se
     if gain > MIN_NORMALIZATION_GAIN:
         yield (
-            f"normalize=True would divide the standard error by about {gain:.1f}. With a known "
-            "propensity, plain sums multiply any chance imbalance in the arms' sizes by the "
-            "outcome's distance from zero."
+            f"normalize=True would divide the standard error by about {gain:.1f}. The weights are "
+            "not normalized and the mean outcome is far from zero, so a random difference in the "
+            "arms' sizes inflates the variance."
         )
 
 
@@ -162,24 +167,31 @@ def inference_notes(analysis: Analysis, alpha: float) -> Iterator[str]:
     if replicates is not None:
         low, high = map(format_number, percentile_intervals(analysis.estimate, alpha).loc["ate"])
         yield (
-            f"Bootstrap with seed {method.seed}: {replicates.separated.sum():,} resamples "
-            f"separated and are kept; {replicates.failed.sum():,} failed and are left out. The "
-            f"{format_confidence_level(alpha)} percentile interval of the effect is "
-            f"[{low}, {high}]."
+            f"The bootstrap used seed {method.seed}. Of its resamples, "
+            f"{replicates.separated.sum():,} had separation and are kept, and "
+            f"{replicates.failed.sum():,} failed and are excluded. The "
+            f"{format_confidence_level(alpha)} percentile interval of the effect is [{low}, "
+            f"{high}]."
         )
     if method.fallback_reason:
         yield describe_fallback(method.fallback_reason)
     if problem.options.learners:
-        yield f"Every nuisance is cross-fitted, with seed {method.seed}."
+        yield f"Every nuisance model is cross-fitted, with seed {method.seed}."
     elif method.cov_type == "plugin" and analysis.equation.efficient and not problem.targets_trial:
-        yield "The plug-in standard error needs every model to be right. The sandwich does not."
+        yield (
+            "The plug-in standard error is valid only if every model is correctly specified. The "
+            "sandwich standard error does not need this assumption."
+        )
     yield from _shared_cluster_notes(problem)
     yield from _degrees_of_freedom_notes(analysis)
 
 
 def describe_fallback(reason: Fallback) -> str:
     """Say why the sandwich variance replaced the default plug-in variance."""
-    return f"{FALLBACK_REASONS[reason]}, so the sandwich is used in place of the default plug-in."
+    return (
+        f"{FALLBACK_REASONS[reason]}, so the sandwich standard error is used in place of the "
+        "default plug-in standard error."
+    )
 
 
 def _shared_cluster_notes(problem: Problem) -> Iterator[str]:
@@ -191,8 +203,8 @@ def _shared_cluster_notes(problem: Problem) -> Iterator[str]:
     n_shared = sum(cluster_counts(problem).values()) - n_distinct
     if n_shared:
         yield (
-            f"Both frames have {format_count(n_shared, 'cluster label')} in common; "
-            "each is one cluster."
+            f"The two frames have {format_count(n_shared, 'cluster label')} in common. Rows with "
+            "the same label are treated as one cluster."
         )
 
 
@@ -229,6 +241,6 @@ def _explain_missing_ratios(fits: FitSet, error: FusionError) -> str:
         return str(error)
     arms = [ARM_NAMES[arm] for arm, outside in zip(ARMS, is_outside, strict=True) if outside]
     return (
-        f"The {' and '.join(arms)} mean is outside (0, 1), which weighting and the correction "
-        "terms do not rule out. No risk or odds ratio is shown."
+        f"The {' and '.join(arms)} mean is outside (0, 1). This can happen with an estimator that "
+        "uses weights or correction terms. No risk or odds ratio is shown."
     )

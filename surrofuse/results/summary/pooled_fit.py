@@ -81,8 +81,8 @@ def _too_few_imputations_notes(estimates: Estimates, n_imputations: int) -> Iter
     effects = [imputation.values[0] for imputation in estimates.imputations]
     if np.ptp(effects) > 0:
         yield (
-            f"The missing values held {per_cent_missing}% of the information, so about "
-            f"{per_cent_missing} imputations would give a standard error that another seed repeats."
+            f"The fraction of missing information is {per_cent_missing}%. About {per_cent_missing} "
+            "imputations are needed for a standard error that changes little with the seed."
         )
 
 
@@ -103,14 +103,14 @@ def _imputation_notes(record: FitRecord, imputed: ImputationRecord) -> Iterator[
     # The key is the study, and whether the missing value was the outcome.
     if record.problem.dropped.get((OBS, True)):
         yield (
-            "Observational rows without the outcome were left out before imputing. That assumes "
-            "that having it depends only on the outcome model's terms, and not on an auxiliary "
-            "column or on which values are missing."
+            "Observational rows with a missing outcome were excluded before imputing. This assumes "
+            "that whether the outcome is observed depends only on the outcome model's terms, and "
+            "not on an auxiliary column or on which other values are missing."
         )
     for source in imputed.sources_with_shared_arms:
         yield (
-            f"An arm of the {SOURCE_NAMES[source]} frame has too few rows for imputation models of "
-            "its own, so both arms share them, with the treatment as a term."
+            f"An arm of the {SOURCE_NAMES[source]} frame has too few rows for its own imputation "
+            "models, so both arms share the same models, with the treatment as a term."
         )
 
 
@@ -132,10 +132,10 @@ def _name_predictors(imputed: ImputationRecord) -> list[str]:
 def _describe_convergence(imputed: ImputationRecord) -> str:
     """Say whether the Markov chains that drew the imputed values converged."""
     if imputed.n_sweeps <= 1:
-        return "The pattern of blanks is monotone, so the draws needed no iteration."
+        return "The pattern of missing values is monotone, so the draws needed no iteration."
     if imputed.converged:
-        return f"The chains settled within {imputed.n_sweeps} sweeps."
-    return f"The chains had not settled within {imputed.n_sweeps} sweeps."
+        return f"The chains converged within {imputed.n_sweeps} iterations."
+    return f"The chains had not converged after {imputed.n_sweeps} iterations."
 
 
 def _imputed_values_table(imputed: ImputationRecord, sample: Sample) -> Table:

@@ -223,10 +223,10 @@ def _variance_notes(analysis: Analysis) -> Iterator[str]:
         yield f"{cause} {change} the variance that the trial would have with weighting alone."
     if analysis.method.cov_type != "plugin" or analysis.clustered:
         yield (
-            "Report the standard error beside the estimate, "
+            "Report the standard error in the table of estimates, "
             f"{format_number(float(analysis.estimate.se), 4)} ({covariance_label(analysis)}). The "
-            f"plug-in's, {format_number(_plugin_se(analysis), 4)}, is shown only because it "
-            "splits into parts."
+            f"plug-in standard error, {format_number(_plugin_se(analysis), 4)}, is shown only "
+            "because its variance can be split into parts."
         )
 
 

@@ -56,12 +56,12 @@ def trial_outcome_notes(fits: FitSet, alpha: float) -> Iterator[str]:
     if gaps is None:
         return
     problem = fits.problem
-    use = "is never used to estimate here"
+    use = "The estimate does not use these data"
     if fits.imputed is not None and any(source == TRIAL for source, _ in fits.imputed.cells):
-        use = "only helps to impute here"
-    opening = f"The trial has {_describe_trial_outcomes(problem)}, which {use}"
+        use = "These data are used only to impute missing values"
+    opening = f"The trial has {_describe_trial_outcomes(problem)}. {use}"
     if isinstance(gaps, str):  # The text says why the gaps could not be estimated.
-        yield f"{opening}, and cannot check against. {gaps}"
+        yield f"{opening}, and they cannot be used as a check. {gaps}"
         return
     finding = describe_gap_differences(gaps, gap_difference_labels(gaps), problem, alpha)
     yield (
@@ -155,19 +155,21 @@ def _describe_arm_gaps(table: pd.DataFrame, problem: Problem, of_competing_event
     values = table["estimate"].to_numpy()
     errors = table["se"].to_numpy()
     if problem.options.endpoint is None:
-        scale = "observed less predicted"
-        consequence = "means and the ratios are off, even if the difference is not."
+        scale = "observed minus predicted"
+        consequence = "means and their ratios are biased, even if their difference is not."
     else:
         values = np.exp(values)
         errors = values * errors  # This is the delta method.
-        scale = "observed over expected"
-        consequence = "means are off, and their difference may be, even if the hazard ratio is not."
+        scale = "observed divided by expected"
+        consequence = (
+            "means are biased. Their difference may be biased too, even if the hazard ratio is not."
+        )
     if of_competing_events:
         scale += " competing events"
     treated, control = (format_to_spread(value, errors.min()) for value in values)
     return (
-        f"The trial's arms differ from the observational model ({scale}: {treated} treated, "
-        f"{control} control). So the arm {consequence}"
+        "The outcomes in the trial's arms differ from the observational model's predictions "
+        f"({scale}: {treated} treated, {control} control). So the arm {consequence}"
     )
 
 
@@ -176,7 +178,7 @@ def describe_largest_possible_bias(
     problem: Problem,
     alpha: float,
     wording: Wording = _DEFAULT_WORDING,
-    subject: str = "they",
+    subject: str = "the trial's outcomes",
 ) -> str:
     """State the largest bias that the trial's outcomes cannot exclude.
 
@@ -192,7 +194,10 @@ def describe_largest_possible_bias(
         claim = f"{subject.capitalize()} cannot exclude a bias in the effect of up to {bias}"
         if len(problem.sample.trial_rows_with_outcome()) == problem.sample.n_rct:
             return f"{claim}."
-        return f"{claim}, or more if those with an outcome are unlike the rest."
+        return (
+            f"{claim}. The bias may be larger if the rows with an observed outcome differ from the "
+            "other rows."
+        )
 
     bias = _describe_hazard_ratio_bias(largest_biases)
     end = end_of_useful_follow_up(problem)
@@ -200,8 +205,9 @@ def describe_largest_possible_bias(
         return f"{subject.capitalize()} cannot exclude a bias in {bias}."
     rounded_end = float(f"{end:.3g}")
     return (
-        f"Until {wording.format_time(rounded_end)} {subject} cannot exclude a bias in {bias}. Few "
-        "or none are followed beyond that, so there is no bound on the bias at the horizon."
+        f"Until {wording.format_time(rounded_end)}, {subject} cannot exclude a bias in {bias}. Few "
+        "or no participants are followed beyond that time, so there is no bound on the bias at the "
+        "horizon."
     )
 
 

@@ -60,12 +60,20 @@ def direct_effect_test(fits: FitSet) -> AssumptionTest:
     """Test whether the outcome depends on the treatment, given the covariates and surrogates."""
     table, sample, null_model_converged = run_direct_effect_tests(fits)
     notes = [
-        f"Score tests on {format_count(sample.n, 'observational row')}. 'constant' adds the "
-        "treatment to the outcome formula, on the link scale; 'any' adds its interactions too.",
-        "A small p-value says that the surrogate index would be biased. A large one does not show "
-        "that it is safe: see how large an effect the standard error leaves open.",
-        "Confounding of the treatment and the outcome, or a wrong form of the outcome formula, "
-        "also shows as a direct effect.",
+        (
+            f"These are score tests on {format_count(sample.n, 'observational row')}. 'constant' "
+            "adds the treatment to the outcome formula, on the link scale. 'any' also adds the "
+            "treatment's interactions."
+        ),
+        (
+            "A small p-value indicates that the surrogate index would be biased. A large p-value "
+            "does not show that it is unbiased, so use the standard error to judge how large a "
+            "direct effect is still plausible."
+        ),
+        (
+            "Confounding of the treatment and the outcome, or a misspecified outcome model, also "
+            "appears as a direct effect."
+        ),
     ]
     if "outcome" in fits.problem.options.learners:
         notes.append("The test fits the formula as a GLM, not with the learner.")
@@ -74,11 +82,11 @@ def direct_effect_test(fits: FitSet) -> AssumptionTest:
     if n_independent_units < 2 * table["df"].max():
         unit = "row" if sample.cluster is None else "cluster"
         notes.append(
-            f"{format_count(n_independent_units, unit)} give a test with so many degrees of "
-            "freedom little power, and too few give none. Read 'constant'."
+            f"With {format_count(n_independent_units, unit)}, a test with so many degrees of "
+            "freedom has little or no power. Use the row 'constant' instead."
         )
     if not null_model_converged:
-        notes.append("The model without the treatment separates or did not converge.")
+        notes.append("The model without the treatment has separation or did not converge.")
     return AssumptionTest("Test for a direct effect of the treatment", table, notes)
 
 
@@ -128,7 +136,8 @@ def _exchangeability_notes(pooled_gaps: Estimates, problem: Problem) -> list[str
         effect = "effect"
     else:
         definition = (
-            "the log of the observed over the expected events, over each row's own follow-up"
+            "the log of the observed divided by the expected number of events, during each row's "
+            "own follow-up"
         )
         effect = "log hazard ratio"
         if _has_competing_events(pooled_gaps):
@@ -138,11 +147,16 @@ def _exchangeability_notes(pooled_gaps: Estimates, problem: Problem) -> list[str
     n_control = len(testable_trial_rows(problem.sample, 0))
     difference = pooled_gaps.values[GAP_LABELS.index("difference")]
     return [
-        f"The gap is {definition}, in {n_treated:,} treated and {n_control:,} control trial rows. "
-        "Its standard error includes the observational model's error. The statistics are F ratios.",
-        f"The difference, {format_number(difference)}, estimates how much the {effect} is "
-        "understated, if those rows are a random part of the trial. "
-        f"{describe_largest_possible_bias(pooled_gaps, problem, ALPHA)}",
-        "The test is weak, so a large p-value proves nothing.",
-        f"{describe_other_gap_causes(problem).capitalize()} can show as a gap too.",
+        (
+            f"The gap is {definition}, in {n_treated:,} treated and {n_control:,} control trial "
+            "rows. Its standard error includes the uncertainty of the observational model. The "
+            "statistics are F ratios."
+        ),
+        (
+            f"The difference, {format_number(difference)}, estimates how much the {effect} is "
+            "understated, if those rows are a random sample of the trial. "
+            f"{describe_largest_possible_bias(pooled_gaps, problem, ALPHA)}"
+        ),
+        "The test has low power, so a large p-value does not show that the assumption holds.",
+        f"{describe_other_gap_causes(problem).capitalize()} can also cause a gap.",
     ]

@@ -84,7 +84,7 @@ def check_same_data(section: str, others: Sequence[Estimand], main: Estimand) ->
     The report's Table 1 would not describe those data. `section` is the heading in `also`.
     """
     if not others:
-        raise _other_data_error(section, "it has no fit of this package's")
+        raise _other_data_error(section, "it contains no fit made by surrofuse")
     for other in others:
         # Imputed data sets differ in their imputed columns, so those columns are not compared.
         difference = main.fingerprint.first_difference(
@@ -105,8 +105,8 @@ def _describe_difference(difference: DataDifference) -> str:
 def _other_data_error(section: str, reason: str) -> FusionError:
     """Build the error for an added section that does not come from the main fit's data."""
     return FusionError(
-        f"also[{section!r}] comes from other data than this fit: {reason}. A report describes one "
-        "pair of studies, so fit it on the same design, or give it a report of its own."
+        f"also[{section!r}] comes from different data from this fit: {reason}. A report describes "
+        "one pair of studies, so fit that analysis on the same design, or give it its own report."
     )
 
 

@@ -210,16 +210,18 @@ def _present_cox_model(fit: CoxFit) -> ModelReport:
     n_events = int(fit.cox.sums.risk_sets.has_event.sum())
     ending = {CAUSE: "an event", CENSORED: "a censored row"}.get(fit.status, "a competing event")
     notes = [
-        f"{format_count(len(submodel.rows), 'row')}, of which {n_events:,} end in {ending} before "
-        "the horizon. Ties and the baseline are Breslow's. These standard errors are the partial "
-        "likelihood's own."
+        (
+            f"{format_count(len(submodel.rows), 'row')}, of which {n_events:,} end in {ending} "
+            "before the horizon. Breslow's method is used for ties and for the baseline hazard. "
+            "The standard errors come from the partial likelihood alone."
+        )
     ]
     if not n_events:
         table = table[:0]
-        notes.append("With none, its hazard is zero.")
+        notes.append("With no events, the hazard is zero.")
     elif not fit.cox.has_terms:
         table = table[:0]
-        notes.append("With so few, it is fitted without its terms.")
+        notes.append("With so few events, the model is fitted without its terms.")
     return ModelReport(f"Cox model: {submodel.title}", table, notes, baseline=baseline)
 
 

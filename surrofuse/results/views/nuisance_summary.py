@@ -57,8 +57,8 @@ class NuisanceFits(dict[str, Any]):
                 descriptions.append([label, _describe_glm(model)])
                 tables.append(_with_heading(_coefficient_table(model), label))
                 notes.append(
-                    "The standard errors are the model's own. They do not allow for clusters, "
-                    "sampling weights or the estimation of other models."
+                    "The standard errors come from this model alone. They do not allow for "
+                    "clusters, sampling weights or the estimation of other models."
                 )
         if self._n_imputations > 1:
             notes.append(
@@ -96,7 +96,7 @@ def _describe_glm(result: Any) -> str:
         f"family, {type(family.link).__name__} link, method {result.method}."
     )
     if not result.converged:
-        description += " The fit separates or did not converge."
+        description += " The fit has separation or did not converge."
     return description
 
 

@@ -134,7 +134,7 @@ def _write_verdict(
         term += f" ({worst_arm})"
         rows = f"{thinnest_arm} arm's {rows}"
 
-    consequence = ", so the estimate leans on the outcome model" if grade == "poor" else ""
+    consequence = ", so the estimate relies on the outcome model" if grade == "poor" else ""
     verdict = (
         f"Overlap is {grade}{consequence}. After weighting, {(differences > BALANCE_LIMIT).sum()} "
         f"of {len(differences)} standardised differences exceed {BALANCE_LIMIT}; the largest is "
@@ -167,27 +167,27 @@ def _write_notes(fits: FitSet, n_terms: int) -> list[str]:
     notes = []
     if n_terms > MAX_PRINTED_TERMS:
         notes.append(
-            f"These are the worst {MAX_PRINTED_TERMS} of {n_terms}. The frames balance and "
-            "outside have all."
+            f"These are the {MAX_PRINTED_TERMS} least balanced of {n_terms} terms. The data frames "
+            "in the attributes balance and outside have every term."
         )
     notes.append("ess is the effective sample size of the weights.")
     notes.append(
         "before and after are standardised differences, trial minus "
         f"{ROW_NAMES[problem.outcome_source].format('rows')}, without and with the selection "
-        "weights. Under 0.1 in size is usually taken for balance."
+        "weights. An absolute value under 0.1 is usually considered balanced."
     )
     if "selection" not in problem.matrices:
         notes.append(
-            "This estimator has no selection model. One with the outcome formula's terms was "
-            "fitted for this check alone."
+            "This estimator has no selection model. A selection model with the outcome formula's "
+            "terms was fitted for this check alone."
         )
     if problem.options.population == OBS:
         notes.append(
-            "The rows marked 'population' look the other way, from the observational "
-            "covariates to the trial's, with the weights (1 - pi)/pi."
+            "The rows marked 'population' check the opposite direction. They compare the "
+            "observational study's covariates with the trial's, which are weighted by (1 - pi)/pi."
         )
     if len(fits.first.splits) > 1:
-        notes.append("The scores and weights are those of the first split.")
+        notes.append("The scores and weights are those of the first cross-fitting split.")
     if not _is_compared_by_arm(problem):
-        notes.append("The arms are the trial's. All the observational rows serve each of them.")
+        notes.append("The arms are the trial's. All the observational rows are used for each arm.")
     return notes

@@ -218,12 +218,14 @@ def _stack_tables(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 def _printed_notes(problem: Problem, variables: Sequence[SubgroupEffects]) -> list[str]:
     """Return the notes under the printed table."""
     notes = [
-        "The models are fitted on all rows. P is the Wald test that a variable's effects are "
-        "equal, and is not adjusted for the number of variables."
+        (
+            "The models are fitted on all rows. P is from the Wald test that the effect is the "
+            "same in every level of a variable. It is not adjusted for the number of variables."
+        )
     ]
     if _refits_within_levels(problem):
         notes.append(
-            "Each level is balanced, targeted and adjusted on its own rows, so the levels "
+            "Each level is balanced, targeted and adjusted on its own rows, so the levels' effects "
             "need not average to the overall effect."
         )
     return notes + _variable_notes(variables)
@@ -243,8 +245,8 @@ def _report_notes(problem: Problem, variables: Sequence[SubgroupEffects]) -> lis
         notes.append("A dash marks a subgroup with too few participants or too little follow-up.")
     if any(sum(subgroups.n_rct.values()) < problem.sample.n_rct for subgroups in variables):
         notes.append(
-            "Those with a missing value of a variable are in none of its subgroups. We assumed "
-            "that such values were missing completely at random."
+            "Participants with a missing value of a variable are in none of its subgroups. We "
+            "assumed that such values were missing completely at random."
         )
     return notes
 

@@ -41,21 +41,26 @@ def _describe_assumption(problem: Problem) -> list[str]:
     """Return sentences on the assumption that a shift would violate."""
     if problem.options.direct_effect:
         sentences = [
-            "This assumes that patients with the same covariates, surrogates and treatment fare "
-            "alike in the trial and the observational study."
+            (
+                "This assumes that patients with the same covariates, surrogates and treatment "
+                "have the same mean outcome in the trial and the observational study."
+            )
         ]
     else:
         sentences = [
-            "This assumes that the treatment has no direct effect: that in either arm, patients "
-            "fare as those in the observational study with the same covariates and surrogates do."
+            (
+                "This assumes that the treatment has no direct effect. In either arm, patients "
+                "must have the same mean outcome as patients in the observational study with the "
+                "same covariates and surrogates."
+            )
         ]
 
     # The landmark is the time at which the surrogates are measured.
     endpoint = problem.options.endpoint
     if endpoint is not None and endpoint.landmark is not None:
         sentences.append(
-            f"That concerns only those still at risk after the landmark at {endpoint.landmark:g}, "
-            "since the trial saw its own events until then."
+            "The assumption concerns only the patients who are still at risk after the landmark at "
+            f"{endpoint.landmark:g}, because events until then were observed in the trial."
         )
     return sentences
 
