@@ -86,9 +86,14 @@ def slice_if_consecutive(rows: Index) -> Index | slice:
 
 
 def inverse_root(information: Array) -> Array:
-    """Return R such that R Rᵀ = H⁻¹, for information matrices H of shape (..., p, p)."""
+    """Return R such that R Rᵀ = H⁻¹, for information matrices H. Both have the shape (..., p, p).
+
+    With the eigendecomposition H = V Λ Vᵀ, the result is V Λ^(−1/2). A singular H raises no error,
+    but gives very large entries. An entry of H that is not finite is read as 0.
+    """
     eigenvalues, eigenvectors = np.linalg.eigh(np.where(np.isfinite(information), information, 0))
-    # Under separation H is singular up to rounding error, so its eigenvalues are kept away from 0.
+    # Under separation H is singular, and rounding error can make an eigenvalue 0 or negative. The
+    # floor is about the size of that error, and 1e-300 keeps it positive even if H is 0.
     largest = eigenvalues[..., -1:]
     floor = 1e-15 * largest + 1e-300
     return eigenvectors / np.sqrt(np.maximum(np.abs(eigenvalues), floor))[..., None, :]

@@ -1,7 +1,7 @@
 """Run long computations in pieces, in parallel through joblib, and show a progress bar.
 
-The results do not depend on the number of workers. Each piece has its own random numbers, and its
-linear algebra runs on one thread.
+The results do not depend on the number of workers, provided that each piece takes its random
+numbers from `random_stream`. A piece's linear algebra always runs on one thread.
 
 The argument `progress` is False for no bar. With None, a bar appears only if the work is slow.
 """

@@ -263,7 +263,9 @@ def _join_as_categorical(parts: list[pd.Series]) -> pd.Series:
     """Concatenate columns of which at least one is categorical, and keep the order of its levels.
 
     The order comes from the part that declares the most levels in use, or from the first such part
-    if there is a tie. Any other levels follow in the order in which they occur.
+    if there is a tie. Any other levels follow in the order in which they occur. The result is an
+    ordered categorical only if all the categorical parts are, their orders agree, and one of them
+    has every level.
     """
     declared = [part for part in parts if is_categorical(part)]
     all_ordered = all(part.cat.ordered for part in declared)
@@ -304,6 +306,7 @@ def check_no_numbers_as_text(name: str, part: pd.Series, source: str, if_labels:
         # Whole numbers that were declared to be categories are codes.
         return
     if are_bands(values):
+        # Ranges such as "<65" and "65+" are categories.
         return
     if 2 * number_like.sum() < len(values) and 2 * counts[number_like].sum() < counts.sum():
         # Numbers are a minority both of the distinct values and of the rows.
@@ -329,7 +332,10 @@ def check_no_numbers_as_text(name: str, part: pd.Series, source: str, if_labels:
 
 
 def _unify_encodings(parts: Parts) -> Parts:
-    """Where one label is encoded in several ways, as an accent can be, use the first everywhere."""
+    """Give one spelling, the first that occurs, to labels that are the same to a reader.
+
+    For example, "é" can be stored as one Unicode character, or as "e" followed by an accent.
+    """
     first_encodings: dict[str, str] = {}
     replacements = {}
     for part in parts.values():

@@ -292,6 +292,7 @@ class FusionDesign:
         names, skipped = choose_columns(studies, columns, categorical, nonnormal)
         request = BaselineRequest(names, categorical, nonnormal)
         if columns is None:
+            # The user has not chosen these columns, so rare phrases in them may identify a patient.
             request = replace(request, unreviewed=set(names) - set(categorical))
         return BaselineTable(studies, request, skipped)
 
@@ -425,6 +426,7 @@ def _with_checked_weights(studies: Studies) -> Studies:
     if name is None:
         return studies
     if not studies.sources_with(name):
+        # Neither frame has the column, so this call raises an error.
         studies.require_column(name, OBS, "At least one frame must have the weights.")
 
     sentences = [f"Every model and estimate uses the sampling weights {name!r}."]

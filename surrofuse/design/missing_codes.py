@@ -36,16 +36,17 @@ MARKER = re.compile(
     """,
     re.IGNORECASE | re.VERBOSE,
 )
+"""The text that common software writes for a missing value."""
 UNKNOWN = {"unknown", "unk", "not known", "nk", "nd", "n/d", "not done", "not recorded"}
 """In an outcome, these words usually mean that it is missing. Some trials count such rows as
 failures on purpose, so the words get a warning and not an error."""
 REGION_COLUMN = re.compile(r"region|country|continent", re.IGNORECASE)
 REGIONS = {"eu", "eur", "europe", "emea", "asia", "apac", "latam", "row"}
-"""Among these labels, "NA" means North America."""
+"""In a column with such a name, or with any of these labels, "NA" means North America."""
 YES = {"y", "yes", "true", "x", "checked", "1"}
 """The values with which a flag is usually set."""
 NO = {"n", "no", "false", "0"}
-"""A column that has only one of these values records a rare condition, and is not a flag."""
+"""A column whose only observed value is one of these records a rare condition. It is not a flag."""
 
 
 @dataclass(frozen=True)

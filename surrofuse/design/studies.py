@@ -53,7 +53,8 @@ class Studies:
     weights: str | None = None
     """The name of the column of sampling weights."""
     arms: Mapping[str, pd.Series] = field(default_factory=dict)
-    """The treatment as 0/1, in each source that records it."""
+    """The treatment as 1, 0 or NaN, in each source that records it. Until `without_other_arms` has
+    been called, a row may also have the code `OTHER_ARM`."""
     arm_labels: tuple[Any, Any] = (1, 0)
     """The labels of the treated arm and of the control arm in the user's frames."""
     notes: tuple[str, ...] = ()
@@ -197,9 +198,9 @@ class Studies:
         return np.asarray(self.arms[source] == OTHER_ARM)
 
     def without_identifying_columns(self, names: Collection[str]) -> Studies:
-        """Return the studies without the columns that could identify a person, for pickling.
+        """Return the studies without the columns that seem able to identify a person, for pickling.
 
-        The columns in `names` and the weights are always kept.
+        The columns in `names` and the weights are always kept, whatever they hold.
         """
         needed = {*names, self.weights}
         frames = {}
@@ -229,13 +230,18 @@ class Studies:
             # The column needs no conversion, so it keeps the user's dtype.
             stacked = pd.concat(parts, ignore_index=True)
         else:
+            # Standardising gives the parts a common type where it can, and codes the treatment as
+            # 0/1. `join` concatenates them, and keeps the levels of a categorical part.
             try:
                 stacked = join([self.column(name, source) for source in sources])
             except (FusionError, TypeError):
+                # The cells are of a type that cannot be standardised, such as lists.
                 stacked = pd.concat([part.astype(object) for part in parts], ignore_index=True)
         if name == self.treatment and in_both and stacked.notna().all():
+            # The treatment is stored as floats only so that it can be missing.
             return stacked.astype(int)
         if TRIAL not in sources:
+            # Move the rows after the trial's. Reindexing then leaves the trial's rows missing.
             stacked.index += len(self.frames[TRIAL])
         return stacked.reindex(range(sum(self.sizes)))
 

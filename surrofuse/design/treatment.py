@@ -100,11 +100,16 @@ def code_treatment(
 
 
 def _match_labels_across_sources(name: str, parts: Parts) -> Parts:
-    """Return the parts with one encoding for each text label."""
+    """Give each text label one spelling in both sources.
+
+    For example, one file may store "é" as one Unicode character, and the other as "e" followed by
+    an accent. The parts are returned unchanged unless all of them are text.
+    """
     kinds = {column_kind(part) for part in parts.values()}
     if kinds == {"numbers"}:
         return parts
-    # Stacking also raises an error if two labels differ only in case or outer spaces.
+    # Stacking unifies the spellings. It raises an error if two labels differ only in case or outer
+    # spaces, so it is also run as a check on parts of different kinds.
     stacked = stack_parts(name, parts, as_labels=True)
     if kinds != {"text"}:
         return parts

@@ -93,6 +93,8 @@ def build_matrix(
         return replace(matrix, levels=levels, categorical_codes=codes, doubts=tuple(doubts))
 
     matrix = build(formula)
+    # If some margins are not terms, a second matrix has them written out, as `x + site:x`. Then
+    # `DesignMatrix.drop_terms_using` can remove `site` and still keep `x`.
     terms_with_margins = _add_margins(formula.terms, categorical)
     if len(terms_with_margins) <= len(formula.terms):
         return matrix
@@ -100,7 +102,10 @@ def build_matrix(
 
 
 def _evaluate_factors(formula: Formula, table: DataTable, treatment: str) -> FactorValues:
-    """Compute each factor, and stop as soon as the factors alone exceed the size limit."""
+    """Compute each factor, and stop as soon as the factors alone exceed the size limit.
+
+    A constant function of the treatment, which is 0/1 here, raises an error. `t == 2` is one.
+    """
     where = f"{formula.role} formula"
     values = {}
     n_columns = 0
@@ -205,7 +210,8 @@ def _assemble_with_counterfactuals(
     opposite = longer.values[table.n_rows :]
     counterfactual = {}
     for arm in ARMS:
-        rows_in_other_arm = np.flatnonzero(table.parts[treatment][TRIAL] != arm)
+        trial_treatment = table.parts[treatment][TRIAL]
+        rows_in_other_arm = np.flatnonzero(trial_treatment != arm)
         counterfactual[arm] = observed.copy()
         counterfactual[arm][rows_in_other_arm] = opposite[rows_in_other_arm]
     return replace(longer, values=observed, counterfactual=counterfactual)
@@ -263,12 +269,13 @@ def _assemble(
     display_positions = {}
     if n_rows * len(names) > SHARED_CELLS:
         display_positions = {name: j for j, name in enumerate(plan.patsy_order)}
-        donor = _find_matrix_to_share(plan.recipe, built)
-        if donor is None:
+        earlier = _find_matrix_to_share(plan.recipe, built)
+        if earlier is None:
+            # False sorts before True, so the baseline columns come first.
             names.sort(key=lambda name: not plan.uses[name].isdisjoint(not_baseline))
         else:
-            names = list(donor.names[: len(names)])
-            cells = donor.values[:, : len(names)]
+            names = list(earlier.names[: len(names)])
+            cells = earlier.values[:, : len(names)]
     if cells is None:
         values_by_code = {factor.code: value for factor, value in values.items()}
         cells = plan.recipe.fill(names, values_by_code, n_rows)

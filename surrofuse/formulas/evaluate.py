@@ -6,7 +6,8 @@ A value that cannot be used raises an error. A suspicious value gives a `Doubt`,
 that is stored and raised later.
 
 Throughout this file, `where` names the formula in a message, as in "outcome formula". `subject`
-is the start of a message, as in "Term 'log(x)' of the outcome formula".
+is the start of a message, as in "Term 'log(x)' of the outcome formula". `intended` holds labels
+that the user has declared to be real values, such as those in Surv's censored=.
 """
 
 from collections.abc import Collection, Iterator, Mapping
@@ -132,6 +133,7 @@ def evaluate_factor(factor: Factor, table: DataTable, where: str) -> FactorValue
     value = _compute_or_explain(factor, table, subject)
     c_call = None
     if isinstance(value, Labels):
+        # The factor is a call of C(...), which returns its data and its arguments together.
         c_call = value
         value = c_call.data
 
@@ -337,8 +339,9 @@ def _check_meant_as_categories(
         )
     # With only two levels, a slope and a dummy column give the same fit.
     if factor.is_plain_column and value_kind == "numbers" and n_levels > 2:
-        declared = [is_categorical(part) for part in table.parts[factor.columns[0]].values()]
-        if any(declared) and not all(declared):
+        parts = table.parts[factor.columns[0]].values()
+        declared_categorical = [is_categorical(part) for part in parts]
+        if any(declared_categorical) and not all(declared_categorical):
             raise FusionError(
                 f"{subject} is categorical in one frame and numeric in the other, with {size}. "
                 f"Give it one type in both. {if_intended}"

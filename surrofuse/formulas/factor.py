@@ -65,8 +65,9 @@ def read_factor(
 ) -> Factor:
     """Parse a factor, and resolve each name as one of the `columns` or as a variable in `scope`.
 
-    A variable whose length is in `sizes` is taken to be data from outside the frames. It is not
-    used: its name is listed as a column, which is later reported as absent.
+    `sizes` has the numbers of rows in each study and in both together. A variable of such a length
+    is taken to be data from outside the frames. It is not used: its name is listed as a column,
+    which is later reported as absent.
     """
     tree = _parse_factor(code, columns)
     # The literals are collected first, because rewriting adds each column's name as a string.
@@ -77,6 +78,7 @@ def read_factor(
     tolerant = tolerant_columns(tree)
     source = ast.unparse(add_order_checks(tree, rewriter.namespace))
 
+    # This maps each column that the factor reads to whether it is read only inside C(...).
     used_columns = rewriter.used_columns
     if not used_columns:
         if not rewriter.used_variables:

@@ -73,7 +73,8 @@ def read_formula(role: str, text: Any, studies: Studies, example: str) -> Formul
         raise FusionError(
             f"{role} must be a formula with a '~', such as {example!r}, but it is {given}."
         )
-    # The reader is made first, because a stripped copy of the text has lost any captured scope.
+    # The text may be a `ScopedText`, which carries the user's variables. A stripped copy is a plain
+    # string without them, so the reader is made first.
     read = _make_factor_reader(text, studies)
     text = str(text).strip()
     try:

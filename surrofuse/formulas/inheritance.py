@@ -29,36 +29,36 @@ def has_dot(text: Any) -> bool:
 
 
 def expand_dot(
-    role: str, text: str, studies: Studies, terms: Formula, source: str, left: str
+    role: str, text: str, studies: Studies, inherited: Formula, outcome_text: str, left: str
 ) -> Formula:
     """Read the formula `text`, with each '.' replaced by what it stands for.
 
-    A dot on the right-hand side stands for the terms of the formula `terms`, and a dot on the
-    left-hand side stands for `left`. `source` is the text from which those terms were inherited.
-    It is needed because the terms may name the user's variables that were captured with it.
+    A dot on the right-hand side stands for the terms of `inherited`, and a dot on the left-hand
+    side stands for `left`. `outcome_text` is the outcome formula as the user gave it. It is needed
+    because the inherited terms may name the user's variables, which were captured with that text.
     """
     left_side, right_side = text.split("~", 1)
     left_side = left_side.strip()
     if left_side == ".":
         left_side = left
 
-    inherited = f"({format_terms(terms.terms)})"
+    inherited_sum = f"({format_terms(inherited.terms)})"
     right_side = _QUOTED_OR_DOT.sub(
-        lambda match: inherited if match["dot"] else match[0], right_side
+        lambda match: inherited_sum if match["dot"] else match[0], right_side
     )
     expanded = ScopedText(f"{left_side} ~ {right_side}")
-    expanded.scope = ScopedText.capture(source).scope | ScopedText.capture(text).scope
+    expanded.scope = ScopedText.capture(outcome_text).scope | ScopedText.capture(text).scope
 
     formula = read_formula(role, expanded, studies, example="")
     return replace(formula, text=f"{left_side} ~ {format_terms(formula.terms)}".strip())
 
 
 def inherit_terms(
-    formula: Formula, columns: Collection[str], categorical: Collection[str], role: str, left: str
+    formula: Formula, excluded: Collection[str], categorical: Collection[str], role: str, left: str
 ) -> Formula:
-    """Return a formula for another role, with an intercept and the terms that avoid `columns`.
+    """Return a formula for another role, with an intercept and without the `excluded` columns.
 
-    A term that uses one of the `columns` is dropped, with one exception. If only categorical
+    A term that uses one of those columns is dropped, with one exception. If only categorical
     factors use them, the rest of the term is kept: `C(t):x` includes the main effect of `x`, so it
     becomes `x` when `t` is removed. `categorical` holds the code of each categorical factor, and
     `left` is the text of the new left-hand side.
@@ -66,7 +66,7 @@ def inherit_terms(
     # The keys are sets, because a:b and b:a are the same term.
     kept: dict[frozenset[Factor], Term] = {frozenset(): INTERCEPT}
     for term in formula.terms:
-        remaining = tuple(factor for factor in term if set(factor.columns).isdisjoint(columns))
+        remaining = tuple(factor for factor in term if set(factor.columns).isdisjoint(excluded))
         removed = [factor for factor in term if factor not in remaining]
         if all(factor.code in categorical for factor in removed):
             kept.setdefault(frozenset(remaining), remaining)

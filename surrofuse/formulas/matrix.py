@@ -121,7 +121,10 @@ class DesignMatrix:
         return columns[np.argsort(positions)]
 
     def has_unseen_level(self, rows: Index) -> Array:
-        """Flag each row of the matrix that has a level which none of the given `rows` has."""
+        """Flag each row of the matrix that has a level which none of the given `rows` has.
+
+        No row is flagged in a batch of subsamples, because a batch has no `levels`.
+        """
         flags = np.zeros(self.n_rows, dtype=bool)
         for values in self.levels.values():
             flags |= has_new_level(values, rows)
@@ -153,7 +156,10 @@ class DesignMatrix:
         )
 
     def with_intercept(self) -> DesignMatrix:
-        """Return the matrix with an intercept as its first column, which is added if necessary."""
+        """Return the matrix with an intercept as its first column, which is added if necessary.
+
+        Only `values` gets the new column. `counterfactual` and `formula_order` are not updated.
+        """
         starts_with_intercept = not self.data_columns[0]
         if starts_with_intercept:
             return self
@@ -195,7 +201,10 @@ class DesignMatrix:
         )
 
     def drop_terms_using(self, column: str) -> DesignMatrix:
-        """Drop every term that uses a data column. A reduced matrix always has an intercept."""
+        """Drop every term that uses the given data column, from a matrix with no replicate axis.
+
+        If any term is dropped, the result starts with an intercept, even if this matrix has none.
+        """
         if not self.uses_column(column):
             return self
         if self.unnested is not None:

@@ -33,6 +33,7 @@ def _columns_used_only_as_choices(tree: ast.AST) -> set[str]:
 
     A missing value in such a column does no harm in a row where the other choice is taken.
     """
+    # Start from all the uses of each column, and subtract its uses as a choice.
     other_uses = Counter(_column_uses(tree))
     for call in _find_calls(tree, CHOOSING_FUNCTIONS):
         before_dot = getattr(call.func, "value", None)

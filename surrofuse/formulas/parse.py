@@ -60,6 +60,7 @@ def parse(text: str) -> ParsedFormula:
     The error messages call the formula "It", because the caller adds a sentence that names it.
     """
     n_plus_signs = text.count("+")
+    # This rough check bounds the recursion limit below. The terms are counted after parsing.
     check_size("It", n_plus_signs // 2)
     text = _compose_accents(text)
     _check_no_r_syntax(text)
@@ -145,6 +146,7 @@ def _check_term_count(node: Any) -> int:
     if node.type == "**":
         n_terms = _count_power_terms(node, counts[0])
     elif node.type == "*":
+        # a*b is a + b + a:b.
         n_terms = counts[0] * counts[1] + sum(counts)
     elif node.type == ":":
         n_terms = counts[0] * counts[1]
@@ -183,8 +185,9 @@ def _find_idle_subtractions(node: Any) -> Iterator[str]:
     """Yield the code of each factor that is subtracted from terms that do not contain it."""
     is_subtraction = node.type == "-" and len(node.args) == 2
     if is_subtraction and _is_factor(node.args[1]):
-        subtracted = node.args[1].token.extra
-        if subtracted not in _collect_factor_codes(node.args[0]):
+        left, right = node.args
+        subtracted = right.token.extra
+        if subtracted not in _collect_factor_codes(left):
             yield subtracted
     for operand in node.args:
         yield from _find_idle_subtractions(operand)
@@ -218,6 +221,7 @@ def parse_survival_call(code: str) -> SurvivalCall:
         censored_labels = _parse_censored_labels(keywords.pop("censored"))
 
     has_second_time = len(call.args) + len(keywords) > 2 or "time2" in keywords
+    # R's type="mstate" means right-censored times with competing events.
     if has_second_time or censoring_type not in ("right", "mstate"):
         raise FusionError(
             "Only right-censored times are supported, and not the start-stop or interval forms of "

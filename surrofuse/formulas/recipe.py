@@ -112,7 +112,10 @@ class Recipe:
         return pd.DataFrame({name: self._build_column(name, rows) for name in names}, rows.index)
 
     def _build_column(self, name: str, rows: pd.DataFrame) -> Array:
-        """Take one column of the matrix from the new rows if they have it, or else compute it."""
+        """Take one column of the matrix from the new rows if they have it, or else compute it.
+
+        A column without parts, such as the intercept, is all ones. The shape is (rows,).
+        """
         if name in rows:
             return rows[name].to_numpy(dtype=float)
         product = np.ones(len(rows))
@@ -178,7 +181,8 @@ def _evaluate_on_new_rows(part: ProductPart, rows: pd.DataFrame) -> Any:
         return columns[factor.columns[0]]
 
     # A table holds its rows by study. The new rows are entered as observational ones.
-    table = DataTable({name: {OBS: column} for name, column in columns.items()}, 0, len(rows))
+    by_study = {name: {OBS: column} for name, column in columns.items()}
+    table = DataTable(by_study, n_rct=0, n_rows=len(rows))
     value = evaluate_factor(factor, table, "fitted model")
     if isinstance(value, Categories):
         return value.values

@@ -40,7 +40,7 @@ TIME_ROUNDING_ERROR = 5e-7
 """The relative rounding error of a time that was computed in single precision."""
 
 MAX_CELLS = 10_000_000
-"""The grid is made coarser if the number of rows times the number of exit times exceeds this."""
+"""The grid may be made coarser if (observational rows) × (distinct exit times) exceeds this."""
 
 SHARE_PER_STEP = 0.01
 MIN_STEPS_PER_ARM = 12
@@ -149,7 +149,7 @@ class FollowUp:
 
     @cached_property
     def measured_at_landmark(self) -> Array:
-        """Flags for the rows that reach the landmark and have their surrogates measured."""
+        """Flags for the rows that reach the landmark and have surrogates. With no landmark, all."""
         reaches_landmark = self.endpoint.reaches_landmark(self.time, self.status == CENSORED)
         return reaches_landmark & ~np.asarray(self.lacks_surrogates)
 
@@ -197,6 +197,7 @@ class FollowUp:
         has_time = np.isfinite(self.time)
         n_obs = has_time.sum() - self.n_rct
         refinement = self._grid_refinement(n_obs)
+        # Each of the three subsets has at most MAX_STEPS_PER_ARM * refinement times.
         largest_coarse_grid = 3 * MAX_STEPS_PER_ARM * refinement
         if len(exit_times) <= max(MAX_CELLS / n_obs, largest_coarse_grid):
             return exit_times
@@ -224,14 +225,18 @@ class FollowUp:
         at_grid_times = self.endpoint.outcome_of_event(self.grid)
         if not self.has_coarse_grid:
             return at_grid_times
-        sets = self.risk_sets(rows, CAUSE)
-        n_events, outcome_sums = sets.sum_by_last_time(
-            np.stack([sets.has_event, self.outcome[rows]])
+        risk_sets = self.risk_sets(rows, CAUSE)
+        # A row's event is placed at the last grid time at which the row is at risk.
+        n_events, outcome_sums = risk_sets.sum_by_last_time(
+            np.stack([risk_sets.has_event, self.outcome[rows]])
         )
         return np.where(n_events > 0, outcome_sums / np.maximum(n_events, 1), at_grid_times)
 
     def count_times_at_risk(self, rows: Index) -> Index:
-        """Count, for each of some observational rows, the grid times at which it is at risk."""
+        """Count, for each of some observational rows, the grid times at which it is at risk.
+
+        A row is at risk up to and including the first grid time that is not before its own time.
+        """
         time = self.time[rows]
         grid = self.grid
         n_times = np.minimum(np.searchsorted(grid, time) + 1, len(grid))
@@ -298,8 +303,8 @@ class FollowUp:
         """Return the factor, from 1 to 5, by which a coarse grid's number of steps is increased."""
         if self.endpoint.uses_pseudo_outcomes:
             return 1
-        # Without pseudo-outcomes, nothing corrects the grid's error. The steps must then shrink as
-        # the standard error does, in proportion to 1/√n.
+        # Without pseudo-outcomes, nothing corrects the grid's error. The steps then shrink as the
+        # standard error does, in proportion to 1/√n, from n = 4,000 to n = 100,000.
         return np.clip(np.sqrt(n_obs / 4000), 1, 5)
 
     def _coarse_grid_for_arm(self, in_arm: Array, refinement: float) -> Array:
@@ -312,8 +317,9 @@ class FollowUp:
         share_exiting = len(exit_times) / n_rows
         n_steps = np.clip(share_exiting / SHARE_PER_STEP, MIN_STEPS_PER_ARM, MAX_STEPS_PER_ARM)
 
-        # An exit matters more when few rows are still at risk, so it gets a larger weight. All
-        # steps have the same total weight, so the later steps hold fewer exits.
+        # An exit gets the weight (number at risk)^(−a), and all steps have the same total weight.
+        # With a = 0 the steps would hold equal numbers of exits, and with a = 1 equal amounts of
+        # cumulative hazard. The choice a = 0.8 lies between, so the later steps hold fewer exits.
         n_at_risk = n_rows - np.arange(len(exit_times))
         cumulative_weight = np.cumsum(n_at_risk**-0.8)
         step_ends = np.linspace(0, cumulative_weight[-1], int(n_steps * refinement) + 1)[1:]

@@ -94,8 +94,9 @@ class Problem:
     surrogates: tuple[str, ...]
     """The names of the surrogate columns."""
     is_rowwise: bool
-    """Whether every term's value in a row is known to depend on that row alone, unlike a spline's.
-    A subsample's design matrices are then simply some rows of these matrices."""
+    """Whether `take` gives the same problem as reading a subsample's data would. Each term's value
+    in a row must depend on that row alone, unlike a spline's. There must also be no censoring, no
+    sampling weights and no observational row without an outcome."""
     notes: tuple[str, ...] = ()
     """The notes for the summary that arose while the data were read."""
     doubts: tuple[Doubt, ...] = ()
@@ -157,7 +158,10 @@ class Problem:
 
     @property
     def trusted_outcomes(self) -> Array:
-        """The outcomes in the rows of `outcome_source`. A censored outcome counts as 0."""
+        """The outcomes in the rows of `outcome_source`, with shape (..., those rows).
+
+        For a time to an event, these are the values Y of `follow_up.py`. A censored row has Y = 0.
+        """
         sample = self.sample
         if self.targets_trial:
             return np.asarray(sample.trial_outcome)[sample.trial_rows_with_outcome()]
@@ -265,18 +269,19 @@ class Problem:
         key = (address, matrix.values.shape, nuisance.formula.terms)
         if key not in self._whitenings:
             without_subgroup = replace(nuisance, by_subgroup=False)
-            weights = self.fitting_weights(without_subgroup, self.sample.weights)[
-                ..., : matrix.n_rows
-            ]
+            weights = self.fitting_weights(without_subgroup, self.sample.weights)
             matrix = matrix.with_intercept()
             self._whitenings[key] = Whitening.from_matrix(
-                matrix.values, weights, matrix.shares_numeric_variable
+                matrix.values, weights[..., : matrix.n_rows], matrix.shares_numeric_variable
             )
         return self._whitenings[key]
 
     @property
     def weight_matrices(self) -> list[DesignMatrix]:
-        """The design matrices of the models that give the observational rows their weights."""
+        """The design matrices of the models that give the observational rows their weights.
+
+        These are the models that declare `has_unbounded_weight` and are evaluated in both studies.
+        """
         return [
             matrix
             for name, matrix in self.matrices.items()
@@ -297,7 +302,8 @@ class Problem:
     def take(self, rows: Index) -> Problem:
         """Return the problem for the subsample at the given positions, with the trial's first.
 
-        If `rows` has the shape (subsamples, size), the subsamples are stacked into one problem.
+        Use this only if `is_rowwise` is true and there is no subgroup. If `rows` has the shape
+        (subsamples, size), the subsamples are stacked into one problem.
         """
         sample = self.sample.take(rows)
         matrices = {}

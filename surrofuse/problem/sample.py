@@ -120,8 +120,8 @@ class Sample:
         has_event = outcome > 0
         events_are_rarer = np.average(has_event, weights=weights) <= 0.5
         has_rarer_value = has_event if events_are_rarer else ~has_event
-        counts_events = self.follow_up is not None or np.isin(outcome, (0, 1)).all()
-        if counts_events and has_rarer_value.any():
+        is_event_outcome = self.follow_up is not None or np.isin(outcome, (0, 1)).all()
+        if is_event_outcome and has_rarer_value.any():
             return float(weights[has_rarer_value].mean())
         return 1.0
 

@@ -58,6 +58,7 @@ def check_formulas(
 
 def _read_outcome_factor(formula: Formula, studies: Studies) -> Factor:
     """Return the left-hand side of the outcome formula, after checking that it is one outcome."""
+    # Each term is a tuple of factors, as a:b is (a, b). The outcome is one term with one factor.
     if len(formula.left_terms) != 1 or len(formula.left_terms[0]) != 1:
         raise FusionError(
             f"The {formula.title} needs one outcome on its left-hand side. "
@@ -80,8 +81,8 @@ def _find_outcome_columns(
     """Tell the columns that hold the long-term outcome from any baseline in the same expression.
 
     In I(gfr5 / gfr0), the baseline gfr0 is a valid covariate. The outcome gfr5 is recognised as the
-    column that the trial lacks. If the trial has every column, the outcome is in those that no
-    formula uses as a predictor.
+    column that the trial lacks, entirely or in most rows. If the trial has every column, the
+    outcome is in those that no formula uses as a predictor.
     """
     trial = studies.frames[TRIAL]
     columns = [

@@ -28,8 +28,10 @@ def select_rows_with_follow_up(
     """Drop the rows without a time or a status, and then apply the landmark if there is one.
 
     With population="obs", which cannot be combined with a landmark, the rows without a time or a
-    status stay in the target population. Any warnings are added to `rows.doubts`.
+    status may stay in the target population. `formula` is the outcome formula. Call this before any
+    other column is read into `rows`. Any warnings are added to `rows.doubts`.
     """
+    # The observational study always needs follow-up. With a landmark, the trial does too.
     sources = endpoint.sources
     # The observational frame is read first, because the advice is only about the trial.
     rows.read_terms(formula.survival, [OBS])
@@ -95,7 +97,8 @@ def read_follow_up(
     time = rows.insert_excused_rows(time, np.nan)
     status = rows.insert_excused_rows(status, CENSORED)
 
-    # Only a trial row can be kept although it is at risk and lacks a surrogate.
+    # A row is "unmeasured" if it is kept although it is at risk and lacks a surrogate. Only a trial
+    # row can be.
     trial_unmeasured = rows.unmeasured[rows.kept[TRIAL]]
     unmeasured = np.concatenate([trial_unmeasured, np.zeros(rows.count_kept(OBS), dtype=bool)])
     follow_up = FollowUp.from_times(endpoint, time, status, n_rct, read_treatment(rows))

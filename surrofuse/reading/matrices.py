@@ -103,7 +103,7 @@ def _complete_formula(
     """Return a model's formula, with any terms that it takes from another model filled in.
 
     This step has to wait for the other model's matrix. Only the matrix shows which factors are
-    categorical, and so which terms are nested in others.
+    categorical, and so which terms are nested in others. A formula's `role` is its model's name.
     """
     if nuisance not in formulas:
         parent_name = nuisance.formula.inherits_terms_from
@@ -133,16 +133,17 @@ def _build_on_kept_rows(
     matrix = build_matrix(formula, table, rows.studies, both_arms)
 
     if nuisance.formula.evaluated_on == OBS:
-        # The model never uses the trial's rows, so each repeats the first observational row.
+        # The model never uses the trial's rows, so each repeats the first observational row. The
+        # rows' levels of the categorical factors are removed, since they are false for those rows.
         trial_positions = np.zeros(rows.count_kept(TRIAL), dtype=int)
         positions = np.concatenate([trial_positions, np.arange(table.n_rows)])
-        return replace(matrix.take(positions, 0, trial_only=False), levels={})
+        return replace(matrix.take(positions, n_rct=0, trial_only=False), levels={})
     if measured is not None and not measured.all():
         # A trial row without surrogates has no weight in this model. It repeats the last row
         # before it that has surrogates, or else the first such row.
         trial_positions = measured.cumsum().clip(min=1) - 1
         positions = np.concatenate([trial_positions, np.arange(table.n_rct, table.n_rows)])
-        return matrix.take(positions, len(measured), trial_only=False)
+        return matrix.take(positions, n_rct=len(measured), trial_only=False)
     return matrix
 
 
@@ -159,7 +160,6 @@ def formula_doubts(
         yield from formula.doubts
         yield from matrices[formula.role].doubts
         for factor in formula.factors:
-            # A bare factor is a column's name alone, with no function such as C(...) around it.
             if factor.is_plain_column:
                 yield from _partly_labelled_doubts(studies, factor.columns[0])
 

@@ -70,6 +70,7 @@ def inherit_formula(
     excluded: list[str] = []
     if rules.terms is AllowedTerms.BASELINE:
         excluded += studies.surrogates
+    # A model that by default shares another's whole matrix may also have its treatment terms.
     if not rules.shares_matrix_with:
         excluded.append(studies.treatment)
 

@@ -10,8 +10,8 @@ Every check on the data is made on the way. `read_problem` takes these steps:
 
 A nuisance model is one that the estimator needs on the way to the effect, such as the outcome
 model or the propensity score. A `Factor` is one expression in a formula, such as `log(x)`. A
-`Doubt` is a warning that has not been issued yet. A landmark is the time at which the surrogates
-are measured, when events can happen before that time.
+`Doubt` is a warning that has not been issued yet. An "excused" row is an observational row that is
+kept without an outcome, because it belongs to the target population.
 """
 
 from collections.abc import Iterable, Mapping
@@ -106,7 +106,7 @@ def read_problem(
     """Check the formulas and the data, and build everything that fitting needs.
 
     `texts` has the user's formula for each nuisance model, or None where it was omitted.
-    `quantities` is only passed on to the `Problem`.
+    `quantities` becomes the problem's `quantities_class`, and is not used here.
     """
     rows, given_formulas, outcome_columns = read_analysis_inputs(studies, texts, options)
     _handle_missing_values(rows, given_formulas, texts, options)
@@ -122,8 +122,8 @@ def read_problem(
     formulas, matrices = build_matrices(rows, texts_to_fit, given_formulas, outcome.trial_at_risk)
     factors = [factor for formula in formulas.values() for factor in formula.factors]
 
-    # The matrix of a model that is evaluated only in the observational study has placeholders on
-    # the trial's rows.
+    # The sample may reuse the columns of these matrices. The matrix of a model that is evaluated
+    # only in the observational study is left out, because its trial rows are placeholders.
     complete_matrices = [
         matrices[nuisance.name]
         for nuisance in formulas
@@ -194,15 +194,21 @@ def _without_known_propensity(
     return {nuisance: text for nuisance, text in texts.items() if not nuisance.formula.may_be_known}
 
 
+def _outcome_factors(outcome_formula: Formula) -> tuple[Factor, ...]:
+    """Return the time and the status of a censored outcome, or else the outcome's expression."""
+    return outcome_formula.survival or outcome_formula.left_terms[0]
+
+
 def _outcome_names(
     formulas: Mapping[Nuisance, Formula], outcome_columns: Iterable[str], options: Options
 ) -> frozenset[str]:
     """Name the columns and terms in which a missing value means that the outcome is missing."""
     outcome_formula = get_outcome_formula(formulas)
     names = set(outcome_columns)
-    for factor in outcome_formula.survival or outcome_formula.left_terms[0]:
+    for factor in _outcome_factors(outcome_formula):
         names.add(factor.code)
-        # The baseline of an outcome such as I(late - early) counts too, unless it is imputed.
+        # The baseline of an outcome such as I(late - early) can be imputed like a covariate. It
+        # counts as part of the outcome only in these cases.
         if outcome_formula.survival or factor.columns_allowing_missing or options.missing == "drop":
             names.update(factor.columns)
     return frozenset(names.difference(list_predictors(formulas.values())))
@@ -215,7 +221,7 @@ def _select_rows_with_outcome(
 
     Their rows are dropped, unless they must stay in the target population.
     """
-    # A "tolerant" column is one whose missing values the outcome's expression handles itself.
+    # A column is strict unless the expression handles its missing values, as y.fillna(0) does.
     strict_columns = [
         name for name in outcome_columns if name not in outcome_factor.columns_allowing_missing
     ]
@@ -342,7 +348,7 @@ def _count_dropped_rows(
 ) -> dict[tuple[str, bool], int]:
     """Count the dropped rows, by study and by whether the missing value was the outcome."""
     names = set()
-    for factor in outcome_formula.survival or outcome_formula.left_terms[0]:
+    for factor in _outcome_factors(outcome_formula):
         names.add(factor.code)
         names.update(factor.columns)
     # A baseline that is also a predictor counts as a covariate, and not as the outcome.
@@ -353,8 +359,8 @@ def _count_dropped_rows(
 def _can_be_subsampled(sample: Sample, factors: Iterable[Factor]) -> bool:
     """Tell whether a simulation may take rows of the arrays, instead of reading them again.
 
-    Each row's terms must depend on that row alone, as `center(x)` does not. The sample must also
-    be a plain one, because a subsample has only the plain arrays.
+    Each row's terms must depend on that row alone, which rules out `center(x)`. `Sample.take` also
+    does not support follow-up times, sampling weights or rows without an outcome.
     """
     is_plain = sample.follow_up is None and not sample.weighted and sample.lacks_outcome is None
     return is_plain and all(factor.rowwise for factor in factors)

@@ -2,6 +2,7 @@
 
 `SelectedRows` holds the columns and says which rows are kept. Each array here has one value for
 each kept row, with the trial's rows first and then those of the observational study.
+`rows.columns[name]` is keyed by the studies (the "sources") from which that column was read.
 """
 
 from collections.abc import Iterable
@@ -22,7 +23,8 @@ from surrofuse.sources import SOURCES, TRIAL
 def read_treatment(rows: SelectedRows) -> Array:
     """Return the treatment as 1 or 0, and NaN where the observational frame does not record it."""
     studies = rows.studies
-    unrecorded = np.full(studies.sizes[1], np.nan)
+    _, n_obs_rows = studies.sizes
+    unrecorded = np.full(n_obs_rows, np.nan)
     parts = [np.asarray(studies.arms.get(source, unrecorded)) for source in SOURCES]
     return np.concatenate(parts)[rows.positions]
 
@@ -130,7 +132,7 @@ def _read_variable(
     is_only_labels = all(name in factor.label_columns for factor in users)
     is_numeric = column.dtype.kind == "f" and not is_only_labels
 
-    # A kept row can have a missing value if its term is tolerant of that, as x.fillna(0) is.
+    # A kept row can have a missing value if its term handles that, as x.fillna(0) does.
     if any(name in factor.columns_allowing_missing for factor in users):
         column = _fill_missing(column, is_numeric)
     if is_numeric:

@@ -168,15 +168,15 @@ class SelectedRows:
 
     def find_missing_rows(self, source: str) -> dict[str, MissingRows]:
         """Find the kept rows of a source that lack each needed column or tolerant term."""
-        gaps = {}
+        missing_rows = {}
         for name in self._needed_columns[source]:
             flags = missing_or_infinite(self.columns[name][source]) & self.kept[source]
-            gaps[name] = MissingRows(flags, [name])
+            missing_rows[name] = MissingRows(flags, [name])
         for factor, sources in self._tolerant_terms.items():
             if source in sources:
                 flags = self.flag_missing_term(factor, sources)[source]
-                gaps[factor.code] = MissingRows(flags, factor.columns)
-        return gaps
+                missing_rows[factor.code] = MissingRows(flags, factor.columns)
+        return missing_rows
 
     def required_gaps(self, source: str) -> dict[str, Array]:
         """Return the gaps that make a row incomplete.
@@ -201,7 +201,7 @@ class SelectedRows:
 
     def flag_missing_outcomes(self) -> Array:
         """Flag the kept rows of the observational frame that lack the outcome."""
-        flags = np.zeros(self.studies.sizes[1], dtype=bool)
+        flags = np.zeros(len(self.kept[OBS]), dtype=bool)
         for name, missing in self.find_missing_rows(OBS).items():
             if name in self.outcome_names:
                 flags |= missing.flags
@@ -237,8 +237,9 @@ class SelectedRows:
     # Dropping rows
 
     def drop_without_outcome(self, missing: str) -> None:
-        """Drop the rows that lack the outcome and are not excused, before other columns are read.
+        """Drop the rows that lack the outcome and are not excused.
 
+        Call this while only the outcome's columns have been read, since it checks every column.
         Under missing="impute", a trial row that lacks its follow-up to a landmark raises an error.
         """
         self.drop_incomplete(missing, [TRIAL])
@@ -246,6 +247,9 @@ class SelectedRows:
 
     def drop_incomplete(self, missing: str, sources: Iterable[str] = SOURCES) -> None:
         """Drop the rows with a missing value. Under missing="impute", raise an error for them.
+
+        Rows are dropped even under missing="raise". `missing/refusal.py` raises that error later,
+        from the record in `dropped`.
 
         Under missing="drop" with a landmark, the trial rows at risk that lack only a surrogate are
         kept as `unmeasured`. Dropping them would leave too few survivors, and so raise the risk.
@@ -355,7 +359,7 @@ def _take_flagged(column: pd.Series, flags: Array) -> pd.Series:
 
 
 def in_any_gap(gaps: Mapping[str, Array]) -> Array:
-    """Flag the rows that lack any of the columns or terms. No gaps give a single False."""
+    """Flag the rows that lack any of the columns or terms. An empty mapping gives one False."""
     return np.asarray(np.logical_or.reduce(list(gaps.values())), dtype=bool)
 
 

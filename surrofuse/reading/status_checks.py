@@ -74,6 +74,7 @@ def status_doubts(formula: Formula, table: DataTable, follow_up: FollowUp) -> It
 
     # A status such as died.notna() is computed from the time, and has no coding of its own.
     if len(status.columns) == 1 and status.columns[0] not in time.columns:
+        # Whether or not the table has the trial, its rows are the last ones of `follow_up`.
         is_event = follow_up.status[-table.n_rows :] != CENSORED
         yield from _coding_doubts(formula, status.columns[0], table, is_event)
     if table.n_rct > 0:
@@ -98,7 +99,7 @@ def _coding_doubts(
 ) -> Iterator[Doubt]:
     """Warn if the status column seems to be reversed, or to be coded differently in the frames.
 
-    `is_event` flags the rows of `table` that are read as events.
+    `name` is the status column, and `is_event` flags the rows of `table` that are read as events.
     """
     values = np.asarray(table.column(name, as_labels=True))
     n_rct = table.n_rct
@@ -187,12 +188,14 @@ def _event_rate_doubts(formula: Formula, follow_up: FollowUp) -> Iterator[Doubt]
 def _has_far_higher_rate(study: EventRate, other: EventRate) -> bool:
     """Tell whether the event rate of `study` is far above that of `other`, beyond chance.
 
-    This is the exact test of two Poisson rates. Given the total number of events, the number in
-    `other` is binomial, with a probability that depends on the rate ratio and the person-times.
+    This is the exact one-sided test of two Poisson rates. Let the person-times be T and T_other. If
+    the rate ratio is r, then given the total number of events, the number in `study` is binomial
+    with the probability r·T / (r·T + T_other).
     """
     weighted_time = NULL_RATE_RATIO * study.person_time
     null_share = weighted_time / (weighted_time + other.person_time)
     total_events = int(study.n_events + other.n_events)
+    # bdtr is the binomial distribution function: the probability of so few events in `other`.
     pvalue = special.bdtr(other.n_events, total_events, 1 - null_share)
     # The rates are cross-multiplied, so that nothing is divided by a count of zero.
     ratio_is_suspicious = (
@@ -272,7 +275,8 @@ def _flag_censored_rows(
 ) -> tuple[Array, Array]:
     """Flag the censored rows among a frame's kept rows, and among its dropped rows with a status.
 
-    `dropped` has one flag for each row of the frame.
+    `dropped` has one flag for each row of the frame. The two results have one flag for each row of
+    their own group.
     """
     _, factor = formula.survival
     lacks_status = np.any(
@@ -291,7 +295,7 @@ def _shares_differ(dropped_censored: Array, kept_censored: Array) -> bool:
     """Tell whether the two groups' shares of censored rows differ materially and beyond chance."""
     if dropped_censored.size == 0:
         return False
-    gap = abs(dropped_censored.mean() - kept_censored.mean())
+    difference = abs(dropped_censored.mean() - kept_censored.mean())
     # A proportion has a variance of at most 1 / (4 n), so this is at least four standard errors.
     chance_limit = 2 * np.sqrt(1 / len(dropped_censored) + 1 / len(kept_censored))
-    return bool(gap > MATERIAL_CENSORING_GAP and gap > chance_limit)
+    return bool(difference > MATERIAL_CENSORING_GAP and difference > chance_limit)

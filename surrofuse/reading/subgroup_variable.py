@@ -60,7 +60,7 @@ def subgroup_variable_doubts(text: str, studies: Studies, problem: Problem) -> I
         yield markers.warning()
     for name in factor.columns:
         flag = find_flag(name, columns[name], studies.frames)
-        # The expression handles the missing values of a tolerant column itself, as x.isna() does.
+        # There is no warning if the expression handles the missing values, as x.isna() does.
         if flag is not None and name not in factor.columns_allowing_missing:
             yield flag.warning("The rows with a missing value are in no subgroup.")
 
@@ -89,10 +89,10 @@ def _check_fixed_before_treatment(factor: Factor, studies: Studies, problem: Pro
 
 
 def _kept_rows(studies: Studies, problem: Problem) -> dict[str, Array]:
-    """Flag the rows of each frame that the fit has kept."""
+    """Return, for each frame, a mask of the rows that the fit has kept."""
     kept = problem.sample.kept
     assert kept is not None
-    n_trial_rows = studies.sizes[0]
+    n_trial_rows, _ = studies.sizes
     return {TRIAL: kept[:n_trial_rows], OBS: kept[n_trial_rows:]}
 
 
@@ -123,7 +123,8 @@ def _read_levels(
     else:
         levels = _numbers_as_levels(text, factor, values, trial_table.n_rows)
 
-    # `codes` covers every row of both frames. pandas reads a code of -1 as missing.
+    # `codes` covers every row of both frames, and pandas reads a code of -1 as missing. The table
+    # has the first of the kept rows: those of the trial, or those of both frames.
     codes = np.full(sum(studies.sizes), -1)
     codes[rows.positions[: table.n_rows]] = levels.codes
     return pd.Categorical.from_codes(codes[fit_positions], levels.categories)

@@ -1,8 +1,8 @@
 """Read the long-term outcomes that the trial has. A missing one means that it is not yet known.
 
-Most fits use these outcomes only to check the outcome model, so a fault in them must never stop a
-fit. The error message is stored in `Sample.trial_outcome_error` instead, and any method that needs
-the outcomes raises it later.
+Most fits use these outcomes only to check the outcome model, so a fault in them raises no error
+here. The message is stored in `Sample.trial_outcome_error` instead, and any method that needs the
+outcomes raises it later.
 
 A *landmark* is the time at which the surrogates are measured, for a censored outcome. A row is *at
 risk* if it is still followed and free of events then.
@@ -45,9 +45,11 @@ def add_trial_outcomes(
 
     `formula` is the outcome formula. The warnings matter only if the estimate uses these outcomes.
     """
-    if sample.measured_at_landmark is not None:
+    has_landmark = sample.measured_at_landmark is not None
+    if has_landmark:
         return _add_follow_up_after_landmark(sample), []
 
+    # These are the time and the status of a censored outcome, or else the outcome's expression.
     factors = formula.survival or formula.left_terms[0]
     try:
         observed_rows = select_observed_outcomes(rows, factors)
@@ -197,8 +199,10 @@ def restore_dropped_trial_rows(
     An estimate from the trial's outcomes alone does not need those columns, so it can use these
     rows. The result is None if no trial row was dropped, or if the trial has no outcomes.
     """
+    # A new selection keeps every row whose sampling weight is not 0.
     restored_rows = SelectedRows(rows.studies)
-    if rows.count_kept(TRIAL) == restored_rows.count_kept(TRIAL) or sample.trial_outcome is None:
+    none_was_dropped = rows.count_kept(TRIAL) == restored_rows.count_kept(TRIAL)
+    if none_was_dropped or sample.trial_outcome is None:
         return None
     restored_rows.kept[OBS] = rows.kept[OBS]
     restored_rows.excused = rows.excused
@@ -209,7 +213,8 @@ def restore_dropped_trial_rows(
     for name in (studies.treatment, studies.cluster, studies.weights, known_propensity):
         if isinstance(name, str) and rows.needs_column(name, TRIAL):
             restored_rows.read_columns([name], [TRIAL])
-    if sample.measured_at_landmark is not None:
+    has_landmark = sample.measured_at_landmark is not None
+    if has_landmark:
         restored_rows.read_terms(formula.survival, [TRIAL])
 
     try:

@@ -81,6 +81,7 @@ def find_early_deaths(
     # The landmark must come after the last of the surrogates is measured.
     source, name = max(ranges, key=lambda key: ranges[key].earliest)
     trial_reach = _trial_reach(rows, exits)
+    # A usable landmark is within the trial's follow-up, and strictly before the horizon.
     limit = min(trial_reach, np.nextafter(endpoint.horizon, 0))
     landmark = _choose_landmark(ranges[source, name], limit, exits, missing)
 
@@ -106,7 +107,10 @@ def _missing_surrogates(rows: SelectedRows) -> dict[tuple[str, str], Array]:
 
 
 def _read_exits(rows: SelectedRows, formula: Formula, endpoint: Endpoint) -> dict[str, Exits]:
-    """Read the follow-up of the observational study, and of the trial if it has any."""
+    """Read the follow-up of the observational study, and of the trial if it has any.
+
+    If the user has passed a landmark already, only the rows at risk at that landmark are returned.
+    """
     rows_with_time = rows.without_excused_rows()
     sources: tuple[str, ...] = (OBS,)
     follow_up = read_follow_up(rows_with_time, formula, endpoint, sources)
@@ -158,7 +162,10 @@ def _flag_explained_rows(
 
 
 def _trial_reach(rows: SelectedRows, exits: Mapping[str, Exits]) -> float:
-    """Find the latest landmark at which each arm of the trial still has two rows at risk."""
+    """Find the latest landmark at which each arm of the trial still has two rows at risk.
+
+    A fit needs at least two such rows. The result is infinite if the trial has no follow-up.
+    """
     if TRIAL not in exits:
         return math.inf
     trial = exits[TRIAL]
@@ -180,7 +187,8 @@ def _choose_landmark(
     missing: Mapping[tuple[str, str], Array],
 ) -> float:
     """Choose a round landmark in the plausible range, and if possible no later than `limit`."""
-    if limit < plausible.earliest <= first_landmark_after(np.array(limit), np.array(False)):
+    limit_plus_rounding = first_landmark_after(np.array(limit), had_event=np.array(False))
+    if limit < plausible.earliest <= limit_plus_rounding:
         # With rounded times, a row that is censored exactly at the time of measurement may lack the
         # surrogate. The trial may end at that same time, and then no later landmark would work.
         return limit
@@ -189,8 +197,8 @@ def _choose_landmark(
     if plausible.earliest <= limit:
         latest = min(latest, limit)
 
-    # The other frame may have a few early rows too. Move past them, unless some later rows lack a
-    # surrogate in any case.
+    # The range comes from one surrogate in one frame. If possible, start it late enough that no row
+    # at risk, in either frame, lacks any surrogate. `last_missing` is the first such landmark.
     last_missing = 0.0
     for (source, _), flags in missing.items():
         if source in exits:
@@ -222,10 +230,12 @@ def _roundest_number(low: float, high: float) -> float:
     return low
 
 
-def _describe_pattern(source: str, name: str, exits: Exits, missing: Array, landmark: float) -> str:
-    """Say how often the early rows and the later rows lack the surrogate."""
+def _describe_pattern(
+    source: str, name: str, exits: Exits, lacks_surrogate: Array, landmark: float
+) -> str:
+    """Say how often the early rows and the later rows of one frame lack the named surrogate."""
     early = exits.ended_by(landmark)
-    lacking = missing[exits.positions]
+    lacking = lacks_surrogate[exits.positions]
     early_rows = format_count(early.sum(), f"{SOURCE_NAMES[source]} row")
     return (
         f"Surrogate {name!r} is missing in {lacking[early].sum():,} of the {early_rows} whose "
@@ -261,7 +271,9 @@ def _describe_trial_requirements(
     trial_reach: float,
 ) -> list[str]:
     """Say what follow-up the trial frame lacks for that landmark, if any."""
-    every_row_is_timed = rows.trial_at_risk is not None or (
+    # If the user has passed a landmark, every kept trial row must have a time.
+    has_landmark = rows.trial_at_risk is not None
+    every_row_is_timed = has_landmark or (
         TRIAL in exits and len(exits[TRIAL].positions) == rows.count_kept(TRIAL)
     )
     if every_row_is_timed and landmark <= trial_reach:
@@ -278,6 +290,7 @@ def _describe_conflicting_keywords(nuisances: Iterable[Nuisance], options: Optio
     keywords = []
     if options.population == OBS:
         keywords.append("population='obs'")
-    if any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in nuisances):
+    adjusts_on_trial = any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in nuisances)
+    if adjusts_on_trial:
         keywords.append("adjust_on='trial'")
     return [f"Also remove {keyword}, which cannot be used with a landmark." for keyword in keywords]

@@ -51,7 +51,7 @@ def find_outcome_flags(
 ) -> list[YesOrMissingFlag]:
     """Find the flags among the outcome's columns, whose incomplete rows may be dropped already.
 
-    `gaps` flags the rows of one frame that lack each column or term.
+    `gaps` maps each column or term to a mask of the rows of one frame that lack it.
     """
     flags = []
     for name, is_missing in gaps.items():

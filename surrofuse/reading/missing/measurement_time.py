@@ -68,7 +68,8 @@ def find_measurement_time(time: Array, had_event: Array, missing: Array) -> Time
 
 def first_landmark_after(time: Array, had_event: Array) -> Array:
     """Return the earliest landmark at which each row is no longer at risk."""
-    # A censored row is at risk at its own time, and at any time that differs only by rounding.
+    # A censored row is at risk at its own time. A time within TIME_ROUNDING_ERROR of the landmark
+    # is set equal to it, so the landmark must be later by more than that.
     return np.where(had_event, time, time * (1 + 4 * TIME_ROUNDING_ERROR))
 
 
@@ -113,7 +114,8 @@ def _step_pvalue(had_event: Array, missing: Array, n_early: int) -> float:
         among_events = _two_sample_pvalue(early_events, later_events)
     else:
         # A trial whose follow-up stops at the measurement has no later events to compare with.
-        # The early events are tested against a smoothed rate instead, which is at least one half.
+        # The early events are tested against a fixed rate of missing values instead. It is
+        # Laplace's estimate (missing + 1) / (events + 2) from the later events, but at least 1/2.
         rate = max(0.5, (later_events.sum() + 1) / (len(later_events) + 2))
         among_events = stats.binom.sf(early_events.sum() - 1, len(early_events), rate)
     return float(max(among_all, among_events))
@@ -122,8 +124,9 @@ def _step_pvalue(had_event: Array, missing: Array, n_early: int) -> float:
 def _two_sample_pvalue(early: Array, later: Array) -> float:
     """Test whether the early rows lack the surrogate more often than the rows just after them.
 
-    This is Fisher's exact test. The rows far after the step are not used, so that a slow trend in
-    missingness is not taken for a step.
+    The arrays flag the rows that lack it, in order of time. This is Fisher's exact test, except
+    that the p-value is 1 if the rates do not differ by `MIN_OBSERVED_RATIO`. The rows far after the
+    step are not used, so that a slow trend in missingness is not taken for a step.
     """
     later = later[: max(len(early), MIN_COMPARED_ROWS)]
     if not early.any() or 1 - later.mean() <= MIN_OBSERVED_RATIO * (1 - early.mean()):

@@ -24,7 +24,7 @@ def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeat
     if not all_gaps:
         return
 
-    # The message describes only the first set of gaps.
+    # The message describes only the first gaps that were met, which are all in one frame.
     source, gaps = all_gaps[0]
     rows.check_some_row_is_complete(source, gaps)
     sentences = [describe_gaps(source, gaps)]
@@ -92,11 +92,12 @@ def _remain_with_landmark(
 ) -> bool:
     """Tell whether any of a frame's gaps would still stop the analysis with the landmark."""
     source, gaps = source_gaps
-    explained = early_deaths.explained[source]
+    may_end_before_landmark = early_deaths.explained[source]
     for name, flags in gaps.items():
-        # A landmark leaves out the early observational rows, whatever they lack.
+        # A landmark excludes the early observational rows, whatever they lack. The early trial
+        # rows stay, and need everything except the surrogates.
         if source == OBS or name in rows.studies.surrogates:
-            flags = flags & ~explained
+            flags = flags & ~may_end_before_landmark
         if flags.any():
             return True
     return False

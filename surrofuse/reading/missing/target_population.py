@@ -41,6 +41,7 @@ def population_shift_doubts(
     """
     studies = rows.studies
     kept = rows.kept[OBS]
+    # A row with a sampling weight of 0 was never part of the population.
     dropped = (studies.row_weights(OBS) != 0) & ~kept
     if not dropped.any():
         return []
@@ -67,7 +68,7 @@ def _significant_shift(column: pd.Series, kept: Array, dropped: Array) -> float:
     """Measure how far dropping moves a column's mean, in standard deviations.
 
     The result is 0 if chance explains the move. For labels, it is the largest move in the indicator
-    of any level. `kept` and `dropped` flag rows of the column.
+    of any level. The means are not weighted. `kept` and `dropped` flag rows of the column.
     """
     observed = (kept | dropped) & ~missing_or_infinite(column)
     is_dropped = dropped[observed]
@@ -85,6 +86,7 @@ def _significant_shift(column: pd.Series, kept: Array, dropped: Array) -> float:
         spreads = np.sqrt(means * (1 - means))
     varies = spreads > 0
     shift = np.max(np.abs(kept_means - means)[varies] / spreads[varies], initial=0)
-    # This is the shift's standard error if the rows are dropped completely at random.
+    # If rows are dropped completely at random, the k kept rows are a sample without replacement
+    # from all n. Their mean then has the standard error √(1/k − 1/n), in standard deviations.
     standard_error = np.sqrt(1 / (~is_dropped).sum() - 1 / len(is_dropped))
     return float(shift) if shift > SIGNIFICANT_Z * standard_error else 0.0
