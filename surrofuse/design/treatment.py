@@ -190,7 +190,9 @@ def _find_label(column: _TreatmentColumn, keyword: str, label: Any) -> Any:
     """Return the label that the user gave for `keyword`, as the column spells it."""
     if isinstance(label, str | bytes):
         label = match_spelling(as_text(label), column.labels)
-    if not np.isscalar(label) or label not in column.labels:
+    # Unlike numpy, pandas counts a date or a duration as a scalar. pd.NA cannot be compared.
+    is_one_value = pd.api.types.is_scalar(label) and pd.notna(label)
+    if not is_one_value or label not in column.labels:
         no_label = "neither label" if len(column.labels) == 2 else "none of them"
         raise column.error(
             f"{keyword}={label!r} is {no_label}. Pass one of {format_values(column.labels)}."

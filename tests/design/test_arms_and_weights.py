@@ -62,6 +62,23 @@ def test_arms_that_cannot_be_told(options, pattern):
         make_design(*three_arms(), **options)
 
 
+@pytest.mark.parametrize(
+    ("treated", "control"),
+    [
+        (pd.Timedelta(days=14), pd.Timedelta(days=7)),
+        (pd.Timestamp("2021-01-01"), pd.Timestamp("2020-01-01")),
+        (pd.Timestamp("2021-01-01").date(), pd.Timestamp("2020-01-01").date()),
+    ],
+)
+def test_a_duration_or_a_date_can_name_an_arm(treated, control):
+    coded = frames()
+    labelled = [frame.assign(t=frame["t"].map({1: treated, 0: control})) for frame in coded]
+    design = make_design(*labelled, treated=treated)
+    assert design.data["t"].equals(make_design(*coded).data["t"])
+    with pytest.raises(sf.FusionError, match="neither label"):
+        make_design(*labelled, treated=pd.NA)
+
+
 def test_a_propensity_of_a_third_warns():
     with pytest.warns(sf.InputWarning, match="known propensity score is 0.333.*two arms compared"):
         make_model("ipw", make_design(*three_arms(), **NAMED), propensity=1 / 3).fit()
