@@ -283,8 +283,8 @@ class FusionDesign:
         <BLANKLINE>
         Notes:
         [1] Values are mean (SD) or count (% of those with a value). SMD is the
-            standardised mean difference, trial less observational study (Obs.), over
-            both arms.
+            standardised mean difference, trial minus observational study (Obs.), with
+            the arms combined.
         """
         studies = self._studies
         categorical = read_column_names(studies, "categorical", categorical)
