@@ -158,7 +158,7 @@ class DesignMatrix:
     def with_intercept(self) -> DesignMatrix:
         """Return the matrix with an intercept as its first column, which is added if necessary.
 
-        Only `values` gets the new column. `counterfactual` and `formula_order` are not updated.
+        The column is added to `values`, but not to any `counterfactual` values.
         """
         starts_with_intercept = not self.data_columns[0]
         if starts_with_intercept:
@@ -173,6 +173,7 @@ class DesignMatrix:
             names=("Intercept", *self.names),
             terms=("Intercept", *self.terms),
             data_columns=(frozenset(), *self.data_columns),
+            formula_order=(0, *(j + 1 for j in self.formula_order)),
             display_positions=display_positions,
         )
 

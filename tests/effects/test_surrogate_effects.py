@@ -55,6 +55,17 @@ def test_it_is_welchs_test_and_the_adjusted_r_squared(kind):
     assert str(evidence).isascii()
 
 
+def test_a_formula_without_an_intercept_keeps_every_covariate():
+    rct, obs = (frame.assign(site=np.arange(len(frame)) % 3) for frame in frames())
+    model = sf.DoublyRobust(
+        make_design(rct, obs), outcome="y ~ 0 + C(site) + s + x1 + x2", propensity="t ~ x1"
+    )
+    expected = adjusted_r_squared(
+        obs, "y ~ t * (C(site) + x1 + x2)", "y ~ t * (C(site) + x1 + x2 + s)"
+    )
+    np.testing.assert_allclose(model.fit().surrogate_effects().explained, expected)
+
+
 def test_categorical_transformed_and_unused_surrogates():
     rct, obs = (
         frame.assign(
