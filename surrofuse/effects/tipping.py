@@ -51,11 +51,19 @@ MAX_DOUBLINGS = 7
 """A direct search gives up after so many steps in all, or so many doublings of its first guess."""
 
 
-def tipping_points(fits: FitSet, alpha: float, arms: Sequence[str] = SHIFTED_ARMS) -> pd.DataFrame:
-    """Tabulate the three tipping points of each of the `arms`. One that no shift reaches is NaN."""
+def tipping_points(
+    fits: FitSet,
+    alpha: float,
+    arms: Sequence[str] = SHIFTED_ARMS,
+    columns: Sequence[str] = tuple(SIDES),
+) -> pd.DataFrame:
+    """Tabulate the tipping points of each arm. A point that no shift reaches is NaN.
+
+    A caller that needs only some of the table saves time by naming its `arms` and `columns`.
+    """
     search = _TippingSearch(StackedFits.wrap(fits, len(arms) * N_NODES), alpha, arms)
-    points = {arm: dict.fromkeys(SIDES, np.nan) for arm in arms}
-    cells = [(arm, column) for arm in arms for column in SIDES]
+    points = {arm: dict.fromkeys(columns, np.nan) for arm in arms}
+    cells = [(arm, column) for arm in arms for column in columns]
     for arm, column in with_progress(cells, "Tipping points", fits.first.method.progress):
         points[arm][column] = search.find_root(arm, SIDES[column])
     return pd.DataFrame(points).T.rename_axis("shifted_arm")

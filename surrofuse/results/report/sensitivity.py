@@ -96,11 +96,12 @@ def _tipping_points_in_table(findings: Findings, effects: pd.DataFrame) -> tuple
     `effects` is the table, indexed by shift. The report's sentences describe only the range of
     that table, so a tipping point outside the range is returned as NaN.
     """
-    points = tipping_points(findings.fits, findings.alpha, arms=["treated"]).loc["treated"]
+    nearer_limit = "ci_lower" if findings.effect["estimate"] > 0 else "ci_upper"
+    columns = [nearer_limit, "estimate"]
+    points = tipping_points(findings.fits, findings.alpha, ["treated"], columns).loc["treated"]
     # The row of a shift is NaN if that shift is impossible or too large to compute.
     computed_shifts = effects.dropna().index
     points = points.where(points.between(computed_shifts.min(), computed_shifts.max()))
-    nearer_limit = "ci_lower" if findings.effect["estimate"] > 0 else "ci_upper"
     return points[nearer_limit], points["estimate"]
 
 
