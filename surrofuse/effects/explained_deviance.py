@@ -38,6 +38,9 @@ from surrofuse.problem.follow_up import CENSORED
 from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS
 
+NEARLY_ZERO = 1e-11
+"""A learner's negative prediction of a positive outcome is raised to just below this value."""
+
 
 class ExplainedDeviance(NamedTuple):
     """The two shares of the deviance. A share is NaN if its model could not be fitted."""
@@ -194,6 +197,10 @@ def _dispersion(outcomes: _KnownOutcomes, eta: Array, n_coefficients: int) -> fl
 def _out_of_fold_share(fits: FittedNuisances, outcomes: _KnownOutcomes) -> float:
     """Return the share of the deviance that the outcome learner explains in held-out rows."""
     means = np.asarray(Rows(fits, None, outcomes.rows).mean("outcome"))
+    needs_positive_mean = not outcomes.family.binary and outcomes.family.impossible(np.array(-1.0))
+    if needs_positive_mean and ((means < NEARLY_ZERO) & (outcomes.y > 0)).any():
+        # A learner may predict zero or less. The deviance of such a row is infinite.
+        return np.nan
     return outcomes.share_explained(outcomes.deviance(means))
 
 

@@ -48,7 +48,7 @@ def run_t_tests(parameters: Estimates, hypothesis: Any) -> ContrastResults:
     return ContrastResults(t=statistics, df_denom=float(df[0]) if len(df) == 1 else df, **shared)
 
 
-def run_wald_test(parameters: Estimates, hypothesis: Any) -> ContrastResults:
+def run_wald_test(parameters: Estimates, hypothesis: Any, scalar: bool) -> ContrastResults:
     """Test all the equations of a hypothesis together. Redundant equations are not counted."""
     constraints = _independent_constraints(_read_hypothesis(hypothesis))
     k = len(constraints.constants)
@@ -64,10 +64,11 @@ def run_wald_test(parameters: Estimates, hypothesis: Any) -> ContrastResults:
     else:
         f_ratio, df = joint_f_ratio(deviations, parameters.complete_data_df.min())
 
+    statistic = float(f_ratio) if scalar else np.array([[f_ratio]])
     if df < NORMAL_DF:
-        return ContrastResults(F=float(f_ratio), df_num=k, df_denom=float(df))
+        return ContrastResults(F=statistic, df_num=k, df_denom=float(df))
     # statsmodels keeps the degrees of freedom of a chi-square test in `df_denom`.
-    return ContrastResults(statistic=float(k * f_ratio), distribution="chi2", df_denom=k)
+    return ContrastResults(statistic=k * statistic, distribution="chi2", df_denom=k)
 
 
 @np.errstate(all="ignore")

@@ -250,7 +250,7 @@ class Results:
         return run_t_tests(self._estimates, hypothesis)
 
     @check_keywords
-    def wald_test(self, hypothesis: Any) -> ContrastResults:
+    def wald_test(self, hypothesis: Any, *, scalar: bool = True) -> ContrastResults:
         """Test several linear hypotheses about `params` jointly, as statsmodels does.
 
         Since ate = mean_treated − mean_control, at most two equations are independent. An equation
@@ -261,6 +261,9 @@ class Results:
         ----------
         hypothesis : str, array or tuple
             The equations, as for `t_test`.
+        scalar : bool, default True
+            Whether the statistic is a number, as with this keyword in statsmodels. Otherwise it is
+            an array of shape (1, 1).
 
         Returns
         -------
@@ -272,7 +275,7 @@ class Results:
         FusionError
             If the hypothesis cannot be read, contradicts itself, or is true by definition.
         """
-        return run_wald_test(self._estimates, hypothesis)
+        return run_wald_test(self._estimates, hypothesis, scalar)
 
     @check_keywords
     def risk_ratio(self, alpha: float = 0.05) -> pd.Series:

@@ -126,3 +126,11 @@ def test_contradictory_equations_can_only_be_tested_separately(equations):
     with pytest.raises(sf.FusionError, match="contradicts itself"):
         fit.wald_test(equations)
     assert np.isfinite(fit.t_test(equations).pvalue).all()
+
+
+@pytest.mark.parametrize("case", ["plain", "clusters"])
+def test_wald_test_takes_the_keyword_scalar_as_statsmodels_does(case):
+    number, array = (fit_case(case).wald_test("ate = 1", scalar=flag) for flag in (True, False))
+    assert np.shape(number.statistic) == ()
+    assert np.shape(array.statistic) == (1, 1)
+    np.testing.assert_allclose(array.pvalue, number.pvalue)

@@ -239,3 +239,22 @@ def test_bad_input():
         fit.surrogate_effects()
     with pytest.raises(sf.FusionError, match="alpha"):
         fit.surrogate_effects(alpha=5)
+
+
+def test_a_learner_that_predicts_a_negative_mean_gets_no_gamma_deviance():
+    rct, obs = frames()
+    design = make_design(rct, obs.assign(y=np.exp(obs["y"])))
+    options = {"family": "gamma", "learners": {"outcome": LinearRegression()}}
+    with silence(sf.FusionWarning):
+        fit = sf.SurrogateIndex(design, outcome="y ~ x1 + s", propensity=0.5, **options).fit(seed=1)
+    evidence = fit.surrogate_effects()
+    assert np.isnan(evidence.explained["with_surrogates"])
+    assert "predicted a mean of zero or less" in words(evidence)
+
+
+def test_a_pickled_fit_says_why_it_lacks_an_unused_surrogate():
+    rct, obs = frames()
+    design = sf.FusionDesign(rct, obs, treatment="t", surrogates=["s", "x2"])
+    with silence(sf.FusionWarning):
+        fit = sf.IPW(design, outcome="y ~ x1 + s", propensity=0.5).fit()
+    assert "no longer holds 'x2'" in words(pickle.loads(pickle.dumps(fit)).surrogate_effects())

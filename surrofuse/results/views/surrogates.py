@@ -60,6 +60,7 @@ class SurrogateEffects(Report):
         notes = [
             *_comparison_notes(comparisons, fits),
             *_incomplete_row_notes(self.table, comparisons),
+            *_omitted_column_notes(fits),
             *_prediction_notes(self.explained, fits),
         ]
         super().__init__("Evidence on the surrogates", tables, notes)
@@ -165,6 +166,16 @@ def _incomplete_row_notes(table: pd.DataFrame, comparisons: SurrogateComparisons
         )
 
 
+def _omitted_column_notes(fits: FitSet) -> Iterator[str]:
+    """Name the surrogates that were omitted when the fit was pickled or copied."""
+    omitted = [name for name in fits.problem.surrogates if name not in fits.studies.frames[TRIAL]]
+    if omitted:
+        yield (
+            f"This fit no longer holds {format_values(omitted)}, because a pickle or a copy omits "
+            "the columns that no formula uses. Call surrogate_effects() on the original fit."
+        )
+
+
 def _prediction_notes(explained: pd.Series, fits: FitSet) -> Iterator[str]:
     """Define the shares of the deviance, and say what they cannot show."""
     problem = fits.problem
@@ -179,7 +190,10 @@ def _prediction_notes(explained: pd.Series, fits: FitSet) -> Iterator[str]:
     if len(fits) > 1:
         sentences.append("Each share is the mean over the imputations.")
     if explained.isna().any():
-        sentences.append("A share is missing because its model could not be fitted again.")
+        cause = "its model could not be fitted again"
+        if "outcome" in problem.options.learners:
+            cause += ", or predicted a mean of zero or less for a positive outcome"
+        sentences.append(f"A share is missing because {cause}.")
     yield " ".join(sentences)
     yield (
         "Good prediction does not establish mean exchangeability (Assumption 3). The outcome may "
