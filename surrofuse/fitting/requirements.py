@@ -66,16 +66,16 @@ def _check_trial_outcomes(problem: Problem) -> None:
             raise FusionError(
                 f"target_on='trial' needs {problem.outcome_name!r} in at least 2 rows or clusters "
                 f"of each arm of the trial frame, and the {ARM_NAMES[arm]} arm has it in "
-                f"{format_count(len(rows), 'row')}. Add the outcome to that frame, blank where "
-                "it is not known."
+                f"{format_count(len(rows), 'row')}. Add the outcome to that frame, with missing "
+                "values where it is not known."
             )
         if follow_up is not None and follow_up.ends_before_horizon(rows):
             last_time = follow_up.time[rows].max()
             raise FusionError(
                 f"No one in the trial's {ARM_NAMES[arm]} arm is followed to "
-                f"horizon={follow_up.endpoint.horizon:g}: its last time is {last_time:g}. "
-                "Use an earlier horizon; or keep target_on='obs' with a later landmark=, so that "
-                "the trial's own events count for as long as it has them."
+                f"horizon={follow_up.endpoint.horizon:g}: its last time is {last_time:g}. Use an "
+                "earlier horizon. Alternatively, keep target_on='obs' with a later landmark=, so "
+                "that the trial's own events are used for as long as its follow-up lasts."
             )
 
 
@@ -135,7 +135,7 @@ def _check_obs_predictions(submodels: Sequence[Submodel], undetermined: list[Ind
         return
     in_all_submodels = np.intersect1d(undetermined[0], undetermined[-1])
     if len(in_all_submodels) > max_rows:
-        fix = "or use population='rct', which needs no overlap that way"
+        fix = "or use population='rct', which does not need the trial to cover those rows"
         raise _cannot_predict_error(submodels[0], in_all_submodels, fix)
 
 

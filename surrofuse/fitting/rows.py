@@ -92,7 +92,9 @@ class Rows:
     def output(self, name: str, output: str) -> Values:
         """Return one output of the named model's fit, such as "eta", without any offset."""
         if self.reader is not None and name not in self.reader.reads:
-            raise LookupError(f"Nuisance {self.reader.name!r} must list {name!r} in its reads.")
+            raise LookupError(
+                f"The nuisance model {self.reader.name!r} must list {name!r} in its reads."
+            )
         fit = self.fits.get_fit(name, self.arm)
         if fit is None:
             # Each arm has its own fit, and each row is in its own arm.

@@ -62,7 +62,7 @@ def register_model(name: str, model: Any) -> None:
     'cloglog (cloglog)'
     """
     if not isinstance(name, str) or not name or name.lower() in _BUILT_IN:
-        raise FusionError(f"{name!r} is a built-in name, or not text. Choose another name.")
+        raise FusionError(f"{name!r} is a built-in name, or is not text. Choose another name.")
     resolved = copy.copy(resolve_model("model", model))
     if isinstance(resolved, Family):
         resolved.name = name
@@ -88,13 +88,16 @@ def read_learners(learners: Any, roles: Collection[str]) -> dict[str, Learner]:
     if learners is None:
         return {}
     if not isinstance(learners, Mapping):
-        raise FusionError("learners must be a dict by nuisance, such as {'outcome': Ridge()}.")
+        raise FusionError(
+            "learners must be a dict whose keys name nuisance models, such as {'outcome': Ridge()}."
+        )
     learner_by_role = {}
     for role, value in learners.items():
         if role not in roles:
             raise FusionError(
-                f"learners has the key {role!r}, which is not a nuisance that this fit estimates "
-                f"from a formula.{did_you_mean(role, roles)} Use one of {format_values(roles)}."
+                f"learners has the key {role!r}, which is not a nuisance model that this fit "
+                f"estimates from a formula.{did_you_mean(role, roles)} Use one of "
+                f"{format_values(roles)}."
             )
         model = resolve_model(f"learners[{role!r}]", value)
         if isinstance(model, Family):

@@ -122,7 +122,7 @@ def _check_option_names(estimator: type[Estimator], options: Mapping[str, Any]) 
     except TypeError as error:
         unknown_names = [name for name in options if name not in signature.parameters]
         hints = "".join(did_you_mean(name, signature.parameters) for name in unknown_names)
-        raise KeywordError(f"{estimator.__name__} cannot be made: {error}.{hints}") from None
+        raise KeywordError(f"{estimator.__name__} cannot be created: {error}.{hints}") from None
 
 
 def _make_self_contained(options: Mapping[str, Any]) -> dict[str, Any]:
