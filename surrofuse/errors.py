@@ -52,7 +52,7 @@ class ConvergenceWarning(FusionWarning):
 
 
 class OverlapWarning(FusionWarning):
-    """The estimate rests on extrapolation, or on a few heavily weighted rows."""
+    """The estimate depends on extrapolation, or on a few heavily weighted rows."""
 
 
 class InputWarning(FusionWarning):

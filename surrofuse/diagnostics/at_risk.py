@@ -84,14 +84,14 @@ def _few_at_risk_doubts(problem: Problem, endpoint: Endpoint) -> Iterator[Doubt]
             )
             if source == TRIAL:
                 message = (
-                    f"{opening} at risk at landmark={endpoint.landmark:g}, and they stand for all "
-                    "its survivors. Use an earlier landmark."
+                    f"{opening} at risk at landmark={endpoint.landmark:g}, and the estimate for "
+                    "all the arm's survivors depends on so few. Use an earlier landmark."
                 )
                 yield Doubt(OverlapWarning, "few at the landmark", arm, message)
             elif counts.censored and source == problem.outcome_source:
                 message = (
                     f"{opening} still at risk at horizon={endpoint.horizon:g}, so the last part of "
-                    "its curve is barely known. Use an earlier horizon."
+                    "its curve is very uncertain. Use an earlier horizon."
                 )
                 yield Doubt(OverlapWarning, "few at the horizon", (source, arm), message)
 
@@ -112,9 +112,9 @@ def _truncated_weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
         n_tolerated = max_rare_rows(sum(len(fit.submodel.rows) for fit in fits))
     if n_truncated > n_tolerated:
         message = (
-            f"The chance of remaining uncensored falls below {MIN_UNCENSORED_PROBABILITY} in "
-            f"{format_source_count(n_truncated, source)}, and is raised to that floor, so the "
-            "estimate rests on the event models there. Use an earlier horizon, or fewer "
+            f"The probability of remaining uncensored falls below {MIN_UNCENSORED_PROBABILITY} in "
+            f"{format_source_count(n_truncated, source)}, and is truncated at that value. For "
+            "those rows the estimate relies on the event models. Use an earlier horizon, or fewer "
             "terms in censoring=."
         )
         yield Doubt(OverlapWarning, "floored", None, message)
@@ -130,9 +130,9 @@ def event_doubts(analysis: Analysis) -> Iterator[Doubt]:
         by_horizon = "" if endpoint is None else f" by horizon={endpoint.horizon:g}"
         message = (
             f"{describe_study_arm(source, arm)} has {how_many} events{by_horizon}, in "
-            f"{format_count(len(problem.estimator_rows(source, arm)), 'row')}. Its mean then rests "
-            "on the model alone, and its interval may be far too narrow. Check the coding, or use "
-            "a commoner endpoint."
+            f"{format_count(len(problem.estimator_rows(source, arm)), 'row')}. The arm's mean then "
+            "depends on the model alone, and its interval may be far too narrow. Check the coding, "
+            "or use a more common endpoint."
         )
         yield Doubt(OutcomeWarning, "no events", arm, message)
 

@@ -107,7 +107,7 @@ def _impossible_prediction_doubts(analysis: Analysis) -> Iterator[Doubt]:
         message = (
             "The outcome model predicts an impossible mean in "
             f"{format_count(n_impossible, 'trial row')}: the {family.name} family needs "
-            f"{family.support}. Choose a link that keeps to them."
+            f"{family.support}. Choose a link that keeps the predictions in that range."
         )
         yield Doubt(OutcomeWarning, "impossible mean", None, message)
 
@@ -125,9 +125,9 @@ def _bounded_mean_doubts(analysis: Analysis) -> Iterator[Doubt]:
         before = intercept + slope * means[position]
         after = intercept + slope * family.bounded(means)[position]
         message = (
-            f"The linear adjustment takes the {ARM_NAMES[ARMS[position]]} mean to {before:.4g}, so "
-            f"it is put at {after:g}. Its standard error is that of the value before. Use fewer "
-            "terms in adjustment=."
+            f"The linear adjustment model gives a {ARM_NAMES[ARMS[position]]} mean of "
+            f"{before:.4g}, which is outside the outcome's range, so the mean is set to {after:g}. "
+            "The standard error is that of the original value. Use fewer terms in adjustment=."
         )
         yield Doubt(OutcomeWarning, "bounded mean", position, message)
 
@@ -176,7 +176,7 @@ def _bootstrap_doubts(analysis: Analysis, replicates: Replicates) -> Iterator[Do
     if replicates.failed.mean() > MAX_SHARE_FAILED:
         message = (
             f"{replicates.failed.sum():,} of {n_boot:,} bootstrap resamples could not be estimated "
-            "and are left out, which may bias the standard errors. Use fewer terms, or "
+            "and are excluded, which may bias the standard errors. Use fewer terms, or "
             "cov_type='sandwich'."
         )
         yield Doubt(InferenceWarning, "failed resamples", None, message)
@@ -185,8 +185,8 @@ def _bootstrap_doubts(analysis: Analysis, replicates: Replicates) -> Iterator[Do
     many_separate = replicates.separated.mean() > MAX_SHARE_SEPARATED
     if many_separate and not any(describe_structural_cause(fit) for fit in analysis.splits[0]):
         message = (
-            f"A model separates in {replicates.separated.sum():,} of {n_boot:,} bootstrap "
-            "resamples. They are kept."
+            f"A model has separation in {replicates.separated.sum():,} of {n_boot:,} bootstrap "
+            "resamples. Those resamples are kept."
         )
         if analysis.problem.family.binary:
             message += " For the outcome model, family='firth' avoids this."
@@ -195,7 +195,7 @@ def _bootstrap_doubts(analysis: Analysis, replicates: Replicates) -> Iterator[Do
     if _has_extreme_resamples(analysis, replicates):
         message = (
             "A few extreme resamples dominate the bootstrap standard error. Use "
-            "conf_int(method='percentile'), or the sandwich."
+            "conf_int(method='percentile'), or cov_type='sandwich'."
         )
         yield Doubt(InferenceWarning, "extreme resamples", None, message)
 

@@ -57,8 +57,8 @@ def imputation_doubts(fits: FitSet) -> list[Doubt]:
         return []
     message = (
         f"The {len(fits)} fits have identical estimates, so the standard errors treat any imputed "
-        "values as observed. Each imputation must be a random draw with a seed of its own, and not "
-        "a mean or a prediction; missing='impute' makes such draws."
+        "values as observed. Each imputation must be a random draw with its own seed, and not a "
+        "mean or a prediction. missing='impute' makes such draws."
     )
     return [Doubt(InferenceWarning, "identical imputations", None, message)]
 
@@ -91,7 +91,7 @@ def _assumption_doubts(fits: FitSet) -> Iterator[Doubt]:
     elif _hazard_gaps_bias_effect(gaps, fits):
         evidence = (
             "both arms' hazards differ from those predicted, which biases a difference in risk or "
-            "in mean time even where the hazard ratio is right"
+            "in mean time even if the hazard ratio is unbiased"
         )
     else:
         return
@@ -100,9 +100,9 @@ def _assumption_doubts(fits: FitSet) -> Iterator[Doubt]:
     if problem.options.direct_effect:
         assumption = "mean exchangeability across the studies (Assumption 3)"
     message = (
-        f"The trial's own outcomes contradict {assumption}, or else show "
-        f"{describe_other_gap_causes(problem)}: {evidence}. TMLE(target_on='trial') relies on none "
-        "of these, and borrow() combines it with this fit under a bound on the bias."
+        f"The trial's own outcomes contradict {assumption}, or else indicate "
+        f"{describe_other_gap_causes(problem)}: {evidence}. TMLE(target_on='trial') is robust to "
+        "these problems. borrow() combines such a fit with this one, given a bound on the bias."
     )
     yield Doubt(AssumptionWarning, "gap", None, message)
 
@@ -128,8 +128,8 @@ def _hazard_gaps_bias_effect(gaps: Estimates, fits: FitSet) -> bool:
 def describe_other_gap_causes(problem: Problem) -> str:
     """Name what can cause a gap even if the observational study is unbiased."""
     if problem.options.endpoint is None:
-        return "a wrong outcome formula"
-    return "a wrong outcome formula or non-proportional hazards"
+        return "a misspecified outcome model"
+    return "a misspecified outcome model or non-proportional hazards"
 
 
 def gap_difference_labels(gaps: Estimates) -> list[str]:
@@ -149,7 +149,7 @@ def describe_gap_differences(
         if label in COMPETING_GAP_LABELS:
             quantity += " of the competing events"
         clauses.append(
-            f"the gap in the {quantity}, observed less predicted, is {estimate} "
+            f"the gap in the {quantity}, observed minus predicted, is {estimate} "
             f"({format_confidence_level(alpha)} interval {interval}, "
             f"{format_p_for_note(table['pvalue'][label])})"
         )

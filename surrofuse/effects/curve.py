@@ -68,7 +68,9 @@ def estimate_curve(fits: FitSet, times: Any) -> CurveEstimates:
     else:
         times = np.unique(check_finite_numbers("times", times))
     if times[0] < 0:
-        raise FusionError(f"times has {times[0]:g}. Count them from the start of follow-up, at 0.")
+        raise FusionError(
+            f"times has {times[0]:g}. Measure times from the start of follow-up, at 0."
+        )
 
     curves = StackedFits.wrap(fits, len(times)).map_stacks(
         lambda stack: _member_curves(stack, times)

@@ -268,7 +268,7 @@ def test_thin_follow_up_warns():
     data = CASE.assign(time=CASE["time"].mask(leaves, 0.5), status=CASE["status"].mask(leaves, 0))
     with pytest.warns(sf.OverlapWarning) as caught:
         model(data=data, censoring="~ I(s > 0.8)", horizon=last).fit()
-    assert any("raised to that floor" in str(warning.message) for warning in caught)
+    assert any("truncated at that value" in str(warning.message) for warning in caught)
     with pytest.warns(sf.OverlapWarning, match="still at risk at horizon"):
         model("ipw", CASE[(CASE["time"] < 5) | (CASE.index % 20 == 0)]).fit()
 

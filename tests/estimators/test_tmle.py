@@ -162,7 +162,7 @@ def test_a_risk_is_kept_within_its_range():
         fit = tmle(make_design(rct, obs), propensity=0.5).fit()
     assert fit.params["mean_treated"] == 1
     text = " ".join(str(warning.message) for warning in caught)
-    assert "so it is put at 1" in text and "large standardised differences: 'x1'" in text
+    assert "so the mean is set to 1" in text and "large standardised differences: 'x1'" in text
 
 
 @pytest.mark.parametrize("options", [{"population": "obs"}, {"learners": {"outcome": "ridge"}}])

@@ -42,7 +42,9 @@ def table_one(record: FitRecord) -> Page:
             sample.measured_at_landmark | sample.required_follow_up.lacks_surrogates
         )
         eligible_rows = dict.fromkeys(studies.surrogates, reached_landmark)
-        notes.append("The surrogates are described among those who reached the landmark.")
+        notes.append(
+            "The surrogates are described among the participants who reached the landmark."
+        )
     if record.imputed is not None and record.imputed.cells:
         notes.append("Imputed values are counted as missing here.")
     elif record.imputed is None and record.n_fits > 1:
