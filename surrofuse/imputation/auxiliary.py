@@ -93,7 +93,7 @@ def _check_can_predict(name: str, studies: Studies) -> None:
             )
             raise FusionError(
                 f"Auxiliary column {name!r} {what}, with {part.nunique():,} distinct values, so it "
-                "would predict nothing. Convert it to numbers or to a few levels, or leave it out."
+                "would predict nothing. Convert it to numbers or to a few levels, or omit it."
             )
         is_categorical = part.dtype.kind != "f"
         if is_categorical:
