@@ -27,7 +27,7 @@ from surrofuse.inference.estimates import Estimates
 from surrofuse.parallel import with_progress
 
 MAX_BOUNDS = 100_000
-"""The limit on the number of bounds in one table. So many take a few minutes."""
+"""The limit on the number of bounds in one table. A table this long takes a few minutes."""
 NO_GAIN_RATIO = 0.98
 """The default bounds end where the interval is this share of the trusted interval's length."""
 SEARCH_TOLERANCE = 1e-6
@@ -60,7 +60,7 @@ class Borrower:
         return float(np.sqrt(max(mix @ self.pair.covariance @ mix, 1e-300)))
 
     def half_width(self, weight: float, bound: float) -> float:
-        """Return the half-width, with the t distribution in place of the normal if df is finite."""
+        """Return the half-width, from the t distribution if the degrees of freedom are finite."""
         df = self._df(weight)
         se = self.se(weight)
         # The bias is in standard errors. A weight of 0 has none, even if the bound is infinite.
@@ -70,7 +70,8 @@ class Borrower:
             """Return the probability that the half-width se·(bias + z) misses, minus alpha."""
             return special.stdtr(df, -z) + special.stdtr(df, -z - 2 * bias) - self.alpha
 
-        # The root is the two-sided critical value with no bias, and the one-sided one with much.
+        # As the bias grows from 0, the root falls from the two-sided to the one-sided critical
+        # value. The margin of 0.01 keeps a root at either end inside the bracket.
         one_sided, two_sided = -special.stdtrit(df, [self.alpha, self.alpha / 2])
         return se * (bias + brentq(excess_error_rate, one_sided - 0.01, two_sided + 0.01))
 
@@ -88,7 +89,7 @@ class Borrower:
         return 0.0
 
     def _df(self, weight: float) -> float:
-        """Return the degrees of freedom of the combined estimate, as a finite number."""
+        """Return the combined degrees of freedom: 1/df = (1 − w)/df_a + w/df_b, at most 1e10."""
         inverse_df = (1 - weight) / self.pair.df[0] + weight / self.pair.df[1]
         return 1 / max(inverse_df, 1e-10)
 
@@ -109,7 +110,9 @@ class Borrower:
         """Return the derivative of the half-width H by the weight w.
 
         H solves F(-u) + F(-v) = alpha, where F is the t distribution function, u = (H - wB)/s and
-        v = (H + wB)/s. The derivative follows by implicit differentiation of that equation.
+        v = (H + wB)/s. With f for the density, implicit differentiation at a fixed df gives
+
+            H' = [f(u)·(u·s' + B) + f(v)·(v·s' − B)] / [f(u) + f(v)].
         """
         se = self.se(weight)
         df = self._df(weight)
@@ -157,7 +160,10 @@ class Borrower:
         return np.array([float(f"{k * step:.12g}") for k in range(n_steps + 1)])
 
     def breakdown(self) -> float:
-        """Return the smallest bound at which the interval contains zero. It may be infinite."""
+        """Return the smallest bound at which the interval contains zero.
+
+        The bound is bracketed on a grid, and is taken as infinite if it is beyond the grid's end.
+        """
         unbiased = self.interval(0)
         if unbiased.ci_lower <= 0 <= unbiased.ci_upper:
             return 0.0

@@ -32,7 +32,8 @@ def pair_effects(trusted: FitSet, other: FitSet) -> Estimates:
     pairs = [(k % len(trusted), k % len(other)) for k in range(n_pairs)]
     _check_rows(trusted, other, pairs)
 
-    # Each of these variances has shape (2,). The last two are the parts of Rubin's rules.
+    # These are the two effects' variances, with shape (2,). The last two are the parts within and
+    # between imputations, in Rubin's rules. A plain fit has no variance between imputations.
     effects = [fits.parameters.take(["ate"]) for fits in (trusted, other)]
     total = np.array([effect.covariance[0, 0] for effect in effects])
     within = np.array([effect.within_covariance[0, 0] for effect in effects])
@@ -58,7 +59,8 @@ def pair_effects(trusted: FitSet, other: FitSet) -> Estimates:
 
     values = np.hstack([effect.values for effect in effects])
     df = np.hstack([effect.df for effect in effects])
-    return Estimates(("trusted", "other"), values, np.diag(total - covariance) + covariance, df)
+    matrix = np.diag(total - covariance) + covariance  # The diagonal of this matrix is `total`.
+    return Estimates(("trusted", "other"), values, matrix, df)
 
 
 def _correlation(first: Analysis, second: Analysis, studies: Studies) -> float:
@@ -74,7 +76,10 @@ def _correlation(first: Analysis, second: Analysis, studies: Studies) -> float:
 
 
 def _share_dropped(plain: Problem, completed: Analysis) -> float:
-    """Return the share of an imputed fit's variance in the rows that a plain fit has dropped."""
+    """Return the share of an imputed fit's variance that comes from the rows a plain fit dropped.
+
+    Each row's part of the variance is taken to be its squared influence value.
+    """
     if plain.options.missing != "drop":
         return 0.0
     is_used = np.array(plain.sample.kept)
@@ -89,12 +94,11 @@ def _influence_on_all_rows(analysis: Analysis) -> Array:
     """Return the effect's influence value for each row of the design, and 0 for an unused row."""
     by_arm = analysis.estimate.row_influence  # This has the shape (2 arms, rows of the fit).
     if by_arm is None:  # The bootstrap keeps no influence values.
-        by_arm = sandwich_contributions(analysis.equation, analysis.splits, small_sample=False)[
-            0
-        ].rows
+        by_split = sandwich_contributions(analysis.equation, analysis.splits, small_sample=False)
+        by_arm = by_split[0].rows
     kept = np.asarray(analysis.problem.sample.kept)
     influence = np.zeros(len(kept))
-    influence[kept] = EFFECT @ by_arm
+    influence[kept] = EFFECT @ by_arm  # This is the treated arm's minus the control arm's.
     return influence
 
 
@@ -126,10 +130,13 @@ def _describe_estimand(fits: FitSet) -> dict[str, Any]:
 
 
 def _check_rows(first: FitSet, second: FitSet, pairs: Sequence[tuple[int, int]]) -> None:
-    """Raise an error unless the two fits of each pair have the same rows in the same order."""
+    """Raise an error unless the fits have the same rows in the same order.
+
+    Each of the `pairs` is the position of a fit in `first` and of its partner in `second`.
+    """
     ignored = _columns_that_may_differ(first, second)
     if first.imputed and second.imputed:
-        pairs = pairs[:1]  # Every pair then has the same data as given.
+        pairs = pairs[:1]  # Every pair then comes from the same incomplete data.
     for i, j in pairs:
         _check_frames(first.given_studies(i), second.given_studies(j), ignored)
 

@@ -3,6 +3,9 @@
 The models are fitted again at each horizon. A fit may have a landmark, which is the time at which
 the surrogates are measured. Up to the landmark, the curve comes from the trial's own follow-up.
 A "doubt" is a warning that has not been raised yet.
+
+The modelled outcome Y, in `FollowUp.outcome`, is positive if the event of interest was observed by
+the horizon, and 0 otherwise.
 """
 
 import itertools
@@ -86,7 +89,7 @@ def _member_curves(stack: Stack, times: Array) -> Iterator[CurveEstimates]:
     for points in zip(*points_by_time, strict=True):
         labels = itertools.product(range(len(times)), PARAMETERS)
         estimates = Estimates.concatenate([point.estimates for point in points], labels)
-        # The source has a column for each row, which is too much to keep for every imputation.
+        # `source` holds each row's influence, which is too much to keep for every imputation.
         yield CurveEstimates(times, replace(estimates, source=None), _merge_doubts(times, points))
 
 
@@ -127,8 +130,8 @@ def _fit_at_horizon(stack: Stack, horizon: float) -> Sequence[Analysis] | None:
         return None
     endpoint = replace(endpoint, horizon=horizon)
     problem = original.with_endpoint(endpoint)
-    source = problem.outcome_source
-    if not problem.follow_up_for(source).outcome[problem.rows(source, None)].any():
+    study = problem.outcome_source  # This is the study whose outcomes the estimate relies on.
+    if not problem.follow_up_for(study).outcome[problem.rows(study, None)].any():
         return None
     check_follow_up(problem.sample.required_follow_up, problem.options)
     return stack.at_horizon(endpoint)
@@ -157,7 +160,7 @@ def _early_estimates(analysis: Analysis, time: float) -> Estimates:
 
 
 def _trial_problem(problem: Problem, endpoint: Endpoint) -> Problem:
-    """Reduce a problem to the models of the trial's treatment and of its early censoring."""
+    """Keep only the propensity score and the model of the trial's censoring before the landmark."""
     # The surrogates are not used here, so a row that lacks them does not count as censored.
     follow_up = replace(problem.sample.required_follow_up, lacks_surrogates=False)
     nuisances = {
@@ -208,12 +211,12 @@ def choose_report_times(problem: Problem, year: float | None) -> list[float]:
     return [*times, horizon]
 
 
-def _time_of_events_in_all_arms(problem: Problem, source: str) -> float:
-    """Return the first time by which every arm of a source has had an event. It may be infinite."""
-    follow_up = problem.follow_up_for(source)
+def _time_of_events_in_all_arms(problem: Problem, study: str) -> float:
+    """Return the first time by which every arm of a study has had an event. It may be infinite."""
+    follow_up = problem.follow_up_for(study)
     first_events = []
-    for arm in problem.source_arms(source):
-        rows = problem.rows(source, arm)
+    for arm in problem.source_arms(study):
+        rows = problem.rows(study, arm)
         event_times = follow_up.time[rows][follow_up.outcome[rows] > 0]
         first_events.append(event_times.min(initial=np.inf))
     return max(first_events)

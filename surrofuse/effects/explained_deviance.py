@@ -1,4 +1,4 @@
-"""Measure how well the outcome model predicts the observational outcomes, with and without S.
+"""Measure how well the observational outcomes are predicted, with and without the surrogates.
 
 Let D be the deviance of a model, and D₀ that of one overall mean. A GLM with p coefficients has
 
@@ -39,7 +39,8 @@ from surrofuse.problem.problem import Problem
 from surrofuse.sources import OBS
 
 NEARLY_ZERO = 1e-11
-"""A learner's negative prediction of a positive outcome is raised to just below this value."""
+"""A learner's prediction of a non-negative outcome is clipped at a floor just below this value. So
+a smaller prediction shows that the learner predicted zero or less."""
 
 
 class ExplainedDeviance(NamedTuple):
@@ -79,6 +80,7 @@ def explained_deviance(fits: FitSet) -> ExplainedDeviance:
     n_data_sets = len(fits)
     if fits.imputed is not None and all(source != OBS for source, _ in fits.imputed.cells):
         n_data_sets = 1  # Every imputation has the same observational rows.
+    # If cross-fitting was repeated, only the models of its first split into folds are used.
     shares = [_explain_outcomes(fits.analysis(k).splits[0]) for k in range(n_data_sets)]
     return ExplainedDeviance(*np.mean(shares, axis=0).tolist())
 
@@ -126,7 +128,7 @@ def _read_known_outcomes(fits: FittedNuisances) -> _KnownOutcomes:
         weights = (weights / _uncensored_probability(fits)[rows])[is_known]
         rows = rows[is_known]
     family = problem.family
-    if isinstance(family, AugmentedBinomial):
+    if isinstance(family, AugmentedBinomial):  # This family has Firth's penalty, which is removed.
         family = family.base
     return _KnownOutcomes(family, rows, sample.outcome[rows], weights / weights.mean())
 
@@ -145,11 +147,12 @@ def _uncensored_probability(fits: FittedNuisances) -> Array:
         eta = fit.predict("eta", rows, arm)
         log_baseline = fit.predict("log_baseline", rows, arm)
 
-        # This is the product of 1 − hazard over the times at which a row could be censored.
+        # This is the product of 1 − hazard over the times at which a row could be censored. Those
+        # are the first `n_times_at_risk` positions of the Cox model's grid of times.
         uncensored = np.ones(len(rows))
-        for time in np.flatnonzero(np.isfinite(log_baseline)):
-            hazard = np.exp(eta + log_baseline[time]).clip(max=1)
-            uncensored *= np.where(time < n_times_at_risk, 1 - hazard, 1)
+        for position in np.flatnonzero(np.isfinite(log_baseline)):
+            hazard = np.exp(eta + log_baseline[position]).clip(max=1)
+            uncensored *= np.where(position < n_times_at_risk, 1 - hazard, 1)
         probability[rows] = uncensored
     return probability.clip(min=MIN_UNCENSORED_PROBABILITY)
 
@@ -180,11 +183,15 @@ def _adjusted_share(problem: Problem, outcomes: _KnownOutcomes, matrix: DesignMa
 
 
 def _dispersion(outcomes: _KnownOutcomes, eta: Array, n_coefficients: int) -> float:
-    """Return φ, the expected fall in the deviance from a coefficient that predicts nothing."""
+    """Return φ, the expected fall in the deviance from a coefficient that predicts nothing.
+
+    `eta` is the fitted linear predictor, with shape (rows,).
+    """
     weights = outcomes.weights
     if outcomes.family.binary and np.isin(outcomes.y, (0, 1)).all():
-        # This is 1 without weights. It is much smaller in a case-control sample, whose few and
-        # informative events have small weights.
+        # φ = Σw²(y − ȳ)² / Σw(y − ȳ)² is the robust variance of the overall mean, divided by its
+        # model-based variance. This is 1 without weights. It is much smaller in a case-control
+        # sample, whose few and informative events have small weights.
         squares = weights * (outcomes.y - outcomes.overall_mean) ** 2
         return float(weights @ squares / squares.sum())
     # Pearson's estimate is used for counts too, since they are often overdispersed.
@@ -207,10 +214,11 @@ def _out_of_fold_share(fits: FittedNuisances, outcomes: _KnownOutcomes) -> float
 def _refit_learner(fits: FittedNuisances, matrix: DesignMatrix) -> FittedNuisances:
     """Cross-fit the outcome learner on other columns, with the same folds and the same seed."""
     problem = replace(fits.problem, matrices={**fits.problem.matrices, "outcome": matrix})
+    is_held_out = fits.weights == 0  # This has the shape (folds, rows).
     refitted = {}
     for arm in problem.model_arms(problem.nuisances["outcome"]):
         fit = fits.submodel_fits["outcome", arm]
         assert isinstance(fit, LearnerFit)
         submodel = replace(fit.submodel, problem=problem)
-        refitted["outcome", arm] = fit_learner(submodel, fit.inputs, fits.weights == 0, fits.seed)
+        refitted["outcome", arm] = fit_learner(submodel, fit.inputs, is_held_out, fits.seed)
     return replace(fits, problem=problem, submodel_fits={**fits.submodel_fits, **refitted})

@@ -54,6 +54,7 @@ def run_wald_test(parameters: Estimates, hypothesis: Any, scalar: bool) -> Contr
     k = len(constraints.constants)
     contrasts = _estimate_contrasts(parameters, constraints.coefficients)
     _check_not_singular(contrasts)
+    # Subtracting the constants leaves the covariance unchanged, so the Jacobian is the identity.
     deviations = contrasts.delta_method(
         lambda values: (values - constraints.constants, np.eye(k)), range(k)
     )
@@ -84,6 +85,7 @@ def _read_hypothesis(hypothesis: Any) -> _Constraints:
     if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
         raise _unreadable_error(hypothesis, "it has a number that is missing or infinite")
 
+    # Since θ = CONTRASTS @ (mean_treated, mean_control), this turns shape (k, 3) into (k, 2).
     coefficients = parsed.coefs @ CONTRASTS
     rounding_error = TOLERANCE * np.abs(parsed.coefs).max(axis=1, keepdims=True)
     coefficients[np.abs(coefficients) <= rounding_error] = 0
@@ -105,7 +107,7 @@ def _estimate_contrasts(parameters: Estimates, coefficients: Array) -> Estimates
     """Estimate combinations of the arm means, whose coefficients have the shape (k, 2).
 
     A combination has the fewest degrees of freedom of the parameters in it. So a multiple of the
-    difference between the arms is written with `ate` alone, and gets the effect's own.
+    difference between the arms is written with `ate` alone, to get those of the effect.
     """
     rows = []
     for treated, control in coefficients:
@@ -117,7 +119,7 @@ def _estimate_contrasts(parameters: Estimates, coefficients: Array) -> Estimates
 
 
 def _independent_constraints(constraints: _Constraints) -> _Constraints:
-    """Return one or two equations that mean the same as all of them. Raise an error if none do."""
+    """Drop redundant equations, leaving one or two. Raise an error if they are contradictory."""
     lengths = np.linalg.norm(constraints.coefficients, axis=1)
     is_informative = lengths > 0
     if not is_informative.any():

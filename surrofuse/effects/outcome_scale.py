@@ -24,7 +24,8 @@ KEEP_ZERO_AND_UNIT = {
     *("add", "subtract"),
     *("isin", "isna", "notna", "isnan", "between", "eq", "ne", "lt", "le", "gt", "ge"),  # tests
 }
-"""Functions after which a ratio of means is still free of the unit, with the zero where it was."""
+"""The functions that are taken to keep the usual meaning of a ratio of means. Their arguments are
+not examined, so adding a constant to the outcome, as in I(y + 5), is not detected."""
 
 
 class Scale(Enum):
@@ -61,6 +62,7 @@ def outcome_scale(problem: Problem) -> OutcomeScale:
     expression = ast.parse(problem.outcome_name.strip(), mode="eval").body
 
     multiples = _log_multiples(expression)
+    # A difference such as log(y) - log(y0) is one logarithm, if its multiples have the same size.
     if multiples and np.allclose(np.abs(multiples), max(multiples), rtol=1e-9, atol=0):
         columns = {*problem.outcome_columns, *problem.sample.variables}
         shifted = any(_is_shifted_log(node, columns) for node in ast.walk(expression))

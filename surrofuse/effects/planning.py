@@ -95,7 +95,8 @@ class Forecast:
         n_followed = len(sample.trial_rows_with_outcome()) if analysis.problem.targets_trial else 0
 
         variance = float(analysis.estimate.se) ** 2
-        # Rounding can take a share just above 1.
+        # These shares of the variance come from all the trial's rows, and from the residuals of its
+        # followed rows. The first includes the second. Rounding can take a share just above 1.
         whole_trial_share = min(trial_share(analysis), 1.0)
         followed_share = min(trial_outcomes_share(analysis), whole_trial_share)
         if analysis.problem.targets_trial:
@@ -115,7 +116,8 @@ class Forecast:
     def se(self, n_rct: Any, n_obs: Any, n_followed: Any) -> Any:
         """Forecast the standard error at other sizes, which may be arrays.
 
-        A study's size of None stays as it is. If `n_followed` is None, its share stays as it is.
+        If a study's size is None, the fitted size is used. If `n_followed` is None, the same share
+        of the trial is followed as in the fit.
         """
         n_rct = _check_sizes("n_rct", self.n_rct if n_rct is None else n_rct)
         n_obs = _check_sizes("n_obs", self.n_obs if n_obs is None else n_obs)

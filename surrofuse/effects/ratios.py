@@ -63,10 +63,11 @@ def ratio_doubts(fits: FitSet) -> list[Doubt]:
 
 
 def _depends_on_origin(fits: FitSet) -> bool:
-    """Say whether adding a constant to the outcome would change the estimate or its error.
+    """Say whether the estimate is sensitive to a constant that is added to the outcome.
 
     A change of unit adds a constant to a logged outcome. That matters if the weights of a known
-    propensity score are neither normalized nor corrected by an adjustment model.
+    propensity score are neither normalized nor corrected by an adjustment model. An estimated score
+    is not flagged: it absorbs chance differences in the arms' sizes, so less sensitivity remains.
     """
     options = fits.problem.options
     if options.normalize or options.known_propensity is None:
@@ -82,6 +83,7 @@ def odds_ratio(fits: FitSet, alpha: float) -> pd.Series:
             f"An odds ratio needs a probability, but outcome {problem.outcome_name!r} "
             "is a logarithm. Use risk_ratio(), which gives the ratio of geometric means."
         )
+    # These are the outcomes that the estimate uses, converted to the scale that is reported.
     intercept, slope = problem.intercept_and_slope
     y = intercept + slope * problem.trusted_outcomes
     is_mean_time = problem.sample.follow_up is not None and not problem.is_probability
@@ -113,7 +115,7 @@ def hazard_ratio(fits: FitSet, alpha: float) -> pd.Series:
         problem = problem.with_endpoint(endpoint)
         parameters = (analysis.with_endpoint(endpoint).parameters for analysis in fits)
     means = _checked_means(problem, parameters, "hazard ratio", upper=1)
-    intercept, slope = endpoint.intercept_and_slope
+    intercept, slope = endpoint.intercept_and_slope  # An arm's mean is intercept + slope·risk.
 
     def survival_and_jacobian(values: Array) -> tuple[Array, Array]:
         risks = (values - intercept) / slope
@@ -139,8 +141,8 @@ def suitable_ratios(fits: FitSet, alpha: float) -> dict[str, pd.Series]:
     if kind is not Scale.PLAIN:
         return {}
     if not problem.is_probability:
-        # A ratio of means is offered only for a family whose mean cannot be negative.
-        if endpoint is None and problem.family.impossible(np.array(-1.0)):
+        cannot_be_negative = problem.family.impossible(np.array(-1.0))
+        if endpoint is None and cannot_be_negative:
             return {"Ratio of means": risk_ratio(fits, alpha)}
         return {}
 
@@ -163,7 +165,10 @@ def _stored_parameters(fits: FitSet) -> list[Estimates]:
 def _checked_means(
     problem: Problem, parameters: Iterable[Estimates], ratio_name: str, upper: float
 ) -> Estimates:
-    """Return the pooled arm means, or raise an error unless every fit's lie in (0, `upper`)."""
+    """Return the pooled arm means. Raise an error if any fit has a mean outside (0, `upper`).
+
+    `parameters` has each fit's effect, treated mean and control mean, in that order.
+    """
     _check_events(problem, ratio_name, upper)
     by_fit = []
     for estimates in parameters:
@@ -199,7 +204,7 @@ def _check_events(problem: Problem, ratio_name: str, upper: float) -> None:
 def _ratio(
     name: str, means: Estimates, transform: Callable, derivative: Callable, alpha: float
 ) -> pd.Series:
-    """Return the ratio whose logarithm is the difference of the two transformed arm means."""
+    """Return exp(g(treated mean) − g(control mean)), given g as `transform` and its derivative."""
 
     def difference_and_gradient(values: Array) -> tuple[Array, Array]:
         return EFFECT @ transform(values), EFFECT * derivative(values)

@@ -4,6 +4,9 @@ That assumption says that E[Y | X, S, T] is the same in the trial and the observ
 "shift" is a pair of numbers (δ_treated, δ_control) that replaces it by
 
     link(E[Y | X, S, T = t, trial]) = link(E[Y | X, S, T = t, observational study]) + δ_t.
+
+Y is the outcome, X the covariates, S the surrogates and T the treatment. If cross-fitting was
+repeated, the checks and step sizes here use only its first split into folds, `splits[0]`.
 """
 
 import itertools
@@ -174,7 +177,9 @@ def _single_effect(analysis: Analysis, shift: Shift = NO_SHIFT) -> float:
 def effect_slopes(analysis: Analysis, effect_under: Callable[[Shift], float]) -> dict[str, float]:
     """Return the derivative of `effect_under` by each arm's shift, at zero.
 
-    `analysis` only sets the step of the central difference.
+    `analysis` only sets the step of the central difference. The step is 1% of the typical size of
+    the trial's linear predictor, so that it follows the outcome's unit. For a model that is not
+    linear it is at most 0.01, because the inverse link is curved.
     """
     problem = analysis.problem
     _check_shiftable(problem)
@@ -194,7 +199,10 @@ def effect_slopes(analysis: Analysis, effect_under: Callable[[Shift], float]) ->
 
 
 def default_max_shift(fits: FitSet) -> float:
-    """Return the size of a shift that takes the estimate about two standard errors past zero."""
+    """Return the size of a shift that takes the estimate about two standard errors past zero.
+
+    For a probability or a count, the size is at most 3. On a log scale that is a factor of 20.
+    """
     # This only chooses a grid, so the slopes of one imputation are enough.
     slopes = effect_slopes(fits.first, partial(_single_effect, fits.first))
     slope = np.mean(np.abs(list(slopes.values())))
@@ -208,12 +216,12 @@ def default_max_shift(fits: FitSet) -> float:
 def omit_covariates(analysis: Analysis) -> pd.DataFrame:
     """Tabulate how the estimate changes without each covariate, and the shift that does the same.
 
-    The covariate is removed only from the outcome and selection models, which are those that mean
+    The covariate is removed only from the outcome, selection and hazard models, which mean
     exchangeability concerns. Removing it from the others would add the trial's chance imbalance.
     """
     problem = analysis.problem
     _check_shiftable(problem)
-    # Those models, with any hazard models, are the ones whose formulas may use the treatment.
+    # Those models are the ones whose formulas may use the treatment.
     matrices = {
         name: matrix
         for name, matrix in problem.matrices.items()

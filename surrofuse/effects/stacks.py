@@ -83,7 +83,8 @@ class Stack:
     def at_horizon(self, endpoint: Endpoint) -> list[Analysis]:
         """Return each member's analysis at another horizon.
 
-        A member whose models separate or fail at that horizon is fitted again by itself.
+        A member is fitted again by itself if its models separate or fail at that horizon, or if its
+        default variance was replaced by the sandwich.
         """
         if self.joined is None:
             return [self.members[0].with_endpoint(endpoint)]
@@ -130,7 +131,7 @@ class StackedFits(FitSet):
 
     @classmethod
     def wrap(cls, fits: FitSet, n_variants: int) -> StackedFits:
-        """Return the same fits, ready for a task that needs about so many variants of each."""
+        """Return the same fits, ready for a task that needs about `n_variants` variants of each."""
         return fits if isinstance(fits, cls) else cls(fits, n_variants)
 
     def analysis(self, k: int) -> Analysis:
@@ -202,7 +203,10 @@ class StackedFits(FitSet):
 
 @np.errstate(all="ignore")
 def _join(members: Sequence[Analysis]) -> tuple[Analysis | None, Array]:
-    """Fit the analyses as one, or else give None, and flag the members that this reproduces."""
+    """Fit the analyses as one, and flag the members whose own estimates that fit reproduces.
+
+    The flags have the shape (members,). If the joint fit cannot be made, it is None.
+    """
     none_reproduced = np.zeros(len(members), dtype=bool)
     problems = [member.problem for member in members]
     if not have_same_layout(problems):

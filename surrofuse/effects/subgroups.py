@@ -118,7 +118,8 @@ def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> SubgroupEffects:
     studies = fits.completed_studies(k)
     already_raised = fits.summaries[k].doubts
 
-    # The observational rows need the variable only if the estimator sums over them.
+    # The observational rows need the variable only if the estimator sums over them, as the
+    # efficient estimators do with their residuals. A row without a value has the code -1.
     sums_obs_rows = analysis.equation.efficient and not problem.targets_trial
     sources = SOURCES if sums_obs_rows else (TRIAL,)
     groups, columns = read_subgroup_variable(text, studies, problem, sources)
@@ -152,7 +153,10 @@ def _estimate_in_one_fit(fits: FitSet, k: int, text: str) -> SubgroupEffects:
 def _analyse_level(
     analysis: Analysis, membership: Array, name: str, already_raised: Sequence[Doubt]
 ) -> _LevelAnalysis:
-    """Restrict an analysis to one level, unless that has too few rows or too little follow-up."""
+    """Restrict an analysis to one level, unless that has too few rows or too little follow-up.
+
+    `membership` comes from `_memberships`, and `name` is how the level is called in a message.
+    """
     problem = replace(analysis.problem, subgroup=membership)
     sources = [TRIAL]
     if analysis.equation.efficient:
@@ -173,7 +177,7 @@ def _analyse_level(
 
     models_to_refit = []
     if subgroup_dropout_differs(analysis.problem, membership):
-        models_to_refit.append(RETENTION.name)
+        models_to_refit.append(RETENTION.name)  # This models censoring before the landmark.
         notes.append(
             f"{name} is censored before the landmark at a different rate from the rest of the "
             "trial, so it has its own censoring weights."
@@ -194,12 +198,12 @@ def joint_effects(analysis: Analysis, subgroups: Mapping[Any, Analysis]) -> Esti
         means.to_estimates(variant.df, ["ate"])
         for means, variant in zip(estimate_variants(analysis, variants), variants, strict=True)
     ]
-    # The source has a column for each row, which is too much to keep for every imputation.
+    # `source` holds each row's influence, which is too much to keep for every imputation.
     return replace(Estimates.concatenate(effects, subgroups), source=None)
 
 
 def count_events(problem: Problem) -> EventCount | None:
-    """Count the events among the outcomes that the estimate uses. Other outcomes give None."""
+    """Count the events that the estimate uses. Return None if the outcome is not an event."""
     sample = problem.sample
     rows = problem.estimator_rows(problem.outcome_source, None)
     outcomes = np.asarray(sample.trial_outcome) if problem.targets_trial else sample.outcome
@@ -214,7 +218,8 @@ def _memberships(groups: pd.Categorical, sample: Sample) -> Iterator[Array]:
 
     The factor is 1 in the level and 0 outside it, unless the variable has missing values. In each
     observational arm, the rows with a value are then rescaled to make up the same share of the arm
-    as the trial's rows with a value make up of the trial.
+    as the trial's rows with a value make up of the trial. Otherwise the sums over the two studies
+    would shrink by different factors.
     """
     has_value = groups.codes >= 0
     trial_share = np.average(has_value[: sample.n_rct], weights=sample.weights[: sample.n_rct])

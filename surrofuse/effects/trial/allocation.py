@@ -30,7 +30,7 @@ from surrofuse.problem.sample import Sample
 from surrofuse.sources import TRIAL
 
 ALLOCATION_TEST_LEVEL = 0.005
-"""The test's level, and so the share of ordinary trials whose comparison is weighted by chance."""
+"""The test's nominal level. At most about this share of ordinary trials is weighted by chance."""
 SEPARATION_TOLERANCE = 1e-6
 """Under separation, a fitted probability this close to 0 or 1 marks a stratum with only one arm."""
 
@@ -53,7 +53,7 @@ class PropensityFit:
 
     @classmethod
     def fit(cls, sample: Sample, rows: Index, values: Array) -> "PropensityFit":
-        """Fit the model. `values` has shape (len(rows), columns)."""
+        """Fit the model on a basis of the columns of `values`, of shape (len(rows), columns)."""
         x = Regressors(values @ Basis.from_rows(values, values).transform)
         return cls(
             rows, x, FittedGLM.fit(LOGISTIC, x, sample.treatment[rows], sample.weights[rows])
@@ -61,7 +61,10 @@ class PropensityFit:
 
     @property
     def residuals(self) -> Array:
-        """T - e(X) in each row. Its size is the probability of the arm that the row is not in."""
+        """The treatment T minus the fitted propensity score e(X), with shape (len(rows),).
+
+        A residual's absolute value is the probability of the arm that the row is not in.
+        """
         return self.glm.y - special.expit(self.glm.eta(self.x))
 
     def correct_influence(self, influence: Array, sample: Sample) -> Array:
@@ -78,8 +81,10 @@ class PropensityFit:
         gradient = -(influence[:, self.rows] * self.residuals) @ self.x.values
         through_model = linearised.derivatives(gradient, wanted=()).influence
 
-        # The correction takes residuals from a regression on the model's scores. Like any
-        # residuals they are too small in a small sample, so they are inflated for their leverage.
+        # The corrected values are residuals from a regression on the likelihood scores (T - e)x.
+        # Like any residuals they are too small in a small sample, so they are inflated for their
+        # leverage. This is the larger of w·(T - e)²·xᵀI⁻¹x, for the sampling weight w and the
+        # information matrix I, and the leverage of the row or its cluster in the logistic model.
         whitened = self.x.values @ linearised.inverse_information_root
         score_leverage = self.glm.weights * self.residuals**2 * row_dots(whitened, whitened)
         unit_leverage = linearised.leverage if cluster is None else linearised.leverage[cluster]
@@ -181,7 +186,10 @@ def _allocation_pvalue(imputations: Sequence[PropensityTerms]) -> float | None:
 
 
 def _score_test(terms: PropensityTerms) -> tuple[float, int]:
-    """Return the score statistic for the terms' coefficients, and its degrees of freedom."""
+    """Test that the terms' coefficients are zero, and return Rao's score statistic and its df.
+
+    The score is U = Σ w·(T − mean T)·(x − mean x), and the statistic is UᵀVar(U)⁻¹U.
+    """
     sample = terms.sample
     treatment = sample.treatment[terms.rows]
     weights = sample.weights[terms.rows]
@@ -189,13 +197,14 @@ def _score_test(terms: PropensityTerms) -> tuple[float, int]:
     weighted_x = weights[:, None] * (x - np.average(x, axis=0, weights=weights))
     residuals = treatment - np.average(treatment, weights=weights)
 
-    if _randomized_by_cluster(sample):
+    if _randomized_by_cluster(sample):  # Each cluster then takes the place of its rows.
         weighted_x = sum_subset_by_unit(weighted_x.T, sample, terms.rows).T
         totals = sum_subset_by_unit(np.stack([weights, weights * residuals]), sample, terms.rows)
         weights = totals[0]
         residuals = totals[1] / weights
 
-    # Centring leaves the intercept's direction empty, so keep only the directions that vary.
+    # Centring leaves the intercept's direction empty, so keep only the directions that vary. `z`
+    # has the shape (rows, df), and its columns are orthonormal.
     directions, lengths, _ = linalg.svd(weighted_x, full_matrices=False)
     z = directions[:, lengths > 1e-8 * weights.mean()]
     score = residuals @ z

@@ -1,7 +1,8 @@
 """Compare the trial's two arms, allowing for sampling weights, clusters and the allocation.
 
 `compare_means` serves any column of the trial. `compare_arms` takes any other weighted estimate
-that has influence values, such as a Kaplan-Meier risk.
+that has influence values, such as a Kaplan-Meier risk. A comparison has three values, in this
+order: the difference, the treated arm's estimate and the control arm's estimate.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -41,12 +42,13 @@ def compare_means(allocation: Allocation, values: Array) -> Estimates:
 
 def has_variance(comparison: Estimates) -> bool:
     """Tell whether the standard error of a comparison's difference is more than rounding error."""
-    rounding_error = 1e-12 * np.abs(comparison.values[1:]).sum()
+    arm_values = comparison.values[1:]
+    rounding_error = 1e-12 * np.abs(arm_values).sum()
     return bool(comparison.se[0] > rounding_error)
 
 
 def pool_comparisons(by_imputation: Sequence[Estimates]) -> Estimates:
-    """Pool comparisons by Rubin's rules, unless the imputed values play no part in them."""
+    """Pool comparisons by Rubin's rules, unless every imputation gives the same estimates."""
     first = by_imputation[0]
     if all(np.array_equal(other.values, first.values) for other in by_imputation):
         return first
@@ -82,6 +84,7 @@ def compare_arms(
     df = np.full(3, np.inf)
     if small_sample:
         unit_shares = sum_subset_by_unit(shares, sample, sample.rows(TRIAL))
+        # In a weighted mean, the leverage of a row or a cluster is its share of the arm's weight.
         unit_influence = unit_influence / np.sqrt(1 - unit_shares)
         df = _degrees_of_freedom(allocation, unit_influence, unit_shares)
     return Estimates.from_source(PARAMETERS, CONTRASTS @ means, CONTRASTS @ unit_influence, df)
@@ -94,11 +97,11 @@ def _degrees_of_freedom(allocation: Allocation, influence: Array, shares: Array)
     """
     n_units = np.count_nonzero(shares, axis=1)
     arms_are_unequal = n_units.max() > UNEQUAL_RATIO * n_units.min()
-    has_few_clusters_in_one_arm = allocation.sample.cluster is not None and arms_are_unequal
-    if allocation.model is None and not has_few_clusters_in_one_arm:
+    has_unequal_clustered_arms = allocation.sample.cluster is not None and arms_are_unequal
+    if allocation.model is None and not has_unequal_clustered_arms:
         arm_df = n_units - 1.0
     else:
-        # Units of unequal weight carry less information than their number suggests.
+        # Units of unequal weight carry less information than their number suggests (Kish).
         effective_size = 1 / (shares**2).sum(axis=1)
         arm_df = np.maximum(effective_size - 1, 1)
     variances = (influence**2).sum(axis=1)

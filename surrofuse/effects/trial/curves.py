@@ -28,6 +28,7 @@ class AalenJohansen:
     """The distinct times, in increasing order."""
     cause: BreslowSums
     competing: BreslowSums
+    """The `baseline_hazard` of these two fields is h and c, each with shape (times,)."""
 
     @classmethod
     def fit(cls, time: Array, status: Array, weights: Array) -> AalenJohansen:
@@ -36,7 +37,8 @@ class AalenJohansen:
 
         def nelson_aalen(has_event: Array) -> BreslowSums:
             """Return the Nelson-Aalen hazard, which is Breslow's with a linear predictor of 0."""
-            risk_sets = RiskSets(len(times), time_positions + 1, has_event)
+            n_times_at_risk = time_positions + 1
+            risk_sets = RiskSets(len(times), n_times_at_risk, has_event)
             return BreslowSums(risk_sets, weights, np.zeros(len(time)))
 
         return cls(times, nelson_aalen(status == CAUSE), nelson_aalen(status == COMPETING))
@@ -44,9 +46,8 @@ class AalenJohansen:
     @property
     def event_free(self) -> Array:
         """S, at the start and then just after each time, with shape (times + 1,)."""
-        return np.r_[
-            1, (1 - self.cause.baseline_hazard - self.competing.baseline_hazard).clip(0).cumprod()
-        ]
+        no_event = 1 - self.cause.baseline_hazard - self.competing.baseline_hazard
+        return np.r_[1, no_event.clip(0).cumprod()]
 
     @property
     def risk_steps(self) -> Array:
@@ -56,7 +57,8 @@ class AalenJohansen:
     def mean(self, outcomes: Array) -> tuple[float, Array]:
         """Return the mean of an outcome Y, and each row's influence on it, with shape (rows,).
 
-        `outcomes` has the value of Y for an event of the cause at each time. Otherwise Y is 0.
+        `outcomes` has the value y_j of Y for an event of the cause at each time. Otherwise Y is 0,
+        so the mean is the sum of the terms S_{j−1}·h_j·y_j.
         """
         terms = self.risk_steps * outcomes
         later_terms = np.r_[terms[::-1].cumsum()[::-1][1:], 0]
@@ -77,7 +79,8 @@ def trial_follow_up(sample: Sample, arm: int | None) -> tuple[FollowUp, Index]:
         assert sample.trial_follow_up is not None
         return sample.trial_follow_up, sample.trial_rows_with_outcome(arm)
     # The surrogates are measured at a landmark time, so every trial row has a time and a status.
-    # With n_rct=0, these rows are followed up to the horizon, and not just up to the landmark.
+    # `FollowUp` ends its first `n_rct` rows at the landmark. With n_rct=0 it keeps their whole
+    # follow-up, up to the horizon.
     both_studies = sample.required_follow_up
     trial = slice(sample.n_rct)
     follow_up = FollowUp(

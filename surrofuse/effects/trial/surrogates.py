@@ -52,6 +52,7 @@ class SurrogateComparisons:
     """The comparisons for all the surrogates, and how they were made."""
 
     rows: list[SurrogateComparison]
+    """The comparisons, each of which is one row of the printed table."""
     allocation: Allocation
     """The weights of the first data set's trial rows."""
     n_eligible: int
@@ -75,16 +76,20 @@ def compare_surrogates(fits: FitSet) -> SurrogateComparisons:
         for k, allocation in enumerate(allocations)
     ]
 
-    rows: list[SurrogateComparison] = []
+    comparisons: list[SurrogateComparison] = []
     for name in fits.problem.surrogates:
         columns = [by_name[name] for by_name in columns_by_fit]
-        rows += _compare_surrogate(fits.problem, name, columns, allocations)
+        comparisons += _compare_surrogate(fits.problem, name, columns, allocations)
 
     first = allocations[0]
     is_eligible = _flag_eligible_rows(first.sample)
-    pooled = [row.surrogate for row in rows if row.estimates and row.estimates.imputations]
+    pooled = [
+        comparison.surrogate
+        for comparison in comparisons
+        if comparison.estimates and comparison.estimates.imputations
+    ]
     return SurrogateComparisons(
-        rows,
+        comparisons,
         first,
         n_eligible=int(is_eligible.sum()),
         n_excluded=int((is_eligible & (first.weights == 0)).sum()),
@@ -141,10 +146,10 @@ def _compare_surrogate(
     """Yield the comparisons for one surrogate. `columns` has its values in each data set."""
     first = columns[0]
     kind = column_kind(first)
-    in_formula = problem.sample.variables.get(name)
-    # Remarks are not listed as levels, because they could identify participants.
-    holds_remarks = kind == "text" and in_formula is None and is_free_text(first)
-    if kind == "dates" or holds_remarks or first.isna().all():
+    in_formula = problem.sample.variables.get(name)  # This is None if no formula uses the column.
+    # Free text is not listed as levels, because it could identify participants.
+    holds_free_text = kind == "text" and in_formula is None and is_free_text(first)
+    if kind == "dates" or holds_free_text or first.isna().all():
         yield SurrogateComparison(name, level=None, estimates=None, n_rows=0)
     elif kind == "text" or is_categorical(first) or isinstance(in_formula, pd.Categorical):
         for level in _list_levels(columns):

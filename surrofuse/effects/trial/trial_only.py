@@ -63,14 +63,14 @@ def trial_only(fits: FitSet) -> TrialOnly:
 
 
 def _outcome_columns(fits: FitSet) -> set[str]:
-    """Return the names that appear in the outcome's expression, which include any baseline."""
+    """Return the columns in the outcome's expression, such as both y and y0 in I(y - y0)."""
     expression = fits.problem.outcome_name
     names = {name for name in fits.studies.column_names if isinstance(name, str)}
     return {name for name in names if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", expression)}
 
 
 def _compare_outcomes(problem: Problem, allocation: Allocation, n_with_outcome: int) -> TrialOnly:
-    """Compare the arms of one data set, in which so many trial rows have an outcome."""
+    """Compare the arms of one data set, in which `n_with_outcome` trial rows have an outcome."""
     sample = allocation.sample
     rows_by_arm = _weighted_rows(problem, allocation)
     used_rows = np.concatenate(list(rows_by_arm.values()))
@@ -95,7 +95,7 @@ def _compare_outcomes(problem: Problem, allocation: Allocation, n_with_outcome: 
 
 
 def _weighted_rows(problem: Problem, allocation: Allocation) -> dict[int, Index]:
-    """Return each arm's rows that have both an outcome and a weight, if they are enough."""
+    """Return each arm's rows that have an outcome and a weight. Raise an error if too few do."""
     sample = allocation.sample
     rows_by_arm = {}
     for arm, with_outcome in _rows_with_outcome(problem, sample).items():
@@ -156,5 +156,6 @@ def _censored_mean(follow_up: FollowUp, rows: Index, shares: Array) -> tuple[flo
     # An event after the horizon counts as no event.
     outcomes = endpoint.outcome_of_event(curve.times) * (curve.times <= endpoint.horizon)
     mean, influence = curve.mean(outcomes)
+    # `mean` is the risk, or the share of time that is lost. The measure is a linear function of it.
     intercept, slope = endpoint.intercept_and_slope
     return intercept + slope * mean, slope * influence

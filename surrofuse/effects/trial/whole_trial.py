@@ -14,7 +14,11 @@ from surrofuse.sources import OBS, TRIAL
 
 
 def flag_frame_rows(sample: Sample, studies: Studies) -> Array | None:
-    """Flag the rows of the trial frame that a sample has. Return None if that is ambiguous."""
+    """Flag the rows of the trial frame that a sample has, with shape (rows of the frame,).
+
+    A sample that did not record them is matched by its index. The result is None if that fails,
+    as it can if the index has repeated labels.
+    """
     n_frame_rows = studies.sizes[0]
     if sample.kept is not None:
         return sample.kept[:n_frame_rows]
@@ -43,9 +47,10 @@ def whole_trial_sample(problem: Problem, studies: Studies) -> Sample:
 
 
 def _read_design_columns(problem: Problem, studies: Studies) -> Sample | None:
-    """Build a sample of the trial rows that have an arm, a weight, a cluster and an allocation.
+    """Build a sample of the trial rows that have every column that the design needs.
 
-    Return None if the frame lacks one of those columns, as it may after the fit has been pickled.
+    These are the arm, and any weight, cluster and known propensity score. Return None if the frame
+    lacks one of the last two columns, as it may after the fit has been pickled.
     """
     known = problem.options.known_propensity
     needed = [name for name in (studies.cluster, known) if isinstance(name, str)]
