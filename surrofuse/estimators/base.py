@@ -83,8 +83,8 @@ class Estimator(Generic[Result, OnMissing]):
 
     A subclass passes its `equation`, and `formulas`, which maps the declaration of each nuisance
     model to the user's formula for it. The other keywords are the fields of `Options`, as the user
-    gave them. `censored` has the keywords for a censored outcome, and is None if the estimator
-    does not support one.
+    gave them. `targets_trial` is True for TMLE's target_on="trial". `censored` has the keywords for
+    a censored outcome, and is None if the estimator does not support one.
 
     The two type parameters are the class of the results and the value of `missing`. They let a type
     checker work out what `fit` returns.
@@ -356,6 +356,7 @@ def _check_no_imputation_keywords(n_imputations: Any, auxiliary: Any) -> None:
 
 def _read_known_propensity(formulas: Mapping[Nuisance, Any]) -> float | str | None:
     """Return the known propensity score or the name of its column, or None if it is estimated."""
+    # The propensity score is the only model whose values may be given in place of a formula.
     values = [value for nuisance, value in formulas.items() if nuisance.formula.may_be_known]
     if not values:
         return None

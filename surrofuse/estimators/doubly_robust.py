@@ -27,8 +27,10 @@ from surrofuse.sources import BOTH, OBS, TRIAL
 def doubly_robust(arm: Arm) -> list[Term]:
     """Return the three sums of one arm's mean, as in the equation of `DoublyRobust` (Theorem 1).
 
-    `target` is the rows of the target population. The weight `transport` is 1 if that population is
-    the trial's, unless a censored outcome has a landmark.
+    Each `Term` is the rows to sum over, a weight and a value. `trial` and `obs` are each study's
+    rows in this arm, and `target` is all the rows of the target population. `outcome` is the
+    prediction μ_t(S,X), and `residual` is Y minus that prediction. The weight `transport` is 1 for
+    the trial's population, unless a censored outcome has a landmark.
     """
     trial = arm.trial
     obs = arm.obs
@@ -180,6 +182,7 @@ class DoublyRobust(Estimator[FusionResults, OnMissing]):
         }
         adjustment_model = ADJUSTMENT
         if check_choice("adjust_on", adjust_on, get_args(AdjustOn)) == "trial":
+            # Each arm's model is then fitted to that arm's predictions for the rows of both arms.
             adjustment_model = replace(adjustment_model, arms=Arms.COUNTERFACTUAL)
         target_population = TRIAL if parse_is_trial("population", population) else OBS
         if target_population == OBS:

@@ -86,7 +86,7 @@ def _check_model_options(options: Options) -> None:
 
 
 def _check_landmark_is_allowed(formulas: Mapping[Nuisance, Any], options: Options) -> None:
-    """Raise an error if events before the landmark would stand for another population or arm."""
+    """Raise an error for the options that cannot be combined with a landmark."""
     # With adjust_on="trial", each arm's adjustment model is fitted on the rows of both arms.
     adjusts_on_both_arms = any(nuisance.arms is Arms.COUNTERFACTUAL for nuisance in formulas)
     if options.population != TRIAL or adjusts_on_both_arms:

@@ -30,6 +30,7 @@ def efficient_index(arm: Arm) -> list[Term]:
 
     The observational treatment is not used. Every observational row enters both arms' means, and is
     weighted by its surrogate score, which is its probability of being in that arm given S and X.
+    The rest is as in `doubly_robust`: `outcome` is h, `adjustment` is h_t and `residual` is Y − h.
     """
     trial = arm.trial
     obs = arm.obs

@@ -38,7 +38,9 @@ def adjusted_mean(arm: Arm) -> list[Term]:
 def influence_function(arm: Arm) -> list[Term]:
     """Return all three sums of the doubly robust estimator, from which the variance is computed.
 
-    The balancing weights of step 3 take the place of its weights g_t / ((1 − g_t)·e_t).
+    The balancing weights u of step 3 take the place of its weights on the outcome's residuals. They
+    are read as `selection_odds`, or as `followed_weight` with target_on="trial". `trial.outcome` is
+    the updated prediction μ*_t, and `adjustment` is the prediction of step 5.
     """
     trial = arm.trial
     target = arm.target
@@ -68,7 +70,7 @@ EQUATION = Equation(
     ),
     full_name=FULL_NAME,
 )
-# The variants have the same terms, but other names and advice.
+# The variants have the same terms, but their own names, and the first has its own advice.
 TRIAL_EQUATION = replace(
     EQUATION,
     name="TMLE (trial)",
