@@ -37,6 +37,7 @@ StudyData: TypeAlias = dict[str, Array] | pd.DataFrame
 """The trial or the observational study of one draw."""
 
 VARIANCE_PARTS = ["V1", "V2", "V_obs"]
+"""The parts of the plug-in variance, n1·SE² = V1 − V2 + V_obs, for a trial of n1 rows."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,8 @@ def _fit_with_shared_formulas(
     except FusionError:
         # Fitting the draws one at a time shows which of them cause the error.
         return None
-    # A term such as a spline is not row-wise, so its values would depend on the other draws.
+    # A term such as a spline is not row-wise, so its values would depend on the other draws. A
+    # column of trial outcomes that cannot be read may be unreadable in only some of the draws.
     if not problem.is_rowwise or problem.sample.trial_outcome_error:
         return None
     rows_by_draw = _split_rows_by_draw(problem, trial_sizes, obs_sizes)
@@ -172,7 +174,8 @@ def _split_rows_by_draw(
 
 def _outcome_suits_joint_family(problem: Problem, rows: Index) -> bool:
     """Check that a draw's outcome varies, and would get the same GLM family if fitted alone."""
-    outcome = problem.sample.outcome[rows[rows >= problem.sample.n_rct]]
+    obs_rows = rows[rows >= problem.sample.n_rct]
+    outcome = problem.sample.outcome[obs_rows]
     if not outcome.size or np.ptp(outcome) == 0:
         return False
     if problem.options.family is not None or problem.family.binary:
@@ -224,7 +227,7 @@ def _fit_as_stack(
         se = np.where(needs_sandwich, sandwich.se, se)
         is_usable = is_usable & np.where(needs_sandwich, sandwich.has_positive_se, True)
 
-    df = analysis.parameter_df[:, 0]
+    df = analysis.parameter_df[:, 0]  # The effect is the first parameter.
     parts = np.full((len(effect), len(VARIANCE_PARTS)), np.nan)
     if with_parts:
         parts = stacked_variance_parts(analysis)

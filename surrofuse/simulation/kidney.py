@@ -66,7 +66,7 @@ def synthetic_kidney_study(
     Raises
     ------
     FusionError
-        If a size is not a positive integer.
+        If `n_rct` is not an integer of at least 2, or `n_obs` is not an integer of at least 6.
 
     Examples
     --------
@@ -97,6 +97,7 @@ def _draw_patients(rng: np.random.Generator, n: int, trial: bool) -> pd.DataFram
     disease_activity = rng.normal(size=n)
 
     # A fixed number of patients are treated. Outside the trial, sicker patients have priority.
+    # With Gumbel noise, this draws them without replacement, in proportion to exp(added terms).
     priority = rng.gumbel(size=n)
     if trial:
         n_treated = round(n * 0.5)
@@ -105,6 +106,7 @@ def _draw_patients(rng: np.random.Generator, n: int, trial: bool) -> pd.DataFram
         priority += 0.7 * disease_activity + 0.8 * np.log(proteinuria) + 0.4 * severe
     treated = _indicate_highest(priority, n_treated)
 
+    # The surrogate is the percentage change in proteinuria, so it cannot be below -100.
     change = -8 - 28 * treated + 16 * disease_activity + 16 * rng.normal(size=n)
     change = np.round(change, 1).clip(-95)
     columns = {

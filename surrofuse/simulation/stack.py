@@ -128,19 +128,23 @@ def stacked_variance_parts(analysis: Analysis) -> Array:
     """Return V1, V2 and V_obs for each draw of a stack, with shape (draws, 3).
 
     They are the `variance_components` of each draw's own fit, in which n1·SE² = V1 − V2 + V_obs.
+    V1 − V2 is the trial's part, and V2 is what estimating the propensity score or adjusting for the
+    covariates removes. So V2 is 0 for an estimator that does neither.
     """
     equation = analysis.equation
     sample = analysis.problem.sample
     is_real_row = sample.weights[:, : sample.n_rct] > 0
     n1 = is_real_row.sum(axis=1)
     covariance = analysis.first_plugin_covariance
+    # The observational part of the arm means' covariance is F·Fᵀ, where F is `obs_factor`.
     _, obs_factor = covariance.factors
     v_trial = n1 * covariance.trial_variance
     v_obs = n1 * ((EFFECT @ obs_factor) ** 2).sum(axis=-1)
     if not equation.efficient and sample.known_propensity is not None:
         return np.column_stack([v_trial, np.zeros_like(v_trial), v_obs])
 
-    # V1 is the variance, over the trial, of the weight times the predicted outcome.
+    # V1 is the variance, over the trial, of the weight times the predicted outcome. The weight
+    # is that of the equation's first term. A row's influence has a factor of 1/n1, hence the n1².
     influences = []
     for arm in ARMS:
         term = equation.with_influence_terms.terms(Arm(analysis.splits[0], arm))[0]

@@ -126,7 +126,8 @@ def run_study(
     Raises
     ------
     FusionError
-        If a scenario, a specification or a size cannot be used.
+        If a scenario, a specification or a size cannot be used, or if an estimator succeeds on
+        fewer than two draws.
 
     Examples
     --------
@@ -323,6 +324,7 @@ def _draw_and_fit(
     scenario, n_rct, n_obs = batch.setting
     generators = [draw_stream(seed, batch.setting, number) for number in batch.draw_numbers]
     draws = [generate_draw(scenario, rng, n_rct, n_obs) for rng in generators]
+    # Each draw's seed for fitting comes from its own generator, after its data have been drawn.
     fit_seeds = [resolve_seed(rng) for rng in generators]
     return {
         name: run_batch(scenario, specification, draws, fit_seeds, with_parts)

@@ -69,6 +69,7 @@ class CensoredProcess:
         # This is the risk of an event by the horizon, for a patient who has none before S.
         late_risk = -np.expm1(-late_hazard * (horizon - self._surrogate_time))
         survival = early_survival * (1 - late_risk)
+        # This is the area under the survival curve, before and after S is measured.
         rmst = (1 - early_survival) / early_hazard + early_survival * late_risk / late_hazard
         values = {"risk": 1 - survival, "survival": survival, "rmst": rmst, "rmtl": horizon - rmst}
         return float(weights @ values[measure] @ weights / weights.sum() ** 2)
