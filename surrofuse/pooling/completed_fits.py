@@ -23,7 +23,8 @@ from surrofuse.parallel import one_blas_thread
 MAX_STORED_CELLS = 40_000
 """A fit whose outcome matrix has at most this many cells takes a few MB, and is always kept."""
 MAX_CACHED_CELLS = 2_000_000
-"""Larger fits are cached once they have been refitted, up to this many cells: about 200 MB."""
+"""Larger fits are cached once they have been refitted. The cache holds this many cells, which is
+about 200 MB, and at most two fits more."""
 REFIT_TOLERANCE = 1e-4
 """How far a refit may be from the stored estimate, in standard errors. It allows for rounding on
 another machine."""
@@ -103,7 +104,8 @@ class CompletedFits(FitSet):
         except FusionError as error:
             raise _refit_error(f"the fit now fails ({error})") from error
         stored = self.summaries[k].parameters
-        values = CONTRASTS @ analysis.compute_means().mean(axis=0)
+        arm_means = analysis.compute_means().mean(axis=0)  # This averages any cross-fitting splits.
+        values = CONTRASTS @ arm_means  # These are the effect and the two arm means.
         if not (np.abs(values - stored.values) <= REFIT_TOLERANCE * stored.se.max()).all():
             raise _refit_error(
                 f"it now gives the arm means {values[1]:.6g} and {values[2]:.6g}, where it first "

@@ -1,4 +1,4 @@
-"""Check that the fits which a user passes to `pool` are of one model, as Rubin's rules need."""
+"""Check that the fits which are passed to `pool` all use the same model, as Rubin's rules need."""
 
 from dataclasses import fields
 from typing import Any
@@ -10,16 +10,17 @@ from surrofuse.inference.analysis import Analysis
 
 
 def check_poolable(fits: FitSet) -> None:
-    """Raise an error if the fits differ in anything but the values of their data."""
+    """Raise an error if the fits differ in their estimator, formulas, options or columns' roles."""
     settings = [_model_settings(fits.analysis(k), fits.given_studies(k)) for k in range(len(fits))]
     first = settings[0]
     for number, other in enumerate(settings[1:], start=2):
         for name in first | other:
             if first.get(name) != other.get(name):
                 raise FusionError(
-                    f"Only fits of one model can be pooled, but the {name} is {first.get(name)!r} "
-                    f"in fit 1 and {other.get(name)!r} in fit {number}. To set them side by side, "
-                    "use compare()."
+                    f"pool() needs the same model and options in every fit, but the {name} is "
+                    f"{first.get(name)!r} in fit 1 and {other.get(name)!r} in fit {number}. Fit "
+                    "every imputed data set in the same way, or use compare() to show different "
+                    "models side by side."
                 )
 
 
