@@ -1,6 +1,6 @@
 """Define the methods that all results share, whether they hold one fit or several pooled fits.
 
-The docstrings here are the API reference. Each method only passes the result's fits to a function
+The docstrings here are the API reference. Most methods only pass the result's fits to a function
 in a lower layer, which does the work. A "doubt" is a warning that is stored as data, so that it can
 be raised once and then repeated in a summary.
 """
@@ -156,7 +156,7 @@ class Results:
             If the method is "percentile", and the result is pooled or has no bootstrap resamples.
         """
         if check_choice("method", method, get_args(IntervalMethod)) == "normal":
-            limits = self.summary_frame(alpha).iloc[:, -2:]
+            limits = self.summary_frame(alpha).iloc[:, -2:]  # The limits are the last two columns.
             return limits.set_axis([0, 1], axis=1)
         if len(self._fits) > 1:
             raise FusionError(
@@ -672,7 +672,7 @@ class Results:
         --------
         >>> import surrofuse as sf
         >>> rct, obs = sf.simulation.paper_case(1).draw(seed=1)
-        >>> rct["y"] = 2 + rct.eval("t + 3 * (x1 + x2) + s").head(60)  # a breach of 2
+        >>> rct["y"] = 2 + rct.eval("t + 3 * (x1 + x2) + s").head(60)  # a shift of 2
         >>> followed = sf.FusionDesign(rct, obs, treatment="t", surrogates="s")
         >>> fit = sf.IPW(followed, outcome="y ~ x1 + x2 + s", propensity=0.5).fit()
         >>> fit.test_exchangeability().table[["estimate", "se", "pvalue"]].round(3)
@@ -691,9 +691,9 @@ class Results:
 
         V1 is the variance over the trial of the predicted outcome times its inverse probability
         weight. V2 is the amount that is removed from V1 by estimating the propensity score, or by
-        adjusting for the covariates. V_obs is the observational study's part, which for `IPW` is
-        ρB1ᵀI⁻¹B1. For `TMLE(target_on="trial")`, V_obs is the part that comes from the trial's
-        own outcomes.
+        adjusting for the covariates. V_obs is the observational study's part, and `IPWResults`
+        gives its formula for `IPW`. For `TMLE(target_on="trial")`, V_obs is the part that comes
+        from the trial's own outcomes. The entry `total` is n1·SE².
 
         These are always the parts of the plug-in variance, whatever the fit's `cov_type` is.
         """

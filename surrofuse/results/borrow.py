@@ -59,9 +59,8 @@ class Borrowed(ReportAddition):
     def __init__(self, trusted: Results, other: Results, max_bias: Any, alpha: float) -> None:
         trusted_fits = get_fits(trusted)
         other_fits = get_fits(other)
-        pair = pair_effects(
-            trusted_fits, other_fits
-        )  # The two effects, with their joint covariance.
+        # These are the two effects, with their joint covariance.
+        pair = pair_effects(trusted_fits, other_fits)
         self._alpha = check_between("alpha", alpha, 0, 1)
         self._borrower = Borrower(pair, self._alpha)
         bounds = self._borrower.default_bounds() if max_bias is None else check_max_bias(max_bias)
@@ -180,13 +179,14 @@ class Borrowed(ReportAddition):
 
     def _bound_notes(self, for_report: bool = False) -> Iterator[str]:
         """Yield the notes that explain how to choose a bound and how to read the table."""
-        se = median_se(self._table["se"])
-        if self._table.index[0] < self._least_bias and for_report:
+        se = median_se(self._table["se"])  # This sets the number of decimals.
+        has_implausible_bound = self._table.index[0] < self._least_bias
+        if has_implausible_bound and for_report:
             yield (
                 "The difference between the two estimates is incompatible with a bound below "
                 f"{format_to_spread(self._least_bias, se)}, so such rows are not valid."
             )
-        elif self._table.index[0] < self._least_bias:
+        elif has_implausible_bound:
             yield (
                 f"The two fits contradict any bound under {format_to_spread(self._least_bias, se)} "
                 f"({format_p_for_note(self._effects['pvalue'].iloc[-1])} for no bias). Do not use "
@@ -215,7 +215,7 @@ class Borrowed(ReportAddition):
 
 
 def _warning_notes(trusted: Results, other: Results) -> Iterator[str]:
-    """Repeat the fits' warnings, except any that the other fit is biased, which is allowed for."""
+    """Repeat the fits' warnings, except the other fit's `AssumptionWarning`: it may be biased."""
     for doubt in get_doubts(trusted):
         yield f"The trusted fit raised {doubt}"
     for doubt in get_doubts(other):

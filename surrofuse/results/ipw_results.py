@@ -92,7 +92,7 @@ class IPWResults(FusionResults):
     @cached_property
     def _terms(self) -> dict[str, _VarianceTerms]:
         """The gradient and the information of each regression model, by the model's name."""
-        fits = self._analysis.splits[0]
+        fits = self._analysis.splits[0]  # IPW is never cross-fitted, so it has one set of fits.
         slopes = direct_influence(self._analysis.equation, fits).slopes
         terms_by_model = defaultdict(list)
         for fit in fits:
@@ -119,7 +119,8 @@ def _compute_terms(fit: RegressionFit, slopes: Slopes) -> _VarianceTerms:
     )
     information /= glm.dispersion(submodel.regressors)
 
-    # The model was fitted on an orthonormal basis of the columns, so its gradient is converted.
+    # The model was fitted on an orthonormal basis X·A of the columns X, where A is `transform`.
+    # By the chain rule, the gradient on the basis is Aᵀ times the gradient on the columns.
     gradient_on_basis = EFFECT @ fit.gradient(slopes)
     gradient = np.linalg.solve(submodel.basis.transform[columns].T, gradient_on_basis)
     return _VarianceTerms(pd.Series(gradient, labels), pd.DataFrame(information, labels, labels))

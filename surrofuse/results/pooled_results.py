@@ -165,7 +165,7 @@ class PooledResults(Results):
 
 @check_keywords
 def pool(fits: Iterable[FusionResults]) -> PooledResults:
-    """Combine the fits of one model to multiply imputed data, by Rubin's rules.
+    """Combine fits of the same model to several imputed data sets, by Rubin's rules.
 
     For m imputed data sets::
 

@@ -64,7 +64,8 @@ def _censoring_assumption(record: FitRecord, landmark: float | None) -> str:
         f"The estimate also assumes that censoring in the {study} is independent of the event, "
         f"given {given}"
     )
-    if any(period.status_counts.censored for period in record.follow_up if period.end == landmark):
+    before_landmark = [period for period in record.follow_up if period.end == landmark]
+    if any(period.status_counts.censored for period in before_landmark):
         return (
             f"{claim}. In the trial, censoring before the landmark must be independent of the "
             "event, given the arm alone."

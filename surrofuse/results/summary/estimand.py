@@ -175,7 +175,7 @@ class Estimand:
 
 
 def _differing_columns(fits: FitSet) -> frozenset[tuple[str, Any]]:
-    """Return the source and name of each column in which the fits' given data differ."""
+    """Return the study and the name of each column that differs between the fits' data frames."""
     columns: set[tuple[str, Any]] = set()
     for k in range(len(fits)):
         columns.update(
@@ -193,7 +193,10 @@ def _count_imputations(fits: FitSet) -> int:
 
 
 def _list_seeds(fits: FitSet) -> tuple[str, ...]:
-    """Return the distinct seeds behind any resamples, cross-fitting folds or imputations."""
+    """Return the distinct seeds behind any resamples, cross-fitting folds or imputations.
+
+    The package's own imputations share one seed. `fits.imputed` is None for fits given to `pool`.
+    """
     first = fits.first
     draws_rows = first.method.cov_type == "bootstrap" or first.problem.options.learners
     draws_values = fits.imputed is not None and fits.imputed.cells

@@ -32,7 +32,7 @@ def table_one(record: FitRecord) -> Page:
         if column_kind(studies.column(name, studies.sources_with(name)[0])) == "dates":
             omitted[name] = "dates"
 
-    # The masks have one entry for each row of the user's stacked data frames.
+    # `analysed` and `reached_landmark` flag the rows of the user's two data frames, stacked.
     analysed = np.asarray(sample.kept)
     eligible_rows = {}
     notes = []
@@ -68,7 +68,10 @@ def follow_up_table(
     time_heading: str,
     remaining_heading: str = "At risk",
 ) -> Table:
-    """Count the events, the censored rows and the rows that remain, in each study and arm."""
+    """Count the events, the censored rows and the rows that remain, in each study and arm.
+
+    The outcome must be censored. `arm_name` gives the name of arm 1 (treated) or 0 (control).
+    """
     has_competing_events = any(period.status_counts.competing for period in record.follow_up)
     field_by_heading = {
         "Events": "events",

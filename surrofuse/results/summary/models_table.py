@@ -96,7 +96,8 @@ def _describe_fitting_rows(record: FitRecord, model: ModelRecord, obs_name: str)
     """Name the study that a model was fitted on, and say whether each arm has its own fit."""
     source_names = {TRIAL: "trial", OBS: obs_name, BOTH: "both"}
     source = source_names.get(model.source, "trial outcomes")
-    if len(model.row_counts) != 2:
+    is_fitted_by_arm = len(model.row_counts) == 2
+    if not is_fitted_by_arm:
         return source
     if model.source in (OBS, BOTH) and not record.problem.options.direct_effect:
         # The observational treatment is ignored, so both fits use the same observational rows.
@@ -105,6 +106,7 @@ def _describe_fitting_rows(record: FitRecord, model: ModelRecord, obs_name: str)
 
 
 def _format_row_counts(model: ModelRecord) -> str:
+    """Format the number of fitting rows, as "treated/control" if the arms are fitted separately."""
     return "/".join(f"{n:,}" for n in model.row_counts)
 
 

@@ -1,4 +1,4 @@
-"""Write the notes of a summary, which tell the user each choice that the package made."""
+"""Write the notes of a summary, which tell the user about the choices that the package made."""
 
 from collections.abc import Iterator
 
@@ -113,6 +113,7 @@ def _undetermined_term_notes(submodel: Submodel) -> Iterator[str]:
     """Note the terms of one model whose coefficients its fitting rows do not determine."""
     unpredicted_rows = submodel.unpredictable_rows
     is_glm = submodel.learner is None and submodel.nuisance.solver is None
+    # A model that is `only_for_variance` adds precision, and its predictions cannot cause bias.
     if submodel.nuisance.sparse_data.only_for_variance and unpredicted_rows.size:
         cause, _ = explain_undetermined_rows(submodel, unpredicted_rows)
         yield (
@@ -131,7 +132,7 @@ def _harmless_separation_notes(fit: ModelFit, analysis: Analysis) -> Iterator[st
     """Note separation by a rare level, if it does no harm and so has raised no warning."""
     sample = analysis.problem.sample
     # Under separation, `separation_sign` is non-zero on the rows whose linear predictor runs to
-    # infinity.
+    # infinity. With cross-fitting it has an axis for the folds, and no note is written.
     if fit.separation_sign is None or fit.separation_sign.ndim != 1:
         return
     if fit.flag_separated_rows(sample.weights).any():
@@ -210,6 +211,7 @@ def _shared_cluster_notes(problem: Problem) -> Iterator[str]:
 
 def _degrees_of_freedom_notes(analysis: Analysis) -> Iterator[str]:
     """Give the degrees of freedom, if the intervals use the t distribution."""
+    # `design_df` comes from the number of clusters or of trial outcomes. A small arm can lower it.
     if (analysis.parameter_df < analysis.design_df).any():
         effect, treated, control = (f"{df:,.1f}" for df in analysis.parameter_df)
         yield (
@@ -235,7 +237,8 @@ def ratio_notes(fits: FitSet, alpha: float) -> Iterator[str]:
 
 def _explain_missing_ratios(fits: FitSet, error: FusionError) -> str:
     """Name any arm whose estimated probability is outside (0, 1), or else quote the error."""
-    means = np.array([summary.parameters.values[1:] for summary in fits.summaries])  # (fits, 2)
+    # The parameters are the effect and then the arm means, so `means` has the shape (fits, 2 arms).
+    means = np.array([summary.parameters.values[1:] for summary in fits.summaries])
     is_outside = (abs(means - 0.5) >= 0.5).any(axis=0)
     if not (is_outside.any() and fits.problem.is_probability):
         return str(error)

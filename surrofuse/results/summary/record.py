@@ -195,19 +195,14 @@ class FitRecord:
         """Count one source's analysed rows whose outcome is neither missing nor censored."""
         sample = self.problem.sample
         if sample.follow_up is None:
-            return len(
-                sample.obs_rows_with_outcome()
-                if source == OBS
-                else sample.trial_rows_with_outcome()
-            )
+            if source == OBS:
+                return len(sample.obs_rows_with_outcome())
+            return len(sample.trial_rows_with_outcome())
         n_known = 0
         for period in self.follow_up:
             if period.source == source and period.end == sample.follow_up.endpoint.horizon:
-                n_known += (
-                    period.status_counts.events
-                    + period.status_counts.competing
-                    + period.status_counts.at_risk
-                )
+                counts = period.status_counts
+                n_known += counts.events + counts.competing + counts.at_risk
         return n_known
 
     @cached_property
@@ -296,8 +291,9 @@ class FitRecord:
     def is_unused(self, model: ModelRecord) -> bool:
         """Tell whether a model was fitted but has no effect on the estimate.
 
-        The observational censoring model serves only to make pseudo-outcomes. Those are not used by
-        an estimator that is not efficient, or by one that targets the trial's outcomes.
+        The observational censoring model serves only to make pseudo-outcomes, which are outcomes
+        with a doubly robust correction for censoring. `IPW`, the index form of `SurrogateIndex` and
+        target_on="trial" do not use them.
         """
         uses_pseudo_outcomes = self.analysis.equation.efficient and not self.targets_trial
         return model.name == "censoring" and not uses_pseudo_outcomes

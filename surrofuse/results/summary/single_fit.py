@@ -190,6 +190,7 @@ def estimates_table(frame: pd.DataFrame, alpha: float) -> Table:
 def _variance_table(analysis: Analysis) -> Table:
     """Show the parts of the plug-in variance, and each study's share of the total."""
     v1, v2, v_obs, total = analysis.variance_components
+    # For IPW and the index form of the surrogate index, the paper's Theorem 3 gives V_obs.
     v_obs_symbol = V_OBS if analysis.equation.efficient else V_OBS_THEOREM_3
     minus_v2 = 0.0 - v2  # Unlike -v2, this is not printed as "-0" if V2 is zero.
 

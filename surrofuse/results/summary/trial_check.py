@@ -3,7 +3,8 @@
 These outcomes give a trial-only estimate of the effect. They also give a check of a fit that did
 not use them. A gap measures how far the trial's outcomes are from the outcome model's predictions:
 it is observed minus predicted, or for a censored outcome the log of observed over expected events.
-There is a gap for each arm, and a third for the difference between the arms.
+There is a gap for each arm, and a third for the difference between the arms. Any competing events
+have three more.
 
 The check has low power, so no sentence says that a fit has passed it.
 """
@@ -137,36 +138,40 @@ def _describe_trial_outcomes(problem: Problem) -> str:
 
 
 def shared_gap_notes(gaps: Estimates, problem: Problem) -> Iterator[str]:
-    """Yield a note if the arms have clear gaps that cancel in their difference."""
+    """Yield a note if the arms have clear gaps that cancel in their difference.
+
+    The joint test of the arms' gaps must be significant, and the test of their difference must not
+    be. Both tests use the level at which the difference would raise a warning.
+    """
     table = interval_table(gaps, 0.05, "two-sided")
-    for *arm_labels, difference in (GAP_LABELS, COMPETING_GAP_LABELS):
-        if difference not in gaps.labels:
+    for *arm_labels, difference_label in (GAP_LABELS, COMPETING_GAP_LABELS):
+        if difference_label not in gaps.labels:
             continue
         _, pvalue_for_arms = joint_gap_test(gaps, arm_labels)
-        threshold = GAP_WARNING_LEVELS[difference]
-        if pvalue_for_arms < threshold <= table["pvalue"][difference]:
+        threshold = GAP_WARNING_LEVELS[difference_label]
+        if pvalue_for_arms < threshold <= table["pvalue"][difference_label]:
             yield _describe_arm_gaps(
-                table.loc[arm_labels], problem, difference in COMPETING_GAP_LABELS
+                table.loc[arm_labels], problem, difference_label in COMPETING_GAP_LABELS
             )
 
 
 def _describe_arm_gaps(table: pd.DataFrame, problem: Problem, of_competing_events: bool) -> str:
     """State the treated and the control gap, which are the table's rows, and what they bias."""
     values = table["estimate"].to_numpy()
-    errors = table["se"].to_numpy()
+    se = table["se"].to_numpy()
     if problem.options.endpoint is None:
         scale = "observed minus predicted"
         consequence = "means and their ratios are biased, even if their difference is not."
     else:
         values = np.exp(values)
-        errors = values * errors  # This is the delta method.
+        se = values * se  # This is the delta method.
         scale = "observed divided by expected"
         consequence = (
             "means are biased. Their difference may be biased too, even if the hazard ratio is not."
         )
     if of_competing_events:
         scale += " competing events"
-    treated, control = (format_to_spread(value, errors.min()) for value in values)
+    treated, control = (format_to_spread(value, se.min()) for value in values)
     return (
         "The outcomes in the trial's arms differ from the observational model's predictions "
         f"({scale}: {treated} treated, {control} control). So the arm {consequence}"
@@ -182,7 +187,7 @@ def describe_largest_possible_bias(
 ) -> str:
     """State the largest bias that the trial's outcomes cannot exclude.
 
-    That bias is the confidence limit of the gap in the effect that lies farther from zero.
+    That bias is the larger, in absolute value, of the confidence limits of the gaps' difference.
     `subject` is what the sentence calls the trial's outcomes.
     """
     limits = interval_table(gaps, alpha).loc[gap_difference_labels(gaps), ["ci_lower", "ci_upper"]]

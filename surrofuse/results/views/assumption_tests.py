@@ -58,6 +58,7 @@ class AssumptionTest(Report):
 
 def direct_effect_test(fits: FitSet) -> AssumptionTest:
     """Test whether the outcome depends on the treatment, given the covariates and surrogates."""
+    # `sample` has only the observational rows that the tests use.
     table, sample, null_model_converged = run_direct_effect_tests(fits)
     notes = [
         (
@@ -99,7 +100,10 @@ def exchangeability_test(fits: FitSet) -> AssumptionTest:
 
 
 def _gaps_by_fit(fits: FitSet) -> Iterator[Estimates]:
-    """Yield each fit's gaps: in the treated arm, in the control arm, and their difference."""
+    """Yield each fit's gaps: in the treated arm, in the control arm, and their difference.
+
+    Any competing events have three more gaps, in the same order.
+    """
     for k, summary in enumerate(fits.summaries):
         if isinstance(summary.exchangeability_check, Estimates):
             yield summary.exchangeability_check

@@ -218,7 +218,10 @@ def _count_at_risk(problem: Problem, times: Array) -> dict[str, Array]:
 
 
 def _end_of_follow_up(problem: Problem) -> dict[str, Array]:
-    """Return the follow-up time of each row whose outcome the estimate relies on, by arm."""
+    """Return the follow-up time of each row whose outcome the estimate relies on.
+
+    The keys are "treated" and "control", or "all" if the observational study's arms are ignored.
+    """
     end_times = {}
     if problem.targets_trial:
         # This takes every trial row. Before a landmark, those that will not reach it are at risk.
@@ -295,6 +298,7 @@ def _describe_trial_curves(allocation: Allocation, analysed: Sample) -> Iterator
 
     _, analysed_rows = trial_follow_up(analysed, None)
     _, followed_rows = trial_follow_up(allocation.sample, None)
+    # The allocation's sample also has the rows that the fit dropped for a missing value.
     n_restored = len(followed_rows) - len(analysed_rows)
     n_unweighted = len(followed_rows) - len(allocation.usable_rows(followed_rows))
     noun = "participant" if analysed.cluster is None else "record"
@@ -335,8 +339,10 @@ def _arm_lines(
 
     is_later = times > lead_times[-1]
     estimated = (np.r_[lead_times, times[is_later]], np.r_[lead_values, means[is_later]])
-    seen = None if observed is None else (observed.x, observed.y)
-    return ArmCurves(arm_heading(fits.studies.arm_name(arm)), estimated, len(lead_times), seen)
+    observed_line = None if observed is None else (observed.x, observed.y)
+    return ArmCurves(
+        arm_heading(fits.studies.arm_name(arm)), estimated, len(lead_times), observed_line
+    )
 
 
 def _lead_in(

@@ -238,6 +238,7 @@ def _identified_cox_columns(fit: CoxFit, values: Array) -> tuple[Index, Array]:
     kept = submodel.matrix.in_display_order(basis.independent_columns)
 
     # These are the coefficients of the regression of a column of ones on the formula's columns.
+    # The basis is orthonormal, so the coefficients on the basis are just its column sums.
     constant = basis.transform @ submodel.regressors.values.sum(axis=0)
     if np.allclose(values @ constant, 1):
         # The columns span the constant, so the first column that contributes to it is dropped. It
@@ -259,8 +260,8 @@ def _baseline_hazard(fit: CoxFit, values: Array, kept: Index, coef: Array) -> pd
     # into the baseline. It is read from the row with the largest η.
     sums = fit.cox.sums
     row = sums.eta.argmax()
-    constant = sums.eta[row] - values[row, kept] @ coef
+    offset = sums.eta[row] - values[row, kept] @ coef
     times = pd.Index(fit.submodel.follow_up.grid, name="time")
     return pd.Series(
-        sums.baseline_hazard.cumsum() * np.exp(constant), times, name="cumulative hazard"
+        sums.baseline_hazard.cumsum() * np.exp(offset), times, name="cumulative hazard"
     )

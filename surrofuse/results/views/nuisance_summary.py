@@ -80,7 +80,7 @@ class NuisanceFits(dict[str, Any]):
 
 
 def collect_nuisance_fits(fits: FitSet) -> dict[str, NuisanceFits]:
-    """Return each nuisance model's fits, from the first imputation and the first split."""
+    """Return each nuisance model's fits, from the first imputation and cross-fitting split."""
     learners = fits.problem.options.learners
     return {
         name: NuisanceFits(name, by_arm, learners.get(name), len(fits))

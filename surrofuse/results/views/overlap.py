@@ -98,7 +98,10 @@ def _weighted_source_name(problem: Problem) -> str:
 def _choose_grade(
     balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem
 ) -> str:
-    """Grade the overlap by the imbalance after weighting and by each arm's ESS."""
+    """Grade the overlap by the imbalance after weighting and by each arm's ESS.
+
+    The frames are those of `Overlap`. A fit that raised an OverlapWarning is at best fair.
+    """
     arms = weights.xs(_weighted_source_name(problem), level="source")
     ess_share = arms["ess"] / arms["rows"]
     largest_difference = balance["after"].abs().max()
@@ -106,7 +109,8 @@ def _choose_grade(
     poor_difference = POOR_BALANCE_LIMIT
     if problem.targets_trial:
         # If few trial rows have an outcome, they differ from the other trial rows by chance. The
-        # standard error allows for such differences, so they do not make the overlap poor.
+        # standard error allows for such differences, so they do not make the overlap poor. A
+        # standardised mean of n rows has a standard error of about 1/√n, and three are allowed.
         poor_difference = max(POOR_BALANCE_LIMIT, 3 / np.sqrt(arms["rows"].min()))
 
     has_poor_ess = ((ess_share < POOR_ESS_SHARE) & (arms["ess"] < POOR_ESS)).any()
@@ -121,7 +125,7 @@ def _choose_grade(
 def _write_verdict(
     grade: str, balance: pd.DataFrame, weights: pd.DataFrame, warned: bool, problem: Problem
 ) -> str:
-    """State the grade, the largest imbalance, and the ESS of the arm that keeps the least share."""
+    """State the grade, the largest imbalance, and the ESS of the arm with the lowest ESS/rows."""
     differences = balance["after"].abs()
     worst_arm, worst_term = differences.idxmax()
     source = _weighted_source_name(problem)

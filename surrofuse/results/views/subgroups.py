@@ -252,7 +252,7 @@ def _report_notes(problem: Problem, variables: Sequence[SubgroupEffects]) -> lis
 
 
 def _refits_within_levels(problem: Problem) -> bool:
-    """Say whether a model that is shown to the user is fitted again within each subgroup."""
+    """Say whether a model that the summary lists is fitted again in each subgroup, as in TMLE."""
     return any(nuisance.by_subgroup and nuisance.listed for nuisance in problem.nuisances.values())
 
 

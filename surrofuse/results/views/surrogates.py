@@ -73,6 +73,7 @@ def _tabulate(comparisons: Sequence[SurrogateComparison], alpha: float) -> pd.Da
         record = {}
         if comparison.estimates is not None:
             table = interval_table(comparison.estimates, alpha, "two-sided")
+            # This has the arm means and their difference. Only the difference gets an interval.
             record = table["estimate"].rename({"ate": "estimate"}).to_dict()
             if has_variance(comparison.estimates):
                 record |= table.loc["ate"].to_dict()
@@ -116,13 +117,14 @@ def _comparison_notes(comparisons: SurrogateComparisons, fits: FitSet) -> Iterat
             f"{format_time(endpoint.landmark)}. The treatment can affect who reaches the landmark, "
             "so this is no longer a randomized comparison."
         ]
+    # A row with a sampling weight of zero is excluded too, but not for a missing value.
     n_frame_rows = np.count_nonzero(fits.studies.row_weights(TRIAL))
     n_dropped = n_frame_rows - comparisons.allocation.sample.n_rct
     if n_dropped:
         sentences.append(
             f"It excludes {format_count(n_dropped, 'row')} that the fit dropped for missing values."
         )
-    if any(row.level is not None for row in comparisons.rows):
+    if any(comparison.level is not None for comparison in comparisons.rows):
         sentences.append("The mean of a level is the proportion of rows that have that level.")
     if fits.studies.weights in fits.studies.frames[TRIAL]:
         sentences.append("The means use the sampling weights.")
@@ -139,11 +141,12 @@ def _comparison_notes(comparisons: SurrogateComparisons, fits: FitSet) -> Iterat
 
 def _incomplete_row_notes(table: pd.DataFrame, comparisons: SurrogateComparisons) -> Iterator[str]:
     """Explain the missing values in the data, and those in the table."""
-    n_weighted = comparisons.n_eligible - comparisons.n_excluded
+    # This many trial rows would be compared if no surrogate were missing.
+    n_possible = comparisons.n_eligible - comparisons.n_excluded
     n_missing = {
-        row.surrogate: n_weighted - row.n_rows
-        for row in comparisons.rows
-        if row.estimates is not None and row.n_rows < n_weighted
+        comparison.surrogate: n_possible - comparison.n_rows
+        for comparison in comparisons.rows
+        if comparison.estimates is not None and comparison.n_rows < n_possible
     }
     if n_missing:
         counts = [f"{name!r} in {format_count(n, 'row')}" for name, n in n_missing.items()]
