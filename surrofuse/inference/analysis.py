@@ -2,7 +2,8 @@
 
 An `Analysis` has the estimator's equation, its fitted nuisance models and a variance method. A
 split is one set of those models, and there is one split unless cross-fitting is repeated. A variant
-is the same analysis under a sensitivity shift, or within a subgroup.
+is the same analysis under a sensitivity shift, or within a subgroup. "The paper's formula" is the
+plug-in variance of Hu, Zhou and Wu, which assumes that the models are correctly specified.
 
 Several data sets with the same layout, such as imputed or simulated ones, can be analysed as one
 stack. Arrays then have a leading axis over the data sets, which is written "..." in a shape.
@@ -124,7 +125,8 @@ class Analysis(FittedEquation):
     def design_df(self) -> float:
         """The degrees of freedom that the numbers of clusters and of trial outcomes allow.
 
-        They are the smallest of the counts that apply, minus 1, and are infinite if none applies.
+        The counts are each study's clusters and, with `target_on="trial"`, each arm's effective
+        number of outcomes. The result is the smallest count minus 1, or infinity if none applies.
         """
         counts = [np.inf]
         if self.clustered:
@@ -212,8 +214,8 @@ class Analysis(FittedEquation):
     def fits_for_any_horizon(self) -> dict[SubmodelKey, ModelFit]:
         """The fits that do not depend on the time horizon, and so can be reused at another one."""
         nuisances = self.problem.nuisances.values()
-        # The survival models have their own solver. Those that are fitted on all the trial's rows
-        # describe the time before the surrogates are measured, and the others reach the horizon.
+        # Only the survival models have their own solver. Those that are fitted on all the trial's
+        # rows end when the surrogates are measured, and the others reach the horizon.
         depend_on_horizon = {
             nuisance.name
             for nuisance in nuisances

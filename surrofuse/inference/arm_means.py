@@ -51,7 +51,8 @@ class ArmMeans:
     def has_positive_se(self) -> Array:
         """Whether the standard error is larger than rounding error. It is False for NaN."""
         trace = np.einsum("...kk->...", self.covariance)
-        # The covariance and the means are both rounded, each in proportion to its own size.
+        # The covariance and the means are each allowed a relative rounding error of 1e-14. The
+        # standard error is a square root, so the first of those errors becomes 1e-7.
         rounding_error = 1e-7 * np.sqrt(np.abs(trace)) + 1e-14 * np.abs(self.means).sum(axis=-1)
         return self.se > rounding_error
 

@@ -98,7 +98,8 @@ def _list_strata(problem: Problem) -> list[Stratum]:
 def _assign_clusters(sizes: Array, order: Index, n_folds: int) -> Index:
     """Return each cluster's fold, given its numbers of rows, with shape (n_clusters, n_strata).
 
-    The clusters are taken in `order`. Each joins the fold that has the least of its strata so far.
+    The clusters are taken in `order`. Each joins the fold that so far holds the smallest share of
+    the strata in which the cluster has rows. A stratum counts by the cluster's own share of it.
     """
     shares = sizes / sizes.sum(axis=0)
     fold_shares = np.zeros((n_folds, sizes.shape[1]))
@@ -138,6 +139,7 @@ def _check_finite_weights(fits: FittedNuisances, nuisance: Nuisance) -> None:
     policy = nuisance.sparse_data
     is_capped = policy.is_odds and options.weight_cap is not None
     if policy.has_unbounded_weight is None or is_capped:
+        # The model either gives no weights, or gives weights that have an upper limit.
         return
 
     # A model's odds weight only the observational rows.

@@ -58,7 +58,7 @@ class Equation:
     """The function that lists an arm's terms. The first term of the influence function must be the
     one over the arm's own trial rows, since the variance component V1 is read from its weight."""
     efficient: bool
-    """Whether the estimator has the efficient influence function, of the paper's Theorem 1."""
+    """Whether the estimator has the efficient influence function (Hu, Zhou and Wu, Theorem 1)."""
     influence_terms: Callable[[Arm], list[Term]] | None = None
     """The terms of the influence function, if they differ from `terms`. For example, TMLE's fits
     make some terms sum to zero, so its estimate omits those terms but its variance needs them."""

@@ -38,7 +38,7 @@ class FittedEquation:
 
     @property
     def uses_papers_formula(self) -> bool:
-        """Whether the variance is the paper's plug-in formula, which trusts the fitted GLMs."""
+        """Whether the variance is Hu, Zhou and Wu's plug-in formula, which trusts the GLMs."""
         return self.method.cov_type == "plugin" and not self.problem.options.learners
 
     @np.errstate(all="ignore")

@@ -10,7 +10,10 @@ from surrofuse.arrays import Array
 
 
 def average_tables(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Return the mean of each cell over some tables. Columns of counts are rounded to integers."""
+    """Return the mean of each cell over some tables. Columns of counts are rounded to integers.
+
+    Rows are matched by their labels, so every level of the tables' index must have a name.
+    """
     if len(frames) == 1:
         return frames[0]
     mean = pd.concat(frames).groupby(level=frames[0].index.names, sort=False).mean()
@@ -22,7 +25,8 @@ def pool_chi_squares(statistics: Array, k: float) -> tuple[float, float]:
     """Pool the chi-square statistics of m imputations, each of which has k degrees of freedom.
 
     This is the F test D2 of Li, Meng, Raghunathan and Rubin (1991). Return k times its F ratio,
-    which is on the scale of a chi-square, and its p-value. `statistics` has the shape (m,).
+    which is on the scale of a chi-square, and its p-value. `statistics` has the shape (m,), and m
+    must be at least 2.
     """
     m = len(statistics)
     # r estimates the relative increase in variance that the missing values cause.

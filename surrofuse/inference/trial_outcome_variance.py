@@ -55,6 +55,7 @@ def _unexplained_residuals(rows: Quantities, weights: Array) -> Array:
     """Return one arm's residuals, minus their weighted ridge regression on the balancing terms.
 
     `rows` are the arm's followed rows. The weights and the result have a value for each of them.
+    The regression has the same columns and the same penalty as the selection model.
     """
     balancing = rows.fits.submodel_fits["selection", rows.arm].submodel
     assert balancing.ridge is not None
@@ -62,7 +63,9 @@ def _unexplained_residuals(rows: Quantities, weights: Array) -> Array:
     total_weight = weights.sum()
     if total_weight != 0:
         weights = weights / total_weight
-    residuals = rows.pseudo_outcome - rows.outcome
+    # The pseudo-outcome is the observed outcome, with a correction for any censoring.
+    predicted_outcome = rows.outcome
+    residuals = rows.pseudo_outcome - predicted_outcome
     penalised_gram = weighted_gram(z, weights) + np.diag(balancing.ridge)
     coefficients = np.linalg.pinv(penalised_gram) @ ((weights * residuals) @ z)
     return residuals - z @ coefficients

@@ -3,7 +3,8 @@
 A variant is the same fit under a sensitivity shift, or within a subgroup. Several variants are
 computed together, because they share much of the sandwich, and all of the bootstrap's resamples.
 A split is one set of fitted nuisance models. There is one split, unless cross-fitting is repeated
-for a learner, which is a machine-learning model that replaces a GLM.
+for a learner, which is a machine-learning model that replaces a GLM. A factor of a covariance is a
+matrix F of shape (..., 2, n_columns), and the covariance is the sum of F Fᵀ over its factors.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -55,7 +56,7 @@ class AnalyticParts(NamedTuple):
 
 @np.errstate(all="ignore")
 def analytic_estimate(fit: FittedEquation) -> ArmMeans:
-    """Return the arm means with a plug-in or sandwich covariance, which may not be finite."""
+    """Return the arm means with a plug-in or sandwich covariance, without checking it is finite."""
     means = fit.compute_means()
     by_split = [_split_contributions(fit, split) for split in fit.splits]
     return _combine_splits(fit, AnalyticParts(means, by_split))
@@ -171,6 +172,7 @@ def _combine_splits(fit: FittedEquation, parts: AnalyticParts) -> ArmMeans:
     if n_splits == 1:
         return ArmMeans(parts.means[0], covariances[0].factors, row_influence=covariances[0].rows)
     average = parts.means.mean(axis=0)
+    # The splits' deviations, of shape (2, n_splits), are the factor of the covariance between them.
     factors = [(parts.means - average).T]
     for covariance in covariances:
         factors.extend(covariance.factors)
@@ -191,7 +193,8 @@ def _split_contributions(fit: FittedEquation, split: FittedNuisances) -> Contrib
         covariance = plugin_covariance(fit.equation, split)
     if not fit.clustered:
         return Contributions(covariance.rows, covariance.factors)
-    # With learners and clusters, the influence function is centred and summed within the clusters.
+    # Only a fit with learners has a clustered plug-in variance. Its influence function is centred
+    # within each study, and summed within each cluster.
     sample = fit.problem.sample
     rows = covariance.rows - study_means(covariance.rows, sample)
     return Contributions(rows, (sum_by_unit(rows, sample),))

@@ -1,6 +1,6 @@
 """Divide the variance of the effect between the trial and the observational study.
 
-The paper's decomposition is n1·SE² = V1 − V2 + V_obs, where n1 is the size of the trial. V1 is the
+Hu, Zhou and Wu write n1·SE² = V1 − V2 + V_obs, where n1 is the size of the trial. V1 is the
 variance of the weighted predictions in the trial. V2 is what estimating the propensity score, or
 adjusting for the covariates, removes from V1. V_obs comes from the observational study.
 
@@ -53,6 +53,7 @@ def variance_components(fit: FittedEquation) -> pd.Series:
         v_obs = total * trial_outcomes_share(fit)
         v_trial = total - v_obs
     if not fit.equation.efficient and problem.sample.known_propensity is not None:
+        # This estimator neither estimates the propensity score nor adjusts for the covariates.
         return _label_components(v1=v_trial, v2=0.0, v_obs=v_obs)
 
     v1 = float(np.mean([compute_v1(fit.equation, split) for split in fit.splits]))

@@ -1,6 +1,7 @@
 """Compute Wald intervals, simultaneous bands and tests for any `Estimates`.
 
-They use the t distribution, and infinite degrees of freedom stand for the normal distribution.
+They use the t distribution, and infinite degrees of freedom stand for the normal distribution. For
+one estimate at a time, degrees of freedom of NaN do so too.
 """
 
 from typing import Any, get_args
@@ -113,22 +114,25 @@ def wald_test(estimate: Estimates, value: float, alternative: str) -> pd.Series:
 def joint_test(estimates: Estimates, df: float) -> tuple[float, float]:
     """Test whether all k estimates are zero, and return the F ratio and its p-value.
 
-    `df` is as in `joint_f_ratio`.
+    `df` is the denominator degrees of freedom that the test would have with complete data.
     """
     k = len(estimates.values)
-    f_ratio, df = joint_f_ratio(estimates, df)
-    if df < NORMAL_DF:
-        return f_ratio, float(special.fdtrc(k, df, f_ratio))
-    # As df tends to infinity, k times the F ratio tends to a chi-square variable.
+    f_ratio, denominator_df = joint_f_ratio(estimates, df)
+    if denominator_df < NORMAL_DF:
+        return f_ratio, float(special.fdtrc(k, denominator_df, f_ratio))
+    # As those degrees of freedom grow, k times the F ratio tends to a chi-square variable.
     return f_ratio, float(special.chdtrc(k, k * f_ratio))
 
 
 def joint_f_ratio(estimates: Estimates, df: float) -> tuple[float, float]:
     """Return the F ratio for k estimates being zero, and its denominator degrees of freedom.
 
-    The ratio is θᵀ V⁻¹ θ / k, for estimates θ with the covariance V. It has k and `df` degrees of
-    freedom. For pooled estimates this is the test D1 of Li, Raghunathan and Rubin (1991). V and
-    `df` are then the covariance and the degrees of freedom that complete data would have.
+    With complete data, the estimates θ have the covariance V and the ratio is θᵀ V⁻¹ θ / k. The
+    caller supplies its denominator degrees of freedom as `df`, and they are returned unchanged.
+
+    For estimates that are pooled over imputations, this is the test D1 of Li, Raghunathan and Rubin
+    (1991). V and `df` are still those of complete data, and both results are then reduced to allow
+    for the missing values.
     """
     k = len(estimates.values)
     root = inverse_root(estimates.within_covariance)
@@ -137,8 +141,7 @@ def joint_f_ratio(estimates: Estimates, df: float) -> tuple[float, float]:
         # r is the average relative increase in variance that the missing values cause.
         r = np.trace(root.T @ estimates.covariance @ root) / k - 1
         if r > 1e-12:
-            f_ratio = f_ratio / (1 + r)
-            df = _d1_df(k, len(estimates.imputations), r, df)
+            return f_ratio / (1 + r), _d1_df(k, len(estimates.imputations), r, df)
     return f_ratio, df
 
 
@@ -193,14 +196,16 @@ def equality_test(estimates: Estimates) -> float:
     df = estimates.complete_data_df.min(initial=np.inf)
     if not 0 < k <= df:
         return np.nan
-    differences = estimates.linear_combination(np.diff(np.eye(k + 1), axis=0), range(k))
+    unused_labels = range(k)
+    differences = estimates.linear_combination(np.diff(np.eye(k + 1), axis=0), unused_labels)
     denominator_df = df - k + 1
     if df < np.inf:
-        # Shrinking the differences multiplies T² by Hotelling's factor. The identity is passed as
-        # the Jacobian so that their covariance stays as it is.
+        # To multiply T² by (df − k + 1) / df, the differences must shrink while their covariance
+        # stays as it is. So the Jacobian given here is the identity, and not the true one.
+        # `delta_method` is used because it also transforms each imputation of a pooled estimate.
         shrinkage = np.sqrt(denominator_df / df)
         differences = differences.delta_method(
-            lambda values: (values * shrinkage, np.eye(k)), range(k)
+            lambda values: (values * shrinkage, np.eye(k)), unused_labels
         )
     _, pvalue = joint_test(differences, denominator_df)
     return pvalue
@@ -210,7 +215,9 @@ def simultaneous_critical_value(estimates: Estimates, alpha: float) -> float:
     """Return the c for which all the intervals estimate ± c·SE have joint coverage 1 − alpha.
 
     This is the upper alpha quantile of the largest absolute t statistic. It is simulated with a
-    fixed seed, so the same estimates always get the same value.
+    fixed seed, so the same estimates always get the same value. A multivariate t distribution has
+    only one number of degrees of freedom, so the smallest of the estimates' is used. If they
+    differ, the coverage is approximate.
     """
     df = estimates.df.min()
     pointwise = float(critical_value(alpha, df))

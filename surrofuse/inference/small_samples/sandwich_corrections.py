@@ -78,6 +78,7 @@ def unit_leverage(influence: Influence, fits: FittedNuisances) -> Array:
     """Return each unit's largest leverage in any fit or weighted mean, as (..., n_units)."""
     leverage = np.array(influence.leverage_in_terms)
     for fit, in_fit in influence.leverage_in_fits.items():
+        # A fit has a leverage for each of its own rows, or for each cluster up to its last one.
         if fits.problem.sample.cluster is None:
             units = slice_if_consecutive(fit.submodel.rows)
         else:
@@ -146,6 +147,7 @@ def added_row_factors(influence: Influence, fits: FittedNuisances) -> list[Array
     factors = []
     for fit in _binary_outcome_fits(fits):
         rows = fit.submodel.rows
+        # These are the derivatives of the two arm means with respect to each row's outcome.
         outcome_slopes = influence.outcome_slopes[..., slice_if_consecutive(rows)]
         eta = fit.predict("eta", rows, None)
         if fit.glm.offset is not None:
@@ -157,7 +159,8 @@ def added_row_factors(influence: Influence, fits: FittedNuisances) -> list[Array
         # The h/2 events have the residual 1 − p, and the h/2 non-events have the residual −p.
         squared_residuals = leverage / 2 * ((1 - probability) ** 2 + probability**2)
         if sample.weighted:
-            # An added row does not have the sampling weight of the row that it is added to.
+            # The slopes include each row's own sampling weight, which an added row does not share.
+            # In the observational study, it has the mean weight of the rarer outcome's rows.
             added_weight = sample.event_weight if fit.submodel.nuisance.fitted_on == OBS else 1
             squared_residuals = squared_residuals * (added_weight / sample.weights[rows]) ** 2
         factors.append(outcome_slopes * np.sqrt(squared_residuals)[..., None, :])
@@ -176,14 +179,19 @@ def scale_to_floor(added_factors: list[Array], covariance: Covariance) -> list[A
     `covariance` is the sandwich without the added rows. With the shrunken factors, its
     observational part of the effect's variance is at least that of the added rows alone.
     """
-    obs_variance = covariance.matrix @ EFFECT @ EFFECT - covariance.trial_variance
+    effect_variance = covariance.matrix @ EFFECT @ EFFECT
+    obs_variance = effect_variance - covariance.trial_variance
     floor = sum(((EFFECT @ factor) ** 2).sum(axis=-1) for factor in added_factors)
+    # This solves obs_variance + shrinkage²·floor = floor, and is 0 if the floor is already reached.
     shrinkage = np.sqrt(np.maximum(1 - obs_variance / floor, 0))[..., None, None]
     return [factor * shrinkage for factor in added_factors]
 
 
 def _binary_outcome_fits(fits: FittedNuisances) -> list[RegressionFit]:
-    """List the GLM fits of a 0/1 outcome, which may be censored."""
+    """List the GLM fits of a 0/1 outcome, which may be censored.
+
+    With `target_on="trial"`, only the fits to the trial's own outcomes are listed.
+    """
     problem = fits.problem
     if problem.options.endpoint is None:
         # Proportions may have a binomial model too, but they have no events to add.

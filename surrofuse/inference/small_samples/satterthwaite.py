@@ -6,6 +6,9 @@ d_a degrees of freedom, then the sum has about
     df = (Σ v_a)² / Σ (v_a² / d_a).
 
 For a plain difference of two means this is Welch's t test. A unit is a cluster, or else a row.
+
+Some rows may be in no arm: those outside a subgroup, and the observational rows if that study is
+not split into arms. Their part of the variance counts as known, with infinite degrees of freedom.
 """
 
 from dataclasses import dataclass
@@ -41,16 +44,18 @@ class DegreesOfFreedom:
     arms: dict[StudyArm, Array]
     """The degrees of freedom d_a of each arm's part of the variance."""
     shares: dict[StudyArm, Array]
-    """Each arm's share of the variance of the effect."""
+    """Each arm's share of the effect's variance. Rows in no arm make the sum less than 1."""
 
 
 @np.errstate(all="ignore")
 def satterthwaite_df(equation: Equation, fits: FittedNuisances) -> DegreesOfFreedom:
     """Compute the degrees of freedom from the influence of each arm's units."""
     if fits.problem.options.learners:
-        # A cross-fitted model is not fitted on the rows that it predicts, so it has no leverage.
+        # The direct influence holds the models fixed. A cross-fitted model is not fitted on the
+        # rows that it predicts, so a unit then has leverage only in the estimator's weighted means.
         influence = direct_influence(equation.with_influence_terms, fits)
     else:
+        # The total influence adds each row's influence through the fitted models.
         influence = total_influence(equation, fits)
     leverage = unit_leverage(influence, fits)
     shares = _variance_shares(influence, fits)
@@ -73,9 +78,11 @@ def _variance_shares(influence: Influence, fits: FittedNuisances) -> dict[StudyA
     """
     problem = fits.problem
     sample = problem.sample
+    # This is each row's centred influence on the effect and the two means, as (..., 3, n_rows).
     by_row = CONTRASTS @ (influence.rows - study_means(influence.rows, sample))
-    inflation = leverage_inflation(influence, fits)
-    unit_variances = (sum_by_unit(by_row, sample) * inflation[..., None, :]) ** 2
+    # As in the sandwich, a unit's influence is enlarged by a power of 1 / (1 − its leverage).
+    leverage_factor = leverage_inflation(influence, fits)
+    unit_variances = (sum_by_unit(by_row, sample) * leverage_factor[..., None, :]) ** 2
     total_variance = unit_variances.sum(axis=-1)
 
     squares = {}
@@ -97,8 +104,9 @@ def _variance_shares(influence: Influence, fits: FittedNuisances) -> dict[StudyA
 def _arm_degrees_of_freedom(fits: FittedNuisances, study_arm: StudyArm, leverage: Array) -> Array:
     """Return the arm's effective number of units, times one minus their mean leverage.
 
-    With m units of equal weight and a regression on k columns, this is m − k. `leverage` has one
-    value for each unit of the sample.
+    With m units of equal weight and a regression on k columns, this is m − k. `leverage` has the
+    shape (..., n_units). The result is at least 1, because a t quantile grows without limit as the
+    degrees of freedom approach 0.
     """
     unit_weights = unit_weights_in_arm(fits, study_arm)
     effective_size = unit_weights.sum(axis=-1) ** 2 / (unit_weights**2).sum(axis=-1)

@@ -33,7 +33,11 @@ class StudyArm(NamedTuple):
 
 
 def list_study_arms(problem: Problem) -> list[StudyArm]:
-    """List the arms whose rows are averaged separately in the estimate."""
+    """List the arms whose rows are averaged separately in the estimate.
+
+    The observational arms are left out if that study is not split by treatment, or if the estimate
+    relies on the trial's own outcomes.
+    """
     sources = [TRIAL]
     if problem.options.direct_effect and not problem.targets_trial:
         sources.append(OBS)

@@ -1,6 +1,6 @@
-"""Bootstrap the arm means: resample within each study, and refit every nuisance model.
+"""Bootstrap the arm means: resample within each study, and refit the nuisance models.
 
-This is the bootstrap of the paper's section 4.1. No rows are copied. A resample is the original
+This follows section 4.1 of Hu, Zhou and Wu. No rows are copied. A resample is the original
 design matrices under other row weights, which count how often each row was drawn. Many resamples
 are therefore fitted together, with weights of shape (n_resamples, n_rows).
 
@@ -170,9 +170,14 @@ def _resampling_strata(sample: Sample) -> list[Index]:
 
 
 def _plan_batches(point: FittedNuisances, n_boot: int) -> list[list[_Batch]]:
-    """Divide the resamples into batches, and the batches into groups that are fitted together."""
+    """Divide the resamples into batches, and the batches into groups that are fitted together.
+
+    Each batch has its own random stream, so a change in the batch size changes the resamples that a
+    seed gives. The size of a group does not.
+    """
     ranks = [fit.submodel.basis.rank for fit in point if isinstance(fit, RegressionFit)]
     n_coefficients = max(ranks, default=1)
+    # A resample needs memory for its rows, and for an information matrix of n_coefficients² cells.
     cells_per_resample = max(point.problem.sample.n, n_coefficients**2 // 8)
     batch_size = int(np.clip(BATCH_CELLS // cells_per_resample, 1, MAX_BATCH_SIZE))
     batches = [
@@ -235,7 +240,7 @@ def estimate_resamples(
 
 
 def _refit_nuisances(point: FittedNuisances, counts: Array) -> FittedNuisances:
-    """Fit every nuisance model to each resample, starting from the point estimate's fits."""
+    """Refit the models from the point estimate's fits, for counts of (n_resamples, n_rows)."""
     sample = point.problem.sample
     weights = counts * sample.weights if sample.weighted else counts
     return fit_nuisances(point.problem, weights, point_fits=point)

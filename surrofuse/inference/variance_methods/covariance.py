@@ -18,7 +18,7 @@ class Contributions(NamedTuple):
     """What the data contribute to the two arm means. Each array has shape (..., 2, n_columns)."""
 
     rows: Array
-    """Each row's influence, before any small-sample correction."""
+    """Each row's influence, before any correction for leverage."""
     factors: tuple[Array, ...]
     """The independent contributions, in columns, from which the covariance is made."""
 
@@ -41,7 +41,7 @@ class Covariance:
     trial_variance: Array
     """The part of the effect's variance that comes from the trial. The rest is observational."""
     rows: Array
-    """Each row's influence, before any small-sample correction, with shape (..., 2, n_rows)."""
+    """Each row's influence, before any correction for leverage, with shape (..., 2, n_rows)."""
 
     @property
     def matrix(self) -> Array:

@@ -1,8 +1,9 @@
 """Compute each row's influence on the two arm means, allowing for the fitted nuisance models.
 
 A row's influence is the derivative of an arm mean with respect to the logarithm of the row's
-weight, when every nuisance model is refitted under the changed weights. It is φ_i / n, where φ is
-the influence function. The sandwich variance is the sum of the squared influences.
+weight, when the nuisance models (except any declared `fixed`) are refitted under the changed
+weights. It is φ_i / n, where φ is the influence function. Before centring and any corrections, the
+sandwich variance is the sum of the squared influences.
 
 The textbook sandwich inverts the Jacobian of all the stacked estimating equations. Each model uses
 only the predictions of earlier models, so that Jacobian is block triangular, and is never formed:
@@ -42,11 +43,11 @@ class TermDerivative:
     """One term of an equation, and its derivative with the nuisance models held fixed."""
 
     mean: Array
-    """The term's value, with shape (..., 1)."""
+    """The term's value on the scale of the modelled outcome, with shape (..., 1)."""
     denominator: Array
     """The term's denominator, with shape (..., 1)."""
     influence: Array
-    """The derivative with respect to each row's log weight, with shape (..., n_rows)."""
+    """The derivative for each row's log weight, on the reported scale, as (..., n_rows)."""
     share: Array
     """Each row's share of the denominator, with shape (..., n_rows)."""
 
@@ -142,6 +143,7 @@ def differentiate_term(rows: Quantities, weight: Array | float, product: Array) 
     mean = summands.sum(axis=-1, keepdims=True)
     influence = -mean * share
     influence[..., term_rows] += summands
+    # A reported mean is a linear function of the modelled one, as survival is 1 − risk.
     _, reporting_slope = problem.intercept_and_slope
     influence *= reporting_slope
     return TermDerivative(mean, denominator, influence, share)

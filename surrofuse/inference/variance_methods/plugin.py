@@ -1,7 +1,7 @@
-"""Compute the paper's plug-in variances, which assume that the models are correctly specified.
+"""Compute the plug-in variances of Hu, Zhou and Wu, which assume correctly specified models.
 
-With n1 trial rows, the variance of the effect is given by n1·SE² = V1 − V2 + V_obs. The trial
-contributes V1 − V2, and the observational study contributes V_obs.
+The n rows are n1 trial rows followed by n0 observational rows. The variance of the effect is given
+by n1·SE² = V1 − V2 + V_obs. The trial contributes V1 − V2, and the other study contributes V_obs.
 
 Theorem 1 is for an efficient estimator: SE² = mean(φ²) / n, where φ is the influence function with
 the nuisance models held fixed.
@@ -73,10 +73,12 @@ def compute_v1(equation: Equation, fits: FittedNuisances) -> float:
     influences = []
     for arm in ARMS:
         trial_term = equation.with_influence_terms.terms(Arm(fits, arm))[0]
-        product = trial_term.weight * trial_term.rows.outcome
+        predicted_outcome = trial_term.rows.outcome
+        product = trial_term.weight * predicted_outcome
         influences.append(differentiate_term(trial_term.rows, trial_term.weight, product).influence)
     treated, control = influences
     n1 = fits.problem.sample.n_rct
+    # A row's influence on a trial mean is its centred value of w·h, divided by n1.
     return float(n1**2 * np.var((treated - control)[:n1], ddof=1))
 
 
@@ -103,6 +105,7 @@ def _theorem_3_influence(equation: Equation, fits: FittedNuisances) -> tuple[Arr
     influence = direct.rows
     obs_factor = np.zeros_like(influence[..., n1:])
     for fit in fits:
+        # `slopes` has the derivatives of the means for each fit whose predictions they use.
         if not isinstance(fit, RegressionFit) or fit not in direct.slopes:
             continue
         model_based, observed = _nuisance_correction(fit, direct.slopes[fit])
@@ -130,6 +133,7 @@ def _nuisance_correction(fit: RegressionFit, slopes: Slopes) -> tuple[Array, Arr
     fisher_weights = glm.weights * glm.family.fisher(eta)
     score = glm.weights * glm.family.score(glm.y, eta)
     root = inverse_root(x.gram(fisher_weights))
+    # This is Bᵀ I⁻¹ x_i, since root @ rootᵀ is I⁻¹ and `predict` multiplies by each row's x_i.
     by_score = x.predict(fit.gradient(slopes) @ root @ transpose(root))
     model_score = np.copysign(np.sqrt(fisher_weights * glm.dispersion(x)[..., None]), score)
     return by_score * model_score[..., None, :], by_score * score[..., None, :]

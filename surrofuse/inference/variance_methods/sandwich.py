@@ -1,4 +1,6 @@
-"""Compute the sandwich covariance of the arm means, which is valid even if a model is misspecified.
+"""Compute the sandwich covariance of the arm means, which does not assume correct models.
+
+It measures sampling error only, and not the bias that a misspecified model may cause.
 
 Stack the estimating equations ψ of every nuisance model and of the two means. The sandwich is
 A⁻¹ B A⁻ᵀ, where the bread A is the Jacobian of Σ ψ_i, and the meat B is Σ ψ_i ψ_iᵀ. That equals the
@@ -49,6 +51,7 @@ def sandwich_contributions(
 
 def build_sandwich(parts: Contributions, fits: FittedNuisances) -> Covariance:
     """Return the covariance of the arm means, given one variant's `sandwich_contributions`."""
+    # The added factors are those of the small-sample correction for a binary outcome.
     unit_influence, *added_factors = parts.factors
     trial_variance = _trial_variance(unit_influence, parts.rows, fits.problem.sample)
     if added_factors and corrections.added_rows_are_a_floor(fits):

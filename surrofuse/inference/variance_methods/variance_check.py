@@ -1,4 +1,6 @@
-"""Check the outcome model's variance function, which the plug-in variance of Theorem 3 trusts.
+"""Check the outcome model's variance function, which the plug-in variance of weighting trusts.
+
+That plug-in variance is Theorem 3 of Hu, Zhou and Wu, and `plugin.py` computes it.
 
 Observational row i adds k_i to the plug-in variance, where k_i is computed from the variance that
 the model claims for Y_i. With the row's own residual it would add k_i·r_i, where r_i is its squared
@@ -44,10 +46,13 @@ def contradicts_model_variance(plugin: Covariance, fits: FittedNuisances) -> Arr
         # The variance of a 0/1 outcome follows from its mean, so it cannot be wrong by itself.
         return np.zeros(problem.sample.weights.shape[:-1], dtype=bool)
 
-    # These hold k_i and k_i·r_i, with the shape (..., 3 parameters, observational rows).
-    claimed = (CONTRASTS @ plugin.factors[1]) ** 2
-    observed = (CONTRASTS @ plugin.rows[..., problem.sample.n_rct :]) ** 2
-    # This has the shape (..., 1, observational rows), and is NaN on the rows that pad a stack.
+    _, model_based_influence = plugin.factors
+    residual_based_influence = plugin.rows[..., problem.sample.n_rct :]
+    # CONTRASTS turns the two arm means into three parameters: the effect and those two means. The
+    # next two arrays hold k_i and k_i·r_i, with the shape (..., 3 parameters, observational rows).
+    claimed = (CONTRASTS @ model_based_influence) ** 2
+    observed = (CONTRASTS @ residual_based_influence) ** 2
+    # This is r_i, of shape (..., 1, observational rows). It is NaN on the rows that pad a stack.
     squared_residuals = observed.sum(axis=-2, keepdims=True) / claimed.sum(axis=-2, keepdims=True)
 
     plugin_variance = ((CONTRASTS @ plugin.matrix) * CONTRASTS).sum(axis=-1)
@@ -58,6 +63,7 @@ def contradicts_model_variance(plugin: Covariance, fits: FittedNuisances) -> Arr
     contradicted = _differs_from_one(weighted_ratio, null_variance, obs_share)
     if problem.family.fixed_scale:
         n_rows, dispersion, variance = _moments(squared_residuals)
+        # This is the variance of the mean of the r_i, after they are rescaled to have a mean of 1.
         null_variance = variance / dispersion**2 / n_rows
         contradicted |= _differs_from_one(dispersion, null_variance, obs_share)
     if isinstance(problem.family.glm, families.Poisson):
@@ -89,6 +95,7 @@ def _counts_are_overdispersed(fits: FittedNuisances, obs_share: Array) -> Array:
     skewness = third_cumulant / variance**1.5
     upper_tail = stats.pearson3.sf(excess / np.sqrt(variance), skewness)
 
+    # The ratio of observed to claimed variance is about 1 + excess / Σμ.
     se_ratio = np.sqrt(1 + excess / mu.sum(axis=-1, keepdims=True) * obs_share)
     return np.asarray((upper_tail < SIGNIFICANCE_LEVEL) & (se_ratio > LARGEST_SE_RATIO))
 
@@ -127,7 +134,7 @@ def _null_variance_of_ratio(claimed: Array, squared_residuals: Array, problem: P
 
 
 def _moments(values: Array) -> tuple[Array, Array, Array]:
-    """Return the count, the mean and the variance of the values that are not NaN, by row."""
+    """Return the count, the mean and the variance along the last axis, ignoring NaN."""
     n_values = np.count_nonzero(~np.isnan(values), axis=-1)
     mean = np.nansum(values, axis=-1) / n_values
     variance = np.nansum((values - mean[..., None]) ** 2, axis=-1) / n_values
