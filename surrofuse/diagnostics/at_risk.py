@@ -63,12 +63,14 @@ def follow_up_doubts(analysis: Analysis) -> Iterator[Doubt]:
     if problem.options.endpoint is None:
         return
     yield from _few_at_risk_doubts(problem, problem.options.endpoint)
+    # Only an efficient estimator weights by the probability of being uncensored after the landmark.
     if analysis.equation.efficient and problem.subgroup is None:
         yield from _truncated_weight_doubts(analysis)
 
 
 def _few_at_risk_doubts(problem: Problem, endpoint: Endpoint) -> Iterator[Doubt]:
     """Warn of each arm with few rows at the landmark, or that censoring leaves few at the end."""
+    # The source TRIAL is listed only if there is a landmark, and its follow-up ends at that time.
     for source in dict.fromkeys([*endpoint.sources, problem.outcome_source]):
         follow_up = problem.follow_up_for(source)
         for arm in problem.source_arms(source):
@@ -100,6 +102,7 @@ def _truncated_weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Warn if some rows' probability of remaining uncensored was raised to its lower limit."""
     problem = analysis.problem
     source = problem.outcome_source
+    # These fits compute the pseudo-outcomes, and flag as `floored` the rows that were truncated.
     fits = [
         fit
         for fit in analysis.splits[0]

@@ -55,7 +55,10 @@ class _OutcomeGLM(NamedTuple):
 
 
 def run_direct_effect_tests(fits: FitSet) -> DirectEffectTests:
-    """Test each fit, and pool over imputations: by Rubin's rules, and the tests by the D2 rule."""
+    """Test each fit, and pool the results over any imputations.
+
+    T's coefficient is pooled by Rubin's rules, and the chi-square statistics by the D2 rule.
+    """
     results = list(map(_test_direct_effect, fits))
     if len(results) == 1:
         return results[0]
@@ -143,6 +146,8 @@ def _estimate_coefficient(null_model: _OutcomeGLM, t: Array) -> tuple[float, flo
     model = _fit_glm(null_model.family, columns, sample)
     if not model.has_finite_optimum or model.x.shape[1] == null_model.x.shape[1]:
         return np.nan, np.nan
+    # A row's influence on the coefficient depends only on the part of t that the other columns do
+    # not explain, as in the Frisch-Waugh-Lovell theorem.
     t_residuals, score, one_minus_leverage = _partial_out(model, null_model.x, t)
     information = (sample.weights * model.family.fisher(model.eta)) @ t_residuals**2
     influence = t_residuals.T * score / np.sqrt(one_minus_leverage) / information
@@ -152,9 +157,14 @@ def _estimate_coefficient(null_model: _OutcomeGLM, t: Array) -> tuple[float, flo
 
 
 def _score_test(null_model: _OutcomeGLM, z: Array) -> tuple[float, int, float]:
-    """Test the added columns `z`, and return the chi-square statistic, its df and its p-value."""
+    """Test the added columns `z`, and return the chi-square statistic, its df and its p-value.
+
+    `z` has shape (rows, columns). The statistic is Uᵀ V⁻¹ U. Here U is the score of `z` after the
+    null model's columns are partialled out, and V is its robust (HC2) covariance.
+    """
     all_columns = np.hstack([null_model.x, z])
     independent = Basis.from_rows(all_columns, all_columns).independent_columns
+    # The null model's columns come first, and are all independent.
     new_columns = all_columns[:, independent[null_model.x.shape[1] :]]
     if new_columns.shape[1] == 0:
         # The outcome formula's terms determine the treatment, so there is nothing to test.

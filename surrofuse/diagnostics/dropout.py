@@ -7,7 +7,8 @@ Such dropout can bias the estimate of a time-to-event outcome in two places:
 2. In the trial's own outcomes, with `target_on="trial"`. By default the censoring model has one
    term, the prognostic score, which is the observational study's prediction for the row.
 
-Each check is a score test for adding columns to a Cox model of the censoring times.
+Each check is a score test for adding columns to a Cox model of the censoring times. Below, "score"
+alone is the gradient of a Cox model's log partial likelihood, and never the prognostic score.
 """
 
 from collections.abc import Iterator
@@ -33,7 +34,7 @@ from surrofuse.problem.sample import Sample
 from surrofuse.sources import TRIAL
 
 LANDMARK_TEST_LEVEL = 0.0005
-"""The significance level in each of the two arms, so that one fit in 1,000 gets a false alarm."""
+"""The significance level in each of the two arms, for about one false alarm in 1,000 fits."""
 
 SUBGROUP_TEST_LEVEL = 0.01
 """This level can be lenient, because a rejection only gives the subgroup its own Kaplan-Meier
@@ -62,13 +63,15 @@ def dropout_doubts(analysis: Analysis) -> Iterator[Doubt]:
     if problem.sample.measured_at_landmark is not None:
         yield from _dropout_before_landmark_doubts(problem)
     if problem.targets_trial and problem.options.endpoint is not None:
-        yield from _dropout_beyond_score_doubts(analysis)
+        yield from _dropout_from_trial_outcomes_doubts(analysis)
 
 
 def subgroup_dropout_differs(problem: Problem, subgroup: Array) -> bool:
     """Say whether a subgroup's dropout before the landmark differs from the rest of either arm.
 
-    `subgroup` has shape (all rows,), and is positive on the subgroup's rows.
+    `subgroup` has shape (all rows,), and is positive on the subgroup's rows. A row that reaches the
+    landmark without its surrogates counts as censored here. The test decides whether the subgroup
+    needs its own censoring weights, and those weights make up for such rows too.
     """
     sample = problem.sample
     if sample.measured_at_landmark is None:
@@ -76,10 +79,8 @@ def subgroup_dropout_differs(problem: Problem, subgroup: Array) -> bool:
     for arm in ARMS:
         rows = sample.rows(TRIAL, arm)
         indicator = (subgroup[rows, None] > 0).astype(float)
-        if (
-            _log_rank_test(sample, sample.required_follow_up, rows, indicator).pvalue
-            < SUBGROUP_TEST_LEVEL
-        ):
+        test = _log_rank_test(sample, sample.required_follow_up, rows, indicator)
+        if test.pvalue < SUBGROUP_TEST_LEVEL:
             return True
     return False
 
@@ -87,7 +88,8 @@ def subgroup_dropout_differs(problem: Problem, subgroup: Array) -> bool:
 def _dropout_before_landmark_doubts(problem: Problem) -> Iterator[Doubt]:
     """Warn if the baseline covariates predict an arm's censoring before the landmark."""
     sample = problem.sample
-    # A row that reaches the landmark but lacks its surrogates is not a dropout.
+    # This warning is about leaving the trial early, so a row that reaches the landmark without its
+    # surrogates does not count as censored.
     follow_up = replace(sample.required_follow_up, lacks_surrogates=False)
     covariates = {
         name: values for name, values in sample.variables.items() if name not in problem.surrogates
@@ -111,21 +113,23 @@ def _dropout_before_landmark_doubts(problem: Problem) -> Iterator[Doubt]:
             yield Doubt(InputWarning, "dropout before the landmark", None, message)
 
 
-def _dropout_beyond_score_doubts(analysis: Analysis) -> Iterator[Doubt]:
+def _dropout_from_trial_outcomes_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Warn if, given the prognostic score, the outcome's terms predict both dropout and the event.
 
     The warning also needs the resulting bias to be a material part of the standard error.
     """
     problem = analysis.problem
     terms = problem.matrices["outcome"].drop_terms_using(problem.treatment)
+    fitted_models = analysis.splits[0].submodel_fits
     for arm in ARMS:
-        censoring_fit = analysis.splits[0].submodel_fits["trial_censoring", arm]
-        event_fit = analysis.splits[0].submodel_fits["trial_event", arm]
+        censoring_fit = fitted_models["trial_censoring", arm]
+        event_fit = fitted_models["trial_event", arm]
         assert isinstance(censoring_fit, CoxFit) and isinstance(event_fit, CoxFit)
         if censoring_fit.submodel.nuisance.formula.exists:
             # The user has chosen the censoring model's terms.
             return
         rows = event_fit.submodel.rows
+        # By default, the prognostic score is the only column of both Cox models.
         prognostic_score = event_fit.submodel.regressors.values
         dropout_test = _score_test(
             problem.sample, rows, censoring_fit.cox.sums, terms.values[rows], prognostic_score
@@ -133,6 +137,7 @@ def _dropout_beyond_score_doubts(analysis: Analysis) -> Iterator[Doubt]:
         if dropout_test.pvalue >= DROPOUT_TEST_LEVEL:
             continue
 
+        # This is the combination of the terms that predicts dropout, with shape (rows, 1).
         dropout_predictor = terms.values[rows] @ dropout_test.newton_step[:, None]
         event_test = _score_test(
             problem.sample, rows, event_fit.cox.sums, dropout_predictor, prognostic_score
@@ -153,21 +158,34 @@ def _dropout_beyond_score_doubts(analysis: Analysis) -> Iterator[Doubt]:
 def _approximate_bias(
     analysis: Analysis, event_fit: CoxFit, dropout_test: _ScoreTest, event_test: _ScoreTest
 ) -> float:
-    """Approximate to first order the bias that dropout causes in the mean of `event_fit`'s arm.
+    """Approximate the bias, up to its sign, that dropout causes in the mean of `event_fit`'s arm.
 
-    The dropout predictor is the combination of terms that `dropout_test` found. The bias is the
-    product of the censored rows' excess of that predictor, its effect on their probability of the
-    event, and their weight in the pseudo-outcome.
+    The estimator gives a censored row the risk q of similar rows that remain. Let d be the
+    combination of terms that predicts dropout, and β its log hazard ratio for the event. If the
+    row's d exceeds the mean d of the rows at risk by Δ, then q is wrong by about β·Δ·q(1 − q). That
+    error has the weight 1/G, where G is the probability of being still uncensored. So
+
+        bias ≈ β · (Σ w·Δ) · q(1 − q) / (G · W),
+
+    where the sum is over the censored rows, w is a sampling weight, and W is the arm's total of w.
+    This is only a rough guide: q and G are typical values, and the slope q(1 − q) is that of a
+    logistic model, which is close to a Cox model's only for small q.
     """
     submodel = event_fit.submodel
     censored = submodel.follow_up.censored[submodel.rows]
-    risk = np.mean(Quantities(analysis.splits[0], submodel.arm, submodel.rows).observed[censored])
+    # For a censored row, `observed` holds the outcome that is expected given its follow-up so far.
+    outcomes = Quantities(analysis.splits[0], submodel.arm, submodel.rows).observed
+    risk = np.mean(outcomes[censored])
     total_weight = analysis.problem.sample.weights[submodel.rows].sum()
-    excess = dropout_test.score_times_step
+    # Σ w·Δ is the censoring model's score for d, and d is the terms times the Newton step.
+    total_excess = dropout_test.score_times_step
     log_hazard_ratio = event_test.newton_step.item()
-    bias = excess * log_hazard_ratio * risk * (1 - risk) / total_weight
-    _, outcome_unit = analysis.problem.intercept_and_slope
-    return bias * (outcome_unit / (1 - censored.mean() / 2))
+    bias = total_excess * log_hazard_ratio * risk * (1 - risk) / total_weight
+    # G falls from 1 to roughly 1 minus the share of censored rows, so its midpoint is used.
+    probability_uncensored = 1 - censored.mean() / 2
+    # This converts a risk to the reported measure, such as a restricted mean survival time.
+    _, reporting_slope = analysis.problem.intercept_and_slope
+    return bias * (reporting_slope / probability_uncensored)
 
 
 def _log_rank_test(sample: Sample, follow_up: FollowUp, rows: Index, columns: Array) -> _ScoreTest:
@@ -180,27 +198,28 @@ def _log_rank_test(sample: Sample, follow_up: FollowUp, rows: Index, columns: Ar
 def _score_test(
     sample: Sample, rows: Index, sums: BreslowSums, new: Array, old: Array | None = None
 ) -> _ScoreTest:
-    """Test the `new` columns, given the `old` columns of the Cox model whose `sums` are given.
+    """Test whether to add the `new` columns to a fitted Cox model that has the `old` columns.
 
-    Both arrays have shape (rows, columns). The model-based variance is misleading with weights,
-    clusters, or a single event in a rare level. The robust variance is misleading if a level has no
-    events. So the test uses the smaller of the two statistics.
+    Both arrays have shape (rows, columns). `sums` has that model's row weights, and its sums over
+    the risk sets. An event is whatever the model describes, which may be censoring.
+
+    The model-based variance is misleading with weights, clusters, or a single event in a rare
+    level. The robust variance is misleading if a level has no events. So the test uses the smaller
+    of the two statistics.
     """
     sd = new.std(axis=0)
     varies = sd > 1e-12 * np.abs(new).max(axis=0)
-    x = (new - new.mean(axis=0)) / np.where(varies, sd, np.inf)
+    # Dividing by infinity turns a constant column, and its Newton step, into zeros.
+    scale = np.where(varies, sd, np.inf)
+    x = (new - new.mean(axis=0)) / scale
     n_old = 0
     if old is not None:
         x = np.hstack([old, x])
         n_old = old.shape[1]
 
-    # The efficient score is the new columns' score, minus its regression on the old columns' score.
-    _, information = sums.score_and_information(Regressors(x))
-    to_efficient = np.eye(x.shape[1])[:, n_old:]
-    old_covariance = np.linalg.pinv(information[:n_old, :n_old])
-    to_efficient[:n_old] = -old_covariance @ information[:n_old, n_old:]
-    information = to_efficient.T @ information @ to_efficient
-    unit_scores = sum_subset_by_unit(to_efficient.T @ sums.score_residuals(x), sample, rows)
+    row_scores, information = _efficient_score(sums, x, n_old)
+    # A unit is a cluster, or a row if there are no clusters.
+    unit_scores = sum_subset_by_unit(row_scores, sample, rows)
     score = unit_scores.sum(axis=1)
 
     # Whiten the score, in those directions about which the data have any information.
@@ -212,11 +231,27 @@ def _score_test(
     z = score @ whitening
     z_by_unit = whitening.T @ unit_scores
 
+    # The information grows with the weights w, but the score's variance grows with w². So z has a
+    # variance of about mean(w²) / mean(w), which is 1 without weights.
     model_statistic = z @ z * np.mean(sums.weights) / np.mean(sums.weights**2)
     robust_statistic = z @ np.linalg.pinv(z_by_unit @ z_by_unit.T) @ z
     return _ScoreTest(
         pvalue=float(special.chdtrc(informative.sum(), min(model_statistic, robust_statistic))),
-        newton_step=whitening @ z / np.where(sd > 0, sd, np.inf),
+        newton_step=whitening @ z / scale,
         strongest_column=int(np.abs(score).argmax()),
         score_times_step=z @ z,
     )
+
+
+def _efficient_score(sums: BreslowSums, x: Array, n_old: int) -> tuple[Array, Array]:
+    """Return the score of the new columns, minus its regression on the score of the old columns.
+
+    `x` has shape (rows, columns), with the `n_old` old columns first. The results are each row's
+    contribution, as (new columns, rows), and the information, as (new columns, new columns).
+    """
+    _, information = sums.score_and_information(Regressors(x))
+    to_efficient = np.eye(x.shape[1])[:, n_old:]
+    old_covariance = np.linalg.pinv(information[:n_old, :n_old])
+    to_efficient[:n_old] = -old_covariance @ information[:n_old, n_old:]
+    row_scores = to_efficient.T @ sums.score_residuals(x)
+    return row_scores, to_efficient.T @ information @ to_efficient

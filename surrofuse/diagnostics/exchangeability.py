@@ -1,4 +1,4 @@
-"""Test mean exchangeability (Assumption 3) with the outcomes that were observed in the trial.
+"""Test mean exchangeability (Hu, Zhou and Wu's Assumption 3) with the trial's observed outcomes.
 
 The assumption is that the mean outcome, given the covariates X, the surrogates S and the treatment,
 is the same in both studies. The observational model μ_t(S, X) must then also predict the trial's
@@ -66,11 +66,13 @@ def estimate_gaps(analysis: Analysis) -> Estimates:
     else:
         arm_gaps, factor = compare_with_expected_events(analysis.splits[0], rows_by_arm)
 
+    # The degrees of freedom are in the order of GAP_LABELS, as in one- and two-sample t tests.
     df = [sample.count_units(rows) - 1 for rows in rows_by_arm.values()]
     df.append(sample.count_units(np.concatenate(list(rows_by_arm.values()))) - 2)
     # Each kind of event has a pair of arm gaps, which becomes the three values named in GAP_LABELS.
     n_event_kinds = len(arm_gaps) // 2
-    contrasts = np.kron(np.eye(n_event_kinds), CONTRASTS[[1, 2, 0]])
+    difference, treated, control = CONTRASTS
+    contrasts = np.kron(np.eye(n_event_kinds), np.stack([treated, control, difference]))
     labels = (GAP_LABELS + COMPETING_GAP_LABELS)[: len(contrasts)]
     estimates = Estimates.from_source(
         labels, contrasts @ arm_gaps, contrasts @ factor, np.tile(df, n_event_kinds)
@@ -88,6 +90,7 @@ def joint_gap_test(
 ) -> tuple[float, float]:
     """Test whether all the gaps with these labels are zero. Return the F ratio and the p-value."""
     complete_data_estimates = estimates.imputations or [estimates]
+    # The last gap is a difference between the arms, so its degrees of freedom count both arms.
     df = min(imputation.df[-1] for imputation in complete_data_estimates)
     return joint_test(estimates.take(labels), df)
 
@@ -143,7 +146,9 @@ def _without_trial_targeting(analysis: Analysis) -> Analysis:
         options=replace(problem.options, targets_trial=False),
     )
     fits = analysis.splits[0]
-    outcome_fits = {key: fit for key, fit in fits.submodel_fits.items() if key[0] == name}
+    outcome_fits = {
+        (model, arm): fit for (model, arm), fit in fits.submodel_fits.items() if model == name
+    }
     return replace(analysis, splits=(replace(fits, problem=problem, submodel_fits=outcome_fits),))
 
 
@@ -153,7 +158,7 @@ def _estimate_mean_gaps(
     """Return the two arms' gaps, and a matrix F of shape (2, k) for which FFᵀ is their covariance.
 
     Each gap is written as one more estimating equation, so that the sandwich variance includes the
-    sampling error of the outcome model.
+    sampling error of the outcome model. A `Term(rows, weight, value)` is a weighted mean.
     """
     y = np.asarray(analysis.problem.sample.trial_outcome)
     uses_learners = bool(analysis.problem.options.learners)
@@ -161,7 +166,8 @@ def _estimate_mean_gaps(
     def gap_terms(arm: Arm) -> list[Term]:
         """Return the weighted means whose sum is one arm's gap."""
         rows = arm.at(rows_by_arm[arm.arm])
-        terms = [Term(rows, 1.0, y[rows.index] - rows.outcome)]
+        predicted = rows.outcome
+        terms = [Term(rows, 1.0, y[rows.index] - predicted)]
         if uses_learners:
             # A machine-learning model has no estimating equation. Its reweighted observational
             # residuals account for its error instead.
@@ -184,7 +190,7 @@ def _variance_shortfall(analysis: Analysis, y: Array, rows: Index, arm: int) -> 
     """Return the variance to add to an arm's gap if its 0/1 outcomes vary less than they should.
 
     A few binary outcomes may all be equal by chance. Under the null hypothesis, however, their
-    variance is known to be μ(1 − μ).
+    variance is known to be μ(1 − μ). `y` has the outcomes of the whole trial.
     """
     if not (analysis.problem.family.binary and np.isin(y[rows], (0, 1)).all()):
         return 0.0

@@ -56,10 +56,12 @@ def compare_with_expected_events(
     """
     problem = fits.problem
     model_names = ["event"]
-    follow_ups = (problem.follow_up_for(TRIAL_WITH_OUTCOME), problem.sample.required_follow_up)
+    trial_follow_up = problem.follow_up_for(TRIAL_WITH_OUTCOME)
+    # This has the observational rows up to the horizon, and the trial's up to any landmark.
+    fitted_follow_up = problem.sample.required_follow_up
     if any(
         (follow_up.has_any_event & (follow_up.status == COMPETING)).any()
-        for follow_up in follow_ups
+        for follow_up in (trial_follow_up, fitted_follow_up)
     ):
         model_names.append("competing")
 
@@ -77,11 +79,16 @@ def compare_with_expected_events(
 
 
 def _estimate_log_ratio(problem: Problem, fit: CoxFit, arm: int, rows: Index) -> _LogRatio:
-    """Compare the events of some trial rows with those that one Cox model predicts."""
+    """Compare the events of some trial rows with those that one Cox model predicts.
+
+    The model is that of the event of interest or of the competing events, as `fit.status` says.
+    """
     sample = problem.sample
     follow_up = problem.follow_up_for(TRIAL_WITH_OUTCOME)
     weights = sample.weights[rows]
+    # This has one value for each time of the model's grid.
     baseline_hazard = fit.cox.sums.baseline_hazard
+    # These are the trial rows in the model's own columns, with shape (rows, coefficients).
     x = fit.submodel.matrix.values[rows] @ fit.submodel.basis.transform
     relative_risk = _predict_relative_risk(fit, x)
     # These risk sets only serve to sum hazards over each row's follow-up, so they list no events.
@@ -98,7 +105,8 @@ def _estimate_log_ratio(problem: Problem, fit: CoxFit, arm: int, rows: Index) ->
     stopped = cumulative_hazard > bounds
     observed = weights * (has_event & ~stopped)
 
-    # A total of zero, or an E near zero, is replaced by half an event, whose log has variance 2.
+    # A total of zero, or an E near zero, is replaced by half an event. The log of a Poisson count
+    # has a variance of about 1 / count, which is 2 here.
     half_event = weights.mean() / 2
     total_observed = observed.sum()
     total_expected = expected.sum()
@@ -113,6 +121,7 @@ def _estimate_log_ratio(problem: Problem, fit: CoxFit, arm: int, rows: Index) ->
     influence = np.zeros(sample.n)
     influence[rows] = observed / total_observed - expected / total_expected
     # The observational rows influence E through the Cox model's coefficients and baseline hazard.
+    # So E is differentiated with respect to the coefficients, and to each time's log hazard.
     model_weights = weights * _share_of_model_error(fit, x, cumulative_hazard, bounds)
     by_coefficients = (model_weights * cumulative_hazard) @ x
     by_baseline = risk_sets.sum_over_risk_sets(model_weights * relative_risk) * baseline_hazard
@@ -159,7 +168,7 @@ def _stopping_bound(hazard_at_horizon: Array) -> float:
 def _is_extreme(fit: CoxFit, x: Array) -> Array:
     """Flag the rows of `x`, of shape (rows, coefficients), that lie far outside the fitted rows.
 
-    The model's columns are orthonormal, so the length of a row is its Mahalanobis distance.
+    The model's columns are orthonormal, so a distance here is proportional to the Mahalanobis one.
     """
     fitted = fit.submodel.regressors.values
     centre = fitted.mean(axis=0)
@@ -173,7 +182,8 @@ def _share_of_model_error(fit: CoxFit, x: Array, cumulative_hazard: Array, bound
     `x` has shape (rows, coefficients). The other arrays and the result have shape (rows,), and the
     factor is 1 for ordinary rows. A stopped row counts only up to its bound. Also, a count between
     0 and the bound has a standard deviation of at most half the bound. The delta method can give
-    far more than that for an extreme covariate, so it is limited to that value.
+    far more than that for an extreme covariate: it gives the expected count times the standard
+    error s of the log hazard. So the count that is differentiated is limited to bound / (2s).
     """
     regressors = fit.submodel.regressors
     centred = x - regressors.values.mean(axis=0)

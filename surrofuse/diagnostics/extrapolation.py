@@ -46,7 +46,7 @@ from surrofuse.sources import OBS, TRIAL
 FAR_DISTANCE = 3.0
 FAR_DISTANCE_IF_MANY = 1.2
 """A row is far at this multiple of the furthest fitting row's distance from the centre. The lower
-limit applies if more rows exceed it than a rare level could have."""
+limit applies if more rows exceed it than a rare level could have, which is `max_rare_rows`."""
 
 HIGH_LEVERAGE = 0.5
 """At a leverage of 1, a row's prediction is as uncertain as a single observation."""
@@ -79,7 +79,7 @@ class _FarRows(NamedTuple):
 
 
 def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
-    """Run the four checks on every fitted model."""
+    """Run the four checks on each model. If cross-fitting is repeated, use the first repeat."""
     for fit in analysis.splits[0]:
         yield from _rare_level_doubts(fit.submodel)
         yield from _penalised_model_doubts(fit.submodel)
@@ -90,6 +90,7 @@ def overlap_doubts(analysis: Analysis) -> Iterator[Doubt]:
 def _rows_that_can_bias(submodel: Submodel, rows: Index) -> Index:
     """Drop the trial's rows if the model's predictions for them only reduce the variance."""
     if submodel.nuisance.sparse_data.only_for_variance:
+        # The trial's rows come first in the sample.
         return rows[rows >= submodel.problem.sample.n_rct]
     return rows
 
@@ -113,7 +114,7 @@ def _rare_level_doubts(submodel: Submodel) -> Iterator[Doubt]:
 
 
 def _penalised_model_doubts(submodel: Submodel) -> list[Doubt]:
-    """Warn if a penalised outcome model predicts for trial rows that are unlike any it has seen."""
+    """Warn if a penalised outcome model predicts for trial rows unlike any of its fitting rows."""
     problem = submodel.problem
     if (
         submodel.nuisance is not problem.outcome_model
@@ -151,7 +152,8 @@ def _find_unseen_values(
 ) -> dict[str, tuple[str, int]]:
     """Map terms to a description of their values that only trial rows have, and a count of rows.
 
-    The terms are the categorical ones, and numeric ones that are constant in the `obs` rows.
+    The terms are the categorical ones, and numeric ones that are constant in the `obs` rows. A
+    count may be 0. `trial` and `obs` are the positions of each study's rows.
     """
     unseen = {}
     for term, levels in matrix.levels.items():
@@ -178,6 +180,7 @@ def _collinear_term_doubts(submodel: Submodel) -> Iterator[Doubt]:
     """Warn of terms that are collinear in the observational study, but not in many trial rows."""
     values = submodel.matrix.values
     n_columns = values.shape[1]
+    # For speed, the rank is first checked on at most about 50 rows for each column.
     step = 1 + len(submodel.rows) // (50 * n_columns)
     subsample = submodel.rows[::step]
     if len(subsample) < 2 * n_columns:
@@ -210,6 +213,7 @@ def _far_row_doubts(analysis: Analysis, fit: ModelFit) -> Iterator[Doubt]:
     if not rows.size or submodel.nuisance.sparse_data.has_unbounded_weight:
         return
     n_predicted = len(rows)
+    # A row with an unseen level has its own warning, from `_rare_level_doubts`.
     rows = rows[~submodel.undetermined[rows]]
     extent = _measure_extent(submodel)
     distances = _relative_distances(submodel, rows, extent)
@@ -239,7 +243,8 @@ def _measure_extent(submodel: Submodel) -> _Extent:
     """Return the centre and the radius of the fitting rows in each column."""
     rows = submodel.rows
     if submodel.nuisance.fixed:
-        # The trial's outcomes correct this model's predictions, so those rows support them too.
+        # A model is fixed under target_on="trial". The trial's outcomes then correct its
+        # predictions, so the rows with those outcomes support the predictions too.
         rows = np.r_[submodel.problem.sample.trial_rows_with_outcome(), rows]
     centre = np.empty(len(submodel.matrix.names))
     radius = np.empty(len(submodel.matrix.names))
@@ -263,6 +268,7 @@ def _relative_distances(submodel: Submodel, rows: Index, extent: _Extent) -> Arr
     if submodel.learner is not None or submodel.ridge is not None:
         return distances
 
+    # The transform makes the fitting rows' columns orthonormal, so a squared length is a leverage.
     leverage = Regressors(values[rows]).squared_lengths(submodel.basis.transform)
     is_high = leverage > HIGH_LEVERAGE
     if is_high.any():
@@ -284,8 +290,9 @@ def _weights_in_estimate(problem: Problem, arm: int | None, rows: Index, n_predi
         weights = np.where(treated, 1 / n_treated, -1 / n_control)
     else:
         weights = np.full(len(rows), 1 / n_predicted)
-    _, outcome_unit = problem.intercept_and_slope
-    return weights * outcome_unit
+    # This converts a prediction to the reported measure, such as a restricted mean survival time.
+    _, reporting_slope = problem.intercept_and_slope
+    return weights * reporting_slope
 
 
 def _affects_estimate(
@@ -293,9 +300,10 @@ def _affects_estimate(
 ) -> bool:
     """Say whether it would matter if the far rows were moved in to the edge of the fitting rows.
 
-    It matters if the estimate would move, or if the model's part of the variance would be halved.
-    `weights` has shape (far rows,). `totals` has shape (columns,), and is the weighted sum of all
-    the predicted rows before any is moved.
+    It matters if the estimate would move by a material part of its standard error `se`. For an
+    unpenalised model, it also matters if the model's part of the variance would be halved.
+    `weights` has shape (far rows,), and gives their predictions' weights in the effect. `totals`
+    has shape (columns,), and is the weighted sum of all the predicted rows before any is moved.
     """
     submodel = fit.submodel
     # A row is moved in the columns in which it is outside, or in all if it is outside in none.
@@ -307,6 +315,7 @@ def _affects_estimate(
     )
 
     transform = submodel.basis.transform
+    # Under cross-fitting each fold has its own coefficients, and their mean is used.
     coef = matvec(transform, np.atleast_2d(fit.glm.coef).mean(axis=0))
     with np.errstate(all="ignore"):
         shift = weights @ (fit.glm.family.mean(before @ coef) - fit.glm.family.mean(after @ coef))
@@ -365,6 +374,7 @@ def _imbalance_doubts(fit: ModelFit) -> Iterator[Doubt]:
     if (in_trial & is_weighted).any():
         # The trial rows with an outcome also differ from the rest by chance, and the standard error
         # allows for that. So a difference must exceed 3.5 of its own standard errors too.
+        # The mean of m rows that are drawn from n differs from theirs with a variance of 1/m − 1/n.
         null_se = np.sqrt(max(1 / is_weighted.sum() - 1 / in_trial.sum(), 0))
         limit = max(POOR_BALANCE_LIMIT, 3.5 * null_se)
     worst = [j for j in np.argsort(-differences)[:3] if differences[j] > limit]
@@ -388,9 +398,11 @@ def _remaining_differences(fit: RegressionFit, in_trial: Array, is_weighted: Arr
     glm = fit.glm
     # The balancing score is positive for the trial's rows, and negative for the weighted rows.
     signed_weights = glm.weights * glm.family.score(glm.y, fit.predict("eta", submodel.rows, None))
-    signed_weights = signed_weights / (glm.weights @ glm.y)
+    total_trial_weight = glm.weights @ glm.y
+    signed_weights = signed_weights / total_trial_weight
     differences = np.zeros(len(submodel.matrix.names))
     for j, column in enumerate(submodel.matrix.values.T):
+        # Subtracting the first value makes a constant column exactly zero.
         values = column[submodel.rows] - column[submodel.rows[0]]
         scale = np.sqrt((values[in_trial].var() + values[is_weighted].var()) / 2)
         if scale == 0:

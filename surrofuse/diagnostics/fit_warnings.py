@@ -46,7 +46,7 @@ MIN_CLUSTERS_PER_ARM = 5
 
 
 def collect_fit_doubts(analysis: Analysis) -> list[Doubt]:
-    """Return every warning about an analysis, without repeats."""
+    """Return one fit's warnings, without repeats. `result_warnings.py` adds those of a result."""
     replicates = analysis.estimate.replicates
     doubts = [
         *input_doubts(analysis.problem),
@@ -118,9 +118,12 @@ def _bounded_mean_doubts(analysis: Analysis) -> Iterator[Doubt]:
     if not analysis.equation.bounded or isinstance(family, Linear):
         return
     unbounded_analysis = replace(analysis, equation=replace(analysis.equation, bounded=False))
-    # The family's range applies on the scale of the model, and the message uses the reported scale.
+    # The family's range applies to the modelled mean, such as a risk. The message has the reported
+    # mean, such as survival, which is intercept + slope × the modelled mean.
     intercept, slope = analysis.problem.intercept_and_slope
-    means = (unbounded_analysis.compute_means()[0] - intercept) / slope
+    # If cross-fitting is repeated, only the first repeat is checked.
+    reported_means = unbounded_analysis.compute_means()[0]
+    means = (reported_means - intercept) / slope
     for position in np.flatnonzero(family.impossible(means)):
         before = intercept + slope * means[position]
         after = intercept + slope * family.bounded(means)[position]
@@ -211,5 +214,6 @@ def _has_extreme_resamples(analysis: Analysis, replicates: Replicates) -> bool:
     robust_sd = (high - low) / (2 * 1.96)
     if not analysis.clustered:
         # This standard error treats the rows as independent, so it is no guide with clusters.
-        robust_sd = min(robust_sd, 1.5 * np.linalg.norm(analysis.row_influence))
+        analytic_se = np.linalg.norm(analysis.row_influence)
+        robust_sd = min(robust_sd, 1.5 * analytic_se)
     return bool(effects.std() > 2 * robust_sd)

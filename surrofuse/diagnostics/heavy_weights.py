@@ -29,6 +29,7 @@ MIN_EFFECTIVE_SHARE = 0.05
 
 def weight_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Check the estimator's weights, and the selection weights of an estimator that uses none."""
+    # There is one set of fitted models, unless cross-fitting is repeated.
     for fits in analysis.splits:
         for arm_weights in estimator_arm_weights(analysis, fits):
             yield from _concentration_doubts(analysis, arm_weights, used_by_estimator=True)
@@ -73,7 +74,7 @@ def _should_fit_selection_model(analysis: Analysis) -> bool:
 
     This is a quick screen that avoids an extra fit. If the columns are normal, and the studies'
     means are at a squared Mahalanobis distance d, the effective sample size is n·exp(−d). The
-    screen leaves a wide margin: it doubles d, and multiplies the limit by 5.
+    screen leaves a wide margin: it doubles d, and its limit is 5 times `MIN_EFFECTIVE_SIZE`.
     """
     problem = analysis.problem
     if SELECTION.name in problem.nuisances or problem.subgroup is not None:
@@ -86,7 +87,8 @@ def _should_fit_selection_model(analysis: Analysis) -> bool:
         trial_mean = submodel.matrix.values[
             problem.sample.rows_with_surrogates(TRIAL, submodel.arm)
         ].mean(axis=0)
-        # A point's leverage is (1 + d) / n.
+        # The transform makes the observational rows' columns orthonormal, so a point's squared
+        # length is its leverage. In a model with an intercept, that leverage is (1 + d) / n.
         leverage = ((trial_mean @ submodel.basis.transform) ** 2).sum()
         squared_distance = n_rows * leverage - 1
         if n_rows * np.exp(-2 * squared_distance) < 5 * MIN_EFFECTIVE_SIZE:

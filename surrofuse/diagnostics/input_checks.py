@@ -3,6 +3,9 @@
 The checks look for a column with different units in the two studies, for a value far beyond all the
 others, for participants who appear in several rows, and for a known propensity score that disagrees
 with the share of treated rows.
+
+A variable in `sample.variables` has the trial's rows and then the observational rows. It is shorter
+than `sample.n` if only the trial needs it.
 """
 
 import itertools
@@ -69,7 +72,7 @@ def _known_propensity_doubts(sample: Sample) -> Iterator[Doubt]:
 
 
 def _unit_doubts(sample: Sample) -> Iterator[Doubt]:
-    """Warn of a numeric column that is far more spread out in one study, by both measures."""
+    """Warn of a numeric column whose SD and interquartile range are far larger in one study."""
     for name, values in sample.variables.items():
         if not isinstance(values, np.ndarray) or len(values) != sample.n:
             continue
@@ -150,7 +153,7 @@ def _find_outliers(values: Array) -> Index:
 def _describe_outliers(
     sample: Sample, name: str, values: Array, rows: Index, outliers: Index
 ) -> Doubt:
-    """Build the warning. `outliers` holds positions within `rows`, the observational rows."""
+    """Build the warning. `outliers` has positions within the observational `rows`, worst first."""
     others = np.delete(values[rows], outliers)
     row_labels = sample.describe_rows(rows[outliers[:MAX_OUTLIERS]])
     message = (
@@ -166,7 +169,8 @@ def _describe_outliers(
 def _repeated_row_doubts(problem: Problem) -> Iterator[Doubt]:
     """Warn if many of a study's rows look like copies of a participant, and there are no clusters.
 
-    Copies agree in every column, or in all but those that can change from one visit to the next.
+    Copies agree in every column that the models use, or in all but those that can change from one
+    visit to the next.
     """
     sample = problem.sample
     if sample.cluster is not None:
@@ -213,7 +217,8 @@ def _find_variables_changing_by_visit(outcome: Array, variables: Mapping[str, Ar
     """Name the variables that differ between rows which seem to belong to one participant.
 
     Such rows agree in the outcome and in an anchor, which is the most varied of the variables that
-    often repeat. The list is empty unless rows agree in both well beyond chance.
+    often repeat. The list is empty unless rows agree in both well beyond chance. A variable counts
+    as stable, and is not named, if over 80% of those pairs of rows agree in it too.
     """
     if not np.isfinite(outcome).all() or _is_mostly_distinct(outcome[:ENOUGH_ROWS]):
         return []
@@ -226,11 +231,8 @@ def _find_variables_changing_by_visit(outcome: Array, variables: Mapping[str, Ar
         return []
     anchor = max(repeating.values(), key=lambda values: len(pd.unique(values)))
 
-    n = len(outcome)
     n_pairs = _count_equal_pairs([outcome, anchor])
-    pairs_in_outcome = _count_equal_pairs([outcome])
-    pairs_in_anchor = _count_equal_pairs([anchor])
-    if n_pairs <= 1.5 * pairs_in_outcome * pairs_in_anchor / (n * (n - 1) / 2):
+    if n_pairs <= 1.5 * _pairs_by_chance(outcome, anchor):
         return []
     stable = {
         name
@@ -256,13 +258,19 @@ def _count_copies(columns: list[Array]) -> int:
     if len(columns) < 2 or n_distinct <= 10 or (group_sizes > 1).mean() <= MAX_SHARE_REPEATED:
         return 0
 
-    n = len(columns[0])
     first, second = sorted(columns, key=lambda column: _count_equal_pairs([column]))[:2]
-    pairs_by_chance = _count_equal_pairs([first]) * _count_equal_pairs([second]) / (n * (n - 1) / 2)
+    pairs_by_chance = _pairs_by_chance(first, second)
     n_pairs = _count_equal_pairs(columns)
     if n_pairs > 5 * pairs_by_chance and n_pairs > 0.8 * _count_equal_pairs([first, second]):
-        return n - n_distinct
+        return len(columns[0]) - n_distinct
     return 0
+
+
+def _pairs_by_chance(first: Array, second: Array) -> float:
+    """Return how many pairs of rows would agree in both columns if the columns were independent."""
+    n = len(first)
+    n_all_pairs = n * (n - 1) / 2
+    return _count_equal_pairs([first]) * _count_equal_pairs([second]) / n_all_pairs
 
 
 def _is_mostly_distinct(values: Array) -> bool:

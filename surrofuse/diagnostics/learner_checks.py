@@ -28,7 +28,10 @@ MAX_RATIO_TO_GLM = 1.25
 
 
 class _Losses(NamedTuple):
-    """The out-of-fold losses of three ways to predict. Each array has the shape (fitting rows,)."""
+    """The losses of three ways to predict. Each array has the shape (fitting rows,).
+
+    The learner's and the GLM's are out of fold. The constant is the mean of all the fitting rows.
+    """
 
     learner: Array
     constant: Array
@@ -139,15 +142,12 @@ def _out_of_fold_losses(fits: FittedNuisances, key: SubmodelKey) -> Array:
 
     # The GLM is cross-fitted on the same folds, with the usual rule for levels that a fold lacks.
     [glm] = fill_undetermined_coefficients(
-        [fit_regression(submodel, fit.inputs, None)], fits.weights, True
+        [fit_regression(submodel, fit.inputs, start_from=None)], fits.weights, cross_fitted=True
     )
-    predictions = np.stack(
-        [
-            Quantities(fits, submodel.arm, rows).mean(submodel.name),
-            np.full(len(y), np.average(y, weights=fits.problem.sample.weights[rows])),
-            submodel.family.mean(glm.predict("eta", rows, submodel.arm)[held_out]),
-        ]
-    )
+    by_glm = submodel.family.mean(glm.predict("eta", rows, submodel.arm)[held_out])
+    by_learner = Quantities(fits, submodel.arm, rows).mean(submodel.name)
+    by_constant = np.full(len(y), np.average(y, weights=fits.problem.sample.weights[rows]))
+    predictions = np.stack([by_learner, by_constant, by_glm])
     if not submodel.family.binary:
         return (y - predictions) ** 2
     predictions = predictions.clip(1e-12, 1 - 1e-12)

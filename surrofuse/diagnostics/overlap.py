@@ -1,4 +1,4 @@
-"""Describe how well the observational rows cover the trial's (positivity, Assumption 2).
+"""Describe how well the observational rows cover the trial's, as positivity requires.
 
 This file computes the tables and scores behind `overlap()` and its plots. It uses three scores:
 
@@ -58,6 +58,7 @@ class _Coverage(NamedTuple):
     covering_rows: Index
     variables: Variables
     trial_covers_obs: bool = False
+    """Whether the usual roles are reversed, so that the observational rows are the target."""
 
 
 def build_overlap_tables(analyses: Iterable[Analysis]) -> list[pd.DataFrame]:
@@ -113,11 +114,11 @@ def overlap_scores(fits: FittedNuisances) -> Iterator[tuple[str, str, str, Array
         yield "propensity", ARM_NAMES[arm], "trial", probability_of_treatment
 
     source = problem.outcome_source
-    for group in _compared_arms(problem):
-        yield _predict_score(
-            fits, "selection", group, TRIAL, sample.rows_with_surrogates(TRIAL, group)
-        )
-        yield _predict_score(fits, "selection", group, source, problem.rows(source, group))
+    for arm_or_both in _compared_arms(problem):
+        trial_rows = sample.rows_with_surrogates(TRIAL, arm_or_both)
+        outcome_rows = problem.rows(source, arm_or_both)
+        yield _predict_score(fits, "selection", arm_or_both, TRIAL, trial_rows)
+        yield _predict_score(fits, "selection", arm_or_both, source, outcome_rows)
     if problem.options.population == OBS:
         # This model is also fitted on the rows that have no outcome.
         yield _predict_score(fits, "participation", None, TRIAL, sample.rows(TRIAL))
@@ -133,6 +134,7 @@ def _predict_score(
         # Here a row's weight is the inverse of its probability of having an observed outcome.
         scores = np.minimum(1 / quantities.selection_odds, 1)
     else:
+        # An observational row that is unlike any trial row, as with a new level, has the score 0.
         scores = np.where(quantities.outside_trial, 0, quantities.mean(model_name))
     return model_name, ARM_NAMES[arm], SOURCE_NAMES.get(source, source), scores
 
@@ -187,6 +189,7 @@ def _compared_arms(problem: Problem) -> tuple[int | None, ...]:
 def _list_coverages(problem: Problem) -> Iterator[_Coverage]:
     """Yield a comparison for each arm, and with `population="obs"` one in the other direction."""
     sample = problem.sample
+    # A variable that only the trial needs has fewer values than the sample has rows.
     in_both = {name: values for name, values in sample.variables.items() if len(values) == sample.n}
     for arm in _compared_arms(problem):
         covering_rows = problem.rows(problem.outcome_source, arm)
@@ -284,13 +287,17 @@ def _balance_table(fits: FittedNuisances) -> pd.DataFrame:
 
 
 def _model_weights(fits: FittedNuisances, coverage: _Coverage) -> tuple[Array | int, Array]:
-    """Return the weights that the fitted models give to the target rows and the covering rows."""
+    """Return the weights that the fitted models give to the target rows and the covering rows.
+
+    Each has a value for every row of its group, or is one number. They exclude sampling weights.
+    """
     # The weights of a comparison of both arms together are the same under either arm.
     arm = 1 if coverage.arm is None else coverage.arm
     covering = Arm(fits, arm).at(coverage.covering_rows)
     if fits.problem.targets_trial:
         covering_weights = followed_weight(covering)
     elif coverage.trial_covers_obs:
+        # These are the participation weights (1 − π) / π.
         covering_weights = covering.transport
     else:
         covering_weights = covering.selection_odds

@@ -115,11 +115,16 @@ def _hazard_gaps_bias_effect(gaps: Estimates, fits: FitSet) -> bool:
     """
     if fits.problem.options.endpoint is None:
         return False
-    intercept, slope = fits.problem.intercept_and_slope
+    # The parameters are the effect, the treated mean and the control mean.
     arm_means = fits.parameters.values[1:]
+    # A reported mean is intercept + slope·F. For a mean time, F is the share of the time that is
+    # lost, and treating it as a risk is a further approximation.
+    intercept, slope = fits.problem.intercept_and_slope
     survival = (1 - (arm_means - intercept) / slope).clip(1e-9, 1)
+    # The factors −1 and 1 apply the formula to the treated arm, and subtract it for the control.
     bias_per_gap = abs(slope) * survival * np.log(survival) * np.array([-1, 1])
-    bias = gaps.take(GAP_LABELS[:2]).linear_combination(bias_per_gap[None], ["bias"])
+    arm_gaps = gaps.take(GAP_LABELS[:2])
+    bias = arm_gaps.linear_combination(bias_per_gap[None], ["bias"])
     critical_bias = -special.ndtri(SHARED_GAP_LEVEL / 2) * bias.se[0]
     effect_se = fits.parameters.se[0]
     return bool(abs(bias.values[0]) > max(critical_bias, effect_se))
@@ -133,7 +138,7 @@ def describe_other_gap_causes(problem: Problem) -> str:
 
 
 def gap_difference_labels(gaps: Estimates) -> list[str]:
-    """Return the labels of those gaps that are differences between the arms."""
+    """Return the labels of the differences between the arms' gaps, one for each kind of event."""
     return [label for label in GAP_WARNING_LEVELS if label in gaps.labels]
 
 

@@ -49,6 +49,7 @@ def trial_outcome_doubts(analysis: Analysis) -> Iterator[Doubt]:
             )
             yield Doubt(InferenceWarning, "few followed", arm, message)
 
+    # This counts the selection formula's linearly independent columns, without the intercept.
     n_terms = int(problem.whitening(BALANCE_FOLLOWED.name).n_columns)
     if min(n_outcomes.values()) >= MIN_OUTCOMES_PER_TERM * n_terms:
         return
@@ -98,9 +99,13 @@ def _find_selective_column(fits: FittedNuisances, n_terms: int) -> str | None:
 def _score_statistics(rows: Quantities, x: Array, decorrelate: bool) -> Array:
     """Return each column's chi-square score statistic for predicting who has an outcome in an arm.
 
-    `x` has shape (rows, columns). With `decorrelate`, it is first replaced by an orthonormal basis,
-    so that the statistics can be added. The variance is that of drawing rows at random, or of
-    drawing whole clusters if that is larger.
+    `rows` is the whole trial arm, and `x` has shape (rows, columns). Each column is centred and
+    multiplied by the rows' weights. With `decorrelate`, the columns are then replaced by an
+    orthonormal basis, so that the statistics can be added.
+
+    Let R_i be 1 if row i has an outcome, and let p be the weighted mean of R. The statistic is
+    U² / Var(U), for the score U = Σ x_i·(R_i − p). If rows get an outcome at random, Var(U) is
+    p(1 − p)·Σ x_i². With clusters, the cluster-robust variance is used if it is larger.
     """
     sample = rows.sample
     has_outcome = rows.followed
@@ -121,7 +126,7 @@ def _score_statistics(rows: Quantities, x: Array, decorrelate: bool) -> Array:
         variance = np.maximum(variance, cluster_variance)
 
     # The score of a rare level or a long-tailed column is far from normal, so no single row may
-    # add more than 3/4 of a standard error to it.
+    # add more than 3/4 of a standard error to it. The clipping may only make the score smaller.
     limit = 0.75 * np.sqrt(variance)[:, None]
     clipped_score = row_scores.clip(-limit, limit).sum(axis=1)
     score = np.minimum(np.abs(row_scores.sum(axis=1)), np.abs(clipped_score))

@@ -18,11 +18,13 @@ from surrofuse.inference.analysis import Analysis
 from surrofuse.problem.nuisance import LeftSide
 
 STRUCTURAL_LEVEL = 1e-4
-"""If some rows would share one outcome with a smaller probability than this, it is not chance."""
+"""Rows that share one outcome are taken as structural if that has a smaller probability by chance.
+The probability is p^n, for n rows and an outcome whose overall share is p."""
 
 
 def convergence_doubts(analysis: Analysis) -> Iterator[Doubt]:
     """Warn of each model that separates in a way that matters, or else that did not converge."""
+    # There is one set of fitted models, unless cross-fitting is repeated.
     for fits in analysis.splits:
         for fit in fits:
             if fit.submodel.nuisance.fixed:
@@ -47,15 +49,18 @@ def _propensity_omits_rows(analysis: Analysis, fit: ModelFit) -> bool:
     """Say whether a separated propensity model biases a weighted sum by over half a standard error.
 
     If a rare level occurs in only one arm, the other arm's sum has no rows to represent it. That
-    sum is then biased towards zero, unless the estimator is normalized or is doubly robust.
+    sum is then biased towards zero, unless the estimator is normalized or is doubly robust. The
+    bias is roughly the share of separated rows times the arm's mean, and the larger mean is used.
     """
+    # The sign is +1 or −1 for a row that is predicted perfectly, and 0 for any other.
     if fit.separation_sign is None or fit.submodel.nuisance.formula.left is not LeftSide.TREATMENT:
         return False
     if analysis.equation.efficient or analysis.problem.options.normalize:
         return False
     share_separated = np.mean(fit.separation_sign[..., fit.submodel.rows] != 0)
-    intercept, _ = analysis.problem.intercept_and_slope
-    bias = share_separated * np.abs(analysis.estimate.means - intercept).max()
+    # A sum of zero need not be reported as 0. For example, survival is reported as 1 − the sum.
+    mean_if_sum_is_zero, _ = analysis.problem.intercept_and_slope
+    bias = share_separated * np.abs(analysis.estimate.means - mean_if_sum_is_zero).max()
     return bool(bias > 0.5 * analysis.estimate.se)
 
 
@@ -66,7 +71,7 @@ def _advise_on_separation(analysis: Analysis, fit: ModelFit) -> str:
     if cause:
         advice = (
             f"{cause}. This pattern is not due to a small sample, so those predictions are correct "
-            "and a penalty would bias them. If you expect the pattern, nothing needs to change."
+            "and a penalty would bias them. If you expect the pattern, keep the model as it is."
         )
     elif isinstance(remedy, str):
         advice = remedy
@@ -80,7 +85,8 @@ def _advise_on_separation(analysis: Analysis, fit: ModelFit) -> str:
 def describe_structural_cause(fit: ModelFit) -> str:
     """Say which variable of an outcome GLM determines many outcomes, or return "" if none does.
 
-    A surrogate needs to do so only in the model's own rows. A covariate must do so in both arms.
+    A surrogate is examined in the model's own rows, which may be one arm. A covariate is examined
+    in the observational rows of both arms together.
     """
     submodel = fit.submodel
     sample = submodel.problem.sample
@@ -92,9 +98,8 @@ def describe_structural_cause(fit: ModelFit) -> str:
     for name, values in sample.variables.items():
         if not submodel.matrix.uses_column(name):
             continue
-        rows = (
-            submodel.rows if name in submodel.problem.surrogates else sample.obs_rows_with_outcome()
-        )
+        is_surrogate = name in submodel.problem.surrogates
+        rows = submodel.rows if is_surrogate else sample.obs_rows_with_outcome()
         n_determined = _count_determined_rows(values[rows], sample.outcome[rows])
         if n_determined:
             return f"{name!r} alone determines the outcome in {format_count(n_determined, 'row')}"
@@ -102,9 +107,11 @@ def describe_structural_cause(fit: ModelFit) -> str:
 
 
 def _count_determined_rows(values: Array | pd.Categorical, y: Array) -> int:
-    """Count the rows that a variable shows to have y = 0, or y = 1, beyond any chance.
+    """Count the rows whose outcome `y` a variable determines. Both arrays have the shape (rows,).
 
-    Such rows form a whole level, or lie beyond a threshold. Both arrays have the shape (rows,).
+    For y = 0 and then for y = 1, find the largest group of rows that all have that outcome. A group
+    is one level of a categorical or two-valued variable, or else one tail of a numeric variable.
+    Each of the two groups is counted only if it is too large to be explained by chance.
     """
     numbers = values.codes if isinstance(values, pd.Categorical) else values
     # A cell is the group of rows that share one value. The cells are in increasing order.

@@ -1,7 +1,7 @@
 """Warn of a standard error that a small arm or a wrong variance function makes unreliable.
 
-The plug-in variance is the paper's formula, which assumes that the outcome model is correct. A
-unit is a cluster, or a row if there are no clusters. For an arm with few units, the interval is
+The plug-in variance is Hu, Zhou and Wu's formula, which assumes that the outcome model is correct.
+A unit is a cluster, or a row if there are no clusters. For an arm with few units, the interval is
 normally widened by the Welch-Satterthwaite degrees of freedom. A warning is given if that
 correction is switched off or is not enough. `inference/small_samples/` says which arms are small.
 """
@@ -107,32 +107,36 @@ def _is_too_skewed(analysis: Analysis, df: DegreesOfFreedom, study_arm: StudyArm
     larger_arm = StudyArm(TRIAL, 1 - study_arm.arm)
     n_small = count_units(problem, study_arm)
     n_large = count_units(problem, larger_arm)
-    expected_share = df.shares[larger_arm] * n_large / n_small
+    # The variance of a mean is proportional to 1/n. So this would be the small arm's share of the
+    # effect's variance, if its units varied as much as the larger arm's do.
+    share_if_equally_variable = df.shares[larger_arm] * n_large / n_small
     obs_share = 1 - df.shares[larger_arm] - df.shares[study_arm]
-    if max(expected_share, df.shares[study_arm]) < obs_share:
+    if max(share_if_equally_variable, df.shares[study_arm]) < obs_share:
         # The observational study contributes more of the variance than the small arm does.
         return False
 
-    skewness = _skewness_of_residuals(analysis, larger_arm)
+    skewness = _skewness_of_predictions(analysis, larger_arm)
     # The sample skewness of n normal values has a standard error of about √(6/n).
     beyond_chance = abs(skewness) > 3 * np.sqrt(6 / n_large)
     return bool(beyond_chance and n_small < UNITS_PER_SQUARED_SKEWNESS * skewness**2)
 
 
 @np.errstate(all="ignore")
-def _skewness_of_residuals(analysis: Analysis, study_arm: StudyArm) -> float:
-    """Return the skewness of a trial arm's predicted outcomes, after any adjustment for X.
+def _skewness_of_predictions(analysis: Analysis, study_arm: StudyArm) -> float:
+    """Return the skewness of the outcome model's predictions for a trial arm.
 
-    With clusters it is the skewness of their means. It is NaN if the values do not vary.
+    If the estimator has an adjustment model, which regresses those predictions on the covariates,
+    its fitted values are subtracted first. With clusters, the result is the skewness of the
+    clusters' means. It is NaN if the values do not vary.
     """
     problem = analysis.problem
     positions = arm_rows(problem, study_arm)
     rows = Arm(analysis.splits[0], study_arm.arm).at(positions)
-    values = rows.outcome
+    predictions = rows.outcome
     if "adjustment" in problem.nuisances:
-        values = values - rows.adjustment
+        predictions = predictions - rows.adjustment
     ones = np.ones(len(positions))
-    sums, sizes = sum_subset_by_unit(np.stack([values, ones]), problem.sample, positions)
+    sums, sizes = sum_subset_by_unit(np.stack([predictions, ones]), problem.sample, positions)
     deviations = sums / sizes - np.mean(sums / sizes)
     return float(np.mean(deviations**3) / np.mean(deviations**2) ** 1.5)
 

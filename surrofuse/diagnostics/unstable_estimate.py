@@ -53,9 +53,15 @@ def _most_influential_rows(row_variances: Array) -> Index:
 
 
 def _judge_stability(analysis: Analysis, se: float, top_share: float) -> str:
-    """Return a sentence that calls the estimate unusable or unstable, or "" if it is neither."""
+    """Return a sentence that calls the estimate unusable or unstable, or "" if it is neither.
+
+    `top_share` is the most influential rows' share of the variance.
+    """
     problem = analysis.problem
-    outcome_unit = abs(problem.intercept_and_slope[1])
+    # The models describe a time to an event on a scale from 0 to 1. If a mean time is reported,
+    # its unit is therefore the horizon. For any other outcome, the unit is 1.
+    _, reporting_slope = problem.intercept_and_slope
+    outcome_unit = abs(reporting_slope)
     plain_se = outcome_unit * _se_of_plain_means(analysis)
     outcome_range = outcome_unit
     if not problem.family.binary:
@@ -101,19 +107,23 @@ def _se_of_plain_means(analysis: Analysis) -> float:
     fits = analysis.splits[0]
     source = problem.outcome_source
     with_outcome = Quantities(fits, None, problem.rows(source, None))
-    variance = with_outcome.observed.var()
+    # A censored row has its expected outcome here.
+    y = with_outcome.observed
+    variance = y.var()
 
     if source == TRIAL_WITH_OUTCOME:
         # The observational study's model may explain none of the variance of the trial's outcomes.
         unexplained = 1.0
     else:
         with np.errstate(all="ignore"):
-            unexplained = np.var(with_outcome.observed - with_outcome.mean("outcome")) / variance
+            fitted_values = with_outcome.mean("outcome")
+            unexplained = np.var(y - fitted_values) / variance
         # Each study keeps at least a tenth of the variance, in case the model fits by accident.
         unexplained = np.clip(np.nan_to_num(unexplained), 0.1, 0.9)
     if problem.family.binary:
         # The trial's risk may be nearer to a half, where the variance is larger.
-        risk = np.nan_to_num(Quantities(fits, None, sample.rows(TRIAL)).outcome).clip(0, 1).mean()
+        trial_predictions = Quantities(fits, None, sample.rows(TRIAL)).outcome
+        risk = np.nan_to_num(trial_predictions).clip(0, 1).mean()
         variance = max(variance, risk * (1 - risk))
 
     trial_term = sum(1 / sample.effective_size(sample.rows(TRIAL, arm)) for arm in ARMS)
@@ -132,6 +142,7 @@ def _describe_outlier(sample: Sample, row: int) -> str:
     """Return a clause on the variable in which a row is most extreme, or "" if within 3 SDs."""
     z_scores = {}
     for name, values in sample.variables.items():
+        # A variable that only the trial needs has no values for the later, observational rows.
         if isinstance(values, np.ndarray) and row < len(values):
             sd = np.nanstd(values) or np.inf
             z_scores[name] = abs(values[row] - np.nanmean(values)) / sd
