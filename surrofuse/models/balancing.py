@@ -21,9 +21,9 @@ from surrofuse.models.linalg.regressors import Regressors
 class Balancing(Logistic):
     """The estimating equation of entropy balancing.
 
-    The first column of x must be constant, so that the balancing weights sum to Σ w·y. A ridge is
-    per unit of that sum, and makes the balance approximate. A row that belongs to both groups has
-    y = ½ and twice its weight.
+    The first column of x must be all ones, so that the balancing weights sum to Σ w·y. A ridge is
+    multiplied by that sum, and makes the balance approximate. A row that belongs to both groups has
+    y = ½ and twice its weight. The model may not have an offset.
     """
 
     starts_at_zero = True
@@ -47,7 +47,11 @@ class Balancing(Logistic):
     def newton_system(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return the score and information with the intercept solved for, so nothing overflows."""
+        """Return Xᵀ(w·y − b) and Xᵀ·diag(b)·X, where b are the balancing weights.
+
+        The intercept is solved for in closed form, so that exp(η) cannot overflow. Its entry of the
+        score is then 0, and the solver's own intercept has no effect until `finished` corrects it.
+        """
         balancing_weights, _ = _normalise_weights(y, weights, eta)
         return x.project(weights * y - balancing_weights), x.gram(balancing_weights)
 

@@ -98,7 +98,7 @@ class RiskSets:
         return self.value_at_last_time(time_values.cumsum(axis=-1))
 
     def has_few_events(self, rank: int) -> bool:
-        """Say whether a model with `rank` columns, one of them constant, could fit every event."""
+        """Say whether the events number at most `FEW_EVENTS`, or at most the rank − 1 slopes."""
         return bool(np.count_nonzero(self.has_event) <= max(FEW_EVENTS, rank - 1))
 
     @cached_property
@@ -162,6 +162,7 @@ class BreslowSums:
 
     def score_and_information(self, x: Regressors) -> tuple[Array, Array]:
         """Return the partial likelihood's score (..., rank) and information (..., rank, rank)."""
+        # With these expected events e_i = w_i·exp(η_i)·H_i, `x.gram` gives Σ e_i·x_i·x_iᵀ.
         expected_events = self.row_risk * self.risk_sets.sum_while_at_risk(self.baseline_hazard)
         means = self.risk_set_means(x.values)
         score = x.project(self.weights * self.risk_sets.has_event - expected_events)
@@ -293,7 +294,7 @@ class Cox:
 
     @property
     def has_terms(self) -> bool:
-        """False if the model was fitted without its terms because it had too few events."""
+        """False if a single fit was made without its terms because it had too few events."""
         return self.ridge < NO_TERMS_RIDGE
 
     @property
@@ -318,7 +319,8 @@ class Cox:
         # The coefficients also move the baseline: the derivative of log h_k by β is −m_k.
         total_by_coef = by_coef - by_log_hazard @ transpose(self.sums.risk_set_means(x.values))
         by_score = total_by_coef @ self.covariance(x)
-        # Score residuals are linear in x, so they are needed for only one column per function.
+        # Row i's influence is bᵀr_i, where b is `by_score` and r_i is the row's score residual.
+        # Since r_i is linear in x, that is the score residual of the single column Xb.
         residuals = self.sums.score_residuals(x.values @ transpose(np.atleast_2d(by_score)))
         through_coef = residuals.reshape(*by_score.shape[:-1], -1)
         return through_coef + self.sums.influence(by_log_hazard)

@@ -4,6 +4,9 @@ A family with the mean μ(η) and the variance function V(μ) has the score equa
 
     U(β) = Σ w·x·gain(η)·(y − μ(η)) = 0,    where gain(η) = (dμ/dη) / V(μ).
 
+We call U the total score, and the number gain(η)·(y − μ) a row's score. The design matrix X is a
+`Regressors` object `x`, for which `x.project(r)` is Xᵀr and `x.gram(w)` is Xᵀ·diag(w)·X.
+
 A subclass of `Family` can define another estimating equation. It overrides `newton_system` to
 change the fit, and `linearise`, or the `score` and `curvature` that it calls, to change the
 sandwich variance.
@@ -77,8 +80,8 @@ class Family:
     """
 
     tolerance = 1e-14
-    """The solver stops when the Newton decrement UᵀH⁻¹U, where H is the information, is below this.
-    The value is strict because Fisher scoring converges only linearly."""
+    """The solver stops when the Newton decrement UᵀH⁻¹U, where H is the information, is below this
+    times `unit`. The value is strict because Fisher scoring converges only linearly."""
 
     accelerate = False
     """Whether the solver adapts the length of each step to the curvature along the last step."""
@@ -163,11 +166,11 @@ class Family:
         return self.slope(eta) * self.gain(eta)
 
     def curvature(self, y: Array, eta: Array) -> Array:
-        """Return each row's observed information about η, which is valid under misspecification."""
+        """Return each row's observed information, which is minus the derivative of `score` by η."""
         return self.fisher(eta) - (y - self.mean(eta)) * numerical_derivative(self.gain, eta)
 
     def dispersion(self, y: Array, eta: Array, weights: Array, rank: int) -> Array:
-        """Return Pearson's estimate of the dispersion, or 1 if it is fixed, as in statsmodels."""
+        """Return Pearson's estimate of the dispersion, or 1 if it is fixed, with shape (...)."""
         if self.fixed_scale:
             return np.ones(eta.shape[:-1])
         pearson = (weights * (y - self.mean(eta)) ** 2 / self.variance(eta)).sum(axis=-1)
@@ -204,9 +207,9 @@ class Family:
     def newton_system(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return the score (replicates, rank) and expected information (replicates, rank, rank).
+        """Return U, as (..., rank), and the expected information, as (..., rank, rank).
 
-        The score is NaN if a row with positive weight has an impossible mean, and the solver then
+        U is NaN if a row with positive weight has an impossible mean, and the solver then
         halves its step. The solver adds any `ridge` to both results itself. The ridge is passed
         here only for a family whose own penalty depends on it, as Firth's does.
         """
@@ -220,7 +223,7 @@ class Family:
     def linearise(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> Linearised:
-        """Return the derivatives of the score by the row weights and by β, for the sandwich."""
+        """Return the derivatives of U by the row weights and by β, for the sandwich variance."""
         scores = weights * self.score(y, eta)
         information = x.gram(weights * self.curvature(y, eta))
         return Linearised(scores, information)
@@ -289,7 +292,7 @@ class Logistic(Canonical):
     def newton_system(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return each replicate's score Xᵀw(y − μ) and information Xᵀ diag(wμ(1 − μ)) X."""
+        """Return each replicate's U = Xᵀw(y − μ) and information Xᵀ diag(wμ(1 − μ)) X."""
         mean = expit(eta)
         row_scores = y - mean
         row_scores *= weights

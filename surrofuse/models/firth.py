@@ -6,8 +6,12 @@ h/2 events and h/2 non-events:
 
     U(β) = Σ x·(w·(y − μ) + h·(½ − μ)),    where h = w·μ(1 − μ)·xᵀI⁻¹x is the row's leverage.
 
-If the model also has a ridge λ, then I includes diag(λ). In the shapes below, "..." is an optional
-axis of replicates, which are fits that are solved together, such as bootstrap resamples.
+If the model also has a ridge λ, then I includes diag(λ).
+
+The design matrix X is a `Regressors` object `x`. Its methods give `project(r)` = Xᵀr, `gram(w)` =
+Xᵀ·diag(w)·X, and `quadratic(M)` = xᵀMx for each row. The arrays `y`, `weights` and `eta` have the
+shape (..., rows), and `ridge` has (..., rank). Here "..." is an optional axis of replicates, which
+are fits that are solved together, such as bootstrap resamples.
 """
 
 import numpy as np
@@ -41,18 +45,18 @@ class AugmentedBinomial(Family):
     def newton_system(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> tuple[Array, Array]:
-        """Return each replicate's score and information on the augmented data."""
+        """Return U and the augmented data's information, as (..., rank) and (..., rank, rank)."""
         mean = self.base.mean(eta)
         variance = mean * (1 - mean)
-        gain: Array | float = 1.0
+        link_factor: Array | float = 1.0
         working_weights = variance
         if not isinstance(self.base, Logistic):
-            gain = self.base.gain(eta)
-            working_weights = variance * gain**2
+            link_factor = self.base.gain(eta)
+            working_weights = variance * link_factor**2
 
         information = x.gram(weights * working_weights)
         leverage = weights * working_weights * x.quadratic(_invert_information(information, ridge))
-        score = x.project(gain * (weights * (y - mean) + leverage * (0.5 - mean)))
+        score = x.project(link_factor * (weights * (y - mean) + leverage * (0.5 - mean)))
         # A mean outside [0, 1] has a negative variance. A NaN makes the solver halve its step.
         score[(variance < 0).any(axis=1)] = np.nan
 
@@ -69,22 +73,22 @@ class Firth(AugmentedBinomial, Logistic):
         super().__init__(Logistic(sm.Binomial()), tolerance=1e-16)
         self.regression_name = "Firth's logistic regression"
 
-    def augmented(self, x: Regressors, y: Array, weights: Array, eta: Array) -> tuple[Array, Array]:
-        """Return the response and the weights on which plain logistic regression gives this fit."""
-        # The array first holds the working weights, and is turned into the leverages in place.
-        leverage = weights * self.slope(eta)
-        leverage *= x.quadratic(_invert_information(x.gram(leverage), ridge=None))
-        augmented_weights = weights + leverage
-        return (weights * y + leverage / 2) / augmented_weights, augmented_weights
+    def augmented_weights(self, x: Regressors, weights: Array, eta: Array) -> Array:
+        """Return each row's weight w + h in the augmented data. Here h ignores any ridge."""
+        working_weights = weights * self.slope(eta)
+        inverse = _invert_information(x.gram(working_weights), ridge=None)
+        return weights + working_weights * x.quadratic(inverse)
 
     def linearise(
         self, x: Regressors, y: Array, weights: Array, eta: Array, ridge: Array | None = None
     ) -> Linearised:
-        """Return the derivatives of the score by the row weights and by β.
+        """Return the derivatives of U by the rows' log weights and by β.
 
-        The leverages depend on β and on every row's weight. If allowing for that would cost too
-        much, they are held fixed. That is exact for a saturated model, and otherwise has a relative
-        error of the order of columns / rows.
+        The derivative by row i's log weight is `x[i] * residuals[i] + extra[i]`. The first part is
+        the row's own term of U. The second arises because its weight changes I⁻¹, and so every h.
+
+        Above `MAX_EXACT_COST`, `extra` is left out and the leverages are treated as constant in β.
+        The relative error is then of the order of columns / rows.
         """
         mean = self.mean(eta)
         variance = self.slope(eta)
@@ -92,19 +96,17 @@ class Firth(AugmentedBinomial, Logistic):
         information = x.gram(working_weights)
         inverse = _invert_information(information, ridge)
         leverage = working_weights * x.quadratic(inverse)
-        scores = weights * (y - mean) + leverage * (0.5 - mean)
+        residuals = weights * (y - mean) + leverage * (0.5 - mean)
         if x.n * x.rank**3 > MAX_EXACT_COST:
-            return Linearised(scores, information + x.gram(leverage * variance))
+            return Linearised(residuals, information + x.gram(leverage * variance))
 
         # The penalty's Hessian is ½·[tr(I⁻¹·∂²I/∂β_k∂β_l) − tr(I⁻¹·D_k·I⁻¹·D_l)], where D_k is
         # ∂I/∂β_k. The first trace equals Σ h·(1 − 6μ(1 − μ))·x_k·x_l.
         values = x.values
-        by_log_weight, second_trace = _derivatives_through_inverse(
-            values, mean, working_weights, inverse
-        )
+        extra, second_trace = _derivatives_through_inverse(values, mean, working_weights, inverse)
         first_trace = weighted_gram(values, leverage * (1 - 6 * variance))
         penalty_hessian = 0.5 * (first_trace - second_trace)
-        return Linearised(scores, information - penalty_hessian, extra=by_log_weight)
+        return Linearised(residuals, information - penalty_hessian, extra)
 
 
 def _derivatives_through_inverse(
@@ -116,9 +118,9 @@ def _derivatives_through_inverse(
 
         D_k = ∂I/∂β_k = Σ v·(1 − 2μ)·x_k·x·xᵀ.
 
-    The first result has the shape of `x`, (..., rows, rank). It is the derivative by row i's log
-    weight, −½·v_i·x_iᵀ·I⁻¹·D_k·I⁻¹·x_i. The second result is tr(I⁻¹·D_k·I⁻¹·D_l), with shape
-    (..., rank, rank), which is −2 times the derivative by β_l.
+    Here `x` is a plain array with shape (..., rows, rank). The first result has the same shape, and
+    is the derivative by row i's log weight, −½·v_i·x_iᵀ·I⁻¹·D_k·I⁻¹·x_i. The second result is
+    tr(I⁻¹·D_k·I⁻¹·D_l), with shape (..., rank, rank), which is −2 times the derivative by β_l.
     """
     x_inverse = x @ inverse
     by_log_weight = np.empty_like(x)

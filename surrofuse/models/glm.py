@@ -9,8 +9,9 @@ observed information. If a change in a row's weight, response or offset changes 
 changes a function of β with gradient B by BᵀH⁻¹dU. A row's influence on that function is the
 derivative by the row's log weight.
 
-Several replicates of a fit, such as bootstrap resamples, can be solved at once. In the shapes
-below, "..." is the replicate axis, which is present if the row weights have one.
+The regressors `x` are the design matrix X of the fitting rows, with shape (rows, rank). Several
+replicates of a fit, such as bootstrap resamples, can be solved at once. In the shapes below, "..."
+is the replicate axis, which is present if the row weights have one.
 """
 
 from __future__ import annotations
@@ -94,6 +95,7 @@ class FittedGLM:
         if start_from is not None and start_from.has_finite_optimum:
             start = start_from.coef
         elif not has_replicates and _should_start_from_subsample(family, x):
+            # If either fit finds no finite optimum, we go on to the usual starting values.
             rough_fit = _fit_subsample(family, x, y, weights, offset, ridge)
             if rough_fit.has_finite_optimum:
                 fit = cls.fit(family, x, y, weights, offset, rough_fit, ridge)
@@ -159,7 +161,8 @@ class FittedGLM:
     def linearise(self, x: Regressors, cluster: Index | None) -> Linearisation:
         """Compute the parts of the derivatives that are the same for every function of β.
 
-        `x` holds the fitting rows, and `cluster` the number of each row's cluster, if any.
+        `cluster` has the number of each row's cluster, if any. A fit with clusters must not have a
+        replicate axis.
         """
         eta = self.eta(x)
         penalty = self.penalty
@@ -171,17 +174,19 @@ class FittedGLM:
             if ridge_share is not None:
                 ridge_by_row = RidgeByRow(self.weights * ridge_share, self.ridge * self.coef)
 
+        # With RRᵀ = H⁻¹, row i's leverage is its weighted curvature −w_i·∂score/∂η times |x_iᵀR|².
         root = inverse_root(information)
         curvature = self.weights * self.family.curvature(self.y, eta)
         row_leverage = curvature * x.squared_lengths(root)
         leverage = row_leverage
         if cluster is not None:
-            row_scores = x.values * scores[:, None]
+            # These are the derivatives of U by each row's log weight, with shape (rows, rank).
+            by_log_weight = x.values * scores[:, None]
             if extra is not None:
-                row_scores += extra
+                by_log_weight += extra
             if ridge_by_row is not None:
-                row_scores -= np.outer(ridge_by_row.weights, ridge_by_row.gradient)
-            leverage = _cluster_leverage(x.values @ root, row_scores @ root, curvature, cluster)
+                by_log_weight -= np.outer(ridge_by_row.weights, ridge_by_row.gradient)
+            leverage = _cluster_leverage(x.values @ root, by_log_weight @ root, curvature, cluster)
         return Linearisation(self, x, root, scores, extra, ridge_by_row, leverage, row_leverage)
 
 
@@ -209,7 +214,8 @@ class Linearisation:
     scores: Array
     """Each row's weighted score, with shape (..., rows)."""
     extra: Array | None
-    """A term with shape (..., rows, rank) that only some families have, such as Firth's."""
+    """The effect of a row's weight on the other rows' scores, with shape (..., rows, rank). It is
+    None unless the rows' scores depend on one another, as under Firth's penalty."""
     ridge_by_row: RidgeByRow | None
     leverage: Array
     """The leverage of each row, or of each cluster if there are clusters."""
@@ -231,6 +237,7 @@ class Linearisation:
         by_input = {}
         if wanted:
             eta = glm.eta(self.x)
+            # A row's score is gain·(y − μ). Its derivative is gain by y, and −curvature by η.
             if "response" in wanted:
                 by_input["response"] = by_score * (glm.weights * glm.family.gain(eta))[..., None, :]
             if "offset" in wanted:
@@ -247,7 +254,7 @@ class Linearisation:
 
 
 def _total_ridge(family: Family, y: Array, weights: Array, ridge: Array | None) -> Array | None:
-    """Return λ. If the family's ridge is per unit of row weight, multiply it by that weight."""
+    """Return λ. It is `ridge`, or `ridge` times Σ w·share if the family gives each row a share."""
     ridge_share = family.ridge_share(y)
     if ridge is None or ridge_share is None:
         return ridge
@@ -262,6 +269,7 @@ def _should_start_from_subsample(family: Family, x: Regressors) -> bool:
     """
     if x.n < 5 * newton.MANY_ROWS or isinstance(family, Linear):
         return False
+    # On an orthonormal or whitened basis, row i's leverage is about rank·|x_i|² / Σ|x_j|².
     squared_lengths = x.squared_lengths(np.eye(x.rank))
     return bool(squared_lengths.max() < 0.01 * squared_lengths.sum() / x.rank)
 
@@ -287,8 +295,9 @@ def _fit_subsample(
 def _cluster_leverage(x: Array, scores: Array, curvature: Array, cluster: Index) -> Array:
     """Return each cluster's share of the information, in the direction of its own score.
 
-    `x` and `scores` have the shape (rows, rank), in coordinates that make H the identity. For a
-    cluster whose rows' scores sum to s, the share is
+    `x` and `scores` have the shape (rows, rank), in coordinates that make H the identity. Here a
+    row's score is the derivative of U by its log weight. For a cluster whose scores sum to s, the
+    share is
 
         Σ curvature_i·(x_iᵀs)² / sᵀs.
 

@@ -56,8 +56,9 @@ def unidentified_directions(x: Regressors, weights: Array) -> Array | None:
     (replicates, rows), and the result has (replicates, rank, rank). The result is None if every
     replicate has full rank.
     """
-    # Two cheap screens spare most replicates an eigendecomposition of the whole of XᵀWX. Their
-    # fixed thresholds are safe because that matrix is near the identity on an orthonormal basis.
+    # Two cheap screens spare most replicates an eigendecomposition of the whole of XᵀWX. It has
+    # full rank if a subset of the rows has, or if its determinant is not small. Fixed thresholds
+    # suffice because the weights are about 1 and the basis is orthonormal, so XᵀWX is near I.
     suspects: Index = np.arange(len(weights))
     subset = x.high_leverage_rows
     if subset is not None:
@@ -97,8 +98,8 @@ def solve(
     `start` and `ridge` have ([replicates,] rank). The coefficients do not move in the directions
     `unidentified`, which come from `unidentified_directions`.
 
-    Without a `start`, the iterations follow those of statsmodels. A separated fit, which has no
-    optimum, therefore stops about where statsmodels would stop.
+    Without a `start` or an `offset`, an ordinary GLM has the starting values of statsmodels. A
+    separated fit, which has no optimum, therefore stops about where statsmodels would stop.
     """
     penalty = np.zeros((len(weights), x.rank))
     if ridge is not None:
@@ -127,7 +128,7 @@ class _ScoreEquations(NamedTuple):
     """diag(λ) plus the projector onto the unidentified directions, as (replicates, rank, rank)."""
 
     def evaluate(self, coef: Array) -> tuple[Array, Array]:
-        """Return the penalised score, and the information without `added_information`."""
+        """Return U − λβ, as (replicates, rank), and H without `added_information`."""
         eta = self.x.predict(coef)
         if self.offset is not None:
             eta = eta + self.offset
@@ -173,10 +174,9 @@ def _solve_least_squares(equations: _ScoreEquations) -> Solution:
     y = equations.y
     if equations.offset is not None:
         y = y - equations.offset
-    information = equations.x.gram(equations.weights)
-    coef = _solve_linear_systems(
-        information + equations.added_information, equations.x.project(equations.weights * y)
-    )
+    xt_w_x = equations.x.gram(equations.weights)
+    xt_w_y = equations.x.project(equations.weights * y)
+    coef = _solve_linear_systems(xt_w_x + equations.added_information, xt_w_y)
     converged = np.isfinite(coef.sum(axis=1))
     return Solution(coef, converged, np.zeros(coef.shape), iterations=1)
 
@@ -210,6 +210,7 @@ def _first_irls_step(equations: _ScoreEquations) -> tuple[Array, Array]:
     centre = 0.5 if family.binary else mean_y
     eta = family.link((y + centre) / 2)
     working_weights = family.fisher(eta)
+    # IRLS regresses z = η + (y − μ)/(dμ/dη) on X with the working weights W. This is W·z.
     weighted_response = working_weights * eta + family.gain(eta) * (y - family.mean(eta))
     coef = _solve_linear_systems(
         x.gram(weights * working_weights) + added_information,
@@ -232,9 +233,10 @@ def _iterate(all_equations: _ScoreEquations, current: _Iterate) -> Solution:
     coef = current.coef.copy()
     converged = np.zeros(len(coef), dtype=bool)
     divergence = np.zeros(coef.shape)
-    units = family.unit(all_equations.y, all_equations.weights)
+    tolerance_units = family.unit(all_equations.y, all_equations.weights)
 
     equations = all_equations
+    # `equations` and `current` hold only the running replicates, and these are their positions.
     running: Index = np.arange(len(coef))
     iterations = 0
     while iterations < max_iterations:
@@ -244,7 +246,7 @@ def _iterate(all_equations: _ScoreEquations, current: _Iterate) -> Solution:
         current = _take_step(family, previous, score, information + equations.added_information)
         coef[running] = current.coef
 
-        has_converged, is_separated = _test_convergence(family, previous, current, units)
+        has_converged, is_separated = _test_convergence(family, previous, current, tolerance_units)
         has_stopped = has_converged | ~np.isfinite(current.coef).all(axis=1)
         if has_stopped.any():
             converged[running[has_converged]] = True
@@ -255,8 +257,9 @@ def _iterate(all_equations: _ScoreEquations, current: _Iterate) -> Solution:
             equations = equations.select(continues)
             current = current.select(continues)
             running = running[continues]
-            units = units[continues]
+            tolerance_units = tolerance_units[continues]
 
+    # A family may solve for some coefficients itself, as entropy balancing does for its intercept.
     coef = family.finished(all_equations.x, all_equations.y, all_equations.weights, coef)
     return Solution(coef, converged, divergence, iterations)
 
@@ -274,7 +277,9 @@ def _take_step(family: Family, current: _Iterate, score: Array, information: Arr
     new_step = _solve_linear_systems(information, score)
     step_length = current.step_length
     if family.accelerate:
-        # Barzilai and Borwein's rule: use the length that would have made the final slope zero.
+        # Barzilai and Borwein's rule: use the length that would have made the final slope zero. If
+        # the slope falls linearly, that is the last length divided by the share by which it fell.
+        # The floor of that share lets the length grow at most fourfold in one step.
         fall_in_slope = np.maximum(1 - final_slope / current.decrement, 0.25)
         step_length = np.where(accepted, step_length / fall_in_slope, step_length / 2)
         step_length = step_length.clip(0.5, 50)
@@ -291,7 +296,8 @@ def _test_convergence(
 ) -> tuple[Array, Array]:
     """Flag the replicates that have converged, and those among them that are separated.
 
-    `units` turns the family's tolerance into each replicate's scale of the outcome.
+    `units` has the shape (replicates,). It multiplies the family's tolerance, so that convergence
+    does not depend on the outcome's unit.
     """
     accepted = ~current.halved
     if not family.can_separate:
@@ -299,7 +305,8 @@ def _test_convergence(
         return at_optimum, np.zeros(len(accepted), dtype=bool)
 
     # Near an optimum the decrement collapses and the steps vanish. Under separation the decrement
-    # falls only at a steady rate, while the linear predictor keeps moving.
+    # falls only by a steady factor, which is about 1/e under the logit link, while the linear
+    # predictor keeps moving. On an orthonormal basis, |step|² is the sum of squared changes in η.
     is_moving = row_dots(current.step, current.step) > 1e-4
     is_flat = current.decrement < DEVIANCE_TOLERANCE
     falls_slowly = current.decrement > 0.05 * previous.decrement

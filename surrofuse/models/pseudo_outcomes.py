@@ -10,8 +10,8 @@ Y = y(u_k), and otherwise Y = 0. Then::
     Y*  = q_1 + Σ_{k at risk} [ 1{event at u_k}·Y + 1{no event at u_k}·q_{k+1} − q_k ] / G_k
 
 After the last time, q is 0. G_k is truncated below at a floor. Ỹ is the imputed outcome. Y* is the
-pseudo-outcome of augmented inverse probability of censoring weighting. It has the right mean if
-either the event models or the censoring model is correctly specified.
+pseudo-outcome of augmented inverse probability of censoring weighting. It has the mean of Y if the
+event models are correctly specified, or if the censoring model is and no G_k is truncated.
 
 In the shapes below, "..." is an optional axis of replicates, such as bootstrap resamples. A name
 such as `by_q` means the derivative of some quantity by q.
@@ -175,6 +175,8 @@ class ExpectedOutcomes:
         """
         rows = rows[np.argsort(self.n_times_at_risk[rows], kind="stable")]
         n_replicates = self.hazards["event"].eta.size // len(self.n_times_at_risk)
+        # The recursions loop over the times in Python, so each time needs enough cells to be worth
+        # a call of numpy.
         cells_per_time = max(BATCH_CELLS // (len(self._active_times) + 1), 1024)
         batch_size = cells_per_time // n_replicates + 1
         for start in range(0, len(rows), batch_size):
@@ -194,6 +196,7 @@ class _RowBatch:
         self.data = data
         self.times = times
         self.rows = rows
+        # This counts only the batch's own times, and so can index the batch's arrays.
         self.n_times_at_risk = np.searchsorted(times, data.n_times_at_risk[rows])
         replicate_shape = data.hazards["event"].eta.shape[:-1]
         self.event_outcome = data.event_outcome[times, None]
@@ -268,9 +271,9 @@ class _RowBatch:
         """Add this batch's part of the chain rule to one Cox model's `total`, in place.
 
         `by_outcome` holds some functions' derivatives by Ỹ or Y*, as (..., functions, all rows).
-        `by_log_hazard` holds the derivatives of that outcome, and may lack the last times. A log
-        hazard is η plus the log baseline, so we sum over times for η and over rows for the
-        baseline.
+        `by_log_hazard` holds the derivatives of that outcome, as (times, ..., batch's rows), and
+        may lack the last times. A log hazard is η plus the log baseline, so we sum over times for η
+        and over rows for the baseline.
         """
         times = self.times[: len(by_log_hazard)]
         by_outcome = by_outcome[..., self.rows]
@@ -321,7 +324,8 @@ class _RowBatch:
         n_times = len(weights)
         changes = self.q[1 : n_times + 1] - self.q[:n_times]
 
-        # At a row's event, its observed outcome takes the place of q_{k+1}.
+        # At a row's event, its observed outcome takes the place of q_{k+1}. This indexing gives the
+        # shape (events, ...), and the transposes let it broadcast with the outcomes.
         event_times, event_rows = self._events
         outcomes = self.data.outcome[self.rows[event_rows]]
         q_at_event = self.q[event_times, ..., event_rows].T
@@ -356,7 +360,8 @@ class _RowBatch:
         if self.hazard_divisor is None:
             return derivatives
 
-        # Where the hazards were divided by their sum, they still sum to 1 after either one rises.
+        # Where the hazards were divided by their sum, log a′ = log a − log(a + b). A rise in log a
+        # then also lowers both log a′ and log b′ by a′ times as much, and likewise for b.
         through_divisor = sum(derivatives.values()) * (self.hazard_divisor > 1)
         return {name: derivatives[name] - hazards[name] * through_divisor for name in hazards}
 

@@ -40,10 +40,12 @@ def fit_with_statsmodels(
 
     `x` must be orthonormal. `y`, `weights` and `offset` have the shape (rows,).
     """
+    # This is the dispersion φ of a model with only an intercept. Since XᵀX = I, each coefficient's
+    # variance is about φ/W, where W is the working weight at the mean of y.
     dispersion = family.unit(y, weights[None])[0]
-    # On an orthonormal basis, every coefficient has about the standard error of one row's η.
     mean_y = np.array([weights @ y / weights.sum()])
-    standard_error = np.sqrt(dispersion / family.fisher(family.link(mean_y))[0])
+    working_weight = family.fisher(family.link(mean_y))[0]
+    standard_error = np.sqrt(dispersion / working_weight)
     if not np.isfinite(standard_error):
         return None
 
@@ -83,7 +85,7 @@ def fit_with_statsmodels(
 
 
 def _is_finite_optimum(fit: FittedGLM, x: Regressors, dispersion: float) -> bool:
-    """Check that the score is zero, that no mean is on or past the edge of its range.
+    """Check that the score U is zero, and that the information H is far from singular.
 
     IRLS can converge elsewhere, because statsmodels clips a mean that is far in a link's tail.
     """
@@ -97,7 +99,8 @@ def _is_finite_optimum(fit: FittedGLM, x: Regressors, dispersion: float) -> bool
         return False
     if eigenvalues[-1] >= MAX_CONDITION_NUMBER * eigenvalues[0]:
         return False
-    # The square root of the Newton decrement UᵀH⁻¹U is the distance from the optimum.
+    # With the Newton decrement UᵀH⁻¹U, √(decrement/φ) is the distance to the optimum in standard
+    # errors.
     decrement = np.sum((score @ eigenvectors) ** 2 / eigenvalues)
     return bool(np.sqrt(decrement / dispersion) < 10 * STEP_TOLERANCE)
 

@@ -58,8 +58,9 @@ def as_statsmodels(
 ) -> Any:
     """Return a single fit as statsmodels results, without fitting it again.
 
-    `columns` has the user's columns on the fitting rows. The model was fitted on the regressors
-    `x`, which equal `columns @ transform`. `build_columns` makes those columns from new data.
+    `columns` has the user's columns on the fitting rows, without any redundant column. The model
+    was fitted on the regressors `x`, which equal `columns @ transform` and have the shape (rows,
+    rank). `build_columns` makes the user's columns from new data.
     """
     family = fit.family
     eta = fit.eta(x)
@@ -69,13 +70,15 @@ def as_statsmodels(
     # Set the attributes that statsmodels would have set while fitting.
     weights = fit.weights
     if isinstance(family, Firth):
-        _, weights = family.augmented(x, fit.y, weights, eta)
+        # Firth's fit is a logistic regression in which each row's weight is raised by its leverage.
+        weights = family.augmented_weights(x, weights, eta)
     model.mu = family.mean(eta)
     model.weights = weights * family.fisher(eta)
     model.scale = float(fit.dispersion(x))
     model.df_model = x.rank - 1
     model.df_resid = max(len(eta) - x.rank, 1)
 
+    # The information is XᵀWX plus any ridge, for the coefficients of `x`.
     information = x.gram(np.asarray(model.weights))
     if fit.penalty is not None:
         information += np.diag(fit.penalty)

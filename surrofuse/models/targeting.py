@@ -47,10 +47,11 @@ class Targeting(Family):
         return np.abs(self.slope(eta))
 
     def unit(self, y: Array, weights: Array) -> Array:
-        """Return the scale of each replicate's convergence tolerance.
+        """Return the factor of the solver's tolerance, for `weights` of shape (replicates, rows).
 
-        This equation lacks the factor `base.gain`, so the usual scale is divided by that factor at
-        the mean of y.
+        A GLM's factor is its dispersion. This equation's score and information both lack the factor
+        g = (dμ/dη)/V(μ), so its Newton decrement is the GLM's divided by |g|. The dispersion is
+        therefore divided by |g| too, at the mean of y. With a fixed dispersion the factor is 1.
         """
         if self.fixed_scale:
             return super().unit(y, weights)

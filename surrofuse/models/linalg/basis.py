@@ -3,9 +3,9 @@
 Models are fitted on the basis, and not on the user's columns. The columns' units and origins, and
 any redundant columns, then cannot affect a fit.
 
-The basis also shows exactly what the fitting rows leave undetermined. A null direction is a vector
-v with Xv = 0 on those rows. Adding v to the coefficients does not change the fit, so a new row x
-can be predicted only if xᵀv = 0.
+The basis also shows what the fitting rows leave undetermined. A null direction is a vector v with
+Xv = 0 on those rows. Adding v to the coefficients does not change the fit, so a new row x can be
+predicted only if xᵀv = 0.
 """
 
 from __future__ import annotations
@@ -26,8 +26,9 @@ class Basis:
     """The span of a design matrix X on the rows to which a model is fitted."""
 
     transform: Array
-    """`X @ transform` has orthonormal columns on the fitting rows. The shape is (columns, rank),
-    or (replicates, columns, rank) if each replicate of a fit has its own matrix."""
+    """`X @ transform` has orthonormal columns on the fitting rows, unless the basis came from
+    `from_transform`. The shape is (columns, rank), or (replicates, columns, rank) for several data
+    sets that each have their own matrix."""
     independent_columns: Array
     """The positions of the columns that are not linear combinations of other columns."""
     null_directions: Array
@@ -56,6 +57,7 @@ class Basis:
         nearly_null = _nearly_null_directions(factor, _independent_columns(null), all_rows, scale)
         if nearly_null.size:
             null = np.linalg.qr(np.hstack([null, nearly_null]))[0]
+            # A row counts as undetermined if its |xᵀv| is 100 times that of any fitting row.
             null_tolerance = 100 * np.abs(fitting_rows @ (null / scale[:, None])).max(axis=0)
 
         # If the independent columns are QR, then multiplying them by R⁻¹ gives the orthonormal Q.
@@ -100,7 +102,7 @@ class Basis:
         return self.transform.shape[-1]
 
     def flag_undetermined_rows(self, values: Array) -> Array:
-        """Flag the rows of `values` that lie outside the span, and so cannot be predicted."""
+        """Flag the rows x of `values`, (rows, columns), that cannot be predicted since xᵀv ≠ 0."""
         if not self.null_directions.size:
             return np.zeros(values.shape[-2], dtype=bool)
         scaled_lengths = np.sqrt(np.einsum("ij,ij,j->i", values, values, self.scale**-2.0))
@@ -156,7 +158,7 @@ def _nearly_null_directions(factor: Array, kept: Index, all_rows: Array, scale: 
         return directions
 
     # Scale each direction v so that Xv has length 1 on the fitting rows. Then find the
-    # combinations of those directions for which Xv is far longer on all rows.
+    # combinations of those directions for which Xv is over 1,000 times as long on all rows.
     directions[kept] = right_vectors[is_small].T / singular_values[is_small] / lengths[:, None]
     factor_on_all_rows = triangular_factor(all_rows @ (directions / scale[:, None]))
     _, growth, combinations = np.linalg.svd(factor_on_all_rows)

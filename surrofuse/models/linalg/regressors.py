@@ -98,6 +98,7 @@ class Regressors:
         if not self._should_tabulate_products(len(matrices)):
             return np.stack([self._single_quadratic(matrix) for matrix in matrices])
         j, k = np.triu_indices(self.rank)
+        # xᵀMx = Σ M_jk·x_j·x_k, in which each pair with j < k occurs twice.
         multiplicity = np.where(j == k, 1, 2)
         return (matrices[:, j, k] * multiplicity) @ self._column_products.T
 
@@ -111,7 +112,7 @@ class Regressors:
 
     @cached_property
     def high_leverage_rows(self) -> RowSubset | None:
-        """The rows with the highest leverage, or None if the matrix is not long.
+        """The 12·rank rows with the highest leverage, or None if the matrix is small or not long.
 
         They allow a quick check of the rank: if these rows have full rank, so does the whole
         matrix.

@@ -25,7 +25,7 @@ ROUNDING_ERROR = 1e-13
 
 @dataclass(frozen=True)
 class Ridge:
-    """The penalty λ for each kind of coefficient β, which adds λ·β²/2 to the summed loss.
+    """The penalty λ for each kind of coefficient β, which adds λ·β²/2 to the model's loss.
 
     Each λ is a number, or an array with one number for each replicate.
     """
@@ -50,7 +50,8 @@ class Whitening:
     def from_matrix(cls, values: Array, weights: Array, related: Array) -> Whitening:
         """Whiten `values`, with shape (..., rows, columns), under `weights` with (..., rows).
 
-        `related` flags the columns that were computed from the same variable as another column.
+        `related` has the shape (columns,). It flags the columns that were computed from the same
+        variable as another column, as x and x² are.
         """
         shares = weights / weights.sum(axis=-1, keepdims=True)
         columns = values[..., 1:]
@@ -121,6 +122,7 @@ def _real_directions(
     much smaller. `directions` has the shape (..., directions, columns).
     """
     is_large = singular_values > NEARLY_SINGULAR * singular_values[..., :1]
+    # A direction has length 1, so this is the share of its squared length in those columns.
     in_related_columns = directions**2 @ related > 0.25
     # Centring loses digits when a column's mean is large compared with its standard deviation.
     rounding_error = matvec(np.abs(directions), ROUNDING_ERROR * (1 + mean_in_sds))

@@ -70,7 +70,7 @@ class SparseSplit:
         return left, right
 
     def gram_root(self) -> Array | None:
-        """Return a square matrix A with AᵀA = XᵀX, or None if the rank of X is in doubt.
+        """Return A, as (columns, columns), with AᵀA = XᵀX. Return None if X's rank is in doubt.
 
         With the dense columns first,
 
@@ -83,6 +83,7 @@ class SparseSplit:
         gram = (self.sparse_part.T @ self.sparse_part).toarray()
         lengths = np.sqrt(np.diag(gram))
         scale = np.where(lengths > 0, lengths, 1)
+        # This decomposes BᵀB for sparse columns of length 1. The lengths are restored at the end.
         eigenvalues, eigenvectors = np.linalg.eigh(
             (gram - projections.T @ projections) / np.outer(scale, scale)
         )

@@ -33,6 +33,7 @@ def undetermined_projector(
         return _least_variance_projector(values, weights, column_variables, null)
 
     # Without interactions, only the terms that have a part in a null direction matter.
+    # `sizes` has each column's part in each direction, with shape (directions, columns).
     sizes = np.abs(null).T * scale
     is_involved = (sizes > 1e-12 * sizes.max(axis=1, keepdims=True)).any(axis=0)
     involved_terms = set(itertools.compress(column_variables, is_involved))
@@ -73,7 +74,8 @@ def _term_variance_root(correlation_root: Array, column_variables: Sequence[froz
     """Return R for which |Rβ|² is the sum of the terms' variances, each without its margins.
 
     The cross-product of `correlation_root` is the columns' correlation matrix, so regressions among
-    its columns are regressions among the design matrix's columns.
+    its columns are regressions among the design matrix's columns. Both it and R have one column for
+    each column of the design matrix.
     """
     # Terms with fewer variables come first, so that margins are handled before their interactions.
     term_columns: dict[frozenset, list[int]] = {}
