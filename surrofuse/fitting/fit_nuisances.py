@@ -54,7 +54,7 @@ def fit_nuisances(
     progress : bool or None
         Whether to show a progress bar.
     existing_fits : mapping, optional
-        Submodel fits that already exist, and are kept as they are.
+        Submodel fits that are kept as they are. A model must have all its arms here, or none.
     is_simulated : bool
         Whether the data are one of a simulation's many draws.
     """
@@ -129,6 +129,7 @@ def build_submodel(
 
     is_stack_of_data_sets = problem.sample.weights.ndim == 2
     rows_in_use = inputs["weights"] != 0 if is_stack_of_data_sets else None
+    # A declaration may compute its own columns, or constants for all resamples, from earlier fits.
     quantities = problem.quantities_class(fits, arm, rows, reader=nuisance, out_of_fold=False)
     columns = None if nuisance.columns is None else nuisance.columns(quantities)
     constants = None if nuisance.constants is None else nuisance.constants(quantities)
@@ -141,7 +142,9 @@ def compute_inputs(
 ) -> dict[str, Array]:
     """Evaluate a nuisance model's declared inputs at some rows, as arrays of shape (..., rows).
 
-    The result always has "weights", which are the row weights times any declared weights.
+    The result always has "weights", which are the row weights times any declared weights. `fits`
+    must already hold the models that the inputs use. In cross-fitting, each fold's inputs come from
+    that same fold's earlier fits.
     """
     quantities = fits.problem.quantities_class(fits, arm, rows, reader=nuisance, out_of_fold=False)
     inputs = {name: function(quantities) for name, function in nuisance.inputs.items()}
@@ -155,7 +158,10 @@ def compute_inputs(
 
 
 def resolve_rare_levels(fits: FittedNuisances, nuisance: Nuisance) -> dict[SubmodelKey, ModelFit]:
-    """Return a nuisance model's fits, with a value for every undetermined coefficient."""
+    """Give values to the coefficients that a model's rows do not determine, as for an absent level.
+
+    `fits` must already hold the model's fits in all its arms. The completed fits are returned.
+    """
     keys = [(nuisance.name, arm) for arm in fits.problem.model_arms(nuisance)]
     arm_fits = [fits.submodel_fits[key] for key in keys]
     resolved = fill_undetermined_coefficients(

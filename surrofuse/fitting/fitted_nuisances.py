@@ -55,7 +55,10 @@ class FittedNuisances:
 
     @property
     def converged(self) -> Array:
-        """A flag for each replicate: whether all the models converged, except those held fixed."""
+        """A flag for each replicate: whether all the models converged.
+
+        A `fixed` model is ignored, since inference is conditional on whatever it predicts.
+        """
         replicate_shape = self.weights.shape[:-1]
         flags = [
             np.broadcast_to(fit.converged, replicate_shape)

@@ -25,6 +25,7 @@ from surrofuse.models.glm import Derivatives, FittedGLM, Linearisation
 from surrofuse.models.newton import MANY_ROWS
 
 FIRTH_TOLERANCE = 1e-10
+"""The Newton decrement at which the solver stops, in `RegressionFit.bias_reduced`."""
 
 MIN_DIVERGING_STEP = 0.01
 """A row counts as separated if the last Newton step moved its η by more than this. Under
@@ -52,7 +53,7 @@ class RegressionFit(ModelFit):
         return self.submodel.linear_predictor(beta, rows, arm)
 
     def select_replicate(self, k: int, submodel: Submodel) -> RegressionFit:
-        """Return replicate k alone, as a fit of the given submodel."""
+        """Return data set k of a stack, which must have no undetermined coefficient."""
         return RegressionFit(submodel, self.glm.select_replicate(k))
 
     @property
@@ -63,7 +64,8 @@ class RegressionFit(ModelFit):
     def gradient(self, slopes: Slopes) -> Array:
         """Turn derivatives with respect to the predictions into those with respect to `glm.coef`.
 
-        The shapes go from (..., arm means, rows) to (..., arm means, rank).
+        The functions that are differentiated are the two estimated arm means. `slopes` has one
+        array for each output and assumed arm. The shapes go from (..., 2, rows) to (..., 2, rank).
         """
         parts = [
             self.submodel.weighted_column_sums(by_prediction, arm) @ self._coefficient_map(output)
@@ -82,7 +84,7 @@ class RegressionFit(ModelFit):
 
     @cached_property
     def bias_reduced(self) -> RegressionFit:
-        """A copy of a binomial fit, with Firth's bias-reduced estimates as its coefficients."""
+        """A copy of an unpenalised binomial fit, with Firth's estimates as its coefficients."""
         glm = self.glm
         x = self.submodel.regressors
         family = AugmentedBinomial(glm.family, FIRTH_TOLERANCE)
@@ -108,7 +110,8 @@ class RegressionFit(ModelFit):
         submodel = self.submodel
         # Each replicate has a projector P onto the directions that its own rows do not determine.
         projectors = self.glm.unidentified
-        if projectors is None or submodel.rows_in_use is not None:
+        is_stack_of_data_sets = submodel.rows_in_use is not None
+        if projectors is None or is_stack_of_data_sets:
             return submodel.undetermined
         flags = np.tile(submodel.undetermined, (len(projectors), 1))
         for values in submodel.matrix.prediction_values:
@@ -122,12 +125,13 @@ class RegressionFit(ModelFit):
     @cached_property
     def separation_sign(self) -> Array | None:
         """Under separation, +1 or −1 for each row whose η tends to +∞ or −∞, and 0 for others."""
+        # `divergence` is the last Newton step of a separated fit, and is 0 for any other fit.
         if not self.glm.divergence.any():
             return None
         submodel = self.submodel
-        direction = matvec(submodel.basis.transform, self.glm.divergence)
-        step = submodel.linear_predictor(direction, np.arange(submodel.matrix.n_rows), None)
-        return np.sign(step) * (np.abs(step) > MIN_DIVERGING_STEP)
+        beta_step = matvec(submodel.basis.transform, self.glm.divergence)
+        eta_step = submodel.linear_predictor(beta_step, np.arange(submodel.matrix.n_rows), None)
+        return np.sign(eta_step) * (np.abs(eta_step) > MIN_DIVERGING_STEP)
 
     def _coefficient_map(self, output: str) -> Array:
         """Return the matrix that turns `glm.coef` into an output's coefficients β."""

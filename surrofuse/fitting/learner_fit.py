@@ -76,7 +76,11 @@ def fit_learner(
 
 
 def _flag_rows_needed_by_later_models(submodel: Submodel) -> Array:
-    """Flag the rows on which a model that reads this one is fitted, in any study but its own."""
+    """Flag the rows that every fold must predict, because a later model is fitted on them.
+
+    For example, the adjustment model is fitted to the outcome model's predictions in the trial. The
+    rows of the study on which this model is itself fitted are left out.
+    """
     sample = submodel.problem.sample
     needed = np.zeros(sample.n, dtype=bool)
     for reader in submodel.problem.readers(submodel.name):
@@ -132,6 +136,7 @@ def _fit_fold(
 
 def _feature_columns(matrix: DesignMatrix) -> list[int]:
     """List the columns in the formula's order, without the intercept unless it is the only one."""
+    # The intercept is the only column that is computed from no data column.
     columns = [column for column in matrix.formula_order if matrix.data_columns[column]]
     return columns or [0]
 

@@ -31,7 +31,8 @@ def fill_undetermined_coefficients(
 ) -> Sequence[ModelFit]:
     """Return one nuisance model's fits, with a value for every undetermined coefficient.
 
-    `fits` has one pooled fit, or one fit for each arm. `weights` has the shape (..., rows).
+    `fits` has one pooled fit, or one fit for each arm. `weights` has the shape (..., rows). Only
+    GLMs are changed, and only if a row that they must predict is undetermined.
     """
     glm_fits = [fit for fit in fits if isinstance(fit, RegressionFit)]
     affected = [_has_undetermined_rows(fit, weights, cross_fitted) for fit in glm_fits]
@@ -84,6 +85,7 @@ def _undetermined_projectors(fit: RegressionFit, weights: Array, is_affected: Ar
     for replicate in np.ndindex(is_affected.shape):
         if not is_affected[replicate]:
             continue
+        # No replicate determines these directions, which have the shape (columns, directions).
         directions = basis.null_directions
         if fit.glm.unidentified is not None:
             # Add the directions that only this replicate lacks. The GLM has a projector onto them,

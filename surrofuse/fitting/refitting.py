@@ -21,7 +21,8 @@ from surrofuse.problem.nuisance import find_dependents
 def refit_with_shift(fits: FittedNuisances, shift: Shift) -> FittedNuisances:
     """Return the fits for a sensitivity analysis that shifts the outcome model's predictions.
 
-    The shift is a violation of mean exchangeability, which is the paper's Assumption 3.
+    `shift` is added to the trial's linear predictor in the treated arm and in the control arm. It
+    violates mean exchangeability, which is Assumption 3 of Hu, Zhou and Wu.
     """
     changed_arms = [
         arm for arm, old, new in zip(ARMS, fits.shift, shift, strict=True) if old != new
@@ -97,11 +98,11 @@ def apply_variant_to_resamples(
 ) -> FittedNuisances:
     """Apply the shift or the subgroup of `variant` to the fits of some bootstrap resamples.
 
-    `variant` and `resamples` were both made from `point_fits`. The submodels that the variant
+    `variant` and `resamples` must both come from `point_fits`. The submodels that the variant
     refitted are now refitted to the resamples, starting from the variant's estimates.
     """
     submodel_fits = dict(resamples.submodel_fits)
-    varied = replace(
+    new_resamples = replace(
         resamples, problem=variant.problem, shift=variant.shift, submodel_fits=submodel_fits
     )
     for nuisance in variant.problem.nuisances.values():
@@ -112,8 +113,8 @@ def apply_variant_to_resamples(
         for key in changed_keys:
             start_from = variant.submodel_fits[key]
             submodel = start_from.submodel
-            inputs = compute_inputs(varied, nuisance, submodel.arm, submodel.rows)
-            submodel_fits[key] = fit_submodel(varied, submodel, inputs, start_from)
+            inputs = compute_inputs(new_resamples, nuisance, submodel.arm, submodel.rows)
+            submodel_fits[key] = fit_submodel(new_resamples, submodel, inputs, start_from)
         if changed_keys:
-            submodel_fits |= resolve_rare_levels(varied, nuisance)
-    return varied
+            submodel_fits |= resolve_rare_levels(new_resamples, nuisance)
+    return new_resamples

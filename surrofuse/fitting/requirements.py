@@ -1,7 +1,8 @@
 """Raise an error if an analysis's rows cannot support its models, and say what the rows lack.
 
 A submodel is one nuisance model in one arm, or in both arms if they are pooled. Its prediction for
-a row is undetermined if, for example, that row has a level which none of the fitting rows has.
+a row is undetermined if, for example, that row has a level which none of the fitting rows has. A
+study may have as many undetermined rows as a rare level has (`max_rare_rows`) without an error.
 """
 
 from collections.abc import Mapping, Sequence
@@ -30,6 +31,7 @@ class UndeterminedCause(NamedTuple):
 def check_arms(problem: Problem) -> None:
     """Raise an error if an arm that the estimator needs has fewer than two rows."""
     _check_study_has_both_arms(problem, TRIAL)
+    # If the treatment is assumed to have no direct effect, the observational arms are pooled.
     if problem.options.direct_effect:
         _check_study_has_both_arms(problem, OBS)
     if problem.targets_trial:
@@ -91,6 +93,8 @@ def check_can_be_fitted(submodel: Submodel, inputs: Mapping[str, Array]) -> None
         return
     rank = submodel.basis.rank
     is_saturated = rank >= len(submodel.rows)
+    # Two kinds of model may be saturated: those of study membership, which are fitted on both
+    # studies, and those whose predictions in the trial only reduce the variance.
     may_be_saturated = nuisance.fitted_on == BOTH or nuisance.sparse_data.only_for_variance
     if rank == 0 or (is_saturated and not may_be_saturated):
         noun = {TRIAL: "trial row", OBS: "observational row", BOTH: "row"}[nuisance.fitted_on]
@@ -108,6 +112,7 @@ def check_can_predict(submodels: Sequence[Submodel]) -> None:
     `submodels` has the model's pooled submodel, or its submodel in each arm.
     """
     n_rct = submodels[0].problem.sample.n_rct
+    # These are positions in the sample, whose first `n_rct` rows are the trial's.
     undetermined = [submodel.unpredictable_rows for submodel in submodels]
     if not submodels[0].nuisance.sparse_data.only_for_variance:
         _check_trial_predictions(submodels, [rows[rows < n_rct] for rows in undetermined])
@@ -133,6 +138,7 @@ def _check_obs_predictions(submodels: Sequence[Submodel], undetermined: list[Ind
     max_rows = max_rare_rows(submodels[0].problem.sample.n_obs)
     if any(len(rows) <= max_rows for rows in undetermined):
         return
+    # There are only one or two submodels, so the first and the last are all of them.
     in_all_submodels = np.intersect1d(undetermined[0], undetermined[-1])
     if len(in_all_submodels) > max_rows:
         fix = "or use population='rct', which does not need the trial to cover those rows"

@@ -4,7 +4,7 @@ The predictions have the shape (..., rows), where "..." is an optional axis of r
 bootstrap resamples or folds. They are plain arrays, or dual numbers when the sandwich variance is
 computed. A dual number is an array that carries its derivatives through later arithmetic.
 
-`Quantities` in `nuisances/quantities.py` extends `Rows` with the quantities of the paper.
+`Quantities` in `nuisances/quantities.py` adds the quantities that the estimators' equations use.
 """
 
 from collections.abc import Callable
@@ -77,7 +77,7 @@ class Rows:
     # The predictions.
 
     def eta(self, name: str) -> Values:
-        """Return the named model's linear predictor η, including any offset."""
+        """Return the named model's linear predictor η, including any offset and later update."""
         nuisance = self._latest_update(name)
         eta = self.output(nuisance.name, "eta")
         if nuisance.offset is None:
@@ -103,7 +103,8 @@ class Rows:
             return where(self.treatment == 1, if_treated, if_control)
         values = self._predict(fit, output)
         if fit.lends_to_other_arm and self.arm is not None:
-            # Lending is mutual, so the other arm's fit supplies the levels that this arm lacks.
+            # The output "lent" has the effects of the rare levels that this arm lacks. Either both
+            # arms' fits have that output, or neither has.
             other_arms_fit = self.fits.submodel_fits[name, 1 - self.arm]
             values = values + self._predict(other_arms_fit, "lent")
         return values
@@ -125,7 +126,7 @@ class Rows:
         return values[fold[self.index], np.arange(len(self.index))]
 
     def track(self, values: Array, fit: ModelFit | None, output: str) -> Values:
-        """If derivatives are wanted, make the values a dual number that stands for that output."""
+        """If derivatives are wanted, turn the values into a variable to differentiate by."""
         if not self.differentiate:
             return values
         return Dual(values, {DualVariable(fit, output, self.arm, self.index): 1.0})
@@ -143,7 +144,7 @@ class Rows:
         return nuisances[name]
 
     def _predict(self, fit: ModelFit, output: str) -> Values:
-        """Return an output of one fit. A model that is declared `fixed` has no derivatives."""
+        """Return an output of one fit. A `fixed` model counts as known, so has no derivatives."""
         values = self.held_out(fit.predict(output, self.index, self.arm))
         if self.fits.problem.nuisances[fit.submodel.name].fixed:
             return values

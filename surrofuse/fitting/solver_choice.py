@@ -32,10 +32,12 @@ def fit_submodel(
 ) -> ModelFit:
     """Fit one submodel by a machine-learning model, by its declared solver, or else as a GLM.
 
-    `inputs` has the response, the weights and any offset, with shape (..., fitting rows).
-    `start_from` is a similar fit, whose coefficients may serve as starting values.
+    `fits` has the earlier models' fits. `inputs` has the response, the weights and any offset, with
+    shape (..., fitting rows). `start_from` is a similar fit, whose coefficients may serve as
+    starting values. If statsmodels finds no finite optimum, the package's own solver takes over.
     """
     if submodel.learner is not None:
+        # Each replicate is a fold here, and gives the weight 0 to the rows that it holds out.
         return fit_learner(submodel, inputs, held_out=fits.weights == 0, seed=fits.seed)
     if submodel.nuisance.solver is not None:
         return submodel.nuisance.solver(submodel, inputs, start_from)
@@ -59,7 +61,8 @@ def _suits_statsmodels(fits: FittedNuisances, submodel: Submodel) -> bool:
     if submodel.ridge is not None or type(submodel.family) not in _ORDINARY_FAMILIES:
         return False
     if submodel.columns is not None:
-        # The checks of statsmodels' fit need an orthonormal basis, which such columns may lack.
+        # The checks of statsmodels' fit need an orthonormal basis. Columns that were built in place
+        # of a formula's may lack one.
         return False
     return 0 < len(submodel.rows) * submodel.basis.rank <= MAX_STATSMODELS_CELLS
 

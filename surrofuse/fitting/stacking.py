@@ -21,7 +21,7 @@ from surrofuse.problem.problem import Problem
 
 
 def can_join_stack(fits: FittedNuisances) -> bool:
-    """Check that no option, separation or singular matrix keeps an analysis out of a stack."""
+    """Check that no option, separation or singular matrix keeps one data set out of a stack."""
     problem = fits.problem
     sample = problem.sample
     if problem.options.learners or problem.targets_trial or problem.subgroup is not None:
@@ -60,7 +60,7 @@ def _parts_that_must_agree(problem: Problem) -> list[Any]:
 
 
 def stack_problems(problems: Sequence[Problem]) -> Problem:
-    """Return one problem that has each of the given problems as a replicate."""
+    """Return one problem with each of these as a replicate. They must pass `have_same_layout`."""
     first = problems[0]
     sample = replace(
         first.sample,
@@ -118,6 +118,7 @@ def extract_from_stack(
     """Take the fits of data set k out of a stack, as fits of that data set's own `problem`.
 
     The `existing_fits` of that data set are kept, in place of the stack's fits of the same models.
+    The data set must be one that `flag_full_rank` flags.
     """
     submodel_fits = dict(existing_fits)
     for key, fit in stack.submodel_fits.items():

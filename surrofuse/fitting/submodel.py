@@ -5,7 +5,8 @@ block of the stacked estimating equations. An arm is 1 (treated), 0 (control) or
 
 A GLM is not fitted on the columns of its design matrix, but on a basis of them. The basis is
 orthonormal, or for a model with a ridge penalty it is whitened: its columns have mean 0, variance 1
-and no correlation. The "regressors" are the fitting rows, expressed in that basis.
+and no correlation. The "regressors" are the fitting rows, expressed in that basis. A model's
+"declaration" is its `Nuisance`, which says how it is to be fitted.
 
 In a shape, "..." is an optional axis of replicates. These are versions of the analysis that are
 fitted together: bootstrap resamples, cross-fitting folds, or a stack of data sets.
@@ -62,7 +63,7 @@ class Submodel:
     columns: Columns | None = None
     """A design matrix that the declaration built in place of the formula's."""
     constants: Any = None
-    """The value of the declaration's function `constants`, computed for the point estimate."""
+    """Any values that the declaration computes once, so that every resample uses the same ones."""
 
     # What is fitted.
 
@@ -131,7 +132,11 @@ class Submodel:
         return append_treatment_interactions(values, self.problem.sample.treatment[rows])
 
     def linear_predictor(self, beta: Array, rows: Index, arm: int | None) -> Array:
-        """Return Xβ with shape (..., rows), for coefficients β of shape (..., model's columns)."""
+        """Return Xβ with shape (..., rows), for coefficients β of shape (..., model's columns).
+
+        `arm` sets the treatment in the formula's own terms. Any products with T − ½ use each row's
+        own treatment, whatever `arm` is.
+        """
         values = self.matrix.values_under_arm(arm)
         if not self.has_treatment_interactions:
             return _multiply_rows(values, rows, beta)
@@ -141,8 +146,9 @@ class Submodel:
         return _multiply_rows(values, rows, main_effects) + interaction_part
 
     def weighted_column_sums(self, weights: Array, arm: int | None) -> Array:
-        """Return wᵀX, with shape (..., model's columns), for weights w on the sample's rows."""
+        """Return wᵀX as (..., model's columns), for w with shape (..., the sample's rows)."""
         values = self.matrix.values_under_arm(arm)
+        # The trial's rows come first, and the matrix may have only those.
         weights = weights[..., : self.matrix.n_rows]
         if not self.has_treatment_interactions:
             return weights @ values
@@ -195,7 +201,8 @@ class Submodel:
     def is_too_large_to_cache(self) -> bool:
         """Whether to compute the regressors for each use, since all submodels' memory adds up.
 
-        The regressors are always kept for a model with many columns, and for the costly models.
+        The regressors are always kept for a model with many columns, for a penalised model of the
+        observational study, and for a model with its own solver, such as a Cox model.
         """
         nuisance = self.nuisance
         has_many_columns = self.basis.rank >= MIN_SPARSE_COLUMNS
@@ -215,7 +222,12 @@ class Submodel:
 
     @cached_property
     def rows_to_predict(self) -> Index:
-        """The positions of the rows that the submodel must be able to predict."""
+        """The positions of the rows that the submodel must be able to predict.
+
+        The declaration chooses one of three sets. The first is the trial's rows in this arm, or in
+        both arms if a later model treats them all as being in one arm. The second is the whole
+        trial together with the target population. The third is empty.
+        """
         problem = self.problem
         must_predict = self.nuisance.sparse_data.predicts
         if must_predict is MustPredict.TRIAL:
@@ -234,6 +246,7 @@ class Submodel:
         if self.ridge is not None:
             # A ridge penalty determines every coefficient.
             return np.zeros(self.matrix.n_rows, dtype=bool)
+        # If the formula has the treatment, there may be one version of the matrix for each arm.
         flags_by_arm = [
             self.basis.flag_undetermined_rows(values) for values in self.matrix.prediction_values
         ]
@@ -278,7 +291,7 @@ class ModelFit:
         raise NotImplementedError
 
     def select_replicate(self, k: int, submodel: Submodel) -> "ModelFit":
-        """Return replicate k alone, as a fit of the given submodel."""
+        """Return data set k of a stack, as a fit of that data set's own submodel."""
         raise NotImplementedError
 
     def derivatives(self, slopes: Slopes, wanted: Collection[str]) -> Derivatives:
@@ -286,7 +299,8 @@ class ModelFit:
 
         `slopes` has the arm means' derivatives with respect to this fit's predictions. The result
         has their derivatives with respect to each fitting row's log weight, and with respect to the
-        `wanted` inputs, such as "response". Those have the shape (..., 2, fitting rows).
+        `wanted` inputs, such as "response". Those have the shape (..., 2, fitting rows). A subclass
+        may define `derivatives_by_estimate` instead.
         """
         raise NotImplementedError
 
@@ -298,7 +312,7 @@ class ModelFit:
 
     @property
     def lends_to_other_arm(self) -> bool:
-        """Whether the fit has an output "lent", to add to the other arm's linear predictor."""
+        """Whether the fit has an output "lent", its effects of levels that the other arm lacks."""
         return False
 
     @property
@@ -327,7 +341,8 @@ class ModelFit:
     def flag_separated_rows(self, weights: Array) -> Array:
         """Flag the rows in which separation matters, by the rule in the model's declaration.
 
-        `weights` has the shape (..., rows). If nothing is separated, the result may have no rows.
+        `weights` has the shape (..., rows). The result has no rows if nothing is separated, or if
+        the model is `fixed`, which means that inference is conditional on it.
         """
         nuisance = self.submodel.nuisance
         if self.separation_sign is None or nuisance.fixed:

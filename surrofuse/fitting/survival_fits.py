@@ -3,7 +3,8 @@
 Each class fits a submodel, which is one nuisance model in one arm or in both. It predicts its named
 outputs, and takes its step of the chain rule for the sandwich variance. That step starts from the
 `Slopes`, which are the derivatives of the two estimated arm means with respect to the predictions.
-A name such as `by_eta` holds derivatives with respect to η, with shape (..., arm means, rows).
+Their keys are (output, None), where None says that each row is in its own arm. A name such as
+`by_eta` holds derivatives with respect to η, with shape (..., arm means, rows).
 
 In a shape, "..." is an optional axis of replicates, such as bootstrap resamples. The `fit` methods
 have the arguments of a declaration's `solver`, although they do not need all of them.
@@ -51,6 +52,7 @@ class CoxFit(ModelFit):
         else:
             original = None
             risk_sets = submodel.follow_up.risk_sets(submodel.rows, status)
+        # A Cox model has a ridge of its own only if its single column is the prognostic score.
         ridge = DEFAULT_RIDGE if submodel.ridge is None else submodel.ridge.item()
         cox = Cox.fit(submodel.regressors, risk_sets, inputs["weights"], original, ridge)
         return cls(submodel, cox, status)
@@ -77,7 +79,8 @@ class CoxFit(ModelFit):
         all_times = slice(self.cox.sums.risk_sets.n_times)
         by_eta = _join_slopes(slopes_by_estimate, "eta", self.submodel.rows)
         by_log_baseline = _join_slopes(slopes_by_estimate, "log_baseline", all_times)
-        influence = self.cox.influence(x, by_eta @ x.values, by_log_baseline)
+        by_coef = by_eta @ x.values
+        influence = self.cox.influence(x, by_coef, by_log_baseline)
         parts = np.split(influence, len(slopes_by_estimate), axis=-2)
         return [Derivatives(part, {}) for part in parts]
 
@@ -161,6 +164,7 @@ class ExpectedOutcomesFit(ModelFit):
 
         derivatives = []
         for estimate in range(len(slopes_by_estimate)):
+            # The joined slopes have two arm means for each estimate.
             arm_means = slice(2 * estimate, 2 * estimate + 2)
             by_input = {}
             for name, by_model in by_hazard.items():
@@ -187,7 +191,7 @@ class KaplanMeierFit(ModelFit):
 
     submodel: Submodel
     sums: BreslowSums
-    """The sums of a Cox model without terms, whose baseline hazard is c_k."""
+    """The sums of a Cox model without terms. Its "event" is censoring, so its hazard is c_k."""
 
     @classmethod
     def fit(
