@@ -52,7 +52,7 @@ RETENTION = Nuisance(
     solver=KaplanMeierFit.fit,
     formula=NO_FORMULA,
 )
-"""The Kaplan-Meier probability that a trial row is not censored before the landmark."""
+"""The inverse of the Kaplan-Meier probability of not being censored before the landmark."""
 
 SHARE_AT_RISK = Nuisance(
     "share_at_risk",
@@ -84,6 +84,8 @@ def declare_censoring_nuisances(
     if endpoint.landmark is not None:
         formulas[RETENTION] = None
         if options.normalize:
+            # Normalized weights give a mean residual among the rows that reach the landmark. That
+            # mean must then be multiplied by the share of the trial's rows that do.
             formulas[SHARE_AT_RISK] = None
     return formulas
 
@@ -96,7 +98,8 @@ def _declare_survival_models(
     formulas: dict[Nuisance, Any] = {}
     imputation_inputs: dict[str, RowFunction] = {}
     for model, status in zip(HAZARD_MODELS, (CAUSE, COMPETING, CENSORED), strict=True):
-        if status == COMPETING and endpoint.cause is None:
+        has_competing_risks = endpoint.cause is not None
+        if status == COMPETING and not has_competing_risks:
             continue
         name = prefix + model
         formula = censoring_formula if status == CENSORED else None

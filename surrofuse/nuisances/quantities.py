@@ -1,7 +1,8 @@
 """The quantities in which the estimators' equations and the nuisance models' inputs are written.
 
-The notation is the paper's. X are the covariates, S the surrogates, T the treatment and Y the
-long-term outcome. G is 1 in the trial and 0 in the observational study. For an arm t,
+The notation is that of the paper by Hu, Zhou and Wu. X are the covariates, S the surrogates, T the
+treatment and Y the long-term outcome. G is 1 in the trial and 0 in the observational study. For an
+arm t,
 
     μ_t(S, X) = E[Y | S, X, T = t]                  is the outcome model,
     μ_t(X)    = E[μ_t(S, X) | X, T = t, G = 1]      is the adjustment model,
@@ -36,6 +37,9 @@ class Quantities(Rows):
 
     A quantity has the shape (..., rows), where "..." runs over any resamples or folds. For the
     sandwich variance it is a dual number, which is an array that carries its derivatives.
+
+    The base class gives the rows' positions `index` and their assumed `arms`. Its methods `eta`,
+    `mean` and `output` give a named model's linear predictor, its mean, or another of its outputs.
     """
 
     # The data.
@@ -119,7 +123,10 @@ class Quantities(Rows):
 
     @property
     def propensity(self) -> Values:
-        """The propensity score e_t(X), which is the probability of this arm in the trial."""
+        """The propensity score e_t(X), which is the probability of this arm in the trial.
+
+        If a cross-fitted model gives a row's arm the probability 0, the row gets 1 instead.
+        """
         known = self.sample.known_propensity
         if known is None:
             return one_if_impossible(self, "propensity", self._probability_of_arm("propensity"))
@@ -177,7 +184,10 @@ class Quantities(Rows):
         return 1.0 - self.outside_trial
 
     def _outcome_values(self, if_censored: str) -> Values:
-        """Return Y, or for a time-to-event outcome the named output of the imputation step."""
+        """Return Y, or for a time-to-event outcome the named output of the imputation step.
+
+        The rows must all be in one study, because each study's outcomes are stored separately.
+        """
         sample = self.sample
         # The positions increase and the trial's come first, so only the last needs to be checked.
         all_in_trial = self.index.size > 0 and self.index[-1] < sample.n_rct

@@ -1,8 +1,16 @@
-"""Declare the nuisance models of the paper's estimators, and of the surrogate index.
+"""Declare the nuisance models of Hu, Zhou and Wu's estimators, and of the surrogate index.
 
 X are the covariates, S the surrogates, T the treatment and Y the long-term outcome. G is 1 in the
 trial and 0 in the observational study. `Nuisance` in `problem/nuisance.py` explains each field of a
-declaration. A response such as `attrgetter("treatment")` reads that property of `Quantities`.
+declaration. A response or weight such as `attrgetter("treatment")` reads that property of
+`Quantities`. The less obvious ones are these:
+
+    observed            Y, or its expected value for a censored row
+    outcome             the outcome model's prediction μ_t(S, X)
+    within_trial        0 for an observational row that is unlike any trial row, and otherwise 1
+    censoring_weight    the inverse probability of being uncensored when S is measured
+
+The models "imputation" and "retention", which some models read, exist only for a censored outcome.
 """
 
 from dataclasses import replace
@@ -35,7 +43,11 @@ def inverse_propensity(rows: Quantities) -> Values:
 
 
 def _event_weight_scale(rows: Quantities) -> float:
-    """Return a factor for the sampling weights, so that an event counts as about one row."""
+    """Return a factor for the sampling weights, so that an event counts as about one row.
+
+    `event_weight` is the mean weight of the observational rows with the rarer value of a binary Y.
+    Without the factor, a penalty would overwhelm the small weights of a case-control study's cases.
+    """
     if not rows.fits.problem.family.binary:
         return 1.0
     return 1 / rows.sample.event_weight
@@ -64,9 +76,9 @@ def _flag_impossible_arm(separation_sign: Array, arm: Array | int) -> Array:
     return separation_sign * (2 * arm - 1) < 0
 
 
-# These two flag the rows in which separation matters. The paper's overlap assumption (Assumption 2)
-# allows observational rows that are unlike any trial row. So the outcome and selection models count
-# as separated only if trial rows are affected.
+# These two flag the rows in which separation matters. The overlap assumption (Assumption 2 of Hu,
+# Zhou and Wu) allows observational rows that are unlike any trial row. So the outcome and selection
+# models count as separated only if trial rows are affected.
 
 
 def _flag_separated_predictions(
@@ -81,7 +93,8 @@ def _flag_many_separated_trial_rows(
 ) -> Array:
     """Flag the separated trial rows, if there are more of them than a rare level has.
 
-    A rare level does no harm, because the weights are set to 0 where they would be infinite.
+    A rare level is tolerated, because an observational row whose weight would be infinite gets the
+    weight 0.
     """
     sample = submodel.problem.sample
     flags = (

@@ -1,8 +1,10 @@
 """Declare the five steps of the targeted maximum likelihood estimator (TMLE).
 
 Each step is fitted on p whitened columns z, which have mean 0, variance 1 and no correlation. It
-has a ridge penalty that does not grow with the sample. So every fit exists, and the penalty's
-effect fades as 1/n. T is the treatment, and m is the number of observational rows in an arm.
+has a ridge penalty that does not grow with the sample. So the slopes are finite even under
+separation, and the penalty's effect fades as 1/n. T is the treatment, and m is the number of
+observational rows in an arm. A submodel gives p as `whitening.n_columns`, and m as
+`n_outcome_rows`.
 
 A ridge λ is a normal prior with variance 1/λ on each coefficient. So λ ∝ p fixes the prior variance
 of the whole linear predictor, however many terms share it.
@@ -61,7 +63,8 @@ def _outcome_ridge(submodel: Submodel) -> Ridge:
     exist. It is worth a tenth of a row, or a hundredth if Firth's penalty keeps them finite.
 
     The penalty on the interactions is worth p rows in which the arms have the same slopes. Since
-    (T − ½)² is ¼, that is p/4 times a row's working weight, or p/16 for a binary outcome.
+    (T − ½)² is ¼, that is p/4 times a row's working weight. The working weight is a row's
+    information about its linear predictor. For logistic regression we use its maximum, ¼.
     """
     family = submodel.family
     p = submodel.whitening.n_columns
@@ -116,7 +119,8 @@ BALANCE = Nuisance(
     ),
 )
 
-# 4. Target: shift the outcome's linear predictor by ε, until the weighted residuals cancel.
+# 4. Target: shift the outcome's linear predictor by ε, until the weighted residuals cancel. The
+# weights are those of step 3. The response is Y, with a correction for any censoring.
 
 
 def _initial_fit(rows: Quantities) -> Values:
@@ -125,7 +129,11 @@ def _initial_fit(rows: Quantities) -> Values:
 
 
 def _target_ridge(submodel: Submodel) -> Ridge:
-    """Return a penalty that keeps ε finite in an arm without events, as 0.1 events would."""
+    """Return a penalty that keeps ε finite in an arm without events.
+
+    The loss is a mean over m rows, so 0.1/m is a ridge of 0.1 on their sum. With sampling weights,
+    m is counted in rows of `event_weight`, the mean weight of the rows with the rarer outcome.
+    """
     if not submodel.family.binary:
         return Ridge(intercept=0.0)
     arm_size = submodel.n_outcome_rows / submodel.problem.sample.event_weight

@@ -8,6 +8,7 @@ same as there.
 An arm of the trial has n rows. Of these, m are "followed", which means that their outcome was
 observed. A row's weight v = 1/e_t is its inverse propensity score. The p columns z are the terms of
 the selection formula, whitened over the trial: they have mean 0, variance 1 and no correlation.
+The "prognostic score" is η, centred within each arm and scaled to a standard deviation of 1.
 """
 
 from dataclasses import replace
@@ -71,6 +72,7 @@ def _centred_prediction(rows: Quantities) -> tuple[Array, float]:
     eta = trial.output("outcome", "eta")
     weights = sample.weights[trial.index]
     if sample.measured_at_landmark is not None:
+        # A row that ended before the surrogates were measured has no prediction.
         weights = weights * trial.at_risk
     treated_mean = np.average(eta, weights=weights * (trial.treatment == 1))
     control_mean = np.average(eta, weights=weights * (trial.treatment == 0))
@@ -82,10 +84,7 @@ def _centred_prediction(rows: Quantities) -> tuple[Array, float]:
 
 
 def prognostic_score(rows: Quantities) -> Array | None:
-    """Return η at all the trial's rows, centred within each arm and scaled to an SD of 1.
-
-    The result is None if η is constant.
-    """
+    """Return the prognostic score of all the trial's rows, or None if η is constant in each arm."""
     centred, sd = _centred_prediction(rows)
     return None if sd == 0 else centred / sd
 
@@ -99,6 +98,7 @@ def prognostic_score_column(rows: Quantities) -> Columns | None:
     problem = rows.fits.problem
     score = prognostic_score(rows)
     has_censoring_formula = problem.nuisances["trial_censoring"].formula.exists
+    # A formula that uses no data column has only an intercept.
     wants_kaplan_meier = has_censoring_formula and not any(
         problem.matrices["trial_censoring"].data_columns
     )
@@ -137,7 +137,7 @@ def whitened_terms(rows: Quantities) -> Array:
 
 
 def _balance_constants(rows: Quantities) -> BalanceConstants:
-    """Compare the followed rows' mean of z with the mean of all the rows of their arm."""
+    """Compare the followed rows' mean of z with that of `rows`, which are one arm of the trial."""
     is_followed = rows.followed == 1
     m = is_followed.sum()
     n = len(is_followed)
@@ -146,7 +146,8 @@ def _balance_constants(rows: Quantities) -> BalanceConstants:
     z -= v @ z / v.sum()
 
     imbalance = v[is_followed] @ z[is_followed] / v[is_followed].sum()
-    # This is the expected squared imbalance if the followed rows are a random sample of the arm.
+    # If the followed rows are a random sample of the arm, drawn without replacement, the expected
+    # squared imbalance is about (1/m − 1/n) times the sum of the variances of the columns z.
     by_chance = (1 / m - 1 / n) * (v @ (z**2).sum(axis=1)) / v.sum()
     excess = 0.0
     if by_chance > 1e-20:
@@ -165,7 +166,7 @@ def _balance_weights(rows: Quantities) -> Values:
 
 
 def _balance_ridge(submodel: Submodel) -> Ridge:
-    """Return the penalty r."""
+    """Return the penalty r = (4p/m) / (1 + 8k)."""
     largest = BALANCE_RIDGE * submodel.whitening.n_columns / submodel.n_outcome_rows
     return Ridge(slopes=largest / (1 + BALANCE_TIGHTENING * submodel.constants.excess_imbalance))
 
@@ -186,7 +187,11 @@ BALANCE_FOLLOWED = replace(
 
 
 def followed_weight(rows: Quantities) -> Values:
-    """Return the weights u ∝ v·exp(zᵀθ) of some followed rows. They sum to m in each arm."""
+    """Return the weights u ∝ v·exp(zᵀθ) of some followed rows. Step 3 must have been fitted.
+
+    `selection_odds` is exp(zᵀθ), scaled so that v·exp(zᵀθ) sums to the whole arm's Σv. So in the
+    point estimate, u times any sampling weights sums to m in each arm.
+    """
     scales = {
         arm: rows.fits.submodel_fits[BALANCE.name, arm].submodel.constants.weight_scale
         for arm in ARMS
@@ -204,7 +209,8 @@ def _offset_factor(rows: Quantities) -> float:
     problem = rows.fits.problem
     if not isinstance(problem.family, Linear):
         return 1.0
-    max_sd = MAX_PREDICTION_SD * problem.trusted_outcomes.std()
+    trial_outcomes = problem.trusted_outcomes
+    max_sd = MAX_PREDICTION_SD * trial_outcomes.std()
     _, sd = _centred_prediction(rows)
     if 0 < max_sd < sd:
         return float(max_sd / sd)
@@ -217,7 +223,11 @@ def _recalibration_offset(rows: Quantities) -> Values:
 
 
 def _working_weight(rows: Quantities) -> float:
-    """Return one row's information about η. A ridge of this size is worth one row."""
+    """Return one row's information about η in step 4. A ridge of this size is worth one row.
+
+    It is |dμ/dη| at the followed rows' mean outcome μ. For a binary outcome we use ¼, its maximum
+    under the logit link.
+    """
     family = rows.fits.problem.family
     if family.binary:
         return 0.25
@@ -254,7 +264,8 @@ def _recalibration_columns(rows: Quantities) -> Columns:
     right_hand_side = terms.formula.split("~", 1)[1].strip()
     formula += f" + {right_hand_side}"
 
-    # The transform turns those terms into z. The two intercepts sum to 1, so they can centre z.
+    # The transform turns those terms into z. The whitening's first row multiplies an intercept,
+    # which centres z. Here that intercept is the sum of the first two columns, T and 1 − T.
     transform = block_diag(np.eye(n_leading), whitening.transform[1:, 1:])
     transform[:2, n_leading:] = whitening.transform[0, 1:]
     return Columns(DesignMatrix.from_columns(formula, columns), transform, np.array(ridges))

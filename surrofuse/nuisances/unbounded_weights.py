@@ -47,7 +47,11 @@ def one_if_impossible(rows: Rows, name: str, values: Values) -> Values:
 
 
 def _is_weight_model(rows: Rows, fit: ModelFit) -> bool:
-    """Check that a fit is used for the observational rows' weights, and that `rows` may read it."""
+    """Check that a fit is used for the observational rows' weights, and that `rows` may read it.
+
+    If `rows` supplies the inputs of a model, its `reader`, it may use only the fits that this model
+    lists. A fit whose matrix has only the trial's rows gives no observational row a weight.
+    """
     submodel = fit.submodel
     if submodel.nuisance.sparse_data.has_unbounded_weight is None:
         return False
@@ -59,7 +63,9 @@ def _is_weight_model(rows: Rows, fit: ModelFit) -> bool:
 def _flag_infinite_weights(rows: Rows, fit: ModelFit | None) -> Array:
     """Flag the rows to which a separated fit gives an infinite weight."""
     if fit is not None and fit.separation_sign is not None:
-        is_infinite = fit.submodel.nuisance.sparse_data.has_unbounded_weight
-        if is_infinite is not None:
-            return is_infinite(rows.held_out(fit.separation_sign[..., rows.index]), rows.arms)
+        flag_infinite = fit.submodel.nuisance.sparse_data.has_unbounded_weight
+        if flag_infinite is not None:
+            # The sign is +1 or −1 where the linear predictor tends to +∞ or −∞, and 0 elsewhere.
+            sign = rows.held_out(fit.separation_sign[..., rows.index])
+            return flag_infinite(sign, rows.arms)
     return np.zeros(len(rows.index), dtype=bool)
