@@ -17,8 +17,10 @@ The steps, in the order in which they run:
 5. `strata` divides the rows into strata, usually one for each arm of each study, that are imputed
    separately. `skipped_questions` warns about values that seem to be missing by design.
 6. `stratum_builder` turns each stratum into the sampler's arrays. It takes the outcome's models
-   from `outcomes`, and the choices that depend on the observed data from `model_selection`.
+   from `outcomes` and `sampling_weights`, and the choices that depend on the observed data from
+   `model_selection`.
 7. `sampler` runs the Markov chains.
+8. `implausible_values` warns about draws that lie far outside the observed values.
 
-`surrofuse.pooling.impute_and_fit` calls steps 3 to 7, and fits each completed data set.
+`surrofuse.pooling.impute_and_fit` calls steps 3 to 8, and fits each completed data set.
 """

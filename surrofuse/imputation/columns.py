@@ -34,10 +34,15 @@ MAX_CATEGORICAL_VALUES = 5
 MAX_SCORE_VALUES = 12
 """Whole numbers with at most this many values, such as a score of 0 to 10, stay in their range."""
 
+MIN_ROWS_AT_LIMIT = 5
+"""If this many rows share the least or the greatest value, it is taken to be a limit of the scale.
+An unbounded column seldom has so many ties at its extremes."""
+
 POINT_MASS_SHARE = 0.1
-POINT_MASS_ROWS = 5
-"""The least or the greatest value is a point mass, with a probability of its own, if at least this
-share of the rows have it, and at least this many rows."""
+"""A limit is a point mass, with a probability of its own, if this share of the rows have it."""
+
+MIN_SKEWNESS = 1.0
+"""A column with no negative value counts as skewed if its skewness is above this number."""
 
 
 @dataclass(frozen=True)
@@ -110,9 +115,21 @@ class ImputationColumn:
     @cached_property
     def point_masses(self) -> tuple[float, ...]:
         """The column's least and greatest values, as far as many rows share them."""
-        observed = self.numbers[self.observed]
-        min_rows = max(POINT_MASS_SHARE * len(observed), POINT_MASS_ROWS)
-        return tuple(end for end in self.distinct[[0, -1]] if (observed == end).sum() >= min_rows)
+        min_rows = max(POINT_MASS_SHARE * self.observed.sum(), MIN_ROWS_AT_LIMIT)
+        return tuple(end for end in self.distinct[[0, -1]] if self._count(end) >= min_rows)
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the column has no negative value and a long upper tail."""
+        if not self.looks_continuous or self.distinct[0] < 0:
+            return False
+        values = self.numbers[self.observed]
+        standardised = (values - values.mean()) / values.std()
+        return bool(np.mean(standardised**3) > MIN_SKEWNESS)
+
+    def _count(self, number: float) -> int:
+        """Count the rows in which a number was observed."""
+        return int(np.count_nonzero(self.observed & (self.numbers == number)))
 
     @property
     def looks_continuous(self) -> bool:
@@ -136,15 +153,19 @@ class ImputationColumn:
         highest = distinct[-1]
         is_whole = not (distinct % 1).any()
 
+        is_score = is_whole and len(distinct) <= MAX_SCORE_VALUES
         step = 1.0 if is_whole else 0.0
+        if is_score:
+            step = float(math.gcd(*map(int, distinct)))  # Karnofsky's score has steps of 10.
+
         floor = NO_FLOOR
         ceiling = NO_CEILING
-        if is_whole and len(distinct) <= MAX_SCORE_VALUES:
+        if is_score or self._count(lowest) >= MIN_ROWS_AT_LIMIT:
             floor = DrawLimit(lowest, replacement=lowest)
-            ceiling = DrawLimit(highest, replacement=highest)
-            step = float(math.gcd(*map(int, distinct)))  # Karnofsky's score has steps of 10.
         elif lowest >= 0:
             floor = DrawLimit(0.0, replacement=lowest)
+        if is_score or self._count(highest) >= MIN_ROWS_AT_LIMIT:
+            ceiling = DrawLimit(highest, replacement=highest)
 
         # A point mass is drawn by its own regression, so the continuous draws must stay off it.
         if lowest in self.point_masses:

@@ -1,21 +1,42 @@
 """Choose the form of the imputation models from the observed values, before any chain starts.
 
 The formulas say how the outcome depends on a surrogate, but not how the surrogate depends on the
-covariates. Three choices are therefore made from the data: which squares and products to add as
-predictors, the order of a categorical column's levels, and whether the two arms of a cluster share
-a random intercept.
+covariates. Several choices are therefore made from the data: the power of a skewed column, whether
+its residuals are normal, which squares and products to add as predictors, the order of a
+categorical column's levels, and whether the two arms of a cluster share a random intercept.
 """
 
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from surrofuse.arrays import Array, Index
-from surrofuse.imputation.sampler.inputs import IncompleteVariable
+from surrofuse.imputation.sampler.inputs import (
+    IDENTITY_POWER,
+    NO_CEILING,
+    IncompleteVariable,
+    ModelledOutcome,
+    VariableScale,
+)
 from surrofuse.imputation.sampler.predictor_matrix import independent_columns
+from surrofuse.imputation.sampler.residual_shape import looks_normal
+
+POWERS = (0.0, 0.25, 0.5, 0.75)
+"""The powers that are tried in place of 1. The power 0 stands for the log."""
+
+CRITICAL_LIKELIHOOD_RATIO = 6.63
+"""A power must improve twice the log-likelihood by this much, which is a test at the 1% level."""
+
+CRITICAL_SPREAD_Z = 2.0
+"""A larger statistic shows that the residuals' spread changes with the mean. A power is rejected if
+its statistic is above this value, and is also more than twice that of the original scale."""
+
+MIN_RESIDUAL_DF = 10
+"""With fewer residual degrees of freedom, neither a power nor normality is judged."""
 
 PRODUCT_SIGNIFICANCE = 0.002
 """The probability that a column with a linear mean is given any product. A product that is missed
@@ -36,6 +57,99 @@ the confidence interval too short."""
 
 Pair = tuple[int, int]
 """The positions of the two predictors in a product. They are equal for a square."""
+
+
+def choose_scale(variable: IncompleteVariable, predictors: Array) -> VariableScale | None:
+    """Return a variable's scale, with the power that best suits its regression (Box and Cox, 1964).
+
+    The scale stays as it is if a formula has given it a power, or if the variable has a negative
+    value. `predictors` has the shape (rows, predictors), and includes the intercept.
+
+    The likelihood favours any power that makes the residuals symmetric, even if the predictors act
+    additively on the original scale. Such a power makes the residuals' spread unequal, and is
+    rejected for that reason. The draws then get their skewness from the residuals instead.
+    """
+    scale = variable.scale
+    if scale is None or scale.power != IDENTITY_POWER:
+        return scale
+    rows = variable.observed & ~np.isin(variable.start, variable.point_masses)
+    y = variable.start[rows]
+    if len(y) < predictors.shape[1] + MIN_RESIDUAL_DF or y.min() < 0 or np.ptp(y) == 0:
+        return scale
+
+    x = predictors[rows]
+    basis, _ = np.linalg.qr(x[:, independent_columns(x)])
+    plain = _BoxCoxFit(y, scale, basis)
+    fits = [_BoxCoxFit(y, candidate, basis) for candidate in _candidate_scales(scale, y)]
+    best = min(fits, key=lambda fit: fit.deviance)
+    if plain.deviance - best.deviance < CRITICAL_LIKELIHOOD_RATIO:
+        return scale
+    if best.spread_statistic() > max(2 * plain.spread_statistic(), CRITICAL_SPREAD_Z):
+        return scale
+    return best.scale
+
+
+def _candidate_scales(scale: VariableScale, y: Array) -> list[VariableScale]:
+    """List the powers of y itself, and those of its distance from any ceiling.
+
+    The latter suit a score that crowds towards its top.
+    """
+    shift = 0.0 if y.min() > 0 else float(y[y > 0].min())
+    top = float(y.max())
+    candidates = [replace(scale, power=power, shift=shift, linear_above=top) for power in POWERS]
+    if scale.ceiling is not NO_CEILING:
+        ceiling = scale.ceiling.threshold
+        beyond = float(2 * ceiling - y[y < ceiling].max())
+        candidates += [
+            replace(scale, power=power, shift=beyond, is_reflected=True) for power in POWERS
+        ]
+    return candidates
+
+
+class _BoxCoxFit:
+    """The least squares fit of y on some scale, given an orthonormal basis of the predictors."""
+
+    def __init__(self, y: Array, scale: VariableScale, basis: Array) -> None:
+        self.scale = scale
+        transformed = y
+        if scale.power != IDENTITY_POWER:
+            base = scale.shift - y if scale.is_reflected else scale.shift + y
+            # With this normalisation the Jacobian is 1, so the scales' deviances are comparable.
+            geometric_mean = np.exp(np.log(base).mean())
+            transformed = geometric_mean * special.boxcox(base / geometric_mean, scale.power)
+        self.fitted = basis @ (basis.T @ transformed)
+        self.residuals = transformed - self.fitted
+        self.deviance = len(y) * np.log(self.residuals @ self.residuals / y.var() + 1e-12)
+
+    def spread_statistic(self) -> float:
+        """Return |z| for the correlation of the absolute residuals with the fitted values."""
+        sizes = np.abs(self.residuals)
+        if sizes.std() == 0 or self.fitted.std() <= 1e-9 * sizes.std():
+            return 0.0
+        correlation = np.corrcoef(sizes, self.fitted)[0, 1]
+        return float(abs(correlation) * np.sqrt(len(sizes)))
+
+
+def is_normal_given_outcomes(
+    variable: IncompleteVariable, predictors: Array, outcomes: Sequence[ModelledOutcome]
+) -> bool:
+    """Say whether a continuous variable's observed values look normal, given the outcomes too.
+
+    If values are missing because of the outcome, the observed values of a normal variable are
+    skewed given the predictors alone. The chains would start with that skewness, and lose it only
+    slowly. `predictors` has the shape (rows, predictors).
+    """
+    if variable.scale is None or not outcomes:
+        return False
+    rows = variable.observed & ~np.isin(variable.start, variable.point_masses)
+    known_outcomes = [np.where(outcome.observed, outcome.values, 0) for outcome in outcomes]
+    x = np.column_stack([predictors, *known_outcomes])[rows]
+    y = variable.scale.transform(variable.start[rows])
+    if len(y) < x.shape[1] + MIN_RESIDUAL_DF or not np.isfinite(y).all():
+        return False
+    basis, _ = np.linalg.qr(x[:, independent_columns(x)])
+    residuals = y - basis @ (basis.T @ y)
+    return bool(looks_normal(residuals[None], np.full((1, len(y)), 1 / len(y)))[0])
 
 
 def select_products(complete: Array, variables: Sequence[IncompleteVariable]) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.design.columns import missing_or_infinite
+from surrofuse.errors import FusionError
 from surrofuse.formulas.factor import Factor, read_factor
 from surrofuse.imputation.auxiliary import ExtraPredictors, auxiliary_column
 from surrofuse.imputation.columns import ImputationColumn
@@ -140,6 +141,13 @@ class Predictors:
         if column.name == self.studies.treatment:
             return False
         if (missing_or_infinite(column.series) & column.exists).any():
+            if column.missing.any():
+                raise FusionError(
+                    f"Column {column.name!r} would be imputed in one frame but keep its missing "
+                    "values in the other, because some terms fill those values themselves and "
+                    "others do not. Fill them in the same way in every formula, or use the plain "
+                    "column in every formula."
+                )
             return False
         return suits_imputation_model(column.series)
 
@@ -165,7 +173,33 @@ class Predictors:
             factor = self._main_effect(column, scale)
             if not self._is_in_a_formula(factor, column.exists):
                 terms.append((FactorPredictors(factor, self.columns, column.exists),))
+        for column in self._columns_with_logs():
+            factor = self._log_factor(column)
+            terms.append((FactorPredictors(factor, self.columns, column.exists),))
         return with_lower_order_terms(terms)
+
+    def _columns_with_logs(self) -> list[ImputationColumn]:
+        """Return the skewed columns that predict through their logs as well.
+
+        A skewed column may be imputed on the log scale. It is then more nearly linear in the log of
+        another skewed column, such as its own baseline value, than in that column itself.
+        """
+        continuous = {name: scale for name, scale in self.scales.items() if scale is not None}
+        skewed = [self.columns[name] for name in continuous if self.columns[name].is_skewed]
+        imputed = {column.name for column in skewed if column.missing.any()}
+        return [
+            column
+            for column in skewed
+            if continuous[column.name].power == IDENTITY_POWER and imputed - {column.name}
+        ]
+
+    def _log_factor(self, column: ImputationColumn) -> Factor:
+        """Return a column's log. If it has zeros, a tenth of its typical value is added first."""
+        shift = 0.0
+        if column.distinct[0] == 0:
+            shift = float(np.median(column.distinct)) / 10
+        code = f"np.log(Q({column.name!r}) + {shift!r})"
+        return read_factor(code, {}, self.studies.column_names, ())
 
     def _main_effect(self, column: ImputationColumn, scale: VariableScale | None) -> Factor:
         """Return the factor that is a column on its own scale."""

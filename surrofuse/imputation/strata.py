@@ -32,6 +32,7 @@ from surrofuse.imputation.terms import (
     PredictorTerm,
     count_predictors,
     distinct_factors,
+    has_many_levels,
     term_columns,
 )
 from surrofuse.problem.problem import Problem
@@ -176,7 +177,11 @@ class Strata:
         terms: Sequence[PredictorTerm],
     ) -> bool:
         """Say whether some arm has too few observed values of a column for a model of its own."""
-        within_arm = [term for term in terms if self.problem.treatment not in term_columns(term)]
+        within_arm = [
+            term
+            for term in terms
+            if self.problem.treatment not in term_columns(term) and not has_many_levels(term)
+        ]
         fewest_observed = min(column.observed[rows].sum() for column in columns for rows in arms)
         return bool(fewest_observed < count_predictors(within_arm) + MIN_SPARE_ROWS)
 

@@ -19,16 +19,30 @@ from surrofuse.arrays import Array, Index
 from surrofuse.imputation.auxiliary import ExtraPredictors
 from surrofuse.imputation.columns import ImputationColumn
 from surrofuse.imputation.missing_cells import IncompleteAnalysis
-from surrofuse.imputation.model_selection import order_levels, select_products
-from surrofuse.imputation.outcomes import (
-    design_predictors,
-    outcome_if_informative,
-    outcomes_to_model,
+from surrofuse.imputation.model_selection import (
+    choose_scale,
+    is_normal_given_outcomes,
+    order_levels,
+    select_products,
 )
+from surrofuse.imputation.outcomes import design_predictors, outcomes_to_model
 from surrofuse.imputation.predictors import Predictors
-from surrofuse.imputation.sampler.inputs import IncompleteVariable, ModelledOutcome, Stratum
-from surrofuse.imputation.sampler.likelihoods import NORMAL
-from surrofuse.imputation.terms import PredictorTerm, count_predictors, evaluate_terms, term_columns
+from surrofuse.imputation.sampler.inputs import (
+    IncompleteVariable,
+    ModelledOutcome,
+    PredictorBlock,
+    Role,
+    Stratum,
+    TermFunction,
+)
+from surrofuse.imputation.sampling_weights import model_weights
+from surrofuse.imputation.terms import (
+    PredictorTerm,
+    count_predictors,
+    evaluate_terms,
+    has_many_levels,
+    term_columns,
+)
 from surrofuse.problem.problem import Problem
 
 MIN_SPARE_ROWS = 10
@@ -84,21 +98,28 @@ class StratumBuilder:
         arm = None
         if sharing is not ArmSharing.NO_ARM_TERMS:
             arm = self.problem.sample.treatment[rows, None] - 0.5
-        linear = self._complete_predictors(complete_terms, design, rows, arm, sharing)
-        variables = [self._as_variable(column, rows, linear) for column in columns]
+        blocks = self._complete_predictors(complete_terms, design, rows, arm, sharing)
+        linear = np.hstack([block.values for block in blocks if block.role is not Role.MANY_LEVELS])
         interacting_arm = arm if sharing is ArmSharing.CLUSTERS else None
-        term_functions = [
+        term_functions: list[TermFunction] = [
             partial(_evaluate_in_stratum, group, names, rows, interacting_arm)
             for group in variable_terms
         ]
+        variables = self._build_variables(columns, rows, linear, term_functions, outcomes)
+        blocks.append(PredictorBlock(select_products(linear, variables), Role.ANALYSIS))
+
+        weights = self.problem.sample.weights[rows]
+        weight_model = model_weights(weights, outcomes, linear)
+        if weight_model is not None:
+            outcomes.append(weight_model.response)
+            blocks.append(weight_model.outcome_summary)
         stratum = Stratum(
-            complete=np.hstack([linear, select_products(linear, variables)]),
+            complete=tuple(blocks),
             variables=tuple(variables),
             terms=tuple(term_functions),
             outcomes=tuple(outcomes),
-            weights=self.problem.sample.weights[rows],
+            weights=weights,
             clusters=_renumber_clusters(self.problem.sample.cluster, rows),
-            n_unpenalised=1 if arm is None else 2,
         )
         return StudyPart(source, rows, tuple(columns), stratum, tuple(phrases))
 
@@ -169,12 +190,8 @@ class StratumBuilder:
         log_weights = np.log(sample.weights[rows])
         if np.ptp(log_weights) > 0:
             phrases.append("the sampling weights")
-            if outcomes:
-                # Sampling may depend on the outcome, so the weight must not predict the outcome.
-                # It is modelled as one more response instead.
-                all_known = np.ones(len(rows), dtype=bool)
-                outcomes += outcome_if_informative(NORMAL, log_weights, all_known)
-            else:
+            # With an outcome, the weight is a response instead: see `sampling_weights`.
+            if not outcomes:
                 design["the sampling weights"] = log_weights[:, None]
         return outcomes, design, [*phrases, *design]
 
@@ -192,38 +209,73 @@ class StratumBuilder:
         rows: Index,
         arm: Array | None,
         sharing: ArmSharing,
-    ) -> Array:
-        """Return the predictors that have no missing values, with the shape (rows, predictors).
+    ) -> list[PredictorBlock]:
+        """Return the predictors that have no missing values.
 
         The intercept comes first, and then any `arm`, which is the treatment coded as ±0.5.
         """
-        intercept = np.ones((len(rows), 1))
-        main_effects = [evaluate_terms(terms, {}, rows), *design.values()]
+        intercept = PredictorBlock(np.ones((len(rows), 1)), Role.UNPENALISED)
+        term_blocks = [
+            PredictorBlock(evaluate_terms([term], {}, rows), self._role(term)) for term in terms
+        ]
+        design_blocks = [PredictorBlock(values, Role.ANALYSIS) for values in design.values()]
+        main_effects = term_blocks + design_blocks
         if arm is None:
-            return np.hstack([intercept, *main_effects])
+            return [intercept, *main_effects]
 
         if sharing is ArmSharing.CLUSTERS:
             modifiers = main_effects
         else:
             # Although the arms share their slopes, the treatment effect may still vary with an
             # auxiliary column or between subgroups.
-            auxiliary = set(self.extras.columns)
-            auxiliary_terms = [term for term in terms if term_columns(term) <= auxiliary]
-            modifiers = [evaluate_terms(auxiliary_terms, {}, rows)]
+            modifiers = [
+                block
+                for term, block in zip(terms, term_blocks, strict=True)
+                if term_columns(term) <= set(self.extras.columns)
+            ]
             subgroups = self._subgroup_indicators(rows)
             if subgroups is not None:
-                modifiers.append(subgroups)
-        interactions = [arm * modifier for modifier in modifiers]
-        return np.hstack([intercept, arm, *main_effects, *interactions])
+                modifiers.append(PredictorBlock(subgroups, Role.ANALYSIS))
+        interactions = [PredictorBlock(arm * block.values, block.role) for block in modifiers]
+        return [intercept, PredictorBlock(arm, Role.UNPENALISED), *main_effects, *interactions]
 
-    def _as_variable(
-        self, column: ImputationColumn, rows: Index, complete: Array
-    ) -> IncompleteVariable:
-        """Convert a column to the sampler's input, with its levels in order if it has no scale."""
-        variable = column.as_variable(rows, self.predictors.scales[column.name])
-        if variable.scale is not None:
-            return variable
-        return replace(variable, level_order=order_levels(variable, complete))
+    def _role(self, term: PredictorTerm) -> Role:
+        """Return the role of a term that has no missing values."""
+        if has_many_levels(term):
+            return Role.MANY_LEVELS
+        if term_columns(term) <= self.incomplete.term_columns:
+            return Role.ANALYSIS
+        return Role.AUXILIARY
+
+    def _build_variables(
+        self,
+        columns: Sequence[ImputationColumn],
+        rows: Index,
+        complete: Array,
+        term_functions: Sequence[TermFunction],
+        outcomes: Sequence[ModelledOutcome],
+    ) -> list[IncompleteVariable]:
+        """Convert the columns to the sampler's input, with a power or an order of their levels.
+
+        `complete` has the shape (rows, predictors). A power is chosen given these predictors and
+        the earlier columns' terms at their starting values.
+        """
+        plain = [
+            column.as_variable(rows, self.predictors.scales[column.name]) for column in columns
+        ]
+        start = np.array([variable.start for variable in plain])
+        predictors = complete
+        variables = []
+        for variable, compute_terms in zip(plain, term_functions, strict=True):
+            if variable.scale is None:
+                variables.append(replace(variable, level_order=order_levels(variable, complete)))
+            else:
+                scaled = replace(variable, scale=choose_scale(variable, predictors))
+                is_normal = is_normal_given_outcomes(scaled, predictors, outcomes)
+                variables.append(replace(scaled, is_normal=is_normal))
+            terms = compute_terms(start, np.arange(len(rows)))
+            predictors = np.hstack([predictors, np.where(np.isfinite(terms), terms, 0)])
+        return variables
 
 
 def _group_by_last_column(

@@ -21,6 +21,9 @@ from surrofuse.imputation.factor_values import NumericFactor
 ProposedValues = Mapping[str, Array]
 """For each incomplete column, the sampler's values or label codes in some rows."""
 
+MAX_FIXED_LEVELS = 10
+"""A categorical factor with more indicators than this gets random effects in the imputation."""
+
 
 class FactorPredictors:
     """The predictors that one factor gives. They are 0 in the rows to which it does not apply.
@@ -127,6 +130,13 @@ def count_predictors(terms: Iterable[PredictorTerm]) -> int:
     for term in terms:
         total += math.prod(factor.width for factor in term)
     return total
+
+
+def has_many_levels(term: PredictorTerm) -> bool:
+    """Say whether a term has a categorical factor with many levels, such as the site."""
+    return any(
+        factor.numeric.levels is not None and factor.width > MAX_FIXED_LEVELS for factor in term
+    )
 
 
 def distinct_factors(terms: Iterable[PredictorTerm]) -> list[FactorPredictors]:

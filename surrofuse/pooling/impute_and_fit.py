@@ -22,9 +22,15 @@ from surrofuse.effects.subgroups import SubgroupEffects, estimate_subgroups
 from surrofuse.errors import SOURCE_NAMES, ConvergenceWarning, Doubt, FusionError, format_values
 from surrofuse.formulas.factor import Factor
 from surrofuse.imputation.auxiliary import ExtraPredictors, extras_for_subgroups, read_auxiliary
+from surrofuse.imputation.implausible_values import implausible_value_doubts
 from surrofuse.imputation.missing_cells import ImputationRecord, IncompleteAnalysis
 from surrofuse.imputation.missing_outcomes import missing_outcome_doubts
-from surrofuse.imputation.sampler.convergence import MIN_CHAINS, ChainResults, run_chains
+from surrofuse.imputation.sampler.convergence import (
+    MIN_CHAINS,
+    ChainResults,
+    SamplerBreakdownError,
+    run_chains,
+)
 from surrofuse.imputation.sampler.inputs import Stratum
 from surrofuse.imputation.strata import Strata
 from surrofuse.imputation.stratum_builder import StudyPart
@@ -54,6 +60,8 @@ class _SamplerTask(NamedTuple):
     batch_number: int
     stratum: Stratum
     n_chains: int
+    description: str
+    """The columns and their frame, for an error message."""
 
 
 class _Draws(NamedTuple):
@@ -65,6 +73,8 @@ class _Draws(NamedTuple):
     """The length of the longest chain."""
     not_converged: dict[str, list[str]]
     """For each study, the columns whose chains did not converge."""
+    doubts: list[Doubt]
+    """The warnings about the values themselves."""
 
 
 @dataclass(frozen=True)
@@ -176,7 +186,7 @@ class MultipleImputation:
             )
         strata = Strata(incomplete, problem, self.extras)
         draws = self._draw_values(incomplete, strata)
-        doubts = [*incomplete.doubts, *strata.doubts]
+        doubts = [*incomplete.doubts, *strata.doubts, *draws.doubts]
         for source, names in draws.not_converged.items():
             doubts.append(_convergence_doubt(source, names, draws.n_sweeps))
         predictors = {
@@ -200,16 +210,18 @@ class MultipleImputation:
         for part in strata.parts:
             batches += [_ChainBatch(part, chains) for chains in self._split_chains(part.stratum)]
         tasks = [
-            _SamplerTask(number, batch.part.stratum, len(batch.imputations))
+            _SamplerTask(number, batch.part.stratum, len(batch.imputations), _describe(batch.part))
             for number, batch in enumerate(batches)
         ]
         runs = self._run_in_parallel(partial(_run_sampler, self.method.seed), tasks, "Chains")
 
         drawn: dict[tuple[str, str], Array] = {}
         not_converged: dict[str, list[str]] = {}
+        doubts = []
         n_sweeps = 0
         for batch, run in zip(batches, runs, strict=True):
             n_sweeps = max(n_sweeps, run.n_sweeps)
+            doubts += implausible_value_doubts(batch.part, run.imputed, incomplete.cells)
             for (source, name), cells, values in strata.locate_imputed_cells(
                 batch.part, run.imputed
             ):
@@ -219,11 +231,11 @@ class MultipleImputation:
                 drawn[source, name][np.ix_(batch.imputations, cells)] = values
                 if not run.converged:
                     not_converged.setdefault(source, []).append(name)
-        return _Draws(drawn, n_sweeps, not_converged)
+        return _Draws(drawn, n_sweeps, not_converged, doubts)
 
     def _split_chains(self, stratum: Stratum) -> list[Array]:
         """Split the imputations' positions into batches that are small enough to run together."""
-        n_predictors = stratum.complete.shape[1] + 2 * len(stratum.variables)
+        n_predictors = stratum.n_complete + 2 * len(stratum.variables)
         n_cells = self.n_imputations * len(stratum.weights) * n_predictors
         n_batches = math.ceil(n_cells / MAX_BATCH_CELLS)
         # Each batch judges its own convergence, for which it needs several chains.
@@ -244,7 +256,20 @@ def _default_n_imputations(incomplete: IncompleteAnalysis) -> int:
 
 def _run_sampler(seed: int, task: _SamplerTask) -> ChainResults:
     """Run a batch of chains. It has its own random stream, so `n_jobs` changes no number."""
-    return run_chains(task.stratum, task.n_chains, random_stream(seed, task.batch_number, 1))
+    try:
+        return run_chains(task.stratum, task.n_chains, random_stream(seed, task.batch_number, 1))
+    except SamplerBreakdownError:
+        raise FusionError(
+            f"The models that impute {task.description} have no finite estimates. Look for "
+            "extreme values in those columns, in their predictors and in the outcome. Correct such "
+            "values or take logs, or remove some terms or auxiliary columns."
+        ) from None
+
+
+def _describe(part: StudyPart) -> str:
+    """Name a stratum's columns and its frame, as in "'s' in the trial frame"."""
+    names = [column.name for column in part.columns]
+    return f"{format_values(names)} in the {SOURCE_NAMES[part.source]} frame"
 
 
 def _convergence_doubt(source: str, names: Sequence[str], n_sweeps: int) -> Doubt:

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import surrofuse as sf
-from surrofuse.imputation.sampler import convergence
+from surrofuse.imputation.sampler import chains, convergence
 from tests.helpers import ROOT, make_design, silence, words
 
 pytestmark = pytest.mark.slow
@@ -56,7 +56,7 @@ def test_designs_that_a_plainer_imputation_gets_wrong(name):
     gaps = [STUDY["with_gaps"](rng, name, d, d is rct, "MAR") for d in (rct, obs)]
     model, options = (f"y ~ {design.terms}", design.roles), {"propensity": design.propensity}
     assert_near(
-        fit(*gaps, *model, **options), fit(rct.drop(columns="y"), obs, *model, m=2, **options)
+        fit(*gaps, *model, m=6, **options), fit(rct.drop(columns="y"), obs, *model, m=2, **options)
     )
 
 
@@ -102,7 +102,8 @@ def test_each_kind_of_outcome_keeps_its_interaction(family):
     rct, obs = d[:400][["x", "t", "s"]], d[400:].reset_index(drop=True)
     gaps = obs.assign(s=obs.s.mask(rng.random(len(obs)) < 0.4))
     with silence(sf.OverlapWarning):
-        filled = obs_of(fit(rct, gaps, f"{left} ~ {terms}", m=2, **options))
+        result = fit(rct, gaps, f"{left} ~ {terms}", m=4, **options)
+    filled = pd.concat([obs_of(result, k) for k in range(4)], ignore_index=True)
     if family == "cox":
         exposure = {"family": FAMILIES["poisson"], "exposure": filled.time}  # a constant hazard
         slopes = smf.glm(f"y ~ {terms}", filled, **exposure).fit().params[1:]
@@ -246,11 +247,13 @@ def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch)
     gaps = obs.assign(s=obs.s.mask(gone := obs.y > -0.5))
     with pytest.warns(sf.InputWarning, match="rests heavily"):
         result = fit(rct, gaps, m=4)
-    # The complete rows' line extends to the others to within about 0.04. The start is some 0.3 off.
+    # The complete rows' line extends to the others to within about 0.04.
     right = smf.ols("s ~ t * (x + y)", gaps).fit().predict(obs[gone]).mean()
     drawn = np.mean([obs_of(result, k).s[gone] for k in range(4)])
     assert drawn == pytest.approx(right, abs=0.12)
 
+    # These chains start far from the answer, since their first fit includes the arbitrary values.
+    monkeypatch.setattr(chains, "MIN_ROWS_PER_PREDICTOR", np.inf)
     monkeypatch.setattr(convergence, "MAX_SWEEPS", 4)
     with pytest.warns(sf.FusionWarning) as caught:
         result = fit(rct, gaps, m=12)

@@ -11,11 +11,13 @@ from surrofuse.imputation.sampler.clusters import ClusterIndex
 from surrofuse.imputation.sampler.inputs import (
     IncompleteVariable,
     ModelledOutcome,
+    PredictorBlock,
+    Role,
     Stratum,
     VariableScale,
 )
 from surrofuse.imputation.sampler.likelihoods import BINOMIAL, NORMAL, POISSON
-from surrofuse.imputation.sampler.posterior import BayesianRegression
+from surrofuse.imputation.sampler.posterior import BayesianRegression, Prior
 from surrofuse.imputation.sampler.residual_shape import ResidualShape
 
 CHAINS = 1000
@@ -23,7 +25,7 @@ CHAINS = 1000
 
 
 def draws(likelihood, x, y, weights, clusters=None):
-    flat = np.full(x.shape[1], 1e-6)
+    flat = Prior(np.full(x.shape[1], 1e-6))
     regression = BayesianRegression(likelihood, np.arange(x.shape[1]), flat, CHAINS, clusters)
     stack = np.broadcast_to(x, (CHAINS, *x.shape))
     regression.draw(stack, y, weights, np.random.default_rng(1))
@@ -62,15 +64,56 @@ def test_random_intercepts_are_those_of_a_mixed_model():
     assert found.effects[:, -1].std() == pytest.approx(right.cov_re[0, 0] ** 0.5, rel=0.09)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-def test_residuals_keep_their_skew_and_their_scores_invert(sign):
-    rng, scores = np.random.default_rng(0), stats.norm.ppf(np.linspace(0, 1, 20001)[1:-1])
-    residuals, chain = sign * (rng.gamma(2, size=(1, 5000)) - 2), np.zeros(len(scores), dtype=int)
-    shape = ResidualShape(residuals, rng.normal(size=(1, 5000)), np.ones((1, 5000)))
+def test_a_term_with_many_levels_is_shrunk_as_in_a_mixed_model():
+    rng = np.random.default_rng(0)
+    site = np.arange(400) // 8
+    x = sm.add_constant(rng.normal(size=400))
+    y = x @ [0.2, 0.5] + 0.6 * rng.normal(size=50)[site] + rng.normal(size=400)
+    right = sm.MixedLM(y, x, site).fit()
+    prior = Prior(np.r_[1e-6, 1e-6, np.ones(50)], random_terms=(np.arange(2, 52),))
+    regression = BayesianRegression(NORMAL, np.arange(52), prior, 1, None)
+    for _ in range(5):
+        regression.draw(np.hstack([x, np.eye(50)[site]])[None], y, np.ones(400), rng)
+    effects = [effect.iloc[0] for effect in right.random_effects.values()]
+    np.testing.assert_allclose(regression.mode[0], [*right.fe_params, *effects], atol=0.03)
+
+
+def test_a_newton_step_does_not_overshoot_at_an_outlying_predictor():
+    rng = np.random.default_rng(0)
+    x = sm.add_constant(np.append(rng.normal(size=199), 30))
+    y = rng.poisson(np.exp(x @ [0, 0.25]))
+    regression = BayesianRegression(POISSON, np.arange(2), Prior(np.full(2, 1e-6)), 1, None)
+    regression.draw(x[None], y, np.ones(200), rng)
+    right = sm.GLM(y, x, sm.families.Poisson()).fit()
+    np.testing.assert_allclose(regression.mode[0], right.params, atol=0.002)
+
+
+@pytest.mark.parametrize(
+    "distribution",
+    [stats.gamma(2, loc=-2), stats.t(4), stats.uniform(-1, 2)],
+    ids=lambda d: d.dist.name,
+)
+def test_residuals_keep_their_distribution_and_their_scores_invert(distribution):
+    rng = np.random.default_rng(0)
+    residuals = distribution.rvs(size=(2, 20_000), random_state=rng) / distribution.std()
+    shape = ResidualShape(residuals, np.zeros((2, 20_000)), np.ones((2, 20_000)), rng)
+    scores = np.linspace(-6, 6, 49)
+    chain = np.arange(49) % 2
     drawn = shape.residual_at(scores, 0 * scores, chain)
-    np.testing.assert_allclose([drawn.mean(), drawn.std()], [0, 1], atol=0.01)
-    assert stats.skew(drawn) == pytest.approx(sign * 2**0.5, rel=0.15)
-    np.testing.assert_allclose(shape.score_at(drawn, 0 * scores, chain), scores, atol=1e-8)
+    # The bootstrap's probabilities have a standard error of at most √(2 · 0.25 / 20,000) = 0.005.
+    probabilities = distribution.cdf(drawn * distribution.std())
+    np.testing.assert_allclose(probabilities, stats.norm.cdf(scores), atol=0.015)
+    np.testing.assert_allclose(shape.score_at(drawn, 0 * scores, chain), scores, atol=1e-6)
+
+
+@pytest.mark.parametrize("power", [0, 0.25, 0.5, 2])
+def test_a_scale_inverts_and_is_linear_beyond_the_data(power):
+    scale = VariableScale(power, shift=0.5, linear_above=10.0)
+    values = np.array([0.0, 1.0, 9.999, 10.0, 20.0, 30.0])
+    transformed = scale.transform(values)
+    np.testing.assert_allclose(scale.back_transform(transformed), values, atol=1e-9)
+    slopes = np.diff(transformed) / np.diff(values)
+    np.testing.assert_allclose(slopes[3:], slopes[2], rtol=1e-3)
 
 
 @pytest.mark.parametrize("noise", [1, 0.02])
@@ -83,7 +126,8 @@ def test_a_normal_pair_is_imputed_from_its_exact_conditional(noise):
         np.where(gone, rng.choice(s[~gone], n), s), ~gone, gone, VariableScale()
     )
     outcome, ones = ModelledOutcome(NORMAL, y, np.ones(n, dtype=bool)), np.ones(n)
-    stratum = Stratum(ones[:, None], (variable,), (lambda v, _: v[0][:, None],), (outcome,), ones)
+    intercept = PredictorBlock(ones[:, None], Role.UNPENALISED)
+    stratum = Stratum((intercept,), (variable,), (lambda v, _: v[0][:, None],), (outcome,), ones)
     chains = Chains(stratum, 4, rng)
     for _ in range(10):
         chains.sweep()

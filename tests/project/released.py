@@ -52,6 +52,22 @@ def fits():
         yield name, make_model("dr", design("binary"), **options).fit(seed=1)
 
 
+def imputed_fits():
+    """Imputations of normal, skewed and categorical columns, also with weights and clusters."""
+    rct, obs = (
+        rows.assign(s=rows["s"].mask(rows.index % 5 == 0), site=rows["site"].mask(rows.index < 15))
+        for rows in frames("binary", n_rct=300, n_obs=800)
+    )
+    options = {"x": "x1 + x2 + site", "missing": "impute"}
+    model = make_model("tmle", make_design(rct, obs), **options)
+    yield "imputed", model.fit(n_imputations=4, seed=1, progress=False)
+
+    rct = rct.assign(s=np.exp(rct["s"] / 2), ward=rct.index % 30, w=1.0)
+    obs = obs.assign(s=np.exp(obs["s"] / 2), ward=100 + obs.index % 40, w=2.0 - obs["y"])
+    model = make_model("tmle", make_design(rct, obs, cluster="ward", weights="w"), **options)
+    yield "imputed, skewed", model.fit(n_imputations=4, seed=1, progress=False)
+
+
 def flat(value):
     frame = pd.DataFrame(value if np.ndim(value) else [value]).select_dtypes("number")
     return {f"{column} {row}": float(v) for column in frame for row, v in frame[column].items()}
@@ -78,6 +94,8 @@ def observe():
     seen = {}
     for name, fit in results.items():
         seen[name] = flat(pd.concat([fit.params, fit.bse, fit.variance_components], keys=[*"psv"]))
+    for name, fit in imputed_fits():
+        seen[name] = flat(pd.concat([fit.params, fit.bse, fit.fmi], keys=[*"psf"]))
     ipw, dr = results["ipw binary"], results["dr binary"]
     censored = results["TMLE risk"]
     curve, groups = censored.curve([2, 3, 5]), results["tmle gaussian"].subgroups("site")

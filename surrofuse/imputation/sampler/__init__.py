@@ -13,8 +13,8 @@ The steps, in the best order for reading:
 
 1. `inputs` describes a stratum: its complete predictors, incomplete variables and outcomes.
 2. `predictor_matrix` standardises the predictors, and gives each regression its prior.
-3. `variable_model` is p(Vj | ...), and `residual_shape` lets its draws be skewed.
-   `outcome_models` has the forms of p(Y | ...).
+3. `variable_model` is p(Vj | ...), and `residual_shape` gives its draws the distribution of the
+   residuals. `outcome_models` has the forms of p(Y | ...).
 4. `posterior` draws one regression's parameters, with the help of `likelihoods` and `clusters`.
 5. `chains` makes one sweep: it draws all parameters, and then moves the missing values by
    `slice_sampling`.

@@ -137,8 +137,12 @@ class Chains:
             self._add_regressions(model.regressions)
 
         self._outcome_models = []
-        on_all_predictors = partial(new_regression, len(self.stratum.variables))
         for outcome in self.stratum.outcomes:
+            on_all_predictors = partial(
+                new_regression,
+                len(self.stratum.variables),
+                follows_outcomes=outcome.follows_outcomes,
+            )
             outcome_model = build_outcome_model(outcome, on_all_predictors)
             self._outcome_models.append(outcome_model)
             self._add_regressions([outcome_model.regression])
@@ -177,7 +181,7 @@ class Chains:
     def _rows_for_first_fit(self, has_response: Array, lacks_predictor: Array) -> Array:
         """Flag the complete rows if there are enough, since arbitrary starting values mislead."""
         complete = has_response & ~lacks_predictor
-        if complete.sum() >= MIN_ROWS_PER_PREDICTOR * self.x.shape[-1]:
+        if complete.sum() >= MIN_ROWS_PER_PREDICTOR * self.matrix.n_fixed:
             return complete
         return has_response
 

@@ -1,6 +1,7 @@
 """Sums by cluster, and the variance of the random intercepts in an imputation model."""
 
 import numpy as np
+from scipy import sparse
 
 from surrofuse.arrays import Array, Index
 
@@ -13,7 +14,7 @@ response or in logits. The limit is needed because a few clusters cannot bound t
 
 
 class ClusterIndex:
-    """The clusters of a set of rows, sorted once so that sums by cluster are fast.
+    """The clusters of a set of rows, with a sparse matrix that makes sums by cluster fast.
 
     Parameters
     ----------
@@ -24,35 +25,42 @@ class ClusterIndex:
     def __init__(self, labels: Index) -> None:
         self.labels = labels
         self.count = int(labels.max()) + 1
-        self._order = np.argsort(labels, kind="stable")
-        self._starts = np.searchsorted(labels[self._order], np.arange(self.count))
+        rows = np.arange(len(labels))
+        self._membership = sparse.csr_matrix((np.ones(len(labels)), (labels, rows)))
 
     def sums(self, values: Array) -> Array:
         """Sum an array of shape (chains, rows, ...) to the shape (chains, clusters, ...)."""
-        return np.add.reduceat(values[:, self._order], self._starts, axis=1)
+        return np.array([self._membership @ one_chain for one_chain in values])
 
 
 def between_cluster_variance(
     scores: Array, precisions: Array, rng: np.random.Generator | None = None
 ) -> Array:
-    """Return DerSimonian and Laird's estimate of the random intercepts' variance, or a draw of it.
+    """Return a moment estimate of the random intercepts' variance, or a draw of it.
 
-    Cluster c has the mean residual r_c = scores_c / precisions_c, whose precision is w_c. With k
-    clusters that have rows,
+    Cluster c has the mean residual r_c = scores_c / precisions_c, whose precision is p_c. With any
+    weights w_c, the estimate of DerSimonian and Kacker (2007) is
 
-        Q = Σ w_c·(r_c − weighted mean of r)²,    variance = (Q − (k − 1)) / (Σw − Σw² / Σw).
+        Q = Σ w·(r − weighted mean of r)²,
+        variance = (Q − Σ w/p + Σ (w²/p) / Σw) / (Σw − Σw²/Σw).
+
+    The usual weights are w = p. Here w = p²/(1 + p), which is the same for a precise cluster. But a
+    small cluster with one unexpected event has a tiny p and an enormous r, and must not dominate.
 
     If `rng` is given, Q is first divided by a draw of χ²/df, which reflects its sampling error.
     Both arrays have the shape (chains, clusters), and the result has the shape (chains, 1).
     """
-    total_precision = _total(precisions) + 1e-300
+    ratios = precisions / (1 + precisions)  # These are w/p, so that nothing is divided by p.
+    weights = ratios * precisions
+    total_weight = _total(weights) + 1e-300
     df = _total(precisions > 0) - 1
-    cochran_q = _total(scores**2 / (precisions + 1e-300)) - _total(scores) ** 2 / total_precision
+    cochran_q = _total(scores**2 / (1 + precisions)) - _total(ratios * scores) ** 2 / total_weight
+    expected_q = _total(ratios) - _total(ratios * weights) / total_weight
     if rng is not None:
         bounded_df = np.maximum(df, MIN_DF)
         cochran_q = cochran_q * bounded_df / rng.chisquare(bounded_df)
-    denominator = total_precision - _total(precisions**2) / total_precision
-    variance = (cochran_q - df) / np.maximum(denominator, 1e-300)
+    denominator = total_weight - _total(weights**2) / total_weight
+    variance = (cochran_q - expected_q) / np.maximum(denominator, 1e-300)
     return np.where(df > 0, variance.clip(0, MAX_CLUSTER_VARIANCE), 0)
 
 

@@ -2,7 +2,8 @@
 
 A sweep draws all the models' parameters, and then all the missing values. The chains first run for
 as many sweeps as the amount of missing information calls for. They have converged if the models'
-estimates no longer drift. Otherwise the run grows by half, and is tested again.
+estimates no longer drift, and no chain is far from the others. Otherwise the run grows by half, and
+is tested again.
 """
 
 from dataclasses import dataclass
@@ -33,6 +34,10 @@ does not call for a long run. The prior holds the coefficient of such a level in
 NEGLIGIBLE_DRIFT = 0.1
 """A drift of this many standard errors changes an interval's coverage by about 0.1 points."""
 
+MAX_CHAIN_DISTANCE = 10.0
+"""A chain has strayed if an estimate is this many standard errors from the chains' median. Sound
+chains differ by about 3 standard errors even if 90% of the information is missing."""
+
 
 @dataclass(frozen=True)
 class ChainResults:
@@ -46,17 +51,37 @@ class ChainResults:
     """Whether the chains converged."""
 
 
+class SamplerBreakdownError(ArithmeticError):
+    """A model of the imputation has no finite estimate."""
+
+
+@np.errstate(all="ignore")
 def run_chains(stratum: Stratum, n_chains: int, rng: np.random.Generator) -> ChainResults:
-    """Draw one imputation of a stratum from each of `n_chains` chains."""
+    """Draw one imputation of a stratum from each of `n_chains` chains.
+
+    Numerical trouble raises `SamplerBreakdownError`, and never one of numpy's errors or warnings.
+    """
     chains = Chains(stratum, max(n_chains, MIN_CHAINS), rng)
     if chains.informed.any():
         converged = _sweep_until_converged(chains)
     else:
         # Nothing is observed after any missing value in its row, so one sweep is an exact draw.
-        chains.sweep()
+        _checked_sweep(chains)
         converged = True
     imputed = [values[:n_chains] for values in chains.imputed_values()]
     return ChainResults(imputed, chains.n_sweeps, converged)
+
+
+def _checked_sweep(chains: Chains) -> Array:
+    """Make one sweep, and return the monitored estimates, which must all be finite."""
+    try:
+        chains.sweep()
+    except np.linalg.LinAlgError as error:
+        raise SamplerBreakdownError from error
+    estimates = chains.monitored_estimates()
+    if not np.isfinite(estimates).all():
+        raise SamplerBreakdownError
+    return estimates
 
 
 def _sweep_until_converged(chains: Chains) -> bool:
@@ -65,9 +90,9 @@ def _sweep_until_converged(chains: Chains) -> bool:
     history = []
     while True:
         while chains.n_sweeps < next_test:
-            chains.sweep()
-            history.append(chains.monitored_estimates())
-        if _has_converged(np.array(history)):
+            history.append(_checked_sweep(chains))
+        estimates = np.array(history)
+        if _has_stopped_drifting(estimates) and _chains_agree(estimates):
             return True
         if next_test >= MAX_SWEEPS:
             return False
@@ -112,7 +137,7 @@ def _centred_outcome(outcome: ModelledOutcome) -> Array:
     return np.where(outcome.observed, (outcome.values - known.mean()) / unit, 0)
 
 
-def _has_converged(history: Array) -> bool:
+def _has_stopped_drifting(history: Array) -> bool:
     """Say whether no estimate has drifted from the run's second quarter to its second half.
 
     `history` has the shape (sweeps, 2, chains, parameters), and holds estimates and their standard
@@ -128,3 +153,18 @@ def _has_converged(history: Array) -> bool:
     monte_carlo_errors = np.sqrt(second_half.var(axis=1, ddof=1).mean(axis=0) / n_chains)
     allowed_drift = NEGLIGIBLE_DRIFT * standard_errors + 3 * monte_carlo_errors
     return bool((np.abs(drift) <= allowed_drift).all())
+
+
+def _chains_agree(history: Array) -> bool:
+    """Say whether every chain stayed near the others in the second half of the run.
+
+    One wild chain widens the tolerance of the test for drift, so this test uses medians. Its unit
+    is an estimate's standard error, or its standard deviation within a chain if that is larger.
+    `history` has the shape (sweeps, 2, chains, parameters).
+    """
+    estimates = history[len(history) // 2 :, 0]
+    standard_errors = history[len(history) // 2 :, 1]
+    chain_means = estimates.mean(axis=0)
+    distances = np.abs(chain_means - np.median(chain_means, axis=0))
+    units = np.median(np.maximum(standard_errors.mean(axis=0), estimates.std(axis=0)), axis=0)
+    return bool((distances <= MAX_CHAIN_DISTANCE * units).all())

@@ -30,7 +30,8 @@ class Likelihood:
     """Whether a dispersion is estimated. Otherwise it is 1."""
 
 
-def _bounded_exp(eta: Array) -> Array:
+def bounded_exp(eta: Array) -> Array:
+    """Return exp(eta), which neither overflows nor reaches 0."""
     return np.exp(eta.clip(-MAX_EXPONENT, MAX_EXPONENT))
 
 
@@ -53,20 +54,20 @@ def _binomial_derivatives(y: Array, eta: Array) -> tuple[Array, Array]:
 
 
 def _poisson_log_density(y: Array, eta: Array) -> Array:
-    return y * eta - _bounded_exp(eta)
+    return y * eta - bounded_exp(eta)
 
 
 def _poisson_derivatives(y: Array, eta: Array) -> tuple[Array, Array]:
-    mean = _bounded_exp(eta)
+    mean = bounded_exp(eta)
     return y - mean, mean
 
 
 def _gamma_log_density(y: Array, eta: Array) -> Array:
-    return -y * _bounded_exp(-eta) - eta
+    return -y * bounded_exp(-eta) - eta
 
 
 def _gamma_derivatives(y: Array, eta: Array) -> tuple[Array, Array]:
-    return y * _bounded_exp(-eta) - 1, np.ones_like(eta)
+    return y * bounded_exp(-eta) - 1, np.ones_like(eta)
 
 
 # A standardised response or a log rate seldom changes by more than 1 for each standard deviation of

@@ -11,11 +11,8 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.imputation.sampler.inputs import ModelledOutcome
-from surrofuse.imputation.sampler.likelihoods import BINOMIAL, NORMAL, QUASI_POISSON
+from surrofuse.imputation.sampler.likelihoods import BINOMIAL, NORMAL, QUASI_POISSON, bounded_exp
 from surrofuse.imputation.sampler.predictor_matrix import RegressionFactory
-
-MAX_LOG_RATE = 30
-"""A log mean or a log relative hazard is limited to this size before it is exponentiated."""
 
 MIN_OVERDISPERSION = 1e-6
 """The negative binomial density needs a positive α. At this value it is practically Poisson."""
@@ -80,7 +77,7 @@ class CountRegression(OutcomeRegression):
         """Draw the coefficients, and estimate each chain's α."""
         super().draw_parameters(x, weights, rng)
         # Both y and its mean are counts divided by `_unit`.
-        mean = np.exp(self.regression.fitted.clip(-MAX_LOG_RATE, MAX_LOG_RATE))
+        mean = bounded_exp(self.regression.fitted)
         mean_plus_one = mean + 1 / self._unit
         excess = ((self.y - mean) ** 2 - mean / self._unit) / mean_plus_one**2
         numerator = (weights * excess).sum(axis=1)
@@ -117,7 +114,7 @@ class HazardRegression(OutcomeRegression):
 
     def _update_baseline(self, weights: Array, eta: Array) -> Array:
         """Store and return the log cumulative baseline hazard, of eta's shape (chains, rows)."""
-        risks = (weights * np.exp(eta.clip(-MAX_LOG_RATE, MAX_LOG_RATE)))[:, self._time_order]
+        risks = (weights * bounded_exp(eta))[:, self._time_order]
         risk_from_here_on = risks[:, ::-1].cumsum(axis=1)[:, ::-1]
         risk_set_totals = risk_from_here_on[:, self._first_tied]
         jumps = (weights * self.y)[self._time_order] / (risk_set_totals + 1e-300)

@@ -16,9 +16,9 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.imputation.sampler.clusters import ClusterIndex
-from surrofuse.imputation.sampler.inputs import Stratum, TermFunction
+from surrofuse.imputation.sampler.inputs import Role, Stratum, TermFunction
 from surrofuse.imputation.sampler.likelihoods import Likelihood
-from surrofuse.imputation.sampler.posterior import BayesianRegression
+from surrofuse.imputation.sampler.posterior import BayesianRegression, Prior
 
 REDUNDANCY_TOLERANCE = 1e-9
 """A column is redundant if the earlier columns leave less than this share of its sum of squares."""
@@ -56,25 +56,36 @@ class PredictorMatrix:
         The predictors at the variables' starting values, of shape (rows, predictors).
     n_complete : int
         The number of leading predictors that no imputed value changes.
+    n_fixed : int
+        The number of predictors whose coefficients are not random effects.
     """
 
     def __init__(self, stratum: Stratum) -> None:
         values = np.array([variable.start for variable in stratum.variables])
         rows = np.arange(len(stratum.weights))
-        groups = [stratum.complete, *(compute(values, rows) for compute in stratum.terms)]
-        x = np.hstack(groups)
+        complete = np.hstack([block.values for block in stratum.complete])
+        groups = [complete, *(compute(values, rows) for compute in stratum.terms)]
+        # A worker may receive the arrays in another memory order, which would change the rounding.
+        x = np.ascontiguousarray(np.hstack(groups))
         x[~np.isfinite(x)] = 0
         centres, units = _centres_and_units(x)
         x -= centres
         x /= units
-        kept = independent_columns(x)
+        roles, block_numbers = _describe_columns(stratum, x.shape[1])
+        # Among redundant columns the earlier ones are kept, so the levels of a site, for example,
+        # come last. Otherwise they could displace a covariate that describes the site.
+        is_last = (roles == Role.MANY_LEVELS) | (roles == Role.OUTCOME_SUMMARY)
+        order = np.argsort(is_last, kind="stable")
+        kept = np.sort(order[independent_columns(x[:, order])])
         self.start = x[:, kept]
+        self._roles = roles[kept]
+        self._block_numbers = block_numbers[kept]
+        self.n_fixed = np.count_nonzero(self._roles != Role.MANY_LEVELS)
 
         # These say where each group of columns ends, with and without the redundant columns.
         ends_in_x = np.cumsum([group.shape[1] for group in groups])
         self._ends = np.searchsorted(kept, ends_in_x)
         self.n_complete = int(self._ends[0])
-        self._n_unpenalised = np.searchsorted(kept, stratum.n_unpenalised)
 
         self._terms = []
         for j, compute in enumerate(stratum.terms):
@@ -110,22 +121,53 @@ class PredictorMatrix:
         likelihood: Likelihood,
         observed: Array,
         n_informative: float,
+        follows_outcomes: bool = False,
     ) -> BayesianRegression:
         """Create a regression on the complete predictors and the first `n_variables`' terms.
 
         A predictor that is redundant among the `observed` rows is excluded, because only imputed
-        values could determine its coefficient.
-
-        The prior tightens as the number of slopes, p, approaches n = `n_informative`, which counts
-        the rows, the events or the rarer of two responses. Its precision is multiplied by 1 + p²/n,
-        so that at p = n all the prior variances add up to about that of a single slope.
+        values could determine its coefficient. A random effect is kept, and follows its prior.
+        `n_informative` counts the rows, the events or the rarer of two responses.
         """
-        columns = independent_columns(self.start[observed, : self._ends[n_variables]])
-        n_slopes = len(columns) - 1
-        tightening = 1 + n_slopes**2 / max(n_informative, 1)
-        slope_precision = tightening / likelihood.prior_sd**2
-        penalty = np.where(columns < self._n_unpenalised, FLAT_PRIOR_PRECISION, slope_precision)
-        return BayesianRegression(likelihood, columns, penalty, n_chains, clusters)
+        roles = self._roles[: self._ends[n_variables]]
+        is_random = roles == Role.MANY_LEVELS
+        is_fixed = ~is_random
+        if not follows_outcomes:
+            is_fixed &= roles != Role.OUTCOME_SUMMARY
+        fixed = np.flatnonzero(is_fixed)
+        fixed = fixed[independent_columns(self.start[np.ix_(observed, fixed)])]
+        columns = np.union1d(fixed, np.flatnonzero(is_random))
+        prior = self._prior(columns, likelihood, n_informative)
+        return BayesianRegression(likelihood, columns, prior, n_chains, clusters)
+
+    def _prior(self, columns: Index, likelihood: Likelihood, n_informative: float) -> Prior:
+        """Return the prior of a regression on some columns.
+
+        The prior tightens as the number of slopes, p, approaches n = `n_informative`. Its precision
+        is multiplied by 1 + p²/n, so that at p = n all the prior variances add up to about that of
+        a single slope. For the analysis's own predictors, p does not count the auxiliary ones. So
+        adding auxiliary columns never shrinks the slopes on which the analysis depends.
+        """
+        roles = self._roles[columns]
+        n_analysis = np.count_nonzero(roles == Role.ANALYSIS)
+        is_auxiliary = roles == Role.AUXILIARY
+        n_slopes = np.where(is_auxiliary, n_analysis + is_auxiliary.sum(), n_analysis)
+        precisions = (1 + n_slopes**2 / max(n_informative, 1)) / likelihood.prior_sd**2
+        precisions[roles == Role.UNPENALISED] = FLAT_PRIOR_PRECISION
+
+        block_numbers = self._block_numbers[columns]
+        random_blocks = np.unique(block_numbers[roles == Role.MANY_LEVELS])
+        random_terms = [np.flatnonzero(block_numbers == number) for number in random_blocks]
+        return Prior(precisions, tuple(random_terms))
+
+
+def _describe_columns(stratum: Stratum, n_columns: int) -> tuple[Array, Index]:
+    """Return each column's role and the number of its block. The varying columns are one block."""
+    roles = [block.role for block in stratum.complete] + [Role.ANALYSIS]
+    widths = [block.values.shape[1] for block in stratum.complete]
+    widths.append(n_columns - stratum.n_complete)
+    block_numbers = np.repeat(np.arange(len(widths)), widths)
+    return np.array(roles)[block_numbers], block_numbers
 
 
 def _centres_and_units(x: Array) -> tuple[Array, Array]:

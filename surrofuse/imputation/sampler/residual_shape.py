@@ -1,40 +1,40 @@
-"""Give imputed values the skewness and the unequal spread of their regression's residuals.
+"""Give imputed values the distribution of their regression's residuals.
 
-A residual with mean 0 and an average variance of 1 is written as an increasing function of a
-standard normal score z:
+A standardised residual is written as an increasing function of a standard normal score z:
 
-    residual = constant · spread(mean) · (g(z) − E[g(z)]),
-    spread(mean) = 1 + slope · (mean − average mean),
-    g(z) = (exp(σ·z) − 1) / σ.
+    residual = spread(mean) · g(z),
+    spread(mean) = constant · (1 + slope · (mean − average mean)).
 
-Here `mean` is the row's fitted value. g(z) is a shifted log-normal, whose shape σ has the sign of
-the skewness. With σ near 0 and a slope of 0, the residual is z itself.
+Here `mean` is the row's linear predictor, and the constant makes the average of spread² equal to 1.
+If the residuals look normal, g(z) is z itself. Otherwise g(z) is their own quantile at the
+probability Φ(z), so the draws have the data's skewness and heavy tails. The quantiles are drawn by
+the Bayesian bootstrap (Rubin, 1981), which carries their uncertainty into the imputations.
+
+Beyond the most extreme residuals, g continues with a slope of 1, because an outcome may call for a
+value that no other row has.
 """
 
 import numpy as np
-from numpy.polynomial.hermite_e import hermegauss
+from scipy.special import ndtr, ndtri
 
 from surrofuse.arrays import Array, Index
 
 SIGNIFICANT_Z = 2.0
-"""A slope or a skewness within this many standard errors of zero is set to zero, so that normal
-data get normal draws."""
+"""A slope within this many standard errors of zero is set to zero."""
 
-MAX_SKEWNESS = 4.0
-"""A larger sample skewness is caused by a few rows."""
+CRITICAL_JARQUE_BERA = 6.0
+"""Residuals with a larger statistic are not taken to be normal. This is a test at the 5% level."""
 
 MIN_SPREAD = 0.2
 MAX_SPREAD = 4.0
 """The limits on a row's standard deviation, relative to the average. Without them, a spread that is
 linear in the mean could reach 0."""
 
-LINEAR_TAIL_START = -1.0
-"""Where σ·z is below this value, g continues as a straight line. A log-normal's short tail ends at
-a finite point, and the outcome could call for values beyond that point."""
+N_KNOTS = 41
+"""g is linear between this many equally spaced scores."""
 
-# Gauss-Hermite quadrature gives the mean and the variance of g(z).
-_NODES, _NODE_WEIGHTS = hermegauss(41)
-_NODE_PROBABILITIES = _NODE_WEIGHTS / _NODE_WEIGHTS.sum()
+MIN_SLOPE = 1e-3
+"""This is added to the slope of g, so that g has an inverse even where quantiles are tied."""
 
 
 class ResidualShape:
@@ -43,47 +43,81 @@ class ResidualShape:
     Parameters
     ----------
     residuals : array
-        The regression's residuals, of shape (chains, rows).
+        The residuals divided by their standard deviation, of shape (chains, rows).
     means : array
-        Its fitted values, of the same shape.
+        The linear predictors, of the same shape.
     weights : array
         The rows' weights, of the same shape.
+    rng : numpy.random.Generator
+        The source of the bootstrap's weights.
+    is_normal : bool
+        Whether the residuals are taken to be normal without a test.
     """
 
-    def __init__(self, residuals: Array, means: Array, weights: Array) -> None:
+    def __init__(
+        self,
+        residuals: Array,
+        means: Array,
+        weights: Array,
+        rng: np.random.Generator,
+        is_normal: bool = False,
+    ) -> None:
         shares = weights / (weights.sum(axis=1, keepdims=True) + 1e-300)
 
-        # Every attribute has the shape (chains,).
+        # These three attributes have the shape (chains,).
         self.average_mean = _average(means, shares)
         centred_means = means - self.average_mean[:, None]
         self.slope = _spread_slope(residuals, centred_means, shares)
         spread = (1 + self.slope[:, None] * centred_means).clip(MIN_SPREAD, MAX_SPREAD)
         self.rms_spread = np.sqrt(_average(spread**2, shares)) + 1e-300
 
-        standardised = residuals / spread
-        standardised /= np.sqrt(_average(standardised**2, shares))[:, None] + 1e-300
-        self.sigma = _lognormal_shape(_skewness(standardised, shares))
-        g = _shifted_lognormal(_NODES, self.sigma[:, None])
-        self.g_mean = g @ _NODE_PROBABILITIES
-        self.g_sd = np.sqrt((g - self.g_mean[:, None]) ** 2 @ _NODE_PROBABILITIES)
+        standardised = residuals * self.rms_spread[:, None] / spread
+        self.is_normal = is_normal | looks_normal(standardised, shares)
+
+        # The knots and g's values there have the shape (chains, knots). The outermost knot is the
+        # score of the most extreme row.
+        n_rows = max(np.count_nonzero(weights) / len(weights), 2)
+        last_knot = ndtri(1 - 0.5 / n_rows)
+        self.knots = np.tile(np.linspace(-last_knot, last_knot, N_KNOTS), (len(weights), 1))
+        self.quantiles = self.knots.copy()
+        for chain in np.flatnonzero(~self.is_normal):
+            used = weights[chain] > 0
+            bootstrap_weights = weights[chain, used] * rng.exponential(size=used.sum())
+            quantiles = _weighted_quantiles(
+                standardised[chain, used], bootstrap_weights, ndtr(self.knots[chain])
+            )
+            self.quantiles[chain] = quantiles + MIN_SLOPE * self.knots[chain]
 
     def residual_at(self, score: Array, means: Array, chain: Index) -> Array:
         """Convert normal scores to residuals.
 
-        The arguments are vectors that give each value's score, fitted mean and chain.
+        The arguments are vectors that give each value's score, linear predictor and chain.
         """
-        g = _shifted_lognormal(score, self.sigma[chain])
-        return self._multiplier(means, chain) * (g - self.g_mean[chain])
+        g = self._interpolate(score, chain, self.knots, self.quantiles)
+        return self.spread(means, chain) * g
 
     def score_at(self, residual: Array, means: Array, chain: Index) -> Array:
         """Convert residuals to normal scores. This is the inverse of `residual_at`."""
-        g = residual / self._multiplier(means, chain) + self.g_mean[chain]
-        return _inverse_shifted_lognormal(g, self.sigma[chain])
+        g = residual / self.spread(means, chain)
+        return self._interpolate(g, chain, self.quantiles, self.knots)
 
-    def _multiplier(self, means: Array, chain: Index) -> Array:
-        """Return spread(mean) times the constant that makes the average variance 1."""
+    def spread(self, means: Array, chain: Index) -> Array:
+        """Return the standard deviation at some linear predictors, relative to the average."""
         spread = 1 + self.slope[chain] * (means - self.average_mean[chain])
-        return spread.clip(MIN_SPREAD, MAX_SPREAD) / (self.rms_spread * self.g_sd)[chain]
+        return spread.clip(MIN_SPREAD, MAX_SPREAD) / self.rms_spread[chain]
+
+    def _interpolate(self, points: Array, chain: Index, grid: Array, values: Array) -> Array:
+        """Interpolate each point in its own chain's table, with a slope of 1 beyond the ends.
+
+        `grid` and `values` have the shape (chains, knots).
+        """
+        if self.is_normal.all():
+            return points
+        inside = points.clip(grid[chain, 0], grid[chain, -1])
+        # The chains' grids are laid end to end, so that one call serves them all.
+        offsets = (np.ptp(grid) + 1) * np.arange(len(grid))
+        joined_grid = (grid + offsets[:, None]).ravel()
+        return np.interp(inside + offsets[chain], joined_grid, values.ravel()) + (points - inside)
 
 
 def _average(values: Array, shares: Array) -> Array:
@@ -100,37 +134,31 @@ def _shrunken_average(values: Array, shares: Array) -> Array:
 
 
 def _spread_slope(residuals: Array, centred_means: Array, shares: Array) -> Array:
-    """Regress the absolute residuals, relative to their average, on the fitted means."""
+    """Regress the absolute residuals, relative to their average, on the linear predictors."""
     sizes = np.abs(residuals)
     relative_sizes = sizes / (_average(sizes, shares)[:, None] + 1e-300) - 1
     covariance = _shrunken_average(centred_means * relative_sizes, shares)
     return covariance / (_average(centred_means**2, shares) + 1e-12)
 
 
-def _skewness(standardised: Array, shares: Array) -> Array:
-    """Estimate each chain's skewness from residuals r that have mean 0 and variance 1."""
-    # r³ − 3r has the same average as r³, and its variance gives that average's standard error.
-    skewness = _shrunken_average(standardised * (standardised**2 - 3), shares)
-    return skewness.clip(-MAX_SKEWNESS, MAX_SKEWNESS)
+def looks_normal(residuals: Array, shares: Array) -> Array:
+    """Flag the chains that pass the Jarque-Bera test. Both arrays have the shape (chains, rows).
+
+    The statistic is n·(skewness²/6 + excess kurtosis²/24), where n is the effective number of rows
+    under the weights `shares`, which add up to 1.
+    """
+    deviations = residuals - _average(residuals, shares)[:, None]
+    squares = deviations**2
+    variance = _average(squares, shares) + 1e-100
+    skewness = _average(squares * deviations, shares) / variance**1.5
+    excess_kurtosis = _average(squares * squares, shares) / variance**2 - 3
+    effective_n = 1 / _average(shares, shares)
+    return effective_n * (skewness**2 / 6 + excess_kurtosis**2 / 24) < CRITICAL_JARQUE_BERA
 
 
-def _lognormal_shape(skewness: Array) -> Array:
-    """Return the σ that gives a skewness. It is never exactly 0, because g divides by it."""
-    # A log-normal with the coefficient of variation v has the skewness v³ + 3v. This solves for v.
-    variation = 2 * np.sinh(np.arcsinh(skewness / 2) / 3)
-    return np.copysign(np.sqrt(np.log1p(variation**2)) + 1e-6, skewness)
-
-
-def _shifted_lognormal(score: Array, sigma: Array) -> Array:
-    """Return g(z) = (exp(σ·z) − 1) / σ, continued as a straight line in its short tail."""
-    exponent = sigma * score
-    linear_part = np.minimum(exponent - LINEAR_TAIL_START, 0) * np.exp(LINEAR_TAIL_START)
-    return (np.expm1(np.maximum(exponent, LINEAR_TAIL_START)) + linear_part) / sigma
-
-
-def _inverse_shifted_lognormal(g: Array, sigma: Array) -> Array:
-    """Return the score z at which `_shifted_lognormal` has the value g."""
-    height = sigma * g
-    tail_height = np.expm1(LINEAR_TAIL_START)
-    linear_part = np.minimum(height - tail_height, 0) / np.exp(LINEAR_TAIL_START)
-    return (np.log1p(np.maximum(height, tail_height)) + linear_part) / sigma
+def _weighted_quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
+    """Return the quantiles of a weighted vector, interpolating between its sorted values."""
+    order = np.argsort(values)
+    sorted_weights = weights[order]
+    midpoints = (sorted_weights.cumsum() - sorted_weights / 2) / sorted_weights.sum()
+    return np.interp(probabilities, midpoints, values[order])

@@ -3,7 +3,9 @@
 The variable's levels are taken in turn. A logistic regression gives the probability of each level
 among the rows that have none of the earlier levels (a continuation-ratio model). A categorical
 variable needs nothing more. For a continuous variable, the levels are its point masses, such as
-0 pack-years, and its other values follow a linear regression.
+0 pack-years, and its other values follow a linear regression. A value that is rounded, or that
+lies at a floor or a ceiling, says only that the regression's response was in some interval. That
+response is drawn within the interval before each fit, as in a Tobit model.
 
 The sampler represents a missing value by its normal score z, so that the value is the model's
 quantile at the probability Φ(z). `value_at` and `score_at` convert between the two.
@@ -26,6 +28,10 @@ from surrofuse.models.families import expit
 
 MAX_SCORE = 6.0
 """A normal score beyond this has a probability that rounds to 0 or 1."""
+
+N_INITIAL_COARSE_FITS = 4
+"""The first fit takes rounded values as exact. It is followed by this many fits to responses drawn
+within their intervals, each of which removes most of the remaining error."""
 
 
 class VariableModel:
@@ -51,6 +57,7 @@ class VariableModel:
 
     def __init__(self, variable: IncompleteVariable, new_regression: RegressionFactory) -> None:
         self.levels = variable.levels
+        self._is_normal = variable.is_normal
         continuous = variable.start[variable.observed & ~np.isin(variable.start, self.levels)]
         self.scale = variable.scale if len(continuous) else None
         self.regressed_levels = self.levels[:-1] if self.scale is None else self.levels
@@ -68,6 +75,7 @@ class VariableModel:
             self._centre = transformed.mean()
             self._unit = _nonzero_sd(transformed)
             self.regressions.append(new_regression(NORMAL, remaining, remaining.sum()))
+        self._is_first_fit = True
 
     def draw_parameters(
         self, x: Array, values: Array, weights: Array, rng: np.random.Generator
@@ -81,11 +89,41 @@ class VariableModel:
         for level, logistic in zip(self.regressed_levels, self.regressions, strict=False):
             logistic.draw(x, (values == level).astype(float), weights, rng)
             weights = weights * (values != level)
-        if self.scale is not None:
-            y = self._standardise(values)
-            linear = self.regressions[-1]
-            linear.draw(x, y, weights, rng)
-            self._residual_shape = ResidualShape(y - linear.fitted, linear.fitted, weights)
+        if self.scale is None:
+            return
+
+        if self._is_first_fit or not self.scale.is_coarse:
+            self._draw_linear_model(x, self._standardise(values), weights, rng)
+        if self.scale.is_coarse:
+            low, high = self._standardised_interval(values)
+            n_fits = N_INITIAL_COARSE_FITS if self._is_first_fit else 1
+            for _ in range(n_fits):
+                y = self._draw_responses(x, low, high, rng)
+                self._draw_linear_model(x, y, weights, rng)
+        self._is_first_fit = False
+
+    def _draw_linear_model(
+        self, x: Array, y: Array, weights: Array, rng: np.random.Generator
+    ) -> None:
+        """Draw the linear regression's parameters, and then the distribution of its residuals."""
+        linear = self.regressions[-1]
+        linear.draw(x, y, weights, rng)
+        means = linear.drawn_predictor(x)
+        residuals = (y - means) / np.sqrt(linear.dispersion)
+        self._residual_shape = ResidualShape(residuals, means, weights, rng, self._is_normal)
+
+    def _draw_responses(self, x: Array, low: Array, high: Array, rng: np.random.Generator) -> Array:
+        """Draw the linear regression's responses within their intervals, as (chains, rows).
+
+        The draws are normal. The data cannot show the residuals' shape beyond a floor or a ceiling,
+        so a shape that was estimated from its own earlier draws would wander there.
+        """
+        linear = self.regressions[-1]
+        means = linear.drawn_predictor(x)
+        chain = np.arange(len(means))[:, None]
+        sd = np.sqrt(linear.dispersion) * self._residual_shape.spread(means, chain)
+        scores = _draw_scores_between((low - means) / sd, (high - means) / sd, rng)
+        return (means + sd * scores).clip(low, high)
 
     def log_density(self, eta: Array, values: Array, chain: Index) -> Array:
         """Return the log density of observed values, up to a constant.
@@ -132,7 +170,7 @@ class VariableModel:
         # This score gives the value's position within its own interval.
         inner_score = rng.standard_normal(len(values))
         if self.scale is not None:
-            continuous_score = self._continuous_score_at(eta, values, chain)
+            continuous_score = self._continuous_score_at(eta, values, chain, rng)
             inner_score = np.where(is_level, inner_score, continuous_score)
         if len(self.regressed_levels) == 0:
             return inner_score
@@ -161,12 +199,21 @@ class VariableModel:
         residual = sd * self._residual_shape.residual_at(score, mean, chain)
         return self.scale.back_transform(self._centre + self._unit * (mean + residual))
 
-    def _continuous_score_at(self, eta: Array, values: Array, chain: Index) -> Array:
-        """Convert values of the continuous part to normal scores."""
+    def _continuous_score_at(
+        self, eta: Array, values: Array, chain: Index, rng: np.random.Generator
+    ) -> Array:
+        """Convert values of the continuous part to normal scores, drawn within any interval."""
+        assert self.scale is not None
         mean = eta[-1]
         sd = np.sqrt(self._residual_variance(chain))
-        residual = (self._standardise(values) - mean) / sd
-        return self._residual_shape.score_at(residual, mean, chain).clip(-MAX_SCORE, MAX_SCORE)
+
+        def score_of(response: Array) -> Array:
+            return self._residual_shape.score_at((response - mean) / sd, mean, chain)
+
+        if not self.scale.is_coarse:
+            return score_of(self._standardise(values)).clip(-MAX_SCORE, MAX_SCORE)
+        low, high = self._standardised_interval(values)
+        return _draw_scores_between(score_of(low), score_of(high), rng)
 
     def _residual_variance(self, chain: Index) -> Array:
         return self.regressions[-1].dispersion[chain, 0]
@@ -176,6 +223,14 @@ class VariableModel:
         assert self.scale is not None
         standardised = (self.scale.transform(values) - self._centre) / self._unit
         return np.where(np.isfinite(standardised), standardised, 0)
+
+    def _standardised_interval(self, values: Array) -> tuple[Array, Array]:
+        """Return the ends of the interval in which each value's response lies."""
+        assert self.scale is not None
+        low, high = self.scale.interval(values)
+        # A point mass may have no finite transform. It has no weight in the linear regression.
+        high = np.where(high > -np.inf, high, self._centre)
+        return (low - self._centre) / self._unit, (high - self._centre) / self._unit
 
 
 def _nonzero_sd(values: Array) -> float:
@@ -189,3 +244,9 @@ def _nonzero_sd(values: Array) -> float:
 
 def _normal_score(probability: Array) -> Array:
     return ndtri(probability.clip(0, 1)).clip(-MAX_SCORE, MAX_SCORE)
+
+
+def _draw_scores_between(low: Array, high: Array, rng: np.random.Generator) -> Array:
+    """Draw from the standard normal distribution, truncated to each interval from low to high."""
+    below = ndtr(low)
+    return _normal_score(below + (ndtr(high) - below) * rng.random(below.shape))
