@@ -173,3 +173,10 @@ def test_the_advised_landmark_is_within_a_trial_whose_times_are_whole_months():
     message = error_of(rct, obs, horizon=60)
     assert advised_landmark(message) == 12
     assert "add to the trial frame" not in message
+
+
+def test_the_advice_to_drop_says_that_trial_rows_are_used_until_the_landmark():
+    rct, obs = (frame.assign(s=frame.s.mask(frame.index % 10 == 0)) for frame in (RCT, OBS))
+    message = error_of(rct, obs, landmark=1)
+    assert "rows only until the landmark" in message
+    assert "The other frame has incomplete rows too." in message

@@ -6,16 +6,13 @@ values probably mean "no". `EarlyDeaths` says that a surrogate is missing becaus
 before it was measured. The fix is then `landmark=`, the time at which it is measured.
 """
 
-from collections.abc import Mapping
-
-from surrofuse.arrays import Array
 from surrofuse.errors import FusionError, format_count
 from surrofuse.problem.problem import Options
 from surrofuse.reading.missing.early_deaths import EarlyDeaths
 from surrofuse.reading.missing.flags import find_flags, find_outcome_flags
 from surrofuse.reading.missing.imputable import imputing_would_work
 from surrofuse.reading.selected_rows import SelectedRows, SourceGaps, describe_gaps, in_any_gap
-from surrofuse.sources import OBS, SOURCES
+from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
 def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeaths | None) -> None:
@@ -45,7 +42,9 @@ def check_complete(rows: SelectedRows, options: Options, early_deaths: EarlyDeat
 
     can_impute = imputing_would_work(rows, options)
     if early_deaths is None:
-        sentences += _advise_on_gaps(rows, gaps, options, can_impute)
+        sentences += _advise_on_gaps(rows, all_gaps[0], options, can_impute)
+        if any(other.source != source for other in all_gaps):
+            sentences.append("The other frame has incomplete rows too.")
     else:
         sentences.append(early_deaths.message)
         if any(_remain_with_landmark(rows, source_gaps, early_deaths) for source_gaps in all_gaps):
@@ -64,16 +63,19 @@ def _collect_gaps(rows: SelectedRows) -> list[SourceGaps]:
 
 
 def _advise_on_gaps(
-    rows: SelectedRows, gaps: Mapping[str, Array], options: Options, can_impute: bool
+    rows: SelectedRows, source_gaps: SourceGaps, options: Options, can_impute: bool
 ) -> list[str]:
     """Write the sentences that offer missing="drop", and missing="impute" if it would help."""
+    source, gaps = source_gaps
     names = {name for name, flags in gaps.items() if flags.any()}
     in_outcome = names & rows.outcome_names
     stays_in_population = bool(in_outcome) and options.population == OBS
     models = "the outcome model" if stays_in_population else "every model"
-    drop_advice = (
-        f"missing='drop' to exclude {format_count(in_any_gap(gaps).sum(), 'row')} from {models}"
-    )
+    incomplete_rows = format_count(in_any_gap(gaps).sum(), "row")
+    drop_advice = f"missing='drop' to exclude {incomplete_rows} from {models}"
+    has_landmark = rows.trial_at_risk is not None
+    if source == TRIAL and has_landmark and names <= set(rows.studies.surrogates):
+        drop_advice = f"missing='drop' to use {incomplete_rows} only until the landmark"
     if not can_impute or in_outcome == names:
         sentences = [f"Fill them in, or pass {drop_advice}."]
     else:
