@@ -19,7 +19,7 @@ import surrofuse as sf
 
 TRAITS = {
     "estimator": ["TMLE", "TMLE", "DoublyRobust", "IPW"],
-    "outcome": ["gaussian", "binomial", "poisson", "censored"],
+    "outcome": ["gaussian", "binomial", "counts", "censored"],
     "surrogate": ["normal", "log-normal", "score", "often zero", "count", "heavy tails"],
     "term": ["linear", "linear", "threshold"],
     "sampling": ["simple", "simple", "on the outcome", "matched sets"],
@@ -121,7 +121,8 @@ def build_model(traits, frames, missing):
     if traits["outcome"] == "censored":
         options = {"outcome": f"Surv(time, status) ~ {terms}", "horizon": 5}
     else:
-        options = {"outcome": f"y ~ {terms}", "family": traits["outcome"]}
+        family = "poisson" if traits["outcome"] == "counts" else traits["outcome"]
+        options = {"outcome": f"y ~ {terms}", "family": family}
     estimator = getattr(sf, traits["estimator"])
     return estimator(design, propensity="t ~ x", missing=missing, **options)
 
