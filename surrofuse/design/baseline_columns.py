@@ -142,7 +142,7 @@ def _reason_to_skip(studies: Studies, name: Any) -> str | None:
 
     sources_with_values = [source for source, part in parts.items() if len(part)]
     if not sources_with_values:
-        return "blank"
+        return "all values missing"
     if len(sources_with_values) == 1:
         return f"only in the {SOURCE_NAMES[sources_with_values[0]]} frame"
     if any(_holds_dates(part) for part in parts.values()):

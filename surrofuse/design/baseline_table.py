@@ -32,6 +32,9 @@ _CELL_DESCRIPTIONS = {
     "percent": "count (% of those with a value)",
 }
 
+_ROUND_HALF_UP = 1e-9
+"""Adding this makes a tie such as 43.75 round up, as it does by hand, despite rounding error."""
+
 
 class BaselineTable(Report):
     """The characteristics of the two studies, by arm.
@@ -96,7 +99,7 @@ def _variable_rows(label: str, statistics: pd.DataFrame) -> Iterator[list[str]]:
     for level in levels:
         # A 0/1 variable has a single level without a name, which takes the variable's label.
         row_label = f"  {level}" if level else label
-        counts_and_percentages = [lines[level, "count"], lines[level, "percent"]]
+        counts_and_percentages = [lines[level, "count"], lines[level, "percent"] + _ROUND_HALF_UP]
         yield _format_row(row_label, "{:,.0f} ({:.1f}%)", counts_and_percentages)
 
     if ("", "missing") in lines:

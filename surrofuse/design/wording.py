@@ -69,6 +69,19 @@ class Wording:
         """Return a column's label as it is written in the middle of a sentence."""
         return self.in_sentence(self.column_label(name))
 
+    def name_in_sentence(self, name: Any) -> str:
+        """Return a column's label for a sentence that gives none of its values, so needs no unit.
+
+        A closing parenthesis, as in "Age (years)", is removed unless it tells two labels apart.
+        """
+        if name not in self.labels:
+            return self.label_in_sentence(name)
+        short_label = _without_unit(self.labels[name])
+        n_alike = sum(_without_unit(label) == short_label for label in self.labels.values())
+        if n_alike > 1:
+            return self.label_in_sentence(name)
+        return self.in_sentence(short_label)
+
     def in_sentence(self, text: str) -> str:
         """Remove the capital from text that starts with a label, unless it belongs to a name."""
         return in_sentence(text, self.labels.values())
@@ -168,6 +181,11 @@ def _make_distinct(labels: Mapping[str, str]) -> dict[str, str]:
         name: label if n_columns[label] == 1 else f"{label} ({name})"
         for name, label in labels.items()
     }
+
+
+def _without_unit(label: str) -> str:
+    """Remove a parenthesis that ends a label and follows a space, as in "Age (years)"."""
+    return re.sub(r"\s+\([^()]*\)$", "", label)
 
 
 def _without_wrapper(code: str) -> str:

@@ -142,12 +142,19 @@ def balance_plot(frame: pd.DataFrame, other: str, ax: Axes | None) -> Axes:
     ax.hlines(rows, frame["before"], frame["after"], color=GREY, linewidth=0.8)
     ax.plot(frame["before"], rows, "o", mfc=shade(0), mec=ink(), label="Unweighted")
     ax.plot(frame["after"], rows, "s", color=BLUE, label="Weighted")
-    label_rows(ax, [f"{variable} ({arm})" for arm, variable in frame.index])
+    label_rows(ax, _label_with_arms(frame.index))
     ax.set_xlabel(f"Standardised difference,\ntrial − {other} (band: ±0.1)")
     use_few_x_ticks(ax)
     ax.legend(ncols=2, **LEGEND_ABOVE)
     turn_off_tex(ax)
     return ax
+
+
+def _label_with_arms(index: pd.Index) -> list[str]:
+    """Label each pair of an arm and a variable, never with two pairs of parentheses in a row."""
+    if any(str(variable).endswith(")") for _, variable in index):
+        return [f"{variable}, {arm}" for arm, variable in index]
+    return [f"{variable} ({arm})" for arm, variable in index]
 
 
 def variance_plot(components: pd.Series, reduced_by: str, informant: str, ax: Axes | None) -> Axes:

@@ -265,7 +265,7 @@ def borrowing_plot(
     ax.plot(bounds, table["estimate"].to_numpy(), color=BLUE, label="Estimate")
 
     trusted_limits = trusted[["ci_lower", "ci_upper"]].to_numpy()
-    label = "Trusted fit's interval"
+    label = "Trusted estimate's interval"
     ax.hlines(trusted_limits, 0, largest_bound, ink(), "dashed", lw=1, label=label)
     ax.axhline(0, color=GREY, linewidth=0.8)
 
@@ -278,7 +278,7 @@ def borrowing_plot(
         ax.plot(breakdown, 0, "D", color=VERMILION, label=label)
 
     ax.set_xlim(0, largest_bound)
-    ax.set_xlabel("Largest bias allowed in the other fit")
+    ax.set_xlabel("Largest bias allowed in the other estimate")
     ax.set_ylabel(escape_label(effect, 36))
     ax.legend(ncols=2, **LEGEND_ABOVE)
     turn_off_tex(ax)

@@ -110,10 +110,14 @@ def format_ratio_cells(row: Any, form: str = "[{}, {}]") -> tuple[str, str]:
     """Format a ratio and its interval, from one row of a table of ratios.
 
     There are two decimals. More are added if the interval is narrow, or if its lower limit would
-    otherwise have fewer than two significant digits.
+    otherwise have fewer than two significant digits. One is added if a limit would be printed as 1,
+    which would hide whether the interval contains 1.
     """
     interval_width = 4 * row["estimate"] * row["se_log"]  # This is approximate, at the 95% level.
     spread = min(0.2, interval_width, 2 * row["ci_lower"])
+    limits = [format_to_spread(row[limit], spread) for limit in ("ci_lower", "ci_upper")]
+    if format_to_spread(1.0, spread) in limits:
+        spread /= 10
     cells = format_effect_cells({**row, "se": spread}, form=form)
     return cells.estimate, cells.interval
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from surrofuse.arrays import Array
-from surrofuse.errors import FusionError, optional_import
+from surrofuse.errors import optional_import
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +34,9 @@ LEGEND_ABOVE: dict[str, Any] = {
     "bbox_to_anchor": (0.5, 1.0),
 }
 """The keywords that centre a legend above the axes."""
+
+PANEL_GAP = 0.5
+"""The gap that holds the labels between two panels, as a share of the panels' mean height."""
 
 RESIZABLE_FIGURE_ID = "surrofuse"
 """The `gid` of a figure that this package created. Only such a figure may grow to fit its text."""
@@ -120,16 +123,44 @@ def prepare_panels(
         return [top]
     space = top.get_subplotspec()
     if space is None:
-        raise FusionError(
-            f"This figure takes {n_panels} panels. Pass axes made by subplots(), or none."
-        )
+        return _divide_placed_axes(top, height_ratios, share_x)
     # A layout engine makes room for the labels between panels. Without one, the gap must hold them.
-    gap = 0.06 if top.figure.get_layout_engine() else 0.5
+    gap = 0.06 if top.figure.get_layout_engine() else PANEL_GAP
     grid = space.subgridspec(n_panels, 1, height_ratios=height_ratios, hspace=gap)
     top.set_subplotspec(grid[0])
     panels = [top]
     for position in range(1, n_panels):
         panel = top.figure.add_subplot(grid[position], sharex=top if share_x else None)
+        _hide_top_and_right_spines(panel)
+        panels.append(panel)
+    return panels
+
+
+def _divide_placed_axes(top: Axes, height_ratios: Sequence[float], share_x: bool) -> list[Axes]:
+    """Divide axes that are not part of a grid, such as those of `add_axes` or `inset_axes`."""
+    from matplotlib.gridspec import GridSpec
+
+    figure: Any = top.figure
+    # Inset axes have a locator, which would put them back in their full space at each drawing.
+    locator: Any = top.get_axes_locator()
+    box = top.get_position() if locator is None else locator(top, None)
+    top.set(axes_locator=None)
+
+    grid = GridSpec(
+        nrows=len(height_ratios),
+        ncols=1,
+        left=box.x0,
+        right=box.x1,
+        bottom=box.y0,
+        top=box.y1,
+        hspace=PANEL_GAP,
+        height_ratios=height_ratios,
+    )
+    top.set_position(grid[0].get_position(figure))
+    panels = [top]
+    for position in range(1, len(height_ratios)):
+        bounds = grid[position].get_position(figure).bounds
+        panel = figure.add_axes(bounds, sharex=top if share_x else None)
         _hide_top_and_right_spines(panel)
         panels.append(panel)
     return panels

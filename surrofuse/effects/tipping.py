@@ -61,12 +61,23 @@ def tipping_points(
 
     A caller that needs only some of the table saves time by naming its `arms` and `columns`.
     """
-    search = _TippingSearch(StackedFits.wrap(fits, len(arms) * N_NODES), alpha, arms)
+    interpolated_arms = arms if _is_worth_interpolating(fits, columns) else ()
+    search = _TippingSearch(StackedFits.wrap(fits, len(arms) * N_NODES), alpha, interpolated_arms)
     points = {arm: dict.fromkeys(columns, np.nan) for arm in arms}
     cells = [(arm, column) for arm in arms for column in columns]
     for arm, column in with_progress(cells, "Tipping points", fits.first.method.progress):
         points[arm][column] = search.find_root(arm, SIDES[column])
     return pd.DataFrame(points).T.rename_axis("shifted_arm")
+
+
+def _is_worth_interpolating(fits: FitSet, columns: Sequence[str]) -> bool:
+    """Say whether interpolation is likely to be faster than a direct search.
+
+    A direct search computes about half as many margins for one limit. But it computes them one at
+    a time, so it takes a pass over any imputations or bootstrap resamples for each of them.
+    """
+    n_limits = sum(SIDES[column] != 0 for column in columns)
+    return n_limits > 1 or len(fits) > 1 or fits.first.estimate.replicates is not None
 
 
 class _Interpolation(NamedTuple):
@@ -98,9 +109,9 @@ class _TippingSearch:
     resamples. A root that the interpolation does not determine is searched for directly.
     """
 
-    def __init__(self, fits: FitSet, alpha: float, arms: Sequence[str]) -> None:
+    def __init__(self, fits: FitSet, alpha: float, interpolated_arms: Sequence[str]) -> None:
         self.fits = fits
-        self.arms = arms
+        self.interpolated_arms = interpolated_arms
         self.alpha = alpha
         self.slopes = effect_slopes(fits.first, functools.partial(pooled_effect, fits))
         self.margin = functools.cache(self._compute_margin)
@@ -186,7 +197,7 @@ class _TippingSearch:
         n_nodes = 5 if is_linear and len(self.fits) == 1 else N_NODES
         unit_nodes = np.cos(np.linspace(np.pi, 0, n_nodes))
         nodes = {}
-        for arm in self.arms:
+        for arm in self.interpolated_arms:
             low, high = self._likely_range(arm)
             if not 0 < high - low < max_range:
                 continue

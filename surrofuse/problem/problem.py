@@ -14,7 +14,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,16 @@ ONE_ARM_ADVICE = (
     "which assume that the treatment acts only through the surrogates."
 )
 """The advice in an error message about an observational study that does not have both arms."""
+
+
+class ExcludedRows(NamedTuple):
+    """The positions of the excluded rows in one study's data frame. Each row has one reason."""
+
+    without_outcome: Index
+    before_landmark: Index
+    """The observational rows that were no longer at risk at the landmark."""
+    incomplete: Index
+    """The rows that lacked a value other than the outcome."""
 
 
 @dataclass(frozen=True)
@@ -105,11 +115,19 @@ class Problem:
     """The columns that hold the outcome. For a change from baseline, the baseline is not listed."""
     subgroup: Array | None = None
     """In a subgroup analysis, each row's factor in the estimator's sums. It is 0 for other rows."""
-    dropped: Mapping[tuple[str, bool], int] = field(default_factory=dict)
-    """The numbers of rows that were dropped for a missing value. Each key has the study, and
-    whether the missing value was the outcome."""
+    excluded: Mapping[str, ExcludedRows] = field(default_factory=dict)
+    """The rows of each study that were excluded for a missing value or at the landmark."""
     sample_with_dropped_rows: Sample | None = None
     """If trial rows were dropped for a missing covariate or surrogate, a sample that has them."""
+
+    @property
+    def dropped(self) -> dict[tuple[str, bool], int]:
+        """The numbers of rows dropped for a missing value, by study and by whether it was Y."""
+        counts = {}
+        for source, rows in self.excluded.items():
+            counts[source, True] = len(rows.without_outcome)
+            counts[source, False] = len(rows.incomplete)
+        return counts
 
     # The outcome.
 

@@ -70,9 +70,10 @@ def _apply_landmark(rows: SelectedRows, follow_up: FollowUp) -> None:
     obs_positions = np.flatnonzero(rows.kept[OBS])
     rows.kept[OBS][obs_positions] = obs_at_risk
 
-    rows.n_left_out = int((~obs_at_risk).sum())
+    rows.before_landmark[OBS] = obs_positions[~obs_at_risk]
+    n_excluded = len(rows.before_landmark[OBS])
     rows.notes.append(
-        f"Excluded {format_count(rows.n_left_out, 'observational row')} not at risk at the "
+        f"Excluded {format_count(n_excluded, 'observational row')} not at risk at the "
         "landmark. Up to the landmark, the estimate uses the events observed in the trial."
     )
 
@@ -102,4 +103,5 @@ def read_follow_up(
     trial_unmeasured = rows.unmeasured[rows.kept[TRIAL]]
     unmeasured = np.concatenate([trial_unmeasured, np.zeros(rows.count_kept(OBS), dtype=bool)])
     follow_up = FollowUp.from_times(endpoint, time, status, n_rct, read_treatment(rows))
-    return replace(follow_up, lacks_surrogates=unmeasured, n_excluded_at_landmark=rows.n_left_out)
+    n_excluded = len(rows.before_landmark[OBS])
+    return replace(follow_up, lacks_surrogates=unmeasured, n_excluded_at_landmark=n_excluded)

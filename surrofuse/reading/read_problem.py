@@ -30,7 +30,7 @@ from surrofuse.formulas.matrix import DesignMatrix
 from surrofuse.models.families import LOGISTIC, Family
 from surrofuse.problem.follow_up import Endpoint, FollowUp
 from surrofuse.problem.nuisance import Nuisance, sort_in_fitting_order
-from surrofuse.problem.problem import Options, Problem
+from surrofuse.problem.problem import ExcludedRows, Options, Problem
 from surrofuse.problem.sample import Sample
 from surrofuse.reading.formula_rules import check_formulas
 from surrofuse.reading.landmarks import read_follow_up, select_rows_with_follow_up
@@ -147,7 +147,7 @@ def read_problem(
         family=outcome.family,
         outcome_name=outcome_factor.code,
         outcome_columns=outcome_columns,
-        dropped=_count_dropped_rows(rows, sample, outcome_formula, outcome_columns),
+        excluded=_find_excluded_rows(rows, sample, outcome_formula, outcome_columns),
         sample_with_dropped_rows=whole_trial,
         treatment=studies.treatment,
         surrogates=studies.surrogates,
@@ -343,17 +343,18 @@ def _outcome_notes(sample: Sample, outcome_factor: Factor) -> list[str]:
     return notes
 
 
-def _count_dropped_rows(
+def _find_excluded_rows(
     rows: SelectedRows, sample: Sample, outcome_formula: Formula, outcome_columns: Iterable[str]
-) -> dict[tuple[str, bool], int]:
-    """Count the dropped rows, by study and by whether the missing value was the outcome."""
+) -> dict[str, ExcludedRows]:
+    """Sort each study's excluded rows by the reason for their exclusion."""
     names = set()
     for factor in _outcome_factors(outcome_formula):
         names.add(factor.code)
         names.update(factor.columns)
     # A baseline that is also a predictor counts as a covariate, and not as the outcome.
     names.difference_update(sample.variables)
-    return rows.count_dropped(names.union(outcome_columns))
+    names.update(outcome_columns)
+    return {source: rows.find_excluded(source, names) for source in SOURCES}
 
 
 def _can_be_subsampled(sample: Sample, factors: Iterable[Factor]) -> bool:

@@ -17,7 +17,6 @@ once, for all models. The frames themselves never change: a row is dropped by cl
 
 import copy
 import itertools
-from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
 
@@ -31,6 +30,7 @@ from surrofuse.errors import SOURCE_NAMES, Doubt, FusionError, format_count
 from surrofuse.formulas.evaluate import BlankTermError, DataTable, evaluate_factor
 from surrofuse.formulas.factor import Factor
 from surrofuse.formulas.matrix import DesignMatrix
+from surrofuse.problem.problem import ExcludedRows
 from surrofuse.sources import OBS, SOURCES, TRIAL
 
 
@@ -70,8 +70,8 @@ class SelectedRows:
         The flags of the trial rows that are at risk at the landmark, or None without a landmark.
     unmeasured : ndarray
         The flags of the trial rows that are at risk and lack a surrogate, but are kept.
-    n_left_out : int
-        The number of observational rows that were left out because they were not at risk.
+    before_landmark : dict
+        The positions of each source's rows that were excluded because they were not at risk.
     notes : list of str
         The sentences for the summary about what was done to the data.
     doubts : list of Doubt
@@ -88,7 +88,7 @@ class SelectedRows:
         self.excused = np.zeros(n_obs_rows, dtype=bool)
         self.trial_at_risk: Array | None = None
         self.unmeasured = np.zeros(n_trial_rows, dtype=bool)
-        self.n_left_out = 0
+        self.before_landmark = {source: np.empty(0, dtype=np.intp) for source in SOURCES}
         self.notes = list(studies.notes)
         self.doubts: list[Doubt] = []
         # The columns that may have no missing values, by source. Each dict is an ordered set.
@@ -302,15 +302,22 @@ class SelectedRows:
                 "drop the terms."
             )
 
-    def count_dropped(self, outcome_names: Collection[str]) -> dict[tuple[str, bool], int]:
-        """Count the dropped rows, by source and by whether they lacked one of `outcome_names`."""
-        counts = Counter[tuple[str, bool]]()
-        for source, gaps in self.dropped:
-            outcome_gaps = {name: flags for name, flags in gaps.items() if name in outcome_names}
-            n_without_outcome = int(in_any_gap(outcome_gaps).sum())
-            counts[source, True] += n_without_outcome
-            counts[source, False] += int(in_any_gap(gaps).sum()) - n_without_outcome
-        return dict(counts)
+    def find_excluded(self, source: str, outcome_names: Collection[str]) -> ExcludedRows:
+        """Sort a source's excluded rows by reason. `outcome_names` are the outcome's gaps."""
+        is_dropped = np.zeros_like(self.kept[source])
+        lacks_outcome = np.zeros_like(self.kept[source])
+        for dropped in self.dropped:
+            if dropped.source != source:
+                continue
+            for name, flags in dropped.gaps.items():
+                is_dropped |= flags
+                if name in outcome_names:
+                    lacks_outcome |= flags
+        return ExcludedRows(
+            without_outcome=np.flatnonzero(lacks_outcome),
+            before_landmark=self.before_landmark[source],
+            incomplete=np.flatnonzero(is_dropped & ~lacks_outcome),
+        )
 
     # The kept rows
 

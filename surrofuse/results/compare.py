@@ -6,7 +6,7 @@ an outcome, which for a censored outcome includes the measure and the horizon.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -54,6 +54,8 @@ class _Entry(NamedTuple):
     """It is None for an estimate that was made outside the package."""
     has_default_endpoint: bool
     """Whether the endpoint's label came from the fit, and not from the user."""
+    assumes_no_direct_effect: bool
+    weight_limitations: Sequence[str]
 
 
 class Comparison(ReportAddition):
@@ -81,7 +83,14 @@ class Comparison(ReportAddition):
                 "cov_type": effect.cov_type,
                 "warnings": ", ".join(effect.warning_names),
             }
-            self._entries.append(_Entry(key, effect.estimand, effect.endpoint == key.endpoint))
+            entry = _Entry(
+                key=key,
+                estimand=effect.estimand,
+                has_default_endpoint=effect.endpoint == key.endpoint,
+                assumes_no_direct_effect=effect.assumes_no_direct_effect,
+                weight_limitations=effect.weight_limitations,
+            )
+            self._entries.append(entry)
         index = pd.MultiIndex.from_tuples(list(effects), names=["estimator", "endpoint"])
         self.frame = pd.DataFrame(list(records.values()), index)
 
@@ -178,6 +187,7 @@ class Comparison(ReportAddition):
             f"We compared {format_count(len(frame), 'estimate')} of the difference between the "
             f"arms. {self._describe_methods(main)}"
         )
+        yield from self._describe_special_conditions()
 
         notes = []
         if frame["warnings"].any():
@@ -199,20 +209,43 @@ class Comparison(ReportAddition):
         )
         if len(panels) < len(all_panels):
             caption += " The table also has estimates on other scales."
+        if len(frame.index.unique("endpoint")) == 1:
+            panels = [_label_rows_by_estimator(panel) for panel in panels]
         size = (6.5, sum(comparison_heights(panels)))
         yield Picture.draw(partial(comparison_plot, panels, self._alpha), size, caption)
 
     def _list_caveats(self) -> Iterator[Caveats]:
         """Yield the warnings of each fit, under the label that the table gives it."""
-        has_several_endpoints = len({entry.key.endpoint for entry in self._entries}) > 1
-        for key, estimand, has_default_endpoint in self._entries:
-            if estimand is None:
-                continue
-            scope = f'the analysis "{key.estimator}"'
-            if has_several_endpoints:
-                endpoint = f"the {estimand.quantity}" if has_default_endpoint else key.endpoint
-                scope += f" of {endpoint}"
-            yield Caveats(scope, estimand.doubts, estimand)
+        for entry in self._entries:
+            if entry.estimand is not None:
+                yield Caveats(self._name_analysis(entry), entry.estimand.doubts, entry.estimand)
+
+    def _describe_special_conditions(self) -> Iterator[str]:
+        """Yield the reasons, other than warnings, why some estimates may differ from the rest."""
+        indirect = []
+        names_by_limitation: dict[str, list[str]] = {}
+        for entry in self._entries:
+            name = self._name_analysis(entry)
+            if entry.assumes_no_direct_effect:
+                indirect.append(name)
+            for limitation in entry.weight_limitations:
+                names_by_limitation.setdefault(limitation, []).append(name)
+        if indirect:
+            yield (
+                f"In {join_words(indirect)}, the treatment was assumed to act only through the "
+                "surrogates."
+            )
+        for limitation, names in names_by_limitation.items():
+            yield f"Limitations of {join_words(names)}: {limitation}"
+
+    def _name_analysis(self, entry: _Entry) -> str:
+        """Name an estimate by its label in the table, and by its endpoint if there are several."""
+        name = f'the analysis "{entry.key.estimator}"'
+        if len({other.key.endpoint for other in self._entries}) == 1:
+            return name
+        if entry.estimand is not None and entry.has_default_endpoint:
+            return f"{name} of the {entry.estimand.quantity}"
+        return f"{name} of {entry.key.endpoint}"
 
     def _describe_methods(self, main: Estimand) -> str:
         """Say how each estimate was made. Estimates that were made alike are listed together."""
@@ -230,6 +263,14 @@ class Comparison(ReportAddition):
             verb = "was" if len(names) == 1 else "were"
             sentences.append(f"{join_words(names)} {verb} obtained {method}.")
         return " ".join(sentences)
+
+
+def _label_rows_by_estimator(panel: ComparisonPanel) -> ComparisonPanel:
+    """Give each estimator of a single endpoint its own row, so that the plot needs no legend."""
+    # The plot labels its rows by the level `endpoint`, and has no legend for an unnamed estimator.
+    rows = [("", str(estimator)) for estimator, _ in panel.frame.index]
+    index = pd.MultiIndex.from_tuples(rows, names=["estimator", "endpoint"])
+    return ComparisonPanel(panel.frame.set_axis(index), panel.effect)
 
 
 def _identify_unit(estimand: Estimand) -> Hashable:

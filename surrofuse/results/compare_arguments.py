@@ -16,6 +16,7 @@ from surrofuse.arguments import check_between
 from surrofuse.errors import Doubt, FusionError, did_you_mean, format_values
 from surrofuse.inference.estimates import Estimates
 from surrofuse.results.base import Results, get_doubts, get_fits
+from surrofuse.results.report.limitations import describe_normalization
 from surrofuse.results.summary.estimand import Estimand
 from surrofuse.results.summary.single_fit import covariance_label
 from surrofuse.sources import OBS
@@ -41,6 +42,9 @@ class ComparedEffect:
     """The warnings that the fit raised."""
     estimand: Estimand | None = None
     """The description of the fit, or None for an estimate from outside the package."""
+    assumes_no_direct_effect: bool = False
+    weight_limitations: Sequence[str] = ()
+    """The sentences for a report, if the fit's weights should have been normalized."""
 
     @property
     def warning_names(self) -> list[str]:
@@ -125,7 +129,8 @@ def _read_results(results: Results) -> ComparedEffect:
     fits = get_fits(results)
     estimator = fits.first.equation.name
     cov_type = covariance_label(fits.first)
-    if fits.problem.options.population == OBS:
+    problem = fits.problem
+    if problem.options.population == OBS:
         estimator += " (obs.)"
     if len(fits) > 1:
         estimator += ", pooled"
@@ -134,9 +139,11 @@ def _read_results(results: Results) -> ComparedEffect:
         estimate=fits.parameters.take(["ate"]),
         cov_type=cov_type,
         estimator=estimator,
-        endpoint=fits.problem.endpoint_name,
+        endpoint=problem.endpoint_name,
         doubts=get_doubts(results),
         estimand=Estimand.from_fits(fits),
+        assumes_no_direct_effect=not (problem.options.direct_effect or problem.targets_trial),
+        weight_limitations=tuple(describe_normalization(fits.first)),
     )
 
 

@@ -72,3 +72,17 @@ def test_a_comparison_has_a_panel_for_each_unit():
     effects = [fit.params["ate"] for fit in fits]
     assert drawn == [[effects[0], 1.0], effects[1:]]
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["TMLE", "Earlier"]
+
+
+@pytest.mark.parametrize("is_inset", [False, True])
+def test_panels_divide_axes_that_are_not_part_of_a_grid(is_inset):
+    figure = Figure()
+    bounds = (0.2, 0.1, 0.6, 0.7)
+    ax = figure.add_axes((0, 0, 1, 1)).inset_axes(bounds) if is_inset else figure.add_axes(bounds)
+    effects = {("Earlier", "weight"): (1.0, 0.5), ("Earlier", "height"): (3.0, 1.0)}
+    assert sf.compare(effects).plot(ax=ax) is ax
+    figure.draw_without_rendering()
+    top = ax.get_position()
+    bottom = figure.axes[-1].get_position()
+    assert bottom.y1 < top.y0
+    assert [top.x0, bottom.y0, bottom.x1, top.y1] == pytest.approx([0.2, 0.1, 0.8, 0.8])

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from surrofuse.display.document import DocumentItem
 from surrofuse.errors import join_words
+from surrofuse.results.report.limitations import describe_normalization
 from surrofuse.results.report.methods import describe_methods
 from surrofuse.results.report.sections import (
     SectionWriter,
@@ -58,7 +59,7 @@ def added_fit(writer: SectionWriter, main: SectionWriter) -> AddedSection:
     return AddedSection(
         write_results=partial(_write_fit, writer, main),
         write_limitations=partial(write_caveats, caveats, main.limitations),
-        write_models=writer.write_models,
+        write_models=partial(_write_models, writer, main),
         messages=list_messages(caveats),
     )
 
@@ -80,7 +81,17 @@ def _write_fit(writer: SectionWriter, main: SectionWriter) -> Iterator[DocumentI
         findings = findings.without_trial_alone()
     yield " ".join(findings.result_sentences())
     yield from writer.write_overlap_caution()
+    yield from describe_normalization(writer.record.analysis)
     yield findings.estimates_page()
+
+
+def _write_models(writer: SectionWriter, main: SectionWriter) -> Iterator[DocumentItem]:
+    """Yield an added fit's table of models, unless it would repeat the main fit's table."""
+    items = list(writer.write_models())
+    if items == list(main.write_models()):
+        yield "The formulas and the numbers analysed were the same as in the main analysis."
+    else:
+        yield from items
 
 
 def _list_differences(record: FitRecord, main: FitRecord, alpha: float) -> list[str]:
@@ -117,10 +128,19 @@ def _describe_omissions(record: FitRecord, main: FitRecord) -> Iterator[str]:
         absent.append("machine learning")
     if main.models["outcome"].term_descriptions and not record.models["outcome"].term_descriptions:
         absent.append("transformed terms or interactions in the outcome formula")
+    if "selection" in main.models and "selection" not in record.models:
+        absent.append("weighted residuals to correct the predictions")
+    if _adjusts_for_covariates(main) and not _adjusts_for_covariates(record):
+        absent.append("regression adjustment of the comparison between the arms")
     if absent:
-        yield f"It was done without {join_words(absent, 'or')}."
+        yield f"This analysis was done without {join_words(absent, 'or')}."
     if estimand.seeds and estimand.seeds != main.estimand.seeds:
-        yield f"Its {describe_seeds(estimand.seeds)}."
+        yield f"The {describe_seeds(estimand.seeds)}."
+
+
+def _adjusts_for_covariates(record: FitRecord) -> bool:
+    """Say whether a regression on covariates adjusts the comparison of the trial's arms."""
+    return "adjustment" in record.models and bool(record.models["adjustment"].columns)
 
 
 def _has_landmark(estimand: Estimand) -> bool:

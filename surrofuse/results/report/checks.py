@@ -128,8 +128,9 @@ def _describe_balance(balance: pd.DataFrame, record: FitRecord) -> str:
         )
     else:
         largest_text = "below 0.01"
+    n_large = (differences > BALANCE_LIMIT).sum()
     return (
-        f"After weighting, {(differences > BALANCE_LIMIT).sum()} of "
+        f"After weighting, {n_large or 'none'} of the "
         f"{format_count(len(differences), 'standardised difference')} exceeded {BALANCE_LIMIT}, "
         f"and the largest was {largest_text}."
     )
@@ -186,6 +187,23 @@ def trial_check_section(fits: FitSet, record: FitRecord, alpha: float) -> Iterat
         "This check has low power. It can reveal bias in the observational study, but cannot show "
         "that there is none."
     )
+
+
+def describe_suggestive_gap(fits: FitSet, alpha: float) -> Iterator[str]:
+    """Yield a limitation if the check's interval excludes agreement with the predictions.
+
+    A warning needs stronger evidence, but a reader who sees this interval expects it to be noted.
+    """
+    gaps = pool_gaps(fits)
+    if not isinstance(gaps, Estimates):
+        return
+    p_value = interval_table(gaps, alpha, "two-sided").loc[GAP_DIFFERENCE, "pvalue"]
+    if p_value < alpha:
+        yield (
+            "The effect among the outcomes observed in the trial differed from the effect that "
+            f"the observational study predicts ({format_p_for_journal(p_value)}), so the estimate "
+            "may be biased."
+        )
 
 
 def _describe_shared_gap(record: FitRecord) -> str:

@@ -66,19 +66,29 @@ def _bounded_table(estimates: Estimates, problem: Problem, alpha: float) -> pd.D
     if not problem.family.can_separate:
         return table
 
-    # A reported mean is the modelled mean times this slope, plus a constant.
-    _, slope = problem.intercept_and_slope
-    upper_bound = abs(slope) if problem.family.binary else np.inf
+    upper_bound = _upper_bound(problem)
     for name in ARM_MEANS:
         mean = table.loc[name, "estimate"]
         se = table.loc[name, "se"]
         limits = np.array([table.loc[name, "ci_lower"], table.loc[name, "ci_upper"]])
         if se == 0:
             limits = np.full(2, np.nan)
-        elif upper_bound < np.inf and se < min(mean, upper_bound - mean):
+        elif _suits_logit_scale(mean, se, upper_bound):
             limits = _logit_interval(mean, limits, upper_bound)
         table.loc[name, ["ci_lower", "ci_upper"]] = np.clip(limits, 0, upper_bound)
     return table
+
+
+def _upper_bound(problem: Problem) -> float:
+    """Return the largest possible mean of an arm, in a family whose means cannot be negative."""
+    # A reported mean is the modelled mean times this slope, plus a constant.
+    _, slope = problem.intercept_and_slope
+    return abs(slope) if problem.family.binary else np.inf
+
+
+def _suits_logit_scale(mean: float, se: float, upper_bound: float) -> bool:
+    """Say whether a mean has two finite bounds, and is over one standard error from each."""
+    return upper_bound < np.inf and se < min(mean, upper_bound - mean)
 
 
 def _logit_interval(mean: float, limits: Array, upper_bound: float) -> Array:
@@ -321,13 +331,26 @@ class Findings:
         """Explain how `_bounded_table` changed the arms' intervals, if it did."""
         family = self.record.problem.family
         lower_limits = self.table.loc[list(ARM_MEANS), "ci_lower"]
-        if family.binary:
+        if family.binary and self._has_only_logit_intervals():
+            yield "Each arm's interval was computed on the logit scale."
+        elif family.binary:
             yield (
                 "Each arm's interval was computed on the logit scale, or was truncated if the "
                 "estimate lay within one standard error of the limit of its range."
             )
         elif family.can_separate and (lower_limits == 0).any():
             yield "An arm's interval was truncated at 0."
+
+    def _has_only_logit_intervals(self) -> bool:
+        """Say whether every arm's interval in the table of estimates is on the logit scale."""
+        tables = [self.table]
+        if self.trial_alone is not None:
+            tables.append(interval_table(self.trial_alone.estimates, self.alpha))
+        arms = pd.concat(tables).loc[list(ARM_MEANS)]
+        upper_bound = _upper_bound(self.record.problem)
+        return all(
+            _suits_logit_scale(arm.estimate, arm.se, upper_bound) for arm in arms.itertuples()
+        )
 
     def _trial_alone_note(self, trial: TrialOnly) -> str:
         """Describe the rows, the assumption and any weights of the trial-only estimates."""

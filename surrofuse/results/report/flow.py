@@ -59,8 +59,6 @@ def flow_page(record: FitRecord) -> Page:
     notes = ["Obs., observational study."]
     if any(flow.other_arms for flow in record.flow.values()):
         notes.append("The totals available and excluded include the arms that were not compared.")
-    elif any("" in row for row in rows):
-        notes.append("Where an arm's cell is empty, only the total is given.")
     if record.estimand.endpoint is not None:
         horizon = record.estimand.wording.format_time(record.estimand.endpoint.horizon)
         notes.append(
@@ -191,47 +189,20 @@ def count_analysed(record: FitRecord, source: str, flags: Array) -> Counts:
 
 
 def count_exclusions(record: FitRecord, source: str) -> dict[Reason, Counts]:
-    """Count one study's excluded rows by reason and, wherever it can be determined, by arm.
-
-    A fit records which rows it excluded, but only the total for each reason. So the rows are sorted
-    by reason from the data, and a result is used only if it reproduces the recorded total.
-    """
-    flow = record.flow[source]
-    totals = {
-        Reason.ZERO_WEIGHT: flow.zero_weight,
-        Reason.WITHOUT_OUTCOME: flow.without_outcome,
-        Reason.BEFORE_LANDMARK: flow.before_landmark,
-        Reason.INCOMPLETE: flow.incomplete,
+    """Count one study's excluded rows by reason and by arm."""
+    excluded = record.problem.excluded[source]
+    positions_by_reason = {
+        Reason.ZERO_WEIGHT: np.flatnonzero(record.studies.row_weights(source) == 0),
+        Reason.WITHOUT_OUTCOME: excluded.without_outcome,
+        Reason.BEFORE_LANDMARK: excluded.before_landmark,
+        Reason.INCOMPLETE: excluded.incomplete,
     }
-    counts: dict[Reason, Counts] = {Reason.OTHER_ARM: {None: flow.other_arms}}
-    unexplained = ~_flag_analysed(record, source)
-    for reason, total in totals.items():
-        if total == unexplained.sum():
-            flags = unexplained
-        elif total == 0:
-            flags = np.zeros_like(unexplained)
-        else:
-            flags = unexplained & _flag_reason(record, source, reason)
-
-        if flags.sum() == total:
-            counts[reason] = _count(record, source, flags)
-            unexplained = unexplained & ~flags
-        else:
-            counts[reason] = {None: total}
+    counts: dict[Reason, Counts] = {Reason.OTHER_ARM: {None: record.flow[source].other_arms}}
+    for reason, positions in positions_by_reason.items():
+        flags = np.zeros_like(_flag_analysed(record, source))
+        flags[positions] = True
+        counts[reason] = _count(record, source, flags)
     return counts
-
-
-def _flag_reason(record: FitRecord, source: str, reason: Reason) -> Array:
-    """Flag the rows to which a reason applies, if the data frame shows that directly."""
-    studies = record.studies
-    flags = np.zeros(len(studies.frames[source]), dtype=bool)
-    if reason is Reason.ZERO_WEIGHT:
-        return studies.row_weights(source) == 0
-    if reason is Reason.WITHOUT_OUTCOME:
-        for name in record.problem.outcome_columns:
-            if source in studies.sources_with(name):
-                flags |= missing_or_infinite(studies.column(name, source))
-    return flags
 
 
 def _flag_analysed(record: FitRecord, source: str) -> Array:

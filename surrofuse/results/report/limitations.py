@@ -21,7 +21,9 @@ from surrofuse.errors import (
     SeparationWarning,
     join_words,
 )
+from surrofuse.inference.analysis import Analysis
 from surrofuse.results.summary.estimand import Estimand
+from surrofuse.results.summary.notes import MIN_NORMALIZATION_GAIN
 from surrofuse.sources import OBS
 
 CONCERNS: dict[type[Warning], str] = {
@@ -122,18 +124,19 @@ LIMITATIONS = {
         _model,
     ),
     "rare level": Limitation(
-        "A rare category was absent from the data to which a model was fitted",
+        "A rare category or combination of values was absent from the data to which a model was "
+        "fitted",
         "its effect could not be estimated there and was approximated",
         _model,
     ),
     "unseen level": Limitation(
-        "Some trial participants belonged to a category with no counterpart in the observational "
-        "study",
+        "Some trial participants had a category or a combination of values with no counterpart in "
+        "the data to which the outcome model was fitted",
         "their predictions are extrapolations whose uncertainty the intervals do not include",
     ),
     "unstable estimate": Limitation(
-        "The estimate was unstable, because of a few influential observations or too many terms "
-        "in the models",
+        "The estimate was unstable, probably because of a few influential observations or too many "
+        "terms in the models",
         "it is not reliable",
     ),
     # Follow-up and events.
@@ -179,7 +182,7 @@ LIMITATIONS = {
     ),
     "two values": Limitation(
         "The outcome had only two values but was modelled as continuous",
-        "the difference is not a difference in risk",
+        "the arms' means are not risks",
     ),
     "stray codes": Limitation(
         "The outcome was binary apart from a few values that may be codes for missing data, and "
@@ -352,6 +355,16 @@ def state_limitations(doubts: Iterable[Doubt], estimand: Estimand | None) -> Ite
         yield f"{finding}, so {consequence}."
     for concern in dict.fromkeys(unlisted_concerns):
         yield f"A diagnostic check indicated that {concern}."
+
+
+def describe_normalization(analysis: Analysis) -> Iterator[str]:
+    """Yield a limitation if normalized weights would give a much smaller standard error."""
+    normalized_se = analysis.normalized_se
+    if normalized_se and analysis.estimate.se > MIN_NORMALIZATION_GAIN * normalized_se:
+        yield (
+            "The weights were not normalized and the mean outcome was far from zero, so a chance "
+            "difference in the sizes of the arms can move the estimate considerably."
+        )
 
 
 def _concern(doubt: Doubt) -> str:

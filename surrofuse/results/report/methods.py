@@ -130,6 +130,10 @@ def _describe_arms(record: FitRecord, counts: Counts) -> str:
     """Return a parenthesis that divides a count between the arms, or no text if that is unknown."""
     if any(arm not in counts for arm in ARMS):
         return ""
+    for arm in ARMS:
+        if counts[arm] == counts[None]:
+            where = f"in {record.estimand.arm_in_sentence(arm)}"
+            return f" ({where})" if counts[arm] == 1 else f" (all {where})"
     parts = [f"{counts[arm]:,} in {record.estimand.arm_in_sentence(arm)}" for arm in ARMS]
     n_without_arm = counts[None] - sum(counts[arm] for arm in ARMS)
     if n_without_arm:
@@ -251,14 +255,12 @@ def _describe_inference(record: FitRecord, alpha: float) -> Iterator[str]:
         label = record.studies.wording.label_in_sentence(cluster)
         yield f"The standard errors {verb} clustering by {label}."
 
-    sentence = (
-        f"We report {format_confidence_level(alpha)} confidence intervals (CI) and "
-        "two-sided P values"
-    )
     # Rubin's rules always use the t distribution.
-    if analysis.df < math.inf or record.n_fits > 1:
-        sentence += ", from the t distribution"
-    yield f"{sentence}."
+    distribution = "t" if analysis.df < math.inf or record.n_fits > 1 else "normal"
+    yield (
+        f"We report {format_confidence_level(alpha)} confidence intervals (CI) and two-sided P "
+        f"values, from the {distribution} distribution."
+    )
 
 
 def _name_variance_estimator(record: FitRecord) -> str:

@@ -33,7 +33,7 @@ MAX_LISTED_FORMS = 5
 
 def list_variables(record: FitRecord, names: Iterable[str]) -> str:
     """List columns by their labels, as in "age, sex and stage". No columns give an empty text."""
-    labels = [record.studies.wording.label_in_sentence(name) for name in names]
+    labels = [record.studies.wording.name_in_sentence(name) for name in names]
     if len(labels) > MAX_NAMED_VARIABLES:
         return f"{len(labels)} variables (see the appendix)"
     return join_words(labels)
@@ -159,8 +159,11 @@ def _list_model_variables(record: FitRecord, name: str) -> str:
 def _describe_comparison(record: FitRecord) -> Iterator[str]:
     """Say how the trial's arms were weighted and adjusted when they were compared."""
     yield f"The arms were compared with inverse weighting by {_name_propensity_score(record)}."
-    if record.problem.options.normalize and "targeting" not in record.models:
-        yield "The weights were normalized."
+    if "targeting" not in record.models:
+        if record.problem.options.normalize:
+            yield "The weights were normalized."
+        else:
+            yield "The weights were not normalized."
     adjustment = record.models.get("adjustment")
     if adjustment is not None and adjustment.columns:
         yield f"The comparison was adjusted for {list_variables(record, adjustment.columns)}."

@@ -25,11 +25,19 @@ from surrofuse.display.tables import Page
 from surrofuse.effects.curve import choose_report_times, estimate_curve
 from surrofuse.effects.outcome_scale import outcome_scale
 from surrofuse.effects.stacks import StackedFits
-from surrofuse.errors import OverlapWarning, join_words
-from surrofuse.results.report.checks import overlap_section, trial_check_section
+from surrofuse.errors import AssumptionWarning, OverlapWarning, join_words
+from surrofuse.results.report.checks import (
+    describe_suggestive_gap,
+    overlap_section,
+    trial_check_section,
+)
 from surrofuse.results.report.estimates import Findings
 from surrofuse.results.report.flow import flow_page
-from surrofuse.results.report.limitations import state_limitations, summarise_concerns
+from surrofuse.results.report.limitations import (
+    describe_normalization,
+    state_limitations,
+    summarise_concerns,
+)
 from surrofuse.results.report.methods import describe_methods
 from surrofuse.results.report.sensitivity import sensitivity_section
 from surrofuse.results.report.surrogates import surrogates_section
@@ -45,6 +53,7 @@ CITATION = (
     "long-term outcomes in clinical trials with external observational data. Statistica Sinica."
 )
 
+SURROGATES = "Evidence on the surrogates"
 LIMITATIONS = "Limitations"
 SOFTWARE = "Software and citation"
 MODELS_APPENDIX = "Appendix: the models"
@@ -87,7 +96,7 @@ class SectionWriter:
             "Participants": self.write_participants,
             "Estimates": self.write_estimates,
             "Effect over time": self.write_curve,
-            "Evidence on the surrogates": self.write_surrogates,
+            SURROGATES: self.write_surrogates,
             "Overlap": self.write_overlap,
             "Check against the trial's own outcomes": self.write_trial_check,
             "Sensitivity analysis": self.write_sensitivity,
@@ -213,12 +222,22 @@ class SectionWriter:
             "The estimate depends on the assumptions stated in the Methods, which the data cannot "
             "confirm."
         )
-        if not self.doubts:
-            yield f"{opening} The diagnostic checks of the main analysis raised no warning."
-        else:
+        findings = [*self.limitations, *self.write_lesser_limitations()]
+        findings += self.write_overlap_caution()
+        if findings:
             yield f"{opening} The diagnostic checks of the main analysis also showed the following."
-            yield from self.limitations
-        yield from self.write_overlap_caution()
+            yield from findings
+        else:
+            yield f"{opening} The diagnostic checks of the main analysis raised no warning."
+
+    def write_lesser_limitations(self) -> Iterator[str]:
+        """Yield the findings that raise no warning, but that a referee would ask about."""
+        categories = {doubt.category for doubt in self.doubts}
+        if AssumptionWarning not in categories:
+            yield from describe_suggestive_gap(self.fits, self.alpha)
+        if self.overlap is not None and overlap_grade(self.overlap) == "fair":
+            yield "Overlap was only fair, so the estimate may be sensitive to the outcome model."
+        yield from describe_normalization(self.record.analysis)
 
     def write_software(self) -> Iterator[DocumentItem]:
         """Yield the versions of the software, any random seeds, and the citation."""
@@ -239,7 +258,7 @@ class SectionWriter:
         wording = record.studies.wording
         definitions = []
         for name in dict.fromkeys([*record.problem.outcome_columns, *record.variables]):
-            if wording.column_label(name).casefold() != name.casefold():
+            if wording.name_in_sentence(name).casefold() != name.casefold():
                 definitions.append(f"{name} is {wording.label_in_sentence(name)}")
         if definitions:
             notes.append(f"In the formulas, {'; '.join(definitions)}.")

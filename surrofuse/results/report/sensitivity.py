@@ -204,11 +204,16 @@ def _shifts_page(findings: Findings, shifts: Array, effects: pd.DataFrame) -> Pa
 
 def _explain_table(problem: Problem, estimand: Estimand) -> str:
     """Return the note that says what each line of the table supposes."""
-    verb = "differ" if _shifts_odds(problem) else "differs"
+    if _shifts_odds(problem):
+        departure = "are the stated ratio times"
+    elif _is_shown_as_ratio(problem):
+        departure = "is the stated ratio times"
+    else:
+        departure = "differs by the stated amount from"
     sentences = [
-        f"Each row supposes that the {_name_shifted_quantity(problem, estimand)} {verb} by the "
-        "stated amount from what the observational study predicts for the same covariates and "
-        "surrogates, while the other arm is as predicted."
+        f"Each row supposes that the {_name_shifted_quantity(problem, estimand)} {departure} what "
+        "the observational study predicts for the same covariates and surrogates, while the other "
+        "arm is as predicted."
     ]
     if not problem.options.direct_effect:
         sentences.append("Such a departure would be a direct effect of the treatment.")

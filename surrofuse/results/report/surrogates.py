@@ -5,6 +5,7 @@ trial, and whether the surrogates predict the outcome in the observational study
 time at which the surrogates are measured, if events can occur before then.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -88,10 +89,13 @@ def _format_row(comparison: SurrogateComparison, record: FitRecord, alpha: float
     effect = table.loc["ate"]
     is_variable = has_variance(comparison.estimates)
     spread = effect["se"] if is_variable else np.nan
-    means = [format_to_spread(table.loc[name, "estimate"], spread) for name in PARAMETERS[1:]]
-    cells = format_effect_cells(effect, spread, INTERVAL_FORMAT)
+    treated, control = (table.loc[name, "estimate"] for name in PARAMETERS[1:])
+    means = [format_to_spread(treated, spread), format_to_spread(control, spread)]
     if not is_variable:
-        return [*opening, *means, cells.estimate, MISSING, MISSING]
+        # Weighted means of the same constant differ by rounding error, which is not shown.
+        difference = 0.0 if math.isclose(treated, control) else effect["estimate"]
+        return [*opening, *means, format_to_spread(difference, spread), MISSING, MISSING]
+    cells = format_effect_cells(effect, spread, INTERVAL_FORMAT)
     return [*opening, *means, cells.estimate, cells.interval, format_p_value(effect["pvalue"])]
 
 

@@ -10,7 +10,7 @@ place, and the caller gets a warning with the reason.
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,9 @@ from surrofuse.parallel import with_progress
 from surrofuse.results.report.additions import AddedSection, added_fit, added_object
 from surrofuse.results.report.sections import (
     CLOSING_HEADINGS,
+    LIMITATIONS,
     MODELS_APPENDIX,
+    SURROGATES,
     WARNINGS_APPENDIX,
     SectionWriter,
     Write,
@@ -33,6 +35,9 @@ from surrofuse.results.views.base import ReportAddition, addition_estimands, che
 
 Outline = dict[str, Sequence[Write]]
 """The functions that write each section, by heading. Each runs even if an earlier one fails."""
+
+UNRESERVED_HEADINGS = {LIMITATIONS, SURROGATES, WARNINGS_APPENDIX}
+"""`also` accepts these headings of the report's own, because existing programs may use them."""
 
 
 def write_report(
@@ -91,8 +96,9 @@ def _read_also(also: Any, main_writer: SectionWriter) -> dict[str, AddedSection]
 
     main = main_writer.record.estimand
     own_headings = {*main_writer.sections, WARNINGS_APPENDIX}
+    reserved_headings = own_headings - UNRESERVED_HEADINGS
     for heading, content in also.items():
-        if not isinstance(heading, str) or not heading.strip() or heading in own_headings:
+        if not isinstance(heading, str) or not heading.strip() or heading in reserved_headings:
             raise FusionError(
                 f"also has the heading {describe_value(heading)}, which is not text, or is one of "
                 "the report's own. Choose another."
@@ -100,16 +106,25 @@ def _read_also(also: Any, main_writer: SectionWriter) -> dict[str, AddedSection]
         if isinstance(content, FitSet):
             writer = SectionWriter(content, main_writer.alpha, endpoint=None)
             check_same_data(heading, [writer.record.estimand], main)
-            added[heading] = added_fit(writer, main_writer)
+            section = added_fit(writer, main_writer)
         elif isinstance(content, ReportAddition):
             check_same_data(heading, addition_estimands(content), main)
-            added[heading] = added_object(content, main_writer)
+            section = added_object(content, main_writer)
         else:
             raise FusionError(
                 f"also[{heading!r}] is a {type(content).__name__}. Pass a result of fit() or "
                 "pool(), or what borrow(), subgroups(), curve() or compare() returns."
             )
+        other_headings = {*own_headings, *added, *(also.keys() - {heading})}
+        added[_distinguish_heading(heading, other_headings)] = section
     return added
+
+
+def _distinguish_heading(heading: str, other_headings: Collection[str]) -> str:
+    """Extend an added section's heading if another section already has that heading."""
+    while heading in other_headings:
+        heading += " (additional analysis)"
+    return heading
 
 
 def _build_outline(writer: SectionWriter, added: Mapping[str, AddedSection]) -> Outline:
