@@ -265,7 +265,7 @@ def test_an_added_analysis_says_how_it_differs_and_brings_its_warnings(read):
     with pytest.warns(sf.AssumptionWarning):
         plain = make_model("tmle", make_design(rct, obs, treated=0, control=1)).fit()
     text = read(main, also={"Plain": plain})[1]
-    assert "It was done without sampling weights" in text
+    assert "This analysis was done without sampling weights" in text
     assert "the t = 0 arm and the t = 1 arm" in text
     assert 'Appendix: the models for "Plain"' in text
     text = read(main, alpha=0.1, also={"Sites": plain.subgroups("site")})[1]
@@ -290,7 +290,7 @@ def test_an_added_section_says_where_its_missing_values_and_seed_differ(read):
         assert "we excluded 20 with a missing value of a variable" in text
     text = read(imputed, also={"Both": sf.borrow(imputed, dropped, 0.1), "Again": again})[1]
     assert text.count(left_out) == 1 and "with random seed" not in text
-    assert "The random seed was 2" in text and "Its random seed was 9" in text
+    assert "The random seed was 2" in text and "The random seed was 9" in text
 
 
 def test_subgroups_by_several_variables_share_one_progress_bar(capsys, monkeypatch):
