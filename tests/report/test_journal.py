@@ -49,6 +49,12 @@ def test_every_limitation_is_of_a_kind_that_the_package_raises():
         assert not re.search(ANALYST_WORDS, finding + consequence), kind
 
 
+def test_every_kind_of_warning_has_its_own_limitation():
+    source = "".join(path.read_text("utf-8") for path in Path(sf.__file__).parent.rglob("*.py"))
+    kinds = set(re.findall(r'Doubt\(\s*\w+Warning,\s+"([^"]+)"', source))
+    assert kinds == set(LIMITATIONS)
+
+
 def test_a_new_kind_of_warning_gets_the_sentence_of_its_category():
     doubt = Doubt(sf.InferenceWarning, "not listed", None, "Use cov_type='sandwich'.")
     assert list(state_limitations([doubt], None)) == [

@@ -309,6 +309,11 @@ LIMITATIONS = {
         "its values there were imputed from participants who may not be comparable",
         _first_column,
     ),
+    "implausible imputations": Limitation(
+        "Some imputed values lay far outside the range of the observed values",
+        "those values may have had undue influence on the estimate",
+        _first_column,
+    ),
     "not imputed with": Limitation(
         "The imputation model omitted a term of the analysis",
         "the association of that term with the outcome may be underestimated",
