@@ -23,8 +23,8 @@ def tabulate_observed_and_imputed(fits: FitSet, column: str | None) -> pd.DataFr
     record = fits.imputed
     if record is None or not record.cells:
         raise FusionError(
-            "This result imputed nothing itself. Only a fit with missing='impute' knows which "
-            "values were filled in."
+            "This result has no imputed values to show. They are recorded only by a fit with "
+            "missing='impute'."
         )
     names = list(dict.fromkeys(name for _, name in record.cells))
     if column is not None:

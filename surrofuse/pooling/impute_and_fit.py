@@ -276,9 +276,9 @@ def _convergence_doubt(source: str, names: Sequence[str], n_sweeps: int) -> Doub
     """Build the warning that the chains for some columns of one study did not converge."""
     text = (
         f"The chains that impute {format_values(dict.fromkeys(names))} in the "
-        f"{SOURCE_NAMES[source]} frame had not settled after {n_sweeps} sweeps, so the estimate "
-        "may depend on where they started. That happens where the complete rows say little about "
-        "the others. Add auxiliary= columns that predict the missing values, or remove the "
-        "term that has most."
+        f"{SOURCE_NAMES[source]} frame had not converged after {n_sweeps} iterations, so the "
+        "estimate may depend on their starting values. This happens when the complete rows carry "
+        "little information about the incomplete rows. Add auxiliary= columns that predict the "
+        "missing values, or remove the term with the most missing values."
     )
     return Doubt(ConvergenceWarning, "chains", source, text)

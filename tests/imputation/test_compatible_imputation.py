@@ -239,7 +239,7 @@ def test_a_cluster_with_nothing_observed_draws_an_effect_of_its_own(source):
         assert smf.ols("y ~ s", drawn).fit().params["s"] == pytest.approx(1, abs=0.15)
 
 
-def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch):
+def test_slow_chains_run_until_they_have_converged_or_warn_at_the_cap(monkeypatch):
     rng, d = people(3400)
     d["s"] = rng.normal(size=len(d))
     d["y"] = d.s + rng.normal(size=len(d)) / 2
@@ -258,7 +258,7 @@ def test_slow_chains_run_until_they_have_settled_or_warn_at_the_cap(monkeypatch)
     with pytest.warns(sf.FusionWarning) as caught:
         result = fit(rct, gaps, m=12)
     [said] = [str(w.message) for w in caught if w.category is sf.ConvergenceWarning]
-    assert "'s' in the observational frame had not settled after 4 sweeps" in said
+    assert "'s' in the observational frame had not converged after 4 iterations" in said
     assert "had not converged" in words(result.summary())
 
 

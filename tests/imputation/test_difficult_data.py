@@ -176,3 +176,16 @@ def test_a_column_cannot_be_imputed_in_one_frame_and_filled_in_the_other():
     rows["lab"] = rows.x.mask(rows.index % 7 == 0) ** 2
     with pytest.raises(sf.FusionError, match="'lab' would be imputed in one frame"):
         impute(rows, rows, "y ~ x + s + lab.fillna(0)", propensity="t ~ lab")
+
+
+def test_a_huge_count_calls_for_a_large_surrogate_in_its_row():
+    rng = np.random.default_rng(0)
+    rct, obs = people(rng, 300), people(rng, 1200)
+    for frame in (rct, obs):
+        frame["s"] = np.exp(0.4 * frame.x + 0.9 * rng.normal(size=len(frame)))
+    obs.loc[0, "s"] = 60.0
+    obs["y"] = rng.poisson(np.exp(0.12 * obs.s) * rng.gamma(4, 0.25, len(obs)))
+    with silence(sf.FusionWarning):
+        result = impute(rct, obs.assign(s=obs.s.mask(obs.index % 3 == 0)), family="poisson")
+    draws = [result.completed(k).data.s.iloc[len(rct)] for k in range(4)]
+    np.testing.assert_allclose(draws, 60, rtol=0.5)

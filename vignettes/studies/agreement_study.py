@@ -161,7 +161,7 @@ def summarise(studies):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=400)
-    parser.add_argument("--first-seed", type=int, default=100_000)
+    parser.add_argument("--first-seed", type=int, default=200_000)
     parser.add_argument("--n-jobs", type=int, default=-1)
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.studies)

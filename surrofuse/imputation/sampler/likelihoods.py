@@ -4,7 +4,7 @@ Every function takes a response y and a linear predictor eta, and works element 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -83,3 +83,22 @@ QUASI_POISSON = Likelihood(
 GAMMA = Likelihood(
     "gamma", _gamma_log_density, _gamma_derivatives, prior_sd=1.0, has_dispersion=True
 )
+
+
+def negative_binomial(alpha: Array) -> Likelihood:
+    """Return the likelihood of a count whose variance is proportional to μ + α·μ².
+
+    The link is the logarithm. `alpha` must broadcast against the linear predictor.
+    """
+
+    def log_density(y: Array, eta: Array) -> Array:
+        return y * eta - (y + 1 / alpha) * np.logaddexp(0, eta + np.log(alpha))
+
+    def derivatives(y: Array, eta: Array) -> tuple[Array, Array]:
+        mean = bounded_exp(eta)
+        inflation = 1 + alpha * mean
+        return (y - mean) / inflation, mean / inflation
+
+    return replace(
+        QUASI_POISSON, name="negative binomial", log_density=log_density, derivatives=derivatives
+    )

@@ -11,7 +11,13 @@ import numpy as np
 
 from surrofuse.arrays import Array, Index
 from surrofuse.imputation.sampler.inputs import ModelledOutcome
-from surrofuse.imputation.sampler.likelihoods import BINOMIAL, NORMAL, QUASI_POISSON, bounded_exp
+from surrofuse.imputation.sampler.likelihoods import (
+    BINOMIAL,
+    NORMAL,
+    QUASI_POISSON,
+    bounded_exp,
+    negative_binomial,
+)
 from surrofuse.imputation.sampler.predictor_matrix import RegressionFactory
 
 MIN_OVERDISPERSION = 1e-6
@@ -67,10 +73,14 @@ class OutcomeRegression:
 class CountRegression(OutcomeRegression):
     """A negative binomial model, for counts that may vary more than Poisson counts do.
 
-    The coefficients come from a quasi-Poisson fit. The α of Var(Y) = μ + α·μ² is then estimated by
-    the method of moments:
+    The first fit is quasi-Poisson. After each fit, the α of Var(Y) = μ + α·μ² is estimated by the
+    method of moments:
 
         α = Σ w·((Y − μ)² − μ) / (μ + 1)²  /  Σ w·μ² / (μ + 1)².
+
+    The next fit uses that α, so that the coefficients and the missing values are drawn from the
+    same model. Otherwise one huge count would dominate the coefficients while hardly constraining
+    its own row's missing value, and the two would drift away together.
     """
 
     def draw_parameters(self, x: Array, weights: Array, rng: np.random.Generator) -> None:
@@ -83,13 +93,13 @@ class CountRegression(OutcomeRegression):
         numerator = (weights * excess).sum(axis=1)
         denominator = (weights * (mean / mean_plus_one) ** 2).sum(axis=1)
         self._alpha = (numerator / denominator).clip(MIN_OVERDISPERSION)
+        # Dividing the counts by `_unit` multiplies α by it.
+        self.regression.likelihood = negative_binomial(self._unit * self._alpha[:, None])
 
     def _log_density(self, eta: Array, rows: Index, chain: Index) -> Array:
         """Return Y·log(μ) − (Y + 1/α)·log(1 + α·μ) up to a constant, where μ = unit·exp(eta)."""
-        alpha = self._alpha[chain]
-        counts = self.y[rows] * self._unit
-        log_alpha_mu = eta + np.log(alpha * self._unit)
-        return counts * eta - (counts + 1 / alpha) * np.logaddexp(0, log_alpha_mu)
+        likelihood = negative_binomial(self._unit * self._alpha[chain])
+        return self._unit * likelihood.log_density(self.y[rows], eta)
 
 
 class HazardRegression(OutcomeRegression):
