@@ -1,6 +1,6 @@
 """A released import path for the names that declare a nuisance model.
 
-The manual's example of a new estimator has imported from this module, so the path must keep
+Programs that add an estimator may import from this module, so the path must keep
 working. New code should import from `surrofuse.problem.nuisance`.
 """
 

@@ -1,6 +1,6 @@
 """A released import path for the names of the rows that a nuisance model is fitted on.
 
-The manual's example of a new estimator has imported from this module, so the path must keep
+Programs that add an estimator may import from this module, so the path must keep
 working. New code should import from `surrofuse.sources`.
 """
 

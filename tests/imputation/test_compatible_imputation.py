@@ -15,7 +15,7 @@ from tests.helpers import ROOT, make_design, silence, words
 
 pytestmark = pytest.mark.slow
 
-STUDY = runpy.run_path(str(ROOT / "vignettes" / "studies" / "compatible_study.py"))
+STUDY = runpy.run_path(str(ROOT / "vignettes" / "studies" / "missing" / "compatible_study.py"))
 FAMILIES = {
     "binomial": sm.families.Binomial(),
     "poisson": sm.families.Poisson(),

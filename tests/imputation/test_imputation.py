@@ -25,7 +25,7 @@ from tests.helpers import (
     words,
 )
 
-Gaps = runpy.run_path(str(ROOT / "vignettes" / "studies" / "missing_study.py"))["Gaps"]
+Gaps = runpy.run_path(str(ROOT / "vignettes" / "studies" / "missing" / "missing_study.py"))["Gaps"]
 TERMS = "x1 + x2 + site + flag"
 
 
