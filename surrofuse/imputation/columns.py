@@ -32,14 +32,24 @@ MAX_CATEGORICAL_VALUES = 5
 """A number with at most this many values is drawn as a category, since no normal curve suits it."""
 
 MAX_SCORE_VALUES = 12
-"""Whole numbers with at most this many values, such as a score of 0 to 10, stay in their range."""
+"""Rounded numbers with at most this many values, such as a score of 0 to 10, stay in range."""
+
+MAX_DECIMALS = 4
+NEGLIGIBLE_STEP = 0.02
+"""Draws get up to 4 decimals to match the data, unless the step is under 0.02 SD of the column."""
+
+PERCENT_LIMIT = 100.0
+NEAR_PERCENT_LIMIT = 95.0
+"""A column with no negative value and a maximum from 95 to 100 probably cannot exceed 100."""
 
 MIN_ROWS_AT_LIMIT = 5
 """If this many rows share the least or the greatest value, it is taken to be a limit of the scale.
 An unbounded column seldom has so many ties at its extremes."""
 
 POINT_MASS_SHARE = 0.1
-"""A limit is a point mass, with a probability of its own, if this share of the rows have it."""
+SPIKE_RATIO = 5
+"""A value is a point mass, with a probability of its own, if a tenth of the rows have it. Unless it
+is a limit, it must also be 5 times as common as the next value on either side."""
 
 MIN_SKEWNESS = 1.0
 """A column with no negative value counts as skewed if its skewness is above this number."""
@@ -114,9 +124,28 @@ class ImputationColumn:
 
     @cached_property
     def point_masses(self) -> tuple[float, ...]:
-        """The column's least and greatest values, as far as many rows share them."""
+        """The values that many rows share, at either end of the range or as a spike within it."""
+        values, counts = np.unique(self.numbers[self.observed], return_counts=True)
         min_rows = max(POINT_MASS_SHARE * self.observed.sum(), MIN_ROWS_AT_LIMIT)
-        return tuple(end for end in self.distinct[[0, -1]] if self._count(end) >= min_rows)
+        masses = []
+        for k in np.flatnonzero(counts >= min_rows):
+            is_end = k in (0, len(values) - 1)
+            if is_end or counts[k] > SPIKE_RATIO * max(counts[k - 1], counts[k + 1]):
+                masses.append(values[k])
+        return tuple(masses)
+
+    @cached_property
+    def step(self) -> float:
+        """The step to which the values are rounded, such as 0.1 or 10, or 0 if there is none."""
+        for n_decimals in range(MAX_DECIMALS + 1):
+            scaled = self.distinct * 10**n_decimals
+            # The tolerance allows for numbers that were stored in single precision.
+            tolerance = 0 if n_decimals == 0 else np.minimum(1e-6 * np.abs(scaled), 1e-3)
+            if (np.abs(scaled - scaled.round()) <= tolerance).all():
+                step = math.gcd(*map(int, scaled.round())) / 10**n_decimals
+                is_negligible = step < NEGLIGIBLE_STEP * self.numbers[self.observed].std()
+                return 0.0 if n_decimals > 0 and is_negligible else step
+        return 0.0
 
     @property
     def is_skewed(self) -> bool:
@@ -151,12 +180,7 @@ class ImputationColumn:
         distinct = self.distinct
         lowest = distinct[0]
         highest = distinct[-1]
-        is_whole = not (distinct % 1).any()
-
-        is_score = is_whole and len(distinct) <= MAX_SCORE_VALUES
-        step = 1.0 if is_whole else 0.0
-        if is_score:
-            step = float(math.gcd(*map(int, distinct)))  # Karnofsky's score has steps of 10.
+        is_score = self.step > 0 and len(distinct) <= MAX_SCORE_VALUES
 
         floor = NO_FLOOR
         ceiling = NO_CEILING
@@ -166,13 +190,15 @@ class ImputationColumn:
             floor = DrawLimit(0.0, replacement=lowest)
         if is_score or self._count(highest) >= MIN_ROWS_AT_LIMIT:
             ceiling = DrawLimit(highest, replacement=highest)
+        elif lowest >= 0 and NEAR_PERCENT_LIMIT <= highest <= PERCENT_LIMIT:
+            ceiling = DrawLimit(PERCENT_LIMIT, replacement=PERCENT_LIMIT)
 
         # A point mass is drawn by its own regression, so the continuous draws must stay off it.
         if lowest in self.point_masses:
             floor = DrawLimit(lowest, replacement=distinct[1])
         if highest in self.point_masses:
             ceiling = DrawLimit(highest, replacement=distinct[-2])
-        return VariableScale(transform.power, transform.shift, step, floor, ceiling)
+        return VariableScale(transform.power, transform.shift, self.step, floor, ceiling)
 
     def as_variable(self, rows: Index, scale: VariableScale | None) -> IncompleteVariable:
         """Convert some rows to the sampler's input. `scale` is None for a categorical column."""

@@ -49,6 +49,7 @@ def _implausible_doubt(column: ImputationColumn, source: str, value: float) -> D
         f"Column {column.name!r} was imputed as {value:.4g} in the {SOURCE_NAMES[source]} frame, "
         f"far outside its observed range of {column.distinct[0]:.4g} to {column.distinct[-1]:.4g}. "
         "Such values can dominate the estimate. Look at plot_imputations(), and check the "
-        "incomplete rows for extreme values in their other columns or their outcome."
+        "incomplete rows for extreme values in their other columns or their outcome. A column with "
+        "two separate peaks can also cause this, and is better analysed as a category."
     )
     return Doubt(InputWarning, "implausible imputations", (column.name, source), text)

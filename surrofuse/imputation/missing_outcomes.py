@@ -64,6 +64,9 @@ def missing_outcome_doubts(
         if name in problem.sample.variables:
             continue
         column = _encode(auxiliary_column(name, studies, OBS))
+        if column.dtype.kind == "f":
+            # The square allows for a U-shaped relation.
+            column = np.hstack([column, column**2])
         if any(_shows_bias(column[group], covariates[group], outcome[group]) for group in groups):
             yield _describe_bias(name, int(lacks_outcome.sum()))
 

@@ -10,7 +10,7 @@ import pytest
 from statsmodels.genmod import families
 
 import surrofuse as sf
-from surrofuse.models import newton
+from surrofuse.models import newton, statsmodels_fit
 from tests.helpers import (
     KINDS,
     PUBLISHED,
@@ -350,6 +350,7 @@ def test_separation_of_the_scores_warns():
 
 
 def test_non_convergence_warns(monkeypatch):
+    monkeypatch.setattr(statsmodels_fit, "MAX_ITERATIONS", 1)
     monkeypatch.setattr(newton, "MAX_ITERATIONS", 1)
     model = make_model("ipw", mild_design("binary"))
     warned(sf.ConvergenceWarning, "outcome model in the treated arm did not converge", model)

@@ -22,12 +22,12 @@ def with_missing_outcomes(on_outcome, on_absence):
     rng = np.random.default_rng(0)
     a = rng.normal(size=len(OBS))
     is_missing = rng.random(len(OBS)) < expit(on_absence * a + OBS["x1"] - 1)
-    return OBS.assign(a=a, band=pd.qcut(a, 4, labels=list("abcd"))).assign(
-        y=(OBS["y"] + on_outcome * a).mask(is_missing)
-    )
+    return OBS.assign(
+        a=a, band=pd.qcut(a, 4, labels=list("abcd")), u=np.sqrt(a + 5) * rng.choice([-1, 1], len(a))
+    ).assign(y=(OBS["y"] + on_outcome * a).mask(is_missing))
 
 
-@pytest.mark.parametrize("column", ["a", "band"])
+@pytest.mark.parametrize("column", ["a", "band", "u"])
 def test_a_column_that_predicts_the_outcome_and_its_absence_gives_a_warning(column):
     with pytest.warns(sf.InputWarning, match=f"column '{column}' predicts both"):
         fit(with_missing_outcomes(1, 1), auxiliary=[column])

@@ -189,3 +189,41 @@ def test_a_huge_count_calls_for_a_large_surrogate_in_its_row():
         result = impute(rct, obs.assign(s=obs.s.mask(obs.index % 3 == 0)), family="poisson")
     draws = [result.completed(k).data.s.iloc[len(rct)] for k in range(4)]
     np.testing.assert_allclose(draws, 60, rtol=0.5)
+
+
+def test_decimal_values_are_imputed_as_the_same_values_in_another_unit():
+    draws = []
+    for divisor in (1, 10):
+        rng = np.random.default_rng(0)
+        rct = people(rng, 1000)
+        rct["s"] = np.round(12 + 0.5 * rct.x + 1.4 * rng.normal(size=1000)) / divisor
+        draws.append(imputed_in_trial(rng, rct, rct.index % 3 == 0))
+    np.testing.assert_array_equal(draws[1], draws[0] / 10)
+
+
+def test_a_spike_inside_the_range_keeps_its_share():
+    rng = np.random.default_rng(0)
+    rct = people(rng, 1500)
+    rct["s"] = np.where(rng.random(1500) < 0.6, 0, 1 + 0.3 * rct.x + rng.normal(size=1500))
+    draws = imputed_in_trial(rng, rct, rct.index % 3 == 0)
+    assert (draws == 0).mean() == pytest.approx(0.6, abs=0.06)
+
+
+def test_a_percentage_that_no_row_has_at_its_top_stays_within_100():
+    rng = np.random.default_rng(0)
+    rct = people(rng, 120)
+    rct["s"] = np.round(100 * expit(1 + 0.5 * rct.x + rng.normal(size=120))).clip(upper=98)
+    assert imputed_in_trial(rng, rct, rct.index % 3 == 0).max() <= 100
+
+
+def test_an_outcome_with_heavy_tails_does_not_inflate_a_skewed_surrogate():
+    rng = np.random.default_rng(0)
+    rct, obs = people(rng, 300), people(rng, 4000)
+    for frame in (rct, obs):
+        frame["s"] = np.exp(0.3 * frame.x + 0.8 * rng.normal(size=len(frame)))
+    obs["y"] = obs.s + 2 * np.exp(rng.normal(size=4000))
+    gone = rng.random(4000) < np.where(obs.y > obs.y.quantile(0.9), 0.7, 0.2)
+    with silence(sf.FusionWarning):
+        result = impute(rct, obs.assign(s=obs.s.mask(gone)))
+    draws = [result.completed(k).data.s[len(rct) :][gone].mean() for k in range(4)]
+    assert np.mean(draws) == pytest.approx(obs.s[gone].mean(), rel=0.1)

@@ -67,6 +67,9 @@ class VariableScale:
             values = self._invert_power(inside) + (draws - inside) / self._tangent_slope
         if self.step:
             values = self.step * (values / self.step).round()
+        if self.step % 1:
+            # In floating point, 12 steps of 0.1 exceed 1.2, and would be on the wrong side of it.
+            values = values.round(9)
         values = np.where(values <= self.floor.threshold, self.floor.replacement, values)
         return np.where(values >= self.ceiling.threshold, self.ceiling.replacement, values)
 
@@ -92,7 +95,7 @@ class VariableScale:
 
     def _censors_at(self, limit: DrawLimit) -> bool:
         """Say whether a limit's replacement is the nearest possible value to the draws it moves."""
-        return abs(limit.replacement - limit.threshold) <= self.step
+        return abs(limit.replacement - limit.threshold) <= self.step * (1 + 1e-6)
 
     def _apply_power(self, values: Array) -> Array:
         if self.power == IDENTITY_POWER:

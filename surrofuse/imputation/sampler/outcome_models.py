@@ -18,7 +18,11 @@ from surrofuse.imputation.sampler.likelihoods import (
     bounded_exp,
     negative_binomial,
 )
+from surrofuse.imputation.sampler.normal_mixture import NormalMixture, has_heavy_tails
 from surrofuse.imputation.sampler.predictor_matrix import RegressionFactory
+
+N_INITIAL_EM_STEPS = 20
+"""The first fit of a mixture takes this many steps. Each later fit takes one."""
 
 MIN_OVERDISPERSION = 1e-6
 """The negative binomial density needs a positive α. At this value it is practically Poisson."""
@@ -68,6 +72,35 @@ class OutcomeRegression:
         """Return the log density as if every case's outcome were observed."""
         log_density = self.outcome.likelihood.log_density(self.y[rows], eta)
         return log_density / self.regression.dispersion[chain, 0]
+
+
+class LinearRegression(OutcomeRegression):
+    """A linear model. Its errors are normal, unless the first fit shows heavy tails."""
+
+    def __init__(self, outcome: ModelledOutcome, new_regression: RegressionFactory) -> None:
+        super().__init__(outcome, new_regression)
+        self._is_first_fit = True
+        self._mixture: NormalMixture | None = None
+
+    def draw_parameters(self, x: Array, weights: Array, rng: np.random.Generator) -> None:
+        """Draw the coefficients and the variance, and update any mixture for the errors."""
+        super().draw_parameters(x, weights, rng)
+        if not self._is_first_fit and self._mixture is None:
+            return
+        residuals = (self.y - self.regression.fitted) / np.sqrt(self.regression.mode_dispersion)
+        if self._mixture is not None:
+            self._mixture.update(residuals, weights, n_steps=1)
+        elif has_heavy_tails(residuals, weights):
+            self._mixture = NormalMixture(len(residuals))
+            self._mixture.update(residuals, weights, n_steps=N_INITIAL_EM_STEPS)
+        self._is_first_fit = False
+
+    def _log_density(self, eta: Array, rows: Index, chain: Index) -> Array:
+        """Return the log density as if every case's outcome were observed."""
+        if self._mixture is None:
+            return super()._log_density(eta, rows, chain)
+        residuals = (self.y[rows] - eta) / np.sqrt(self.regression.dispersion[chain, 0])
+        return self._mixture.log_density(residuals, chain)
 
 
 class CountRegression(OutcomeRegression):
@@ -145,4 +178,6 @@ def build_outcome_model(
         has_fractions = (outcome.values[outcome.observed] % 1).any()
         if not has_fractions:
             return CountRegression(outcome, new_regression)
+    if outcome.likelihood.name == NORMAL.name and not outcome.follows_outcomes:
+        return LinearRegression(outcome, new_regression)
     return OutcomeRegression(outcome, new_regression)
