@@ -127,7 +127,7 @@ def overlap_plot(
 
 
 def balance_plot(frame: pd.DataFrame, other: str, ax: Axes | None) -> Axes:
-    """Draw each variable's standardised difference, before and after weighting.
+    """Draw each variable's standardized difference, before and after weighting.
 
     `frame` is indexed by arm and variable, and has the columns `before` and `after`. `other` names
     the rows that the trial is compared with.
@@ -143,7 +143,7 @@ def balance_plot(frame: pd.DataFrame, other: str, ax: Axes | None) -> Axes:
     ax.plot(frame["before"], rows, "o", mfc=shade(0), mec=ink(), label="Unweighted")
     ax.plot(frame["after"], rows, "s", color=BLUE, label="Weighted")
     label_rows(ax, _label_with_arms(frame.index))
-    ax.set_xlabel(f"Standardised difference,\ntrial − {other} (band: ±0.1)")
+    ax.set_xlabel(f"Standardized difference,\ntrial − {other} (band: ±0.1)")
     use_few_x_ticks(ax)
     ax.legend(ncols=2, **LEGEND_ABOVE)
     turn_off_tex(ax)

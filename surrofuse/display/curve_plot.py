@@ -112,7 +112,11 @@ def _draw_arm_curves(ax: Axes, arms: Sequence[ArmCurves]) -> list[tuple[object, 
         legend_entries.append((line, arm.name))
         if arm.observed is not None:
             ax.plot(
-                *arm.observed, color=colour, lw=3, alpha=0.35, label=f"{name}, seen in the trial"
+                *arm.observed,
+                color=colour,
+                lw=3,
+                alpha=0.35,
+                label=f"{name}, observed in the trial",
             )
     if any(arm.observed is not None for arm in arms):
         # In the legend, one grey line stands for the observed curves of both arms.

@@ -67,9 +67,12 @@ def _check_path(path: Any) -> Path:
         raise FusionError(
             f"A report cannot be written as {target.name!r}. End the name in .docx or .html."
         )
-    if not target.parent.is_dir() or target.is_dir():
+    if target.is_dir():
+        raise FusionError(f"{str(target)!r} is a folder, not a file. Choose another path.")
+    if not target.parent.is_dir():
         raise FusionError(
-            f"{str(target)!r} is a folder, or is in none. Make its folder, or choose another path."
+            f"The folder {str(target.parent)!r} does not exist. Create the folder, or choose "
+            "another path."
         )
     # `save_atomically` renames a temporary file, which would replace even a read-only file.
     if target.exists() and not os.access(target, os.W_OK):

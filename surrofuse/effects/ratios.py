@@ -17,7 +17,7 @@ from surrofuse.diagnostics.at_risk import arms_without_variation, describe_study
 from surrofuse.diagnostics.fit_set import FitSet
 from surrofuse.effects.outcome_scale import Scale, outcome_scale
 from surrofuse.errors import Doubt, FusionError, OutcomeWarning
-from surrofuse.inference.equation import EFFECT, PARAMETERS
+from surrofuse.inference.equation import ARM_MEANS, EFFECT
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
@@ -182,7 +182,7 @@ def _checked_means(
                 f"The {ratio_name} needs both arm means in (0, {upper:g}), but they are "
                 f"{means[0]:.4g} and {means[1]:.4g}. {advice}"
             )
-    return Estimates.pool(by_fit).take(PARAMETERS[1:])
+    return Estimates.pool(by_fit).take(ARM_MEANS)
 
 
 def _check_events(problem: Problem, ratio_name: str, upper: float) -> None:

@@ -28,6 +28,9 @@ from surrofuse.nuisances.quantities import Arm, Quantities
 PARAMETERS = ("ate", "mean_treated", "mean_control")
 """The reported parameters: the average treatment effect, and the mean outcome under each arm."""
 
+ARM_MEANS = PARAMETERS[1:]
+"""The labels of the treated arm's mean and the control arm's mean."""
+
 CONTRASTS = np.array([[1.0, -1.0], [1.0, 0.0], [0.0, 1.0]])
 """The matrix that turns the treated and the control mean into the three `PARAMETERS`."""
 

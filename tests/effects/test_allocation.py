@@ -206,7 +206,9 @@ def test_the_curves_and_the_report_are_weighted_too(propensity, source, tmp_path
         weights = 1 / np.where(RCT["t"] == 1, RCT["p"], 1 - RCT["p"])
     fit = model(propensity=propensity, **CENSORED).fit()
     lines = fit.curve([1, HORIZON]).plot().get_lines()
-    drawn = [line.get_ydata()[-1] for line in lines if "seen in the trial" in line.get_label()]
+    drawn = [
+        line.get_ydata()[-1] for line in lines if ", observed in the trial" in line.get_label()
+    ]
     np.testing.assert_allclose(drawn, weighted_risks(RCT, weights))
 
     text = words(fit.report(tmp_path / "report.html").read_text("utf-8"))

@@ -77,7 +77,7 @@ def test_the_curves_start_at_zero_with_the_trials_own_over_them(measure):
     assert lines["Treated"][0].tolist() == [0, measure == "survival"]
     risk, lived = kaplan_meier(short[short.t == 0], 2.5)
     expected = {"risk": risk, "survival": 1 - risk, "rmst": lived}[measure]
-    np.testing.assert_allclose(lines["Control, seen in the trial"][-1], [2.5, expected])
+    np.testing.assert_allclose(lines["Control, observed in the trial"][-1], [2.5, expected])
     assert str((RCT.t == 1).sum()) in {text.get_text() for text in figure.axes[2].texts}
 
 
@@ -87,7 +87,7 @@ def test_the_forest_plot_reads_without_the_code():
     )
     ax = report.plot()
     assert [tick.get_text() for tick in ax.get_yticklabels()] == [
-        "x ≥ 0",
+        "x",
         "x < 0",
         "x ≥ 0",
         "old",

@@ -252,10 +252,35 @@ def test_the_methods_name_each_transformation_and_interaction(read):
     x = "log(x1 + 9) + cr(x2, df=3) + I(x2 > 0) + site * x1 + I(x1**2)"
     design = make_design(rct, obs, labels={"x1": "Age"})
     text = read(make_model("ipw", design, outcome=f"y ~ {x} + s", propensity=0.5).fit())[1]
-    for form in ("the logarithm of age", "a spline in x2", "categories of x2", "powers of age"):
+    assert "a logarithmic transformation of age" in text
+    for form in ("a spline in x2", "categories of x2", "powers of age"):
         assert form in text
     assert "an interaction between site and age" in text
     assert "terms included" not in read(make_model("ipw", design, x="x1 + C(site)").fit())[1]
+
+
+@pytest.mark.parametrize(
+    ("term", "phrase"),
+    [
+        ("log(dose)", "the logarithm of dose"),
+        ("np.log10(Q('dose'))", "the logarithm of dose"),
+        ("np.log1p(dose)", "a logarithmic transformation of dose"),
+        ("np.sqrt(dose)", "the square root of dose"),
+        ("np.sqrt(dose + 1)", "a square-root transformation of dose"),
+        ("I(2**dose)", "a transformation of dose"),
+    ],
+)
+def test_the_methods_describe_a_transformation_truthfully(read, term, phrase):
+    rct, obs = (frame.assign(dose=1 + frame.index % 5) for frame in frames())
+    model = make_model("ipw", make_design(rct, obs), outcome=f"y ~ {term} + s", propensity=0.5)
+    assert phrase in read(model.fit())[1]
+
+
+def test_the_check_on_trial_outcomes_speaks_of_participants(read):
+    fit = make_model("tmle", make_design(*frames(follow=120))).fit()
+    sentence = "if the {0} with an observed outcome differ from the other {0}."
+    assert sentence.format("participants") in read(fit)[1]
+    assert sentence.format("rows") in " ".join(str(fit.summary()).split())
 
 
 def test_an_added_analysis_says_how_it_differs_and_brings_its_warnings(read):

@@ -116,7 +116,7 @@ def _describe_grade(
 
 
 def _describe_balance(balance: pd.DataFrame, record: FitRecord) -> str:
-    """Describe the standardised differences after weighting."""
+    """Describe the standardized differences after weighting."""
     differences = balance["after"].abs()
     largest = differences.max()
     if largest >= 0.01:
@@ -131,7 +131,7 @@ def _describe_balance(balance: pd.DataFrame, record: FitRecord) -> str:
     n_large = (differences > BALANCE_LIMIT).sum()
     return (
         f"After weighting, {n_large or 'none'} of the "
-        f"{format_count(len(differences), 'standardised difference')} exceeded {BALANCE_LIMIT}, "
+        f"{format_count(len(differences), 'standardized difference')} exceeded {BALANCE_LIMIT}, "
         f"and the largest was {largest_text}."
     )
 
@@ -150,8 +150,8 @@ def _weights_page(weights: dict[int, pd.Series], record: FitRecord) -> Page:
 
 
 def _balance_figure(balance: pd.DataFrame, record: FitRecord) -> DocumentItem:
-    """Draw the standardised differences before and after weighting."""
-    caption = "Standardised differences before and after weighting. The band runs from -0.1 to 0.1."
+    """Draw the standardized differences before and after weighting."""
+    caption = "Standardized differences before and after weighting. The band runs from -0.1 to 0.1."
     if len(balance) > MAX_BALANCE_ROWS:
         caption += f" The {MAX_BALANCE_ROWS} largest are shown."
     compared_with = "those with the outcome" if record.targets_trial else "observational"
@@ -177,7 +177,7 @@ def trial_check_section(fits: FitSet, record: FitRecord, alpha: float) -> Iterat
     else:
         comparison = _describe_event_gaps(table, record, alpha)
     possible_bias = describe_largest_possible_bias(
-        gaps, problem, alpha, record.estimand.wording, "these data"
+        gaps, problem, alpha, record.estimand.wording, "these data", record.row_noun
     )
     sentences = [*comparison, possible_bias]
     if any(shared_gap_notes(gaps, problem)):

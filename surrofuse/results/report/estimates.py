@@ -32,7 +32,7 @@ from surrofuse.effects.trial.allocation import Weighting
 from surrofuse.effects.trial.curves import trial_follow_up
 from surrofuse.effects.trial.trial_only import TrialOnly, trial_only
 from surrofuse.errors import FusionError, format_count
-from surrofuse.inference.equation import PARAMETERS
+from surrofuse.inference.equation import ARM_MEANS
 from surrofuse.inference.estimates import Estimates
 from surrofuse.inference.wald import interval_table
 from surrofuse.problem.problem import Problem
@@ -48,9 +48,6 @@ from surrofuse.results.summary.record import FitRecord
 from surrofuse.results.summary.trial_check import allocation_sentences
 from surrofuse.results.views.base import table_title
 from surrofuse.sources import OBS, TRIAL
-
-ARM_MEANS = PARAMETERS[1:]
-"""The labels of the treated arm's and the control arm's mean. The effect's label is "ate"."""
 
 
 def _bounded_table(estimates: Estimates, problem: Problem, alpha: float) -> pd.DataFrame:

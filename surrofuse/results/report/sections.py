@@ -267,7 +267,7 @@ class SectionWriter:
             treated, control = (record.estimand.arm_in_sentence(arm) for arm in (1, 0))
             notes.append(f"Where there are two counts, they are for {treated} and {control}.")
         if record.targets_trial:
-            notes.append("The score is the outcome model's linear predictor, standardised.")
+            notes.append("The score is the outcome model's linear predictor, standardized.")
         yield Page(
             "The models, in R's notation", [table], [*notes, *cox_without_terms_notes(record)]
         )

@@ -32,7 +32,7 @@ from surrofuse.effects.trial.surrogates import (
     compare_surrogates,
 )
 from surrofuse.errors import format_count
-from surrofuse.inference.equation import PARAMETERS
+from surrofuse.inference.equation import ARM_MEANS
 from surrofuse.inference.wald import interval_table
 from surrofuse.models.families import Linear
 from surrofuse.results.report.methods_estimator import list_variables
@@ -89,7 +89,7 @@ def _format_row(comparison: SurrogateComparison, record: FitRecord, alpha: float
     effect = table.loc["ate"]
     is_variable = has_variance(comparison.estimates)
     spread = effect["se"] if is_variable else np.nan
-    treated, control = (table.loc[name, "estimate"] for name in PARAMETERS[1:])
+    treated, control = (table.loc[name, "estimate"] for name in ARM_MEANS)
     means = [format_to_spread(treated, spread), format_to_spread(control, spread)]
     if not is_variable:
         # Weighted means of the same constant differ by rounding error, which is not shown.

@@ -78,7 +78,7 @@ def _read_optional_text(name: str, value: Any) -> str | None:
         return None
     if not isinstance(value, str) or not value.strip():
         raise FusionError(
-            f"{name}={describe_value(value)} cannot be used. Pass some text, or leave it out."
+            f"{name}={describe_value(value)} cannot be used. Pass some text, or omit the argument."
         )
     return value.strip()
 

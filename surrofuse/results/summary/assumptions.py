@@ -60,10 +60,10 @@ def _censoring_assumption(record: FitRecord, landmark: float | None) -> str:
         study = "observational study"
         given = "the terms of the Cox models"
 
-    claim = (
-        f"The estimate also assumes that censoring in the {study} is independent of the event, "
-        f"given {given}"
-    )
+    # With complete trial outcomes, the previous sentence says only what is not assumed.
+    is_first_assumption = record.targets_trial and record.uses_complete_trial_outcomes
+    opening = "The estimate assumes" if is_first_assumption else "The estimate also assumes"
+    claim = f"{opening} that censoring in the {study} is independent of the event, given {given}"
     before_landmark = [period for period in record.follow_up if period.end == landmark]
     if any(period.status_counts.censored for period in before_landmark):
         return (

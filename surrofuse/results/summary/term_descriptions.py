@@ -7,12 +7,18 @@ from surrofuse.design.wording import Wording
 from surrofuse.errors import join_words
 from surrofuse.formulas.matrix import DesignMatrix
 
+_VARIABLE = r"(\w*|Q\(\))"
+"""This matches a variable's name, or what remains of a quoted name after its text is removed."""
+
 _PHRASE_BY_PATTERN = {
     r"\b(bs|cr|cc|te|ns)\(": "a spline in {}",
     r"[<>]|[=!]=|cut\(": "categories of {}",
-    r"\*\*|\^|poly\(": "powers of {}",
-    r"\blog\w*\(": "the logarithm of {}",
-    r"\bsqrt\(": "the square root of {}",
+    rf"^(\w+\.)?log(2|10)?\({_VARIABLE}\)$": "the logarithm of {}",
+    rf"^(\w+\.)?sqrt\({_VARIABLE}\)$": "the square root of {}",
+    # Terms such as log1p(x) and sqrt(x + 1) are not the logarithm or square root of x itself.
+    r"\blog(2|10|1p)?\(": "a logarithmic transformation of {}",
+    r"\bsqrt\(": "a square-root transformation of {}",
+    r"(\*\*|\^)[\s(-]*[\d.]|poly\(": "powers of {}",
     r"\b(fillna|nan_to_num|isna|isnull|notna|notnull|isnan)\(": "a term for missing values of {}",
     # This matches a call of any function, except those that only recode or rescale a variable.
     r"\b(?!(C|Q|factor|Treatment|center|scale|standardize)\()\w+\(": "a transformation of {}",

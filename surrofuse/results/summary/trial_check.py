@@ -184,11 +184,12 @@ def describe_largest_possible_bias(
     alpha: float,
     wording: Wording = _DEFAULT_WORDING,
     subject: str = "the trial's outcomes",
+    unit: str = "row",
 ) -> str:
     """State the largest bias that the trial's outcomes cannot exclude.
 
     That bias is the larger, in absolute value, of the confidence limits of the gaps' difference.
-    `subject` is what the sentence calls the trial's outcomes.
+    `subject` is what the sentence calls the trial's outcomes, and `unit` is what it calls a row.
     """
     limits = interval_table(gaps, alpha).loc[gap_difference_labels(gaps), ["ci_lower", "ci_upper"]]
     largest_biases = limits.abs().max(axis=1)
@@ -200,8 +201,8 @@ def describe_largest_possible_bias(
         if len(problem.sample.trial_rows_with_outcome()) == problem.sample.n_rct:
             return f"{claim}."
         return (
-            f"{claim}. The bias may be larger if the rows with an observed outcome differ from the "
-            "other rows."
+            f"{claim}. The bias may be larger if the {unit}s with an observed outcome differ from "
+            f"the other {unit}s."
         )
 
     bias = _describe_hazard_ratio_bias(largest_biases)

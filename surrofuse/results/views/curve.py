@@ -43,7 +43,7 @@ from surrofuse.effects.trial.allocation import (
 )
 from surrofuse.effects.trial.curves import TrialCurve, trial_curves, trial_follow_up
 from surrofuse.errors import ARM_NAMES, Doubt, format_count
-from surrofuse.inference.equation import PARAMETERS
+from surrofuse.inference.equation import ARM_MEANS
 from surrofuse.inference.wald import interval_table, simultaneous_critical_value
 from surrofuse.problem.follow_up import MEASURES, TIME_ROUNDING_ERROR, Endpoint
 from surrofuse.problem.problem import Problem
@@ -55,9 +55,6 @@ from surrofuse.sources import OBS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-ARM_MEANS = PARAMETERS[1:]
-"""The names of the columns that hold the treated arm's and the control arm's mean."""
 
 
 class Curve(ReportAddition):

@@ -50,7 +50,7 @@ class Overlap(Report):
         The number of rows that lie outside the other source's range, for each variable and for
         any variable.
     balance : DataFrame
-        Standardised differences between the sources, before and after weighting.
+        Standardized differences between the sources, before and after weighting.
     """
 
     def __init__(self, fits: FitSet, warned: bool) -> None:
@@ -77,7 +77,7 @@ def overlap_grade(overlap: Overlap) -> str:
 
 
 def labelled_balance(balance: pd.DataFrame, estimand: Estimand) -> pd.DataFrame:
-    """Relabel the standardised differences with the user's names for the arms and variables."""
+    """Relabel the standardized differences with the user's names for the arms and variables."""
     arm_names = {ARM_NAMES[arm]: estimand.arm_name(arm) for arm in ARMS}
     labels = [
         (arm_names.get(arm, arm), estimand.wording.term_label(term)) for arm, term in balance.index
@@ -110,7 +110,7 @@ def _choose_grade(
     if problem.targets_trial:
         # If few trial rows have an outcome, they differ from the other trial rows by chance. The
         # standard error allows for such differences, so they do not make the overlap poor. A
-        # standardised mean of n rows has a standard error of about 1/√n, and three are allowed.
+        # standardized mean of n rows has a standard error of about 1/√n, and three are allowed.
         poor_difference = max(POOR_BALANCE_LIMIT, 3 / np.sqrt(arms["rows"].min()))
 
     has_poor_ess = ((ess_share < POOR_ESS_SHARE) & (arms["ess"] < POOR_ESS)).any()
@@ -141,7 +141,7 @@ def _write_verdict(
     consequence = ", so the estimate relies on the outcome model" if grade == "poor" else ""
     verdict = (
         f"Overlap is {grade}{consequence}. After weighting, {(differences > BALANCE_LIMIT).sum()} "
-        f"of {len(differences)} standardised differences exceed {BALANCE_LIMIT}; the largest is "
+        f"of {len(differences)} standardized differences exceed {BALANCE_LIMIT}; the largest is "
         f"{differences.max():.2f}, for {term}. The {rows} have an effective sample size of "
         f"{arms.loc[thinnest_arm, 'ess']:,.0f}."
     )
@@ -176,7 +176,7 @@ def _write_notes(fits: FitSet, n_terms: int) -> list[str]:
         )
     notes.append("ess is the effective sample size of the weights.")
     notes.append(
-        "before and after are standardised differences, trial minus "
+        "before and after are standardized differences, trial minus "
         f"{ROW_NAMES[problem.outcome_source].format('rows')}, without and with the selection "
         "weights. An absolute value under 0.1 is usually considered balanced."
     )

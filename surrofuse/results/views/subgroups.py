@@ -289,9 +289,8 @@ def _variable_lines(
 ) -> Iterator[ForestLine]:
     """Yield one variable's heading, and then a line for each of its levels."""
     variable = subgroups.variable
-    yield ForestLine(
-        _label_variable(variable, studies.wording), None, pvalue=table["pvalue"].iloc[0]
-    )
+    heading = _label_heading(variable, studies.wording)
+    yield ForestLine(heading, None, pvalue=table["pvalue"].iloc[0])
 
     # This is None if the variable is an expression.
     column = studies.frames[TRIAL].get(variable)
@@ -310,6 +309,16 @@ def _order_levels(values: list[Any], column: pd.Series | None) -> list[Any]:
     if all(isinstance(value, str) for value in values):
         return sort_labels(values)
     return values
+
+
+def _label_heading(variable: str, wording: Wording) -> str:
+    """Return a variable's heading. For "age >= 65" it is "age", because the levels show the cut."""
+    match = SINGLE_COMPARISON.fullmatch(variable.strip())
+    if match is not None and variable not in wording.labels:
+        left_side = match.group(1)
+        if left_side.isidentifier():
+            return _label_variable(left_side, wording)
+    return _label_variable(variable, wording)
 
 
 def _label_variable(variable: str, wording: Wording) -> str:
