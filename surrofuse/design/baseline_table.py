@@ -153,7 +153,7 @@ def _notes_on_cells(table: pd.DataFrame, request: BaselineRequest) -> Iterator[s
     statistics = set(table.index.get_level_values("statistic"))
     descriptions = [text for key, text in _CELL_DESCRIPTIONS.items() if key in statistics]
     legend = (
-        "SMD is the standardised mean difference, trial minus observational study (Obs.), with "
+        "SMD is the standardized mean difference, trial minus observational study (Obs.), with "
         "the arms combined."
     )
     if descriptions:

@@ -24,8 +24,8 @@ _FUNCTION_PHRASES = {
     "sqrt": "square root of {}",
     "abs": "absolute value of {}",
     "center": "centred {}",
-    "scale": "standardised {}",
-    "standardize": "standardised {}",
+    "scale": "standardized {}",
+    "standardize": "standardized {}",
 }
 
 _OPERATION_PHRASES = {

@@ -110,7 +110,7 @@ class Family:
         """Return the words that name the regression in a sentence, as in "probit regression"."""
         general_name = f"generalized linear model of the family {self.description}"
         if penalised:
-            return f"penalised {self.regression_name or general_name}"
+            return f"penalized {self.regression_name or general_name}"
         return self.regression_name or f"a {general_name}"
 
     @property
