@@ -283,7 +283,7 @@ class FusionDesign:
         <BLANKLINE>
         Notes:
         [1] Values are mean (SD) or count (% of those with a value). SMD is the
-            standardised mean difference, trial minus observational study (Obs.), with
+            standardized mean difference, trial minus observational study (Obs.), with
             the arms combined.
         """
         studies = self._studies
