@@ -132,13 +132,15 @@ def _find_outliers(values: Array) -> Index:
     Equal values count as one, so that a code such as 999 is found however many rows have it.
     """
     no_outliers = np.empty(0, dtype=int)
-    step = 1 + len(values) // ENOUGH_ROWS
-    distances = np.nan_to_num(np.abs(values - np.median(values[::step])))
-    # Most columns have many values near the furthest, and need not be sorted.
-    near_furthest = distances[distances > distances.max(initial=0) / OUTLIER_GAP]
-    if len(pd.unique(near_furthest)) > MAX_OUTLIERS:
+    some_values = values[:: 1 + len(values) // ENOUGH_ROWS]
+    median = np.median(some_values)
+    # Most columns have many values near the furthest one, which a subset is enough to show.
+    furthest = max(values.max() - median, median - values.min())
+    near_furthest = some_values[np.abs(some_values - median) > furthest / OUTLIER_GAP]
+    if len(pd.unique(np.abs(near_furthest[:1000] - median))) > MAX_OUTLIERS:
         return no_outliers
 
+    distances = np.nan_to_num(np.abs(values - median))
     largest = np.unique(distances[distances > 0])[::-1][: MAX_OUTLIERS + 1]
     beyond_gap = largest[:-1][largest[:-1] > OUTLIER_GAP * largest[1:]]
     if len(beyond_gap) == 0:
