@@ -655,7 +655,8 @@ def test_a_suggested_cut_has_rows_on_both_sides(values):
     cut = re.search(r"subgroups\('(.*?)'\)", str(caught.value))[1]
     with silence(sf.FusionWarning):
         sizes = found.subgroups(cut).table["n_rct"]
-    assert len(sizes) == 2 and sizes.min() > 10
+    assert len(sizes) == 2
+    assert sizes.min() > 10
 
 
 def two_endpoints(given):
@@ -834,4 +835,5 @@ def test_following_the_advice_works(name):
         result = case.remedy(*advice.groups())
     assert result is not None
     if isinstance(result, sf.FusionResults | sf.PooledResults):
-        assert np.isfinite(result.params).all() and (result.bse > 0).all()
+        assert np.isfinite(result.params).all()
+        assert (result.bse > 0).all()

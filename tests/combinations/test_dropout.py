@@ -77,15 +77,15 @@ def test_the_check_sees_competing_events():
     table = report.test_exchangeability().table
     for gap, truth in {"difference": 0, "competing, difference": np.log(5)}.items():
         assert table.loc[gap, "estimate"] == pytest.approx(truth, abs=3 * table.loc[gap, "se"])
-    assert report.test_exchangeability().pvalue < 1e-6 and table["se"].max() < 0.15
+    assert report.test_exchangeability().pvalue < 1e-6
+    assert table["se"].max() < 0.15
 
 
 def test_short_follow_up_bounds_no_later_bias():
     short = RCT.assign(time=RCT.time.clip(upper=1.5), status=RCT.status * (RCT.time < 1.5))
     for report in (censored(short).fit().summary(), censored(short).fit().test_exchangeability()):
-        assert "Until time 1.5, the trial's outcomes" in words(
-            report
-        ) and "no bound on the bias at" in words(report)
+        assert "Until time 1.5, the trial's outcomes" in words(report)
+        assert "no bound on the bias at" in words(report)
     assert "no bound" not in words(censored().fit().summary())
 
 

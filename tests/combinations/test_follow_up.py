@@ -212,7 +212,8 @@ def test_a_curve_starts_at_zero_and_is_the_trials_own_up_to_the_landmark(measure
         for time in table.index[:-1]
     ]
     np.testing.assert_allclose(table.iloc[:, :2], [*own, arm_means(result)], atol=1e-10)
-    assert (table["se"].iloc[2:] > 0).all() and 1.8 in fit(horizon=3).curve().table.index
+    assert (table["se"].iloc[2:] > 0).all()
+    assert 1.8 in fit(horizon=3).curve().table.index
 
 
 def test_a_horizon_past_the_last_event_is_the_uncensored_analysis():
@@ -270,5 +271,6 @@ def test_a_doubt_about_one_time_of_a_curve_is_raised():
 def test_the_tipping_sentence_gives_both_ends_and_the_landmark():
     result = fit(RCT[:60], landmark=1)
     sentence, points = result.tipping_sentence(), result.tipping_points()
-    assert "includes zero" in sentence and "after the landmark at 1" in sentence
+    assert "includes zero" in sentence
+    assert "after the landmark at 1" in sentence
     assert all(f"{np.exp(shift):.3g} times" in sentence for shift in points.to_numpy().ravel())

@@ -103,7 +103,8 @@ def test_whole_weights_give_the_estimates_of_repeated_rows(kind, normalize):
             kind, make_design(*map(repeated, weighted())), normalize=normalize
         ).fit()
     np.testing.assert_allclose(fit.params, copies.params, rtol=1e-7)
-    assert fit.cov_type == "sandwich" and (fit.bse > 1.2 * copies.bse).all()
+    assert fit.cov_type == "sandwich"
+    assert (fit.bse > 1.2 * copies.bse).all()
     tables = (each.subgroups("site").table["estimate"] for each in (fit, copies))
     np.testing.assert_allclose(*tables, rtol=1e-6)
     np.testing.assert_allclose(*(each.overlap().balance for each in (fit, copies)), atol=0.02)
@@ -232,4 +233,5 @@ def test_weights_undo_sampling_that_depends_on_the_outcome():
 
     scenarios = [Scenario("sampled", sampled, tau=0.7, weights=name) for name in ("w", None)]
     table = run_study(scenarios, {"a": Specification(sf.TMLE, **WEIGHTING)}, n_rep=150, seed=0)
-    assert table["coverage"][0] > 0.9 and table["coverage"][1] < 0.2
+    assert table["coverage"][0] > 0.9
+    assert table["coverage"][1] < 0.2

@@ -85,7 +85,8 @@ def test_each_column_that_is_left_out_is_named_with_its_reason():
     rct = RCT.assign(lab=RCT.x2, comment=notes, own=1, ecog=np.where(RCT.flag, "a" * 90, "b" * 90))
     obs = OBS.assign(lab=OBS.x2.astype(str).mask(OBS.index == 7, "#DIV/0!"), comment=notes + "!")
     found = table(rct, obs.assign(ecog="a" * 90))
-    assert "ecog" in found.table.index and "Jones" not in str(found)
+    assert "ecog" in found.table.index
+    assert "Jones" not in str(found)
     for said in (
         "'lab' (numbers stored as text)",
         "'comment' (free text",
@@ -111,7 +112,9 @@ def test_the_guess_can_be_overruled():
 def test_a_group_too_small_to_hide_a_person_shows_no_values():
     found = table(obs=OBS.assign(t=np.where(OBS.index < 4, "drug", "none")))
     small = found.table["Observational, drug"]
-    assert small.iloc[0] == 4 and small.iloc[1:].isna().all() and "fewer than 5" in words(found)
+    assert small.iloc[0] == 4
+    assert small.iloc[1:].isna().all()
+    assert "fewer than 5" in words(found)
 
 
 def test_awkward_columns():
@@ -129,19 +132,22 @@ def test_awkward_columns():
     assert found.table["smd"].dropna().droplevel([1, 2])[["p", "biopsy"]].tolist() == [0, np.inf]
     assert list(column["band"].index.unique("level")) == ["<50", "50-64", "65+"]
     assert column["score", "0.5", "count"] == (rows.index % 10 == 8).sum()
-    assert "0.012" in words(found) and "0.666667 " in words(found)
+    assert "0.012" in words(found)
+    assert "0.666667 " in words(found)
 
 
 def test_labels_reach_the_table_and_stay_text():
     labels = {"x1": "Age & <b>sex</b> 5%", "x2": None, "site": "", "absent": "Unused"}
     found = table(columns=["x1", "x2", "site"], labels=labels)
-    assert labels["x1"] in str(found) and list(found.table.index.unique(0)) == [
+    assert labels["x1"] in str(found)
+    assert list(found.table.index.unique(0)) == [
         "n",
         "x1",
         "x2",
         "site",
     ]
-    assert "&lt;b&gt;" in found.as_html() and r"Age \& \textless{}b" in found.as_latex()
+    assert "&lt;b&gt;" in found.as_html()
+    assert r"Age \& \textless{}b" in found.as_latex()
     for bad, pattern in (({"labels": ["Age"]}, "Pass a dict"), ({"time_unit": 7}, "as a word")):
         with pytest.raises(sf.FusionError, match=pattern):
             table(**bad)

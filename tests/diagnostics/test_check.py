@@ -19,9 +19,8 @@ def test_a_gap_in_the_effect_warns_and_offers_the_other_answers(kind):
         fit = make_model(kind, design).fit()
     gap = fit.test_exchangeability().table.loc["difference", "estimate"]
     text = words(fit.summary())
-    assert "in 120 rows" in text and float(
-        text.split("predicted, is ")[1].split()[0]
-    ) == pytest.approx(gap, abs=0.005)
+    assert "in 120 rows" in text
+    assert float(text.split("predicted, is ")[1].split()[0]) == pytest.approx(gap, abs=0.005)
 
 
 def test_a_shared_gap_is_a_note_and_so_are_too_few_outcomes():
@@ -31,7 +30,8 @@ def test_a_shared_gap_is_a_note_and_so_are_too_few_outcomes():
     assert "the arm means and their ratios are biased" in summary(follow=120, breach=(1, 1))
     assert "cannot be used as a check" in summary(follow=3)
     quiet = summary(follow=120)
-    assert "cannot exclude a bias" in quiet and not {"holds", "passed"} & set(quiet.split())
+    assert "cannot exclude a bias" in quiet
+    assert not {"holds", "passed"} & set(quiet.split())
 
 
 def test_it_runs_once_and_only_where_the_trial_has_outcomes(monkeypatch):

@@ -63,7 +63,8 @@ def test_saturated_weights_balance_exactly(kind):
     formulas |= {"surrogate_score": "t ~ flag"} if kind == "efficient" else {}
     overlap = make_model(kind, design, **formulas).fit().overlap()
     assert overlap.balance["after"].abs().max() < 1e-7 < overlap.balance["before"].abs().max()
-    assert "site = b" in str(overlap) and "<table" in overlap._repr_html_()
+    assert "site = b" in str(overlap)
+    assert "<table" in overlap._repr_html_()
 
 
 def test_overlap_looks_both_ways_for_the_observational_population():
@@ -73,7 +74,8 @@ def test_overlap_looks_both_ways_for_the_observational_population():
     assert list(balance.index) == ["x1", "x2"]
     assert (balance["after"].abs() < balance["before"].abs()).all()
     text = " ".join(str(fit.summary()).split())
-    assert "Population: observational" in text and "Assumptions 4 and 5" in text
+    assert "Population: observational" in text
+    assert "Assumptions 4 and 5" in text
 
 
 def test_the_cap_is_reported():
@@ -125,7 +127,8 @@ def test_tipping_points_in_closed_form():
 def test_tipping_points_of_a_binary_outcome(kind):
     fit = make_model(kind, mild_design("binary")).fit()
     points = fit.tipping_points()
-    assert points.shape == (2, 3) and points.notna().all(axis=None)
+    assert points.shape == (2, 3)
+    assert points.notna().all(axis=None)
     if kind == "ipw":  # the treated mean, shifted by hand, falls to the control mean
         trial = mild_design("binary").data.query("g == 1 and t == 1")
         eta = fit.nuisance["outcome"]["treated"].predict(trial, which="linear")
@@ -236,7 +239,8 @@ def test_planning_against_simulation():
 def test_the_observational_floor():
     fit = make_model("dr", mild_design()).fit()
     answer = fit.trial_size(se=0.05)
-    assert answer.n_rct is None and "No trial is large enough" in repr(answer)
+    assert answer.n_rct is None
+    assert "No trial is large enough" in repr(answer)
     assert answer.floor == pytest.approx(fit.forecast_se(n_rct=np.inf))
     assert fit.trial_size(se=0.05, n_obs=answer.least_n_obs).n_rct > 0
     assert fit.trial_size(se=0.05, n_obs=answer.least_n_obs - 1).n_rct is None
@@ -259,7 +263,8 @@ def test_plots_draw_on_the_given_axes(kind, monkeypatch):
     figure, axes = pyplot.subplots(len(plots))
     for plot, ax in zip(plots, axes, strict=True):
         assert plot(ax=ax) is ax
-        assert ax.get_xlabel() and ax.has_data()
+        assert ax.get_xlabel()
+        assert ax.has_data()
     figure.canvas.draw()
     assert pyplot.get_fignums() == [figure.number]
     widths = [bar.get_width() for bar in axes[2].patches]

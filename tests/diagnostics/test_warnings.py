@@ -66,9 +66,12 @@ def test_a_risk_difference_with_an_absurd_standard_error_is_called_unusable():
     rct.loc[:40, "s"] = -rct["x1"]
     model = make_model("ipw", make_design(rct, obs))
     plugin, text = said(model, cov_type="plugin")
-    assert plugin.cov_type == "plugin" and plugin.bse["ate"] > 1 and "unusable" in text
+    assert plugin.cov_type == "plugin"
+    assert plugin.bse["ate"] > 1
+    assert "unusable" in text
     default, text = said(model)
-    assert default.cov_type == "sandwich" and "unusable" not in text
+    assert default.cov_type == "sandwich"
+    assert "unusable" not in text
     assert "sandwich standard error is used in place of the default plug-in" in notes(default)
     assert_same(default, said(model, cov_type="sandwich")[0])
 
@@ -90,7 +93,8 @@ def test_firth_is_not_advised_where_a_surrogate_determines_the_outcome(discrete)
         rct, obs = (f.assign(s=1 * (f["s"] > 0.5)) for f in (rct, obs))
     obs["y"] = np.maximum(obs["y"], obs["s"]) if discrete else 1 * (obs["s"] > 0.5)
     text = said(make_model("dr", make_design(rct, obs)), n_boot=50, seed=0)[1]
-    assert "'s' alone determines the outcome" in text and "firth" not in text.lower()
+    assert "'s' alone determines the outcome" in text
+    assert "firth" not in text.lower()
 
 
 def test_other_units_warn():
@@ -114,7 +118,8 @@ def test_repeated_rows_warn_unless_they_are_clustered_or_discrete():
         f.assign(id=f.index + 999 * k).loc[f.index.repeat(2)] for k, f in enumerate((rct, obs))
     ]
     text = said(make_model("ipw", make_design(*copies)))[1]
-    assert "trial frame has 160 rows that repeat" in text and "frame has 400 rows" in text
+    assert "trial frame has 160 rows that repeat" in text
+    assert "frame has 400 rows" in text
     assert not said(make_model("ipw", make_design(*copies, cluster="id")))[1]
     discrete = make_design(*frames("binary"), surrogates="flag")
     assert not said(sf.IPW(discrete, outcome="y ~ site + flag", propensity=0.5))[1]
@@ -131,7 +136,8 @@ def test_the_direct_effect_test_declines_with_too_few_clusters():
     rct, obs = (f.assign(id=f.index % 12, k=f.index // 12 % 13) for f in frames())
     model = make_model("ipw", make_design(rct, obs, cluster="id"), outcome="y ~ x1 + s + C(k)")
     test = model.fit().test_direct_effect()
-    assert np.isnan(test.pvalue) and "12 clusters" in str(test)
+    assert np.isnan(test.pvalue)
+    assert "12 clusters" in str(test)
     assert 0 < test.table.loc["constant", "pvalue"] < 1
 
 

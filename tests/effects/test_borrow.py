@@ -38,7 +38,8 @@ def test_it_covers_exactly_with_the_bias_at_the_bound(bound):
 
 
 def test_the_breakdown_point():
-    assert borrower().breakdown() == np.inf and borrower(0.1, 0.1).breakdown() == 0
+    assert borrower().breakdown() == np.inf
+    assert borrower(0.1, 0.1).breakdown() == 0
     for fits in (borrower(0.2, 0.6), borrower(-0.2, -0.6)):
         bound = fits.breakdown()
         assert min(map(abs, fits.interval(bound)[-2:])) == pytest.approx(0, abs=1e-6)
@@ -77,17 +78,18 @@ def test_bootstrapped_fits_give_about_the_same_and_no_bound_gives_the_trusted_fi
 
 def test_the_report_and_the_plot_mark_the_bounds_that_are_contradicted():
     result = sf.borrow(*pair(make_design(*frames(follow=120, breach=(-1, 0)))))
-    assert result.difference["pvalue"] < 0.01 and "contradict any bound under" in words(result)
-    assert result.table.index[0] == 0 and result.table["weight"].is_monotonic_decreasing
+    assert result.difference["pvalue"] < 0.01
+    assert "contradict any bound under" in words(result)
+    assert result.table.index[0] == 0
+    assert result.table["weight"].is_monotonic_decreasing
     assert "Bounds that the data contradict" in result.plot().get_legend_handles_labels()[1]
 
 
 def test_a_late_landmark_beside_an_early_one():
     late, early = (censored(landmark=landmark).fit() for landmark in (3, 0.5))
     result = sf.borrow(late, early, 0)
-    assert late.nobs < early.nobs and result.table["se"].iloc[0] < min(
-        late.bse["ate"], early.bse["ate"]
-    )
+    assert late.nobs < early.nobs
+    assert result.table["se"].iloc[0] < min(late.bse["ate"], early.bse["ate"])
     assert result.difference["se"] < np.hypot(late.bse["ate"], early.bse["ate"])
 
 

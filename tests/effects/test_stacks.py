@@ -102,9 +102,11 @@ def test_stacks_are_bounded_and_a_result_keeps_none(monkeypatch):
     fit = imputed(number=9)
     whole, size = fit.tipping_points(), len(pickle.dumps(fit))
     monkeypatch.setattr(stacks, "MAX_STACK_CELLS", 8 * 10 * fit.nobs)
-    assert sizes(fit) == [5] * 5 + [4] * 4 and sizes(fit, variants=1) == [1] * 9
+    assert sizes(fit) == [5] * 5 + [4] * 4
+    assert sizes(fit, variants=1) == [1] * 9
     pd.testing.assert_frame_equal(fit.tipping_points(), whole, rtol=1e-7)
-    assert len(stored := pickle.dumps(fit)) == size and b"effects.stacks" not in stored
+    assert len(stored := pickle.dumps(fit)) == size
+    assert b"effects.stacks" not in stored
 
 
 @pytest.mark.slow

@@ -25,7 +25,8 @@ def test_the_effects_average_to_the_overall_one(kind, cov_type):
     fit = model.fit(cov_type, n_boot=30, seed=0)
     table = fit.subgroups("x > 0" if kind == "censored" else "site").table
     assert np.average(table["estimate"], weights=table["n_rct"]) == pytest.approx(fit.params["ate"])
-    assert table["n_rct"].sum() == model.design.n_rct and (table["se"] > 0.5 * fit.bse["ate"]).all()
+    assert table["n_rct"].sum() == model.design.n_rct
+    assert (table["se"] > 0.5 * fit.bse["ate"]).all()
 
 
 @pytest.mark.slow
@@ -85,9 +86,8 @@ def test_tmle_targets_within_each_level():
     obs["y"] += 2 * obs["flag"] * obs["t"]  # the outcome formula knows nothing of this
     report = make_model("tmle", make_design(rct, obs)).fit().subgroups("flag")
     assert (abs(report.table["estimate"] - [0.7, 2.7]) < 3 * report.table["se"]).all()
-    assert report.pvalue < 1e-6 and "mean exchangeability must hold within" in " ".join(
-        str(report).split()
-    )
+    assert report.pvalue < 1e-6
+    assert "mean exchangeability must hold within" in " ".join(str(report).split())
 
 
 def test_levels_keep_their_order_and_an_empty_arm_gets_nan():

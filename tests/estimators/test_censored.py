@@ -155,7 +155,9 @@ def test_only_rows_at_risk_at_the_landmark_need_surrogates(kind):
             f"{('control', 'treated')[t]} {label} {events} {lost} {len(rows) - events - lost}"
             in text
         )
-    assert "Measure: risk" in text and "Horizon: 5" in text and "Landmark: 1" in text
+    assert "Measure: risk" in text
+    assert "Horizon: 5" in text
+    assert "Landmark: 1" in text
 
 
 @pytest.mark.slow
@@ -163,7 +165,8 @@ def test_only_rows_at_risk_at_the_landmark_need_surrogates(kind):
 def test_the_checks_all_run(kind):
     fit = pickle.loads(pickle.dumps(model(kind, landmark=1, measure="rmst").fit()))
     shift = fit.tipping_points().loc["treated", "estimate"]
-    assert shift > 0 and fit.sensitivity(shift)["estimate"][0] == pytest.approx(0, abs=1e-7)
+    assert shift > 0
+    assert fit.sensitivity(shift)["estimate"][0] == pytest.approx(0, abs=1e-7)
     assert fit.forecast_se(600, 2400) == pytest.approx(fit.bse["ate"] / 2)
     assert fit.risk_ratio()["estimate"] == pytest.approx(np.divide(*arm_means(fit)))
     assert fit.overlap().balance["after"].abs().max() < 0.15
@@ -314,7 +317,8 @@ def test_a_coarser_grid_moves_the_estimate_by_little(kind, case):
     moves = CLINICAL["grid_moves"](
         ESTIMATORS[kind], "rmtl" if kind == "ipw" else "risk", 2500, **HARD[case]
     )
-    assert 0 < moves["estimate"] < 0.02 and moves["se"] < 0.01
+    assert 0 < moves["estimate"] < 0.02
+    assert moves["se"] < 0.01
 
 
 @pytest.mark.slow

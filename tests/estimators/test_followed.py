@@ -96,7 +96,8 @@ def test_with_no_terms_the_censored_form_is_kaplan_meier(measure, landmark):
     fit, sizes = model.fit(), RCT[RCT.time > (landmark or 0)].t.value_counts()[[1, 0]]
     shifts = fit._analysis.splits[0].submodel_fits["targeting", None].glm.coef[:2]
     moved = 0.1 * np.abs(shifts) / sizes * (4 if measure == "rmst" else 1)
-    assert (abs(arm_means(fit) - expected) <= moved + 1e-9).all() and moved.max() < 0.005
+    assert (abs(arm_means(fit) - expected) <= moved + 1e-9).all()
+    assert moved.max() < 0.005
 
 
 def test_with_every_row_followed_it_is_the_trials_own_adjusted_analysis():
@@ -131,7 +132,9 @@ def test_any_registry_serves_and_no_arm_of_it_is_named(options):
     assert not re.search(
         r"(treated|control)('s| arm's| arm of the)? (\d+ )?obs|Obs\.,? (treated|control)", text
     )
-    assert fits[2].plot_overlap() and curve.plot() and fits[2].plot_balance()
+    assert fits[2].plot_overlap()
+    assert curve.plot()
+    assert fits[2].plot_balance()
 
 
 def test_no_direct_effect_ignores_the_registrys_treatment_and_says_so():
@@ -209,7 +212,8 @@ def test_blank_outcomes_are_not_dropped_and_few_are_warned_of():
         pytest.warns(sf.InferenceWarning, match="rows with an observed outcome"),
     ):
         fit = tmle(rct, obs, missing="drop", **ON_TRIAL).fit()
-    assert fit.nobs == 560 and 1 <= fit.df_inference <= rct.dropna().t.value_counts().min() - 1
+    assert fit.nobs == 560
+    assert 1 <= fit.df_inference <= rct.dropna().t.value_counts().min() - 1
 
 
 @pytest.mark.slow
@@ -253,5 +257,6 @@ def test_it_covers_beside_a_registry_that_is_selected_on_the_outcome(kind):
     table = run_study(
         world.scenario(), estimators, n_rct=300, n_obs=600, n_rep=150, seed=0, progress=False
     )
-    assert table["coverage"][0] > 0.9 and table["coverage"][1] < 0.5
+    assert table["coverage"][0] > 0.9
+    assert table["coverage"][1] < 0.5
     assert abs(table["bias"][0]) < 3 * table["bias_mcse"][0]

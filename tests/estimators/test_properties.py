@@ -117,7 +117,8 @@ def test_the_variance_components_add_up(seed, kind, outcome, normalize, propensi
         part = total if kind == "trial" else v1 - v2
         assert part == pytest.approx((fit.influence[:160] * 160 / 560).var())
     assert total == pytest.approx(design.n_rct * fit.bse["ate"] ** 2, rel=1e-12)
-    assert v1 - v2 > 0 and v_obs > 0
+    assert v1 - v2 > 0
+    assert v_obs > 0
     pd.testing.assert_series_equal(
         model.fit("sandwich").variance_components, fit.variance_components
     )

@@ -22,7 +22,9 @@ def own(rct, obs, design=None, **options):
 @pytest.mark.slow
 def test_following_by_the_surrogate_leaves_little_bias_and_is_quiet():
     found = scored(Design("continuous", 10, 50, "by S", "wrong in one arm"), [0], 50)
-    assert abs(found["bias/sd"]) < 0.6 and found["covers"] >= 86 and found["warns"] <= 10
+    assert abs(found["bias/sd"]) < 0.6
+    assert found["covers"] >= 86
+    assert found["warns"] <= 10
     assert found["rmse/alone"] < 0.4
 
 
@@ -76,7 +78,8 @@ def test_without_a_surrogate_the_registry_gives_a_prognostic_score():
     plain = smf.ols("y ~ t + x1 + x2", rct).fit(cov_type="HC2")
     assert fit.params["ate"] == pytest.approx(plain.params["t"], abs=0.1 * plain.bse["t"])
     assert fit.bse["ate"] == pytest.approx(plain.bse["t"], rel=0.03)
-    assert "surrogate" not in str(fit.summary()) and str(fit.overlap())
+    assert "surrogate" not in str(fit.summary())
+    assert str(fit.overlap())
     with pytest.raises(sf.FusionError, match=r"has no surrogate.*surrogates=\[\]"):
         own(rct, controls, **options)
 

@@ -113,7 +113,8 @@ def test_double_robustness(outcome, selection, consistent):
     )
     row = run_study(scenario, estimators, n_rct=4000, n_obs=6000, n_rep=100, seed=0).iloc[0]
     if consistent:
-        assert abs(row["bias"]) < 3.5 * row["bias_mcse"] and row["coverage"] > 0.88
+        assert abs(row["bias"]) < 3.5 * row["bias_mcse"]
+        assert row["coverage"] > 0.88
     else:
         assert abs(row["bias"]) > 10 * row["bias_mcse"]
 
@@ -126,8 +127,10 @@ def test_its_intervals_cover_and_are_no_wider_than_need_be(number, n_rct):
         "ipw": Specification(sf.IPW, **WEIGHTING),
     }
     ours, ipw = run_study(number, estimators, n_rct=n_rct, n_rep=1000, seed=0).to_dict("records")
-    assert ours["failed"] == ours["separated"] == 0 and ours["rmse"] < 1.1 * ipw["rmse"]
-    assert 0.92 < ours["coverage"] < 0.975 and 0.85 < ours["mean_se"] / ours["sd"] < 1.3
+    assert ours["failed"] == ours["separated"] == 0
+    assert ours["rmse"] < 1.1 * ipw["rmse"]
+    assert 0.92 < ours["coverage"] < 0.975
+    assert 0.85 < ours["mean_se"] / ours["sd"] < 1.3
 
 
 @pytest.mark.slow
@@ -139,7 +142,8 @@ def test_more_columns_than_rows(outcome):
     with silence(sf.FusionWarning):
         model = tmle(make_design(*data), x=" + ".join(names))
         fit, resampled = model.fit(), model.fit(n_boot=20, seed=0)
-    assert abs(fit.params["ate"]) < 2 and 0 < fit.bse["ate"] < 3
+    assert abs(fit.params["ate"]) < 2
+    assert 0 < fit.bse["ate"] < 3
     assert not resampled.replicates["failed"].any()
 
 
@@ -162,7 +166,8 @@ def test_a_risk_is_kept_within_its_range():
         fit = tmle(make_design(rct, obs), propensity=0.5).fit()
     assert fit.params["mean_treated"] == 1
     text = " ".join(str(warning.message) for warning in caught)
-    assert "so the mean is set to 1" in text and "large standardised differences: 'x1'" in text
+    assert "so the mean is set to 1" in text
+    assert "large standardised differences: 'x1'" in text
 
 
 @pytest.mark.parametrize("options", [{"population": "obs"}, {"learners": {"outcome": "ridge"}}])

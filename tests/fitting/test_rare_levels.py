@@ -50,7 +50,8 @@ def test_more_than_a_few_such_rows_are_refused():
             "ipw", make_design(*with_rare(trial=trial, obs=(0, 0), n_rct=n_rct)), **OPTIONS
         ).fit()
 
-    assert fit((1, 1), 40).nobs == 440 and fit((5, 3), 400).nobs == 800
+    assert fit((1, 1), 40).nobs == 440
+    assert fit((5, 3), 400).nobs == 800
     for trial, n_rct in (((2, 1), 40), ((5, 4), 400)):
         with pytest.raises(sf.FusionError, match="level 'rare'.*cannot predict"):
             fit(trial, n_rct)

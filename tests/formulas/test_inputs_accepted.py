@@ -291,9 +291,12 @@ def test_dropping_missing_rows(kind):
     result = fit(kind, rct, obs, x=x, missing="drop")
     assert_same(result, fit(kind, rct.dropna(), obs.drop([0, 1, 2, 3, 4, 5, 20]), x=x))
     text = " ".join(result.summary().as_text().split())
-    assert "Dropped 4 trial rows" in text and "'x1' in 3 rows" in text
-    assert "Dropped 7 observational rows" in text and "'y' in 2 rows" in text
-    assert result.nobs == 549 and list(result.influence.index[:7]) == [3, 4, 5, 6, 7, 8, 10]
+    assert "Dropped 4 trial rows" in text
+    assert "'x1' in 3 rows" in text
+    assert "Dropped 7 observational rows" in text
+    assert "'y' in 2 rows" in text
+    assert result.nobs == 549
+    assert list(result.influence.index[:7]) == [3, 4, 5, 6, 7, 8, 10]
 
 
 def test_known_probabilities_by_stratum(kind):

@@ -121,8 +121,10 @@ def test_every_drawn_value_is_one_that_the_formula_can_take():
     gaps = d.assign(**{c: d[c].mask(rng.random(len(d)) < 0.2) for c in ("s", "dose", "visits")})
     terms = "x + log(s - 5 * x) + sqrt(visits) + bs(dose, df=4, lower_bound=0, upper_bound=10)"
     data = fit(*halves(gaps), f"y ~ {terms}", m=2).completed(1).data
-    assert (data.s > 5 * data.x).all() and data.dose.between(0, 10).all()
-    assert (data.visits >= 0).all() and (data.visits % 1 == 0).all()
+    assert (data.s > 5 * data.x).all()
+    assert data.dose.between(0, 10).all()
+    assert (data.visits >= 0).all()
+    assert (data.visits % 1 == 0).all()
 
 
 def test_a_term_that_cannot_be_computed_for_one_row_is_warned_of():
@@ -193,7 +195,8 @@ def test_subgroups_that_the_imputation_did_not_have(by):
     assert "imputed afresh" in words(found)
     if by == "sex":
         had_it = fit(gaps, obs, auxiliary="sex").subgroups("sex")
-        assert had_it.table.equals(found.table) and "afresh" not in words(had_it)
+        assert had_it.table.equals(found.table)
+        assert "afresh" not in words(had_it)
 
 
 def test_gaps_beyond_every_observed_row():
@@ -215,7 +218,8 @@ def test_a_question_that_was_skipped_is_warned_of():
         fit(rct, obs, "y ~ smoker + pack + s", m=2)
     size = ((rct.t == rct.t[0]) & (rct.smoker == 0)).sum()
     [said] = [str(w.message) for w in caught]
-    assert f"'pack' is missing in all {size} " in said and "'smoker' is 0" in said
+    assert f"'pack' is missing in all {size} " in said
+    assert "'smoker' is 0" in said
 
 
 @pytest.mark.parametrize("source", ["rct", "obs"])
@@ -321,7 +325,8 @@ def test_an_overdispersed_count_keeps_its_slope():
     result, complete = against_complete(d, {"s": d.s.mask(gone)}, family="poisson")
     assert_near(result, complete)
     drawn, true = obs_of(result).s[gone[5000:]], d.s[gone]
-    assert abs(drawn.mean() - true.mean()) < 0.1 and abs(drawn.std() - true.std()) < 0.1
+    assert abs(drawn.mean() - true.mean()) < 0.1
+    assert abs(drawn.std() - true.std()) < 0.1
 
 
 def test_a_score_in_tens_stays_in_tens():

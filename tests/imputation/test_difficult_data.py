@@ -158,7 +158,8 @@ def test_a_value_far_outside_the_observed_ones_is_warned_of():
         result = impute(rct, obs)
     [warning] = [each for each in caught if "far outside its observed range" in str(each.message)]
     assert warning.category is sf.InputWarning
-    assert "Column 's'" in str(warning.message) and "trial frame" in str(warning.message)
+    assert "Column 's'" in str(warning.message)
+    assert "trial frame" in str(warning.message)
     assert "far outside" in " ".join(str(result.summary()).split())
 
 

@@ -70,7 +70,8 @@ def test_it_is_pool_of_the_completed_frames_and_changes_only_the_gaps():
         pd.testing.assert_frame_equal(frame, old)
         for name, filled in completed(result, source)[0].items():
             seen = old[name].notna()
-            assert (filled[seen] == old[name][seen]).all() and filled.notna().all()
+            assert (filled[seen] == old[name][seen]).all()
+            assert filled.notna().all()
             assert name not in ("site", "flag") or filled.isin(old[name][seen]).all()
     assert (np.random.get_state()[1] == state).all()  # noqa: NPY002
 
@@ -102,12 +103,15 @@ def test_the_summary_counts_what_was_imputed_and_the_plot_shows_it():
     result = model(rct, obs).fit(seed=0)
     text, gaps = words(result.summary()), rct["s"].isna().sum()
     assert f"s {gaps} ({gaps / 160:.1%}) {obs['s'][10:].isna().sum()} (" in text
-    assert "Dropped 10 observational rows" in text and "Monte Carlo error" in text
-    assert result.n_imputations == 20 and result.nobs == 550
+    assert "Dropped 10 observational rows" in text
+    assert "Monte Carlo error" in text
+    assert result.n_imputations == 20
+    assert result.nobs == 550
     assert re.search(
         r"x1, x2, site, flag, s and the outcome. The chains converged within \d ", text
     )
-    assert len(result.plot_imputations().figure.axes) == 2 and result.plot_imputations("site")
+    assert len(result.plot_imputations().figure.axes) == 2
+    assert result.plot_imputations("site")
 
 
 @pytest.mark.slow
@@ -127,7 +131,8 @@ def test_only_those_at_risk_get_a_surrogate_and_no_trial_outcome_is_filled():
     filled = completed(
         censored(rct, obs, landmark=1, missing="impute").fit(n_imputations=2), "rct"
     )[0]
-    assert (filled["s"].isna() == (filled["time"] < 1)).all() and filled["x"].notna().all()
+    assert (filled["s"].isna() == (filled["time"] < 1)).all()
+    assert filled["x"].notna().all()
     rct, obs = with_gaps(frames(follow=80))
     result = model(rct, obs, target_on="trial").fit(n_imputations=2, seed=0)
     assert completed(result, "rct")[0]["y"].equals(rct["y"])
@@ -289,11 +294,13 @@ def test_a_pickle_keeps_the_record_and_nothing_that_identifies_anyone():
         n_imputations=2, seed=0, auxiliary="x2"
     )
     saved = pickle.dumps(result)
-    assert b"patient" not in saved and b"street" not in saved
+    assert b"patient" not in saved
+    assert b"street" not in saved
     again = pickle.loads(saved)
     record = get_fits(again).imputed
     assert record.counts == {("rct", "s"): rct.s.isna().sum(), ("obs", "s"): obs.s.isna().sum()}
-    assert record.incomplete_studies.frames["obs"].s.equals(obs.s) and record.converged
+    assert record.incomplete_studies.frames["obs"].s.equals(obs.s)
+    assert record.converged
     assert {"bs(x1, df=4)", "x2", "the outcome"} <= set(record.predictors["obs"])
     assert again.subgroups("flag").table.equals(result.subgroups("flag").table)
 

@@ -136,7 +136,8 @@ def test_one_seed_gives_one_answer_on_any_backend():
 def test_a_random_state_is_a_seed():
     model = make_model("ipw", mild_design())
     a, b, c = (model.fit(n_boot=20, seed=np.random.RandomState(seed)).bse for seed in (1, 1, 2))
-    assert a.equals(b) and not a.equals(c)
+    assert a.equals(b)
+    assert not a.equals(c)
 
 
 def test_a_drawn_seed_is_reported_and_repeats_the_run():
@@ -160,7 +161,8 @@ def test_failed_and_separated_resamples_are_counted():
     assert separated / 500 == pytest.approx(2 * np.exp(-1) * (1 - np.exp(-1)), abs=0.07)
     assert fit.replicates["ate"].isna().sum() == failed
     text = " ".join(fit.summary().as_text().split())
-    assert f"resamples, {separated} had separation" in text and f"{failed} failed" in text
+    assert f"resamples, {separated} had separation" in text
+    assert f"{failed} failed" in text
     assert len(caught) == 1
 
 
@@ -221,4 +223,5 @@ def test_progress_bar_in_jupyter():
     notebook = nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)])
     NotebookClient(notebook, resources={"metadata": {"path": ROOT}}).execute()
     shown = str(notebook.cells[0].outputs)
-    assert "Bootstrap:" in shown and "Warning" not in shown
+    assert "Bootstrap:" in shown
+    assert "Warning" not in shown

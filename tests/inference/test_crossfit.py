@@ -149,7 +149,8 @@ def test_seeds_repeats_and_the_callers_learner():
     assert fit.params.equals(model.fit(seed=1, n_jobs=2).params)
     assert not fit.params.equals(model.fit(seed=2).params)
     assert_same(learned(mild_design(), 1, {"outcome": forest}, n_repeats=3), fit)
-    assert not hasattr(forest, "estimators_") and forest.random_state is None
+    assert not hasattr(forest, "estimators_")
+    assert forest.random_state is None
 
     analysis = fit._analysis
     singles = [
@@ -241,5 +242,7 @@ def test_learners_restore_coverage_where_linear_formulas_are_biased():
         Scenario("bent", bent, tau=2), estimators, n_rct=400, n_obs=1000, n_rep=150, seed=0
     )
     linear, flexible = table.iloc[0], table.iloc[1]
-    assert linear["bias"] > 1 and linear["coverage"] < 0.1
-    assert abs(flexible["bias"]) < 3 * flexible["bias_mcse"] and flexible["coverage"] > 0.9
+    assert linear["bias"] > 1
+    assert linear["coverage"] < 0.1
+    assert abs(flexible["bias"]) < 3 * flexible["bias_mcse"]
+    assert flexible["coverage"] > 0.9

@@ -148,8 +148,11 @@ def test_a_pooled_result_is_a_whole_result(copies):
         with silence(sf.InferenceWarning):
             twice = getattr(sf.pool([copies[0]] * 2), test)().pvalue
         assert twice == pytest.approx(getattr(copies[0], test)().pvalue, rel=1e-3)
-    assert pooled.plot_overlap() and pooled.plot_balance() and pooled.plot_variance()
-    assert pooled.plot_sensitivity(treated=[0, 1], control=[0, 1]) and pooled.curve([2, 4]).plot()
+    assert pooled.plot_overlap()
+    assert pooled.plot_balance()
+    assert pooled.plot_variance()
+    assert pooled.plot_sensitivity(treated=[0, 1], control=[0, 1])
+    assert pooled.curve([2, 4]).plot()
     assert sf.borrow(pooled, pooled, np.inf).table["se"].iloc[0] == pytest.approx(pooled.bse["ate"])
 
 
@@ -161,14 +164,16 @@ def test_a_doubt_that_several_imputations_raise_is_given_once_with_their_count()
             for k in (1, 1, 0)
         ]
     text = words(sf.pool(fits).summary())
-    assert text.count("Warning: ") == 1 and "In 2 of 3 imputations" in text
+    assert text.count("Warning: ") == 1
+    assert "In 2 of 3 imputations" in text
 
 
 def test_identical_imputations_are_warned_of_and_have_the_variance_of_one():
     fit = make_model("tmle", mild_design()).fit()
     with pytest.warns(sf.InferenceWarning, match="3 fits have identical estimates") as caught:
         pooled = sf.pool([fit] * 3)
-    assert caught[0].filename == __file__ and "identical" in words(pooled.summary())
+    assert caught[0].filename == __file__
+    assert "identical" in words(pooled.summary())
     np.testing.assert_allclose(pooled.bse, fit.bse)
 
 

@@ -145,7 +145,8 @@ def test_the_readme_shows_the_first_analysis(capsys):
     runpy.run_path(str(STUDIES / "first_analysis.py"))
     examples = doctest.DocTestParser().get_examples(PAGES[0].read_text("utf-8"))
     shown = "".join(example.want for example in examples)
-    assert "rho*B1'I^-1*B1" in shown and "Doubly robust" in shown
+    assert "rho*B1'I^-1*B1" in shown
+    assert "Doubly robust" in shown
     flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
     assert doctest.OutputChecker().check_output(shown, capsys.readouterr().out, flags)
 

@@ -114,4 +114,5 @@ def test_the_wheel_runs_the_first_analysis_without_any_extra(tmp_path):
         capture_output=True,
         text=True,
     )
-    assert "Doubly robust" in run.stdout and str(site) in run.stdout, run.stderr
+    assert "Doubly robust" in run.stdout, run.stderr
+    assert str(site) in run.stdout, run.stderr

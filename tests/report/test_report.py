@@ -108,7 +108,9 @@ both_formats = pytest.mark.parametrize("name", ["report.docx", "report.html"])
 def test_a_censored_report_has_the_fits_numbers(tmp_path, name):
     fit = censored(landmark=1, measure="survival").fit()
     headings, rows, text, figures = read_back(fit.report(tmp_path / name, alpha=0.1))
-    assert len(headings) == 12 and figures == 2 and "could not" not in text
+    assert len(headings) == 12
+    assert figures == 2
+    assert "could not" not in text
     (low, high), ratio = fit.conf_int(0.1).loc["ate"], fit.hazard_ratio(0.1)
     found = {row[0]: row[1:] for row in rows}
     assert found["Difference"][:3] == [
@@ -124,7 +126,8 @@ def test_a_censored_report_has_the_fits_numbers(tmp_path, name):
     exact = np.exp(fit.tipping_points(0.1).loc["treated", [near, "estimate"]])
     for said, value in zip(re.findall(r"were ([\d.]+) times", text), exact, strict=True):
         assert said == f"{value:.{len(said.partition('.')[2])}f}"
-    assert f"Overlap was {fit.overlap().verdict.split()[2][:-1]}" in text and sf.__version__ in text
+    assert f"Overlap was {fit.overlap().verdict.split()[2][:-1]}" in text
+    assert sf.__version__ in text
 
 
 @pytest.mark.slow
@@ -136,8 +139,11 @@ def test_an_imputed_report_keeps_names_as_text_and_leaves_out_what_does_not_appl
         n_imputations=2, seed=0
     )
     headings, rows, text, _ = read_back(fit.report(str(tmp_path / name)))
-    assert "Effect over time" not in headings and not any("Check" in h for h in headings)
-    assert f"Mean, {odd}" in text and "imputed 2 times" in text and "could not" not in text
+    assert "Effect over time" not in headings
+    assert not any("Check" in h for h in headings)
+    assert f"Mean, {odd}" in text
+    assert "imputed 2 times" in text
+    assert "could not" not in text
     assert ["With s imputed", "9", "9"] in [row[::3] for row in rows]
     assert f"{fit.params['ate']:.3f}" in text
 
@@ -153,7 +159,9 @@ def test_warnings_are_reported_without_the_rows_that_they_name(tmp_path):
             "dr", sf.FusionDesign.from_stacked(data, treatment="t", surrogates="s")
         ).fit()
     text = read_back(fit.report(tmp_path / "report.html"))[2]
-    assert "patient-" in str(fit.summary()) and "patient-" not in text and "OverlapWarning" in text
+    assert "patient-" in str(fit.summary())
+    assert "patient-" not in text
+    assert "OverlapWarning" in text
 
 
 def test_a_part_that_fails_warns_and_a_write_that_fails_loses_nothing(tmp_path, monkeypatch):
@@ -164,13 +172,16 @@ def test_a_part_that_fails_warns_and_a_write_that_fails_loses_nothing(tmp_path, 
     monkeypatch.setattr(manuscript, "sensitivity_section", fail)
     with pytest.warns(sf.FusionWarning, match="'Sensitivity analysis' is incomplete.*disk is full"):
         headings, _, text, _ = read_back(fit.report(path))
-    assert "This section could not be completed." in text and "Software and citation" in headings
-    assert "OSError" not in text and "disk is full" not in text
+    assert "This section could not be completed." in text
+    assert "Software and citation" in headings
+    assert "OSError" not in text
+    assert "disk is full" not in text
     before = path.read_bytes()
     monkeypatch.setattr(Path, "replace", fail)
     with pytest.raises(OSError, match="disk is full"):
         fit.report(path, alpha=0.2)
-    assert path.read_bytes() == before and list(tmp_path.iterdir()) == [path]
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
 
 
 def test_refusals(tmp_path, monkeypatch):

@@ -29,8 +29,10 @@ def test_clustered_rows_are_records_and_their_clusters_are_counted(read):
     design = make_design(rct, obs.assign(x1=obs.x1.mask(obs.index == 0)), cluster="patient")
     fit = make_model("tmle", design, missing="impute").fit(n_imputations=3, seed=0)
     rows, text = read(fit)
-    assert "160 records in 80 clusters" in text and "160 participants" not in text
-    assert rows["Clusters analysed (patient)"][2::3] == ["80", "200"] and fit.fmi["ate"] < 0.005
+    assert "160 records in 80 clusters" in text
+    assert "160 participants" not in text
+    assert rows["Clusters analysed (patient)"][2::3] == ["80", "200"]
+    assert fit.fmi["ate"] < 0.005
     assert f"missing information about the difference was {fit.fmi['ate']:.1%}." in text
 
 
@@ -50,7 +52,8 @@ def test_rows_without_a_surrogate_are_not_censored_and_early_events_count(read):
     _, text = read(fit)
     arm = rct[rct.t == 1]
     early, ever = (((arm.status > 0) & (arm.time <= end)).sum() for end in (1, 4))
-    assert f"0 to 1 {early} 0 {len(arm) - early}" in text and f"0 to 4 {ever} " in text
+    assert f"0 to 1 {early} 0 {len(arm) - early}" in text
+    assert f"0 to 4 {ever} " in text
     assert f"0 to 1 {early} 0 " in words(fit.summary())
     in_table_one = re.search(r" s ([\d.]+) \(", text)[1]
     assert float(in_table_one) == pytest.approx(arm.s[arm.time > 1].mean(), abs=0.006)
@@ -61,7 +64,8 @@ def test_a_cox_model_without_its_terms_is_listed_so(read):
     obs = OBS[(OBS.status > 0) | (OBS.time > 4)].copy()
     obs.loc[obs.groupby("t").x.idxmin(), ["time", "status"]] = 2.5, 0
     rows, text = read(censored(obs=obs).fit())
-    assert rows["censoring"][0] == "intercept only (Cox)" and "without its terms" in text
+    assert rows["censoring"][0] == "intercept only (Cox)"
+    assert "without its terms" in text
     assert not re.search(r"crossed|g ~|~ 1|Assumption \d", text)
 
 
@@ -75,7 +79,8 @@ def test_an_arms_interval_stays_a_risk(read):
     limits = [
         float(n) for arm in ("treated", "control") for n in rows[f"Risk, {arm}"][2].split(" to ")
     ]
-    assert min(limits) > 0 and max(limits) <= 1 < fit.conf_int()[1].max()
+    assert min(limits) > 0
+    assert max(limits) <= 1 < fit.conf_int()[1].max()
 
 
 @pytest.mark.parametrize(
@@ -94,7 +99,8 @@ def test_digits_follow_the_spread(value, spread, shown):
 def test_times_are_round():
     assert choose_round_times(1826, 365.25) == [365, 730, 1096, 1461, 1826]
     assert choose_round_times(1826) == [500, 1000, 1500, 1826]
-    assert choose_round_times(24, 12) == list(range(3, 25, 3)) and choose_round_times(0.35)[:2] == [
+    assert choose_round_times(24, 12) == list(range(3, 25, 3))
+    assert choose_round_times(0.35)[:2] == [
         0.05,
         0.1,
     ]
@@ -106,12 +112,11 @@ def test_a_count_gets_its_ratio_and_a_pickle_the_same_table(read):
     design = make_design(rct, obs, weights="w", labels={"x1": "Age"})
     fit = make_model("tmle", design, x="x1 + C(flag) + site", family="poisson").fit()
     rows, _ = read(fit)
-    assert (
-        f"{fit.risk_ratio()['estimate']:.2f}" in read(fit)[1].split("Ratio of means")[1][:30]
-        and "Age" in rows
-    )
+    assert f"{fit.risk_ratio()['estimate']:.2f}" in read(fit)[1].split("Ratio of means")[1][:30]
+    assert "Age" in rows
     stored = pickle.dumps(fit)
-    assert read(pickle.loads(stored))[0] == rows and b"Jones" not in stored
+    assert read(pickle.loads(stored))[0] == rows
+    assert b"Jones" not in stored
 
 
 @pytest.mark.slow
@@ -134,13 +139,14 @@ def test_one_file_holds_a_whole_analysis_in_the_users_words(tmp_path, name):
     path = fused.report(tmp_path / name, title=ODD, endpoint="death from any cause", also=also)
     headings, rows, text, figures = read_back(path)
     end = headings.index("Limitations")
-    assert headings[end - 5 : end] == list(also) and figures == 5 and "could not" not in text
-    assert (
-        "the risk of death from any cause at 1461 days (4 years)" in text
-        and "time 1461" not in text
-    )
+    assert headings[end - 5 : end] == list(also)
+    assert figures == 5
+    assert "could not" not in text
+    assert "the risk of death from any cause at 1461 days (4 years)" in text
+    assert "time 1461" not in text
     assert {ODD, LONG, "s", "Time (days)", "730"} <= {row[0] for row in rows}
-    assert f"{own.params['ate']:.3f}" in text and ODD not in str(fused.summary())
+    assert f"{own.params['ate']:.3f}" in text
+    assert ODD not in str(fused.summary())
     if name.endswith("docx"):
         about = docx.Document(path).core_properties
         assert about.title == ODD
@@ -189,7 +195,9 @@ def test_long_names_stay_inside_the_figures_as_they_were_typed():
         ax = plot()
         ax.figure.draw_without_rendering()
         box, (width, height) = ax.figure.get_tightbbox(), ax.figure.get_size_inches()
-        assert box.x0 > -0.02 and box.x1 < width + 0.02 and box.y1 < height + 0.02
+        assert box.x0 > -0.02
+        assert box.x1 < width + 0.02
+        assert box.y1 < height + 0.02
         assert ax.get_position().width > 0.2
     legend = plots[0](Figure().subplots()).get_legend()
     assert [" ".join(text.get_text().split()) for text in legend.get_texts()][:2] == list(arms)
@@ -294,8 +302,10 @@ def test_an_added_analysis_says_how_it_differs_and_brings_its_warnings(read):
     assert "the t = 0 arm and the t = 1 arm" in text
     assert 'Appendix: the models for "Plain"' in text
     text = read(main, alpha=0.1, also={"Sites": plain.subgroups("site")})[1]
-    assert "without sampling weights" in text and "outcomes contradict" in text
-    assert "for t = 0 minus t = 1" in text and "section are at the 95% level" in text
+    assert "without sampling weights" in text
+    assert "outcomes contradict" in text
+    assert "for t = 0 minus t = 1" in text
+    assert "section are at the 95% level" in text
 
 
 @pytest.mark.slow
@@ -309,13 +319,16 @@ def test_an_added_section_says_where_its_missing_values_and_seed_differ(read):
     left_out, pooled = "excluding 20 records for a missing value", "pooled over 3 imputations"
     for derive in (lambda fit: fit.subgroups("x1 > 0"), sf.compare):
         text = read(imputed, also={"More": derive(dropped)})[1]
-        assert left_out in text and pooled not in text
+        assert left_out in text
+        assert pooled not in text
         text = read(dropped, also={"More": derive(imputed)})[1]
         assert f"{pooled} of the missing values, with random seed 2" in text
         assert "we excluded 20 with a missing value of a variable" in text
     text = read(imputed, also={"Both": sf.borrow(imputed, dropped, 0.1), "Again": again})[1]
-    assert text.count(left_out) == 1 and "with random seed" not in text
-    assert "The random seed was 2" in text and "The random seed was 9" in text
+    assert text.count(left_out) == 1
+    assert "with random seed" not in text
+    assert "The random seed was 2" in text
+    assert "The random seed was 9" in text
 
 
 def test_subgroups_by_several_variables_share_one_progress_bar(capsys, monkeypatch):

@@ -100,7 +100,8 @@ def test_results_pickle(kind, cov_type):
 def test_summary_shows_the_fit(kind):
     fit = make_model(kind, mild_design("binary")).fit()
     text = str(fit.summary())
-    assert text.isascii() and max(map(len, text.splitlines())) <= 78
+    assert text.isascii()
+    assert max(map(len, text.splitlines())) <= 78
     shown = [f"{value:.4f}" for value in (*fit.params, *fit.bse, fit.variance_components["V_obs"])]
     for expected in (*shown, "binomial", fit.cov_type, "y ~ x1 + x2 + s", "82/78", "Risk ratio"):
         assert expected in text
@@ -135,7 +136,8 @@ def test_names_are_escaped_in_html(hostile):
     for report in hostile:
         tree = ElementTree.fromstring(f"<div>{report.as_html()}</div>")
         assert "<b>a_1 & 5%" in "".join(tree.itertext())
-        assert tree.find(".//i") is None and len(tree.findall(".//b")) == 1
+        assert tree.find(".//i") is None
+        assert len(tree.findall(".//b")) == 1
 
 
 def test_names_are_escaped_in_latex(hostile):
@@ -219,8 +221,10 @@ def test_the_shares_add_up_and_the_two_standard_errors_are_told_apart(kind):
     tables, notes = (" ".join(part.split()) for part in str(fit.summary()).split("Notes:"))
     shares = [float(share) for share in re.findall(r"(\S+)%", tables)]
     assert shares == pytest.approx([100 - 100 * v_obs / total, 100 * v_obs / total, 100], abs=0.05)
-    assert f"removed {v2 / v1:.1%} of" in notes and f"plug-in SE {plugin.bse['ate']:.4f}" in tables
-    assert f"{fit.bse['ate']:.4f} (sandwich)" in notes and "Report the" not in str(plugin.summary())
+    assert f"removed {v2 / v1:.1%} of" in notes
+    assert f"plug-in SE {plugin.bse['ate']:.4f}" in tables
+    assert f"{fit.bse['ate']:.4f} (sandwich)" in notes
+    assert "Report the" not in str(plugin.summary())
 
 
 def test_many_terms_swamp_neither_the_summary_nor_the_overlap_report():
@@ -229,11 +233,14 @@ def test_many_terms_swamp_neither_the_summary_nor_the_overlap_report():
     data = [f.assign(**{name: rng.normal(size=len(f)) for name in names}) for f in data]
     fit = make_model("tmle", make_design(*data), x=" + ".join(names)).fit()
     text = " ".join(str(fit.summary()).split())
-    assert "y ~ [A] + s" in text and text.count("covariate_") == 30 and " + ".join(names) in text
+    assert "y ~ [A] + s" in text
+    assert text.count("covariate_") == 30
+    assert " + ".join(names) in text
     overlap = fit.overlap()
     shown = re.findall(r"^(treated|control) +(covariate_\d+|s) ", str(overlap), re.MULTILINE)
     assert shown == overlap.balance["after"].abs().nlargest(10).index.tolist()
-    assert len(overlap.balance) == 62 and str(overlap).splitlines()[2].startswith("Overlap is good")
+    assert len(overlap.balance) == 62
+    assert str(overlap).splitlines()[2].startswith("Overlap is good")
     rct, obs = frames()
     with silence(sf.OverlapWarning):
         apart = make_model("dr", make_design(rct.assign(x2=rct["x2"] + 3), obs)).fit()

@@ -158,7 +158,8 @@ def test_threads_leave_the_warning_filters_alone():
 
 def test_ipws_default_standard_error_is_not_absurd_under_separation():
     row = run_study(10, {"ipw": Specification(sf.IPW, **WEIGHTING)}, n_rct=50, seed=0).iloc[0]
-    assert row["separated"] > 400 and 0.8 < row["mean_se"] / row["sd"] < 1.5
+    assert row["separated"] > 400
+    assert 0.8 < row["mean_se"] / row["sd"] < 1.5
 
 
 def test_a_row_depends_only_on_its_seed_and_design(capsys):
@@ -202,7 +203,8 @@ def test_kidney_study():
     rct, obs = synthetic_kidney_study(0)
     assert (len(rct), rct["treated"].sum(), len(obs), obs["treated"].sum()) == (60, 30, 547, 91)
     assert set(obs) - set(rct) == {"gfr3", "gfr4", "gfr5"}
-    assert rct.attrs["synthetic"] and obs.equals(synthetic_kidney_study(0)[1])
+    assert rct.attrs["synthetic"]
+    assert obs.equals(synthetic_kidney_study(0)[1])
 
     rct, obs = synthetic_kidney_study(0, n_rct=40_000, n_obs=40_000, follow_trial=True)
     design = sf.FusionDesign(rct, obs, treatment="treated", surrogates="proteinuria_change")
