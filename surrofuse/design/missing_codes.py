@@ -96,9 +96,7 @@ def find_markers(
     Return None if there is no marker. The word "missing" is a marker only if `in_outcome` is true,
     because in a covariate it is a deliberate category.
     """
-    text_parts = {source: part for source, part in parts.items() if column_kind(part) == "text"}
-    all_labels = [label for part in text_parts.values() for label in part.dropna().unique()]
-    labels = list(dict.fromkeys(all_labels))
+    text_parts, labels = _text_parts_and_labels(parts)
     candidates = [label for label in labels if MARKER.fullmatch(label.strip())]
     if in_outcome:
         candidates += [label for label in labels if label.strip().casefold() == "missing"]
@@ -114,14 +112,18 @@ def find_unknown_labels(
     name: str, parts: Parts, intended: Collection[Any]
 ) -> MissingValueMarkers | None:
     """Find words such as "unknown" in a standardised column, apart from any `intended` labels."""
-    text_parts = {source: part for source, part in parts.items() if column_kind(part) == "text"}
-    all_labels = [label for part in text_parts.values() for label in part.dropna().unique()]
+    text_parts, labels = _text_parts_and_labels(parts)
     words = tuple(
-        label
-        for label in dict.fromkeys(all_labels)
-        if label.strip().casefold() in UNKNOWN and label not in intended
+        label for label in labels if label.strip().casefold() in UNKNOWN and label not in intended
     )
     return _describe_markers(name, words, text_parts)
+
+
+def _text_parts_and_labels(parts: Parts) -> tuple[Parts, list[str]]:
+    """Return the parts that hold text, and their distinct labels in order of appearance."""
+    text_parts = {source: part for source, part in parts.items() if column_kind(part) == "text"}
+    all_labels = [label for part in text_parts.values() for label in part.dropna().unique()]
+    return text_parts, list(dict.fromkeys(all_labels))
 
 
 def _describe_markers(
